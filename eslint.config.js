@@ -1,0 +1,59 @@
+import js from '@eslint/js';
+import globals from 'globals';
+import ts from 'typescript-eslint';
+
+/** What each folder of src may import, besides itself and the files at the top of src. */
+const LAYERS = {
+  encoding: [],
+  flexlist: ['encoding'],
+  format: ['encoding', 'flexlist'],
+  audit: ['encoding', 'flexlist', 'format'],
+  blocks: ['encoding', 'flexlist', 'format'],
+  store: ['encoding', 'flexlist', 'format'],
+  trust: ['encoding'],
+  volume: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'store', 'trust'],
+  fs: ['encoding', 'flexlist', 'format', 'blocks', 'volume'],
+  fuse: ['encoding', 'format', 'fs'],
+  daemon: ['encoding', 'format', 'audit', 'store', 'trust', 'volume', 'fs', 'fuse'],
+};
+
+/** These make up the verifier, which must run wherever JavaScript does. */
+const PURE = ['flexlist', 'format', 'audit'];
+const ONLY_IN = { 'better-sqlite3': 'store', 'zstd-napi': 'blocks', 'fuse-native': 'fuse', yargs: 'cli' };
+
+function importRules(folder, allowed) {
+  const patterns = [
+    { regex: `^\\.\\./(?!(${allowed.join('|') || '-'})/)[a-z]+/`, message: `Not a layer below ${folder}.` },
+    ...Object.entries(ONLY_IN)
+      .filter(([, home]) => home !== folder)
+      .map(([name, home]) => ({ regex: `^${name}(/|$)`, message: `Only src/${home} uses this.` })),
+  ];
+  const rules = { 'no-restricted-imports': ['error', { patterns }] };
+  if (PURE.includes(folder)) {
+    patterns.push({
+      regex: '^node:|/encoding/(sha256|text)\\.js$',
+      message: 'The verifier needs nothing of Node.',
+    });
+    rules['no-restricted-globals'] = ['error', 'Buffer', 'process'];
+  }
+  return { files: [`src/${folder}/**`], rules };
+}
+
+export default ts.config(
+  { ignores: ['dist', 'native/build', '.tap'] },
+  js.configs.recommended,
+  {
+    languageOptions: { globals: globals.node },
+    rules: { eqeqeq: 'error', 'prefer-const': ['error', { destructuring: 'all' }] },
+  },
+  {
+    files: ['src/**/*.ts'],
+    extends: [ts.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_' }],
+      '@typescript-eslint/explicit-module-boundary-types': 'off',
+    },
+  },
+  Object.entries(LAYERS).map(([folder, allowed]) => importRules(folder, allowed)),
+);

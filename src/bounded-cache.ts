@@ -1,0 +1,41 @@
+/**
+ * A cache in two generations: when the young one has spent half the budget, the old one is dropped whole.
+ * That is close to LRU, and a hit costs one map lookup.
+ */
+export class BoundedCache<Key, Value> {
+  private young = new Map<Key, Value>();
+  private old = new Map<Key, Value>();
+  private spent = 0;
+
+  constructor(
+    private readonly budget: number,
+    private readonly costOf: (value: Value) => number = () => 1,
+  ) {}
+
+  get(key: Key): Value | undefined {
+    let value = this.young.get(key);
+    if (value === undefined && (value = this.old.get(key)) !== undefined) this.set(key, value);
+    return value;
+  }
+
+  set(key: Key, value: Value): void {
+    if (2 * this.spent > this.budget) {
+      this.old = this.young;
+      this.young = new Map();
+      this.spent = 0;
+    }
+    this.young.set(key, value);
+    this.spent += this.costOf(value);
+  }
+
+  delete(key: Key): void {
+    this.young.delete(key);
+    this.old.delete(key);
+  }
+
+  clear(): void {
+    this.young.clear();
+    this.old.clear();
+    this.spent = 0;
+  }
+}

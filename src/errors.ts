@@ -1,0 +1,46 @@
+/** An error that users are meant to read: one line with the cause and the next step. */
+export abstract class FlexfsError extends Error {
+  abstract readonly exitCode: 1 | 2 | 3;
+}
+
+/** The store, or a proof, does not match what the trusted root says. */
+export class DamageError extends FlexfsError {
+  readonly exitCode = 1;
+}
+
+export class UsageError extends FlexfsError {
+  readonly exitCode = 2;
+}
+
+/** A sound request that cannot be carried out: busy, missing, nothing to trust. */
+export class UnableError extends FlexfsError {
+  readonly exitCode = 3;
+}
+
+export class NoSpaceError extends UnableError {}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The `code` of a system or SQLite error, or the empty string. */
+export function codeOf(error: unknown): string {
+  const code = (error as { code?: unknown } | undefined)?.code;
+  return typeof code === 'string' ? code : '';
+}
+
+/** An error on its way from the daemon to a command. */
+export interface FlatError {
+  readonly message: string;
+  readonly exitCode: 1 | 2 | 3;
+}
+
+export function flatten(error: unknown): FlatError {
+  // Node's own messages read "EACCES: permission denied, open '/x'".
+  const message = messageOf(error).replace(/^E[A-Z]+: (.*?), (\w+) '(.*)'$/s, 'cannot $2 $3: $1');
+  return { message, exitCode: error instanceof FlexfsError ? error.exitCode : 3 };
+}
+
+export function errorFrom({ message, exitCode }: FlatError): FlexfsError {
+  return new { 1: DamageError, 2: UsageError, 3: UnableError }[exitCode](message);
+}

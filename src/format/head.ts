@@ -1,0 +1,94 @@
+/** The head: the one mutable thing in a store, signed by the owner. */
+import type { Binary } from '../encoding/bytes.js';
+import { Reader } from '../encoding/reader.js';
+import { Writer } from '../encoding/writer.js';
+import { DamageError } from '../errors.js';
+import { readStub, writeStub } from '../flexlist/codec.js';
+import type { Link, List } from '../flexlist/node.js';
+import type { InodeNumber, VersionNumber } from './kinds.js';
+
+/** Starts the signed bytes, so that a signature on anything else is never a head's. */
+const MAGIC = 'flexfs head 1\n';
+
+export interface Branch {
+  readonly name: Binary;
+  readonly line: number;
+  readonly tip: VersionNumber;
+}
+
+export interface Head {
+  readonly volumeId: Binary;
+  readonly publicKey: Binary;
+  /** Counts heads. A store with a lower number than its anchor has been rolled back. */
+  readonly sequence: number;
+  /** Salts the levels of leaves and the keys of names. */
+  readonly salt: Binary;
+  readonly blockSize: number;
+  readonly nextVersion: VersionNumber;
+  readonly nextInode: InodeNumber;
+  readonly nextLine: number;
+  /** The branch that a mount opens. */
+  readonly branch: Binary;
+  readonly branches: readonly Branch[];
+  /** The owner's settings, as JSON. */
+  readonly settings: Binary;
+  readonly tags: List;
+  readonly layer2: Link;
+}
+
+/** `body` is what is signed. `places` says where its two lists are stored, which no hash covers. */
+export interface EncodedHead {
+  readonly body: Uint8Array;
+  readonly places: Uint8Array;
+}
+
+const body = new Writer();
+const places = new Writer();
+
+/** The result is valid until the next call. */
+export function encodeHead(head: Head): EncodedHead {
+  body.reset().fixed(MAGIC).binary(head.volumeId).binary(head.publicKey).uint(head.sequence);
+  body.binary(head.salt).uint(head.blockSize).uint(head.nextVersion).uint(head.nextInode).uint(head.nextLine);
+  body
+    .binary(head.branch)
+    .list(head.branches, ({ name, line, tip }) => body.binary(name).uint(line).uint(tip));
+  body.binary(head.settings);
+  places.reset();
+  for (const list of [head.tags, head.layer2]) {
+    writeStub(body, list);
+    if (list) places.uint(list.record).uint(list.offset);
+  }
+  return { body: body.view(), places: places.view() };
+}
+
+export function decodeHead(encoded: EncodedHead): Head {
+  const input = new Reader(encoded.body);
+  const where = new Reader(encoded.places);
+  const readList = (): List => {
+    const list = readStub(input);
+    if (list) {
+      list.record = where.uint();
+      list.offset = where.uint();
+    }
+    return list;
+  };
+  if (input.fixed(MAGIC.length) !== MAGIC) throw new DamageError('it does not start as a head does');
+  const head = {
+    volumeId: input.binary(),
+    publicKey: input.binary(),
+    sequence: input.uint(),
+    salt: input.binary(),
+    blockSize: input.uint(),
+    nextVersion: input.uint(),
+    nextInode: input.uint(),
+    nextLine: input.uint(),
+    branch: input.binary(),
+    branches: input.list(() => ({ name: input.binary(), line: input.uint(), tip: input.uint() })),
+    settings: input.binary(),
+    tags: readList(),
+  };
+  const layer2 = readList();
+  input.end();
+  if (!layer2) throw new DamageError('it names no version');
+  return { ...head, layer2 };
+}

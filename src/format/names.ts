@@ -1,0 +1,39 @@
+/** The leaves of a list that is found by name: a directory, or the tags. */
+import { leadingNumber, type Binary, type Hasher } from '../encoding/bytes.js';
+import { Reader } from '../encoding/reader.js';
+import { Writer } from '../encoding/writer.js';
+import { Leaf } from '../flexlist/node.js';
+import { Kind } from './kinds.js';
+
+export interface Entry {
+  readonly name: Binary;
+  /** An inode number in a directory, a version number among the tags. */
+  readonly target: number;
+  /** The file-type bits of the inode's mode; 0 for a tag. */
+  readonly type: number;
+}
+
+const scratch = new Writer();
+
+/** From 1 to 2^48. Sorting by a salted hash gives readdir positions that no other change can move. */
+export function nameKey(hasher: Hasher, salt: Binary, name: Binary): number {
+  return 1 + leadingNumber(hasher(scratch.reset().byte(Kind.names).fixed(salt).fixed(name).view()), 6);
+}
+
+/** A leaf holds every entry whose name has its key: nearly always one. */
+export function namesLeaf(key: number, entries: readonly Entry[]): Leaf {
+  const out = scratch.reset();
+  out.list(entries, ({ name, target, type }) =>
+    out
+      .binary(name)
+      .uint(target)
+      .byte(type >> 12),
+  );
+  return new Leaf(Kind.names, key, 1, out.length, out.toBinary());
+}
+
+export function entriesOf(leaf: Leaf | undefined): Entry[] {
+  if (!leaf) return [];
+  const input = Reader.of(leaf.data);
+  return input.list(() => ({ name: input.binary(), target: input.uint(), type: input.byte() << 12 }));
+}

@@ -1,0 +1,42 @@
+/** The leaves of a file's list: slices of blocks, and holes. A leaf's rank is its length in the file. */
+import { Reader } from '../encoding/reader.js';
+import { Writer } from '../encoding/writer.js';
+import { Leaf, NO_LISTS, type BlockRef } from '../flexlist/node.js';
+import { Kind } from './kinds.js';
+
+export interface Slice {
+  readonly block: BlockRef;
+  /** The block's length before compression. It is compressed if it is stored in fewer bytes. */
+  readonly plainSize: number;
+  readonly offset: number;
+  readonly length: number;
+}
+
+const scratch = new Writer();
+
+export function sliceLeaf({ block, plainSize, offset, length }: Slice): Leaf {
+  // The common slice, a whole uncompressed block, needs no data.
+  const whole = length === plainSize && plainSize === block.size;
+  const data = whole ? '' : scratch.reset().uint(plainSize).uint(offset).toBinary();
+  return new Leaf(Kind.slice, 0, length, length, data, NO_LISTS, block);
+}
+
+export function holeLeaf(length: number): Leaf {
+  return new Leaf(Kind.hole, 0, length, 0, '');
+}
+
+/** The slice that a leaf holds, or nothing for a hole. */
+export function sliceOf({ block, data, rank: length }: Leaf): Slice | undefined {
+  if (!block) return undefined;
+  if (data === '') return { block, plainSize: length, offset: 0, length };
+  const input = Reader.of(data);
+  return { block, plainSize: input.uint(), offset: input.uint(), length };
+}
+
+/** A leaf for the bytes from `from` up to `to` of another. */
+export function partOf(leaf: Leaf, from: number, to: number): Leaf {
+  const slice = sliceOf(leaf);
+  return slice
+    ? sliceLeaf({ ...slice, offset: slice.offset + from, length: to - from })
+    : holeLeaf(to - from);
+}
