@@ -1,0 +1,116 @@
+/** The one walk of an audit. The prover runs it over the store, and the verifier runs it again over the proof. */
+import { DamageError, UnableError } from '../errors.js';
+import type { BlockRef, Leaf, Link, NodeSource } from '../flexlist/node.js';
+import { search } from '../flexlist/search.js';
+import { Kind, type InodeNumber, type VersionNumber } from '../format/kinds.js';
+import { rangesOf } from '../format/version.js';
+import { Draws, digestOf, type Challenge } from './challenge.js';
+
+/** How far a sample got on its way down, and what it found. */
+export interface Sample {
+  version?: VersionNumber;
+  inode?: InodeNumber;
+  /** The bytes of the file that the sampled slice covers. */
+  offset?: number;
+  length?: number;
+  /** Absent if the sample fell on a name or an attribute, which the nodes on its path already prove. */
+  block?: BlockRef;
+  /** Why it could not be followed to the end. */
+  failure?: string;
+}
+
+export interface Walk {
+  readonly version: VersionNumber;
+  readonly treeWeight: number;
+  readonly historyWeight: number;
+  readonly samples: Sample[];
+}
+
+function expect(leaf: Leaf, kind: number): Leaf {
+  if (leaf.kind !== kind) throw new DamageError('a leaf is of the wrong kind');
+  return leaf;
+}
+
+function treeOf(version: Leaf): Link {
+  const [tree] = expect(version, Kind.version).lists;
+  if (!tree) throw new DamageError(`version ${version.key} has no tree`);
+  return tree;
+}
+
+/** The leaf at a weight, and how far past the leaf's own weight the position lies; negative if it lies in it. */
+function descend(source: NodeSource, list: Link | undefined, position: number) {
+  if (!list || position >= list.weight) throw new DamageError('a position lies outside its list');
+  const { leaf, rank, weight } = search(source, list, 'weight', position);
+  return { leaf, rank, rest: position - weight - leaf.ownWeight };
+}
+
+function sampleTree(source: NodeSource, version: Leaf, position: number, sample: Sample): void {
+  sample.version = version.key;
+  const inode = descend(source, treeOf(version), position);
+  sample.inode = expect(inode.leaf, Kind.inode).key;
+  if (inode.rest < 0) return;
+  const { leaf, rank } = descend(source, inode.leaf.weighedList, inode.rest);
+  if (leaf.block) Object.assign(sample, { offset: rank, length: leaf.rank, block: leaf.block });
+}
+
+/** The paper's version challenge: a position among the changed bytes leads to one version and one range. */
+function sampleHistory(source: NodeSource, layer2: Link, position: number, sample: Sample): void {
+  const version = descend(source, layer2, position);
+  sample.version = expect(version.leaf, Kind.version).key;
+  if (version.rest < 0) return;
+  const { leaf, rest } = descend(source, version.leaf.weighedList, version.rest);
+  let skip = rest + expect(leaf, Kind.ranges).ownWeight;
+  for (const { start, length } of rangesOf(leaf)) {
+    if (skip < length) return sampleTree(source, version.leaf, start + skip, sample);
+    skip -= length;
+  }
+  throw new DamageError('the changed ranges weigh less than they claim');
+}
+
+/** The weight of the versions numbered below `number`. */
+function weightBefore(source: NodeSource, layer2: Link, number: VersionNumber): number {
+  if (number <= layer2.key) return 0;
+  if (number === Infinity) return layer2.weight;
+  const { leaf, weight } = search(source, layer2, 'key', number - 1);
+  return weight + leaf.ownWeight + (leaf.weighedList?.weight ?? 0);
+}
+
+export function walk(source: NodeSource, layer2: Link, challenge: Challenge): Walk {
+  const { leaf: version } = search(source, layer2, 'key', challenge.version ?? Infinity);
+  if (version.key !== (challenge.version ?? version.key)) {
+    throw new UnableError(`there is no version ${challenge.version} under this root`);
+  }
+  const treeWeight = treeOf(version).weight;
+  const historyStart = weightBefore(source, layer2, challenge.first ?? 0);
+  const historyWeight = weightBefore(source, layer2, (challenge.last ?? Infinity) + 1) - historyStart;
+  const digest = digestOf(challenge);
+  const samples: Sample[] = [];
+
+  const take = (label: string, count: number, weight: number, follow: (at: number, into: Sample) => void) => {
+    if (count === 0) return;
+    if (weight <= 0) throw new UnableError('there is no version in that range under this root');
+    const draws = new Draws(digest, label);
+    for (const position of Float64Array.from({ length: count }, () => draws.below(weight)).sort()) {
+      const sample: Sample = {};
+      samples.push(sample);
+      try {
+        follow(position, sample);
+      } catch (error) {
+        if (!(error instanceof DamageError)) throw error;
+        sample.failure = error.message;
+      }
+    }
+  };
+  take('tree', challenge.treeSamples, treeWeight, (at, sample) => sampleTree(source, version, at, sample));
+  take('history', challenge.historySamples, historyWeight, (at, sample) =>
+    sampleHistory(source, layer2, historyStart + at, sample),
+  );
+  return { version: version.key, treeWeight, historyWeight, samples };
+}
+
+/** The sampled blocks, each once, in the order in which a proof answers for them. */
+export function blocksOf({ samples }: Walk): BlockRef[] {
+  const blocks = new Map<string, BlockRef>();
+  for (const { block } of samples) if (block && !blocks.has(block.hash)) blocks.set(block.hash, block);
+  return [...blocks.values()];
+}

@@ -1,0 +1,53 @@
+import { fromBinary } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
+
+export const MIN_BLOCK_SIZE = 2 * 1024;
+export const DEFAULT_BLOCK_SIZE = 16 * 1024;
+export const MAX_BLOCK_SIZE = 256 * 1024;
+
+/** A fixed random number for each byte value. Changing it would only end sharing with older blocks. */
+const GEAR = Int32Array.from({ length: 256 }, (_, byte) =>
+  Buffer.from(sha256(fromBinary(`flexfs gear ${byte}`)), 'latin1').readInt32BE(),
+);
+
+/**
+ * Content-defined chunking with FastCDC's gear hash and its two thresholds. The thresholds lie closer together
+ * than FastCDC's, so boundaries fall back into step sooner after an insertion: fewer blocks are stored anew.
+ */
+export class Chunker {
+  readonly max: number;
+  private readonly min: number;
+  private readonly normal: number;
+  private readonly strict: number;
+  private readonly loose: number;
+
+  constructor(readonly average: number) {
+    this.min = average >> 3;
+    this.normal = 3 * (average >> 2);
+    this.max = 4 * average;
+    this.strict = Math.floor(2 ** 32 / (1.5 * average));
+    this.loose = Math.floor(2 ** 32 / (0.5 * average));
+  }
+
+  /** The ends of the chunks of `data`. Bytes after the last end belong to a chunk that is not over yet. */
+  boundaries(data: Uint8Array): number[] {
+    const ends: number[] = [];
+    for (let end = this.next(data, 0); end > 0; end = this.next(data, end)) ends.push(end);
+    return ends;
+  }
+
+  private next(data: Uint8Array, start: number): number {
+    const { strict, loose } = this;
+    let hash = 0;
+    let at = start + this.min;
+    for (const stop = Math.min(data.length, start + this.normal); at < stop;) {
+      hash = ((hash << 1) + GEAR[data[at++]]) | 0;
+      if (hash >>> 0 < strict) return at;
+    }
+    for (const stop = Math.min(data.length, start + this.max); at < stop;) {
+      hash = ((hash << 1) + GEAR[data[at++]]) | 0;
+      if (hash >>> 0 < loose) return at;
+    }
+    return at === start + this.max ? at : 0;
+  }
+}

@@ -1,0 +1,144 @@
+import type { ListEditor } from '../flexlist/editor.js';
+import { linkTo, rankOf, type Leaf, type Link, type List } from '../flexlist/node.js';
+import { Cursor, search } from '../flexlist/search.js';
+import { holeLeaf, partOf, sliceLeaf, sliceOf } from '../format/slice.js';
+import type { BlockStore } from './block-store.js';
+import type { Chunker } from './chunker.js';
+
+const ZEROS = Buffer.alloc(2 ** 20);
+
+/** A run of tiny slices is merged at this many even if it is short of a block, to bound the search for it. */
+const LONGEST_RUN = 256;
+
+function isZero(data: Uint8Array): boolean {
+  return data[0] === 0 && Buffer.compare(data, ZEROS.subarray(0, data.length)) === 0;
+}
+
+/** Reads and edits files' lists by byte offset. */
+export class FileLists {
+  constructor(
+    readonly editor: ListEditor,
+    readonly blocks: BlockStore,
+    readonly chunker: Chunker,
+  ) {}
+
+  /** The bytes from `from` up to `to`, or to the end, in parts that the caller must not change. */
+  read(list: List, from: number, to: number): Uint8Array[] {
+    const parts: Uint8Array[] = [];
+    const end = Math.min(to, rankOf(list));
+    if (from >= end) return parts;
+    const cursor = new Cursor(this.editor.source, list, 'rank', from);
+    for (let at = from; at < end;) {
+      const leaf = cursor.next() as Leaf;
+      const stop = Math.min(end, cursor.rank + leaf.rank);
+      const slice = sliceOf(leaf);
+      if (slice) parts.push(this.blocks.read(slice, at - cursor.rank, stop - cursor.rank));
+      else for (; at < stop; at += ZEROS.length) parts.push(ZEROS.subarray(0, stop - at));
+      at = stop;
+    }
+    return parts;
+  }
+
+  /** Stores `data` as the chunks that end at `ends`, and returns their list. Chunks of zeros become holes. */
+  store(data: Uint8Array, ends: readonly number[]): List {
+    const leaves: Leaf[] = [];
+    let start = 0;
+    for (const end of ends) {
+      const chunk = data.subarray(start, end);
+      const last = leaves.at(-1);
+      if (!isZero(chunk)) leaves.push(sliceLeaf(this.blocks.put(chunk)));
+      else if (last && !last.block) leaves[leaves.length - 1] = holeLeaf(last.rank + chunk.length);
+      else leaves.push(holeLeaf(chunk.length));
+      start = end;
+    }
+    return this.editor.build(leaves);
+  }
+
+  /** Lays `part` over the list at `offset`, extending it as needed. No block is read. */
+  overwrite(list: List, offset: number, part: List): List {
+    if (!part) return list;
+    if (offset > rankOf(list)) list = this.resize(list, offset);
+    const end = Math.min(offset + part.rank, rankOf(list));
+    list = this.editor.splice(this.cutAt(this.cutAt(list, offset), end), offset, end, part);
+    if (part.weight === part.rank) return list;
+    return this.joinHolesAt(this.joinHolesAt(list, offset), offset + part.rank);
+  }
+
+  /** The bytes from `from` up to `to` as a list that shares its blocks and nodes. */
+  extract(list: List, from: number, to: number): List {
+    return this.editor.slice(this.cutAt(this.cutAt(list, from), to), from, to);
+  }
+
+  resize(list: List, size: number): List {
+    const rank = rankOf(list);
+    if (size === rank) return list;
+    return size < rank
+      ? this.extract(list, 0, size)
+      : this.overwrite(list, rank, linkTo(holeLeaf(size - rank)));
+  }
+
+  /** The first offset at or after `from` that is in a hole, or that is data. The end counts as both. */
+  seek(list: List, from: number, wanted: 'hole' | 'data'): number {
+    const stack = list ? [list] : [];
+    let at = 0;
+    for (let link = stack.pop(); link; link = stack.pop()) {
+      const matching = wanted === 'data' ? link.weight : link.rank - link.weight;
+      if (matching === 0 || at + link.rank <= from) {
+        at += link.rank;
+      } else if (matching === link.rank) {
+        return Math.max(at, from);
+      } else {
+        const node = this.editor.source.open(link);
+        if ('below' in node) stack.push(node.after, node.below);
+      }
+    }
+    return at;
+  }
+
+  /** If the tiny slices around `offset` add up to a block, stores them as one, so the file stays fast to read. */
+  mergeTinySlices(list: Link, offset: number): List {
+    const { average } = this.chunker;
+    let from = offset;
+    let to = offset;
+    let count = 0;
+    for (const backward of [true, false]) {
+      const cursor = new Cursor(this.editor.source, list, 'rank', offset, backward);
+      if (!backward) cursor.next();
+      for (let leaf = cursor.next(); leaf?.block && leaf.rank <= average / 4; leaf = cursor.next()) {
+        from = Math.min(from, cursor.rank);
+        to = Math.max(to, cursor.rank + leaf.rank);
+        if (++count >= LONGEST_RUN || to - from >= average) {
+          return this.overwrite(
+            list,
+            from,
+            this.store(Buffer.concat(this.read(list, from, to)), [to - from]),
+          );
+        }
+      }
+      if (count === 0) break;
+    }
+    return list;
+  }
+
+  /** Makes `offset` lie between two leaves. */
+  private cutAt(list: List, offset: number): List {
+    if (!list || offset === 0 || offset >= list.rank) return list;
+    const { leaf, rank } = search(this.editor.source, list, 'rank', offset);
+    if (rank === offset) return list;
+    const halves = this.editor.build([
+      partOf(leaf, 0, offset - rank),
+      partOf(leaf, offset - rank, leaf.rank),
+    ]);
+    return this.editor.splice(list, rank, rank + leaf.rank, halves);
+  }
+
+  private joinHolesAt(list: List, offset: number): List {
+    if (!list || offset === 0 || offset >= list.rank) return list;
+    const before = search(this.editor.source, list, 'rank', offset - 1);
+    if (before.leaf.block || before.rank + before.leaf.rank !== offset) return list;
+    const { leaf: after } = search(this.editor.source, list, 'rank', offset);
+    if (after.block) return list;
+    const hole = linkTo(holeLeaf(before.leaf.rank + after.rank));
+    return this.editor.splice(list, before.rank, offset + after.rank, hole);
+  }
+}

@@ -1,0 +1,23 @@
+import type { Database, Statement } from './sqlite.js';
+
+/** `records` and `blocks` are floors for new ids; `indexed` is the first version that `touches` lacks. */
+export type CounterName = 'records' | 'blocks' | 'indexed';
+
+/** Unsigned bookkeeping. A missing counter is 0. */
+export class Counters {
+  private readonly select: Statement<[string], number>;
+  private readonly upsert: Statement<[string, number]>;
+
+  constructor(db: Database) {
+    this.select = db.prepare<[string], number>('SELECT value FROM counters WHERE name = ?').pluck();
+    this.upsert = db.prepare('INSERT OR REPLACE INTO counters VALUES (?, ?)');
+  }
+
+  get(name: CounterName): number {
+    return this.select.get(name) ?? 0;
+  }
+
+  set(name: CounterName, value: number): void {
+    this.upsert.run(name, value);
+  }
+}

@@ -1,0 +1,70 @@
+import { statSync, statfsSync } from 'node:fs';
+import { NoSpaceError } from '../errors.js';
+import { PAGE_SIZE } from './schema.js';
+import type { Database } from './sqlite.js';
+
+const MIB = 2 ** 20;
+
+/** What a byte of data costs in the store, with its nodes and SQLite's slack. */
+const OVERHEAD = 1.15;
+
+function sizeOf(path: string): number {
+  return statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+}
+
+/**
+ * Refuses new data a little before the disk is full. What was accepted can then always be committed, and
+ * there is room left to delete, prune and collect.
+ */
+export class Space {
+  /** How long the WAL may grow. */
+  readonly walLimit: number;
+  private readonly reserve: number;
+  private budget = 0;
+
+  constructor(
+    private readonly db: Database,
+    private readonly path: string,
+  ) {
+    const { blocks, bsize } = statfsSync(path);
+    this.walLimit = Math.min(64 * MIB, Math.max(MIB, (blocks * bsize) / 16 || Infinity));
+    this.reserve = MIB + this.walLimit / 2;
+  }
+
+  /** The size of the store once its WAL is copied into it. */
+  get storeBytes(): number {
+    return this.pages('page_count');
+  }
+
+  get usedBytes(): number {
+    return this.storeBytes - this.pages('freelist_count');
+  }
+
+  /** Bytes that the store may still take. */
+  get available(): number {
+    const { bavail, blocks, bsize } = statfsSync(this.path);
+    if (blocks === 0) return 2 ** 50; // The filesystem does not say.
+    const storeGrowth = Math.max(0, this.storeBytes - sizeOf(this.path));
+    const walGrowth = Math.max(0, this.walLimit + 2 * MIB - sizeOf(`${this.path}-wal`));
+    return Math.max(
+      0,
+      bavail * bsize + this.pages('freelist_count') - storeGrowth - walGrowth - this.reserve,
+    );
+  }
+
+  /** Claims room for `bytes`. `unwritten` is what earlier claims have not brought to the store yet. */
+  claim(bytes: number, unwritten: () => number): void {
+    if (bytes > this.budget) {
+      const room = this.available / OVERHEAD - unwritten();
+      if (bytes > room)
+        throw new NoSpaceError('the disk that holds the store is full; free some space on it');
+      // Other programs use the disk too, so look again before long.
+      this.budget = Math.max(bytes, Math.min(room / 2, 16 * MIB));
+    }
+    this.budget -= bytes;
+  }
+
+  private pages(pragma: string): number {
+    return (this.db.pragma(pragma, { simple: true }) as number) * PAGE_SIZE;
+  }
+}

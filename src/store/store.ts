@@ -1,0 +1,206 @@
+import { realpathSync } from 'node:fs';
+import { DamageError, messageOf } from '../errors.js';
+import type { EncodedHead } from '../format/head.js';
+import { BlobTable } from './blob-table.js';
+import { Checkpointer } from './checkpointer.js';
+import { Counters } from './counters.js';
+import { Durability } from './durability.js';
+import { checkStoreFile, connectToRead, connectToWrite } from './file.js';
+import { Hints } from './hints.js';
+import { WriterLock } from './lock.js';
+import { MIGRATIONS, PAGE_SIZE, formatOf, migrate, refuseNewerFormat } from './schema.js';
+import { Space } from './space.js';
+import { explain, type Database, type Statement } from './sqlite.js';
+import { Touches } from './touches.js';
+
+export interface SignedHead extends EncodedHead {
+  readonly signature: Uint8Array;
+}
+
+/** Data that waits for a transaction is written early once there is this much. */
+const STREAM_BYTES = 512 * 1024;
+
+/** The pages that any transaction rewrites, whatever it adds. */
+const TRANSACTION_BYTES = 5 * PAGE_SIZE;
+
+/** One SQLite file of blocks, records and a head. Nothing read from it is trusted here. */
+export class Store {
+  readonly path: string;
+  readonly counters: Counters;
+  readonly blocks: BlobTable;
+  readonly records: BlobTable;
+  readonly hints: Hints;
+  readonly touches: Touches;
+  readonly space: Space;
+  /** Told of faults that lose nothing. */
+  warn: (message: string) => void = () => {};
+  private readonly durability: Durability | undefined;
+  private checkpointer: Checkpointer | undefined;
+  private readonly begin: Statement<[]>;
+  private readonly commit: Statement<[]>;
+  private readonly putHead: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
+
+  private constructor(
+    readonly db: Database,
+    path: string,
+    private readonly lock?: WriterLock,
+  ) {
+    this.path = path;
+    this.counters = new Counters(db);
+    this.blocks = new BlobTable(db, 'blocks', this.counters);
+    this.records = new BlobTable(db, 'records', this.counters);
+    this.hints = new Hints(db);
+    this.touches = new Touches(db, this.counters);
+    this.space = new Space(db, path);
+    this.begin = db.prepare('BEGIN');
+    this.commit = db.prepare('COMMIT');
+    this.putHead = db.prepare('INSERT OR REPLACE INTO head VALUES (1, ?, ?, ?)');
+    this.durability = lock && new Durability(db);
+  }
+
+  /** Opens a store as its only writer, migrating it if its format is an older one. */
+  static openToWrite(givenPath: string): Store {
+    checkStoreFile(givenPath);
+    const path = realpathSync(givenPath);
+    let lock: WriterLock | undefined;
+    let db: Database | undefined;
+    try {
+      lock = WriterLock.take(path);
+      db = connectToWrite(path);
+      refuseNewerFormat(path, formatOf(db));
+      db.pragma('journal_mode = WAL');
+      db.pragma('synchronous = NORMAL');
+      migrate(db);
+      return new Store(db, path, lock);
+    } catch (error) {
+      db?.close();
+      lock?.release();
+      throw explain(error);
+    }
+  }
+
+  /** Opens a snapshot of a store, which a writer may go on changing. */
+  static async openToRead(givenPath: string): Promise<Store> {
+    checkStoreFile(givenPath);
+    const path = realpathSync(givenPath);
+    let db: Database | undefined;
+    try {
+      db = connectToRead(path);
+      refuseNewerFormat(path, formatOf(db));
+      if (formatOf(db) < MIGRATIONS.length) {
+        db.close();
+        await Store.openToWrite(path).close();
+        db = connectToRead(path);
+      }
+      db.exec('BEGIN');
+      return new Store(db, path);
+    } catch (error) {
+      db?.close();
+      throw explain(error);
+    }
+  }
+
+  get writable(): boolean {
+    return this.lock !== undefined;
+  }
+
+  get pendingBytes(): number {
+    return this.blocks.pendingBytes + this.records.pendingBytes;
+  }
+
+  readHead(): SignedHead {
+    let row: SignedHead | undefined;
+    try {
+      row = this.db.prepare<[], SignedHead>('SELECT body, places, signature FROM head').get();
+    } catch (error) {
+      throw explain(error);
+    }
+    if (!row || !Object.values(row).every((value) => value instanceof Uint8Array)) {
+      throw new DamageError(`${this.path} has lost its head record`);
+    }
+    return row;
+  }
+
+  /** Writes all that is pending, and the head if given, in one transaction. After a failure it is still pending. */
+  flush(head?: SignedHead): void {
+    this.transact(this.pendingBytes, () => {
+      this.blocks.write();
+      this.records.write();
+      if (head) this.putHead.run(head.body, head.places, head.signature);
+    });
+    this.blocks.written();
+    this.records.written();
+    if (this.hints.isFull) this.flushHints();
+  }
+
+  /** Bounds the memory of a long write. */
+  stream(): void {
+    if (this.pendingBytes >= STREAM_BYTES) this.flush();
+  }
+
+  /** A fault in a table that only speeds things up must not stop a save, so these two do not throw. */
+  flushHints(): void {
+    if (this.hints.pendingCount === 0) return;
+    try {
+      this.transact(this.hints.pendingCount * 256, () => this.hints.write());
+    } catch (error) {
+      this.warn(`cannot write the deduplication index: ${messageOf(error)}`);
+    }
+  }
+
+  flushTouches(): void {
+    if (this.touches.pendingCount === 0) return;
+    try {
+      this.transact(this.touches.pendingCount * 64, () => this.touches.write());
+      this.touches.written();
+    } catch (error) {
+      this.touches.abandon();
+      this.warn(`cannot write the path index: ${messageOf(error)}`);
+    }
+  }
+
+  /** Runs `work` in a transaction that adds about `bytes` to the WAL. */
+  transact(bytes: number, work: () => void): void {
+    try {
+      this.begin.run();
+      work();
+      this.commit.run();
+    } catch (error) {
+      if (this.db.inTransaction) this.db.exec('ROLLBACK');
+      throw explain(error);
+    }
+    this.durability?.wrote();
+    this.checkpointer?.wrote(bytes + TRANSACTION_BYTES);
+  }
+
+  /** Resolves when all that has been flushed would survive a power cut. */
+  async sync(): Promise<void> {
+    try {
+      await this.durability?.sync();
+    } catch (error) {
+      throw explain(error);
+    }
+  }
+
+  /** For a long-lived writer, which must then heed `pressure`. */
+  checkpointInBackground(): void {
+    this.db.pragma('wal_autocheckpoint = 0');
+    this.db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
+    this.checkpointer = new Checkpointer(this.path, this.space.walLimit, (message) => this.warn(message));
+  }
+
+  pressure(): Promise<void> | undefined {
+    return this.checkpointer?.pressure();
+  }
+
+  async checkpoint(): Promise<void> {
+    await this.checkpointer?.run();
+  }
+
+  async close(): Promise<void> {
+    await this.checkpointer?.close();
+    this.db.close();
+    this.durability?.close();
+    this.lock?.release();
+  }
+}

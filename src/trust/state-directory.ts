@@ -1,0 +1,24 @@
+import { chmodSync, mkdirSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { isAbsolute, join } from 'node:path';
+import { toHex } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
+
+/** Where anchors, logs and control sockets live. The XDG rules say to ignore a relative setting. */
+export function stateDirectory(): string {
+  const home = process.env.XDG_STATE_HOME;
+  return join(home && isAbsolute(home) ? home : join(homedir(), '.local', 'state'), 'flexfs');
+}
+
+/** Makes the state directory if need be, and the owner's alone in any case. */
+export function prepareStateDirectory(): string {
+  const directory = stateDirectory();
+  mkdirSync(directory, { recursive: true, mode: 0o700 });
+  chmodSync(directory, 0o700);
+  return directory;
+}
+
+/** The file that holds one kind of state for the store at `storePath`. */
+export function stateFile(storePath: string, kind: 'anchor' | 'log' | 'sock' | 'audit'): string {
+  return join(stateDirectory(), `${toHex(sha256(Buffer.from(storePath))).slice(0, 16)}.${kind}`);
+}

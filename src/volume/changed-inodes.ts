@@ -1,0 +1,37 @@
+import { changedLeaves } from '../flexlist/diff.js';
+import { rankOf, type List, type NodeSource } from '../flexlist/node.js';
+import { inodeOf, isDirectory, isFile, type Inode, type Place } from '../format/inode.js';
+
+/** One inode in two versions. It may be missing from either. */
+export interface InodeChange {
+  readonly older: Inode | undefined;
+  readonly newer: Inode | undefined;
+}
+
+export function* changedInodes(
+  nodes: NodeSource,
+  trees: { older: List; newer: List },
+): Generator<InodeChange> {
+  for (const { older, newer } of changedLeaves(nodes, trees)) {
+    yield { older: older && inodeOf(older), newer: newer && inodeOf(newer) };
+  }
+}
+
+/** The places of `inode` that `other` does not have. */
+export function placesOnlyIn(inode: Inode | undefined, other: Inode | undefined): readonly Place[] {
+  if (!inode || !other) return inode?.places ?? [];
+  const same = ({ parent, name }: Place, index: number) =>
+    parent === other.places[index]?.parent && name === other.places[index].name;
+  if (inode.places.every(same)) return [];
+  const known = new Set(other.places.map(({ parent, name }) => `${parent}/${name}`));
+  return inode.places.filter(({ parent, name }) => !known.has(`${parent}/${name}`));
+}
+
+/** True if a directory was moved or removed, which changes the path of all that was in it. */
+export function displacesDirectory({ older, newer }: InodeChange): boolean {
+  return older !== undefined && isDirectory(older) && placesOnlyIn(older, newer).length > 0;
+}
+
+export function fileBytes(inode: Inode | undefined): number {
+  return inode && isFile(inode) ? rankOf(inode.content) : 0;
+}

@@ -1,0 +1,57 @@
+import type { Binary } from '../encoding/bytes.js';
+import type { ListEditor } from '../flexlist/editor.js';
+import type { List } from '../flexlist/node.js';
+import { findKey, leavesFrom } from '../flexlist/search.js';
+import { entriesOf, nameKey, namesLeaf, type Entry } from '../format/names.js';
+
+/** Positions per key. A key is 48 bits of a salted hash, so two names share one about never. */
+const SLOTS = 16;
+
+export interface PlacedEntry extends Entry {
+  /** At least `SLOTS`, and unmoved by changes to other names. */
+  readonly position: number;
+}
+
+/** Reads and edits lists that are found by name. */
+export class NameLists {
+  constructor(
+    private readonly editor: ListEditor,
+    private readonly salt: Binary,
+  ) {}
+
+  find(list: List, name: Binary): Entry | undefined {
+    return list && this.entriesAt(list, this.keyOf(name)).find((entry) => entry.name === name);
+  }
+
+  /** Adds an entry, or replaces the one with its name. */
+  put(list: List, entry: Entry): List {
+    const key = this.keyOf(entry.name);
+    const others = this.entriesAt(list, key).filter(({ name }) => name !== entry.name);
+    return this.editor.put(list, namesLeaf(key, [...others, entry]));
+  }
+
+  remove(list: List, name: Binary): List {
+    const key = this.keyOf(name);
+    const others = this.entriesAt(list, key).filter((entry) => entry.name !== name);
+    return others.length > 0 ? this.editor.put(list, namesLeaf(key, others)) : this.editor.remove(list, key);
+  }
+
+  /** The entries whose position is above `after`. */
+  *entries(list: List, after = 0): Generator<PlacedEntry> {
+    for (const leaf of leavesFrom(this.editor.source, list, Math.floor(after / SLOTS))) {
+      let position = leaf.key * SLOTS;
+      for (const { name, target, type } of entriesOf(leaf)) {
+        if (position > after) yield { name, target, type, position };
+        position++;
+      }
+    }
+  }
+
+  private keyOf(name: Binary): number {
+    return nameKey(this.editor.hasher, this.salt, name);
+  }
+
+  private entriesAt(list: List, key: number): Entry[] {
+    return entriesOf(findKey(this.editor.source, list, key));
+  }
+}

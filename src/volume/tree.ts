@@ -1,0 +1,105 @@
+import { BoundedCache } from '../bounded-cache.js';
+import type { Binary } from '../encoding/bytes.js';
+import { DamageError } from '../errors.js';
+import type { Link, NodeSource } from '../flexlist/node.js';
+import { findKey } from '../flexlist/search.js';
+import { ROOT, inodeOf, isDirectory, type Inode, type Place } from '../format/inode.js';
+import type { InodeNumber } from '../format/kinds.js';
+import type { NameLists } from './name-lists.js';
+
+/** Names from the volume's root, joined by slashes. The root itself is the empty string. */
+export type Path = Binary;
+
+export function joinPath(parent: Path, name: Binary): Path {
+  return parent === '' ? name : `${parent}/${name}`;
+}
+
+export function splitPath(path: Path): Binary[] {
+  return path === '' ? [] : path.split('/');
+}
+
+export function parentPath(path: Path): Path {
+  return path.slice(0, Math.max(0, path.lastIndexOf('/')));
+}
+
+export function baseName(path: Path): Binary {
+  return path.slice(path.lastIndexOf('/') + 1);
+}
+
+/** True if `path` is `ancestor` or lies under it. */
+export function isWithin(path: Path, ancestor: Path): boolean {
+  return ancestor === '' || path === ancestor || (path.startsWith(ancestor) && path[ancestor.length] === '/');
+}
+
+export type DirectoryPaths = BoundedCache<InodeNumber, Path>;
+
+export function newDirectoryPaths(): DirectoryPaths {
+  return new BoundedCache(1 << 20, (path) => 64 + path.length);
+}
+
+/** The whole tree at one version. */
+export class Tree {
+  constructor(
+    readonly nodes: NodeSource,
+    readonly names: NameLists,
+    readonly root: Link,
+    /** Trees between which no directory has moved may share this. */
+    private paths?: DirectoryPaths,
+  ) {}
+
+  find(number: InodeNumber): Inode | undefined {
+    const leaf = findKey(this.nodes, this.root, number);
+    return leaf && inodeOf(leaf);
+  }
+
+  /** An inode that something in this tree refers to. */
+  inode(number: InodeNumber): Inode {
+    const inode = this.find(number);
+    if (!inode) throw new DamageError(`inode ${number} is missing`);
+    return inode;
+  }
+
+  child(directory: Inode, name: Binary): Inode | undefined {
+    const entry = isDirectory(directory) ? this.names.find(directory.content, name) : undefined;
+    return entry && this.inode(entry.target);
+  }
+
+  /** Follows no symlinks. */
+  resolve(path: Path): Inode | undefined {
+    let inode: Inode | undefined = this.inode(ROOT);
+    for (const name of splitPath(path)) inode &&= this.child(inode, name);
+    return inode;
+  }
+
+  pathAt({ parent, name }: Place): Path {
+    const paths = (this.paths ??= newDirectoryPaths());
+    const below: Inode[] = [];
+    let path: Path | undefined;
+    while ((path = parent === ROOT ? '' : paths.get(parent)) === undefined) {
+      const directory = this.inode(parent);
+      below.push(directory);
+      parent = directory.places[0].parent;
+    }
+    for (const { number, places } of below.reverse())
+      paths.set(number, (path = joinPath(path, places[0].name)));
+    return joinPath(path, name);
+  }
+
+  /** `inode` at `path`, then all that lies under it, each directory before its entries. */
+  *walk(inode: Inode, path: Path): Generator<{ path: Path; inode: Inode }> {
+    yield { path, inode };
+    const stack = isDirectory(inode) ? [{ path, entries: this.names.entries(inode.content) }] : [];
+    while (stack.length > 0) {
+      const top = stack[stack.length - 1];
+      const next = top.entries.next();
+      if (next.done) {
+        stack.pop();
+        continue;
+      }
+      const child = { path: joinPath(top.path, next.value.name), inode: this.inode(next.value.target) };
+      yield child;
+      if (isDirectory(child.inode))
+        stack.push({ path: child.path, entries: this.names.entries(child.inode.content) });
+    }
+  }
+}

@@ -1,0 +1,55 @@
+import { UnableError } from '../errors.js';
+import type { Link, NodeSource } from '../flexlist/node.js';
+import { findKey, leavesFrom, search } from '../flexlist/search.js';
+import type { VersionNumber } from '../format/kinds.js';
+import { versionOf, type Version } from '../format/version.js';
+import type { NameLists } from './name-lists.js';
+import { Tree, type DirectoryPaths } from './tree.js';
+
+/** Reads one state of layer 2: the versions of every branch. */
+export class Versions {
+  constructor(
+    readonly nodes: NodeSource,
+    private readonly names: NameLists,
+    readonly root: Link,
+  ) {}
+
+  get count(): number {
+    return this.root.rank;
+  }
+
+  get newest(): Version {
+    return versionOf(search(this.nodes, this.root, 'key', Infinity).leaf);
+  }
+
+  find(number: VersionNumber): Version | undefined {
+    const leaf = findKey(this.nodes, this.root, number);
+    return leaf && versionOf(leaf);
+  }
+
+  get(number: VersionNumber): Version {
+    const version = this.find(number);
+    if (version) return version;
+    const newest = this.newest.number;
+    const why = number < newest ? 'it was pruned' : `the newest is ${newest}`;
+    throw new UnableError(`there is no version ${number}: ${why}; flexfs log lists the versions`);
+  }
+
+  /** The version with this many before it. */
+  atRank(rank: number): Version {
+    return versionOf(search(this.nodes, this.root, 'rank', rank).leaf);
+  }
+
+  /** From `number` itself on. */
+  *from(number: VersionNumber, backward = false): Generator<Version> {
+    for (const leaf of leavesFrom(this.nodes, this.root, number, backward)) yield versionOf(leaf);
+  }
+
+  parentOf({ parent }: Version): Version | undefined {
+    return parent === undefined ? undefined : this.get(parent);
+  }
+
+  treeOf(version: Version, paths?: DirectoryPaths): Tree {
+    return new Tree(this.nodes, this.names, version.tree, paths);
+  }
+}

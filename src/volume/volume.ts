@@ -1,0 +1,189 @@
+import { BlockStore } from '../blocks/block-store.js';
+import { Chunker } from '../blocks/chunker.js';
+import { FileLists } from '../blocks/file-lists.js';
+import { toHex, toText, type Binary } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
+import { UnableError } from '../errors.js';
+import { seal } from '../flexlist/codec.js';
+import { ListEditor } from '../flexlist/editor.js';
+import { sameList, type Link } from '../flexlist/node.js';
+import { encodeHead, type Branch, type Head } from '../format/head.js';
+import type { InodeNumber, VersionNumber } from '../format/kinds.js';
+import { versionLeaf, type Cause, type Version } from '../format/version.js';
+import { NodeStore } from '../store/node-store.js';
+import type { Store } from '../store/store.js';
+import type { HeadMark } from '../trust/anchor.js';
+import type { OwnerKey } from '../trust/owner-key.js';
+import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
+import { changedRanges } from './changed-ranges.js';
+import { NameLists } from './name-lists.js';
+import { PathIndex } from './path-index.js';
+import { Versions } from './versions.js';
+
+/** A tree that is to become the next version of the open branch. */
+export interface Draft {
+  readonly tree: Link;
+  readonly cause: Cause;
+  readonly program?: Binary;
+  readonly source?: VersionNumber;
+}
+
+/** Versions that one commit may add to the path index when that has fallen behind. */
+const CATCH_UP = 16;
+
+/** A store seen as versions of a tree. A head changes only once its transaction has committed. */
+export class Volume {
+  readonly nodes: NodeStore;
+  readonly editor: ListEditor;
+  readonly names: NameLists;
+  readonly files: FileLists;
+  readonly index: PathIndex;
+  /** The branch that commits go to. */
+  branch: Binary;
+  /** Signs heads. A volume without it cannot change. */
+  key: OwnerKey | undefined;
+  /** Called after each new head. */
+  onHead: () => void = () => {};
+  private nextInode: InodeNumber;
+  private knownTip: { head: Head; branch: Binary; version: Version } | undefined;
+
+  constructor(
+    readonly store: Store,
+    public head: Head,
+  ) {
+    this.nodes = new NodeStore(store.records, store.hints);
+    this.editor = new ListEditor(this.nodes, sha256, head.salt);
+    this.names = new NameLists(this.editor, head.salt);
+    this.files = new FileLists(this.editor, new BlockStore(store), new Chunker(head.blockSize));
+    this.index = new PathIndex(store.touches, head.salt);
+    this.branch = head.branch;
+    this.nextInode = head.nextInode;
+  }
+
+  get versions(): Versions {
+    return new Versions(this.nodes, this.names, this.head.layer2);
+  }
+
+  /** The newest version of the open branch. */
+  get tip(): Version {
+    const { head, branch } = this;
+    if (this.knownTip?.head !== head || this.knownTip.branch !== branch) {
+      this.knownTip = { head, branch, version: this.versions.get(this.branchNamed(branch).tip) };
+    }
+    return this.knownTip.version;
+  }
+
+  get mark(): HeadMark {
+    const { head } = this;
+    const { number, tree } = this.versions.newest;
+    return {
+      volumeId: toHex(head.volumeId),
+      publicKey: toHex(head.publicKey),
+      sequence: head.sequence,
+      headHash: toHex(sha256(encodeHead(head).body)),
+      root: toHex(head.layer2.hash),
+      version: number,
+      treeHash: toHex(tree.hash),
+    };
+  }
+
+  branchNamed(name: Binary): Branch {
+    const branch = this.head.branches.find((each) => each.name === name);
+    if (!branch) throw new UnableError(`there is no branch ${toText(name)}; flexfs branch lists them`);
+    return branch;
+  }
+
+  /** Inode numbers are never reused, so one number means one file in every version. */
+  allocateInode(): InodeNumber {
+    return this.nextInode++;
+  }
+
+  /** Makes a version, unless the tree is the tip's. */
+  commit(draft: Draft): Version | undefined {
+    const parent = this.tip;
+    seal(draft.tree, sha256);
+    if (sameList(draft.tree, parent.tree)) return undefined;
+    const trees = { older: parent.tree, newer: draft.tree };
+    const changes = [...changedInodes(this.nodes, trees)];
+    let { logicalBytes } = parent;
+    for (const { older, newer } of changes) logicalBytes += fileBytes(newer) - fileBytes(older);
+    const ranges = changedRanges(this.editor, trees);
+    return this.append(draft, { base: parent.number, changes: ranges, logicalBytes }, changes);
+  }
+
+  /** Makes a version with the tree of an older one, in O(1). */
+  rollBack(target: Version, program?: Binary): Version | undefined {
+    if (sameList(target.tree, this.tip.tree)) return undefined;
+    const { number, tree, logicalBytes } = target;
+    const draft = { tree, cause: 'rollback', program, source: number } as const;
+    return this.append(draft, { base: number, changes: undefined, logicalBytes });
+  }
+
+  /** Signs and stores the next head, with every node and block that is still pending. */
+  updateHead(changes: Partial<Head>): void {
+    const { key, nodes } = this;
+    if (!key || !this.store.writable) throw new UnableError('the volume is open read-only');
+    const { nextInode, head: old } = this;
+    const head = { ...old, sequence: old.sequence + 1, publicKey: key.publicKey, nextInode, ...changes };
+    nodes.save(head.tags);
+    nodes.save(head.layer2);
+    nodes.endRecord();
+    const { body, places } = encodeHead(head);
+    this.store.flush({ body, places, signature: key.sign(body) });
+    this.head = head;
+    this.onHead();
+  }
+
+  private append(
+    draft: Draft,
+    relation: Pick<Version, 'base' | 'changes' | 'logicalBytes'>,
+    changes?: readonly InodeChange[],
+  ): Version {
+    const { head, tip: parent } = this;
+    const { blocks } = this.files;
+    const branch = this.branchNamed(this.branch);
+    const version: Version = {
+      number: head.nextVersion,
+      time: Date.now(),
+      cause: draft.cause,
+      parent: parent.number,
+      base: relation.base,
+      source: draft.source,
+      line: branch.line,
+      forks:
+        branch.line === parent.line
+          ? parent.forks
+          : [...parent.forks, { line: parent.line, last: parent.number }],
+      program: draft.program ?? '',
+      addedBytes: blocks.addedBytes,
+      logicalBytes: relation.logicalBytes,
+      tree: draft.tree,
+      changes: relation.changes,
+    };
+    this.updateHead({
+      layer2: this.editor.put(head.layer2, versionLeaf(version)),
+      nextVersion: version.number + 1,
+      branches: head.branches.map((each) => (each === branch ? { ...branch, tip: version.number } : each)),
+    });
+    blocks.addedBytes = 0;
+    this.knownTip = { head: this.head, branch: this.branch, version };
+    this.addToIndex(version, changes && { parent, changes });
+    return version;
+  }
+
+  /** The version is committed by now, so a fault here must not fail the save. */
+  private addToIndex(version: Version, known?: { parent: Version; changes: readonly InodeChange[] }): void {
+    const { store } = this;
+    try {
+      if (store.touches.indexed === version.number) {
+        this.index.add(this.versions, version, known);
+        store.touches.indexed++;
+      } else {
+        this.index.catchUp(this.versions, CATCH_UP);
+      }
+    } catch (error) {
+      store.warn(`cannot index version ${version.number}: ${String(error)}`);
+    }
+    if (store.touches.isFull) store.flushTouches();
+  }
+}
