@@ -1,0 +1,28 @@
+#include "addon.h"
+
+#define EXPORT(name, function) {name, NULL, function, NULL, NULL, NULL, napi_enumerable, NULL}
+
+NAPI_MODULE_INIT() {
+  static const napi_property_descriptor methods[] = {
+      EXPORT("mount", js_mount),
+      EXPORT("close", js_close),
+      EXPORT("defer", js_defer),
+      EXPORT("resume", js_resume),
+      EXPORT("replyStatus", js_reply_status),
+      EXPORT("replyEntry", js_reply_entry),
+      EXPORT("replyAttributes", js_reply_attributes),
+      EXPORT("replyOpen", js_reply_open),
+      EXPORT("replyCreate", js_reply_create),
+      EXPORT("replyData", js_reply_data),
+      EXPORT("replyWritten", js_reply_written),
+      EXPORT("replySize", js_reply_size),
+      EXPORT("replyOffset", js_reply_offset),
+      EXPORT("replyUsage", js_reply_usage),
+      EXPORT("addEntry", js_add_entry),
+      EXPORT("replyEntries", js_reply_entries),
+      EXPORT("invalidate", js_invalidate),
+      EXPORT("expireAllNames", js_expire_all_names),
+  };
+  napi_define_properties(env, exports, sizeof methods / sizeof *methods, methods);
+  return exports;
+}

@@ -1,0 +1,86 @@
+/* Cache invalidation. The kernel may need our answer to a request before it can obey, so this runs on the pool. */
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "addon.h"
+
+/* From the kernel's protocol, Linux 6.16. libfuse has a call for it only from 3.18. */
+#define NOTIFY_INC_EPOCH 8
+
+struct job {
+  napi_async_work work;
+  napi_deferred done;
+  bool succeeded;
+  /* Pairs of a node and the length of a name in it; length 0 means the node itself. */
+  double *targets;
+  size_t target_count;
+  char *names;
+};
+
+static void invalidate(napi_env env, void *data) {
+  struct job *job = data;
+  const char *name = job->names;
+  for (size_t i = 0; i + 1 < job->target_count; i += 2) {
+    const fuse_ino_t node = job->targets[i];
+    const size_t length = job->targets[i + 1];
+    /* An error means that the kernel had nothing cached. */
+    if (length == 0) {
+      fuse_lowlevel_notify_inval_inode(the_mount.session, node, 0, 0);
+    } else {
+      fuse_lowlevel_notify_inval_entry(the_mount.session, node, name, length);
+      name += length + 1;
+    }
+  }
+  job->succeeded = true;
+}
+
+static void expire_all_names(napi_env env, void *data) {
+  const struct {
+    uint32_t length;
+    int32_t code;
+    uint64_t unique;
+  } message = {sizeof message, NOTIFY_INC_EPOCH, 0};
+  ((struct job *)data)->succeeded = write(fuse_session_fd(the_mount.session), &message, sizeof message) > 0;
+}
+
+static void finish(napi_env env, napi_status status, void *data) {
+  struct job *job = data;
+  napi_value result;
+  napi_get_boolean(env, job->succeeded, &result);
+  napi_resolve_deferred(env, job->done, result);
+  napi_delete_async_work(env, job->work);
+  free(job->targets);
+  free(job->names);
+  free(job);
+}
+
+static void *copy_of(const void *data, size_t size) {
+  void *copy = calloc(1, size + 1);
+  if (!copy) napi_fatal_error(NULL, 0, "out of memory", NAPI_AUTO_LENGTH);
+  return size > 0 ? memcpy(copy, data, size) : copy;
+}
+
+static napi_value start(napi_env env, struct job details, napi_async_execute_callback run) {
+  struct job *job = copy_of(&details, sizeof details);
+  napi_value promise, label;
+  napi_create_promise(env, &job->done, &promise);
+  napi_create_string_latin1(env, "flexfs notify", NAPI_AUTO_LENGTH, &label);
+  napi_create_async_work(env, NULL, label, run, finish, job, &job->work);
+  napi_queue_async_work(env, job->work);
+  return promise;
+}
+
+/* invalidate(targets, names): each name ends with a NUL. */
+METHOD(js_invalidate) {
+  ARGUMENTS(2);
+  struct job job = {0};
+  size_t names_size;
+  const void *targets = bytes_of(env, argv[0], &job.target_count);
+  const void *names = bytes_of(env, argv[1], &names_size);
+  job.targets = copy_of(targets, job.target_count * sizeof(double));
+  job.names = copy_of(names, names_size);
+  return start(env, job, invalidate);
+}
+
+METHOD(js_expire_all_names) { return start(env, (struct job){0}, expire_all_names); }

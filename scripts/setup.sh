@@ -1,0 +1,52 @@
+#!/usr/bin/env bash
+# Brings a checkout to a working state: system packages, npm packages, the addon and the TypeScript build.
+# Each step is skipped when there is nothing to do. Arguments are more Debian packages that the caller needs.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+if ! node -e 'const [a, b] = process.versions.node.split("."); process.exit(a * 100 + +b < 2019 ? 1 : 0)'; then
+  echo "flexfs needs Node.js 20.19 or later, and this is $(node --version); see https://nodejs.org/en/download" >&2
+  exit 1
+fi
+
+packages=(fuse3 libfuse3-dev pkg-config make g++ python3 "$@")
+if command -v apt-get >/dev/null; then
+  missing=()
+  for package in "${packages[@]}"; do
+    # A package counts as there if another one provides it, as pkgconf does pkg-config.
+    dpkg-query -W -f '${db:Status-Abbrev} ${Package}, ${Provides},\n' |
+      grep -E "^ii .* ${package//+/\\+}[, ]" >/dev/null || missing+=("$package")
+  done
+  if ((${#missing[@]})); then
+    sudo=()
+    ((EUID == 0)) || sudo=(sudo)
+    echo "Installing with ${sudo[*]:+sudo }apt-get: ${missing[*]}" >&2
+    "${sudo[@]}" apt-get update -qq >&2 || true
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+  fi
+elif ! pkg-config --exists fuse3; then
+  echo "This system has no apt-get. Install its packages for: ${packages[*]}" >&2
+fi
+
+# Build against the headers that came with Node, where there are any, and download none.
+prefix=$(node -p 'path.dirname(path.dirname(process.execPath))')
+[[ -f $prefix/include/node/node_api.h ]] && export npm_config_nodedir=${npm_config_nodedir:-$prefix}
+export JOBS=max
+
+stamp=node_modules/.flexfs-stamp
+wanted="$(node -p process.versions.modules) $(sha256sum <package-lock.json)"
+if [[ $(cat "$stamp" 2>/dev/null) != "$wanted" ]]; then
+  if ! npm ls --all >/dev/null 2>&1 || ! node -e 'require("better-sqlite3")(); require("zstd-napi")' 2>/dev/null; then
+    echo 'Installing the npm packages of package-lock.json; compiling SQLite takes a few minutes' >&2
+    npm ci --include=dev --no-audit --no-fund --loglevel=error >&2
+  fi
+  echo "$wanted" >"$stamp"
+fi
+
+addon=native/build/Release/flexfs.node
+if [[ ! -f $addon || -n $(find native -maxdepth 1 -type f -newer "$addon") ]]; then
+  echo 'Building the native driver' >&2
+  node scripts/build-native.js
+fi
+node_modules/.bin/tsc
+chmod +x dist/cli/main.js

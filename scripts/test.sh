@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# npm test [-- FILES]: sets up, runs the tests, and fails if they leave a mount behind.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+bash scripts/setup.sh git rsync sqlite3 vim attr util-linux
+
+# Every store and mount of this run lies under here. Other users must be able to pass through it.
+FLEXFS_TEST_ROOT=$(mktemp -d "${TMPDIR:-/tmp}/flexfs-test.XXXXXX")
+chmod 755 "$FLEXFS_TEST_ROOT"
+export FLEXFS_TEST_ROOT
+# Node reads this whole bundle at each start, and the tests start it thousands of times.
+unset NODE_EXTRA_CA_CERTS
+
+status=0
+node_modules/.bin/tap --reporter=tap "$@" | node scripts/summarise-tap.js || status=$?
+
+while read -r mount; do
+  echo "The tests left a mount behind: $mount" >&2
+  fusermount3 -uz "$mount" 2>/dev/null || umount -l "$mount" || true
+  status=1
+done < <(findmnt --list --noheadings --output TARGET | grep -F "$FLEXFS_TEST_ROOT/" | tac)
+rm -rf --one-file-system "$FLEXFS_TEST_ROOT"
+exit "$status"

@@ -1,0 +1,45 @@
+import type { ArgumentsCamelCase, Argv } from 'yargs';
+
+export interface GlobalOptions {
+  C: string | undefined;
+  json: boolean;
+}
+
+export type Command = (cli: Argv<GlobalOptions>) => void;
+
+interface Definition<Options> {
+  readonly usage: string;
+  readonly aliases?: readonly string[];
+  readonly summary: string;
+  /** Command lines after `flexfs`, and what each does. */
+  readonly examples: readonly (readonly [string, string])[];
+  readonly options: (cli: Argv<GlobalOptions>) => Argv<Options>;
+  readonly run: (options: ArgumentsCamelCase<Options>) => Promise<void>;
+}
+
+export function defineCommand<Options>(definition: Definition<Options>): Command {
+  const { usage, aliases = [], summary, examples, options, run } = definition;
+  const withExamples = (cli: Argv<GlobalOptions>) =>
+    options(cli).example(examples.map(([line, effect]) => [`$0 ${line}`, effect] as [string, string]));
+  return (cli) => void cli.command([usage, ...aliases], summary, withExamples, run);
+}
+
+/** Values stay text until a command has checked them, so that `--limit x` is an error and not NaN. */
+export function text(describe: string) {
+  return { type: 'string', requiresArg: true, describe } as const;
+}
+
+export function flag(describe: string) {
+  return { type: 'boolean', describe } as const;
+}
+
+export function word(describe: string) {
+  return { type: 'string', describe } as const;
+}
+
+export function neededWord(describe: string) {
+  return { type: 'string', demandOption: true, describe } as const;
+}
+
+export const TARGET = word('A mount or a store [default: the mount that you are in]');
+export const VERSION_HELP = 'A number, latest, a tag, or a time such as "@10 minutes ago"';

@@ -1,0 +1,53 @@
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { isStale, unmountDirectory } from '../../fuse/fusermount.js';
+import { mountOfStore, mountTable, type MountEntry } from '../../fuse/mount-table.js';
+import { stopDaemon } from '../../daemon/protocol.js';
+import { printable } from '../../encoding/text.js';
+import { UnableError } from '../../errors.js';
+import { canonicalPath } from '../../volume/open.js';
+import { defineCommand, flag, neededWord } from '../command.js';
+import { notify, report } from '../output.js';
+import { textPath } from '../target.js';
+
+function findMount(path: string): MountEntry {
+  const top = mountTable().findLast(({ directory }) => directory === path);
+  const mount = top?.isFlexfs ? top : mountOfStore(path);
+  if (!mount) throw new UnableError(`${path} is not a flexfs mount; findmnt -t fuse.flexfs lists them`);
+  return mount;
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return !/^State:\s+[ZX]/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
+  } catch {
+    return false;
+  }
+}
+
+export const command = defineCommand({
+  usage: 'unmount <dir>',
+  aliases: ['umount'],
+  summary: 'Unmount, and wait until all is on disk',
+  examples: [['unmount ~/work --force', 'Save the open files and unmount although it is busy']],
+  options: (cli) =>
+    cli
+      .positional('dir', neededWord('The mount, or its store'))
+      .option('force', flag('Save the files that are open, and cut off the programs that use them')),
+  async run(options) {
+    const { directory, source: store } = findMount(canonicalPath(textPath('directory', options.dir)));
+    process.chdir('/');
+    const pid = isStale(directory) ? undefined : await stopDaemon(store, options.force ?? false);
+    if (pid !== undefined) {
+      while (isRunning(pid)) await sleep(2);
+    } else if (isStale(directory)) {
+      await unmountDirectory(directory, true);
+      notify('the daemon had died; every file that was closed is in the store');
+    } else {
+      throw new UnableError(
+        `${directory} was mounted by another user, or with another XDG_STATE_HOME; use umount`,
+      );
+    }
+    report(options, { store, directory }, printable(`Unmounted ${directory}`));
+  },
+});

@@ -1,0 +1,86 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import yargs from 'yargs';
+import { decodeName } from '../encoding/text.js';
+import { UsageError, flatten } from '../errors.js';
+import type { Command } from './command.js';
+import { OutputClosed, notify } from './output.js';
+
+const COMMANDS = ['init', 'mount', 'unmount', 'status', 'log', 'rollback', 'audit'];
+
+/** Marks the words after `--`, which yargs would otherwise keep from a command's positional arguments. */
+const LITERAL = '\0';
+
+/** Node has already turned bytes that are not UTF-8 into U+FFFD, so such words are read again from the kernel. */
+function commandLine(): string[] {
+  let words = process.argv.slice(2);
+  if (words.some((word) => word.includes('\ufffd'))) {
+    words = readFileSync('/proc/self/cmdline', 'latin1')
+      .split('\0')
+      .slice(-words.length - 1, -1)
+      .map(decodeName);
+  }
+  const end = words.indexOf('--');
+  return end < 0 ? words : [...words.slice(0, end), ...words.slice(end + 1).map((word) => LITERAL + word)];
+}
+
+/** Drops the marks, and refuses an option that was given twice. */
+function tidy(options: Record<string, unknown>): void {
+  const plain = (value: unknown) => (typeof value === 'string' ? value.replace(LITERAL, '') : value);
+  for (const [name, value] of Object.entries(options)) {
+    if (Array.isArray(value) && name !== '_' && name !== 'words') {
+      throw new UsageError(`${name.length > 1 ? '--' : '-'}${name} was given more than once`);
+    }
+    options[name] = Array.isArray(value) ? value.map(plain) : plain(value);
+  }
+}
+
+function ownVersion(): string {
+  return (
+    JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as { version: string }
+  ).version;
+}
+
+async function main(words: string[]): Promise<void> {
+  // Loading one command and not all of them halves the time to start.
+  const chosen = COMMANDS.includes(words[0]) ? words[0] : undefined;
+  const cli = yargs(words)
+    .scriptName('flexfs')
+    .usage('$0 <command>\n\nA drive that never forgets, and can prove it.')
+    .locale('en')
+    .parserConfiguration({
+      'parse-numbers': false,
+      'parse-positional-numbers': false,
+      'dot-notation': false,
+      'boolean-negation': false,
+    })
+    .option('C', { type: 'string', requiresArg: true, describe: 'The mount or store to work on' })
+    .option('json', { type: 'boolean', default: false, describe: 'Print the result as JSON' })
+    .middleware(tidy, true)
+    .demandCommand(1, 'name a command')
+    .recommendCommands()
+    .strict()
+    .version(ownVersion())
+    .alias('help', 'h')
+    .wrap(Math.min(110, process.stdout.columns || 100))
+    .fail((message: string | null, error: Error | undefined) => {
+      if (error && error.name !== 'YError') throw error;
+      const cause = (message ?? error?.message ?? '').replace(/\s*\n\s*/g, ' ').replaceAll(LITERAL, '');
+      throw new UsageError(
+        `${cause.replace(/^[A-Z]/, (c) => c.toLowerCase())}; see flexfs ${chosen ? `${chosen} ` : ''}--help`,
+      );
+    });
+  const modules = (chosen ? [chosen] : COMMANDS).map((name) => import(`./commands/${name}.js`));
+  for (const { command } of (await Promise.all(modules)) as { command: Command }[]) command(cli);
+  await cli.parseAsync();
+}
+
+try {
+  await main(commandLine());
+} catch (error) {
+  if (!(error instanceof OutputClosed)) {
+    const { message, exitCode } = flatten(error);
+    notify(message);
+    process.exitCode = exitCode;
+  }
+}

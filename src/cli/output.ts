@@ -1,0 +1,74 @@
+import { writeSync } from 'node:fs';
+import { isatty } from 'node:tty';
+import { printable } from '../encoding/text.js';
+import { codeOf } from '../errors.js';
+
+/** The reader has gone, as `head` does. That is no failure. */
+export class OutputClosed extends Error {}
+
+/** Writes before it returns, so long output needs no memory and a closed pipe ends the work. */
+export function write(data: string | Uint8Array): void {
+  const bytes = typeof data === 'string' ? Buffer.from(data) : data;
+  for (let done = 0; done < bytes.length;) {
+    try {
+      done += writeSync(1, bytes, done);
+    } catch (error) {
+      if (codeOf(error) === 'EPIPE' || codeOf(error) === 'ECONNRESET') throw new OutputClosed();
+      if (codeOf(error) !== 'EAGAIN') throw error;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
+    }
+  }
+}
+
+export function print(...lines: string[]): void {
+  write(lines.map((line) => `${line}\n`).join(''));
+}
+
+/** JSON that is also safe on a terminal. */
+export function toJson(value: unknown, indent?: number): string {
+  return JSON.stringify(value, null, indent).replace(
+    /[\x7f-\x9f\p{Bidi_Control}\u2028\u2029]/gu,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** Prints a command's result: `value` for --json, and else the lines. */
+export function report(options: { json: boolean }, value: unknown, ...lines: string[]): void {
+  print(...(options.json ? [toJson(value, 2)] : lines));
+}
+
+export function printJsonArray(items: Iterable<unknown>): void {
+  let count = 0;
+  for (const item of items) write(`${count++ === 0 ? '[' : ','}\n  ${toJson(item)}`);
+  print(count === 0 ? '[]' : '\n]');
+}
+
+export function notify(message: string): void {
+  process.stderr.write(`flexfs: ${printable(message)}\n`);
+}
+
+const COLOURS = { red: 31, green: 32, yellow: 33, cyan: 36, dim: 2 };
+export type Colour = keyof typeof COLOURS;
+const colourful = isatty(1) && !process.env.NO_COLOR && process.env.TERM !== 'dumb';
+
+export function paint(colour: Colour, text: string): string {
+  return colourful ? `\x1b[${COLOURS[colour]}m${text}\x1b[0m` : text;
+}
+
+/** One line that rewrites itself on a terminal, and nothing in a pipe. */
+export class Progress {
+  private next = isatty(2) && process.env.TERM !== 'dumb' ? performance.now() + 300 : Infinity;
+  private shown = false;
+
+  update(describe: () => string): void {
+    if (performance.now() < this.next) return;
+    this.next = performance.now() + 100;
+    this.shown = true;
+    process.stderr.write(`\r${describe()}\x1b[K`);
+  }
+
+  clear(): void {
+    if (this.shown) process.stderr.write('\r\x1b[K');
+    this.shown = false;
+  }
+}

@@ -1,0 +1,212 @@
+import { accessSync, constants, mkdirSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
+import { decodeName } from '../encoding/text.js';
+import { UnableError, messageOf } from '../errors.js';
+import { FileSystem } from '../fs/filesystem.js';
+import type { Driver, Mounted } from '../fuse/driver.js';
+import { fileIdentity } from '../store/file.js';
+import { WriterLock } from '../store/lock.js';
+import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
+import { openToRead } from '../volume/open.js';
+import { apply, type Host, type Operation } from '../volume/operations.js';
+import { OwnedVolume } from '../volume/owned-volume.js';
+import type { Volume } from '../volume/volume.js';
+import { listen } from './control.js';
+import { unmountDirectory } from '../fuse/fusermount.js';
+import { LogFile } from './log-file.js';
+import type { DaemonState, Request } from './protocol.js';
+import { Schedule } from './schedule.js';
+import type { DaemonSettings } from './settings.js';
+
+interface Opened {
+  readonly volume: Volume;
+  readonly notices: readonly string[];
+  close(): Promise<void>;
+}
+
+/** A read-only mount takes the lock too where it can, so that nothing is pruned from under it. */
+async function openReadOnly({ store, storeAsGiven }: DaemonSettings): Promise<Opened> {
+  let lockable = true;
+  try {
+    accessSync(dirname(store), constants.W_OK);
+  } catch {
+    lockable = false;
+  }
+  const lock = lockable ? WriterLock.take(store) : undefined;
+  try {
+    const { volume, anchor, notice } = await openToRead(storeAsGiven);
+    const notices = anchor
+      ? notice
+        ? [notice]
+        : []
+      : [`there is no anchor for ${store}; it is shown as it is`];
+    return { volume, notices, close: () => volume.store.close().finally(() => lock?.release()) };
+  } catch (error) {
+    lock?.release();
+    throw error;
+  }
+}
+
+async function loadDriver({ driver }: DaemonSettings): Promise<Driver> {
+  return driver === 'native'
+    ? (await import('../fuse/native-driver.js')).nativeDriver
+    : (await import('../fuse/fallback-driver.js')).fallbackDriver;
+}
+
+/** One mount, from opening its store to closing it. */
+export class Daemon implements Host {
+  private readonly finished: Promise<void>;
+  private readonly fs: FileSystem;
+  private readonly log: LogFile;
+  private readonly schedule: Schedule | undefined;
+  private readonly storeFile: string;
+  private mounted: Mounted | undefined;
+  private stopListening = (): void => {};
+  private requestStop = (): void => {};
+  private stopping = false;
+  private unmounting: Promise<unknown> = Promise.resolve();
+  /** Operations run one at a time. */
+  private queue: Promise<unknown> = Promise.resolve();
+
+  private constructor(
+    private readonly settings: DaemonSettings,
+    private readonly opened: Opened,
+  ) {
+    const { volume } = opened;
+    this.log = new LogFile(stateFile(settings.store, 'log'), settings.foreground);
+    const report = (message: string, where?: string) =>
+      this.log.write(where ? `${decodeName(where)}: ${message}` : message);
+    this.fs = new FileSystem(volume, { ...settings, report });
+    this.storeFile = fileIdentity(settings.store);
+    volume.store.warn = report;
+    if (opened instanceof OwnedVolume) {
+      volume.store.checkpointInBackground();
+      this.schedule = new Schedule(this.fs, opened, settings, report);
+    }
+    this.finished = new Promise<void>((resolve) => (this.requestStop = resolve)).then(() => this.finish());
+  }
+
+  /** Resolves when the mount answers. */
+  static async start(settings: DaemonSettings): Promise<Daemon> {
+    prepareStateDirectory();
+    const driver = await loadDriver(settings);
+    const opened = settings.readOnly
+      ? await openReadOnly(settings)
+      : await OwnedVolume.open(settings.storeAsGiven);
+    const daemon = new Daemon(settings, opened);
+    try {
+      await daemon.mount(driver);
+    } catch (error) {
+      daemon.requestStop();
+      await daemon.finished.catch(() => {});
+      throw error;
+    }
+    return daemon;
+  }
+
+  get notices(): readonly string[] {
+    return this.opened.notices;
+  }
+
+  /** Settles when the mount is gone, all is durable, and whoever asked for that has been told. */
+  async ended(): Promise<void> {
+    await this.finished.finally(() => this.unmounting).finally(() => setImmediate());
+  }
+
+  async replaceTree<Result>(change: () => Result): Promise<Result> {
+    await this.schedule?.flushMappedPages();
+    return this.fs.replaceTree(change);
+  }
+
+  private async mount(driver: Driver): Promise<void> {
+    const { settings, log } = this;
+    const { volume } = this.opened;
+    volume.branch = volume.branchNamed(settings.branch ?? volume.branch).name;
+    // Fails here, with the reason, if the newest version cannot be read.
+    const { number } = volume.tip;
+    this.stopListening = await listen(settings.store, (request) => this.answer(request as Request));
+    mkdirSync(settings.directory, { recursive: true });
+    this.mounted = await driver(this.fs, { ...settings, source: settings.store });
+    void this.mounted.ended.then(this.requestStop);
+    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP'] as const) process.on(signal, this.requestStop);
+    process.on('uncaughtException', (error) => log.write(`unexpected error: ${error.stack}`));
+    for (const notice of this.notices) log.write(notice);
+    log.write(`mounted ${settings.store} on ${settings.directory} at version ${number} (${settings.driver})`);
+  }
+
+  private async answer(request: Request): Promise<unknown> {
+    if (request.ask === 'unmount') {
+      const outcome = this.unmount(request.force);
+      this.unmounting = Promise.allSettled([this.unmounting, outcome]);
+      return outcome;
+    }
+    if (this.stopping)
+      throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
+    return request.ask === 'apply' ? this.apply(request.operation) : this.settle(request.durable);
+  }
+
+  private async unmount(force: boolean): Promise<number> {
+    if (!force && !this.stopping) {
+      // While the mount stands, a user can still make room or copy the files out.
+      this.fs.tree.commit('change');
+      await unmountDirectory(this.settings.directory, false);
+    }
+    this.requestStop();
+    await this.finished;
+    return process.pid;
+  }
+
+  private apply(operation: Operation): Promise<unknown> {
+    const { opened } = this;
+    if (!(opened instanceof OwnedVolume))
+      throw new UnableError(`${this.settings.directory} is mounted read-only`);
+    const result = this.queue.then(async () => {
+      const outcome = await apply(opened.volume, this, operation);
+      await opened.secure();
+      return outcome;
+    });
+    this.queue = result.catch(() => {});
+    return result;
+  }
+
+  private async settle(durable: boolean): Promise<DaemonState> {
+    const { opened, settings } = this;
+    const { volume } = opened;
+    this.fs.settle();
+    if (opened instanceof OwnedVolume) {
+      volume.store.flushTouches();
+      if (durable) await opened.secure().catch((error) => this.log.write(`cannot sync: ${messageOf(error)}`));
+    }
+    return {
+      pid: process.pid,
+      driver: settings.driver,
+      directory: settings.directory,
+      branch: volume.branch,
+      readOnly: settings.readOnly,
+      sequence: volume.head.sequence,
+      storeFile: this.storeFile,
+      unsavedFiles: this.fs.saves.count,
+    };
+  }
+
+  private async finish(): Promise<void> {
+    this.stopping = true;
+    try {
+      try {
+        await this.queue;
+        if (this.mounted) await this.schedule?.flushMappedPages();
+        this.schedule?.stop();
+        await this.mounted?.close(() => this.fs.saveAll());
+      } finally {
+        // Before the lock is let go: the next daemon's socket has the same name.
+        this.stopListening();
+        await this.opened.close();
+      }
+      if (this.mounted) this.log.write(`unmounted at version ${this.opened.volume.head.nextVersion - 1}`);
+    } catch (error) {
+      this.log.write(`the last changes may not be saved: ${messageOf(error)}`);
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,27 @@
+import { fork } from 'node:child_process';
+import { closeSync, openSync } from 'node:fs';
+import { UnableError, errorFrom } from '../errors.js';
+import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
+import type { StartReport } from './main.js';
+import type { DaemonSettings } from './settings.js';
+
+/** Starts a daemon in the background, and resolves to its notices once its mount answers. */
+export async function launch(settings: DaemonSettings): Promise<readonly string[]> {
+  prepareStateDirectory();
+  const logPath = stateFile(settings.store, 'log');
+  const log = openSync(logPath, 'a', 0o600);
+  const child = fork(new URL('./main.js', import.meta.url), [JSON.stringify(settings)], {
+    cwd: '/',
+    detached: true,
+    execArgv: [],
+    stdio: ['ignore', 'ignore', log, 'ipc'],
+  });
+  closeSync(log);
+  const report = await new Promise<StartReport | undefined>((resolve, reject) => {
+    child.once('message', resolve).once('error', reject).once('disconnect', resolve);
+  });
+  child.unref();
+  if (!report) throw new UnableError(`the daemon ended as it started; see ${logPath}`);
+  if ('error' in report) throw errorFrom(report.error);
+  return report.notices;
+}

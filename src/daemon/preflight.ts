@@ -1,0 +1,121 @@
+/** Every reason to refuse a mount that can be found before anything is changed. */
+import { accessSync, constants, existsSync, opendirSync, readFileSync, statSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { UnableError, UsageError, codeOf } from '../errors.js';
+import { loadAddon } from '../fuse/addon.js';
+import type { DriverName } from '../fuse/driver.js';
+import { checkStoreFile } from '../store/file.js';
+import { stateDirectory } from '../trust/state-directory.js';
+import { canonicalPath } from '../volume/open.js';
+import { isStale, unmountDirectory } from '../fuse/fusermount.js';
+import { contains, mountTable } from '../fuse/mount-table.js';
+import type { DaemonSettings } from './settings.js';
+
+const isRoot = () => process.getuid?.() === 0;
+
+function isAccessible(path: string, mode: number): boolean {
+  try {
+    accessSync(path, mode);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function checkFuse({ allowOther, driver }: DaemonSettings): void {
+  if (!statSync('/dev/fuse', { throwIfNoEntry: false })?.isCharacterDevice()) {
+    throw new UnableError(
+      'there is no /dev/fuse; run modprobe fuse, or give the container --device /dev/fuse',
+    );
+  }
+  if (!isAccessible('/dev/fuse', constants.R_OK | constants.W_OK)) {
+    throw new UnableError('you may not open /dev/fuse; ask root to give it mode 0666, as distributions do');
+  }
+  if (isRoot()) return;
+  const helper = driver === 'native' ? 'fusermount3' : 'fusermount';
+  const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/bin', '/bin'];
+  if (!folders.some((folder) => existsSync(join(folder, helper)))) {
+    throw new UnableError(`${helper} is not installed; install the fuse3 package`);
+  }
+  const configuration = isAccessible('/etc/fuse.conf', constants.R_OK)
+    ? readFileSync('/etc/fuse.conf', 'utf8')
+    : '';
+  if (allowOther && !/^\s*user_allow_other\s*$/m.test(configuration)) {
+    throw new UnableError('--allow-other needs root, or the line user_allow_other in /etc/fuse.conf');
+  }
+}
+
+function checkDirectory(directory: string): void {
+  let entry;
+  try {
+    const listing = opendirSync(directory);
+    entry = listing.readSync();
+    listing.closeSync();
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return;
+    if (codeOf(error) === 'ENOTDIR')
+      throw new UnableError(`${directory} is not a directory; name an empty one`);
+    throw error;
+  }
+  if (entry)
+    throw new UnableError(`${directory} is not empty; mounting would hide its files, so name an empty one`);
+  if (!isAccessible(directory, constants.W_OK) && !isRoot()) {
+    throw new UnableError(`you may not write to ${directory}; name a directory of your own`);
+  }
+}
+
+/** Clears away mounts of this store or on this directory whose daemon has died, and refuses live ones. */
+async function checkMounts({ store, directory }: DaemonSettings): Promise<void> {
+  for (const mount of mountTable().reverse()) {
+    if (!mount.isFlexfs || (mount.directory !== directory && mount.source !== store)) continue;
+    if (isStale(mount.directory)) {
+      await unmountDirectory(mount.directory, true);
+    } else if (mount.source === store) {
+      throw new UnableError(
+        `${store} is already mounted on ${mount.directory}; use that, or unmount it first`,
+      );
+    } else {
+      throw new UnableError(
+        `${mount.source} is already mounted on ${directory}; unmount it, or name another directory`,
+      );
+    }
+  }
+}
+
+export async function preflight(settings: DaemonSettings): Promise<void> {
+  const { store, storeAsGiven, directory } = settings;
+  for (const [what, path] of [
+    ['the store', store],
+    ['the store', storeAsGiven],
+    ["flexfs's own state", canonicalPath(stateDirectory())],
+  ]) {
+    if (contains(directory, path)) {
+      throw new UnableError(
+        `${directory} holds ${what}, which the mount would hide; mount it somewhere else`,
+      );
+    }
+  }
+  if (settings.allowOther && settings.driver === 'fuse-native') {
+    throw new UsageError('--allow-other needs the native driver: fuse-native does not say who is calling');
+  }
+  checkFuse(settings);
+  await checkMounts(settings);
+  checkDirectory(directory);
+  if (existsSync(store) || settings.readOnly) checkStoreFile(store);
+}
+
+/** The driver to use, and a notice if it is not the usual one. */
+export function chooseDriver(wanted: DriverName | undefined): { driver: DriverName; notice?: string } {
+  if (wanted === 'fuse-native') return { driver: wanted };
+  try {
+    loadAddon();
+    return { driver: 'native' };
+  } catch {
+    const cure = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';
+    if (wanted) throw new UnableError(`the native driver is not built; ${cure}`);
+    return {
+      driver: 'fuse-native',
+      notice: `using the slower fuse-native driver; for the native one, ${cure}`,
+    };
+  }
+}

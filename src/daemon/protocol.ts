@@ -1,0 +1,41 @@
+/** What commands ask of a daemon. */
+import type { Binary } from '../encoding/bytes.js';
+import type { DriverName } from '../fuse/driver.js';
+import type { Operation, ResultOf } from '../volume/operations.js';
+import { send } from './control.js';
+
+export interface DaemonState {
+  readonly pid: number;
+  readonly driver: DriverName;
+  readonly directory: string;
+  readonly branch: Binary;
+  readonly readOnly: boolean;
+  readonly sequence: number;
+  /** The store file that the daemon has open, as `device:inode`. */
+  readonly storeFile: string;
+  /** Files that have writes which no version holds yet. */
+  readonly unsavedFiles: number;
+}
+
+export type Request =
+  /** Make a version of what has gathered; with `durable`, also sync it and move the anchor. */
+  | { readonly ask: 'settle'; readonly durable: boolean }
+  | { readonly ask: 'unmount'; readonly force: boolean }
+  | { readonly ask: 'apply'; readonly operation: Operation };
+
+export async function settleDaemon(store: string, durable: boolean): Promise<DaemonState | undefined> {
+  return (await send(store, { ask: 'settle', durable } satisfies Request))?.result as DaemonState | undefined;
+}
+
+/** Resolves to the daemon's process id once all is durable. */
+export async function stopDaemon(store: string, force: boolean): Promise<number | undefined> {
+  return (await send(store, { ask: 'unmount', force } satisfies Request))?.result as number | undefined;
+}
+
+export async function applyInDaemon<O extends Operation>(
+  store: string,
+  operation: O,
+): Promise<ResultOf<O> | undefined> {
+  return (await send(store, { ask: 'apply', operation } satisfies Request))?.result as
+    ResultOf<O> | undefined;
+}

@@ -1,0 +1,105 @@
+import { execFile } from 'node:child_process';
+import { messageOf } from '../errors.js';
+import type { FileSystem } from '../fs/filesystem.js';
+import type { OwnedVolume } from '../volume/owned-volume.js';
+
+/** Both leave a margin under what is promised: one second, and five. */
+const GATHER_MS = 750;
+const DURABLE_MS = 3000;
+
+/** A timer that is set only while there is work, so an idle daemon never wakes. */
+export class Alarm {
+  private timer: NodeJS.Timeout | undefined;
+  private stopped = false;
+
+  constructor(private readonly ring: () => void) {}
+
+  /** Does nothing if it is set already. */
+  set(milliseconds: number): void {
+    if (this.stopped) return;
+    this.timer ??= setTimeout(() => {
+      this.timer = undefined;
+      this.ring();
+    }, milliseconds);
+  }
+
+  stop(): void {
+    this.stopped = true;
+    clearTimeout(this.timer);
+  }
+}
+
+/** The work that time brings: gathered changes, files that stay open, and syncs. */
+export class Schedule {
+  private readonly gather = new Alarm(() => this.commitGathered());
+  private readonly autosave = new Alarm(() => this.saveOpenFiles());
+  private readonly mapped = new Alarm(() => void this.saveMappedFiles());
+  private readonly durable = new Alarm(() => void this.makeDurable());
+
+  constructor(
+    private readonly fs: FileSystem,
+    private readonly owned: OwnedVolume,
+    private readonly settings: { readonly directory: string; readonly autosaveMs: number },
+    private readonly log: (message: string) => void,
+  ) {
+    fs.tree.onChange = () => this.gather.set(GATHER_MS);
+    fs.saves.onUnsaved = () => this.autosave.set(settings.autosaveMs);
+    fs.files.onMappable = () => this.mapped.set(settings.autosaveMs);
+    owned.volume.onHead = () => this.durable.set(DURABLE_MS);
+  }
+
+  /** Has the kernel hand over dirty mapped pages. A child asks, because the daemon must not wait on itself. */
+  flushMappedPages(): Promise<void> {
+    if (!this.fs.files.anyMappable) return Promise.resolve();
+    const options = { cwd: '/', timeout: 20_000 };
+    return new Promise((resolve) =>
+      execFile('sync', ['-f', this.settings.directory], options, () => resolve()),
+    );
+  }
+
+  stop(): void {
+    for (const alarm of [this.gather, this.autosave, this.mapped, this.durable]) alarm.stop();
+  }
+
+  private commitGathered(): void {
+    this.fs.settle();
+    if (this.fs.tree.hasChanges) this.gather.set(DURABLE_MS);
+  }
+
+  private saveOpenFiles(due = performance.now() - this.settings.autosaveMs): void {
+    const { saves } = this.fs;
+    try {
+      saves.autosave((since) => since <= due);
+    } catch (error) {
+      this.log(`cannot save an open file: ${messageOf(error)}`);
+    }
+    const { oldest } = saves;
+    if (oldest !== undefined) this.autosave.set(oldest > due ? oldest - due : this.settings.autosaveMs);
+  }
+
+  private async saveMappedFiles(): Promise<void> {
+    const { files, saves } = this.fs;
+    await this.flushMappedPages();
+    if (files.anyMappable) this.mapped.set(this.settings.autosaveMs);
+    try {
+      // What was written through a mapping may be a whole period old already.
+      const old = files.mappedSince(performance.now() - this.settings.autosaveMs / 2);
+      saves.autosave((_, inode) => old.has(inode.number));
+    } catch (error) {
+      this.log(`cannot save a mapped file: ${messageOf(error)}`);
+    }
+  }
+
+  private async makeDurable(): Promise<void> {
+    const { store } = this.owned.volume;
+    try {
+      await this.owned.secure();
+      store.flushHints();
+      store.flushTouches();
+      await store.checkpoint();
+    } catch (error) {
+      this.log(`cannot make the latest versions durable: ${messageOf(error)}`);
+      this.durable.set(DURABLE_MS);
+    }
+  }
+}

@@ -1,0 +1,19 @@
+import { constants } from 'node:os';
+import { NoSpaceError } from '../errors.js';
+
+export const { errno } = constants;
+
+/** An ordinary refusal of a system call, not a fault. */
+export class Refusal extends Error {
+  readonly errno: number;
+
+  constructor(readonly code: keyof typeof errno) {
+    super(code);
+    this.errno = errno[code];
+  }
+}
+
+export function errnoOf(error: unknown): number {
+  if (error instanceof Refusal) return error.errno;
+  return error instanceof NoSpaceError ? errno.ENOSPC : errno.EIO;
+}

@@ -1,0 +1,335 @@
+import { constants } from 'node:fs';
+import type { Binary } from '../encoding/bytes.js';
+import { messageOf } from '../errors.js';
+import {
+  FileType,
+  ROOT,
+  isDirectory,
+  isFile,
+  now,
+  type Inode,
+  type Place,
+  type Xattr,
+} from '../format/inode.js';
+import type { Volume } from '../volume/volume.js';
+import { Refusal, errnoOf } from './errno.js';
+import { KernelView } from './kernel-view.js';
+import { dots, storedEntries } from './listing.js';
+import type { LiveInode } from './live-inode.js';
+import { LiveTree } from './live-tree.js';
+import { Namespace, checkName, type NewNode } from './namespace.js';
+import { OpenFiles, checkSize } from './open-files.js';
+import { Past } from './past.js';
+import { programOf } from './processes.js';
+import { Saves, VERSION_BYTES } from './saves.js';
+import { FIRST_PAST_NODE, VERSIONS_NAME, attributesOf } from './types.js';
+import type { AttributeChanges, Attributes, Caller, DirectoryEntry } from './types.js';
+import type { HandleId, NodeId, Opened, Usage } from './types.js';
+import { withXattr, withoutXattr } from './xattrs.js';
+
+const VERSIONS_POSITION = 3;
+const SETUID = 0o4000;
+const SETGID_AND_RUNNABLE = 0o2010;
+
+export interface FileSystemOptions {
+  readonly versionsName?: Binary;
+  readonly showVersions?: boolean;
+  readonly readOnly?: boolean;
+  /** Told of each fault. `where` names the file, in bytes. */
+  readonly report?: (message: string, where?: Binary) => void;
+}
+
+/** POSIX over a volume, by node and handle, for any driver. Calls are synchronous and throw on failure. */
+export class FileSystem {
+  readonly kernel = new KernelView();
+  readonly tree: LiveTree;
+  readonly saves: Saves;
+  readonly files: OpenFiles;
+  readonly past: Past;
+  private readonly namespace: Namespace;
+  private readonly versionsName: Binary;
+
+  constructor(
+    readonly volume: Volume,
+    private readonly options: FileSystemOptions = {},
+  ) {
+    this.versionsName = options.versionsName ?? VERSIONS_NAME;
+    this.tree = new LiveTree(volume, (number) => this.kernel.knows(number));
+    this.saves = new Saves(this.tree);
+    this.files = new OpenFiles(this.tree, this.saves);
+    this.files.onStale = (node) => void this.kernel.cache?.invalidate([node], []);
+    this.past = new Past(this.tree, () => this.settle());
+    this.namespace = new Namespace(this.tree);
+  }
+
+  /** Makes a version of the changes that have gathered. If that fails, reading must still go on. */
+  settle(): void {
+    try {
+      this.tree.commit('change');
+    } catch (error) {
+      this.options.report?.(`cannot make a version: ${messageOf(error)}`);
+    }
+  }
+
+  /** Commits all that is unsaved, files in the middle of being written too. */
+  saveAll(): void {
+    this.saves.autosave();
+    this.saves.publishUnlinked();
+    this.tree.commit('change');
+  }
+
+  /** Runs something that gives the volume another tip, and has the mount follow. */
+  async replaceTree<Result>(change: () => Result): Promise<Result> {
+    this.saveAll();
+    const older = this.volume.tip.tree;
+    const result = change();
+    this.tree.reload();
+    this.files.noteRewound();
+    const open = this.files.nodes.filter((node) => node < FIRST_PAST_NODE);
+    await this.kernel.treeChanged(this.volume.nodes, { older, newer: this.volume.tip.tree }, open);
+    return result;
+  }
+
+  /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
+  failure(error: unknown, node: NodeId): number {
+    if (!(error instanceof Refusal)) this.options.report?.(messageOf(error), this.describe(node));
+    return errnoOf(error);
+  }
+
+  /** Each result, like those of `make`, `link` and `create`, stays valid until it is forgotten. */
+  lookup(place: Place, caller: Caller): Attributes | undefined {
+    checkName(place.name);
+    let found: Attributes | undefined;
+    if (place.parent >= FIRST_PAST_NODE) {
+      found = this.past.lookup(place.parent, place.name, caller);
+    } else {
+      const inode = this.namespace.find(place);
+      if (inode) found = this.liveAttributes(inode);
+      else if (place.name === this.versionsName) found = this.past.listOf(place.parent);
+    }
+    return found && this.kernel.handOut(found);
+  }
+
+  /** As `lookup`, for a plain entry that a listing has just given. */
+  lookupEntry(parent: NodeId, entry: DirectoryEntry, caller: Caller): Attributes | undefined {
+    if (parent >= FIRST_PAST_NODE) return this.lookup({ parent, name: entry.name }, caller);
+    return this.kernel.handOut(this.liveAttributes(this.tree.get(entry.inode)));
+  }
+
+  /** True if the directory's entries change with no request that the kernel sees. */
+  isVolatile(node: NodeId): boolean {
+    return node >= FIRST_PAST_NODE && this.past.isList(node);
+  }
+
+  forget(node: NodeId, count: number): void {
+    if (!this.kernel.forget(node, count)) return;
+    if (node >= FIRST_PAST_NODE) this.past.forget(node);
+    else this.tree.loosen(node);
+  }
+
+  inode(node: NodeId): Inode {
+    return node >= FIRST_PAST_NODE ? this.past.inode(node) : this.tree.get(node);
+  }
+
+  attributes(node: NodeId): Attributes {
+    return node >= FIRST_PAST_NODE ? this.past.attributes(node) : this.liveAttributes(this.tree.get(node));
+  }
+
+  setAttributes(
+    node: NodeId,
+    changes: AttributeChanges,
+    via: { pid: number; handle?: HandleId },
+  ): Attributes {
+    const inode = this.changeable(node);
+    if (changes.size !== undefined) this.truncate(inode, changes.size, via);
+    if (changes.mode !== undefined) inode.mode = (inode.mode & ~0o7777) | (changes.mode & 0o7777);
+    inode.uid = changes.uid ?? inode.uid;
+    inode.gid = changes.gid ?? inode.gid;
+    inode.atime = changes.atime ?? inode.atime;
+    inode.mtime = changes.mtime ?? inode.mtime;
+    inode.ctime = now();
+    this.tree.change(inode);
+    return this.liveAttributes(inode);
+  }
+
+  setXattr(node: NodeId, xattr: Xattr, flags: number): void {
+    const inode = this.changeable(node);
+    const xattrs = withXattr(inode.xattrs, xattr, flags);
+    this.saves.claim(VERSION_BYTES + xattr.value.length);
+    this.replaceXattrs(inode, xattrs);
+  }
+
+  removeXattr(node: NodeId, name: Binary): void {
+    const inode = this.changeable(node);
+    this.replaceXattrs(inode, withoutXattr(inode.xattrs, name));
+  }
+
+  make(place: Place, node: NewNode, caller: Caller): Attributes {
+    this.growable(place.parent);
+    return this.kernel.handOut(this.liveAttributes(this.namespace.create(place, node, caller)));
+  }
+
+  /** Creates and opens a file. Without a name it is an O_TMPFILE. */
+  create(
+    place: Place,
+    { mode, flags }: { mode: number; flags: number },
+    caller: Caller,
+  ): Attributes & Opened {
+    const parent = this.growable(place.parent);
+    const node = { mode: FileType.file | (mode & 0o7777), withheld: true };
+    const inode = place.name
+      ? this.namespace.create(place, node, caller)
+      : this.namespace.make(parent, node, caller);
+    this.saves.edit(inode, caller.pid);
+    const handle = this.files.add({ node: inode.number, inode }, flags, true);
+    const attributes = this.kernel.handOut(this.liveAttributes(inode));
+    return Object.assign(attributes, { handle, keepCache: this.kernel.keepsCache(inode.number) });
+  }
+
+  link(node: NodeId, place: Place): Attributes {
+    this.growable(place.parent);
+    if (node >= FIRST_PAST_NODE) throw new Refusal('EXDEV');
+    const inode = this.tree.get(node);
+    this.namespace.link(place, inode);
+    return this.kernel.handOut(this.liveAttributes(inode));
+  }
+
+  remove(place: Place, directory: boolean): void {
+    this.changeable(place.parent);
+    this.refuseVersionsName(place);
+    this.namespace.remove(place, directory);
+  }
+
+  rename(from: Place, to: Place, { flags, pid }: { flags: number; pid: number }): void {
+    this.changeable(from.parent);
+    this.changeable(to.parent);
+    this.refuseVersionsName(from);
+    const saved = this.namespace.rename(from, to, flags);
+    if (saved.length === 0) return;
+    try {
+      this.saveRenamed(saved, pid);
+    } catch (error) {
+      // The names have moved, but the kernel is about to hear that they have not.
+      void this.kernel.cache?.invalidate([], [from, to]);
+      throw error;
+    }
+  }
+
+  /** Renaming over a file is how editors save, so it makes a version at once. */
+  saveRenamed(inodes: readonly LiveInode[], pid: number): void {
+    for (const inode of inodes) this.saves.publish(inode);
+    this.tree.commit('save', programOf(pid));
+  }
+
+  open(node: NodeId, flags: number, caller: Caller): Opened {
+    const truncates = (flags & constants.O_TRUNC) !== 0;
+    if (truncates || flags & (constants.O_WRONLY | constants.O_RDWR)) {
+      const inode = this.changeable(node);
+      if (truncates) this.truncateOnOpen(inode, caller);
+    }
+    const version = node >= FIRST_PAST_NODE ? this.past.versionOf(node) : undefined;
+    const handle = this.files.add({ node, inode: this.inode(node), version }, flags, truncates);
+    return { handle, keepCache: this.kernel.keepsCache(node) };
+  }
+
+  /** fsync of a file, or with no handle of a directory. */
+  sync(handle?: HandleId): Promise<void> {
+    if (handle === undefined) this.tree.commit('change');
+    else this.files.sync(handle);
+    return this.volume.store.sync();
+  }
+
+  /** What the reply to a request that wrote should wait for, if the disk has fallen behind. */
+  pressure(): Promise<void> | undefined {
+    return this.volume.store.pressure();
+  }
+
+  /** The entries after a position. The directory must not change while they are being read. */
+  *entries(node: NodeId, after: number): Generator<DirectoryEntry> {
+    if (node >= FIRST_PAST_NODE) {
+      yield* this.past.entries(node, after);
+      return;
+    }
+    const directory = this.tree.get(node);
+    if (!isDirectory(directory)) throw new Refusal('ENOTDIR');
+    if (directory.places.length === 0) return;
+    yield* dots({ space: 0, inode: node }, { space: 0, inode: directory.places[0].parent }, after);
+    if (node === ROOT && this.options.showVersions && after < VERSIONS_POSITION) {
+      const hidden = this.namespace.find({ parent: ROOT, name: this.versionsName });
+      if (!hidden) yield this.past.listEntry(this.versionsName, VERSIONS_POSITION);
+    }
+    yield* storedEntries(this.volume.names, directory, 0, after);
+  }
+
+  usage(): Usage {
+    const { store, head, tip } = this.volume;
+    const freeBytes = store.space.available;
+    const freeFiles = Math.min(FIRST_PAST_NODE - head.nextInode, Math.floor(freeBytes / VERSION_BYTES));
+    return {
+      totalBytes: store.space.usedBytes + freeBytes,
+      freeBytes,
+      files: tip.tree.rank + freeFiles,
+      freeFiles,
+    };
+  }
+
+  private liveAttributes(inode: LiveInode): Attributes {
+    return attributesOf(inode, { node: inode.number, space: 0, volatile: false }, inode.unsaved?.editor);
+  }
+
+  private changeable(node: NodeId): LiveInode {
+    if (node >= FIRST_PAST_NODE || this.options.readOnly) throw new Refusal('EROFS');
+    return this.tree.get(node);
+  }
+
+  private growable(node: NodeId): LiveInode {
+    const directory = this.changeable(node);
+    this.saves.claim(VERSION_BYTES);
+    return directory;
+  }
+
+  private refuseVersionsName(place: Place): void {
+    if (place.name === this.versionsName && !this.namespace.find(place)) throw new Refusal('EROFS');
+  }
+
+  private replaceXattrs(inode: LiveInode, xattrs: readonly Xattr[]): void {
+    inode.xattrs = xattrs;
+    inode.ctime = now();
+    this.tree.change(inode);
+  }
+
+  private truncate(
+    inode: LiveInode,
+    size: number,
+    { pid, handle }: { pid: number; handle?: HandleId },
+  ): void {
+    if (!isFile(inode)) throw new Refusal(isDirectory(inode) ? 'EISDIR' : 'EINVAL');
+    checkSize(size);
+    if (handle !== undefined) return this.files.truncate(handle, size, pid);
+    const beingWritten = inode.unsaved !== undefined;
+    try {
+      this.saves.edit(inode, pid).resize(size);
+    } finally {
+      if (!beingWritten) this.saves.publish(inode);
+    }
+  }
+
+  /** The kernel leaves it to us to drop privileges when the truncation comes with the open. */
+  private truncateOnOpen(inode: LiveInode, caller: Caller): void {
+    this.saves.edit(inode, caller.pid).resize(0);
+    if (caller.uid === 0) return;
+    const dropped = SETUID | ((inode.mode & SETGID_AND_RUNNABLE) === SETGID_AND_RUNNABLE ? 0o2000 : 0);
+    if (inode.mode & dropped) this.files.onStale(inode.number);
+    inode.mode &= ~dropped;
+  }
+
+  private describe(node: NodeId): Binary {
+    try {
+      if (node >= FIRST_PAST_NODE) return this.past.describe(node);
+      const path = this.tree.pathOf(this.tree.get(node));
+      return `${path === undefined ? 'an unlinked file' : `/${path}`} in version ${this.volume.tip.number}`;
+    } catch {
+      return `inode ${node}`;
+    }
+  }
+}

@@ -1,0 +1,70 @@
+import type { FileEditor } from '../blocks/file-editor.js';
+import type { Binary } from '../encoding/bytes.js';
+import { rankOf, type List } from '../flexlist/node.js';
+import type { Inode, Place, Time, Xattr } from '../format/inode.js';
+import type { InodeNumber } from '../format/kinds.js';
+
+/** Writes that no version holds yet, and what versions show in their place. */
+export interface Unsaved {
+  readonly editor: FileEditor;
+  /** When the first of them came, in `performance.now` time. */
+  readonly since: number;
+  readonly mtime: Time;
+  readonly ctime: Time;
+  program: Binary;
+}
+
+/** An inode of the live tree. `content` of a file is what was last saved; of a directory, every live name. */
+export class LiveInode implements Inode {
+  readonly number: InodeNumber;
+  mode!: number;
+  uid!: number;
+  gid!: number;
+  device!: number;
+  atime!: Time;
+  mtime!: Time;
+  ctime!: Time;
+  places!: readonly Place[];
+  subdirectories!: number;
+  target!: Binary;
+  xattrs!: readonly Xattr[];
+  content: List;
+
+  unsaved: Unsaved | undefined;
+  /** A new file is in no version until its first save, so that none holds it empty or half written. */
+  withheld = false;
+  /** For a directory: how many of its names are of withheld files, and its list without them. */
+  withheldNames = 0;
+  savedNames: List;
+  opens = 0;
+
+  constructor(inode: Inode) {
+    this.number = inode.number;
+    this.assign(inode);
+  }
+
+  get size(): number {
+    return this.unsaved ? this.unsaved.editor.size : rankOf(this.content);
+  }
+
+  assign(inode: Inode): void {
+    this.mode = inode.mode;
+    this.uid = inode.uid;
+    this.gid = inode.gid;
+    this.device = inode.device;
+    this.atime = inode.atime;
+    this.mtime = inode.mtime;
+    this.ctime = inode.ctime;
+    this.places = inode.places;
+    this.subdirectories = inode.subdirectories;
+    this.target = inode.target;
+    this.xattrs = inode.xattrs;
+    this.content = inode.content;
+  }
+
+  /** The inode as the next version will hold it. */
+  saved(): Inode {
+    if (this.unsaved) return { ...this, mtime: this.unsaved.mtime, ctime: this.unsaved.ctime };
+    return this.withheldNames > 0 ? { ...this, content: this.savedNames } : this;
+  }
+}

@@ -1,0 +1,140 @@
+import { BoundedCache } from '../bounded-cache.js';
+import type { Binary } from '../encoding/bytes.js';
+import type { Link, List } from '../flexlist/node.js';
+import { findKey } from '../flexlist/search.js';
+import { ROOT, inodeLeaf, inodeOf, typeOf, type Inode } from '../format/inode.js';
+import type { InodeNumber } from '../format/kinds.js';
+import type { Version } from '../format/version.js';
+import { joinPath, type Path } from '../volume/tree.js';
+import type { Draft, Volume } from '../volume/volume.js';
+import { Refusal } from './errno.js';
+import { LiveInode } from './live-inode.js';
+
+const CACHED_INODES = 32768;
+
+/** The tip's tree with the changes that are not in a version yet. */
+export class LiveTree {
+  /** Called when the first such change is made. */
+  onChange: () => void = () => {};
+  private readonly changed = new Set<LiveInode>();
+  /** Inodes that cannot be loaded again from the tip: changed, open, or unlinked but still known to the kernel. */
+  private readonly held = new Map<InodeNumber, LiveInode>();
+  private readonly cache = new BoundedCache<InodeNumber, LiveInode>(CACHED_INODES, (inode) =>
+    inode.xattrs.reduce((cost, { value }) => cost + 1 + (value.length >> 9), 1 + (inode.places.length >> 3)),
+  );
+
+  constructor(
+    readonly volume: Volume,
+    private readonly isKnownToKernel: (number: InodeNumber) => boolean,
+  ) {}
+
+  get hasChanges(): boolean {
+    return this.changed.size > 0;
+  }
+
+  get(number: InodeNumber): LiveInode {
+    let inode = this.held.get(number) ?? this.cache.get(number);
+    if (inode) return inode;
+    const stored = this.stored(number);
+    // A rollback has taken it away.
+    if (!stored) throw new Refusal('ESTALE');
+    this.cache.set(number, (inode = new LiveInode(stored)));
+    return inode;
+  }
+
+  pathOf(inode: Inode): Path | undefined {
+    let path: Path = '';
+    for (let at = inode; at.number !== ROOT; at = this.get(at.places[0].parent)) {
+      if (at.places.length === 0) return undefined;
+      path = path === '' ? at.places[0].name : joinPath(at.places[0].name, path);
+    }
+    return path;
+  }
+
+  hold(inode: LiveInode): void {
+    this.held.set(inode.number, inode);
+  }
+
+  /** Lets an inode leave memory, unless something still needs it there. */
+  loosen(number: InodeNumber): void {
+    const inode = this.held.get(number);
+    if (!inode || inode.opens > 0 || inode.unsaved || inode.withheldNames > 0 || this.changed.has(inode))
+      return;
+    if (inode.places.length > 0) this.cache.set(number, inode);
+    else if (this.isKnownToKernel(number)) return;
+    else this.cache.delete(number);
+    this.held.delete(number);
+  }
+
+  /** Marks an inode for the next version. */
+  change(inode: LiveInode): void {
+    this.hold(inode);
+    if (!inode.withheld && this.changed.add(inode).size === 1) this.onChange();
+  }
+
+  /** Puts a name into a directory. The caller sees to times and to the inode's places. */
+  enter(directory: LiveInode, name: Binary, inode: LiveInode): void {
+    const entry = { name, target: inode.number, type: typeOf(inode) };
+    this.editNames(directory, inode.withheld ? 1 : 0, (list) => this.volume.names.put(list, entry));
+  }
+
+  leave(directory: LiveInode, name: Binary, inode: LiveInode): void {
+    this.editNames(directory, inode.withheld ? -1 : 0, (list) => this.volume.names.remove(list, name));
+  }
+
+  /** Lets a withheld file into versions. */
+  admit(inode: LiveInode): void {
+    if (!inode.withheld) return;
+    for (const { parent, name } of inode.places) {
+      const directory = this.get(parent);
+      const entry = { name, target: inode.number, type: typeOf(inode) };
+      const last = directory.withheldNames === 1;
+      directory.savedNames = last ? undefined : this.volume.names.put(directory.savedNames, entry);
+      directory.withheldNames--;
+      this.change(directory);
+    }
+    inode.withheld = false;
+  }
+
+  /** Makes a version of the changes. If that fails, they are kept for the next attempt. */
+  commit(cause: Draft['cause'], program?: Binary): Version | undefined {
+    if (this.changed.size === 0) return undefined;
+    const { volume } = this;
+    let table: List = volume.tip.tree;
+    for (const inode of this.changed) {
+      if (inode.places.length > 0) table = volume.editor.put(table, inodeLeaf(inode.saved()));
+      else table = volume.editor.remove(table, inode.number);
+    }
+    const version = volume.commit({ tree: table as Link, cause, program });
+    const committed = [...this.changed];
+    this.changed.clear();
+    for (const { number } of committed) this.loosen(number);
+    return version;
+  }
+
+  /** Follows a new tip. All must be committed. An open file that the tip lacks lives on as if unlinked. */
+  reload(): void {
+    this.cache.clear();
+    for (const inode of [...this.held.values()]) {
+      const stored = this.stored(inode.number);
+      if (stored) inode.assign(stored);
+      else inode.places = [];
+      this.loosen(inode.number);
+    }
+  }
+
+  private stored(number: InodeNumber): Inode | undefined {
+    const leaf = findKey(this.volume.nodes, this.volume.tip.tree, number);
+    return leaf && inodeOf(leaf);
+  }
+
+  private editNames(directory: LiveInode, withheld: number, edit: (list: List) => List): void {
+    const content = edit(directory.content);
+    if (directory.withheldNames === 0) directory.savedNames = withheld > 0 ? directory.content : undefined;
+    else if (withheld === 0) directory.savedNames = edit(directory.savedNames);
+    directory.content = content;
+    directory.withheldNames += withheld;
+    if (withheld > 0) this.hold(directory);
+    else this.change(directory);
+  }
+}

@@ -1,0 +1,139 @@
+import type { Binary } from '../encoding/bytes.js';
+import { ROOT, isDirectory, newInode, now, type Place, type Time } from '../format/inode.js';
+import { Refusal } from './errno.js';
+import { LiveInode } from './live-inode.js';
+import type { LiveTree } from './live-tree.js';
+import { FIRST_PAST_NODE, LINK_MAX, NAME_MAX, type Caller } from './types.js';
+
+const SETGID = 0o2000;
+
+export const RENAME_NOREPLACE = 1;
+export const RENAME_EXCHANGE = 2;
+
+export interface NewNode {
+  readonly mode: number;
+  readonly device?: number;
+  readonly target?: Binary;
+  /** A file that is being created and opened. */
+  readonly withheld?: boolean;
+}
+
+export function checkName(name: Binary): void {
+  if (name.length > NAME_MAX) throw new Refusal('ENAMETOOLONG');
+}
+
+/**
+ * The calls that add, remove and move names. Permissions are the kernel's to check. Each call makes all its
+ * checks before it changes anything.
+ */
+export class Namespace {
+  constructor(private readonly tree: LiveTree) {}
+
+  find({ parent, name }: Place): LiveInode | undefined {
+    checkName(name);
+    const directory = this.tree.get(parent);
+    if (!isDirectory(directory)) throw new Refusal('ENOTDIR');
+    const entry = this.tree.volume.names.find(directory.content, name);
+    return entry && this.tree.get(entry.target);
+  }
+
+  /** Makes an inode that has no name yet. */
+  make(parent: LiveInode, node: NewNode, caller: Caller): LiveInode {
+    const number = this.tree.volume.allocateInode();
+    if (number >= FIRST_PAST_NODE) throw new Refusal('ENOSPC');
+    const inherits = (parent.mode & SETGID) !== 0;
+    const mode = inherits && isDirectory(node) ? node.mode | SETGID : node.mode;
+    const inode = new LiveInode(
+      newInode(number, mode, inherits ? { uid: caller.uid, gid: parent.gid } : caller),
+    );
+    inode.device = node.device ?? 0;
+    inode.target = node.target ?? '';
+    inode.withheld = node.withheld ?? false;
+    return inode;
+  }
+
+  create(place: Place, node: NewNode, caller: Caller): LiveInode {
+    this.checkFree(place);
+    const inode = this.make(this.tree.get(place.parent), node, caller);
+    this.attach(place, inode, inode.ctime);
+    return inode;
+  }
+
+  link(place: Place, inode: LiveInode): void {
+    if (isDirectory(inode)) throw new Refusal('EPERM');
+    if (inode.places.length >= LINK_MAX) throw new Refusal('EMLINK');
+    this.checkFree(place);
+    this.attach(place, inode, now());
+  }
+
+  remove(place: Place, directory: boolean): void {
+    const inode = this.existing(place);
+    this.checkRemovable(inode, directory);
+    this.detach(place, inode, now());
+  }
+
+  /** Returns the inodes that moved if a file was replaced, since that counts as a save. */
+  rename(from: Place, to: Place, flags: number): LiveInode[] {
+    if (flags !== 0 && flags !== RENAME_NOREPLACE && flags !== RENAME_EXCHANGE) throw new Refusal('EINVAL');
+    const source = this.existing(from);
+    const exchange = flags === RENAME_EXCHANGE;
+    const target = exchange ? this.existing(to) : this.find(to);
+    if (target && flags === RENAME_NOREPLACE) throw new Refusal('EEXIST');
+    if (target === source) return [];
+    this.checkNoLoop(source, to);
+    if (!target) this.checkFree(to);
+    else if (exchange) this.checkNoLoop(target, from);
+    else this.checkRemovable(target, isDirectory(source));
+
+    const time = now();
+    if (target) this.detach(to, target, time);
+    this.detach(from, source, time);
+    this.attach(to, source, time);
+    if (target && exchange) this.attach(from, target, time);
+    if (!target || isDirectory(target)) return [];
+    return exchange ? [source, target] : [source];
+  }
+
+  private existing(place: Place): LiveInode {
+    const inode = this.find(place);
+    if (!inode) throw new Refusal('ENOENT');
+    return inode;
+  }
+
+  private checkFree(place: Place): void {
+    if (this.find(place)) throw new Refusal('EEXIST');
+    if (this.tree.get(place.parent).places.length === 0) throw new Refusal('ENOENT');
+  }
+
+  private checkRemovable(inode: LiveInode, asDirectory: boolean): void {
+    if (isDirectory(inode) !== asDirectory) throw new Refusal(asDirectory ? 'ENOTDIR' : 'EISDIR');
+    if (asDirectory && inode.content) throw new Refusal('ENOTEMPTY');
+  }
+
+  /** The kernel checks this too, but its picture of the tree may be stale for a moment after a rollback. */
+  private checkNoLoop(moving: LiveInode, to: Place): void {
+    if (!isDirectory(moving)) return;
+    for (let at: number | undefined = to.parent; at !== ROOT; at = this.tree.get(at).places.at(0)?.parent) {
+      if (at === undefined) throw new Refusal('ENOENT');
+      if (at === moving.number) throw new Refusal('EINVAL');
+    }
+  }
+
+  private attach(place: Place, inode: LiveInode, time: Time): void {
+    const directory = this.tree.get(place.parent);
+    this.tree.enter(directory, place.name, inode);
+    if (isDirectory(inode)) directory.subdirectories++;
+    inode.places = [...inode.places, place];
+    directory.mtime = directory.ctime = inode.ctime = time;
+    this.tree.change(inode);
+  }
+
+  private detach({ parent, name }: Place, inode: LiveInode, time: Time): void {
+    const directory = this.tree.get(parent);
+    this.tree.leave(directory, name, inode);
+    if (isDirectory(inode)) directory.subdirectories--;
+    inode.places = inode.places.filter((place) => place.parent !== parent || place.name !== name);
+    directory.mtime = directory.ctime = inode.ctime = time;
+    this.tree.change(inode);
+  }
+}

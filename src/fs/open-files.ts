@@ -1,0 +1,251 @@
+import { constants } from 'node:fs';
+import { rankOf, type List } from '../flexlist/node.js';
+import type { Inode } from '../format/inode.js';
+import type { VersionNumber } from '../format/kinds.js';
+import { Refusal } from './errno.js';
+import { LiveInode } from './live-inode.js';
+import type { LiveTree } from './live-tree.js';
+import { recentFactsOf } from './processes.js';
+import { VERSION_BYTES, type Saves } from './saves.js';
+import { FILE_SIZE_MAX, type HandleId, type NodeId } from './types.js';
+
+export const FALLOC_KEEP_SIZE = 0x01;
+export const FALLOC_PUNCH_HOLE = 0x02;
+export const FALLOC_ZERO_RANGE = 0x10;
+
+/** Ranks and weights must stay exact in a double, however often a huge file is copied. */
+const TOTAL_WEIGHT_MAX = 2 ** 51;
+
+interface Handle {
+  readonly node: NodeId;
+  readonly inode: Inode;
+  /** The version that an old file belongs to. */
+  readonly version: VersionNumber | undefined;
+  readonly flags: number;
+  readonly openedAt: number;
+  /** The processes that have changed the file through this handle since it was saved; 0 for an unknown one. */
+  writers: number[];
+  /** It created or truncated the file, which is saved on release if nothing is written. */
+  touched: boolean;
+  /** A rollback has changed the file under it, so the kernel's idea of where the file ends may be wrong. */
+  rewound: boolean;
+}
+
+export interface Write {
+  readonly handle: HandleId;
+  readonly offset: number;
+  readonly data: Uint8Array;
+  readonly pid: number;
+  /** The descriptor has O_APPEND, and this is no mapped page. If not given, the flags of the open decide. */
+  readonly append?: boolean;
+}
+
+export interface Extent {
+  readonly handle: HandleId;
+  readonly offset: number;
+}
+
+function processOf(thread: number): number {
+  return recentFactsOf(thread)?.processId ?? 0;
+}
+
+export function checkSize(size: number): void {
+  if (size > FILE_SIZE_MAX) throw new Refusal('EFBIG');
+}
+
+/** Reading and writing through handles, and the rules for when closing one makes a version. */
+export class OpenFiles {
+  /** Called when the kernel's cache of a file has turned out wrong. */
+  onStale: (node: NodeId) => void = () => {};
+  /** Called when a file is opened in a way that allows a writable mapping. */
+  onMappable: () => void = () => {};
+  private readonly handles = new Map<HandleId, Handle>();
+  private nextHandle = 1;
+
+  constructor(
+    private readonly tree: LiveTree,
+    private readonly saves: Saves,
+  ) {}
+
+  get nodes(): NodeId[] {
+    return [...new Set([...this.handles.values()].map(({ node }) => node))];
+  }
+
+  get versions(): VersionNumber[] {
+    return [...this.handles.values()].flatMap(({ version }) => version ?? []);
+  }
+
+  get anyMappable(): boolean {
+    return [...this.handles.values()].some(({ flags }) => (flags & constants.O_RDWR) !== 0);
+  }
+
+  /** The files that were opened before `time` and that the kernel has written mapped pages to. */
+  mappedSince(time: number): Set<NodeId> {
+    const old = [...this.handles.values()].filter(
+      ({ openedAt, writers }) => openedAt < time && writers.includes(0),
+    );
+    return new Set(old.map(({ node }) => node));
+  }
+
+  add(
+    file: { node: NodeId; inode: Inode; version?: VersionNumber },
+    flags: number,
+    touched = false,
+  ): HandleId {
+    const { node, inode, version } = file;
+    this.handles.set(this.nextHandle, {
+      node,
+      inode,
+      version,
+      flags,
+      openedAt: performance.now(),
+      writers: [],
+      touched,
+      rewound: false,
+    });
+    if (inode instanceof LiveInode) {
+      inode.opens++;
+      this.tree.hold(inode);
+    }
+    if (flags & constants.O_RDWR) this.onMappable();
+    return this.nextHandle++;
+  }
+
+  read({ handle, offset }: Extent, length: number): Uint8Array[] {
+    const { inode } = this.get(handle);
+    if (inode instanceof LiveInode && inode.unsaved)
+      return inode.unsaved.editor.read(offset, offset + length);
+    return this.tree.volume.files.read(inode.content, offset, offset + length);
+  }
+
+  write({ handle: id, offset, data, pid, append }: Write): void {
+    const handle = this.get(id);
+    const inode = this.writable(handle);
+    const misplaced =
+      handle.rewound && offset !== inode.size && (append ?? (handle.flags & constants.O_APPEND) !== 0);
+    if (misplaced) offset = inode.size;
+    checkSize(offset + data.length);
+    this.saves.write(inode, pid, offset, data);
+    this.noteWriter(handle, pid);
+    if (misplaced) this.onStale(handle.node);
+  }
+
+  truncate(id: HandleId, size: number, pid: number): void {
+    const handle = this.get(id);
+    this.saves.edit(this.writable(handle), pid).resize(size);
+    this.noteWriter(handle, pid);
+  }
+
+  /** Space cannot be set aside in a copy-on-write store, so plain allocation checks for room and extends. */
+  allocate(
+    { handle: id, offset }: Extent,
+    length: number,
+    { mode, pid }: { mode: number; pid: number },
+  ): void {
+    const handle = this.get(id);
+    const inode = this.writable(handle);
+    if (mode & ~(FALLOC_KEEP_SIZE | FALLOC_PUNCH_HOLE | FALLOC_ZERO_RANGE)) throw new Refusal('EOPNOTSUPP');
+    const end = offset + length;
+    checkSize(end);
+    const clears = (mode & (FALLOC_PUNCH_HOLE | FALLOC_ZERO_RANGE)) !== 0;
+    const size = mode & FALLOC_KEEP_SIZE ? inode.size : Math.max(inode.size, end);
+    if (!clears && end - inode.size > this.tree.volume.store.space.available) throw new Refusal('ENOSPC');
+    if (!clears && size === inode.size) return;
+    const editor = this.saves.edit(inode, pid);
+    this.noteWriter(handle, pid);
+    if (clears) editor.punch(offset, end);
+    editor.resize(size);
+  }
+
+  /** Shares the blocks and nodes of the source; returns the bytes copied. */
+  copy({ from, to, length, pid }: { from: Extent; to: Extent; length: number; pid: number }): number {
+    const { volume } = this.tree;
+    const handle = this.get(to.handle);
+    const inode = this.writable(handle);
+    const source = this.listOf(from.handle);
+    const count = Math.min(length, rankOf(source) - from.offset);
+    if (count <= 0) return 0;
+    checkSize(to.offset + count);
+    if (volume.head.layer2.weight + volume.tip.tree.weight > TOTAL_WEIGHT_MAX) throw new Refusal('ENOSPC');
+    this.saves.claim(VERSION_BYTES);
+    const part = volume.files.extract(source, from.offset, from.offset + count);
+    this.saves.edit(inode, pid).paste(to.offset, part);
+    this.noteWriter(handle, pid);
+    return count;
+  }
+
+  seek({ handle, offset }: Extent, wanted: 'data' | 'hole'): number {
+    const list = this.listOf(handle);
+    const found = this.tree.volume.files.seek(list, offset, wanted);
+    if (offset < 0 || offset >= rankOf(list) || (wanted === 'data' && found === rankOf(list))) {
+      throw new Refusal('ENXIO');
+    }
+    return found;
+  }
+
+  /**
+   * One descriptor is being closed. A child that only inherited it closes it too, in the middle of its
+   * parent's save, so only a close by a writer makes a version. `release` catches the rest.
+   */
+  flush(id: HandleId, pid: number): void {
+    const handle = this.get(id);
+    const { writers, inode } = handle;
+    if (writers.length === 0 || inode.places.length === 0) return;
+    const closer = processOf(pid);
+    if (closer === 0 || writers.includes(closer) || writers.includes(0)) this.save(handle);
+  }
+
+  /** fsync: saves the file whoever wrote it. */
+  sync(id: HandleId): void {
+    const handle = this.get(id);
+    if (handle.inode instanceof LiveInode) this.save(handle);
+  }
+
+  release(id: HandleId): void {
+    const handle = this.get(id);
+    const { inode } = handle;
+    this.handles.delete(id);
+    if (!(inode instanceof LiveInode)) return;
+    inode.opens--;
+    try {
+      if (inode.places.length === 0) {
+        if (inode.opens === 0) this.saves.drop(inode);
+      } else if (inode.unsaved && (inode.opens === 0 || handle.touched || handle.writers.length > 0)) {
+        this.saves.save(inode);
+      }
+    } finally {
+      this.tree.loosen(inode.number);
+    }
+  }
+
+  noteRewound(): void {
+    for (const handle of this.handles.values()) handle.rewound = true;
+  }
+
+  private save(handle: Handle): void {
+    this.saves.save(handle.inode as LiveInode);
+    handle.writers = [];
+    handle.touched = false;
+  }
+
+  private noteWriter(handle: Handle, thread: number): void {
+    const writer = processOf(thread);
+    if (!handle.writers.includes(writer)) handle.writers.push(writer);
+  }
+
+  private listOf(id: HandleId): List {
+    const { inode } = this.get(id);
+    return inode instanceof LiveInode && inode.unsaved ? inode.unsaved.editor.current() : inode.content;
+  }
+
+  private writable({ inode }: Handle): LiveInode {
+    if (!(inode instanceof LiveInode)) throw new Refusal('EROFS');
+    return inode;
+  }
+
+  private get(id: HandleId): Handle {
+    const handle = this.handles.get(id);
+    if (!handle) throw new Refusal('EBADF');
+    return handle;
+  }
+}

@@ -1,0 +1,125 @@
+import { FileEditor } from '../blocks/file-editor.js';
+import { now } from '../format/inode.js';
+import type { LiveInode } from './live-inode.js';
+import type { LiveTree } from './live-tree.js';
+import { programOf } from './processes.js';
+
+/** Pending writes of all files together. */
+const PENDING_BYTES = 32 * 2 ** 20;
+
+/** About what a version takes, apart from its data. */
+export const VERSION_BYTES = 4096;
+
+/** The files that have writes which no version holds yet, and the way from there into a version. */
+export class Saves {
+  /** Called when a file gets its first unsaved write. */
+  onUnsaved: () => void = () => {};
+  /** Oldest first. */
+  private readonly unsaved = new Set<LiveInode>();
+  /** At least the bytes that the editors hold. */
+  private pendingBytes = 0;
+
+  constructor(private readonly tree: LiveTree) {}
+
+  /** Refuses with ENOSPC unless the store has room for this much more. */
+  claim(bytes: number): void {
+    const { store } = this.tree.volume;
+    store.space.claim(bytes, () => store.pendingBytes + this.countPending());
+  }
+
+  /** The editor of a file whose content `thread` is about to change. */
+  edit(inode: LiveInode, thread: number): FileEditor {
+    if (!inode.unsaved) {
+      const { files, nodes } = this.tree.volume;
+      const editor = new FileEditor(files, nodes, inode.content);
+      const { mtime, ctime } = inode;
+      inode.unsaved = { editor, since: performance.now(), mtime, ctime, program: '' };
+      this.tree.hold(inode);
+      this.unsaved.add(inode);
+      this.onUnsaved();
+    }
+    inode.unsaved.program = programOf(thread) || inode.unsaved.program;
+    inode.mtime = inode.ctime = now();
+    return inode.unsaved.editor;
+  }
+
+  /** Whatever can fail comes first, so a write that fails has changed nothing. */
+  write(inode: LiveInode, thread: number, offset: number, data: Uint8Array): void {
+    const { store } = this.tree.volume;
+    this.claim(data.length + (inode.unsaved ? 0 : VERSION_BYTES));
+    if (this.pendingBytes > PENDING_BYTES && this.countPending() > PENDING_BYTES / 2) {
+      for (const each of this.unsaved) each.unsaved?.editor.finish();
+    }
+    inode.unsaved?.editor.makeRoom();
+    store.stream();
+    this.edit(inode, thread).write(offset, data);
+    this.pendingBytes += data.length;
+  }
+
+  /** Puts a file's writes into the live tree, for the next version to hold. */
+  publish(inode: LiveInode): void {
+    if (!inode.unsaved) return;
+    const content = inode.unsaved.editor.finish();
+    this.tree.admit(inode);
+    inode.content = content;
+    this.drop(inode);
+    this.tree.change(inode);
+  }
+
+  /** Makes a version that holds the file as it is now. */
+  save(inode: LiveInode): void {
+    const program = inode.unsaved?.program;
+    this.publish(inode);
+    this.tree.commit(program === undefined ? 'change' : 'save', program);
+  }
+
+  /** Saves named files that are still being written, in one version that says so. */
+  autosave(isDue: (since: number, inode: LiveInode) => boolean = () => true): void {
+    const due = [...this.unsaved].filter(
+      (inode) => inode.places.length > 0 && isDue(this.sinceOf(inode), inode),
+    );
+    if (due.length === 0) return;
+    const program = due[0].unsaved?.program;
+    const failures: unknown[] = [];
+    for (const inode of due) {
+      try {
+        this.publish(inode);
+      } catch (error) {
+        failures.push(error);
+      }
+    }
+    this.tree.commit('autosave', program);
+    if (failures.length > 0) throw failures[0];
+  }
+
+  /** When the oldest unsaved write was made, to a named file if there is one. */
+  get oldest(): number | undefined {
+    const [first] = this.unsaved;
+    return first && this.sinceOf([...this.unsaved].find((inode) => inode.places.length > 0) ?? first);
+  }
+
+  get count(): number {
+    return this.unsaved.size;
+  }
+
+  /** Forgets a file's unsaved writes. */
+  drop(inode: LiveInode): void {
+    inode.unsaved = undefined;
+    this.unsaved.delete(inode);
+  }
+
+  /** Puts the writes of unlinked files into their inodes, which makes no version. */
+  publishUnlinked(): void {
+    for (const inode of this.unsaved) if (inode.places.length === 0) this.publish(inode);
+  }
+
+  private sinceOf(inode: LiveInode): number {
+    return inode.unsaved?.since ?? Infinity;
+  }
+
+  private countPending(): number {
+    this.pendingBytes = 0;
+    for (const { unsaved } of this.unsaved) this.pendingBytes += unsaved?.editor.pendingBytes ?? 0;
+    return this.pendingBytes;
+  }
+}

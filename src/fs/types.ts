@@ -1,0 +1,112 @@
+/** What passes between the filesystem and a driver. */
+import type { Binary } from '../encoding/bytes.js';
+import { rankOf, weightOf, type Id } from '../flexlist/node.js';
+import { FileType, typeOf, type Inode, type Place, type Time } from '../format/inode.js';
+import type { InodeNumber } from '../format/kinds.js';
+
+/** How a driver names a file. A live file's is its inode number; those under `.versions` start at 2^32. */
+export type NodeId = InodeNumber;
+export type HandleId = Id<'handle'>;
+
+export const FIRST_PAST_NODE = 2 ** 32;
+export const VERSIONS_NAME = '.versions';
+export const NAME_MAX = 255;
+export const LINK_MAX = 65000;
+export const FILE_SIZE_MAX = 2 ** 44;
+
+export interface Caller {
+  readonly uid: number;
+  readonly gid: number;
+  /** The calling thread, or 0 if it is not known. */
+  readonly pid: number;
+}
+
+/** `st_ino` is `space * 2^32 + inode`. Live files are in space 0, so no old file shares a number with one. */
+export interface Identity {
+  readonly space: number;
+  readonly inode: number;
+}
+
+export interface Attributes extends Identity {
+  readonly node: NodeId;
+  readonly mode: number;
+  readonly links: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly device: number;
+  readonly size: number;
+  /** In units of 512 bytes. Holes do not count. */
+  readonly blocks: number;
+  readonly atime: Time;
+  readonly mtime: Time;
+  readonly ctime: Time;
+  /** The kernel must ask again each time, because the answer changes with no request that it sees. */
+  readonly volatile: boolean;
+}
+
+export interface AttributeChanges {
+  mode?: number;
+  uid?: number;
+  gid?: number;
+  size?: number;
+  atime?: Time;
+  mtime?: Time;
+}
+
+export interface DirectoryEntry extends Identity {
+  readonly name: Binary;
+  readonly type: number;
+  /** Where a listing resumes after this entry. */
+  readonly position: number;
+  /** False for `.`, `..` and the like, which a driver must not offer to the kernel's cache. */
+  readonly plain: boolean;
+}
+
+export interface Opened {
+  readonly handle: HandleId;
+  /** What the kernel has cached of the file is still right. */
+  readonly keepCache: boolean;
+}
+
+export interface Usage {
+  readonly totalBytes: number;
+  readonly freeBytes: number;
+  readonly files: number;
+  readonly freeFiles: number;
+}
+
+/** How a driver makes the kernel forget. Requests must go on being served while these wait. */
+export interface KernelCache {
+  invalidate(nodes: readonly NodeId[], names: readonly Place[]): Promise<void>;
+  /** Expires every cached name in one step; false if the kernel cannot. */
+  expireAllNames(): Promise<boolean>;
+}
+
+const DIRECTORY_SIZE = 4096;
+
+/** `unsaved` gives the size and weight of a file that is being written. */
+export function attributesOf(
+  inode: Inode,
+  as: { node: NodeId; space: number; volatile: boolean },
+  unsaved?: { size: number; weight: number },
+): Attributes {
+  const type = typeOf(inode);
+  const directory = type === FileType.directory;
+  const { length } = inode.places;
+  return {
+    node: as.node,
+    space: as.space,
+    inode: inode.number,
+    mode: inode.mode,
+    links: directory && length > 0 ? 2 + inode.subdirectories : length,
+    uid: inode.uid,
+    gid: inode.gid,
+    device: inode.device,
+    size: directory ? DIRECTORY_SIZE : (unsaved?.size ?? rankOf(inode.content) + inode.target.length),
+    blocks: Math.ceil((unsaved?.weight ?? weightOf(inode.content)) / 512),
+    atime: inode.atime,
+    mtime: inode.mtime,
+    ctime: inode.ctime,
+    volatile: as.volatile,
+  };
+}

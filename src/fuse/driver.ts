@@ -1,0 +1,33 @@
+import type { FileSystem } from '../fs/filesystem.js';
+
+export const DRIVER_NAMES = ['native', 'fuse-native'] as const;
+export type DriverName = (typeof DRIVER_NAMES)[number];
+
+export interface MountSettings {
+  readonly directory: string;
+  /** Shown as the mount's source, which is how commands find the store. */
+  readonly source: string;
+  readonly readOnly: boolean;
+  readonly allowOther: boolean;
+}
+
+export interface Mounted {
+  /** Resolves when the kernel has let go of the mount. */
+  readonly ended: Promise<void>;
+  /** Stops serving, and detaches the mount if it is still there. `last` runs when no request can follow it. */
+  close(last: () => void): Promise<void>;
+}
+
+export type Driver = (fs: FileSystem, settings: MountSettings) => Promise<Mounted>;
+
+/** The kernel checks permissions, against the attributes that we give it. */
+export function mountOptions({ source, readOnly, allowOther }: MountSettings): string[] {
+  return [
+    `fsname=${source.replace(/[\\,]/g, '\\$&')}`,
+    'subtype=flexfs',
+    'default_permissions',
+    'noatime',
+    ...(readOnly ? ['ro'] : []),
+    ...(allowOther ? ['allow_other'] : []),
+  ];
+}

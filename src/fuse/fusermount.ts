@@ -1,0 +1,35 @@
+import { execFile } from 'node:child_process';
+import { statfsSync } from 'node:fs';
+import { promisify } from 'node:util';
+import { UnableError, codeOf } from '../errors.js';
+
+const run = promisify(execFile);
+
+/** True if the mount's daemon has died. Never call it from the daemon of that mount. */
+export function isStale(directory: string): boolean {
+  try {
+    statfsSync(directory);
+    return false;
+  } catch (error) {
+    return codeOf(error) === 'ENOTCONN' || codeOf(error) === 'ECONNABORTED';
+  }
+}
+
+/** `lazy` detaches the mount even if programs are using it. */
+export async function unmountDirectory(directory: string, lazy: boolean): Promise<void> {
+  for (const program of ['fusermount3', 'fusermount']) {
+    try {
+      await run(program, [lazy ? '-uz' : '-u', '--', directory], {
+        cwd: '/',
+        env: { ...process.env, LC_ALL: 'C' },
+      });
+      return;
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') continue;
+      const reason = String((error as { stderr?: string }).stderr).trim();
+      if (!reason.endsWith('busy')) throw new UnableError(`cannot unmount ${directory}: ${reason}`);
+      throw new UnableError(`${directory} is busy; close its files and leave its folders, or use --force`);
+    }
+  }
+  throw new UnableError('fusermount3 is not installed; install the fuse3 package');
+}
