@@ -8,8 +8,6 @@ bash scripts/setup.sh git rsync sqlite3 vim attr util-linux
 FLEXFS_TEST_ROOT=$(mktemp -d "${TMPDIR:-/tmp}/flexfs-test.XXXXXX")
 chmod 755 "$FLEXFS_TEST_ROOT"
 export FLEXFS_TEST_ROOT
-# Node reads this whole bundle at each start, and the tests start it thousands of times.
-unset NODE_EXTRA_CA_CERTS
 
 status=0
 node_modules/.bin/tap --reporter=tap "$@" | node scripts/summarise-tap.js || status=$?

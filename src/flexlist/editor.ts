@@ -148,8 +148,10 @@ export class ListEditor {
     let { below: left, after: right } = node;
     for (let i = path.length - 1; i >= 0; i--) {
       const { level, below, after } = path[i].node;
-      if (path[i].wentBelow) right = inner(level, right, after);
-      else left = inner(level, below, left);
+      // Among ties, a small remainder has to sink into its sibling, or repeated splits would build a chain.
+      const tied = level === (path.at(i + 1)?.node ?? node).level;
+      if (path[i].wentBelow) right = tied ? (this.join(right, after, level) as Link) : inner(level, right, after);
+      else left = tied ? (this.join(below, left, level) as Link) : inner(level, below, left);
     }
     return { left, right, level: node.level };
   }

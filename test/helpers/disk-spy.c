@@ -1,0 +1,105 @@
+/*
+ * Preloaded into a daemon. Journals every write, truncation, sync and rename under $SPY_ROOT to $SPY_JOURNAL,
+ * and fails a kind of call with EIO while the file $SPY_JOURNAL.fail-read, -write or -sync exists.
+ */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#define REAL(name) ((__typeof__(&name))dlsym(RTLD_NEXT, #name))
+
+static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+
+static int watched(const char *path) {
+  const char *root = getenv("SPY_ROOT");
+  return strncmp(path, root, strlen(root)) == 0 && (strstr(path, ".db") || strstr(path, ".anchor"));
+}
+
+static int watched_fd(int fd, char *path) {
+  char link[64];
+  snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+  const ssize_t length = readlink(link, path, 4095);
+  path[length < 0 ? 0 : length] = 0;
+  return watched(path);
+}
+
+static int fails(const char *kind) {
+  char flag[4200];
+  snprintf(flag, sizeof flag, "%s.fail-%s", getenv("SPY_JOURNAL"), kind);
+  if (access(flag, F_OK) != 0) return 0;
+  errno = EIO;
+  return 1;
+}
+
+/* A record is a line "kind number size path", and then `size` bytes. */
+static void note(const char *kind, const char *path, long number, const void *data, size_t size) {
+  static int journal = -1;
+  char line[4200];
+  const int length = snprintf(line, sizeof line, "%s %ld %zu %s\n", kind, number, size, path);
+  const struct iovec parts[] = {{line, length}, {(void *)data, size}};
+  pthread_mutex_lock(&turn);
+  if (journal < 0) journal = open(getenv("SPY_JOURNAL"), O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC, 0600);
+  if (writev(journal, parts, 2) < 0) abort();
+  pthread_mutex_unlock(&turn);
+}
+
+ssize_t pread64(int fd, void *data, size_t size, off64_t offset) {
+  char path[4096];
+  return watched_fd(fd, path) && fails("read") ? -1 : REAL(pread64)(fd, data, size, offset);
+}
+
+ssize_t pwrite64(int fd, const void *data, size_t size, off64_t offset) {
+  char path[4096];
+  if (!watched_fd(fd, path)) return REAL(pwrite64)(fd, data, size, offset);
+  if (fails("write")) return -1;
+  const ssize_t written = REAL(pwrite64)(fd, data, size, offset);
+  if (written > 0) note("write", path, offset, data, written);
+  return written;
+}
+
+ssize_t write(int fd, const void *data, size_t size) {
+  char path[4096];
+  const ssize_t written = REAL(write)(fd, data, size);
+  if (written > 0 && watched_fd(fd, path)) note("write", path, lseek(fd, 0, SEEK_CUR) - written, data, written);
+  return written;
+}
+
+int ftruncate64(int fd, off64_t size) {
+  char path[4096];
+  const int result = REAL(ftruncate64)(fd, size);
+  if (result == 0 && watched_fd(fd, path)) note("truncate", path, size, NULL, 0);
+  return result;
+}
+
+/* A sync covers the writes that were over when it began. */
+static int spy_sync(int fd, int (*sync)(int)) {
+  char path[4096];
+  if (!watched_fd(fd, path)) return sync(fd);
+  if (fails("sync")) return -1;
+  note("sync", path, gettid(), NULL, 0);
+  const int result = sync(fd);
+  if (result == 0) note("synced", path, gettid(), NULL, 0);
+  return result;
+}
+
+int fsync(int fd) { return spy_sync(fd, REAL(fsync)); }
+int fdatasync(int fd) { return spy_sync(fd, REAL(fdatasync)); }
+
+int rename(const char *from, const char *to) {
+  const int result = REAL(rename)(from, to);
+  if (result == 0 && watched(from)) note("rename", from, 0, to, strlen(to));
+  return result;
+}
+
+int unlink(const char *path) {
+  const int result = REAL(unlink)(path);
+  if (result == 0 && watched(path)) note("unlink", path, 0, NULL, 0);
+  return result;
+}

@@ -1,0 +1,210 @@
+// A store, a mount point and a state directory of their own, driven through the real CLI and real shells.
+import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import * as fs from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+
+export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
+export const CLI = join(PROJECT, 'dist/cli/main.js');
+export const DRIVERS = process.arch === 'x64' ? ['native', 'fuse-native'] : ['native'];
+
+/** For tests that only root can set up. In CI they run regardless, and so fail without it. */
+export const NEEDS_ROOT = { skip: process.getuid() !== 0 && !process.env.CI && 'needs root' };
+
+const TIMEOUT = { timeout: 120_000, killSignal: 'SIGKILL' };
+
+/** Shell functions for tests: `is WANTED ACTUAL`, `fails MESSAGE COMMAND…` and `latest`. */
+const PRELUDE = `
+  is() { [[ $1 == "$2" ]] || { echo "line \${BASH_LINENO[0]}: wanted '$1', got '$2'" >&2; exit 1; }; }
+  fails() {
+    local wanted=$1 said; shift
+    if said=$("$@" 2>&1); then echo "succeeded: $*" >&2; exit 1; fi
+    [[ $said == *"$wanted"* ]] || { echo "$*: wanted '$wanted', got '$said'" >&2; exit 1; }
+  }
+  latest() { readlink "$MOUNT/.versions/latest"; }
+  set -euo pipefail; trap 'echo "failed: $BASH_COMMAND" >&2' ERR;`;
+
+/** The same for Python, which reaches the system calls that a shell cannot. */
+const PYTHON_PRELUDE = `
+import ctypes, errno, fcntl, mmap, os, stat, subprocess, sys, time
+libc = ctypes.CDLL(None, use_errno=True)
+def call(name, *args):
+    if getattr(libc, name)(*args) < 0: raise OSError(ctypes.get_errno(), name)
+def fails(code, function, *args):
+    try: function(*args)
+    except OSError as error: assert error.errno == code, error
+    else: assert False, 'it succeeded'
+def read(path):
+    with open(path, 'rb') as file: return file.read()
+def write(path, data):
+    with open(path, 'wb') as file: file.write(data)
+def latest(): return int(os.readlink(os.environ['MOUNT'] + '/.versions/latest'))
+def flexfs(*words): return subprocess.run(['flexfs', *map(str, words)], check=True, stdout=subprocess.PIPE).stdout
+`;
+
+/** tap has every Node process that a test starts load its hooks, which takes a second. */
+export function plain(program, words) {
+  return ['env', ['-u', 'NODE_OPTIONS', '-u', 'NODE_EXTRA_CA_CERTS', program, ...words]];
+}
+
+export function scratchDirectory() {
+  const directory = fs.realpathSync(fs.mkdtempSync(join(process.env.FLEXFS_TEST_ROOT ?? tmpdir(), 'flexfs-')));
+  fs.chmodSync(directory, 0o755);
+  return directory;
+}
+
+export function isRunning(pid) {
+  try {
+    const dead = /^State:\s+[ZX]/m.test(fs.readFileSync(`/proc/${pid}/status`, 'utf8'));
+    return !dead || fs.readdirSync(`/proc/${pid}/task`).length > 1;
+  } catch {
+    return false;
+  }
+}
+
+export async function until(what, condition, milliseconds = 30_000) {
+  for (const end = Date.now() + milliseconds; !condition(); await sleep(10)) {
+    if (Date.now() > end) throw new Error(`timed out waiting until ${what}`);
+  }
+}
+
+export class Drive {
+  #children = [];
+
+  constructor(driver = 'native') {
+    this.driver = driver;
+    this.home = scratchDirectory();
+    this.store = join(this.home, 'store.db');
+    this.dir = join(this.home, 'mount');
+    this.state = join(this.home, 'state');
+    fs.mkdirSync(join(this.home, 'bin'));
+    fs.writeFileSync(join(this.home, 'bin/flexfs'), `#!/bin/sh\nexec '${process.execPath}' '${CLI}' "$@"\n`, { mode: 0o755 });
+    const inherited = Object.entries(process.env).filter(([name]) => !/^(NODE_|TAP|_TAP|GIT_)/.test(name));
+    this.env = {
+      ...Object.fromEntries(inherited),
+      PATH: `${this.home}/bin:${process.env.PATH}`,
+      HOME: this.home,
+      XDG_STATE_HOME: this.state,
+      LC_ALL: 'C.UTF-8',
+      TZ: 'UTC',
+      MOUNT: this.dir,
+      STORE: this.store,
+    };
+  }
+
+  /** A drive that goes when the test ends. */
+  static for(t, driver) {
+    const drive = new Drive(driver);
+    t.teardown(() => drive.destroy());
+    return drive;
+  }
+
+  get isMounted() {
+    return this.#mounts().includes(this.dir);
+  }
+
+  get log() {
+    return fs.readFileSync(this.json('status', this.store).log, 'utf8');
+  }
+
+  /** Runs the CLI, in the home directory, and returns its status and output. */
+  run(...words) {
+    return this.#spawn(process.execPath, [CLI, ...words.map(String)], this.home);
+  }
+
+  /** Runs a command that must succeed. */
+  json(...words) {
+    return JSON.parse(this.#checked(this.run(...words, '--json')));
+  }
+
+  mount(...options) {
+    this.json('mount', this.store, this.dir, '--driver', this.driver, ...options);
+    return this;
+  }
+
+  unmount() {
+    this.json('unmount', this.dir);
+    return this;
+  }
+
+  remount(...options) {
+    return this.unmount().mount(...options);
+  }
+
+  /** Runs a script, in the mount if there is one, and returns its output. Any failure throws. */
+  sh(script, cwd = this.isMounted ? this.dir : this.home) {
+    return this.#checked(this.#spawn('bash', ['-c', `${PRELUDE} cd "$0"\n${script}`, cwd], '/'));
+  }
+
+  python(script) {
+    return this.#checked(this.#spawn('python3', ['-c', this.#pythonProgram(script)], '/'));
+  }
+
+  /** Starts a shell script in the mount, and resolves to its process when it has printed a line. */
+  async background(script) {
+    const words = ['-c', `${PRELUDE} cd "$MOUNT"\n${script}`];
+    const child = spawn(...plain('bash', words), { env: this.env, stdio: ['pipe', 'pipe', 'ignore'], detached: true });
+    this.#children.push(child);
+    child.ended = once(child, 'exit');
+    child.lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
+    if ((await child.lines.next()).done) throw new Error('the script ended before it was ready');
+    return child;
+  }
+
+  async stop(child) {
+    if (child.exitCode === null && child.signalCode === null) process.kill(-child.pid, 'SIGKILL');
+    await child.ended;
+  }
+
+  async signal(name, pid = this.json('status', this.store).pid) {
+    process.kill(pid, name);
+    await until('the daemon has gone', () => !isRunning(pid));
+  }
+
+  async destroy() {
+    for (const child of this.#children) await this.stop(child);
+    for (const directory of this.#mounts().reverse()) {
+      if (this.run('unmount', directory, '--force').status !== 0) spawnSync('umount', ['-l', directory], TIMEOUT);
+    }
+    if (this.#mounts().length > 0) throw new Error(`cannot unmount ${this.#mounts()}`);
+    spawnSync('chmod', ['-R', 'u+rwx', this.home]);
+    fs.rmSync(this.home, { recursive: true, force: true });
+  }
+
+  #mounts() {
+    const points = fs.readFileSync('/proc/self/mountinfo', 'utf8').split('\n').map((line) => line.split(' ')[4] ?? '');
+    const unescape = (point) => point.replace(/\\(\d{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8)));
+    return points.filter((point) => point.startsWith(`${this.home}/`)).map(unescape);
+  }
+
+  #pythonProgram(script) {
+    const [indent] = /(?<=\n) */.exec(script);
+    return `${PYTHON_PRELUDE}os.chdir(os.environ['MOUNT'])${script.replaceAll(`\n${indent}`, '\n')}`;
+  }
+
+  #spawn(program, words, cwd) {
+    return spawnSync(...plain(program, words), { cwd, env: this.env, encoding: 'utf8', maxBuffer: 2 ** 28, ...TIMEOUT });
+  }
+
+  #checked({ status, error, stdout, stderr }) {
+    if (status !== 0) throw new Error(`exit ${status ?? error?.code}: ${stderr}${stdout.slice(-2000)}`);
+    return stdout;
+  }
+}
+
+/** Runs a test on a fresh mount with each driver; the volume must pass an audit afterwards. */
+export function mountTest(t, name, body, { drivers = DRIVERS, options = [], skip = false } = {}) {
+  for (const driver of drivers) {
+    t.test(`${name} [${driver}]`, { skip }, async (t) => {
+      const drive = Drive.for(t, driver).mount(...options);
+      await body(drive, t);
+      t.equal(drive.json('audit', drive.store).ok, true, 'audits clean');
+    });
+  }
+}
+
+export const NATIVE_ONLY = { drivers: ['native'] };

@@ -1,0 +1,132 @@
+// Kills the daemon at random moments under a mixed load, and checks after each kill that nothing was lost.
+import assert from 'node:assert/strict';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Worker } from 'node:worker_threads';
+import { isFile } from '../../dist/format/inode.js';
+import { changedInodes } from '../../dist/volume/changed-inodes.js';
+import { openToRead } from '../../dist/volume/open.js';
+import { passesAudit } from './audit.js';
+import { Dice, digest } from './data.js';
+import { CLI, plain } from './drive.js';
+import { contentOf } from './volume.js';
+
+const WRITERS = ['a', 'b', 'c'];
+
+export class KillHarness {
+  acknowledged = 0;
+  /** The hash of each version's tree when it was first seen. A hash covers every byte under it. */
+  trees = [];
+  /** For each path, the digests that it may have now. */
+  #allowed = new Map();
+
+  constructor(drive, seed) {
+    this.drive = drive;
+    this.dice = new Dice(seed);
+    this.journal = join(drive.home, 'acknowledged');
+    drive.json('init', drive.store);
+  }
+
+  async round() {
+    writeFileSync(this.journal, '');
+    await this.#loadAndKill();
+    process.env.XDG_STATE_HOME = this.drive.state;
+    const { volume, anchor } = await openToRead(this.drive.store);
+    try {
+      assert.ok(anchor, 'the anchor vouches for the store');
+      this.#check(volume);
+    } finally {
+      await volume.store.close();
+    }
+  }
+
+  /** Reads the live tree through a fresh mount, and every byte of every version from the store. */
+  async finish() {
+    const { drive } = this;
+    drive.mount();
+    for (const [path, [only]] of this.#allowed) {
+      const file = join(drive.dir, path);
+      assert.equal(existsSync(file) ? digest(readFileSync(file)) : 'none', only);
+    }
+    drive.unmount();
+    const { volume } = await openToRead(drive.store);
+    try {
+      for (const version of volume.versions.from(0)) {
+        assert.equal(version.tree.hash, this.trees[version.number]);
+        this.#filesSavedIn(volume, version);
+      }
+    } finally {
+      await volume.store.close();
+    }
+  }
+
+  async #loadAndKill() {
+    const { drive, dice } = this;
+    const words = [CLI, 'mount', drive.store, drive.dir, '--foreground', '--driver', drive.driver];
+    const daemon = spawn(...plain(process.execPath, words), { env: drive.env, stdio: ['ignore', 'pipe', 'pipe'] });
+    let said = '';
+    daemon.stderr.on('data', (text) => (said += text));
+    const exit = once(daemon, 'exit');
+    // Some kills come while it starts and recovers from the last one.
+    const early = dice.below(10) === 0;
+    let writers = [];
+    await Promise.race([exit, early ? sleep(100 + dice.below(300)) : once(daemon.stdout, 'data')]);
+    if (!early && daemon.exitCode === null) {
+      writers = WRITERS.map((folder) => {
+        const workerData = { mount: drive.dir, folder, journal: this.journal, seed: String(dice.below(2 ** 40)) };
+        return once(new Worker(new URL('./kill-load.js', import.meta.url), { workerData, execArgv: [] }), 'exit');
+      });
+      // A few rounds last until the timer has synced, moved the anchor and checkpointed.
+      await sleep(dice.below(25) === 0 ? 2900 + dice.below(500) : 60 + dice.below(400));
+    }
+    daemon.kill('SIGKILL');
+    assert.deepEqual(await exit, [null, 'SIGKILL'], said);
+    await Promise.all(writers);
+  }
+
+  #filesSavedIn(volume, version) {
+    const tree = volume.versions.treeOf(version);
+    const changes = changedInodes(volume.nodes, { older: volume.versions.parentOf(version)?.tree, newer: version.tree });
+    return [...changes].flatMap(({ newer }) =>
+      newer && isFile(newer) ? [`${tree.pathAt(newer.places[0])} ${digest(contentOf(volume, newer))}`] : [],
+    );
+  }
+
+  #check(volume) {
+    const intended = new Set([...this.#allowed].map(([path, [only]]) => `${path} ${only}`));
+    const acknowledged = [];
+    for (const line of readFileSync(this.journal, 'utf8').split('\n').filter(Boolean)) {
+      const [word, path, hash] = line.split(' ');
+      intended.add(`${path} ${hash}`);
+      if (word === 'did') acknowledged.push(`${path} ${hash}`);
+      this.#allowed.set(path, word === 'did' ? [hash] : [...(this.#allowed.get(path) ?? ['none']), hash]);
+    }
+
+    const known = this.trees.length;
+    for (let i = 0; i < Math.min(known, 200); i++) {
+      const number = i < 20 ? known - 1 - i : this.dice.below(known);
+      assert.equal(volume.versions.get(number).tree.hash, this.trees[number], 'history is unchanged');
+    }
+    const saved = new Set();
+    for (const version of volume.versions.from(known)) {
+      assert.equal(version.number, this.trees.push(version.tree.hash) - 1, 'no version is missing');
+      for (const file of this.#filesSavedIn(volume, version)) saved.add(file);
+    }
+    assert.equal(volume.versions.count, this.trees.length);
+    for (const file of saved) assert.ok(intended.has(file), `a version holds half a save: ${file}`);
+    for (const file of acknowledged) assert.ok(saved.has(file), `an acknowledged save is lost: ${file}`);
+    this.acknowledged += acknowledged.length;
+
+    const tree = volume.versions.treeOf(volume.tip);
+    for (const [path, allowed] of this.#allowed) {
+      const inode = tree.resolve(path);
+      const hash = inode ? digest(contentOf(volume, inode)) : 'none';
+      assert.ok(allowed.includes(hash), `${path} is not as it was last saved`);
+      this.#allowed.set(path, [hash]);
+    }
+    assert.ok(passesAudit(volume, this.dice.below(2 ** 40), { treeSamples: 100, historySamples: 100 }));
+  }
+}

@@ -1,0 +1,90 @@
+// A volume and its filesystem in this process, with no kernel in between.
+import { constants, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { FileSystem } from '../../dist/fs/filesystem.js';
+import { createVolume } from '../../dist/volume/create.js';
+import { OwnedVolume } from '../../dist/volume/owned-volume.js';
+import { scratchDirectory } from './drive.js';
+
+export const CALLER = { uid: 0, gid: 0, pid: 0 };
+const ROOT = 1;
+
+export function contentOf(volume, inode) {
+  return Buffer.concat(volume.files.read(inode.content, 0, Infinity));
+}
+
+export class Workbench {
+  static async create(blockSize = 2048) {
+    const bench = new Workbench();
+    bench.home = scratchDirectory();
+    bench.path = join(bench.home, 'store.db');
+    process.env.XDG_STATE_HOME = bench.home;
+    await createVolume(bench.path, blockSize);
+    await bench.open();
+    return bench;
+  }
+
+  static async for(t, blockSize) {
+    const bench = await Workbench.create(blockSize);
+    t.teardown(() => bench.destroy());
+    return bench;
+  }
+
+  async open() {
+    process.env.XDG_STATE_HOME = this.home;
+    this.owned = await OwnedVolume.open(this.path);
+    this.volume = this.owned.volume;
+    this.fs = new FileSystem(this.volume);
+  }
+
+  /** Drops every cache. */
+  async reopen() {
+    this.fs.saveAll();
+    await this.owned.close();
+    await this.open();
+  }
+
+  async destroy() {
+    await this.volume.store.close();
+    rmSync(this.home, { recursive: true });
+  }
+
+  node(path) {
+    return path === '' ? ROOT : this.fs.lookup(this.place(path), CALLER)?.node;
+  }
+
+  place(path) {
+    const slash = path.lastIndexOf('/');
+    return { parent: this.node(path.slice(0, Math.max(0, slash))), name: path.slice(slash + 1) };
+  }
+
+  mkdir(path) {
+    this.fs.make(this.place(path), { mode: 0o40755 }, CALLER);
+  }
+
+  openFile(path, flags = constants.O_WRONLY) {
+    const node = this.node(path);
+    if (node !== undefined) return this.fs.open(node, flags, CALLER).handle;
+    return this.fs.create(this.place(path), { mode: 0o644, flags }, CALLER).handle;
+  }
+
+  /** Writes at an offset, or with none replaces the content, and closes the file. */
+  save(path, data, offset) {
+    const handle = this.openFile(path, constants.O_WRONLY | (offset === undefined ? constants.O_TRUNC : 0));
+    for (let at = 0; at < data.length; at += 2 ** 17) {
+      this.fs.files.write({ handle, offset: (offset ?? 0) + at, data: data.subarray(at, at + 2 ** 17), pid: 0 });
+    }
+    this.fs.files.flush(handle, 0);
+    this.fs.files.release(handle);
+    return this.volume.tip.number;
+  }
+
+  read(path) {
+    const handle = this.openFile(path, constants.O_RDONLY);
+    try {
+      return Buffer.concat(this.fs.files.read({ handle, offset: 0 }, Infinity));
+    } finally {
+      this.fs.files.release(handle);
+    }
+  }
+}
