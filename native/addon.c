@@ -22,6 +22,11 @@ NAPI_MODULE_INIT() {
       EXPORT("replyEntries", js_reply_entries),
       EXPORT("invalidate", js_invalidate),
       EXPORT("expireAllNames", js_expire_all_names),
+      EXPORT("nextBoundary", js_next_boundary),
+      EXPORT("startFetching", js_start_fetching),
+      EXPORT("stopFetching", js_stop_fetching),
+      EXPORT("submitFetches", js_submit_fetches),
+      EXPORT("awaitFetch", js_await_fetch),
   };
   napi_define_properties(env, exports, sizeof methods / sizeof *methods, methods);
   return exports;

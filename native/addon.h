@@ -1,4 +1,4 @@
-/* The Node-API addon: libfuse 3's low-level API, served on the JavaScript thread. One mount per process. */
+/* The Node-API addon: libfuse 3's low-level API, served on the JavaScript thread, and two hot loops. One mount per process. */
 #pragma once
 
 #include <fuse_lowlevel.h>
@@ -52,6 +52,12 @@ static inline double number_of(napi_env env, napi_value value) {
   return number;
 }
 
+static inline napi_value boolean(napi_env env, bool value) {
+  napi_value result;
+  napi_get_boolean(env, value, &result);
+  return result;
+}
+
 static inline void *bytes_of(napi_env env, napi_value array, size_t *length) {
   void *data = NULL;
   *length = 0;
@@ -77,3 +83,8 @@ METHOD(js_add_entry);
 METHOD(js_reply_entries);
 METHOD(js_invalidate);
 METHOD(js_expire_all_names);
+METHOD(js_next_boundary);
+METHOD(js_start_fetching);
+METHOD(js_stop_fetching);
+METHOD(js_submit_fetches);
+METHOD(js_await_fetch);

@@ -46,9 +46,7 @@ static void expire_all_names(napi_env env, void *data) {
 
 static void finish(napi_env env, napi_status status, void *data) {
   struct job *job = data;
-  napi_value result;
-  napi_get_boolean(env, job->succeeded, &result);
-  napi_resolve_deferred(env, job->done, result);
+  napi_resolve_deferred(env, job->done, boolean(env, job->succeeded));
   napi_delete_async_work(env, job->work);
   free(job->targets);
   free(job->names);

@@ -20,12 +20,6 @@ enum open_flag { KEEP_CACHE = 1, CACHE_ENTRIES = 2, NO_FLUSH = 4 };
 static char entries[1 << 17];
 static size_t entries_size;
 
-static napi_value boolean(napi_env env, bool value) {
-  napi_value result;
-  napi_get_boolean(env, value, &result);
-  return result;
-}
-
 static struct timespec time_at(enum slot slot) {
   return (struct timespec){the_mount.numbers[slot], the_mount.numbers[slot + 1]};
 }

@@ -11,11 +11,19 @@ export interface BlockTables {
   readonly blocks: {
     add(data: Uint8Array): BlockId;
     get(id: BlockId): Uint8Array | undefined;
+    /** Returns a test for whether all that has been added so far has left memory. */
+    whenWritten(): () => boolean;
   };
   readonly hints: {
     get(hash: Hash): { id: number; offset: number | null } | undefined;
     set(hash: Hash, hint: { id: number; offset: null }): void;
   };
+}
+
+/** Reads and checks blocks ahead of need. What `take` returns is valid until the next `request`. */
+export interface BlockFetcher {
+  request(blocks: readonly BlockRef[]): void;
+  take(block: BlockRef): Uint8Array | undefined;
 }
 
 /** Below this, a hint would take about as much room as it could save. */
@@ -26,13 +34,14 @@ const CACHE_BYTES = 16 * 2 ** 20;
 export class BlockStore {
   /** Counts the bytes of new blocks; a commit takes the count and resets it. */
   addedBytes = 0;
+  fetcher: BlockFetcher | undefined;
   private readonly compressor = new Compressor();
   /** By hash, not id: ids are outside the hashes, so a store could point a leaf at another cached block. */
   private readonly cache = new BoundedCache<Hash, Uint8Array>(CACHE_BYTES, (plain) => plain.length + 256);
 
-  constructor(private readonly tables: BlockTables) {}
+  constructor(readonly tables: BlockTables) {}
 
-  /** `plain` must not change afterwards. */
+  /** `plain` must not change until the store has written it. */
   put(plain: Uint8Array): Slice {
     const plainHash = sha256(plain);
     const shared = plain.length >= SMALLEST_SHARED;
@@ -51,13 +60,14 @@ export class BlockStore {
     return { block, plainSize: plain.length, offset: 0, length: plain.length };
   }
 
-  /** The bytes from `from` up to `to` of a slice. */
+  /** The bytes from `from` up to `to` of a slice. Use them before the next read-ahead. */
   read({ block, plainSize, offset }: Slice, from: number, to: number): Uint8Array {
     let plain = this.cache.get(block.hash);
     if (plain?.length !== plainSize) {
-      plain = this.compressor.unpack(this.readStored(block), plainSize);
+      const fetched = this.fetcher?.take(block);
+      plain = this.compressor.unpack(fetched ?? this.readStored(block), plainSize);
       // The kernel caches what it was given; only the rest of a block is worth keeping.
-      if (to - from < plainSize) this.cache.set(block.hash, plain);
+      if (to - from < plainSize && plain !== fetched) this.cache.set(block.hash, plain);
     }
     return to - from === plainSize ? plain : plain.subarray(offset + from, offset + to);
   }

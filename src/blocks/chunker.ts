@@ -1,3 +1,4 @@
+import { loadAddon } from '../addon.js';
 import { fromBinary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
 
@@ -10,6 +11,10 @@ const GEAR = Int32Array.from({ length: 256 }, (_, byte) =>
   Buffer.from(sha256(fromBinary(`flexfs gear ${byte}`)), 'latin1').readInt32BE(),
 );
 
+interface ChunkAddon {
+  nextBoundary(data: Uint8Array, start: number, rules: Int32Array): number;
+}
+
 /**
  * Content-defined chunking with FastCDC's gear hash and its two thresholds. The thresholds lie closer together
  * than FastCDC's, so boundaries fall back into step sooner after an insertion: fewer blocks are stored anew.
@@ -21,12 +26,21 @@ export class Chunker {
   private readonly strict: number;
   private readonly loose: number;
 
+  private readonly rules: Int32Array;
+  private addon: ChunkAddon | undefined;
+
   constructor(readonly average: number) {
     this.min = average >> 3;
     this.normal = 3 * (average >> 2);
     this.max = 4 * average;
     this.strict = Math.floor(2 ** 32 / (1.5 * average));
     this.loose = Math.floor(2 ** 32 / (0.5 * average));
+    this.rules = Int32Array.of(...GEAR, this.min, this.normal, this.max, this.strict, this.loose);
+  }
+
+  /** Has the addon's loop, which is three times as fast, find the boundaries. False if there is no addon. */
+  useAddon(): boolean {
+    return (this.addon = loadAddon<ChunkAddon>()) !== undefined;
   }
 
   /** The ends of the chunks of `data`. Bytes after the last end belong to a chunk that is not over yet. */
@@ -37,6 +51,7 @@ export class Chunker {
   }
 
   private next(data: Uint8Array, start: number): number {
+    if (this.addon) return this.addon.nextBoundary(data, start, this.rules);
     const { strict, loose } = this;
     let hash = 0;
     let at = start + this.min;

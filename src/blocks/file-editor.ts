@@ -19,16 +19,18 @@ export interface NodeSink {
 /** The adaptor from a program's writes to edits of one file's list. Its memory is bounded. */
 export class FileEditor {
   size: number;
-  private pending = new PendingWrites();
+  private pending: PendingWrites;
   private lastWriteEnd = 0;
   private unstoredLeaves = 0;
 
   constructor(
     private readonly lists: FileLists,
     private readonly nodes: NodeSink,
-    private list: List,
+    /** The file without the writes that are pending. */
+    public list: List,
   ) {
     this.size = rankOf(list);
+    this.pending = new PendingWrites(lists.pool);
   }
 
   get pendingBytes(): number {
@@ -71,7 +73,7 @@ export class FileEditor {
   }
 
   resize(size: number): void {
-    if (size === 0) this.pending = new PendingWrites();
+    if (size === 0) this.pending = new PendingWrites(this.lists.pool);
     else if (size < this.size) this.drain(false);
     if (size < rankOf(this.list)) this.list = this.lists.resize(this.list, size);
     this.size = size;
@@ -109,7 +111,7 @@ export class FileEditor {
   private drain(more: boolean): void {
     if (this.pending.bytes === 0) return;
     const { lists } = this;
-    const rest = new PendingWrites();
+    const rest = new PendingWrites(this.lists.pool);
     let { list } = this;
     const runs = this.pending.runs();
     // Stored blocks are views of these buffers, so later writes must not land in them, even after a failure.
@@ -126,10 +128,12 @@ export class FileEditor {
         this.unstoredLeaves += ends.length;
       }
     } catch (error) {
-      this.pending = new PendingWrites();
+      this.pending = new PendingWrites(this.lists.pool);
       for (const { start, data } of runs) this.pending.write(start, data);
       throw error;
     }
+    const isFree = lists.blocks.tables.blocks.whenWritten();
+    for (const { buffer } of this.pending.extents) lists.pool.retire(buffer, isFree);
     this.list = list;
     this.pending = rest;
   }

@@ -3,6 +3,7 @@ import { linkTo, rankOf, type Leaf, type Link, type List } from '../flexlist/nod
 import { Cursor, search } from '../flexlist/search.js';
 import { holeLeaf, partOf, sliceLeaf, sliceOf } from '../format/slice.js';
 import type { BlockStore } from './block-store.js';
+import { BufferPool } from './buffer-pool.js';
 import type { Chunker } from './chunker.js';
 
 const ZEROS = Buffer.alloc(2 ** 20);
@@ -16,6 +17,8 @@ function isZero(data: Uint8Array): boolean {
 
 /** Reads and edits files' lists by byte offset. */
 export class FileLists {
+  readonly pool = new BufferPool();
+
   constructor(
     readonly editor: ListEditor,
     readonly blocks: BlockStore,

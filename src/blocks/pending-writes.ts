@@ -1,13 +1,16 @@
+import type { BufferPool } from './buffer-pool.js';
+
 /** A run of written bytes in a buffer that may have room to grow. */
 export class Extent {
   length = 0;
-  private buffer: Buffer;
+  buffer: Buffer;
 
   constructor(
     readonly start: number,
     capacity: number,
+    private readonly pool: BufferPool,
   ) {
-    this.buffer = Buffer.allocUnsafe(capacity);
+    this.buffer = pool.take(capacity);
   }
 
   get end(): number {
@@ -22,8 +25,9 @@ export class Extent {
   write(offset: number, data: Uint8Array): void {
     const length = Math.max(this.length, offset - this.start + data.length);
     if (length > this.buffer.length) {
-      const larger = Buffer.allocUnsafe(Math.max(length, 2 * this.buffer.length));
+      const larger = this.pool.take(Math.max(length, 2 * this.buffer.length));
       larger.set(this.data);
+      this.pool.retire(this.buffer, () => true);
       this.buffer = larger;
     }
     this.buffer.set(data, offset - this.start);
@@ -36,12 +40,15 @@ export class PendingWrites {
   bytes = 0;
   readonly extents: Extent[] = [];
 
+  constructor(private readonly pool: BufferPool) {}
+
   /** Copies `data`. */
   write(offset: number, data: Uint8Array): void {
     const { extents } = this;
     let index = extents.findLastIndex((extent) => extent.start <= offset);
     if (data.length === 0) return;
-    if (index < 0 || extents[index].end < offset) extents.splice(++index, 0, new Extent(offset, data.length));
+    if (index < 0 || extents[index].end < offset)
+      extents.splice(++index, 0, new Extent(offset, data.length, this.pool));
     for (let done = 0; done < data.length; index++) {
       const extent = extents[index];
       const count = Math.min(data.length, (extents.at(index + 1)?.start ?? Infinity) - offset) - done;

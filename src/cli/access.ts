@@ -1,13 +1,17 @@
 /** How commands reach a volume, mounted or not. */
 import { mountOfStore } from '../fuse/mount-table.js';
-import { applyInDaemon, settleDaemon, type DaemonState } from '../daemon/protocol.js';
+import type { Operation, ResultOf } from '../daemon/operations.js';
+import { applyInDaemon, daemonProgress, settleDaemon, type DaemonState } from '../daemon/protocol.js';
+import { encodeName } from '../encoding/text.js';
 import { DamageError, UnableError } from '../errors.js';
+import type { VersionNumber } from '../format/kinds.js';
 import { fileIdentity } from '../store/file.js';
 import { StoreBusyError } from '../store/lock.js';
 import { explain } from '../store/sqlite.js';
 import { canonicalPath, openToRead, type OpenVolume } from '../volume/open.js';
-import type { Operation, ResultOf } from '../volume/operations.js';
-import { notify } from './output.js';
+import { Pace } from '../volume/pace.js';
+import { selectVersion } from '../volume/select.js';
+import { Progress, notify } from './output.js';
 import type { Target } from './target.js';
 
 export interface Reading extends OpenVolume {
@@ -49,23 +53,66 @@ export async function readVolume<Result>(
   }
 }
 
-export async function changeVolume<O extends Operation>(target: Target, operation: O): Promise<ResultOf<O>> {
-  const path = canonicalPath(target.store);
-  const result = await applyInDaemon(path, operation);
-  if (result !== undefined) return result;
-  const [{ OwnedVolume }, { UNMOUNTED, apply }] = await Promise.all([
+/** Shows, on a terminal, what `describe` says while `work` runs. */
+export async function withProgress<Result>(
+  describe: () => string | Promise<string | undefined>,
+  work: () => Promise<Result>,
+): Promise<Result> {
+  const progress = new Progress();
+  const tick = async () => {
+    const text = await describe();
+    if (text) progress.update(() => text);
+  };
+  const timer = progress.enabled ? setInterval(() => void tick().catch(() => {}), 200) : undefined;
+  try {
+    return await work();
+  } finally {
+    clearInterval(timer);
+    progress.end();
+  }
+}
+
+async function applyUnmounted<O extends Operation>(target: Target, operation: O): Promise<ResultOf<O>> {
+  const [{ OwnedVolume }, { FileSystem }, { apply }] = await Promise.all([
     import('../volume/owned-volume.js'),
-    import('../volume/operations.js'),
+    import('../fs/filesystem.js'),
+    import('../daemon/operations.js'),
   ]);
   const owned = await OwnedVolume.open(target.store).catch((error: unknown) => {
-    const mount = error instanceof StoreBusyError && mountOfStore(path);
+    const mount = error instanceof StoreBusyError && mountOfStore(canonicalPath(target.store));
     if (!mount) throw error;
     throw new UnableError(`${mount.directory} was mounted by another user, or with another XDG_STATE_HOME`);
   });
   try {
     owned.notices.forEach(notify);
-    return await apply(owned.volume, UNMOUNTED, operation);
+    const { volume } = owned;
+    if (operation.name === 'gc') volume.store.checkpointInBackground();
+    const context = {
+      fs: new FileSystem(volume),
+      pace: new Pace(volume.store),
+      flushMappedPages: async () => {},
+    };
+    return await withProgress(
+      () => context.pace.describe(),
+      () => apply(context, operation),
+    );
+  } catch (error) {
+    throw explain(error);
   } finally {
     await owned.close();
   }
+}
+
+export async function changeVolume<O extends Operation>(target: Target, operation: O): Promise<ResultOf<O>> {
+  const path = canonicalPath(target.store);
+  const answer = await withProgress(
+    () => daemonProgress(path),
+    () => applyInDaemon(path, operation),
+  );
+  return answer ? answer.result : applyUnmounted(target, operation);
+}
+
+/** Times are read here and not in the daemon, whose time zone may be another. */
+export function versionNamed(target: Target, text: string): Promise<VersionNumber> {
+  return readVolume(target, ({ volume }) => selectVersion(volume, encodeName(text)).number);
 }

@@ -6,7 +6,10 @@ import { UsageError, flatten } from '../errors.js';
 import type { Command } from './command.js';
 import { OutputClosed, notify } from './output.js';
 
-const COMMANDS = ['init', 'mount', 'unmount', 'status', 'log', 'rollback', 'audit'];
+const COMMANDS =
+  'init mount unmount status log diff cat restore rollback tag branch switch prune policy gc audit'.split(
+    ' ',
+  );
 
 /** Marks the words after `--`, which yargs would otherwise keep from a command's positional arguments. */
 const LITERAL = '\0';
@@ -28,7 +31,7 @@ function commandLine(): string[] {
 function tidy(options: Record<string, unknown>): void {
   const plain = (value: unknown) => (typeof value === 'string' ? value.replace(LITERAL, '') : value);
   for (const [name, value] of Object.entries(options)) {
-    if (Array.isArray(value) && name !== '_' && name !== 'words') {
+    if (Array.isArray(value) && name !== '_' && name !== 'which') {
       throw new UsageError(`${name.length > 1 ? '--' : '-'}${name} was given more than once`);
     }
     options[name] = Array.isArray(value) ? value.map(plain) : plain(value);

@@ -57,18 +57,20 @@ export function paint(colour: Colour, text: string): string {
 
 /** One line that rewrites itself on a terminal, and nothing in a pipe. */
 export class Progress {
-  private next = isatty(2) && process.env.TERM !== 'dumb' ? performance.now() + 300 : Infinity;
+  readonly enabled = isatty(2) && process.env.TERM !== 'dumb';
+  private next = this.enabled ? performance.now() + 300 : Infinity;
   private shown = false;
 
   update(describe: () => string): void {
-    if (performance.now() < this.next) return;
+    if (!this.enabled || performance.now() < this.next) return;
     this.next = performance.now() + 100;
     this.shown = true;
     process.stderr.write(`\r${describe()}\x1b[K`);
   }
 
-  clear(): void {
+  end(): void {
     if (this.shown) process.stderr.write('\r\x1b[K');
     this.shown = false;
+    this.next = Infinity;
   }
 }

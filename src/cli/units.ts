@@ -58,3 +58,26 @@ export function showTime(time: number): string {
   const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000);
   return local.toISOString().slice(0, 19).replace('T', ' ');
 }
+
+export function showDuration(milliseconds: number): string {
+  const unit = ['d', 'h', 'min'].find((each) => milliseconds % UNIT_MS[each] === 0) ?? 's';
+  return `${milliseconds / UNIT_MS[unit]}${unit}`;
+}
+
+/** Ascending numbers as `1..4, 7`, or as the pairs behind that. */
+export function toRanges(numbers: readonly number[]): [number, number][] {
+  const ranges: [number, number][] = [];
+  for (const number of numbers) {
+    const last = ranges.at(-1);
+    if (last?.[1] === number - 1) last[1] = number;
+    else ranges.push([number, number]);
+  }
+  return ranges;
+}
+
+export function showRanges(ranges: readonly (readonly [number, number])[], most = 12): string {
+  const shown = ranges
+    .slice(0, most)
+    .map(([first, last]) => (first === last ? `${first}` : `${first}..${last}`));
+  return [...shown, ...(ranges.length > most ? ['…'] : [])].join(', ');
+}

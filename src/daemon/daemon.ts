@@ -7,14 +7,15 @@ import { FileSystem } from '../fs/filesystem.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
 import { fileIdentity } from '../store/file.js';
 import { WriterLock } from '../store/lock.js';
+import { extendSqlite } from '../store/sqlite.js';
 import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
 import { openToRead } from '../volume/open.js';
-import { apply, type Host, type Operation } from '../volume/operations.js';
 import { OwnedVolume } from '../volume/owned-volume.js';
 import type { Volume } from '../volume/volume.js';
 import { listen } from './control.js';
 import { unmountDirectory } from '../fuse/fusermount.js';
 import { LogFile } from './log-file.js';
+import { Operator } from './operator.js';
 import type { DaemonState, Request } from './protocol.js';
 import { Schedule } from './schedule.js';
 import type { DaemonSettings } from './settings.js';
@@ -55,19 +56,18 @@ async function loadDriver({ driver }: DaemonSettings): Promise<Driver> {
 }
 
 /** One mount, from opening its store to closing it. */
-export class Daemon implements Host {
+export class Daemon {
   private readonly finished: Promise<void>;
   private readonly fs: FileSystem;
   private readonly log: LogFile;
   private readonly schedule: Schedule | undefined;
+  private readonly operator: Operator | undefined;
   private readonly storeFile: string;
   private mounted: Mounted | undefined;
   private stopListening = (): void => {};
   private requestStop = (): void => {};
   private stopping = false;
   private unmounting: Promise<unknown> = Promise.resolve();
-  /** Operations run one at a time. */
-  private queue: Promise<unknown> = Promise.resolve();
 
   private constructor(
     private readonly settings: DaemonSettings,
@@ -80,9 +80,11 @@ export class Daemon implements Host {
     this.fs = new FileSystem(volume, { ...settings, report });
     this.storeFile = fileIdentity(settings.store);
     volume.store.warn = report;
+    volume.accelerate();
     if (opened instanceof OwnedVolume) {
       volume.store.checkpointInBackground();
-      this.schedule = new Schedule(this.fs, opened, settings, report);
+      const schedule = (this.schedule = new Schedule(this.fs, opened, settings, report));
+      this.operator = new Operator(this.fs, opened, () => schedule.flushMappedPages(), report);
     }
     this.finished = new Promise<void>((resolve) => (this.requestStop = resolve)).then(() => this.finish());
   }
@@ -90,6 +92,7 @@ export class Daemon implements Host {
   /** Resolves when the mount answers. */
   static async start(settings: DaemonSettings): Promise<Daemon> {
     prepareStateDirectory();
+    extendSqlite();
     const driver = await loadDriver(settings);
     const opened = settings.readOnly
       ? await openReadOnly(settings)
@@ -112,11 +115,6 @@ export class Daemon implements Host {
   /** Settles when the mount is gone, all is durable, and whoever asked for that has been told. */
   async ended(): Promise<void> {
     await this.finished.finally(() => this.unmounting).finally(() => setImmediate());
-  }
-
-  async replaceTree<Result>(change: () => Result): Promise<Result> {
-    await this.schedule?.flushMappedPages();
-    return this.fs.replaceTree(change);
   }
 
   private async mount(driver: Driver): Promise<void> {
@@ -143,7 +141,9 @@ export class Daemon implements Host {
     }
     if (this.stopping)
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
-    return request.ask === 'apply' ? this.apply(request.operation) : this.settle(request.durable);
+    if (request.ask === 'settle') return this.settle(request.durable);
+    if (!this.operator) throw new UnableError(`${this.settings.directory} is mounted read-only`);
+    return request.ask === 'progress' ? this.operator.progress : this.operator.run(request.operation);
   }
 
   private async unmount(force: boolean): Promise<number> {
@@ -155,19 +155,6 @@ export class Daemon implements Host {
     this.requestStop();
     await this.finished;
     return process.pid;
-  }
-
-  private apply(operation: Operation): Promise<unknown> {
-    const { opened } = this;
-    if (!(opened instanceof OwnedVolume))
-      throw new UnableError(`${this.settings.directory} is mounted read-only`);
-    const result = this.queue.then(async () => {
-      const outcome = await apply(opened.volume, this, operation);
-      await opened.secure();
-      return outcome;
-    });
-    this.queue = result.catch(() => {});
-    return result;
   }
 
   private async settle(durable: boolean): Promise<DaemonState> {
@@ -187,6 +174,7 @@ export class Daemon implements Host {
       sequence: volume.head.sequence,
       storeFile: this.storeFile,
       unsavedFiles: this.fs.saves.count,
+      openVersions: this.fs.files.versions,
     };
   }
 
@@ -194,7 +182,7 @@ export class Daemon implements Host {
     this.stopping = true;
     try {
       try {
-        await this.queue;
+        await this.operator?.stop();
         if (this.mounted) await this.schedule?.flushMappedPages();
         this.schedule?.stop();
         await this.mounted?.close(() => this.fs.saveAll());

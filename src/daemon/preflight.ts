@@ -2,7 +2,7 @@
 import { accessSync, constants, existsSync, opendirSync, readFileSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { UnableError, UsageError, codeOf } from '../errors.js';
-import { loadAddon } from '../fuse/addon.js';
+import { loadAddon } from '../addon.js';
 import type { DriverName } from '../fuse/driver.js';
 import { checkStoreFile } from '../store/file.js';
 import { stateDirectory } from '../trust/state-directory.js';
@@ -107,15 +107,11 @@ export async function preflight(settings: DaemonSettings): Promise<void> {
 /** The driver to use, and a notice if it is not the usual one. */
 export function chooseDriver(wanted: DriverName | undefined): { driver: DriverName; notice?: string } {
   if (wanted === 'fuse-native') return { driver: wanted };
-  try {
-    loadAddon();
-    return { driver: 'native' };
-  } catch {
-    const cure = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';
-    if (wanted) throw new UnableError(`the native driver is not built; ${cure}`);
-    return {
-      driver: 'fuse-native',
-      notice: `using the slower fuse-native driver; for the native one, ${cure}`,
-    };
-  }
+  if (loadAddon()) return { driver: 'native' };
+  const cure = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';
+  if (wanted) throw new UnableError(`the native driver is not built; ${cure}`);
+  return {
+    driver: 'fuse-native',
+    notice: `using the slower fuse-native driver; for the native one, ${cure}`,
+  };
 }

@@ -1,7 +1,7 @@
 /** What commands ask of a daemon. */
 import type { Binary } from '../encoding/bytes.js';
 import type { DriverName } from '../fuse/driver.js';
-import type { Operation, ResultOf } from '../volume/operations.js';
+import type { Operation, ResultOf } from './operations.js';
 import { send } from './control.js';
 
 export interface DaemonState {
@@ -15,11 +15,14 @@ export interface DaemonState {
   readonly storeFile: string;
   /** Files that have writes which no version holds yet. */
   readonly unsavedFiles: number;
+  /** Old versions that have open files. */
+  readonly openVersions: number[];
 }
 
 export type Request =
   /** Make a version of what has gathered; with `durable`, also sync it and move the anchor. */
   | { readonly ask: 'settle'; readonly durable: boolean }
+  | { readonly ask: 'progress' }
   | { readonly ask: 'unmount'; readonly force: boolean }
   | { readonly ask: 'apply'; readonly operation: Operation };
 
@@ -32,10 +35,13 @@ export async function stopDaemon(store: string, force: boolean): Promise<number 
   return (await send(store, { ask: 'unmount', force } satisfies Request))?.result as number | undefined;
 }
 
-export async function applyInDaemon<O extends Operation>(
-  store: string,
-  operation: O,
-): Promise<ResultOf<O> | undefined> {
-  return (await send(store, { ask: 'apply', operation } satisfies Request))?.result as
-    ResultOf<O> | undefined;
+/** What the daemon's long work is doing. */
+export async function daemonProgress(store: string): Promise<string | undefined> {
+  return (await send(store, { ask: 'progress' } satisfies Request))?.result as string | undefined;
+}
+
+/** Resolves to nothing if there is no daemon. */
+export async function applyInDaemon<O extends Operation>(store: string, operation: O) {
+  return (await send(store, { ask: 'apply', operation } satisfies Request)) as
+    { result: ResultOf<O> } | undefined;
 }

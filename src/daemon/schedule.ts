@@ -14,18 +14,30 @@ export class Alarm {
 
   constructor(private readonly ring: () => void) {}
 
+  get isSet(): boolean {
+    return this.timer !== undefined;
+  }
+
   /** Does nothing if it is set already. */
   set(milliseconds: number): void {
     if (this.stopped) return;
-    this.timer ??= setTimeout(() => {
-      this.timer = undefined;
-      this.ring();
-    }, milliseconds);
+    this.timer ??= setTimeout(
+      () => {
+        this.timer = undefined;
+        this.ring();
+      },
+      Math.min(milliseconds, 2 ** 31 - 1),
+    );
+  }
+
+  cancel(): void {
+    clearTimeout(this.timer);
+    this.timer = undefined;
   }
 
   stop(): void {
     this.stopped = true;
-    clearTimeout(this.timer);
+    this.cancel();
   }
 }
 
@@ -45,7 +57,7 @@ export class Schedule {
     fs.tree.onChange = () => this.gather.set(GATHER_MS);
     fs.saves.onUnsaved = () => this.autosave.set(settings.autosaveMs);
     fs.files.onMappable = () => this.mapped.set(settings.autosaveMs);
-    owned.volume.onHead = () => this.durable.set(DURABLE_MS);
+    owned.volume.headListeners.push(() => this.durable.set(DURABLE_MS));
   }
 
   /** Has the kernel hand over dirty mapped pages. A child asks, because the daemon must not wait on itself. */
@@ -94,9 +106,10 @@ export class Schedule {
     const { store } = this.owned.volume;
     try {
       await this.owned.secure();
+      if (!store.db.open) return;
       store.flushHints();
       store.flushTouches();
-      await store.checkpoint();
+      await store.tidy();
     } catch (error) {
       this.log(`cannot make the latest versions durable: ${messageOf(error)}`);
       this.durable.set(DURABLE_MS);

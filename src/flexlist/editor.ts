@@ -150,7 +150,8 @@ export class ListEditor {
       const { level, below, after } = path[i].node;
       // Among ties, a small remainder has to sink into its sibling, or repeated splits would build a chain.
       const tied = level === (path.at(i + 1)?.node ?? node).level;
-      if (path[i].wentBelow) right = tied ? (this.join(right, after, level) as Link) : inner(level, right, after);
+      if (path[i].wentBelow)
+        right = tied ? (this.join(right, after, level) as Link) : inner(level, right, after);
       else left = tied ? (this.join(below, left, level) as Link) : inner(level, below, left);
     }
     return { left, right, level: node.level };

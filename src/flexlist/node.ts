@@ -67,6 +67,9 @@ export class Link {
   /** The node, while it is in memory. A stored node may be dropped at any time: go through a `NodeSource`. */
   node: Node | undefined = undefined;
 
+  /** Its store is counting it, and will drop it in time. */
+  counted = false;
+
   constructor(hash: Hash, rank: number, weight: number, key: number) {
     this.hash = hash;
     this.rank = rank;

@@ -11,6 +11,7 @@ import {
   type Place,
   type Xattr,
 } from '../format/inode.js';
+import { isWithin, type Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { Refusal, errnoOf } from './errno.js';
 import { KernelView } from './kernel-view.js';
@@ -81,13 +82,18 @@ export class FileSystem {
   /** Runs something that gives the volume another tip, and has the mount follow. */
   async replaceTree<Result>(change: () => Result): Promise<Result> {
     this.saveAll();
-    const older = this.volume.tip.tree;
-    const result = change();
-    this.tree.reload();
-    this.files.noteRewound();
-    const open = this.files.nodes.filter((node) => node < FIRST_PAST_NODE);
-    await this.kernel.treeChanged(this.volume.nodes, { older, newer: this.volume.tip.tree }, open);
-    return result;
+    return this.behindKernel(() => {
+      const result = change();
+      this.tree.reload();
+      return result;
+    });
+  }
+
+  /** Runs something that edits the live tree under a path and commits. Only files there are saved first. */
+  async editTree<Result>(under: Path, change: () => Result): Promise<Result> {
+    this.saves.autosave((_, { places }) => places.some((place) => isWithin(this.tree.pathAt(place), under)));
+    this.tree.commit('change');
+    return this.behindKernel(change);
   }
 
   /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
@@ -271,6 +277,17 @@ export class FileSystem {
       files: tip.tree.rank + freeFiles,
       freeFiles,
     };
+  }
+
+  private async behindKernel<Result>(change: () => Result): Promise<Result> {
+    const older = this.volume.tip.tree;
+    try {
+      return change();
+    } finally {
+      this.files.noteRewound();
+      const open = this.files.nodes.filter((node) => node < FIRST_PAST_NODE);
+      await this.kernel.treeChanged(this.volume.nodes, { older, newer: this.volume.tip.tree }, open);
+    }
   }
 
   private liveAttributes(inode: LiveInode): Attributes {

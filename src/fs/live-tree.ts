@@ -2,10 +2,10 @@ import { BoundedCache } from '../bounded-cache.js';
 import type { Binary } from '../encoding/bytes.js';
 import type { Link, List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
-import { ROOT, inodeLeaf, inodeOf, typeOf, type Inode } from '../format/inode.js';
-import type { InodeNumber } from '../format/kinds.js';
+import { ROOT, inodeLeaf, inodeOf, typeOf, type Inode, type Place } from '../format/inode.js';
+import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
-import { joinPath, type Path } from '../volume/tree.js';
+import type { Path } from '../volume/tree.js';
 import type { Draft, Volume } from '../volume/volume.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
@@ -32,6 +32,17 @@ export class LiveTree {
     return this.changed.size > 0;
   }
 
+  get changeCount(): number {
+    return this.changed.size;
+  }
+
+  /** Every list that the live tree uses and the tip may not, for garbage collection to spare. */
+  *heldLists(): Generator<List> {
+    this.cache.clear();
+    for (const { content, savedNames, unsaved } of this.held.values())
+      yield* [content, savedNames, unsaved?.editor.list];
+  }
+
   get(number: InodeNumber): LiveInode {
     let inode = this.held.get(number) ?? this.cache.get(number);
     if (inode) return inode;
@@ -42,13 +53,15 @@ export class LiveTree {
     return inode;
   }
 
-  pathOf(inode: Inode): Path | undefined {
-    let path: Path = '';
-    for (let at = inode; at.number !== ROOT; at = this.get(at.places[0].parent)) {
-      if (at.places.length === 0) return undefined;
-      path = path === '' ? at.places[0].name : joinPath(at.places[0].name, path);
-    }
-    return path;
+  /** One of the inode's paths, unless it is unlinked. */
+  pathOf({ places }: Inode): Path | undefined {
+    return places.length > 0 ? this.pathAt(places[0]) : undefined;
+  }
+
+  pathAt(place: Place): Path {
+    const names = [place.name];
+    for (let at = place; at.parent !== ROOT; names.push(at.name)) at = this.get(at.parent).places[0];
+    return names.reverse().join('/');
   }
 
   hold(inode: LiveInode): void {
@@ -97,7 +110,7 @@ export class LiveTree {
   }
 
   /** Makes a version of the changes. If that fails, they are kept for the next attempt. */
-  commit(cause: Draft['cause'], program?: Binary): Version | undefined {
+  commit(cause: Draft['cause'], program?: Binary, source?: VersionNumber): Version | undefined {
     if (this.changed.size === 0) return undefined;
     const { volume } = this;
     let table: List = volume.tip.tree;
@@ -105,7 +118,7 @@ export class LiveTree {
       if (inode.places.length > 0) table = volume.editor.put(table, inodeLeaf(inode.saved()));
       else table = volume.editor.remove(table, inode.number);
     }
-    const version = volume.commit({ tree: table as Link, cause, program });
+    const version = volume.commit({ tree: table as Link, cause, program, source });
     const committed = [...this.changed];
     this.changed.clear();
     for (const { number } of committed) this.loosen(number);

@@ -1,4 +1,5 @@
 import { constants } from 'node:fs';
+import { ReadAhead } from '../blocks/read-ahead.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import type { Inode } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -29,6 +30,7 @@ interface Handle {
   touched: boolean;
   /** A rollback has changed the file under it, so the kernel's idea of where the file ends may be wrong. */
   rewound: boolean;
+  readAhead?: ReadAhead;
 }
 
 export interface Write {
@@ -111,11 +113,14 @@ export class OpenFiles {
     return this.nextHandle++;
   }
 
+  /** The parts are valid until the next read. */
   read({ handle, offset }: Extent, length: number): Uint8Array[] {
-    const { inode } = this.get(handle);
-    if (inode instanceof LiveInode && inode.unsaved)
-      return inode.unsaved.editor.read(offset, offset + length);
-    return this.tree.volume.files.read(inode.content, offset, offset + length);
+    const file = this.get(handle);
+    const { files } = this.tree.volume;
+    const editor = file.inode instanceof LiveInode ? file.inode.unsaved?.editor : undefined;
+    const list = editor ? editor.list : file.inode.content;
+    (file.readAhead ??= new ReadAhead(files)).advance(list, offset, offset + length);
+    return editor ? editor.read(offset, offset + length) : files.read(list, offset, offset + length);
   }
 
   write({ handle: id, offset, data, pid, append }: Write): void {
@@ -128,6 +133,11 @@ export class OpenFiles {
     this.saves.write(inode, pid, offset, data);
     this.noteWriter(handle, pid);
     if (misplaced) this.onStale(handle.node);
+  }
+
+  /** For after the reply to a write, while the program prepares its next one. */
+  workAhead(id: HandleId): void {
+    this.saves.workAhead(this.writable(this.get(id)));
   }
 
   truncate(id: HandleId, size: number, pid: number): void {

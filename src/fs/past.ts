@@ -152,13 +152,6 @@ export class Past {
     this.nodes.delete(id);
   }
 
-  /** Drops the nodes of pruned versions; a program whose working directory is one gets ESTALE. */
-  forgetPruned(): void {
-    const { versions } = this.live.volume;
-    for (const [id, node] of this.nodes)
-      if (node.kind === 'old' && !versions.find(node.version)) this.forget(id);
-  }
-
   private lookupVersion(directory: InodeNumber, name: Binary, caller: Caller): Attributes | undefined {
     this.settle();
     const { volume } = this.live;
@@ -237,7 +230,9 @@ export class Past {
 
   private get(id: NodeId): PastNode {
     const node = this.nodes.get(id);
-    if (!node) throw new Refusal('ESTALE');
+    // A working directory does not keep its version from being pruned.
+    if (!node || (node.kind === 'old' && !this.live.volume.versions.has(node.version)))
+      throw new Refusal('ESTALE');
     return node;
   }
 }

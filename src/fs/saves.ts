@@ -56,6 +56,16 @@ export class Saves {
     this.pendingBytes += data.length;
   }
 
+  /** Does now what the next write would have to do first. If that fails, the next write reports it. */
+  workAhead(inode: LiveInode): void {
+    try {
+      inode.unsaved?.editor.makeRoom();
+      this.tree.volume.store.stream();
+    } catch {
+      // Nothing has changed.
+    }
+  }
+
   /** Puts a file's writes into the live tree, for the next version to hold. */
   publish(inode: LiveInode): void {
     if (!inode.unsaved) return;

@@ -1,5 +1,4 @@
-/** The interface of native/. The enums here and in native/addon.h must agree. */
-import { createRequire } from 'node:module';
+/** The FUSE part of the addon. The enums here and in native/addon.h must agree. */
 import type { Binary } from '../encoding/bytes.js';
 
 // prettier-ignore
@@ -48,9 +47,4 @@ export interface Addon {
   replyEntries(): void;
   invalidate(targets: Float64Array, names: Uint8Array): Promise<boolean>;
   expireAllNames(): Promise<boolean>;
-}
-
-/** Throws if the addon was not built, or libfuse 3 is gone. */
-export function loadAddon(): Addon {
-  return createRequire(import.meta.url)('../../native/build/Release/flexfs.node') as Addon;
 }

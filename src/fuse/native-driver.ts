@@ -1,8 +1,9 @@
+import { loadAddon } from '../addon.js';
 import { fromBinary } from '../encoding/bytes.js';
 import { UnableError, messageOf } from '../errors.js';
 import type { Place } from '../format/inode.js';
 import type { KernelCache, NodeId } from '../fs/types.js';
-import { Op, loadAddon, type Addon } from './addon.js';
+import { Op, type Addon } from './addon.js';
 import { mountOptions, type Driver } from './driver.js';
 import { NativeRequests } from './native-requests.js';
 
@@ -33,7 +34,7 @@ class Notifier implements KernelCache {
 
 /** The default driver: the addon on libfuse 3's low-level API. */
 export const nativeDriver: Driver = async (fs, settings) => {
-  const addon = loadAddon();
+  const addon = loadAddon<Addon>() as Addon;
   const requests = new NativeRequests(fs, addon);
   const notifier = new Notifier(addon);
   let onReady: () => void;

@@ -81,7 +81,9 @@ export class NativeRequests {
         const writeBack = this.arg(5) !== 0;
         const append = !writeBack && (this.arg(4) & constants.O_APPEND) !== 0;
         fs.files.write({ handle: a, offset: b, data, pid: writeBack ? 0 : pid, append });
-        return this.replyAfter(fs.pressure(), node, c);
+        const wait = fs.pressure();
+        this.replyAfter(wait, node, c);
+        return wait ? undefined : fs.files.workAhead(a);
       }
       case Op.flush:
         fs.files.flush(a, pid);

@@ -9,10 +9,15 @@ export class BlobTable {
   private readonly select: Statement<[number], unknown>;
   private readonly insert: Statement<[number, Uint8Array]>;
 
-  constructor(db: Database, name: 'records' | 'blocks', counters: Counters) {
+  constructor(
+    private readonly db: Database,
+    private readonly name: 'records' | 'blocks',
+    counters: Counters,
+    private readonly beforeRead: () => void,
+  ) {
     this.select = db.prepare<[number]>(`SELECT data FROM ${name} WHERE id = ?`).pluck();
     this.insert = db.prepare(`INSERT INTO ${name} (id, data) VALUES (?, ?)`);
-    const last = db.prepare<[], number | null>(`SELECT max(id) FROM ${name}`).pluck().get() ?? 0;
+    const last = this.ask('max(id)') ?? 0;
     this.firstPending = Math.max(last + 1, counters.get(name));
   }
 
@@ -20,20 +25,35 @@ export class BlobTable {
     return this.firstPending + this.pending.length;
   }
 
-  /** `data` must not change afterwards. */
+  get firstId(): number {
+    return this.ask('min(id)') ?? this.firstPending;
+  }
+
+  /** Reads the whole table's leaves. */
+  get totalBytes(): number {
+    return this.ask('sum(length(data))') ?? 0;
+  }
+
+  /** `data` must not change until it is written. */
   add(data: Uint8Array): number {
     this.pendingBytes += data.length;
     return this.firstPending + this.pending.push(data) - 1;
   }
 
   get(id: number): Uint8Array | undefined {
-    if (id >= this.firstPending && id < this.nextId) return this.pending[id - this.firstPending];
+    if (id >= this.firstPending && id < this.nextId) return Buffer.from(this.pending[id - this.firstPending]);
     try {
+      this.beforeRead();
       const data = this.select.get(id);
       return data instanceof Uint8Array ? data : undefined;
     } catch (error) {
       throw explain(error);
     }
+  }
+
+  whenWritten(): () => boolean {
+    const { nextId } = this;
+    return () => this.firstPending >= nextId;
   }
 
   /** Call inside a transaction, and `written` once that has committed. */
@@ -46,5 +66,9 @@ export class BlobTable {
     this.firstPending = this.nextId;
     this.pending = [];
     this.pendingBytes = 0;
+  }
+
+  private ask(aggregate: string): number | null | undefined {
+    return this.db.prepare<[], number | null>(`SELECT ${aggregate} FROM ${this.name}`).pluck().get();
   }
 }

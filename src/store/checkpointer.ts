@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { closeSync, fdatasync, openSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../errors.js';
 import type { CheckpointRequest } from './checkpoint-worker.js';
@@ -8,6 +9,9 @@ import type { CheckpointRequest } from './checkpoint-worker.js';
  * write finds all of it copied, so at `limit` writers are asked to pause until the copy has caught up.
  */
 export class Checkpointer {
+  /** Closing this would drop SQLite's locks on the store, so it outlives the connections. */
+  private readonly file: number;
+  private flushing = false;
   private worker: Worker | undefined;
   private running: Promise<void> | undefined;
   private draining: Promise<void> | undefined;
@@ -19,11 +23,17 @@ export class Checkpointer {
     private readonly path: string,
     private readonly limit: number,
     private readonly warn: (message: string) => void,
-  ) {}
+  ) {
+    this.file = openSync(path, 'r');
+  }
 
   wrote(bytes: number): void {
     this.logged += bytes;
-    if (this.logged - this.seen > this.limit / 4) void this.run();
+    if (this.logged - this.seen > this.limit / 16) void this.run();
+  }
+
+  get isIdle(): boolean {
+    return this.logged === 0;
   }
 
   /** What a writer should wait for before it writes more, if anything. */
@@ -40,6 +50,7 @@ export class Checkpointer {
       if (failure) this.warn(`checkpoint failed: ${failure}`);
       else if (this.seen === this.logged) this.logged = this.seen = 0;
       this.running = undefined;
+      if (this.logged > 0) this.startWriteBack();
     }));
   }
 
@@ -49,6 +60,17 @@ export class Checkpointer {
     if (!this.worker) return;
     this.worker.postMessage('close' satisfies CheckpointRequest);
     await once(this.worker, 'exit');
+  }
+
+  closeFile(): void {
+    closeSync(this.file);
+  }
+
+  /** SQLite syncs the store only after the last part of a checkpoint, which is when writers are waiting. */
+  private startWriteBack(): void {
+    if (this.flushing) return;
+    this.flushing = true;
+    fdatasync(this.file, () => (this.flushing = false));
   }
 
   private async ask(): Promise<string | undefined> {

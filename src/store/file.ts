@@ -4,6 +4,7 @@ import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { UnableError, codeOf } from '../errors.js';
 import { APPLICATION_ID, PAGE_SIZE, migrate, refuseNewerFormat } from './schema.js';
+import { SIDE_FILE_BYTES, isDiskFull } from './spare.js';
 import { connect, type Database } from './sqlite.js';
 
 /** Closing any descriptor of a file drops the process's POSIX locks on it, so these are never peeked at. */
@@ -60,7 +61,7 @@ export function connectToRead(path: string): Database {
   let db: Database;
   if (fs.existsSync(`${path}-wal`)) {
     db = connect(path, { readonly: true });
-  } else if (canWrite(path) && canWrite(dirname(path))) {
+  } else if (canWrite(path) && canWrite(dirname(path)) && !isDiskFull(path, SIDE_FILE_BYTES)) {
     // Only a connection that could write removes the -wal and -shm files that opening makes.
     db = connect(path);
     db.pragma('query_only = 1');

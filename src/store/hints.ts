@@ -8,18 +8,24 @@ export interface Hint {
 }
 
 /** Writing hints touches pages all over their table, so they are written in large batches. */
-const BATCH = 65536;
+const BATCH = 32768;
+const KEY_BYTES = 6;
 
 /**
  * Where something with a given hash may already be stored. A hint is never trusted: its user reads what it
  * points to and compares. So keys can be short, and losing hints only loses deduplication.
  */
 export class Hints {
-  private readonly pending = new Map<number, Hint>();
+  /** While garbage is being collected: sees each hint that is found, and may withhold it. */
+  screen: ((hint: Hint) => boolean) | undefined;
+  private readonly pending = new Map<string, Hint>();
   private readonly select: Statement<[number], Hint>;
   private readonly insert: Statement<[number, number, number | null]>;
 
-  constructor(db: Database) {
+  constructor(
+    db: Database,
+    private readonly beforeRead: () => void,
+  ) {
     this.select = db.prepare('SELECT id, offset FROM hints WHERE key = ?');
     this.insert = db.prepare('INSERT OR REPLACE INTO hints VALUES (?, ?, ?)');
   }
@@ -29,16 +35,18 @@ export class Hints {
   }
 
   get(hash: Hash): Hint | undefined {
-    const key = leadingNumber(hash, 6);
     try {
-      return this.pending.get(key) ?? this.select.get(key);
+      this.beforeRead();
+      const hint =
+        this.pending.get(hash.slice(0, KEY_BYTES)) ?? this.select.get(leadingNumber(hash, KEY_BYTES));
+      return hint && this.screen?.(hint) === false ? undefined : hint;
     } catch {
       return undefined;
     }
   }
 
   set(hash: Hash, hint: Hint): void {
-    this.pending.set(leadingNumber(hash, 6), hint);
+    this.pending.set(hash.slice(0, KEY_BYTES), hint);
   }
 
   get pendingCount(): number {
@@ -48,9 +56,9 @@ export class Hints {
   /** Call inside a transaction. The batch is dropped whether or not that commits. */
   write(): void {
     try {
-      for (const key of Float64Array.from(this.pending.keys()).sort()) {
+      for (const key of [...this.pending.keys()].sort()) {
         const { id, offset } = this.pending.get(key) as Hint;
-        this.insert.run(key, id, offset);
+        this.insert.run(leadingNumber(key, KEY_BYTES), id, offset);
       }
     } finally {
       this.pending.clear();

@@ -1,13 +1,15 @@
 import { BoundedCache } from '../bounded-cache.js';
-import { Reader } from '../encoding/reader.js';
 import { sha256 } from '../encoding/sha256.js';
 import { Writer } from '../encoding/writer.js';
 import { DamageError } from '../errors.js';
-import { TreeDecoder, seal, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
+import { seal, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
 import { Inner, Leaf, Link, childrenOf } from '../flexlist/node.js';
-import type { BlockId, List, Node, NodeSource, RecordId } from '../flexlist/node.js';
+import type { List, Node, NodeSource, RecordId } from '../flexlist/node.js';
 import type { BlobTable } from './blob-table.js';
 import type { Hints } from './hints.js';
+import { Piece } from './piece.js';
+import { Residents } from './residents.js';
+import { expand } from './spans.js';
 
 /**
  * New nodes are stored in pieces: partial trees in which only the links that leave the piece carry a hash.
@@ -19,39 +21,12 @@ const STUB_BYTES = 46;
 /** A record is closed when it passes this size. Small records fill SQLite's pages well. */
 const RECORD_BYTES = 900;
 
-/** How many stored nodes stay in memory, at about 250 bytes each. */
-const RESIDENT_NODES = 1 << 16;
+/** A save of more pieces than this is too large to stay in memory on the strength of its root. */
+const FEW_PIECES = 32;
 
 /** An estimate that depends on content only, so that equal subtrees are cut alike and can be shared. */
 function ownBytes(node: Node): number {
   return node instanceof Inner ? 5 : 8 + node.data.length + (node.block ? 38 : 0);
-}
-
-class PieceDecoder extends TreeDecoder {
-  readonly links: Link[] = [];
-
-  constructor(
-    input: Reader,
-    private readonly record: RecordId,
-  ) {
-    super(input, sha256);
-  }
-
-  protected onStub(link: Link): void {
-    link.record = this.record - this.input.uint();
-    link.offset = this.input.uint();
-    if (link.record < 1) throw new DamageError('a link leads nowhere');
-  }
-
-  protected onNode(link: Link, offset: number): void {
-    link.record = this.record;
-    link.offset = offset;
-    this.links.push(link);
-  }
-
-  protected blockId(): BlockId {
-    return this.input.uint();
-  }
 }
 
 /** Stores FlexList nodes in records and loads them again, checked against the link that asks for them. */
@@ -59,8 +34,9 @@ export class NodeStore implements NodeSource {
   /** The record being filled. It will get the table's next id. */
   private readonly out = new Writer(4096);
   private readonly recent = new BoundedCache<RecordId, Uint8Array>(1 << 20, (data) => data.length + 200);
-  private readonly resident: List[] = [];
-  private oldest = 0;
+  private readonly residents = new Residents();
+  /** The pieces that the save under way has stored. */
+  private pieces = 0;
 
   private readonly layout: Layout = {
     child: (out, link) => {
@@ -99,6 +75,10 @@ export class NodeStore implements NodeSource {
     this.out.reset();
   }
 
+  forgetRecords(): void {
+    this.recent.clear();
+  }
+
   private load(link: Link): Node {
     const { record, offset } = link;
     if (record === this.records.nextId) this.endRecord();
@@ -106,42 +86,23 @@ export class NodeStore implements NodeSource {
     if (!data) {
       data = this.records.get(record);
       if (!data) throw new DamageError(`record ${record} is missing`);
-      this.recent.set(record, data);
+      this.recent.set(record, (data = expand(data)));
     }
-    const decoder = new PieceDecoder(new Reader(data, offset), record);
-    let loaded: Link | undefined;
-    try {
-      loaded = decoder.readLink();
-    } catch (error) {
-      if (!(error instanceof DamageError)) throw error;
-    }
-    const node = loaded?.node;
-    if (!node || loaded?.hash !== link.hash) {
+    const piece = Piece.at(data, record, offset);
+    if (piece?.root.hash !== link.hash) {
       this.recent.delete(record);
       throw new DamageError(`record ${record} does not match its hash`);
     }
-    link.node = node;
-    decoder.links[decoder.links.length - 1] = link;
-    for (const each of decoder.links) this.keep(each);
+    const node = (link.node = piece.root.node as Node);
+    this.residents.add(link, piece.end - offset);
     return node;
-  }
-
-  /** Counts a stored node as resident, and drops those that have been so longest. */
-  private keep(link: Link): void {
-    const { resident } = this;
-    const slots = link.node instanceof Leaf ? 1 + (link.node.data.length >> 8) : 1;
-    for (let i = Math.min(slots, RESIDENT_NODES / 2); i > 0; i--) {
-      const evicted = resident[this.oldest];
-      if (evicted) evicted.node = undefined;
-      resident[this.oldest] = i === 1 ? link : undefined;
-      this.oldest = (this.oldest + 1) % RESIDENT_NODES;
-    }
   }
 
   /** Walks the unstored nodes children first, and stores each subtree that has grown to a piece. */
   private cut(root: Link, share: boolean): void {
     if (root.record !== 0) return;
     seal(root, sha256);
+    this.pieces = 0;
     const path = [{ link: root, next: 0, bytes: 0 }];
     while (path.length > 0) {
       const top = path[path.length - 1];
@@ -151,6 +112,7 @@ export class NodeStore implements NodeSource {
         const child = node instanceof Inner ? (index === 0 ? node.below : node.after) : node.lists[index];
         if (child?.record === 0) path.push({ link: child, next: 0, bytes: 0 });
         else if (child) top.bytes += STUB_BYTES;
+        if (child?.record && child.node && !child.counted) this.leaveBehind(child);
         continue;
       }
       path.pop();
@@ -167,14 +129,24 @@ export class NodeStore implements NodeSource {
     if (share && this.adoptCopy(link)) return;
     this.writeInPlace(link);
     if (share) this.hints.set(link.hash, { id: link.record, offset: link.offset });
+    if (share || ++this.pieces > FEW_PIECES) this.residents.add(link, this.out.length - link.offset);
     if (this.out.length > RECORD_BYTES) this.endRecord();
+  }
+
+  /**
+   * A stored node that a new one links to has outlived its own save, so it is counted from now on. The path that
+   * a save replaces never is, and dies young. An old version would keep such a path alive, so it goes at once.
+   */
+  private leaveBehind(link: Link): void {
+    const { node } = link;
+    if (node instanceof Leaf && node.lists.length > 1) link.node = undefined;
+    else this.residents.add(link, node instanceof Leaf ? node.data.length : 0);
   }
 
   private writeInPlace(link: Link): void {
     link.record = this.records.nextId;
     link.offset = this.out.length;
     writeNode(this.out, link.node as Node, this.layout);
-    this.keep(link);
   }
 
   private adoptCopy(link: Link): boolean {

@@ -1,6 +1,7 @@
 import { statSync, statfsSync } from 'node:fs';
 import { NoSpaceError } from '../errors.js';
 import { PAGE_SIZE } from './schema.js';
+import { SPARE_BYTES, Spare, isDiskFull } from './spare.js';
 import type { Database } from './sqlite.js';
 
 const MIB = 2 ** 20;
@@ -27,7 +28,7 @@ export class Space {
     private readonly path: string,
   ) {
     const { blocks, bsize } = statfsSync(path);
-    this.walLimit = Math.min(64 * MIB, Math.max(MIB, (blocks * bsize) / 16 || Infinity));
+    this.walLimit = Math.min(128 * MIB, Math.max(MIB, (blocks * bsize) / 16 || Infinity));
     this.reserve = MIB + this.walLimit / 2;
   }
 
@@ -38,6 +39,30 @@ export class Space {
 
   get usedBytes(): number {
     return this.storeBytes - this.pages('freelist_count');
+  }
+
+  get freePages(): number {
+    return this.pages('freelist_count') / PAGE_SIZE;
+  }
+
+  /** On a small or full disk the WAL keeps its room, so that no other program can take it. */
+  get hasIdleWal(): boolean {
+    return sizeOf(`${this.path}-wal`) > 8 * MIB && !isDiskFull(this.path, 4 * this.walLimit);
+  }
+
+  get isDiskFull(): boolean {
+    return isDiskFull(this.path, 4 * SPARE_BYTES);
+  }
+
+  /** A store that is smaller than two spares has little to give back, and does without. */
+  keepSpare(): void {
+    const spare = new Spare(this.path);
+    if (this.storeBytes < 2 * SPARE_BYTES) spare.release();
+    else if (!spare.exists && this.available > 2 * SPARE_BYTES) spare.make();
+  }
+
+  makeRoomToDelete(): void {
+    if (isDiskFull(this.path)) new Spare(this.path).release();
   }
 
   /** Bytes that the store may still take. */

@@ -5,11 +5,13 @@ import { BlobTable } from './blob-table.js';
 import { Checkpointer } from './checkpointer.js';
 import { Counters } from './counters.js';
 import { Durability } from './durability.js';
+import { Fetcher } from './fetcher.js';
 import { checkStoreFile, connectToRead, connectToWrite } from './file.js';
 import { Hints } from './hints.js';
 import { WriterLock } from './lock.js';
 import { MIGRATIONS, PAGE_SIZE, formatOf, migrate, refuseNewerFormat } from './schema.js';
 import { Space } from './space.js';
+import { SIDE_FILE_BYTES, Spare, isDiskFull } from './spare.js';
 import { explain, type Database, type Statement } from './sqlite.js';
 import { Touches } from './touches.js';
 
@@ -36,6 +38,8 @@ export class Store {
   warn: (message: string) => void = () => {};
   private readonly durability: Durability | undefined;
   private checkpointer: Checkpointer | undefined;
+  private fetcher: Fetcher | undefined;
+  private holding = false;
   private readonly begin: Statement<[]>;
   private readonly commit: Statement<[]>;
   private readonly putHead: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
@@ -47,9 +51,10 @@ export class Store {
   ) {
     this.path = path;
     this.counters = new Counters(db);
-    this.blocks = new BlobTable(db, 'blocks', this.counters);
-    this.records = new BlobTable(db, 'records', this.counters);
-    this.hints = new Hints(db);
+    const beforeRead = () => this.holdSnapshot();
+    this.blocks = new BlobTable(db, 'blocks', this.counters, beforeRead);
+    this.records = new BlobTable(db, 'records', this.counters, beforeRead);
+    this.hints = new Hints(db, beforeRead);
     this.touches = new Touches(db, this.counters);
     this.space = new Space(db, path);
     this.begin = db.prepare('BEGIN');
@@ -66,6 +71,7 @@ export class Store {
     let db: Database | undefined;
     try {
       lock = WriterLock.take(path);
+      if (isDiskFull(path, SIDE_FILE_BYTES)) new Spare(path).release();
       db = connectToWrite(path);
       refuseNewerFormat(path, formatOf(db));
       db.pragma('journal_mode = WAL');
@@ -162,7 +168,7 @@ export class Store {
   /** Runs `work` in a transaction that adds about `bytes` to the WAL. */
   transact(bytes: number, work: () => void): void {
     try {
-      this.begin.run();
+      if (!this.db.inTransaction) this.begin.run();
       work();
       this.commit.run();
     } catch (error) {
@@ -189,6 +195,11 @@ export class Store {
     this.checkpointer = new Checkpointer(this.path, this.space.walLimit, (message) => this.warn(message));
   }
 
+  /** One store in a process can have this. */
+  startFetcher(): Fetcher | undefined {
+    return (this.fetcher ??= Fetcher.start(this.db.name));
+  }
+
   pressure(): Promise<void> | undefined {
     return this.checkpointer?.pressure();
   }
@@ -197,10 +208,46 @@ export class Store {
     await this.checkpointer?.run();
   }
 
+  /** Checkpoints, and if nothing was written meanwhile, gives back the room that a burst has left in the WAL. */
+  async tidy(): Promise<void> {
+    await this.checkpoint();
+    if (!this.db.open) return;
+    if (this.checkpointer?.isIdle && this.space.hasIdleWal) await this.trimWal();
+    if (this.db.open) this.space.keepSpare();
+  }
+
+  /** Empties the WAL and gives its room back, unless a reader is using it. */
+  async trimWal(): Promise<void> {
+    await this.checkpoint();
+    await this.checkpoint();
+    if (!this.db.open) return;
+    if (this.db.inTransaction) this.commit.run();
+    this.db.pragma('busy_timeout = 0');
+    try {
+      this.db.pragma('wal_checkpoint(TRUNCATE)');
+    } finally {
+      this.db.pragma('busy_timeout = 5000');
+    }
+  }
+
   async close(): Promise<void> {
+    this.fetcher?.stop();
     await this.checkpointer?.close();
     this.db.close();
+    this.checkpointer?.closeFile();
     this.durability?.close();
     this.lock?.release();
+  }
+
+  /** A read on its own takes and drops a lock. This makes all the reads of one turn of the event loop share one. */
+  private holdSnapshot(): void {
+    if (this.db.inTransaction) return;
+    this.begin.run();
+    if (this.holding) return;
+    this.holding = true;
+    queueMicrotask(() => {
+      this.holding = false;
+      if (this.db.open && this.db.inTransaction) this.commit.run();
+    });
   }
 }

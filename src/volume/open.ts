@@ -1,5 +1,5 @@
 /** Opens a store as a volume, once its head has passed the signature check and the anchor. */
-import { existsSync, realpathSync } from 'node:fs';
+import { realpathSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { toHex } from '../encoding/bytes.js';
 import { DamageError, messageOf } from '../errors.js';
@@ -10,12 +10,14 @@ import { judge, type Verdict } from '../trust/judge.js';
 import { isSignedBy } from '../trust/owner-key.js';
 import { Volume } from './volume.js';
 
-/** An absolute path with the symlinks resolved in as much of it as exists. */
+/** An absolute path with the symlinks resolved in as much of it as can be reached. */
 export function canonicalPath(path: string): string {
   const absolute = resolve(path);
-  return existsSync(absolute)
-    ? realpathSync(absolute)
-    : join(canonicalPath(dirname(absolute)), basename(absolute));
+  try {
+    return realpathSync.native(absolute);
+  } catch {
+    return join(canonicalPath(dirname(absolute)), basename(absolute));
+  }
 }
 
 /** The name as given counts too, or swapping the store for a symlink would slip past its anchor. */

@@ -54,6 +54,7 @@ export class OwnedVolume {
       store.flushHints();
       store.flushTouches();
       await this.secure();
+      store.space.keepSpare();
     } finally {
       await store.close();
     }

@@ -36,7 +36,7 @@ export function sameContent(a: Inode, b: Inode): boolean {
 }
 
 /** A directory's times change with its entries, which is no news beside the entries themselves. */
-function sameAttributes(a: Inode, b: Inode): boolean {
+export function sameAttributes(a: Inode, b: Inode): boolean {
   if (a.mode !== b.mode || a.uid !== b.uid || a.gid !== b.gid) return false;
   if (JSON.stringify(a.xattrs) !== JSON.stringify(b.xattrs)) return false;
   if (isDirectory(a) && !sameList(a.content, b.content)) return true;

@@ -22,6 +22,10 @@ export class Versions {
     return versionOf(search(this.nodes, this.root, 'key', Infinity).leaf);
   }
 
+  has(number: VersionNumber): boolean {
+    return findKey(this.nodes, this.root, number) !== undefined;
+  }
+
   find(number: VersionNumber): Version | undefined {
     const leaf = findKey(this.nodes, this.root, number);
     return leaf && versionOf(leaf);

@@ -43,7 +43,7 @@ export class Volume {
   /** Signs heads. A volume without it cannot change. */
   key: OwnerKey | undefined;
   /** Called after each new head. */
-  onHead: () => void = () => {};
+  readonly headListeners: (() => void)[] = [];
   private nextInode: InodeNumber;
   private knownTip: { head: Head; branch: Binary; version: Version } | undefined;
 
@@ -85,6 +85,12 @@ export class Volume {
       version: number,
       treeHash: toHex(tree.hash),
     };
+  }
+
+  /** Puts the addon's loops and a second core to work. It pays only where much is read or written. */
+  accelerate(): void {
+    this.files.chunker.useAddon();
+    this.files.blocks.fetcher = this.store.startFetcher();
   }
 
   branchNamed(name: Binary): Branch {
@@ -131,7 +137,7 @@ export class Volume {
     const { body, places } = encodeHead(head);
     this.store.flush({ body, places, signature: key.sign(body) });
     this.head = head;
-    this.onHead();
+    for (const listener of this.headListeners) listener();
   }
 
   private append(

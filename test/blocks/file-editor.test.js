@@ -45,7 +45,10 @@ t.test('writes, truncations, holes and copies agree with a buffer', async (t) =>
       } else if (kind === 'finish') {
         saved.push([file.finish(), model]);
       } else {
-        const [at, data] = [kind === 'append' ? model.length : offset, (fills[kind] ?? fills.random)(length, offset)];
+        const [at, data] = [
+          kind === 'append' ? model.length : offset,
+          (fills[kind] ?? fills.random)(length, offset),
+        ];
         file.makeRoom();
         file.write(at, data);
         model = laidOver(model, at, data);
@@ -55,7 +58,10 @@ t.test('writes, truncations, holes and copies agree with a buffer', async (t) =>
     for (const [list, content] of [...saved, [file.finish(), model]]) {
       assert.deepEqual(Buffer.concat(files.read(list, 0, Infinity)), content);
       const leaves = leavesOf(list, nodes);
-      assert.ok(leaves.every((leaf, i) => leaf.block || i === 0 || leaves[i - 1].block), 'holes are joined');
+      assert.ok(
+        leaves.every((leaf, i) => leaf.block || i === 0 || leaves[i - 1].block),
+        'holes are joined',
+      );
     }
   });
   t.doesNotThrow(() => fc.assert(property, runs(150)));
@@ -97,7 +103,11 @@ t.test('text is compressed, and a block that holds its compressed form is not ta
   const stored = Buffer.from(bench.volume.store.blocks.get(1));
   t.ok(stored.length < 200);
   bench.save('frame', stored);
-  for (const [path, content] of [['text', text], ['frame', stored], ['text', text]]) {
+  for (const [path, content] of [
+    ['text', text],
+    ['frame', stored],
+    ['text', text],
+  ]) {
     const list = bench.fs.inode(bench.node(path)).content;
     t.same(Buffer.concat(bench.volume.files.read(list, 1, 20)), content.subarray(1, 20));
   }

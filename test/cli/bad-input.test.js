@@ -2,12 +2,17 @@ import Sqlite from 'better-sqlite3';
 import t from 'tap';
 import { CLI, Drive, NEEDS_ROOT } from '../helpers/drive.js';
 
-const LISTING = "find . -path ./state -prune -o -path ./mount -prune -o -type f -exec sha256sum {} + -o -print | sort";
+const LISTING =
+  'find . -path ./state -prune -o -path ./mount -prune -o -type f -exec sha256sum {} + -o -print | sort';
 
 /** The command must give one line with the cause, and change nothing. */
 function refuses(t, drive, words, status, message) {
   const before = drive.sh(LISTING, drive.home);
-  t.match(drive.run(...words), { status, stdout: /^$/, stderr: new RegExp(`^flexfs: .*${message}.*\\n$`) }, words.join(' '));
+  t.match(
+    drive.run(...words),
+    { status, stdout: /^$/, stderr: new RegExp(`^flexfs: .*${message}.*\\n$`) },
+    words.join(' '),
+  );
   t.equal(drive.sh(LISTING, drive.home), before);
 }
 
@@ -16,8 +21,10 @@ t.test('a file that is no store, or has a newer format', async (t) => {
   drive.sh('echo text >text; touch empty; mkdir folder; mkfifo pipe; flexfs init newer.db');
   new Sqlite(`${drive.home}/other.db`).exec('PRAGMA journal_mode = WAL; CREATE TABLE t (x)').close();
   new Sqlite(`${drive.home}/newer.db`).exec('PRAGMA user_version = 999').close();
-  for (const file of ['text', 'empty', 'folder', 'pipe', 'other.db']) refuses(t, drive, ['mount', file, 'm'], 3, 'not a flexfs store');
-  for (const command of ['audit', 'status']) refuses(t, drive, [command, 'other.db'], 3, 'not a flexfs store');
+  for (const file of ['text', 'empty', 'folder', 'pipe', 'other.db'])
+    refuses(t, drive, ['mount', file, 'm'], 3, 'not a flexfs store');
+  for (const command of ['audit', 'status'])
+    refuses(t, drive, [command, 'other.db'], 3, 'not a flexfs store');
   refuses(t, drive, ['mount', 'newer.db', 'm'], 3, 'format 999.*upgrade flexfs');
   refuses(t, drive, ['status', 'missing.db'], 3, 'no store at');
   refuses(t, drive, ['status', 'folder'], 3, 'not a flexfs mount');
@@ -82,7 +89,12 @@ t.test('odd names for the store, the mount and the state stay text', async (t) =
     drive.env.MOUNT = drive.dir = `${drive.home}/-m, \\040 $(x)\n'é`;
     drive.env.XDG_STATE_HOME = `${drive.home}/${'long'.repeat(50)}`;
     drive.mount().sh(`echo a >$'-\\xe9\\e'; flexfs log -- $'-\\xe9\\e' | grep -F 'added -\\xe9\\x1b'`);
-    t.match(drive.json('status', drive.dir), { store: drive.store, directory: drive.dir, driver, version: 1 });
+    t.match(drive.json('status', drive.dir), {
+      store: drive.store,
+      directory: drive.dir,
+      driver,
+      version: 1,
+    });
     t.notOk(drive.unmount().isMounted);
   }
 });

@@ -12,7 +12,11 @@ function withOlderCopy(t) {
 }
 
 function refused(t, drive, reason, store = drive.store) {
-  for (const words of [['audit', store], ['mount', store, drive.dir], ['rollback', '1', '-C', store]]) {
+  for (const words of [
+    ['audit', store],
+    ['mount', store, drive.dir],
+    ['rollback', '1', '-C', store],
+  ]) {
     t.match(drive.run(...words), { status: 1, stderr: reason }, words[0]);
   }
   t.notOk(drive.isMounted);
@@ -34,7 +38,12 @@ t.test('another volume, another key and a fork are refused', async (t) => {
     flexfs init other.db; cp store.db rekeyed.db; cp old.db fork.db
     XDG_STATE_HOME=$PWD/thief flexfs -C rekeyed.db rollback 1
     flexfs -C fork.db rollback 0; cp fork.db level.db; flexfs -C fork.db rollback 1`);
-  for (const [file, reason] of [['other', /another volume/], ['rekeyed', /another key/], ['level', /another way/], ['fork', /another way/]]) {
+  for (const [file, reason] of [
+    ['other', /another volume/],
+    ['rekeyed', /another key/],
+    ['level', /another way/],
+    ['fork', /another way/],
+  ]) {
     drive.sh(`cp ${file}.db store.db`);
     refused(t, drive, reason);
   }
@@ -60,7 +69,10 @@ t.test('a store that is swapped while mounted is noticed', async (t) => {
 
 t.test('a copy and a moved store are known by their volume id', async (t) => {
   const drive = withOlderCopy(t);
-  t.match(drive.run('audit', 'old.db'), { status: 0, stderr: /is a copy of .*store.db, which has gone on to version 2/ });
+  t.match(drive.run('audit', 'old.db'), {
+    status: 0,
+    stderr: /is a copy of .*store.db, which has gone on to version 2/,
+  });
   drive.sh('mv store.db moved.db');
   refused(t, drive, /older copy/, 'old.db');
   t.match(drive.run('mount', 'moved.db', drive.dir), { status: 0, stderr: /was moved from/ });

@@ -13,7 +13,10 @@ for (const driver of DRIVERS) {
     const harness = new KillHarness(drive, process.env.FLEXFS_SEED ?? 'kill');
     for (let i = 0; i < kills || (harness.acknowledged === 0 && i < 50); i++) await harness.round();
     await harness.finish();
-    t.ok(harness.acknowledged > 0, `${harness.acknowledged} acknowledged saves, ${harness.trees.length} versions`);
+    t.ok(
+      harness.acknowledged > 0,
+      `${harness.acknowledged} acknowledged saves, ${harness.trees.length} versions`,
+    );
     t.equal(drive.json('audit', drive.store).ok, true);
   });
 }

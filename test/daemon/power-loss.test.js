@@ -36,8 +36,12 @@ t.test('a power cut at any point loses nothing that was promised, and raises no 
   drive.unmount();
 
   const records = readJournal(journal);
-  const count = (kind, suffix) => records.filter((record) => record.kind === kind && record.file.endsWith(suffix)).length;
-  t.ok(count('write', '.db') > 100 && count('synced', '-wal') > 20 && count('rename', '.new') > 5, 'the spy saw it all');
+  const count = (kind, suffix) =>
+    records.filter((record) => record.kind === kind && record.file.endsWith(suffix)).length;
+  t.ok(
+    count('write', '.db') > 100 && count('synced', '-wal') > 20 && count('rename', '.new') > 5,
+    'the spy saw it all',
+  );
   const dice = new Dice(process.env.FLEXFS_SEED ?? 'power');
   const promises = [];
   let cuts = 0;
@@ -46,7 +50,8 @@ t.test('a power cut at any point loses nothing that was promised, and raises no 
   for (const [index, record] of records.entries()) {
     disk.replay(record);
     if (record.kind === 'ack') promises.push(record);
-    const telling = record.kind === 'rename' || record.file === 'f100' || (record.kind === 'ack' && dice.below(4) === 0);
+    const telling =
+      record.kind === 'rename' || record.file === 'f100' || (record.kind === 'ack' && dice.below(4) === 0);
     if (!telling && index < records.length - 1 && dice.below(records.length) >= CUTS) continue;
 
     for (const suffix of ['-wal', '-shm']) rmSync(drive.store + suffix, { force: true });
@@ -57,7 +62,8 @@ t.test('a power cut at any point loses nothing that was promised, and raises no 
       assert.deepEqual(owned.notices, []);
       assert.equal(volume.store.db.pragma('integrity_check', { simple: true }), 'ok');
       const tree = volume.versions.treeOf(volume.tip);
-      for (const { file, data } of promises) assert.equal(digest(contentOf(volume, tree.resolve(file))), data.toString());
+      for (const { file, data } of promises)
+        assert.equal(digest(contentOf(volume, tree.resolve(file))), data.toString());
       assert.ok(passesAudit(volume));
       if (!tree.resolve('f149')) losses++;
     } finally {

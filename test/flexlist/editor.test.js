@@ -14,8 +14,15 @@ const hashOf = (list) => list && seal(list, sha256);
 
 t.test('range edits of any old root agree with an array, and change no old root', async (t) => {
   // Few distinct leaves, so that levels tie.
-  const leaf = fc.tuple(fc.integer({ min: 1, max: 4 }), fc.nat(2)).map(([rank, weight]) => new Leaf(3, 0, rank, weight, ''));
-  const edit = fc.record({ root: fc.nat(), from: fc.nat(), count: fc.nat(12), leaves: fc.array(leaf, { maxLength: 20 }) });
+  const leaf = fc
+    .tuple(fc.integer({ min: 1, max: 4 }), fc.nat(2))
+    .map(([rank, weight]) => new Leaf(3, 0, rank, weight, ''));
+  const edit = fc.record({
+    root: fc.nat(),
+    from: fc.nat(),
+    count: fc.nat(12),
+    leaves: fc.array(leaf, { maxLength: 20 }),
+  });
   const property = fc.property(fc.array(edit, { maxLength: 40, size: 'max' }), (edits) => {
     const roots = [{ list: undefined, model: [] }];
     for (const { root, from, count, leaves } of edits) {
@@ -30,7 +37,11 @@ t.test('range edits of any old root agree with an array, and change no old root'
       assert.deepEqual(leavesOf(list), model);
       depthOf(list);
       model.forEach((leaf, index) => {
-        const found = { leaf, rank: sum(model.slice(0, index), 'rank'), weight: sum(model.slice(0, index), 'ownWeight') };
+        const found = {
+          leaf,
+          rank: sum(model.slice(0, index), 'rank'),
+          weight: sum(model.slice(0, index), 'ownWeight'),
+        };
         assert.deepEqual(search(inMemory, list, 'rank', found.rank + leaf.rank - 1), found);
         if (leaf.ownWeight > 0) assert.deepEqual(search(inMemory, list, 'weight', found.weight), found);
       });
@@ -41,29 +52,42 @@ t.test('range edits of any old root agree with an array, and change no old root'
 
 t.test('keyed lists agree with a map, and equal content has an equal root whatever led to it', async (t) => {
   const edit = fc.tuple(fc.integer({ min: 1, max: 60 }), fc.option(fc.string({ maxLength: 2 }), { freq: 3 }));
-  const property = fc.property(fc.array(edit, { maxLength: 120, size: 'max' }), fc.nat(61), (edits, probe) => {
-    const roots = [{ list: undefined, model: new Map() }];
-    for (const [key, value] of edits) {
-      const { list, model } = roots.at(-1);
-      const next = new Map(model);
-      if (value === null) next.delete(key);
-      else next.set(key, keyedLeaf(key, value));
-      roots.push({ list: value === null ? editor.remove(list, key) : editor.put(list, next.get(key)), model: next });
-    }
-    for (const [index, { list, model }] of roots.entries()) {
-      const sorted = [...model.values()].sort((a, b) => a.key - b.key);
-      assert.equal(hashOf(list), hashOf(editor.build(sorted)));
-      assert.equal(findKey(inMemory, list, probe), model.get(probe));
-      assert.deepEqual([...leavesFrom(inMemory, list, probe)], sorted.filter(({ key }) => key >= probe));
-      assert.deepEqual([...leavesFrom(inMemory, list, probe, true)], sorted.filter(({ key }) => key <= probe).reverse());
+  const property = fc.property(
+    fc.array(edit, { maxLength: 120, size: 'max' }),
+    fc.nat(61),
+    (edits, probe) => {
+      const roots = [{ list: undefined, model: new Map() }];
+      for (const [key, value] of edits) {
+        const { list, model } = roots.at(-1);
+        const next = new Map(model);
+        if (value === null) next.delete(key);
+        else next.set(key, keyedLeaf(key, value));
+        roots.push({
+          list: value === null ? editor.remove(list, key) : editor.put(list, next.get(key)),
+          model: next,
+        });
+      }
+      for (const [index, { list, model }] of roots.entries()) {
+        const sorted = [...model.values()].sort((a, b) => a.key - b.key);
+        assert.equal(hashOf(list), hashOf(editor.build(sorted)));
+        assert.equal(findKey(inMemory, list, probe), model.get(probe));
+        assert.deepEqual(
+          [...leavesFrom(inMemory, list, probe)],
+          sorted.filter(({ key }) => key >= probe),
+        );
+        assert.deepEqual(
+          [...leavesFrom(inMemory, list, probe, true)],
+          sorted.filter(({ key }) => key <= probe).reverse(),
+        );
 
-      const other = roots[index >> 1];
-      const keys = [...new Set([...model.keys(), ...other.model.keys()])].sort((a, b) => a - b);
-      const pairs = keys.map((key) => ({ older: other.model.get(key), newer: model.get(key) }));
-      const changed = pairs.filter(({ older, newer }) => older?.data !== newer?.data);
-      assert.deepEqual([...changedLeaves(inMemory, { older: other.list, newer: list })], changed);
-    }
-  });
+        const other = roots[index >> 1];
+        const keys = [...new Set([...model.keys(), ...other.model.keys()])].sort((a, b) => a - b);
+        const pairs = keys.map((key) => ({ older: other.model.get(key), newer: model.get(key) }));
+        const changed = pairs.filter(({ older, newer }) => older?.data !== newer?.data);
+        assert.deepEqual([...changedLeaves(inMemory, { older: other.list, newer: list })], changed);
+      }
+    },
+  );
   t.doesNotThrow(() => fc.assert(property, runs(40)));
 });
 

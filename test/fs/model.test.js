@@ -3,17 +3,29 @@ import assert from 'node:assert/strict';
 import t from 'tap';
 import { logEntries } from '../../dist/volume/log.js';
 import { runs } from '../helpers/data.js';
-import { applyStep, checkLive, copyOf, describeModel, describeVersion, emptyModel, steps } from '../helpers/model.js';
+import {
+  applyStep,
+  checkLive,
+  copyOf,
+  describeModel,
+  describeVersion,
+  emptyModel,
+  steps,
+} from '../helpers/model.js';
 import { Workbench } from '../helpers/volume.js';
 
 /** The log of a path must name every version in which the model of it changed. */
 function checkLog(volume, models, path) {
-  const part = (number) => describeModel(models.get(number)).filter((line) => new RegExp(`^${path}[ /]`).test(line));
-  const logged = new Set([...logEntries(volume, { path, limit: Infinity })].map(({ version }) => version.number));
+  const part = (number) =>
+    describeModel(models.get(number)).filter((line) => new RegExp(`^${path}[ /]`).test(line));
+  const logged = new Set(
+    [...logEntries(volume, { path, limit: Infinity })].map(({ version }) => version.number),
+  );
   for (const number of [...models.keys()].slice(1)) {
     const [before, after] = [part(number - 1), part(number)];
     if (before.join() !== after.join()) assert.ok(logged.has(number), `the log of ${path} lacks ${number}`);
-    if (before.length + after.length === 0) assert.ok(!logged.has(number), `the log of ${path} has ${number}`);
+    if (before.length + after.length === 0)
+      assert.ok(!logged.has(number), `the log of ${path} has ${number}`);
   }
 }
 
@@ -24,7 +36,8 @@ t.test('the filesystem, its versions and its log agree with a model', async (t) 
     try {
       let model = emptyModel();
       const models = new Map([[0, copyOf(model)]]);
-      const note = () => models.has(bench.volume.tip.number) || models.set(bench.volume.tip.number, copyOf(model));
+      const note = () =>
+        models.has(bench.volume.tip.number) || models.set(bench.volume.tip.number, copyOf(model));
       for (const [step, settles] of list) {
         if (step.kind === 'reopen') {
           await bench.reopen();
@@ -48,7 +61,10 @@ t.test('the filesystem, its versions and its log agree with a model', async (t) 
       for (const [number, then] of models) {
         const version = volume.versions.get(number);
         assert.deepEqual(describeVersion(volume, version), describeModel(then));
-        assert.equal(version.logicalBytes, [...new Set(then.values())].reduce((sum, file) => sum + (file.data?.length ?? 0), 0));
+        assert.equal(
+          version.logicalBytes,
+          [...new Set(then.values())].reduce((sum, file) => sum + (file.data?.length ?? 0), 0),
+        );
       }
       for (const path of ['a', 'b', 'a/b', 'c/c/a']) checkLog(volume, models, path);
     } finally {

@@ -17,7 +17,7 @@ mountTest(t, 'names are bytes, up to 255 of them', (drive) => {
 
 mountTest(t, 'hard links share an inode, a size and a link count', (drive) => {
   drive.sh(`
-    echo a >a; ln a b; stat a b >/dev/null; echo more >>a
+    echo a >a; ln a b; latest; stat a b >/dev/null; echo more >>a
     is "$(stat -c '%i 7 2' a)" "$(stat -c '%i %s %h' b)"; is "$(cat a)" "$(cat b)"; v=$(latest)
     rm a; is 1 $(stat -c %h b); is 2 $(stat -c %h .versions/$v/b); test .versions/$v/a -ef .versions/$v/b
     flexfs log b | grep 'modified b' >/dev/null`);

@@ -10,7 +10,11 @@ mountTest(t, 'git clones, commits, collects and checks', (drive) => {
     git checkout -qb side; for i in 1 2 3; do echo $i >>src/errors.ts; git commit -qam $i; done
     git checkout -q -; git merge -q side; git gc -q --aggressive --prune=now; git fsck --full --strict
     is '' "$(git status --porcelain)"`);
-  drive.remount().sh(`cd work; git fsck --full; is '' "$(git status --porcelain)"; is 4 $(git rev-list --count HEAD); git -C ../linked fsck`);
+  drive
+    .remount()
+    .sh(
+      `cd work; git fsck --full; is '' "$(git status --porcelain)"; is 4 $(git rev-list --count HEAD); git -C ../linked fsck`,
+    );
 });
 
 mountTest(t, 'SQLite in WAL mode takes two writers', (drive) => {
@@ -29,12 +33,18 @@ const TREE = `
 
 mountTest(t, 'rsync -aHX makes an exact copy', (drive) => {
   drive.sh(`${TREE}; rsync -aHX ~/tree/ copy`);
-  drive.remount().sh(`for copy in copy .versions/latest/copy; do is '' "$(rsync -aHXnic --delete ~/tree/ $copy/)"; done`);
+  drive
+    .remount()
+    .sh(`for copy in copy .versions/latest/copy; do is '' "$(rsync -aHXnic --delete ~/tree/ $copy/)"; done`);
 });
 
 mountTest(t, 'tar unpacks what it packed', (drive) => {
   drive.sh(`${TREE}; tar -C ~ --format=posix -cSf ~/tree.tar tree; tar -xpf ~/tree.tar`);
-  drive.remount().sh(`tar -df ~/tree.tar; is 1580608922 $(stat -c %Y tree/src tree/hard | sort -u); test tree/hard -ef tree/src/errors.ts`);
+  drive
+    .remount()
+    .sh(
+      `tar -df ~/tree.tar; is 1580608922 $(stat -c %Y tree/src tree/hard | sort -u); test tree/hard -ef tree/src/errors.ts`,
+    );
 });
 
 mountTest(t, 'a C build runs its own output, and rebuilds only what changed', (drive) => {

@@ -14,7 +14,10 @@ mountTest(t, 'a rollback is seen at once, adds a version, and can be undone', (d
   t.equal(drive.json('rollback', 'latest', '-C', drive.dir).changed, false);
 });
 
-for (const [kernel, env] of [['this kernel', {}], ['kernels that cannot expire all names', { FLEXFS_OLD_KERNEL: '1' }]]) {
+for (const [kernel, env] of [
+  ['this kernel', {}],
+  ['kernels that cannot expire all names', { FLEXFS_OLD_KERNEL: '1' }],
+]) {
   t.test(`a rollback of many files is seen at once on ${kernel}`, async (t) => {
     const drive = Drive.for(t);
     Object.assign(drive.env, env);
@@ -57,7 +60,9 @@ mountTest(
 
 mountTest(t, 'rollbacks beside busy readers and writers neither hang nor fail', async (drive) => {
   drive.sh('mkdir d; for i in 1 2 3; do echo $i >d/$i; done');
-  const busy = await drive.background('echo ready; set +e; while :; do echo x >d/$RANDOM; ls -l d >/dev/null; rm -f d/1*; done');
+  const busy = await drive.background(
+    'echo ready; set +e; while :; do echo x >d/$RANDOM; ls -l d >/dev/null; rm -f d/1*; done',
+  );
   drive.sh('for i in 1 2 3 4 5; do flexfs rollback 3; done');
   await drive.stop(busy);
   drive.sh(`sleep 0.2; flexfs rollback 3; is '1 2 3' "$(echo $(ls d))"`);

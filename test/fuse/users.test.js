@@ -6,7 +6,12 @@ const AS = `
   member() { setpriv --reuid 1001 --regid 1001 --groups 50 "$@"; }`;
 const SHARED = { ...NATIVE_ONLY, ...NEEDS_ROOT, options: ['--allow-other'] };
 
-mountTest(t, 'without --allow-other, other users stay out', (drive) => drive.sh(`${AS}; echo a >f; fails denied as 1001 cat f`), NEEDS_ROOT);
+mountTest(
+  t,
+  'without --allow-other, other users stay out',
+  (drive) => drive.sh(`${AS}; echo a >f; fails denied as 1001 cat f`),
+  NEEDS_ROOT,
+);
 
 mountTest(
   t,
@@ -45,10 +50,13 @@ mountTest(
 );
 
 for (const driver of DRIVERS) {
-  t.test(`a user who is not root can mount, and keeps every file to itself [${driver}]`, NEEDS_ROOT, async (t) => {
-    // In a mount namespace of its own, so that the test needs no change to the machine: /dev/fuse gets the mode
-    // that distributions give it, and the project and Node are put where any user can reach them.
-    const output = Drive.for(t).sh(`
+  t.test(
+    `a user who is not root can mount, and keeps every file to itself [${driver}]`,
+    NEEDS_ROOT,
+    async (t) => {
+      // In a mount namespace of its own, so that the test needs no change to the machine: /dev/fuse gets the mode
+      // that distributions give it, and the project and Node are put where any user can reach them.
+      const output = Drive.for(t).sh(`
       mkdir -p project user dev; touch node; chown 65534 user
       cat >as-user <<'END'
         set -eu; umask 0; cd user; export HOME=$PWD; unset XDG_STATE_HOME
@@ -61,6 +69,7 @@ END
         mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
         mount --bind "$0" project; mount --bind "$1" node
         setpriv --reuid 65534 --regid 65534 --clear-groups bash as-user' '${PROJECT}' '${process.execPath}'`);
-    t.match(output, /^a\n65534\n65534\n[6-9]\n$/);
-  });
+      t.match(output, /^a\n65534\n65534\n[6-9]\n$/);
+    },
+  );
 }

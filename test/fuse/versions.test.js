@@ -5,7 +5,10 @@ import { NATIVE_ONLY, mountTest } from '../helpers/drive.js';
 mountTest(t, 'history follows the path through the ways that editors save', (drive, t) => {
   drive.sh('echo a >f; echo b >.t; mv .t f; mv f f~; echo c >f; rm f~');
   const versions = drive.json('log', `${drive.dir}/f`).map(({ version }) => version);
-  t.equal(drive.sh(`for v in ${versions.join(' ')}; do [ ! -e .versions/$v/f ] || cat .versions/$v/f; done`), 'c\nb\na\n');
+  t.equal(
+    drive.sh(`for v in ${versions.join(' ')}; do [ ! -e .versions/$v/f ] || cat .versions/$v/f; done`),
+    'c\nb\na\n',
+  );
 });
 
 mountTest(t, 'each save is one version and none is empty; reading makes none', (drive) => {
@@ -90,7 +93,10 @@ mountTest(t, 'a version never holds half of a save', (drive) => {
 mountTest(
   t,
   'a child that only inherited a descriptor makes no version by closing it',
-  (drive) => drive.sh('exec 3>f; python3 -c "import os; os.write(3, b\'a\'); os.system(\'true\'); os.write(3, b\'b\')"; is 1 $(latest); is ab $(cat .versions/1/f)'),
+  (drive) =>
+    drive.sh(
+      "exec 3>f; python3 -c \"import os; os.write(3, b'a'); os.system('true'); os.write(3, b'b')\"; is 1 $(latest); is ab $(cat .versions/1/f)",
+    ),
   NATIVE_ONLY,
 );
 
@@ -121,7 +127,9 @@ mountTest(
   t,
   'the folder can be listed or renamed, and a stored entry wins over it',
   (drive) => {
-    drive.sh(`mkdir d; echo mine >d/.versions; is 'd history' "$(echo $(ls))"; is .versions $(ls -A d); is mine $(cat history/1/d/.versions)`);
+    drive.sh(
+      `mkdir d; echo mine >d/.versions; is 'd history' "$(echo $(ls))"; is .versions $(ls -A d); is mine $(cat history/1/d/.versions)`,
+    );
     drive.remount().sh('is mine $(cat d/.versions); rm d/.versions; test -d d/.versions/1; is d $(ls -A)');
   },
   { options: ['--versions-name', 'history', '--show-versions'] },
@@ -130,6 +138,10 @@ mountTest(
 mountTest(t, 'a read-only mount shows everything and changes nothing', (drive, t) => {
   drive.sh('mkdir d; echo a >d/f; echo b >d/f');
   const before = drive.unmount().sh('sha256sum store.db');
-  drive.mount('--read-only').sh(`is a $(cat d/.versions/1/f); is 2 $(ls d/.versions | wc -l); fails Read-only touch g; fails read-only flexfs rollback 1`);
+  drive
+    .mount('--read-only')
+    .sh(
+      `is a $(cat d/.versions/1/f); is 2 $(ls d/.versions | wc -l); fails Read-only touch g; fails read-only flexfs rollback 1`,
+    );
   t.equal(drive.unmount().sh('sha256sum store.db'), before);
 });

@@ -5,7 +5,13 @@ import { bytesFrom } from './data.js';
 
 export function challengeFor(volume, seed, more = {}) {
   const root = volume.head.layer2.hash;
-  return { root, seed: bytesFrom(seed, 32).toString('latin1'), treeSamples: 459, historySamples: 459, ...more };
+  return {
+    root,
+    seed: bytesFrom(seed, 32).toString('latin1'),
+    treeSamples: 459,
+    historySamples: 459,
+    ...more,
+  };
 }
 
 export function holdingsOf(volume) {

@@ -51,8 +51,15 @@ export function plain(program, words) {
   return ['env', ['-u', 'NODE_OPTIONS', '-u', 'NODE_EXTRA_CA_CERTS', program, ...words]];
 }
 
+/** A script for `background` that writes a line to a file, and closes it only when its input ends. */
+export function holding(file) {
+  return `python3 -uc 'import sys; file = open("${file}", "a", 1); print("unsaved", file=file); print(); sys.stdin.read()'`;
+}
+
 export function scratchDirectory() {
-  const directory = fs.realpathSync(fs.mkdtempSync(join(process.env.FLEXFS_TEST_ROOT ?? tmpdir(), 'flexfs-')));
+  const directory = fs.realpathSync(
+    fs.mkdtempSync(join(process.env.FLEXFS_TEST_ROOT ?? tmpdir(), 'flexfs-')),
+  );
   fs.chmodSync(directory, 0o755);
   return directory;
 }
@@ -82,7 +89,9 @@ export class Drive {
     this.dir = join(this.home, 'mount');
     this.state = join(this.home, 'state');
     fs.mkdirSync(join(this.home, 'bin'));
-    fs.writeFileSync(join(this.home, 'bin/flexfs'), `#!/bin/sh\nexec '${process.execPath}' '${CLI}' "$@"\n`, { mode: 0o755 });
+    fs.writeFileSync(join(this.home, 'bin/flexfs'), `#!/bin/sh\nexec '${process.execPath}' '${CLI}' "$@"\n`, {
+      mode: 0o755,
+    });
     const inherited = Object.entries(process.env).filter(([name]) => !/^(NODE_|TAP|_TAP|GIT_)/.test(name));
     this.env = {
       ...Object.fromEntries(inherited),
@@ -147,7 +156,11 @@ export class Drive {
   /** Starts a shell script in the mount, and resolves to its process when it has printed a line. */
   async background(script) {
     const words = ['-c', `${PRELUDE} cd "$MOUNT"\n${script}`];
-    const child = spawn(...plain('bash', words), { env: this.env, stdio: ['pipe', 'pipe', 'ignore'], detached: true });
+    const child = spawn(...plain('bash', words), {
+      env: this.env,
+      stdio: ['pipe', 'pipe', 'ignore'],
+      detached: true,
+    });
     this.#children.push(child);
     child.ended = once(child, 'exit');
     child.lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
@@ -168,7 +181,8 @@ export class Drive {
   async destroy() {
     for (const child of this.#children) await this.stop(child);
     for (const directory of this.#mounts().reverse()) {
-      if (this.run('unmount', directory, '--force').status !== 0) spawnSync('umount', ['-l', directory], TIMEOUT);
+      if (this.run('unmount', directory, '--force').status !== 0)
+        spawnSync('umount', ['-l', directory], TIMEOUT);
     }
     if (this.#mounts().length > 0) throw new Error(`cannot unmount ${this.#mounts()}`);
     spawnSync('chmod', ['-R', 'u+rwx', this.home]);
@@ -176,8 +190,12 @@ export class Drive {
   }
 
   #mounts() {
-    const points = fs.readFileSync('/proc/self/mountinfo', 'utf8').split('\n').map((line) => line.split(' ')[4] ?? '');
-    const unescape = (point) => point.replace(/\\(\d{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8)));
+    const points = fs
+      .readFileSync('/proc/self/mountinfo', 'utf8')
+      .split('\n')
+      .map((line) => line.split(' ')[4] ?? '');
+    const unescape = (point) =>
+      point.replace(/\\(\d{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8)));
     return points.filter((point) => point.startsWith(`${this.home}/`)).map(unescape);
   }
 
@@ -187,7 +205,13 @@ export class Drive {
   }
 
   #spawn(program, words, cwd) {
-    return spawnSync(...plain(program, words), { cwd, env: this.env, encoding: 'utf8', maxBuffer: 2 ** 28, ...TIMEOUT });
+    return spawnSync(...plain(program, words), {
+      cwd,
+      env: this.env,
+      encoding: 'utf8',
+      maxBuffer: 2 ** 28,
+      ...TIMEOUT,
+    });
   }
 
   #checked({ status, error, stdout, stderr }) {

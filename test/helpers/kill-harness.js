@@ -66,7 +66,10 @@ export class KillHarness {
   async #loadAndKill() {
     const { drive, dice } = this;
     const words = [CLI, 'mount', drive.store, drive.dir, '--foreground', '--driver', drive.driver];
-    const daemon = spawn(...plain(process.execPath, words), { env: drive.env, stdio: ['ignore', 'pipe', 'pipe'] });
+    const daemon = spawn(...plain(process.execPath, words), {
+      env: drive.env,
+      stdio: ['ignore', 'pipe', 'pipe'],
+    });
     let said = '';
     daemon.stderr.on('data', (text) => (said += text));
     const exit = once(daemon, 'exit');
@@ -76,8 +79,16 @@ export class KillHarness {
     await Promise.race([exit, early ? sleep(100 + dice.below(300)) : once(daemon.stdout, 'data')]);
     if (!early && daemon.exitCode === null) {
       writers = WRITERS.map((folder) => {
-        const workerData = { mount: drive.dir, folder, journal: this.journal, seed: String(dice.below(2 ** 40)) };
-        return once(new Worker(new URL('./kill-load.js', import.meta.url), { workerData, execArgv: [] }), 'exit');
+        const workerData = {
+          mount: drive.dir,
+          folder,
+          journal: this.journal,
+          seed: String(dice.below(2 ** 40)),
+        };
+        return once(
+          new Worker(new URL('./kill-load.js', import.meta.url), { workerData, execArgv: [] }),
+          'exit',
+        );
       });
       // A few rounds last until the timer has synced, moved the anchor and checkpointed.
       await sleep(dice.below(25) === 0 ? 2900 + dice.below(500) : 60 + dice.below(400));
@@ -89,7 +100,10 @@ export class KillHarness {
 
   #filesSavedIn(volume, version) {
     const tree = volume.versions.treeOf(version);
-    const changes = changedInodes(volume.nodes, { older: volume.versions.parentOf(version)?.tree, newer: version.tree });
+    const changes = changedInodes(volume.nodes, {
+      older: volume.versions.parentOf(version)?.tree,
+      newer: version.tree,
+    });
     return [...changes].flatMap(({ newer }) =>
       newer && isFile(newer) ? [`${tree.pathAt(newer.places[0])} ${digest(contentOf(volume, newer))}`] : [],
     );

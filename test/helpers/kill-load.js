@@ -5,7 +5,8 @@ import { Dice, digest } from './data.js';
 
 const { mount, folder, journal, seed } = workerData;
 const dice = new Dice(seed);
-const note = (word, name, data) => fs.appendFileSync(journal, `${word} ${folder}/${name} ${data ? digest(data) : 'none'}\n`);
+const note = (word, name, data) =>
+  fs.appendFileSync(journal, `${word} ${folder}/${name} ${data ? digest(data) : 'none'}\n`);
 const pathOf = (name) => `${mount}/${folder}/${name}`;
 
 function save(name, content, act) {
@@ -18,7 +19,8 @@ function writeInParts(name, flags, data, offset) {
   const fd = fs.openSync(pathOf(name), flags);
   try {
     const size = 1 + (data.length >> dice.below(4));
-    for (let at = 0; at < data.length; at += size) fs.writeSync(fd, data, at, Math.min(size, data.length - at), offset + at);
+    for (let at = 0; at < data.length; at += size)
+      fs.writeSync(fd, data, at, Math.min(size, data.length - at), offset + at);
     if (dice.below(10) === 0) fs.fsyncSync(fd);
   } finally {
     fs.closeSync(fd);
@@ -27,7 +29,9 @@ function writeInParts(name, flags, data, offset) {
 
 function step() {
   const name = `file-${dice.below(12)}`;
-  const data = dice.below(3) ? dice.bytes(1 + dice.below(dice.below(40) ? 20_000 : 3_000_000)) : Buffer.alloc(9000, seed);
+  const data = dice.below(3)
+    ? dice.bytes(1 + dice.below(dice.below(40) ? 20_000 : 3_000_000))
+    : Buffer.alloc(9000, seed);
   const old = fs.existsSync(pathOf(name)) ? fs.readFileSync(pathOf(name)) : undefined;
   const kind = dice.pick(old ? ['replace', 'rename', 'patch', 'append', 'remove', 'other'] : ['replace']);
   if (kind === 'replace') save(name, data, () => writeInParts(name, 'w', data, 0));

@@ -23,7 +23,8 @@ export function depthOf(list, source = inMemory, depths = new Map()) {
   if (!(node instanceof Inner)) return 0;
   if (!depths.has(list)) {
     const children = [node.below, node.after];
-    if (children.some((child) => source.open(child).level > node.level)) throw new Error('levels are out of order');
+    if (children.some((child) => source.open(child).level > node.level))
+      throw new Error('levels are out of order');
     depths.set(list, 1 + Math.max(...children.map((child) => depthOf(child, source, depths))));
   }
   return depths.get(list);

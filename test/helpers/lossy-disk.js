@@ -18,7 +18,7 @@ export function mountWithSpy(drive) {
 export function readJournal(path) {
   const journal = readFileSync(path);
   const records = [];
-  for (let at = 0; at < journal.length; ) {
+  for (let at = 0; at < journal.length;) {
     const end = journal.indexOf('\n', at) + 1;
     const [, kind, number, size, file] = /^(\w+) (\d+) (\d+) (.*)\n$/.exec(journal.toString('utf8', at, end));
     at = end + Number(size);
@@ -28,7 +28,10 @@ export function readJournal(path) {
 }
 
 function applied(content, changes) {
-  const room = changes.reduce((most, { number, data }) => Math.max(most, number + data.length), content.length);
+  const room = changes.reduce(
+    (most, { number, data }) => Math.max(most, number + data.length),
+    content.length,
+  );
   const result = Buffer.concat([content, Buffer.alloc(room - content.length)]);
   let size = content.length;
   for (const { kind, number, data } of changes) {
@@ -44,7 +47,9 @@ export class LossyDisk {
 
   /** `paths` are the files that were on disk, whole, before the journal began. */
   constructor(paths) {
-    for (const path of paths) if (existsSync(path)) this.#file(path).durable.push({ kind: 'write', number: 0, data: readFileSync(path) });
+    for (const path of paths)
+      if (existsSync(path))
+        this.#file(path).durable.push({ kind: 'write', number: 0, data: readFileSync(path) });
   }
 
   replay(record) {
@@ -53,7 +58,10 @@ export class LossyDisk {
     const file = this.#file(path);
     if (kind === 'write' || kind === 'truncate') file.unsynced.push(record);
     if (kind === 'sync') file.syncs.set(number, file.durable.length + file.unsynced.length);
-    if (kind === 'synced') file.durable = file.durable.concat(file.unsynced.splice(0, file.syncs.get(number) - file.durable.length));
+    if (kind === 'synced')
+      file.durable = file.durable.concat(
+        file.unsynced.splice(0, file.syncs.get(number) - file.durable.length),
+      );
     // A name that changes at once is the worst case: the anchor moves, or the WAL goes, as early as it can.
     if (kind === 'rename') this.#files.set(data.toString(), file);
     if (kind === 'rename' || kind === 'unlink') this.#files.delete(path);
@@ -66,14 +74,18 @@ export class LossyDisk {
       if (dice.below(100) >= lossInPercent) return [change];
       if (change.kind !== 'write' || lossInPercent === 100) return [];
       const sectors = [];
-      for (let at = 0; at < change.data.length; ) {
+      for (let at = 0; at < change.data.length;) {
         const end = at + SECTOR - ((change.number + at) % SECTOR);
-        if (dice.below(2)) sectors.push({ ...change, number: change.number + at, data: change.data.subarray(at, end) });
+        if (dice.below(2))
+          sectors.push({ ...change, number: change.number + at, data: change.data.subarray(at, end) });
         at = end;
       }
       return sectors;
     };
-    return [...this.#files].map(([path, { durable, unsynced }]) => [path, applied(Buffer.alloc(0), durable.concat(unsynced.flatMap(survivors)))]);
+    return [...this.#files].map(([path, { durable, unsynced }]) => [
+      path,
+      applied(Buffer.alloc(0), durable.concat(unsynced.flatMap(survivors))),
+    ]);
   }
 
   #file(path) {

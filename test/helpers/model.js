@@ -8,11 +8,29 @@ import { CALLER, contentOf } from './volume.js';
 
 const name = fc.constantFrom('a', 'b', 'c');
 const path = fc.array(name, { minLength: 1, maxLength: 3 }).map((names) => names.join('/'));
-const KINDS = ['save', 'save', 'patch', 'mkdir', 'mkdir', 'unlink', 'rmdir', 'rename', 'rename', 'link', 'chmod', 'truncate'];
+const KINDS = [
+  'save',
+  'save',
+  'patch',
+  'mkdir',
+  'mkdir',
+  'unlink',
+  'rmdir',
+  'rename',
+  'rename',
+  'link',
+  'chmod',
+  'truncate',
+];
 
 export function steps(moreKinds = []) {
   const short = fc.oneof(name, path);
-  return fc.record({ kind: fc.constantFrom(...KINDS, ...moreKinds), path: short, other: short, n: fc.nat(9000) });
+  return fc.record({
+    kind: fc.constantFrom(...KINDS, ...moreKinds),
+    path: short,
+    other: short,
+    n: fc.nat(9000),
+  });
 }
 
 const parentOf = (path) => path.slice(0, Math.max(0, path.lastIndexOf('/')));
@@ -26,14 +44,22 @@ export function emptyModel() {
 /** One line per path, comparable between the model and a volume. */
 export function describeModel(model) {
   const links = (file) => [...model.values()].filter((other) => other === file).length;
-  const lines = [...model].map(([path, file]) => [path, file.mode, ...(file.data ? [digest(file.data), links(file)] : [])]);
+  const lines = [...model].map(([path, file]) => [
+    path,
+    file.mode,
+    ...(file.data ? [digest(file.data), links(file)] : []),
+  ]);
   return lines.map((line) => line.join(' ')).sort();
 }
 
 export function describeVersion(volume, version) {
   const tree = volume.versions.treeOf(version);
   const entries = [...tree.walk(tree.resolve(''), '')];
-  assert.equal(new Set(entries.map(({ inode }) => inode.number)).size, tree.root.rank, 'no inode is left over');
+  assert.equal(
+    new Set(entries.map(({ inode }) => inode.number)).size,
+    tree.root.rank,
+    'no inode is left over',
+  );
   for (const { path, inode } of entries) assert.ok(inode.places.some((place) => tree.pathAt(place) === path));
   const more = (inode) => (isDirectory(inode) ? [] : [digest(contentOf(volume, inode)), inode.places.length]);
   return entries.map(({ path, inode }) => [path, inode.mode & 0o7777, ...more(inode)].join(' ')).sort();
@@ -56,7 +82,8 @@ function applyToModel(model, { kind, path, other, n }) {
   if (kind === 'chmod') return void (file.mode = n & 0o777);
   if (kind === 'truncate') return file.data ? void (file.data = resized(file.data, n)) : 'EISDIR';
   if (kind === 'unlink') return file.data ? void model.delete(path) : 'EISDIR';
-  if (kind === 'rmdir') return file.data ? 'ENOTDIR' : hasEntries(path) ? 'ENOTEMPTY' : void model.delete(path);
+  if (kind === 'rmdir')
+    return file.data ? 'ENOTDIR' : hasEntries(path) ? 'ENOTEMPTY' : void model.delete(path);
   if (kind === 'link') return !file.data ? 'EPERM' : target ? 'EEXIST' : void model.set(other, file);
   if (file === target) return undefined;
   if (under(other, path)) return 'EINVAL';
@@ -72,7 +99,8 @@ function applyToModel(model, { kind, path, other, n }) {
 function applyToBench(bench, { kind, path, other, n }) {
   const { fs } = bench;
   if (kind === 'mkdir') return bench.mkdir(path);
-  if (kind === 'save' || kind === 'patch') return bench.save(path, bytesFrom(n, n + 1), kind === 'save' ? undefined : n % 5000);
+  if (kind === 'save' || kind === 'patch')
+    return bench.save(path, bytesFrom(n, n + 1), kind === 'save' ? undefined : n % 5000);
   if (kind === 'unlink' || kind === 'rmdir') return fs.remove(bench.place(path), kind === 'rmdir');
   if (kind === 'rename') return fs.rename(bench.place(path), bench.place(other), { flags: 0, pid: 0 });
   const node = bench.node(path);

@@ -72,7 +72,12 @@ export class Workbench {
   save(path, data, offset) {
     const handle = this.openFile(path, constants.O_WRONLY | (offset === undefined ? constants.O_TRUNC : 0));
     for (let at = 0; at < data.length; at += 2 ** 17) {
-      this.fs.files.write({ handle, offset: (offset ?? 0) + at, data: data.subarray(at, at + 2 ** 17), pid: 0 });
+      this.fs.files.write({
+        handle,
+        offset: (offset ?? 0) + at,
+        data: data.subarray(at, at + 2 ** 17),
+        pid: 0,
+      });
     }
     this.fs.files.flush(handle, 0);
     this.fs.files.release(handle);

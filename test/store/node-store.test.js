@@ -6,14 +6,16 @@ import { bytesFrom } from '../helpers/data.js';
 import { keyedLeaf, leavesOf } from '../helpers/lists.js';
 import { Workbench } from '../helpers/volume.js';
 
-const unloaded = (link) => Object.assign(new Link(link.hash, link.rank, link.weight, link.key), link, { node: undefined });
+const unloaded = (link) =>
+  Object.assign(new Link(link.hash, link.rank, link.weight, link.key), link, { node: undefined });
 
 t.test('a list larger than the cache leaves memory, and comes back whole', async (t) => {
   const { volume } = await Workbench.for(t);
   const leaves = Array.from({ length: 100_000 }, (_, i) => keyedLeaf(i + 1, `value ${i}`));
   const list = volume.editor.build(leaves);
   volume.nodes.save(list);
-  const resident = ({ node }) => (node ? 1 + (node.below ? resident(node.below) + resident(node.after) : 0) : 0);
+  const resident = ({ node }) =>
+    node ? 1 + (node.below ? resident(node.below) + resident(node.after) : 0) : 0;
   t.ok(resident(list) < 100_000);
   t.ok(leavesOf(list, volume.nodes).every((leaf, i) => leaf.data === leaves[i].data));
 });
@@ -30,14 +32,15 @@ t.test('no change to a byte of a record gives a wrong leaf', async (t) => {
   let caught = 0;
   for (let id = first; id < records.nextId; id++) {
     const data = records.get(id);
+    const tampered = { get: (wanted) => (wanted === id ? data : records.get(wanted)) };
     for (let at = 0; at < data.length; at++, tried++) {
-      data[at] ^= 1 << at % 8;
+      data[at] ^= 1 << (at % 8);
       try {
-        leavesOf(unloaded(list), new NodeStore(records, hints));
+        leavesOf(unloaded(list), new NodeStore(tampered, hints));
       } catch (error) {
         if (error instanceof DamageError) caught++;
       }
-      data[at] ^= 1 << at % 8;
+      data[at] ^= 1 << (at % 8);
     }
   }
   t.ok(tried > 1000);

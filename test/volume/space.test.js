@@ -28,7 +28,9 @@ t.test('rewriting a file by temp-and-rename with 15 KB inserted adds at most 100
 });
 
 t.test('a 15 KB overwrite adds at most 24 KB', async (t) => {
-  const growth = await averageGrowth(100, () => bench.save('big', dice.bytes(15_000), dice.below(data.length - 15_000)));
+  const growth = await averageGrowth(100, () =>
+    bench.save('big', dice.bytes(15_000), dice.below(data.length - 15_000)),
+  );
   t.ok(growth > 15_000 && growth <= 24_000, `${growth} bytes`);
 });
 

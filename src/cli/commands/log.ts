@@ -1,16 +1,19 @@
 import { UnableError } from '../../errors.js';
-import { decodeName } from '../../encoding/text.js';
+import { decodeName, encodeName } from '../../encoding/text.js';
 import { logEntries, type LogEntry } from '../../volume/log.js';
+import { parseMoment } from '../../volume/moment.js';
 import { readVolume } from '../access.js';
-import { defineCommand, text, word } from '../command.js';
+import { defineCommand, flag, text, word } from '../command.js';
 import { changeJson } from '../changes.js';
-import { logLine } from '../log-lines.js';
+import { logLines } from '../log-lines.js';
 import { print, printJsonArray } from '../output.js';
 import { findPath, findTarget } from '../target.js';
 import { parseCount } from '../units.js';
 
 function* asJson(entries: Iterable<LogEntry>): Generator<unknown> {
-  for (const { version, path, changes, complete } of entries) {
+  for (const entry of entries) {
+    const { version, path } = entry;
+    const { changes, complete } = entry.details();
     yield {
       version: version.number,
       time: new Date(version.time).toISOString(),
@@ -29,24 +32,39 @@ function* asJson(entries: Iterable<LogEntry>): Generator<unknown> {
 export const command = defineCommand({
   usage: 'log [path]',
   summary: 'List the versions that changed a path, newest first',
-  examples: [['log notes.txt --limit 20', 'The last 20 saves of one file']],
+  examples: [
+    ['log notes.txt --limit 20', 'The last 20 saves of one file'],
+    ['log --deleted --since yesterday', 'What has gone lately'],
+  ],
   options: (cli) =>
     cli
       .positional('path', word('A file or folder, also a deleted one [default: the whole volume]'))
-      .option('limit', { ...text('Show at most this many versions'), alias: 'n' }),
+      .option('limit', { ...text('Show at most this many versions'), alias: 'n' })
+      .option('since', text('Only versions from this time on'))
+      .option('until', text('Only versions up to this time'))
+      .option('follow', flag('Go on under the old name when the path was renamed'))
+      .option('deleted', flag('Only deletions'))
+      .option('unfold', flag('Give each version of a burst a line of its own'))
+      .option('branch', text('The history of this branch [default: the one in use]'))
+      .conflicts('follow', 'deleted'),
   async run(options) {
+    const { follow, deleted } = options;
+    const limit = options.limit === undefined ? Infinity : parseCount('--limit', options.limit);
+    const since = options.since === undefined ? undefined : parseMoment(options.since).start;
+    const until = options.until === undefined ? undefined : parseMoment(options.until).end;
     const target =
       options.path === undefined ? { ...findTarget(options.C), path: '' } : findPath(options.path, options.C);
-    const limit = options.limit === undefined ? Infinity : parseCount('--limit', options.limit);
+    const { path } = target;
     await readVolume(target, ({ volume }) => {
-      const entries = logEntries(volume, { path: target.path, limit });
+      if (options.branch !== undefined) volume.branch = volume.branchNamed(encodeName(options.branch)).name;
+      const entries = logEntries(volume, { path, limit, since, until, follow, deleted });
       if (options.json) return printJsonArray(asJson(entries));
-      let count = 0;
-      for (const entry of entries) {
-        print(logLine(entry, String(volume.tip.number).length));
-        count++;
+      if (logEntries(volume, { path, limit: 1 }).next().done) {
+        throw new UnableError(
+          `no version holds ${decodeName(path)}; flexfs log --deleted lists what has gone`,
+        );
       }
-      if (count === 0) throw new UnableError(`no version holds ${decodeName(target.path)}`);
+      for (const line of logLines(volume, entries, !options.unfold && !deleted)) print(line);
     });
   },
 });

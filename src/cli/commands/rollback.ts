@@ -1,6 +1,4 @@
-import { encodeName } from '../../encoding/text.js';
-import { selectVersion } from '../../volume/select.js';
-import { changeVolume, readVolume } from '../access.js';
+import { changeVolume, versionNamed } from '../access.js';
 import { VERSION_HELP, defineCommand, neededWord } from '../command.js';
 import { report } from '../output.js';
 import { findTarget } from '../target.js';
@@ -12,7 +10,7 @@ export const command = defineCommand({
   options: (cli) => cli.positional('to', neededWord(VERSION_HELP)),
   async run(options) {
     const target = findTarget(options.C);
-    const to = await readVolume(target, ({ volume }) => selectVersion(volume, encodeName(options.to)).number);
+    const to = await versionNamed(target, options.to);
     const { previous, version } = await changeVolume(target, { name: 'rollback', to });
     report(
       options,

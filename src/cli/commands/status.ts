@@ -1,13 +1,46 @@
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
+import { DamageError, messageOf } from '../../errors.js';
+import { explain } from '../../store/sqlite.js';
 import { stateFile } from '../../trust/state-directory.js';
+import { percent } from '../../volume/pace.js';
+import { settingsOf } from '../../volume/settings.js';
+import { measureSizes, type Sizes } from '../../volume/sizes.js';
+import type { Volume } from '../../volume/volume.js';
 import { readVolume, type Reading } from '../access.js';
-import { TARGET, defineCommand } from '../command.js';
-import { report } from '../output.js';
+import { TARGET, defineCommand, flag } from '../command.js';
+import { Progress, notify, report } from '../output.js';
+import { showPolicy } from '../rules.js';
 import { targetOf } from '../target.js';
 import { showCount, showSize, showTime } from '../units.js';
 
-function statusOf({ volume, daemon, anchor }: Reading) {
+/** Working out the savings reads every node of the tree, so a larger volume needs --sizes. */
+const QUICK = { inodes: 30_000, storeBytes: 2 * 2 ** 30 };
+const UNMEASURED = {
+  dataBytes: null,
+  dedupSavedBytes: null,
+  compressionSavedBytes: null,
+  currentBytes: null,
+  historyBytes: null,
+};
+
+function sizesOf(volume: Volume, wanted: boolean): Sizes | typeof UNMEASURED {
+  if (!wanted && (volume.tip.tree.rank > QUICK.inodes || volume.store.space.storeBytes > QUICK.storeBytes))
+    return UNMEASURED;
+  const progress = new Progress();
+  try {
+    return measureSizes(volume, (share) => progress.update(() => `Measuring: ${percent(share, 1)}`));
+  } catch (error) {
+    // The rest of the status is most needed when there is damage.
+    if (wanted || !(explain(error) instanceof DamageError)) throw error;
+    notify(`the sizes are left out, because ${messageOf(error)}; run flexfs verify`);
+    return UNMEASURED;
+  } finally {
+    progress.end();
+  }
+}
+
+function statusOf({ volume, daemon, anchor }: Reading, sizes: boolean) {
   const { store, head, tip } = volume;
   return {
     store: store.path,
@@ -28,6 +61,8 @@ function statusOf({ volume, daemon, anchor }: Reading) {
     inodes: tip.tree.rank,
     logicalBytes: tip.logicalBytes,
     storeBytes: store.space.storeBytes,
+    ...sizesOf(volume, sizes),
+    policy: settingsOf(volume).policy ?? null,
   };
 }
 
@@ -43,7 +78,19 @@ function describe(status: ReturnType<typeof statusOf>): string[][] {
       'Files',
       `${showSize(status.logicalBytes)} in ${showCount(status.inodes - 1, 'file or folder', 'files and folders')}`,
     ],
-    ['Stored', showSize(status.storeBytes)],
+    ...(status.historyBytes === null
+      ? [['Stored', `${showSize(status.storeBytes)}; --sizes works out the savings and the cost of history`]]
+      : [
+          [
+            'Saved',
+            `${showSize(status.dedupSavedBytes)} by deduplication, ${showSize(status.compressionSavedBytes)} by compression`,
+          ],
+          [
+            'Stored',
+            `${showSize(status.storeBytes)}: ${showSize(status.currentBytes)} for the files, ${showSize(status.historyBytes)} for history`,
+          ],
+        ]),
+    ['Policy', showPolicy(status.policy ?? undefined)],
     ['Root', status.root],
     ['Anchor', status.anchor ?? 'none: nothing vouches for this store'],
     ['Log', status.log],
@@ -54,9 +101,16 @@ export const command = defineCommand({
   usage: 'status [target]',
   summary: 'Show the version, root and sizes of a volume',
   examples: [['status ~/work --json', 'For scripts']],
-  options: (cli) => cli.positional('target', TARGET),
+  options: (cli) =>
+    cli
+      .positional('target', TARGET)
+      .option('sizes', flag('Work out the savings, however large the volume is')),
   async run(options) {
-    const status = await readVolume(targetOf(options), statusOf, { durable: true });
+    const status = await readVolume(
+      targetOf(options),
+      (reading) => statusOf(reading, options.sizes ?? false),
+      { durable: true },
+    );
     report(options, status, ...describe(status).map(([label, value]) => label.padEnd(9) + printable(value)));
   },
 });

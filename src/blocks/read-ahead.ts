@@ -1,0 +1,44 @@
+import { DamageError } from '../errors.js';
+import { rankOf, type BlockRef, type List } from '../flexlist/node.js';
+import { Cursor } from '../flexlist/search.js';
+import type { FileLists } from './file-lists.js';
+
+/** The kernel's own read-ahead asks for this much once it has seen a file being read in order. */
+const SEQUENTIAL_BYTES = 64 * 1024;
+const WINDOW_MAX = 2 * 2 ** 20;
+const LEAVES_MAX = 1024;
+
+/** Follows one reader through a file, and has blocks fetched before it asks for them. */
+export class ReadAhead {
+  private expected = 0;
+  private requested = 0;
+  private window = 0;
+
+  constructor(private readonly lists: FileLists) {}
+
+  /** Call before reading the bytes from `from` up to `to`. */
+  advance(list: List, from: number, to: number): void {
+    const { fetcher } = this.lists.blocks;
+    // The kernel may have a few requests in flight, in any order.
+    const inOrder = Math.abs(from - this.expected) <= 4 * (to - from);
+    this.expected = to;
+    if (!fetcher || to - from < SEQUENTIAL_BYTES) return;
+    this.window = inOrder ? Math.min(WINDOW_MAX, 2 * this.window + to - from) : 0;
+    if (!inOrder || this.requested < from) this.requested = from;
+    const end = Math.min(rankOf(list), to + this.window);
+    if (this.requested >= Math.min(end, to + this.window / 2)) return;
+    const blocks: BlockRef[] = [];
+    try {
+      const cursor = new Cursor(this.lists.editor.source, list, 'rank', this.requested);
+      for (let leaf = cursor.next(); leaf; leaf = cursor.next()) {
+        if (leaf.block) blocks.push(leaf.block);
+        this.requested = cursor.rank + leaf.rank;
+        if (this.requested >= end || blocks.length >= LEAVES_MAX) break;
+      }
+    } catch (error) {
+      // Damage further on is for the read that reaches it to report.
+      if (!(error instanceof DamageError)) throw error;
+    }
+    fetcher.request(blocks);
+  }
+}

@@ -1,0 +1,58 @@
+import { decodeName, encodeName, showName } from '../../encoding/text.js';
+import { UsageError } from '../../errors.js';
+import { checkLabel } from '../../volume/labels.js';
+import { LATEST } from '../../volume/select.js';
+import { changeVolume, readVolume, versionNamed } from '../access.js';
+import { VERSION_HELP, defineCommand, flag, word } from '../command.js';
+import { labelLines } from '../labels.js';
+import { report } from '../output.js';
+import { findTarget } from '../target.js';
+
+export const command = defineCommand({
+  usage: 'branch [name] [from]',
+  summary: 'Fork a branch from any version; or list the branches',
+  examples: [['branch experiment 41', 'Then: flexfs switch experiment']],
+  options: (cli) =>
+    cli
+      .positional('name', word('The branch'))
+      .positional('from', word(`${VERSION_HELP} [default: latest]`))
+      .option('delete', { ...flag('Remove the name; its versions stay until they are pruned'), alias: 'd' })
+      .conflicts('delete', 'from'),
+  async run(options) {
+    const target = findTarget(options.C);
+    const { name } = options;
+    if (name === undefined) {
+      if (options.delete) throw new UsageError('name the branch to delete');
+      const branches = await readVolume(target, ({ volume }) =>
+        volume.head.branches.map((branch) => ({
+          name: decodeName(branch.name),
+          version: branch.tip,
+          time: new Date(volume.versions.get(branch.tip).time).toISOString(),
+          current: branch.name === volume.branch,
+        })),
+      );
+      return report(
+        options,
+        branches,
+        ...labelLines(branches).map((line, i) => `${branches[i].current ? '*' : ' '} ${line}`),
+      );
+    }
+    const label = encodeName(name);
+    if (options.delete) {
+      const version = await changeVolume(target, { name: 'deleteBranch', label });
+      return report(
+        options,
+        { name, version },
+        `Deleted the branch ${showName(label)}, whose newest version was ${version}`,
+      );
+    }
+    checkLabel(label);
+    const version = await versionNamed(target, options.from ?? LATEST);
+    await changeVolume(target, { name: 'branch', label, from: version });
+    report(
+      options,
+      { name, version },
+      `Forked ${showName(label)} from version ${version}; flexfs switch goes to it`,
+    );
+  },
+});

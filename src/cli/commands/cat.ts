@@ -1,0 +1,62 @@
+import { posix } from 'node:path';
+import { decodeName, encodeName } from '../../encoding/text.js';
+import { DamageError, UnableError, UsageError } from '../../errors.js';
+import { rankOf } from '../../flexlist/node.js';
+import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
+import { LATEST, selectVersion } from '../../volume/select.js';
+import { parentPath, type Path, type Tree } from '../../volume/tree.js';
+import { readVolume } from '../access.js';
+import { VERSION_HELP, defineCommand, neededWord, text } from '../command.js';
+import { write } from '../output.js';
+import { findPath } from '../target.js';
+
+const STEP = 2 ** 20;
+const MOST_LINKS = 40;
+
+/** Follows a symlink within the version. One that leaves the volume would give today's bytes. */
+function fileAt(tree: Tree, path: Path, where: string): Inode {
+  for (let links = 0; ; links++) {
+    const inode = tree.resolve(path);
+    const name = decodeName(path || '.');
+    if (!inode) throw new UnableError(`${where} has no ${name}; flexfs log lists the versions that do`);
+    if (isFile(inode)) return inode;
+    if (typeOf(inode) !== FileType.symlink) {
+      throw new UnableError(
+        `${name} is ${isDirectory(inode) ? 'a folder' : 'not a regular file'} in ${where}`,
+      );
+    }
+    path = posix.join(parentPath(path), inode.target);
+    if (inode.target.startsWith('/') || /^\.\.(\/|$)/.test(path) || links === MOST_LINKS) {
+      throw new UnableError(`${name} is a symlink to ${decodeName(inode.target)}, which is not in ${where}`);
+    }
+  }
+}
+
+export const command = defineCommand({
+  usage: 'cat <path>',
+  summary: 'Print a file as it was',
+  examples: [['cat notes.txt --at @yesterday', 'As it was at the end of that day']],
+  options: (cli) =>
+    cli
+      .positional('path', neededWord('A file, also a deleted one'))
+      .option('at', text(`${VERSION_HELP} [default: latest]`)),
+  async run(options) {
+    if (options.json) throw new UsageError('cat prints the bytes of a file, and has no --json');
+    const target = findPath(options.path, options.C);
+    await readVolume(target, ({ volume }) => {
+      const version = selectVersion(volume, encodeName(options.at ?? LATEST));
+      const where = `version ${version.number}`;
+      const { content } = fileAt(volume.versions.treeOf(version), target.path, where);
+      for (let at = 0; at < rankOf(content); at += STEP) {
+        try {
+          write(Buffer.concat(volume.files.read(content, at, at + STEP)));
+        } catch (error) {
+          if (!(error instanceof DamageError)) throw error;
+          throw new DamageError(
+            `${decodeName(target.path)} in ${where} is damaged after byte ${at}: ${error.message}`,
+          );
+        }
+      }
+    });
+  },
+});

@@ -1,0 +1,65 @@
+import { encodeName } from '../../encoding/text.js';
+import { UsageError } from '../../errors.js';
+import { Pace } from '../../volume/pace.js';
+import { bytesFreedBy, planPrune } from '../../volume/retention.js';
+import { changeVolume, readVolume, withProgress } from '../access.js';
+import { defineCommand, flag, text } from '../command.js';
+import { report } from '../output.js';
+import { parseRules, withRuleOptions } from '../rules.js';
+import { findTarget } from '../target.js';
+import { showCount, showRanges, showSize, toRanges } from '../units.js';
+import { parseVersionRange } from '../version-range.js';
+
+const SHOWN_SPARED = 5;
+
+export const command = defineCommand({
+  usage: 'prune [which..]',
+  summary: 'Remove versions for good. Tags, branch tips and versions with open files stay',
+  examples: [
+    ['prune 7 20..45', 'One version and a range'],
+    ['prune --keep-within 2d --keep-daily 30 --dry-run', 'See what rules would remove'],
+  ],
+  options: (cli) =>
+    withRuleOptions(cli)
+      .positional('which', { type: 'string', array: true, describe: 'Versions, and ranges such as 20..45' })
+      .option('branch', text('Remove this branch, and the versions that no other branch has'))
+      .option('dry-run', { ...flag('Say what would go and what that would free'), alias: 'n' }),
+  async run(options) {
+    const { which = [], dryRun = false } = options;
+    const rules = parseRules(options);
+    const branches = options.branch === undefined ? [] : [encodeName(options.branch)];
+    if (!rules && which.length + branches.length === 0) {
+      throw new UsageError('say what to remove: versions, --branch, or a rule such as --keep-last 100');
+    }
+    const target = findTarget(options.C);
+    const { doomed, spared, total, freedBytes } = await readVolume(target, ({ volume, daemon }) => {
+      const pace = new Pace(volume.store);
+      const ranges = which.map((word) => parseVersionRange(volume, word));
+      const plan = async () => {
+        const chosen = await planPrune(volume, pace, { ranges, branches, rules }, daemon?.openVersions ?? []);
+        const freed = dryRun ? await bytesFreedBy(volume, pace, chosen.doomed) : undefined;
+        return { ...chosen, total: volume.versions.count, freedBytes: freed };
+      };
+      return withProgress(() => pace.describe(), plan);
+    });
+    const removed = dryRun
+      ? doomed.length
+      : (await changeVolume(target, { name: 'prune', versions: doomed, branches })).removed;
+    const ranges = toRanges(doomed);
+    const kept = [...spared].map(([version, reason]) => ({ version, reason }));
+    report(
+      options,
+      { dryRun, removed, remaining: total - removed, ranges, kept, freedBytes },
+      `${dryRun ? 'Would remove' : 'Removed'} ${removed} of ${showCount(total, 'version')}${removed ? `: ${showRanges(ranges)}` : ''}`,
+      ...kept.slice(0, SHOWN_SPARED).map(({ version, reason }) => `Version ${version} stays: ${reason}`),
+      ...(kept.length > SHOWN_SPARED ? [`So do ${kept.length - SHOWN_SPARED} more`] : []),
+      ...(removed === 0
+        ? []
+        : [
+            freedBytes === undefined
+              ? 'flexfs gc gives their space back'
+              : `That would free about ${showSize(freedBytes)}`,
+          ]),
+    );
+  },
+});

@@ -1,0 +1,20 @@
+import { encodeName, printable } from '../../encoding/text.js';
+import { changeVolume } from '../access.js';
+import { defineCommand, neededWord } from '../command.js';
+import { report } from '../output.js';
+import { findTarget } from '../target.js';
+
+export const command = defineCommand({
+  usage: 'switch <name>',
+  summary: 'Show another branch in the mount, and in later mounts',
+  examples: [['switch main', 'Open files are saved to the old branch first']],
+  options: (cli) => cli.positional('name', neededWord('The branch')),
+  async run(options) {
+    const { name } = options;
+    const { version } = await changeVolume(findTarget(options.C), {
+      name: 'switch',
+      label: encodeName(name),
+    });
+    report(options, { branch: name, version }, printable(`On branch ${name}, at version ${version}`));
+  },
+});

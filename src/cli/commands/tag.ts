@@ -1,0 +1,50 @@
+import { decodeName, encodeName, showName } from '../../encoding/text.js';
+import { UsageError } from '../../errors.js';
+import { checkLabel, tagsOf } from '../../volume/labels.js';
+import { LATEST } from '../../volume/select.js';
+import { changeVolume, readVolume, versionNamed } from '../access.js';
+import { VERSION_HELP, defineCommand, flag, word } from '../command.js';
+import { labelLines } from '../labels.js';
+import { report } from '../output.js';
+import { findTarget } from '../target.js';
+
+export const command = defineCommand({
+  usage: 'tag [name] [at]',
+  summary: 'Name a version, which keeps it from being pruned; or list the tags',
+  examples: [['tag submitted', 'It then opens as .versions/submitted']],
+  options: (cli) =>
+    cli
+      .positional('name', word('The tag'))
+      .positional('at', word(`${VERSION_HELP} [default: latest]`))
+      .option('delete', { ...flag('Remove the tag, and keep the version'), alias: 'd' })
+      .option('force', flag('Move a tag that exists'))
+      .conflicts('delete', ['at', 'force']),
+  async run(options) {
+    const target = findTarget(options.C);
+    const { name } = options;
+    if (name === undefined) {
+      if (options.delete) throw new UsageError('name the tag to delete');
+      const tags = await readVolume(target, ({ volume }) =>
+        tagsOf(volume).map((tag) => ({
+          name: decodeName(tag.name),
+          version: tag.version,
+          time: new Date(volume.versions.get(tag.version).time).toISOString(),
+        })),
+      );
+      return report(options, tags, ...labelLines(tags));
+    }
+    const label = encodeName(name);
+    if (options.delete) {
+      const version = await changeVolume(target, { name: 'deleteTag', label });
+      return report(
+        options,
+        { name, version },
+        `Deleted the tag ${showName(label)}, which named version ${version}`,
+      );
+    }
+    checkLabel(label);
+    const version = await versionNamed(target, options.at ?? LATEST);
+    await changeVolume(target, { name: 'tag', label, version, force: options.force ?? false });
+    report(options, { name, version }, `Tagged version ${version} as ${showName(label)}`);
+  },
+});

@@ -1,0 +1,92 @@
+/** The changes that commands make to a volume. The daemon runs them for a mounted store, the command otherwise. */
+import type { Binary } from '../encoding/bytes.js';
+import type { VersionNumber } from '../format/kinds.js';
+import type { FileSystem } from '../fs/filesystem.js';
+import { Restore } from '../fs/restore.js';
+import { collect } from '../volume/collect.js';
+import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
+import type { Pace } from '../volume/pace.js';
+import { prune } from '../volume/prune.js';
+import { pinsOf } from '../volume/retention.js';
+import { changeSettings, type SettingsChange } from '../volume/settings.js';
+import type { Path } from '../volume/tree.js';
+
+export interface Context {
+  readonly fs: FileSystem;
+  readonly pace: Pace;
+  /** Has the kernel hand over what programs wrote through mappings. */
+  readonly flushMappedPages: () => Promise<void>;
+}
+
+/** `version` is the tip afterwards; `previous` the tip before, to which a rollback undoes the operation. */
+export interface TipChange {
+  readonly previous: VersionNumber;
+  readonly version: VersionNumber;
+}
+
+async function changeTip(
+  { fs, flushMappedPages }: Context,
+  change: () => void,
+  under?: Path,
+): Promise<TipChange> {
+  await flushMappedPages();
+  const act = (): TipChange => {
+    const previous = fs.volume.tip.number;
+    change();
+    return { previous, version: fs.volume.tip.number };
+  };
+  return under === undefined ? fs.replaceTree(act) : fs.editTree(under, act);
+}
+
+const OPERATIONS = {
+  rollback(context: Context, { to }: { to: VersionNumber }) {
+    const { volume } = context.fs;
+    return changeTip(context, () => volume.rollBack(volume.versions.get(to), 'flexfs'));
+  },
+
+  restore(context: Context, { from, path, to }: { from: VersionNumber; path: Path; to: Path }) {
+    const { volume, tree } = context.fs;
+    return changeTip(
+      context,
+      () => new Restore(tree, { from: volume.versions.get(from), path, to }).run(),
+      to,
+    );
+  },
+
+  switch(context: Context, { label }: { label: Binary }) {
+    context.fs.volume.branchNamed(label);
+    return changeTip(context, () => switchBranch(context.fs.volume, label));
+  },
+
+  tag: ({ fs }: Context, tag: { label: Binary; version: VersionNumber; force: boolean }) =>
+    setTag(fs.volume, tag),
+  deleteTag: ({ fs }: Context, { label }: { label: Binary }) => deleteTag(fs.volume, label),
+  branch: ({ fs }: Context, { label, from }: { label: Binary; from: VersionNumber }) =>
+    createBranch(fs.volume, label, from),
+  deleteBranch: ({ fs }: Context, { label }: { label: Binary }) => deleteBranch(fs.volume, label),
+  settings: ({ fs }: Context, { change }: { change: SettingsChange }) => changeSettings(fs.volume, change),
+
+  async prune(
+    { fs, pace }: Context,
+    { versions, branches }: { versions: VersionNumber[]; branches: readonly Binary[] },
+  ) {
+    const { volume } = fs;
+    volume.store.space.makeRoomToDelete();
+    for (const name of branches) deleteBranch(volume, name);
+    const pinned = () => new Set(pinsOf(volume, fs.files.versions).keys());
+    return { removed: await prune(volume, pace, versions, pinned) };
+  },
+
+  gc: ({ fs, pace }: Context, _: object) => collect(fs.volume, pace, () => fs.tree.heldLists()),
+};
+
+type Table = typeof OPERATIONS;
+export type Operation = {
+  [Name in keyof Table]: { readonly name: Name } & Parameters<Table[Name]>[1];
+}[keyof Table];
+export type ResultOf<O extends Operation> = Awaited<ReturnType<Table[O['name']]>>;
+
+export async function apply<O extends Operation>(context: Context, operation: O): Promise<ResultOf<O>> {
+  const run = OPERATIONS[operation.name] as (context: Context, operation: Operation) => unknown;
+  return (await run(context, operation)) as ResultOf<O>;
+}

@@ -1,0 +1,55 @@
+import { Reader } from '../encoding/reader.js';
+import { sha256 } from '../encoding/sha256.js';
+import { DamageError } from '../errors.js';
+import { TreeDecoder } from '../flexlist/codec.js';
+import type { BlockId, Link, RecordId } from '../flexlist/node.js';
+
+/** The subtree that starts at an offset of a record, decoded and hashed. */
+export class Piece extends TreeDecoder {
+  /** Its nodes, children before parents, and the links that leave it. */
+  readonly links: Link[] = [];
+  readonly stubs: Link[] = [];
+
+  private constructor(
+    input: Reader,
+    private readonly record: RecordId,
+  ) {
+    super(input, sha256);
+  }
+
+  /** Nothing if there is no whole node there. The caller checks the hash of `root`. */
+  static at(data: Uint8Array, record: RecordId, offset: number): Piece | undefined {
+    const piece = new Piece(new Reader(data, offset), record);
+    try {
+      return piece.readLink().node && piece;
+    } catch (error) {
+      if (error instanceof DamageError) return undefined;
+      throw error;
+    }
+  }
+
+  get root(): Link {
+    return this.links[this.links.length - 1];
+  }
+
+  get end(): number {
+    return this.input.position;
+  }
+
+  protected onStub(link: Link): void {
+    link.record = this.record - this.input.uint();
+    link.offset = this.input.uint();
+    if (link.record < 1) throw new DamageError('a link leads nowhere');
+    this.stubs.push(link);
+  }
+
+  protected onNode(link: Link, offset: number): void {
+    link.record = this.record;
+    link.offset = offset;
+    this.links.push(link);
+  }
+
+  protected blockId(): BlockId {
+    return this.input.uint();
+  }
+}

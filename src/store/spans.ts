@@ -1,0 +1,43 @@
+/**
+ * A record that garbage collection has thinned keeps its offsets. It starts with a zero byte, as no node does,
+ * and holds for each live span the gap before it, its length and its bytes.
+ */
+import { Reader } from '../encoding/reader.js';
+import { Writer } from '../encoding/writer.js';
+import { DamageError } from '../errors.js';
+
+/** More than the largest inode: 65,000 links with the longest names. */
+const RECORD_BYTES_MAX = 2 ** 25;
+
+/** The starts and ends, in turn, of the runs of non-zero bytes. */
+export function spansOf(live: Uint8Array): number[] {
+  const edges: number[] = [];
+  for (let at = 0; at <= live.length; at++) if (live[at] > 0 !== (edges.length % 2 === 1)) edges.push(at);
+  return edges;
+}
+
+export function thin(record: Uint8Array, spans: readonly number[]): Uint8Array {
+  const out = new Writer(record.length + 16).byte(0);
+  for (let i = 0; i < spans.length; i += 2) {
+    out.uint(spans[i] - (spans[i - 1] ?? 0)).uint(spans[i + 1] - spans[i]);
+    out.raw(record.subarray(spans[i], spans[i + 1]));
+  }
+  return out.view();
+}
+
+/** A record with its nodes at their offsets, and zeros where dead ones were. */
+export function expand(stored: Uint8Array): Uint8Array {
+  if (stored[0] !== 0) return stored;
+  const input = new Reader(stored, 1);
+  const spans: { start: number; bytes: Uint8Array }[] = [];
+  let end = 0;
+  while (input.remaining > 0) {
+    const span = { start: end + input.uint(), bytes: input.raw(input.uint()) };
+    end = span.start + span.bytes.length;
+    if (end > RECORD_BYTES_MAX) throw new DamageError('a record is too long');
+    spans.push(span);
+  }
+  const record = Buffer.allocUnsafe(end).fill(0);
+  for (const { start, bytes } of spans) record.set(bytes, start);
+  return record;
+}

@@ -1,0 +1,98 @@
+/** Tags and branches. They share one set of names, and each can stand for a version. */
+import type { Binary } from '../encoding/bytes.js';
+import { decodeName, printable } from '../encoding/text.js';
+import { UnableError, UsageError } from '../errors.js';
+import type { VersionNumber } from '../format/kinds.js';
+import { LATEST } from './select.js';
+import type { Volume } from './volume.js';
+
+const NAME_BYTES = 255;
+
+/** Every commit signs the list of branches. */
+export const MOST_BRANCHES = 256;
+
+function objection(name: Binary): string | undefined {
+  const text = decodeName(name);
+  if (name === '' || name.length > NAME_BYTES) return `it must have from 1 to ${NAME_BYTES} bytes`;
+  if (/^\d+$/.test(name) || name === LATEST || name.startsWith('@')) return 'it would be taken for a version';
+  if (name.startsWith('-')) return 'it would be taken for an option';
+  if (name === '.' || name.includes('/')) return 'it must do as a file name in .versions';
+  if (name.includes('..')) return 'it would be taken for a range';
+  return printable(text) === text && text.trim() === text
+    ? undefined
+    : 'it has characters that cannot be seen';
+}
+
+export function checkLabel(name: Binary): void {
+  const reason = objection(name);
+  if (reason) throw new UsageError(`'${decodeName(name)}' cannot be a name: ${reason}`);
+}
+
+function refuseBranchName({ head }: Volume, name: Binary): void {
+  if (head.branches.some((branch) => branch.name === name)) {
+    throw new UnableError(`there is already a branch ${decodeName(name)}; choose another name`);
+  }
+}
+
+export function tagsOf({ names, head }: Volume): { name: Binary; version: VersionNumber }[] {
+  const tags = [...names.entries(head.tags)].map(({ name, target }) => ({ name, version: target }));
+  return tags.sort((a, b) => b.version - a.version || (a.name < b.name ? -1 : 1));
+}
+
+export function setTag(volume: Volume, tag: { label: Binary; version: VersionNumber; force: boolean }): void {
+  const { label: name, version, force } = tag;
+  checkLabel(name);
+  refuseBranchName(volume, name);
+  const old = volume.names.find(volume.head.tags, name)?.target;
+  if (old === version) return;
+  if (old !== undefined && !force) {
+    throw new UnableError(`the tag ${decodeName(name)} already names version ${old}; --force moves it`);
+  }
+  const target = volume.versions.get(version).number;
+  volume.updateHead({ tags: volume.names.put(volume.head.tags, { name, target, type: 0 }) });
+}
+
+/** Returns the version that it named. */
+export function deleteTag(volume: Volume, name: Binary): VersionNumber {
+  const tag = volume.names.find(volume.head.tags, name);
+  if (!tag) throw new UnableError(`there is no tag ${decodeName(name)}; flexfs tag lists them`);
+  volume.updateHead({ tags: volume.names.remove(volume.head.tags, name) });
+  return tag.target;
+}
+
+/** O(1): a branch is a name, a line id and a tip. */
+export function createBranch(volume: Volume, name: Binary, from: VersionNumber): void {
+  const { head } = volume;
+  checkLabel(name);
+  refuseBranchName(volume, name);
+  if (volume.names.find(head.tags, name)) {
+    throw new UnableError(`there is already a tag ${decodeName(name)}; choose another name`);
+  }
+  if (head.branches.length >= MOST_BRANCHES) {
+    throw new UnableError(`a volume can have ${MOST_BRANCHES} branches; delete one, or use a tag`);
+  }
+  const branch = { name, line: head.nextLine, tip: volume.versions.get(from).number };
+  volume.updateHead({ branches: [...head.branches, branch], nextLine: head.nextLine + 1 });
+}
+
+export function checkDeletable(volume: Volume, name: Binary): void {
+  if (volume.branchNamed(name).name === volume.branch) {
+    throw new UnableError(`${decodeName(name)} is the branch in use; switch to another first`);
+  }
+}
+
+/** Removes the name and leaves the versions. Returns the tip that it had. */
+export function deleteBranch(volume: Volume, name: Binary): VersionNumber {
+  checkDeletable(volume, name);
+  const { head } = volume;
+  const { tip } = volume.branchNamed(name);
+  const branches = head.branches.filter((branch) => branch.name !== name);
+  volume.updateHead({ branches, branch: head.branch === name ? volume.branch : head.branch });
+  return tip;
+}
+
+export function switchBranch(volume: Volume, name: Binary): void {
+  volume.versions.get(volume.branchNamed(name).tip);
+  if (volume.head.branch !== name) volume.updateHead({ branch: name });
+  volume.branch = name;
+}

@@ -1,0 +1,27 @@
+/** The owner's settings. They are in the signed head, so a store cannot give itself a policy that deletes history. */
+import type { Rules } from './retention.js';
+import type { Volume } from './volume.js';
+
+export interface Policy extends Rules {
+  /** The daemon applies the rules at most this often, in milliseconds. */
+  readonly every: number;
+}
+
+export interface Settings {
+  readonly policy?: Policy;
+}
+
+export function settingsOf({ head }: Volume): Settings {
+  return JSON.parse(head.settings) as Settings;
+}
+
+/** `null` removes a setting. */
+export type SettingsChange = { readonly [Name in keyof Settings]: Settings[Name] | null };
+
+export function changeSettings(volume: Volume, change: SettingsChange): void {
+  const settings = JSON.stringify(
+    { ...settingsOf(volume), ...change },
+    (_, value: unknown) => value ?? undefined,
+  );
+  volume.updateHead({ settings });
+}

@@ -1,0 +1,63 @@
+import { Inner, type Link } from '../flexlist/node.js';
+import { sliceOf } from '../format/slice.js';
+import type { Volume } from './volume.js';
+
+export interface Sizes {
+  /** The bytes of the present files that are not holes. */
+  readonly dataBytes: number;
+  readonly dedupSavedBytes: number;
+  readonly compressionSavedBytes: number;
+  /** About what the present tree takes in the store, and what all other versions add to that. */
+  readonly currentBytes: number;
+  readonly historyBytes: number;
+}
+
+/** About what a stored leaf takes besides its data, with its share of the inner nodes. */
+const LEAF_BYTES = 70;
+
+/** A subtree this heavy is walked once, however many files share it. */
+const SHARED_WEIGHT = 2 ** 20;
+
+/** Reads every node of the tip, and no block. */
+export function measureSizes(volume: Volume, onStep: (share: number) => void = () => {}): Sizes {
+  const { store, nodes, tip } = volume;
+  const { firstId, nextId } = store.blocks;
+  const counted = new Uint8Array(nextId - firstId);
+  const walked = new Set<string>();
+  const total = { data: 0, plain: 0, stored: 0, nodes: 0, weight: 0 };
+  const stack: Link[] = [tip.tree];
+  for (let link = stack.pop(); link; link = stack.pop()) {
+    if (link.key === 0 && link.weight >= SHARED_WEIGHT) {
+      const address = `${link.record} ${link.offset}`;
+      if (walked.has(address)) {
+        total.data += link.weight;
+        total.weight += link.weight;
+        continue;
+      }
+      walked.add(address);
+    }
+    const node = nodes.open(link);
+    if (node instanceof Inner) {
+      stack.push(node.after, node.below);
+      continue;
+    }
+    if (node.weighedList) stack.push(node.weighedList);
+    total.nodes += LEAF_BYTES + node.data.length;
+    onStep((total.weight += node.ownWeight) / tip.tree.weight);
+    const slice = sliceOf(node);
+    if (!slice) continue;
+    total.data += slice.length;
+    if (counted[slice.block.id - firstId]) continue;
+    counted[slice.block.id - firstId] = 1;
+    total.plain += slice.plainSize;
+    total.stored += slice.block.size;
+  }
+  const currentBytes = total.stored + total.nodes;
+  return {
+    dataBytes: total.data,
+    dedupSavedBytes: Math.max(0, total.data - total.plain),
+    compressionSavedBytes: total.plain - total.stored,
+    currentBytes,
+    historyBytes: Math.max(0, store.blocks.totalBytes + store.records.totalBytes - currentBytes),
+  };
+}
