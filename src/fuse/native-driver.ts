@@ -1,3 +1,4 @@
+import { writeFileSync } from 'node:fs';
 import { loadAddon } from '../addon.js';
 import { fromBinary } from '../encoding/bytes.js';
 import { UnableError, messageOf } from '../errors.js';
@@ -5,6 +6,7 @@ import type { Place } from '../format/inode.js';
 import type { KernelCache, NodeId } from '../fs/types.js';
 import { Op, type Addon } from './addon.js';
 import { mountOptions, type Driver } from './driver.js';
+import { mountTable } from './mount-table.js';
 import { NativeRequests } from './native-requests.js';
 
 class Notifier implements KernelCache {
@@ -29,6 +31,18 @@ class Notifier implements KernelCache {
   private track(job: Promise<boolean>): Promise<boolean> {
     this.underWay.add(job);
     return job.finally(() => this.underWay.delete(job));
+  }
+}
+
+const READ_AHEAD_KIB = 1024;
+
+/** The kernel reads ahead 128 KiB at a time, and only root may raise that. */
+function widenReadAhead(directory: string): void {
+  const device = mountTable().findLast((mount) => mount.directory === directory)?.device;
+  try {
+    writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(READ_AHEAD_KIB));
+  } catch {
+    // Long reads take a few more requests.
   }
 }
 
@@ -58,6 +72,7 @@ export const nativeDriver: Driver = async (fs, settings) => {
   }
   fs.kernel.cache = notifier;
   await Promise.race([ready, ended]);
+  widenReadAhead(settings.directory);
   return {
     ended,
     async close(last) {
