@@ -1,7 +1,5 @@
 #include "addon.h"
 
-#define EXPORT(name, function) {name, NULL, function, NULL, NULL, NULL, napi_enumerable, NULL}
-
 NAPI_MODULE_INIT() {
   static const napi_property_descriptor methods[] = {
       EXPORT("mount", js_mount),
@@ -29,5 +27,6 @@ NAPI_MODULE_INIT() {
       EXPORT("awaitFetch", js_await_fetch),
   };
   napi_define_properties(env, exports, sizeof methods / sizeof *methods, methods);
+  export_field_loops(env, exports);
   return exports;
 }

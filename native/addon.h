@@ -1,4 +1,4 @@
-/* The Node-API addon: libfuse 3's low-level API, served on the JavaScript thread, and two hot loops. One mount per process. */
+/* The Node-API addon: libfuse 3's low-level API, served on the JavaScript thread, and hot loops. One mount per process. */
 #pragma once
 
 #include <fuse_lowlevel.h>
@@ -40,6 +40,7 @@ extern const struct fuse_lowlevel_ops operations;
 /* Hands the request in `the_mount` to JavaScript. Either name may be NULL. */
 void deliver(enum op op, const char *name, const char *second_name);
 
+#define EXPORT(name, function) {name, NULL, function, NULL, NULL, NULL, napi_enumerable, NULL}
 #define METHOD(name) napi_value name(napi_env env, napi_callback_info info)
 #define ARGUMENTS(count) \
   napi_value argv[count]; \
@@ -64,6 +65,8 @@ static inline void *bytes_of(napi_env env, napi_value array, size_t *length) {
   napi_get_typedarray_info(env, array, NULL, length, &data, NULL, NULL);
   return data;
 }
+
+void export_field_loops(napi_env env, napi_value exports);
 
 METHOD(js_mount);
 METHOD(js_close);

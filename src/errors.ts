@@ -19,6 +19,16 @@ export class UnableError extends FlexfsError {
 
 export class NoSpaceError extends UnableError {}
 
+/** The result of `attempt`, or nothing if it runs into damage. */
+export function unlessDamaged<Result>(attempt: () => Result): Result | undefined {
+  try {
+    return attempt();
+  } catch (error) {
+    if (error instanceof DamageError) return undefined;
+    throw error;
+  }
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

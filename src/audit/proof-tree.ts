@@ -2,7 +2,7 @@
 import type { Hash, Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
 import type { Writer } from '../encoding/writer.js';
-import { DamageError } from '../errors.js';
+import { DamageError, UnableError } from '../errors.js';
 import { TreeDecoder, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
 import type { BlockId, Link, Node, NodeSource } from '../flexlist/node.js';
 
@@ -17,7 +17,9 @@ export class ProofRecorder implements NodeSource {
   /** Asks the source even for a hash that it has seen: another stored copy of the node may be damaged. */
   open(link: Link): Node {
     const node = this.source.open(link);
-    this.opened.set(link.hash, node);
+    if (this.opened.set(link.hash, node).size > MAX_PROOF_NODES / 2) {
+      throw new UnableError(`the proof would have more than ${MAX_PROOF_NODES} nodes; ask for less`);
+    }
     return node;
   }
 
@@ -42,13 +44,15 @@ export class ProofNodes extends TreeDecoder implements NodeSource {
   private readonly mentioned = new Set<Hash>();
   private readonly used = new Set<Node>();
 
-  constructor(input: Reader, hasher: Hasher) {
+  constructor(input: Reader, hasher: Hasher, trustedRoot: Hash) {
     super(input, hasher);
     this.root = this.readLink();
+    if (this.root.hash !== trustedRoot) throw new DamageError('the proof does not lead to the trusted root');
   }
 
-  get allUsed(): boolean {
-    return this.used.size === this.nodes.size;
+  checkAllUsed(): void {
+    if (this.used.size !== this.nodes.size)
+      throw new DamageError('the proof holds nodes that were not asked for');
   }
 
   open(link: Link): Node {

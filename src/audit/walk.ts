@@ -1,10 +1,12 @@
 /** The one walk of an audit. The prover runs it over the store, and the verifier runs it again over the proof. */
+import type { Binary } from '../encoding/bytes.js';
 import { DamageError, UnableError } from '../errors.js';
-import type { BlockRef, Leaf, Link, NodeSource } from '../flexlist/node.js';
+import { weightOf, type BlockRef, type Leaf, type Link, type NodeSource } from '../flexlist/node.js';
 import { search } from '../flexlist/search.js';
 import { Kind, type InodeNumber, type VersionNumber } from '../format/kinds.js';
-import { rangesOf } from '../format/version.js';
+import { rangesOf, type Range } from '../format/version.js';
 import { Draws, digestOf, type Challenge } from './challenge.js';
+import { findPath, inodesUnder, type Naming } from './paths.js';
 
 /** How far a sample got on its way down, and what it found. */
 export interface Sample {
@@ -72,15 +74,27 @@ function weightBefore(source: NodeSource, layer2: Link, number: VersionNumber): 
   if (number <= layer2.key) return 0;
   if (number === Infinity) return layer2.weight;
   const { leaf, weight } = search(source, layer2, 'key', number - 1);
-  return weight + leaf.ownWeight + (leaf.weighedList?.weight ?? 0);
+  return weight + leaf.ownWeight + weightOf(leaf.weighedList);
 }
 
-export function walk(source: NodeSource, layer2: Link, challenge: Challenge): Walk {
+/** The parts of a tree's weight that a challenge covers: all of it, or the inodes under a path. */
+function spansOf(source: NodeSource, tree: Link, path: Binary | undefined, naming: Naming): Range[] {
+  if (!path) return [{ start: 0, length: tree.weight }];
+  const inodes = inodesUnder(source, tree, findPath(source, tree, path, naming));
+  return inodes.map(({ leaf, weight }) => ({
+    start: weight,
+    length: leaf.ownWeight + weightOf(leaf.weighedList),
+  }));
+}
+
+/** Positions are taken in ascending order. */
+export function walk(source: NodeSource, layer2: Link, challenge: Challenge, naming: Naming): Walk {
   const { leaf: version } = search(source, layer2, 'key', challenge.version ?? Infinity);
   if (version.key !== (challenge.version ?? version.key)) {
     throw new UnableError(`there is no version ${challenge.version} under this root`);
   }
-  const treeWeight = treeOf(version).weight;
+  const spans = spansOf(source, treeOf(version), challenge.path, naming);
+  const treeWeight = spans.reduce((sum, { length }) => sum + length, 0);
   const historyStart = weightBefore(source, layer2, challenge.first ?? 0);
   const historyWeight = weightBefore(source, layer2, (challenge.last ?? Infinity) + 1) - historyStart;
   const digest = digestOf(challenge);
@@ -101,7 +115,11 @@ export function walk(source: NodeSource, layer2: Link, challenge: Challenge): Wa
       }
     }
   };
-  take('tree', challenge.treeSamples, treeWeight, (at, sample) => sampleTree(source, version, at, sample));
+  let [span, passed] = [0, 0];
+  take('tree', challenge.treeSamples, treeWeight, (at, sample) => {
+    while (at >= passed + spans[span].length) passed += spans[span++].length;
+    sampleTree(source, version, spans[span].start + at - passed, sample);
+  });
   take('history', challenge.historySamples, historyWeight, (at, sample) =>
     sampleHistory(source, layer2, historyStart + at, sample),
   );

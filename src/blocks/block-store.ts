@@ -1,7 +1,7 @@
 import { BoundedCache } from '../bounded-cache.js';
 import type { Hash } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
-import { DamageError } from '../errors.js';
+import { DamageError, unlessDamaged } from '../errors.js';
 import type { BlockId, BlockRef } from '../flexlist/node.js';
 import type { Slice } from '../format/slice.js';
 import { Compressor } from './compression.js';
@@ -84,14 +84,11 @@ export class BlockStore {
   private findCopy(plain: Uint8Array, plainHash: Hash): { id: BlockId; stored: Uint8Array } | undefined {
     const hint = this.tables.hints.get(plainHash);
     if (!hint || hint.offset !== null) return undefined;
-    try {
+    return unlessDamaged(() => {
       const stored = this.tables.blocks.get(hint.id);
       if (!stored || stored.length > plain.length) return undefined;
       const same = Buffer.compare(this.compressor.unpack(stored, plain.length), plain) === 0;
       return same ? { id: hint.id, stored } : undefined;
-    } catch (error) {
-      if (error instanceof DamageError) return undefined;
-      throw error;
-    }
+    });
   }
 }

@@ -1,4 +1,4 @@
-import { DamageError } from '../errors.js';
+import { unlessDamaged } from '../errors.js';
 import { Inner, linkTo, rankOf, weightOf, type List } from '../flexlist/node.js';
 import { holeLeaf } from '../format/slice.js';
 import type { FileLists } from './file-lists.js';
@@ -140,11 +140,6 @@ export class FileEditor {
 
   /** Merging reads old blocks. One that has rotted must not stop new data from being saved. */
   private merged(list: List, offset: number): List {
-    try {
-      return list && this.lists.mergeTinySlices(list, offset);
-    } catch (error) {
-      if (error instanceof DamageError) return list;
-      throw error;
-    }
+    return unlessDamaged(() => list && this.lists.mergeTinySlices(list, offset)) ?? list;
   }
 }

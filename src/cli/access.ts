@@ -2,6 +2,7 @@
 import { mountOfStore } from '../fuse/mount-table.js';
 import type { Operation, ResultOf } from '../daemon/operations.js';
 import { applyInDaemon, daemonProgress, settleDaemon, type DaemonState } from '../daemon/protocol.js';
+import type { Hash } from '../encoding/bytes.js';
 import { encodeName } from '../encoding/text.js';
 import { DamageError, UnableError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -51,6 +52,21 @@ export async function readVolume<Result>(
   } finally {
     await volume.store.close();
   }
+}
+
+/** For audits: the anchor must vouch for the store, unless the user brings a root. */
+export function readTrusted<Result>(
+  target: Target,
+  root: Hash | undefined,
+  read: (reading: Reading) => Result,
+): Promise<Result> {
+  const vouchedFor = (reading: Reading) => {
+    if (root || reading.anchor) return read(reading);
+    throw new UnableError(
+      'there is no anchor for this store, and so nothing to trust; give --root, or run flexfs trust',
+    );
+  };
+  return readVolume(target, vouchedFor, { durable: !root, judged: !root });
 }
 
 /** Shows, on a terminal, what `describe` says while `work` runs. */

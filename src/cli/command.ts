@@ -14,14 +14,14 @@ interface Definition<Options> {
   /** Command lines after `flexfs`, and what each does. */
   readonly examples: readonly (readonly [string, string])[];
   readonly options: (cli: Argv<GlobalOptions>) => Argv<Options>;
-  readonly run: (options: ArgumentsCamelCase<Options>) => Promise<void>;
+  readonly run: (options: ArgumentsCamelCase<Options>) => Promise<void> | void;
 }
 
 export function defineCommand<Options>(definition: Definition<Options>): Command {
   const { usage, aliases = [], summary, examples, options, run } = definition;
   const withExamples = (cli: Argv<GlobalOptions>) =>
     options(cli).example(examples.map(([line, effect]) => [`$0 ${line}`, effect] as [string, string]));
-  return (cli) => void cli.command([usage, ...aliases], summary, withExamples, run);
+  return (cli) => void cli.command([usage, ...aliases], summary, withExamples, async (given) => run(given));
 }
 
 /** Values stay text until a command has checked them, so that `--limit x` is an error and not NaN. */

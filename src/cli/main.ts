@@ -7,7 +7,7 @@ import type { Command } from './command.js';
 import { OutputClosed, notify } from './output.js';
 
 const COMMANDS =
-  'init mount unmount status log diff cat restore rollback tag branch switch prune policy gc audit'.split(
+  'init mount unmount status log diff cat restore rollback tag branch switch prune policy gc audit verify trust make-tags challenge prove check'.split(
     ' ',
   );
 

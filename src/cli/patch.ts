@@ -6,6 +6,7 @@ import { rankOf } from '../flexlist/node.js';
 import { FileType, isFile, typeOf, type Inode } from '../format/inode.js';
 import { changedBytes, type ByteRange } from '../volume/byte-ranges.js';
 import { sameContent, type PathChange } from '../volume/tree-diff.js';
+import { showByteRanges } from './units.js';
 
 /** A larger file is treated as binary. */
 const TEXT_BYTES_MAX = 64 * 2 ** 20;
@@ -77,13 +78,6 @@ export function diffFile(files: FileLists, change: Pick<PathChange, 'older' | 'n
       ...hunk.lines,
     ]),
   };
-}
-
-export function showByteRanges(ranges: readonly ByteRange[]): string {
-  const shown = ranges.map(({ offset, length }) =>
-    length > 0 ? `${offset}-${offset + length - 1}` : `removed at ${offset}`,
-  );
-  return ranges.length > 0 ? `bytes ${shown.join(', ')}` : 'the same bytes';
 }
 
 /** C quoting, as Git does it. A space is quoted too, because patch cannot otherwise tell where the name ends. */

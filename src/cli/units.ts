@@ -1,4 +1,5 @@
 import { UsageError } from '../errors.js';
+import type { ByteRange } from '../volume/byte-ranges.js';
 
 const PREFIXES = 'kmgtp';
 
@@ -80,4 +81,11 @@ export function showRanges(ranges: readonly (readonly [number, number])[], most 
     .slice(0, most)
     .map(([first, last]) => (first === last ? `${first}` : `${first}..${last}`));
   return [...shown, ...(ranges.length > most ? ['…'] : [])].join(', ');
+}
+
+export function showByteRanges(ranges: readonly ByteRange[]): string {
+  const shown = ranges.map(({ offset, length }) =>
+    length > 0 ? `${offset}-${offset + length - 1}` : `removed at ${offset}`,
+  );
+  return ranges.length > 0 ? `bytes ${shown.join(', ')}` : 'the same bytes';
 }

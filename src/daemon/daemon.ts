@@ -1,6 +1,7 @@
 import { accessSync, constants, mkdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
+import { toHex } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
 import { UnableError, messageOf } from '../errors.js';
 import { FileSystem } from '../fs/filesystem.js';
@@ -12,6 +13,7 @@ import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
 import { openToRead } from '../volume/open.js';
 import { OwnedVolume } from '../volume/owned-volume.js';
 import type { Volume } from '../volume/volume.js';
+import { Auditor } from './auditor.js';
 import { listen } from './control.js';
 import { unmountDirectory } from '../fuse/fusermount.js';
 import { LogFile } from './log-file.js';
@@ -63,6 +65,7 @@ export class Daemon {
   private readonly schedule: Schedule | undefined;
   private readonly operator: Operator | undefined;
   private readonly storeFile: string;
+  private auditor: Auditor | undefined;
   private mounted: Mounted | undefined;
   private stopListening = (): void => {};
   private requestStop = (): void => {};
@@ -129,6 +132,10 @@ export class Daemon {
     void this.mounted.ended.then(this.requestStop);
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP'] as const) process.on(signal, this.requestStop);
     process.on('uncaughtException', (error) => log.write(`unexpected error: ${error.stack}`));
+    if (settings.auditEveryMs) {
+      const subject = { store: settings.store, volumeId: toHex(volume.head.volumeId) };
+      this.auditor = new Auditor(subject, settings.auditEveryMs, (message) => log.write(message));
+    }
     for (const notice of this.notices) log.write(notice);
     log.write(`mounted ${settings.store} on ${settings.directory} at version ${number} (${settings.driver})`);
   }
@@ -180,6 +187,7 @@ export class Daemon {
 
   private async finish(): Promise<void> {
     this.stopping = true;
+    this.auditor?.stop();
     try {
       try {
         await this.operator?.stop();

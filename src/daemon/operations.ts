@@ -1,9 +1,11 @@
 /** The changes that commands make to a volume. The daemon runs them for a mounted store, the command otherwise. */
-import type { Binary } from '../encoding/bytes.js';
+import { toHex, type Binary } from '../encoding/bytes.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { FileSystem } from '../fs/filesystem.js';
 import { Restore } from '../fs/restore.js';
+import type { OwnerKey } from '../trust/owner-key.js';
 import { collect } from '../volume/collect.js';
+import { defragment } from '../volume/defragment.js';
 import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
 import type { Pace } from '../volume/pace.js';
 import { prune } from '../volume/prune.js';
@@ -74,7 +76,20 @@ const OPERATIONS = {
     volume.store.space.makeRoomToDelete();
     for (const name of branches) deleteBranch(volume, name);
     const pinned = () => new Set(pinsOf(volume, fs.files.versions).keys());
-    return { removed: await prune(volume, pace, versions, pinned) };
+    const removed = await prune(volume, pace, versions, pinned);
+    if (removed > 0) await defragment(volume, pace, () => fs.files.versions.length > 0);
+    fs.tree.dropCache();
+    return { removed };
+  },
+
+  async makeTags({ fs: { volume }, pace }: Context, { afresh }: { afresh: boolean }) {
+    // Loaded here, so that a mount that never tags does not pay for it.
+    const { tagBlocks, tagKeyOf } = await import('../volume/tagging.js');
+    const key = tagKeyOf({
+      secretKey: (volume.key as OwnerKey).export(),
+      volumeId: toHex(volume.head.volumeId),
+    });
+    return tagBlocks(volume, pace, key, afresh);
   },
 
   gc: ({ fs, pace }: Context, _: object) => collect(fs.volume, pace, () => fs.tree.heldLists()),

@@ -22,7 +22,7 @@ class Lane {
 }
 
 /**
- * Runs operations in a live mount, and its retention policy. A collection goes on beside the other operations,
+ * Runs operations in a live mount, and its retention policy. Collecting and tagging go on beside the other operations,
  * except a prune: that reads a state of layer 2 whose nodes its own work turns into garbage.
  */
 export class Operator {
@@ -61,7 +61,7 @@ export class Operator {
     const { name } = operation;
     const task = () => apply(this.context, operation);
     const edit = () => this.edits.run(task);
-    const result = await (name === 'gc'
+    const result = await (name === 'gc' || name === 'makeTags'
       ? this.upkeep.run(task)
       : name === 'prune'
         ? this.upkeep.run(edit)

@@ -14,5 +14,6 @@ export interface DaemonSettings {
   readonly showVersions: boolean;
   readonly versionsName: Binary;
   readonly autosaveMs: number;
+  readonly auditEveryMs?: number;
   readonly foreground: boolean;
 }

@@ -69,7 +69,12 @@ export class ListDiff {
   private readonly older: Side;
   private readonly newer: Side;
 
-  constructor(source: NodeSource, lists: { older: List; newer: List }, by: 'key' | 'rank') {
+  constructor(
+    source: NodeSource,
+    lists: { older: List; newer: List },
+    by: 'key' | 'rank',
+    private readonly same = sameList,
+  ) {
     this.older = new Side(source, lists.older, by);
     this.newer = new Side(source, lists.newer, by);
   }
@@ -89,7 +94,7 @@ export class ListDiff {
         if (newer.end > older.start && newer.expand()) continue;
         return { rank, older: undefined, newer: newer.pop(), weight };
       }
-      if (sameList(a, b)) {
+      if (this.same(a, b)) {
         older.pop();
         newer.pop();
         continue;

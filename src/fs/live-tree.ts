@@ -36,9 +36,13 @@ export class LiveTree {
     return this.changed.size;
   }
 
+  dropCache(): void {
+    this.cache.clear();
+  }
+
   /** Every list that the live tree uses and the tip may not, for garbage collection to spare. */
   *heldLists(): Generator<List> {
-    this.cache.clear();
+    this.dropCache();
     for (const { content, savedNames, unsaved } of this.held.values())
       yield* [content, savedNames, unsaved?.editor.list];
   }
@@ -127,7 +131,7 @@ export class LiveTree {
 
   /** Follows a new tip. All must be committed. An open file that the tip lacks lives on as if unlinked. */
   reload(): void {
-    this.cache.clear();
+    this.dropCache();
     for (const inode of [...this.held.values()]) {
       const stored = this.stored(inode.number);
       if (stored) inode.assign(stored);

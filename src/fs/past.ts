@@ -34,7 +34,7 @@ type PastNode =
       readonly directory: InodeNumber;
       readonly top: InodeNumber;
       readonly version: VersionNumber;
-      readonly tree: Tree;
+      tree: Tree;
       readonly inode: InodeNumber;
     };
 
@@ -230,9 +230,13 @@ export class Past {
 
   private get(id: NodeId): PastNode {
     const node = this.nodes.get(id);
-    // A working directory does not keep its version from being pruned.
-    if (!node || (node.kind === 'old' && !this.live.volume.versions.has(node.version)))
-      throw new Refusal('ESTALE');
+    if (!node) throw new Refusal('ESTALE');
+    if (node.kind !== 'old') return node;
+    // A working directory does not keep its version from being pruned, or from being stored anew.
+    const { versions } = this.live.volume;
+    const root = versions.rootOf(node.version);
+    if (!root) throw new Refusal('ESTALE');
+    if (root.hash !== node.tree.root.hash) node.tree = versions.treeOf(versions.get(node.version));
     return node;
   }
 }

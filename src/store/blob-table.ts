@@ -5,7 +5,8 @@ import { explain, type Database, type Statement } from './sqlite.js';
 export class BlobTable {
   pendingBytes = 0;
   private pending: Uint8Array[] = [];
-  private firstPending: number;
+  /** Every id below this has been written. */
+  firstPending: number;
   private readonly select: Statement<[number], unknown>;
   private readonly insert: Statement<[number, Uint8Array]>;
 

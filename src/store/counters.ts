@@ -1,7 +1,10 @@
 import type { Database, Statement } from './sqlite.js';
 
-/** `records` and `blocks` are floors for new ids; `indexed` is the first version that `touches` lacks. */
-export type CounterName = 'records' | 'blocks' | 'indexed';
+/**
+ * `records` and `blocks` are floors for new ids. `indexed` is the first version that `touches` lacks.
+ * `tagKey` is the id of the key behind the tags, and `tagged` the first block that has none.
+ */
+export type CounterName = 'records' | 'blocks' | 'indexed' | 'tagKey' | 'tagged';
 
 /** Unsigned bookkeeping. A missing counter is 0. */
 export class Counters {

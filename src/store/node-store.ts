@@ -1,7 +1,7 @@
 import { BoundedCache } from '../bounded-cache.js';
 import { sha256 } from '../encoding/sha256.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError } from '../errors.js';
+import { DamageError, unlessDamaged } from '../errors.js';
 import { seal, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
 import { Inner, Leaf, Link, childrenOf } from '../flexlist/node.js';
 import type { List, Node, NodeSource, RecordId } from '../flexlist/node.js';
@@ -155,12 +155,7 @@ export class NodeStore implements NodeSource {
     const copy = new Link(link.hash, link.rank, link.weight, link.key);
     copy.record = hint.id;
     copy.offset = hint.offset;
-    try {
-      if (!this.restsOnSame(link, copy)) return false;
-    } catch (error) {
-      if (error instanceof DamageError) return false;
-      throw error;
-    }
+    if (!unlessDamaged(() => this.restsOnSame(link, copy))) return false;
     link.record = copy.record;
     link.offset = copy.offset;
     link.node = undefined;

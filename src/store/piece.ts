@@ -1,6 +1,6 @@
 import { Reader } from '../encoding/reader.js';
 import { sha256 } from '../encoding/sha256.js';
-import { DamageError } from '../errors.js';
+import { DamageError, unlessDamaged } from '../errors.js';
 import { TreeDecoder } from '../flexlist/codec.js';
 import type { BlockId, Link, RecordId } from '../flexlist/node.js';
 
@@ -20,12 +20,7 @@ export class Piece extends TreeDecoder {
   /** Nothing if there is no whole node there. The caller checks the hash of `root`. */
   static at(data: Uint8Array, record: RecordId, offset: number): Piece | undefined {
     const piece = new Piece(new Reader(data, offset), record);
-    try {
-      return piece.readLink().node && piece;
-    } catch (error) {
-      if (error instanceof DamageError) return undefined;
-      throw error;
-    }
+    return unlessDamaged(() => piece.readLink().node && piece);
   }
 
   get root(): Link {

@@ -16,6 +16,7 @@ export const MIGRATIONS: readonly Migration[] = [
       CREATE TABLE head (id INTEGER PRIMARY KEY CHECK (id = 1), body BLOB, places BLOB, signature BLOB);
       CREATE TABLE records (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
       CREATE TABLE blocks (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
+      CREATE TABLE tags (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
       CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
       CREATE TABLE hints (key INTEGER PRIMARY KEY, id INTEGER NOT NULL, offset INTEGER);
       CREATE TABLE touches (key INTEGER, version INTEGER, PRIMARY KEY (key, version)) WITHOUT ROWID;

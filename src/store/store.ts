@@ -2,6 +2,7 @@ import { realpathSync } from 'node:fs';
 import { DamageError, messageOf } from '../errors.js';
 import type { EncodedHead } from '../format/head.js';
 import { BlobTable } from './blob-table.js';
+import { BlockTags } from './block-tags.js';
 import { Checkpointer } from './checkpointer.js';
 import { Counters } from './counters.js';
 import { Durability } from './durability.js';
@@ -31,6 +32,7 @@ export class Store {
   readonly counters: Counters;
   readonly blocks: BlobTable;
   readonly records: BlobTable;
+  readonly tags: BlockTags;
   readonly hints: Hints;
   readonly touches: Touches;
   readonly space: Space;
@@ -55,6 +57,7 @@ export class Store {
     this.blocks = new BlobTable(db, 'blocks', this.counters, beforeRead);
     this.records = new BlobTable(db, 'records', this.counters, beforeRead);
     this.hints = new Hints(db, beforeRead);
+    this.tags = new BlockTags(db, this.counters);
     this.touches = new Touches(db, this.counters);
     this.space = new Space(db, path);
     this.begin = db.prepare('BEGIN');

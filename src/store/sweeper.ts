@@ -1,7 +1,7 @@
 import { PAGE_SIZE } from './schema.js';
 import type { Store } from './store.js';
 
-type Table = 'blocks' | 'records';
+type Table = 'blocks' | 'records' | 'tags';
 
 /** Rows in one transaction. On a full disk its WAL must fit in the spare. */
 const ROWS = 128;
@@ -34,7 +34,7 @@ export class Sweeper {
     ) {
       const changes = ids.map((id) => ({ id, fate: fateOf(id) })).filter(({ fate }) => fate !== true);
       if (changes.length > 0) {
-        this.store.transact(changes.length * (table === 'blocks' ? PAGE_SIZE : 2048), () => {
+        this.store.transact(changes.length * { blocks: PAGE_SIZE, records: 2048, tags: 128 }[table], () => {
           for (const { id, fate } of changes) {
             if (fate) update.run(fate, id);
             else remove.run(id);

@@ -12,9 +12,9 @@ export interface HeadMark {
   readonly sequence: number;
   readonly headHash: string;
   readonly root: string;
-  /** The newest version and its tree, which any later head must agree with unless it has pruned it. */
+  /** The newest version and its time, which any later head must agree with unless it has pruned it. */
   readonly version: number;
-  readonly treeHash: string;
+  readonly versionTime: number;
 }
 
 export interface Anchor extends HeadMark {
@@ -23,7 +23,7 @@ export interface Anchor extends HeadMark {
   readonly secretKey: string;
 }
 
-const TEXT_FIELDS = ['volumeId', 'publicKey', 'headHash', 'root', 'treeHash', 'path', 'secretKey'] as const;
+const TEXT_FIELDS = ['volumeId', 'publicKey', 'headHash', 'root', 'path', 'secretKey'] as const;
 
 function parse(file: string): Anchor | undefined {
   let anchor: Anchor | null = null;
@@ -36,7 +36,7 @@ function parse(file: string): Anchor | undefined {
   if (
     !anchor ||
     !TEXT_FIELDS.every((field) => typeof anchor[field] === 'string') ||
-    ![anchor.sequence, anchor.version].every(Number.isSafeInteger)
+    ![anchor.sequence, anchor.version, anchor.versionTime].every(Number.isSafeInteger)
   ) {
     throw new UnableError(`the anchor ${file} is unreadable; put back a copy of it, or run flexfs trust`);
   }

@@ -16,8 +16,8 @@ export class UntrustedError extends DamageError {
 export interface Candidate {
   readonly path: string;
   readonly mark: HeadMark;
-  /** The tree hash of one of its versions, unless that has been pruned. */
-  treeHashOf(version: number): string | undefined;
+  /** The time of one of its versions, unless that has been pruned. */
+  timeOf(version: number): number | undefined;
 }
 
 export interface Verdict {
@@ -39,7 +39,7 @@ function objection(anchor: Anchor, candidate: Candidate): string | undefined {
   const forked =
     mark.sequence === anchor.sequence
       ? mark.headHash !== anchor.headHash
-      : (candidate.treeHashOf(anchor.version) ?? anchor.treeHash) !== anchor.treeHash;
+      : (candidate.timeOf(anchor.version) ?? anchor.versionTime) !== anchor.versionTime;
   return forked ? `is a copy that went another way: it differs at version ${anchor.version}` : undefined;
 }
 

@@ -87,6 +87,10 @@ export async function collect(
       sweeper.sweep('records', recordBound, fateOf),
       (id) => `Removing nodes: ${percent(id, recordBound)}`,
     );
+    await run(
+      sweeper.sweep('tags', blockBound, (id) => marker.isBlockLive(id)),
+      () => 'Removing tags',
+    );
     const isLive = (id: number, isNode: boolean) =>
       isNode ? id >= recordBound || fates[id - firstId] > DEAD : marker.isBlockLive(id);
     await run(sweeper.sweepHints(isLive), () => 'Tidying the indexes');

@@ -61,7 +61,9 @@ function entryOf(volume: Volume, version: Version, path: Path, deleted = false):
   const entry = { version, path, isDirectory: path === '' || (inode !== undefined && isDirectory(inode)) };
   let known: Changes | undefined;
   if (deleted) {
-    const changes = changesIn(volume, span, path, Infinity).changes.filter(({ kind }) => kind === 'deleted');
+    // A file that only moved, as an editor's temporary one does, is not lost.
+    const isLost = ({ kind, older }: PathChange) => kind === 'deleted' && !newer.find(older?.number ?? 0);
+    const changes = changesIn(volume, span, path, Infinity).changes.filter(isLost);
     if (changes.length === 0) return undefined;
     known = { changes, complete: true };
   } else if (!entry.isDirectory) {

@@ -1,13 +1,13 @@
 /** Opens a store as a volume, once its head has passed the signature check and the anchor. */
 import { realpathSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { toHex } from '../encoding/bytes.js';
-import { DamageError, messageOf } from '../errors.js';
+import { DamageError, messageOf, unlessDamaged } from '../errors.js';
 import { decodeHead, type Head } from '../format/head.js';
 import { Store } from '../store/store.js';
 import { readAnchor, type Anchor } from '../trust/anchor.js';
 import { judge, type Verdict } from '../trust/judge.js';
 import { isSignedBy } from '../trust/owner-key.js';
+import { canBeOpened } from './salvage.js';
 import { Volume } from './volume.js';
 
 /** An absolute path with the symlinks resolved in as much of it as can be reached. */
@@ -44,11 +44,13 @@ export function loadVolume(store: Store): Volume {
 }
 
 export function judgeVolume(volume: Volume, anchors: readonly Anchor[]): Verdict {
-  const treeHashOf = (number: number) => {
-    const version = volume.versions.find(number);
-    return version && toHex(version.tree.hash);
-  };
-  return judge({ path: volume.store.path, mark: volume.mark, treeHashOf }, anchors);
+  if (!canBeOpened(volume)) {
+    throw new DamageError(
+      `the newest version in ${volume.store.path} is damaged; flexfs trust offers the state before it`,
+    );
+  }
+  const timeOf = (number: number) => unlessDamaged(() => volume.versions.find(number))?.time;
+  return judge({ path: volume.store.path, mark: volume.mark, timeOf }, anchors);
 }
 
 export interface OpenVolume extends Verdict {

@@ -1,5 +1,5 @@
 import { UnableError } from '../errors.js';
-import type { Link, NodeSource } from '../flexlist/node.js';
+import type { Link, List, NodeSource } from '../flexlist/node.js';
 import { findKey, leavesFrom, search } from '../flexlist/search.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { versionOf, type Version } from '../format/version.js';
@@ -23,7 +23,12 @@ export class Versions {
   }
 
   has(number: VersionNumber): boolean {
-    return findKey(this.nodes, this.root, number) !== undefined;
+    return this.rootOf(number) !== undefined;
+  }
+
+  /** A version's inode table, without decoding the rest. */
+  rootOf(number: VersionNumber): List {
+    return findKey(this.nodes, this.root, number)?.lists[0];
   }
 
   find(number: VersionNumber): Version | undefined {

@@ -75,7 +75,7 @@ export class Volume {
 
   get mark(): HeadMark {
     const { head } = this;
-    const { number, tree } = this.versions.newest;
+    const { number, time } = this.versions.newest;
     return {
       volumeId: toHex(head.volumeId),
       publicKey: toHex(head.publicKey),
@@ -83,7 +83,7 @@ export class Volume {
       headHash: toHex(sha256(encodeHead(head).body)),
       root: toHex(head.layer2.hash),
       version: number,
-      treeHash: toHex(tree.hash),
+      versionTime: time,
     };
   }
 

@@ -86,3 +86,43 @@ t.test('without the anchor an audit does not pass, and a mount adopts the store'
   t.match(drive.run('mount', drive.store, drive.dir), { status: 0, stderr: /there was no anchor/ });
   t.equal(drive.sh('cat f .versions/1/f; flexfs audit >/dev/null'), 'b\na\n');
 });
+
+t.test('trust shows what it accepts, and the copy that it replaces is refused from then on', async (t) => {
+  const drive = withOlderCopy(t);
+  t.match(drive.json('trust', drive.store), { accepted: false, objection: null });
+  drive.sh('mv store.db newer.db; cp old.db store.db');
+  t.match(
+    drive.run('trust', drive.store, '--dry-run').stdout,
+    /is an older copy.*\n.*\n +Newest +version 1.*\n.*\n +Before +version 2/,
+  );
+  t.match(
+    drive.sh(`echo n | script -qec 'flexfs trust store.db' /dev/null || echo refused`),
+    /\[y\/N\].*nothing was changed.*refused/s,
+  );
+  refused(t, drive, /older copy/);
+  t.match(drive.json('trust', drive.store), { accepted: true, version: 1 });
+  t.equal(drive.mount().sh('cat f; echo c >f; latest; fails "in use" flexfs trust'), 'a\n3\n');
+  drive.unmount().sh('cp newer.db store.db');
+  refused(t, drive, /older copy/);
+});
+
+t.test('trust mends an anchor that is lost or unreadable', async (t) => {
+  const drive = withOlderCopy(t);
+  for (const harm of ['echo junk >state/flexfs/*.anchor', 'rm -r state']) {
+    drive.sh(harm);
+    t.equal(drive.run('audit', drive.store).status, 3);
+    t.match(drive.sh('flexfs trust store.db; flexfs audit store.db'), /Audit passed/);
+  }
+});
+
+t.test('when the newest record is lost, trust offers the state before it', async (t) => {
+  const drive = withOlderCopy(t);
+  new Sqlite(drive.store).exec('DELETE FROM records WHERE id = (SELECT max(id) FROM records)').close();
+  refused(t, drive, /newest version .* is damaged; flexfs trust offers/);
+  t.match(drive.json('trust', drive.store), {
+    accepted: true,
+    version: 1,
+    objection: /lost its newest version/,
+  });
+  t.equal(drive.mount().sh('cat f; echo c >f; latest; flexfs verify >/dev/null'), 'a\n3\n');
+});

@@ -1,6 +1,7 @@
 import { prove } from '../../dist/audit/prover.js';
 import { verifyProof } from '../../dist/audit/verifier.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
+import { holdingsOf } from '../../dist/volume/auditing.js';
 import { bytesFrom } from './data.js';
 
 export function challengeFor(volume, seed, more = {}) {
@@ -14,11 +15,11 @@ export function challengeFor(volume, seed, more = {}) {
   };
 }
 
-export function holdingsOf(volume) {
-  return { nodes: volume.nodes, layer2: volume.head.layer2, blocks: volume.store.blocks };
+export function proofOf(volume, challenge, changes = {}) {
+  return Buffer.from(prove({ ...holdingsOf(volume, volume.head.layer2.hash), ...changes }, challenge));
 }
 
 export function passesAudit(volume, seed = 'audit', more = {}) {
   const challenge = challengeFor(volume, seed, more);
-  return verifyProof(challenge, prove(holdingsOf(volume), challenge), sha256).ok;
+  return verifyProof(challenge, proofOf(volume, challenge), { hasher: sha256 }).ok;
 }

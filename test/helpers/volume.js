@@ -13,6 +13,12 @@ export function contentOf(volume, inode) {
   return Buffer.concat(volume.files.read(inode.content, 0, Infinity));
 }
 
+/** A pace for long work that stops at every chance, and calls `onTurn` there. */
+export function interrupted(onTurn = () => {}) {
+  let turn = 0;
+  return { due: true, rest: async () => void onTurn(turn++) };
+}
+
 export class Workbench {
   static async create(blockSize = 2048) {
     const bench = new Workbench();
@@ -41,6 +47,12 @@ export class Workbench {
   async reopen() {
     this.fs.saveAll();
     await this.owned.close();
+    await this.open();
+  }
+
+  /** Forgets all that is not in the store, as a killed daemon does. */
+  async kill() {
+    await this.volume.store.close();
     await this.open();
   }
 

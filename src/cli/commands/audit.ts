@@ -1,45 +1,46 @@
-import { randomBytes } from 'node:crypto';
-import { samplesFor } from '../../audit/challenge.js';
-import { prove } from '../../audit/prover.js';
-import { verifyProof } from '../../audit/verifier.js';
-import { toBinary, toHex } from '../../encoding/bytes.js';
-import { sha256 } from '../../encoding/sha256.js';
-import { UnableError } from '../../errors.js';
-import { readVolume } from '../access.js';
-import { TARGET, defineCommand } from '../command.js';
-import { report } from '../output.js';
-import { targetOf } from '../target.js';
+import { writeLastAudit } from '../../trust/last-audit.js';
+import { runAudit } from '../../volume/auditing.js';
+import { percent } from '../../volume/pace.js';
+import { tagKeyOf } from '../../volume/tagging.js';
+import { readTrusted } from '../access.js';
+import { auditTarget, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit-options.js';
+import { reportAudit } from '../audit-report.js';
+import { defineCommand } from '../command.js';
+import { Progress, notify } from '../output.js';
 
 export const command = defineCommand({
   usage: 'audit [target]',
   summary: 'Prove from a sample that the store still holds every version',
-  examples: [['audit ~/work', 'Notices the loss of 1% with 99% certainty']],
-  options: (cli) => cli.positional('target', TARGET),
+  examples: [
+    ['audit ~/work', 'Notices a loss of 1% with 99% certainty'],
+    ['audit work.flexfs --root 9f2c…', 'As a third party, with nothing but the root'],
+  ],
+  options: (cli) => withAuditOptions(cli),
   async run(options) {
-    await readVolume(
-      targetOf(options),
-      ({ volume, anchor }) => {
-        if (!anchor) throw new UnableError('there is no anchor for this store, so there is nothing to trust');
-        const count = samplesFor({ confidence: 0.99, loss: 0.01 });
-        const { layer2 } = volume.head;
-        const seed = toBinary(randomBytes(32));
-        const challenge = {
-          root: layer2.hash,
-          seed,
-          version: volume.tip.number,
-          treeSamples: count,
-          historySamples: count,
-        };
-        const proof = prove({ nodes: volume.nodes, layer2, blocks: volume.store.blocks }, challenge);
-        const { ok } = verifyProof(challenge, proof, sha256);
-        if (!ok) process.exitCode = 1;
-        report(
-          options,
-          { ok, root: toHex(layer2.hash), samples: 2 * count, proofBytes: proof.length },
-          ok ? 'Audit passed' : 'Audit FAILED',
-        );
-      },
-      { durable: true },
-    );
+    const root = options.root === undefined ? undefined : parseRoot(options.root);
+    const loss = lossOf(options);
+    const target = auditTarget(options);
+    await readTrusted(target, root, ({ volume, anchor }) => {
+      const scope = scopeOf(options, target.path, { volume, root });
+      const tagKey =
+        anchor && !options.blocks && volume.store.tags.keyId !== 0 ? tagKeyOf(anchor) : undefined;
+      const progress = new Progress();
+      const run = runAudit(volume, scope, tagKey, (share) =>
+        progress.update(() => `Auditing: ${percent(share, 1)}`),
+      );
+      progress.end();
+      if (scope.root !== volume.head.layer2.hash)
+        notify('the store has gone on since that root; its newer versions are not covered');
+      const { ok, version, samples, tree, history } = reportAudit(options, { ...run, scope, loss, volume });
+      // A narrow audit that passes must not hide a wide one that failed.
+      if (!anchor || (ok && !(tree && history && scope.first === undefined))) return;
+      writeLastAudit(volume.store.path, {
+        volumeId: anchor.volumeId,
+        time: new Date().toISOString(),
+        ok,
+        version,
+        samples,
+      });
+    });
   },
 });

@@ -10,9 +10,9 @@ import { readVolume } from '../access.js';
 import { changeJson, showKind, showPath } from '../changes.js';
 import { VERSION_HELP, defineCommand, flag, neededWord, word } from '../command.js';
 import { paint, print, printJsonArray, write } from '../output.js';
-import { diffFile, patchSections, showByteRanges, type FileDiff } from '../patch.js';
+import { diffFile, patchSections, type FileDiff } from '../patch.js';
 import { findPath, findTarget } from '../target.js';
-import { showCount } from '../units.js';
+import { showByteRanges, showCount } from '../units.js';
 
 /** The second of two words is a version if it can be one. `./5` names a file. */
 async function isVersion(text: string, chosen: string | undefined): Promise<boolean> {

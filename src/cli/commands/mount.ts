@@ -41,6 +41,7 @@ export const command = defineCommand({
       .option('allow-other', flag('Let other users in, as permissions allow'))
       .option('show-versions', flag('List the versions folder at the root'))
       .option('versions-name', text(`The name of the versions folder [default: ${VERSIONS_NAME}]`))
+      .option('audit-every', text('Audit at this interval, such as 1d; status shows the result'))
       .option('autosave', text('How often a file that stays open is saved [default: 30s]')),
   async run(options) {
     const storeAsGiven = textPath('store', options.store);
@@ -56,6 +57,8 @@ export const command = defineCommand({
       showVersions: options.showVersions ?? false,
       versionsName: parseVersionsName(options.versionsName ?? VERSIONS_NAME),
       autosaveMs: Math.min(DAY_MS, parseDuration('--autosave', options.autosave ?? '30s')),
+      auditEveryMs:
+        options.auditEvery === undefined ? undefined : parseDuration('--audit-every', options.auditEvery),
       foreground: options.foreground ?? false,
     };
     const { store, directory } = settings;

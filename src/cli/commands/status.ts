@@ -2,6 +2,7 @@ import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
 import { DamageError, messageOf } from '../../errors.js';
 import { explain } from '../../store/sqlite.js';
+import { readLastAudit, type LastAudit } from '../../trust/last-audit.js';
 import { stateFile } from '../../trust/state-directory.js';
 import { percent } from '../../volume/pace.js';
 import { settingsOf } from '../../volume/settings.js';
@@ -62,8 +63,14 @@ function statusOf({ volume, daemon, anchor }: Reading, sizes: boolean) {
     logicalBytes: tip.logicalBytes,
     storeBytes: store.space.storeBytes,
     ...sizesOf(volume, sizes),
+    lastAudit: readLastAudit(store.path, toHex(head.volumeId)) ?? null,
     policy: settingsOf(volume).policy ?? null,
   };
+}
+
+function showAudit(last: LastAudit | null): string {
+  if (!last) return 'none yet';
+  return `${last.ok ? 'passed' : 'FAILED'} on ${showTime(Date.parse(last.time))}${last.ok ? '' : '; run flexfs verify'}`;
 }
 
 function describe(status: ReturnType<typeof statusOf>): string[][] {
@@ -91,6 +98,7 @@ function describe(status: ReturnType<typeof statusOf>): string[][] {
           ],
         ]),
     ['Policy', showPolicy(status.policy ?? undefined)],
+    ['Audit', showAudit(status.lastAudit)],
     ['Root', status.root],
     ['Anchor', status.anchor ?? 'none: nothing vouches for this store'],
     ['Log', status.log],

@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isStale, unmountDirectory } from '../../fuse/fusermount.js';
 import { mountOfStore, mountTable, type MountEntry } from '../../fuse/mount-table.js';
@@ -44,9 +44,9 @@ export const command = defineCommand({
       await unmountDirectory(directory, true);
       notify('the daemon had died; every file that was closed is in the store');
     } else {
-      throw new UnableError(
-        `${directory} was mounted by another user, or with another XDG_STATE_HOME; use umount`,
-      );
+      // The daemon's socket is out of reach, but it saves and ends by itself once the mount has gone.
+      await unmountDirectory(directory, false);
+      for (let waited = 0; waited < 60_000 && existsSync(`${store}-lock`); waited += 10) await sleep(10);
     }
     report(options, { store, directory }, printable(`Unmounted ${directory}`));
   },

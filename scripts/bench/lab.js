@@ -1,0 +1,103 @@
+// What every benchmark needs: a scratch directory, a clock, shell commands and flexfs drives.
+import { spawnSync } from 'node:child_process';
+import { createCipheriv, randomBytes } from 'node:crypto';
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
+export const CLI = join(PROJECT, 'dist/cli/main.js');
+export const MIB = 2 ** 20;
+export const GIB = 2 ** 30;
+
+/** The directory that `run.js` has made for this run. It holds the anchors too. */
+export const LAB = process.env.FLEXFS_LAB;
+
+export function run(program, ...words) {
+  const options = {
+    cwd: LAB,
+    encoding: 'utf8',
+    timeout: 1_200_000,
+    killSignal: 'SIGKILL',
+    maxBuffer: 2 ** 28,
+  };
+  const { status, stdout, stderr, error } = spawnSync(program, words.map(String), options);
+  if (status !== 0) throw new Error(`${program} ${words.join(' ')}: ${error?.message ?? stderr + stdout}`);
+  return stdout;
+}
+
+export const sh = (script) => run('bash', '-ec', script);
+export const flexfs = (...words) => JSON.parse(run(process.execPath, CLI, ...words, '--json'));
+
+/** Milliseconds. */
+export function time(work) {
+  const start = performance.now();
+  work();
+  return performance.now() - start;
+}
+
+export function quantile(values, share) {
+  return values.toSorted((a, b) => a - b)[Math.min(values.length - 1, Math.floor(share * values.length))];
+}
+
+export const median = (values) => quantile(values, 0.5);
+export const medianTime = (count, work) =>
+  median(Array.from({ length: count }, (_, i) => time(() => work(i))));
+export const below = (bound) => Math.floor(Math.random() * bound);
+
+/** Incompressible bytes, much faster than the system's generator gives them. */
+export function noise(length) {
+  return createCipheriv('aes-128-ctr', randomBytes(16), randomBytes(16)).update(Buffer.alloc(length));
+}
+
+/** A file of 1 GiB of noise, made once. */
+export function bigFile() {
+  const path = join(LAB, 'big');
+  if (!fs.existsSync(path)) for (let i = 0; i < 64; i++) fs.appendFileSync(path, noise(16 * MIB));
+  return path;
+}
+
+/** Opens, writes and closes. */
+export function writeAt(path, data, offset) {
+  const fd = fs.openSync(path, 'r+');
+  fs.writeSync(fd, data, 0, data.length, offset);
+  fs.closeSync(fd);
+}
+
+export class Drive {
+  constructor(name, driver = 'native') {
+    Object.assign(this, { driver, store: join(LAB, `${name}.flexfs`), dir: join(LAB, name) });
+  }
+
+  mount() {
+    flexfs('mount', this.store, this.dir, '--driver', this.driver);
+    return this;
+  }
+
+  unmount() {
+    flexfs('unmount', this.dir);
+    return this;
+  }
+
+  remount() {
+    return this.unmount().mount();
+  }
+
+  get version() {
+    return Number(fs.readlinkSync(`${this.dir}/.versions/latest`));
+  }
+
+  /** A file of /proc about the daemon. */
+  proc(name, pid = flexfs('status', this.dir).pid) {
+    return fs.readFileSync(`/proc/${pid}/${name}`, 'utf8');
+  }
+
+  get peakMemory() {
+    return 1024 * Number(/VmHWM:\s*(\d+)/.exec(this.proc('status'))[1]);
+  }
+
+  destroy() {
+    this.unmount();
+    sh(`rm -f '${this.store}'*`);
+  }
+}

@@ -1,0 +1,56 @@
+// The size and cost of proofs, with blocks and with tags.
+import { statSync } from 'node:fs';
+import { prove } from '../../dist/audit/prover.js';
+import { verifyProof } from '../../dist/audit/verifier.js';
+import { sha256 } from '../../dist/encoding/sha256.js';
+import { freshSeed, holdingsOf } from '../../dist/volume/auditing.js';
+import { openToRead } from '../../dist/volume/open.js';
+import { tagKeyOf } from '../../dist/volume/tagging.js';
+import { Drive, bigFile, flexfs, median, sh, time } from './lab.js';
+import { goal, kb, ms, number, table } from './report.js';
+
+/** Each trial opens the store afresh, so that only the kernel's cache is warm. */
+async function trials(store, tagged) {
+  const results = [];
+  for (let i = 0; i < 21; i++) {
+    const { volume, anchor } = await openToRead(store);
+    const tagKey = tagged ? tagKeyOf(anchor) : undefined;
+    const root = volume.head.layer2.hash;
+    const challenge = { root, seed: freshSeed(), treeSamples: 460, historySamples: 0, tagKey: tagKey?.id };
+    let proof, outcome;
+    const proving = time(() => (proof = prove(holdingsOf(volume, root), challenge)));
+    const checking = time(() => (outcome = verifyProof(challenge, proof, { hasher: sha256, tagKey })));
+    if (!outcome.ok || outcome.taggedBlocks > 0 !== tagged)
+      throw new Error('the audit did not go as planned');
+    results.push([proof.length, proving, checking]);
+    await volume.store.close();
+  }
+  return [0, 1, 2].map((column) => median(results.map((result) => result[column])));
+}
+
+export async function measure() {
+  const drive = new Drive('drive').mount();
+  sh(`cat '${bigFile()}' >drive/big`);
+  const { store } = drive.unmount();
+  const before = statSync(store).size;
+  const speed = 1024_000 / time(() => flexfs('make-tags', store));
+  const added = statSync(store).size - before;
+  const [blocks, tags] = [await trials(store, false), await trials(store, true)];
+  drive.mount().destroy();
+  return [
+    table(
+      ['1 GiB, 460 samples', 'With blocks', 'With tags', 'Goal with tags'],
+      [
+        ['Proof', kb(blocks[0]), kb(tags[0]), goal('at most 300 KB', tags[0] <= 300_000)],
+        ['Proving', ms(blocks[1]), ms(tags[1]), goal('at most 30 ms', tags[1] <= 30)],
+        ['Checking', ms(blocks[2]), ms(tags[2]), ''],
+        [
+          'Tagging',
+          '',
+          `${number(speed)} MiB/s, adds ${kb(added)}`,
+          goal('at least 300 MiB/s', speed >= 300),
+        ],
+      ],
+    ),
+  ];
+}

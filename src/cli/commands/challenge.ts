@@ -1,0 +1,44 @@
+import { posix } from 'node:path';
+import { MAX_SAMPLES, encodeChallenge } from '../../audit/challenge.js';
+import { toHex } from '../../encoding/bytes.js';
+import { encodeName, printable } from '../../encoding/text.js';
+import { UsageError } from '../../errors.js';
+import { freshSeed, type Scope } from '../../volume/auditing.js';
+import { tagKeyOf } from '../../volume/tagging.js';
+import { readTrusted } from '../access.js';
+import { auditTarget, parseRoot, scopeOf, withAuditOptions } from '../audit-options.js';
+import { defineCommand } from '../command.js';
+import { OUTPUT_OPTIONS, writeOutput } from '../files.js';
+import { report } from '../output.js';
+import { showCount } from '../units.js';
+
+export const command = defineCommand({
+  usage: 'challenge [target]',
+  summary: 'Write a fresh challenge for a store to answer with prove',
+  examples: [['challenge --root 9f2c… -o today.challenge', 'Needs no store, key or anchor']],
+  options: (cli) => withAuditOptions(cli).options(OUTPUT_OPTIONS),
+  async run(options) {
+    const root = options.root === undefined ? undefined : parseRoot(options.root);
+    let scope: Scope & { tagKey?: number };
+    if (root && (options.target ?? options.C) === undefined) {
+      scope = scopeOf(options, encodeName(posix.resolve('/', options.path ?? '').slice(1)), { root });
+    } else {
+      const target = auditTarget(options);
+      scope = await readTrusted(target, root, ({ volume, anchor }) => ({
+        ...scopeOf(options, target.path, { volume, root }),
+        tagKey: anchor && !options.blocks ? tagKeyOf(anchor).id : undefined,
+      }));
+    }
+    if (Math.max(scope.treeSamples, scope.historySamples) > MAX_SAMPLES) {
+      throw new UsageError(`a challenge has at most ${MAX_SAMPLES} samples of each kind; make several`);
+    }
+    writeOutput(options, encodeChallenge({ ...scope, seed: freshSeed() }));
+    const samples = scope.treeSamples + scope.historySamples;
+    const { output } = options;
+    report(
+      options,
+      { output, root: toHex(scope.root), samples },
+      printable(`Wrote a challenge of ${showCount(samples, 'sample')} to ${output}`),
+    );
+  },
+});

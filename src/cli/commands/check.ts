@@ -1,0 +1,102 @@
+import { fstatSync, readSync } from 'node:fs';
+import { verifyFileProof, type Content } from '../../audit/file-proof.js';
+import { MAX_PROOF_BYTES } from '../../audit/proof-format.js';
+import type { TagKey } from '../../audit/tags.js';
+import { verifyProof } from '../../audit/verifier.js';
+import { Compressor } from '../../blocks/compression.js';
+import { toHex, type Hash } from '../../encoding/bytes.js';
+import { sha256 } from '../../encoding/sha256.js';
+import { decodeName, printable, showName } from '../../encoding/text.js';
+import { DamageError, UnableError, UsageError } from '../../errors.js';
+import { allAnchors } from '../../trust/anchor.js';
+import { tagKeyOf } from '../../volume/tagging.js';
+import { lossOf, parseRoot } from '../audit-options.js';
+import { reportAudit } from '../audit-report.js';
+import { defineCommand, neededWord, text } from '../command.js';
+import { openInput, readBounded, readChallenge } from '../files.js';
+import { paint, report } from '../output.js';
+import { showTime } from '../units.js';
+
+function findTagKey(id: number): TagKey {
+  const key = allAnchors()
+    .map(({ anchor }) => tagKeyOf(anchor))
+    .find((each) => each.id === id);
+  if (key) return key;
+  throw new UnableError("this challenge needs the owner's tag key; a third party makes its own with --root");
+}
+
+function contentOf(path: string): Content {
+  const fd = openInput(path);
+  const stats = fstatSync(fd);
+  if (!stats.isFile()) throw new UsageError(`${path} is not a regular file`);
+  const read = (offset: number, length: number) => {
+    const bytes = Buffer.allocUnsafe(length);
+    if (readSync(fd, bytes, 0, length, offset) !== length)
+      throw new UnableError(`${path} changed while it was read`);
+    return bytes;
+  };
+  return { size: stats.size, read };
+}
+
+function checkFile(options: { json: boolean }, proof: Uint8Array, root: Hash, file: string): void {
+  const compressor = new Compressor();
+  const unpack = (stored: Uint8Array, plainSize: number) => compressor.unpack(stored, plainSize);
+  try {
+    const { version, path, time } = verifyFileProof(proof, {
+      root,
+      content: contentOf(file),
+      unpack,
+      hasher: sha256,
+    });
+    report(
+      options,
+      { ok: true, root: toHex(root), version, path: decodeName(path), time: new Date(time).toISOString() },
+      `${paint('green', 'Proved')}: in version ${version}, dated ${showTime(time)}, ${showName(path)} had exactly the content of ${printable(file)}`,
+    );
+  } catch (error) {
+    if (!(error instanceof DamageError)) throw error;
+    report(
+      options,
+      { ok: false, root: toHex(root), reason: error.message },
+      `${paint('red', 'NOT proved')}: ${error.message}`,
+    );
+    process.exitCode = 1;
+  }
+}
+
+export const command = defineCommand({
+  usage: 'check <proof>',
+  summary: 'Check a proof, with no store at hand',
+  examples: [
+    ['check today.proof --challenge today.challenge', 'The answer to your own challenge'],
+    ['check contract.proof --root 9f2c… --file contract.pdf', 'That a version held this content'],
+  ],
+  options: (cli) =>
+    cli
+      .positional('proof', neededWord('A file from flexfs prove'))
+      .option('challenge', text('Your own copy of the challenge that it answers'))
+      .option('loss', text('With --challenge: the lost share to report the certainty for [default: 1%]'))
+      .option('file', text('The content that the proof is about'))
+      .option('root', text('With --file: the root that you trust, in hex'))
+      .conflicts('challenge', ['file', 'root']),
+  run(options) {
+    const { challenge: challengePath, file, root } = options;
+    if (challengePath === undefined && (file === undefined || root === undefined)) {
+      throw new UsageError('give --challenge, or both --file and --root');
+    }
+    const challenge = challengePath === undefined ? undefined : readChallenge(challengePath);
+    const proof = readBounded(options.proof, MAX_PROOF_BYTES);
+    if (!proof) throw new DamageError(`${options.proof} is larger than 1 GiB, which no proof is`);
+    if (!challenge) return checkFile(options, proof, parseRoot(root as string), file as string);
+    const tagKey = challenge.tagKey ? findTagKey(challenge.tagKey) : undefined;
+    const start = performance.now();
+    const outcomes = [verifyProof(challenge, proof, { tagKey })];
+    reportAudit(options, {
+      scope: challenge,
+      loss: lossOf(options),
+      outcomes,
+      proofBytes: proof.length,
+      verifyMs: performance.now() - start,
+    });
+  },
+});

@@ -1,0 +1,16 @@
+import { changeVolume } from '../access.js';
+import { TARGET, defineCommand, flag } from '../command.js';
+import { report } from '../output.js';
+import { targetOf } from '../target.js';
+import { showCount, showSize } from '../units.js';
+
+export const command = defineCommand({
+  usage: 'make-tags [target]',
+  summary: 'Give new blocks the homomorphic tags that make proofs small',
+  examples: [['make-tags ~/work', 'Audits then get one combined block for all tagged ones']],
+  options: (cli) => cli.positional('target', TARGET).option('afresh', flag('Tag every block again')),
+  async run(options) {
+    const done = await changeVolume(targetOf(options), { name: 'makeTags', afresh: options.afresh ?? false });
+    report(options, done, `Tagged ${showCount(done.blocks, 'block')}, ${showSize(done.bytes)}`);
+  },
+});

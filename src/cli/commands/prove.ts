@@ -1,0 +1,81 @@
+import { proveFile } from '../../audit/file-proof.js';
+import { prove } from '../../audit/prover.js';
+import { toHex } from '../../encoding/bytes.js';
+import { decodeName, encodeName, printable } from '../../encoding/text.js';
+import { UnableError, UsageError } from '../../errors.js';
+import { isFile } from '../../format/inode.js';
+import { holdingsOf } from '../../volume/auditing.js';
+import { LATEST, selectVersion } from '../../volume/select.js';
+import { readVolume } from '../access.js';
+import { parseRoot } from '../audit-options.js';
+import { VERSION_HELP, defineCommand, text, word } from '../command.js';
+import { OUTPUT_OPTIONS, readChallenge, writeOutput } from '../files.js';
+import { report } from '../output.js';
+import { findPath, findTarget } from '../target.js';
+import { showSize } from '../units.js';
+
+/** A prover trusts nothing and needs no anchor. */
+function answer(challengePath: string, chosen: string | undefined) {
+  const challenge = readChallenge(challengePath);
+  const { root } = challenge;
+  return readVolume(
+    findTarget(chosen),
+    ({ volume }) => ({ root, proof: prove(holdingsOf(volume, root), challenge) }),
+    { judged: false },
+  );
+}
+
+function proveContent(file: string, options: { C?: string; at?: string; root?: string }) {
+  const target = findPath(file, options.C);
+  const { path } = target;
+  const given = options.root === undefined ? undefined : parseRoot(options.root);
+  return readVolume(
+    target,
+    ({ volume }) => {
+      const root = given ?? volume.head.layer2.hash;
+      const holdings = holdingsOf(volume, root);
+      const version = selectVersion(volume, encodeName(options.at ?? LATEST));
+      const inode = volume.versions.treeOf(version).resolve(path);
+      if (!inode || !isFile(inode))
+        throw new UnableError(`version ${version.number} has no file ${decodeName(path || '.')}`);
+      if (volume.versions.atRank(holdings.layer2.rank - 1).number < version.number) {
+        throw new UnableError(
+          `version ${version.number} is newer than that root; name an older one with --at`,
+        );
+      }
+      return { root, proof: proveFile(holdings, { version: version.number, path }) };
+    },
+    { durable: true, judged: false },
+  );
+}
+
+export const command = defineCommand({
+  usage: 'prove [challenge]',
+  summary: 'Answer a challenge, or prove what a file held in a version',
+  examples: [
+    ['prove today.challenge -C work.flexfs -o today.proof', 'Needs no key or anchor'],
+    ['prove --file contract.pdf --at 41 -o contract.proof', 'For anyone who has the root and the file'],
+  ],
+  options: (cli) =>
+    cli
+      .positional('challenge', word('A file from flexfs challenge'))
+      .option('file', text('Prove the content of this file'))
+      .option('at', text(`With --file. ${VERSION_HELP} [default: latest]`))
+      .option('root', text('With --file: prove it under this earlier root'))
+      .options(OUTPUT_OPTIONS)
+      .conflicts('challenge', ['file', 'at', 'root']),
+  async run(options) {
+    const { challenge, file, output } = options;
+    if (challenge === undefined && file === undefined)
+      throw new UsageError('name a challenge, or a file with --file');
+    const { root, proof } = await (file === undefined
+      ? answer(challenge as string, options.C)
+      : proveContent(file, options));
+    writeOutput(options, proof);
+    const lines = [
+      printable(`Wrote a proof of ${showSize(proof.length)} to ${output}`),
+      `Root  ${toHex(root)}`,
+    ];
+    report(options, { output, root: toHex(root), proofBytes: proof.length }, ...lines);
+  },
+});

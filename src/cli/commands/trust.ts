@@ -1,0 +1,59 @@
+import { createInterface } from 'node:readline/promises';
+import { isatty } from 'node:tty';
+import { printable } from '../../encoding/text.js';
+import { UnableError } from '../../errors.js';
+import { retrust, type Offer } from '../../volume/retrust.js';
+import { TARGET, defineCommand, flag } from '../command.js';
+import { print, report } from '../output.js';
+import { targetOf } from '../target.js';
+import { showCount, showSize, showTime } from '../units.js';
+
+function describe({ volume, anchor, objection }: Offer): string[] {
+  const { mark, versions } = volume;
+  const { number, time, logicalBytes } = versions.newest;
+  return [
+    `${volume.store.path} ${objection ?? 'is trusted already'}`,
+    `  Volume  ${mark.volumeId}, with ${showCount(versions.count, 'version')}`,
+    `  Newest  version ${number}, ${showTime(time)}, ${showSize(logicalBytes)} of files`,
+    `  Root    ${mark.root}`,
+    ...(anchor && objection
+      ? [`  Before  version ${anchor.version} of volume ${anchor.volumeId}, root ${anchor.root}`]
+      : []),
+  ].map(printable);
+}
+
+async function confirm(): Promise<boolean> {
+  const terminal = createInterface({ input: process.stdin, output: process.stderr });
+  const answer = await terminal.question('Trust it from now on? [y/N] ').catch(() => '');
+  terminal.close();
+  return /^y(es)?$/i.test(answer.trim());
+}
+
+export const command = defineCommand({
+  usage: 'trust [target]',
+  summary: 'Accept an unmounted store that the anchor refuses, such as a restored backup',
+  examples: [['trust work.flexfs --dry-run', 'Only show what would be accepted']],
+  options: (cli) =>
+    cli
+      .positional('target', TARGET)
+      .option('dry-run', { ...flag('Show it, and change nothing'), alias: 'n' })
+      .option('yes', { ...flag('Do not ask, even on a terminal'), alias: 'y' }),
+  async run(options) {
+    let result = {};
+    let accepted = false;
+    await retrust(targetOf(options).store, async (offer) => {
+      const { volumeId, root, version } = offer.volume.mark;
+      result = { volumeId, root, version, objection: offer.objection ?? null };
+      const asks = offer.objection !== undefined && !options.dryRun && !options.yes && isatty(0);
+      if (!options.json) print(...describe(offer));
+      else if (asks) process.stderr.write(`${describe(offer).join('\n')}\n`);
+      if (asks && !(await confirm())) throw new UnableError('nothing was changed');
+      return (accepted = offer.objection !== undefined && !options.dryRun);
+    });
+    report(
+      options,
+      { ...result, accepted },
+      ...(accepted ? ['Trusted. flexfs verify checks that all of it is there'] : []),
+    );
+  },
+});

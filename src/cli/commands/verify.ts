@@ -1,0 +1,50 @@
+import { toHex } from '../../encoding/bytes.js';
+import { layer2WithRoot } from '../../volume/auditing.js';
+import { verifyVolume } from '../../volume/verify.js';
+import { readTrusted } from '../access.js';
+import { parseRoot } from '../audit-options.js';
+import { findingJson, findingLine } from '../audit-report.js';
+import { TARGET, defineCommand, text } from '../command.js';
+import { Progress, paint, print, report } from '../output.js';
+import { targetOf } from '../target.js';
+import { showCount, showSize } from '../units.js';
+
+export const command = defineCommand({
+  usage: 'verify [target]',
+  summary: 'Read every version in full, and list all the damage',
+  examples: [['verify ~/work', 'After an audit has failed']],
+  options: (cli) =>
+    cli.positional('target', TARGET).option('root', text('Trust this root, in hex, and need no anchor')),
+  async run(options) {
+    const root = options.root === undefined ? undefined : parseRoot(options.root);
+    await readTrusted(targetOf(options), root, ({ volume }) => {
+      if (root) volume.head = { ...volume.head, layer2: layer2WithRoot(volume, root) };
+      const progress = new Progress();
+      const { findings, versions, blocks, bytes } = verifyVolume(volume, (done) =>
+        progress.update(
+          () =>
+            `Verifying: version ${done.versions} of ${volume.versions.count}, ${showSize(done.bytes)} read`,
+        ),
+      );
+      progress.end();
+      const ok = findings.length === 0;
+      if (!ok) process.exitCode = 1;
+      const read = `${showCount(versions, 'version')} and ${showCount(blocks, 'sound block')} (${showSize(bytes)})`;
+      report(
+        options,
+        {
+          ok,
+          root: toHex(volume.head.layer2.hash),
+          versions,
+          blocks,
+          bytes,
+          failures: findings.map(findingJson),
+        },
+        ok
+          ? `${paint('green', 'No damage')}: read ${read}`
+          : `${paint('red', 'DAMAGE')} in ${showCount(findings.length, 'place')}, after reading ${read}`,
+      );
+      if (!options.json) for (const finding of findings) print(findingLine(finding));
+    });
+  },
+});

@@ -1,0 +1,31 @@
+import { readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { stateFile } from './state-directory.js';
+
+/** The result of the owner's last audit of a store, kept beside its anchor. */
+export interface LastAudit {
+  readonly volumeId: string;
+  readonly time: string;
+  readonly ok: boolean;
+  readonly version: number | null;
+  readonly samples: number;
+}
+
+export function readLastAudit(storePath: string, volumeId: string): LastAudit | undefined {
+  try {
+    const last = JSON.parse(readFileSync(stateFile(storePath, 'audit'), 'utf8')) as LastAudit;
+    return last.volumeId === volumeId && Date.parse(last.time) > 0 ? last : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** An audit's result stands even if it cannot be noted. */
+export function writeLastAudit(storePath: string, last: LastAudit): void {
+  const file = stateFile(storePath, 'audit');
+  try {
+    writeFileSync(`${file}.${process.pid}`, JSON.stringify(last), { mode: 0o600 });
+    renameSync(`${file}.${process.pid}`, file);
+  } catch {
+    // The previous one stays.
+  }
+}

@@ -1,0 +1,63 @@
+import { UnableError } from '../errors.js';
+import { Store } from '../store/store.js';
+import { setAnchorAside, type Anchor } from '../trust/anchor.js';
+import { UntrustedError, relatives } from '../trust/judge.js';
+import { OwnerKey } from '../trust/owner-key.js';
+import { anchorsAt, judgeVolume, loadVolume } from './open.js';
+import { OwnedVolume } from './owned-volume.js';
+import { canBeOpened, salvage } from './salvage.js';
+import type { Volume } from './volume.js';
+
+/** What `trust` would accept. */
+export interface Offer {
+  readonly volume: Volume;
+  /** Why the store is not trusted as it stands; absent if it is. */
+  readonly objection?: string;
+  /** What was last seen at this location. */
+  readonly anchor?: Anchor;
+}
+
+function offerOf(volume: Volume, givenPath: string): Offer {
+  let anchors: Anchor[];
+  try {
+    anchors = anchorsAt(givenPath);
+  } catch (error) {
+    if (!(error instanceof UnableError)) throw error;
+    return { volume, objection: 'has an anchor that cannot be read' };
+  }
+  const anchor = anchors.at(0);
+  try {
+    return { volume, anchor, objection: judgeVolume(volume, anchors).anchor ? undefined : 'has no anchor' };
+  } catch (error) {
+    if (!(error instanceof UntrustedError)) throw error;
+    return { volume, anchor, objection: error.reason };
+  }
+}
+
+/** Shows a store to `agree`, and if that says yes, makes it the trusted one at its location. */
+export async function retrust(givenPath: string, agree: (offer: Offer) => Promise<boolean>): Promise<void> {
+  const store = Store.openToWrite(givenPath);
+  try {
+    const volume = loadVolume(store);
+    const broken = !canBeOpened(volume);
+    if (broken) volume.head = { ...volume.head, ...salvage(volume) };
+    const objection =
+      'has lost its newest version; this earlier state can still be read, though nothing vouches for it';
+    const offer = broken ? { ...offerOf(volume, givenPath), objection } : offerOf(volume, givenPath);
+    if (!(await agree(offer)) || !offer.objection) return;
+
+    // The new head passes every one that was seen, so the copy that it replaces is refused from now on, and no
+    // version number means two things.
+    const known = relatives(volume.mark).map(({ anchor }) => anchor);
+    volume.key = known.length > 0 ? OwnerKey.import(known[0].secretKey) : OwnerKey.generate();
+    volume.updateHead({
+      sequence: 1 + Math.max(volume.head.sequence, ...known.map(({ sequence }) => sequence)),
+      nextVersion: Math.max(volume.head.nextVersion, ...known.map(({ version }) => version + 1)),
+    });
+    for (const path of new Set([store.path, offer.anchor?.path ?? store.path, givenPath]))
+      setAnchorAside(path);
+    await new OwnedVolume(volume, []).secure();
+  } finally {
+    await store.close();
+  }
+}
