@@ -94,7 +94,8 @@ function bareNumber(given: string): number {
 
 /** With a `root` of the user's own, the default version is the newest under it, whatever the store says. */
 export function scopeOf(options: AuditOptions, path: Path, trust: { volume?: Volume; root?: Hash }): Scope {
-  const { volume, root = volume?.head.layer2.hash as Hash } = trust;
+  const { volume } = trust;
+  const root = trust.root ?? (volume as Volume).head.layer2.hash;
   const { at, versions } = options;
   const number = (given: string) =>
     volume && !(trust.root && isVersionNumber(given))

@@ -1,16 +1,17 @@
 import { accessSync, constants, mkdirSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { dirname, isAbsolute } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { toHex } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
 import { UnableError, messageOf } from '../errors.js';
 import { FileSystem } from '../fs/filesystem.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
+import { contains } from '../fuse/mount-table.js';
 import { fileIdentity } from '../store/file.js';
 import { WriterLock } from '../store/lock.js';
 import { extendSqlite } from '../store/sqlite.js';
 import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
-import { openToRead } from '../volume/open.js';
+import { canonicalPath, openToRead } from '../volume/open.js';
 import { OwnedVolume } from '../volume/owned-volume.js';
 import type { Volume } from '../volume/volume.js';
 import { Auditor } from './auditor.js';
@@ -49,6 +50,14 @@ async function openReadOnly({ store, storeAsGiven }: DaemonSettings): Promise<Op
     lock?.release();
     throw error;
   }
+}
+
+/** Starting a program waits for the search of PATH, and SQLite spills to TMPDIR. Neither may lead into our mount. */
+function keepOutOf(directory: string): void {
+  const isOutside = (path: string) => isAbsolute(path) && !contains(directory, canonicalPath(path));
+  const { env } = process;
+  env.PATH = ['/usr/bin', '/bin', ...(env.PATH ?? '').split(':').filter(isOutside)].join(':');
+  for (const name of ['TMPDIR', 'SQLITE_TMPDIR']) if (!isOutside(env[name] ?? '')) delete env[name];
 }
 
 async function loadDriver({ driver }: DaemonSettings): Promise<Driver> {
@@ -95,6 +104,7 @@ export class Daemon {
   /** Resolves when the mount answers. */
   static async start(settings: DaemonSettings): Promise<Daemon> {
     prepareStateDirectory();
+    keepOutOf(settings.directory);
     extendSqlite();
     const driver = await loadDriver(settings);
     const opened = settings.readOnly

@@ -102,6 +102,6 @@ export type Operation = {
 export type ResultOf<O extends Operation> = Awaited<ReturnType<Table[O['name']]>>;
 
 export async function apply<O extends Operation>(context: Context, operation: O): Promise<ResultOf<O>> {
-  const run = OPERATIONS[operation.name] as (context: Context, operation: Operation) => unknown;
-  return (await run(context, operation)) as ResultOf<O>;
+  const table = OPERATIONS as Record<string, (context: Context, operation: Operation) => unknown>;
+  return (await table[operation.name](context, operation)) as ResultOf<O>;
 }

@@ -1,4 +1,4 @@
-import type { Link, List } from '../flexlist/node.js';
+import type { List } from '../flexlist/node.js';
 import { search } from '../flexlist/search.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { versionLeaf, type Version } from '../format/version.js';
@@ -77,7 +77,7 @@ function removeSome(volume: Volume, numbers: VersionNumber[], pinned: ReadonlySe
     layer2 = editor.splice(layer2, from, to + 1, undefined);
     removed += to + 1 - from;
   }
-  if (removed > 0) volume.updateHead({ layer2: layer2 as Link });
+  if (layer2 && removed > 0) volume.updateHead({ layer2 });
   return removed;
 }
 

@@ -221,7 +221,13 @@ t.test('verify goes on past damage and lists all of it, and the rest stays reada
   );
   t.same(
     [status, ...found],
-    [1, 'f 1..1 2 a block is damaged', 'd/other 3..5 1 a block is missing', 'f 6..6 2 a block is damaged'],
+    [
+      1,
+      'f 1..1 2 a block is damaged',
+      'd/other 3..3 1 a block is missing',
+      'd/moved 4..5 1 a block is missing',
+      'f 6..6 2 a block is damaged',
+    ],
   );
   drive.mount().sh('cmp f ~/two; cmp -n 2000000 d/moved ~/three');
 });

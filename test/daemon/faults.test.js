@@ -110,3 +110,10 @@ t.test('the log is bounded, escaped and private', async (t) => {
   t.ok(statSync(path).size + statSync(`${path}.1`).size <= 2 ** 21);
   t.match(readFileSync(path, 'utf8'), /x\n\S+ two\\nlines\n$/);
 });
+
+t.test('a PATH that leads into the mount does not hang the daemon', async (t) => {
+  const drive = Drive.for(t);
+  drive.env.PATH = `${drive.dir}/bin:${drive.env.PATH}`;
+  drive.mount().sh('mkdir bin');
+  t.notOk(drive.unmount().isMounted);
+});
