@@ -9,12 +9,15 @@ const LAYERS = {
   format: ['encoding', 'flexlist'],
   audit: ['encoding', 'flexlist', 'format'],
   blocks: ['encoding', 'flexlist', 'format'],
+  encryption: ['encoding', 'format', 'blocks'],
   store: ['encoding', 'flexlist', 'format'],
   trust: ['encoding'],
-  volume: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'store', 'trust'],
+  volume: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'encryption', 'store', 'trust'],
+  remote: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'encryption', 'store', 'trust', 'volume'],
+  server: ['encoding', 'flexlist', 'format', 'audit', 'store', 'volume', 'remote'],
   fs: ['encoding', 'flexlist', 'format', 'blocks', 'volume'],
   fuse: ['encoding', 'format', 'fs'],
-  daemon: ['encoding', 'format', 'audit', 'store', 'trust', 'volume', 'fs', 'fuse'],
+  daemon: ['encoding', 'format', 'audit', 'encryption', 'store', 'trust', 'volume', 'remote', 'fs', 'fuse'],
 };
 
 /** These make up the verifier, which must run wherever JavaScript does. */

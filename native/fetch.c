@@ -1,4 +1,5 @@
 /* Reads blocks from the store and checks their hashes, on a second thread and on the caller's while it waits. */
+#define OPENSSL_SUPPRESS_DEPRECATED /* The newer interface looks the algorithm up, under a lock, at every call. */
 #include <openssl/sha.h>
 #include <pthread.h>
 #include <sched.h>
@@ -54,7 +55,11 @@ static bool fetch(struct reader *reader, const struct job *job) {
     end_transaction(reader);
     return false;
   }
-  return memcmp(SHA256(into, job->size, hash), job->hash, sizeof hash) == 0;
+  SHA256_CTX hasher;
+  SHA256_Init(&hasher);
+  SHA256_Update(&hasher, into, job->size);
+  SHA256_Final(hash, &hasher);
+  return memcmp(hash, job->hash, sizeof hash) == 0;
 }
 
 /* Does the oldest job that nobody has taken; false if there is none. */

@@ -49,4 +49,4 @@ if [[ ! -f $addon || -n $(find native -maxdepth 1 -type f -newer "$addon") ]]; t
   node scripts/build-native.js
 fi
 node_modules/.bin/tsc
-chmod +x dist/cli/main.js
+node scripts/bundle.js

@@ -9,8 +9,8 @@ cd "${INIT_CWD:-.}"
 if (($# == 0)) || [[ $1 == -* ]]; then
   set -- "${XDG_DATA_HOME:-$HOME/.local/share}/flexfs/drive.flexfs" "$HOME/flexfs-drive" "$@"
 fi
-node "$root/dist/cli/main.js" mount "$@"
+node "$root/dist/bin/flexfs.cjs" mount "$@"
 if [[ " $* " != *' --foreground '* && " $* " != *' --json '* ]]; then
-  flexfs=$(command -v flexfs >/dev/null && echo flexfs || printf '%q' "$root/dist/cli/main.js")
+  flexfs=$(command -v flexfs >/dev/null && echo flexfs || printf '%q' "$root/dist/bin/flexfs.cjs")
   printf 'Save files there; their versions are in its .versions folder. To stop: %s unmount %q\n' "$flexfs" "$2"
 fi

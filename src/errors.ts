@@ -19,12 +19,26 @@ export class UnableError extends FlexfsError {
 
 export class NoSpaceError extends UnableError {}
 
+/** A remote does not answer. It may later. */
+export class UnreachableError extends UnableError {}
+
+/** Thrown in place of waiting for a row of a remote, to whoever said that it would try again. */
+export class Unfetched extends Error {}
+
+/** For work that can do without what it tried to read. */
+export function isUnreadable(error: unknown): boolean {
+  return error instanceof DamageError || error instanceof UnreachableError || error instanceof Unfetched;
+}
+
 /** The result of `attempt`, or nothing if it runs into damage. */
-export function unlessDamaged<Result>(attempt: () => Result): Result | undefined {
+export function unlessDamaged<Result>(
+  attempt: () => Result,
+  isHarmless: (error: unknown) => boolean = (error) => error instanceof DamageError,
+): Result | undefined {
   try {
     return attempt();
   } catch (error) {
-    if (error instanceof DamageError) return undefined;
+    if (isHarmless(error)) return undefined;
     throw error;
   }
 }

@@ -2,11 +2,14 @@
 import fc from 'fast-check';
 import assert from 'node:assert/strict';
 import t from 'tap';
+import { loadAddon } from '../dist/addon.js';
 import { PRIME, portableLoops, sectorsIn, toElement } from '../dist/audit/field.js';
 import { Chunker } from '../dist/blocks/chunker.js';
+import { Piece } from '../dist/store/piece.js';
 import { fastestLoops } from '../dist/volume/tagging.js';
-import { bytesFrom, runs } from './helpers/data.js';
+import { Dice, bytesFrom, runs } from './helpers/data.js';
 import { NATIVE_ONLY, mountTest } from './helpers/drive.js';
+import { Workbench } from './helpers/volume.js';
 
 t.test('chunk boundaries', async (t) => {
   const data = Buffer.concat([
@@ -83,3 +86,25 @@ for (const blockSize of ['2k', '256k']) {
     NATIVE_ONLY,
   );
 }
+
+t.test('the hashes of pieces, sound or not', async (t) => {
+  const bench = await Workbench.for(t);
+  for (let i = 0; i < 30; i++) bench.save(`file-${i % 7}`, bytesFrom(i, 3000 * i), 5000 * i);
+  const { records } = bench.volume.store;
+  const dice = new Dice('pieces');
+  const hashesOf = (...where) =>
+    Piece.at(...where)?.links.map(({ hash, node }) => [hash, node.data, node.block]);
+  let decoded = 0;
+  for (let id = 1; id < records.nextId; id++) {
+    for (let trial = 0; trial < 100; trial++) {
+      const data = Buffer.from(records.get(id));
+      if (trial > 0) data[dice.below(data.length)] = dice.below(256);
+      const offset = trial % 2 ? dice.below(data.length) : 0;
+      const slow = hashesOf(data, id, offset, false);
+      assert.deepEqual(hashesOf(data, id, offset), slow);
+      if (slow) decoded++;
+    }
+  }
+  t.ok(decoded > 1000);
+  t.type(loadAddon().hashPiece(records.get(1), 0), 'string');
+});

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
-export const CLI = join(PROJECT, 'dist/cli/main.js');
+export const CLI = join(PROJECT, 'dist/bin/flexfs.cjs');
 export const MIB = 2 ** 20;
 export const GIB = 2 ** 30;
 

@@ -4,6 +4,7 @@ import { Writer } from '../encoding/writer.js';
 import { DamageError } from '../errors.js';
 import { Inner, rankOf, type Leaf, type Link, type List, type NodeSource } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
+import { CLEAR } from '../format/cipher.js';
 import { isFile, modeOf } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { sliceOf, type Slice } from '../format/slice.js';
@@ -42,9 +43,10 @@ function locate(
 ): { list: List; time: number } {
   const leaf = findKey(source, layer2, claim.version);
   if (!leaf) throw new DamageError(`there is no version ${claim.version} under this root`);
-  const { tree, time } = versionOf(leaf);
+  const { tree, time } = versionOf(leaf, naming.cipher);
   const inode = findPath(source, tree, claim.path, naming).leaf;
-  if (!isFile({ mode: modeOf(inode) })) throw new DamageError('the path is not a regular file');
+  if (!isFile({ mode: modeOf(inode, naming.cipher) }))
+    throw new DamageError('the path is not a regular file');
   return { list: inode.weighedList, time };
 }
 
@@ -116,7 +118,7 @@ export function verifyFileProof(proof: Uint8Array, given: FileCheck): FileClaim 
   const claim = { version: input.uint(), path: input.binary() };
   const salt = input.fixed(SALT_BYTES);
   const nodes = new ProofNodes(input, hasher, check.root);
-  const { list, time } = locate(nodes, nodes.root, claim, { hasher, salt });
+  const { list, time } = locate(nodes, nodes.root, claim, { hasher, salt, cipher: CLEAR });
   if (rankOf(list) !== content.size)
     throw new DamageError(`the file had ${rankOf(list)} bytes, not ${content.size}`);
 

@@ -3,6 +3,7 @@ import type { Binary, Hasher } from '../encoding/bytes.js';
 import { DamageError } from '../errors.js';
 import type { Leaf, Link, NodeSource } from '../flexlist/node.js';
 import { findKey, leavesFrom, search, type Found } from '../flexlist/search.js';
+import type { Cipher } from '../format/cipher.js';
 import { ROOT, isDirectory, modeOf } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { entriesOf, nameKey } from '../format/names.js';
@@ -11,6 +12,7 @@ import { entriesOf, nameKey } from '../format/names.js';
 export interface Naming {
   readonly hasher: Hasher;
   readonly salt: Binary;
+  readonly cipher: Cipher;
 }
 
 export const SALT_BYTES = 16;
@@ -21,14 +23,22 @@ function inodeAt(source: NodeSource, tree: Link, number: InodeNumber): Found {
   return found;
 }
 
-function namesIn(inode: Leaf): Link | undefined {
-  return isDirectory({ mode: modeOf(inode) }) ? inode.weighedList : undefined;
+function namesIn(inode: Leaf, cipher: Cipher): Link | undefined {
+  return isDirectory({ mode: modeOf(inode, cipher) }) ? inode.weighedList : undefined;
 }
 
-export function findPath(source: NodeSource, tree: Link, path: Binary, { hasher, salt }: Naming): Found {
+export function findPath(
+  source: NodeSource,
+  tree: Link,
+  path: Binary,
+  { hasher, salt, cipher }: Naming,
+): Found {
   let found = inodeAt(source, tree, ROOT);
   for (const name of path.split('/')) {
-    const entries = entriesOf(findKey(source, namesIn(found.leaf), nameKey(hasher, salt, name)));
+    const entries = entriesOf(
+      findKey(source, namesIn(found.leaf, cipher), nameKey(hasher, salt, name)),
+      cipher,
+    );
     const entry = entries.find((each) => each.name === name);
     if (!entry) throw new DamageError('the proof does not show the path');
     found = inodeAt(source, tree, entry.target);
@@ -37,11 +47,11 @@ export function findPath(source: NodeSource, tree: Link, path: Binary, { hasher,
 }
 
 /** An inode and every one under it, each once, in the order of the tree. */
-export function inodesUnder(source: NodeSource, tree: Link, top: Found): Found[] {
+export function inodesUnder(source: NodeSource, tree: Link, top: Found, cipher: Cipher): Found[] {
   const inodes = new Map([[top.leaf.key, top]]);
   for (const { leaf } of inodes.values()) {
-    for (const names of leavesFrom(source, namesIn(leaf))) {
-      for (const { target } of entriesOf(names)) inodes.set(target, inodeAt(source, tree, target));
+    for (const names of leavesFrom(source, namesIn(leaf, cipher))) {
+      for (const { target } of entriesOf(names, cipher)) inodes.set(target, inodeAt(source, tree, target));
     }
   }
   return [...inodes.values()].sort((a, b) => a.weight - b.weight);

@@ -37,11 +37,12 @@ export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
   const recorder = new ProofRecorder(holdings.nodes);
   const blocks = blocksOf(walk(recorder, holdings.layer2, challenge, holdings));
   const tags = holdings.tags?.keyId === challenge.tagKey ? holdings.tags : undefined;
-  const room = blocks.reduce((bytes, { size }) => bytes + 1024 + (tags ? 0 : size), 4096);
+  const room = blocks.reduce((bytes, { size }) => bytes + 4 + (tags ? 0 : size), 0);
   checkProofSize(room);
-  const out = startProof(new Writer(room), SAMPLE_PROOF).fixed(digest);
+  const out = startProof(new Writer(1024 * (1 + blocks.length)), SAMPLE_PROOF).fixed(digest);
   if (challenge.path) out.fixed(holdings.salt);
   recorder.write(out, holdings.layer2);
+  out.reserve(room);
 
   const coefficients = tags ? coefficientsOf(digest, blocks.length) : [];
   const combined = new Uint8Array(tags ? combinedBytes(blocks) : 0);

@@ -3,6 +3,7 @@ import { sha256 } from '@noble/hashes/sha2.js';
 import { HASH_BYTES, toBinary, type Hash, type Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
 import { DamageError } from '../errors.js';
+import { CLEAR, type Cipher } from '../format/cipher.js';
 import { digestOf, type Challenge } from './challenge.js';
 import { SALT_BYTES } from './paths.js';
 import { SAMPLE_PROOF, openProof } from './proof-format.js';
@@ -17,6 +18,8 @@ export interface VerifyOptions {
   /** Any faster SHA-256. */
   readonly hasher?: Hasher;
   readonly tagKey?: TagKey;
+  /** To follow a path in an encrypted volume. */
+  readonly cipher?: Cipher;
 }
 
 export interface Outcome {
@@ -52,14 +55,14 @@ function checkBlocks(input: Reader, walked: Walk, challenge: Challenge, options:
 }
 
 function check(challenge: Challenge, proof: Uint8Array, options: VerifyOptions): Outcome {
-  const { hasher = portableSha256 } = options;
+  const { hasher = portableSha256, cipher = CLEAR } = options;
   const input = openProof(proof, SAMPLE_PROOF);
   if (input.fixed(HASH_BYTES) !== digestOf(challenge))
     throw new DamageError('the proof answers another challenge');
   const salt = challenge.path ? input.fixed(SALT_BYTES) : '';
 
   const nodes = new ProofNodes(input, hasher, challenge.root);
-  const walked = walk(nodes, nodes.root, challenge, { hasher, salt });
+  const walked = walk(nodes, nodes.root, challenge, { hasher, salt, cipher });
   nodes.checkAllUsed();
   const taggedBlocks = checkBlocks(input, walked, challenge, options);
   input.end();

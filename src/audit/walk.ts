@@ -80,7 +80,7 @@ function weightBefore(source: NodeSource, layer2: Link, number: VersionNumber): 
 /** The parts of a tree's weight that a challenge covers: all of it, or the inodes under a path. */
 function spansOf(source: NodeSource, tree: Link, path: Binary | undefined, naming: Naming): Range[] {
   if (!path) return [{ start: 0, length: tree.weight }];
-  const inodes = inodesUnder(source, tree, findPath(source, tree, path, naming));
+  const inodes = inodesUnder(source, tree, findPath(source, tree, path, naming), naming.cipher);
   return inodes.map(({ leaf, weight }) => ({
     start: weight,
     length: leaf.ownWeight + weightOf(leaf.weighedList),

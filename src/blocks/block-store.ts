@@ -11,6 +11,8 @@ export interface BlockTables {
   readonly blocks: {
     add(data: Uint8Array): BlockId;
     get(id: BlockId): Uint8Array | undefined;
+    /** The block did not match its hash. True if asking again may bring a better copy. */
+    reject?(id: BlockId): boolean;
     /** Returns a test for whether all that has been added so far has left memory. */
     whenWritten(): () => boolean;
   };
@@ -22,8 +24,19 @@ export interface BlockTables {
 
 /** Reads and checks blocks ahead of need. What `take` returns is valid until the next `request`. */
 export interface BlockFetcher {
+  /** Shorter reads are not worth its while, and it can be this many bytes ahead. */
+  readonly leastRead: number;
+  readonly longestWindow: number;
   request(blocks: readonly BlockRef[]): void;
   take(block: BlockRef): Uint8Array | undefined;
+}
+
+/** Hides the blocks of an encrypted volume. */
+export interface BlockCipher {
+  encrypt(packed: Uint8Array): Uint8Array;
+  decrypt(stored: Uint8Array): Uint8Array;
+  /** A keyed hash, so that the deduplication index does not confirm a guess at the content. */
+  fingerprint(plain: Uint8Array): Hash;
 }
 
 /** Below this, a hint would take about as much room as it could save. */
@@ -35,25 +48,33 @@ export class BlockStore {
   /** Counts the bytes of new blocks; a commit takes the count and resets it. */
   addedBytes = 0;
   fetcher: BlockFetcher | undefined;
+  /** For a store that has not seen its blocks written: has deduplication find those that are read. */
+  remembersReads = false;
   private readonly compressor = new Compressor();
   /** By hash, not id: ids are outside the hashes, so a store could point a leaf at another cached block. */
   private readonly cache = new BoundedCache<Hash, Uint8Array>(CACHE_BYTES, (plain) => plain.length + 256);
 
-  constructor(readonly tables: BlockTables) {}
+  constructor(
+    readonly tables: BlockTables,
+    private readonly cipher?: BlockCipher,
+  ) {}
 
   /** `plain` must not change until the store has written it. */
   put(plain: Uint8Array): Slice {
-    const plainHash = sha256(plain);
-    const shared = plain.length >= SMALLEST_SHARED;
+    const { cipher } = this;
+    const plainHash = this.fingerprint(plain);
+    // Encrypting the same bytes again would give a file another hash.
+    const shared = plain.length >= SMALLEST_SHARED || cipher !== undefined;
     let { id, stored } = (shared && this.findCopy(plain, plainHash)) || { id: 0, stored: plain };
     if (id === 0) {
       stored = this.compressor.pack(plain);
+      if (cipher) stored = cipher.encrypt(stored);
       id = this.tables.blocks.add(stored);
       this.addedBytes += stored.length;
       if (shared) this.tables.hints.set(plainHash, { id, offset: null });
     }
     const block = {
-      hash: stored.length === plain.length ? plainHash : sha256(stored),
+      hash: stored.length === plain.length && !cipher ? plainHash : sha256(stored),
       size: stored.length,
       id,
     };
@@ -65,7 +86,8 @@ export class BlockStore {
     let plain = this.cache.get(block.hash);
     if (plain?.length !== plainSize) {
       const fetched = this.fetcher?.take(block);
-      plain = this.compressor.unpack(fetched ?? this.readStored(block), plainSize);
+      plain = this.unpack(fetched ?? this.readStored(block), plainSize);
+      if (this.remembersReads) this.addHint(block, plain);
       // The kernel caches what it was given; only the rest of a block is worth keeping.
       if (to - from < plainSize && plain !== fetched) this.cache.set(block.hash, plain);
     }
@@ -76,8 +98,29 @@ export class BlockStore {
   readStored(block: BlockRef): Uint8Array {
     const stored = this.tables.blocks.get(block.id);
     if (!stored) throw new DamageError(`block ${block.id} is missing`);
-    if (sha256(stored) !== block.hash) throw new DamageError(`block ${block.id} does not match its hash`);
-    return stored;
+    if (sha256(stored) === block.hash) return stored;
+    if (this.tables.blocks.reject?.(block.id)) return this.readStored(block);
+    throw new DamageError(`block ${block.id} does not match its hash`);
+  }
+
+  /** Has deduplication find a block that came from another store. */
+  remember({ block, plainSize }: Slice, stored: Uint8Array): void {
+    unlessDamaged(() => this.addHint(block, this.unpack(stored, plainSize)));
+  }
+
+  private addHint({ id, hash, size }: BlockRef, plain: Uint8Array): void {
+    this.tables.hints.set(size === plain.length && !this.cipher ? hash : this.fingerprint(plain), {
+      id,
+      offset: null,
+    });
+  }
+
+  private fingerprint(plain: Uint8Array): Hash {
+    return this.cipher ? this.cipher.fingerprint(plain) : sha256(plain);
+  }
+
+  private unpack(stored: Uint8Array, plainSize: number): Uint8Array {
+    return this.compressor.unpack(this.cipher ? this.cipher.decrypt(stored) : stored, plainSize);
   }
 
   /** Compares the bytes, so that new data never comes to rest on a block that has rotted. */
@@ -86,8 +129,7 @@ export class BlockStore {
     if (!hint || hint.offset !== null) return undefined;
     return unlessDamaged(() => {
       const stored = this.tables.blocks.get(hint.id);
-      if (!stored || stored.length > plain.length) return undefined;
-      const same = Buffer.compare(this.compressor.unpack(stored, plain.length), plain) === 0;
+      const same = stored && Buffer.compare(this.unpack(stored, plain.length), plain) === 0;
       return same ? { id: hint.id, stored } : undefined;
     });
   }

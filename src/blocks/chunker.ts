@@ -1,5 +1,5 @@
 import { loadAddon } from '../addon.js';
-import { fromBinary } from '../encoding/bytes.js';
+import { fromBinary, leadingNumber, type Binary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
 
 export const MIN_BLOCK_SIZE = 2 * 1024;
@@ -7,9 +7,11 @@ export const DEFAULT_BLOCK_SIZE = 16 * 1024;
 export const MAX_BLOCK_SIZE = 256 * 1024;
 
 /** A fixed random number for each byte value. Changing it would only end sharing with older blocks. */
-const GEAR = Int32Array.from({ length: 256 }, (_, byte) =>
-  Buffer.from(sha256(fromBinary(`flexfs gear ${byte}`)), 'latin1').readInt32BE(),
-);
+function gearOf(salt: Binary): Int32Array {
+  return Int32Array.from({ length: 256 }, (_, byte) =>
+    leadingNumber(sha256(fromBinary(`${salt}flexfs gear ${byte}`)), 4),
+  );
+}
 
 interface ChunkAddon {
   nextBoundary(data: Uint8Array, start: number, rules: Int32Array): number;
@@ -25,17 +27,20 @@ export class Chunker {
   private readonly normal: number;
   private readonly strict: number;
   private readonly loose: number;
-
+  /** The gear, and then the numbers above. */
   private readonly rules: Int32Array;
   private addon: ChunkAddon | undefined;
 
-  constructor(readonly average: number) {
+  constructor(
+    readonly average: number,
+    salt: Binary = '',
+  ) {
     this.min = average >> 3;
     this.normal = 3 * (average >> 2);
     this.max = 4 * average;
     this.strict = Math.floor(2 ** 32 / (1.5 * average));
     this.loose = Math.floor(2 ** 32 / (0.5 * average));
-    this.rules = Int32Array.of(...GEAR, this.min, this.normal, this.max, this.strict, this.loose);
+    this.rules = Int32Array.of(...gearOf(salt), this.min, this.normal, this.max, this.strict, this.loose);
   }
 
   /** Has the addon's loop, which is three times as fast, find the boundaries. False if there is no addon. */
@@ -52,15 +57,15 @@ export class Chunker {
 
   private next(data: Uint8Array, start: number): number {
     if (this.addon) return this.addon.nextBoundary(data, start, this.rules);
-    const { strict, loose } = this;
+    const { strict, loose, rules: gear } = this;
     let hash = 0;
     let at = start + this.min;
     for (const stop = Math.min(data.length, start + this.normal); at < stop;) {
-      hash = ((hash << 1) + GEAR[data[at++]]) | 0;
+      hash = ((hash << 1) + gear[data[at++]]) | 0;
       if (hash >>> 0 < strict) return at;
     }
     for (const stop = Math.min(data.length, start + this.max); at < stop;) {
-      hash = ((hash << 1) + GEAR[data[at++]]) | 0;
+      hash = ((hash << 1) + gear[data[at++]]) | 0;
       if (hash >>> 0 < loose) return at;
     }
     return at === start + this.max ? at : 0;

@@ -1,4 +1,4 @@
-import { unlessDamaged } from '../errors.js';
+import { isUnreadable, unlessDamaged } from '../errors.js';
 import { Inner, linkTo, rankOf, weightOf, type List } from '../flexlist/node.js';
 import { holeLeaf } from '../format/slice.js';
 import type { FileLists } from './file-lists.js';
@@ -138,8 +138,8 @@ export class FileEditor {
     this.pending = rest;
   }
 
-  /** Merging reads old blocks. One that has rotted must not stop new data from being saved. */
+  /** Merging reads old blocks. One that has rotted, or is out of reach, must not stop new data from being saved. */
   private merged(list: List, offset: number): List {
-    return unlessDamaged(() => list && this.lists.mergeTinySlices(list, offset)) ?? list;
+    return unlessDamaged(() => list && this.lists.mergeTinySlices(list, offset), isUnreadable) ?? list;
   }
 }

@@ -1,11 +1,8 @@
-import { DamageError } from '../errors.js';
+import { isUnreadable } from '../errors.js';
 import { rankOf, type BlockRef, type List } from '../flexlist/node.js';
 import { Cursor } from '../flexlist/search.js';
 import type { FileLists } from './file-lists.js';
 
-/** The kernel's own read-ahead asks for this much once it has seen a file being read in order. */
-const SEQUENTIAL_BYTES = 64 * 1024;
-const WINDOW_MAX = 2 * 2 ** 20;
 const LEAVES_MAX = 1024;
 
 /** Follows one reader through a file, and has blocks fetched before it asks for them. */
@@ -21,9 +18,10 @@ export class ReadAhead {
     const { fetcher } = this.lists.blocks;
     // The kernel may have a few requests in flight, in any order.
     const inOrder = Math.abs(from - this.expected) <= 4 * (to - from);
+    const isRetry = to === this.expected;
     this.expected = to;
-    if (!fetcher || to - from < SEQUENTIAL_BYTES) return;
-    this.window = inOrder ? Math.min(WINDOW_MAX, 2 * this.window + to - from) : 0;
+    if (!fetcher || to - from < fetcher.leastRead) return;
+    if (!isRetry) this.window = inOrder ? Math.min(fetcher.longestWindow, 2 * this.window + to - from) : 0;
     if (!inOrder || this.requested < from) this.requested = from;
     const end = Math.min(rankOf(list), to + this.window);
     if (this.requested >= Math.min(end, to + this.window / 2)) return;
@@ -37,7 +35,7 @@ export class ReadAhead {
       }
     } catch (error) {
       // Damage further on is for the read that reaches it to report.
-      if (!(error instanceof DamageError)) throw error;
+      if (!isUnreadable(error)) throw error;
     }
     fetcher.request(blocks);
   }

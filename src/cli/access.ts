@@ -1,36 +1,43 @@
-/** How commands reach a volume, mounted or not. */
-import { mountOfStore } from '../fuse/mount-table.js';
-import type { Operation, ResultOf } from '../daemon/operations.js';
-import { applyInDaemon, daemonProgress, settleDaemon, type DaemonState } from '../daemon/protocol.js';
+/** How commands read a volume: mounted or not, here or remote. */
+import { settleDaemon, type DaemonState } from '../daemon/protocol.js';
 import type { Hash } from '../encoding/bytes.js';
 import { encodeName } from '../encoding/text.js';
 import { DamageError, UnableError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
+import { readLinks } from '../remote/link.js';
+import type { Access, Remote } from '../remote/remote.js';
 import { fileIdentity } from '../store/file.js';
-import { StoreBusyError } from '../store/lock.js';
 import { explain } from '../store/sqlite.js';
 import { canonicalPath, openToRead, type OpenVolume } from '../volume/open.js';
-import { Pace } from '../volume/pace.js';
 import { selectVersion } from '../volume/select.js';
+import type { Volume } from '../volume/volume.js';
 import { Progress, notify } from './output.js';
+import { accessTo, unlockWith, type KeyNeed } from './secrets.js';
 import type { Target } from './target.js';
 
 export interface Reading extends OpenVolume {
   readonly daemon?: DaemonState;
+  /** Set if the store is a cache. */
+  readonly access?: Access;
 }
 
 export interface ReadOptions {
   /** Have the daemon sync first, because the root is about to be shown to the user. */
   readonly durable?: boolean;
   readonly judged?: boolean;
+  readonly key?: KeyNeed;
 }
 
 /** Reads through a connection of its own, so it sees the disk and not the daemon's caches, and stalls no mount. */
 export async function readVolume<Result>(
   target: Target,
   read: (reading: Reading) => Result | Promise<Result>,
-  { durable = false, judged = true }: ReadOptions = {},
+  { durable = false, judged = true, key = 'needed' }: ReadOptions = {},
 ): Promise<Result> {
+  if (target.url) {
+    const { accessToUrl, withView } = await import('./remotes.js');
+    return withView(await accessToUrl(target.url), { judged, unlock: unlockWith(key) }, read);
+  }
   const path = canonicalPath(target.store);
   const daemon = await settleDaemon(path, durable);
   if (daemon && daemon.storeFile !== fileIdentity(path)) {
@@ -38,7 +45,23 @@ export async function readVolume<Result>(
       `${path} was replaced or removed while mounted; copy your files out of ${daemon.directory}`,
     );
   }
-  const opened = await openToRead(target.store, judged);
+  let cache: { access: Access; remote: Remote } | undefined;
+  const prepare = async ({ store, head }: Volume): Promise<void> => {
+    const url = store.isPartial ? readLinks(path, head)?.url : undefined;
+    if (!url) return;
+    const [{ connect }, { Fetching }] = await Promise.all([
+      import('../remote/connect.js'),
+      import('../remote/cache/fetching.js'),
+    ]);
+    const access = await accessTo(url, daemon?.access);
+    cache = { access, remote: await connect(access) };
+    new Fetching(store, cache.remote, access, head.blockSize);
+  };
+  const opened = await openToRead(target.store, {
+    judged,
+    unlock: unlockWith(key, daemon?.secrets),
+    prepare,
+  });
   const { volume } = opened;
   try {
     if (daemon && volume.head.sequence < daemon.sequence) {
@@ -46,27 +69,32 @@ export async function readVolume<Result>(
     }
     if (opened.notice) notify(opened.notice);
     volume.branch = daemon?.branch ?? volume.branch;
-    return await read({ ...opened, daemon });
+    return await read({ ...opened, daemon, access: cache?.access });
   } catch (error) {
     throw explain(error);
   } finally {
+    cache?.remote.close();
     await volume.store.close();
   }
+}
+
+export function nothingToTrust(what: string): UnableError {
+  return new UnableError(
+    `there is no anchor for ${what}, and so nothing to trust; give --root, or run flexfs trust`,
+  );
 }
 
 /** For audits: the anchor must vouch for the store, unless the user brings a root. */
 export function readTrusted<Result>(
   target: Target,
-  root: Hash | undefined,
-  read: (reading: Reading) => Result,
+  { root, key }: { root: Hash | undefined; key: KeyNeed },
+  read: (reading: Reading) => Result | Promise<Result>,
 ): Promise<Result> {
   const vouchedFor = (reading: Reading) => {
     if (root || reading.anchor) return read(reading);
-    throw new UnableError(
-      'there is no anchor for this store, and so nothing to trust; give --root, or run flexfs trust',
-    );
+    throw nothingToTrust(target.url ?? 'this store');
   };
-  return readVolume(target, vouchedFor, { durable: !root, judged: !root });
+  return readVolume(target, vouchedFor, { durable: !root, judged: !root, key });
 }
 
 /** Shows, on a terminal, what `describe` says while `work` runs. */
@@ -86,46 +114,6 @@ export async function withProgress<Result>(
     clearInterval(timer);
     progress.end();
   }
-}
-
-async function applyUnmounted<O extends Operation>(target: Target, operation: O): Promise<ResultOf<O>> {
-  const [{ OwnedVolume }, { FileSystem }, { apply }] = await Promise.all([
-    import('../volume/owned-volume.js'),
-    import('../fs/filesystem.js'),
-    import('../daemon/operations.js'),
-  ]);
-  const owned = await OwnedVolume.open(target.store).catch((error: unknown) => {
-    const mount = error instanceof StoreBusyError && mountOfStore(canonicalPath(target.store));
-    if (!mount) throw error;
-    throw new UnableError(`${mount.directory} was mounted by another user, or with another XDG_STATE_HOME`);
-  });
-  try {
-    owned.notices.forEach(notify);
-    const { volume } = owned;
-    if (operation.name === 'gc') volume.store.checkpointInBackground();
-    const context = {
-      fs: new FileSystem(volume),
-      pace: new Pace(volume.store),
-      flushMappedPages: async () => {},
-    };
-    return await withProgress(
-      () => context.pace.describe(),
-      () => apply(context, operation),
-    );
-  } catch (error) {
-    throw explain(error);
-  } finally {
-    await owned.close();
-  }
-}
-
-export async function changeVolume<O extends Operation>(target: Target, operation: O): Promise<ResultOf<O>> {
-  const path = canonicalPath(target.store);
-  const answer = await withProgress(
-    () => daemonProgress(path),
-    () => applyInDaemon(path, operation),
-  );
-  return answer ? answer.result : applyUnmounted(target, operation);
 }
 
 /** Times are read here and not in the daemon, whose time zone may be another. */

@@ -9,6 +9,7 @@ import { isVersionNumber, selectVersion } from '../volume/select.js';
 import type { Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { TARGET, VERSION_HELP, flag, text } from './command.js';
+import type { KeyNeed } from './secrets.js';
 import { findPath, targetOf, type Target } from './target.js';
 import { parseCount } from './units.js';
 import { parseVersionRange } from './version-range.js';
@@ -40,6 +41,7 @@ export interface AuditOptions {
   readonly samples?: string;
   readonly confidence?: string;
   readonly loss?: string;
+  readonly blocks?: boolean;
 }
 
 export function parseRoot(given: string): Hash {
@@ -71,6 +73,13 @@ export function auditTarget(options: AuditOptions): Target {
   return target;
 }
 
+/** Only names need the passphrase: those of files, tags and branches, and times. */
+export function keyNeedOf({ at, versions }: AuditOptions, path: Path): KeyNeed {
+  return path === '' && /^((\d+|latest)( |\.\.|-|$))*$/.test([at ?? [], versions ?? []].flat().join(' '))
+    ? 'optional'
+    : 'needed';
+}
+
 function samplesOf(options: AuditOptions, path: Path): Pick<Scope, 'treeSamples' | 'historySamples'> {
   const tree = options.versions === undefined ? 1 : 0;
   const history = options.at === undefined && path === '' ? 1 : 0;
@@ -93,7 +102,11 @@ function bareNumber(given: string): number {
 }
 
 /** With a `root` of the user's own, the default version is the newest under it, whatever the store says. */
-export function scopeOf(options: AuditOptions, path: Path, trust: { volume?: Volume; root?: Hash }): Scope {
+export function scopeOf(
+  options: AuditOptions,
+  path: Path,
+  trust: { volume?: Volume; root?: Hash; tip?: number },
+): Scope {
   const { volume } = trust;
   const root = trust.root ?? (volume as Volume).head.layer2.hash;
   const { at, versions } = options;
@@ -103,7 +116,8 @@ export function scopeOf(options: AuditOptions, path: Path, trust: { volume?: Vol
       : bareNumber(given);
   const range = (given: string) =>
     volume ? parseVersionRange(volume, given) : given.split('..').map(bareNumber);
-  const version = at === undefined ? (trust.root ? undefined : volume?.tip.number) : number(at);
+  const version =
+    at === undefined ? (trust.tip ?? (trust.root ? undefined : volume?.tip.number)) : number(at);
   const [first, last = first] = versions === undefined ? [] : range(versions);
   const then =
     path === '' || !volume ? undefined : volume.versions.find(version ?? volume.versions.newest.number);
@@ -111,4 +125,12 @@ export function scopeOf(options: AuditOptions, path: Path, trust: { volume?: Vol
     throw new UnableError(`version ${then.number} has no ${decodeName(path)}; name one that does with --at`);
   }
   return { root, version, path: path || undefined, first, last, ...samplesOf(options, path) };
+}
+
+/** Checking a proof of a path takes the key of the names, which no third party should have. */
+export function refuseHiddenPath({ head }: Volume): void {
+  if (head.keyring)
+    throw new UnableError(
+      'the names of an encrypted volume cannot be proved to others; flexfs audit --path works',
+    );
 }

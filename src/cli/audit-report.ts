@@ -1,13 +1,15 @@
 /** Says what an audit proved, or what it found. */
 import { confidenceOf } from '../audit/challenge.js';
 import type { Outcome } from '../audit/verifier.js';
-import { toHex } from '../encoding/bytes.js';
+import { toHex, type Hash } from '../encoding/bytes.js';
 import { decodeName, printable, showName } from '../encoding/text.js';
+import type { Traffic } from '../remote/remote.js';
+import type { Anchor } from '../trust/anchor.js';
 import type { Scope } from '../volume/auditing.js';
 import { findingsOf, type Finding } from '../volume/findings.js';
 import type { Volume } from '../volume/volume.js';
 import { paint, report } from './output.js';
-import { showByteRanges, showCount, showSize } from './units.js';
+import { showByteRanges, showCount, showSize, showTraffic } from './units.js';
 
 const SHOWN_FINDINGS = 20;
 
@@ -39,6 +41,13 @@ function showShare(share: number): string {
     .replace(/\.?0+$/, '')}%`;
 }
 
+/** What was audited. */
+export interface Subject extends Pick<Audited, 'volume' | 'traffic'> {
+  readonly location: string;
+  readonly newestRoot: Hash;
+  readonly anchor?: Anchor;
+}
+
 export interface Audited {
   readonly scope: Scope;
   readonly loss: number;
@@ -48,11 +57,12 @@ export interface Audited {
   readonly verifyMs: number;
   /** To give files their names. */
   readonly volume?: Volume;
+  readonly traffic?: Traffic;
 }
 
 /** Prints the result, sets the exit code, and returns the JSON. */
 export function reportAudit(options: { json: boolean }, audited: Audited) {
-  const { scope, loss, outcomes, proofBytes, proveMs, verifyMs, volume } = audited;
+  const { scope, loss, outcomes, proofBytes, proveMs, verifyMs, volume, traffic } = audited;
   const ok = outcomes.every((outcome) => outcome.ok);
   const walk = outcomes.find((outcome) => outcome.walk)?.walk;
   const failures = outcomes.flatMap((outcome) => outcome.failures);
@@ -72,6 +82,7 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
     taggedBlocks: outcomes.reduce((sum, outcome) => sum + outcome.taggedBlocks, 0),
     proveMs: proveMs === undefined ? null : Math.round(proveMs),
     verifyMs: Math.round(verifyMs),
+    ...traffic,
     failures: findings.map(findingJson),
   };
 
@@ -108,6 +119,7 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
     ...lines,
     `Root   ${result.root}`,
     `Proof  ${showSize(proofBytes)} with ${how}, ${made}checked in ${result.verifyMs} ms`,
+    ...(traffic ? [`Wire   ${showTraffic(traffic)}`] : []),
   );
   if (!ok) process.exitCode = 1;
   return result;

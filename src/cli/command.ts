@@ -41,5 +41,6 @@ export function neededWord(describe: string) {
   return { type: 'string', demandOption: true, describe } as const;
 }
 
-export const TARGET = word('A mount or a store [default: the mount that you are in]');
+export const TARGET = word('A mount, a store or a URL [default: the mount that you are in]');
+export const URL_WORD = word('The remote [default: the one used last]');
 export const VERSION_HELP = 'A number, latest, a tag, or a time such as "@10 minutes ago"';

@@ -16,6 +16,7 @@ const BURST_GAP_MS = 2000;
 function causeOf({ cause, source }: Version): string[] {
   if (cause === 'init') return ['new volume'];
   if (cause === 'autosave') return ['(saved while open)'];
+  if (cause === 'merge') return ['(merged)'];
   if (cause === 'rollback') return [`(rollback to ${source})`];
   return cause === 'restore' ? [`(restore from ${source})`] : [];
 }

@@ -3,11 +3,13 @@ import { readFileSync } from 'node:fs';
 import yargs from 'yargs';
 import { decodeName } from '../encoding/text.js';
 import { UsageError, flatten } from '../errors.js';
-import type { Command } from './command.js';
+import { packageFile } from '../layout.js';
+import { text, type Command } from './command.js';
 import { OutputClosed, notify } from './output.js';
+import { useSecretOptions } from './secrets.js';
 
 const COMMANDS =
-  'init mount unmount status log diff cat restore rollback tag branch switch prune policy gc audit verify trust make-tags challenge prove check'.split(
+  'init mount unmount status log diff cat restore rollback tag branch switch prune policy gc audit verify trust make-tags challenge prove check serve push pull clone repair passphrase'.split(
     ' ',
   );
 
@@ -39,9 +41,7 @@ function tidy(options: Record<string, unknown>): void {
 }
 
 function ownVersion(): string {
-  return (
-    JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as { version: string }
-  ).version;
+  return (JSON.parse(readFileSync(packageFile('package.json'), 'utf8')) as { version: string }).version;
 }
 
 async function main(words: string[]): Promise<void> {
@@ -57,9 +57,18 @@ async function main(words: string[]): Promise<void> {
       'dot-notation': false,
       'boolean-negation': false,
     })
-    .option('C', { type: 'string', requiresArg: true, describe: 'The mount or store to work on' })
+    .option('C', { type: 'string', requiresArg: true, describe: 'The mount, store or URL to work on' })
     .option('json', { type: 'boolean', default: false, describe: 'Print the result as JSON' })
+    .option(
+      'passphrase-file',
+      text('Read the passphrase from this file [default: FLEXFS_PASSPHRASE, or ask]'),
+    )
+    .option('token-file', text("Read a server's token from this file [default: FLEXFS_TOKEN, or ask]"))
+    .option('ca-file', text('Trust the certificates in this file for HTTPS'))
+    .option('timeout', text('How long the other side may stay silent [default: 10s]'))
+    .group(['passphrase-file', 'token-file', 'ca-file', 'timeout'], 'Secrets and remotes:')
     .middleware(tidy, true)
+    .middleware(useSecretOptions)
     .demandCommand(1, 'name a command')
     .recommendCommands()
     .strict()
@@ -78,12 +87,9 @@ async function main(words: string[]): Promise<void> {
   await cli.parseAsync();
 }
 
-try {
-  await main(commandLine());
-} catch (error) {
-  if (!(error instanceof OutputClosed)) {
-    const { message, exitCode } = flatten(error);
-    notify(message);
-    process.exitCode = exitCode;
-  }
-}
+main(commandLine()).catch((error: unknown) => {
+  if (error instanceof OutputClosed) return;
+  const { message, exitCode } = flatten(error);
+  notify(message);
+  process.exitCode = exitCode;
+});

@@ -4,12 +4,14 @@ import { basename, dirname, isAbsolute, join, normalize, relative, resolve } fro
 import { contains, mountHolding, type MountEntry } from '../fuse/mount-table.js';
 import { decodeName, encodeName } from '../encoding/text.js';
 import { UnableError, UsageError } from '../errors.js';
+import { canonicalUrl, isUrl } from '../remote/connect.js';
 import { checkStoreFile } from '../store/file.js';
 import type { Path } from '../volume/tree.js';
 
 export interface Target {
-  /** The store, as it was named. */
+  /** The store, as it was named; or the URL. */
   readonly store: string;
+  readonly url?: string;
   /** The mount that it was found through. */
   readonly mount?: MountEntry;
   readonly path: Path;
@@ -50,8 +52,7 @@ function isStore(path: string): boolean {
 /** A path that goes to SQLite or libfuse, which take text. */
 export function textPath(what: string, given: string): string {
   if (given === '') throw new UsageError(`the name of the ${what} is empty`);
-  if (/^[a-z][a-z0-9+]*:\/\//i.test(given))
-    throw new UsageError(`${given} is a URL; the ${what} must be a local path`);
+  if (isUrl(given)) throw new UsageError(`a URL will not do here; the ${what} must be a local path`);
   const path = isAbsolute(given) ? resolve(given) : resolve(real('.'), given);
   if (/\p{Cs}/u.test(real(path))) throw new UsageError(`the path of the ${what} must be UTF-8: ${path}`);
   if (path !== path.trim())
@@ -59,8 +60,9 @@ export function textPath(what: string, given: string): string {
   return path;
 }
 
-/** A TARGET: a store, a mount or anything in one. With none, the mount that holds the working directory. */
+/** A TARGET: a URL, a store, a mount or anything in one. With none, the mount that holds the working directory. */
 export function findTarget(given: string | undefined): Target {
+  if (given && isUrl(given)) return { store: canonicalUrl(given), url: canonicalUrl(given), path: '' };
   const found = findInMount(given || '.');
   if (given === undefined) {
     if (found) return found;
@@ -81,6 +83,7 @@ export function findTarget(given: string | undefined): Target {
 export function findPath(given: string, chosen: string | undefined): Target {
   if (given === '') throw new UsageError('the path is empty');
   if (chosen === undefined) {
+    if (isUrl(given)) return findTarget(given);
     const found = findInMount(given);
     if (found) return found;
     if (isStore(given)) return findTarget(given);
@@ -97,9 +100,13 @@ export function findPath(given: string, chosen: string | undefined): Target {
 }
 
 /** For a command whose TARGET may be an argument or the value of -C. */
-export function targetOf(options: { target?: string; C?: string }): Target {
+export function chosenTarget(options: { target?: string; C?: string }): string | undefined {
   if (options.target !== undefined && options.C !== undefined) {
     throw new UsageError('name the volume once: as an argument, or with -C');
   }
-  return findTarget(options.target ?? options.C);
+  return options.target ?? options.C;
+}
+
+export function targetOf(options: { target?: string; C?: string }): Target {
+  return findTarget(chosenTarget(options));
 }

@@ -1,4 +1,5 @@
 import { UsageError } from '../errors.js';
+import type { Traffic } from '../remote/remote.js';
 import type { ByteRange } from '../volume/byte-ranges.js';
 
 const PREFIXES = 'kmgtp';
@@ -88,4 +89,8 @@ export function showByteRanges(ranges: readonly ByteRange[]): string {
     length > 0 ? `${offset}-${offset + length - 1}` : `removed at ${offset}`,
   );
   return ranges.length > 0 ? `bytes ${shown.join(', ')}` : 'the same bytes';
+}
+
+export function showTraffic({ requests, sentBytes, receivedBytes }: Traffic): string {
+  return `${showSize(sentBytes)} sent and ${showSize(receivedBytes)} received in ${showCount(requests, 'request')}`;
 }

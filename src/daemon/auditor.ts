@@ -1,9 +1,9 @@
 import { execFile, type ChildProcess } from 'node:child_process';
-import { fileURLToPath } from 'node:url';
+import { packageFile } from '../layout.js';
 import { readLastAudit, writeLastAudit } from '../trust/last-audit.js';
 import { Alarm } from './schedule.js';
 
-const CLI = fileURLToPath(new URL('../cli/main.js', import.meta.url));
+const CLI = packageFile('dist/bin/flexfs.cjs');
 const FIRST_DELAY_MS = 1000;
 
 /** Audits on a schedule, in a process of its own: that reads the disk and not our caches, and holds up no request. */
@@ -12,11 +12,15 @@ export class Auditor {
   private child: ChildProcess | undefined;
 
   constructor(
-    private readonly subject: { readonly store: string; readonly volumeId: string },
+    private readonly subject: {
+      readonly store: string;
+      readonly location: string;
+      readonly volumeId: string;
+    },
     private readonly everyMs: number,
     private readonly log: (message: string) => void,
   ) {
-    const last = readLastAudit(subject.store, subject.volumeId);
+    const last = readLastAudit(subject.location, subject.volumeId);
     const due = last ? Date.parse(last.time) + everyMs - Date.now() : 0;
     this.alarm.set(Math.max(FIRST_DELAY_MS, Math.min(everyMs, due)));
   }
@@ -27,14 +31,14 @@ export class Auditor {
   }
 
   private run(): void {
-    const { store, volumeId } = this.subject;
+    const { store, location, volumeId } = this.subject;
     this.child = execFile(process.execPath, [CLI, 'audit', store], { cwd: '/' }, (error, stdout, stderr) => {
       if (error?.killed) return;
       if (error)
         for (const line of `${stdout}${stderr}`.trim().split('\n')) this.log(`scheduled audit: ${line}`);
       // A store that is refused outright never reaches the point where the audit notes its own result.
       if (error?.code === 1 && stdout === '') {
-        writeLastAudit(store, {
+        writeLastAudit(location, {
           volumeId,
           time: new Date().toISOString(),
           ok: false,

@@ -1,5 +1,5 @@
-import { accessSync, constants, mkdirSync } from 'node:fs';
-import { dirname, isAbsolute } from 'node:path';
+import { mkdirSync } from 'node:fs';
+import { isAbsolute } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { toHex } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
@@ -8,49 +8,19 @@ import { FileSystem } from '../fs/filesystem.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
 import { contains } from '../fuse/mount-table.js';
 import { fileIdentity } from '../store/file.js';
-import { WriterLock } from '../store/lock.js';
 import { extendSqlite } from '../store/sqlite.js';
 import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
-import { canonicalPath, openToRead } from '../volume/open.js';
-import { OwnedVolume } from '../volume/owned-volume.js';
-import type { Volume } from '../volume/volume.js';
+import { canonicalPath } from '../volume/open.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
 import { unmountDirectory } from '../fuse/fusermount.js';
 import { LogFile } from './log-file.js';
+import { openToChange, openToShow, type Opened } from './opening.js';
 import { Operator } from './operator.js';
-import type { DaemonState, Request } from './protocol.js';
+import type { DaemonState, Request, Stopped } from './protocol.js';
+import { Replicator } from './replicator.js';
 import { Schedule } from './schedule.js';
 import type { DaemonSettings } from './settings.js';
-
-interface Opened {
-  readonly volume: Volume;
-  readonly notices: readonly string[];
-  close(): Promise<void>;
-}
-
-/** A read-only mount takes the lock too where it can, so that nothing is pruned from under it. */
-async function openReadOnly({ store, storeAsGiven }: DaemonSettings): Promise<Opened> {
-  let lockable = true;
-  try {
-    accessSync(dirname(store), constants.W_OK);
-  } catch {
-    lockable = false;
-  }
-  const lock = lockable ? WriterLock.take(store) : undefined;
-  try {
-    const { volume, anchor, notice } = await openToRead(storeAsGiven);
-    const notices = anchor
-      ? notice
-        ? [notice]
-        : []
-      : [`there is no anchor for ${store}; it is shown as it is`];
-    return { volume, notices, close: () => volume.store.close().finally(() => lock?.release()) };
-  } catch (error) {
-    lock?.release();
-    throw error;
-  }
-}
 
 /** Starting a program waits for the search of PATH, and SQLite spills to TMPDIR. Neither may lead into our mount. */
 function keepOutOf(directory: string): void {
@@ -73,7 +43,12 @@ export class Daemon {
   private readonly log: LogFile;
   private readonly schedule: Schedule | undefined;
   private readonly operator: Operator | undefined;
+  private readonly replicator: Replicator | undefined;
   private readonly storeFile: string;
+  /** For whoever starts the daemon, and for whoever stops it. */
+  readonly notices: string[];
+  private lastNotice: string | undefined;
+  private isForced = false;
   private auditor: Auditor | undefined;
   private mounted: Mounted | undefined;
   private stopListening = (): void => {};
@@ -85,7 +60,8 @@ export class Daemon {
     private readonly settings: DaemonSettings,
     private readonly opened: Opened,
   ) {
-    const { volume } = opened;
+    const { volume, owned, tether } = opened;
+    this.notices = [...opened.notices];
     this.log = new LogFile(stateFile(settings.store, 'log'), settings.foreground);
     const report = (message: string, where?: string) =>
       this.log.write(where ? `${decodeName(where)}: ${message}` : message);
@@ -93,10 +69,13 @@ export class Daemon {
     this.storeFile = fileIdentity(settings.store);
     volume.store.warn = report;
     volume.accelerate();
-    if (opened instanceof OwnedVolume) {
+    if (owned) {
       volume.store.checkpointInBackground();
-      const schedule = (this.schedule = new Schedule(this.fs, opened, settings, report));
-      this.operator = new Operator(this.fs, opened, () => schedule.flushMappedPages(), report);
+      const schedule = (this.schedule = new Schedule(this.fs, owned, settings, report));
+      const flushMappedPages = () => schedule.flushMappedPages();
+      this.operator = new Operator({ fs: this.fs, tether, flushMappedPages }, owned, report);
+      this.replicator =
+        tether && new Replicator(this.fs, tether, this.operator, { follows: settings.readOnly, log: report });
     }
     this.finished = new Promise<void>((resolve) => (this.requestStop = resolve)).then(() => this.finish());
   }
@@ -107,9 +86,11 @@ export class Daemon {
     keepOutOf(settings.directory);
     extendSqlite();
     const driver = await loadDriver(settings);
-    const opened = settings.readOnly
-      ? await openReadOnly(settings)
-      : await OwnedVolume.open(settings.storeAsGiven);
+    const { store, storeAsGiven, secrets, access, cacheBytes } = settings;
+    const opened =
+      settings.readOnly && !cacheBytes
+        ? await openToShow(store, storeAsGiven, secrets)
+        : await openToChange(storeAsGiven, { unlock: () => secrets, access, cacheBytes });
     const daemon = new Daemon(settings, opened);
     try {
       await daemon.mount(driver);
@@ -121,10 +102,6 @@ export class Daemon {
     return daemon;
   }
 
-  get notices(): readonly string[] {
-    return this.opened.notices;
-  }
-
   /** Settles when the mount is gone, all is durable, and whoever asked for that has been told. */
   async ended(): Promise<void> {
     await this.finished.finally(() => this.unmounting).finally(() => setImmediate());
@@ -133,6 +110,7 @@ export class Daemon {
   private async mount(driver: Driver): Promise<void> {
     const { settings, log } = this;
     const { volume } = this.opened;
+    this.notices.push(...((await this.replicator?.start()) ?? []));
     volume.branch = volume.branchNamed(settings.branch ?? volume.branch).name;
     // Fails here, with the reason, if the newest version cannot be read.
     const { number } = volume.tip;
@@ -143,7 +121,11 @@ export class Daemon {
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP'] as const) process.on(signal, this.requestStop);
     process.on('uncaughtException', (error) => log.write(`unexpected error: ${error.stack}`));
     if (settings.auditEveryMs) {
-      const subject = { store: settings.store, volumeId: toHex(volume.head.volumeId) };
+      const subject = {
+        store: settings.store,
+        location: (settings.cacheBytes && settings.access?.url) || settings.store,
+        volumeId: toHex(volume.head.volumeId),
+      };
       this.auditor = new Auditor(subject, settings.auditEveryMs, (message) => log.write(message));
     }
     for (const notice of this.notices) log.write(notice);
@@ -156,14 +138,18 @@ export class Daemon {
       this.unmounting = Promise.allSettled([this.unmounting, outcome]);
       return outcome;
     }
-    if (this.stopping)
+    if (this.stopping && request.ask !== 'progress')
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
     if (request.ask === 'settle') return this.settle(request.durable);
-    if (!this.operator) throw new UnableError(`${this.settings.directory} is mounted read-only`);
-    return request.ask === 'progress' ? this.operator.progress : this.operator.run(request.operation);
+    if (request.ask === 'progress') return this.operator?.progress;
+    if (!this.operator || (this.settings.readOnly && request.operation.name !== 'pull')) {
+      throw new UnableError(`${this.settings.directory} is mounted read-only`);
+    }
+    return this.operator.run(request.operation);
   }
 
-  private async unmount(force: boolean): Promise<number> {
+  private async unmount(force: boolean): Promise<Stopped> {
+    this.isForced ||= force;
     if (!force && !this.stopping) {
       // While the mount stands, a user can still make room or copy the files out.
       this.fs.tree.commit('change');
@@ -171,16 +157,16 @@ export class Daemon {
     }
     this.requestStop();
     await this.finished;
-    return process.pid;
+    return { pid: process.pid, notice: this.lastNotice };
   }
 
   private async settle(durable: boolean): Promise<DaemonState> {
     const { opened, settings } = this;
-    const { volume } = opened;
+    const { volume, owned } = opened;
     this.fs.settle();
-    if (opened instanceof OwnedVolume) {
+    if (owned) {
       volume.store.flushTouches();
-      if (durable) await opened.secure().catch((error) => this.log.write(`cannot sync: ${messageOf(error)}`));
+      if (durable) await owned.secure().catch((error) => this.log.write(`cannot sync: ${messageOf(error)}`));
     }
     return {
       pid: process.pid,
@@ -192,18 +178,24 @@ export class Daemon {
       storeFile: this.storeFile,
       unsavedFiles: this.fs.saves.count,
       openVersions: this.fs.files.versions,
+      secrets: settings.secrets,
+      access: settings.access,
+      remoteError: this.replicator?.error,
     };
   }
 
   private async finish(): Promise<void> {
     this.stopping = true;
     this.auditor?.stop();
+    this.replicator?.stop();
     try {
       try {
         await this.operator?.stop();
         if (this.mounted) await this.schedule?.flushMappedPages();
         this.schedule?.stop();
         await this.mounted?.close(() => this.fs.saveAll());
+        if (this.mounted) this.lastNotice = await this.replicator?.finish(!this.isForced);
+        if (this.lastNotice) this.log.write(this.lastNotice);
       } finally {
         // Before the lock is let go: the next daemon's socket has the same name.
         this.stopListening();

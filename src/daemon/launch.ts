@@ -1,6 +1,7 @@
 import { fork } from 'node:child_process';
 import { closeSync, openSync } from 'node:fs';
 import { UnableError, errorFrom } from '../errors.js';
+import { packageFile } from '../layout.js';
 import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
 import type { StartReport } from './main.js';
 import type { DaemonSettings } from './settings.js';
@@ -10,13 +11,15 @@ export async function launch(settings: DaemonSettings): Promise<readonly string[
   prepareStateDirectory();
   const logPath = stateFile(settings.store, 'log');
   const log = openSync(logPath, 'a', 0o600);
-  const child = fork(new URL('./main.js', import.meta.url), [JSON.stringify(settings)], {
+  const child = fork(packageFile('dist/bin/daemon.cjs'), [settings.directory], {
     cwd: '/',
+    env: { ...process.env, FLEXFS_PASSPHRASE: undefined, FLEXFS_TOKEN: undefined },
     detached: true,
     execArgv: [],
     stdio: ['ignore', 'ignore', log, 'ipc'],
   });
   closeSync(log);
+  child.send(settings, () => {});
   const report = await new Promise<StartReport | undefined>((resolve, reject) => {
     child.once('message', resolve).once('error', reject).once('disconnect', resolve);
   });

@@ -1,4 +1,5 @@
 /** The process behind a mount. It tells the command that started it how the start went, and then stands alone. */
+import { once } from 'node:events';
 import { flatten, type FlatError } from '../errors.js';
 import { Daemon } from './daemon.js';
 import type { DaemonSettings } from './settings.js';
@@ -9,14 +10,18 @@ function tell(report: StartReport): Promise<void> {
   return new Promise((resolve) => (process.send ? process.send(report, () => resolve()) : resolve()));
 }
 
-let daemon: Daemon;
-try {
-  daemon = await Daemon.start(JSON.parse(process.argv[2]) as DaemonSettings);
-} catch (error) {
-  await tell({ error: flatten(error) });
-  process.exit(3);
+async function main(): Promise<void> {
+  const [settings] = (await once(process, 'message')) as [DaemonSettings];
+  const daemon = await Daemon.start(settings).catch(async (error: unknown) => {
+    await tell({ error: flatten(error) });
+    throw error;
+  });
+  await tell({ notices: daemon.notices });
+  if (process.connected) process.disconnect?.();
+  await daemon.ended();
 }
-await tell({ notices: daemon.notices });
-if (process.connected) process.disconnect?.();
-await daemon.ended().catch(() => process.exit(3));
-process.exit(0);
+
+main().then(
+  () => process.exit(0),
+  () => process.exit(3),
+);

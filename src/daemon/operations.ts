@@ -1,21 +1,22 @@
 /** The changes that commands make to a volume. The daemon runs them for a mounted store, the command otherwise. */
 import { toHex, type Binary } from '../encoding/bytes.js';
+import { UnableError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
-import type { FileSystem } from '../fs/filesystem.js';
 import { Restore } from '../fs/restore.js';
-import type { OwnerKey } from '../trust/owner-key.js';
+import type { Access } from '../remote/remote.js';
 import { collect } from '../volume/collect.js';
 import { defragment } from '../volume/defragment.js';
 import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
-import type { Pace } from '../volume/pace.js';
 import { prune } from '../volume/prune.js';
 import { pinsOf } from '../volume/retention.js';
 import { changeSettings, type SettingsChange } from '../volume/settings.js';
 import type { Path } from '../volume/tree.js';
+import type { TransferContext } from './transfers.js';
 
-export interface Context {
-  readonly fs: FileSystem;
-  readonly pace: Pace;
+/** Loaded when needed, so that other commands do not pay for it. */
+const transfers = () => import('./transfers.js');
+
+export interface Context extends TransferContext {
   /** Has the kernel hand over what programs wrote through mappings. */
   readonly flushMappedPages: () => Promise<void>;
 }
@@ -85,14 +86,29 @@ const OPERATIONS = {
   async makeTags({ fs: { volume }, pace }: Context, { afresh }: { afresh: boolean }) {
     // Loaded here, so that a mount that never tags does not pay for it.
     const { tagBlocks, tagKeyOf } = await import('../volume/tagging.js');
+    if (!volume.key) throw new UnableError("tags need the owner's key, which is not on this machine");
+    if (volume.store.isPartial)
+      throw new UnableError('a remote gets its tags as it is pushed to; push --repair makes them afresh');
     const key = tagKeyOf({
-      secretKey: (volume.key as OwnerKey).export(),
+      secretKey: volume.key.export(),
       volumeId: toHex(volume.head.volumeId),
     });
     return tagBlocks(volume, pace, key, afresh);
   },
 
-  gc: ({ fs, pace }: Context, _: object) => collect(fs.volume, pace, () => fs.tree.heldLists()),
+  async gc(context: Context, _: object) {
+    const { fs, pace, tether } = context;
+    if (tether?.cache) return (await transfers()).collectRemote(context, tether);
+    return collect(fs.volume, pace, () => fs.tree.heldLists());
+  },
+
+  keyring: ({ fs }: Context, { keyring }: { keyring: Binary }) => fs.volume.updateHead({ keyring }),
+  push: async (context: Context, { access, repair }: { access: Access; repair: boolean }) =>
+    (await transfers()).pushTo(context, access, repair),
+  pull: async (context: Context, { access }: { access: Access }) =>
+    (await transfers()).pullFrom(context, access),
+  repair: async (context: Context, { access }: { access: Access }) =>
+    (await transfers()).repairFrom(context, access),
 };
 
 type Table = typeof OPERATIONS;

@@ -1,5 +1,5 @@
 import { messageOf } from '../errors.js';
-import type { FileSystem } from '../fs/filesystem.js';
+import { Lane } from '../tasks.js';
 import type { OwnedVolume } from '../volume/owned-volume.js';
 import { Pace } from '../volume/pace.js';
 import { planPrune } from '../volume/retention.js';
@@ -10,20 +10,13 @@ import { Alarm } from './schedule.js';
 /** A policy is first applied this long after the mount, or after it was set. */
 const POLICY_DELAY_MS = 2000;
 
-/** Runs tasks one at a time. */
-class Lane {
-  idle: Promise<unknown> = Promise.resolve();
-
-  run<Result>(task: () => Promise<Result>): Promise<Result> {
-    const result = this.idle.then(task);
-    this.idle = result.catch(() => {});
-    return result;
-  }
-}
+/** These may run long. Those that change the tree, too, take both lanes. */
+const UPKEEP = ['gc', 'makeTags', 'push', 'repair'];
+const BOTH = ['prune', 'pull'];
 
 /**
- * Runs operations in a live mount, and its retention policy. Collecting and tagging go on beside the other operations,
- * except a prune: that reads a state of layer 2 whose nodes its own work turns into garbage.
+ * Runs operations in a live mount, and its retention policy. Collecting, tagging and pushing go on beside the other
+ * operations, except a prune or a pull: those read a state of layer 2 whose nodes their own work turns into garbage.
  */
 export class Operator {
   private readonly context: Context;
@@ -34,12 +27,13 @@ export class Operator {
   private appliedAt = -1;
 
   constructor(
-    fs: FileSystem,
+    given: Omit<Context, 'pace'>,
     private readonly owned: OwnedVolume,
-    flushMappedPages: () => Promise<void>,
     private readonly log: (message: string) => void,
   ) {
-    this.context = { fs, pace: new Pace(fs.volume.store), flushMappedPages };
+    const { fs } = given;
+    this.context = { ...given, pace: new Pace(fs.volume.store) };
+    if (fs.isReadOnly) return;
     this.restartPolicy();
     fs.volume.headListeners.push(() => {
       if (
@@ -61,9 +55,9 @@ export class Operator {
     const { name } = operation;
     const task = () => apply(this.context, operation);
     const edit = () => this.edits.run(task);
-    const result = await (name === 'gc' || name === 'makeTags'
+    const result = await (UPKEEP.includes(name)
       ? this.upkeep.run(task)
-      : name === 'prune'
+      : BOTH.includes(name)
         ? this.upkeep.run(edit)
         : edit());
     if (name === 'settings') this.restartPolicy();
@@ -75,8 +69,7 @@ export class Operator {
   async stop(): Promise<void> {
     this.policy.stop();
     this.context.pace.stop();
-    await this.upkeep.idle;
-    await this.edits.idle;
+    await this.upkeep.run(() => this.edits.run(() => {}));
   }
 
   private restartPolicy(): void {

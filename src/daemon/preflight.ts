@@ -65,14 +65,14 @@ function checkDirectory(directory: string): void {
 }
 
 /** Clears away mounts of this store or on this directory whose daemon has died, and refuses live ones. */
-async function checkMounts({ store, directory }: DaemonSettings): Promise<void> {
+async function checkMounts({ store, directory, access, cacheBytes }: DaemonSettings): Promise<void> {
   for (const mount of mountTable().reverse()) {
     if (!mount.isFlexfs || (mount.directory !== directory && mount.source !== store)) continue;
     if (isStale(mount.directory)) {
       await unmountDirectory(mount.directory, true);
     } else if (mount.source === store) {
       throw new UnableError(
-        `${store} is already mounted on ${mount.directory}; use that, or unmount it first`,
+        `${(cacheBytes && access?.url) ?? store} is already mounted on ${mount.directory}; use that, or unmount it first`,
       );
     } else {
       throw new UnableError(
@@ -101,7 +101,7 @@ export async function preflight(settings: DaemonSettings): Promise<void> {
   checkFuse(settings);
   await checkMounts(settings);
   checkDirectory(directory);
-  if (existsSync(store) || settings.readOnly) checkStoreFile(store);
+  if (existsSync(store) || (settings.readOnly && !settings.cacheBytes)) checkStoreFile(store);
 }
 
 /** The driver to use, and a notice if it is not the usual one. */

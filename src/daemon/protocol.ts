@@ -1,6 +1,8 @@
 /** What commands ask of a daemon. */
 import type { Binary } from '../encoding/bytes.js';
+import type { Secrets } from '../encryption/keyring.js';
 import type { DriverName } from '../fuse/driver.js';
+import type { Access } from '../remote/remote.js';
 import type { Operation, ResultOf } from './operations.js';
 import { send } from './control.js';
 
@@ -17,6 +19,16 @@ export interface DaemonState {
   readonly unsavedFiles: number;
   /** Old versions that have open files. */
   readonly openVersions: number[];
+  /** So that commands on a mount need not ask for the passphrase or the token again. */
+  readonly secrets?: Secrets;
+  readonly access?: Access;
+  /** Why the last push, or the last look at the remote, failed. */
+  readonly remoteError?: string;
+}
+
+export interface Stopped {
+  readonly pid: number;
+  readonly notice?: string;
 }
 
 export type Request =
@@ -30,9 +42,9 @@ export async function settleDaemon(store: string, durable: boolean): Promise<Dae
   return (await send(store, { ask: 'settle', durable } satisfies Request))?.result as DaemonState | undefined;
 }
 
-/** Resolves to the daemon's process id once all is durable. */
-export async function stopDaemon(store: string, force: boolean): Promise<number | undefined> {
-  return (await send(store, { ask: 'unmount', force } satisfies Request))?.result as number | undefined;
+/** Resolves once all is durable. */
+export async function stopDaemon(store: string, force: boolean): Promise<Stopped | undefined> {
+  return (await send(store, { ask: 'unmount', force } satisfies Request))?.result as Stopped | undefined;
 }
 
 /** What the daemon's long work is doing. */

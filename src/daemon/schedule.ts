@@ -10,7 +10,7 @@ const DURABLE_MS = 3000;
 /** A timer that is set only while there is work, so an idle daemon never wakes. */
 export class Alarm {
   private timer: NodeJS.Timeout | undefined;
-  private stopped = false;
+  isStopped = false;
 
   constructor(private readonly ring: () => void) {}
 
@@ -20,7 +20,7 @@ export class Alarm {
 
   /** Does nothing if it is set already. */
   set(milliseconds: number): void {
-    if (this.stopped) return;
+    if (this.isStopped) return;
     this.timer ??= setTimeout(
       () => {
         this.timer = undefined;
@@ -36,7 +36,7 @@ export class Alarm {
   }
 
   stop(): void {
-    this.stopped = true;
+    this.isStopped = true;
     this.cancel();
   }
 }

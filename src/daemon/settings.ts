@@ -1,7 +1,9 @@
 import type { Binary } from '../encoding/bytes.js';
+import type { Secrets } from '../encryption/keyring.js';
 import type { DriverName } from '../fuse/driver.js';
+import type { Access } from '../remote/remote.js';
 
-/** How a store is to be mounted. Paths are canonical. */
+/** How a store is to be mounted. Paths are canonical. It holds secrets, so it never goes on a command line. */
 export interface DaemonSettings {
   readonly store: string;
   /** The store as the user named it, made absolute. */
@@ -16,4 +18,9 @@ export interface DaemonSettings {
   readonly autosaveMs: number;
   readonly auditEveryMs?: number;
   readonly foreground: boolean;
+  readonly secrets?: Secrets;
+  /** The remote to push to, or whose cache the store is. */
+  readonly access?: Access;
+  /** Set if the store is a cache. */
+  readonly cacheBytes?: number;
 }

@@ -3,10 +3,16 @@ import { fromBinary, toBinary, type Binary } from './bytes.js';
 
 /** Reads what `Writer` wrote. Input is untrusted: each value has one encoding, and no length outruns it. */
 export class Reader {
+  private readonly start: number;
+
+  /** `text` has the same bytes from `position` on, for a caller that has them so. Slicing it is cheaper. */
   constructor(
     private readonly bytes: Uint8Array,
     public position = 0,
-  ) {}
+    private readonly text?: Binary,
+  ) {
+    this.start = position;
+  }
 
   static of(text: Binary): Reader {
     return new Reader(fromBinary(text));
@@ -48,7 +54,9 @@ export class Reader {
   fixed(count: number): Binary {
     if (count === 0) return '';
     const at = this.take(count);
-    return toBinary(this.bytes, at, at + count);
+    return (
+      this.text?.slice(at - this.start, this.position - this.start) ?? toBinary(this.bytes, at, at + count)
+    );
   }
 
   binary(): Binary {

@@ -90,7 +90,8 @@ export class Writer {
     return toBinary(this.buffer, 0, this.length);
   }
 
-  private reserve(count: number): void {
+  /** Makes room for this many more bytes. */
+  reserve(count: number): void {
     if (this.length + count <= this.buffer.length) return;
     const larger = allocate(Math.max(2 * this.buffer.length, this.length + count));
     larger.set(this.view());

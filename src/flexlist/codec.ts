@@ -90,6 +90,11 @@ export abstract class TreeDecoder {
   protected abstract onNode(link: Link, offset: number): void;
   protected abstract blockId(): BlockId;
 
+  /** Called for each node, children first. */
+  protected hashOf(node: Node): Hash {
+    return hashNode(node, this.hasher);
+  }
+
   readLink(depth = 0): Link {
     const link = this.readList(depth);
     if (!link) throw new DamageError('a node is missing');
@@ -115,7 +120,7 @@ export abstract class TreeDecoder {
     if (link.rank > Number.MAX_SAFE_INTEGER || link.weight > Number.MAX_SAFE_INTEGER) {
       throw new DamageError('a rank or weight is too large');
     }
-    link.hash = hashNode(node, this.hasher);
+    link.hash = this.hashOf(node);
     this.onNode(link, offset);
     return link;
   }

@@ -70,13 +70,14 @@ export class ListDiff {
   private readonly newer: Side;
 
   constructor(
-    source: NodeSource,
+    source: NodeSource | { older: NodeSource; newer: NodeSource },
     lists: { older: List; newer: List },
     by: 'key' | 'rank',
     private readonly same = sameList,
   ) {
-    this.older = new Side(source, lists.older, by);
-    this.newer = new Side(source, lists.newer, by);
+    const sources = 'open' in source ? { older: source, newer: source } : source;
+    this.older = new Side(sources.older, lists.older, by);
+    this.newer = new Side(sources.newer, lists.newer, by);
   }
 
   next(): Difference | undefined {

@@ -1,3 +1,4 @@
+import { isUnreadable, unlessDamaged } from '../errors.js';
 import { Inner, type Leaf, type Link, type List, type NodeSource } from './node.js';
 
 /** A leaf, and the rank and weight of all that comes before it. */
@@ -90,5 +91,15 @@ export function* leavesFrom(source: NodeSource, list: List, key = 0, backward = 
   const cursor = new Cursor(source, list, 'key', key, backward);
   for (let leaf = cursor.next(); leaf; leaf = cursor.next()) {
     if (backward ? leaf.key <= key : leaf.key >= key) yield leaf;
+  }
+}
+
+/** Opens about `count` leaves of a keyed list from `key` on, and goes on past what it cannot, so that all misses show. */
+export function touchFrom(source: NodeSource, list: List, key: number, count: number): void {
+  const stack = list ? [list] : [];
+  for (let link = stack.pop(); link && count > 0; link = stack.pop()) {
+    const node = unlessDamaged(() => source.open(link), isUnreadable);
+    if (!(node instanceof Inner)) count -= link.key < key ? 1 : link.rank;
+    else stack.push(node.after, ...(key < node.after.key ? [node.below] : []));
   }
 }

@@ -4,7 +4,8 @@ import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import { DamageError } from '../errors.js';
 import { readStub, writeStub } from '../flexlist/codec.js';
-import type { Link, List } from '../flexlist/node.js';
+import type { BlockId, Link, List, RecordId } from '../flexlist/node.js';
+import type { Cipher } from './cipher.js';
 import type { InodeNumber, VersionNumber } from './kinds.js';
 
 /** Starts the signed bytes, so that a signature on anything else is never a head's. */
@@ -21,12 +22,21 @@ export interface Head {
   readonly publicKey: Binary;
   /** Counts heads. A store with a lower number than its anchor has been rolled back. */
   readonly sequence: number;
+  /** Drawn anew each time that the store is opened, so two copies that go different ways never share one. */
+  readonly session: Binary;
+  /** Counts the heads that dropped something, so that a remote knows when it has garbage. */
+  readonly removals: number;
+  /** The secrets of an encrypted volume, wrapped by its passphrase; else empty. */
+  readonly keyring: Binary;
   /** Salts the levels of leaves and the keys of names. */
   readonly salt: Binary;
   readonly blockSize: number;
   readonly nextVersion: VersionNumber;
   readonly nextInode: InodeNumber;
   readonly nextLine: number;
+  /** All that the head refers to has lower ids than these. */
+  readonly nextRecord: RecordId;
+  readonly nextBlock: BlockId;
   /** The branch that a mount opens. */
   readonly branch: Binary;
   readonly branches: readonly Branch[];
@@ -42,16 +52,20 @@ export interface EncodedHead {
   readonly places: Uint8Array;
 }
 
+export interface SignedHead extends EncodedHead {
+  readonly signature: Uint8Array;
+}
+
 const body = new Writer();
 const places = new Writer();
 
 /** The result is valid until the next call. */
-export function encodeHead(head: Head): EncodedHead {
+export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
   body.reset().fixed(MAGIC).binary(head.volumeId).binary(head.publicKey).uint(head.sequence);
+  body.binary(head.session).uint(head.removals).binary(head.keyring);
   body.binary(head.salt).uint(head.blockSize).uint(head.nextVersion).uint(head.nextInode).uint(head.nextLine);
-  body
-    .binary(head.branch)
-    .list(head.branches, ({ name, line, tip }) => body.binary(name).uint(line).uint(tip));
+  body.uint(head.nextRecord).uint(head.nextBlock).binary(cipher.encrypt(head.branch));
+  body.list(head.branches, ({ name, line, tip }) => body.binary(cipher.encrypt(name)).uint(line).uint(tip));
   body.binary(head.settings);
   places.reset();
   for (const list of [head.tags, head.layer2]) {
@@ -61,6 +75,7 @@ export function encodeHead(head: Head): EncodedHead {
   return { body: body.view(), places: places.view() };
 }
 
+/** The names of the branches stay as they are stored; see `decryptHead`. */
 export function decodeHead(encoded: EncodedHead): Head {
   const input = new Reader(encoded.body);
   const where = new Reader(encoded.places);
@@ -77,11 +92,16 @@ export function decodeHead(encoded: EncodedHead): Head {
     volumeId: input.binary(),
     publicKey: input.binary(),
     sequence: input.uint(),
+    session: input.binary(),
+    removals: input.uint(),
+    keyring: input.binary(),
     salt: input.binary(),
     blockSize: input.uint(),
     nextVersion: input.uint(),
     nextInode: input.uint(),
     nextLine: input.uint(),
+    nextRecord: input.uint(),
+    nextBlock: input.uint(),
     branch: input.binary(),
     branches: input.list(() => ({ name: input.binary(), line: input.uint(), tip: input.uint() })),
     settings: input.binary(),
@@ -91,4 +111,9 @@ export function decodeHead(encoded: EncodedHead): Head {
   input.end();
   if (!layer2) throw new DamageError('it names no version');
   return { ...head, layer2 };
+}
+
+export function decryptHead(head: Head, cipher: Cipher): Head {
+  const branches = head.branches.map((branch) => ({ ...branch, name: cipher.decrypt(branch.name) }));
+  return { ...head, branch: cipher.decrypt(head.branch), branches };
 }

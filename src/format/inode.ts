@@ -3,6 +3,7 @@ import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import { Leaf, type List } from '../flexlist/node.js';
+import type { Cipher } from './cipher.js';
 import { Kind, type InodeNumber } from './kinds.js';
 
 export const ROOT: InodeNumber = 1;
@@ -110,7 +111,7 @@ function readTime(input: Reader): Time {
   return { seconds: input.int(), nanoseconds: input.uint() };
 }
 
-export function inodeLeaf(inode: Inode): Leaf {
+export function inodeLeaf(inode: Inode, cipher: Cipher): Leaf {
   const out = scratch.reset().uint(inode.mode).uint(inode.uid).uint(inode.gid).uint(inode.device);
   writeTime(out, inode.atime);
   writeTime(out, inode.mtime);
@@ -118,16 +119,17 @@ export function inodeLeaf(inode: Inode): Leaf {
   out.list(inode.places, ({ parent, name }) => out.uint(parent).binary(name));
   out.uint(inode.subdirectories).binary(inode.target);
   out.list(inode.xattrs, ({ name, value }) => out.binary(name).binary(value));
-  return new Leaf(Kind.inode, inode.number, 1, out.length, out.toBinary(), [inode.content]);
+  const data = cipher.encrypt(out.toBinary());
+  return new Leaf(Kind.inode, inode.number, 1, data.length, data, [inode.content]);
 }
 
 /** An inode's mode, without decoding the rest. */
-export function modeOf(leaf: Leaf): number {
-  return Reader.of(leaf.data.slice(0, 3)).uint();
+export function modeOf(leaf: Leaf, cipher: Cipher): number {
+  return Reader.of(cipher.decrypt(leaf.data).slice(0, 3)).uint();
 }
 
-export function inodeOf(leaf: Leaf): Inode {
-  const input = Reader.of(leaf.data);
+export function inodeOf(leaf: Leaf, cipher: Cipher): Inode {
+  const input = Reader.of(cipher.decrypt(leaf.data));
   return {
     number: leaf.key,
     mode: input.uint(),

@@ -3,6 +3,7 @@ import { leadingNumber, type Binary, type Hasher } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import { Leaf } from '../flexlist/node.js';
+import type { Cipher } from './cipher.js';
 import { Kind } from './kinds.js';
 
 export interface Entry {
@@ -21,7 +22,7 @@ export function nameKey(hasher: Hasher, salt: Binary, name: Binary): number {
 }
 
 /** A leaf holds every entry whose name has its key: nearly always one. */
-export function namesLeaf(key: number, entries: readonly Entry[]): Leaf {
+export function namesLeaf(key: number, entries: readonly Entry[], cipher: Cipher): Leaf {
   const out = scratch.reset();
   out.list(entries, ({ name, target, type }) =>
     out
@@ -29,11 +30,12 @@ export function namesLeaf(key: number, entries: readonly Entry[]): Leaf {
       .uint(target)
       .byte(type >> 12),
   );
-  return new Leaf(Kind.names, key, 1, out.length, out.toBinary());
+  const data = cipher.encrypt(out.toBinary());
+  return new Leaf(Kind.names, key, 1, data.length, data);
 }
 
-export function entriesOf(leaf: Leaf | undefined): Entry[] {
+export function entriesOf(leaf: Leaf | undefined, cipher: Cipher): Entry[] {
   if (!leaf) return [];
-  const input = Reader.of(leaf.data);
+  const input = Reader.of(cipher.decrypt(leaf.data));
   return input.list(() => ({ name: input.binary(), target: input.uint(), type: input.byte() << 12 }));
 }

@@ -6,7 +6,7 @@ import { Kind } from './kinds.js';
 
 export interface Slice {
   readonly block: BlockRef;
-  /** The block's length before compression. It is compressed if it is stored in fewer bytes. */
+  /** The block's length before compression. It is compressed if, once decrypted, it has fewer bytes. */
   readonly plainSize: number;
   readonly offset: number;
   readonly length: number;
@@ -15,9 +15,8 @@ export interface Slice {
 const scratch = new Writer();
 
 export function sliceLeaf({ block, plainSize, offset, length }: Slice): Leaf {
-  // The common slice, a whole uncompressed block, needs no data.
-  const whole = length === plainSize && plainSize === block.size;
-  const data = whole ? '' : scratch.reset().uint(plainSize).uint(offset).toBinary();
+  // The common slice, a whole block, needs no data.
+  const data = length === plainSize ? '' : scratch.reset().uint(plainSize).uint(offset).toBinary();
   return new Leaf(Kind.slice, 0, length, length, data, NO_LISTS, block);
 }
 

@@ -2,11 +2,13 @@
 import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
+import { DamageError } from '../errors.js';
 import { Leaf, type Link, type List } from '../flexlist/node.js';
+import { LOCKED, type Cipher } from './cipher.js';
 import { Kind, type VersionNumber } from './kinds.js';
 
 /** Why a version was made. The position in this list is what is stored. */
-export const CAUSES = ['init', 'save', 'change', 'autosave', 'rollback', 'restore'] as const;
+export const CAUSES = ['init', 'save', 'change', 'autosave', 'rollback', 'restore', 'merge'] as const;
 export type Cause = (typeof CAUSES)[number];
 
 /** A branch left the line `line` after version `last`. */
@@ -56,36 +58,50 @@ function readOptional(input: Reader): VersionNumber | undefined {
   return value === 0 ? undefined : value - 1;
 }
 
-export function versionLeaf(version: Version): Leaf {
+export function versionLeaf(version: Version, cipher: Cipher): Leaf {
   const out = scratch.reset().uint(version.time).byte(CAUSES.indexOf(version.cause));
+  out.binary(version.program).uint(version.addedBytes).uint(version.logicalBytes);
+  const details = cipher.encrypt(out.toBinary());
+  out.reset().binary(details);
   writeOptional(out, version.parent);
   writeOptional(out, version.base);
   writeOptional(out, version.source);
   out.uint(version.line).list(version.forks, ({ line, last }) => out.uint(line).uint(last));
-  out.binary(version.program).uint(version.addedBytes).uint(version.logicalBytes);
   return new Leaf(Kind.version, version.number, 1, out.length, out.toBinary(), [
     version.tree,
     version.changes,
   ]);
 }
 
-export function versionOf(leaf: Leaf): Version {
+const NO_DETAILS = '\0'.repeat(5);
+
+/** Without the key, the time, cause, program and sizes are blank. */
+export function versionOf(leaf: Leaf, cipher: Cipher): Version {
+  const [tree, changes] = leaf.lists;
+  if (leaf.kind !== Kind.version || !tree) throw new DamageError(`version ${leaf.key} is malformed`);
   const input = Reader.of(leaf.data);
+  const stored = input.binary();
+  const details = Reader.of(cipher === LOCKED ? NO_DETAILS : cipher.decrypt(stored));
   return {
     number: leaf.key,
-    time: input.uint(),
-    cause: CAUSES[input.byte()],
+    time: details.uint(),
+    cause: CAUSES[details.byte()],
+    program: details.binary(),
+    addedBytes: details.uint(),
+    logicalBytes: details.uint(),
     parent: readOptional(input),
     base: readOptional(input),
     source: readOptional(input),
     line: input.uint(),
     forks: input.list(() => ({ line: input.uint(), last: input.uint() })),
-    program: input.binary(),
-    addedBytes: input.uint(),
-    logicalBytes: input.uint(),
-    tree: leaf.lists[0] as Link,
-    changes: leaf.lists[1],
+    tree,
+    changes,
   };
+}
+
+/** The part of a version that no prune changes, as it is stored. It tells apart versions that share a number. */
+export function detailsOf(leaf: Leaf): Binary {
+  return Reader.of(leaf.data).binary();
 }
 
 /** True if `version` is `tip` or one of its ancestors. */

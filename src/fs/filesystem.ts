@@ -16,6 +16,7 @@ import type { Volume } from '../volume/volume.js';
 import { Refusal, errnoOf } from './errno.js';
 import { KernelView } from './kernel-view.js';
 import { dots, storedEntries } from './listing.js';
+import { Lookahead } from './lookahead.js';
 import type { LiveInode } from './live-inode.js';
 import { LiveTree } from './live-tree.js';
 import { Namespace, checkName, type NewNode } from './namespace.js';
@@ -47,6 +48,8 @@ export class FileSystem {
   readonly saves: Saves;
   readonly files: OpenFiles;
   readonly past: Past;
+  /** Set if the store has to fetch what it lacks. */
+  readonly lookahead: Lookahead | undefined;
   private readonly namespace: Namespace;
   private readonly versionsName: Binary;
 
@@ -60,13 +63,20 @@ export class FileSystem {
     this.files = new OpenFiles(this.tree, this.saves);
     this.files.onStale = (node) => void this.kernel.cache?.invalidate([node], []);
     this.past = new Past(this.tree, () => this.settle());
+    this.lookahead = volume.store.beyond && new Lookahead(volume, volume.store.beyond);
     this.namespace = new Namespace(this.tree);
+  }
+
+  get isReadOnly(): boolean {
+    return this.options.readOnly ?? false;
   }
 
   /** Makes a version of the changes that have gathered. If that fails, reading must still go on. */
   settle(): void {
+    const commit = () => this.tree.commit('change');
     try {
-      this.tree.commit('change');
+      if (this.lookahead) this.lookahead.beyond.during('wait', commit);
+      else commit();
     } catch (error) {
       this.options.report?.(`cannot make a version: ${messageOf(error)}`);
     }
@@ -98,7 +108,13 @@ export class FileSystem {
 
   /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
   failure(error: unknown, node: NodeId): number {
-    if (!(error instanceof Refusal)) this.options.report?.(messageOf(error), this.describe(node));
+    if (!(error instanceof Refusal))
+      this.options.report?.(
+        messageOf(error),
+        this.lookahead
+          ? this.lookahead.beyond.during('throw', () => this.describe(node))
+          : this.describe(node),
+      );
     return errnoOf(error);
   }
 
@@ -109,6 +125,7 @@ export class FileSystem {
     if (place.parent >= FIRST_PAST_NODE) {
       found = this.past.lookup(place.parent, place.name, caller);
     } else {
+      this.lookahead?.enter(this.tree.get(place.parent));
       const inode = this.namespace.find(place);
       if (inode) found = this.liveAttributes(inode);
       else if (place.name === this.versionsName) found = this.past.listOf(place.parent);
@@ -259,6 +276,7 @@ export class FileSystem {
     const directory = this.tree.get(node);
     if (!isDirectory(directory)) throw new Refusal('ENOTDIR');
     if (directory.places.length === 0) return;
+    this.lookahead?.list(directory, after);
     yield* dots({ space: 0, inode: node }, { space: 0, inode: directory.places[0].parent }, after);
     if (node === ROOT && this.options.showVersions && after < VERSIONS_POSITION) {
       const hidden = this.namespace.find({ parent: ROOT, name: this.versionsName });
@@ -295,7 +313,7 @@ export class FileSystem {
   }
 
   private changeable(node: NodeId): LiveInode {
-    if (node >= FIRST_PAST_NODE || this.options.readOnly) throw new Refusal('EROFS');
+    if (node >= FIRST_PAST_NODE || this.isReadOnly) throw new Refusal('EROFS');
     return this.tree.get(node);
   }
 
@@ -341,6 +359,8 @@ export class FileSystem {
   }
 
   private describe(node: NodeId): Binary {
+    // The log is not encrypted.
+    if (this.volume.keys) return `inode ${node}`;
     try {
       if (node >= FIRST_PAST_NODE) return this.past.describe(node);
       const path = this.tree.pathOf(this.tree.get(node));

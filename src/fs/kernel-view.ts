@@ -1,5 +1,6 @@
-import { DamageError } from '../errors.js';
-import type { Link, NodeSource } from '../flexlist/node.js';
+import { isUnreadable } from '../errors.js';
+import type { Link } from '../flexlist/node.js';
+import type { LeafSource } from '../format/cipher.js';
 import { ROOT, isDirectory, type Place } from '../format/inode.js';
 import { changedInodes, placesOnlyIn } from '../volume/changed-inodes.js';
 import { FIRST_PAST_NODE, type Attributes, type KernelCache, type NodeId } from './types.js';
@@ -53,7 +54,7 @@ export class KernelView {
   }
 
   /** Resolves when no lookup can see the older tree. On Linux 6.16 and later the cost does not follow the change. */
-  async treeChanged(source: NodeSource, trees: { older: Link; newer: Link }, open: NodeId[]): Promise<void> {
+  async treeChanged(source: LeafSource, trees: { older: Link; newer: Link }, open: NodeId[]): Promise<void> {
     const { cache } = this;
     if (!cache) return;
     const few = this.staleAfter(source, trees, FEW_CHANGES).next().value;
@@ -72,7 +73,7 @@ export class KernelView {
 
   /** The known nodes and names that differ between two trees, from `size` changed inodes at a time. */
   private *staleAfter(
-    source: NodeSource,
+    source: LeafSource,
     trees: { older: Link; newer: Link },
     size: number,
   ): Generator<{ nodes: NodeId[]; names: Place[]; complete: boolean }, undefined> {
@@ -93,7 +94,7 @@ export class KernelView {
       batch.complete = true;
     } catch (error) {
       // Rolling back is the way out of a damaged tree, so it must not need to read all of one.
-      if (!(error instanceof DamageError)) throw error;
+      if (!isUnreadable(error)) throw error;
     }
     yield batch;
   }

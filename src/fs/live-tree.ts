@@ -99,6 +99,12 @@ export class LiveTree {
     this.editNames(directory, inode.withheld ? -1 : 0, (list) => this.volume.names.remove(list, name));
   }
 
+  /** Has a cache fetch now what the next commit will need. If it cannot, this call fails and not every later save. */
+  prepareToUnlink({ number, places }: LiveInode): void {
+    const { store, editor, tip } = this.volume;
+    if (store.beyond && places.length === 1) editor.remove(tip.tree, number);
+  }
+
   /** Lets a withheld file into versions. */
   admit(inode: LiveInode): void {
     if (!inode.withheld) return;
@@ -119,7 +125,8 @@ export class LiveTree {
     const { volume } = this;
     let table: List = volume.tip.tree;
     for (const inode of this.changed) {
-      if (inode.places.length > 0) table = volume.editor.put(table, inodeLeaf(inode.saved()));
+      if (inode.places.length > 0)
+        table = volume.editor.put(table, inodeLeaf(inode.saved(), volume.nodes.cipher));
       else table = volume.editor.remove(table, inode.number);
     }
     const version = volume.commit({ tree: table as Link, cause, program, source });
@@ -142,7 +149,7 @@ export class LiveTree {
 
   private stored(number: InodeNumber): Inode | undefined {
     const leaf = findKey(this.volume.nodes, this.volume.tip.tree, number);
-    return leaf && inodeOf(leaf);
+    return leaf && inodeOf(leaf, this.volume.nodes.cipher);
   }
 
   private editNames(directory: LiveInode, withheld: number, edit: (list: List) => List): void {

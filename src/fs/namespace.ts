@@ -69,6 +69,7 @@ export class Namespace {
   remove(place: Place, directory: boolean): void {
     const inode = this.existing(place);
     this.checkRemovable(inode, directory);
+    this.tree.prepareToUnlink(inode);
     this.detach(place, inode, now());
   }
 
@@ -84,12 +85,21 @@ export class Namespace {
     if (!target) this.checkFree(to);
     else if (exchange) this.checkNoLoop(target, from);
     else this.checkRemovable(target, isDirectory(source));
+    if (target && !exchange) this.tree.prepareToUnlink(target);
 
     const time = now();
-    if (target) this.detach(to, target, time);
-    this.detach(from, source, time);
-    this.attach(to, source, time);
-    if (target && exchange) this.attach(from, target, time);
+    const involved = [source, target ?? source, this.tree.get(from.parent), this.tree.get(to.parent)];
+    const before = involved.map((inode) => ({ ...inode }));
+    try {
+      if (target) this.detach(to, target, time);
+      this.detach(from, source, time);
+      this.attach(to, source, time);
+      if (target && exchange) this.attach(from, target, time);
+    } catch (error) {
+      // A node that cannot be read must not leave the file under neither name.
+      for (const [index, inode] of involved.entries()) Object.assign(inode, before[index]);
+      throw error;
+    }
     if (!target || isDirectory(target)) return [];
     return exchange ? [source, target] : [source];
   }

@@ -1,5 +1,5 @@
 import type { Binary } from '../encoding/bytes.js';
-import { DamageError, FlexfsError } from '../errors.js';
+import { FlexfsError, isUnreadable } from '../errors.js';
 import { FileType, ROOT, isDirectory, newInode, type Inode, type Time } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
@@ -159,7 +159,7 @@ export class Past {
     try {
       version = selectVersion(volume, name);
     } catch (error) {
-      if (error instanceof FlexfsError && !(error instanceof DamageError)) return undefined;
+      if (error instanceof FlexfsError && !isUnreadable(error)) return undefined;
       throw error;
     }
     const { number } = version;

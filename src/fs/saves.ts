@@ -108,6 +108,12 @@ export class Saves {
     return first && this.sinceOf([...this.unsaved].find((inode) => inode.places.length > 0) ?? first);
   }
 
+  /** When the oldest unsaved write to any file was made. */
+  get firstTime(): number {
+    const [first] = this.unsaved;
+    return first ? this.sinceOf(first) : Infinity;
+  }
+
   get count(): number {
     return this.unsaved.size;
   }

@@ -14,6 +14,9 @@ const WATCH_MS = 1000;
 const OPCODES = 35;
 const TEXT_BYTES_MAX = 1023;
 
+/** Requests that change nothing, and so can be tried again when what they need has been fetched. */
+const READS = ['getattr', 'fgetattr', 'readdir', 'readlink', 'read'];
+
 const OPTIONS = [
   'big_writes',
   'use_ino',
@@ -66,14 +69,21 @@ export const fallbackDriver: Driver = async (fs, settings) => {
       const send = ([result, ...values]: Reply) =>
         signal(request, result, ...(values.length > 0 ? values : blank), ...lentBuffers(name, rest));
       const fail = (error: unknown) => send([-requests.failure(error, path)]);
+      const attempt = (): void => {
+        try {
+          const reply = closed ? ([-errno.ENOTCONN] as Reply) : handler(request, path, ...rest);
+          if (reply instanceof Promise) reply.then(send, fail);
+          else send(reply);
+        } finally {
+          requests.view.forgetLookups();
+        }
+      };
       try {
-        const reply = closed ? ([-errno.ENOTCONN] as Reply) : handler(request, path, ...rest);
-        if (reply instanceof Promise) reply.then(send, fail);
-        else send(reply);
+        if (fs.lookahead && READS.includes(name)) fs.lookahead.beyond.whenAtHand(attempt, fail);
+        else attempt();
       } catch (error) {
         fail(error);
       }
-      requests.view.forgetLookups();
     });
   }
 

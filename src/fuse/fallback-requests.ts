@@ -68,7 +68,9 @@ export class FallbackRequests {
   failure(error: unknown, path: Binary): number {
     let node: NodeId | undefined;
     try {
-      if (!(error instanceof Refusal)) node = this.view.find(path);
+      const find = () => this.view.find(path);
+      if (!(error instanceof Refusal))
+        node = this.fs.lookahead ? this.fs.lookahead.beyond.during('throw', find) : find();
     } catch {
       // The fault is on the way to it.
     }

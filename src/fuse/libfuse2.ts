@@ -12,6 +12,7 @@ import { toHex } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
 import { UnableError, messageOf } from '../errors.js';
 import { now, storableTime, type Time } from '../format/inode.js';
+import { load } from '../layout.js';
 
 const BINDING = './prebuilds/linux-x64/node.napi.node';
 const LIBRARY = './prebuilds/linux-x64/libfuse.so';
@@ -50,7 +51,7 @@ export interface Binding {
 /** The package's JavaScript layer drops and pads arguments, so the driver speaks to its native layer. */
 export function loadBinding(): Binding {
   try {
-    const fromPackage = createRequire(createRequire(import.meta.url).resolve('fuse-native'));
+    const fromPackage = createRequire(load.resolve('fuse-native'));
     const library = fromPackage.resolve(LIBRARY);
     if (process.arch !== 'x64' || toHex(sha256(readFileSync(library))) !== LIBRARY_SHA256) {
       throw new Error('it works only with its own libfuse for x86-64');

@@ -14,6 +14,9 @@ const SEEK_DATA = 3;
 /** The bits of a setattr request. */
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256 };
 
+/** Requests that change nothing, and so can be tried again when what they need has been fetched. */
+const READS = new Set([Op.lookup, Op.getattr, Op.readlink, Op.read, Op.readdir]);
+
 /** Translates the addon's requests into calls on the filesystem, and the results into replies. */
 export class NativeRequests {
   readonly numbers = new Float64Array(Slot.count);
@@ -27,11 +30,32 @@ export class NativeRequests {
   /** An exception fails this request and no other. */
   serve(op: Op, name: Binary, secondName: Binary): void {
     const node = this.integer(Slot.node);
+    if (this.fs.lookahead && READS.has(op)) return this.serveWhenAtHand(op, node, name);
     try {
       this.dispatch(op, node, name, secondName);
     } catch (error) {
       this.addon.replyStatus(this.fs.failure(error, node));
     }
+  }
+
+  private serveWhenAtHand(op: Op, node: NodeId, name: Binary): void {
+    const { addon, fs } = this;
+    const numbers = this.numbers.slice(0, Slot.outNode);
+    let request = addon.defer();
+    const attempt = (): void => {
+      addon.resume(request);
+      this.numbers.set(numbers);
+      try {
+        this.dispatch(op, node, name, '');
+      } catch (error) {
+        request = addon.defer();
+        throw error;
+      }
+    };
+    fs.lookahead?.beyond.whenAtHand(attempt, (error) => {
+      addon.resume(request);
+      addon.replyStatus(fs.failure(error, node));
+    });
   }
 
   private dispatch(op: Op, node: NodeId, name: Binary, secondName: Binary): void {

@@ -5,12 +5,14 @@ import { explain, type Database, type Statement } from './sqlite.js';
 /** The homomorphic tags of blocks. They are all under one key, and every block below `next` has one. */
 export class BlockTags {
   private readonly select: Statement<[number], unknown>;
+  private readonly insert: Statement<[number, Uint8Array]>;
 
   constructor(
     private readonly db: Database,
     private readonly counters: Counters,
   ) {
     this.select = db.prepare<[number]>('SELECT data FROM tags WHERE id = ?').pluck();
+    this.insert = db.prepare('INSERT OR REPLACE INTO tags VALUES (?, ?)');
   }
 
   get keyId(): number {
@@ -30,17 +32,20 @@ export class BlockTags {
     }
   }
 
-  /** Call this and `add` inside a transaction. */
+  /** Call this, `put` and `add` inside a transaction. */
   restart(keyId: number): void {
     this.db.exec('DELETE FROM tags');
     this.counters.set('tagKey', keyId);
     this.counters.set('tagged', 0);
   }
 
+  put(id: BlockId, tag: Uint8Array): void {
+    this.insert.run(id, tag);
+  }
+
   /** In ascending order. */
   add(tags: readonly { id: BlockId; tag: Uint8Array }[]): void {
-    const insert = this.db.prepare('INSERT OR REPLACE INTO tags VALUES (?, ?)');
-    for (const { id, tag } of tags) insert.run(id, tag);
+    for (const { id, tag } of tags) this.put(id, tag);
     this.counters.set('tagged', tags[tags.length - 1].id + 1);
   }
 }

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { closeSync, fdatasync, openSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../errors.js';
+import { packageFile } from '../layout.js';
 import type { CheckpointRequest } from './checkpoint-worker.js';
 
 /**
@@ -75,7 +76,7 @@ export class Checkpointer {
 
   private async ask(): Promise<string | undefined> {
     try {
-      this.worker ??= new Worker(new URL('./checkpoint-worker.js', import.meta.url), {
+      this.worker ??= new Worker(packageFile('dist/store/checkpoint-worker.js'), {
         workerData: this.path,
       });
       this.worker.postMessage('checkpoint' satisfies CheckpointRequest);

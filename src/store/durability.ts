@@ -55,7 +55,7 @@ export class Durability {
 
   /** Linux marks pages clean when their write fails, so a second sync would lie. Copy them out again instead. */
   private rewrite(): void {
-    if (this.db.inTransaction) this.db.exec('COMMIT');
+    if (this.db.inTransaction) this.db.exec('ROLLBACK');
     const [{ busy }] = this.db.pragma('wal_checkpoint(TRUNCATE)') as [{ busy: number }];
     if (busy) throw new UnableError('a write to the store failed, and a reader is holding up its repair');
   }

@@ -25,6 +25,9 @@ interface Job {
  * a Buffer for each block would cost more than reading it.
  */
 export class Fetcher {
+  /** The kernel's own read-ahead asks for this much once it has seen a file being read in order. */
+  readonly leastRead = 64 * 1024;
+  readonly longestWindow = 2 * 2 ** 20;
   private readonly jobs = Buffer.alloc(JOBS * JOB_BYTES);
   private readonly arena = Buffer.allocUnsafeSlow(ARENA_BYTES);
   private readonly window = new Map<BlockId, Job>();

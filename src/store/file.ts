@@ -1,4 +1,5 @@
 /** The store as a file: telling it from other files, creating it and connecting to it. */
+import { randomUUID } from 'node:crypto';
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -81,20 +82,45 @@ export function syncPath(path: string): void {
   }
 }
 
-/** Builds a store under a temporary name and then links it into place, so `path` is never half a store. */
-export async function createStoreFile(
-  path: string,
-  fill: (temporary: string) => Promise<void>,
-): Promise<void> {
-  const exists = () => new UnableError(`${path} already exists; name a new file for the store`);
-  if (fs.lstatSync(path, { throwIfNoEntry: false })) throw exists();
+function existsError(path: string): UnableError {
+  return new UnableError(`${path} already exists; name a new file for the store`);
+}
+
+export function checkFreePath(path: string): void {
+  if (fs.lstatSync(path, { throwIfNoEntry: false })) throw existsError(path);
   if (fs.statSync(`${path}-wal`, { throwIfNoEntry: false })?.size) {
     throw new UnableError(
       `${path}-wal holds saves of a store that was here; move it to that store, or remove it`,
     );
   }
+}
+
+/** Renames a store that nothing has open, and never over another file. */
+export function moveStoreFile(from: string, to: string): void {
+  checkFreePath(to);
+  if (fs.statSync(`${from}-wal`, { throwIfNoEntry: false })?.size) {
+    throw new UnableError(
+      `${from} is in use, or was not unmounted cleanly; mount and unmount it, and try again`,
+    );
+  }
+  try {
+    fs.linkSync(from, to);
+  } catch (error) {
+    if (codeOf(error) === 'EEXIST' || fs.existsSync(to)) throw existsError(to);
+    fs.renameSync(from, to); // FAT and some network filesystems have no hard links.
+  }
+  for (const end of ['', '-spare']) fs.rmSync(from + end, { force: true });
+  syncPath(dirname(to));
+}
+
+/** Builds a store under a temporary name and then links it into place, so `path` is never half a store. */
+export async function createStoreFile(
+  path: string,
+  fill: (temporary: string) => Promise<void>,
+): Promise<void> {
+  checkFreePath(path);
   fs.mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
-  const temporary = `${dirname(path)}/.flexfs-new-${process.pid}`;
+  const temporary = `${dirname(path)}/.flexfs-new-${randomUUID()}`;
   fs.closeSync(fs.openSync(temporary, 'wx', 0o600));
   try {
     const db = connect(temporary);
@@ -107,16 +133,10 @@ export async function createStoreFile(
       db.close();
     }
     await fill(temporary);
-    try {
-      fs.linkSync(temporary, path);
-    } catch (error) {
-      if (codeOf(error) === 'EEXIST' || fs.existsSync(path)) throw exists();
-      fs.renameSync(temporary, path); // FAT and some network filesystems have no hard links.
-    }
+    moveStoreFile(temporary, path);
   } finally {
     fs.rmSync(temporary, { force: true });
   }
-  syncPath(dirname(path));
 }
 
 /** Tells whether a path still names the same file. */

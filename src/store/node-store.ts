@@ -1,15 +1,13 @@
-import { BoundedCache } from '../bounded-cache.js';
 import { sha256 } from '../encoding/sha256.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError, unlessDamaged } from '../errors.js';
+import { unlessDamaged } from '../errors.js';
 import { seal, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
 import { Inner, Leaf, Link, childrenOf } from '../flexlist/node.js';
-import type { List, Node, NodeSource, RecordId } from '../flexlist/node.js';
+import type { List, Node } from '../flexlist/node.js';
+import { CLEAR, type LeafSource } from '../format/cipher.js';
 import type { BlobTable } from './blob-table.js';
 import type { Hints } from './hints.js';
-import { Piece } from './piece.js';
-import { Residents } from './residents.js';
-import { expand } from './spans.js';
+import { RecordReader } from './record-reader.js';
 
 /**
  * New nodes are stored in pieces: partial trees in which only the links that leave the piece carry a hash.
@@ -30,11 +28,17 @@ function ownBytes(node: Node): number {
 }
 
 /** Stores FlexList nodes in records and loads them again, checked against the link that asks for them. */
-export class NodeStore implements NodeSource {
+export class NodeStore implements LeafSource {
   /** The record being filled. It will get the table's next id. */
   private readonly out = new Writer(4096);
-  private readonly recent = new BoundedCache<RecordId, Uint8Array>(1 << 20, (data) => data.length + 200);
-  private readonly residents = new Residents();
+  private readonly reader = new RecordReader({
+    get: (id) => {
+      if (id === this.records.nextId) this.endRecord();
+      return this.records.get(id);
+    },
+    reject: (id) => this.records.reject(id),
+  });
+  private readonly residents = this.reader.residents;
   /** The pieces that the save under way has stored. */
   private pieces = 0;
 
@@ -50,10 +54,11 @@ export class NodeStore implements NodeSource {
   constructor(
     private readonly records: BlobTable,
     private readonly hints: Hints,
+    readonly cipher = CLEAR,
   ) {}
 
   open(link: Link): Node {
-    return link.node ?? this.load(link);
+    return link.node ?? this.reader.open(link);
   }
 
   /** Gives a list an address, storing every node under it that has none. */
@@ -76,26 +81,7 @@ export class NodeStore implements NodeSource {
   }
 
   forgetRecords(): void {
-    this.recent.clear();
-  }
-
-  private load(link: Link): Node {
-    const { record, offset } = link;
-    if (record === this.records.nextId) this.endRecord();
-    let data = this.recent.get(record);
-    if (!data) {
-      data = this.records.get(record);
-      if (!data) throw new DamageError(`record ${record} is missing`);
-      this.recent.set(record, (data = expand(data)));
-    }
-    const piece = Piece.at(data, record, offset);
-    if (piece?.root.hash !== link.hash) {
-      this.recent.delete(record);
-      throw new DamageError(`record ${record} does not match its hash`);
-    }
-    const node = (link.node = piece.root.node as Node);
-    this.residents.add(link, piece.end - offset);
-    return node;
+    this.reader.forget();
   }
 
   /** Walks the unstored nodes children first, and stores each subtree that has grown to a piece. */

@@ -1,8 +1,12 @@
+import { loadAddon } from '../addon.js';
+import { HASH_BYTES, type Binary, type Hash } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { sha256 } from '../encoding/sha256.js';
 import { DamageError, unlessDamaged } from '../errors.js';
 import { TreeDecoder } from '../flexlist/codec.js';
-import type { BlockId, Link, RecordId } from '../flexlist/node.js';
+import type { BlockId, Link, Node, RecordId } from '../flexlist/node.js';
+
+const addon = loadAddon<{ hashPiece?: (record: Uint8Array, offset: number) => Binary | undefined }>();
 
 /** The subtree that starts at an offset of a record, decoded and hashed. */
 export class Piece extends TreeDecoder {
@@ -13,13 +17,16 @@ export class Piece extends TreeDecoder {
   private constructor(
     input: Reader,
     private readonly record: RecordId,
+    /** From the addon: the piece's bytes, and then its hashes, last first. */
+    private readonly hashed: Binary | undefined,
   ) {
     super(input, sha256);
   }
 
   /** Nothing if there is no whole node there. The caller checks the hash of `root`. */
-  static at(data: Uint8Array, record: RecordId, offset: number): Piece | undefined {
-    const piece = new Piece(new Reader(data, offset), record);
+  static at(data: Uint8Array, record: RecordId, offset: number, fast = true): Piece | undefined {
+    const hashed = fast ? addon?.hashPiece?.(data, offset) : undefined;
+    const piece = new Piece(new Reader(data, offset, hashed), record, hashed);
     return unlessDamaged(() => piece.readLink().node && piece);
   }
 
@@ -29,6 +36,12 @@ export class Piece extends TreeDecoder {
 
   get end(): number {
     return this.input.position;
+  }
+
+  protected override hashOf(node: Node): Hash {
+    if (!this.hashed) return super.hashOf(node);
+    const end = this.hashed.length - HASH_BYTES * this.links.length;
+    return this.hashed.slice(end - HASH_BYTES, end);
   }
 
   protected onStub(link: Link): void {

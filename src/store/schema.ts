@@ -18,6 +18,7 @@ export const MIGRATIONS: readonly Migration[] = [
       CREATE TABLE blocks (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
       CREATE TABLE tags (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
       CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+      CREATE TABLE lineage (session BLOB PRIMARY KEY, last INTEGER NOT NULL) WITHOUT ROWID;
       CREATE TABLE hints (key INTEGER PRIMARY KEY, id INTEGER NOT NULL, offset INTEGER);
       CREATE TABLE touches (key INTEGER, version INTEGER, PRIMARY KEY (key, version)) WITHOUT ROWID;
     `),

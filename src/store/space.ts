@@ -19,7 +19,7 @@ function sizeOf(path: string): number {
  */
 export class Space {
   /** How long the WAL may grow. */
-  readonly walLimit: number;
+  walLimit: number;
   private readonly reserve: number;
   private budget = 0;
 
@@ -30,6 +30,11 @@ export class Space {
     const { blocks, bsize } = statfsSync(path);
     this.walLimit = Math.min(128 * MIB, Math.max(MIB, (blocks * bsize) / 16 || Infinity));
     this.reserve = MIB + this.walLimit / 2;
+  }
+
+  /** Call before checkpoints begin. */
+  limitWal(bytes: number): void {
+    this.walLimit = Math.min(this.walLimit, Math.max(MIB / 2, bytes));
   }
 
   /** The size of the store once its WAL is copied into it. */

@@ -4,7 +4,7 @@
  */
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError } from '../errors.js';
+import { DamageError, unlessDamaged } from '../errors.js';
 
 /** More than the largest inode: 65,000 links with the longest names. */
 const RECORD_BYTES_MAX = 2 ** 25;
@@ -25,11 +25,19 @@ export function thin(record: Uint8Array, spans: readonly number[]): Uint8Array {
   return out.view();
 }
 
-/** A record with its nodes at their offsets, and zeros where dead ones were. */
-export function expand(stored: Uint8Array): Uint8Array {
-  if (stored[0] !== 0) return stored;
+export function isThinned(stored: Uint8Array | undefined): boolean {
+  return stored?.[0] === 0;
+}
+
+interface Span {
+  readonly start: number;
+  readonly bytes: Uint8Array;
+}
+
+function partsOf(stored: Uint8Array): Span[] {
+  if (!isThinned(stored)) return [{ start: 0, bytes: stored }];
   const input = new Reader(stored, 1);
-  const spans: { start: number; bytes: Uint8Array }[] = [];
+  const spans: Span[] = [];
   let end = 0;
   while (input.remaining > 0) {
     const span = { start: end + input.uint(), bytes: input.raw(input.uint()) };
@@ -37,7 +45,27 @@ export function expand(stored: Uint8Array): Uint8Array {
     if (end > RECORD_BYTES_MAX) throw new DamageError('a record is too long');
     spans.push(span);
   }
-  const record = Buffer.allocUnsafe(end).fill(0);
+  return spans;
+}
+
+function join(spans: readonly Span[]): Uint8Array {
+  const record = Buffer.allocUnsafe(
+    spans.reduce((end, { start, bytes }) => Math.max(end, start + bytes.length), 0),
+  ).fill(0);
   for (const { start, bytes } of spans) record.set(bytes, start);
   return record;
+}
+
+/** A record with its nodes at their offsets, and zeros where dead ones were. */
+export function expand(stored: Uint8Array): Uint8Array {
+  return isThinned(stored) ? join(partsOf(stored)) : stored;
+}
+
+/** Two copies of a record as one: `top`, with its gaps filled from `bottom`. */
+export function overlay(top: Uint8Array, bottom: Uint8Array): Uint8Array {
+  const spans = [bottom, top].flatMap((stored) => unlessDamaged(() => partsOf(stored)) ?? []);
+  const record = join(spans);
+  const present = new Uint8Array(record.length);
+  for (const { start, bytes } of spans) present.fill(1, start, start + bytes.length);
+  return present.includes(0) || isThinned(record) ? thin(record, spansOf(present)) : record;
 }

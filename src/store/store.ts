@@ -1,24 +1,24 @@
-import { realpathSync } from 'node:fs';
-import { DamageError, messageOf } from '../errors.js';
-import type { EncodedHead } from '../format/head.js';
+import { existsSync, realpathSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { DamageError, codeOf, messageOf } from '../errors.js';
+import type { SignedHead } from '../format/head.js';
+import type { Beyond } from './beyond.js';
 import { BlobTable } from './blob-table.js';
 import { BlockTags } from './block-tags.js';
 import { Checkpointer } from './checkpointer.js';
 import { Counters } from './counters.js';
 import { Durability } from './durability.js';
 import { Fetcher } from './fetcher.js';
-import { checkStoreFile, connectToRead, connectToWrite } from './file.js';
+import { checkStoreFile, connectToRead, connectToWrite, syncPath } from './file.js';
 import { Hints } from './hints.js';
+import { Lineage } from './lineage.js';
 import { WriterLock } from './lock.js';
+import { DATA_TABLES, type Marks } from './rows.js';
 import { MIGRATIONS, PAGE_SIZE, formatOf, migrate, refuseNewerFormat } from './schema.js';
 import { Space } from './space.js';
 import { SIDE_FILE_BYTES, Spare, isDiskFull } from './spare.js';
-import { explain, type Database, type Statement } from './sqlite.js';
+import { explain, temporaryDatabase, type Database, type Statement } from './sqlite.js';
 import { Touches } from './touches.js';
-
-export interface SignedHead extends EncodedHead {
-  readonly signature: Uint8Array;
-}
 
 /** Data that waits for a transaction is written early once there is this much. */
 const STREAM_BYTES = 512 * 1024;
@@ -35,7 +35,11 @@ export class Store {
   readonly tags: BlockTags;
   readonly hints: Hints;
   readonly touches: Touches;
+  readonly lineage: Lineage;
   readonly space: Space;
+  /** It is a cache, or a view, of a remote that has the rest. */
+  readonly isPartial: boolean;
+  beyond: Beyond | undefined;
   /** Told of faults that lose nothing. */
   warn: (message: string) => void = () => {};
   private readonly durability: Durability | undefined;
@@ -43,8 +47,10 @@ export class Store {
   private fetcher: Fetcher | undefined;
   private holding = false;
   private readonly begin: Statement<[]>;
+  private readonly rollback: Statement<[]>;
   private readonly commit: Statement<[]>;
-  private readonly putHead: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
+  private onClose = (): void => {};
+  private readonly replaceHead: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
 
   private constructor(
     readonly db: Database,
@@ -59,10 +65,13 @@ export class Store {
     this.hints = new Hints(db, beforeRead);
     this.tags = new BlockTags(db, this.counters);
     this.touches = new Touches(db, this.counters);
-    this.space = new Space(db, path);
+    this.lineage = new Lineage(db);
+    this.space = new Space(db, db.memory ? tmpdir() : path);
+    this.isPartial = db.memory || this.counters.get('partial') === 1;
     this.begin = db.prepare('BEGIN');
+    this.rollback = db.prepare('ROLLBACK');
     this.commit = db.prepare('COMMIT');
-    this.putHead = db.prepare('INSERT OR REPLACE INTO head VALUES (1, ?, ?, ?)');
+    this.replaceHead = db.prepare('INSERT OR REPLACE INTO head VALUES (1, ?, ?, ?)');
     this.durability = lock && new Durability(db);
   }
 
@@ -109,6 +118,25 @@ export class Store {
     }
   }
 
+  /** An empty store, to be given what lies beyond it. */
+  static inMemory(name: string, marks: Marks): Store {
+    const db = temporaryDatabase();
+    migrate(db);
+    const store = new Store(db, name);
+    store.skipTo(marks);
+    return store;
+  }
+
+  reachBeyond(beyond: Beyond, onClose: () => void): void {
+    this.beyond = this.blocks.beyond = this.records.beyond = beyond;
+    this.onClose = onClose;
+  }
+
+  /** Leaves the ids below these to another copy of the volume. Nothing may be pending. */
+  skipTo(marks: Marks): void {
+    this.transact(0, () => DATA_TABLES.forEach((table) => this[table].skipTo(marks[table])));
+  }
+
   get writable(): boolean {
     return this.lock !== undefined;
   }
@@ -118,16 +146,25 @@ export class Store {
   }
 
   readHead(): SignedHead {
+    const head = this.findHead();
+    if (!head) throw new DamageError(`${this.path} has lost its head record`);
+    return head;
+  }
+
+  /** A store has none while its first copy of a volume is on its way. */
+  findHead(): SignedHead | undefined {
     let row: SignedHead | undefined;
     try {
       row = this.db.prepare<[], SignedHead>('SELECT body, places, signature FROM head').get();
     } catch (error) {
       throw explain(error);
     }
-    if (!row || !Object.values(row).every((value) => value instanceof Uint8Array)) {
-      throw new DamageError(`${this.path} has lost its head record`);
-    }
-    return row;
+    return row && Object.values(row).every((value) => value instanceof Uint8Array) ? row : undefined;
+  }
+
+  /** Call inside a transaction. */
+  putHead({ body, places, signature }: SignedHead): void {
+    this.replaceHead.run(body, places, signature);
   }
 
   /** Writes all that is pending, and the head if given, in one transaction. After a failure it is still pending. */
@@ -135,7 +172,7 @@ export class Store {
     this.transact(this.pendingBytes, () => {
       this.blocks.write();
       this.records.write();
-      if (head) this.putHead.run(head.body, head.places, head.signature);
+      if (head) this.putHead(head);
     });
     this.blocks.written();
     this.records.written();
@@ -170,12 +207,15 @@ export class Store {
 
   /** Runs `work` in a transaction that adds about `bytes` to the WAL. */
   transact(bytes: number, work: () => void): void {
+    const hasRead = this.db.inTransaction;
     try {
-      if (!this.db.inTransaction) this.begin.run();
+      if (!hasRead) this.begin.run();
       work();
       this.commit.run();
     } catch (error) {
-      if (this.db.inTransaction) this.db.exec('ROLLBACK');
+      if (this.db.inTransaction) this.rollback.run();
+      // A read that met a damaged page spoils its transaction, and not the next.
+      if (hasRead && codeOf(error).startsWith('SQLITE_CORRUPT')) return this.transact(bytes, work);
       throw explain(error);
     }
     this.durability?.wrote();
@@ -185,7 +225,8 @@ export class Store {
   /** Resolves when all that has been flushed would survive a power cut. */
   async sync(): Promise<void> {
     try {
-      await this.durability?.sync();
+      if (this.durability) await this.durability.sync();
+      else if (existsSync(`${this.path}-wal`)) syncPath(`${this.path}-wal`);
     } catch (error) {
       throw explain(error);
     }
@@ -224,7 +265,7 @@ export class Store {
     await this.checkpoint();
     await this.checkpoint();
     if (!this.db.open) return;
-    if (this.db.inTransaction) this.commit.run();
+    if (this.db.inTransaction) this.rollback.run();
     this.db.pragma('busy_timeout = 0');
     try {
       this.db.pragma('wal_checkpoint(TRUNCATE)');
@@ -234,6 +275,7 @@ export class Store {
   }
 
   async close(): Promise<void> {
+    this.onClose();
     this.fetcher?.stop();
     await this.checkpointer?.close();
     this.db.close();
@@ -250,7 +292,8 @@ export class Store {
     this.holding = true;
     queueMicrotask(() => {
       this.holding = false;
-      if (this.db.open && this.db.inTransaction) this.commit.run();
+      // It has only read. After a read that failed, SQLite refuses to commit even that.
+      if (this.db.open && this.db.inTransaction) this.rollback.run();
     });
   }
 }

@@ -1,25 +1,26 @@
 /** The anchor: all that an owner must keep safe, outside the store and constant in size. */
 import { readFileSync, readdirSync, renameSync } from 'node:fs';
-import { open, rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import { UnableError, codeOf } from '../errors.js';
-import { prepareStateDirectory, stateDirectory, stateFile } from './state-directory.js';
+import { stateDirectory, stateFile, writeStateFile } from './state-directory.js';
 
 /** What identifies a head. Hashes and keys are in hex. */
 export interface HeadMark {
   readonly volumeId: string;
   readonly publicKey: string;
   readonly sequence: number;
+  readonly removals: number;
   readonly headHash: string;
   readonly root: string;
-  /** The newest version and its time, which any later head must agree with unless it has pruned it. */
+  /** The newest version and its stamp, which any later head must agree with unless it has pruned it. 0 is no stamp. */
   readonly version: number;
-  readonly versionTime: number;
+  readonly versionStamp: number;
 }
 
 export interface Anchor extends HeadMark {
-  /** Where the store was seen. */
+  /** Where the store was seen: a path or a URL. */
   readonly path: string;
+  /** Empty where the owner's key is not known, as for a clone on someone else's machine. */
   readonly secretKey: string;
 }
 
@@ -36,7 +37,7 @@ function parse(file: string): Anchor | undefined {
   if (
     !anchor ||
     !TEXT_FIELDS.every((field) => typeof anchor[field] === 'string') ||
-    ![anchor.sequence, anchor.version, anchor.versionTime].every(Number.isSafeInteger)
+    ![anchor.sequence, anchor.removals, anchor.version, anchor.versionStamp].every(Number.isSafeInteger)
   ) {
     throw new UnableError(`the anchor ${file} is unreadable; put back a copy of it, or run flexfs trust`);
   }
@@ -78,17 +79,6 @@ export function setAnchorAside(storePath: string): boolean {
 }
 
 /** Call only with a head that is durable: an anchor that ran ahead would raise a false alarm after a power cut. */
-export async function writeAnchor(anchor: Anchor): Promise<void> {
-  const directory = prepareStateDirectory();
-  const file = stateFile(anchor.path, 'anchor');
-  const handle = await open(`${file}.new`, 'w', 0o600);
-  try {
-    await handle.writeFile(`${JSON.stringify(anchor, null, 2)}\n`);
-    await handle.datasync();
-  } finally {
-    await handle.close();
-  }
-  await rename(`${file}.new`, file);
-  const parent = await open(directory, 'r');
-  await parent.sync().finally(() => parent.close());
+export function writeAnchor(anchor: Anchor, temporary?: string): Promise<void> {
+  return writeStateFile(stateFile(anchor.path, 'anchor'), anchor, temporary);
 }

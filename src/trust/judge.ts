@@ -16,8 +16,8 @@ export class UntrustedError extends DamageError {
 export interface Candidate {
   readonly path: string;
   readonly mark: HeadMark;
-  /** The time of one of its versions, unless that has been pruned. */
-  timeOf(version: number): number | undefined;
+  /** The stamp of one of its versions, unless that has been pruned. */
+  stampOf(version: number): number | undefined;
 }
 
 export interface Verdict {
@@ -39,7 +39,8 @@ function objection(anchor: Anchor, candidate: Candidate): string | undefined {
   const forked =
     mark.sequence === anchor.sequence
       ? mark.headHash !== anchor.headHash
-      : (candidate.timeOf(anchor.version) ?? anchor.versionTime) !== anchor.versionTime;
+      : anchor.versionStamp !== 0 &&
+        (candidate.stampOf(anchor.version) ?? anchor.versionStamp) !== anchor.versionStamp;
   return forked ? `is a copy that went another way: it differs at version ${anchor.version}` : undefined;
 }
 
@@ -49,10 +50,17 @@ function insist(anchor: Anchor, candidate: Candidate): void {
 }
 
 /** The anchors of this volume and key at any location, newest first. */
-export function relatives(mark: HeadMark): { anchor: Anchor; current: boolean }[] {
+export function relatives(
+  mark: Pick<HeadMark, 'volumeId' | 'publicKey'>,
+): { anchor: Anchor; current: boolean }[] {
   return allAnchors()
     .filter(({ anchor }) => anchor.volumeId === mark.volumeId && anchor.publicKey === mark.publicKey)
     .sort((a, b) => b.anchor.sequence - a.anchor.sequence);
+}
+
+/** The owner's key, if any anchor on this machine has it. */
+export function knownSecret(mark: Pick<HeadMark, 'volumeId' | 'publicKey'>): string | undefined {
+  return relatives(mark).find(({ anchor }) => anchor.secretKey)?.anchor.secretKey;
 }
 
 /**

@@ -1,4 +1,5 @@
 import { chmodSync, mkdirSync } from 'node:fs';
+import { open, rename } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { isAbsolute, join } from 'node:path';
 import { toHex } from '../encoding/bytes.js';
@@ -18,7 +19,25 @@ export function prepareStateDirectory(): string {
   return directory;
 }
 
-/** The file that holds one kind of state for the store at `storePath`. */
-export function stateFile(storePath: string, kind: 'anchor' | 'log' | 'sock' | 'audit'): string {
+/** The file that holds one kind of state for the store at `storePath`, which may be a URL. */
+export function stateFile(
+  storePath: string,
+  kind: 'anchor' | 'log' | 'sock' | 'audit' | 'remote' | 'cache',
+): string {
   return join(stateDirectory(), `${toHex(sha256(Buffer.from(storePath))).slice(0, 16)}.${kind}`);
+}
+
+/** Replaces a file wholly and durably. Writers that no lock keeps apart must each give a `temporary` of their own. */
+export async function writeStateFile(file: string, value: unknown, temporary = 'new'): Promise<void> {
+  const directory = prepareStateDirectory();
+  const handle = await open(`${file}.${temporary}`, 'w', 0o600);
+  try {
+    await handle.writeFile(`${JSON.stringify(value, null, 2)}\n`);
+    await handle.datasync();
+  } finally {
+    await handle.close();
+  }
+  await rename(`${file}.${temporary}`, file);
+  const parent = await open(directory, 'r');
+  await parent.sync().finally(() => parent.close());
 }

@@ -1,5 +1,6 @@
 import { changedLeaves } from '../flexlist/diff.js';
-import { rankOf, type List, type NodeSource } from '../flexlist/node.js';
+import { rankOf, type List } from '../flexlist/node.js';
+import type { LeafSource } from '../format/cipher.js';
 import { inodeOf, isDirectory, isFile, type Inode, type Place } from '../format/inode.js';
 
 /** One inode in two versions. It may be missing from either. */
@@ -9,11 +10,11 @@ export interface InodeChange {
 }
 
 export function* changedInodes(
-  nodes: NodeSource,
+  nodes: LeafSource,
   trees: { older: List; newer: List },
 ): Generator<InodeChange> {
   for (const { older, newer } of changedLeaves(nodes, trees)) {
-    yield { older: older && inodeOf(older), newer: newer && inodeOf(newer) };
+    yield { older: older && inodeOf(older, nodes.cipher), newer: newer && inodeOf(newer, nodes.cipher) };
   }
 }
 

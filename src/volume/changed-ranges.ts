@@ -1,4 +1,4 @@
-import { DamageError } from '../errors.js';
+import { isUnreadable } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import type { ListEditor } from '../flexlist/editor.js';
 import type { Leaf, Link, List } from '../flexlist/node.js';
@@ -38,7 +38,7 @@ export function changedRanges(editor: ListEditor, trees: { older: List; newer: L
       }
     } catch (error) {
       // Damage to the old state must not stop a save. Counting too much as changed is safe.
-      if (!(error instanceof DamageError)) throw error;
+      if (!isUnreadable(error)) throw error;
       const from = Math.max(start, end);
       add(from, start + newer.weight - from);
     }

@@ -80,6 +80,7 @@ export async function defragment(volume: Volume, pace: Pace, isInUse: () => bool
   }
   if (tree === tip.tree || !isAlone()) return;
   const changes = changedRanges(editor, { older: undefined, newer: tree });
-  volume.updateHead({ layer2: editor.put(volume.head.layer2, versionLeaf({ ...tip, tree, changes })) });
+  const layer2 = editor.put(volume.head.layer2, versionLeaf({ ...tip, tree, changes }, nodes.cipher));
+  volume.updateHead({ layer2, removals: volume.head.removals + 1 });
   volume.files.blocks.addedBytes = 0;
 }

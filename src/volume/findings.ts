@@ -1,6 +1,6 @@
 /** Damage, in the terms that a user needs: which file, which versions, which bytes. */
 import type { Sample } from '../audit/walk.js';
-import { unlessDamaged } from '../errors.js';
+import { FlexfsError, unlessDamaged } from '../errors.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { ByteRange } from './byte-ranges.js';
 import type { Path } from './tree.js';
@@ -17,14 +17,18 @@ export interface Finding {
 
 /** The path of an inode, if the way to it can still be read. */
 export function tryPathOf(
-  { versions }: Volume,
+  { versions, isLocked }: Volume,
   version: VersionNumber,
   inode: InodeNumber,
 ): Path | undefined {
-  return unlessDamaged(() => {
-    const tree = versions.treeOf(versions.get(version));
-    return tree.pathAt(tree.inode(inode).places[0]);
-  });
+  if (isLocked) return undefined;
+  return unlessDamaged(
+    () => {
+      const tree = versions.treeOf(versions.get(version));
+      return tree.pathAt(tree.inode(inode).places[0]);
+    },
+    (error) => error instanceof FlexfsError,
+  );
 }
 
 /** Sorted, with those that touch or overlap joined. */

@@ -1,7 +1,7 @@
 /** Times as people type them, in the local zone. */
-import { createRequire } from 'node:module';
 import type * as Chrono from 'chrono-node/en';
 import { UsageError } from '../errors.js';
+import { load } from '../layout.js';
 
 /** The first and last millisecond that a time can mean: `yesterday` is a whole day, `10:00` an instant. */
 export interface Moment {
@@ -30,7 +30,7 @@ function parse(text: string, now: Date): Chrono.ParsingComponents {
     );
   }
   // Loaded only when needed: it takes as long as the rest of a command.
-  const chrono = createRequire(import.meta.url)('chrono-node/en') as typeof Chrono;
+  const chrono = load('chrono-node/en') as typeof Chrono;
   const [result] = text.length > LONGEST ? [] : chrono.casual.parse(text, now);
   if (result?.text !== text || result.end) throw new UsageError(`'${text}' is not a time; ${EXAMPLES}`);
   const hour = result.start.get('hour') as number;

@@ -1,7 +1,8 @@
 import type { Binary } from '../encoding/bytes.js';
 import type { ListEditor } from '../flexlist/editor.js';
 import type { List } from '../flexlist/node.js';
-import { findKey, leavesFrom } from '../flexlist/search.js';
+import { findKey, leavesFrom, touchFrom } from '../flexlist/search.js';
+import type { Cipher } from '../format/cipher.js';
 import { entriesOf, nameKey, namesLeaf, type Entry } from '../format/names.js';
 
 /** Positions per key. A key is 48 bits of a salted hash, so two names share one about never. */
@@ -16,7 +17,8 @@ export interface PlacedEntry extends Entry {
 export class NameLists {
   constructor(
     private readonly editor: ListEditor,
-    private readonly salt: Binary,
+    readonly salt: Binary,
+    private readonly cipher: Cipher,
   ) {}
 
   find(list: List, name: Binary): Entry | undefined {
@@ -27,24 +29,31 @@ export class NameLists {
   put(list: List, entry: Entry): List {
     const key = this.keyOf(entry.name);
     const others = this.entriesAt(list, key).filter(({ name }) => name !== entry.name);
-    return this.editor.put(list, namesLeaf(key, [...others, entry]));
+    return this.editor.put(list, namesLeaf(key, [...others, entry], this.cipher));
   }
 
   remove(list: List, name: Binary): List {
     const key = this.keyOf(name);
     const others = this.entriesAt(list, key).filter((entry) => entry.name !== name);
-    return others.length > 0 ? this.editor.put(list, namesLeaf(key, others)) : this.editor.remove(list, key);
+    return others.length > 0
+      ? this.editor.put(list, namesLeaf(key, others, this.cipher))
+      : this.editor.remove(list, key);
   }
 
   /** The entries whose position is above `after`. */
   *entries(list: List, after = 0): Generator<PlacedEntry> {
     for (const leaf of leavesFrom(this.editor.source, list, Math.floor(after / SLOTS))) {
       let position = leaf.key * SLOTS;
-      for (const { name, target, type } of entriesOf(leaf)) {
+      for (const { name, target, type } of entriesOf(leaf, this.cipher)) {
         if (position > after) yield { name, target, type, position };
         position++;
       }
     }
+  }
+
+  /** Reads about `count` entries after a position, for a store that has to fetch them. */
+  touch(list: List, after: number, count: number): void {
+    touchFrom(this.editor.source, list, Math.floor(after / SLOTS), count);
   }
 
   private keyOf(name: Binary): number {
@@ -52,6 +61,6 @@ export class NameLists {
   }
 
   private entriesAt(list: List, key: number): Entry[] {
-    return entriesOf(findKey(this.editor.source, list, key));
+    return entriesOf(findKey(this.editor.source, list, key), this.cipher);
   }
 }

@@ -13,9 +13,9 @@ export class Pace {
   /** Says what the work is doing now. */
   describe: () => string = () => 'Working';
   private sliceEnd = 0;
-  private stopped = false;
+  isStopped = false;
 
-  constructor(private readonly store: Store) {}
+  constructor(private readonly store?: Store) {}
 
   /** Cheap enough to ask in a loop: `if (pace.due) await pace.rest()`. */
   get due(): boolean {
@@ -23,13 +23,13 @@ export class Pace {
   }
 
   async rest(): Promise<void> {
-    await this.store.pressure();
+    await this.store?.pressure();
     await setImmediate();
-    if (this.stopped) throw new UnableError('the volume was unmounted before this was done; run it again');
+    if (this.isStopped) throw new UnableError('the volume was unmounted before this was done; run it again');
     this.sliceEnd = performance.now() + SLICE_MS;
   }
 
   stop(): void {
-    this.stopped = true;
+    this.isStopped = true;
   }
 }

@@ -27,11 +27,11 @@ async function fold(
   const write = (): void => {
     if (folded.length === 0) return;
     const layer2 = folded.reduce(
-      (list, version) => volume.editor.put(list, versionLeaf(version)),
+      (list, version) => volume.editor.put(list, versionLeaf(version, volume.nodes.cipher)),
       volume.head.layer2,
     );
     // The index goes first: a row too many is harmless, and a row too few would hide a version from the log.
-    for (const version of folded) volume.index.add(volume.versions, version);
+    if (!volume.store.isPartial) for (const version of folded) volume.index.add(volume.versions, version);
     volume.store.flushTouches();
     volume.updateHead({ layer2 });
     folded = [];
@@ -77,7 +77,7 @@ function removeSome(volume: Volume, numbers: VersionNumber[], pinned: ReadonlySe
     layer2 = editor.splice(layer2, from, to + 1, undefined);
     removed += to + 1 - from;
   }
-  if (layer2 && removed > 0) volume.updateHead({ layer2 });
+  if (layer2 && removed > 0) volume.updateHead({ layer2, removals: volume.head.removals + 1 });
   return removed;
 }
 

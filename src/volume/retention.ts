@@ -124,7 +124,7 @@ async function beyondSize(
   sets: { candidates: VersionNumber[]; doomed: Set<VersionNumber> },
   maxSize: number,
 ): Promise<VersionNumber[]> {
-  if (volume.store.space.usedBytes <= maxSize) return [];
+  if (volume.store.isPartial ? maxSize === Infinity : volume.store.space.usedBytes <= maxSize) return [];
   const { candidates, doomed } = sets;
   const perGrade = Math.ceil(candidates.length / (TOP_GRADE - 1));
   const grades = new Map(candidates.map((number, index) => [number, 1 + Math.floor(index / perGrade)]));

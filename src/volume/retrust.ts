@@ -2,9 +2,8 @@ import { UnableError } from '../errors.js';
 import { Store } from '../store/store.js';
 import { setAnchorAside, type Anchor } from '../trust/anchor.js';
 import { UntrustedError, relatives } from '../trust/judge.js';
-import { OwnerKey } from '../trust/owner-key.js';
-import { anchorsAt, judgeVolume, loadVolume } from './open.js';
-import { OwnedVolume } from './owned-volume.js';
+import { anchorsAt, judgeVolume, loadVolume, type Unlock } from './open.js';
+import { OwnedVolume, newKeyFor, ownerKeyOf } from './owned-volume.js';
 import { canBeOpened, salvage } from './salvage.js';
 import type { Volume } from './volume.js';
 
@@ -17,10 +16,10 @@ export interface Offer {
   readonly anchor?: Anchor;
 }
 
-function offerOf(volume: Volume, givenPath: string): Offer {
+export function offerOf(volume: Volume, readAnchors: () => Anchor[]): Offer {
   let anchors: Anchor[];
   try {
-    anchors = anchorsAt(givenPath);
+    anchors = readAnchors();
   } catch (error) {
     if (!(error instanceof UnableError)) throw error;
     return { volume, objection: 'has an anchor that cannot be read' };
@@ -35,21 +34,30 @@ function offerOf(volume: Volume, givenPath: string): Offer {
 }
 
 /** Shows a store to `agree`, and if that says yes, makes it the trusted one at its location. */
-export async function retrust(givenPath: string, agree: (offer: Offer) => Promise<boolean>): Promise<void> {
+export async function retrust(
+  givenPath: string,
+  agree: (offer: Offer) => Promise<boolean>,
+  unlock?: Unlock,
+): Promise<void> {
   const store = Store.openToWrite(givenPath);
   try {
-    const volume = loadVolume(store);
+    const volume = await loadVolume(store, { unlock });
     const broken = !canBeOpened(volume);
     if (broken) volume.head = { ...volume.head, ...salvage(volume) };
     const objection =
       'has lost its newest version; this earlier state can still be read, though nothing vouches for it';
-    const offer = broken ? { ...offerOf(volume, givenPath), objection } : offerOf(volume, givenPath);
+    const offer = { ...offerOf(volume, () => anchorsAt(givenPath)), ...(broken && { objection }) };
     if (!(await agree(offer)) || !offer.objection) return;
 
     // The new head passes every one that was seen, so the copy that it replaces is refused from now on, and no
     // version number means two things.
     const known = relatives(volume.mark).map(({ anchor }) => anchor);
-    volume.key = known.length > 0 ? OwnerKey.import(known[0].secretKey) : OwnerKey.generate();
+    volume.key = ownerKeyOf(volume) ?? newKeyFor(volume);
+    if (broken) {
+      // A remote may hold the versions that were lost here, so no push may take this head for their successor.
+      store.transact(0, () => store.lineage.clear());
+      volume.head = { ...volume.head, session: '' };
+    }
     volume.updateHead({
       sequence: 1 + Math.max(volume.head.sequence, ...known.map(({ sequence }) => sequence)),
       nextVersion: Math.max(volume.head.nextVersion, ...known.map(({ version }) => version + 1)),

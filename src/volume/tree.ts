@@ -1,8 +1,9 @@
 import { BoundedCache } from '../bounded-cache.js';
 import type { Binary } from '../encoding/bytes.js';
 import { DamageError } from '../errors.js';
-import type { Link, NodeSource } from '../flexlist/node.js';
+import type { Link } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
+import type { LeafSource } from '../format/cipher.js';
 import { ROOT, inodeOf, isDirectory, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { NameLists } from './name-lists.js';
@@ -40,7 +41,7 @@ export function newDirectoryPaths(): DirectoryPaths {
 /** The whole tree at one version. */
 export class Tree {
   constructor(
-    readonly nodes: NodeSource,
+    readonly nodes: LeafSource,
     readonly names: NameLists,
     readonly root: Link,
     /** Trees between which no directory has moved may share this. */
@@ -49,7 +50,7 @@ export class Tree {
 
   find(number: InodeNumber): Inode | undefined {
     const leaf = findKey(this.nodes, this.root, number);
-    return leaf && inodeOf(leaf);
+    return leaf && inodeOf(leaf, this.nodes.cipher);
   }
 
   /** An inode that something in this tree refers to. */

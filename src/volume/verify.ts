@@ -2,6 +2,7 @@
 import { DamageError, messageOf, unlessDamaged } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import type { Leaf, List } from '../flexlist/node.js';
+import { LOCKED } from '../format/cipher.js';
 import { versionOf, type Version } from '../format/version.js';
 import { explain } from '../store/sqlite.js';
 import { tryPathOf, type Finding } from './findings.js';
@@ -48,7 +49,7 @@ class Verifier {
           ranges: [],
         });
       } else {
-        this.checkVersion(versionOf(leaf));
+        this.checkVersion(versionOf(leaf, LOCKED));
         this.versions++;
       }
       onProgress();

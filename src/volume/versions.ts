@@ -1,15 +1,18 @@
+import { leadingNumber, fromBinary } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
 import { UnableError } from '../errors.js';
-import type { Link, List, NodeSource } from '../flexlist/node.js';
+import type { Link, List } from '../flexlist/node.js';
 import { findKey, leavesFrom, search } from '../flexlist/search.js';
+import type { LeafSource } from '../format/cipher.js';
 import type { VersionNumber } from '../format/kinds.js';
-import { versionOf, type Version } from '../format/version.js';
+import { detailsOf, versionOf, type Version } from '../format/version.js';
 import type { NameLists } from './name-lists.js';
 import { Tree, type DirectoryPaths } from './tree.js';
 
 /** Reads one state of layer 2: the versions of every branch. */
 export class Versions {
   constructor(
-    readonly nodes: NodeSource,
+    readonly nodes: LeafSource,
     private readonly names: NameLists,
     readonly root: Link,
   ) {}
@@ -19,7 +22,7 @@ export class Versions {
   }
 
   get newest(): Version {
-    return versionOf(search(this.nodes, this.root, 'key', Infinity).leaf);
+    return versionOf(search(this.nodes, this.root, 'key', Infinity).leaf, this.nodes.cipher);
   }
 
   has(number: VersionNumber): boolean {
@@ -33,7 +36,13 @@ export class Versions {
 
   find(number: VersionNumber): Version | undefined {
     const leaf = findKey(this.nodes, this.root, number);
-    return leaf && versionOf(leaf);
+    return leaf && versionOf(leaf, this.nodes.cipher);
+  }
+
+  /** Tells a version from one with its number in a copy that went another way. It needs no key, and outlasts prunes. */
+  stampOf(number: VersionNumber): number | undefined {
+    const leaf = findKey(this.nodes, this.root, number);
+    return leaf && leadingNumber(sha256(fromBinary(detailsOf(leaf))), 6);
   }
 
   get(number: VersionNumber): Version {
@@ -46,12 +55,13 @@ export class Versions {
 
   /** The version with this many before it. */
   atRank(rank: number): Version {
-    return versionOf(search(this.nodes, this.root, 'rank', rank).leaf);
+    return versionOf(search(this.nodes, this.root, 'rank', rank).leaf, this.nodes.cipher);
   }
 
   /** From `number` itself on. */
   *from(number: VersionNumber, backward = false): Generator<Version> {
-    for (const leaf of leavesFrom(this.nodes, this.root, number, backward)) yield versionOf(leaf);
+    for (const leaf of leavesFrom(this.nodes, this.root, number, backward))
+      yield versionOf(leaf, this.nodes.cipher);
   }
 
   parentOf({ parent }: Version): Version | undefined {

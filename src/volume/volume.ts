@@ -1,13 +1,23 @@
+import { randomBytes } from 'node:crypto';
 import { BlockStore } from '../blocks/block-store.js';
 import { Chunker } from '../blocks/chunker.js';
 import { FileLists } from '../blocks/file-lists.js';
-import { toHex, toText, type Binary } from '../encoding/bytes.js';
+import { toBinary, toHex, toText, type Binary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
+import type { Keys } from '../encryption/keys.js';
 import { UnableError } from '../errors.js';
 import { seal } from '../flexlist/codec.js';
 import { ListEditor } from '../flexlist/editor.js';
 import { sameList, type Link } from '../flexlist/node.js';
-import { encodeHead, type Branch, type Head } from '../format/head.js';
+import { CLEAR, LOCKED, refuseLocked, type Cipher } from '../format/cipher.js';
+import {
+  decodeHead,
+  decryptHead,
+  encodeHead,
+  type Branch,
+  type Head,
+  type SignedHead,
+} from '../format/head.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { versionLeaf, type Cause, type Version } from '../format/version.js';
 import { NodeStore } from '../store/node-store.js';
@@ -17,6 +27,7 @@ import type { OwnerKey } from '../trust/owner-key.js';
 import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
 import { changedRanges } from './changed-ranges.js';
 import { NameLists } from './name-lists.js';
+import { percent, type Pace } from './pace.js';
 import { PathIndex } from './path-index.js';
 import { Versions } from './versions.js';
 
@@ -31,6 +42,13 @@ export interface Draft {
 /** Versions that one commit may add to the path index when that has fallen behind. */
 const CATCH_UP = 16;
 
+const NO_KEYS: Keys = {
+  leaves: LOCKED,
+  blocks: { encrypt: refuseLocked, decrypt: refuseLocked, fingerprint: refuseLocked },
+  nameSalt: '',
+  chunkSalt: '',
+};
+
 /** A store seen as versions of a tree. A head changes only once its transaction has committed. */
 export class Volume {
   readonly nodes: NodeStore;
@@ -38,25 +56,41 @@ export class Volume {
   readonly names: NameLists;
   readonly files: FileLists;
   readonly index: PathIndex;
+  head: Head;
+  /** It is encrypted, and open without its key. */
+  readonly isLocked: boolean;
   /** The branch that commits go to. */
   branch: Binary;
   /** Signs heads. A volume without it cannot change. */
   key: OwnerKey | undefined;
   /** Called after each new head. */
   readonly headListeners: (() => void)[] = [];
+  private readonly session = toBinary(randomBytes(8));
+  /** While the volume is locked, branches go by their encrypted names. */
+  private readonly headCipher: Cipher;
   private nextInode: InodeNumber;
   private knownTip: { head: Head; branch: Binary; version: Version } | undefined;
 
+  /** `head` is as it was decoded. */
   constructor(
     readonly store: Store,
-    public head: Head,
+    head: Head,
+    readonly keys?: Keys,
   ) {
-    this.nodes = new NodeStore(store.records, store.hints);
+    const { leaves = CLEAR, blocks, nameSalt = head.salt, chunkSalt } = keys ?? (head.keyring ? NO_KEYS : {});
+    this.isLocked = leaves === LOCKED;
+    this.headCipher = keys?.leaves ?? CLEAR;
+    this.head = decryptHead(head, this.headCipher);
+    this.nodes = new NodeStore(store.records, store.hints, leaves);
     this.editor = new ListEditor(this.nodes, sha256, head.salt);
-    this.names = new NameLists(this.editor, head.salt);
-    this.files = new FileLists(this.editor, new BlockStore(store), new Chunker(head.blockSize));
-    this.index = new PathIndex(store.touches, head.salt);
-    this.branch = head.branch;
+    this.names = new NameLists(this.editor, nameSalt, leaves);
+    this.files = new FileLists(
+      this.editor,
+      new BlockStore(store, blocks),
+      new Chunker(head.blockSize, chunkSalt),
+    );
+    this.index = new PathIndex(store.touches, nameSalt);
+    this.branch = this.head.branch;
     this.nextInode = head.nextInode;
   }
 
@@ -75,22 +109,23 @@ export class Volume {
 
   get mark(): HeadMark {
     const { head } = this;
-    const { number, time } = this.versions.newest;
+    const { number } = this.versions.newest;
     return {
       volumeId: toHex(head.volumeId),
       publicKey: toHex(head.publicKey),
       sequence: head.sequence,
-      headHash: toHex(sha256(encodeHead(head).body)),
+      removals: head.removals,
+      headHash: toHex(sha256(encodeHead(head, this.headCipher).body)),
       root: toHex(head.layer2.hash),
       version: number,
-      versionTime: time,
+      versionStamp: this.versions.stampOf(number) as number,
     };
   }
 
   /** Puts the addon's loops and a second core to work. It pays only where much is read or written. */
   accelerate(): void {
     this.files.chunker.useAddon();
-    this.files.blocks.fetcher = this.store.startFetcher();
+    this.files.blocks.fetcher ??= this.store.startFetcher();
   }
 
   branchNamed(name: Binary): Branch {
@@ -127,15 +162,58 @@ export class Volume {
 
   /** Signs and stores the next head, with every node and block that is still pending. */
   updateHead(changes: Partial<Head>): void {
-    const { key, nodes } = this;
-    if (!key || !this.store.writable) throw new UnableError('the volume is open read-only');
+    const { key, nodes, store, session } = this;
+    if (!key || !store.writable)
+      throw new UnableError("the volume is open read-only, or without its owner's key");
     const { nextInode, head: old } = this;
-    const head = { ...old, sequence: old.sequence + 1, publicKey: key.publicKey, nextInode, ...changes };
+    const head = {
+      ...old,
+      sequence: old.sequence + 1,
+      session,
+      publicKey: key.publicKey,
+      nextInode,
+      ...changes,
+    };
+    if (old.session !== session && old.session !== '') store.transact(0, () => store.lineage.add(old));
     nodes.save(head.tags);
     nodes.save(head.layer2);
     nodes.endRecord();
-    const { body, places } = encodeHead(head);
-    this.store.flush({ body, places, signature: key.sign(body) });
+    head.nextRecord = store.records.nextId;
+    head.nextBlock = store.blocks.nextId;
+    const { body, places } = encodeHead(head, this.headCipher);
+    store.flush({ body, places, signature: key.sign(body) });
+    this.moveTo(head);
+  }
+
+  /** Takes a head that descends from this one, from another copy of the volume. Its rows must be here or beyond. */
+  follow(signed: SignedHead): void {
+    const { store, head: old } = this;
+    const head = decryptHead(decodeHead(signed), this.headCipher);
+    store.flushTouches();
+    store.transact(0, () => {
+      store.lineage.add(old);
+      store.putHead(signed);
+      // A prune gives versions other parents, and so other changes.
+      if (head.removals !== old.removals) store.counters.set('indexed', (store.touches.indexed = 0));
+    });
+    this.nextInode = Math.max(this.nextInode, head.nextInode);
+    if (!head.branches.some(({ name }) => name === this.branch)) this.branch = head.branch;
+    this.moveTo(head);
+  }
+
+  /** Files the versions that came from elsewhere in the path index. */
+  async indexAll(pace: Pace): Promise<void> {
+    const { store } = this;
+    if (this.isLocked || store.isPartial) return;
+    pace.describe = () => `Indexing versions: ${percent(store.touches.indexed, this.head.nextVersion)}`;
+    while (this.index.catchUp(this.versions, CATCH_UP)) {
+      if (store.touches.isFull) store.flushTouches();
+      if (pace.due) await pace.rest();
+    }
+    store.flushTouches();
+  }
+
+  private moveTo(head: Head): void {
     this.head = head;
     for (const listener of this.headListeners) listener();
   }
@@ -167,7 +245,7 @@ export class Volume {
       changes: relation.changes,
     };
     this.updateHead({
-      layer2: this.editor.put(head.layer2, versionLeaf(version)),
+      layer2: this.editor.put(head.layer2, versionLeaf(version, this.nodes.cipher)),
       nextVersion: version.number + 1,
       branches: head.branches.map((each) => (each === branch ? { ...branch, tip: version.number } : each)),
     });
@@ -180,6 +258,8 @@ export class Volume {
   /** The version is committed by now, so a fault here must not fail the save. */
   private addToIndex(version: Version, known?: { parent: Version; changes: readonly InodeChange[] }): void {
     const { store } = this;
+    // Catching up would fetch all of history.
+    if (store.isPartial) return;
     try {
       if (store.touches.indexed === version.number) {
         this.index.add(this.versions, version, known);

@@ -60,7 +60,7 @@ for (const driver of DRIVERS) {
       mkdir -p project user dev; touch node; chown 65534 user
       cat >as-user <<'END'
         set -eu; umask 0; cd user; export HOME=$PWD; unset XDG_STATE_HOME
-        flexfs() { ../node ../project/dist/cli/main.js "$@"; }
+        flexfs() { ../node ../project/dist/bin/flexfs.cjs "$@"; }
         flexfs mount store.db m --driver ${driver} >/dev/null; trap 'flexfs unmount m --force >/dev/null' EXIT
         echo a >m/f; echo b >m/f; flexfs -C m rollback 1 >/dev/null; cat m/f; stat -c %u m m/f
         flexfs audit m >/dev/null; find store.db* .local/state/flexfs -perm /77; find store.db* .local -type f | wc -l

@@ -9,7 +9,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
-export const CLI = join(PROJECT, 'dist/cli/main.js');
+export const CLI = join(PROJECT, 'dist/bin/flexfs.cjs');
 export const DRIVERS = process.arch === 'x64' ? ['native', 'fuse-native'] : ['native'];
 
 /** For tests that only root can set up. In CI they run regardless, and so fail without it. */

@@ -11,7 +11,7 @@ const unloaded = (link) =>
 
 t.test('a list larger than the cache leaves memory, and comes back whole', async (t) => {
   const { volume } = await Workbench.for(t);
-  const leaves = Array.from({ length: 100_000 }, (_, i) => keyedLeaf(i + 1, `value ${i}`));
+  const leaves = Array.from({ length: 100_000 }, (_, i) => keyedLeaf(i + 1, `value ${i}`.padEnd(120)));
   const list = volume.editor.build(leaves);
   volume.nodes.save(list);
   const resident = ({ node }) =>
@@ -32,7 +32,7 @@ t.test('no change to a byte of a record gives a wrong leaf', async (t) => {
   let caught = 0;
   for (let id = first; id < records.nextId; id++) {
     const data = records.get(id);
-    const tampered = { get: (wanted) => (wanted === id ? data : records.get(wanted)) };
+    const tampered = { get: (wanted) => (wanted === id ? data : records.get(wanted)), reject: () => false };
     for (let at = 0; at < data.length; at++, tried++) {
       data[at] ^= 1 << (at % 8);
       try {

@@ -1,46 +1,73 @@
+import type { TagKey } from '../../audit/tags.js';
+import type { Access } from '../../remote/remote.js';
 import { writeLastAudit } from '../../trust/last-audit.js';
-import { runAudit } from '../../volume/auditing.js';
+import { localProver, runAudit, type AuditRun, type Prover, type Scope } from '../../volume/auditing.js';
 import { percent } from '../../volume/pace.js';
 import { tagKeyOf } from '../../volume/tagging.js';
 import { readTrusted } from '../access.js';
-import { auditTarget, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit-options.js';
-import { reportAudit } from '../audit-report.js';
+import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit-options.js';
+import { reportAudit, type Subject } from '../audit-report.js';
 import { defineCommand } from '../command.js';
 import { Progress, notify } from '../output.js';
+
+function run(prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun> {
+  const progress = new Progress();
+  return runAudit(prover, scope, tagKey, (share) =>
+    progress.update(() => `Auditing: ${percent(share, 1)}`),
+  ).finally(() => progress.end());
+}
 
 export const command = defineCommand({
   usage: 'audit [target]',
   summary: 'Prove from a sample that the store still holds every version',
   examples: [
     ['audit ~/work', 'Notices a loss of 1% with 99% certainty'],
-    ['audit work.flexfs --root 9f2c…', 'As a third party, with nothing but the root'],
+    ['audit https://host/work', 'Needs the anchor, and no store'],
+    ['audit work.flexfs --root ROOT', 'As a third party, with nothing but the root'],
   ],
   options: (cli) => withAuditOptions(cli),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
     const loss = lossOf(options);
     const target = auditTarget(options);
-    await readTrusted(target, root, ({ volume, anchor }) => {
-      const scope = scopeOf(options, target.path, { volume, root });
-      const tagKey =
-        anchor && !options.blocks && volume.store.tags.keyId !== 0 ? tagKeyOf(anchor) : undefined;
-      const progress = new Progress();
-      const run = runAudit(volume, scope, tagKey, (share) =>
-        progress.update(() => `Auditing: ${percent(share, 1)}`),
-      );
-      progress.end();
-      if (scope.root !== volume.head.layer2.hash)
+    const { path } = target;
+
+    const conclude = (
+      done: AuditRun,
+      scope: Scope,
+      { location, newestRoot, anchor, ...more }: Subject,
+    ): void => {
+      if (scope.root !== newestRoot)
         notify('the store has gone on since that root; its newer versions are not covered');
-      const { ok, version, samples, tree, history } = reportAudit(options, { ...run, scope, loss, volume });
+      const { ok, version, samples, tree, history } = reportAudit(options, { ...done, ...more, scope, loss });
       // A narrow audit that passes must not hide a wide one that failed.
       if (!anchor || (ok && !(tree && history && scope.first === undefined))) return;
-      writeLastAudit(volume.store.path, {
+      writeLastAudit(location, {
         volumeId: anchor.volumeId,
         time: new Date().toISOString(),
         ok,
         version,
         samples,
       });
-    });
+    };
+    const auditAt = async (access: Access) =>
+      (await import('../audit-remote.js')).auditRemote(access, { options, path, root, run, conclude });
+
+    if (target.url) return auditAt(await (await import('../remotes.js')).accessToUrl(target.url));
+    const access = await readTrusted(
+      target,
+      { root, key: keyNeedOf(options, path) },
+      async ({ volume, anchor, access }) => {
+        // A cache holds only part of its volume, so it is the remote that has to answer.
+        if (access) return access;
+        const { store, head } = volume;
+        const scope = scopeOf(options, path, { volume, root });
+        const tagKey =
+          anchor?.secretKey && !options.blocks && store.tags.keyId !== 0 ? tagKeyOf(anchor) : undefined;
+        const subject = { location: store.path, newestRoot: head.layer2.hash, anchor, volume };
+        return conclude(await run(localProver(volume), scope, tagKey), scope, subject);
+      },
+    );
+    if (access) await auditAt(access);
   },
 });

@@ -6,7 +6,14 @@ import { UsageError } from '../../errors.js';
 import { freshSeed, type Scope } from '../../volume/auditing.js';
 import { tagKeyOf } from '../../volume/tagging.js';
 import { readTrusted } from '../access.js';
-import { auditTarget, parseRoot, scopeOf, withAuditOptions } from '../audit-options.js';
+import {
+  auditTarget,
+  keyNeedOf,
+  parseRoot,
+  refuseHiddenPath,
+  scopeOf,
+  withAuditOptions,
+} from '../audit-options.js';
 import { defineCommand } from '../command.js';
 import { OUTPUT_OPTIONS, writeOutput } from '../files.js';
 import { report } from '../output.js';
@@ -15,7 +22,7 @@ import { showCount } from '../units.js';
 export const command = defineCommand({
   usage: 'challenge [target]',
   summary: 'Write a fresh challenge for a store to answer with prove',
-  examples: [['challenge --root 9f2c… -o today.challenge', 'Needs no store, key or anchor']],
+  examples: [['challenge --root ROOT -o today.challenge', 'Needs no store, key or anchor']],
   options: (cli) => withAuditOptions(cli).options(OUTPUT_OPTIONS),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
@@ -24,10 +31,15 @@ export const command = defineCommand({
       scope = scopeOf(options, encodeName(posix.resolve('/', options.path ?? '').slice(1)), { root });
     } else {
       const target = auditTarget(options);
-      scope = await readTrusted(target, root, ({ volume, anchor }) => ({
-        ...scopeOf(options, target.path, { volume, root }),
-        tagKey: anchor && !options.blocks ? tagKeyOf(anchor).id : undefined,
-      }));
+      scope = await readTrusted(
+        target,
+        { root, key: keyNeedOf(options, target.path) },
+        ({ volume, anchor }) => {
+          if (target.path) refuseHiddenPath(volume);
+          const tagKey = anchor?.secretKey && !options.blocks ? tagKeyOf(anchor).id : undefined;
+          return { ...scopeOf(options, target.path, { volume, root }), tagKey };
+        },
+      );
     }
     if (Math.max(scope.treeSamples, scope.historySamples) > MAX_SAMPLES) {
       throw new UsageError(`a challenge has at most ${MAX_SAMPLES} samples of each kind; make several`);

@@ -13,12 +13,14 @@ import { tagKeyOf } from '../../volume/tagging.js';
 import { lossOf, parseRoot } from '../audit-options.js';
 import { reportAudit } from '../audit-report.js';
 import { defineCommand, neededWord, text } from '../command.js';
-import { openInput, readBounded, readChallenge } from '../files.js';
+import { readChallenge } from '../files.js';
+import { openInput, readBounded } from '../input.js';
 import { paint, report } from '../output.js';
 import { showTime } from '../units.js';
 
 function findTagKey(id: number): TagKey {
   const key = allAnchors()
+    .filter(({ anchor }) => anchor.secretKey)
     .map(({ anchor }) => tagKeyOf(anchor))
     .find((each) => each.id === id);
   if (key) return key;
@@ -69,7 +71,7 @@ export const command = defineCommand({
   summary: 'Check a proof, with no store at hand',
   examples: [
     ['check today.proof --challenge today.challenge', 'The answer to your own challenge'],
-    ['check contract.proof --root 9f2c… --file contract.pdf', 'That a version held this content'],
+    ['check contract.proof --root ROOT --file contract.pdf', 'That a version held this content'],
   ],
   options: (cli) =>
     cli

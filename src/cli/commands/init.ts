@@ -1,24 +1,54 @@
 import { DEFAULT_BLOCK_SIZE } from '../../blocks/chunker.js';
 import { printable } from '../../encoding/text.js';
-import { createVolume } from '../../volume/create.js';
-import { defineCommand, neededWord, text } from '../command.js';
+import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import { checkFreePath } from '../../store/file.js';
+import { checkBlockSize, createVolume } from '../../volume/create.js';
+import { defineCommand, flag, neededWord, text } from '../command.js';
 import { notify, report } from '../output.js';
+import { accessTo, givenPassphrase, newPassphrase } from '../secrets.js';
 import { textPath } from '../target.js';
 import { parseSize } from '../units.js';
 
 export const command = defineCommand({
   usage: 'init <store>',
   summary: 'Create a volume',
-  examples: [['init work.flexfs --block-size 4k', 'Smaller blocks, for small edits']],
+  examples: [
+    ['init work.flexfs --block-size 4k', 'Smaller blocks, for small edits'],
+    ['init work.flexfs --encrypt', 'Asks for a passphrase'],
+  ],
   options: (cli) =>
     cli
-      .positional('store', neededWord('The file to create'))
-      .option('block-size', text('The average size of a block, from 2k to 256k [default: 16k]')),
+      .positional('store', neededWord('The file to create, or a URL'))
+      .option('block-size', text('The average size of a block, from 2k to 256k [default: 16k]'))
+      .option('encrypt', flag('Encrypt it under a passphrase. Without that, nothing can be recovered')),
   async run(options) {
-    const store = textPath('store', options.store);
+    const store = isUrl(options.store) ? canonicalUrl(options.store) : textPath('store', options.store);
     const blockSize =
       options.blockSize === undefined ? DEFAULT_BLOCK_SIZE : parseSize('--block-size', options.blockSize);
-    (await createVolume(store, blockSize)).forEach(notify);
-    report(options, { store, blockSize }, printable(`Created ${store}`));
+    const { encrypt = false } = options;
+    checkBlockSize(blockSize);
+    if (!isUrl(store)) checkFreePath(store);
+    const given = await givenPassphrase();
+    const passphrase = encrypt
+      ? await newPassphrase(given, 'set FLEXFS_PASSPHRASE, or use --passphrase-file')
+      : undefined;
+    if (isUrl(store)) {
+      const [{ withRemote }, { createRemoteVolume }] = await Promise.all([
+        import('../remotes.js'),
+        import('../../remote/cache/cache-file.js'),
+      ]);
+      await withRemote(await accessTo(store), (remote) =>
+        createRemoteVolume(remote, { blockSize, passphrase, notify }),
+      );
+    } else {
+      (await createVolume(store, blockSize, passphrase)).forEach(notify);
+    }
+    if (given && !encrypt)
+      notify('a passphrase was given, but without --encrypt the volume is not encrypted');
+    report(
+      options,
+      { store, blockSize, encrypted: encrypt },
+      printable(`Created ${store}${encrypt ? ', encrypted' : ''}`),
+    );
   },
 });

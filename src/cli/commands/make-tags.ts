@@ -1,4 +1,4 @@
-import { changeVolume } from '../access.js';
+import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, flag } from '../command.js';
 import { report } from '../output.js';
 import { targetOf } from '../target.js';

@@ -2,18 +2,24 @@ import { existsSync } from 'node:fs';
 import { launch } from '../../daemon/launch.js';
 import { chooseDriver, preflight } from '../../daemon/preflight.js';
 import type { DaemonSettings } from '../../daemon/settings.js';
-import { encodeName, printable } from '../../encoding/text.js';
+import { decodeName, encodeName, printable } from '../../encoding/text.js';
+import type { Secrets } from '../../encryption/keyring.js';
 import { UnableError, UsageError } from '../../errors.js';
 import { NAME_MAX, VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
+import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import type { Access } from '../../remote/remote.js';
+import { Store } from '../../store/store.js';
 import { FIRST_BRANCH, createVolume } from '../../volume/create.js';
-import { canonicalPath } from '../../volume/open.js';
+import { canonicalPath, checkedHead } from '../../volume/open.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { notify, report } from '../output.js';
+import { accessTo, givenPassphrase, unlockWith } from '../secrets.js';
 import { textPath } from '../target.js';
-import { parseDuration } from '../units.js';
+import { parseDuration, parseSize } from '../units.js';
 
 const DAY_MS = 86_400_000;
+const LEAST_CACHE_BYTES = 2 ** 22;
 
 function parseVersionsName(given: string): string {
   const name = encodeName(given);
@@ -23,13 +29,44 @@ function parseVersionsName(given: string): string {
   return name;
 }
 
+function parseCacheSize(given: string | undefined, url: string | undefined): number | undefined {
+  if (!url && given !== undefined) throw new UsageError('--cache-size is for a mount of a URL');
+  const bytes = parseSize('--cache-size', given ?? '1G');
+  if (bytes < LEAST_CACHE_BYTES) throw new UsageError('--cache-size must be at least 4M');
+  return url ? bytes : undefined;
+}
+
+async function createIfMissing({ store, branch = FIRST_BRANCH }: DaemonSettings): Promise<boolean> {
+  if (existsSync(store)) return false;
+  if (branch !== FIRST_BRANCH)
+    throw new UnableError(`there is no store at ${store}, and so no branch ${decodeName(branch)}`);
+  (await createVolume(store)).forEach(notify);
+  return true;
+}
+
+/** A daemon has no terminal to ask on. */
+async function secretsOf(path: string): Promise<Secrets | undefined> {
+  const store = await Store.openToRead(path);
+  try {
+    const head = checkedHead(store.readHead(), path);
+    if (head.keyring) return await unlockWith('needed')(head);
+    if (await givenPassphrase()) notify('a passphrase was given, but the volume is not encrypted');
+    return undefined;
+  } finally {
+    await store.close();
+  }
+}
+
 export const command = defineCommand({
   usage: 'mount <store> <dir>',
   summary: 'Mount a volume, creating the store and the directory if they are missing',
-  examples: [['mount ~/work.flexfs ~/work', 'Returns when the mount is ready']],
+  examples: [
+    ['mount ~/work.flexfs ~/work', 'Returns when the mount is ready'],
+    ['mount https://host/work ~/work', 'Fetches what is used, and pushes what is saved'],
+  ],
   options: (cli) =>
     cli
-      .positional('store', neededWord('The store file'))
+      .positional('store', neededWord('The store file, or a URL'))
       .positional('dir', neededWord('An empty directory'))
       .option('foreground', flag('Stay in the foreground and print the log'))
       .option('driver', {
@@ -42,17 +79,27 @@ export const command = defineCommand({
       .option('show-versions', flag('List the versions folder at the root'))
       .option('versions-name', text(`The name of the versions folder [default: ${VERSIONS_NAME}]`))
       .option('audit-every', text('Audit at this interval, such as 1d; status shows the result'))
-      .option('autosave', text('How often a file that stays open is saved [default: 30s]')),
+      .option('autosave', text('How often a file that stays open is saved [default: 30s]'))
+      .option('push', text('Push each new version to this URL'))
+      .option('cache-size', text('For a URL: how much of it to keep here [default: 1G]'))
+      .conflicts('push', 'read-only'),
   async run(options) {
-    const storeAsGiven = textPath('store', options.store);
+    const url = isUrl(options.store) ? canonicalUrl(options.store) : undefined;
+    const pushUrl = options.push === undefined ? undefined : canonicalUrl(options.push);
+    if (url && pushUrl) throw new UsageError('a mount of a URL pushes to that URL; leave out --push');
+    const directory = canonicalPath(textPath('directory', options.dir));
+    const readOnly = options.readOnly ?? false;
+    const remotes = url ? await import('../mount-remote.js') : undefined;
+    const storeAsGiven =
+      remotes?.cacheFor(url as string, directory, readOnly) ?? textPath('store', options.store);
     const { driver, notice } = chooseDriver(options.driver);
-    const settings: DaemonSettings = {
+    let settings: DaemonSettings = {
       store: canonicalPath(storeAsGiven),
       storeAsGiven,
-      directory: canonicalPath(textPath('directory', options.dir)),
+      directory,
       driver,
       branch: options.branch === undefined ? undefined : encodeName(options.branch),
-      readOnly: options.readOnly ?? false,
+      readOnly,
       allowOther: options.allowOther ?? false,
       showVersions: options.showVersions ?? false,
       versionsName: parseVersionsName(options.versionsName ?? VERSIONS_NAME),
@@ -60,20 +107,25 @@ export const command = defineCommand({
       auditEveryMs:
         options.auditEvery === undefined ? undefined : parseDuration('--audit-every', options.auditEvery),
       foreground: options.foreground ?? false,
+      cacheBytes: parseCacheSize(options.cacheSize, url),
+      access: (url ?? pushUrl) ? await accessTo((url ?? pushUrl) as string) : undefined,
     };
-    const { store, directory } = settings;
     await preflight(settings);
     if (notice) notify(notice);
-    const created = !existsSync(store);
-    if (created && (settings.branch ?? FIRST_BRANCH) !== FIRST_BRANCH) {
-      throw new UnableError(`there is no store at ${store}, and so no branch ${options.branch}`);
+    let created: boolean;
+    if (remotes) {
+      const ready = await remotes.prepareRemote(settings.access as Access, directory, readOnly);
+      settings = { ...settings, store: ready.store, storeAsGiven: ready.store, readOnly: ready.readOnly };
+      created = ready.created;
+    } else {
+      created = await createIfMissing(settings);
     }
-    if (created) (await createVolume(store)).forEach(notify);
+    settings = { ...settings, secrets: await secretsOf(settings.store) };
     const announce = () =>
       report(
         options,
-        { store, directory, driver, created },
-        printable(`Mounted ${created ? 'a new volume, ' : ''}${store} on ${directory}`),
+        { store: settings.store, url, directory, driver, created, readOnly: settings.readOnly },
+        printable(`Mounted ${created ? 'a new volume, ' : ''}${url ?? settings.store} on ${directory}`),
       );
     if (!settings.foreground) {
       (await launch(settings)).forEach(notify);

@@ -1,6 +1,7 @@
 import { UsageError } from '../../errors.js';
 import { settingsOf } from '../../volume/settings.js';
-import { changeVolume, readVolume } from '../access.js';
+import { readVolume } from '../access.js';
+import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, flag, text } from '../command.js';
 import { report } from '../output.js';
 import { parseRules, showPolicy, withRuleOptions } from '../rules.js';

@@ -7,7 +7,7 @@ import { isFile } from '../../format/inode.js';
 import { holdingsOf } from '../../volume/auditing.js';
 import { LATEST, selectVersion } from '../../volume/select.js';
 import { readVolume } from '../access.js';
-import { parseRoot } from '../audit-options.js';
+import { parseRoot, refuseHiddenPath } from '../audit-options.js';
 import { VERSION_HELP, defineCommand, text, word } from '../command.js';
 import { OUTPUT_OPTIONS, readChallenge, writeOutput } from '../files.js';
 import { report } from '../output.js';
@@ -20,8 +20,11 @@ function answer(challengePath: string, chosen: string | undefined) {
   const { root } = challenge;
   return readVolume(
     findTarget(chosen),
-    ({ volume }) => ({ root, proof: prove(holdingsOf(volume, root), challenge) }),
-    { judged: false },
+    ({ volume }) => {
+      if (challenge.path) refuseHiddenPath(volume);
+      return { root, proof: prove(holdingsOf(volume, root), challenge) };
+    },
+    { judged: false, key: 'optional' },
   );
 }
 
@@ -32,6 +35,7 @@ function proveContent(file: string, options: { C?: string; at?: string; root?: s
   return readVolume(
     target,
     ({ volume }) => {
+      refuseHiddenPath(volume);
       const root = given ?? volume.head.layer2.hash;
       const holdings = holdingsOf(volume, root);
       const version = selectVersion(volume, encodeName(options.at ?? LATEST));
@@ -45,7 +49,7 @@ function proveContent(file: string, options: { C?: string; at?: string; root?: s
       }
       return { root, proof: proveFile(holdings, { version: version.number, path }) };
     },
-    { durable: true, judged: false },
+    { durable: true, judged: false, key: 'optional' },
   );
 }
 

@@ -1,4 +1,5 @@
-import { changeVolume, versionNamed } from '../access.js';
+import { versionNamed } from '../access.js';
+import { changeVolume } from '../change.js';
 import { VERSION_HELP, defineCommand, neededWord } from '../command.js';
 import { report } from '../output.js';
 import { findTarget } from '../target.js';

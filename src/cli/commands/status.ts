@@ -1,6 +1,7 @@
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
 import { DamageError, messageOf } from '../../errors.js';
+import { isShared, readLinks } from '../../remote/link.js';
 import { explain } from '../../store/sqlite.js';
 import { readLastAudit, type LastAudit } from '../../trust/last-audit.js';
 import { stateFile } from '../../trust/state-directory.js';
@@ -26,6 +27,7 @@ const UNMEASURED = {
 };
 
 function sizesOf(volume: Volume, wanted: boolean): Sizes | typeof UNMEASURED {
+  if (volume.store.isPartial) return UNMEASURED;
   if (!wanted && (volume.tip.tree.rank > QUICK.inodes || volume.store.space.storeBytes > QUICK.storeBytes))
     return UNMEASURED;
   const progress = new Progress();
@@ -41,8 +43,28 @@ function sizesOf(volume: Volume, wanted: boolean): Sizes | typeof UNMEASURED {
   }
 }
 
-function statusOf({ volume, daemon, anchor }: Reading, sizes: boolean) {
-  const { store, head, tip } = volume;
+/** `lag` counts the versions that have been made since the remote last had this store's head. */
+function remoteOf({ volume: { store, head }, daemon }: Reading) {
+  const links = readLinks(store.path, head);
+  const url = daemon?.access?.url ?? links?.url;
+  if (!url) return null;
+  return {
+    url,
+    lag: head.nextVersion - (links?.shared[url]?.nextVersion ?? 0),
+    upToDate: isShared(store.path, url, head),
+    continuous: daemon?.access !== undefined,
+    error: daemon?.remoteError ?? null,
+  };
+}
+
+function showRemote({ url, lag, upToDate, error }: NonNullable<ReturnType<typeof remoteOf>>): string {
+  const state = upToDate ? 'all is pushed' : `${lag > 0 ? showCount(lag, 'version') : 'changes'} to push`;
+  return `${url}: ${state}${error ? `; ${error}` : ''}`;
+}
+
+function statusOf(reading: Reading, sizes: boolean) {
+  const { volume, daemon, anchor, access } = reading;
+  const { store, head, tip, isLocked } = volume;
   return {
     store: store.path,
     volumeId: toHex(head.volumeId),
@@ -51,19 +73,22 @@ function statusOf({ volume, daemon, anchor }: Reading, sizes: boolean) {
     driver: daemon?.driver ?? null,
     readOnly: daemon?.readOnly ?? false,
     unsavedFiles: daemon?.unsavedFiles ?? 0,
-    branch: decodeName(volume.branch),
+    encrypted: head.keyring !== '',
+    branch: isLocked ? null : decodeName(volume.branch),
     version: tip.number,
-    time: new Date(tip.time).toISOString(),
+    time: isLocked ? null : new Date(tip.time).toISOString(),
     versions: volume.versions.count,
     root: toHex(head.layer2.hash),
     anchor: anchor ? stateFile(anchor.path, 'anchor') : null,
     log: stateFile(store.path, 'log'),
     blockSize: head.blockSize,
     inodes: tip.tree.rank,
-    logicalBytes: tip.logicalBytes,
-    storeBytes: store.space.storeBytes,
+    logicalBytes: isLocked ? null : tip.logicalBytes,
+    storeBytes: store.db.memory ? null : store.space.storeBytes,
+    cache: access !== undefined,
+    remote: remoteOf(reading),
     ...sizesOf(volume, sizes),
-    lastAudit: readLastAudit(store.path, toHex(head.volumeId)) ?? null,
+    lastAudit: readLastAudit(access?.url ?? store.path, toHex(head.volumeId)) ?? null,
     policy: settingsOf(volume).policy ?? null,
   };
 }
@@ -77,26 +102,37 @@ function describe(status: ReturnType<typeof statusOf>): string[][] {
   const how = `${status.driver} driver, pid ${status.pid}${status.readOnly ? ', read-only' : ''}`;
   const unsaved = status.unsavedFiles > 0 ? `; ${showCount(status.unsavedFiles, 'file')} being written` : '';
   return [
-    ['Store', status.store],
+    [status.cache ? 'Cache' : 'Store', `${status.store}${status.encrypted ? ' (encrypted)' : ''}`],
+    ...(status.remote ? [['Remote', showRemote(status.remote)]] : []),
     ['Mount', status.directory ? `${status.directory} (${how})` : 'not mounted'],
-    ['Version', `${status.version} on ${status.branch}, ${showTime(Date.parse(status.time))}${unsaved}`],
+    [
+      'Version',
+      `${status.version}${status.time ? ` on ${status.branch}, ${showTime(Date.parse(status.time))}` : ''}${unsaved}`,
+    ],
     ['History', showCount(status.versions, 'version')],
     [
       'Files',
-      `${showSize(status.logicalBytes)} in ${showCount(status.inodes - 1, 'file or folder', 'files and folders')}`,
+      `${status.logicalBytes === null ? '' : `${showSize(status.logicalBytes)} in `}${showCount(status.inodes - 1, 'file or folder', 'files and folders')}`,
     ],
-    ...(status.historyBytes === null
-      ? [['Stored', `${showSize(status.storeBytes)}; --sizes works out the savings and the cost of history`]]
-      : [
-          [
-            'Saved',
-            `${showSize(status.dedupSavedBytes)} by deduplication, ${showSize(status.compressionSavedBytes)} by compression`,
-          ],
-          [
-            'Stored',
-            `${showSize(status.storeBytes)}: ${showSize(status.currentBytes)} for the files, ${showSize(status.historyBytes)} for history`,
-          ],
-        ]),
+    ...(status.storeBytes === null
+      ? []
+      : status.historyBytes === null
+        ? [
+            [
+              'Stored',
+              `${showSize(status.storeBytes)}${status.cache ? ' here' : '; --sizes works out the savings and the cost of history'}`,
+            ],
+          ]
+        : [
+            [
+              'Saved',
+              `${showSize(status.dedupSavedBytes)} by deduplication, ${showSize(status.compressionSavedBytes)} by compression`,
+            ],
+            [
+              'Stored',
+              `${showSize(status.storeBytes)}: ${showSize(status.currentBytes)} for the files, ${showSize(status.historyBytes)} for history`,
+            ],
+          ]),
     ['Policy', showPolicy(status.policy ?? undefined)],
     ['Audit', showAudit(status.lastAudit)],
     ['Root', status.root],
@@ -117,7 +153,7 @@ export const command = defineCommand({
     const status = await readVolume(
       targetOf(options),
       (reading) => statusOf(reading, options.sizes ?? false),
-      { durable: true },
+      { durable: true, key: 'optional' },
     );
     report(options, status, ...describe(status).map(([label, value]) => label.padEnd(9) + printable(value)));
   },

@@ -1,5 +1,5 @@
 import { encodeName, printable } from '../../encoding/text.js';
-import { changeVolume } from '../access.js';
+import { changeVolume } from '../change.js';
 import { defineCommand, neededWord } from '../command.js';
 import { report } from '../output.js';
 import { findTarget } from '../target.js';

@@ -2,9 +2,13 @@ import { createInterface } from 'node:readline/promises';
 import { isatty } from 'node:tty';
 import { printable } from '../../encoding/text.js';
 import { UnableError } from '../../errors.js';
-import { retrust, type Offer } from '../../volume/retrust.js';
+import { anchorRemote } from '../../remote/remote-head.js';
+import { setAnchorAside } from '../../trust/anchor.js';
+import { offerOf, retrust, type Offer } from '../../volume/retrust.js';
 import { TARGET, defineCommand, flag } from '../command.js';
 import { print, report } from '../output.js';
+import { accessToUrl, withView } from '../remotes.js';
+import { unlockWith } from '../secrets.js';
 import { targetOf } from '../target.js';
 import { showCount, showSize, showTime } from '../units.js';
 
@@ -14,7 +18,7 @@ function describe({ volume, anchor, objection }: Offer): string[] {
   return [
     `${volume.store.path} ${objection ?? 'is trusted already'}`,
     `  Volume  ${mark.volumeId}, with ${showCount(versions.count, 'version')}`,
-    `  Newest  version ${number}, ${showTime(time)}, ${showSize(logicalBytes)} of files`,
+    `  Newest  version ${number}${volume.isLocked ? '' : `, ${showTime(time)}, ${showSize(logicalBytes)} of files`}`,
     `  Root    ${mark.root}`,
     ...(anchor && objection
       ? [`  Before  version ${anchor.version} of volume ${anchor.volumeId}, root ${anchor.root}`]
@@ -29,9 +33,22 @@ async function confirm(): Promise<boolean> {
   return /^y(es)?$/i.test(answer.trim());
 }
 
+async function retrustRemote(url: string, agree: (offer: Offer) => Promise<boolean>): Promise<void> {
+  await withView(
+    await accessToUrl(url),
+    { judged: false, unlock: unlockWith('optional') },
+    async ({ volume, theirs }) => {
+      const offer = offerOf(volume, () => [...theirs.anchors]);
+      if (!(await agree(offer)) || !offer.objection) return;
+      setAnchorAside(url);
+      await anchorRemote(url, volume.mark, { secretKey: volume.keys?.secrets?.ownerKey });
+    },
+  );
+}
+
 export const command = defineCommand({
   usage: 'trust [target]',
-  summary: 'Accept an unmounted store that the anchor refuses, such as a restored backup',
+  summary: 'Accept an unmounted store or a remote that the anchor refuses, such as a restored backup',
   examples: [['trust work.flexfs --dry-run', 'Only show what would be accepted']],
   options: (cli) =>
     cli
@@ -41,7 +58,7 @@ export const command = defineCommand({
   async run(options) {
     let result = {};
     let accepted = false;
-    await retrust(targetOf(options).store, async (offer) => {
+    const agree = async (offer: Offer): Promise<boolean> => {
       const { volumeId, root, version } = offer.volume.mark;
       result = { volumeId, root, version, objection: offer.objection ?? null };
       const asks = offer.objection !== undefined && !options.dryRun && !options.yes && isatty(0);
@@ -49,7 +66,9 @@ export const command = defineCommand({
       else if (asks) process.stderr.write(`${describe(offer).join('\n')}\n`);
       if (asks && !(await confirm())) throw new UnableError('nothing was changed');
       return (accepted = offer.objection !== undefined && !options.dryRun);
-    });
+    };
+    const { store, url } = targetOf(options);
+    await (url ? retrustRemote(url, agree) : retrust(store, agree, unlockWith('wanted')));
     report(
       options,
       { ...result, accepted },

@@ -33,13 +33,17 @@ export const command = defineCommand({
   options: (cli) =>
     cli
       .positional('dir', neededWord('The mount, or its store'))
-      .option('force', flag('Save the files that are open, and cut off the programs that use them')),
+      .option(
+        'force',
+        flag('Save the files that are open, cut off the programs that use them, and wait for no push'),
+      ),
   async run(options) {
     const { directory, source: store } = findMount(canonicalPath(textPath('directory', options.dir)));
     process.chdir('/');
-    const pid = isStale(directory) ? undefined : await stopDaemon(store, options.force ?? false);
-    if (pid !== undefined) {
-      while (isRunning(pid)) await sleep(2);
+    const stopped = isStale(directory) ? undefined : await stopDaemon(store, options.force ?? false);
+    if (stopped) {
+      if (stopped.notice) notify(stopped.notice);
+      while (isRunning(stopped.pid)) await sleep(2);
     } else if (isStale(directory)) {
       await unmountDirectory(directory, true);
       notify('the daemon had died; every file that was closed is in the store');

@@ -1,7 +1,7 @@
 import { toHex } from '../../encoding/bytes.js';
 import { layer2WithRoot } from '../../volume/auditing.js';
 import { verifyVolume } from '../../volume/verify.js';
-import { readTrusted } from '../access.js';
+import { readTrusted, type Reading } from '../access.js';
 import { parseRoot } from '../audit-options.js';
 import { findingJson, findingLine } from '../audit-report.js';
 import { TARGET, defineCommand, text } from '../command.js';
@@ -17,7 +17,12 @@ export const command = defineCommand({
     cli.positional('target', TARGET).option('root', text('Trust this root, in hex, and need no anchor')),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
-    await readTrusted(targetOf(options), root, ({ volume }) => {
+    const verify = async ({ volume, access }: Reading): Promise<void> => {
+      // A cache holds only part of its volume, so it is the remote that is read.
+      if (access) {
+        const { withView } = await import('../remotes.js');
+        return withView(access, { judged: !root, unlock: () => volume.keys?.secrets }, verify);
+      }
       if (root) volume.head = { ...volume.head, layer2: layer2WithRoot(volume, root) };
       const progress = new Progress();
       const { findings, versions, blocks, bytes } = verifyVolume(volume, (done) =>
@@ -45,6 +50,7 @@ export const command = defineCommand({
           : `${paint('red', 'DAMAGE')} in ${showCount(findings.length, 'place')}, after reading ${read}`,
       );
       if (!options.json) for (const finding of findings) print(findingLine(finding));
-    });
+    };
+    await readTrusted(targetOf(options), { root, key: 'optional' }, verify);
   },
 });

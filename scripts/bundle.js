@@ -1,0 +1,66 @@
+// Bundles each program into one file. Loading a hundred modules one by one took longer than most commands' work.
+import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { setFlagsFromString } from 'node:v8';
+import { Script } from 'node:vm';
+import { build } from 'esbuild';
+
+const PROGRAMS = { flexfs: 'dist/cli/main.js', daemon: 'dist/daemon/main.js' };
+
+/** yargs lays out its help on every run, and loading the Unicode tables for that takes 60 ms. ASCII needs none. */
+const lazyStringWidth = {
+  name: 'lazy-string-width',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^string-width$/ }, ({ namespace, resolveDir }) =>
+      namespace === 'lazy' ? undefined : { path: resolveDir, namespace: 'lazy' },
+    );
+    bundler.onLoad({ filter: /./, namespace: 'lazy' }, ({ path }) => ({
+      resolveDir: path,
+      contents:
+        "export default (text) => /^[ -~]*$/.test(text) ? text.length : require('string-width').default(text)",
+    }));
+  },
+};
+
+const { outputFiles } = await build({
+  absWorkingDir: fileURLToPath(new URL('..', import.meta.url)),
+  entryPoints: PROGRAMS,
+  outdir: 'dist/bin',
+  write: false,
+  bundle: true,
+  platform: 'node',
+  target: 'node20',
+  supported: { 'dynamic-import': false },
+  external: ['better-sqlite3', 'zstd-napi', 'fuse-native'],
+  plugins: [lazyStringWidth],
+  define: { 'import.meta.url': 'layoutUrl' },
+  logLevel: 'warning',
+});
+
+/** V8 takes the bytecode only if it is of its own version, and otherwise compiles the source as usual. */
+const starter = (name) => `#!/usr/bin/env node
+const { readFileSync } = require('node:fs');
+const filename = __dirname + '/${name}.bundle';
+const cachedData = readFileSync(__dirname + '/${name}.bytecode');
+const script = new (require('node:vm').Script)(readFileSync(filename, 'utf8'), { filename, cachedData });
+script.runInThisContext()(require, require('node:url').pathToFileURL(__dirname + '/../layout.js').href);
+`;
+
+/** A program may be starting while it is rebuilt. */
+function replace(file, data, mode = 0o644) {
+  const path = fileURLToPath(new URL(`../dist/bin/${file}`, import.meta.url));
+  writeFileSync(`${path}.${process.pid}`, data, { mode });
+  renameSync(`${path}.${process.pid}`, path);
+}
+
+mkdirSync(new URL('../dist/bin', import.meta.url), { recursive: true });
+for (const name of Object.keys(PROGRAMS)) {
+  const { text } = outputFiles.find(({ path }) => path.endsWith(`/${name}.js`));
+  const source = `(function (require, layoutUrl) { 'use strict';${text.replace(/^#!.*/, '')}\n})`;
+  setFlagsFromString('--no-lazy');
+  const script = new Script(source);
+  setFlagsFromString('--lazy');
+  replace(`${name}.bundle`, source);
+  replace(`${name}.bytecode`, script.createCachedData());
+  replace(`${name}.cjs`, starter(name), 0o755);
+}

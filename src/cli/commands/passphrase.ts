@@ -1,0 +1,39 @@
+import { unwrapSecrets, wrapSecrets } from '../../encryption/keyring.js';
+import { UnableError } from '../../errors.js';
+import { readVolume } from '../access.js';
+import { changeVolume } from '../change.js';
+import { TARGET, defineCommand, text } from '../command.js';
+import { report } from '../output.js';
+import { givenPassphrase, givenSecret, newPassphrase } from '../secrets.js';
+import { targetOf } from '../target.js';
+
+export const command = defineCommand({
+  usage: 'passphrase [target]',
+  summary: 'Change the passphrase of an encrypted volume',
+  examples: [['passphrase work.flexfs', 'Asks for the old one and the new one']],
+  options: (cli) =>
+    cli
+      .positional('target', TARGET)
+      .option(
+        'new-passphrase-file',
+        text('Read the new one from this file [default: FLEXFS_NEW_PASSPHRASE, or ask]'),
+      ),
+  async run(options) {
+    const target = targetOf(options);
+    const { head, secrets } = await readVolume(target, async ({ volume: { head, keys }, daemon }) => {
+      if (!keys?.secrets)
+        throw new UnableError('the volume is not encrypted; only flexfs init --encrypt makes one that is');
+      // A mount has the key already, but a passphrase that is given should be the right one.
+      const old = daemon && (await givenPassphrase());
+      return { head, secrets: old ? unwrapSecrets(head, old) : keys.secrets };
+    });
+    const given = givenSecret(options.newPassphraseFile, 'FLEXFS_NEW_PASSPHRASE');
+    const passphrase = await newPassphrase(given, 'set FLEXFS_NEW_PASSPHRASE, or use --new-passphrase-file');
+    await changeVolume(target, { name: 'keyring', keyring: wrapSecrets(secrets, passphrase, head.volumeId) });
+    report(
+      options,
+      { changed: true },
+      'Changed the passphrase. A remote gets it with the next push, and older copies keep the old one',
+    );
+  },
+});

@@ -1,0 +1,71 @@
+import { merge } from '../../daemon/merge.js';
+import { decodeName, printable, showName } from '../../encoding/text.js';
+import { UnableError } from '../../errors.js';
+import { ConflictError, type Access } from '../../remote/remote.js';
+import type { Pace } from '../../volume/pace.js';
+import { withProgress } from '../access.js';
+import { changeVolume } from '../change.js';
+import { URL_WORD, defineCommand, flag } from '../command.js';
+import { report } from '../output.js';
+import { pairOf, withView } from '../remotes.js';
+import { unlockWith } from '../secrets.js';
+import { showCount, showTraffic } from '../units.js';
+
+async function mergeInto(options: { json: boolean }, store: string, access: Access): Promise<void> {
+  const unlock = unlockWith('needed');
+  let pace: Pace | undefined;
+  const { conflicts, ...merged } = await withProgress(
+    () => pace?.describe() ?? 'Merging',
+    () =>
+      withView(access, { unlock }, (view) =>
+        merge(store, view, { unlock, accessOfCache: () => access }, (given) => (pace = given)),
+      ),
+  );
+  const listed = conflicts.map(({ path, keptAs }) => ({
+    path: decodeName(path),
+    keptAs: keptAs ? decodeName(keptAs) : null,
+  }));
+  report(
+    options,
+    { url: access.url, changed: true, ...merged, conflicts: listed },
+    `Took ${access.url}, and put your changes to ${showCount(merged.paths, 'path')} on top, as version ${merged.version}`,
+    ...conflicts.map(
+      ({ path, keptAs }) =>
+        `  Both changed ${showName(path)}: ${keptAs ? `yours is ${showName(keptAs)}` : 'it is not deleted'}`,
+    ),
+    printable(`Your own versions, tags and branches stay in ${merged.before}`),
+    'flexfs push sends the result',
+  );
+}
+
+export const command = defineCommand({
+  usage: 'pull [url]',
+  summary: 'Fetch the versions that a remote has got from another machine',
+  examples: [
+    ['pull', 'From the remote that this store was cloned from, or last pushed to'],
+    ['pull --merge -C work.flexfs', 'When both sides have changed'],
+  ],
+  options: (cli) =>
+    cli
+      .positional('url', URL_WORD)
+      .option('merge', flag("If both sides have changed, put your changes on top of the remote's")),
+  async run(options) {
+    const { target, daemon, access } = await pairOf(options.url, options.C);
+    const { url } = access;
+    if (options.merge && daemon)
+      throw new UnableError(`a merge replaces the store; unmount ${daemon.directory} first`);
+    try {
+      const result = await changeVolume(target, { name: 'pull', access });
+      report(
+        options,
+        { url, ...result },
+        result.changed
+          ? `Pulled ${showCount(result.versions, 'version')} from ${url}, up to ${result.version}: ${showTraffic(result)}`
+          : `${url} has nothing new`,
+      );
+    } catch (error) {
+      if (!options.merge || !(error instanceof ConflictError)) throw error;
+      await mergeInto(options, target.store, access);
+    }
+  },
+});

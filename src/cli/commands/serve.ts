@@ -1,0 +1,94 @@
+import { randomBytes } from 'node:crypto';
+import { statSync } from 'node:fs';
+import { printable } from '../../encoding/text.js';
+import { UnableError, UsageError } from '../../errors.js';
+import { checkToken } from '../../remote/connect.js';
+import { Server } from '../../server/server.js';
+import { parseGrants, type Grant } from '../../server/tokens.js';
+import { canonicalPath } from '../../volume/open.js';
+import { defineCommand, flag, neededWord, text } from '../command.js';
+import { readText } from '../input.js';
+import { notify, print, toJson } from '../output.js';
+import { givenToken, timeoutMs } from '../secrets.js';
+import { textPath } from '../target.js';
+
+const LISTEN = '127.0.0.1:7343';
+
+function parseAddress(given: string): { host: string; port: number } {
+  const [, bracketed, plain, port] = /^(?:(?:\[([\da-f:.]+)\]|([\w.-]*)):)?(\d{1,5})$/i.exec(given) ?? [];
+  if (port === undefined || Number(port) > 65535)
+    throw new UsageError(`--listen needs HOST:PORT, such as ${LISTEN}, not '${given}'`);
+  return { host: bracketed || plain || '127.0.0.1', port: Number(port) };
+}
+
+async function givenGrants(file: string | undefined): Promise<Grant[]> {
+  const token = await givenToken();
+  const others = (['read', 'audit'] as const).flatMap((role) => {
+    const name = `FLEXFS_${role.toUpperCase()}_TOKEN`;
+    return process.env[name] ? [{ role, token: checkToken(process.env[name], name) }] : [];
+  });
+  return [
+    ...(token ? [{ role: 'write', token } as const] : []),
+    ...others,
+    ...(file === undefined ? [] : parseGrants(readText(file), file)),
+  ];
+}
+
+export const command = defineCommand({
+  usage: 'serve <dir>',
+  summary: 'Keep volumes for clients that push to it. It holds no key, and need not be trusted',
+  examples: [
+    ['serve /srv/flexfs', 'On loopback, with a token that it shows'],
+    ['serve /srv/flexfs --listen 0.0.0.0:443 --tls-cert c.pem --tls-key k.pem', 'For other machines'],
+  ],
+  options: (cli) =>
+    cli
+      .positional('dir', neededWord('Where the stores are kept'))
+      .option('listen', text(`HOST:PORT [default: ${LISTEN}]`))
+      .option('tokens', text('A file with lines of: write|read|audit TOKEN [VOLUME]'))
+      .option('append-only', flag('Refuse every push that would remove or alter a version'))
+      .option('tls-cert', text('Serve HTTPS with this certificate chain, in PEM'))
+      .option('tls-key', text('Its private key')),
+  async run(options) {
+    const { tlsCert, tlsKey, appendOnly = false } = options;
+    const directory = canonicalPath(textPath('directory', options.dir));
+    const { host, port } = parseAddress(options.listen ?? LISTEN);
+    if ((tlsCert === undefined) !== (tlsKey === undefined))
+      throw new UsageError('give both --tls-cert and --tls-key');
+    if (statSync(directory, { throwIfNoEntry: false })?.isDirectory() === false) {
+      throw new UnableError(`${directory} is not a directory; name one to keep the stores in`);
+    }
+    const tls =
+      tlsCert === undefined ? undefined : { cert: readText(tlsCert), key: readText(tlsKey as string) };
+    const given = await givenGrants(options.tokens);
+    const token = given.length > 0 ? undefined : randomBytes(24).toString('hex');
+    const grants = token ? [{ role: 'write', token } as const] : given;
+    const log = (message: string) => notify(`${new Date().toISOString()} ${message}`);
+    // A log that nobody reads any more must not end the server.
+    process.stderr.on('error', () => {});
+    const server = await Server.start({
+      directory,
+      host,
+      port,
+      grants,
+      appendOnly,
+      tls,
+      timeoutMs: timeoutMs(),
+      log,
+    });
+    const stopped = new Promise((resolve) =>
+      ['SIGINT', 'SIGTERM'].forEach((signal) => process.once(signal, resolve)),
+    );
+    const { url } = server;
+    if (!/^https|\/\/(127\.|\[::1\])/.test(url))
+      notify('without --tls-cert, tokens and data cross the network in the clear');
+    if (options.json) print(toJson({ url, directory, appendOnly, token }));
+    else
+      print(
+        printable(`Serving ${directory} on ${url}${appendOnly ? ', append-only' : ''}`),
+        ...(token ? [`FLEXFS_TOKEN=${token}`] : []),
+      );
+    await stopped;
+    await server.close();
+  },
+});

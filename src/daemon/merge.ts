@@ -1,0 +1,81 @@
+/** Brings a second writer's changes across, on top of what the first has pushed. */
+import { rmSync } from 'node:fs';
+import { UnableError } from '../errors.js';
+import { leadsTo, type Version } from '../format/version.js';
+import { Carry } from '../fs/carry.js';
+import { FileSystem } from '../fs/filesystem.js';
+import { keepAside } from '../remote/cache/cache-file.js';
+import { clone } from '../remote/clone.js';
+import { forgetLinks, readLinks, writeLinks, type Links } from '../remote/link.js';
+import type { View } from '../remote/view.js';
+import { moveStoreFile } from '../store/file.js';
+import { readAnchor, setAnchorAside, writeAnchor, type Anchor } from '../trust/anchor.js';
+import { ownerKeyOf } from '../volume/owned-volume.js';
+import type { Pace } from '../volume/pace.js';
+import type { Volume } from '../volume/volume.js';
+import { openToChange, type Opening } from './opening.js';
+
+export interface Merged {
+  readonly version: number;
+  readonly paths: number;
+  readonly conflicts: Carry['conflicts'];
+  /** Where the store as it was has gone, with its own versions, branches and tags. */
+  readonly before: string;
+}
+
+/** The newest version of our branch that the remote has had too. */
+function commonVersion(ours: Volume, theirs: Volume, url: string): Version | undefined {
+  const shared = readLinks(ours.store.path, ours.head)?.shared[url]?.nextVersion ?? 0;
+  for (const version of ours.versions.from(ours.tip.number, true)) {
+    const { number } = version;
+    if (!leadsTo(version, ours.tip)) continue;
+    if (number < shared || ours.versions.stampOf(number) === theirs.versions.stampOf(number)) return version;
+  }
+  return undefined;
+}
+
+function carryInto(theirs: Volume, ours: Volume, url: string) {
+  const common = commonVersion(ours, theirs, url);
+  // A branch that only we have is carried into the remote's usual one.
+  if (theirs.head.branches.some(({ name }) => name === ours.branch)) theirs.branch = ours.branch;
+  const carry = new Carry(new FileSystem(theirs).tree, ours);
+  const paths = carry.run(common && ours.versions.treeOf(common), ours.versions.treeOf(ours.tip));
+  return { version: theirs.tip.number, paths, conflicts: carry.conflicts };
+}
+
+/** The two stores have given the same ids to different rows, so the result is a new clone that takes the store's place. */
+export async function merge(
+  givenPath: string,
+  view: View,
+  opening: Opening,
+  onPace: (pace: Pace) => void,
+): Promise<Merged> {
+  const { url } = view.remote;
+  const ours = await openToChange(givenPath, { ...opening, adopt: false });
+  const { path, isPartial } = ours.volume.store;
+  const next = `${path}.merging`;
+  let result;
+  try {
+    if (ours.volume.head.volumeId !== view.volume.head.volumeId)
+      throw new UnableError(`${url} holds another volume than ${path}`);
+    if (!ownerKeyOf(view.volume))
+      throw new UnableError(`the key of ${url} is not on this machine; copy the owner's anchor here first`);
+    for (const end of ['-wal', '-shm', '']) rmSync(next + end, { force: true });
+    await clone(view, next, { partial: isPartial, onPace });
+    const theirs = await openToChange(next, opening);
+    try {
+      result = carryInto(theirs.volume, ours.volume, url);
+    } finally {
+      await theirs.close();
+    }
+  } finally {
+    await ours.close();
+  }
+  const before = await keepAside(path, 'before-merge');
+  await writeAnchor({ ...(readAnchor(next) as Anchor), path });
+  await writeLinks(path, readLinks(next) as Links);
+  moveStoreFile(next, path);
+  setAnchorAside(next);
+  forgetLinks(next);
+  return { ...result, before };
+}

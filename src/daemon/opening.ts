@@ -1,0 +1,87 @@
+/** Opens a store to change it or to mount it, with its remote if it has one. */
+import { accessSync, constants } from 'node:fs';
+import { dirname } from 'node:path';
+import type { Secrets } from '../encryption/keyring.js';
+import { Cache } from '../remote/cache/cache.js';
+import { Fetching } from '../remote/cache/fetching.js';
+import { connect } from '../remote/connect.js';
+import type { Access } from '../remote/remote.js';
+import { WriterLock } from '../store/lock.js';
+import { openToRead, type OpenOptions } from '../volume/open.js';
+import { OwnedVolume } from '../volume/owned-volume.js';
+import type { Volume } from '../volume/volume.js';
+import type { Tether } from './transfers.js';
+
+export interface Opened {
+  readonly volume: Volume;
+  readonly notices: readonly string[];
+  /** Absent if the store is open only for reading. */
+  readonly owned?: OwnedVolume;
+  readonly tether?: Tether;
+  close(): Promise<void>;
+}
+
+export interface Opening extends Pick<OpenOptions, 'unlock'> {
+  /** The remote to push to. A cache needs one, and asks `accessOfCache` for it if none is given. */
+  readonly access?: Access;
+  readonly accessOfCache?: () => Access | Promise<Access>;
+  readonly cacheBytes?: number;
+  /** Give a store whose key is not known a new one. */
+  readonly adopt?: boolean;
+}
+
+export async function openToChange(path: string, opening: Opening): Promise<Opened> {
+  const { unlock, adopt } = opening;
+  let tether: Tether | undefined;
+  const prepare = async (volume: Volume): Promise<void> => {
+    const { store, head } = volume;
+    const access = opening.access ?? (store.isPartial ? await opening.accessOfCache?.() : undefined);
+    if (!access) return;
+    const remote = await connect(access);
+    const fetching = store.isPartial ? new Fetching(store, remote, access, head.blockSize) : undefined;
+    tether = {
+      access,
+      remote,
+      cache: fetching && new Cache(volume, access.url, fetching, opening.cacheBytes),
+    };
+  };
+  const untie = async (): Promise<void> => {
+    await tether?.cache?.stop();
+    tether?.remote.close();
+  };
+  try {
+    const owned = await OwnedVolume.open(path, { unlock, adopt, prepare });
+    const close = async (): Promise<void> => {
+      await tether?.cache?.trim();
+      await untie();
+      await owned.close();
+    };
+    return { volume: owned.volume, notices: owned.notices, owned, tether, close };
+  } catch (error) {
+    await untie();
+    throw error;
+  }
+}
+
+/** A read-only mount takes the lock too where it can, so that nothing is pruned from under it. */
+export async function openToShow(store: string, storeAsGiven: string, secrets?: Secrets): Promise<Opened> {
+  let lockable = true;
+  try {
+    accessSync(dirname(store), constants.W_OK);
+  } catch {
+    lockable = false;
+  }
+  const lock = lockable ? WriterLock.take(store) : undefined;
+  try {
+    const { volume, anchor, notice } = await openToRead(storeAsGiven, { unlock: () => secrets });
+    const notices = anchor
+      ? notice
+        ? [notice]
+        : []
+      : [`there is no anchor for ${store}; it is shown as it is`];
+    return { volume, notices, close: () => volume.store.close().finally(() => lock?.release()) };
+  } catch (error) {
+    lock?.release();
+    throw error;
+  }
+}

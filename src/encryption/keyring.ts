@@ -1,0 +1,51 @@
+/** The keyring: an encrypted volume's secrets, wrapped by its passphrase. It lies in the head. */
+import { randomBytes, scryptSync } from 'node:crypto';
+import { fromBinary, type Binary } from '../encoding/bytes.js';
+import { Reader } from '../encoding/reader.js';
+import { Writer } from '../encoding/writer.js';
+import { DamageError, UnableError } from '../errors.js';
+import type { Head } from '../format/head.js';
+import { decrypt, encrypt } from './gcm.js';
+
+/** scrypt's N is 2 to this power, which takes 128 MiB. A head is not trusted yet, so it may ask for 1 GiB at most. */
+const COST = 17;
+const MOST_COST = 20;
+const SALT_BYTES = 16;
+const KEY_BYTES = 32;
+
+/** Both in base64. With the owner's key among them, a passphrase is all that another machine needs. */
+export interface Secrets {
+  readonly dataKey: string;
+  readonly ownerKey: string;
+}
+
+export function newSecrets(ownerKey: string): Secrets {
+  return { dataKey: randomBytes(KEY_BYTES).toString('base64'), ownerKey };
+}
+
+/** Keyboards and systems differ in how they spell an accented letter. */
+function stretch(passphrase: string, salt: Uint8Array, cost: number): Buffer {
+  return scryptSync(passphrase.normalize('NFC'), salt, KEY_BYTES, {
+    N: 2 ** cost,
+    r: 8,
+    p: 1,
+    maxmem: 2 ** 31,
+  });
+}
+
+export function wrapSecrets(secrets: Secrets, passphrase: string, volumeId: Binary): Binary {
+  const salt = randomBytes(SALT_BYTES);
+  const plain = Buffer.concat([secrets.dataKey, secrets.ownerKey].map((key) => Buffer.from(key, 'base64')));
+  const wrapped = encrypt(stretch(passphrase, salt, COST), plain, fromBinary(volumeId));
+  return new Writer().byte(COST).raw(salt).raw(wrapped).toBinary();
+}
+
+export function unwrapSecrets(head: Pick<Head, 'keyring' | 'volumeId'>, passphrase: string): Secrets {
+  const input = Reader.of(head.keyring);
+  const cost = input.byte();
+  if (cost < 1 || cost > MOST_COST) throw new DamageError('the keyring is damaged');
+  const key = stretch(passphrase, input.raw(SALT_BYTES), cost);
+  const plain = decrypt(key, input.raw(input.remaining), fromBinary(head.volumeId));
+  if (!plain) throw new UnableError('the passphrase is wrong for this volume; nothing was changed');
+  return { dataKey: plain.toString('base64', 0, KEY_BYTES), ownerKey: plain.toString('base64', KEY_BYTES) };
+}

@@ -1,0 +1,64 @@
+/** Audits of a remote: a seed out and one proof back, or for a remote that cannot compute, the same walk from here. */
+import type { Challenge } from '../audit/challenge.js';
+import { prove } from '../audit/prover.js';
+import { fromHex } from '../encoding/bytes.js';
+import { DamageError, Unfetched } from '../errors.js';
+import type { Link } from '../flexlist/node.js';
+import type { Anchor } from '../trust/anchor.js';
+import { UntrustedError } from '../trust/judge.js';
+import { holdingsOf, runAudit, type Prover } from '../volume/auditing.js';
+import type { RemoteHead } from './remote-head.js';
+import type { Remote } from './remote.js';
+import type { View } from './view.js';
+
+/** The walk goes on past a damaged node, so a row that has not come yet passes for one until the last round. */
+function asDamage<Result>(read: () => Result): Result {
+  try {
+    return read();
+  } catch (error) {
+    throw error instanceof Unfetched ? new DamageError('not fetched yet') : error;
+  }
+}
+
+/** Fetches what the samples need, a level of the trees in each round, and makes the proof here. */
+export function walkingProver({ volume, fetching }: View): Prover {
+  const { nodes, store } = volume;
+  const reading = {
+    nodes: { open: (link: Link) => asDamage(() => nodes.open(link)) },
+    blocks: { get: (id: number) => asDamage(() => store.blocks.get(id)) },
+  };
+  return {
+    blockSize: volume.head.blockSize,
+    cipher: nodes.cipher,
+    prove: (challenge: Challenge) =>
+      fetching.gather(() => prove({ ...holdingsOf(volume, challenge.root), ...reading }, challenge)),
+  };
+}
+
+export function serverProver(remote: Remote, { head }: RemoteHead): Prover | undefined {
+  const ask = remote.prove?.bind(remote);
+  return ask && { blockSize: head.blockSize, prove: ask };
+}
+
+/** A head that is newer than the anchor must still hold the anchor's root, unless the owner has pruned since. */
+export async function checkGrowth(
+  url: string,
+  prover: Prover,
+  { mark }: RemoteHead,
+  anchor: Anchor,
+): Promise<void> {
+  if (anchor.path !== url || mark.root === anchor.root || mark.removals !== anchor.removals) return;
+  const scope = { root: fromHex(anchor.root), treeSamples: 0, historySamples: 1, first: 0 };
+  const holds = await runAudit(prover, scope).then(
+    ({ outcomes }) => outcomes.every(({ walk }) => walk),
+    (error: unknown) => {
+      if (error instanceof DamageError) return false;
+      throw error;
+    },
+  );
+  if (!holds)
+    throw new UntrustedError(
+      url,
+      `is a copy that went another way: it lacks version ${anchor.version} as it was`,
+    );
+}

@@ -1,0 +1,63 @@
+import { MessageChannel, Worker, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
+import { UnreachableError, errorFrom, type FlatError } from '../../errors.js';
+import { packageFile } from '../../layout.js';
+import type { DataTable, Row } from '../../store/rows.js';
+import type { Access } from '../remote.js';
+
+export interface WorkerSetup {
+  readonly access: Access;
+  readonly port: MessagePort;
+  readonly signal: Int32Array;
+}
+
+export interface ReadRequest {
+  readonly table: DataTable;
+  readonly ids: readonly number[];
+}
+
+export type ReadAnswer = { rows: Row[] } | { error: FlatError; isUnreachable: boolean };
+
+/** The remote's own time-out ends a read long before this. It is here for a thread that has died. */
+const PATIENCE_MS = 600_000;
+
+/** Lets synchronous code read from a remote: another thread talks to it, and this one sleeps. */
+export class BlockingReader {
+  private thread: { worker: Worker; port: MessagePort; signal: Int32Array } | undefined;
+
+  constructor(private readonly access: Access) {}
+
+  read(request: ReadRequest): Row[] {
+    const { port, signal } = (this.thread ??= this.start());
+    Atomics.store(signal, 0, 0);
+    port.postMessage(request);
+    Atomics.wait(signal, 0, 0, PATIENCE_MS + this.access.timeoutMs);
+    const answer = receiveMessageOnPort(port)?.message as ReadAnswer | undefined;
+    if (!answer) {
+      this.close();
+      throw new UnreachableError(`${this.access.url} did not answer`);
+    }
+    if ('error' in answer)
+      throw answer.isUnreachable ? new UnreachableError(answer.error.message) : errorFrom(answer.error);
+    return answer.rows.map((row) => ({
+      ...row,
+      data: Buffer.from(row.data.buffer, row.data.byteOffset, row.data.length),
+    }));
+  }
+
+  close(): void {
+    void this.thread?.worker.terminate();
+    this.thread = undefined;
+  }
+
+  private start() {
+    const { port1, port2 } = new MessageChannel();
+    const signal = new Int32Array(new SharedArrayBuffer(4));
+    const workerData: WorkerSetup = { access: this.access, port: port2, signal };
+    const worker = new Worker(packageFile('dist/remote/cache/read-worker.js'), {
+      workerData,
+      transferList: [port2],
+    });
+    worker.on('error', () => {}).unref();
+    return { worker, port: port1, signal };
+  }
+}

@@ -1,0 +1,70 @@
+/** The store behind a mount of a URL. It lies with the anchors and not among caches, since it holds unpushed saves. */
+import { existsSync, rmSync } from 'node:fs';
+import { toHex } from '../../encoding/bytes.js';
+import { UnableError } from '../../errors.js';
+import { moveStoreFile } from '../../store/file.js';
+import { Store } from '../../store/store.js';
+import { readAnchor, setAnchorAside, writeAnchor } from '../../trust/anchor.js';
+import { prepareStateDirectory, stateFile } from '../../trust/state-directory.js';
+import { createVolume } from '../../volume/create.js';
+import { canonicalPath, loadVolume } from '../../volume/open.js';
+import { Pace } from '../../volume/pace.js';
+import { forgetLinks, readLinks, writeLinks } from '../link.js';
+import { push } from '../push.js';
+import type { Remote } from '../remote.js';
+
+/** A URL has one cache for its writer, and one for each read-only mount. */
+export function cachePath(url: string, reader?: number): string {
+  return canonicalPath(stateFile(reader === undefined ? url : `${url} ${reader}`, 'cache'));
+}
+
+/** Gives an unmounted store another name, under which it keeps its anchor and its remotes. */
+export async function keepAside(path: string, reason: string): Promise<string> {
+  const aside = `${path}.${reason}-${new Date().toISOString().replace(/\D/g, '').slice(0, 14)}`;
+  const [anchor, links] = [readAnchor(path), readLinks(path)];
+  if (anchor) await writeAnchor({ ...anchor, path: aside });
+  if (links) await writeLinks(aside, links);
+  moveStoreFile(path, aside);
+  setAnchorAside(path);
+  forgetLinks(path);
+  return aside;
+}
+
+/** True if the cache is there, and is of the volume that the URL is trusted to hold. */
+export async function hasCache(
+  url: string,
+  path: string,
+  notify: (message: string) => void,
+): Promise<boolean> {
+  if (!existsSync(path)) return false;
+  const volumeId = readLinks(path)?.volumeId;
+  if (volumeId && volumeId === (readAnchor(url)?.volumeId ?? volumeId)) return true;
+  notify(`the cache of an earlier volume at ${url} is now ${await keepAside(path, 'earlier')}`);
+  return false;
+}
+
+/** Makes a new volume at a URL, with a cache and no other store. */
+export async function createRemoteVolume(
+  remote: Remote,
+  how: { blockSize?: number; passphrase?: string; notify: (message: string) => void },
+): Promise<void> {
+  const { url } = remote;
+  if (await remote.state()) throw new UnableError(`${url} already exists; name a new volume`);
+  prepareStateDirectory();
+  const path = cachePath(url);
+  if (existsSync(path))
+    how.notify(`the cache of an earlier volume at ${url} is now ${await keepAside(path, 'earlier')}`);
+  await createVolume(path, how.blockSize, how.passphrase);
+  const store = Store.openToWrite(path);
+  try {
+    const volume = await loadVolume(store);
+    await writeLinks(path, { volumeId: toHex(volume.head.volumeId), url, shared: {} });
+    store.transact(0, () => store.counters.set('partial', 1));
+    await push(volume, remote, { pace: new Pace(store), secretKey: readAnchor(path)?.secretKey });
+  } catch (error) {
+    rmSync(path);
+    throw error;
+  } finally {
+    await store.close();
+  }
+}

@@ -1,0 +1,25 @@
+/** Reads rows for a thread that is waiting for them. */
+import { workerData } from 'node:worker_threads';
+import { UnreachableError, flatten } from '../../errors.js';
+import { connect } from '../connect.js';
+import type { ReadAnswer, ReadRequest, WorkerSetup } from './blocking-reader.js';
+
+const { access, port, signal } = workerData as WorkerSetup;
+const connected = connect(access);
+connected.catch(() => {});
+
+async function answer({ table, ids }: ReadRequest): Promise<ReadAnswer> {
+  try {
+    return { rows: await (await connected).read(table, ids) };
+  } catch (error) {
+    return { error: flatten(error), isUnreachable: error instanceof UnreachableError };
+  }
+}
+
+port.on('message', (request: ReadRequest) => {
+  void answer(request).then((reply) => {
+    port.postMessage(reply);
+    Atomics.store(signal, 0, 1);
+    Atomics.notify(signal, 0);
+  });
+});

@@ -1,0 +1,81 @@
+import { existsSync, rmSync } from 'node:fs';
+import { toHex } from '../encoding/bytes.js';
+import type { Keys } from '../encryption/keys.js';
+import { UnableError } from '../errors.js';
+import { checkFreePath, createStoreFile, moveStoreFile } from '../store/file.js';
+import { marksOf } from '../store/rows.js';
+import { Store } from '../store/store.js';
+import { setAnchorAside, writeAnchor } from '../trust/anchor.js';
+import { ownerKeyOf } from '../volume/owned-volume.js';
+import { Pace } from '../volume/pace.js';
+import { Volume } from '../volume/volume.js';
+import { forgetLinks, noteShared, readLinks } from './link.js';
+import { fetchAll } from './pull.js';
+import { anchorRemote, type RemoteHead } from './remote-head.js';
+import type { Remote } from './remote.js';
+import type { View } from './view.js';
+
+export interface CloneOptions {
+  /** Fetch no rows: the store is to be a cache. */
+  readonly partial?: boolean;
+  readonly onPace?: (pace: Pace) => void;
+}
+
+async function fill(
+  path: string,
+  remote: Remote,
+  theirs: RemoteHead,
+  keys: Keys | undefined,
+  options: CloneOptions,
+) {
+  const store = Store.openToWrite(path);
+  try {
+    const pace = new Pace(store);
+    let done = { rows: 0, bytes: 0 };
+    store.skipTo(marksOf(theirs.head));
+    if (options.partial) {
+      store.transact(0, () => store.counters.set('partial', 1));
+    } else {
+      const volume = new Volume(store, theirs.head, keys);
+      options.onPace?.(pace);
+      store.checkpointInBackground();
+      done = await fetchAll(store, remote, theirs, { pace, volume, fresh: true });
+      await volume.indexAll(pace);
+    }
+    store.flush(theirs.signed);
+    await store.sync();
+    return done;
+  } finally {
+    await store.close();
+  }
+}
+
+/** Makes a store of a remote's head. It is built under another name, where a second attempt finds it and goes on. */
+export async function clone(
+  view: View,
+  path: string,
+  options: CloneOptions = {},
+): Promise<{ rows: number; bytes: number }> {
+  const { remote, theirs, volume } = view;
+  const { mark, keys } = volume;
+  checkFreePath(path);
+  const unfinished = `${path}.part`;
+  if (existsSync(unfinished)) {
+    const volumeId = readLinks(unfinished)?.volumeId;
+    if (!volumeId) throw new UnableError(`${unfinished} is in the way; move it, or name another store`);
+    if (volumeId !== toHex(theirs.head.volumeId))
+      for (const end of ['-wal', '-shm', '']) rmSync(unfinished + end, { force: true });
+  }
+  await noteShared(unfinished, remote.url, theirs.head);
+  if (!existsSync(unfinished)) await createStoreFile(unfinished, () => Promise.resolve());
+  const { rows, bytes } = await fill(unfinished, remote, theirs, keys, options);
+
+  const secretKey = ownerKeyOf(volume)?.export() ?? '';
+  await anchorRemote(remote.url, mark, { secretKey });
+  setAnchorAside(path);
+  await writeAnchor({ ...mark, path, secretKey });
+  await noteShared(path, remote.url, theirs.head);
+  moveStoreFile(unfinished, path);
+  forgetLinks(unfinished);
+  return { rows, bytes };
+}

@@ -1,0 +1,120 @@
+import { encodeChallenge, type Challenge } from '../../audit/challenge.js';
+import { MAX_PROOF_BYTES } from '../../audit/proof-format.js';
+import { toHex } from '../../encoding/bytes.js';
+import type { Reader } from '../../encoding/reader.js';
+import { sha256 } from '../../encoding/sha256.js';
+import { Writer } from '../../encoding/writer.js';
+import { DamageError, messageOf } from '../../errors.js';
+import type { Row, Table } from '../../store/rows.js';
+import type { Collected } from '../../volume/collect.js';
+import type { Access, Remote, RemoteState, Traffic, Upload, UploadRequest } from '../remote.js';
+import { Exchange, NoVolumeError, type Call } from './exchange.js';
+import {
+  MOST_BODY_BYTES,
+  MOST_HEAD_BYTES,
+  MOST_IDS,
+  decode,
+  encodeRows,
+  readIds,
+  readRows,
+  readSignedHead,
+  writeIds,
+  writeSignedHead,
+} from './wire.js';
+
+const PROOF_PATIENCE_MS = 300_000;
+
+/** Checking a head, or collecting, takes as long as the volume is large. */
+const LONG = { limit: MOST_HEAD_BYTES, patienceMs: Infinity };
+
+/** A volume on a `flexfs serve`. */
+export class HttpRemote implements Remote {
+  readonly url: string;
+  readonly traffic: Traffic;
+  private readonly exchange: Exchange;
+
+  constructor(access: Access) {
+    this.url = access.url;
+    this.exchange = new Exchange(access);
+    this.traffic = this.exchange.traffic;
+  }
+
+  async state(): Promise<RemoteState | undefined> {
+    try {
+      return await this.ask({ route: 'head', limit: MOST_HEAD_BYTES }, (input) => ({
+        signed: readSignedHead(input),
+        tagKey: input.uint(),
+        collected: input.uint(),
+      }));
+    } catch (error) {
+      if (error instanceof NoVolumeError) return undefined;
+      throw error;
+    }
+  }
+
+  async read(table: Table, ids: readonly number[]): Promise<Row[]> {
+    const rows: Row[] = [];
+    for (let done = 0; done < ids.length;) {
+      const asked = ids.slice(done, done + MOST_IDS);
+      const call = {
+        route: `read/${table}`,
+        body: [writeIds(new Writer(), asked).view()],
+        limit: MOST_BODY_BYTES,
+      };
+      done += await this.ask(call, (input) => {
+        const covered = input.uint();
+        if (covered < 1 || covered > asked.length)
+          throw new DamageError('it covers none of the rows, or too many');
+        const wanted = new Set(asked.slice(0, covered));
+        for (const row of readRows(input)) if (row.table === table && wanted.delete(row.id)) rows.push(row);
+        return covered;
+      });
+    }
+    return rows;
+  }
+
+  async upload({ base, writer, tagKey }: UploadRequest): Promise<Upload> {
+    const query = `?base=${base ? toHex(sha256(base.signed.body)) : ''}&writer=${writer}`;
+    const step = <Result>(route: string, body: Uint8Array[], read: (input: Reader) => Result) =>
+      this.ask({ route: `upload/${route}${query}`, body, ...LONG }, read);
+    return {
+      resumed: await step('begin', [new Writer().uint(tagKey).view()], (input) => input.byte() === 1),
+      lacking: (table, ids) => step(`lacking/${table}`, [writeIds(new Writer(), ids).view()], readIds),
+      write: (rows) => step('rows', encodeRows(rows), () => {}),
+      publish: (head) =>
+        step('head', [writeSignedHead(new Writer(), head).view()], (input) =>
+          input.remaining === 0 ? undefined : { records: readIds(input), blocks: readIds(input) },
+        ),
+    };
+  }
+
+  prove(challenge: Challenge): Promise<Uint8Array> {
+    const body = [Buffer.from(encodeChallenge(challenge))];
+    return this.exchange.call({
+      route: 'proof',
+      body,
+      limit: MAX_PROOF_BYTES,
+      patienceMs: PROOF_PATIENCE_MS,
+    });
+  }
+
+  collect(): Promise<Collected> {
+    return this.ask({ route: 'collect', body: [], ...LONG }, (input) => ({
+      freedBytes: input.uint(),
+      storeBytes: input.uint(),
+    }));
+  }
+
+  close(): void {
+    this.exchange.close();
+  }
+
+  private async ask<Result>(call: Call, read: (input: Reader) => Result): Promise<Result> {
+    const answer = await this.exchange.call(call);
+    try {
+      return decode(answer, read);
+    } catch (error) {
+      throw new DamageError(`${this.url} sent a malformed answer: ${messageOf(error)}`);
+    }
+  }
+}

@@ -1,0 +1,58 @@
+/** Which remotes a store goes with. This is kept beside the anchor: a store could name a URL that wants the token. */
+import { randomUUID } from 'node:crypto';
+import { readFileSync, rmSync } from 'node:fs';
+import { toHex } from '../encoding/bytes.js';
+import type { Head } from '../format/head.js';
+import { stateFile, writeStateFile } from '../trust/state-directory.js';
+
+/** The head that the store and a remote last both had. */
+export interface Shared {
+  readonly session: string;
+  readonly sequence: number;
+  readonly nextVersion: number;
+  readonly nextRecord: number;
+  readonly nextBlock: number;
+}
+
+export interface Links {
+  readonly volumeId: string;
+  /** The one that was used last. */
+  readonly url: string;
+  readonly shared: Readonly<Record<string, Shared | undefined>>;
+}
+
+export function readLinks(storePath: string, head?: Head): Links | undefined {
+  try {
+    const links = JSON.parse(readFileSync(stateFile(storePath, 'remote'), 'utf8')) as Links;
+    return links.url && links.shared && (!head || links.volumeId === toHex(head.volumeId))
+      ? links
+      : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** True if the remote has had this very head, so that the store holds nothing of its own. */
+export function isShared(storePath: string, url: string, head: Head): boolean {
+  const shared = readLinks(storePath, head)?.shared[url];
+  return shared?.sequence === head.sequence && shared.session === toHex(head.session);
+}
+
+export async function writeLinks(storePath: string, links: Links): Promise<void> {
+  await writeStateFile(stateFile(storePath, 'remote'), links, `${randomUUID()}.new`);
+}
+
+export async function noteShared(storePath: string, url: string, head: Head): Promise<void> {
+  const links = readLinks(storePath, head);
+  if (links?.url === url && isShared(storePath, url, head)) return;
+  const { sequence, nextVersion, nextRecord, nextBlock } = head;
+  const shared = {
+    ...links?.shared,
+    [url]: { session: toHex(head.session), sequence, nextVersion, nextRecord, nextBlock },
+  };
+  await writeLinks(storePath, { volumeId: toHex(head.volumeId), url, shared });
+}
+
+export function forgetLinks(storePath: string): void {
+  rmSync(stateFile(storePath, 'remote'), { force: true });
+}

@@ -1,0 +1,172 @@
+import { hostname } from 'node:os';
+import { toHex } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
+import { DamageError, UnableError } from '../errors.js';
+import { decodeHead, type Head, type SignedHead } from '../format/head.js';
+import { fileIdentity } from '../store/file.js';
+import { RecordReader } from '../store/record-reader.js';
+import { marksOf } from '../store/rows.js';
+import type { Store } from '../store/store.js';
+import { readAnchor } from '../trust/anchor.js';
+import { UntrustedError } from '../trust/judge.js';
+import { percent, type Pace } from '../volume/pace.js';
+import { tagKeyOf } from '../volume/tagging.js';
+import type { Volume } from '../volume/volume.js';
+import { isShared, noteShared } from './link.js';
+import { needs } from './needs.js';
+import { anchorRemote, findHead, judgeHead, noVolumeAt, type RemoteHead } from './remote-head.js';
+import { ConflictError, type Remote } from './remote.js';
+import { Sender, damagedHere } from './sender.js';
+
+/** Each round of missing rows leads one level of pieces further down. */
+const MOST_ROUNDS = 256;
+
+export interface PushOptions {
+  readonly pace: Pace;
+  /** The owner's key, from which the tag key follows. */
+  readonly secretKey?: string;
+  /** Check all that the remote holds, and mend it. */
+  readonly repair?: boolean;
+}
+
+export interface Pushed {
+  readonly version: number;
+  readonly root: string;
+  /** How many versions have been made since the remote's head. */
+  readonly versions: number;
+  readonly changed: boolean;
+  readonly rows: number;
+  readonly bytes: number;
+  readonly healed: number;
+  readonly freedBytes: number;
+}
+
+export function divergedError(store: Store, url: string): ConflictError {
+  const how = store.isPartial ? `flexfs pull ${url} --merge` : `flexfs pull ${url} --merge -C ${store.path}`;
+  return new ConflictError(
+    `another writer has changed ${url}, and so have you. Nothing is lost: unmount, and bring your changes across with ${how}`,
+  );
+}
+
+/** Throws unless `head` and the remote's head are of one volume, under one key. */
+export function checkSameVolume(store: Store, head: Head, url: string, theirs: Head): void {
+  if (theirs.volumeId !== head.volumeId)
+    throw new UnableError(`${url} holds another volume than ${store.path}; name another URL`);
+  if (theirs.publicKey !== head.publicKey) {
+    throw new ConflictError(
+      `${store.path} is signed by another key than ${url}. Nothing is lost: copy the owner's anchor to this machine, and run flexfs pull --merge`,
+    );
+  }
+}
+
+/** The remote's head, if `head` may follow it. */
+async function baseFor(
+  store: Store,
+  head: Head,
+  remote: Remote,
+  repair: boolean,
+): Promise<RemoteHead | undefined> {
+  const { url } = remote;
+  const anchor = readAnchor(url);
+  const isChecked = !repair && anchor?.volumeId === toHex(head.volumeId);
+  const base = await findHead(remote, anchor);
+  if (!base && isChecked) throw noVolumeAt(url);
+  if (!base) return undefined;
+  try {
+    if (isChecked) judgeHead(url, base);
+  } catch (error) {
+    if (!(error instanceof UntrustedError)) throw error;
+    throw new DamageError(`${url} ${error.reason}; flexfs push --repair sends what it has lost`);
+  }
+  checkSameVolume(store, head, url, base.head);
+  if (store.lineage.leadsTo(base.head, head)) return base;
+  if (!isShared(store.path, url, head)) throw divergedError(store, url);
+  throw new ConflictError(
+    `another writer has changed ${url}, and you have nothing new; flexfs pull fetches that`,
+  );
+}
+
+async function send(
+  store: Store,
+  remote: Remote,
+  heads: { signed: SignedHead; base?: RemoteHead },
+  options: PushOptions,
+) {
+  const { pace, secretKey, repair = false } = options;
+  const { signed, base } = heads;
+  // Links of its own, so that all is read from the disk, as it will be sent.
+  const head = decodeHead(signed);
+  const tagKey = secretKey ? tagKeyOf({ secretKey, volumeId: toHex(head.volumeId) }) : undefined;
+  const writer = toHex(sha256(Buffer.from(`${hostname()} ${store.path} ${fileIdentity(store.path)}`))).slice(
+    0,
+    12,
+  );
+  const upload = await remote.upload({ base, writer, tagKey: tagKey?.id ?? store.tags.keyId });
+  const marks = marksOf(base?.head);
+  const sender = new Sender({ store, remote, upload, pace, marks, tagKey, repair });
+  const reader = new RecordReader({ get: (id) => store.records.getHere(id) });
+  const total = head.nextBlock - (repair ? 1 : marks.blocks);
+  pace.describe = () => `Pushing: ${percent(Math.min(total, sender.done.blocks), total)}`;
+  try {
+    for (const need of needs(reader, head, repair ? undefined : base?.head)) {
+      const { link, leaf } = need;
+      const [table, id] = leaf ? (['blocks', leaf.block.id] as const) : (['records', link.record] as const);
+      // What a cache does not hold came from the remote, and is still there.
+      if (store.isPartial && id < marks[table] && !store[table].has(id)) continue;
+      if (!reader.tryOpen(link)) throw damagedHere(store, `record ${link.record}`);
+      if (sender.add(need)) await sender.flush();
+      if (pace.due) await pace.rest();
+    }
+    await sender.flush();
+    pace.describe = () => 'Pushing: the remote is checking';
+    for (let [round, asked] = [0, '']; ; round++) {
+      await sender.drain();
+      const missing = await upload.publish(signed);
+      if (!missing) return sender.done;
+      if (round === MOST_ROUNDS || asked === (asked = JSON.stringify(missing))) {
+        throw new DamageError(
+          `${remote.url} lacks rows that it has been sent; flexfs push --repair checks all of it`,
+        );
+      }
+      await sender.resend(missing);
+    }
+  } finally {
+    await sender.settle();
+  }
+}
+
+/** Brings a remote up to the volume's head. The remote is whole at every point, and a second attempt resumes. */
+export async function push(volume: Volume, remote: Remote, options: PushOptions): Promise<Pushed> {
+  const { store, head, mark } = volume;
+  const { url } = remote;
+  const { pace, secretKey, repair = false } = options;
+  const signed = store.readHead();
+  // After a power cut, a head that was not durable would look like another writer's.
+  await store.sync();
+  const base = await baseFor(store, head, remote, repair);
+  const changed = base?.mark.headHash !== mark.headHash;
+  let done = { rows: 0, bytes: 0, healed: 0 };
+  try {
+    if (changed || repair) done = await send(store, remote, { signed, base }, options);
+  } catch (error) {
+    if (!(error instanceof ConflictError)) throw error;
+    const now = await findHead(remote);
+    throw now && !store.lineage.leadsTo(now.head, head) ? divergedError(store, url) : error;
+  }
+  await anchorRemote(url, mark, { secretKey, force: repair });
+  await noteShared(store.path, url, head);
+  pace.describe = () => 'Pushing: the remote is collecting its garbage';
+  const { freedBytes = 0 } = base && head.removals > base.collected ? await remote.collect(pace) : {};
+  const versions = head.nextVersion - (base?.head.nextVersion ?? 0);
+  const { rows, bytes, healed } = done;
+  return {
+    version: mark.version,
+    root: mark.root,
+    versions,
+    changed,
+    rows,
+    bytes,
+    healed: repair ? healed : 0,
+    freedBytes,
+  };
+}

@@ -1,0 +1,74 @@
+/** A remote's head, and the anchor that is kept for its URL as for any store's path. */
+import { randomUUID } from 'node:crypto';
+import { toHex } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
+import { DamageError, UnableError } from '../errors.js';
+import type { Head, SignedHead } from '../format/head.js';
+import { readAnchor, writeAnchor, type Anchor, type HeadMark } from '../trust/anchor.js';
+import { judge, knownSecret, type Verdict } from '../trust/judge.js';
+import { checkedHead } from '../volume/open.js';
+import type { Remote, RemoteState } from './remote.js';
+
+export interface RemoteHead extends RemoteState {
+  readonly head: Head;
+  /** It has no stamp: that would take more than the head. */
+  readonly mark: HeadMark;
+  /** What was last seen at the URL, read before the head was. */
+  readonly anchors: readonly Anchor[];
+}
+
+export function markOf(head: Head, signed: SignedHead): HeadMark {
+  return {
+    volumeId: toHex(head.volumeId),
+    publicKey: toHex(head.publicKey),
+    sequence: head.sequence,
+    removals: head.removals,
+    headHash: toHex(sha256(signed.body)),
+    root: toHex(head.layer2.hash),
+    version: head.nextVersion - 1,
+    versionStamp: 0,
+  };
+}
+
+/** The head is signed by the key that it names, and nothing more is known of it. */
+export async function findHead(
+  remote: Remote,
+  anchor = readAnchor(remote.url),
+): Promise<RemoteHead | undefined> {
+  const state = await remote.state();
+  if (!state) return undefined;
+  const head = checkedHead(state.signed, remote.url);
+  return { ...state, head, mark: markOf(head, state.signed), anchors: anchor ? [anchor] : [] };
+}
+
+export function noVolumeAt(url: string): Error {
+  return readAnchor(url)
+    ? new DamageError(`${url} has lost the volume that was there; flexfs push --repair sends it again`)
+    : new UnableError(`there is no volume at ${url}; flexfs push creates one`);
+}
+
+export async function fetchHead(remote: Remote): Promise<RemoteHead> {
+  const found = await findHead(remote);
+  if (!found) throw noVolumeAt(remote.url);
+  return found;
+}
+
+/** Throws unless the head may follow what was last seen at the URL. A fork that has got ahead passes this. */
+export function judgeHead(url: string, { mark, anchors }: RemoteHead): Verdict {
+  return judge({ path: url, mark, stampOf: () => undefined }, anchors);
+}
+
+/** Moves the URL's anchor to a head that the remote has been seen to hold. Only `force` moves it back. */
+export async function anchorRemote(
+  url: string,
+  mark: HeadMark,
+  { secretKey = '', force = false } = {},
+): Promise<void> {
+  const old = force ? undefined : readAnchor(url);
+  secretKey ||= (old?.publicKey === mark.publicKey && old.secretKey) || knownSecret(mark) || '';
+  const isSame = old?.volumeId === mark.volumeId && old.secretKey === secretKey;
+  if (isSame && old.sequence >= mark.sequence) return;
+  const stamped = mark.versionStamp === 0 && isSame ? old : mark;
+  const { version, versionStamp } = stamped;
+  await writeAnchor({ ...mark, version, versionStamp, path: url, secretKey }, `${randomUUID()}.new`);
+}

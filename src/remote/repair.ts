@@ -1,0 +1,65 @@
+import { DamageError, UnableError, unlessDamaged } from '../errors.js';
+import type { Head, SignedHead } from '../format/head.js';
+import { RecordReader } from '../store/record-reader.js';
+import { marksOf } from '../store/rows.js';
+import type { Store } from '../store/store.js';
+import { anchorsAt, checkedHead } from '../volume/open.js';
+import { percent, type Pace } from '../volume/pace.js';
+import { KEEP_NOTHING, Receiver } from './receiver.js';
+import { findHead, noVolumeAt, type RemoteHead } from './remote-head.js';
+import type { Remote } from './remote.js';
+
+export interface Repaired {
+  readonly healed: number;
+  readonly bytes: number;
+  /** Blocks and nodes that the replica could not give either. */
+  readonly lost: number;
+}
+
+function canBeEntered(store: Store, { tags, layer2 }: Head): boolean {
+  const reader = new RecordReader(store.records);
+  return [tags, layer2].every((list) => !list || reader.tryOpen(list));
+}
+
+/** The store's head, unless that is damaged and the replica's can stand in for it. */
+function headToMend(store: Store, url: string, theirs: RemoteHead): { signed: SignedHead; head: Head } {
+  const anchors = anchorsAt(store.path);
+  const ours = unlessDamaged(() => {
+    const signed = store.readHead();
+    return { signed, head: checkedHead(signed, store.path) };
+  });
+  if (ours) {
+    if (ours.head.volumeId !== theirs.head.volumeId)
+      throw new UnableError(`${url} holds another volume than ${store.path}`);
+    // The signature does not cover where the head's lists lie.
+    return Buffer.compare(ours.signed.body, theirs.signed.body) === 0 && !canBeEntered(store, ours.head)
+      ? theirs
+      : ours;
+  }
+  if (anchors.at(0)?.headHash === theirs.mark.headHash) return theirs;
+  throw new DamageError(
+    `the head of ${store.path} is damaged, and ${url} has another than its anchor; flexfs clone makes a new store of the replica`,
+  );
+}
+
+/** Reads all of a store, and replaces what is damaged with the replica's copy. That need not be trusted, or up to date. */
+export async function repair(store: Store, remote: Remote, pace: Pace): Promise<Repaired> {
+  const theirs = await findHead(remote);
+  if (!theirs) throw noVolumeAt(remote.url);
+  const { signed, head } = headToMend(store, remote.url, theirs);
+  store.skipTo(marksOf(head));
+  const receiver = new Receiver({
+    store,
+    remote,
+    pace,
+    keep: KEEP_NOTHING,
+    tags: theirs.tagKey !== 0 && theirs.tagKey === store.tags.keyId,
+  });
+  pace.describe = () => `Checking and mending: ${percent(receiver.done.blocks, head.nextBlock)}`;
+  await receiver.fill(signed);
+  const { rows, bytes, lost } = receiver.done;
+  const isNewHead = signed === theirs.signed && lost === 0;
+  if (isNewHead) store.flush(signed);
+  await store.sync();
+  return { healed: rows + Number(isNewHead), bytes, lost };
+}

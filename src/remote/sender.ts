@@ -1,0 +1,179 @@
+import type { FieldLoops } from '../audit/field.js';
+import type { TagKey } from '../audit/tags.js';
+import { sha256 } from '../encoding/sha256.js';
+import { DamageError, unlessDamaged } from '../errors.js';
+import type { BlockRef, Link } from '../flexlist/node.js';
+import { IdSet } from '../id-set.js';
+import { pieceFor } from '../store/record-reader.js';
+import { DATA_TABLES, bytesIn, type DataTable, type Marks, type Row, type RowIds } from '../store/rows.js';
+import { expand } from '../store/spans.js';
+import type { Store } from '../store/store.js';
+import { Window } from '../tasks.js';
+import type { Pace } from '../volume/pace.js';
+import { fastestLoops } from '../volume/tagging.js';
+import type { Need } from './needs.js';
+import type { Remote, Upload } from './remote.js';
+
+const BATCH_BYTES = 2 * 2 ** 20;
+const BATCH_ROWS = 4096;
+const IN_FLIGHT = 3;
+
+export interface SendingPlan {
+  readonly store: Store;
+  readonly remote: Remote;
+  readonly upload: Upload;
+  readonly pace: Pace;
+  /** The remote may have the rows below these. */
+  readonly marks: Marks;
+  readonly tagKey: TagKey | undefined;
+  /** Read what the remote has and compare it, where otherwise its word is taken. */
+  readonly repair: boolean;
+}
+
+/** Sends the rows that a head needs in batches, each checked against its hash on the way out. */
+export class Sender {
+  /** What was sent. `healed` counts the rows that the remote should have had. */
+  readonly done = { rows: 0, bytes: 0, blocks: 0, healed: 0 };
+  private readonly window = new Window(IN_FLIGHT);
+  private readonly seen = { records: new IdSet(), blocks: new IdSet() };
+  private readonly loops: FieldLoops = fastestLoops();
+  /** With `repair`, every link into a record counts, since each may find another part of it damaged. */
+  private links: Link[] = [];
+  private blocks: BlockRef[] = [];
+  private bytes = 0;
+
+  constructor(private readonly plan: SendingPlan) {}
+
+  /** True if it is time to `flush`. */
+  add({ link, parent, leaf }: Need): boolean {
+    if (leaf) {
+      if (!this.seen.blocks.add(leaf.block.id, leaf.block.hash)) return false;
+      this.blocks.push(leaf.block);
+      this.bytes += leaf.block.size;
+    } else if (this.seen.records.add(link.record) || (this.plan.repair && !isInPlace(link, parent))) {
+      this.links.push(link);
+    }
+    return this.bytes >= BATCH_BYTES || this.links.length + this.blocks.length >= BATCH_ROWS;
+  }
+
+  async flush(): Promise<void> {
+    const { links, blocks, plan } = this;
+    [this.links, this.blocks, this.bytes] = [[], [], 0];
+    const ids = {
+      records: [...new Set(links.map(({ record }) => record))],
+      blocks: blocks.map(({ id }) => id),
+    };
+    const held = await (plan.repair ? this.sound(ids, links, blocks) : this.claimed(ids));
+    const rows: Row[] = [];
+    for (const id of ids.records) if (!held.records.has(id)) this.take(rows, 'records', id);
+    for (const block of blocks) {
+      if (!held.blocks.has(block.id)) this.take(rows, 'blocks', block.id, block);
+      else if (plan.repair) this.tag(rows, block.id, this.local('blocks', block.id, block), block);
+      if (plan.pace.due) await plan.pace.rest();
+    }
+    this.done.blocks += blocks.length;
+    await this.send(rows);
+  }
+
+  /** Sends rows that the remote has asked for by id. */
+  async resend(ids: RowIds): Promise<void> {
+    let rows: Row[] = [];
+    for (const table of DATA_TABLES) {
+      for (const id of ids[table]) {
+        this.take(rows, table, id);
+        if (bytesIn(rows) < BATCH_BYTES) continue;
+        await this.send(rows);
+        rows = [];
+      }
+    }
+    await this.send(rows);
+  }
+
+  drain(): Promise<void> {
+    return this.window.drain();
+  }
+
+  /** After a failure: lets what is under way end. */
+  settle(): Promise<void> {
+    return this.window.settle();
+  }
+
+  private async send(rows: Row[]): Promise<void> {
+    if (rows.length > 0) await this.window.add(this.plan.upload.write(rows));
+  }
+
+  /** The rows that the remote says it has. */
+  private async claimed(ids: RowIds): Promise<Record<DataTable, Set<number>>> {
+    const { upload, marks } = this.plan;
+    const ask = async (table: DataTable) => {
+      const held = new Set(ids[table].filter((id) => upload.resumed || id < marks[table]));
+      if (held.size > 0) for (const id of await upload.lacking(table, [...held])) held.delete(id);
+      return held;
+    };
+    const [records, blocks] = await Promise.all(DATA_TABLES.map(ask));
+    return { records, blocks };
+  }
+
+  /** The rows that the remote has been seen to have right. */
+  private async sound(
+    ids: RowIds,
+    links: Link[],
+    blocks: BlockRef[],
+  ): Promise<Record<DataTable, Set<number>>> {
+    const { remote, marks, store } = this.plan;
+    const read = async (table: DataTable) => {
+      const rows = await remote.read(
+        table,
+        ids[table].filter((id) => id < marks[table]),
+      );
+      return new Map(rows.map(({ id, data }) => [id, data]));
+    };
+    const [theirRecords, theirBlocks] = await Promise.all(DATA_TABLES.map(read));
+    for (const link of links) {
+      const [ours, theirs] = [store.records.getHere(link.record), theirRecords.get(link.record)];
+      // The addresses in a piece are outside its hash, so its bytes are compared.
+      const end = pieceFor(link, ours)?.end;
+      const part = (stored?: Uint8Array) =>
+        stored && unlessDamaged(() => expand(stored).subarray(link.offset, end));
+      const [a, b] = [part(ours), part(theirs)];
+      if (!a || !b || Buffer.compare(a, b) !== 0) theirRecords.delete(link.record);
+    }
+    for (const { id, hash } of blocks) {
+      const stored = theirBlocks.get(id);
+      if (stored && sha256(stored) !== hash) theirBlocks.delete(id);
+    }
+    return { records: new Set(theirRecords.keys()), blocks: new Set(theirBlocks.keys()) };
+  }
+
+  private take(rows: Row[], table: DataTable, id: number, block?: BlockRef): void {
+    const data = this.local(table, id, block);
+    rows.push({ table, id, data });
+    if (table === 'blocks') this.tag(rows, id, data, block);
+    this.done.rows++;
+    this.done.bytes += data.length;
+    if (id < this.plan.marks[table]) this.done.healed++;
+  }
+
+  private tag(rows: Row[], id: number, stored: Uint8Array, block?: BlockRef): void {
+    const { tagKey, store } = this.plan;
+    const data = tagKey ? tagKey.tag(block?.hash ?? sha256(stored), stored, this.loops) : store.tags.get(id);
+    if (data) rows.push({ table: 'tags', id, data });
+  }
+
+  private local(table: DataTable, id: number, block?: BlockRef): Uint8Array {
+    const data = this.plan.store[table].getHere(id);
+    if (data && (!block || sha256(data) === block.hash)) return data;
+    throw damagedHere(this.plan.store, `${table.slice(0, -1)} ${id}`);
+  }
+}
+
+/** A node that was loaded with its parent. */
+function isInPlace(link: Link, parent: Link | undefined): boolean {
+  return parent?.record === link.record && parent.offset < link.offset;
+}
+
+export function damagedHere(store: Store, what: string): DamageError {
+  return new DamageError(
+    `cannot push, because ${what} of ${store.path} is missing or damaged; flexfs verify lists the damage`,
+  );
+}

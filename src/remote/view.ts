@@ -1,0 +1,41 @@
+import { Store } from '../store/store.js';
+import { marksOf } from '../store/rows.js';
+import type { Verdict } from '../trust/judge.js';
+import { judgeVolume, unlockedKeys, type OpenOptions } from '../volume/open.js';
+import { Volume } from '../volume/volume.js';
+import { Fetching } from './cache/fetching.js';
+import { fetchHead, judgeHead, type RemoteHead } from './remote-head.js';
+import type { Access, Remote } from './remote.js';
+
+/** A remote's head as a volume that can be read. Its rows are fetched as they are needed, and kept in memory only. */
+export interface View extends Verdict {
+  readonly remote: Remote;
+  readonly theirs: RemoteHead;
+  readonly volume: Volume;
+  readonly fetching: Fetching;
+}
+
+/** The caller closes `volume.store`. */
+export async function openView(
+  remote: Remote,
+  access: Access,
+  { judged = true, unlock }: OpenOptions = {},
+): Promise<View> {
+  const theirs = await fetchHead(remote);
+  if (judged) judgeHead(remote.url, theirs);
+  const keys = await unlockedKeys(theirs.head, unlock);
+  const store = Store.inMemory(remote.url, marksOf(theirs.head));
+  try {
+    const fetching = new Fetching(store, remote, access, theirs.head.blockSize);
+    const volume = new Volume(store, theirs.head, keys);
+    await fetching.gather(() => [
+      volume.mark,
+      volume.tip,
+      theirs.anchors.map(({ version }) => volume.versions.has(version)),
+    ]);
+    return { remote, theirs, volume, fetching, ...(judged ? judgeVolume(volume, theirs.anchors) : {}) };
+  } catch (error) {
+    await store.close();
+    throw error;
+  }
+}

@@ -1,0 +1,107 @@
+/** What a server checks before it takes a head. None of it needs a key. */
+import type { Hash } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
+import { messageOf, unlessDamaged } from '../errors.js';
+import { ListDiff } from '../flexlist/diff.js';
+import type { BlockId } from '../flexlist/node.js';
+import { Cursor, findKey } from '../flexlist/search.js';
+import type { Head, SignedHead } from '../format/head.js';
+import { IdSet } from '../id-set.js';
+import { needs } from '../remote/needs.js';
+import { RecordReader } from '../store/record-reader.js';
+import type { Store } from '../store/store.js';
+import { checkedHead } from '../volume/open.js';
+import type { Pace } from '../volume/pace.js';
+import { Refusal } from './refusal.js';
+
+/** Rows that are missing or wrong. `holders` are the records that point to them, and may point amiss. */
+export interface Faults {
+  readonly records: Set<number>;
+  readonly blocks: Map<BlockId, Hash>;
+  readonly holders: Set<number>;
+}
+
+export function successorOf(base: Head | undefined, signed: SignedHead): Head {
+  let head: Head;
+  try {
+    head = checkedHead(signed, 'the push');
+  } catch (error) {
+    throw new Refusal(400, messageOf(error));
+  }
+  if (!base) return head;
+  if (head.volumeId !== base.volumeId || head.publicKey !== base.publicKey) {
+    throw new Refusal(403, "the head is not signed by this volume's owner");
+  }
+  const counts = ['nextVersion', 'nextRecord', 'nextBlock', 'removals'] as const;
+  if (head.sequence <= base.sequence || counts.some((count) => head[count] < base[count])) {
+    throw new Refusal(409, 'the head does not follow the one that is here', 'conflict');
+  }
+  return head;
+}
+
+/** Checks what `head` adds to `base`, which is whole. `hashOf` knows the blocks that were hashed as they came. */
+export async function findFaults(
+  store: Store,
+  heads: { head: Head; base?: Head },
+  how: { pace: Pace; most: number; hashOf?: (id: BlockId) => Hash | undefined },
+): Promise<Faults> {
+  const { head, base } = heads;
+  const { pace, most, hashOf } = how;
+  const faults: Faults = { records: new Set(), blocks: new Map(), holders: new Set() };
+  const reader = new RecordReader(store.records);
+  const seen = new IdSet();
+  const storedHash = (id: BlockId) => {
+    const stored = unlessDamaged(() => store.blocks.get(id));
+    return stored && sha256(stored);
+  };
+  for (const { link, parent, leaf } of needs(reader, head, base)) {
+    // Rows beyond the head's own are the next upload's to replace, so they do not count as there.
+    if (!leaf && (link.record >= head.nextRecord || !reader.tryOpen(link))) {
+      faults.records.add(link.record);
+      if (parent) faults.holders.add(parent.record);
+    } else if (leaf && seen.add(leaf.block.id, leaf.block.hash)) {
+      const { id, hash } = leaf.block;
+      if (id >= head.nextBlock || (hashOf?.(id) ?? storedHash(id)) !== hash) {
+        faults.blocks.set(id, hash);
+        faults.holders.add(link.record);
+      }
+    }
+    if (faults.records.size + faults.blocks.size >= most) break;
+    if (pace.due) await pace.rest();
+  }
+  return faults;
+}
+
+export function checkBranches(store: Store, head: Head): void {
+  const reader = new RecordReader(store.records);
+  if (!head.branches.every(({ tip }) => findKey(reader, head.layer2, tip))) {
+    throw new Refusal(400, 'a branch of the head ends at a version that it does not have');
+  }
+}
+
+/** A thief who has the client has its key too, and could as well lock the owner out as prune. */
+export async function checkAppendsOnly(
+  store: Store,
+  { head, base }: { head: Head; base: Head },
+  pace: Pace,
+): Promise<void> {
+  const refusal = (what: string) =>
+    new Refusal(
+      403,
+      `it is append-only, and the push would ${what}; if that is meant, serve it once without --append-only`,
+    );
+  if (head.keyring !== base.keyring) throw refusal('change the passphrase');
+  const reader = new RecordReader(store.records);
+  // By rank, so that the old versions must be a prefix; and the new ones in order, or searches would miss the old.
+  const diff = new ListDiff(reader, { older: base.layer2, newer: head.layer2 }, 'rank');
+  const first = diff.next();
+  if (first?.older) throw refusal(`remove or alter version ${first.older.key}`);
+  let least = base.nextVersion;
+  const cursor = new Cursor(reader, first && head.layer2, 'rank', base.layer2.rank);
+  for (let leaf = cursor.next(); leaf; leaf = cursor.next()) {
+    if (leaf.key < least) throw refusal('put versions out of order');
+    least = leaf.key + 1;
+    if (pace.due) await pace.rest();
+  }
+  if (least > head.nextVersion) throw refusal('put versions out of order');
+}

@@ -1,0 +1,233 @@
+import { existsSync } from 'node:fs';
+import { BoundedCache } from '../bounded-cache.js';
+import { toHex, type Hash } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
+import { unlessDamaged } from '../errors.js';
+import type { BlockId } from '../flexlist/node.js';
+import type { Head, SignedHead } from '../format/head.js';
+import { MOST_IDS } from '../remote/http/wire.js';
+import { ConflictError } from '../remote/remote.js';
+import { createStoreFile } from '../store/file.js';
+import {
+  bytesIn,
+  dropRowsFrom,
+  marksOf,
+  putRows,
+  type DataTable,
+  type Row,
+  type RowIds,
+} from '../store/rows.js';
+import { isThinned, overlay } from '../store/spans.js';
+import { Store } from '../store/store.js';
+import { Lane } from '../tasks.js';
+import { collect, type Collected } from '../volume/collect.js';
+import { checkedHead, loadVolume } from '../volume/open.js';
+import { Pace } from '../volume/pace.js';
+import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
+import { Refusal } from './refusal.js';
+
+/** Names an upload: the hash of the head that it builds on, or nothing, and its writer. */
+export interface Ticket {
+  readonly base: string;
+  readonly writer: number;
+}
+
+const IDLE_MS = 30_000;
+
+/** A store while it is open for writing, and what has been learnt of it since. */
+interface Session {
+  readonly store: Store;
+  readonly pace: Pace;
+  readonly head: Head | undefined;
+  readonly headHash: string;
+  readonly hashes: BoundedCache<BlockId, Hash>;
+  damage?: Faults;
+}
+
+/**
+ * The changes to one of a server's stores, one at a time. An upload's rows go straight into their tables, beyond the
+ * ids that the head can refer to, so only the head's own transaction changes what the store holds.
+ */
+export class HostedVolume {
+  private readonly lane = new Lane();
+  private session: Session | undefined;
+  private idle: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly path: string,
+    private readonly appendOnly: boolean,
+  ) {}
+
+  /** True if rows of this writer's are there already. */
+  begin(ticket: Ticket, tagKey: number): Promise<boolean> {
+    return this.run(ticket.base === '', ({ store, head, headHash }) => {
+      this.checkBase(ticket, headHash);
+      const resumed = store.counters.get('uploader') === ticket.writer;
+      if (!resumed) dropRowsFrom(store, marksOf(head));
+      store.transact(0, () => {
+        store.counters.set('uploader', ticket.writer);
+        if (tagKey !== 0 && store.tags.keyId !== tagKey) store.tags.restart(tagKey);
+      });
+      return resumed;
+    });
+  }
+
+  lacking(ticket: Ticket, table: DataTable, ids: readonly number[]): Promise<number[]> {
+    return this.during(ticket, ({ store }) =>
+      ids.filter((id) => !store[table].has(id) || (table === 'records' && isThinned(store.records.get(id)))),
+    );
+  }
+
+  write(ticket: Ticket, rows: readonly Row[]): Promise<void> {
+    return this.during(ticket, async (session) => {
+      const { store, head, hashes } = session;
+      const marks = marksOf(head);
+      store.space.claim(bytesIn(rows), () => 0);
+      const taken: Row[] = [];
+      for (const row of rows) {
+        const data =
+          row.table === 'tags' || row.id >= marks[row.table] ? row.data : await this.mended(session, row);
+        taken.push({ ...row, data });
+      }
+      putRows(store, taken);
+      for (const { table, id, data } of taken) if (table === 'blocks') hashes.set(id, sha256(data));
+      await store.pressure();
+    });
+  }
+
+  /** Nothing once the head is durable; else rows that it refers to and that are not here. */
+  publish(ticket: Ticket, signed: SignedHead): Promise<RowIds | undefined> {
+    return this.run(false, async (session) => {
+      const { store, pace, head: base, hashes } = session;
+      const isSame = session.headHash === toHex(sha256(signed.body));
+      // The answer to an earlier attempt may have been lost.
+      if (isSame && ticket.base !== session.headHash) return void (await store.sync());
+      this.checkTicket(ticket, session);
+      const head = successorOf(isSame ? undefined : base, signed);
+      const moved = isSame && Buffer.compare(signed.places, store.readHead().places) !== 0;
+      const how = { pace, most: MOST_IDS, hashOf: (id: BlockId) => hashes.get(id) };
+      const { records, blocks } = await findFaults(store, { head, base: moved ? undefined : base }, how);
+      if (records.size + blocks.size > 0) return { records: [...records], blocks: [...blocks.keys()] };
+      checkBranches(store, head);
+      if (this.appendOnly && base && !isSame) await checkAppendsOnly(store, { head, base }, pace);
+      store.transact(0, () => {
+        store.putHead(signed);
+        store.counters.set('uploader', 0);
+        store.counters.set('records', head.nextRecord);
+        store.counters.set('blocks', head.nextBlock);
+        if (!base) store.counters.set('collected', head.removals);
+      });
+      try {
+        await store.sync();
+      } finally {
+        await this.release();
+      }
+      return undefined;
+    });
+  }
+
+  collect(): Promise<Collected> {
+    return this.run(false, async ({ store, pace, head }) => {
+      if (!head) throw noVolume();
+      try {
+        // It takes the rows of an unfinished upload too.
+        store.transact(0, () => store.counters.set('uploader', 0));
+        const collected = await collect(await loadVolume(store), pace, () => []);
+        store.transact(0, () => store.counters.set('collected', head.removals));
+        return collected;
+      } finally {
+        await this.release();
+      }
+    });
+  }
+
+  /** Cuts long work short. */
+  close(): Promise<void> {
+    this.session?.pace.stop();
+    return this.lane.run(() => this.release());
+  }
+
+  private run<Result>(
+    mayCreate: boolean,
+    task: (session: Session) => Result | Promise<Result>,
+  ): Promise<Result> {
+    return this.lane.run(async () => {
+      clearTimeout(this.idle);
+      try {
+        return await task((this.session ??= await this.open(mayCreate)));
+      } finally {
+        if (this.session)
+          this.idle = setTimeout(() => void this.lane.run(() => this.release()).catch(() => {}), IDLE_MS);
+      }
+    });
+  }
+
+  private during<Result>(
+    ticket: Ticket,
+    task: (session: Session) => Result | Promise<Result>,
+  ): Promise<Result> {
+    return this.run(false, (session) => {
+      this.checkTicket(ticket, session);
+      return task(session);
+    });
+  }
+
+  private async open(mayCreate: boolean): Promise<Session> {
+    if (!existsSync(this.path)) {
+      if (!mayCreate) throw noVolume();
+      await createStoreFile(this.path, () => Promise.resolve());
+    }
+    const store = Store.openToWrite(this.path);
+    try {
+      const signed = store.findHead();
+      const head = signed && checkedHead(signed, 'the volume');
+      store.checkpointInBackground();
+      const headHash = signed ? toHex(sha256(signed.body)) : '';
+      return { store, pace: new Pace(store), head, headHash, hashes: new BoundedCache(400_000) };
+    } catch (error) {
+      await store.close();
+      throw error;
+    }
+  }
+
+  /** Between pushes the store is an ordinary one that nothing has open. */
+  private async release(): Promise<void> {
+    const { session } = this;
+    clearTimeout(this.idle);
+    this.session = undefined;
+    await session?.store.close();
+  }
+
+  private checkBase({ base }: Ticket, headHash: string): void {
+    if (base !== headHash) throw new ConflictError('the head has moved since this push began; push again');
+  }
+
+  private checkTicket(ticket: Ticket, { store, headHash }: Session): void {
+    this.checkBase(ticket, headHash);
+    if (store.counters.get('uploader') !== ticket.writer) {
+      throw new ConflictError('another push or a collection has come between; push again');
+    }
+  }
+
+  /** What to keep of a row that the head may refer to. When append-only, only proven damage is overwritten. */
+  private async mended(session: Session, { table, id, data }: Row): Promise<Uint8Array> {
+    const { store, head, pace } = session;
+    const ours = unlessDamaged(() => store[table].get(id));
+    if (!ours) return data;
+    const replaced = table === 'records' ? overlay(data, ours) : data;
+    const kept = table === 'records' ? overlay(ours, data) : ours;
+    if (!this.appendOnly || Buffer.compare(replaced, kept) === 0) return replaced;
+    const { records, blocks, holders } = (session.damage ??= await findFaults(
+      store,
+      { head: head as Head },
+      { pace, most: Infinity },
+    ));
+    const isDamaged =
+      table === 'records' ? records.has(id) || holders.has(id) : blocks.get(id) === sha256(data);
+    return isDamaged ? replaced : kept;
+  }
+}
+
+export function noVolume(): Refusal {
+  return new Refusal(404, 'there is no such volume', 'no volume');
+}

@@ -1,0 +1,181 @@
+import { existsSync } from 'node:fs';
+import { MAX_CHALLENGE_BYTES, decodeChallenge } from '../audit/challenge.js';
+import { prove } from '../audit/prover.js';
+import type { Reader } from '../encoding/reader.js';
+import { Writer } from '../encoding/writer.js';
+import { DamageError, UnableError, messageOf, unlessDamaged } from '../errors.js';
+import {
+  MOST_BODY_BYTES,
+  MOST_HEAD_BYTES,
+  decode,
+  encodeRows,
+  readIds,
+  readRows,
+  readSignedHead,
+  writeIds,
+  writeSignedHead,
+} from '../remote/http/wire.js';
+import { checkStoreFile } from '../store/file.js';
+import { DATA_TABLES, TABLES, type Row, type Table } from '../store/rows.js';
+import { Store } from '../store/store.js';
+import { holdingsOf, samplesPerRound } from '../volume/auditing.js';
+import { loadVolume } from '../volume/open.js';
+import { noVolume, type HostedVolume, type Ticket } from './hosted-volume.js';
+import { Refusal } from './refusal.js';
+import type { Role } from './tokens.js';
+
+export interface Request {
+  /** The store's file. */
+  readonly path: string;
+  readonly query: URLSearchParams;
+  readonly body: Buffer;
+  readonly hosted: () => HostedVolume;
+}
+
+export interface Route {
+  readonly role: Role;
+  /** The most bytes of a body. A route without one takes GET. */
+  readonly limit?: number;
+  /** Requests of one lane share a bound on how many are in memory at once. */
+  readonly lane?: 'proofs' | 'reads' | 'writes';
+  readonly answer: (request: Request) => Promise<readonly Uint8Array[]>;
+}
+
+const IDS_BYTES = 2 ** 18;
+
+/** An answer takes no more rows once it has this much. */
+const ANSWER_BYTES = 8 * 2 ** 20;
+
+/** How many versions back an auditor's root is looked for. */
+const ROOT_AGE = 100_000;
+
+function parse<Result>(body: Buffer, read: (input: Reader) => Result): Result {
+  try {
+    return decode(body, read);
+  } catch (error) {
+    throw new Refusal(400, `the request is malformed: ${messageOf(error)}`);
+  }
+}
+
+function ticketOf({ query }: Request): Ticket {
+  const [base, writer] = [query.get('base') ?? '-', query.get('writer') ?? ''];
+  if (!/^([0-9a-f]{64})?$/.test(base) || !/^[0-9a-f]{12}$/.test(writer))
+    throw new Refusal(400, 'the base or the writer is malformed');
+  return { base, writer: 1 + parseInt(writer, 16) };
+}
+
+/** Each request opens the file anew, so that it answers from the disk and from one state of the store. */
+async function reading<Result>(
+  path: string,
+  read: (store: Store) => Result | Promise<Result>,
+): Promise<Result> {
+  if (!existsSync(path)) throw noVolume();
+  try {
+    checkStoreFile(path);
+  } catch (error) {
+    throw error instanceof UnableError ? new DamageError(error.message) : error;
+  }
+  const store = await Store.openToRead(path);
+  try {
+    if (!store.findHead()) throw noVolume();
+    return await read(store);
+  } finally {
+    await store.close();
+  }
+}
+
+function readRoute(table: Table): Route {
+  const answer = ({ path, body }: Request) => {
+    const ids = parse(body, readIds);
+    return reading(path, (store) => {
+      const rows: Row[] = [];
+      let covered = 0;
+      for (let bytes = 0; covered < ids.length && bytes < ANSWER_BYTES; covered++) {
+        const data = unlessDamaged(() => store[table].get(ids[covered]));
+        if (data) rows.push({ table, id: ids[covered], data });
+        bytes += data?.length ?? 0;
+      }
+      return encodeRows(rows, new Writer().uint(covered));
+    });
+  };
+  return { role: 'read', limit: IDS_BYTES, lane: 'reads', answer };
+}
+
+async function proof({ path, body }: Request): Promise<Uint8Array[]> {
+  const challenge = decodeChallenge(body.toString());
+  return reading(path, async (store) => {
+    const volume = await loadVolume(store);
+    const most = samplesPerRound(volume.head.blockSize) + 1;
+    if (challenge.treeSamples + challenge.historySamples > most)
+      throw new Refusal(413, `a challenge may have ${most} samples here`);
+    return [prove(holdingsOf(volume, challenge.root, ROOT_AGE), challenge)];
+  });
+}
+
+/** A step of an upload, whose body `read` takes. */
+function step<Given>(
+  limit: number,
+  read: (input: Reader) => Given,
+  act: (hosted: HostedVolume, ticket: Ticket, given: Given, out: Writer) => Promise<unknown>,
+): Route {
+  const answer = async (request: Request) => {
+    const [ticket, given, out] = [ticketOf(request), parse(request.body, read), new Writer()];
+    await act(request.hosted(), ticket, given, out);
+    return [out.view()];
+  };
+  return { role: 'write', limit, lane: limit === MOST_BODY_BYTES ? 'writes' : undefined, answer };
+}
+
+export const ROUTES = new Map<string, Route>([
+  [
+    'head',
+    {
+      role: 'audit',
+      answer: ({ path }) =>
+        reading(path, (store) => [
+          writeSignedHead(new Writer(), store.readHead())
+            .uint(store.tags.keyId)
+            .uint(store.counters.get('collected'))
+            .view(),
+        ]),
+    },
+  ],
+  ['proof', { role: 'audit', limit: MAX_CHALLENGE_BYTES, lane: 'proofs', answer: proof }],
+  ...TABLES.map((table) => [`read/${table}`, readRoute(table)] as const),
+  [
+    'upload/begin',
+    step(
+      8,
+      (input) => input.uint(),
+      async (hosted, ticket, tagKey, out) => out.byte(Number(await hosted.begin(ticket, tagKey))),
+    ),
+  ],
+  ...DATA_TABLES.map(
+    (table) =>
+      [
+        `upload/lacking/${table}`,
+        step(IDS_BYTES, readIds, async (hosted, ticket, ids, out) =>
+          writeIds(out, await hosted.lacking(ticket, table, ids)),
+        ),
+      ] as const,
+  ),
+  ['upload/rows', step(MOST_BODY_BYTES, readRows, (hosted, ticket, rows) => hosted.write(ticket, rows))],
+  [
+    'upload/head',
+    step(MOST_HEAD_BYTES, readSignedHead, async (hosted, ticket, signed, out) => {
+      const missing = await hosted.publish(ticket, signed);
+      if (missing) writeIds(writeIds(out, missing.records), missing.blocks);
+    }),
+  ],
+  [
+    'collect',
+    {
+      role: 'write',
+      limit: 0,
+      async answer({ hosted }) {
+        const { freedBytes, storeBytes } = await hosted().collect();
+        return [new Writer().uint(freedBytes).uint(storeBytes).view()];
+      },
+    },
+  ],
+]);

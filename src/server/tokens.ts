@@ -1,0 +1,71 @@
+import { toHex } from '../encoding/bytes.js';
+import { sha256 } from '../encoding/sha256.js';
+import { UsageError } from '../errors.js';
+import { VOLUME_NAME, checkToken } from '../remote/connect.js';
+import { Refusal } from './refusal.js';
+
+/** Each may do all that the ones before it may. */
+export const ROLES = ['audit', 'read', 'write'] as const;
+export type Role = (typeof ROLES)[number];
+
+export interface Grant {
+  readonly role: Role;
+  readonly token: string;
+  /** Every volume, if not given. */
+  readonly volume?: string;
+}
+
+/** A line is a role, a token and perhaps a volume. No message shows a line, since it holds a secret. */
+export function parseGrants(text: string, file: string): Grant[] {
+  const grants = text.split(/\r\n?|\n/).flatMap((line, index) => {
+    const [name, token, volume, ...more] = line
+      .replace(/(^|\s)#.*/s, '')
+      .trim()
+      .split(/\s+/);
+    if (name === '') return [];
+    const where = `${file}, line ${index + 1}`;
+    const role = ROLES.find((each) => each === name);
+    if (!role || !token || more.length > 0) {
+      throw new UsageError(`${where}: write a role (${ROLES.join(', ')}), a token, and perhaps a volume`);
+    }
+    if (volume !== undefined && !VOLUME_NAME.test(volume))
+      throw new UsageError(`${where}: the third word is not the name of a volume`);
+    return [{ role, token: checkToken(token, `${where}: the token`), volume }];
+  });
+  if (grants.length === 0) throw new UsageError(`${file} holds no token`);
+  return grants;
+}
+
+/** Tokens are looked up by their hashes, so the time that it takes says nothing of them. */
+export class Tokens {
+  private readonly grants = new Map<string, Grant[]>();
+
+  constructor(grants: readonly Grant[]) {
+    for (const grant of grants) this.grants.set(this.nameOf(grant.token), [...this.of(grant.token), grant]);
+  }
+
+  /** The grants behind an Authorization header. */
+  authenticate(header: string | undefined): Grant[] {
+    const token = /^Bearer (\S+)$/i.exec(header ?? '')?.[1];
+    if (!token) throw new Refusal(401, 'a token is needed; set FLEXFS_TOKEN, or use --token-file');
+    const grants = this.of(token);
+    if (grants.length === 0) throw new Refusal(401, 'the token is wrong');
+    return grants;
+  }
+
+  private of(token: string): Grant[] {
+    return this.grants.get(this.nameOf(token)) ?? [];
+  }
+
+  private nameOf(token: string): string {
+    return toHex(sha256(Buffer.from(token)));
+  }
+}
+
+export function authorise(grants: readonly Grant[], volume: string, needed: Role): void {
+  const own = grants.filter((grant) => (grant.volume ?? volume) === volume);
+  if (own.length === 0) throw new Refusal(403, 'the token is for another volume');
+  if (own.every(({ role }) => ROLES.indexOf(role) < ROLES.indexOf(needed))) {
+    throw new Refusal(403, `this needs a token that may ${needed}, and this one may only ${own[0].role}`);
+  }
+}
