@@ -55,7 +55,7 @@ export async function readVolume<Result>(
     ]);
     const access = await accessTo(url, daemon?.access);
     cache = { access, remote: await connect(access) };
-    new Fetching(store, cache.remote, access, head.blockSize);
+    new Fetching(store, cache.remote, head.blockSize);
   };
   const opened = await openToRead(target.store, {
     judged,

@@ -25,12 +25,12 @@ export interface RemoteAudit {
 }
 
 /** False if the owner has pruned meanwhile, so that a failure proves nothing. */
-async function attempt(remote: Remote, access: Access, audit: RemoteAudit): Promise<boolean> {
+async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
   const { options, path, root } = audit;
   const words = [options.at ?? [], options.versions?.split('..') ?? []].flat();
   const namesVersions = !words.every(isVersionNumber);
   const look = () =>
-    openView(remote, access, { judged: !root, unlock: unlockWith(keyNeedOf(options, path)) });
+    openView(remote, { judged: !root, unlock: unlockWith(keyNeedOf(options, path)) });
   // A server needs no help, and an audit token may read nothing but the head.
   let view: View | undefined = remote.prove && !namesVersions ? undefined : await look();
   const theirs = view?.theirs ?? (await fetchHead(remote));
@@ -81,7 +81,7 @@ async function attempt(remote: Remote, access: Access, audit: RemoteAudit): Prom
 
 export function auditRemote(access: Access, audit: RemoteAudit): Promise<void> {
   return withRemote(access, async (remote) => {
-    for (let attempts = 0; attempts < 5; attempts++) if (await attempt(remote, access, audit)) return;
+    for (let attempts = 0; attempts < 5; attempts++) if (await attempt(remote, audit)) return;
     throw new UnableError(`${remote.url} is being pruned all the time; audit it when that is over`);
   });
 }

@@ -33,7 +33,7 @@ export function withView<Result>(
   work: (view: View) => Result | Promise<Result>,
 ): Promise<Result> {
   return withRemote(access, async (remote) => {
-    const view = await openView(remote, access, options);
+    const view = await openView(remote, options);
     try {
       return await work(view);
     } finally {

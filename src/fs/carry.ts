@@ -1,20 +1,26 @@
 import { FileEditor } from '../blocks/file-editor.js';
+import { unlessDamaged } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import { ROOT, isDirectory, isFile, now, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import { diffTrees, sameContent, type PathChange } from '../volume/tree-diff.js';
+import { diffTrees, sameAttributes, sameContent, type PathChange } from '../volume/tree-diff.js';
 import { baseName, joinPath, parentPath, splitPath, type Path, type Tree } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
+import { Refusal } from './errno.js';
 import type { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
-import { Namespace } from './namespace.js';
+import { Namespace, RENAME_NOREPLACE } from './namespace.js';
 import { NAME_MAX } from './types.js';
 
 const STEP = 2 ** 20;
 
 function same(a: Inode | undefined, b: Inode | undefined): boolean {
   return a && b ? sameContent(a, b) : a === b;
+}
+
+function placeIn(tree: Tree, path: Path): Place {
+  return { parent: (tree.resolve(parentPath(path)) as Inode).number, name: baseName(path) };
 }
 
 /**
@@ -42,14 +48,17 @@ export class Carry {
       : [...ours.walk(ours.inode(ROOT), '')]
           .slice(1)
           .map(({ path, inode }) => ({ kind: 'added', path, newer: inode }));
-    const gone = changes.flatMap(({ kind, path, from, older }) =>
-      kind === 'deleted' || kind === 'renamed'
-        ? [{ path: kind === 'renamed' ? (from as Path) : path, older: older as Inode }]
-        : [],
-    );
-    for (const { path, older } of gone.sort((a, b) => (a.path < b.path ? 1 : -1))) this.remove(path, older);
-    for (const { kind, path, older, newer } of changes)
-      if (newer) this.put(path, kind === 'renamed' ? undefined : older, newer);
+    for (const change of common ? diffTrees({ older: common, newer: ours }, { under: '' }).changes : []) {
+      if (change.kind === 'renamed') this.move(placeIn(common as Tree, change.from as Path), change);
+    }
+    const isMoved = ({ kind, path, older }: PathChange) => kind === 'renamed' && this.find(path)?.number === older?.number;
+    const gone = changes.filter((change) => change.kind === 'deleted' || (change.kind === 'renamed' && !isMoved(change)));
+    const oldPath = ({ kind, path, from }: PathChange) => (kind === 'renamed' ? (from as Path) : path);
+    const bases = changes.map((change) => (change.kind === 'renamed' && !isMoved(change) ? undefined : change.older));
+    for (const change of gone.sort((a, b) => (oldPath(a) < oldPath(b) ? 1 : -1))) {
+      this.remove(placeIn(common as Tree, oldPath(change)), change.older as Inode);
+    }
+    for (const [index, { path, newer }] of changes.entries()) if (newer) this.put(path, bases[index], newer);
     this.live.commit('merge', 'flexfs');
     return changes.length;
   }
@@ -62,15 +71,23 @@ export class Carry {
     return inode;
   }
 
-  private remove(path: Path, older: Inode): void {
-    const theirs = this.find(path);
+  /** The other side may have removed the folder. */
+  private findAt(place: Place): LiveInode | undefined {
+    return unlessDamaged(() => this.namespace.find(place), (error) => error instanceof Refusal);
+  }
+
+  /** A move takes along what the other side has done to the file, and copies nothing. If it cannot be made, `put` copies. */
+  private move(from: Place, { path, older }: PathChange): void {
+    if (this.findAt(from)?.number !== older?.number) return;
+    const rename = () => this.namespace.rename(from, this.placeFor(path), RENAME_NOREPLACE);
+    unlessDamaged(rename, (error) => error instanceof Refusal);
+  }
+
+  private remove(place: Place, older: Inode): void {
+    const theirs = this.findAt(place);
     if (!theirs) return;
-    if (!same(theirs, older) || (isDirectory(theirs) && theirs.content)) this.conflicts.push({ path });
-    else
-      this.namespace.remove(
-        { parent: (this.find(parentPath(path)) as Inode).number, name: baseName(path) },
-        isDirectory(theirs),
-      );
+    if (!same(theirs, older) || (isDirectory(theirs) && theirs.content)) this.conflicts.push({ path: this.live.pathAt(place) });
+    else this.namespace.remove(place, isDirectory(theirs));
   }
 
   private put(path: Path, older: Inode | undefined, ours: Inode): void {
@@ -78,7 +95,7 @@ export class Carry {
     let place = this.placeFor(path);
     let theirs = this.namespace.find(place);
     const isOursUnchanged = same(older, ours) && !isDirectory(ours);
-    if (isOursUnchanged && !theirs) return;
+    if (isOursUnchanged && (!theirs || sameAttributes(older as Inode, ours))) return;
     const isClear =
       !theirs ||
       same(theirs, ours) ||

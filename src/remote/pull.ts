@@ -1,17 +1,14 @@
 import { DamageError, UnableError } from '../errors.js';
-import { decodeHead } from '../format/head.js';
-import { ROOT } from '../format/inode.js';
 import { DATA_TABLES, dropHintsFrom, dropRowsFrom, marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
-import { judge } from '../trust/judge.js';
 import { percent, type Pace } from '../volume/pace.js';
-import { Versions } from '../volume/versions.js';
 import type { Volume } from '../volume/volume.js';
 import { isShared, noteShared } from './link.js';
 import { checkSameVolume, divergedError } from './push.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
 import { anchorRemote, fetchHead, judgeHead, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
+import { openView } from './view.js';
 
 export interface Pulled {
   readonly version: number;
@@ -74,14 +71,9 @@ function clearTheWay({ store, head, nodes }: Volume, theirs: RemoteHead): void {
 }
 
 /** Throws unless the remote's head can be read, and agrees with the newest version that we have. */
-function checkDescent(volume: Volume, url: string, theirs: RemoteHead): void {
-  const versions = new Versions(volume.nodes, volume.names, decodeHead(theirs.signed).layer2);
-  const ours = { ...volume.mark, path: url, secretKey: '' };
-  judge({ path: url, mark: theirs.mark, stampOf: (number) => versions.stampOf(number) }, [
-    ours,
-    ...theirs.anchors,
-  ]);
-  if (!volume.isLocked) versions.treeOf(versions.newest).inode(ROOT);
+async function checkDescent({ mark }: Volume, remote: Remote, theirs: RemoteHead): Promise<void> {
+  const anchors = [{ ...mark, path: remote.url, secretKey: '' }, ...theirs.anchors];
+  await (await openView(remote, {}, { ...theirs, anchors })).volume.store.close();
 }
 
 /** Moves a volume that has nothing of its own on to a remote's head. A cache takes only the head. */
@@ -102,9 +94,10 @@ export async function pull(volume: Volume, remote: Remote, options: PullOptions)
   let done = { rows: 0, bytes: 0 };
   if (changed) {
     checkUnchanged();
+    await checkDescent(volume, remote, theirs);
+    checkUnchanged();
     clearTheWay(volume, theirs);
     if (!store.isPartial) done = await fetchAll(store, remote, theirs, { pace, volume, fresh: false });
-    checkDescent(volume, url, theirs);
     checkUnchanged();
     await show(() => volume.follow(theirs.signed));
   }

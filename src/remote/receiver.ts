@@ -23,7 +23,7 @@ export interface ReceivingPlan {
   readonly store: Store;
   readonly remote: Remote;
   readonly pace: Pace;
-  /** Records below these are in use and taken to be sound, so a remote may only fill their gaps. */
+  /** Rows below these are in use and taken to be sound, so a remote may only fill gaps among them. */
   readonly keep: Marks;
   /** Whether the remote's tags are under the key of the store's. */
   readonly tags: boolean;
@@ -120,7 +120,7 @@ export class Receiver {
   }
 
   private async fetchBlocks(batch: readonly Need[]): Promise<void> {
-    const { remote, tags, blocks } = this.plan;
+    const { store, remote, keep, tags, blocks } = this.plan;
     const ids = batch.map(({ leaf }) => leaf?.block.id as number);
     const [fetched, tagRows] = await Promise.all([
       remote.read('blocks', ids),
@@ -131,7 +131,8 @@ export class Receiver {
     for (const { link, leaf } of batch) {
       const slice = sliceOf(leaf as Leaf) as Slice;
       const row = byId.get(slice.block.id);
-      if (row && this.holds(slice.block, row.data)) {
+      const isTaken = slice.block.id < keep.blocks && store.blocks.has(slice.block.id);
+      if (row && !isTaken && this.holds(slice.block, row.data)) {
         sound.set(row.id, row);
         blocks?.remember(slice, row.data);
       } else {

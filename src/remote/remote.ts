@@ -51,6 +51,7 @@ export interface Upload {
 
 export interface Remote {
   readonly url: string;
+  readonly access: Access;
   readonly traffic: Traffic;
   /** Nothing if no volume is there. */
   state(): Promise<RemoteState | undefined>;

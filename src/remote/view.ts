@@ -5,7 +5,7 @@ import { judgeVolume, unlockedKeys, type OpenOptions } from '../volume/open.js';
 import { Volume } from '../volume/volume.js';
 import { Fetching } from './cache/fetching.js';
 import { fetchHead, judgeHead, type RemoteHead } from './remote-head.js';
-import type { Access, Remote } from './remote.js';
+import type { Remote } from './remote.js';
 
 /** A remote's head as a volume that can be read. Its rows are fetched as they are needed, and kept in memory only. */
 export interface View extends Verdict {
@@ -18,15 +18,15 @@ export interface View extends Verdict {
 /** The caller closes `volume.store`. */
 export async function openView(
   remote: Remote,
-  access: Access,
   { judged = true, unlock }: OpenOptions = {},
+  known?: RemoteHead,
 ): Promise<View> {
-  const theirs = await fetchHead(remote);
+  const theirs = known ?? (await fetchHead(remote));
   if (judged) judgeHead(remote.url, theirs);
   const keys = await unlockedKeys(theirs.head, unlock);
   const store = Store.inMemory(remote.url, marksOf(theirs.head));
   try {
-    const fetching = new Fetching(store, remote, access, theirs.head.blockSize);
+    const fetching = new Fetching(store, remote, theirs.head.blockSize);
     const volume = new Volume(store, theirs.head, keys);
     await fetching.gather(() => [
       volume.mark,

@@ -42,6 +42,7 @@ interface Session {
   readonly headHash: string;
   readonly hashes: BoundedCache<BlockId, Hash>;
   damage?: Faults;
+  isDamageStale?: boolean;
 }
 
 /**
@@ -85,9 +86,14 @@ export class HostedVolume {
       store.space.claim(bytesIn(rows), () => 0);
       const taken: Row[] = [];
       for (const row of rows) {
-        const data =
-          row.table === 'tags' || row.id >= marks[row.table] ? row.data : await this.mended(session, row);
-        taken.push({ ...row, data });
+        const isNew = row.table === 'tags' || row.id >= marks[row.table];
+        const data = isNew ? row.data : await this.mended(session, row);
+        if (isNew || row.table !== 'records') {
+          taken.push({ ...row, data });
+        } else {
+          putRows(store, [{ ...row, data }]);
+          session.isDamageStale ||= session.damage?.records.has(row.id) || session.damage?.holders.has(row.id);
+        }
       }
       putRows(store, taken);
       for (const { table, id, data } of taken) if (table === 'blocks') hashes.set(id, sha256(data));
@@ -217,14 +223,14 @@ export class HostedVolume {
     const replaced = table === 'records' ? overlay(data, ours) : data;
     const kept = table === 'records' ? overlay(ours, data) : ours;
     if (!this.appendOnly || Buffer.compare(replaced, kept) === 0) return replaced;
-    const { records, blocks, holders } = (session.damage ??= await findFaults(
-      store,
-      { head: head as Head },
-      { pace, most: Infinity },
-    ));
-    const isDamaged =
+    const isDamaged = ({ records, blocks, holders }: Faults) =>
       table === 'records' ? records.has(id) || holders.has(id) : blocks.get(id) === sha256(data);
-    return isDamaged ? replaced : kept;
+    // A damaged record hides the damage under it, so the search is made again once one is mended.
+    if (!session.damage || (session.isDamageStale && !isDamaged(session.damage))) {
+      session.damage = await findFaults(store, { head: head as Head }, { pace, most: Infinity });
+      session.isDamageStale = false;
+    }
+    return isDamaged(session.damage) ? replaced : kept;
   }
 }
 

@@ -92,7 +92,9 @@ export class Drive {
     fs.writeFileSync(join(this.home, 'bin/flexfs'), `#!/bin/sh\nexec '${process.execPath}' '${CLI}' "$@"\n`, {
       mode: 0o755,
     });
-    const inherited = Object.entries(process.env).filter(([name]) => !/^(NODE_|TAP|_TAP|GIT_)/.test(name));
+    const inherited = Object.entries(process.env).filter(
+      ([name]) => !/^(NODE_|TAP|_TAP|GIT_|FLEXFS_(TOKEN|PASS))/.test(name),
+    );
     this.env = {
       ...Object.fromEntries(inherited),
       PATH: `${this.home}/bin:${process.env.PATH}`,
@@ -142,6 +144,21 @@ export class Drive {
 
   remount(...options) {
     return this.unmount().mount(...options);
+  }
+
+  /** Starts the CLI, and returns its process. `ended` resolves to its exit code. */
+  start(...words) {
+    const child = spawn(...plain(process.execPath, [CLI, ...words.map(String)]), {
+      cwd: this.home,
+      env: this.env,
+      detached: true,
+    });
+    this.#children.push(child);
+    child.said = '';
+    child.stderr.on('data', (text) => (child.said += text));
+    child.lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
+    child.ended = once(child, 'exit').then(([code]) => code);
+    return child;
   }
 
   /** Runs a script, in the mount if there is one, and returns its output. Any failure throws. */

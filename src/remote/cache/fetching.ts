@@ -4,7 +4,7 @@ import type { Beyond } from '../../store/beyond.js';
 import { DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
 import type { Store } from '../../store/store.js';
 import { batchesOf } from '../../tasks.js';
-import type { Access, Remote } from '../remote.js';
+import type { Remote } from '../remote.js';
 import { BlockingReader } from './blocking-reader.js';
 import { Neighbours } from './neighbours.js';
 
@@ -46,11 +46,10 @@ export class Fetching implements Beyond {
   constructor(
     private readonly store: Store,
     private readonly remote: Remote,
-    access: Access,
     private readonly blockSize: number,
   ) {
     this.neighbours = { records: new Neighbours(RECORD_BYTES), blocks: new Neighbours(blockSize) };
-    this.reader = new BlockingReader(access);
+    this.reader = new BlockingReader(remote.access);
     store.reachBeyond(this, () => this.reader.close());
   }
 

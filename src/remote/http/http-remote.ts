@@ -33,7 +33,7 @@ export class HttpRemote implements Remote {
   readonly traffic: Traffic;
   private readonly exchange: Exchange;
 
-  constructor(access: Access) {
+  constructor(readonly access: Access) {
     this.url = access.url;
     this.exchange = new Exchange(access);
     this.traffic = this.exchange.traffic;

@@ -1,0 +1,107 @@
+// Two writers take turns at one remote, with saves, copies, rollbacks, prunes and collections in between.
+import assert from 'node:assert/strict';
+import { join } from 'node:path';
+import { openToChange } from '../../dist/daemon/opening.js';
+import { apply } from '../../dist/daemon/operations.js';
+import { FileSystem } from '../../dist/fs/filesystem.js';
+import { clone } from '../../dist/remote/clone.js';
+import { connect } from '../../dist/remote/connect.js';
+import { openView } from '../../dist/remote/view.js';
+import { Pace } from '../../dist/volume/pace.js';
+import { verifyVolume } from '../../dist/volume/verify.js';
+import { Dice, bytesFrom, digest } from './data.js';
+import { Workbench, contentOf } from './volume.js';
+
+async function viewing(access, work) {
+  const remote = await connect(access);
+  const view = await openView(remote);
+  try {
+    return await work(view);
+  } finally {
+    remote.close();
+    await view.volume.store.close();
+  }
+}
+
+/** The second writer is a cache that evicts all that it may, if `partial`. */
+export async function runRemoteModel(t, access, { seed, partial, steps }) {
+  const dice = new Dice(seed);
+  const first = await Workbench.for(t);
+  const run = (bench, operation) =>
+    apply(
+      { fs: bench.fs, pace: new Pace(), tether: bench.tether, flushMappedPages: async () => {} },
+      { access, ...operation },
+    );
+  await run(first, { name: 'push' });
+  const path = join(first.home, 'second.db');
+  await viewing(access, (view) => clone(view, path, { partial }));
+  const opened = await openToChange(path, partial ? { access, cacheBytes: 1 } : {});
+  const second = Object.assign(new Workbench(), opened, { fs: new FileSystem(opened.volume) });
+
+  const contents = new Map([[0, {}]]);
+  let files = {};
+  let writer = first;
+  const names = ['a', 'b', 'c'];
+  const actions = {
+    save(name = dice.pick(names)) {
+      // Few seeds, so that what was pruned comes back by deduplication.
+      writer.save(name, (files[name] = bytesFrom(dice.below(5), 20_000 * (1 + dice.below(3)))));
+    },
+    edit(name = dice.pick(names)) {
+      if (!files[name]) return;
+      const [data, at] = [dice.bytes(3000), dice.below(files[name].length - 3000)];
+      writer.save(name, data, at);
+      data.copy((files[name] = Buffer.from(files[name])), at);
+    },
+    async saveAcrossPush() {
+      const [handle, data] = [writer.openFile('slow'), dice.bytes(2_500_000)];
+      for (let offset = 0; offset < data.length; offset += 250_000) {
+        writer.fs.files.write({ handle, offset, data: data.subarray(offset, offset + 250_000), pid: 0 });
+      }
+      await run(writer, { name: 'settings', change: {} });
+      await run(writer, { name: 'push' });
+      await run(writer, { name: 'gc' });
+      await writer.tether?.cache?.trim();
+      writer.fs.files.release(handle);
+      files.slow = data;
+    },
+    async rollback(to = dice.pick([...contents.keys()])) {
+      await run(writer, { name: 'rollback', to });
+      files = { ...contents.get(to) };
+    },
+    async prune() {
+      const versions = [...contents.keys()].slice(0, -1).filter(() => dice.below(3) > 0);
+      await run(writer, { name: 'prune', versions, branches: [] });
+      for (const number of versions) contents.delete(number);
+    },
+    gc: () => run(writer, { name: 'gc' }),
+    push: () => run(writer, { name: 'push' }),
+    async handOver() {
+      await run(writer, { name: 'push' });
+      await run((writer = writer === first ? second : first), { name: 'pull' });
+    },
+  };
+  const check = (volume) => {
+    assert.deepEqual(verifyVolume(volume).findings, []);
+    assert.equal(volume.versions.count, contents.size);
+    for (const [number, expected] of contents) {
+      const tree = volume.versions.treeOf(volume.versions.get(number));
+      for (const [name, data] of Object.entries(expected))
+        assert.equal(digest(contentOf(volume, tree.resolve(name))), digest(data));
+    }
+  };
+  try {
+    const weighted = [...Object.keys(actions), 'save', 'save', 'save', 'edit', 'edit', 'push', 'handOver'];
+    for (let step = 0; step < steps; step++) {
+      await actions[dice.pick(weighted)]();
+      contents.set(writer.volume.tip.number, { ...files });
+      await writer.tether?.cache?.trim();
+    }
+    await actions.handOver();
+    for (const { volume } of [first, second]) check(volume);
+    await viewing(access, ({ volume }) => check(volume));
+    t.equal(first.volume.mark.root, second.volume.mark.root);
+  } finally {
+    await opened.close();
+  }
+}
