@@ -1,8 +1,8 @@
 /** The one walk of an audit. The prover runs it over the store, and the verifier runs it again over the proof. */
 import type { Binary } from '../encoding/bytes.js';
-import { DamageError, UnableError } from '../errors.js';
+import { DamageError, UnableError, unlessDamaged } from '../errors.js';
 import { weightOf, type BlockRef, type Leaf, type Link, type NodeSource } from '../flexlist/node.js';
-import { search } from '../flexlist/search.js';
+import { findKey, search } from '../flexlist/search.js';
 import { Kind, type InodeNumber, type VersionNumber } from '../format/kinds.js';
 import { rangesOf, type Range } from '../format/version.js';
 import { Draws, digestOf, type Challenge } from './challenge.js';
@@ -15,7 +15,7 @@ export interface Sample {
   /** The bytes of the file that the sampled slice covers. */
   offset?: number;
   length?: number;
-  /** Absent if the sample fell on a name or an attribute, which the nodes on its path already prove. */
+  /** Absent if the nodes on its path prove all that it fell on, such as a name; or if the tree's samples cover it. */
   block?: BlockRef;
   /** Why it could not be followed to the end. */
   failure?: string;
@@ -69,6 +69,16 @@ function sampleHistory(source: NodeSource, layer2: Link, position: number, sampl
   throw new DamageError('the changed ranges weigh less than they claim');
 }
 
+/** True if a tree has the sampled block in the same place of the same file. */
+function isStillIn(source: NodeSource, tree: Link, { inode, offset, block }: Sample): boolean {
+  if (!block) return false;
+  const found = unlessDamaged(() => {
+    const content = findKey(source, tree, inode as InodeNumber)?.weighedList;
+    return content && search(source, content, 'rank', offset as number).leaf.block;
+  });
+  return found?.hash === block.hash;
+}
+
 /** The weight of the versions numbered below `number`. */
 function weightBefore(source: NodeSource, layer2: Link, number: VersionNumber): number {
   if (number <= layer2.key) return 0;
@@ -120,9 +130,13 @@ export function walk(source: NodeSource, layer2: Link, challenge: Challenge, nam
     while (at >= passed + spans[span].length) passed += spans[span++].length;
     sampleTree(source, version, spans[span].start + at - passed, sample);
   });
-  take('history', challenge.historySamples, historyWeight, (at, sample) =>
-    sampleHistory(source, layer2, historyStart + at, sample),
-  );
+  // The tree is a part of history, so as many samples of it cover its blocks at least as densely.
+  const isCovered =
+    !challenge.path && challenge.treeSamples >= challenge.historySamples && historyWeight === layer2.weight;
+  take('history', challenge.historySamples, historyWeight, (at, sample) => {
+    sampleHistory(source, layer2, historyStart + at, sample);
+    if (isCovered && isStillIn(source, treeOf(version), sample)) sample.block = undefined;
+  });
   return { version: version.key, treeWeight, historyWeight, samples };
 }
 

@@ -55,6 +55,7 @@ export async function readVolume<Result>(
     ]);
     const access = await accessTo(url, daemon?.access);
     cache = { access, remote: await connect(access) };
+    cache.remote.warn = notify;
     new Fetching(store, cache.remote, head.blockSize);
   };
   const opened = await openToRead(target.store, {

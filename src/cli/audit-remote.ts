@@ -29,8 +29,7 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
   const { options, path, root } = audit;
   const words = [options.at ?? [], options.versions?.split('..') ?? []].flat();
   const namesVersions = !words.every(isVersionNumber);
-  const look = () =>
-    openView(remote, { judged: !root, unlock: unlockWith(keyNeedOf(options, path)) });
+  const look = () => openView(remote, { judged: !root, unlock: unlockWith(keyNeedOf(options, path)) });
   // A server needs no help, and an audit token may read nothing but the head.
   let view: View | undefined = remote.prove && !namesVersions ? undefined : await look();
   const theirs = view?.theirs ?? (await fetchHead(remote));

@@ -43,6 +43,7 @@ async function applyUnmounted<O extends Operation>(
   try {
     opened.notices.forEach(notify);
     const { volume, tether } = opened;
+    volume.store.warn = notify;
     if (!signs) volume.store.checkpointInBackground();
     const context = {
       fs: new FileSystem(volume),

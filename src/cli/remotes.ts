@@ -20,6 +20,7 @@ export async function withRemote<Result>(
   work: (remote: Remote) => Promise<Result>,
 ): Promise<Result> {
   const remote = await connect(access);
+  remote.warn = notify;
   try {
     return await work(remote);
   } finally {

@@ -101,14 +101,16 @@ export function timeoutMs(usual = 10_000): number {
 
 /** `known` comes from the daemon of a mount, and serves for whatever this command was not given. */
 export async function accessTo(url: string, known?: Access): Promise<Access> {
-  const { timeoutMs: usual, token, authority } = known?.url === url ? known : {};
+  const { timeoutMs: usual, token, authority, variables } = known?.url === url ? known : {};
   const { caFile } = options;
   const typed = () =>
     once('typed token', () => ask(`Token for ${url}: `)).then(
       (text) => text && checkToken(text.trim(), 'the token'),
     );
+  const own = Object.entries(process.env).filter(([name]) => name.startsWith('AWS_'));
   return {
     url,
+    variables: url.startsWith('s3:') ? { ...variables, ...Object.fromEntries(own) } : undefined,
     timeoutMs: timeoutMs(usual),
     token: url.startsWith('http') ? ((await givenToken()) ?? token ?? (await typed())) : undefined,
     authority: caFile === undefined ? authority : await once('authority', () => readText(caFile)),

@@ -38,6 +38,7 @@ export async function openToChange(path: string, opening: Opening): Promise<Open
     const access = opening.access ?? (store.isPartial ? await opening.accessOfCache?.() : undefined);
     if (!access) return;
     const remote = await connect(access);
+    remote.warn = (message) => store.warn(message);
     const fetching = store.isPartial ? new Fetching(store, remote, head.blockSize) : undefined;
     tether = {
       access,

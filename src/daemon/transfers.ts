@@ -24,12 +24,13 @@ export interface TransferContext {
 
 /** Also says what went over the wire meanwhile. */
 async function withRemote<Result>(
-  { tether }: TransferContext,
+  { fs, tether }: TransferContext,
   access: Access,
   work: (remote: Remote) => Promise<Result>,
 ): Promise<Result & Traffic> {
   const isOwn = tether && JSON.stringify(tether.access) === JSON.stringify(access);
   const remote = isOwn ? tether.remote : await connect(access);
+  remote.warn = (message) => fs.volume.store.warn(message);
   const before = { ...remote.traffic };
   try {
     const result = await work(remote);

@@ -51,10 +51,15 @@ export class Carry {
     for (const change of common ? diffTrees({ older: common, newer: ours }, { under: '' }).changes : []) {
       if (change.kind === 'renamed') this.move(placeIn(common as Tree, change.from as Path), change);
     }
-    const isMoved = ({ kind, path, older }: PathChange) => kind === 'renamed' && this.find(path)?.number === older?.number;
-    const gone = changes.filter((change) => change.kind === 'deleted' || (change.kind === 'renamed' && !isMoved(change)));
+    const isMoved = ({ kind, path, older }: PathChange) =>
+      kind === 'renamed' && this.find(path)?.number === older?.number;
+    const gone = changes.filter(
+      (change) => change.kind === 'deleted' || (change.kind === 'renamed' && !isMoved(change)),
+    );
     const oldPath = ({ kind, path, from }: PathChange) => (kind === 'renamed' ? (from as Path) : path);
-    const bases = changes.map((change) => (change.kind === 'renamed' && !isMoved(change) ? undefined : change.older));
+    const bases = changes.map((change) =>
+      change.kind === 'renamed' && !isMoved(change) ? undefined : change.older,
+    );
     for (const change of gone.sort((a, b) => (oldPath(a) < oldPath(b) ? 1 : -1))) {
       this.remove(placeIn(common as Tree, oldPath(change)), change.older as Inode);
     }
@@ -73,7 +78,10 @@ export class Carry {
 
   /** The other side may have removed the folder. */
   private findAt(place: Place): LiveInode | undefined {
-    return unlessDamaged(() => this.namespace.find(place), (error) => error instanceof Refusal);
+    return unlessDamaged(
+      () => this.namespace.find(place),
+      (error) => error instanceof Refusal,
+    );
   }
 
   /** A move takes along what the other side has done to the file, and copies nothing. If it cannot be made, `put` copies. */
@@ -86,7 +94,8 @@ export class Carry {
   private remove(place: Place, older: Inode): void {
     const theirs = this.findAt(place);
     if (!theirs) return;
-    if (!same(theirs, older) || (isDirectory(theirs) && theirs.content)) this.conflicts.push({ path: this.live.pathAt(place) });
+    if (!same(theirs, older) || (isDirectory(theirs) && theirs.content))
+      this.conflicts.push({ path: this.live.pathAt(place) });
     else this.namespace.remove(place, isDirectory(theirs));
   }
 

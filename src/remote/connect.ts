@@ -15,14 +15,31 @@ export function checkToken(token: string, what: string): string {
   throw new UsageError(`${what} must be up to 512 ASCII letters, digits and signs, with no spaces`);
 }
 
+function canonicalBucket(given: string): string {
+  const [bucket, ...parts] = given.slice('s3://'.length).split('/');
+  if (!/^[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]$/.test(bucket)) {
+    throw new UsageError(
+      `'${bucket}' cannot be a bucket, which has 3 to 63 small letters, digits, dots and dashes`,
+    );
+  }
+  const prefix = parts.filter(Boolean);
+  if (prefix.some((part) => /^\.\.?$|[\p{Cc}\p{Cs}]/u.test(part)) || Buffer.byteLength(given) > 900) {
+    throw new UsageError(
+      `the prefix of ${given.slice(0, 100)} is too long, or has control characters, . or .. in it`,
+    );
+  }
+  return ['s3:/', bucket, ...prefix].join('/');
+}
+
 /** One spelling for each remote, since anchors and caches go by it. */
 export function canonicalUrl(given: string): string {
   if (/^[^/]*\/\/[^/]*@/.test(given)) {
     throw new UsageError('a URL must not hold a password; set FLEXFS_TOKEN, or use --token-file');
   }
+  if (/^s3:\/\//i.test(given)) return canonicalBucket(given);
   const url = URL.canParse(given) ? new URL(given) : undefined;
   if (!url || !/^https?:$/.test(url.protocol) || /[?#]|\/\.\.?(\/|$)/.test(given)) {
-    throw new UsageError(`'${given}' is not a remote; write it as https://host/volume`);
+    throw new UsageError(`'${given}' is not a remote; write it as https://host/volume or s3://bucket/prefix`);
   }
   const path = url.pathname.replace(/\/+$/, '');
   if (!VOLUME_NAME.test(path.slice(path.lastIndexOf('/') + 1))) {
@@ -32,5 +49,6 @@ export function canonicalUrl(given: string): string {
 }
 
 export async function connect(access: Access): Promise<Remote> {
+  if (access.url.startsWith('s3:')) return new (await import('./s3/s3-remote.js')).S3Remote(access);
   return new (await import('./http/http-remote.js')).HttpRemote(access);
 }

@@ -14,6 +14,8 @@ export interface Access {
   readonly token?: string;
   /** Certificates to trust, in PEM. */
   readonly authority?: string;
+  /** For a bucket: the AWS_* variables. */
+  readonly variables?: Readonly<Record<string, string | undefined>>;
 }
 
 export interface Traffic {
@@ -53,6 +55,8 @@ export interface Remote {
   readonly url: string;
   readonly access: Access;
   readonly traffic: Traffic;
+  /** Told why rows are missing, where the remote can tell. */
+  warn: (message: string) => void;
   /** Nothing if no volume is there. */
   state(): Promise<RemoteState | undefined>;
   /** The rows that it has of these, in any order. */

@@ -92,7 +92,8 @@ export class HostedVolume {
           taken.push({ ...row, data });
         } else {
           putRows(store, [{ ...row, data }]);
-          session.isDamageStale ||= session.damage?.records.has(row.id) || session.damage?.holders.has(row.id);
+          session.isDamageStale ||=
+            session.damage?.records.has(row.id) || session.damage?.holders.has(row.id);
         }
       }
       putRows(store, taken);

@@ -13,7 +13,12 @@ const treeOf = ({ volume }) => volume.versions.treeOf(volume.tip);
 function listing(bench) {
   const tree = treeOf(bench);
   const entries = [...tree.walk(tree.inode(1), '')];
-  return new Map(entries.map(({ path, inode }) => [path, isFile(inode) ? digest(contentOf(bench.volume, inode)) : 'folder']));
+  return new Map(
+    entries.map(({ path, inode }) => [
+      path,
+      isFile(inode) ? digest(contentOf(bench.volume, inode)) : 'folder',
+    ]),
+  );
 }
 
 function churn(bench, dice, steps) {
@@ -25,7 +30,8 @@ function churn(bench, dice, steps) {
   };
   const save = (name, offset) => {
     place(name);
-    if (bench.node(name) === undefined || isFile(bench.fs.inode(bench.node(name)))) bench.save(name, dice.bytes(1 + dice.below(9000)), offset);
+    if (bench.node(name) === undefined || isFile(bench.fs.inode(bench.node(name))))
+      bench.save(name, dice.bytes(1 + dice.below(9000)), offset);
   };
   const actions = [
     () => save(path()),
@@ -34,7 +40,7 @@ function churn(bench, dice, steps) {
     () => bench.fs.rename(place(), place(), { flags: 0, pid: 0 }),
     () => bench.fs.remove(place(), dice.below(2) === 0),
   ];
-  for (let done = 0; done < steps; ) {
+  for (let done = 0; done < steps;) {
     try {
       dice.pick(actions)();
       done++;
@@ -58,7 +64,9 @@ t.test('a merge loses no content that either side wrote, and alone gives our tre
     const [common, old] = [treeOf(ours), new Set(listing(ours).values())];
     churn(ours, dice, 8);
     churn(theirs, dice, run % 2 ? 8 : 0);
-    const written = [...listing(ours).values(), ...listing(theirs).values()].filter((content) => !old.has(content));
+    const written = [...listing(ours).values(), ...listing(theirs).values()].filter(
+      (content) => !old.has(content),
+    );
 
     const carry = new Carry(theirs.fs.tree, ours.volume);
     carry.run(common, treeOf(ours));

@@ -44,8 +44,7 @@ function serve(target) {
     if (rules.stall) return;
     count(Buffer.from(url));
     const own = rules.answer && new Function(`return ${rules.answer}`)();
-    const dropped = Object.entries(headers).filter(([name]) => name !== rules.dropHeader);
-    const onward = forward(target + url, { method, headers: Object.fromEntries(dropped), agent: false });
+    const onward = forward(target + url, { method, headers, agent: false });
     const answered = once(onward, 'response');
     answered.catch(() => {});
     await bodyOf(request, (part) => (count(part), onward.write(part))).catch((error) => {
@@ -61,9 +60,7 @@ function serve(target) {
     for (const name of ['connection', 'transfer-encoding']) delete answer.headers[name];
     response.writeHead(answer.status, { ...answer.headers, ...length }).end(answer.body);
   };
-  const server = createServer((request, response) =>
-    pass(request, response).catch(() => response.destroy()),
-  );
+  const server = createServer((request, response) => pass(request, response).catch(() => response.destroy()));
   server.on('connection', (socket) => sockets.add(socket));
   server.listen(0, '127.0.0.1', () => parentPort.postMessage(`http://127.0.0.1:${server.address().port}`));
   parentPort.on('message', (next) => {

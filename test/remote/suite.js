@@ -37,7 +37,7 @@ export function remoteSuite(t, start) {
     t.match(other.json('clone', url, other.store), { root: drive.json('status', drive.dir).root });
     const reports = (one) => ['log', 'tag', 'branch'].map((command) => one.json(command, '-C', one.store));
     t.same(reports(other), reports(drive));
-    t.match(drive.json('push', '-C', drive.dir), { changed: false, rows: 0, });
+    t.match(drive.json('push', '-C', drive.dir), { changed: false, rows: 0 });
 
     drive.sh('head -c 15000 /dev/urandom | dd of=big bs=15000 seek=100 conv=notrunc; cp big ~/edited');
     t.match(drive.json('status', drive.dir).remote, { url, lag: 1, upToDate: false });
@@ -136,10 +136,7 @@ export function remoteSuite(t, start) {
     t.match(reader.run('mount', url, reader.dir), { status: 0, stderr: /read-only/ });
     reader.sh("is one $(cat f); test ! -e new; fails 'Read-only' touch f");
     drive.sh('echo second >f; rm gone; echo new >new');
-    await until(
-      'the reader has followed',
-      () => reader.sh('echo *') === 'f new\n',
-    );
+    await until('the reader has followed', () => reader.sh('echo *') === 'f new\n');
     t.equal(reader.sh('cat f new .versions/1/f'), 'second\nnew\none\n');
     t.match(drive.json('status', drive.dir).remote, { lag: 0, upToDate: true, continuous: true });
   });

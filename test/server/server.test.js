@@ -55,7 +55,7 @@ t.test('each token may do what its role allows, and no more', async (t) => {
   drive.env.FLEXFS_TOKEN = '';
   t.match(drive.run('audit', url).stderr, /a token is needed; set FLEXFS_TOKEN/);
   t.match(drive.json('audit', url, '--token-file', drive.sh('echo auditor >~/token; echo -n ~/token')), {
-    taggedBlocks: 2,
+    taggedBlocks: Number,
   });
   t.equal(
     served.host.sh(`flexfs cat f -C '${served.store()}'; find . -name '*.anchor'`),

@@ -2,7 +2,7 @@ import { MessageChannel, Worker, receiveMessageOnPort, type MessagePort } from '
 import { UnreachableError, errorFrom, type FlatError } from '../../errors.js';
 import { packageFile } from '../../layout.js';
 import type { DataTable, Row } from '../../store/rows.js';
-import type { Access } from '../remote.js';
+import type { Access, Remote } from '../remote.js';
 
 export interface WorkerSetup {
   readonly access: Access;
@@ -15,7 +15,7 @@ export interface ReadRequest {
   readonly ids: readonly number[];
 }
 
-export type ReadAnswer = { rows: Row[] } | { error: FlatError; isUnreachable: boolean };
+export type ReadAnswer = { rows: Row[]; warnings: string[] } | { error: FlatError; isUnreachable: boolean };
 
 /** The remote's own time-out ends a read long before this. It is here for a thread that has died. */
 const PATIENCE_MS = 600_000;
@@ -24,20 +24,21 @@ const PATIENCE_MS = 600_000;
 export class BlockingReader {
   private thread: { worker: Worker; port: MessagePort; signal: Int32Array } | undefined;
 
-  constructor(private readonly access: Access) {}
+  constructor(private readonly remote: Remote) {}
 
   read(request: ReadRequest): Row[] {
     const { port, signal } = (this.thread ??= this.start());
     Atomics.store(signal, 0, 0);
     port.postMessage(request);
-    Atomics.wait(signal, 0, 0, PATIENCE_MS + this.access.timeoutMs);
+    Atomics.wait(signal, 0, 0, PATIENCE_MS + this.remote.access.timeoutMs);
     const answer = receiveMessageOnPort(port)?.message as ReadAnswer | undefined;
     if (!answer) {
       this.close();
-      throw new UnreachableError(`${this.access.url} did not answer`);
+      throw new UnreachableError(`${this.remote.url} did not answer`);
     }
     if ('error' in answer)
       throw answer.isUnreachable ? new UnreachableError(answer.error.message) : errorFrom(answer.error);
+    for (const message of answer.warnings) this.remote.warn(message);
     return answer.rows.map((row) => ({
       ...row,
       data: Buffer.from(row.data.buffer, row.data.byteOffset, row.data.length),
@@ -52,7 +53,7 @@ export class BlockingReader {
   private start() {
     const { port1, port2 } = new MessageChannel();
     const signal = new Int32Array(new SharedArrayBuffer(4));
-    const workerData: WorkerSetup = { access: this.access, port: port2, signal };
+    const workerData: WorkerSetup = { access: this.remote.access, port: port2, signal };
     const worker = new Worker(packageFile('dist/remote/cache/read-worker.js'), {
       workerData,
       transferList: [port2],

@@ -49,7 +49,7 @@ export class Fetching implements Beyond {
     private readonly blockSize: number,
   ) {
     this.neighbours = { records: new Neighbours(RECORD_BYTES), blocks: new Neighbours(blockSize) };
-    this.reader = new BlockingReader(remote.access);
+    this.reader = new BlockingReader(remote);
     store.reachBeyond(this, () => this.reader.close());
   }
 

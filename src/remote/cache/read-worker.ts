@@ -10,7 +10,10 @@ connected.catch(() => {});
 
 async function answer({ table, ids }: ReadRequest): Promise<ReadAnswer> {
   try {
-    return { rows: await (await connected).read(table, ids) };
+    const remote = await connected;
+    const warnings: string[] = [];
+    remote.warn = (message) => void warnings.push(message);
+    return { rows: await remote.read(table, ids), warnings };
   } catch (error) {
     return { error: flatten(error), isUnreachable: error instanceof UnreachableError };
   }

@@ -27,6 +27,19 @@ const CAUSES: Record<string, string> = {
 
 export class NoVolumeError extends UnableError {}
 
+export function networkError({ url, timeoutMs }: Access, error: unknown): Error {
+  if (/CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(codeOf(error))) {
+    return new UnableError(
+      `the certificate of ${url} is not trusted (${messageOf(error)}); name its authority with --ca-file`,
+    );
+  }
+  const cause =
+    error instanceof TooSlow
+      ? `no answer in ${timeoutMs / 1000} s`
+      : (CAUSES[codeOf(error)] ?? messageOf(error));
+  return new UnreachableError(`cannot reach ${url}: ${cause}`);
+}
+
 function refusal(url: string, status: number, body: Buffer): Error {
   let said: { error?: unknown; message?: unknown } | undefined;
   try {
@@ -62,7 +75,7 @@ export class Exchange {
 
   /** Every call may be made twice, so one that is cut off is made again. So is a long one that times out. */
   async call(call: Call): Promise<Buffer> {
-    const { url, timeoutMs } = this.access;
+    const { url } = this.access;
     for (let attempt = 1; ; attempt++) {
       let answer: { status: number; body: Buffer };
       try {
@@ -74,15 +87,7 @@ export class Exchange {
           ? call.patienceMs && attempt === 1
           : ['ECONNRESET', 'EPIPE'].includes(codeOf(error));
         if (again && attempt < ATTEMPTS && !this.isClosed) continue;
-        if (/CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(codeOf(error))) {
-          throw new UnableError(
-            `the certificate of ${url} is not trusted (${messageOf(error)}); name its authority with --ca-file`,
-          );
-        }
-        const cause = isSlow
-          ? `no answer in ${timeoutMs / 1000} s`
-          : (CAUSES[codeOf(error)] ?? messageOf(error));
-        throw new UnreachableError(`cannot reach ${url}: ${cause}`);
+        throw networkError(this.access, error);
       }
       if (answer.status === 200) return answer.body;
       throw refusal(url, answer.status, answer.body);

@@ -31,6 +31,7 @@ const LONG = { limit: MOST_HEAD_BYTES, patienceMs: Infinity };
 export class HttpRemote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;
+  warn = (): void => {};
   private readonly exchange: Exchange;
 
   constructor(readonly access: Access) {

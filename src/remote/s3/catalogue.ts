@@ -1,0 +1,131 @@
+import { BoundedCache } from '../../bounded-cache.js';
+import { Reader } from '../../encoding/reader.js';
+import { sha256 } from '../../encoding/sha256.js';
+import type { Row, Table } from '../../store/rows.js';
+import type { Bucket } from './bucket.js';
+import { readEntries, type Entry } from './manifest.js';
+import { decodePackIndex, type PackIndex, type Slot } from './pack.js';
+
+export interface Located extends Slot {
+  readonly pack: Entry;
+  readonly id: number;
+}
+
+/** About what a request costs in headers. Rows that lie closer than this are read together. */
+const GAP_BYTES = 1024;
+const CACHED_ROWS = 600_000;
+
+/**
+ * Finds rows among the packs. Entries form a tree in the order in which they were written, and each knows the ids
+ * under it. Ids mostly rise with time, so a search reads one page on each level, and one pack's index.
+ */
+export class Catalogue {
+  /** Objects that are missing or damaged, and how. */
+  readonly faults = new Map<string, string>();
+  private readonly loaded = new BoundedCache<string, { rows: number; content: Promise<unknown> }>(
+    CACHED_ROWS,
+    ({ rows }) => rows,
+  );
+
+  constructor(private readonly bucket: Bucket) {}
+
+  /** Nothing if it cannot be read. */
+  index(pack: Entry): Promise<PackIndex | undefined> {
+    return this.load(pack, decodePackIndex);
+  }
+
+  page(page: Entry): Promise<Entry[] | undefined> {
+    return this.load(page, (bytes) =>
+      readEntries(new Reader(bytes)).filter(({ level }) => level < page.level),
+    );
+  }
+
+  /** The newest copy of each of the ids that has one. With `isEnough`, an id in a whole span needs no index, and has no slot. */
+  async locate(
+    entries: readonly Entry[],
+    table: Table,
+    ids: readonly number[],
+    isEnough = false,
+  ): Promise<Map<number, Located | undefined>> {
+    const left = new Set(ids);
+    const searches = entries
+      .toReversed()
+      .map(async (entry): Promise<Iterable<[number, Located | undefined]>> => {
+        const span = entry.spans[table];
+        const inside = span ? [...left].filter((id) => span.first <= id && id <= span.last) : [];
+        // Older entries cannot have a newer copy of what this one surely has.
+        if (span?.whole) for (const id of inside) left.delete(id);
+        if (inside.length === 0 || (isEnough && span?.whole)) return inside.map((id) => [id, undefined]);
+        if (entry.level > 0) return this.locate((await this.page(entry)) ?? [], table, inside, isEnough);
+        const slots = (await this.index(entry))?.[table];
+        return inside.flatMap((id): [number, Located][] =>
+          slots?.has(id) ? [[id, { ...(slots.get(id) as Slot), pack: entry, id }]] : [],
+        );
+      });
+    return new Map((await Promise.all(searches)).reverse().flatMap((found) => [...found]));
+  }
+
+  /** With ranged GETs, all at once. */
+  async read(table: Table, located: Iterable<Located>, gap = GAP_BYTES): Promise<Row[]> {
+    const runs: Located[][] = [];
+    const endOf = (run: Located[]) => run[run.length - 1].offset + run[run.length - 1].length;
+    for (const row of [...located].sort(
+      (a, b) => a.pack.name.localeCompare(b.pack.name) || a.offset - b.offset,
+    )) {
+      const run = runs.at(-1);
+      if (row.length === 0 || row.offset + row.length > row.pack.indexOffset) continue;
+      if (run?.[0].pack.name === row.pack.name && row.offset - endOf(run) <= gap) run.push(row);
+      else runs.push([row]);
+    }
+    const parts = runs.map(async (run) => {
+      const [{ pack, offset: start }] = run;
+      const bytes = await this.range(pack, start, endOf(run) - start);
+      return bytes
+        ? run.map(({ id, offset, length }) => ({
+            table,
+            id,
+            data: bytes.subarray(offset - start, offset - start + length),
+          }))
+        : [];
+    });
+    // A row may be kept long after its neighbours, and must not hold them in memory.
+    return (await Promise.all(parts)).flatMap((rows) =>
+      rows.length > 1 ? rows.map((row) => ({ ...row, data: Buffer.from(row.data) })) : rows,
+    );
+  }
+
+  /** Every pack, oldest first. `onPage` sees the pages on the way. */
+  async packs(entries: readonly Entry[], onPage?: (page: Entry) => void): Promise<Entry[]> {
+    const under = entries.map(async (entry) => {
+      if (entry.level === 0) return [entry];
+      onPage?.(entry);
+      return this.packs((await this.page(entry)) ?? [], onPage);
+    });
+    return (await Promise.all(under)).flat();
+  }
+
+  private async range({ name }: Entry, offset: number, length: number): Promise<Buffer | undefined> {
+    const bytes = await this.bucket.get(name, { offset, length });
+    if (bytes?.length === length) return bytes;
+    this.faults.set(name, bytes ? 'truncated' : 'missing');
+    return undefined;
+  }
+
+  private load<Content>(entry: Entry, decode: (bytes: Buffer) => Content): Promise<Content | undefined> {
+    const { name, indexOffset, size, check } = entry;
+    const known = this.loaded.get(name);
+    if (known) return known.content as Promise<Content | undefined>;
+    const content = this.range(entry, indexOffset, size - indexOffset).then((bytes) => {
+      if (bytes && sha256(bytes).startsWith(check)) return decode(bytes);
+      if (bytes) this.faults.set(name, 'damaged');
+      return undefined;
+    });
+    this.loaded.set(name, { rows: 100 + size - indexOffset, content });
+    // A fault may be mended, or pass.
+    content.then(
+      (found) => found ?? this.loaded.delete(name),
+      () => this.loaded.delete(name),
+    );
+    return content;
+  }
+}

@@ -1,0 +1,128 @@
+import { randomBytes } from 'node:crypto';
+import { fromBinary, toHex } from '../../encoding/bytes.js';
+import { sha256 } from '../../encoding/sha256.js';
+import { Writer } from '../../encoding/writer.js';
+import { TABLES, type Row } from '../../store/rows.js';
+import { Window, batchesOf } from '../../tasks.js';
+import type { Bucket } from './bucket.js';
+import { CHECK_BYTES, writeEntries, type Entry } from './manifest.js';
+import { PACK_BYTES, PACK_ROWS, encodePack, type Spans } from './pack.js';
+
+const IN_FLIGHT = 4;
+
+/** This many entries of one level are folded into a page. */
+export const PAGE_ENTRIES = 64;
+
+/** The number of the manifest that an object was written beside. Only the next one can come to refer to it. */
+export function baseOf(name: string): number | undefined {
+  const digits = /^(?:packs|pages)\/(\d+)-[0-9a-f]+$/.exec(name)?.[1];
+  return digits === undefined ? undefined : Number(digits);
+}
+
+function hullOf(entries: readonly Entry[]): Spans {
+  const spans: Spans = {};
+  for (const table of TABLES) {
+    const own = entries.flatMap((entry) => entry.spans[table] ?? []);
+    if (own.length === 0) continue;
+    const whole = own.every((span, i) => span.whole && (i === 0 || span.first === own[i - 1].last + 1));
+    spans[table] = {
+      first: Math.min(...own.map(({ first }) => first)),
+      last: Math.max(...own.map(({ last }) => last)),
+      whole,
+    };
+  }
+  return spans;
+}
+
+/** Packs rows and uploads the packs, several at a time. */
+export class PackWriter {
+  hasPaged = false;
+  private readonly entries: Entry[] = [];
+  private readonly window = new Window(IN_FLIGHT);
+  private rows: Row[] = [];
+  private bytes = 0;
+  private uploaded: Promise<Map<string, number>> | undefined;
+
+  /** A writer's rows never change, so its index names a pack, and a second attempt finds the first one's packs. */
+  constructor(
+    private readonly bucket: Bucket,
+    private readonly base: number,
+    private readonly writer = randomBytes(6).toString('hex'),
+  ) {}
+
+  /** Takes the rows at once, and resolves when there is room for more. */
+  async add(rows: readonly Row[]): Promise<void> {
+    const sent: Promise<void>[] = [];
+    for (const row of rows) {
+      const isFull = this.bytes >= PACK_BYTES || this.rows.length >= PACK_ROWS;
+      if (isFull && row.table !== 'tags') sent.push(this.send(true));
+      this.rows.push(row);
+      this.bytes += row.data.length;
+    }
+    await Promise.all(sent);
+  }
+
+  /** Resolves, once every object is there, to the top of a catalogue that has `older` and then the new packs. */
+  async finish(older: readonly Entry[]): Promise<Entry[]> {
+    if (this.rows.length > 0) await this.send(false);
+    let entries = [...older, ...this.entries];
+    for (let level = 0; entries.some((entry) => entry.level >= level); level++) {
+      const own = entries.filter((entry) => entry.level === level);
+      const folded: Entry[] = [];
+      for (const batch of batchesOf(own, PAGE_ENTRIES))
+        folded.push(...(batch.length < PAGE_ENTRIES ? batch : [await this.page(batch)]));
+      entries = [
+        ...entries.filter((entry) => entry.level > level),
+        ...folded,
+        ...entries.filter((entry) => entry.level < level),
+      ];
+    }
+    await this.window.drain();
+    return entries;
+  }
+
+  private nameOf(folder: string, hash: string): string {
+    return `${folder}/${this.base}-${toHex(sha256(fromBinary(this.writer + hash)).slice(0, 12))}`;
+  }
+
+  private send(mayBeThere: boolean): Promise<void> {
+    const { bytes, indexOffset, indexHash, spans } = encodePack(this.rows);
+    [this.rows, this.bytes] = [[], 0];
+    const name = this.nameOf('packs', indexHash);
+    this.entries.push({
+      name,
+      level: 0,
+      size: bytes.length,
+      indexOffset,
+      check: indexHash.slice(0, CHECK_BYTES),
+      spans,
+    });
+    const upload = async () => {
+      if (mayBeThere) this.uploaded ??= this.findUploaded();
+      if ((await this.uploaded)?.get(name) !== bytes.length) await this.bucket.put(name, bytes);
+    };
+    return this.window.add(upload());
+  }
+
+  private async findUploaded(): Promise<Map<string, number>> {
+    const sizes = new Map<string, number>();
+    for await (const { name, size } of this.bucket.list(`packs/${this.base}-`)) sizes.set(name, size);
+    return sizes;
+  }
+
+  private async page(entries: readonly Entry[]): Promise<Entry> {
+    const bytes = Buffer.from(writeEntries(new Writer(), entries).view());
+    const hash = sha256(bytes);
+    const name = this.nameOf('pages', hash);
+    this.hasPaged = true;
+    await this.window.add(this.bucket.put(name, bytes));
+    return {
+      name,
+      level: entries[0].level + 1,
+      size: bytes.length,
+      indexOffset: 0,
+      check: hash.slice(0, CHECK_BYTES),
+      spans: hullOf(entries),
+    };
+  }
+}

@@ -1,0 +1,199 @@
+/** Garbage collection of a bucket. It needs no key, and deletes only what a manifest of its own has given up. */
+import { BoundedCache } from '../../bounded-cache.js';
+import { DamageError } from '../../errors.js';
+import { IdSet } from '../../id-set.js';
+import { RecordReader } from '../../store/record-reader.js';
+import { TABLES, type Table } from '../../store/rows.js';
+import { batchesOf } from '../../tasks.js';
+import type { Collected } from '../../volume/collect.js';
+import { checkedHead } from '../../volume/open.js';
+import { percent, type Pace } from '../../volume/pace.js';
+import { needs } from '../needs.js';
+import type { Bucket } from './bucket.js';
+import type { Catalogue } from './catalogue.js';
+import type { Heads } from './heads.js';
+import type { Entry, Manifest } from './manifest.js';
+import { PackWriter, baseOf } from './pack-writer.js';
+import { PACK_BYTES, PACK_ROWS } from './pack.js';
+
+/** A pack stays if this share of it is live, and it is not so small that it should join others. */
+const WORTH_KEEPING = 0.9;
+const SMALL = 1 / 4;
+
+/** Records are fetched in aligned runs of this many, since those that lie together are needed together. */
+const RECORD_RUN = 256;
+const AT_ONCE = 16;
+
+interface Place {
+  readonly url: string;
+  readonly bucket: Bucket;
+  readonly heads: Heads;
+  readonly catalogue: Catalogue;
+}
+
+interface Fate {
+  readonly pack: Entry;
+  readonly isFull: boolean;
+  readonly isLive: boolean;
+  readonly isMostlyLive: boolean;
+  /** Live rows of which a newer pack has a copy. */
+  readonly hidden: Set<string>;
+}
+
+class Repacker {
+  private readonly live = { records: new IdSet(), blocks: new IdSet() };
+  private liveCount = 0;
+
+  constructor(
+    private readonly place: Place,
+    private readonly manifest: Manifest,
+    private readonly pace: Pace,
+  ) {}
+
+  async run(): Promise<Entry[]> {
+    const { bucket, catalogue } = this.place;
+    await this.mark();
+    const fates = await this.judge(await catalogue.packs(this.manifest.entries));
+    const joins =
+      fates.filter(({ isLive, isFull, isMostlyLive }) => isLive && !(isFull && isMostlyLive)).length > 1;
+    const stays = ({ isFull, isMostlyLive }: Fate) => isMostlyLive && (isFull || !joins);
+    const going = fates.filter((fate) => fate.isLive && !stays(fate));
+    const writer = new PackWriter(bucket, this.manifest.number);
+    let done = 0;
+    this.pace.describe = () => `Repacking: ${percent(done, going.length)}`;
+    for (const batch of batchesOf(going, AT_ONCE)) {
+      const atOnce = batch.every(({ isFull }) => !isFull) ? AT_ONCE : 2;
+      for (const some of batchesOf(batch, atOnce)) {
+        for (const rows of await Promise.all(some.map((fate) => this.liveRows(fate)))) await writer.add(rows);
+        done += some.length;
+        await this.pace.rest();
+      }
+    }
+    return writer.finish(fates.filter(stays).map(({ pack }) => pack));
+  }
+
+  private isLive(table: Table, id: number): boolean {
+    return this.live[table === 'tags' ? 'blocks' : table].has(id);
+  }
+
+  private damage(): DamageError {
+    const [name, fault] = [...this.place.catalogue.faults].at(0) ?? [];
+    const what = name ? `the object ${name} is ${fault}` : 'a record or block is lost';
+    return new DamageError(
+      `cannot collect ${this.place.url}, because ${what}; flexfs push --repair mends it`,
+    );
+  }
+
+  private async mark(): Promise<void> {
+    const { catalogue, url } = this.place;
+    const { entries, signed } = this.manifest;
+    const head = checkedHead(signed, url);
+    const records = new BoundedCache<number, Uint8Array>(2 ** 27, (data) => data.length + 200);
+    const reader = new RecordReader(records);
+    this.pace.describe = () =>
+      `Finding what is in use: ${percent(this.liveCount, head.nextRecord + head.nextBlock)}`;
+    for (const { link, leaf } of needs(reader, head)) {
+      if (!link.node && !records.get(link.record)) {
+        const ids = Array.from(
+          { length: RECORD_RUN },
+          (_, i) => link.record - (link.record % RECORD_RUN) + i,
+        );
+        const found = await catalogue.locate(entries, 'records', ids);
+        for (const { id, data } of await catalogue.read(
+          'records',
+          [...found.values()].flatMap((slot) => slot ?? []),
+        ))
+          records.set(id, data);
+      }
+      if (!reader.tryOpen(link)) throw this.damage();
+      if (leaf ? this.live.blocks.add(leaf.block.id) : this.live.records.add(link.record)) this.liveCount++;
+      if (this.pace.due) await this.pace.rest();
+    }
+  }
+
+  /** A pack that cannot be read may go, provided that every live row is in one that can. */
+  private async judge(packs: readonly Entry[]): Promise<Fate[]> {
+    const seen = { records: new IdSet(), blocks: new IdSet(), tags: new IdSet() };
+    const fates: Fate[] = [];
+    let found = 0;
+    this.pace.describe = () => `Reading the packs' indexes: ${percent(fates.length, packs.length)}`;
+    for (const batch of batchesOf(packs.toReversed(), AT_ONCE)) {
+      for (const [i, index] of (
+        await Promise.all(batch.map((pack) => this.place.catalogue.index(pack)))
+      ).entries()) {
+        const [pack, hidden] = [batch[i], new Set<string>()];
+        let [bytes, rows] = [0, 0];
+        for (const table of TABLES) {
+          for (const [id, { length }] of index?.[table] ?? []) {
+            if (!this.isLive(table, id)) continue;
+            if (!seen[table].add(id)) hidden.add(`${table} ${id}`);
+            else [bytes, rows, found] = [bytes + length, rows + 1, found + Number(table !== 'tags')];
+          }
+        }
+        const isFull = bytes >= SMALL * PACK_BYTES || rows >= SMALL * PACK_ROWS;
+        fates.push({
+          pack,
+          hidden,
+          isFull,
+          isLive: rows > 0,
+          isMostlyLive: rows > 0 && bytes >= WORTH_KEEPING * pack.indexOffset,
+        });
+      }
+      await this.pace.rest();
+    }
+    if (found !== this.liveCount) throw this.damage();
+    return fates.reverse();
+  }
+
+  private async liveRows({ pack, hidden }: Fate) {
+    const { catalogue } = this.place;
+    const index = await catalogue.index(pack);
+    if (!index) throw this.damage();
+    const tables = TABLES.map(async (table) => {
+      const wanted = [...index[table]].filter(
+        ([id]) => this.isLive(table, id) && !hidden.has(`${table} ${id}`),
+      );
+      const rows = await catalogue.read(
+        table,
+        wanted.map(([id, slot]) => ({ ...slot, id, pack })),
+        PACK_BYTES / 16,
+      );
+      if (rows.length !== wanted.length) throw this.damage();
+      return rows;
+    });
+    // A block and its tag stay together.
+    const [records, ...others] = await Promise.all(tables);
+    return [...records, ...others.flat().sort((a, b) => a.id - b.id)];
+  }
+}
+
+/** A reader that misses a pack looks for a newer manifest, and finds the rows there. */
+export async function repack(place: Place, manifest: Manifest, pace: Pace): Promise<Collected> {
+  const { bucket, heads, catalogue, url } = place;
+  await heads.testFence(manifest);
+  const entries = await new Repacker(place, manifest, pace).run();
+  const used = new Map<string, number>();
+  catalogue.faults.clear();
+  for (const { name, size } of await catalogue.packs(entries, ({ name, size }) => used.set(name, size)))
+    used.set(name, size);
+  if (catalogue.faults.size > 0) throw new DamageError(`${url} has lost an object that was just written`);
+  const { removals } = checkedHead(manifest.signed, url);
+  await heads.publish({ ...manifest, number: manifest.number + 1, collected: removals, entries });
+
+  pace.describe = () => 'Deleting old packs';
+  const unused = await heads.expired();
+  let freedBytes = 0;
+  for (const folder of ['packs/', 'pages/']) {
+    for await (const { name, size } of bucket.list(folder)) {
+      const base = baseOf(name) ?? Infinity;
+      if (base > manifest.number) continue;
+      if (!used.has(name)) unused.push(name);
+      freedBytes += used.has(name) ? (base === manifest.number ? -size : 0) : size;
+    }
+  }
+  await bucket.remove(unused);
+  return {
+    freedBytes: Math.max(0, freedBytes),
+    storeBytes: [...used.values()].reduce((sum, size) => sum + size, 0),
+  };
+}

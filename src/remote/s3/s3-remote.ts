@@ -1,0 +1,143 @@
+import { decodeHead } from '../../format/head.js';
+import { marksOf, type Row, type Table } from '../../store/rows.js';
+import type { Collected } from '../../volume/collect.js';
+import type { Pace } from '../../volume/pace.js';
+import { noVolumeAt } from '../remote-head.js';
+import {
+  ConflictError,
+  type Access,
+  type Remote,
+  type RemoteState,
+  type Traffic,
+  type Upload,
+  type UploadRequest,
+} from '../remote.js';
+import { Bucket } from './bucket.js';
+import { Catalogue } from './catalogue.js';
+import { Heads } from './heads.js';
+import type { Manifest } from './manifest.js';
+import { PackWriter } from './pack-writer.js';
+import { repack } from './repack.js';
+
+/** A row that a manifest this young lacks is not looked for in a newer one, unless its id is newer too. */
+const YOUNG_MS = 2000;
+
+/** A volume under a prefix of an S3 bucket. */
+export class S3Remote implements Remote {
+  readonly url: string;
+  readonly traffic: Traffic;
+  warn: (message: string) => void = () => {};
+  private readonly bucket: Bucket;
+  private readonly heads: Heads;
+  private readonly catalogue: Catalogue;
+  private readonly reported = new Set<string>();
+  private looking: Promise<Manifest | undefined> | undefined;
+
+  constructor(readonly access: Access) {
+    this.url = access.url;
+    this.bucket = new Bucket(access);
+    this.traffic = this.bucket.traffic;
+    this.heads = new Heads(this.bucket, this.url);
+    this.catalogue = new Catalogue(this.bucket);
+  }
+
+  state(): Promise<RemoteState | undefined> {
+    return this.heads.newest();
+  }
+
+  async read(table: Table, ids: readonly number[]): Promise<Row[]> {
+    const { catalogue, heads } = this;
+    const rows: Row[] = [];
+    let manifest = heads.known ?? (await this.look());
+    while (manifest && ids.length > 0) {
+      const located = await catalogue.locate(manifest.entries, table, ids);
+      const found = await catalogue.read(
+        table,
+        [...located.values()].flatMap((slot) => slot ?? []),
+      );
+      const have = new Set(found.map(({ id }) => id));
+      for (const row of found) rows.push(row);
+      if ((ids = ids.filter((id) => !have.has(id))).length === 0) break;
+      // A collection may have moved them, or a later push brought them.
+      const bound = marksOf(decodeHead(manifest.signed))[table === 'tags' ? 'blocks' : table];
+      const isDoubtful =
+        catalogue.faults.size > 0 || Date.now() - heads.seenAt > YOUNG_MS || ids.some((id) => id >= bound);
+      const faults = [...catalogue.faults];
+      const newer: Manifest | undefined = isDoubtful ? await this.look() : heads.known;
+      for (const [name] of faults) catalogue.faults.delete(name);
+      if (newer?.number === manifest.number) await this.report(faults, manifest);
+      manifest = newer && newer.number > manifest.number ? newer : undefined;
+    }
+    return rows;
+  }
+
+  upload({ base: state, writer, tagKey }: UploadRequest): Promise<Upload> {
+    const { bucket, heads, catalogue } = this;
+    const base = state as Manifest | undefined;
+    const { number = 0, entries: older = [] } = base ?? {};
+    const packs = new PackWriter(bucket, number, writer);
+    const upload: Upload = {
+      resumed: false,
+      async lacking(table, ids) {
+        const found = await catalogue.locate(older, table, ids, true);
+        return ids.filter((id) => !found.has(id) || found.get(id)?.isThinned);
+      },
+      write: (rows) => packs.add(rows),
+      async publish(signed) {
+        const entries = await packs.finish(older);
+        // One push in 64 spends its fifth request on a page.
+        if (!packs.hasPaged) await heads.testFence(base);
+        const collected = base?.collected ?? decodeHead(signed).removals;
+        await heads.publish({
+          number: number + 1,
+          signed,
+          tagKey: tagKey || (base?.tagKey ?? 0),
+          collected,
+          entries,
+        });
+        return undefined;
+      },
+    };
+    return base ? Promise.resolve(upload) : heads.testFence(base).then(() => upload);
+  }
+
+  async collect(pace: Pace): Promise<Collected> {
+    const { url, bucket, heads, catalogue } = this;
+    const manifest = await heads.newest();
+    if (!manifest) throw noVolumeAt(url);
+    try {
+      return await repack({ url, bucket, heads, catalogue }, manifest, pace);
+    } catch (error) {
+      const hasMoved = catalogue.faults.size > 0 && (await heads.newest())?.number !== manifest.number;
+      throw hasMoved
+        ? new ConflictError(`another collection has changed ${url} meanwhile; try again`)
+        : error;
+    }
+  }
+
+  close(): void {
+    this.bucket.close();
+  }
+
+  /** Readers that miss at the same time share a look, provided that it began after their miss. */
+  private look(): Promise<Manifest | undefined> {
+    return (this.looking ??= new Promise(setImmediate).then(() => {
+      this.looking = undefined;
+      return this.heads.newest();
+    }));
+  }
+
+  /** An object that a collection has given up is missing by right. */
+  private async report(faults: [string, string][], manifest: Manifest): Promise<void> {
+    const news = faults.filter(([name]) => !this.reported.has(name));
+    if (news.length === 0) return;
+    const names = new Set<string>();
+    for (const { name } of await this.catalogue.packs(manifest.entries, (page) => names.add(page.name)))
+      names.add(name);
+    for (const [name, fault] of news) {
+      if (names.has(name) && !this.reported.has(name))
+        this.warn(`the object ${this.url}/${name} is ${fault}`);
+      this.reported.add(name);
+    }
+  }
+}

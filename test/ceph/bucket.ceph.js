@@ -1,0 +1,137 @@
+// What only a bucket has: packs, a catalogue, a fence, and the ways in which S3 refuses.
+import assert from 'node:assert/strict';
+import t from 'tap';
+import { connect } from '../../dist/remote/connect.js';
+import { push } from '../../dist/remote/push.js';
+import { Bucket } from '../../dist/remote/s3/bucket.js';
+import { Pace } from '../../dist/volume/pace.js';
+import { TestBucket } from '../helpers/bucket.js';
+import { bytesFrom } from '../helpers/data.js';
+import { Drive } from '../helpers/drive.js';
+import { interruptPushes } from '../helpers/interruptions.js';
+import { Proxy } from '../helpers/proxy.js';
+import { runRemoteModel } from '../helpers/remote-model.js';
+import { Workbench } from '../helpers/volume.js';
+
+async function setUp(t) {
+  const [drive, bucket] = [Drive.for(t), await TestBucket.start()];
+  const proxy = await Proxy.start(t, bucket.endpoint);
+  const url = bucket.admit(drive.env, 'a b/é+%41', proxy.url);
+  return { drive, bucket, proxy, url, access: { url, timeoutMs: 30_000, variables: drive.env } };
+}
+
+async function connected(t, access) {
+  const remote = await connect(access);
+  t.teardown(() => remote.close());
+  return remote;
+}
+
+t.test('each way to fail has its own message and exit code', async (t) => {
+  const { drive, bucket, proxy, url } = await setUp(t);
+  drive.mount().sh('head -c 2M /dev/urandom >f; flexfs push "$URL"');
+  const audit = (variables = '', target = url) =>
+    drive.sh(`${variables} flexfs audit '${target}' 2>&1 >/dev/null || echo $?`);
+  t.match(audit('AWS_SECRET_ACCESS_KEY=wrong'), /^flexfs: the S3 credentials are wrong .*\n3\n$/);
+  t.match(audit('AWS_ACCESS_KEY_ID='), /^flexfs: there are no S3 credentials.*\n3\n$/);
+  t.match(audit('', 's3://no-such-bucket/v'), /^flexfs: there is no bucket no-such-bucket.*\n3\n$/);
+  await proxy.set({ cutAfter: 0 });
+  t.match(audit(), /^flexfs: cannot reach .*\n3\n$/);
+  await proxy.set();
+  const [{ name }] = await bucket.objects('packs/');
+  await bucket.write(name, (await bucket.read(name)).subarray(0, 1e6));
+  t.match(audit(), /the object s3:.*\/packs\/\S+ is truncated\n[^]*1\n$/);
+  await bucket.remove(name);
+  t.match(audit(), /the object s3:.*\/packs\/\S+ is missing\n[^]*1\n$/);
+  t.match(drive.run('gc', url), { status: 1, stderr: /cannot collect/ });
+  drive.sh('flexfs push --repair; flexfs gc "$URL"; flexfs verify "$URL"');
+
+  const { AWS_ENDPOINT_URL: endpoint, AWS_ACCESS_KEY_ID: id, AWS_SECRET_ACCESS_KEY: secret } = drive.env;
+  drive.sh(`
+    mkdir ~/.aws; printf '[profile work]\\r\\nservices = own\\r\\n[services own]\\r\\ns3 =\\r\\n  endpoint_url = ${endpoint}\\r\\n' >~/.aws/config
+    printf '[work]\\naws_access_key_id=${id}\\naws_secret_access_key = ${secret}\\n' >~/.aws/credentials
+    echo '{"Version": 1, "AccessKeyId": "${id}", "SecretAccessKey": "${secret}"}' >~/keys
+    printf '[default]\\nendpoint_url = ${endpoint}\\ncredential_process = cat %s\\n' ~/keys >>~/.aws/config
+    unset AWS_ENDPOINT_URL AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY
+    is '' "$(AWS_PROFILE=work flexfs status "$URL" 2>&1 >/dev/null)"; flexfs status "$URL"
+    AWS_PROFILE=none fails 'no AWS profile none' flexfs status "$URL"`);
+});
+
+t.test('a second writer is fenced, and a service that would not fence it is refused', async (t) => {
+  const { access, proxy } = await setUp(t);
+  const bench = await Workbench.for(t);
+  const pushWith = async () => push(bench.volume, await connected(t, access), { pace: new Pace() });
+  // The condition is signed, so the proxy cannot drop it; it gives the answer of a service that ignores it.
+  const ignoring = { answer: '(_, answer) => { if (answer.status === 412) answer.status = 200 }' };
+  await proxy.set(ignoring);
+  await t.rejects(pushWith(), /ignores If-None-Match/);
+  await proxy.set();
+  await pushWith();
+  const slow = await connected(t, access);
+  const base = await slow.state();
+  const upload = await slow.upload({ base, writer: 'a'.repeat(12), tagKey: 0 });
+  bench.save('f', bytesFrom('f', 100));
+  await pushWith();
+  await t.rejects(upload.publish(base.signed), /another push/);
+  bench.save('g', bytesFrom('g', 100));
+  await proxy.set(ignoring);
+  await t.rejects(pushWith(), /ignores If-None-Match/);
+
+  const throttling =
+    '(_, answer, earlier) => { if (earlier.length % 3) Object.assign(answer, { status: earlier.length % 2 ? 503 : 500 }) }';
+  await proxy.set({ remember: true, answer: throttling });
+  t.match(await pushWith(), { changed: true, version: 2 }, 'throttling is waited out');
+});
+
+t.test(
+  'many small pushes stay cheap to make and to read, and a collection joins them beside a reader',
+  async (t) => {
+    const { access, bucket } = await setUp(t);
+    const bench = await Workbench.for(t);
+    bench.save('big', bytesFrom('big', 2e6));
+    for (let i = 0; i < 140; i++) {
+      bench.save('big', bytesFrom(i, 3000), 10_000 * i);
+      const remote = await connected(t, access);
+      await push(bench.volume, remote, { pace: new Pace() });
+      if (i > 0) assert.ok(remote.traffic.requests <= 5, `push ${i}: ${remote.traffic.requests} requests`);
+    }
+    const { store } = bench.volume;
+    const reader = await connected(t, access);
+    const reads = async (id) =>
+      Buffer.compare((await reader.read('blocks', [id]))[0].data, store.blocks.get(id)) === 0;
+    t.ok(await reads(1));
+    t.equal(reader.traffic.requests, 5, 'a listing, the manifest, a page, an index and the row');
+
+    const listing = new Bucket(access);
+    t.teardown(() => listing.close());
+    let listed = 0;
+    for await (const { name } of listing.list('packs/', 7)) listed += Number(name.startsWith('packs/'));
+    t.equal(listed, 140);
+    await (await connected(t, access)).collect(new Pace());
+    t.same([(await bucket.objects('packs/')).length, (await bucket.objects('pages/')).length], [1, 0]);
+    t.ok(await reads(store.blocks.nextId - 1));
+  },
+);
+
+for (const run of [0, 1]) {
+  t.test(`two writers and a bucket agree with a model: ${run}`, async (t) => {
+    const { access } = await setUp(t);
+    await runRemoteModel(t, access, {
+      seed: `${process.env.FLEXFS_SEED ?? 'bucket'} ${run}`,
+      partial: run === 1,
+      steps: 40,
+    });
+  });
+}
+
+t.test(
+  'pushes and collections that are cut short leave a volume that verifies',
+  { timeout: 3_000_000 },
+  async (t) => {
+    await interruptPushes(
+      t,
+      Drive.for(t).mount(),
+      await TestBucket.start(),
+      Number(process.env.FLEXFS_CUTS ?? 5),
+    );
+  },
+);

@@ -1,0 +1,5 @@
+import t from 'tap';
+import { TestBucket } from '../helpers/bucket.js';
+import { remoteSuite } from '../remote/suite.js';
+
+remoteSuite(t, () => TestBucket.start());
