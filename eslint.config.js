@@ -14,6 +14,7 @@ const LAYERS = {
   trust: ['encoding'],
   volume: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'encryption', 'store', 'trust'],
   remote: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'encryption', 'store', 'trust', 'volume'],
+  git: ['encoding', 'flexlist', 'format', 'blocks', 'store', 'volume'],
   server: ['encoding', 'flexlist', 'format', 'audit', 'store', 'volume', 'remote'],
   fs: ['encoding', 'flexlist', 'format', 'blocks', 'volume'],
   fuse: ['encoding', 'format', 'fs'],

@@ -5,7 +5,11 @@ import { setFlagsFromString } from 'node:v8';
 import { Script } from 'node:vm';
 import { build } from 'esbuild';
 
-const PROGRAMS = { flexfs: 'dist/cli/main.js', daemon: 'dist/daemon/main.js' };
+const PROGRAMS = {
+  flexfs: 'dist/cli/main.js',
+  daemon: 'dist/daemon/main.js',
+  'git-remote-flexfs': 'dist/cli/git-remote.js',
+};
 
 /** yargs lays out its help on every run, and loading the Unicode tables for that takes 60 ms. ASCII needs none. */
 const lazyStringWidth = {

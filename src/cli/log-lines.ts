@@ -1,5 +1,8 @@
-import { showName } from '../encoding/text.js';
+import { fromBinary, type Binary } from '../encoding/bytes.js';
+import { decodeName, printable, showName } from '../encoding/text.js';
+import { headerOf, messageOf, type GitObject } from '../format/git.js';
 import type { Version } from '../format/version.js';
+import { lastListed } from '../volume/history.js';
 import { tagsOf } from '../volume/labels.js';
 import { changesIn, type Changes, type LogEntry } from '../volume/log.js';
 import type { Volume } from '../volume/volume.js';
@@ -12,6 +15,24 @@ const SHOWN_CHANGES = 3;
 /** A burst is at least this many versions by one program, each soon after the last. */
 const BURST_VERSIONS = 10;
 const BURST_GAP_MS = 2000;
+
+/** A commit says which encoding its text is in, if that is not UTF-8. */
+export function describeCommit(commit: GitObject): { commit: string; author: string; message: string } {
+  const decode = (text: Binary): string => {
+    const encoding = headerOf(commit, 'encoding');
+    try {
+      return encoding ? new TextDecoder(encoding).decode(fromBinary(text)) : decodeName(text);
+    } catch {
+      return decodeName(text);
+    }
+  };
+  const author = (headerOf(commit, 'author') ?? '').replace(/ \d+ [-+]\d+$/, '');
+  return { commit: commit.id, author: decode(author), message: decode(messageOf(commit)) };
+}
+
+function subjectOf(commit: GitObject): string {
+  return `${paint('cyan', commit.id.slice(0, 10))} ${printable(describeCommit(commit).message.split('\n', 1)[0])}`;
+}
 
 function causeOf({ cause, source }: Version): string[] {
   if (cause === 'init') return ['new volume'];
@@ -77,7 +98,7 @@ class Run {
 }
 
 export function* logLines(volume: Volume, entries: Iterable<LogEntry>, fold: boolean): Generator<string> {
-  const width = String(volume.tip.number).length;
+  const width = String(lastListed(volume).number).length;
   const tags = new Map<number, string>();
   for (const { name, version } of tagsOf(volume)) {
     tags.set(version, `${tags.get(version) ?? ''}${paint('cyan', `[${showName(name)}]`)} `);
@@ -95,7 +116,8 @@ export function* logLines(volume: Volume, entries: Iterable<LogEntry>, fold: boo
       yield line(
         String(version.number).padStart(width),
         version,
-        (tags.get(version.number) ?? '') + summaryOf(entry.details(), version),
+        (tags.get(version.number) ?? '') +
+          (version.commit ? subjectOf(version.commit) : summaryOf(entry.details(), version)),
       );
     }
   }

@@ -2,10 +2,10 @@
 import { readFileSync } from 'node:fs';
 import yargs from 'yargs';
 import { decodeName } from '../encoding/text.js';
-import { UsageError, flatten } from '../errors.js';
+import { UsageError } from '../errors.js';
 import { packageFile } from '../layout.js';
 import { text, type Command } from './command.js';
-import { OutputClosed, notify } from './output.js';
+import { fail } from './output.js';
 import { useSecretOptions } from './secrets.js';
 
 const COMMANDS =
@@ -87,9 +87,4 @@ async function main(words: string[]): Promise<void> {
   await cli.parseAsync();
 }
 
-main(commandLine()).catch((error: unknown) => {
-  if (error instanceof OutputClosed) return;
-  const { message, exitCode } = flatten(error);
-  notify(message);
-  process.exitCode = exitCode;
-});
+main(commandLine()).catch(fail);

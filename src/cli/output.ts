@@ -1,10 +1,10 @@
 import { writeSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { printable } from '../encoding/text.js';
-import { codeOf } from '../errors.js';
+import { codeOf, flatten } from '../errors.js';
 
 /** The reader has gone, as `head` does. That is no failure. */
-export class OutputClosed extends Error {}
+class OutputClosed extends Error {}
 
 /** Writes before it returns, so long output needs no memory and a closed pipe ends the work. */
 export function write(data: string | Uint8Array): void {
@@ -47,6 +47,14 @@ export function notify(message: string): void {
   process.stderr.write(`flexfs: ${printable(message)}\n`);
 }
 
+/** How a program ends on an error: with one line, and the exit code that goes with it. */
+export function fail(error: unknown): void {
+  if (error instanceof OutputClosed) return;
+  const { message, exitCode } = flatten(error);
+  notify(message);
+  process.exitCode = exitCode;
+}
+
 const COLOURS = { red: 31, green: 32, yellow: 33, cyan: 36, dim: 2 };
 export type Colour = keyof typeof COLOURS;
 const colourful = isatty(1) && !process.env.NO_COLOR && process.env.TERM !== 'dumb';
@@ -57,9 +65,10 @@ export function paint(colour: Colour, text: string): string {
 
 /** One line that rewrites itself on a terminal, and nothing in a pipe. */
 export class Progress {
-  readonly enabled = isatty(2) && process.env.TERM !== 'dumb';
-  private next = this.enabled ? performance.now() + 300 : Infinity;
+  private next = performance.now() + 300;
   private shown = false;
+
+  constructor(readonly enabled = isatty(2) && process.env.TERM !== 'dumb') {}
 
   update(describe: () => string): void {
     if (!this.enabled || performance.now() < this.next) return;

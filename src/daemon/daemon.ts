@@ -10,7 +10,7 @@ import { contains } from '../fuse/mount-table.js';
 import { fileIdentity } from '../store/file.js';
 import { extendSqlite } from '../store/sqlite.js';
 import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
-import { canonicalPath } from '../volume/open.js';
+import { canonicalPath, checkedHead } from '../volume/open.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
 import { unmountDirectory } from '../fuse/fusermount.js';
@@ -160,9 +160,19 @@ export class Daemon {
     return { pid: process.pid, notice: this.lastNotice };
   }
 
+  private async showPushes(): Promise<void> {
+    const { volume } = this.opened;
+    const { store, head } = volume;
+    store.renew();
+    const next = checkedHead(store.readHead(), store.path);
+    if (next.sequence > head.sequence && next.publicKey === head.publicKey)
+      await this.fs.replaceTree(() => volume.renew(next));
+  }
+
   private async settle(durable: boolean): Promise<DaemonState> {
     const { opened, settings } = this;
     const { volume, owned } = opened;
+    if (!owned && volume.isGit) await this.showPushes();
     this.fs.settle();
     if (owned) {
       volume.store.flushTouches();

@@ -10,6 +10,7 @@ import { forgetLinks, readLinks, writeLinks, type Links } from '../remote/link.j
 import type { View } from '../remote/view.js';
 import { moveStoreFile } from '../store/file.js';
 import { readAnchor, setAnchorAside, writeAnchor, type Anchor } from '../trust/anchor.js';
+import { refuseGit } from '../volume/labels.js';
 import { ownerKeyOf } from '../volume/owned-volume.js';
 import type { Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
@@ -58,6 +59,7 @@ export async function merge(
   try {
     if (ours.volume.head.volumeId !== view.volume.head.volumeId)
       throw new UnableError(`${url} holds another volume than ${path}`);
+    refuseGit(ours.volume);
     if (!ownerKeyOf(view.volume))
       throw new UnableError(`the key of ${url} is not on this machine; copy the owner's anchor here first`);
     for (const end of ['-wal', '-shm', '']) rmSync(next + end, { force: true });

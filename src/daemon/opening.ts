@@ -64,7 +64,10 @@ export async function openToChange(path: string, opening: Opening): Promise<Open
   }
 }
 
-/** A read-only mount takes the lock too where it can, so that nothing is pruned from under it. */
+/**
+ * A read-only mount takes the lock too where it can, so that nothing is pruned from under it. A Git volume
+ * gives it up again, since it has to take pushes meanwhile.
+ */
 export async function openToShow(store: string, storeAsGiven: string, secrets?: Secrets): Promise<Opened> {
   let lockable = true;
   try {
@@ -72,9 +75,10 @@ export async function openToShow(store: string, storeAsGiven: string, secrets?: 
   } catch {
     lockable = false;
   }
-  const lock = lockable ? WriterLock.take(store) : undefined;
+  let lock = lockable ? WriterLock.take(store) : undefined;
   try {
     const { volume, anchor, notice } = await openToRead(storeAsGiven, { unlock: () => secrets });
+    if (volume.isGit) lock = void lock?.release();
     const notices = anchor
       ? notice
         ? [notice]

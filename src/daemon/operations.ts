@@ -6,7 +6,7 @@ import { Restore } from '../fs/restore.js';
 import type { Access } from '../remote/remote.js';
 import { collect } from '../volume/collect.js';
 import { defragment } from '../volume/defragment.js';
-import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
+import { createBranch, deleteBranch, deleteTag, refuseGit, setTag, switchBranch } from '../volume/labels.js';
 import { prune } from '../volume/prune.js';
 import { pinsOf } from '../volume/retention.js';
 import { changeSettings, type SettingsChange } from '../volume/settings.js';
@@ -44,11 +44,13 @@ async function changeTip(
 const OPERATIONS = {
   rollback(context: Context, { to }: { to: VersionNumber }) {
     const { volume } = context.fs;
+    refuseGit(volume);
     return changeTip(context, () => volume.rollBack(volume.versions.get(to), 'flexfs'));
   },
 
   restore(context: Context, { from, path, to }: { from: VersionNumber; path: Path; to: Path }) {
     const { volume, tree } = context.fs;
+    refuseGit(volume);
     return changeTip(
       context,
       () => new Restore(tree, { from: volume.versions.get(from), path, to }).run(),

@@ -43,10 +43,20 @@ export interface Head {
   /** The owner's settings, as JSON. */
   readonly settings: Binary;
   readonly tags: List;
+  /** In a Git volume: the versions by commit id, and by ref. */
+  readonly commits: List;
+  readonly refs: List;
   readonly layer2: Link;
 }
 
-/** `body` is what is signed. `places` says where its two lists are stored, which no hash covers. */
+export type HeadLists = Pick<Head, 'tags' | 'commits' | 'refs' | 'layer2'>;
+
+/** All that a head refers to lies under these. Layer 2 comes last. */
+export function listsOf({ tags, commits, refs, layer2 }: HeadLists): List[] {
+  return [tags, commits, refs, layer2];
+}
+
+/** `body` is what is signed. `places` says where its lists are stored, which no hash covers. */
 export interface EncodedHead {
   readonly body: Uint8Array;
   readonly places: Uint8Array;
@@ -68,7 +78,7 @@ export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
   body.list(head.branches, ({ name, line, tip }) => body.binary(cipher.encrypt(name)).uint(line).uint(tip));
   body.binary(head.settings);
   places.reset();
-  for (const list of [head.tags, head.layer2]) {
+  for (const list of listsOf(head)) {
     writeStub(body, list);
     if (list) places.uint(list.record).uint(list.offset);
   }
@@ -106,6 +116,8 @@ export function decodeHead(encoded: EncodedHead): Head {
     branches: input.list(() => ({ name: input.binary(), line: input.uint(), tip: input.uint() })),
     settings: input.binary(),
     tags: readList(),
+    commits: readList(),
+    refs: readList(),
   };
   const layer2 = readList();
   input.end();

@@ -12,7 +12,12 @@ export interface Entry {
   readonly target: number;
   /** The file-type bits of the inode's mode; 0 for a tag. */
   readonly type: number;
+  /** Only with the type `NOTED`. */
+  readonly note?: Binary;
 }
+
+/** The type of a ref, which no file has. */
+export const NOTED = 0o170000;
 
 const scratch = new Writer();
 
@@ -24,12 +29,13 @@ export function nameKey(hasher: Hasher, salt: Binary, name: Binary): number {
 /** A leaf holds every entry whose name has its key: nearly always one. */
 export function namesLeaf(key: number, entries: readonly Entry[], cipher: Cipher): Leaf {
   const out = scratch.reset();
-  out.list(entries, ({ name, target, type }) =>
+  out.list(entries, ({ name, target, type, note = '' }) => {
     out
       .binary(name)
       .uint(target)
-      .byte(type >> 12),
-  );
+      .byte(type >> 12);
+    if (type === NOTED) out.binary(note);
+  });
   const data = cipher.encrypt(out.toBinary());
   return new Leaf(Kind.names, key, 1, data.length, data);
 }
@@ -37,5 +43,8 @@ export function namesLeaf(key: number, entries: readonly Entry[], cipher: Cipher
 export function entriesOf(leaf: Leaf | undefined, cipher: Cipher): Entry[] {
   if (!leaf) return [];
   const input = Reader.of(cipher.decrypt(leaf.data));
-  return input.list(() => ({ name: input.binary(), target: input.uint(), type: input.byte() << 12 }));
+  return input.list(() => {
+    const entry = { name: input.binary(), target: input.uint(), type: input.byte() << 12 };
+    return entry.type === NOTED ? { ...entry, note: input.binary() } : entry;
+  });
 }

@@ -5,10 +5,11 @@ import { Writer } from '../encoding/writer.js';
 import { DamageError } from '../errors.js';
 import { Leaf, type Link, type List } from '../flexlist/node.js';
 import { LOCKED, type Cipher } from './cipher.js';
+import { readGitObject, writeGitObject, type GitObject } from './git.js';
 import { Kind, type VersionNumber } from './kinds.js';
 
 /** Why a version was made. The position in this list is what is stored. */
-export const CAUSES = ['init', 'save', 'change', 'autosave', 'rollback', 'restore', 'merge'] as const;
+export const CAUSES = ['init', 'save', 'change', 'autosave', 'rollback', 'restore', 'merge', 'git'] as const;
 export type Cause = (typeof CAUSES)[number];
 
 /** A branch left the line `line` after version `last`. */
@@ -36,6 +37,8 @@ export interface Version {
   readonly addedBytes: number;
   /** The sum of the sizes of its files. */
   readonly logicalBytes: number;
+  /** In a Git volume. */
+  readonly commit?: GitObject;
   /** The inode table. */
   readonly tree: Link;
   /** What is in `tree` and not in the base's tree, as ranges of the tree's weight. */
@@ -61,6 +64,7 @@ function readOptional(input: Reader): VersionNumber | undefined {
 export function versionLeaf(version: Version, cipher: Cipher): Leaf {
   const out = scratch.reset().uint(version.time).byte(CAUSES.indexOf(version.cause));
   out.binary(version.program).uint(version.addedBytes).uint(version.logicalBytes);
+  if (version.commit) writeGitObject(out, version.commit);
   const details = cipher.encrypt(out.toBinary());
   out.reset().binary(details);
   writeOptional(out, version.parent);
@@ -89,6 +93,7 @@ export function versionOf(leaf: Leaf, cipher: Cipher): Version {
     program: details.binary(),
     addedBytes: details.uint(),
     logicalBytes: details.uint(),
+    commit: details.remaining > 0 ? readGitObject(details) : undefined,
     parent: readOptional(input),
     base: readOptional(input),
     source: readOptional(input),

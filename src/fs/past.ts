@@ -3,8 +3,8 @@ import { FlexfsError, isUnreadable } from '../errors.js';
 import { FileType, ROOT, isDirectory, newInode, type Inode, type Time } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
-import { history } from '../volume/history.js';
-import { LATEST, isVersionNumber, selectVersion } from '../volume/select.js';
+import { history, lastListed } from '../volume/history.js';
+import { LATEST, selectVersion } from '../volume/select.js';
 import { splitPath, type Tree } from '../volume/tree.js';
 import { Refusal } from './errno.js';
 import { dots, storedEntries } from './listing.js';
@@ -163,7 +163,7 @@ export class Past {
       throw error;
     }
     const { number } = version;
-    if (!isVersionNumber(name))
+    if (name !== String(number))
       return this.attributes(this.intern(`alias ${number}`, { kind: 'alias', version }));
     const path = this.live.pathOf(this.live.get(directory));
     if (path === undefined) return undefined;
@@ -213,7 +213,7 @@ export class Past {
     const path = this.live.pathOf(this.live.get(directory));
     if (path === undefined) return;
     if (volume.store.writable) volume.store.flushTouches();
-    for (const version of history(volume, { path, tip, backward: false, beyond })) {
+    for (const version of history(volume, { path, tip: lastListed(volume), backward: false, beyond })) {
       const then = versions.treeOf(version).resolve(path);
       if (then && isDirectory(then)) yield entry(version, then.number);
     }

@@ -2,7 +2,7 @@
 import { BoundedCache } from '../bounded-cache.js';
 import { Inner, Leaf, rankOf, type BlockRef, type Link, type List } from '../flexlist/node.js';
 import { LOCKED } from '../format/cipher.js';
-import type { Head } from '../format/head.js';
+import { listsOf, type HeadLists } from '../format/head.js';
 import { Kind } from '../format/kinds.js';
 import { versionOf } from '../format/version.js';
 import type { RecordReader } from '../store/record-reader.js';
@@ -22,8 +22,6 @@ interface Frame extends Need {
   readonly known: List;
   readonly growth: number;
 }
-
-type Lists = Pick<Head, 'tags' | 'layer2'>;
 
 /** A part of a file this long is walked once, however many copies share it. */
 const SHARED_RANK = 2 ** 18;
@@ -51,7 +49,7 @@ function placesOf({ link, start, growth }: Frame, keyed: boolean): number[] {
 }
 
 /** A version is compared with its own earlier state, or else with the version that it was made from. */
-function listsBefore(reader: RecordReader, leaf: Leaf, head: Lists, base?: Lists): readonly List[] {
+function listsBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: HeadLists): readonly List[] {
   const before = leafAt(reader, base?.layer2, true, leaf.key);
   if (before?.key === leaf.key) return before.lists;
   const number = versionOf(leaf, LOCKED).base ?? Infinity;
@@ -63,13 +61,13 @@ function listsBefore(reader: RecordReader, leaf: Leaf, head: Lists, base?: Lists
  * Yields every node and block of `head` that `base` lacks, and perhaps a few that it has. Copies count as equal only
  * at the same address. What lies under a node that cannot be opened is left out.
  */
-export function* needs(reader: RecordReader, head: Lists, base?: Lists): Generator<Need> {
+export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists): Generator<Need> {
   const walked = new BoundedCache<string, true>(100_000);
   const stack: (Frame & { keyed: boolean })[] = [];
   const enter = (link: List, known: List, parent?: Link, keyed = (link?.key ?? 0) > 0) =>
     link && stack.push({ link, parent, start: 0, known, growth: link.rank - rankOf(known), keyed });
-  enter(head.tags, base?.tags);
-  enter(head.layer2, base?.layer2, undefined, true);
+  for (const [index, list] of listsOf(head).entries())
+    enter(list, base && listsOf(base)[index], undefined, true);
 
   for (let frame = stack.pop(); frame; frame = stack.pop()) {
     const { link, known, start, growth, keyed } = frame;

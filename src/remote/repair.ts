@@ -1,5 +1,5 @@
 import { DamageError, UnableError, unlessDamaged } from '../errors.js';
-import type { Head, SignedHead } from '../format/head.js';
+import { listsOf, type Head, type SignedHead } from '../format/head.js';
 import { RecordReader } from '../store/record-reader.js';
 import { marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
@@ -16,9 +16,9 @@ export interface Repaired {
   readonly lost: number;
 }
 
-function canBeEntered(store: Store, { tags, layer2 }: Head): boolean {
+function canBeEntered(store: Store, head: Head): boolean {
   const reader = new RecordReader(store.records);
-  return [tags, layer2].every((list) => !list || reader.tryOpen(list));
+  return listsOf(head).every((list) => !list || reader.tryOpen(list));
 }
 
 /** The store's head, unless that is damaged and the replica's can stand in for it. */

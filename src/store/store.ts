@@ -137,6 +137,12 @@ export class Store {
     this.transact(0, () => DATA_TABLES.forEach((table) => this[table].skipTo(marks[table])));
   }
 
+  /** Has a snapshot show the store as it is now. */
+  renew(): void {
+    if (this.db.inTransaction) this.rollback.run();
+    this.begin.run();
+  }
+
   get writable(): boolean {
     return this.lock !== undefined;
   }

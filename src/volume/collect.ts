@@ -1,5 +1,6 @@
 import { DamageError } from '../errors.js';
 import type { List } from '../flexlist/node.js';
+import { listsOf } from '../format/head.js';
 import { Marker } from '../store/marker.js';
 import { expand, spansOf, thin } from '../store/spans.js';
 import { temporaryDatabase } from '../store/sqlite.js';
@@ -50,7 +51,7 @@ export async function collect(
     }
   };
   try {
-    for (const root of [volume.head.layer2, volume.head.tags, ...unsavedRoots()]) marker.addRoot(root);
+    for (const root of [...listsOf(volume.head), ...unsavedRoots()]) marker.addRoot(root);
     store.hints.screen = ({ id, offset }) => {
       if (offset === null) marker.keepBlock(id);
       return offset === null || id >= recordBound;

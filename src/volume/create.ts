@@ -59,6 +59,8 @@ function firstHead(own: Pick<Head, 'volumeId' | 'blockSize' | 'keyring'>, cipher
     branches: [{ name, line: 0, tip: 0 }],
     settings: '{}',
     tags: undefined,
+    commits: undefined,
+    refs: undefined,
     layer2: linkTo(version),
   };
 }

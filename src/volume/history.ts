@@ -16,6 +16,11 @@ export interface HistoryQuery {
   readonly beyond?: VersionNumber;
 }
 
+/** A Git volume's history is that of all its refs together, in the order in which it was pushed. */
+export function lastListed(volume: Volume): Version {
+  return volume.isGit ? volume.versions.newest : volume.tip;
+}
+
 /** True if `path`, or anything under it, differs between two trees. */
 export function differsAt(older: Tree | undefined, newer: Tree, path: Path): boolean {
   const before = older?.resolve(path);

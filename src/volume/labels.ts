@@ -2,7 +2,9 @@
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName, printable } from '../encoding/text.js';
 import { UnableError, UsageError } from '../errors.js';
+import type { Branch } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
+import { BRANCH_PREFIX, refsOf } from './git-names.js';
 import { LATEST } from './select.js';
 import type { Volume } from './volume.js';
 
@@ -39,6 +41,16 @@ export function tagsOf({ names, head }: Volume): { name: Binary; version: Versio
   return tags.sort((a, b) => b.version - a.version || (a.name < b.name ? -1 : 1));
 }
 
+export function branchesOf(volume: Volume): readonly Pick<Branch, 'name' | 'tip'>[] {
+  if (!volume.isGit) return volume.head.branches;
+  const refs = refsOf(volume).filter(({ name }) => name.startsWith(BRANCH_PREFIX));
+  return refs.map(({ name, version }) => ({ name: name.slice(BRANCH_PREFIX.length), tip: version }));
+}
+
+export function refuseGit({ isGit }: Volume): void {
+  if (isGit) throw new UnableError('this is a Git volume, whose files and branches only git push changes');
+}
+
 export function setTag(volume: Volume, tag: { label: Binary; version: VersionNumber; force: boolean }): void {
   const { label: name, version, force } = tag;
   checkLabel(name);
@@ -63,6 +75,7 @@ export function deleteTag(volume: Volume, name: Binary): VersionNumber {
 /** O(1): a branch is a name, a line id and a tip. */
 export function createBranch(volume: Volume, name: Binary, from: VersionNumber): void {
   const { head } = volume;
+  refuseGit(volume);
   checkLabel(name);
   refuseBranchName(volume, name);
   if (volume.names.find(head.tags, name)) {
@@ -76,6 +89,7 @@ export function createBranch(volume: Volume, name: Binary, from: VersionNumber):
 }
 
 export function checkDeletable(volume: Volume, name: Binary): void {
+  refuseGit(volume);
   if (volume.branchNamed(name).name === volume.branch) {
     throw new UnableError(`${decodeName(name)} is the branch in use; switch to another first`);
   }
@@ -92,7 +106,10 @@ export function deleteBranch(volume: Volume, name: Binary): VersionNumber {
 }
 
 export function switchBranch(volume: Volume, name: Binary): void {
-  volume.versions.get(volume.branchNamed(name).tip);
-  if (volume.head.branch !== name) volume.updateHead({ branch: name });
+  const branch = volume.branchNamed(name);
+  volume.versions.get(branch.tip);
+  // The one branch in the head of a Git volume is its default.
+  if (volume.head.branch !== name)
+    volume.updateHead({ branch: name, ...(volume.isGit && { branches: [branch] }) });
   volume.branch = name;
 }

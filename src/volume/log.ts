@@ -1,6 +1,6 @@
 import { isDirectory } from '../format/inode.js';
 import type { Version } from '../format/version.js';
-import { differsAt, history } from './history.js';
+import { differsAt, history, lastListed } from './history.js';
 import { versionAt } from './select.js';
 import { diffTrees, type PathChange } from './tree-diff.js';
 import type { Path } from './tree.js';
@@ -18,6 +18,7 @@ export interface LogQuery {
   readonly deleted?: boolean;
   readonly since?: number;
   readonly until?: number;
+  readonly only?: ReadonlySet<number>;
 }
 
 export interface Changes {
@@ -87,15 +88,17 @@ function nameBefore(volume: Volume, { version, path }: LogEntry): Path | undefin
 /** The versions of the open branch that changed a path, newest first. */
 export function* logEntries(volume: Volume, query: LogQuery): Generator<LogEntry> {
   const { since = -Infinity, until = Infinity, follow } = query;
+  const tip = lastListed(volume);
   let left = query.limit;
   let path: Path | undefined = query.path;
   // Renames after `until` matter too when following.
-  let beyond = follow ? Infinity : (versionAt(volume, until)?.number ?? -1) + 1;
+  let beyond = follow ? Infinity : (versionAt({ versions: volume.versions, tip }, until)?.number ?? -1) + 1;
   while (path !== undefined) {
     const name: Path = path;
     path = undefined;
-    for (const version of history(volume, { path: name, tip: volume.tip, backward: true, beyond })) {
+    for (const version of history(volume, { path: name, tip, backward: true, beyond })) {
       if (version.time < since) return;
+      if (query.only?.has(version.number) === false) continue;
       const entry = entryOf(volume, version, name, query.deleted);
       if (entry && version.time <= until) {
         yield entry;

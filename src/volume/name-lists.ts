@@ -19,10 +19,17 @@ export class NameLists {
     private readonly editor: ListEditor,
     readonly salt: Binary,
     private readonly cipher: Cipher,
+    /** Only this many bytes of a name go into its key. */
+    private readonly keyBytes = Infinity,
   ) {}
 
   find(list: List, name: Binary): Entry | undefined {
     return list && this.entriesAt(list, this.keyOf(name)).find((entry) => entry.name === name);
+  }
+
+  /** The entries that share a name's key. */
+  alike(list: List, name: Binary): Entry[] {
+    return this.entriesAt(list, this.keyOf(name));
   }
 
   /** Adds an entry, or replaces the one with its name. */
@@ -44,8 +51,8 @@ export class NameLists {
   *entries(list: List, after = 0): Generator<PlacedEntry> {
     for (const leaf of leavesFrom(this.editor.source, list, Math.floor(after / SLOTS))) {
       let position = leaf.key * SLOTS;
-      for (const { name, target, type } of entriesOf(leaf, this.cipher)) {
-        if (position > after) yield { name, target, type, position };
+      for (const { name, target, type, note } of entriesOf(leaf, this.cipher)) {
+        if (position > after) yield { name, target, type, note, position };
         position++;
       }
     }
@@ -57,7 +64,7 @@ export class NameLists {
   }
 
   private keyOf(name: Binary): number {
-    return nameKey(this.editor.hasher, this.salt, name);
+    return nameKey(this.editor.hasher, this.salt, name.slice(0, this.keyBytes));
   }
 
   private entriesAt(list: List, key: number): Entry[] {

@@ -10,7 +10,7 @@ import { newDirectoryPaths, parentPath, type Path } from './tree.js';
 import type { Versions } from './versions.js';
 
 /** A version that changed more inodes than this is filed under the root alone. */
-const MOST_CHANGES = 20_000;
+export const MOST_CHANGES = 20_000;
 
 /**
  * Files each version under the paths that it changed and their ancestors. Moving a directory or rolling back

@@ -64,6 +64,7 @@ async function fold(
 function removeSome(volume: Volume, numbers: VersionNumber[], pinned: ReadonlySet<VersionNumber>): number {
   const { editor, nodes, versions } = volume;
   let layer2: List = versions.root;
+  let { commits } = volume.head;
   let removed = 0;
   for (
     let edits = 0;
@@ -76,8 +77,12 @@ function removeSome(volume: Volume, numbers: VersionNumber[], pinned: ReadonlySe
     const [from, to] = [first, last].map((number) => search(nodes, versions.root, 'key', number).rank);
     layer2 = editor.splice(layer2, from, to + 1, undefined);
     removed += to + 1 - from;
+    for (let number = first; commits && number <= last; number++) {
+      const id = versions.find(number)?.commit?.id;
+      if (id) commits = volume.commitIds.remove(commits, id);
+    }
   }
-  if (layer2 && removed > 0) volume.updateHead({ layer2, removals: volume.head.removals + 1 });
+  if (layer2 && removed > 0) volume.updateHead({ layer2, commits, removals: volume.head.removals + 1 });
   return removed;
 }
 

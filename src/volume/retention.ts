@@ -4,6 +4,7 @@ import { UnableError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { leadsTo, type Version } from '../format/version.js';
 import { Marker, TOP_GRADE } from '../store/marker.js';
+import { reachedByRefs } from './git-names.js';
 import { checkDeletable, tagsOf } from './labels.js';
 import { percent, type Pace } from './pace.js';
 import type { Volume } from './volume.js';
@@ -46,6 +47,9 @@ export function pinsOf(
 ): Map<VersionNumber, string> {
   const tips = volume.head.branches.filter(({ name }) => !except.includes(name));
   return new Map([
+    ...[...(volume.isGit ? reachedByRefs(volume) : [])].map(
+      (number) => [number, 'a Git ref reaches it'] as const,
+    ),
     ...open.map((number) => [number, 'it has open files'] as const),
     ...tagsOf(volume).map(({ version }) => [version, 'it is tagged'] as const),
     ...tips.map(({ tip }) => [tip, 'it is the newest of a branch'] as const),

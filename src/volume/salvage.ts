@@ -1,10 +1,11 @@
 import { DamageError, unlessDamaged } from '../errors.js';
-import { Inner, type Link } from '../flexlist/node.js';
+import { Inner, type Link, type List } from '../flexlist/node.js';
 import type { Head } from '../format/head.js';
 import { ROOT } from '../format/inode.js';
 import { Kind } from '../format/kinds.js';
 import { Piece } from '../store/piece.js';
 import { expand } from '../store/spans.js';
+import type { NameLists } from './name-lists.js';
 import { Versions } from './versions.js';
 import type { Volume } from './volume.js';
 
@@ -47,12 +48,16 @@ export function salvage(volume: Volume): Partial<Head> {
           (branch.name === head.branch ? newest.number : undefined);
         return tip === undefined ? [] : [{ ...branch, tip }];
       });
-      const kept =
-        unlessDamaged(() => [...names.entries(head.tags)].filter(({ target }) => versions.has(target))) ?? [];
+      const surviving = (list: List, lists: NameLists) =>
+        (
+          unlessDamaged(() => [...lists.entries(list)].filter(({ target }) => versions.has(target))) ?? []
+        ).reduce<List>((kept, entry) => lists.put(kept, entry), undefined);
       return {
         layer2,
         branches,
-        tags: kept.reduce((list, tag) => names.put(list, tag), undefined as Head['tags']),
+        tags: surviving(head.tags, names),
+        commits: surviving(head.commits, volume.commitIds),
+        refs: surviving(head.refs, names),
       };
     });
     if (found) return found;

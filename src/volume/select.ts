@@ -2,6 +2,7 @@ import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
 import { UnableError } from '../errors.js';
 import { leadsTo, type Version } from '../format/version.js';
+import { gitVersionNamed } from './git-names.js';
 import { parseMoment } from './moment.js';
 import type { Volume } from './volume.js';
 
@@ -11,13 +12,21 @@ export function isVersionNumber(text: string): boolean {
   return /^(0|[1-9]\d{0,14})$/.test(text);
 }
 
-/** The version that a tag or the tip of a branch names. */
-export function namedVersion({ names, head }: Volume, name: Binary): number | undefined {
-  return names.find(head.tags, name)?.target ?? head.branches.find((branch) => branch.name === name)?.tip;
+/** The version that a tag, the tip of a branch, a ref or a commit id names. */
+export function namedVersion(volume: Volume, name: Binary): number | undefined {
+  const { names, head } = volume;
+  return (
+    names.find(head.tags, name)?.target ??
+    head.branches.find((branch) => branch.name === name)?.tip ??
+    gitVersionNamed(volume, name)
+  );
 }
 
 /** The version that was the open branch's newest at a time. A bisection, which trusts the clock to have run forward. */
-export function versionAt({ versions, tip }: Volume, time: number): Version | undefined {
+export function versionAt(
+  { versions, tip }: Pick<Volume, 'versions' | 'tip'>,
+  time: number,
+): Version | undefined {
   if (tip.time <= time) return tip;
   let [low, high] = [0, versions.count];
   while (low < high) {
@@ -34,7 +43,13 @@ export function versionAt({ versions, tip }: Volume, time: number): Version | un
 /** The version that a user means by a number, `latest`, a tag, a branch or `@TIME`. */
 export function selectVersion(volume: Volume, text: Binary): Version {
   if (text === LATEST) return volume.tip;
-  if (isVersionNumber(text)) return volume.versions.get(Number(text));
+  if (isVersionNumber(text)) {
+    // The start of a commit id may be all digits.
+    return (
+      volume.versions.find(Number(text)) ??
+      volume.versions.get((volume.isGit && gitVersionNamed(volume, text)) || Number(text))
+    );
+  }
   const shown = decodeName(text);
   if (text.startsWith('@')) {
     const { start, end } = parseMoment(shown);

@@ -9,9 +9,11 @@ export interface Policy extends Rules {
 
 export interface Settings {
   readonly policy?: Policy;
+  /** Set in a Git volume: the kind of its object ids. */
+  readonly git?: 'sha1' | 'sha256';
 }
 
-export function settingsOf({ head }: Volume): Settings {
+export function settingsOf({ head }: Pick<Volume, 'head'>): Settings {
   return JSON.parse(head.settings) as Settings;
 }
 

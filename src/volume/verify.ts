@@ -38,8 +38,10 @@ class Verifier {
   run(onProgress: () => void): void {
     const { checker, findings } = this;
     checker.onBlock = onProgress;
-    if (checker.check(this.volume.head.tags))
-      findings.push({ reason: 'the list of tags is damaged', ranges: [] });
+    for (const name of ['tags', 'commits', 'refs'] as const) {
+      if (checker.check(this.volume.head[name]))
+        findings.push({ reason: `the list of ${name} is damaged`, ranges: [] });
+    }
     for (const { link, leaf } of checker.leaves(this.volume.head.layer2)) {
       if (leaf === UNREADABLE) {
         findings.push({

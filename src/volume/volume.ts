@@ -14,10 +14,12 @@ import {
   decodeHead,
   decryptHead,
   encodeHead,
+  listsOf,
   type Branch,
   type Head,
   type SignedHead,
 } from '../format/head.js';
+import type { GitObject } from '../format/git.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { versionLeaf, type Cause, type Version } from '../format/version.js';
 import { NodeStore } from '../store/node-store.js';
@@ -26,9 +28,11 @@ import type { HeadMark } from '../trust/anchor.js';
 import type { OwnerKey } from '../trust/owner-key.js';
 import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
 import { changedRanges } from './changed-ranges.js';
+import { BRANCH_PREFIX, SHORTEST_ID } from './git-names.js';
 import { NameLists } from './name-lists.js';
 import { percent, type Pace } from './pace.js';
-import { PathIndex } from './path-index.js';
+import { MOST_CHANGES, PathIndex } from './path-index.js';
+import { settingsOf } from './settings.js';
 import { Versions } from './versions.js';
 
 /** A tree that is to become the next version of the open branch. */
@@ -37,6 +41,13 @@ export interface Draft {
   readonly cause: Cause;
   readonly program?: Binary;
   readonly source?: VersionNumber;
+  readonly commit?: GitObject;
+}
+
+/** How a new version stands to older ones. `known` spares the path index a second diff. */
+interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
+  readonly parent: Version;
+  readonly known?: { parent: Version; changes: readonly InodeChange[] };
 }
 
 /** Versions that one commit may add to the path index when that has fallen behind. */
@@ -54,6 +65,7 @@ export class Volume {
   readonly nodes: NodeStore;
   readonly editor: ListEditor;
   readonly names: NameLists;
+  readonly commitIds: NameLists;
   readonly files: FileLists;
   readonly index: PathIndex;
   head: Head;
@@ -84,6 +96,7 @@ export class Volume {
     this.nodes = new NodeStore(store.records, store.hints, leaves);
     this.editor = new ListEditor(this.nodes, sha256, head.salt);
     this.names = new NameLists(this.editor, nameSalt, leaves);
+    this.commitIds = new NameLists(this.editor, nameSalt, leaves, SHORTEST_ID);
     this.files = new FileLists(
       this.editor,
       new BlockStore(store, blocks),
@@ -105,6 +118,11 @@ export class Volume {
       this.knownTip = { head, branch, version: this.versions.get(this.branchNamed(branch).tip) };
     }
     return this.knownTip.version;
+  }
+
+  /** Its versions are commits, and only a Git push adds any. */
+  get isGit(): boolean {
+    return settingsOf(this).git !== undefined;
   }
 
   get mark(): HeadMark {
@@ -130,8 +148,10 @@ export class Volume {
 
   branchNamed(name: Binary): Branch {
     const branch = this.head.branches.find((each) => each.name === name);
-    if (!branch) throw new UnableError(`there is no branch ${toText(name)}; flexfs branch lists them`);
-    return branch;
+    if (branch) return branch;
+    const ref = this.names.find(this.head.refs, BRANCH_PREFIX + name);
+    if (ref) return { name, line: 0, tip: ref.target };
+    throw new UnableError(`there is no branch ${toText(name)}; flexfs branch lists them`);
   }
 
   /** Inode numbers are never reused, so one number means one file in every version. */
@@ -143,13 +163,18 @@ export class Volume {
   commit(draft: Draft): Version | undefined {
     const parent = this.tip;
     seal(draft.tree, sha256);
-    if (sameList(draft.tree, parent.tree)) return undefined;
-    const trees = { older: parent.tree, newer: draft.tree };
-    const changes = [...changedInodes(this.nodes, trees)];
-    let { logicalBytes } = parent;
-    for (const { older, newer } of changes) logicalBytes += fileBytes(newer) - fileBytes(older);
-    const ranges = changedRanges(this.editor, trees);
-    return this.append(draft, { base: parent.number, changes: ranges, logicalBytes }, changes);
+    return sameList(draft.tree, parent.tree)
+      ? undefined
+      : this.extendBranch(draft, this.relate(draft, parent));
+  }
+
+  /** Makes a version from any other, and moves no branch. `file` gives what else changes in the head. */
+  commitApart(draft: Draft, parent: Version, file: (number: VersionNumber) => Partial<Head>): Version {
+    seal(draft.tree, sha256);
+    const relation = this.relate(draft, parent);
+    const version = this.versionFor(draft, relation, parent.line);
+    this.append(version, file(version.number), relation.known);
+    return version;
   }
 
   /** Makes a version with the tree of an older one, in O(1). */
@@ -157,7 +182,7 @@ export class Volume {
     if (sameList(target.tree, this.tip.tree)) return undefined;
     const { number, tree, logicalBytes } = target;
     const draft = { tree, cause: 'rollback', program, source: number } as const;
-    return this.append(draft, { base: number, changes: undefined, logicalBytes });
+    return this.extendBranch(draft, { parent: this.tip, base: number, changes: undefined, logicalBytes });
   }
 
   /** Signs and stores the next head, with every node and block that is still pending. */
@@ -175,8 +200,7 @@ export class Volume {
       ...changes,
     };
     if (old.session !== session && old.session !== '') store.transact(0, () => store.lineage.add(old));
-    nodes.save(head.tags);
-    nodes.save(head.layer2);
+    for (const list of listsOf(head)) nodes.save(list);
     nodes.endRecord();
     head.nextRecord = store.records.nextId;
     head.nextBlock = store.blocks.nextId;
@@ -197,8 +221,13 @@ export class Volume {
       if (head.removals !== old.removals) store.counters.set('indexed', (store.touches.indexed = 0));
     });
     this.nextInode = Math.max(this.nextInode, head.nextInode);
-    if (!head.branches.some(({ name }) => name === this.branch)) this.branch = head.branch;
-    this.moveTo(head);
+    this.moveOn(head);
+  }
+
+  /** For a snapshot: takes the head that a writer in another process has made since. */
+  renew(head: Head): void {
+    this.nodes.forgetRecords();
+    this.moveOn(decryptHead(head, this.headCipher));
   }
 
   /** Files the versions that came from elsewhere in the path index. */
@@ -213,50 +242,72 @@ export class Volume {
     store.flushTouches();
   }
 
+  /** The open branch may be gone from a head that was made elsewhere. */
+  private moveOn(head: Head): void {
+    const isThere =
+      head.branches.some(({ name }) => name === this.branch) ||
+      (!this.isLocked && this.names.find(head.refs, BRANCH_PREFIX + this.branch));
+    if (!isThere) this.branch = head.branch;
+    this.moveTo(head);
+  }
+
   private moveTo(head: Head): void {
     this.head = head;
     for (const listener of this.headListeners) listener();
   }
 
-  private append(
-    draft: Draft,
-    relation: Pick<Version, 'base' | 'changes' | 'logicalBytes'>,
-    changes?: readonly InodeChange[],
-  ): Version {
-    const { head, tip: parent } = this;
-    const { blocks } = this.files;
-    const branch = this.branchNamed(this.branch);
-    const version: Version = {
-      number: head.nextVersion,
+  private relate({ tree }: Draft, parent: Version): Relation {
+    const trees = { older: parent.tree, newer: tree };
+    const inodes: InodeChange[] = [];
+    let { logicalBytes } = parent;
+    for (const change of changedInodes(this.nodes, trees)) {
+      logicalBytes += fileBytes(change.newer) - fileBytes(change.older);
+      if (inodes.length < MOST_CHANGES) inodes.push(change);
+    }
+    const known = inodes.length < MOST_CHANGES ? { parent, changes: inodes } : undefined;
+    return { parent, base: parent.number, changes: changedRanges(this.editor, trees), logicalBytes, known };
+  }
+
+  private versionFor(draft: Draft, { parent, base, changes, logicalBytes }: Relation, line: number): Version {
+    return {
+      number: this.head.nextVersion,
       time: Date.now(),
       cause: draft.cause,
-      parent: parent.number,
-      base: relation.base,
-      source: draft.source,
-      line: branch.line,
-      forks:
-        branch.line === parent.line
-          ? parent.forks
-          : [...parent.forks, { line: parent.line, last: parent.number }],
       program: draft.program ?? '',
-      addedBytes: blocks.addedBytes,
-      logicalBytes: relation.logicalBytes,
+      addedBytes: this.files.blocks.addedBytes,
+      logicalBytes,
+      commit: draft.commit,
+      parent: parent.number,
+      base,
+      source: draft.source,
+      line,
+      forks:
+        line === parent.line ? parent.forks : [...parent.forks, { line: parent.line, last: parent.number }],
       tree: draft.tree,
-      changes: relation.changes,
+      changes,
     };
-    this.updateHead({
-      layer2: this.editor.put(head.layer2, versionLeaf(version, this.nodes.cipher)),
-      nextVersion: version.number + 1,
-      branches: head.branches.map((each) => (each === branch ? { ...branch, tip: version.number } : each)),
-    });
-    blocks.addedBytes = 0;
+  }
+
+  private extendBranch(draft: Draft, relation: Relation): Version {
+    const branch = this.branchNamed(this.branch);
+    const version = this.versionFor(draft, relation, branch.line);
+    const branches = this.head.branches.map((each) =>
+      each === branch ? { ...branch, tip: version.number } : each,
+    );
+    this.append(version, { branches }, relation.known);
     this.knownTip = { head: this.head, branch: this.branch, version };
-    this.addToIndex(version, changes && { parent, changes });
     return version;
   }
 
+  private append(version: Version, changes: Partial<Head>, known?: Relation['known']): void {
+    const layer2 = this.editor.put(this.head.layer2, versionLeaf(version, this.nodes.cipher));
+    this.updateHead({ ...changes, layer2, nextVersion: version.number + 1 });
+    this.files.blocks.addedBytes = 0;
+    this.addToIndex(version, known);
+  }
+
   /** The version is committed by now, so a fault here must not fail the save. */
-  private addToIndex(version: Version, known?: { parent: Version; changes: readonly InodeChange[] }): void {
+  private addToIndex(version: Version, known: Relation['known']): void {
     const { store } = this;
     // Catching up would fetch all of history.
     if (store.isPartial) return;

@@ -89,9 +89,10 @@ export class Drive {
     this.dir = join(this.home, 'mount');
     this.state = join(this.home, 'state');
     fs.mkdirSync(join(this.home, 'bin'));
-    fs.writeFileSync(join(this.home, 'bin/flexfs'), `#!/bin/sh\nexec '${process.execPath}' '${CLI}' "$@"\n`, {
-      mode: 0o755,
-    });
+    for (const name of ['flexfs', 'git-remote-flexfs']) {
+      const script = `#!/bin/sh\nexec '${process.execPath}' '${join(PROJECT, 'dist/bin', name)}.cjs' "$@"\n`;
+      fs.writeFileSync(join(this.home, 'bin', name), script, { mode: 0o755 });
+    }
     const inherited = Object.entries(process.env).filter(
       ([name]) => !/^(NODE_|TAP|_TAP|GIT_|FLEXFS_(TOKEN|PASS))/.test(name),
     );
@@ -171,8 +172,8 @@ export class Drive {
   }
 
   /** Starts a shell script in the mount, and resolves to its process when it has printed a line. */
-  async background(script) {
-    const words = ['-c', `${PRELUDE} cd "$MOUNT"\n${script}`];
+  async background(script, cwd = this.dir) {
+    const words = ['-c', `${PRELUDE} cd "$0"\n${script}`, cwd];
     const child = spawn(...plain('bash', words), {
       env: this.env,
       stdio: ['pipe', 'pipe', 'ignore'],

@@ -1,6 +1,6 @@
 import { decodeName, encodeName, showName } from '../../encoding/text.js';
 import { UsageError } from '../../errors.js';
-import { checkLabel } from '../../volume/labels.js';
+import { branchesOf, checkLabel } from '../../volume/labels.js';
 import { LATEST } from '../../volume/select.js';
 import { readVolume, versionNamed } from '../access.js';
 import { changeVolume } from '../change.js';
@@ -25,7 +25,7 @@ export const command = defineCommand({
     if (name === undefined) {
       if (options.delete) throw new UsageError('name the branch to delete');
       const branches = await readVolume(target, ({ volume }) =>
-        volume.head.branches.map((branch) => ({
+        branchesOf(volume).map((branch) => ({
           name: decodeName(branch.name),
           version: branch.tip,
           time: new Date(volume.versions.get(branch.tip).time).toISOString(),

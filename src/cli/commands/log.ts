@@ -1,11 +1,12 @@
 import { UnableError } from '../../errors.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
+import { reachedFrom } from '../../volume/git-names.js';
 import { logEntries, type LogEntry } from '../../volume/log.js';
 import { parseMoment } from '../../volume/moment.js';
 import { readVolume } from '../access.js';
 import { defineCommand, flag, text, word } from '../command.js';
 import { changeJson } from '../changes.js';
-import { logLines } from '../log-lines.js';
+import { describeCommit, logLines } from '../log-lines.js';
 import { print, printJsonArray } from '../output.js';
 import { findPath, findTarget } from '../target.js';
 import { parseCount } from '../units.js';
@@ -22,6 +23,7 @@ function* asJson(entries: Iterable<LogEntry>): Generator<unknown> {
       from: version.source ?? null,
       program: version.program === '' ? null : decodeName(version.program),
       addedBytes: version.addedBytes,
+      ...(version.commit && describeCommit(version.commit)),
       path: decodeName(path),
       changes: changes.map(changeJson),
       complete,
@@ -57,7 +59,9 @@ export const command = defineCommand({
     const { path } = target;
     await readVolume(target, ({ volume }) => {
       if (options.branch !== undefined) volume.branch = volume.branchNamed(encodeName(options.branch)).name;
-      const entries = logEntries(volume, { path, limit, since, until, follow, deleted });
+      const only =
+        volume.isGit && options.branch !== undefined ? reachedFrom(volume, [volume.tip.number]) : undefined;
+      const entries = logEntries(volume, { path, limit, since, until, follow, deleted, only });
       if (options.json) return printJsonArray(asJson(entries));
       if (logEntries(volume, { path, limit: 1 }).next().done) {
         throw new UnableError(

@@ -3,7 +3,6 @@ import { launch } from '../../daemon/launch.js';
 import { chooseDriver, preflight } from '../../daemon/preflight.js';
 import type { DaemonSettings } from '../../daemon/settings.js';
 import { decodeName, encodeName, printable } from '../../encoding/text.js';
-import type { Secrets } from '../../encryption/keyring.js';
 import { UnableError, UsageError } from '../../errors.js';
 import { NAME_MAX, VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
@@ -12,6 +11,7 @@ import type { Access } from '../../remote/remote.js';
 import { Store } from '../../store/store.js';
 import { FIRST_BRANCH, createVolume } from '../../volume/create.js';
 import { canonicalPath, checkedHead } from '../../volume/open.js';
+import { settingsOf } from '../../volume/settings.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { notify, report } from '../output.js';
 import { accessTo, givenPassphrase, unlockWith } from '../secrets.js';
@@ -44,14 +44,19 @@ async function createIfMissing({ store, branch = FIRST_BRANCH }: DaemonSettings)
   return true;
 }
 
-/** A daemon has no terminal to ask on. */
-async function secretsOf(path: string): Promise<Secrets | undefined> {
+/** What the head decides. A daemon has no terminal on which to ask for a passphrase. */
+async function adjust(settings: DaemonSettings): Promise<DaemonSettings> {
+  const { store: path, access, cacheBytes } = settings;
   const store = await Store.openToRead(path);
   try {
     const head = checkedHead(store.readHead(), path);
-    if (head.keyring) return await unlockWith('needed')(head);
-    if (await givenPassphrase()) notify('a passphrase was given, but the volume is not encrypted');
-    return undefined;
+    const secrets = head.keyring ? await unlockWith('needed')(head) : undefined;
+    if (!secrets && (await givenPassphrase()))
+      notify('a passphrase was given, but the volume is not encrypted');
+    const isGit = settingsOf({ head }).git !== undefined;
+    if (isGit && access && !cacheBytes)
+      throw new UsageError('a Git volume mounts read-only, and so without --push');
+    return { ...settings, secrets, readOnly: settings.readOnly || isGit };
   } finally {
     await store.close();
   }
@@ -120,12 +125,14 @@ export const command = defineCommand({
     } else {
       created = await createIfMissing(settings);
     }
-    settings = { ...settings, secrets: await secretsOf(settings.store) };
+    settings = await adjust(settings);
     const announce = () =>
       report(
         options,
         { store: settings.store, url, directory, driver, created, readOnly: settings.readOnly },
-        printable(`Mounted ${created ? 'a new volume, ' : ''}${url ?? settings.store} on ${directory}`),
+        printable(
+          `Mounted ${created ? 'a new volume, ' : ''}${url ?? settings.store} on ${directory}${settings.readOnly ? ', read-only' : ''}`,
+        ),
       );
     if (!settings.foreground) {
       (await launch(settings)).forEach(notify);

@@ -1,0 +1,101 @@
+/** Files as objects of a pack. The slices that two lists share are a delta already, and only need spelling out. */
+import type { FileLists } from '../blocks/file-lists.js';
+import { Writer } from '../encoding/writer.js';
+import { rankOf, type BlockId, type List } from '../flexlist/node.js';
+import { Cursor } from '../flexlist/search.js';
+import { sliceOf } from '../format/slice.js';
+import type { PackedObject } from './pack-file.js';
+
+const STEP = 2 ** 20;
+
+/** Git holds both ends of a delta in memory, and makes none itself for files larger than this. */
+const MOST_DELTA_BYTES = 512 * 2 ** 20;
+const MOST_INSERT = 127;
+const MOST_COPY = 2 ** 16;
+const COPY_BYTES = 8;
+
+/** Bytes of the new file, and where the old one has them, if it does. */
+interface Run {
+  readonly start: number;
+  length: number;
+  readonly from?: number;
+}
+
+function* bytesOf(files: FileLists, list: List, from: number, to: number, step = STEP): Generator<Buffer> {
+  for (let at = from; at < to; at += step) yield Buffer.concat(files.read(list, at, Math.min(to, at + step)));
+}
+
+export function wholeBlob(files: FileLists, list: List): PackedObject {
+  return { type: 'blob', size: rankOf(list), parts: bytesOf(files, list, 0, rankOf(list)) };
+}
+
+function runsOf({ editor }: FileLists, older: List, newer: List): Run[] {
+  const places = new Map<BlockId, { hash: string; offset: number; length: number; rank: number }[]>();
+  const old = new Cursor(editor.source, older, 'rank', 0);
+  for (let leaf = old.next(); leaf; leaf = old.next()) {
+    const slice = sliceOf(leaf);
+    if (!slice) continue;
+    const { block, offset, length } = slice;
+    const known = places.get(block.id) ?? [];
+    if (known.length < 64)
+      places.set(block.id, [...known, { hash: block.hash, offset, length, rank: old.rank }]);
+  }
+  const runs: Run[] = [];
+  const cursor = new Cursor(editor.source, newer, 'rank', 0);
+  for (let leaf = cursor.next(); leaf; leaf = cursor.next()) {
+    const slice = sliceOf(leaf);
+    const place = places
+      .get(slice?.block.id ?? 0)
+      ?.find(
+        ({ hash, offset, length }) =>
+          hash === slice?.block.hash &&
+          offset <= slice.offset &&
+          slice.offset + slice.length <= offset + length,
+      );
+    const from = slice && place && place.rank + slice.offset - place.offset;
+    const last = runs.at(-1);
+    if (last && from === (last.from === undefined ? undefined : last.from + last.length))
+      last.length += leaf.rank;
+    else runs.push({ start: cursor.rank, length: leaf.rank, from });
+  }
+  return runs;
+}
+
+function* instructions(files: FileLists, list: List, { start, length, from }: Run): Generator<Uint8Array> {
+  if (from === undefined) {
+    for (const bytes of bytesOf(files, list, start, start + length, MOST_INSERT * 8192)) {
+      const out = new Writer(bytes.length + 8192);
+      for (let at = 0; at < bytes.length; at += MOST_INSERT)
+        out.byte(Math.min(MOST_INSERT, bytes.length - at)).raw(bytes.subarray(at, at + MOST_INSERT));
+      yield out.view();
+    }
+    return;
+  }
+  const out = Buffer.alloc(COPY_BYTES * Math.ceil(length / MOST_COPY), 0xff);
+  for (let done = 0, at = 0; done < length; done += MOST_COPY, at += COPY_BYTES) {
+    out.writeUInt32LE(from + done, at + 1);
+    out.writeUIntLE(Math.min(MOST_COPY, length - done), at + 5, 3);
+  }
+  yield out;
+}
+
+/** Nothing if it would not pay. */
+export function blobDelta(
+  files: FileLists,
+  older: { id: string; list: List },
+  newer: List,
+): PackedObject | undefined {
+  if (Math.max(rankOf(older.list), rankOf(newer)) > MOST_DELTA_BYTES) return undefined;
+  const runs = runsOf(files, older.list, newer);
+  const header = new Writer().uint(rankOf(older.list)).uint(rankOf(newer)).view();
+  const sizeOf = ({ length, from }: Run) =>
+    from === undefined
+      ? length + Math.ceil(length / MOST_INSERT)
+      : COPY_BYTES * Math.ceil(length / MOST_COPY);
+  const size = runs.reduce((sum, run) => sum + sizeOf(run), header.length);
+  function* parts(): Generator<Uint8Array> {
+    yield header;
+    for (const run of runs) yield* instructions(files, newer, run);
+  }
+  return size < 0.9 * rankOf(newer) ? { type: 'delta', size, parts: parts(), base: older.id } : undefined;
+}

@@ -1,0 +1,202 @@
+/** Takes a push. Commits become versions one by one, and the refs then move together in one head. */
+import type { Binary } from '../encoding/bytes.js';
+import { showName } from '../encoding/text.js';
+import { DamageError, UnableError } from '../errors.js';
+import { encodeTagObjects, headerOf, type GitObject } from '../format/git.js';
+import { NOTED } from '../format/names.js';
+import {
+  BRANCH_PREFIX,
+  findCommit,
+  reachedFrom,
+  refsOf,
+  type CommitVersion,
+  type Ref,
+} from '../volume/git-names.js';
+import { changeSettings, settingsOf } from '../volume/settings.js';
+import type { Volume } from '../volume/volume.js';
+import { Importer } from './importer.js';
+import { ObjectReader, askGit, commitsBetween } from './repository.js';
+import { Unkeepable } from './trees.js';
+
+const MOST_NESTED_TAGS = 16;
+
+export interface Update {
+  /** A ref or an id of the repository; empty to delete. */
+  readonly source: Binary;
+  readonly name: Binary;
+  readonly isForced: boolean;
+  /** The id that the pusher takes the ref to have, or the empty string for none. */
+  readonly expected: string;
+}
+
+export interface PushOptions {
+  readonly isAtomic: boolean;
+  readonly isDryRun: boolean;
+  readonly onCommit: (count: number) => void;
+}
+
+/** The id that a ref has in Git. */
+export function idOf({ versions }: Volume, { tags, version }: Ref): string {
+  return (tags.at(0) ?? (versions.get(version) as CommitVersion).commit).id;
+}
+
+/** Only a volume that has never held a file can become a Git volume. */
+export function checkKind(volume: Volume): void {
+  if (volume.isGit || volume.head.nextVersion === 1) return;
+  throw new UnableError(`${volume.store.path} holds files and not a Git repository; name a new store`);
+}
+
+class Receiver {
+  readonly refs: Map<Binary, Ref>;
+  private readonly facts = new ObjectReader(false);
+  private readonly objects = new ObjectReader(true);
+  private readonly importer: Importer;
+  /** Commits that the volume and the repository both have, with all their ancestors. */
+  private readonly common = new Set<string>();
+  private count = 0;
+
+  constructor(
+    private readonly volume: Volume,
+    private readonly options: PushOptions,
+  ) {
+    this.refs = new Map(refsOf(volume).map((ref) => [ref.name, ref]));
+    this.importer = new Importer(volume, this.objects);
+  }
+
+  async findCommon(): Promise<void> {
+    for (const { version } of this.refs.values()) {
+      const { id } = (this.volume.versions.get(version) as CommitVersion).commit;
+      if (await this.facts.read(id)) this.common.add(id);
+    }
+  }
+
+  /** Returns why not, in the words that Git knows where it has some. */
+  async update(update: Update): Promise<string | undefined> {
+    const { volume, refs } = this;
+    const { source, name } = update;
+    const old = refs.get(name);
+    if ((old ? idOf(volume, old) : '') !== update.expected)
+      return update.isForced ? 'stale info' : 'fetch first';
+    if (source === '') {
+      if (old && name === BRANCH_PREFIX + volume.head.branch)
+        return 'deletion of the current branch prohibited; see flexfs switch';
+      return void refs.delete(name);
+    }
+    if (!/^refs\/[^/]+\/./.test(name) && name !== 'refs/stash') return 'funny refname';
+    const clash = old
+      ? undefined
+      : [...refs.keys()].find((other) => other.startsWith(`${name}/`) || name.startsWith(`${other}/`));
+    if (clash) return `${showName(clash)} exists, so ${showName(name)} cannot`;
+    const { tags, id } = await this.peel(source);
+    if (tags.length > 0 && name.startsWith(BRANCH_PREFIX)) return 'a branch must point to a commit';
+    if (old && !update.isForced && (tags.at(0)?.id ?? id) !== update.expected) {
+      if (name.startsWith('refs/tags/')) return 'already exists';
+      if (!(await this.facts.read(update.expected))) return 'fetch first';
+      if (askGit(['merge-base', '--is-ancestor', update.expected, id]) === undefined)
+        return 'non-fast forward';
+    }
+    if (this.options.isDryRun) return undefined;
+    return void refs.set(name, { name, tags, version: await this.receive(id) });
+  }
+
+  close(): void {
+    this.facts.close();
+    this.objects.close();
+  }
+
+  private async peel(source: Binary): Promise<{ tags: GitObject[]; id: string }> {
+    const tags: GitObject[] = [];
+    let info = await this.facts.read(source);
+    while (info?.type === 'tag' && tags.length < MOST_NESTED_TAGS) {
+      tags.push(await this.importer.readWhole(info.id, 'tag'));
+      info = await this.facts.read(headerOf(tags[tags.length - 1], 'object') ?? '');
+    }
+    if (info?.type === 'commit') return { tags, id: info.id };
+    throw new Unkeepable(
+      `it leads to ${info ? `a ${info.type}` : 'nothing'}, and a version can only be a commit`,
+    );
+  }
+
+  private async receive(tip: string): Promise<number> {
+    const { volume } = this;
+    if (!this.common.has(tip)) {
+      for await (const id of commitsBetween([...this.common], tip)) {
+        if (findCommit(volume, id)) continue;
+        await this.importer.add(id);
+        await volume.store.pressure();
+        this.options.onCommit(++this.count);
+      }
+    }
+    const { number } = findCommit(volume, tip) as CommitVersion;
+    try {
+      // Where a shallow clone ends, the volume may hold a commit that no ref reached, and whose parents were pruned.
+      if (volume.head.removals > 0 && askGit(['rev-parse', '--is-shallow-repository']) === 'true')
+        reachedFrom(volume, [number]);
+    } catch (error) {
+      throw error instanceof DamageError
+        ? new Unkeepable(`${error.message}; run git fetch --unshallow`)
+        : error;
+    }
+    this.common.add(tip);
+    return number;
+  }
+}
+
+/** The first push decides it: the branch that the pusher is on, if that was pushed. */
+function defaultBranch({ head }: Volume, refs: Map<Binary, Ref>, isFirst: boolean): Ref | undefined {
+  const usual = ['main', 'master'].map((name) => BRANCH_PREFIX + name);
+  const names = isFirst
+    ? [askGit(['symbolic-ref', '--quiet', 'HEAD']) ?? '', ...usual, ...refs.keys()]
+    : [BRANCH_PREFIX + head.branch];
+  return refs.get(names.find((name) => name.startsWith(BRANCH_PREFIX) && refs.has(name)) ?? '');
+}
+
+function moveRefs(volume: Volume, refs: Map<Binary, Ref>, names: readonly Binary[]): void {
+  const { head } = volume;
+  let list = head.refs;
+  for (const name of names) {
+    const ref = refs.get(name);
+    list = ref
+      ? volume.names.put(list, { name, target: ref.version, type: NOTED, note: encodeTagObjects(ref.tags) })
+      : volume.names.remove(list, name);
+  }
+  const chosen = defaultBranch(volume, refs, head.branches[0].tip === 0);
+  const branch = chosen?.name.slice(BRANCH_PREFIX.length) ?? head.branch;
+  volume.updateHead({ refs: list, branch, branches: [{ name: branch, line: 0, tip: chosen?.version ?? 0 }] });
+  volume.branch = branch;
+}
+
+/** Resolves to the reason for each update that was refused. */
+export async function receive(
+  volume: Volume,
+  updates: readonly Update[],
+  options: PushOptions,
+): Promise<Map<Binary, string>> {
+  checkKind(volume);
+  const format = askGit(['rev-parse', '--show-object-format']) === 'sha256' ? 'sha256' : 'sha1';
+  const kept = settingsOf(volume).git ?? format;
+  if (kept !== format)
+    throw new UnableError(`${volume.store.path} holds ${kept} ids, and this repository has ${format}`);
+  if (!volume.isGit && !options.isDryRun) changeSettings(volume, { git: format });
+  const receiver = new Receiver(volume, options);
+  const refusals = new Map<Binary, string>();
+  try {
+    await receiver.findCommon();
+    // Deletions free names, and a branch's commits are best numbered before those of tags.
+    const rank = ({ source, name }: Update) => (source === '' ? 0 : name.startsWith(BRANCH_PREFIX) ? 1 : 2);
+    for (const update of updates.toSorted((a, b) => rank(a) - rank(b))) {
+      const reason = await receiver.update(update).catch((error: unknown) => {
+        if (error instanceof Unkeepable) return `cannot be kept exactly: ${error.message}`;
+        throw error;
+      });
+      if (reason) refusals.set(update.name, reason);
+    }
+  } finally {
+    receiver.close();
+  }
+  const accepted = updates.map(({ name }) => name).filter((name) => !refusals.has(name));
+  if (options.isAtomic && refusals.size > 0)
+    for (const name of accepted) refusals.set(name, 'atomic push failed');
+  else if (accepted.length > 0 && !options.isDryRun) moveRefs(volume, receiver.refs, accepted);
+  return refusals;
+}

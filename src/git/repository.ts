@@ -1,0 +1,118 @@
+/** The user's repository, through the plumbing of the installed git. */
+import { spawn, spawnSync, type ChildProcessWithoutNullStreams } from 'node:child_process';
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+import { pipeline } from 'node:stream/promises';
+import type { Binary } from '../encoding/bytes.js';
+import { UnableError } from '../errors.js';
+
+/** The true objects are wanted, and not what the user has put in their place. */
+const ENVIRONMENT = { ...process.env, GIT_NO_REPLACE_OBJECTS: '1', GIT_GRAFT_FILE: '/dev/null/none' };
+
+export interface ObjectInfo {
+  readonly id: string;
+  readonly type: string;
+  readonly size: number;
+}
+
+/** What git printed, without its last newline; nothing if it failed. */
+export function askGit(words: readonly string[], input = ''): Binary | undefined {
+  const { status, stdout, error } = spawnSync('git', words, { env: ENVIRONMENT, input, encoding: 'latin1' });
+  if (error && status === null) throw new UnableError(`cannot run git: ${error.message}`);
+  return status === 0 ? stdout.replace(/\n$/, '') : undefined;
+}
+
+/** `ended` rejects with git's own words if it fails. */
+function start(words: readonly string[]): { child: ChildProcessWithoutNullStreams; ended: Promise<void> } {
+  const child = spawn('git', words, { env: ENVIRONMENT });
+  let said = '';
+  child.stderr.on('data', (text: Buffer) => (said = (said + text.toString()).slice(-1000)));
+  child.stdin.on('error', () => {});
+  const ended = once(child, 'close').then(([status]) => {
+    if (status !== 0)
+      throw new UnableError(`git ${words[0]} failed: ${said.trim().replace(/\s*\n\s*/g, '; ')}`);
+  });
+  ended.catch(() => {});
+  return { child, ended };
+}
+
+/** The commits that `tip` reaches and `known` do not, parents first. */
+export async function* commitsBetween(known: readonly string[], tip: string): AsyncGenerator<string> {
+  const { child, ended } = start(['rev-list', '--date-order', '--reverse', '--stdin']);
+  child.stdin.end([tip, ...known.map((id) => `^${id}`), ''].join('\n'));
+  try {
+    yield* createInterface({ input: child.stdout });
+    await ended;
+  } finally {
+    child.kill();
+  }
+}
+
+/** Resolves to the path of the file that keeps the pack from a `git gc` until the refs are written. */
+export async function indexPack(pack: AsyncIterable<Uint8Array>): Promise<string> {
+  const { child, ended } = start(['index-pack', '--stdin', '--fix-thin', '--keep=git-remote-flexfs']);
+  const output = child.stdout.toArray();
+  await pipeline(pack, child.stdin).finally(() => ended);
+  const [, name] = Buffer.concat((await output) as Buffer[])
+    .toString()
+    .trim()
+    .split('\t');
+  return askGit([
+    'rev-parse',
+    '--path-format=absolute',
+    '--git-path',
+    `objects/pack/pack-${name}.keep`,
+  ]) as Binary;
+}
+
+/** One `git cat-file`, asked for one object at a time. */
+export class ObjectReader {
+  private readonly process: ReturnType<typeof start>;
+  private readonly chunks: AsyncIterator<Buffer, undefined>;
+  private rest: Buffer = Buffer.alloc(0);
+
+  constructor(private readonly withContent: boolean) {
+    this.process = start(['cat-file', withContent ? '--batch' : '--batch-check']);
+    this.chunks = this.process.child.stdout[Symbol.asyncIterator]() as AsyncIterator<Buffer, undefined>;
+  }
+
+  /** `name` is an id or a ref. The content goes to `take` in parts. Nothing if there is no such object. */
+  async read(
+    name: Binary,
+    take?: (part: Buffer, info: ObjectInfo) => void | Promise<void>,
+  ): Promise<ObjectInfo | undefined> {
+    this.process.child.stdin.write(`${name}\n`, 'latin1');
+    while (!this.rest.includes(10)) this.rest = Buffer.concat([this.rest, await this.next()]);
+    const end = this.rest.indexOf(10);
+    const [, id, type, size] = /^([0-9a-f]+) (\w+) (\d+)$/.exec(this.rest.toString('latin1', 0, end)) ?? [];
+    this.rest = this.rest.subarray(end + 1);
+    if (id === undefined) return undefined;
+    const info = { id, type, size: Number(size) };
+    let failure: { error: unknown } | undefined;
+    // After a failure the rest is still read, or it would be taken for the next answer.
+    for (let left = this.withContent ? info.size + 1 : 0; left > 0;) {
+      if (this.rest.length === 0) this.rest = await this.next();
+      const part = this.rest.subarray(0, left);
+      this.rest = this.rest.subarray(part.length);
+      left -= part.length;
+      try {
+        if (!failure) await take?.(left === 0 ? part.subarray(0, -1) : part, info);
+      } catch (error) {
+        failure = { error };
+      }
+    }
+    if (failure) throw failure.error;
+    return info;
+  }
+
+  close(): void {
+    this.process.child.kill();
+  }
+
+  private async next(): Promise<Buffer> {
+    const { value } = await this.chunks.next();
+    if (value) return value;
+    await this.process.ended;
+    throw new UnableError('git cat-file ended early');
+  }
+}

@@ -1,0 +1,155 @@
+/** Answers a fetch with one pack of what the repository lacks. Git works out every id again as it takes it. */
+import { fromBinary, type Binary } from '../encoding/bytes.js';
+import { DamageError, UnableError } from '../errors.js';
+import { parentsOf, type GitObject } from '../format/git.js';
+import { isFile, type Inode } from '../format/inode.js';
+import type { VersionNumber } from '../format/kinds.js';
+import { temporaryDatabase } from '../store/sqlite.js';
+import { changedInodes } from '../volume/changed-inodes.js';
+import { findCommit, refsOf, type CommitVersion } from '../volume/git-names.js';
+import { settingsOf } from '../volume/settings.js';
+import type { Volume } from '../volume/volume.js';
+import { blobDelta, wholeBlob } from './blobs.js';
+import { PackFile, type PackedObject } from './pack-file.js';
+import { ObjectReader, askGit, indexPack } from './repository.js';
+import { encodeTree, entriesIn, entryOf, kindOf } from './trees.js';
+
+/** As Git's own default: reading an object means applying every delta of its chain. */
+const MOST_CHAIN = 50;
+
+function commitWithId(volume: Volume, id: string): CommitVersion {
+  const version = findCommit(volume, id);
+  if (!version) throw new DamageError(`commit ${id} is missing`);
+  return version;
+}
+
+/** The commits that the tips reach and `has` denies, parents first; and those where the walk stopped. */
+async function missingCommits(
+  volume: Volume,
+  tips: readonly string[],
+  has: (id: string) => Promise<unknown>,
+) {
+  const [missing, boundary, seen] = [[] as VersionNumber[], [] as string[], new Set<VersionNumber>()];
+  const stack: (string | VersionNumber)[] = [...tips];
+  for (let top = stack.pop(); top !== undefined; top = stack.pop()) {
+    if (typeof top === 'number') {
+      missing.push(top);
+      continue;
+    }
+    const { number, commit } = commitWithId(volume, top);
+    if (seen.has(number)) continue;
+    seen.add(number);
+    if (await has(top)) boundary.push(top);
+    else stack.push(number, ...parentsOf(commit).reverse());
+  }
+  return { missing, boundary };
+}
+
+/** A repository may have a commit without all that it refers to, so git is asked whether it is whole. */
+async function commitsToSend(volume: Volume, tips: readonly string[]): Promise<VersionNumber[]> {
+  const facts = new ObjectReader(false);
+  const { missing, boundary } = await missingCommits(volume, tips, (id) => facts.read(id)).finally(() =>
+    facts.close(),
+  );
+  const check = ['rev-list', '--objects', '--quiet', '--stdin', '--not', '--all'];
+  if (boundary.length === 0 || askGit(check, `${boundary.join('\n')}\n`) !== undefined) return missing;
+  return (await missingCommits(volume, tips, () => Promise.resolve(false))).missing;
+}
+
+function plain(type: PackedObject['type'], bytes: Uint8Array): PackedObject {
+  return { type, size: bytes.length, parts: [bytes] };
+}
+
+class Sender {
+  private readonly db = temporaryDatabase();
+  private readonly select;
+  private readonly insert;
+
+  constructor(
+    private readonly volume: Volume,
+    private readonly pack: PackFile,
+  ) {
+    // The objects that are in the pack, or are known to be in the repository, and the lengths of their chains.
+    this.db.exec('CREATE TABLE sent (id TEXT PRIMARY KEY, chain INTEGER) WITHOUT ROWID; BEGIN');
+    this.select = this.db.prepare<[string], number>('SELECT chain FROM sent WHERE id = ?').pluck();
+    this.insert = this.db.prepare<[string, number]>('INSERT OR IGNORE INTO sent VALUES (?, ?)');
+  }
+
+  async addObject(type: 'commit' | 'tag', { id, bytes }: GitObject): Promise<void> {
+    if (this.insert.run(id, 0).changes > 0) await this.pack.add(plain(type, fromBinary(bytes)));
+  }
+
+  /** Its first parent is in the pack or in the repository, so only the inodes that differ from that can be new. */
+  async addCommit(version: CommitVersion): Promise<void> {
+    const { nodes, versions } = this.volume;
+    const [parent] = parentsOf(version.commit);
+    const tree = versions.treeOf(version);
+    await this.addObject('commit', version.commit);
+    for (const { older, newer } of changedInodes(nodes, {
+      older: parent ? commitWithId(this.volume, parent).tree : undefined,
+      newer: version.tree,
+    })) {
+      const entry = newer && entryOf(newer);
+      if (
+        !entry ||
+        kindOf(entry) === 'submodule' ||
+        entry.id === (older && entryOf(older).id) ||
+        this.select.get(entry.id) !== undefined
+      )
+        continue;
+      const object = isFile(newer)
+        ? this.blob(older, newer)
+        : kindOf(entry) === 'tree'
+          ? plain('tree', encodeTree(entriesIn(tree, newer)))
+          : plain('blob', fromBinary(newer.target));
+      // A base that is not in the pack yet must never be, or it might come as a delta of this.
+      if (object.base) this.insert.run(object.base, 0);
+      this.insert.run(entry.id, object.base ? 1 + (this.select.get(object.base) as number) : 0);
+      await this.pack.add(object);
+    }
+  }
+
+  close(): void {
+    this.db.close();
+  }
+
+  private blob(older: Inode | undefined, { content }: Inode): PackedObject {
+    const { files } = this.volume;
+    const base = older && isFile(older) ? { id: entryOf(older).id, list: older.content } : undefined;
+    const mayChain = base && (this.select.get(base.id) ?? 0) < MOST_CHAIN;
+    return (mayChain ? blobDelta(files, base, content) : undefined) ?? wholeBlob(files, content);
+  }
+}
+
+/** `wanted` are ids of commits or of tags. Resolves to the file that keeps the new pack, if there is one. */
+export async function send(
+  volume: Volume,
+  wanted: readonly string[],
+  onCommit: (done: number, total: number) => void,
+): Promise<Binary | undefined> {
+  const chains = new Map(
+    refsOf(volume).flatMap((ref) =>
+      ref.tags.map((tag, index) => [tag.id, { ...ref, tags: ref.tags.slice(index) }] as const),
+    ),
+  );
+  const tips = wanted.map((id) => {
+    const ref = chains.get(id);
+    const version = ref ? (volume.versions.get(ref.version) as CommitVersion) : findCommit(volume, id);
+    if (!version) throw new UnableError(`${volume.store.path} has no commit or tag ${id}`);
+    return version.commit.id;
+  });
+  const missing = await commitsToSend(volume, tips);
+  const pack = new PackFile(Buffer.from(askGit(['rev-parse', '--git-path', 'objects']) as Binary, 'latin1'));
+  const sender = new Sender(volume, pack);
+  try {
+    for (const [done, number] of missing.entries()) {
+      await sender.addCommit(volume.versions.get(number) as CommitVersion);
+      onCommit(done + 1, missing.length);
+    }
+    for (const id of wanted) for (const tag of chains.get(id)?.tags ?? []) await sender.addObject('tag', tag);
+    return pack.count > 0 ? await indexPack(pack.read(settingsOf(volume).git ?? 'sha1')) : undefined;
+  } finally {
+    sender.close();
+    pack.close();
+  }
+}

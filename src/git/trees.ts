@@ -1,0 +1,107 @@
+/** Git's trees, and how a version holds one: each inode has its object's id in an attribute, and any odd mode too. */
+import { fromHex, toHex, type Binary } from '../encoding/bytes.js';
+import { showName } from '../encoding/text.js';
+import { UnableError } from '../errors.js';
+import { FileType, isDirectory, isFile, type Inode, type Xattr } from '../format/inode.js';
+import type { Tree } from '../volume/tree.js';
+
+const ID = 'user.git.id';
+const MODE = 'user.git.mode';
+const SUBMODULE = 0o160000;
+const NAME_MAX = 255;
+
+/** Something that a clone would not get back exactly. */
+export class Unkeepable extends UnableError {}
+
+export interface TreeEntry {
+  readonly name: Binary;
+  /** As it is spelt in the tree. */
+  readonly mode: string;
+  readonly id: string;
+}
+
+export type EntryKind = 'file' | 'symlink' | 'tree' | 'submodule';
+
+export function kindOf({ mode }: Pick<TreeEntry, 'mode'>): EntryKind | undefined {
+  const kinds = {
+    [FileType.file]: 'file',
+    [FileType.symlink]: 'symlink',
+    [FileType.directory]: 'tree',
+    [SUBMODULE]: 'submodule',
+  } as const;
+  return /^[0-7]{5,7}$/.test(mode)
+    ? (kinds as Record<number, EntryKind>)[parseInt(mode, 8) & ~0o7777]
+    : undefined;
+}
+
+/** A submodule shows as an empty folder, as it does in a fresh clone. */
+export function attributesFor(entry: TreeEntry): { mode: number; xattrs: Xattr[] } {
+  const kind = kindOf(entry);
+  const permissions = parseInt(entry.mode, 8) & 0o100 ? 0o755 : 0o644;
+  const mode =
+    kind === 'file'
+      ? FileType.file | permissions
+      : kind === 'symlink'
+        ? FileType.symlink | 0o777
+        : FileType.directory | 0o755;
+  const odd = usualMode({ mode }) === entry.mode ? [] : [{ name: MODE, value: entry.mode }];
+  return { mode, xattrs: [{ name: ID, value: entry.id }, ...odd] };
+}
+
+function usualMode(inode: { mode: number }): string {
+  return isDirectory(inode) ? '40000' : isFile(inode) ? inode.mode.toString(8) : '120000';
+}
+
+/** The id is empty for the root of version 0. */
+export function entryOf(inode: Inode, name: Binary = ''): TreeEntry {
+  const value = (wanted: string) => inode.xattrs.find((xattr) => xattr.name === wanted)?.value;
+  return { name, mode: value(MODE) ?? usualMode(inode), id: value(ID) ?? '' };
+}
+
+/** Git sorts a tree's name as if it ended with a slash. */
+function sortKey(entry: TreeEntry): Binary {
+  return kindOf(entry) === 'tree' ? `${entry.name}/` : entry.name;
+}
+
+export function entriesIn(tree: Tree, directory: Inode): TreeEntry[] {
+  return [...tree.names.entries(directory.content)].map(({ name, target }) =>
+    entryOf(tree.inode(target), name),
+  );
+}
+
+export function encodeTree(entries: readonly TreeEntry[]): Buffer {
+  const sorted = entries
+    .map((entry) => ({ entry, key: sortKey(entry) }))
+    .sort((a, b) => (a.key < b.key ? -1 : 1));
+  return Buffer.from(
+    sorted.map(({ entry: { mode, name, id } }) => `${mode} ${name}\0${fromHex(id)}`).join(''),
+    'latin1',
+  );
+}
+
+/** Refuses a tree that `encodeTree` would not give back, or that no folder can be. */
+export function decodeTree(id: string, bytes: Binary): TreeEntry[] {
+  const entries: TreeEntry[] = [];
+  const names = new Set<Binary>();
+  const refusal = (why: string) => new Unkeepable(`the tree ${id} ${why}`);
+  for (let at = 0, lastKey = ''; at < bytes.length;) {
+    const [space, end] = [bytes.indexOf(' ', at), bytes.indexOf('\0', at)];
+    const next = end + 1 + id.length / 2;
+    if (space < 0 || end < space || next > bytes.length) throw refusal('is malformed');
+    const entry = {
+      mode: bytes.slice(at, space),
+      name: bytes.slice(space + 1, end),
+      id: toHex(bytes.slice(end + 1, next)),
+    };
+    const { name } = entry;
+    if (name.length > NAME_MAX) throw refusal(`has a name of more than ${NAME_MAX} bytes`);
+    if (/^\.{0,2}$|\//.test(name)) throw refusal(`has the name '${showName(name)}', which no file can have`);
+    if (!kindOf(entry)) throw refusal(`gives ${showName(name)} a mode that Git does not know`);
+    if (names.has(name)) throw refusal(`has ${showName(name)} twice`);
+    if (sortKey(entry) <= lastKey) throw refusal('is not sorted');
+    names.add(name);
+    entries.push(entry);
+    [at, lastKey] = [next, sortKey(entry)];
+  }
+  return entries;
+}
