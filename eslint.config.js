@@ -15,6 +15,7 @@ const LAYERS = {
   volume: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'encryption', 'store', 'trust'],
   remote: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'encryption', 'store', 'trust', 'volume'],
   git: ['encoding', 'flexlist', 'format', 'blocks', 'store', 'volume'],
+  library: ['encoding', 'flexlist', 'format', 'audit', 'blocks', 'encryption', 'store', 'volume', 'fs'],
   server: ['encoding', 'flexlist', 'format', 'audit', 'store', 'volume', 'remote'],
   fs: ['encoding', 'flexlist', 'format', 'blocks', 'volume'],
   fuse: ['encoding', 'format', 'fs'],

@@ -5,11 +5,12 @@ import { decodeName } from '../encoding/text.js';
 import { UsageError } from '../errors.js';
 import { packageFile } from '../layout.js';
 import { text, type Command } from './command.js';
+import { isFromMount, mountCommandFor } from './mount-helper.js';
 import { fail } from './output.js';
 import { useSecretOptions } from './secrets.js';
 
 const COMMANDS =
-  'init mount unmount status log diff cat restore rollback tag branch switch prune policy gc audit verify trust make-tags challenge prove check serve push pull clone repair passphrase'.split(
+  'init mount unmount status log diff cat restore rollback tag branch switch prune policy gc audit verify trust make-tags challenge prove check serve push pull clone repair passphrase doctor'.split(
     ' ',
   );
 
@@ -25,6 +26,8 @@ function commandLine(): string[] {
       .slice(-words.length - 1, -1)
       .map(decodeName);
   }
+  if (isFromMount(words) && !COMMANDS.includes(words[0]) && !words[0].startsWith('-'))
+    words = mountCommandFor(words);
   const end = words.indexOf('--');
   return end < 0 ? words : [...words.slice(0, end), ...words.slice(end + 1).map((word) => LITERAL + word)];
 }
@@ -44,8 +47,9 @@ function ownVersion(): string {
   return (JSON.parse(readFileSync(packageFile('package.json'), 'utf8')) as { version: string }).version;
 }
 
-async function main(words: string[]): Promise<void> {
-  // Loading one command and not all of them halves the time to start.
+async function main(): Promise<void> {
+  const words = commandLine();
+  // Loading one command and not all of them shortens the start.
   const chosen = COMMANDS.includes(words[0]) ? words[0] : undefined;
   const cli = yargs(words)
     .scriptName('flexfs')
@@ -70,6 +74,7 @@ async function main(words: string[]): Promise<void> {
     .middleware(tidy, true)
     .middleware(useSecretOptions)
     .demandCommand(1, 'name a command')
+    .completion('completion', 'Print the script that completes commands in bash or zsh')
     .recommendCommands()
     .strict()
     .version(ownVersion())
@@ -87,4 +92,4 @@ async function main(words: string[]): Promise<void> {
   await cli.parseAsync();
 }
 
-main(commandLine()).catch(fail);
+main().catch(fail);

@@ -11,6 +11,8 @@ import { isStale, unmountDirectory } from '../fuse/fusermount.js';
 import { contains, mountTable } from '../fuse/mount-table.js';
 import type { DaemonSettings } from './settings.js';
 
+export const BUILD_ADDON = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';
+
 const isRoot = () => process.getuid?.() === 0;
 
 function isAccessible(path: string, mode: number): boolean {
@@ -22,7 +24,7 @@ function isAccessible(path: string, mode: number): boolean {
   }
 }
 
-function checkFuse({ allowOther, driver }: DaemonSettings): void {
+export function checkDevice(): void {
   if (!statSync('/dev/fuse', { throwIfNoEntry: false })?.isCharacterDevice()) {
     throw new UnableError(
       'there is no /dev/fuse; run modprobe fuse, or give the container --device /dev/fuse',
@@ -31,16 +33,21 @@ function checkFuse({ allowOther, driver }: DaemonSettings): void {
   if (!isAccessible('/dev/fuse', constants.R_OK | constants.W_OK)) {
     throw new UnableError('you may not open /dev/fuse; ask root to give it mode 0666, as distributions do');
   }
-  if (isRoot()) return;
+}
+
+export function checkFusermount(driver: DriverName): void {
   const helper = driver === 'native' ? 'fusermount3' : 'fusermount';
   const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/bin', '/bin'];
   if (!folders.some((folder) => existsSync(join(folder, helper)))) {
     throw new UnableError(`${helper} is not installed; install the fuse3 package`);
   }
+}
+
+export function checkAllowOther(): void {
   const configuration = isAccessible('/etc/fuse.conf', constants.R_OK)
     ? readFileSync('/etc/fuse.conf', 'utf8')
     : '';
-  if (allowOther && !/^\s*user_allow_other\s*$/m.test(configuration)) {
+  if (!isRoot() && !/^\s*user_allow_other\s*$/m.test(configuration)) {
     throw new UnableError('--allow-other needs root, or the line user_allow_other in /etc/fuse.conf');
   }
 }
@@ -98,7 +105,9 @@ export async function preflight(settings: DaemonSettings): Promise<void> {
   if (settings.allowOther && settings.driver === 'fuse-native') {
     throw new UsageError('--allow-other needs the native driver: fuse-native does not say who is calling');
   }
-  checkFuse(settings);
+  checkDevice();
+  if (!isRoot()) checkFusermount(settings.driver);
+  if (settings.allowOther) checkAllowOther();
   await checkMounts(settings);
   checkDirectory(directory);
   if (existsSync(store) || (settings.readOnly && !settings.cacheBytes)) checkStoreFile(store);
@@ -108,10 +117,9 @@ export async function preflight(settings: DaemonSettings): Promise<void> {
 export function chooseDriver(wanted: DriverName | undefined): { driver: DriverName; notice?: string } {
   if (wanted === 'fuse-native') return { driver: wanted };
   if (loadAddon()) return { driver: 'native' };
-  const cure = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';
-  if (wanted) throw new UnableError(`the native driver is not built; ${cure}`);
+  if (wanted) throw new UnableError(`the native driver is not built; ${BUILD_ADDON}`);
   return {
     driver: 'fuse-native',
-    notice: `using the slower fuse-native driver; for the native one, ${cure}`,
+    notice: `using the slower fuse-native driver; for the native one, ${BUILD_ADDON}`,
   };
 }

@@ -12,6 +12,7 @@ export interface DaemonSettings {
   readonly driver: DriverName;
   readonly branch?: Binary;
   readonly readOnly: boolean;
+  readonly noExec: boolean;
   readonly allowOther: boolean;
   readonly showVersions: boolean;
   readonly versionsName: Binary;

@@ -8,6 +8,7 @@ export interface MountSettings {
   /** Shown as the mount's source, which is how commands find the store. */
   readonly source: string;
   readonly readOnly: boolean;
+  readonly noExec: boolean;
   readonly allowOther: boolean;
 }
 
@@ -21,13 +22,14 @@ export interface Mounted {
 export type Driver = (fs: FileSystem, settings: MountSettings) => Promise<Mounted>;
 
 /** The kernel checks permissions, against the attributes that we give it. */
-export function mountOptions({ source, readOnly, allowOther }: MountSettings): string[] {
+export function mountOptions({ source, readOnly, noExec, allowOther }: MountSettings): string[] {
   return [
     `fsname=${source.replace(/[\\,]/g, '\\$&')}`,
     'subtype=flexfs',
     'default_permissions',
     'noatime',
     ...(readOnly ? ['ro'] : []),
+    ...(noExec ? ['noexec'] : []),
     ...(allowOther ? ['allow_other'] : []),
   ];
 }

@@ -119,7 +119,8 @@ class Receiver {
 
   private async receive(tip: string): Promise<number> {
     const { volume } = this;
-    if (!this.common.has(tip)) {
+    // Only a prune can leave a commit without its ancestors.
+    if (!this.common.has(tip) && (volume.head.removals > 0 || !findCommit(volume, tip))) {
       for await (const id of commitsBetween([...this.common], tip)) {
         if (findCommit(volume, id)) continue;
         await this.importer.add(id);

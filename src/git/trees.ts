@@ -1,5 +1,5 @@
 /** Git's trees, and how a version holds one: each inode has its object's id in an attribute, and any odd mode too. */
-import { fromHex, toHex, type Binary } from '../encoding/bytes.js';
+import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
 import { UnableError } from '../errors.js';
 import { FileType, isDirectory, isFile, type Inode, type Xattr } from '../format/inode.js';
@@ -22,16 +22,15 @@ export interface TreeEntry {
 
 export type EntryKind = 'file' | 'symlink' | 'tree' | 'submodule';
 
+const KINDS = new Map<number, EntryKind>([
+  [FileType.file, 'file'],
+  [FileType.symlink, 'symlink'],
+  [FileType.directory, 'tree'],
+  [SUBMODULE, 'submodule'],
+]);
+
 export function kindOf({ mode }: Pick<TreeEntry, 'mode'>): EntryKind | undefined {
-  const kinds = {
-    [FileType.file]: 'file',
-    [FileType.symlink]: 'symlink',
-    [FileType.directory]: 'tree',
-    [SUBMODULE]: 'submodule',
-  } as const;
-  return /^[0-7]{5,7}$/.test(mode)
-    ? (kinds as Record<number, EntryKind>)[parseInt(mode, 8) & ~0o7777]
-    : undefined;
+  return /^[0-7]{5,7}$/.test(mode) ? KINDS.get(parseInt(mode, 8) & ~0o7777) : undefined;
 }
 
 /** A submodule shows as an empty folder, as it does in a fresh clone. */
@@ -74,7 +73,9 @@ export function encodeTree(entries: readonly TreeEntry[]): Buffer {
     .map((entry) => ({ entry, key: sortKey(entry) }))
     .sort((a, b) => (a.key < b.key ? -1 : 1));
   return Buffer.from(
-    sorted.map(({ entry: { mode, name, id } }) => `${mode} ${name}\0${fromHex(id)}`).join(''),
+    sorted
+      .map(({ entry: { mode, name, id } }) => `${mode} ${name}\0${Buffer.from(id, 'hex').toString('latin1')}`)
+      .join(''),
     'latin1',
   );
 }
@@ -91,7 +92,7 @@ export function decodeTree(id: string, bytes: Binary): TreeEntry[] {
     const entry = {
       mode: bytes.slice(at, space),
       name: bytes.slice(space + 1, end),
-      id: toHex(bytes.slice(end + 1, next)),
+      id: Buffer.from(bytes.slice(end + 1, next), 'latin1').toString('hex'),
     };
     const { name } = entry;
     if (name.length > NAME_MAX) throw refusal(`has a name of more than ${NAME_MAX} bytes`);

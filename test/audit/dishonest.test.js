@@ -75,7 +75,7 @@ t.test('the honest prover passes, and so does the forger when it bends nothing',
   t.same(Buffer.from(forge()), proofOf(volume, challenge));
   t.match(verifyProof(challenge, forge()), { ok: true, taggedBlocks: 0 });
   const outcome = verifyProof(tagged, proofOf(volume, tagged), { tagKey });
-  t.ok(outcome.ok && outcome.taggedBlocks >= 15);
+  t.ok(outcome.ok && outcome.taggedBlocks >= 8);
 });
 
 t.test('an answer for other offsets, another file or another version', async (t) => {

@@ -98,16 +98,3 @@ t.test('odd names for the store, the mount and the state stay text', async (t) =
     t.notOk(drive.unmount().isMounted);
   }
 });
-
-t.test('without the addon, the fuse-native driver takes over with a notice', async (t) => {
-  const drive = Drive.for(t);
-  const said = drive.sh(`
-    project=$(dirname '${CLI}')/../..; mkdir -p copy/native copy/scripts
-    cp -r $project/{dist,package.json} copy; cp $project/native/*.* copy/native; cp $project/scripts/build-native.js copy/scripts
-    ln -s $project/node_modules copy
-    PKG_CONFIG_LIBDIR=/nowhere node copy/scripts/build-native.js 2>&1
-    fails 'not built' node copy/dist/bin/flexfs.cjs mount store.db mount --driver native
-    node copy/dist/bin/flexfs.cjs mount store.db mount 2>&1; echo a >mount/f; cat mount/.versions/1/f`);
-  t.match(said, /could not be built.*\nflexfs: using the slower fuse-native driver.*\nMounted .*\na\n$/);
-  t.equal(drive.json('status', drive.dir).driver, 'fuse-native');
-});

@@ -81,6 +81,7 @@ export async function until(what, condition, milliseconds = 30_000) {
 
 export class Drive {
   #children = [];
+  timeout = TIMEOUT.timeout;
 
   constructor(driver = 'native') {
     this.driver = driver;
@@ -229,6 +230,7 @@ export class Drive {
       encoding: 'utf8',
       maxBuffer: 2 ** 28,
       ...TIMEOUT,
+      timeout: this.timeout,
     });
   }
 

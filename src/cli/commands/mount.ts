@@ -79,6 +79,8 @@ export const command = defineCommand({
         describe: 'The FUSE driver [default: native, if it is built]',
       })
       .option('read-only', flag('Refuse every change'))
+      .option('no-exec', flag('Run no programs from it'))
+      .option('quiet', flag('Print nothing on success'))
       .option('branch', text('Mount this branch [default: the one last switched to]'))
       .option('allow-other', flag('Let other users in, as permissions allow'))
       .option('show-versions', flag('List the versions folder at the root'))
@@ -105,6 +107,7 @@ export const command = defineCommand({
       driver,
       branch: options.branch === undefined ? undefined : encodeName(options.branch),
       readOnly,
+      noExec: options.noExec ?? false,
       allowOther: options.allowOther ?? false,
       showVersions: options.showVersions ?? false,
       versionsName: parseVersionsName(options.versionsName ?? VERSIONS_NAME),
@@ -127,6 +130,7 @@ export const command = defineCommand({
     }
     settings = await adjust(settings);
     const announce = () =>
+      options.quiet ||
       report(
         options,
         { store: settings.store, url, directory, driver, created, readOnly: settings.readOnly },
@@ -136,7 +140,8 @@ export const command = defineCommand({
       );
     if (!settings.foreground) {
       (await launch(settings)).forEach(notify);
-      return announce();
+      announce();
+      return;
     }
     const { Daemon } = await import('../../daemon/daemon.js');
     process.chdir('/');

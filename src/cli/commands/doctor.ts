@@ -1,0 +1,117 @@
+import { spawnSync } from 'node:child_process';
+import { accessSync, constants, mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { ADDON_PATH } from '../../addon.js';
+import {
+  BUILD_ADDON,
+  checkAllowOther,
+  checkDevice,
+  checkFusermount,
+  chooseDriver,
+} from '../../daemon/preflight.js';
+import { printable } from '../../encoding/text.js';
+import { UnableError, codeOf, flatten, messageOf } from '../../errors.js';
+import { isStale, unmountDirectory } from '../../fuse/fusermount.js';
+import { mountTable } from '../../fuse/mount-table.js';
+import { load, packageFile } from '../../layout.js';
+import { prepareStateDirectory } from '../../trust/state-directory.js';
+import { defineCommand } from '../command.js';
+import { paint, report } from '../output.js';
+
+interface Check {
+  readonly name: string;
+  /** Mounting works without it. */
+  readonly isOptional?: boolean;
+  readonly run: () => unknown;
+}
+
+function checkPackages(): void {
+  try {
+    (load('better-sqlite3') as () => { close(): void })().close();
+    load('zstd-napi/binding.js');
+  } catch (error) {
+    throw new UnableError(
+      `${messageOf(error).split('\n')[0]}; install flexfs again with this Node, and let its install scripts run`,
+    );
+  }
+}
+
+function checkAddon(): void {
+  try {
+    load(ADDON_PATH);
+  } catch (error) {
+    const cause = codeOf(error) === 'MODULE_NOT_FOUND' ? 'it is not built' : messageOf(error).split('\n')[0];
+    throw new UnableError(`${cause}, so the slower fuse-native driver serves; ${BUILD_ADDON}`);
+  }
+}
+
+function checkStaleMounts(): void {
+  const dead = mountTable().find(({ isFlexfs, directory }) => isFlexfs && isStale(directory));
+  if (dead) throw new UnableError(`the daemon of ${dead.directory} has died; flexfs unmount clears it`);
+}
+
+/** With a store and an anchor of its own, which it removes. */
+async function tryMount(): Promise<void> {
+  const home = mkdtempSync(`${tmpdir()}/flexfs-doctor.`);
+  const run = (program: string, ...words: string[]) => {
+    const options = {
+      cwd: home,
+      env: { ...process.env, XDG_STATE_HOME: home },
+      encoding: 'utf8',
+      timeout: 30_000,
+    } as const;
+    const { status, stderr, error } = spawnSync(program, words, options);
+    if (status !== 0)
+      throw new UnableError(
+        error?.message ?? (stderr.trim().split('\n').at(-1) as string).replace(/^flexfs: /, ''),
+      );
+  };
+  const flexfs = (...words: string[]) => run(process.execPath, packageFile('dist/bin/flexfs.cjs'), ...words);
+  try {
+    flexfs('mount', 'store', 'mount');
+    run('sh', '-c', 'echo trial >mount/file && grep -q trial mount/.versions/1/file');
+    flexfs('unmount', 'mount');
+  } finally {
+    if (mountTable().some(({ directory }) => directory.endsWith(`${home}/mount`)))
+      await unmountDirectory(`${home}/mount`, true);
+    rmSync(home, { recursive: true, force: true });
+  }
+}
+
+const CHECKS: readonly Check[] = [
+  { name: 'SQLite and zstd', run: checkPackages },
+  { name: '/dev/fuse', run: checkDevice },
+  { name: 'fusermount', run: () => checkFusermount(chooseDriver(undefined).driver) },
+  { name: 'The native driver', isOptional: true, run: checkAddon },
+  { name: 'The place for anchors', run: () => accessSync(prepareStateDirectory(), constants.W_OK) },
+  { name: '--allow-other', isOptional: true, run: checkAllowOther },
+  { name: 'No dead mounts', isOptional: true, run: checkStaleMounts },
+  { name: 'A trial mount', run: tryMount },
+];
+
+export const command = defineCommand({
+  usage: 'doctor',
+  summary: 'Check that this machine can mount, and say how to mend what it lacks',
+  examples: [['doctor', 'Ends with a trial mount in a temporary folder']],
+  options: (cli) => cli,
+  async run(options) {
+    const checks: { name: string; ok: boolean; needed: boolean; problem: string | null }[] = [];
+    for (const { name, isOptional, run } of CHECKS) {
+      const problem = await Promise.resolve()
+        .then(run)
+        .then(
+          () => null,
+          (error: unknown) => flatten(error).message,
+        );
+      checks.push({ name, ok: problem === null, needed: !isOptional, problem });
+    }
+    const ok = checks.every((check) => check.ok || !check.needed);
+    if (!ok) process.exitCode = 3;
+    const lines = checks.map(({ name, needed, problem }) =>
+      problem === null
+        ? `${paint('green', 'ok  ')}  ${name}`
+        : `${needed ? paint('red', 'FAIL') : paint('yellow', 'note')}  ${name}: ${printable(problem)}`,
+    );
+    report(options, { ok, checks }, ...lines);
+  },
+});

@@ -1,0 +1,42 @@
+/** The export `flexfs/verifier`. It needs no native code and nothing of Node's. */
+import { randomBytes } from '@noble/hashes/utils.js';
+import { decodeChallenge, encodeChallenge, samplesFor } from '../audit/challenge.js';
+import { verifyProof as verify } from '../audit/verifier.js';
+import { fromHex, toBinary } from '../encoding/bytes.js';
+import { UnableError, UsageError } from '../errors.js';
+
+export interface ChallengeOptions {
+  /** The root that you trust, in hex. */
+  readonly root: string;
+  /** How many samples to take of the newest tree, and of history. The default notices a loss of 1% with 99% certainty. */
+  readonly samples?: number;
+}
+
+export interface Verdict {
+  readonly ok: boolean;
+  /** Why not. A version is given where a sample got as far as one. */
+  readonly failures: readonly { readonly reason: string; readonly version?: number }[];
+}
+
+/** A fresh challenge, as the text of a challenge file. Use each one once. */
+export function createChallenge({
+  root,
+  samples = samplesFor({ confidence: 0.99, loss: 0.01 }),
+}: ChallengeOptions): string {
+  if (!/^[0-9a-f]{64}$/i.test(root)) throw new UsageError('a root has 64 hex digits');
+  const challenge = encodeChallenge({
+    root: fromHex(root),
+    seed: toBinary(randomBytes(32)),
+    treeSamples: samples,
+    historySamples: samples,
+  });
+  return encodeChallenge(decodeChallenge(challenge));
+}
+
+/** Checks a proof against your own copy of its challenge. A bad proof gives a verdict; only a bad challenge throws. */
+export function verifyProof(challenge: string, proof: Uint8Array): Verdict {
+  const asked = decodeChallenge(challenge);
+  if (asked.tagKey) throw new UnableError("this challenge needs the owner's tag key; make one with --root");
+  const { ok, failures } = verify(asked, proof);
+  return { ok, failures: failures.map(({ failure, version }) => ({ reason: failure as string, version })) };
+}
