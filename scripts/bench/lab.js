@@ -1,6 +1,7 @@
 // What every benchmark needs: a scratch directory, a clock, shell commands and flexfs drives.
-import { spawnSync } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { createCipheriv, randomBytes } from 'node:crypto';
+import { once } from 'node:events';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -28,6 +29,17 @@ export function run(program, ...words) {
 
 export const sh = (script) => run('bash', '-ec', script);
 export const flexfs = (...words) => JSON.parse(run(process.execPath, CLI, ...words, '--json'));
+
+/** Starts a command of flexfs. `ended` resolves to its exit code. */
+export function start(...words) {
+  const child = spawn(process.execPath, [CLI, ...words.map(String)], {
+    cwd: LAB,
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
+  return Object.assign(child, { ended: once(child, 'exit').then(([code]) => code) });
+}
+
+export const bytesIn = (path) => parseInt(run('du', '-sb', path));
 
 /** Milliseconds. */
 export function time(work) {
@@ -69,8 +81,8 @@ export class Drive {
     Object.assign(this, { driver, store: join(LAB, `${name}.flexfs`), dir: join(LAB, name) });
   }
 
-  mount() {
-    flexfs('mount', this.store, this.dir, '--driver', this.driver);
+  mount(...options) {
+    flexfs('mount', this.store, this.dir, '--driver', this.driver, ...options);
     return this;
   }
 

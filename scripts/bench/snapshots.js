@@ -1,10 +1,23 @@
 // Keeping a small edit of a large file, and checking the result, with flexfs and with tools that keep history.
 import { writeFileSync } from 'node:fs';
-import { Drive, GIB, LAB, below, bigFile, flexfs, median, medianTime, noise, run, sh, time } from './lab.js';
+import {
+  Drive,
+  GIB,
+  LAB,
+  below,
+  bigFile,
+  bytesIn,
+  flexfs,
+  median,
+  medianTime,
+  noise,
+  run,
+  sh,
+  time,
+} from './lab.js';
 import { barPlot, goal, kb, ms, table, times } from './report.js';
 
 const EDIT = 15_000;
-const bytesIn = (path) => parseInt(run('du', '-sb', path));
 
 function edit(path) {
   const where = [`seek=${below(GIB - EDIT)}`, 'oflag=seek_bytes', `bs=${EDIT}`];

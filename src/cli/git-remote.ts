@@ -8,6 +8,7 @@ import { settleDaemon } from '../daemon/protocol.js';
 import { fromBinary, fromText, type Binary } from '../encoding/bytes.js';
 import { UnableError, UsageError } from '../errors.js';
 import { checkKind, idOf, receive, type Update } from '../git/receive.js';
+import { askGit } from '../git/repository.js';
 import { send } from '../git/send.js';
 import { isUrl } from '../remote/connect.js';
 import { StoreBusyError } from '../store/lock.js';
@@ -33,6 +34,7 @@ const SWITCHES = [
   'object-format',
   'verbosity',
   'cas',
+  'force-if-includes',
 ];
 const BUSY_MS = 60_000;
 
@@ -55,10 +57,16 @@ class Helper {
   /** The ids that Git was last told of, and those that --force-with-lease insists on. */
   private readonly listed = new Map<Binary, string>();
   private readonly leases = new Map<Binary, string>();
+  private wantsDepth = false;
 
-  constructor(private readonly store: string) {}
+  constructor(
+    private readonly store: string,
+    private readonly remoteName: string,
+  ) {}
 
   option(name: string, value: Binary): string {
+    if (name === 'pushcert' && value === 'if-asked') return 'ok';
+    this.wantsDepth ||= /^(depth|deepen-(since|not))$/.test(name) && value !== '0';
     if (!SWITCHES.includes(name)) return 'unsupported';
     const [ref, id] = unquote(value).split(':');
     if (name === 'cas') this.leases.set(ref, /^0*$/.test(id) ? '' : id);
@@ -85,6 +93,12 @@ class Helper {
   }
 
   async fetch(requests: readonly Binary[]): Promise<Binary[]> {
+    if (this.wantsDepth && askGit(['rev-parse', '--is-shallow-repository']) === 'true') {
+      throw new UnableError('a flexfs remote cannot deepen a shallow repository; clone it anew');
+    }
+    if (this.wantsDepth) notify('a flexfs remote sends whole histories, so the depth is ignored');
+    // Git makes a local path absolute as it clones, but keeps a helper's address as it was typed.
+    if (this.isOn('cloning')) askGit(['config', `remote.${this.remoteName}.url`, `flexfs::${this.store}`]);
     const progress = this.progress();
     const ids = [...new Set(requests.map((request) => request.split(' ')[0]))];
     const show = (done: number, total: number) =>
@@ -169,7 +183,7 @@ function storeAt(address: string | undefined): string {
 }
 
 async function main(): Promise<void> {
-  const helper = new Helper(storeAt(process.argv[3]));
+  const helper = new Helper(storeAt(process.argv[3]), process.argv[2]);
   let batch: { command: 'fetch' | 'push'; requests: Binary[] } | undefined;
   for await (const line of createInterface({ input: process.stdin.setEncoding('latin1') })) {
     const [, command, rest] = /^([^ ]*) ?(.*)$/s.exec(line) as string[];

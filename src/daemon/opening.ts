@@ -5,10 +5,14 @@ import type { Secrets } from '../encryption/keyring.js';
 import { Cache } from '../remote/cache/cache.js';
 import { Fetching } from '../remote/cache/fetching.js';
 import { connect } from '../remote/connect.js';
+import { isShared } from '../remote/link.js';
+import { pull } from '../remote/pull.js';
 import type { Access } from '../remote/remote.js';
 import { WriterLock } from '../store/lock.js';
 import { openToRead, type OpenOptions } from '../volume/open.js';
 import { OwnedVolume } from '../volume/owned-volume.js';
+import { Pace } from '../volume/pace.js';
+import { canBeOpened } from '../volume/salvage.js';
 import type { Volume } from '../volume/volume.js';
 import type { Tether } from './transfers.js';
 
@@ -45,6 +49,11 @@ export async function openToChange(path: string, opening: Opening): Promise<Open
       remote,
       cache: fetching && new Cache(volume, access.url, fetching, opening.cacheBytes),
     };
+    // The remote may have collected what an old head needs, and the cache never held or has evicted.
+    if (tether.cache && isShared(store.path, access.url, head) && !canBeOpened(volume)) {
+      await pull(volume, remote, { pace: new Pace(store) });
+      tether.cache.afterPull();
+    }
   };
   const untie = async (): Promise<void> => {
     await tether?.cache?.stop();

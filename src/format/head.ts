@@ -129,3 +129,13 @@ export function decryptHead(head: Head, cipher: Cipher): Head {
   const branches = head.branches.map((branch) => ({ ...branch, name: cipher.decrypt(branch.name) }));
   return { ...head, branch: cipher.decrypt(head.branch), branches };
 }
+
+export function writeSignedHead(out: Writer, { body, places, signature }: SignedHead): Writer {
+  for (const part of [body, places, signature]) out.uint(part.length).raw(part);
+  return out;
+}
+
+export function readSignedHead(input: Reader): SignedHead {
+  const [body, places, signature] = [0, 1, 2].map(() => input.raw(input.uint()));
+  return { body, places, signature };
+}

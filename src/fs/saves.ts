@@ -16,6 +16,8 @@ export class Saves {
   onUnsaved: () => void = () => {};
   /** Oldest first. */
   private readonly unsaved = new Set<LiveInode>();
+  /** Open files that were saved with no name, and so into no version; with the time of their first write. */
+  private readonly nameless = new Map<LiveInode, number>();
   /** At least the bytes that the editors hold. */
   private pendingBytes = 0;
 
@@ -71,6 +73,8 @@ export class Saves {
     if (!inode.unsaved) return;
     const content = inode.unsaved.editor.finish();
     this.tree.admit(inode);
+    for (const [each] of this.nameless) if (each.opens === 0) this.nameless.delete(each);
+    if (inode.places.length === 0 && !this.nameless.has(inode)) this.nameless.set(inode, inode.unsaved.since);
     inode.content = content;
     this.drop(inode);
     this.tree.change(inode);
@@ -108,10 +112,11 @@ export class Saves {
     return first && this.sinceOf([...this.unsaved].find((inode) => inode.places.length > 0) ?? first);
   }
 
-  /** When the oldest unsaved write to any file was made. */
+  /** When the oldest write was made that no version holds, and that is still in use. */
   get firstTime(): number {
     const [first] = this.unsaved;
-    return first ? this.sinceOf(first) : Infinity;
+    const times = [...this.nameless].flatMap(([{ opens }, since]) => (opens > 0 ? since : []));
+    return times.reduce((a, b) => Math.min(a, b), first ? this.sinceOf(first) : Infinity);
   }
 
   get count(): number {

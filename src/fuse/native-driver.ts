@@ -4,6 +4,7 @@ import { fromBinary } from '../encoding/bytes.js';
 import { UnableError, messageOf } from '../errors.js';
 import type { Place } from '../format/inode.js';
 import type { KernelCache, NodeId } from '../fs/types.js';
+import { Lane } from '../tasks.js';
 import { Op, type Addon } from './addon.js';
 import { mountOptions, type Driver } from './driver.js';
 import { mountTable } from './mount-table.js';
@@ -11,6 +12,8 @@ import { NativeRequests } from './native-requests.js';
 
 class Notifier implements KernelCache {
   readonly underWay = new Set<Promise<unknown>>();
+  /** A notice may wait for an fsync, which needs one of the same four threads. */
+  private readonly lane = new Lane(2);
 
   constructor(private readonly addon: Addon) {}
 
@@ -20,15 +23,18 @@ class Notifier implements KernelCache {
       ...nodes.flatMap((node) => [node, 0]),
     ];
     const text = names.map(({ name }) => `${name}\0`).join('');
-    await this.track(this.addon.invalidate(Float64Array.from(targets), fromBinary(text)));
+    await this.track(() => this.addon.invalidate(Float64Array.from(targets), fromBinary(text)));
   }
 
   expireAllNames(): Promise<boolean> {
     // The variable lets tests take the path of kernels before 6.16.
-    return process.env.FLEXFS_OLD_KERNEL ? Promise.resolve(false) : this.track(this.addon.expireAllNames());
+    return process.env.FLEXFS_OLD_KERNEL
+      ? Promise.resolve(false)
+      : this.track(() => this.addon.expireAllNames());
   }
 
-  private track(job: Promise<boolean>): Promise<boolean> {
+  private track(notice: () => Promise<boolean>): Promise<boolean> {
+    const job = this.lane.run(notice);
     this.underWay.add(job);
     return job.finally(() => this.underWay.delete(job));
   }

@@ -1,3 +1,4 @@
+import { createHash, type Hash } from 'node:crypto';
 import { Delta } from '../blocks/delta.js';
 import { BoundedCache } from '../bounded-cache.js';
 import type { Binary } from '../encoding/bytes.js';
@@ -91,12 +92,17 @@ export class Importer {
     type: string,
     take: (part: Buffer, info: ObjectInfo) => void | Promise<void>,
   ): Promise<void> {
-    const wrong = () => new Unkeepable(`the repository has no ${type} ${id}; run git fsck`);
-    const info = await this.objects.read(id, (part, found) => {
+    const wrong = () => new Unkeepable(`the repository has no sound ${type} ${id}; run git fsck`);
+    // cat-file does not check an object against its id, and a wrong one would spoil every clone.
+    let hash: Hash | undefined;
+    await this.objects.read(id, (part, found) => {
       if (found.type !== type) throw wrong();
+      (hash ??= createHash(id.length > 40 ? 'sha256' : 'sha1').update(`${type} ${found.size}\0`)).update(
+        part,
+      );
       return take(part, found);
     });
-    if (!info) throw wrong();
+    if (hash?.digest('hex') !== id) throw wrong();
   }
 
   private async entriesOf(id: string): Promise<TreeEntry[]> {

@@ -3,7 +3,6 @@ import { toHex } from '../encoding/bytes.js';
 import type { Keys } from '../encryption/keys.js';
 import { UnableError } from '../errors.js';
 import { checkFreePath, createStoreFile, moveStoreFile } from '../store/file.js';
-import { marksOf } from '../store/rows.js';
 import { Store } from '../store/store.js';
 import { setAnchorAside, writeAnchor } from '../trust/anchor.js';
 import { ownerKeyOf } from '../volume/owned-volume.js';
@@ -32,7 +31,6 @@ async function fill(
   try {
     const pace = new Pace(store);
     let done = { rows: 0, bytes: 0 };
-    store.skipTo(marksOf(theirs.head));
     if (options.partial) {
       store.transact(0, () => store.counters.set('partial', 1));
     } else {

@@ -1,6 +1,7 @@
-import { DamageError, UnableError } from '../errors.js';
+import { DamageError, UnableError, unlessDamaged } from '../errors.js';
 import { DATA_TABLES, dropHintsFrom, dropRowsFrom, marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
+import { anchorsAt } from '../volume/open.js';
 import { percent, type Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
 import { isShared, noteShared } from './link.js';
@@ -71,8 +72,10 @@ function clearTheWay({ store, head, nodes }: Volume, theirs: RemoteHead): void {
 }
 
 /** Throws unless the remote's head can be read, and agrees with the newest version that we have. */
-async function checkDescent({ mark }: Volume, remote: Remote, theirs: RemoteHead): Promise<void> {
-  const anchors = [{ ...mark, path: remote.url, secretKey: '' }, ...theirs.anchors];
+async function checkDescent(volume: Volume, remote: Remote, theirs: RemoteHead): Promise<void> {
+  const mark = unlessDamaged(() => volume.mark);
+  const ours = mark ? [{ ...mark, path: remote.url, secretKey: '' }] : anchorsAt(volume.store.path);
+  const anchors = [...ours, ...theirs.anchors];
   await (await openView(remote, {}, { ...theirs, anchors })).volume.store.close();
 }
 

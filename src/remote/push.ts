@@ -1,7 +1,7 @@
 import { hostname } from 'node:os';
 import { toHex } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
-import { DamageError, UnableError } from '../errors.js';
+import { DamageError, UnableError, messageOf } from '../errors.js';
 import { decodeHead, type Head, type SignedHead } from '../format/head.js';
 import { fileIdentity } from '../store/file.js';
 import { RecordReader } from '../store/record-reader.js';
@@ -135,6 +135,16 @@ async function send(
   }
 }
 
+/** The push has succeeded by now, and the next one tries this again. */
+async function collectAt(remote: Remote, pace: Pace): Promise<number> {
+  try {
+    return (await remote.collect(pace)).freedBytes;
+  } catch (error) {
+    remote.warn(`the space of pruned versions is not given back yet: ${messageOf(error)}`);
+    return 0;
+  }
+}
+
 /** Brings a remote up to the volume's head. The remote is whole at every point, and a second attempt resumes. */
 export async function push(volume: Volume, remote: Remote, options: PushOptions): Promise<Pushed> {
   const { store, head, mark } = volume;
@@ -156,7 +166,7 @@ export async function push(volume: Volume, remote: Remote, options: PushOptions)
   await anchorRemote(url, mark, { secretKey, force: repair });
   await noteShared(store.path, url, head);
   pace.describe = () => 'Pushing: the remote is collecting its garbage';
-  const { freedBytes = 0 } = base && head.removals > base.collected ? await remote.collect(pace) : {};
+  const freedBytes = base && head.removals > base.collected ? await collectAt(remote, pace) : 0;
   const versions = head.nextVersion - (base?.head.nextVersion ?? 0);
   const { rows, bytes, healed } = done;
   return {

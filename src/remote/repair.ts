@@ -1,7 +1,6 @@
 import { DamageError, UnableError, unlessDamaged } from '../errors.js';
 import { listsOf, type Head, type SignedHead } from '../format/head.js';
 import { RecordReader } from '../store/record-reader.js';
-import { marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import { anchorsAt, checkedHead } from '../volume/open.js';
 import { percent, type Pace } from '../volume/pace.js';
@@ -47,7 +46,6 @@ export async function repair(store: Store, remote: Remote, pace: Pace): Promise<
   const theirs = await findHead(remote);
   if (!theirs) throw noVolumeAt(remote.url);
   const { signed, head } = headToMend(store, remote.url, theirs);
-  store.skipTo(marksOf(head));
   const receiver = new Receiver({
     store,
     remote,

@@ -1,4 +1,5 @@
 /** What a server checks before it takes a head. None of it needs a key. */
+import { BoundedCache } from '../bounded-cache.js';
 import type { Hash } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
 import { messageOf, unlessDamaged } from '../errors.js';
@@ -6,7 +7,6 @@ import { ListDiff } from '../flexlist/diff.js';
 import type { BlockId } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
 import type { Head, SignedHead } from '../format/head.js';
-import { IdSet } from '../id-set.js';
 import { needs } from '../remote/needs.js';
 import { RecordReader } from '../store/record-reader.js';
 import type { Store } from '../store/store.js';
@@ -39,29 +39,29 @@ export function successorOf(base: Head | undefined, signed: SignedHead): Head {
   return head;
 }
 
-/** Checks what `head` adds to `base`, which is whole. `hashOf` knows the blocks that were hashed as they came. */
+/** Checks what `head` adds to `base`, which is whole. `hashes` has the blocks that were hashed as they came. */
 export async function findFaults(
   store: Store,
   heads: { head: Head; base?: Head },
-  how: { pace: Pace; most: number; hashOf?: (id: BlockId) => Hash | undefined },
+  how: { pace: Pace; most: number; hashes?: BoundedCache<BlockId, Hash> },
 ): Promise<Faults> {
   const { head, base } = heads;
-  const { pace, most, hashOf } = how;
+  const { pace, most, hashes = new BoundedCache<BlockId, Hash>(100_000) } = how;
   const faults: Faults = { records: new Set(), blocks: new Map(), holders: new Set() };
   const reader = new RecordReader(store.records);
-  const seen = new IdSet();
   const storedHash = (id: BlockId) => {
-    const stored = unlessDamaged(() => store.blocks.get(id));
-    return stored && sha256(stored);
+    const stored = hashes.get(id) ? undefined : unlessDamaged(() => store.blocks.get(id));
+    if (stored) hashes.set(id, sha256(stored));
+    return hashes.get(id);
   };
   for (const { link, parent, leaf } of needs(reader, head, base)) {
     // Rows beyond the head's own are the next upload's to replace, so they do not count as there.
     if (!leaf && (link.record >= head.nextRecord || !reader.tryOpen(link))) {
       faults.records.add(link.record);
       if (parent) faults.holders.add(parent.record);
-    } else if (leaf && seen.add(leaf.block.id, leaf.block.hash)) {
+    } else if (leaf) {
       const { id, hash } = leaf.block;
-      if (id >= head.nextBlock || (hashOf?.(id) ?? storedHash(id)) !== hash) {
+      if (id >= head.nextBlock || storedHash(id) !== hash) {
         faults.blocks.set(id, hash);
         faults.holders.add(link.record);
       }

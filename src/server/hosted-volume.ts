@@ -61,10 +61,16 @@ export class HostedVolume {
 
   /** True if rows of this writer's are there already. */
   begin(ticket: Ticket, tagKey: number): Promise<boolean> {
-    return this.run(ticket.base === '', ({ store, head, headHash }) => {
+    return this.run(ticket.base === '', ({ store, head, headHash, hashes }) => {
       this.checkBase(ticket, headHash);
       const resumed = store.counters.get('uploader') === ticket.writer;
-      if (!resumed) dropRowsFrom(store, marksOf(head));
+      if (this.appendOnly && head && ![0, tagKey].includes(store.tags.keyId) && tagKey !== 0) {
+        throw new Refusal(403, 'it is append-only, and the push would replace the tags of all blocks');
+      }
+      if (!resumed) {
+        hashes.clear();
+        dropRowsFrom(store, marksOf(head));
+      }
       store.transact(0, () => {
         store.counters.set('uploader', ticket.writer);
         if (tagKey !== 0 && store.tags.keyId !== tagKey) store.tags.restart(tagKey);
@@ -112,7 +118,7 @@ export class HostedVolume {
       this.checkTicket(ticket, session);
       const head = successorOf(isSame ? undefined : base, signed);
       const moved = isSame && Buffer.compare(signed.places, store.readHead().places) !== 0;
-      const how = { pace, most: MOST_IDS, hashOf: (id: BlockId) => hashes.get(id) };
+      const how = { pace, most: MOST_IDS, hashes };
       const { records, blocks } = await findFaults(store, { head, base: moved ? undefined : base }, how);
       if (records.size + blocks.size > 0) return { records: [...records], blocks: [...blocks.keys()] };
       checkBranches(store, head);
@@ -120,8 +126,6 @@ export class HostedVolume {
       store.transact(0, () => {
         store.putHead(signed);
         store.counters.set('uploader', 0);
-        store.counters.set('records', head.nextRecord);
-        store.counters.set('blocks', head.nextBlock);
         if (!base) store.counters.set('collected', head.removals);
       });
       try {

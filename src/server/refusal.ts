@@ -1,5 +1,5 @@
 import { DamageError, NoSpaceError, UnableError, UsageError, messageOf } from '../errors.js';
-import { TooLarge, TooSlow } from '../remote/http/wire.js';
+import { TooLarge, TooSlow } from '../remote/network.js';
 import { ConflictError } from '../remote/remote.js';
 import { explain } from '../store/sqlite.js';
 

@@ -4,6 +4,7 @@ import { prove } from '../audit/prover.js';
 import type { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import { DamageError, UnableError, messageOf, unlessDamaged } from '../errors.js';
+import { readSignedHead, writeSignedHead } from '../format/head.js';
 import {
   MOST_BODY_BYTES,
   MOST_HEAD_BYTES,
@@ -11,9 +12,7 @@ import {
   encodeRows,
   readIds,
   readRows,
-  readSignedHead,
   writeIds,
-  writeSignedHead,
 } from '../remote/http/wire.js';
 import { checkStoreFile } from '../store/file.js';
 import { DATA_TABLES, TABLES, type Row, type Table } from '../store/rows.js';

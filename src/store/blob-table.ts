@@ -17,7 +17,7 @@ export class BlobTable {
   constructor(
     private readonly db: Database,
     private readonly name: DataTable,
-    private readonly counters: Counters,
+    counters: Counters,
     private readonly beforeRead: () => void,
   ) {
     this.select = db.prepare<[number]>(`SELECT data FROM ${name} WHERE id = ?`).pluck();
@@ -100,7 +100,7 @@ export class BlobTable {
     this.pendingBytes = 0;
   }
 
-  /** Call this, `remove` and `skipTo` inside a transaction. The id is one that another copy of the volume gave out. */
+  /** Call this and `remove` inside a transaction. The id is one that another copy of the volume gave out. */
   put(id: number, data: Uint8Array): void {
     this.prepared('INSERT OR REPLACE INTO # (id, data) VALUES (?, ?)').run(id, data);
   }
@@ -111,7 +111,7 @@ export class BlobTable {
 
   /** Gives out no id below this one. Nothing may be pending. */
   skipTo(id: number): void {
-    this.counters.set(this.name, (this.firstPending = Math.max(id, this.firstPending)));
+    this.firstPending = Math.max(id, this.firstPending);
   }
 
   private prepared(sql: string): Statement<unknown[]> {

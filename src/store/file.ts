@@ -9,11 +9,12 @@ import { SIDE_FILE_BYTES, isDiskFull } from './spare.js';
 import { connect, type Database } from './sqlite.js';
 
 /** Closing any descriptor of a file drops the process's POSIX locks on it, so these are never peeked at. */
-const connections = new Set<{ path: string; db: Database }>();
+const connections = new Set<{ file: string; db: Database }>();
 
 function isConnected(path: string): boolean {
   for (const entry of connections) if (!entry.db.open) connections.delete(entry);
-  return [...connections].some((entry) => entry.path === path);
+  const file = fileIdentity(path);
+  return [...connections].some((entry) => entry.file === file);
 }
 
 /** Checks the header without SQLite, which would leave files beside a database that is not ours. */
@@ -54,7 +55,7 @@ function canWrite(path: string): boolean {
 export function connectToWrite(path: string): Database {
   fs.accessSync(path, fs.constants.W_OK);
   const db = connect(path);
-  connections.add({ path, db });
+  connections.add({ file: fileIdentity(path), db });
   return db;
 }
 
@@ -69,7 +70,7 @@ export function connectToRead(path: string): Database {
   } else {
     db = connect(`${pathToFileURL(path).href}?immutable=1`, { readonly: true });
   }
-  connections.add({ path, db });
+  connections.add({ file: fileIdentity(path), db });
   return db;
 }
 

@@ -46,6 +46,7 @@ export class Store {
   private checkpointer: Checkpointer | undefined;
   private fetcher: Fetcher | undefined;
   private holding = false;
+  private closing: Promise<void> | undefined;
   private readonly begin: Statement<[]>;
   private readonly rollback: Statement<[]>;
   private readonly commit: Statement<[]>;
@@ -134,7 +135,7 @@ export class Store {
 
   /** Leaves the ids below these to another copy of the volume. Nothing may be pending. */
   skipTo(marks: Marks): void {
-    this.transact(0, () => DATA_TABLES.forEach((table) => this[table].skipTo(marks[table])));
+    for (const table of DATA_TABLES) this[table].skipTo(marks[table]);
   }
 
   /** Has a snapshot show the store as it is now. */
@@ -280,7 +281,11 @@ export class Store {
     }
   }
 
-  async close(): Promise<void> {
+  close(): Promise<void> {
+    return (this.closing ??= this.shutDown());
+  }
+
+  private async shutDown(): Promise<void> {
     this.onClose();
     this.fetcher?.stop();
     await this.checkpointer?.close();

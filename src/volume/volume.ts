@@ -23,6 +23,7 @@ import type { GitObject } from '../format/git.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { versionLeaf, type Cause, type Version } from '../format/version.js';
 import { NodeStore } from '../store/node-store.js';
+import { marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import type { HeadMark } from '../trust/anchor.js';
 import type { OwnerKey } from '../trust/owner-key.js';
@@ -93,6 +94,8 @@ export class Volume {
     this.isLocked = leaves === LOCKED;
     this.headCipher = keys?.leaves ?? CLEAR;
     this.head = decryptHead(head, this.headCipher);
+    // The highest rows may be gone, from a cache or by damage, and their ids must never mean anything else.
+    store.skipTo(marksOf(head));
     this.nodes = new NodeStore(store.records, store.hints, leaves);
     this.editor = new ListEditor(this.nodes, sha256, head.salt);
     this.names = new NameLists(this.editor, nameSalt, leaves);

@@ -43,6 +43,10 @@ t.test('each way to fail has its own message and exit code', async (t) => {
   await bucket.remove(name);
   t.match(audit(), /the object s3:.*\/packs\/\S+ is missing\n[^]*1\n$/);
   t.match(drive.run('gc', url), { status: 1, stderr: /cannot collect/ });
+  t.match(
+    drive.sh('echo new >g; flexfs prune 0; flexfs push 2>&1'),
+    /not given back yet: cannot collect.*\nPushed/,
+  );
   drive.sh('flexfs push --repair; flexfs gc "$URL"; flexfs verify "$URL"');
 
   const { AWS_ENDPOINT_URL: endpoint, AWS_ACCESS_KEY_ID: id, AWS_SECRET_ACCESS_KEY: secret } = drive.env;

@@ -1,6 +1,6 @@
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
-import { CLI, Drive, NEEDS_ROOT } from '../helpers/drive.js';
+import { Drive, NEEDS_ROOT } from '../helpers/drive.js';
 
 const LISTING =
   'find . -path ./state -prune -o -path ./mount -prune -o -type f -exec sha256sum {} + -o -print | sort';

@@ -79,12 +79,13 @@ t.test('refs behave as on any remote', async (t) => {
   const drive = repository(t);
   drive.git(`
     fails 'no store' git ls-remote $R; echo 1 >f; commit one; git push -q -n $R trunk; test ! -e $STORE
-    git remote add origin $R; git push -q origin trunk trunk:topic; git clone -q $R ~/other
+    git remote add origin $R; git push -q origin trunk trunk:topic; (cd; git clone -q flexfs::store.db other)
+    git config --global push.useForceIfIncludes true; git config --global push.gpgSign if-asked
     echo 2 >f; commit two; git tag -am tag v1; git push -q --follow-tags origin trunk
     cd ~/other; echo 3 >g; commit three; fails 'fetch first' git push; fails 'stale info' git push --force-with-lease
     git fetch -q; git rev-parse -q --verify v1 >/dev/null; is 4 $(git count-objects -v | awk '/in-pack/ { print $2 - 3 }')
     fails 'non-fast-forward' git push; fails 'atomic push failed' git push --atomic origin trunk:new trunk:topic/clash
-    git push -q --force-with-lease; git push -q origin :topic; git push -q origin trunk:topic/free
+    git push -q --force-with-lease --no-force-if-includes; git push -q origin :topic; git push -q origin trunk:topic/free
     git tag -f v1 >/dev/null; fails 'already exists' git push origin v1; fails 'current branch' git push origin :trunk
     is 'HEAD refs/heads/topic/free refs/heads/trunk refs/tags/v1 refs/tags/v1^{}' "$(echo $(git ls-remote origin | cut -f2))"
     cd ~/repo; git pull -q --rebase origin trunk; is 3 $(cat g); git reset -q --hard v1~; git push -qf origin trunk
@@ -112,9 +113,12 @@ t.test('what cannot be kept exactly is refused with the reason', async (t) => {
     entry 40000 d $bomb | refused 'more than 5000000 files'
     fails 'leads to a blob' git push $R $b:refs/tags/key
     git clone -q --depth 1 file://$PWD ~/shallow; fails 'unshallow' git -C ~/shallow push $R trunk
+    rotten=.git/objects/$(echo sound | blob | sed 's|..|&/|'); cp -f .git/objects/\${b:0:2}/\${b:2} $rotten
+    entry 100644 f $(echo sound | git hash-object --stdin) | refused 'no sound blob'
     is '' "$(git ls-remote $R)"
     git update-ref refs/heads/legacy $(git commit-tree -m old $( (entry 040000 d $(git rev-parse HEAD^{tree}); entry 100664 f $b) | raw tree))
     git replace --graft trunk; git push -q --mirror $R; comes_back ''
+    fails 'cannot deepen' git -C ~/shallow fetch --unshallow $R trunk
     flexfs mount ~/files.db $MOUNT; echo a >$MOUNT/a; fails 'not a Git repository' git push flexfs::$HOME/files.db trunk`);
   t.ok(drive.json('verify', drive.store).ok);
 });

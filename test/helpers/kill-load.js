@@ -1,5 +1,6 @@
 // One writer of the kill harness. It journals what it is about to save, and then that the save has returned.
 import * as fs from 'node:fs';
+import { dirname } from 'node:path';
 import { workerData } from 'node:worker_threads';
 import { Dice, digest } from './data.js';
 
@@ -24,6 +25,15 @@ function writeInParts(name, flags, data, offset) {
     if (dice.below(10) === 0) fs.fsyncSync(fd);
   } finally {
     fs.closeSync(fd);
+  }
+}
+
+/** Not Node's recursive mkdir, which reports the error of a later stat in place of mkdir's own. */
+function makeFolder(name) {
+  try {
+    fs.mkdirSync(pathOf(name));
+  } catch (error) {
+    if (error.code !== 'EEXIST') throw error;
   }
 }
 
@@ -52,13 +62,14 @@ function step() {
   }
   if (kind === 'other') {
     fs.chmodSync(pathOf(name), 0o600 | dice.below(64));
-    fs.mkdirSync(pathOf(`folder-${dice.below(5)}/inner`), { recursive: true });
+    const inner = `folder-${dice.below(5)}/inner`;
+    for (const each of [dirname(inner), inner]) makeFolder(each);
     fs.rmSync(pathOf(`folder-${dice.below(5)}`), { recursive: true, force: true });
   }
 }
 
 try {
-  fs.mkdirSync(pathOf(''), { recursive: true });
+  makeFolder('');
   for (;;) step();
 } catch (error) {
   if (!['ENOTCONN', 'ECONNABORTED'].includes(error.code)) throw error;

@@ -35,8 +35,12 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
   await run(first, { name: 'push' });
   const path = join(first.home, 'second.db');
   await viewing(access, (view) => clone(view, path, { partial }));
-  const opened = await openToChange(path, partial ? { access, cacheBytes: 1 } : {});
-  const second = Object.assign(new Workbench(), opened, { fs: new FileSystem(opened.volume) });
+  const second = new Workbench();
+  const openSecond = async () => {
+    const opened = await openToChange(path, partial ? { access, cacheBytes: 1 } : {});
+    Object.assign(second, opened, { fs: new FileSystem(opened.volume) });
+  };
+  await openSecond();
 
   const contents = new Map([[0, {}]]);
   let files = {};
@@ -58,10 +62,22 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
       for (let offset = 0; offset < data.length; offset += 250_000) {
         writer.fs.files.write({ handle, offset, data: data.subarray(offset, offset + 250_000), pid: 0 });
       }
+      const isNameless = dice.below(2) === 0;
+      if (isNameless) {
+        writer.fs.remove(writer.place('slow'), false);
+        writer.fs.files.sync(handle);
+        delete files.slow;
+        contents.set(writer.volume.tip.number, { ...files });
+      }
       await run(writer, { name: 'settings', change: {} });
       await run(writer, { name: 'push' });
       await run(writer, { name: 'gc' });
       await writer.tether?.cache?.trim();
+      if (isNameless) {
+        const to = { handle: writer.openFile('slow'), offset: 0 };
+        writer.fs.files.copy({ from: { handle, offset: 0 }, to, length: data.length, pid: 0 });
+        writer.fs.files.release(to.handle);
+      }
       writer.fs.files.release(handle);
       files.slow = data;
     },
@@ -74,6 +90,7 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
       await run(writer, { name: 'prune', versions, branches: [] });
       for (const number of versions) contents.delete(number);
     },
+    reopen: () => second.close().then(openSecond),
     gc: () => run(writer, { name: 'gc' }),
     push: () => run(writer, { name: 'push' }),
     async handOver() {
@@ -102,6 +119,6 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
     await viewing(access, ({ volume }) => check(volume));
     t.equal(first.volume.mark.root, second.volume.mark.root);
   } finally {
-    await opened.close();
+    await second.close();
   }
 }

@@ -91,3 +91,11 @@ t.test('proofs are checked where there is nothing of Node', async (t) => {
   t.match(verifyProof(challenge, await volume.prove(challenge)), { ok: false, failures: [{ version: 1 }] });
   t.throws(() => createChallenge({ root: volume.root, samples: 1e6 }), { exitCode: 2 });
 });
+
+t.test('opening a store again under another name keeps the locks of its writer', async (t) => {
+  const { drive, volume } = await opened(t);
+  await volume.writeFile('f', 'one');
+  drive.sh('ln -s . link');
+  await (await openVolume(`${drive.home}/link/store.db`, { readOnly: true })).close();
+  t.equal(drive.sh("sqlite3 $STORE 'SELECT count(*) FROM head'; ls $STORE-wal"), `1\n${drive.store}-wal\n`);
+});

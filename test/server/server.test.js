@@ -1,6 +1,7 @@
 import { readdirSync, writeFileSync } from 'node:fs';
 import { connect as connectSocket } from 'node:net';
 import t from 'tap';
+import { sliceLeaf } from '../../dist/format/slice.js';
 import { connect } from '../../dist/remote/connect.js';
 import { push } from '../../dist/remote/push.js';
 import { OwnerKey } from '../../dist/trust/owner-key.js';
@@ -133,6 +134,13 @@ t.test('a head is taken only if it is signed, follows, and has all its rows', as
   await upload.write([...records, ...blocks, { ...block, data: bytesFrom('wrong', block.data.length) }]);
   t.same(await upload.publish(signed), { records: [], blocks: [block.id] });
   await upload.write([block]);
+  // Another writer's upload drops these rows, and all that the server knew of them.
+  await remote.upload({ base, writer: 'b'.repeat(12), tagKey: 0 });
+  await t.rejects(upload.publish(signed), /another push/);
+  await remote.upload({ base, writer: 'a'.repeat(12), tagKey: 0 });
+  await upload.write([...records, ...blocks]);
+  t.same(await upload.publish(signed), { records: [], blocks: [block.id] });
+  await upload.write([block]);
   await t.rejects(upload.publish({ ...signed, signature: stale.signature }), /bad signature/);
   await t.rejects(upload.publish(stale), /does not follow/);
   volume.key = OwnerKey.generate();
@@ -157,6 +165,7 @@ t.test('an append-only server lets no client destroy history, and can still be h
     ),
   );
   await upload.publish(base.signed);
+  await t.rejects(remote.upload({ base, writer: 'a'.repeat(12), tagKey: 5 }), /replace the tags/);
   drive.sh('flexfs gc $URL; flexfs verify $URL');
   served.damage();
   served.sql('UPDATE records SET data = randomblob(length(data)) WHERE id = 3');
@@ -186,4 +195,29 @@ t.test('TLS needs a certificate that the client trusts', async (t) => {
   t.equal(drive.unmount().sh('flexfs cat f -C $URL --ca-file cert.pem'), 'a\n');
   await served.kill();
   t.match(drive.run('audit', drive.store), { status: 3, stderr: /cannot reach .* nothing listens there\n$/ });
+});
+
+t.test('two leaves that give one block id two hashes are both checked', async (t) => {
+  const [served, bench] = [await Served.start(t), await Workbench.for(t)];
+  const remote = await connect({ url: `${served.endpoint}/volume`, token: TOKEN, timeoutMs: 30_000 });
+  t.teardown(() => remote.close());
+  const { volume, fs } = bench;
+  const sound = volume.files.blocks.put(bytesFrom('block', 100));
+  const forged = {
+    ...sound,
+    block: { ...sound.block, hash: `${sound.block.hash.slice(0, 16)}${'x'.repeat(16)}` },
+  };
+  const handle = bench.openFile('f');
+  fs.saves
+    .edit(fs.tree.get(bench.node('f')), 0)
+    .paste(0, volume.editor.build([sound, forged].map(sliceLeaf)));
+  fs.files.release(handle);
+  const upload = await remote.upload({ writer: 'a'.repeat(12), tagKey: 0 });
+  const { store } = volume;
+  await upload.write(
+    ['records', 'blocks'].flatMap((table) =>
+      store[table].idsAfter(0, 99).map((id) => ({ table, id, data: store[table].get(id) })),
+    ),
+  );
+  t.same(await upload.publish(store.readHead()), { records: [], blocks: [sound.block.id] });
 });

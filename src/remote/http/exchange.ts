@@ -2,8 +2,9 @@
 import * as http from 'node:http';
 import * as https from 'node:https';
 import { DamageError, NoSpaceError, UnableError, UnreachableError, codeOf, messageOf } from '../../errors.js';
+import { TooLarge, TooSlow, Watchdog, networkError, readBody } from '../network.js';
 import { ConflictError, type Access, type Traffic } from '../remote.js';
-import { PROTOCOL, TooLarge, TooSlow, Watchdog, readBody } from './wire.js';
+import { PROTOCOL } from './wire.js';
 
 export interface Call {
   readonly route: string;
@@ -17,28 +18,7 @@ export interface Call {
 const ATTEMPTS = 3;
 const MESSAGE_BYTES = 4096;
 
-const CAUSES: Record<string, string> = {
-  ECONNREFUSED: 'nothing listens there',
-  ECONNRESET: 'the connection was cut',
-  EPIPE: 'the connection was cut',
-  ENOTFOUND: 'the host is not known',
-  EPROTO: 'it does not speak TLS',
-};
-
 export class NoVolumeError extends UnableError {}
-
-export function networkError({ url, timeoutMs }: Access, error: unknown): Error {
-  if (/CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(codeOf(error))) {
-    return new UnableError(
-      `the certificate of ${url} is not trusted (${messageOf(error)}); name its authority with --ca-file`,
-    );
-  }
-  const cause =
-    error instanceof TooSlow
-      ? `no answer in ${timeoutMs / 1000} s`
-      : (CAUSES[codeOf(error)] ?? messageOf(error));
-  return new UnreachableError(`cannot reach ${url}: ${cause}`);
-}
 
 function refusal(url: string, status: number, body: Buffer): Error {
   let said: { error?: unknown; message?: unknown } | undefined;

@@ -5,6 +5,7 @@ import type { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { DamageError, messageOf } from '../../errors.js';
+import { readSignedHead, writeSignedHead } from '../../format/head.js';
 import type { Row, Table } from '../../store/rows.js';
 import type { Collected } from '../../volume/collect.js';
 import type { Access, Remote, RemoteState, Traffic, Upload, UploadRequest } from '../remote.js';
@@ -17,9 +18,7 @@ import {
   encodeRows,
   readIds,
   readRows,
-  readSignedHead,
   writeIds,
-  writeSignedHead,
 } from './wire.js';
 
 const PROOF_PATIENCE_MS = 300_000;
@@ -31,7 +30,7 @@ const LONG = { limit: MOST_HEAD_BYTES, patienceMs: Infinity };
 export class HttpRemote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;
-  warn = (): void => {};
+  warn: (message: string) => void = () => {};
   private readonly exchange: Exchange;
 
   constructor(readonly access: Access) {

@@ -13,15 +13,14 @@ import {
 } from '../../errors.js';
 import { load } from '../../layout.js';
 import { batchesOf } from '../../tasks.js';
-import { networkError } from '../http/exchange.js';
-import { TooLarge, readBody } from '../http/wire.js';
+import { TooLarge, networkError, readBody } from '../network.js';
 import type { Access, Traffic } from '../remote.js';
 import { loadProfile, type Profile } from './profile.js';
 import { Throttled, Transport } from './transport.js';
 
 const ATTEMPTS = 7;
 const FIRST_PAUSE_MS = 100;
-const RENEWAL_MS = 300_000;
+const RENEWAL_MS = 60_000;
 
 const PASSING = [
   'ECONNRESET',
@@ -128,15 +127,16 @@ export class Bucket {
     return { bucketName: this.name, objectName: this.prefix + name };
   }
 
-  private async client(): Promise<Minio.Client> {
+  private async client(isRenewed = false): Promise<Minio.Client> {
     if (this.isClosed) throw new UnreachableError('the connection is closed');
     const session = (this.session ??= this.signIn());
     const { client, expiry } = await session.catch((error: unknown) => {
       this.session = undefined;
       throw error;
     });
-    if (Date.now() > expiry - RENEWAL_MS && this.session === session) this.session = undefined;
-    return client;
+    if (isRenewed || Date.now() < expiry - RENEWAL_MS) return client;
+    if (this.session === session) this.session = undefined;
+    return this.client(true);
   }
 
   private async signIn() {

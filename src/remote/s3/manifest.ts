@@ -4,8 +4,8 @@ import { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { DamageError, UnableError } from '../../errors.js';
+import { readSignedHead, writeSignedHead } from '../../format/head.js';
 import { TABLES } from '../../store/rows.js';
-import { readSignedHead, writeSignedHead } from '../http/wire.js';
 import type { RemoteState } from '../remote.js';
 import type { Spans } from './pack.js';
 

@@ -1,5 +1,4 @@
-import { randomBytes } from 'node:crypto';
-import { fromBinary, toHex } from '../../encoding/bytes.js';
+import { toHex } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { TABLES, type Row } from '../../store/rows.js';
@@ -43,11 +42,10 @@ export class PackWriter {
   private bytes = 0;
   private uploaded: Promise<Map<string, number>> | undefined;
 
-  /** A writer's rows never change, so its index names a pack, and a second attempt finds the first one's packs. */
+  /** An object is named by its hash, so a second attempt finds the packs of the first. */
   constructor(
     private readonly bucket: Bucket,
     private readonly base: number,
-    private readonly writer = randomBytes(6).toString('hex'),
   ) {}
 
   /** Takes the rows at once, and resolves when there is room for more. */
@@ -82,13 +80,13 @@ export class PackWriter {
   }
 
   private nameOf(folder: string, hash: string): string {
-    return `${folder}/${this.base}-${toHex(sha256(fromBinary(this.writer + hash)).slice(0, 12))}`;
+    return `${folder}/${this.base}-${toHex(hash.slice(0, 16))}`;
   }
 
   private send(mayBeThere: boolean): Promise<void> {
     const { bytes, indexOffset, indexHash, spans } = encodePack(this.rows);
     [this.rows, this.bytes] = [[], 0];
-    const name = this.nameOf('packs', indexHash);
+    const name = this.nameOf('packs', sha256(bytes));
     this.entries.push({
       name,
       level: 0,

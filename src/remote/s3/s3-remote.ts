@@ -71,11 +71,11 @@ export class S3Remote implements Remote {
     return rows;
   }
 
-  upload({ base: state, writer, tagKey }: UploadRequest): Promise<Upload> {
+  upload({ base: state, tagKey }: UploadRequest): Promise<Upload> {
     const { bucket, heads, catalogue } = this;
     const base = state as Manifest | undefined;
     const { number = 0, entries: older = [] } = base ?? {};
-    const packs = new PackWriter(bucket, number, writer);
+    const packs = new PackWriter(bucket, number);
     const upload: Upload = {
       resumed: false,
       async lacking(table, ids) {

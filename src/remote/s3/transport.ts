@@ -1,6 +1,6 @@
 import * as http from 'node:http';
 import * as https from 'node:https';
-import { TooSlow } from '../http/wire.js';
+import { TooSlow } from '../network.js';
 import type { Traffic } from '../remote.js';
 
 /** Throttling, and faults of the service that may pass. */
