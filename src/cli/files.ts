@@ -1,17 +1,14 @@
 /** The files that the separate steps of an audit hand to each other. */
 import { writeFileSync } from 'node:fs';
 import { MAX_CHALLENGE_BYTES, decodeChallenge, type Challenge } from '../audit/challenge.js';
-import { encodeName } from '../encoding/text.js';
+import { decodeTyped, encodeName } from '../encoding/text.js';
 import { UnableError, UsageError, codeOf } from '../errors.js';
 import { readBounded } from './input.js';
 
 export function readChallenge(path: string): Challenge {
   try {
-    return decodeChallenge(
-      readBounded(path, MAX_CHALLENGE_BYTES)
-        ?.toString()
-        .replace(/^\ufeff/, '') ?? '',
-    );
+    const bytes = readBounded(path, MAX_CHALLENGE_BYTES);
+    return decodeChallenge((bytes && decodeTyped(bytes)) ?? '');
   } catch (error) {
     throw error instanceof UsageError
       ? new UsageError(`${path}: ${error.message}; make one with flexfs challenge`)

@@ -1,7 +1,6 @@
 /** Files that a user names as input. */
-import { isUtf8 } from 'node:buffer';
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
-import { encodeName } from '../encoding/text.js';
+import { decodeTyped, encodeName } from '../encoding/text.js';
 import { UsageError } from '../errors.js';
 
 const TEXT_BYTES = 2 ** 20;
@@ -32,10 +31,10 @@ export function readBounded(path: string, limit: number): Buffer | undefined {
   }
 }
 
-/** A small text file, without the mark that some editors put first. */
 export function readText(path: string): string {
   const bytes = readBounded(path, TEXT_BYTES);
   if (!bytes) throw new UsageError(`${path} is larger than 1 MiB`);
-  if (!isUtf8(bytes) || bytes.includes(0)) throw new UsageError(`${path} is not UTF-8 text`);
-  return bytes.toString().replace(/^\ufeff/, '');
+  const text = decodeTyped(bytes);
+  if (text === undefined) throw new UsageError(`${path} is not UTF-8 text`);
+  return text;
 }

@@ -37,3 +37,14 @@ export function printable(text: string): string {
 export function showName(name: Binary): string {
   return printable(decodeName(name).replaceAll('\\', '\\\\'));
 }
+
+/** A file that someone typed: UTF-8, or UTF-16 that says so with its first mark. Nothing if it is neither. */
+export function decodeTyped(bytes: Uint8Array): string | undefined {
+  const encoding = { 0xfffe: 'utf-16le', 0xfeff: 'utf-16be' }[(bytes[0] << 8) | bytes[1]] ?? 'utf-8';
+  try {
+    const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    return text.includes('\0') ? undefined : text;
+  } catch {
+    return undefined;
+  }
+}

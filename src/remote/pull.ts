@@ -5,20 +5,13 @@ import { anchorsAt } from '../volume/open.js';
 import { percent, type Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
 import { isShared, noteShared } from './link.js';
-import { checkSameVolume, divergedError } from './push.js';
+import { checkSameVolume, divergedError, type Pushed } from './push.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
 import { anchorRemote, fetchHead, judgeHead, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 import { openView } from './view.js';
 
-export interface Pulled {
-  readonly version: number;
-  readonly root: string;
-  readonly versions: number;
-  readonly changed: boolean;
-  readonly rows: number;
-  readonly bytes: number;
-}
+export type Pulled = Omit<Pushed, 'healed' | 'freedBytes'>;
 
 export interface PullOptions {
   readonly pace: Pace;

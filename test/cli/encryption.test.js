@@ -29,6 +29,7 @@ t.test('an encrypted volume deduplicates, and commands on its mount need no pass
     });
   }
   drive.sh('for command in make-tags audit verify gc; do flexfs $command store.db; done; rm -r state');
+  drive.sh("printf 'first one\\r\\n' | iconv -t UTF-16 >pass");
   t.match(drive.run('mount', drive.store, drive.dir, '--passphrase-file', 'pass'), {
     status: 0,
     stderr: /no anchor/,

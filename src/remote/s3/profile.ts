@@ -4,6 +4,7 @@ import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
+import { decodeTyped } from '../../encoding/text.js';
 import { UnableError, UsageError, codeOf, messageOf } from '../../errors.js';
 
 export type Variables = Readonly<Record<string, string | undefined>>;
@@ -27,14 +28,15 @@ export interface Profile {
 function sectionOf(file: string, names: readonly string[]): Variables | undefined {
   let text: string;
   try {
-    text = readFileSync(file, 'utf8');
+    const bytes = readFileSync(file);
+    text = decodeTyped(bytes) ?? bytes.toString();
   } catch (error) {
     if (codeOf(error) === 'ENOENT') return undefined;
     throw error;
   }
   let section: Record<string, string> | undefined;
   let [isInside, parent] = [false, ''];
-  for (const line of text.replace(/^\ufeff/, '').split(/\r\n?|\n/)) {
+  for (const line of text.split(/\r\n?|\n/)) {
     const title = /^\s*\[\s*(.*?)\s*\]/.exec(line)?.[1];
     if (title !== undefined) [isInside, parent] = [names.includes(title.replace(/\s+/g, ' ')), ''];
     if (!isInside) continue;
