@@ -1,6 +1,5 @@
 // One writer of the kill harness. It journals what it is about to save, and then that the save has returned.
 import * as fs from 'node:fs';
-import { dirname } from 'node:path';
 import { workerData } from 'node:worker_threads';
 import { Dice, digest } from './data.js';
 
@@ -28,12 +27,12 @@ function writeInParts(name, flags, data, offset) {
   }
 }
 
-/** Not Node's recursive mkdir, which reports the error of a later stat in place of mkdir's own. */
-function makeFolder(name) {
+/** One system call, since Node's recursive mkdir and rm hide a lost connection behind other errors. */
+function unless(code, call, name) {
   try {
-    fs.mkdirSync(pathOf(name));
+    call(pathOf(name));
   } catch (error) {
-    if (error.code !== 'EEXIST') throw error;
+    if (error.code !== code) throw error;
   }
 }
 
@@ -62,14 +61,14 @@ function step() {
   }
   if (kind === 'other') {
     fs.chmodSync(pathOf(name), 0o600 | dice.below(64));
-    const inner = `folder-${dice.below(5)}/inner`;
-    for (const each of [dirname(inner), inner]) makeFolder(each);
-    fs.rmSync(pathOf(`folder-${dice.below(5)}`), { recursive: true, force: true });
+    const [made, removed] = [0, 1].map(() => `folder-${dice.below(5)}`);
+    for (const each of [made, `${made}/inner`]) unless('EEXIST', fs.mkdirSync, each);
+    for (const each of [`${removed}/inner`, removed]) unless('ENOENT', fs.rmdirSync, each);
   }
 }
 
 try {
-  makeFolder('');
+  unless('EEXIST', fs.mkdirSync, '');
   for (;;) step();
 } catch (error) {
   if (!['ENOTCONN', 'ECONNABORTED'].includes(error.code)) throw error;
