@@ -53,8 +53,8 @@ script.runInThisContext()(require, require('node:url').pathToFileURL(__dirname +
 /** A program may be starting while it is rebuilt. */
 function replace(file, data, mode = 0o644) {
   const path = fileURLToPath(new URL(`../dist/bin/${file}`, import.meta.url));
-  writeFileSync(`${path}.${process.pid}`, data, { mode });
-  renameSync(`${path}.${process.pid}`, path);
+  writeFileSync(`${path}.${process.pid}.tmp`, data, { mode });
+  renameSync(`${path}.${process.pid}.tmp`, path);
 }
 
 mkdirSync(new URL('../dist/bin', import.meta.url), { recursive: true });

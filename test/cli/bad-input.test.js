@@ -64,7 +64,7 @@ t.test('wrong usage', async (t) => {
     [['mount', 'store.db', 'm', '--driver', 'x'], 'invalid values'],
     [['mount', 'store.db', 'm', '--versions-name', 'a/b'], 'needs a file name'],
     [['mount', 'store.db', 'm', '--driver', 'fuse-native', '--allow-other'], 'needs the native driver'],
-    [['mount', 'https://example.invalid/v', 'm'], 'is a URL'],
+    [['mount', 'ftp://127.0.0.1/v', 'm'], 'is not a remote'],
     [['init', 's.db', '--block-size', '1k'], 'from 2k to 256k'],
     [['init', 's.db', '--block-size', 'big'], 'needs a size'],
     [['init', 's.db', '--block-size', '4k', '--block-size', '8k'], 'more than once'],
