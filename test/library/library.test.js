@@ -20,7 +20,7 @@ async function opened(t, options) {
 t.test('it exports what it promises, and nothing else', async (t) => {
   t.same(Object.keys(library), ['createChallenge', 'openVolume', 'verifyProof']);
   t.same(Object.keys(verifier), ['createChallenge', 'verifyProof']);
-  await t.rejects(import('flexfs/dist/errors.js'), { code: 'ERR_PACKAGE_PATH_NOT_EXPORTED' });
+  await t.rejects(import('flexfs/dist/errors.js'), /ERR_PACKAGE_PATH_NOT_EXPORTED|not defined by "exports"/);
 });
 
 t.test('what it writes, a mount shows, and the other way round', async (t) => {
