@@ -50,9 +50,13 @@ export class Space {
     return this.pages('freelist_count') / PAGE_SIZE;
   }
 
+  get walBytes(): number {
+    return sizeOf(`${this.path}-wal`);
+  }
+
   /** On a small or full disk the WAL keeps its room, so that no other program can take it. */
   get hasIdleWal(): boolean {
-    return sizeOf(`${this.path}-wal`) > 8 * MIB && !isDiskFull(this.path, 4 * this.walLimit);
+    return this.walBytes > 8 * MIB && !isDiskFull(this.path, 4 * this.walLimit);
   }
 
   get isDiskFull(): boolean {
@@ -75,7 +79,7 @@ export class Space {
     const { bavail, blocks, bsize } = statfsSync(this.path);
     if (blocks === 0) return 2 ** 50; // The filesystem does not say.
     const storeGrowth = Math.max(0, this.storeBytes - sizeOf(this.path));
-    const walGrowth = Math.max(0, this.walLimit + 2 * MIB - sizeOf(`${this.path}-wal`));
+    const walGrowth = Math.max(0, this.walLimit + 2 * MIB - this.walBytes);
     return Math.max(
       0,
       bavail * bsize + this.pages('freelist_count') - storeGrowth - walGrowth - this.reserve,

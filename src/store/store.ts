@@ -244,6 +244,8 @@ export class Store {
     this.db.pragma('wal_autocheckpoint = 0');
     this.db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
     this.checkpointer = new Checkpointer(this.path, this.space.walLimit, (message) => this.warn(message));
+    // What a crash has left counts, or the WAL would grow through one crash after another.
+    this.checkpointer.wrote(this.space.walBytes);
   }
 
   /** One store in a process can have this. */
