@@ -29,7 +29,7 @@ function binaryFile() {
   for (let i = 0; i <= COMMITS; i++) {
     if (i > 0) writeAt(`${LAB}/plain/data`, noise(20_000 + below(30_001)), below(SIZE - 50_000));
     sh(
-      `git -C large add data & git -C plain add data; wait $!; for r in plain large; do git -C $r commit -qm ${i}; done`,
+      `commit() { git -C $1 add data && git -C $1 commit -qm ${i}; }; commit large & commit plain; wait $!`,
     );
     for (const [name, [from, to]] of Object.entries(remotes))
       durations[name].push(time(() => git(from, 'push', '-q', to, 'main')));

@@ -2,7 +2,8 @@
 import { Inner, linkTo } from '../../dist/flexlist/node.js';
 
 function relink(link, below, after) {
-  Object.assign(link.node, { below, after });
+  link.node.below = below;
+  link.node.after = after;
   link.hash = '';
   link.rank = below.rank + after.rank;
   link.weight = below.weight + after.weight;
