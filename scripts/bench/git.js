@@ -28,9 +28,7 @@ function binaryFile() {
   const durations = Object.fromEntries(Object.keys(remotes).map((name) => [name, []]));
   for (let i = 0; i <= COMMITS; i++) {
     if (i > 0) writeAt(`${LAB}/plain/data`, noise(20_000 + below(30_001)), below(SIZE - 50_000));
-    sh(
-      `commit() { git -C $1 add data && git -C $1 commit -qm ${i}; }; commit large & commit plain; wait $!`,
-    );
+    sh(`commit() { git -C $1 add data && git -C $1 commit -qm ${i}; }; commit large & commit plain; wait $!`);
     for (const [name, [from, to]] of Object.entries(remotes))
       durations[name].push(time(() => git(from, 'push', '-q', to, 'main')));
     // Only the remotes are measured, and the two sources would fill the disk.
