@@ -5,7 +5,7 @@
 #include <node_api.h>
 #include <stdbool.h>
 
-/* Requests, as src/fuse/addon.ts numbers them. */
+/* Requests, as src/fuse/native/addon.ts numbers them. */
 enum op {
   OP_UNMOUNTED, OP_INIT, OP_LOOKUP, OP_FORGET, OP_GETATTR, OP_SETATTR, OP_READLINK, OP_MKNOD, OP_SYMLINK,
   OP_UNLINK, OP_RMDIR, OP_RENAME, OP_LINK, OP_OPEN, OP_CREATE, OP_READ, OP_WRITE, OP_FLUSH, OP_RELEASE,

@@ -9,7 +9,7 @@
 #include "addon.h"
 #include "sqlite.h"
 
-/* As in src/store/fetcher.ts. */
+/* As in src/store/sqlite/fetcher.ts. */
 #define JOBS 2048
 /* A read transaction ends after this many blocks, so that it never holds up a checkpoint for long. */
 #define RUN 64

@@ -9,9 +9,9 @@ enum { EMPTY, STUB, INNER };
 
 #define HASH SHA256_DIGEST_LENGTH
 /* Larger pieces are rare, and are left to JavaScript. */
-#define MOST_NODES 256
-#define MOST_DEPTH 64
-#define MOST_BYTES 8192
+#define MAX_NODES 256
+#define MAX_DEPTH 64
+#define MAX_BYTES 8192
 
 struct link {
   const uint8_t *hash; /* NULL for an empty list. */
@@ -22,7 +22,7 @@ struct parser {
   const uint8_t *at, *end;
   bool failed;
   size_t count;
-  uint8_t hashes[MOST_NODES][HASH];
+  uint8_t hashes[MAX_NODES][HASH];
 };
 
 static const uint8_t *take(struct parser *in, uint64_t count) {
@@ -62,7 +62,7 @@ static void hash_link(SHA256_CTX *hasher, const struct link *link) {
 static struct link read_link(struct parser *in, int depth) {
   struct link link = {0};
   const uint8_t *start = in->at, tag = *take(in, 1);
-  if (depth > MOST_DEPTH) in->failed = true;
+  if (depth > MAX_DEPTH) in->failed = true;
   if (in->failed || tag == EMPTY) return link;
   if (tag == STUB) {
     link.hash = take(in, HASH);
@@ -99,7 +99,7 @@ static struct link read_link(struct parser *in, int depth) {
     if (tag == INNER) link.rank += child.rank;
     if (tag == INNER || i == children - 1) link.weight += child.weight;
   }
-  if (in->count == MOST_NODES) in->failed = true;
+  if (in->count == MAX_NODES) in->failed = true;
   if (in->failed) return link;
   SHA256_Final(in->hashes[in->count], &hasher);
   link.hash = in->hashes[in->count++];
@@ -116,12 +116,12 @@ METHOD(js_hash_piece) {
   const uint8_t *start = record + (size_t)offset;
   struct parser in;
   in.at = start;
-  in.end = size - offset > MOST_BYTES ? start + MOST_BYTES : record + size;
+  in.end = size - offset > MAX_BYTES ? start + MAX_BYTES : record + size;
   in.failed = false;
   in.count = 0;
   read_link(&in, 0);
   if (in.failed) return NULL;
-  char text[MOST_BYTES + sizeof in.hashes], *out = mempcpy(text, start, in.at - start);
+  char text[MAX_BYTES + sizeof in.hashes], *out = mempcpy(text, start, in.at - start);
   while (in.count > 0) out = mempcpy(out, in.hashes[--in.count], HASH);
   napi_value result = NULL;
   napi_create_string_latin1(env, text, out - text, &result);

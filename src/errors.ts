@@ -17,7 +17,11 @@ export class UnableError extends FlexfsError {
   readonly exitCode = 3;
 }
 
-export class NoSpaceError extends UnableError {}
+export class NoSpaceError extends UnableError {
+  constructor(message = 'the disk that holds the store is full; free some space on it') {
+    super(message);
+  }
+}
 
 /** A remote does not answer. It may later. */
 export class UnreachableError extends UnableError {}
@@ -31,9 +35,14 @@ export function isUnreadable(error: unknown): boolean {
 }
 
 /** The result of `attempt`, or nothing if it runs into damage. */
-export function unlessDamaged<Result>(
+export function unlessDamaged<Result>(attempt: () => Result): Result | undefined {
+  return unless((error) => error instanceof DamageError, attempt);
+}
+
+/** The result of `attempt`, or nothing if it throws an error that is harmless here. */
+export function unless<Result>(
+  isHarmless: (error: unknown) => boolean,
   attempt: () => Result,
-  isHarmless: (error: unknown) => boolean = (error) => error instanceof DamageError,
 ): Result | undefined {
   try {
     return attempt();

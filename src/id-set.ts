@@ -1,24 +1,65 @@
+import type { Hash } from './encoding/bytes.js';
+
 const PAGE_IDS = 2 ** 12;
 
-/** A set of ids that mostly lie together, at a byte for each. */
-export class IdSet {
-  private readonly pages = new Map<number, Uint8Array>();
+/** A number for each of some ids that mostly lie together, and 0 for the others. */
+class Pages {
+  private readonly pages = new Map<number, Uint8Array | Uint32Array>();
 
-  has(id: number): boolean {
-    return (this.pages.get(Math.floor(id / PAGE_IDS))?.[id % PAGE_IDS] ?? 0) !== 0;
+  constructor(private readonly Page: Uint8ArrayConstructor | Uint32ArrayConstructor) {}
+
+  get(id: number): number {
+    return this.pages.get(Math.floor(id / PAGE_IDS))?.[id % PAGE_IDS] ?? 0;
   }
 
-  /** False if it was there already. With a hash, an id that comes with another one nearly always counts as new. */
-  add(id: number, hash = ''): boolean {
-    const [number, mark] = [Math.floor(id / PAGE_IDS), hash.charCodeAt(0) || 1];
+  /** False if the id had that number already. */
+  set(id: number, value: number): boolean {
+    const number = Math.floor(id / PAGE_IDS);
     let page = this.pages.get(number);
-    if (!page) this.pages.set(number, (page = new Uint8Array(PAGE_IDS)));
-    const isNew = page[id % PAGE_IDS] !== mark;
-    page[id % PAGE_IDS] = mark;
+    if (!page) this.pages.set(number, (page = new this.Page(PAGE_IDS)));
+    const isNew = page[id % PAGE_IDS] !== value;
+    page[id % PAGE_IDS] = value;
     return isNew;
   }
 
   clear(): void {
     this.pages.clear();
+  }
+}
+
+/** A set of ids, at a byte for each. */
+export class IdSet {
+  private readonly pages = new Pages(Uint8Array);
+
+  has(id: number): boolean {
+    return this.pages.get(id) !== 0;
+  }
+
+  /** False if it was there already. */
+  add(id: number): boolean {
+    return this.pages.set(id, 1);
+  }
+
+  clear(): void {
+    this.pages.clear();
+  }
+}
+
+/** A set of blocks. An id that comes with another hash nearly always counts as new. */
+export class BlockSet {
+  private readonly pages = new Pages(Uint32Array);
+
+  has({ id, hash }: { id: number; hash: Hash }): boolean {
+    const mark = this.pages.get(id);
+    return mark !== 0 && mark === this.markOf(hash);
+  }
+
+  /** False if it was there already. */
+  add({ id, hash }: { id: number; hash: Hash }): boolean {
+    return this.pages.set(id, this.markOf(hash));
+  }
+
+  private markOf(hash: Hash): number {
+    return hash.charCodeAt(0) || 1;
   }
 }

@@ -3,9 +3,9 @@
 import { constants } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { FileSystem } from '../../dist/fs/filesystem.js';
-import { extendSqlite } from '../../dist/store/sqlite.js';
-import { createVolume } from '../../dist/volume/create.js';
-import { OwnedVolume } from '../../dist/volume/owned-volume.js';
+import { extendSqlite } from '../../dist/store/sqlite/connection.js';
+import { createVolume } from '../../dist/volume/opening/create.js';
+import { OwnedVolume } from '../../dist/volume/opening/owned-volume.js';
 import { MIB, noise } from './lab.js';
 
 const CALLER = { uid: process.getuid(), gid: process.getgid(), pid: 0 };

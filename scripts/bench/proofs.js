@@ -3,9 +3,9 @@ import { statSync } from 'node:fs';
 import { prove } from '../../dist/audit/prover.js';
 import { verifyProof } from '../../dist/audit/verifier.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
-import { freshSeed, holdingsOf } from '../../dist/volume/auditing.js';
-import { openToRead } from '../../dist/volume/open.js';
-import { tagKeyOf } from '../../dist/volume/tagging.js';
+import { freshSeed, holdingsOf } from '../../dist/volume/checks/auditing.js';
+import { openToRead } from '../../dist/volume/opening/open.js';
+import { tagKeyOf } from '../../dist/volume/checks/tagging.js';
 import { Drive, bigFile, flexfs, median, sh, time } from './lab.js';
 import { goal, kb, ms, number, table } from './report.js';
 

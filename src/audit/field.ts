@@ -1,7 +1,7 @@
 /** Arithmetic modulo the prime 2^127 - 1, on blocks cut into sectors of 15 bytes. All is little-endian. */
 
 export const PRIME = 2n ** 127n - 1n;
-export const SECTOR_BYTES = 15;
+const SECTOR_BYTES = 15;
 export const ELEMENT_BYTES = 16;
 
 export function sectorsIn(bytes: number): number {

@@ -6,7 +6,7 @@ import { DamageError, UnableError } from '../errors.js';
 import { TreeDecoder, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
 import type { BlockId, Link, Node, NodeSource } from '../flexlist/node.js';
 
-export const MAX_PROOF_NODES = 2_000_000;
+const MAX_PROOF_NODES = 2_000_000;
 
 /** Notes the nodes that a walk opens, and then writes them. */
 export class ProofRecorder implements NodeSource {

@@ -39,8 +39,10 @@ export interface BlockCipher {
   fingerprint(plain: Uint8Array): Hash;
 }
 
+export class MissingBlockError extends DamageError {}
+
 /** Below this, a hint would take about as much room as it could save. */
-const SMALLEST_SHARED = 64;
+const MIN_SHARED_BYTES = 64;
 const CACHE_BYTES = 16 * 2 ** 20;
 
 /** Stores blocks compressed and deduplicated, and reads them back checked. */
@@ -64,7 +66,7 @@ export class BlockStore {
     const { cipher } = this;
     const plainHash = this.fingerprint(plain);
     // Encrypting the same bytes again would give a file another hash.
-    const shared = plain.length >= SMALLEST_SHARED || cipher !== undefined;
+    const shared = plain.length >= MIN_SHARED_BYTES || cipher !== undefined;
     let { id, stored } = (shared && this.findCopy(plain, plainHash)) || { id: 0, stored: plain };
     if (id === 0) {
       stored = this.compressor.pack(plain);
@@ -97,7 +99,7 @@ export class BlockStore {
   /** A block as stored, from the store and never from the cache. */
   readStored(block: BlockRef): Uint8Array {
     const stored = this.tables.blocks.get(block.id);
-    if (!stored) throw new DamageError(`block ${block.id} is missing`);
+    if (!stored) throw new MissingBlockError(`block ${block.id} is missing`);
     if (sha256(stored) === block.hash) return stored;
     if (this.tables.blocks.reject?.(block.id)) return this.readStored(block);
     throw new DamageError(`block ${block.id} does not match its hash`);

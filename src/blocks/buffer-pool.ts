@@ -1,6 +1,6 @@
 const BUFFER_BYTES = 2.25 * 2 ** 20;
-const SMALLEST = 2 ** 17;
-const MOST = 4;
+const MIN_BYTES = 2 ** 17;
+const MAX_BUFFERS = 4;
 
 /** Buffers for large writes. Fresh memory costs a page fault every 4 KiB, and a garbage collection soon after. */
 export class BufferPool {
@@ -8,13 +8,14 @@ export class BufferPool {
 
   /** At least `size` bytes. */
   take(size: number): Buffer {
-    if (size < SMALLEST || size > BUFFER_BYTES) return Buffer.allocUnsafe(size);
+    if (size < MIN_BYTES || size > BUFFER_BYTES) return Buffer.allocUnsafe(size);
     const index = this.retired.findIndex(({ isFree }) => isFree());
     return index < 0 ? Buffer.allocUnsafeSlow(BUFFER_BYTES) : this.retired.splice(index, 1)[0].buffer;
   }
 
   /** The buffer is used again only once `isFree` says that nothing looks at it any more. */
   retire(buffer: Buffer, isFree: () => boolean): void {
-    if (buffer.length === BUFFER_BYTES && this.retired.length < MOST) this.retired.push({ buffer, isFree });
+    if (buffer.length === BUFFER_BYTES && this.retired.length < MAX_BUFFERS)
+      this.retired.push({ buffer, isFree });
   }
 }

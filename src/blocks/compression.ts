@@ -2,7 +2,7 @@ import zstd from 'zstd-napi/binding.js';
 import { DamageError } from '../errors.js';
 
 const LEVEL = 1;
-const SMALLEST = 128;
+const MIN_BYTES = 128;
 const SAMPLES = 256;
 
 /** Random bytes show about 162 different values in 256 samples, and text under 90. */
@@ -35,7 +35,7 @@ export class Compressor {
 
   /** The bytes to store: `plain` itself, or at least a sixteenth fewer. */
   pack(plain: Uint8Array): Uint8Array {
-    if (plain.length < SMALLEST) return plain;
+    if (plain.length < MIN_BYTES) return plain;
     const random = looksRandom(plain);
     if (random && this.skips-- > 0) return plain;
     if (this.scratch.length < 2 * plain.length) this.scratch = Buffer.allocUnsafeSlow(4 * plain.length);

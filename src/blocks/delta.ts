@@ -4,8 +4,8 @@ import { FileEditor, type NodeSink } from './file-editor.js';
 import type { FileLists } from './file-lists.js';
 
 /** A shorter match costs more in nodes than it saves. */
-const LEAST_MATCH = 256;
-const LEAST_STRIDE = 64;
+const MIN_MATCH = 256;
+const MIN_STRIDE = 64;
 const COMPARE_BYTES = 2 ** 18;
 
 /** How far ahead the end of a change is looked for. What lies further is still deduplicated by the block. */
@@ -71,7 +71,7 @@ export class Delta {
         const fresh = match?.at ?? Math.min(rest.length, LOOKAHEAD);
         this.append(rest.subarray(0, fresh));
         this.isAstray = !match;
-        this.matched = match ? LEAST_MATCH : 0;
+        this.matched = match ? MIN_MATCH : 0;
         this.position = (match?.position ?? this.position + fresh) + this.matched;
         count = fresh + this.matched;
       }
@@ -82,23 +82,23 @@ export class Delta {
 
   /** Probes ever further into the new bytes, and looks for each probe ever further around the old position. */
   private nextMatch(rest: Buffer): { at: number; position: number } | undefined {
-    const last = Math.min(rest.length, LOOKAHEAD) - LEAST_MATCH;
+    const last = Math.min(rest.length, LOOKAHEAD) - MIN_MATCH;
     for (
       let next = this.isAstray ? last : 0, at = -1;
       this.old && at < last;
-      next += LEAST_STRIDE + (next >> 2)
+      next += MIN_STRIDE + (next >> 2)
     ) {
       at = Math.min(next, last);
       const reach = Math.min(LOOKAHEAD + at, 2 ** 14 + 4 * at);
       const start = Math.max(0, this.position - Math.min(reach, LOOKAHEAD));
       const older = this.read(start, this.position + reach, true);
-      const probe = rest.subarray(at, at + LEAST_MATCH);
+      const probe = rest.subarray(at, at + MIN_MATCH);
       const here = this.position - start;
       // An overwrite leaves things where they were, and else the match most likely lies ahead.
-      let found = probe.equals(older.subarray(here + at, here + at + LEAST_MATCH))
+      let found = probe.equals(older.subarray(here + at, here + at + MIN_MATCH))
         ? here + at
         : older.indexOf(probe, here);
-      if (found < 0) found = older.subarray(0, here + LEAST_MATCH).lastIndexOf(probe);
+      if (found < 0) found = older.subarray(0, here + MIN_MATCH).lastIndexOf(probe);
       if (found < 0) continue;
       while (at > 0 && found > 0 && rest[at - 1] === older[found - 1]) [at, found] = [at - 1, found - 1];
       return { at, position: start + found };
@@ -109,8 +109,8 @@ export class Delta {
   private endMatch(): void {
     const [from, to] = [this.position - this.matched, this.position];
     this.matched = 0;
-    if (to - from >= LEAST_MATCH) this.editor.paste(this.editor.size, this.lists.extract(this.old, from, to));
-    else if (to > from) this.append(Buffer.concat(this.lists.read(this.old, from, to)));
+    if (to - from >= MIN_MATCH) this.editor.paste(this.editor.size, this.lists.extract(this.old, from, to));
+    else if (to > from) this.append(this.lists.bytes(this.old, from, to));
   }
 
   private append(data: Buffer): void {

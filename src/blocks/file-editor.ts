@@ -1,4 +1,4 @@
-import { isUnreadable, unlessDamaged } from '../errors.js';
+import { isUnreadable, unless } from '../errors.js';
 import { Inner, linkTo, rankOf, weightOf, type List } from '../flexlist/node.js';
 import { holeLeaf } from '../format/slice.js';
 import type { FileLists } from './file-lists.js';
@@ -140,6 +140,6 @@ export class FileEditor {
 
   /** Merging reads old blocks. One that has rotted, or is out of reach, must not stop new data from being saved. */
   private merged(list: List, offset: number): List {
-    return unlessDamaged(() => list && this.lists.mergeTinySlices(list, offset), isUnreadable) ?? list;
+    return unless(isUnreadable, () => list && this.lists.mergeTinySlices(list, offset)) ?? list;
   }
 }

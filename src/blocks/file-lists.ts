@@ -6,10 +6,11 @@ import type { BlockStore } from './block-store.js';
 import { BufferPool } from './buffer-pool.js';
 import type { Chunker } from './chunker.js';
 
+const STEP_BYTES = 2 ** 20;
 const ZEROS = Buffer.alloc(2 ** 20);
 
 /** A run of tiny slices is merged at this many even if it is short of a block, to bound the search for it. */
-const LONGEST_RUN = 256;
+const MAX_RUN = 256;
 
 function isZero(data: Uint8Array): boolean {
   return data[0] === 0 && Buffer.compare(data, ZEROS.subarray(0, data.length)) === 0;
@@ -40,6 +41,16 @@ export class FileLists {
       at = stop;
     }
     return parts;
+  }
+
+  /** As `read`, in one buffer of the caller's own. */
+  bytes(list: List, from: number, to: number): Buffer {
+    return Buffer.concat(this.read(list, from, to));
+  }
+
+  /** As `bytes`, a step at a time. */
+  *stream(list: List, from = 0, to = rankOf(list), step = STEP_BYTES): Generator<Buffer> {
+    for (let at = from; at < to; at += step) yield this.bytes(list, at, Math.min(to, at + step));
   }
 
   /** Stores `data` as the chunks that end at `ends`, and returns their list. Chunks of zeros become holes. */
@@ -110,12 +121,8 @@ export class FileLists {
       for (let leaf = cursor.next(); leaf?.block && leaf.rank <= average / 4; leaf = cursor.next()) {
         from = Math.min(from, cursor.rank);
         to = Math.max(to, cursor.rank + leaf.rank);
-        if (++count >= LONGEST_RUN || to - from >= average) {
-          return this.overwrite(
-            list,
-            from,
-            this.store(Buffer.concat(this.read(list, from, to)), [to - from]),
-          );
+        if (++count >= MAX_RUN || to - from >= average) {
+          return this.overwrite(list, from, this.store(this.bytes(list, from, to), [to - from]));
         }
       }
       if (count === 0) break;

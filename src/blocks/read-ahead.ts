@@ -3,7 +3,7 @@ import { rankOf, type BlockRef, type List } from '../flexlist/node.js';
 import { Cursor } from '../flexlist/search.js';
 import type { FileLists } from './file-lists.js';
 
-const LEAVES_MAX = 1024;
+const MAX_LEAVES = 1024;
 
 /** Follows one reader through a file, and has blocks fetched before it asks for them. */
 export class ReadAhead {
@@ -31,7 +31,7 @@ export class ReadAhead {
       for (let leaf = cursor.next(); leaf; leaf = cursor.next()) {
         if (leaf.block) blocks.push(leaf.block);
         this.requested = cursor.rank + leaf.rank;
-        if (this.requested >= end || blocks.length >= LEAVES_MAX) break;
+        if (this.requested >= end || blocks.length >= MAX_LEAVES) break;
       }
     } catch (error) {
       // Damage further on is for the read that reaches it to report.

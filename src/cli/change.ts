@@ -5,14 +5,14 @@ import { UnableError } from '../errors.js';
 import { mountOfStore } from '../fuse/mount-table.js';
 import { readLinks } from '../remote/link.js';
 import type { Access } from '../remote/remote.js';
-import { StoreBusyError } from '../store/lock.js';
-import { explain } from '../store/sqlite.js';
-import { canonicalPath } from '../volume/open.js';
+import { explain } from '../store/sqlite/connection.js';
+import { StoreBusyError } from '../store/sqlite/lock.js';
+import { canonicalPath } from '../system.js';
 import { Pace } from '../volume/pace.js';
-import { withProgress } from './access.js';
-import { notify } from './output.js';
-import { accessTo, unlockWith } from './secrets.js';
-import type { Target } from './target.js';
+import { accessTo, unlockWith } from './input/secrets.js';
+import type { Target } from './input/target.js';
+import { notify } from './output/print.js';
+import { withProgress } from './output/progress.js';
 
 /** These sign no head, so they need neither the passphrase nor the owner's key. */
 const UNSIGNED = ['gc', 'pull', 'push'];

@@ -11,18 +11,19 @@ import { checkKind, idOf, receive, type Update } from '../git/receive.js';
 import { askGit } from '../git/repository.js';
 import { send } from '../git/send.js';
 import { isUrl } from '../remote/connect.js';
-import { StoreBusyError } from '../store/lock.js';
-import { explain, extendSqlite } from '../store/sqlite.js';
-import { createVolume } from '../volume/create.js';
+import { explain, extendSqlite } from '../store/sqlite/connection.js';
+import { StoreBusyError } from '../store/sqlite/lock.js';
+import { canonicalPath } from '../system.js';
 import { BRANCH_PREFIX, refsOf } from '../volume/git-names.js';
-import { canonicalPath } from '../volume/open.js';
-import { OwnedVolume } from '../volume/owned-volume.js';
+import { createVolume } from '../volume/opening/create.js';
+import { OwnedVolume } from '../volume/opening/owned-volume.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
-import { readVolume } from './access.js';
-import { Progress, fail, notify, write } from './output.js';
-import { unlockWith } from './secrets.js';
-import { findTarget, textPath } from './target.js';
+import { unlockWith } from './input/secrets.js';
+import { findTarget, textPath } from './input/target.js';
+import { fail, notify, write } from './output/print.js';
+import { Progress } from './output/progress.js';
+import { readVolume } from './read.js';
 
 const SWITCHES = [
   'progress',

@@ -5,14 +5,20 @@ import { decodeName } from '../encoding/text.js';
 import { UsageError } from '../errors.js';
 import { packageFile } from '../layout.js';
 import { text, type Command } from './command.js';
-import { isFromMount, mountCommandFor } from './mount-helper.js';
-import { fail } from './output.js';
-import { useSecretOptions } from './secrets.js';
+import { isFromMount, mountCommandFor } from './input/mount-helper.js';
+import { useSecretOptions } from './input/secrets.js';
+import { fail } from './output/print.js';
 
-const COMMANDS =
-  'init mount unmount status log diff cat restore rollback tag branch switch prune policy gc audit verify trust make-tags challenge prove check serve push pull clone repair passphrase doctor'.split(
-    ' ',
-  );
+/** In the order of the help. Each is a file in `commands`. */
+// prettier-ignore
+const COMMANDS = [
+  'init', 'mount', 'unmount', 'status',
+  'log', 'diff', 'cat', 'restore', 'rollback', 'tag', 'branch', 'switch',
+  'prune', 'policy', 'gc',
+  'audit', 'verify', 'trust', 'make-tags', 'challenge', 'prove', 'check',
+  'serve', 'push', 'pull', 'clone', 'repair',
+  'passphrase', 'doctor',
+];
 
 /** Marks the words after `--`, which yargs would otherwise keep from a command's positional arguments. */
 const LITERAL = '\0';

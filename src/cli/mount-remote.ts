@@ -4,9 +4,9 @@ import { cachePath, createRemoteVolume, hasCache } from '../remote/cache/cache-f
 import { clone } from '../remote/clone.js';
 import type { Access } from '../remote/remote.js';
 import { readAnchor } from '../trust/anchor.js';
-import { notify } from './output.js';
+import { unlockWith } from './input/secrets.js';
+import { notify } from './output/print.js';
 import { lacksKey, noteFirstSight, prepareWriter, withRemote, withView } from './remotes.js';
-import { unlockWith } from './secrets.js';
 
 export function cacheFor(url: string, directory: string, readOnly: boolean): string {
   if (!readOnly) return cachePath(url);

@@ -9,11 +9,12 @@ import { canonicalUrl, connect } from '../remote/connect.js';
 import { readLinks } from '../remote/link.js';
 import type { Access, Remote } from '../remote/remote.js';
 import { openView, type View } from '../remote/view.js';
-import { canonicalPath, type OpenOptions } from '../volume/open.js';
-import { ownerKeyOf } from '../volume/owned-volume.js';
-import { notify } from './output.js';
-import { accessTo, unlockWith } from './secrets.js';
-import { findTarget, type Target } from './target.js';
+import { canonicalPath } from '../system.js';
+import type { OpenOptions } from '../volume/opening/open.js';
+import { ownerKeyOf } from '../volume/opening/owned-volume.js';
+import { accessTo, unlockWith } from './input/secrets.js';
+import { findTarget, type Target } from './input/target.js';
+import { notify } from './output/print.js';
 
 export async function withRemote<Result>(
   access: Access,

@@ -1,7 +1,7 @@
 import { execFile, type ChildProcess } from 'node:child_process';
 import { packageFile } from '../layout.js';
 import { readLastAudit, writeLastAudit } from '../trust/last-audit.js';
-import { Alarm } from './schedule.js';
+import { Alarm } from './alarm.js';
 
 const CLI = packageFile('dist/bin/flexfs.cjs');
 const FIRST_DELAY_MS = 1000;

@@ -6,16 +6,15 @@ import { decodeName } from '../encoding/text.js';
 import { UnableError, messageOf } from '../errors.js';
 import { FileSystem } from '../fs/filesystem.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
-import { contains } from '../fuse/mount-table.js';
-import { fileIdentity } from '../store/file.js';
-import { extendSqlite } from '../store/sqlite.js';
+import { unmountDirectory } from '../fuse/fusermount.js';
+import { extendSqlite } from '../store/sqlite/connection.js';
+import { canonicalPath, contains, fileIdentity } from '../system.js';
 import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
-import { canonicalPath, checkedHead } from '../volume/open.js';
+import { checkedHead } from '../volume/opening/open.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
-import { unmountDirectory } from '../fuse/fusermount.js';
 import { LogFile } from './log-file.js';
-import { openToChange, openToShow, type Opened } from './opening.js';
+import { openToChange, openToShow, type OpenStore } from './opening.js';
 import { Operator } from './operator.js';
 import type { DaemonState, Request, Stopped } from './protocol.js';
 import { Replicator } from './replicator.js';
@@ -32,8 +31,8 @@ function keepOutOf(directory: string): void {
 
 async function loadDriver({ driver }: DaemonSettings): Promise<Driver> {
   return driver === 'native'
-    ? (await import('../fuse/native-driver.js')).nativeDriver
-    : (await import('../fuse/fallback-driver.js')).fallbackDriver;
+    ? (await import('../fuse/native/driver.js')).nativeDriver
+    : (await import('../fuse/fallback/driver.js')).fallbackDriver;
 }
 
 /** One mount, from opening its store to closing it. */
@@ -58,7 +57,7 @@ export class Daemon {
 
   private constructor(
     private readonly settings: DaemonSettings,
-    private readonly opened: Opened,
+    private readonly opened: OpenStore,
   ) {
     const { volume, owned, tether } = opened;
     this.notices = [...opened.notices];

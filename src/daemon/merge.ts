@@ -1,17 +1,16 @@
 /** Brings a second writer's changes across, on top of what the first has pushed. */
-import { rmSync } from 'node:fs';
 import { UnableError } from '../errors.js';
 import { leadsTo, type Version } from '../format/version.js';
 import { Carry } from '../fs/carry.js';
 import { FileSystem } from '../fs/filesystem.js';
-import { keepAside } from '../remote/cache/cache-file.js';
 import { clone } from '../remote/clone.js';
+import { keepAside } from '../remote/keep-aside.js';
 import { forgetLinks, readLinks, writeLinks, type Links } from '../remote/link.js';
 import type { View } from '../remote/view.js';
-import { moveStoreFile } from '../store/file.js';
+import { moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
 import { readAnchor, setAnchorAside, writeAnchor, type Anchor } from '../trust/anchor.js';
 import { refuseGit } from '../volume/labels.js';
-import { ownerKeyOf } from '../volume/owned-volume.js';
+import { ownerKeyOf } from '../volume/opening/owned-volume.js';
 import type { Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
 import { openToChange, type Opening } from './opening.js';
@@ -62,7 +61,7 @@ export async function merge(
     refuseGit(ours.volume);
     if (!ownerKeyOf(view.volume))
       throw new UnableError(`the key of ${url} is not on this machine; copy the owner's anchor here first`);
-    for (const end of ['-wal', '-shm', '']) rmSync(next + end, { force: true });
+    removeStoreFile(next);
     await clone(view, next, { partial: isPartial, onPace });
     const theirs = await openToChange(next, opening);
     try {

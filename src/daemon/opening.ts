@@ -1,5 +1,5 @@
 /** Opens a store to change it or to mount it, with its remote if it has one. */
-import { accessSync, constants } from 'node:fs';
+import { constants } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Secrets } from '../encryption/keyring.js';
 import { Cache } from '../remote/cache/cache.js';
@@ -8,15 +8,16 @@ import { connect } from '../remote/connect.js';
 import { isShared } from '../remote/link.js';
 import { pull } from '../remote/pull.js';
 import type { Access } from '../remote/remote.js';
-import { WriterLock } from '../store/lock.js';
-import { openToRead, type OpenOptions } from '../volume/open.js';
-import { OwnedVolume } from '../volume/owned-volume.js';
+import { WriterLock } from '../store/sqlite/lock.js';
+import { isAccessible } from '../system.js';
+import { openToRead, type OpenOptions } from '../volume/opening/open.js';
+import { OwnedVolume } from '../volume/opening/owned-volume.js';
+import { canBeOpened } from '../volume/opening/salvage.js';
 import { Pace } from '../volume/pace.js';
-import { canBeOpened } from '../volume/salvage.js';
 import type { Volume } from '../volume/volume.js';
 import type { Tether } from './transfers.js';
 
-export interface Opened {
+export interface OpenStore {
   readonly volume: Volume;
   readonly notices: readonly string[];
   /** Absent if the store is open only for reading. */
@@ -34,7 +35,7 @@ export interface Opening extends Pick<OpenOptions, 'unlock'> {
   readonly adopt?: boolean;
 }
 
-export async function openToChange(path: string, opening: Opening): Promise<Opened> {
+export async function openToChange(path: string, opening: Opening): Promise<OpenStore> {
   const { unlock, adopt } = opening;
   let tether: Tether | undefined;
   const prepare = async (volume: Volume): Promise<void> => {
@@ -77,22 +78,16 @@ export async function openToChange(path: string, opening: Opening): Promise<Open
  * A read-only mount takes the lock too where it can, so that nothing is pruned from under it. A Git volume
  * gives it up again, since it has to take pushes meanwhile.
  */
-export async function openToShow(store: string, storeAsGiven: string, secrets?: Secrets): Promise<Opened> {
-  let lockable = true;
-  try {
-    accessSync(dirname(store), constants.W_OK);
-  } catch {
-    lockable = false;
-  }
-  let lock = lockable ? WriterLock.take(store) : undefined;
+export async function openToShow(store: string, storeAsGiven: string, secrets?: Secrets): Promise<OpenStore> {
+  let lock = isAccessible(dirname(store), constants.W_OK) ? WriterLock.take(store) : undefined;
   try {
     const { volume, anchor, notice } = await openToRead(storeAsGiven, { unlock: () => secrets });
-    if (volume.isGit) lock = void lock?.release();
-    const notices = anchor
-      ? notice
-        ? [notice]
-        : []
-      : [`there is no anchor for ${store}; it is shown as it is`];
+    if (volume.isGit) {
+      lock?.release();
+      lock = undefined;
+    }
+    const said = anchor ? notice : `there is no anchor for ${store}; it is shown as it is`;
+    const notices = said ? [said] : [];
     return { volume, notices, close: () => volume.store.close().finally(() => lock?.release()) };
   } catch (error) {
     lock?.release();

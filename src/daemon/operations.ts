@@ -4,11 +4,11 @@ import { UnableError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { Restore } from '../fs/restore.js';
 import type { Access } from '../remote/remote.js';
-import { collect } from '../volume/collect.js';
-import { defragment } from '../volume/defragment.js';
 import { createBranch, deleteBranch, deleteTag, refuseGit, setTag, switchBranch } from '../volume/labels.js';
-import { prune } from '../volume/prune.js';
-import { pinsOf } from '../volume/retention.js';
+import { collect } from '../volume/retention/collect.js';
+import { defragment } from '../volume/retention/defragment.js';
+import { pinsOf } from '../volume/retention/plan.js';
+import { prune } from '../volume/retention/prune.js';
 import { changeSettings, type SettingsChange } from '../volume/settings.js';
 import type { Path } from '../volume/tree.js';
 import type { TransferContext } from './transfers.js';
@@ -87,7 +87,7 @@ const OPERATIONS = {
 
   async makeTags({ fs: { volume }, pace }: Context, { afresh }: { afresh: boolean }) {
     // Loaded here, so that a mount that never tags does not pay for it.
-    const { tagBlocks, tagKeyOf } = await import('../volume/tagging.js');
+    const { tagBlocks, tagKeyOf } = await import('../volume/checks/tagging.js');
     if (!volume.key) throw new UnableError("tags need the owner's key, which is not on this machine");
     if (volume.store.isPartial)
       throw new UnableError('a remote gets its tags as it is pushed to; push --repair makes them afresh');
@@ -113,11 +113,11 @@ const OPERATIONS = {
     (await transfers()).repairFrom(context, access),
 };
 
-type Table = typeof OPERATIONS;
+type Operations = typeof OPERATIONS;
 export type Operation = {
-  [Name in keyof Table]: { readonly name: Name } & Parameters<Table[Name]>[1];
-}[keyof Table];
-export type ResultOf<O extends Operation> = Awaited<ReturnType<Table[O['name']]>>;
+  [Name in keyof Operations]: { readonly name: Name } & Parameters<Operations[Name]>[1];
+}[keyof Operations];
+export type ResultOf<O extends Operation> = Awaited<ReturnType<Operations[O['name']]>>;
 
 export async function apply<O extends Operation>(context: Context, operation: O): Promise<ResultOf<O>> {
   const table = OPERATIONS as Record<string, (context: Context, operation: Operation) => unknown>;

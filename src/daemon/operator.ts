@@ -1,11 +1,11 @@
 import { messageOf } from '../errors.js';
 import { Lane } from '../tasks.js';
-import type { OwnedVolume } from '../volume/owned-volume.js';
+import type { OwnedVolume } from '../volume/opening/owned-volume.js';
 import { Pace } from '../volume/pace.js';
-import { planPrune } from '../volume/retention.js';
+import { planPrune } from '../volume/retention/plan.js';
 import { settingsOf } from '../volume/settings.js';
+import { Alarm } from './alarm.js';
 import { apply, type Context, type Operation, type ResultOf } from './operations.js';
-import { Alarm } from './schedule.js';
 
 /** A policy is first applied this long after the mount, or after it was set. */
 const POLICY_DELAY_MS = 2000;

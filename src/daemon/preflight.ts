@@ -1,28 +1,19 @@
 /** Every reason to refuse a mount that can be found before anything is changed. */
-import { accessSync, constants, existsSync, opendirSync, readFileSync, statSync } from 'node:fs';
+import { constants, existsSync, opendirSync, readFileSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
-import { UnableError, UsageError, codeOf } from '../errors.js';
 import { loadAddon } from '../addon.js';
+import { UnableError, UsageError, codeOf } from '../errors.js';
 import type { DriverName } from '../fuse/driver.js';
-import { checkStoreFile } from '../store/file.js';
-import { stateDirectory } from '../trust/state-directory.js';
-import { canonicalPath } from '../volume/open.js';
 import { isStale, unmountDirectory } from '../fuse/fusermount.js';
-import { contains, mountTable } from '../fuse/mount-table.js';
+import { mountTable } from '../fuse/mount-table.js';
+import { checkStoreFile } from '../store/sqlite/file.js';
+import { OWN_IDS, canonicalPath, contains, isAccessible } from '../system.js';
+import { stateDirectory } from '../trust/state-directory.js';
 import type { DaemonSettings } from './settings.js';
 
 export const BUILD_ADDON = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';
 
-const isRoot = () => process.getuid?.() === 0;
-
-function isAccessible(path: string, mode: number): boolean {
-  try {
-    accessSync(path, mode);
-    return true;
-  } catch {
-    return false;
-  }
-}
+const IS_ROOT = OWN_IDS.uid === 0;
 
 export function checkDevice(): void {
   if (!statSync('/dev/fuse', { throwIfNoEntry: false })?.isCharacterDevice()) {
@@ -47,7 +38,7 @@ export function checkAllowOther(): void {
   const configuration = isAccessible('/etc/fuse.conf', constants.R_OK)
     ? readFileSync('/etc/fuse.conf', 'utf8')
     : '';
-  if (!isRoot() && !/^\s*user_allow_other\s*$/m.test(configuration)) {
+  if (!IS_ROOT && !/^\s*user_allow_other\s*$/m.test(configuration)) {
     throw new UnableError('--allow-other needs root, or the line user_allow_other in /etc/fuse.conf');
   }
 }
@@ -66,7 +57,7 @@ function checkDirectory(directory: string): void {
   }
   if (entry)
     throw new UnableError(`${directory} is not empty; mounting would hide its files, so name an empty one`);
-  if (!isAccessible(directory, constants.W_OK) && !isRoot()) {
+  if (!isAccessible(directory, constants.W_OK) && !IS_ROOT) {
     throw new UnableError(`you may not write to ${directory}; name a directory of your own`);
   }
 }
@@ -106,7 +97,7 @@ export async function preflight(settings: DaemonSettings): Promise<void> {
     throw new UsageError('--allow-other needs the native driver: fuse-native does not say who is calling');
   }
   checkDevice();
-  if (!isRoot()) checkFusermount(settings.driver);
+  if (!IS_ROOT) checkFusermount(settings.driver);
   if (settings.allowOther) checkAllowOther();
   await checkMounts(settings);
   checkDirectory(directory);

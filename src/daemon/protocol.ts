@@ -3,8 +3,8 @@ import type { Binary } from '../encoding/bytes.js';
 import type { Secrets } from '../encryption/keyring.js';
 import type { DriverName } from '../fuse/driver.js';
 import type { Access } from '../remote/remote.js';
-import type { Operation, ResultOf } from './operations.js';
 import { send } from './control.js';
+import type { Operation, ResultOf } from './operations.js';
 
 export interface DaemonState {
   readonly pid: number;

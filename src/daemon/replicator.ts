@@ -3,14 +3,14 @@ import type { FileSystem } from '../fs/filesystem.js';
 import { isShared } from '../remote/link.js';
 import { ConflictError } from '../remote/remote.js';
 import { Pace } from '../volume/pace.js';
+import { Alarm } from './alarm.js';
 import type { Operator } from './operator.js';
-import { Alarm } from './schedule.js';
 import { pushTo, type Tether } from './transfers.js';
 
 /** Saves that come within this time go in one push. */
 const PUSH_MS = 500;
 const FOLLOW_MS = 1000;
-const LONGEST_PAUSE_MS = 15_000;
+const MAX_PAUSE_MS = 15_000;
 
 /** Keeps a mount and its remote together: a writer pushes each head, and a read-only mount follows the remote's. */
 export class Replicator {
@@ -84,7 +84,7 @@ export class Replicator {
       if (this.alarm.isStopped) return;
       if (this.error !== messageOf(error)) log(`cannot ${follows ? 'follow' : 'push'}: ${messageOf(error)}`);
       this.error = messageOf(error);
-      this.pause = Math.min(LONGEST_PAUSE_MS, PUSH_MS + 1.5 * this.pause);
+      this.pause = Math.min(MAX_PAUSE_MS, PUSH_MS + 1.5 * this.pause);
       this.alarm.set(this.pause);
     } finally {
       this.isRunning = false;

@@ -1,45 +1,12 @@
 import { execFile } from 'node:child_process';
 import { messageOf } from '../errors.js';
 import type { FileSystem } from '../fs/filesystem.js';
-import type { OwnedVolume } from '../volume/owned-volume.js';
+import type { OwnedVolume } from '../volume/opening/owned-volume.js';
+import { Alarm } from './alarm.js';
 
 /** Both leave a margin under what is promised: one second, and five. */
 const GATHER_MS = 750;
 const DURABLE_MS = 3000;
-
-/** A timer that is set only while there is work, so an idle daemon never wakes. */
-export class Alarm {
-  private timer: NodeJS.Timeout | undefined;
-  isStopped = false;
-
-  constructor(private readonly ring: () => void) {}
-
-  get isSet(): boolean {
-    return this.timer !== undefined;
-  }
-
-  /** Does nothing if it is set already. */
-  set(milliseconds: number): void {
-    if (this.isStopped) return;
-    this.timer ??= setTimeout(
-      () => {
-        this.timer = undefined;
-        this.ring();
-      },
-      Math.min(milliseconds, 2 ** 31 - 1),
-    );
-  }
-
-  cancel(): void {
-    clearTimeout(this.timer);
-    this.timer = undefined;
-  }
-
-  stop(): void {
-    this.isStopped = true;
-    this.cancel();
-  }
-}
 
 /** The work that time brings: gathered changes, files that stay open, and syncs. */
 export class Schedule {

@@ -6,8 +6,8 @@ import { pull, type Pulled } from '../remote/pull.js';
 import { push, type Pushed } from '../remote/push.js';
 import type { Access, Remote, Traffic } from '../remote/remote.js';
 import { repair, type Repaired } from '../remote/repair.js';
-import type { Collected } from '../volume/collect.js';
 import type { Pace } from '../volume/pace.js';
+import type { Collected } from '../volume/retention/collect.js';
 
 /** The remote that a mount pushes to, or whose cache its store is. */
 export interface Tether {

@@ -9,7 +9,7 @@ import { decrypt, encrypt } from './gcm.js';
 
 /** scrypt's N is 2 to this power, which takes 128 MiB. A head is not trusted yet, so it may ask for 1 GiB at most. */
 const COST = 17;
-const MOST_COST = 20;
+const MAX_COST = 20;
 const SALT_BYTES = 16;
 const KEY_BYTES = 32;
 
@@ -43,7 +43,7 @@ export function wrapSecrets(secrets: Secrets, passphrase: string, volumeId: Bina
 export function unwrapSecrets(head: Pick<Head, 'keyring' | 'volumeId'>, passphrase: string): Secrets {
   const input = Reader.of(head.keyring);
   const cost = input.byte();
-  if (cost < 1 || cost > MOST_COST) throw new DamageError('the keyring is damaged');
+  if (cost < 1 || cost > MAX_COST) throw new DamageError('the keyring is damaged');
   const key = stretch(passphrase, input.raw(SALT_BYTES), cost);
   const plain = decrypt(key, input.raw(input.remaining), fromBinary(head.volumeId));
   if (!plain) throw new UnableError('the passphrase is wrong for this volume; nothing was changed');

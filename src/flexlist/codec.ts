@@ -6,11 +6,23 @@ import { HASH_BYTES, type Hash, type Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import { DamageError } from '../errors.js';
-import { EMPTY, INNER, Inner, Leaf, Link, NO_LISTS, STUB, linkTo } from './node.js';
-import type { BlockId, BlockRef, List, Node } from './node.js';
+import {
+  EMPTY,
+  INNER,
+  NO_LISTS,
+  STUB,
+  Inner,
+  Leaf,
+  Link,
+  linkTo,
+  type BlockId,
+  type BlockRef,
+  type List,
+  type Node,
+} from './node.js';
 
 /** Three nested lists of a trillion leaves each stay under half of this. */
-export const MAX_DEPTH = 768;
+const MAX_DEPTH = 768;
 const MAX_LISTS = 2;
 
 export function writeStub(out: Writer, list: List): void {

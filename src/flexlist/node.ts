@@ -111,3 +111,12 @@ export function sameList(a: List, b: List): boolean {
 export function childrenOf(node: Node): readonly List[] {
   return node instanceof Inner ? [node.below, node.after] : node.lists;
 }
+
+export function addressOf({ record, offset }: Link): string {
+  return `${record}:${offset}`;
+}
+
+/** Equal hashes are not enough here: each stored copy has to be read. */
+export function sameCopy(a: List, b: List): boolean {
+  return a?.record === b?.record && a?.offset === b?.offset && a?.hash === b?.hash;
+}

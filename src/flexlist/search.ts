@@ -1,4 +1,4 @@
-import { isUnreadable, unlessDamaged } from '../errors.js';
+import { isUnreadable, unless } from '../errors.js';
 import { Inner, type Leaf, type Link, type List, type NodeSource } from './node.js';
 
 /** A leaf, and the rank and weight of all that comes before it. */
@@ -98,7 +98,7 @@ export function* leavesFrom(source: NodeSource, list: List, key = 0, backward = 
 export function touchFrom(source: NodeSource, list: List, key: number, count: number): void {
   const stack = list ? [list] : [];
   for (let link = stack.pop(); link && count > 0; link = stack.pop()) {
-    const node = unlessDamaged(() => source.open(link), isUnreadable);
+    const node = unless(isUnreadable, () => source.open(link));
     if (!(node instanceof Inner)) count -= link.key < key ? 1 : link.rank;
     else stack.push(node.after, ...(key < node.after.key ? [node.below] : []));
   }

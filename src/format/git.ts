@@ -48,6 +48,6 @@ export function parentsOf({ bytes }: GitObject): string[] {
   );
 }
 
-export function messageOf(object: GitObject): Binary {
+export function commitMessageOf(object: GitObject): Binary {
   return object.bytes.slice(headerEnd(object) + 2);
 }

@@ -8,7 +8,7 @@ import { Kind, type InodeNumber } from './kinds.js';
 
 export const ROOT: InodeNumber = 1;
 
-export const TYPE_MASK = 0o170000;
+const TYPE_MASK = 0o170000;
 export const FileType = {
   fifo: 0o010000,
   character: 0o020000,

@@ -48,3 +48,5 @@ export function entriesOf(leaf: Leaf | undefined, cipher: Cipher): Entry[] {
     return entry.type === NOTED ? { ...entry, note: input.binary() } : entry;
   });
 }
+
+export const NAME_MAX = 255;

@@ -1,17 +1,17 @@
 import { FileEditor } from '../blocks/file-editor.js';
-import { unlessDamaged } from '../errors.js';
+import { unless } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import { ROOT, isDirectory, isFile, now, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import { diffTrees, sameAttributes, sameContent, type PathChange } from '../volume/tree-diff.js';
+import { NAME_MAX } from '../format/names.js';
+import { diffTrees, sameAttributes, sameContent, type PathChange } from '../volume/history/tree-diff.js';
 import { baseName, joinPath, parentPath, splitPath, type Path, type Tree } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
-import { Refusal } from './errno.js';
+import { isRefusal } from './errno.js';
 import type { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
 import { Namespace, RENAME_NOREPLACE } from './namespace.js';
-import { NAME_MAX } from './types.js';
 
 const STEP = 2 ** 20;
 
@@ -78,17 +78,13 @@ export class Carry {
 
   /** The other side may have removed the folder. */
   private findAt(place: Place): LiveInode | undefined {
-    return unlessDamaged(
-      () => this.namespace.find(place),
-      (error) => error instanceof Refusal,
-    );
+    return unless(isRefusal, () => this.namespace.find(place));
   }
 
   /** A move takes along what the other side has done to the file, and copies nothing. If it cannot be made, `put` copies. */
   private move(from: Place, { path, older }: PathChange): void {
     if (this.findAt(from)?.number !== older?.number) return;
-    const rename = () => this.namespace.rename(from, this.placeFor(path), RENAME_NOREPLACE);
-    unlessDamaged(rename, (error) => error instanceof Refusal);
+    unless(isRefusal, () => this.namespace.rename(from, this.placeFor(path), RENAME_NOREPLACE));
   }
 
   private remove(place: Place, older: Inode): void {
@@ -189,7 +185,7 @@ export class Carry {
       ) {
         editor.makeRoom();
         store.stream();
-        editor.write(at, Buffer.concat(this.from.files.read(list, at, Math.min(end, at + STEP))));
+        editor.write(at, this.from.files.bytes(list, at, Math.min(end, at + STEP)));
       }
     }
     return editor.finish();

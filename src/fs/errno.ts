@@ -13,6 +13,10 @@ export class Refusal extends Error {
   }
 }
 
+export function isRefusal(error: unknown): boolean {
+  return error instanceof Refusal;
+}
+
 export function errnoOf(error: unknown): number {
   if (error instanceof Refusal) return error.errno;
   return error instanceof NoSpaceError ? errno.ENOSPC : errno.EIO;

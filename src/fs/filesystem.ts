@@ -13,20 +13,30 @@ import {
 } from '../format/inode.js';
 import { isWithin, type Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
-import { Refusal, errnoOf } from './errno.js';
+import { attributesOf } from './attributes.js';
+import { Refusal, errnoOf, isRefusal } from './errno.js';
 import { KernelView } from './kernel-view.js';
 import { dots, storedEntries } from './listing.js';
-import { Lookahead } from './lookahead.js';
 import type { LiveInode } from './live-inode.js';
 import { LiveTree } from './live-tree.js';
+import { Lookahead } from './lookahead.js';
 import { Namespace, checkName, type NewNode } from './namespace.js';
 import { OpenFiles, checkSize } from './open-files.js';
 import { Past } from './past.js';
 import { programOf } from './processes.js';
 import { Saves, VERSION_BYTES } from './saves.js';
-import { FIRST_PAST_NODE, VERSIONS_NAME, attributesOf } from './types.js';
-import type { AttributeChanges, Attributes, Caller, DirectoryEntry } from './types.js';
-import type { HandleId, NodeId, Opened, Usage } from './types.js';
+import {
+  FIRST_PAST_NODE,
+  VERSIONS_NAME,
+  type AttributeChanges,
+  type Attributes,
+  type Caller,
+  type DirectoryEntry,
+  type HandleId,
+  type NodeId,
+  type Opened,
+  type Usage,
+} from './types.js';
 import { withXattr, withoutXattr } from './xattrs.js';
 
 const VERSIONS_POSITION = 3;
@@ -108,7 +118,7 @@ export class FileSystem {
 
   /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
   failure(error: unknown, node: NodeId): number {
-    if (!(error instanceof Refusal))
+    if (!isRefusal(error))
       this.options.report?.(
         messageOf(error),
         this.lookahead

@@ -1,14 +1,15 @@
 import type { Binary } from '../encoding/bytes.js';
 import { ROOT, isDirectory, newInode, now, type Place, type Time } from '../format/inode.js';
+import { NAME_MAX } from '../format/names.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
-import { FIRST_PAST_NODE, LINK_MAX, NAME_MAX, type Caller } from './types.js';
+import { FIRST_PAST_NODE, LINK_MAX, type Caller } from './types.js';
 
 const SETGID = 0o2000;
 
 export const RENAME_NOREPLACE = 1;
-export const RENAME_EXCHANGE = 2;
+const RENAME_EXCHANGE = 2;
 
 export interface NewNode {
   readonly mode: number;

@@ -8,14 +8,14 @@ import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
 import { recentFactsOf } from './processes.js';
 import { VERSION_BYTES, type Saves } from './saves.js';
-import { FILE_SIZE_MAX, type HandleId, type NodeId } from './types.js';
+import { MAX_FILE_SIZE, type HandleId, type NodeId } from './types.js';
 
-export const FALLOC_KEEP_SIZE = 0x01;
-export const FALLOC_PUNCH_HOLE = 0x02;
-export const FALLOC_ZERO_RANGE = 0x10;
+const FALLOC_KEEP_SIZE = 0x01;
+const FALLOC_PUNCH_HOLE = 0x02;
+const FALLOC_ZERO_RANGE = 0x10;
 
 /** Ranks and weights must stay exact in a double, however often a huge file is copied. */
-const TOTAL_WEIGHT_MAX = 2 ** 51;
+const MAX_TOTAL_WEIGHT = 2 ** 51;
 
 interface Handle {
   readonly node: NodeId;
@@ -42,7 +42,7 @@ export interface Write {
   readonly append?: boolean;
 }
 
-export interface Extent {
+export interface Position {
   readonly handle: HandleId;
   readonly offset: number;
 }
@@ -52,7 +52,7 @@ function processOf(thread: number): number {
 }
 
 export function checkSize(size: number): void {
-  if (size > FILE_SIZE_MAX) throw new Refusal('EFBIG');
+  if (size > MAX_FILE_SIZE) throw new Refusal('EFBIG');
 }
 
 /** Reading and writing through handles, and the rules for when closing one makes a version. */
@@ -114,7 +114,7 @@ export class OpenFiles {
   }
 
   /** The parts are valid until the next read. */
-  read({ handle, offset }: Extent, length: number): Uint8Array[] {
+  read({ handle, offset }: Position, length: number): Uint8Array[] {
     const file = this.get(handle);
     const { files } = this.tree.volume;
     const editor = file.inode instanceof LiveInode ? file.inode.unsaved?.editor : undefined;
@@ -148,7 +148,7 @@ export class OpenFiles {
 
   /** Space cannot be set aside in a copy-on-write store, so plain allocation checks for room and extends. */
   allocate(
-    { handle: id, offset }: Extent,
+    { handle: id, offset }: Position,
     length: number,
     { mode, pid }: { mode: number; pid: number },
   ): void {
@@ -168,7 +168,7 @@ export class OpenFiles {
   }
 
   /** Shares the blocks and nodes of the source; returns the bytes copied. */
-  copy({ from, to, length, pid }: { from: Extent; to: Extent; length: number; pid: number }): number {
+  copy({ from, to, length, pid }: { from: Position; to: Position; length: number; pid: number }): number {
     const { volume } = this.tree;
     const handle = this.get(to.handle);
     const inode = this.writable(handle);
@@ -176,7 +176,7 @@ export class OpenFiles {
     const count = Math.min(length, rankOf(source) - from.offset);
     if (count <= 0) return 0;
     checkSize(to.offset + count);
-    if (volume.head.layer2.weight + volume.tip.tree.weight > TOTAL_WEIGHT_MAX) throw new Refusal('ENOSPC');
+    if (volume.head.layer2.weight + volume.tip.tree.weight > MAX_TOTAL_WEIGHT) throw new Refusal('ENOSPC');
     this.saves.claim(VERSION_BYTES);
     const part = volume.files.extract(source, from.offset, from.offset + count);
     this.saves.edit(inode, pid).paste(to.offset, part);
@@ -184,7 +184,7 @@ export class OpenFiles {
     return count;
   }
 
-  seek({ handle, offset }: Extent, wanted: 'data' | 'hole'): number {
+  seek({ handle, offset }: Position, wanted: 'data' | 'hole'): number {
     const list = this.listOf(handle);
     const found = this.tree.volume.files.seek(list, offset, wanted);
     if (offset < 0 || offset >= rankOf(list) || (wanted === 'data' && found === rankOf(list))) {

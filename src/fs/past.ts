@@ -3,15 +3,15 @@ import { FlexfsError, isUnreadable } from '../errors.js';
 import { FileType, ROOT, isDirectory, newInode, type Inode, type Time } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
-import { history, lastListed } from '../volume/history.js';
-import { LATEST, selectVersion } from '../volume/select.js';
+import { history, lastListed } from '../volume/history/history.js';
+import { LATEST, selectVersion } from '../volume/history/select.js';
 import { splitPath, type Tree } from '../volume/tree.js';
+import { attributesOf } from './attributes.js';
 import { Refusal } from './errno.js';
 import { dots, storedEntries } from './listing.js';
 import type { LiveTree } from './live-tree.js';
 import { factsOf } from './processes.js';
-import { FIRST_PAST_NODE, attributesOf } from './types.js';
-import type { Attributes, Caller, DirectoryEntry, NodeId } from './types.js';
+import { FIRST_PAST_NODE, type Attributes, type Caller, type DirectoryEntry, type NodeId } from './types.js';
 
 /** Spaces of inode numbers. Version N has the space N + FIRST_VERSION_SPACE. */
 const LIST_SPACE = 1;

@@ -3,7 +3,7 @@ import { UnableError } from '../errors.js';
 import { ROOT, isDirectory, now, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
-import { sameAttributes, sameContent } from '../volume/tree-diff.js';
+import { sameAttributes, sameContent } from '../volume/history/tree-diff.js';
 import { baseName, joinPath, parentPath, splitPath, type Path, type Tree } from '../volume/tree.js';
 import type { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';

@@ -1,7 +1,7 @@
 /** What passes between the filesystem and a driver. */
 import type { Binary } from '../encoding/bytes.js';
-import { rankOf, weightOf, type Id } from '../flexlist/node.js';
-import { FileType, typeOf, type Inode, type Place, type Time } from '../format/inode.js';
+import type { Id } from '../flexlist/node.js';
+import type { Place, Time } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 
 /** How a driver names a file. A live file's is its inode number; those under `.versions` start at 2^32. */
@@ -10,9 +10,8 @@ export type HandleId = Id<'handle'>;
 
 export const FIRST_PAST_NODE = 2 ** 32;
 export const VERSIONS_NAME = '.versions';
-export const NAME_MAX = 255;
 export const LINK_MAX = 65000;
-export const FILE_SIZE_MAX = 2 ** 44;
+export const MAX_FILE_SIZE = 2 ** 44;
 
 export interface Caller {
   readonly uid: number;
@@ -80,33 +79,4 @@ export interface KernelCache {
   invalidate(nodes: readonly NodeId[], names: readonly Place[]): Promise<void>;
   /** Expires every cached name in one step; false if the kernel cannot. */
   expireAllNames(): Promise<boolean>;
-}
-
-const DIRECTORY_SIZE = 4096;
-
-/** `unsaved` gives the size and weight of a file that is being written. */
-export function attributesOf(
-  inode: Inode,
-  as: { node: NodeId; space: number; volatile: boolean },
-  unsaved?: { size: number; weight: number },
-): Attributes {
-  const type = typeOf(inode);
-  const directory = type === FileType.directory;
-  const { length } = inode.places;
-  return {
-    node: as.node,
-    space: as.space,
-    inode: inode.number,
-    mode: inode.mode,
-    links: directory && length > 0 ? 2 + inode.subdirectories : length,
-    uid: inode.uid,
-    gid: inode.gid,
-    device: inode.device,
-    size: directory ? DIRECTORY_SIZE : (unsaved?.size ?? rankOf(inode.content) + inode.target.length),
-    blocks: Math.ceil((unsaved?.weight ?? weightOf(inode.content)) / 512),
-    atime: inode.atime,
-    mtime: inode.mtime,
-    ctime: inode.ctime,
-    volatile: as.volatile,
-  };
 }

@@ -6,7 +6,7 @@ const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 
 /** For all the attributes of one file: room for the largest value that Linux allows, and some more. */
-export const XATTR_BYTES_MAX = 80 * 1024;
+const MAX_XATTR_BYTES = 80 * 1024;
 
 /** `system.*` holds ACLs. Storing them without enforcing them would be a lie. */
 export function isSupported(name: Binary): boolean {
@@ -28,7 +28,7 @@ export function withXattr(xattrs: readonly Xattr[], xattr: Xattr, flags: number)
   const nameBytes = all.reduce((sum, { name }) => sum + name.length + 1, 0);
   const bytes = all.reduce((sum, { value }) => sum + value.length, nameBytes);
   // listxattr cannot return more than 64 KiB of names.
-  if (bytes > XATTR_BYTES_MAX || nameBytes > 65536) throw new Refusal('ENOSPC');
+  if (bytes > MAX_XATTR_BYTES || nameBytes > 65536) throw new Refusal('ENOSPC');
   return all;
 }
 

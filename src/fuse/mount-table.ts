@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
+import { contains } from '../system.js';
 
 export interface MountEntry {
   readonly directory: string;
@@ -34,10 +35,6 @@ export function mountTable(): MountEntry[] {
         device: fields[2],
       };
     });
-}
-
-export function contains(directory: string, path: string): boolean {
-  return path === directory || path.startsWith(directory === '/' ? '/' : `${directory}/`);
 }
 
 /** The flexfs mount that a canonical path lies in. */

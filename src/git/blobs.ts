@@ -6,12 +6,10 @@ import { Cursor } from '../flexlist/search.js';
 import { sliceOf } from '../format/slice.js';
 import type { PackedObject } from './pack-file.js';
 
-const STEP = 2 ** 20;
-
 /** Git holds both ends of a delta in memory, and makes none itself for files larger than this. */
-const MOST_DELTA_BYTES = 512 * 2 ** 20;
-const MOST_INSERT = 127;
-const MOST_COPY = 2 ** 16;
+const MAX_DELTA_BYTES = 512 * 2 ** 20;
+const MAX_INSERT = 127;
+const MAX_COPY = 2 ** 16;
 const COPY_BYTES = 8;
 
 /** Bytes of the new file, and where the old one has them, if it does. */
@@ -21,12 +19,8 @@ interface Run {
   readonly from?: number;
 }
 
-function* bytesOf(files: FileLists, list: List, from: number, to: number, step = STEP): Generator<Buffer> {
-  for (let at = from; at < to; at += step) yield Buffer.concat(files.read(list, at, Math.min(to, at + step)));
-}
-
 export function wholeBlob(files: FileLists, list: List): PackedObject {
-  return { type: 'blob', size: rankOf(list), parts: bytesOf(files, list, 0, rankOf(list)) };
+  return { type: 'blob', size: rankOf(list), parts: files.stream(list) };
 }
 
 function runsOf({ editor }: FileLists, older: List, newer: List): Run[] {
@@ -63,18 +57,18 @@ function runsOf({ editor }: FileLists, older: List, newer: List): Run[] {
 
 function* instructions(files: FileLists, list: List, { start, length, from }: Run): Generator<Uint8Array> {
   if (from === undefined) {
-    for (const bytes of bytesOf(files, list, start, start + length, MOST_INSERT * 8192)) {
+    for (const bytes of files.stream(list, start, start + length, MAX_INSERT * 8192)) {
       const out = new Writer(bytes.length + 8192);
-      for (let at = 0; at < bytes.length; at += MOST_INSERT)
-        out.byte(Math.min(MOST_INSERT, bytes.length - at)).raw(bytes.subarray(at, at + MOST_INSERT));
+      for (let at = 0; at < bytes.length; at += MAX_INSERT)
+        out.byte(Math.min(MAX_INSERT, bytes.length - at)).raw(bytes.subarray(at, at + MAX_INSERT));
       yield out.view();
     }
     return;
   }
-  const out = Buffer.alloc(COPY_BYTES * Math.ceil(length / MOST_COPY), 0xff);
-  for (let done = 0, at = 0; done < length; done += MOST_COPY, at += COPY_BYTES) {
+  const out = Buffer.alloc(COPY_BYTES * Math.ceil(length / MAX_COPY), 0xff);
+  for (let done = 0, at = 0; done < length; done += MAX_COPY, at += COPY_BYTES) {
     out.writeUInt32LE(from + done, at + 1);
-    out.writeUIntLE(Math.min(MOST_COPY, length - done), at + 5, 3);
+    out.writeUIntLE(Math.min(MAX_COPY, length - done), at + 5, 3);
   }
   yield out;
 }
@@ -85,13 +79,11 @@ export function blobDelta(
   older: { id: string; list: List },
   newer: List,
 ): PackedObject | undefined {
-  if (Math.max(rankOf(older.list), rankOf(newer)) > MOST_DELTA_BYTES) return undefined;
+  if (Math.max(rankOf(older.list), rankOf(newer)) > MAX_DELTA_BYTES) return undefined;
   const runs = runsOf(files, older.list, newer);
   const header = new Writer().uint(rankOf(older.list)).uint(rankOf(newer)).view();
   const sizeOf = ({ length, from }: Run) =>
-    from === undefined
-      ? length + Math.ceil(length / MOST_INSERT)
-      : COPY_BYTES * Math.ceil(length / MOST_COPY);
+    from === undefined ? length + Math.ceil(length / MAX_INSERT) : COPY_BYTES * Math.ceil(length / MAX_COPY);
   const size = runs.reduce((sum, run) => sum + sizeOf(run), header.length);
   function* parts(): Generator<Uint8Array> {
     yield header;

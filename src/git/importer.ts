@@ -31,10 +31,10 @@ import {
 } from './trees.js';
 
 const LIMITS = { commit: 2 ** 20, tag: 2 ** 20, tree: 2 ** 26, blob: 4095 };
-const MOST_DEPTH = 1024;
+const MAX_DEPTH = 1024;
 
 /** A few small trees can name each other so often that they stand for billions of files. */
-const MOST_NEW_FILES = 5_000_000;
+const MAX_NEW_FILES = 5_000_000;
 const UNSAVED_INODES = 4096;
 
 /** Makes a version of each commit, as edits to the version of its first parent. */
@@ -112,13 +112,13 @@ export class Importer {
   }
 
   private async checkSize(id: string, depth: number): Promise<number> {
-    if (depth > MOST_DEPTH) throw new Unkeepable(`its folders are nested more than ${MOST_DEPTH} deep`);
+    if (depth > MAX_DEPTH) throw new Unkeepable(`its folders are nested more than ${MAX_DEPTH} deep`);
     let size = this.sizes.get(id);
     if (size !== undefined) return size;
     size = 0;
     for (const entry of await this.entriesOf(id))
       size += 1 + (kindOf(entry) === 'tree' ? await this.checkSize(entry.id, depth + 1) : 0);
-    if (size > MOST_NEW_FILES) throw new Unkeepable(`the tree ${id} has more than ${MOST_NEW_FILES} files`);
+    if (size > MAX_NEW_FILES) throw new Unkeepable(`the tree ${id} has more than ${MAX_NEW_FILES} files`);
     this.sizes.set(id, size);
     return size;
   }

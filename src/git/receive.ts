@@ -18,7 +18,7 @@ import { Importer } from './importer.js';
 import { ObjectReader, askGit, commitsBetween } from './repository.js';
 import { Unkeepable } from './trees.js';
 
-const MOST_NESTED_TAGS = 16;
+const MAX_NESTED_TAGS = 16;
 
 export interface Update {
   /** A ref or an id of the repository; empty to delete. */
@@ -107,7 +107,7 @@ class Receiver {
   private async peel(source: Binary): Promise<{ tags: GitObject[]; id: string }> {
     const tags: GitObject[] = [];
     let info = await this.facts.read(source);
-    while (info?.type === 'tag' && tags.length < MOST_NESTED_TAGS) {
+    while (info?.type === 'tag' && tags.length < MAX_NESTED_TAGS) {
       tags.push(await this.importer.readWhole(info.id, 'tag'));
       info = await this.facts.read(headerOf(tags[tags.length - 1], 'object') ?? '');
     }

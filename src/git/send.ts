@@ -4,7 +4,7 @@ import { DamageError, UnableError } from '../errors.js';
 import { parentsOf, type GitObject } from '../format/git.js';
 import { isFile, type Inode } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
-import { temporaryDatabase } from '../store/sqlite.js';
+import { temporaryDatabase } from '../store/sqlite/connection.js';
 import { changedInodes } from '../volume/changed-inodes.js';
 import { findCommit, refsOf, type CommitVersion } from '../volume/git-names.js';
 import { settingsOf } from '../volume/settings.js';
@@ -15,7 +15,7 @@ import { ObjectReader, askGit, indexPack } from './repository.js';
 import { encodeTree, entriesIn, entryOf, kindOf } from './trees.js';
 
 /** As Git's own default: reading an object means applying every delta of its chain. */
-const MOST_CHAIN = 50;
+const MAX_CHAIN = 50;
 
 function commitWithId(volume: Volume, id: string): CommitVersion {
   const version = findCommit(volume, id);
@@ -116,7 +116,7 @@ class Sender {
   private blob(older: Inode | undefined, { content }: Inode): PackedObject {
     const { files } = this.volume;
     const base = older && isFile(older) ? { id: entryOf(older).id, list: older.content } : undefined;
-    const mayChain = base && (this.select.get(base.id) ?? 0) < MOST_CHAIN;
+    const mayChain = base && (this.select.get(base.id) ?? 0) < MAX_CHAIN;
     return (mayChain ? blobDelta(files, base, content) : undefined) ?? wholeBlob(files, content);
   }
 }

@@ -3,12 +3,12 @@ import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
 import { UnableError } from '../errors.js';
 import { FileType, isDirectory, isFile, type Inode, type Xattr } from '../format/inode.js';
+import { NAME_MAX } from '../format/names.js';
 import type { Tree } from '../volume/tree.js';
 
 const ID = 'user.git.id';
 const MODE = 'user.git.mode';
 const SUBMODULE = 0o160000;
-const NAME_MAX = 255;
 
 /** Something that a clone would not get back exactly. */
 export class Unkeepable extends UnableError {}

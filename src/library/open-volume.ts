@@ -10,26 +10,27 @@ import { unwrapSecrets } from '../encryption/keyring.js';
 import { UnableError, UsageError } from '../errors.js';
 import { refuseLocked } from '../format/cipher.js';
 import { FileType, ROOT, isDirectory, isFile, type Inode, type Place } from '../format/inode.js';
+import { NAME_MAX } from '../format/names.js';
 import { Refusal } from '../fs/errno.js';
 import { FileSystem } from '../fs/filesystem.js';
 import { Namespace } from '../fs/namespace.js';
-import { NAME_MAX } from '../fs/types.js';
-import { explain } from '../store/sqlite.js';
+import { explain } from '../store/sqlite/connection.js';
+import { OWN_IDS } from '../system.js';
 import { Lane } from '../tasks.js';
-import { holdingsOf } from '../volume/auditing.js';
 import { fileBytes } from '../volume/changed-inodes.js';
-import { createVolume } from '../volume/create.js';
+import { holdingsOf } from '../volume/checks/auditing.js';
+import { logEntries } from '../volume/history/log.js';
+import { LATEST, selectVersion } from '../volume/history/select.js';
 import { refuseGit } from '../volume/labels.js';
-import { logEntries } from '../volume/log.js';
-import { openToRead, type Unlock } from '../volume/open.js';
-import { OwnedVolume } from '../volume/owned-volume.js';
-import { LATEST, selectVersion } from '../volume/select.js';
+import { createVolume } from '../volume/opening/create.js';
+import { openToRead, type Unlock } from '../volume/opening/open.js';
+import { OwnedVolume } from '../volume/opening/owned-volume.js';
 import { baseName, parentPath, splitPath, type Path } from '../volume/tree.js';
 import type { Volume as Core } from '../volume/volume.js';
 import type { At, DirectoryEntry, OpenOptions, VersionInfo, Volume } from './types.js';
 
 const STEP = 2 ** 20;
-const CALLER = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0, pid: process.pid };
+const CALLER = { ...OWN_IDS, pid: process.pid };
 const TYPES: Record<number, DirectoryEntry['type']> = {
   [FileType.file]: 'file',
   [FileType.directory]: 'directory',
@@ -69,8 +70,8 @@ class OpenVolume implements Volume {
       const { inode } = this.find(path, options, isFile, 'file');
       if (fileBytes(inode) > buffers.MAX_LENGTH) throw new UnableError(`${path} is too large for one array`);
       const bytes = Buffer.allocUnsafe(fileBytes(inode));
-      for (let at = 0; at < bytes.length; at += STEP)
-        bytes.set(Buffer.concat(this.core.files.read(inode.content, at, at + STEP)), at);
+      let at = 0;
+      for (const part of this.core.files.stream(inode.content)) at += part.copy(bytes, at);
       return bytes;
     });
   }

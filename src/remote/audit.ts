@@ -6,7 +6,7 @@ import { DamageError, Unfetched } from '../errors.js';
 import type { Link } from '../flexlist/node.js';
 import type { Anchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
-import { holdingsOf, runAudit, type Prover } from '../volume/auditing.js';
+import { holdingsOf, runAudit, type Prover } from '../volume/checks/auditing.js';
 import type { RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 import type { View } from './view.js';

@@ -1,11 +1,11 @@
-import { existsSync, rmSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { toHex } from '../encoding/bytes.js';
 import type { Keys } from '../encryption/keys.js';
 import { UnableError } from '../errors.js';
-import { checkFreePath, createStoreFile, moveStoreFile } from '../store/file.js';
+import { checkFreePath, createStoreFile, moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
 import { setAnchorAside, writeAnchor } from '../trust/anchor.js';
-import { ownerKeyOf } from '../volume/owned-volume.js';
+import { ownerKeyOf } from '../volume/opening/owned-volume.js';
 import { Pace } from '../volume/pace.js';
 import { Volume } from '../volume/volume.js';
 import { forgetLinks, noteShared, readLinks } from './link.js';
@@ -61,8 +61,7 @@ export async function clone(
   if (existsSync(unfinished)) {
     const volumeId = readLinks(unfinished)?.volumeId;
     if (!volumeId) throw new UnableError(`${unfinished} is in the way; move it, or name another store`);
-    if (volumeId !== toHex(theirs.head.volumeId))
-      for (const end of ['-wal', '-shm', '']) rmSync(unfinished + end, { force: true });
+    if (volumeId !== toHex(theirs.head.volumeId)) removeStoreFile(unfinished);
   }
   await noteShared(unfinished, remote.url, theirs.head);
   if (!existsSync(unfinished)) await createStoreFile(unfinished, () => Promise.resolve());

@@ -1,12 +1,20 @@
 /** Works out what one head needs that an earlier one did not, at a cost that follows the difference. */
 import { BoundedCache } from '../bounded-cache.js';
-import { Inner, Leaf, rankOf, type BlockRef, type Link, type List } from '../flexlist/node.js';
+import {
+  Inner,
+  Leaf,
+  addressOf,
+  rankOf,
+  sameCopy,
+  type BlockRef,
+  type Link,
+  type List,
+} from '../flexlist/node.js';
 import { LOCKED } from '../format/cipher.js';
 import { listsOf, type HeadLists } from '../format/head.js';
 import { Kind } from '../format/kinds.js';
 import { versionOf } from '../format/version.js';
-import type { RecordReader } from '../store/record-reader.js';
-import { addressOf, sameCopy } from '../volume/list-checker.js';
+import type { RecordReader } from '../store/nodes/record-reader.js';
 
 /** A node, just before it is opened; or, with `leaf`, the block of the leaf that was opened last. */
 export interface Need {

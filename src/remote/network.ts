@@ -4,7 +4,7 @@ import { UnableError, UnreachableError, codeOf, messageOf } from '../errors.js';
 import type { Access } from './remote.js';
 
 /** A body must bring this many bytes in each stretch of the time-out. */
-export const LEAST_PROGRESS = 16_384;
+const MIN_PROGRESS = 16_384;
 
 const CAUSES: Record<string, string> = {
   ECONNREFUSED: 'nothing listens there',
@@ -56,7 +56,7 @@ export function readBody(message: IncomingMessage, limit: number, timeoutMs: num
     const take = (part: Buffer): void => {
       if ((size += part.length) > limit) return end(new TooLarge());
       parts.push(part);
-      if (size - counted < LEAST_PROGRESS) return;
+      if (size - counted < MIN_PROGRESS) return;
       counted = size;
       watchdog.feed();
     };

@@ -1,7 +1,7 @@
 import { DamageError, UnableError, unlessDamaged } from '../errors.js';
 import { DATA_TABLES, dropHintsFrom, dropRowsFrom, marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
-import { anchorsAt } from '../volume/open.js';
+import { anchorsAt } from '../volume/opening/open.js';
 import { percent, type Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
 import { isShared, noteShared } from './link.js';

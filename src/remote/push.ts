@@ -1,16 +1,16 @@
 import { hostname } from 'node:os';
 import { toHex } from '../encoding/bytes.js';
-import { sha256 } from '../encoding/sha256.js';
+import { sha256Hex } from '../encoding/sha256.js';
 import { DamageError, UnableError, messageOf } from '../errors.js';
 import { decodeHead, type Head, type SignedHead } from '../format/head.js';
-import { fileIdentity } from '../store/file.js';
-import { RecordReader } from '../store/record-reader.js';
+import { RecordReader } from '../store/nodes/record-reader.js';
 import { marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
+import { fileIdentity } from '../system.js';
 import { readAnchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
+import { tagKeyOf } from '../volume/checks/tagging.js';
 import { percent, type Pace } from '../volume/pace.js';
-import { tagKeyOf } from '../volume/tagging.js';
 import type { Volume } from '../volume/volume.js';
 import { isShared, noteShared } from './link.js';
 import { needs } from './needs.js';
@@ -19,7 +19,7 @@ import { ConflictError, type Remote } from './remote.js';
 import { Sender, damagedHere } from './sender.js';
 
 /** Each round of missing rows leads one level of pieces further down. */
-const MOST_ROUNDS = 256;
+const MAX_ROUNDS = 256;
 
 export interface PushOptions {
   readonly pace: Pace;
@@ -97,10 +97,7 @@ async function send(
   // Links of its own, so that all is read from the disk, as it will be sent.
   const head = decodeHead(signed);
   const tagKey = secretKey ? tagKeyOf({ secretKey, volumeId: toHex(head.volumeId) }) : undefined;
-  const writer = toHex(sha256(Buffer.from(`${hostname()} ${store.path} ${fileIdentity(store.path)}`))).slice(
-    0,
-    12,
-  );
+  const writer = sha256Hex(`${hostname()} ${store.path} ${fileIdentity(store.path)}`).slice(0, 12);
   const upload = await remote.upload({ base, writer, tagKey: tagKey?.id ?? store.tags.keyId });
   const marks = marksOf(base?.head);
   const sender = new Sender({ store, remote, upload, pace, marks, tagKey, repair });
@@ -123,7 +120,7 @@ async function send(
       await sender.drain();
       const missing = await upload.publish(signed);
       if (!missing) return sender.done;
-      if (round === MOST_ROUNDS || asked === (asked = JSON.stringify(missing))) {
+      if (round === MAX_ROUNDS || asked === (asked = JSON.stringify(missing))) {
         throw new DamageError(
           `${remote.url} lacks rows that it has been sent; flexfs push --repair checks all of it`,
         );

@@ -4,11 +4,11 @@ import { unlessDamaged } from '../errors.js';
 import { Leaf, type BlockRef, type Link } from '../flexlist/node.js';
 import { decodeHead, type SignedHead } from '../format/head.js';
 import { sliceOf, type Slice } from '../format/slice.js';
-import { IdSet } from '../id-set.js';
-import type { Piece } from '../store/piece.js';
-import { RecordReader, pieceFor } from '../store/record-reader.js';
+import { BlockSet } from '../id-set.js';
+import type { Piece } from '../store/nodes/piece.js';
+import { RecordReader, pieceFor } from '../store/nodes/record-reader.js';
+import { expand, overlay, thin } from '../store/nodes/spans.js';
 import { bytesIn, marksOf, putRows, type DataTable, type Marks, type Row } from '../store/rows.js';
-import { expand, overlay, thin } from '../store/spans.js';
 import type { Store } from '../store/store.js';
 import { Window } from '../tasks.js';
 import type { Pace } from '../volume/pace.js';
@@ -72,7 +72,7 @@ export class Receiver {
   private async walk(signed: SignedHead, base?: SignedHead): Promise<void> {
     const { store, pace } = this.plan;
     const reader = new RecordReader(store.records);
-    const seen = new IdSet();
+    const seen = new BlockSet();
     let batch: Need[] = [];
     let bytes = 0;
     [this.done.lost, this.done.blocks, this.suspects] = [0, 0, []];
@@ -81,7 +81,7 @@ export class Receiver {
       if (pace.due) await pace.rest();
       if (!leaf) {
         if (!reader.tryOpen(link) && !(await this.fetchPiece(link, reader))) this.lose(parent);
-      } else if (seen.add(leaf.block.id, leaf.block.hash)) {
+      } else if (seen.add(leaf.block)) {
         this.done.blocks++;
         if (this.holds(leaf.block)) continue;
         batch.push(need);

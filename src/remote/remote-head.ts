@@ -1,33 +1,18 @@
 /** A remote's head, and the anchor that is kept for its URL as for any store's path. */
 import { randomUUID } from 'node:crypto';
-import { toHex } from '../encoding/bytes.js';
-import { sha256 } from '../encoding/sha256.js';
 import { DamageError, UnableError } from '../errors.js';
-import type { Head, SignedHead } from '../format/head.js';
+import type { Head } from '../format/head.js';
 import { readAnchor, writeAnchor, type Anchor, type HeadMark } from '../trust/anchor.js';
 import { judge, knownSecret, type Verdict } from '../trust/judge.js';
-import { checkedHead } from '../volume/open.js';
+import { markOf } from '../volume/head-mark.js';
+import { checkedHead } from '../volume/opening/open.js';
 import type { Remote, RemoteState } from './remote.js';
 
 export interface RemoteHead extends RemoteState {
   readonly head: Head;
-  /** It has no stamp: that would take more than the head. */
   readonly mark: HeadMark;
   /** What was last seen at the URL, read before the head was. */
   readonly anchors: readonly Anchor[];
-}
-
-export function markOf(head: Head, signed: SignedHead): HeadMark {
-  return {
-    volumeId: toHex(head.volumeId),
-    publicKey: toHex(head.publicKey),
-    sequence: head.sequence,
-    removals: head.removals,
-    headHash: toHex(sha256(signed.body)),
-    root: toHex(head.layer2.hash),
-    version: head.nextVersion - 1,
-    versionStamp: 0,
-  };
 }
 
 /** The head is signed by the key that it names, and nothing more is known of it. */
@@ -38,7 +23,7 @@ export async function findHead(
   const state = await remote.state();
   if (!state) return undefined;
   const head = checkedHead(state.signed, remote.url);
-  return { ...state, head, mark: markOf(head, state.signed), anchors: anchor ? [anchor] : [] };
+  return { ...state, head, mark: markOf(head, state.signed.body), anchors: anchor ? [anchor] : [] };
 }
 
 export function noVolumeAt(url: string): Error {

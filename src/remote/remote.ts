@@ -3,8 +3,8 @@ import type { Challenge } from '../audit/challenge.js';
 import { UnableError } from '../errors.js';
 import type { SignedHead } from '../format/head.js';
 import type { DataTable, Row, RowIds, Table } from '../store/rows.js';
-import type { Collected } from '../volume/collect.js';
 import type { Pace } from '../volume/pace.js';
+import type { Collected } from '../volume/retention/collect.js';
 
 /** All that it takes to reach a remote. It can be handed to a daemon or a thread. */
 export interface Access {

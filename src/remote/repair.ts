@@ -1,8 +1,8 @@
 import { DamageError, UnableError, unlessDamaged } from '../errors.js';
 import { listsOf, type Head, type SignedHead } from '../format/head.js';
-import { RecordReader } from '../store/record-reader.js';
+import { RecordReader } from '../store/nodes/record-reader.js';
 import type { Store } from '../store/store.js';
-import { anchorsAt, checkedHead } from '../volume/open.js';
+import { anchorsAt, checkedHead } from '../volume/opening/open.js';
 import { percent, type Pace } from '../volume/pace.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
 import { findHead, noVolumeAt, type RemoteHead } from './remote-head.js';

@@ -3,14 +3,14 @@ import type { TagKey } from '../audit/tags.js';
 import { sha256 } from '../encoding/sha256.js';
 import { DamageError, unlessDamaged } from '../errors.js';
 import type { BlockRef, Link } from '../flexlist/node.js';
-import { IdSet } from '../id-set.js';
-import { pieceFor } from '../store/record-reader.js';
+import { BlockSet, IdSet } from '../id-set.js';
+import { pieceFor } from '../store/nodes/record-reader.js';
+import { expand } from '../store/nodes/spans.js';
 import { DATA_TABLES, bytesIn, type DataTable, type Marks, type Row, type RowIds } from '../store/rows.js';
-import { expand } from '../store/spans.js';
 import type { Store } from '../store/store.js';
 import { Window } from '../tasks.js';
+import { fastestLoops } from '../volume/checks/tagging.js';
 import type { Pace } from '../volume/pace.js';
-import { fastestLoops } from '../volume/tagging.js';
 import type { Need } from './needs.js';
 import type { Remote, Upload } from './remote.js';
 
@@ -35,7 +35,7 @@ export class Sender {
   /** What was sent. `healed` counts the rows that the remote should have had. */
   readonly done = { rows: 0, bytes: 0, blocks: 0, healed: 0 };
   private readonly window = new Window(IN_FLIGHT);
-  private readonly seen = { records: new IdSet(), blocks: new IdSet() };
+  private readonly seen = { records: new IdSet(), blocks: new BlockSet() };
   private readonly loops: FieldLoops = fastestLoops();
   /** With `repair`, every link into a record counts, since each may find another part of it damaged. */
   private links: Link[] = [];
@@ -47,7 +47,7 @@ export class Sender {
   /** True if it is time to `flush`. */
   add({ link, parent, leaf }: Need): boolean {
     if (leaf) {
-      if (!this.seen.blocks.add(leaf.block.id, leaf.block.hash)) return false;
+      if (!this.seen.blocks.add(leaf.block)) return false;
       this.blocks.push(leaf.block);
       this.bytes += leaf.block.size;
     } else if (this.seen.records.add(link.record) || (this.plan.repair && !isInPlace(link, parent))) {

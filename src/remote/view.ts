@@ -1,7 +1,7 @@
-import { Store } from '../store/store.js';
 import { marksOf } from '../store/rows.js';
+import { Store } from '../store/store.js';
 import type { Verdict } from '../trust/judge.js';
-import { judgeVolume, unlockedKeys, type OpenOptions } from '../volume/open.js';
+import { judgeVolume, unlockedKeys, type OpenOptions } from '../volume/opening/open.js';
 import { Volume } from '../volume/volume.js';
 import { Fetching } from './cache/fetching.js';
 import { fetchHead, judgeHead, type RemoteHead } from './remote-head.js';

@@ -8,11 +8,11 @@ import type { BlockId } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
 import type { Head, SignedHead } from '../format/head.js';
 import { needs } from '../remote/needs.js';
-import { RecordReader } from '../store/record-reader.js';
+import { RecordReader } from '../store/nodes/record-reader.js';
 import type { Store } from '../store/store.js';
-import { checkedHead } from '../volume/open.js';
+import { checkedHead } from '../volume/opening/open.js';
 import type { Pace } from '../volume/pace.js';
-import { Refusal } from './refusal.js';
+import { HttpRefusal } from './refusal.js';
 
 /** Rows that are missing or wrong. `holders` are the records that point to them, and may point amiss. */
 export interface Faults {
@@ -26,15 +26,15 @@ export function successorOf(base: Head | undefined, signed: SignedHead): Head {
   try {
     head = checkedHead(signed, 'the push');
   } catch (error) {
-    throw new Refusal(400, messageOf(error));
+    throw new HttpRefusal(400, messageOf(error));
   }
   if (!base) return head;
   if (head.volumeId !== base.volumeId || head.publicKey !== base.publicKey) {
-    throw new Refusal(403, "the head is not signed by this volume's owner");
+    throw new HttpRefusal(403, "the head is not signed by this volume's owner");
   }
   const counts = ['nextVersion', 'nextRecord', 'nextBlock', 'removals'] as const;
   if (head.sequence <= base.sequence || counts.some((count) => head[count] < base[count])) {
-    throw new Refusal(409, 'the head does not follow the one that is here', 'conflict');
+    throw new HttpRefusal(409, 'the head does not follow the one that is here', 'conflict');
   }
   return head;
 }
@@ -75,7 +75,7 @@ export async function findFaults(
 export function checkBranches(store: Store, head: Head): void {
   const reader = new RecordReader(store.records);
   if (!head.branches.every(({ tip }) => findKey(reader, head.layer2, tip))) {
-    throw new Refusal(400, 'a branch of the head ends at a version that it does not have');
+    throw new HttpRefusal(400, 'a branch of the head ends at a version that it does not have');
   }
 }
 
@@ -86,7 +86,7 @@ export async function checkAppendsOnly(
   pace: Pace,
 ): Promise<void> {
   const refusal = (what: string) =>
-    new Refusal(
+    new HttpRefusal(
       403,
       `it is append-only, and the push would ${what}; if that is meant, serve it once without --append-only`,
     );

@@ -1,13 +1,13 @@
 import { existsSync } from 'node:fs';
 import { BoundedCache } from '../bounded-cache.js';
-import { toHex, type Hash } from '../encoding/bytes.js';
-import { sha256 } from '../encoding/sha256.js';
+import type { Hash } from '../encoding/bytes.js';
+import { sha256, sha256Hex } from '../encoding/sha256.js';
 import { unlessDamaged } from '../errors.js';
 import type { BlockId } from '../flexlist/node.js';
 import type { Head, SignedHead } from '../format/head.js';
-import { MOST_IDS } from '../remote/http/wire.js';
+import { MAX_IDS } from '../remote/http/wire.js';
 import { ConflictError } from '../remote/remote.js';
-import { createStoreFile } from '../store/file.js';
+import { isThinned, overlay } from '../store/nodes/spans.js';
 import {
   bytesIn,
   dropRowsFrom,
@@ -17,14 +17,14 @@ import {
   type Row,
   type RowIds,
 } from '../store/rows.js';
-import { isThinned, overlay } from '../store/spans.js';
+import { createStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
 import { Lane } from '../tasks.js';
-import { collect, type Collected } from '../volume/collect.js';
-import { checkedHead, loadVolume } from '../volume/open.js';
+import { checkedHead, loadVolume } from '../volume/opening/open.js';
 import { Pace } from '../volume/pace.js';
+import { collect, type Collected } from '../volume/retention/collect.js';
 import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
-import { Refusal } from './refusal.js';
+import { HttpRefusal } from './refusal.js';
 
 /** Names an upload: the hash of the head that it builds on, or nothing, and its writer. */
 export interface Ticket {
@@ -65,7 +65,7 @@ export class HostedVolume {
       this.checkBase(ticket, headHash);
       const resumed = store.counters.get('uploader') === ticket.writer;
       if (this.appendOnly && head && ![0, tagKey].includes(store.tags.keyId) && tagKey !== 0) {
-        throw new Refusal(403, 'it is append-only, and the push would replace the tags of all blocks');
+        throw new HttpRefusal(403, 'it is append-only, and the push would replace the tags of all blocks');
       }
       if (!resumed) {
         hashes.clear();
@@ -112,13 +112,13 @@ export class HostedVolume {
   publish(ticket: Ticket, signed: SignedHead): Promise<RowIds | undefined> {
     return this.run(false, async (session) => {
       const { store, pace, head: base, hashes } = session;
-      const isSame = session.headHash === toHex(sha256(signed.body));
+      const isSame = session.headHash === sha256Hex(signed.body);
       // The answer to an earlier attempt may have been lost.
       if (isSame && ticket.base !== session.headHash) return void (await store.sync());
       this.checkTicket(ticket, session);
       const head = successorOf(isSame ? undefined : base, signed);
       const moved = isSame && Buffer.compare(signed.places, store.readHead().places) !== 0;
-      const how = { pace, most: MOST_IDS, hashes };
+      const how = { pace, most: MAX_IDS, hashes };
       const { records, blocks } = await findFaults(store, { head, base: moved ? undefined : base }, how);
       if (records.size + blocks.size > 0) return { records: [...records], blocks: [...blocks.keys()] };
       checkBranches(store, head);
@@ -193,7 +193,7 @@ export class HostedVolume {
       const signed = store.findHead();
       const head = signed && checkedHead(signed, 'the volume');
       store.checkpointInBackground();
-      const headHash = signed ? toHex(sha256(signed.body)) : '';
+      const headHash = signed ? sha256Hex(signed.body) : '';
       return { store, pace: new Pace(store), head, headHash, hashes: new BoundedCache(400_000) };
     } catch (error) {
       await store.close();
@@ -239,6 +239,6 @@ export class HostedVolume {
   }
 }
 
-export function noVolume(): Refusal {
-  return new Refusal(404, 'there is no such volume', 'no volume');
+export function noVolume(): HttpRefusal {
+  return new HttpRefusal(404, 'there is no such volume', 'no volume');
 }

@@ -6,21 +6,21 @@ import { Writer } from '../encoding/writer.js';
 import { DamageError, UnableError, messageOf, unlessDamaged } from '../errors.js';
 import { readSignedHead, writeSignedHead } from '../format/head.js';
 import {
-  MOST_BODY_BYTES,
-  MOST_HEAD_BYTES,
+  MAX_BODY_BYTES,
+  MAX_HEAD_BYTES,
   decode,
   encodeRows,
   readIds,
   readRows,
   writeIds,
 } from '../remote/http/wire.js';
-import { checkStoreFile } from '../store/file.js';
 import { DATA_TABLES, TABLES, type Row, type Table } from '../store/rows.js';
+import { checkStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
-import { holdingsOf, samplesPerRound } from '../volume/auditing.js';
-import { loadVolume } from '../volume/open.js';
+import { holdingsOf, samplesPerRound } from '../volume/checks/auditing.js';
+import { loadVolume } from '../volume/opening/open.js';
 import { noVolume, type HostedVolume, type Ticket } from './hosted-volume.js';
-import { Refusal } from './refusal.js';
+import { HttpRefusal } from './refusal.js';
 import type { Role } from './tokens.js';
 
 export interface Request {
@@ -52,14 +52,14 @@ function parse<Result>(body: Buffer, read: (input: Reader) => Result): Result {
   try {
     return decode(body, read);
   } catch (error) {
-    throw new Refusal(400, `the request is malformed: ${messageOf(error)}`);
+    throw new HttpRefusal(400, `the request is malformed: ${messageOf(error)}`);
   }
 }
 
 function ticketOf({ query }: Request): Ticket {
   const [base, writer] = [query.get('base') ?? '-', query.get('writer') ?? ''];
   if (!/^([0-9a-f]{64})?$/.test(base) || !/^[0-9a-f]{12}$/.test(writer))
-    throw new Refusal(400, 'the base or the writer is malformed');
+    throw new HttpRefusal(400, 'the base or the writer is malformed');
   return { base, writer: 1 + parseInt(writer, 16) };
 }
 
@@ -106,7 +106,7 @@ async function proof({ path, body }: Request): Promise<Uint8Array[]> {
     const volume = await loadVolume(store);
     const most = samplesPerRound(volume.head.blockSize) + 1;
     if (challenge.treeSamples + challenge.historySamples > most)
-      throw new Refusal(413, `a challenge may have ${most} samples here`);
+      throw new HttpRefusal(413, `a challenge may have ${most} samples here`);
     return [prove(holdingsOf(volume, challenge.root, ROOT_AGE), challenge)];
   });
 }
@@ -122,7 +122,7 @@ function step<Given>(
     await act(request.hosted(), ticket, given, out);
     return [out.view()];
   };
-  return { role: 'write', limit, lane: limit === MOST_BODY_BYTES ? 'writes' : undefined, answer };
+  return { role: 'write', limit, lane: limit === MAX_BODY_BYTES ? 'writes' : undefined, answer };
 }
 
 export const ROUTES = new Map<string, Route>([
@@ -158,10 +158,10 @@ export const ROUTES = new Map<string, Route>([
         ),
       ] as const,
   ),
-  ['upload/rows', step(MOST_BODY_BYTES, readRows, (hosted, ticket, rows) => hosted.write(ticket, rows))],
+  ['upload/rows', step(MAX_BODY_BYTES, readRows, (hosted, ticket, rows) => hosted.write(ticket, rows))],
   [
     'upload/head',
-    step(MOST_HEAD_BYTES, readSignedHead, async (hosted, ticket, signed, out) => {
+    step(MAX_HEAD_BYTES, readSignedHead, async (hosted, ticket, signed, out) => {
       const missing = await hosted.publish(ticket, signed);
       if (missing) writeIds(writeIds(out, missing.records), missing.blocks);
     }),

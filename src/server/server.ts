@@ -9,10 +9,10 @@ import { UnableError, UsageError, codeOf, messageOf } from '../errors.js';
 import { VOLUME_NAME, VOLUME_NAME_RULE } from '../remote/connect.js';
 import { PROTOCOL } from '../remote/http/wire.js';
 import { TooLarge, readBody } from '../remote/network.js';
-import { extendSqlite } from '../store/sqlite.js';
+import { extendSqlite } from '../store/sqlite/connection.js';
 import { Lane } from '../tasks.js';
 import { HostedVolume } from './hosted-volume.js';
-import { Refusal, refusalFor } from './refusal.js';
+import { HttpRefusal, refusalFor } from './refusal.js';
 import { ROUTES, type Route } from './routes.js';
 import { Tokens, authorise, type Grant } from './tokens.js';
 
@@ -28,7 +28,7 @@ export interface ServerSettings {
   readonly log: (message: string) => void;
 }
 
-const MOST_CONNECTIONS = 1024;
+const MAX_CONNECTIONS = 1024;
 const HEARTBEAT_MS = 500;
 
 /** Serves the stores in a directory. It holds no key, and its clients need not trust it. */
@@ -58,7 +58,7 @@ export class Server {
     } catch (error) {
       throw new UsageError(`cannot use the certificate and its key: ${messageOf(error)}`);
     }
-    this.server.maxConnections = MOST_CONNECTIONS;
+    this.server.maxConnections = MAX_CONNECTIONS;
     // For a client that sends nothing at all, or stops reading an answer.
     this.server.timeout = 3 * timeoutMs;
   }
@@ -127,15 +127,15 @@ export class Server {
   } {
     const grants = this.tokens.authenticate(headers.authorization);
     const [, name = '', protocol, rest, query] = /^\/([^/]*)\/([^/]*)\/([^?]*)\??(.*)$/s.exec(url) ?? [];
-    if (!VOLUME_NAME.test(name)) throw new Refusal(400, `the name of a volume has ${VOLUME_NAME_RULE}`);
+    if (!VOLUME_NAME.test(name)) throw new HttpRefusal(400, `the name of a volume has ${VOLUME_NAME_RULE}`);
     const route = protocol === PROTOCOL ? ROUTES.get(rest) : undefined;
     if (!route)
-      throw new Refusal(
+      throw new HttpRefusal(
         404,
         'there is no such route; a URL is the server and one name, as in https://host/volume',
       );
     if (method !== (route.limit === undefined ? 'GET' : 'POST'))
-      throw new Refusal(405, 'the route takes another method');
+      throw new HttpRefusal(405, 'the route takes another method');
     authorise(grants, name, route.role);
     if (Number(headers['content-length']) > (route.limit ?? 0)) throw new TooLarge();
     return {

@@ -1,11 +1,10 @@
-import { toHex } from '../encoding/bytes.js';
-import { sha256 } from '../encoding/sha256.js';
+import { sha256Hex } from '../encoding/sha256.js';
 import { UsageError } from '../errors.js';
 import { VOLUME_NAME, checkToken } from '../remote/connect.js';
-import { Refusal } from './refusal.js';
+import { HttpRefusal } from './refusal.js';
 
 /** Each may do all that the ones before it may. */
-export const ROLES = ['audit', 'read', 'write'] as const;
+const ROLES = ['audit', 'read', 'write'] as const;
 export type Role = (typeof ROLES)[number];
 
 export interface Grant {
@@ -41,31 +40,27 @@ export class Tokens {
   private readonly grants = new Map<string, Grant[]>();
 
   constructor(grants: readonly Grant[]) {
-    for (const grant of grants) this.grants.set(this.nameOf(grant.token), [...this.of(grant.token), grant]);
+    for (const grant of grants) this.grants.set(sha256Hex(grant.token), [...this.of(grant.token), grant]);
   }
 
   /** The grants behind an Authorization header. */
   authenticate(header: string | undefined): Grant[] {
     const token = /^Bearer (\S+)$/i.exec(header ?? '')?.[1];
-    if (!token) throw new Refusal(401, 'a token is needed; set FLEXFS_TOKEN, or use --token-file');
+    if (!token) throw new HttpRefusal(401, 'a token is needed; set FLEXFS_TOKEN, or use --token-file');
     const grants = this.of(token);
-    if (grants.length === 0) throw new Refusal(401, 'the token is wrong');
+    if (grants.length === 0) throw new HttpRefusal(401, 'the token is wrong');
     return grants;
   }
 
   private of(token: string): Grant[] {
-    return this.grants.get(this.nameOf(token)) ?? [];
-  }
-
-  private nameOf(token: string): string {
-    return toHex(sha256(Buffer.from(token)));
+    return this.grants.get(sha256Hex(token)) ?? [];
   }
 }
 
 export function authorise(grants: readonly Grant[], volume: string, needed: Role): void {
   const own = grants.filter((grant) => (grant.volume ?? volume) === volume);
-  if (own.length === 0) throw new Refusal(403, 'the token is for another volume');
+  if (own.length === 0) throw new HttpRefusal(403, 'the token is for another volume');
   if (own.every(({ role }) => ROLES.indexOf(role) < ROLES.indexOf(needed))) {
-    throw new Refusal(403, `this needs a token that may ${needed}, and this one may only ${own[0].role}`);
+    throw new HttpRefusal(403, `this needs a token that may ${needed}, and this one may only ${own[0].role}`);
   }
 }

@@ -8,6 +8,10 @@ export type Table = (typeof TABLES)[number];
 export type DataTable = Exclude<Table, 'tags'>;
 export const DATA_TABLES = ['records', 'blocks'] as const;
 
+export function dataTableOf(table: Table): DataTable {
+  return table === 'tags' ? 'blocks' : table;
+}
+
 export interface Row {
   readonly table: Table;
   readonly id: number;
@@ -40,7 +44,7 @@ export function dropRowsFrom(store: Store, marks: Marks): void {
   const { db } = store;
   store.transact(0, () => {
     for (const table of TABLES)
-      db.prepare(`DELETE FROM ${table} WHERE id >= ?`).run(marks[table === 'tags' ? 'blocks' : table]);
+      db.prepare(`DELETE FROM ${table} WHERE id >= ?`).run(marks[dataTableOf(table)]);
   });
 }
 

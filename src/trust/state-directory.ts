@@ -2,8 +2,7 @@ import { chmodSync, mkdirSync } from 'node:fs';
 import { open, rename } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { isAbsolute, join } from 'node:path';
-import { toHex } from '../encoding/bytes.js';
-import { sha256 } from '../encoding/sha256.js';
+import { sha256Hex } from '../encoding/sha256.js';
 
 /** Where anchors, logs and control sockets live. The XDG rules say to ignore a relative setting. */
 export function stateDirectory(): string {
@@ -24,7 +23,7 @@ export function stateFile(
   storePath: string,
   kind: 'anchor' | 'log' | 'sock' | 'audit' | 'remote' | 'cache',
 ): string {
-  return join(stateDirectory(), `${toHex(sha256(Buffer.from(storePath))).slice(0, 16)}.${kind}`);
+  return join(stateDirectory(), `${sha256Hex(storePath).slice(0, 16)}.${kind}`);
 }
 
 /** Replaces a file wholly and durably. Writers that no lock keeps apart must each give a `temporary` of their own. */

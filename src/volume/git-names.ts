@@ -8,7 +8,7 @@ import type { Version } from '../format/version.js';
 import type { Volume } from './volume.js';
 
 /** Commits are filed under this many digits of their ids, so that an id can be given by its start. */
-export const SHORTEST_ID = 7;
+export const MIN_ID_DIGITS = 7;
 export const BRANCH_PREFIX = 'refs/heads/';
 
 export interface Ref {
@@ -27,7 +27,7 @@ export function refsOf({ names, head }: Volume): Ref[] {
   return [...names.entries(head.refs)].map(refOf).sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-export function findRef({ names, head }: Volume, name: Binary): Ref | undefined {
+function findRef({ names, head }: Volume, name: Binary): Ref | undefined {
   const entry = names.find(head.refs, name);
   return entry && refOf(entry);
 }
@@ -43,7 +43,7 @@ export function gitVersionNamed(volume: Volume, name: Binary): VersionNumber | u
     const ref = findRef(volume, prefix + name);
     if (ref) return ref.version;
   }
-  if (!/^[0-9a-f]+$/.test(name) || name.length < SHORTEST_ID) return undefined;
+  if (!/^[0-9a-f]+$/.test(name) || name.length < MIN_ID_DIGITS) return undefined;
   const found = volume.commitIds
     .alike(volume.head.commits, name)
     .filter((entry) => entry.name.startsWith(name));

@@ -4,18 +4,17 @@ import { decodeName, printable } from '../encoding/text.js';
 import { UnableError, UsageError } from '../errors.js';
 import type { Branch } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
+import { NAME_MAX } from '../format/names.js';
 import { BRANCH_PREFIX, refsOf } from './git-names.js';
-import { LATEST } from './select.js';
+import { LATEST } from './history/select.js';
 import type { Volume } from './volume.js';
 
-const NAME_BYTES = 255;
-
 /** Every commit signs the list of branches. */
-export const MOST_BRANCHES = 256;
+const MAX_BRANCHES = 256;
 
 function objection(name: Binary): string | undefined {
   const text = decodeName(name);
-  if (name === '' || name.length > NAME_BYTES) return `it must have from 1 to ${NAME_BYTES} bytes`;
+  if (name === '' || name.length > NAME_MAX) return `it must have from 1 to ${NAME_MAX} bytes`;
   if (/^\d+$/.test(name) || name === LATEST || name.startsWith('@')) return 'it would be taken for a version';
   if (name.startsWith('-')) return 'it would be taken for an option';
   if (name === '.' || name.includes('/')) return 'it must do as a file name in .versions';
@@ -81,8 +80,8 @@ export function createBranch(volume: Volume, name: Binary, from: VersionNumber):
   if (volume.names.find(head.tags, name)) {
     throw new UnableError(`there is already a tag ${decodeName(name)}; choose another name`);
   }
-  if (head.branches.length >= MOST_BRANCHES) {
-    throw new UnableError(`a volume can have ${MOST_BRANCHES} branches; delete one, or use a tag`);
+  if (head.branches.length >= MAX_BRANCHES) {
+    throw new UnableError(`a volume can have ${MAX_BRANCHES} branches; delete one, or use a tag`);
   }
   const branch = { name, line: head.nextLine, tip: volume.versions.get(from).number };
   volume.updateHead({ branches: [...head.branches, branch], nextLine: head.nextLine + 1 });

@@ -4,13 +4,13 @@ import { sha256 } from '../encoding/sha256.js';
 import { DamageError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
-import type { Touches } from '../store/touches.js';
+import type { Touches } from '../store/tables/touches.js';
 import { changedInodes, displacesDirectory, placesOnlyIn, type InodeChange } from './changed-inodes.js';
 import { newDirectoryPaths, parentPath, type Path } from './tree.js';
 import type { Versions } from './versions.js';
 
 /** A version that changed more inodes than this is filed under the root alone. */
-export const MOST_CHANGES = 20_000;
+export const MAX_INDEXED_CHANGES = 20_000;
 
 /**
  * Files each version under the paths that it changed and their ancestors. Moving a directory or rolling back
@@ -69,7 +69,7 @@ export class PathIndex {
   private changesOf(versions: Versions, parent: Version, version: Version): InodeChange[] | undefined {
     const changes: InodeChange[] = [];
     for (const change of changedInodes(versions.nodes, { older: parent.tree, newer: version.tree })) {
-      if (changes.push(change) > MOST_CHANGES) return undefined;
+      if (changes.push(change) > MAX_INDEXED_CHANGES) return undefined;
     }
     return changes;
   }

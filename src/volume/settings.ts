@@ -1,5 +1,5 @@
 /** The owner's settings. They are in the signed head, so a store cannot give itself a policy that deletes history. */
-import type { Rules } from './retention.js';
+import type { Rules } from './retention/rules.js';
 import type { Volume } from './volume.js';
 
 export interface Policy extends Rules {

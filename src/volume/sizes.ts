@@ -1,5 +1,6 @@
-import { Inner, type Link } from '../flexlist/node.js';
+import { Inner, addressOf, type Link } from '../flexlist/node.js';
 import { sliceOf } from '../format/slice.js';
+import { IdSet } from '../id-set.js';
 import type { Volume } from './volume.js';
 
 export interface Sizes {
@@ -21,14 +22,13 @@ const SHARED_WEIGHT = 2 ** 20;
 /** Reads every node of the tip, and no block. */
 export function measureSizes(volume: Volume, onStep: (share: number) => void = () => {}): Sizes {
   const { store, nodes, tip } = volume;
-  const { firstId, nextId } = store.blocks;
-  const counted = new Uint8Array(nextId - firstId);
+  const counted = new IdSet();
   const walked = new Set<string>();
   const total = { data: 0, plain: 0, stored: 0, nodes: 0, weight: 0 };
   const stack: Link[] = [tip.tree];
   for (let link = stack.pop(); link; link = stack.pop()) {
     if (link.key === 0 && link.weight >= SHARED_WEIGHT) {
-      const address = `${link.record} ${link.offset}`;
+      const address = addressOf(link);
       if (walked.has(address)) {
         total.data += link.weight;
         total.weight += link.weight;
@@ -47,8 +47,7 @@ export function measureSizes(volume: Volume, onStep: (share: number) => void = (
     const slice = sliceOf(node);
     if (!slice) continue;
     total.data += slice.length;
-    if (counted[slice.block.id - firstId]) continue;
-    counted[slice.block.id - firstId] = 1;
+    if (!counted.add(slice.block.id)) continue;
     total.plain += slice.plainSize;
     total.stored += slice.block.size;
   }

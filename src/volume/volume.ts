@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { BlockStore } from '../blocks/block-store.js';
 import { Chunker } from '../blocks/chunker.js';
 import { FileLists } from '../blocks/file-lists.js';
-import { toBinary, toHex, toText, type Binary } from '../encoding/bytes.js';
+import { toBinary, toText, type Binary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
 import type { Keys } from '../encryption/keys.js';
 import { UnableError } from '../errors.js';
@@ -10,6 +10,7 @@ import { seal } from '../flexlist/codec.js';
 import { ListEditor } from '../flexlist/editor.js';
 import { sameList, type Link } from '../flexlist/node.js';
 import { CLEAR, LOCKED, refuseLocked, type Cipher } from '../format/cipher.js';
+import type { GitObject } from '../format/git.js';
 import {
   decodeHead,
   decryptHead,
@@ -19,20 +20,20 @@ import {
   type Head,
   type SignedHead,
 } from '../format/head.js';
-import type { GitObject } from '../format/git.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { versionLeaf, type Cause, type Version } from '../format/version.js';
-import { NodeStore } from '../store/node-store.js';
+import { NodeStore } from '../store/nodes/node-store.js';
 import { marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import type { HeadMark } from '../trust/anchor.js';
 import type { OwnerKey } from '../trust/owner-key.js';
 import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
 import { changedRanges } from './changed-ranges.js';
-import { BRANCH_PREFIX, SHORTEST_ID } from './git-names.js';
+import { BRANCH_PREFIX, MIN_ID_DIGITS } from './git-names.js';
+import { markOf } from './head-mark.js';
 import { NameLists } from './name-lists.js';
 import { percent, type Pace } from './pace.js';
-import { MOST_CHANGES, PathIndex } from './path-index.js';
+import { MAX_INDEXED_CHANGES, PathIndex } from './path-index.js';
 import { settingsOf } from './settings.js';
 import { Versions } from './versions.js';
 
@@ -99,7 +100,7 @@ export class Volume {
     this.nodes = new NodeStore(store.records, store.hints, leaves);
     this.editor = new ListEditor(this.nodes, sha256, head.salt);
     this.names = new NameLists(this.editor, nameSalt, leaves);
-    this.commitIds = new NameLists(this.editor, nameSalt, leaves, SHORTEST_ID);
+    this.commitIds = new NameLists(this.editor, nameSalt, leaves, MIN_ID_DIGITS);
     this.files = new FileLists(
       this.editor,
       new BlockStore(store, blocks),
@@ -132,12 +133,7 @@ export class Volume {
     const { head } = this;
     const { number } = this.versions.newest;
     return {
-      volumeId: toHex(head.volumeId),
-      publicKey: toHex(head.publicKey),
-      sequence: head.sequence,
-      removals: head.removals,
-      headHash: toHex(sha256(encodeHead(head, this.headCipher).body)),
-      root: toHex(head.layer2.hash),
+      ...markOf(head, encodeHead(head, this.headCipher).body),
       version: number,
       versionStamp: this.versions.stampOf(number) as number,
     };
@@ -265,9 +261,9 @@ export class Volume {
     let { logicalBytes } = parent;
     for (const change of changedInodes(this.nodes, trees)) {
       logicalBytes += fileBytes(change.newer) - fileBytes(change.older);
-      if (inodes.length < MOST_CHANGES) inodes.push(change);
+      if (inodes.length < MAX_INDEXED_CHANGES) inodes.push(change);
     }
-    const known = inodes.length < MOST_CHANGES ? { parent, changes: inodes } : undefined;
+    const known = inodes.length < MAX_INDEXED_CHANGES ? { parent, changes: inodes } : undefined;
     return { parent, base: parent.number, changes: changedRanges(this.editor, trees), logicalBytes, known };
   }
 

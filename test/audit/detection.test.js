@@ -3,7 +3,7 @@ import { confidenceOf, samplesFor } from '../../dist/audit/challenge.js';
 import { prove } from '../../dist/audit/prover.js';
 import { verifyProof } from '../../dist/audit/verifier.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
-import { holdingsOf } from '../../dist/volume/auditing.js';
+import { holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { challengeFor } from '../helpers/audit.js';
 import { Dice, bytesFrom } from '../helpers/data.js';
 import { leavesOf } from '../helpers/lists.js';

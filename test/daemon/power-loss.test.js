@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { rmSync, writeFileSync } from 'node:fs';
 import t from 'tap';
-import { OwnedVolume } from '../../dist/volume/owned-volume.js';
+import { OwnedVolume } from '../../dist/volume/opening/owned-volume.js';
 import { Dice, digest } from '../helpers/data.js';
 import { Drive } from '../helpers/drive.js';
 import { LossyDisk, mountWithSpy, readJournal } from '../helpers/lossy-disk.js';

@@ -1,7 +1,7 @@
 import { prove } from '../../dist/audit/prover.js';
 import { verifyProof } from '../../dist/audit/verifier.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
-import { holdingsOf } from '../../dist/volume/auditing.js';
+import { holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { bytesFrom } from './data.js';
 
 export function challengeFor(volume, seed, more = {}) {

@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { isFile } from '../../dist/format/inode.js';
 import { changedInodes } from '../../dist/volume/changed-inodes.js';
-import { openToRead } from '../../dist/volume/open.js';
+import { openToRead } from '../../dist/volume/opening/open.js';
 import { passesAudit } from './audit.js';
 import { Dice, digest } from './data.js';
 import { CLI, plain } from './drive.js';

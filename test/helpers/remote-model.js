@@ -8,7 +8,7 @@ import { clone } from '../../dist/remote/clone.js';
 import { connect } from '../../dist/remote/connect.js';
 import { openView } from '../../dist/remote/view.js';
 import { Pace } from '../../dist/volume/pace.js';
-import { verifyVolume } from '../../dist/volume/verify.js';
+import { verifyVolume } from '../../dist/volume/checks/verify.js';
 import { Dice, bytesFrom, digest } from './data.js';
 import { Workbench, contentOf } from './volume.js';
 

@@ -2,8 +2,8 @@
 import { constants, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { FileSystem } from '../../dist/fs/filesystem.js';
-import { createVolume } from '../../dist/volume/create.js';
-import { OwnedVolume } from '../../dist/volume/owned-volume.js';
+import { createVolume } from '../../dist/volume/opening/create.js';
+import { OwnedVolume } from '../../dist/volume/opening/owned-volume.js';
 import { scratchDirectory } from './drive.js';
 
 export const CALLER = { uid: 0, gid: 0, pid: 0 };

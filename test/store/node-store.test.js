@@ -1,7 +1,7 @@
 import t from 'tap';
 import { DamageError } from '../../dist/errors.js';
 import { Link } from '../../dist/flexlist/node.js';
-import { NodeStore } from '../../dist/store/node-store.js';
+import { NodeStore } from '../../dist/store/nodes/node-store.js';
 import { bytesFrom } from '../helpers/data.js';
 import { keyedLeaf, leavesOf } from '../helpers/lists.js';
 import { Workbench } from '../helpers/volume.js';

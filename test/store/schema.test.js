@@ -1,6 +1,6 @@
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
-import { MIGRATIONS, formatOf, migrate } from '../../dist/store/schema.js';
+import { MIGRATIONS, formatOf, migrate } from '../../dist/store/sqlite/schema.js';
 
 function currentStore() {
   const db = new Sqlite(':memory:');

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { keeperFor } from '../../dist/volume/retention.js';
+import { keeperFor } from '../../dist/volume/retention/rules.js';
 
 process.env.TZ = 'Asia/Kolkata';
 const HOUR = 3_600_000;

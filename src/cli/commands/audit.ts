@@ -1,14 +1,21 @@
 import type { TagKey } from '../../audit/tags.js';
 import type { Access } from '../../remote/remote.js';
 import { writeLastAudit } from '../../trust/last-audit.js';
-import { localProver, runAudit, type AuditRun, type Prover, type Scope } from '../../volume/auditing.js';
+import {
+  localProver,
+  runAudit,
+  type AuditRun,
+  type Prover,
+  type Scope,
+} from '../../volume/checks/auditing.js';
+import { tagKeyOf } from '../../volume/checks/tagging.js';
 import { percent } from '../../volume/pace.js';
-import { tagKeyOf } from '../../volume/tagging.js';
-import { readTrusted } from '../access.js';
-import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit-options.js';
-import { reportAudit, type Subject } from '../audit-report.js';
+import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit/options.js';
+import { reportAudit, type Subject } from '../audit/report.js';
 import { defineCommand } from '../command.js';
-import { Progress, notify } from '../output.js';
+import { notify } from '../output/print.js';
+import { Progress } from '../output/progress.js';
+import { readTrusted } from '../read.js';
 
 function run(prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun> {
   const progress = new Progress();
@@ -51,7 +58,7 @@ export const command = defineCommand({
       });
     };
     const auditAt = async (access: Access) =>
-      (await import('../audit-remote.js')).auditRemote(access, { options, path, root, run, conclude });
+      (await import('../audit/remote.js')).auditRemote(access, { options, path, root, run, conclude });
 
     if (target.url) return auditAt(await (await import('../remotes.js')).accessToUrl(target.url));
     const access = await readTrusted(

@@ -1,17 +1,15 @@
 import { posix } from 'node:path';
 import { decodeName, encodeName } from '../../encoding/text.js';
 import { DamageError, UnableError, UsageError } from '../../errors.js';
-import { rankOf } from '../../flexlist/node.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
-import { LATEST, selectVersion } from '../../volume/select.js';
+import { LATEST, selectVersion } from '../../volume/history/select.js';
 import { parentPath, type Path, type Tree } from '../../volume/tree.js';
-import { readVolume } from '../access.js';
 import { VERSION_HELP, defineCommand, neededWord, text } from '../command.js';
-import { write } from '../output.js';
-import { findPath } from '../target.js';
+import { findPath } from '../input/target.js';
+import { write } from '../output/print.js';
+import { readVolume } from '../read.js';
 
-const STEP = 2 ** 20;
-const MOST_LINKS = 40;
+const MAX_LINKS = 40;
 
 /** Follows a symlink within the version. One that leaves the volume would give today's bytes. */
 function fileAt(tree: Tree, path: Path, where: string): Inode {
@@ -26,7 +24,7 @@ function fileAt(tree: Tree, path: Path, where: string): Inode {
       );
     }
     path = posix.join(parentPath(path), inode.target);
-    if (inode.target.startsWith('/') || /^\.\.(\/|$)/.test(path) || links === MOST_LINKS) {
+    if (inode.target.startsWith('/') || /^\.\.(\/|$)/.test(path) || links === MAX_LINKS) {
       throw new UnableError(`${name} is a symlink to ${decodeName(inode.target)}, which is not in ${where}`);
     }
   }
@@ -47,15 +45,17 @@ export const command = defineCommand({
       const version = selectVersion(volume, encodeName(options.at ?? LATEST));
       const where = `version ${version.number}`;
       const { content } = fileAt(volume.versions.treeOf(version), target.path, where);
-      for (let at = 0; at < rankOf(content); at += STEP) {
-        try {
-          write(Buffer.concat(volume.files.read(content, at, at + STEP)));
-        } catch (error) {
-          if (!(error instanceof DamageError)) throw error;
-          throw new DamageError(
-            `${decodeName(target.path)} in ${where} is damaged after byte ${at}: ${error.message}`,
-          );
+      let at = 0;
+      try {
+        for (const part of volume.files.stream(content)) {
+          write(part);
+          at += part.length;
         }
+      } catch (error) {
+        if (!(error instanceof DamageError)) throw error;
+        throw new DamageError(
+          `${decodeName(target.path)} in ${where} is damaged after byte ${at}: ${error.message}`,
+        );
       }
     });
   },

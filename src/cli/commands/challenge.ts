@@ -3,9 +3,9 @@ import { MAX_SAMPLES, encodeChallenge } from '../../audit/challenge.js';
 import { toHex } from '../../encoding/bytes.js';
 import { encodeName, printable } from '../../encoding/text.js';
 import { UsageError } from '../../errors.js';
-import { freshSeed, type Scope } from '../../volume/auditing.js';
-import { tagKeyOf } from '../../volume/tagging.js';
-import { readTrusted } from '../access.js';
+import { freshSeed, type Scope } from '../../volume/checks/auditing.js';
+import { tagKeyOf } from '../../volume/checks/tagging.js';
+import { OUTPUT_OPTIONS, writeOutput } from '../audit/files.js';
 import {
   auditTarget,
   keyNeedOf,
@@ -13,11 +13,11 @@ import {
   refuseHiddenPath,
   scopeOf,
   withAuditOptions,
-} from '../audit-options.js';
+} from '../audit/options.js';
 import { defineCommand } from '../command.js';
-import { OUTPUT_OPTIONS, writeOutput } from '../files.js';
-import { report } from '../output.js';
-import { showCount } from '../units.js';
+import { report } from '../output/print.js';
+import { showCount } from '../output/units.js';
+import { readTrusted } from '../read.js';
 
 export const command = defineCommand({
   usage: 'challenge [target]',

@@ -9,14 +9,14 @@ import { sha256 } from '../../encoding/sha256.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { DamageError, UnableError, UsageError } from '../../errors.js';
 import { allAnchors } from '../../trust/anchor.js';
-import { tagKeyOf } from '../../volume/tagging.js';
-import { lossOf, parseRoot } from '../audit-options.js';
-import { reportAudit } from '../audit-report.js';
+import { tagKeyOf } from '../../volume/checks/tagging.js';
+import { readChallenge } from '../audit/files.js';
+import { lossOf, parseRoot } from '../audit/options.js';
+import { reportAudit } from '../audit/report.js';
 import { defineCommand, neededWord, text } from '../command.js';
-import { readChallenge } from '../files.js';
-import { openInput, readBounded } from '../input.js';
-import { paint, report } from '../output.js';
-import { showTime } from '../units.js';
+import { openInput, readBounded } from '../input/files.js';
+import { paint, report } from '../output/print.js';
+import { showTime } from '../output/units.js';
 
 function findTagKey(id: number): TagKey {
   const key = allAnchors()

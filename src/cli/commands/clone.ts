@@ -1,18 +1,18 @@
 import { printable } from '../../encoding/text.js';
 import { clone } from '../../remote/clone.js';
 import { canonicalUrl } from '../../remote/connect.js';
-import { checkFreePath } from '../../store/file.js';
-import { extendSqlite } from '../../store/sqlite.js';
-import { canonicalPath } from '../../volume/open.js';
-import { ownerKeyOf } from '../../volume/owned-volume.js';
+import { extendSqlite } from '../../store/sqlite/connection.js';
+import { checkFreePath } from '../../store/sqlite/file.js';
+import { canonicalPath } from '../../system.js';
+import { ownerKeyOf } from '../../volume/opening/owned-volume.js';
 import type { Pace } from '../../volume/pace.js';
-import { withProgress } from '../access.js';
 import { defineCommand, neededWord } from '../command.js';
-import { notify, report } from '../output.js';
+import { unlockWith } from '../input/secrets.js';
+import { textPath } from '../input/target.js';
+import { notify, report } from '../output/print.js';
+import { withProgress } from '../output/progress.js';
+import { showCount, showTraffic } from '../output/units.js';
 import { accessToUrl, lacksKey, noteFirstSight, withView } from '../remotes.js';
-import { unlockWith } from '../secrets.js';
-import { textPath } from '../target.js';
-import { showCount, showTraffic } from '../units.js';
 
 export const command = defineCommand({
   usage: 'clone <url> <store>',

@@ -3,16 +3,16 @@ import { fromBinary, type Binary } from '../../encoding/bytes.js';
 import { decodeName, encodeName, printable } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
 import { isDirectory, type Inode } from '../../format/inode.js';
-import { LATEST, isVersionNumber, namedVersion, selectVersion } from '../../volume/select.js';
-import { diffTrees, type PathChange } from '../../volume/tree-diff.js';
+import { LATEST, isVersionNumber, namedVersion, selectVersion } from '../../volume/history/select.js';
+import { diffTrees, type PathChange } from '../../volume/history/tree-diff.js';
 import type { Volume } from '../../volume/volume.js';
-import { readVolume } from '../access.js';
-import { changeJson, showKind, showPath } from '../changes.js';
 import { VERSION_HELP, defineCommand, flag, neededWord, word } from '../command.js';
-import { paint, print, printJsonArray, write } from '../output.js';
-import { diffFile, patchSections, type FileDiff } from '../patch.js';
-import { findPath, findTarget } from '../target.js';
-import { showByteRanges, showCount } from '../units.js';
+import { findPath, findTarget } from '../input/target.js';
+import { changeJson, showKind, showPath } from '../output/changes.js';
+import { diffFile, patchSections, type FileDiff } from '../output/patch.js';
+import { paint, print, printJsonArray, write } from '../output/print.js';
+import { showByteRanges, showCount } from '../output/units.js';
+import { readVolume } from '../read.js';
 
 /** The second of two words is a version if it can be one. `./5` names a file. */
 async function isVersion(text: string, chosen: string | undefined): Promise<boolean> {

@@ -16,7 +16,7 @@ import { mountTable } from '../../fuse/mount-table.js';
 import { load, packageFile } from '../../layout.js';
 import { prepareStateDirectory } from '../../trust/state-directory.js';
 import { defineCommand } from '../command.js';
-import { paint, report } from '../output.js';
+import { paint, report } from '../output/print.js';
 
 interface Check {
   readonly name: string;

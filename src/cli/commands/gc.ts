@@ -1,11 +1,11 @@
-import type { Collected } from '../../volume/collect.js';
 import { Pace } from '../../volume/pace.js';
-import { withProgress } from '../access.js';
+import type { Collected } from '../../volume/retention/collect.js';
 import { changeVolume } from '../change.js';
 import { TARGET, defineCommand } from '../command.js';
-import { report } from '../output.js';
-import { targetOf } from '../target.js';
-import { showSize } from '../units.js';
+import { targetOf } from '../input/target.js';
+import { report } from '../output/print.js';
+import { withProgress } from '../output/progress.js';
+import { showSize } from '../output/units.js';
 
 async function collectRemote(url: string): Promise<Collected> {
   const { accessToUrl, withRemote } = await import('../remotes.js');

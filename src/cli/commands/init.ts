@@ -1,13 +1,13 @@
 import { DEFAULT_BLOCK_SIZE } from '../../blocks/chunker.js';
 import { printable } from '../../encoding/text.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
-import { checkFreePath } from '../../store/file.js';
-import { checkBlockSize, createVolume } from '../../volume/create.js';
+import { checkFreePath } from '../../store/sqlite/file.js';
+import { checkBlockSize, createVolume } from '../../volume/opening/create.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
-import { notify, report } from '../output.js';
-import { accessTo, givenPassphrase, newPassphrase } from '../secrets.js';
-import { textPath } from '../target.js';
-import { parseSize } from '../units.js';
+import { accessTo, givenPassphrase, newPassphrase } from '../input/secrets.js';
+import { textPath } from '../input/target.js';
+import { parseSize } from '../input/values.js';
+import { notify, report } from '../output/print.js';
 
 export const command = defineCommand({
   usage: 'init <store>',

@@ -1,15 +1,15 @@
-import { UnableError } from '../../errors.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
+import { UnableError } from '../../errors.js';
 import { reachedFrom } from '../../volume/git-names.js';
-import { logEntries, type LogEntry } from '../../volume/log.js';
-import { parseMoment } from '../../volume/moment.js';
-import { readVolume } from '../access.js';
+import { logEntries, type LogEntry } from '../../volume/history/log.js';
+import { parseMoment } from '../../volume/history/moment.js';
 import { defineCommand, flag, text, word } from '../command.js';
-import { changeJson } from '../changes.js';
-import { describeCommit, logLines } from '../log-lines.js';
-import { print, printJsonArray } from '../output.js';
-import { findPath, findTarget } from '../target.js';
-import { parseCount } from '../units.js';
+import { findPath, findTarget } from '../input/target.js';
+import { parseCount } from '../input/values.js';
+import { changeJson } from '../output/changes.js';
+import { describeCommit, logLines } from '../output/log-lines.js';
+import { print, printJsonArray } from '../output/print.js';
+import { readVolume } from '../read.js';
 
 function* asJson(entries: Iterable<LogEntry>): Generator<unknown> {
   for (const entry of entries) {

@@ -1,8 +1,8 @@
 import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, flag } from '../command.js';
-import { report } from '../output.js';
-import { targetOf } from '../target.js';
-import { showCount, showSize } from '../units.js';
+import { targetOf } from '../input/target.js';
+import { report } from '../output/print.js';
+import { showCount, showSize } from '../output/units.js';
 
 export const command = defineCommand({
   usage: 'make-tags [target]',

@@ -4,22 +4,24 @@ import { chooseDriver, preflight } from '../../daemon/preflight.js';
 import type { DaemonSettings } from '../../daemon/settings.js';
 import { decodeName, encodeName, printable } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
-import { NAME_MAX, VERSIONS_NAME } from '../../fs/types.js';
+import { NAME_MAX } from '../../format/names.js';
+import { VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
 import type { Access } from '../../remote/remote.js';
 import { Store } from '../../store/store.js';
-import { FIRST_BRANCH, createVolume } from '../../volume/create.js';
-import { canonicalPath, checkedHead } from '../../volume/open.js';
+import { canonicalPath } from '../../system.js';
+import { FIRST_BRANCH, createVolume } from '../../volume/opening/create.js';
+import { checkedHead } from '../../volume/opening/open.js';
 import { settingsOf } from '../../volume/settings.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
-import { notify, report } from '../output.js';
-import { accessTo, givenPassphrase, unlockWith } from '../secrets.js';
-import { textPath } from '../target.js';
-import { parseDuration, parseSize } from '../units.js';
+import { accessTo, givenPassphrase, unlockWith } from '../input/secrets.js';
+import { textPath } from '../input/target.js';
+import { parseDuration, parseSize } from '../input/values.js';
+import { notify, report } from '../output/print.js';
 
 const DAY_MS = 86_400_000;
-const LEAST_CACHE_BYTES = 2 ** 22;
+const MIN_CACHE_BYTES = 2 ** 22;
 
 function parseVersionsName(given: string): string {
   const name = encodeName(given);
@@ -32,7 +34,7 @@ function parseVersionsName(given: string): string {
 function parseCacheSize(given: string | undefined, url: string | undefined): number | undefined {
   if (!url && given !== undefined) throw new UsageError('--cache-size is for a mount of a URL');
   const bytes = parseSize('--cache-size', given ?? '1G');
-  if (bytes < LEAST_CACHE_BYTES) throw new UsageError('--cache-size must be at least 4M');
+  if (bytes < MIN_CACHE_BYTES) throw new UsageError('--cache-size must be at least 4M');
   return url ? bytes : undefined;
 }
 

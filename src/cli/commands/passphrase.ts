@@ -1,11 +1,11 @@
 import { unwrapSecrets, wrapSecrets } from '../../encryption/keyring.js';
 import { UnableError } from '../../errors.js';
-import { readVolume } from '../access.js';
 import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, text } from '../command.js';
-import { report } from '../output.js';
-import { givenPassphrase, givenSecret, newPassphrase } from '../secrets.js';
-import { targetOf } from '../target.js';
+import { givenPassphrase, givenSecret, newPassphrase } from '../input/secrets.js';
+import { targetOf } from '../input/target.js';
+import { report } from '../output/print.js';
+import { readVolume } from '../read.js';
 
 export const command = defineCommand({
   usage: 'passphrase [target]',

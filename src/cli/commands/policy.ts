@@ -1,12 +1,12 @@
 import { UsageError } from '../../errors.js';
 import { settingsOf } from '../../volume/settings.js';
-import { readVolume } from '../access.js';
 import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, flag, text } from '../command.js';
-import { report } from '../output.js';
-import { parseRules, showPolicy, withRuleOptions } from '../rules.js';
-import { targetOf } from '../target.js';
-import { parseDuration } from '../units.js';
+import { parseRules, showPolicy, withRuleOptions } from '../input/rules.js';
+import { targetOf } from '../input/target.js';
+import { parseDuration } from '../input/values.js';
+import { report } from '../output/print.js';
+import { readVolume } from '../read.js';
 
 export const command = defineCommand({
   usage: 'policy [target]',

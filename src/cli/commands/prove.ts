@@ -4,15 +4,15 @@ import { toHex } from '../../encoding/bytes.js';
 import { decodeName, encodeName, printable } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
 import { isFile } from '../../format/inode.js';
-import { holdingsOf } from '../../volume/auditing.js';
-import { LATEST, selectVersion } from '../../volume/select.js';
-import { readVolume } from '../access.js';
-import { parseRoot, refuseHiddenPath } from '../audit-options.js';
+import { holdingsOf } from '../../volume/checks/auditing.js';
+import { LATEST, selectVersion } from '../../volume/history/select.js';
+import { OUTPUT_OPTIONS, readChallenge, writeOutput } from '../audit/files.js';
+import { parseRoot, refuseHiddenPath } from '../audit/options.js';
 import { VERSION_HELP, defineCommand, text, word } from '../command.js';
-import { OUTPUT_OPTIONS, readChallenge, writeOutput } from '../files.js';
-import { report } from '../output.js';
-import { findPath, findTarget } from '../target.js';
-import { showSize } from '../units.js';
+import { findPath, findTarget } from '../input/target.js';
+import { report } from '../output/print.js';
+import { showSize } from '../output/units.js';
+import { readVolume } from '../read.js';
 
 /** A prover trusts nothing and needs no anchor. */
 function answer(challengePath: string, chosen: string | undefined) {

@@ -1,15 +1,17 @@
 import { encodeName } from '../../encoding/text.js';
 import { UsageError } from '../../errors.js';
 import { Pace } from '../../volume/pace.js';
-import { bytesFreedBy, planPrune } from '../../volume/retention.js';
-import { readVolume, withProgress } from '../access.js';
+import { planPrune } from '../../volume/retention/plan.js';
+import { bytesFreedBy } from '../../volume/retention/weigh.js';
 import { changeVolume } from '../change.js';
 import { defineCommand, flag, text } from '../command.js';
-import { report } from '../output.js';
-import { parseRules, withRuleOptions } from '../rules.js';
-import { findTarget } from '../target.js';
-import { showCount, showRanges, showSize, toRanges } from '../units.js';
-import { parseVersionRange } from '../version-range.js';
+import { parseRules, withRuleOptions } from '../input/rules.js';
+import { findTarget } from '../input/target.js';
+import { parseVersionRange } from '../input/version-range.js';
+import { report } from '../output/print.js';
+import { withProgress } from '../output/progress.js';
+import { showCount, showRanges, showSize, toRanges } from '../output/units.js';
+import { readVolume } from '../read.js';
 
 const SHOWN_SPARED = 5;
 

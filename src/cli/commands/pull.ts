@@ -3,13 +3,13 @@ import { decodeName, printable, showName } from '../../encoding/text.js';
 import { UnableError } from '../../errors.js';
 import { ConflictError, type Access } from '../../remote/remote.js';
 import type { Pace } from '../../volume/pace.js';
-import { withProgress } from '../access.js';
 import { changeVolume } from '../change.js';
 import { URL_WORD, defineCommand, flag } from '../command.js';
-import { report } from '../output.js';
+import { unlockWith } from '../input/secrets.js';
+import { report } from '../output/print.js';
+import { withProgress } from '../output/progress.js';
+import { showCount, showTraffic } from '../output/units.js';
 import { pairOf, withView } from '../remotes.js';
-import { unlockWith } from '../secrets.js';
-import { showCount, showTraffic } from '../units.js';
 
 async function mergeInto(options: { json: boolean }, store: string, access: Access): Promise<void> {
   const unlock = unlockWith('needed');

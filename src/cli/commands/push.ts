@@ -1,12 +1,13 @@
 import { push } from '../../remote/push.js';
-import { ownerKeyOf } from '../../volume/owned-volume.js';
+import { ownerKeyOf } from '../../volume/opening/owned-volume.js';
 import { Pace } from '../../volume/pace.js';
-import { readVolume, withProgress, type Reading } from '../access.js';
 import { changeMounted } from '../change.js';
 import { URL_WORD, defineCommand, flag } from '../command.js';
-import { report } from '../output.js';
+import { report } from '../output/print.js';
+import { withProgress } from '../output/progress.js';
+import { showCount, showSize, showTraffic } from '../output/units.js';
+import { readVolume, type Reading } from '../read.js';
 import { pairOf, withRemote } from '../remotes.js';
-import { showCount, showSize, showTraffic } from '../units.js';
 
 export const command = defineCommand({
   usage: 'push [url]',

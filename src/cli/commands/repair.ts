@@ -1,16 +1,16 @@
 import { UnableError } from '../../errors.js';
 import type { Access } from '../../remote/remote.js';
 import { repair } from '../../remote/repair.js';
-import { explain } from '../../store/sqlite.js';
+import { explain } from '../../store/sqlite/connection.js';
 import { Store } from '../../store/store.js';
 import { Pace } from '../../volume/pace.js';
-import { withProgress } from '../access.js';
 import { changeMounted } from '../change.js';
 import { TARGET, defineCommand, text } from '../command.js';
-import { paint, report } from '../output.js';
+import { chosenTarget } from '../input/target.js';
+import { paint, report } from '../output/print.js';
+import { withProgress } from '../output/progress.js';
+import { showCount, showSize } from '../output/units.js';
 import { pairOf, withRemote } from '../remotes.js';
-import { chosenTarget } from '../target.js';
-import { showCount, showSize } from '../units.js';
 
 /** The store may be too damaged to open as a volume. */
 async function repairUnmounted(path: string, access: Access) {

@@ -1,15 +1,15 @@
 import { decodeName, encodeName, showName } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
-import { NAME_MAX } from '../../fs/types.js';
-import { stateToRestore } from '../../volume/log.js';
-import { canonicalPath } from '../../volume/open.js';
-import { selectVersion } from '../../volume/select.js';
+import { NAME_MAX } from '../../format/names.js';
+import { canonicalPath } from '../../system.js';
+import { stateToRestore } from '../../volume/history/log.js';
+import { selectVersion } from '../../volume/history/select.js';
 import { splitPath } from '../../volume/tree.js';
-import { readVolume } from '../access.js';
 import { changeVolume } from '../change.js';
 import { VERSION_HELP, defineCommand, flag, neededWord, text } from '../command.js';
-import { report } from '../output.js';
-import { findPath, type Target } from '../target.js';
+import { findPath, type Target } from '../input/target.js';
+import { report } from '../output/print.js';
+import { readVolume } from '../read.js';
 
 function destinationOf(given: string, source: Target, chosen: string | undefined): string {
   let target: Target | undefined;

@@ -1,8 +1,8 @@
-import { versionNamed } from '../access.js';
 import { changeVolume } from '../change.js';
 import { VERSION_HELP, defineCommand, neededWord } from '../command.js';
-import { report } from '../output.js';
-import { findTarget } from '../target.js';
+import { findTarget } from '../input/target.js';
+import { report } from '../output/print.js';
+import { versionNamed } from '../read.js';
 
 export const command = defineCommand({
   usage: 'rollback <to>',

@@ -5,12 +5,12 @@ import { UnableError, UsageError } from '../../errors.js';
 import { checkToken } from '../../remote/connect.js';
 import { Server } from '../../server/server.js';
 import { parseGrants, type Grant } from '../../server/tokens.js';
-import { canonicalPath } from '../../volume/open.js';
+import { canonicalPath } from '../../system.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
-import { readText } from '../input.js';
-import { notify, print, toJson } from '../output.js';
-import { givenToken, timeoutMs } from '../secrets.js';
-import { textPath } from '../target.js';
+import { readText } from '../input/files.js';
+import { givenToken, timeoutMs } from '../input/secrets.js';
+import { textPath } from '../input/target.js';
+import { notify, print, toJson } from '../output/print.js';
 
 const LISTEN = '127.0.0.1:7343';
 

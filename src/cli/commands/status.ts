@@ -2,19 +2,20 @@ import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
 import { DamageError, messageOf } from '../../errors.js';
 import { isShared, readLinks } from '../../remote/link.js';
-import { explain } from '../../store/sqlite.js';
+import { explain } from '../../store/sqlite/connection.js';
 import { readLastAudit, type LastAudit } from '../../trust/last-audit.js';
 import { stateFile } from '../../trust/state-directory.js';
 import { percent } from '../../volume/pace.js';
 import { settingsOf } from '../../volume/settings.js';
 import { measureSizes, type Sizes } from '../../volume/sizes.js';
 import type { Volume } from '../../volume/volume.js';
-import { readVolume, type Reading } from '../access.js';
 import { TARGET, defineCommand, flag } from '../command.js';
-import { Progress, notify, report } from '../output.js';
-import { showPolicy } from '../rules.js';
-import { targetOf } from '../target.js';
-import { showCount, showSize, showTime } from '../units.js';
+import { showPolicy } from '../input/rules.js';
+import { targetOf } from '../input/target.js';
+import { notify, report } from '../output/print.js';
+import { Progress } from '../output/progress.js';
+import { showCount, showSize, showTime } from '../output/units.js';
+import { readVolume, type Reading } from '../read.js';
 
 /** Working out the savings reads every node of the tree, so a larger volume needs --sizes. */
 const QUICK = { inodes: 30_000, storeBytes: 2 * 2 ** 30 };

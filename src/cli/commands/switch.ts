@@ -1,8 +1,8 @@
 import { encodeName, printable } from '../../encoding/text.js';
 import { changeVolume } from '../change.js';
 import { defineCommand, neededWord } from '../command.js';
-import { report } from '../output.js';
-import { findTarget } from '../target.js';
+import { findTarget } from '../input/target.js';
+import { report } from '../output/print.js';
 
 export const command = defineCommand({
   usage: 'switch <name>',

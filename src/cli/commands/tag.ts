@@ -1,13 +1,13 @@
 import { decodeName, encodeName, showName } from '../../encoding/text.js';
 import { UsageError } from '../../errors.js';
+import { LATEST } from '../../volume/history/select.js';
 import { checkLabel, tagsOf } from '../../volume/labels.js';
-import { LATEST } from '../../volume/select.js';
-import { readVolume, versionNamed } from '../access.js';
 import { changeVolume } from '../change.js';
 import { VERSION_HELP, defineCommand, flag, word } from '../command.js';
-import { labelLines } from '../labels.js';
-import { report } from '../output.js';
-import { findTarget } from '../target.js';
+import { findTarget } from '../input/target.js';
+import { labelLines } from '../output/labels.js';
+import { report } from '../output/print.js';
+import { readVolume, versionNamed } from '../read.js';
 
 export const command = defineCommand({
   usage: 'tag [name] [at]',

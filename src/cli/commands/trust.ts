@@ -4,13 +4,13 @@ import { printable } from '../../encoding/text.js';
 import { UnableError } from '../../errors.js';
 import { anchorRemote } from '../../remote/remote-head.js';
 import { setAnchorAside } from '../../trust/anchor.js';
-import { offerOf, retrust, type Offer } from '../../volume/retrust.js';
+import { offerOf, retrust, type Offer } from '../../volume/opening/retrust.js';
 import { TARGET, defineCommand, flag } from '../command.js';
-import { print, report } from '../output.js';
+import { unlockWith } from '../input/secrets.js';
+import { targetOf } from '../input/target.js';
+import { print, report } from '../output/print.js';
+import { showCount, showSize, showTime } from '../output/units.js';
 import { accessToUrl, withView } from '../remotes.js';
-import { unlockWith } from '../secrets.js';
-import { targetOf } from '../target.js';
-import { showCount, showSize, showTime } from '../units.js';
 
 function describe({ volume, anchor, objection }: Offer): string[] {
   const { mark, versions } = volume;

@@ -1,14 +1,14 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isStale, unmountDirectory } from '../../fuse/fusermount.js';
-import { mountOfStore, mountTable, type MountEntry } from '../../fuse/mount-table.js';
 import { stopDaemon } from '../../daemon/protocol.js';
 import { printable } from '../../encoding/text.js';
 import { UnableError } from '../../errors.js';
-import { canonicalPath } from '../../volume/open.js';
+import { isStale, unmountDirectory } from '../../fuse/fusermount.js';
+import { mountOfStore, mountTable, type MountEntry } from '../../fuse/mount-table.js';
+import { canonicalPath } from '../../system.js';
 import { defineCommand, flag, neededWord } from '../command.js';
-import { notify, report } from '../output.js';
-import { textPath } from '../target.js';
+import { textPath } from '../input/target.js';
+import { notify, report } from '../output/print.js';
 
 function findMount(path: string): MountEntry {
   const top = mountTable().findLast(({ directory }) => directory === path);

@@ -1,13 +1,14 @@
 import { toHex } from '../../encoding/bytes.js';
-import { layer2WithRoot } from '../../volume/auditing.js';
-import { verifyVolume } from '../../volume/verify.js';
-import { readTrusted, type Reading } from '../access.js';
-import { parseRoot } from '../audit-options.js';
-import { findingJson, findingLine } from '../audit-report.js';
+import { layer2WithRoot } from '../../volume/checks/auditing.js';
+import { verifyVolume } from '../../volume/checks/verify.js';
+import { parseRoot } from '../audit/options.js';
+import { findingJson, findingLine } from '../audit/report.js';
 import { TARGET, defineCommand, text } from '../command.js';
-import { Progress, paint, print, report } from '../output.js';
-import { targetOf } from '../target.js';
-import { showCount, showSize } from '../units.js';
+import { targetOf } from '../input/target.js';
+import { paint, print, report } from '../output/print.js';
+import { Progress } from '../output/progress.js';
+import { showCount, showSize } from '../output/units.js';
+import { readTrusted, type Reading } from '../read.js';
 
 export const command = defineCommand({
   usage: 'verify [target]',

@@ -2,14 +2,15 @@
 import { existsSync, rmSync } from 'node:fs';
 import { toHex } from '../../encoding/bytes.js';
 import { UnableError } from '../../errors.js';
-import { moveStoreFile } from '../../store/file.js';
 import { Store } from '../../store/store.js';
-import { readAnchor, setAnchorAside, writeAnchor } from '../../trust/anchor.js';
+import { canonicalPath } from '../../system.js';
+import { readAnchor } from '../../trust/anchor.js';
 import { prepareStateDirectory, stateFile } from '../../trust/state-directory.js';
-import { createVolume } from '../../volume/create.js';
-import { canonicalPath, loadVolume } from '../../volume/open.js';
+import { createVolume } from '../../volume/opening/create.js';
+import { loadVolume } from '../../volume/opening/open.js';
 import { Pace } from '../../volume/pace.js';
-import { forgetLinks, readLinks, writeLinks } from '../link.js';
+import { keepAside } from '../keep-aside.js';
+import { readLinks, writeLinks } from '../link.js';
 import { push } from '../push.js';
 import type { Remote } from '../remote.js';
 
@@ -18,16 +19,8 @@ export function cachePath(url: string, reader?: number): string {
   return canonicalPath(stateFile(reader === undefined ? url : `${url} ${reader}`, 'cache'));
 }
 
-/** Gives an unmounted store another name, under which it keeps its anchor and its remotes. */
-export async function keepAside(path: string, reason: string): Promise<string> {
-  const aside = `${path}.${reason}-${new Date().toISOString().replace(/\D/g, '').slice(0, 14)}`;
-  const [anchor, links] = [readAnchor(path), readLinks(path)];
-  if (anchor) await writeAnchor({ ...anchor, path: aside });
-  if (links) await writeLinks(aside, links);
-  moveStoreFile(path, aside);
-  setAnchorAside(path);
-  forgetLinks(path);
-  return aside;
+async function keepEarlier(url: string, path: string, notify: (message: string) => void): Promise<void> {
+  notify(`the cache of an earlier volume at ${url} is now ${await keepAside(path, 'earlier')}`);
 }
 
 /** True if the cache is there, and is of the volume that the URL is trusted to hold. */
@@ -39,7 +32,7 @@ export async function hasCache(
   if (!existsSync(path)) return false;
   const volumeId = readLinks(path)?.volumeId;
   if (volumeId && volumeId === (readAnchor(url)?.volumeId ?? volumeId)) return true;
-  notify(`the cache of an earlier volume at ${url} is now ${await keepAside(path, 'earlier')}`);
+  await keepEarlier(url, path, notify);
   return false;
 }
 
@@ -52,8 +45,7 @@ export async function createRemoteVolume(
   if (await remote.state()) throw new UnableError(`${url} already exists; name a new volume`);
   prepareStateDirectory();
   const path = cachePath(url);
-  if (existsSync(path))
-    how.notify(`the cache of an earlier volume at ${url} is now ${await keepAside(path, 'earlier')}`);
+  if (existsSync(path)) await keepEarlier(url, path, how.notify);
   await createVolume(path, how.blockSize, how.passphrase);
   const store = Store.openToWrite(path);
   try {

@@ -1,5 +1,6 @@
 import { messageOf } from '../../errors.js';
 import { IdSet } from '../../id-set.js';
+import { Sweeper } from '../../store/garbage/sweeper.js';
 import {
   DATA_TABLES,
   bytesIn,
@@ -9,8 +10,8 @@ import {
   type Marks,
   type Row,
 } from '../../store/rows.js';
-import { PAGE_SIZE } from '../../store/schema.js';
-import { Sweeper } from '../../store/sweeper.js';
+import { PAGE_SIZE } from '../../store/sqlite/schema.js';
+import { OVERHEAD } from '../../store/sqlite/space.js';
 import { Pace } from '../../volume/pace.js';
 import type { Volume } from '../../volume/volume.js';
 import { isShared, readLinks } from '../link.js';
@@ -162,7 +163,7 @@ export class Cache implements Keeper {
       to,
       bytes: DATA_TABLES.reduce((sum, table) => sum + store[table].bytesFrom(from[table]), bytes),
     };
-    return store.space.usedBytes - 1.15 * this.own.bytes > share * this.limit;
+    return store.space.usedBytes - OVERHEAD * this.own.bytes > share * this.limit;
   }
 
   /** A clock: a hand goes round the ids, and spares once a row that has been used since it last passed. Nodes go last. */

@@ -24,7 +24,7 @@ const RECORD_BYTES = 1024;
 
 /** A mount asks again after this long for a row that was missing or wrong. */
 const FAULT_MS = 3000;
-const MOST_ROUNDS = 1000;
+const MAX_ROUNDS = 1000;
 
 function keyOf(table: DataTable, id: number): number {
   return table === 'records' ? id : -id;
@@ -101,7 +101,7 @@ export class Fetching implements Beyond {
     try {
       this.noting(misses, attempt);
     } catch (error) {
-      if (!(error instanceof Unfetched) || round === MOST_ROUNDS) return fail(error);
+      if (!(error instanceof Unfetched) || round === MAX_ROUNDS) return fail(error);
       this.fetchAll(misses, true).then(() => this.whenAtHand(attempt, fail, round + 1), fail);
       return;
     }
@@ -115,7 +115,7 @@ export class Fetching implements Beyond {
 
   /** Repeats `work`, which may go on past what it lacks, until it lacks nothing. A tree is so fetched a level at a time. */
   async gather<Result>(work: () => Result): Promise<Result> {
-    for (let round = 0; round < MOST_ROUNDS; round++) {
+    for (let round = 0; round < MAX_ROUNDS; round++) {
       const misses: RowIds = { records: [], blocks: [] };
       try {
         const result = this.noting(misses, work);

@@ -1,19 +1,18 @@
 import { encodeChallenge, type Challenge } from '../../audit/challenge.js';
 import { MAX_PROOF_BYTES } from '../../audit/proof-format.js';
-import { toHex } from '../../encoding/bytes.js';
 import type { Reader } from '../../encoding/reader.js';
-import { sha256 } from '../../encoding/sha256.js';
+import { sha256Hex } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { DamageError, messageOf } from '../../errors.js';
 import { readSignedHead, writeSignedHead } from '../../format/head.js';
 import type { Row, Table } from '../../store/rows.js';
-import type { Collected } from '../../volume/collect.js';
+import type { Collected } from '../../volume/retention/collect.js';
 import type { Access, Remote, RemoteState, Traffic, Upload, UploadRequest } from '../remote.js';
 import { Exchange, NoVolumeError, type Call } from './exchange.js';
 import {
-  MOST_BODY_BYTES,
-  MOST_HEAD_BYTES,
-  MOST_IDS,
+  MAX_BODY_BYTES,
+  MAX_HEAD_BYTES,
+  MAX_IDS,
   decode,
   encodeRows,
   readIds,
@@ -24,7 +23,7 @@ import {
 const PROOF_PATIENCE_MS = 300_000;
 
 /** Checking a head, or collecting, takes as long as the volume is large. */
-const LONG = { limit: MOST_HEAD_BYTES, patienceMs: Infinity };
+const LONG = { limit: MAX_HEAD_BYTES, patienceMs: Infinity };
 
 /** A volume on a `flexfs serve`. */
 export class HttpRemote implements Remote {
@@ -41,7 +40,7 @@ export class HttpRemote implements Remote {
 
   async state(): Promise<RemoteState | undefined> {
     try {
-      return await this.ask({ route: 'head', limit: MOST_HEAD_BYTES }, (input) => ({
+      return await this.ask({ route: 'head', limit: MAX_HEAD_BYTES }, (input) => ({
         signed: readSignedHead(input),
         tagKey: input.uint(),
         collected: input.uint(),
@@ -55,11 +54,11 @@ export class HttpRemote implements Remote {
   async read(table: Table, ids: readonly number[]): Promise<Row[]> {
     const rows: Row[] = [];
     for (let done = 0; done < ids.length;) {
-      const asked = ids.slice(done, done + MOST_IDS);
+      const asked = ids.slice(done, done + MAX_IDS);
       const call = {
         route: `read/${table}`,
         body: [writeIds(new Writer(), asked).view()],
-        limit: MOST_BODY_BYTES,
+        limit: MAX_BODY_BYTES,
       };
       done += await this.ask(call, (input) => {
         const covered = input.uint();
@@ -74,7 +73,7 @@ export class HttpRemote implements Remote {
   }
 
   async upload({ base, writer, tagKey }: UploadRequest): Promise<Upload> {
-    const query = `?base=${base ? toHex(sha256(base.signed.body)) : ''}&writer=${writer}`;
+    const query = `?base=${base ? sha256Hex(base.signed.body) : ''}&writer=${writer}`;
     const step = <Result>(route: string, body: Uint8Array[], read: (input: Reader) => Result) =>
       this.ask({ route: `upload/${route}${query}`, body, ...LONG }, read);
     return {

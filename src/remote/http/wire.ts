@@ -7,9 +7,9 @@ import { TABLES, type Row } from '../../store/rows.js';
 export const PROTOCOL = 'v1';
 
 /** Room for the largest record beside a batch of others. */
-export const MOST_BODY_BYTES = 48 * 2 ** 20;
-export const MOST_HEAD_BYTES = 2 ** 20;
-export const MOST_IDS = 16_384;
+export const MAX_BODY_BYTES = 48 * 2 ** 20;
+export const MAX_HEAD_BYTES = 2 ** 20;
+export const MAX_IDS = 16_384;
 
 export function writeIds(out: Writer, ids: readonly number[]): Writer {
   out.uint(ids.length);
@@ -20,7 +20,7 @@ export function writeIds(out: Writer, ids: readonly number[]): Writer {
 export function readIds(input: Reader): number[] {
   let [id, count] = [0, 0];
   return input.list(() => {
-    if ((id += input.int()) < 1 || id >= 2 ** 52 || ++count > MOST_IDS)
+    if ((id += input.int()) < 1 || id >= 2 ** 52 || ++count > MAX_IDS)
       throw new DamageError('a list of ids is malformed or too long');
     return id;
   });
@@ -36,7 +36,7 @@ export function readRows(input: Reader): Row[] {
   let count = 0;
   const listed = input.list(() => {
     const [table, id, size] = [TABLES.at(input.byte()), input.uint(), input.uint()];
-    if (!table || id < 1 || id >= 2 ** 52 || ++count > MOST_IDS)
+    if (!table || id < 1 || id >= 2 ** 52 || ++count > MAX_IDS)
       throw new DamageError('a list of rows is malformed or too long');
     return { table, id, size };
   });

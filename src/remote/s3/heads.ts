@@ -3,7 +3,7 @@ import { ConflictError } from '../remote.js';
 import type { Bucket } from './bucket.js';
 import { decodeManifest, encodeManifest, manifestName, manifestNumber, type Manifest } from './manifest.js';
 
-const MOST_BYTES = 4 * 2 ** 20;
+const MAX_BYTES = 4 * 2 ** 20;
 
 /**
  * An old manifest fences the writers that build on the one before it, so it is kept for a day. A writer that has
@@ -59,7 +59,7 @@ export class Heads {
     const isOurs =
       isNext &&
       ((await this.bucket.put(name, bytes, true)) ||
-        (await this.bucket.get(name, { length: MOST_BYTES }))?.equals(bytes));
+        (await this.bucket.get(name, { length: MAX_BYTES }))?.equals(bytes));
     if (!isOurs)
       throw new ConflictError(`another push or a collection has changed ${this.url} meanwhile; try again`);
     [this.known, this.seenAt] = [manifest, Date.now()];
@@ -77,7 +77,7 @@ export class Heads {
 
   private async read(number: number): Promise<Manifest> {
     const where = `the object ${this.url}/${manifestName(number)}`;
-    const bytes = await this.bucket.get(manifestName(number), { length: MOST_BYTES });
+    const bytes = await this.bucket.get(manifestName(number), { length: MAX_BYTES });
     if (!bytes) throw new DamageError(`${where} is missing`);
     const manifest = decodeManifest(bytes, where);
     if (manifest.number !== number) throw new DamageError(`${where} is a copy of another`);

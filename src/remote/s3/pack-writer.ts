@@ -10,7 +10,7 @@ import { PACK_BYTES, PACK_ROWS, encodePack, type Spans } from './pack.js';
 const IN_FLIGHT = 4;
 
 /** This many entries of one level are folded into a page. */
-export const PAGE_ENTRIES = 64;
+const PAGE_ENTRIES = 64;
 
 /** The number of the manifest that an object was written beside. Only the next one can come to refer to it. */
 export function baseOf(name: string): number | undefined {

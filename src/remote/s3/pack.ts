@@ -1,9 +1,9 @@
 /** A pack: rows one after another, by table and id, and then an index of them. It never changes. */
-import { sha256 } from '../../encoding/sha256.js';
 import { Reader } from '../../encoding/reader.js';
+import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
+import { isThinned } from '../../store/nodes/spans.js';
 import { TABLES, type Row, type Table } from '../../store/rows.js';
-import { isThinned } from '../../store/spans.js';
 
 export const PACK_BYTES = 16 * 2 ** 20;
 

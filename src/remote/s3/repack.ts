@@ -2,12 +2,12 @@
 import { BoundedCache } from '../../bounded-cache.js';
 import { DamageError } from '../../errors.js';
 import { IdSet } from '../../id-set.js';
-import { RecordReader } from '../../store/record-reader.js';
-import { TABLES, type Table } from '../../store/rows.js';
+import { RecordReader } from '../../store/nodes/record-reader.js';
+import { TABLES, dataTableOf, type Table } from '../../store/rows.js';
 import { batchesOf } from '../../tasks.js';
-import type { Collected } from '../../volume/collect.js';
-import { checkedHead } from '../../volume/open.js';
+import { checkedHead } from '../../volume/opening/open.js';
 import { percent, type Pace } from '../../volume/pace.js';
+import type { Collected } from '../../volume/retention/collect.js';
 import { needs } from '../needs.js';
 import type { Bucket } from './bucket.js';
 import type { Catalogue } from './catalogue.js';
@@ -24,7 +24,7 @@ const SMALL = 1 / 4;
 const RECORD_RUN = 256;
 const AT_ONCE = 16;
 
-interface Place {
+interface Site {
   readonly url: string;
   readonly bucket: Bucket;
   readonly heads: Heads;
@@ -45,13 +45,13 @@ class Repacker {
   private liveCount = 0;
 
   constructor(
-    private readonly place: Place,
+    private readonly site: Site,
     private readonly manifest: Manifest,
     private readonly pace: Pace,
   ) {}
 
   async run(): Promise<Entry[]> {
-    const { bucket, catalogue } = this.place;
+    const { bucket, catalogue } = this.site;
     await this.mark();
     const fates = await this.judge(await catalogue.packs(this.manifest.entries));
     const joins =
@@ -73,19 +73,17 @@ class Repacker {
   }
 
   private isLive(table: Table, id: number): boolean {
-    return this.live[table === 'tags' ? 'blocks' : table].has(id);
+    return this.live[dataTableOf(table)].has(id);
   }
 
   private damage(): DamageError {
-    const [name, fault] = [...this.place.catalogue.faults].at(0) ?? [];
+    const [name, fault] = [...this.site.catalogue.faults].at(0) ?? [];
     const what = name ? `the object ${name} is ${fault}` : 'a record or block is lost';
-    return new DamageError(
-      `cannot collect ${this.place.url}, because ${what}; flexfs push --repair mends it`,
-    );
+    return new DamageError(`cannot collect ${this.site.url}, because ${what}; flexfs push --repair mends it`);
   }
 
   private async mark(): Promise<void> {
-    const { catalogue, url } = this.place;
+    const { catalogue, url } = this.site;
     const { entries, signed } = this.manifest;
     const head = checkedHead(signed, url);
     const records = new BoundedCache<number, Uint8Array>(2 ** 27, (data) => data.length + 200);
@@ -119,7 +117,7 @@ class Repacker {
     this.pace.describe = () => `Reading the packs' indexes: ${percent(fates.length, packs.length)}`;
     for (const batch of batchesOf(packs.toReversed(), AT_ONCE)) {
       for (const [i, index] of (
-        await Promise.all(batch.map((pack) => this.place.catalogue.index(pack)))
+        await Promise.all(batch.map((pack) => this.site.catalogue.index(pack)))
       ).entries()) {
         const [pack, hidden] = [batch[i], new Set<string>()];
         let [bytes, rows] = [0, 0];
@@ -146,7 +144,7 @@ class Repacker {
   }
 
   private async liveRows({ pack, hidden }: Fate) {
-    const { catalogue } = this.place;
+    const { catalogue } = this.site;
     const index = await catalogue.index(pack);
     if (!index) throw this.damage();
     const tables = TABLES.map(async (table) => {
@@ -168,10 +166,10 @@ class Repacker {
 }
 
 /** A reader that misses a pack looks for a newer manifest, and finds the rows there. */
-export async function repack(place: Place, manifest: Manifest, pace: Pace): Promise<Collected> {
-  const { bucket, heads, catalogue, url } = place;
+export async function repack(site: Site, manifest: Manifest, pace: Pace): Promise<Collected> {
+  const { bucket, heads, catalogue, url } = site;
   await heads.testFence(manifest);
-  const entries = await new Repacker(place, manifest, pace).run();
+  const entries = await new Repacker(site, manifest, pace).run();
   const used = new Map<string, number>();
   catalogue.faults.clear();
   for (const { name, size } of await catalogue.packs(entries, ({ name, size }) => used.set(name, size)))

@@ -1,7 +1,7 @@
 import { decodeHead } from '../../format/head.js';
-import { marksOf, type Row, type Table } from '../../store/rows.js';
-import type { Collected } from '../../volume/collect.js';
+import { dataTableOf, marksOf, type Row, type Table } from '../../store/rows.js';
 import type { Pace } from '../../volume/pace.js';
+import type { Collected } from '../../volume/retention/collect.js';
 import { noVolumeAt } from '../remote-head.js';
 import {
   ConflictError,
@@ -59,7 +59,7 @@ export class S3Remote implements Remote {
       for (const row of found) rows.push(row);
       if ((ids = ids.filter((id) => !have.has(id))).length === 0) break;
       // A collection may have moved them, or a later push brought them.
-      const bound = marksOf(decodeHead(manifest.signed))[table === 'tags' ? 'blocks' : table];
+      const bound = marksOf(decodeHead(manifest.signed))[dataTableOf(table)];
       const isDoubtful =
         catalogue.faults.size > 0 || Date.now() - heads.seenAt > YOUNG_MS || ids.some((id) => id >= bound);
       const faults = [...catalogue.faults];

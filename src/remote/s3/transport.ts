@@ -4,7 +4,7 @@ import { TooSlow } from '../network.js';
 import type { Traffic } from '../remote.js';
 
 /** Throttling, and faults of the service that may pass. */
-export const PASSING_STATUSES = [408, 429, 499, 500, 502, 503, 504, 520];
+const PASSING_STATUSES = [408, 429, 499, 500, 502, 503, 504, 520];
 
 export class Throttled extends Error {}
 

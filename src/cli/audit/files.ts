@@ -1,0 +1,42 @@
+/** The files that the separate steps of an audit hand to each other. */
+import { writeFileSync } from 'node:fs';
+import { MAX_CHALLENGE_BYTES, decodeChallenge, type Challenge } from '../../audit/challenge.js';
+import { decodeTyped, encodeName } from '../../encoding/text.js';
+import { UnableError, UsageError, codeOf } from '../../errors.js';
+import { readBounded } from '../input/files.js';
+
+export function readChallenge(path: string): Challenge {
+  try {
+    const bytes = readBounded(path, MAX_CHALLENGE_BYTES);
+    return decodeChallenge((bytes && decodeTyped(bytes)) ?? '');
+  } catch (error) {
+    throw error instanceof UsageError
+      ? new UsageError(`${path}: ${error.message}; make one with flexfs challenge`)
+      : error;
+  }
+}
+
+/** Never replaces a file unasked: a slip of the hand could name the store. */
+export function writeOutput(
+  { output, force }: { output: string; force?: boolean },
+  data: string | Uint8Array,
+): void {
+  try {
+    writeFileSync(Buffer.from(encodeName(output), 'latin1'), data, { flag: force ? 'w' : 'wx', mode: 0o600 });
+  } catch (error) {
+    throw codeOf(error) === 'EEXIST'
+      ? new UnableError(`${output} exists; name a new file, or replace it with --force`)
+      : error;
+  }
+}
+
+export const OUTPUT_OPTIONS = {
+  output: {
+    type: 'string',
+    alias: 'o',
+    requiresArg: true,
+    demandOption: true,
+    describe: 'The file to write',
+  },
+  force: { type: 'boolean', describe: 'Replace that file if it exists' },
+} as const;

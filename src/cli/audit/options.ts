@@ -1,0 +1,136 @@
+/** The options that say what an audit covers, which `audit` and `challenge` share. */
+import type { Argv } from 'yargs';
+import { samplesFor } from '../../audit/challenge.js';
+import { fromHex, type Hash } from '../../encoding/bytes.js';
+import { decodeName, encodeName } from '../../encoding/text.js';
+import { UnableError, UsageError } from '../../errors.js';
+import type { Scope } from '../../volume/checks/auditing.js';
+import { isVersionNumber, selectVersion } from '../../volume/history/select.js';
+import type { Path } from '../../volume/tree.js';
+import type { Volume } from '../../volume/volume.js';
+import { TARGET, VERSION_HELP, flag, text } from '../command.js';
+import type { KeyNeed } from '../input/secrets.js';
+import { findPath, targetOf, type Target } from '../input/target.js';
+import { parseCount } from '../input/values.js';
+import { parseVersionRange } from '../input/version-range.js';
+
+const MAX_AUDIT_SAMPLES = 10_000_000;
+const DEFAULT_LOSS = 0.01;
+
+export function withAuditOptions<Options>(cli: Argv<Options>) {
+  return cli
+    .positional('target', TARGET)
+    .option('root', text('Trust this root, in hex, and need no anchor or key'))
+    .option('at', text(`Only the tree of one version. ${VERSION_HELP}`))
+    .option('versions', text('Only what a range of versions changed, such as 10..20'))
+    .option('path', text('Only one file or folder'))
+    .option('samples', text('This many samples in all'))
+    .option('confidence', text('How surely to notice the loss [default: 99%]'))
+    .option('loss', text('The smallest lost share to notice [default: 1%]'))
+    .option('blocks', flag('Ask for the sampled blocks themselves, even where there are tags'))
+    .conflicts('versions', ['at', 'path'])
+    .conflicts('samples', 'confidence');
+}
+
+export interface AuditOptions {
+  readonly target?: string;
+  readonly C?: string;
+  readonly at?: string;
+  readonly versions?: string;
+  readonly path?: string;
+  readonly samples?: string;
+  readonly confidence?: string;
+  readonly loss?: string;
+  readonly blocks?: boolean;
+}
+
+export function parseRoot(given: string): Hash {
+  if (!/^[0-9a-f]{64}$/i.test(given))
+    throw new UsageError('--root needs the 64 hex digits that flexfs status shows');
+  return fromHex(given);
+}
+
+/** `0.99` or `99%`. */
+function parseShare(option: string, given: string): number {
+  const share = /^(\d*\.?\d+(e-\d+)?)%?$/.test(given)
+    ? parseFloat(given) / (given.endsWith('%') ? 100 : 1)
+    : NaN;
+  if (share > 0 && share < 1) return share;
+  throw new UsageError(`${option} needs a share above 0 and below 1, such as 0.99 or 99%, not '${given}'`);
+}
+
+export function lossOf({ loss }: AuditOptions): number {
+  return loss === undefined ? DEFAULT_LOSS : parseShare('--loss', loss);
+}
+
+/** A TARGET inside a mount narrows the audit to it, as --path does. The working directory does not. */
+export function auditTarget(options: AuditOptions): Target {
+  const target = targetOf(options);
+  if (options.path !== undefined) return findPath(options.path, options.target ?? options.C);
+  if (options.target === undefined || target.path === '') return { ...target, path: '' };
+  if (options.versions !== undefined)
+    throw new UsageError('--versions covers whole versions; name the mount, not a path in it');
+  return target;
+}
+
+/** Only names need the passphrase: those of files, tags and branches, and times. */
+export function keyNeedOf({ at, versions }: AuditOptions, path: Path): KeyNeed {
+  return path === '' && /^((\d+|latest)( |\.\.|-|$))*$/.test([at ?? [], versions ?? []].flat().join(' '))
+    ? 'optional'
+    : 'needed';
+}
+
+function samplesOf(options: AuditOptions, path: Path): Pick<Scope, 'treeSamples' | 'historySamples'> {
+  const tree = options.versions === undefined ? 1 : 0;
+  const history = options.at === undefined && path === '' ? 1 : 0;
+  const confidence = parseShare('--confidence', options.confidence ?? '99%');
+  const each = samplesFor({ confidence, loss: lossOf(options) });
+  const total =
+    options.samples === undefined ? each * (tree + history) : parseCount('--samples', options.samples);
+  if (total > MAX_AUDIT_SAMPLES) {
+    throw new UsageError(
+      `that takes ${total} samples, and the most is ${MAX_AUDIT_SAMPLES}; flexfs verify reads everything`,
+    );
+  }
+  const treeSamples = Math.ceil((total * tree) / (tree + history));
+  return { treeSamples, historySamples: total - treeSamples };
+}
+
+function bareNumber(given: string): number {
+  if (isVersionNumber(given)) return Number(given);
+  throw new UsageError(`with only a root to go by, name versions by number, not '${given}'`);
+}
+
+/** With a `root` of the user's own, the default version is the newest under it, whatever the store says. */
+export function scopeOf(
+  options: AuditOptions,
+  path: Path,
+  trust: { volume?: Volume; root?: Hash; tip?: number },
+): Scope {
+  const { volume } = trust;
+  const root = trust.root ?? (volume as Volume).head.layer2.hash;
+  const { at, versions } = options;
+  const number = (given: string) =>
+    volume && !(trust.root && isVersionNumber(given))
+      ? selectVersion(volume, encodeName(given)).number
+      : bareNumber(given);
+  const range = (given: string) =>
+    volume ? parseVersionRange(volume, given) : given.split('..').map(bareNumber);
+  const version =
+    at === undefined ? (trust.tip ?? (trust.root ? undefined : volume?.tip.number)) : number(at);
+  const [first, last = first] = versions === undefined ? [] : range(versions);
+  const then =
+    path === '' || !volume ? undefined : volume.versions.find(version ?? volume.versions.newest.number);
+  if (then && !volume?.versions.treeOf(then).resolve(path)) {
+    throw new UnableError(`version ${then.number} has no ${decodeName(path)}; name one that does with --at`);
+  }
+  return { root, version, path: path || undefined, first, last, ...samplesOf(options, path) };
+}
+
+/** Checking a proof of a path takes the key of the names, which no third party should have. */
+export function refuseHiddenPath({ head }: Volume): void {
+  if (head.keyring)
+    throw new UnableError(
+      'the names of an encrypted volume cannot be proved to others; flexfs audit --path works',
+    );
+}

@@ -1,0 +1,86 @@
+import type { TagKey } from '../../audit/tags.js';
+import type { Hash } from '../../encoding/bytes.js';
+import { DamageError, UnableError } from '../../errors.js';
+import { checkGrowth, serverProver, walkingProver } from '../../remote/audit.js';
+import { anchorRemote, fetchHead, findHead, judgeHead } from '../../remote/remote-head.js';
+import type { Access, Remote } from '../../remote/remote.js';
+import { openView, type View } from '../../remote/view.js';
+import { knownSecret } from '../../trust/judge.js';
+import type { AuditRun, Prover, Scope } from '../../volume/checks/auditing.js';
+import { tagKeyOf } from '../../volume/checks/tagging.js';
+import { isVersionNumber } from '../../volume/history/select.js';
+import type { Path } from '../../volume/tree.js';
+import { unlockWith } from '../input/secrets.js';
+import { nothingToTrust } from '../read.js';
+import { withRemote } from '../remotes.js';
+import { keyNeedOf, scopeOf, type AuditOptions } from './options.js';
+import type { Subject } from './report.js';
+
+export interface RemoteAudit {
+  readonly options: AuditOptions;
+  readonly path: Path;
+  readonly root: Hash | undefined;
+  run(prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun>;
+  conclude(run: AuditRun, scope: Scope, subject: Subject): void;
+}
+
+/** False if the owner has pruned meanwhile, so that a failure proves nothing. */
+async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
+  const { options, path, root } = audit;
+  const words = [options.at ?? [], options.versions?.split('..') ?? []].flat();
+  const namesVersions = !words.every(isVersionNumber);
+  const look = () => openView(remote, { judged: !root, unlock: unlockWith(keyNeedOf(options, path)) });
+  // A server needs no help, and an audit token may read nothing but the head.
+  let view: View | undefined = remote.prove && !namesVersions ? undefined : await look();
+  const theirs = view?.theirs ?? (await fetchHead(remote));
+  const { head, mark } = theirs;
+  const hasPruned = async () => (await findHead(remote))?.head.removals !== head.removals;
+  try {
+    const { anchor } = root ? {} : judgeHead(remote.url, theirs);
+    if (!root && !anchor) throw nothingToTrust(remote.url);
+    // A server cannot follow a path whose names it cannot read.
+    const isHidden = path !== '' && head.keyring !== '';
+    const prover =
+      (isHidden ? undefined : serverProver(remote, theirs)) ?? walkingProver((view ??= await look()));
+    const tip = head.branches.find(({ name }) => name === head.branch)?.tip;
+    const scope = view
+      ? scopeOf(options, path, { volume: view.volume, root })
+      : scopeOf(options, path, { root: root ?? head.layer2.hash, tip: root ? undefined : tip });
+    const secretKey =
+      anchor && remote.prove && !isHidden && !options.blocks
+        ? anchor.secretKey || knownSecret(mark)
+        : undefined;
+    if (anchor) await checkGrowth(remote.url, prover, theirs, anchor);
+    const run = await audit.run(
+      prover,
+      scope,
+      secretKey ? tagKeyOf({ secretKey, volumeId: mark.volumeId }) : undefined,
+    );
+    const ok = run.outcomes.every((outcome) => outcome.ok);
+    if (!ok && !root && (await hasPruned())) return false;
+    if (ok && anchor) await anchorRemote(remote.url, mark);
+    const traffic = { ...remote.traffic };
+    // Names for the damaged files are welcome, and not needed.
+    if (!ok) view ??= await look().catch(() => undefined);
+    audit.conclude(run, scope, {
+      location: remote.url,
+      newestRoot: head.layer2.hash,
+      anchor,
+      volume: view?.volume,
+      traffic,
+    });
+    return true;
+  } catch (error) {
+    if (error instanceof DamageError && !root && (await hasPruned())) return false;
+    throw error;
+  } finally {
+    await view?.volume.store.close();
+  }
+}
+
+export function auditRemote(access: Access, audit: RemoteAudit): Promise<void> {
+  return withRemote(access, async (remote) => {
+    for (let attempts = 0; attempts < 5; attempts++) if (await attempt(remote, audit)) return;
+    throw new UnableError(`${remote.url} is being pruned all the time; audit it when that is over`);
+  });
+}

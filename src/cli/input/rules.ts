@@ -1,0 +1,47 @@
+/** The retention options that `prune` and `policy` share. */
+import type { Argv } from 'yargs';
+import { PERIODS, type Rules } from '../../volume/retention/rules.js';
+import type { Policy } from '../../volume/settings.js';
+import { text } from '../command.js';
+import { showDuration, showSize } from '../output/units.js';
+import { parseCount, parseDuration, parseSize } from './values.js';
+
+const COUNTED = ['last', ...PERIODS] as const;
+
+export function withRuleOptions<Options>(cli: Argv<Options>) {
+  return cli
+    .option('keep-last', text('Keep the newest N versions of each branch'))
+    .option(
+      'keep-within',
+      text('Keep all that is at most this much older than the newest, such as 12h or 7d'),
+    )
+    .option('keep-hourly', text('Keep the last version of each of the last N hours that have one'))
+    .option('keep-daily', text('The same, for days'))
+    .option('keep-weekly', text('The same, for weeks'))
+    .option('keep-monthly', text('The same, for months'))
+    .option('keep-yearly', text('The same, for years'))
+    .option('max-size', text('Then remove the oldest versions until the store fits this size, such as 20G'));
+}
+
+/** Nothing if no rule was given. */
+export function parseRules(options: Record<string, unknown>): Rules | undefined {
+  const rules: Record<string, number> = {};
+  const take = (rule: keyof Rules, option: string, parse: (option: string, text: string) => number) => {
+    const value = options[option];
+    if (typeof value === 'string') rules[rule] = parse(`--${option}`, value);
+  };
+  for (const rule of COUNTED) take(rule, `keep-${rule}`, parseCount);
+  take('within', 'keep-within', parseDuration);
+  take('maxSize', 'max-size', parseSize);
+  return Object.keys(rules).length > 0 ? rules : undefined;
+}
+
+export function showPolicy(policy: Policy | undefined): string {
+  if (!policy) return 'keep everything';
+  return [
+    ...COUNTED.flatMap((rule) => (policy[rule] ? `--keep-${rule} ${policy[rule]}` : [])),
+    ...(policy.within ? [`--keep-within ${showDuration(policy.within)}`] : []),
+    ...(policy.maxSize === undefined ? [] : [`--max-size ${showSize(policy.maxSize).replace(' ', '')}`]),
+    `--every ${showDuration(policy.every)}`,
+  ].join(' ');
+}

@@ -1,0 +1,118 @@
+/** Passphrases and tokens come from a file, the environment or a prompt. An argument would show in `ps`. */
+import { Writable } from 'node:stream';
+import { isatty } from 'node:tty';
+import type { Secrets } from '../../encryption/keyring.js';
+import { UnableError, UsageError } from '../../errors.js';
+import { checkToken } from '../../remote/connect.js';
+import type { Access } from '../../remote/remote.js';
+import type { Unlock } from '../../volume/opening/open.js';
+import { readText } from './files.js';
+import { parseDuration } from './values.js';
+
+export interface SecretOptions {
+  readonly passphraseFile?: string;
+  readonly tokenFile?: string;
+  readonly caFile?: string;
+  readonly timeout?: string;
+}
+
+let options: SecretOptions = {};
+const remembered = new Map<string, unknown>();
+
+/** These options go with every command, so they are handed over once. */
+export function useSecretOptions(given: SecretOptions): void {
+  options = given;
+}
+
+/** A pipe can be read only once, and nobody wants to be asked twice. */
+async function once<Value>(name: string, get: () => Value | Promise<Value>): Promise<Value> {
+  if (!remembered.has(name)) remembered.set(name, await get());
+  return remembered.get(name) as Value;
+}
+
+async function ask(question: string): Promise<string | undefined> {
+  if (!isatty(0)) return undefined;
+  const { createInterface } = await import('node:readline/promises');
+  const output = new Writable({ write: (_chunk, _encoding, done) => done() });
+  const terminal = createInterface({ input: process.stdin, output, terminal: true, historySize: 0 });
+  process.stderr.write(question);
+  const closed = new Promise<undefined>((resolve) => terminal.once('close', () => resolve(undefined)));
+  const answer = await Promise.race([terminal.question('').catch(() => undefined), closed]);
+  terminal.close();
+  process.stderr.write('\n');
+  if (answer === undefined) throw new UnableError('nothing was changed');
+  return answer;
+}
+
+/** The first line of a file, or else a variable. */
+export function givenSecret(file: string | undefined, variable: string): string | undefined {
+  if (file === undefined) return process.env[variable] || undefined;
+  const [line] = readText(file).split(/\r\n?|\n/);
+  if (line === '') throw new UsageError(`the first line of ${file} is empty`);
+  return line;
+}
+
+export function givenPassphrase(): Promise<string | undefined> {
+  return once('passphrase', () => givenSecret(options.passphraseFile, 'FLEXFS_PASSPHRASE'));
+}
+
+export function givenToken(): Promise<string | undefined> {
+  return once('token', () => {
+    const token = givenSecret(options.tokenFile, 'FLEXFS_TOKEN')?.trim();
+    return token === undefined ? token : checkToken(token, 'the token');
+  });
+}
+
+export async function newPassphrase(given: string | undefined, sources: string): Promise<string> {
+  if (given !== undefined) return given;
+  const typed = await ask('New passphrase: ');
+  if (!typed)
+    throw new UsageError(typed === '' ? 'the passphrase is empty' : `a passphrase is needed; ${sources}`);
+  if (typed !== (await ask('The same again: '))) throw new UsageError('the two passphrases differ');
+  return typed;
+}
+
+/** What a command does without the passphrase: give up, or go on with the volume locked, perhaps after asking. */
+export type KeyNeed = 'needed' | 'wanted' | 'optional';
+
+/** `known` comes from the daemon of a mount. */
+export function unlockWith(need: KeyNeed, known?: Secrets): Unlock {
+  return async (head) => {
+    const secrets = known ?? (remembered.get(head.volumeId) as Secrets | undefined);
+    if (secrets) return secrets;
+    const question = need === 'wanted' ? 'Passphrase, or nothing to go on without: ' : 'Passphrase: ';
+    const passphrase = (await givenPassphrase()) ?? (need === 'optional' ? undefined : await ask(question));
+    if (passphrase)
+      return once(head.volumeId, async () =>
+        (await import('../../encryption/keyring.js')).unwrapSecrets(head, passphrase),
+      );
+    if (need !== 'needed') return undefined;
+    throw new UnableError(
+      'the volume is encrypted, and this needs its passphrase; set FLEXFS_PASSPHRASE, or use --passphrase-file',
+    );
+  };
+}
+
+export function timeoutMs(usual = 10_000): number {
+  return options.timeout === undefined
+    ? usual
+    : Math.min(2 ** 28, parseDuration('--timeout', options.timeout));
+}
+
+/** `known` comes from the daemon of a mount, and serves for whatever this command was not given. */
+export async function accessTo(url: string, known?: Access): Promise<Access> {
+  const { timeoutMs: usual, token, authority, variables } = known?.url === url ? known : {};
+  const { caFile } = options;
+  const typed = () =>
+    once('typed token', () => ask(`Token for ${url}: `)).then(
+      (text) => text && checkToken(text.trim(), 'the token'),
+    );
+  const own = Object.entries(process.env).filter(([name]) => name.startsWith('AWS_'));
+  return {
+    url,
+    variables: url.startsWith('s3:') ? { ...variables, ...Object.fromEntries(own) } : undefined,
+    timeoutMs: timeoutMs(usual),
+    token: url.startsWith('http') ? ((await givenToken()) ?? token ?? (await typed())) : undefined,
+    authority: caFile === undefined ? authority : await once('authority', () => readText(caFile)),
+  };
+}

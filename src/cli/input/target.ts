@@ -1,0 +1,111 @@
+/** Finds the volume that a command is about, and the path inside it. */
+import { realpathSync, statSync } from 'node:fs';
+import { basename, dirname, isAbsolute, join, normalize, relative, resolve } from 'node:path';
+import { decodeName, encodeName } from '../../encoding/text.js';
+import { UnableError, UsageError } from '../../errors.js';
+import { mountHolding } from '../../fuse/mount-table.js';
+import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import { checkStoreFile } from '../../store/sqlite/file.js';
+import { contains } from '../../system.js';
+import type { Path } from '../../volume/tree.js';
+
+export interface Target {
+  /** The store, as it was named; or the URL. */
+  readonly store: string;
+  readonly url?: string;
+  readonly path: Path;
+}
+
+/** As `realpath`, but for names of any bytes, and for paths whose end is missing or in a dead mount. */
+function real(path: string): string {
+  try {
+    return decodeName(realpathSync.native(Buffer.from(encodeName(path), 'latin1'), 'latin1'));
+  } catch {
+    // A working directory that has been removed still has a name.
+    if (path === '.') return process.env.PWD ?? '/';
+    return path === '/' ? path : join(real(dirname(path)), basename(path));
+  }
+}
+
+function inMount(path: string): Target | undefined {
+  const mount = mountHolding(path);
+  if (!mount) return undefined;
+  const inside = join(mount.root, relative(mount.directory, path)).replace(/^\/|\/$/g, '');
+  return { store: mount.source, path: encodeName(inside) };
+}
+
+/** A symlink in a mount stands for itself. One outside is followed. */
+function findInMount(path: string): Target | undefined {
+  return inMount(join(real(dirname(path)), basename(path))) ?? inMount(real(path));
+}
+
+function isStore(path: string): boolean {
+  try {
+    checkStoreFile(path);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** A path that goes to SQLite or libfuse, which take text. */
+export function textPath(what: string, given: string): string {
+  if (given === '') throw new UsageError(`the name of the ${what} is empty`);
+  if (isUrl(given)) throw new UsageError(`a URL will not do here; the ${what} must be a local path`);
+  const path = isAbsolute(given) ? resolve(given) : resolve(real('.'), given);
+  if (/\p{Cs}/u.test(real(path))) throw new UsageError(`the path of the ${what} must be UTF-8: ${path}`);
+  if (path !== path.trim())
+    throw new UsageError(`the name of the ${what} must not end with a space: '${path}'`);
+  return path;
+}
+
+/** A TARGET: a URL, a store, a mount or anything in one. With none, the mount that holds the working directory. */
+export function findTarget(given: string | undefined): Target {
+  if (given && isUrl(given)) return { store: canonicalUrl(given), url: canonicalUrl(given), path: '' };
+  const found = findInMount(given || '.');
+  if (given === undefined) {
+    if (found) return found;
+    throw new UsageError(
+      'this directory is not in a flexfs mount; go to one, or name a mount or store with -C',
+    );
+  }
+  if (found && given !== '' && !isStore(given)) return found;
+  const store = textPath('store', given);
+  if (statSync(store, { throwIfNoEntry: false })?.isDirectory()) {
+    throw new UnableError(`${store} is not a flexfs mount; name a mount or a store file`);
+  }
+  checkStoreFile(store);
+  return { store, path: '' };
+}
+
+/** A PATH. Under `-C STORE` it starts at the volume's root, and under `-C DIR` at that directory. */
+export function findPath(given: string, chosen: string | undefined): Target {
+  if (given === '') throw new UsageError('the path is empty');
+  if (chosen === undefined) {
+    if (isUrl(given)) return findTarget(given);
+    const found = findInMount(given);
+    if (found) return found;
+    if (isStore(given)) return findTarget(given);
+    throw new UnableError(
+      `${given} is not in a flexfs mount; for a path in an unmounted store, add -C STORE`,
+    );
+  }
+  const target = findTarget(chosen);
+  const direct = isAbsolute(given) ? findInMount(given) : undefined;
+  if (direct && direct.store === real(target.store)) return direct;
+  const path = normalize(join('volume', isAbsolute(given) ? '' : target.path, encodeName(given)));
+  if (!contains('volume', path.replace(/\/$/, ''))) throw new UsageError(`${given} lies outside the volume`);
+  return { ...target, path: path.slice('volume/'.length).replace(/\/$/, '') };
+}
+
+/** For a command whose TARGET may be an argument or the value of -C. */
+export function chosenTarget(options: { target?: string; C?: string }): string | undefined {
+  if (options.target !== undefined && options.C !== undefined) {
+    throw new UsageError('name the volume once: as an argument, or with -C');
+  }
+  return options.target ?? options.C;
+}
+
+export function targetOf(options: { target?: string; C?: string }): Target {
+  return findTarget(chosenTarget(options));
+}

@@ -1,0 +1,64 @@
+import { writeSync } from 'node:fs';
+import { isatty } from 'node:tty';
+import { styleText } from 'node:util';
+import { printable } from '../../encoding/text.js';
+import { codeOf, flatten } from '../../errors.js';
+
+/** The reader has gone, as `head` does. That is no failure. */
+class OutputClosed extends Error {}
+
+/** Writes before it returns, so long output needs no memory and a closed pipe ends the work. */
+export function write(data: string | Uint8Array): void {
+  const bytes = typeof data === 'string' ? Buffer.from(data) : data;
+  for (let done = 0; done < bytes.length;) {
+    try {
+      done += writeSync(1, bytes, done);
+    } catch (error) {
+      if (codeOf(error) === 'EPIPE' || codeOf(error) === 'ECONNRESET') throw new OutputClosed();
+      if (codeOf(error) !== 'EAGAIN') throw error;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
+    }
+  }
+}
+
+export function print(...lines: string[]): void {
+  write(lines.map((line) => `${line}\n`).join(''));
+}
+
+/** JSON that is also safe on a terminal. */
+export function toJson(value: unknown, indent?: number): string {
+  return JSON.stringify(value, null, indent).replace(
+    /[\x7f-\x9f\p{Bidi_Control}\u2028\u2029]/gu,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** Prints a command's result: `value` for --json, and else the lines. */
+export function report(options: { json: boolean }, value: unknown, ...lines: string[]): void {
+  print(...(options.json ? [toJson(value, 2)] : lines));
+}
+
+export function printJsonArray(items: Iterable<unknown>): void {
+  let count = 0;
+  for (const item of items) write(`${count++ === 0 ? '[' : ','}\n  ${toJson(item)}`);
+  print(count === 0 ? '[]' : '\n]');
+}
+
+export function notify(message: string): void {
+  process.stderr.write(`flexfs: ${printable(message)}\n`);
+}
+
+/** How a program ends on an error: with one line, and the exit code that goes with it. */
+export function fail(error: unknown): void {
+  if (error instanceof OutputClosed) return;
+  const { message, exitCode } = flatten(error);
+  notify(message);
+  process.exitCode = exitCode;
+}
+
+export type Colour = 'red' | 'green' | 'yellow' | 'cyan' | 'dim';
+const colourful = isatty(1) && !process.env.NO_COLOR && process.env.TERM !== 'dumb';
+
+export function paint(colour: Colour, text: string): string {
+  return colourful ? styleText(colour, text) : text;
+}

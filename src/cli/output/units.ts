@@ -1,0 +1,54 @@
+import type { Traffic } from '../../remote/remote.js';
+import type { ByteRange } from '../../volume/history/byte-ranges.js';
+import { PREFIXES, UNIT_MS } from '../input/values.js';
+
+export function showSize(bytes: number): string {
+  const power = Math.min(PREFIXES.length, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  return power === 0
+    ? `${bytes} B`
+    : `${(bytes / 1024 ** power).toFixed(1)} ${PREFIXES[power - 1].toUpperCase()}iB`;
+}
+
+export function showCount(count: number, noun: string, plural = `${noun}s`): string {
+  return `${String(count).replace(/\B(?=(\d{3})+$)/g, ',')} ${count === 1 ? noun : plural}`;
+}
+
+/** In the local zone, in a form that `@TIME` takes back. */
+export function showTime(time: number): string {
+  const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000);
+  return local.toISOString().slice(0, 19).replace('T', ' ');
+}
+
+export function showDuration(milliseconds: number): string {
+  const unit = ['d', 'h', 'min'].find((each) => milliseconds % UNIT_MS[each] === 0) ?? 's';
+  return `${milliseconds / UNIT_MS[unit]}${unit}`;
+}
+
+/** Ascending numbers as `1..4, 7`, or as the pairs behind that. */
+export function toRanges(numbers: readonly number[]): [number, number][] {
+  const ranges: [number, number][] = [];
+  for (const number of numbers) {
+    const last = ranges.at(-1);
+    if (last?.[1] === number - 1) last[1] = number;
+    else ranges.push([number, number]);
+  }
+  return ranges;
+}
+
+export function showRanges(ranges: readonly (readonly [number, number])[], most = 12): string {
+  const shown = ranges
+    .slice(0, most)
+    .map(([first, last]) => (first === last ? `${first}` : `${first}..${last}`));
+  return [...shown, ...(ranges.length > most ? ['…'] : [])].join(', ');
+}
+
+export function showByteRanges(ranges: readonly ByteRange[]): string {
+  const shown = ranges.map(({ offset, length }) =>
+    length > 0 ? `${offset}-${offset + length - 1}` : `removed at ${offset}`,
+  );
+  return ranges.length > 0 ? `bytes ${shown.join(', ')}` : 'the same bytes';
+}
+
+export function showTraffic({ requests, sentBytes, receivedBytes }: Traffic): string {
+  return `${showSize(sentBytes)} sent and ${showSize(receivedBytes)} received in ${showCount(requests, 'request')}`;
+}

@@ -1,0 +1,33 @@
+/** A timer that is set only while there is work, so an idle daemon never wakes. */
+export class Alarm {
+  private timer: NodeJS.Timeout | undefined;
+  isStopped = false;
+
+  constructor(private readonly ring: () => void) {}
+
+  get isSet(): boolean {
+    return this.timer !== undefined;
+  }
+
+  /** Does nothing if it is set already. */
+  set(milliseconds: number): void {
+    if (this.isStopped) return;
+    this.timer ??= setTimeout(
+      () => {
+        this.timer = undefined;
+        this.ring();
+      },
+      Math.min(milliseconds, 2 ** 31 - 1),
+    );
+  }
+
+  cancel(): void {
+    clearTimeout(this.timer);
+    this.timer = undefined;
+  }
+
+  stop(): void {
+    this.isStopped = true;
+    this.cancel();
+  }
+}

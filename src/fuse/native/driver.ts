@@ -1,0 +1,94 @@
+import { writeFileSync } from 'node:fs';
+import { loadAddon } from '../../addon.js';
+import { fromBinary } from '../../encoding/bytes.js';
+import { UnableError, messageOf } from '../../errors.js';
+import type { Place } from '../../format/inode.js';
+import type { KernelCache, NodeId } from '../../fs/types.js';
+import { Lane } from '../../tasks.js';
+import { mountOptions, type Driver } from '../driver.js';
+import { mountTable } from '../mount-table.js';
+import { Op, type Addon } from './addon.js';
+import { NativeRequests } from './requests.js';
+
+class Notifier implements KernelCache {
+  readonly underWay = new Set<Promise<unknown>>();
+  /** A notice may wait for an fsync, which needs one of the same four threads. */
+  private readonly lane = new Lane(2);
+
+  constructor(private readonly addon: Addon) {}
+
+  async invalidate(nodes: readonly NodeId[], names: readonly Place[]): Promise<void> {
+    const targets = [
+      ...names.flatMap(({ parent, name }) => [parent, name.length]),
+      ...nodes.flatMap((node) => [node, 0]),
+    ];
+    const text = names.map(({ name }) => `${name}\0`).join('');
+    await this.track(() => this.addon.invalidate(Float64Array.from(targets), fromBinary(text)));
+  }
+
+  expireAllNames(): Promise<boolean> {
+    // The variable lets tests take the path of kernels before 6.16.
+    return process.env.FLEXFS_OLD_KERNEL
+      ? Promise.resolve(false)
+      : this.track(() => this.addon.expireAllNames());
+  }
+
+  private track(notice: () => Promise<boolean>): Promise<boolean> {
+    const job = this.lane.run(notice);
+    this.underWay.add(job);
+    return job.finally(() => this.underWay.delete(job));
+  }
+}
+
+const READ_AHEAD_KIB = 1024;
+
+/** The kernel reads ahead 128 KiB at a time, and only root may raise that. */
+function widenReadAhead(directory: string): void {
+  const device = mountTable().findLast((mount) => mount.directory === directory)?.device;
+  try {
+    writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(READ_AHEAD_KIB));
+  } catch {
+    // Long reads take a few more requests.
+  }
+}
+
+/** The default driver: the addon on libfuse 3's low-level API. */
+export const nativeDriver: Driver = async (fs, settings) => {
+  const addon = loadAddon<Addon>() as Addon;
+  const requests = new NativeRequests(fs, addon);
+  const notifier = new Notifier(addon);
+  let onReady: () => void;
+  let onEnd: () => void;
+  const ready = new Promise<void>((resolve) => (onReady = resolve));
+  const ended = new Promise<void>((resolve) => (onEnd = resolve));
+  try {
+    addon.mount(
+      settings.directory,
+      mountOptions(settings).join(),
+      requests.numbers,
+      requests.input,
+      (op, a, b) => {
+        if (op === Op.init) onReady();
+        else if (op === Op.unmounted) onEnd();
+        else requests.serve(op, a, b);
+      },
+    );
+  } catch (error) {
+    throw new UnableError(`cannot mount on ${settings.directory}: ${messageOf(error)}`);
+  }
+  fs.kernel.cache = notifier;
+  await Promise.race([ready, ended]);
+  widenReadAhead(settings.directory);
+  return {
+    ended,
+    async close(last) {
+      fs.kernel.cache = undefined;
+      while (notifier.underWay.size > 0) await Promise.all(notifier.underWay);
+      try {
+        last();
+      } finally {
+        addon.close();
+      }
+    },
+  };
+};

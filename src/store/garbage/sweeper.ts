@@ -1,0 +1,95 @@
+import type { Table } from '../rows.js';
+import { PAGE_SIZE } from '../sqlite/schema.js';
+import type { Store } from '../store.js';
+
+/** Rows in one transaction. On a full disk its WAL must fit in the spare. */
+const ROWS = 128;
+const ROWS_WHEN_FULL = 24;
+const INDEX_ROWS = 1000;
+
+/** What a sweep does to a row: keep it, remove it, or put these bytes in its place. */
+export type Fate = true | false | Uint8Array;
+
+/** Removes what is dead and gives the room back. Each generator yields after every short transaction. */
+export class Sweeper {
+  constructor(private readonly store: Store) {}
+
+  private get batch(): number {
+    return this.store.space.isDiskFull ? ROWS_WHEN_FULL : ROWS;
+  }
+
+  /** Yields the id that it has reached. `fateOf` is asked in the same turn as its answer is acted on. */
+  *sweep(table: Table, bound: number, fateOf: (id: number) => Fate): Generator<number> {
+    const { db } = this.store;
+    const page = db
+      .prepare<number[], number>(`SELECT id FROM ${table} WHERE id > ? AND id < ? ORDER BY id LIMIT ?`)
+      .pluck();
+    const remove = db.prepare(`DELETE FROM ${table} WHERE id = ?`);
+    const update = db.prepare(`UPDATE ${table} SET data = ? WHERE id = ?`);
+    for (
+      let ids = page.all(0, bound, this.batch);
+      ids.length > 0;
+      ids = page.all(ids[ids.length - 1], bound, this.batch)
+    ) {
+      const changes = ids.map((id) => ({ id, fate: fateOf(id) })).filter(({ fate }) => fate !== true);
+      if (changes.length > 0) {
+        this.store.transact(changes.length * { blocks: PAGE_SIZE, records: 2048, tags: 128 }[table], () => {
+          for (const { id, fate } of changes) {
+            if (fate) update.run(fate, id);
+            else remove.run(id);
+          }
+        });
+      }
+      yield ids[ids.length - 1];
+    }
+  }
+
+  /** Drops the hints that lead to what has gone. */
+  *sweepHints(isLive: (id: number, isNode: boolean) => boolean): Generator<number> {
+    const { db } = this.store;
+    const page = db
+      .prepare<number[], number[]>('SELECT key, id, offset FROM hints WHERE key > ? ORDER BY key LIMIT ?')
+      .raw();
+    const remove = db.prepare('DELETE FROM hints WHERE key = ?');
+    for (
+      let rows = page.all(-1, INDEX_ROWS);
+      rows.length > 0;
+      rows = page.all(rows[rows.length - 1][0], INDEX_ROWS)
+    ) {
+      const dead = rows.filter(([, id, offset]) => !isLive(id, offset !== null));
+      if (dead.length > 0) this.store.transact(3 * PAGE_SIZE, () => dead.forEach(([key]) => remove.run(key)));
+      yield 0;
+    }
+  }
+
+  /** Drops the path index's rows for versions that have gone. */
+  *sweepTouches(exists: (version: number) => boolean): Generator<number> {
+    const { db } = this.store;
+    const page = db
+      .prepare<number[], number[]>(
+        'SELECT * FROM touches WHERE (key, version) > (?, ?) ORDER BY key, version LIMIT ?',
+      )
+      .raw();
+    const remove = db.prepare('DELETE FROM touches WHERE key = ? AND version = ?');
+    for (let last = [-Infinity, 0]; ;) {
+      const rows = page.all(...last, INDEX_ROWS);
+      if (rows.length === 0) return;
+      const dead = rows.filter(([, version]) => !exists(version));
+      if (dead.length > 0)
+        this.store.transact(3 * PAGE_SIZE, () => dead.forEach((row) => remove.run(...row)));
+      last = rows[rows.length - 1];
+      yield 0;
+    }
+  }
+
+  /** Moves pages from the end of the file into the free ones, so that the file shrinks. Yields the pages left. */
+  *shrink(): Generator<number> {
+    const { db, space } = this.store;
+    // A busy writer frees pages too, so stop at the count that there was to begin with.
+    for (let left = space.freePages; left > 0 && space.freePages > 0;) {
+      const { batch } = this;
+      this.store.transact(2 * batch * PAGE_SIZE, () => db.exec(`PRAGMA incremental_vacuum(${batch})`));
+      yield Math.max(0, (left -= batch));
+    }
+  }
+}

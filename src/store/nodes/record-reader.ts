@@ -1,0 +1,58 @@
+import { BoundedCache } from '../../bounded-cache.js';
+import { DamageError, unlessDamaged } from '../../errors.js';
+import type { Link, Node, NodeSource, RecordId } from '../../flexlist/node.js';
+import { Piece } from './piece.js';
+import { Residents } from './residents.js';
+import { expand } from './spans.js';
+
+export interface RecordSource {
+  get(id: RecordId): Uint8Array | undefined;
+  /** The record did not match its hash. True if asking again may bring a better copy. */
+  reject?(id: RecordId): boolean;
+}
+
+/** The piece that a link leads to in a stored record, if it is there and has the link's hash. */
+export function pieceFor(link: Link, stored: Uint8Array | undefined): Piece | undefined {
+  const piece = stored && unlessDamaged(() => Piece.at(expand(stored), link.record, link.offset));
+  return piece?.root.hash === link.hash ? piece : undefined;
+}
+
+/** Loads nodes from records, checked against the link that asks for them, in bounded memory. */
+export class RecordReader implements NodeSource {
+  readonly residents = new Residents();
+  private readonly recent = new BoundedCache<RecordId, Uint8Array>(1 << 20, (data) => data.length + 200);
+
+  constructor(private readonly records: RecordSource) {}
+
+  open(link: Link): Node {
+    return link.node ?? this.load(link);
+  }
+
+  /** Nothing if it is missing or damaged. */
+  tryOpen(link: Link): Node | undefined {
+    return link.node ?? unlessDamaged(() => this.load(link));
+  }
+
+  forget(): void {
+    this.recent.clear();
+  }
+
+  private load(link: Link): Node {
+    const { record, offset } = link;
+    let data = this.recent.get(record);
+    if (!data) {
+      const stored = this.records.get(record);
+      if (!stored) throw new DamageError(`record ${record} is missing`);
+      this.recent.set(record, (data = unlessDamaged(() => expand(stored)) ?? stored));
+    }
+    const piece = Piece.at(data, record, offset);
+    if (piece?.root.hash !== link.hash) {
+      this.recent.delete(record);
+      if (this.records.reject?.(record)) return this.load(link);
+      throw new DamageError(`record ${record} does not match its hash`);
+    }
+    const node = (link.node = piece.root.node as Node);
+    this.residents.add(link, piece.end - offset);
+    return node;
+  }
+}

@@ -1,0 +1,71 @@
+/**
+ * A record that garbage collection has thinned keeps its offsets. It starts with a zero byte, as no node does,
+ * and holds for each live span the gap before it, its length and its bytes.
+ */
+import { Reader } from '../../encoding/reader.js';
+import { Writer } from '../../encoding/writer.js';
+import { DamageError, unlessDamaged } from '../../errors.js';
+
+/** More than the largest inode: 65,000 links with the longest names. */
+const MAX_RECORD_BYTES = 2 ** 25;
+
+/** The starts and ends, in turn, of the runs of non-zero bytes. */
+export function spansOf(live: Uint8Array): number[] {
+  const edges: number[] = [];
+  for (let at = 0; at <= live.length; at++) if (live[at] > 0 !== (edges.length % 2 === 1)) edges.push(at);
+  return edges;
+}
+
+export function thin(record: Uint8Array, spans: readonly number[]): Uint8Array {
+  const out = new Writer(record.length + 16).byte(0);
+  for (let i = 0; i < spans.length; i += 2) {
+    out.uint(spans[i] - (spans[i - 1] ?? 0)).uint(spans[i + 1] - spans[i]);
+    out.raw(record.subarray(spans[i], spans[i + 1]));
+  }
+  return out.view();
+}
+
+export function isThinned(stored: Uint8Array | undefined): boolean {
+  return stored?.[0] === 0;
+}
+
+interface Span {
+  readonly start: number;
+  readonly bytes: Uint8Array;
+}
+
+function partsOf(stored: Uint8Array): Span[] {
+  if (!isThinned(stored)) return [{ start: 0, bytes: stored }];
+  const input = new Reader(stored, 1);
+  const spans: Span[] = [];
+  let end = 0;
+  while (input.remaining > 0) {
+    const span = { start: end + input.uint(), bytes: input.raw(input.uint()) };
+    end = span.start + span.bytes.length;
+    if (end > MAX_RECORD_BYTES) throw new DamageError('a record is too long');
+    spans.push(span);
+  }
+  return spans;
+}
+
+function join(spans: readonly Span[]): Uint8Array {
+  const record = Buffer.allocUnsafe(
+    spans.reduce((end, { start, bytes }) => Math.max(end, start + bytes.length), 0),
+  ).fill(0);
+  for (const { start, bytes } of spans) record.set(bytes, start);
+  return record;
+}
+
+/** A record with its nodes at their offsets, and zeros where dead ones were. */
+export function expand(stored: Uint8Array): Uint8Array {
+  return isThinned(stored) ? join(partsOf(stored)) : stored;
+}
+
+/** Two copies of a record as one: `top`, with its gaps filled from `bottom`. */
+export function overlay(top: Uint8Array, bottom: Uint8Array): Uint8Array {
+  const spans = [bottom, top].flatMap((stored) => unlessDamaged(() => partsOf(stored)) ?? []);
+  const record = join(spans);
+  const present = new Uint8Array(record.length);
+  for (const { start, bytes } of spans) present.fill(1, start, start + bytes.length);
+  return present.includes(0) || isThinned(record) ? thin(record, spansOf(present)) : record;
+}

@@ -1,0 +1,96 @@
+import { once } from 'node:events';
+import { closeSync, fdatasync, openSync } from 'node:fs';
+import { Worker } from 'node:worker_threads';
+import { messageOf } from '../../errors.js';
+import { packageFile } from '../../layout.js';
+import type { CheckpointRequest } from './checkpoint-worker.js';
+
+/**
+ * Keeps the WAL short without stalling the thread that serves requests. SQLite starts the WAL afresh only if a
+ * write finds all of it copied, so at `limit` writers are asked to pause until the copy has caught up.
+ */
+export class Checkpointer {
+  /** Closing this would drop SQLite's locks on the store, so it outlives the connections. */
+  private readonly file: number;
+  private flushing = false;
+  private worker: Worker | undefined;
+  private running: Promise<void> | undefined;
+  private draining: Promise<void> | undefined;
+  /** Estimates, in bytes: what the WAL holds, and how much of that the last checkpoint saw. */
+  private logged = 0;
+  private seen = 0;
+
+  constructor(
+    private readonly path: string,
+    private readonly limit: number,
+    private readonly warn: (message: string) => void,
+  ) {
+    this.file = openSync(path, 'r');
+  }
+
+  wrote(bytes: number): void {
+    this.logged += bytes;
+    if (this.logged - this.seen > this.limit / 16) void this.run();
+  }
+
+  get isIdle(): boolean {
+    return this.logged === 0;
+  }
+
+  /** What a writer should wait for before it writes more, if anything. */
+  pressure(): Promise<void> | undefined {
+    if (this.logged > this.limit) this.draining ??= this.drain();
+    return this.draining;
+  }
+
+  /** Never rejects: after a failed checkpoint the data is still safe in the WAL. */
+  run(): Promise<void> {
+    if (this.running || this.logged === 0) return this.running ?? Promise.resolve();
+    this.seen = this.logged;
+    return (this.running = this.ask().then((failure) => {
+      if (failure) this.warn(`checkpoint failed: ${failure}`);
+      else if (this.seen === this.logged) this.logged = this.seen = 0;
+      this.running = undefined;
+      if (this.logged > 0) this.startWriteBack();
+    }));
+  }
+
+  async close(): Promise<void> {
+    await this.draining;
+    await this.running;
+    if (!this.worker) return;
+    this.worker.postMessage('close' satisfies CheckpointRequest);
+    await once(this.worker, 'exit');
+  }
+
+  closeFile(): void {
+    closeSync(this.file);
+  }
+
+  /** SQLite syncs the store only after the last part of a checkpoint, which is when writers are waiting. */
+  private startWriteBack(): void {
+    if (this.flushing) return;
+    this.flushing = true;
+    fdatasync(this.file, () => (this.flushing = false));
+  }
+
+  private async ask(): Promise<string | undefined> {
+    try {
+      this.worker ??= new Worker(packageFile('dist/store/sqlite/checkpoint-worker.js'), {
+        workerData: this.path,
+      });
+      this.worker.postMessage('checkpoint' satisfies CheckpointRequest);
+      return ((await once(this.worker, 'message')) as [string | undefined])[0];
+    } catch (error) {
+      this.worker = undefined;
+      return messageOf(error);
+    }
+  }
+
+  private async drain(): Promise<void> {
+    for (let attempt = 0; attempt < 4 && this.logged > 0; attempt++) await this.run();
+    // If a reader or a fault holds the WAL, let it grow: waiting could hang the mount.
+    this.logged = this.seen = 0;
+    this.draining = undefined;
+  }
+}

@@ -1,0 +1,39 @@
+import Sqlite from 'better-sqlite3';
+import { ADDON_PATH, loadAddon } from '../../addon.js';
+import { DamageError, NoSpaceError, UnableError, codeOf, messageOf } from '../../errors.js';
+
+export type Database = Sqlite.Database;
+export type Statement<Parameters extends unknown[], Row = unknown> = Sqlite.Statement<Parameters, Row>;
+
+// Read once, when the addon loads. It allows `immutable=1` for a store on read-only media.
+process.env.SQLITE_USE_URI = '1';
+
+/** Lends SQLite to the addon, for the connections that are opened afterwards. Without the addon it does nothing. */
+export function extendSqlite(): void {
+  if (loadAddon()) new Sqlite(':memory:').loadExtension(ADDON_PATH).close();
+}
+
+/** `path` is absolute or a `file:` URL, so a user's file name is never taken for a URL. */
+export function connect(path: string, options: { readonly?: boolean; timeout?: number } = {}): Database {
+  return new Sqlite(path, { ...options, fileMustExist: true });
+}
+
+/** Scratch space that stays in memory while it is small, and is gone when it is closed. */
+export function temporaryDatabase(): Database {
+  const db = new Sqlite('');
+  db.pragma('journal_mode = MEMORY');
+  return db;
+}
+
+/** Turns an error of SQLite's into one of ours, and passes any other through. */
+export function explain(error: unknown): unknown {
+  const code = codeOf(error);
+  if (code === 'SQLITE_FULL' || code === 'SQLITE_IOERR_SHMSIZE' || code === 'ENOSPC' || code === 'EDQUOT') {
+    return new NoSpaceError();
+  }
+  // Our statements are fixed, so a plain SQLITE_ERROR means that a table or column has gone.
+  if (/^SQLITE_(CORRUPT|NOTADB|CONSTRAINT|ERROR$)/.test(code)) {
+    return new DamageError(`the store is damaged: ${messageOf(error)}`);
+  }
+  return code.startsWith('SQLITE_') ? new UnableError(`cannot use the store: ${messageOf(error)}`) : error;
+}

@@ -1,0 +1,48 @@
+import { UnableError } from '../../errors.js';
+import type { Database } from './connection.js';
+
+/** "flxf", in the SQLite header. */
+export const APPLICATION_ID = 0x666c7866;
+
+/** Larger pages write big files faster, but every small commit rewrites a few whole pages. */
+export const PAGE_SIZE = 8192;
+
+export type Migration = (db: Database) => void;
+
+/** Step N takes a store from format N to N + 1; a new store takes them all. Never edit a released step. */
+export const MIGRATIONS: readonly Migration[] = [
+  (db) =>
+    db.exec(`
+      CREATE TABLE head (id INTEGER PRIMARY KEY CHECK (id = 1), body BLOB, places BLOB, signature BLOB);
+      CREATE TABLE records (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
+      CREATE TABLE blocks (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
+      CREATE TABLE tags (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
+      CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+      CREATE TABLE lineage (session BLOB PRIMARY KEY, last INTEGER NOT NULL) WITHOUT ROWID;
+      CREATE TABLE hints (key INTEGER PRIMARY KEY, id INTEGER NOT NULL, offset INTEGER);
+      CREATE TABLE touches (key INTEGER, version INTEGER, PRIMARY KEY (key, version)) WITHOUT ROWID;
+    `),
+];
+
+export function refuseNewerFormat(path: string, format: number, migrations = MIGRATIONS): void {
+  if (format > migrations.length) {
+    throw new UnableError(
+      `${path} has format ${format}, and this flexfs reads up to format ${migrations.length}; upgrade flexfs`,
+    );
+  }
+}
+
+export function formatOf(db: Database): number {
+  return db.pragma('user_version', { simple: true }) as number;
+}
+
+/** Brings a store to the newest format, wholly or not at all. */
+export function migrate(db: Database, migrations = MIGRATIONS): void {
+  const format = formatOf(db);
+  refuseNewerFormat(db.name, format, migrations);
+  if (format === migrations.length) return;
+  db.transaction(() => {
+    for (const step of migrations.slice(format)) step(db);
+    db.pragma(`user_version = ${migrations.length}`);
+  }).immediate();
+}

@@ -1,0 +1,103 @@
+import { statSync, statfsSync } from 'node:fs';
+import { NoSpaceError } from '../../errors.js';
+import type { Database } from './connection.js';
+import { PAGE_SIZE } from './schema.js';
+import { SPARE_BYTES, Spare, isDiskFull } from './spare.js';
+
+const MIB = 2 ** 20;
+
+/** What a byte of data costs in the store, with its nodes and SQLite's slack. */
+export const OVERHEAD = 1.15;
+
+function sizeOf(path: string): number {
+  return statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+}
+
+/**
+ * Refuses new data a little before the disk is full. What was accepted can then always be committed, and
+ * there is room left to delete, prune and collect.
+ */
+export class Space {
+  /** How long the WAL may grow. */
+  walLimit: number;
+  private readonly reserve: number;
+  private budget = 0;
+
+  constructor(
+    private readonly db: Database,
+    private readonly path: string,
+  ) {
+    const { blocks, bsize } = statfsSync(path);
+    this.walLimit = Math.min(128 * MIB, Math.max(MIB, (blocks * bsize) / 16 || Infinity));
+    this.reserve = MIB + this.walLimit / 2;
+  }
+
+  /** Call before checkpoints begin. */
+  limitWal(bytes: number): void {
+    this.walLimit = Math.min(this.walLimit, Math.max(MIB / 2, bytes));
+  }
+
+  /** The size of the store once its WAL is copied into it. */
+  get storeBytes(): number {
+    return this.pages('page_count');
+  }
+
+  get usedBytes(): number {
+    return this.storeBytes - this.pages('freelist_count');
+  }
+
+  get freePages(): number {
+    return this.pages('freelist_count') / PAGE_SIZE;
+  }
+
+  get walBytes(): number {
+    return sizeOf(`${this.path}-wal`);
+  }
+
+  /** On a small or full disk the WAL keeps its room, so that no other program can take it. */
+  get hasIdleWal(): boolean {
+    return this.walBytes > 8 * MIB && !isDiskFull(this.path, 4 * this.walLimit);
+  }
+
+  get isDiskFull(): boolean {
+    return isDiskFull(this.path, 4 * SPARE_BYTES);
+  }
+
+  /** A store that is smaller than two spares has little to give back, and does without. */
+  keepSpare(): void {
+    const spare = new Spare(this.path);
+    if (this.storeBytes < 2 * SPARE_BYTES) spare.release();
+    else if (!spare.exists && this.available > 2 * SPARE_BYTES) spare.make();
+  }
+
+  makeRoomToDelete(): void {
+    if (isDiskFull(this.path)) new Spare(this.path).release();
+  }
+
+  /** Bytes that the store may still take. */
+  get available(): number {
+    const { bavail, blocks, bsize } = statfsSync(this.path);
+    if (blocks === 0) return 2 ** 50; // The filesystem does not say.
+    const storeGrowth = Math.max(0, this.storeBytes - sizeOf(this.path));
+    const walGrowth = Math.max(0, this.walLimit + 2 * MIB - this.walBytes);
+    return Math.max(
+      0,
+      bavail * bsize + this.pages('freelist_count') - storeGrowth - walGrowth - this.reserve,
+    );
+  }
+
+  /** Claims room for `bytes`. `unwritten` is what earlier claims have not brought to the store yet. */
+  claim(bytes: number, unwritten: () => number): void {
+    if (bytes > this.budget) {
+      const room = this.available / OVERHEAD - unwritten();
+      if (bytes > room) throw new NoSpaceError();
+      // Other programs use the disk too, so look again before long.
+      this.budget = Math.max(bytes, Math.min(room / 2, 16 * MIB));
+    }
+    this.budget -= bytes;
+  }
+
+  private pages(pragma: string): number {
+    return (this.db.pragma(pragma, { simple: true }) as number) * PAGE_SIZE;
+  }
+}

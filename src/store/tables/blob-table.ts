@@ -1,0 +1,126 @@
+import type { Beyond } from '../beyond.js';
+import type { DataTable } from '../rows.js';
+import { explain, type Database, type Statement } from '../sqlite/connection.js';
+import type { Counters } from './counters.js';
+
+/** Immutable byte strings under increasing ids. New ones wait in memory until the store's next transaction. */
+export class BlobTable {
+  pendingBytes = 0;
+  beyond: Beyond | undefined;
+  private pending: Uint8Array[] = [];
+  /** Every id below this has been written. */
+  firstPending: number;
+  private readonly select: Statement<[number], unknown>;
+  private readonly insert: Statement<[number, Uint8Array]>;
+  private readonly statements = new Map<string, Statement<unknown[]>>();
+
+  constructor(
+    private readonly db: Database,
+    private readonly name: DataTable,
+    counters: Counters,
+    private readonly beforeRead: () => void,
+  ) {
+    this.select = db.prepare<[number]>(`SELECT data FROM ${name} WHERE id = ?`).pluck();
+    this.insert = db.prepare(`INSERT INTO ${name} (id, data) VALUES (?, ?)`);
+    const last = this.ask('max(id)') ?? 0;
+    this.firstPending = Math.max(last + 1, counters.get(name));
+  }
+
+  get nextId(): number {
+    return this.firstPending + this.pending.length;
+  }
+
+  get firstId(): number {
+    if (this.beyond) return 1;
+    return this.ask('min(id)') ?? this.firstPending;
+  }
+
+  /** Reads the whole table's leaves. */
+  get totalBytes(): number {
+    return this.bytesFrom(0);
+  }
+
+  bytesFrom(id: number): number {
+    return this.prepared('SELECT total(length(data)) FROM # WHERE id >= ?').pluck().get(id) as number;
+  }
+
+  idsAfter(id: number, count: number): number[] {
+    return this.prepared('SELECT id FROM # WHERE id > ? ORDER BY id LIMIT ?')
+      .pluck()
+      .all(id, count) as number[];
+  }
+
+  /** `data` must not change until it is written. */
+  add(data: Uint8Array): number {
+    this.pendingBytes += data.length;
+    return this.firstPending + this.pending.push(data) - 1;
+  }
+
+  get(id: number): Uint8Array | undefined {
+    return this.beyond ? this.beyond.get(this.name, id, this.getHere(id)) : this.getHere(id);
+  }
+
+  /** The row did not match its hash. True if asking again may bring a better copy. */
+  reject(id: number): boolean {
+    return this.beyond?.reject(this.name, id) ?? false;
+  }
+
+  /** This and `getHere` never go beyond the store. */
+  has(id: number): boolean {
+    if (id >= this.firstPending && id < this.nextId) return true;
+    this.beforeRead();
+    return this.prepared('SELECT 1 FROM # WHERE id = ?').get(id) !== undefined;
+  }
+
+  getHere(id: number): Uint8Array | undefined {
+    if (id >= this.firstPending && id < this.nextId) return Buffer.from(this.pending[id - this.firstPending]);
+    try {
+      this.beforeRead();
+      const data = this.select.get(id);
+      return data instanceof Uint8Array ? data : undefined;
+    } catch (error) {
+      throw explain(error);
+    }
+  }
+
+  whenWritten(): () => boolean {
+    const { nextId } = this;
+    return () => this.firstPending >= nextId;
+  }
+
+  /** Call inside a transaction, and `written` once that has committed. */
+  write(): void {
+    let id = this.firstPending;
+    for (const data of this.pending) this.insert.run(id++, data);
+  }
+
+  written(): void {
+    this.firstPending = this.nextId;
+    this.pending = [];
+    this.pendingBytes = 0;
+  }
+
+  /** Call this and `remove` inside a transaction. The id is one that another copy of the volume gave out. */
+  put(id: number, data: Uint8Array): void {
+    this.prepared('INSERT OR REPLACE INTO # (id, data) VALUES (?, ?)').run(id, data);
+  }
+
+  remove(id: number): void {
+    this.prepared('DELETE FROM # WHERE id = ?').run(id);
+  }
+
+  /** Gives out no id below this one. Nothing may be pending. */
+  skipTo(id: number): void {
+    this.firstPending = Math.max(id, this.firstPending);
+  }
+
+  private prepared(sql: string): Statement<unknown[]> {
+    let statement = this.statements.get(sql);
+    if (!statement) this.statements.set(sql, (statement = this.db.prepare(sql.replace('#', this.name))));
+    return statement;
+  }
+
+  private ask(aggregate: string): number | null | undefined {
+    return this.db.prepare<[], number | null>(`SELECT ${aggregate} FROM ${this.name}`).pluck().get();
+  }
+}

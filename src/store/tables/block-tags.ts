@@ -1,0 +1,51 @@
+import type { BlockId } from '../../flexlist/node.js';
+import { explain, type Database, type Statement } from '../sqlite/connection.js';
+import type { Counters } from './counters.js';
+
+/** The homomorphic tags of blocks. They are all under one key, and every block below `next` has one. */
+export class BlockTags {
+  private readonly select: Statement<[number], unknown>;
+  private readonly insert: Statement<[number, Uint8Array]>;
+
+  constructor(
+    private readonly db: Database,
+    private readonly counters: Counters,
+  ) {
+    this.select = db.prepare<[number]>('SELECT data FROM tags WHERE id = ?').pluck();
+    this.insert = db.prepare('INSERT OR REPLACE INTO tags VALUES (?, ?)');
+  }
+
+  get keyId(): number {
+    return this.counters.get('tagKey');
+  }
+
+  get next(): BlockId {
+    return this.counters.get('tagged');
+  }
+
+  get(id: BlockId): Uint8Array | undefined {
+    try {
+      const tag = this.select.get(id);
+      return tag instanceof Uint8Array ? tag : undefined;
+    } catch (error) {
+      throw explain(error);
+    }
+  }
+
+  /** Call this, `put` and `add` inside a transaction. */
+  restart(keyId: number): void {
+    this.db.exec('DELETE FROM tags');
+    this.counters.set('tagKey', keyId);
+    this.counters.set('tagged', 0);
+  }
+
+  put(id: BlockId, tag: Uint8Array): void {
+    this.insert.run(id, tag);
+  }
+
+  /** In ascending order. */
+  add(tags: readonly { id: BlockId; tag: Uint8Array }[]): void {
+    for (const { id, tag } of tags) this.put(id, tag);
+    this.counters.set('tagged', tags[tags.length - 1].id + 1);
+  }
+}

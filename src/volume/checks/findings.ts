@@ -1,0 +1,63 @@
+/** Damage, in the terms that a user needs: which file, which versions, which bytes. */
+import type { Sample } from '../../audit/walk.js';
+import { FlexfsError, unless } from '../../errors.js';
+import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
+import type { ByteRange } from '../history/byte-ranges.js';
+import type { Path } from '../tree.js';
+import type { Volume } from '../volume.js';
+
+export interface Finding {
+  readonly reason: string;
+  readonly first?: VersionNumber;
+  last?: VersionNumber;
+  readonly inode?: InodeNumber;
+  readonly path?: Path;
+  readonly ranges: readonly ByteRange[];
+}
+
+/** The path of an inode, if the way to it can still be read. */
+export function tryPathOf(
+  { versions, isLocked }: Volume,
+  version: VersionNumber,
+  inode: InodeNumber,
+): Path | undefined {
+  if (isLocked) return undefined;
+  const find = (): Path => {
+    const tree = versions.treeOf(versions.get(version));
+    return tree.pathAt(tree.inode(inode).places[0]);
+  };
+  return unless((error) => error instanceof FlexfsError, find);
+}
+
+/** Sorted, with those that touch or overlap joined. */
+export function mergeRanges(ranges: readonly ByteRange[]): ByteRange[] {
+  const merged: { offset: number; length: number }[] = [];
+  for (const { offset, length } of ranges.toSorted((a, b) => a.offset - b.offset)) {
+    const last = merged.at(-1);
+    if (last && offset <= last.offset + last.length)
+      last.length = Math.max(last.length, offset + length - last.offset);
+    else merged.push({ offset, length });
+  }
+  return merged;
+}
+
+/** One finding for each file and version that failed samples fell in. Without the volume, files have numbers only. */
+export function findingsOf(failures: readonly Sample[], volume?: Volume): Finding[] {
+  const groups = new Map<string, { sample: Sample; ranges: ByteRange[] }>();
+  for (const sample of failures) {
+    const { version, inode, failure, offset, length } = sample;
+    const key = `${version} ${inode} ${failure}`;
+    const group = groups.get(key) ?? { sample, ranges: [] };
+    if (offset !== undefined && length !== undefined) group.ranges.push({ offset, length });
+    groups.set(key, group);
+  }
+  return [...groups.values()].map(({ sample: { version, inode, failure }, ranges }) => ({
+    reason: failure as string,
+    first: version,
+    last: version,
+    inode,
+    path:
+      volume && version !== undefined && inode !== undefined ? tryPathOf(volume, version, inode) : undefined,
+    ranges: mergeRanges(ranges),
+  }));
+}

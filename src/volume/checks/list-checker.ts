@@ -1,0 +1,112 @@
+import { MissingBlockError } from '../../blocks/block-store.js';
+import { BoundedCache } from '../../bounded-cache.js';
+import { DamageError, unlessDamaged } from '../../errors.js';
+import { ListDiff } from '../../flexlist/diff.js';
+import {
+  Inner,
+  Leaf,
+  addressOf,
+  sameCopy,
+  type BlockRef,
+  type Link,
+  type List,
+  type Node,
+  type NodeSource,
+} from '../../flexlist/node.js';
+import { BlockSet } from '../../id-set.js';
+import type { ByteRange } from '../history/byte-ranges.js';
+import type { Volume } from '../volume.js';
+import { mergeRanges } from './findings.js';
+
+/** Stands for a node that cannot be read, so that a walk goes on past it. */
+export const UNREADABLE = new Leaf(0, 0, 1, 0, '');
+
+const SHARED_WEIGHT = 2 ** 18;
+
+export interface ContentDamage {
+  readonly reasons: string[];
+  readonly ranges: ByteRange[];
+}
+
+/** Reads the nodes and blocks of lists, each block once, and notes what fails instead of stopping at it. */
+export class ListChecker implements NodeSource {
+  blocks = 0;
+  bytes = 0;
+  onBlock: () => void = () => {};
+  private readonly good = new BlockSet();
+  /** Heavy subtrees that were found sound. Copies and restores share them. */
+  private readonly sound = new BoundedCache<string, true>(200_000);
+
+  constructor(private readonly volume: Volume) {}
+
+  open(link: Link): Node {
+    return link.node ?? unlessDamaged(() => this.volume.nodes.open(link)) ?? UNREADABLE;
+  }
+
+  /** The leaves under a link in order, and `UNREADABLE` for each subtree that cannot be opened. */
+  *leaves(list: List): Generator<{ link: Link; leaf: Leaf }> {
+    const stack = list ? [list] : [];
+    for (let link = stack.pop(); link; link = stack.pop()) {
+      const node = this.open(link);
+      if (node instanceof Inner) stack.push(node.after, node.below);
+      else yield { link, leaf: node };
+    }
+  }
+
+  /** Checks what `list` does not share with `soundList`. Ranges are in ranks, which in a file are bytes. */
+  check(list: List, soundList?: List): ContentDamage | undefined {
+    if (!list) return undefined;
+    const reasons = new Set<string>();
+    const ranges: ByteRange[] = [];
+    const diff = new ListDiff(
+      this,
+      { older: soundList, newer: list },
+      list.key > 0 ? 'key' : 'rank',
+      sameCopy,
+    );
+    for (let found = diff.next(); found; found = diff.next()) {
+      // An entry with `damageBefore` comes back when all under its link has been checked.
+      const stack: { link: Link; damageBefore?: number }[] = found.newer ? [{ link: found.newer }] : [];
+      let offset = found.rank;
+      for (let top = stack.pop(); top; top = stack.pop()) {
+        const { link, damageBefore } = top;
+        if (damageBefore !== undefined) {
+          if (damageBefore === ranges.length) this.sound.set(addressOf(link) + link.hash, true);
+          continue;
+        }
+        const heavy = link.weight >= SHARED_WEIGHT;
+        const node = heavy && this.sound.get(addressOf(link) + link.hash) ? undefined : this.open(link);
+        if (node instanceof Inner) {
+          if (heavy) stack.push({ link, damageBefore: ranges.length });
+          stack.push({ link: node.after }, { link: node.below });
+          continue;
+        }
+        const reason =
+          node === UNREADABLE ? 'a node is missing or damaged' : node?.block && this.faultOf(node.block);
+        if (reason) {
+          reasons.add(reason);
+          ranges.push({ offset, length: link.rank });
+        }
+        offset += link.rank;
+      }
+    }
+    return reasons.size === 0
+      ? undefined
+      : { reasons: [...reasons], ranges: list.key > 0 ? [] : mergeRanges(ranges) };
+  }
+
+  private faultOf(block: BlockRef): string | undefined {
+    if (this.good.has(block)) return undefined;
+    try {
+      this.volume.files.blocks.readStored(block);
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+      return error instanceof MissingBlockError ? 'a block is missing' : 'a block is damaged';
+    }
+    this.good.add(block);
+    this.blocks++;
+    this.bytes += block.size;
+    this.onBlock();
+    return undefined;
+  }
+}

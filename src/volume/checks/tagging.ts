@@ -1,0 +1,54 @@
+import { loadAddon } from '../../addon.js';
+import { portableLoops, type FieldLoops } from '../../audit/field.js';
+import { TagKey } from '../../audit/tags.js';
+import { fromHex } from '../../encoding/bytes.js';
+import { sha256 } from '../../encoding/sha256.js';
+import { percent, type Pace } from '../pace.js';
+import type { Volume } from '../volume.js';
+
+const BATCH = 2048;
+
+export function fastestLoops(): FieldLoops {
+  const addon = loadAddon<Partial<FieldLoops>>();
+  return addon?.addScaled ? (addon as FieldLoops) : portableLoops;
+}
+
+/** The tag key follows from the owner's key, so the anchor need hold nothing more. */
+export function tagKeyOf(owner: { secretKey: string; volumeId: string }): TagKey {
+  return new TagKey(Buffer.from(owner.secretKey, 'base64'), fromHex(owner.volumeId));
+}
+
+/**
+ * Tags the blocks that have no tag, or with `afresh` all of them. A tag is bound to the hash of the bytes that
+ * were read, so one made for a block that has rotted can never stand in for the true block.
+ */
+export async function tagBlocks(
+  volume: Volume,
+  pace: Pace,
+  key: TagKey,
+  afresh: boolean,
+): Promise<{ blocks: number; bytes: number }> {
+  const { store } = volume;
+  const loops = fastestLoops();
+  if (afresh || store.tags.keyId !== key.id) store.transact(0, () => store.tags.restart(key.id));
+  const first = Math.max(store.tags.next, store.blocks.firstId);
+  const end = store.blocks.firstPending;
+  const done = { blocks: 0, bytes: 0 };
+  let batch: { id: number; tag: Uint8Array }[] = [];
+  let id = first;
+  pace.describe = () => `Tagging blocks: ${percent(id - first, end - first)}`;
+  for (; id < end; id++) {
+    const stored = store.blocks.get(id);
+    if (stored) {
+      batch.push({ id, tag: key.tag(sha256(stored), stored, loops) });
+      done.blocks++;
+      done.bytes += stored.length;
+    }
+    if (batch.length === BATCH || (id === end - 1 && batch.length > 0)) {
+      store.transact(32 * batch.length, () => store.tags.add(batch));
+      batch = [];
+    }
+    if (pace.due) await pace.rest();
+  }
+  return done;
+}

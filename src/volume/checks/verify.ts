@@ -1,0 +1,175 @@
+/** Reads every node and block of every version, and lists all the damage. */
+import { DamageError, messageOf, unlessDamaged } from '../../errors.js';
+import { ListDiff } from '../../flexlist/diff.js';
+import { addressOf, sameCopy, type Leaf, type List } from '../../flexlist/node.js';
+import { LOCKED } from '../../format/cipher.js';
+import { versionOf, type Version } from '../../format/version.js';
+import { explain } from '../../store/sqlite/connection.js';
+import type { Volume } from '../volume.js';
+import { tryPathOf, type Finding } from './findings.js';
+import { UNREADABLE, ListChecker } from './list-checker.js';
+
+export interface Verification {
+  readonly findings: readonly Finding[];
+  readonly versions: number;
+  readonly blocks: number;
+  readonly bytes: number;
+}
+
+/** The damage on one line of versions, by inode or by the address of a lost part of the inode table. */
+interface Line {
+  /** The newest version so far, and the damage that it has. */
+  last: number;
+  readonly open: Map<string, Finding>;
+  readonly all: [string, Finding][];
+}
+
+/** Checks each version against its parent, so what they share is read once and its damage is carried forward. */
+class Verifier {
+  readonly checker: ListChecker;
+  readonly findings: Finding[] = [];
+  versions = 0;
+  private readonly lines = new Map<number, Line>();
+
+  constructor(private readonly volume: Volume) {
+    this.checker = new ListChecker(volume);
+  }
+
+  run(onProgress: () => void): void {
+    const { checker, findings } = this;
+    checker.onBlock = onProgress;
+    for (const name of ['tags', 'commits', 'refs'] as const) {
+      if (checker.check(this.volume.head[name]))
+        findings.push({ reason: `the list of ${name} is damaged`, ranges: [] });
+    }
+    for (const { link, leaf } of checker.leaves(this.volume.head.layer2)) {
+      if (leaf === UNREADABLE) {
+        findings.push({
+          reason: `the list of versions has lost ${link.rank} from here on`,
+          first: link.key,
+          last: link.key,
+          ranges: [],
+        });
+      } else {
+        this.checkVersion(versionOf(leaf, LOCKED));
+        this.versions++;
+      }
+      onProgress();
+    }
+    for (const { open, last } of this.lines.values())
+      for (const finding of open.values()) finding.last = last;
+  }
+
+  private checkVersion(version: Version): void {
+    const { checker } = this;
+    const { number } = version;
+    if (checker.check(version.changes)) {
+      this.findings.push({
+        reason: 'the list of changed ranges is damaged',
+        first: number,
+        last: number,
+        ranges: [],
+      });
+    }
+    const parent = unlessDamaged(() => this.volume.versions.parentOf(version));
+    const line = this.lineOf(version, parent);
+    const ended = new Map(parent ? [] : line.open);
+    const begun = new Map<string, Finding>();
+    const diff = new ListDiff(checker, { older: parent?.tree, newer: version.tree }, 'key', sameCopy);
+    for (let found = diff.next(); found; found = diff.next()) {
+      for (const { link, leaf } of checker.leaves(line.open.size > 0 ? found.older : undefined)) {
+        const key = leaf === UNREADABLE ? addressOf(link) : String(leaf.key);
+        const finding = line.open.get(key);
+        if (finding) ended.set(key, finding);
+      }
+      const older = found.older && found.newer ? (checker.open(found.older) as Leaf) : undefined;
+      for (const { link, leaf } of checker.leaves(found.newer)) {
+        if (leaf === UNREADABLE) {
+          const reason = `the records of ${link.rank} files and folders, from inode ${link.key} on, are lost`;
+          begun.set(addressOf(link), { reason, first: number, ranges: [] });
+          continue;
+        }
+        const sound: List =
+          older?.key === leaf.key && !line.open.has(String(leaf.key)) ? older.weighedList : undefined;
+        const damage = checker.check(leaf.weighedList, sound);
+        if (!damage) continue;
+        const path = tryPathOf(this.volume, number, leaf.key);
+        const { reasons, ranges } = damage;
+        begun.set(String(leaf.key), {
+          reason: reasons.join(', and '),
+          first: number,
+          inode: leaf.key,
+          path,
+          ranges,
+        });
+      }
+    }
+    this.carryForward(line, ended, begun);
+    line.last = number;
+  }
+
+  /** The same damage in the next state of a file is the same finding. */
+  private carryForward(line: Line, ended: Map<string, Finding>, begun: Map<string, Finding>): void {
+    const essence = (finding?: Finding) =>
+      finding && JSON.stringify([finding.reason, finding.path, finding.ranges]);
+    for (const [key, finding] of ended) {
+      if (essence(finding) === essence(begun.get(key))) {
+        begun.delete(key);
+      } else {
+        finding.last = line.last;
+        line.open.delete(key);
+      }
+    }
+    for (const [key, finding] of begun) this.begin(line, key, finding);
+  }
+
+  private begin(line: Line, key: string, finding: Finding): void {
+    line.open.set(key, finding);
+    line.all.push([key, finding]);
+    this.findings.push(finding);
+  }
+
+  /** A branch starts with the damage that its first version's parent has. */
+  private lineOf(version: Version, parent: Version | undefined): Line {
+    let line = this.lines.get(version.line);
+    if (line) return line;
+    this.lines.set(version.line, (line = { last: version.number - 1, open: new Map(), all: [] }));
+    for (const [key, finding] of (parent && this.lines.get(parent.line)?.all) ?? []) {
+      const { first = 0, last = Infinity } = finding;
+      const number = (parent as Version).number;
+      if (first <= number && number <= last)
+        this.begin(line, key, { ...finding, first: version.number, last: undefined });
+    }
+    return line;
+  }
+}
+
+/** Faults in SQLite's own structure, which could spoil later writes although every version reads. */
+function databaseFault({ store }: Volume): string | undefined {
+  try {
+    const answer = store.db.pragma('quick_check(1)', { simple: true }) as string;
+    return answer === 'ok' ? undefined : answer.replace(/^\*.*\n/, '');
+  } catch (error) {
+    if (explain(error) instanceof DamageError) return messageOf(error);
+    throw explain(error);
+  }
+}
+
+export function verifyVolume(
+  volume: Volume,
+  onProgress: (done: Verification) => void = () => {},
+): Verification {
+  const verifier = new Verifier(volume);
+  const { checker, findings } = verifier;
+  const state = () => ({
+    findings,
+    versions: verifier.versions,
+    blocks: checker.blocks,
+    bytes: checker.bytes,
+  });
+  verifier.run(() => onProgress(state()));
+  const fault = databaseFault(volume);
+  if (fault) findings.push({ reason: `the database's own structure is damaged: ${fault}`, ranges: [] });
+  // A branch whose first version mended a file never had the damage that it started with.
+  return { ...state(), findings: findings.filter(({ first = 0, last = first }) => first <= last) };
+}

@@ -1,0 +1,98 @@
+import { sameList } from '../../flexlist/node.js';
+import { findKey } from '../../flexlist/search.js';
+import { isDirectory } from '../../format/inode.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import { leadsTo, type Version } from '../../format/version.js';
+import { changedInodes } from '../changed-inodes.js';
+import { isWithin, parentPath, type Path, type Tree } from '../tree.js';
+import type { Volume } from '../volume.js';
+
+export interface HistoryQuery {
+  readonly path: Path;
+  /** Only this version and its ancestors count. */
+  readonly tip: Version;
+  readonly backward: boolean;
+  /** Start beyond this number. */
+  readonly beyond?: VersionNumber;
+}
+
+/** A Git volume's history is that of all its refs together, in the order in which it was pushed. */
+export function lastListed(volume: Volume): Version {
+  return volume.isGit ? volume.versions.newest : volume.tip;
+}
+
+/** True if `path`, or anything under it, differs between two trees. */
+export function differsAt(older: Tree | undefined, newer: Tree, path: Path): boolean {
+  const before = older?.resolve(path);
+  const after = newer.resolve(path);
+  if (!older || !before || !after) return before !== after;
+  const record = (tree: Tree) => findKey(tree.nodes, tree.root, before.number)?.data;
+  if (before.number !== after.number || !sameList(before.content, after.content)) return true;
+  if (record(older) !== record(newer)) return true;
+  if (!isDirectory(after)) return false;
+  for (const change of changedInodes(newer.nodes, { older: older.root, newer: newer.root })) {
+    if (change.newer?.places.some((place) => isWithin(newer.pathAt(place), path))) return true;
+  }
+  return false;
+}
+
+/**
+ * Merges the sorted runs of numbers that the index has for a path and for sweeps over it, and the versions that
+ * it lacks. The flag says that only the path's own run has the number, so no trees need comparing.
+ */
+function* candidates(
+  volume: Volume,
+  query: HistoryQuery,
+  beyond: number,
+): Generator<[VersionNumber, boolean]> {
+  const { index, versions } = volume;
+  const { path, backward } = query;
+  const indexed = volume.store.counters.get('indexed');
+  const keys = [index.keyOf(path), index.sweepKeyOf('')];
+  for (let above = path; above !== ''; above = parentPath(above)) keys.push(index.sweepKeyOf(above));
+  const runs: Iterator<VersionNumber, undefined>[] = keys.map((key) =>
+    index.touches.versions(key, beyond, backward),
+  );
+  runs.push(
+    (function* () {
+      for (const { number } of versions.from(
+        backward ? beyond - 1 : Math.max(beyond + 1, indexed),
+        backward,
+      )) {
+        if (number < indexed) break;
+        yield number;
+      }
+      return undefined;
+    })(),
+  );
+  const heads = runs.map((run) => run.next().value);
+  for (;;) {
+    const live = heads.filter((head) => head !== undefined);
+    if (live.length === 0) return;
+    const number = backward ? Math.max(...live) : Math.min(...live);
+    yield [number, heads.lastIndexOf(number) === 0];
+    for (let i = 0; i < runs.length; i++) if (heads[i] === number) heads[i] = runs[i].next().value;
+  }
+}
+
+/** The versions that changed `path` or something under it. */
+export function* history(volume: Volume, query: HistoryQuery): Generator<Version> {
+  const { versions } = volume;
+  const { path, tip, backward } = query;
+  const beyond = backward ? Math.min(query.beyond ?? Infinity, tip.number + 1) : (query.beyond ?? -1);
+  if (path === '') {
+    for (const version of versions.from(backward ? beyond - 1 : beyond + 1, backward)) {
+      if (version.number > tip.number) return;
+      if (leadsTo(version, tip)) yield version;
+    }
+    return;
+  }
+  for (const [number, certain] of candidates(volume, query, beyond)) {
+    if (number > tip.number) return;
+    const version = versions.find(number);
+    if (!version || !leadsTo(version, tip)) continue;
+    const parent = certain ? undefined : versions.parentOf(version);
+    if (certain || differsAt(parent && versions.treeOf(parent), versions.treeOf(version), path))
+      yield version;
+  }
+}

@@ -1,0 +1,68 @@
+import type { Binary } from '../../encoding/bytes.js';
+import { decodeName } from '../../encoding/text.js';
+import { UnableError } from '../../errors.js';
+import { leadsTo, type Version } from '../../format/version.js';
+import { gitVersionNamed } from '../git-names.js';
+import type { Volume } from '../volume.js';
+import { parseMoment } from './moment.js';
+
+export const LATEST = 'latest';
+
+export function isVersionNumber(text: string): boolean {
+  return /^(0|[1-9]\d{0,14})$/.test(text);
+}
+
+/** The version that a tag, the tip of a branch, a ref or a commit id names. */
+export function namedVersion(volume: Volume, name: Binary): number | undefined {
+  const { names, head } = volume;
+  return (
+    names.find(head.tags, name)?.target ??
+    head.branches.find((branch) => branch.name === name)?.tip ??
+    gitVersionNamed(volume, name)
+  );
+}
+
+/** The version that was the open branch's newest at a time. A bisection, which trusts the clock to have run forward. */
+export function versionAt(
+  { versions, tip }: Pick<Volume, 'versions' | 'tip'>,
+  time: number,
+): Version | undefined {
+  if (tip.time <= time) return tip;
+  let [low, high] = [0, versions.count];
+  while (low < high) {
+    const middle = Math.floor((low + high) / 2);
+    if (versions.atRank(middle).time <= time) low = middle + 1;
+    else high = middle;
+  }
+  if (low === 0) return undefined;
+  for (const version of versions.from(versions.atRank(low - 1).number, true))
+    if (leadsTo(version, tip)) return version;
+  return undefined;
+}
+
+/** The version that a user means by a number, `latest`, a tag, a branch or `@TIME`. */
+export function selectVersion(volume: Volume, text: Binary): Version {
+  if (text === LATEST) return volume.tip;
+  if (isVersionNumber(text)) {
+    // The start of a commit id may be all digits.
+    return (
+      volume.versions.find(Number(text)) ??
+      volume.versions.get((volume.isGit && gitVersionNamed(volume, text)) || Number(text))
+    );
+  }
+  const shown = decodeName(text);
+  if (text.startsWith('@')) {
+    const { start, end } = parseMoment(shown);
+    if (start > Math.max(Date.now(), volume.tip.time)) throw new UnableError(`${shown} is in the future`);
+    const version = versionAt(volume, end);
+    if (version) return version;
+    const first = new Date(volume.versions.atRank(0).time).toISOString();
+    throw new UnableError(`there is no version as old as ${shown}; the oldest is from ${first}`);
+  }
+  const number = namedVersion(volume, text);
+  if (number !== undefined) return volume.versions.get(number);
+  const hint = /\d[-:]\d| ago$|^yesterday/.test(text)
+    ? 'a time starts with @'
+    : 'flexfs log lists the versions';
+  throw new UnableError(`there is no version or tag '${shown}'; ${hint}`);
+}

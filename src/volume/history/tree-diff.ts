@@ -1,0 +1,115 @@
+import { sameList } from '../../flexlist/node.js';
+import { isDirectory, typeOf, type Inode, type Time } from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
+import { changedInodes, displacesDirectory } from '../changed-inodes.js';
+import { isWithin, type Path, type Tree } from '../tree.js';
+
+export type ChangeKind = 'added' | 'deleted' | 'modified' | 'attributes' | 'renamed';
+
+export interface PathChange {
+  readonly kind: ChangeKind;
+  readonly path: Path;
+  /** Where the file was before, if it was renamed, or moved in from outside the part being compared. */
+  readonly from?: Path;
+  readonly older?: Inode;
+  readonly newer?: Inode;
+}
+
+export interface DiffOptions {
+  /** Compare only this path and what is under it. */
+  readonly under: Path;
+  /** List each entry of a moved directory, and not only the directory. */
+  readonly expand?: boolean;
+  /** Stop looking after about this many paths. */
+  readonly limit?: number;
+}
+
+type Pairs = Map<Path, { older?: Inode; newer?: Inode }>;
+
+function sameTime(a: Time, b: Time): boolean {
+  return a.seconds === b.seconds && a.nanoseconds === b.nanoseconds;
+}
+
+export function sameContent(a: Inode, b: Inode): boolean {
+  if (typeOf(a) !== typeOf(b)) return false;
+  return isDirectory(a) || (sameList(a.content, b.content) && a.target === b.target && a.device === b.device);
+}
+
+/** A directory's times change with its entries, which is no news beside the entries themselves. */
+export function sameAttributes(a: Inode, b: Inode): boolean {
+  if (a.mode !== b.mode || a.uid !== b.uid || a.gid !== b.gid) return false;
+  if (JSON.stringify(a.xattrs) !== JSON.stringify(b.xattrs)) return false;
+  if (isDirectory(a) && !sameList(a.content, b.content)) return true;
+  return sameTime(a.mtime, b.mtime) && sameTime(a.atime, b.atime);
+}
+
+/** Pairs, by path, what the two trees hold wherever they may differ. False if it stopped at the limit. */
+function collect(trees: { older: Tree; newer: Tree }, options: DiffOptions, pairs: Pairs): boolean {
+  const { under, expand, limit = Infinity } = options;
+  const note = (side: 'older' | 'newer', path: Path, inode: Inode): void => {
+    if (isWithin(path, under)) pairs.set(path, { ...pairs.get(path), [side]: inode });
+  };
+  const roots = { older: trees.older.root, newer: trees.newer.root };
+  for (const change of changedInodes(trees.newer.nodes, roots)) {
+    const moved = change.newer !== undefined && displacesDirectory(change);
+    for (const side of ['older', 'newer'] as const) {
+      const [tree, inode] = [trees[side], change[side]];
+      for (const place of inode?.places ?? []) {
+        const path = tree.pathAt(place);
+        note(side, path, inode as Inode);
+        const above = path !== under && isWithin(under, path);
+        if (!moved || !(above || (expand && isWithin(path, under)))) continue;
+        const top = above ? tree.resolve(under) : inode;
+        if (top && !expand) note(side, under, top);
+        else if (top)
+          for (const entry of tree.walk(top, above ? under : path)) note(side, entry.path, entry.inode);
+      }
+    }
+    if (pairs.size > limit) return false;
+  }
+  return true;
+}
+
+/** A path that `inode` had in the older tree and has no longer. */
+function formerPath(trees: { older: Tree; newer: Tree }, inode: Inode): Path | undefined {
+  const paths = trees.older.find(inode.number)?.places.map((place) => trees.older.pathAt(place));
+  return paths?.find((path) => trees.newer.resolve(path)?.number !== inode.number);
+}
+
+/** What differs between two trees, sorted by path. Shared subtrees are skipped, so the cost follows the change. */
+export function diffTrees(
+  trees: { older: Tree; newer: Tree },
+  options: DiffOptions,
+): { changes: PathChange[]; complete: boolean } {
+  const pairs: Pairs = new Map();
+  const top = { older: trees.older.resolve(options.under), newer: trees.newer.resolve(options.under) };
+  let complete = true;
+  if ([top.older, top.newer].some((inode) => inode && isDirectory(inode)))
+    complete = collect(trees, options, pairs);
+  else pairs.set(options.under, top);
+
+  const gone = new Map<InodeNumber, Path>();
+  for (const [path, pair] of pairs) {
+    if (!complete) pair.older ??= trees.older.resolve(path);
+    if (!complete) pair.newer ??= trees.newer.resolve(path);
+    if (pair.older && !pair.newer) gone.set(pair.older.number, path);
+  }
+  const changes = new Map<Path, PathChange>();
+  const renamed = new Set<Path>();
+  for (const [path, { older, newer }] of pairs) {
+    const from = newer && !older ? gone.get(newer.number) : undefined;
+    if (newer && from !== undefined && !renamed.has(from)) {
+      renamed.add(from);
+      changes.set(path, { kind: 'renamed', path, from, older: pairs.get(from)?.older, newer });
+    } else if (!older || !newer) {
+      if (newer) changes.set(path, { kind: 'added', path, from: formerPath(trees, newer), newer });
+      else if (older) changes.set(path, { kind: 'deleted', path, older });
+    } else if (!sameContent(older, newer)) {
+      changes.set(path, { kind: 'modified', path, older, newer });
+    } else if (!sameAttributes(older, newer)) {
+      changes.set(path, { kind: 'attributes', path, older, newer });
+    }
+  }
+  for (const path of renamed) changes.delete(path);
+  return { changes: [...changes.keys()].sort().map((path) => changes.get(path) as PathChange), complete };
+}

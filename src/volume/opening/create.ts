@@ -1,0 +1,115 @@
+import { randomBytes } from 'node:crypto';
+import { realpathSync } from 'node:fs';
+import { DEFAULT_BLOCK_SIZE, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE } from '../../blocks/chunker.js';
+import { toBinary } from '../../encoding/bytes.js';
+import { newSecrets, wrapSecrets } from '../../encryption/keyring.js';
+import { UsageError } from '../../errors.js';
+import { linkTo } from '../../flexlist/node.js';
+import { CLEAR, type Cipher } from '../../format/cipher.js';
+import type { Head } from '../../format/head.js';
+import { FileType, ROOT, inodeLeaf, newInode } from '../../format/inode.js';
+import { rangesLeaf, versionLeaf } from '../../format/version.js';
+import { createStoreFile } from '../../store/sqlite/file.js';
+import { Store } from '../../store/store.js';
+import { OWN_IDS, canonicalPath } from '../../system.js';
+import { setAnchorAside, writeAnchor, type HeadMark } from '../../trust/anchor.js';
+import { OwnerKey } from '../../trust/owner-key.js';
+import { prepareStateDirectory } from '../../trust/state-directory.js';
+import { Volume } from '../volume.js';
+import { keysOf } from './open.js';
+
+export const FIRST_BRANCH = 'main';
+
+/** Version 0 is the empty tree, so the first save is version 1. */
+function firstHead(own: Pick<Head, 'volumeId' | 'blockSize' | 'keyring'>, cipher: Cipher): Head {
+  const root = {
+    ...newInode(ROOT, FileType.directory | 0o755, OWN_IDS),
+    places: [{ parent: ROOT, name: '' }],
+  };
+  const tree = linkTo(inodeLeaf(root, cipher));
+  const version = versionLeaf(
+    {
+      number: 0,
+      time: Date.now(),
+      cause: 'init',
+      parent: undefined,
+      base: undefined,
+      source: undefined,
+      line: 0,
+      forks: [],
+      program: '',
+      addedBytes: 0,
+      logicalBytes: 0,
+      tree,
+      changes: linkTo(rangesLeaf(1, [{ start: 0, length: tree.weight }])),
+    },
+    cipher,
+  );
+  const name = cipher.encrypt(FIRST_BRANCH);
+  return {
+    ...own,
+    publicKey: '',
+    sequence: 0,
+    session: '',
+    removals: 0,
+    salt: toBinary(randomBytes(16)),
+    nextVersion: 1,
+    nextInode: ROOT + 1,
+    nextLine: 1,
+    nextRecord: 1,
+    nextBlock: 1,
+    branch: name,
+    branches: [{ name, line: 0, tip: 0 }],
+    settings: '{}',
+    tags: undefined,
+    commits: undefined,
+    refs: undefined,
+    layer2: linkTo(version),
+  };
+}
+
+export function checkBlockSize(blockSize: number): void {
+  if (!Number.isInteger(blockSize) || blockSize < MIN_BLOCK_SIZE || blockSize > MAX_BLOCK_SIZE) {
+    throw new UsageError(
+      `the block size must be from ${MIN_BLOCK_SIZE / 1024}k to ${MAX_BLOCK_SIZE / 1024}k`,
+    );
+  }
+}
+
+/** Creates a store and its anchor, and returns what the user should be told. A passphrase makes it an encrypted one. */
+export async function createVolume(
+  givenPath: string,
+  blockSize = DEFAULT_BLOCK_SIZE,
+  passphrase?: string,
+): Promise<string[]> {
+  checkBlockSize(blockSize);
+  prepareStateDirectory();
+  const path = canonicalPath(givenPath);
+  const key = OwnerKey.generate();
+  const volumeId = toBinary(randomBytes(16));
+  const secrets = passphrase === undefined ? undefined : newSecrets(key.export());
+  const keyring = secrets ? wrapSecrets(secrets, passphrase as string, volumeId) : '';
+  const keys = secrets && (await keysOf({ volumeId, publicKey: key.publicKey }, secrets));
+  const notices: string[] = [];
+  let mark: HeadMark | undefined;
+  await createStoreFile(path, async (temporary) => {
+    const store = Store.openToWrite(temporary);
+    try {
+      const volume = new Volume(
+        store,
+        firstHead({ volumeId, blockSize, keyring }, keys?.leaves ?? CLEAR),
+        keys,
+      );
+      volume.key = key;
+      volume.updateHead({});
+      mark = volume.mark;
+      await store.sync();
+    } finally {
+      await store.close();
+    }
+    if (setAnchorAside(path))
+      notices.push(`an earlier store at ${path} has gone; this is a new, empty volume`);
+  });
+  await writeAnchor({ ...(mark as HeadMark), path: realpathSync(path), secretKey: key.export() });
+  return notices;
+}

@@ -1,0 +1,98 @@
+/** Opens a store as a volume, once its head has passed the signature check and the anchor. */
+import { basename, dirname, join, resolve } from 'node:path';
+import type { Secrets } from '../../encryption/keyring.js';
+import type { Keys } from '../../encryption/keys.js';
+import { DamageError, UnableError, messageOf, unlessDamaged } from '../../errors.js';
+import { decodeHead, type Head, type SignedHead } from '../../format/head.js';
+import { Store } from '../../store/store.js';
+import { canonicalPath } from '../../system.js';
+import { readAnchor, type Anchor } from '../../trust/anchor.js';
+import { judge, type Verdict } from '../../trust/judge.js';
+import { OwnerKey, isSignedBy } from '../../trust/owner-key.js';
+import { Volume } from '../volume.js';
+import { canBeOpened } from './salvage.js';
+
+/** The name as given counts too, or swapping the store for a symlink would slip past its anchor. */
+export function anchorsAt(givenPath: string): Anchor[] {
+  const absolute = resolve(givenPath);
+  const paths = new Set([
+    canonicalPath(absolute),
+    join(canonicalPath(dirname(absolute)), basename(absolute)),
+  ]);
+  return [...paths].flatMap((path) => readAnchor(path) ?? []);
+}
+
+/** Gives the secrets of an encrypted volume, or nothing to leave it locked. */
+export type Unlock = (head: Head) => Secrets | undefined | Promise<Secrets | undefined>;
+
+/** The keyring names the owner, so with the passphrase a head by anyone else is found out, anchor or no anchor. */
+export async function keysOf(head: Pick<Head, 'volumeId' | 'publicKey'>, secrets: Secrets): Promise<Keys> {
+  if (OwnerKey.import(secrets.ownerKey).publicKey !== head.publicKey) {
+    throw new DamageError("the head is signed by another key than the one in the volume's keyring");
+  }
+  return (await import('../../encryption/keys.js')).deriveKeys(secrets, head.volumeId);
+}
+
+/** A head that is signed by the key that it names. */
+export function checkedHead(signed: SignedHead, where: string): Head {
+  let head: Head;
+  try {
+    head = decodeHead(signed);
+  } catch (error) {
+    throw new DamageError(`the head of ${where} is damaged: ${messageOf(error)}`);
+  }
+  if (!isSignedBy(head.publicKey, signed)) throw new DamageError(`the head of ${where} has a bad signature`);
+  return head;
+}
+
+export async function unlockedKeys(head: Head, unlock: Unlock | undefined): Promise<Keys | undefined> {
+  const secrets = head.keyring ? await unlock?.(head) : undefined;
+  return secrets && keysOf(head, secrets);
+}
+
+export async function loadVolume(store: Store, { unlock, prepare }: OpenOptions = {}): Promise<Volume> {
+  const head = checkedHead(store.readHead(), store.path);
+  const volume = new Volume(store, head, await unlockedKeys(head, unlock));
+  await prepare?.(volume);
+  if (store.isPartial && !store.beyond) {
+    throw new UnableError(`${store.path} is a cache, and holds only part of its volume; name the URL`);
+  }
+  return volume;
+}
+
+export function judgeVolume(volume: Volume, anchors: readonly Anchor[]): Verdict {
+  if (!canBeOpened(volume)) {
+    throw new DamageError(
+      `the newest version in ${volume.store.path} is damaged; flexfs trust offers the state before it`,
+    );
+  }
+  const stampOf = (number: number) => unlessDamaged(() => volume.versions.stampOf(number));
+  return judge({ path: volume.store.path, mark: volume.mark, stampOf }, anchors);
+}
+
+export interface OpenVolume extends Verdict {
+  readonly volume: Volume;
+}
+
+export interface OpenOptions {
+  /** If false the anchor is not consulted, for a caller that brings its own root. */
+  readonly judged?: boolean;
+  readonly unlock?: Unlock;
+  /** Called before any node is read, to give a cache its remote. */
+  readonly prepare?: (volume: Volume) => void | Promise<void>;
+}
+
+/** Opens a snapshot. */
+export async function openToRead(path: string, options: OpenOptions = {}): Promise<OpenVolume> {
+  const { judged = true } = options;
+  // A live writer's anchor may pass any snapshot taken before it is read.
+  const anchors = judged ? anchorsAt(path) : [];
+  const store = await Store.openToRead(path);
+  try {
+    const volume = await loadVolume(store, options);
+    return { volume, ...(judged ? judgeVolume(volume, anchors) : {}) };
+  } catch (error) {
+    await store.close();
+    throw error;
+  }
+}

@@ -1,0 +1,103 @@
+/** Decides which versions a prune removes. It changes nothing. */
+import type { Binary } from '../../encoding/bytes.js';
+import { UnableError } from '../../errors.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import { leadsTo, type Version } from '../../format/version.js';
+import { reachedByRefs } from '../git-names.js';
+import { checkDeletable, tagsOf } from '../labels.js';
+import type { Pace } from '../pace.js';
+import type { Volume } from '../volume.js';
+import { keeperFor, type Rules } from './rules.js';
+import { beyondSize } from './weigh.js';
+
+export interface Selection {
+  /** Inclusive. */
+  readonly ranges?: readonly (readonly [VersionNumber, VersionNumber])[];
+  /** Whole branches: the versions that lead to no other branch. */
+  readonly branches?: readonly Binary[];
+  readonly rules?: Rules;
+}
+
+export interface Plan {
+  /** Ascending. */
+  readonly doomed: VersionNumber[];
+  /** Versions that were selected but stay, and why. */
+  readonly spared: Map<VersionNumber, string>;
+}
+
+/** The versions that no prune may remove, and why. */
+export function pinsOf(
+  volume: Volume,
+  open: readonly VersionNumber[],
+  except: readonly Binary[] = [],
+): Map<VersionNumber, string> {
+  const tips = volume.head.branches.filter(({ name }) => !except.includes(name));
+  return new Map([
+    ...[...(volume.isGit ? reachedByRefs(volume) : [])].map(
+      (number) => [number, 'a Git ref reaches it'] as const,
+    ),
+    ...open.map((number) => [number, 'it has open files'] as const),
+    ...tagsOf(volume).map(({ version }) => [version, 'it is tagged'] as const),
+    ...tips.map(({ tip }) => [tip, 'it is the newest of a branch'] as const),
+  ]);
+}
+
+export async function planPrune(
+  volume: Volume,
+  pace: Pace,
+  selection: Selection,
+  open: readonly VersionNumber[],
+): Promise<Plan> {
+  const { ranges = [], branches = [], rules = {} } = selection;
+  const { versions } = volume;
+  for (const name of branches) checkDeletable(volume, name);
+  const pins = pinsOf(volume, open, branches);
+  const lines = volume.head.branches.map(({ name, tip }) => {
+    const version = versions.get(tip);
+    return { going: branches.includes(name), tip: version, keeps: keeperFor(rules, version.time) };
+  });
+  const hasKeepRule = Object.entries(rules).some(
+    ([rule, value]) => rule !== 'maxSize' && value !== undefined,
+  );
+  const newest = versions.newest.time;
+
+  const isSelected = (version: Version): boolean => {
+    const own = lines.filter(({ tip }) => leadsTo(version, tip));
+    const staying = own.filter(({ going }) => !going);
+    // Every branch is asked, since each counts its own versions. One on no branch is kept only for being recent.
+    const kept = staying.filter(({ keeps }) => keeps(version.time)).length > 0;
+    const recent = own.length === 0 && version.time >= newest - (rules.within ?? -Infinity);
+    if (ranges.some(([first, last]) => first <= version.number && version.number <= last)) return true;
+    return (own.length > 0 && staying.length === 0) || (hasKeepRule && !kept && !recent);
+  };
+
+  const everything = hasKeepRule || branches.length > 0 || rules.maxSize !== undefined;
+  const low = everything ? 0 : Math.min(...ranges.map(([first]) => first));
+  const high = everything ? Infinity : Math.max(...ranges.map(([, last]) => last));
+  const doomed = new Set<VersionNumber>();
+  const candidates: VersionNumber[] = [];
+  const spared = new Map<VersionNumber, string>();
+  for (const version of versions.from(high, true)) {
+    const { number } = version;
+    if (number < low) break;
+    const [selected, pin] = [isSelected(version), pins.get(number)];
+    if (selected && pin) spared.set(number, pin);
+    else if (selected) doomed.add(number);
+    else if (!pin) candidates.push(number);
+    if (pace.due) {
+      pace.describe = () => `Choosing versions: at ${number}`;
+      await pace.rest();
+    }
+  }
+  for (const [first, last] of ranges) {
+    if (first === last && spared.has(first))
+      throw new UnableError(`version ${first} cannot be pruned: ${spared.get(first)}`);
+  }
+  const more = await beyondSize(
+    volume,
+    pace,
+    { candidates: candidates.reverse(), doomed },
+    rules.maxSize ?? Infinity,
+  );
+  return { doomed: [...doomed, ...more].sort((a, b) => a - b), spared };
+}

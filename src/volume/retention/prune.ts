@@ -1,0 +1,116 @@
+import type { List } from '../../flexlist/node.js';
+import { search } from '../../flexlist/search.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import { versionLeaf, type Version } from '../../format/version.js';
+import { changedRanges } from '../changed-ranges.js';
+import { percent, type Pace } from '../pace.js';
+import type { Volume } from '../volume.js';
+
+/** Edits of layer 2 in one head. */
+const BATCH = 128;
+
+/**
+ * Gives each surviving version that leaned on a doomed one its nearest surviving ancestor for a parent. Its
+ * changed ranges are worked out again from there, or blocks first stored in the doomed versions would drop out
+ * of every audit.
+ */
+async function fold(
+  volume: Volume,
+  pace: Pace,
+  doomed: ReadonlySet<VersionNumber>,
+  first: VersionNumber,
+): Promise<void> {
+  const ancestors = new Map<VersionNumber | undefined, VersionNumber | undefined>();
+  const surviving = (number: VersionNumber | undefined) =>
+    ancestors.has(number) ? ancestors.get(number) : number;
+  let folded: Version[] = [];
+  const write = (): void => {
+    if (folded.length === 0) return;
+    const layer2 = folded.reduce(
+      (list, version) => volume.editor.put(list, versionLeaf(version, volume.nodes.cipher)),
+      volume.head.layer2,
+    );
+    // The index goes first: a row too many is harmless, and a row too few would hide a version from the log.
+    if (!volume.store.isPartial) for (const version of folded) volume.index.add(volume.versions, version);
+    volume.store.flushTouches();
+    volume.updateHead({ layer2 });
+    folded = [];
+  };
+  const { versions } = volume;
+  for (const version of versions.from(first)) {
+    const parent = surviving(version.parent);
+    if (doomed.has(version.number)) {
+      ancestors.set(version.number, parent);
+    } else if (ancestors.has(version.base)) {
+      const older = parent === undefined ? undefined : versions.get(parent).tree;
+      folded.push({
+        ...version,
+        parent,
+        base: parent,
+        changes: changedRanges(volume.editor, { older, newer: version.tree }),
+      });
+    } else if (parent !== version.parent) {
+      folded.push({ ...version, parent });
+    }
+    if (folded.length >= BATCH) write();
+    if (!pace.due) continue;
+    pace.describe = () => `Folding changes into the versions that stay: at ${version.number}`;
+    await pace.rest();
+  }
+  write();
+}
+
+/** Takes numbers off the end of `numbers` for one head's worth of edits; runs of neighbours go in one edit. */
+function removeSome(volume: Volume, numbers: VersionNumber[], pinned: ReadonlySet<VersionNumber>): number {
+  const { editor, nodes, versions } = volume;
+  let layer2: List = versions.root;
+  let { commits } = volume.head;
+  let removed = 0;
+  for (
+    let edits = 0;
+    edits < BATCH && numbers.length > 0 && !pinned.has(numbers[numbers.length - 1]);
+    edits++
+  ) {
+    const last = numbers.pop() as VersionNumber;
+    let first = last;
+    while (numbers.at(-1) === first - 1 && !pinned.has(first - 1)) first = numbers.pop() as VersionNumber;
+    const [from, to] = [first, last].map((number) => search(nodes, versions.root, 'key', number).rank);
+    layer2 = editor.splice(layer2, from, to + 1, undefined);
+    removed += to + 1 - from;
+    for (let number = first; commits && number <= last; number++) {
+      const id = versions.find(number)?.commit?.id;
+      if (id) commits = volume.commitIds.remove(commits, id);
+    }
+  }
+  if (layer2 && removed > 0) volume.updateHead({ layer2, commits, removals: volume.head.removals + 1 });
+  return removed;
+}
+
+/**
+ * Removes versions, given in ascending order, and returns how many went. Each head on the way is whole: the
+ * survivors are rewired first, and then children go before their parents. `pinned` is asked again before each
+ * step, because a program may open an old file at any moment.
+ */
+export async function prune(
+  volume: Volume,
+  pace: Pace,
+  wanted: readonly VersionNumber[],
+  pinned: () => ReadonlySet<VersionNumber>,
+): Promise<number> {
+  volume.store.space.makeRoomToDelete();
+  let left: VersionNumber[] = [];
+  for (const number of wanted) {
+    if (volume.versions.has(number)) left.push(number);
+    if (pace.due) await pace.rest();
+  }
+  let removed = 0;
+  pace.describe = () => `Removing versions: ${percent(removed, wanted.length)}`;
+  for (;;) {
+    const pins = pinned();
+    left = left.filter((number) => !pins.has(number));
+    if (left.length === 0) return removed;
+    await fold(volume, pace, new Set(left), left[0]);
+    pace.describe = () => `Removing versions: ${percent(removed, wanted.length)}`;
+    for (let count = 1; count > 0; await pace.rest()) removed += count = removeSome(volume, left, pinned());
+  }
+}
