@@ -26,14 +26,21 @@ const LAYERS = {
 const PURE = ['flexlist', 'format', 'audit'];
 const ONLY_IN = { 'better-sqlite3': 'store', 'zstd-napi': 'blocks', 'fuse-native': 'fuse', yargs: 'cli' };
 
-function importRules(folder, allowed) {
+/** For the files that lie `depth` folders down in a layer. */
+function importRules(folder, allowed, depth) {
+  const upward = `^(\\.\\./){${depth + 1}}(?!(${allowed.join('|') || '-'})/)[a-z]+/`;
+  const message = `Not a layer below ${folder}.`;
   const patterns = [
-    { regex: `^\\.\\./(?!(${allowed.join('|') || '-'})/)[a-z]+/`, message: `Not a layer below ${folder}.` },
+    { regex: upward, message },
     ...Object.entries(ONLY_IN)
       .filter(([, home]) => home !== folder)
       .map(([name, home]) => ({ regex: `^${name}(/|$)`, message: `Only src/${home} uses this.` })),
   ];
-  const rules = { 'no-restricted-imports': ['error', { patterns }] };
+  const selector = `ImportExpression[source.value=/${upward.replaceAll('/', '\\x2f')}/]`;
+  const rules = {
+    'no-restricted-imports': ['error', { patterns }],
+    'no-restricted-syntax': ['error', { selector, message }],
+  };
   if (PURE.includes(folder)) {
     patterns.push({
       regex: '^node:|/encoding/(sha256|text)\\.js$',
@@ -41,7 +48,7 @@ function importRules(folder, allowed) {
     });
     rules['no-restricted-globals'] = ['error', 'Buffer', 'process'];
   }
-  return { files: [`src/${folder}/**`], rules };
+  return { files: [`src/${folder}/${'*/'.repeat(depth)}*.ts`], rules };
 }
 
 export default ts.config(
@@ -60,5 +67,7 @@ export default ts.config(
       '@typescript-eslint/explicit-module-boundary-types': 'off',
     },
   },
-  Object.entries(LAYERS).map(([folder, allowed]) => importRules(folder, allowed)),
+  Object.entries(LAYERS).flatMap(([folder, allowed]) =>
+    [0, 1].map((depth) => importRules(folder, allowed, depth)),
+  ),
 );
