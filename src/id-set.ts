@@ -1,4 +1,6 @@
-import type { Hash } from './encoding/bytes.js';
+import { randomBytes } from 'node:crypto';
+import { fromBinary, leadingNumber, toBinary, type Hash } from './encoding/bytes.js';
+import { sha256 } from './encoding/sha256.js';
 
 const PAGE_IDS = 2 ** 12;
 
@@ -45,9 +47,13 @@ export class IdSet {
   }
 }
 
-/** A set of blocks. An id that comes with another hash nearly always counts as new. */
+/**
+ * A set of blocks, at four bytes for each. Ids are outside the hashes, so a store can give a lost block the id of
+ * a sound one. The four bytes come from the hash and a fresh secret, so that it cannot choose a pair that agree.
+ */
 export class BlockSet {
   private readonly pages = new Pages(Uint32Array);
+  private readonly secret = toBinary(randomBytes(16));
 
   has({ id, hash }: { id: number; hash: Hash }): boolean {
     const mark = this.pages.get(id);
@@ -60,6 +66,6 @@ export class BlockSet {
   }
 
   private markOf(hash: Hash): number {
-    return hash.charCodeAt(0) || 1;
+    return leadingNumber(sha256(fromBinary(this.secret + hash)), 4) || 1;
   }
 }

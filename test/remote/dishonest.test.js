@@ -1,6 +1,9 @@
 // Servers that alter, withhold, replay or roll back.
-import { copyFileSync } from 'node:fs';
+import { hash } from 'node:crypto';
+import { copyFileSync, writeFileSync } from 'node:fs';
+import Sqlite from 'better-sqlite3';
 import t from 'tap';
+import { bytesFrom } from '../helpers/data.js';
 import { DRIVERS, Drive } from '../helpers/drive.js';
 import { Proxy } from '../helpers/proxy.js';
 import { Served } from '../helpers/server.js';
@@ -95,4 +98,40 @@ t.test('a hash covers no address, and repair mends those too', async (t) => {
     sqlite3 $STORE "UPDATE records SET data = CAST(substr(data, 1, length(data) - 1) || x'07' AS BLOB) WHERE id % 2"
     fails '' flexfs verify $STORE; flexfs repair $STORE; flexfs verify $STORE`);
   t.match(drive.json('repair', drive.store), { healed: 0, lost: 0 });
+});
+
+/** Drops a block, and gives its leaf the id of an earlier one whose hash starts with the same byte. */
+function passOffOneBlockAsAnother(store) {
+  const db = new Sqlite(store);
+  const blocks = db
+    .prepare('SELECT id, data FROM blocks WHERE id < 128 ORDER BY id')
+    .all()
+    .map(({ id, data }) => ({ id, hash: hash('sha256', data, 'buffer') }));
+  const twinOf = (block) => blocks.find(({ id, hash }) => id < block.id && hash[0] === block.hash[0]);
+  const lost = blocks.find(twinOf);
+  for (const { id, data } of db.prepare('SELECT * FROM records WHERE instr(data, ?)').all(lost.hash)) {
+    // The hash is followed by the size, and that by the id.
+    let at = data.indexOf(lost.hash) + lost.hash.length;
+    while (data[at++] > 127);
+    data[at] = twinOf(lost).id;
+    db.prepare('UPDATE records SET data = ? WHERE id = ?').run(data, id);
+  }
+  db.prepare('DELETE FROM blocks WHERE id = ?').run(lost.id);
+  db.close();
+}
+
+t.test('a sound block does not stand in for a lost one whose hash is like its own', async (t) => {
+  const [drive, served] = [Drive.for(t), await Served.start(t)];
+  const url = served.admit(drive.env);
+  writeFileSync(`${drive.home}/data`, bytesFrom('twins', 2 ** 21));
+  drive.mount().sh('cat ~/data >f; flexfs push $URL');
+  for (const store of [drive.unmount().store, served.store()]) passOffOneBlockAsAnother(store);
+  for (const target of [drive.store, url])
+    t.match(drive.run('verify', target), { status: 1, stdout: /f, version 1, bytes .*: a block is damaged/ });
+  t.match(drive.run('clone', url, 'copy.db'), { status: 1, stderr: /has lost or altered 1 of/ });
+  t.match(drive.run('repair', drive.store), { status: 1, stdout: /DAMAGE remains/ });
+  t.match(drive.run('push', `${url}2`, '-C', drive.store), {
+    status: 1,
+    stderr: /cannot push, because block/,
+  });
 });
