@@ -92,7 +92,10 @@ export function measure() {
   });
   const groups = Object.entries(WORK).map(([work, { label, show }]) => ({
     label,
-    bars: names.map((name) => ({ name, value: result(name, work), text: show(result(name, work)) })),
+    bars: names.map((name) => {
+      const value = result(name, work);
+      return { name, value, text: show === speed ? ms(value) : show(value) };
+    }),
   }));
   return [
     table(['Work', ...names, 'flexfs takes', 'Goal'], rows),

@@ -26,16 +26,17 @@ export function table(head, rows) {
 /** Groups of horizontal bars, each group on a scale of its own. Returns the Markdown that shows it. */
 export function barPlot(name, title, groups) {
   const parts = [`<text x="10" y="20" font-weight="bold">${title}</text>`];
+  const names = [...new Set(groups.flatMap(({ bars }) => bars.map(({ name }) => name)))];
   let y = 30;
   for (const { label, bars } of groups) {
     const longest = Math.max(...bars.map(({ value }) => value));
     parts.push(`<text x="10" y="${(y += 20)}">${label}</text>`);
-    for (const [index, { name, value, text }] of bars.entries()) {
+    for (const { name, value, text } of bars) {
       const width = Math.max(1, Math.round((420 * value) / longest));
       y += 15;
       parts.push(
         `<text x="175" y="${y}" text-anchor="end" font-size="11">${name}</text>`,
-        `<rect x="180" y="${y - 10}" width="${width}" height="12" fill="${COLOURS[index % COLOURS.length]}"/>`,
+        `<rect x="180" y="${y - 10}" width="${width}" height="12" fill="${COLOURS[names.indexOf(name) % COLOURS.length]}"/>`,
         `<text x="${185 + width}" y="${y}" font-size="11">${text}</text>`,
       );
     }
