@@ -28,6 +28,12 @@ elif ! pkg-config --exists fuse3; then
   echo "This system has no apt-get. Install its packages for: ${packages[*]}" >&2
 fi
 
+# A bare root has no systemd to make this link, and fusermount needs it to unmount for anyone but root.
+if ((EUID != 0)) && [[ ! -e /etc/mtab ]]; then
+  echo 'Linking /etc/mtab to /proc/self/mounts, with sudo' >&2
+  sudo ln -s /proc/self/mounts /etc/mtab
+fi
+
 # Build against the headers that came with Node, where there are any, and download none.
 prefix=$(node -p 'path.dirname(path.dirname(process.execPath))')
 [[ -f $prefix/include/node/node_api.h ]] && export npm_config_nodedir=${npm_config_nodedir:-$prefix}

@@ -5,6 +5,9 @@ import { UnableError, codeOf } from '../errors.js';
 
 const run = promisify(execFile);
 
+/** fusermount mounts without this file, but reads it before it unmounts for anyone but root. */
+export const MAKE_MTAB = 'ask root to run ln -s /proc/self/mounts /etc/mtab';
+
 /** True if the mount's daemon has died. Never call it from the daemon of that mount. */
 export function isStale(directory: string): boolean {
   try {
@@ -27,8 +30,10 @@ export async function unmountDirectory(directory: string, lazy: boolean): Promis
     } catch (error) {
       if (codeOf(error) === 'ENOENT') continue;
       const reason = String((error as { stderr?: string }).stderr).trim();
-      if (!reason.endsWith('busy')) throw new UnableError(`cannot unmount ${directory}: ${reason}`);
-      throw new UnableError(`${directory} is busy; close its files and leave its folders, or use --force`);
+      if (reason.endsWith('busy'))
+        throw new UnableError(`${directory} is busy; close its files and leave its folders, or use --force`);
+      const advice = reason.includes('/etc/mtab: No such file') ? `; ${MAKE_MTAB}` : '';
+      throw new UnableError(`cannot unmount ${directory}: ${reason}${advice}`);
     }
   }
   throw new UnableError('fusermount3 is not installed; install the fuse3 package');

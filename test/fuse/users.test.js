@@ -49,27 +49,42 @@ mountTest(
   SHARED,
 );
 
+/**
+ * In a mount namespace of its own, so that the test needs no change to the machine: /dev/fuse gets the mode that
+ * distributions give it, and the project and Node are put where any user can reach them. Root runs `before` and `after`.
+ */
+function asUser(t, script, { before = ':', after = ':' } = {}) {
+  return Drive.for(t).sh(`
+    mkdir -p project user dev; touch node; chown 65534 user
+    cat >as-user <<'END'
+      set -eu; umask 0; cd user; export HOME=$PWD; unset XDG_STATE_HOME
+      flexfs() { ../node ../project/dist/bin/flexfs.cjs "$@"; }
+      ${script}
+END
+    unshare --mount bash -ec '
+      mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+      mount --bind "$0" project; mount --bind "$1" node; ${before}; trap "${after}" EXIT
+      setpriv --reuid 65534 --regid 65534 --clear-groups bash as-user' '${PROJECT}' '${process.execPath}'`);
+}
+
 for (const driver of DRIVERS) {
   t.test(
     `a user who is not root can mount, and keeps every file to itself [${driver}]`,
     NEEDS_ROOT,
     async (t) => {
-      // In a mount namespace of its own, so that the test needs no change to the machine: /dev/fuse gets the mode
-      // that distributions give it, and the project and Node are put where any user can reach them.
-      const output = Drive.for(t).sh(`
-      mkdir -p project user dev; touch node; chown 65534 user
-      cat >as-user <<'END'
-        set -eu; umask 0; cd user; export HOME=$PWD; unset XDG_STATE_HOME
-        flexfs() { ../node ../project/dist/bin/flexfs.cjs "$@"; }
-        flexfs mount store.db m --driver ${driver} >/dev/null; trap 'flexfs unmount m --force >/dev/null' EXIT
-        echo a >m/f; echo b >m/f; flexfs -C m rollback 1 >/dev/null; cat m/f; stat -c %u m m/f
-        flexfs audit m >/dev/null; find store.db* .local/state/flexfs -perm /77; find store.db* .local -type f | wc -l
-END
-      unshare --mount bash -ec '
-        mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
-        mount --bind "$0" project; mount --bind "$1" node
-        setpriv --reuid 65534 --regid 65534 --clear-groups bash as-user' '${PROJECT}' '${process.execPath}'`);
-      t.match(output, /^a\n65534\n65534\n[6-9]\n$/);
+      const script = `
+      flexfs mount store.db m --driver ${driver} >/dev/null; trap 'flexfs unmount m --force >/dev/null' EXIT
+      echo a >m/f; echo b >m/f; flexfs -C m rollback 1 >/dev/null; cat m/f; stat -c %u m m/f
+      flexfs audit m >/dev/null; find store.db* .local/state/flexfs -perm /77; find store.db* .local -type f | wc -l`;
+      t.match(asUser(t, script), /^a\n65534\n65534\n[6-9]\n$/);
     },
   );
 }
+
+t.test('without /etc/mtab, doctor and unmount say how to make it', NEEDS_ROOT, async (t) => {
+  const said = asUser(t, 'flexfs doctor || :; flexfs mount store.db m --quiet; flexfs unmount m 2>&1 || :', {
+    before: 'mkdir dev/etc; cp /etc/passwd /etc/ld.so.cache dev/etc; mount --bind dev/etc /etc',
+    after: 'umount user/m',
+  });
+  t.match(said, /FAIL {2}A trial mount: there is no \/etc\/mtab.*ln -s.*\nflexfs: cannot unmount .*ln -s/);
+});

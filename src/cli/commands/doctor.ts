@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { accessSync, constants, mkdtempSync, rmSync } from 'node:fs';
+import { accessSync, constants, existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { ADDON_PATH } from '../../addon.js';
 import {
@@ -11,9 +11,10 @@ import {
 } from '../../daemon/preflight.js';
 import { printable } from '../../encoding/text.js';
 import { UnableError, codeOf, flatten, messageOf } from '../../errors.js';
-import { isStale, unmountDirectory } from '../../fuse/fusermount.js';
+import { MAKE_MTAB, isStale, unmountDirectory } from '../../fuse/fusermount.js';
 import { mountTable } from '../../fuse/mount-table.js';
 import { load, packageFile } from '../../layout.js';
+import { OWN_IDS } from '../../system.js';
 import { prepareStateDirectory } from '../../trust/state-directory.js';
 import { defineCommand } from '../command.js';
 import { paint, report } from '../output/print.js';
@@ -52,6 +53,8 @@ function checkStaleMounts(): void {
 
 /** With a store and an anchor of its own, which it removes. */
 async function tryMount(): Promise<void> {
+  if (OWN_IDS.uid !== 0 && !existsSync('/etc/mtab'))
+    throw new UnableError(`there is no /etc/mtab, so you could not unmount; ${MAKE_MTAB}`);
   const home = mkdtempSync(`${tmpdir()}/flexfs-doctor.`);
   const run = (program: string, ...words: string[]) => {
     const options = {
