@@ -36,7 +36,9 @@ mountTest(
   t,
   "a restore moves no data, and saves no other program's open file",
   async (drive, t) => {
+    // The remount writes the deduplication index, which a timer would do in the middle of the test.
     drive.sh('head -c 30M /dev/urandom >big; rm big');
+    drive.remount();
     await drive.background(holding('open'));
     const before = drive.json('status', drive.dir).storeBytes;
     drive.sh(
