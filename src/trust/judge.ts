@@ -73,6 +73,8 @@ export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict
   const known = relatives(candidate.mark);
   if (known.length === 0) return {};
   const original = known.find(({ anchor, current }) => current && existsSync(anchor.path))?.anchor;
+  // The store is so new that its first anchor came after `anchors` were read.
+  if (original?.path === candidate.path) return { anchor: original };
   if (original) {
     const lag = objection(original, candidate) ? `, which has gone on to version ${original.version}` : '';
     return { anchor: original, notice: `${candidate.path} is a copy of ${original.path}${lag}` };

@@ -69,12 +69,14 @@ export function connectToRead(path: string): Database {
   return db;
 }
 
-function existsError(path: string): UnableError {
-  return new UnableError(`${path} already exists; name a new file for the store`);
+export class StoreExistsError extends UnableError {
+  constructor(path: string) {
+    super(`${path} already exists; name a new file for the store`);
+  }
 }
 
 export function checkFreePath(path: string): void {
-  if (fs.lstatSync(path, { throwIfNoEntry: false })) throw existsError(path);
+  if (fs.lstatSync(path, { throwIfNoEntry: false })) throw new StoreExistsError(path);
   if (fs.statSync(`${path}-wal`, { throwIfNoEntry: false })?.size) {
     throw new UnableError(
       `${path}-wal holds saves of a store that was here; move it to that store, or remove it`,
@@ -93,7 +95,7 @@ export function moveStoreFile(from: string, to: string): void {
   try {
     fs.linkSync(from, to);
   } catch (error) {
-    if (codeOf(error) === 'EEXIST' || fs.existsSync(to)) throw existsError(to);
+    if (codeOf(error) === 'EEXIST' || fs.existsSync(to)) throw new StoreExistsError(to);
     fs.renameSync(from, to); // FAT and some network filesystems have no hard links.
   }
   for (const end of ['', '-spare']) fs.rmSync(from + end, { force: true });

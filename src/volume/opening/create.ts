@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { realpathSync } from 'node:fs';
+import { mkdirSync, realpathSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { DEFAULT_BLOCK_SIZE, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE } from '../../blocks/chunker.js';
 import { toBinary } from '../../encoding/bytes.js';
 import { newSecrets, wrapSecrets } from '../../encryption/keyring.js';
@@ -9,7 +10,8 @@ import { CLEAR, type Cipher } from '../../format/cipher.js';
 import type { Head } from '../../format/head.js';
 import { FileType, ROOT, inodeLeaf, newInode } from '../../format/inode.js';
 import { rangesLeaf, versionLeaf } from '../../format/version.js';
-import { createStoreFile } from '../../store/sqlite/file.js';
+import { checkFreePath, createStoreFile } from '../../store/sqlite/file.js';
+import { WriterLock } from '../../store/sqlite/lock.js';
 import { Store } from '../../store/store.js';
 import { OWN_IDS, canonicalPath } from '../../system.js';
 import { setAnchorAside, writeAnchor, type HeadMark } from '../../trust/anchor.js';
@@ -85,6 +87,18 @@ export async function createVolume(
   checkBlockSize(blockSize);
   prepareStateDirectory();
   const path = canonicalPath(givenPath);
+  checkFreePath(path);
+  mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+  // A writer that found the store before its anchor would give it a new key.
+  const lock = WriterLock.take(path);
+  try {
+    return await createAt(path, blockSize, passphrase);
+  } finally {
+    lock.release();
+  }
+}
+
+async function createAt(path: string, blockSize: number, passphrase?: string): Promise<string[]> {
   const key = OwnerKey.generate();
   const volumeId = toBinary(randomBytes(16));
   const secrets = passphrase === undefined ? undefined : newSecrets(key.export());
