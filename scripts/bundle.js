@@ -8,7 +8,7 @@ import { build } from 'esbuild';
 const PROGRAMS = {
   flexfs: 'dist/cli/main.js',
   daemon: 'dist/daemon/main.js',
-  'git-remote-flexfs': 'dist/cli/git-remote.js',
+  'git-remote-flexfs': 'dist/cli/git/main.js',
 };
 
 /** yargs lays out its help on every run, and loading the Unicode tables for that takes 60 ms. ASCII needs none. */

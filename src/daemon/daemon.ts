@@ -10,9 +10,9 @@ import { unmountDirectory } from '../fuse/fusermount.js';
 import { extendSqlite } from '../store/sqlite/connection.js';
 import { canonicalPath, contains, fileIdentity } from '../system.js';
 import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
-import { checkedHead } from '../volume/opening/open.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
+import { GitMount } from './git-mount.js';
 import { LogFile } from './log-file.js';
 import { openToChange, openToShow, type OpenStore } from './opening.js';
 import { Operator } from './operator.js';
@@ -43,6 +43,7 @@ export class Daemon {
   private readonly schedule: Schedule | undefined;
   private readonly operator: Operator | undefined;
   private readonly replicator: Replicator | undefined;
+  private readonly gitMount: GitMount | undefined;
   private readonly storeFile: string;
   /** For whoever starts the daemon, and for whoever stops it. */
   readonly notices: string[];
@@ -68,6 +69,7 @@ export class Daemon {
     this.storeFile = fileIdentity(settings.store);
     volume.store.warn = report;
     volume.accelerate();
+    if (!owned && volume.isGit) this.gitMount = new GitMount(this.fs, settings);
     if (owned) {
       volume.store.checkpointInBackground();
       const schedule = (this.schedule = new Schedule(this.fs, owned, settings, report));
@@ -141,6 +143,7 @@ export class Daemon {
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
     if (request.ask === 'settle') return this.settle(request.durable);
     if (request.ask === 'progress') return this.operator?.progress;
+    if (this.gitMount?.allows(request.operation)) return this.gitMount.run(request.operation);
     if (!this.operator || (this.settings.readOnly && request.operation.name !== 'pull')) {
       throw new UnableError(`${this.settings.directory} is mounted read-only`);
     }
@@ -159,19 +162,10 @@ export class Daemon {
     return { pid: process.pid, notice: this.lastNotice };
   }
 
-  private async showPushes(): Promise<void> {
-    const { volume } = this.opened;
-    const { store, head } = volume;
-    store.renew();
-    const next = checkedHead(store.readHead(), store.path);
-    if (next.sequence > head.sequence && next.publicKey === head.publicKey)
-      await this.fs.replaceTree(() => volume.renew(next));
-  }
-
   private async settle(durable: boolean): Promise<DaemonState> {
     const { opened, settings } = this;
     const { volume, owned } = opened;
-    if (!owned && volume.isGit) await this.showPushes();
+    await this.gitMount?.renew();
     this.fs.settle();
     if (owned) {
       volume.store.flushTouches();

@@ -1,7 +1,7 @@
 /** Takes a push. Commits become versions one by one, and the refs then move together in one head. */
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
-import { DamageError, UnableError } from '../errors.js';
+import { DamageError } from '../errors.js';
 import { encodeTagObjects, headerOf, type GitObject } from '../format/git.js';
 import { NOTED } from '../format/names.js';
 import {
@@ -12,9 +12,10 @@ import {
   type CommitVersion,
   type Ref,
 } from '../volume/git-names.js';
-import { changeSettings, settingsOf } from '../volume/settings.js';
+import { changeSettings } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { Importer } from './importer.js';
+import { checkKind, objectFormatFor } from './kind.js';
 import { ObjectReader, askGit, commitsBetween } from './repository.js';
 import { Unkeepable } from './trees.js';
 
@@ -38,12 +39,6 @@ export interface PushOptions {
 /** The id that a ref has in Git. */
 export function idOf({ versions }: Volume, { tags, version }: Ref): string {
   return (tags.at(0) ?? (versions.get(version) as CommitVersion).commit).id;
-}
-
-/** Only a volume that has never held a file can become a Git volume. */
-export function checkKind(volume: Volume): void {
-  if (volume.isGit || volume.head.nextVersion === 1) return;
-  throw new UnableError(`${volume.store.path} holds files and not a Git repository; name a new store`);
 }
 
 class Receiver {
@@ -75,8 +70,12 @@ class Receiver {
     const { volume, refs } = this;
     const { source, name } = update;
     const old = refs.get(name);
-    if ((old ? idOf(volume, old) : '') !== update.expected)
+    const present = old ? idOf(volume, old) : '';
+    if (present !== update.expected) {
+      // Another push may just have made the same change.
+      if (source !== '' && (await this.facts.read(source))?.id === present) return undefined;
       return update.isForced ? 'stale info' : 'fetch first';
+    }
     if (source === '') {
       if (old && name === BRANCH_PREFIX + volume.head.branch)
         return 'deletion of the current branch prohibited; see flexfs switch';
@@ -174,10 +173,7 @@ export async function receive(
   options: PushOptions,
 ): Promise<Map<Binary, string>> {
   checkKind(volume);
-  const format = askGit(['rev-parse', '--show-object-format']) === 'sha256' ? 'sha256' : 'sha1';
-  const kept = settingsOf(volume).git ?? format;
-  if (kept !== format)
-    throw new UnableError(`${volume.store.path} holds ${kept} ids, and this repository has ${format}`);
+  const format = objectFormatFor(volume);
   if (!volume.isGit && !options.isDryRun) changeSettings(volume, { git: format });
   const receiver = new Receiver(volume, options);
   const refusals = new Map<Binary, string>();

@@ -9,6 +9,12 @@ import { UnableError } from '../errors.js';
 /** The true objects are wanted, and not what the user has put in their place. */
 const ENVIRONMENT = { ...process.env, GIT_NO_REPLACE_OBJECTS: '1', GIT_GRAFT_FILE: '/dev/null/none' };
 
+/**
+ * In a partial clone, git fetches an object that it misses, which may start this program again, without end. The second
+ * variable is for a git that does not know the first.
+ */
+const NO_FETCHING = { ...ENVIRONMENT, GIT_NO_LAZY_FETCH: '1', GIT_ALLOW_PROTOCOL: '' };
+
 export interface ObjectInfo {
   readonly id: string;
   readonly type: string;
@@ -17,14 +23,17 @@ export interface ObjectInfo {
 
 /** What git printed, without its last newline; nothing if it failed. */
 export function askGit(words: readonly string[], input = ''): Binary | undefined {
-  const { status, stdout, error } = spawnSync('git', words, { env: ENVIRONMENT, input, encoding: 'latin1' });
+  const { status, stdout, error } = spawnSync('git', words, { env: NO_FETCHING, input, encoding: 'latin1' });
   if (error && status === null) throw new UnableError(`cannot run git: ${error.message}`);
   return status === 0 ? stdout.replace(/\n$/, '') : undefined;
 }
 
 /** `ended` rejects with git's own words if it fails. */
-function start(words: readonly string[]): { child: ChildProcessWithoutNullStreams; ended: Promise<void> } {
-  const child = spawn('git', words, { env: ENVIRONMENT });
+function start(
+  words: readonly string[],
+  env: NodeJS.ProcessEnv = NO_FETCHING,
+): { child: ChildProcessWithoutNullStreams; ended: Promise<void> } {
+  const child = spawn('git', words, { env });
   let said = '';
   child.stderr.on('data', (text: Buffer) => (said = (said + text.toString()).slice(-1000)));
   child.stdin.on('error', () => {});
@@ -50,7 +59,10 @@ export async function* commitsBetween(known: readonly string[], tip: string): As
 
 /** Resolves to the path of the file that keeps the pack from a `git gc` until the refs are written. */
 export async function indexPack(pack: AsyncIterable<Uint8Array>): Promise<string> {
-  const { child, ended } = start(['index-pack', '--stdin', '--fix-thin', '--keep=git-remote-flexfs']);
+  const { child, ended } = start(
+    ['index-pack', '--stdin', '--fix-thin', '--keep=git-remote-flexfs'],
+    ENVIRONMENT,
+  );
   const output = child.stdout.toArray();
   await pipeline(pack, child.stdin).finally(() => ended);
   const [, name] = Buffer.concat((await output) as Buffer[])
@@ -72,7 +84,9 @@ export class ObjectReader {
   private rest: Buffer = Buffer.alloc(0);
 
   constructor(private readonly withContent: boolean) {
-    this.process = start(['cat-file', withContent ? '--batch' : '--batch-check']);
+    this.process = withContent
+      ? start(['cat-file', '--batch'], ENVIRONMENT)
+      : start(['cat-file', '--batch-check']);
     this.chunks = this.process.child.stdout[Symbol.asyncIterator]() as AsyncIterator<Buffer, undefined>;
   }
 

@@ -7,9 +7,9 @@ import type { VersionNumber } from '../format/kinds.js';
 import { temporaryDatabase } from '../store/sqlite/connection.js';
 import { changedInodes } from '../volume/changed-inodes.js';
 import { findCommit, refsOf, type CommitVersion } from '../volume/git-names.js';
-import { settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { blobDelta, wholeBlob } from './blobs.js';
+import { objectFormatFor } from './kind.js';
 import { PackFile, type PackedObject } from './pack-file.js';
 import { ObjectReader, askGit, indexPack } from './repository.js';
 import { encodeTree, entriesIn, entryOf, kindOf } from './trees.js';
@@ -121,14 +121,22 @@ class Sender {
   }
 }
 
+export interface FetchOptions {
+  /** Also send the annotated tags of the commits that are sent. */
+  readonly followsTags: boolean;
+  readonly onCommit: (done: number, total: number) => void;
+}
+
 /** `wanted` are ids of commits or of tags. Resolves to the file that keeps the new pack, if there is one. */
 export async function send(
   volume: Volume,
   wanted: readonly string[],
-  onCommit: (done: number, total: number) => void,
+  { followsTags, onCommit }: FetchOptions,
 ): Promise<Binary | undefined> {
+  const format = objectFormatFor(volume);
+  const refs = refsOf(volume);
   const chains = new Map(
-    refsOf(volume).flatMap((ref) =>
+    refs.flatMap((ref) =>
       ref.tags.map((tag, index) => [tag.id, { ...ref, tags: ref.tags.slice(index) }] as const),
     ),
   );
@@ -146,8 +154,11 @@ export async function send(
       await sender.addCommit(volume.versions.get(number) as CommitVersion);
       onCommit(done + 1, missing.length);
     }
-    for (const id of wanted) for (const tag of chains.get(id)?.tags ?? []) await sender.addObject('tag', tag);
-    return pack.count > 0 ? await indexPack(pack.read(settingsOf(volume).git ?? 'sha1')) : undefined;
+    const sent = new Set(followsTags ? missing : []);
+    const followed = refs.filter(({ name, version }) => name.startsWith('refs/tags/') && sent.has(version));
+    for (const { tags } of [...wanted.flatMap((id) => chains.get(id) ?? []), ...followed])
+      for (const tag of tags) await sender.addObject('tag', tag);
+    return pack.count > 0 ? await indexPack(pack.read(format)) : undefined;
   } finally {
     sender.close();
     pack.close();

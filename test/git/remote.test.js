@@ -100,6 +100,56 @@ t.test('refs behave as on any remote', async (t) => {
   );
 });
 
+t.test('partial and single-branch clones work as from a server that cannot filter', async (t) => {
+  const drive = repository(t);
+  drive.timeout = 60_000;
+  const said = drive.git(`
+    echo 1 >f; commit one; git tag -am tag v1; echo 2 >f; commit two; git push -q --mirror $R
+    git clone -q --single-branch $R ~/single; is v1 $(git -C ~/single tag)
+    timeout 20 git clone -q --filter=blob:none $R ~/partial 2>&1
+    echo 3 >f; commit three; git push -q $R trunk; timeout 20 git -C ~/partial pull -q; is 3 $(cat ~/partial/f)
+    git config uploadpack.allowFilter true; git clone -q --filter=blob:none file://$PWD ~/lazy
+    git -C ~/lazy push -q flexfs::$HOME/lazy.db trunk; is 1 $(flexfs cat f --at 1 -C ~/lazy.db)
+    git init -q --object-format=sha256 ~/wide; fails 'holds sha1 ids' git -C ~/wide fetch $R`);
+  t.match(said, /the filter is ignored/);
+});
+
+t.test('a clone keeps leading to its store, also an empty one by a relative path', async (t) => {
+  const drive = repository(t);
+  const urls = drive.git(`
+    cd; flexfs init store.db >&2; git clone -q flexfs::store.db first; cd first
+    commit one; git push -q origin HEAD; is '' "$(git status --short)"; git config remote.origin.url
+    cd; git config --global url.flexfs::$HOME/.insteadOf home:; git clone -q home:store.db second
+    git -C second config remote.origin.url
+    cd repo; flexfs init ../empty.db >&2; git remote add near flexfs::../empty.db; git fetch -q near; git config remote.near.url`);
+  t.same(urls.trim().split('\n'), [`flexfs::${drive.store}`, 'home:store.db', 'flexfs::../empty.db']);
+  t.match(drive.git('commit one; git push flexfs::../typo.db trunk 2>&1'), /created .*typo.db/);
+});
+
+t.test('first pushes at the same time take turns', async (t) => {
+  const drive = repository(t);
+  const said = drive.git(`
+    commit one
+    for round in 1 2 3; do
+      pushes=(); for name in a b c c; do git push -q $R$round trunk:refs/heads/$name 2>&1 & pushes+=($!); done
+      for push in \${pushes[@]}; do wait $push; done
+      is 3 $(git ls-remote --heads $R$round | wc -l); flexfs audit $STORE$round >&2
+    done`);
+  t.equal(said, '');
+});
+
+t.test('a mount follows a switch and a tag, and commands take refs with slashes', async (t) => {
+  const drive = repository(t);
+  drive.git(
+    'echo 1 >f; commit one; git checkout -qb feature/x; echo 2 >f; commit two; git checkout -q trunk; git push -q --all $R',
+  );
+  drive.mount().sh(`
+    is 1 $(cat f); flexfs switch feature/x; is 2 $(cat f); flexfs tag kept trunk; is 1 $(cat .versions/kept/f)
+    fails 'mounted read-only' flexfs gc`);
+  t.match(drive.json('diff', 'trunk', 'feature/x', '-C', drive.dir), [{ change: 'modified', path: 'f' }]);
+  t.match(drive.git('git ls-remote --symref $R HEAD'), /^ref: refs\/heads\/feature\/x/);
+});
+
 t.test('what cannot be kept exactly is refused with the reason', async (t) => {
   const drive = repository(t);
   drive.git(`

@@ -17,7 +17,7 @@ import { readVolume } from '../read.js';
 /** The second of two words is a version if it can be one. `./5` names a file. */
 async function isVersion(text: string, chosen: string | undefined): Promise<boolean> {
   if (text === LATEST || isVersionNumber(text) || text.startsWith('@')) return true;
-  if (text.includes('/')) return false;
+  if (/^\.{0,2}\//.test(text)) return false;
   try {
     return await readVolume(
       findTarget(chosen),
@@ -98,7 +98,7 @@ export const command = defineCommand({
       }
       const { changes } = diffTrees(
         { older: a, newer: b },
-        { under: target.path, expand: options.patch || options.stat },
+        { under: target.path, expand: options.patch || options.stat, isGit: volume.isGit },
       );
       if (options.json) printJsonArray(asJson(volume, changes, options.stat ?? false));
       else if (options.stat) printStat(volume, changes);

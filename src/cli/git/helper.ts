@@ -1,29 +1,26 @@
-#!/usr/bin/env node
-/** git-remote-flexfs: the conversation of gitremote-helpers(7). Ref names are bytes, so it is held in latin1. */
 import { existsSync } from 'node:fs';
-import { homedir } from 'node:os';
-import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { settleDaemon } from '../daemon/protocol.js';
-import { fromBinary, fromText, type Binary } from '../encoding/bytes.js';
-import { UnableError, UsageError } from '../errors.js';
-import { checkKind, idOf, receive, type Update } from '../git/receive.js';
-import { askGit } from '../git/repository.js';
-import { send } from '../git/send.js';
-import { isUrl } from '../remote/connect.js';
-import { explain, extendSqlite } from '../store/sqlite/connection.js';
-import { StoreBusyError } from '../store/sqlite/lock.js';
-import { canonicalPath } from '../system.js';
-import { BRANCH_PREFIX, refsOf } from '../volume/git-names.js';
-import { createVolume } from '../volume/opening/create.js';
-import { OwnedVolume } from '../volume/opening/owned-volume.js';
-import { settingsOf } from '../volume/settings.js';
-import type { Volume } from '../volume/volume.js';
-import { unlockWith } from './input/secrets.js';
-import { findTarget, textPath } from './input/target.js';
-import { fail, notify, write } from './output/print.js';
-import { Progress } from './output/progress.js';
-import { readVolume } from './read.js';
+import { settleDaemon } from '../../daemon/protocol.js';
+import { fromText, type Binary } from '../../encoding/bytes.js';
+import { UnableError } from '../../errors.js';
+import { checkKind } from '../../git/kind.js';
+import { idOf, receive, type Update } from '../../git/receive.js';
+import { askGit } from '../../git/repository.js';
+import { send } from '../../git/send.js';
+import { explain, extendSqlite } from '../../store/sqlite/connection.js';
+import { StoreExistsError } from '../../store/sqlite/file.js';
+import { StoreBusyError } from '../../store/sqlite/lock.js';
+import { canonicalPath } from '../../system.js';
+import { BRANCH_PREFIX, refsOf } from '../../volume/git-names.js';
+import { createVolume } from '../../volume/opening/create.js';
+import { OwnedVolume } from '../../volume/opening/owned-volume.js';
+import { settingsOf } from '../../volume/settings.js';
+import type { Volume } from '../../volume/volume.js';
+import { unlockWith } from '../input/secrets.js';
+import { notify } from '../output/print.js';
+import { Progress } from '../output/progress.js';
+import { readVolume } from '../read.js';
+import { looksLikeClone, makeAbsolute, type GitRemote } from './address.js';
 
 const SWITCHES = [
   'progress',
@@ -39,10 +36,6 @@ const SWITCHES = [
 ];
 const BUSY_MS = 60_000;
 
-function reply(lines: readonly Binary[]): void {
-  write(fromBinary([...lines, ''].map((line) => `${line}\n`).join('')));
-}
-
 /** Git quotes the value of an option as C does. */
 function unquote(value: Binary): Binary {
   if (!value.startsWith('"')) return value;
@@ -53,21 +46,23 @@ function unquote(value: Binary): Binary {
     );
 }
 
-class Helper {
+/** Carries out the commands of one conversation with Git. Each returns the lines of its answer. */
+export class Helper {
   private readonly options = new Map<string, string>();
   /** The ids that Git was last told of, and those that --force-with-lease insists on. */
   private readonly listed = new Map<Binary, string>();
   private readonly leases = new Map<Binary, string>();
   private wantsDepth = false;
+  private readonly store: string;
 
-  constructor(
-    private readonly store: string,
-    private readonly remoteName: string,
-  ) {}
+  constructor(private readonly remote: GitRemote) {
+    this.store = remote.store;
+  }
 
   option(name: string, value: Binary): string {
     if (name === 'pushcert' && value === 'if-asked') return 'ok';
     this.wantsDepth ||= /^(depth|deepen-(since|not))$/.test(name) && value !== '0';
+    if (name === 'filter') notify('a flexfs remote sends every object, so the filter is ignored');
     if (!SWITCHES.includes(name)) return 'unsupported';
     const [ref, id] = unquote(value).split(':');
     if (name === 'cas') this.leases.set(ref, /^0*$/.test(id) ? '' : id);
@@ -81,6 +76,7 @@ class Helper {
       const lines =
         volume.isGit && this.options.has('object-format') ? [`:object-format ${settingsOf(volume).git}`] : [];
       const refs = refsOf(volume);
+      if (refs.length === 0 && !isForPush && looksLikeClone()) makeAbsolute(this.remote);
       const usual = BRANCH_PREFIX + volume.head.branch;
       if (!isForPush && refs.some(({ name }) => name === usual)) lines.push(`@${usual} HEAD`);
       for (const ref of refs) {
@@ -98,13 +94,13 @@ class Helper {
       throw new UnableError('a flexfs remote cannot deepen a shallow repository; clone it anew');
     }
     if (this.wantsDepth) notify('a flexfs remote sends whole histories, so the depth is ignored');
-    // Git makes a local path absolute as it clones, but keeps a helper's address as it was typed.
-    if (this.isOn('cloning')) askGit(['config', `remote.${this.remoteName}.url`, `flexfs::${this.store}`]);
+    if (this.isOn('cloning')) makeAbsolute(this.remote);
     const progress = this.progress();
     const ids = [...new Set(requests.map((request) => request.split(' ')[0]))];
-    const show = (done: number, total: number) =>
+    const onCommit = (done: number, total: number) =>
       progress.update(() => `Reading commits: ${done} of ${total}`);
-    const keep = await this.read((volume) => send(volume, ids, show)).finally(() => progress.end());
+    const options = { followsTags: this.isOn('followtags'), onCommit };
+    const keep = await this.read((volume) => send(volume, ids, options)).finally(() => progress.end());
     return keep ? [`lock ${keep}`] : [];
   }
 
@@ -161,49 +157,20 @@ class Helper {
   private async openToWrite(): Promise<OwnedVolume> {
     const daemon = await settleDaemon(canonicalPath(this.store), false);
     extendSqlite();
-    if (!existsSync(this.store)) (await createVolume(this.store)).forEach(notify);
     for (const end = Date.now() + BUSY_MS; ; await sleep(50)) {
       try {
+        if (!existsSync(this.store)) await this.create();
         return await OwnedVolume.open(this.store, { unlock: unlockWith('needed', daemon?.secrets) });
       } catch (error) {
-        if (!(error instanceof StoreBusyError) || (daemon && !daemon.readOnly) || Date.now() > end)
-          throw error;
+        const mayPass =
+          error instanceof StoreBusyError || (error instanceof StoreExistsError && existsSync(this.store));
+        if (!mayPass || (daemon && !daemon.readOnly) || Date.now() > end) throw error;
       }
     }
   }
-}
 
-function storeAt(address: string | undefined): string {
-  if (!address) throw new UsageError('Git runs this program; use git push flexfs::/path/to/store.db main');
-  if (isUrl(address))
-    throw new UnableError(
-      'a Git remote must be a store on this machine; flexfs clone and flexfs push carry it to a URL',
-    );
-  const path = textPath('store', address.replace(/^~(?=\/)/, homedir()));
-  return existsSync(path) ? findTarget(path).store : path;
-}
-
-async function main(): Promise<void> {
-  const helper = new Helper(storeAt(process.argv[3]), process.argv[2]);
-  let batch: { command: 'fetch' | 'push'; requests: Binary[] } | undefined;
-  for await (const line of createInterface({ input: process.stdin.setEncoding('latin1') })) {
-    const [, command, rest] = /^([^ ]*) ?(.*)$/s.exec(line) as string[];
-    if (command === 'capabilities') reply(['option', 'fetch', 'push', 'object-format']);
-    else if (command === 'option')
-      write(`${helper.option(rest.split(' ')[0], rest.replace(/^[^ ]* ?/, ''))}\n`);
-    else if (command === 'list') reply(await helper.list(rest === 'for-push'));
-    else if (command === 'fetch' || command === 'push')
-      (batch ??= { command, requests: [] }).requests.push(rest);
-    else if (command !== '')
-      throw new UsageError(`Git asked for '${command}', which this helper does not know`);
-    else if (!batch) return;
-    else {
-      reply(await helper[batch.command](batch.requests));
-      batch = undefined;
-    }
+  private async create(): Promise<void> {
+    (await createVolume(this.store)).forEach(notify);
+    if (this.options.get('verbosity') !== '0') notify(`created ${this.store}`);
   }
 }
-
-void main()
-  .catch(fail)
-  .finally(() => process.stdin.destroy());

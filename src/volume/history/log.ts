@@ -37,14 +37,14 @@ export interface LogEntry {
 
 /** What changed under a path from the parent of `first` to `last`. */
 export function changesIn(
-  { versions }: Volume,
+  { versions, isGit }: Volume,
   span: { first: Version; last: Version },
   under: Path,
   limit = MAX_CHANGES,
 ): Changes {
   const parent = versions.parentOf(span.first);
   const newer = versions.treeOf(span.last);
-  if (parent) return diffTrees({ older: versions.treeOf(parent), newer }, { under, limit });
+  if (parent) return diffTrees({ older: versions.treeOf(parent), newer }, { under, limit, isGit });
   const changes: PathChange[] = [];
   const top = newer.resolve(under);
   for (const { path, inode } of top ? newer.walk(top, under) : []) {

@@ -22,6 +22,8 @@ export interface DiffOptions {
   readonly expand?: boolean;
   /** Stop looking after about this many paths. */
   readonly limit?: number;
+  /** In a Git volume a folder's attributes follow from its entries, unless it is a submodule and has none. */
+  readonly isGit?: boolean;
 }
 
 type Pairs = Map<Path, { older?: Inode; newer?: Inode }>;
@@ -106,7 +108,7 @@ export function diffTrees(
       else if (older) changes.set(path, { kind: 'deleted', path, older });
     } else if (!sameContent(older, newer)) {
       changes.set(path, { kind: 'modified', path, older, newer });
-    } else if (!sameAttributes(older, newer)) {
+    } else if (!sameAttributes(older, newer) && !(options.isGit && isDirectory(newer) && newer.content)) {
       changes.set(path, { kind: 'attributes', path, older, newer });
     }
   }
