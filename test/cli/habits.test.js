@@ -50,8 +50,11 @@ t.test('mount(8) and fstab mount a volume', NEEDS_ROOT, async (t) => {
 t.test("the systemd unit's command mounts, and its signal unmounts", async (t) => {
   const drive = Drive.for(t);
   const [, start] = /^ExecStart=(.*)/m.exec(read('scripts/flexfs@.service'));
+  // systemd reads a dash in the name as a slash for %I, and leaves it for %i.
+  const specifiers = { '%h': drive.home, '%i': 'my-docs', '%I': 'my/docs' };
+  drive.dir = `${drive.home}/my-docs`;
   drive.sh(
-    `FLEXFS_OPTIONS=--show-versions; ${start.replaceAll('%h', drive.home).replaceAll('%I', 'mount')}; ls -a mount | grep -qx .versions`,
+    `FLEXFS_OPTIONS=--show-versions; ${start.replace(/%./g, (each) => specifiers[each])}; ls -a my-docs | grep -qx .versions`,
   );
   await drive.signal('SIGTERM', drive.json('status', drive.dir).pid);
   t.notOk(drive.isMounted);
