@@ -30,9 +30,9 @@ function work(kind, count) {
   const drive = new Drive(`${kind}-${count}`);
   const result = { mount: median([0, 1, 2].map(() => [time(() => drive.mount()), drive.unmount()][0])) };
   const { version, dir } = drive.mount();
-  result.open = medianTime(200, () =>
-    readFileSync(`${dir}/.versions/${Math.min(version, 2 + below(version))}/d0/f${below(100)}`),
-  );
+  // No version is read twice: a volume of 100,000 files has only a hundred, and would answer from its caches.
+  const old = (i) => Math.min(version, 2 + Math.floor((i * version) / 90));
+  result.open = medianTime(90, (i) => readFileSync(`${dir}/.versions/${old(i)}/d0/f${below(100)}`));
   result.save = createTime(drive);
   result.audit = medianTime(5, () => flexfs('audit', dir));
   if (kind === 'versions') result.commands = historyCommands(drive);
