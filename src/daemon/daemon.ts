@@ -47,7 +47,7 @@ export class Daemon {
   private readonly storeFile: string;
   /** For whoever starts the daemon, and for whoever stops it. */
   readonly notices: string[];
-  private lastNotice: string | undefined;
+  private readonly lastNotices: string[] = [];
   private isForced = false;
   private auditor: Auditor | undefined;
   private mounted: Mounted | undefined;
@@ -154,12 +154,13 @@ export class Daemon {
     this.isForced ||= force;
     if (!force && !this.stopping) {
       // While the mount stands, a user can still make room or copy the files out.
+      this.opened.volume.store.refuseDeleted();
       this.fs.tree.commit('change');
       await unmountDirectory(this.settings.directory, false);
     }
     this.requestStop();
     await this.finished;
-    return { pid: process.pid, notice: this.lastNotice };
+    return { pid: process.pid, notices: this.lastNotices };
   }
 
   private async settle(durable: boolean): Promise<DaemonState> {
@@ -187,6 +188,12 @@ export class Daemon {
     };
   }
 
+  private sayAtEnd(notice: string | undefined): void {
+    if (!notice) return;
+    this.lastNotices.push(notice);
+    this.log.write(notice);
+  }
+
   private async finish(): Promise<void> {
     this.stopping = true;
     this.auditor?.stop();
@@ -197,12 +204,17 @@ export class Daemon {
         if (this.mounted) await this.schedule?.flushMappedPages();
         this.schedule?.stop();
         await this.mounted?.close(() => this.fs.saveAll());
-        if (this.mounted) this.lastNotice = await this.replicator?.finish(!this.isForced);
-        if (this.lastNotice) this.log.write(this.lastNotice);
+        if (this.mounted) this.sayAtEnd(await this.replicator?.finish(!this.isForced));
       } finally {
         // Before the lock is let go: the next daemon's socket has the same name.
         this.stopListening();
         await this.opened.close();
+      }
+      const { hasLeftWal, isPartial, path } = this.opened.volume.store;
+      if (hasLeftWal && !isPartial) {
+        this.sayAtEnd(
+          `the newest saves are in ${path}-wal, since a reader or a fault held up their copying; keep it with the store until the next mount`,
+        );
       }
       if (this.mounted) this.log.write(`unmounted at version ${this.opened.volume.head.nextVersion - 1}`);
     } catch (error) {

@@ -28,7 +28,7 @@ export interface DaemonState {
 
 export interface Stopped {
   readonly pid: number;
-  readonly notice?: string;
+  readonly notices: readonly string[];
 }
 
 export type Request =

@@ -1,6 +1,9 @@
 /** Rows as they pass between stores. Every copy of a volume gives a row the same id. */
 import type { Store } from './store.js';
 
+/** Ids and keys lie below this. SQLite holds larger ones than a number does, so queries leave out any stray row. */
+export const ID_LIMIT = 2 ** 52;
+
 export const TABLES = ['records', 'blocks', 'tags'] as const;
 export type Table = (typeof TABLES)[number];
 

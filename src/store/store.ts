@@ -6,14 +6,29 @@ import { syncPath } from '../system.js';
 import type { Beyond } from './beyond.js';
 import { DATA_TABLES, type Marks } from './rows.js';
 import { Checkpointer } from './sqlite/checkpointer.js';
-import { explain, temporaryDatabase, type Database, type Statement } from './sqlite/connection.js';
+import {
+  checkStoreName,
+  explain,
+  temporaryDatabase,
+  type Database,
+  type Statement,
+} from './sqlite/connection.js';
 import { Durability } from './sqlite/durability.js';
 import { Fetcher } from './sqlite/fetcher.js';
-import { checkStoreFile, connectToRead, connectToWrite } from './sqlite/file.js';
+import { checkStoreFile, connectToRead, connectToWrite, hasWalData } from './sqlite/file.js';
+import { HeldFile } from './sqlite/held-file.js';
 import { WriterLock } from './sqlite/lock.js';
-import { MIGRATIONS, PAGE_SIZE, formatOf, migrate, refuseNewerFormat } from './sqlite/schema.js';
+import {
+  MIGRATIONS,
+  PAGE_SIZE,
+  formatOf,
+  migrate,
+  refuseForeignSchema,
+  refuseNewerFormat,
+} from './sqlite/schema.js';
 import { Space } from './sqlite/space.js';
 import { SIDE_FILE_BYTES, Spare, isDiskFull } from './sqlite/spare.js';
+import { Wal } from './sqlite/wal.js';
 import { BlobTable } from './tables/blob-table.js';
 import { BlockTags } from './tables/block-tags.js';
 import { Counters } from './tables/counters.js';
@@ -26,6 +41,15 @@ const STREAM_BYTES = 512 * 1024;
 
 /** The pages that any transaction rewrites, whatever it adds. */
 const TRANSACTION_BYTES = 5 * PAGE_SIZE;
+
+/** A writer with no background checkpoints makes one after this much. */
+const CHECKPOINT_BYTES = 1000 * PAGE_SIZE;
+
+interface Writer {
+  readonly lock: WriterLock;
+  readonly file: HeldFile;
+  readonly wal: Wal;
+}
 
 /** One SQLite file of blocks, records and a head. Nothing read from it is trusted here. */
 export class Store {
@@ -43,12 +67,16 @@ export class Store {
   beyond: Beyond | undefined;
   /** Told of faults that lose nothing. */
   warn: (message: string) => void = () => {};
+  /** Once it is closed: the file alone lacks some saves, because a reader or a fault held up their copying. */
+  hasLeftWal = false;
+  private logged = 0;
   private readonly durability: Durability | undefined;
   private checkpointer: Checkpointer | undefined;
   private fetcher: Fetcher | undefined;
   private holding = false;
   private closing: Promise<void> | undefined;
   private readonly begin: Statement<[]>;
+  private readonly beginWriting: Statement<[]>;
   private readonly rollback: Statement<[]>;
   private readonly commit: Statement<[]>;
   private onClose = (): void => {};
@@ -57,7 +85,7 @@ export class Store {
   private constructor(
     readonly db: Database,
     path: string,
-    private readonly lock?: WriterLock,
+    private readonly writer?: Writer,
   ) {
     this.path = path;
     this.counters = new Counters(db);
@@ -68,32 +96,40 @@ export class Store {
     this.tags = new BlockTags(db, this.counters);
     this.touches = new Touches(db, this.counters);
     this.lineage = new Lineage(db);
-    this.space = new Space(db, db.memory ? tmpdir() : path);
+    this.space = new Space(db, db.memory ? tmpdir() : path, writer?.file.alias);
     this.isPartial = db.memory || this.counters.get('partial') === 1;
     this.begin = db.prepare('BEGIN');
+    this.beginWriting = db.prepare('BEGIN IMMEDIATE');
     this.rollback = db.prepare('ROLLBACK');
     this.commit = db.prepare('COMMIT');
     this.replaceHead = db.prepare('INSERT OR REPLACE INTO head VALUES (1, ?, ?, ?)');
-    this.durability = lock && new Durability(db);
+    this.durability = writer && new Durability(writer.file, writer.wal);
+    // What a crash has left counts, or the WAL would grow through one crash after another.
+    if (writer) this.logged = this.space.walBytes;
   }
 
   /** Opens a store as its only writer, migrating it if its format is an older one. */
   static openToWrite(givenPath: string): Store {
     checkStoreFile(givenPath);
     const path = realpathSync(givenPath);
+    checkStoreName(path);
     let lock: WriterLock | undefined;
+    let file: HeldFile | undefined;
     let db: Database | undefined;
     try {
       lock = WriterLock.take(path);
+      file = new HeldFile(path);
       if (isDiskFull(path, SIDE_FILE_BYTES)) new Spare(path).release();
       db = connectToWrite(path);
       refuseNewerFormat(path, formatOf(db));
       db.pragma('journal_mode = WAL');
       db.pragma('synchronous = NORMAL');
       migrate(db);
-      return new Store(db, path, lock);
+      refuseForeignSchema(db);
+      return new Store(db, path, { lock, file, wal: new Wal(db) });
     } catch (error) {
       db?.close();
+      file?.close();
       lock?.release();
       throw explain(error);
     }
@@ -103,6 +139,7 @@ export class Store {
   static async openToRead(givenPath: string): Promise<Store> {
     checkStoreFile(givenPath);
     const path = realpathSync(givenPath);
+    checkStoreName(path);
     let db: Database | undefined;
     try {
       db = connectToRead(path);
@@ -146,7 +183,7 @@ export class Store {
   }
 
   get writable(): boolean {
-    return this.lock !== undefined;
+    return this.writer !== undefined;
   }
 
   get pendingBytes(): number {
@@ -217,17 +254,18 @@ export class Store {
   transact(bytes: number, work: () => void): void {
     const hasRead = this.db.inTransaction;
     try {
-      if (!hasRead) this.begin.run();
+      if (!hasRead) this.beginWriting.run();
       work();
       this.commit.run();
     } catch (error) {
       if (this.db.inTransaction) this.rollback.run();
-      // A read that met a damaged page spoils its transaction, and not the next.
-      if (hasRead && codeOf(error).startsWith('SQLITE_CORRUPT')) return this.transact(bytes, work);
+      // A transaction that began by reading waits for no lock, and is spoilt if it met a damaged page.
+      if (hasRead && /^SQLITE_(BUSY|CORRUPT)/.test(codeOf(error))) return this.transact(bytes, work);
       throw explain(error);
     }
     this.durability?.wrote();
-    this.checkpointer?.wrote(bytes + TRANSACTION_BYTES);
+    if (this.checkpointer) this.checkpointer.wrote(bytes + TRANSACTION_BYTES);
+    else if ((this.logged += bytes + TRANSACTION_BYTES) > CHECKPOINT_BYTES) this.copyWal('PASSIVE');
   }
 
   /** Resolves when all that has been flushed would survive a power cut. */
@@ -240,13 +278,16 @@ export class Store {
     }
   }
 
+  refuseDeleted(): void {
+    this.durability?.refuseDeleted();
+  }
+
   /** For a long-lived writer, which must then heed `pressure`. */
   checkpointInBackground(): void {
-    this.db.pragma('wal_autocheckpoint = 0');
+    const { file, wal } = this.writer as Writer;
     this.db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
-    this.checkpointer = new Checkpointer(this.path, this.space.walLimit, (message) => this.warn(message));
-    // What a crash has left counts, or the WAL would grow through one crash after another.
-    this.checkpointer.wrote(this.space.walBytes);
+    this.checkpointer = new Checkpointer(file, wal, this.space.walLimit, (message) => this.warn(message));
+    this.checkpointer.wrote(this.logged);
   }
 
   /** One store in a process can have this. */
@@ -274,14 +315,7 @@ export class Store {
   async trimWal(): Promise<void> {
     await this.checkpoint();
     await this.checkpoint();
-    if (!this.db.open) return;
-    if (this.db.inTransaction) this.rollback.run();
-    this.db.pragma('busy_timeout = 0');
-    try {
-      this.db.pragma('wal_checkpoint(TRUNCATE)');
-    } finally {
-      this.db.pragma('busy_timeout = 5000');
-    }
+    if (this.db.open) this.writer?.wal.checkpoint('TRUNCATE');
   }
 
   close(): Promise<void> {
@@ -292,10 +326,26 @@ export class Store {
     this.onClose();
     this.fetcher?.stop();
     await this.checkpointer?.close();
+    // Closing would do this too, but not if the store has been renamed or has a reader.
+    const isCopied = this.copyWal('TRUNCATE');
     this.db.close();
+    this.hasLeftWal = !isCopied && hasWalData(this.path);
     this.checkpointer?.closeFile();
     this.durability?.close();
-    this.lock?.release();
+    this.writer?.wal.close();
+    this.writer?.file.close();
+    this.writer?.lock.release();
+  }
+
+  /** True if all of it is in the store now. What is not is safe where it is. */
+  private copyWal(mode: 'PASSIVE' | 'TRUNCATE'): boolean {
+    this.logged = 0;
+    try {
+      return this.writer?.wal.checkpoint(mode).isCopied ?? true;
+    } catch (error) {
+      this.warn(`checkpoint failed: ${messageOf(error)}`);
+      return false;
+    }
   }
 
   /** A read on its own takes and drops a lock. This makes all the reads of one turn of the event loop share one. */

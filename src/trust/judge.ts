@@ -1,6 +1,6 @@
 /** Decides whether a store's head is one that the owner's anchors vouch for. */
-import { existsSync } from 'node:fs';
-import { DamageError } from '../errors.js';
+import { existsSync, statSync } from 'node:fs';
+import { DamageError, UnableError } from '../errors.js';
 import { allAnchors, type Anchor, type HeadMark } from './anchor.js';
 
 export class UntrustedError extends DamageError {
@@ -80,6 +80,16 @@ export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict
     return { anchor: original, notice: `${candidate.path} is a copy of ${original.path}${lag}` };
   }
   const { anchor } = known[0];
+  const wal = `${anchor.path}-wal`;
+  if (
+    candidate.mark.sequence < anchor.sequence &&
+    anchor.path !== candidate.path &&
+    statSync(wal, { throwIfNoEntry: false })?.size
+  ) {
+    throw new UnableError(
+      `${candidate.path} was moved without ${wal}, which holds its newest saves; rename that to ${candidate.path}-wal, or remove it`,
+    );
+  }
   insist(anchor, candidate);
   return {
     anchor,

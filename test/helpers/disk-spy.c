@@ -1,6 +1,7 @@
 /*
  * Preloaded into a daemon. Journals every write, truncation, sync and rename under $SPY_ROOT to $SPY_JOURNAL,
  * and fails a kind of call with EIO while the file $SPY_JOURNAL.fail-read, -write or -sync exists.
+ * With -store-sync, only the syncs of the store itself fail.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -82,7 +83,7 @@ int ftruncate64(int fd, off64_t size) {
 static int spy_sync(int fd, int (*sync)(int)) {
   char path[4096];
   if (!watched_fd(fd, path)) return sync(fd);
-  if (fails("sync")) return -1;
+  if (fails("sync") || (strcmp(path + strlen(path) - 3, ".db") == 0 && fails("store-sync"))) return -1;
   note("sync", path, gettid(), NULL, 0);
   const int result = sync(fd);
   if (result == 0) note("synced", path, gettid(), NULL, 0);

@@ -1,5 +1,7 @@
+import { once } from 'node:events';
 import { join } from 'node:path';
 import { createContext, runInContext } from 'node:vm';
+import { Worker } from 'node:worker_threads';
 import { buildSync } from 'esbuild';
 import * as library from 'flexfs';
 import * as verifier from 'flexfs/verifier';
@@ -98,4 +100,21 @@ t.test('opening a store again under another name keeps the locks of its writer',
   drive.sh('ln -s . link');
   await (await openVolume(`${drive.home}/link/store.db`, { readOnly: true })).close();
   t.equal(drive.sh("sqlite3 $STORE 'SELECT count(*) FROM head'; ls $STORE-wal"), `1\n${drive.store}-wal\n`);
+});
+
+t.test('a reader in another thread leaves the locks of the writer alone', async (t) => {
+  const { drive, volume } = await opened(t);
+  await volume.writeFile('f', 'one');
+  const program = `import(${JSON.stringify(join(PROJECT, 'dist/library/index.js'))})
+    .then(({ openVolume }) => openVolume(${JSON.stringify(drive.store)}, { readOnly: true }))
+    .then((reader) => reader.close())`;
+  await once(new Worker(program, { eval: true, execArgv: [] }), 'exit');
+  // The last connection to close removes the WAL, and without the writer's locks this one would seem the last.
+  drive.sh('sqlite3 store.db "SELECT count(*) FROM head"; test -s store.db-wal');
+  t.equal(await volume.writeFile('f', 'two'), 2);
+});
+
+t.test('a name that SQLite would trim does not open the store beside it', async (t) => {
+  const { drive } = await opened(t);
+  await t.rejects(openVolume(`${drive.store} `, { create: true }), /must not end with a space/);
 });

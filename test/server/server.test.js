@@ -221,3 +221,10 @@ t.test('two leaves that give one block id two hashes are both checked', async (t
   );
   t.same(await upload.publish(store.readHead()), { records: [], blocks: [sound.block.id] });
 });
+
+t.test('an init that is refused leaves nothing in the way of the next', async (t) => {
+  const [served, drive] = [await Served.start(t), Drive.for(t)];
+  drive.store = served.admit(drive.env);
+  drive.sh('FLEXFS_TOKEN=reader fails token flexfs init $URL; flexfs init $URL');
+  t.equal(drive.mount().sh('echo one >f; cat f'), 'one\n');
+});

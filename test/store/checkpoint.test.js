@@ -6,7 +6,6 @@ import { Workbench } from '../helpers/volume.js';
 
 t.test('a WAL that a crash has left counts towards its limit', async (t) => {
   const bench = await Workbench.for(t);
-  bench.volume.store.db.pragma('wal_autocheckpoint = 0');
   bench.save('f', bytesFrom(1, 3e6));
   const crashed = `${bench.path}.crashed`;
   for (const end of ['', '-wal']) copyFileSync(bench.path + end, crashed + end);

@@ -42,7 +42,7 @@ export const command = defineCommand({
     process.chdir('/');
     const stopped = isStale(directory) ? undefined : await stopDaemon(store, options.force ?? false);
     if (stopped) {
-      if (stopped.notice) notify(stopped.notice);
+      for (const notice of stopped.notices) notify(notice);
       while (isRunning(stopped.pid)) await sleep(2);
     } else if (isStale(directory)) {
       await unmountDirectory(directory, true);

@@ -1,7 +1,8 @@
 /** The store behind a mount of a URL. It lies with the anchors and not among caches, since it holds unpushed saves. */
-import { existsSync, rmSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { toHex } from '../../encoding/bytes.js';
 import { UnableError } from '../../errors.js';
+import { removeStoreFile } from '../../store/sqlite/file.js';
 import { Store } from '../../store/store.js';
 import { canonicalPath } from '../../system.js';
 import { readAnchor } from '../../trust/anchor.js';
@@ -54,7 +55,8 @@ export async function createRemoteVolume(
     store.transact(0, () => store.counters.set('partial', 1));
     await push(volume, remote, { pace: new Pace(store), secretKey: readAnchor(path)?.secretKey });
   } catch (error) {
-    rmSync(path);
+    await store.close();
+    removeStoreFile(path);
     throw error;
   } finally {
     await store.close();

@@ -2,7 +2,7 @@
 import { Reader } from '../../encoding/reader.js';
 import { Writer } from '../../encoding/writer.js';
 import { DamageError } from '../../errors.js';
-import { TABLES, type Row } from '../../store/rows.js';
+import { ID_LIMIT, TABLES, type Row } from '../../store/rows.js';
 
 export const PROTOCOL = 'v1';
 
@@ -20,7 +20,7 @@ export function writeIds(out: Writer, ids: readonly number[]): Writer {
 export function readIds(input: Reader): number[] {
   let [id, count] = [0, 0];
   return input.list(() => {
-    if ((id += input.int()) < 1 || id >= 2 ** 52 || ++count > MAX_IDS)
+    if ((id += input.int()) < 1 || id >= ID_LIMIT || ++count > MAX_IDS)
       throw new DamageError('a list of ids is malformed or too long');
     return id;
   });
@@ -36,7 +36,7 @@ export function readRows(input: Reader): Row[] {
   let count = 0;
   const listed = input.list(() => {
     const [table, id, size] = [TABLES.at(input.byte()), input.uint(), input.uint()];
-    if (!table || id < 1 || id >= 2 ** 52 || ++count > MAX_IDS)
+    if (!table || id < 1 || id >= ID_LIMIT || ++count > MAX_IDS)
       throw new DamageError('a list of rows is malformed or too long');
     return { table, id, size };
   });

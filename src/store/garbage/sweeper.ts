@@ -1,4 +1,4 @@
-import type { Table } from '../rows.js';
+import { ID_LIMIT, type Table } from '../rows.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
 import type { Store } from '../store.js';
 
@@ -48,7 +48,9 @@ export class Sweeper {
   *sweepHints(isLive: (id: number, isNode: boolean) => boolean): Generator<number> {
     const { db } = this.store;
     const page = db
-      .prepare<number[], number[]>('SELECT key, id, offset FROM hints WHERE key > ? ORDER BY key LIMIT ?')
+      .prepare<number[], number[]>(
+        `SELECT key, id, offset FROM hints WHERE key > ? AND key < ${ID_LIMIT} ORDER BY key LIMIT ?`,
+      )
       .raw();
     const remove = db.prepare('DELETE FROM hints WHERE key = ?');
     for (
@@ -67,7 +69,9 @@ export class Sweeper {
     const { db } = this.store;
     const page = db
       .prepare<number[], number[]>(
-        'SELECT * FROM touches WHERE (key, version) > (?, ?) ORDER BY key, version LIMIT ?',
+        `SELECT * FROM touches WHERE (key, version) > (?, ?)
+           AND key BETWEEN -${ID_LIMIT} AND ${ID_LIMIT} AND version BETWEEN 0 AND ${ID_LIMIT}
+         ORDER BY key, version LIMIT ?`,
       )
       .raw();
     const remove = db.prepare('DELETE FROM touches WHERE key = ? AND version = ?');

@@ -1,9 +1,14 @@
 /** Copies the WAL into the store on a second thread, once for each message. */
 import { parentPort, workerData } from 'node:worker_threads';
-import { messageOf } from '../../errors.js';
+import { codeOf, messageOf } from '../../errors.js';
 import { connect } from './connection.js';
 
 export type CheckpointRequest = 'checkpoint' | 'close';
+
+export interface CheckpointFailure {
+  readonly code: string;
+  readonly message: string;
+}
 
 const db = connect(workerData as string);
 db.pragma('synchronous = NORMAL');
@@ -18,6 +23,6 @@ parentPort?.on('message', (request: CheckpointRequest) => {
     db.pragma('wal_checkpoint(PASSIVE)');
     parentPort?.postMessage(undefined);
   } catch (error) {
-    parentPort?.postMessage(messageOf(error));
+    parentPort?.postMessage({ code: codeOf(error), message: messageOf(error) } satisfies CheckpointFailure);
   }
 });

@@ -3,7 +3,9 @@ import { closeSync, fdatasync, openSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../errors.js';
 import { packageFile } from '../../layout.js';
-import type { CheckpointRequest } from './checkpoint-worker.js';
+import type { CheckpointFailure, CheckpointRequest } from './checkpoint-worker.js';
+import type { HeldFile } from './held-file.js';
+import type { Wal } from './wal.js';
 
 /**
  * Keeps the WAL short without stalling the thread that serves requests. SQLite starts the WAL afresh only if a
@@ -21,11 +23,12 @@ export class Checkpointer {
   private seen = 0;
 
   constructor(
-    private readonly path: string,
+    private readonly store: HeldFile,
+    private readonly wal: Wal,
     private readonly limit: number,
     private readonly warn: (message: string) => void,
   ) {
-    this.file = openSync(path, 'r');
+    this.file = openSync(store.alias, 'r');
   }
 
   wrote(bytes: number): void {
@@ -67,7 +70,10 @@ export class Checkpointer {
     closeSync(this.file);
   }
 
-  /** SQLite syncs the store only after the last part of a checkpoint, which is when writers are waiting. */
+  /**
+   * SQLite syncs the store only after the last part of a checkpoint, which is when writers are waiting. Linux
+   * reports a failure to every descriptor of a file, so that sync will hear of one too.
+   */
   private startWriteBack(): void {
     if (this.flushing) return;
     this.flushing = true;
@@ -76,13 +82,16 @@ export class Checkpointer {
 
   private async ask(): Promise<string | undefined> {
     try {
+      // A new connection would go by the name, which a store that was renamed no longer has.
+      if (!this.worker && !this.store.isInPlace) return void this.wal.checkpoint('PASSIVE');
       this.worker ??= new Worker(packageFile('dist/store/sqlite/checkpoint-worker.js'), {
-        workerData: this.path,
-      });
+        workerData: this.store.path,
+      }).once('error', () => (this.worker = undefined));
       this.worker.postMessage('checkpoint' satisfies CheckpointRequest);
-      return ((await once(this.worker, 'message')) as [string | undefined])[0];
+      const [failure] = (await once(this.worker, 'message')) as [CheckpointFailure | undefined];
+      if (failure) this.wal.failedWith(failure.code);
+      return failure?.message;
     } catch (error) {
-      this.worker = undefined;
       return messageOf(error);
     }
   }

@@ -1,12 +1,26 @@
 import Sqlite from 'better-sqlite3';
 import { ADDON_PATH, loadAddon } from '../../addon.js';
-import { DamageError, NoSpaceError, UnableError, codeOf, messageOf } from '../../errors.js';
+import { DamageError, NoSpaceError, UnableError, UsageError, codeOf, messageOf } from '../../errors.js';
 
 export type Database = Sqlite.Database;
 export type Statement<Parameters extends unknown[], Row = unknown> = Sqlite.Statement<Parameters, Row>;
 
 // Read once, when the addon loads. It allows `immutable=1` for a store on read-only media.
 process.env.SQLITE_USE_URI = '1';
+
+/** How long a connection waits for another's lock. */
+export const BUSY_MS = 5000;
+
+/** SQLite takes 504 bytes, and the lock's name is five longer than the store's. */
+const MAX_PATH_BYTES = 499;
+
+/** better-sqlite3 trims a name, and would open another file. */
+export function checkStoreName(path: string, room = 0): void {
+  if (path !== path.trim())
+    throw new UsageError(`the name of the store must not end with a space: '${path}'`);
+  if (Buffer.byteLength(path) > MAX_PATH_BYTES - room)
+    throw new UsageError(`the path of the store can have ${MAX_PATH_BYTES - room} bytes at most: ${path}`);
+}
 
 /** Lends SQLite to the addon, for the connections that are opened afterwards. Without the addon it does nothing. */
 export function extendSqlite(): void {
@@ -15,7 +29,7 @@ export function extendSqlite(): void {
 
 /** `path` is absolute or a `file:` URL, so a user's file name is never taken for a URL. */
 export function connect(path: string, options: { readonly?: boolean; timeout?: number } = {}): Database {
-  return new Sqlite(path, { ...options, fileMustExist: true });
+  return new Sqlite(path, { timeout: BUSY_MS, ...options, fileMustExist: true });
 }
 
 /** Scratch space that stays in memory while it is small, and is gone when it is closed. */

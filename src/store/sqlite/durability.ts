@@ -1,9 +1,11 @@
-import { closeSync, fdatasync, openSync } from 'node:fs';
+import { closeSync, fdatasync, fstatSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { UnableError } from '../../errors.js';
 import { syncPath } from '../../system.js';
-import type { Database } from './connection.js';
+import { BUSY_MS } from './connection.js';
+import type { HeldFile } from './held-file.js';
+import type { Wal } from './wal.js';
 
 const syncData = promisify(fdatasync);
 
@@ -12,16 +14,28 @@ const syncData = promisify(fdatasync);
  * thread, which makes them survive a power cut. SQLite holds no lock on that file, so opening it is safe.
  */
 export class Durability {
-  private readonly wal: number;
+  private readonly fd: number;
   /** Starts at 1: a writer that was killed may have left commits in the page cache only. */
   private written = 1;
   private synced = 0;
   private running: Promise<void> | undefined;
   private failed = false;
 
-  constructor(private readonly db: Database) {
-    this.wal = openSync(`${db.name}-wal`, 'r+');
-    syncPath(dirname(db.name));
+  constructor(
+    private readonly file: HeldFile,
+    private readonly wal: Wal,
+  ) {
+    this.fd = openSync(`${file.path}-wal`, 'r+');
+    syncPath(dirname(file.path));
+  }
+
+  /** A file that has been deleted takes writes and syncs as before, and keeps none of them. */
+  refuseDeleted(): void {
+    const { path, isDeleted } = this.file;
+    if (!isDeleted && fstatSync(this.fd).nlink > 0) return;
+    throw new UnableError(
+      `${isDeleted ? path : `${path}-wal`} was deleted or replaced while in use; copy out what you need, and then unmount with --force`,
+    );
   }
 
   wrote(): void {
@@ -37,14 +51,15 @@ export class Durability {
   }
 
   close(): void {
-    closeSync(this.wal);
+    closeSync(this.fd);
   }
 
   private async syncOnce(): Promise<void> {
     const covered = this.written;
+    this.refuseDeleted();
     try {
       if (this.failed) this.rewrite();
-      await syncData(this.wal);
+      await syncData(this.fd);
     } catch (error) {
       this.failed = true;
       throw error;
@@ -55,8 +70,7 @@ export class Durability {
 
   /** Linux marks pages clean when their write fails, so a second sync would lie. Copy them out again instead. */
   private rewrite(): void {
-    if (this.db.inTransaction) this.db.exec('ROLLBACK');
-    const [{ busy }] = this.db.pragma('wal_checkpoint(TRUNCATE)') as [{ busy: number }];
-    if (busy) throw new UnableError('a write to the store failed, and a reader is holding up its repair');
+    if (this.wal.checkpoint('TRUNCATE', BUSY_MS).wasBusy)
+      throw new UnableError('a write to the store failed, and a reader is holding up its repair');
   }
 }

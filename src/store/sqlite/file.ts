@@ -3,35 +3,55 @@ import { randomUUID } from 'node:crypto';
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { UnableError, codeOf } from '../../errors.js';
-import { fileIdentity, isAccessible, syncPath } from '../../system.js';
-import { connect, type Database } from './connection.js';
+import { UnableError, codeOf, unless } from '../../errors.js';
+import { canonicalPath, isAccessible, syncPath } from '../../system.js';
+import { checkStoreName, connect, type Database } from './connection.js';
 import { APPLICATION_ID, PAGE_SIZE, migrate, refuseNewerFormat } from './schema.js';
 import { SIDE_FILE_BYTES, isDiskFull } from './spare.js';
 
-/** Closing any descriptor of a file drops the process's POSIX locks on it, so these are never peeked at. */
-const connections = new Set<{ file: string; db: Database }>();
+const HEADER_BYTES = 100;
 
-function isConnected(path: string): boolean {
-  for (const entry of connections) if (!entry.db.open) connections.delete(entry);
-  const file = fileIdentity(path);
-  return [...connections].some((entry) => entry.file === file);
+/** A store has a longer name while it is being made. */
+const TEMPORARY_NAME_BYTES = 49;
+
+/** The descriptors that any thread of this process has of a file. */
+function descriptorsOf(path: string): number[] {
+  const real = fs.realpathSync(path);
+  const leadsThere = (fd: string) =>
+    unless(
+      () => true,
+      () => fs.readlinkSync(`/proc/self/fd/${fd}`),
+    ) === real;
+  return (
+    unless(
+      () => true,
+      () => fs.readdirSync('/proc/self/fd'),
+    ) ?? []
+  )
+    .filter(leadsThere)
+    .map(Number);
+}
+
+/** Closing any descriptor of a file drops the process's POSIX locks on it, so this borrows one where it can. */
+function readHeader(path: string): Buffer {
+  const header = Buffer.alloc(HEADER_BYTES);
+  const readFrom = (fd: number) => fs.readSync(fd, header, 0, HEADER_BYTES, 0);
+  const isUnusable = (error: unknown) => codeOf(error) === 'EBADF';
+  if (descriptorsOf(path).some((fd) => unless(isUnusable, () => readFrom(fd)))) return header;
+  const fd = fs.openSync(path, 'r');
+  try {
+    readFrom(fd);
+  } finally {
+    fs.closeSync(fd);
+  }
+  return header;
 }
 
 /** Checks the header without SQLite, which would leave files beside a database that is not ours. */
 export function checkStoreFile(path: string): void {
   const stats = fs.statSync(path, { throwIfNoEntry: false });
   if (!stats) throw new UnableError(`there is no store at ${path}; create one with flexfs init`);
-  if (isConnected(path)) return;
-  const header = Buffer.alloc(100);
-  if (stats.isFile()) {
-    const fd = fs.openSync(path, 'r');
-    try {
-      fs.readSync(fd, header);
-    } finally {
-      fs.closeSync(fd);
-    }
-  }
+  const header = stats.isFile() ? readHeader(path) : Buffer.alloc(HEADER_BYTES);
   if (
     header.toString('latin1', 0, 16) !== 'SQLite format 3\0' ||
     header.readUInt32BE(68) !== APPLICATION_ID
@@ -44,28 +64,39 @@ export function checkStoreFile(path: string): void {
   refuseNewerFormat(path, header.readUInt32BE(60));
 }
 
+export function hasWalData(path: string): boolean {
+  return Boolean(fs.statSync(`${path}-wal`, { throwIfNoEntry: false })?.size);
+}
+
 export function connectToWrite(path: string): Database {
   fs.accessSync(path, fs.constants.W_OK);
-  const db = connect(path);
-  connections.add({ file: fileIdentity(path), db });
-  return db;
+  return connect(path);
+}
+
+/** For a store with no WAL, beside which nothing can be written. This takes no locks. */
+function connectImmutable(path: string): Database {
+  try {
+    return connect(`${pathToFileURL(path).href}?immutable=1`, { readonly: true });
+  } catch (error) {
+    if (codeOf(error) !== 'SQLITE_CANTOPEN' && !(error instanceof TypeError)) throw error;
+    throw new UnableError(`nothing can be written beside ${path}; to read it, set SQLITE_USE_URI=1`);
+  }
 }
 
 export function connectToRead(path: string): Database {
-  let db: Database;
-  if (fs.existsSync(`${path}-wal`)) {
-    db = connect(path, { readonly: true });
-  } else if (
-    [path, dirname(path)].every((each) => isAccessible(each, fs.constants.W_OK)) &&
-    !isDiskFull(path, SIDE_FILE_BYTES)
-  ) {
-    // Only a connection that could write removes the -wal and -shm files that opening makes.
-    db = connect(path);
-    db.pragma('query_only = 1');
-  } else {
-    db = connect(`${pathToFileURL(path).href}?immutable=1`, { readonly: true });
+  const isWritable = (each: string) => isAccessible(each, fs.constants.W_OK);
+  if (!isWritable(dirname(path)) && !fs.existsSync(`${path}-shm`)) {
+    if (!hasWalData(path)) return connectImmutable(path);
+    throw new UnableError(
+      `${path}-wal holds saves, which cannot be read in a read-only folder; copy it and the store to another`,
+    );
   }
-  connections.add({ file: fileIdentity(path), db });
+  if (fs.existsSync(`${path}-wal`)) return connect(path, { readonly: true });
+  if (![path, dirname(path)].every(isWritable) || isDiskFull(path, SIDE_FILE_BYTES))
+    return connectImmutable(path);
+  // Only a connection that could write removes the -wal and -shm files that opening makes.
+  const db = connect(path);
+  db.pragma('query_only = 1');
   return db;
 }
 
@@ -76,8 +107,9 @@ export class StoreExistsError extends UnableError {
 }
 
 export function checkFreePath(path: string): void {
+  checkStoreName(canonicalPath(path), TEMPORARY_NAME_BYTES);
   if (fs.lstatSync(path, { throwIfNoEntry: false })) throw new StoreExistsError(path);
-  if (fs.statSync(`${path}-wal`, { throwIfNoEntry: false })?.size) {
+  if (hasWalData(path)) {
     throw new UnableError(
       `${path}-wal holds saves of a store that was here; move it to that store, or remove it`,
     );
@@ -87,7 +119,7 @@ export function checkFreePath(path: string): void {
 /** Renames a store that nothing has open, and never over another file. */
 export function moveStoreFile(from: string, to: string): void {
   checkFreePath(to);
-  if (fs.statSync(`${from}-wal`, { throwIfNoEntry: false })?.size) {
+  if (hasWalData(from)) {
     throw new UnableError(
       `${from} is in use, or was not unmounted cleanly; mount and unmount it, and try again`,
     );

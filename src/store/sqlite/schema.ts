@@ -1,5 +1,5 @@
-import { UnableError } from '../../errors.js';
-import type { Database } from './connection.js';
+import { DamageError, UnableError } from '../../errors.js';
+import { temporaryDatabase, type Database } from './connection.js';
 
 /** "flxf", in the SQLite header. */
 export const APPLICATION_ID = 0x666c7866;
@@ -34,6 +34,32 @@ export function refuseNewerFormat(path: string, format: number, migrations = MIG
 
 export function formatOf(db: Database): number {
   return db.pragma('user_version', { simple: true }) as number;
+}
+
+function definitionsOf(db: Database): { name: string; sql: string }[] {
+  return db
+    .prepare<[], { name: string; sql: string }>(
+      "SELECT name, sql FROM sqlite_schema WHERE name NOT GLOB 'sqlite_*' OR type = 'trigger'",
+    )
+    .all();
+}
+
+let ownDefinitions: Set<string> | undefined;
+
+/** A trigger or a constraint that someone has put into a store could make it drop writes without a word. */
+export function refuseForeignSchema(db: Database): void {
+  if (!ownDefinitions) {
+    const model = temporaryDatabase();
+    migrate(model);
+    ownDefinitions = new Set(definitionsOf(model).map(({ sql }) => sql));
+    model.close();
+  }
+  const foreign = definitionsOf(db).find(({ sql }) => !ownDefinitions?.has(sql));
+  if (foreign) {
+    throw new DamageError(
+      `something else has added or changed '${foreign.name}' in the schema of ${db.name}; undo that with sqlite3, or mount it --read-only`,
+    );
+  }
 }
 
 /** Brings a store to the newest format, wholly or not at all. */

@@ -23,11 +23,13 @@ export class Space {
   private readonly reserve: number;
   private budget = 0;
 
+  /** `file` leads to the store also if it is renamed. The files beside it keep to `path`. */
   constructor(
     private readonly db: Database,
     private readonly path: string,
+    private readonly file = path,
   ) {
-    const { blocks, bsize } = statfsSync(path);
+    const { blocks, bsize } = statfsSync(file);
     this.walLimit = Math.min(128 * MIB, Math.max(MIB, (blocks * bsize) / 16 || Infinity));
     this.reserve = MIB + this.walLimit / 2;
   }
@@ -56,11 +58,11 @@ export class Space {
 
   /** On a small or full disk the WAL keeps its room, so that no other program can take it. */
   get hasIdleWal(): boolean {
-    return this.walBytes > 8 * MIB && !isDiskFull(this.path, 4 * this.walLimit);
+    return this.walBytes > 8 * MIB && !isDiskFull(this.file, 4 * this.walLimit);
   }
 
   get isDiskFull(): boolean {
-    return isDiskFull(this.path, 4 * SPARE_BYTES);
+    return isDiskFull(this.file, 4 * SPARE_BYTES);
   }
 
   /** A store that is smaller than two spares has little to give back, and does without. */
@@ -71,14 +73,14 @@ export class Space {
   }
 
   makeRoomToDelete(): void {
-    if (isDiskFull(this.path)) new Spare(this.path).release();
+    if (isDiskFull(this.file)) new Spare(this.path).release();
   }
 
   /** Bytes that the store may still take. */
   get available(): number {
-    const { bavail, blocks, bsize } = statfsSync(this.path);
+    const { bavail, blocks, bsize } = statfsSync(this.file);
     if (blocks === 0) return 2 ** 50; // The filesystem does not say.
-    const storeGrowth = Math.max(0, this.storeBytes - sizeOf(this.path));
+    const storeGrowth = Math.max(0, this.storeBytes - sizeOf(this.file));
     const walGrowth = Math.max(0, this.walLimit + 2 * MIB - this.walBytes);
     return Math.max(
       0,

@@ -1,5 +1,5 @@
 import type { Beyond } from '../beyond.js';
-import type { DataTable } from '../rows.js';
+import { ID_LIMIT, type DataTable } from '../rows.js';
 import { explain, type Database, type Statement } from '../sqlite/connection.js';
 import type { Counters } from './counters.js';
 
@@ -23,7 +23,8 @@ export class BlobTable {
     this.select = db.prepare<[number]>(`SELECT data FROM ${name} WHERE id = ?`).pluck();
     this.insert = db.prepare(`INSERT INTO ${name} (id, data) VALUES (?, ?)`);
     const last = this.ask('max(id)') ?? 0;
-    this.firstPending = Math.max(last + 1, counters.get(name));
+    const floor = counters.get(name);
+    this.firstPending = Math.max(last + 1, floor < ID_LIMIT ? floor : 0);
   }
 
   get nextId(): number {
@@ -45,9 +46,9 @@ export class BlobTable {
   }
 
   idsAfter(id: number, count: number): number[] {
-    return this.prepared('SELECT id FROM # WHERE id > ? ORDER BY id LIMIT ?')
+    return this.prepared('SELECT id FROM # WHERE id > ? AND id < ? ORDER BY id LIMIT ?')
       .pluck()
-      .all(id, count) as number[];
+      .all(id, ID_LIMIT, count) as number[];
   }
 
   /** `data` must not change until it is written. */
@@ -121,6 +122,9 @@ export class BlobTable {
   }
 
   private ask(aggregate: string): number | null | undefined {
-    return this.db.prepare<[], number | null>(`SELECT ${aggregate} FROM ${this.name}`).pluck().get();
+    return this.db
+      .prepare<[], number | null>(`SELECT ${aggregate} FROM ${this.name} WHERE id < ${ID_LIMIT}`)
+      .pluck()
+      .get();
   }
 }

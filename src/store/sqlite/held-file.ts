@@ -1,0 +1,38 @@
+import { closeSync, existsSync, fstatSync, openSync } from 'node:fs';
+import { UnableError } from '../../errors.js';
+import { fileIdentity } from '../../system.js';
+
+/** Node has no name for it. Such a descriptor can be closed without dropping the process's locks on the file. */
+const O_PATH = 0o10000000;
+
+/** A writer's store, whatever becomes of its name. SQLite finds the WAL by name, and locks the file itself. */
+export class HeldFile {
+  /** Leads to the file also after a rename. */
+  readonly alias: string;
+  private readonly fd: number;
+  private readonly identity: string;
+
+  constructor(readonly path: string) {
+    this.fd = openSync(path, O_PATH);
+    this.identity = fileIdentity(path);
+    this.alias = existsSync('/proc/self/fd') ? `/proc/self/fd/${this.fd}` : path;
+    if (fstatSync(this.fd).nlink > 1) {
+      this.close();
+      throw new UnableError(
+        `${path} has another hard link, through which a second writer could ruin it; use a copy, or remove the link, which find -samefile shows`,
+      );
+    }
+  }
+
+  get isInPlace(): boolean {
+    return fileIdentity(this.path) === this.identity;
+  }
+
+  get isDeleted(): boolean {
+    return fstatSync(this.fd).nlink === 0;
+  }
+
+  close(): void {
+    closeSync(this.fd);
+  }
+}

@@ -1,0 +1,54 @@
+import { closeSync, openSync, writeSync } from 'node:fs';
+import { codeOf } from '../../errors.js';
+import { BUSY_MS, type Database } from './connection.js';
+
+/** The two copies of the header with which the `-shm` file begins. */
+const INDEX_HEADER_BYTES = 96;
+
+export interface Checkpoint {
+  /** The store holds all that the WAL does. */
+  readonly isCopied: boolean;
+  /** A reader kept it from doing all that was asked. */
+  readonly wasBusy: boolean;
+}
+
+/** Checkpoints through the writer's own connection. SQLite's automatic ones are off, because they hide their errors. */
+export class Wal {
+  private index: number | undefined;
+
+  constructor(private readonly db: Database) {
+    db.pragma('wal_autocheckpoint = 0');
+  }
+
+  checkpoint(mode: 'PASSIVE' | 'TRUNCATE', waitMs = 0): Checkpoint {
+    const { db } = this;
+    if (db.inTransaction) db.exec('ROLLBACK');
+    db.pragma(`busy_timeout = ${waitMs}`);
+    try {
+      const [{ busy, log, checkpointed }] = db.pragma(`wal_checkpoint(${mode})`) as Record<string, number>[];
+      return { isCopied: log >= 0 && checkpointed === log, wasBusy: busy !== 0 };
+    } catch (error) {
+      this.failedWith(codeOf(error));
+      throw error;
+    } finally {
+      db.pragma(`busy_timeout = ${BUSY_MS}`);
+    }
+  }
+
+  /**
+   * SQLite copies the WAL in parts and syncs the store only after the last. If that fails, Linux may have dropped
+   * the writes of every part, yet a retry would copy just the last. A blank header is what a writer that died
+   * can leave: SQLite then builds the index again from the WAL, with nothing counted as copied.
+   */
+  failedWith(code: string): void {
+    if (code !== 'SQLITE_IOERR_FSYNC') return;
+    if (this.db.inTransaction) this.db.exec('ROLLBACK');
+    this.index ??= openSync(`${this.db.name}-shm`, 'r+');
+    writeSync(this.index, Buffer.alloc(INDEX_HEADER_BYTES), 0, INDEX_HEADER_BYTES, 0);
+  }
+
+  /** Call when the connections are closed, since this drops their locks. */
+  close(): void {
+    if (this.index !== undefined) closeSync(this.index);
+  }
+}
