@@ -139,3 +139,71 @@ t.test(
     );
   },
 );
+
+/** A proxy's rule that gives an S3 error in place of the answer when `condition` holds. */
+function refusing(condition, status, code, headers = {}) {
+  const body = `Buffer.from('<Error><Code>${code}</Code></Error>')`;
+  return `(request, answer) => { if (${condition})
+    Object.assign(answer, { status: ${status}, headers: ${JSON.stringify(headers)}, body: ${body} }) }`;
+}
+
+t.test('the ways of other services: regions, checksums, and 403 for what is missing', async (t) => {
+  const { drive, bucket, proxy, url } = await setUp(t);
+  await proxy.set({
+    answer: refusing("request.method === 'PUT' && !request.headers['content-md5']", 400, 'InvalidRequest'),
+  });
+  drive.mount().sh('head -c 2M /dev/urandom >f; flexfs push "$URL"');
+  const elsewhere = "!request.headers.authorization.includes('/mx-central-1/')";
+  await proxy.set({
+    answer: refusing(elsewhere, 301, 'PermanentRedirect', { 'x-amz-bucket-region': 'mx-central-1' }),
+  });
+  t.equal(drive.json('audit', url).ok, true);
+  await proxy.set({ answer: refusing("request.url.includes('/packs/')", 403, 'AccessDenied') });
+  t.match(drive.run('audit', url), { status: 3, stderr: /denied access/ });
+  await bucket.remove((await bucket.objects('packs/'))[0].name);
+  await proxy.set({ answer: refusing('answer.status === 404', 403, 'AccessDenied') });
+  t.match(drive.run('audit', url), { status: 1, stderr: /is missing/ });
+});
+
+t.test('a straggler, a cut listing and a failed deletion are tried again', async (t) => {
+  const { access, proxy } = await setUp(t);
+  const bucket = new Bucket({ ...access, timeoutMs: 3000 });
+  t.teardown(() => bucket.close());
+  const once = (part, change) => ({
+    remember: true,
+    answer: `({ url }, answer, earlier) => { if (url.includes('${part}') && earlier.filter((each) => each.url === url).length === 1) ${change} }`,
+  });
+  for (const name of ['slow', 'quick']) await bucket.put(name, Buffer.from(name));
+  await proxy.set(once('/slow', 'answer.isWithheld = true'));
+  const bodies = await Promise.all(['slow', 'quick'].map((name) => bucket.get(name, { length: 9 })));
+  t.same(bodies.map(String), ['slow', 'quick']);
+  await proxy.set(
+    once('list-type', "answer.body = answer.body.subarray(0, answer.body.indexOf('<Contents>'))"),
+  );
+  t.equal((await bucket.list('').next()).value?.name, 'quick');
+  const failure = '<DeleteResult><Error><Key>k</Key><Code>InternalError</Code></Error></DeleteResult>';
+  await proxy.set(once('?delete', `answer.body = Buffer.from('${failure}')`));
+  await bucket.remove(['slow']);
+  t.equal((await proxy.set()).requests.length, 2);
+});
+
+t.test('a writer that runs for long notices that its fence has gone', async (t) => {
+  const { access, proxy } = await setUp(t);
+  const [bench, remote] = [await Workbench.for(t), await connected(t, access)];
+  await push(bench.volume, remote, { pace: new Pace() });
+  await proxy.set({ answer: '(_, answer) => { if (answer.status === 412) answer.status = 200 }' });
+  bench.save('f', bytesFrom('f', 100));
+  const { now } = Date;
+  t.capture(Date, 'now', () => now() + 61_000);
+  await t.rejects(push(bench.volume, remote, { pace: new Pace() }), /ignores If-None-Match/);
+});
+
+t.test('relative paths in AWS variables hold for a mount too', async (t) => {
+  const { drive, url } = await setUp(t);
+  drive.store = url;
+  drive.sh(`
+    printf '[default]\\naws_access_key_id=%s\\naws_secret_access_key=%s' $AWS_ACCESS_KEY_ID $AWS_SECRET_ACCESS_KEY >keys`);
+  Object.assign(drive.env, { AWS_ACCESS_KEY_ID: '', AWS_SHARED_CREDENTIALS_FILE: 'keys' });
+  drive.mount().sh('echo one >f');
+  t.equal(drive.unmount().sh(`AWS_SHARED_CREDENTIALS_FILE='~/keys' flexfs cat f -C "$URL"`), 'one\n');
+});

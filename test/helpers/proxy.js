@@ -14,7 +14,7 @@ export class Proxy {
 
   /**
    * Sets the rules, and resolves to what passed under the old ones. `cutAfter` is a count of bytes. `answer` is the
-   * source of a function of the request, the answer and the earlier answers, which may change the answer.
+   * source of a function of the request, the answer and the earlier answers, which may change the answer or set `isWithheld`.
    */
   async set(rules = {}) {
     this.worker.postMessage(rules);
@@ -55,7 +55,8 @@ function serve(target) {
     const [got] = await answered;
     const answer = { url, status: got.statusCode, headers: got.headers, body: await bodyOf(got, count) };
     if (rules.remember) earlier.push({ ...answer });
-    own?.({ method, url }, answer, earlier);
+    own?.({ method, url, headers }, answer, earlier);
+    if (answer.isWithheld) return;
     const length = method === 'HEAD' ? {} : { 'content-length': answer.body.length };
     for (const name of ['connection', 'transfer-encoding']) delete answer.headers[name];
     response.writeHead(answer.status, { ...answer.headers, ...length }).end(answer.body);

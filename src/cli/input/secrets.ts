@@ -5,6 +5,7 @@ import type { Secrets } from '../../encryption/keyring.js';
 import { UnableError, UsageError } from '../../errors.js';
 import { checkToken } from '../../remote/connect.js';
 import type { Access } from '../../remote/remote.js';
+import { ownVariables } from '../../remote/s3/profile.js';
 import type { Unlock } from '../../volume/opening/open.js';
 import { readText } from './files.js';
 import { parseDuration } from './values.js';
@@ -107,10 +108,9 @@ export async function accessTo(url: string, known?: Access): Promise<Access> {
     once('typed token', () => ask(`Token for ${url}: `)).then(
       (text) => text && checkToken(text.trim(), 'the token'),
     );
-  const own = Object.entries(process.env).filter(([name]) => name.startsWith('AWS_'));
   return {
     url,
-    variables: url.startsWith('s3:') ? { ...variables, ...Object.fromEntries(own) } : undefined,
+    variables: url.startsWith('s3:') ? { ...variables, ...ownVariables() } : undefined,
     timeoutMs: timeoutMs(usual),
     token: url.startsWith('http') ? ((await givenToken()) ?? token ?? (await typed())) : undefined,
     authority: caFile === undefined ? authority : await once('authority', () => readText(caFile)),

@@ -1,5 +1,7 @@
 /** The objects under one prefix of a bucket. */
+import { createHash } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
+import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type * as Minio from 'minio';
 import {
@@ -13,18 +15,23 @@ import {
 } from '../../errors.js';
 import { load } from '../../layout.js';
 import { batchesOf } from '../../tasks.js';
-import { TooLarge, networkError, readBody } from '../network.js';
+import { TooLarge, TooSlow, networkError, readBody } from '../network.js';
 import type { Access, Traffic } from '../remote.js';
 import { loadProfile, type Profile } from './profile.js';
+import { DEFAULT_REGION, amazonHost, regionIn } from './region.js';
 import { Throttled, Transport } from './transport.js';
 
 const ATTEMPTS = 7;
 const FIRST_PAUSE_MS = 100;
 const RENEWAL_MS = 60_000;
+const MAX_LISTING_BYTES = 16 * 2 ** 20;
 
 const PASSING = [
   'ECONNRESET',
   'EPIPE',
+  'ETIMEDOUT',
+  'EAI_AGAIN',
+  'BadDigest',
   'SlowDown',
   'InternalError',
   'RequestTimeout',
@@ -46,12 +53,15 @@ export class Bucket {
   private readonly profile: Profile;
   private readonly transport: Transport;
   private session: Promise<{ client: Minio.Client; expiry: number }> | undefined;
+  private region: string;
+  private successes = 0;
   private isClosed = false;
 
   constructor(private readonly access: Access) {
     const [name, ...path] = access.url.slice('s3://'.length).split('/');
     [this.name, this.prefix] = [name, path.map((part) => `${part}/`).join('')];
-    const { endpoint, authority } = (this.profile = loadProfile(access.variables ?? {}));
+    const { endpoint, authority, region } = (this.profile = loadProfile(access.variables ?? {}));
+    this.region = region || DEFAULT_REGION;
     const tls = endpoint?.protocol === 'http:' ? undefined : { authority: access.authority ?? authority };
     this.transport = new Transport(this.traffic, access.timeoutMs, tls);
   }
@@ -68,6 +78,8 @@ export class Bucket {
       } catch (error) {
         if (codeOf(error) === 'NoSuchKey') return undefined;
         if (codeOf(error) === 'InvalidRange') return Buffer.alloc(0);
+        // Ceph answers so for a missing object, if only part of the bucket may be listed.
+        if (codeOf(error) === 'AccessDenied' && (await this.list(name, 1).next()).done) return undefined;
         throw error;
       }
       return readBody(response, length, this.access.timeoutMs).catch((error: unknown) => {
@@ -81,8 +93,13 @@ export class Bucket {
 
   /** With `onlyNew`, false if there is such an object already. */
   put(name: string, body: Buffer, onlyNew = false): Promise<boolean> {
+    // Over TLS the signature does not cover the body, and Object Lock takes no object without a checksum.
+    const headers = {
+      'content-md5': createHash('md5').update(body).digest('base64'),
+      ...(onlyNew && { 'if-none-match': '*' }),
+    };
     return this.attempt(async (client) => {
-      const request = { ...this.at(name), method: 'PUT', headers: onlyNew ? { 'if-none-match': '*' } : {} };
+      const request = { ...this.at(name), method: 'PUT', headers };
       const response = await client.makeRequestAsyncOmit(request, body, onlyNew ? [200, 412] : [200]);
       return response.statusCode === 200;
     });
@@ -92,7 +109,14 @@ export class Bucket {
   async *list(folder: string, pageSize = 1000): AsyncGenerator<Listed> {
     for (let token = '', more = true; more;) {
       const page = await this.attempt((client) =>
-        client.listObjectsV2Query(this.name, this.prefix + folder, token, '', pageSize, ''),
+        this.checkingListings(client).listObjectsV2Query(
+          this.name,
+          this.prefix + folder,
+          token,
+          '',
+          pageSize,
+          '',
+        ),
       );
       for (const { name, size, lastModified } of page.objects) {
         if (name)
@@ -107,14 +131,13 @@ export class Bucket {
 
   async remove(names: readonly string[]): Promise<void> {
     for (const batch of batchesOf(names, 1000)) {
-      const failures = await this.attempt((client) =>
-        client.removeObjects(
-          this.name,
-          batch.map((name) => this.prefix + name),
-        ),
-      );
-      if (failures.length > 0)
-        throw new UnableError(`cannot delete from ${this.access.url}: ${JSON.stringify(failures[0])}`);
+      await this.attempt(async (client) => {
+        const keys = batch.map((name) => this.prefix + name);
+        const [failure] = (await client.removeObjects(this.name, keys)) as { Key?: string; Code?: string }[];
+        if (!failure) return;
+        const said = `cannot delete ${failure.Key} from ${this.access.url}: ${failure.Code}`;
+        throw Object.assign(new UnableError(said), { code: failure.Code });
+      });
     }
   }
 
@@ -125,6 +148,23 @@ export class Bucket {
 
   private at(name: string) {
     return { bucketName: this.name, objectName: this.prefix + name };
+  }
+
+  /** S3 may break off a listing after it has answered 200, and the client would take that for a short one. */
+  private checkingListings(client: Minio.Client): Minio.Client {
+    const makeRequestAsync = async (...request: Parameters<Minio.Client['makeRequestAsync']>) => {
+      const response = await client.makeRequestAsync(...request);
+      const body = await readBody(response, MAX_LISTING_BYTES, this.access.timeoutMs).catch(
+        (error: unknown) => {
+          response.destroy();
+          throw error;
+        },
+      );
+      if (!/<\/ListBucketResult>\s*$/.test(body.toString('latin1', Math.max(0, body.length - 100))))
+        throw new Throttled('its listing is cut short, or it does not answer as S3 does');
+      return Readable.from([body]);
+    };
+    return Object.assign(Object.create(client) as Minio.Client, { makeRequestAsync });
   }
 
   private async client(isRenewed = false): Promise<Minio.Client> {
@@ -140,15 +180,14 @@ export class Bucket {
   }
 
   private async signIn() {
-    const { endpoint, region } = this.profile;
+    const { endpoint } = this.profile;
     const { expiry, ...credentials } = await this.profile.credentials();
     const client = new (load('minio') as typeof Minio).Client({
       ...credentials,
-      endPoint: endpoint?.hostname.replace(/^\[|\]$/g, '') ?? 's3.amazonaws.com',
+      endPoint: endpoint?.hostname.replace(/^\[|\]$/g, '') ?? amazonHost(this.region),
       port: Number(endpoint?.port ?? 0),
       useSSL: endpoint?.protocol !== 'http:',
-      // Amazon is asked for the bucket's region if none is set.
-      region: region ?? (endpoint && 'us-east-1'),
+      region: this.region,
       pathStyle: endpoint !== undefined,
       transport: this.transport as unknown as Minio.ClientOptions['transport'],
       transportAgent: this.transport.agent,
@@ -161,10 +200,18 @@ export class Bucket {
   private async attempt<Result>(request: (client: Minio.Client) => Promise<Result>): Promise<Result> {
     const end = performance.now() + 3 * this.access.timeoutMs;
     for (let attempt = 1; ; attempt++) {
+      const { region, successes } = this;
       try {
-        return await request(await this.client());
+        const result = await request(await this.client());
+        this.successes++;
+        return result;
       } catch (error) {
-        const isPassing = error instanceof Throttled || PASSING.includes(codeOf(error));
+        const right = regionIn(error) ?? region;
+        if (right !== region && right !== this.region) [this.region, this.session] = [right, undefined];
+        // One request that hangs while others are answered is worth another try. A dead service is not.
+        const isStraggler = error instanceof TooSlow && this.successes > successes;
+        const isPassing =
+          error instanceof Throttled || isStraggler || right !== region || PASSING.includes(codeOf(error));
         const most = codeOf(error).startsWith('E') ? 3 : ATTEMPTS;
         if (!isPassing || attempt >= most || this.isClosed || (attempt > 1 && performance.now() > end))
           throw this.explain(error);
@@ -182,6 +229,7 @@ export class Bucket {
         `the S3 credentials are wrong (${code}); check AWS_ACCESS_KEY_ID and its secret, or AWS_PROFILE`,
       );
     if (code === 'AccessDenied') return new UnableError(`these S3 credentials are denied access to ${url}`);
+    if (error instanceof TooLarge) return new UnableError(`${url} gives a listing that is too long`);
     if (code === 'NoSuchBucket') return new UnableError(`there is no bucket ${this.name}; create it first`);
     if (code === 'QuotaExceeded') return new NoSpaceError(`the quota of ${url} is used up`);
     if (code === 'NotImplemented')

@@ -12,12 +12,15 @@ const MAX_BYTES = 4 * 2 ** 20;
 const KEPT_MS = 86_400_000;
 const STALE_MS = 600_000;
 
+/** A change to a bucket's settings can take its fence away. */
+const FENCE_TRUSTED_MS = 60_000;
+
 /** The numbered manifests of a volume. The next number can be written only once, which makes one writer win. */
 export class Heads {
   /** The newest that has been seen, and when. */
   known: Manifest | undefined;
   seenAt = 0;
-  private isFenceTested = false;
+  private fenceTestedAt = -Infinity;
 
   constructor(
     private readonly bucket: Bucket,
@@ -37,17 +40,17 @@ export class Heads {
 
   /** Writes an object that is there again, with the same bytes, on the condition that it is not there. */
   async testFence(base: Manifest | undefined): Promise<void> {
-    if (this.isFenceTested) return;
+    if (Date.now() - this.fenceTestedAt < FENCE_TRUSTED_MS) return;
     const [name, bytes] = base
       ? [manifestName(base.number), encodeManifest(base)]
       : ['fence', Buffer.from('flexfs\n')];
     const isTaken = () => this.bucket.put(name, bytes, true);
     if ((await isTaken()) && (await isTaken())) {
       throw new UnableError(
-        `the service of ${this.url} ignores If-None-Match, so two writers could destroy each other's work; flexfs only reads from it`,
+        `the service of ${this.url} ignores If-None-Match, as some do in a bucket with versioning, so two writers could destroy each other's work; flexfs only reads from it`,
       );
     }
-    this.isFenceTested = true;
+    this.fenceTestedAt = Date.now();
   }
 
   async publish(manifest: Manifest): Promise<void> {

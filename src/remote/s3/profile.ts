@@ -2,7 +2,7 @@
 import { exec } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { decodeTyped } from '../../encoding/text.js';
 import { UnableError, UsageError, codeOf, messageOf } from '../../errors.js';
@@ -24,6 +24,21 @@ export interface Profile {
   credentials(): Promise<Credentials>;
 }
 
+const PATH_VARIABLES = ['AWS_CONFIG_FILE', 'AWS_SHARED_CREDENTIALS_FILE', 'AWS_CA_BUNDLE'];
+
+function pathOf(given: string): string {
+  return resolve(given.replace(/^~(?=\/)/, homedir));
+}
+
+/** This process's `AWS_*` variables, in a form that means the same to a daemon in another directory. */
+export function ownVariables(): Variables {
+  return Object.fromEntries(
+    Object.entries(process.env)
+      .filter(([name]) => name.startsWith('AWS_'))
+      .map(([name, value]) => [name, value && PATH_VARIABLES.includes(name) ? pathOf(value) : value]),
+  );
+}
+
 /** These files are not quite INI: a value runs to the end of its line, and indented lines belong to the key above. */
 function sectionOf(file: string, names: readonly string[]): Variables | undefined {
   let text: string;
@@ -35,18 +50,32 @@ function sectionOf(file: string, names: readonly string[]): Variables | undefine
     throw error;
   }
   let section: Record<string, string> | undefined;
-  let [isInside, parent] = [false, ''];
+  let isInside = false;
+  let parent: { key: string; indent: number } | undefined;
   for (const line of text.split(/\r\n?|\n/)) {
-    const title = /^\s*\[\s*(.*?)\s*\]/.exec(line)?.[1];
-    if (title !== undefined) [isInside, parent] = [names.includes(title.replace(/\s+/g, ' ')), ''];
+    const title = /^\s*\[\s*(.*?)\s*\]/
+      .exec(line)?.[1]
+      .replace(/\s+/g, ' ')
+      .replace(/ (["'])(.*)\1$/, ' $2');
+    if (title !== undefined) [isInside, parent] = [names.includes(title), undefined];
     if (!isInside) continue;
     section ??= {};
-    const [, indent, key, value] = /^(\s*)(\w+)\s*=\s*(.*?)\s*$/.exec(line.replace(/\s[#;].*/, '')) ?? [];
-    if (key === undefined) continue;
-    if (indent && parent) section[`${parent}.${key}`] = value;
-    else [section[key.toLowerCase()], parent] = [value, value ? '' : key];
+    const [, { length: indent }, name, rest] = /^(\s*)(\w+)\s*[=:](.*)$/.exec(line) ?? ['', ''];
+    if (name === undefined) continue;
+    const key = name.toLowerCase();
+    const value = (key === 'credential_process' ? rest : rest.replace(/\s[#;].*/, '')).trim();
+    if (parent && indent > parent.indent) section[`${parent.key}.${key}`] = value;
+    else [section[key], parent] = [value, value ? undefined : { key, indent }];
   }
   return section;
+}
+
+function fromKeys(accessKey?: string, secretKey?: string, sessionToken?: string): Credentials {
+  if (accessKey && secretKey)
+    return { accessKey, secretKey, sessionToken: sessionToken || undefined, expiry: Infinity };
+  throw new UnableError(
+    'there are no S3 credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a profile that has keys or a credential_process',
+  );
 }
 
 async function fromProcess(command: string): Promise<Credentials> {
@@ -87,22 +116,28 @@ export function loadProfile(env: Variables): Profile {
   const own = { ...sections[0], ...sections[1] };
   const services = own.services ? sectionOf(configuration, [`services ${own.services}`]) : undefined;
   const bundle = env.AWS_CA_BUNDLE || own.ca_bundle;
-  const [accessKey, secretKey, sessionToken] = env.AWS_ACCESS_KEY_ID
-    ? [env.AWS_ACCESS_KEY_ID, env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN]
-    : [own.aws_access_key_id, own.aws_secret_access_key, own.aws_session_token];
+  const ignoresEndpoints = /^true$/i.test(
+    env.AWS_IGNORE_CONFIGURED_ENDPOINT_URLS ?? own.ignore_configured_endpoint_urls ?? '',
+  );
+  const endpoint =
+    env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || services?.['s3.endpoint_url'] || own.endpoint_url;
   return {
-    endpoint: endpointOf(
-      env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || services?.['s3.endpoint_url'] || own.endpoint_url,
-    ),
+    endpoint: ignoresEndpoints ? undefined : endpointOf(endpoint),
     region: env.AWS_REGION || env.AWS_DEFAULT_REGION || own.region,
-    authority: bundle ? readFileSync(bundle, 'utf8') : undefined,
+    authority: bundle ? readFileSync(pathOf(bundle), 'utf8') : undefined,
+    // In the order of the AWS tools, and never part from one place and part from another.
     async credentials() {
-      if (accessKey && secretKey)
-        return { accessKey, secretKey, sessionToken: sessionToken || undefined, expiry: Infinity };
-      if (own.credential_process && !accessKey) return fromProcess(own.credential_process);
-      throw new UnableError(
-        'there are no S3 credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a profile that has keys or a credential_process',
-      );
+      if (env.AWS_ACCESS_KEY_ID)
+        return fromKeys(env.AWS_ACCESS_KEY_ID, env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN);
+      if (own.role_arn) {
+        throw new UnableError(
+          `flexfs assumes no roles; use a profile with credential_process = aws configure export-credentials --profile ${name}`,
+        );
+      }
+      const [configured, shared] = sections;
+      if (own.credential_process && !shared?.aws_access_key_id) return fromProcess(own.credential_process);
+      const keys = shared?.aws_access_key_id ? shared : configured;
+      return fromKeys(keys?.aws_access_key_id, keys?.aws_secret_access_key, keys?.aws_session_token);
     },
   };
 }
