@@ -16,6 +16,9 @@
 /* From the kernel's protocol. libfuse before 3.17 does not know TMPFILE, whose body is that of a CREATE. */
 #define OPCODE_CREATE 35
 #define OPCODE_TMPFILE 51
+/* Some builds of libfuse 3.18 never answer STATX. An unknown request gets ENOSYS, and the kernel then does without. */
+#define OPCODE_STATX 52
+#define OPCODE_UNKNOWN 0
 
 struct mount the_mount;
 
@@ -61,6 +64,7 @@ static void serve(void) {
     if (size > 0) {
       uint32_t *opcode = (uint32_t *)the_mount.input + 1;
       if (*opcode == OPCODE_TMPFILE) *opcode = OPCODE_CREATE;
+      if (*opcode == OPCODE_STATX) *opcode = OPCODE_UNKNOWN;
       const struct fuse_buf request = {.mem = the_mount.input, .size = size};
       fuse_session_process_buf(the_mount.session, &request);
     } else if (errno != EAGAIN && errno != EINTR && errno != ENOENT) {
@@ -133,10 +137,14 @@ METHOD(js_mount) {
   return NULL;
 }
 
-/* Closes the device and detaches the mount if it is still there. No notification may be under way. */
+/* close(detach): closes the device, and detaches whatever is on the directory. No notification may be under way. */
 METHOD(js_close) {
+  ARGUMENTS(1);
+  bool detach = false;
+  napi_get_value_bool(env, argv[0], &detach);
   stop_polling();
-  fuse_session_unmount(the_mount.session);
+  if (detach) fuse_session_unmount(the_mount.session);
+  else close(fuse_session_fd(the_mount.session));
   return NULL;
 }
 

@@ -3,8 +3,8 @@ import { constants, existsSync, opendirSync, readFileSync, statSync } from 'node
 import { delimiter, join } from 'node:path';
 import { loadAddon } from '../addon.js';
 import { UnableError, UsageError, codeOf } from '../errors.js';
+import { clearIfDead } from '../fuse/dead-mount.js';
 import type { DriverName } from '../fuse/driver.js';
-import { isStale, unmountDirectory } from '../fuse/fusermount.js';
 import { mountTable } from '../fuse/mount-table.js';
 import { checkStoreFile } from '../store/sqlite/file.js';
 import { OWN_IDS, canonicalPath, contains, isAccessible } from '../system.js';
@@ -66,9 +66,8 @@ function checkDirectory(directory: string): void {
 async function checkMounts({ store, directory, access, cacheBytes }: DaemonSettings): Promise<void> {
   for (const mount of mountTable().reverse()) {
     if (!mount.isFlexfs || (mount.directory !== directory && mount.source !== store)) continue;
-    if (isStale(mount.directory)) {
-      await unmountDirectory(mount.directory, true);
-    } else if (mount.source === store) {
+    if (await clearIfDead(mount)) continue;
+    if (mount.source === store) {
       throw new UnableError(
         `${(cacheBytes && access?.url) ?? store} is already mounted on ${mount.directory}; use that, or unmount it first`,
       );

@@ -13,6 +13,7 @@ export function attributesOf(
   const type = typeOf(inode);
   const directory = type === FileType.directory;
   const { length } = inode.places;
+  const bytes = unsaved?.size ?? rankOf(inode.content);
   return {
     node: as.node,
     space: as.space,
@@ -22,8 +23,12 @@ export function attributesOf(
     uid: inode.uid,
     gid: inode.gid,
     device: inode.device,
-    size: directory ? DIRECTORY_SIZE : (unsaved?.size ?? rankOf(inode.content) + inode.target.length),
-    blocks: Math.ceil((unsaved?.weight ?? weightOf(inode.content)) / 512),
+    size: directory ? DIRECTORY_SIZE : bytes + inode.target.length,
+    // tar takes a file with no blocks for one hole, though a mapping may have written to it.
+    blocks: Math.max(
+      Math.ceil((unsaved?.weight ?? weightOf(inode.content)) / 512),
+      !directory && bytes > 0 ? 1 : 0,
+    ),
     atime: inode.atime,
     mtime: inode.mtime,
     ctime: inode.ctime,

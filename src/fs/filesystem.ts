@@ -262,7 +262,9 @@ export class FileSystem {
     }
     const version = node >= FIRST_PAST_NODE ? this.past.versionOf(node) : undefined;
     const handle = this.files.add({ node, inode: this.inode(node), version }, flags, truncates);
-    return { handle, keepCache: this.kernel.keepsCache(node) };
+    const keepCache = this.kernel.keepsCache(node);
+    if (!keepCache) this.files.noteRewound(handle);
+    return { handle, keepCache };
   }
 
   /** fsync of a file, or with no handle of a directory. */

@@ -68,7 +68,22 @@ export class KernelView {
         await cache.invalidate(nodes, names);
     }
     await cache.invalidate([ROOT, ...open, ...directories.slice(0, BATCH)], []);
-    void cache.invalidate(directories.slice(BATCH), []);
+    void this.invalidateRest(directories.slice(BATCH));
+  }
+
+  /** Nor is a file that a container has mounted, or that is held with O_PATH, and there is no telling which. */
+  private async invalidateRest(directories: NodeId[]): Promise<void> {
+    const { refreshed } = this;
+    await this.cache?.invalidate(directories, []);
+    let batch: NodeId[] = [];
+    let left = this.lookups.size;
+    for (const node of this.lookups.keys()) {
+      if (left-- === 0 || this.refreshed !== refreshed || !this.cache) break;
+      if (node >= FIRST_PAST_NODE || this.directories.has(node) || batch.push(node) < BATCH) continue;
+      await this.cache.invalidate(batch, []);
+      batch = [];
+    }
+    await this.cache?.invalidate(batch, []);
   }
 
   /** The known nodes and names that differ between two trees, from `size` changed inodes at a time. */

@@ -81,6 +81,12 @@ export class OpenFiles {
     return [...this.handles.values()].some(({ flags }) => (flags & constants.O_RDWR) !== 0);
   }
 
+  isMappable(node: NodeId): boolean {
+    return [...this.handles.values()].some(
+      (handle) => handle.node === node && handle.flags & constants.O_RDWR,
+    );
+  }
+
   /** The files that were opened before `time` and that the kernel has written mapped pages to. */
   mappedSince(time: number): Set<NodeId> {
     const old = [...this.handles.values()].filter(
@@ -228,8 +234,8 @@ export class OpenFiles {
     }
   }
 
-  noteRewound(): void {
-    for (const handle of this.handles.values()) handle.rewound = true;
+  noteRewound(only?: HandleId): void {
+    for (const handle of only ? [this.get(only)] : this.handles.values()) handle.rewound = true;
   }
 
   private save(handle: Handle): void {

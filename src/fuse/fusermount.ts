@@ -1,5 +1,4 @@
 import { execFile } from 'node:child_process';
-import { statfsSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { UnableError, codeOf } from '../errors.js';
 
@@ -7,16 +6,6 @@ const run = promisify(execFile);
 
 /** fusermount mounts without this file, but reads it before it unmounts for anyone but root. */
 export const MAKE_MTAB = 'ask root to run ln -s /proc/self/mounts /etc/mtab';
-
-/** True if the mount's daemon has died. Never call it from the daemon of that mount. */
-export function isStale(directory: string): boolean {
-  try {
-    statfsSync(directory);
-    return false;
-  } catch (error) {
-    return codeOf(error) === 'ENOTCONN' || codeOf(error) === 'ECONNABORTED';
-  }
-}
 
 /** `lazy` detaches the mount even if programs are using it. */
 export async function unmountDirectory(directory: string, lazy: boolean): Promise<void> {

@@ -43,6 +43,11 @@ export function mountHolding(path: string): MountEntry | undefined {
   return top?.isFlexfs ? top : undefined;
 }
 
+/** What a directory shows, if something is mounted on it. */
+export function mountOn(path: string): MountEntry | undefined {
+  return mountTable().findLast(({ directory }) => directory === path);
+}
+
 export function mountOfStore(store: string): MountEntry | undefined {
   return mountTable().find(({ isFlexfs, source }) => isFlexfs && source === store);
 }

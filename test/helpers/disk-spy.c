@@ -1,7 +1,7 @@
 /*
  * Preloaded into a daemon. Journals every write, truncation, sync and rename under $SPY_ROOT to $SPY_JOURNAL,
  * and fails a kind of call with EIO while the file $SPY_JOURNAL.fail-read, -write or -sync exists.
- * With -store-sync, only the syncs of the store itself fail.
+ * With -store-sync, only the syncs of the store itself fail, and with -stall, syncs wait.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -83,6 +83,7 @@ int ftruncate64(int fd, off64_t size) {
 static int spy_sync(int fd, int (*sync)(int)) {
   char path[4096];
   if (!watched_fd(fd, path)) return sync(fd);
+  while (fails("stall")) usleep(10000);
   if (fails("sync") || (strcmp(path + strlen(path) - 3, ".db") == 0 && fails("store-sync"))) return -1;
   note("sync", path, gettid(), NULL, 0);
   const int result = sync(fd);

@@ -11,7 +11,8 @@ import {
 } from '../../daemon/preflight.js';
 import { printable } from '../../encoding/text.js';
 import { UnableError, codeOf, flatten, messageOf } from '../../errors.js';
-import { MAKE_MTAB, isStale, unmountDirectory } from '../../fuse/fusermount.js';
+import { isDead } from '../../fuse/dead-mount.js';
+import { MAKE_MTAB, unmountDirectory } from '../../fuse/fusermount.js';
 import { mountTable } from '../../fuse/mount-table.js';
 import { load, packageFile } from '../../layout.js';
 import { OWN_IDS } from '../../system.js';
@@ -46,8 +47,8 @@ function checkAddon(): void {
   }
 }
 
-function checkStaleMounts(): void {
-  const dead = mountTable().find(({ isFlexfs, directory }) => isFlexfs && isStale(directory));
+function checkDeadMounts(): void {
+  const dead = mountTable().find((mount) => mount.isFlexfs && isDead(mount));
   if (dead) throw new UnableError(`the daemon of ${dead.directory} has died; flexfs unmount clears it`);
 }
 
@@ -88,7 +89,7 @@ const CHECKS: readonly Check[] = [
   { name: 'The native driver', isOptional: true, run: checkAddon },
   { name: 'The place for anchors', run: () => accessSync(prepareStateDirectory(), constants.W_OK) },
   { name: '--allow-other', isOptional: true, run: checkAllowOther },
-  { name: 'No dead mounts', isOptional: true, run: checkStaleMounts },
+  { name: 'No dead mounts', isOptional: true, run: checkDeadMounts },
   { name: 'A trial mount', run: tryMount },
 ];
 

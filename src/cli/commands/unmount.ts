@@ -3,15 +3,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { stopDaemon } from '../../daemon/protocol.js';
 import { printable } from '../../encoding/text.js';
 import { UnableError } from '../../errors.js';
-import { isStale, unmountDirectory } from '../../fuse/fusermount.js';
-import { mountOfStore, mountTable, type MountEntry } from '../../fuse/mount-table.js';
+import { clearIfDead } from '../../fuse/dead-mount.js';
+import { unmountDirectory } from '../../fuse/fusermount.js';
+import { mountOfStore, mountOn, type MountEntry } from '../../fuse/mount-table.js';
 import { canonicalPath } from '../../system.js';
 import { defineCommand, flag, neededWord } from '../command.js';
 import { textPath } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 
 function findMount(path: string): MountEntry {
-  const top = mountTable().findLast(({ directory }) => directory === path);
+  const top = mountOn(path);
   const mount = top?.isFlexfs ? top : mountOfStore(path);
   if (!mount) throw new UnableError(`${path} is not a flexfs mount; findmnt -t fuse.flexfs lists them`);
   return mount;
@@ -38,14 +39,15 @@ export const command = defineCommand({
         flag('Save the files that are open, cut off the programs that use them, and wait for no push'),
       ),
   async run(options) {
-    const { directory, source: store } = findMount(canonicalPath(textPath('directory', options.dir)));
+    const mount = findMount(canonicalPath(textPath('directory', options.dir)));
+    const { directory, source: store } = mount;
     process.chdir('/');
-    const stopped = isStale(directory) ? undefined : await stopDaemon(store, options.force ?? false);
+    const wasDead = await clearIfDead(mount);
+    const stopped = wasDead ? undefined : await stopDaemon(store, options.force ?? false);
     if (stopped) {
       for (const notice of stopped.notices) notify(notice);
       while (isRunning(stopped.pid)) await sleep(2);
-    } else if (isStale(directory)) {
-      await unmountDirectory(directory, true);
+    } else if (wasDead || (await clearIfDead(mount))) {
       notify('the daemon had died; every file that was closed is in the store');
     } else {
       // The daemon's socket is out of reach, but it saves and ends by itself once the mount has gone.

@@ -30,7 +30,7 @@ export type Handler = (op: Op, name: Binary, secondName: Binary) => void;
 
 export interface Addon {
   mount(directory: string, options: string, numbers: Float64Array, input: Uint8Array, handler: Handler): void;
-  close(): void;
+  close(detach: boolean): void;
   defer(): object;
   resume(request: object): void;
   replyStatus(errno: number): void;

@@ -4,9 +4,10 @@ import { fromBinary } from '../../encoding/bytes.js';
 import { UnableError, messageOf } from '../../errors.js';
 import type { Place } from '../../format/inode.js';
 import type { KernelCache, NodeId } from '../../fs/types.js';
+import { contains } from '../../system.js';
 import { Lane } from '../../tasks.js';
 import { mountOptions, type Driver } from '../driver.js';
-import { mountTable } from '../mount-table.js';
+import { mountOn, mountTable } from '../mount-table.js';
 import { Op, type Addon } from './addon.js';
 import { NativeRequests } from './requests.js';
 
@@ -15,7 +16,10 @@ class Notifier implements KernelCache {
   /** A notice may wait for an fsync, which needs one of the same four threads. */
   private readonly lane = new Lane(2);
 
-  constructor(private readonly addon: Addon) {}
+  constructor(
+    private readonly addon: Addon,
+    private readonly directory: string,
+  ) {}
 
   async invalidate(nodes: readonly NodeId[], names: readonly Place[]): Promise<void> {
     const targets = [
@@ -28,9 +32,18 @@ class Notifier implements KernelCache {
 
   expireAllNames(): Promise<boolean> {
     // The variable lets tests take the path of kernels before 6.16.
-    return process.env.FLEXFS_OLD_KERNEL
+    return process.env.FLEXFS_OLD_KERNEL || this.hasOtherMounts()
       ? Promise.resolve(false)
       : this.track(() => this.addon.expireAllNames());
+  }
+
+  /** The kernel drops a mount on a name that has expired, and never looks up the root of a bind mount again. */
+  private hasOtherMounts(): boolean {
+    const own = mountOn(this.directory)?.device;
+    return mountTable().some(
+      ({ directory, device }) =>
+        directory !== this.directory && (device === own || contains(this.directory, directory)),
+    );
   }
 
   private track(notice: () => Promise<boolean>): Promise<boolean> {
@@ -43,8 +56,7 @@ class Notifier implements KernelCache {
 const READ_AHEAD_KIB = 1024;
 
 /** The kernel reads ahead 128 KiB at a time, and only root may raise that. */
-function widenReadAhead(directory: string): void {
-  const device = mountTable().findLast((mount) => mount.directory === directory)?.device;
+function widenReadAhead(device: string | undefined): void {
   try {
     writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(READ_AHEAD_KIB));
   } catch {
@@ -56,7 +68,7 @@ function widenReadAhead(directory: string): void {
 export const nativeDriver: Driver = async (fs, settings) => {
   const addon = loadAddon<Addon>() as Addon;
   const requests = new NativeRequests(fs, addon);
-  const notifier = new Notifier(addon);
+  const notifier = new Notifier(addon, settings.directory);
   let onReady: () => void;
   let onEnd: () => void;
   const ready = new Promise<void>((resolve) => (onReady = resolve));
@@ -78,7 +90,8 @@ export const nativeDriver: Driver = async (fs, settings) => {
   }
   fs.kernel.cache = notifier;
   await Promise.race([ready, ended]);
-  widenReadAhead(settings.directory);
+  const device = mountOn(settings.directory)?.device;
+  widenReadAhead(device);
   return {
     ended,
     async close(last) {
@@ -87,7 +100,8 @@ export const nativeDriver: Driver = async (fs, settings) => {
       try {
         last();
       } finally {
-        addon.close();
+        // libfuse goes by the path, where another filesystem shows once ours has gone.
+        addon.close(mountOn(settings.directory)?.device === device);
       }
     },
   };

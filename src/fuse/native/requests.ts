@@ -3,6 +3,7 @@ import { fromBinary, toBinary, type Binary } from '../../encoding/bytes.js';
 import { FileType, now, storableTime, type Time } from '../../format/inode.js';
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
+import type { Position } from '../../fs/open-files.js';
 import type { AttributeChanges, Attributes, Caller, DirectoryEntry, NodeId } from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot, type Addon } from './addon.js';
@@ -151,7 +152,7 @@ export class NativeRequests {
         return addon.replyWritten(fs.files.copy({ from, to, length: Math.min(this.arg(4), 2 ** 31), pid }));
       }
       case Op.lseek:
-        return addon.replyOffset(fs.files.seek({ handle: a, offset: b }, c === SEEK_DATA ? 'data' : 'hole'));
+        return this.seek(node, { handle: a, offset: b }, c === SEEK_DATA ? 'data' : 'hole');
       default:
         return addon.replyStatus(errno.ENOSYS);
     }
@@ -212,6 +213,22 @@ export class NativeRequests {
     if (this.addon.replyCreate(created.handle, OpenFlag.keepCache)) return;
     this.fs.files.release(created.handle);
     this.fs.forget(created.node, 1);
+  }
+
+  /** The kernel asks without first handing over dirty mapped pages. It does that when it has to drop them. */
+  private seek(node: NodeId, from: Position, wanted: 'data' | 'hole'): void {
+    const { fs, addon } = this;
+    const writtenBack = fs.files.isMappable(node) ? fs.kernel.cache?.invalidate([node], []) : undefined;
+    if (!writtenBack) return addon.replyOffset(fs.files.seek(from, wanted));
+    const request = addon.defer();
+    void writtenBack.then(() => {
+      addon.resume(request);
+      try {
+        addon.replyOffset(fs.files.seek(from, wanted));
+      } catch (error) {
+        addon.replyStatus(fs.failure(error, node));
+      }
+    });
   }
 
   private readDirectory(
