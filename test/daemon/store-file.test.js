@@ -108,7 +108,9 @@ t.test('a save waits for a lock that another connection holds for a moment', asy
   const drive = Drive.for(t).mount();
   drive.sh('echo one >f; flexfs audit');
   await otherClient(drive, 'BEGIN IMMEDIATE', 1);
-  t.equal(drive.sh('echo two | dd of=g status=none; cat .versions/latest/g'), 'two\n');
+  // Data of this size is looked up for deduplication, so the save begins by reading.
+  drive.sh('head -c 50K /dev/urandom >~/data; dd if=~/data of=g bs=1M; cmp ~/data .versions/latest/g');
+  t.notMatch(drive.log, /locked/);
 });
 
 t.test('a store whose schema was edited takes no writer', async (t) => {
