@@ -42,6 +42,7 @@ function relabelled(other, asked = challenge, changes = {}) {
 
 /** Writes a proof by hand. Each option bends one part of it. */
 function forge({
+  asked = challenge,
   node = (it) => it,
   stub = (it) => it,
   inPlace = (_, wanted) => wanted,
@@ -49,8 +50,8 @@ function forge({
 } = {}) {
   const opened = new Set();
   const source = { open: (link) => (opened.add(link.hash), volume.nodes.open(link)) };
-  const sampled = blocksOf(walk(source, holdings.layer2, challenge, holdings));
-  const out = new Writer().fixed('flexfs proof\n\x01').fixed(digestOf(challenge));
+  const sampled = blocksOf(walk(source, holdings.layer2, asked, holdings));
+  const out = new Writer().fixed('flexfs proof\n\x01').fixed(digestOf(asked));
   const child = (_, link) => {
     if (link && inPlace(link, opened.delete(link.hash)))
       writeNode(out, node(volume.nodes.open(link)), { child });
@@ -203,7 +204,9 @@ t.test('extra, missing or misplaced parts', async (t) => {
   t.notOk(verifyProof(challenge, forge({ inPlace: once(sampledSlice, () => false) })).ok);
   const written = new Set();
   const again = (link, wanted) => (wanted ? written.add(link.hash) : written.has(link.hash));
-  rejects(t, forge({ inPlace: again }), /twice, or out of place/);
+  // A few samples may open no node that two versions share, and the forgery would then be the honest proof.
+  const wide = challengeFor(volume, 'seed');
+  rejects(t, forge({ asked: wide, inPlace: again }), /twice, or out of place/, wide);
   rejects(t, forge({ blocks: (all) => all.slice(0, -1) }), /ends early/);
   rejects(t, forge({ blocks: (all) => [...all, all[0]] }), /extra bytes/);
   rejects(t, Buffer.concat([proofOf(volume, tagged), Buffer.alloc(16)]), /extra bytes/, tagged);
