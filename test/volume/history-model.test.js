@@ -258,9 +258,17 @@ t.test('marking gives the same answer when its frontier spills to disk, and refu
   };
   t.equal(mark(3), mark(1e6));
   const { db } = bench.volume.store;
-  db.exec('UPDATE records SET data = substr(data, 2) WHERE id = 100');
+  // Some records hold only superseded nodes, and damage there harms nothing.
+  const { record } = bench.volume.versions.get(100).tree;
   const count = () => db.prepare('SELECT count(*) FROM blocks').pluck().get();
   const before = count();
-  await t.rejects(new Run(bench).operate({ name: 'gc' }), /cannot collect, because record 100/);
-  t.equal(count(), before);
+  // The second begins like a thinned record.
+  for (const damaged of ['substr(data, 2)', "x'00ff'"]) {
+    db.exec(`UPDATE records SET data = ${damaged} WHERE id = ${record}`);
+    await t.rejects(
+      new Run(bench).operate({ name: 'gc' }),
+      new RegExp(`cannot collect, because record ${record} `),
+    );
+    t.equal(count(), before);
+  }
 });

@@ -1,4 +1,4 @@
-import { DamageError } from '../../errors.js';
+import { DamageError, unlessDamaged } from '../../errors.js';
 import { Leaf, childrenOf, type BlockId, type Link, type List, type RecordId } from '../../flexlist/node.js';
 import { Piece } from '../nodes/piece.js';
 import { expand } from '../nodes/spans.js';
@@ -83,7 +83,8 @@ export class Marker {
     if (wanted.length === 0) return undefined;
     const stored = this.store.records.get(id);
     if (!stored) throw new DamageError(`record ${id} is missing`);
-    const expanded = expand(stored);
+    const expanded = unlessDamaged(() => expand(stored));
+    if (!expanded) throw new DamageError(`record ${id} is damaged`);
     const grades = new Uint8Array(expanded.length);
     wanted.sort((a, b) => a - b);
     for (let entry = wanted.pop(); entry !== undefined; entry = wanted.pop()) {
