@@ -15,6 +15,9 @@ export const DRIVERS = process.arch === 'x64' ? ['native', 'fuse-native'] : ['na
 /** For tests that only root can set up. In CI they run regardless, and so fail without it. */
 export const NEEDS_ROOT = { skip: process.getuid() !== 0 && !process.env.CI && 'needs root' };
 
+// Tests expect the modes that this gives. Debian and Ubuntu give users 002.
+process.umask(0o022);
+
 const TIMEOUT = { timeout: 120_000, killSignal: 'SIGKILL' };
 
 /** Shell functions for tests: `is WANTED ACTUAL`, `fails MESSAGE COMMAND…` and `latest`. */
