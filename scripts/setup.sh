@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Brings a checkout to a working state: system packages, npm packages, the addon and the TypeScript build.
-# Each step is skipped when there is nothing to do. Arguments are more Debian packages that the caller needs.
+# Each step is skipped when there is nothing to do. Arguments go to system-packages.sh.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -9,24 +9,7 @@ if ! node -e 'const [a, b] = process.versions.node.split("."); process.exit(a * 
   exit 1
 fi
 
-packages=(fuse3 libfuse3-dev pkg-config make g++ python3 "$@")
-if command -v apt-get >/dev/null; then
-  missing=()
-  for package in "${packages[@]}"; do
-    # A package counts as there if another one provides it, as pkgconf does pkg-config.
-    dpkg-query -W -f '${db:Status-Abbrev} ${Package}, ${Provides},\n' |
-      grep -E "^ii .* ${package//+/\\+}[, ]" >/dev/null || missing+=("$package")
-  done
-  if ((${#missing[@]})); then
-    sudo=()
-    ((EUID == 0)) || sudo=(sudo)
-    echo "Installing with ${sudo[*]:+sudo }apt-get: ${missing[*]}" >&2
-    "${sudo[@]}" apt-get update -qq >&2 || true
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
-  fi
-elif ! pkg-config --exists fuse3; then
-  echo "This system has no apt-get. Install its packages for: ${packages[*]}" >&2
-fi
+bash scripts/system-packages.sh "$@"
 
 # A bare root has no systemd to make this link, and fusermount needs it to unmount for anyone but root.
 if ((EUID != 0)) && [[ ! -e /etc/mtab ]]; then

@@ -2,7 +2,7 @@
 # with-ceph.sh COMMAND…: runs a command beside a one-node Ceph cluster that lives in memory, on loopback.
 # The command finds the cluster's S3 gateway through the AWS_* variables. It has no bucket at first.
 set -euo pipefail
-bash "$(dirname "$0")/setup.sh" ceph-mon ceph-osd radosgw
+bash "$(dirname "$0")/setup.sh" ceph
 
 cluster=$(mktemp -d "${TMPDIR:-/tmp}/flexfs-ceph.XXXXXX")
 daemons=()
