@@ -14,7 +14,7 @@ node_modules/.bin/tap --reporter=tap "$@" | node scripts/summarise-tap.js || sta
 
 while read -r mount; do
   echo "The tests left a mount behind: $mount" >&2
-  fusermount3 -uz "$mount" 2>/dev/null || umount -l "$mount" || true
+  umount --force --lazy --no-canonicalize --internal-only "$mount" 2>/dev/null || fusermount3 -uz "$mount" || true
   status=1
 done < <(findmnt --list --noheadings --output TARGET | grep -F "$FLEXFS_TEST_ROOT/" | tac)
 rm -rf --one-file-system "$FLEXFS_TEST_ROOT"

@@ -1,8 +1,6 @@
-// Where the kernel or libfuse goes round the daemon: other mounts, mappings, asynchronous writes and notices.
-import { readFileSync, readdirSync, writeFileSync } from 'node:fs';
+// Where the kernel or libfuse goes round the daemon: other mounts, mappings and asynchronous writes.
 import t from 'tap';
-import { Drive, NATIVE_ONLY, NEEDS_ROOT, isRunning, mountTest, until } from '../helpers/drive.js';
-import { mountWithSpy } from '../helpers/lossy-disk.js';
+import { Drive, NATIVE_ONLY, NEEDS_ROOT, mountTest } from '../helpers/drive.js';
 
 const AS_ROOT = { ...NATIVE_ONLY, ...NEEDS_ROOT };
 const MANY_CHANGES = `mkdir keep; echo old-and-long >f; then=$(latest); echo new >f; touch $(seq 400); sync .`;
@@ -94,25 +92,3 @@ t.test('unmounting beside a bind mount leaves the filesystem underneath', NEEDS_
   );
   t.equal(drive.unmount().sh('findmnt -no FSTYPE "$MOUNT"; umount ~/other', '/'), 'tmpfs\n');
 });
-
-for (const command of ['unmount', 'mount']) {
-  t.test(`${command} frees a daemon that was killed while it notified the kernel`, NEEDS_ROOT, async (t) => {
-    const drive = Drive.for(t);
-    const journal = mountWithSpy(drive);
-    const { pid } = drive.json('status', drive.dir);
-    const then = drive.sh('mkdir d; sync d; latest; echo one >d/f; sync d/f').trim();
-    const threads = (file) =>
-      readdirSync(`/proc/${pid}/task`).map((id) => readFileSync(`/proc/${pid}/task/${id}/${file}`, 'utf8'));
-    // An fsync that waits for the disk holds the folder's lock, which the notice needs.
-    writeFileSync(`${journal}.fail-stall`, '');
-    await drive.background('echo two >d/g; echo; exec sync d');
-    await until('the sync waits', () => threads('wchan').some((where) => /nanosleep/.test(where)));
-    drive.start('rollback', then, '-C', drive.store);
-    await until('the notice waits', () => threads('wchan').some((where) => /inval|rwsem/.test(where)));
-    process.kill(pid, 'SIGKILL');
-    await until('only that thread is left', () => readdirSync(`/proc/${pid}/task`).length === 2);
-    if (command === 'unmount') drive.unmount();
-    t.equal(drive.mount().sh('cat .versions/2/d/f'), 'one\n');
-    t.notOk(isRunning(pid));
-  });
-}

@@ -207,8 +207,13 @@ export class Drive {
   async destroy() {
     for (const child of this.#children) await this.stop(child);
     for (const directory of this.#mounts().reverse()) {
+      // Without the abort of --force, umount waits for a stuck daemon, and no signal ends it.
       if (this.run('unmount', directory, '--force').status !== 0)
-        spawnSync('umount', ['-l', directory], TIMEOUT);
+        spawnSync(
+          'umount',
+          ['--force', '--lazy', '--no-canonicalize', '--internal-only', directory],
+          TIMEOUT,
+        );
     }
     if (this.#mounts().length > 0) throw new Error(`cannot unmount ${this.#mounts()}`);
     spawnSync('chmod', ['-R', 'u+rwx', this.home]);
