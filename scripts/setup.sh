@@ -25,9 +25,13 @@ export JOBS=max
 stamp=node_modules/.flexfs-stamp
 wanted="$(node -p process.versions.modules) $(sha256sum <package-lock.json)"
 if [[ $(cat "$stamp" 2>/dev/null) != "$wanted" ]]; then
-  if ! npm ls --all >/dev/null 2>&1 || ! node -e 'require("better-sqlite3")(); require("zstd-napi")' 2>/dev/null; then
-    echo 'Installing the npm packages of package-lock.json; compiling SQLite takes a few minutes' >&2
-    npm ci --include=dev --no-audit --no-fund --loglevel=error >&2
+  if ! npm ls --all >/dev/null 2>&1; then
+    echo 'Installing the npm packages of package-lock.json' >&2
+    npm ci --ignore-scripts --include=dev --no-audit --no-fund --loglevel=error >&2
+  fi
+  if ! node -e 'require("better-sqlite3")(); require("zstd-napi")' 2>/dev/null; then
+    echo 'Building SQLite and zstd, which can take a few minutes' >&2
+    npm rebuild better-sqlite3 zstd-napi --loglevel=error >&2
   fi
   echo "$wanted" >"$stamp"
 fi
@@ -37,5 +41,13 @@ if [[ ! -f $addon || -n $(find native -maxdepth 1 -type f -newer "$addon") ]]; t
   echo 'Building the native driver' >&2
   node scripts/build-native.js
 fi
-node_modules/.bin/tsc
-node scripts/bundle.js
+
+# This stamp has the time at which the last good build began, so an edit during a build counts as newer.
+built=node_modules/.flexfs-built
+if [[ ! -f $built || ! -d dist/bin || -n $(find src tsconfig.json scripts/bundle.js "$stamp" -newer "$built") ]]; then
+  began=$(mktemp "$built.XXXXXX")
+  trap 'rm -f "$began"' EXIT
+  node_modules/.bin/tsc
+  node scripts/bundle.js
+  mv "$began" "$built"
+fi

@@ -9,8 +9,10 @@ FLEXFS_TEST_ROOT=$(mktemp -d "${TMPDIR:-/tmp}/flexfs-test.XXXXXX")
 chmod 755 "$FLEXFS_TEST_ROOT"
 export FLEXFS_TEST_ROOT
 
+shopt -s globstar
+(($#)) || set -- test/**/*.test.js
 status=0
-node_modules/.bin/tap --reporter=tap "$@" | node scripts/summarise-tap.js || status=$?
+node scripts/run-tests.js "$@" | node scripts/summarise-tap.js || status=$?
 
 while read -r mount; do
   echo "The tests left a mount behind: $mount" >&2

@@ -49,7 +49,7 @@ def latest(): return int(os.readlink(os.environ['MOUNT'] + '/.versions/latest'))
 def flexfs(*words): return subprocess.run(['flexfs', *map(str, words)], check=True, stdout=subprocess.PIPE).stdout
 `;
 
-/** tap has every Node process that a test starts load its hooks, which takes a second. */
+/** Preloaded modules and extra certificates slow the start of every Node process. */
 export function plain(program, words) {
   return ['env', ['-u', 'NODE_OPTIONS', '-u', 'NODE_EXTRA_CA_CERTS', program, ...words]];
 }
