@@ -14,10 +14,10 @@ mountTest(t, 'history follows the path through the ways that editors save', (dri
 mountTest(t, 'each save is one version and none is empty; reading makes none', (drive) => {
   drive.sh(`
     echo a >f; is 1 $(latest); echo b >f; is 2 $(latest)
-    touch e; sleep 0.1; is 3 $(latest); test -f .versions/3/e
+    touch e; soon '(($(latest) > 2))'; is 3 $(latest); test -f .versions/3/e
     is 'a b' "$(echo $(cat .versions/1/f .versions/2/f))"
     cat f >/dev/null; : >>f; sync f; ls -lR >/dev/null; is 3 $(latest)
-    : >f; sleep 0.1; is 4 $(latest); is 0 $(stat -c %s .versions/4/f)`);
+    : >f; soon '(($(latest) > 3))'; is 4 $(latest); is 0 $(stat -c %s .versions/4/f)`);
 });
 
 mountTest(t, 'the latest version always holds the bytes just written', (drive) => {
@@ -65,7 +65,7 @@ mountTest(t, 'old versions are read-only', (drive) => {
 });
 
 mountTest(t, 'other changes gather into few versions, within a second', async (drive, t) => {
-  drive.sh('mkdir d; for i in $(seq 300); do mkdir d/$i; done; rm -r d/1*');
+  drive.sh('mkdir d d/{1..300}; rm -r d/1*');
   t.ok(Number(drive.sh('latest')) < 10);
   const { pid } = drive.json('status', drive.dir);
   drive.sh('rm -r d; sleep 1.5');

@@ -20,7 +20,7 @@ process.umask(0o022);
 
 const TIMEOUT = { timeout: 120_000, killSignal: 'SIGKILL' };
 
-/** Shell functions for tests: `is WANTED ACTUAL`, `fails MESSAGE COMMAND…` and `latest`. */
+/** Shell functions for tests: `is WANTED ACTUAL`, `fails MESSAGE COMMAND…`, `soon CONDITION` and `latest`. */
 const PRELUDE = `
   is() { [[ $1 == "$2" ]] || { echo "line \${BASH_LINENO[0]}: wanted '$1', got '$2'" >&2; exit 1; }; }
   fails() {
@@ -28,6 +28,7 @@ const PRELUDE = `
     if said=$("$@" 2>&1); then echo "succeeded: $*" >&2; exit 1; fi
     [[ $said == *"$wanted"* ]] || { echo "$*: wanted '$wanted', got '$said'" >&2; exit 1; }
   }
+  soon() { local end=$((SECONDS + 10)); until eval "$1"; do ((SECONDS < end)) || { echo "never: $1" >&2; exit 1; }; sleep 0.02; done; }
   latest() { readlink "$MOUNT/.versions/latest"; }
   set -euo pipefail; trap 'echo "failed: $BASH_COMMAND" >&2' ERR;`;
 
