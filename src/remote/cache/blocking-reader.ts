@@ -30,7 +30,9 @@ export class BlockingReader {
     const { port, signal } = (this.thread ??= this.start());
     Atomics.store(signal, 0, 0);
     port.postMessage(request);
-    Atomics.wait(signal, 0, 0, PATIENCE_MS + this.remote.access.timeoutMs);
+    // The wake-up for the answer before may come only now, so a wake-up alone means nothing.
+    const end = performance.now() + PATIENCE_MS + this.remote.access.timeoutMs;
+    while (Atomics.wait(signal, 0, 0, end - performance.now()) === 'ok');
     const answer = receiveMessageOnPort(port)?.message as ReadAnswer | undefined;
     if (!answer) {
       this.close();
