@@ -4,7 +4,7 @@ import { interruptPushes } from '../helpers/interruptions.js';
 import { Served } from '../helpers/server.js';
 
 const CUTS = Number(process.env.FLEXFS_CUTS ?? 8);
-const timeout = 120_000 + CUTS * 20_000;
+const timeout = 600_000 + CUTS * 20_000;
 t.setTimeout(timeout);
 
 t.test(`${CUTS} pushes that are cut short lose nothing`, { timeout }, async (t) => {

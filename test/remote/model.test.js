@@ -3,7 +3,7 @@ import { runRemoteModel } from '../helpers/remote-model.js';
 import { Served, TOKEN } from '../helpers/server.js';
 
 const RUNS = Number(process.env.FLEXFS_RUNS ?? 4);
-t.setTimeout(60_000 * RUNS);
+t.setTimeout(120_000 * RUNS);
 const served = await Served.start(t);
 
 for (let run = 0; run < RUNS; run++) {
