@@ -16,12 +16,25 @@ print(); select.select([0], [], [], ${seconds})`;
 }
 const READING = 'BEGIN; SELECT * FROM head';
 
+/** The offsets whose writes a failed sync dropped, and those of them that were not written and synced again. */
+function lossesIn(records) {
+  const [unsynced, dropped, missing] = [new Set(), new Set(), new Set()];
+  for (const { kind, number } of records) {
+    if (kind === 'write') unsynced.add(number);
+    if (kind !== 'lost' && kind !== 'synced') continue;
+    for (const offset of unsynced) {
+      if (kind === 'synced') missing.delete(offset);
+      else for (const each of [dropped, missing]) each.add(offset);
+    }
+    unsynced.clear();
+  }
+  return { dropped, missing };
+}
+
 t.test('pages that a failed sync of the store may have dropped are copied again', async (t) => {
   const drive = Drive.for(t).mount().unmount();
   const journal = mountWithSpy(drive);
   const log = drive.json('status', drive.store).log;
-  const writes = () =>
-    readJournal(journal).filter(({ kind, file }) => kind === 'write' && file === drive.store);
   writeFileSync(`${journal}.fail-store-sync`, '');
   // The reader stops checkpoints halfway, where SQLite counts pages as copied and does not sync them.
   drive.sh('head -c 2M /dev/urandom >~/data; cp ~/data first');
@@ -30,16 +43,11 @@ t.test('pages that a failed sync of the store may have dropped are copied again'
   await drive.stop(reader);
   drive.sh('head -c 12M /dev/urandom >third; sync third');
   await until('a checkpoint has failed', () => /checkpoint failed/.test(readFileSync(log, 'utf8')));
-  const doubtful = writes();
   rmSync(`${journal}.fail-store-sync`);
   drive.unmount();
-  const again = new Set(
-    writes()
-      .slice(doubtful.length)
-      .map(({ number }) => number),
-  );
-  t.ok(doubtful.length > 1000);
-  t.equal(doubtful.filter(({ number }) => !again.has(number)).length, 0);
+  const { dropped, missing } = lossesIn(readJournal(journal).filter(({ file }) => file === drive.store));
+  t.ok(dropped.size > 1000);
+  t.equal(missing.size, 0);
   t.equal(drive.mount().sh('cmp ~/data first; flexfs verify >/dev/null; ls'), 'first\nsecond\nthird\n');
 });
 

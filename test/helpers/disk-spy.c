@@ -1,7 +1,7 @@
 /*
  * Preloaded into a daemon. Journals every write, truncation, sync and rename under $SPY_ROOT to $SPY_JOURNAL,
  * and fails a kind of call with EIO while the file $SPY_JOURNAL.fail-read, -write or -sync exists.
- * With -store-sync, only the syncs of the store itself fail, and with -stall, syncs wait.
+ * With -store-sync, only the syncs of the store itself fail, and are journalled as "lost". With -stall, syncs wait.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -79,12 +79,27 @@ int ftruncate64(int fd, off64_t size) {
   return result;
 }
 
+/* Linux reports a loss once to every descriptor of the file, also after the disk has recovered. */
+static int store_sync_fails(int fd, const char *path) {
+  static pthread_mutex_t judging = PTHREAD_MUTEX_INITIALIZER;
+  static int losses, reported[1024];
+  if (strcmp(path + strlen(path) - 3, ".db") != 0) return 0;
+  if (fd >= 1024) abort();
+  pthread_mutex_lock(&judging);
+  if (fails("store-sync")) note("lost", path, ++losses, NULL, 0);
+  const int failed = reported[fd] != losses;
+  reported[fd] = losses;
+  pthread_mutex_unlock(&judging);
+  if (failed) errno = EIO;
+  return failed;
+}
+
 /* A sync covers the writes that were over when it began. */
 static int spy_sync(int fd, int (*sync)(int)) {
   char path[4096];
   if (!watched_fd(fd, path)) return sync(fd);
   while (fails("stall")) usleep(10000);
-  if (fails("sync") || (strcmp(path + strlen(path) - 3, ".db") == 0 && fails("store-sync"))) return -1;
+  if (fails("sync") || store_sync_fails(fd, path)) return -1;
   note("sync", path, gettid(), NULL, 0);
   const int result = sync(fd);
   if (result == 0) note("synced", path, gettid(), NULL, 0);
