@@ -31,7 +31,8 @@ if [[ $(cat "$stamp" 2>/dev/null) != "$wanted" ]]; then
   fi
   if ! node -e 'require("better-sqlite3")(); require("zstd-napi")' 2>/dev/null; then
     echo 'Building SQLite and zstd, which can take a few minutes' >&2
-    npm rebuild better-sqlite3 zstd-napi --loglevel=error >&2
+    # Side by side, since SQLite is one file and keeps only one core busy.
+    printf '%s\n' better-sqlite3 zstd-napi | xargs -n1 -P2 npm rebuild --loglevel=error >&2
   fi
   echo "$wanted" >"$stamp"
 fi
