@@ -218,6 +218,8 @@ t.test('every change of a single byte of a small proof is rejected', async (t) =
   small.save('f', bytesFrom('two', 30), 20);
   const key = new TagKey(bytesFrom('secret', 32), small.volume.head.volumeId);
   await tagBlocks(small.volume, interrupted(), key, false);
+  // Recording a stack for each rejection is slow.
+  t.intercept(Error, 'stackTraceLimit', { value: 0, writable: true });
   for (const more of [{}, { tagKey: key.id, path: 'f', historySamples: 0 }]) {
     const asked = challengeFor(small.volume, 'small', { treeSamples: 6, historySamples: 3, ...more });
     const proof = proofOf(small.volume, asked);

@@ -61,7 +61,7 @@ for (const [work, script] of Object.entries({
     head -c 24M /dev/urandom >big
     for i in $(seq 400); do dd if=/dev/urandom of=big bs=32k count=2 seek=$((i * 7919 % 766)) conv=notrunc status=none; done`,
   'small files of which most were deleted': `
-    for i in $(seq 3000); do head -c 1500 /dev/urandom >$i; done; rm *[1-7]`,
+    head -c $((3000 * 1500)) /dev/urandom | split -b 1500 -a 4 -d; rm *[1-7]`,
 })) {
   t.test(`after pruning to the last version, gc leaves about a fresh store: ${work}`, async (t) => {
     const [drive, fresh] = [Drive.for(t).mount(), Drive.for(t).mount()];

@@ -5,9 +5,9 @@ import { PROJECT, mountTest } from '../helpers/drive.js';
 mountTest(t, 'git clones, commits, collects and checks', (drive) => {
   drive.sh(`
     git config --global user.name Test; git config --global user.email test@example.invalid
-    git init -q ~/origin; cp -r '${PROJECT}/src' ~/origin; (cd ~/origin; git add .; git commit -qm first)
+    git init -q ~/origin; cp -r '${PROJECT}/src/store' ~/origin/src; (cd ~/origin; git add .; git commit -qm first)
     git clone -q ~/origin work; git clone -q work linked; cd work
-    git checkout -qb side; for i in 1 2 3; do echo $i >>src/errors.ts; git commit -qam $i; done
+    git checkout -qb side; for i in 1 2 3; do echo $i >>src/store.ts; git commit -qam $i; done
     git checkout -q -; git merge -q side; git gc -q --aggressive --prune=now; git fsck --full --strict
     is '' "$(git status --porcelain)"`);
   drive
@@ -26,8 +26,8 @@ mountTest(t, 'SQLite in WAL mode takes two writers', (drive) => {
 });
 
 const TREE = `
-  mkdir ~/tree; cp -r '${PROJECT}/src' ~/tree; cd ~/tree
-  ln src/errors.ts hard; ln -s src/errors.ts soft; mkfifo pipe; truncate -s 9M sparse; echo x >>sparse; chmod 640 hard
+  mkdir ~/tree; cp -r '${PROJECT}/src/store' ~/tree/src; cd ~/tree
+  ln src/store.ts hard; ln -s src/store.ts soft; mkfifo pipe; truncate -s 9M sparse; echo x >>sparse; chmod 640 hard
   setfattr -n user.note -v kept hard 2>/dev/null || true
   find . -exec touch -h -d '2020-02-02 02:02:02.5' {} +; cd "$MOUNT"`;
 
@@ -43,7 +43,7 @@ mountTest(t, 'tar unpacks what it packed', (drive) => {
   drive
     .remount()
     .sh(
-      `tar -df ~/tree.tar; is 1580608922 $(stat -c %Y tree/src tree/hard | sort -u); test tree/hard -ef tree/src/errors.ts`,
+      `tar -df ~/tree.tar; is 1580608922 $(stat -c %Y tree/src tree/hard | sort -u); test tree/hard -ef tree/src/store.ts`,
     );
 });
 
