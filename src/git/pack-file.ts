@@ -6,6 +6,7 @@ import { createDeflate, deflateSync } from 'node:zlib';
 
 const TYPES = { commit: 1, tree: 2, blob: 3, tag: 4, delta: 7 };
 const IN_MEMORY_BYTES = 2 ** 20;
+const SAMPLE_BYTES = 2 ** 16;
 const LEVEL = 1;
 
 export interface PackedObject {
@@ -23,6 +24,24 @@ function headerOf({ type, size, base = '' }: PackedObject): Buffer {
     bytes.push(rest % 128);
   }
   return Buffer.concat([Buffer.from(bytes), Buffer.from(base, 'hex')]);
+}
+
+/** Each write to a stream of zlib's is a trip to another thread, so small parts are joined. */
+function* joined(parts: Iterable<Uint8Array>): Generator<Buffer, undefined> {
+  let [held, bytes] = [[] as Uint8Array[], 0];
+  for (const part of parts) {
+    held.push(part);
+    if ((bytes += part.length) < IN_MEMORY_BYTES) continue;
+    yield Buffer.concat(held);
+    [held, bytes] = [[], 0];
+  }
+  if (bytes > 0) yield Buffer.concat(held);
+}
+
+/** zlib is slowest on data that does not shrink. The sample is from the end, past the headers that a file may have. */
+function levelFor(start: Buffer): number {
+  const sample = start.subarray(-SAMPLE_BYTES);
+  return deflateSync(sample, { level: LEVEL }).length < sample.length ? LEVEL : 0;
 }
 
 export class PackFile {
@@ -45,13 +64,13 @@ export class PackFile {
       );
     }
     writeFileSync(this.fd, headerOf(object));
-    await pipeline(
-      parts,
-      createDeflate({ level: LEVEL, chunkSize: 2 ** 18 }),
-      async (chunks: AsyncIterable<Buffer>) => {
-        for await (const chunk of chunks) writeFileSync(this.fd, chunk);
-      },
-    );
+    const rest = joined(parts);
+    const start = rest.next().value as Buffer;
+    const deflate = createDeflate({ level: levelFor(start), chunkSize: 2 ** 18 });
+    deflate.write(start);
+    await pipeline(rest, deflate, async (chunks: AsyncIterable<Buffer>) => {
+      for await (const chunk of chunks) writeFileSync(this.fd, chunk);
+    });
   }
 
   async *read(algorithm: string): AsyncGenerator<Uint8Array> {

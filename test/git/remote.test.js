@@ -189,6 +189,15 @@ t.test("the paper's example: five changes of 20 KB to 400 KB add about 500 KB", 
   t.ok(grown - empty < 620_000 && loose > 2e6 && cloned < 560_000, `${grown - empty}, ${loose}, ${cloned}`);
 });
 
+t.test('large files come back whole, and those that can shrink are compressed', async (t) => {
+  const drive = repository(t);
+  drive.git(`
+    head -c 3000001 /dev/urandom >noise; head -c $((2 ** 20 + 1)) /dev/urandom >edge; head -c 4M <(yes text) >text
+    (head -c 100k /dev/urandom; cat text) >mixed; commit large; git push -q $R trunk; comes_back`);
+  const cloned = parseInt(drive.sh('du -sb copy/objects'));
+  t.ok(cloned > 4e6 && cloned < 4.5e6, `${cloned} bytes`);
+});
+
 t.test('an interrupted push moves no ref, and the next one goes on', async (t) => {
   const drive = repository(t);
   const before = drive.git(`
