@@ -2,12 +2,15 @@
 import { statSync } from 'node:fs';
 import { prove } from '../../dist/audit/prover.js';
 import { verifyProof } from '../../dist/audit/verifier.js';
+import { scopeOf } from '../../dist/cli/audit/options.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
+import { isSignedBy } from '../../dist/trust/owner-key.js';
 import { freshSeed, holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { tagKeyOf } from '../../dist/volume/checks/tagging.js';
+import { firstRelease } from './first-release.js';
 import { Drive, bigFile, flexfs, median, sh, time } from './lab.js';
-import { goal, kb, ms, number, table } from './report.js';
+import { goal, kb, ms, number, table, times } from './report.js';
 
 /** Each trial opens the store afresh, so that only the kernel's cache is warm. */
 async function trials(store, tagged) {
@@ -16,16 +19,36 @@ async function trials(store, tagged) {
     const { volume, anchor } = await openToRead(store);
     const tagKey = tagged ? tagKeyOf(anchor) : undefined;
     const root = volume.head.layer2.hash;
-    const challenge = { root, seed: freshSeed(), treeSamples: 460, historySamples: 0, tagKey: tagKey?.id };
+    const challenge = { ...scopeOf({}, '', { volume }), seed: freshSeed(), tagKey: tagKey?.id };
     let proof, outcome;
     const proving = time(() => (proof = prove(holdingsOf(volume, root), challenge)));
-    const checking = time(() => (outcome = verifyProof(challenge, proof, { hasher: sha256, tagKey })));
+    const checking = time(
+      () => (outcome = verifyProof(challenge, proof, { hasher: sha256, tagKey, isSignedBy })),
+    );
     if (!outcome.ok || outcome.taggedBlocks > 0 !== tagged)
       throw new Error('the audit did not go as planned');
     results.push([proof.length, proving, checking]);
     await volume.store.close();
   }
   return [0, 1, 2].map((column) => median(results.map((result) => result[column])));
+}
+
+/** The whole command, in turns with the first release's on a store of the same file. */
+function commandTimes(store) {
+  const old = firstRelease();
+  old('mount', 'first.flexfs', 'first');
+  sh(`cat '${bigFile()}' >first/big`);
+  old('unmount', 'first');
+  old('make-tags', 'first.flexfs');
+  const results = [['--blocks'], []].map((options) => {
+    const pairs = Array.from({ length: 15 }, () => [
+      time(() => flexfs('audit', store, ...options)),
+      time(() => old('audit', 'first.flexfs', ...options)),
+    ]);
+    return [0, 1].map((column) => median(pairs.map((pair) => pair[column])));
+  });
+  sh('rm first.flexfs*');
+  return results;
 }
 
 export async function measure() {
@@ -36,14 +59,20 @@ export async function measure() {
   const speed = 1024_000 / time(() => flexfs('make-tags', store));
   const added = statSync(store).size - before;
   const [blocks, tags] = [await trials(store, false), await trials(store, true)];
+  const commands = commandTimes(store);
   drive.mount().destroy();
   return [
     table(
-      ['1 GiB, 460 samples', 'With blocks', 'With tags', 'Goal with tags'],
+      ['1 GiB, the default audit', 'With blocks', 'With tags', 'Goal with tags'],
       [
-        ['Proof', kb(blocks[0]), kb(tags[0]), goal('at most 300 KB', tags[0] <= 300_000)],
-        ['Proving', ms(blocks[1]), ms(tags[1]), goal('at most 30 ms', tags[1] <= 30)],
+        ['Proof', kb(blocks[0]), kb(tags[0]), goal('at most 600 KB', tags[0] <= 600_000)],
+        ['Proving', ms(blocks[1]), ms(tags[1]), ''],
         ['Checking', ms(blocks[2]), ms(tags[2]), ''],
+        [
+          'The whole command, against the first release',
+          ...commands.map(([ours, theirs]) => `${ms(ours)}, ${times(ours / theirs)}`),
+          goal('at most 1.5', commands[1][0] <= 1.5 * commands[1][1]),
+        ],
         [
           'Tagging',
           '',

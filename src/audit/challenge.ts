@@ -1,16 +1,20 @@
 import { sha256 } from '@noble/hashes/sha2.js';
-import { fromBinary, fromHex, toBinary, toHex, type Binary, type Hash } from '../encoding/bytes.js';
+import { fromHex, toBinary, toHex, type Binary, type Hash } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
 import { UsageError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
 
-/** The most samples of each kind in one challenge. A larger audit takes several. */
+/** The most samples of each kind in one challenge. A larger audit is split into parts. */
 export const MAX_SAMPLES = 10_000;
 export const MAX_CHALLENGE_BYTES = 2 ** 16;
-const FILE_FORMAT = 'flexfs challenge 1';
+export const UNKNOWN_CHALLENGE = 'this is not a challenge that this flexfs can read';
 
-/** What a verifier asks. Every position follows from this and from weights under the root. */
+export type ProofFormat = 1 | 2;
+
+/** What a verifier asks. Every position follows from this and from ranks and weights under the root. */
 export interface Challenge {
+  /** 1 if not given. Format 1 samples by bytes only, and has none of the fields that follow `tagKey`. */
+  readonly format?: ProofFormat;
   /** The trusted layer-2 root. */
   readonly root: Hash;
   /** 32 fresh random bytes. */
@@ -19,6 +23,7 @@ export interface Challenge {
   readonly version?: VersionNumber;
   /** Sample only this file or folder of that tree. */
   readonly path?: Binary;
+  /** Samples over the bytes of that tree. */
   readonly treeSamples: number;
   /** Samples over the bytes that the versions from `first` to `last` changed. */
   readonly historySamples: number;
@@ -26,6 +31,25 @@ export interface Challenge {
   readonly last?: VersionNumber;
   /** The id of the verifier's tag key. Blocks that were tagged with it may be answered for by one combined block. */
   readonly tagKey?: number;
+  /** Samples over the files and folders of the tree, whatever their size. */
+  readonly fileSamples?: number;
+  /** Samples over the versions from `first` to `last`, however much each changed. */
+  readonly versionSamples?: number;
+  /** The counts above are those of a whole audit in `parts` challenges, and this is number `part`, from 0. */
+  readonly part?: number;
+  readonly parts?: number;
+  /** Asks for a head that this public key has signed, no older than `headSequence`, and for all that it refers to. */
+  readonly headKey?: Binary;
+  readonly headSequence?: number;
+}
+
+export function formatOf(challenge: Pick<Challenge, 'format'>): ProofFormat {
+  return challenge.format ?? 1;
+}
+
+/** Which of an audit's `total` items fall to this part of it. */
+export function shareOf({ part = 0, parts = 1 }: Pick<Challenge, 'part' | 'parts'>, total: number) {
+  return { start: Math.floor((total * part) / parts), end: Math.floor((total * (part + 1)) / parts) };
 }
 
 /** The samples needed to notice a lost fraction with this confidence: the miss chance is (1 - loss)^samples. */
@@ -37,22 +61,43 @@ export function confidenceOf({ samples, loss }: { samples: number; loss: number 
   return -Math.expm1(samples * Math.log1p(-loss));
 }
 
+function titleOf(format: ProofFormat): string {
+  return `flexfs challenge ${format}`;
+}
+
 /** Binds a proof to its challenge. It leaves out the tag key, so that a retry with blocks meets the same samples. */
 export function digestOf(challenge: Challenge): Hash {
-  const out = new Writer().fixed(`${FILE_FORMAT}\n`).binary(challenge.root).binary(challenge.seed);
+  const format = formatOf(challenge);
+  const out = new Writer()
+    .fixed(`${titleOf(format)}\n`)
+    .binary(challenge.root)
+    .binary(challenge.seed);
   out
     .uint(challenge.treeSamples)
     .uint(challenge.historySamples)
     .binary(challenge.path ?? '');
   for (const number of [challenge.version, challenge.first, challenge.last]) out.uint((number ?? -1) + 1);
+  if (format === 2) {
+    const {
+      fileSamples = 0,
+      versionSamples = 0,
+      part = 0,
+      parts = 1,
+      headKey = '',
+      headSequence = 0,
+    } = challenge;
+    out.uint(fileSamples).uint(versionSamples).uint(part).uint(parts).binary(headKey).uint(headSequence);
+  }
   return toBinary(sha256(out.view()));
 }
 
 /** The challenge as a JSON file, with its bytes in hex. */
 export function encodeChallenge(challenge: Challenge): string {
-  const { root, seed, path } = challenge;
-  const fields = { ...challenge, root: toHex(root), seed: toHex(seed), path: path ? toHex(path) : undefined };
-  return `${JSON.stringify({ format: FILE_FORMAT, ...fields }, null, 2)}\n`;
+  const { format = 1, ...fields } = challenge;
+  const [root, seed, path, headKey] = [fields.root, fields.seed, fields.path, fields.headKey].map((bytes) =>
+    bytes ? toHex(bytes) : undefined,
+  );
+  return `${JSON.stringify({ format: titleOf(format), ...fields, root, seed, path, headKey }, null, 2)}\n`;
 }
 
 export function decodeChallenge(text: string): Challenge {
@@ -62,57 +107,54 @@ export function decodeChallenge(text: string): Challenge {
   } catch {
     // Refused below.
   }
-  if (fields?.format !== FILE_FORMAT)
-    throw new UsageError('this is not a challenge that this flexfs can read');
-  const field = <T>(name: keyof Challenge, needed: boolean, isGood: (value: unknown) => boolean): T => {
+  const format = ([1, 2] as const).find((each) => fields?.format === titleOf(each));
+  if (!fields || !format) throw new UsageError(UNKNOWN_CHALLENGE);
+  const bad = (name: keyof Challenge) => new UsageError(`the challenge has a bad ${name}`);
+  const bytes = (name: keyof Challenge, pattern = /^[0-9a-f]{64}$/): Binary | undefined => {
     const value = fields[name];
-    if (value === undefined ? needed : !isGood(value))
-      throw new UsageError(`the challenge has a bad ${name}`);
-    return value as T;
+    if (value === undefined) return undefined;
+    if (typeof value !== 'string' || !pattern.test(value)) throw bad(name);
+    return fromHex(value) || undefined;
   };
-  const hex = (pattern: RegExp) => (value: unknown) => typeof value === 'string' && pattern.test(value);
-  const upTo = (most: number) => (value: unknown) =>
-    Number.isInteger(value) && Number(value) >= 0 && Number(value) <= most;
-  const [root, seed] = (['root', 'seed'] as const).map((name) =>
-    fromHex(field(name, true, hex(/^[0-9a-f]{64}$/))),
-  );
-  const [treeSamples, historySamples] = (['treeSamples', 'historySamples'] as const).map((name) =>
-    field<number>(name, true, upTo(MAX_SAMPLES)),
-  );
-  if (treeSamples + historySamples === 0) throw new UsageError('the challenge asks for no sample');
-  const [version, first, last, tagKey] = (['version', 'first', 'last', 'tagKey'] as const).map((name) =>
-    field<number | undefined>(name, false, upTo(2 ** 50)),
-  );
-  const path = fromHex(field<string | undefined>('path', false, hex(/^([0-9a-f]{2})*$/)) ?? '') || undefined;
-  return { root, seed, version, path, treeSamples, historySamples, first, last, tagKey };
-}
-
-/** Bytes derived from a challenge: SHA-256 of its digest, a label and a counter. */
-export class Draws {
-  private readonly prefix: Binary;
-  private counter = 0;
-  private block: Uint8Array = new Uint8Array(0);
-
-  constructor(digest: Hash, label: string) {
-    this.prefix = `${digest}${label} `;
-  }
-
-  /** `count` divides 32. */
-  bytes(count: number): Uint8Array {
-    if (this.block.length === 0) this.block = sha256(fromBinary(`${this.prefix}${this.counter++}`));
-    const bytes = this.block.subarray(0, count);
-    this.block = this.block.subarray(count);
-    return bytes;
-  }
-
-  /** Uniform from 0 up to `bound`: draws that would favour low numbers are thrown away. */
-  below(bound: number): number {
-    const limit = 2 ** 53 - (2 ** 53 % bound);
-    for (;;) {
-      const bytes = this.bytes(8);
-      let value = bytes[1] & 31;
-      for (let i = 2; i < 8; i++) value = value * 256 + bytes[i];
-      if (value < limit) return value % bound;
-    }
-  }
+  const number = (name: keyof Challenge, most = 2 ** 50, least = 0): number | undefined => {
+    const value = fields[name];
+    if (value === undefined) return undefined;
+    if (typeof value !== 'number' || !Number.isInteger(value) || value < least || value > most)
+      throw bad(name);
+    return value;
+  };
+  const needed = <Value>(
+    name: keyof Challenge,
+    read: (name: keyof Challenge) => Value | undefined,
+  ): Value => {
+    const value = read(name);
+    if (value === undefined) throw bad(name);
+    return value;
+  };
+  const parts = format === 1 ? undefined : number('parts', 2 ** 20, 1);
+  const samples = (name: keyof Challenge) => number(name, MAX_SAMPLES * (parts ?? 1));
+  const challenge: Challenge = {
+    format,
+    root: needed('root', bytes),
+    seed: needed('seed', bytes),
+    version: number('version'),
+    path: bytes('path', /^([0-9a-f]{2})*$/),
+    treeSamples: needed('treeSamples', samples),
+    historySamples: needed('historySamples', samples),
+    first: number('first'),
+    last: number('last'),
+    tagKey: number('tagKey'),
+    ...(format === 2 && {
+      fileSamples: samples('fileSamples'),
+      versionSamples: samples('versionSamples'),
+      part: number('part', (parts ?? 1) - 1),
+      parts,
+      headKey: bytes('headKey'),
+      headSequence: number('headSequence'),
+    }),
+  };
+  const { treeSamples, historySamples, fileSamples = 0, versionSamples = 0 } = challenge;
+  if (treeSamples + historySamples + fileSamples + versionSamples === 0)
+    throw new UsageError('the challenge asks for no sample');
+  return challenge;
 }

@@ -1,10 +1,10 @@
 /** Finding paths under a root, in a way that a verifier can repeat. */
-import type { Binary, Hasher } from '../encoding/bytes.js';
-import { DamageError } from '../errors.js';
+import type { Binary, Hash, Hasher } from '../encoding/bytes.js';
+import { DamageError, unlessDamaged } from '../errors.js';
 import type { Leaf, Link, NodeSource } from '../flexlist/node.js';
 import { findKey, leavesFrom, search, type Found } from '../flexlist/search.js';
 import type { Cipher } from '../format/cipher.js';
-import { ROOT, isDirectory, modeOf } from '../format/inode.js';
+import { ROOT, inodeOf, isDirectory, modeOf } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { entriesOf, nameKey } from '../format/names.js';
 
@@ -27,23 +27,51 @@ function namesIn(inode: Leaf, cipher: Cipher): Link | undefined {
   return isDirectory({ mode: modeOf(inode, cipher) }) ? inode.weighedList : undefined;
 }
 
-export function findPath(
-  source: NodeSource,
-  tree: Link,
-  path: Binary,
-  { hasher, salt, cipher }: Naming,
-): Found {
+function lookUp(source: NodeSource, directory: Leaf, name: Binary, { hasher, salt, cipher }: Naming) {
+  const leaf = findKey(source, namesIn(directory, cipher), nameKey(hasher, salt, name));
+  return entriesOf(leaf, cipher).find((entry) => entry.name === name)?.target;
+}
+
+export function findPath(source: NodeSource, tree: Link, path: Binary, naming: Naming): Found {
   let found = inodeAt(source, tree, ROOT);
   for (const name of path.split('/')) {
-    const entries = entriesOf(
-      findKey(source, namesIn(found.leaf, cipher), nameKey(hasher, salt, name)),
-      cipher,
-    );
-    const entry = entries.find((each) => each.name === name);
-    if (!entry) throw new DamageError('the proof does not show the path');
-    found = inodeAt(source, tree, entry.target);
+    const target = lookUp(source, found.leaf, name, naming);
+    if (target === undefined) throw new DamageError('the proof does not show the path');
+    found = inodeAt(source, tree, target);
   }
   return found;
+}
+
+/** A lost folder hides every file under it from a reader, although their inodes and blocks are sound. This checks the way. */
+export class NameChecker {
+  /** For each tree, the inodes that are known to be reachable. */
+  private readonly reached = new Map<Hash, Set<InodeNumber>>();
+
+  constructor(
+    private readonly source: NodeSource,
+    private readonly naming: Naming,
+  ) {}
+
+  /** Looks up an inode's first name in its folder, that folder's name in its own, and so on up to the root. */
+  check(tree: Link, inode: Leaf): void {
+    const reached = this.reached.get(tree.hash) ?? new Set([ROOT]);
+    this.reached.set(tree.hash, reached);
+    const way = new Set<InodeNumber>();
+    while (!reached.has(inode.key)) {
+      const parent = way.has(inode.key) ? undefined : unlessDamaged(() => this.parentOf(tree, inode));
+      if (!parent) throw new DamageError('a folder on the way to it is damaged');
+      way.add(inode.key);
+      inode = parent;
+    }
+    for (const number of way) reached.add(number);
+  }
+
+  private parentOf(tree: Link, inode: Leaf): Leaf | undefined {
+    const { source, naming } = this;
+    const place = inodeOf(inode, naming.cipher).places.at(0);
+    const parent = place && inodeAt(source, tree, place.parent).leaf;
+    return parent && lookUp(source, parent, place.name, naming) === inode.key ? parent : undefined;
+  }
 }
 
 /** An inode and every one under it, each once, in the order of the tree. */

@@ -1,23 +1,51 @@
-/** The part of a proof that is the paper's partial FlexList: every node that the walk opens, each once. */
+/**
+ * The part of a proof that is the paper's partial FlexList: every node that the walk opens, each once.
+ *
+ * A proof knows nodes by hash, but a reader finds them by address, and a store may hold equal nodes at several. So
+ * both sides count the walk's attempts to open a node, and the prover lists those that failed. Otherwise a sound copy
+ * in the proof would stand in for a lost one.
+ */
 import type { Hash, Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
 import type { Writer } from '../encoding/writer.js';
 import { DamageError, UnableError } from '../errors.js';
 import { TreeDecoder, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
-import type { BlockId, Link, Node, NodeSource } from '../flexlist/node.js';
+import { sameCopy, type BlockId, type Link, type Node, type NodeSource } from '../flexlist/node.js';
 
 const MAX_PROOF_NODES = 2_000_000;
+const BAD_NODE = 'a node is missing or damaged';
 
 /** Notes the nodes that a walk opens, and then writes them. */
 export class ProofRecorder implements NodeSource {
-  private readonly opened = new Map<Hash, Node>();
+  /** The hash that each failed attempt was after, by the number of the attempt. */
+  readonly failed = new Map<number, Hash>();
+  private readonly opened = new Map<Hash, { link: Link; node: Node }>();
+  private attempts = 0;
 
-  constructor(private readonly source: NodeSource) {}
+  /** No copy of the nodes in `withheld` is opened. */
+  constructor(
+    private readonly source: NodeSource,
+    private readonly withheld?: ReadonlySet<Hash>,
+  ) {}
 
-  /** Asks the source even for a hash that it has seen: another stored copy of the node may be damaged. */
+  /** The nodes that were sound at one address and lost at another. */
+  get partlyLost(): Hash[] {
+    return [...this.failed.values()].filter((hash) => this.opened.has(hash));
+  }
+
   open(link: Link): Node {
-    const node = this.source.open(link);
-    if (this.opened.set(link.hash, node).size > MAX_PROOF_NODES / 2) {
+    const attempt = this.attempts++;
+    const known = this.opened.get(link.hash);
+    if (known && sameCopy(known.link, link)) return known.node;
+    let node: Node;
+    try {
+      if (this.withheld?.has(link.hash)) throw new DamageError(BAD_NODE);
+      node = this.source.open(link);
+    } catch (error) {
+      this.failed.set(attempt, link.hash);
+      throw error;
+    }
+    if (this.opened.set(link.hash, { link, node }).size > MAX_PROOF_NODES / 2) {
       throw new UnableError(`the proof would have more than ${MAX_PROOF_NODES} nodes; ask for less`);
     }
     return node;
@@ -27,7 +55,7 @@ export class ProofRecorder implements NodeSource {
   write(out: Writer, root: Link): void {
     const layout: Layout = {
       child: (_, link) => {
-        const node = link && this.opened.get(link.hash);
+        const node = link && this.opened.get(link.hash)?.node;
         if (!node) return writeStub(out, link);
         this.opened.delete(link.hash);
         writeNode(out, node, layout);
@@ -43,21 +71,34 @@ export class ProofNodes extends TreeDecoder implements NodeSource {
   private readonly nodes = new Map<Hash, Node>();
   private readonly mentioned = new Set<Hash>();
   private readonly used = new Set<Node>();
+  private attempts = 0;
 
-  constructor(input: Reader, hasher: Hasher, trustedRoot: Hash) {
+  /** `failed` has the numbers of the attempts that the prover says failed. */
+  constructor(
+    input: Reader,
+    hasher: Hasher,
+    trustedRoot: Hash,
+    private readonly failed = new Set<number>(),
+  ) {
     super(input, hasher);
-    this.root = this.readLink();
-    if (this.root.hash !== trustedRoot) throw new DamageError('the proof does not lead to the trusted root');
+    this.root = this.readTree(trustedRoot);
+  }
+
+  /** Reads the next partial tree of the proof. */
+  readTree(trustedHash: Hash): Link {
+    const root = this.readLink();
+    if (root.hash !== trustedHash) throw new DamageError('the proof does not lead to the trusted root');
+    return root;
   }
 
   checkAllUsed(): void {
-    if (this.used.size !== this.nodes.size)
+    if (this.used.size !== this.nodes.size || this.failed.size > 0)
       throw new DamageError('the proof holds nodes that were not asked for');
   }
 
   open(link: Link): Node {
-    const node = this.nodes.get(link.hash);
-    if (!node) throw new DamageError('a node is missing or damaged');
+    const node = this.failed.delete(this.attempts++) ? undefined : this.nodes.get(link.hash);
+    if (!node) throw new DamageError(BAD_NODE);
     this.used.add(node);
     return node;
   }

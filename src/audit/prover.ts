@@ -1,23 +1,31 @@
+import type { Hash } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
 import { UnableError, unlessDamaged } from '../errors.js';
 import type { BlockId, BlockRef, Link, NodeSource } from '../flexlist/node.js';
-import { digestOf, type Challenge } from './challenge.js';
+import { LOCKED } from '../format/cipher.js';
+import { decodeHead, type SignedHead } from '../format/head.js';
+import { digestOf, formatOf, type Challenge } from './challenge.js';
 import { ELEMENT_BYTES, portableLoops, readNumber, toElement, type FieldLoops } from './field.js';
+import { NAME_LISTS, type HeadNames } from './head-walk.js';
 import type { Naming } from './paths.js';
-import { MAX_PROOF_BYTES, SAMPLE_PROOF, startProof } from './proof-format.js';
+import { COMBINED, MAX_PROOF_BYTES, SAMPLE_PROOF, startProof } from './proof-format.js';
 import { ProofRecorder } from './proof-tree.js';
 import { coefficientsOf, combinedBytes } from './tags.js';
-import { blocksOf, walk } from './walk.js';
+import { walk, type Walk } from './walk.js';
 
 type Table = { get(id: BlockId): Uint8Array | undefined };
 
-/** What a prover holds. It must read the disk and no cache of a mount, and it never has the tag key. */
+/**
+ * What a prover holds. It must read the disk and no cache of a mount, and it never has the tag key. Its cipher is
+ * locked unless the verifier can read the names too.
+ */
 export interface Holdings extends Naming {
   readonly nodes: NodeSource;
   readonly layer2: Link;
   readonly blocks: Table;
   readonly tags?: Table & { readonly keyId: number };
   readonly loops?: FieldLoops;
+  readHead(): SignedHead;
 }
 
 const NOTHING = new Uint8Array(0);
@@ -30,21 +38,56 @@ export function checkProofSize(bytes: number): void {
   if (bytes > MAX_PROOF_BYTES) throw new UnableError('the proof would be larger than 1 GiB; ask for less');
 }
 
-/** Answers a challenge with one multi-proof. What is damaged is left out, so the verifier can say what it was. */
-export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
+/** Format 1 cannot say that one copy of a node is lost, so there all copies of such a node are left out. */
+function recordWalk(holdings: Holdings, challenge: Challenge, head: HeadNames | undefined) {
+  const withheld = new Set<Hash>();
+  for (;;) {
+    const recorder = new ProofRecorder(holdings.nodes, withheld);
+    const walked = walk(recorder, holdings.layer2, challenge, holdings, head);
+    const { partlyLost } = recorder;
+    if (formatOf(challenge) !== 1 || partlyLost.length === 0) return { recorder, walked };
+    for (const hash of partlyLost) withheld.add(hash);
+  }
+}
+
+/**
+ * Chooses the row that answers for each sampled block. Where samples reach equal blocks in several rows, each row is
+ * read, and `badCopies` numbers the samples whose own row is bad. Format 1 has no such list, so there a bad row answers.
+ */
+function chooseRows(holdings: Holdings, challenge: Challenge, { samples }: Walk) {
+  const copies = new Map<Hash, Map<BlockId, BlockRef>>();
+  for (const { block } of samples) {
+    if (block)
+      copies.set(block.hash, (copies.get(block.hash) ?? new Map<BlockId, BlockRef>()).set(block.id, block));
+  }
+  const bad = new Set<string>();
+  const blocks = Array.from(copies, ([hash, rows]) => {
+    const all = [...rows.values()];
+    const lost =
+      all.length > 1 ? all.filter((row) => holdings.hasher(rowOf(holdings.blocks, row)) !== hash) : [];
+    if (lost.length === 0) return all[0];
+    if (lost.length === all.length || formatOf(challenge) === 1) return lost[0];
+    for (const { id } of lost) bad.add(hash + id);
+    return all.find(({ id }) => !bad.has(hash + id)) as BlockRef;
+  });
+  const badCopies = samples.flatMap(({ block }, index) =>
+    block && bad.has(block.hash + block.id) ? index : [],
+  );
+  return { blocks, badCopies };
+}
+
+function writeBlocks(
+  out: Writer,
+  holdings: Holdings,
+  challenge: Challenge,
+  blocks: readonly BlockRef[],
+): void {
   const { loops = portableLoops } = holdings;
-  const digest = digestOf(challenge);
-  const recorder = new ProofRecorder(holdings.nodes);
-  const blocks = blocksOf(walk(recorder, holdings.layer2, challenge, holdings));
   const tags = holdings.tags?.keyId === challenge.tagKey ? holdings.tags : undefined;
   const room = blocks.reduce((bytes, { size }) => bytes + 4 + (tags ? 0 : size), 0);
   checkProofSize(room);
-  const out = startProof(new Writer(1024 * (1 + blocks.length)), SAMPLE_PROOF).fixed(digest);
-  if (challenge.path) out.fixed(holdings.salt);
-  recorder.write(out, holdings.layer2);
   out.reserve(room);
-
-  const coefficients = tags ? coefficientsOf(digest, blocks.length) : [];
+  const coefficients = tags ? coefficientsOf(digestOf(challenge), blocks.length) : [];
   const combined = new Uint8Array(tags ? combinedBytes(blocks) : 0);
   const tagged: BlockRef[] = [];
   let sigma = 0n;
@@ -55,7 +98,7 @@ export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
       sigma += coefficients[index] * readNumber(tag);
       loops.addScaled(combined.subarray(ELEMENT_BYTES), toElement(coefficients[index]), stored);
       tagged.push(block);
-      out.uint(0);
+      out.uint(COMBINED);
     } else {
       checkProofSize(out.length + stored.length);
       out.uint(stored.length + 1).raw(stored);
@@ -63,5 +106,28 @@ export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
   }
   if (tagged.length > 0)
     out.raw(toElement(sigma)).raw(combined.subarray(ELEMENT_BYTES, combinedBytes(tagged)));
+}
+
+/** Answers a challenge with one multi-proof. What is damaged is left out, so the verifier can say what it was. */
+export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
+  const format = formatOf(challenge);
+  const signed = challenge.headKey ? holdings.readHead() : undefined;
+  const head = signed && decodeHead(signed);
+  const { recorder, walked } = recordWalk(holdings, challenge, head);
+  const { blocks, badCopies } = chooseRows(holdings, challenge, walked);
+  const out = startProof(new Writer(1024 * (1 + blocks.length)), SAMPLE_PROOF, format).fixed(
+    digestOf(challenge),
+  );
+  if (format === 1) {
+    if (challenge.path) out.fixed(holdings.salt);
+  } else {
+    out.binary(holdings.cipher === LOCKED ? '' : holdings.salt);
+    for (const part of signed ? [signed.body, signed.signature] : []) out.uint(part.length).raw(part);
+    for (const numbers of [[...recorder.failed.keys()], badCopies])
+      out.list(numbers, (each) => out.uint(each));
+  }
+  for (const list of [holdings.layer2, ...NAME_LISTS.map((name) => head?.[name])])
+    if (list) recorder.write(out, list);
+  writeBlocks(out, holdings, challenge, blocks);
   return out.view();
 }

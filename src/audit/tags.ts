@@ -8,7 +8,7 @@ import { hmac } from '@noble/hashes/hmac.js';
 import { sha256 } from '@noble/hashes/sha2.js';
 import { fromBinary, leadingNumber, toBinary, type Binary, type Hash } from '../encoding/bytes.js';
 import type { BlockRef } from '../flexlist/node.js';
-import { Draws } from './challenge.js';
+import { Draws } from './draws.js';
 import {
   ELEMENT_BYTES,
   PRIME,

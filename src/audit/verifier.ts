@@ -1,15 +1,18 @@
 /** Checks a proof against a challenge. Pure: it needs no store and nothing of Node's, and a key only for tags. */
 import { sha256 } from '@noble/hashes/sha2.js';
-import { HASH_BYTES, toBinary, type Hash, type Hasher } from '../encoding/bytes.js';
+import { HASH_BYTES, toBinary, type Binary, type Hash, type Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
 import { DamageError } from '../errors.js';
-import { CLEAR, type Cipher } from '../format/cipher.js';
-import { digestOf, type Challenge } from './challenge.js';
+import { CLEAR, LOCKED, type Cipher } from '../format/cipher.js';
+import { decodeHeadBody, type Head, type SignedHead } from '../format/head.js';
+import { digestOf, formatOf, type Challenge } from './challenge.js';
+import { NAME_LISTS } from './head-walk.js';
 import { SALT_BYTES } from './paths.js';
-import { SAMPLE_PROOF, openProof } from './proof-format.js';
+import { COMBINED, LOST, SAMPLE_PROOF, openProof } from './proof-format.js';
 import { ProofNodes } from './proof-tree.js';
+import type { Sample } from './sampler.js';
 import { coefficientsOf, combinedBytes, type TagKey } from './tags.js';
-import { blocksOf, walk, type Sample, type Walk } from './walk.js';
+import { blocksOf, walk, type Walk } from './walk.js';
 
 export const portableSha256: Hasher = (bytes) => toBinary(sha256(bytes));
 export const TAGS_DISAGREE = 'the combined block does not match the tags';
@@ -18,8 +21,10 @@ export interface VerifyOptions {
   /** Any faster SHA-256. */
   readonly hasher?: Hasher;
   readonly tagKey?: TagKey;
-  /** To follow a path in an encrypted volume. */
+  /** To follow names in an encrypted volume. */
   readonly cipher?: Cipher;
+  /** Checks an Ed25519 signature. A challenge that asks for the head needs this. */
+  readonly isSignedBy?: (publicKey: Binary, signed: Pick<SignedHead, 'body' | 'signature'>) => boolean;
 }
 
 export interface Outcome {
@@ -41,8 +46,8 @@ function checkBlocks(input: Reader, walked: Walk, challenge: Challenge, options:
   const bad = new Map<Hash, string>();
   for (const [index, block] of blocks.entries()) {
     const mark = input.uint();
-    if (mark === 0) tagged.push({ ...block, coefficient: coefficients[index] });
-    else if (mark === 1) bad.set(block.hash, 'a block is missing');
+    if (mark === COMBINED) tagged.push({ ...block, coefficient: coefficients[index] });
+    else if (mark === LOST) bad.set(block.hash, 'a block is missing');
     else if (hasher(input.raw(mark - 1)) !== block.hash) bad.set(block.hash, 'a block is damaged');
   }
   if (tagged.length > 0) {
@@ -54,18 +59,50 @@ function checkBlocks(input: Reader, walked: Walk, challenge: Challenge, options:
   return tagged.length;
 }
 
+function readHead(
+  input: Reader,
+  { headKey, headSequence = 0 }: Challenge,
+  options: VerifyOptions,
+): Head | undefined {
+  if (!headKey) return undefined;
+  const [body, signature] = [input.raw(input.uint()), input.raw(input.uint())];
+  if (!options.isSignedBy?.(headKey, { body, signature }))
+    throw new DamageError("the head in the proof is not signed by the owner's key");
+  const head = decodeHeadBody(body);
+  if (head.sequence < headSequence)
+    throw new DamageError('the head in the proof is older than the challenge');
+  return head;
+}
+
+/** What comes between a proof's digest and its nodes. An empty salt says that the prover cannot read the names. */
+function readPreamble(input: Reader, challenge: Challenge, options: VerifyOptions) {
+  if (formatOf(challenge) === 1) return { salt: challenge.path ? input.fixed(SALT_BYTES) : '' };
+  const salt = input.binary();
+  if (salt.length !== SALT_BYTES && (salt !== '' || challenge.path))
+    throw new DamageError('the salt is malformed');
+  const head = readHead(input, challenge, options);
+  const readNumbers = () => new Set(input.list(() => input.uint()));
+  return { salt, head, failedOpens: readNumbers(), badCopies: readNumbers() };
+}
+
 function check(challenge: Challenge, proof: Uint8Array, options: VerifyOptions): Outcome {
   const { hasher = portableSha256, cipher = CLEAR } = options;
-  const input = openProof(proof, SAMPLE_PROOF);
+  const input = openProof(proof, SAMPLE_PROOF, formatOf(challenge));
   if (input.fixed(HASH_BYTES) !== digestOf(challenge))
     throw new DamageError('the proof answers another challenge');
-  const salt = challenge.path ? input.fixed(SALT_BYTES) : '';
+  const { salt, head, failedOpens, badCopies = [] } = readPreamble(input, challenge, options);
 
-  const nodes = new ProofNodes(input, hasher, challenge.root);
-  const walked = walk(nodes, nodes.root, challenge, { hasher, salt, cipher });
+  const nodes = new ProofNodes(input, hasher, challenge.root, failedOpens);
+  for (const name of NAME_LISTS) if (head?.[name]) nodes.readTree(head[name].hash);
+  const walked = walk(nodes, nodes.root, challenge, { hasher, salt, cipher: salt ? cipher : LOCKED }, head);
   nodes.checkAllUsed();
   const taggedBlocks = checkBlocks(input, walked, challenge, options);
   input.end();
+  for (const index of badCopies) {
+    const sample = walked.samples.at(index);
+    if (!sample?.block) throw new DamageError('the proof speaks of a block that was not asked for');
+    sample.failure = 'a block is damaged';
+  }
 
   const failures = walked.samples.filter((sample) => sample.failure !== undefined);
   return { ok: failures.length === 0, walk: walked, taggedBlocks, failures };

@@ -17,7 +17,7 @@ const COMMANDS = [
   'prune', 'policy', 'gc',
   'audit', 'verify', 'trust', 'make-tags', 'challenge', 'prove', 'check',
   'serve', 'push', 'pull', 'clone', 'repair',
-  'passphrase', 'doctor',
+  'key', 'passphrase', 'doctor',
 ];
 
 /** Marks the words after `--`, which yargs would otherwise keep from a command's positional arguments. */

@@ -11,7 +11,7 @@ import type { Access, Remote } from '../remote/remote.js';
 import { openView, type View } from '../remote/view.js';
 import { canonicalPath } from '../system.js';
 import type { OpenOptions } from '../volume/opening/open.js';
-import { ownerKeyOf } from '../volume/opening/owned-volume.js';
+import { ownerKeyOf } from '../volume/opening/signing.js';
 import { accessTo, unlockWith } from './input/secrets.js';
 import { findTarget, type Target } from './input/target.js';
 import { notify } from './output/print.js';
@@ -66,7 +66,7 @@ export async function prepareWriter(access: Access): Promise<boolean> {
 }
 
 export function lacksKey(url: string): string {
-  return `the owner's key of ${url} is not on this machine; to write to it, copy the owner's anchor here`;
+  return `the owner's key of ${url} is not on this machine; to write to it, run flexfs key export on the owner's machine and flexfs key import here`;
 }
 
 /** The store and the remote of a push, a pull or a repair. Outside a mount, a URL alone means its cache. */

@@ -8,6 +8,7 @@ import { FileSystem } from '../fs/filesystem.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
 import { unmountDirectory } from '../fuse/fusermount.js';
 import { extendSqlite } from '../store/sqlite/connection.js';
+import { walNotice } from '../store/sqlite/file.js';
 import { canonicalPath, contains, fileIdentity } from '../system.js';
 import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
 import { Auditor } from './auditor.js';
@@ -211,11 +212,7 @@ export class Daemon {
         await this.opened.close();
       }
       const { hasLeftWal, isPartial, path } = this.opened.volume.store;
-      if (hasLeftWal && !isPartial) {
-        this.sayAtEnd(
-          `the newest saves are in ${path}-wal, since a reader or a fault held up their copying; keep it with the store until the next mount`,
-        );
-      }
+      if (hasLeftWal && !isPartial) this.sayAtEnd(walNotice(path));
       if (this.mounted) this.log.write(`unmounted at version ${this.opened.volume.head.nextVersion - 1}`);
     } catch (error) {
       this.log.write(`the last changes may not be saved: ${messageOf(error)}`);

@@ -10,7 +10,7 @@ import type { View } from '../remote/view.js';
 import { moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
 import { readAnchor, setAnchorAside, writeAnchor, type Anchor } from '../trust/anchor.js';
 import { refuseGit } from '../volume/labels.js';
-import { ownerKeyOf } from '../volume/opening/owned-volume.js';
+import { ownerKeyOf } from '../volume/opening/signing.js';
 import type { Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
 import { openToChange, type Opening } from './opening.js';
@@ -60,7 +60,9 @@ export async function merge(
       throw new UnableError(`${url} holds another volume than ${path}`);
     refuseGit(ours.volume);
     if (!ownerKeyOf(view.volume))
-      throw new UnableError(`the key of ${url} is not on this machine; copy the owner's anchor here first`);
+      throw new UnableError(
+        `the key of ${url} is not on this machine; bring it here with flexfs key export and flexfs key import`,
+      );
     removeStoreFile(next);
     await clone(view, next, { partial: isPartial, onPace });
     const theirs = await openToChange(next, opening);

@@ -5,6 +5,7 @@ import type { VersionNumber } from '../format/kinds.js';
 import { Restore } from '../fs/restore.js';
 import type { Access } from '../remote/remote.js';
 import { createBranch, deleteBranch, deleteTag, refuseGit, setTag, switchBranch } from '../volume/labels.js';
+import { importedKeyOf, keyWantedBy, ownerKeyOf, signWith } from '../volume/opening/signing.js';
 import { collect } from '../volume/retention/collect.js';
 import { defragment } from '../volume/retention/defragment.js';
 import { pinsOf } from '../volume/retention/plan.js';
@@ -88,11 +89,12 @@ const OPERATIONS = {
   async makeTags({ fs: { volume }, pace }: Context, { afresh }: { afresh: boolean }) {
     // Loaded here, so that a mount that never tags does not pay for it.
     const { tagBlocks, tagKeyOf } = await import('../volume/checks/tagging.js');
-    if (!volume.key) throw new UnableError("tags need the owner's key, which is not on this machine");
+    const owner = ownerKeyOf(volume) ?? volume.key;
+    if (!owner) throw new UnableError("tags need the owner's key, which is not on this machine");
     if (volume.store.isPartial)
       throw new UnableError('a remote gets its tags as it is pushed to; push --repair makes them afresh');
     const key = tagKeyOf({
-      secretKey: volume.key.export(),
+      secretKey: owner.export(),
       volumeId: toHex(volume.head.volumeId),
     });
     return tagBlocks(volume, pace, key, afresh);
@@ -104,6 +106,9 @@ const OPERATIONS = {
     return collect(fs.volume, pace, () => fs.tree.heldLists());
   },
 
+  useImportedKey: ({ fs: { volume } }: Context, _: object) => signWith(volume, importedKeyOf(volume)),
+  useKeyOfRemote: ({ fs: { volume } }: Context, { url }: { url: string }) =>
+    signWith(volume, keyWantedBy(url, volume)),
   keyring: ({ fs }: Context, { keyring }: { keyring: Binary }) => fs.volume.updateHead({ keyring }),
   push: async (context: Context, { access, repair }: { access: Access; repair: boolean }) =>
     (await transfers()).pushTo(context, access, repair),

@@ -1,6 +1,7 @@
 import { messageOf } from '../errors.js';
 import { Lane } from '../tasks.js';
 import type { OwnedVolume } from '../volume/opening/owned-volume.js';
+import { wouldChangeKey } from '../volume/opening/signing.js';
 import { Pace } from '../volume/pace.js';
 import { planPrune } from '../volume/retention/plan.js';
 import { settingsOf } from '../volume/settings.js';
@@ -85,7 +86,8 @@ export class Operator {
       const removed = await this.upkeep.run(() =>
         this.edits.run(async () => {
           const { every, ...rules } = settingsOf(volume).policy ?? {};
-          if (!every) return 0;
+          // A prune signs a head, and a store that is only looked at must keep its key.
+          if (!every || wouldChangeKey(volume)) return 0;
           const { doomed } = await planPrune(volume, pace, { rules }, fs.files.versions);
           return (await apply(this.context, { name: 'prune', versions: doomed, branches: [] })).removed;
         }),

@@ -125,6 +125,11 @@ export function decodeHead(encoded: EncodedHead): Head {
   return { ...head, layer2 };
 }
 
+/** For a verifier, which finds nodes by hash: each list gets the address 0. */
+export function decodeHeadBody(body: Uint8Array): Head {
+  return decodeHead({ body, places: new Uint8Array(8) });
+}
+
 export function decryptHead(head: Head, cipher: Cipher): Head {
   const branches = head.branches.map((branch) => ({ ...branch, name: cipher.decrypt(branch.name) }));
   return { ...head, branch: cipher.decrypt(head.branch), branches };

@@ -1,14 +1,18 @@
 /** The export `flexfs/verifier`. It needs no native code and nothing of Node's. */
+import { ed25519 } from '@noble/curves/ed25519.js';
 import { randomBytes } from '@noble/hashes/utils.js';
 import { decodeChallenge, encodeChallenge, samplesFor } from '../audit/challenge.js';
-import { verifyProof as verify } from '../audit/verifier.js';
-import { fromHex, toBinary } from '../encoding/bytes.js';
+import { verifyProof as verify, type VerifyOptions } from '../audit/verifier.js';
+import { fromBinary, fromHex, toBinary } from '../encoding/bytes.js';
 import { UnableError, UsageError } from '../errors.js';
 
 export interface ChallengeOptions {
   /** The root that you trust, in hex. */
   readonly root: string;
-  /** How many samples to take of the newest tree, and of history. The default notices a loss of 1% with 99% certainty. */
+  /**
+   * How many samples to take in each way: by the bytes of the newest tree, by the bytes of history, by version and by
+   * file. The default notices a loss of 1% with 99% certainty.
+   */
   readonly samples?: number;
 }
 
@@ -25,18 +29,24 @@ export function createChallenge({
 }: ChallengeOptions): string {
   if (!/^[0-9a-f]{64}$/i.test(root)) throw new UsageError('a root has 64 hex digits');
   const challenge = encodeChallenge({
+    format: 2,
     root: fromHex(root),
     seed: toBinary(randomBytes(32)),
     treeSamples: samples,
     historySamples: samples,
+    fileSamples: samples,
+    versionSamples: samples,
   });
   return encodeChallenge(decodeChallenge(challenge));
 }
+
+const isSignedBy: VerifyOptions['isSignedBy'] = (publicKey, { body, signature }) =>
+  signature.length === ed25519.lengths.signature && ed25519.verify(signature, body, fromBinary(publicKey));
 
 /** Checks a proof against your own copy of its challenge. A bad proof gives a verdict; only a bad challenge throws. */
 export function verifyProof(challenge: string, proof: Uint8Array): Verdict {
   const asked = decodeChallenge(challenge);
   if (asked.tagKey) throw new UnableError("this challenge needs the owner's tag key; make one with --root");
-  const { ok, failures } = verify(asked, proof);
+  const { ok, failures } = verify(asked, proof, { isSignedBy });
   return { ok, failures: failures.map(({ failure, version }) => ({ reason: failure as string, version })) };
 }

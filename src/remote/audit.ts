@@ -1,12 +1,12 @@
 /** Audits of a remote: a seed out and one proof back, or for a remote that cannot compute, the same walk from here. */
-import type { Challenge } from '../audit/challenge.js';
+import { UNKNOWN_CHALLENGE, type Challenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
 import { fromHex } from '../encoding/bytes.js';
-import { DamageError, Unfetched } from '../errors.js';
+import { DamageError, Unfetched, messageOf } from '../errors.js';
 import type { Link } from '../flexlist/node.js';
 import type { Anchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
-import { holdingsOf, runAudit, type Prover } from '../volume/checks/auditing.js';
+import { OldProverError, holdingsOf, runAudit, type Prover } from '../volume/checks/auditing.js';
 import type { RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 import type { View } from './view.js';
@@ -26,9 +26,10 @@ export function walkingProver({ volume, fetching }: View): Prover {
   const reading = {
     nodes: { open: (link: Link) => asDamage(() => nodes.open(link)) },
     blocks: { get: (id: number) => asDamage(() => store.blocks.get(id)) },
+    cipher: nodes.cipher,
   };
   return {
-    blockSize: volume.head.blockSize,
+    head: volume.head,
     cipher: nodes.cipher,
     prove: (challenge: Challenge) =>
       fetching.gather(() => prove({ ...holdingsOf(volume, challenge.root), ...reading }, challenge)),
@@ -37,7 +38,10 @@ export function walkingProver({ volume, fetching }: View): Prover {
 
 export function serverProver(remote: Remote, { head }: RemoteHead): Prover | undefined {
   const ask = remote.prove?.bind(remote);
-  return ask && { blockSize: head.blockSize, prove: ask };
+  const explain = (error: unknown): never => {
+    throw messageOf(error).endsWith(UNKNOWN_CHALLENGE) ? new OldProverError(messageOf(error)) : error;
+  };
+  return ask && { head, prove: (challenge) => ask(challenge).catch(explain) };
 }
 
 /** A head that is newer than the anchor must still hold the anchor's root, unless the owner has pruned since. */

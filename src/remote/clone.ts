@@ -5,7 +5,7 @@ import { UnableError } from '../errors.js';
 import { checkFreePath, createStoreFile, moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
 import { setAnchorAside, writeAnchor } from '../trust/anchor.js';
-import { ownerKeyOf } from '../volume/opening/owned-volume.js';
+import { ownerKeyOf } from '../volume/opening/signing.js';
 import { Pace } from '../volume/pace.js';
 import { Volume } from '../volume/volume.js';
 import { forgetLinks, noteShared, readLinks } from './link.js';

@@ -54,7 +54,7 @@ export function checkSameVolume(store: Store, head: Head, url: string, theirs: H
     throw new UnableError(`${url} holds another volume than ${store.path}; name another URL`);
   if (theirs.publicKey !== head.publicKey) {
     throw new ConflictError(
-      `${store.path} is signed by another key than ${url}. Nothing is lost: copy the owner's anchor to this machine, and run flexfs pull --merge`,
+      `${store.path} is signed by another key than ${url}. Nothing is lost: bring the remote's key here with flexfs key export and flexfs key import, and try again`,
     );
   }
 }

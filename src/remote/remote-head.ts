@@ -3,7 +3,8 @@ import { randomUUID } from 'node:crypto';
 import { DamageError, UnableError } from '../errors.js';
 import type { Head } from '../format/head.js';
 import { readAnchor, writeAnchor, type Anchor, type HeadMark } from '../trust/anchor.js';
-import { judge, knownSecret, type Verdict } from '../trust/judge.js';
+import { judge, type Verdict } from '../trust/judge.js';
+import { knownSecret } from '../trust/keys.js';
 import { markOf } from '../volume/head-mark.js';
 import { checkedHead } from '../volume/opening/open.js';
 import type { Remote, RemoteState } from './remote.js';
@@ -53,7 +54,11 @@ export async function anchorRemote(
   secretKey ||= (old?.publicKey === mark.publicKey && old.secretKey) || knownSecret(mark) || '';
   const isSame = old?.volumeId === mark.volumeId && old.secretKey === secretKey;
   if (isSame && old.sequence >= mark.sequence) return;
-  const stamped = mark.versionStamp === 0 && isSame ? old : mark;
+  // A mark without a stamp keeps the old one, unless a prune may have removed that version.
+  const stamped =
+    mark.versionStamp === 0 && isSame && old.nextVersion !== undefined && old.removals === mark.removals
+      ? old
+      : mark;
   const { version, versionStamp } = stamped;
   await writeAnchor({ ...mark, version, versionStamp, path: url, secretKey }, `${randomUUID()}.new`);
 }

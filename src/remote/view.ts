@@ -26,6 +26,7 @@ export async function openView(
   const keys = await unlockedKeys(theirs.head, unlock);
   const store = Store.inMemory(remote.url, marksOf(theirs.head));
   try {
+    store.flush(theirs.signed);
     const fetching = new Fetching(store, remote, theirs.head.blockSize);
     const volume = new Volume(store, theirs.head, keys);
     await fetching.gather(() => [

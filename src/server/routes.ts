@@ -105,7 +105,8 @@ async function proof({ path, body }: Request): Promise<Uint8Array[]> {
   return reading(path, async (store) => {
     const volume = await loadVolume(store);
     const most = samplesPerRound(volume.head.blockSize) + 1;
-    if (challenge.treeSamples + challenge.historySamples > most)
+    const { treeSamples, historySamples, fileSamples = 0, versionSamples = 0, parts = 1 } = challenge;
+    if (Math.max(treeSamples + historySamples, fileSamples + versionSamples) > most * parts)
       throw new HttpRefusal(413, `a challenge may have ${most} samples here`);
     return [prove(holdingsOf(volume, challenge.root, ROOT_AGE), challenge)];
   });

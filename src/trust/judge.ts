@@ -2,13 +2,15 @@
 import { existsSync, statSync } from 'node:fs';
 import { DamageError, UnableError } from '../errors.js';
 import { allAnchors, type Anchor, type HeadMark } from './anchor.js';
+import { importedKeys, keysAcceptedBy } from './keys.js';
 
 export class UntrustedError extends DamageError {
   constructor(
     path: string,
     readonly reason: string,
+    advice = 'put the right store back, or accept this one with flexfs trust',
   ) {
-    super(`${path} ${reason}; put the right store back, or accept this one with flexfs trust`);
+    super(`${path} ${reason}; ${advice}`);
   }
 }
 
@@ -16,8 +18,10 @@ export class UntrustedError extends DamageError {
 export interface Candidate {
   readonly path: string;
   readonly mark: HeadMark;
-  /** The stamp of one of its versions, unless that has been pruned. */
-  stampOf(version: number): number | undefined;
+  /** The stamp of one of its versions; `absent` if it has no such version, and nothing if that cannot be read. */
+  stampOf(version: number): number | 'absent' | undefined;
+  /** True if its store knows that it does not descend from an earlier head. */
+  hasBypassed?(earlier: HeadMark): boolean;
 }
 
 export interface Verdict {
@@ -26,41 +30,80 @@ export interface Verdict {
   readonly notice?: string;
 }
 
-function objection(anchor: Anchor, candidate: Candidate): string | undefined {
+export function nextVersionOf({ nextVersion, version }: HeadMark): number {
+  return nextVersion ?? version + 1;
+}
+
+/** Whether a signed prune accounts for the absence of the newest version that the anchor saw. */
+function wasPruned(anchor: Anchor, candidate: Candidate): boolean {
+  // A URL's anchor of format 1 may name a version that was pruned before the anchor was written.
+  if (anchor.nextVersion === undefined && anchor.path.includes('://')) return candidate.mark.removals > 0;
+  return candidate.mark.removals > anchor.removals && !candidate.hasBypassed?.(anchor);
+}
+
+/** Why a head of the anchor's volume cannot have followed the anchor's, whoever signed it. */
+export function objectionToHistory(anchor: Anchor, candidate: Candidate): string | undefined {
   const { mark } = candidate;
-  if (mark.volumeId !== anchor.volumeId) return 'holds another volume than the one last seen there';
-  if (mark.publicKey !== anchor.publicKey) return "is signed by another key than the owner's";
-  if (mark.sequence < anchor.sequence) {
+  if (mark.sequence < anchor.sequence || nextVersionOf(mark) < nextVersionOf(anchor)) {
     return (
       `is an older copy: it ends at version ${mark.version} (head ${mark.sequence}), ` +
       `and version ${anchor.version} (head ${anchor.sequence}) was seen before`
     );
   }
-  const forked =
-    mark.sequence === anchor.sequence
-      ? mark.headHash !== anchor.headHash
-      : anchor.versionStamp !== 0 &&
-        (candidate.stampOf(anchor.version) ?? anchor.versionStamp) !== anchor.versionStamp;
-  return forked ? `is a copy that went another way: it differs at version ${anchor.version}` : undefined;
+  const forked = (how: string) => `is a copy that went another way: it ${how}`;
+  const differs = forked(`differs at version ${anchor.version}`);
+  if (mark.sequence === anchor.sequence) return mark.headHash === anchor.headHash ? undefined : differs;
+  if (mark.removals < anchor.removals) return forked('lacks a prune that was seen before');
+  const stamp = anchor.versionStamp === 0 ? undefined : candidate.stampOf(anchor.version);
+  if (stamp !== 'absent') return (stamp ?? anchor.versionStamp) === anchor.versionStamp ? undefined : differs;
+  return wasPruned(anchor, candidate)
+    ? undefined
+    : forked(`lacks version ${anchor.version}, which was seen before`);
 }
 
 function insist(anchor: Anchor, candidate: Candidate): void {
-  const reason = objection(anchor, candidate);
-  if (reason) throw new UntrustedError(candidate.path, reason);
+  const { path, mark } = candidate;
+  if (mark.volumeId !== anchor.volumeId)
+    throw new UntrustedError(path, 'holds another volume than the one last seen there');
+  const reason = objectionToHistory(anchor, candidate);
+  const isOwners = (each: Anchor) => keysAcceptedBy(each).includes(mark.publicKey);
+  if (!isOwners(anchor) && !importedKeys(mark.volumeId).some(isOwners)) {
+    throw new UntrustedError(
+      path,
+      `is signed by another key than the owner's${reason ? `, and ${reason}` : ''}`,
+      'if you changed it on another machine, flexfs trust accepts that key for good; if not, put the right store back',
+    );
+  }
+  if (reason) throw new UntrustedError(path, reason);
 }
 
-/** The anchors of this volume and key at any location, newest first. */
+/** The anchors at any location that accept this volume and key, newest first. */
 export function relatives(
   mark: Pick<HeadMark, 'volumeId' | 'publicKey'>,
 ): { anchor: Anchor; current: boolean }[] {
   return allAnchors()
-    .filter(({ anchor }) => anchor.volumeId === mark.volumeId && anchor.publicKey === mark.publicKey)
+    .filter(
+      ({ anchor }) => anchor.volumeId === mark.volumeId && keysAcceptedBy(anchor).includes(mark.publicKey),
+    )
     .sort((a, b) => b.anchor.sequence - a.anchor.sequence);
 }
 
-/** The owner's key, if any anchor on this machine has it. */
-export function knownSecret(mark: Pick<HeadMark, 'volumeId' | 'publicKey'>): string | undefined {
-  return relatives(mark).find(({ anchor }) => anchor.secretKey)?.anchor.secretKey;
+/** The last anchor of a store that was absent when a new volume was made in its place. */
+function awaitedAt(path: string, { volumeId }: HeadMark): Anchor | undefined {
+  const [last] = allAnchors()
+    .map(({ anchor }) => anchor)
+    .filter((anchor) => anchor.path === path && anchor.volumeId === volumeId && !anchor.importedAt)
+    .sort((a, b) => b.sequence - a.sequence);
+  return last?.isAwaited ? last : undefined;
+}
+
+function asCopyOf(original: Anchor, candidate: Candidate): Verdict {
+  const lag = objectionToHistory(original, candidate)
+    ? `, which has gone on to version ${original.version}`
+    : '';
+  const where = `${original.path}${original.importedAt ? ' on the machine that the key came from' : ''}`;
+  const isNews = lag !== '' || !original.importedAt;
+  return { anchor: original, notice: isNews ? `${candidate.path} is a copy of ${where}${lag}` : undefined };
 }
 
 /**
@@ -68,31 +111,33 @@ export function knownSecret(mark: Pick<HeadMark, 'volumeId' | 'publicKey'>): str
  * volume id: a copy may lag behind an original that is still in place, but a moved store may not.
  */
 export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict {
-  for (const anchor of anchors) insist(anchor, candidate);
-  if (anchors.length > 0) return { anchor: anchors[0] };
-  const known = relatives(candidate.mark);
-  if (known.length === 0) return {};
+  const { path, mark } = candidate;
+  const own = anchors.map((each) => (each.volumeId !== mark.volumeId && awaitedAt(each.path, mark)) || each);
+  for (const anchor of own) insist(anchor, candidate);
+  if (own[0]?.isAwaited)
+    return {
+      anchor: own[0],
+      notice: `${path} is back, in place of the new volume that was made while it was absent`,
+    };
+  if (own.length > 0) return { anchor: own[0] };
+
+  const known = relatives(mark);
   const original = known.find(({ anchor, current }) => current && existsSync(anchor.path))?.anchor;
   // The store is so new that its first anchor came after `anchors` were read.
-  if (original?.path === candidate.path) return { anchor: original };
-  if (original) {
-    const lag = objection(original, candidate) ? `, which has gone on to version ${original.version}` : '';
-    return { anchor: original, notice: `${candidate.path} is a copy of ${original.path}${lag}` };
-  }
-  const { anchor } = known[0];
+  if (original?.path === path) return { anchor: original };
+  if (original) return asCopyOf(original, candidate);
+  const anchor = known.find((each) => !each.anchor.importedAt)?.anchor;
+  if (!anchor) return known.length > 0 ? asCopyOf(known[0].anchor, candidate) : {};
   const wal = `${anchor.path}-wal`;
   if (
-    candidate.mark.sequence < anchor.sequence &&
-    anchor.path !== candidate.path &&
+    mark.sequence < anchor.sequence &&
+    anchor.path !== path &&
     statSync(wal, { throwIfNoEntry: false })?.size
   ) {
     throw new UnableError(
-      `${candidate.path} was moved without ${wal}, which holds its newest saves; rename that to ${candidate.path}-wal, or remove it`,
+      `${path} was moved without ${wal}, which holds its newest saves; rename that to ${path}-wal, or remove it`,
     );
   }
   insist(anchor, candidate);
-  return {
-    anchor,
-    notice: anchor.path === candidate.path ? undefined : `${candidate.path} was moved from ${anchor.path}`,
-  };
+  return { anchor, notice: anchor.path === path ? undefined : `${path} was moved from ${anchor.path}` };
 }

@@ -1,10 +1,15 @@
 import { isUnreadable } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import type { ListEditor } from '../flexlist/editor.js';
-import type { Leaf, Link, List } from '../flexlist/node.js';
+import { sameCopy, type Leaf, type Link, type List } from '../flexlist/node.js';
 import { rangesLeaf } from '../format/version.js';
 
 const RANGES_PER_LEAF = 64;
+
+/** Equal data that was stored again counts as changed: its new rows can be lost, and no other version leads to them. */
+function isShared(older: List, newer: List): boolean {
+  return older === newer || (newer?.record !== 0 && sameCopy(older, newer));
+}
 
 /**
  * Lists what `newer` holds and `older` does not, for layer 2. Positions count the weight of the tree, in which
@@ -24,7 +29,7 @@ export function changedRanges(editor: ListEditor, trees: { older: List; newer: L
 
   const compare = (older: List, newer: Link, start: number, inodes: boolean): void => {
     try {
-      const diff = new ListDiff(nodes, { older, newer }, newer.key > 0 ? 'key' : 'rank');
+      const diff = new ListDiff(nodes, { older, newer }, newer.key > 0 ? 'key' : 'rank', isShared);
       for (let found = diff.next(); found; found = diff.next()) {
         if (!found.newer) continue;
         if (!found.older || !inodes) {

@@ -14,5 +14,7 @@ export function markOf(head: Head, body: Uint8Array): HeadMark {
     root: toHex(head.layer2.hash),
     version: head.nextVersion - 1,
     versionStamp: 0,
+    nextVersion: head.nextVersion,
+    session: toHex(head.session),
   };
 }

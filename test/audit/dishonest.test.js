@@ -1,16 +1,20 @@
 // Provers that lie. Each proof here is well formed, so that only the check it aims at can stop it.
 import t from 'tap';
-import { digestOf } from '../../dist/audit/challenge.js';
+import { digestOf, encodeChallenge } from '../../dist/audit/challenge.js';
 import { portableLoops } from '../../dist/audit/field.js';
 import { TagKey } from '../../dist/audit/tags.js';
 import { verifyProof } from '../../dist/audit/verifier.js';
 import { blocksOf, walk } from '../../dist/audit/walk.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
 import { Writer } from '../../dist/encoding/writer.js';
+import { DamageError } from '../../dist/errors.js';
 import { writeNode, writeStub } from '../../dist/flexlist/codec.js';
 import { Inner, Leaf, Link } from '../../dist/flexlist/node.js';
+import { verifyProof as verifyInLibrary } from '../../dist/library/verifier.js';
+import { OwnerKey, isSignedBy } from '../../dist/trust/owner-key.js';
 import { holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { tagBlocks } from '../../dist/volume/checks/tagging.js';
+import { setTag } from '../../dist/volume/labels.js';
 import { challengeFor, proofOf } from '../helpers/audit.js';
 import { bytesFrom } from '../helpers/data.js';
 import { Workbench, interrupted } from '../helpers/volume.js';
@@ -25,9 +29,10 @@ const tagKey = new TagKey(bytesFrom('secret', 32), volume.head.volumeId);
 await tagBlocks(volume, interrupted(), tagKey, false);
 
 const holdings = holdingsOf(volume, volume.head.layer2.hash);
-const challenge = challengeFor(volume, 'seed', { treeSamples: 10, historySamples: 10 });
+const FEW = { treeSamples: 10, historySamples: 10, fileSamples: 2, versionSamples: 2 };
+const challenge = challengeFor(volume, 'seed', FEW);
 const tagged = { ...challenge, tagKey: tagKey.id };
-const HEADER = 'flexfs proof\n\x01'.length;
+const HEADER = 'flexfs proof\n\x02'.length;
 
 function rejects(t, proof, reason, asked = challenge) {
   t.match(verifyProof(asked, proof, { tagKey }), { ok: false, failures: [{ failure: reason }] });
@@ -51,7 +56,12 @@ function forge({
   const opened = new Set();
   const source = { open: (link) => (opened.add(link.hash), volume.nodes.open(link)) };
   const sampled = blocksOf(walk(source, holdings.layer2, asked, holdings));
-  const out = new Writer().fixed('flexfs proof\n\x01').fixed(digestOf(asked));
+  const out = new Writer()
+    .fixed('flexfs proof\n\x02')
+    .fixed(digestOf(asked))
+    .binary(holdings.salt)
+    .uint(0)
+    .uint(0);
   const child = (_, link) => {
     if (link && inPlace(link, opened.delete(link.hash)))
       writeNode(out, node(volume.nodes.open(link)), { child });
@@ -81,12 +91,12 @@ t.test('the honest prover passes, and so does the forger when it bends nothing',
 
 t.test('an answer for other offsets, another file or another version', async (t) => {
   const wrong = /not asked for|missing|does not show/;
-  rejects(t, relabelled(challengeFor(volume, 'other', { treeSamples: 10, historySamples: 10 })), wrong);
+  rejects(t, relabelled(challengeFor(volume, 'other', FEW)), wrong);
   rejects(t, relabelled({ ...challenge, version: 2 }), wrong);
-  const file = (path) => ({ ...challenge, historySamples: 0, path });
+  const file = (path) => ({ ...challenge, historySamples: 0, versionSamples: 0, path });
   t.ok(verifyProof(file('d/a'), proofOf(volume, file('d/a'))).ok);
   rejects(t, relabelled(file('d/b'), file('d/a')), wrong, file('d/a'));
-  const range = (first) => ({ ...challenge, treeSamples: 0, first, last: first });
+  const range = (first) => ({ ...challenge, treeSamples: 0, fileSamples: 0, first, last: first });
   rejects(t, relabelled(range(5), range(1)), wrong, range(1));
 });
 
@@ -212,6 +222,36 @@ t.test('extra, missing or misplaced parts', async (t) => {
   rejects(t, Buffer.concat([proofOf(volume, tagged), Buffer.alloc(16)]), /extra bytes/, tagged);
 });
 
+t.test("a head that is stale or not the owner's, or whose tags are withheld", async (t) => {
+  const own = await Workbench.for(t);
+  own.save('f', bytesFrom('one', 40));
+  const older = own.volume.store.readHead();
+  setTag(own.volume, { label: 'release', version: 1, force: false });
+  const { head, store, nodes } = own.volume;
+  const asked = challengeFor(own.volume, 'head', { headKey: head.publicKey, headSequence: head.sequence });
+  const reasonOf = (changes) =>
+    verifyProof(asked, proofOf(own.volume, asked, changes), { isSignedBy }).failures[0]?.failure;
+  const signed = store.readHead();
+  t.equal(reasonOf({}), undefined);
+  t.match(reasonOf({ readHead: () => older }), /older than the challenge/);
+  t.match(
+    reasonOf({ readHead: () => ({ ...signed, signature: OwnerKey.generate().sign(signed.body) }) }),
+    /not signed/,
+  );
+  const withoutTags = (link) => {
+    if (link.hash === head.tags.hash) throw new DamageError('lost');
+    return nodes.open(link);
+  };
+  t.match(reasonOf({ nodes: { open: withoutTags } }), /list of tags/);
+  t.same(verifyInLibrary(encodeChallenge(asked), proofOf(own.volume, asked)), { ok: true, failures: [] });
+  t.notOk(
+    verifyInLibrary(
+      encodeChallenge(asked),
+      proofOf(own.volume, asked, { readHead: () => ({ ...signed, signature: older.signature }) }),
+    ).ok,
+  );
+});
+
 t.test('every change of a single byte of a small proof is rejected', async (t) => {
   const small = await Workbench.for(t);
   small.save('f', bytesFrom('one', 40));
@@ -220,7 +260,7 @@ t.test('every change of a single byte of a small proof is rejected', async (t) =
   await tagBlocks(small.volume, interrupted(), key, false);
   // Recording a stack for each rejection is slow.
   t.intercept(Error, 'stackTraceLimit', { value: 0, writable: true });
-  for (const more of [{}, { tagKey: key.id, path: 'f', historySamples: 0 }]) {
+  for (const more of [{}, { format: 1 }, { tagKey: key.id, path: 'f', historySamples: 0 }]) {
     const asked = challengeFor(small.volume, 'small', { treeSamples: 6, historySamples: 3, ...more });
     const proof = proofOf(small.volume, asked);
     const passes = () => verifyProof(asked, proof, { tagKey: key, hasher: sha256 }).ok;

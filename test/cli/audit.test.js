@@ -32,7 +32,7 @@ mountTest(t, 'an audit passes beside a busy writer, and says what it proved', as
     });
   t.match(
     drive.sh('flexfs audit'),
-    /^Audit passed.*\n {2}The tree in version \d+ .*459 samples.* loss of 1% of it with 99(.0\d)?% certainty\n {2}What all versions changed .*\nRoot .*\nProof .* ms\n$/,
+    /^Audit passed.*\n {2}The tree in version \d+ .*459 samples.* loss of 1% of it with 99(.0\d)?% certainty\n {2}What all versions changed .*\n {2}By version .*\n {2}By file .*\n {2}The head .*\nRoot .*\nProof .* ms\n$/,
   );
 });
 

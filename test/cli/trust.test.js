@@ -126,3 +126,26 @@ t.test('when the newest record is lost, trust offers the state before it', async
   });
   t.equal(drive.mount().sh('cat f; echo c >f; latest; flexfs verify >/dev/null'), 'a\n3\n');
 });
+
+t.test(
+  'a copy that has got ahead is refused if it lacks a version, unless its prune removed that very one',
+  async (t) => {
+    const drive = withOlderCopy(t);
+    drive.mount().sh('echo c >f');
+    drive.unmount().sh(`
+    tags() { for name in a b c d; do flexfs -C $1 tag $name 1; done; }
+    cp store.db right.db; cp old.db tagged.db; tags tagged.db
+    cp tagged.db pruned.db; flexfs -C pruned.db prune 0
+    cp old.db fork.db; for to in 0 1 0 1; do flexfs -C fork.db rollback $to; done; flexfs -C fork.db prune 2..3`);
+    for (const [file, reason] of [
+      ['tagged', /older copy: it ends at version 1 .* version 3/],
+      ['pruned', /older copy/],
+      ['fork', /another way: it lacks version 3/],
+    ]) {
+      drive.sh(`cp ${file}.db store.db`);
+      refused(t, drive, reason);
+    }
+    drive.sh('flexfs -C right.db rollback 1; flexfs -C right.db prune 2..3; cp right.db store.db');
+    t.equal(drive.mount().sh('cat f; echo d >f; latest'), 'a\n5\n');
+  },
+);

@@ -4,13 +4,17 @@ import { sha256 } from '../../dist/encoding/sha256.js';
 import { holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { bytesFrom } from './data.js';
 
+/** Takes as many samples by file as of the tree, and by version as of history, as the commands do. */
 export function challengeFor(volume, seed, more = {}) {
-  const root = volume.head.layer2.hash;
+  const { treeSamples = 459, historySamples = 459 } = more;
   return {
-    root,
+    format: 2,
+    root: volume.head.layer2.hash,
     seed: bytesFrom(seed, 32).toString('latin1'),
-    treeSamples: 459,
-    historySamples: 459,
+    treeSamples,
+    historySamples,
+    fileSamples: treeSamples,
+    versionSamples: historySamples,
     ...more,
   };
 }

@@ -14,12 +14,22 @@ function kept(rules) {
 }
 
 t.test('each rule keeps the last version of its periods, in the local zone', async (t) => {
-  t.equal(kept({ last: 2 }), '12-21T12:10 12-21T11:50');
   t.equal(kept({ within: HOUR }), '12-21T12:10 12-21T11:50 12-21T11:30 12-21T11:10');
   t.equal(kept({ hourly: 3 }), '12-21T12:10 12-21T11:50 12-21T10:50');
   t.equal(kept({ daily: 3 }), '12-21T12:10 12-20T23:50 12-19T23:50');
   t.equal(kept({ weekly: 3 }), '12-21T12:10 12-20T23:50 12-13T23:50');
   t.equal(kept({ monthly: 9 }), '12-21T12:10 11-30T23:50 10-31T23:50 09-30T23:50');
   t.equal(kept({ yearly: 2 }), '12-21T12:10');
-  t.equal(kept({ last: 2, daily: 2, monthly: 2 }), '12-21T12:10 12-21T11:50 12-20T23:50 11-30T23:50');
+  t.equal(kept({ hourly: 2, daily: 2, monthly: 2 }), '12-21T12:10 12-21T11:50 12-20T23:50 11-30T23:50');
+});
+
+t.test('a time from a wrong clock does not use up the count of a rule', async (t) => {
+  const plain = TIMES.filter(keeperFor({ daily: 5, monthly: 3 }, NEWEST));
+  for (const wrong of [0, NEWEST + 1000 * 24 * HOUR]) {
+    const times = TIMES.toSpliced(100, 0, wrong);
+    t.same(
+      times.filter(keeperFor({ daily: 5, monthly: 3 }, NEWEST)).filter((time) => time !== wrong),
+      plain,
+    );
+  }
 });

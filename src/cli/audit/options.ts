@@ -4,6 +4,7 @@ import { samplesFor } from '../../audit/challenge.js';
 import { fromHex, type Hash } from '../../encoding/bytes.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
+import type { Head } from '../../format/head.js';
 import type { Scope } from '../../volume/checks/auditing.js';
 import { isVersionNumber, selectVersion } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
@@ -24,7 +25,7 @@ export function withAuditOptions<Options>(cli: Argv<Options>) {
     .option('at', text(`Only the tree of one version. ${VERSION_HELP}`))
     .option('versions', text('Only what a range of versions changed, such as 10..20'))
     .option('path', text('Only one file or folder'))
-    .option('samples', text('This many samples in all'))
+    .option('samples', text('This many samples by bytes in all, and as many again by version and by file'))
     .option('confidence', text('How surely to notice the loss [default: 99%]'))
     .option('loss', text('The smallest lost share to notice [default: 1%]'))
     .option('blocks', flag('Ask for the sampled blocks themselves, even where there are tags'))
@@ -80,7 +81,7 @@ export function keyNeedOf({ at, versions }: AuditOptions, path: Path): KeyNeed {
     : 'needed';
 }
 
-function samplesOf(options: AuditOptions, path: Path): Pick<Scope, 'treeSamples' | 'historySamples'> {
+function samplesOf(options: AuditOptions, path: Path) {
   const tree = options.versions === undefined ? 1 : 0;
   const history = options.at === undefined && path === '' ? 1 : 0;
   const confidence = parseShare('--confidence', options.confidence ?? '99%');
@@ -93,7 +94,8 @@ function samplesOf(options: AuditOptions, path: Path): Pick<Scope, 'treeSamples'
     );
   }
   const treeSamples = Math.ceil((total * tree) / (tree + history));
-  return { treeSamples, historySamples: total - treeSamples };
+  const historySamples = total - treeSamples;
+  return { treeSamples, historySamples, fileSamples: treeSamples, versionSamples: historySamples };
 }
 
 function bareNumber(given: string): number {
@@ -101,14 +103,18 @@ function bareNumber(given: string): number {
   throw new UsageError(`with only a root to go by, name versions by number, not '${given}'`);
 }
 
-/** With a `root` of the user's own, the default version is the newest under it, whatever the store says. */
+/**
+ * With a `root` of the user's own, the default version is the newest under it, whatever the store says. Without one,
+ * the anchor has vouched for the head, and an audit of the whole volume covers that too.
+ */
 export function scopeOf(
   options: AuditOptions,
   path: Path,
-  trust: { volume?: Volume; root?: Hash; tip?: number },
+  trust: { head?: Head; volume?: Volume; root?: Hash },
 ): Scope {
   const { volume } = trust;
-  const root = trust.root ?? (volume as Volume).head.layer2.hash;
+  const head = trust.root ? undefined : (volume?.head ?? trust.head);
+  const root = trust.root ?? (head as Head).layer2.hash;
   const { at, versions } = options;
   const number = (given: string) =>
     volume && !(trust.root && isVersionNumber(given))
@@ -116,15 +122,25 @@ export function scopeOf(
       : bareNumber(given);
   const range = (given: string) =>
     volume ? parseVersionRange(volume, given) : given.split('..').map(bareNumber);
-  const version =
-    at === undefined ? (trust.tip ?? (trust.root ? undefined : volume?.tip.number)) : number(at);
+  const tip = head && (volume?.tip.number ?? head.branches.find(({ name }) => name === head.branch)?.tip);
+  const version = at === undefined ? tip : number(at);
   const [first, last = first] = versions === undefined ? [] : range(versions);
   const then =
     path === '' || !volume ? undefined : volume.versions.find(version ?? volume.versions.newest.number);
   if (then && !volume?.versions.treeOf(then).resolve(path)) {
     throw new UnableError(`version ${then.number} has no ${decodeName(path)}; name one that does with --at`);
   }
-  return { root, version, path: path || undefined, first, last, ...samplesOf(options, path) };
+  const isWhole = at === undefined && versions === undefined && path === '';
+  return {
+    format: 2,
+    root,
+    version,
+    path: path || undefined,
+    first,
+    last,
+    ...samplesOf(options, path),
+    ...(head && isWhole && { headKey: head.publicKey, headSequence: head.sequence }),
+  };
 }
 
 /** Checking a proof of a path takes the key of the names, which no third party should have. */

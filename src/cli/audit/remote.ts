@@ -5,7 +5,7 @@ import { checkGrowth, serverProver, walkingProver } from '../../remote/audit.js'
 import { anchorRemote, fetchHead, findHead, judgeHead } from '../../remote/remote-head.js';
 import type { Access, Remote } from '../../remote/remote.js';
 import { openView, type View } from '../../remote/view.js';
-import { knownSecret } from '../../trust/judge.js';
+import { knownSecret } from '../../trust/keys.js';
 import type { AuditRun, Prover, Scope } from '../../volume/checks/auditing.js';
 import { tagKeyOf } from '../../volume/checks/tagging.js';
 import { isVersionNumber } from '../../volume/history/select.js';
@@ -42,10 +42,7 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
     const isHidden = path !== '' && head.keyring !== '';
     const prover =
       (isHidden ? undefined : serverProver(remote, theirs)) ?? walkingProver((view ??= await look()));
-    const tip = head.branches.find(({ name }) => name === head.branch)?.tip;
-    const scope = view
-      ? scopeOf(options, path, { volume: view.volume, root })
-      : scopeOf(options, path, { root: root ?? head.layer2.hash, tip: root ? undefined : tip });
+    const scope = scopeOf(options, path, { head, volume: view?.volume, root });
     const secretKey =
       anchor && remote.prove && !isHidden && !options.blocks
         ? anchor.secretKey || knownSecret(mark)

@@ -1,5 +1,5 @@
 /** Says what an audit proved, or what it found. */
-import { confidenceOf } from '../../audit/challenge.js';
+import { claimsOf } from '../../audit/claims.js';
 import type { Outcome } from '../../audit/verifier.js';
 import { toHex, type Hash } from '../../encoding/bytes.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
@@ -8,6 +8,7 @@ import type { Anchor } from '../../trust/anchor.js';
 import type { Scope } from '../../volume/checks/auditing.js';
 import { findingsOf, type Finding } from '../../volume/checks/findings.js';
 import type { Volume } from '../../volume/volume.js';
+import { claimLines } from './claim-lines.js';
 import { paint, report } from '../output/print.js';
 import { showByteRanges, showCount, showSize, showTraffic } from '../output/units.js';
 
@@ -34,13 +35,6 @@ export function findingLine({ reason, first, last, inode, path, ranges }: Findin
   return `  ${where.join(', ')}${where.length > 0 ? ': ' : ''}${printable(reason)}`;
 }
 
-/** Rounds down, and never to 100%: no sample is that sure. */
-function showShare(share: number): string {
-  return `${Math.min(99.9999, Math.floor(share * 1e6 + 1e-6) / 1e4)
-    .toFixed(share < 0.999 ? 2 : 4)
-    .replace(/\.?0+$/, '')}%`;
-}
-
 /** What was audited. */
 export interface Subject extends Pick<Audited, 'volume' | 'traffic'> {
   readonly location: string;
@@ -64,11 +58,11 @@ export interface Audited {
 export function reportAudit(options: { json: boolean }, audited: Audited) {
   const { scope, loss, outcomes, proofBytes, proveMs, verifyMs, volume, traffic } = audited;
   const ok = outcomes.every((outcome) => outcome.ok);
-  const walk = outcomes.find((outcome) => outcome.walk)?.walk;
+  const walks = outcomes.flatMap((outcome) => outcome.walk ?? []);
+  const walk = walks.at(0);
   const failures = outcomes.flatMap((outcome) => outcome.failures);
   const findings = findingsOf(failures, volume);
-  const part = (samples: number, bytes = 0) =>
-    samples > 0 ? { samples, bytes, confidence: confidenceOf({ samples, loss }) } : null;
+  const claims = claimsOf(scope, walks, loss);
   const result = {
     ok,
     root: toHex(scope.root),
@@ -77,8 +71,7 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
     version: walk?.version ?? null,
     path: scope.path === undefined ? null : decodeName(scope.path),
     loss,
-    tree: part(scope.treeSamples, walk?.treeWeight),
-    history: part(scope.historySamples, walk?.historyWeight),
+    ...claims,
     taggedBlocks: outcomes.reduce((sum, outcome) => sum + outcome.taggedBlocks, 0),
     proveMs: proveMs === undefined ? null : Math.round(proveMs),
     verifyMs: Math.round(verifyMs),
@@ -86,24 +79,14 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
     failures: findings.map(findingJson),
   };
 
-  const proved = (what: string, done: typeof result.tree) =>
-    done
-      ? [
-          `  ${what} (${showSize(done.bytes)}): ${showCount(done.samples, 'sample')}, which would notice a loss of ${+(100 * loss).toPrecision(6)}% of it with ${showShare(done.confidence)} certainty`,
-        ]
-      : [];
-  const span = scope.first === undefined ? 'all versions' : `versions ${scope.first}..${scope.last}`;
+  const taken = walks.reduce((sum, { samples }) => sum + samples.length, 0);
   const lines = ok
     ? [
         `${paint('green', 'Audit passed')}: the store answered for every sample`,
-        ...proved(
-          `${scope.path === undefined ? 'The tree' : showName(scope.path)} in version ${result.version}`,
-          result.tree,
-        ),
-        ...proved(`What ${span} changed`, result.history),
+        ...claimLines(claims, { ...scope, version: result.version as number, loss }),
       ]
     : [
-        `${paint('red', 'Audit FAILED')}: ${walk ? `damage in ${failures.length} of ${showCount(result.samples, 'sample')}` : 'the proof was refused'}`,
+        `${paint('red', 'Audit FAILED')}: ${walk ? `damage in ${failures.length} of ${showCount(taken, 'place')} checked` : 'the proof was refused'}`,
         ...findings.slice(0, SHOWN_FINDINGS).map(findingLine),
         ...(findings.length > SHOWN_FINDINGS ? [`  and ${findings.length - SHOWN_FINDINGS} more`] : []),
         ...(walk ? ['flexfs verify lists all the damage'] : []),

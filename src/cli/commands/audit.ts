@@ -8,7 +8,7 @@ import {
   type Prover,
   type Scope,
 } from '../../volume/checks/auditing.js';
-import { tagKeyOf } from '../../volume/checks/tagging.js';
+import { findTagKey } from '../../volume/checks/tagging.js';
 import { percent } from '../../volume/pace.js';
 import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit/options.js';
 import { reportAudit, type Subject } from '../audit/report.js';
@@ -70,7 +70,9 @@ export const command = defineCommand({
         const { store, head } = volume;
         const scope = scopeOf(options, path, { volume, root });
         const tagKey =
-          anchor?.secretKey && !options.blocks && store.tags.keyId !== 0 ? tagKeyOf(anchor) : undefined;
+          anchor && !options.blocks && store.tags.keyId !== 0
+            ? findTagKey(store.tags.keyId, anchor.volumeId)
+            : undefined;
         const subject = { location: store.path, newestRoot: head.layer2.hash, anchor, volume };
         return conclude(await run(localProver(volume), scope, tagKey), scope, subject);
       },

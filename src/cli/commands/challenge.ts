@@ -1,5 +1,6 @@
 import { posix } from 'node:path';
 import { MAX_SAMPLES, encodeChallenge } from '../../audit/challenge.js';
+import { inFormat1 } from '../../audit/walk-1.js';
 import { toHex } from '../../encoding/bytes.js';
 import { encodeName, printable } from '../../encoding/text.js';
 import { UsageError } from '../../errors.js';
@@ -23,7 +24,14 @@ export const command = defineCommand({
   usage: 'challenge [target]',
   summary: 'Write a fresh challenge for a store to answer with prove',
   examples: [['challenge --root ROOT -o today.challenge', 'Needs no store, key or anchor']],
-  options: (cli) => withAuditOptions(cli).options(OUTPUT_OPTIONS),
+  options: (cli) =>
+    withAuditOptions(cli)
+      .options(OUTPUT_OPTIONS)
+      .option('format', {
+        type: 'string',
+        choices: ['1', '2'],
+        describe: 'Use 1 for a prover that runs flexfs 1.0, which samples by bytes only [default: 2]',
+      }),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
     let scope: Scope & { tagKey?: number };
@@ -41,11 +49,13 @@ export const command = defineCommand({
         },
       );
     }
-    if (Math.max(scope.treeSamples, scope.historySamples) > MAX_SAMPLES) {
+    const wanted = { ...scope, seed: freshSeed() };
+    const challenge = options.format === '1' ? inFormat1(wanted) : wanted;
+    if (Math.max(challenge.treeSamples, challenge.historySamples) > MAX_SAMPLES) {
       throw new UsageError(`a challenge has at most ${MAX_SAMPLES} samples of each kind; make several`);
     }
-    writeOutput(options, encodeChallenge({ ...scope, seed: freshSeed() }));
-    const samples = scope.treeSamples + scope.historySamples;
+    writeOutput(options, encodeChallenge(challenge));
+    const samples = challenge.treeSamples + challenge.historySamples;
     const { output } = options;
     report(
       options,

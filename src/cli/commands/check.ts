@@ -8,8 +8,8 @@ import { toHex, type Hash } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { DamageError, UnableError, UsageError } from '../../errors.js';
-import { allAnchors } from '../../trust/anchor.js';
-import { tagKeyOf } from '../../volume/checks/tagging.js';
+import { isSignedBy } from '../../trust/owner-key.js';
+import { findTagKey } from '../../volume/checks/tagging.js';
 import { readChallenge } from '../audit/files.js';
 import { lossOf, parseRoot } from '../audit/options.js';
 import { reportAudit } from '../audit/report.js';
@@ -18,11 +18,8 @@ import { openInput, readBounded } from '../input/files.js';
 import { paint, report } from '../output/print.js';
 import { showTime } from '../output/units.js';
 
-function findTagKey(id: number): TagKey {
-  const key = allAnchors()
-    .filter(({ anchor }) => anchor.secretKey)
-    .map(({ anchor }) => tagKeyOf(anchor))
-    .find((each) => each.id === id);
+function neededTagKey(id: number): TagKey {
+  const key = findTagKey(id);
   if (key) return key;
   throw new UnableError("this challenge needs the owner's tag key; a third party makes its own with --root");
 }
@@ -90,9 +87,11 @@ export const command = defineCommand({
     const proof = readBounded(options.proof, MAX_PROOF_BYTES);
     if (!proof) throw new DamageError(`${options.proof} is larger than 1 GiB, which no proof is`);
     if (!challenge) return checkFile(options, proof, parseRoot(root as string), file as string);
-    const tagKey = challenge.tagKey ? findTagKey(challenge.tagKey) : undefined;
+    if ((challenge.parts ?? 1) > 1)
+      throw new UsageError('this challenge is one part of an audit, and proves nothing alone');
+    const tagKey = challenge.tagKey ? neededTagKey(challenge.tagKey) : undefined;
     const start = performance.now();
-    const outcomes = [verifyProof(challenge, proof, { tagKey })];
+    const outcomes = [verifyProof(challenge, proof, { tagKey, isSignedBy })];
     reportAudit(options, {
       scope: challenge,
       loss: lossOf(options),

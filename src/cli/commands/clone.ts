@@ -4,7 +4,7 @@ import { canonicalUrl } from '../../remote/connect.js';
 import { extendSqlite } from '../../store/sqlite/connection.js';
 import { checkFreePath } from '../../store/sqlite/file.js';
 import { canonicalPath } from '../../system.js';
-import { ownerKeyOf } from '../../volume/opening/owned-volume.js';
+import { ownerKeyOf } from '../../volume/opening/signing.js';
 import type { Pace } from '../../volume/pace.js';
 import { defineCommand, neededWord } from '../command.js';
 import { unlockWith } from '../input/secrets.js';

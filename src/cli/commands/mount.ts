@@ -1,4 +1,5 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { launch } from '../../daemon/launch.js';
 import { chooseDriver, preflight } from '../../daemon/preflight.js';
 import type { DaemonSettings } from '../../daemon/settings.js';
@@ -12,7 +13,7 @@ import type { Access } from '../../remote/remote.js';
 import { Store } from '../../store/store.js';
 import { canonicalPath } from '../../system.js';
 import { FIRST_BRANCH, createVolume } from '../../volume/opening/create.js';
-import { checkedHead } from '../../volume/opening/open.js';
+import { anchorsAt, checkedHead } from '../../volume/opening/open.js';
 import { settingsOf } from '../../volume/settings.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, unlockWith } from '../input/secrets.js';
@@ -36,6 +37,27 @@ function parseCacheSize(given: string | undefined, url: string | undefined): num
   const bytes = parseSize('--cache-size', given ?? '1G');
   if (bytes < MIN_CACHE_BYTES) throw new UsageError('--cache-size must be at least 4M');
   return url ? bytes : undefined;
+}
+
+function absentStore(store: string, why: string): UnableError {
+  return new UnableError(
+    `there is no store at ${store}, ${why}. Is its disk absent? To start a new volume there, run flexfs init`,
+  );
+}
+
+/** An absent disk leaves its mount point behind as an empty folder, or no folder at all. */
+function isInEmptyFolder(store: string): boolean {
+  return !existsSync(dirname(store)) || readdirSync(dirname(store)).length === 0;
+}
+
+function refuseAbsent(
+  { store, storeAsGiven }: DaemonSettings,
+  options: { noRecreate?: boolean; fromFstab?: boolean },
+): void {
+  if (existsSync(store) || !(options.noRecreate || options.fromFstab)) return;
+  if (anchorsAt(storeAsGiven).length > 0) throw absentStore(store, 'although there was one before');
+  if (options.fromFstab && isInEmptyFolder(store))
+    throw absentStore(store, 'and its folder is empty or missing');
 }
 
 async function createIfMissing({ store, branch = FIRST_BRANCH }: DaemonSettings): Promise<boolean> {
@@ -82,6 +104,11 @@ export const command = defineCommand({
       })
       .option('read-only', flag('Refuse every change'))
       .option('no-exec', flag('Run no programs from it'))
+      .option(
+        'no-recreate',
+        flag('Fail if a store that was here before is missing, as when its disk is absent'),
+      )
+      .option('from-fstab', { type: 'boolean', hidden: true })
       .option('quiet', flag('Print nothing on success'))
       .option('branch', text('Mount this branch [default: the one last switched to]'))
       .option('allow-other', flag('Let other users in, as permissions allow'))
@@ -120,6 +147,7 @@ export const command = defineCommand({
       cacheBytes: parseCacheSize(options.cacheSize, url),
       access: (url ?? pushUrl) ? await accessTo((url ?? pushUrl) as string) : undefined,
     };
+    if (!url) refuseAbsent(settings, options);
     await preflight(settings);
     if (notice) notify(notice);
     let created: boolean;

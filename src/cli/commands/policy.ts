@@ -1,12 +1,27 @@
 import { UsageError } from '../../errors.js';
+import { Pace } from '../../volume/pace.js';
+import { planPrune } from '../../volume/retention/plan.js';
+import type { Rules } from '../../volume/retention/rules.js';
 import { settingsOf } from '../../volume/settings.js';
 import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, flag, text } from '../command.js';
 import { parseRules, showPolicy, withRuleOptions } from '../input/rules.js';
-import { targetOf } from '../input/target.js';
+import { targetOf, type Target } from '../input/target.js';
 import { parseDuration } from '../input/values.js';
-import { report } from '../output/print.js';
+import { notify, report } from '../output/print.js';
+import { withProgress } from '../output/progress.js';
 import { readVolume } from '../read.js';
+import { YES, agreeTo, canAsk, literally, showIdleSize, type Removal } from '../removal.js';
+
+/** What the daemon would remove as soon as it had these rules. */
+function removalBy(target: Target, rules: Rules): Promise<Removal> {
+  return readVolume(target, async ({ volume, daemon }) => {
+    const pace = new Pace(volume.store);
+    const plan = () => planPrune(volume, pace, { rules }, daemon?.openVersions ?? []);
+    const { doomed } = await withProgress(() => pace.describe(), plan);
+    return { doomed, total: volume.versions.count };
+  });
+}
 
 export const command = defineCommand({
   usage: 'policy [target]',
@@ -16,14 +31,19 @@ export const command = defineCommand({
     withRuleOptions(cli)
       .positional('target', TARGET)
       .option('every', text('How often to apply the rules while versions are being made [default: 1h]'))
-      .option('clear', flag('Keep everything again')),
+      .option('clear', flag('Keep everything again'))
+      .option('yes', YES),
   async run(options) {
-    const rules = parseRules(options);
+    const typed = parseRules(options);
+    const rules = typed && (options.yes || canAsk()) ? literally(typed) : typed;
     if (options.clear && rules) throw new UsageError('--clear removes the policy, and so takes no rules');
     if (options.every !== undefined && !rules)
       throw new UsageError('--every needs a rule, such as --keep-last 100');
     const target = targetOf(options);
     let policy = rules && { ...rules, every: parseDuration('--every', options.every ?? '1h') };
+    if (rules?.isSizeInDoubt) notify(`warning: ${showIdleSize(rules)}`);
+    if (rules && !options.yes)
+      await agreeTo(await removalBy(target, rules), 'this policy', typed?.isSizeInDoubt ? typed : undefined);
     if (policy || options.clear)
       await changeVolume(target, { name: 'settings', change: { policy: policy ?? null } });
     else policy = await readVolume(target, ({ volume }) => settingsOf(volume).policy);

@@ -8,10 +8,11 @@ import { defineCommand, flag, text } from '../command.js';
 import { parseRules, withRuleOptions } from '../input/rules.js';
 import { findTarget } from '../input/target.js';
 import { parseVersionRange } from '../input/version-range.js';
-import { report } from '../output/print.js';
+import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showRanges, showSize, toRanges } from '../output/units.js';
 import { readVolume } from '../read.js';
+import { YES, agreeTo, canAsk, literally, showDoubts, showIdleSize } from '../removal.js';
 
 const SHOWN_SPARED = 5;
 
@@ -26,25 +27,37 @@ export const command = defineCommand({
     withRuleOptions(cli)
       .positional('which', { type: 'string', array: true, describe: 'Versions, and ranges such as 20..45' })
       .option('branch', text('Remove this branch, and the versions that no other branch has'))
-      .option('dry-run', { ...flag('Say what would go and what that would free'), alias: 'n' }),
+      .option('dry-run', { ...flag('Say what would go and what that would free'), alias: 'n' })
+      .option('trust-clock', flag('Go by the times of versions even just after a jump in them'))
+      .option('yes', YES),
   async run(options) {
-    const { which = [], dryRun = false } = options;
-    const rules = parseRules(options);
+    const { which = [], dryRun = false, trustClock, yes } = options;
+    const typed = parseRules(options);
+    const rules = typed && (yes || canAsk()) ? literally(typed) : typed;
     const branches = options.branch === undefined ? [] : [encodeName(options.branch)];
     if (!rules && which.length + branches.length === 0) {
       throw new UsageError('say what to remove: versions, --branch, or a rule such as --keep-last 100');
     }
     const target = findTarget(options.C);
-    const { doomed, spared, total, freedBytes } = await readVolume(target, ({ volume, daemon }) => {
+    const { doomed, spared, total, freedBytes, doubts } = await readVolume(target, ({ volume, daemon }) => {
       const pace = new Pace(volume.store);
       const ranges = which.map((word) => parseVersionRange(volume, word));
       const plan = async () => {
-        const chosen = await planPrune(volume, pace, { ranges, branches, rules }, daemon?.openVersions ?? []);
+        const chosen = await planPrune(
+          volume,
+          pace,
+          { ranges, branches, rules, trustClock },
+          daemon?.openVersions ?? [],
+        );
         const freed = dryRun ? await bytesFreedBy(volume, pace, chosen.doomed) : undefined;
         return { ...chosen, total: volume.versions.count, freedBytes: freed };
       };
       return withProgress(() => pace.describe(), plan);
     });
+    const doubt = showDoubts(doubts);
+    if (doubt) notify(`${doubt}; --trust-clock overrides that`);
+    if (rules?.isSizeInDoubt) notify(`warning: ${showIdleSize(rules)}`);
+    if (!dryRun && !yes) await agreeTo({ doomed, total }, 'this', typed?.isSizeInDoubt ? typed : undefined);
     const removed = dryRun
       ? doomed.length
       : (await changeVolume(target, { name: 'prune', versions: doomed, branches })).removed;

@@ -1,7 +1,7 @@
 import { push } from '../../remote/push.js';
-import { ownerKeyOf } from '../../volume/opening/owned-volume.js';
+import { keyWantedBy, ownerKeyOf } from '../../volume/opening/signing.js';
 import { Pace } from '../../volume/pace.js';
-import { changeMounted } from '../change.js';
+import { changeMounted, changeVolume } from '../change.js';
 import { URL_WORD, defineCommand, flag } from '../command.js';
 import { report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
@@ -24,10 +24,10 @@ export const command = defineCommand({
     const { repair = false } = options;
     const { target, daemon, access } = await pairOf(options.url, options.C);
     const { url } = access;
-    const fromSnapshot = ({ volume, anchor }: Reading) =>
+    const fromSnapshot = ({ volume }: Reading) =>
       withRemote(access, async (remote) => {
         const pace = new Pace(volume.store);
-        const secretKey = ownerKeyOf(volume, anchor)?.export();
+        const secretKey = ownerKeyOf(volume)?.export();
         const pushed = await withProgress(
           () => pace.describe(),
           () => push(volume, remote, { pace, secretKey, repair }),
@@ -39,7 +39,13 @@ export const command = defineCommand({
       daemon?.access?.url === url
         ? await changeMounted(target.store, { name: 'push', access, repair })
         : undefined;
-    const result = answer?.result ?? (await readVolume(target, fromSnapshot, { key: 'optional' }));
+    const ifSignedRight = (reading: Reading) =>
+      keyWantedBy(url, reading.volume) ? undefined : fromSnapshot(reading);
+    let result = answer?.result ?? (await readVolume(target, ifSignedRight, { key: 'optional' }));
+    if (!result) {
+      await changeVolume(target, { name: 'useKeyOfRemote', url });
+      result = await readVolume(target, fromSnapshot, { key: 'optional' });
+    }
     report(
       options,
       { url, ...result },

@@ -1,11 +1,13 @@
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
-import { DamageError, messageOf } from '../../errors.js';
+import { DamageError, messageOf, unlessDamaged } from '../../errors.js';
 import { isShared, readLinks } from '../../remote/link.js';
 import { explain } from '../../store/sqlite/connection.js';
 import { readLastAudit, type LastAudit } from '../../trust/last-audit.js';
 import { stateFile } from '../../trust/state-directory.js';
+import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { percent } from '../../volume/pace.js';
+import { doubtsOf } from '../../volume/retention/clock.js';
 import { settingsOf } from '../../volume/settings.js';
 import { measureSizes, type Sizes } from '../../volume/sizes.js';
 import type { Volume } from '../../volume/volume.js';
@@ -16,6 +18,7 @@ import { notify, report } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { showCount, showSize, showTime } from '../output/units.js';
 import { readVolume, type Reading } from '../read.js';
+import { showDoubts, showIdleSize } from '../removal.js';
 
 /** Working out the savings reads every node of the tree, so a larger volume needs --sizes. */
 const QUICK = { inodes: 30_000, storeBytes: 2 * 2 ** 30 };
@@ -63,6 +66,16 @@ function showRemote({ url, lag, upToDate, error }: NonNullable<ReturnType<typeof
   return `${url}: ${state}${error ? `; ${error}` : ''}`;
 }
 
+/** Why the policy removes less than its rules say, if it does. */
+function policyWaitOf(volume: Volume): string | null {
+  const { policy } = settingsOf(volume);
+  if (!policy || volume.isLocked) return null;
+  if (!ownerKeyOf(volume))
+    return 'the store is signed by the key of another machine, until the first save here';
+  if (policy.isSizeInDoubt) return showIdleSize(policy);
+  return unlessDamaged(() => showDoubts(doubtsOf(volume.versions, policy))) ?? null;
+}
+
 function statusOf(reading: Reading, sizes: boolean) {
   const { volume, daemon, anchor, access } = reading;
   const { store, head, tip, isLocked } = volume;
@@ -91,6 +104,7 @@ function statusOf(reading: Reading, sizes: boolean) {
     ...sizesOf(volume, sizes),
     lastAudit: readLastAudit(access?.url ?? store.path, toHex(head.volumeId)) ?? null,
     policy: settingsOf(volume).policy ?? null,
+    policyWait: policyWaitOf(volume),
   };
 }
 
@@ -135,6 +149,7 @@ function describe(status: ReturnType<typeof statusOf>): string[][] {
             ],
           ]),
     ['Policy', showPolicy(status.policy ?? undefined)],
+    ...(status.policyWait ? [['', `It waits: ${status.policyWait}`]] : []),
     ['Audit', showAudit(status.lastAudit)],
     ['Root', status.root],
     ['Anchor', status.anchor ?? 'none: nothing vouches for this store'],

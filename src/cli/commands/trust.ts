@@ -1,11 +1,11 @@
-import { createInterface } from 'node:readline/promises';
 import { isatty } from 'node:tty';
 import { printable } from '../../encoding/text.js';
-import { UnableError } from '../../errors.js';
 import { anchorRemote } from '../../remote/remote-head.js';
 import { setAnchorAside } from '../../trust/anchor.js';
+import { keysAcceptedBy } from '../../trust/keys.js';
 import { offerOf, retrust, type Offer } from '../../volume/opening/retrust.js';
 import { TARGET, defineCommand, flag } from '../command.js';
+import { confirm } from '../input/confirm.js';
 import { unlockWith } from '../input/secrets.js';
 import { targetOf } from '../input/target.js';
 import { print, report } from '../output/print.js';
@@ -23,14 +23,13 @@ function describe({ volume, anchor, objection }: Offer): string[] {
     ...(anchor && objection
       ? [`  Before  version ${anchor.version} of volume ${anchor.volumeId}, root ${anchor.root}`]
       : []),
+    ...(anchor &&
+    objection &&
+    anchor.volumeId === mark.volumeId &&
+    !keysAcceptedBy(anchor).includes(mark.publicKey)
+      ? [`  Key     ${mark.publicKey}; whatever it signs for this volume would be accepted from now on`]
+      : []),
   ].map(printable);
-}
-
-async function confirm(): Promise<boolean> {
-  const terminal = createInterface({ input: process.stdin, output: process.stderr });
-  const answer = await terminal.question('Trust it from now on? [y/N] ').catch(() => '');
-  terminal.close();
-  return /^y(es)?$/i.test(answer.trim());
 }
 
 async function retrustRemote(url: string, agree: (offer: Offer) => Promise<boolean>): Promise<void> {
@@ -64,7 +63,7 @@ export const command = defineCommand({
       const asks = offer.objection !== undefined && !options.dryRun && !options.yes && isatty(0);
       if (!options.json) print(...describe(offer));
       else if (asks) process.stderr.write(`${describe(offer).join('\n')}\n`);
-      if (asks && !(await confirm())) throw new UnableError('nothing was changed');
+      if (asks) await confirm('Trust it from now on?');
       return (accepted = offer.objection !== undefined && !options.dryRun);
     };
     const { store, url } = targetOf(options);

@@ -21,6 +21,7 @@ export function mountCommandFor([store, directory, , options]: readonly string[]
       return `--${RENAMED[name] ?? name.replaceAll('_', '-')}${value}`;
     }),
     '--quiet',
+    '--from-fstab',
     '--',
     store,
     directory,

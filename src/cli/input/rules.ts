@@ -1,6 +1,7 @@
 /** The retention options that `prune` and `policy` share. */
 import type { Argv } from 'yargs';
 import { PERIODS, type Rules } from '../../volume/retention/rules.js';
+import { EMPTY_STORE_BYTES } from '../../volume/retention/weigh.js';
 import type { Policy } from '../../volume/settings.js';
 import { text } from '../command.js';
 import { showDuration, showSize } from '../output/units.js';
@@ -33,7 +34,9 @@ export function parseRules(options: Record<string, unknown>): Rules | undefined 
   for (const rule of COUNTED) take(rule, `keep-${rule}`, parseCount);
   take('within', 'keep-within', parseDuration);
   take('maxSize', 'max-size', parseSize);
-  return Object.keys(rules).length > 0 ? rules : undefined;
+  if (Object.keys(rules).length === 0) return undefined;
+  const isBare = /\d$/.test(String(options['max-size'])) && rules.maxSize < EMPTY_STORE_BYTES;
+  return isBare ? { ...rules, isSizeInDoubt: true } : rules;
 }
 
 export function showPolicy(policy: Policy | undefined): string {

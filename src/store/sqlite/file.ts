@@ -68,6 +68,10 @@ export function hasWalData(path: string): boolean {
   return Boolean(fs.statSync(`${path}-wal`, { throwIfNoEntry: false })?.size);
 }
 
+export function walNotice(path: string): string {
+  return `the newest saves are in ${path}-wal, so the store file alone is not whole; keep the two together until the next mount`;
+}
+
 export function connectToWrite(path: string): Database {
   fs.accessSync(path, fs.constants.W_OK);
   return connect(path);

@@ -20,6 +20,12 @@ export class Lineage {
     return other.sequence <= (select.get(fromBinary(other.session)) ?? -1);
   }
 
+  /** True if the table reaches back to the time of `other`, and `head` does not descend from it all the same. */
+  bypasses(other: HeadName, head: HeadName): boolean {
+    const oldest = this.db.prepare<[], number | null>('SELECT min(last) FROM lineage').pluck().get();
+    return (oldest ?? Infinity) <= other.sequence && !this.leadsTo(other, head);
+  }
+
   /** Call this and `clear` inside a transaction. */
   add({ session, sequence }: HeadName): void {
     this.db.prepare('INSERT OR REPLACE INTO lineage VALUES (?, ?)').run(fromBinary(session), sequence);

@@ -1,27 +1,35 @@
 /** Runs audits as the verifier, and answers them for a volume that is at hand. */
 import { randomBytes } from 'node:crypto';
-import { MAX_SAMPLES, type Challenge } from '../../audit/challenge.js';
+import { MAX_SAMPLES, formatOf, type Challenge } from '../../audit/challenge.js';
+import { NAME_LISTS } from '../../audit/head-walk.js';
 import { prove, type Holdings } from '../../audit/prover.js';
 import type { TagKey } from '../../audit/tags.js';
 import { TAGS_DISAGREE, verifyProof, type Outcome } from '../../audit/verifier.js';
+import { inFormat1 } from '../../audit/walk-1.js';
 import { toBinary, type Hash } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
-import { DamageError } from '../../errors.js';
+import { DamageError, UnableError } from '../../errors.js';
 import { seal } from '../../flexlist/codec.js';
-import type { Link } from '../../flexlist/node.js';
-import type { Cipher } from '../../format/cipher.js';
+import { rankOf, type Link } from '../../flexlist/node.js';
+import { CLEAR, LOCKED, type Cipher } from '../../format/cipher.js';
+import type { Head } from '../../format/head.js';
+import { isSignedBy } from '../../trust/owner-key.js';
 import type { Volume } from '../volume.js';
 import { fastestLoops } from './tagging.js';
 
 /** A challenge without its seed, and with any number of samples. */
-export type Scope = Omit<Challenge, 'seed' | 'tagKey'>;
+export type Scope = Omit<Challenge, 'seed' | 'tagKey' | 'part' | 'parts'>;
 
 export interface Prover {
-  readonly blockSize: number;
-  /** For the verifier to follow a path in an encrypted volume. */
+  /** The head that the verifier knows it to have. Its block size and its lists decide how large proofs get. */
+  readonly head: Head;
+  /** For the verifier to follow names in an encrypted volume. */
   readonly cipher?: Cipher;
   prove(challenge: Challenge): Uint8Array | Promise<Uint8Array>;
 }
+
+/** Thrown by a prover that knows only challenges of format 1. */
+export class OldProverError extends UnableError {}
 
 export interface AuditRun {
   readonly outcomes: Outcome[];
@@ -32,6 +40,8 @@ export interface AuditRun {
 
 /** One round's sampled blocks come to about this, whatever the block size. */
 const ROUND_BYTES = 64 * 2 ** 20;
+const BLOCKS_PER_ITEM = 3;
+const NAMES_PER_ROUND = 100_000;
 
 export function freshSeed(): Hash {
   return toBinary(randomBytes(32));
@@ -51,6 +61,7 @@ export function layer2WithRoot({ head, editor }: Volume, root: Hash, mostAge = I
   );
 }
 
+/** For a proof that anyone may check, so the names of an encrypted volume stay locked. */
 export function holdingsOf(volume: Volume, root: Hash, mostAge?: number): Holdings {
   const { nodes, store, names } = volume;
   const layer2 = layer2WithRoot(volume, root, mostAge);
@@ -61,17 +72,19 @@ export function holdingsOf(volume: Volume, root: Hash, mostAge?: number): Holdin
     layer2,
     blocks: store.blocks,
     salt: names.salt,
-    cipher: nodes.cipher,
+    cipher: volume.head.keyring ? LOCKED : CLEAR,
+    readHead: () => store.readHead(),
     hasher: sha256,
     ...tags,
   };
 }
 
 export function localProver(volume: Volume): Prover {
+  const { cipher } = volume.nodes;
   return {
-    blockSize: volume.head.blockSize,
-    cipher: volume.nodes.cipher,
-    prove: (challenge) => prove(holdingsOf(volume, challenge.root), challenge),
+    head: volume.head,
+    cipher,
+    prove: (challenge) => prove({ ...holdingsOf(volume, challenge.root), cipher }, challenge),
   };
 }
 
@@ -79,7 +92,14 @@ export function samplesPerRound(blockSize: number): number {
   return Math.min(MAX_SAMPLES, Math.floor(ROUND_BYTES / blockSize));
 }
 
-/** Challenges and checks, in as many rounds as the samples need. */
+function roundsFor({ head }: Prover, scope: Scope): number {
+  const { treeSamples, historySamples, fileSamples = 0, versionSamples = 0 } = scope;
+  const blocks = treeSamples + historySamples + BLOCKS_PER_ITEM * (fileSamples + versionSamples);
+  const names = scope.headKey ? NAME_LISTS.reduce((sum, name) => sum + rankOf(head[name]), 0) : 0;
+  return Math.ceil(Math.max(blocks / samplesPerRound(head.blockSize), names / NAMES_PER_ROUND));
+}
+
+/** Challenges and checks, in as many rounds as the samples need. An old prover gets challenges of format 1. */
 export async function runAudit(
   prover: Prover,
   scope: Scope,
@@ -87,23 +107,34 @@ export async function runAudit(
   onRound: (share: number) => void = () => {},
 ): Promise<AuditRun> {
   const run = { outcomes: [] as Outcome[], proofBytes: 0, proveMs: 0, verifyMs: 0 };
-  const attempt = async (challenge: Challenge): Promise<Outcome> => {
+  let isOld = formatOf(scope) === 1;
+  const attempt = async (wanted: Challenge): Promise<Outcome> => {
+    const challenge = isOld ? inFormat1(wanted) : wanted;
     const start = performance.now();
-    const proof = await prover.prove(challenge);
+    let proof: Uint8Array;
+    try {
+      proof = await prover.prove(challenge);
+    } catch (error) {
+      if (isOld || !(error instanceof OldProverError)) throw error;
+      isOld = true;
+      return attempt(wanted);
+    }
     const proved = performance.now();
-    const outcome = verifyProof(challenge, proof, { hasher: sha256, tagKey, cipher: prover.cipher });
+    const outcome = verifyProof(challenge, proof, {
+      hasher: sha256,
+      tagKey,
+      cipher: prover.cipher,
+      isSignedBy,
+    });
     run.proofBytes += proof.length;
     run.proveMs += proved - start;
     run.verifyMs += performance.now() - proved;
     return outcome;
   };
-  const perRound = samplesPerRound(prover.blockSize);
-  const rounds = Math.ceil((scope.treeSamples + scope.historySamples) / perRound);
-  for (let round = 0; round < rounds; round++) {
-    onRound(round / rounds);
-    const share = (total: number) => Math.floor((total + round) / rounds);
-    const [treeSamples, historySamples] = [share(scope.treeSamples), share(scope.historySamples)];
-    const challenge = { ...scope, seed: freshSeed(), treeSamples, historySamples };
+  const parts = roundsFor(prover, scope);
+  for (let part = 0; part < parts; part++) {
+    onRound(part / parts);
+    const challenge = { ...scope, seed: freshSeed(), part, parts };
     const outcome = await attempt({ ...challenge, tagKey: tagKey?.id });
     if (outcome.failures.at(0)?.failure !== TAGS_DISAGREE) {
       run.outcomes.push(outcome);

@@ -1,5 +1,5 @@
 /** Damage, in the terms that a user needs: which file, which versions, which bytes. */
-import type { Sample } from '../../audit/walk.js';
+import type { Sample } from '../../audit/sampler.js';
 import { FlexfsError, unless } from '../../errors.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import type { ByteRange } from '../history/byte-ranges.js';

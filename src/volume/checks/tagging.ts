@@ -3,6 +3,7 @@ import { portableLoops, type FieldLoops } from '../../audit/field.js';
 import { TagKey } from '../../audit/tags.js';
 import { fromHex } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
+import { knownSecrets } from '../../trust/keys.js';
 import { percent, type Pace } from '../pace.js';
 import type { Volume } from '../volume.js';
 
@@ -16,6 +17,13 @@ export function fastestLoops(): FieldLoops {
 /** The tag key follows from the owner's key, so the anchor need hold nothing more. */
 export function tagKeyOf(owner: { secretKey: string; volumeId: string }): TagKey {
   return new TagKey(Buffer.from(owner.secretKey, 'base64'), fromHex(owner.volumeId));
+}
+
+/** The tag key with this id, if it follows from a key on this machine. */
+export function findTagKey(id: number, volumeId?: string): TagKey | undefined {
+  return knownSecrets(volumeId)
+    .map(tagKeyOf)
+    .find((key) => key.id === id);
 }
 
 /**

@@ -3,7 +3,8 @@ import type { Version } from '../../format/version.js';
 import type { Path } from '../tree.js';
 import type { Volume } from '../volume.js';
 import { differsAt, history, lastListed } from './history.js';
-import { versionAt } from './select.js';
+import { lastUpTo } from './select.js';
+import { isBackdated } from './time-order.js';
 import { diffTrees, type PathChange } from './tree-diff.js';
 
 /** An entry lists about this many changes at most; `diff` has the rest. */
@@ -92,15 +93,17 @@ export function* logEntries(volume: Volume, query: LogQuery): Generator<LogEntry
   let left = query.limit;
   let path: Path | undefined = query.path;
   // Renames after `until` matter too when following.
-  let beyond = follow ? Infinity : (versionAt({ versions: volume.versions, tip }, until)?.number ?? -1) + 1;
+  const last = follow || until === Infinity ? 'unordered' : lastUpTo(volume.versions, until);
+  let beyond = last === 'unordered' ? Infinity : (last?.number ?? -1) + 1;
+  let isOrdered = true;
   while (path !== undefined) {
     const name: Path = path;
     path = undefined;
     for (const version of history(volume, { path: name, tip, backward: true, beyond })) {
-      if (version.time < since) return;
+      if (version.time < since && (isOrdered &&= !isBackdated(volume.versions, version))) return;
       if (query.only?.has(version.number) === false) continue;
       const entry = entryOf(volume, version, name, query.deleted);
-      if (entry && version.time <= until) {
+      if (entry && version.time >= since && version.time <= until) {
         yield entry;
         if (--left === 0) return;
       }

@@ -3,8 +3,10 @@ import { decodeName } from '../../encoding/text.js';
 import { UnableError } from '../../errors.js';
 import { leadsTo, type Version } from '../../format/version.js';
 import { gitVersionNamed } from '../git-names.js';
+import type { Versions } from '../versions.js';
 import type { Volume } from '../volume.js';
 import { parseMoment } from './moment.js';
+import { anyBeyond, isBackdated } from './time-order.js';
 
 export const LATEST = 'latest';
 
@@ -22,22 +24,35 @@ export function namedVersion(volume: Volume, name: Binary): number | undefined {
   );
 }
 
-/** The version that was the open branch's newest at a time. A bisection, which trusts the clock to have run forward. */
-export function versionAt(
-  { versions, tip }: Pick<Volume, 'versions' | 'tip'>,
-  time: number,
-): Version | undefined {
-  if (tip.time <= time) return tip;
+/** The last version of any branch up to a time, by bisection; `unordered` if a wrong clock would mislead that. */
+export function lastUpTo(versions: Versions, time: number): Version | 'unordered' | undefined {
   let [low, high] = [0, versions.count];
   while (low < high) {
     const middle = Math.floor((low + high) / 2);
     if (versions.atRank(middle).time <= time) low = middle + 1;
     else high = middle;
   }
+  const found = versions.atRank(Math.max(0, low - 1));
+  if (anyBeyond(versions, found, 'after', (later) => later <= time)) return 'unordered';
   if (low === 0) return undefined;
-  for (const version of versions.from(versions.atRank(low - 1).number, true))
-    if (leadsTo(version, tip)) return version;
-  return undefined;
+  return isBackdated(versions, found) ? 'unordered' : found;
+}
+
+/** The version that was the open branch's newest at a time. Around a wrong clock, the one whose time comes closest before it. */
+export function versionAt(
+  { versions, tip }: Pick<Volume, 'versions' | 'tip'>,
+  time: number,
+): Version | undefined {
+  if (tip.time <= time && !isBackdated(versions, tip)) return tip;
+  const last = lastUpTo(versions, time);
+  if (!last) return undefined;
+  let best: Version | undefined;
+  for (const version of versions.from(last === 'unordered' ? tip.number : last.number, true)) {
+    if (!leadsTo(version, tip)) continue;
+    if (last !== 'unordered') return version;
+    if (version.time <= time && version.time > (best?.time ?? -1)) best = version;
+  }
+  return best;
 }
 
 /** The version that a user means by a number, `latest`, a tag, a branch or `@TIME`. */

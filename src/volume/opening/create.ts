@@ -14,7 +14,7 @@ import { checkFreePath, createStoreFile } from '../../store/sqlite/file.js';
 import { WriterLock } from '../../store/sqlite/lock.js';
 import { Store } from '../../store/store.js';
 import { OWN_IDS, canonicalPath } from '../../system.js';
-import { setAnchorAside, writeAnchor, type HeadMark } from '../../trust/anchor.js';
+import { awaitReturn, writeAnchor, type HeadMark } from '../../trust/anchor.js';
 import { OwnerKey } from '../../trust/owner-key.js';
 import { prepareStateDirectory } from '../../trust/state-directory.js';
 import { Volume } from '../volume.js';
@@ -121,8 +121,11 @@ async function createAt(path: string, blockSize: number, passphrase?: string): P
     } finally {
       await store.close();
     }
-    if (setAnchorAside(path))
-      notices.push(`an earlier store at ${path} has gone; this is a new, empty volume`);
+    if (await awaitReturn(path)) {
+      notices.push(
+        `an earlier store at ${path} has gone; this is a new, empty volume. If its disk is only absent, unmount this one: the earlier store is accepted when it is back`,
+      );
+    }
   });
   await writeAnchor({ ...(mark as HeadMark), path: realpathSync(path), secretKey: key.export() });
   return notices;

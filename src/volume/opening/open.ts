@@ -1,13 +1,15 @@
 /** Opens a store as a volume, once its head has passed the signature check and the anchor. */
 import { basename, dirname, join, resolve } from 'node:path';
+import { fromHex } from '../../encoding/bytes.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { Keys } from '../../encryption/keys.js';
-import { DamageError, UnableError, messageOf, unlessDamaged } from '../../errors.js';
+import { DamageError, UnableError, messageOf, unless, unlessDamaged } from '../../errors.js';
 import { decodeHead, type Head, type SignedHead } from '../../format/head.js';
+import { explain } from '../../store/sqlite/connection.js';
 import { Store } from '../../store/store.js';
 import { canonicalPath } from '../../system.js';
 import { readAnchor, type Anchor } from '../../trust/anchor.js';
-import { judge, type Verdict } from '../../trust/judge.js';
+import { judge, type Candidate, type Verdict } from '../../trust/judge.js';
 import { OwnerKey, isSignedBy } from '../../trust/owner-key.js';
 import { Volume } from '../volume.js';
 import { canBeOpened } from './salvage.js';
@@ -60,14 +62,28 @@ export async function loadVolume(store: Store, { unlock, prepare }: OpenOptions 
   return volume;
 }
 
+export function candidateOf(volume: Volume): Candidate {
+  const { store, head } = volume;
+  return {
+    path: store.path,
+    mark: volume.mark,
+    stampOf: (number) => unlessDamaged(() => volume.versions.stampOf(number) ?? 'absent'),
+    hasBypassed: ({ session, sequence }) =>
+      session !== undefined &&
+      unless(
+        (error) => explain(error) instanceof DamageError,
+        () => store.lineage.bypasses({ session: fromHex(session), sequence }, head),
+      ) === true,
+  };
+}
+
 export function judgeVolume(volume: Volume, anchors: readonly Anchor[]): Verdict {
   if (!canBeOpened(volume)) {
     throw new DamageError(
       `the newest version in ${volume.store.path} is damaged; flexfs trust offers the state before it`,
     );
   }
-  const stampOf = (number: number) => unlessDamaged(() => volume.versions.stampOf(number));
-  return judge({ path: volume.store.path, mark: volume.mark, stampOf }, anchors);
+  return judge(candidateOf(volume), anchors);
 }
 
 export interface OpenVolume extends Verdict {

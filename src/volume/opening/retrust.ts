@@ -1,11 +1,14 @@
 import { UnableError } from '../../errors.js';
+import { refuseLocked } from '../../format/cipher.js';
 import { Store } from '../../store/store.js';
 import { setAnchorAside, type Anchor } from '../../trust/anchor.js';
-import { UntrustedError, relatives } from '../../trust/judge.js';
+import { UntrustedError, nextVersionOf, objectionToHistory, relatives } from '../../trust/judge.js';
+import { signersOf } from '../../trust/keys.js';
 import type { Volume } from '../volume.js';
-import { anchorsAt, judgeVolume, loadVolume, type Unlock } from './open.js';
-import { OwnedVolume, newKeyFor, ownerKeyOf } from './owned-volume.js';
+import { anchorsAt, candidateOf, judgeVolume, loadVolume, type Unlock } from './open.js';
+import { OwnedVolume } from './owned-volume.js';
 import { canBeOpened, salvage } from './salvage.js';
+import { signingKeyOf } from './signing.js';
 
 /** What `trust` would accept. */
 export interface Offer {
@@ -49,22 +52,28 @@ export async function retrust(
     const offer = { ...offerOf(volume, () => anchorsAt(givenPath)), ...(broken && { objection }) };
     if (!(await agree(offer)) || !offer.objection) return;
 
-    // The new head passes every one that was seen, so the copy that it replaces is refused from now on, and no
-    // version number means two things.
-    const known = relatives(volume.mark).map(({ anchor }) => anchor);
-    volume.key = ownerKeyOf(volume) ?? newKeyFor(volume);
+    const candidate = candidateOf(volume);
+    const previous = offer.anchor?.volumeId === candidate.mark.volumeId ? offer.anchor : undefined;
+    const known = [...relatives(candidate.mark).map(({ anchor }) => anchor), ...(previous ? [previous] : [])];
+    volume.key = signingKeyOf(volume, previous, true);
     if (broken) {
       // A remote may hold the versions that were lost here, so no push may take this head for their successor.
       store.transact(0, () => store.lineage.clear());
       volume.head = { ...volume.head, session: '' };
     }
-    volume.updateHead({
-      sequence: 1 + Math.max(volume.head.sequence, ...known.map(({ sequence }) => sequence)),
-      nextVersion: Math.max(volume.head.nextVersion, ...known.map(({ version }) => version + 1)),
-    });
+    if (broken || known.some((anchor) => objectionToHistory(anchor, candidate))) {
+      if (!volume.key) refuseLocked();
+      // The new head passes every one that was seen, so the copy that it replaces is refused from now on, and no
+      // version number means two things.
+      volume.updateHead({
+        sequence: 1 + Math.max(volume.head.sequence, ...known.map(({ sequence }) => sequence)),
+        nextVersion: Math.max(volume.head.nextVersion, ...known.map(nextVersionOf)),
+      });
+    }
     for (const path of new Set([store.path, offer.anchor?.path ?? store.path, givenPath]))
       setAnchorAside(path);
-    await new OwnedVolume(volume, []).secure();
+    const accepted = [candidate.mark.publicKey, ...(previous ? signersOf(previous) : [])];
+    await new OwnedVolume(volume, [], accepted).secure();
   } finally {
     await store.close();
   }

@@ -7,7 +7,8 @@ import { reachedByRefs } from '../git-names.js';
 import { checkDeletable, tagsOf } from '../labels.js';
 import type { Pace } from '../pace.js';
 import type { Volume } from '../volume.js';
-import { keeperFor, type Rules } from './rules.js';
+import { WaryClock, type ClockDoubts } from './clock.js';
+import { timeRulesOf, type Rules } from './rules.js';
 import { beyondSize } from './weigh.js';
 
 export interface Selection {
@@ -16,6 +17,8 @@ export interface Selection {
   /** Whole branches: the versions that lead to no other branch. */
   readonly branches?: readonly Binary[];
   readonly rules?: Rules;
+  /** Take the times of versions as they stand, even after a jump. */
+  readonly trustClock?: boolean;
 }
 
 export interface Plan {
@@ -23,6 +26,7 @@ export interface Plan {
   readonly doomed: VersionNumber[];
   /** Versions that were selected but stay, and why. */
   readonly spared: Map<VersionNumber, string>;
+  readonly doubts: ClockDoubts;
 }
 
 /** The versions that no prune may remove, and why. */
@@ -52,21 +56,22 @@ export async function planPrune(
   const { versions } = volume;
   for (const name of branches) checkDeletable(volume, name);
   const pins = pinsOf(volume, open, branches);
-  const lines = volume.head.branches.map(({ name, tip }) => {
-    const version = versions.get(tip);
-    return { going: branches.includes(name), tip: version, keeps: keeperFor(rules, version.time) };
-  });
-  const hasKeepRule = Object.entries(rules).some(
-    ([rule, value]) => rule !== 'maxSize' && value !== undefined,
-  );
-  const newest = versions.newest.time;
+  const clock = await WaryClock.read(versions, pace, rules, selection.trustClock);
+  const lines = volume.head.branches.map(({ name, tip }) => ({
+    going: branches.includes(name),
+    tip: versions.get(tip),
+    keeps: clock.keeperFor(rules),
+  }));
+  const hasKeepRule = rules.last !== undefined || timeRulesOf(rules) !== undefined;
+  const isRecent = clock.keeperFor({ within: rules.within });
+  const maxSize = rules.isSizeInDoubt ? Infinity : (rules.maxSize ?? Infinity);
 
   const isSelected = (version: Version): boolean => {
     const own = lines.filter(({ tip }) => leadsTo(version, tip));
     const staying = own.filter(({ going }) => !going);
     // Every branch is asked, since each counts its own versions. One on no branch is kept only for being recent.
-    const kept = staying.filter(({ keeps }) => keeps(version.time)).length > 0;
-    const recent = own.length === 0 && version.time >= newest - (rules.within ?? -Infinity);
+    const kept = staying.filter(({ keeps }) => keeps(version)).length > 0;
+    const recent = isRecent(version) && own.length === 0;
     if (ranges.some(([first, last]) => first <= version.number && version.number <= last)) return true;
     return (own.length > 0 && staying.length === 0) || (hasKeepRule && !kept && !recent);
   };
@@ -93,11 +98,6 @@ export async function planPrune(
     if (first === last && spared.has(first))
       throw new UnableError(`version ${first} cannot be pruned: ${spared.get(first)}`);
   }
-  const more = await beyondSize(
-    volume,
-    pace,
-    { candidates: candidates.reverse(), doomed },
-    rules.maxSize ?? Infinity,
-  );
-  return { doomed: [...doomed, ...more].sort((a, b) => a - b), spared };
+  const more = await beyondSize(volume, pace, { candidates: candidates.reverse(), doomed }, maxSize);
+  return { doomed: [...doomed, ...more].sort((a, b) => a - b), spared, doubts: clock.doubts };
 }

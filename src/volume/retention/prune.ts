@@ -33,7 +33,8 @@ async function fold(
     // The index goes first: a row too many is harmless, and a row too few would hide a version from the log.
     if (!volume.store.isPartial) for (const version of folded) volume.index.add(volume.versions, version);
     volume.store.flushTouches();
-    volume.updateHead({ layer2 });
+    // Earlier roots end here, even if a kill comes before any version is removed.
+    volume.updateHead({ layer2, removals: volume.head.removals + 1 });
     folded = [];
   };
   const { versions } = volume;

@@ -9,6 +9,14 @@ export interface Rules extends Partial<Record<Period | 'last', number>> {
   /** Milliseconds before the newest version of the branch. */
   readonly within?: number;
   readonly maxSize?: number;
+  /** `maxSize` was typed without a unit and is too small to be meant, so it removes nothing. */
+  readonly isSizeInDoubt?: boolean;
+}
+
+/** The rules that go by the times of versions, if there are any. */
+export function timeRulesOf(rules: Rules): Rules | undefined {
+  const names = (['within', ...PERIODS] as const).filter((name) => rules[name] !== undefined);
+  return names.length > 0 ? Object.fromEntries(names.map((name) => [name, rules[name]])) : undefined;
 }
 
 /** The hour, day, week (from Monday), month or year that a time falls in, in the local zone. */
@@ -22,16 +30,22 @@ function bucketOf(period: Period, time: number): number {
   return period === 'daily' ? day : Math.floor((day + 3) / 7);
 }
 
-/** Answers for the versions of one branch, which it must be shown newest first. */
+/**
+ * Applies the rules that go by time to the versions of one branch, which it must be shown newest first. A period
+ * that comes out of order is from a wrong clock, and does not use up the count of the others.
+ */
 export function keeperFor(rules: Rules, newest: number): (time: number) => boolean {
-  let last = rules.last ?? 0;
-  const periods = PERIODS.map((period) => ({ period, left: rules[period] ?? 0, bucket: NaN }));
+  const periods = PERIODS.flatMap((period) =>
+    rules[period] ? { period, most: rules[period], kept: [] as number[] } : [],
+  );
   return (time) => {
-    let keep = last-- > 0 || time >= newest - (rules.within ?? -Infinity);
-    for (const each of periods) {
-      if (each.left === 0 || each.bucket === bucketOf(each.period, time)) continue;
-      each.bucket = bucketOf(each.period, time);
-      each.left--;
+    if (time > newest) return true;
+    let keep = time >= newest - (rules.within ?? -Infinity);
+    for (const { period, most, kept } of periods) {
+      const bucket = bucketOf(period, time);
+      while (kept.length > 0 && kept[kept.length - 1] < bucket) kept.pop();
+      if (kept.length === most || kept.at(-1) === bucket) continue;
+      kept.push(bucket);
       keep = true;
     }
     return keep;

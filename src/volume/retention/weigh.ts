@@ -7,7 +7,7 @@ import type { Volume } from '../volume.js';
 
 const VERSION_BYTES = 300;
 
-const EMPTY_STORE_BYTES = 2 ** 17;
+export const EMPTY_STORE_BYTES = 2 ** 17;
 
 /** The bytes that the versions reach, by the highest grade that `gradeOf` gives any version that reaches them. */
 async function weigh(

@@ -1,0 +1,48 @@
+/** What a passed audit may claim, for each way of sampling. The report says this and no more. */
+import { confidenceOf, type Challenge } from './challenge.js';
+import type { Tally, Walk } from './walk.js';
+
+export interface ByteClaim {
+  readonly samples: number;
+  /** How many bytes the samples were drawn from. */
+  readonly bytes: number;
+  /** The least chance that the audit fails if the share `loss` of them cannot be read. */
+  readonly confidence: number;
+}
+
+export interface ItemClaim {
+  readonly samples: number;
+  /** How many files or versions the samples were drawn from. If it equals `samples`, each was taken. */
+  readonly count: number;
+  /** How many of those taken were small enough to be read in full. */
+  readonly readInFull: number;
+  /** The least chance that the audit fails if the share `loss` of them is lost. */
+  readonly confidence: number;
+}
+
+type Asked = Pick<Challenge, 'treeSamples' | 'historySamples'>;
+
+/** `walks` are those of all the parts of one audit. A proof that was refused has none. */
+export function claimsOf({ treeSamples, historySamples }: Asked, walks: readonly Walk[], loss: number) {
+  const walk = walks.at(0);
+  const byBytes = (samples: number, bytes = 0, holds = true): ByteClaim | null =>
+    samples > 0 ? { samples, bytes, confidence: holds ? confidenceOf({ samples, loss }) : 0 } : null;
+  const byItem = (way: 'files' | 'versions'): ItemClaim | null => {
+    const count = walk?.[way]?.count;
+    if (count === undefined) return null;
+    const total = (field: keyof Tally) => walks.reduce((sum, each) => sum + (each[way]?.[field] ?? 0), 0);
+    const samples = total('taken');
+    const confidence = samples === count ? 1 : confidenceOf({ samples, loss });
+    return { samples, count, readInFull: total('readInFull'), confidence };
+  };
+  return {
+    tree: byBytes(treeSamples, walk?.treeWeight),
+    history: byBytes(historySamples, walk?.historyWeight, !walk?.skipsBlocks),
+    byVersion: byItem('versions'),
+    byFile: byItem('files'),
+    head: walk?.head ?? null,
+    followsNames: walk?.followsNames ?? false,
+  };
+}
+
+export type Claims = ReturnType<typeof claimsOf>;

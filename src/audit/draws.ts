@@ -1,0 +1,48 @@
+/** Turns a challenge into positions, in the same way for the prover and the verifier. */
+import { sha256 } from '@noble/hashes/sha2.js';
+import { fromBinary, type Binary, type Hash } from '../encoding/bytes.js';
+import { shareOf, type Challenge } from './challenge.js';
+
+/** Bytes derived from a challenge: SHA-256 of its digest, a label and a counter. */
+export class Draws {
+  private readonly prefix: Binary;
+  private counter = 0;
+  private block: Uint8Array = new Uint8Array(0);
+
+  constructor(digest: Hash, label: string) {
+    this.prefix = `${digest}${label} `;
+  }
+
+  /** `count` divides 32. */
+  bytes(count: number): Uint8Array {
+    if (this.block.length === 0) this.block = sha256(fromBinary(`${this.prefix}${this.counter++}`));
+    const bytes = this.block.subarray(0, count);
+    this.block = this.block.subarray(count);
+    return bytes;
+  }
+
+  /** Uniform from 0 up to `bound`: draws that would favour low numbers are thrown away. */
+  below(bound: number): number {
+    const limit = 2 ** 53 - (2 ** 53 % bound);
+    for (;;) {
+      const bytes = this.bytes(8);
+      let value = bytes[1] & 31;
+      for (let i = 2; i < 8; i++) value = value * 256 + bytes[i];
+      if (value < limit) return value % bound;
+    }
+  }
+}
+
+/**
+ * Ascending positions below `size`, for this part of an audit of `samples` in all. If there are enough samples, each
+ * position is taken once. Otherwise `size` is cut into `samples` equal stretches and each gets one sample, which
+ * misses a loss no more often than independent samples would, however the loss is spread.
+ */
+export function positionsOf(draws: Draws, challenge: Challenge, samples: number, size: number): number[] {
+  const { start, end } = shareOf(challenge, Math.min(samples, size));
+  return Array.from({ length: end - start }, (_, index) =>
+    size <= samples
+      ? start + index
+      : Number((BigInt(start + index) * BigInt(size) + BigInt(draws.below(size))) / BigInt(samples)),
+  );
+}

@@ -1,0 +1,55 @@
+/** The part of the owner's audit that lies outside the root: the branches, tags, commits and refs of the head. */
+import { DamageError } from '../errors.js';
+import { rankOf, type Link, type List } from '../flexlist/node.js';
+import { Cursor, findKey } from '../flexlist/search.js';
+import type { Cipher } from '../format/cipher.js';
+import type { Head } from '../format/head.js';
+import { ROOT } from '../format/inode.js';
+import type { VersionNumber } from '../format/kinds.js';
+import { entriesOf } from '../format/names.js';
+import { shareOf, type Challenge } from './challenge.js';
+import { treeOf, type Sampler } from './sampler.js';
+
+export const NAME_LISTS = ['tags', 'commits', 'refs'] as const;
+
+export type HeadNames = Pick<Head, 'branches' | (typeof NAME_LISTS)[number]>;
+export type HeadCounts = Record<keyof HeadNames, number>;
+
+export function countsOf({ branches, tags, commits, refs }: HeadNames): HeadCounts {
+  return { branches: branches.length, tags: rankOf(tags), commits: rankOf(commits), refs: rankOf(refs) };
+}
+
+/**
+ * Opens this part's share of each list of names, and the root folder of each version that a branch names. With the
+ * `cipher` of the names, it does that for tags and refs too. The head may be newer than the root, and name later versions.
+ */
+export function walkHead(
+  sampler: Sampler,
+  { head, layer2 }: { head: HeadNames; layer2: Link },
+  challenge: Challenge,
+  cipher: Cipher | undefined,
+): void {
+  const { source } = sampler;
+  const named = new Set<VersionNumber>(challenge.part ? [] : head.branches.map(({ tip }) => tip));
+  const readList = (list: List, hasTargets: boolean): true => {
+    const { start, end } = shareOf(challenge, rankOf(list));
+    const cursor = new Cursor(source, list, 'rank', start);
+    for (let rank = start; rank < end; rank++) {
+      const leaf = cursor.next();
+      if (cipher && hasTargets) for (const { target } of entriesOf(leaf, cipher)) named.add(target);
+    }
+    return true;
+  };
+  for (const name of NAME_LISTS) {
+    if (!head[name] || sampler.take(() => readList(head[name], name !== 'commits'))) continue;
+    sampler.samples[sampler.samples.length - 1].failure = `the list of ${name} is damaged`;
+  }
+  for (const number of named) {
+    sampler.take((sample) => {
+      sample.version = number;
+      const version = findKey(source, layer2, number);
+      if (version && !findKey(source, treeOf(version), ROOT))
+        throw new DamageError('the root folder is missing');
+    });
+  }
+}

@@ -1,0 +1,113 @@
+/** Samples of whole files and whole versions, in which a small one counts as much as a large one. */
+import { DamageError } from '../errors.js';
+import { weightOf, type Leaf, type Link } from '../flexlist/node.js';
+import { findKey, search, type Found } from '../flexlist/search.js';
+import { LOCKED } from '../format/cipher.js';
+import { ROOT } from '../format/inode.js';
+import { versionOf, type Range } from '../format/version.js';
+import type { Draws } from './draws.js';
+import { treeOf, type Sampler } from './sampler.js';
+
+/** An item of up to this size is read in full. Samples that are left over raise that, up to the second size. */
+const SMALL_BYTES = 48 * 1024;
+const MAX_SMALL_BYTES = 256 * 1024;
+const MAX_LEAVES = 128;
+
+/**
+ * A larger change is read from its start, where a file's first edit lies. An overwrite also counts what is left of the
+ * old blocks on both sides as changed, so it takes three blocks to be sure of a new one.
+ */
+const LEADING_BLOCKS = 3;
+const MAX_ROLLBACKS = 16;
+
+/** A file's content, or a version's change: `weight` positions, each of which lies somewhere in a version's tree. */
+interface Item {
+  readonly version: Leaf;
+  readonly weight: number;
+  locate(position: number): Range;
+}
+
+export class ItemSampler {
+  private readonly smallBytes: number;
+
+  /** `count` is how many items there are to choose `samples` from. */
+  constructor(
+    private readonly sampler: Sampler,
+    private readonly draws: Draws,
+    { samples, count }: { samples: number; count: number },
+  ) {
+    this.smallBytes = Math.min(MAX_SMALL_BYTES, SMALL_BYTES * Math.max(1, Math.floor(samples / count)));
+  }
+
+  /** Samples the inode that `find` gives. True if all of its content was read. */
+  file(version: Leaf, find: () => Found): boolean {
+    const { sampler } = this;
+    const item = sampler.take((sample): Item => {
+      sample.version = version.key;
+      const { leaf, weight: before } = find();
+      sampler.reach(version, leaf, sample);
+      // A file of holes weighs nothing, but a reader needs its list all the same.
+      if (leaf.weighedList) sampler.source.open(leaf.weighedList);
+      const weight = weightOf(leaf.weighedList);
+      return {
+        version,
+        weight,
+        locate: (at) => ({ start: before + leaf.ownWeight + at, length: weight - at }),
+      };
+    });
+    return item !== undefined && this.read(item, 0);
+  }
+
+  /** Samples the version at a rank of layer 2. True if all that it changed was read. */
+  version(layer2: Link, rank: number): boolean {
+    const { sampler } = this;
+    const { source } = sampler;
+    const item = sampler.take((sample): Item => {
+      const { leaf } = search(source, layer2, 'rank', rank);
+      sample.version = leaf.key;
+      if (!findKey(source, treeOf(leaf), ROOT)) throw new DamageError('the root folder is missing');
+      const version = this.originOf(layer2, leaf);
+      return {
+        version,
+        weight: weightOf(version.weighedList),
+        locate: (at) => sampler.changedAt(version, at),
+      };
+    });
+    return item !== undefined && this.read(item, LEADING_BLOCKS);
+  }
+
+  /** A rollback stores no change of its own, so it stands for that of the version that it went back to. */
+  private originOf(layer2: Link, version: Leaf): Leaf {
+    for (let steps = 0; steps < MAX_ROLLBACKS && !version.weighedList; steps++) {
+      const { base } = versionOf(version, LOCKED);
+      const origin = base === undefined ? undefined : findKey(this.sampler.source, layer2, base);
+      if (!origin) break;
+      version = origin;
+    }
+    return version;
+  }
+
+  /** Reads a small item in full, and a large one for its first few blocks and at one random place. */
+  private read(item: Item, leadingBlocks: number): boolean {
+    const mostBlocks = item.weight <= this.smallBytes ? Infinity : leadingBlocks;
+    let [position, leaves, blocks] = [0, 0, 0];
+    while (position < item.weight && leaves++ < MAX_LEAVES && blocks < mostBlocks) {
+      const step = this.readAt(item, position);
+      if (!step) return false;
+      position += step.length;
+      if (step.hasBlock) blocks++;
+    }
+    if (position >= item.weight) return true;
+    this.readAt(item, position + this.draws.below(item.weight - position));
+    return false;
+  }
+
+  private readAt(item: Item, position: number) {
+    return this.sampler.take((sample) => {
+      sample.version = item.version.key;
+      const { start, length } = item.locate(position);
+      const leftOfLeaf = this.sampler.inTree(item.version, start, sample);
+      return { length: Math.min(length, leftOfLeaf), hasBlock: sample.block !== undefined };
+    });
+  }
+}

@@ -1,0 +1,100 @@
+/** Follows single samples down from the root. Both formats of the walk are made of these steps. */
+import { DamageError } from '../errors.js';
+import type { BlockRef, Leaf, Link, NodeSource } from '../flexlist/node.js';
+import { search } from '../flexlist/search.js';
+import { Kind, type InodeNumber, type VersionNumber } from '../format/kinds.js';
+import { rangesOf, type Range } from '../format/version.js';
+import { NameChecker, type Naming } from './paths.js';
+
+/** How far a sample got on its way down, and what it found. */
+export interface Sample {
+  version?: VersionNumber;
+  inode?: InodeNumber;
+  /** The bytes of the file that the sampled slice covers. */
+  offset?: number;
+  length?: number;
+  /** Absent if the nodes on its path prove all that it fell on, such as a name. */
+  block?: BlockRef;
+  /** Why it could not be followed to the end. */
+  failure?: string;
+}
+
+function expect(leaf: Leaf, kind: number): Leaf {
+  if (leaf.kind !== kind) throw new DamageError('a leaf is of the wrong kind');
+  return leaf;
+}
+
+export function treeOf(version: Leaf): Link {
+  const [tree] = expect(version, Kind.version).lists;
+  if (!tree) throw new DamageError(`version ${version.key} has no tree`);
+  return tree;
+}
+
+export class Sampler {
+  readonly samples: Sample[] = [];
+  private readonly names: NameChecker | undefined;
+
+  /** With `naming`, each sampled inode is also looked up by its path, as a reader would find it. */
+  constructor(
+    readonly source: NodeSource,
+    naming?: Naming,
+  ) {
+    this.names = naming && new NameChecker(source, naming);
+  }
+
+  /** Takes one sample. Damage on its way becomes the sample's failure, and then there is no result. */
+  take<Result>(follow: (sample: Sample) => Result): Result | undefined {
+    const sample: Sample = {};
+    this.samples.push(sample);
+    try {
+      return follow(sample);
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+      sample.failure = error.message;
+      return undefined;
+    }
+  }
+
+  /** Checks that an inode of a version can be reached by its path. */
+  reach(version: Leaf, inode: Leaf, sample: Sample): void {
+    sample.version = version.key;
+    sample.inode = expect(inode, Kind.inode).key;
+    this.names?.check(treeOf(version), inode);
+  }
+
+  /** Samples a position in the weight of a version's tree. Returns how much weight is left of the leaf there. */
+  inTree(version: Leaf, position: number, sample: Sample): number {
+    sample.version = version.key;
+    const inode = this.descend(treeOf(version), position);
+    this.reach(version, inode.leaf, sample);
+    if (inode.rest < 0) return -inode.rest;
+    const { leaf, rank, rest } = this.descend(inode.leaf.weighedList, inode.rest);
+    if (leaf.block) Object.assign(sample, { offset: rank, length: leaf.rank, block: leaf.block });
+    return -rest;
+  }
+
+  /** The part of a version's tree that runs from a position among its changed bytes to the end of that range. */
+  changedAt(version: Leaf, position: number): Range {
+    const { leaf, rest } = this.descend(version.weighedList, position);
+    let skip = rest + expect(leaf, Kind.ranges).ownWeight;
+    for (const { start, length } of rangesOf(leaf)) {
+      if (skip < length) return { start: start + skip, length: length - skip };
+      skip -= length;
+    }
+    throw new DamageError('the changed ranges weigh less than they claim');
+  }
+
+  /** The paper's version challenge: a position among the changed bytes leads to one version and one range. */
+  inHistory(layer2: Link, position: number, sample: Sample): void {
+    const { leaf: version, rest } = this.descend(layer2, position);
+    sample.version = expect(version, Kind.version).key;
+    if (rest >= 0) this.inTree(version, this.changedAt(version, rest).start, sample);
+  }
+
+  /** The leaf at a weight, and how far past the leaf's own weight the position lies; negative if it lies in it. */
+  private descend(list: Link | undefined, position: number) {
+    if (!list || position >= list.weight) throw new DamageError('a position lies outside its list');
+    const { leaf, rank, weight } = search(this.source, list, 'weight', position);
+    return { leaf, rank, rest: position - weight - leaf.ownWeight };
+  }
+}

@@ -1,0 +1,54 @@
+/** The walk of format 1, which old challenges and proofs need exactly as it is. */
+import { unlessDamaged } from '../errors.js';
+import type { Link, NodeSource } from '../flexlist/node.js';
+import { findKey, search } from '../flexlist/search.js';
+import type { InodeNumber } from '../format/kinds.js';
+import { digestOf, type Challenge } from './challenge.js';
+import type { Coverage } from './coverage.js';
+import { Draws } from './draws.js';
+import { Sampler, treeOf, type Sample } from './sampler.js';
+
+/** True if a tree has the sampled block in the same place of the same file. */
+function isStillIn(source: NodeSource, tree: Link, { inode, offset, block }: Sample): boolean {
+  if (!block) return false;
+  const found = unlessDamaged(() => {
+    const content = findKey(source, tree, inode as InodeNumber)?.weighedList;
+    return content && search(source, content, 'rank', offset as number).leaf.block;
+  });
+  return found?.hash === block.hash;
+}
+
+/**
+ * Where `skipsBlocks` is true, format 1 asks for no block that the tree still has. A block can weigh much more in
+ * history than in the tree, so such a walk supports no claim about history.
+ */
+export function walkFormat1(source: NodeSource, layer2: Link, challenge: Challenge, coverage: Coverage) {
+  const { treeSamples, historySamples } = challenge;
+  const { version, before, history } = coverage;
+  const sampler = new Sampler(source);
+  const digest = digestOf(challenge);
+  const positions = (label: string, length: number, weight: number) => {
+    const draws = new Draws(digest, label);
+    return Float64Array.from({ length }, () => draws.below(weight)).sort();
+  };
+  for (const at of positions('tree', treeSamples, coverage.treeWeight))
+    sampler.take((sample) => sampler.inTree(version, coverage.treePosition(at), sample));
+  const skipsBlocks = !challenge.path && treeSamples >= historySamples && history.weight === layer2.weight;
+  for (const at of positions('history', historySamples, history.weight)) {
+    sampler.take((sample) => {
+      sampler.inHistory(layer2, before.weight + at, sample);
+      if (skipsBlocks && isStillIn(source, treeOf(version), sample)) sample.block = undefined;
+    });
+  }
+  return { samples: sampler.samples, skipsBlocks };
+}
+
+/** The byte samples of a challenge, for a prover that knows only format 1. One more sample keeps it from skipping blocks. */
+export function inFormat1(challenge: Challenge): Challenge {
+  const { root, seed, version, path, first, last, tagKey, parts = 1 } = challenge;
+  const [treeSamples, history] = [challenge.treeSamples, challenge.historySamples].map((n) =>
+    Math.ceil(n / parts),
+  );
+  const historySamples = history > 0 ? Math.max(history, treeSamples + 1) : 0;
+  return { format: 1, root, seed, version, path, treeSamples, historySamples, first, last, tagKey };
+}

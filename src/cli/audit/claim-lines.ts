@@ -1,0 +1,89 @@
+/** Puts what a passed audit may claim into words. */
+import type { ByteClaim, Claims, ItemClaim } from '../../audit/claims.js';
+import { showName } from '../../encoding/text.js';
+import type { Scope } from '../../volume/checks/auditing.js';
+import { showCount, showSize } from '../output/units.js';
+
+type Audited = Pick<Scope, 'path' | 'first' | 'last'> & { readonly version: number; readonly loss: number };
+
+/** Rounds down, and never to 100%: no sample is that sure. */
+function showCertainty(share: number): string {
+  return `${Math.min(99.9999, Math.floor(share * 1e6 + 1e-6) / 1e4)
+    .toFixed(share < 0.999 ? 2 : 4)
+    .replace(/\.?0+$/, '')}% certainty`;
+}
+
+function showLoss(loss: number): string {
+  return `${+(100 * loss).toPrecision(6)}%`;
+}
+
+function byBytes(what: string, claim: ByteClaim | null, loss: number): string[] {
+  if (!claim) return [];
+  const { samples, bytes, confidence } = claim;
+  const notices =
+    confidence > 0
+      ? `which would notice a loss of ${showLoss(loss)} of it with ${showCertainty(confidence)}`
+      : 'of which this old kind of challenge skips some, so no certainty can be stated';
+  return [`${what} (${showSize(bytes)}), by bytes: ${showCount(samples, 'sample')}, ${notices}`];
+}
+
+/** `lost` says what it means to be lost: for one of the items, and for several. */
+function byItem(what: string, lost: [string, string], claim: ItemClaim | null, loss: number): string[] {
+  if (!claim) return [];
+  const { samples, count, readInFull, confidence } = claim;
+  const notices =
+    samples === count
+      ? `each was sampled, which would notice if any one had lost ${lost[0]}`
+      : `${showCount(samples, 'sample')}, which would notice with ${showCertainty(confidence)} if ${showLoss(loss)} of them had lost ${lost[1]}`;
+  return [`${what}: ${notices}; ${showCount(readInFull, 'was', 'were')} small enough to be read in full`];
+}
+
+function headLine({ branches, tags, commits, refs }: NonNullable<Claims['head']>): string {
+  const names =
+    commits + refs > 0
+      ? [showCount(refs, 'ref'), showCount(commits, 'commit')]
+      : [showCount(branches, 'branch', 'branches')];
+  return `The head (${[...names, showCount(tags, 'tag')].join(', ')}): all was checked`;
+}
+
+/** What a reader might take the audit to cover, although it does not. */
+function gaps(
+  { tree, history, byFile, byVersion, head, followsNames }: Claims,
+  { first }: Audited,
+): string[] {
+  if (!byFile && !byVersion) {
+    return [
+      'Not checked: single versions and files, the folders that lead to files, and tags. This proof has format 1; upgrade the flexfs that made the challenge or the proof',
+    ];
+  }
+  return [
+    ...(followsNames
+      ? []
+      : [
+          'Not checked: that each sampled file can be found by its name, since the prover lacks the passphrase',
+        ]),
+    ...(!head && tree && history && first === undefined
+      ? ['Not checked: tags, branch names and Git refs, which the root does not cover']
+      : []),
+  ];
+}
+
+export function claimLines(claims: Claims, audited: Audited): string[] {
+  const { tree, history, byVersion, byFile, head } = claims;
+  const { path, version, first, last, loss } = audited;
+  const span = first === undefined ? 'all versions' : `versions ${first}..${last}`;
+  const files = showCount(byFile?.count ?? 0, 'file or folder', 'files and folders');
+  return [
+    ...byBytes(`${path === undefined ? 'The tree' : showName(path)} in version ${version}`, tree, loss),
+    ...byBytes(`What ${span} changed`, history, loss),
+    ...byItem(
+      `By version (${showCount(byVersion?.count ?? 0, 'version')})`,
+      ['all that it changed', 'all that they changed'],
+      byVersion,
+      loss,
+    ),
+    ...byItem(`By file (${files})`, ['all its content', 'all their content'], byFile, loss),
+    ...(head ? [headLine(head)] : []),
+    ...gaps(claims, audited),
+  ].map((line) => `  ${line}`);
+}

@@ -1,0 +1,135 @@
+import { existsSync } from 'node:fs';
+import { toHex } from '../../encoding/bytes.js';
+import { printable } from '../../encoding/text.js';
+import { FlexfsError, UnableError, UsageError } from '../../errors.js';
+import { mountHolding } from '../../fuse/mount-table.js';
+import { isUrl } from '../../remote/connect.js';
+import { canonicalPath, contains } from '../../system.js';
+import { allAnchors, readAnchor, type Anchor } from '../../trust/anchor.js';
+import { decodeKeyFile, encodeKeyFile, importKey } from '../../trust/key-file.js';
+import { importedKeys, knownSecret, publicKeyOf, signersOf } from '../../trust/keys.js';
+import { stateDirectory } from '../../trust/state-directory.js';
+import { anchorsAt } from '../../volume/opening/open.js';
+import { ownerKeyOf } from '../../volume/opening/signing.js';
+import { writeOutput } from '../audit/files.js';
+import { changeVolume } from '../change.js';
+import { defineCommand, flag, neededWord } from '../command.js';
+import { readText } from '../input/files.js';
+import { findTarget, type Target } from '../input/target.js';
+import { notify, report } from '../output/print.js';
+import { readVolume } from '../read.js';
+
+interface Options {
+  readonly json: boolean;
+  readonly C?: string;
+  readonly file: string;
+  readonly force?: boolean;
+}
+
+/** The anchor is enough, so this works while the store is refused, or on a disk that is elsewhere. */
+function anchoredKey(anchor: Anchor | undefined) {
+  if (!anchor) return undefined;
+  const { volumeId } = anchor;
+  const imported = isUrl(anchor.path) ? undefined : importedKeys(volumeId).at(0)?.secretKey;
+  const secretKey =
+    imported ??
+    signersOf(anchor)
+      .map((publicKey) => knownSecret({ volumeId, publicKey }))
+      .find(Boolean);
+  return secretKey ? { anchor, secretKey } : undefined;
+}
+
+async function findKey(chosen: string | undefined) {
+  const absent =
+    chosen && !isUrl(chosen) && !existsSync(chosen) ? anchoredKey(anchorsAt(chosen).at(0)) : undefined;
+  if (absent) return absent;
+  const target = findTarget(chosen);
+  return (
+    anchoredKey(target.url ? readAnchor(target.url) : anchorsAt(target.store).at(0)) ??
+    readVolume(target, ({ volume }) => {
+      const secretKey = ownerKeyOf(volume)?.export();
+      if (!secretKey)
+        throw new UnableError(
+          "the owner's key is not on this machine; export it on the one that made the volume",
+        );
+      return { anchor: { ...volume.mark, path: volume.store.path, secretKey }, secretKey };
+    })
+  );
+}
+
+async function exportKey(options: Options): Promise<void> {
+  const { file, force } = options;
+  const { anchor, secretKey } = await findKey(options.C);
+  const path = canonicalPath(file);
+  if (path === anchor.path) throw new UsageError(`${file} is the store; name a new file for the key`);
+  const mount = mountHolding(path);
+  if (mount && readAnchor(mount.source)?.volumeId === anchor.volumeId)
+    throw new UsageError(
+      `${file} is inside the volume, whose disk must not hold its key; name a file outside the mount`,
+    );
+  writeOutput({ output: file, force }, encodeKeyFile(anchor, secretKey));
+  report(
+    options,
+    { output: file, volumeId: anchor.volumeId, publicKey: publicKeyOf(secretKey) },
+    printable(`Wrote the key of ${anchor.path} to ${file}`),
+    'Whoever has it can rewrite the history of that volume: keep it secret, and away from the store',
+  );
+}
+
+/** The chosen store, or else those of the volume that this machine has seen and that are here now. Caches follow their remotes. */
+function storesOf({ volumeId }: Anchor, chosen: Target | undefined): Target[] {
+  const isCache = (path: string) => contains(canonicalPath(stateDirectory()), path);
+  const seen = allAnchors().flatMap(({ anchor, current }) =>
+    current && anchor.volumeId === volumeId ? anchor.path : [],
+  );
+  const paths = chosen ? [chosen.store] : seen;
+  return paths.flatMap((store) => (existsSync(store) && !isCache(store) ? { store, path: '' } : []));
+}
+
+async function importFile(options: Options): Promise<void> {
+  const key = decodeKeyFile(readText(options.file), options.file);
+  const chosen = options.C === undefined ? undefined : findTarget(options.C);
+  const peek = (target: Target) =>
+    readVolume(target, ({ volume }) => volume.head, { judged: false, key: 'optional' });
+  if (chosen && toHex((await peek(chosen)).volumeId) !== key.volumeId)
+    throw new UnableError(
+      `${options.file} is the key of ${key.path}, which is another volume than ${chosen.store}`,
+    );
+  await importKey(key);
+  const signed: string[] = [];
+  for (const target of storesOf(key, chosen)) {
+    try {
+      const head = await peek(target);
+      if (toHex(head.volumeId) !== key.volumeId || head.keyring) continue;
+      await changeVolume(target, { name: 'useImportedKey' });
+      if (toHex(head.publicKey) !== key.publicKey) signed.push(target.store);
+    } catch (error) {
+      if (!(error instanceof FlexfsError)) throw error;
+      notify(`${target.store} gets the key when it is next mounted for writing: ${error.message}`);
+    }
+  }
+  report(
+    options,
+    { volumeId: key.volumeId, publicKey: key.publicKey, signed },
+    printable(`Imported the key of ${key.path}. This machine signs that volume with it from now on`),
+    ...signed.map((store) => printable(`${store} is now signed with it`)),
+  );
+}
+
+export const command = defineCommand({
+  usage: 'key <action> <file>',
+  summary: "Carry the owner's key to another machine, or into a safe",
+  examples: [
+    ['key export work.key -C ~/work', 'On the machine that has the key'],
+    ['key import work.key', 'On the other one'],
+  ],
+  options: (cli) =>
+    cli
+      .positional('action', {
+        ...neededWord('Write the key to the file, or take it from there'),
+        choices: ['export', 'import'],
+      })
+      .positional('file', neededWord('The key file'))
+      .option('force', flag('With export: replace the file if it exists')),
+  run: (options) => (options.action === 'export' ? exportKey(options) : importFile(options)),
+});

@@ -1,0 +1,50 @@
+/** Which keys this machine has for a volume, and whose signatures it accepts. Public keys are in hex. */
+import { toHex } from '../encoding/bytes.js';
+import { allAnchors, type Anchor, type HeadMark } from './anchor.js';
+import { OwnerKey } from './owner-key.js';
+
+type Signer = Pick<HeadMark, 'volumeId' | 'publicKey'>;
+
+export function publicKeyOf(secret: string): string {
+  return toHex(OwnerKey.import(secret).publicKey);
+}
+
+function anchorsOf(volumeId: string): Anchor[] {
+  return allAnchors().flatMap(({ anchor }) => (anchor.volumeId === volumeId ? anchor : []));
+}
+
+/** The keys that `key import` has brought, latest first. */
+export function importedKeys(volumeId: string): Anchor[] {
+  return anchorsOf(volumeId)
+    .filter(({ importedAt }) => importedAt)
+    .sort((a, b) => (b.importedAt as number) - (a.importedAt as number));
+}
+
+/** The public keys that have signed heads which an anchor has followed. */
+export function signersOf({ publicKey, otherKeys = [] }: Anchor): string[] {
+  return [publicKey, ...otherKeys];
+}
+
+/** The public keys whose heads an anchor vouches for. This machine's own counts before it has signed any. */
+export function keysAcceptedBy(anchor: Anchor): string[] {
+  return [...signersOf(anchor), ...(anchor.ownKey ? [publicKeyOf(anchor.ownKey)] : [])];
+}
+
+/** Every secret key that an anchor here holds: for one volume, or for all. */
+export function knownSecrets(volumeId?: string): { volumeId: string; secretKey: string }[] {
+  return (volumeId === undefined ? allAnchors().map(({ anchor }) => anchor) : anchorsOf(volumeId)).flatMap(
+    (anchor) =>
+      [anchor.secretKey, anchor.ownKey].flatMap((secretKey) =>
+        secretKey ? { volumeId: anchor.volumeId, secretKey } : [],
+      ),
+  );
+}
+
+/** The secret half of a head's key, if any anchor on this machine has it. */
+export function knownSecret({ volumeId, publicKey }: Signer): string | undefined {
+  for (const anchor of anchorsOf(volumeId)) {
+    if (anchor.publicKey === publicKey && anchor.secretKey) return anchor.secretKey;
+    if (anchor.ownKey && publicKeyOf(anchor.ownKey) === publicKey) return anchor.ownKey;
+  }
+  return undefined;
+}

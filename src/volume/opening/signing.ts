@@ -1,0 +1,77 @@
+/** Chooses the key with which this machine signs a volume's heads. */
+import { toHex } from '../../encoding/bytes.js';
+import { readAnchor, type Anchor } from '../../trust/anchor.js';
+import { importedKeys, knownSecret } from '../../trust/keys.js';
+import { OwnerKey } from '../../trust/owner-key.js';
+import type { Volume } from '../volume.js';
+
+function keyFrom(secret: string | undefined): OwnerKey | undefined {
+  return secret ? OwnerKey.import(secret) : undefined;
+}
+
+/** The key behind a volume's present head: from its keyring, or from any anchor on this machine. */
+export function ownerKeyOf({ keys, head, key }: Volume): OwnerKey | undefined {
+  if (key?.publicKey === head.publicKey) return key;
+  return keyFrom(
+    keys?.secrets?.ownerKey ??
+      knownSecret({ volumeId: toHex(head.volumeId), publicKey: toHex(head.publicKey) }),
+  );
+}
+
+/** A cache must keep its remote's key, and an encrypted volume the one in its keyring. */
+function canChangeKey({ store, head }: Volume): boolean {
+  return !store.isPartial && !head.keyring;
+}
+
+export function importedKeyOf(volume: Volume): OwnerKey | undefined {
+  return canChangeKey(volume)
+    ? keyFrom(importedKeys(toHex(volume.head.volumeId)).at(0)?.secretKey)
+    : undefined;
+}
+
+/**
+ * The key for the next head. Where the owner's is not known, it is this machine's own, or with `mayGenerate` a new
+ * one. The store takes that key only when something is saved, so looking at a store never changes its key.
+ */
+export function signingKeyOf(
+  volume: Volume,
+  anchor: Anchor | undefined,
+  mayGenerate: boolean,
+): OwnerKey | undefined {
+  const key = importedKeyOf(volume) ?? ownerKeyOf(volume);
+  if (key || !canChangeKey(volume)) return key;
+  return keyFrom(anchor?.ownKey ?? anchor?.secretKey) ?? (mayGenerate ? OwnerKey.generate() : undefined);
+}
+
+/** A remote takes heads under one key only. This is that key, if it is here and another one has signed the store since. */
+export function keyWantedBy(url: string, { head }: Volume): OwnerKey | undefined {
+  const anchor = readAnchor(url);
+  const differs = anchor?.volumeId === toHex(head.volumeId) && anchor.publicKey !== toHex(head.publicKey);
+  return differs ? keyFrom(knownSecret(anchor)) : undefined;
+}
+
+/** Makes a key the one that signs, and signs the present state with it if another has. */
+export function signWith(volume: Volume, key: OwnerKey | undefined): void {
+  if (!key) return;
+  volume.key = key;
+  if (wouldChangeKey(volume)) volume.updateHead({});
+}
+
+/** True if the next head would be signed by another key than the present one. */
+export function wouldChangeKey({ key, head }: Volume): boolean {
+  return key !== undefined && key.publicKey !== head.publicKey;
+}
+
+/** The anchor for the present head. It goes on accepting `earlierKeys`, and accepts this machine's in advance. */
+export function anchorFor(volume: Volume, earlierKeys: readonly string[]): Anchor {
+  const { key, store, mark } = volume;
+  const accepted = new Set(earlierKeys);
+  accepted.delete(mark.publicKey);
+  return {
+    ...mark,
+    path: store.path,
+    secretKey: ownerKeyOf(volume)?.export() ?? '',
+    ownKey: wouldChangeKey(volume) ? key?.export() : undefined,
+    otherKeys: accepted.size > 0 ? [...accepted] : undefined,
+  };
+}

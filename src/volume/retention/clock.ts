@@ -1,0 +1,128 @@
+/**
+ * Keeps a wrong clock from costing history. Rules such as `--keep-within` go by the times of versions, and one save
+ * that is dated years ahead would make all others look old.
+ */
+import type { VersionNumber } from '../../format/kinds.js';
+import type { Version } from '../../format/version.js';
+import { CLOCK_SLACK_MS } from '../history/time-order.js';
+import type { Pace } from '../pace.js';
+import type { Versions } from '../versions.js';
+import { keeperFor, timeRulesOf, type Rules } from './rules.js';
+
+const DAY_MS = 86_400_000;
+
+/** A jump is believed once the clock has run on for this long after it. */
+const DOUBT_MS = 7 * DAY_MS;
+
+/** A gap this long does not count as time that the clock has run. */
+const HUGE_GAP_MS = 180 * DAY_MS;
+
+/** A gap between two neighbouring versions. It may be a holiday or a wrong clock, and nothing tells them apart. */
+export interface Jump {
+  readonly before: Pick<Version, 'number' | 'time'>;
+  readonly after: Pick<Version, 'number' | 'time'>;
+  /** When it will be believed. */
+  readonly until: number;
+}
+
+export interface ClockDoubts {
+  /** Newest first. */
+  readonly jumps: readonly Jump[];
+  /** The newest version, if it is dated in the future. */
+  readonly future?: Pick<Version, 'number' | 'time'>;
+}
+
+function isAhead(time: number, now: number): boolean {
+  return time > now + CLOCK_SLACK_MS;
+}
+
+/** Looks at the last week of versions, in strides over those that lie close together. */
+export function doubtsOf(versions: Versions, rules: Rules, now = Date.now()): ClockDoubts {
+  const jumps: Jump[] = [];
+  if (!timeRulesOf(rules)) return { jumps };
+  const least = Math.min(DOUBT_MS, Math.max(DAY_MS, rules.within ?? DOUBT_MS));
+  const runTime = (gap: number) => (gap < HUGE_GAP_MS ? Math.max(0, gap) : 0);
+  let rank = versions.count - 1;
+  let after = versions.atRank(rank);
+  const future = isAhead(after.time, now) ? after : undefined;
+  let elapsed = runTime(now - after.time);
+  for (let stride = 1; rank > 0 && elapsed < DOUBT_MS;) {
+    stride = Math.min(stride, rank);
+    const before = versions.atRank(rank - stride);
+    const gap = after.time - before.time;
+    if (stride > 1 && Math.abs(gap) > least) {
+      stride = 1;
+      continue;
+    }
+    if (gap > least && !isAhead(after.time, now))
+      jumps.push({ before, after, until: now + DOUBT_MS - elapsed });
+    if (!isAhead(after.time, now)) elapsed += runTime(gap);
+    [rank, after, stride] = [rank - stride, before, 2 * stride];
+  }
+  return { jumps, future };
+}
+
+/** For each version that is dated before an earlier one: the latest time at which it can have been made. */
+async function timesOfBackdated(
+  versions: Versions,
+  pace: Pace,
+  now: number,
+): Promise<Map<VersionNumber, number>> {
+  const times = new Map<VersionNumber, number>();
+  let waiting: VersionNumber[] = [];
+  let latest = -Infinity;
+  for (const { number, time } of versions.from(0)) {
+    if (time < latest - CLOCK_SLACK_MS) {
+      waiting.push(number);
+    } else if (!isAhead(time, now)) {
+      latest = Math.max(latest, time);
+      for (const each of waiting) times.set(each, latest);
+      waiting = [];
+    }
+    if (pace.due) await pace.rest();
+  }
+  for (const each of waiting) times.set(each, now);
+  return times;
+}
+
+/** Applies rules so that a version stays if any likely reading of the clock would keep it. */
+export class WaryClock {
+  private constructor(
+    readonly doubts: ClockDoubts,
+    private readonly backdated: ReadonlyMap<VersionNumber, number>,
+    private readonly now: number,
+  ) {}
+
+  /** With `isTrusted`, every time is taken as it stands. */
+  static async read(versions: Versions, pace: Pace, rules: Rules, isTrusted = false): Promise<WaryClock> {
+    if (isTrusted || !timeRulesOf(rules)) return new WaryClock({ jumps: [] }, new Map(), Infinity);
+    const now = Date.now();
+    const backdated = rules.within === undefined ? new Map() : await timesOfBackdated(versions, pace, now);
+    return new WaryClock(doubtsOf(versions, rules, now), backdated, now);
+  }
+
+  /** Answers for the versions of one branch, which it must be shown newest first. */
+  keeperFor(rules: Rules): (version: Version) => boolean {
+    const byTime = timeRulesOf(rules);
+    const { within = -Infinity } = rules;
+    let last = rules.last ?? 0;
+    // The rules are applied to the branch as it is, and again to the branch as it was before each jump.
+    const readings = [Infinity, ...this.doubts.jumps.map(({ before }) => before.number)].map((end) => {
+      let known: { newest: number; keeps: (time: number) => boolean } | undefined;
+      return ({ number, time }: Version): boolean => {
+        if (number > end) return false;
+        known ??= { newest: time, keeps: keeperFor(byTime ?? {}, time) };
+        return known.keeps(time) || (this.backdated.get(number) ?? time) >= known.newest - within;
+      };
+    });
+    return (version) => {
+      const isAmongLast = last-- > 0;
+      if (!byTime) return isAmongLast;
+      return (
+        isAhead(version.time, this.now) ||
+        readings.filter((keeps) => keeps(version)).length > 0 ||
+        isAmongLast
+      );
+    };
+  }
+}
