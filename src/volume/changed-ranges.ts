@@ -1,14 +1,17 @@
 import { isUnreadable } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import type { ListEditor } from '../flexlist/editor.js';
-import { sameCopy, type Leaf, type Link, type List } from '../flexlist/node.js';
+import { sameCopy, sameList, type Leaf, type Link, type List, type NodeSource } from '../flexlist/node.js';
 import { rangesLeaf } from '../format/version.js';
 
 const RANGES_PER_LEAF = 64;
 
-/** Equal data that was stored again counts as changed: its new rows can be lost, and no other version leads to them. */
-function isShared(older: List, newer: List): boolean {
-  return older === newer || (newer?.record !== 0 && sameCopy(older, newer));
+/** Equal data in a block of its own counts as changed: that block can be lost, and no other version leads to it. */
+function isShared(nodes: NodeSource, older: List, newer: List): boolean {
+  if (!older || !newer || !sameList(older, newer)) return false;
+  if (older === newer || (newer.record !== 0 && sameCopy(older, newer))) return true;
+  const [before, after] = [older, newer].map((link) => (nodes.open(link) as Leaf).block);
+  return before !== undefined && before.id === after?.id;
 }
 
 /**
@@ -29,7 +32,9 @@ export function changedRanges(editor: ListEditor, trees: { older: List; newer: L
 
   const compare = (older: List, newer: Link, start: number, inodes: boolean): void => {
     try {
-      const diff = new ListDiff(nodes, { older, newer }, newer.key > 0 ? 'key' : 'rank', isShared);
+      const diff = new ListDiff(nodes, { older, newer }, newer.key > 0 ? 'key' : 'rank', (a, b) =>
+        isShared(nodes, a, b),
+      );
       for (let found = diff.next(); found; found = diff.next()) {
         if (!found.newer) continue;
         if (!found.older || !inodes) {

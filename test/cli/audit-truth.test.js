@@ -4,6 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { bytesFrom } from '../helpers/data.js';
 import { Drive } from '../helpers/drive.js';
+import { Proxy } from '../helpers/proxy.js';
 import { Served } from '../helpers/server.js';
 
 function sql({ store }, statement) {
@@ -187,5 +188,30 @@ t.test(
       /passed.*1 tag.*Not checked: that each sampled file can be found by its name/s,
     );
     t.equal(drive.sh('flexfs prove c -C store.db -o locked >/dev/null; cmp p locked'), '');
+  },
+);
+
+t.test(
+  'a server that knows only format 1 is audited by bytes, with no sample skipped, and the report says so',
+  async (t) => {
+    const [drive, server] = [besideBigFile(t, 'echo a >f'), await Served.start(t)];
+    const proxy = await Proxy.start(t, server.endpoint);
+    const url = server.admit(drive.env, 'volume', proxy.url);
+    drive.json('push', url, '-C', drive.store);
+    const refuseFormat2 = (_, answer) => {
+      if (!answer.body.toString('latin1').startsWith('flexfs proof\n\x02')) return;
+      const message = 'this is not a challenge that this flexfs can read';
+      Object.assign(answer, {
+        status: 400,
+        body: Buffer.from(JSON.stringify({ error: 'refused', message })),
+      });
+    };
+    await proxy.set({ answer: String(refuseFormat2) });
+    const { history, ...rest } = drive.json('audit', url);
+    t.match(rest, { ok: true, byVersion: null, byFile: null, head: null });
+    t.ok(history.confidence > 0.99);
+    t.match(drive.run('audit', url).stdout, /Not checked: single versions and files/);
+    server.damage();
+    t.equal(drive.run('audit', url).status, 1);
   },
 );

@@ -78,9 +78,13 @@ t.test('a store that is moved without its WAL says where its saves are', async (
   const drive = Drive.for(t).mount();
   drive.sh('echo one >f; sync f');
   await drive.signal('SIGKILL');
-  drive.unmount().sh(`
+  drive.sh(
+    `
+    fusermount3 -u mount
     mv store.db new.db; fails "moved without $STORE-wal" flexfs mount new.db mount
-    mv store.db-wal new.db-wal`);
+    mv store.db-wal new.db-wal`,
+    drive.home,
+  );
   drive.store = join(drive.home, 'new.db');
   t.equal(drive.mount().sh('cat f'), 'one\n');
 });
