@@ -6,7 +6,7 @@ import { FileSystem } from '../../dist/fs/filesystem.js';
 import { extendSqlite } from '../../dist/store/sqlite/connection.js';
 import { createVolume } from '../../dist/volume/opening/create.js';
 import { OwnedVolume } from '../../dist/volume/opening/owned-volume.js';
-import { MIB, noise } from './lab.js';
+import { MIB, below, noise } from './lab.js';
 
 const CALLER = { uid: process.getuid(), gid: process.getgid(), pid: 0 };
 export const ROOT = 1;
@@ -64,7 +64,7 @@ export class Builder {
       const [parent, data] = [this.mkdir(`d${folder}`), noise(100_000)];
       for (let i = 0; i < 1000; i++) {
         const inode = this.fs.tree.get(this.touch(parent, `f${i}`));
-        this.fs.saves.write(inode, 0, 0, data.subarray(100 * i, 100 * (i + 1)));
+        this.fs.saves.write(inode, undefined, 0, data.subarray(100 * i, 100 * (i + 1)));
         this.fs.saves.publish(inode);
       }
       this.fs.settle();
@@ -78,13 +78,16 @@ export class Builder {
     for (let i = 0; i < count; i++) this.touch(parent, `f${i}`);
   }
 
-  /** A file of 1 GiB that is then deleted, and saves of a hundred small files in turn. */
+  /** A file of 1 GiB that is then deleted, and saves of a hundred small files in turn, in bursts of 1 to 30. */
   async versions(count) {
     await this.addGibibyte('big');
     this.fs.remove({ parent: ROOT, name: 'big' }, false);
     const parent = this.mkdir('d0');
     const nodes = Array.from({ length: 100 }, (_, i) => this.touch(parent, `f${i}`));
+    let [author, left] = [undefined, 0];
+    this.fs.authors.of = () => author;
     for (let i = 1; i < count; i++) {
+      if (left-- === 0) [author, left] = [{ program: `writer-${i}` }, below(30)];
       this.save(nodes[i % 100], Buffer.from(`This is save ${String(i).padStart(9)}\n`));
       if (i % 50 === 0) await this.rest();
     }

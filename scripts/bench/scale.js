@@ -1,6 +1,21 @@
 // The same work on small and large volumes.
-import { readFileSync, writeFileSync } from 'node:fs';
-import { Drive, MIB, PROJECT, below, flexfs, median, medianTime, noise, sh, time } from './lab.js';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import {
+  CLI,
+  Drive,
+  MIB,
+  PROJECT,
+  below,
+  flexfs,
+  median,
+  medianTime,
+  noise,
+  quantile,
+  sh,
+  start,
+  time,
+} from './lab.js';
 import { goal, mib, ms, table, times } from './report.js';
 
 const build = (kind, count) =>
@@ -14,16 +29,51 @@ function createTime(drive) {
   return medianTime(300, (i) => create(300 + i));
 }
 
+const UNDO = '`undo` of a run that changed 1,000 files';
+
 function historyCommands(drive) {
   const { version } = drive;
   const command = (...words) =>
     medianTime(5, (i) => flexfs('-C', drive.dir, ...words.map((word) => word.replace('#', i))));
   const middle = version >> 1;
+  const inMount = (script) =>
+    sh(`cd '${drive.dir}'; flexfs() { '${process.execPath}' '${CLI}' "$@"; }; ${script}`);
+  const firstScreen = (words) => medianTime(5, () => inMount(`flexfs ${words} | head -50`));
+  const screens = {
+    'The first 50 lines of `log`': firstScreen('log'),
+    'The first 50 lines of `log --deleted`': firstScreen('log --deleted'),
+  };
+  inMount('mkdir project; for i in $(seq 1000); do seq $i $((i + 200)) >project/$i; done');
+  const undoTime = () => {
+    inMount("flexfs run -- sh -c 'sed -i s/0/o/ project/*' 2>/dev/null");
+    const taken = time(() => inMount('flexfs undo'));
+    inMount('! grep -q o project/*');
+    return taken;
+  };
   return {
+    ...screens,
+    [UNDO]: median([0, 1, 2].map(undoTime)),
     '`log FILE --limit 20`': command('log', 'd0/f7', '--limit', '20'),
     '`diff` of neighbours': command('diff', `${middle}`, `${middle + 1}`),
     '`restore` of 1 GiB': command('restore', 'big', '--to', 'big-#'),
   };
+}
+
+/** Restores the whole tree into an empty one, and meanwhile times a look-up that the kernel cannot answer itself. */
+async function restoreAll(count) {
+  const drive = new Drive(`files-${count}`).mount();
+  const { version } = drive;
+  flexfs('-C', drive.dir, 'rollback', 0);
+  const begun = performance.now();
+  const { ended } = start('-C', drive.dir, 'restore', '.', '--from', version);
+  const waits = [];
+  for (let code; code === undefined; code = await Promise.race([ended, sleep(5)])) {
+    waits.push(time(() => existsSync(`${drive.dir}/missing-${waits.length}`)));
+  }
+  if ((await ended) !== 0) throw new Error('the restore failed');
+  const taken = performance.now() - begun;
+  drive.destroy();
+  return `${ms(taken)}; a stat meanwhile takes ${ms(quantile(waits, 0.99))} at p99, and ${ms(quantile(waits, 1))} at most`;
 }
 
 function work(kind, count) {
@@ -48,7 +98,7 @@ function compare(small, large) {
   return `${ms(small)} → ${ms(large)}, ${times(large / small)}`;
 }
 
-export function measure() {
+export async function measure() {
   const others = [
     ['versions', 1e5],
     ['files', 1e6],
@@ -59,6 +109,8 @@ export function measure() {
   ];
   sh(`${build('versions', 1e6)} & ${others.map((each) => build(...each)).join('; ')}; wait $!; sync`);
   const [few, files, moreFiles] = [1e3, 1e5, 1e6].map((count) => work('files', count));
+  sh(build('files', 1e5));
+  const restoring = await restoreAll(1e5);
   const [versions, moreVersions] = [1e5, 1e6].map((count) => work('versions', count));
   const [narrow, wide] = [1e3, 1e5].map((count) => {
     const drive = new Drive(`names-${count}`).mount();
@@ -108,10 +160,11 @@ export function measure() {
           compare(few.rollback, files.rollback),
           goal('at most 2', files.rollback <= 2 * few.rollback),
         ],
+        ['`restore` of 100,000 files', restoring, ''],
         ...Object.entries(moreVersions.commands).map(([label, taken]) => [
           `${label}, at 1,000,000 versions`,
           ms(taken),
-          goal('within 0.5 s', taken <= 500),
+          label === UNDO ? goal('under 2 s', taken < 2000) : goal('within 0.5 s', taken <= 500),
         ]),
       ],
     ),

@@ -5,7 +5,11 @@ export interface GlobalOptions {
   json: boolean;
 }
 
-export type Command = (cli: Argv<GlobalOptions>) => void;
+export interface Command {
+  readonly summary: string;
+  /** `isListed` has yargs name it in the overview and in completions. */
+  addTo(cli: Argv<GlobalOptions>, isListed: boolean): void;
+}
 
 interface Definition<Options> {
   readonly usage: string;
@@ -21,7 +25,14 @@ export function defineCommand<Options>(definition: Definition<Options>): Command
   const { usage, aliases = [], summary, examples, options, run } = definition;
   const withExamples = (cli: Argv<GlobalOptions>) =>
     options(cli).example(examples.map(([line, effect]) => [`$0 ${line}`, effect] as [string, string]));
-  return (cli) => void cli.command([usage, ...aliases], summary, withExamples, async (given) => run(given));
+  const addTo = (cli: Argv<GlobalOptions>, isListed: boolean) =>
+    void cli.command({
+      command: [usage, ...aliases],
+      describe: isListed && summary,
+      builder: withExamples,
+      handler: async (given) => run(given),
+    });
+  return { summary, addTo };
 }
 
 /** Values stay text until a command has checked them, so that `--limit x` is an error and not NaN. */
@@ -43,4 +54,5 @@ export function neededWord(describe: string) {
 
 export const TARGET = word('A mount, a store or a URL [default: the mount that you are in]');
 export const URL_WORD = word('The remote [default: the one used last]');
-export const VERSION_HELP = 'A number, latest, a tag, or a time such as "@10 minutes ago"';
+export const VERSION_HELP = 'A number, latest, latest~2, a tag, or a time such as "10 minutes ago"';
+export const DRY_RUN = { ...flag('Say what would change, and change nothing'), alias: 'n' } as const;

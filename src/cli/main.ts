@@ -4,24 +4,30 @@ import yargs from 'yargs';
 import { decodeName } from '../encoding/text.js';
 import { UsageError } from '../errors.js';
 import { packageFile } from '../layout.js';
+import { COMMANDS, GROUPS, commandMeantBy } from './command-list.js';
 import { text, type Command } from './command.js';
+import { expandHome } from './input/files.js';
 import { isFromMount, mountCommandFor } from './input/mount-helper.js';
 import { useSecretOptions } from './input/secrets.js';
-import { fail } from './output/print.js';
+import { fail, print } from './output/print.js';
 
-/** In the order of the help. Each is a file in `commands`. */
-// prettier-ignore
-const COMMANDS = [
-  'init', 'mount', 'unmount', 'status',
-  'log', 'diff', 'cat', 'restore', 'rollback', 'tag', 'branch', 'switch',
-  'prune', 'policy', 'gc',
-  'audit', 'verify', 'trust', 'make-tags', 'challenge', 'prove', 'check',
-  'serve', 'push', 'pull', 'clone', 'repair',
-  'key', 'passphrase', 'doctor',
-];
+/** The options that every command has, and that take a value. */
+const VALUED = ['-C', '--passphrase-file', '--token-file', '--ca-file', '--timeout'];
+const LISTS = ['_', 'which', 'paths', 'words'];
+
+/** The arguments and options that name a file of this machine or of a mount. */
+const PATHS = /^(C|store|dir|target|paths?|to|o|output|proof|challenge|tokens|tls.*|.*[fF]ile)$/;
 
 /** Marks the words after `--`, which yargs would otherwise keep from a command's positional arguments. */
 const LITERAL = '\0';
+
+/** The index of the first word from `start` on that is neither one of the common options nor its value. */
+function firstPlainWord(words: readonly string[], start: number): number {
+  return words.findIndex(
+    (word, index) =>
+      index >= start && (word === '--' || !word.startsWith('-')) && !VALUED.includes(words[index - 1]),
+  );
+}
 
 /** Node has already turned bytes that are not UTF-8 into U+FFFD, so such words are read again from the kernel. */
 function commandLine(): string[] {
@@ -34,15 +40,24 @@ function commandLine(): string[] {
   }
   if (isFromMount(words) && !COMMANDS.includes(words[0]) && !words[0].startsWith('-'))
     words = mountCommandFor(words);
+  // What follows the name of the command that `run` runs is that command's own, with or without the dashes.
+  const name = firstPlainWord(words, 0);
+  const program = words[name] === 'run' ? firstPlainWord(words, name + 1) : -1;
+  if (program >= 0 && words[program] !== '--') words = words.toSpliced(program, 0, '--');
   const end = words.indexOf('--');
   return end < 0 ? words : [...words.slice(0, end), ...words.slice(end + 1).map((word) => LITERAL + word)];
 }
 
-/** Drops the marks, and refuses an option that was given twice. */
+/** Drops the marks, expands a ~ that was quoted, and refuses an option that was given twice. */
 function tidy(options: Record<string, unknown>): void {
-  const plain = (value: unknown) => (typeof value === 'string' ? value.replace(LITERAL, '') : value);
   for (const [name, value] of Object.entries(options)) {
-    if (Array.isArray(value) && name !== '_' && name !== 'which') {
+    const plain = (each: unknown) =>
+      typeof each !== 'string'
+        ? each
+        : PATHS.test(name)
+          ? expandHome(each.replace(LITERAL, ''))
+          : each.replace(LITERAL, '');
+    if (Array.isArray(value) && !LISTS.includes(name)) {
       throw new UsageError(`${name.length > 1 ? '--' : '-'}${name} was given more than once`);
     }
     options[name] = Array.isArray(value) ? value.map(plain) : plain(value);
@@ -53,13 +68,42 @@ function ownVersion(): string {
   return (JSON.parse(readFileSync(packageFile('package.json'), 'utf8')) as { version: string }).version;
 }
 
+/** yargs cannot group commands, so they are listed here and it adds the options. */
+function printOverview(commands: ReadonlyMap<string, Command>): void {
+  print('flexfs: a drive that never forgets, and can prove it. flexfs COMMAND --help says more.');
+  for (const [title, names] of Object.entries(GROUPS))
+    print(
+      '',
+      `${title}:`,
+      ...names.map((name) => `  flexfs ${name.padEnd(11)} ${commands.get(name)?.summary}`),
+    );
+  print('');
+}
+
+function refuseUnknown(word: string | undefined): void {
+  if (word === undefined || [...COMMANDS, 'umount', 'completion', 'help'].includes(word)) return;
+  const meant = commandMeantBy(word);
+  throw new UsageError(
+    `${meant ? `did you mean ${meant}? T` : 't'}here is no command '${word.replace(LITERAL, '')}'; see flexfs --help`,
+  );
+}
+
 async function main(): Promise<void> {
   const words = commandLine();
   // Loading one command and not all of them shortens the start.
-  const chosen = COMMANDS.includes(words[0]) ? words[0] : undefined;
+  const name = words[firstPlainWord(words, 0)] as string | undefined;
+  const isCompleting = words.includes('--get-yargs-completions');
+  const chosen = !isCompleting && name && COMMANDS.includes(name) ? name : undefined;
+  const load = async (each: string) =>
+    [each, ((await import(`./commands/${each}.js`)) as { command: Command }).command] as const;
+  const commands = new Map(await Promise.all((chosen ? [chosen] : COMMANDS).map(load)));
+  const isOverview =
+    !isCompleting &&
+    (name === 'help' || (name === undefined && words.some((word) => /^(-h|--help)$/.test(word))));
+  if (isOverview) printOverview(commands);
   const cli = yargs(words)
     .scriptName('flexfs')
-    .usage('$0 <command>\n\nA drive that never forgets, and can prove it.')
+    .usage('Usage: $0 <command>')
     .locale('en')
     .parserConfiguration({
       'parse-numbers': false,
@@ -81,20 +125,19 @@ async function main(): Promise<void> {
     .middleware(useSecretOptions)
     .demandCommand(1, 'name a command')
     .completion('completion', 'Print the script that completes commands in bash or zsh')
-    .recommendCommands()
     .strict()
     .version(ownVersion())
     .alias('help', 'h')
     .wrap(Math.min(110, process.stdout.columns || 100))
     .fail((message: string | null, error: Error | undefined) => {
       if (error && error.name !== 'YError') throw error;
+      if (!chosen) refuseUnknown(name);
       const cause = (message ?? error?.message ?? '').replace(/\s*\n\s*/g, ' ').replaceAll(LITERAL, '');
       throw new UsageError(
         `${cause.replace(/^[A-Z]/, (c) => c.toLowerCase())}; see flexfs ${chosen ? `${chosen} ` : ''}--help`,
       );
     });
-  const modules = (chosen ? [chosen] : COMMANDS).map((name) => import(`./commands/${name}.js`));
-  for (const { command } of (await Promise.all(modules)) as { command: Command }[]) command(cli);
+  for (const command of commands.values()) command.addTo(cli, !isOverview);
   await cli.parseAsync();
 }
 

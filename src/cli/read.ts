@@ -1,18 +1,17 @@
 /** How commands read a volume: mounted or not, here or remote. */
 import { settleDaemon, type DaemonState } from '../daemon/protocol.js';
 import type { Hash } from '../encoding/bytes.js';
-import { encodeName } from '../encoding/text.js';
 import { DamageError, UnableError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { readLinks } from '../remote/link.js';
 import type { Access, Remote } from '../remote/remote.js';
 import { explain } from '../store/sqlite/connection.js';
 import { canonicalPath, fileIdentity } from '../system.js';
-import { selectVersion } from '../volume/history/select.js';
 import { openToRead, type OpenVolume } from '../volume/opening/open.js';
 import type { Volume } from '../volume/volume.js';
 import { accessTo, unlockWith, type KeyNeed } from './input/secrets.js';
 import type { Target } from './input/target.js';
+import { parseVersion } from './input/versions.js';
 import { notify } from './output/print.js';
 
 export interface Reading extends OpenVolume {
@@ -100,5 +99,5 @@ export function readTrusted<Result>(
 
 /** Times are read here and not in the daemon, whose time zone may be another. */
 export function versionNamed(target: Target, text: string): Promise<VersionNumber> {
-  return readVolume(target, ({ volume }) => selectVersion(volume, encodeName(text)).number);
+  return readVolume(target, ({ volume }) => parseVersion(volume, text).version.number);
 }

@@ -148,6 +148,8 @@ export class Daemon {
     if (!this.operator || (this.settings.readOnly && request.operation.name !== 'pull')) {
       throw new UnableError(`${this.settings.directory} is mounted read-only`);
     }
+    if (request.operation.name === 'beginRun' && this.settings.driver !== 'native')
+      throw new UnableError('run needs the native driver: fuse-native does not say who is calling');
     return this.operator.run(request.operation);
   }
 
@@ -168,6 +170,7 @@ export class Daemon {
     const { opened, settings } = this;
     const { volume, owned } = opened;
     await this.gitMount?.renew();
+    for (const id of this.fs.authors.abandoned()) await this.operator?.run({ name: 'endRun', id });
     this.fs.settle();
     if (owned) {
       volume.store.flushTouches();

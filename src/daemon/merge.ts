@@ -1,24 +1,24 @@
 /** Brings a second writer's changes across, on top of what the first has pushed. */
 import { UnableError } from '../errors.js';
 import { leadsTo, type Version } from '../format/version.js';
-import { Carry } from '../fs/carry.js';
-import { FileSystem } from '../fs/filesystem.js';
 import { clone } from '../remote/clone.js';
 import { keepAside } from '../remote/keep-aside.js';
 import { forgetLinks, readLinks, writeLinks, type Links } from '../remote/link.js';
 import type { View } from '../remote/view.js';
 import { moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
 import { readAnchor, setAnchorAside, writeAnchor, type Anchor } from '../trust/anchor.js';
+import { Merge, type Conflict } from '../volume/editing/merge.js';
+import { TreeDraft, emptyTreeLike } from '../volume/editing/tree-draft.js';
 import { refuseGit } from '../volume/labels.js';
 import { ownerKeyOf } from '../volume/opening/signing.js';
-import type { Pace } from '../volume/pace.js';
+import { Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
 import { openToChange, type Opening } from './opening.js';
 
 export interface Merged {
   readonly version: number;
   readonly paths: number;
-  readonly conflicts: Carry['conflicts'];
+  readonly conflicts: readonly Conflict[];
   /** Where the store as it was has gone, with its own versions, branches and tags. */
   readonly before: string;
 }
@@ -34,13 +34,18 @@ function commonVersion(ours: Volume, theirs: Volume, url: string): Version | und
   return undefined;
 }
 
-function carryInto(theirs: Volume, ours: Volume, url: string) {
+async function carryInto(theirs: Volume, ours: Volume, url: string) {
   const common = commonVersion(ours, theirs, url);
   // A branch that only we have is carried into the remote's usual one.
   if (theirs.head.branches.some(({ name }) => name === ours.branch)) theirs.branch = ours.branch;
-  const carry = new Carry(new FileSystem(theirs).tree, ours);
-  const paths = carry.run(common && ours.versions.treeOf(common), ours.versions.treeOf(ours.tip));
-  return { version: theirs.tip.number, paths, conflicts: carry.conflicts };
+  const tip = ours.versions.treeOf(ours.tip);
+  // Without a common version, all that we have counts as new.
+  const trees = { base: common ? ours.versions.treeOf(common) : emptyTreeLike(ours, tip), theirs: tip };
+  const draft = new TreeDraft(theirs, theirs.tip);
+  const merging = new Merge(draft, trees, { source: ours, onConflict: 'keepBoth' }, new Pace(theirs.store));
+  await merging.run();
+  theirs.commit({ tree: draft.finish().root, cause: 'merge', program: 'flexfs' });
+  return { version: theirs.tip.number, paths: merging.count, conflicts: merging.conflicts };
 }
 
 /** The two stores have given the same ids to different rows, so the result is a new clone that takes the store's place. */
@@ -67,7 +72,7 @@ export async function merge(
     await clone(view, next, { partial: isPartial, onPace });
     const theirs = await openToChange(next, opening);
     try {
-      result = carryInto(theirs.volume, ours.volume, url);
+      result = await carryInto(theirs.volume, ours.volume, url);
     } finally {
       await theirs.close();
     }

@@ -1,9 +1,13 @@
 /** The changes that commands make to a volume. The daemon runs them for a mounted store, the command otherwise. */
 import { toHex, type Binary } from '../encoding/bytes.js';
 import { UnableError } from '../errors.js';
+import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
-import { Restore } from '../fs/restore.js';
+import { editTree, type TipChange, type TreeEdit } from '../fs/tree-edit.js';
 import type { Access } from '../remote/remote.js';
+import type { Conflict } from '../volume/editing/merge.js';
+import { restore, type RestoreRequest } from '../volume/editing/restore.js';
+import type { UndoRequest } from '../volume/editing/undo.js';
 import { createBranch, deleteBranch, deleteTag, refuseGit, setTag, switchBranch } from '../volume/labels.js';
 import { importedKeyOf, keyWantedBy, ownerKeyOf, signWith } from '../volume/opening/signing.js';
 import { collect } from '../volume/retention/collect.js';
@@ -11,7 +15,8 @@ import { defragment } from '../volume/retention/defragment.js';
 import { pinsOf } from '../volume/retention/plan.js';
 import { prune } from '../volume/retention/prune.js';
 import { changeSettings, type SettingsChange } from '../volume/settings.js';
-import type { Path } from '../volume/tree.js';
+import { isWithin } from '../volume/tree.js';
+import { beginRun, commandAuthor, endRun } from './runs.js';
 import type { TransferContext } from './transfers.js';
 
 /** Loaded when needed, so that other commands do not pay for it. */
@@ -22,41 +27,63 @@ export interface Context extends TransferContext {
   readonly flushMappedPages: () => Promise<void>;
 }
 
-/** `version` is the tip afterwards; `previous` the tip before, to which a rollback undoes the operation. */
-export interface TipChange {
-  readonly previous: VersionNumber;
-  readonly version: VersionNumber;
+/** The process of the command that asks for an operation. */
+export interface Asker {
+  readonly pid?: number;
 }
 
-async function changeTip(
-  { fs, flushMappedPages }: Context,
-  change: () => void,
-  under?: Path,
-): Promise<TipChange> {
+async function changeTip({ fs, flushMappedPages }: Context, change: () => void): Promise<TipChange> {
   await flushMappedPages();
-  const act = (): TipChange => {
+  return fs.replaceTree(() => {
     const previous = fs.volume.tip.number;
     change();
     return { previous, version: fs.volume.tip.number };
-  };
-  return under === undefined ? fs.replaceTree(act) : fs.editTree(under, act);
+  });
+}
+
+async function edit({ fs, pace, flushMappedPages }: Context, treeEdit: TreeEdit): Promise<TipChange> {
+  refuseGit(fs.volume);
+  await flushMappedPages();
+  return editTree(fs, treeEdit, pace);
 }
 
 const OPERATIONS = {
-  rollback(context: Context, { to }: { to: VersionNumber }) {
+  rollback(context: Context, { to, pid }: { to: VersionNumber } & Asker) {
     const { volume } = context.fs;
     refuseGit(volume);
-    return changeTip(context, () => volume.rollBack(volume.versions.get(to), 'flexfs'));
+    return changeTip(context, () => volume.rollBack(volume.versions.get(to), commandAuthor(context.fs, pid)));
   },
 
-  restore(context: Context, { from, path, to }: { from: VersionNumber; path: Path; to: Path }) {
-    const { volume, tree } = context.fs;
-    refuseGit(volume);
-    return changeTip(
-      context,
-      () => new Restore(tree, { from: volume.versions.get(from), path, to }).run(),
-      to,
-    );
+  restore(context: Context, { requests, pid }: { requests: readonly RestoreRequest[] } & Asker) {
+    const { saves, tree } = context.fs;
+    const isRestored = (place: Place) => requests.some(({ to }) => isWithin(tree.pathAt(place), to));
+    return edit(context, {
+      describe: { ...commandAuthor(context.fs, pid), cause: 'restore', source: requests[0].from },
+      prepare: () => saves.autosave((_, { places }) => places.some(isRestored)),
+      plan: (draft, pace) => restore(draft, pace, requests),
+    });
+  },
+
+  async undo(context: Context, request: UndoRequest & Asker) {
+    const { undo } = await import('../volume/editing/undo.js');
+    const { ranges, force, pid } = request;
+    let conflicts: Conflict[] = [];
+    const change = await edit(context, {
+      describe: {
+        ...commandAuthor(context.fs, pid),
+        cause: 'undo',
+        source: ranges[ranges.length - 1][0],
+        sourceEnd: ranges[0][1],
+      },
+      plan: async (draft, pace) => (conflicts = await undo(draft, pace, request)).length === 0 || force,
+    });
+    return { ...change, conflicts };
+  },
+
+  beginRun: ({ fs }: Context, run: { id: number; pid: number; command: Binary }) => beginRun(fs, run),
+  async endRun({ fs, flushMappedPages }: Context, { id }: { id: number }) {
+    await flushMappedPages();
+    endRun(fs, id);
   },
 
   switch(context: Context, { label }: { label: Binary }) {

@@ -15,6 +15,16 @@ const POLICY_DELAY_MS = 2000;
 const UPKEEP = ['gc', 'makeTags', 'push', 'repair'];
 const BOTH = ['prune', 'pull'];
 
+/** These build a draft, whose new rows no head refers to yet. A collection must not begin meanwhile, and a cache must not evict them. */
+const DRAFTS = ['restore', 'undo'];
+
+/** These take no time, and must not wait for other operations. */
+const AT_ONCE = ['beginRun', 'endRun'];
+
+/** How many old versions are added to the index of deletions at a time, and the pause after each batch. */
+const INDEX_BATCH = 16;
+const INDEX_PAUSE_MS = 2;
+
 /**
  * Runs operations in a live mount, and its retention policy. Collecting, tagging and pushing go on beside the other
  * operations, except a prune or a pull: those read a state of layer 2 whose nodes their own work turns into garbage.
@@ -24,6 +34,7 @@ export class Operator {
   private readonly edits = new Lane();
   private readonly upkeep = new Lane();
   private readonly policy = new Alarm(() => void this.applyPolicy());
+  private readonly indexer = new Alarm(() => this.indexDeletions());
   /** The number that the next version had when the policy was last applied. */
   private appliedAt = -1;
 
@@ -36,6 +47,7 @@ export class Operator {
     this.context = { ...given, pace: new Pace(fs.volume.store) };
     if (fs.isReadOnly) return;
     this.restartPolicy();
+    if (!fs.volume.store.isPartial) this.indexer.set(INDEX_PAUSE_MS);
     fs.volume.headListeners.push(() => {
       if (
         this.policy.isSet ||
@@ -54,13 +66,7 @@ export class Operator {
 
   async run<O extends Operation>(operation: O): Promise<ResultOf<O>> {
     const { name } = operation;
-    const task = () => apply(this.context, operation);
-    const edit = () => this.edits.run(task);
-    const result = await (UPKEEP.includes(name)
-      ? this.upkeep.run(task)
-      : BOTH.includes(name)
-        ? this.upkeep.run(edit)
-        : edit());
+    const result = await this.inTurn(name, () => apply(this.context, operation));
     if (name === 'settings') this.restartPolicy();
     await this.owned.secure();
     return result;
@@ -69,8 +75,31 @@ export class Operator {
   /** Cuts long work short, at a point where the store is whole. */
   async stop(): Promise<void> {
     this.policy.stop();
+    this.indexer.stop();
     this.context.pace.stop();
     await this.upkeep.run(() => this.edits.run(() => {}));
+  }
+
+  private inTurn<Result>(name: Operation['name'], task: () => Promise<Result>): Promise<Result> {
+    const { edits, upkeep } = this;
+    if (AT_ONCE.includes(name)) return task();
+    if (name === 'gc') return upkeep.run(async () => (await edits.run(() => ({ begun: task() }))).begun);
+    if (UPKEEP.includes(name)) return upkeep.run(task);
+    const needsBoth =
+      BOTH.includes(name) || (DRAFTS.includes(name) && this.context.fs.volume.store.isPartial);
+    return needsBoth ? upkeep.run(() => edits.run(task)) : edits.run(task);
+  }
+
+  /** The first release kept no index of deletions, so its versions are added to that bit by bit, while the mount is in use. */
+  private indexDeletions(): void {
+    const { index, versions, store } = this.context.fs.volume;
+    try {
+      const hasMore = index.catchUpDeletions(versions, INDEX_BATCH);
+      if (!hasMore || store.touches.isFull) store.flushTouches();
+      if (hasMore) this.indexer.set(INDEX_PAUSE_MS);
+    } catch (error) {
+      this.log(`cannot index deletions: ${messageOf(error)}`);
+    }
   }
 
   private restartPolicy(): void {

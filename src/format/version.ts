@@ -9,7 +9,17 @@ import { readGitObject, writeGitObject, type GitObject } from './git.js';
 import { Kind, type VersionNumber } from './kinds.js';
 
 /** Why a version was made. The position in this list is what is stored. */
-export const CAUSES = ['init', 'save', 'change', 'autosave', 'rollback', 'restore', 'merge', 'git'] as const;
+export const CAUSES = [
+  'init',
+  'save',
+  'change',
+  'autosave',
+  'rollback',
+  'restore',
+  'merge',
+  'git',
+  'undo',
+] as const;
 export type Cause = (typeof CAUSES)[number];
 
 /** A branch left the line `line` after version `last`. */
@@ -18,7 +28,30 @@ export interface Fork {
   readonly last: VersionNumber;
 }
 
-export interface Version {
+/** One `flexfs run`. */
+export interface Run {
+  /** Random. */
+  readonly id: number;
+  /** The number that the next version had when it began. */
+  readonly start: VersionNumber;
+  readonly command: Binary;
+}
+
+export interface Author {
+  readonly program: Binary;
+  /** The runs that the program was in, outermost first; never empty. */
+  readonly runs?: readonly Run[];
+  /** The program that made the version's new folders, if that is another one. */
+  readonly folderMaker?: Binary;
+}
+
+/** What came before a version in its burst, so that a reader can step over a burst of any length. */
+export interface BurstSoFar {
+  readonly start: VersionNumber;
+  readonly addedBytes: number;
+}
+
+export interface Version extends Author {
   readonly number: VersionNumber;
   /** Milliseconds since 1970. */
   readonly time: number;
@@ -27,12 +60,15 @@ export interface Version {
   readonly parent: VersionNumber | undefined;
   /** The version that `changes` is relative to: the parent, or the target of a rollback. */
   readonly base: VersionNumber | undefined;
-  /** The version that a rollback or restore took its state from. */
+  /** The version that a rollback or restore took its state from, or the first that an undo took back. */
   readonly source: VersionNumber | undefined;
+  /** The last version that an undo took back. */
+  readonly sourceEnd?: VersionNumber;
   /** The branch it was made on, as an id that is never reused. With `forks` it decides ancestry in O(1). */
   readonly line: number;
   readonly forks: readonly Fork[];
-  readonly program: Binary;
+  /** Absent in the first version of a burst, and in all that format 1 made. */
+  readonly burst?: BurstSoFar;
   /** Bytes of blocks that were first stored for this version. */
   readonly addedBytes: number;
   /** The sum of the sizes of its files. */
@@ -61,7 +97,38 @@ function readOptional(input: Reader): VersionNumber | undefined {
   return value === 0 ? undefined : value - 1;
 }
 
+type Context = Pick<Version, 'burst' | 'runs' | 'sourceEnd' | 'folderMaker'>;
+
+function encodeContext({
+  number,
+  burst,
+  runs = [],
+  sourceEnd,
+  folderMaker = '',
+}: Version): Binary | undefined {
+  if (!burst && runs.length === 0 && sourceEnd === undefined && !folderMaker) return undefined;
+  const out = scratch
+    .reset()
+    .uint(number - (burst?.start ?? number))
+    .uint(burst?.addedBytes ?? 0);
+  out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
+  writeOptional(out, sourceEnd);
+  return out.binary(folderMaker).toBinary();
+}
+
+function decodeContext(number: VersionNumber, input: Reader): Context {
+  const [distance, addedBytes] = [input.uint(), input.uint()];
+  const runs = input.list(() => ({ id: input.uint(), start: input.uint(), command: input.binary() }));
+  return {
+    burst: distance > 0 ? { start: number - distance, addedBytes } : undefined,
+    runs: runs.length > 0 ? runs : undefined,
+    sourceEnd: readOptional(input),
+    folderMaker: input.binary() || undefined,
+  };
+}
+
 export function versionLeaf(version: Version, cipher: Cipher): Leaf {
+  const context = encodeContext(version);
   const out = scratch.reset().uint(version.time).byte(CAUSES.indexOf(version.cause));
   out.binary(version.program).uint(version.addedBytes).uint(version.logicalBytes);
   if (version.commit) writeGitObject(out, version.commit);
@@ -71,6 +138,7 @@ export function versionLeaf(version: Version, cipher: Cipher): Leaf {
   writeOptional(out, version.base);
   writeOptional(out, version.source);
   out.uint(version.line).list(version.forks, ({ line, last }) => out.uint(line).uint(last));
+  if (context) out.binary(cipher.encrypt(context));
   return new Leaf(Kind.version, version.number, 1, out.length, out.toBinary(), [
     version.tree,
     version.changes,
@@ -79,7 +147,7 @@ export function versionLeaf(version: Version, cipher: Cipher): Leaf {
 
 const NO_DETAILS = '\0'.repeat(5);
 
-/** Without the key, the time, cause, program and sizes are blank. */
+/** Without the key, the time, cause, author, burst and sizes are blank. */
 export function versionOf(leaf: Leaf, cipher: Cipher): Version {
   const [tree, changes] = leaf.lists;
   if (leaf.kind !== Kind.version || !tree) throw new DamageError(`version ${leaf.key} is malformed`);
@@ -101,6 +169,9 @@ export function versionOf(leaf: Leaf, cipher: Cipher): Version {
     forks: input.list(() => ({ line: input.uint(), last: input.uint() })),
     tree,
     changes,
+    ...(input.remaining > 0 &&
+      cipher !== LOCKED &&
+      decodeContext(leaf.key, Reader.of(cipher.decrypt(input.binary())))),
   };
 }
 

@@ -11,9 +11,10 @@ import {
   type Place,
   type Xattr,
 } from '../format/inode.js';
-import { isWithin, type Path } from '../volume/tree.js';
-import type { Volume } from '../volume/volume.js';
+import type { Version } from '../format/version.js';
+import type { Draft, Volume } from '../volume/volume.js';
 import { attributesOf } from './attributes.js';
+import { Authors } from './authors.js';
 import { Refusal, errnoOf, isRefusal } from './errno.js';
 import { KernelView } from './kernel-view.js';
 import { dots, storedEntries } from './listing.js';
@@ -23,7 +24,6 @@ import { Lookahead } from './lookahead.js';
 import { Namespace, checkName, type NewNode } from './namespace.js';
 import { OpenFiles, checkSize } from './open-files.js';
 import { Past } from './past.js';
-import { programOf } from './processes.js';
 import { Saves, VERSION_BYTES } from './saves.js';
 import {
   FIRST_PAST_NODE,
@@ -54,6 +54,7 @@ export interface FileSystemOptions {
 /** POSIX over a volume, by node and handle, for any driver. Calls are synchronous and throw on failure. */
 export class FileSystem {
   readonly kernel = new KernelView();
+  readonly authors = new Authors();
   readonly tree: LiveTree;
   readonly saves: Saves;
   readonly files: OpenFiles;
@@ -70,7 +71,7 @@ export class FileSystem {
     this.versionsName = options.versionsName ?? VERSIONS_NAME;
     this.tree = new LiveTree(volume, (number) => this.kernel.knows(number));
     this.saves = new Saves(this.tree);
-    this.files = new OpenFiles(this.tree, this.saves);
+    this.files = new OpenFiles(this.tree, this.saves, this.authors);
     this.files.onStale = (node) => void this.kernel.cache?.invalidate([node], []);
     this.past = new Past(this.tree, () => this.settle());
     this.lookahead = volume.store.beyond && new Lookahead(volume, volume.store.beyond);
@@ -102,18 +103,12 @@ export class FileSystem {
   /** Runs something that gives the volume another tip, and has the mount follow. */
   async replaceTree<Result>(change: () => Result): Promise<Result> {
     this.saveAll();
-    return this.behindKernel(() => {
-      const result = change();
-      this.tree.reload();
-      return result;
-    });
+    return this.behindKernel(change);
   }
 
-  /** Runs something that edits the live tree under a path and commits. Only files there are saved first. */
-  async editTree<Result>(under: Path, change: () => Result): Promise<Result> {
-    this.saves.autosave((_, { places }) => places.some((place) => isWithin(this.tree.pathAt(place), under)));
-    this.tree.commit('change');
-    return this.behindKernel(change);
+  /** Makes a version of a tree that was edited apart from the live one, and has the mount follow. */
+  commitBehindKernel(draft: Draft): Promise<Version | undefined> {
+    return this.behindKernel(() => this.volume.commit(draft));
   }
 
   /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
@@ -174,6 +169,7 @@ export class FileSystem {
     via: { pid: number; handle?: HandleId },
   ): Attributes {
     const inode = this.changeable(node);
+    this.actAs(via.pid);
     if (changes.size !== undefined) this.truncate(inode, changes.size, via);
     if (changes.mode !== undefined) inode.mode = (inode.mode & ~0o7777) | (changes.mode & 0o7777);
     inode.uid = changes.uid ?? inode.uid;
@@ -185,20 +181,21 @@ export class FileSystem {
     return this.liveAttributes(inode);
   }
 
-  setXattr(node: NodeId, xattr: Xattr, flags: number): void {
+  setXattr(node: NodeId, xattr: Xattr, flags: number, pid = 0): void {
     const inode = this.changeable(node);
     const xattrs = withXattr(inode.xattrs, xattr, flags);
     this.saves.claim(VERSION_BYTES + xattr.value.length);
-    this.replaceXattrs(inode, xattrs);
+    this.replaceXattrs(inode, xattrs, pid);
   }
 
-  removeXattr(node: NodeId, name: Binary): void {
+  removeXattr(node: NodeId, name: Binary, pid = 0): void {
     const inode = this.changeable(node);
-    this.replaceXattrs(inode, withoutXattr(inode.xattrs, name));
+    this.replaceXattrs(inode, withoutXattr(inode.xattrs, name), pid);
   }
 
   make(place: Place, node: NewNode, caller: Caller): Attributes {
     this.growable(place.parent);
+    this.tree.actAs(this.authors.of(caller.pid), isDirectory(node) ? 'mkdir' : undefined);
     return this.kernel.handOut(this.liveAttributes(this.namespace.create(place, node, caller)));
   }
 
@@ -213,23 +210,26 @@ export class FileSystem {
     const inode = place.name
       ? this.namespace.create(place, node, caller)
       : this.namespace.make(parent, node, caller);
-    this.saves.edit(inode, caller.pid);
-    const handle = this.files.add({ node: inode.number, inode }, flags, true);
+    const opener = this.authors.of(caller.pid);
+    this.saves.edit(inode, opener);
+    const handle = this.files.add({ node: inode.number, inode, opener }, flags, true);
     const attributes = this.kernel.handOut(this.liveAttributes(inode));
     return Object.assign(attributes, { handle, keepCache: this.kernel.keepsCache(inode.number) });
   }
 
-  link(node: NodeId, place: Place): Attributes {
+  link(node: NodeId, place: Place, pid = 0): Attributes {
     this.growable(place.parent);
     if (node >= FIRST_PAST_NODE) throw new Refusal('EXDEV');
+    this.actAs(pid);
     const inode = this.tree.get(node);
     this.namespace.link(place, inode);
     return this.kernel.handOut(this.liveAttributes(inode));
   }
 
-  remove(place: Place, directory: boolean): void {
+  remove(place: Place, directory: boolean, pid = 0): void {
     this.changeable(place.parent);
     this.refuseVersionsName(place);
+    this.actAs(pid);
     this.namespace.remove(place, directory);
   }
 
@@ -237,10 +237,11 @@ export class FileSystem {
     this.changeable(from.parent);
     this.changeable(to.parent);
     this.refuseVersionsName(from);
+    this.actAs(pid);
     const saved = this.namespace.rename(from, to, flags);
     if (saved.length === 0) return;
     try {
-      this.saveRenamed(saved, pid);
+      this.saveRenamed(saved);
     } catch (error) {
       // The names have moved, but the kernel is about to hear that they have not.
       void this.kernel.cache?.invalidate([], [from, to]);
@@ -249,9 +250,9 @@ export class FileSystem {
   }
 
   /** Renaming over a file is how editors save, so it makes a version at once. */
-  saveRenamed(inodes: readonly LiveInode[], pid: number): void {
+  saveRenamed(inodes: readonly LiveInode[]): void {
     for (const inode of inodes) this.saves.publish(inode);
-    this.tree.commit('save', programOf(pid));
+    this.tree.commit('save');
   }
 
   open(node: NodeId, flags: number, caller: Caller): Opened {
@@ -261,7 +262,8 @@ export class FileSystem {
       if (truncates) this.truncateOnOpen(inode, caller);
     }
     const version = node >= FIRST_PAST_NODE ? this.past.versionOf(node) : undefined;
-    const handle = this.files.add({ node, inode: this.inode(node), version }, flags, truncates);
+    const opener = flags & constants.O_RDWR ? this.authors.of(caller.pid) : undefined;
+    const handle = this.files.add({ node, inode: this.inode(node), version, opener }, flags, truncates);
     const keepCache = this.kernel.keepsCache(node);
     if (!keepCache) this.files.noteRewound(handle);
     return { handle, keepCache };
@@ -312,12 +314,18 @@ export class FileSystem {
   private async behindKernel<Result>(change: () => Result): Promise<Result> {
     const older = this.volume.tip.tree;
     try {
-      return change();
+      const result = change();
+      this.tree.reload(older);
+      return result;
     } finally {
       this.files.noteRewound();
       const open = this.files.nodes.filter((node) => node < FIRST_PAST_NODE);
       await this.kernel.treeChanged(this.volume.nodes, { older, newer: this.volume.tip.tree }, open);
     }
+  }
+
+  private actAs(thread: number): void {
+    this.tree.actAs(this.authors.of(thread));
   }
 
   private liveAttributes(inode: LiveInode): Attributes {
@@ -339,7 +347,8 @@ export class FileSystem {
     if (place.name === this.versionsName && !this.namespace.find(place)) throw new Refusal('EROFS');
   }
 
-  private replaceXattrs(inode: LiveInode, xattrs: readonly Xattr[]): void {
+  private replaceXattrs(inode: LiveInode, xattrs: readonly Xattr[], pid: number): void {
+    this.actAs(pid);
     inode.xattrs = xattrs;
     inode.ctime = now();
     this.tree.change(inode);
@@ -355,7 +364,7 @@ export class FileSystem {
     if (handle !== undefined) return this.files.truncate(handle, size, pid);
     const beingWritten = inode.unsaved !== undefined;
     try {
-      this.saves.edit(inode, pid).resize(size);
+      this.saves.edit(inode, this.authors.of(pid)).resize(size);
     } finally {
       if (!beingWritten) this.saves.publish(inode);
     }
@@ -363,7 +372,7 @@ export class FileSystem {
 
   /** The kernel leaves it to us to drop privileges when the truncation comes with the open. */
   private truncateOnOpen(inode: LiveInode, caller: Caller): void {
-    this.saves.edit(inode, caller.pid).resize(0);
+    this.saves.edit(inode, this.authors.of(caller.pid)).resize(0);
     if (caller.uid === 0) return;
     const dropped = SETUID | ((inode.mode & SETGID_AND_RUNNABLE) === SETGID_AND_RUNNABLE ? 0o2000 : 0);
     if (inode.mode & dropped) this.files.onStale(inode.number);

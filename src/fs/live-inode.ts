@@ -3,6 +3,7 @@ import type { Binary } from '../encoding/bytes.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import type { Inode, Place, Time, Xattr } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
+import type { Author } from '../format/version.js';
 
 /** Writes that no version holds yet, and what versions show in their place. */
 export interface Unsaved {
@@ -11,7 +12,10 @@ export interface Unsaved {
   readonly since: number;
   readonly mtime: Time;
   readonly ctime: Time;
-  program: Binary;
+  /** Who wrote last, if that is known. */
+  author: Author | undefined;
+  /** False while the file has only been created or emptied. */
+  hasData: boolean;
 }
 
 /** An inode of the live tree. `content` of a file is what was last saved; of a directory, every live name. */

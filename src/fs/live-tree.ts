@@ -1,10 +1,11 @@
 import { BoundedCache } from '../bounded-cache.js';
 import type { Binary } from '../encoding/bytes.js';
-import type { Link, List } from '../flexlist/node.js';
+import { sameList, type Link, type List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import { ROOT, inodeLeaf, inodeOf, typeOf, type Inode, type Place } from '../format/inode.js';
-import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import type { Version } from '../format/version.js';
+import type { InodeNumber } from '../format/kinds.js';
+import type { Author, Version } from '../format/version.js';
+import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
 import type { Path } from '../volume/tree.js';
 import type { Draft, Volume } from '../volume/volume.js';
 import { Refusal } from './errno.js';
@@ -12,10 +13,23 @@ import { LiveInode } from './live-inode.js';
 
 const CACHED_INODES = 32768;
 
+/** True if two trees do not hold an inode in the same state. */
+export function differsIn(
+  { nodes }: Volume,
+  trees: { older: Link; newer: Link },
+  number: InodeNumber,
+): boolean {
+  const [older, newer] = [trees.older, trees.newer].map((tree) => findKey(nodes, tree, number));
+  return older?.data !== newer?.data || !sameList(older?.weighedList, newer?.weighedList);
+}
+
 /** The tip's tree with the changes that are not in a version yet. */
 export class LiveTree {
   /** Called when the first such change is made. */
   onChange: () => void = () => {};
+  /** Who has made the changes. */
+  private author = NOBODY;
+  private hasOnlyNewFolders = false;
   private readonly changed = new Set<LiveInode>();
   /** Inodes that cannot be loaded again from the tip: changed, open, or unlinked but still known to the kernel. */
   private readonly held = new Map<InodeNumber, LiveInode>();
@@ -32,8 +46,28 @@ export class LiveTree {
     return this.changed.size > 0;
   }
 
-  get changeCount(): number {
-    return this.changed.size;
+  /**
+   * Call before a change. What another program has gathered becomes a version first, so that each change is credited to
+   * its maker. Only new folders join another program's save, as in `mkdir d; echo a >d/f`, and the version notes who made them.
+   */
+  actAs(author = NOBODY, change?: 'save' | 'mkdir'): void {
+    const { program, folderMaker } = this.author;
+    const isFirst = !this.hasChanges;
+    const onlyFolders = isFirst || this.hasOnlyNewFolders;
+    this.hasOnlyNewFolders = false;
+    if (isFirst) {
+      this.author = author;
+    } else if (
+      onlyFolders &&
+      change === 'save' &&
+      program !== author.program &&
+      sameInnerRun(author, this.author)
+    ) {
+      this.author = { ...author, folderMaker: program };
+    } else if (!sameAuthor(author, this.author) || (folderMaker && change === 'mkdir')) {
+      this.commitFor(author);
+    }
+    this.hasOnlyNewFolders = change === 'mkdir' && (onlyFolders || !this.hasChanges);
   }
 
   dropCache(): void {
@@ -120,7 +154,7 @@ export class LiveTree {
   }
 
   /** Makes a version of the changes. If that fails, they are kept for the next attempt. */
-  commit(cause: Draft['cause'], program?: Binary, source?: VersionNumber): Version | undefined {
+  commit(cause: Draft['cause']): Version | undefined {
     if (this.changed.size === 0) return undefined;
     const { volume } = this;
     let table: List = volume.tip.tree;
@@ -129,21 +163,56 @@ export class LiveTree {
         table = volume.editor.put(table, inodeLeaf(inode.saved(), volume.nodes.cipher));
       else table = volume.editor.remove(table, inode.number);
     }
-    const version = volume.commit({ tree: table as Link, cause, program, source });
+    const version = volume.commit({ ...this.author, tree: table as Link, cause });
     const committed = [...this.changed];
     this.changed.clear();
     for (const { number } of committed) this.loosen(number);
     return version;
   }
 
-  /** Follows a new tip. All must be committed. An open file that the tip lacks lives on as if unlinked. */
-  reload(): void {
+  /**
+   * Follows a tip that has replaced the tree `older`. All must be committed, and no file that differs may have unsaved
+   * writes. An open file that the tip lacks lives on as if unlinked.
+   */
+  reload(older: Link): void {
+    const { volume } = this;
+    const held = [...this.held.values()];
     this.dropCache();
-    for (const inode of [...this.held.values()]) {
+    for (const inode of held) {
+      // Reading the older tree is only for files with unsaved state: a rollback must get out of a damaged one.
+      if (
+        inode.withheld ||
+        (inode.unsaved && !differsIn(volume, { older, newer: volume.tip.tree }, inode.number))
+      )
+        continue;
       const stored = this.stored(inode.number);
       if (stored) inode.assign(stored);
       else inode.places = [];
+      if (inode.withheldNames > 0) this.withholdAgain(inode, held);
       this.loosen(inode.number);
+    }
+  }
+
+  /** Gives a directory that has been loaded afresh the names that no version holds yet. */
+  private withholdAgain(directory: LiveInode, held: readonly LiveInode[]): void {
+    directory.savedNames = directory.content;
+    for (const inode of held.filter(({ withheld }) => withheld)) {
+      for (const { name } of inode.places.filter(({ parent }) => parent === directory.number))
+        directory.content = this.volume.names.put(directory.content, {
+          name,
+          target: inode.number,
+          type: typeOf(inode),
+        });
+    }
+  }
+
+  private commitFor(next: Author): void {
+    try {
+      this.commit('change');
+      this.author = next;
+    } catch {
+      // Deleting must work on a full disk. The fault is reported when these changes are next committed.
+      this.author = NOBODY;
     }
   }
 

@@ -3,6 +3,8 @@ import { ReadAhead } from '../blocks/read-ahead.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import type { Inode } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
+import type { Author } from '../format/version.js';
+import type { Authors } from './authors.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
@@ -24,6 +26,8 @@ interface Handle {
   readonly version: VersionNumber | undefined;
   readonly flags: number;
   readonly openedAt: number;
+  /** Who opened it for writing. The kernel does not say whose mapped pages it writes. */
+  readonly opener: Author | undefined;
   /** The processes that have changed the file through this handle since it was saved; 0 for an unknown one. */
   writers: number[];
   /** It created or truncated the file, which is saved on release if nothing is written. */
@@ -67,6 +71,7 @@ export class OpenFiles {
   constructor(
     private readonly tree: LiveTree,
     private readonly saves: Saves,
+    private readonly authors: Authors,
   ) {}
 
   get nodes(): NodeId[] {
@@ -96,17 +101,18 @@ export class OpenFiles {
   }
 
   add(
-    file: { node: NodeId; inode: Inode; version?: VersionNumber },
+    file: { node: NodeId; inode: Inode; version?: VersionNumber; opener?: Author },
     flags: number,
     touched = false,
   ): HandleId {
-    const { node, inode, version } = file;
+    const { node, inode, version, opener } = file;
     this.handles.set(this.nextHandle, {
       node,
       inode,
       version,
       flags,
       openedAt: performance.now(),
+      opener,
       writers: [],
       touched,
       rewound: false,
@@ -136,7 +142,7 @@ export class OpenFiles {
       handle.rewound && offset !== inode.size && (append ?? (handle.flags & constants.O_APPEND) !== 0);
     if (misplaced) offset = inode.size;
     checkSize(offset + data.length);
-    this.saves.write(inode, pid, offset, data);
+    this.saves.write(inode, this.authorOf(handle, pid), offset, data);
     this.noteWriter(handle, pid);
     if (misplaced) this.onStale(handle.node);
   }
@@ -148,7 +154,7 @@ export class OpenFiles {
 
   truncate(id: HandleId, size: number, pid: number): void {
     const handle = this.get(id);
-    this.saves.edit(this.writable(handle), pid).resize(size);
+    this.saves.edit(this.writable(handle), this.authorOf(handle, pid)).resize(size);
     this.noteWriter(handle, pid);
   }
 
@@ -167,7 +173,7 @@ export class OpenFiles {
     const size = mode & FALLOC_KEEP_SIZE ? inode.size : Math.max(inode.size, end);
     if (!clears && end - inode.size > this.tree.volume.store.space.available) throw new Refusal('ENOSPC');
     if (!clears && size === inode.size) return;
-    const editor = this.saves.edit(inode, pid);
+    const editor = this.saves.edit(inode, this.authorOf(handle, pid));
     this.noteWriter(handle, pid);
     if (clears) editor.punch(offset, end);
     editor.resize(size);
@@ -185,7 +191,7 @@ export class OpenFiles {
     if (volume.head.layer2.weight + volume.tip.tree.weight > MAX_TOTAL_WEIGHT) throw new Refusal('ENOSPC');
     this.saves.claim(VERSION_BYTES);
     const part = volume.files.extract(source, from.offset, from.offset + count);
-    this.saves.edit(inode, pid).paste(to.offset, part);
+    this.saves.edit(inode, this.authorOf(handle, pid)).paste(to.offset, part);
     this.noteWriter(handle, pid);
     return count;
   }
@@ -242,6 +248,10 @@ export class OpenFiles {
     this.saves.save(handle.inode as LiveInode);
     handle.writers = [];
     handle.touched = false;
+  }
+
+  private authorOf({ opener }: Handle, thread: number): Author | undefined {
+    return this.authors.of(thread) ?? opener;
   }
 
   private noteWriter(handle: Handle, thread: number): void {

@@ -1,8 +1,9 @@
 import { FileEditor } from '../blocks/file-editor.js';
 import { now } from '../format/inode.js';
-import type { LiveInode } from './live-inode.js';
+import type { Author } from '../format/version.js';
+import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
+import type { LiveInode, Unsaved } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
-import { programOf } from './processes.js';
 
 /** Pending writes of all files together. */
 const PENDING_BYTES = 32 * 2 ** 20;
@@ -29,24 +30,27 @@ export class Saves {
     store.space.claim(bytes, () => store.pendingBytes + this.countPending());
   }
 
-  /** The editor of a file whose content `thread` is about to change. */
-  edit(inode: LiveInode, thread: number): FileEditor {
+  /** The editor of a file whose content is about to change. */
+  edit(inode: LiveInode, author: Author | undefined): FileEditor {
+    // A run's writes must not share a version with another program's, or they could not be undone alone.
+    const earlier = inode.unsaved?.hasData ? inode.unsaved.author : undefined;
+    if (author && earlier && !sameInnerRun(author, earlier)) this.autosave((_, each) => each === inode);
     if (!inode.unsaved) {
       const { files, nodes } = this.tree.volume;
       const editor = new FileEditor(files, nodes, inode.content);
       const { mtime, ctime } = inode;
-      inode.unsaved = { editor, since: performance.now(), mtime, ctime, program: '' };
+      inode.unsaved = { editor, since: performance.now(), mtime, ctime, author, hasData: false };
       this.tree.hold(inode);
       this.unsaved.add(inode);
       this.onUnsaved();
     }
-    inode.unsaved.program = programOf(thread) || inode.unsaved.program;
+    inode.unsaved.author = author ?? inode.unsaved.author;
     inode.mtime = inode.ctime = now();
     return inode.unsaved.editor;
   }
 
   /** Whatever can fail comes first, so a write that fails has changed nothing. */
-  write(inode: LiveInode, thread: number, offset: number, data: Uint8Array): void {
+  write(inode: LiveInode, author: Author | undefined, offset: number, data: Uint8Array): void {
     const { store } = this.tree.volume;
     this.claim(data.length + (inode.unsaved ? 0 : VERSION_BYTES));
     if (this.pendingBytes > PENDING_BYTES && this.countPending() > PENDING_BYTES / 2) {
@@ -54,7 +58,8 @@ export class Saves {
     }
     inode.unsaved?.editor.makeRoom();
     store.stream();
-    this.edit(inode, thread).write(offset, data);
+    this.edit(inode, author).write(offset, data);
+    (inode.unsaved as Unsaved).hasData = true;
     this.pendingBytes += data.length;
   }
 
@@ -82,28 +87,35 @@ export class Saves {
 
   /** Makes a version that holds the file as it is now. */
   save(inode: LiveInode): void {
-    const program = inode.unsaved?.program;
+    const { unsaved } = inode;
+    if (unsaved) this.tree.actAs(unsaved.author, 'save');
     this.publish(inode);
-    this.tree.commit(program === undefined ? 'change' : 'save', program);
+    this.tree.commit(unsaved ? 'save' : 'change');
   }
 
-  /** Saves named files that are still being written, in one version that says so. */
-  autosave(isDue: (since: number, inode: LiveInode) => boolean = () => true): void {
+  /** Saves named files that are still being written, in a version for each author that says so. False if none was due. */
+  autosave(isDue: (since: number, inode: LiveInode) => boolean = () => true): boolean {
     const due = [...this.unsaved].filter(
       (inode) => inode.places.length > 0 && isDue(this.sinceOf(inode), inode),
     );
-    if (due.length === 0) return;
-    const program = due[0].unsaved?.program;
+    const authorOf = ({ unsaved }: LiveInode) => unsaved?.author ?? NOBODY;
     const failures: unknown[] = [];
-    for (const inode of due) {
-      try {
-        this.publish(inode);
-      } catch (error) {
-        failures.push(error);
+    for (let left = due; left.length > 0;) {
+      const author = authorOf(left[0]);
+      const own = left.filter((inode) => sameAuthor(authorOf(inode), author));
+      left = left.filter((inode) => !sameAuthor(authorOf(inode), author));
+      this.tree.actAs(author);
+      for (const inode of own) {
+        try {
+          this.publish(inode);
+        } catch (error) {
+          failures.push(error);
+        }
       }
+      this.tree.commit('autosave');
     }
-    this.tree.commit('autosave', program);
     if (failures.length > 0) throw failures[0];
+    return due.length > 0;
   }
 
   /** When the oldest unsaved write was made, to a named file if there is one. */

@@ -20,7 +20,8 @@ import { Lane } from '../tasks.js';
 import { fileBytes } from '../volume/changed-inodes.js';
 import { holdingsOf } from '../volume/checks/auditing.js';
 import { logEntries } from '../volume/history/log.js';
-import { LATEST, selectVersion } from '../volume/history/select.js';
+import { resolveRevision } from '../volume/history/revision.js';
+import { LATEST } from '../volume/history/select.js';
 import { refuseGit } from '../volume/labels.js';
 import { createVolume } from '../volume/opening/create.js';
 import { openToRead, type Unlock } from '../volume/opening/open.js';
@@ -106,8 +107,9 @@ class OpenVolume implements Volume {
       const content = delta.finish();
       const place = this.placeOf(namespace, pathOf(path));
       const inode = namespace.find(place) ?? namespace.create(place, { mode: FileType.file | 0o644 }, CALLER);
-      saves.edit(inode, CALLER.pid).resize(0);
-      saves.edit(inode, CALLER.pid).paste(0, content);
+      const editor = saves.edit(inode, this.fs.authors.of(CALLER.pid));
+      editor.resize(0);
+      editor.paste(0, content);
       saves.save(inode);
     });
   }
@@ -161,6 +163,7 @@ class OpenVolume implements Volume {
     return this.run(async () => {
       if (!this.owned) throw new UnableError(`cannot change ${path}: the volume is open read-only`);
       refuseGit(this.core);
+      this.fs.tree.actAs(this.fs.authors.of(CALLER.pid));
       edit(new Namespace(this.fs.tree));
       this.core.store.flushTouches();
       await this.owned.secure();
@@ -169,7 +172,7 @@ class OpenVolume implements Volume {
   }
 
   private find(path: string, { at = LATEST }: At, isRight: (inode: Inode) => boolean, what: string) {
-    const version = selectVersion(this.core, encodeName(String(at)));
+    const version = resolveRevision(this.core, encodeName(String(at))).version;
     const tree = this.core.versions.treeOf(version);
     const inode = tree.resolve(pathOf(path));
     if (!inode || !isRight(inode)) throw new UnableError(`version ${version.number} has no ${what} ${path}`);

@@ -14,6 +14,11 @@ export interface Grant {
   readonly volume?: string;
 }
 
+/** People quote a token as they would in a shell. Quotes count on neither side, so a client that sends them still gets in. */
+function unquoted(token: string): string {
+  return token.replace(/^(["'])(.+)\1$/, '$2');
+}
+
 /** A line is a role, a token and perhaps a volume. No message shows a line, since it holds a secret. */
 export function parseGrants(text: string, file: string): Grant[] {
   const grants = text.split(/\r\n?|\n/).flatMap((line, index) => {
@@ -29,7 +34,7 @@ export function parseGrants(text: string, file: string): Grant[] {
     }
     if (volume !== undefined && !VOLUME_NAME.test(volume))
       throw new UsageError(`${where}: the third word is not the name of a volume`);
-    return [{ role, token: checkToken(token, `${where}: the token`), volume }];
+    return [{ role, token: checkToken(unquoted(token), `${where}: the token`), volume }];
   });
   if (grants.length === 0) throw new UsageError(`${file} holds no token`);
   return grants;
@@ -40,7 +45,8 @@ export class Tokens {
   private readonly grants = new Map<string, Grant[]>();
 
   constructor(grants: readonly Grant[]) {
-    for (const grant of grants) this.grants.set(sha256Hex(grant.token), [...this.of(grant.token), grant]);
+    for (const grant of grants)
+      this.grants.set(sha256Hex(unquoted(grant.token)), [...this.of(grant.token), grant]);
   }
 
   /** The grants behind an Authorization header. */
@@ -53,7 +59,7 @@ export class Tokens {
   }
 
   private of(token: string): Grant[] {
-    return this.grants.get(sha256Hex(token)) ?? [];
+    return this.grants.get(sha256Hex(unquoted(token))) ?? [];
   }
 }
 

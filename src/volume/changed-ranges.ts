@@ -1,8 +1,18 @@
 import { isUnreadable } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import type { ListEditor } from '../flexlist/editor.js';
-import { sameCopy, sameList, type Leaf, type Link, type List, type NodeSource } from '../flexlist/node.js';
-import { rangesLeaf } from '../format/version.js';
+import {
+  sameCopy,
+  sameList,
+  weightOf,
+  type Leaf,
+  type Link,
+  type List,
+  type NodeSource,
+} from '../flexlist/node.js';
+import { rangesLeaf, type Range } from '../format/version.js';
+import { batchesOf } from '../tasks.js';
+import type { Pace } from './pace.js';
 
 const RANGES_PER_LEAF = 64;
 
@@ -14,50 +24,73 @@ function isShared(nodes: NodeSource, older: List, newer: List): boolean {
   return before !== undefined && before.id === after?.id;
 }
 
+type Trees = { older: List; newer: Link };
+
+/** What `newer` holds and `older` does not, in ascending order. `start` is the weight before these lists in their tree. */
+function* differences(
+  nodes: NodeSource,
+  { older, newer }: Trees,
+  start: number,
+  inodes: boolean,
+): Generator<Range> {
+  let end = start;
+  try {
+    const diff = new ListDiff(nodes, { older, newer }, newer.key > 0 ? 'key' : 'rank', (a, b) =>
+      isShared(nodes, a, b),
+    );
+    for (let found = diff.next(); found; found = diff.next()) {
+      const at = start + found.weight;
+      const leaf = inodes && found.older && found.newer ? (nodes.open(found.newer) as Leaf) : undefined;
+      const before = leaf && (nodes.open(found.older as Link) as Leaf).weighedList;
+      yield { start: at, length: leaf?.ownWeight ?? weightOf(found.newer) };
+      if (leaf?.weighedList)
+        yield* differences(nodes, { older: before, newer: leaf.weighedList }, at + leaf.ownWeight, false);
+      end = at + weightOf(found.newer);
+    }
+  } catch (error) {
+    // Damage to the old state must not stop a save. Counting too much as changed is safe.
+    if (!isUnreadable(error)) throw error;
+    yield { start: end, length: start + newer.weight - end };
+  }
+}
+
+class RangeList {
+  private readonly ranges: { start: number; length: number }[] = [];
+
+  add({ start, length }: Range): void {
+    const last = this.ranges.at(-1);
+    if (last && last.start + last.length === start) last.length += length;
+    else if (length > 0) this.ranges.push({ start, length });
+  }
+
+  build(editor: ListEditor): List {
+    return editor.build(
+      Array.from(batchesOf(this.ranges, RANGES_PER_LEAF), (batch, index) => rangesLeaf(index + 1, batch)),
+    );
+  }
+}
+
 /**
  * Lists what `newer` holds and `older` does not, for layer 2. Positions count the weight of the tree, in which
  * each inode's record is followed by its names or bytes. So one range can name a record, part of a file, or a
- * run of whole new files, and an audit finds the inode and offset by descending the tree.
+ * run of whole new files, and an audit finds the inode and offset by descending the tree. After `most`
+ * differences, all the rest counts as changed.
  */
-export function changedRanges(editor: ListEditor, trees: { older: List; newer: Link }): List {
-  const nodes = editor.source;
-  const ranges: { start: number; length: number }[] = [];
-  let end = 0;
-  const add = (start: number, length: number): void => {
-    if (length <= 0) return;
-    if (start === end && ranges.length > 0) ranges[ranges.length - 1].length += length;
-    else ranges.push({ start, length });
-    end = start + length;
-  };
-
-  const compare = (older: List, newer: Link, start: number, inodes: boolean): void => {
-    try {
-      const diff = new ListDiff(nodes, { older, newer }, newer.key > 0 ? 'key' : 'rank', (a, b) =>
-        isShared(nodes, a, b),
-      );
-      for (let found = diff.next(); found; found = diff.next()) {
-        if (!found.newer) continue;
-        if (!found.older || !inodes) {
-          add(start + found.weight, found.newer.weight);
-          continue;
-        }
-        const { ownWeight, weighedList } = nodes.open(found.newer) as Leaf;
-        add(start + found.weight, ownWeight);
-        const before = (nodes.open(found.older) as Leaf).weighedList;
-        if (weighedList) compare(before, weighedList, start + found.weight + ownWeight, false);
-      }
-    } catch (error) {
-      // Damage to the old state must not stop a save. Counting too much as changed is safe.
-      if (!isUnreadable(error)) throw error;
-      const from = Math.max(start, end);
-      add(from, start + newer.weight - from);
-    }
-  };
-  compare(trees.older, trees.newer, 0, true);
-
-  const leaves: Leaf[] = [];
-  for (let i = 0; i < ranges.length; i += RANGES_PER_LEAF) {
-    leaves.push(rangesLeaf(leaves.length + 1, ranges.slice(i, i + RANGES_PER_LEAF)));
+export function changedRanges(editor: ListEditor, trees: Trees, most = Infinity): List {
+  const list = new RangeList();
+  for (const range of differences(editor.source, trees, 0, true)) {
+    list.add(most-- > 0 ? range : { start: range.start, length: trees.newer.weight - range.start });
+    if (most < 0) break;
   }
-  return editor.build(leaves);
+  return list.build(editor);
+}
+
+/** As `changedRanges`, in short turns. */
+export async function changedRangesAtPace(editor: ListEditor, trees: Trees, pace: Pace): Promise<List> {
+  const list = new RangeList();
+  for (const range of differences(editor.source, trees, 0, true)) {
+    list.add(range);
+    if (pace.due) await pace.rest();
+  }
+  return list.build(editor);
 }

@@ -1,16 +1,43 @@
 import { BoundedCache } from '../bounded-cache.js';
 import { fromBinary, leadingNumber, type Binary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
-import { DamageError } from '../errors.js';
+import { unlessDamaged } from '../errors.js';
+import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
 import type { Touches } from '../store/tables/touches.js';
 import { changedInodes, displacesDirectory, placesOnlyIn, type InodeChange } from './changed-inodes.js';
+import { isEditorsOwn } from './history/editor-files.js';
 import { newDirectoryPaths, parentPath, type Path } from './tree.js';
 import type { Versions } from './versions.js';
 
 /** A version that changed more inodes than this is filed under the root alone. */
 export const MAX_INDEXED_CHANGES = 20_000;
+
+/** A version's parent, and the inodes that it changed unless there are too many. */
+export interface KnownChanges {
+  readonly parent: Version;
+  readonly changes?: readonly InodeChange[];
+}
+
+/**
+ * The keys of the versions that may have deleted something: anything, or something other than an editor's own file.
+ * They lie above the keys of all paths.
+ */
+export const DELETIONS = { any: 2 ** 52, notable: 2 ** 52 + 1 };
+
+function deletionKeysOf(changes: readonly InodeChange[] | undefined): number[] {
+  if (!changes) return [DELETIONS.any, DELETIONS.notable];
+  const gone = changes.flatMap(({ older, newer }) => (newer ? [] : (older?.places ?? [])));
+  if (gone.length === 0) return [];
+  const slot = ({ parent, name }: Place) => `${parent}/${name}`;
+  const taken = new Set(changes.flatMap(({ older, newer }) => placesOnlyIn(newer, older).map(slot)));
+  const deleted = changes.some(displacesDirectory) ? gone : gone.filter((place) => !taken.has(slot(place)));
+  return [
+    ...(deleted.length > 0 ? [DELETIONS.any] : []),
+    ...(deleted.some(({ name }) => !isEditorsOwn(name)) ? [DELETIONS.notable] : []),
+  ];
+}
 
 /**
  * Files each version under the paths that it changed and their ancestors. Moving a directory or rolling back
@@ -46,24 +73,31 @@ export class PathIndex {
     return false;
   }
 
-  /** Files one version. The caller may have its parent and changes at hand. */
-  add(
-    versions: Versions,
-    version: Version,
-    known?: { parent: Version; changes: readonly InodeChange[] },
-  ): void {
-    let keys: Set<number> | undefined;
-    try {
-      const parent = known?.parent ?? versions.parentOf(version);
-      if (parent && version.base === version.parent) {
-        const changes = known?.changes ?? this.changesOf(versions, parent, version);
-        keys = changes && this.keysOf(versions, { older: parent, newer: version }, changes);
-      }
-    } catch (error) {
-      if (!(error instanceof DamageError)) throw error;
+  /** Files the deletions of up to `limit` of the versions that format 1 filed without them; true if there are more. */
+  catchUpDeletions(versions: Versions, limit: number): boolean {
+    const { touches } = this;
+    for (const version of touches.deletionsFrom > 0 ? versions.from(touches.deletionsFrom - 1, true) : []) {
+      if (limit-- === 0) return true;
+      const parent = unlessDamaged(() => versions.parentOf(version));
+      const changes = parent && unlessDamaged(() => this.changesOf(versions, parent, version));
+      for (const key of deletionKeysOf(changes)) touches.add(key, version.number);
+      touches.deletionsFrom = version.number;
     }
-    this.lastVersion = keys && version.number;
-    for (const key of keys ?? [this.sweepKeyOf('')]) this.touches.add(key, version.number);
+    touches.deletionsFrom = 0;
+    return false;
+  }
+
+  /** Files one version. The caller may have its parent and changes at hand. */
+  add(versions: Versions, version: Version, known?: KnownChanges): void {
+    const filed = unlessDamaged(() => {
+      const parent = known?.parent ?? versions.parentOf(version);
+      if (!parent || version.base !== version.parent) return undefined;
+      const changes = known ? known.changes : this.changesOf(versions, parent, version);
+      return changes && { changes, keys: this.keysOf(versions, { older: parent, newer: version }, changes) };
+    });
+    this.lastVersion = filed && version.number;
+    for (const key of filed?.keys ?? [this.sweepKeyOf('')]) this.touches.add(key, version.number);
+    for (const key of deletionKeysOf(filed?.changes)) this.touches.add(key, version.number);
   }
 
   private changesOf(versions: Versions, parent: Version, version: Version): InodeChange[] | undefined {

@@ -1,4 +1,6 @@
 /** The owner's settings. They are in the signed head, so a store cannot give itself a policy that deletes history. */
+import type { VersionNumber } from '../format/kinds.js';
+import type { Run } from '../format/version.js';
 import type { Rules } from './retention/rules.js';
 import type { Volume } from './volume.js';
 
@@ -11,6 +13,8 @@ export interface Settings {
   readonly policy?: Policy;
   /** Set in a Git volume: the kind of its object ids. */
   readonly git?: 'sha1' | 'sha256';
+  /** The run that ended last, and the number that the next version had then. */
+  readonly lastRun?: Pick<Run, 'id' | 'start'> & { readonly end: VersionNumber };
 }
 
 export function settingsOf({ head }: Pick<Volume, 'head'>): Settings {

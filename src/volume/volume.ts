@@ -21,35 +21,38 @@ import {
   type SignedHead,
 } from '../format/head.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import { versionLeaf, type Cause, type Version } from '../format/version.js';
+import { versionLeaf, type Author, type Cause, type Version } from '../format/version.js';
 import { NodeStore } from '../store/nodes/node-store.js';
 import { marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import type { HeadMark } from '../trust/anchor.js';
 import type { OwnerKey } from '../trust/owner-key.js';
+import { continuesBurst } from './authorship.js';
 import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
 import { changedRanges } from './changed-ranges.js';
 import { BRANCH_PREFIX, MIN_ID_DIGITS } from './git-names.js';
 import { markOf } from './head-mark.js';
 import { NameLists } from './name-lists.js';
 import { percent, type Pace } from './pace.js';
-import { MAX_INDEXED_CHANGES, PathIndex } from './path-index.js';
+import { MAX_INDEXED_CHANGES, PathIndex, type KnownChanges } from './path-index.js';
 import { settingsOf } from './settings.js';
 import { Versions } from './versions.js';
 
 /** A tree that is to become the next version of the open branch. */
-export interface Draft {
+export interface Draft extends Partial<Author> {
   readonly tree: Link;
   readonly cause: Cause;
-  readonly program?: Binary;
   readonly source?: VersionNumber;
+  readonly sourceEnd?: VersionNumber;
+  /** For a change that is too large to go through again. The path index then files it under every path. */
+  readonly measured?: Pick<Version, 'changes' | 'logicalBytes'>;
   readonly commit?: GitObject;
 }
 
 /** How a new version stands to older ones. `known` spares the path index a second diff. */
 interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
   readonly parent: Version;
-  readonly known?: { parent: Version; changes: readonly InodeChange[] };
+  readonly known?: KnownChanges;
 }
 
 /** Versions that one commit may add to the path index when that has fallen behind. */
@@ -177,10 +180,10 @@ export class Volume {
   }
 
   /** Makes a version with the tree of an older one, in O(1). */
-  rollBack(target: Version, program?: Binary): Version | undefined {
+  rollBack(target: Version, author?: Author): Version | undefined {
     if (sameList(target.tree, this.tip.tree)) return undefined;
     const { number, tree, logicalBytes } = target;
-    const draft = { tree, cause: 'rollback', program, source: number } as const;
+    const draft = { ...author, tree, cause: 'rollback', source: number } as const;
     return this.extendBranch(draft, { parent: this.tip, base: number, changes: undefined, logicalBytes });
   }
 
@@ -217,7 +220,7 @@ export class Volume {
       store.lineage.add(old);
       store.putHead(signed);
       // A prune gives versions other parents, and so other changes.
-      if (head.removals !== old.removals) store.counters.set('indexed', (store.touches.indexed = 0));
+      if (head.removals !== old.removals) store.touches.restart();
     });
     this.nextInode = Math.max(this.nextInode, head.nextInode);
     this.moveOn(head);
@@ -255,7 +258,8 @@ export class Volume {
     for (const listener of this.headListeners) listener();
   }
 
-  private relate({ tree }: Draft, parent: Version): Relation {
+  private relate({ tree, measured }: Draft, parent: Version): Relation {
+    if (measured) return { parent, base: parent.number, ...measured, known: { parent } };
     const trees = { older: parent.tree, newer: tree };
     const inodes: InodeChange[] = [];
     let { logicalBytes } = parent;
@@ -263,16 +267,21 @@ export class Volume {
       logicalBytes += fileBytes(change.newer) - fileBytes(change.older);
       if (inodes.length < MAX_INDEXED_CHANGES) inodes.push(change);
     }
-    const known = inodes.length < MAX_INDEXED_CHANGES ? { parent, changes: inodes } : undefined;
+    const known = { parent, changes: inodes.length < MAX_INDEXED_CHANGES ? inodes : undefined };
     return { parent, base: parent.number, changes: changedRanges(this.editor, trees), logicalBytes, known };
   }
 
   private versionFor(draft: Draft, { parent, base, changes, logicalBytes }: Relation, line: number): Version {
+    const number = this.head.nextVersion;
+    const made = { time: Date.now(), cause: draft.cause, program: draft.program ?? '', runs: draft.runs };
+    const { start = parent.number, addedBytes = 0 } = parent.burst ?? {};
+    const isInBurst = parent.number === number - 1 && continuesBurst(parent, made);
     return {
-      number: this.head.nextVersion,
-      time: Date.now(),
-      cause: draft.cause,
-      program: draft.program ?? '',
+      number,
+      ...made,
+      burst: isInBurst ? { start, addedBytes: addedBytes + parent.addedBytes } : undefined,
+      sourceEnd: draft.sourceEnd,
+      folderMaker: draft.folderMaker,
       addedBytes: this.files.blocks.addedBytes,
       logicalBytes,
       commit: draft.commit,

@@ -114,13 +114,23 @@ t.test('a lost folder fails the audit of the files in it', async (t) => {
   );
   drive.sh('flexfs prune --keep-last 1; flexfs gc; for i in 1 2 3; do echo $i >the-folder/d/$i; done');
   drive.unmount().sh('cp store.db whole.db');
-  // The name stands in the folder's inode, and in the entry that leads to it.
-  for (const nth of [0, 1]) {
+  // The name stands in the folder's inode, in the entry that leads to it, and in copies that nothing uses any more.
+  const copies = readFileSync(drive.store, 'latin1').split('the-folder').length - 1;
+  const statuses = Array.from({ length: copies }, (_, nth) => {
     drive.sh('cp whole.db store.db');
     spoil(drive, 'the-folder', nth);
-    t.equal(drive.run('cat', '-C', drive.store, 'the-folder/d/big').status, 1);
-    t.equal(drive.run('audit', drive.store, '--at', 'latest', '--samples', 1).status, 1);
-  }
+    return [
+      drive.run('cat', '-C', drive.store, 'the-folder/d/big').status,
+      drive.run('audit', drive.store, '--at', 'latest', '--samples', 1).status,
+    ];
+  });
+  t.same(
+    statuses.filter(([reading]) => reading !== 0),
+    [
+      [1, 1],
+      [1, 1],
+    ],
+  );
 });
 
 t.test(

@@ -8,7 +8,10 @@ const read = (file) => readFileSync(`${PROJECT}/${file}`, 'utf8');
 t.test("the README's session does what it says", async (t) => {
   const [, session] = /```sh\n(flexfs mount [^`]*)```/.exec(read('README.md'));
   const drive = Drive.for(t);
-  t.match(drive.sh(`${session} cat notes`), /^Mounted .*\nfirst\nRolled back .*\nAudit passed[^]*\nfirst\n$/);
+  t.match(
+    drive.sh(`${session} ls; cat notes`),
+    /^Mounted .*\n2 .* modified notes\n1 .* added notes\nfirst\nRestored .*\nUndid the run[^]*\nAudit passed[^]*\nnotes\nfirst\n$/,
+  );
 });
 
 t.test('every command has help with an example, and is in the manual', async (t) => {

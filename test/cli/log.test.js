@@ -1,5 +1,5 @@
 import t from 'tap';
-import { Drive, NATIVE_ONLY, mountTest } from '../helpers/drive.js';
+import { Drive, NATIVE_ONLY, mountTest, until } from '../helpers/drive.js';
 
 const numbers = (drive, ...words) =>
   drive.json('-C', drive.dir, 'log', ...words).map(({ version }) => version);
@@ -31,7 +31,7 @@ mountTest(
     });
     t.match(
       drive.sh('cd d; flexfs log'),
-      /^ 8 .* renamed d\/ -> e\/\n 7 .* renamed d\/f -> d\/g\n 6 .* mv +deleted .t, modified d\/f$/m,
+      /^ 8 .* renamed \.\/ -> \.\.\/e\/\n 7 .* renamed f -> g\n 6 .* mv +deleted \.\.\/\.t, modified f$/m,
     );
     t.match(drive.run('log', `${drive.dir}/never`), { status: 3, stderr: /no version holds never/ });
   },
@@ -49,7 +49,7 @@ mountTest(t, 'times choose versions, in commands and in .versions', (drive, t) =
     is a $(flexfs cat f --at @${between}); is a $(flexfs cat f --at "@$(flexfs log f | tail -1 | cut -c4-22)")
     test ! -e '.versions/@2 days ago'; test ! -e .versions/@nonsense
     fails 'no version as old' flexfs cat f --at '@2 days ago'; fails 'in the future' flexfs rollback @tomorrow
-    fails 'a time starts with @' flexfs rollback yesterday; fails ambiguous flexfs log --since 3/4/2026`);
+    fails 'no version as old' flexfs rollback yesterday; fails ambiguous flexfs log --since 3/4/2026`);
 });
 
 t.test('a burst folds into one line, but not in JSON, for one file, or with --unfold', async (t) => {
@@ -66,3 +66,74 @@ t.test('a burst folds into one line, but not in JSON, for one file, or with --un
     `is 12 $(flexfs log f | wc -l); is 25 $(flexfs log --unfold -n 25 | wc -l); flexfs log --unfold | head -1`,
   );
 });
+
+mountTest(
+  t,
+  'every change is credited to the program that made it',
+  (drive, t) => {
+    drive.sh(`
+      echo v >victim; rm victim; echo a >a; mkdir d; mv a d; ln d/a hard; chmod 600 hard; setfattr -n user.a -v 1 d; rmdir d 2>/dev/null || seq 3 >d/b
+      node -e 'require("fs").promises.writeFile("threaded", "x")'`);
+    t.same(
+      drive
+        .json('log', '-C', drive.dir)
+        .map(({ program }) => program)
+        .reverse(),
+      [null, 'bash', 'rm', 'bash', 'mkdir', 'mv', 'ln', 'chmod', 'setfattr', 'seq', 'node'],
+    );
+    t.match(drive.sh('flexfs log --deleted'), /^ 2 .* rm +deleted victim\n$/);
+    t.match(
+      drive.sh('mkdir e; echo b >b; flexfs log -n 1; flexfs log e'),
+      /^11 .* bash +added b, e\/ \(new folders by mkdir\)\n11 .* mkdir +added e\/\n$/,
+    );
+    t.match(drive.json('log', '-C', drive.dir)[0].changes, [{ program: 'bash' }, { program: 'mkdir' }]);
+  },
+  NATIVE_ONLY,
+);
+
+mountTest(
+  t,
+  'the text log leaves out what lived only within a burst and changes of time, and --unfold and JSON do not',
+  (drive, t) => {
+    drive.sh(
+      `echo a >f; touch -d 2001-01-01 f; python3 -c 'import os; open("t", "w").write("x"); os.unlink("t")'; latest`,
+    );
+    t.match(
+      drive.sh('flexfs log; flexfs log f; flexfs log --deleted'),
+      /^1 .* added f\n0 .*\n1 .* added f\n$/,
+    );
+    t.match(drive.sh('flexfs log --unfold'), /deleted t\n.* added t\n.* attributes f\n/);
+    t.same([numbers(drive), numbers(drive, '--deleted')], [[4, 3, 2, 1, 0], [4]]);
+    t.match(drive.sh('flexfs tag hidden 3; flexfs log -p'), /\[hidden at 3\][^]*\+\+\+ b\/f\n.*\n\+a\n/);
+  },
+  NATIVE_ONLY,
+);
+
+t.test('the log pages on a terminal, and only there', async (t) => {
+  const drive = Drive.for(t).mount();
+  drive.env.PAGER = 'sed s/^/paged:/';
+  drive.sh('echo a >f');
+  t.match(drive.sh(`script -qec 'flexfs log' /dev/null`), /^paged:.*added.* f\r\npaged:/);
+  t.notMatch(drive.sh(`flexfs log; script -qec 'flexfs log --no-pager' /dev/null`), /paged/);
+  t.equal(drive.sh(`seq 99999 >f; PAGER='head -1' script -qec 'flexfs log -p' /dev/null | wc -l`), '1\n');
+});
+
+t.test(
+  'deletions are found in versions that were indexed without them, before and after the mount catches up',
+  async (t) => {
+    const drive = Drive.for(t).mount();
+    drive.sh('for i in $(seq 40); do echo $i >f$i; done; rm f1; cp f2 g; rm f2; cp f3 h');
+    const wanted = numbers(drive, '--deleted');
+    const sql = (statement) => drive.sh(`sqlite3 "$STORE" "${statement}"`, drive.home);
+    drive.unmount();
+    sql(`DELETE FROM touches WHERE key >= ${2 ** 52}; DELETE FROM counters WHERE name LIKE 'deletions%'`);
+    const deleted = () => drive.json('-C', drive.store, 'log', '--deleted').map(({ version }) => version);
+    t.same([wanted.length, deleted()], [2, wanted]);
+    drive.mount().sh('rm f3');
+    await until(
+      'the index has caught up',
+      () => deleted() && sql("SELECT value FROM counters WHERE name = 'deletionsFrom'") === '0\n',
+    );
+    t.same(deleted(), [45, ...wanted]);
+  },
+);

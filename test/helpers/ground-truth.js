@@ -2,8 +2,6 @@
 import assert from 'node:assert/strict';
 import { DamageError } from '../../dist/errors.js';
 
-const STEP = 64;
-
 /** The stretches in which `newer` differs from `older`. Equal bytes by chance do not split one. */
 function differences(older, newer) {
   const runs = [];
@@ -35,7 +33,7 @@ function tryTo(read) {
   }
 }
 
-/** The bytes of some stretches of a version that cannot be read, to within `STEP`. What can be read must be right. */
+/** The bytes of some stretches of a version that cannot be read. What can be read must be right. */
 function lostOf(volume, model, number, runs) {
   const { versions, files } = volume;
   let lost = 0;
@@ -44,7 +42,7 @@ function lostOf(volume, model, number, runs) {
     const count = (start, end) => {
       const data = inode && tryTo(() => files.bytes(inode.content, start, end));
       if (data) assert.ok(model.versions.get(number).files.get(path).subarray(start, end).equals(data));
-      if (data || !inode || end - start <= STEP) return data ? 0 : end - start;
+      if (data || !inode || end - start === 1) return data ? 0 : end - start;
       const middle = (start + end) >> 1;
       return count(start, middle) + count(middle, end);
     };

@@ -115,7 +115,7 @@ class Run {
     const linkedOut = (model) =>
       [...model].some((a) => inside(a) && [...model].some((b) => !inside(b) && a[1] === b[1]));
     if (linkedOut(this.model)) return;
-    await this.operate({ name: 'restore', from, path: top, to: top });
+    await this.operate({ name: 'restore', requests: [{ from, path: top, to: top }] });
     this.model = new Map([...[...this.model].filter((entry) => !inside(entry)), ...old]);
   }
 

@@ -2,18 +2,18 @@
 import type { Argv } from 'yargs';
 import { samplesFor } from '../../audit/challenge.js';
 import { fromHex, type Hash } from '../../encoding/bytes.js';
-import { decodeName, encodeName } from '../../encoding/text.js';
+import { decodeName } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
 import type { Head } from '../../format/head.js';
 import type { Scope } from '../../volume/checks/auditing.js';
-import { isVersionNumber, selectVersion } from '../../volume/history/select.js';
+import { isVersionNumber } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { TARGET, VERSION_HELP, flag, text } from '../command.js';
 import type { KeyNeed } from '../input/secrets.js';
 import { findPath, targetOf, type Target } from '../input/target.js';
-import { parseCount } from '../input/values.js';
-import { parseVersionRange } from '../input/version-range.js';
+import { parseCount } from '../../encoding/quantities.js';
+import { parseVersion, parseVersionRange } from '../input/versions.js';
 
 const MAX_AUDIT_SAMPLES = 10_000_000;
 const DEFAULT_LOSS = 0.01;
@@ -118,7 +118,7 @@ export function scopeOf(
   const { at, versions } = options;
   const number = (given: string) =>
     volume && !(trust.root && isVersionNumber(given))
-      ? selectVersion(volume, encodeName(given)).number
+      ? parseVersion(volume, given, path).version.number
       : bareNumber(given);
   const range = (given: string) =>
     volume ? parseVersionRange(volume, given) : given.split('..').map(bareNumber);

@@ -1,11 +1,13 @@
 import { posix } from 'node:path';
-import { decodeName, encodeName } from '../../encoding/text.js';
+import { decodeName } from '../../encoding/text.js';
 import { DamageError, UnableError, UsageError } from '../../errors.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
-import { LATEST, selectVersion } from '../../volume/history/select.js';
+import { LATEST } from '../../volume/history/select.js';
 import { parentPath, type Path, type Tree } from '../../volume/tree.js';
 import { VERSION_HELP, defineCommand, neededWord, text } from '../command.js';
 import { findPath } from '../input/target.js';
+import { parseVersion } from '../input/versions.js';
+import { pathIn } from '../input/words.js';
 import { write } from '../output/print.js';
 import { readVolume } from '../read.js';
 
@@ -33,18 +35,18 @@ function fileAt(tree: Tree, path: Path, where: string): Inode {
 export const command = defineCommand({
   usage: 'cat <path>',
   summary: 'Print a file as it was',
-  examples: [['cat notes.txt --at @yesterday', 'As it was at the end of that day']],
+  examples: [['cat notes.txt --at yesterday', 'As it was at the end of that day']],
   options: (cli) =>
     cli
       .positional('path', neededWord('A file, also a deleted one'))
-      .option('at', text(`${VERSION_HELP} [default: latest]`)),
+      .option('at', { ...text(`${VERSION_HELP} [default: latest]`), alias: 'from' }),
   async run(options) {
     if (options.json) throw new UsageError('cat prints the bytes of a file, and has no --json');
     const target = findPath(options.path, options.C);
     await readVolume(target, ({ volume }) => {
-      const version = selectVersion(volume, encodeName(options.at ?? LATEST));
+      const { version, path } = parseVersion(volume, options.at ?? LATEST, pathIn(volume, target));
       const where = `version ${version.number}`;
-      const { content } = fileAt(volume.versions.treeOf(version), target.path, where);
+      const { content } = fileAt(volume.versions.treeOf(version), path, where);
       let at = 0;
       try {
         for (const part of volume.files.stream(content)) {
@@ -54,7 +56,7 @@ export const command = defineCommand({
       } catch (error) {
         if (!(error instanceof DamageError)) throw error;
         throw new DamageError(
-          `${decodeName(target.path)} in ${where} is damaged after byte ${at}: ${error.message}`,
+          `${decodeName(path)} in ${where} is damaged after byte ${at}: ${error.message}`,
         );
       }
     });

@@ -1,33 +1,21 @@
-import { isatty } from 'node:tty';
-import { fromBinary, type Binary } from '../../encoding/bytes.js';
-import { decodeName, encodeName, printable } from '../../encoding/text.js';
+import { decodeName } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
-import { isDirectory, type Inode } from '../../format/inode.js';
-import { LATEST, isVersionNumber, namedVersion, selectVersion } from '../../volume/history/select.js';
+import { isDirectory } from '../../format/inode.js';
+import { changesAcross, isEmpty, notable } from '../../volume/history/changes.js';
+import { LATEST } from '../../volume/history/select.js';
+import { burstsIn, isFolderPath, timeline } from '../../volume/history/timeline.js';
 import { diffTrees, type PathChange } from '../../volume/history/tree-diff.js';
+import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { VERSION_HELP, defineCommand, flag, neededWord, word } from '../command.js';
-import { findPath, findTarget } from '../input/target.js';
-import { changeJson, showKind, showPath } from '../output/changes.js';
-import { diffFile, patchSections, type FileDiff } from '../output/patch.js';
+import { workingFolder } from '../input/target.js';
+import { parseVersion, splitRange } from '../input/versions.js';
+import { pathIn, versionsAndPath } from '../input/words.js';
+import { changeJson, changesFrom, showKind, showPath } from '../output/changes.js';
+import { diffFile, patchOf, type FileDiff } from '../output/patch.js';
 import { paint, print, printJsonArray, write } from '../output/print.js';
 import { showByteRanges, showCount } from '../output/units.js';
 import { readVolume } from '../read.js';
-
-/** The second of two words is a version if it can be one. `./5` names a file. */
-async function isVersion(text: string, chosen: string | undefined): Promise<boolean> {
-  if (text === LATEST || isVersionNumber(text) || text.startsWith('@')) return true;
-  if (/^\.{0,2}\//.test(text)) return false;
-  try {
-    return await readVolume(
-      findTarget(chosen),
-      ({ volume }) => namedVersion(volume, encodeName(text)) !== undefined,
-    );
-  } catch (error) {
-    if (error instanceof UsageError) return false;
-    throw error;
-  }
-}
 
 function countsOf({ hunks, ranges }: FileDiff) {
   const count = (sign: string) => hunks.filter((line) => line.startsWith(sign)).length;
@@ -39,11 +27,14 @@ function* asJson(volume: Volume, changes: readonly PathChange[], stat: boolean):
     yield { ...changeJson(change), ...(stat ? countsOf(diffFile(volume.files, change)) : {}) };
 }
 
-function printStat(volume: Volume, changes: readonly PathChange[]): void {
+function printStat(volume: Volume, changes: readonly PathChange[], here: Path): void {
   const files = changes.filter(({ older, newer }) =>
     [older, newer].some((inode) => inode && !isDirectory(inode)),
   );
-  const width = files.reduce((widest, change) => Math.max(widest, Math.min(60, showPath(change).length)), 0);
+  const width = files.reduce(
+    (widest, change) => Math.max(widest, Math.min(60, showPath(change, here).length)),
+    0,
+  );
   const total = { insertions: 0, deletions: 0 };
   for (const change of files) {
     const { ranges, insertions = 0, deletions = 0 } = countsOf(diffFile(volume.files, change));
@@ -52,58 +43,85 @@ function printStat(volume: Volume, changes: readonly PathChange[]): void {
     const what = ranges
       ? `binary, ${showByteRanges(ranges)}`
       : `${paint('green', `+${insertions}`)} ${paint('red', `-${deletions}`)}`;
-    print(`${showKind(change.kind, 10)}  ${showPath(change).padEnd(width)}  ${what}`);
+    print(`${showKind(change.kind, 10)}  ${showPath(change, here).padEnd(width)}  ${what}`);
   }
   print(
     `${showCount(files.length, 'file')} changed, ${showCount(total.insertions, 'insertion')}, ${showCount(total.deletions, 'deletion')}`,
   );
 }
 
-/** A pipe gets the bytes as they are. A terminal must not obey what a file holds. */
-function printPatch(lines: readonly Binary[]): void {
-  if (!isatty(1)) return write(fromBinary(lines.map((line) => `${line}\n`).join('')));
-  for (const line of lines) {
-    const shown = decodeName(line).split('\t').map(printable).join('\t');
-    const colour = ({ '+': 'green', '-': 'red', '@': 'cyan' } as const)[line[0]];
-    print(colour ? paint(colour, shown) : shown);
+/** The last save of a file, or the last burst in a folder. */
+function lastChangeOf(volume: Volume, path: Path, expand: boolean): readonly PathChange[] {
+  const query = { path, tip: volume.tip, follow: true };
+  for (const item of isFolderPath(volume, path, volume.tip)
+    ? burstsIn(volume, query)
+    : timeline(volume, query)) {
+    if (isEmpty(item.changes)) continue;
+    return (
+      item.isFile
+        ? item.changes
+        : notable(changesAcross(volume, item.spans, item.path, { limit: Infinity, expand }))
+    ).changes;
   }
+  if (path === '') return [];
+  throw new UnableError(`no version holds ${decodeName(path)}, and no tag has that name`);
+}
+
+function changesBetween(
+  volume: Volume,
+  words: readonly string[],
+  path: Path,
+  expand: boolean,
+): readonly PathChange[] {
+  const range = splitRange(volume, words[0]);
+  if (range && words.length > 1) throw new UsageError('name either a range or two versions');
+  const [first, second = LATEST] = range ?? words;
+  const states = [first, second].map((text) => parseVersion(volume, text, path));
+  const [older, newer] = states.map(({ version }) => volume.versions.treeOf(version));
+  const [before, after] = [older.resolve(states[0].path), newer.resolve(states[1].path)];
+  if (!before && !after)
+    throw new UnableError(`neither version has ${decodeName(path)}, and no tag has that name`);
+  if (before && after && !isDirectory(after) && states[0].path !== states[1].path)
+    return [{ kind: 'renamed', path: states[1].path, from: states[0].path, older: before, newer: after }];
+  return diffTrees({ older, newer }, { under: states[1].path, expand, isGit: volume.isGit }).changes;
 }
 
 export const command = defineCommand({
   usage: 'diff <older> [newer] [path]',
-  summary: 'Show what changed between two versions',
+  summary: 'Show what changed between two versions, or in the last save of a path',
   examples: [
     ['diff 41', 'The paths that have changed since version 41'],
-    ['diff 41 42 src --patch', 'A patch for git apply or patch -p1'],
+    ['diff notes.txt --patch', 'What its last save changed'],
+    ['diff 41..42 --patch --relative', 'A patch for git apply or patch -p1 in this folder'],
   ],
   options: (cli) =>
     cli
-      .positional('older', neededWord(VERSION_HELP))
+      .positional('older', neededWord(`${VERSION_HELP}; a range such as 41..42; or a path`))
       .positional('newer', word('Another version [default: latest]'))
       .positional('path', word('Compare only this file or folder'))
       .option('stat', flag('Count the changed lines, and give byte ranges for binary files'))
       .option('patch', { ...flag('Show the changed lines as a patch'), alias: 'p' })
+      .option('relative', flag('Only the working directory, with paths from there'))
       .conflicts('stat', 'patch'),
   async run(options) {
-    if (options.patch && options.json) throw new UsageError('a patch is not JSON; use --stat with --json');
-    let { newer = LATEST, path } = options;
-    if (path === undefined && !(await isVersion(newer, options.C))) [newer, path] = [LATEST, newer];
-    const target = path === undefined ? { ...findTarget(options.C), path: '' } : findPath(path, options.C);
+    const { patch = false, stat = false, relative } = options;
+    if (patch && options.json) throw new UsageError('a patch is not JSON; use --stat with --json');
+    const { versions, target } = await versionsAndPath(
+      [options.older, options.newer, options.path],
+      2,
+      options.C,
+    );
+    const folder = relative ? workingFolder(target, options.C) : '';
     await readVolume(target, ({ volume }) => {
-      const [a, b] = [options.older, newer].map((text) =>
-        volume.versions.treeOf(selectVersion(volume, encodeName(text))),
-      );
-      if (![a, b].some((tree): Inode | undefined => tree.resolve(target.path))) {
-        throw new UnableError(`neither version has ${decodeName(target.path)}, and no tag has that name`);
-      }
-      const { changes } = diffTrees(
-        { older: a, newer: b },
-        { under: target.path, expand: options.patch || options.stat, isGit: volume.isGit },
-      );
-      if (options.json) printJsonArray(asJson(volume, changes, options.stat ?? false));
-      else if (options.stat) printStat(volume, changes);
-      else if (options.patch) for (const lines of patchSections(volume.files, changes)) printPatch(lines);
-      else for (const change of changes) print(`${showKind(change.kind, 10)}  ${showPath(change)}`);
+      const path = pathIn(volume, target) || folder;
+      const changes =
+        versions.length > 0
+          ? changesBetween(volume, versions, path, patch || stat)
+          : lastChangeOf(volume, path, patch || stat);
+      if (options.json) printJsonArray(asJson(volume, changesFrom(folder, changes), stat));
+      else if (stat) printStat(volume, changes, folder);
+      else if (patch) for (const part of patchOf(volume.files, changes, folder)) write(part);
+      else for (const change of changes) print(`${showKind(change.kind, 10)}  ${showPath(change, folder)}`);
     });
   },
 });

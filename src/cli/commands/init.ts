@@ -6,7 +6,7 @@ import { checkBlockSize, createVolume } from '../../volume/opening/create.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, newPassphrase } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
-import { parseSize } from '../input/values.js';
+import { parseSize } from '../../encoding/quantities.js';
 import { notify, report } from '../output/print.js';
 
 export const command = defineCommand({

@@ -1,74 +1,181 @@
+import { parseCount } from '../../encoding/quantities.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
-import { UnableError } from '../../errors.js';
+import { UnableError, UsageError } from '../../errors.js';
+import type { Version } from '../../format/version.js';
+import { isInRun } from '../../volume/authorship.js';
 import { reachedFrom } from '../../volume/git-names.js';
-import { logEntries, type LogEntry } from '../../volume/history/log.js';
+import { burstOf, burstOfRun } from '../../volume/history/bursts.js';
+import { changesAcross, makerOf, makerOfAll, notable } from '../../volume/history/changes.js';
+import { lastListed } from '../../volume/history/history.js';
+import {
+  boundOf,
+  during,
+  hasHistory,
+  logEntries,
+  type LogEntry,
+  type LogQuery,
+} from '../../volume/history/log.js';
 import { parseMoment } from '../../volume/history/moment.js';
+import { isNotable, timeline, type Item } from '../../volume/history/timeline.js';
+import type { Volume } from '../../volume/volume.js';
 import { defineCommand, flag, text, word } from '../command.js';
-import { findPath, findTarget } from '../input/target.js';
-import { parseCount } from '../input/values.js';
+import { findPath, findTarget, workingFolder } from '../input/target.js';
+import { parseRun } from '../input/versions.js';
+import { pathIn } from '../input/words.js';
 import { changeJson } from '../output/changes.js';
-import { describeCommit, logLines } from '../output/log-lines.js';
-import { print, printJsonArray } from '../output/print.js';
+import { LogLines, describeCommit } from '../output/log-lines.js';
+import { withPager } from '../output/pager.js';
+import { patchOf } from '../output/patch.js';
+import { printJsonArray } from '../output/print.js';
 import { readVolume } from '../read.js';
 
 function* asJson(entries: Iterable<LogEntry>): Generator<unknown> {
   for (const entry of entries) {
     const { version, path } = entry;
     const { changes, complete } = entry.details();
+    const run = version.runs?.[0];
     yield {
       version: version.number,
       time: new Date(version.time).toISOString(),
       cause: version.cause,
       parent: version.parent ?? null,
       from: version.source ?? null,
-      program: version.program === '' ? null : decodeName(version.program),
+      program: decodeName(makerOfAll(version, entry.details())) || null,
+      run: run ? { id: run.id, command: decodeName(run.command) } : null,
       addedBytes: version.addedBytes,
       ...(version.commit && describeCommit(version.commit)),
       path: decodeName(path),
-      changes: changes.map(changeJson),
+      changes: changes.map((change) => ({
+        ...changeJson(change),
+        program: decodeName(makerOf(version, change)) || null,
+      })),
       complete,
     };
   }
 }
 
+function* unfolded(volume: Volume, query: LogQuery): Generator<Item> {
+  for (const entry of logEntries(volume, query)) {
+    const { version, path } = entry;
+    yield { ...burstOf({ first: version, last: version }), path, from: path, changes: entry.details() };
+  }
+}
+
+function* folded(volume: Volume, query: LogQuery, lines: LogLines): Generator<Item> {
+  const { path, follow } = query;
+  const items = timeline(volume, {
+    path,
+    follow,
+    tip: lastListed(volume),
+    beyond: follow ? Infinity : boundOf(volume, query),
+  });
+  let left = query.limit;
+  for (const item of during(volume, query, items, ({ last }) => last)) {
+    if (!isNotable(item) && lines.tagsIn(item).length === 0) continue;
+    yield item;
+    if (--left === 0) return;
+  }
+}
+
+function runAsItem(volume: Volume, given: string, path: string): Item[] {
+  const burst = burstOfRun(volume, parseRun(volume, given), lastListed(volume));
+  return burst
+    ? [
+        {
+          ...burst,
+          path,
+          from: path,
+          isFolded: true,
+          changes: notable(changesAcross(volume, burst.spans, path)),
+        },
+      ]
+    : [];
+}
+
+function filterOf(volume: Volume, options: { branch?: string; run?: string }): LogQuery['only'] {
+  const run = options.run === undefined ? undefined : parseRun(volume, options.run);
+  if (run) return (version: Version) => isInRun(version, run);
+  const reached =
+    volume.isGit && options.branch !== undefined ? reachedFrom(volume, [volume.tip.number]) : undefined;
+  return reached && (({ number }) => reached.has(number));
+}
+
 export const command = defineCommand({
   usage: 'log [path]',
-  summary: 'List the versions that changed a path, newest first',
+  summary: 'List the saves that changed a path, newest first',
   examples: [
     ['log notes.txt --limit 20', 'The last 20 saves of one file'],
+    ['log notes.txt -p', 'With what each of them changed'],
     ['log --deleted --since yesterday', 'What has gone lately'],
   ],
   options: (cli) =>
     cli
       .positional('path', word('A file or folder, also a deleted one [default: the whole volume]'))
-      .option('limit', { ...text('Show at most this many versions'), alias: 'n' })
-      .option('since', text('Only versions from this time on'))
-      .option('until', text('Only versions up to this time'))
+      .option('limit', { ...text('Show at most this many'), alias: 'n' })
+      .option('since', text('Only from this time on, such as yesterday or 2h'))
+      .option('until', text('Only up to this time'))
       .option('follow', flag('Go on under the old name when the path was renamed'))
       .option('deleted', flag('Only deletions'))
-      .option('unfold', flag('Give each version of a burst a line of its own'))
+      .option('run', text('Only the run that this version is a part of'))
+      .option('unfold', flag('Show every version, temporary files and changes of time too'))
+      .option('patch', { ...flag('Show the changed lines too'), alias: 'p' })
+      .option('relative', flag('With --patch: only the working directory, with paths from there'))
+      .option('no-pager', flag('Do not page on a terminal'))
       .option('branch', text('The history of this branch [default: the one in use]'))
       .conflicts('follow', 'deleted'),
   async run(options) {
-    const { follow, deleted } = options;
+    const { follow, unfold, patch, json } = options;
+    if (patch && json) throw new UsageError('a patch is not JSON; leave out one of --patch and --json');
     const limit = options.limit === undefined ? Infinity : parseCount('--limit', options.limit);
     const since = options.since === undefined ? undefined : parseMoment(options.since).start;
     const until = options.until === undefined ? undefined : parseMoment(options.until).end;
     const target =
       options.path === undefined ? { ...findTarget(options.C), path: '' } : findPath(options.path, options.C);
-    const { path } = target;
-    await readVolume(target, ({ volume }) => {
-      if (options.branch !== undefined) volume.branch = volume.branchNamed(encodeName(options.branch)).name;
-      const only =
-        volume.isGit && options.branch !== undefined ? reachedFrom(volume, [volume.tip.number]) : undefined;
-      const entries = logEntries(volume, { path, limit, since, until, follow, deleted, only });
-      if (options.json) return printJsonArray(asJson(entries));
-      if (logEntries(volume, { path, limit: 1 }).next().done) {
-        throw new UnableError(
-          `no version holds ${decodeName(path)}; flexfs log --deleted lists what has gone`,
-        );
-      }
-      for (const line of logLines(volume, entries, !options.unfold && !deleted)) print(line);
-    });
+    const here = workingFolder(target, options.C);
+    await withPager(!options.noPager, (show) =>
+      readVolume(target, async ({ volume }) => {
+        if (options.branch !== undefined) volume.branch = volume.branchNamed(encodeName(options.branch)).name;
+        const path = pathIn(volume, target) || (options.relative ? here : '');
+        const deleted = options.deleted ? (json || unfold ? 'any' : 'notable') : undefined;
+        const query = {
+          path,
+          limit,
+          since,
+          until,
+          follow,
+          deleted,
+          only: filterOf(volume, options),
+        } as const;
+        if (json) return printJsonArray(asJson(logEntries(volume, query)));
+        if (!hasHistory(volume, path))
+          throw new UnableError(
+            `no version holds ${decodeName(path)}; flexfs log --deleted lists what has gone`,
+          );
+        const lines = new LogLines(volume, here);
+        const isFolded = !unfold && !deleted && !volume.isGit;
+        const items = !isFolded
+          ? unfolded(volume, query)
+          : options.run === undefined
+            ? folded(volume, query, lines)
+            : runAsItem(volume, options.run, path);
+        function* output(): Generator<string | Uint8Array> {
+          for (const item of items) {
+            yield `${lines.lineOf(item)}\n`;
+            if (!patch) continue;
+            const all =
+              item.isFile || deleted
+                ? item.changes
+                : changesAcross(volume, item.spans, item.path, { limit: Infinity, expand: true });
+            yield* patchOf(
+              volume.files,
+              (isFolded && !item.isFile ? notable(all) : all).changes,
+              options.relative ? here : '',
+            );
+            yield '\n';
+          }
+        }
+        await show(output());
+      }),
+    );
   },
 });

@@ -18,7 +18,7 @@ import { settingsOf } from '../../volume/settings.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, unlockWith } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
-import { parseDuration, parseSize } from '../input/values.js';
+import { parseDuration, parseSize } from '../../encoding/quantities.js';
 import { notify, report } from '../output/print.js';
 
 const DAY_MS = 86_400_000;

@@ -7,7 +7,7 @@ import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, flag, text } from '../command.js';
 import { parseRules, showPolicy, withRuleOptions } from '../input/rules.js';
 import { targetOf, type Target } from '../input/target.js';
-import { parseDuration } from '../input/values.js';
+import { parseDuration } from '../../encoding/quantities.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { readVolume } from '../read.js';

@@ -1,15 +1,16 @@
 import { proveFile } from '../../audit/file-proof.js';
 import { prove } from '../../audit/prover.js';
 import { toHex } from '../../encoding/bytes.js';
-import { decodeName, encodeName, printable } from '../../encoding/text.js';
+import { decodeName, printable } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
 import { isFile } from '../../format/inode.js';
 import { holdingsOf } from '../../volume/checks/auditing.js';
-import { LATEST, selectVersion } from '../../volume/history/select.js';
+import { LATEST } from '../../volume/history/select.js';
 import { OUTPUT_OPTIONS, readChallenge, writeOutput } from '../audit/files.js';
 import { parseRoot, refuseHiddenPath } from '../audit/options.js';
 import { VERSION_HELP, defineCommand, text, word } from '../command.js';
 import { findPath, findTarget } from '../input/target.js';
+import { parseVersion } from '../input/versions.js';
 import { report } from '../output/print.js';
 import { showSize } from '../output/units.js';
 import { readVolume } from '../read.js';
@@ -38,7 +39,7 @@ function proveContent(file: string, options: { C?: string; at?: string; root?: s
       refuseHiddenPath(volume);
       const root = given ?? volume.head.layer2.hash;
       const holdings = holdingsOf(volume, root);
-      const version = selectVersion(volume, encodeName(options.at ?? LATEST));
+      const { version } = parseVersion(volume, options.at ?? LATEST, path);
       const inode = volume.versions.treeOf(version).resolve(path);
       if (!inode || !isFile(inode))
         throw new UnableError(`version ${version.number} has no file ${decodeName(path || '.')}`);

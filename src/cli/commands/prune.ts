@@ -7,7 +7,7 @@ import { changeVolume } from '../change.js';
 import { defineCommand, flag, text } from '../command.js';
 import { parseRules, withRuleOptions } from '../input/rules.js';
 import { findTarget } from '../input/target.js';
-import { parseVersionRange } from '../input/version-range.js';
+import { parseVersionRange } from '../input/versions.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showRanges, showSize, toRanges } from '../output/units.js';

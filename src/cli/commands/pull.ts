@@ -2,6 +2,7 @@ import { merge } from '../../daemon/merge.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { UnableError } from '../../errors.js';
 import { ConflictError, type Access } from '../../remote/remote.js';
+import type { Clash } from '../../volume/editing/merge.js';
 import type { Pace } from '../../volume/pace.js';
 import { changeVolume } from '../change.js';
 import { URL_WORD, defineCommand, flag } from '../command.js';
@@ -10,6 +11,16 @@ import { report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showTraffic } from '../output/units.js';
 import { pairOf, withView } from '../remotes.js';
+
+/** What became of a conflict where no file was put beside another. */
+const OUTCOMES: Record<Clash, string> = {
+  content: 'it is not deleted',
+  attributes: 'both set its attributes; where you deleted it, it stays, and else yours hold',
+  deleted: 'they deleted it; if you changed its content, it is back',
+  moved: 'it stays where they moved it',
+  taken: 'theirs stays',
+  folder: 'its folder is gone',
+};
 
 async function mergeInto(options: { json: boolean }, store: string, access: Access): Promise<void> {
   const unlock = unlockWith('needed');
@@ -30,8 +41,8 @@ async function mergeInto(options: { json: boolean }, store: string, access: Acce
     { url: access.url, changed: true, ...merged, conflicts: listed },
     `Took ${access.url}, and put your changes to ${showCount(merged.paths, 'path')} on top, as version ${merged.version}`,
     ...conflicts.map(
-      ({ path, keptAs }) =>
-        `  Both changed ${showName(path)}: ${keptAs ? `yours is ${showName(keptAs)}` : 'it is not deleted'}`,
+      ({ path, clash, keptAs }) =>
+        `  Both changed ${showName(path)}: ${keptAs ? `yours is ${showName(keptAs)}` : OUTCOMES[clash]}`,
     ),
     printable(`Your own versions, tags and branches stay in ${merged.before}`),
     'flexfs push sends the result',

@@ -1,24 +1,46 @@
-import { decodeName, encodeName, showName } from '../../encoding/text.js';
+import { decodeName, showName } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
+import { isDirectory, type Inode } from '../../format/inode.js';
 import { NAME_MAX } from '../../format/names.js';
 import { canonicalPath } from '../../system.js';
-import { stateToRestore } from '../../volume/history/log.js';
-import { selectVersion } from '../../volume/history/select.js';
-import { splitPath } from '../../volume/tree.js';
+import { restore, type RestoreRequest } from '../../volume/editing/restore.js';
+import { sameBytes } from '../../volume/history/byte-ranges.js';
+import { stateToRestore, type State } from '../../volume/history/earlier.js';
+import { refuseGit } from '../../volume/labels.js';
+import { baseName, joinPath, splitPath, type Path } from '../../volume/tree.js';
+import type { Volume } from '../../volume/volume.js';
 import { changeVolume } from '../change.js';
-import { VERSION_HELP, defineCommand, flag, neededWord, text } from '../command.js';
-import { findPath, type Target } from '../input/target.js';
-import { report } from '../output/print.js';
+import { DRY_RUN, VERSION_HELP, defineCommand, flag, text } from '../command.js';
+import { journalWarning } from '../databases.js';
+import { findPath, workingFolder, type Target } from '../input/target.js';
+import { parseVersion } from '../input/versions.js';
+import { pathIn } from '../input/words.js';
+import { changeJson, changeLines, relativePath } from '../output/changes.js';
+import { notify, report } from '../output/print.js';
+import { preview } from '../preview.js';
 import { readVolume } from '../read.js';
 
-function destinationOf(given: string, source: Target, chosen: string | undefined): string {
+interface Options {
+  readonly C?: string;
+  readonly paths: readonly string[];
+  readonly from?: string;
+  readonly to?: string;
+  readonly force?: boolean;
+  readonly touch?: boolean;
+}
+
+function isInVolume(target: Target | undefined, volume: Target): target is Target {
+  return target !== undefined && canonicalPath(target.store) === canonicalPath(volume.store);
+}
+
+function destinationOf(given: string, source: Target, chosen: string | undefined): Path {
   let target: Target | undefined;
   try {
     target = findPath(given, chosen);
   } catch (error) {
     if (!(error instanceof UnableError)) throw error;
   }
-  if (!target || canonicalPath(target.store) !== canonicalPath(source.store)) {
+  if (!isInVolume(target, source)) {
     throw new UsageError(
       `--to must name a path in the same volume; to get a file out, use flexfs cat or cp from .versions`,
     );
@@ -29,45 +51,142 @@ function destinationOf(given: string, source: Target, chosen: string | undefined
   return target.path;
 }
 
+function stateOf(volume: Volume, path: Path, { from }: Options): State {
+  const state = from === undefined ? stateToRestore(volume, path) : parseVersion(volume, from, path);
+  if (state) return state;
+  const name = decodeName(path || '.');
+  throw new UnableError(
+    volume.versions.treeOf(volume.tip).resolve(path)
+      ? `${name} has no earlier state`
+      : `no version holds ${name}; flexfs log --deleted lists what has gone`,
+  );
+}
+
+/** As with cp, a file goes into a folder and never replaces it. A folder does so only if --to ends in a slash. */
+function placeFor(
+  volume: Volume,
+  { path, old }: { path: Path; old: Inode },
+  destination: Path,
+  options: Options,
+): Path {
+  const present = volume.versions.treeOf(volume.tip);
+  const isFolder = (inode?: Inode) => inode !== undefined && isDirectory(inode);
+  const goesInside =
+    /(^|\/)\.{0,2}$/.test(options.to ?? '') ||
+    options.paths.length > 1 ||
+    (isFolder(present.resolve(destination)) && !isFolder(old));
+  const to = goesInside && path !== '' ? joinPath(destination, baseName(path)) : destination;
+  const there = to === path ? undefined : present.resolve(to);
+  if (isFolder(there) && !isFolder(old))
+    throw new UnableError(`${decodeName(to)} is a folder; choose another name`);
+  if (there && !options.force)
+    throw new UnableError(`${decodeName(to || '.')} exists; choose another name, or replace it with --force`);
+  return to;
+}
+
+/** Of several paths, one that the version lacks is removed, as a database's journal must be. */
+function requestsFor(
+  volume: Volume,
+  targets: readonly Target[],
+  destination: Path | undefined,
+  options: Options,
+): RestoreRequest[] {
+  const found = targets.map((target) => {
+    const path = pathIn(volume, target);
+    const state = stateOf(volume, path, options);
+    return { path, state, old: volume.versions.treeOf(state.version).resolve(state.path) };
+  });
+  const mayRemove = destination === undefined && found.some(({ old }) => old);
+  return found.map(({ path, state, old }) => {
+    const from = state.version.number;
+    if (!old && !(mayRemove && volume.versions.treeOf(volume.tip).resolve(path)))
+      throw new UnableError(`version ${from} has no ${decodeName(path)}; flexfs log lists its versions`);
+    const to =
+      old && destination !== undefined ? placeFor(volume, { path, old }, destination, options) : path;
+    return { from, path: state.path, to, touch: options.touch, skipsSwapFiles: options.from === undefined };
+  });
+}
+
+function noticesFor(
+  volume: Volume,
+  requests: readonly RestoreRequest[],
+  here: Path,
+  options: Options,
+): string[] {
+  const { versions, files } = volume;
+  return requests.flatMap((request) => {
+    const [old, present] = [
+      versions.treeOf(versions.get(request.from)).resolve(request.path),
+      versions.treeOf(volume.tip).resolve(request.to),
+    ];
+    if (options.from === undefined && old && present && !isDirectory(old) && sameBytes(files, old, present))
+      return `the last change of ${decodeName(relativePath(request.to, here))} was to its mode, owner or attributes; --from 'latest~2' goes further back`;
+    return journalWarning(volume, request, requests, { here, C: options.C }) ?? [];
+  });
+}
+
 export const command = defineCommand({
-  usage: 'restore <path>',
+  usage: 'restore <paths..>',
   summary: 'Put a file or folder back as it was, as a new version',
   examples: [
-    ['restore drafts', 'Bring back a deleted folder'],
+    ['restore notes.txt', 'As it was before its last save'],
+    ['restore drafts', 'Bring back a deleted folder, or take back the last burst of changes in it'],
     ['restore notes.txt --from 41 --to notes-41.txt', 'An old state beside the present one'],
   ],
   options: (cli) =>
     cli
-      .positional('path', neededWord('A file or folder, also a deleted one'))
-      .option('from', text(`${VERSION_HELP} [default: before its last change]`))
-      .option('to', text('Restore under this name'))
-      .option('force', flag('With --to: replace what is there')),
+      .positional('paths', {
+        type: 'string',
+        array: true,
+        demandOption: true,
+        describe: 'Files or folders, also deleted ones',
+      })
+      .option('from', { ...text(`${VERSION_HELP} [default: before its last change]`), alias: 'at' })
+      .option('to', text('Restore under this name, or into this folder'))
+      .option('force', flag('With --to: replace what is there'))
+      .option('touch', flag('Give what changes the present time, so that make notices'))
+      .option('dry-run', DRY_RUN),
   async run(options) {
-    const target = findPath(options.path, options.C);
-    const { path } = target;
-    const to = options.to === undefined ? path : destinationOf(options.to, target, options.C);
-    const from = await readVolume(target, ({ volume }) => {
-      const present = volume.versions.treeOf(volume.tip);
-      if (to !== path && !options.force && present.resolve(to)) {
-        throw new UnableError(`${options.to} exists; choose another name, or replace it with --force`);
-      }
-      if (options.from !== undefined) return selectVersion(volume, encodeName(options.from)).number;
-      const version = stateToRestore(volume, path);
-      if (version) return version.number;
-      const name = decodeName(path || '.');
-      throw new UnableError(
-        present.resolve(path)
-          ? `${name} has no earlier state`
-          : `no version holds ${name}; flexfs log --deleted lists what has gone`,
-      );
+    const { dryRun = false } = options;
+    const targets = options.paths.map((path) => findPath(path, options.C));
+    const [target] = targets;
+    if (!targets.every((each) => isInVolume(each, target)))
+      throw new UsageError('the paths must all be in one volume');
+    const destination = options.to === undefined ? undefined : destinationOf(options.to, target, options.C);
+    const here = workingFolder(target, options.C);
+    const { requests, notices, tip, changes } = await readVolume(target, async ({ volume }) => {
+      refuseGit(volume);
+      const requests = requestsFor(volume, targets, destination, options);
+      const changes = dryRun
+        ? await preview(volume, (draft, pace) => restore(draft, pace, requests))
+        : undefined;
+      return {
+        requests,
+        notices: noticesFor(volume, requests, here, options),
+        tip: volume.tip.number,
+        changes,
+      };
     });
-    const { previous, version } = await changeVolume(target, { name: 'restore', from, path, to });
+    const { previous, version } = dryRun
+      ? { previous: tip, version: tip }
+      : await changeVolume(target, { name: 'restore', requests, pid: process.pid });
+    const changed = changes ? changes.length > 0 : version !== previous;
+    const restored = requests.map(({ from, path, to }) => ({
+      from,
+      path: decodeName(path),
+      to: decodeName(to),
+    }));
+    const show = (path: Path) => showName(relativePath(path, here));
     report(
       options,
-      { version, from, previous, changed: version !== previous, path: decodeName(path), to: decodeName(to) },
-      version === previous
-        ? `${showName(to || '.')} is already as in version ${from}`
-        : `Restored ${showName(path || '.')} from version ${from}${to === path ? '' : ` to ${showName(to)}`}, as version ${version}`,
+      { dryRun, version, previous, changed, ...restored[0], restored, changes: changes?.map(changeJson) },
+      requests.map(({ from, path, to }) =>
+        changed
+          ? `${dryRun ? 'Would restore' : 'Restored'} ${show(path)} from version ${from}${to === path ? '' : ` to ${show(to)}`}${dryRun ? '' : `, as version ${version}`}`
+          : `${show(to)} is already as in version ${from}`,
+      ),
+      changeLines(changes ?? [], here, Infinity),
     );
+    notices.forEach(notify);
   },
 });

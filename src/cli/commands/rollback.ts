@@ -1,18 +1,45 @@
+import { refuseGit } from '../../volume/labels.js';
 import { changeVolume } from '../change.js';
-import { VERSION_HELP, defineCommand, neededWord } from '../command.js';
-import { findTarget } from '../input/target.js';
+import { DRY_RUN, VERSION_HELP, defineCommand, neededWord } from '../command.js';
+import { findTarget, workingFolder } from '../input/target.js';
+import { parseVersion } from '../input/versions.js';
+import { changeJson, changeLines } from '../output/changes.js';
 import { report } from '../output/print.js';
-import { versionNamed } from '../read.js';
+import { changesFromTip } from '../preview.js';
+import { readVolume, versionNamed } from '../read.js';
 
 export const command = defineCommand({
   usage: 'rollback <to>',
   summary: 'Put the whole tree back as it was, as a new version',
   examples: [['rollback 41', 'Every later version stays, so this can be undone']],
-  options: (cli) => cli.positional('to', neededWord(VERSION_HELP)),
+  options: (cli) => cli.positional('to', neededWord(VERSION_HELP)).option('dry-run', DRY_RUN),
   async run(options) {
     const target = findTarget(options.C);
+    if (options.dryRun) {
+      return readVolume(target, ({ volume }) => {
+        refuseGit(volume);
+        const { version } = parseVersion(volume, options.to);
+        const changes = changesFromTip(volume, volume.versions.treeOf(version));
+        const [from, previous] = [version.number, volume.tip.number];
+        report(
+          options,
+          {
+            dryRun: true,
+            version: previous,
+            from,
+            previous,
+            changed: changes.length > 0,
+            changes: changes.map(changeJson),
+          },
+          changes.length === 0
+            ? `The tree is already as in version ${from}`
+            : `Would roll back to version ${from}:`,
+          changeLines(changes, workingFolder(target, options.C), Infinity),
+        );
+      });
+    }
     const to = await versionNamed(target, options.to);
-    const { previous, version } = await changeVolume(target, { name: 'rollback', to });
+    const { previous, version } = await changeVolume(target, { name: 'rollback', to, pid: process.pid });
     report(
       options,
       { version, from: to, previous, changed: version !== previous },

@@ -1,9 +1,15 @@
 /** Files that a user names as input. */
-import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+import { closeSync, existsSync, fstatSync, openSync, readSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { decodeTyped, encodeName } from '../../encoding/text.js';
 import { UsageError } from '../../errors.js';
 
 const TEXT_BYTES = 2 ** 20;
+
+/** A shell leaves a quoted ~ as it is, and so do fstab and systemd. A path that exists under a folder called ~ is left alone. */
+export function expandHome(path: string): string {
+  return /^~(\/|$)/.test(path) && !existsSync(path) ? homedir() + path.slice(1) : path;
+}
 
 export function openInput(path: string): number {
   const fd = openSync(Buffer.from(encodeName(path), 'latin1'), 'r');

@@ -5,7 +5,7 @@ import { EMPTY_STORE_BYTES } from '../../volume/retention/weigh.js';
 import type { Policy } from '../../volume/settings.js';
 import { text } from '../command.js';
 import { showDuration, showSize } from '../output/units.js';
-import { parseCount, parseDuration, parseSize } from './values.js';
+import { parseCount, parseDuration, parseSize } from '../../encoding/quantities.js';
 
 const COUNTED = ['last', ...PERIODS] as const;
 

@@ -7,8 +7,9 @@ import { checkToken } from '../../remote/connect.js';
 import type { Access } from '../../remote/remote.js';
 import { ownVariables } from '../../remote/s3/profile.js';
 import type { Unlock } from '../../volume/opening/open.js';
+import { notify } from '../output/print.js';
 import { readText } from './files.js';
-import { parseDuration } from './values.js';
+import { parseDuration } from '../../encoding/quantities.js';
 
 export interface SecretOptions {
   readonly passphraseFile?: string;
@@ -65,7 +66,15 @@ export function givenToken(): Promise<string | undefined> {
 }
 
 export async function newPassphrase(given: string | undefined, sources: string): Promise<string> {
-  if (given !== undefined) return given;
+  const passphrase = given ?? (await typedTwice(sources));
+  if (passphrase !== passphrase.trim())
+    notify(
+      'warning: the passphrase begins or ends with white space, which counts as a part of it; flexfs passphrase changes it',
+    );
+  return passphrase;
+}
+
+async function typedTwice(sources: string): Promise<string> {
   const typed = await ask('New passphrase: ');
   if (!typed)
     throw new UsageError(typed === '' ? 'the passphrase is empty' : `a passphrase is needed; ${sources}`);

@@ -14,6 +14,8 @@ export interface Target {
   readonly store: string;
   readonly url?: string;
   readonly path: Path;
+  /** What the path that was given would mean from the volume's root, if that is something else. */
+  readonly fromRoot?: Path;
 }
 
 /** As `realpath`, but for names of any bytes, and for paths whose end is missing or in a dead mount. */
@@ -84,7 +86,10 @@ export function findPath(given: string, chosen: string | undefined): Target {
   if (chosen === undefined) {
     if (isUrl(given)) return findTarget(given);
     const found = findInMount(given);
-    if (found) return found;
+    const fromRoot = /^\/|(^|\/)\.\.?(\/|$)/.test(given)
+      ? undefined
+      : encodeName(normalize(given).replace(/\/$/, ''));
+    if (found) return { ...found, fromRoot: fromRoot === found.path ? undefined : fromRoot };
     if (isStore(given)) return findTarget(given);
     throw new UnableError(
       `${given} is not in a flexfs mount; for a path in an unmounted store, add -C STORE`,
@@ -96,6 +101,12 @@ export function findPath(given: string, chosen: string | undefined): Target {
   const path = normalize(join('volume', isAbsolute(given) ? '' : target.path, encodeName(given)));
   if (!contains('volume', path.replace(/\/$/, ''))) throw new UsageError(`${given} lies outside the volume`);
   return { ...target, path: path.slice('volume/'.length).replace(/\/$/, '') };
+}
+
+/** The folder of a target's volume that paths are typed from, and so are shown from. */
+export function workingFolder({ store }: Target, chosen: string | undefined): Path {
+  const here = chosen === undefined ? inMount(real('.')) : findTarget(chosen);
+  return here && real(here.store) === real(store) ? here.path : '';
 }
 
 /** For a command whose TARGET may be an argument or the value of -C. */

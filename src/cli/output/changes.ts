@@ -1,8 +1,10 @@
 /** How a change to a path is shown. */
+import { posix } from 'node:path';
 import { decodeName, showName } from '../../encoding/text.js';
 import { FileType, isDirectory, typeOf, type Inode } from '../../format/inode.js';
 import { fileBytes } from '../../volume/changed-inodes.js';
 import type { ChangeKind, PathChange } from '../../volume/history/tree-diff.js';
+import { isWithin, type Path } from '../../volume/tree.js';
 import { paint, type Colour } from './print.js';
 
 const COLOURS: Record<ChangeKind, Colour> = {
@@ -17,9 +19,40 @@ export function showKind(kind: ChangeKind, width = 0): string {
   return paint(COLOURS[kind], kind.padEnd(width));
 }
 
-export function showPath({ path, from, older, newer }: PathChange): string {
+/** A path of the volume as it would be typed in the folder `here`. */
+export function relativePath(path: Path, here: Path): Path {
+  return (here === '' ? path : posix.relative(`/${here}`, `/${path}`)) || '.';
+}
+
+export function showPath({ path, from, older, newer }: PathChange, here: Path): string {
   const slash = isDirectory((newer ?? older) as Inode) ? '/' : '';
-  return `${from === undefined ? '' : `${showName(from)}${slash} -> `}${showName(path || '.')}${slash}`;
+  const show = (each: Path) => showName(relativePath(each, here)) + slash;
+  return `${from === undefined ? '' : `${show(from)} -> `}${show(path)}`;
+}
+
+/** An indented line for each of the first `most` changes. */
+export function changeLines(changes: readonly PathChange[], here: Path, most: number): string[] {
+  const lines = changes
+    .slice(0, most)
+    .map((change) => `  ${showKind(change.kind, 10)}  ${showPath(change, here)}`);
+  return changes.length > most ? [...lines, `  and ${changes.length - most} more`] : lines;
+}
+
+/** The changes under a folder, with their paths from there. A file that was moved in from elsewhere counts as added. */
+export function changesFrom(folder: Path, changes: readonly PathChange[]): readonly PathChange[] {
+  return folder === ''
+    ? changes
+    : changes.flatMap((change) => {
+        const from =
+          change.from !== undefined && isWithin(change.from, folder)
+            ? relativePath(change.from, folder)
+            : undefined;
+        const arrival = change.kind === 'renamed' &&
+          from === undefined && { kind: 'added' as const, older: undefined };
+        return isWithin(change.path, folder)
+          ? { ...change, ...arrival, path: relativePath(change.path, folder), from }
+          : [];
+      });
 }
 
 export function changeJson({ kind, path, from, older, newer }: PathChange) {

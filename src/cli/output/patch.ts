@@ -1,11 +1,16 @@
 /** Changes as a patch in Git's form, which `patch -p1` takes too. Text is handled as bytes throughout. */
+import { isatty } from 'node:tty';
 import { structuredPatch } from 'diff';
 import type { FileLists } from '../../blocks/file-lists.js';
-import type { Binary } from '../../encoding/bytes.js';
+import { fromBinary, type Binary } from '../../encoding/bytes.js';
+import { decodeName, printable } from '../../encoding/text.js';
 import { rankOf } from '../../flexlist/node.js';
 import { FileType, isFile, typeOf, type Inode } from '../../format/inode.js';
 import { changedBytes, type ByteRange } from '../../volume/history/byte-ranges.js';
 import { sameContent, type PathChange } from '../../volume/history/tree-diff.js';
+import type { Path } from '../../volume/tree.js';
+import { changesFrom } from './changes.js';
+import { paint } from './print.js';
 import { showByteRanges } from './units.js';
 
 /** A larger file is treated as binary. */
@@ -117,7 +122,7 @@ function section(
 }
 
 /** The lines of each file's part. Deletions come first, so that a folder can take the place of a file. */
-export function* patchSections(files: FileLists, changes: readonly PathChange[]): Generator<Binary[]> {
+function* patchSections(files: FileLists, changes: readonly PathChange[]): Generator<Binary[]> {
   const stays = ({ older, newer }: PathChange) => older && newer && isFile(older) && isFile(newer);
   const differs = ({ kind, older, newer }: PathChange) =>
     kind === 'renamed' || !older || !newer || !sameContent(older, newer);
@@ -132,4 +137,21 @@ export function* patchSections(files: FileLists, changes: readonly PathChange[])
       yield section(files, change.kind === 'renamed' ? (change.from as Binary) : path, path, change);
     else if (differs(change) && isPatchable(newer)) yield section(files, path, path, { newer });
   }
+}
+
+/** A terminal must not obey what a file holds. */
+function showLine(line: Binary): string {
+  const shown = decodeName(line).split('\t').map(printable).join('\t');
+  const colour = ({ '+': 'green', '-': 'red', '@': 'cyan' } as const)[line[0]];
+  return `${colour ? paint(colour, shown) : shown}\n`;
+}
+
+/** The patch for standard output, a file at a time, with paths from `folder`. A pipe gets the bytes as they are. */
+export function* patchOf(
+  files: FileLists,
+  changes: readonly PathChange[],
+  folder: Path,
+): Generator<string | Uint8Array> {
+  for (const lines of patchSections(files, changesFrom(folder, changes)))
+    yield isatty(1) ? lines.map(showLine).join('') : fromBinary(lines.map((line) => `${line}\n`).join(''));
 }

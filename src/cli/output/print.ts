@@ -34,8 +34,12 @@ export function toJson(value: unknown, indent?: number): string {
 }
 
 /** Prints a command's result: `value` for --json, and else the lines. */
-export function report(options: { json: boolean }, value: unknown, ...lines: string[]): void {
-  print(...(options.json ? [toJson(value, 2)] : lines));
+export function report(
+  options: { json: boolean },
+  value: unknown,
+  ...lines: (string | readonly string[])[]
+): void {
+  write((options.json ? [toJson(value, 2)] : lines.flat()).map((line) => `${line}\n`).join(''));
 }
 
 export function printJsonArray(items: Iterable<unknown>): void {

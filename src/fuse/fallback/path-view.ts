@@ -93,7 +93,7 @@ export class PathView {
     } else {
       if (isDirectory(this.fs.inode(node))) this.checkNothingOpenIn(to);
       this.fs.rename(this.place(from), this.place(to), { flags: 0, pid: 0 });
-      if (this.lastHidden === to) this.fs.saveRenamed([this.fs.tree.get(node)], 0);
+      if (this.lastHidden === to) this.fs.saveRenamed([this.fs.tree.get(node)]);
       this.lastHidden = undefined;
     }
     const moved = (path: Binary) =>

@@ -85,10 +85,10 @@ export class NativeRequests {
           ),
         );
       case Op.link:
-        return this.replyEntry(fs.link(node, { parent: a, name }));
+        return this.replyEntry(fs.link(node, { parent: a, name }, pid));
       case Op.unlink:
       case Op.rmdir:
-        fs.remove({ parent: node, name }, op === Op.rmdir);
+        fs.remove({ parent: node, name }, op === Op.rmdir, pid);
         return addon.replyStatus(0);
       case Op.rename:
         fs.rename({ parent: node, name }, { parent: a, name: secondName }, { flags: b, pid });
@@ -130,7 +130,7 @@ export class NativeRequests {
         return addon.replyUsage(totalBytes, freeBytes, files, freeFiles);
       }
       case Op.setxattr:
-        fs.setXattr(node, { name, value: toBinary(this.input, a, a + b) }, c);
+        fs.setXattr(node, { name, value: toBinary(this.input, a, a + b) }, c, pid);
         return addon.replyStatus(0);
       case Op.getxattr:
         if (!isSupported(name)) return addon.replyStatus(errno.EOPNOTSUPP);
@@ -138,7 +138,7 @@ export class NativeRequests {
       case Op.listxattr:
         return this.replyValue(listOfNames(fs.inode(node).xattrs, this.caller.uid), a);
       case Op.removexattr:
-        fs.removeXattr(node, name);
+        fs.removeXattr(node, name, pid);
         return addon.replyStatus(0);
       case Op.fallocate:
         fs.files.allocate({ handle: a, offset: b }, c, { mode: this.arg(3), pid });

@@ -8,9 +8,12 @@ const PAGE = 256;
 /** Which versions touched which path keys. It only speeds up queries, and can be rebuilt from the versions. */
 export class Touches {
   /** Every version below this has been added. */
-  indexed: VersionNumber;
+  indexed!: VersionNumber;
+  /** The versions below this were added without the keys for their deletions, by the first release. */
+  deletionsFrom!: VersionNumber;
   /** Keys and versions, in turn. */
   private pending: number[] = [];
+  private writtenFrom = 0;
   private readonly insert: Statement<[number, number]>;
   private readonly selectBefore: Statement<[number, number], number>;
   private readonly selectAfter: Statement<[number, number], number>;
@@ -28,7 +31,7 @@ export class Touches {
     this.insert = db.prepare('INSERT OR IGNORE INTO touches VALUES (?, ?)');
     this.selectBefore = select('<', 'DESC');
     this.selectAfter = select('>', 'ASC');
-    this.indexed = counters.get('indexed');
+    this.abandon();
   }
 
   get isFull(): boolean {
@@ -36,7 +39,7 @@ export class Touches {
   }
 
   get pendingCount(): number {
-    return this.pending.length / 2;
+    return this.pending.length / 2 + Number(this.deletionsFrom !== this.writtenFrom);
   }
 
   add(key: number, version: VersionNumber): void {
@@ -48,9 +51,18 @@ export class Touches {
     const { pending } = this;
     for (let i = 0; i < pending.length; i += 2) this.insert.run(pending[i], pending[i + 1]);
     this.counters.set('indexed', this.indexed);
+    this.counters.set('deletionsFrom', this.deletionsFrom);
+    this.counters.set('deletionsTo', this.indexed);
+  }
+
+  /** Has every version count as not added. Call inside a transaction, with nothing pending. */
+  restart(): void {
+    this.indexed = this.deletionsFrom = 0;
+    this.write();
   }
 
   written(): void {
+    this.writtenFrom = this.deletionsFrom;
     this.pending = [];
   }
 
@@ -58,6 +70,8 @@ export class Touches {
   abandon(): void {
     this.pending = [];
     this.indexed = this.counters.get('indexed');
+    const isKeptUp = this.counters.get('deletionsTo') === this.indexed;
+    this.writtenFrom = this.deletionsFrom = isKeptUp ? this.counters.get('deletionsFrom') : this.indexed;
   }
 
   /** The written versions of a key that lie beyond `from`, nearest first. */

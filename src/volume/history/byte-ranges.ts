@@ -1,6 +1,8 @@
 import type { FileLists } from '../../blocks/file-lists.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { Inner, rankOf, sameList, type Link, type List, type NodeSource } from '../../flexlist/node.js';
+import { isFile, type Inode } from '../../format/inode.js';
+import { sameContent } from './tree-diff.js';
 
 export interface ByteRange {
   readonly offset: number;
@@ -78,4 +80,22 @@ export function changedBytes(files: FileLists, older: List, newer: List): ByteRa
     const length = to - offset - agreeing(files, both(offset), true);
     return length > 0 || shift !== 0 ? [{ offset, length }] : [];
   });
+}
+
+/** As `sameContent`, but also true for files that hold equal bytes in different slices. `b` is read from `filesOfB`. */
+export function sameBytes(files: FileLists, a: Inode, b: Inode, filesOfB = files): boolean {
+  if (sameContent(a, b)) return true;
+  if (!isFile(a) || !isFile(b) || rankOf(a.content) !== rankOf(b.content)) return false;
+  const sources = { older: files.editor.source, newer: filesOfB.editor.source };
+  const diff = new ListDiff(sources, { older: a.content, newer: b.content }, 'rank');
+  for (let found = diff.next(); found; found = diff.next()) {
+    const end = found.rank + rankOf(found.newer);
+    const dataFrom = (at: number) =>
+      Math.min(files.seek(a.content, at, 'data'), filesOfB.seek(b.content, at, 'data'));
+    for (let at = dataFrom(found.rank); at < end; at = dataFrom(at + TRIM_BYTES)) {
+      const to = Math.min(end, at + TRIM_BYTES);
+      if (!files.bytes(a.content, at, to).equals(filesOfB.bytes(b.content, at, to))) return false;
+    }
+  }
+  return true;
 }

@@ -4,6 +4,7 @@ import { isDirectory } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Version } from '../../format/version.js';
 import { changedInodes } from '../changed-inodes.js';
+import { DELETIONS } from '../path-index.js';
 import { isWithin, parentPath, type Path, type Tree } from '../tree.js';
 import type { Volume } from '../volume.js';
 
@@ -81,6 +82,7 @@ export function* history(volume: Volume, query: HistoryQuery): Generator<Version
   const { path, tip, backward } = query;
   const beyond = backward ? Math.min(query.beyond ?? Infinity, tip.number + 1) : (query.beyond ?? -1);
   if (path === '') {
+    if (backward && beyond <= 0) return;
     for (const version of versions.from(backward ? beyond - 1 : beyond + 1, backward)) {
       if (version.number > tip.number) return;
       if (leadsTo(version, tip)) yield version;
@@ -95,4 +97,26 @@ export function* history(volume: Volume, query: HistoryQuery): Generator<Version
     if (certain || differsAt(parent && versions.treeOf(parent), versions.treeOf(version), path))
       yield version;
   }
+}
+
+/** The versions that may have deleted something under a path, newest first. */
+export function* deletingVersions(
+  volume: Volume,
+  kind: keyof typeof DELETIONS,
+  query: Omit<HistoryQuery, 'backward'>,
+): Generator<Version> {
+  const { versions, index } = volume;
+  const { tip } = query;
+  const { indexed, deletionsFrom } = index.touches;
+  const beyond = Math.min(query.beyond ?? Infinity, tip.number + 1);
+  for (const version of history(volume, { ...query, backward: true })) {
+    if (version.number < indexed) break;
+    yield version;
+  }
+  for (const number of index.touches.versions(DELETIONS[kind], Math.min(beyond, indexed), true)) {
+    if (number < deletionsFrom) break;
+    const version = versions.find(number);
+    if (version && leadsTo(version, tip)) yield version;
+  }
+  yield* history(volume, { ...query, backward: true, beyond: Math.min(beyond, deletionsFrom) });
 }

@@ -1,143 +1,153 @@
-import { isDirectory } from '../../format/inode.js';
+/** The versions that changed a path, one by one. */
+import { isDirectory, type Inode } from '../../format/inode.js';
+import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
-import type { Path } from '../tree.js';
+import { baseName, type Path } from '../tree.js';
 import type { Volume } from '../volume.js';
-import { differsAt, history, lastListed } from './history.js';
+import { neighboursOf } from './bursts.js';
+import { changesIn, type Changes } from './changes.js';
+import { isEditorsOwn } from './editor-files.js';
+import { deletingVersions, differsAt, history, lastListed } from './history.js';
 import { lastUpTo } from './select.js';
 import { isBackdated } from './time-order.js';
-import { diffTrees, type PathChange } from './tree-diff.js';
+import { nameBefore } from './timeline.js';
+import type { PathChange } from './tree-diff.js';
 
-/** An entry lists about this many changes at most; `diff` has the rest. */
-const MAX_CHANGES = 100;
+/** An editor that deletes a file as it saves makes it again within this many versions. */
+const VERSIONS_TO_RETURN = 4;
 
-export interface LogQuery {
+export interface Period {
+  readonly since?: number;
+  readonly until?: number;
+}
+
+export interface LogQuery extends Period {
   readonly path: Path;
   readonly limit: number;
   /** Go on under the old name when the path was renamed. */
   readonly follow?: boolean;
-  /** Only versions that deleted something, and only their deletions. */
-  readonly deleted?: boolean;
-  readonly since?: number;
-  readonly until?: number;
-  readonly only?: ReadonlySet<number>;
-}
-
-export interface Changes {
-  readonly changes: readonly PathChange[];
-  readonly complete: boolean;
+  /** Only versions that deleted something, and only their deletions. `notable` leaves out temporary files. */
+  readonly deleted?: 'any' | 'notable';
+  readonly only?: (version: Version) => boolean;
 }
 
 export interface LogEntry {
   readonly version: Version;
   /** The name that the path had in this version. */
   readonly path: Path;
-  readonly isDirectory: boolean;
-  /** Worked out when first asked for: a folded burst never is. */
+  /** Worked out when first asked for. */
   details(): Changes;
 }
 
-/** What changed under a path from the parent of `first` to `last`. */
-export function changesIn(
-  { versions, isGit }: Volume,
-  span: { first: Version; last: Version },
-  under: Path,
-  limit = MAX_CHANGES,
-): Changes {
-  const parent = versions.parentOf(span.first);
-  const newer = versions.treeOf(span.last);
-  if (parent) return diffTrees({ older: versions.treeOf(parent), newer }, { under, limit, isGit });
-  const changes: PathChange[] = [];
-  const top = newer.resolve(under);
-  for (const { path, inode } of top ? newer.walk(top, under) : []) {
-    if (changes.length > limit) return { changes, complete: false };
-    if (path !== '') changes.push({ kind: 'added', path, newer: inode });
-  }
-  return { changes, complete: true };
+/** No version from this number on is within the period. */
+export function boundOf({ versions }: Volume, { until }: Period): VersionNumber {
+  const last = until === undefined ? 'unordered' : lastUpTo(versions, until);
+  return last === 'unordered' ? Infinity : (last?.number ?? -1) + 1;
 }
 
-function entryOf(volume: Volume, version: Version, path: Path, deleted = false): LogEntry | undefined {
+/** Keeps the items, which come newest first, whose version lies within a period. It stops at the first that is too old, if it can. */
+export function* during<Item>(
+  volume: Volume,
+  period: Period,
+  items: Iterable<Item>,
+  versionOf: (item: Item) => Version,
+): Generator<Item> {
+  const { since = -Infinity, until = Infinity } = period;
+  let isOrdered = true;
+  for (const item of items) {
+    const version = versionOf(item);
+    if (version.time < since && (isOrdered &&= !isBackdated(volume.versions, version))) return;
+    if (version.time >= since && version.time <= until) yield item;
+  }
+}
+
+/** Leaves out files that lived only within the version's burst, an editor's own, and those that a save made again at once. */
+function notableDeletions(volume: Volume, version: Version, deletions: readonly PathChange[]): PathChange[] {
   const { versions } = volume;
-  const span = { first: version, last: version };
-  const newer = versions.treeOf(version);
-  const inode = path === '' ? undefined : newer.resolve(path);
-  const entry = { version, path, isDirectory: path === '' || (inode !== undefined && isDirectory(inode)) };
-  let known: Changes | undefined;
-  if (deleted) {
-    // A file that only moved, as an editor's temporary one does, is not lost.
-    const isLost = ({ kind, older }: PathChange) => kind === 'deleted' && !newer.find(older?.number ?? 0);
-    const changes = changesIn(volume, span, path, Infinity).changes.filter(isLost);
-    if (changes.length === 0) return undefined;
-    known = { changes, complete: true };
-  } else if (!entry.isDirectory) {
-    // The index may name a version by mistake: its keys are short, and pruning leaves rows behind.
-    const parent = versions.parentOf(version);
-    if (!differsAt(parent && versions.treeOf(parent), newer, path)) return undefined;
-  }
-  return { ...entry, details: () => (known ??= changesIn(volume, span, path)) };
+  const neighbours = neighboursOf(volume, version, lastListed(volume), VERSIONS_TO_RETURN);
+  // A run may last for hours, and what it made long ago is not temporary.
+  const [first = neighbours[0]] = version.burst && !version.runs ? versions.from(version.burst.start) : [];
+  const before = versions.treeOf(versions.parentOf(first) ?? first);
+  const after = versions.treeOf(neighbours[neighbours.length - 1]);
+  // A file that was renamed and then deleted is lost too, unless a save has put another under its old name.
+  const hasLeftItsName = (inode?: Inode) =>
+    before.find(inode?.number ?? 0)?.places.some((place) => !after.resolve(before.pathAt(place)));
+  return deletions.filter(
+    ({ path, older }) =>
+      !isEditorsOwn(baseName(path)) &&
+      !after.resolve(path) &&
+      (before.resolve(path) || hasLeftItsName(older)),
+  );
 }
 
-/** The name that a path had before a version, if that version renamed it. */
-function nameBefore(volume: Volume, { version, path }: LogEntry): Path | undefined {
-  const parent = volume.versions.parentOf(version);
-  const older = parent && volume.versions.treeOf(parent);
-  const inode = volume.versions.treeOf(version).resolve(path);
-  if (!older || !inode || older.resolve(path)) return undefined;
-  const place = older.find(inode.number)?.places[0];
-  return place && older.pathAt(place);
+function deletionsIn(volume: Volume, version: Version, { path, deleted }: LogQuery): PathChange[] {
+  const newer = volume.versions.treeOf(version);
+  // A file that only moved, as an editor's temporary one does, is not lost.
+  const isLost = ({ kind, older }: PathChange) => kind === 'deleted' && !newer.find(older?.number ?? 0);
+  const lost = changesIn(volume, { first: version, last: version }, path, { limit: Infinity }).changes.filter(
+    isLost,
+  );
+  return deleted === 'notable' && lost.length > 0 ? notableDeletions(volume, version, lost) : lost;
+}
+
+function entryOf(volume: Volume, version: Version, query: LogQuery, path: Path): LogEntry | undefined {
+  const { versions } = volume;
+  let known: Changes | undefined;
+  if (query.deleted) {
+    known = { changes: deletionsIn(volume, version, query), complete: true };
+    if (known.changes.length === 0) return undefined;
+  } else if (path !== '') {
+    // The index may name a version by mistake: its keys are short, and pruning leaves rows behind.
+    const [newer, parent] = [versions.treeOf(version), versions.parentOf(version)];
+    const inode = newer.resolve(path);
+    if (!(inode && isDirectory(inode)) && !differsAt(parent && versions.treeOf(parent), newer, path))
+      return undefined;
+  }
+  return {
+    version,
+    path,
+    details: () => (known ??= changesIn(volume, { first: version, last: version }, path)),
+  };
+}
+
+function* candidatesOf(volume: Volume, query: LogQuery): Generator<{ version: Version; path: Path }> {
+  const { follow, deleted } = query;
+  const tip = lastListed(volume);
+  let { path } = query;
+  // Renames after the period matter too when following.
+  const beyond = follow ? Infinity : boundOf(volume, query);
+  let found = deleted
+    ? deletingVersions(volume, deleted, { path, tip, beyond })
+    : history(volume, { path, tip, backward: true, beyond });
+  for (let next = found.next(); !next.done; next = found.next()) {
+    const version = next.value;
+    yield { version, path };
+    const earlier = follow ? nameBefore(volume, { first: version, last: version }, path) : undefined;
+    if (earlier !== undefined)
+      found = history(volume, { path: (path = earlier), tip, backward: true, beyond: version.number });
+  }
 }
 
 /** The versions of the open branch that changed a path, newest first. */
 export function* logEntries(volume: Volume, query: LogQuery): Generator<LogEntry> {
-  const { since = -Infinity, until = Infinity, follow } = query;
-  const tip = lastListed(volume);
   let left = query.limit;
-  let path: Path | undefined = query.path;
-  // Renames after `until` matter too when following.
-  const last = follow || until === Infinity ? 'unordered' : lastUpTo(volume.versions, until);
-  let beyond = last === 'unordered' ? Infinity : (last?.number ?? -1) + 1;
-  let isOrdered = true;
-  while (path !== undefined) {
-    const name: Path = path;
-    path = undefined;
-    for (const version of history(volume, { path: name, tip, backward: true, beyond })) {
-      if (version.time < since && (isOrdered &&= !isBackdated(volume.versions, version))) return;
-      if (query.only?.has(version.number) === false) continue;
-      const entry = entryOf(volume, version, name, query.deleted);
-      if (entry && version.time >= since && version.time <= until) {
-        yield entry;
-        if (--left === 0) return;
-      }
-      if (follow && entry && (path = nameBefore(volume, entry)) !== undefined) {
-        beyond = version.number;
-        break;
-      }
-    }
+  for (const { version, path } of during(
+    volume,
+    query,
+    candidatesOf(volume, query),
+    ({ version }) => version,
+  )) {
+    const entry = (query.only?.(version) ?? true) ? entryOf(volume, version, query, path) : undefined;
+    if (!entry) continue;
+    yield entry;
+    if (--left === 0) return;
   }
 }
 
-/** Deletions this close together are taken for one `rm -r`. */
-const DELETION_GAP_MS = 5000;
-
-/**
- * The version to restore a path from when none is named: its last state if it is gone, and else the one before
- * its last change. A folder goes in several versions, so its last state is the one before they began.
- */
-export function stateToRestore(volume: Volume, path: Path): Version | undefined {
-  const { versions } = volume;
-  const holds = (version: Version | undefined) =>
-    version && versions.treeOf(version).resolve(path) ? version : undefined;
-  const gone = !holds(volume.tip);
-  let found: Version | undefined;
-  let time = Infinity;
-  for (const { version, isDirectory } of logEntries(volume, { path, limit: Infinity })) {
-    const before = holds(versions.parentOf(version));
-    if (found) {
-      if (!gone || !isDirectory || !before || time - version.time > DELETION_GAP_MS) break;
-      const { changes } = changesIn(volume, { first: version, last: version }, path, Infinity);
-      if (!changes.every(({ kind }) => kind === 'deleted')) break;
-    }
-    found = before;
-    time = version.time;
-  }
-  return found;
+/** True if any version of the open branch has held a path. */
+export function hasHistory(volume: Volume, path: Path): boolean {
+  return (
+    volume.versions.treeOf(volume.tip).resolve(path) !== undefined ||
+    !logEntries(volume, { path, limit: 1 }).next().done
+  );
 }

@@ -1,5 +1,6 @@
 /** Times as people type them, in the local zone. */
 import type * as Chrono from 'chrono-node/en';
+import { durationOf } from '../../encoding/quantities.js';
 import { UsageError } from '../../errors.js';
 import { load } from '../../layout.js';
 
@@ -8,6 +9,8 @@ export interface Moment {
   readonly start: number;
   readonly end: number;
 }
+
+export class NotATimeError extends UsageError {}
 
 const MAX_LENGTH = 100;
 const MINUTE_MS = 60_000;
@@ -32,7 +35,7 @@ function parse(text: string, now: Date): Chrono.ParsingComponents {
   // Loaded only when needed: it takes as long as the rest of a command.
   const chrono = load('chrono-node/en') as typeof Chrono;
   const [result] = text.length > MAX_LENGTH ? [] : chrono.casual.parse(text, now);
-  if (result?.text !== text || result.end) throw new UsageError(`'${text}' is not a time; ${EXAMPLES}`);
+  if (result?.text !== text || result.end) throw new NotATimeError(`'${text}' is not a time; ${EXAMPLES}`);
   const hour = result.start.get('hour') as number;
   if (
     result.start.isCertain('hour') &&
@@ -79,6 +82,12 @@ function refuseClockChange(text: string, date: Date, hour: number): void {
 export function parseMoment(given: string, now = new Date()): Moment {
   const text = given.replace(/^@/, '').trim().replace(/\s+/g, ' ');
   if (/^\d{9,11}$/.test(text)) return { start: 1000 * Number(text), end: 1000 * Number(text) + 999 };
+  // A length of time means that long ago. One unit with the word 'ago' is left to the calendar.
+  const length =
+    /^\.?\d/.test(text) && !/^\d+ ?[a-z]+ ago$/i.test(text)
+      ? durationOf('the time', text.replace(/ ago$/i, ''))
+      : undefined;
+  if (length !== undefined) return { start: +now - length, end: +now - length };
   const parts = parse(text, now);
   // The log shows whole seconds, and a time copied from it must include that version.
   const slack = parts.isCertain('second') && !parts.isCertain('millisecond') ? 999 : 0;

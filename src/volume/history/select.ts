@@ -55,7 +55,7 @@ export function versionAt(
   return best;
 }
 
-/** The version that a user means by a number, `latest`, a tag, a branch or `@TIME`. */
+/** The version for a number, `latest`, a tag, a branch or `@TIME`, which are the names in `.versions`. Commands take more forms. */
 export function selectVersion(volume: Volume, text: Binary): Version {
   if (text === LATEST) return volume.tip;
   if (isVersionNumber(text)) {
@@ -76,8 +76,5 @@ export function selectVersion(volume: Volume, text: Binary): Version {
   }
   const number = namedVersion(volume, text);
   if (number !== undefined) return volume.versions.get(number);
-  const hint = /\d[-:]\d| ago$|^yesterday/.test(text)
-    ? 'a time starts with @'
-    : 'flexfs log lists the versions';
-  throw new UnableError(`there is no version or tag '${shown}'; ${hint}`);
+  throw new UnableError(`there is no version or tag '${shown}'; flexfs log lists the versions`);
 }

@@ -28,7 +28,7 @@ export interface DiffOptions {
 
 type Pairs = Map<Path, { older?: Inode; newer?: Inode }>;
 
-function sameTime(a: Time, b: Time): boolean {
+export function sameTime(a: Time, b: Time): boolean {
   return a.seconds === b.seconds && a.nanoseconds === b.nanoseconds;
 }
 
@@ -37,10 +37,18 @@ export function sameContent(a: Inode, b: Inode): boolean {
   return isDirectory(a) || (sameList(a.content, b.content) && a.target === b.target && a.device === b.device);
 }
 
+/** All attributes but the times: the mode, the owner and group, and the extended ones. */
+export function sameOwnerAndMode(a: Inode, b: Inode): boolean {
+  if (a.mode !== b.mode || a.uid !== b.uid || a.gid !== b.gid || a.xattrs.length !== b.xattrs.length)
+    return false;
+  return a.xattrs.every(({ name, value }) =>
+    b.xattrs.some((other) => other.name === name && other.value === value),
+  );
+}
+
 /** A directory's times change with its entries, which is no news beside the entries themselves. */
 export function sameAttributes(a: Inode, b: Inode): boolean {
-  if (a.mode !== b.mode || a.uid !== b.uid || a.gid !== b.gid) return false;
-  if (JSON.stringify(a.xattrs) !== JSON.stringify(b.xattrs)) return false;
+  if (!sameOwnerAndMode(a, b)) return false;
   if (isDirectory(a) && !sameList(a.content, b.content)) return true;
   return sameTime(a.mtime, b.mtime) && sameTime(a.atime, b.atime);
 }

@@ -1,0 +1,43 @@
+/** The list of commands, for the help and for words that name none. Each is a file in `commands`. */
+import { closest, distance } from 'fastest-levenshtein';
+
+export const GROUPS = {
+  'Everyday use': ['mount', 'unmount', 'status', 'log', 'diff', 'cat'],
+  'Getting work back': ['restore', 'undo', 'run', 'rollback'],
+  'Naming and thinning history': ['tag', 'branch', 'switch', 'prune', 'policy', 'gc'],
+  'Audits and proofs': ['audit', 'verify', 'trust', 'make-tags', 'challenge', 'prove', 'check'],
+  Remotes: ['push', 'pull', 'clone', 'repair', 'serve'],
+  'Setting up': ['init', 'key', 'passphrase', 'doctor'],
+};
+
+export const COMMANDS = Object.values(GROUPS).flat();
+
+/** What other tools call the job that a command does. */
+const OTHER_NAMES = {
+  log: ['history', 'list', 'ls', 'versions', 'snapshots', 'reflog'],
+  undo: ['revert'],
+  restore: ['recover', 'undelete', 'checkout'],
+  rollback: ['reset'],
+  cat: ['show', 'dump'],
+  tag: ['snapshot', 'label'],
+  prune: ['forget'],
+  gc: ['compact', 'vacuum'],
+  verify: ['fsck', 'scrub'],
+  status: ['info', 'stats'],
+  push: ['backup'],
+  pull: ['fetch'],
+  init: ['create', 'mkfs'],
+  run: ['exec'],
+  passphrase: ['passwd', 'password'],
+};
+
+/** The command that does the job that a word names, or that the word is a slip of the hand for. */
+export function commandMeantBy(word: string): string | undefined {
+  const named = Object.entries(OTHER_NAMES).find(([, names]) => names.includes(word))?.[0];
+  const sorted = (text: string) => [...text].sort().join('');
+  const nearest = COMMANDS.find((name) => sorted(name) === sorted(word)) ?? closest(word, COMMANDS);
+  const isSlip =
+    sorted(nearest) === sorted(word) ||
+    distance(word, nearest) <= (word.length > 6 ? 2 : word.length > 3 ? 1 : 0);
+  return named ?? (isSlip ? nearest : undefined);
+}

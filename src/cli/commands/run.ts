@@ -1,0 +1,102 @@
+import { spawnSync } from 'node:child_process';
+import { randomInt } from 'node:crypto';
+import { stripVTControlCharacters } from 'node:util';
+import { encodeName } from '../../encoding/text.js';
+import { UnableError, UsageError, flatten } from '../../errors.js';
+import type { Run } from '../../format/version.js';
+import { RUN_MARK } from '../../fs/processes.js';
+import { canonicalPath } from '../../system.js';
+import { burstOfRun } from '../../volume/history/bursts.js';
+import { changesAcross, notable } from '../../volume/history/changes.js';
+import { applyInDaemon } from '../../daemon/protocol.js';
+import { endAs, runChild } from '../child.js';
+import { defineCommand } from '../command.js';
+import { findTarget, workingFolder, type Target } from '../input/target.js';
+import { changeJson } from '../output/changes.js';
+import { summaryOf } from '../output/log-lines.js';
+import { notify, toJson } from '../output/print.js';
+import { shellWords } from '../output/shell.js';
+import { readVolume } from '../read.js';
+
+/** Every version of a run holds its command line. */
+const MAX_COMMAND_LENGTH = 400;
+
+function commandLineOf(words: readonly string[]): string {
+  const characters = [...shellWords(words)];
+  return encodeName(
+    characters.length > MAX_COMMAND_LENGTH
+      ? `${characters.slice(0, MAX_COMMAND_LENGTH).join('')}…`
+      : characters.join(''),
+  );
+}
+
+function markChildren(id: number): void {
+  if (spawnSync('prlimit', ['--pid', String(process.pid), `--locks=${RUN_MARK + id}:`]).status === 0) return;
+  notify(
+    "prlimit is missing or was refused, so a process that outlives its parent will not count as the command's",
+  );
+}
+
+function sayWhatChanged(
+  target: Target,
+  run: Run,
+  options: { json: boolean; C?: string },
+  exitCode: number,
+): Promise<void> {
+  return readVolume(target, ({ volume }) => {
+    const burst = burstOfRun(volume, run, volume.tip);
+    const changes = burst ? notable(changesAcross(volume, burst.spans, '')) : { changes: [], complete: true };
+    const last = burst?.last.number ?? null;
+    if (options.json) {
+      const result = {
+        exitCode,
+        first: burst?.first.number ?? null,
+        last,
+        ...changes,
+        changes: changes.changes.map(changeJson),
+      };
+      return void process.stderr.write(`${toJson(result)}\n`);
+    }
+    const summary = stripVTControlCharacters(summaryOf(changes, workingFolder(target, options.C)));
+    if (summary === '') return notify('the command changed nothing in this volume');
+    const flexfs = shellWords(['flexfs', ...(options.C === undefined ? [] : ['-C', options.C])]);
+    notify(`the command ${summary.replace(/(^|, )attributes /g, '$1set the attributes of ')}`);
+    notify(`to see that: ${flexfs} log --run ${last} -p`);
+    notify(`to take it back: ${flexfs} undo, or after other saves ${flexfs} undo --run ${last}`);
+  });
+}
+
+export const command = defineCommand({
+  usage: 'run [words..]',
+  summary: 'Run a command so that one undo takes back all that it and its children changed',
+  examples: [
+    ['run -- npm update', 'Then flexfs undo, if it went wrong'],
+    ['run -C ~/work -- ./migrate.sh', 'From outside the mount'],
+  ],
+  options: (cli) =>
+    cli.positional('words', { type: 'string', array: true, describe: 'The command, after --' }),
+  async run(options) {
+    const { words = [] } = options;
+    if (!words[0]) throw new UsageError('name a command, as in flexfs run -- make');
+    const target = findTarget(options.C);
+    const store = canonicalPath(target.store);
+    const id = randomInt(1, 2 ** 32);
+    const begun = await applyInDaemon(store, {
+      name: 'beginRun',
+      id,
+      pid: process.pid,
+      command: commandLineOf(words),
+    });
+    if (!begun)
+      throw new UnableError(`${target.store} is not mounted; mount it, and run the command in the mount`);
+    markChildren(id);
+    const ending = await runChild(words);
+    try {
+      await applyInDaemon(store, { name: 'endRun', id });
+      await sayWhatChanged(target, begun.result, options, ending.code);
+    } catch (error) {
+      notify(`cannot say what the command changed: ${flatten(error).message}`);
+    }
+    endAs(ending);
+  },
+});

@@ -1,0 +1,156 @@
+import { decodeName, printable, showName } from '../../encoding/text.js';
+import { UnableError, UsageError } from '../../errors.js';
+import type { Clash, Conflict } from '../../volume/editing/merge.js';
+import { undo, type UndoRequest } from '../../volume/editing/undo.js';
+import type { Burst } from '../../volume/history/bursts.js';
+import { changesAcross, changesIn, isEmpty, notable } from '../../volume/history/changes.js';
+import { hasHistory } from '../../volume/history/log.js';
+import {
+  hasPrunedParts,
+  newestToUndo,
+  rangeToUndo,
+  runToUndo,
+  saveToUndo,
+} from '../../volume/history/undoable.js';
+import { refuseGit } from '../../volume/labels.js';
+import type { Path } from '../../volume/tree.js';
+import type { Volume } from '../../volume/volume.js';
+import { changeVolume } from '../change.js';
+import { DRY_RUN, defineCommand, flag, text, word } from '../command.js';
+import { workingFolder, type Target } from '../input/target.js';
+import { parseRun, parseVersion, parseVersionRange, splitRange } from '../input/versions.js';
+import { pathIn, versionsAndPath } from '../input/words.js';
+import { changeJson, changeLines, relativePath } from '../output/changes.js';
+import { notify, report } from '../output/print.js';
+import { preview } from '../preview.js';
+import { readVolume } from '../read.js';
+
+const SHOWN_CHANGES = 20;
+
+const REASONS: Record<Clash, string> = {
+  content: 'its content was changed later',
+  attributes: 'its mode, owner or attributes were changed later',
+  deleted: 'it was deleted later',
+  moved: 'it was moved later',
+  taken: 'another file has that name now',
+  folder: 'its folder was deleted later',
+};
+
+function choose(
+  volume: Volume,
+  which: string | undefined,
+  run: string | undefined,
+  path: Path,
+): Burst | undefined {
+  if (run !== undefined) return runToUndo(volume, parseRun(volume, run));
+  if (which === undefined) return newestToUndo(volume, path);
+  if (splitRange(volume, which)) return rangeToUndo(volume, ...parseVersionRange(volume, which, path));
+  return saveToUndo(volume, parseVersion(volume, which, path).version);
+}
+
+function describe({ run, first, last }: Burst): string {
+  if (run) return `the run of ${printable(decodeName(run.command))}`;
+  return first.number === last.number
+    ? `version ${first.number}`
+    : `versions ${first.number}..${last.number}`;
+}
+
+function requestFor(volume: Volume, burst: Burst, under: Path, force: boolean): UndoRequest {
+  if (hasPrunedParts(volume, burst)) {
+    const news = `versions among or just before those have been pruned, so this takes back their changes too`;
+    if (burst.run && !force)
+      throw new UnableError(`${news}, whoever made them; see that with --dry-run --force`);
+    notify(news);
+  }
+  // Swap files are taken back only where they are all that there is, or where a run has left them.
+  const skipsSwapFiles = !burst.run && !isEmpty(notable(changesAcross(volume, burst.spans, under)));
+  return {
+    ranges: burst.spans.map(({ first, last }) => [first.number, last.number]),
+    under,
+    force,
+    skipsSwapFiles,
+  };
+}
+
+async function rehearse(volume: Volume, request: UndoRequest) {
+  let conflicts: Conflict[] = [];
+  const changes = await preview(volume, async (draft, pace) => {
+    conflicts = await undo(draft, pace, request);
+    return request.force || conflicts.length === 0;
+  });
+  return { version: volume.tip.number, previous: volume.tip.number, conflicts, changes };
+}
+
+async function perform(target: Target, request: UndoRequest) {
+  const done = await changeVolume(target, { name: 'undo', ...request, pid: process.pid });
+  const changesOf = ({ volume }: { volume: Volume }) => {
+    const version = volume.versions.get(done.version);
+    return changesIn(volume, { first: version, last: version }, '', { limit: Infinity }).changes;
+  };
+  return { ...done, changes: done.version === done.previous ? [] : await readVolume(target, changesOf) };
+}
+
+export const command = defineCommand({
+  usage: 'undo [versions] [path]',
+  summary: 'Take back what a command or some versions did, and keep all later work',
+  examples: [
+    ['undo', 'The run that has just ended, or else the newest burst of changes'],
+    ['undo 41', 'The save that the log shows as version 41'],
+    ['undo 41..57 src --dry-run', 'See what undoing those versions would do to one folder'],
+  ],
+  options: (cli) =>
+    cli
+      .positional('versions', word('A version, or a range such as 41..57'))
+      .positional('path', word('Take back only what was done to this file or folder'))
+      .option('run', text('Take back the whole run that this version is a part of'))
+      .option('force', flag('Where later work is in the way, let the older state win'))
+      .option('dry-run', DRY_RUN),
+  async run(options) {
+    const { dryRun = false, force = false } = options;
+    const {
+      versions: [which],
+      target,
+    } = await versionsAndPath([options.versions, options.path], 1, options.C);
+    if (which !== undefined && options.run !== undefined)
+      throw new UsageError('name either versions or --run');
+    const plan = await readVolume(target, async ({ volume }) => {
+      refuseGit(volume);
+      const path = pathIn(volume, target);
+      if (!hasHistory(volume, path))
+        throw new UnableError(`no version holds ${decodeName(path)}, and no tag has that name`);
+      const burst = choose(volume, which, options.run, path);
+      const request = burst
+        ? requestFor(volume, burst, path, force)
+        : { ranges: [], under: path, force, skipsSwapFiles: false };
+      const rehearsal = dryRun || !burst ? await rehearse(volume, request) : undefined;
+      return { what: burst ? describe(burst) : 'the last run', request, rehearsal };
+    });
+    const { version, previous, conflicts, changes } = plan.rehearsal ?? (await perform(target, plan.request));
+    const here = workingFolder(target, options.C);
+    const isRefused = conflicts.length > 0 && !force;
+    const changed = dryRun ? changes.length > 0 : version !== previous;
+    const done = dryRun ? `Would undo ${plan.what}:` : `Undid ${plan.what}, as version ${version}:`;
+    report(
+      options,
+      {
+        dryRun,
+        version,
+        previous,
+        changed,
+        undone: plan.request.ranges.toReversed(),
+        changes: changes.map(changeJson),
+        conflicts: conflicts.map(({ path, clash }) => ({ path: decodeName(path), reason: REASONS[clash] })),
+      },
+      isRefused ? `Cannot undo ${plan.what}:` : changed ? done : `Nothing is left to undo of ${plan.what}`,
+      changeLines(changes, here, dryRun ? Infinity : SHOWN_CHANGES),
+      conflicts.map(
+        ({ path, clash }) =>
+          `  ${isRefused ? 'conflict  ' : 'overridden'}  ${showName(relativePath(path, here))}: ${REASONS[clash]}`,
+      ),
+    );
+    if (isRefused)
+      throw new UnableError(
+        'later work is in the way, and nothing was changed; --force lets the older state win, and a path undoes only that part',
+      );
+  },
+});

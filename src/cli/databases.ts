@@ -1,0 +1,57 @@
+/** An SQLite database is several files, and restoring one of them alone can corrupt it. */
+import { decodeName } from '../encoding/text.js';
+import { rankOf } from '../flexlist/node.js';
+import { isFile, type Inode } from '../format/inode.js';
+import type { RestoreRequest } from '../volume/editing/restore.js';
+import { sameContent } from '../volume/history/tree-diff.js';
+import type { Path } from '../volume/tree.js';
+import type { Volume } from '../volume/volume.js';
+import { relativePath } from './output/changes.js';
+import { shellWords } from './output/shell.js';
+
+const MAGIC = 'SQLite format 3\0';
+const JOURNALS = ['-wal', '-journal'];
+
+/** A warning, if a request restores a database beside a journal that is not the one that it had. */
+export function journalWarning(
+  volume: Volume,
+  request: RestoreRequest,
+  all: readonly RestoreRequest[],
+  how: { here: Path; C?: string },
+): string | undefined {
+  const { versions, files } = volume;
+  const { from, path, to } = request;
+  const [then, present] = [versions.get(from), volume.tip].map((version) => versions.treeOf(version));
+  const database = then.resolve(path);
+  if (
+    !database ||
+    !isFile(database) ||
+    files.bytes(database.content, 0, MAGIC.length).toString('latin1') !== MAGIC
+  )
+    return undefined;
+  const filled = (inode?: Inode) => (inode && rankOf(inode.content) > 0 ? inode : undefined);
+  const journal = JOURNALS.find((end) => {
+    const [older, newer] = [filled(then.resolve(path + end)), filled(present.resolve(to + end))];
+    return (
+      !(older && newer ? sameContent(older, newer) : older === newer) &&
+      !all.some((each) => each.to === to + end && each.from === from)
+    );
+  });
+  if (!journal) return undefined;
+  const shown = (each: Path) => decodeName(relativePath(each, how.here)).replace(/^-/, './-');
+  const start = ['flexfs', 'restore', ...(how.C === undefined ? [] : ['-C', how.C]), '--from', String(from)];
+  const ends = ['', journal, '-shm'].filter((end) => then.resolve(path + end) ?? present.resolve(to + end));
+  const command =
+    path === to
+      ? shellWords([...start, ...ends.map((end) => shown(path + end))])
+      : ends
+          .map((end) =>
+            shellWords(
+              then.resolve(path + end)
+                ? [...start, shown(path + end), '--to', shown(to + end), '--force']
+                : ['rm', shown(to + end)],
+            ),
+          )
+          .join('; ');
+  return `warning: ${shown(to + journal)} does not match this state of the database ${shown(to)}, which may then be corrupt or lack commits. Close the database, and restore both: ${command}`;
+}

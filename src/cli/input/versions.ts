@@ -1,0 +1,49 @@
+/** Versions and ranges of them, as commands take them. */
+import { encodeName } from '../../encoding/text.js';
+import { UnableError, UsageError } from '../../errors.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import type { Run } from '../../format/version.js';
+import type { State } from '../../volume/history/earlier.js';
+import { resolveRevision } from '../../volume/history/revision.js';
+import { isVersionNumber, namedVersion } from '../../volume/history/select.js';
+import type { Path } from '../../volume/tree.js';
+import type { Volume } from '../../volume/volume.js';
+import { notify } from '../output/print.js';
+import { showTime } from '../output/units.js';
+
+/** With a path, the result also has the name that the path had then. */
+export function parseVersion(volume: Volume, text: string, path?: Path): State {
+  const { mayBeTooOld, ...state } = resolveRevision(volume, encodeName(text), path);
+  const { number, time } = state.version;
+  if (mayBeTooOld)
+    notify(
+      `'${text}' found version ${number}, from ${showTime(time)}; later versions, up to that time or past it, have been pruned`,
+    );
+  return state;
+}
+
+/** The two ends of `A..B`, if a word is such a range. `3-7` will do for numbers. */
+export function splitRange(volume: Volume, text: string): string[] | undefined {
+  if (namedVersion(volume, encodeName(text)) !== undefined) return undefined;
+  const ends = text.split(/^\d+-\d+$/.test(text) ? '-' : '..');
+  if (ends.length > 2 || (ends.length === 2 && ends.includes('')))
+    throw new UsageError(`'${text}' is not a range; write both ends, as in 10..20 or 0..latest`);
+  return ends.length === 2 ? ends : undefined;
+}
+
+/** `V`, or `V..V` with both ends included. A number in a range need not exist. */
+export function parseVersionRange(volume: Volume, text: string, path?: Path): [VersionNumber, VersionNumber] {
+  const ends = splitRange(volume, text);
+  const [first, last = first] = (ends ?? [text]).map((end) =>
+    ends && isVersionNumber(end) ? Number(end) : parseVersion(volume, end, path).version.number,
+  );
+  if (first > last) throw new UsageError(`the range ${text} runs backward; put the older version first`);
+  return [first, last];
+}
+
+/** The outermost run that a version is a part of. */
+export function parseRun(volume: Volume, text: string): Run {
+  const { runs, number } = parseVersion(volume, text).version;
+  if (!runs) throw new UnableError(`version ${number} is not part of a run; flexfs log shows the runs`);
+  return runs[0];
+}

@@ -1,0 +1,46 @@
+/** Tells the words of a command line that are versions from those that are paths. */
+import { encodeName } from '../../encoding/text.js';
+import { FlexfsError, unless } from '../../errors.js';
+import { hasHistory } from '../../volume/history/log.js';
+import { isRevision } from '../../volume/history/revision.js';
+import { LATEST, isVersionNumber, namedVersion } from '../../volume/history/select.js';
+import type { Path } from '../../volume/tree.js';
+import type { Volume } from '../../volume/volume.js';
+import { readVolume } from '../read.js';
+import { findPath, findTarget, type Target } from './target.js';
+
+/** In a subfolder, a path that no version has there but one has from the volume's root means the latter, as in JSON and patches. */
+export function pathIn(volume: Volume, { path, fromRoot }: Target): Path {
+  return fromRoot !== undefined && !hasHistory(volume, path) && hasHistory(volume, fromRoot)
+    ? fromRoot
+    : path;
+}
+
+/** Numbers, tags and `@` times are versions, so `./5` names a file. A word such as `today` or `v1` is a path if there is one. */
+async function isVersionWord(text: string, chosen: string | undefined): Promise<boolean> {
+  if (text === LATEST || isVersionNumber(text) || text.startsWith('@')) return true;
+  if (/^\.{0,2}\/|^\.\.?$/.test(text)) return false;
+  const target = unless(
+    (error) => error instanceof FlexfsError,
+    () => findPath(text, chosen),
+  );
+  if (!target) return !text.includes('/');
+  return readVolume(target, ({ volume }) => {
+    if (namedVersion(volume, encodeName(text)) !== undefined) return true;
+    if (hasHistory(volume, pathIn(volume, target))) return false;
+    return text.includes('..') || /^\d+-\d+$/.test(text) || isRevision(volume, encodeName(text));
+  });
+}
+
+/** Splits words of the form `[VERSION…] [PATH]`, with at most `most` versions. */
+export async function versionsAndPath(
+  given: readonly (string | undefined)[],
+  most: number,
+  chosen: string | undefined,
+) {
+  const words = given.filter((word) => word !== undefined);
+  const last = words.at(-1);
+  const hasPath = last !== undefined && (words.length > most || !(await isVersionWord(last, chosen)));
+  const target: Target = hasPath ? findPath(last, chosen) : { ...findTarget(chosen), path: '' };
+  return { versions: hasPath ? words.slice(0, -1) : words, target };
+}

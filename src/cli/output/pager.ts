@@ -1,0 +1,58 @@
+import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { setImmediate } from 'node:timers/promises';
+import { isatty } from 'node:tty';
+import { write } from './print.js';
+
+/** This much output waits in memory for the pager, so that the store is let go of while someone reads. */
+const AHEAD_BYTES = 2 ** 24;
+const TURN_MS = 20;
+
+function pagerCommand(): string | undefined {
+  const { FLEXFS_PAGER, PAGER, TERM } = process.env;
+  if (!isatty(1) || TERM === 'dumb') return undefined;
+  const command = FLEXFS_PAGER ?? PAGER ?? (spawnSync('less', ['--version']).error ? '' : 'less');
+  return command === '' || command === 'cat' ? undefined : command;
+}
+
+export type Show = (parts: Iterable<string | Uint8Array>) => Promise<void>;
+
+/** Gives `work` a way to print: through a pager on a terminal, and else directly. Resolves when the pager has ended. */
+export async function withPager(isWanted: boolean, work: (show: Show) => Promise<void>): Promise<void> {
+  const command = isWanted ? pagerCommand() : undefined;
+  let ended: Promise<unknown> | undefined;
+  const show: Show = async (parts) => {
+    if (!command) {
+      for (const part of parts) write(part);
+      return;
+    }
+    const pager = spawn(command, {
+      shell: true,
+      stdio: ['pipe', 'inherit', 'inherit'],
+      env: { LESS: 'FRX', ...process.env },
+    });
+    const input = pager.stdin.on('error', () => {});
+    ended = once(pager, 'exit');
+    // Ctrl-C is the pager's to handle: ending first would leave it and the shell fighting over the terminal.
+    process.on('SIGINT', () => {});
+    try {
+      let turnEnd = 0;
+      for (const part of parts) {
+        if (input.destroyed || pager.exitCode !== null) break;
+        input.write(part);
+        if (input.writableLength > AHEAD_BYTES)
+          await Promise.race([once(input, 'drain').catch(() => {}), ended]);
+        if (performance.now() < turnEnd) continue;
+        await setImmediate();
+        turnEnd = performance.now() + TURN_MS;
+      }
+    } finally {
+      input.end();
+    }
+  };
+  try {
+    await work(show);
+  } finally {
+    await ended;
+  }
+}

@@ -1,0 +1,55 @@
+import type { Author, Run } from '../format/version.js';
+import { factsOf, recentFactsOf, runIdOf } from './processes.js';
+
+const MAX_NESTED_RUNS = 8;
+const REMEMBER_MS = 100;
+
+/** Tells which program a request comes from, and which `flexfs run` that program belongs to. */
+export class Authors {
+  /** By the id of the innermost run: the process of `flexfs run`, and the runs that it is in, outermost first. */
+  private readonly active = new Map<number, { pid: number; runs: readonly Run[] }>();
+  private readonly recent = new Map<number, readonly Run[] | undefined>();
+  private expiry = 0;
+
+  /** Nothing if the thread is not known, as for a write of mapped pages. */
+  of(thread: number): Author | undefined {
+    const facts = recentFactsOf(thread);
+    return (
+      facts && {
+        program: facts.program,
+        runs: this.active.size > 0 ? this.runsOf(facts.processId) : undefined,
+      }
+    );
+  }
+
+  begin(pid: number, run: Run): void {
+    this.active.set(run.id, { pid, runs: [...(this.runsOf(pid) ?? []).slice(0, MAX_NESTED_RUNS - 1), run] });
+    this.recent.clear();
+  }
+
+  end(id: number): Run | undefined {
+    const run = this.active.get(id)?.runs.at(-1);
+    this.active.delete(id);
+    this.recent.clear();
+    return run;
+  }
+
+  /** The runs whose `flexfs run` was killed before it could end them. */
+  abandoned(): number[] {
+    return [...this.active].flatMap(([id, { pid }]) => (factsOf(pid) ? [] : id));
+  }
+
+  /** An orphan has lost its ancestors but still has the run's mark; a process under sudo has lost the mark but not its ancestors. */
+  private runsOf(processId: number): readonly Run[] | undefined {
+    if (performance.now() > this.expiry) {
+      this.recent.clear();
+      this.expiry = performance.now() + REMEMBER_MS;
+    }
+    if (processId <= 1 || this.recent.has(processId)) return this.recent.get(processId);
+    const own =
+      [...this.active.values()].find(({ pid }) => pid === processId) ?? this.active.get(runIdOf(processId));
+    const runs = own?.runs ?? this.runsOf(factsOf(processId)?.parentId ?? 0);
+    this.recent.set(processId, runs);
+    return runs;
+  }
+}

@@ -1,0 +1,42 @@
+/** Who made a version, and which versions belong together for that reason. */
+import type { Author, Run, Version } from '../format/version.js';
+
+/** A program's versions belong to one burst while each comes within this time of the last. */
+export const BURST_GAP_MS = 2000;
+
+export const NOBODY: Author = { program: '' };
+
+type Made = Pick<Version, 'time' | 'cause' | 'program' | 'runs'>;
+
+export function sameRun(a: Pick<Run, 'id'> | undefined, b: Pick<Run, 'id'> | undefined): boolean {
+  return a?.id === b?.id;
+}
+
+export function isInRun({ runs }: Author, run: Pick<Run, 'id'>): boolean {
+  return runs?.some((each) => sameRun(each, run)) ?? false;
+}
+
+export function sameInnerRun(a: Author, b: Author): boolean {
+  return sameRun(a.runs?.at(-1), b.runs?.at(-1));
+}
+
+export function sameAuthor(a: Author, b: Author): boolean {
+  return a.program === b.program && sameInnerRun(a, b);
+}
+
+/** False for the versions that a command of flexfs makes, each of which stands alone. */
+export function isByProgram({ cause }: Pick<Version, 'cause'>): boolean {
+  return cause === 'save' || cause === 'change' || cause === 'autosave';
+}
+
+export function isSoonAfter(older: Pick<Version, 'time'>, newer: Pick<Version, 'time'>): boolean {
+  return newer.time >= older.time && newer.time - older.time <= BURST_GAP_MS;
+}
+
+/** True if two versions are of one run, or else of one program with no pause between them. */
+export function continuesBurst(older: Made, newer: Made): boolean {
+  if (older.runs || newer.runs) return sameRun(older.runs?.[0], newer.runs?.[0]);
+  return (
+    isByProgram(older) && isByProgram(newer) && isSoonAfter(older, newer) && older.program === newer.program
+  );
+}

@@ -1,0 +1,106 @@
+/** Describes what differs between two trees as edits that can be made again in a third. */
+import { isDirectory, isFile, typeOf, type Inode, type Place } from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
+import { changedInodes, placesOnlyIn } from '../changed-inodes.js';
+import { isBackupOf } from '../history/editor-files.js';
+import { sameAttributes, sameContent } from '../history/tree-diff.js';
+import type { Pace } from '../pace.js';
+import type { Path, Tree } from '../tree.js';
+
+/** An inode under one of its names. */
+export interface Entry {
+  readonly inode: Inode;
+  readonly place: Place;
+  readonly path: Path;
+}
+
+/** `isLink` says that the inode has another name on both sides, so that only a name comes or goes. */
+export interface Removal {
+  readonly from: Entry;
+  readonly isLink?: boolean;
+}
+
+export interface Addition {
+  readonly to: Entry;
+  readonly isLink?: boolean;
+}
+
+export interface Change {
+  readonly from: Entry;
+  readonly to: Entry;
+}
+
+export interface Edits {
+  readonly removals: Removal[];
+  readonly additions: Addition[];
+  readonly moves: Change[];
+  /** Of content or attributes. */
+  readonly updates: Change[];
+  /** The folders that took the place of an older one, and its number. */
+  readonly replacedFolders: Map<InodeNumber, InodeNumber>;
+}
+
+function entryIn(tree: Tree, inode: Inode, place: Place): Entry {
+  return { inode, place, path: tree.pathAt(place) };
+}
+
+export function byPath(a: Entry, b: Entry): number {
+  return a.path < b.path ? -1 : Number(a.path > b.path);
+}
+
+/** An editor that renames a file to its backup and writes a new one has changed the file, and not moved it. */
+function isBackupMove(older: Inode, newer: Inode): boolean {
+  if (!isFile(older) || older.places.length > 1 || newer.places.length > 1) return false;
+  return isBackupOf(older.places[0], newer.places[0]) || isBackupOf(newer.places[0], older.places[0]);
+}
+
+/** Editors save by putting a new inode in the place of the old one, so a removal and an addition in one place are an update. */
+async function pairReplacements(edits: Edits, pace: Pace): Promise<Edits> {
+  const { updates, replacedFolders } = edits;
+  const isAlone = (inode: Inode) => inode.places.length === 1 && (isFile(inode) || isDirectory(inode));
+  const removals = new Map(
+    edits.removals.map((each) => [`${each.from.place.parent}/${each.from.place.name}`, each]),
+  );
+  const additions: Addition[] = [];
+  for (const addition of edits.additions.sort((a, b) => byPath(a.to, b.to))) {
+    const { to } = addition;
+    const slot = `${replacedFolders.get(to.place.parent) ?? to.place.parent}/${to.place.name}`;
+    const { from, isLink } = removals.get(slot) ?? {};
+    if (
+      from &&
+      !isLink &&
+      !addition.isLink &&
+      isAlone(from.inode) &&
+      isAlone(to.inode) &&
+      typeOf(from.inode) === typeOf(to.inode)
+    ) {
+      removals.delete(slot);
+      updates.push({ from, to });
+      if (isDirectory(to.inode)) replacedFolders.set(to.inode.number, from.inode.number);
+    } else {
+      additions.push(addition);
+    }
+    if (pace.due) await pace.rest();
+  }
+  return { ...edits, additions, removals: [...removals.values()] };
+}
+
+export async function editsBetween(before: Tree, after: Tree, pace: Pace): Promise<Edits> {
+  const edits: Edits = { removals: [], additions: [], moves: [], updates: [], replacedFolders: new Map() };
+  for (const { older, newer } of changedInodes(after.nodes, { older: before.root, newer: after.root })) {
+    const gone = placesOnlyIn(older, newer).map((place) => entryIn(before, older as Inode, place));
+    const come = placesOnlyIn(newer, older).map((place) => entryIn(after, newer as Inode, place));
+    const isLink = older && newer && !isBackupMove(older, newer);
+    if (isLink && !(sameContent(older, newer) && sameAttributes(older, newer)))
+      edits.updates.push({
+        from: entryIn(before, older, older.places[0]),
+        to: entryIn(after, newer, newer.places[0]),
+      });
+    while (isLink && gone.length > 0 && come.length > 0)
+      edits.moves.push({ from: gone.pop() as Entry, to: come.pop() as Entry });
+    for (const from of gone) edits.removals.push({ from, isLink });
+    for (const to of come) edits.additions.push({ to, isLink });
+    if (pace.due) await pace.rest();
+  }
+  return pairReplacements(edits, pace);
+}

@@ -1,0 +1,72 @@
+import { ROOT, isDirectory, type Inode, type Place } from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
+import { placesOnlyIn } from '../changed-inodes.js';
+import { isBackupOf } from '../history/editor-files.js';
+import type { Tree } from '../tree.js';
+import type { Entry } from './edits.js';
+import type { TreeDraft } from './tree-draft.js';
+
+export interface Located {
+  readonly number: InodeNumber;
+  readonly place: Place;
+  /** It has another name, or is in another folder, than it was. */
+  readonly hasMoved: boolean;
+}
+
+/** Gives each inode that a save has put in the place of this one, or of the one before, and that place. */
+export type Successors = (inode: Inode) => Iterable<{ number: InodeNumber; place: Place }>;
+
+/** Finds what has become, in a draft, of the files of an older tree: they may have been moved, or replaced by a save. */
+export class Locator {
+  private readonly folders = new Map<InodeNumber, InodeNumber | undefined>();
+
+  /** `revived` has the draft's numbers for inodes that an earlier merge has brought back. */
+  constructor(
+    private readonly draft: TreeDraft,
+    private readonly base: Tree,
+    private readonly revived: ReadonlyMap<InodeNumber, InodeNumber>,
+    private readonly successors?: Successors,
+  ) {}
+
+  /** The inode itself, wherever it is now. */
+  itself(number: InodeNumber): Inode | undefined {
+    return this.draft.find(number) ?? this.draft.find(this.revived.get(number) ?? 0);
+  }
+
+  folder(number: InodeNumber): InodeNumber | undefined {
+    if (!this.folders.has(number)) {
+      const inode = this.base.inode(number);
+      this.folders.set(
+        number,
+        this.itself(number)?.number ?? this.entry({ inode, place: inode.places[0] })?.number,
+      );
+    }
+    return this.folders.get(number);
+  }
+
+  entry({ inode, place }: Pick<Entry, 'inode' | 'place'>): Located | undefined {
+    if (inode.number === ROOT) return { number: ROOT, place, hasMoved: false };
+    const itself = this.itself(inode.number);
+    const slot = { parent: this.folder(place.parent) ?? 0, name: place.name };
+    const there = this.draft.at(slot);
+    if (there && there.number === itself?.number)
+      return { number: there.number, place: slot, hasMoved: false };
+    const movedTo = itself && placesOnlyIn(itself, inode).at(0);
+    const isReplaced = this.canReplace(there, inode);
+    if (movedTo && !(isReplaced && isBackupOf(movedTo, slot)))
+      return { number: itself.number, place: movedTo, hasMoved: true };
+    if (isReplaced) return { number: (there as Inode).number, place: slot, hasMoved: false };
+    // It may have been both moved and replaced by a save, in any order.
+    for (const next of (!itself && this.successors?.(inode)) || []) {
+      const now = this.draft.find(next.number)?.places[0] ?? next.place;
+      const successor = this.draft.at(now);
+      if (this.canReplace(successor, inode))
+        return { number: (successor as Inode).number, place: now, hasMoved: true };
+    }
+    return undefined;
+  }
+
+  private canReplace(there: Inode | undefined, inode: Inode): boolean {
+    return there !== undefined && isDirectory(there) === isDirectory(inode) && !this.base.find(there.number);
+  }
+}

@@ -1,0 +1,81 @@
+/** The three-way merge of one inode. Content and attributes are merged apart, so a change to one never drops a change to the other. */
+import { FileEditor } from '../../blocks/file-editor.js';
+import type { Binary } from '../../encoding/bytes.js';
+import { ListDiff } from '../../flexlist/diff.js';
+import { rankOf, type List } from '../../flexlist/node.js';
+import { isFile, type Inode, type Xattr } from '../../format/inode.js';
+import type { Volume } from '../volume.js';
+import { mergeLines, type Sides } from './merge-lines.js';
+
+const STEP = 2 ** 20;
+const MAX_TEXT_BYTES = 8 * 2 ** 20;
+
+/** Their change wins over ours where both have one, and `clashes` says if that happened. */
+export function mergeAttributes({ base, ours, theirs }: Sides<Inode>) {
+  let clashes = false;
+  const merged = <Value>(read: (inode: Inode) => Value): Value => {
+    if (read(theirs) === read(base)) return read(ours);
+    clashes ||= read(ours) !== read(base) && read(ours) !== read(theirs);
+    return read(theirs);
+  };
+  const names = new Set([...ours.xattrs, ...theirs.xattrs].map(({ name }) => name));
+  const xattrs = [...names].flatMap((name): Xattr[] => {
+    const value = merged((inode) => inode.xattrs.find((each) => each.name === name)?.value);
+    return value === undefined ? [] : [{ name, value }];
+  });
+  const [mode, uid, gid] = (['mode', 'uid', 'gid'] as const).map((field) => merged((inode) => inode[field]));
+  return { attributes: { mode, uid, gid, xattrs }, clashes };
+}
+
+function textOf({ files }: Volume, inode: Inode): Binary | undefined {
+  const bytes =
+    isFile(inode) && rankOf(inode.content) <= MAX_TEXT_BYTES
+      ? files.bytes(inode.content, 0, Infinity)
+      : undefined;
+  return bytes?.includes(0) ? undefined : bytes?.toString('latin1');
+}
+
+/** Merges by lines, and stores the result in `volume`. `base` and `theirs` are read from `source`. Nothing if that cannot be done. */
+export async function mergeText(
+  volume: Volume,
+  source: Volume,
+  sides: Sides<Inode>,
+): Promise<{ content: List } | undefined> {
+  const [base, ours, theirs] = [
+    textOf(source, sides.base),
+    textOf(volume, sides.ours),
+    textOf(source, sides.theirs),
+  ];
+  const merged =
+    base === undefined || ours === undefined || theirs === undefined
+      ? undefined
+      : await mergeLines({ base, ours, theirs });
+  if (merged === undefined) return undefined;
+  const editor = new FileEditor(volume.files, volume.nodes, undefined);
+  for (let at = 0; at < merged.length; at += STEP) {
+    editor.makeRoom();
+    editor.write(at, Buffer.from(merged.slice(at, at + STEP), 'latin1'));
+  }
+  return { content: editor.finish() };
+}
+
+/** Two stores give one id to different rows, so between them bytes are copied: those in which `list` differs from `start`. */
+export function contentFrom(source: Volume, list: List, volume: Volume, start?: List): List {
+  if (source === volume) return list;
+  const { files, nodes, store } = volume;
+  const editor = new FileEditor(files, nodes, start);
+  editor.resize(rankOf(list));
+  const diff = new ListDiff({ older: nodes, newer: source.nodes }, { older: start, newer: list }, 'rank');
+  const dataFrom = (offset: number) => source.files.seek(list, offset, 'data');
+  for (let found = diff.next(); found; found = diff.next()) {
+    const end = found.rank + rankOf(found.newer);
+    if (!found.newer) continue;
+    if (found.newer.weight < found.newer.rank) editor.punch(found.rank, end);
+    for (let at = dataFrom(found.rank); at < end; at = dataFrom(at + STEP)) {
+      editor.makeRoom();
+      store.stream();
+      editor.write(at, source.files.bytes(list, at, Math.min(end, at + STEP)));
+    }
+  }
+  return editor.finish();
+}

@@ -1,0 +1,154 @@
+import type { Binary } from '../../encoding/bytes.js';
+import { decodeName } from '../../encoding/text.js';
+import { UnableError } from '../../errors.js';
+import { ROOT, isDirectory, now, typeOf, type Inode, type Place } from '../../format/inode.js';
+import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
+import { isSwapFile } from '../history/editor-files.js';
+import { sameAttributes, sameContent, sameOwnerAndMode } from '../history/tree-diff.js';
+import type { Pace } from '../pace.js';
+import { baseName, joinPath, parentPath, splitPath, type Path, type Tree } from '../tree.js';
+import type { TreeDraft } from './tree-draft.js';
+
+export interface RestoreRequest {
+  readonly from: VersionNumber;
+  /** The path in that version. If it has none, `to` is removed. */
+  readonly path: Path;
+  readonly to: Path;
+  /** Give what changes the present mtime. */
+  readonly touch?: boolean;
+  /** Neither bring back nor remove the swap files of editors. */
+  readonly skipsSwapFiles?: boolean;
+}
+
+/**
+ * Makes one path of a draft what a path was in an old version. Files take over the old lists, so no data
+ * moves. A file that is in the way is changed in place where it can be, so its open descriptors follow.
+ */
+class Restore {
+  private readonly source: Tree;
+  /** The draft's inodes of old ones that have several names. */
+  private readonly linked = new Map<InodeNumber, InodeNumber>();
+
+  constructor(
+    private readonly draft: TreeDraft,
+    private readonly pace: Pace,
+    private readonly request: RestoreRequest,
+  ) {
+    const { versions } = draft.volume;
+    this.source = versions.treeOf(versions.get(request.from));
+  }
+
+  async run(): Promise<void> {
+    const { draft, source, pace } = this;
+    const { path, to, skipsSwapFiles } = this.request;
+    const top = source.resolve(path);
+    if (!top) return this.removePath(to);
+    const { parent, made } = this.makeParents();
+    const first = to === '' ? ROOT : await this.place({ parent, name: baseName(to) }, top);
+    const folders = isDirectory(top) ? [{ old: top, number: first }] : [];
+    const isSkipped = (name: Binary) => skipsSwapFiles && isSwapFile(name);
+    let done = 0;
+    pace.describe = () => `Restoring: ${done} files and folders`;
+    for (let next = folders.pop(); next; next = folders.pop()) {
+      const { old, number } = next;
+      for (const { name } of draft.namesIn(number)) {
+        if (!source.names.find(old.content, name) && !isSkipped(name))
+          await draft.removeAll({ parent: number, name }, pace);
+        if (pace.due) await pace.rest();
+      }
+      for (const { name, target } of source.names.entries(old.content)) {
+        if (isSkipped(name)) continue;
+        const child = source.inode(target);
+        const placed = await this.place({ parent: number, name }, child);
+        if (isDirectory(child)) folders.push({ old: child, number: placed });
+        done++;
+        if (pace.due) await pace.rest();
+      }
+      this.assign(number, old);
+    }
+    for (const { number, old } of made) this.assign(number, old);
+  }
+
+  private async removePath(path: Path): Promise<void> {
+    const { draft } = this;
+    if (!draft.resolve(path)) return;
+    await draft.removeAll(
+      { parent: (draft.resolve(parentPath(path)) as Inode).number, name: baseName(path) },
+      this.pace,
+    );
+  }
+
+  /** A missing folder above the path comes back as it was. One that never was gets the owner and mode of the folder above it. */
+  private makeParents() {
+    const { draft } = this;
+    const made: { number: InodeNumber; old: Inode }[] = [];
+    let folder = draft.get(ROOT);
+    let at: Path = '';
+    for (const name of splitPath(parentPath(this.request.to))) {
+      at = joinPath(at, name);
+      const place = { parent: folder.number, name };
+      if (!draft.at(place)) {
+        const old = this.source.resolve(at);
+        const number = draft.create({ ...folder, xattrs: [], atime: now(), mtime: now() });
+        draft.attach(place, number);
+        if (old && isDirectory(old)) made.push({ number, old });
+      }
+      folder = draft.at(place) as Inode;
+      if (!isDirectory(folder))
+        throw new UnableError(`${decodeName(at)} is not a folder; move it, or use --to`);
+    }
+    return { parent: folder.number, made };
+  }
+
+  /** Puts an inode of the old one's type at a place, and unless it is a folder, gives it the old state. */
+  private async place(place: Place, old: Inode): Promise<InodeNumber> {
+    const { draft } = this;
+    const present = draft.at(place);
+    const twin = this.linked.get(old.number);
+    if (present && present.number === twin) return twin;
+    let number = twin === undefined && present && this.canReuse(present, old) ? present.number : undefined;
+    if (number === undefined) {
+      if (present) await draft.removeAll(place, this.pace);
+      number = twin ?? draft.create(this.request.touch ? { ...old, mtime: now() } : old);
+      draft.attach(place, number);
+    } else if (!isDirectory(old)) {
+      this.assign(number, old);
+    }
+    if (old.places.length > 1) this.linked.set(old.number, number);
+    return number;
+  }
+
+  /** Changing a file in place would change its other names too. */
+  private canReuse(present: Inode, old: Inode): boolean {
+    const isUnchanged =
+      present.number === old.number && sameContent(present, old) && sameAttributes(present, old);
+    return (
+      typeOf(present) === typeOf(old) &&
+      (present.places.length === 1 || isUnchanged) &&
+      present.target === old.target &&
+      present.device === old.device
+    );
+  }
+
+  private assign(number: InodeNumber, old: Inode): void {
+    const present = this.draft.get(number);
+    const { touch } = this.request;
+    const content = isDirectory(old) ? present.content : old.content;
+    if (
+      sameContent(present, old) &&
+      (touch ? sameOwnerAndMode : sameAttributes)(present, { ...old, content })
+    )
+      return;
+    const { mode, uid, gid, atime, mtime, xattrs } = old;
+    this.draft.update(number, { mode, uid, gid, atime, mtime: touch ? now() : mtime, xattrs, content });
+  }
+}
+
+export async function restore(
+  draft: TreeDraft,
+  pace: Pace,
+  requests: readonly RestoreRequest[],
+): Promise<true> {
+  for (const request of requests) await new Restore(draft, pace, request).run();
+  return true;
+}

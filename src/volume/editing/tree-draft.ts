@@ -1,0 +1,222 @@
+import type { Binary } from '../../encoding/bytes.js';
+import { sha256 } from '../../encoding/sha256.js';
+import { DamageError } from '../../errors.js';
+import { seal } from '../../flexlist/codec.js';
+import { linkTo, type Link } from '../../flexlist/node.js';
+import { findKey } from '../../flexlist/search.js';
+import {
+  ROOT,
+  inodeLeaf,
+  inodeOf,
+  isDirectory,
+  now,
+  typeOf,
+  type Inode,
+  type Place,
+} from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
+import type { Version } from '../../format/version.js';
+import { fileBytes } from '../changed-inodes.js';
+import type { Pace } from '../pace.js';
+import { Tree, splitPath, type Path } from '../tree.js';
+import type { Volume } from '../volume.js';
+
+/** Edited inodes go into the table this many at a time, which bounds both memory and the length of one step. */
+const BATCH = 64;
+
+export function samePlace(a: Place, b: Place): boolean {
+  return a.parent === b.parent && a.name === b.name;
+}
+
+/** A tree with nothing but the root folder of another. */
+export function emptyTreeLike({ nodes, names }: Volume, tree: Tree): Tree {
+  const root = linkTo(
+    inodeLeaf({ ...tree.inode(ROOT), content: undefined, subdirectories: 0 }, nodes.cipher),
+  );
+  seal(root, sha256);
+  return new Tree(nodes, names, root);
+}
+
+/**
+ * A copy of a version's tree that can be edited while the mount goes on. Nobody sees it until it is committed, so
+ * work on it can be slow, and can be given up at any point.
+ */
+export class TreeDraft {
+  logicalBytes: number;
+  /** How many edits of inodes there have been. */
+  edits = 0;
+  private table: Link;
+  /** Inodes that differ from the table. Nothing stands for one that has been dropped. */
+  private readonly edited = new Map<InodeNumber, Inode | undefined>();
+  /** Inodes that have no name just now, because they are new or being moved. */
+  private readonly nameless = new Map<InodeNumber, Inode>();
+  /** For each inode that is being moved, how many names it is waiting for. */
+  private readonly moving = new Map<InodeNumber, number>();
+
+  /** `base` is the version that the draft will follow. */
+  constructor(
+    readonly volume: Volume,
+    public base: Version,
+  ) {
+    this.table = base.tree;
+    this.logicalBytes = base.logicalBytes;
+  }
+
+  find(number: InodeNumber): Inode | undefined {
+    const { nodes } = this.volume;
+    if (this.nameless.has(number) || this.edited.has(number))
+      return this.nameless.get(number) ?? this.edited.get(number);
+    const leaf = findKey(nodes, this.table, number);
+    return leaf && inodeOf(leaf, nodes.cipher);
+  }
+
+  get(number: InodeNumber): Inode {
+    const inode = this.find(number);
+    if (!inode) throw new DamageError(`inode ${number} is missing`);
+    return inode;
+  }
+
+  at({ parent, name }: Place): Inode | undefined {
+    const folder = this.find(parent);
+    const entry = folder && isDirectory(folder) ? this.volume.names.find(folder.content, name) : undefined;
+    return entry && this.get(entry.target);
+  }
+
+  resolve(path: Path): Inode | undefined {
+    let inode: Inode | undefined = this.get(ROOT);
+    for (const name of splitPath(path)) inode &&= this.at({ parent: inode.number, name });
+    return inode;
+  }
+
+  pathAt(place: Place): Path {
+    return [...this.placesAbove(place)]
+      .map(({ name }) => name)
+      .reverse()
+      .join('/');
+  }
+
+  /** True if a place lies in a folder, at any depth. */
+  isInside(place: Place, folder: InodeNumber): boolean {
+    for (const { parent } of this.placesAbove(place)) if (parent === folder) return true;
+    return false;
+  }
+
+  namesIn(folder: InodeNumber): Iterable<{ name: Binary; target: InodeNumber }> {
+    return this.volume.names.entries(this.get(folder).content);
+  }
+
+  /** Stores an inode exactly as it is given. */
+  put(inode: Inode): void {
+    this.replace(inode.number, inode);
+  }
+
+  update(number: InodeNumber, changes: Partial<Inode>): void {
+    this.put({ ...this.get(number), ...changes, ctime: now() });
+  }
+
+  /** Makes an inode like another, with a number of its own and no name. A folder starts empty. */
+  create(like: Inode): InodeNumber {
+    const number = this.volume.allocateInode();
+    const content = isDirectory(like) ? undefined : like.content;
+    this.put({ ...like, number, content, places: [], subdirectories: 0, ctime: now() });
+    return number;
+  }
+
+  /** The name must be free. */
+  attach(place: Place, number: InodeNumber): void {
+    const inode = this.get(number);
+    this.update(number, { places: [...inode.places, place] });
+    this.editNames(place, inode, 1);
+    const awaited = (this.moving.get(number) ?? 1) - 1;
+    if (awaited > 0) this.moving.set(number, awaited);
+    else this.moving.delete(number);
+  }
+
+  /** Takes a name away, and keeps its inode for `attach` to give it another. */
+  detach(place: Place): void {
+    const number = this.takeName(place);
+    this.moving.set(number, (this.moving.get(number) ?? 0) + 1);
+  }
+
+  /** Removes a name, and with its last name the inode. A folder must be empty. */
+  unlink(place: Place): void {
+    const number = this.takeName(place);
+    if (this.nameless.has(number) && !this.moving.has(number)) this.drop(number);
+  }
+
+  drop(number: InodeNumber): void {
+    this.replace(number, undefined);
+  }
+
+  /** Removes a name and all that lies under it. */
+  async removeAll(top: Place, pace: Pace): Promise<void> {
+    for (const stack = [top]; stack.length > 0;) {
+      const inode = this.at(stack[stack.length - 1]) as Inode;
+      const [entry] = isDirectory(inode) ? this.namesIn(inode.number) : [];
+      if (entry) stack.push({ parent: inode.number, name: entry.name });
+      else this.unlink(stack.pop() as Place);
+      if (pace.due) await pace.rest();
+    }
+  }
+
+  /** The tree as it stands. Every inode must have a name. */
+  finish(): Tree {
+    if (this.nameless.size > 0) throw new Error('an inode of a draft has no name');
+    this.flush();
+    seal(this.table, sha256);
+    return new Tree(this.volume.nodes, this.volume.names, this.table);
+  }
+
+  /** A place, that of its folder, and so on up to the root or to a folder that has no name. */
+  private *placesAbove(place: Place): Generator<Place> {
+    for (
+      let at: Place | undefined = place;
+      at;
+      at = at.parent === ROOT ? undefined : this.get(at.parent).places.at(0)
+    )
+      yield at;
+  }
+
+  private takeName(place: Place): InodeNumber {
+    const inode = this.at(place) as Inode;
+    this.editNames(place, inode, -1);
+    this.update(inode.number, { places: inode.places.filter((each) => !samePlace(each, place)) });
+    return inode.number;
+  }
+
+  private editNames({ parent, name }: Place, inode: Inode, change: 1 | -1): void {
+    const { names } = this.volume;
+    const { content, subdirectories } = this.get(parent);
+    this.update(parent, {
+      content:
+        change > 0
+          ? names.put(content, { name, target: inode.number, type: typeOf(inode) })
+          : names.remove(content, name),
+      subdirectories: subdirectories + (isDirectory(inode) ? change : 0),
+      mtime: now(),
+    });
+  }
+
+  private replace(number: InodeNumber, inode: Inode | undefined): void {
+    this.logicalBytes += fileBytes(inode) - fileBytes(this.find(number));
+    this.edits++;
+    this.nameless.delete(number);
+    this.edited.delete(number);
+    if (inode?.places.length === 0) this.nameless.set(number, inode);
+    else this.edited.set(number, inode);
+    if (this.edited.size < BATCH) return;
+    const { nodes, store } = this.volume;
+    this.flush();
+    nodes.save(this.table);
+    if (store.writable) store.stream();
+  }
+
+  private flush(): void {
+    const { editor, nodes } = this.volume;
+    for (const [number, inode] of this.edited)
+      this.table = inode
+        ? editor.put(this.table, inodeLeaf(inode, nodes.cipher))
+        : (editor.remove(this.table, number) as Link);
+    this.edited.clear();
+  }
+}

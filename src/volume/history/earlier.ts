@@ -1,0 +1,82 @@
+/** What `restore` goes back to when no version is named. */
+import type { Version } from '../../format/version.js';
+import type { Path } from '../tree.js';
+import type { Volume } from '../volume.js';
+import { changesIn, isEmpty } from './changes.js';
+import { history } from './history.js';
+import { isEdit, savesOfFile } from './saves.js';
+import { burstsIn, isFolderPath, timeline, type Item } from './timeline.js';
+
+/** A version, and the name that a path had in it. */
+export interface State {
+  readonly version: Version;
+  readonly path: Path;
+}
+
+/** Deletions this close together are taken for one `rm -r`. */
+const DELETION_GAP_MS = 5000;
+
+function stateIn({ versions }: Volume, version: Version | undefined, path: Path): State | undefined {
+  return version && versions.treeOf(version).resolve(path) ? { version, path } : undefined;
+}
+
+/** The states that a file had before each of its saves, newest first. A rename is no change, and nor is being absent. */
+export function* earlierStatesOfFile(
+  volume: Volume,
+  path: Path,
+  tip: Version,
+  follow = true,
+): Generator<State> {
+  let newer = volume.versions.treeOf(tip).resolve(path);
+  for (const { older, before, from } of savesOfFile(volume, path, tip, follow)) {
+    if (older && isEdit(volume, { older, newer })) yield { version: before as Version, path: from };
+    newer = older ?? newer;
+  }
+}
+
+function* statesBefore(volume: Volume, items: Iterable<Item>): Generator<State> {
+  for (const { first, path, from, changes } of items) {
+    const state =
+      from === path && !isEmpty(changes) && stateIn(volume, volume.versions.parentOf(first), path);
+    if (state) yield state;
+  }
+}
+
+/** The states that a file or folder had before each of its saves, newest first. */
+export function earlierStates(volume: Volume, path: Path, tip: Version): Iterable<State> {
+  return isFolderPath(volume, path, tip)
+    ? statesBefore(volume, timeline(volume, { path, tip, follow: true }))
+    : earlierStatesOfFile(volume, path, tip);
+}
+
+/** A folder goes in several versions, so its last state is the one before they began. */
+function beforeDeletion(volume: Volume, path: Path): State | undefined {
+  let found: State | undefined;
+  let time = Infinity;
+  for (const version of history(volume, { path, tip: volume.tip, backward: true })) {
+    const before = stateIn(volume, volume.versions.parentOf(version), path);
+    if (found) {
+      if (!before || time - version.time > DELETION_GAP_MS) break;
+      const { changes } = changesIn(volume, { first: version, last: version }, path, { limit: Infinity });
+      if (!changes.every(({ kind }) => kind === 'deleted')) break;
+    }
+    [found, time] = [before, version.time];
+  }
+  return found;
+}
+
+/** The last state of a path that is gone. Else that of a file before its last save, and of a folder before the last burst in it. */
+export function stateToRestore(volume: Volume, path: Path): State | undefined {
+  const { tip } = volume;
+  const first = ([state]: Iterable<State>): State | undefined => state;
+  if (!isFolderPath(volume, path, tip))
+    return (
+      first(earlierStatesOfFile(volume, path, tip)) ?? first(earlierStatesOfFile(volume, path, tip, false))
+    );
+  if (!stateIn(volume, tip, path)) return beforeDeletion(volume, path);
+  // A folder that one burst has both made and filled has only single saves to go back over.
+  return (
+    first(statesBefore(volume, burstsIn(volume, { path, tip, follow: true }))) ??
+    first(earlierStates(volume, path, tip))
+  );
+}
