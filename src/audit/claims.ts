@@ -16,6 +16,8 @@ export interface ItemClaim {
   readonly count: number;
   /** How many of those taken were small enough to be read in full. */
   readonly readInFull: number;
+  /** How many of those taken do not count, because their sample reached none of their data. */
+  readonly blind: number;
   /** The least chance that the audit fails if the share `loss` of them is lost. */
   readonly confidence: number;
 }
@@ -32,8 +34,9 @@ export function claimsOf({ treeSamples, historySamples }: Asked, walks: readonly
     if (count === undefined) return null;
     const total = (field: keyof Tally) => walks.reduce((sum, each) => sum + (each[way]?.[field] ?? 0), 0);
     const samples = total('taken');
-    const confidence = samples === count ? 1 : confidenceOf({ samples, loss });
-    return { samples, count, readInFull: total('readInFull'), confidence };
+    const blind = total('blind');
+    const confidence = samples - blind === count ? 1 : confidenceOf({ samples: samples - blind, loss });
+    return { samples, count, readInFull: total('readInFull'), blind, confidence };
   };
   return {
     tree: byBytes(treeSamples, walk?.treeWeight),

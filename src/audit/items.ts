@@ -27,6 +27,9 @@ interface Item {
   locate(position: number): Range;
 }
 
+/** How much of an item was read: all of it, some of its data, or so many names and inodes that its data was not reached. */
+export type Depth = 'full' | 'part' | 'blind';
+
 export class ItemSampler {
   private readonly smallBytes: number;
 
@@ -39,8 +42,8 @@ export class ItemSampler {
     this.smallBytes = Math.min(MAX_SMALL_BYTES, SMALL_BYTES * Math.max(1, Math.floor(samples / count)));
   }
 
-  /** Samples the inode that `find` gives. True if all of its content was read. */
-  file(version: Leaf, find: () => Found): boolean {
+  /** Samples the inode that `find` gives. */
+  file(version: Leaf, find: () => Found): Depth {
     const { sampler } = this;
     const item = sampler.take((sample): Item => {
       sample.version = version.key;
@@ -55,11 +58,11 @@ export class ItemSampler {
         locate: (at) => ({ start: before + leaf.ownWeight + at, length: weight - at }),
       };
     });
-    return item !== undefined && this.read(item, 0);
+    return item ? this.read(item, 0) : 'part';
   }
 
-  /** Samples the version at a rank of layer 2. True if all that it changed was read. */
-  version(layer2: Link, rank: number): boolean {
+  /** Samples the version at a rank of layer 2. Unless all that it changed is read, so is the place in its tree that `pick` gives. */
+  version(layer2: Link, rank: number, pick: (tree: Link) => number): Depth {
     const { sampler } = this;
     const { source } = sampler;
     const item = sampler.take((sample): Item => {
@@ -73,7 +76,10 @@ export class ItemSampler {
         locate: (at) => sampler.changedAt(version, at),
       };
     });
-    return item !== undefined && this.read(item, LEADING_BLOCKS);
+    const depth = item ? this.read(item, LEADING_BLOCKS) : 'part';
+    if (item && depth !== 'full')
+      sampler.take((sample) => sampler.inTree(item.version, pick(treeOf(item.version)), sample));
+    return depth;
   }
 
   /** A rollback stores no change of its own, so it stands for that of the version that it went back to. */
@@ -88,18 +94,18 @@ export class ItemSampler {
   }
 
   /** Reads a small item in full, and a large one for its first few blocks and at one random place. */
-  private read(item: Item, leadingBlocks: number): boolean {
+  private read(item: Item, leadingBlocks: number): Depth {
     const mostBlocks = item.weight <= this.smallBytes ? Infinity : leadingBlocks;
     let [position, leaves, blocks] = [0, 0, 0];
     while (position < item.weight && leaves++ < MAX_LEAVES && blocks < mostBlocks) {
       const step = this.readAt(item, position);
-      if (!step) return false;
+      if (!step) return 'part';
       position += step.length;
       if (step.hasBlock) blocks++;
     }
-    if (position >= item.weight) return true;
-    this.readAt(item, position + this.draws.below(item.weight - position));
-    return false;
+    if (position >= item.weight) return 'full';
+    const last = this.readAt(item, position + this.draws.below(item.weight - position));
+    return leadingBlocks > 0 && blocks === 0 && last?.hasBlock === false ? 'blind' : 'part';
   }
 
   private readAt(item: Item, position: number) {

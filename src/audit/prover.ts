@@ -7,6 +7,7 @@ import { decodeHead, type SignedHead } from '../format/head.js';
 import { digestOf, formatOf, type Challenge } from './challenge.js';
 import { ELEMENT_BYTES, portableLoops, readNumber, toElement, type FieldLoops } from './field.js';
 import { NAME_LISTS, type HeadNames } from './head-walk.js';
+import { newestPosition } from './newest-block.js';
 import type { Naming } from './paths.js';
 import { COMBINED, MAX_PROOF_BYTES, SAMPLE_PROOF, startProof } from './proof-format.js';
 import { ProofRecorder } from './proof-tree.js';
@@ -43,9 +44,11 @@ function recordWalk(holdings: Holdings, challenge: Challenge, head: HeadNames | 
   const withheld = new Set<Hash>();
   for (;;) {
     const recorder = new ProofRecorder(holdings.nodes, withheld);
-    const walked = walk(recorder, holdings.layer2, challenge, holdings, head);
+    const picks: number[] = [];
+    const pick = (tree: Link) => picks[picks.push(newestPosition(holdings.nodes, tree)) - 1];
+    const walked = walk(recorder, holdings.layer2, challenge, holdings, { head, pick });
     const { partlyLost } = recorder;
-    if (formatOf(challenge) !== 1 || partlyLost.length === 0) return { recorder, walked };
+    if (formatOf(challenge) !== 1 || partlyLost.length === 0) return { recorder, walked, picks };
     for (const hash of partlyLost) withheld.add(hash);
   }
 }
@@ -113,7 +116,7 @@ export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
   const format = formatOf(challenge);
   const signed = challenge.headKey ? holdings.readHead() : undefined;
   const head = signed && decodeHead(signed);
-  const { recorder, walked } = recordWalk(holdings, challenge, head);
+  const { recorder, walked, picks } = recordWalk(holdings, challenge, head);
   const { blocks, badCopies } = chooseRows(holdings, challenge, walked);
   const out = startProof(new Writer(1024 * (1 + blocks.length)), SAMPLE_PROOF, format).fixed(
     digestOf(challenge),
@@ -123,7 +126,7 @@ export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
   } else {
     out.binary(holdings.cipher === LOCKED ? '' : holdings.salt);
     for (const part of signed ? [signed.body, signed.signature] : []) out.uint(part.length).raw(part);
-    for (const numbers of [[...recorder.failed.keys()], badCopies])
+    for (const numbers of [picks, [...recorder.failed.keys()], badCopies])
       out.list(numbers, (each) => out.uint(each));
   }
   for (const list of [holdings.layer2, ...NAME_LISTS.map((name) => head?.[name])])

@@ -81,8 +81,8 @@ function readPreamble(input: Reader, challenge: Challenge, options: VerifyOption
   if (salt.length !== SALT_BYTES && (salt !== '' || challenge.path))
     throw new DamageError('the salt is malformed');
   const head = readHead(input, challenge, options);
-  const readNumbers = () => new Set(input.list(() => input.uint()));
-  return { salt, head, failedOpens: readNumbers(), badCopies: readNumbers() };
+  const readNumbers = () => input.list(() => input.uint());
+  return { salt, head, picks: readNumbers(), failedOpens: new Set(readNumbers()), badCopies: readNumbers() };
 }
 
 function check(challenge: Challenge, proof: Uint8Array, options: VerifyOptions): Outcome {
@@ -90,11 +90,20 @@ function check(challenge: Challenge, proof: Uint8Array, options: VerifyOptions):
   const input = openProof(proof, SAMPLE_PROOF, formatOf(challenge));
   if (input.fixed(HASH_BYTES) !== digestOf(challenge))
     throw new DamageError('the proof answers another challenge');
-  const { salt, head, failedOpens, badCopies = [] } = readPreamble(input, challenge, options);
+  const { salt, head, picks = [], failedOpens, badCopies = [] } = readPreamble(input, challenge, options);
 
   const nodes = new ProofNodes(input, hasher, challenge.root, failedOpens);
   for (const name of NAME_LISTS) if (head?.[name]) nodes.readTree(head[name].hash);
-  const walked = walk(nodes, nodes.root, challenge, { hasher, salt, cipher: salt ? cipher : LOCKED }, head);
+  let picked = 0;
+  const pick = () => picks.at(picked++) ?? Infinity;
+  const walked = walk(
+    nodes,
+    nodes.root,
+    challenge,
+    { hasher, salt, cipher: salt ? cipher : LOCKED },
+    { head, pick },
+  );
+  if (picked < picks.length) throw new DamageError('the proof points to places that were not asked for');
   nodes.checkAllUsed();
   const taggedBlocks = checkBlocks(input, walked, challenge, options);
   input.end();

@@ -6,7 +6,7 @@ import { digestOf, formatOf, type Challenge } from './challenge.js';
 import { Coverage } from './coverage.js';
 import { Draws, positionsOf } from './draws.js';
 import { countsOf, walkHead, type HeadCounts, type HeadNames } from './head-walk.js';
-import { ItemSampler } from './items.js';
+import { ItemSampler, type Depth } from './items.js';
 import type { Naming } from './paths.js';
 import { Sampler, type Sample } from './sampler.js';
 import { walkFormat1 } from './walk-1.js';
@@ -16,6 +16,16 @@ export interface Tally {
   readonly count: number;
   readonly taken: number;
   readonly readInFull: number;
+  /** How many changed so many names and inodes that their sample reached none of their data. */
+  readonly blind: number;
+}
+
+/** What the prover adds to the challenge. */
+export interface FromProver {
+  /** Needed if the challenge asks for a head. */
+  readonly head?: HeadNames;
+  /** Chooses one more place to sample in the tree of a version that changed much. */
+  readonly pick?: (tree: Link) => number;
 }
 
 export interface Walk {
@@ -33,13 +43,13 @@ export interface Walk {
   readonly head?: HeadCounts;
 }
 
-/** `head` is needed if the challenge asks for one. With a locked cipher in `naming`, no names are followed. */
+/** With a locked cipher in `naming`, no names are followed. */
 export function walk(
   source: NodeSource,
   layer2: Link,
   challenge: Challenge,
   naming: Naming,
-  head?: HeadNames,
+  { head, pick = () => 0 }: FromProver = {},
 ): Walk {
   const coverage = new Coverage(source, layer2, challenge, naming);
   const { version, treeWeight, before, history } = coverage;
@@ -60,12 +70,14 @@ export function walk(
     label: string,
     samples: number,
     count: number,
-    read: (items: ItemSampler, rank: number) => boolean,
+    read: (items: ItemSampler, rank: number) => Depth,
   ) => {
     if (samples === 0) return undefined;
     const items = new ItemSampler(sampler, new Draws(digest, `${label} place`), { samples, count });
     const ranks = positions(label, samples, count);
-    return { count, taken: ranks.length, readInFull: ranks.filter((rank) => read(items, rank)).length };
+    const depths = ranks.map((rank) => read(items, rank));
+    const countOf = (depth: Depth) => depths.filter((each) => each === depth).length;
+    return { count, taken: ranks.length, readInFull: countOf('full'), blind: countOf('blind') };
   };
 
   for (const at of positions('tree', challenge.treeSamples, treeWeight))
@@ -76,7 +88,7 @@ export function walk(
     items.file(version, () => coverage.fileAt(rank)),
   );
   const versions = tally('version', challenge.versionSamples ?? 0, history.rank, (items, rank) =>
-    items.version(layer2, before.rank + rank),
+    items.version(layer2, before.rank + rank, pick),
   );
   if (head) walkHead(sampler, { head, layer2 }, challenge, followsNames ? naming.cipher : undefined);
   return {

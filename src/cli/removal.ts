@@ -22,17 +22,18 @@ export function canAsk(): boolean {
   return [0, 1, 2].every(isatty);
 }
 
-function showBareSize({ maxSize = 0 }: Rules): string {
+function showBareSize({ doubtedSize: maxSize = 0 }: Rules): string {
   return `--max-size ${maxSize} has no unit, and so means ${showSize(maxSize)}, which is less than an empty store`;
 }
 
 export function showIdleSize(rules: Rules): string {
-  return `${showBareSize(rules)}. It removes nothing: write it with a unit, such as ${rules.maxSize}G, or insist with --yes`;
+  return `${showBareSize(rules)}. It removes nothing: write it with a unit, such as ${rules.doubtedSize}G, or insist with --yes`;
 }
 
 /** The rules with a size that lacks its unit taken at its word. */
 export function literally(rules: Rules): Rules {
-  return { ...rules, isSizeInDoubt: undefined };
+  const { doubtedSize, ...rest } = rules;
+  return doubtedSize === undefined ? rest : { ...rest, maxSize: doubtedSize };
 }
 
 /** On a terminal, asks before most versions go, and throws unless the user agrees. Elsewhere it warns. */
@@ -50,7 +51,7 @@ export async function agreeTo({ doomed, total }: Removal, subject: string, doubt
 
 /** Why rules that go by time keep more than they otherwise would, if they do. */
 export function showDoubts({ jumps, future }: ClockDoubts): string | undefined {
-  const jump = jumps.at(0);
+  const jump = jumps.find(({ mayBeFromPruning }) => !mayBeFromPruning);
   if (jump) {
     const { before, after, until } = jump;
     const days = showDuration(86_400_000 * Math.round((after.time - before.time) / 86_400_000));

@@ -9,7 +9,7 @@ import type { Conflict } from '../volume/editing/merge.js';
 import { restore, type RestoreRequest } from '../volume/editing/restore.js';
 import type { UndoRequest } from '../volume/editing/undo.js';
 import { createBranch, deleteBranch, deleteTag, refuseGit, setTag, switchBranch } from '../volume/labels.js';
-import { importedKeyOf, keyWantedBy, ownerKeyOf, signWith } from '../volume/opening/signing.js';
+import { importedKeyOf, keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
 import { collect } from '../volume/retention/collect.js';
 import { defragment } from '../volume/retention/defragment.js';
 import { pinsOf } from '../volume/retention/plan.js';
@@ -134,8 +134,8 @@ const OPERATIONS = {
   },
 
   useImportedKey: ({ fs: { volume } }: Context, _: object) => signWith(volume, importedKeyOf(volume)),
-  useKeyOfRemote: ({ fs: { volume } }: Context, { url }: { url: string }) =>
-    signWith(volume, keyWantedBy(url, volume)),
+  useKey: ({ fs: { volume } }: Context, { publicKey }: { publicKey: string }) =>
+    signWith(volume, keyNamed(volume, publicKey)),
   keyring: ({ fs }: Context, { keyring }: { keyring: Binary }) => fs.volume.updateHead({ keyring }),
   push: async (context: Context, { access, repair }: { access: Access; repair: boolean }) =>
     (await transfers()).pushTo(context, access, repair),

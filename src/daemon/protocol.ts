@@ -1,6 +1,7 @@
 /** What commands ask of a daemon. */
 import type { Binary } from '../encoding/bytes.js';
 import type { Secrets } from '../encryption/keyring.js';
+import { UnableError, messageOf } from '../errors.js';
 import type { DriverName } from '../fuse/driver.js';
 import type { Access } from '../remote/remote.js';
 import { send } from './control.js';
@@ -54,6 +55,14 @@ export async function daemonProgress(store: string): Promise<string | undefined>
 
 /** Resolves to nothing if there is no daemon. */
 export async function applyInDaemon<O extends Operation>(store: string, operation: O) {
-  return (await send(store, { ask: 'apply', operation } satisfies Request)) as
-    { result: ResultOf<O> } | undefined;
+  try {
+    return (await send(store, { ask: 'apply', operation } satisfies Request)) as
+      { result: ResultOf<O> } | undefined;
+  } catch (error) {
+    // These are how the first release's daemon fails at an operation, or a form of one, that it does not know.
+    if (!/^table\[operation.name\] is not|^there is no version undefined/.test(messageOf(error))) throw error;
+    throw new UnableError(
+      'this mount is served by an older flexfs, which cannot do that; unmount it and mount it again',
+    );
+  }
 }

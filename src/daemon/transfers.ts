@@ -3,10 +3,10 @@ import type { FileSystem } from '../fs/filesystem.js';
 import type { Cache } from '../remote/cache/cache.js';
 import { connect } from '../remote/connect.js';
 import { pull, type Pulled } from '../remote/pull.js';
-import { push, type Pushed } from '../remote/push.js';
+import { OtherKeyError, push, type Pushed } from '../remote/push.js';
 import type { Access, Remote, Traffic } from '../remote/remote.js';
 import { repair, type Repaired } from '../remote/repair.js';
-import { keyWantedBy, ownerKeyOf, signWith } from '../volume/opening/signing.js';
+import { keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
 import type { Pace } from '../volume/pace.js';
 import type { Collected } from '../volume/retention/collect.js';
 
@@ -51,13 +51,15 @@ export function pushTo(context: TransferContext, access: Access, mend = false): 
   const { fs, pace, tether } = context;
   return withRemote(context, access, async (remote) => {
     fs.settle();
-    signWith(fs.volume, keyWantedBy(access.url, fs.volume));
+
     const cache = access.url === tether?.access.url ? tether.cache : undefined;
     const onPushed = cache?.beforePush(fs.tree.hasChanges ? -Infinity : fs.saves.firstTime);
-    const pushed = await push(fs.volume, remote, {
-      pace,
-      secretKey: ownerKeyOf(fs.volume)?.export(),
-      repair: mend,
+    const attempt = () =>
+      push(fs.volume, remote, { pace, secretKey: ownerKeyOf(fs.volume)?.export(), repair: mend });
+    const pushed = await attempt().catch((error: unknown) => {
+      if (!(error instanceof OtherKeyError)) throw error;
+      signWith(fs.volume, keyNamed(fs.volume, error.publicKey));
+      return attempt();
     });
     onPushed?.();
     return pushed;

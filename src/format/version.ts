@@ -43,6 +43,8 @@ export interface Author {
   readonly runs?: readonly Run[];
   /** The program that made the version's new folders, if that is another one. */
   readonly folderMaker?: Binary;
+  /** It is not stored. */
+  readonly processId?: number;
 }
 
 /** What came before a version in its burst, so that a reader can step over a burst of any length. */
@@ -52,6 +54,8 @@ export interface BurstSoFar {
 }
 
 export interface Version extends Author {
+  /** Where its burst left off before other programs made versions: the last version of the same process. */
+  readonly resumes?: VersionNumber;
   readonly number: VersionNumber;
   /** Milliseconds since 1970. */
   readonly time: number;
@@ -97,7 +101,7 @@ function readOptional(input: Reader): VersionNumber | undefined {
   return value === 0 ? undefined : value - 1;
 }
 
-type Context = Pick<Version, 'burst' | 'runs' | 'sourceEnd' | 'folderMaker'>;
+type Context = Pick<Version, 'burst' | 'runs' | 'sourceEnd' | 'folderMaker' | 'resumes'>;
 
 function encodeContext({
   number,
@@ -105,15 +109,24 @@ function encodeContext({
   runs = [],
   sourceEnd,
   folderMaker = '',
+  resumes = number,
 }: Version): Binary | undefined {
-  if (!burst && runs.length === 0 && sourceEnd === undefined && !folderMaker) return undefined;
+  if (!burst && runs.length === 0 && sourceEnd === undefined && !folderMaker && resumes === number)
+    return undefined;
   const out = scratch
     .reset()
     .uint(number - (burst?.start ?? number))
     .uint(burst?.addedBytes ?? 0);
   out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
   writeOptional(out, sourceEnd);
-  return out.binary(folderMaker).toBinary();
+  return out
+    .binary(folderMaker)
+    .uint(number - resumes)
+    .toBinary();
+}
+
+function stepsBack(number: VersionNumber, distance: number): VersionNumber | undefined {
+  return distance > 0 ? number - distance : undefined;
 }
 
 function decodeContext(number: VersionNumber, input: Reader): Context {
@@ -124,6 +137,7 @@ function decodeContext(number: VersionNumber, input: Reader): Context {
     runs: runs.length > 0 ? runs : undefined,
     sourceEnd: readOptional(input),
     folderMaker: input.binary() || undefined,
+    resumes: stepsBack(number, input.uint()),
   };
 }
 

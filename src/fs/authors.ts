@@ -17,6 +17,7 @@ export class Authors {
     return (
       facts && {
         program: facts.program,
+        processId: facts.processId,
         runs: this.active.size > 0 ? this.runsOf(facts.processId) : undefined,
       }
     );

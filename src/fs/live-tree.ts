@@ -66,6 +66,8 @@ export class LiveTree {
       this.author = { ...author, folderMaker: program };
     } else if (!sameAuthor(author, this.author) || (folderMaker && change === 'mkdir')) {
       this.commitFor(author);
+    } else {
+      this.author = { ...this.author, processId: author.processId };
     }
     this.hasOnlyNewFolders = change === 'mkdir' && (onlyFolders || !this.hasChanges);
   }

@@ -9,6 +9,7 @@ import type { Store } from '../store/store.js';
 import { fileIdentity } from '../system.js';
 import { readAnchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
+import { knownSecret } from '../trust/keys.js';
 import { tagKeyOf } from '../volume/checks/tagging.js';
 import { percent, type Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
@@ -48,6 +49,13 @@ export function divergedError(store: Store, url: string): ConflictError {
   );
 }
 
+/** A remote takes heads under one key only. That key is on this machine, so the store can be signed with it again. */
+export class OtherKeyError extends ConflictError {
+  constructor(readonly publicKey: string) {
+    super('the remote takes another key than the one that signed the store last; push again');
+  }
+}
+
 /** Throws unless `head` and the remote's head are of one volume, under one key. */
 export function checkSameVolume(store: Store, head: Head, url: string, theirs: Head): void {
   if (theirs.volumeId !== head.volumeId)
@@ -78,6 +86,9 @@ async function baseFor(
     if (!(error instanceof UntrustedError)) throw error;
     throw new DamageError(`${url} ${error.reason}; flexfs push --repair sends what it has lost`);
   }
+  const { volumeId, publicKey } = base.mark;
+  if (volumeId === toHex(head.volumeId) && publicKey !== toHex(head.publicKey) && knownSecret(base.mark))
+    throw new OtherKeyError(publicKey);
   checkSameVolume(store, head, url, base.head);
   if (store.lineage.leadsTo(base.head, head)) return base;
   if (!isShared(store.path, url, head)) throw divergedError(store, url);

@@ -12,32 +12,40 @@ function withOnlyKey(anchor: Anchor, secretKey: string): Anchor {
   return { volumeId, publicKey, secretKey, path, sequence, removals, headHash, root, version, versionStamp };
 }
 
-export function encodeKeyFile(anchor: Anchor, secretKey: string): string {
-  return `${JSON.stringify({ format: FORMAT, ...withOnlyKey(anchor, secretKey) }, null, 2)}\n`;
+/** `others` are the volume's other secret keys on this machine: a remote may take only one of those. */
+export function encodeKeyFile(anchor: Anchor, secretKey: string, others: readonly string[]): string {
+  const otherSecretKeys = [...new Set(others)].filter((each) => each !== secretKey);
+  return `${JSON.stringify({ format: FORMAT, ...withOnlyKey(anchor, secretKey), otherSecretKeys }, null, 2)}\n`;
 }
 
-/** A copy of an anchor will do too. */
-export function decodeKeyFile(text: string, name: string): Anchor {
+/** The keys in a key file, or in a copy of an anchor. The first is the one to sign with. */
+export function decodeKeyFile(text: string, name: string): Anchor[] {
   const fields = unless(
     (error) => error instanceof SyntaxError,
     () => JSON.parse(text) as unknown,
   );
-  if (!isAnchor(fields) || ((fields as { format?: unknown }).format ?? FORMAT) !== FORMAT)
+  const { format = FORMAT, otherSecretKeys = [] } = (fields ?? {}) as {
+    format?: unknown;
+    otherSecretKeys?: string[];
+  };
+  if (!isAnchor(fields) || format !== FORMAT)
     throw new UsageError(`${name} is not a key that this flexfs can read; make one with flexfs key export`);
   if (!fields.secretKey)
     throw new UsageError(
       `${name} is an anchor without the key; run flexfs key export on the owner's machine`,
     );
-  const key = unless(
+  const keys = unless(
     () => true,
-    () => withOnlyKey(fields, fields.secretKey),
+    () => [fields.secretKey, ...otherSecretKeys].map((secretKey) => withOnlyKey(fields, secretKey)),
   );
-  if (key?.publicKey !== fields.publicKey || !/^[0-9a-f]{32}$/.test(key.volumeId))
+  if (keys?.[0].publicKey !== fields.publicKey || !/^[0-9a-f]{32}$/.test(fields.volumeId))
     throw new UsageError(`the key in ${name} is damaged; export it again, or use another copy`);
-  return key;
+  return keys;
 }
 
-/** From now on this machine accepts the key's heads for its volume, and signs with it. */
-export function importKey(key: Anchor): Promise<void> {
-  return writeAnchorAside(`key ${key.volumeId} ${key.publicKey}`, { ...key, importedAt: Date.now() });
+/** From now on this machine accepts these keys' heads for their volume, and signs with the first. */
+export async function importKeys(keys: readonly Anchor[]): Promise<void> {
+  const now = Date.now();
+  for (const [index, key] of keys.entries())
+    await writeAnchorAside(`key ${key.volumeId} ${key.publicKey}`, { ...key, importedAt: now - index });
 }

@@ -48,3 +48,9 @@ export function knownSecret({ volumeId, publicKey }: Signer): string | undefined
   }
   return undefined;
 }
+
+/** The secret keys here that have signed for a volume. */
+export function keysInUse(volumeId: string): string[] {
+  const signers = new Set(anchorsOf(volumeId).flatMap(signersOf));
+  return [...signers].flatMap((publicKey) => knownSecret({ volumeId, publicKey }) ?? []);
+}

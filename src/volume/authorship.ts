@@ -1,4 +1,5 @@
 /** Who made a version, and which versions belong together for that reason. */
+import { BoundedCache } from '../bounded-cache.js';
 import type { Author, Run, Version } from '../format/version.js';
 
 /** A program's versions belong to one burst while each comes within this time of the last. */
@@ -39,4 +40,29 @@ export function continuesBurst(older: Made, newer: Made): boolean {
   return (
     isByProgram(older) && isByProgram(newer) && isSoonAfter(older, newer) && older.program === newer.program
   );
+}
+
+/** A shell's redirections before and after another command are steps of a script, and no burst that the command interrupted. */
+const SHELL = /^(ba|da|z|k|mk|c|tc|fi|a)?sh$/;
+
+/** Tells each new version where it stands in its burst. */
+export class BurstTracker {
+  private readonly lastOfProcess = new BoundedCache<number, Pick<Version, 'number' | 'line'> & Made>(64);
+
+  next(
+    parent: Version,
+    version: Pick<Version, 'number' | 'line'> & Made,
+    processId = 0,
+  ): Pick<Version, 'burst' | 'resumes'> {
+    const last = this.lastOfProcess.get(processId);
+    if (processId > 0 && !version.runs && !SHELL.test(version.program))
+      this.lastOfProcess.set(processId, version);
+    if (parent.number === version.number - 1 && continuesBurst(parent, version)) {
+      const { start = parent.number, addedBytes = 0 } = parent.burst ?? {};
+      return { burst: { start, addedBytes: addedBytes + parent.addedBytes }, resumes: parent.resumes };
+    }
+    const goesOn =
+      last && last.number < version.number && last.line === version.line && continuesBurst(last, version);
+    return { burst: undefined, resumes: goesOn ? last.number : undefined };
+  }
 }

@@ -27,7 +27,7 @@ import { marksOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import type { HeadMark } from '../trust/anchor.js';
 import type { OwnerKey } from '../trust/owner-key.js';
-import { continuesBurst } from './authorship.js';
+import { BurstTracker } from './authorship.js';
 import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
 import { changedRanges } from './changed-ranges.js';
 import { BRANCH_PREFIX, MIN_ID_DIGITS } from './git-names.js';
@@ -85,6 +85,7 @@ export class Volume {
   private readonly session = toBinary(randomBytes(8));
   /** While the volume is locked, branches go by their encrypted names. */
   private readonly headCipher: Cipher;
+  private readonly bursts = new BurstTracker();
   private nextInode: InodeNumber;
   private knownTip: { head: Head; branch: Binary; version: Version } | undefined;
 
@@ -272,14 +273,11 @@ export class Volume {
   }
 
   private versionFor(draft: Draft, { parent, base, changes, logicalBytes }: Relation, line: number): Version {
-    const number = this.head.nextVersion;
-    const made = { time: Date.now(), cause: draft.cause, program: draft.program ?? '', runs: draft.runs };
-    const { start = parent.number, addedBytes = 0 } = parent.burst ?? {};
-    const isInBurst = parent.number === number - 1 && continuesBurst(parent, made);
+    const { cause, program = '', runs, processId } = draft;
+    const made = { number: this.head.nextVersion, line, time: Date.now(), cause, program, runs };
     return {
-      number,
       ...made,
-      burst: isInBurst ? { start, addedBytes: addedBytes + parent.addedBytes } : undefined,
+      ...this.bursts.next(parent, made, processId),
       sourceEnd: draft.sourceEnd,
       folderMaker: draft.folderMaker,
       addedBytes: this.files.blocks.addedBytes,
@@ -288,7 +286,6 @@ export class Volume {
       parent: parent.number,
       base,
       source: draft.source,
-      line,
       forks:
         line === parent.line ? parent.forks : [...parent.forks, { line: parent.line, last: parent.number }],
       tree: draft.tree,

@@ -2,6 +2,7 @@
 import t from 'tap';
 import { digestOf, encodeChallenge } from '../../dist/audit/challenge.js';
 import { portableLoops } from '../../dist/audit/field.js';
+import { newestPosition } from '../../dist/audit/newest-block.js';
 import { TagKey } from '../../dist/audit/tags.js';
 import { verifyProof } from '../../dist/audit/verifier.js';
 import { blocksOf, walk } from '../../dist/audit/walk.js';
@@ -55,11 +56,12 @@ function forge({
 } = {}) {
   const opened = new Set();
   const source = { open: (link) => (opened.add(link.hash), volume.nodes.open(link)) };
-  const sampled = blocksOf(walk(source, holdings.layer2, asked, holdings));
-  const out = new Writer()
-    .fixed('flexfs proof\n\x02')
-    .fixed(digestOf(asked))
-    .binary(holdings.salt)
+  const picks = [];
+  const pick = (tree) => picks[picks.push(newestPosition(volume.nodes, tree)) - 1];
+  const sampled = blocksOf(walk(source, holdings.layer2, asked, holdings, { pick }));
+  const out = new Writer().fixed('flexfs proof\n\x02').fixed(digestOf(asked)).binary(holdings.salt);
+  out
+    .list(picks, (each) => out.uint(each))
     .uint(0)
     .uint(0);
   const child = (_, link) => {

@@ -23,7 +23,7 @@ for (let i = 0; i < 30; i++)
 const { volume } = bench;
 const challenge = challengeFor(volume, 'fuzz', { treeSamples: 3, historySamples: 3 });
 const proof = proofOf(volume, challenge);
-const header = Buffer.from(`flexfs proof\n\x02${digestOf(challenge)}\0\0\0`, 'latin1');
+const header = Buffer.from(`flexfs proof\n\x02${digestOf(challenge)}\0\0\0\0`, 'latin1');
 
 /** `original` with a few spans replaced, repeated or cut off. */
 function mutationsOf(original) {

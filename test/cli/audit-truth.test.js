@@ -225,3 +225,20 @@ t.test(
     t.equal(drive.run('audit', url).status, 1);
   },
 );
+
+t.test(
+  'so is an edit of a large file that was saved by rename, and a save behind many new folders',
+  async (t) => {
+    const drive = besideBigFile(
+      t,
+      `{ head -c 5M big; printf renamed-edit; tail -c +$((5 * 2 ** 20 + 13)) big; } >~/new; cat ~/new >new; mv new big; rm big
+    python3 -c 'import os; [os.mkdir(str(i)) for i in range(200)]; open("note", "w").write("behind-folders")'; rm note`,
+    );
+    t.match(drive.json('audit', drive.store).byVersion, { blind: 1 });
+    t.match(drive.sh('flexfs audit store.db'), /but for 1 with so many changes/);
+    spoil(drive, 'renamed-edit');
+    t.same(failuresOf(drive, '--versions', '2..2', '--samples', 1), [1, 'new 2']);
+    spoil(drive, 'behind-folders');
+    t.match(failuresOf(drive, '--versions', '4..99').join(), /note/);
+  },
+);

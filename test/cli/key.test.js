@@ -129,3 +129,17 @@ t.test('a key file is taken as editors save it, and a wrong one is refused', asy
   t.equal(importing(readFileSync(`${drive.home}/anchor`)).status, 0);
   t.match(drive.run('audit', drive.store), { status: 0, stderr: /^$/ });
 });
+
+t.test("an exported key is the present store's, and brings along the key that a remote wants", async (t) => {
+  const { drive, on, save } = twoMachines(t);
+  const url = (await Served.start(t)).admit(drive.env);
+  drive.json('push', url, '-C', drive.store);
+  save('b', 'second');
+  drive.sh('flexfs key export b.key -C store.db');
+  on('a').sh(
+    'flexfs key import b.key; mv store.db away.db; flexfs init store.db; mv away.db store.db; flexfs key export safe.key -C store.db',
+  );
+  on('c').sh('flexfs key import safe.key');
+  t.equal(save('c', 'third'), '');
+  t.match(drive.json('push', url, '-C', drive.store), { version: 3 });
+});

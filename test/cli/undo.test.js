@@ -199,3 +199,46 @@ mountTest(
   },
   NATIVE_ONLY,
 );
+
+mountTest(
+  t,
+  'undoing a link keeps a file whose other name has gone and whose content is later work',
+  (drive) => {
+    drive.sh(`
+    echo old >a; ln a b; v=$(latest); echo new >a; rm a
+    fails 'b: its content was changed later' flexfs undo $v..$v; is new $(cat b)`);
+  },
+);
+
+mountTest(
+  t,
+  "another program's save in the middle of a save, or of a run, changes nothing about undoing it",
+  (drive, t) => {
+    drive.env.SAVE = `
+import os, subprocess
+other = lambda: subprocess.run(['cp', '/etc/passwd', 'other'])
+os.rename('f', 'f~'); other(); open('f', 'w').write('bad'); other(); os.unlink('f~')`;
+    const log = drive.sh('echo good >f; python3 -c "$SAVE"; flexfs log');
+    t.match(log, /^6 .* python3 +modified f\n3 .* cp +added other\n1 /);
+    drive.sh(`
+      flexfs undo; is 'f other good' "$(echo $(ls; cat f))"; flexfs undo; flexfs undo 4; is 'f other good' "$(echo $(ls; cat f))"
+      seq 20 >g; mkfifo ~/turn; (read <~/turn; echo x >meanwhile; echo >~/turn) &
+      flexfs run -- bash -c 'rm g; echo >~/turn; read <~/turn; seq 20 | sed s/^2$/two/ >g'; v=$(latest); sed -i s/18/later/ g
+      flexfs undo --run $v; is "$(seq 20 | sed s/18/later/)" "$(cat g)"; is x $(cat meanwhile)`);
+  },
+  NATIVE_ONLY,
+);
+
+mountTest(
+  t,
+  'undo follows files and folders through later renames, and a shell in a renamed folder follows it back',
+  (drive) => {
+    drive.sh(`
+      seq 10 >a; sed -i s/2/two/ a; v=$(latest); mv a b; sed -i s/9/nine/ b; seq 10 | sed s/2/two/ >a
+      flexfs undo $v; is 'two 2 nine' "$(echo $(sed -n 2p a; sed -n '2p;9p' b))"
+      mkdir d; seq 1 >d/f; echo g >d/g; echo 2 >d/f; rm d/g; v=$(latest); mv d e; flexfs undo $v e; is g $(cat e/g); flexfs undo e/f; is 1 $(cat e/f)
+      flexfs run -- mkdir made; v=$(latest); mv made kept; fails 'kept: it was moved later' flexfs undo --run $v
+      flexfs run -- mv e moved; cd moved; flexfs undo; is $MOUNT/e $(/bin/pwd); fails 'no version holds' flexfs restore b`);
+  },
+  NATIVE_ONLY,
+);

@@ -8,7 +8,7 @@ import { CALLER, contentOf } from './volume.js';
 
 const name = fc.constantFrom('a', 'b', 'c');
 const path = fc.array(name, { minLength: 1, maxLength: 3 }).map((names) => names.join('/'));
-const KINDS = [
+export const KINDS = [
   'save',
   'save',
   'patch',

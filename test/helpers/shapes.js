@@ -30,6 +30,18 @@ export class Author {
     return this.#add(this.bench.save(path, data, offset), { files: new Map(this.files).set(path, content) });
   }
 
+  /** Changes a few bytes by writing the whole file under another name, and renaming that over it. */
+  editByRename(path) {
+    const { bench, dice } = this;
+    const data = Buffer.from(this.files.get(path));
+    dice.bytes(30).copy(data, dice.below(data.length - 30));
+    const handle = bench.openFile('temporary');
+    bench.fs.files.write({ handle, offset: 0, data, pid: 0 });
+    bench.fs.rename(bench.place('temporary'), bench.place(path), { flags: 0, pid: 0 });
+    bench.fs.files.release(handle);
+    return this.#add(bench.volume.tip.number, { files: new Map(this.files).set(path, data) });
+  }
+
   async rollBack(source) {
     const { fs, volume } = this.bench;
     await fs.replaceTree(() => volume.rollBack(volume.versions.get(source)));
@@ -95,6 +107,11 @@ export const SHAPES = {
 
   'rewrites of large files'(author) {
     for (let i = 0; i < 90; i++) author.save(`f${i % 30}`, 60_000 + author.dice.below(40_000));
+  },
+
+  'small edits of large files, saved by rename'(author) {
+    for (let i = 0; i < 5; i++) author.save(`f${i}`, 300_000);
+    for (let i = 0; i < 100; i++) author.editByRename(`f${i % 5}`);
   },
 
   async rollbacks(author) {

@@ -6,6 +6,7 @@ import { burstOfRun } from '../../dist/volume/history/bursts.js';
 import { passesAudit } from '../helpers/audit.js';
 import { Dice, runs } from '../helpers/data.js';
 import {
+  KINDS as ALL_KINDS,
   applyStep,
   checkLive,
   copyOf,
@@ -16,20 +17,8 @@ import {
 import { Workbench, interrupted } from '../helpers/volume.js';
 
 const RUNS = Number(process.env.FLEXFS_RUNS ?? 150);
-const KINDS = [
-  'save',
-  'save',
-  'save',
-  'patch',
-  'mkdir',
-  'mkdir',
-  'unlink',
-  'rmdir',
-  'rename',
-  'rename',
-  'link',
-  'chmod',
-];
+// Two files that are cut to one length can have the same content.
+const KINDS = ALL_KINDS.filter((kind) => kind !== 'truncate');
 const RUN = { id: 7, start: 1, command: 'first writer' };
 
 const overlap = (a, b) => a === b || a.startsWith(`${b}/`) || b.startsWith(`${a}/`);

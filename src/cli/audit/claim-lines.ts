@@ -30,12 +30,18 @@ function byBytes(what: string, claim: ByteClaim | null, loss: number): string[] 
 /** `lost` says what it means to be lost: for one of the items, and for several. */
 function byItem(what: string, lost: [string, string], claim: ItemClaim | null, loss: number): string[] {
   if (!claim) return [];
-  const { samples, count, readInFull, confidence } = claim;
+  const { samples, count, readInFull, blind, confidence } = claim;
+  const but =
+    blind > 0
+      ? `, but for ${blind} with so many changes of names and attributes that no data was reached`
+      : '';
   const notices =
     samples === count
       ? `each was sampled, which would notice if any one had lost ${lost[0]}`
       : `${showCount(samples, 'sample')}, which would notice with ${showCertainty(confidence)} if ${showLoss(loss)} of them had lost ${lost[1]}`;
-  return [`${what}: ${notices}; ${showCount(readInFull, 'was', 'were')} small enough to be read in full`];
+  return [
+    `${what}: ${notices}${but}; ${showCount(readInFull, 'was', 'were')} small enough to be read in full`,
+  ];
 }
 
 function headLine({ branches, tags, commits, refs }: NonNullable<Claims['head']>): string {

@@ -6,8 +6,8 @@ import { mountHolding } from '../../fuse/mount-table.js';
 import { isUrl } from '../../remote/connect.js';
 import { canonicalPath, contains } from '../../system.js';
 import { allAnchors, readAnchor, type Anchor } from '../../trust/anchor.js';
-import { decodeKeyFile, encodeKeyFile, importKey } from '../../trust/key-file.js';
-import { importedKeys, knownSecret, publicKeyOf, signersOf } from '../../trust/keys.js';
+import { decodeKeyFile, encodeKeyFile, importKeys } from '../../trust/key-file.js';
+import { importedKeys, knownSecret, keysInUse, publicKeyOf, signersOf } from '../../trust/keys.js';
 import { stateDirectory } from '../../trust/state-directory.js';
 import { anchorsAt } from '../../volume/opening/open.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
@@ -39,13 +39,20 @@ function anchoredKey(anchor: Anchor | undefined) {
   return secretKey ? { anchor, secretKey } : undefined;
 }
 
+function peek(target: Target) {
+  return readVolume(target, ({ volume }) => volume.head, { judged: false, key: 'optional' });
+}
+
 async function findKey(chosen: string | undefined) {
   const absent =
     chosen && !isUrl(chosen) && !existsSync(chosen) ? anchoredKey(anchorsAt(chosen).at(0)) : undefined;
   if (absent) return absent;
   const target = findTarget(chosen);
+  const anchor = target.url ? readAnchor(target.url) : anchorsAt(target.store).at(0);
+  // The anchor may be that of a volume which was made while this store was absent.
+  const isItsOwn = target.url ?? toHex((await peek(target)).volumeId) === anchor?.volumeId;
   return (
-    anchoredKey(target.url ? readAnchor(target.url) : anchorsAt(target.store).at(0)) ??
+    anchoredKey(isItsOwn ? anchor : undefined) ??
     readVolume(target, ({ volume }) => {
       const secretKey = ownerKeyOf(volume)?.export();
       if (!secretKey)
@@ -67,7 +74,7 @@ async function exportKey(options: Options): Promise<void> {
     throw new UsageError(
       `${file} is inside the volume, whose disk must not hold its key; name a file outside the mount`,
     );
-  writeOutput({ output: file, force }, encodeKeyFile(anchor, secretKey));
+  writeOutput({ output: file, force }, encodeKeyFile(anchor, secretKey, keysInUse(anchor.volumeId)));
   report(
     options,
     { output: file, volumeId: anchor.volumeId, publicKey: publicKeyOf(secretKey) },
@@ -87,15 +94,15 @@ function storesOf({ volumeId }: Anchor, chosen: Target | undefined): Target[] {
 }
 
 async function importFile(options: Options): Promise<void> {
-  const key = decodeKeyFile(readText(options.file), options.file);
+  const keys = decodeKeyFile(readText(options.file), options.file);
+  const [key] = keys;
   const chosen = options.C === undefined ? undefined : findTarget(options.C);
-  const peek = (target: Target) =>
-    readVolume(target, ({ volume }) => volume.head, { judged: false, key: 'optional' });
+
   if (chosen && toHex((await peek(chosen)).volumeId) !== key.volumeId)
     throw new UnableError(
       `${options.file} is the key of ${key.path}, which is another volume than ${chosen.store}`,
     );
-  await importKey(key);
+  await importKeys(keys);
   const signed: string[] = [];
   for (const target of storesOf(key, chosen)) {
     try {

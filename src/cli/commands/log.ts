@@ -92,6 +92,17 @@ function runAsItem(volume: Volume, given: string, path: string): Item[] {
     : [];
 }
 
+/** An item's line shows only its first changes. */
+function allChangesOf(
+  volume: Volume,
+  item: Item,
+  { isFolded, deleted }: { isFolded: boolean; deleted?: string },
+) {
+  if (item.isFile || (deleted && item.changes.complete)) return item.changes.changes;
+  const all = changesAcross(volume, item.spans, item.path, { limit: Infinity, expand: true });
+  return (isFolded ? notable(all) : all).changes.filter(({ kind }) => !deleted || kind === 'deleted');
+}
+
 function filterOf(volume: Volume, options: { branch?: string; run?: string }): LogQuery['only'] {
   const run = options.run === undefined ? undefined : parseRun(volume, options.run);
   if (run) return (version: Version) => isInRun(version, run);
@@ -162,13 +173,9 @@ export const command = defineCommand({
           for (const item of items) {
             yield `${lines.lineOf(item)}\n`;
             if (!patch) continue;
-            const all =
-              item.isFile || deleted
-                ? item.changes
-                : changesAcross(volume, item.spans, item.path, { limit: Infinity, expand: true });
             yield* patchOf(
               volume.files,
-              (isFolded && !item.isFile ? notable(all) : all).changes,
+              allChangesOf(volume, item, { isFolded, deleted }),
               options.relative ? here : '',
             );
             yield '\n';

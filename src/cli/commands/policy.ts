@@ -5,7 +5,7 @@ import type { Rules } from '../../volume/retention/rules.js';
 import { settingsOf } from '../../volume/settings.js';
 import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, flag, text } from '../command.js';
-import { parseRules, showPolicy, withRuleOptions } from '../input/rules.js';
+import { parseRules, policyJson, showPolicy, withRuleOptions } from '../input/rules.js';
 import { targetOf, type Target } from '../input/target.js';
 import { parseDuration } from '../../encoding/quantities.js';
 import { notify, report } from '../output/print.js';
@@ -41,12 +41,16 @@ export const command = defineCommand({
       throw new UsageError('--every needs a rule, such as --keep-last 100');
     const target = targetOf(options);
     let policy = rules && { ...rules, every: parseDuration('--every', options.every ?? '1h') };
-    if (rules?.isSizeInDoubt) notify(`warning: ${showIdleSize(rules)}`);
+    if (rules?.doubtedSize !== undefined) notify(`warning: ${showIdleSize(rules)}`);
     if (rules && !options.yes)
-      await agreeTo(await removalBy(target, rules), 'this policy', typed?.isSizeInDoubt ? typed : undefined);
+      await agreeTo(
+        await removalBy(target, rules),
+        'this policy',
+        typed?.doubtedSize !== undefined ? typed : undefined,
+      );
     if (policy || options.clear)
       await changeVolume(target, { name: 'settings', change: { policy: policy ?? null } });
     else policy = await readVolume(target, ({ volume }) => settingsOf(volume).policy);
-    report(options, { policy: policy ?? null }, `Policy: ${showPolicy(policy)}`);
+    report(options, { policy: policyJson(policy) }, `Policy: ${showPolicy(policy)}`);
   },
 });

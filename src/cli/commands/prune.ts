@@ -56,8 +56,9 @@ export const command = defineCommand({
     });
     const doubt = showDoubts(doubts);
     if (doubt) notify(`${doubt}; --trust-clock overrides that`);
-    if (rules?.isSizeInDoubt) notify(`warning: ${showIdleSize(rules)}`);
-    if (!dryRun && !yes) await agreeTo({ doomed, total }, 'this', typed?.isSizeInDoubt ? typed : undefined);
+    if (rules?.doubtedSize !== undefined) notify(`warning: ${showIdleSize(rules)}`);
+    if (!dryRun && !yes)
+      await agreeTo({ doomed, total }, 'this', typed?.doubtedSize !== undefined ? typed : undefined);
     const removed = dryRun
       ? doomed.length
       : (await changeVolume(target, { name: 'prune', versions: doomed, branches })).removed;

@@ -1,5 +1,5 @@
-import { push } from '../../remote/push.js';
-import { keyWantedBy, ownerKeyOf } from '../../volume/opening/signing.js';
+import { OtherKeyError, push } from '../../remote/push.js';
+import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { Pace } from '../../volume/pace.js';
 import { changeMounted, changeVolume } from '../change.js';
 import { URL_WORD, defineCommand, flag } from '../command.js';
@@ -39,13 +39,13 @@ export const command = defineCommand({
       daemon?.access?.url === url
         ? await changeMounted(target.store, { name: 'push', access, repair })
         : undefined;
-    const ifSignedRight = (reading: Reading) =>
-      keyWantedBy(url, reading.volume) ? undefined : fromSnapshot(reading);
-    let result = answer?.result ?? (await readVolume(target, ifSignedRight, { key: 'optional' }));
-    if (!result) {
-      await changeVolume(target, { name: 'useKeyOfRemote', url });
-      result = await readVolume(target, fromSnapshot, { key: 'optional' });
-    }
+    const attempt = () => readVolume(target, fromSnapshot, { key: 'optional' });
+    const signAndRetry = async (error: unknown) => {
+      if (!(error instanceof OtherKeyError)) throw error;
+      await changeVolume(target, { name: 'useKey', publicKey: error.publicKey });
+      return attempt();
+    };
+    const result = answer?.result ?? (await attempt().catch(signAndRetry));
     report(
       options,
       { url, ...result },

@@ -125,6 +125,11 @@ function noticesFor(
   });
 }
 
+/** A mount that the first release still serves takes a single plain request, in the operation's own fields. */
+function forOlderDaemon([request, ...more]: readonly RestoreRequest[]) {
+  return more.length === 0 && !request.touch ? request : {};
+}
+
 export const command = defineCommand({
   usage: 'restore <paths..>',
   summary: 'Put a file or folder back as it was, as a new version',
@@ -169,7 +174,12 @@ export const command = defineCommand({
     });
     const { previous, version } = dryRun
       ? { previous: tip, version: tip }
-      : await changeVolume(target, { name: 'restore', requests, pid: process.pid });
+      : await changeVolume(target, {
+          ...forOlderDaemon(requests),
+          name: 'restore',
+          requests,
+          pid: process.pid,
+        });
     const changed = changes ? changes.length > 0 : version !== previous;
     const restored = requests.map(({ from, path, to }) => ({
       from,

@@ -12,7 +12,7 @@ import { settingsOf } from '../../volume/settings.js';
 import { measureSizes, type Sizes } from '../../volume/sizes.js';
 import type { Volume } from '../../volume/volume.js';
 import { TARGET, defineCommand, flag } from '../command.js';
-import { showPolicy } from '../input/rules.js';
+import { policyJson, showPolicy } from '../input/rules.js';
 import { targetOf } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { Progress } from '../output/progress.js';
@@ -72,7 +72,7 @@ function policyWaitOf(volume: Volume): string | null {
   if (!policy || volume.isLocked) return null;
   if (!ownerKeyOf(volume))
     return 'the store is signed by the key of another machine, until the first save here';
-  if (policy.isSizeInDoubt) return showIdleSize(policy);
+  if (policy.doubtedSize !== undefined) return showIdleSize(policy);
   return unlessDamaged(() => showDoubts(doubtsOf(volume.versions, policy))) ?? null;
 }
 
@@ -103,7 +103,7 @@ function statusOf(reading: Reading, sizes: boolean) {
     remote: remoteOf(reading),
     ...sizesOf(volume, sizes),
     lastAudit: readLastAudit(access?.url ?? store.path, toHex(head.volumeId)) ?? null,
-    policy: settingsOf(volume).policy ?? null,
+    policy: policyJson(settingsOf(volume).policy),
     policyWait: policyWaitOf(volume),
   };
 }

@@ -1,5 +1,7 @@
-import { decodeName, printable, showName } from '../../encoding/text.js';
+import { existsSync } from 'node:fs';
+import { decodeName, encodeName, printable, showName } from '../../encoding/text.js';
 import { UnableError, UsageError } from '../../errors.js';
+import { isDirectory } from '../../format/inode.js';
 import type { Clash, Conflict } from '../../volume/editing/merge.js';
 import { undo, type UndoRequest } from '../../volume/editing/undo.js';
 import type { Burst } from '../../volume/history/bursts.js';
@@ -23,7 +25,7 @@ import { pathIn, versionsAndPath } from '../input/words.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
 import { notify, report } from '../output/print.js';
 import { preview } from '../preview.js';
-import { readVolume } from '../read.js';
+import { readVolume, type Reading } from '../read.js';
 
 const SHOWN_CHANGES = 20;
 
@@ -83,9 +85,15 @@ async function rehearse(volume: Volume, request: UndoRequest) {
 
 async function perform(target: Target, request: UndoRequest) {
   const done = await changeVolume(target, { name: 'undo', ...request, pid: process.pid });
-  const changesOf = ({ volume }: { volume: Volume }) => {
+  const changesOf = ({ volume, daemon }: Reading) => {
     const version = volume.versions.get(done.version);
-    return changesIn(volume, { first: version, last: version }, '', { limit: Infinity }).changes;
+    const { changes } = changesIn(volume, { first: version, last: version }, '', { limit: Infinity });
+    // The kernel learns a folder's new name only when it is looked up, and until then a shell in it has a stale path.
+    for (const { path, from, newer } of daemon ? changes : []) {
+      if (from !== undefined && newer && isDirectory(newer))
+        existsSync(Buffer.from(`${encodeName(daemon?.directory ?? '')}/${path}`, 'latin1'));
+    }
+    return changes;
   };
   return { ...done, changes: done.version === done.previous ? [] : await readVolume(target, changesOf) };
 }

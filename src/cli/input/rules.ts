@@ -36,7 +36,11 @@ export function parseRules(options: Record<string, unknown>): Rules | undefined 
   take('maxSize', 'max-size', parseSize);
   if (Object.keys(rules).length === 0) return undefined;
   const isBare = /\d$/.test(String(options['max-size'])) && rules.maxSize < EMPTY_STORE_BYTES;
-  return isBare ? { ...rules, isSizeInDoubt: true } : rules;
+  return isBare ? { ...rules, maxSize: undefined, doubtedSize: rules.maxSize } : rules;
+}
+
+export function policyJson(policy: Policy | undefined) {
+  return policy ? { ...policy, maxSize: policy.maxSize ?? policy.doubtedSize } : null;
 }
 
 export function showPolicy(policy: Policy | undefined): string {
@@ -45,6 +49,7 @@ export function showPolicy(policy: Policy | undefined): string {
     ...COUNTED.flatMap((rule) => (policy[rule] ? `--keep-${rule} ${policy[rule]}` : [])),
     ...(policy.within ? [`--keep-within ${showDuration(policy.within)}`] : []),
     ...(policy.maxSize === undefined ? [] : [`--max-size ${showSize(policy.maxSize).replace(' ', '')}`]),
+    ...(policy.doubtedSize === undefined ? [] : [`--max-size ${policy.doubtedSize}`]),
     `--every ${showDuration(policy.every)}`,
   ].join(' ');
 }

@@ -7,14 +7,14 @@ import { mountHolding } from '../../fuse/mount-table.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
 import { checkStoreFile } from '../../store/sqlite/file.js';
 import { contains } from '../../system.js';
-import type { Path } from '../../volume/tree.js';
+import { isWithin, type Path } from '../../volume/tree.js';
 
 export interface Target {
   /** The store, as it was named; or the URL. */
   readonly store: string;
   readonly url?: string;
   readonly path: Path;
-  /** What the path that was given would mean from the volume's root, if that is something else. */
+  /** The path as it was given, if it starts with the working directory's own, and so may be meant from the volume's root. */
   readonly fromRoot?: Path;
 }
 
@@ -89,7 +89,10 @@ export function findPath(given: string, chosen: string | undefined): Target {
     const fromRoot = /^\/|(^|\/)\.\.?(\/|$)/.test(given)
       ? undefined
       : encodeName(normalize(given).replace(/\/$/, ''));
-    if (found) return { ...found, fromRoot: fromRoot === found.path ? undefined : fromRoot };
+    if (found) {
+      const here = inMount(real('.'))?.path;
+      return { ...found, fromRoot: here && fromRoot && isWithin(fromRoot, here) ? fromRoot : undefined };
+    }
     if (isStore(given)) return findTarget(given);
     throw new UnableError(
       `${given} is not in a flexfs mount; for a path in an unmounted store, add -C STORE`,

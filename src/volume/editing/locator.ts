@@ -4,7 +4,7 @@ import { placesOnlyIn } from '../changed-inodes.js';
 import { isBackupOf } from '../history/editor-files.js';
 import type { Tree } from '../tree.js';
 import type { Entry } from './edits.js';
-import type { TreeDraft } from './tree-draft.js';
+import { samePlace, type TreeDraft } from './tree-draft.js';
 
 export interface Located {
   readonly number: InodeNumber;
@@ -13,8 +13,8 @@ export interface Located {
   readonly hasMoved: boolean;
 }
 
-/** Gives each inode that a save has put in the place of this one, or of the one before, and that place. */
-export type Successors = (inode: Inode) => Iterable<{ number: InodeNumber; place: Place }>;
+/** Gives each inode that a save has put in the place of this one, or of the one before. */
+export type Successors = (inode: Inode) => Iterable<{ number: InodeNumber }>;
 
 /** Finds what has become, in a draft, of the files of an older tree: they may have been moved, or replaced by a save. */
 export class Locator {
@@ -55,15 +55,15 @@ export class Locator {
     const isReplaced = this.canReplace(there, inode);
     if (movedTo && !(isReplaced && isBackupOf(movedTo, slot)))
       return { number: itself.number, place: movedTo, hasMoved: true };
-    if (isReplaced) return { number: (there as Inode).number, place: slot, hasMoved: false };
+
     // It may have been both moved and replaced by a save, in any order.
     for (const next of (!itself && this.successors?.(inode)) || []) {
-      const now = this.draft.find(next.number)?.places[0] ?? next.place;
-      const successor = this.draft.at(now);
-      if (this.canReplace(successor, inode))
-        return { number: (successor as Inode).number, place: now, hasMoved: true };
+      const successor = this.draft.find(next.number);
+      const now = successor?.places.at(0);
+      if (now && this.canReplace(successor, inode))
+        return { number: (successor as Inode).number, place: now, hasMoved: !samePlace(now, slot) };
     }
-    return undefined;
+    return isReplaced ? { number: (there as Inode).number, place: slot, hasMoved: false } : undefined;
   }
 
   private canReplace(there: Inode | undefined, inode: Inode): boolean {

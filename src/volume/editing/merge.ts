@@ -81,7 +81,7 @@ export class Merge {
     const updates = await this.locate(this.edits.updates);
     const moves = await this.locate(this.edits.moves);
     const removals = await this.locate(this.edits.removals.sort((a, b) => byPath(b.from, a.from)));
-    const additions = this.edits.additions.filter(({ to }) => this.options.includes?.(to.path) ?? true);
+    const additions = this.edits.additions.filter(({ to }) => this.includesAddition(to));
     this.count =
       new Set([...updates, ...moves].map(([{ to }]) => to.path)).size + removals.length + additions.length;
     const each = async <Item>(items: readonly Item[], act: (item: Item) => void | Promise<void>) => {
@@ -115,6 +115,19 @@ export class Merge {
       if (this.pace.due) await this.pace.rest();
     }
     return located;
+  }
+
+  private includesAddition({ path, place }: Entry): boolean {
+    const { includes } = this.options;
+    if (!includes || includes(path)) return true;
+    // The nearest folder above it that the draft has may have been renamed.
+    const names = [place.name];
+    for (let at = place; at.parent !== ROOT; names.unshift(at.name)) {
+      const parent = this.existingFolder(at.parent);
+      if (parent !== undefined) return includes(this.draft.pathAt({ parent, name: names.join('/') }));
+      at = this.trees.theirs.inode(at.parent).places[0];
+    }
+    return false;
   }
 
   /** Lists a conflict, and says whether their state is to win it. */
@@ -187,12 +200,16 @@ export class Merge {
     const inode = draft.get(ours.number);
     const path = draft.pathAt(ours.place);
     if (isDirectory(inode)) {
+      if (ours.hasMoved && !this.clash(path, 'moved')) return;
       if (!inode.content) draft.unlink(ours.place);
       else if (this.options.onConflict === 'keepBoth') this.clash(path, 'content');
       return;
     }
-    const isSameInode = isLink && inode.number === this.locator.itself(from.inode.number)?.number;
-    const change = isSameInode ? undefined : this.changeSince(from.inode, inode);
+    const keepsOtherName =
+      isLink &&
+      (inode.places.length > 1 || draft.isMoving(inode.number)) &&
+      inode.number === this.locator.itself(from.inode.number)?.number;
+    const change = keepsOtherName ? undefined : this.changeSince(from.inode, inode);
     const clash = ours.hasMoved ? 'moved' : change;
     if (!clash || this.clash(path, clash)) draft.unlink(ours.place);
   }

@@ -51,7 +51,7 @@ export async function rebase(draft: TreeDraft, tip: Version, pace: Pace): Promis
   }
   for (const change of changes) {
     const { older, newer } = change;
-    const ours = draft.find((older ?? (newer as Inode)).number);
+    const ours = draft.find(older?.number ?? newer?.number ?? 0);
     if (!ours) continue;
     if (!newer && isDirectory(ours) && ours.content) return false;
     if (!newer) draft.drop(ours.number);

@@ -105,6 +105,10 @@ export class TreeDraft {
     return this.volume.names.entries(this.get(folder).content);
   }
 
+  isMoving(number: InodeNumber): boolean {
+    return this.moving.has(number);
+  }
+
   /** Stores an inode exactly as it is given. */
   put(inode: Inode): void {
     this.replace(inode.number, inode);

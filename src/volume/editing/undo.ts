@@ -1,14 +1,15 @@
 /** Takes back what some versions did, and keeps all later work. */
 import { UnableError } from '../../errors.js';
+import type { Inode } from '../../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Version } from '../../format/version.js';
 import { isSwapFile } from '../history/editor-files.js';
 import { successorsOf } from '../history/successors.js';
 import type { Pace } from '../pace.js';
-import { baseName, isWithin, type Path } from '../tree.js';
+import { baseName, isWithin, type Path, type Tree } from '../tree.js';
 import type { Versions } from '../versions.js';
 import { Merge, type Conflict } from './merge.js';
-import type { TreeDraft } from './tree-draft.js';
+import { TreeDraft } from './tree-draft.js';
 
 export interface UndoRequest {
   /** Stretches of versions of the open branch, newest first. Both ends are included. */
@@ -21,6 +22,12 @@ export interface UndoRequest {
   readonly skipsSwapFiles: boolean;
 }
 
+interface How {
+  readonly force: boolean;
+  readonly includes?: (path: Path) => boolean;
+  readonly made?: Map<InodeNumber, InodeNumber>;
+}
+
 /** The state that undoing a version goes back to. Version 0 did nothing. */
 function stateBefore(versions: Versions, first: Version): Version {
   const before = first.number === 0 ? first : versions.parentOf(first);
@@ -30,40 +37,57 @@ function stateBefore(versions: Versions, first: Version): Version {
   );
 }
 
-/** Edits the draft, and returns the conflicts. Unless `force` is set, a conflict leaves the draft of no use. */
-export async function undo(draft: TreeDraft, pace: Pace, request: UndoRequest): Promise<Conflict[]> {
+/** Makes in a draft the changes that lead from a version to another tree, and returns the conflicts. */
+async function mergeBack(
+  draft: TreeDraft,
+  pace: Pace,
+  from: Version,
+  theirs: Tree,
+  how: How,
+): Promise<Conflict[]> {
   const { volume, base: tip } = draft;
   const { versions } = volume;
+  const options = {
+    source: volume,
+    onConflict: how.force ? 'theirsWins' : 'giveUp',
+    touch: true,
+    includes: how.includes,
+    successors: (inode: Inode) => successorsOf(versions, inode.number, from, tip),
+  } as const;
+  const merge = new Merge(draft, { base: versions.treeOf(from), theirs }, options, pace, how.made);
+  await merge.run();
+  return merge.conflicts;
+}
+
+/** Edits the draft, and returns the conflicts. Unless `force` is set, a conflict leaves the draft of no use. */
+export async function undo(draft: TreeDraft, pace: Pace, request: UndoRequest): Promise<Conflict[]> {
+  const { volume } = draft;
+  const { versions } = volume;
   const { ranges, under, force, skipsSwapFiles } = request;
-  const conflicts = new Map<Path, Conflict>();
-  const made = new Map<InodeNumber, InodeNumber>();
-  pace.describe = () => `Undoing: ${draft.edits} edits`;
-  for (const [first, number] of ranges) {
-    const last = versions.get(number);
-    if (!leadsTo(last, tip))
-      throw new UnableError(
-        `version ${number} is not on the branch in use; flexfs switch changes the branch`,
-      );
-    const trees = {
-      base: versions.treeOf(last),
-      theirs: versions.treeOf(stateBefore(versions, versions.get(first))),
-    };
-    const merge = new Merge(
-      draft,
-      trees,
-      {
-        source: volume,
-        onConflict: force ? 'theirsWins' : 'giveUp',
-        touch: true,
-        includes: (path) => isWithin(path, under) && !(skipsSwapFiles && isSwapFile(baseName(path))),
-        successors: (inode) => successorsOf(versions, inode.number, last, tip),
-      },
-      pace,
-      made,
+  if (ranges.length === 0) return [];
+  const last = versions.get(ranges[0][1]);
+  if (!leadsTo(last, draft.base))
+    throw new UnableError(
+      `version ${last.number} is not on the branch in use; flexfs switch changes the branch`,
     );
-    await merge.run();
-    for (const conflict of merge.conflicts)
-      if (!conflicts.has(conflict.path)) conflicts.set(conflict.path, conflict);
+  const includes = (path: Path) => isWithin(path, under) && !(skipsSwapFiles && isSwapFile(baseName(path)));
+  const treeBefore = (first: VersionNumber) => versions.treeOf(stateBefore(versions, versions.get(first)));
+  const conflicts: Conflict[] = [];
+  // Several ranges are first taken out of their own last version, so that later work meets only their net change.
+  const without = ranges.length > 1 ? new TreeDraft(volume, last) : undefined;
+  const made = new Map<InodeNumber, InodeNumber>();
+  pace.describe = () => `Undoing: ${draft.edits + (without?.edits ?? 0)} edits`;
+  for (const [first, end] of without ? ranges : []) {
+    const found = await mergeBack(without as TreeDraft, pace, versions.get(end), treeBefore(first), {
+      force,
+      made,
+    });
+    conflicts.push(...found.filter(({ path }) => includes(path)));
   }
-  return [...conflicts.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
+  const later = await mergeBack(draft, pace, last, without?.finish() ?? treeBefore(ranges[0][0]), {
+    force,
+    includes,
+  });
+  const byPath = new Map([...conflicts, ...later].map((conflict) => [conflict.path, conflict]));
+  return [...byPath.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
 }

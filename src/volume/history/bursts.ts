@@ -1,11 +1,14 @@
 /** Bursts: the versions that one program made with no pause between them, or all those of one `flexfs run`. */
 import { search } from '../../flexlist/search.js';
 import type { VersionNumber } from '../../format/kinds.js';
-import { leadsTo, type Run, type Version } from '../../format/version.js';
-import { continuesBurst, isInRun, sameRun } from '../authorship.js';
+import type { Run, Version } from '../../format/version.js';
+import { continuesBurst, isInRun, isSoonAfter, sameRun } from '../authorship.js';
 import type { Path } from '../tree.js';
 import type { Volume } from '../volume.js';
 import { history, type HistoryQuery } from './history.js';
+
+/** How many versions of other programs may lie within one save. */
+const MAX_INTERRUPTIONS = 200;
 
 /** Neighbouring versions of a branch. Both ends are included. */
 export interface Span {
@@ -14,13 +17,24 @@ export interface Span {
 }
 
 export interface Burst extends Span {
-  /** Newest first. Only a run has several: other programs may have made versions between them. */
+  /** Newest first. Other programs have made versions between them. */
   readonly spans: readonly Span[];
   readonly run?: Run;
 }
 
 export function burstOf(span: Span): Burst {
   return { ...span, spans: [span] };
+}
+
+/** Some versions of a branch, oldest first, as a burst. */
+export function burstFrom(versions: readonly Version[]): Burst {
+  const spans: Span[] = [];
+  for (const version of versions) {
+    if (spans.length > 0 && spans[0].last.number === version.parent)
+      spans[0] = { first: spans[0].first, last: version };
+    else spans.unshift({ first: version, last: version });
+  }
+  return { first: versions[0], last: spans[0].last, spans };
 }
 
 export function countIn({ versions }: Volume, { first, last }: Span): number {
@@ -72,11 +86,28 @@ export function burstOfRun(volume: Volume, run: Pick<Run, 'id' | 'start'>, tip: 
   };
 }
 
+/** The earlier parts of a burst that other programs interrupted, as far as they changed a path. Newest first. */
+function* earlierParts(volume: Volume, path: Path, from: Version): Generator<Span> {
+  for (
+    let end: Version | undefined = from;
+    end.resumes !== undefined && (end = volume.versions.find(end.resumes));
+  ) {
+    const start = end.burst?.start ?? end.number;
+    const [last] = history(volume, { path, tip: end, backward: true });
+    if (last && last.number >= start) yield { first: oldestFrom(volume, path, start, last), last };
+  }
+}
+
 /**
  * The bursts that changed a path, newest first. Versions that left the path alone do not interrupt a burst. Each
- * version knows where its burst began, so the time does not grow with the length of a burst.
+ * version knows where its burst began, so the time does not grow with the length of a burst. One that other programs
+ * interrupted more than `mostSpans` times comes as several.
  */
-export function* bursts(volume: Volume, query: Omit<HistoryQuery, 'backward'>): Generator<Burst> {
+export function* bursts(
+  volume: Volume,
+  query: Omit<HistoryQuery, 'backward'>,
+  mostSpans = Infinity,
+): Generator<Burst> {
   const { path, tip } = query;
   let older = history(volume, { ...query, backward: true });
   const next = () => older.next().value as Version | undefined;
@@ -87,40 +118,49 @@ export function* bursts(volume: Volume, query: Omit<HistoryQuery, 'backward'>): 
     return first;
   };
   const seenRuns = new Set<number>();
-  for (let last = next(); last;) {
+  /** The last versions of the spans that have come already, as parts of newer bursts. */
+  const seenParts = new Set<VersionNumber>();
+  for (let last = next(), previous; last; last = previous) {
     const run = last.runs?.[0];
-    let [first, previous] = [stepOver(last), next()];
-    for (let { program } = last; !run && previous && joins(previous, first, program); previous = next()) {
+    let first = stepOver(last);
+    previous = next();
+    if (seenParts.delete(last.number) || (run && seenRuns.has(run.id))) continue;
+    if (run) {
+      seenRuns.add(run.id);
+      yield burstOfRun(volume, run, last) as Burst;
+      continue;
+    }
+    for (
+      let { program } = last;
+      previous && !seenParts.has(previous.number) && joins(previous, first, program);
+      previous = next()
+    ) {
       program ||= previous.program;
       first = stepOver(previous);
     }
-    if (!run) yield burstOf({ first, last });
-    else if (!seenRuns.has(run.id)) yield burstOfRun(volume, run, last) as Burst;
-    if (run) seenRuns.add(run.id);
-    last = previous;
+    const spans = [{ first, last }];
+    for (const part of earlierParts(volume, path, first)) {
+      if (spans.length === mostSpans || seenParts.has(part.last.number)) break;
+      spans.push(part);
+      seenParts.add(part.last.number);
+    }
+    yield { first: spans[spans.length - 1].first, last, spans };
   }
 }
 
-/** A version with its neighbours in its burst, up to `reach` on each side. Oldest first. */
+/** A version with the nearest of its program's or run's, up to `reach` on each side and with no pause between them. Oldest first. */
 export function neighboursOf(volume: Volume, version: Version, tip: Version, reach: number): Version[] {
-  const { versions } = volume;
-  const found = [version];
-  for (
-    let older = versions.parentOf(version);
-    older && found.length <= reach && joins(older, found[0], found[0].program);
-    older = versions.parentOf(older)
-  )
-    found.unshift(older);
-  let last = version;
-  for (const newer of versions.from(version.number + 1)) {
-    if (
-      newer.parent !== last.number ||
-      reach-- === 0 ||
-      !leadsTo(newer, tip) ||
-      !joins(last, newer, newer.program)
-    )
-      break;
-    found.push((last = newer));
-  }
-  return found;
+  const onSide = (backward: boolean): Version[] => {
+    const found: Version[] = [];
+    let others = 0;
+    for (const each of history(volume, { path: '', tip, backward, beyond: version.number })) {
+      const edge = found.at(-1) ?? version;
+      const [older, newer] = backward ? [each, edge] : [edge, each];
+      if (found.length === reach || others === MAX_INTERRUPTIONS || !isSoonAfter(older, newer)) break;
+      if (joins(older, newer, newer.program)) found.push(each);
+      else others++;
+    }
+    return found;
+  };
+  return [...onSide(true).reverse(), version, ...onSide(false)];
 }

@@ -70,7 +70,7 @@ export function changesAcross(
 
 /** Leaves out changes of time alone, swap files, and the backup that an editor makes as it saves. */
 export function notable({ changes, complete }: Changes): Changes {
-  const paths = new Set(changes.map(({ path }) => path));
+  const paths = new Set(changes.flatMap(({ kind, path }) => (kind === 'deleted' ? [] : path)));
   const isNoise = ({ kind, path, from = path, older, newer }: PathChange) =>
     (kind === 'attributes' && older && newer && sameOwnerAndMode(older, newer)) ||
     [path, from].every((each) => isSwapFile(baseName(each))) ||

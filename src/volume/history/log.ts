@@ -80,21 +80,28 @@ function notableDeletions(volume: Volume, version: Version, deletions: readonly 
   );
 }
 
-function deletionsIn(volume: Volume, version: Version, { path, deleted }: LogQuery): PathChange[] {
+/** For `notable`, which is for people to read, the first few of very many will do. */
+function deletionsIn(volume: Volume, version: Version, { path, deleted }: LogQuery): Changes {
   const newer = volume.versions.treeOf(version);
   // A file that only moved, as an editor's temporary one does, is not lost.
   const isLost = ({ kind, older }: PathChange) => kind === 'deleted' && !newer.find(older?.number ?? 0);
-  const lost = changesIn(volume, { first: version, last: version }, path, { limit: Infinity }).changes.filter(
-    isLost,
-  );
-  return deleted === 'notable' && lost.length > 0 ? notableDeletions(volume, version, lost) : lost;
+  const among = (limit?: number): Changes => {
+    const { changes, complete } = changesIn(volume, { first: version, last: version }, path, { limit });
+    const lost = changes.filter(isLost);
+    return {
+      changes: deleted === 'notable' && lost.length > 0 ? notableDeletions(volume, version, lost) : lost,
+      complete,
+    };
+  };
+  const first = deleted === 'notable' ? among() : undefined;
+  return first && (first.complete || first.changes.length > 0) ? first : among(Infinity);
 }
 
 function entryOf(volume: Volume, version: Version, query: LogQuery, path: Path): LogEntry | undefined {
   const { versions } = volume;
   let known: Changes | undefined;
   if (query.deleted) {
-    known = { changes: deletionsIn(volume, version, query), complete: true };
+    known = deletionsIn(volume, version, query);
     if (known.changes.length === 0) return undefined;
   } else if (path !== '') {
     // The index may name a version by mistake: its keys are short, and pruning leaves rows behind.

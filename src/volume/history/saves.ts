@@ -8,7 +8,7 @@ import type { Version } from '../../format/version.js';
 import { continuesBurst, isByProgram, isSoonAfter } from '../authorship.js';
 import { baseName, type Path } from '../tree.js';
 import type { Volume } from '../volume.js';
-import { neighboursOf, type Span } from './bursts.js';
+import { burstFrom, neighboursOf, type Burst, type Span } from './bursts.js';
 import { sameBytes } from './byte-ranges.js';
 import { changesIn } from './changes.js';
 import { isSwapFile } from './editor-files.js';
@@ -23,7 +23,7 @@ function isBlank(inode: Inode | undefined): boolean {
 }
 
 /** Splits neighbouring versions of one burst into saves. Both are oldest first. */
-export function savesAmong(volume: Volume, versions: readonly Version[], under: Path): Span[] {
+export function savesAmong(volume: Volume, versions: readonly Version[], under: Path): Burst[] {
   /** For each version, the earliest one that it belongs with. */
   const reaches = versions.map((_, index) => index);
   /** For each path, the last version that changed it, and whether that left a step half done. */
@@ -50,22 +50,22 @@ export function savesAmong(volume: Volume, versions: readonly Version[], under: 
       note(path, kind === 'renamed' ? undefined : older, newer, kind === 'attributes');
     }
   }
-  const saves: Span[] = [];
+  const saves: Burst[] = [];
   for (let last = versions.length - 1; last >= 0;) {
     let first = reaches[last];
     for (let index = last; index >= first; index--) first = Math.min(first, reaches[index]);
-    saves.unshift({ first: versions[first], last: versions[last] });
+    saves.unshift(burstFrom(versions.slice(first, last + 1)));
     last = first - 1;
   }
   return saves;
 }
 
 /** The save that a version of the open branch is a part of. */
-export function saveAround(volume: Volume, version: Version): Span {
+export function saveAround(volume: Volume, version: Version): Burst {
   const neighbours = isByProgram(version)
     ? neighboursOf(volume, version, volume.tip, MAX_SAVE_VERSIONS)
     : [version];
-  return savesAmong(volume, neighbours, '').find(({ last }) => last.number >= version.number) as Span;
+  return savesAmong(volume, neighbours, '').find(({ last }) => last.number >= version.number) as Burst;
 }
 
 /** A change of one file. `path` is its name afterwards, and `from` its name before. */

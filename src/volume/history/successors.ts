@@ -41,7 +41,7 @@ function successorOf(versions: Versions, inode: InodeNumber, since: Version, tip
     for (const place of leadsTo(version, tip) ? places : []) {
       const folder = tree.find(place.parent);
       const successor = folder && tree.child(folder, place.name);
-      if (successor) return { number: successor.number, place, version };
+      if (successor) return { number: successor.number, version };
     }
   }
   return undefined;

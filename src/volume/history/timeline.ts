@@ -14,6 +14,9 @@ import { sameContent, type PathChange } from './tree-diff.js';
 /** A burst of this many saves is one item. */
 const MANY_SAVES = 10;
 
+/** A burst that other programs interrupted more often than this is several items, so that each takes little time. */
+const MAX_SPANS = 30;
+
 export interface Item extends Burst {
   /** The name that the path had afterwards, and before. */
   readonly path: Path;
@@ -60,16 +63,21 @@ function changeOf({ path, from, older, newer }: FileSave): PathChange {
 }
 
 /** One item for each burst that changed a folder, also if nothing notable came of it. */
-export function* burstsIn(volume: Volume, { path, tip, follow, beyond }: TimelineQuery): Generator<Item> {
+export function* burstsIn(
+  volume: Volume,
+  { path, tip, follow, beyond }: TimelineQuery,
+  mostSpans?: number,
+): Generator<Item> {
   for (
-    let found = bursts(volume, { path, tip, beyond }), next = found.next();
+    let found = bursts(volume, { path, tip, beyond }, mostSpans), next = found.next();
     !next.done;
     next = found.next()
   ) {
     const burst = next.value;
     const from = (follow && nameBefore(volume, burst, path)) || path;
     yield { ...burst, path, from, changes: notable(changesAcross(volume, burst.spans, path)) };
-    if (from !== path) found = bursts(volume, { path: (path = from), tip, beyond: burst.first.number });
+    if (from !== path)
+      found = bursts(volume, { path: (path = from), tip, beyond: burst.first.number }, mostSpans);
   }
 }
 
@@ -78,13 +86,20 @@ function savesOf(volume: Volume, burst: Item): Item[] | undefined {
   const { path, first, last } = burst;
   if (first.number === last.number) return [burst];
   const versions: Version[] = [];
-  for (const version of history(volume, { path, tip: last, backward: false, beyond: first.number - 1 }))
-    if (versions.push(version) > MAX_SAVE_VERSIONS) return undefined;
+  for (const span of burst.spans.toReversed()) {
+    for (const version of history(volume, {
+      path,
+      tip: span.last,
+      backward: false,
+      beyond: span.first.number - 1,
+    }))
+      if (versions.push(version) > MAX_SAVE_VERSIONS) return undefined;
+  }
   const saves = savesAmong(volume, versions, path)
     .reverse()
     .map((span) => {
       const from = (burst.from !== path && nameBefore(volume, span, path)) || path;
-      return { ...burstOf(span), path, from, changes: notable(changesAcross(volume, [span], path)) };
+      return { ...span, path, from, changes: notable(changesAcross(volume, span.spans, path)) };
     });
   return saves.filter(({ changes }) => !isEmpty(changes)).length < MANY_SAVES ? saves : undefined;
 }
@@ -99,10 +114,16 @@ export function* timeline(volume: Volume, query: TimelineQuery): Generator<Item>
     }
     return;
   }
-  for (const burst of burstsIn(volume, query)) {
+  // The saves of bursts that interrupted each other wait here until their turn, newest last.
+  const waiting: Item[] = [];
+  for (const burst of burstsIn(volume, query, MAX_SPANS)) {
     const isFolded = burst.run !== undefined || countIn(volume, burst) > 1;
-    yield* (burst.run ? undefined : savesOf(volume, burst)) ?? [{ ...burst, isFolded }];
+    waiting.push(...((burst.run ? undefined : savesOf(volume, burst)) ?? [{ ...burst, isFolded }]));
+    waiting.sort((a, b) => a.last.number - b.last.number);
+    while (waiting.length > 0 && waiting[waiting.length - 1].last.number >= burst.last.number)
+      yield waiting.pop() as Item;
   }
+  yield* waiting.reverse();
 }
 
 /** A rollback, say, is worth showing even where it changed only times. */

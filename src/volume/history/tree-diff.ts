@@ -2,7 +2,7 @@ import { sameList } from '../../flexlist/node.js';
 import { isDirectory, typeOf, type Inode, type Time } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { changedInodes, displacesDirectory } from '../changed-inodes.js';
-import { isWithin, type Path, type Tree } from '../tree.js';
+import { isWithin, parentPath, type Path, type Tree } from '../tree.js';
 
 export type ChangeKind = 'added' | 'deleted' | 'modified' | 'attributes' | 'renamed';
 
@@ -98,10 +98,21 @@ export function diffTrees(
     complete = collect(trees, options, pairs);
   else pairs.set(options.under, top);
 
+  const replaced = [...pairs].flatMap(([path, { older, newer }]) =>
+    older && newer && isDirectory(older) && older.number !== newer.number ? path : [],
+  );
+  const replacedFolders = new Set(replaced);
+  const isUnderReplaced = (path: Path): boolean =>
+    path !== '' &&
+    replaced.length > 0 &&
+    (replacedFolders.has(parentPath(path)) || isUnderReplaced(parentPath(path)));
   const gone = new Map<InodeNumber, Path>();
   for (const [path, pair] of pairs) {
-    if (!complete) pair.older ??= trees.older.resolve(path);
-    if (!complete) pair.newer ??= trees.newer.resolve(path);
+    // Where one folder has taken another's name, an entry that only one of them has changed may be in both.
+    if (!complete || isUnderReplaced(path)) {
+      pair.older ??= trees.older.resolve(path);
+      pair.newer ??= trees.newer.resolve(path);
+    }
     if (pair.older && !pair.newer) gone.set(pair.older.number, path);
   }
   const changes = new Map<Path, PathChange>();

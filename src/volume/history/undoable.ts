@@ -28,7 +28,7 @@ export function rangeToUndo(volume: Volume, from: VersionNumber, to: VersionNumb
 /** The whole save that a version is a part of, as the log shows it. */
 export function saveToUndo(volume: Volume, version: Version): Burst {
   if (!leadsTo(version, volume.tip)) throw notOnBranch(`version ${version.number} is not`);
-  return burstOf(saveAround(volume, version));
+  return saveAround(volume, version);
 }
 
 export function runToUndo(volume: Volume, run: Run): Burst {
@@ -48,7 +48,8 @@ export function newestToUndo(volume: Volume, path: Path): Burst | undefined {
     const burst = burstOfRun(volume, lastRun, tip);
     if (path === '' || (burst && !isEmpty(changesAcross(volume, burst.spans, path)))) return burst;
   }
-  for (const burst of burstsIn(volume, { path, tip })) if (!isEmpty(burst.changes)) return burst;
+  for (const burst of burstsIn(volume, { path, tip, follow: true }))
+    if (!isEmpty(burst.changes) && burst.from === burst.path) return burst;
   throw new UnableError('there is nothing to undo');
 }
 

@@ -1,6 +1,6 @@
 /** Chooses the key with which this machine signs a volume's heads. */
 import { toHex } from '../../encoding/bytes.js';
-import { readAnchor, type Anchor } from '../../trust/anchor.js';
+import type { Anchor } from '../../trust/anchor.js';
 import { importedKeys, knownSecret } from '../../trust/keys.js';
 import { OwnerKey } from '../../trust/owner-key.js';
 import type { Volume } from '../volume.js';
@@ -43,11 +43,9 @@ export function signingKeyOf(
   return keyFrom(anchor?.ownKey ?? anchor?.secretKey) ?? (mayGenerate ? OwnerKey.generate() : undefined);
 }
 
-/** A remote takes heads under one key only. This is that key, if it is here and another one has signed the store since. */
-export function keyWantedBy(url: string, { head }: Volume): OwnerKey | undefined {
-  const anchor = readAnchor(url);
-  const differs = anchor?.volumeId === toHex(head.volumeId) && anchor.publicKey !== toHex(head.publicKey);
-  return differs ? keyFrom(knownSecret(anchor)) : undefined;
+/** The key with a given public half, in hex, if it is on this machine. */
+export function keyNamed({ head }: Volume, publicKey: string): OwnerKey | undefined {
+  return keyFrom(knownSecret({ volumeId: toHex(head.volumeId), publicKey }));
 }
 
 /** Makes a key the one that signs, and signs the present state with it if another has. */

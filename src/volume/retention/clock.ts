@@ -23,6 +23,8 @@ export interface Jump {
   readonly after: Pick<Version, 'number' | 'time'>;
   /** When it will be believed. */
   readonly until: number;
+  /** Versions in the gap have been pruned, and it is short enough for that to explain it. */
+  readonly mayBeFromPruning: boolean;
 }
 
 export interface ClockDoubts {
@@ -55,7 +57,12 @@ export function doubtsOf(versions: Versions, rules: Rules, now = Date.now()): Cl
       continue;
     }
     if (gap > least && !isAhead(after.time, now))
-      jumps.push({ before, after, until: now + DOUBT_MS - elapsed });
+      jumps.push({
+        before,
+        after,
+        until: now + DOUBT_MS - elapsed,
+        mayBeFromPruning: after.number > before.number + 1 && gap < HUGE_GAP_MS,
+      });
     if (!isAhead(after.time, now)) elapsed += runTime(gap);
     [rank, after, stride] = [rank - stride, before, 2 * stride];
   }

@@ -64,7 +64,7 @@ export async function planPrune(
   }));
   const hasKeepRule = rules.last !== undefined || timeRulesOf(rules) !== undefined;
   const isRecent = clock.keeperFor({ within: rules.within });
-  const maxSize = rules.isSizeInDoubt ? Infinity : (rules.maxSize ?? Infinity);
+  const { maxSize = Infinity } = rules;
 
   const isSelected = (version: Version): boolean => {
     const own = lines.filter(({ tip }) => leadsTo(version, tip));

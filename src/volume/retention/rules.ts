@@ -9,8 +9,8 @@ export interface Rules extends Partial<Record<Period | 'last', number>> {
   /** Milliseconds before the newest version of the branch. */
   readonly within?: number;
   readonly maxSize?: number;
-  /** `maxSize` was typed without a unit and is too small to be meant, so it removes nothing. */
-  readonly isSizeInDoubt?: boolean;
+  /** In place of `maxSize`, if that was typed without a unit and is too small to be meant. It removes nothing, in any release. */
+  readonly doubtedSize?: number;
 }
 
 /** The rules that go by the times of versions, if there are any. */
