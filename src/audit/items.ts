@@ -4,6 +4,7 @@ import { weightOf, type Leaf, type Link } from '../flexlist/node.js';
 import { findKey, search, type Found } from '../flexlist/search.js';
 import { LOCKED } from '../format/cipher.js';
 import { ROOT } from '../format/inode.js';
+import type { VersionNumber } from '../format/kinds.js';
 import { versionOf, type Range } from '../format/version.js';
 import type { Draws } from './draws.js';
 import { treeOf, type Sampler } from './sampler.js';
@@ -18,7 +19,9 @@ const MAX_LEAVES = 128;
  * old blocks on both sides as changed, so it takes three blocks to be sure of a new one.
  */
 const LEADING_BLOCKS = 3;
-const MAX_ROLLBACKS = 16;
+
+/** One sample follows this many rollbacks of rollbacks that no other has followed, which bounds the proof. */
+const MAX_ROLLBACKS = 1024;
 
 /** A file's content, or a version's change: `weight` positions, each of which lies somewhere in a version's tree. */
 interface Item {
@@ -27,11 +30,12 @@ interface Item {
   locate(position: number): Range;
 }
 
-/** How much of an item was read: all of it, some of its data, or so many names and inodes that its data was not reached. */
+/** How much of an item was read: all of it, some of its data, or so many names, inodes or rollbacks that its data was not reached. */
 export type Depth = 'full' | 'part' | 'blind';
 
 export class ItemSampler {
   private readonly smallBytes: number;
+  private readonly origins = new Map<VersionNumber, Leaf>();
 
   /** `count` is how many items there are to choose `samples` from. */
   constructor(
@@ -65,31 +69,38 @@ export class ItemSampler {
   version(layer2: Link, rank: number, pick: (tree: Link) => number): Depth {
     const { sampler } = this;
     const { source } = sampler;
-    const item = sampler.take((sample): Item => {
+    const item = sampler.take((sample): Item | null => {
       const { leaf } = search(source, layer2, 'rank', rank);
       sample.version = leaf.key;
       if (!findKey(source, treeOf(leaf), ROOT)) throw new DamageError('the root folder is missing');
       const version = this.originOf(layer2, leaf);
+      if (!version) return null;
       return {
         version,
         weight: weightOf(version.weighedList),
         locate: (at) => sampler.changedAt(version, at),
       };
     });
+    if (item === null) return 'blind';
     const depth = item ? this.read(item, LEADING_BLOCKS) : 'part';
     if (item && depth !== 'full')
       sampler.take((sample) => sampler.inTree(item.version, pick(treeOf(item.version)), sample));
     return depth;
   }
 
-  /** A rollback stores no change of its own, so it stands for that of the version that it went back to. */
-  private originOf(layer2: Link, version: Leaf): Leaf {
-    for (let steps = 0; steps < MAX_ROLLBACKS && !version.weighedList; steps++) {
+  /** A rollback stores no change of its own, so it stands for that of the version that it went back to, unless that is too far. */
+  private originOf(layer2: Link, version: Leaf): Leaf | undefined {
+    const way: VersionNumber[] = [];
+    while (!version.weighedList) {
+      if (way.length > MAX_ROLLBACKS) return undefined;
       const { base } = versionOf(version, LOCKED);
-      const origin = base === undefined ? undefined : findKey(this.sampler.source, layer2, base);
+      if (base === undefined) break;
+      const origin = this.origins.get(version.key) ?? findKey(this.sampler.source, layer2, base);
       if (!origin) break;
+      way.push(version.key);
       version = origin;
     }
+    for (const number of way) this.origins.set(number, version);
     return version;
   }
 

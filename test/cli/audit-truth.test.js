@@ -242,3 +242,14 @@ t.test(
     t.match(failuresOf(drive, '--versions', '4..99').join(), /note/);
   },
 );
+
+t.test('a rollback at the end of a long chain of rollbacks stands for the save at its start', async (t) => {
+  const drive = Drive.for(t).mount();
+  drive.sh('echo chain-start >f; echo other >f');
+  for (let version = 3; version <= 37; version++)
+    drive.sh(`flexfs rollback ${version - 2}; is ${version} $(latest)`);
+  drive.sh('rm f');
+  spoil(drive.unmount(), 'chain-start');
+  t.same(failuresOf(drive, '--versions', '36..36'), [0]);
+  t.same(failuresOf(drive, '--versions', '37..37'), [1, 'f 1']);
+});

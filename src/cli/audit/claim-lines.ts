@@ -33,7 +33,7 @@ function byItem(what: string, lost: [string, string], claim: ItemClaim | null, l
   const { samples, count, readInFull, blind, confidence } = claim;
   const but =
     blind > 0
-      ? `, but for ${blind} with so many changes of names and attributes that no data was reached`
+      ? `, but for ${blind} with so many changes of names and attributes, or rollbacks, that no data was reached`
       : '';
   const notices =
     samples === count
