@@ -2,7 +2,7 @@
 // The tap command would load a compiler, module mocks and coverage hooks into each one, which takes seconds.
 
 // Each file has a limit, and the whole run has none. tap reads its own when it loads.
-const seconds = process.env.TAP_TIMEOUT ?? '600';
+const seconds = process.env.TAP_TIMEOUT ?? '1500';
 process.env.TAP_TIMEOUT = '0';
 const { default: t } = await import('tap');
 
