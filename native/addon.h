@@ -1,24 +1,69 @@
-/* The Node-API addon: libfuse 3's low-level API, served on the JavaScript thread, and hot loops. One mount per process. */
+/* The Node-API addon: libfuse 3's low-level API, served on the JavaScript thread, and hot loops. One mount per process.
+ */
 #pragma once
 
 #include <fuse_lowlevel.h>
 #include <node_api.h>
 #include <stdbool.h>
 
-/* Requests, as src/fuse/native/addon.ts numbers them. */
+/* Requests, as src/fuse/libfuse3/addon.ts numbers them. */
 enum op {
-  OP_UNMOUNTED, OP_INIT, OP_LOOKUP, OP_FORGET, OP_GETATTR, OP_SETATTR, OP_READLINK, OP_MKNOD, OP_SYMLINK,
-  OP_UNLINK, OP_RMDIR, OP_RENAME, OP_LINK, OP_OPEN, OP_CREATE, OP_READ, OP_WRITE, OP_FLUSH, OP_RELEASE,
-  OP_FSYNC, OP_OPENDIR, OP_READDIR, OP_FSYNCDIR, OP_STATFS, OP_SETXATTR, OP_GETXATTR, OP_LISTXATTR,
-  OP_REMOVEXATTR, OP_FALLOCATE, OP_COPY, OP_LSEEK,
+  OP_UNMOUNTED,
+  OP_INIT,
+  OP_LOOKUP,
+  OP_FORGET,
+  OP_GETATTR,
+  OP_SETATTR,
+  OP_READLINK,
+  OP_MKNOD,
+  OP_SYMLINK,
+  OP_UNLINK,
+  OP_RMDIR,
+  OP_RENAME,
+  OP_LINK,
+  OP_OPEN,
+  OP_CREATE,
+  OP_READ,
+  OP_WRITE,
+  OP_FLUSH,
+  OP_RELEASE,
+  OP_FSYNC,
+  OP_OPENDIR,
+  OP_READDIR,
+  OP_FSYNCDIR,
+  OP_STATFS,
+  OP_SETXATTR,
+  OP_GETXATTR,
+  OP_LISTXATTR,
+  OP_REMOVEXATTR,
+  OP_FALLOCATE,
+  OP_COPY,
+  OP_LSEEK,
 };
 
 /* Numbers cross in a Float64Array that both sides share: first those of a request, then those of a reply. */
 enum slot {
-  IN_NODE, IN_UID, IN_GID, IN_PID, IN_ARGS,
-  OUT_NODE = 16, OUT_SPACE, OUT_INODE, OUT_MODE, OUT_LINKS, OUT_UID, OUT_GID, OUT_DEVICE, OUT_SIZE,
-  OUT_BLOCKS, OUT_ATIME, OUT_MTIME = OUT_ATIME + 2, OUT_CTIME = OUT_MTIME + 2,
-  OUT_ATTR_SECONDS = OUT_CTIME + 2, OUT_NAME_SECONDS, SLOT_COUNT,
+  IN_NODE,
+  IN_UID,
+  IN_GID,
+  IN_PID,
+  IN_ARGS,
+  OUT_NODE = 16,
+  OUT_SPACE,
+  OUT_INODE,
+  OUT_MODE,
+  OUT_LINKS,
+  OUT_UID,
+  OUT_GID,
+  OUT_DEVICE,
+  OUT_SIZE,
+  OUT_BLOCKS,
+  OUT_ATIME,
+  OUT_MTIME = OUT_ATIME + 2,
+  OUT_CTIME = OUT_MTIME + 2,
+  OUT_ATTR_SECONDS = OUT_CTIME + 2,
+  OUT_NAME_SECONDS,
+  SLOT_COUNT,
 };
 
 #define MAX_WRITE (1 << 20)
@@ -40,11 +85,12 @@ extern const struct fuse_lowlevel_ops operations;
 /* Hands the request in `the_mount` to JavaScript. Either name may be NULL. */
 void deliver(enum op op, const char *name, const char *second_name);
 
-#define EXPORT(name, function) {name, NULL, function, NULL, NULL, NULL, napi_enumerable, NULL}
+#define EXPORT(name, function) \
+  { name, NULL, function, NULL, NULL, NULL, napi_enumerable, NULL }
 #define METHOD(name) napi_value name(napi_env env, napi_callback_info info)
-#define ARGUMENTS(count) \
+#define ARGUMENTS(count)  \
   napi_value argv[count]; \
-  size_t argc = count; \
+  size_t argc = count;    \
   napi_get_cb_info(env, info, &argc, argv, NULL, NULL)
 
 static inline double number_of(napi_env env, napi_value value) {

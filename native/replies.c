@@ -12,9 +12,9 @@
 enum open_flag { KEEP_CACHE = 1, CACHE_ENTRIES = 2, NO_FLUSH = 4 };
 
 /* Each request is answered once. After an unmount there is none to answer. */
-#define TAKE_REQUEST() \
+#define TAKE_REQUEST()                    \
   fuse_req_t request = the_mount.request; \
-  the_mount.request = NULL; \
+  the_mount.request = NULL;               \
   if (!request) return NULL
 
 static char entries[1 << 17];
@@ -30,20 +30,21 @@ static struct fuse_entry_param entry_out(void) {
       .ino = out[OUT_NODE],
       .attr_timeout = out[OUT_ATTR_SECONDS],
       .entry_timeout = out[OUT_NAME_SECONDS],
-      .attr = {
-          .st_ino = (uint64_t)out[OUT_SPACE] << 32 | (uint64_t)out[OUT_INODE],
-          .st_mode = out[OUT_MODE],
-          .st_nlink = out[OUT_LINKS],
-          .st_uid = out[OUT_UID],
-          .st_gid = out[OUT_GID],
-          .st_rdev = out[OUT_DEVICE],
-          .st_size = out[OUT_SIZE],
-          .st_blocks = out[OUT_BLOCKS],
-          .st_blksize = IO_SIZE,
-          .st_atim = time_at(OUT_ATIME),
-          .st_mtim = time_at(OUT_MTIME),
-          .st_ctim = time_at(OUT_CTIME),
-      },
+      .attr =
+          {
+              .st_ino = (uint64_t)out[OUT_SPACE] << 32 | (uint64_t)out[OUT_INODE],
+              .st_mode = out[OUT_MODE],
+              .st_nlink = out[OUT_LINKS],
+              .st_uid = out[OUT_UID],
+              .st_gid = out[OUT_GID],
+              .st_rdev = out[OUT_DEVICE],
+              .st_size = out[OUT_SIZE],
+              .st_blocks = out[OUT_BLOCKS],
+              .st_blksize = IO_SIZE,
+              .st_atim = time_at(OUT_ATIME),
+              .st_mtim = time_at(OUT_MTIME),
+              .st_ctim = time_at(OUT_CTIME),
+          },
   };
 }
 
@@ -114,12 +115,12 @@ METHOD(js_reply_data) {
   return NULL;
 }
 
-#define REPLY_WITH_NUMBER(method, reply) \
-  METHOD(method) { \
-    ARGUMENTS(1); \
-    TAKE_REQUEST(); \
+#define REPLY_WITH_NUMBER(method, reply)     \
+  METHOD(method) {                           \
+    ARGUMENTS(1);                            \
+    TAKE_REQUEST();                          \
     reply(request, number_of(env, argv[0])); \
-    return NULL; \
+    return NULL;                             \
   }
 
 REPLY_WITH_NUMBER(js_reply_written, fuse_reply_write)

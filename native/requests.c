@@ -15,11 +15,11 @@ static void begin(fuse_req_t request, fuse_ino_t node, const double *arguments, 
   the_mount.request = request;
 }
 
-#define FORWARD(op, name, second_name, ...) \
-  do { \
-    const double arguments[] = {__VA_ARGS__}; \
+#define FORWARD(op, name, second_name, ...)        \
+  do {                                             \
+    const double arguments[] = {__VA_ARGS__};      \
     begin(req, node, arguments, sizeof arguments); \
-    deliver(op, name, second_name); \
+    deliver(op, name, second_name);                \
   } while (0)
 
 #define REQUEST fuse_req_t req, fuse_ino_t node
@@ -95,8 +95,8 @@ static void on_removexattr(REQUEST, const char *name) { FORWARD(OP_REMOVEXATTR, 
 static void on_fallocate(REQUEST, int mode, off_t offset, off_t length, FILE_INFO) {
   FORWARD(OP_FALLOCATE, NULL, NULL, file->fh, offset, length, mode);
 }
-static void on_copy(REQUEST, off_t offset, FILE_INFO, fuse_ino_t to_node, off_t to_offset,
-                    struct fuse_file_info *to, size_t length, int flags) {
+static void on_copy(REQUEST, off_t offset, FILE_INFO, fuse_ino_t to_node, off_t to_offset, struct fuse_file_info *to,
+                    size_t length, int flags) {
   FORWARD(OP_COPY, NULL, NULL, file->fh, offset, to->fh, to_offset, length);
 }
 static void on_lseek(REQUEST, off_t offset, int whence, FILE_INFO) {

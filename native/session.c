@@ -44,7 +44,9 @@ void deliver(enum op op, const char *name, const char *second_name) {
   if (name) napi_create_string_latin1(env, name, NAPI_AUTO_LENGTH, &argv[argc++]);
   if (second_name) napi_create_string_latin1(env, second_name, NAPI_AUTO_LENGTH, &argv[argc++]);
   if (napi_call_function(env, handler, handler, argc, argv, NULL) == napi_pending_exception) {
+    /* The exception goes to the process's 'uncaughtException' listener, with which the daemon logs its stack. */
     napi_get_and_clear_last_exception(env, &result);
+    napi_fatal_exception(env, result);
   }
   /* Whatever went wrong above, the caller must not be left waiting. */
   if (the_mount.request) fuse_reply_err(the_mount.request, EIO);

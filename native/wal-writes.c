@@ -55,9 +55,9 @@ static int on_write(sqlite3_file *file, const void *data, int size, sqlite3_int6
   return ends ? flush(wal) : SQLITE_OK;
 }
 
-#define AFTER_FLUSH(method, ...) \
+#define AFTER_FLUSH(method, ...)       \
   struct wal_file *wal = wal_of(file); \
-  const int status = flush(wal); \
+  const int status = flush(wal);       \
   return status != SQLITE_OK ? status : wal->real->pMethods->method(wal->real, ##__VA_ARGS__)
 
 static int on_read(sqlite3_file *file, void *data, int size, sqlite3_int64 at) { AFTER_FLUSH(xRead, data, size, at); }

@@ -1,4 +1,5 @@
 // Bundles each program into one file. Loading a hundred modules one by one took longer than most commands' work.
+// With --unbundled, the programs load the plain modules instead, as a coverage report needs.
 import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { setFlagsFromString } from 'node:v8';
@@ -37,7 +38,7 @@ const { outputFiles } = await build({
   supported: { 'dynamic-import': false },
   external: ['better-sqlite3', 'zstd-napi', 'fuse-native'],
   plugins: [lazyStringWidth],
-  define: { 'import.meta.url': 'layoutUrl' },
+  define: { 'import.meta.url': 'moduleUrl' },
   logLevel: 'warning',
 });
 
@@ -47,7 +48,7 @@ const { readFileSync } = require('node:fs');
 const filename = __dirname + '/${name}.bundle';
 const cachedData = readFileSync(__dirname + '/${name}.bytecode');
 const script = new (require('node:vm').Script)(readFileSync(filename, 'utf8'), { filename, cachedData });
-script.runInThisContext()(require, require('node:url').pathToFileURL(__dirname + '/../layout.js').href);
+script.runInThisContext()(require, require('node:url').pathToFileURL(__dirname + '/../util/package-files.js').href);
 `;
 
 /** A program may be starting while it is rebuilt. */
@@ -60,11 +61,12 @@ function replace(file, data, mode = 0o644) {
 mkdirSync(new URL('../dist/bin', import.meta.url), { recursive: true });
 for (const name of Object.keys(PROGRAMS)) {
   const { text } = outputFiles.find(({ path }) => path.endsWith(`/${name}.js`));
-  const source = `(function (require, layoutUrl) { 'use strict';${text.replace(/^#!.*/, '')}\n})`;
+  const source = `(function (require, moduleUrl) { 'use strict';${text.replace(/^#!.*/, '')}\n})`;
   setFlagsFromString('--no-lazy');
   const script = new Script(source);
   setFlagsFromString('--lazy');
   replace(`${name}.bundle`, source);
   replace(`${name}.bytecode`, script.createCachedData());
-  replace(`${name}.cjs`, starter(name), 0o755);
+  const unbundled = `#!/usr/bin/env node\nimport('../../${PROGRAMS[name]}');\n`;
+  replace(`${name}.cjs`, process.argv.includes('--unbundled') ? unbundled : starter(name), 0o755);
 }

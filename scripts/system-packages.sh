@@ -5,6 +5,7 @@ set -euo pipefail
 declare -A needs=(
   [build]='fuse3 libfuse3-dev pkg-config make g++ python3'
   [test]='git patch rsync sqlite3 vim ed attr util-linux mount openssl'
+  [lint]='clang-format'
   [ceph]='ceph-mon ceph-osd radosgw'
   [bench]='gocryptfs bindfs btrfs-progs restic borgbackup git git-lfs'
 )

@@ -2,7 +2,7 @@
 # npm test [-- FILES]: sets up, runs the tests, and fails if they leave a mount behind.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-bash scripts/setup.sh test
+bash scripts/setup.sh "${TEST_PACKAGES:-test}"
 
 # Every store and mount of this run lies under here. Other users must be able to pass through it.
 FLEXFS_TEST_ROOT=$(mktemp -d "${TMPDIR:-/tmp}/flexfs-test.XXXXXX")

@@ -2,10 +2,8 @@
 // As a program: builder.js STORE files|versions|names COUNT
 import { constants } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { FileSystem } from '../../dist/fs/filesystem.js';
-import { extendSqlite } from '../../dist/store/sqlite/connection.js';
+import { assembleWriter } from '../../dist/operations/assemble.js';
 import { createVolume } from '../../dist/volume/opening/create.js';
-import { OwnedVolume } from '../../dist/volume/opening/owned-volume.js';
 import { MIB, below, noise } from './lab.js';
 
 const CALLER = { uid: process.getuid(), gid: process.getgid(), pid: 0 };
@@ -13,14 +11,11 @@ export const ROOT = 1;
 
 export class Builder {
   static async create(store, blockSize) {
-    extendSqlite();
     await createVolume(store, blockSize);
     const builder = new Builder();
-    builder.owned = await OwnedVolume.open(store);
-    builder.volume = builder.owned.volume;
-    builder.volume.files.chunker.useAddon();
-    builder.volume.store.checkpointInBackground();
-    builder.fs = new FileSystem(builder.volume);
+    builder.assembly = await assembleWriter(store, { workload: 'bulk' });
+    builder.volume = builder.assembly.volume;
+    builder.fs = builder.assembly.fs;
     return builder;
   }
 
@@ -67,7 +62,7 @@ export class Builder {
         this.fs.saves.write(inode, undefined, 0, data.subarray(100 * i, 100 * (i + 1)));
         this.fs.saves.publish(inode);
       }
-      this.fs.settle();
+      this.fs.commitChanges();
       await this.rest();
     }
   }
@@ -95,7 +90,7 @@ export class Builder {
 
   close() {
     this.fs.saveAll();
-    return this.owned.close();
+    return this.assembly.close();
   }
 }
 

@@ -82,7 +82,7 @@ async function commitCosts(blockSize) {
   nodes.writeInPlace = (link) => (written++, writeInPlace.call(nodes, link));
   const results = [];
   for (const range of [...EDITS, [50, 50]]) {
-    store.flushHints();
+    store.dedup.flush();
     const [before, durations] = [store.space.storeBytes, []];
     let changed = (written = 0);
     for (let i = 0; i < COMMITS; i++) {
@@ -91,7 +91,7 @@ async function commitCosts(blockSize) {
       changed += data.length;
       await builder.rest();
     }
-    store.flushHints();
+    store.dedup.flush();
     results.push({
       time: median(durations),
       space: (store.space.storeBytes - before) / changed,

@@ -56,7 +56,7 @@ export async function measure() {
   sh(`cat '${bigFile()}' >drive/big`);
   const { store } = drive.unmount();
   const before = statSync(store).size;
-  const speed = 1024_000 / time(() => flexfs('make-tags', store));
+  const speed = 1024_000 / time(() => flexfs('prepare-audits', store));
   const added = statSync(store).size - before;
   const [blocks, tags] = [await trials(store, false), await trials(store, true)];
   const commands = commandTimes(store);

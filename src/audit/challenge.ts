@@ -1,8 +1,8 @@
 import { sha256 } from '@noble/hashes/sha2.js';
 import { fromHex, toBinary, toHex, type Binary, type Hash } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
-import { UsageError } from '../errors.js';
 import type { VersionNumber } from '../format/kinds.js';
+import { UsageError } from '../util/errors.js';
 
 /** The most samples of each kind in one challenge. A larger audit is split into parts. */
 export const MAX_SAMPLES = 10_000;

@@ -1,8 +1,8 @@
 /** Works out which tree, files and versions a challenge is about. */
-import { UnableError } from '../errors.js';
 import { weightOf, type Leaf, type Link, type NodeSource } from '../flexlist/node.js';
 import { search, type Found } from '../flexlist/search.js';
 import type { VersionNumber } from '../format/kinds.js';
+import { UnableError } from '../util/errors.js';
 import type { Challenge } from './challenge.js';
 import { findPath, inodesUnder, type Naming } from './paths.js';
 import { treeOf } from './sampler.js';

@@ -1,7 +1,6 @@
 /** A proof that a file had a given content in a given version. Checking it needs the root and the content only. */
 import type { Binary, Hash, Hasher } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError } from '../errors.js';
 import { Inner, rankOf, type Leaf, type Link, type List, type NodeSource } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
 import { CLEAR } from '../format/cipher.js';
@@ -9,6 +8,7 @@ import { isFile, modeOf } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { sliceOf, type Slice } from '../format/slice.js';
 import { versionOf } from '../format/version.js';
+import { DamageError } from '../util/errors.js';
 import { SALT_BYTES, findPath, type Naming } from './paths.js';
 import { FILE_PROOF, openProof, startProof } from './proof-format.js';
 import { ProofNodes, ProofRecorder } from './proof-tree.js';

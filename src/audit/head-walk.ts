@@ -1,5 +1,4 @@
 /** The part of the owner's audit that lies outside the root: the branches, tags, commits and refs of the head. */
-import { DamageError } from '../errors.js';
 import { rankOf, type Link, type List } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
 import type { Cipher } from '../format/cipher.js';
@@ -7,6 +6,7 @@ import type { Head } from '../format/head.js';
 import { ROOT } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { entriesOf } from '../format/names.js';
+import { DamageError } from '../util/errors.js';
 import { shareOf, type Challenge } from './challenge.js';
 import { treeOf, type Sampler } from './sampler.js';
 

@@ -1,11 +1,11 @@
 /** Samples of whole files and whole versions, in which a small one counts as much as a large one. */
-import { DamageError } from '../errors.js';
 import { weightOf, type Leaf, type Link } from '../flexlist/node.js';
 import { findKey, search, type Found } from '../flexlist/search.js';
 import { LOCKED } from '../format/cipher.js';
 import { ROOT } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { versionOf, type Range } from '../format/version.js';
+import { DamageError } from '../util/errors.js';
 import type { Draws } from './draws.js';
 import { treeOf, type Sampler } from './sampler.js';
 

@@ -2,8 +2,8 @@
  * A file that is saved under a new name and renamed counts as changed in full, although few of its blocks may be new.
  * Only addresses tell which, and they are outside the hashes. So the prover points to the newest block of a version.
  */
-import { unlessDamaged } from '../errors.js';
 import { Inner, type Link, type NodeSource } from '../flexlist/node.js';
+import { unlessDamaged } from '../util/errors.js';
 
 const MAX_NODES = 200;
 

@@ -1,12 +1,12 @@
 /** Finding paths under a root, in a way that a verifier can repeat. */
 import type { Binary, Hash, Hasher } from '../encoding/bytes.js';
-import { DamageError, unlessDamaged } from '../errors.js';
 import type { Leaf, Link, NodeSource } from '../flexlist/node.js';
 import { findKey, leavesFrom, search, type Found } from '../flexlist/search.js';
 import type { Cipher } from '../format/cipher.js';
 import { ROOT, inodeOf, isDirectory, modeOf } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { entriesOf, nameKey } from '../format/names.js';
+import { DamageError, unlessDamaged } from '../util/errors.js';
 
 /** The salt comes from the prover. A wrong one can only fail to find a name, since the leaf holds the name itself. */
 export interface Naming {

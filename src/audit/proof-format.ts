@@ -1,7 +1,7 @@
 import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import type { Writer } from '../encoding/writer.js';
-import { DamageError } from '../errors.js';
+import { DamageError } from '../util/errors.js';
 import type { ProofFormat } from './challenge.js';
 
 export const MAX_PROOF_BYTES = 2 ** 30;

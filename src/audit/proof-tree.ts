@@ -8,9 +8,9 @@
 import type { Hash, Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
 import type { Writer } from '../encoding/writer.js';
-import { DamageError, UnableError } from '../errors.js';
 import { TreeDecoder, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
 import { sameCopy, type BlockId, type Link, type Node, type NodeSource } from '../flexlist/node.js';
+import { DamageError, UnableError } from '../util/errors.js';
 
 const MAX_PROOF_NODES = 2_000_000;
 const BAD_NODE = 'a node is missing or damaged';

@@ -1,9 +1,9 @@
 import type { Hash } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
-import { UnableError, unlessDamaged } from '../errors.js';
 import type { BlockId, BlockRef, Link, NodeSource } from '../flexlist/node.js';
 import { LOCKED } from '../format/cipher.js';
 import { decodeHead, type SignedHead } from '../format/head.js';
+import { UnableError, unlessDamaged } from '../util/errors.js';
 import { digestOf, formatOf, type Challenge } from './challenge.js';
 import { ELEMENT_BYTES, portableLoops, readNumber, toElement, type FieldLoops } from './field.js';
 import { NAME_LISTS, type HeadNames } from './head-walk.js';

@@ -1,9 +1,9 @@
 /** Follows single samples down from the root. Both formats of the walk are made of these steps. */
-import { DamageError } from '../errors.js';
 import type { BlockRef, Leaf, Link, NodeSource } from '../flexlist/node.js';
 import { search } from '../flexlist/search.js';
 import { Kind, type InodeNumber, type VersionNumber } from '../format/kinds.js';
 import { rangesOf, type Range } from '../format/version.js';
+import { DamageError } from '../util/errors.js';
 import { NameChecker, type Naming } from './paths.js';
 
 /** How far a sample got on its way down, and what it found. */

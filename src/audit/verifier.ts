@@ -2,9 +2,9 @@
 import { sha256 } from '@noble/hashes/sha2.js';
 import { HASH_BYTES, toBinary, type Binary, type Hash, type Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
-import { DamageError } from '../errors.js';
 import { CLEAR, LOCKED, type Cipher } from '../format/cipher.js';
 import { decodeHeadBody, type Head, type SignedHead } from '../format/head.js';
+import { DamageError } from '../util/errors.js';
 import { digestOf, formatOf, type Challenge } from './challenge.js';
 import { NAME_LISTS } from './head-walk.js';
 import { SALT_BYTES } from './paths.js';

@@ -1,8 +1,8 @@
 /** The walk of format 1, which old challenges and proofs need exactly as it is. */
-import { unlessDamaged } from '../errors.js';
 import type { Link, NodeSource } from '../flexlist/node.js';
 import { findKey, search } from '../flexlist/search.js';
 import type { InodeNumber } from '../format/kinds.js';
+import { unlessDamaged } from '../util/errors.js';
 import { digestOf, type Challenge } from './challenge.js';
 import type { Coverage } from './coverage.js';
 import { Draws } from './draws.js';

@@ -1,9 +1,9 @@
-import { BoundedCache } from '../bounded-cache.js';
 import type { Hash } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
-import { DamageError, unlessDamaged } from '../errors.js';
 import type { BlockId, BlockRef } from '../flexlist/node.js';
 import type { Slice } from '../format/slice.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { DamageError, unlessDamaged } from '../util/errors.js';
 import { Compressor } from './compression.js';
 
 /** What blocks need of a store. */
@@ -16,9 +16,12 @@ export interface BlockTables {
     /** Returns a test for whether all that has been added so far has left memory. */
     whenWritten(): () => boolean;
   };
-  readonly hints: {
+  readonly fetcher?: BlockFetcher;
+  /** Present in a cache. That has not seen its blocks written, so those that it keeps are indexed as they are read. */
+  readonly source?: { readonly keepsRows: boolean };
+  readonly dedup: {
     get(hash: Hash): { id: number; offset: number | null } | undefined;
-    set(hash: Hash, hint: { id: number; offset: null }): void;
+    set(hash: Hash, entry: { id: number; offset: null }): void;
   };
 }
 
@@ -47,11 +50,7 @@ const CACHE_BYTES = 16 * 2 ** 20;
 
 /** Stores blocks compressed and deduplicated, and reads them back checked. */
 export class BlockStore {
-  /** Counts the bytes of new blocks; a commit takes the count and resets it. */
-  addedBytes = 0;
-  fetcher: BlockFetcher | undefined;
-  /** For a store that has not seen its blocks written: has deduplication find those that are read. */
-  remembersReads = false;
+  private added = 0;
   private readonly compressor = new Compressor();
   /** By hash, not id: ids are outside the hashes, so a store could point a leaf at another cached block. */
   private readonly cache = new BoundedCache<Hash, Uint8Array>(CACHE_BYTES, (plain) => plain.length + 256);
@@ -60,6 +59,15 @@ export class BlockStore {
     readonly tables: BlockTables,
     private readonly cipher?: BlockCipher,
   ) {}
+
+  /** The bytes of the blocks that have been stored since `resetAddedBytes`. Each version records its share. */
+  get addedBytes(): number {
+    return this.added;
+  }
+
+  resetAddedBytes(): void {
+    this.added = 0;
+  }
 
   /** `plain` must not change until the store has written it. */
   put(plain: Uint8Array): Slice {
@@ -72,8 +80,8 @@ export class BlockStore {
       stored = this.compressor.pack(plain);
       if (cipher) stored = cipher.encrypt(stored);
       id = this.tables.blocks.add(stored);
-      this.addedBytes += stored.length;
-      if (shared) this.tables.hints.set(plainHash, { id, offset: null });
+      this.added += stored.length;
+      if (shared) this.tables.dedup.set(plainHash, { id, offset: null });
     }
     const block = {
       hash: stored.length === plain.length && !cipher ? plainHash : sha256(stored),
@@ -87,9 +95,9 @@ export class BlockStore {
   read({ block, plainSize, offset }: Slice, from: number, to: number): Uint8Array {
     let plain = this.cache.get(block.hash);
     if (plain?.length !== plainSize) {
-      const fetched = this.fetcher?.take(block);
+      const fetched = this.tables.fetcher?.take(block);
       plain = this.unpack(fetched ?? this.readStored(block), plainSize);
-      if (this.remembersReads) this.addHint(block, plain);
+      if (this.tables.source?.keepsRows) this.addToIndex(block, plain);
       // The kernel caches what it was given; only the rest of a block is worth keeping.
       if (to - from < plainSize && plain !== fetched) this.cache.set(block.hash, plain);
     }
@@ -107,11 +115,11 @@ export class BlockStore {
 
   /** Has deduplication find a block that came from another store. */
   remember({ block, plainSize }: Slice, stored: Uint8Array): void {
-    unlessDamaged(() => this.addHint(block, this.unpack(stored, plainSize)));
+    unlessDamaged(() => this.addToIndex(block, this.unpack(stored, plainSize)));
   }
 
-  private addHint({ id, hash, size }: BlockRef, plain: Uint8Array): void {
-    this.tables.hints.set(size === plain.length && !this.cipher ? hash : this.fingerprint(plain), {
+  private addToIndex({ id, hash, size }: BlockRef, plain: Uint8Array): void {
+    this.tables.dedup.set(size === plain.length && !this.cipher ? hash : this.fingerprint(plain), {
       id,
       offset: null,
     });
@@ -127,12 +135,12 @@ export class BlockStore {
 
   /** Compares the bytes, so that new data never comes to rest on a block that has rotted. */
   private findCopy(plain: Uint8Array, plainHash: Hash): { id: BlockId; stored: Uint8Array } | undefined {
-    const hint = this.tables.hints.get(plainHash);
-    if (!hint || hint.offset !== null) return undefined;
+    const entry = this.tables.dedup.get(plainHash);
+    if (!entry || entry.offset !== null) return undefined;
     return unlessDamaged(() => {
-      const stored = this.tables.blocks.get(hint.id);
+      const stored = this.tables.blocks.get(entry.id);
       const same = stored && Buffer.compare(this.unpack(stored, plain.length), plain) === 0;
-      return same ? { id: hint.id, stored } : undefined;
+      return same ? { id: entry.id, stored } : undefined;
     });
   }
 }

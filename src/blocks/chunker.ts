@@ -1,6 +1,6 @@
-import { loadAddon } from '../addon.js';
 import { fromBinary, leadingNumber, type Binary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
+import { loadAddon } from '../util/addon.js';
 
 export const MIN_BLOCK_SIZE = 2 * 1024;
 export const DEFAULT_BLOCK_SIZE = 16 * 1024;
@@ -29,23 +29,21 @@ export class Chunker {
   private readonly loose: number;
   /** The gear, and then the numbers above. */
   private readonly rules: Int32Array;
-  private addon: ChunkAddon | undefined;
+  /** The addon's loop finds the same boundaries three times as fast. */
+  private readonly addon: ChunkAddon | undefined;
 
   constructor(
     readonly average: number,
     salt: Binary = '',
+    { isPortable = false } = {},
   ) {
+    this.addon = isPortable ? undefined : loadAddon<ChunkAddon>();
     this.min = average >> 3;
     this.normal = 3 * (average >> 2);
     this.max = 4 * average;
     this.strict = Math.floor(2 ** 32 / (1.5 * average));
     this.loose = Math.floor(2 ** 32 / (0.5 * average));
     this.rules = Int32Array.of(...gearOf(salt), this.min, this.normal, this.max, this.strict, this.loose);
-  }
-
-  /** Has the addon's loop, which is three times as fast, find the boundaries. False if there is no addon. */
-  useAddon(): boolean {
-    return (this.addon = loadAddon<ChunkAddon>()) !== undefined;
   }
 
   /** The ends of the chunks of `data`. Bytes after the last end belong to a chunk that is not over yet. */

@@ -1,5 +1,5 @@
 import zstd from 'zstd-napi/binding.js';
-import { DamageError } from '../errors.js';
+import { DamageError } from '../util/errors.js';
 
 const LEVEL = 1;
 const MIN_BYTES = 128;

@@ -1,6 +1,6 @@
-import { unlessDamaged } from '../errors.js';
 import { rankOf, type List } from '../flexlist/node.js';
-import { FileEditor, type NodeSink } from './file-editor.js';
+import { unlessDamaged } from '../util/errors.js';
+import { FileEditor } from './file-editor.js';
 import type { FileLists } from './file-lists.js';
 
 /** A shorter match costs more in nodes than it saves. */
@@ -26,7 +26,6 @@ function commonPrefix(a: Buffer, b: Buffer): number {
  * becomes slices of the old blocks, to the byte, and only the rest is stored.
  */
 export class Delta {
-  private readonly editor: FileEditor;
   private parts: Buffer[] = [];
   private waiting = 0;
   /** The match that is under way ends at `position` of the old content. */
@@ -38,11 +37,10 @@ export class Delta {
 
   constructor(
     private readonly lists: FileLists,
-    nodes: NodeSink,
+    /** Gets the new content. It must be empty at first. */
+    private readonly editor: FileEditor,
     private readonly old: List,
-  ) {
-    this.editor = new FileEditor(lists, nodes, undefined);
-  }
+  ) {}
 
   write(data: Buffer): void {
     this.parts.push(data);
@@ -114,7 +112,6 @@ export class Delta {
   }
 
   private append(data: Buffer): void {
-    this.editor.makeRoom();
     this.editor.write(this.editor.size, data);
   }
 

@@ -1,6 +1,6 @@
-import { isUnreadable, unless } from '../errors.js';
 import { Inner, linkTo, rankOf, weightOf, type List } from '../flexlist/node.js';
 import { holeLeaf } from '../format/slice.js';
+import { isUnreadable, unless } from '../util/errors.js';
 import type { FileLists } from './file-lists.js';
 import { PendingWrites } from './pending-writes.js';
 

@@ -1,6 +1,6 @@
-import { isUnreadable } from '../errors.js';
 import { rankOf, type BlockRef, type List } from '../flexlist/node.js';
 import { Cursor } from '../flexlist/search.js';
+import { isUnreadable } from '../util/errors.js';
 import type { FileLists } from './file-lists.js';
 
 const MAX_LEAVES = 1024;
@@ -15,7 +15,7 @@ export class ReadAhead {
 
   /** Call before reading the bytes from `from` up to `to`. */
   advance(list: List, from: number, to: number): void {
-    const { fetcher } = this.lists.blocks;
+    const { fetcher } = this.lists.blocks.tables;
     // The kernel may have a few requests in flight, in any order.
     const inOrder = Math.abs(from - this.expected) <= 4 * (to - from);
     const isRetry = to === this.expected;

@@ -3,7 +3,7 @@ import { spawn } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { encodeName } from '../encoding/text.js';
-import { codeOf } from '../errors.js';
+import { codeOf } from '../util/errors.js';
 import { notify } from './output/print.js';
 
 const FORWARDED = ['SIGTERM', 'SIGHUP', 'SIGINT', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'] as const;

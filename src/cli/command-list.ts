@@ -5,12 +5,18 @@ export const GROUPS = {
   'Everyday use': ['mount', 'unmount', 'status', 'log', 'diff', 'cat'],
   'Getting work back': ['restore', 'undo', 'run', 'rollback'],
   'Naming and thinning history': ['tag', 'branch', 'switch', 'prune', 'policy', 'gc'],
-  'Audits and proofs': ['audit', 'verify', 'trust', 'make-tags', 'challenge', 'prove', 'check'],
+  'Audits and proofs': ['audit', 'verify', 'trust', 'prepare-audits', 'challenge', 'prove', 'check'],
   Remotes: ['push', 'pull', 'clone', 'repair', 'serve'],
   'Setting up': ['init', 'key', 'passphrase', 'doctor'],
 };
 
 export const COMMANDS = Object.values(GROUPS).flat();
+
+/** Other names that run a command. */
+export const ALIASES = new Map<string | undefined, string>([
+  ['umount', 'unmount'],
+  ['make-tags', 'prepare-audits'],
+]);
 
 /** What other tools call the job that a command does. */
 const OTHER_NAMES = {

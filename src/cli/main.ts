@@ -2,9 +2,9 @@
 import { readFileSync } from 'node:fs';
 import yargs from 'yargs';
 import { decodeName } from '../encoding/text.js';
-import { UsageError } from '../errors.js';
-import { packageFile } from '../layout.js';
-import { COMMANDS, GROUPS, commandMeantBy } from './command-list.js';
+import { UsageError } from '../util/errors.js';
+import { packageFile } from '../util/package-files.js';
+import { ALIASES, COMMANDS, GROUPS, commandMeantBy } from './command-list.js';
 import { text, type Command } from './command.js';
 import { expandHome } from './input/files.js';
 import { isFromMount, mountCommandFor } from './input/mount-helper.js';
@@ -75,13 +75,13 @@ function printOverview(commands: ReadonlyMap<string, Command>): void {
     print(
       '',
       `${title}:`,
-      ...names.map((name) => `  flexfs ${name.padEnd(11)} ${commands.get(name)?.summary}`),
+      ...names.map((name) => `  flexfs ${name.padEnd(14)} ${commands.get(name)?.summary}`),
     );
   print('');
 }
 
 function refuseUnknown(word: string | undefined): void {
-  if (word === undefined || [...COMMANDS, 'umount', 'completion', 'help'].includes(word)) return;
+  if (word === undefined || [...COMMANDS, ...ALIASES.keys(), 'completion', 'help'].includes(word)) return;
   const meant = commandMeantBy(word);
   throw new UsageError(
     `${meant ? `did you mean ${meant}? T` : 't'}here is no command '${word.replace(LITERAL, '')}'; see flexfs --help`,
@@ -93,7 +93,7 @@ async function main(): Promise<void> {
   // Loading one command and not all of them shortens the start.
   const name = words[firstPlainWord(words, 0)] as string | undefined;
   const isCompleting = words.includes('--get-yargs-completions');
-  const chosen = !isCompleting && name && COMMANDS.includes(name) ? name : undefined;
+  const chosen = isCompleting ? undefined : COMMANDS.find((each) => each === (ALIASES.get(name) ?? name));
   const load = async (each: string) =>
     [each, ((await import(`./commands/${each}.js`)) as { command: Command }).command] as const;
   const commands = new Map(await Promise.all((chosen ? [chosen] : COMMANDS).map(load)));

@@ -1,6 +1,6 @@
 import { execFile, type ChildProcess } from 'node:child_process';
-import { packageFile } from '../layout.js';
 import { readLastAudit, writeLastAudit } from '../trust/last-audit.js';
+import { packageFile } from '../util/package-files.js';
 import { Alarm } from './alarm.js';
 
 const CLI = packageFile('dist/bin/flexfs.cjs');

@@ -2,25 +2,23 @@ import { mkdirSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { toHex } from '../encoding/bytes.js';
-import { decodeName } from '../encoding/text.js';
-import { UnableError, messageOf } from '../errors.js';
-import { FileSystem } from '../fs/filesystem.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
-import { unmountDirectory } from '../fuse/fusermount.js';
-import { extendSqlite } from '../store/sqlite/connection.js';
-import { walNotice } from '../store/sqlite/file.js';
-import { canonicalPath, contains, fileIdentity } from '../system.js';
-import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
+import { unmountDirectory } from '../mounts/fusermount.js';
+import { assembleReader, assembleWriter, type Assembly } from '../operations/assemble.js';
+import type { DaemonState, Request, Stopped } from '../operations/client/protocol.js';
+import { contextOf } from '../operations/context.js';
+import { GitMount } from '../operations/git-mount.js';
+import { OperationQueue } from '../operations/queue.js';
+import { UnableError, describeError, isExpected, type Warn } from '../util/errors.js';
+import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
+import { canonicalPath, contains, fileIdentity } from '../util/system.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
-import { GitMount } from './git-mount.js';
 import { LogFile } from './log-file.js';
-import { openToChange, openToShow, type OpenStore } from './opening.js';
-import { Operator } from './operator.js';
-import type { DaemonState, Request, Stopped } from './protocol.js';
 import { Replicator } from './replicator.js';
 import { Schedule } from './schedule.js';
 import type { DaemonSettings } from './settings.js';
+import { Upkeep } from './upkeep.js';
 
 /** Starting a program waits for the search of PATH, and SQLite spills to TMPDIR. Neither may lead into our mount. */
 function keepOutOf(directory: string): void {
@@ -30,24 +28,25 @@ function keepOutOf(directory: string): void {
   for (const name of ['TMPDIR', 'SQLITE_TMPDIR']) if (!isOutside(env[name] ?? '')) delete env[name];
 }
 
-async function loadDriver({ driver }: DaemonSettings): Promise<Driver> {
-  return driver === 'native'
-    ? (await import('../fuse/native/driver.js')).nativeDriver
-    : (await import('../fuse/fallback/driver.js')).fallbackDriver;
+async function loadDriver(settings: DaemonSettings): Promise<Driver> {
+  const mount = { ...settings, source: settings.store };
+  return settings.driver === 'native'
+    ? (await import('../fuse/libfuse3/driver.js')).libfuse3Driver(mount)
+    : (await import('../fuse/libfuse2/driver.js')).libfuse2Driver(mount);
 }
 
 /** One mount, from opening its store to closing it. */
 export class Daemon {
+  /** What to tell whoever started the daemon. */
+  readonly notices: string[];
   private readonly finished: Promise<void>;
-  private readonly fs: FileSystem;
-  private readonly log: LogFile;
   private readonly schedule: Schedule | undefined;
-  private readonly operator: Operator | undefined;
+  private readonly queue: OperationQueue | undefined;
+  private readonly upkeep: Upkeep | undefined;
   private readonly replicator: Replicator | undefined;
   private readonly gitMount: GitMount | undefined;
   private readonly storeFile: string;
-  /** For whoever starts the daemon, and for whoever stops it. */
-  readonly notices: string[];
+  /** What to tell whoever stops the daemon. */
   private readonly lastNotices: string[] = [];
   private isForced = false;
   private auditor: Auditor | undefined;
@@ -59,25 +58,23 @@ export class Daemon {
 
   private constructor(
     private readonly settings: DaemonSettings,
-    private readonly opened: OpenStore,
+    private readonly assembly: Assembly,
+    private readonly log: Warn,
   ) {
-    const { volume, owned, tether } = opened;
-    this.notices = [...opened.notices];
-    this.log = new LogFile(stateFile(settings.store, 'log'), settings.foreground);
-    const report = (message: string, where?: string) =>
-      this.log.write(where ? `${decodeName(where)}: ${message}` : message);
-    this.fs = new FileSystem(volume, { ...settings, report });
+    const { volume, anchored, upstream } = assembly;
+    this.notices = [...assembly.notices];
     this.storeFile = fileIdentity(settings.store);
-    volume.store.warn = report;
-    volume.accelerate();
-    if (!owned && volume.isGit) this.gitMount = new GitMount(this.fs, settings);
-    if (owned) {
-      volume.store.checkpointInBackground();
-      const schedule = (this.schedule = new Schedule(this.fs, owned, settings, report));
-      const flushMappedPages = () => schedule.flushMappedPages();
-      this.operator = new Operator({ fs: this.fs, tether, flushMappedPages }, owned, report);
+    if (anchored) {
+      const schedule = (this.schedule = new Schedule(assembly, anchored, settings, log));
+      const queue = (this.queue = new OperationQueue(
+        contextOf(assembly, () => schedule.flushMappedPages()),
+        anchored,
+      ));
+      this.upkeep = settings.readOnly ? undefined : new Upkeep(assembly, queue, log);
       this.replicator =
-        tether && new Replicator(this.fs, tether, this.operator, { follows: settings.readOnly, log: report });
+        upstream && new Replicator(assembly, upstream, queue, { follows: settings.readOnly, log });
+    } else if (volume.kind.isFedByPushes) {
+      this.gitMount = new GitMount(assembly, settings.storeAsGiven);
     }
     this.finished = new Promise<void>((resolve) => (this.requestStop = resolve)).then(() => this.finish());
   }
@@ -86,17 +83,25 @@ export class Daemon {
   static async start(settings: DaemonSettings): Promise<Daemon> {
     prepareStateDirectory();
     keepOutOf(settings.directory);
-    extendSqlite();
+    const logFile = new LogFile(stateFile(settings.store, 'log'), settings.foreground);
+    const log = (message: string) => logFile.write(message);
     const driver = await loadDriver(settings);
-    const { store, storeAsGiven, secrets, access, cacheBytes } = settings;
-    const opened =
-      settings.readOnly && !cacheBytes
-        ? await openToShow(store, storeAsGiven, secrets)
-        : await openToChange(storeAsGiven, { unlock: () => secrets, access, cacheBytes });
-    const daemon = new Daemon(settings, opened);
+    const { storeAsGiven, secrets, access, cacheBytes, readOnly, versionsName, showVersions } = settings;
+    // A cache is written to even under a read-only mount, which follows its remote.
+    const assemble = readOnly && !cacheBytes ? assembleReader : assembleWriter;
+    const assembly = await assemble(storeAsGiven, {
+      unlock: () => secrets,
+      warn: log,
+      access,
+      cacheBytes,
+      workload: 'mount',
+      fs: { readOnly, versionsName, showVersions, kernelCache: driver.kernelCache },
+    });
+    const daemon = new Daemon(settings, assembly, log);
     try {
       await daemon.mount(driver);
     } catch (error) {
+      if (!isExpected(error)) log(`cannot mount: ${describeError(error)}`);
       daemon.requestStop();
       await daemon.finished.catch(() => {});
       throw error;
@@ -111,27 +116,27 @@ export class Daemon {
 
   private async mount(driver: Driver): Promise<void> {
     const { settings, log } = this;
-    const { volume } = this.opened;
+    const { volume, fs } = this.assembly;
     this.notices.push(...((await this.replicator?.start()) ?? []));
-    volume.branch = volume.branchNamed(settings.branch ?? volume.branch).name;
+    volume.useBranch(settings.branch ?? volume.branch);
     // Fails here, with the reason, if the newest version cannot be read.
     const { number } = volume.tip;
-    this.stopListening = await listen(settings.store, (request) => this.answer(request as Request));
+    this.stopListening = await listen(settings.store, (request) => this.answer(request as Request), log);
     mkdirSync(settings.directory, { recursive: true });
-    this.mounted = await driver(this.fs, { ...settings, source: settings.store });
+    process.on('uncaughtException', (error) => log(`unexpected error: ${describeError(error)}`));
+    this.mounted = await driver.mount(fs);
     void this.mounted.ended.then(this.requestStop);
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP'] as const) process.on(signal, this.requestStop);
-    process.on('uncaughtException', (error) => log.write(`unexpected error: ${error.stack}`));
     if (settings.auditEveryMs) {
       const subject = {
         store: settings.store,
         location: (settings.cacheBytes && settings.access?.url) || settings.store,
         volumeId: toHex(volume.head.volumeId),
       };
-      this.auditor = new Auditor(subject, settings.auditEveryMs, (message) => log.write(message));
+      this.auditor = new Auditor(subject, settings.auditEveryMs, log);
     }
-    for (const notice of this.notices) log.write(notice);
-    log.write(`mounted ${settings.store} on ${settings.directory} at version ${number} (${settings.driver})`);
+    for (const notice of this.notices) log(notice);
+    log(`mounted ${settings.store} on ${settings.directory} at version ${number} (${settings.driver})`);
   }
 
   private async answer(request: Request): Promise<unknown> {
@@ -142,23 +147,25 @@ export class Daemon {
     }
     if (this.stopping && request.ask !== 'progress')
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
-    if (request.ask === 'settle') return this.settle(request.durable);
-    if (request.ask === 'progress') return this.operator?.progress;
+    if (request.ask === 'settle') return this.flush(request.durable);
+    if (request.ask === 'progress') return this.queue?.progress;
     if (this.gitMount?.allows(request.operation)) return this.gitMount.run(request.operation);
-    if (!this.operator || (this.settings.readOnly && request.operation.name !== 'pull')) {
+    if (!this.queue || (this.settings.readOnly && request.operation.name !== 'pull')) {
       throw new UnableError(`${this.settings.directory} is mounted read-only`);
     }
     if (request.operation.name === 'beginRun' && this.settings.driver !== 'native')
       throw new UnableError('run needs the native driver: fuse-native does not say who is calling');
-    return this.operator.run(request.operation);
+    const result = await this.queue.run(request.operation);
+    if (request.operation.name === 'settings') this.upkeep?.restartPolicy();
+    return result;
   }
 
   private async unmount(force: boolean): Promise<Stopped> {
     this.isForced ||= force;
     if (!force && !this.stopping) {
       // While the mount stands, a user can still make room or copy the files out.
-      this.opened.volume.store.refuseDeleted();
-      this.fs.tree.commit('change');
+      this.assembly.anchored?.refuseDeleted();
+      this.assembly.fs.tree.commit('change');
       await unmountDirectory(this.settings.directory, false);
     }
     this.requestStop();
@@ -166,15 +173,16 @@ export class Daemon {
     return { pid: process.pid, notices: this.lastNotices };
   }
 
-  private async settle(durable: boolean): Promise<DaemonState> {
-    const { opened, settings } = this;
-    const { volume, owned } = opened;
+  private async flush(durable: boolean): Promise<DaemonState> {
+    const { settings } = this;
+    const { volume, anchored } = this.assembly;
     await this.gitMount?.renew();
-    for (const id of this.fs.authors.abandoned()) await this.operator?.run({ name: 'endRun', id });
-    this.fs.settle();
-    if (owned) {
-      volume.store.flushTouches();
-      if (durable) await owned.secure().catch((error) => this.log.write(`cannot sync: ${messageOf(error)}`));
+    for (const id of this.assembly.fs.authors.abandoned()) await this.queue?.run({ name: 'endRun', id });
+    this.assembly.fs.commitChanges();
+    if (anchored) {
+      volume.pathIndex.publish();
+      if (durable)
+        await anchored.makeDurable().catch((error) => this.log(`cannot sync: ${describeError(error)}`));
     }
     return {
       pid: process.pid,
@@ -184,8 +192,8 @@ export class Daemon {
       readOnly: settings.readOnly,
       sequence: volume.head.sequence,
       storeFile: this.storeFile,
-      unsavedFiles: this.fs.saves.count,
-      openVersions: this.fs.files.versions,
+      unsavedFiles: this.assembly.fs.saves.count,
+      openVersions: this.assembly.fs.files.versions,
       secrets: settings.secrets,
       access: settings.access,
       remoteError: this.replicator?.error,
@@ -195,30 +203,29 @@ export class Daemon {
   private sayAtEnd(notice: string | undefined): void {
     if (!notice) return;
     this.lastNotices.push(notice);
-    this.log.write(notice);
+    this.log(notice);
   }
 
   private async finish(): Promise<void> {
     this.stopping = true;
     this.auditor?.stop();
     this.replicator?.stop();
+    this.upkeep?.stop();
     try {
       try {
-        await this.operator?.stop();
+        await this.queue?.stop();
         if (this.mounted) await this.schedule?.flushMappedPages();
         this.schedule?.stop();
-        await this.mounted?.close(() => this.fs.saveAll());
+        await this.mounted?.close(() => this.assembly.fs.saveAll());
         if (this.mounted) this.sayAtEnd(await this.replicator?.finish(!this.isForced));
       } finally {
         // Before the lock is let go: the next daemon's socket has the same name.
         this.stopListening();
-        await this.opened.close();
+        this.sayAtEnd(await this.assembly.close());
       }
-      const { hasLeftWal, isPartial, path } = this.opened.volume.store;
-      if (hasLeftWal && !isPartial) this.sayAtEnd(walNotice(path));
-      if (this.mounted) this.log.write(`unmounted at version ${this.opened.volume.head.nextVersion - 1}`);
+      if (this.mounted) this.log(`unmounted at version ${this.assembly.volume.head.nextVersion - 1}`);
     } catch (error) {
-      this.log.write(`the last changes may not be saved: ${messageOf(error)}`);
+      this.log(`the last changes may not be saved: ${describeError(error)}`);
       throw error;
     }
   }

@@ -1,8 +1,8 @@
 import { fork } from 'node:child_process';
 import { closeSync, openSync } from 'node:fs';
-import { UnableError, errorFrom } from '../errors.js';
-import { packageFile } from '../layout.js';
-import { prepareStateDirectory, stateFile } from '../trust/state-directory.js';
+import { UnableError, errorFrom } from '../util/errors.js';
+import { packageFile } from '../util/package-files.js';
+import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 import type { StartReport } from './main.js';
 import type { DaemonSettings } from './settings.js';
 

@@ -4,6 +4,9 @@ import { printable } from '../encoding/text.js';
 const MAX_BYTES = 2 ** 20;
 const REPEAT_MS = 10_000;
 
+/** The start of a stack frame, once `printable` has escaped its line break. Frames go on indented lines of their own. */
+const STACK_FRAME = /\\n {4}at /g;
+
 /** The daemon's log: one file and its predecessor, of at most 1 MiB each. Logging never throws. */
 export class LogFile {
   private last = { message: '', time: 0 };
@@ -17,7 +20,8 @@ export class LogFile {
     const time = Date.now();
     if (message === this.last.message && time - this.last.time < REPEAT_MS) return;
     this.last = { message, time };
-    const line = `${new Date(time).toISOString()} ${printable(message.slice(0, 8192))}\n`;
+    const text = printable(message.slice(0, 8192)).replace(STACK_FRAME, '\n    at ');
+    const line = `${new Date(time).toISOString()} ${text}\n`;
     try {
       if (this.echo) process.stderr.write(line);
       const size = statSync(this.path, { throwIfNoEntry: false })?.size ?? 0;

@@ -1,6 +1,6 @@
 /** The process behind a mount. It tells the command that started it how the start went, and then stands alone. */
 import { once } from 'node:events';
-import { flatten, type FlatError } from '../errors.js';
+import { flatten, type FlatError } from '../util/errors.js';
 import { Daemon } from './daemon.js';
 import type { DaemonSettings } from './settings.js';
 

@@ -1,14 +1,14 @@
 /** Every reason to refuse a mount that can be found before anything is changed. */
 import { constants, existsSync, opendirSync, readFileSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
-import { loadAddon } from '../addon.js';
-import { UnableError, UsageError, codeOf } from '../errors.js';
-import { clearIfDead } from '../fuse/dead-mount.js';
 import type { DriverName } from '../fuse/driver.js';
-import { mountTable } from '../fuse/mount-table.js';
-import { checkStoreFile } from '../store/sqlite/file.js';
-import { OWN_IDS, canonicalPath, contains, isAccessible } from '../system.js';
-import { stateDirectory } from '../trust/state-directory.js';
+import { clearIfDead } from '../mounts/dead-mount.js';
+import { mountTable } from '../mounts/mount-table.js';
+import { checkStoreFile } from '../operations/store-files.js';
+import { loadAddon } from '../util/addon.js';
+import { UnableError, UsageError, codeOf } from '../util/errors.js';
+import { stateDirectory } from '../util/state-directory.js';
+import { OWN_IDS, canonicalPath, contains, isAccessible } from '../util/system.js';
 import type { DaemonSettings } from './settings.js';
 
 export const BUILD_ADDON = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';

@@ -1,11 +1,11 @@
-import { UnreachableError, messageOf } from '../errors.js';
-import type { FileSystem } from '../fs/filesystem.js';
+import type { Assembly, Upstream } from '../operations/assemble.js';
+import { contextOf } from '../operations/context.js';
+import type { OperationQueue } from '../operations/queue.js';
+import { lastPush } from '../operations/transfers.js';
 import { isShared } from '../remote/link.js';
 import { ConflictError } from '../remote/remote.js';
-import { Pace } from '../volume/pace.js';
+import { UnreachableError, describeError, messageOf } from '../util/errors.js';
 import { Alarm } from './alarm.js';
-import type { Operator } from './operator.js';
-import { pushTo, type Tether } from './transfers.js';
 
 /** Saves that come within this time go in one push. */
 const PUSH_MS = 500;
@@ -21,22 +21,22 @@ export class Replicator {
   private pause = 0;
 
   constructor(
-    private readonly fs: FileSystem,
-    private readonly tether: Tether,
-    private readonly operator: Operator,
+    private readonly assembly: Assembly,
+    private readonly upstream: Upstream,
+    private readonly queue: OperationQueue,
     private readonly how: { readonly follows: boolean; readonly log: (message: string) => void },
   ) {
-    if (!how.follows) fs.volume.headListeners.push(() => this.isRunning || this.alarm.set(PUSH_MS));
+    if (!how.follows) assembly.events.on('head', () => this.isRunning || this.alarm.set(PUSH_MS));
   }
 
   /** Brings a cache up to date. Returns a notice if the mount has to do with what it holds. */
   async start(): Promise<string[]> {
-    const { access, cache } = this.tether;
+    const { access, cache } = this.upstream;
     this.alarm.set(this.how.follows ? FOLLOW_MS : PUSH_MS);
     if (!cache) return [];
     try {
-      await this.operator.run({ name: 'pull', access });
-      this.fs.lookahead?.start();
+      await this.queue.run({ name: 'pull', access });
+      this.assembly.fs.prefetcher?.start();
       return [];
     } catch (error) {
       if (!(error instanceof UnreachableError || error instanceof ConflictError)) throw error;
@@ -53,36 +53,28 @@ export class Replicator {
 
   /** Call when nothing else runs any more. Returns a notice if saves are left behind. */
   async finish(mayPush: boolean): Promise<string | undefined> {
-    const { fs, tether } = this;
     if (this.how.follows || this.isPushed) return undefined;
-    let reason = '';
-    try {
-      if (mayPush) return void (await pushTo({ fs, tether, pace: new Pace(fs.volume.store) }, tether.access));
-    } catch (error) {
-      if (error instanceof ConflictError) return error.message;
-      reason = ` (${messageOf(error)})`;
-    }
-    const where = tether.cache ? '' : ` -C ${fs.volume.store.path}`;
-    return `the latest saves are kept here but not pushed${reason}; flexfs push ${tether.access.url}${where} sends them`;
+    return lastPush(contextOf(this.assembly), this.upstream, mayPush);
   }
 
   private get isPushed(): boolean {
-    const { store, head } = this.fs.volume;
-    return isShared(store.path, this.tether.access.url, head);
+    const { path, head } = this.assembly.volume;
+    return isShared(path, this.upstream.access.url, head);
   }
 
   private async run(): Promise<void> {
     const { follows, log } = this.how;
-    const { access } = this.tether;
+    const { access } = this.upstream;
     this.isRunning = true;
     try {
-      await this.operator.run(follows ? { name: 'pull', access } : { name: 'push', access, repair: false });
+      await this.queue.run(follows ? { name: 'pull', access } : { name: 'push', access, repair: false });
       if (this.error) log(`${access.url} is in step again`);
       [this.error, this.pause] = [undefined, 0];
       if (follows || !this.isPushed) this.alarm.set(follows ? FOLLOW_MS : PUSH_MS);
     } catch (error) {
       if (this.alarm.isStopped) return;
-      if (this.error !== messageOf(error)) log(`cannot ${follows ? 'follow' : 'push'}: ${messageOf(error)}`);
+      if (this.error !== messageOf(error))
+        log(`cannot ${follows ? 'follow' : 'push'}: ${describeError(error)}`);
       this.error = messageOf(error);
       this.pause = Math.min(MAX_PAUSE_MS, PUSH_MS + 1.5 * this.pause);
       this.alarm.set(this.pause);

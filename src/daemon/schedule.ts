@@ -1,7 +1,8 @@
 import { execFile } from 'node:child_process';
-import { messageOf } from '../errors.js';
 import type { FileSystem } from '../fs/filesystem.js';
-import type { OwnedVolume } from '../volume/opening/owned-volume.js';
+import type { Assembly } from '../operations/assemble.js';
+import { describeError, type Warn } from '../util/errors.js';
+import type { AnchoredVolume } from '../volume/opening/anchored-volume.js';
 import { Alarm } from './alarm.js';
 
 /** Both leave a margin under what is promised: one second, and five. */
@@ -15,16 +16,19 @@ export class Schedule {
   private readonly mapped = new Alarm(() => void this.saveMappedFiles());
   private readonly durable = new Alarm(() => void this.makeDurable());
 
+  private readonly fs: FileSystem;
+
   constructor(
-    private readonly fs: FileSystem,
-    private readonly owned: OwnedVolume,
+    { fs, events }: Assembly,
+    private readonly anchored: AnchoredVolume,
     private readonly settings: { readonly directory: string; readonly autosaveMs: number },
-    private readonly log: (message: string) => void,
+    private readonly log: Warn,
   ) {
-    fs.tree.onChange = () => this.gather.set(GATHER_MS);
-    fs.saves.onUnsaved = () => this.autosave.set(settings.autosaveMs);
-    fs.files.onMappable = () => this.mapped.set(settings.autosaveMs);
-    owned.volume.headListeners.push(() => this.durable.set(DURABLE_MS));
+    this.fs = fs;
+    events.on('changed', () => this.gather.set(GATHER_MS));
+    events.on('unsaved', () => this.autosave.set(settings.autosaveMs));
+    events.on('mappable', () => this.mapped.set(settings.autosaveMs));
+    events.on('head', () => this.durable.set(DURABLE_MS));
   }
 
   /** Has the kernel hand over dirty mapped pages. A child asks, because the daemon must not wait on itself. */
@@ -41,7 +45,7 @@ export class Schedule {
   }
 
   private commitGathered(): void {
-    this.fs.settle();
+    this.fs.commitChanges();
     if (this.fs.tree.hasChanges) this.gather.set(DURABLE_MS);
   }
 
@@ -50,7 +54,7 @@ export class Schedule {
     try {
       saves.autosave((since) => since <= due);
     } catch (error) {
-      this.log(`cannot save an open file: ${messageOf(error)}`);
+      this.log(`cannot save an open file: ${describeError(error)}`);
     }
     const { oldest } = saves;
     if (oldest !== undefined) this.autosave.set(oldest > due ? oldest - due : this.settings.autosaveMs);
@@ -65,20 +69,15 @@ export class Schedule {
       const old = files.mappedSince(performance.now() - this.settings.autosaveMs / 2);
       saves.autosave((_, inode) => old.has(inode.number));
     } catch (error) {
-      this.log(`cannot save a mapped file: ${messageOf(error)}`);
+      this.log(`cannot save a mapped file: ${describeError(error)}`);
     }
   }
 
   private async makeDurable(): Promise<void> {
-    const { store } = this.owned.volume;
     try {
-      await this.owned.secure();
-      if (!store.db.open) return;
-      store.flushHints();
-      store.flushTouches();
-      await store.tidy();
+      await this.anchored.tidy();
     } catch (error) {
-      this.log(`cannot make the latest versions durable: ${messageOf(error)}`);
+      this.log(`cannot make the latest versions durable: ${describeError(error)}`);
       this.durable.set(DURABLE_MS);
     }
   }

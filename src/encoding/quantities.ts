@@ -1,5 +1,5 @@
 /** The parsers for sizes, counts and lengths of time, as people type them. `option` names the value in messages. */
-import { UsageError } from '../errors.js';
+import { UsageError } from '../util/errors.js';
 
 export const PREFIXES = 'kmgtp';
 

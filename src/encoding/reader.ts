@@ -1,4 +1,4 @@
-import { DamageError } from '../errors.js';
+import { DamageError } from '../util/errors.js';
 import { fromBinary, toBinary, type Binary } from './bytes.js';
 
 /** Reads what `Writer` wrote. Input is untrusted: each value has one encoding, and no length outruns it. */

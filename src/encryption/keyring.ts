@@ -3,8 +3,8 @@ import { randomBytes, scryptSync } from 'node:crypto';
 import { fromBinary, type Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError, UnableError } from '../errors.js';
 import type { Head } from '../format/head.js';
+import { DamageError, UnableError } from '../util/errors.js';
 import { decrypt, encrypt } from './gcm.js';
 
 /** scrypt's N is 2 to this power, which takes 128 MiB. A head is not trusted yet, so it may ask for 1 GiB at most. */

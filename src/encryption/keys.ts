@@ -4,10 +4,10 @@ import { aessiv } from '@noble/ciphers/aes.js';
 import { hkdf } from '@noble/hashes/hkdf.js';
 import { sha256 } from '@noble/hashes/sha2.js';
 import type { BlockCipher } from '../blocks/block-store.js';
-import { BoundedCache } from '../bounded-cache.js';
 import { fromBinary, toBinary, type Binary } from '../encoding/bytes.js';
-import { DamageError } from '../errors.js';
 import type { Cipher } from '../format/cipher.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { DamageError } from '../util/errors.js';
 import { decrypt, encrypt } from './gcm.js';
 import type { Secrets } from './keyring.js';
 

@@ -5,15 +5,15 @@
 import { HASH_BYTES, type Hash, type Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError } from '../errors.js';
+import { DamageError } from '../util/errors.js';
 import {
   EMPTY,
   INNER,
-  NO_LISTS,
-  STUB,
   Inner,
   Leaf,
   Link,
+  NO_LISTS,
+  STUB,
   linkTo,
   type BlockId,
   type BlockRef,

@@ -68,7 +68,7 @@ export class Link {
   node: Node | undefined = undefined;
 
   /** Its store is counting it, and will drop it in time. */
-  counted = false;
+  isCached = false;
 
   constructor(hash: Hash, rank: number, weight: number, key: number) {
     this.hash = hash;

@@ -1,4 +1,4 @@
-import { isUnreadable, unless } from '../errors.js';
+import { isUnreadable, unless } from '../util/errors.js';
 import { Inner, type Leaf, type Link, type List, type NodeSource } from './node.js';
 
 /** A leaf, and the rank and weight of all that comes before it. */

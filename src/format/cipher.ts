@@ -1,6 +1,6 @@
 import type { Binary } from '../encoding/bytes.js';
-import { UnableError } from '../errors.js';
 import type { NodeSource } from '../flexlist/node.js';
+import { UnableError } from '../util/errors.js';
 
 /** Hides the data of leaves. Equal data must give equal results, or equal trees would have different hashes. */
 export interface Cipher {

@@ -2,9 +2,9 @@
 import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError } from '../errors.js';
 import { readStub, writeStub } from '../flexlist/codec.js';
 import type { BlockId, Link, List, RecordId } from '../flexlist/node.js';
+import { DamageError } from '../util/errors.js';
 import type { Cipher } from './cipher.js';
 import type { InodeNumber, VersionNumber } from './kinds.js';
 
@@ -51,15 +51,19 @@ export interface Head {
 
 export type HeadLists = Pick<Head, 'tags' | 'commits' | 'refs' | 'layer2'>;
 
+export function isEncrypted({ keyring }: Pick<Head, 'keyring'>): boolean {
+  return keyring !== '';
+}
+
 /** All that a head refers to lies under these. Layer 2 comes last. */
 export function listsOf({ tags, commits, refs, layer2 }: HeadLists): List[] {
   return [tags, commits, refs, layer2];
 }
 
-/** `body` is what is signed. `places` says where its lists are stored, which no hash covers. */
+/** `body` is what is signed. `addresses` says where its lists are stored, which no hash covers. */
 export interface EncodedHead {
   readonly body: Uint8Array;
-  readonly places: Uint8Array;
+  readonly addresses: Uint8Array;
 }
 
 export interface SignedHead extends EncodedHead {
@@ -67,7 +71,7 @@ export interface SignedHead extends EncodedHead {
 }
 
 const body = new Writer();
-const places = new Writer();
+const addresses = new Writer();
 
 /** The result is valid until the next call. */
 export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
@@ -77,18 +81,18 @@ export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
   body.uint(head.nextRecord).uint(head.nextBlock).binary(cipher.encrypt(head.branch));
   body.list(head.branches, ({ name, line, tip }) => body.binary(cipher.encrypt(name)).uint(line).uint(tip));
   body.binary(head.settings);
-  places.reset();
+  addresses.reset();
   for (const list of listsOf(head)) {
     writeStub(body, list);
-    if (list) places.uint(list.record).uint(list.offset);
+    if (list) addresses.uint(list.record).uint(list.offset);
   }
-  return { body: body.view(), places: places.view() };
+  return { body: body.view(), addresses: addresses.view() };
 }
 
 /** The names of the branches stay as they are stored; see `decryptHead`. */
 export function decodeHead(encoded: EncodedHead): Head {
   const input = new Reader(encoded.body);
-  const where = new Reader(encoded.places);
+  const where = new Reader(encoded.addresses);
   const readList = (): List => {
     const list = readStub(input);
     if (list) {
@@ -127,7 +131,7 @@ export function decodeHead(encoded: EncodedHead): Head {
 
 /** For a verifier, which finds nodes by hash: each list gets the address 0. */
 export function decodeHeadBody(body: Uint8Array): Head {
-  return decodeHead({ body, places: new Uint8Array(8) });
+  return decodeHead({ body, addresses: new Uint8Array(8) });
 }
 
 export function decryptHead(head: Head, cipher: Cipher): Head {
@@ -135,12 +139,12 @@ export function decryptHead(head: Head, cipher: Cipher): Head {
   return { ...head, branch: cipher.decrypt(head.branch), branches };
 }
 
-export function writeSignedHead(out: Writer, { body, places, signature }: SignedHead): Writer {
-  for (const part of [body, places, signature]) out.uint(part.length).raw(part);
+export function writeSignedHead(out: Writer, { body, addresses, signature }: SignedHead): Writer {
+  for (const part of [body, addresses, signature]) out.uint(part.length).raw(part);
   return out;
 }
 
 export function readSignedHead(input: Reader): SignedHead {
-  const [body, places, signature] = [0, 1, 2].map(() => input.raw(input.uint()));
-  return { body, places, signature };
+  const [body, addresses, signature] = [0, 1, 2].map(() => input.raw(input.uint()));
+  return { body, addresses, signature };
 }

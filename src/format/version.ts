@@ -2,8 +2,8 @@
 import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError } from '../errors.js';
 import { Leaf, type Link, type List } from '../flexlist/node.js';
+import { DamageError } from '../util/errors.js';
 import { LOCKED, type Cipher } from './cipher.js';
 import { readGitObject, writeGitObject, type GitObject } from './git.js';
 import { Kind, type VersionNumber } from './kinds.js';

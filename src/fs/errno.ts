@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { NoSpaceError } from '../errors.js';
+import { NoSpaceError } from '../util/errors.js';
 
 export const { errno } = constants;
 

@@ -1,6 +1,5 @@
 import { constants } from 'node:fs';
 import type { Binary } from '../encoding/bytes.js';
-import { messageOf } from '../errors.js';
 import {
   FileType,
   ROOT,
@@ -12,7 +11,8 @@ import {
   type Xattr,
 } from '../format/inode.js';
 import type { Version } from '../format/version.js';
-import type { Draft, Volume } from '../volume/volume.js';
+import type { OnDemandReads } from '../util/on-demand.js';
+import type { NewVersion, WritableVolume } from '../volume/interfaces.js';
 import { attributesOf } from './attributes.js';
 import { Authors } from './authors.js';
 import { Refusal, errnoOf, isRefusal } from './errno.js';
@@ -20,23 +20,25 @@ import { KernelView } from './kernel-view.js';
 import { dots, storedEntries } from './listing.js';
 import type { LiveInode } from './live-inode.js';
 import { LiveTree } from './live-tree.js';
-import { Lookahead } from './lookahead.js';
 import { Namespace, checkName, type NewNode } from './namespace.js';
 import { OpenFiles, checkSize } from './open-files.js';
-import { Past } from './past.js';
+import { Prefetcher } from './prefetcher.js';
 import { Saves, VERSION_BYTES } from './saves.js';
 import {
-  FIRST_PAST_NODE,
+  FIRST_VERSIONS_NODE,
   VERSIONS_NAME,
   type AttributeChanges,
   type Attributes,
   type Caller,
   type DirectoryEntry,
+  type FileSystemEvents,
   type HandleId,
+  type KernelCache,
   type NodeId,
   type Opened,
   type Usage,
 } from './types.js';
+import { VersionsFolder } from './versions-folder.js';
 import { withXattr, withoutXattr } from './xattrs.js';
 
 const VERSIONS_POSITION = 3;
@@ -47,34 +49,34 @@ export interface FileSystemOptions {
   readonly versionsName?: Binary;
   readonly showVersions?: boolean;
   readonly readOnly?: boolean;
-  /** Told of each fault. `where` names the file, in bytes. */
-  readonly report?: (message: string, where?: Binary) => void;
+  readonly kernelCache?: KernelCache;
 }
 
 /** POSIX over a volume, by node and handle, for any driver. Calls are synchronous and throw on failure. */
 export class FileSystem {
-  readonly kernel = new KernelView();
+  readonly kernel: KernelView;
   readonly authors = new Authors();
   readonly tree: LiveTree;
   readonly saves: Saves;
   readonly files: OpenFiles;
-  readonly past: Past;
+  readonly versionsFolder: VersionsFolder;
   /** Set if the store has to fetch what it lacks. */
-  readonly lookahead: Lookahead | undefined;
+  readonly prefetcher: Prefetcher | undefined;
   private readonly namespace: Namespace;
   private readonly versionsName: Binary;
 
   constructor(
-    readonly volume: Volume,
+    private readonly volume: WritableVolume,
+    private readonly events: FileSystemEvents,
     private readonly options: FileSystemOptions = {},
   ) {
     this.versionsName = options.versionsName ?? VERSIONS_NAME;
-    this.tree = new LiveTree(volume, (number) => this.kernel.knows(number));
-    this.saves = new Saves(this.tree);
-    this.files = new OpenFiles(this.tree, this.saves, this.authors);
-    this.files.onStale = (node) => void this.kernel.cache?.invalidate([node], []);
-    this.past = new Past(this.tree, () => this.settle());
-    this.lookahead = volume.store.beyond && new Lookahead(volume, volume.store.beyond);
+    this.kernel = new KernelView(options.kernelCache);
+    this.tree = new LiveTree(volume, (number) => this.kernel.knows(number), events);
+    this.saves = new Saves(this.tree, events);
+    this.files = new OpenFiles(this.tree, this.saves, this.authors, this.kernel, events);
+    this.versionsFolder = new VersionsFolder(this.tree, () => this.commitChanges());
+    this.prefetcher = volume.onDemand && new Prefetcher(volume, volume.onDemand);
     this.namespace = new Namespace(this.tree);
   }
 
@@ -82,14 +84,22 @@ export class FileSystem {
     return this.options.readOnly ?? false;
   }
 
+  /** Present if the volume fetches rows on demand. A driver then uses it so that one slow read holds up no other request. */
+  get onDemand(): OnDemandReads | undefined {
+    return this.volume.onDemand;
+  }
+
+  /** Runs `work` so that a row which has to be fetched first is waited for, or else makes it throw. */
+  reading<Result>(mode: 'wait' | 'throw', work: () => Result): Result {
+    return this.onDemand ? this.onDemand.during(mode, work) : work();
+  }
+
   /** Makes a version of the changes that have gathered. If that fails, reading must still go on. */
-  settle(): void {
-    const commit = () => this.tree.commit('change');
+  commitChanges(): void {
     try {
-      if (this.lookahead) this.lookahead.beyond.during('wait', commit);
-      else commit();
+      this.reading('wait', () => this.tree.commit('change'));
     } catch (error) {
-      this.options.report?.(`cannot make a version: ${messageOf(error)}`);
+      this.events.fault('cannot make a version', error);
     }
   }
 
@@ -107,18 +117,16 @@ export class FileSystem {
   }
 
   /** Makes a version of a tree that was edited apart from the live one, and has the mount follow. */
-  commitBehindKernel(draft: Draft): Promise<Version | undefined> {
-    return this.behindKernel(() => this.volume.commit(draft));
+  commitBehindKernel(next: NewVersion): Promise<Version | undefined> {
+    return this.behindKernel(() => this.volume.commit(next));
   }
 
   /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
   failure(error: unknown, node: NodeId): number {
     if (!isRefusal(error))
-      this.options.report?.(
-        messageOf(error),
-        this.lookahead
-          ? this.lookahead.beyond.during('throw', () => this.describe(node))
-          : this.describe(node),
+      this.events.fault(
+        this.reading('throw', () => this.describe(node)),
+        error,
       );
     return errnoOf(error);
   }
@@ -127,40 +135,42 @@ export class FileSystem {
   lookup(place: Place, caller: Caller): Attributes | undefined {
     checkName(place.name);
     let found: Attributes | undefined;
-    if (place.parent >= FIRST_PAST_NODE) {
-      found = this.past.lookup(place.parent, place.name, caller);
+    if (place.parent >= FIRST_VERSIONS_NODE) {
+      found = this.versionsFolder.lookup(place.parent, place.name, caller);
     } else {
-      this.lookahead?.enter(this.tree.get(place.parent));
+      this.prefetcher?.enter(this.tree.get(place.parent));
       const inode = this.namespace.find(place);
       if (inode) found = this.liveAttributes(inode);
-      else if (place.name === this.versionsName) found = this.past.listOf(place.parent);
+      else if (place.name === this.versionsName) found = this.versionsFolder.listOf(place.parent);
     }
     return found && this.kernel.handOut(found);
   }
 
   /** As `lookup`, for a plain entry that a listing has just given. */
   lookupEntry(parent: NodeId, entry: DirectoryEntry, caller: Caller): Attributes | undefined {
-    if (parent >= FIRST_PAST_NODE) return this.lookup({ parent, name: entry.name }, caller);
+    if (parent >= FIRST_VERSIONS_NODE) return this.lookup({ parent, name: entry.name }, caller);
     return this.kernel.handOut(this.liveAttributes(this.tree.get(entry.inode)));
   }
 
   /** True if the directory's entries change with no request that the kernel sees. */
   isVolatile(node: NodeId): boolean {
-    return node >= FIRST_PAST_NODE && this.past.isList(node);
+    return node >= FIRST_VERSIONS_NODE && this.versionsFolder.isList(node);
   }
 
   forget(node: NodeId, count: number): void {
     if (!this.kernel.forget(node, count)) return;
-    if (node >= FIRST_PAST_NODE) this.past.forget(node);
-    else this.tree.loosen(node);
+    if (node >= FIRST_VERSIONS_NODE) this.versionsFolder.forget(node);
+    else this.tree.release(node);
   }
 
   inode(node: NodeId): Inode {
-    return node >= FIRST_PAST_NODE ? this.past.inode(node) : this.tree.get(node);
+    return node >= FIRST_VERSIONS_NODE ? this.versionsFolder.inode(node) : this.tree.get(node);
   }
 
   attributes(node: NodeId): Attributes {
-    return node >= FIRST_PAST_NODE ? this.past.attributes(node) : this.liveAttributes(this.tree.get(node));
+    return node >= FIRST_VERSIONS_NODE
+      ? this.versionsFolder.attributes(node)
+      : this.liveAttributes(this.tree.get(node));
   }
 
   setAttributes(
@@ -219,7 +229,7 @@ export class FileSystem {
 
   link(node: NodeId, place: Place, pid = 0): Attributes {
     this.growable(place.parent);
-    if (node >= FIRST_PAST_NODE) throw new Refusal('EXDEV');
+    if (node >= FIRST_VERSIONS_NODE) throw new Refusal('EXDEV');
     this.actAs(pid);
     const inode = this.tree.get(node);
     this.namespace.link(place, inode);
@@ -244,7 +254,7 @@ export class FileSystem {
       this.saveRenamed(saved);
     } catch (error) {
       // The names have moved, but the kernel is about to hear that they have not.
-      void this.kernel.cache?.invalidate([], [from, to]);
+      void this.kernel.invalidate([], [from, to]);
       throw error;
     }
   }
@@ -261,7 +271,7 @@ export class FileSystem {
       const inode = this.changeable(node);
       if (truncates) this.truncateOnOpen(inode, caller);
     }
-    const version = node >= FIRST_PAST_NODE ? this.past.versionOf(node) : undefined;
+    const version = node >= FIRST_VERSIONS_NODE ? this.versionsFolder.versionOf(node) : undefined;
     const opener = flags & constants.O_RDWR ? this.authors.of(caller.pid) : undefined;
     const handle = this.files.add({ node, inode: this.inode(node), version, opener }, flags, truncates);
     const keepCache = this.kernel.keepsCache(node);
@@ -273,38 +283,38 @@ export class FileSystem {
   sync(handle?: HandleId): Promise<void> {
     if (handle === undefined) this.tree.commit('change');
     else this.files.sync(handle);
-    return this.volume.store.sync();
+    return this.volume.sync();
   }
 
   /** What the reply to a request that wrote should wait for, if the disk has fallen behind. */
   pressure(): Promise<void> | undefined {
-    return this.volume.store.pressure();
+    return this.volume.pressure();
   }
 
   /** The entries after a position. The directory must not change while they are being read. */
   *entries(node: NodeId, after: number): Generator<DirectoryEntry> {
-    if (node >= FIRST_PAST_NODE) {
-      yield* this.past.entries(node, after);
+    if (node >= FIRST_VERSIONS_NODE) {
+      yield* this.versionsFolder.entries(node, after);
       return;
     }
     const directory = this.tree.get(node);
     if (!isDirectory(directory)) throw new Refusal('ENOTDIR');
     if (directory.places.length === 0) return;
-    this.lookahead?.list(directory, after);
+    this.prefetcher?.list(directory, after);
     yield* dots({ space: 0, inode: node }, { space: 0, inode: directory.places[0].parent }, after);
     if (node === ROOT && this.options.showVersions && after < VERSIONS_POSITION) {
       const hidden = this.namespace.find({ parent: ROOT, name: this.versionsName });
-      if (!hidden) yield this.past.listEntry(this.versionsName, VERSIONS_POSITION);
+      if (!hidden) yield this.versionsFolder.listEntry(this.versionsName, VERSIONS_POSITION);
     }
     yield* storedEntries(this.volume.names, directory, 0, after);
   }
 
   usage(): Usage {
-    const { store, head, tip } = this.volume;
-    const freeBytes = store.space.available;
-    const freeFiles = Math.min(FIRST_PAST_NODE - head.nextInode, Math.floor(freeBytes / VERSION_BYTES));
+    const { space, head, tip } = this.volume;
+    const freeBytes = space.available;
+    const freeFiles = Math.min(FIRST_VERSIONS_NODE - head.nextInode, Math.floor(freeBytes / VERSION_BYTES));
     return {
-      totalBytes: store.space.usedBytes + freeBytes,
+      totalBytes: space.usedBytes + freeBytes,
       freeBytes,
       files: tip.tree.rank + freeFiles,
       freeFiles,
@@ -319,7 +329,7 @@ export class FileSystem {
       return result;
     } finally {
       this.files.noteRewound();
-      const open = this.files.nodes.filter((node) => node < FIRST_PAST_NODE);
+      const open = this.files.nodes.filter((node) => node < FIRST_VERSIONS_NODE);
       await this.kernel.treeChanged(this.volume.nodes, { older, newer: this.volume.tip.tree }, open);
     }
   }
@@ -329,11 +339,11 @@ export class FileSystem {
   }
 
   private liveAttributes(inode: LiveInode): Attributes {
-    return attributesOf(inode, { node: inode.number, space: 0, volatile: false }, inode.unsaved?.editor);
+    return attributesOf(inode, { node: inode.number, space: 0, volatile: false }, inode.unsaved?.writer);
   }
 
   private changeable(node: NodeId): LiveInode {
-    if (node >= FIRST_PAST_NODE || this.isReadOnly) throw new Refusal('EROFS');
+    if (node >= FIRST_VERSIONS_NODE || this.isReadOnly) throw new Refusal('EROFS');
     return this.tree.get(node);
   }
 
@@ -375,15 +385,15 @@ export class FileSystem {
     this.saves.edit(inode, this.authors.of(caller.pid)).resize(0);
     if (caller.uid === 0) return;
     const dropped = SETUID | ((inode.mode & SETGID_AND_RUNNABLE) === SETGID_AND_RUNNABLE ? 0o2000 : 0);
-    if (inode.mode & dropped) this.files.onStale(inode.number);
+    if (inode.mode & dropped) void this.kernel.invalidate([inode.number]);
     inode.mode &= ~dropped;
   }
 
   private describe(node: NodeId): Binary {
     // The log is not encrypted.
-    if (this.volume.keys) return `inode ${node}`;
+    if (this.volume.encryption.isSecret) return `inode ${node}`;
     try {
-      if (node >= FIRST_PAST_NODE) return this.past.describe(node);
+      if (node >= FIRST_VERSIONS_NODE) return this.versionsFolder.describe(node);
       const path = this.tree.pathOf(this.tree.get(node));
       return `${path === undefined ? 'an unlinked file' : `/${path}`} in version ${this.volume.tip.number}`;
     } catch {

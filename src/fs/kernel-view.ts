@@ -1,9 +1,9 @@
-import { isUnreadable } from '../errors.js';
 import type { Link } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import { ROOT, isDirectory, type Place } from '../format/inode.js';
+import { isUnreadable } from '../util/errors.js';
 import { changedInodes, placesOnlyIn } from '../volume/changed-inodes.js';
-import { FIRST_PAST_NODE, type Attributes, type KernelCache, type NodeId } from './types.js';
+import { FIRST_VERSIONS_NODE, type Attributes, type KernelCache, type NodeId } from './types.js';
 
 /** Up to this many changed inodes are invalidated one by one, which keeps the rest of the cache warm. */
 const FEW_CHANGES = 256;
@@ -11,13 +11,24 @@ const BATCH = 4096;
 
 /** What the kernel may have cached, and how to make it forget when the tree changes behind its back. */
 export class KernelView {
-  cache: KernelCache | undefined;
   /** How many times each node has been handed to the kernel and not been forgotten. */
   private readonly lookups = new Map<NodeId, number>();
   /** The live directories among them, most recently looked up last. */
   private readonly directories = new Set<NodeId>();
   /** After a wholesale change: the nodes whose cached data has been dropped since. */
   private refreshed: Set<NodeId> | undefined;
+
+  /** Without `kernelCache`, the filesystem is used directly and not through a mount. */
+  constructor(private readonly kernelCache?: KernelCache) {}
+
+  private get cache(): KernelCache | undefined {
+    return this.kernelCache?.isAttached ? this.kernelCache : undefined;
+  }
+
+  /** Makes the kernel drop what it has cached of these nodes and names. Undefined if nothing is mounted. */
+  invalidate(nodes: readonly NodeId[], names: readonly Place[] = []): Promise<void> | undefined {
+    return this.cache?.invalidate(nodes, names);
+  }
 
   knows(node: NodeId): boolean {
     return node === ROOT || this.lookups.has(node);
@@ -26,7 +37,7 @@ export class KernelView {
   handOut(attributes: Attributes): Attributes {
     const { node } = attributes;
     this.lookups.set(node, (this.lookups.get(node) ?? 0) + 1);
-    if (node < FIRST_PAST_NODE && isDirectory(attributes)) {
+    if (node < FIRST_VERSIONS_NODE && isDirectory(attributes)) {
       this.directories.delete(node);
       this.directories.add(node);
     }
@@ -48,7 +59,7 @@ export class KernelView {
 
   /** Whether an open may keep the cached data. If not, the kernel drops it, so the next open may. */
   keepsCache(node: NodeId): boolean {
-    if (!this.refreshed || node >= FIRST_PAST_NODE || this.refreshed.has(node)) return true;
+    if (!this.refreshed || node >= FIRST_VERSIONS_NODE || this.refreshed.has(node)) return true;
     this.refreshed.add(node);
     return false;
   }
@@ -79,7 +90,7 @@ export class KernelView {
     let left = this.lookups.size;
     for (const node of this.lookups.keys()) {
       if (left-- === 0 || this.refreshed !== refreshed || !this.cache) break;
-      if (node >= FIRST_PAST_NODE || this.directories.has(node) || batch.push(node) < BATCH) continue;
+      if (node >= FIRST_VERSIONS_NODE || this.directories.has(node) || batch.push(node) < BATCH) continue;
       await this.cache.invalidate(batch, []);
       batch = [];
     }

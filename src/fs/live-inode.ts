@@ -1,13 +1,13 @@
-import type { FileEditor } from '../blocks/file-editor.js';
 import type { Binary } from '../encoding/bytes.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import type { Inode, Place, Time, Xattr } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
+import type { FileWriter } from '../volume/file-writer.js';
 
 /** Writes that no version holds yet, and what versions show in their place. */
 export interface Unsaved {
-  readonly editor: FileEditor;
+  readonly writer: FileWriter;
   /** When the first of them came, in `performance.now` time. */
   readonly since: number;
   readonly mtime: Time;
@@ -48,7 +48,7 @@ export class LiveInode implements Inode {
   }
 
   get size(): number {
-    return this.unsaved ? this.unsaved.editor.size : rankOf(this.content);
+    return this.unsaved ? this.unsaved.writer.size : rankOf(this.content);
   }
 
   assign(inode: Inode): void {

@@ -1,21 +1,23 @@
-import { BoundedCache } from '../bounded-cache.js';
 import type { Binary } from '../encoding/bytes.js';
 import { sameList, type Link, type List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import { ROOT, inodeLeaf, inodeOf, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Author, Version } from '../format/version.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { isExpected } from '../util/errors.js';
 import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
+import type { NewVersion, WritableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
-import type { Draft, Volume } from '../volume/volume.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
+import type { FileSystemEvents } from './types.js';
 
 const CACHED_INODES = 32768;
 
 /** True if two trees do not hold an inode in the same state. */
 export function differsIn(
-  { nodes }: Volume,
+  { nodes }: WritableVolume,
   trees: { older: Link; newer: Link },
   number: InodeNumber,
 ): boolean {
@@ -25,8 +27,6 @@ export function differsIn(
 
 /** The tip's tree with the changes that are not in a version yet. */
 export class LiveTree {
-  /** Called when the first such change is made. */
-  onChange: () => void = () => {};
   /** Who has made the changes. */
   private author = NOBODY;
   private hasOnlyNewFolders = false;
@@ -38,8 +38,9 @@ export class LiveTree {
   );
 
   constructor(
-    readonly volume: Volume,
+    readonly volume: WritableVolume,
     private readonly isKnownToKernel: (number: InodeNumber) => boolean,
+    private readonly events: FileSystemEvents,
   ) {}
 
   get hasChanges(): boolean {
@@ -80,7 +81,7 @@ export class LiveTree {
   *heldLists(): Generator<List> {
     this.dropCache();
     for (const { content, savedNames, unsaved } of this.held.values())
-      yield* [content, savedNames, unsaved?.editor.list];
+      yield* [content, savedNames, unsaved?.writer.list];
   }
 
   get(number: InodeNumber): LiveInode {
@@ -109,7 +110,7 @@ export class LiveTree {
   }
 
   /** Lets an inode leave memory, unless something still needs it there. */
-  loosen(number: InodeNumber): void {
+  release(number: InodeNumber): void {
     const inode = this.held.get(number);
     if (!inode || inode.opens > 0 || inode.unsaved || inode.withheldNames > 0 || this.changed.has(inode))
       return;
@@ -122,7 +123,7 @@ export class LiveTree {
   /** Marks an inode for the next version. */
   change(inode: LiveInode): void {
     this.hold(inode);
-    if (!inode.withheld && this.changed.add(inode).size === 1) this.onChange();
+    if (!inode.withheld && this.changed.add(inode).size === 1) this.events.changed();
   }
 
   /** Puts a name into a directory. The caller sees to times and to the inode's places. */
@@ -137,8 +138,8 @@ export class LiveTree {
 
   /** Has a cache fetch now what the next commit will need. If it cannot, this call fails and not every later save. */
   prepareToUnlink({ number, places }: LiveInode): void {
-    const { store, editor, tip } = this.volume;
-    if (store.beyond && places.length === 1) editor.remove(tip.tree, number);
+    const { onDemand, editor, tip } = this.volume;
+    if (onDemand && places.length === 1) editor.remove(tip.tree, number);
   }
 
   /** Lets a withheld file into versions. */
@@ -156,7 +157,7 @@ export class LiveTree {
   }
 
   /** Makes a version of the changes. If that fails, they are kept for the next attempt. */
-  commit(cause: Draft['cause']): Version | undefined {
+  commit(cause: NewVersion['cause']): Version | undefined {
     if (this.changed.size === 0) return undefined;
     const { volume } = this;
     let table: List = volume.tip.tree;
@@ -168,7 +169,7 @@ export class LiveTree {
     const version = volume.commit({ ...this.author, tree: table as Link, cause });
     const committed = [...this.changed];
     this.changed.clear();
-    for (const { number } of committed) this.loosen(number);
+    for (const { number } of committed) this.release(number);
     return version;
   }
 
@@ -191,7 +192,7 @@ export class LiveTree {
       if (stored) inode.assign(stored);
       else inode.places = [];
       if (inode.withheldNames > 0) this.withholdAgain(inode, held);
-      this.loosen(inode.number);
+      this.release(inode.number);
     }
   }
 
@@ -212,7 +213,8 @@ export class LiveTree {
     try {
       this.commit('change');
       this.author = next;
-    } catch {
+    } catch (error) {
+      if (!isExpected(error)) this.events.fault('cannot make a version', error);
       // Deleting must work on a full disk. The fault is reported when these changes are next committed.
       this.author = NOBODY;
     }

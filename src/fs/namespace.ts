@@ -4,7 +4,7 @@ import { NAME_MAX } from '../format/names.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
-import { FIRST_PAST_NODE, LINK_MAX, type Caller } from './types.js';
+import { FIRST_VERSIONS_NODE, LINK_MAX, type Caller } from './types.js';
 
 const SETGID = 0o2000;
 
@@ -41,7 +41,7 @@ export class Namespace {
   /** Makes an inode that has no name yet. */
   make(parent: LiveInode, node: NewNode, caller: Caller): LiveInode {
     const number = this.tree.volume.allocateInode();
-    if (number >= FIRST_PAST_NODE) throw new Refusal('ENOSPC');
+    if (number >= FIRST_VERSIONS_NODE) throw new Refusal('ENOSPC');
     const inherits = (parent.mode & SETGID) !== 0;
     const mode = inherits && isDirectory(node) ? node.mode | SETGID : node.mode;
     const inode = new LiveInode(

@@ -6,11 +6,12 @@ import type { VersionNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
 import type { Authors } from './authors.js';
 import { Refusal } from './errno.js';
+import type { KernelView } from './kernel-view.js';
 import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
 import { recentFactsOf } from './processes.js';
 import { VERSION_BYTES, type Saves } from './saves.js';
-import { MAX_FILE_SIZE, type HandleId, type NodeId } from './types.js';
+import { MAX_FILE_SIZE, type FileSystemEvents, type HandleId, type NodeId } from './types.js';
 
 const FALLOC_KEEP_SIZE = 0x01;
 const FALLOC_PUNCH_HOLE = 0x02;
@@ -61,10 +62,6 @@ export function checkSize(size: number): void {
 
 /** Reading and writing through handles, and the rules for when closing one makes a version. */
 export class OpenFiles {
-  /** Called when the kernel's cache of a file has turned out wrong. */
-  onStale: (node: NodeId) => void = () => {};
-  /** Called when a file is opened in a way that allows a writable mapping. */
-  onMappable: () => void = () => {};
   private readonly handles = new Map<HandleId, Handle>();
   private nextHandle = 1;
 
@@ -72,6 +69,8 @@ export class OpenFiles {
     private readonly tree: LiveTree,
     private readonly saves: Saves,
     private readonly authors: Authors,
+    private readonly kernel: KernelView,
+    private readonly events: FileSystemEvents,
   ) {}
 
   get nodes(): NodeId[] {
@@ -121,7 +120,7 @@ export class OpenFiles {
       inode.opens++;
       this.tree.hold(inode);
     }
-    if (flags & constants.O_RDWR) this.onMappable();
+    if (flags & constants.O_RDWR) this.events.mappable();
     return this.nextHandle++;
   }
 
@@ -129,10 +128,10 @@ export class OpenFiles {
   read({ handle, offset }: Position, length: number): Uint8Array[] {
     const file = this.get(handle);
     const { files } = this.tree.volume;
-    const editor = file.inode instanceof LiveInode ? file.inode.unsaved?.editor : undefined;
-    const list = editor ? editor.list : file.inode.content;
+    const writer = file.inode instanceof LiveInode ? file.inode.unsaved?.writer : undefined;
+    const list = writer ? writer.list : file.inode.content;
     (file.readAhead ??= new ReadAhead(files)).advance(list, offset, offset + length);
-    return editor ? editor.read(offset, offset + length) : files.read(list, offset, offset + length);
+    return writer ? writer.read(offset, offset + length) : files.read(list, offset, offset + length);
   }
 
   write({ handle: id, offset, data, pid, append }: Write): void {
@@ -144,7 +143,7 @@ export class OpenFiles {
     checkSize(offset + data.length);
     this.saves.write(inode, this.authorOf(handle, pid), offset, data);
     this.noteWriter(handle, pid);
-    if (misplaced) this.onStale(handle.node);
+    if (misplaced) void this.kernel.invalidate([handle.node]);
   }
 
   /** For after the reply to a write, while the program prepares its next one. */
@@ -171,12 +170,12 @@ export class OpenFiles {
     checkSize(end);
     const clears = (mode & (FALLOC_PUNCH_HOLE | FALLOC_ZERO_RANGE)) !== 0;
     const size = mode & FALLOC_KEEP_SIZE ? inode.size : Math.max(inode.size, end);
-    if (!clears && end - inode.size > this.tree.volume.store.space.available) throw new Refusal('ENOSPC');
+    if (!clears && end - inode.size > this.tree.volume.space.available) throw new Refusal('ENOSPC');
     if (!clears && size === inode.size) return;
-    const editor = this.saves.edit(inode, this.authorOf(handle, pid));
+    const writer = this.saves.edit(inode, this.authorOf(handle, pid));
     this.noteWriter(handle, pid);
-    if (clears) editor.punch(offset, end);
-    editor.resize(size);
+    if (clears) writer.punch(offset, end);
+    writer.resize(size);
   }
 
   /** Shares the blocks and nodes of the source; returns the bytes copied. */
@@ -236,7 +235,7 @@ export class OpenFiles {
         this.saves.save(inode);
       }
     } finally {
-      this.tree.loosen(inode.number);
+      this.tree.release(inode.number);
     }
   }
 
@@ -261,7 +260,7 @@ export class OpenFiles {
 
   private listOf(id: HandleId): List {
     const { inode } = this.get(id);
-    return inode instanceof LiveInode && inode.unsaved ? inode.unsaved.editor.current() : inode.content;
+    return inode instanceof LiveInode && inode.unsaved ? inode.unsaved.writer.current() : inode.content;
   }
 
   private writable({ inode }: Handle): LiveInode {

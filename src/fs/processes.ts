@@ -13,7 +13,7 @@ export interface ProcessFacts {
  * `flexfs run` marks its children by setting their limit on file locks, which Linux no longer enforces, to this plus
  * the run's id. A limit is inherited through fork, exec, setsid and `env -i`, and can be read without waiting for the process.
  */
-export const RUN_MARK = 2 ** 40;
+export const RUN_LIMIT_BASE = 2 ** 40;
 
 const buffer = Buffer.alloc(16384);
 
@@ -48,7 +48,7 @@ export function factsOf(thread: number): ProcessFacts | undefined {
 
 /** The id in a process's mark, or NaN. */
 export function runIdOf(processId: number): number {
-  return Number(/^Max file locks +(\d+)/m.exec(readProc(processId, 'limits') ?? '')?.[1]) - RUN_MARK;
+  return Number(/^Max file locks +(\d+)/m.exec(readProc(processId, 'limits') ?? '')?.[1]) - RUN_LIMIT_BASE;
 }
 
 const REMEMBER_MS = 100;

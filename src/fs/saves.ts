@@ -1,9 +1,11 @@
-import { FileEditor } from '../blocks/file-editor.js';
 import { now } from '../format/inode.js';
 import type { Author } from '../format/version.js';
+import { isExpected } from '../util/errors.js';
 import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
+import type { FileWriter } from '../volume/file-writer.js';
 import type { LiveInode, Unsaved } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
+import type { FileSystemEvents } from './types.js';
 
 /** Pending writes of all files together. */
 const PENDING_BYTES = 32 * 2 ** 20;
@@ -13,8 +15,6 @@ export const VERSION_BYTES = 4096;
 
 /** The files that have writes which no version holds yet, and the way from there into a version. */
 export class Saves {
-  /** Called when a file gets its first unsaved write. */
-  onUnsaved: () => void = () => {};
   /** Oldest first. */
   private readonly unsaved = new Set<LiveInode>();
   /** Open files that were saved with no name, and so into no version; with the time of their first write. */
@@ -22,61 +22,48 @@ export class Saves {
   /** At least the bytes that the editors hold. */
   private pendingBytes = 0;
 
-  constructor(private readonly tree: LiveTree) {}
+  private readonly unwritten = () => this.countPending();
+
+  constructor(
+    private readonly tree: LiveTree,
+    private readonly events: FileSystemEvents,
+  ) {}
 
   /** Refuses with ENOSPC unless the store has room for this much more. */
   claim(bytes: number): void {
-    const { store } = this.tree.volume;
-    store.space.claim(bytes, () => store.pendingBytes + this.countPending());
+    this.tree.volume.claim(bytes, this.unwritten);
   }
 
-  /** The editor of a file whose content is about to change. */
-  edit(inode: LiveInode, author: Author | undefined): FileEditor {
-    // A run's writes must not share a version with another program's, or they could not be undone alone.
-    const earlier = inode.unsaved?.hasData ? inode.unsaved.author : undefined;
-    if (author && earlier && !sameInnerRun(author, earlier)) this.autosave((_, each) => each === inode);
-    if (!inode.unsaved) {
-      const { files, nodes } = this.tree.volume;
-      const editor = new FileEditor(files, nodes, inode.content);
-      const { mtime, ctime } = inode;
-      inode.unsaved = { editor, since: performance.now(), mtime, ctime, author, hasData: false };
-      this.tree.hold(inode);
-      this.unsaved.add(inode);
-      this.onUnsaved();
-    }
-    inode.unsaved.author = author ?? inode.unsaved.author;
-    inode.mtime = inode.ctime = now();
-    return inode.unsaved.editor;
+  /** Returns the writer of a file whose content is about to change by other means than `write`. */
+  edit(inode: LiveInode, author: Author | undefined): FileWriter {
+    return this.noteEdit(inode, author, this.writerOf(inode, author)).writer;
   }
 
-  /** Whatever can fail comes first, so a write that fails has changed nothing. */
+  /** The file counts as changed only once its writer has taken the data, so a write that fails has changed nothing. */
   write(inode: LiveInode, author: Author | undefined, offset: number, data: Uint8Array): void {
-    const { store } = this.tree.volume;
-    this.claim(data.length + (inode.unsaved ? 0 : VERSION_BYTES));
+    if (!inode.unsaved) this.claim(VERSION_BYTES);
     if (this.pendingBytes > PENDING_BYTES && this.countPending() > PENDING_BYTES / 2) {
-      for (const each of this.unsaved) each.unsaved?.editor.finish();
+      for (const each of this.unsaved) each.unsaved?.writer.finish();
     }
-    inode.unsaved?.editor.makeRoom();
-    store.stream();
-    this.edit(inode, author).write(offset, data);
-    (inode.unsaved as Unsaved).hasData = true;
+    const writer = this.writerOf(inode, author);
+    writer.write(offset, data);
+    this.noteEdit(inode, author, writer).hasData = true;
     this.pendingBytes += data.length;
   }
 
-  /** Does now what the next write would have to do first. If that fails, the next write reports it. */
+  /** Does now what the next write would have to do first. A failure changes nothing, and that write will meet it too. */
   workAhead(inode: LiveInode): void {
     try {
-      inode.unsaved?.editor.makeRoom();
-      this.tree.volume.store.stream();
-    } catch {
-      // Nothing has changed.
+      inode.unsaved?.writer.makeRoom();
+    } catch (error) {
+      if (!isExpected(error)) this.events.fault('cannot store written data', error);
     }
   }
 
   /** Puts a file's writes into the live tree, for the next version to hold. */
   publish(inode: LiveInode): void {
     if (!inode.unsaved) return;
-    const content = inode.unsaved.editor.finish();
+    const content = inode.unsaved.writer.finish();
     this.tree.admit(inode);
     for (const [each] of this.nameless) if (each.opens === 0) this.nameless.delete(each);
     if (inode.places.length === 0 && !this.nameless.has(inode)) this.nameless.set(inode, inode.unsaved.since);
@@ -146,13 +133,33 @@ export class Saves {
     for (const inode of this.unsaved) if (inode.places.length === 0) this.publish(inode);
   }
 
+  private writerOf(inode: LiveInode, author: Author | undefined): FileWriter {
+    // A run's writes must not share a version with another program's, or they could not be undone alone.
+    const earlier = inode.unsaved?.hasData ? inode.unsaved.author : undefined;
+    if (author && earlier && !sameInnerRun(author, earlier)) this.autosave((_, each) => each === inode);
+    return inode.unsaved?.writer ?? this.tree.volume.writeFile(inode.content, this.unwritten);
+  }
+
+  private noteEdit(inode: LiveInode, author: Author | undefined, writer: FileWriter): Unsaved {
+    if (!inode.unsaved) {
+      const { mtime, ctime } = inode;
+      inode.unsaved = { writer, since: performance.now(), mtime, ctime, author, hasData: false };
+      this.tree.hold(inode);
+      this.unsaved.add(inode);
+      this.events.unsaved();
+    }
+    inode.unsaved.author = author ?? inode.unsaved.author;
+    inode.mtime = inode.ctime = now();
+    return inode.unsaved;
+  }
+
   private sinceOf(inode: LiveInode): number {
     return inode.unsaved?.since ?? Infinity;
   }
 
   private countPending(): number {
     this.pendingBytes = 0;
-    for (const { unsaved } of this.unsaved) this.pendingBytes += unsaved?.editor.pendingBytes ?? 0;
+    for (const { unsaved } of this.unsaved) this.pendingBytes += unsaved?.writer.pendingBytes ?? 0;
     return this.pendingBytes;
   }
 }

@@ -8,7 +8,7 @@ import type { InodeNumber } from '../format/kinds.js';
 export type NodeId = InodeNumber;
 export type HandleId = Id<'handle'>;
 
-export const FIRST_PAST_NODE = 2 ** 32;
+export const FIRST_VERSIONS_NODE = 2 ** 32;
 export const VERSIONS_NAME = '.versions';
 export const LINK_MAX = 65000;
 export const MAX_FILE_SIZE = 2 ** 44;
@@ -76,7 +76,21 @@ export interface Usage {
 
 /** How a driver makes the kernel forget. Requests must go on being served while these wait. */
 export interface KernelCache {
+  /** False before the mount is made and after it has gone, when there is no kernel to tell. */
+  readonly isAttached: boolean;
   invalidate(nodes: readonly NodeId[], names: readonly Place[]): Promise<void>;
   /** Expires every cached name in one step; false if the kernel cannot. */
   expireAllNames(): Promise<boolean>;
+}
+
+/** What the filesystem tells its owner, who decides when gathered work becomes a version. */
+export interface FileSystemEvents {
+  /** The live tree has got its first change since the last version. */
+  changed(): void;
+  /** A file has got its first unsaved write. */
+  unsaved(): void;
+  /** A file was opened in a way that allows a writable mapping. */
+  mappable(): void;
+  /** Something failed that the daemon's log should show. `context` is the file, in bytes, or what was being done. */
+  fault(context: Binary, error: unknown): void;
 }

@@ -1,4 +1,5 @@
 import type { FileSystem } from '../fs/filesystem.js';
+import type { KernelCache } from '../fs/types.js';
 
 export const DRIVER_NAMES = ['native', 'fuse-native'] as const;
 export type DriverName = (typeof DRIVER_NAMES)[number];
@@ -19,7 +20,12 @@ export interface Mounted {
   close(last: () => void): Promise<void>;
 }
 
-export type Driver = (fs: FileSystem, settings: MountSettings) => Promise<Mounted>;
+/** Connects one filesystem to the kernel. */
+export interface Driver {
+  /** For the filesystem to be built with, before it is mounted. */
+  readonly kernelCache: KernelCache;
+  mount(fs: FileSystem): Promise<Mounted>;
+}
 
 /** The kernel checks permissions, against the attributes that we give it. */
 export function mountOptions({ source, readOnly, noExec, allowOther }: MountSettings): string[] {

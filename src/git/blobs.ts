@@ -24,21 +24,21 @@ export function wholeBlob(files: FileLists, list: List): PackedObject {
 }
 
 function runsOf({ editor }: FileLists, older: List, newer: List): Run[] {
-  const places = new Map<BlockId, { hash: string; offset: number; length: number; rank: number }[]>();
+  const slicesByBlock = new Map<BlockId, { hash: string; offset: number; length: number; rank: number }[]>();
   const old = new Cursor(editor.source, older, 'rank', 0);
   for (let leaf = old.next(); leaf; leaf = old.next()) {
     const slice = sliceOf(leaf);
     if (!slice) continue;
     const { block, offset, length } = slice;
-    const known = places.get(block.id) ?? [];
+    const known = slicesByBlock.get(block.id) ?? [];
     if (known.length < 64)
-      places.set(block.id, [...known, { hash: block.hash, offset, length, rank: old.rank }]);
+      slicesByBlock.set(block.id, [...known, { hash: block.hash, offset, length, rank: old.rank }]);
   }
   const runs: Run[] = [];
   const cursor = new Cursor(editor.source, newer, 'rank', 0);
   for (let leaf = cursor.next(); leaf; leaf = cursor.next()) {
     const slice = sliceOf(leaf);
-    const place = places
+    const origin = slicesByBlock
       .get(slice?.block.id ?? 0)
       ?.find(
         ({ hash, offset, length }) =>
@@ -46,7 +46,7 @@ function runsOf({ editor }: FileLists, older: List, newer: List): Run[] {
           offset <= slice.offset &&
           slice.offset + slice.length <= offset + length,
       );
-    const from = slice && place && place.rank + slice.offset - place.offset;
+    const from = slice && origin && origin.rank + slice.offset - origin.offset;
     const last = runs.at(-1);
     if (last && from === (last.from === undefined ? undefined : last.from + last.length))
       last.length += leaf.rank;

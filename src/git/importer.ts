@@ -1,6 +1,4 @@
 import { createHash, type Hash } from 'node:crypto';
-import { Delta } from '../blocks/delta.js';
-import { BoundedCache } from '../bounded-cache.js';
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
 import type { Link, List } from '../flexlist/node.js';
@@ -16,6 +14,7 @@ import {
   type Place,
   type Time,
 } from '../format/inode.js';
+import { BoundedCache } from '../util/bounded-cache.js';
 import { findCommit } from '../volume/git-names.js';
 import type { Tree } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
@@ -125,7 +124,7 @@ export class Importer {
 
   /** Gives an inode the state of an entry. `old` is of the same kind; without it, the inode is a new one. */
   private async put(old: Inode | undefined, entry: TreeEntry, place: Place, depth: number): Promise<Inode> {
-    const { editor, nodes, store } = this.volume;
+    const { editor, nodes } = this.volume;
     const { time } = this;
     const attributes = attributesFor(entry);
     const blank = old ?? {
@@ -138,8 +137,7 @@ export class Importer {
     if (kind === 'file') inode = { ...inode, content: await this.content(blank.content, entry.id) };
     if (kind === 'symlink') inode = { ...inode, target: await this.target(entry) };
     this.table = editor.put(this.table, inodeLeaf(inode, nodes.cipher));
-    if (++this.unsaved % UNSAVED_INODES === 0) nodes.save(this.table);
-    store.stream();
+    if (++this.unsaved % UNSAVED_INODES === 0) this.volume.spill(this.table);
     return inode;
   }
 
@@ -189,15 +187,13 @@ export class Importer {
   }
 
   private async content(old: List, id: string): Promise<List> {
-    const { files, nodes, store } = this.volume;
+    const { volume } = this;
     const known = this.blobs.get(id);
     if (known) return known.list;
-    const delta = new Delta(files, nodes, old);
+    const delta = volume.rewriteFile(old);
     await this.stream(id, 'blob', (part) => {
-      store.space.claim(part.length, () => store.pendingBytes);
       delta.write(part);
-      store.stream();
-      return store.pressure();
+      return volume.pressure();
     });
     const list = delta.finish();
     this.blobs.set(id, { list });

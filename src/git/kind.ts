@@ -1,13 +1,13 @@
 /** Whether a volume and a repository go together. */
-import { UnableError } from '../errors.js';
+import { UnableError } from '../util/errors.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { askGit } from './repository.js';
 
 /** Only a volume that has never held a file can become a Git volume. */
 export function checkKind(volume: Volume): void {
-  if (volume.isGit || volume.head.nextVersion === 1) return;
-  throw new UnableError(`${volume.store.path} holds files and not a Git repository; name a new store`);
+  if (volume.kind.isFedByPushes || volume.head.nextVersion === 1) return;
+  throw new UnableError(`${volume.path} holds files and not a Git repository; name a new store`);
 }
 
 /** The kind of ids that the repository has, which must be the volume's if that has any. */
@@ -15,5 +15,5 @@ export function objectFormatFor(volume: Volume): 'sha1' | 'sha256' {
   const format = askGit(['rev-parse', '--show-object-format']) === 'sha256' ? 'sha256' : 'sha1';
   const kept = settingsOf(volume).git ?? format;
   if (kept === format) return format;
-  throw new UnableError(`${volume.store.path} holds ${kept} ids, and this repository has ${format}`);
+  throw new UnableError(`${volume.path} holds ${kept} ids, and this repository has ${format}`);
 }

@@ -1,9 +1,9 @@
 /** Takes a push. Commits become versions one by one, and the refs then move together in one head. */
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
-import { DamageError } from '../errors.js';
 import { encodeTagObjects, headerOf, type GitObject } from '../format/git.js';
 import { NOTED } from '../format/names.js';
+import { DamageError } from '../util/errors.js';
 import {
   BRANCH_PREFIX,
   findCommit,
@@ -12,7 +12,7 @@ import {
   type CommitVersion,
   type Ref,
 } from '../volume/git-names.js';
-import { changeSettings } from '../volume/settings.js';
+import { changeSettings, settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { Importer } from './importer.js';
 import { checkKind, objectFormatFor } from './kind.js';
@@ -123,7 +123,7 @@ class Receiver {
       for await (const id of commitsBetween([...this.common], tip)) {
         if (findCommit(volume, id)) continue;
         await this.importer.add(id);
-        await volume.store.pressure();
+        await volume.pressure();
         this.options.onCommit(++this.count);
       }
     }
@@ -163,7 +163,7 @@ function moveRefs(volume: Volume, refs: Map<Binary, Ref>, names: readonly Binary
   const chosen = defaultBranch(volume, refs, head.branches[0].tip === 0);
   const branch = chosen?.name.slice(BRANCH_PREFIX.length) ?? head.branch;
   volume.updateHead({ refs: list, branch, branches: [{ name: branch, line: 0, tip: chosen?.version ?? 0 }] });
-  volume.branch = branch;
+  volume.useBranch(branch);
 }
 
 /** Resolves to the reason for each update that was refused. */
@@ -174,7 +174,7 @@ export async function receive(
 ): Promise<Map<Binary, string>> {
   checkKind(volume);
   const format = objectFormatFor(volume);
-  if (!volume.isGit && !options.isDryRun) changeSettings(volume, { git: format });
+  if (!settingsOf(volume).git && !options.isDryRun) changeSettings(volume, { git: format });
   const receiver = new Receiver(volume, options);
   const refusals = new Map<Binary, string>();
   try {

@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { pipeline } from 'node:stream/promises';
 import type { Binary } from '../encoding/bytes.js';
-import { UnableError } from '../errors.js';
+import { UnableError } from '../util/errors.js';
 
 /** The true objects are wanted, and not what the user has put in their place. */
 const ENVIRONMENT = { ...process.env, GIT_NO_REPLACE_OBJECTS: '1', GIT_GRAFT_FILE: '/dev/null/none' };

@@ -1,10 +1,10 @@
 /** Answers a fetch with one pack of what the repository lacks. Git works out every id again as it takes it. */
 import { fromBinary, type Binary } from '../encoding/bytes.js';
-import { DamageError, UnableError } from '../errors.js';
 import { parentsOf, type GitObject } from '../format/git.js';
 import { isFile, type Inode } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { temporaryDatabase } from '../store/sqlite/connection.js';
+import { DamageError, UnableError } from '../util/errors.js';
 import { changedInodes } from '../volume/changed-inodes.js';
 import { findCommit, refsOf, type CommitVersion } from '../volume/git-names.js';
 import type { Volume } from '../volume/volume.js';
@@ -143,7 +143,7 @@ export async function send(
   const tips = wanted.map((id) => {
     const ref = chains.get(id);
     const version = ref ? (volume.versions.get(ref.version) as CommitVersion) : findCommit(volume, id);
-    if (!version) throw new UnableError(`${volume.store.path} has no commit or tag ${id}`);
+    if (!version) throw new UnableError(`${volume.path} has no commit or tag ${id}`);
     return version.commit.id;
   });
   const missing = await commitsToSend(volume, tips);

@@ -1,9 +1,9 @@
 /** Git's trees, and how a version holds one: each inode has its object's id in an attribute, and any odd mode too. */
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
-import { UnableError } from '../errors.js';
 import { FileType, isDirectory, isFile, type Inode, type Xattr } from '../format/inode.js';
 import { NAME_MAX } from '../format/names.js';
+import { UnableError } from '../util/errors.js';
 import type { Tree } from '../volume/tree.js';
 
 const ID = 'user.git.id';

@@ -1,37 +1,29 @@
 import { constants as buffers } from 'node:buffer';
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
+import pLimit from 'p-limit';
 import { decodeChallenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
-import { Delta } from '../blocks/delta.js';
 import { toHex } from '../encoding/bytes.js';
 import { decodeName, encodeName } from '../encoding/text.js';
 import { unwrapSecrets } from '../encryption/keyring.js';
-import { UnableError, UsageError } from '../errors.js';
 import { refuseLocked } from '../format/cipher.js';
-import { FileType, ROOT, isDirectory, isFile, type Inode, type Place } from '../format/inode.js';
+import { FileType, ROOT, isDirectory, isFile, type Inode } from '../format/inode.js';
 import { NAME_MAX } from '../format/names.js';
-import { Refusal } from '../fs/errno.js';
-import { FileSystem } from '../fs/filesystem.js';
-import { Namespace } from '../fs/namespace.js';
-import { explain } from '../store/sqlite/connection.js';
-import { OWN_IDS } from '../system.js';
-import { Lane } from '../tasks.js';
+import { assembleSnapshot, assembleWriter, type Assembly, type Snapshot } from '../operations/assemble.js';
+import { explainFailure, removePath, replaceFile } from '../operations/direct.js';
+import { UnableError, UsageError } from '../util/errors.js';
 import { fileBytes } from '../volume/changed-inodes.js';
 import { holdingsOf } from '../volume/checks/auditing.js';
 import { logEntries } from '../volume/history/log.js';
 import { resolveRevision } from '../volume/history/revision.js';
 import { LATEST } from '../volume/history/select.js';
-import { refuseGit } from '../volume/labels.js';
 import { createVolume } from '../volume/opening/create.js';
-import { openToRead, type Unlock } from '../volume/opening/open.js';
-import { OwnedVolume } from '../volume/opening/owned-volume.js';
-import { baseName, parentPath, splitPath, type Path } from '../volume/tree.js';
+import type { Unlock } from '../volume/opening/open.js';
+import type { Path } from '../volume/tree.js';
 import type { Volume as Core } from '../volume/volume.js';
 import type { At, DirectoryEntry, OpenOptions, VersionInfo, Volume } from './types.js';
 
-const STEP = 2 ** 20;
-const CALLER = { ...OWN_IDS, pid: process.pid };
 const TYPES: Record<number, DirectoryEntry['type']> = {
   [FileType.file]: 'file',
   [FileType.directory]: 'directory',
@@ -51,15 +43,12 @@ function pathOf(given: string): Path {
 }
 
 class OpenVolume implements Volume {
-  private readonly lane = new Lane();
-  private readonly fs: FileSystem;
+  private readonly lane = pLimit(1);
+  private readonly core: Core;
   private closing: Promise<void> | undefined;
 
-  constructor(
-    private readonly core: Core,
-    private readonly owned?: OwnedVolume,
-  ) {
-    this.fs = new FileSystem(core);
+  constructor(private readonly opened: Assembly | Snapshot) {
+    this.core = opened.volume;
   }
 
   get root(): string {
@@ -91,35 +80,19 @@ class OpenVolume implements Volume {
 
   writeFile(path: string, data: Uint8Array | string): Promise<number> {
     const bytes = typeof data === 'string' ? Buffer.from(data) : data;
-    return this.change(path, (namespace) => {
-      const { saves } = this.fs;
+    return this.change(path, (assembly) => {
       if (!(bytes instanceof Uint8Array)) throw new UsageError('the data must be a string or a Uint8Array');
       const old = this.core.versions.treeOf(this.core.tip).resolve(pathOf(path));
       if (old && !isFile(old)) throw new UnableError(`${path} is not a regular file`);
-      // Nothing changes until all the data is stored.
-      const delta = new Delta(this.core.files, this.core.nodes, old?.content);
-      for (let at = 0; at < bytes.length; at += STEP) {
-        const part = Buffer.from(bytes.subarray(at, at + STEP));
-        saves.claim(part.length);
-        delta.write(part);
-        this.core.store.stream();
-      }
-      const content = delta.finish();
-      const place = this.placeOf(namespace, pathOf(path));
-      const inode = namespace.find(place) ?? namespace.create(place, { mode: FileType.file | 0o644 }, CALLER);
-      const editor = saves.edit(inode, this.fs.authors.of(CALLER.pid));
-      editor.resize(0);
-      editor.paste(0, content);
-      saves.save(inode);
+      return replaceFile(assembly, pathOf(path), old?.content, bytes);
     });
   }
 
   remove(path: string): Promise<number> {
-    return this.change(path, (namespace) => {
+    return this.change(path, (assembly) => {
       const { inode } = this.find(path, {}, ({ number }) => number !== ROOT, 'file or folder');
       if (isDirectory(inode) && inode.content) throw new UnableError(`${path} is not empty`);
-      namespace.remove(this.placeOf(namespace, pathOf(path)), isDirectory(inode));
-      this.fs.tree.commit('change');
+      return removePath(assembly, pathOf(path), isDirectory(inode));
     });
   }
 
@@ -137,37 +110,32 @@ class OpenVolume implements Volume {
   prove(challenge: string): Promise<Uint8Array> {
     return this.run(async () => {
       const asked = decodeChallenge(challenge);
-      const { volume } = await openToRead(this.core.store.path, { judged: false });
+      const { volume } = await assembleSnapshot(this.core.path, { judged: false });
       try {
         return prove(holdingsOf(volume, asked.root), asked);
       } finally {
-        await volume.store.close();
+        await volume.close();
       }
     });
   }
 
   close(): Promise<void> {
-    return (this.closing ??= this.lane.run(() => this.owned?.close() ?? this.core.store.close()));
+    return (this.closing ??= this.lane(async () => void (await this.opened.close())));
   }
 
   private async run<Result>(work: () => Result | Promise<Result>): Promise<Result> {
     if (this.closing) throw new UsageError('the volume is closed');
-    return this.lane.run(work).catch((error: unknown) => {
-      throw error instanceof Refusal
-        ? new UnableError(`the volume refuses that: ${error.code}`)
-        : explain(error);
+    return this.lane(work).catch((error: unknown) => {
+      throw explainFailure(error);
     });
   }
 
-  private change(path: string, edit: (namespace: Namespace) => void): Promise<number> {
-    return this.run(async () => {
-      if (!this.owned) throw new UnableError(`cannot change ${path}: the volume is open read-only`);
-      refuseGit(this.core);
-      this.fs.tree.actAs(this.fs.authors.of(CALLER.pid));
-      edit(new Namespace(this.fs.tree));
-      this.core.store.flushTouches();
-      await this.owned.secure();
-      return this.core.tip.number;
+  private change(path: string, edit: (assembly: Assembly) => Promise<number>): Promise<number> {
+    return this.run(() => {
+      if (!('fs' in this.opened))
+        throw new UnableError(`cannot change ${path}: the volume is open read-only`);
+      this.core.kind.refuseEdits();
+      return edit(this.opened);
     });
   }
 
@@ -177,17 +145,6 @@ class OpenVolume implements Volume {
     const inode = tree.resolve(pathOf(path));
     if (!inode || !isRight(inode)) throw new UnableError(`version ${version.number} has no ${what} ${path}`);
     return { tree, inode };
-  }
-
-  private placeOf(namespace: Namespace, path: Path): Place {
-    let parent = ROOT;
-    for (const name of splitPath(parentPath(path))) {
-      const place = { parent, name };
-      parent = (
-        namespace.find(place) ?? namespace.create(place, { mode: FileType.directory | 0o755 }, CALLER)
-      ).number;
-    }
-    return { parent, name: baseName(path) };
   }
 }
 
@@ -201,12 +158,12 @@ export async function openVolume(
   if (create && !existsSync(path)) await createVolume(path, undefined, passphrase);
   const unlock: Unlock = (head) =>
     passphrase === undefined ? refuseLocked() : unwrapSecrets(head, passphrase);
-  const prepare = ({ head }: Core): void => {
-    if (passphrase !== undefined && !head.keyring)
+  const beforeJudging = ({ encryption }: Core): void => {
+    if (passphrase !== undefined && !encryption.isSecret)
       throw new UnableError(`a passphrase was given, but ${store} is not encrypted`);
   };
-  if (readOnly) return new OpenVolume((await openToRead(path, { unlock, prepare })).volume);
-  const owned = await OwnedVolume.open(path, { unlock, prepare });
-  for (const notice of owned.notices) process.emitWarning(notice, 'FlexfsNotice');
-  return new OpenVolume(owned.volume, owned);
+  if (readOnly) return new OpenVolume(await assembleSnapshot(path, { unlock, beforeJudging }));
+  const assembly = await assembleWriter(path, { unlock, beforeJudging });
+  for (const notice of assembly.notices) process.emitWarning(notice, 'FlexfsNotice');
+  return new OpenVolume(assembly);
 }

@@ -4,7 +4,7 @@ import { randomBytes } from '@noble/hashes/utils.js';
 import { decodeChallenge, encodeChallenge, samplesFor } from '../audit/challenge.js';
 import { verifyProof as verify, type VerifyOptions } from '../audit/verifier.js';
 import { fromBinary, fromHex, toBinary } from '../encoding/bytes.js';
-import { UnableError, UsageError } from '../errors.js';
+import { UnableError, UsageError } from '../util/errors.js';
 
 export interface ChallengeOptions {
   /** The root that you trust, in hex. */

@@ -2,14 +2,14 @@
 import { UNKNOWN_CHALLENGE, type Challenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
 import { fromHex } from '../encoding/bytes.js';
-import { DamageError, Unfetched, messageOf } from '../errors.js';
 import type { Link } from '../flexlist/node.js';
 import type { Anchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
+import { DamageError, Unfetched, messageOf } from '../util/errors.js';
 import { OldProverError, holdingsOf, runAudit, type Prover } from '../volume/checks/auditing.js';
 import type { RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
-import type { View } from './view.js';
+import type { RemoteView } from './view.js';
 
 /** The walk goes on past a damaged node, so a row that has not come yet passes for one until the last round. */
 function asDamage<Result>(read: () => Result): Result {
@@ -21,7 +21,7 @@ function asDamage<Result>(read: () => Result): Result {
 }
 
 /** Fetches what the samples need, a level of the trees in each round, and makes the proof here. */
-export function walkingProver({ volume, fetching }: View): Prover {
+export function walkingProver({ volume, rows }: RemoteView): Prover {
   const { nodes, store } = volume;
   const reading = {
     nodes: { open: (link: Link) => asDamage(() => nodes.open(link)) },
@@ -32,7 +32,7 @@ export function walkingProver({ volume, fetching }: View): Prover {
     head: volume.head,
     cipher: nodes.cipher,
     prove: (challenge: Challenge) =>
-      fetching.gather(() => prove({ ...holdingsOf(volume, challenge.root), ...reading }, challenge)),
+      rows.gather(() => prove({ ...holdingsOf(volume, challenge.root), ...reading }, challenge)),
   };
 }
 
@@ -48,10 +48,10 @@ export function serverProver(remote: Remote, { head }: RemoteHead): Prover | und
 export async function checkGrowth(
   url: string,
   prover: Prover,
-  { mark }: RemoteHead,
+  { summary }: RemoteHead,
   anchor: Anchor,
 ): Promise<void> {
-  if (anchor.path !== url || mark.root === anchor.root || mark.removals !== anchor.removals) return;
+  if (anchor.path !== url || summary.root === anchor.root || summary.removals !== anchor.removals) return;
   const scope = { root: fromHex(anchor.root), treeSamples: 0, historySamples: 1, first: 0 };
   const holds = await runAudit(prover, scope).then(
     ({ outcomes }) => outcomes.every(({ walk }) => walk),

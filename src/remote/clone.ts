@@ -1,23 +1,23 @@
 import { existsSync } from 'node:fs';
 import { toHex } from '../encoding/bytes.js';
 import type { Keys } from '../encryption/keys.js';
-import { UnableError } from '../errors.js';
 import { checkFreePath, createStoreFile, moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
 import { setAnchorAside, writeAnchor } from '../trust/anchor.js';
+import { UnableError } from '../util/errors.js';
+import { Job } from '../util/job.js';
 import { ownerKeyOf } from '../volume/opening/signing.js';
-import { Pace } from '../volume/pace.js';
 import { Volume } from '../volume/volume.js';
 import { forgetLinks, noteShared, readLinks } from './link.js';
 import { fetchAll } from './pull.js';
 import { anchorRemote, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
-import type { View } from './view.js';
+import type { RemoteView } from './view.js';
 
 export interface CloneOptions {
   /** Fetch no rows: the store is to be a cache. */
   readonly partial?: boolean;
-  readonly onPace?: (pace: Pace) => void;
+  readonly onJob?: (job: Job) => void;
 }
 
 async function fill(
@@ -27,21 +27,20 @@ async function fill(
   keys: Keys | undefined,
   options: CloneOptions,
 ) {
-  const store = Store.openToWrite(path);
+  const store = await Store.openToWrite(path, { checkpointsInBackground: !options.partial });
   try {
-    const pace = new Pace(store);
+    const job = new Job(store);
     let done = { rows: 0, bytes: 0 };
     if (options.partial) {
-      store.transact(0, () => store.counters.set('partial', 1));
+      store.markAsCache();
     } else {
-      const volume = new Volume(store, theirs.head, keys);
-      options.onPace?.(pace);
-      store.checkpointInBackground();
-      done = await fetchAll(store, remote, theirs, { pace, volume, fresh: true });
-      await volume.indexAll(pace);
+      const volume = new Volume(store, theirs.head, { keys });
+      options.onJob?.(job);
+      done = await fetchAll(store, remote, theirs, { job, volume, fresh: true });
+      await volume.pathIndex.addAll(volume, job);
     }
     store.flush(theirs.signed);
-    await store.sync();
+    await store.finish();
     return done;
   } finally {
     await store.close();
@@ -50,12 +49,13 @@ async function fill(
 
 /** Makes a store of a remote's head. It is built under another name, where a second attempt finds it and goes on. */
 export async function clone(
-  view: View,
+  view: RemoteView,
   path: string,
   options: CloneOptions = {},
 ): Promise<{ rows: number; bytes: number }> {
   const { remote, theirs, volume } = view;
-  const { mark, keys } = volume;
+  const { summary } = volume;
+  const { keys } = volume.encryption;
   checkFreePath(path);
   const unfinished = `${path}.part`;
   if (existsSync(unfinished)) {
@@ -68,9 +68,9 @@ export async function clone(
   const { rows, bytes } = await fill(unfinished, remote, theirs, keys, options);
 
   const secretKey = ownerKeyOf(volume)?.export() ?? '';
-  await anchorRemote(remote.url, mark, { secretKey });
+  await anchorRemote(remote.url, summary, { secretKey });
   setAnchorAside(path);
-  await writeAnchor({ ...mark, path, secretKey });
+  await writeAnchor({ ...summary, path, secretKey });
   await noteShared(path, remote.url, theirs.head);
   moveStoreFile(unfinished, path);
   forgetLinks(unfinished);

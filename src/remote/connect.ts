@@ -1,4 +1,4 @@
-import { UsageError } from '../errors.js';
+import { UsageError, type Warn } from '../util/errors.js';
 import type { Access, Remote } from './remote.js';
 
 export const VOLUME_NAME = /^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$/;
@@ -48,7 +48,7 @@ export function canonicalUrl(given: string): string {
   return url.origin + path;
 }
 
-export async function connect(access: Access): Promise<Remote> {
-  if (access.url.startsWith('s3:')) return new (await import('./s3/s3-remote.js')).S3Remote(access);
-  return new (await import('./http/http-remote.js')).HttpRemote(access);
+export async function connect(access: Access, warn: Warn = () => {}): Promise<Remote> {
+  if (access.url.startsWith('s3:')) return (await import('./s3/s3-remote.js')).S3Remote.open(access, warn);
+  return new (await import('./http/http-remote.js')).HttpRemote(access, warn);
 }

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { readFileSync, rmSync } from 'node:fs';
 import { toHex } from '../encoding/bytes.js';
 import type { Head } from '../format/head.js';
-import { stateFile, writeStateFile } from '../trust/state-directory.js';
+import { stateFile, writeStateFile } from '../util/state-directory.js';
 
 /** The head that the store and a remote last both had. */
 export interface Shared {

@@ -1,5 +1,4 @@
 /** Works out what one head needs that an earlier one did not, at a cost that follows the difference. */
-import { BoundedCache } from '../bounded-cache.js';
 import {
   Inner,
   Leaf,
@@ -15,6 +14,7 @@ import { listsOf, type HeadLists } from '../format/head.js';
 import { Kind } from '../format/kinds.js';
 import { versionOf } from '../format/version.js';
 import type { RecordReader } from '../store/nodes/record-reader.js';
+import { BoundedCache } from '../util/bounded-cache.js';
 
 /** A node, just before it is opened; or, with `leaf`, the block of the leaf that was opened last. */
 export interface Need {
@@ -52,7 +52,7 @@ function leafAt(reader: RecordReader, list: List, keyed: boolean, target: number
 }
 
 /** Where a frame's link would lie in the known list: at its key, or at its rank counted from either end. */
-function placesOf({ link, start, growth }: Frame, keyed: boolean): number[] {
+function positionsOf({ link, start, growth }: Frame, keyed: boolean): number[] {
   return keyed ? [link.key] : growth === 0 ? [start] : [start, start - growth];
 }
 
@@ -79,8 +79,8 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
 
   for (let frame = stack.pop(); frame; frame = stack.pop()) {
     const { link, known, start, growth, keyed } = frame;
-    const places = placesOf(frame, keyed);
-    if (known && places.some((at) => sameCopy(descend(reader, known, keyed, at, link), link))) continue;
+    const positions = positionsOf(frame, keyed);
+    if (known && positions.some((at) => sameCopy(descend(reader, known, keyed, at, link), link))) continue;
     if (!keyed && link.rank >= SHARED_RANK) {
       const name = addressOf(link) + link.hash;
       if (walked.get(name)) continue;
@@ -94,7 +94,7 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
     } else if (node?.block) {
       const { id, hash } = node.block;
       const isSame = (other?: BlockRef) => other?.id === id && other.hash === hash;
-      if (!known || !places.some((at) => isSame(leafAt(reader, known, keyed, at)?.block))) {
+      if (!known || !positions.some((at) => isSame(leafAt(reader, known, keyed, at)?.block))) {
         yield { link, leaf: node as Need['leaf'] };
       }
     } else if (node instanceof Leaf && node.lists.length > 0) {

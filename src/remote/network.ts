@@ -1,6 +1,6 @@
 /** Reading from a peer that may be slow, or send too much. */
 import type { IncomingMessage } from 'node:http';
-import { UnableError, UnreachableError, codeOf, messageOf } from '../errors.js';
+import { UnableError, UnreachableError, codeOf, messageOf } from '../util/errors.js';
 import type { Access } from './remote.js';
 
 /** A body must bring this many bytes in each stretch of the time-out. */

@@ -1,17 +1,17 @@
 import { hostname } from 'node:os';
 import { toHex } from '../encoding/bytes.js';
 import { sha256Hex } from '../encoding/sha256.js';
-import { DamageError, UnableError, messageOf } from '../errors.js';
 import { decodeHead, type Head, type SignedHead } from '../format/head.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
-import { marksOf } from '../store/rows.js';
+import { idLimitsOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
-import { fileIdentity } from '../system.js';
 import { readAnchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
 import { knownSecret } from '../trust/keys.js';
+import { DamageError, UnableError, messageOf } from '../util/errors.js';
+import { percent, type Job } from '../util/job.js';
+import { fileIdentity } from '../util/system.js';
 import { tagKeyOf } from '../volume/checks/tagging.js';
-import { percent, type Pace } from '../volume/pace.js';
 import type { Volume } from '../volume/volume.js';
 import { isShared, noteShared } from './link.js';
 import { needs } from './needs.js';
@@ -23,7 +23,7 @@ import { Sender, damagedHere } from './sender.js';
 const MAX_ROUNDS = 256;
 
 export interface PushOptions {
-  readonly pace: Pace;
+  readonly job: Job;
   /** The owner's key, from which the tag key follows. */
   readonly secretKey?: string;
   /** Check all that the remote holds, and mend it. */
@@ -42,8 +42,13 @@ export interface Pushed {
   readonly freedBytes: number;
 }
 
+/** What a suggested command needs after a remote's URL to name the store. */
+export function optionFor({ mode, path }: Store): string {
+  return mode.isNamedByUser ? ` -C ${path}` : '';
+}
+
 export function divergedError(store: Store, url: string): ConflictError {
-  const how = store.isPartial ? `flexfs pull ${url} --merge` : `flexfs pull ${url} --merge -C ${store.path}`;
+  const how = `flexfs pull ${url} --merge${optionFor(store)}`;
   return new ConflictError(
     `another writer has changed ${url}, and so have you. Nothing is lost: unmount, and bring your changes across with ${how}`,
   );
@@ -86,8 +91,8 @@ async function baseFor(
     if (!(error instanceof UntrustedError)) throw error;
     throw new DamageError(`${url} ${error.reason}; flexfs push --repair sends what it has lost`);
   }
-  const { volumeId, publicKey } = base.mark;
-  if (volumeId === toHex(head.volumeId) && publicKey !== toHex(head.publicKey) && knownSecret(base.mark))
+  const { volumeId, publicKey } = base.summary;
+  if (volumeId === toHex(head.volumeId) && publicKey !== toHex(head.publicKey) && knownSecret(base.summary))
     throw new OtherKeyError(publicKey);
   checkSameVolume(store, head, url, base.head);
   if (store.lineage.leadsTo(base.head, head)) return base;
@@ -103,30 +108,30 @@ async function send(
   heads: { signed: SignedHead; base?: RemoteHead },
   options: PushOptions,
 ) {
-  const { pace, secretKey, repair = false } = options;
+  const { job, secretKey, repair = false } = options;
   const { signed, base } = heads;
   // Links of its own, so that all is read from the disk, as it will be sent.
   const head = decodeHead(signed);
   const tagKey = secretKey ? tagKeyOf({ secretKey, volumeId: toHex(head.volumeId) }) : undefined;
   const writer = sha256Hex(`${hostname()} ${store.path} ${fileIdentity(store.path)}`).slice(0, 12);
-  const upload = await remote.upload({ base, writer, tagKey: tagKey?.id ?? store.tags.keyId });
-  const marks = marksOf(base?.head);
-  const sender = new Sender({ store, remote, upload, pace, marks, tagKey, repair });
-  const reader = new RecordReader({ get: (id) => store.records.getHere(id) });
-  const total = head.nextBlock - (repair ? 1 : marks.blocks);
-  pace.describe = () => `Pushing: ${percent(Math.min(total, sender.done.blocks), total)}`;
+  const upload = await remote.upload({ base, writer, tagKey: tagKey?.id ?? store.blockTags.keyId });
+  const limits = idLimitsOf(base?.head);
+  const sender = new Sender({ store, remote, upload, job, limits, tagKey, repair });
+  const reader = new RecordReader({ get: (id) => store.records.getLocal(id) });
+  const total = head.nextBlock - (repair ? 1 : limits.blocks);
+  job.setProgress(() => `Pushing: ${percent(Math.min(total, sender.done.blocks), total)}`);
   try {
     for (const need of needs(reader, head, repair ? undefined : base?.head)) {
       const { link, leaf } = need;
       const [table, id] = leaf ? (['blocks', leaf.block.id] as const) : (['records', link.record] as const);
       // What a cache does not hold came from the remote, and is still there.
-      if (store.isPartial && id < marks[table] && !store[table].has(id)) continue;
+      if (store.mode.fetchesOnDemand && id < limits[table] && !store[table].has(id)) continue;
       if (!reader.tryOpen(link)) throw damagedHere(store, `record ${link.record}`);
       if (sender.add(need)) await sender.flush();
-      if (pace.due) await pace.rest();
+      if (job.shouldYield) await job.yield();
     }
     await sender.flush();
-    pace.describe = () => 'Pushing: the remote is checking';
+    job.setProgress(() => 'Pushing: the remote is checking');
     for (let [round, asked] = [0, '']; ; round++) {
       await sender.drain();
       const missing = await upload.publish(signed);
@@ -139,14 +144,14 @@ async function send(
       await sender.resend(missing);
     }
   } finally {
-    await sender.settle();
+    await sender.waitForAll();
   }
 }
 
 /** The push has succeeded by now, and the next one tries this again. */
-async function collectAt(remote: Remote, pace: Pace): Promise<number> {
+async function collectAt(remote: Remote, job: Job): Promise<number> {
   try {
-    return (await remote.collect(pace)).freedBytes;
+    return (await remote.collect(job)).freedBytes;
   } catch (error) {
     remote.warn(`the space of pruned versions is not given back yet: ${messageOf(error)}`);
     return 0;
@@ -155,14 +160,14 @@ async function collectAt(remote: Remote, pace: Pace): Promise<number> {
 
 /** Brings a remote up to the volume's head. The remote is whole at every point, and a second attempt resumes. */
 export async function push(volume: Volume, remote: Remote, options: PushOptions): Promise<Pushed> {
-  const { store, head, mark } = volume;
+  const { store, head, summary } = volume;
   const { url } = remote;
-  const { pace, secretKey, repair = false } = options;
+  const { job, secretKey, repair = false } = options;
   const signed = store.readHead();
   // After a power cut, a head that was not durable would look like another writer's.
   await store.sync();
   const base = await baseFor(store, head, remote, repair);
-  const changed = base?.mark.headHash !== mark.headHash;
+  const changed = base?.summary.headHash !== summary.headHash;
   let done = { rows: 0, bytes: 0, healed: 0 };
   try {
     if (changed || repair) done = await send(store, remote, { signed, base }, options);
@@ -171,15 +176,15 @@ export async function push(volume: Volume, remote: Remote, options: PushOptions)
     const now = await findHead(remote);
     throw now && !store.lineage.leadsTo(now.head, head) ? divergedError(store, url) : error;
   }
-  await anchorRemote(url, mark, { secretKey, force: repair });
+  await anchorRemote(url, summary, { secretKey, force: repair });
   await noteShared(store.path, url, head);
-  pace.describe = () => 'Pushing: the remote is collecting its garbage';
-  const freedBytes = base && head.removals > base.collected ? await collectAt(remote, pace) : 0;
+  job.setProgress(() => 'Pushing: the remote is collecting its garbage');
+  const freedBytes = base && head.removals > base.collected ? await collectAt(remote, job) : 0;
   const versions = head.nextVersion - (base?.head.nextVersion ?? 0);
   const { rows, bytes, healed } = done;
   return {
-    version: mark.version,
-    root: mark.root,
+    version: summary.version,
+    root: summary.root,
     versions,
     changed,
     rows,

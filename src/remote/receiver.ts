@@ -1,17 +1,17 @@
+import { BlockSet } from '../blocks/block-set.js';
 import type { BlockStore } from '../blocks/block-store.js';
 import { sha256 } from '../encoding/sha256.js';
-import { unlessDamaged } from '../errors.js';
 import { Leaf, type BlockRef, type Link } from '../flexlist/node.js';
 import { decodeHead, type SignedHead } from '../format/head.js';
 import { sliceOf, type Slice } from '../format/slice.js';
-import { BlockSet } from '../id-set.js';
 import type { Piece } from '../store/nodes/piece.js';
 import { RecordReader, pieceFor } from '../store/nodes/record-reader.js';
 import { expand, overlay, thin } from '../store/nodes/spans.js';
-import { bytesIn, marksOf, putRows, type DataTable, type Marks, type Row } from '../store/rows.js';
+import { bytesIn, idLimitsOf, type DataTable, type IdLimits, type Row } from '../store/rows.js';
 import type { Store } from '../store/store.js';
-import { Window } from '../tasks.js';
-import type { Pace } from '../volume/pace.js';
+import { unlessDamaged } from '../util/errors.js';
+import type { Job } from '../util/job.js';
+import { TaskWindow } from '../util/tasks.js';
 import { needs, type Need } from './needs.js';
 import type { Remote } from './remote.js';
 
@@ -22,9 +22,9 @@ const IN_FLIGHT = 4;
 export interface ReceivingPlan {
   readonly store: Store;
   readonly remote: Remote;
-  readonly pace: Pace;
+  readonly job: Job;
   /** Rows below these are in use and taken to be sound, so a remote may only fill gaps among them. */
-  readonly keep: Marks;
+  readonly keep: IdLimits;
   /** Whether the remote's tags are under the key of the store's. */
   readonly tags: boolean;
   /** Told of new blocks, so that deduplication finds them. */
@@ -35,7 +35,7 @@ export interface ReceivingPlan {
 export class Receiver {
   /** `lost` counts what neither side has. */
   readonly done = { rows: 0, bytes: 0, blocks: 0, lost: 0 };
-  private readonly window = new Window(IN_FLIGHT);
+  private readonly window = new TaskWindow(IN_FLIGHT);
   /** Nodes under which something could not be found. Their own addresses, which no hash covers, may be at fault. */
   private suspects: Link[] = [];
 
@@ -43,17 +43,17 @@ export class Receiver {
 
   /** Fetches the records in a range ahead of the walk, which would ask for them one by one. */
   async prefetchRecords(from: number, to: number): Promise<void> {
-    const { store, remote, pace } = this.plan;
+    const { store, remote, job } = this.plan;
     try {
       for (let start = from; start < to; start += BATCH_ROWS) {
         const ids = Array.from({ length: Math.min(BATCH_ROWS, to - start) }, (_, i) => start + i);
         const wanted = ids.filter((id) => !store.records.has(id));
         await this.window.add(remote.read('records', wanted).then((rows) => this.write(rows)));
-        await pace.rest();
+        await job.yield();
       }
       await this.window.drain();
     } finally {
-      await this.window.settle();
+      await this.window.waitForAll();
     }
   }
 
@@ -65,12 +65,12 @@ export class Receiver {
         for (const link of this.suspects) mended = (await this.mendAddresses(link)) || mended;
       }
     } finally {
-      await this.window.settle();
+      await this.window.waitForAll();
     }
   }
 
   private async walk(signed: SignedHead, base?: SignedHead): Promise<void> {
-    const { store, pace } = this.plan;
+    const { store, job } = this.plan;
     const reader = new RecordReader(store.records);
     const seen = new BlockSet();
     let batch: Need[] = [];
@@ -78,7 +78,7 @@ export class Receiver {
     [this.done.lost, this.done.blocks, this.suspects] = [0, 0, []];
     for (const need of needs(reader, decodeHead(signed), base && decodeHead(base))) {
       const { link, parent, leaf } = need;
-      if (pace.due) await pace.rest();
+      if (job.shouldYield) await job.yield();
       if (!leaf) {
         if (!reader.tryOpen(link) && !(await this.fetchPiece(link, reader))) this.lose(parent);
       } else if (seen.add(leaf.block)) {
@@ -102,7 +102,7 @@ export class Receiver {
   }
 
   private here(table: DataTable, id: number): Uint8Array | undefined {
-    return unlessDamaged(() => this.plan.store[table].getHere(id));
+    return unlessDamaged(() => this.plan.store[table].getLocal(id));
   }
 
   private async there(table: DataTable, id: number): Promise<Uint8Array | undefined> {
@@ -114,7 +114,7 @@ export class Receiver {
   }
 
   private write(rows: Row[]): void {
-    putRows(this.plan.store, rows);
+    this.plan.store.putRows(rows);
     this.done.rows += rows.filter(({ table }) => table !== 'tags').length;
     this.done.bytes += bytesIn(rows);
   }
@@ -184,4 +184,4 @@ export class Receiver {
   }
 }
 
-export const KEEP_NOTHING = marksOf(undefined);
+export const KEEP_NOTHING = idLimitsOf(undefined);

@@ -1,9 +1,9 @@
 /** What flexfs needs of a place that keeps a copy of a volume. Nothing that a remote says is trusted. */
 import type { Challenge } from '../audit/challenge.js';
-import { UnableError } from '../errors.js';
 import type { SignedHead } from '../format/head.js';
 import type { DataTable, Row, RowIds, Table } from '../store/rows.js';
-import type { Pace } from '../volume/pace.js';
+import { UnableError, type Warn } from '../util/errors.js';
+import type { Job } from '../util/job.js';
 import type { Collected } from '../volume/retention/collect.js';
 
 /** All that it takes to reach a remote. It can be handed to a daemon or a thread. */
@@ -56,7 +56,7 @@ export interface Remote {
   readonly access: Access;
   readonly traffic: Traffic;
   /** Told why rows are missing, where the remote can tell. */
-  warn: (message: string) => void;
+  readonly warn: Warn;
   /** Nothing if no volume is there. */
   state(): Promise<RemoteState | undefined>;
   /** The rows that it has of these, in any order. */
@@ -64,7 +64,7 @@ export interface Remote {
   upload(request: UploadRequest): Promise<Upload>;
   /** Only a remote that can compute has this. */
   prove?(challenge: Challenge): Promise<Uint8Array>;
-  collect(pace: Pace): Promise<Collected>;
+  collect(job: Job): Promise<Collected>;
   /** Cuts off what is under way. */
   close(): void;
 }

@@ -1,9 +1,9 @@
-import { DamageError, UnableError, unlessDamaged } from '../errors.js';
 import { listsOf, type Head, type SignedHead } from '../format/head.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
 import type { Store } from '../store/store.js';
+import { DamageError, UnableError, unlessDamaged } from '../util/errors.js';
+import { percent, type Job } from '../util/job.js';
 import { anchorsAt, checkedHead } from '../volume/opening/open.js';
-import { percent, type Pace } from '../volume/pace.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
 import { findHead, noVolumeAt, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
@@ -35,25 +35,25 @@ function headToMend(store: Store, url: string, theirs: RemoteHead): { signed: Si
       ? theirs
       : ours;
   }
-  if (anchors.at(0)?.headHash === theirs.mark.headHash) return theirs;
+  if (anchors.at(0)?.headHash === theirs.summary.headHash) return theirs;
   throw new DamageError(
     `the head of ${store.path} is damaged, and ${url} has another than its anchor; flexfs clone makes a new store of the replica`,
   );
 }
 
 /** Reads all of a store, and replaces what is damaged with the replica's copy. That need not be trusted, or up to date. */
-export async function repair(store: Store, remote: Remote, pace: Pace): Promise<Repaired> {
+export async function repair(store: Store, remote: Remote, job: Job): Promise<Repaired> {
   const theirs = await findHead(remote);
   if (!theirs) throw noVolumeAt(remote.url);
   const { signed, head } = headToMend(store, remote.url, theirs);
   const receiver = new Receiver({
     store,
     remote,
-    pace,
+    job,
     keep: KEEP_NOTHING,
-    tags: theirs.tagKey !== 0 && theirs.tagKey === store.tags.keyId,
+    tags: theirs.tagKey !== 0 && theirs.tagKey === store.blockTags.keyId,
   });
-  pace.describe = () => `Checking and mending: ${percent(receiver.done.blocks, head.nextBlock)}`;
+  job.setProgress(() => `Checking and mending: ${percent(receiver.done.blocks, head.nextBlock)}`);
   await receiver.fill(signed);
   const { rows, bytes, lost } = receiver.done;
   const isNewHead = signed === theirs.signed && lost === 0;

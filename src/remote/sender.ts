@@ -1,16 +1,17 @@
 import type { FieldLoops } from '../audit/field.js';
 import type { TagKey } from '../audit/tags.js';
+import { BlockSet } from '../blocks/block-set.js';
 import { sha256 } from '../encoding/sha256.js';
-import { DamageError, unlessDamaged } from '../errors.js';
 import type { BlockRef, Link } from '../flexlist/node.js';
-import { BlockSet, IdSet } from '../id-set.js';
 import { pieceFor } from '../store/nodes/record-reader.js';
 import { expand } from '../store/nodes/spans.js';
-import { DATA_TABLES, bytesIn, type DataTable, type Marks, type Row, type RowIds } from '../store/rows.js';
+import { DATA_TABLES, bytesIn, type DataTable, type IdLimits, type Row, type RowIds } from '../store/rows.js';
 import type { Store } from '../store/store.js';
-import { Window } from '../tasks.js';
+import { DamageError, unlessDamaged } from '../util/errors.js';
+import { IdSet } from '../util/id-set.js';
+import type { Job } from '../util/job.js';
+import { TaskWindow } from '../util/tasks.js';
 import { fastestLoops } from '../volume/checks/tagging.js';
-import type { Pace } from '../volume/pace.js';
 import type { Need } from './needs.js';
 import type { Remote, Upload } from './remote.js';
 
@@ -22,9 +23,9 @@ export interface SendingPlan {
   readonly store: Store;
   readonly remote: Remote;
   readonly upload: Upload;
-  readonly pace: Pace;
+  readonly job: Job;
   /** The remote may have the rows below these. */
-  readonly marks: Marks;
+  readonly limits: IdLimits;
   readonly tagKey: TagKey | undefined;
   /** Read what the remote has and compare it, where otherwise its word is taken. */
   readonly repair: boolean;
@@ -34,7 +35,7 @@ export interface SendingPlan {
 export class Sender {
   /** What was sent. `healed` counts the rows that the remote should have had. */
   readonly done = { rows: 0, bytes: 0, blocks: 0, healed: 0 };
-  private readonly window = new Window(IN_FLIGHT);
+  private readonly window = new TaskWindow(IN_FLIGHT);
   private readonly seen = { records: new IdSet(), blocks: new BlockSet() };
   private readonly loops: FieldLoops = fastestLoops();
   /** With `repair`, every link into a record counts, since each may find another part of it damaged. */
@@ -69,7 +70,7 @@ export class Sender {
     for (const block of blocks) {
       if (!held.blocks.has(block.id)) this.take(rows, 'blocks', block.id, block);
       else if (plan.repair) this.tag(rows, block.id, this.local('blocks', block.id, block), block);
-      if (plan.pace.due) await plan.pace.rest();
+      if (plan.job.shouldYield) await plan.job.yield();
     }
     this.done.blocks += blocks.length;
     await this.send(rows);
@@ -94,8 +95,8 @@ export class Sender {
   }
 
   /** After a failure: lets what is under way end. */
-  settle(): Promise<void> {
-    return this.window.settle();
+  waitForAll(): Promise<void> {
+    return this.window.waitForAll();
   }
 
   private async send(rows: Row[]): Promise<void> {
@@ -104,9 +105,9 @@ export class Sender {
 
   /** The rows that the remote says it has. */
   private async claimed(ids: RowIds): Promise<Record<DataTable, Set<number>>> {
-    const { upload, marks } = this.plan;
+    const { upload, limits } = this.plan;
     const ask = async (table: DataTable) => {
-      const held = new Set(ids[table].filter((id) => upload.resumed || id < marks[table]));
+      const held = new Set(ids[table].filter((id) => upload.resumed || id < limits[table]));
       if (held.size > 0) for (const id of await upload.lacking(table, [...held])) held.delete(id);
       return held;
     };
@@ -120,17 +121,17 @@ export class Sender {
     links: Link[],
     blocks: BlockRef[],
   ): Promise<Record<DataTable, Set<number>>> {
-    const { remote, marks, store } = this.plan;
+    const { remote, limits, store } = this.plan;
     const read = async (table: DataTable) => {
       const rows = await remote.read(
         table,
-        ids[table].filter((id) => id < marks[table]),
+        ids[table].filter((id) => id < limits[table]),
       );
       return new Map(rows.map(({ id, data }) => [id, data]));
     };
     const [theirRecords, theirBlocks] = await Promise.all(DATA_TABLES.map(read));
     for (const link of links) {
-      const [ours, theirs] = [store.records.getHere(link.record), theirRecords.get(link.record)];
+      const [ours, theirs] = [store.records.getLocal(link.record), theirRecords.get(link.record)];
       // The addresses in a piece are outside its hash, so its bytes are compared.
       const end = pieceFor(link, ours)?.end;
       const part = (stored?: Uint8Array) =>
@@ -151,17 +152,19 @@ export class Sender {
     if (table === 'blocks') this.tag(rows, id, data, block);
     this.done.rows++;
     this.done.bytes += data.length;
-    if (id < this.plan.marks[table]) this.done.healed++;
+    if (id < this.plan.limits[table]) this.done.healed++;
   }
 
   private tag(rows: Row[], id: number, stored: Uint8Array, block?: BlockRef): void {
     const { tagKey, store } = this.plan;
-    const data = tagKey ? tagKey.tag(block?.hash ?? sha256(stored), stored, this.loops) : store.tags.get(id);
+    const data = tagKey
+      ? tagKey.tag(block?.hash ?? sha256(stored), stored, this.loops)
+      : store.blockTags.get(id);
     if (data) rows.push({ table: 'tags', id, data });
   }
 
   private local(table: DataTable, id: number, block?: BlockRef): Uint8Array {
-    const data = this.plan.store[table].getHere(id);
+    const data = this.plan.store[table].getLocal(id);
     if (data && (!block || sha256(data) === block.hash)) return data;
     throw damagedHere(this.plan.store, `${table.slice(0, -1)} ${id}`);
   }

@@ -1,40 +1,40 @@
-import { marksOf } from '../store/rows.js';
 import { Store } from '../store/store.js';
 import type { Verdict } from '../trust/judge.js';
 import { judgeVolume, unlockedKeys, type OpenOptions } from '../volume/opening/open.js';
 import { Volume } from '../volume/volume.js';
-import { Fetching } from './cache/fetching.js';
+import { RemoteRows } from './cache/remote-rows.js';
 import { fetchHead, judgeHead, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 
 /** A remote's head as a volume that can be read. Its rows are fetched as they are needed, and kept in memory only. */
-export interface View extends Verdict {
+export interface RemoteView extends Verdict {
   readonly remote: Remote;
   readonly theirs: RemoteHead;
   readonly volume: Volume;
-  readonly fetching: Fetching;
+  readonly rows: RemoteRows;
 }
 
-/** The caller closes `volume.store`. */
+/** The caller closes `volume`. */
 export async function openView(
   remote: Remote,
   { judged = true, unlock }: OpenOptions = {},
   known?: RemoteHead,
-): Promise<View> {
+): Promise<RemoteView> {
   const theirs = known ?? (await fetchHead(remote));
   if (judged) judgeHead(remote.url, theirs);
   const keys = await unlockedKeys(theirs.head, unlock);
-  const store = Store.inMemory(remote.url, marksOf(theirs.head));
+  const { blockSize } = theirs.head;
+  const store = await Store.inMemory(remote.url, (empty) => new RemoteRows(empty, remote, blockSize));
+  const rows = store.source as RemoteRows;
   try {
     store.flush(theirs.signed);
-    const fetching = new Fetching(store, remote, theirs.head.blockSize);
-    const volume = new Volume(store, theirs.head, keys);
-    await fetching.gather(() => [
-      volume.mark,
+    const volume = new Volume(store, theirs.head, { keys });
+    await rows.gather(() => [
+      volume.summary,
       volume.tip,
       theirs.anchors.map(({ version }) => volume.versions.has(version)),
     ]);
-    return { remote, theirs, volume, fetching, ...(judged ? judgeVolume(volume, theirs.anchors) : {}) };
+    return { remote, theirs, volume, rows, ...(judged ? judgeVolume(volume, theirs.anchors) : {}) };
   } catch (error) {
     await store.close();
     throw error;

@@ -1,8 +1,6 @@
 /** What a server checks before it takes a head. None of it needs a key. */
-import { BoundedCache } from '../bounded-cache.js';
 import type { Hash } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
-import { messageOf, unlessDamaged } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import type { BlockId } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
@@ -10,8 +8,10 @@ import type { Head, SignedHead } from '../format/head.js';
 import { needs } from '../remote/needs.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
 import type { Store } from '../store/store.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { messageOf, unlessDamaged } from '../util/errors.js';
+import type { Job } from '../util/job.js';
 import { checkedHead } from '../volume/opening/open.js';
-import type { Pace } from '../volume/pace.js';
 import { HttpRefusal } from './refusal.js';
 
 /** Rows that are missing or wrong. `holders` are the records that point to them, and may point amiss. */
@@ -43,10 +43,10 @@ export function successorOf(base: Head | undefined, signed: SignedHead): Head {
 export async function findFaults(
   store: Store,
   heads: { head: Head; base?: Head },
-  how: { pace: Pace; most: number; hashes?: BoundedCache<BlockId, Hash> },
+  how: { job: Job; most: number; hashes?: BoundedCache<BlockId, Hash> },
 ): Promise<Faults> {
   const { head, base } = heads;
-  const { pace, most, hashes = new BoundedCache<BlockId, Hash>(100_000) } = how;
+  const { job, most, hashes = new BoundedCache<BlockId, Hash>(100_000) } = how;
   const faults: Faults = { records: new Set(), blocks: new Map(), holders: new Set() };
   const reader = new RecordReader(store.records);
   const storedHash = (id: BlockId) => {
@@ -67,7 +67,7 @@ export async function findFaults(
       }
     }
     if (faults.records.size + faults.blocks.size >= most) break;
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   return faults;
 }
@@ -83,7 +83,7 @@ export function checkBranches(store: Store, head: Head): void {
 export async function checkAppendsOnly(
   store: Store,
   { head, base }: { head: Head; base: Head },
-  pace: Pace,
+  job: Job,
 ): Promise<void> {
   const refusal = (what: string) =>
     new HttpRefusal(
@@ -101,7 +101,7 @@ export async function checkAppendsOnly(
   for (let leaf = cursor.next(); leaf; leaf = cursor.next()) {
     if (leaf.key < least) throw refusal('put versions out of order');
     least = leaf.key + 1;
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   if (least > head.nextVersion) throw refusal('put versions out of order');
 }

@@ -1,27 +1,19 @@
 import { existsSync } from 'node:fs';
-import { BoundedCache } from '../bounded-cache.js';
+import pLimit from 'p-limit';
 import type { Hash } from '../encoding/bytes.js';
 import { sha256, sha256Hex } from '../encoding/sha256.js';
-import { unlessDamaged } from '../errors.js';
 import type { BlockId } from '../flexlist/node.js';
 import type { Head, SignedHead } from '../format/head.js';
 import { MAX_IDS } from '../remote/http/wire.js';
 import { ConflictError } from '../remote/remote.js';
 import { isThinned, overlay } from '../store/nodes/spans.js';
-import {
-  bytesIn,
-  dropRowsFrom,
-  marksOf,
-  putRows,
-  type DataTable,
-  type Row,
-  type RowIds,
-} from '../store/rows.js';
+import { bytesIn, idLimitsOf, type DataTable, type Row, type RowIds } from '../store/rows.js';
 import { createStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
-import { Lane } from '../tasks.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { unlessDamaged } from '../util/errors.js';
+import { Job } from '../util/job.js';
 import { checkedHead, loadVolume } from '../volume/opening/open.js';
-import { Pace } from '../volume/pace.js';
 import { collect, type Collected } from '../volume/retention/collect.js';
 import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
 import { HttpRefusal } from './refusal.js';
@@ -37,7 +29,7 @@ const IDLE_MS = 30_000;
 /** A store while it is open for writing, and what has been learnt of it since. */
 interface Session {
   readonly store: Store;
-  readonly pace: Pace;
+  readonly job: Job;
   readonly head: Head | undefined;
   readonly headHash: string;
   readonly hashes: BoundedCache<BlockId, Hash>;
@@ -50,7 +42,7 @@ interface Session {
  * ids that the head can refer to, so only the head's own transaction changes what the store holds.
  */
 export class HostedVolume {
-  private readonly lane = new Lane();
+  private readonly lane = pLimit(1);
   private session: Session | undefined;
   private idle: NodeJS.Timeout | undefined;
 
@@ -64,16 +56,16 @@ export class HostedVolume {
     return this.run(ticket.base === '', ({ store, head, headHash, hashes }) => {
       this.checkBase(ticket, headHash);
       const resumed = store.counters.get('uploader') === ticket.writer;
-      if (this.appendOnly && head && ![0, tagKey].includes(store.tags.keyId) && tagKey !== 0) {
+      if (this.appendOnly && head && ![0, tagKey].includes(store.blockTags.keyId) && tagKey !== 0) {
         throw new HttpRefusal(403, 'it is append-only, and the push would replace the tags of all blocks');
       }
       if (!resumed) {
         hashes.clear();
-        dropRowsFrom(store, marksOf(head));
+        store.dropRowsFrom(idLimitsOf(head));
       }
       store.transact(0, () => {
         store.counters.set('uploader', ticket.writer);
-        if (tagKey !== 0 && store.tags.keyId !== tagKey) store.tags.restart(tagKey);
+        if (tagKey !== 0 && store.blockTags.keyId !== tagKey) store.blockTags.restart(tagKey);
       });
       return resumed;
     });
@@ -88,21 +80,21 @@ export class HostedVolume {
   write(ticket: Ticket, rows: readonly Row[]): Promise<void> {
     return this.during(ticket, async (session) => {
       const { store, head, hashes } = session;
-      const marks = marksOf(head);
-      store.space.claim(bytesIn(rows), () => 0);
+      const limits = idLimitsOf(head);
+      store.claim(bytesIn(rows));
       const taken: Row[] = [];
       for (const row of rows) {
-        const isNew = row.table === 'tags' || row.id >= marks[row.table];
+        const isNew = row.table === 'tags' || row.id >= limits[row.table];
         const data = isNew ? row.data : await this.mended(session, row);
         if (isNew || row.table !== 'records') {
           taken.push({ ...row, data });
         } else {
-          putRows(store, [{ ...row, data }]);
+          store.putRows([{ ...row, data }]);
           session.isDamageStale ||=
             session.damage?.records.has(row.id) || session.damage?.holders.has(row.id);
         }
       }
-      putRows(store, taken);
+      store.putRows(taken);
       for (const { table, id, data } of taken) if (table === 'blocks') hashes.set(id, sha256(data));
       await store.pressure();
     });
@@ -111,18 +103,18 @@ export class HostedVolume {
   /** Nothing once the head is durable; else rows that it refers to and that are not here. */
   publish(ticket: Ticket, signed: SignedHead): Promise<RowIds | undefined> {
     return this.run(false, async (session) => {
-      const { store, pace, head: base, hashes } = session;
+      const { store, job, head: base, hashes } = session;
       const isSame = session.headHash === sha256Hex(signed.body);
       // The answer to an earlier attempt may have been lost.
       if (isSame && ticket.base !== session.headHash) return void (await store.sync());
       this.checkTicket(ticket, session);
       const head = successorOf(isSame ? undefined : base, signed);
-      const moved = isSame && Buffer.compare(signed.places, store.readHead().places) !== 0;
-      const how = { pace, most: MAX_IDS, hashes };
+      const moved = isSame && Buffer.compare(signed.addresses, store.readHead().addresses) !== 0;
+      const how = { job, most: MAX_IDS, hashes };
       const { records, blocks } = await findFaults(store, { head, base: moved ? undefined : base }, how);
       if (records.size + blocks.size > 0) return { records: [...records], blocks: [...blocks.keys()] };
       checkBranches(store, head);
-      if (this.appendOnly && base && !isSame) await checkAppendsOnly(store, { head, base }, pace);
+      if (this.appendOnly && base && !isSame) await checkAppendsOnly(store, { head, base }, job);
       store.transact(0, () => {
         store.putHead(signed);
         store.counters.set('uploader', 0);
@@ -138,12 +130,12 @@ export class HostedVolume {
   }
 
   collect(): Promise<Collected> {
-    return this.run(false, async ({ store, pace, head }) => {
+    return this.run(false, async ({ store, job, head }) => {
       if (!head) throw noVolume();
       try {
         // It takes the rows of an unfinished upload too.
         store.transact(0, () => store.counters.set('uploader', 0));
-        const collected = await collect(await loadVolume(store), pace, () => []);
+        const collected = await collect(await loadVolume(store), job, () => []);
         store.transact(0, () => store.counters.set('collected', head.removals));
         return collected;
       } finally {
@@ -154,21 +146,21 @@ export class HostedVolume {
 
   /** Cuts long work short. */
   close(): Promise<void> {
-    this.session?.pace.stop();
-    return this.lane.run(() => this.release());
+    this.session?.job.cancel();
+    return this.lane(() => this.release());
   }
 
   private run<Result>(
     mayCreate: boolean,
     task: (session: Session) => Result | Promise<Result>,
   ): Promise<Result> {
-    return this.lane.run(async () => {
+    return this.lane(async () => {
       clearTimeout(this.idle);
       try {
         return await task((this.session ??= await this.open(mayCreate)));
       } finally {
         if (this.session)
-          this.idle = setTimeout(() => void this.lane.run(() => this.release()).catch(() => {}), IDLE_MS);
+          this.idle = setTimeout(() => void this.lane(() => this.release()).catch(() => {}), IDLE_MS);
       }
     });
   }
@@ -188,13 +180,12 @@ export class HostedVolume {
       if (!mayCreate) throw noVolume();
       await createStoreFile(this.path, () => Promise.resolve());
     }
-    const store = Store.openToWrite(this.path);
+    const store = await Store.openToWrite(this.path, { checkpointsInBackground: true });
     try {
       const signed = store.findHead();
       const head = signed && checkedHead(signed, 'the volume');
-      store.checkpointInBackground();
       const headHash = signed ? sha256Hex(signed.body) : '';
-      return { store, pace: new Pace(store), head, headHash, hashes: new BoundedCache(400_000) };
+      return { store, job: new Job(store), head, headHash, hashes: new BoundedCache(400_000) };
     } catch (error) {
       await store.close();
       throw error;
@@ -222,8 +213,8 @@ export class HostedVolume {
 
   /** What to keep of a row that the head may refer to. When append-only, only proven damage is overwritten. */
   private async mended(session: Session, { table, id, data }: Row): Promise<Uint8Array> {
-    const { store, head, pace } = session;
-    const ours = unlessDamaged(() => store[table].get(id));
+    const { store, head, job } = session;
+    const ours = unlessDamaged(() => store.table(table).get(id));
     if (!ours) return data;
     const replaced = table === 'records' ? overlay(data, ours) : data;
     const kept = table === 'records' ? overlay(ours, data) : ours;
@@ -232,7 +223,7 @@ export class HostedVolume {
       table === 'records' ? records.has(id) || holders.has(id) : blocks.get(id) === sha256(data);
     // A damaged record hides the damage under it, so the search is made again once one is mended.
     if (!session.damage || (session.isDamageStale && !isDamaged(session.damage))) {
-      session.damage = await findFaults(store, { head: head as Head }, { pace, most: Infinity });
+      session.damage = await findFaults(store, { head: head as Head }, { job, most: Infinity });
       session.isDamageStale = false;
     }
     return isDamaged(session.damage) ? replaced : kept;

@@ -1,7 +1,7 @@
-import { DamageError, NoSpaceError, UnableError, UsageError, messageOf } from '../errors.js';
 import { TooLarge, TooSlow } from '../remote/network.js';
 import { ConflictError } from '../remote/remote.js';
 import { explain } from '../store/sqlite/connection.js';
+import { DamageError, NoSpaceError, UnableError, UsageError, messageOf } from '../util/errors.js';
 
 /** An answer other than success. `kind` is what a client goes by. */
 export class HttpRefusal extends Error {

@@ -3,7 +3,6 @@ import { MAX_CHALLENGE_BYTES, decodeChallenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
 import type { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
-import { DamageError, UnableError, messageOf, unlessDamaged } from '../errors.js';
 import { readSignedHead, writeSignedHead } from '../format/head.js';
 import {
   MAX_BODY_BYTES,
@@ -17,6 +16,7 @@ import {
 import { DATA_TABLES, TABLES, type Row, type Table } from '../store/rows.js';
 import { checkStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
+import { DamageError, UnableError, messageOf, unlessDamaged } from '../util/errors.js';
 import { holdingsOf, samplesPerRound } from '../volume/checks/auditing.js';
 import { loadVolume } from '../volume/opening/open.js';
 import { noVolume, type HostedVolume, type Ticket } from './hosted-volume.js';
@@ -90,7 +90,7 @@ function readRoute(table: Table): Route {
       const rows: Row[] = [];
       let covered = 0;
       for (let bytes = 0; covered < ids.length && bytes < ANSWER_BYTES; covered++) {
-        const data = unlessDamaged(() => store[table].get(ids[covered]));
+        const data = unlessDamaged(() => store.table(table).get(ids[covered]));
         if (data) rows.push({ table, id: ids[covered], data });
         bytes += data?.length ?? 0;
       }
@@ -134,7 +134,7 @@ export const ROUTES = new Map<string, Route>([
       answer: ({ path }) =>
         reading(path, (store) => [
           writeSignedHead(new Writer(), store.readHead())
-            .uint(store.tags.keyId)
+            .uint(store.blockTags.keyId)
             .uint(store.counters.get('collected'))
             .view(),
         ]),

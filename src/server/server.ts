@@ -5,12 +5,11 @@ import * as https from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
-import { UnableError, UsageError, codeOf, messageOf } from '../errors.js';
+import pLimit from 'p-limit';
 import { VOLUME_NAME, VOLUME_NAME_RULE } from '../remote/connect.js';
 import { PROTOCOL } from '../remote/http/wire.js';
 import { TooLarge, readBody } from '../remote/network.js';
-import { extendSqlite } from '../store/sqlite/connection.js';
-import { Lane } from '../tasks.js';
+import { UnableError, UsageError, codeOf, messageOf } from '../util/errors.js';
 import { HostedVolume } from './hosted-volume.js';
 import { HttpRefusal, refusalFor } from './refusal.js';
 import { ROUTES, type Route } from './routes.js';
@@ -36,9 +35,9 @@ export class Server {
   private readonly server: http.Server;
   private readonly tokens: Tokens;
   private readonly volumes = new Map<string, HostedVolume>();
-  private readonly lanes = { proofs: new Lane(4), reads: new Lane(16), writes: new Lane(8) };
+  private readonly lanes = { proofs: pLimit(4), reads: pLimit(16), writes: pLimit(8) };
   /** Proofs are made one to a turn of the event loop, so that other requests get in between. */
-  private readonly turns = new Lane();
+  private readonly turns = pLimit(1);
 
   private constructor(private readonly settings: ServerSettings) {
     const { timeoutMs, tls } = settings;
@@ -67,7 +66,6 @@ export class Server {
     const { directory, host, port } = settings;
     const started = new Server(settings);
     mkdirSync(directory, { recursive: true, mode: 0o700 });
-    extendSqlite();
     try {
       await once(started.server.listen(port, host), 'listening');
     } catch (error) {
@@ -97,12 +95,12 @@ export class Server {
         const body = await readBody(request, route.limit ?? 0, this.settings.timeoutMs);
         const answer = () => route.answer({ path, query, body, hosted: () => this.hosted(path) });
         const parts = await (route.lane === 'proofs'
-          ? this.turns.run(() => setImmediate().then(answer))
+          ? this.turns(() => setImmediate().then(answer))
           : answer());
         this.send(response, 200, parts);
         await sent;
       };
-      await (route.lane ? this.lanes[route.lane].run(serve) : serve());
+      await (route.lane ? this.lanes[route.lane](serve) : serve());
     } catch (error) {
       const { status, message, kind } = refusalFor(error);
       if (kind !== 'no volume' && !request.socket.destroyed) {

@@ -1,6 +1,6 @@
 import { sha256Hex } from '../encoding/sha256.js';
-import { UsageError } from '../errors.js';
 import { VOLUME_NAME, checkToken } from '../remote/connect.js';
+import { UsageError } from '../util/errors.js';
 import { HttpRefusal } from './refusal.js';
 
 /** Each may do all that the ones before it may. */

@@ -1,5 +1,4 @@
 /** Rows as they pass between stores. Every copy of a volume gives a row the same id. */
-import type { Store } from './store.js';
 
 /** Ids and keys lie below this. SQLite holds larger ones than a number does, so queries leave out any stray row. */
 export const ID_LIMIT = 2 ** 52;
@@ -24,37 +23,12 @@ export interface Row {
 export type RowIds = Record<DataTable, number[]>;
 
 /** For each table, the lowest id that a head cannot refer to. */
-export type Marks = Readonly<Record<DataTable, number>>;
+export type IdLimits = Readonly<Record<DataTable, number>>;
 
-export function marksOf(head: { nextRecord: number; nextBlock: number } | undefined): Marks {
+export function idLimitsOf(head: { nextRecord: number; nextBlock: number } | undefined): IdLimits {
   return { records: head?.nextRecord ?? 1, blocks: head?.nextBlock ?? 1 };
 }
 
 export function bytesIn(rows: readonly Row[]): number {
   return rows.reduce((sum, { data }) => sum + data.length, 0);
-}
-
-/** Writes rows under their own ids, in one transaction. They replace any that are there. */
-export function putRows(store: Store, rows: readonly Row[]): void {
-  if (rows.length === 0) return;
-  store.transact(bytesIn(rows), () => {
-    for (const { table, id, data } of rows) store[table].put(id, data);
-  });
-}
-
-/** Removes the rows from these ids on. */
-export function dropRowsFrom(store: Store, marks: Marks): void {
-  const { db } = store;
-  store.transact(0, () => {
-    for (const table of TABLES)
-      db.prepare(`DELETE FROM ${table} WHERE id >= ?`).run(marks[dataTableOf(table)]);
-  });
-}
-
-/** Keeps deduplication from finding the rows from these ids on. */
-export function dropHintsFrom(store: Store, { records, blocks }: Marks): void {
-  store.flushHints();
-  store.transact(0, () => {
-    store.db.prepare('DELETE FROM hints WHERE id >= iif(offset IS NULL, ?, ?)').run(blocks, records);
-  });
 }

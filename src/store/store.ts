@@ -1,193 +1,138 @@
-import { existsSync, realpathSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { DamageError, codeOf, messageOf } from '../errors.js';
+import type { BlockFetcher } from '../blocks/block-store.js';
 import type { SignedHead } from '../format/head.js';
-import { syncPath } from '../system.js';
-import type { Beyond } from './beyond.js';
-import { DATA_TABLES, type Marks } from './rows.js';
-import { Checkpointer } from './sqlite/checkpointer.js';
-import {
-  checkStoreName,
-  explain,
-  temporaryDatabase,
-  type Database,
-  type Statement,
-} from './sqlite/connection.js';
-import { Durability } from './sqlite/durability.js';
+import { DamageError } from '../util/errors.js';
+import { Marker } from './garbage/marker.js';
+import { Sweeper } from './garbage/sweeper.js';
+import { CACHE, VIEW, WHOLE, type StoreMode } from './mode.js';
+import type { RowSource } from './row-source.js';
+import { DATA_TABLES, TABLES, bytesIn, dataTableOf, type IdLimits, type Row, type Table } from './rows.js';
+import { explain, extendSqlite, temporaryDatabase, type Statement } from './sqlite/connection.js';
 import { Fetcher } from './sqlite/fetcher.js';
-import { checkStoreFile, connectToRead, connectToWrite, hasWalData } from './sqlite/file.js';
-import { HeldFile } from './sqlite/held-file.js';
-import { WriterLock } from './sqlite/lock.js';
-import {
-  MIGRATIONS,
-  PAGE_SIZE,
-  formatOf,
-  migrate,
-  refuseForeignSchema,
-  refuseNewerFormat,
-} from './sqlite/schema.js';
-import { Space } from './sqlite/space.js';
-import { SIDE_FILE_BYTES, Spare, isDiskFull } from './sqlite/spare.js';
-import { Wal } from './sqlite/wal.js';
+import { abandon, openSnapshot, openWriter, type Connection } from './sqlite/opening.js';
+import { MIGRATIONS, formatOf, migrate } from './sqlite/schema.js';
+import { SqliteFile, type FileOptions } from './sqlite/sqlite-file.js';
 import { BlobTable } from './tables/blob-table.js';
 import { BlockTags } from './tables/block-tags.js';
 import { Counters } from './tables/counters.js';
-import { Hints } from './tables/hints.js';
+import { DedupIndex } from './tables/dedup-index.js';
 import { Lineage } from './tables/lineage.js';
-import { Touches } from './tables/touches.js';
+import { PathTable } from './tables/path-table.js';
+import type { TableOwner } from './tables/table-owner.js';
 
-/** Data that waits for a transaction is written early once there is this much. */
+/** Pending rows are written ahead of their head once they have this many bytes. */
 const STREAM_BYTES = 512 * 1024;
 
-/** The pages that any transaction rewrites, whatever it adds. */
-const TRANSACTION_BYTES = 5 * PAGE_SIZE;
-
-/** A writer with no background checkpoints makes one after this much. */
-const CHECKPOINT_BYTES = 1000 * PAGE_SIZE;
-
-interface Writer {
-  readonly lock: WriterLock;
-  readonly file: HeldFile;
-  readonly wal: Wal;
+export interface StoreOptions extends FileOptions {
+  /** Read and check blocks ahead of need, on native threads. One store in a process can do that. */
+  readonly readsAhead?: boolean;
+  /** Called if the store is a cache, to connect it to its remote. Without a source, a cache cannot be read as a volume. */
+  readonly source?: (cache: Store) => RowSource | undefined | Promise<RowSource | undefined>;
 }
 
-/** One SQLite file of blocks, records and a head. Nothing read from it is trusted here. */
-export class Store {
-  readonly path: string;
+/** One SQLite file of blocks, records and a head. Nothing that is read from it is checked here: its readers do that. */
+export class Store extends SqliteFile {
+  readonly mode: StoreMode;
   readonly counters: Counters;
   readonly blocks: BlobTable;
   readonly records: BlobTable;
-  readonly tags: BlockTags;
-  readonly hints: Hints;
-  readonly touches: Touches;
+  readonly blockTags: BlockTags;
+  readonly dedup: DedupIndex;
+  readonly paths: PathTable;
   readonly lineage: Lineage;
-  readonly space: Space;
-  /** It is a cache, or a view, of a remote that has the rest. */
-  readonly isPartial: boolean;
-  beyond: Beyond | undefined;
-  /** Told of faults that lose nothing. */
-  warn: (message: string) => void = () => {};
-  /** Once it is closed: the file alone lacks some saves, because a reader or a fault held up their copying. */
-  hasLeftWal = false;
-  private logged = 0;
-  private readonly durability: Durability | undefined;
-  private checkpointer: Checkpointer | undefined;
-  private fetcher: Fetcher | undefined;
-  private holding = false;
-  private closing: Promise<void> | undefined;
-  private readonly begin: Statement<[]>;
-  private readonly beginWriting: Statement<[]>;
-  private readonly rollback: Statement<[]>;
-  private readonly commit: Statement<[]>;
-  private onClose = (): void => {};
+  private rowSource: RowSource | undefined;
+  private nativeFetcher: Fetcher | undefined;
+  /** Present while garbage is being collected. */
+  private collection: Marker | undefined;
   private readonly replaceHead: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
 
-  private constructor(
-    readonly db: Database,
-    path: string,
-    private readonly writer?: Writer,
-  ) {
-    this.path = path;
+  private constructor(connection: Connection, options: StoreOptions) {
+    super(connection, options);
+    const { db } = this;
+    const owner: TableOwner = {
+      db,
+      warn: this.warn,
+      transact: (bytes, work) => this.transact(bytes, work),
+      beforeRead: () => this.holdSnapshot(),
+    };
     this.counters = new Counters(db);
-    const beforeRead = () => this.holdSnapshot();
-    this.blocks = new BlobTable(db, 'blocks', this.counters, beforeRead);
-    this.records = new BlobTable(db, 'records', this.counters, beforeRead);
-    this.hints = new Hints(db, beforeRead);
-    this.tags = new BlockTags(db, this.counters);
-    this.touches = new Touches(db, this.counters);
+    this.mode = db.memory ? VIEW : this.counters.get('partial') === 1 ? CACHE : WHOLE;
+    this.blocks = new BlobTable(owner, 'blocks', this.counters, () => this.rowSource);
+    this.records = new BlobTable(owner, 'records', this.counters, () => this.rowSource);
+    this.dedup = new DedupIndex(
+      owner,
+      (entry) => (this.rowSource ?? this.collection)?.mayReuse(entry) ?? true,
+    );
+    this.blockTags = new BlockTags(db, this.counters);
+    this.paths = new PathTable(owner, this.counters);
     this.lineage = new Lineage(db);
-    this.space = new Space(db, db.memory ? tmpdir() : path, writer?.file.alias);
-    this.isPartial = db.memory || this.counters.get('partial') === 1;
-    this.begin = db.prepare('BEGIN');
-    this.beginWriting = db.prepare('BEGIN IMMEDIATE');
-    this.rollback = db.prepare('ROLLBACK');
-    this.commit = db.prepare('COMMIT');
     this.replaceHead = db.prepare('INSERT OR REPLACE INTO head VALUES (1, ?, ?, ?)');
-    this.durability = writer && new Durability(writer.file, writer.wal);
-    // What a crash has left counts, or the WAL would grow through one crash after another.
-    if (writer) this.logged = this.space.walBytes;
   }
 
-  /** Opens a store as its only writer, migrating it if its format is an older one. */
-  static openToWrite(givenPath: string): Store {
-    checkStoreFile(givenPath);
-    const path = realpathSync(givenPath);
-    checkStoreName(path);
-    let lock: WriterLock | undefined;
-    let file: HeldFile | undefined;
-    let db: Database | undefined;
-    try {
-      lock = WriterLock.take(path);
-      file = new HeldFile(path);
-      if (isDiskFull(path, SIDE_FILE_BYTES)) new Spare(path).release();
-      db = connectToWrite(path);
-      refuseNewerFormat(path, formatOf(db));
-      db.pragma('journal_mode = WAL');
-      db.pragma('synchronous = NORMAL');
-      migrate(db);
-      refuseForeignSchema(db);
-      return new Store(db, path, { lock, file, wal: new Wal(db) });
-    } catch (error) {
-      db?.close();
-      file?.close();
-      lock?.release();
-      throw explain(error);
-    }
+  /** Opens a store as its only writer, and migrates it if its format is an older one. */
+  static async openToWrite(path: string, options: StoreOptions = {}): Promise<Store> {
+    if (options.checkpointsInBackground || options.readsAhead) extendSqlite();
+    return Store.open(openWriter(path), options);
   }
 
   /** Opens a snapshot of a store, which a writer may go on changing. */
-  static async openToRead(givenPath: string): Promise<Store> {
-    checkStoreFile(givenPath);
-    const path = realpathSync(givenPath);
-    checkStoreName(path);
-    let db: Database | undefined;
+  static async openToRead(path: string, options: StoreOptions = {}): Promise<Store> {
+    if (options.readsAhead) extendSqlite();
+    let connection = openSnapshot(path);
+    if (formatOf(connection.db) < MIGRATIONS.length) {
+      abandon(connection);
+      await (await Store.openToWrite(path)).close();
+      connection = openSnapshot(path);
+    }
+    return Store.open(connection, options);
+  }
+
+  /** Makes an empty store in memory that reads all its rows from `source`. `name` stands for its path in messages. */
+  static async inMemory(name: string, source: StoreOptions['source']): Promise<Store> {
+    const db = temporaryDatabase();
+    migrate(db);
+    return Store.open({ db, path: name }, { source });
+  }
+
+  private static async open(connection: Connection, options: StoreOptions): Promise<Store> {
+    let store: Store | undefined;
     try {
-      db = connectToRead(path);
-      refuseNewerFormat(path, formatOf(db));
-      if (formatOf(db) < MIGRATIONS.length) {
-        db.close();
-        await Store.openToWrite(path).close();
-        db = connectToRead(path);
-      }
-      db.exec('BEGIN');
-      return new Store(db, path);
+      store = new Store(connection, options);
+      if (store.mode.fetchesOnDemand) store.rowSource = await options.source?.(store);
+      else if (options.readsAhead) store.nativeFetcher = Fetcher.start(connection.db.name);
+      return store;
     } catch (error) {
-      db?.close();
+      if (store) await store.close();
+      else abandon(connection);
       throw explain(error);
     }
   }
 
-  /** An empty store, to be given what lies beyond it. */
-  static inMemory(name: string, marks: Marks): Store {
-    const db = temporaryDatabase();
-    migrate(db);
-    const store = new Store(db, name);
-    store.skipTo(marks);
-    return store;
+  /** Where the rows come from that this store lacks. */
+  get source(): RowSource | undefined {
+    return this.rowSource;
   }
 
-  reachBeyond(beyond: Beyond, onClose: () => void): void {
-    this.beyond = this.blocks.beyond = this.records.beyond = beyond;
-    this.onClose = onClose;
+  get fetcher(): BlockFetcher | undefined {
+    return this.rowSource?.fetcher ?? this.nativeFetcher;
   }
 
-  /** Leaves the ids below these to another copy of the volume. Nothing may be pending. */
-  skipTo(marks: Marks): void {
-    for (const table of DATA_TABLES) this[table].skipTo(marks[table]);
-  }
-
-  /** Has a snapshot show the store as it is now. */
-  renew(): void {
-    if (this.db.inTransaction) this.rollback.run();
-    this.begin.run();
-  }
-
-  get writable(): boolean {
-    return this.writer !== undefined;
-  }
-
+  /** The bytes of the rows that wait in memory for a transaction. */
   get pendingBytes(): number {
     return this.blocks.pendingBytes + this.records.pendingBytes;
+  }
+
+  table(name: Table): BlobTable | BlockTags {
+    return name === 'tags' ? this.blockTags : this[name];
+  }
+
+  /** Makes the store open as a cache from now on. */
+  markAsCache(): void {
+    this.transact(0, () => this.counters.set('partial', 1));
+  }
+
+  /** Leaves the ids below `limits` to another copy of the volume. No rows may be pending. */
+  skipTo(limits: IdLimits): void {
+    for (const table of DATA_TABLES) this[table].skipTo(limits[table]);
   }
 
   readHead(): SignedHead {
@@ -196,11 +141,11 @@ export class Store {
     return head;
   }
 
-  /** A store has none while its first copy of a volume is on its way. */
+  /** Undefined if there is no head, as while a first push or a clone is still filling the store. */
   findHead(): SignedHead | undefined {
     let row: SignedHead | undefined;
     try {
-      row = this.db.prepare<[], SignedHead>('SELECT body, places, signature FROM head').get();
+      row = this.db.prepare<[], SignedHead>('SELECT body, places AS addresses, signature FROM head').get();
     } catch (error) {
       throw explain(error);
     }
@@ -208,11 +153,16 @@ export class Store {
   }
 
   /** Call inside a transaction. */
-  putHead({ body, places, signature }: SignedHead): void {
-    this.replaceHead.run(body, places, signature);
+  putHead({ body, addresses, signature }: SignedHead): void {
+    this.replaceHead.run(body, addresses, signature);
   }
 
-  /** Writes all that is pending, and the head if given, in one transaction. After a failure it is still pending. */
+  /** Throws `NoSpaceError` unless the disk has room for `bytes`, besides the pending rows and the caller's `unwritten` bytes. */
+  claim(bytes: number, unwritten: () => number = () => 0): void {
+    this.space.claim(bytes, () => this.pendingBytes + unwritten());
+  }
+
+  /** Writes the pending rows, and the head if one is given, in one transaction. After a failure the rows are still pending. */
   flush(head?: SignedHead): void {
     this.transact(this.pendingBytes, () => {
       this.blocks.write();
@@ -221,143 +171,72 @@ export class Store {
     });
     this.blocks.written();
     this.records.written();
-    if (this.hints.isFull) this.flushHints();
+    if (this.dedup.isFull) this.dedup.flush();
   }
 
-  /** Bounds the memory of a long write. */
+  /** Writes the pending rows if there are many, which bounds the memory of a long write. */
   stream(): void {
     if (this.pendingBytes >= STREAM_BYTES) this.flush();
   }
 
-  /** A fault in a table that only speeds things up must not stop a save, so these two do not throw. */
-  flushHints(): void {
-    if (this.hints.pendingCount === 0) return;
-    try {
-      this.transact(this.hints.pendingCount * 256, () => this.hints.write());
-    } catch (error) {
-      this.warn(`cannot write the deduplication index: ${messageOf(error)}`);
-    }
-  }
-
-  flushTouches(): void {
-    if (this.touches.pendingCount === 0) return;
-    try {
-      this.transact(this.touches.pendingCount * 64, () => this.touches.write());
-      this.touches.written();
-    } catch (error) {
-      this.touches.abandon();
-      this.warn(`cannot write the path index: ${messageOf(error)}`);
-    }
-  }
-
-  /** Runs `work` in a transaction that adds about `bytes` to the WAL. */
-  transact(bytes: number, work: () => void): void {
-    const hasRead = this.db.inTransaction;
-    try {
-      if (!hasRead) this.beginWriting.run();
-      work();
-      this.commit.run();
-    } catch (error) {
-      if (this.db.inTransaction) this.rollback.run();
-      // A transaction that began by reading waits for no lock, and is spoilt if it met a damaged page.
-      if (hasRead && /^SQLITE_(BUSY|CORRUPT)/.test(codeOf(error))) return this.transact(bytes, work);
-      throw explain(error);
-    }
-    this.durability?.wrote();
-    if (this.checkpointer) this.checkpointer.wrote(bytes + TRANSACTION_BYTES);
-    else if ((this.logged += bytes + TRANSACTION_BYTES) > CHECKPOINT_BYTES) this.copyWal('PASSIVE');
-  }
-
-  /** Resolves when all that has been flushed would survive a power cut. */
-  async sync(): Promise<void> {
-    try {
-      if (this.durability) await this.durability.sync();
-      else if (existsSync(`${this.path}-wal`)) syncPath(`${this.path}-wal`);
-    } catch (error) {
-      throw explain(error);
-    }
-  }
-
-  refuseDeleted(): void {
-    this.durability?.refuseDeleted();
-  }
-
-  /** For a long-lived writer, which must then heed `pressure`. */
-  checkpointInBackground(): void {
-    const { file, wal } = this.writer as Writer;
-    this.db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
-    this.checkpointer = new Checkpointer(file, wal, this.space.walLimit, (message) => this.warn(message));
-    this.checkpointer.wrote(this.logged);
-  }
-
-  /** One store in a process can have this. */
-  startFetcher(): Fetcher | undefined {
-    return (this.fetcher ??= Fetcher.start(this.db.name));
-  }
-
-  pressure(): Promise<void> | undefined {
-    return this.checkpointer?.pressure();
-  }
-
-  async checkpoint(): Promise<void> {
-    await this.checkpointer?.run();
-  }
-
-  /** Checkpoints, and if nothing was written meanwhile, gives back the room that a burst has left in the WAL. */
-  async tidy(): Promise<void> {
-    await this.checkpoint();
-    if (!this.db.open) return;
-    if (this.checkpointer?.isIdle && this.space.hasIdleWal) await this.trimWal();
-    if (this.db.open) this.space.keepSpare();
-  }
-
-  /** Empties the WAL and gives its room back, unless a reader is using it. */
-  async trimWal(): Promise<void> {
-    await this.checkpoint();
-    await this.checkpoint();
-    if (this.db.open) this.writer?.wal.checkpoint('TRUNCATE');
-  }
-
-  close(): Promise<void> {
-    return (this.closing ??= this.shutDown());
-  }
-
-  private async shutDown(): Promise<void> {
-    this.onClose();
-    this.fetcher?.stop();
-    await this.checkpointer?.close();
-    // Closing would do this too, but not if the store has been renamed or has a reader.
-    const isCopied = this.copyWal('TRUNCATE');
-    this.db.close();
-    this.hasLeftWal = !isCopied && hasWalData(this.path);
-    this.checkpointer?.closeFile();
-    this.durability?.close();
-    this.writer?.wal.close();
-    this.writer?.file.close();
-    this.writer?.lock.release();
-  }
-
-  /** True if all of it is in the store now. What is not is safe where it is. */
-  private copyWal(mode: 'PASSIVE' | 'TRUNCATE'): boolean {
-    this.logged = 0;
-    try {
-      return this.writer?.wal.checkpoint(mode).isCopied ?? true;
-    } catch (error) {
-      this.warn(`checkpoint failed: ${messageOf(error)}`);
-      return false;
-    }
-  }
-
-  /** A read on its own takes and drops a lock. This makes all the reads of one turn of the event loop share one. */
-  private holdSnapshot(): void {
-    if (this.db.inTransaction) return;
-    this.begin.run();
-    if (this.holding) return;
-    this.holding = true;
-    queueMicrotask(() => {
-      this.holding = false;
-      // It has only read. After a read that failed, SQLite refuses to commit even that.
-      if (this.db.open && this.db.inTransaction) this.rollback.run();
+  /** Writes rows from another copy of the volume under their own ids, in one transaction. They replace any that are there. */
+  putRows(rows: readonly Row[]): void {
+    if (rows.length === 0) return;
+    this.transact(bytesIn(rows), () => {
+      for (const { table, id, data } of rows) this.table(table).put(id, data);
     });
+    if (this.dedup.isFull) this.dedup.flush();
+  }
+
+  /** Removes the rows whose ids are at `limits` or above. */
+  dropRowsFrom(limits: IdLimits): void {
+    this.transact(0, () => {
+      for (const table of TABLES)
+        this.db.prepare(`DELETE FROM ${table} WHERE id >= ?`).run(limits[dataTableOf(table)]);
+    });
+  }
+
+  /** Runs a garbage collection. Meanwhile its marker hears of every old block that deduplication finds. */
+  async collecting<Result>(work: (marker: Marker, sweeper: Sweeper) => Promise<Result>): Promise<Result> {
+    this.flush();
+    this.flushIndexes();
+    const marker = (this.collection = new Marker(this));
+    try {
+      return await work(marker, this.sweeper());
+    } finally {
+      this.collection = undefined;
+      marker.close();
+    }
+  }
+
+  sweeper(): Sweeper {
+    return new Sweeper(this.db, this);
+  }
+
+  /** For a quiet moment: writes the indexes, checkpoints and gives spare room back. */
+  override async tidy(): Promise<void> {
+    if (this.isOpen) this.flushIndexes();
+    await super.tidy();
+  }
+
+  /** Closes a store that has been written to. `makeDurable` runs after the last write, and before the lock is released. */
+  async finish(makeDurable: () => Promise<void> = () => this.sync()): Promise<void> {
+    try {
+      this.flushIndexes();
+      await makeDurable();
+    } finally {
+      await this.close();
+    }
+  }
+
+  protected override shutDown(): Promise<void> {
+    this.rowSource?.close();
+    this.nativeFetcher?.stop();
+    return super.shutDown();
+  }
+
+  private flushIndexes(): void {
+    this.dedup.flush();
+    this.paths.flush();
   }
 }

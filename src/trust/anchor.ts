@@ -1,11 +1,11 @@
 /** The anchor: all that an owner must keep safe, outside the store and constant in size. */
 import { readFileSync, readdirSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
-import { UnableError, codeOf, unless } from '../errors.js';
-import { stateDirectory, stateFile, writeStateFile } from './state-directory.js';
+import { UnableError, codeOf, unless } from '../util/errors.js';
+import { stateDirectory, stateFile, writeStateFile } from '../util/state-directory.js';
 
 /** What identifies a head. Hashes and keys are in hex. */
-export interface HeadMark {
+export interface HeadSummary {
   readonly volumeId: string;
   readonly publicKey: string;
   readonly sequence: number;
@@ -20,7 +20,7 @@ export interface HeadMark {
   readonly session?: string;
 }
 
-export interface Anchor extends HeadMark {
+export interface Anchor extends HeadSummary {
   /** Where the store was seen: a path or a URL. */
   readonly path: string;
   /** The secret half of `publicKey`. Empty where that is not known, as for a clone on someone else's machine. */

@@ -1,7 +1,7 @@
 /** Decides whether a store's head is one that the owner's anchors vouch for. */
 import { existsSync, statSync } from 'node:fs';
-import { DamageError, UnableError } from '../errors.js';
-import { allAnchors, type Anchor, type HeadMark } from './anchor.js';
+import { DamageError, UnableError } from '../util/errors.js';
+import { allAnchors, type Anchor, type HeadSummary } from './anchor.js';
 import { importedKeys, keysAcceptedBy } from './keys.js';
 
 export class UntrustedError extends DamageError {
@@ -17,11 +17,11 @@ export class UntrustedError extends DamageError {
 /** A head whose signature has been checked against the key that it names. */
 export interface Candidate {
   readonly path: string;
-  readonly mark: HeadMark;
+  readonly summary: HeadSummary;
   /** The stamp of one of its versions; `absent` if it has no such version, and nothing if that cannot be read. */
   stampOf(version: number): number | 'absent' | undefined;
   /** True if its store knows that it does not descend from an earlier head. */
-  hasBypassed?(earlier: HeadMark): boolean;
+  hasBypassed?(earlier: HeadSummary): boolean;
 }
 
 export interface Verdict {
@@ -30,30 +30,30 @@ export interface Verdict {
   readonly notice?: string;
 }
 
-export function nextVersionOf({ nextVersion, version }: HeadMark): number {
+export function nextVersionOf({ nextVersion, version }: HeadSummary): number {
   return nextVersion ?? version + 1;
 }
 
 /** Whether a signed prune accounts for the absence of the newest version that the anchor saw. */
 function wasPruned(anchor: Anchor, candidate: Candidate): boolean {
   // A URL's anchor of format 1 may name a version that was pruned before the anchor was written.
-  if (anchor.nextVersion === undefined && anchor.path.includes('://')) return candidate.mark.removals > 0;
-  return candidate.mark.removals > anchor.removals && !candidate.hasBypassed?.(anchor);
+  if (anchor.nextVersion === undefined && anchor.path.includes('://')) return candidate.summary.removals > 0;
+  return candidate.summary.removals > anchor.removals && !candidate.hasBypassed?.(anchor);
 }
 
 /** Why a head of the anchor's volume cannot have followed the anchor's, whoever signed it. */
 export function objectionToHistory(anchor: Anchor, candidate: Candidate): string | undefined {
-  const { mark } = candidate;
-  if (mark.sequence < anchor.sequence || nextVersionOf(mark) < nextVersionOf(anchor)) {
+  const { summary } = candidate;
+  if (summary.sequence < anchor.sequence || nextVersionOf(summary) < nextVersionOf(anchor)) {
     return (
-      `is an older copy: it ends at version ${mark.version} (head ${mark.sequence}), ` +
+      `is an older copy: it ends at version ${summary.version} (head ${summary.sequence}), ` +
       `and version ${anchor.version} (head ${anchor.sequence}) was seen before`
     );
   }
   const forked = (how: string) => `is a copy that went another way: it ${how}`;
   const differs = forked(`differs at version ${anchor.version}`);
-  if (mark.sequence === anchor.sequence) return mark.headHash === anchor.headHash ? undefined : differs;
-  if (mark.removals < anchor.removals) return forked('lacks a prune that was seen before');
+  if (summary.sequence === anchor.sequence) return summary.headHash === anchor.headHash ? undefined : differs;
+  if (summary.removals < anchor.removals) return forked('lacks a prune that was seen before');
   const stamp = anchor.versionStamp === 0 ? undefined : candidate.stampOf(anchor.version);
   if (stamp !== 'absent') return (stamp ?? anchor.versionStamp) === anchor.versionStamp ? undefined : differs;
   return wasPruned(anchor, candidate)
@@ -62,12 +62,12 @@ export function objectionToHistory(anchor: Anchor, candidate: Candidate): string
 }
 
 function insist(anchor: Anchor, candidate: Candidate): void {
-  const { path, mark } = candidate;
-  if (mark.volumeId !== anchor.volumeId)
+  const { path, summary } = candidate;
+  if (summary.volumeId !== anchor.volumeId)
     throw new UntrustedError(path, 'holds another volume than the one last seen there');
   const reason = objectionToHistory(anchor, candidate);
-  const isOwners = (each: Anchor) => keysAcceptedBy(each).includes(mark.publicKey);
-  if (!isOwners(anchor) && !importedKeys(mark.volumeId).some(isOwners)) {
+  const isOwners = (each: Anchor) => keysAcceptedBy(each).includes(summary.publicKey);
+  if (!isOwners(anchor) && !importedKeys(summary.volumeId).some(isOwners)) {
     throw new UntrustedError(
       path,
       `is signed by another key than the owner's${reason ? `, and ${reason}` : ''}`,
@@ -79,17 +79,18 @@ function insist(anchor: Anchor, candidate: Candidate): void {
 
 /** The anchors at any location that accept this volume and key, newest first. */
 export function relatives(
-  mark: Pick<HeadMark, 'volumeId' | 'publicKey'>,
+  summary: Pick<HeadSummary, 'volumeId' | 'publicKey'>,
 ): { anchor: Anchor; current: boolean }[] {
   return allAnchors()
     .filter(
-      ({ anchor }) => anchor.volumeId === mark.volumeId && keysAcceptedBy(anchor).includes(mark.publicKey),
+      ({ anchor }) =>
+        anchor.volumeId === summary.volumeId && keysAcceptedBy(anchor).includes(summary.publicKey),
     )
     .sort((a, b) => b.anchor.sequence - a.anchor.sequence);
 }
 
 /** The last anchor of a store that was absent when a new volume was made in its place. */
-function awaitedAt(path: string, { volumeId }: HeadMark): Anchor | undefined {
+function awaitedAt(path: string, { volumeId }: HeadSummary): Anchor | undefined {
   const [last] = allAnchors()
     .map(({ anchor }) => anchor)
     .filter((anchor) => anchor.path === path && anchor.volumeId === volumeId && !anchor.importedAt)
@@ -111,8 +112,10 @@ function asCopyOf(original: Anchor, candidate: Candidate): Verdict {
  * volume id: a copy may lag behind an original that is still in place, but a moved store may not.
  */
 export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict {
-  const { path, mark } = candidate;
-  const own = anchors.map((each) => (each.volumeId !== mark.volumeId && awaitedAt(each.path, mark)) || each);
+  const { path, summary } = candidate;
+  const own = anchors.map(
+    (each) => (each.volumeId !== summary.volumeId && awaitedAt(each.path, summary)) || each,
+  );
   for (const anchor of own) insist(anchor, candidate);
   if (own[0]?.isAwaited)
     return {
@@ -121,7 +124,7 @@ export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict
     };
   if (own.length > 0) return { anchor: own[0] };
 
-  const known = relatives(mark);
+  const known = relatives(summary);
   const original = known.find(({ anchor, current }) => current && existsSync(anchor.path))?.anchor;
   // The store is so new that its first anchor came after `anchors` were read.
   if (original?.path === path) return { anchor: original };
@@ -130,7 +133,7 @@ export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict
   if (!anchor) return known.length > 0 ? asCopyOf(known[0].anchor, candidate) : {};
   const wal = `${anchor.path}-wal`;
   if (
-    mark.sequence < anchor.sequence &&
+    summary.sequence < anchor.sequence &&
     anchor.path !== path &&
     statSync(wal, { throwIfNoEntry: false })?.size
   ) {

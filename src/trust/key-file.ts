@@ -1,5 +1,5 @@
 /** The file of `key export`: the owner's key, and the head that its machine had last seen. */
-import { UsageError, unless } from '../errors.js';
+import { UsageError, unless } from '../util/errors.js';
 import { isAnchor, writeAnchorAside, type Anchor } from './anchor.js';
 import { publicKeyOf } from './keys.js';
 

@@ -1,9 +1,9 @@
 /** Which keys this machine has for a volume, and whose signatures it accepts. Public keys are in hex. */
 import { toHex } from '../encoding/bytes.js';
-import { allAnchors, type Anchor, type HeadMark } from './anchor.js';
+import { allAnchors, type Anchor, type HeadSummary } from './anchor.js';
 import { OwnerKey } from './owner-key.js';
 
-type Signer = Pick<HeadMark, 'volumeId' | 'publicKey'>;
+type Signer = Pick<HeadSummary, 'volumeId' | 'publicKey'>;
 
 export function publicKeyOf(secret: string): string {
   return toHex(OwnerKey.import(secret).publicKey);

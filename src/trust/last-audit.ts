@@ -1,5 +1,5 @@
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
-import { stateFile } from './state-directory.js';
+import { stateFile } from '../util/state-directory.js';
 
 /** The result of the owner's last audit of a store, kept beside its anchor. */
 export interface LastAudit {

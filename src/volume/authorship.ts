@@ -1,6 +1,6 @@
 /** Who made a version, and which versions belong together for that reason. */
-import { BoundedCache } from '../bounded-cache.js';
 import type { Author, Run, Version } from '../format/version.js';
+import { BoundedCache } from '../util/bounded-cache.js';
 
 /** A program's versions belong to one burst while each comes within this time of the last. */
 export const BURST_GAP_MS = 2000;

@@ -1,4 +1,3 @@
-import { isUnreadable } from '../errors.js';
 import { ListDiff } from '../flexlist/diff.js';
 import type { ListEditor } from '../flexlist/editor.js';
 import {
@@ -11,8 +10,9 @@ import {
   type NodeSource,
 } from '../flexlist/node.js';
 import { rangesLeaf, type Range } from '../format/version.js';
-import { batchesOf } from '../tasks.js';
-import type { Pace } from './pace.js';
+import { isUnreadable } from '../util/errors.js';
+import type { Job } from '../util/job.js';
+import { batchesOf } from '../util/tasks.js';
 
 const RANGES_PER_LEAF = 64;
 
@@ -86,11 +86,11 @@ export function changedRanges(editor: ListEditor, trees: Trees, most = Infinity)
 }
 
 /** As `changedRanges`, in short turns. */
-export async function changedRangesAtPace(editor: ListEditor, trees: Trees, pace: Pace): Promise<List> {
+export async function changedRangesInTurns(editor: ListEditor, trees: Trees, job: Job): Promise<List> {
   const list = new RangeList();
   for (const range of differences(editor.source, trees, 0, true)) {
     list.add(range);
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   return list.build(editor);
 }

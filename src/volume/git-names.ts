@@ -1,11 +1,11 @@
 /** The names that a Git volume has for its versions: commit ids and refs. */
 import type { Binary } from '../encoding/bytes.js';
-import { DamageError, UnableError } from '../errors.js';
 import { decodeTagObjects, parentsOf, type GitObject } from '../format/git.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Entry } from '../format/names.js';
 import type { Version } from '../format/version.js';
-import type { Volume } from './volume.js';
+import { DamageError, UnableError } from '../util/errors.js';
+import type { ReadableVolume } from './interfaces.js';
 
 /** Commits are filed under this many digits of their ids, so that an id can be given by its start. */
 export const MIN_ID_DIGITS = 7;
@@ -23,22 +23,25 @@ function refOf({ name, target, note }: Entry): Ref {
   return { name, version: target, tags: decodeTagObjects(note) };
 }
 
-export function refsOf({ names, head }: Volume): Ref[] {
+export function refsOf({ names, head }: ReadableVolume): Ref[] {
   return [...names.entries(head.refs)].map(refOf).sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-function findRef({ names, head }: Volume, name: Binary): Ref | undefined {
+function findRef({ names, head }: ReadableVolume, name: Binary): Ref | undefined {
   const entry = names.find(head.refs, name);
   return entry && refOf(entry);
 }
 
-export function findCommit({ commitIds, head, versions }: Volume, id: string): CommitVersion | undefined {
+export function findCommit(
+  { commitIds, head, versions }: ReadableVolume,
+  id: string,
+): CommitVersion | undefined {
   const entry = commitIds.find(head.commits, id);
   return entry && (versions.find(entry.target) as CommitVersion | undefined);
 }
 
 /** The version of a ref, by its full or its short name, or of a commit. */
-export function gitVersionNamed(volume: Volume, name: Binary): VersionNumber | undefined {
+export function gitVersionNamed(volume: ReadableVolume, name: Binary): VersionNumber | undefined {
   for (const prefix of ['', 'refs/', 'refs/tags/', BRANCH_PREFIX]) {
     const ref = findRef(volume, prefix + name);
     if (ref) return ref.version;
@@ -52,7 +55,7 @@ export function gitVersionNamed(volume: Volume, name: Binary): VersionNumber | u
 }
 
 /** The versions of some commits and of all their ancestors. */
-export function reachedFrom(volume: Volume, tips: readonly VersionNumber[]): Set<VersionNumber> {
+export function reachedFrom(volume: ReadableVolume, tips: readonly VersionNumber[]): Set<VersionNumber> {
   const reached = new Set(tips);
   for (const number of reached) {
     const { commit } = volume.versions.get(number);
@@ -65,10 +68,10 @@ export function reachedFrom(volume: Volume, tips: readonly VersionNumber[]): Set
   return reached;
 }
 
-const known = new WeakMap<Volume, { refs: string | undefined; reached: Set<VersionNumber> }>();
+const known = new WeakMap<ReadableVolume, { refs: string | undefined; reached: Set<VersionNumber> }>();
 
 /** Version 0 counts too, since each first commit is made from it. */
-export function reachedByRefs(volume: Volume): ReadonlySet<VersionNumber> {
+export function reachedByRefs(volume: ReadableVolume): ReadonlySet<VersionNumber> {
   const refs = volume.head.refs?.hash;
   let entry = known.get(volume);
   if (!entry || entry.refs !== refs) {

@@ -1,11 +1,9 @@
 /** Tags and branches. They share one set of names, and each can stand for a version. */
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName, printable } from '../encoding/text.js';
-import { UnableError, UsageError } from '../errors.js';
-import type { Branch } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { NAME_MAX } from '../format/names.js';
-import { BRANCH_PREFIX, refsOf } from './git-names.js';
+import { UnableError, UsageError } from '../util/errors.js';
 import { LATEST } from './history/select.js';
 import type { Volume } from './volume.js';
 
@@ -40,16 +38,6 @@ export function tagsOf({ names, head }: Volume): { name: Binary; version: Versio
   return tags.sort((a, b) => b.version - a.version || (a.name < b.name ? -1 : 1));
 }
 
-export function branchesOf(volume: Volume): readonly Pick<Branch, 'name' | 'tip'>[] {
-  if (!volume.isGit) return volume.head.branches;
-  const refs = refsOf(volume).filter(({ name }) => name.startsWith(BRANCH_PREFIX));
-  return refs.map(({ name, version }) => ({ name: name.slice(BRANCH_PREFIX.length), tip: version }));
-}
-
-export function refuseGit({ isGit }: Volume): void {
-  if (isGit) throw new UnableError('this is a Git volume, whose files and branches only git push changes');
-}
-
 export function setTag(volume: Volume, tag: { label: Binary; version: VersionNumber; force: boolean }): void {
   const { label: name, version, force } = tag;
   checkLabel(name);
@@ -74,7 +62,7 @@ export function deleteTag(volume: Volume, name: Binary): VersionNumber {
 /** O(1): a branch is a name, a line id and a tip. */
 export function createBranch(volume: Volume, name: Binary, from: VersionNumber): void {
   const { head } = volume;
-  refuseGit(volume);
+  volume.kind.refuseEdits();
   checkLabel(name);
   refuseBranchName(volume, name);
   if (volume.names.find(head.tags, name)) {
@@ -88,7 +76,7 @@ export function createBranch(volume: Volume, name: Binary, from: VersionNumber):
 }
 
 export function checkDeletable(volume: Volume, name: Binary): void {
-  refuseGit(volume);
+  volume.kind.refuseEdits();
   if (volume.branchNamed(name).name === volume.branch) {
     throw new UnableError(`${decodeName(name)} is the branch in use; switch to another first`);
   }
@@ -107,8 +95,6 @@ export function deleteBranch(volume: Volume, name: Binary): VersionNumber {
 export function switchBranch(volume: Volume, name: Binary): void {
   const branch = volume.branchNamed(name);
   volume.versions.get(branch.tip);
-  // The one branch in the head of a Git volume is its default.
-  if (volume.head.branch !== name)
-    volume.updateHead({ branch: name, ...(volume.isGit && { branches: [branch] }) });
-  volume.branch = name;
+  if (volume.head.branch !== name) volume.updateHead(volume.kind.switchTo(branch));
+  volume.useBranch(name);
 }

@@ -1,11 +1,13 @@
-import { BoundedCache } from '../bounded-cache.js';
 import { fromBinary, leadingNumber, type Binary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
-import { unlessDamaged } from '../errors.js';
+import type { Head } from '../format/head.js';
 import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
-import type { Touches } from '../store/tables/touches.js';
+import type { PathTable } from '../store/tables/path-table.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { describeError, unlessDamaged, type Warn } from '../util/errors.js';
+import { percent, type Job } from '../util/job.js';
 import { changedInodes, displacesDirectory, placesOnlyIn, type InodeChange } from './changed-inodes.js';
 import { isEditorsOwn } from './history/editor-files.js';
 import { newDirectoryPaths, parentPath, type Path } from './tree.js';
@@ -13,6 +15,9 @@ import type { Versions } from './versions.js';
 
 /** A version that changed more inodes than this is filed under the root alone. */
 export const MAX_INDEXED_CHANGES = 20_000;
+
+/** The number of versions that are filed in one step when the index has fallen behind. */
+const CATCH_UP = 16;
 
 /** A version's parent, and the inodes that it changed unless there are too many. */
 export interface KnownChanges {
@@ -49,10 +54,32 @@ export class PathIndex {
   private directories = newDirectoryPaths();
   private lastVersion: VersionNumber | undefined;
 
+  /** Unless `isKept`, no version is filed, and queries compare trees instead. */
   constructor(
-    readonly touches: Touches,
+    private readonly table: PathTable,
     private readonly salt: Binary,
+    private readonly options: { readonly isKept: boolean; readonly warn: Warn },
   ) {}
+
+  /** The first version that `versionsUnder` does not know. */
+  get indexed(): VersionNumber {
+    return this.table.written;
+  }
+
+  /** The first version that is filed under `DELETIONS` if it deleted something. */
+  get deletionsFrom(): VersionNumber {
+    return this.table.deletionsFrom;
+  }
+
+  /** The versions that are filed under a key and lie beyond `from`, nearest first. */
+  versionsUnder(key: number, from: number, backward: boolean): Generator<VersionNumber, undefined> {
+    return this.table.versions(key, from, backward);
+  }
+
+  /** Makes the versions that were filed lately visible to queries, those of other processes too. */
+  publish(): void {
+    this.table.flush();
+  }
 
   /** Siblings share the top bits, so the rows of one directory lie together in the table. */
   keyOf(path: Path): number {
@@ -63,32 +90,63 @@ export class PathIndex {
     return -1 - this.keyOf(path);
   }
 
-  /** Files up to `limit` of the versions that are not filed yet; true if there may be more. */
-  catchUp(versions: Versions, limit: number): boolean {
-    for (const version of versions.from(this.touches.indexed)) {
-      if (limit-- === 0) return true;
-      this.add(versions, version);
-      this.touches.indexed = version.number + 1;
+  /** Files a version that has just been committed. It never throws, since the save has succeeded by now. */
+  addCommitted(versions: Versions, version: Version, known?: KnownChanges): void {
+    const { table, options } = this;
+    if (!options.isKept) return;
+    try {
+      if (table.indexed !== version.number) return void this.catchUp(versions);
+      this.add(versions, version, known);
+      table.advance({ indexed: version.number + 1 });
+    } catch (error) {
+      options.warn(`cannot index version ${version.number}: ${describeError(error)}`);
     }
+  }
+
+  /** Files all the versions that are not filed yet, as after a pull. */
+  async addAll(volume: { readonly versions: Versions; readonly head: Head }, job: Job): Promise<void> {
+    if (!this.options.isKept) return;
+    job.setProgress(() => `Indexing versions: ${percent(this.table.indexed, volume.head.nextVersion)}`);
+    while (this.catchUp(volume.versions)) if (job.shouldYield) await job.yield();
+    this.publish();
+  }
+
+  /** Files versions again whose parents a prune is about to change, and writes that at once. */
+  addAgain(versions: Versions, changed: readonly Version[]): void {
+    if (this.options.isKept) for (const version of changed) this.add(versions, version);
+    this.publish();
+  }
+
+  /** Files the deletions of a few of the versions that format 1 filed without them. True if there are more. */
+  catchUpDeletions(versions: Versions): boolean {
+    const { table } = this;
+    if (!this.options.isKept || table.deletionsFrom === 0) return false;
+    let left = CATCH_UP;
+    for (const version of versions.from(table.deletionsFrom - 1, true)) {
+      if (left-- === 0) return true;
+      const parent = unlessDamaged(() => versions.parentOf(version));
+      const changes = parent && unlessDamaged(() => this.changesOf(versions, parent, version));
+      for (const key of deletionKeysOf(changes)) table.add(key, version.number);
+      table.advance({ deletionsFrom: version.number });
+    }
+    table.advance({ deletionsFrom: 0 });
+    this.publish();
     return false;
   }
 
-  /** Files the deletions of up to `limit` of the versions that format 1 filed without them; true if there are more. */
-  catchUpDeletions(versions: Versions, limit: number): boolean {
-    const { touches } = this;
-    for (const version of touches.deletionsFrom > 0 ? versions.from(touches.deletionsFrom - 1, true) : []) {
-      if (limit-- === 0) return true;
-      const parent = unlessDamaged(() => versions.parentOf(version));
-      const changes = parent && unlessDamaged(() => this.changesOf(versions, parent, version));
-      for (const key of deletionKeysOf(changes)) touches.add(key, version.number);
-      touches.deletionsFrom = version.number;
+  /** Files a few of the versions that are not filed yet. True if there may be more. */
+  private catchUp(versions: Versions): boolean {
+    let left = CATCH_UP;
+    for (const version of versions.from(this.table.indexed)) {
+      if (left-- === 0) return true;
+      this.add(versions, version);
+      this.table.advance({ indexed: version.number + 1 });
     }
-    touches.deletionsFrom = 0;
     return false;
   }
 
   /** Files one version. The caller may have its parent and changes at hand. */
-  add(versions: Versions, version: Version, known?: KnownChanges): void {
+  private add(versions: Versions, version: Version, known?: KnownChanges): void {
     const filed = unlessDamaged(() => {
       const parent = known?.parent ?? versions.parentOf(version);
       if (!parent || version.base !== version.parent) return undefined;
@@ -96,8 +154,8 @@ export class PathIndex {
       return changes && { changes, keys: this.keysOf(versions, { older: parent, newer: version }, changes) };
     });
     this.lastVersion = filed && version.number;
-    for (const key of filed?.keys ?? [this.sweepKeyOf('')]) this.touches.add(key, version.number);
-    for (const key of deletionKeysOf(filed?.changes)) this.touches.add(key, version.number);
+    for (const key of filed?.keys ?? [this.sweepKeyOf('')]) this.table.add(key, version.number);
+    for (const key of deletionKeysOf(filed?.changes)) this.table.add(key, version.number);
   }
 
   private changesOf(versions: Versions, parent: Version, version: Version): InodeChange[] | undefined {

@@ -1,8 +1,8 @@
 /** The owner's settings. They are in the signed head, so a store cannot give itself a policy that deletes history. */
+import type { Head } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Run } from '../format/version.js';
 import type { Rules } from './retention/rules.js';
-import type { Volume } from './volume.js';
 
 export interface Policy extends Rules {
   /** The daemon applies the rules at most this often, in milliseconds. */
@@ -17,14 +17,17 @@ export interface Settings {
   readonly lastRun?: Pick<Run, 'id' | 'start'> & { readonly end: VersionNumber };
 }
 
-export function settingsOf({ head }: Pick<Volume, 'head'>): Settings {
+export function settingsOf({ head }: { readonly head: Head }): Settings {
   return JSON.parse(head.settings) as Settings;
 }
 
 /** `null` removes a setting. */
 export type SettingsChange = { readonly [Name in keyof Settings]: Settings[Name] | null };
 
-export function changeSettings(volume: Volume, change: SettingsChange): void {
+export function changeSettings(
+  volume: { readonly head: Head; updateHead(changes: Partial<Head>): void },
+  change: SettingsChange,
+): void {
   const settings = JSON.stringify(
     { ...settingsOf(volume), ...change },
     (_, value: unknown) => value ?? undefined,

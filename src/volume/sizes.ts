@@ -1,6 +1,7 @@
 import { Inner, addressOf, type Link } from '../flexlist/node.js';
 import { sliceOf } from '../format/slice.js';
-import { IdSet } from '../id-set.js';
+import { explain } from '../store/sqlite/connection.js';
+import { IdSet } from '../util/id-set.js';
 import type { Volume } from './volume.js';
 
 export interface Sizes {
@@ -19,8 +20,21 @@ const LEAF_BYTES = 70;
 /** A subtree this heavy is walked once, however many files share it. */
 const SHARED_WEIGHT = 2 ** 20;
 
-/** Reads every node of the tip, and no block. */
-export function measureSizes(volume: Volume, onStep: (share: number) => void = () => {}): Sizes {
+/** The size of the store's file, or undefined for a view of a remote, which has none. */
+export function storeBytesOf({ store }: Volume): number | undefined {
+  return store.mode.hasFile ? store.space.storeBytes : undefined;
+}
+
+/** Reads every node of the tip, and no block. Undefined if the store holds only a part of the volume. */
+export function measureSizes(volume: Volume, onStep: (share: number) => void = () => {}): Sizes | undefined {
+  try {
+    return volume.store.mode.knowsVolumeSize ? measure(volume, onStep) : undefined;
+  } catch (error) {
+    throw explain(error);
+  }
+}
+
+function measure(volume: Volume, onStep: (share: number) => void): Sizes {
   const { store, nodes, tip } = volume;
   const counted = new IdSet();
   const walked = new Set<string>();

@@ -1,11 +1,11 @@
-import { BoundedCache } from '../bounded-cache.js';
 import type { Binary } from '../encoding/bytes.js';
-import { DamageError } from '../errors.js';
 import type { Link } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import type { LeafSource } from '../format/cipher.js';
 import { ROOT, inodeOf, isDirectory, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { DamageError } from '../util/errors.js';
 import type { NameLists } from './name-lists.js';
 
 /** Names from the volume's root, joined by slashes. The root itself is the empty string. */

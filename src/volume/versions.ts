@@ -1,11 +1,11 @@
-import { leadingNumber, fromBinary } from '../encoding/bytes.js';
+import { fromBinary, leadingNumber } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
-import { UnableError } from '../errors.js';
 import type { Link, List } from '../flexlist/node.js';
 import { findKey, leavesFrom, search } from '../flexlist/search.js';
 import type { LeafSource } from '../format/cipher.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { detailsOf, versionOf, type Version } from '../format/version.js';
+import { UnableError } from '../util/errors.js';
 import type { NameLists } from './name-lists.js';
 import { Tree, type DirectoryPaths } from './tree.js';
 

@@ -1,16 +1,15 @@
 import { randomBytes } from 'node:crypto';
 import { BlockStore } from '../blocks/block-store.js';
 import { Chunker } from '../blocks/chunker.js';
+import { Delta } from '../blocks/delta.js';
 import { FileLists } from '../blocks/file-lists.js';
 import { toBinary, toText, type Binary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
 import type { Keys } from '../encryption/keys.js';
-import { UnableError } from '../errors.js';
 import { seal } from '../flexlist/codec.js';
 import { ListEditor } from '../flexlist/editor.js';
-import { sameList, type Link } from '../flexlist/node.js';
-import { CLEAR, LOCKED, refuseLocked, type Cipher } from '../format/cipher.js';
-import type { GitObject } from '../format/git.js';
+import { sameList, type List } from '../flexlist/node.js';
+import type { LeafSource } from '../format/cipher.js';
 import {
   decodeHead,
   decryptHead,
@@ -21,33 +20,26 @@ import {
   type SignedHead,
 } from '../format/head.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import { versionLeaf, type Author, type Cause, type Version } from '../format/version.js';
+import { versionLeaf, type Author, type Version } from '../format/version.js';
 import { NodeStore } from '../store/nodes/node-store.js';
-import { marksOf } from '../store/rows.js';
+import { idLimitsOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
-import type { HeadMark } from '../trust/anchor.js';
+import type { HeadSummary } from '../trust/anchor.js';
 import type { OwnerKey } from '../trust/owner-key.js';
+import { UnableError } from '../util/errors.js';
+import type { OnDemandReads } from '../util/on-demand.js';
 import { BurstTracker } from './authorship.js';
 import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
 import { changedRanges } from './changed-ranges.js';
+import { encryptionOf, type Encryption } from './encryption.js';
+import { FileWriter, type WriterOutput } from './file-writer.js';
 import { BRANCH_PREFIX, MIN_ID_DIGITS } from './git-names.js';
-import { markOf } from './head-mark.js';
+import { summarizeHead } from './head-summary.js';
+import type { NewVersion, VolumeKind, WritableVolume } from './interfaces.js';
+import { volumeKindOf } from './kind.js';
 import { NameLists } from './name-lists.js';
-import { percent, type Pace } from './pace.js';
 import { MAX_INDEXED_CHANGES, PathIndex, type KnownChanges } from './path-index.js';
-import { settingsOf } from './settings.js';
 import { Versions } from './versions.js';
-
-/** A tree that is to become the next version of the open branch. */
-export interface Draft extends Partial<Author> {
-  readonly tree: Link;
-  readonly cause: Cause;
-  readonly source?: VersionNumber;
-  readonly sourceEnd?: VersionNumber;
-  /** For a change that is too large to go through again. The path index then files it under every path. */
-  readonly measured?: Pick<Version, 'changes' | 'logicalBytes'>;
-  readonly commit?: GitObject;
-}
 
 /** How a new version stands to older ones. `known` spares the path index a second diff. */
 interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
@@ -55,53 +47,43 @@ interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
   readonly known?: KnownChanges;
 }
 
-/** Versions that one commit may add to the path index when that has fallen behind. */
-const CATCH_UP = 16;
+export interface VolumeOptions {
+  /** The keys of an encrypted volume. Without them it is locked. */
+  readonly keys?: Keys;
+  /** Called after each new head. */
+  readonly onHead?: () => void;
+}
 
-const NO_KEYS: Keys = {
-  leaves: LOCKED,
-  blocks: { encrypt: refuseLocked, decrypt: refuseLocked, fingerprint: refuseLocked },
-  nameSalt: '',
-  chunkSalt: '',
-};
-
-/** A store seen as versions of a tree. A head changes only once its transaction has committed. */
-export class Volume {
-  readonly nodes: NodeStore;
+/** A store seen as the versions of a tree. Its head changes only once the transaction that stores it has committed. */
+export class Volume implements WritableVolume {
+  readonly encryption: Encryption;
+  readonly nodes: LeafSource;
   readonly editor: ListEditor;
   readonly names: NameLists;
   readonly commitIds: NameLists;
   readonly files: FileLists;
-  readonly index: PathIndex;
-  head: Head;
-  /** It is encrypted, and open without its key. */
-  readonly isLocked: boolean;
-  /** The branch that commits go to. */
-  branch: Binary;
-  /** Signs heads. A volume without it cannot change. */
-  key: OwnerKey | undefined;
-  /** Called after each new head. */
-  readonly headListeners: (() => void)[] = [];
+  readonly pathIndex: PathIndex;
+  private readonly nodeStore: NodeStore;
   private readonly session = toBinary(randomBytes(8));
-  /** While the volume is locked, branches go by their encrypted names. */
-  private readonly headCipher: Cipher;
   private readonly bursts = new BurstTracker();
+  private currentHead: Head;
+  private currentBranch: Binary;
+  private key: OwnerKey | undefined;
   private nextInode: InodeNumber;
   private knownTip: { head: Head; branch: Binary; version: Version } | undefined;
 
-  /** `head` is as it was decoded. */
+  /** `storedHead` is the head as it was decoded, with its branch names still encrypted. */
   constructor(
     readonly store: Store,
-    head: Head,
-    readonly keys?: Keys,
+    private readonly storedHead: Head,
+    private readonly options: VolumeOptions = {},
   ) {
-    const { leaves = CLEAR, blocks, nameSalt = head.salt, chunkSalt } = keys ?? (head.keyring ? NO_KEYS : {});
-    this.isLocked = leaves === LOCKED;
-    this.headCipher = keys?.leaves ?? CLEAR;
-    this.head = decryptHead(head, this.headCipher);
+    this.encryption = encryptionOf(storedHead, options.keys);
+    const { leaves, blocks, nameSalt, chunkSalt, isReadable } = this.encryption;
+    const head = decryptHead(storedHead, this.encryption.head);
     // The highest rows may be gone, from a cache or by damage, and their ids must never mean anything else.
-    store.skipTo(marksOf(head));
-    this.nodes = new NodeStore(store.records, store.hints, leaves);
+    store.skipTo(idLimitsOf(head));
+    this.nodes = this.nodeStore = new NodeStore(store.records, store.dedup, leaves);
     this.editor = new ListEditor(this.nodes, sha256, head.salt);
     this.names = new NameLists(this.editor, nameSalt, leaves);
     this.commitIds = new NameLists(this.editor, nameSalt, leaves, MIN_ID_DIGITS);
@@ -110,16 +92,41 @@ export class Volume {
       new BlockStore(store, blocks),
       new Chunker(head.blockSize, chunkSalt),
     );
-    this.index = new PathIndex(store.touches, nameSalt);
-    this.branch = this.head.branch;
+    this.pathIndex = new PathIndex(store.paths, nameSalt, {
+      isKept: store.mode.keepsPathIndex && isReadable,
+      warn: store.warn,
+    });
+    this.currentHead = head;
+    this.currentBranch = head.branch;
     this.nextInode = head.nextInode;
+  }
+
+  get head(): Head {
+    return this.currentHead;
+  }
+
+  get branch(): Binary {
+    return this.currentBranch;
+  }
+
+  /** The key that signs new heads. A volume without one cannot change. */
+  get signingKey(): OwnerKey | undefined {
+    return this.key;
+  }
+
+  /** The path of the store, or for a view of a remote its URL. */
+  get path(): string {
+    return this.store.path;
+  }
+
+  get kind(): VolumeKind {
+    return volumeKindOf(this.head);
   }
 
   get versions(): Versions {
     return new Versions(this.nodes, this.names, this.head.layer2);
   }
 
-  /** The newest version of the open branch. */
   get tip(): Version {
     const { head, branch } = this;
     if (this.knownTip?.head !== head || this.knownTip.branch !== branch) {
@@ -128,25 +135,41 @@ export class Volume {
     return this.knownTip.version;
   }
 
-  /** Its versions are commits, and only a Git push adds any. */
-  get isGit(): boolean {
-    return settingsOf(this).git !== undefined;
-  }
-
-  get mark(): HeadMark {
+  /** What an anchor keeps of the present head. */
+  get summary(): HeadSummary {
     const { head } = this;
     const { number } = this.versions.newest;
     return {
-      ...markOf(head, encodeHead(head, this.headCipher).body),
+      ...summarizeHead(head, encodeHead(head, this.encryption.head).body),
       version: number,
       versionStamp: this.versions.stampOf(number) as number,
     };
   }
 
-  /** Puts the addon's loops and a second core to work. It pays only where much is read or written. */
-  accelerate(): void {
-    this.files.chunker.useAddon();
-    this.files.blocks.fetcher ??= this.store.startFetcher();
+  get onDemand(): OnDemandReads | undefined {
+    return this.store.source;
+  }
+
+  get space(): WritableVolume['space'] {
+    return this.store.space;
+  }
+
+  /** Another volume on the same store, whose head has some other fields. Nothing is stored until it makes a head. */
+  withHead(changes: Partial<Head>): Volume {
+    const other = new Volume(this.store, this.storedHead, this.options);
+    other.currentHead = { ...this.head, ...changes };
+    other.currentBranch = this.branch;
+    return other;
+  }
+
+  /** Reads from and commits to another branch, without changing the head. */
+  useBranch(name: Binary): void {
+    this.currentBranch = this.branchNamed(name).name;
+  }
+
+  /** Signs later heads with this key. */
+  useKey(key: OwnerKey | undefined): void {
+    this.key = key;
   }
 
   branchNamed(name: Binary): Branch {
@@ -162,20 +185,64 @@ export class Volume {
     return this.nextInode++;
   }
 
-  /** Makes a version, unless the tree is the tip's. */
-  commit(draft: Draft): Version | undefined {
+  /** A snapshot claims nothing, since the drafts that are made on it are never stored. */
+  claim(bytes: number, unwritten?: () => number): void {
+    if (this.store.isWritable) this.store.claim(bytes, unwritten);
+  }
+
+  writeFile(list: List, unwritten?: () => number): FileWriter {
+    const output: WriterOutput = {
+      claim: (bytes) => this.claim(bytes, unwritten),
+      share: (part) => this.nodeStore.share(part),
+      stream: () => this.stream(),
+    };
+    return new FileWriter(this.files, output, list);
+  }
+
+  /** Starts to replace a file's whole content. What the new content shares with `old` is not stored again. */
+  rewriteFile(old: List): Delta {
+    return new Delta(this.files, this.writeFile(undefined), old);
+  }
+
+  /** Stores the new nodes of a list ahead of its commit, so that they can leave memory. */
+  spill(list: List): void {
+    this.nodeStore.save(list);
+    this.stream();
+  }
+
+  /** Gives every stored node a record that can be read, for work that goes through the records themselves. */
+  endRecord(): void {
+    this.nodeStore.endRecord();
+  }
+
+  /** Drops the records that are cached in memory. Call it after rows have been removed or replaced. */
+  forgetRecords(): void {
+    this.nodeStore.forgetRecords();
+  }
+
+  sync(): Promise<void> {
+    return this.store.sync();
+  }
+
+  pressure(): Promise<void> | undefined {
+    return this.store.pressure();
+  }
+
+  close(): Promise<void> {
+    return this.store.close();
+  }
+
+  commit(next: NewVersion): Version | undefined {
     const parent = this.tip;
-    seal(draft.tree, sha256);
-    return sameList(draft.tree, parent.tree)
-      ? undefined
-      : this.extendBranch(draft, this.relate(draft, parent));
+    seal(next.tree, sha256);
+    return sameList(next.tree, parent.tree) ? undefined : this.extendBranch(next, this.relate(next, parent));
   }
 
   /** Makes a version from any other, and moves no branch. `file` gives what else changes in the head. */
-  commitApart(draft: Draft, parent: Version, file: (number: VersionNumber) => Partial<Head>): Version {
-    seal(draft.tree, sha256);
-    const relation = this.relate(draft, parent);
-    const version = this.versionFor(draft, relation, parent.line);
+  commitApart(next: NewVersion, parent: Version, file: (number: VersionNumber) => Partial<Head>): Version {
+    seal(next.tree, sha256);
+    const relation = this.relate(next, parent);
+    const version = this.versionFor(next, relation, parent.line);
     this.append(version, file(version.number), relation.known);
     return version;
   }
@@ -184,14 +251,14 @@ export class Volume {
   rollBack(target: Version, author?: Author): Version | undefined {
     if (sameList(target.tree, this.tip.tree)) return undefined;
     const { number, tree, logicalBytes } = target;
-    const draft = { ...author, tree, cause: 'rollback', source: number } as const;
-    return this.extendBranch(draft, { parent: this.tip, base: number, changes: undefined, logicalBytes });
+    const next = { ...author, tree, cause: 'rollback', source: number } as const;
+    return this.extendBranch(next, { parent: this.tip, base: number, changes: undefined, logicalBytes });
   }
 
   /** Signs and stores the next head, with every node and block that is still pending. */
   updateHead(changes: Partial<Head>): void {
-    const { key, nodes, store, session } = this;
-    if (!key || !store.writable)
+    const { key, nodeStore, store, session } = this;
+    if (!key || !store.isWritable)
       throw new UnableError("the volume is open read-only, or without its owner's key");
     const { nextInode, head: old } = this;
     const head = {
@@ -203,25 +270,25 @@ export class Volume {
       ...changes,
     };
     if (old.session !== session && old.session !== '') store.transact(0, () => store.lineage.add(old));
-    for (const list of listsOf(head)) nodes.save(list);
-    nodes.endRecord();
+    for (const list of listsOf(head)) nodeStore.save(list);
+    nodeStore.endRecord();
     head.nextRecord = store.records.nextId;
     head.nextBlock = store.blocks.nextId;
-    const { body, places } = encodeHead(head, this.headCipher);
-    store.flush({ body, places, signature: key.sign(body) });
+    const { body, addresses } = encodeHead(head, this.encryption.head);
+    store.flush({ body, addresses, signature: key.sign(body) });
     this.moveTo(head);
   }
 
   /** Takes a head that descends from this one, from another copy of the volume. Its rows must be here or beyond. */
   follow(signed: SignedHead): void {
     const { store, head: old } = this;
-    const head = decryptHead(decodeHead(signed), this.headCipher);
-    store.flushTouches();
+    const head = decryptHead(decodeHead(signed), this.encryption.head);
+    store.paths.flush();
     store.transact(0, () => {
       store.lineage.add(old);
       store.putHead(signed);
       // A prune gives versions other parents, and so other changes.
-      if (head.removals !== old.removals) store.touches.restart();
+      if (head.removals !== old.removals) store.paths.restart();
     });
     this.nextInode = Math.max(this.nextInode, head.nextInode);
     this.moveOn(head);
@@ -229,37 +296,29 @@ export class Volume {
 
   /** For a snapshot: takes the head that a writer in another process has made since. */
   renew(head: Head): void {
-    this.nodes.forgetRecords();
-    this.moveOn(decryptHead(head, this.headCipher));
+    this.forgetRecords();
+    this.moveOn(decryptHead(head, this.encryption.head));
   }
 
-  /** Files the versions that came from elsewhere in the path index. */
-  async indexAll(pace: Pace): Promise<void> {
-    const { store } = this;
-    if (this.isLocked || store.isPartial) return;
-    pace.describe = () => `Indexing versions: ${percent(store.touches.indexed, this.head.nextVersion)}`;
-    while (this.index.catchUp(this.versions, CATCH_UP)) {
-      if (store.touches.isFull) store.flushTouches();
-      if (pace.due) await pace.rest();
-    }
-    store.flushTouches();
+  private stream(): void {
+    if (this.store.isWritable) this.store.stream();
   }
 
   /** The open branch may be gone from a head that was made elsewhere. */
   private moveOn(head: Head): void {
     const isThere =
       head.branches.some(({ name }) => name === this.branch) ||
-      (!this.isLocked && this.names.find(head.refs, BRANCH_PREFIX + this.branch));
-    if (!isThere) this.branch = head.branch;
+      (this.encryption.isReadable && this.names.find(head.refs, BRANCH_PREFIX + this.branch));
+    if (!isThere) this.currentBranch = head.branch;
     this.moveTo(head);
   }
 
   private moveTo(head: Head): void {
-    this.head = head;
-    for (const listener of this.headListeners) listener();
+    this.currentHead = head;
+    this.options.onHead?.();
   }
 
-  private relate({ tree, measured }: Draft, parent: Version): Relation {
+  private relate({ tree, measured }: NewVersion, parent: Version): Relation {
     if (measured) return { parent, base: parent.number, ...measured, known: { parent } };
     const trees = { older: parent.tree, newer: tree };
     const inodes: InodeChange[] = [];
@@ -272,30 +331,34 @@ export class Volume {
     return { parent, base: parent.number, changes: changedRanges(this.editor, trees), logicalBytes, known };
   }
 
-  private versionFor(draft: Draft, { parent, base, changes, logicalBytes }: Relation, line: number): Version {
-    const { cause, program = '', runs, processId } = draft;
+  private versionFor(
+    next: NewVersion,
+    { parent, base, changes, logicalBytes }: Relation,
+    line: number,
+  ): Version {
+    const { cause, program = '', runs, processId } = next;
     const made = { number: this.head.nextVersion, line, time: Date.now(), cause, program, runs };
     return {
       ...made,
       ...this.bursts.next(parent, made, processId),
-      sourceEnd: draft.sourceEnd,
-      folderMaker: draft.folderMaker,
+      sourceEnd: next.sourceEnd,
+      folderMaker: next.folderMaker,
       addedBytes: this.files.blocks.addedBytes,
       logicalBytes,
-      commit: draft.commit,
+      commit: next.commit,
       parent: parent.number,
       base,
-      source: draft.source,
+      source: next.source,
       forks:
         line === parent.line ? parent.forks : [...parent.forks, { line: parent.line, last: parent.number }],
-      tree: draft.tree,
+      tree: next.tree,
       changes,
     };
   }
 
-  private extendBranch(draft: Draft, relation: Relation): Version {
+  private extendBranch(next: NewVersion, relation: Relation): Version {
     const branch = this.branchNamed(this.branch);
-    const version = this.versionFor(draft, relation, branch.line);
+    const version = this.versionFor(next, relation, branch.line);
     const branches = this.head.branches.map((each) =>
       each === branch ? { ...branch, tip: version.number } : each,
     );
@@ -307,25 +370,7 @@ export class Volume {
   private append(version: Version, changes: Partial<Head>, known?: Relation['known']): void {
     const layer2 = this.editor.put(this.head.layer2, versionLeaf(version, this.nodes.cipher));
     this.updateHead({ ...changes, layer2, nextVersion: version.number + 1 });
-    this.files.blocks.addedBytes = 0;
-    this.addToIndex(version, known);
-  }
-
-  /** The version is committed by now, so a fault here must not fail the save. */
-  private addToIndex(version: Version, known: Relation['known']): void {
-    const { store } = this;
-    // Catching up would fetch all of history.
-    if (store.isPartial) return;
-    try {
-      if (store.touches.indexed === version.number) {
-        this.index.add(this.versions, version, known);
-        store.touches.indexed++;
-      } else {
-        this.index.catchUp(this.versions, CATCH_UP);
-      }
-    } catch (error) {
-      store.warn(`cannot index version ${version.number}: ${String(error)}`);
-    }
-    if (store.touches.isFull) store.flushTouches();
+    this.files.blocks.resetAddedBytes();
+    this.pathIndex.addCommitted(this.versions, version, known);
   }
 }

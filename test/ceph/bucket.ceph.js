@@ -4,7 +4,7 @@ import t from 'tap';
 import { connect } from '../../dist/remote/connect.js';
 import { push } from '../../dist/remote/push.js';
 import { Bucket } from '../../dist/remote/s3/bucket.js';
-import { Pace } from '../../dist/volume/pace.js';
+import { Job } from '../../dist/util/job.js';
 import { TestBucket } from '../helpers/bucket.js';
 import { bytesFrom } from '../helpers/data.js';
 import { Drive } from '../helpers/drive.js';
@@ -63,7 +63,7 @@ t.test('each way to fail has its own message and exit code', async (t) => {
 t.test('a second writer is fenced, and a service that would not fence it is refused', async (t) => {
   const { access, proxy } = await setUp(t);
   const bench = await Workbench.for(t);
-  const pushWith = async () => push(bench.volume, await connected(t, access), { pace: new Pace() });
+  const pushWith = async () => push(bench.volume, await connected(t, access), { job: new Job() });
   // The condition is signed, so the proxy cannot drop it; it gives the answer of a service that ignores it.
   const ignoring = { answer: '(_, answer) => { if (answer.status === 412) answer.status = 200 }' };
   await proxy.set(ignoring);
@@ -95,7 +95,7 @@ t.test(
     for (let i = 0; i < 140; i++) {
       bench.save('big', bytesFrom(i, 3000), 10_000 * i);
       const remote = await connected(t, access);
-      await push(bench.volume, remote, { pace: new Pace() });
+      await push(bench.volume, remote, { job: new Job() });
       if (i > 0) assert.ok(remote.traffic.requests <= 5, `push ${i}: ${remote.traffic.requests} requests`);
     }
     const { store } = bench.volume;
@@ -105,12 +105,12 @@ t.test(
     t.ok(await reads(1));
     t.equal(reader.traffic.requests, 5, 'a listing, the manifest, a page, an index and the row');
 
-    const listing = new Bucket(access);
+    const listing = await Bucket.open(access);
     t.teardown(() => listing.close());
     let listed = 0;
     for await (const { name } of listing.list('packs/', 7)) listed += Number(name.startsWith('packs/'));
     t.equal(listed, 140);
-    await (await connected(t, access)).collect(new Pace());
+    await (await connected(t, access)).collect(new Job());
     t.same([(await bucket.objects('packs/')).length, (await bucket.objects('pages/')).length], [1, 0]);
     t.ok(await reads(store.blocks.nextId - 1));
   },
@@ -167,7 +167,7 @@ t.test('the ways of other services: regions, checksums, and 403 for what is miss
 
 t.test('a straggler, a cut listing and a failed deletion are tried again', async (t) => {
   const { access, proxy } = await setUp(t);
-  const bucket = new Bucket({ ...access, timeoutMs: 3000 });
+  const bucket = await Bucket.open({ ...access, timeoutMs: 3000 });
   t.teardown(() => bucket.close());
   const once = (part, change) => ({
     remember: true,
@@ -190,12 +190,12 @@ t.test('a straggler, a cut listing and a failed deletion are tried again', async
 t.test('a writer that runs for long notices that its fence has gone', async (t) => {
   const { access, proxy } = await setUp(t);
   const [bench, remote] = [await Workbench.for(t), await connected(t, access)];
-  await push(bench.volume, remote, { pace: new Pace() });
+  await push(bench.volume, remote, { job: new Job() });
   await proxy.set({ answer: '(_, answer) => { if (answer.status === 412) answer.status = 200 }' });
   bench.save('f', bytesFrom('f', 100));
   const { now } = Date;
   t.capture(Date, 'now', () => now() + 61_000);
-  await t.rejects(push(bench.volume, remote, { pace: new Pace() }), /ignores If-None-Match/);
+  await t.rejects(push(bench.volume, remote, { job: new Job() }), /ignores If-None-Match/);
 });
 
 t.test('relative paths in AWS variables hold for a mount too', async (t) => {

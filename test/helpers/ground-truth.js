@@ -1,6 +1,6 @@
 // How much of a damaged store a reader has lost. It finds files by path and reads them, and uses none of the audit's weights.
 import assert from 'node:assert/strict';
-import { DamageError } from '../../dist/errors.js';
+import { DamageError } from '../../dist/util/errors.js';
 
 /** The stretches in which `newer` differs from `older`. Equal bytes by chance do not split one. */
 function differences(older, newer) {

@@ -2,6 +2,7 @@
 import fc from 'fast-check';
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
+import { Refusal } from '../../dist/fs/errno.js';
 import { isDirectory } from '../../dist/format/inode.js';
 import { bytesFrom, digest } from './data.js';
 import { CALLER, contentOf } from './volume.js';
@@ -104,7 +105,7 @@ function applyToBench(bench, { kind, path, other, n }) {
   if (kind === 'unlink' || kind === 'rmdir') return fs.remove(bench.place(path), kind === 'rmdir');
   if (kind === 'rename') return fs.rename(bench.place(path), bench.place(other), { flags: 0, pid: 0 });
   const node = bench.node(path);
-  if (node === undefined) throw Object.assign(new Error(), { code: 'ENOENT' });
+  if (node === undefined) throw new Refusal('ENOENT');
   if (kind === 'link') return fs.link(node, bench.place(other));
   return fs.setAttributes(node, kind === 'chmod' ? { mode: n & 0o777 } : { size: n }, CALLER);
 }
@@ -118,7 +119,7 @@ export function applyStep(bench, model, step) {
   try {
     applyToBench(bench, step);
   } catch (error) {
-    if (!error.code) throw error;
+    if (!(error instanceof Refusal)) throw error;
     code = error.code;
   }
   assert.equal(code, applyToModel(model, step));

@@ -1,13 +1,9 @@
 // Two writers take turns at one remote, with saves, copies, rollbacks, prunes and collections in between.
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
-import { openToChange } from '../../dist/daemon/opening.js';
-import { apply } from '../../dist/daemon/operations.js';
-import { FileSystem } from '../../dist/fs/filesystem.js';
 import { clone } from '../../dist/remote/clone.js';
 import { connect } from '../../dist/remote/connect.js';
 import { openView } from '../../dist/remote/view.js';
-import { Pace } from '../../dist/volume/pace.js';
 import { verifyVolume } from '../../dist/volume/checks/verify.js';
 import { Dice, bytesFrom, digest } from './data.js';
 import { Workbench, contentOf } from './volume.js';
@@ -27,19 +23,12 @@ async function viewing(access, work) {
 export async function runRemoteModel(t, access, { seed, partial, steps }) {
   const dice = new Dice(seed);
   const first = await Workbench.for(t);
-  const run = (bench, operation) =>
-    apply(
-      { fs: bench.fs, pace: new Pace(), tether: bench.tether, flushMappedPages: async () => {} },
-      { access, ...operation },
-    );
+  const run = (bench, operation) => bench.apply({ access, ...operation });
   await run(first, { name: 'push' });
   const path = join(first.home, 'second.db');
   await viewing(access, (view) => clone(view, path, { partial }));
-  const second = new Workbench();
-  const openSecond = async () => {
-    const opened = await openToChange(path, partial ? { access, cacheBytes: 1 } : {});
-    Object.assign(second, opened, { fs: new FileSystem(opened.volume) });
-  };
+  const second = Object.assign(new Workbench(), { home: first.home, path });
+  const openSecond = () => second.open(partial ? { access, cacheBytes: 1 } : {});
   await openSecond();
 
   const contents = new Map([[0, {}]]);
@@ -72,7 +61,7 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
       await run(writer, { name: 'settings', change: {} });
       await run(writer, { name: 'push' });
       await run(writer, { name: 'gc' });
-      await writer.tether?.cache?.trim();
+      await writer.upstream?.cache?.trim();
       if (isNameless) {
         const to = { handle: writer.openFile('slow'), offset: 0 };
         writer.fs.files.copy({ from: { handle, offset: 0 }, to, length: data.length, pid: 0 });
@@ -90,7 +79,7 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
       await run(writer, { name: 'prune', versions, branches: [] });
       for (const number of versions) contents.delete(number);
     },
-    reopen: () => second.close().then(openSecond),
+    reopen: () => second.assembly.close().then(openSecond),
     gc: () => run(writer, { name: 'gc' }),
     push: () => run(writer, { name: 'push' }),
     async handOver() {
@@ -112,13 +101,13 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
     for (let step = 0; step < steps; step++) {
       await actions[dice.pick(weighted)]();
       contents.set(writer.volume.tip.number, { ...files });
-      await writer.tether?.cache?.trim();
+      await writer.upstream?.cache?.trim();
     }
     await actions.handOver();
     for (const { volume } of [first, second]) check(volume);
     await viewing(access, ({ volume }) => check(volume));
-    t.equal(first.volume.mark.root, second.volume.mark.root);
+    t.equal(first.volume.summary.root, second.volume.summary.root);
   } finally {
-    await second.close();
+    await second.assembly.close();
   }
 }

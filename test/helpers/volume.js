@@ -1,9 +1,10 @@
 // A volume and its filesystem in this process, with no kernel in between.
 import { constants, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { FileSystem } from '../../dist/fs/filesystem.js';
+import { assembleWriter } from '../../dist/operations/assemble.js';
+import { contextOf } from '../../dist/operations/context.js';
+import { apply } from '../../dist/operations/operations.js';
 import { createVolume } from '../../dist/volume/opening/create.js';
-import { OwnedVolume } from '../../dist/volume/opening/owned-volume.js';
 import { scratchDirectory } from './drive.js';
 
 export const CALLER = { uid: 0, gid: 0, pid: 0 };
@@ -13,10 +14,10 @@ export function contentOf(volume, inode) {
   return Buffer.concat(volume.files.read(inode.content, 0, Infinity));
 }
 
-/** A pace for long work that stops at every chance, and calls `onTurn` there. */
+/** A job for long work that stops at every chance, and calls `onTurn` there. */
 export function interrupted(onTurn = () => {}) {
   let turn = 0;
-  return { due: true, rest: async () => void onTurn(turn++) };
+  return { shouldYield: true, setProgress() {}, yield: async () => void onTurn(turn++) };
 }
 
 export class Workbench {
@@ -36,17 +37,22 @@ export class Workbench {
     return bench;
   }
 
-  async open() {
+  async open(options) {
     process.env.XDG_STATE_HOME = this.home;
-    this.owned = await OwnedVolume.open(this.path);
-    this.volume = this.owned.volume;
-    this.fs = new FileSystem(this.volume);
+    this.assembly = await assembleWriter(this.path, options);
+    this.volume = this.assembly.volume;
+    this.fs = this.assembly.fs;
+  }
+
+  /** Applies an operation, as a command does. */
+  apply(operation, job) {
+    return apply({ ...contextOf(this.assembly), ...(job && { job }) }, operation);
   }
 
   /** Drops every cache. */
   async reopen() {
     this.fs.saveAll();
-    await this.owned.close();
+    await this.assembly.close();
     await this.open();
   }
 

@@ -2,7 +2,7 @@
 import { writeFileSync } from 'node:fs';
 import { MAX_CHALLENGE_BYTES, decodeChallenge, type Challenge } from '../../audit/challenge.js';
 import { decodeTyped, encodeName } from '../../encoding/text.js';
-import { UnableError, UsageError, codeOf } from '../../errors.js';
+import { UnableError, UsageError, codeOf } from '../../util/errors.js';
 import { readBounded } from '../input/files.js';
 
 export function readChallenge(path: string): Challenge {

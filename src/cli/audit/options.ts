@@ -2,17 +2,17 @@
 import type { Argv } from 'yargs';
 import { samplesFor } from '../../audit/challenge.js';
 import { fromHex, type Hash } from '../../encoding/bytes.js';
+import { parseCount } from '../../encoding/quantities.js';
 import { decodeName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import type { Head } from '../../format/head.js';
+import type { KeyNeed } from '../../operations/client/frontend.js';
+import { UnableError, UsageError } from '../../util/errors.js';
 import type { Scope } from '../../volume/checks/auditing.js';
 import { isVersionNumber } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { TARGET, VERSION_HELP, flag, text } from '../command.js';
-import type { KeyNeed } from '../input/secrets.js';
 import { findPath, targetOf, type Target } from '../input/target.js';
-import { parseCount } from '../../encoding/quantities.js';
 import { parseVersion, parseVersionRange } from '../input/versions.js';
 
 const MAX_AUDIT_SAMPLES = 10_000_000;
@@ -144,8 +144,8 @@ export function scopeOf(
 }
 
 /** Checking a proof of a path takes the key of the names, which no third party should have. */
-export function refuseHiddenPath({ head }: Volume): void {
-  if (head.keyring)
+export function refuseHiddenPath({ encryption }: Volume): void {
+  if (encryption.isSecret)
     throw new UnableError(
       'the names of an encrypted volume cannot be proved to others; flexfs audit --path works',
     );

@@ -1,18 +1,20 @@
 import type { TagKey } from '../../audit/tags.js';
 import type { Hash } from '../../encoding/bytes.js';
-import { DamageError, UnableError } from '../../errors.js';
+import { isEncrypted } from '../../format/head.js';
+import { nothingToTrust } from '../../operations/client/read.js';
+import { withRemote } from '../../operations/client/remotes.js';
 import { checkGrowth, serverProver, walkingProver } from '../../remote/audit.js';
 import { anchorRemote, fetchHead, findHead, judgeHead } from '../../remote/remote-head.js';
 import type { Access, Remote } from '../../remote/remote.js';
-import { openView, type View } from '../../remote/view.js';
+import { openView, type RemoteView } from '../../remote/view.js';
 import { knownSecret } from '../../trust/keys.js';
+import { DamageError, UnableError } from '../../util/errors.js';
 import type { AuditRun, Prover, Scope } from '../../volume/checks/auditing.js';
 import { tagKeyOf } from '../../volume/checks/tagging.js';
 import { isVersionNumber } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
 import { unlockWith } from '../input/secrets.js';
-import { nothingToTrust } from '../read.js';
-import { withRemote } from '../remotes.js';
+import { terminal } from '../terminal.js';
 import { keyNeedOf, scopeOf, type AuditOptions } from './options.js';
 import type { Subject } from './report.js';
 
@@ -31,31 +33,31 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
   const namesVersions = !words.every(isVersionNumber);
   const look = () => openView(remote, { judged: !root, unlock: unlockWith(keyNeedOf(options, path)) });
   // A server needs no help, and an audit token may read nothing but the head.
-  let view: View | undefined = remote.prove && !namesVersions ? undefined : await look();
+  let view: RemoteView | undefined = remote.prove && !namesVersions ? undefined : await look();
   const theirs = view?.theirs ?? (await fetchHead(remote));
-  const { head, mark } = theirs;
+  const { head, summary } = theirs;
   const hasPruned = async () => (await findHead(remote))?.head.removals !== head.removals;
   try {
     const { anchor } = root ? {} : judgeHead(remote.url, theirs);
     if (!root && !anchor) throw nothingToTrust(remote.url);
     // A server cannot follow a path whose names it cannot read.
-    const isHidden = path !== '' && head.keyring !== '';
+    const isHidden = path !== '' && isEncrypted(head);
     const prover =
       (isHidden ? undefined : serverProver(remote, theirs)) ?? walkingProver((view ??= await look()));
     const scope = scopeOf(options, path, { head, volume: view?.volume, root });
     const secretKey =
       anchor && remote.prove && !isHidden && !options.blocks
-        ? anchor.secretKey || knownSecret(mark)
+        ? anchor.secretKey || knownSecret(summary)
         : undefined;
     if (anchor) await checkGrowth(remote.url, prover, theirs, anchor);
     const run = await audit.run(
       prover,
       scope,
-      secretKey ? tagKeyOf({ secretKey, volumeId: mark.volumeId }) : undefined,
+      secretKey ? tagKeyOf({ secretKey, volumeId: summary.volumeId }) : undefined,
     );
     const ok = run.outcomes.every((outcome) => outcome.ok);
     if (!ok && !root && (await hasPruned())) return false;
-    if (ok && anchor) await anchorRemote(remote.url, mark);
+    if (ok && anchor) await anchorRemote(remote.url, summary);
     const traffic = { ...remote.traffic };
     // Names for the damaged files are welcome, and not needed.
     if (!ok) view ??= await look().catch(() => undefined);
@@ -71,12 +73,12 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
     if (error instanceof DamageError && !root && (await hasPruned())) return false;
     throw error;
   } finally {
-    await view?.volume.store.close();
+    await view?.volume.close();
   }
 }
 
 export function auditRemote(access: Access, audit: RemoteAudit): Promise<void> {
-  return withRemote(access, async (remote) => {
+  return withRemote(terminal, access, async (remote) => {
     for (let attempts = 0; attempts < 5; attempts++) if (await attempt(remote, audit)) return;
     throw new UnableError(`${remote.url} is being pruned all the time; audit it when that is over`);
   });

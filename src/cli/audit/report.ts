@@ -8,9 +8,9 @@ import type { Anchor } from '../../trust/anchor.js';
 import type { Scope } from '../../volume/checks/auditing.js';
 import { findingsOf, type Finding } from '../../volume/checks/findings.js';
 import type { Volume } from '../../volume/volume.js';
-import { claimLines } from './claim-lines.js';
 import { paint, report } from '../output/print.js';
 import { showByteRanges, showCount, showSize, showTraffic } from '../output/units.js';
+import { claimLines } from './claim-lines.js';
 
 const SHOWN_FINDINGS = 20;
 

@@ -1,6 +1,8 @@
 import type { TagKey } from '../../audit/tags.js';
+import { readTrusted } from '../../operations/client/read.js';
 import type { Access } from '../../remote/remote.js';
 import { writeLastAudit } from '../../trust/last-audit.js';
+import { percent } from '../../util/job.js';
 import {
   localProver,
   runAudit,
@@ -8,14 +10,13 @@ import {
   type Prover,
   type Scope,
 } from '../../volume/checks/auditing.js';
-import { findTagKey } from '../../volume/checks/tagging.js';
-import { percent } from '../../volume/pace.js';
+import { storedTagKey } from '../../volume/checks/tagging.js';
 import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit/options.js';
 import { reportAudit, type Subject } from '../audit/report.js';
 import { defineCommand } from '../command.js';
 import { notify } from '../output/print.js';
 import { Progress } from '../output/progress.js';
-import { readTrusted } from '../read.js';
+import { terminal } from '../terminal.js';
 
 function run(prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun> {
   const progress = new Progress();
@@ -60,20 +61,20 @@ export const command = defineCommand({
     const auditAt = async (access: Access) =>
       (await import('../audit/remote.js')).auditRemote(access, { options, path, root, run, conclude });
 
-    if (target.url) return auditAt(await (await import('../remotes.js')).accessToUrl(target.url));
+    if (target.url)
+      return auditAt(
+        await (await import('../../operations/client/remotes.js')).accessToUrl(terminal, target.url),
+      );
     const access = await readTrusted(
+      terminal,
       target,
       { root, key: keyNeedOf(options, path) },
       async ({ volume, anchor, access }) => {
         // A cache holds only part of its volume, so it is the remote that has to answer.
         if (access) return access;
-        const { store, head } = volume;
         const scope = scopeOf(options, path, { volume, root });
-        const tagKey =
-          anchor && !options.blocks && store.tags.keyId !== 0
-            ? findTagKey(store.tags.keyId, anchor.volumeId)
-            : undefined;
-        const subject = { location: store.path, newestRoot: head.layer2.hash, anchor, volume };
+        const tagKey = anchor && !options.blocks ? storedTagKey(volume) : undefined;
+        const subject = { location: volume.path, newestRoot: volume.head.layer2.hash, anchor, volume };
         return conclude(await run(localProver(volume), scope, tagKey), scope, subject);
       },
     );

@@ -1,13 +1,15 @@
 import { decodeName, encodeName, showName } from '../../encoding/text.js';
-import { UsageError } from '../../errors.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UsageError } from '../../util/errors.js';
 import { LATEST } from '../../volume/history/select.js';
-import { branchesOf, checkLabel } from '../../volume/labels.js';
-import { changeVolume } from '../change.js';
+import { checkLabel } from '../../volume/labels.js';
 import { VERSION_HELP, defineCommand, flag, word } from '../command.js';
 import { findTarget } from '../input/target.js';
+import { versionNamed } from '../input/versions.js';
 import { labelLines } from '../output/labels.js';
 import { report } from '../output/print.js';
-import { readVolume, versionNamed } from '../read.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'branch [name] [from]',
@@ -24,8 +26,8 @@ export const command = defineCommand({
     const { name } = options;
     if (name === undefined) {
       if (options.delete) throw new UsageError('name the branch to delete');
-      const branches = await readVolume(target, ({ volume }) =>
-        branchesOf(volume).map((branch) => ({
+      const branches = await readVolume(terminal, target, ({ volume }) =>
+        volume.kind.branches(volume).map((branch) => ({
           name: decodeName(branch.name),
           version: branch.tip,
           time: new Date(volume.versions.get(branch.tip).time).toISOString(),
@@ -40,7 +42,7 @@ export const command = defineCommand({
     }
     const label = encodeName(name);
     if (options.delete) {
-      const version = await changeVolume(target, { name: 'deleteBranch', label });
+      const version = await changeVolume(terminal, target, { name: 'deleteBranch', label });
       return report(
         options,
         { name, version },
@@ -49,7 +51,7 @@ export const command = defineCommand({
     }
     checkLabel(label);
     const version = await versionNamed(target, options.from ?? LATEST);
-    await changeVolume(target, { name: 'branch', label, from: version });
+    await changeVolume(terminal, target, { name: 'branch', label, from: version });
     report(
       options,
       { name, version },

@@ -1,7 +1,8 @@
 import { posix } from 'node:path';
 import { decodeName } from '../../encoding/text.js';
-import { DamageError, UnableError, UsageError } from '../../errors.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
+import { readVolume } from '../../operations/client/read.js';
+import { DamageError, UnableError, UsageError } from '../../util/errors.js';
 import { LATEST } from '../../volume/history/select.js';
 import { parentPath, type Path, type Tree } from '../../volume/tree.js';
 import { VERSION_HELP, defineCommand, neededWord, text } from '../command.js';
@@ -9,7 +10,7 @@ import { findPath } from '../input/target.js';
 import { parseVersion } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
 import { write } from '../output/print.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 
 const MAX_LINKS = 40;
 
@@ -43,7 +44,7 @@ export const command = defineCommand({
   async run(options) {
     if (options.json) throw new UsageError('cat prints the bytes of a file, and has no --json');
     const target = findPath(options.path, options.C);
-    await readVolume(target, ({ volume }) => {
+    await readVolume(terminal, target, ({ volume }) => {
       const { version, path } = parseVersion(volume, options.at ?? LATEST, pathIn(volume, target));
       const where = `version ${version.number}`;
       const { content } = fileAt(volume.versions.treeOf(version), path, where);

@@ -3,7 +3,8 @@ import { MAX_SAMPLES, encodeChallenge } from '../../audit/challenge.js';
 import { inFormat1 } from '../../audit/walk-1.js';
 import { toHex } from '../../encoding/bytes.js';
 import { encodeName, printable } from '../../encoding/text.js';
-import { UsageError } from '../../errors.js';
+import { readTrusted } from '../../operations/client/read.js';
+import { UsageError } from '../../util/errors.js';
 import { freshSeed, type Scope } from '../../volume/checks/auditing.js';
 import { tagKeyOf } from '../../volume/checks/tagging.js';
 import { OUTPUT_OPTIONS, writeOutput } from '../audit/files.js';
@@ -18,7 +19,7 @@ import {
 import { defineCommand } from '../command.js';
 import { report } from '../output/print.js';
 import { showCount } from '../output/units.js';
-import { readTrusted } from '../read.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'challenge [target]',
@@ -40,6 +41,7 @@ export const command = defineCommand({
     } else {
       const target = auditTarget(options);
       scope = await readTrusted(
+        terminal,
         target,
         { root, key: keyNeedOf(options, target.path) },
         ({ volume, anchor }) => {

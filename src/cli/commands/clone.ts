@@ -1,18 +1,18 @@
 import { printable } from '../../encoding/text.js';
+import { accessToUrl, lacksKey, noteFirstSight, withView } from '../../operations/client/remotes.js';
+import { checkFreePath } from '../../operations/store-files.js';
 import { clone } from '../../remote/clone.js';
 import { canonicalUrl } from '../../remote/connect.js';
-import { extendSqlite } from '../../store/sqlite/connection.js';
-import { checkFreePath } from '../../store/sqlite/file.js';
-import { canonicalPath } from '../../system.js';
+import type { Job } from '../../util/job.js';
+import { canonicalPath } from '../../util/system.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
-import type { Pace } from '../../volume/pace.js';
 import { defineCommand, neededWord } from '../command.js';
 import { unlockWith } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showTraffic } from '../output/units.js';
-import { accessToUrl, lacksKey, noteFirstSight, withView } from '../remotes.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'clone <url> <store>',
@@ -24,23 +24,27 @@ export const command = defineCommand({
     const url = canonicalUrl(options.url);
     const store = canonicalPath(textPath('store', options.store));
     checkFreePath(store);
-    extendSqlite();
-    await withView(await accessToUrl(url), { unlock: unlockWith('wanted') }, async (view) => {
-      const { volume, remote } = view;
-      noteFirstSight(view);
-      if (!ownerKeyOf(volume) && !volume.isLocked) notify(lacksKey(url));
-      let pace: Pace | undefined;
-      const done = await withProgress(
-        () => pace?.describe() ?? 'Fetching',
-        () => clone(view, store, { onPace: (given) => (pace = given) }),
-      );
-      const { version, root } = volume.mark;
-      const versions = volume.versions.count;
-      report(
-        options,
-        { url, store, version, root, versions, ...done, ...remote.traffic },
-        printable(`Cloned ${showCount(versions, 'version')} into ${store}: ${showTraffic(remote.traffic)}`),
-      );
-    });
+    await withView(
+      terminal,
+      await accessToUrl(terminal, url),
+      { unlock: unlockWith('wanted') },
+      async (view) => {
+        const { volume, remote } = view;
+        noteFirstSight(terminal, view);
+        if (!ownerKeyOf(volume) && volume.encryption.isReadable) notify(lacksKey(url));
+        let job: Job | undefined;
+        const done = await withProgress(
+          () => job?.progress ?? 'Fetching',
+          () => clone(view, store, { onJob: (given) => (job = given) }),
+        );
+        const { version, root } = volume.summary;
+        const versions = volume.versions.count;
+        report(
+          options,
+          { url, store, version, root, versions, ...done, ...remote.traffic },
+          printable(`Cloned ${showCount(versions, 'version')} into ${store}: ${showTraffic(remote.traffic)}`),
+        );
+      },
+    );
   },
 });

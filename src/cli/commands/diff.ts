@@ -1,6 +1,7 @@
 import { decodeName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import { isDirectory } from '../../format/inode.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UnableError, UsageError } from '../../util/errors.js';
 import { changesAcross, isEmpty, notable } from '../../volume/history/changes.js';
 import { LATEST } from '../../volume/history/select.js';
 import { burstsIn, isFolderPath, timeline } from '../../volume/history/timeline.js';
@@ -15,7 +16,7 @@ import { changeJson, changesFrom, showKind, showPath } from '../output/changes.j
 import { diffFile, patchOf, type FileDiff } from '../output/patch.js';
 import { paint, print, printJsonArray, write } from '../output/print.js';
 import { showByteRanges, showCount } from '../output/units.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 
 function countsOf({ hunks, ranges }: FileDiff) {
   const count = (sign: string) => hunks.filter((line) => line.startsWith(sign)).length;
@@ -83,7 +84,8 @@ function changesBetween(
     throw new UnableError(`neither version has ${decodeName(path)}, and no tag has that name`);
   if (before && after && !isDirectory(after) && states[0].path !== states[1].path)
     return [{ kind: 'renamed', path: states[1].path, from: states[0].path, older: before, newer: after }];
-  return diffTrees({ older, newer }, { under: states[1].path, expand, isGit: volume.isGit }).changes;
+  const { derivesFolderAttributes } = volume.kind;
+  return diffTrees({ older, newer }, { under: states[1].path, expand, derivesFolderAttributes }).changes;
 }
 
 export const command = defineCommand({
@@ -112,7 +114,7 @@ export const command = defineCommand({
       options.C,
     );
     const folder = relative ? workingFolder(target, options.C) : '';
-    await readVolume(target, ({ volume }) => {
+    await readVolume(terminal, target, ({ volume }) => {
       const path = pathIn(volume, target) || folder;
       const changes =
         versions.length > 0

@@ -1,7 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { accessSync, constants, existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { ADDON_PATH } from '../../addon.js';
 import {
   BUILD_ADDON,
   checkAllowOther,
@@ -10,13 +9,14 @@ import {
   chooseDriver,
 } from '../../daemon/preflight.js';
 import { printable } from '../../encoding/text.js';
-import { UnableError, codeOf, flatten, messageOf } from '../../errors.js';
-import { isDead } from '../../fuse/dead-mount.js';
-import { MAKE_MTAB, unmountDirectory } from '../../fuse/fusermount.js';
-import { mountTable } from '../../fuse/mount-table.js';
-import { load, packageFile } from '../../layout.js';
-import { OWN_IDS } from '../../system.js';
-import { prepareStateDirectory } from '../../trust/state-directory.js';
+import { isDead } from '../../mounts/dead-mount.js';
+import { MAKE_MTAB, unmountDirectory } from '../../mounts/fusermount.js';
+import { mountTable } from '../../mounts/mount-table.js';
+import { ADDON_PATH } from '../../util/addon.js';
+import { UnableError, codeOf, flatten, messageOf } from '../../util/errors.js';
+import { load, packageFile } from '../../util/package-files.js';
+import { prepareStateDirectory } from '../../util/state-directory.js';
+import { OWN_IDS } from '../../util/system.js';
 import { defineCommand } from '../command.js';
 import { paint, report } from '../output/print.js';
 

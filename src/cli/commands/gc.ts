@@ -1,22 +1,9 @@
-import { Pace } from '../../volume/pace.js';
-import type { Collected } from '../../volume/retention/collect.js';
-import { changeVolume } from '../change.js';
+import { changeVolume } from '../../operations/client/change.js';
 import { TARGET, defineCommand } from '../command.js';
 import { targetOf } from '../input/target.js';
 import { report } from '../output/print.js';
-import { withProgress } from '../output/progress.js';
 import { showSize } from '../output/units.js';
-
-async function collectRemote(url: string): Promise<Collected> {
-  const { accessToUrl, withRemote } = await import('../remotes.js');
-  const pace = new Pace();
-  return withRemote(await accessToUrl(url), (remote) =>
-    withProgress(
-      () => pace.describe(),
-      () => remote.collect(pace),
-    ),
-  );
-}
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'gc [target]',
@@ -25,7 +12,9 @@ export const command = defineCommand({
   options: (cli) => cli.positional('target', TARGET),
   async run(options) {
     const target = targetOf(options);
-    const result = await (target.url ? collectRemote(target.url) : changeVolume(target, { name: 'gc' }));
+    const result = await (target.url
+      ? (await import('../../operations/client/remotes.js')).collectAt(terminal, target.url)
+      : changeVolume(terminal, target, { name: 'gc' }));
     report(
       options,
       result,

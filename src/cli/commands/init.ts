@@ -1,13 +1,14 @@
 import { DEFAULT_BLOCK_SIZE } from '../../blocks/chunker.js';
+import { parseSize } from '../../encoding/quantities.js';
 import { printable } from '../../encoding/text.js';
+import { checkFreePath } from '../../operations/store-files.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
-import { checkFreePath } from '../../store/sqlite/file.js';
 import { checkBlockSize, createVolume } from '../../volume/opening/create.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, newPassphrase } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
-import { parseSize } from '../../encoding/quantities.js';
 import { notify, report } from '../output/print.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'init <store>',
@@ -34,10 +35,10 @@ export const command = defineCommand({
       : undefined;
     if (isUrl(store)) {
       const [{ withRemote }, { createRemoteVolume }] = await Promise.all([
-        import('../remotes.js'),
+        import('../../operations/client/remotes.js'),
         import('../../remote/cache/cache-file.js'),
       ]);
-      await withRemote(await accessTo(store), (remote) =>
+      await withRemote(terminal, await accessTo(store), (remote) =>
         createRemoteVolume(remote, { blockSize, passphrase, notify }),
       );
     } else {

@@ -1,23 +1,25 @@
 import { existsSync } from 'node:fs';
 import { toHex } from '../../encoding/bytes.js';
 import { printable } from '../../encoding/text.js';
-import { FlexfsError, UnableError, UsageError } from '../../errors.js';
-import { mountHolding } from '../../fuse/mount-table.js';
+import { isEncrypted } from '../../format/head.js';
+import { mountHolding } from '../../mounts/mount-table.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { readVolume } from '../../operations/client/read.js';
 import { isUrl } from '../../remote/connect.js';
-import { canonicalPath, contains } from '../../system.js';
 import { allAnchors, readAnchor, type Anchor } from '../../trust/anchor.js';
 import { decodeKeyFile, encodeKeyFile, importKeys } from '../../trust/key-file.js';
-import { importedKeys, knownSecret, keysInUse, publicKeyOf, signersOf } from '../../trust/keys.js';
-import { stateDirectory } from '../../trust/state-directory.js';
+import { importedKeys, keysInUse, knownSecret, publicKeyOf, signersOf } from '../../trust/keys.js';
+import { FlexfsError, UnableError, UsageError } from '../../util/errors.js';
+import { stateDirectory } from '../../util/state-directory.js';
+import { canonicalPath, contains } from '../../util/system.js';
 import { anchorsAt } from '../../volume/opening/open.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { writeOutput } from '../audit/files.js';
-import { changeVolume } from '../change.js';
 import { defineCommand, flag, neededWord } from '../command.js';
 import { readText } from '../input/files.js';
 import { findTarget, type Target } from '../input/target.js';
 import { notify, report } from '../output/print.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 
 interface Options {
   readonly json: boolean;
@@ -40,7 +42,7 @@ function anchoredKey(anchor: Anchor | undefined) {
 }
 
 function peek(target: Target) {
-  return readVolume(target, ({ volume }) => volume.head, { judged: false, key: 'optional' });
+  return readVolume(terminal, target, ({ volume }) => volume.head, { judged: false, key: 'optional' });
 }
 
 async function findKey(chosen: string | undefined) {
@@ -53,13 +55,13 @@ async function findKey(chosen: string | undefined) {
   const isItsOwn = target.url ?? toHex((await peek(target)).volumeId) === anchor?.volumeId;
   return (
     anchoredKey(isItsOwn ? anchor : undefined) ??
-    readVolume(target, ({ volume }) => {
+    readVolume(terminal, target, ({ volume }) => {
       const secretKey = ownerKeyOf(volume)?.export();
       if (!secretKey)
         throw new UnableError(
           "the owner's key is not on this machine; export it on the one that made the volume",
         );
-      return { anchor: { ...volume.mark, path: volume.store.path, secretKey }, secretKey };
+      return { anchor: { ...volume.summary, path: volume.path, secretKey }, secretKey };
     })
   );
 }
@@ -107,8 +109,8 @@ async function importFile(options: Options): Promise<void> {
   for (const target of storesOf(key, chosen)) {
     try {
       const head = await peek(target);
-      if (toHex(head.volumeId) !== key.volumeId || head.keyring) continue;
-      await changeVolume(target, { name: 'useImportedKey' });
+      if (toHex(head.volumeId) !== key.volumeId || isEncrypted(head)) continue;
+      await changeVolume(terminal, target, { name: 'useImportedKey' });
       if (toHex(head.publicKey) !== key.publicKey) signed.push(target.store);
     } catch (error) {
       if (!(error instanceof FlexfsError)) throw error;

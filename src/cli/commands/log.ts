@@ -1,12 +1,11 @@
 import { parseCount } from '../../encoding/quantities.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import type { Version } from '../../format/version.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UnableError, UsageError } from '../../util/errors.js';
 import { isInRun } from '../../volume/authorship.js';
-import { reachedFrom } from '../../volume/git-names.js';
 import { burstOf, burstOfRun } from '../../volume/history/bursts.js';
 import { changesAcross, makerOf, makerOfAll, notable } from '../../volume/history/changes.js';
-import { lastListed } from '../../volume/history/history.js';
 import {
   boundOf,
   during,
@@ -27,7 +26,7 @@ import { LogLines, describeCommit } from '../output/log-lines.js';
 import { withPager } from '../output/pager.js';
 import { patchOf } from '../output/patch.js';
 import { printJsonArray } from '../output/print.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 
 function* asJson(entries: Iterable<LogEntry>): Generator<unknown> {
   for (const entry of entries) {
@@ -66,7 +65,7 @@ function* folded(volume: Volume, query: LogQuery, lines: LogLines): Generator<It
   const items = timeline(volume, {
     path,
     follow,
-    tip: lastListed(volume),
+    tip: volume.kind.lastListed(volume),
     beyond: follow ? Infinity : boundOf(volume, query),
   });
   let left = query.limit;
@@ -78,7 +77,7 @@ function* folded(volume: Volume, query: LogQuery, lines: LogLines): Generator<It
 }
 
 function runAsItem(volume: Volume, given: string, path: string): Item[] {
-  const burst = burstOfRun(volume, parseRun(volume, given), lastListed(volume));
+  const burst = burstOfRun(volume, parseRun(volume, given), volume.kind.lastListed(volume));
   return burst
     ? [
         {
@@ -106,8 +105,7 @@ function allChangesOf(
 function filterOf(volume: Volume, options: { branch?: string; run?: string }): LogQuery['only'] {
   const run = options.run === undefined ? undefined : parseRun(volume, options.run);
   if (run) return (version: Version) => isInRun(version, run);
-  const reached =
-    volume.isGit && options.branch !== undefined ? reachedFrom(volume, [volume.tip.number]) : undefined;
+  const reached = options.branch === undefined ? undefined : volume.kind.versionsOfBranch(volume);
   return reached && (({ number }) => reached.has(number));
 }
 
@@ -144,8 +142,8 @@ export const command = defineCommand({
       options.path === undefined ? { ...findTarget(options.C), path: '' } : findPath(options.path, options.C);
     const here = workingFolder(target, options.C);
     await withPager(!options.noPager, (show) =>
-      readVolume(target, async ({ volume }) => {
-        if (options.branch !== undefined) volume.branch = volume.branchNamed(encodeName(options.branch)).name;
+      readVolume(terminal, target, async ({ volume }) => {
+        if (options.branch !== undefined) volume.useBranch(encodeName(options.branch));
         const path = pathIn(volume, target) || (options.relative ? here : '');
         const deleted = options.deleted ? (json || unfold ? 'any' : 'notable') : undefined;
         const query = {
@@ -163,7 +161,7 @@ export const command = defineCommand({
             `no version holds ${decodeName(path)}; flexfs log --deleted lists what has gone`,
           );
         const lines = new LogLines(volume, here);
-        const isFolded = !unfold && !deleted && !volume.isGit;
+        const isFolded = !unfold && !deleted && volume.kind.hasBursts;
         const items = !isFolded
           ? unfolded(volume, query)
           : options.run === undefined

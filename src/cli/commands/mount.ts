@@ -3,23 +3,25 @@ import { dirname } from 'node:path';
 import { launch } from '../../daemon/launch.js';
 import { chooseDriver, preflight } from '../../daemon/preflight.js';
 import type { DaemonSettings } from '../../daemon/settings.js';
+import { parseDuration, parseSize } from '../../encoding/quantities.js';
 import { decodeName, encodeName, printable } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
+import { isEncrypted } from '../../format/head.js';
 import { NAME_MAX } from '../../format/names.js';
 import { VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
+import { peekAtHead } from '../../operations/store-files.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
 import type { Access } from '../../remote/remote.js';
-import { Store } from '../../store/store.js';
-import { canonicalPath } from '../../system.js';
+import { UnableError, UsageError } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
+import { volumeKindOf } from '../../volume/kind.js';
 import { FIRST_BRANCH, createVolume } from '../../volume/opening/create.js';
-import { anchorsAt, checkedHead } from '../../volume/opening/open.js';
-import { settingsOf } from '../../volume/settings.js';
+import { anchorsAt } from '../../volume/opening/open.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, unlockWith } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
-import { parseDuration, parseSize } from '../../encoding/quantities.js';
 import { notify, report } from '../output/print.js';
+import { terminal } from '../terminal.js';
 
 const DAY_MS = 86_400_000;
 const MIN_CACHE_BYTES = 2 ** 22;
@@ -70,20 +72,15 @@ async function createIfMissing({ store, branch = FIRST_BRANCH }: DaemonSettings)
 
 /** What the head decides. A daemon has no terminal on which to ask for a passphrase. */
 async function adjust(settings: DaemonSettings): Promise<DaemonSettings> {
-  const { store: path, access, cacheBytes } = settings;
-  const store = await Store.openToRead(path);
-  try {
-    const head = checkedHead(store.readHead(), path);
-    const secrets = head.keyring ? await unlockWith('needed')(head) : undefined;
-    if (!secrets && (await givenPassphrase()))
-      notify('a passphrase was given, but the volume is not encrypted');
-    const isGit = settingsOf({ head }).git !== undefined;
-    if (isGit && access && !cacheBytes)
-      throw new UsageError('a Git volume mounts read-only, and so without --push');
-    return { ...settings, secrets, readOnly: settings.readOnly || isGit };
-  } finally {
-    await store.close();
-  }
+  const { store, access, cacheBytes } = settings;
+  const head = await peekAtHead(store);
+  const secrets = isEncrypted(head) ? await unlockWith('needed')(head) : undefined;
+  if (!secrets && (await givenPassphrase()))
+    notify('a passphrase was given, but the volume is not encrypted');
+  const { isFedByPushes } = volumeKindOf(head);
+  if (isFedByPushes && access && !cacheBytes)
+    throw new UsageError('a Git volume mounts read-only, and so without --push');
+  return { ...settings, secrets, readOnly: settings.readOnly || isFedByPushes };
 }
 
 export const command = defineCommand({
@@ -125,7 +122,7 @@ export const command = defineCommand({
     if (url && pushUrl) throw new UsageError('a mount of a URL pushes to that URL; leave out --push');
     const directory = canonicalPath(textPath('directory', options.dir));
     const readOnly = options.readOnly ?? false;
-    const remotes = url ? await import('../mount-remote.js') : undefined;
+    const remotes = url ? await import('../../operations/client/mount-remote.js') : undefined;
     const storeAsGiven =
       remotes?.cacheFor(url as string, directory, readOnly) ?? textPath('store', options.store);
     const { driver, notice } = chooseDriver(options.driver);
@@ -152,7 +149,7 @@ export const command = defineCommand({
     if (notice) notify(notice);
     let created: boolean;
     if (remotes) {
-      const ready = await remotes.prepareRemote(settings.access as Access, directory, readOnly);
+      const ready = await remotes.prepareRemote(terminal, settings.access as Access, directory, readOnly);
       settings = { ...settings, store: ready.store, storeAsGiven: ready.store, readOnly: ready.readOnly };
       created = ready.created;
     } else {

@@ -1,11 +1,12 @@
 import { unwrapSecrets, wrapSecrets } from '../../encryption/keyring.js';
-import { UnableError } from '../../errors.js';
-import { changeVolume } from '../change.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UnableError } from '../../util/errors.js';
 import { TARGET, defineCommand, text } from '../command.js';
 import { givenPassphrase, givenSecret, newPassphrase } from '../input/secrets.js';
 import { targetOf } from '../input/target.js';
 import { report } from '../output/print.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'passphrase [target]',
@@ -20,16 +21,29 @@ export const command = defineCommand({
       ),
   async run(options) {
     const target = targetOf(options);
-    const { head, secrets } = await readVolume(target, async ({ volume: { head, keys }, daemon }) => {
-      if (!keys?.secrets)
-        throw new UnableError('the volume is not encrypted; only flexfs init --encrypt makes one that is');
-      // A mount has the key already, but a passphrase that is given should be the right one.
-      const old = daemon && (await givenPassphrase());
-      return { head, secrets: old ? unwrapSecrets(head, old) : keys.secrets };
-    });
+    const { head, secrets } = await readVolume(
+      terminal,
+      target,
+      async ({
+        volume: {
+          head,
+          encryption: { keys },
+        },
+        daemon,
+      }) => {
+        if (!keys?.secrets)
+          throw new UnableError('the volume is not encrypted; only flexfs init --encrypt makes one that is');
+        // A mount has the key already, but a passphrase that is given should be the right one.
+        const old = daemon && (await givenPassphrase());
+        return { head, secrets: old ? unwrapSecrets(head, old) : keys.secrets };
+      },
+    );
     const given = givenSecret(options.newPassphraseFile, 'FLEXFS_NEW_PASSPHRASE');
     const passphrase = await newPassphrase(given, 'set FLEXFS_NEW_PASSPHRASE, or use --new-passphrase-file');
-    await changeVolume(target, { name: 'keyring', keyring: wrapSecrets(secrets, passphrase, head.volumeId) });
+    await changeVolume(terminal, target, {
+      name: 'keyring',
+      keyring: wrapSecrets(secrets, passphrase, head.volumeId),
+    });
     report(
       options,
       { changed: true },

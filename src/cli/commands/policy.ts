@@ -1,24 +1,25 @@
-import { UsageError } from '../../errors.js';
-import { Pace } from '../../volume/pace.js';
+import { parseDuration } from '../../encoding/quantities.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UsageError } from '../../util/errors.js';
+import { Job } from '../../util/job.js';
 import { planPrune } from '../../volume/retention/plan.js';
 import type { Rules } from '../../volume/retention/rules.js';
 import { settingsOf } from '../../volume/settings.js';
-import { changeVolume } from '../change.js';
 import { TARGET, defineCommand, flag, text } from '../command.js';
 import { parseRules, policyJson, showPolicy, withRuleOptions } from '../input/rules.js';
 import { targetOf, type Target } from '../input/target.js';
-import { parseDuration } from '../../encoding/quantities.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
-import { readVolume } from '../read.js';
 import { YES, agreeTo, canAsk, literally, showIdleSize, type Removal } from '../removal.js';
+import { terminal } from '../terminal.js';
 
 /** What the daemon would remove as soon as it had these rules. */
 function removalBy(target: Target, rules: Rules): Promise<Removal> {
-  return readVolume(target, async ({ volume, daemon }) => {
-    const pace = new Pace(volume.store);
-    const plan = () => planPrune(volume, pace, { rules }, daemon?.openVersions ?? []);
-    const { doomed } = await withProgress(() => pace.describe(), plan);
+  return readVolume(terminal, target, async ({ volume, daemon }) => {
+    const job = new Job();
+    const plan = () => planPrune(volume, job, { rules }, daemon?.openVersions ?? []);
+    const { doomed } = await withProgress(() => job.progress, plan);
     return { doomed, total: volume.versions.count };
   });
 }
@@ -49,8 +50,8 @@ export const command = defineCommand({
         typed?.doubtedSize !== undefined ? typed : undefined,
       );
     if (policy || options.clear)
-      await changeVolume(target, { name: 'settings', change: { policy: policy ?? null } });
-    else policy = await readVolume(target, ({ volume }) => settingsOf(volume).policy);
+      await changeVolume(terminal, target, { name: 'settings', change: { policy: policy ?? null } });
+    else policy = await readVolume(terminal, target, ({ volume }) => settingsOf(volume).policy);
     report(options, { policy: policyJson(policy) }, `Policy: ${showPolicy(policy)}`);
   },
 });

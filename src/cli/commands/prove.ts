@@ -2,8 +2,9 @@ import { proveFile } from '../../audit/file-proof.js';
 import { prove } from '../../audit/prover.js';
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import { isFile } from '../../format/inode.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UnableError, UsageError } from '../../util/errors.js';
 import { holdingsOf } from '../../volume/checks/auditing.js';
 import { LATEST } from '../../volume/history/select.js';
 import { OUTPUT_OPTIONS, readChallenge, writeOutput } from '../audit/files.js';
@@ -13,13 +14,14 @@ import { findPath, findTarget } from '../input/target.js';
 import { parseVersion } from '../input/versions.js';
 import { report } from '../output/print.js';
 import { showSize } from '../output/units.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 
 /** A prover trusts nothing and needs no anchor. */
 function answer(challengePath: string, chosen: string | undefined) {
   const challenge = readChallenge(challengePath);
   const { root } = challenge;
   return readVolume(
+    terminal,
     findTarget(chosen),
     ({ volume }) => {
       if (challenge.path) refuseHiddenPath(volume);
@@ -34,6 +36,7 @@ function proveContent(file: string, options: { C?: string; at?: string; root?: s
   const { path } = target;
   const given = options.root === undefined ? undefined : parseRoot(options.root);
   return readVolume(
+    terminal,
     target,
     ({ volume }) => {
       refuseHiddenPath(volume);

@@ -1,9 +1,10 @@
 import { encodeName } from '../../encoding/text.js';
-import { UsageError } from '../../errors.js';
-import { Pace } from '../../volume/pace.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UsageError } from '../../util/errors.js';
+import { Job } from '../../util/job.js';
 import { planPrune } from '../../volume/retention/plan.js';
 import { bytesFreedBy } from '../../volume/retention/weigh.js';
-import { changeVolume } from '../change.js';
 import { defineCommand, flag, text } from '../command.js';
 import { parseRules, withRuleOptions } from '../input/rules.js';
 import { findTarget } from '../input/target.js';
@@ -11,8 +12,8 @@ import { parseVersionRange } from '../input/versions.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showRanges, showSize, toRanges } from '../output/units.js';
-import { readVolume } from '../read.js';
 import { YES, agreeTo, canAsk, literally, showDoubts, showIdleSize } from '../removal.js';
+import { terminal } from '../terminal.js';
 
 const SHOWN_SPARED = 5;
 
@@ -39,21 +40,25 @@ export const command = defineCommand({
       throw new UsageError('say what to remove: versions, --branch, or a rule such as --keep-last 100');
     }
     const target = findTarget(options.C);
-    const { doomed, spared, total, freedBytes, doubts } = await readVolume(target, ({ volume, daemon }) => {
-      const pace = new Pace(volume.store);
-      const ranges = which.map((word) => parseVersionRange(volume, word));
-      const plan = async () => {
-        const chosen = await planPrune(
-          volume,
-          pace,
-          { ranges, branches, rules, trustClock },
-          daemon?.openVersions ?? [],
-        );
-        const freed = dryRun ? await bytesFreedBy(volume, pace, chosen.doomed) : undefined;
-        return { ...chosen, total: volume.versions.count, freedBytes: freed };
-      };
-      return withProgress(() => pace.describe(), plan);
-    });
+    const { doomed, spared, total, freedBytes, doubts } = await readVolume(
+      terminal,
+      target,
+      ({ volume, daemon }) => {
+        const job = new Job();
+        const ranges = which.map((word) => parseVersionRange(volume, word));
+        const plan = async () => {
+          const chosen = await planPrune(
+            volume,
+            job,
+            { ranges, branches, rules, trustClock },
+            daemon?.openVersions ?? [],
+          );
+          const freed = dryRun ? await bytesFreedBy(volume, job, chosen.doomed) : undefined;
+          return { ...chosen, total: volume.versions.count, freedBytes: freed };
+        };
+        return withProgress(() => job.progress, plan);
+      },
+    );
     const doubt = showDoubts(doubts);
     if (doubt) notify(`${doubt}; --trust-clock overrides that`);
     if (rules?.doubtedSize !== undefined) notify(`warning: ${showIdleSize(rules)}`);
@@ -61,7 +66,7 @@ export const command = defineCommand({
       await agreeTo({ doomed, total }, 'this', typed?.doubtedSize !== undefined ? typed : undefined);
     const removed = dryRun
       ? doomed.length
-      : (await changeVolume(target, { name: 'prune', versions: doomed, branches })).removed;
+      : (await changeVolume(terminal, target, { name: 'prune', versions: doomed, branches })).removed;
     const ranges = toRanges(doomed);
     const kept = [...spared].map(([version, reason]) => ({ version, reason }));
     report(

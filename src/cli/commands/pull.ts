@@ -1,16 +1,18 @@
-import { merge } from '../../daemon/merge.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
-import { UnableError } from '../../errors.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { withView } from '../../operations/client/remotes.js';
+import { merge } from '../../operations/merge.js';
 import { ConflictError, type Access } from '../../remote/remote.js';
+import { UnableError } from '../../util/errors.js';
+import type { Job } from '../../util/job.js';
 import type { Clash } from '../../volume/editing/merge.js';
-import type { Pace } from '../../volume/pace.js';
-import { changeVolume } from '../change.js';
 import { URL_WORD, defineCommand, flag } from '../command.js';
+import { pairOf } from '../input/remote-pair.js';
 import { unlockWith } from '../input/secrets.js';
 import { report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showTraffic } from '../output/units.js';
-import { pairOf, withView } from '../remotes.js';
+import { terminal } from '../terminal.js';
 
 /** What became of a conflict where no file was put beside another. */
 const OUTCOMES: Record<Clash, string> = {
@@ -24,12 +26,12 @@ const OUTCOMES: Record<Clash, string> = {
 
 async function mergeInto(options: { json: boolean }, store: string, access: Access): Promise<void> {
   const unlock = unlockWith('needed');
-  let pace: Pace | undefined;
+  let job: Job | undefined;
   const { conflicts, ...merged } = await withProgress(
-    () => pace?.describe() ?? 'Merging',
+    () => job?.progress ?? 'Merging',
     () =>
-      withView(access, { unlock }, (view) =>
-        merge(store, view, { unlock, accessOfCache: () => access }, (given) => (pace = given)),
+      withView(terminal, access, { unlock }, (view) =>
+        merge(store, view, { unlock, accessOfCache: () => access }, (given) => (job = given)),
       ),
   );
   const listed = conflicts.map(({ path, keptAs }) => ({
@@ -66,7 +68,7 @@ export const command = defineCommand({
     if (options.merge && daemon)
       throw new UnableError(`a merge replaces the store; unmount ${daemon.directory} first`);
     try {
-      const result = await changeVolume(target, { name: 'pull', access });
+      const result = await changeVolume(terminal, target, { name: 'pull', access });
       report(
         options,
         { url, ...result },

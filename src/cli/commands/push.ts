@@ -1,13 +1,9 @@
-import { OtherKeyError, push } from '../../remote/push.js';
-import { ownerKeyOf } from '../../volume/opening/signing.js';
-import { Pace } from '../../volume/pace.js';
-import { changeMounted, changeVolume } from '../change.js';
+import { pushStore } from '../../operations/client/replicas.js';
 import { URL_WORD, defineCommand, flag } from '../command.js';
+import { pairOf } from '../input/remote-pair.js';
 import { report } from '../output/print.js';
-import { withProgress } from '../output/progress.js';
 import { showCount, showSize, showTraffic } from '../output/units.js';
-import { readVolume, type Reading } from '../read.js';
-import { pairOf, withRemote } from '../remotes.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'push [url]',
@@ -22,30 +18,9 @@ export const command = defineCommand({
       .option('repair', flag('Read all that the remote holds, and send again what is lost or damaged')),
   async run(options) {
     const { repair = false } = options;
-    const { target, daemon, access } = await pairOf(options.url, options.C);
-    const { url } = access;
-    const fromSnapshot = ({ volume }: Reading) =>
-      withRemote(access, async (remote) => {
-        const pace = new Pace(volume.store);
-        const secretKey = ownerKeyOf(volume)?.export();
-        const pushed = await withProgress(
-          () => pace.describe(),
-          () => push(volume, remote, { pace, secretKey, repair }),
-        );
-        return { ...pushed, ...remote.traffic };
-      });
-    // Two pushes of one store would only get in each other's way.
-    const answer =
-      daemon?.access?.url === url
-        ? await changeMounted(target.store, { name: 'push', access, repair })
-        : undefined;
-    const attempt = () => readVolume(target, fromSnapshot, { key: 'optional' });
-    const signAndRetry = async (error: unknown) => {
-      if (!(error instanceof OtherKeyError)) throw error;
-      await changeVolume(target, { name: 'useKey', publicKey: error.publicKey });
-      return attempt();
-    };
-    const result = answer?.result ?? (await attempt().catch(signAndRetry));
+    const pair = await pairOf(options.url, options.C);
+    const { url } = pair.access;
+    const result = await pushStore(terminal, pair, repair);
     report(
       options,
       { url, ...result },

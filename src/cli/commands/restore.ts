@@ -1,15 +1,16 @@
 import { decodeName, showName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import { isDirectory, type Inode } from '../../format/inode.js';
 import { NAME_MAX } from '../../format/names.js';
-import { canonicalPath } from '../../system.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { preview } from '../../operations/client/preview.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UnableError, UsageError } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
 import { restore, type RestoreRequest } from '../../volume/editing/restore.js';
 import { sameBytes } from '../../volume/history/byte-ranges.js';
 import { stateToRestore, type State } from '../../volume/history/earlier.js';
-import { refuseGit } from '../../volume/labels.js';
 import { baseName, joinPath, splitPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { changeVolume } from '../change.js';
 import { DRY_RUN, VERSION_HELP, defineCommand, flag, text } from '../command.js';
 import { journalWarning } from '../databases.js';
 import { findPath, workingFolder, type Target } from '../input/target.js';
@@ -17,8 +18,7 @@ import { parseVersion } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
 import { notify, report } from '../output/print.js';
-import { preview } from '../preview.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 
 interface Options {
   readonly C?: string;
@@ -159,11 +159,11 @@ export const command = defineCommand({
       throw new UsageError('the paths must all be in one volume');
     const destination = options.to === undefined ? undefined : destinationOf(options.to, target, options.C);
     const here = workingFolder(target, options.C);
-    const { requests, notices, tip, changes } = await readVolume(target, async ({ volume }) => {
-      refuseGit(volume);
+    const { requests, notices, tip, changes } = await readVolume(terminal, target, async ({ volume }) => {
+      volume.kind.refuseEdits();
       const requests = requestsFor(volume, targets, destination, options);
       const changes = dryRun
-        ? await preview(volume, (draft, pace) => restore(draft, pace, requests))
+        ? await preview(terminal, volume, (draft, job) => restore(draft, job, requests))
         : undefined;
       return {
         requests,
@@ -174,7 +174,7 @@ export const command = defineCommand({
     });
     const { previous, version } = dryRun
       ? { previous: tip, version: tip }
-      : await changeVolume(target, {
+      : await changeVolume(terminal, target, {
           ...forOlderDaemon(requests),
           name: 'restore',
           requests,

@@ -1,12 +1,12 @@
-import { refuseGit } from '../../volume/labels.js';
-import { changeVolume } from '../change.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { changesFromTip } from '../../operations/client/preview.js';
+import { readVolume } from '../../operations/client/read.js';
 import { DRY_RUN, VERSION_HELP, defineCommand, neededWord } from '../command.js';
 import { findTarget, workingFolder } from '../input/target.js';
-import { parseVersion } from '../input/versions.js';
+import { parseVersion, versionNamed } from '../input/versions.js';
 import { changeJson, changeLines } from '../output/changes.js';
 import { report } from '../output/print.js';
-import { changesFromTip } from '../preview.js';
-import { readVolume, versionNamed } from '../read.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'rollback <to>',
@@ -16,8 +16,8 @@ export const command = defineCommand({
   async run(options) {
     const target = findTarget(options.C);
     if (options.dryRun) {
-      return readVolume(target, ({ volume }) => {
-        refuseGit(volume);
+      return readVolume(terminal, target, ({ volume }) => {
+        volume.kind.refuseEdits();
         const { version } = parseVersion(volume, options.to);
         const changes = changesFromTip(volume, volume.versions.treeOf(version));
         const [from, previous] = [version.number, volume.tip.number];
@@ -39,7 +39,11 @@ export const command = defineCommand({
       });
     }
     const to = await versionNamed(target, options.to);
-    const { previous, version } = await changeVolume(target, { name: 'rollback', to, pid: process.pid });
+    const { previous, version } = await changeVolume(terminal, target, {
+      name: 'rollback',
+      to,
+      pid: process.pid,
+    });
     report(
       options,
       { version, from: to, previous, changed: version !== previous },

@@ -2,13 +2,14 @@ import { spawnSync } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { stripVTControlCharacters } from 'node:util';
 import { encodeName } from '../../encoding/text.js';
-import { UnableError, UsageError, flatten } from '../../errors.js';
 import type { Run } from '../../format/version.js';
-import { RUN_MARK } from '../../fs/processes.js';
-import { canonicalPath } from '../../system.js';
+import { RUN_LIMIT_BASE } from '../../fs/processes.js';
+import { applyInDaemon } from '../../operations/client/protocol.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UnableError, UsageError, flatten } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
 import { burstOfRun } from '../../volume/history/bursts.js';
 import { changesAcross, notable } from '../../volume/history/changes.js';
-import { applyInDaemon } from '../../daemon/protocol.js';
 import { endAs, runChild } from '../child.js';
 import { defineCommand } from '../command.js';
 import { findTarget, workingFolder, type Target } from '../input/target.js';
@@ -16,7 +17,7 @@ import { changeJson } from '../output/changes.js';
 import { summaryOf } from '../output/log-lines.js';
 import { notify, toJson } from '../output/print.js';
 import { shellWords } from '../output/shell.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 
 /** Every version of a run holds its command line. */
 const MAX_COMMAND_LENGTH = 400;
@@ -30,8 +31,9 @@ function commandLineOf(words: readonly string[]): string {
   );
 }
 
-function markChildren(id: number): void {
-  if (spawnSync('prlimit', ['--pid', String(process.pid), `--locks=${RUN_MARK + id}:`]).status === 0) return;
+function labelChildren(id: number): void {
+  if (spawnSync('prlimit', ['--pid', String(process.pid), `--locks=${RUN_LIMIT_BASE + id}:`]).status === 0)
+    return;
   notify(
     "prlimit is missing or was refused, so a process that outlives its parent will not count as the command's",
   );
@@ -43,7 +45,7 @@ function sayWhatChanged(
   options: { json: boolean; C?: string },
   exitCode: number,
 ): Promise<void> {
-  return readVolume(target, ({ volume }) => {
+  return readVolume(terminal, target, ({ volume }) => {
     const burst = burstOfRun(volume, run, volume.tip);
     const changes = burst ? notable(changesAcross(volume, burst.spans, '')) : { changes: [], complete: true };
     const last = burst?.last.number ?? null;
@@ -89,7 +91,7 @@ export const command = defineCommand({
     });
     if (!begun)
       throw new UnableError(`${target.store} is not mounted; mount it, and run the command in the mount`);
-    markChildren(id);
+    labelChildren(id);
     const ending = await runChild(words);
     try {
       await applyInDaemon(store, { name: 'endRun', id });

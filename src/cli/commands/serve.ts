@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { statSync } from 'node:fs';
 import { printable } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import { checkToken } from '../../remote/connect.js';
 import { Server } from '../../server/server.js';
 import { parseGrants, type Grant } from '../../server/tokens.js';
-import { canonicalPath } from '../../system.js';
+import { UnableError, UsageError } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { readText } from '../input/files.js';
 import { givenToken, timeoutMs } from '../input/secrets.js';

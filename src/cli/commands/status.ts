@@ -1,15 +1,15 @@
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
-import { DamageError, messageOf, unlessDamaged } from '../../errors.js';
+import { readVolume, type Reading } from '../../operations/client/read.js';
 import { isShared, readLinks } from '../../remote/link.js';
-import { explain } from '../../store/sqlite/connection.js';
 import { readLastAudit, type LastAudit } from '../../trust/last-audit.js';
-import { stateFile } from '../../trust/state-directory.js';
+import { DamageError, messageOf, unlessDamaged } from '../../util/errors.js';
+import { percent } from '../../util/job.js';
+import { stateFile } from '../../util/state-directory.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
-import { percent } from '../../volume/pace.js';
 import { doubtsOf } from '../../volume/retention/clock.js';
 import { settingsOf } from '../../volume/settings.js';
-import { measureSizes, type Sizes } from '../../volume/sizes.js';
+import { measureSizes, storeBytesOf, type Sizes } from '../../volume/sizes.js';
 import type { Volume } from '../../volume/volume.js';
 import { TARGET, defineCommand, flag } from '../command.js';
 import { policyJson, showPolicy } from '../input/rules.js';
@@ -17,8 +17,8 @@ import { targetOf } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { showCount, showSize, showTime } from '../output/units.js';
-import { readVolume, type Reading } from '../read.js';
 import { showDoubts, showIdleSize } from '../removal.js';
+import { terminal } from '../terminal.js';
 
 /** Working out the savings reads every node of the tree, so a larger volume needs --sizes. */
 const QUICK = { inodes: 30_000, storeBytes: 2 * 2 ** 30 };
@@ -31,15 +31,16 @@ const UNMEASURED = {
 };
 
 function sizesOf(volume: Volume, wanted: boolean): Sizes | typeof UNMEASURED {
-  if (volume.store.isPartial) return UNMEASURED;
-  if (!wanted && (volume.tip.tree.rank > QUICK.inodes || volume.store.space.storeBytes > QUICK.storeBytes))
+  if (!wanted && (volume.tip.tree.rank > QUICK.inodes || (storeBytesOf(volume) ?? 0) > QUICK.storeBytes))
     return UNMEASURED;
   const progress = new Progress();
   try {
-    return measureSizes(volume, (share) => progress.update(() => `Measuring: ${percent(share, 1)}`));
+    return (
+      measureSizes(volume, (share) => progress.update(() => `Measuring: ${percent(share, 1)}`)) ?? UNMEASURED
+    );
   } catch (error) {
     // The rest of the status is most needed when there is damage.
-    if (wanted || !(explain(error) instanceof DamageError)) throw error;
+    if (wanted || !(error instanceof DamageError)) throw error;
     notify(`the sizes are left out, because ${messageOf(error)}; run flexfs verify`);
     return UNMEASURED;
   } finally {
@@ -48,14 +49,14 @@ function sizesOf(volume: Volume, wanted: boolean): Sizes | typeof UNMEASURED {
 }
 
 /** `lag` counts the versions that have been made since the remote last had this store's head. */
-function remoteOf({ volume: { store, head }, daemon }: Reading) {
-  const links = readLinks(store.path, head);
+function remoteOf({ volume: { path, head }, daemon }: Reading) {
+  const links = readLinks(path, head);
   const url = daemon?.access?.url ?? links?.url;
   if (!url) return null;
   return {
     url,
     lag: head.nextVersion - (links?.shared[url]?.nextVersion ?? 0),
-    upToDate: isShared(store.path, url, head),
+    upToDate: isShared(path, url, head),
     continuous: daemon?.access !== undefined,
     error: daemon?.remoteError ?? null,
   };
@@ -69,7 +70,7 @@ function showRemote({ url, lag, upToDate, error }: NonNullable<ReturnType<typeof
 /** Why the policy removes less than its rules say, if it does. */
 function policyWaitOf(volume: Volume): string | null {
   const { policy } = settingsOf(volume);
-  if (!policy || volume.isLocked) return null;
+  if (!policy || !volume.encryption.isReadable) return null;
   if (!ownerKeyOf(volume))
     return 'the store is signed by the key of another machine, until the first save here';
   if (policy.doubtedSize !== undefined) return showIdleSize(policy);
@@ -78,31 +79,32 @@ function policyWaitOf(volume: Volume): string | null {
 
 function statusOf(reading: Reading, sizes: boolean) {
   const { volume, daemon, anchor, access } = reading;
-  const { store, head, tip, isLocked } = volume;
+  const { path, head, tip } = volume;
+  const { isSecret, isReadable } = volume.encryption;
   return {
-    store: store.path,
+    store: path,
     volumeId: toHex(head.volumeId),
     directory: daemon?.directory ?? null,
     pid: daemon?.pid ?? null,
     driver: daemon?.driver ?? null,
     readOnly: daemon?.readOnly ?? false,
     unsavedFiles: daemon?.unsavedFiles ?? 0,
-    encrypted: head.keyring !== '',
-    branch: isLocked ? null : decodeName(volume.branch),
+    encrypted: isSecret,
+    branch: isReadable ? decodeName(volume.branch) : null,
     version: tip.number,
-    time: isLocked ? null : new Date(tip.time).toISOString(),
+    time: isReadable ? new Date(tip.time).toISOString() : null,
     versions: volume.versions.count,
     root: toHex(head.layer2.hash),
     anchor: anchor ? stateFile(anchor.path, 'anchor') : null,
-    log: stateFile(store.path, 'log'),
+    log: stateFile(path, 'log'),
     blockSize: head.blockSize,
     inodes: tip.tree.rank,
-    logicalBytes: isLocked ? null : tip.logicalBytes,
-    storeBytes: store.db.memory ? null : store.space.storeBytes,
+    logicalBytes: isReadable ? tip.logicalBytes : null,
+    storeBytes: storeBytesOf(volume) ?? null,
     cache: access !== undefined,
     remote: remoteOf(reading),
     ...sizesOf(volume, sizes),
-    lastAudit: readLastAudit(access?.url ?? store.path, toHex(head.volumeId)) ?? null,
+    lastAudit: readLastAudit(access?.url ?? path, toHex(head.volumeId)) ?? null,
     policy: policyJson(settingsOf(volume).policy),
     policyWait: policyWaitOf(volume),
   };
@@ -167,6 +169,7 @@ export const command = defineCommand({
       .option('sizes', flag('Work out the savings, however large the volume is')),
   async run(options) {
     const status = await readVolume(
+      terminal,
       targetOf(options),
       (reading) => statusOf(reading, options.sizes ?? false),
       { durable: true, key: 'optional' },

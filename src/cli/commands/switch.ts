@@ -1,8 +1,9 @@
 import { encodeName, printable } from '../../encoding/text.js';
-import { changeVolume } from '../change.js';
+import { changeVolume } from '../../operations/client/change.js';
 import { defineCommand, neededWord } from '../command.js';
 import { findTarget } from '../input/target.js';
 import { report } from '../output/print.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'switch <name>',
@@ -11,7 +12,7 @@ export const command = defineCommand({
   options: (cli) => cli.positional('name', neededWord('The branch')),
   async run(options) {
     const { name } = options;
-    const { version } = await changeVolume(findTarget(options.C), {
+    const { version } = await changeVolume(terminal, findTarget(options.C), {
       name: 'switch',
       label: encodeName(name),
     });

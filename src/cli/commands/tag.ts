@@ -1,13 +1,15 @@
 import { decodeName, encodeName, showName } from '../../encoding/text.js';
-import { UsageError } from '../../errors.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UsageError } from '../../util/errors.js';
 import { LATEST } from '../../volume/history/select.js';
 import { checkLabel, tagsOf } from '../../volume/labels.js';
-import { changeVolume } from '../change.js';
 import { VERSION_HELP, defineCommand, flag, word } from '../command.js';
 import { findTarget } from '../input/target.js';
+import { versionNamed } from '../input/versions.js';
 import { labelLines } from '../output/labels.js';
 import { report } from '../output/print.js';
-import { readVolume, versionNamed } from '../read.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'tag [name] [at]',
@@ -25,7 +27,7 @@ export const command = defineCommand({
     const { name } = options;
     if (name === undefined) {
       if (options.delete) throw new UsageError('name the tag to delete');
-      const tags = await readVolume(target, ({ volume }) =>
+      const tags = await readVolume(terminal, target, ({ volume }) =>
         tagsOf(volume).map((tag) => ({
           name: decodeName(tag.name),
           version: tag.version,
@@ -36,7 +38,7 @@ export const command = defineCommand({
     }
     const label = encodeName(name);
     if (options.delete) {
-      const version = await changeVolume(target, { name: 'deleteTag', label });
+      const version = await changeVolume(terminal, target, { name: 'deleteTag', label });
       return report(
         options,
         { name, version },
@@ -45,7 +47,7 @@ export const command = defineCommand({
     }
     checkLabel(label);
     const version = await versionNamed(target, options.at ?? LATEST);
-    await changeVolume(target, { name: 'tag', label, version, force: options.force ?? false });
+    await changeVolume(terminal, target, { name: 'tag', label, version, force: options.force ?? false });
     report(options, { name, version }, `Tagged version ${version} as ${showName(label)}`);
   },
 });

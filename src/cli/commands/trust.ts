@@ -1,5 +1,6 @@
 import { isatty } from 'node:tty';
 import { printable } from '../../encoding/text.js';
+import { accessToUrl, withView } from '../../operations/client/remotes.js';
 import { anchorRemote } from '../../remote/remote-head.js';
 import { setAnchorAside } from '../../trust/anchor.js';
 import { keysAcceptedBy } from '../../trust/keys.js';
@@ -10,37 +11,38 @@ import { unlockWith } from '../input/secrets.js';
 import { targetOf } from '../input/target.js';
 import { print, report } from '../output/print.js';
 import { showCount, showSize, showTime } from '../output/units.js';
-import { accessToUrl, withView } from '../remotes.js';
+import { terminal } from '../terminal.js';
 
 function describe({ volume, anchor, objection }: Offer): string[] {
-  const { mark, versions } = volume;
+  const { summary, versions } = volume;
   const { number, time, logicalBytes } = versions.newest;
   return [
-    `${volume.store.path} ${objection ?? 'is trusted already'}`,
-    `  Volume  ${mark.volumeId}, with ${showCount(versions.count, 'version')}`,
-    `  Newest  version ${number}${volume.isLocked ? '' : `, ${showTime(time)}, ${showSize(logicalBytes)} of files`}`,
-    `  Root    ${mark.root}`,
+    `${volume.path} ${objection ?? 'is trusted already'}`,
+    `  Volume  ${summary.volumeId}, with ${showCount(versions.count, 'version')}`,
+    `  Newest  version ${number}${volume.encryption.isReadable ? `, ${showTime(time)}, ${showSize(logicalBytes)} of files` : ''}`,
+    `  Root    ${summary.root}`,
     ...(anchor && objection
       ? [`  Before  version ${anchor.version} of volume ${anchor.volumeId}, root ${anchor.root}`]
       : []),
     ...(anchor &&
     objection &&
-    anchor.volumeId === mark.volumeId &&
-    !keysAcceptedBy(anchor).includes(mark.publicKey)
-      ? [`  Key     ${mark.publicKey}; whatever it signs for this volume would be accepted from now on`]
+    anchor.volumeId === summary.volumeId &&
+    !keysAcceptedBy(anchor).includes(summary.publicKey)
+      ? [`  Key     ${summary.publicKey}; whatever it signs for this volume would be accepted from now on`]
       : []),
   ].map(printable);
 }
 
 async function retrustRemote(url: string, agree: (offer: Offer) => Promise<boolean>): Promise<void> {
   await withView(
-    await accessToUrl(url),
+    terminal,
+    await accessToUrl(terminal, url),
     { judged: false, unlock: unlockWith('optional') },
     async ({ volume, theirs }) => {
       const offer = offerOf(volume, () => [...theirs.anchors]);
       if (!(await agree(offer)) || !offer.objection) return;
       setAnchorAside(url);
-      await anchorRemote(url, volume.mark, { secretKey: volume.keys?.secrets?.ownerKey });
+      await anchorRemote(url, volume.summary, { secretKey: volume.encryption.keys?.secrets?.ownerKey });
     },
   );
 }
@@ -58,7 +60,7 @@ export const command = defineCommand({
     let result = {};
     let accepted = false;
     const agree = async (offer: Offer): Promise<boolean> => {
-      const { volumeId, root, version } = offer.volume.mark;
+      const { volumeId, root, version } = offer.volume.summary;
       result = { volumeId, root, version, objection: offer.objection ?? null };
       const asks = offer.objection !== undefined && !options.dryRun && !options.yes && isatty(0);
       if (!options.json) print(...describe(offer));

@@ -1,7 +1,10 @@
 import { existsSync } from 'node:fs';
 import { decodeName, encodeName, printable, showName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import { isDirectory } from '../../format/inode.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { preview } from '../../operations/client/preview.js';
+import { readVolume, type Reading } from '../../operations/client/read.js';
+import { UnableError, UsageError } from '../../util/errors.js';
 import type { Clash, Conflict } from '../../volume/editing/merge.js';
 import { undo, type UndoRequest } from '../../volume/editing/undo.js';
 import type { Burst } from '../../volume/history/bursts.js';
@@ -14,18 +17,15 @@ import {
   runToUndo,
   saveToUndo,
 } from '../../volume/history/undoable.js';
-import { refuseGit } from '../../volume/labels.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { changeVolume } from '../change.js';
 import { DRY_RUN, defineCommand, flag, text, word } from '../command.js';
 import { workingFolder, type Target } from '../input/target.js';
 import { parseRun, parseVersion, parseVersionRange, splitRange } from '../input/versions.js';
 import { pathIn, versionsAndPath } from '../input/words.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
 import { notify, report } from '../output/print.js';
-import { preview } from '../preview.js';
-import { readVolume, type Reading } from '../read.js';
+import { terminal } from '../terminal.js';
 
 const SHOWN_CHANGES = 20;
 
@@ -76,15 +76,15 @@ function requestFor(volume: Volume, burst: Burst, under: Path, force: boolean): 
 
 async function rehearse(volume: Volume, request: UndoRequest) {
   let conflicts: Conflict[] = [];
-  const changes = await preview(volume, async (draft, pace) => {
-    conflicts = await undo(draft, pace, request);
+  const changes = await preview(terminal, volume, async (draft, job) => {
+    conflicts = await undo(draft, job, request);
     return request.force || conflicts.length === 0;
   });
   return { version: volume.tip.number, previous: volume.tip.number, conflicts, changes };
 }
 
 async function perform(target: Target, request: UndoRequest) {
-  const done = await changeVolume(target, { name: 'undo', ...request, pid: process.pid });
+  const done = await changeVolume(terminal, target, { name: 'undo', ...request, pid: process.pid });
   const changesOf = ({ volume, daemon }: Reading) => {
     const version = volume.versions.get(done.version);
     const { changes } = changesIn(volume, { first: version, last: version }, '', { limit: Infinity });
@@ -95,7 +95,10 @@ async function perform(target: Target, request: UndoRequest) {
     }
     return changes;
   };
-  return { ...done, changes: done.version === done.previous ? [] : await readVolume(target, changesOf) };
+  return {
+    ...done,
+    changes: done.version === done.previous ? [] : await readVolume(terminal, target, changesOf),
+  };
 }
 
 export const command = defineCommand({
@@ -121,8 +124,8 @@ export const command = defineCommand({
     } = await versionsAndPath([options.versions, options.path], 1, options.C);
     if (which !== undefined && options.run !== undefined)
       throw new UsageError('name either versions or --run');
-    const plan = await readVolume(target, async ({ volume }) => {
-      refuseGit(volume);
+    const plan = await readVolume(terminal, target, async ({ volume }) => {
+      volume.kind.refuseEdits();
       const path = pathIn(volume, target);
       if (!hasHistory(volume, path))
         throw new UnableError(`no version holds ${decodeName(path)}, and no tag has that name`);

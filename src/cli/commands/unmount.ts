@@ -1,14 +1,13 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { stopDaemon } from '../../daemon/protocol.js';
 import { printable } from '../../encoding/text.js';
-import { UnableError, flatten } from '../../errors.js';
-import { clearIfDead } from '../../fuse/dead-mount.js';
-import { unmountDirectory } from '../../fuse/fusermount.js';
-import { mountOfStore, mountOn, type MountEntry } from '../../fuse/mount-table.js';
-import { hasWalData, walNotice } from '../../store/sqlite/file.js';
-import { Store } from '../../store/store.js';
-import { canonicalPath } from '../../system.js';
+import { clearIfDead } from '../../mounts/dead-mount.js';
+import { unmountDirectory } from '../../mounts/fusermount.js';
+import { mountOfStore, mountOn, type MountEntry } from '../../mounts/mount-table.js';
+import { stopDaemon } from '../../operations/client/protocol.js';
+import { gatherWal, noticeOfWal } from '../../operations/store-files.js';
+import { UnableError } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
 import { defineCommand, flag, neededWord } from '../command.js';
 import { textPath } from '../input/target.js';
 import { notify, report } from '../output/print.js';
@@ -26,18 +25,6 @@ function isRunning(pid: number): boolean {
     return !/^State:\s+[ZX][^]*^Threads:\s+[01]$/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
   } catch {
     return false;
-  }
-}
-
-/** Copies into the store what a dead daemon has left in the WAL. Returns a notice if some of it stays there. */
-async function gatherWal(path: string): Promise<string | undefined> {
-  if (!hasWalData(path)) return undefined;
-  try {
-    const store = Store.openToWrite(path);
-    await store.close();
-    return store.hasLeftWal ? walNotice(path) : undefined;
-  } catch (error) {
-    return `${walNotice(path)} (${flatten(error).message})`;
   }
 }
 
@@ -70,7 +57,8 @@ export const command = defineCommand({
       // The daemon's socket is out of reach, but it saves and ends by itself once the mount has gone.
       await unmountDirectory(directory, false);
       for (let waited = 0; waited < 60_000 && existsSync(`${store}-lock`); waited += 10) await sleep(10);
-      if (hasWalData(store)) notify(walNotice(store));
+      const notice = noticeOfWal(store);
+      if (notice) notify(notice);
     }
     report(options, { store, directory }, printable(`Unmounted ${directory}`));
   },

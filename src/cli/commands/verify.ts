@@ -1,4 +1,5 @@
 import { toHex } from '../../encoding/bytes.js';
+import { readTrusted, type Reading } from '../../operations/client/read.js';
 import { layer2WithRoot } from '../../volume/checks/auditing.js';
 import { verifyVolume } from '../../volume/checks/verify.js';
 import { parseRoot } from '../audit/options.js';
@@ -8,7 +9,7 @@ import { targetOf } from '../input/target.js';
 import { paint, print, report } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { showCount, showSize } from '../output/units.js';
-import { readTrusted, type Reading } from '../read.js';
+import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'verify [target]',
@@ -18,13 +19,18 @@ export const command = defineCommand({
     cli.positional('target', TARGET).option('root', text('Trust this root, in hex, and need no anchor')),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
-    const verify = async ({ volume, access }: Reading): Promise<void> => {
+    const verify = async ({ volume: whole, access }: Reading): Promise<void> => {
       // A cache holds only part of its volume, so it is the remote that is read.
       if (access) {
-        const { withView } = await import('../remotes.js');
-        return withView(access, { judged: !root, unlock: () => volume.keys?.secrets }, verify);
+        const { withView } = await import('../../operations/client/remotes.js');
+        return withView(
+          terminal,
+          access,
+          { judged: !root, unlock: () => whole.encryption.keys?.secrets },
+          verify,
+        );
       }
-      if (root) volume.head = { ...volume.head, layer2: layer2WithRoot(volume, root) };
+      const volume = root ? whole.withHead({ layer2: layer2WithRoot(whole, root) }) : whole;
       const progress = new Progress();
       const { findings, versions, blocks, bytes } = verifyVolume(volume, (done) =>
         progress.update(
@@ -52,6 +58,6 @@ export const command = defineCommand({
       );
       if (!options.json) for (const finding of findings) print(findingLine(finding));
     };
-    await readTrusted(targetOf(options), { root, key: 'optional' }, verify);
+    await readTrusted(terminal, targetOf(options), { root, key: 'optional' }, verify);
   },
 });

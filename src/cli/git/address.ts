@@ -3,9 +3,9 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { encodeName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import { askGit } from '../../git/repository.js';
 import { isUrl } from '../../remote/connect.js';
+import { UnableError, UsageError } from '../../util/errors.js';
 import { findTarget, textPath } from '../input/target.js';
 
 export function storeAt(address: string | undefined): string {

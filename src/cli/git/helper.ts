@@ -1,25 +1,18 @@
 import { existsSync } from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { settleDaemon } from '../../daemon/protocol.js';
 import { fromText, type Binary } from '../../encoding/bytes.js';
-import { UnableError } from '../../errors.js';
 import { checkKind } from '../../git/kind.js';
-import { idOf, receive, type Update } from '../../git/receive.js';
+import { idOf, type Update } from '../../git/receive.js';
 import { askGit } from '../../git/repository.js';
 import { send } from '../../git/send.js';
-import { explain, extendSqlite } from '../../store/sqlite/connection.js';
-import { StoreExistsError } from '../../store/sqlite/file.js';
-import { StoreBusyError } from '../../store/sqlite/lock.js';
-import { canonicalPath } from '../../system.js';
+import { receiveGitPush } from '../../operations/client/git-push.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UnableError } from '../../util/errors.js';
 import { BRANCH_PREFIX, refsOf } from '../../volume/git-names.js';
-import { createVolume } from '../../volume/opening/create.js';
-import { OwnedVolume } from '../../volume/opening/owned-volume.js';
 import { settingsOf } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
-import { unlockWith } from '../input/secrets.js';
 import { notify } from '../output/print.js';
 import { Progress } from '../output/progress.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 import { looksLikeClone, makeAbsolute, type GitRemote } from './address.js';
 
 const SWITCHES = [
@@ -34,7 +27,6 @@ const SWITCHES = [
   'cas',
   'force-if-includes',
 ];
-const BUSY_MS = 60_000;
 
 /** Git quotes the value of an option as C does. */
 function unquote(value: Binary): Binary {
@@ -73,8 +65,8 @@ export class Helper {
   async list(isForPush: boolean): Promise<Binary[]> {
     if (isForPush && !existsSync(this.store)) return [];
     return this.read((volume) => {
-      const lines =
-        volume.isGit && this.options.has('object-format') ? [`:object-format ${settingsOf(volume).git}`] : [];
+      const { git: format } = settingsOf(volume);
+      const lines = format && this.options.has('object-format') ? [`:object-format ${format}`] : [];
       const refs = refsOf(volume);
       if (refs.length === 0 && !isForPush && looksLikeClone()) makeAbsolute(this.remote);
       const usual = BRANCH_PREFIX + volume.head.branch;
@@ -119,21 +111,14 @@ export class Helper {
     if (isDryRun && !existsSync(this.store)) return updates.map(({ name }) => `ok ${name}`);
     const progress = this.progress();
     const onCommit = (count: number) => progress.update(() => `Storing commits: ${count}`);
-    const owned = await this.openToWrite();
-    let refusals;
-    try {
-      owned.notices.forEach(notify);
-      owned.volume.store.checkpointInBackground();
-      owned.volume.files.chunker.useAddon();
-      refusals = await receive(owned.volume, updates, { isAtomic: this.isOn('atomic'), isDryRun, onCommit });
-    } catch (error) {
-      throw explain(error);
-    } finally {
-      progress.end();
-      await owned.close();
-    }
-    // This has a mount of the volume show the push.
-    await settleDaemon(canonicalPath(this.store), false);
+    const options = { isAtomic: this.isOn('atomic'), isDryRun, onCommit };
+    const onCreated = () => this.options.get('verbosity') === '0' || notify(`created ${this.store}`);
+    const refusals = await receiveGitPush(
+      terminal,
+      { store: this.store, onCreated },
+      updates,
+      options,
+    ).finally(() => progress.end());
     const reasonOf = (name: Binary) => fromText(refusals.get(name) as string);
     return updates.map(({ name }) => (refusals.has(name) ? `error ${name} ${reasonOf(name)}` : `ok ${name}`));
   }
@@ -147,30 +132,9 @@ export class Helper {
   }
 
   private read<Result>(work: (volume: Volume) => Result | Promise<Result>): Promise<Result> {
-    return readVolume({ store: this.store, path: '' }, ({ volume }) => {
+    return readVolume(terminal, { store: this.store }, ({ volume }) => {
       checkKind(volume);
       return work(volume);
     });
-  }
-
-  /** Pushes take turns. */
-  private async openToWrite(): Promise<OwnedVolume> {
-    const daemon = await settleDaemon(canonicalPath(this.store), false);
-    extendSqlite();
-    for (const end = Date.now() + BUSY_MS; ; await sleep(50)) {
-      try {
-        if (!existsSync(this.store)) await this.create();
-        return await OwnedVolume.open(this.store, { unlock: unlockWith('needed', daemon?.secrets) });
-      } catch (error) {
-        const mayPass =
-          error instanceof StoreBusyError || (error instanceof StoreExistsError && existsSync(this.store));
-        if (!mayPass || (daemon && !daemon.readOnly) || Date.now() > end) throw error;
-      }
-    }
-  }
-
-  private async create(): Promise<void> {
-    (await createVolume(this.store)).forEach(notify);
-    if (this.options.get('verbosity') !== '0') notify(`created ${this.store}`);
   }
 }

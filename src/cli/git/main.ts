@@ -2,7 +2,7 @@
 /** git-remote-flexfs: the conversation of gitremote-helpers(7). Ref names are bytes, so it is held in latin1. */
 import { createInterface } from 'node:readline';
 import { fromBinary, type Binary } from '../../encoding/bytes.js';
-import { UsageError } from '../../errors.js';
+import { UsageError } from '../../util/errors.js';
 import { fail, write } from '../output/print.js';
 import { storeAt } from './address.js';
 import { Helper } from './helper.js';

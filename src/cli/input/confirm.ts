@@ -1,4 +1,4 @@
-import { UnableError } from '../../errors.js';
+import { UnableError } from '../../util/errors.js';
 
 /** Asks on the terminal, and throws unless the answer is yes. */
 export async function confirm(question: string): Promise<void> {

@@ -2,7 +2,7 @@
 import { closeSync, existsSync, fstatSync, openSync, readSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { decodeTyped, encodeName } from '../../encoding/text.js';
-import { UsageError } from '../../errors.js';
+import { UsageError } from '../../util/errors.js';
 
 const TEXT_BYTES = 2 ** 20;
 

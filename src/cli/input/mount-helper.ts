@@ -1,5 +1,5 @@
 /** `mount -t fuse.flexfs` and fstab run `flexfs STORE DIR -o OPTIONS`. This turns that into a mount command. */
-import { UsageError } from '../../errors.js';
+import { UsageError } from '../../util/errors.js';
 
 /** These are for mount(8) itself, or say what holds anyway. A FUSE mount never honours devices or setuid bits. */
 const IGNORED =

@@ -1,15 +1,16 @@
 /** Passphrases and tokens come from a file, the environment or a prompt. An argument would show in `ps`. */
 import { Writable } from 'node:stream';
 import { isatty } from 'node:tty';
+import { parseDuration } from '../../encoding/quantities.js';
 import type { Secrets } from '../../encryption/keyring.js';
-import { UnableError, UsageError } from '../../errors.js';
+import type { KeyNeed } from '../../operations/client/frontend.js';
 import { checkToken } from '../../remote/connect.js';
 import type { Access } from '../../remote/remote.js';
 import { ownVariables } from '../../remote/s3/profile.js';
+import { UnableError, UsageError } from '../../util/errors.js';
 import type { Unlock } from '../../volume/opening/open.js';
 import { notify } from '../output/print.js';
 import { readText } from './files.js';
-import { parseDuration } from '../../encoding/quantities.js';
 
 export interface SecretOptions {
   readonly passphraseFile?: string;
@@ -81,9 +82,6 @@ async function typedTwice(sources: string): Promise<string> {
   if (typed !== (await ask('The same again: '))) throw new UsageError('the two passphrases differ');
   return typed;
 }
-
-/** What a command does without the passphrase: give up, or go on with the volume locked, perhaps after asking. */
-export type KeyNeed = 'needed' | 'wanted' | 'optional';
 
 /** `known` comes from the daemon of a mount. */
 export function unlockWith(need: KeyNeed, known?: Secrets): Unlock {

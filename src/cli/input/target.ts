@@ -2,17 +2,15 @@
 import { realpathSync, statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join, normalize, relative, resolve } from 'node:path';
 import { decodeName, encodeName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
-import { mountHolding } from '../../fuse/mount-table.js';
+import { mountHolding } from '../../mounts/mount-table.js';
+import type { VolumeLocation } from '../../operations/client/frontend.js';
+import { checkStoreFile } from '../../operations/store-files.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
-import { checkStoreFile } from '../../store/sqlite/file.js';
-import { contains } from '../../system.js';
+import { UnableError, UsageError } from '../../util/errors.js';
+import { contains } from '../../util/system.js';
 import { isWithin, type Path } from '../../volume/tree.js';
 
-export interface Target {
-  /** The store, as it was named; or the URL. */
-  readonly store: string;
-  readonly url?: string;
+export interface Target extends VolumeLocation {
   readonly path: Path;
   /** The path as it was given, if it starts with the working directory's own, and so may be meant from the volume's root. */
   readonly fromRoot?: Path;

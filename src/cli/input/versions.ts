@@ -1,8 +1,9 @@
 /** Versions and ranges of them, as commands take them. */
 import { encodeName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Run } from '../../format/version.js';
+import { readVolume } from '../../operations/client/read.js';
+import { UnableError, UsageError } from '../../util/errors.js';
 import type { State } from '../../volume/history/earlier.js';
 import { resolveRevision } from '../../volume/history/revision.js';
 import { isVersionNumber, namedVersion } from '../../volume/history/select.js';
@@ -10,6 +11,8 @@ import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { notify } from '../output/print.js';
 import { showTime } from '../output/units.js';
+import { terminal } from '../terminal.js';
+import type { Target } from './target.js';
 
 /** With a path, the result also has the name that the path had then. */
 export function parseVersion(volume: Volume, text: string, path?: Path): State {
@@ -46,4 +49,9 @@ export function parseRun(volume: Volume, text: string): Run {
   const { runs, number } = parseVersion(volume, text).version;
   if (!runs) throw new UnableError(`version ${number} is not part of a run; flexfs log shows the runs`);
   return runs[0];
+}
+
+/** Times are read here and not in the daemon, whose time zone may be another. */
+export function versionNamed(target: Target, text: string): Promise<VersionNumber> {
+  return readVolume(terminal, target, ({ volume }) => parseVersion(volume, text).version.number);
 }

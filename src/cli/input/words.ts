@@ -1,12 +1,13 @@
 /** Tells the words of a command line that are versions from those that are paths. */
 import { encodeName } from '../../encoding/text.js';
-import { FlexfsError, unless } from '../../errors.js';
+import { readVolume } from '../../operations/client/read.js';
+import { FlexfsError, unless } from '../../util/errors.js';
 import { hasHistory } from '../../volume/history/log.js';
 import { isRevision } from '../../volume/history/revision.js';
 import { LATEST, isVersionNumber, namedVersion } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { readVolume } from '../read.js';
+import { terminal } from '../terminal.js';
 import { findPath, findTarget, type Target } from './target.js';
 
 /** In a subfolder, a path that no version has there but one has from the volume's root means the latter, as in JSON and patches. */
@@ -25,7 +26,7 @@ async function isVersionWord(text: string, chosen: string | undefined): Promise<
     () => findPath(text, chosen),
   );
   if (!target) return !text.includes('/');
-  return readVolume(target, ({ volume }) => {
+  return readVolume(terminal, target, ({ volume }) => {
     if (namedVersion(volume, encodeName(text)) !== undefined) return true;
     if (hasHistory(volume, pathIn(volume, target))) return false;
     return text.includes('..') || /^\d+-\d+$/.test(text) || isRevision(volume, encodeName(text));

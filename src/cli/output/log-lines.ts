@@ -1,10 +1,9 @@
 import { fromBinary, type Binary } from '../../encoding/bytes.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
-import { headerOf, commitMessageOf, type GitObject } from '../../format/git.js';
+import { commitMessageOf, headerOf, type GitObject } from '../../format/git.js';
 import type { Version } from '../../format/version.js';
 import { countIn, type Span } from '../../volume/history/bursts.js';
 import { makerOf, makerOfAll, type Changes } from '../../volume/history/changes.js';
-import { lastListed } from '../../volume/history/history.js';
 import type { Item } from '../../volume/history/timeline.js';
 import { tagsOf } from '../../volume/labels.js';
 import type { Path } from '../../volume/tree.js';
@@ -61,7 +60,7 @@ export class LogLines {
     private readonly volume: Volume,
     private readonly here: Path,
   ) {
-    this.width = String(lastListed(volume).number).length;
+    this.width = String(volume.kind.lastListed(volume).number).length;
     this.tags = tagsOf(volume);
   }
 

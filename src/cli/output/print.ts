@@ -2,7 +2,7 @@ import { writeSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { styleText } from 'node:util';
 import { printable } from '../../encoding/text.js';
-import { codeOf, flatten } from '../../errors.js';
+import { codeOf, flatten } from '../../util/errors.js';
 
 /** The reader has gone, as `head` does. That is no failure. */
 class OutputClosed extends Error {}

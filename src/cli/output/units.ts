@@ -1,6 +1,6 @@
+import { PREFIXES, UNIT_MS } from '../../encoding/quantities.js';
 import type { Traffic } from '../../remote/remote.js';
 import type { ByteRange } from '../../volume/history/byte-ranges.js';
-import { PREFIXES, UNIT_MS } from '../../encoding/quantities.js';
 
 export function showSize(bytes: number): string {
   const power = Math.min(PREFIXES.length, Math.floor(Math.log2(Math.max(1, bytes)) / 10));

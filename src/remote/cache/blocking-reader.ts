@@ -1,7 +1,7 @@
 import { MessageChannel, Worker, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
-import { UnreachableError, errorFrom, type FlatError } from '../../errors.js';
-import { packageFile } from '../../layout.js';
 import type { DataTable, Row } from '../../store/rows.js';
+import { UnreachableError, errorFrom, type FlatError } from '../../util/errors.js';
+import { packageFile } from '../../util/package-files.js';
 import type { Access, Remote } from '../remote.js';
 
 export interface WorkerSetup {

@@ -1,15 +1,15 @@
 /** The store behind a mount of a URL. It lies with the anchors and not among caches, since it holds unpushed saves. */
 import { existsSync } from 'node:fs';
 import { toHex } from '../../encoding/bytes.js';
-import { UnableError } from '../../errors.js';
 import { removeStoreFile } from '../../store/sqlite/file.js';
 import { Store } from '../../store/store.js';
-import { canonicalPath } from '../../system.js';
 import { readAnchor } from '../../trust/anchor.js';
-import { prepareStateDirectory, stateFile } from '../../trust/state-directory.js';
+import { UnableError } from '../../util/errors.js';
+import { Job } from '../../util/job.js';
+import { prepareStateDirectory, stateFile } from '../../util/state-directory.js';
+import { canonicalPath } from '../../util/system.js';
 import { createVolume } from '../../volume/opening/create.js';
 import { loadVolume } from '../../volume/opening/open.js';
-import { Pace } from '../../volume/pace.js';
 import { keepAside } from '../keep-aside.js';
 import { readLinks, writeLinks } from '../link.js';
 import { push } from '../push.js';
@@ -48,12 +48,12 @@ export async function createRemoteVolume(
   const path = cachePath(url);
   if (existsSync(path)) await keepEarlier(url, path, how.notify);
   await createVolume(path, how.blockSize, how.passphrase);
-  const store = Store.openToWrite(path);
+  const store = await Store.openToWrite(path);
   try {
     const volume = await loadVolume(store);
     await writeLinks(path, { volumeId: toHex(volume.head.volumeId), url, shared: {} });
-    store.transact(0, () => store.counters.set('partial', 1));
-    await push(volume, remote, { pace: new Pace(store), secretKey: readAnchor(path)?.secretKey });
+    store.markAsCache();
+    await push(volume, remote, { job: new Job(store), secretKey: readAnchor(path)?.secretKey });
   } catch (error) {
     await store.close();
     removeStoreFile(path);

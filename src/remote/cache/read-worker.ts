@@ -1,19 +1,18 @@
 /** Reads rows for a thread that is waiting for them. */
 import { workerData } from 'node:worker_threads';
-import { UnreachableError, flatten } from '../../errors.js';
+import { UnreachableError, flatten } from '../../util/errors.js';
 import { connect } from '../connect.js';
 import type { ReadAnswer, ReadRequest, WorkerSetup } from './blocking-reader.js';
 
 const { access, port, signal } = workerData as WorkerSetup;
-const connected = connect(access);
+const warnings: string[] = [];
+const connected = connect(access, (message) => warnings.push(message));
 connected.catch(() => {});
 
 async function answer({ table, ids }: ReadRequest): Promise<ReadAnswer> {
   try {
     const remote = await connected;
-    const warnings: string[] = [];
-    remote.warn = (message) => void warnings.push(message);
-    return { rows: await remote.read(table, ids), warnings };
+    return { rows: await remote.read(table, ids), warnings: warnings.splice(0) };
   } catch (error) {
     return { error: flatten(error), isUnreachable: error instanceof UnreachableError };
   }

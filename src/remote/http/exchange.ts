@@ -1,7 +1,7 @@
 /** One request and its answer, within limits of size and time. */
 import * as http from 'node:http';
 import * as https from 'node:https';
-import { DamageError, NoSpaceError, UnableError, UnreachableError, codeOf } from '../../errors.js';
+import { DamageError, NoSpaceError, UnableError, UnreachableError, codeOf } from '../../util/errors.js';
 import { TooLarge, TooSlow, Watchdog, networkError, readBody } from '../network.js';
 import { ConflictError, type Access, type Traffic } from '../remote.js';
 import { PROTOCOL } from './wire.js';

@@ -3,9 +3,9 @@ import { MAX_PROOF_BYTES } from '../../audit/proof-format.js';
 import type { Reader } from '../../encoding/reader.js';
 import { sha256Hex } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
-import { DamageError, messageOf } from '../../errors.js';
 import { readSignedHead, writeSignedHead } from '../../format/head.js';
 import type { Row, Table } from '../../store/rows.js';
+import { DamageError, messageOf, type Warn } from '../../util/errors.js';
 import type { Collected } from '../../volume/retention/collect.js';
 import type { Access, Remote, RemoteState, Traffic, Upload, UploadRequest } from '../remote.js';
 import { Exchange, NoVolumeError, type Call } from './exchange.js';
@@ -29,10 +29,12 @@ const LONG = { limit: MAX_HEAD_BYTES, patienceMs: Infinity };
 export class HttpRemote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;
-  warn: (message: string) => void = () => {};
   private readonly exchange: Exchange;
 
-  constructor(readonly access: Access) {
+  constructor(
+    readonly access: Access,
+    readonly warn: Warn,
+  ) {
     this.url = access.url;
     this.exchange = new Exchange(access);
     this.traffic = this.exchange.traffic;

@@ -1,8 +1,8 @@
 /** What the client and the server say to each other. docs/formats.md describes it. */
 import { Reader } from '../../encoding/reader.js';
 import { Writer } from '../../encoding/writer.js';
-import { DamageError } from '../../errors.js';
 import { ID_LIMIT, TABLES, type Row } from '../../store/rows.js';
+import { DamageError } from '../../util/errors.js';
 
 export const PROTOCOL = 'v1';
 

@@ -12,9 +12,9 @@ import {
   UnreachableError,
   codeOf,
   messageOf,
-} from '../../errors.js';
-import { load } from '../../layout.js';
-import { batchesOf } from '../../tasks.js';
+} from '../../util/errors.js';
+import { load } from '../../util/package-files.js';
+import { batchesOf } from '../../util/tasks.js';
 import { TooLarge, TooSlow, networkError, readBody } from '../network.js';
 import type { Access, Traffic } from '../remote.js';
 import { loadProfile, type Profile } from './profile.js';
@@ -50,20 +50,26 @@ export class Bucket {
   readonly traffic: Traffic = { requests: 0, sentBytes: 0, receivedBytes: 0 };
   private readonly name: string;
   private readonly prefix: string;
-  private readonly profile: Profile;
   private readonly transport: Transport;
   private session: Promise<{ client: Minio.Client; expiry: number }> | undefined;
   private region: string;
   private successes = 0;
   private isClosed = false;
 
-  constructor(private readonly access: Access) {
+  private constructor(
+    private readonly access: Access,
+    private readonly profile: Profile,
+  ) {
     const [name, ...path] = access.url.slice('s3://'.length).split('/');
     [this.name, this.prefix] = [name, path.map((part) => `${part}/`).join('')];
-    const { endpoint, authority, region } = (this.profile = loadProfile(access.variables ?? {}));
+    const { endpoint, authority, region } = profile;
     this.region = region || DEFAULT_REGION;
     const tls = endpoint?.protocol === 'http:' ? undefined : { authority: access.authority ?? authority };
     this.transport = new Transport(this.traffic, access.timeoutMs, tls);
+  }
+
+  static async open(access: Access): Promise<Bucket> {
+    return new Bucket(access, await loadProfile(access.variables ?? {}));
   }
 
   /** `length` bytes from `offset`, or with no offset an object of up to that many. Fewer if it ends; nothing if it is missing. */

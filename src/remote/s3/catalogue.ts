@@ -1,7 +1,7 @@
-import { BoundedCache } from '../../bounded-cache.js';
 import { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
 import type { Row, Table } from '../../store/rows.js';
+import { BoundedCache } from '../../util/bounded-cache.js';
 import type { Bucket } from './bucket.js';
 import { readEntries, type Entry } from './manifest.js';
 import { decodePackIndex, type PackIndex, type Slot } from './pack.js';

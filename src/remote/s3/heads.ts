@@ -1,4 +1,4 @@
-import { DamageError, UnableError } from '../../errors.js';
+import { DamageError, UnableError } from '../../util/errors.js';
 import { ConflictError } from '../remote.js';
 import type { Bucket } from './bucket.js';
 import { decodeManifest, encodeManifest, manifestName, manifestNumber, type Manifest } from './manifest.js';

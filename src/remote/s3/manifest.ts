@@ -3,9 +3,9 @@ import { HASH_BYTES, type Binary } from '../../encoding/bytes.js';
 import { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
-import { DamageError, UnableError } from '../../errors.js';
 import { readSignedHead, writeSignedHead } from '../../format/head.js';
 import { TABLES } from '../../store/rows.js';
+import { DamageError, UnableError } from '../../util/errors.js';
 import type { RemoteState } from '../remote.js';
 import type { Spans } from './pack.js';
 

@@ -2,7 +2,7 @@ import { toHex } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { TABLES, type Row } from '../../store/rows.js';
-import { Window, batchesOf } from '../../tasks.js';
+import { TaskWindow, batchesOf } from '../../util/tasks.js';
 import type { Bucket } from './bucket.js';
 import { CHECK_BYTES, writeEntries, type Entry } from './manifest.js';
 import { PACK_BYTES, PACK_ROWS, encodePack, type Spans } from './pack.js';
@@ -37,7 +37,7 @@ function hullOf(entries: readonly Entry[]): Spans {
 export class PackWriter {
   hasPaged = false;
   private readonly entries: Entry[] = [];
-  private readonly window = new Window(IN_FLIGHT);
+  private readonly window = new TaskWindow(IN_FLIGHT);
   private rows: Row[] = [];
   private bytes = 0;
   private uploaded: Promise<Map<string, number>> | undefined;

@@ -4,8 +4,8 @@ import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { decodeTyped } from '../../encoding/text.js';
-import { UnableError, UsageError, codeOf, messageOf } from '../../errors.js';
+import { UnableError, UsageError, messageOf } from '../../util/errors.js';
+import { readAwsFiles } from './aws-files.js';
 
 export type Variables = Readonly<Record<string, string | undefined>>;
 
@@ -37,37 +37,6 @@ export function ownVariables(): Variables {
       .filter(([name]) => name.startsWith('AWS_'))
       .map(([name, value]) => [name, value && PATH_VARIABLES.includes(name) ? pathOf(value) : value]),
   );
-}
-
-/** These files are not quite INI: a value runs to the end of its line, and indented lines belong to the key above. */
-function sectionOf(file: string, names: readonly string[]): Variables | undefined {
-  let text: string;
-  try {
-    const bytes = readFileSync(file);
-    text = decodeTyped(bytes) ?? bytes.toString();
-  } catch (error) {
-    if (codeOf(error) === 'ENOENT') return undefined;
-    throw error;
-  }
-  let section: Record<string, string> | undefined;
-  let isInside = false;
-  let parent: { key: string; indent: number } | undefined;
-  for (const line of text.split(/\r\n?|\n/)) {
-    const title = /^\s*\[\s*(.*?)\s*\]/
-      .exec(line)?.[1]
-      .replace(/\s+/g, ' ')
-      .replace(/ (["'])(.*)\1$/, ' $2');
-    if (title !== undefined) [isInside, parent] = [names.includes(title), undefined];
-    if (!isInside) continue;
-    section ??= {};
-    const [, { length: indent }, name, rest] = /^(\s*)(\w+)\s*[=:](.*)$/.exec(line) ?? ['', ''];
-    if (name === undefined) continue;
-    const key = name.toLowerCase();
-    const value = (key === 'credential_process' ? rest : rest.replace(/\s[#;].*/, '')).trim();
-    if (parent && indent > parent.indent) section[`${parent.key}.${key}`] = value;
-    else [section[key], parent] = [value, value ? undefined : { key, indent }];
-  }
-  return section;
 }
 
 function fromKeys(accessKey?: string, secretKey?: string, sessionToken?: string): Credentials {
@@ -104,17 +73,17 @@ function endpointOf(given: string | undefined): URL | undefined {
   throw new UsageError('the S3 endpoint must be http(s)://host or http(s)://host:port, with no path');
 }
 
-export function loadProfile(env: Variables): Profile {
+export async function loadProfile(env: Variables): Promise<Profile> {
   const name = env.AWS_PROFILE || env.AWS_DEFAULT_PROFILE || 'default';
-  const configuration = env.AWS_CONFIG_FILE || join(homedir(), '.aws/config');
-  const sections = [
-    sectionOf(configuration, [`profile ${name}`, ...(name === 'default' ? [name] : [])]),
-    sectionOf(env.AWS_SHARED_CREDENTIALS_FILE || join(homedir(), '.aws/credentials'), [name]),
-  ];
+  const files = await readAwsFiles({
+    config: env.AWS_CONFIG_FILE || join(homedir(), '.aws/config'),
+    credentials: env.AWS_SHARED_CREDENTIALS_FILE || join(homedir(), '.aws/credentials'),
+  });
+  const sections = [files.configured(name), files.credentials(name)];
   if (name !== 'default' && !sections.some(Boolean))
     throw new UnableError(`there is no AWS profile ${name}; check AWS_PROFILE`);
   const own = { ...sections[0], ...sections[1] };
-  const services = own.services ? sectionOf(configuration, [`services ${own.services}`]) : undefined;
+  const services = own.services ? files.services(own.services) : undefined;
   const bundle = env.AWS_CA_BUNDLE || own.ca_bundle;
   const ignoresEndpoints = /^true$/i.test(
     env.AWS_IGNORE_CONFIGURED_ENDPOINT_URLS ?? own.ignore_configured_endpoint_urls ?? '',
@@ -135,7 +104,8 @@ export function loadProfile(env: Variables): Profile {
         );
       }
       const [configured, shared] = sections;
-      if (own.credential_process && !shared?.aws_access_key_id) return fromProcess(own.credential_process);
+      if (own.credential_process && !shared?.aws_access_key_id)
+        return fromProcess(decodeURIComponent(own.credential_process));
       const keys = shared?.aws_access_key_id ? shared : configured;
       return fromKeys(keys?.aws_access_key_id, keys?.aws_secret_access_key, keys?.aws_session_token);
     },

@@ -1,4 +1,4 @@
-import { UsageError, codeOf } from '../../errors.js';
+import { UsageError, codeOf } from '../../util/errors.js';
 
 export const DEFAULT_REGION = 'us-east-1';
 

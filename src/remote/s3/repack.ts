@@ -1,12 +1,12 @@
 /** Garbage collection of a bucket. It needs no key, and deletes only what a manifest of its own has given up. */
-import { BoundedCache } from '../../bounded-cache.js';
-import { DamageError } from '../../errors.js';
-import { IdSet } from '../../id-set.js';
 import { RecordReader } from '../../store/nodes/record-reader.js';
 import { TABLES, dataTableOf, type Table } from '../../store/rows.js';
-import { batchesOf } from '../../tasks.js';
+import { BoundedCache } from '../../util/bounded-cache.js';
+import { DamageError } from '../../util/errors.js';
+import { IdSet } from '../../util/id-set.js';
+import { percent, type Job } from '../../util/job.js';
+import { batchesOf } from '../../util/tasks.js';
 import { checkedHead } from '../../volume/opening/open.js';
-import { percent, type Pace } from '../../volume/pace.js';
 import type { Collected } from '../../volume/retention/collect.js';
 import { needs } from '../needs.js';
 import type { Bucket } from './bucket.js';
@@ -47,7 +47,7 @@ class Repacker {
   constructor(
     private readonly site: Site,
     private readonly manifest: Manifest,
-    private readonly pace: Pace,
+    private readonly job: Job,
   ) {}
 
   async run(): Promise<Entry[]> {
@@ -60,13 +60,13 @@ class Repacker {
     const going = fates.filter((fate) => fate.isLive && !stays(fate));
     const writer = new PackWriter(bucket, this.manifest.number);
     let done = 0;
-    this.pace.describe = () => `Repacking: ${percent(done, going.length)}`;
+    this.job.setProgress(() => `Repacking: ${percent(done, going.length)}`);
     for (const batch of batchesOf(going, AT_ONCE)) {
       const atOnce = batch.every(({ isFull }) => !isFull) ? AT_ONCE : 2;
       for (const some of batchesOf(batch, atOnce)) {
         for (const rows of await Promise.all(some.map((fate) => this.liveRows(fate)))) await writer.add(rows);
         done += some.length;
-        await this.pace.rest();
+        await this.job.yield();
       }
     }
     return writer.finish(fates.filter(stays).map(({ pack }) => pack));
@@ -88,8 +88,9 @@ class Repacker {
     const head = checkedHead(signed, url);
     const records = new BoundedCache<number, Uint8Array>(2 ** 27, (data) => data.length + 200);
     const reader = new RecordReader(records);
-    this.pace.describe = () =>
-      `Finding what is in use: ${percent(this.liveCount, head.nextRecord + head.nextBlock)}`;
+    this.job.setProgress(
+      () => `Finding what is in use: ${percent(this.liveCount, head.nextRecord + head.nextBlock)}`,
+    );
     for (const { link, leaf } of needs(reader, head)) {
       if (!link.node && !records.get(link.record)) {
         const ids = Array.from(
@@ -105,7 +106,7 @@ class Repacker {
       }
       if (!reader.tryOpen(link)) throw this.damage();
       if (leaf ? this.live.blocks.add(leaf.block.id) : this.live.records.add(link.record)) this.liveCount++;
-      if (this.pace.due) await this.pace.rest();
+      if (this.job.shouldYield) await this.job.yield();
     }
   }
 
@@ -114,7 +115,7 @@ class Repacker {
     const seen = { records: new IdSet(), blocks: new IdSet(), tags: new IdSet() };
     const fates: Fate[] = [];
     let found = 0;
-    this.pace.describe = () => `Reading the packs' indexes: ${percent(fates.length, packs.length)}`;
+    this.job.setProgress(() => `Reading the packs' indexes: ${percent(fates.length, packs.length)}`);
     for (const batch of batchesOf(packs.toReversed(), AT_ONCE)) {
       for (const [i, index] of (
         await Promise.all(batch.map((pack) => this.site.catalogue.index(pack)))
@@ -137,7 +138,7 @@ class Repacker {
           isMostlyLive: rows > 0 && bytes >= WORTH_KEEPING * pack.indexOffset,
         });
       }
-      await this.pace.rest();
+      await this.job.yield();
     }
     if (found !== this.liveCount) throw this.damage();
     return fates.reverse();
@@ -166,10 +167,10 @@ class Repacker {
 }
 
 /** A reader that misses a pack looks for a newer manifest, and finds the rows there. */
-export async function repack(site: Site, manifest: Manifest, pace: Pace): Promise<Collected> {
+export async function repack(site: Site, manifest: Manifest, job: Job): Promise<Collected> {
   const { bucket, heads, catalogue, url } = site;
   await heads.testFence(manifest);
-  const entries = await new Repacker(site, manifest, pace).run();
+  const entries = await new Repacker(site, manifest, job).run();
   const used = new Map<string, number>();
   catalogue.faults.clear();
   for (const { name, size } of await catalogue.packs(entries, ({ name, size }) => used.set(name, size)))
@@ -178,7 +179,7 @@ export async function repack(site: Site, manifest: Manifest, pace: Pace): Promis
   const { removals } = checkedHead(manifest.signed, url);
   await heads.publish({ ...manifest, number: manifest.number + 1, collected: removals, entries });
 
-  pace.describe = () => 'Deleting old packs';
+  job.setProgress(() => 'Deleting old packs');
   const unused = await heads.expired();
   let freedBytes = 0;
   for (const folder of ['packs/', 'pages/']) {

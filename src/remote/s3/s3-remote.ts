@@ -1,6 +1,7 @@
 import { decodeHead } from '../../format/head.js';
-import { dataTableOf, marksOf, type Row, type Table } from '../../store/rows.js';
-import type { Pace } from '../../volume/pace.js';
+import { dataTableOf, idLimitsOf, type Row, type Table } from '../../store/rows.js';
+import type { Warn } from '../../util/errors.js';
+import type { Job } from '../../util/job.js';
 import type { Collected } from '../../volume/retention/collect.js';
 import { noVolumeAt } from '../remote-head.js';
 import {
@@ -26,19 +27,24 @@ const YOUNG_MS = 2000;
 export class S3Remote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;
-  warn: (message: string) => void = () => {};
-  private readonly bucket: Bucket;
   private readonly heads: Heads;
   private readonly catalogue: Catalogue;
   private readonly reported = new Set<string>();
   private looking: Promise<Manifest | undefined> | undefined;
 
-  constructor(readonly access: Access) {
+  private constructor(
+    readonly access: Access,
+    private readonly bucket: Bucket,
+    readonly warn: Warn,
+  ) {
     this.url = access.url;
-    this.bucket = new Bucket(access);
     this.traffic = this.bucket.traffic;
     this.heads = new Heads(this.bucket, this.url);
     this.catalogue = new Catalogue(this.bucket);
+  }
+
+  static async open(access: Access, warn: Warn): Promise<S3Remote> {
+    return new S3Remote(access, await Bucket.open(access), warn);
   }
 
   state(): Promise<RemoteState | undefined> {
@@ -59,7 +65,7 @@ export class S3Remote implements Remote {
       for (const row of found) rows.push(row);
       if ((ids = ids.filter((id) => !have.has(id))).length === 0) break;
       // A collection may have moved them, or a later push brought them.
-      const bound = marksOf(decodeHead(manifest.signed))[dataTableOf(table)];
+      const bound = idLimitsOf(decodeHead(manifest.signed))[dataTableOf(table)];
       const isDoubtful =
         catalogue.faults.size > 0 || Date.now() - heads.seenAt > YOUNG_MS || ids.some((id) => id >= bound);
       const faults = [...catalogue.faults];
@@ -101,12 +107,12 @@ export class S3Remote implements Remote {
     return base ? Promise.resolve(upload) : heads.testFence(base).then(() => upload);
   }
 
-  async collect(pace: Pace): Promise<Collected> {
+  async collect(job: Job): Promise<Collected> {
     const { url, bucket, heads, catalogue } = this;
     const manifest = await heads.newest();
     if (!manifest) throw noVolumeAt(url);
     try {
-      return await repack({ url, bucket, heads, catalogue }, manifest, pace);
+      return await repack({ url, bucket, heads, catalogue }, manifest, job);
     } catch (error) {
       const hasMoved = catalogue.faults.size > 0 && (await heads.newest())?.number !== manifest.number;
       throw hasMoved

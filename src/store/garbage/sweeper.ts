@@ -1,6 +1,7 @@
 import { ID_LIMIT, type Table } from '../rows.js';
+import type { Database } from '../sqlite/connection.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
-import type { Store } from '../store.js';
+import type { SqliteFile } from '../sqlite/sqlite-file.js';
 
 /** Rows in one transaction. On a full disk its WAL must fit in the spare. */
 const ROWS = 128;
@@ -12,7 +13,10 @@ export type Fate = true | false | Uint8Array;
 
 /** Removes what is dead and gives the room back. Each generator yields after every short transaction. */
 export class Sweeper {
-  constructor(private readonly store: Store) {}
+  constructor(
+    private readonly db: Database,
+    private readonly store: Pick<SqliteFile, 'space' | 'transact'>,
+  ) {}
 
   private get batch(): number {
     return this.store.space.isDiskFull ? ROWS_WHEN_FULL : ROWS;
@@ -20,7 +24,7 @@ export class Sweeper {
 
   /** Yields the id that it has reached. `fateOf` is asked in the same turn as its answer is acted on. */
   *sweep(table: Table, bound: number, fateOf: (id: number) => Fate): Generator<number> {
-    const { db } = this.store;
+    const { db } = this;
     const page = db
       .prepare<number[], number>(`SELECT id FROM ${table} WHERE id > ? AND id < ? ORDER BY id LIMIT ?`)
       .pluck();
@@ -45,8 +49,8 @@ export class Sweeper {
   }
 
   /** Drops the hints that lead to what has gone. */
-  *sweepHints(isLive: (id: number, isNode: boolean) => boolean): Generator<number> {
-    const { db } = this.store;
+  *sweepDedupIndex(isLive: (id: number, isNode: boolean) => boolean): Generator<number> {
+    const { db } = this;
     const page = db
       .prepare<number[], number[]>(
         `SELECT key, id, offset FROM hints WHERE key > ? AND key < ${ID_LIMIT} ORDER BY key LIMIT ?`,
@@ -65,8 +69,8 @@ export class Sweeper {
   }
 
   /** Drops the path index's rows for versions that have gone. */
-  *sweepTouches(exists: (version: number) => boolean): Generator<number> {
-    const { db } = this.store;
+  *sweepPathIndex(exists: (version: number) => boolean): Generator<number> {
+    const { db } = this;
     const page = db
       .prepare<number[], number[]>(
         `SELECT * FROM touches WHERE (key, version) > (?, ?)
@@ -88,7 +92,8 @@ export class Sweeper {
 
   /** Moves pages from the end of the file into the free ones, so that the file shrinks. Yields the pages left. */
   *shrink(): Generator<number> {
-    const { db, space } = this.store;
+    const { db } = this;
+    const { space } = this.store;
     // A busy writer frees pages too, so stop at the count that there was to begin with.
     for (let left = space.freePages; left > 0 && space.freePages > 0;) {
       const { batch } = this;

@@ -1,11 +1,11 @@
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
-import { unlessDamaged } from '../../errors.js';
 import { seal, writeNode, writeStub, type Layout } from '../../flexlist/codec.js';
 import { Inner, Leaf, Link, childrenOf, type List, type Node } from '../../flexlist/node.js';
 import { CLEAR, type LeafSource } from '../../format/cipher.js';
+import { unlessDamaged } from '../../util/errors.js';
 import type { BlobTable } from '../tables/blob-table.js';
-import type { Hints } from '../tables/hints.js';
+import type { DedupIndex } from '../tables/dedup-index.js';
 import { RecordReader } from './record-reader.js';
 
 /**
@@ -37,7 +37,7 @@ export class NodeStore implements LeafSource {
     },
     reject: (id) => this.records.reject(id),
   });
-  private readonly residents = this.reader.residents;
+  private readonly nodeCache = this.reader.nodeCache;
   /** The pieces that the save under way has stored. */
   private pieces = 0;
 
@@ -52,7 +52,7 @@ export class NodeStore implements LeafSource {
 
   constructor(
     private readonly records: BlobTable,
-    private readonly hints: Hints,
+    private readonly dedup: DedupIndex,
     readonly cipher = CLEAR,
   ) {}
 
@@ -97,7 +97,7 @@ export class NodeStore implements LeafSource {
         const child = node instanceof Inner ? (index === 0 ? node.below : node.after) : node.lists[index];
         if (child?.record === 0) path.push({ link: child, next: 0, bytes: 0 });
         else if (child) top.bytes += STUB_BYTES;
-        if (child?.record && child.node && !child.counted) this.leaveBehind(child);
+        if (child?.record && child.node && !child.isCached) this.leaveBehind(child);
         continue;
       }
       path.pop();
@@ -113,8 +113,8 @@ export class NodeStore implements LeafSource {
   private storePiece(link: Link, share: boolean): void {
     if (share && this.adoptCopy(link)) return;
     this.writeInPlace(link);
-    if (share) this.hints.set(link.hash, { id: link.record, offset: link.offset });
-    if (share || ++this.pieces > FEW_PIECES) this.residents.add(link, this.out.length - link.offset);
+    if (share) this.dedup.set(link.hash, { id: link.record, offset: link.offset });
+    if (share || ++this.pieces > FEW_PIECES) this.nodeCache.add(link, this.out.length - link.offset);
     if (this.out.length > RECORD_BYTES) this.endRecord();
   }
 
@@ -125,7 +125,7 @@ export class NodeStore implements LeafSource {
   private leaveBehind(link: Link): void {
     const { node } = link;
     if (node instanceof Leaf && node.lists.length > 1) link.node = undefined;
-    else this.residents.add(link, node instanceof Leaf ? node.data.length : 0);
+    else this.nodeCache.add(link, node instanceof Leaf ? node.data.length : 0);
   }
 
   private writeInPlace(link: Link): void {
@@ -135,11 +135,11 @@ export class NodeStore implements LeafSource {
   }
 
   private adoptCopy(link: Link): boolean {
-    const hint = this.hints.get(link.hash);
-    if (!hint || hint.offset === null) return false;
+    const entry = this.dedup.get(link.hash);
+    if (!entry || entry.offset === null) return false;
     const copy = new Link(link.hash, link.rank, link.weight, link.key);
-    copy.record = hint.id;
-    copy.offset = hint.offset;
+    copy.record = entry.id;
+    copy.offset = entry.offset;
     if (!unlessDamaged(() => this.restsOnSame(link, copy))) return false;
     link.record = copy.record;
     link.offset = copy.offset;

@@ -1,10 +1,10 @@
-import { loadAddon } from '../../addon.js';
 import { HASH_BYTES, type Binary, type Hash } from '../../encoding/bytes.js';
 import { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
-import { DamageError, unlessDamaged } from '../../errors.js';
 import { TreeDecoder } from '../../flexlist/codec.js';
 import type { BlockId, Link, Node, RecordId } from '../../flexlist/node.js';
+import { loadAddon } from '../../util/addon.js';
+import { DamageError, unlessDamaged } from '../../util/errors.js';
 
 const addon = loadAddon<{ hashPiece?: (record: Uint8Array, offset: number) => Binary | undefined }>();
 

@@ -1,8 +1,8 @@
-import { BoundedCache } from '../../bounded-cache.js';
-import { DamageError, unlessDamaged } from '../../errors.js';
 import type { Link, Node, NodeSource, RecordId } from '../../flexlist/node.js';
+import { BoundedCache } from '../../util/bounded-cache.js';
+import { DamageError, unlessDamaged } from '../../util/errors.js';
+import { NodeCache } from './node-cache.js';
 import { Piece } from './piece.js';
-import { Residents } from './residents.js';
 import { expand } from './spans.js';
 
 export interface RecordSource {
@@ -19,7 +19,7 @@ export function pieceFor(link: Link, stored: Uint8Array | undefined): Piece | un
 
 /** Loads nodes from records, checked against the link that asks for them, in bounded memory. */
 export class RecordReader implements NodeSource {
-  readonly residents = new Residents();
+  readonly nodeCache = new NodeCache();
   private readonly recent = new BoundedCache<RecordId, Uint8Array>(1 << 20, (data) => data.length + 200);
 
   constructor(private readonly records: RecordSource) {}
@@ -52,7 +52,7 @@ export class RecordReader implements NodeSource {
       throw new DamageError(`record ${record} does not match its hash`);
     }
     const node = (link.node = piece.root.node as Node);
-    this.residents.add(link, piece.end - offset);
+    this.nodeCache.add(link, piece.end - offset);
     return node;
   }
 }

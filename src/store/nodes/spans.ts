@@ -4,7 +4,7 @@
  */
 import { Reader } from '../../encoding/reader.js';
 import { Writer } from '../../encoding/writer.js';
-import { DamageError, unlessDamaged } from '../../errors.js';
+import { DamageError, unlessDamaged } from '../../util/errors.js';
 
 /** More than the largest inode: 65,000 links with the longest names. */
 const MAX_RECORD_BYTES = 2 ** 25;

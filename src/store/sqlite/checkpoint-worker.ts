@@ -1,6 +1,6 @@
 /** Copies the WAL into the store on a second thread, once for each message. */
 import { parentPort, workerData } from 'node:worker_threads';
-import { codeOf, messageOf } from '../../errors.js';
+import { codeOf, messageOf } from '../../util/errors.js';
 import { connect } from './connection.js';
 
 export type CheckpointRequest = 'checkpoint' | 'close';

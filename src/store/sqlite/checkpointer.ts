@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { closeSync, fdatasync, openSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
-import { messageOf } from '../../errors.js';
-import { packageFile } from '../../layout.js';
+import { messageOf } from '../../util/errors.js';
+import { packageFile } from '../../util/package-files.js';
 import type { CheckpointFailure, CheckpointRequest } from './checkpoint-worker.js';
 import type { HeldFile } from './held-file.js';
 import type { Wal } from './wal.js';

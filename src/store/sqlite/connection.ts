@@ -1,6 +1,6 @@
 import Sqlite from 'better-sqlite3';
-import { ADDON_PATH, loadAddon } from '../../addon.js';
-import { DamageError, NoSpaceError, UnableError, UsageError, codeOf, messageOf } from '../../errors.js';
+import { ADDON_PATH, loadAddon } from '../../util/addon.js';
+import { DamageError, NoSpaceError, UnableError, UsageError, codeOf, messageOf } from '../../util/errors.js';
 
 export type Database = Sqlite.Database;
 export type Statement<Parameters extends unknown[], Row = unknown> = Sqlite.Statement<Parameters, Row>;
@@ -22,9 +22,15 @@ export function checkStoreName(path: string, room = 0): void {
     throw new UsageError(`the path of the store can have ${MAX_PATH_BYTES - room} bytes at most: ${path}`);
 }
 
-/** Lends SQLite to the addon, for the connections that are opened afterwards. Without the addon it does nothing. */
+let isExtended = false;
+
+/**
+ * Loads the addon as an extension of SQLite, if it is built. Connections that are opened afterwards gather their
+ * writes to the WAL, and the addon's threads can read blocks.
+ */
 export function extendSqlite(): void {
-  if (loadAddon()) new Sqlite(':memory:').loadExtension(ADDON_PATH).close();
+  if (!isExtended && loadAddon()) new Sqlite(':memory:').loadExtension(ADDON_PATH).close();
+  isExtended = true;
 }
 
 /** `path` is absolute or a `file:` URL, so a user's file name is never taken for a URL. */

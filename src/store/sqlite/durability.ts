@@ -1,8 +1,8 @@
 import { closeSync, fdatasync, fstatSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import { UnableError } from '../../errors.js';
-import { syncPath } from '../../system.js';
+import { UnableError } from '../../util/errors.js';
+import { syncPath } from '../../util/system.js';
 import { BUSY_MS } from './connection.js';
 import type { HeldFile } from './held-file.js';
 import type { Wal } from './wal.js';

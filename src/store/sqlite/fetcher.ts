@@ -1,5 +1,5 @@
-import { loadAddon } from '../../addon.js';
 import type { BlockId, BlockRef } from '../../flexlist/node.js';
+import { loadAddon } from '../../util/addon.js';
 
 /** As in native/fetch.c. A job is a block's id, its place in the arena, its size and its hash. */
 const JOBS = 2048;

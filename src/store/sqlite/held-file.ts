@@ -1,6 +1,6 @@
 import { closeSync, existsSync, fstatSync, openSync } from 'node:fs';
-import { UnableError } from '../../errors.js';
-import { fileIdentity } from '../../system.js';
+import { UnableError } from '../../util/errors.js';
+import { fileIdentity } from '../../util/system.js';
 
 /** Node has no name for it. Such a descriptor can be closed without dropping the process's locks on the file. */
 const O_PATH = 0o10000000;

@@ -1,5 +1,5 @@
 import { closeSync, existsSync, openSync, rmSync, statSync } from 'node:fs';
-import { UnableError, codeOf } from '../../errors.js';
+import { UnableError, codeOf } from '../../util/errors.js';
 import { connect, type Database } from './connection.js';
 
 export class StoreBusyError extends UnableError {}

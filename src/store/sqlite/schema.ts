@@ -1,4 +1,4 @@
-import { DamageError, UnableError } from '../../errors.js';
+import { DamageError, UnableError } from '../../util/errors.js';
 import { temporaryDatabase, type Database } from './connection.js';
 
 /** "flxf", in the SQLite header. */

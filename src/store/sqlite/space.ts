@@ -1,5 +1,5 @@
 import { statSync, statfsSync } from 'node:fs';
-import { NoSpaceError } from '../../errors.js';
+import { NoSpaceError } from '../../util/errors.js';
 import type { Database } from './connection.js';
 import { PAGE_SIZE } from './schema.js';
 import { SPARE_BYTES, Spare, isDiskFull } from './spare.js';
@@ -18,25 +18,23 @@ function sizeOf(path: string): number {
  * there is room left to delete, prune and collect.
  */
 export class Space {
-  /** How long the WAL may grow. */
-  walLimit: number;
+  /** The size of the WAL at which writers pause. */
+  readonly walLimit: number;
+  private readonly file: string;
   private readonly reserve: number;
   private budget = 0;
 
-  /** `file` leads to the store also if it is renamed. The files beside it keep to `path`. */
+  /** `file` is a path that leads to the store even after a rename. The WAL and the spare keep their names beside `path`. */
   constructor(
     private readonly db: Database,
     private readonly path: string,
-    private readonly file = path,
+    { file = path, walLimit = Infinity }: { file?: string; walLimit?: number },
   ) {
     const { blocks, bsize } = statfsSync(file);
-    this.walLimit = Math.min(128 * MIB, Math.max(MIB, (blocks * bsize) / 16 || Infinity));
-    this.reserve = MIB + this.walLimit / 2;
-  }
-
-  /** Call before checkpoints begin. */
-  limitWal(bytes: number): void {
-    this.walLimit = Math.min(this.walLimit, Math.max(MIB / 2, bytes));
+    const usualLimit = Math.min(128 * MIB, Math.max(MIB, (blocks * bsize) / 16 || Infinity));
+    this.file = file;
+    this.walLimit = Math.min(usualLimit, Math.max(MIB / 2, walLimit));
+    this.reserve = MIB + usualLimit / 2;
   }
 
   /** The size of the store once its WAL is copied into it. */

@@ -1,5 +1,5 @@
 import { closeSync, openSync, writeSync } from 'node:fs';
-import { codeOf } from '../../errors.js';
+import { codeOf } from '../../util/errors.js';
 import { BUSY_MS, type Database } from './connection.js';
 
 /** The two copies of the header with which the `-shm` file begins. */

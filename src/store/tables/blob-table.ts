@@ -1,12 +1,12 @@
-import type { Beyond } from '../beyond.js';
+import type { RowSource } from '../row-source.js';
 import { ID_LIMIT, type DataTable } from '../rows.js';
-import { explain, type Database, type Statement } from '../sqlite/connection.js';
+import { explain, type Statement } from '../sqlite/connection.js';
 import type { Counters } from './counters.js';
+import type { TableOwner } from './table-owner.js';
 
 /** Immutable byte strings under increasing ids. New ones wait in memory until the store's next transaction. */
 export class BlobTable {
   pendingBytes = 0;
-  beyond: Beyond | undefined;
   private pending: Uint8Array[] = [];
   /** Every id below this has been written. */
   firstPending: number;
@@ -15,11 +15,12 @@ export class BlobTable {
   private readonly statements = new Map<string, Statement<unknown[]>>();
 
   constructor(
-    private readonly db: Database,
+    private readonly owner: TableOwner,
     private readonly name: DataTable,
     counters: Counters,
-    private readonly beforeRead: () => void,
+    private readonly source: () => RowSource | undefined,
   ) {
+    const { db } = owner;
     this.select = db.prepare<[number]>(`SELECT data FROM ${name} WHERE id = ?`).pluck();
     this.insert = db.prepare(`INSERT INTO ${name} (id, data) VALUES (?, ?)`);
     const last = this.ask('max(id)') ?? 0;
@@ -32,7 +33,7 @@ export class BlobTable {
   }
 
   get firstId(): number {
-    if (this.beyond) return 1;
+    if (this.source()) return 1;
     return this.ask('min(id)') ?? this.firstPending;
   }
 
@@ -58,25 +59,26 @@ export class BlobTable {
   }
 
   get(id: number): Uint8Array | undefined {
-    return this.beyond ? this.beyond.get(this.name, id, this.getHere(id)) : this.getHere(id);
+    const source = this.source();
+    return source ? source.get(this.name, id, this.getLocal(id)) : this.getLocal(id);
   }
 
   /** The row did not match its hash. True if asking again may bring a better copy. */
   reject(id: number): boolean {
-    return this.beyond?.reject(this.name, id) ?? false;
+    return this.source()?.reject(this.name, id) ?? false;
   }
 
-  /** This and `getHere` never go beyond the store. */
+  /** True if the row is in this store. Like `getLocal`, this never asks the source. */
   has(id: number): boolean {
     if (id >= this.firstPending && id < this.nextId) return true;
-    this.beforeRead();
+    this.owner.beforeRead();
     return this.prepared('SELECT 1 FROM # WHERE id = ?').get(id) !== undefined;
   }
 
-  getHere(id: number): Uint8Array | undefined {
+  getLocal(id: number): Uint8Array | undefined {
     if (id >= this.firstPending && id < this.nextId) return Buffer.from(this.pending[id - this.firstPending]);
     try {
-      this.beforeRead();
+      this.owner.beforeRead();
       const data = this.select.get(id);
       return data instanceof Uint8Array ? data : undefined;
     } catch (error) {
@@ -117,12 +119,13 @@ export class BlobTable {
 
   private prepared(sql: string): Statement<unknown[]> {
     let statement = this.statements.get(sql);
-    if (!statement) this.statements.set(sql, (statement = this.db.prepare(sql.replace('#', this.name))));
+    if (!statement)
+      this.statements.set(sql, (statement = this.owner.db.prepare(sql.replace('#', this.name))));
     return statement;
   }
 
   private ask(aggregate: string): number | null | undefined {
-    return this.db
+    return this.owner.db
       .prepare<[], number | null>(`SELECT ${aggregate} FROM ${this.name} WHERE id < ${ID_LIMIT}`)
       .pluck()
       .get();

@@ -8,12 +8,12 @@ import { TAGS_DISAGREE, verifyProof, type Outcome } from '../../audit/verifier.j
 import { inFormat1 } from '../../audit/walk-1.js';
 import { toBinary, type Hash } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
-import { DamageError, UnableError } from '../../errors.js';
 import { seal } from '../../flexlist/codec.js';
 import { rankOf, type Link } from '../../flexlist/node.js';
-import { CLEAR, LOCKED, type Cipher } from '../../format/cipher.js';
+import type { Cipher } from '../../format/cipher.js';
 import type { Head } from '../../format/head.js';
 import { isSignedBy } from '../../trust/owner-key.js';
+import { DamageError, UnableError } from '../../util/errors.js';
 import type { Volume } from '../volume.js';
 import { fastestLoops } from './tagging.js';
 
@@ -65,14 +65,14 @@ export function layer2WithRoot({ head, editor }: Volume, root: Hash, mostAge = I
 export function holdingsOf(volume: Volume, root: Hash, mostAge?: number): Holdings {
   const { nodes, store, names } = volume;
   const layer2 = layer2WithRoot(volume, root, mostAge);
-  const tagged = store.tags.keyId !== 0;
-  const tags = tagged ? { tags: store.tags, loops: fastestLoops() } : {};
+  const tagged = store.blockTags.keyId !== 0;
+  const tags = tagged ? { tags: store.blockTags, loops: fastestLoops() } : {};
   return {
     nodes,
     layer2,
     blocks: store.blocks,
     salt: names.salt,
-    cipher: volume.head.keyring ? LOCKED : CLEAR,
+    cipher: volume.encryption.publicLeaves,
     readHead: () => store.readHead(),
     hasher: sha256,
     ...tags,
@@ -143,7 +143,7 @@ export async function runAudit(
     // A combined block cannot say which of its parts is bad. The same samples with their blocks can.
     const second = await attempt(challenge);
     const failure =
-      'the sampled blocks are intact, but some of their tags are not; run flexfs make-tags --afresh, or for a remote push --repair';
+      'the sampled blocks are intact, but some of their tags are not; run flexfs prepare-audits --afresh, or for a remote push --repair';
     run.outcomes.push(second.ok ? { ...second, ok: false, failures: [{ failure }] } : second);
   }
   return run;

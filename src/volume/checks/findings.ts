@@ -1,10 +1,10 @@
 /** Damage, in the terms that a user needs: which file, which versions, which bytes. */
 import type { Sample } from '../../audit/sampler.js';
-import { FlexfsError, unless } from '../../errors.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
+import { FlexfsError, unless } from '../../util/errors.js';
 import type { ByteRange } from '../history/byte-ranges.js';
+import type { ReadableVolume } from '../interfaces.js';
 import type { Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 
 export interface Finding {
   readonly reason: string;
@@ -17,11 +17,11 @@ export interface Finding {
 
 /** The path of an inode, if the way to it can still be read. */
 export function tryPathOf(
-  { versions, isLocked }: Volume,
+  { versions, encryption }: ReadableVolume,
   version: VersionNumber,
   inode: InodeNumber,
 ): Path | undefined {
-  if (isLocked) return undefined;
+  if (!encryption.isReadable) return undefined;
   const find = (): Path => {
     const tree = versions.treeOf(versions.get(version));
     return tree.pathAt(tree.inode(inode).places[0]);
@@ -42,7 +42,7 @@ export function mergeRanges(ranges: readonly ByteRange[]): ByteRange[] {
 }
 
 /** One finding for each file and version that failed samples fell in. Without the volume, files have numbers only. */
-export function findingsOf(failures: readonly Sample[], volume?: Volume): Finding[] {
+export function findingsOf(failures: readonly Sample[], volume?: ReadableVolume): Finding[] {
   const groups = new Map<string, { sample: Sample; ranges: ByteRange[] }>();
   for (const sample of failures) {
     const { version, inode, failure, offset, length } = sample;

@@ -1,6 +1,5 @@
+import { BlockSet } from '../../blocks/block-set.js';
 import { MissingBlockError } from '../../blocks/block-store.js';
-import { BoundedCache } from '../../bounded-cache.js';
-import { DamageError, unlessDamaged } from '../../errors.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import {
   Inner,
@@ -13,7 +12,8 @@ import {
   type Node,
   type NodeSource,
 } from '../../flexlist/node.js';
-import { BlockSet } from '../../id-set.js';
+import { BoundedCache } from '../../util/bounded-cache.js';
+import { DamageError, unlessDamaged } from '../../util/errors.js';
 import type { ByteRange } from '../history/byte-ranges.js';
 import type { Volume } from '../volume.js';
 import { mergeRanges } from './findings.js';
@@ -32,12 +32,14 @@ export interface ContentDamage {
 export class ListChecker implements NodeSource {
   blocks = 0;
   bytes = 0;
-  onBlock: () => void = () => {};
   private readonly good = new BlockSet();
   /** Heavy subtrees that were found sound. Copies and restores share them. */
   private readonly sound = new BoundedCache<string, true>(200_000);
 
-  constructor(private readonly volume: Volume) {}
+  constructor(
+    private readonly volume: Volume,
+    private readonly onBlock: () => void,
+  ) {}
 
   open(link: Link): Node {
     return link.node ?? unlessDamaged(() => this.volume.nodes.open(link)) ?? UNREADABLE;

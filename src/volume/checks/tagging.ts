@@ -1,10 +1,10 @@
-import { loadAddon } from '../../addon.js';
 import { portableLoops, type FieldLoops } from '../../audit/field.js';
 import { TagKey } from '../../audit/tags.js';
-import { fromHex } from '../../encoding/bytes.js';
+import { fromHex, toHex } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { knownSecrets } from '../../trust/keys.js';
-import { percent, type Pace } from '../pace.js';
+import { loadAddon } from '../../util/addon.js';
+import { percent, type Job } from '../../util/job.js';
 import type { Volume } from '../volume.js';
 
 const BATCH = 2048;
@@ -26,25 +26,31 @@ export function findTagKey(id: number, volumeId?: string): TagKey | undefined {
     .find((key) => key.id === id);
 }
 
+/** The key of the block tags that a store has, if it follows from a key on this machine. */
+export function storedTagKey({ store, head }: Volume): TagKey | undefined {
+  const { keyId } = store.blockTags;
+  return keyId === 0 ? undefined : findTagKey(keyId, toHex(head.volumeId));
+}
+
 /**
  * Tags the blocks that have no tag, or with `afresh` all of them. A tag is bound to the hash of the bytes that
  * were read, so one made for a block that has rotted can never stand in for the true block.
  */
 export async function tagBlocks(
   volume: Volume,
-  pace: Pace,
+  job: Job,
   key: TagKey,
   afresh: boolean,
 ): Promise<{ blocks: number; bytes: number }> {
   const { store } = volume;
   const loops = fastestLoops();
-  if (afresh || store.tags.keyId !== key.id) store.transact(0, () => store.tags.restart(key.id));
-  const first = Math.max(store.tags.next, store.blocks.firstId);
+  if (afresh || store.blockTags.keyId !== key.id) store.transact(0, () => store.blockTags.restart(key.id));
+  const first = Math.max(store.blockTags.next, store.blocks.firstId);
   const end = store.blocks.firstPending;
   const done = { blocks: 0, bytes: 0 };
   let batch: { id: number; tag: Uint8Array }[] = [];
   let id = first;
-  pace.describe = () => `Tagging blocks: ${percent(id - first, end - first)}`;
+  job.setProgress(() => `Tagging blocks: ${percent(id - first, end - first)}`);
   for (; id < end; id++) {
     const stored = store.blocks.get(id);
     if (stored) {
@@ -53,10 +59,10 @@ export async function tagBlocks(
       done.bytes += stored.length;
     }
     if (batch.length === BATCH || (id === end - 1 && batch.length > 0)) {
-      store.transact(32 * batch.length, () => store.tags.add(batch));
+      store.transact(32 * batch.length, () => store.blockTags.add(batch));
       batch = [];
     }
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   return done;
 }

@@ -1,13 +1,12 @@
 /** Reads every node and block of every version, and lists all the damage. */
-import { DamageError, messageOf, unlessDamaged } from '../../errors.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { addressOf, sameCopy, type Leaf, type List } from '../../flexlist/node.js';
 import { LOCKED } from '../../format/cipher.js';
 import { versionOf, type Version } from '../../format/version.js';
-import { explain } from '../../store/sqlite/connection.js';
+import { unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../volume.js';
 import { tryPathOf, type Finding } from './findings.js';
-import { UNREADABLE, ListChecker } from './list-checker.js';
+import { ListChecker, UNREADABLE } from './list-checker.js';
 
 export interface Verification {
   readonly findings: readonly Finding[];
@@ -31,13 +30,15 @@ class Verifier {
   versions = 0;
   private readonly lines = new Map<number, Line>();
 
-  constructor(private readonly volume: Volume) {
-    this.checker = new ListChecker(volume);
+  constructor(
+    private readonly volume: Volume,
+    private readonly onProgress: () => void,
+  ) {
+    this.checker = new ListChecker(volume, onProgress);
   }
 
-  run(onProgress: () => void): void {
-    const { checker, findings } = this;
-    checker.onBlock = onProgress;
+  run(): void {
+    const { checker, findings, onProgress } = this;
     for (const name of ['tags', 'commits', 'refs'] as const) {
       if (checker.check(this.volume.head[name]))
         findings.push({ reason: `the list of ${name} is damaged`, ranges: [] });
@@ -104,12 +105,12 @@ class Verifier {
         });
       }
     }
-    this.carryForward(line, ended, begun);
+    this.continueFindings(line, ended, begun);
     line.last = number;
   }
 
   /** The same damage in the next state of a file is the same finding. */
-  private carryForward(line: Line, ended: Map<string, Finding>, begun: Map<string, Finding>): void {
+  private continueFindings(line: Line, ended: Map<string, Finding>, begun: Map<string, Finding>): void {
     const essence = (finding?: Finding) =>
       finding && JSON.stringify([finding.reason, finding.path, finding.ranges]);
     for (const [key, finding] of ended) {
@@ -144,22 +145,11 @@ class Verifier {
   }
 }
 
-/** Faults in SQLite's own structure, which could spoil later writes although every version reads. */
-function databaseFault({ store }: Volume): string | undefined {
-  try {
-    const answer = store.db.pragma('quick_check(1)', { simple: true }) as string;
-    return answer === 'ok' ? undefined : answer.replace(/^\*.*\n/, '');
-  } catch (error) {
-    if (explain(error) instanceof DamageError) return messageOf(error);
-    throw explain(error);
-  }
-}
-
 export function verifyVolume(
   volume: Volume,
   onProgress: (done: Verification) => void = () => {},
 ): Verification {
-  const verifier = new Verifier(volume);
+  const verifier: Verifier = new Verifier(volume, () => onProgress(state()));
   const { checker, findings } = verifier;
   const state = () => ({
     findings,
@@ -167,8 +157,8 @@ export function verifyVolume(
     blocks: checker.blocks,
     bytes: checker.bytes,
   });
-  verifier.run(() => onProgress(state()));
-  const fault = databaseFault(volume);
+  verifier.run();
+  const fault = volume.store.structuralFault();
   if (fault) findings.push({ reason: `the database's own structure is damaged: ${fault}`, ranges: [] });
   // A branch whose first version mended a file never had the damage that it started with.
   return { ...state(), findings: findings.filter(({ first = 0, last = first }) => first <= last) };

@@ -1,10 +1,10 @@
 /** Describes what differs between two trees as edits that can be made again in a third. */
 import { isDirectory, isFile, typeOf, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
+import type { Job } from '../../util/job.js';
 import { changedInodes, placesOnlyIn } from '../changed-inodes.js';
 import { isBackupOf } from '../history/editor-files.js';
 import { sameAttributes, sameContent } from '../history/tree-diff.js';
-import type { Pace } from '../pace.js';
 import type { Path, Tree } from '../tree.js';
 
 /** An inode under one of its names. */
@@ -55,7 +55,7 @@ function isBackupMove(older: Inode, newer: Inode): boolean {
 }
 
 /** Editors save by putting a new inode in the place of the old one, so a removal and an addition in one place are an update. */
-async function pairReplacements(edits: Edits, pace: Pace): Promise<Edits> {
+async function pairReplacements(edits: Edits, job: Job): Promise<Edits> {
   const { updates, replacedFolders } = edits;
   const isAlone = (inode: Inode) => inode.places.length === 1 && (isFile(inode) || isDirectory(inode));
   const removals = new Map(
@@ -80,12 +80,12 @@ async function pairReplacements(edits: Edits, pace: Pace): Promise<Edits> {
     } else {
       additions.push(addition);
     }
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   return { ...edits, additions, removals: [...removals.values()] };
 }
 
-export async function editsBetween(before: Tree, after: Tree, pace: Pace): Promise<Edits> {
+export async function editsBetween(before: Tree, after: Tree, job: Job): Promise<Edits> {
   const edits: Edits = { removals: [], additions: [], moves: [], updates: [], replacedFolders: new Map() };
   for (const { older, newer } of changedInodes(after.nodes, { older: before.root, newer: after.root })) {
     const gone = placesOnlyIn(older, newer).map((place) => entryIn(before, older as Inode, place));
@@ -100,7 +100,7 @@ export async function editsBetween(before: Tree, after: Tree, pace: Pace): Promi
       edits.moves.push({ from: gone.pop() as Entry, to: come.pop() as Entry });
     for (const from of gone) edits.removals.push({ from, isLink });
     for (const to of come) edits.additions.push({ to, isLink });
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
-  return pairReplacements(edits, pace);
+  return pairReplacements(edits, job);
 }

@@ -1,5 +1,4 @@
 /** The three-way merge of one inode. Content and attributes are merged apart, so a change to one never drops a change to the other. */
-import { FileEditor } from '../../blocks/file-editor.js';
 import type { Binary } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { rankOf, type List } from '../../flexlist/node.js';
@@ -51,31 +50,28 @@ export async function mergeText(
       ? undefined
       : await mergeLines({ base, ours, theirs });
   if (merged === undefined) return undefined;
-  const editor = new FileEditor(volume.files, volume.nodes, undefined);
+  const writer = volume.writeFile(undefined);
   for (let at = 0; at < merged.length; at += STEP) {
-    editor.makeRoom();
-    editor.write(at, Buffer.from(merged.slice(at, at + STEP), 'latin1'));
+    writer.write(at, Buffer.from(merged.slice(at, at + STEP), 'latin1'));
   }
-  return { content: editor.finish() };
+  return { content: writer.finish() };
 }
 
 /** Two stores give one id to different rows, so between them bytes are copied: those in which `list` differs from `start`. */
 export function contentFrom(source: Volume, list: List, volume: Volume, start?: List): List {
   if (source === volume) return list;
-  const { files, nodes, store } = volume;
-  const editor = new FileEditor(files, nodes, start);
-  editor.resize(rankOf(list));
+  const { nodes } = volume;
+  const writer = volume.writeFile(start);
+  writer.resize(rankOf(list));
   const diff = new ListDiff({ older: nodes, newer: source.nodes }, { older: start, newer: list }, 'rank');
   const dataFrom = (offset: number) => source.files.seek(list, offset, 'data');
   for (let found = diff.next(); found; found = diff.next()) {
     const end = found.rank + rankOf(found.newer);
     if (!found.newer) continue;
-    if (found.newer.weight < found.newer.rank) editor.punch(found.rank, end);
+    if (found.newer.weight < found.newer.rank) writer.punch(found.rank, end);
     for (let at = dataFrom(found.rank); at < end; at = dataFrom(at + STEP)) {
-      editor.makeRoom();
-      store.stream();
-      editor.write(at, source.files.bytes(list, at, Math.min(end, at + STEP)));
+      writer.write(at, source.files.bytes(list, at, Math.min(end, at + STEP)));
     }
   }
-  return editor.finish();
+  return writer.finish();
 }

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { diff3MergeRegions } from 'node-diff3';
 import type { Binary } from '../../encoding/bytes.js';
-import { packageFile } from '../../layout.js';
+import { packageFile } from '../../util/package-files.js';
 
 /** The time is at least quadratic in the lines, so more than these are merged on another thread, within a limit. */
 const QUICK_LINES = 300;

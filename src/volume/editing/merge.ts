@@ -5,9 +5,9 @@
 import { ROOT, isDirectory, isFile, now, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { NAME_MAX } from '../../format/names.js';
+import type { Job } from '../../util/job.js';
 import { sameBytes } from '../history/byte-ranges.js';
 import { sameOwnerAndMode, sameTime } from '../history/tree-diff.js';
-import type { Pace } from '../pace.js';
 import type { Path, Tree } from '../tree.js';
 import type { Volume } from '../volume.js';
 import {
@@ -68,7 +68,7 @@ export class Merge {
     private readonly draft: TreeDraft,
     private readonly trees: { readonly base: Tree; readonly theirs: Tree },
     private readonly options: MergeOptions,
-    private readonly pace: Pace,
+    private readonly job: Job,
     private readonly made = new Map<InodeNumber, InodeNumber>(),
   ) {
     this.locator = new Locator(draft, trees.base, made, options.successors);
@@ -76,8 +76,8 @@ export class Merge {
 
   /** Everything is located before any name changes. Names are then freed before any is taken, so files can swap places. */
   async run(): Promise<void> {
-    const { pace } = this;
-    this.edits = await editsBetween(this.trees.base, this.trees.theirs, pace);
+    const { job } = this;
+    this.edits = await editsBetween(this.trees.base, this.trees.theirs, job);
     const updates = await this.locate(this.edits.updates);
     const moves = await this.locate(this.edits.moves);
     const removals = await this.locate(this.edits.removals.sort((a, b) => byPath(b.from, a.from)));
@@ -87,7 +87,7 @@ export class Merge {
     const each = async <Item>(items: readonly Item[], act: (item: Item) => void | Promise<void>) => {
       for (const item of items) {
         await act(item);
-        if (pace.due) await pace.rest();
+        if (job.shouldYield) await job.yield();
       }
     };
     await each(updates, ([change, ours]) => this.update(change, ours));
@@ -112,7 +112,7 @@ export class Merge {
         (ours && includes(this.draft.pathAt(ours.place)))
       )
         located.push([edit, ours]);
-      if (this.pace.due) await this.pace.rest();
+      if (this.job.shouldYield) await this.job.yield();
     }
     return located;
   }
@@ -239,7 +239,7 @@ export class Merge {
       place = this.beside(place);
       this.clash(to.path, clash, draft.pathAt(place));
     } else if (there && this.clash(draft.pathAt(place), clash)) {
-      await draft.removeAll(place, this.pace);
+      await draft.removeAll(place, this.job);
     } else if (there) {
       return moving && this.putBack(moving);
     }

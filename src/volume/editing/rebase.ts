@@ -2,9 +2,9 @@
 import { sameList } from '../../flexlist/node.js';
 import { isDirectory, type Inode, type Place } from '../../format/inode.js';
 import type { Version } from '../../format/version.js';
+import type { Job } from '../../util/job.js';
 import { changedInodes, placesOnlyIn, type InodeChange } from '../changed-inodes.js';
 import { sameOwnerAndMode } from '../history/tree-diff.js';
-import type { Pace } from '../pace.js';
 import type { TreeDraft } from './tree-draft.js';
 
 /** A folder's entries do not count: both sides may change different ones. */
@@ -26,7 +26,7 @@ function changesOnlyEntries({ older, newer }: InodeChange): boolean {
  * Repeats in the draft, with the same inode numbers, all that changed from its base to `tip`. Returns false if the
  * two have changed the same thing; the draft is then of no more use.
  */
-export async function rebase(draft: TreeDraft, tip: Version, pace: Pace): Promise<boolean> {
+export async function rebase(draft: TreeDraft, tip: Version, job: Job): Promise<boolean> {
   const changes: InodeChange[] = [];
   const arrivals: { place: Place; inode: Inode }[] = [];
   for (const change of changedInodes(draft.volume.nodes, { older: draft.base.tree, newer: tip.tree })) {
@@ -34,7 +34,7 @@ export async function rebase(draft: TreeDraft, tip: Version, pace: Pace): Promis
     if (older && !changesOnlyEntries(change) && !isUntouched(draft.find(older.number), older)) return false;
     changes.push(change);
     for (const place of placesOnlyIn(newer, older)) arrivals.push({ place, inode: newer as Inode });
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   for (const { older, newer } of changes) {
     for (const place of placesOnlyIn(older, newer)) draft.detach(place);
@@ -42,12 +42,12 @@ export async function rebase(draft: TreeDraft, tip: Version, pace: Pace): Promis
       const content = isDirectory(newer) ? undefined : newer.content;
       draft.put({ ...newer, content, places: [], subdirectories: 0 });
     }
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   for (const { place, inode } of arrivals) {
     if (!draft.find(place.parent) || draft.at(place) || draft.isInside(place, inode.number)) return false;
     draft.attach(place, inode.number);
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   for (const change of changes) {
     const { older, newer } = change;
@@ -58,8 +58,8 @@ export async function rebase(draft: TreeDraft, tip: Version, pace: Pace): Promis
     else if (!isDirectory(newer)) draft.put(newer);
     else if (changesOnlyEntries(change)) draft.put({ ...ours, atime: newer.atime, mtime: newer.mtime });
     else draft.put({ ...newer, content: ours.content, subdirectories: ours.subdirectories });
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
-  draft.base = tip;
+  draft.follow(tip);
   return true;
 }

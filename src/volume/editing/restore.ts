@@ -1,11 +1,11 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
-import { UnableError } from '../../errors.js';
 import { ROOT, isDirectory, now, typeOf, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
+import { UnableError } from '../../util/errors.js';
+import type { Job } from '../../util/job.js';
 import { isSwapFile } from '../history/editor-files.js';
 import { sameAttributes, sameContent, sameOwnerAndMode } from '../history/tree-diff.js';
-import type { Pace } from '../pace.js';
 import { baseName, joinPath, parentPath, splitPath, type Path, type Tree } from '../tree.js';
 import type { TreeDraft } from './tree-draft.js';
 
@@ -31,7 +31,7 @@ class Restore {
 
   constructor(
     private readonly draft: TreeDraft,
-    private readonly pace: Pace,
+    private readonly job: Job,
     private readonly request: RestoreRequest,
   ) {
     const { versions } = draft.volume;
@@ -39,7 +39,7 @@ class Restore {
   }
 
   async run(): Promise<void> {
-    const { draft, source, pace } = this;
+    const { draft, source, job } = this;
     const { path, to, skipsSwapFiles } = this.request;
     const top = source.resolve(path);
     if (!top) return this.removePath(to);
@@ -48,13 +48,13 @@ class Restore {
     const folders = isDirectory(top) ? [{ old: top, number: first }] : [];
     const isSkipped = (name: Binary) => skipsSwapFiles && isSwapFile(name);
     let done = 0;
-    pace.describe = () => `Restoring: ${done} files and folders`;
+    job.setProgress(() => `Restoring: ${done} files and folders`);
     for (let next = folders.pop(); next; next = folders.pop()) {
       const { old, number } = next;
       for (const { name } of draft.namesIn(number)) {
         if (!source.names.find(old.content, name) && !isSkipped(name))
-          await draft.removeAll({ parent: number, name }, pace);
-        if (pace.due) await pace.rest();
+          await draft.removeAll({ parent: number, name }, job);
+        if (job.shouldYield) await job.yield();
       }
       for (const { name, target } of source.names.entries(old.content)) {
         if (isSkipped(name)) continue;
@@ -62,7 +62,7 @@ class Restore {
         const placed = await this.place({ parent: number, name }, child);
         if (isDirectory(child)) folders.push({ old: child, number: placed });
         done++;
-        if (pace.due) await pace.rest();
+        if (job.shouldYield) await job.yield();
       }
       this.assign(number, old);
     }
@@ -74,7 +74,7 @@ class Restore {
     if (!draft.resolve(path)) return;
     await draft.removeAll(
       { parent: (draft.resolve(parentPath(path)) as Inode).number, name: baseName(path) },
-      this.pace,
+      this.job,
     );
   }
 
@@ -108,7 +108,7 @@ class Restore {
     if (present && present.number === twin) return twin;
     let number = twin === undefined && present && this.canReuse(present, old) ? present.number : undefined;
     if (number === undefined) {
-      if (present) await draft.removeAll(place, this.pace);
+      if (present) await draft.removeAll(place, this.job);
       number = twin ?? draft.create(this.request.touch ? { ...old, mtime: now() } : old);
       draft.attach(place, number);
     } else if (!isDirectory(old)) {
@@ -146,9 +146,9 @@ class Restore {
 
 export async function restore(
   draft: TreeDraft,
-  pace: Pace,
+  job: Job,
   requests: readonly RestoreRequest[],
 ): Promise<true> {
-  for (const request of requests) await new Restore(draft, pace, request).run();
+  for (const request of requests) await new Restore(draft, job, request).run();
   return true;
 }

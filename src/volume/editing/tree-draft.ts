@@ -1,6 +1,5 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
-import { DamageError } from '../../errors.js';
 import { seal } from '../../flexlist/codec.js';
 import { linkTo, type Link } from '../../flexlist/node.js';
 import { findKey } from '../../flexlist/search.js';
@@ -16,8 +15,9 @@ import {
 } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
+import { DamageError } from '../../util/errors.js';
+import type { Job } from '../../util/job.js';
 import { fileBytes } from '../changed-inodes.js';
-import type { Pace } from '../pace.js';
 import { Tree, splitPath, type Path } from '../tree.js';
 import type { Volume } from '../volume.js';
 
@@ -53,13 +53,22 @@ export class TreeDraft {
   /** For each inode that is being moved, how many names it is waiting for. */
   private readonly moving = new Map<InodeNumber, number>();
 
-  /** `base` is the version that the draft will follow. */
   constructor(
     readonly volume: Volume,
-    public base: Version,
+    private parent: Version,
   ) {
-    this.table = base.tree;
-    this.logicalBytes = base.logicalBytes;
+    this.table = parent.tree;
+    this.logicalBytes = parent.logicalBytes;
+  }
+
+  /** The version that the draft will follow. */
+  get base(): Version {
+    return this.parent;
+  }
+
+  /** Call when the changes from `base` up to a newer version have been repeated in the draft. */
+  follow(newer: Version): void {
+    this.parent = newer;
   }
 
   find(number: InodeNumber): Inode | undefined {
@@ -153,13 +162,13 @@ export class TreeDraft {
   }
 
   /** Removes a name and all that lies under it. */
-  async removeAll(top: Place, pace: Pace): Promise<void> {
+  async removeAll(top: Place, job: Job): Promise<void> {
     for (const stack = [top]; stack.length > 0;) {
       const inode = this.at(stack[stack.length - 1]) as Inode;
       const [entry] = isDirectory(inode) ? this.namesIn(inode.number) : [];
       if (entry) stack.push({ parent: inode.number, name: entry.name });
       else this.unlink(stack.pop() as Place);
-      if (pace.due) await pace.rest();
+      if (job.shouldYield) await job.yield();
     }
   }
 
@@ -209,10 +218,8 @@ export class TreeDraft {
     if (inode?.places.length === 0) this.nameless.set(number, inode);
     else this.edited.set(number, inode);
     if (this.edited.size < BATCH) return;
-    const { nodes, store } = this.volume;
     this.flush();
-    nodes.save(this.table);
-    if (store.writable) store.stream();
+    this.volume.spill(this.table);
   }
 
   private flush(): void {

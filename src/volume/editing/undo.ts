@@ -1,11 +1,11 @@
 /** Takes back what some versions did, and keeps all later work. */
-import { UnableError } from '../../errors.js';
 import type { Inode } from '../../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Version } from '../../format/version.js';
+import { UnableError } from '../../util/errors.js';
+import type { Job } from '../../util/job.js';
 import { isSwapFile } from '../history/editor-files.js';
 import { successorsOf } from '../history/successors.js';
-import type { Pace } from '../pace.js';
 import { baseName, isWithin, type Path, type Tree } from '../tree.js';
 import type { Versions } from '../versions.js';
 import { Merge, type Conflict } from './merge.js';
@@ -40,7 +40,7 @@ function stateBefore(versions: Versions, first: Version): Version {
 /** Makes in a draft the changes that lead from a version to another tree, and returns the conflicts. */
 async function mergeBack(
   draft: TreeDraft,
-  pace: Pace,
+  job: Job,
   from: Version,
   theirs: Tree,
   how: How,
@@ -54,13 +54,13 @@ async function mergeBack(
     includes: how.includes,
     successors: (inode: Inode) => successorsOf(versions, inode.number, from, tip),
   } as const;
-  const merge = new Merge(draft, { base: versions.treeOf(from), theirs }, options, pace, how.made);
+  const merge = new Merge(draft, { base: versions.treeOf(from), theirs }, options, job, how.made);
   await merge.run();
   return merge.conflicts;
 }
 
 /** Edits the draft, and returns the conflicts. Unless `force` is set, a conflict leaves the draft of no use. */
-export async function undo(draft: TreeDraft, pace: Pace, request: UndoRequest): Promise<Conflict[]> {
+export async function undo(draft: TreeDraft, job: Job, request: UndoRequest): Promise<Conflict[]> {
   const { volume } = draft;
   const { versions } = volume;
   const { ranges, under, force, skipsSwapFiles } = request;
@@ -76,15 +76,15 @@ export async function undo(draft: TreeDraft, pace: Pace, request: UndoRequest): 
   // Several ranges are first taken out of their own last version, so that later work meets only their net change.
   const without = ranges.length > 1 ? new TreeDraft(volume, last) : undefined;
   const made = new Map<InodeNumber, InodeNumber>();
-  pace.describe = () => `Undoing: ${draft.edits + (without?.edits ?? 0)} edits`;
+  job.setProgress(() => `Undoing: ${draft.edits + (without?.edits ?? 0)} edits`);
   for (const [first, end] of without ? ranges : []) {
-    const found = await mergeBack(without as TreeDraft, pace, versions.get(end), treeBefore(first), {
+    const found = await mergeBack(without as TreeDraft, job, versions.get(end), treeBefore(first), {
       force,
       made,
     });
     conflicts.push(...found.filter(({ path }) => includes(path)));
   }
-  const later = await mergeBack(draft, pace, last, without?.finish() ?? treeBefore(ranges[0][0]), {
+  const later = await mergeBack(draft, job, last, without?.finish() ?? treeBefore(ranges[0][0]), {
     force,
     includes,
   });

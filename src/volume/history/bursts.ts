@@ -3,8 +3,8 @@ import { search } from '../../flexlist/search.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Run, Version } from '../../format/version.js';
 import { continuesBurst, isInRun, isSoonAfter, sameRun } from '../authorship.js';
+import type { ReadableVolume } from '../interfaces.js';
 import type { Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 import { history, type HistoryQuery } from './history.js';
 
 /** How many versions of other programs may lie within one save. */
@@ -37,13 +37,13 @@ export function burstFrom(versions: readonly Version[]): Burst {
   return { first: versions[0], last: spans[0].last, spans };
 }
 
-export function countIn({ versions }: Volume, { first, last }: Span): number {
+export function countIn({ versions }: ReadableVolume, { first, last }: Span): number {
   const rankOf = ({ number }: Version) => search(versions.nodes, versions.root, 'key', number).rank;
   return rankOf(last) - rankOf(first) + 1;
 }
 
 /** The oldest version from `start` on that changed a path and leads to `last`, which is one such. */
-function oldestFrom(volume: Volume, path: Path, start: VersionNumber, last: Version): Version {
+function oldestFrom(volume: ReadableVolume, path: Path, start: VersionNumber, last: Version): Version {
   if (start >= last.number) return last;
   const [first = last] = history(volume, { path, tip: last, backward: false, beyond: start - 1 });
   return first;
@@ -59,7 +59,11 @@ function joins(older: Version, first: Version, program: string): boolean {
 }
 
 /** The versions of a run, up to `tip`. */
-export function burstOfRun(volume: Volume, run: Pick<Run, 'id' | 'start'>, tip: Version): Burst | undefined {
+export function burstOfRun(
+  volume: ReadableVolume,
+  run: Pick<Run, 'id' | 'start'>,
+  tip: Version,
+): Burst | undefined {
   const { versions } = volume;
   const spans: Span[] = [];
   for (let last: Version | undefined = tip; last && last.number >= run.start;) {
@@ -87,7 +91,7 @@ export function burstOfRun(volume: Volume, run: Pick<Run, 'id' | 'start'>, tip: 
 }
 
 /** The earlier parts of a burst that other programs interrupted, as far as they changed a path. Newest first. */
-function* earlierParts(volume: Volume, path: Path, from: Version): Generator<Span> {
+function* earlierParts(volume: ReadableVolume, path: Path, from: Version): Generator<Span> {
   for (
     let end: Version | undefined = from;
     end.resumes !== undefined && (end = volume.versions.find(end.resumes));
@@ -104,7 +108,7 @@ function* earlierParts(volume: Volume, path: Path, from: Version): Generator<Spa
  * interrupted more than `mostSpans` times comes as several.
  */
 export function* bursts(
-  volume: Volume,
+  volume: ReadableVolume,
   query: Omit<HistoryQuery, 'backward'>,
   mostSpans = Infinity,
 ): Generator<Burst> {
@@ -149,7 +153,12 @@ export function* bursts(
 }
 
 /** A version with the nearest of its program's or run's, up to `reach` on each side and with no pause between them. Oldest first. */
-export function neighboursOf(volume: Volume, version: Version, tip: Version, reach: number): Version[] {
+export function neighboursOf(
+  volume: ReadableVolume,
+  version: Version,
+  tip: Version,
+  reach: number,
+): Version[] {
   const onSide = (backward: boolean): Version[] => {
     const found: Version[] = [];
     let others = 0;

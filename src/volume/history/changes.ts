@@ -2,8 +2,8 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { isDirectory } from '../../format/inode.js';
 import type { Version } from '../../format/version.js';
+import type { ReadableVolume } from '../interfaces.js';
 import { baseName, type Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 import type { Span } from './bursts.js';
 import { isSwapFile } from './editor-files.js';
 import { diffTrees, sameContent, sameOwnerAndMode, type DiffOptions, type PathChange } from './tree-diff.js';
@@ -20,7 +20,7 @@ type Options = Pick<DiffOptions, 'limit' | 'expand'>;
 
 /** What changed under a path from the parent of `first` to `last`. */
 export function changesIn(
-  { versions, isGit }: Volume,
+  { versions, kind: { derivesFolderAttributes } }: ReadableVolume,
   span: Span,
   under: Path,
   options: Options = {},
@@ -28,7 +28,11 @@ export function changesIn(
   const { limit = MAX_CHANGES, expand } = options;
   const parent = versions.parentOf(span.first);
   const newer = versions.treeOf(span.last);
-  if (parent) return diffTrees({ older: versions.treeOf(parent), newer }, { under, limit, expand, isGit });
+  if (parent)
+    return diffTrees(
+      { older: versions.treeOf(parent), newer },
+      { under, limit, expand, derivesFolderAttributes },
+    );
   const changes: PathChange[] = [];
   const top = newer.resolve(under);
   for (const { path, inode } of top ? newer.walk(top, under) : []) {
@@ -40,7 +44,7 @@ export function changesIn(
 
 /** As `changesIn`, for spans with other versions between them. They come newest first. */
 export function changesAcross(
-  volume: Volume,
+  volume: ReadableVolume,
   spans: readonly Span[],
   under: Path,
   options: Options = {},

@@ -1,7 +1,7 @@
 /** What `restore` goes back to when no version is named. */
 import type { Version } from '../../format/version.js';
+import type { ReadableVolume } from '../interfaces.js';
 import type { Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 import { changesIn, isEmpty } from './changes.js';
 import { history } from './history.js';
 import { isEdit, savesOfFile } from './saves.js';
@@ -16,13 +16,13 @@ export interface State {
 /** Deletions this close together are taken for one `rm -r`. */
 const DELETION_GAP_MS = 5000;
 
-function stateIn({ versions }: Volume, version: Version | undefined, path: Path): State | undefined {
+function stateIn({ versions }: ReadableVolume, version: Version | undefined, path: Path): State | undefined {
   return version && versions.treeOf(version).resolve(path) ? { version, path } : undefined;
 }
 
 /** The states that a file had before each of its saves, newest first. A rename is no change, and nor is being absent. */
 export function* earlierStatesOfFile(
-  volume: Volume,
+  volume: ReadableVolume,
   path: Path,
   tip: Version,
   follow = true,
@@ -34,7 +34,7 @@ export function* earlierStatesOfFile(
   }
 }
 
-function* statesBefore(volume: Volume, items: Iterable<Item>): Generator<State> {
+function* statesBefore(volume: ReadableVolume, items: Iterable<Item>): Generator<State> {
   for (const { first, path, from, changes } of items) {
     const state =
       from === path && !isEmpty(changes) && stateIn(volume, volume.versions.parentOf(first), path);
@@ -43,14 +43,14 @@ function* statesBefore(volume: Volume, items: Iterable<Item>): Generator<State> 
 }
 
 /** The states that a file or folder had before each of its saves, newest first. */
-export function earlierStates(volume: Volume, path: Path, tip: Version): Iterable<State> {
+export function earlierStates(volume: ReadableVolume, path: Path, tip: Version): Iterable<State> {
   return isFolderPath(volume, path, tip)
     ? statesBefore(volume, timeline(volume, { path, tip, follow: true }))
     : earlierStatesOfFile(volume, path, tip);
 }
 
 /** A folder goes in several versions, so its last state is the one before they began. */
-function beforeDeletion(volume: Volume, path: Path): State | undefined {
+function beforeDeletion(volume: ReadableVolume, path: Path): State | undefined {
   let found: State | undefined;
   let time = Infinity;
   for (const version of history(volume, { path, tip: volume.tip, backward: true })) {
@@ -66,7 +66,7 @@ function beforeDeletion(volume: Volume, path: Path): State | undefined {
 }
 
 /** The last state of a path that is gone. Else that of a file before its last save, and of a folder before the last burst in it. */
-export function stateToRestore(volume: Volume, path: Path): State | undefined {
+export function stateToRestore(volume: ReadableVolume, path: Path): State | undefined {
   const { tip } = volume;
   const first = ([state]: Iterable<State>): State | undefined => state;
   if (!isFolderPath(volume, path, tip))

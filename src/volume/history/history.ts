@@ -4,9 +4,9 @@ import { isDirectory } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Version } from '../../format/version.js';
 import { changedInodes } from '../changed-inodes.js';
+import type { ReadableVolume } from '../interfaces.js';
 import { DELETIONS } from '../path-index.js';
 import { isWithin, parentPath, type Path, type Tree } from '../tree.js';
-import type { Volume } from '../volume.js';
 
 export interface HistoryQuery {
   readonly path: Path;
@@ -15,11 +15,6 @@ export interface HistoryQuery {
   readonly backward: boolean;
   /** Start beyond this number. */
   readonly beyond?: VersionNumber;
-}
-
-/** A Git volume's history is that of all its refs together, in the order in which it was pushed. */
-export function lastListed(volume: Volume): Version {
-  return volume.isGit ? volume.versions.newest : volume.tip;
 }
 
 /** True if `path`, or anything under it, differs between two trees. */
@@ -42,17 +37,17 @@ export function differsAt(older: Tree | undefined, newer: Tree, path: Path): boo
  * it lacks. The flag says that only the path's own run has the number, so no trees need comparing.
  */
 function* candidates(
-  volume: Volume,
+  volume: ReadableVolume,
   query: HistoryQuery,
   beyond: number,
 ): Generator<[VersionNumber, boolean]> {
-  const { index, versions } = volume;
+  const { pathIndex, versions } = volume;
   const { path, backward } = query;
-  const indexed = volume.store.counters.get('indexed');
-  const keys = [index.keyOf(path), index.sweepKeyOf('')];
-  for (let above = path; above !== ''; above = parentPath(above)) keys.push(index.sweepKeyOf(above));
+  const { indexed } = pathIndex;
+  const keys = [pathIndex.keyOf(path), pathIndex.sweepKeyOf('')];
+  for (let above = path; above !== ''; above = parentPath(above)) keys.push(pathIndex.sweepKeyOf(above));
   const runs: Iterator<VersionNumber, undefined>[] = keys.map((key) =>
-    index.touches.versions(key, beyond, backward),
+    pathIndex.versionsUnder(key, beyond, backward),
   );
   runs.push(
     (function* () {
@@ -77,7 +72,7 @@ function* candidates(
 }
 
 /** The versions that changed `path` or something under it. */
-export function* history(volume: Volume, query: HistoryQuery): Generator<Version> {
+export function* history(volume: ReadableVolume, query: HistoryQuery): Generator<Version> {
   const { versions } = volume;
   const { path, tip, backward } = query;
   const beyond = backward ? Math.min(query.beyond ?? Infinity, tip.number + 1) : (query.beyond ?? -1);
@@ -101,19 +96,19 @@ export function* history(volume: Volume, query: HistoryQuery): Generator<Version
 
 /** The versions that may have deleted something under a path, newest first. */
 export function* deletingVersions(
-  volume: Volume,
+  volume: ReadableVolume,
   kind: keyof typeof DELETIONS,
   query: Omit<HistoryQuery, 'backward'>,
 ): Generator<Version> {
-  const { versions, index } = volume;
+  const { versions, pathIndex } = volume;
   const { tip } = query;
-  const { indexed, deletionsFrom } = index.touches;
+  const { indexed, deletionsFrom } = pathIndex;
   const beyond = Math.min(query.beyond ?? Infinity, tip.number + 1);
   for (const version of history(volume, { ...query, backward: true })) {
     if (version.number < indexed) break;
     yield version;
   }
-  for (const number of index.touches.versions(DELETIONS[kind], Math.min(beyond, indexed), true)) {
+  for (const number of pathIndex.versionsUnder(DELETIONS[kind], Math.min(beyond, indexed), true)) {
     if (number < deletionsFrom) break;
     const version = versions.find(number);
     if (version && leadsTo(version, tip)) yield version;

@@ -2,12 +2,12 @@
 import { isDirectory, type Inode } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
+import type { ReadableVolume } from '../interfaces.js';
 import { baseName, type Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 import { neighboursOf } from './bursts.js';
 import { changesIn, type Changes } from './changes.js';
 import { isEditorsOwn } from './editor-files.js';
-import { deletingVersions, differsAt, history, lastListed } from './history.js';
+import { deletingVersions, differsAt, history } from './history.js';
 import { lastUpTo } from './select.js';
 import { isBackdated } from './time-order.js';
 import { nameBefore } from './timeline.js';
@@ -40,14 +40,14 @@ export interface LogEntry {
 }
 
 /** No version from this number on is within the period. */
-export function boundOf({ versions }: Volume, { until }: Period): VersionNumber {
+export function boundOf({ versions }: ReadableVolume, { until }: Period): VersionNumber {
   const last = until === undefined ? 'unordered' : lastUpTo(versions, until);
   return last === 'unordered' ? Infinity : (last?.number ?? -1) + 1;
 }
 
 /** Keeps the items, which come newest first, whose version lies within a period. It stops at the first that is too old, if it can. */
 export function* during<Item>(
-  volume: Volume,
+  volume: ReadableVolume,
   period: Period,
   items: Iterable<Item>,
   versionOf: (item: Item) => Version,
@@ -62,9 +62,13 @@ export function* during<Item>(
 }
 
 /** Leaves out files that lived only within the version's burst, an editor's own, and those that a save made again at once. */
-function notableDeletions(volume: Volume, version: Version, deletions: readonly PathChange[]): PathChange[] {
+function notableDeletions(
+  volume: ReadableVolume,
+  version: Version,
+  deletions: readonly PathChange[],
+): PathChange[] {
   const { versions } = volume;
-  const neighbours = neighboursOf(volume, version, lastListed(volume), VERSIONS_TO_RETURN);
+  const neighbours = neighboursOf(volume, version, volume.kind.lastListed(volume), VERSIONS_TO_RETURN);
   // A run may last for hours, and what it made long ago is not temporary.
   const [first = neighbours[0]] = version.burst && !version.runs ? versions.from(version.burst.start) : [];
   const before = versions.treeOf(versions.parentOf(first) ?? first);
@@ -81,7 +85,7 @@ function notableDeletions(volume: Volume, version: Version, deletions: readonly 
 }
 
 /** For `notable`, which is for people to read, the first few of very many will do. */
-function deletionsIn(volume: Volume, version: Version, { path, deleted }: LogQuery): Changes {
+function deletionsIn(volume: ReadableVolume, version: Version, { path, deleted }: LogQuery): Changes {
   const newer = volume.versions.treeOf(version);
   // A file that only moved, as an editor's temporary one does, is not lost.
   const isLost = ({ kind, older }: PathChange) => kind === 'deleted' && !newer.find(older?.number ?? 0);
@@ -97,7 +101,12 @@ function deletionsIn(volume: Volume, version: Version, { path, deleted }: LogQue
   return first && (first.complete || first.changes.length > 0) ? first : among(Infinity);
 }
 
-function entryOf(volume: Volume, version: Version, query: LogQuery, path: Path): LogEntry | undefined {
+function entryOf(
+  volume: ReadableVolume,
+  version: Version,
+  query: LogQuery,
+  path: Path,
+): LogEntry | undefined {
   const { versions } = volume;
   let known: Changes | undefined;
   if (query.deleted) {
@@ -117,9 +126,9 @@ function entryOf(volume: Volume, version: Version, query: LogQuery, path: Path):
   };
 }
 
-function* candidatesOf(volume: Volume, query: LogQuery): Generator<{ version: Version; path: Path }> {
+function* candidatesOf(volume: ReadableVolume, query: LogQuery): Generator<{ version: Version; path: Path }> {
   const { follow, deleted } = query;
-  const tip = lastListed(volume);
+  const tip = volume.kind.lastListed(volume);
   let { path } = query;
   // Renames after the period matter too when following.
   const beyond = follow ? Infinity : boundOf(volume, query);
@@ -136,7 +145,7 @@ function* candidatesOf(volume: Volume, query: LogQuery): Generator<{ version: Ve
 }
 
 /** The versions of the open branch that changed a path, newest first. */
-export function* logEntries(volume: Volume, query: LogQuery): Generator<LogEntry> {
+export function* logEntries(volume: ReadableVolume, query: LogQuery): Generator<LogEntry> {
   let left = query.limit;
   for (const { version, path } of during(
     volume,
@@ -152,7 +161,7 @@ export function* logEntries(volume: Volume, query: LogQuery): Generator<LogEntry
 }
 
 /** True if any version of the open branch has held a path. */
-export function hasHistory(volume: Volume, path: Path): boolean {
+export function hasHistory(volume: ReadableVolume, path: Path): boolean {
   return (
     volume.versions.treeOf(volume.tip).resolve(path) !== undefined ||
     !logEntries(volume, { path, limit: 1 }).next().done

@@ -1,8 +1,8 @@
 /** Times as people type them, in the local zone. */
 import type * as Chrono from 'chrono-node/en';
 import { durationOf } from '../../encoding/quantities.js';
-import { UsageError } from '../../errors.js';
-import { load } from '../../layout.js';
+import { UsageError } from '../../util/errors.js';
+import { load } from '../../util/package-files.js';
 
 /** The first and last millisecond that a time can mean: `yesterday` is a whole day, `10:00` an instant. */
 export interface Moment {

@@ -1,10 +1,10 @@
 /** The one parser for a version as people type it. */
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
-import { UnableError, UsageError } from '../../errors.js';
 import type { Version } from '../../format/version.js';
+import { UnableError, UsageError } from '../../util/errors.js';
+import type { ReadableVolume } from '../interfaces.js';
 import type { Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 import { earlierStates, type State } from './earlier.js';
 import { NotATimeError, parseMoment } from './moment.js';
 import { LATEST, isVersionNumber, namedVersion, selectVersion } from './select.js';
@@ -33,14 +33,14 @@ function plainFormOf(text: Binary): Binary | undefined {
 }
 
 /** True if a word can stand for a version, whether or not there is such a version. */
-export function isRevision(volume: Volume, text: Binary): boolean {
+export function isRevision(volume: ReadableVolume, text: Binary): boolean {
   if (text !== '' && (namedVersion(volume, text) !== undefined || plainFormOf(text) !== undefined))
     return true;
   const [, start] = STEPS_BACK.exec(text) ?? [];
   return start !== undefined && (start === '' || isRevision(volume, start));
 }
 
-function stepsBack(volume: Volume, from: State, count: number, text: Binary): State {
+function stepsBack(volume: ReadableVolume, from: State, count: number, text: Binary): State {
   let state = from;
   let taken = 0;
   const { versions } = volume;
@@ -65,7 +65,7 @@ function stepsBack(volume: Volume, from: State, count: number, text: Binary): St
  * Takes all that `selectVersion` does, and `HEAD`, `v12`, a time without its `@`, and `V~N`. That is N versions before V, or
  * with a path, N changes of that path. A tag or branch of the same name wins.
  */
-export function resolveRevision(volume: Volume, text: Binary, path: Path = ''): Revision {
+export function resolveRevision(volume: ReadableVolume, text: Binary, path: Path = ''): Revision {
   const isName = !isVersionNumber(text) && namedVersion(volume, text) !== undefined;
   const [, start, count] = (!isName && STEPS_BACK.exec(text)) || [];
   if (start !== undefined) {

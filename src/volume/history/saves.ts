@@ -6,8 +6,8 @@ import { rankOf } from '../../flexlist/node.js';
 import { isFile, type Inode } from '../../format/inode.js';
 import type { Version } from '../../format/version.js';
 import { continuesBurst, isByProgram, isSoonAfter } from '../authorship.js';
+import type { ReadableVolume } from '../interfaces.js';
 import { baseName, type Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 import { burstFrom, neighboursOf, type Burst, type Span } from './bursts.js';
 import { sameBytes } from './byte-ranges.js';
 import { changesIn } from './changes.js';
@@ -23,7 +23,7 @@ function isBlank(inode: Inode | undefined): boolean {
 }
 
 /** Splits neighbouring versions of one burst into saves. Both are oldest first. */
-export function savesAmong(volume: Volume, versions: readonly Version[], under: Path): Burst[] {
+export function savesAmong(volume: ReadableVolume, versions: readonly Version[], under: Path): Burst[] {
   /** For each version, the earliest one that it belongs with. */
   const reaches = versions.map((_, index) => index);
   /** For each path, the last version that changed it, and whether that left a step half done. */
@@ -61,7 +61,7 @@ export function savesAmong(volume: Volume, versions: readonly Version[], under: 
 }
 
 /** The save that a version of the open branch is a part of. */
-export function saveAround(volume: Volume, version: Version): Burst {
+export function saveAround(volume: ReadableVolume, version: Version): Burst {
   const neighbours = isByProgram(version)
     ? neighboursOf(volume, version, volume.tip, MAX_SAVE_VERSIONS)
     : [version];
@@ -79,20 +79,20 @@ export interface FileSave extends Span {
 }
 
 /** True if it did more than rename the file. */
-export function isEdit(volume: Volume, { older, newer }: Pick<FileSave, 'older' | 'newer'>): boolean {
+export function isEdit(volume: ReadableVolume, { older, newer }: Pick<FileSave, 'older' | 'newer'>): boolean {
   return older && newer
     ? !sameBytes(volume.files, older, newer) || !sameOwnerAndMode(older, newer)
     : older !== newer;
 }
 
-function stepOf({ versions }: Volume, version: Version, path: Path): FileSave {
+function stepOf({ versions }: ReadableVolume, version: Version, path: Path): FileSave {
   const before = versions.parentOf(version);
   const [older, newer] = [before, version].map((each) => each && versions.treeOf(each).resolve(path));
   return { first: version, last: version, path, from: path, older, newer, before };
 }
 
 /** The step as a rename, if its file had another name before it. */
-function asRename({ versions }: Volume, step: FileSave): FileSave | undefined {
+function asRename({ versions }: ReadableVolume, step: FileSave): FileSave | undefined {
   const tree = step.before && versions.treeOf(step.before);
   const older = step.older || !step.newer ? undefined : tree?.find(step.newer.number);
   return older && tree && { ...step, older, from: tree.pathAt(older.places[0]) };
@@ -100,7 +100,7 @@ function asRename({ versions }: Volume, step: FileSave): FileSave | undefined {
 
 /** Each version that changed more of a file than its times, newest first. */
 function* stepsOf(
-  volume: Volume,
+  volume: ReadableVolume,
   start: Path,
   tip: Version,
   follow: boolean,
@@ -137,7 +137,12 @@ function* stepsOf(
  * The saves of one file up to a version, newest first. Times never count as a change. A mode, owner or attribute that is
  * set just after a save, or else just before one, belongs to it. So does a moment in which the file was gone or empty.
  */
-export function* savesOfFile(volume: Volume, path: Path, tip: Version, follow: boolean): Generator<FileSave> {
+export function* savesOfFile(
+  volume: ReadableVolume,
+  path: Path,
+  tip: Version,
+  follow: boolean,
+): Generator<FileSave> {
   const steps = stepsOf(volume, path, tip, follow);
   const ahead: FileSave[] = [];
   const peek = (index: number): FileSave | undefined => {

@@ -1,10 +1,10 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
-import { UnableError } from '../../errors.js';
 import { leadsTo, type Version } from '../../format/version.js';
+import { UnableError } from '../../util/errors.js';
 import { gitVersionNamed } from '../git-names.js';
+import type { ReadableVolume } from '../interfaces.js';
 import type { Versions } from '../versions.js';
-import type { Volume } from '../volume.js';
 import { parseMoment } from './moment.js';
 import { anyBeyond, isBackdated } from './time-order.js';
 
@@ -15,7 +15,7 @@ export function isVersionNumber(text: string): boolean {
 }
 
 /** The version that a tag, the tip of a branch, a ref or a commit id names. */
-export function namedVersion(volume: Volume, name: Binary): number | undefined {
+export function namedVersion(volume: ReadableVolume, name: Binary): number | undefined {
   const { names, head } = volume;
   return (
     names.find(head.tags, name)?.target ??
@@ -40,7 +40,7 @@ export function lastUpTo(versions: Versions, time: number): Version | 'unordered
 
 /** The version that was the open branch's newest at a time. Around a wrong clock, the one whose time comes closest before it. */
 export function versionAt(
-  { versions, tip }: Pick<Volume, 'versions' | 'tip'>,
+  { versions, tip }: Pick<ReadableVolume, 'versions' | 'tip'>,
   time: number,
 ): Version | undefined {
   if (tip.time <= time && !isBackdated(versions, tip)) return tip;
@@ -56,13 +56,12 @@ export function versionAt(
 }
 
 /** The version for a number, `latest`, a tag, a branch or `@TIME`, which are the names in `.versions`. Commands take more forms. */
-export function selectVersion(volume: Volume, text: Binary): Version {
+export function selectVersion(volume: ReadableVolume, text: Binary): Version {
   if (text === LATEST) return volume.tip;
   if (isVersionNumber(text)) {
-    // The start of a commit id may be all digits.
     return (
       volume.versions.find(Number(text)) ??
-      volume.versions.get((volume.isGit && gitVersionNamed(volume, text)) || Number(text))
+      volume.versions.get(volume.kind.versionOfDigits(volume, text) || Number(text))
     );
   }
   const shown = decodeName(text);

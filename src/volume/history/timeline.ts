@@ -3,8 +3,8 @@ import { isDirectory } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
 import { isByProgram } from '../authorship.js';
+import type { ReadableVolume } from '../interfaces.js';
 import type { Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 import { burstOf, bursts, countIn, type Burst, type Span } from './bursts.js';
 import { changesAcross, isEmpty, notable, type Changes } from './changes.js';
 import { history } from './history.js';
@@ -37,7 +37,7 @@ export interface TimelineQuery {
 }
 
 /** Whether a path is a folder, or was one when it was last there. */
-export function isFolderPath(volume: Volume, path: Path, tip: Version): boolean {
+export function isFolderPath(volume: ReadableVolume, path: Path, tip: Version): boolean {
   const { versions } = volume;
   const inodeIn = (version?: Version) => version && versions.treeOf(version).resolve(path);
   let inode = inodeIn(tip);
@@ -47,7 +47,11 @@ export function isFolderPath(volume: Volume, path: Path, tip: Version): boolean 
 }
 
 /** The name that a path had before some versions, if they renamed it or a folder above it. */
-export function nameBefore({ versions }: Volume, { first, last }: Span, path: Path): Path | undefined {
+export function nameBefore(
+  { versions }: ReadableVolume,
+  { first, last }: Span,
+  path: Path,
+): Path | undefined {
   const parent = versions.parentOf(first);
   const older = parent && versions.treeOf(parent);
   const inode = versions.treeOf(last).resolve(path);
@@ -64,7 +68,7 @@ function changeOf({ path, from, older, newer }: FileSave): PathChange {
 
 /** One item for each burst that changed a folder, also if nothing notable came of it. */
 export function* burstsIn(
-  volume: Volume,
+  volume: ReadableVolume,
   { path, tip, follow, beyond }: TimelineQuery,
   mostSpans?: number,
 ): Generator<Item> {
@@ -82,7 +86,7 @@ export function* burstsIn(
 }
 
 /** Nothing if the burst has too many versions to be gone through, or too many saves to be listed. */
-function savesOf(volume: Volume, burst: Item): Item[] | undefined {
+function savesOf(volume: ReadableVolume, burst: Item): Item[] | undefined {
   const { path, first, last } = burst;
   if (first.number === last.number) return [burst];
   const versions: Version[] = [];
@@ -105,7 +109,7 @@ function savesOf(volume: Volume, burst: Item): Item[] | undefined {
 }
 
 /** The items of a path, newest first. Those that changed nothing notable come too, so that the caller can stop at any time. */
-export function* timeline(volume: Volume, query: TimelineQuery): Generator<Item> {
+export function* timeline(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
   const { path, tip, follow = false } = query;
   if (path !== '' && !isFolderPath(volume, path, tip)) {
     for (const save of savesOfFile(volume, path, tip, follow)) {

@@ -23,7 +23,7 @@ export interface DiffOptions {
   /** Stop looking after about this many paths. */
   readonly limit?: number;
   /** In a Git volume a folder's attributes follow from its entries, unless it is a submodule and has none. */
-  readonly isGit?: boolean;
+  readonly derivesFolderAttributes?: boolean;
 }
 
 type Pairs = Map<Path, { older?: Inode; newer?: Inode }>;
@@ -127,7 +127,10 @@ export function diffTrees(
       else if (older) changes.set(path, { kind: 'deleted', path, older });
     } else if (!sameContent(older, newer)) {
       changes.set(path, { kind: 'modified', path, older, newer });
-    } else if (!sameAttributes(older, newer) && !(options.isGit && isDirectory(newer) && newer.content)) {
+    } else if (
+      !sameAttributes(older, newer) &&
+      !(options.derivesFolderAttributes && isDirectory(newer) && newer.content)
+    ) {
       changes.set(path, { kind: 'attributes', path, older, newer });
     }
   }

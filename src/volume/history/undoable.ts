@@ -1,10 +1,10 @@
 /** Which versions `undo` takes back. */
-import { UnableError } from '../../errors.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Run, type Version } from '../../format/version.js';
+import { UnableError } from '../../util/errors.js';
+import type { ReadableVolume } from '../interfaces.js';
 import { settingsOf } from '../settings.js';
 import type { Path } from '../tree.js';
-import type { Volume } from '../volume.js';
 import { burstOf, burstOfRun, countIn, type Burst } from './bursts.js';
 import { changesAcross, isEmpty } from './changes.js';
 import { history } from './history.js';
@@ -16,7 +16,7 @@ function notOnBranch(what: string): UnableError {
 }
 
 /** The versions of the open branch from one number to another. */
-export function rangeToUndo(volume: Volume, from: VersionNumber, to: VersionNumber): Burst {
+export function rangeToUndo(volume: ReadableVolume, from: VersionNumber, to: VersionNumber): Burst {
   const { tip, head } = volume;
   if (to >= head.nextVersion) volume.versions.get(to);
   const [first] = history(volume, { path: '', tip, backward: false, beyond: from - 1 });
@@ -26,12 +26,12 @@ export function rangeToUndo(volume: Volume, from: VersionNumber, to: VersionNumb
 }
 
 /** The whole save that a version is a part of, as the log shows it. */
-export function saveToUndo(volume: Volume, version: Version): Burst {
+export function saveToUndo(volume: ReadableVolume, version: Version): Burst {
   if (!leadsTo(version, volume.tip)) throw notOnBranch(`version ${version.number} is not`);
   return saveAround(volume, version);
 }
 
-export function runToUndo(volume: Volume, run: Run): Burst {
+export function runToUndo(volume: ReadableVolume, run: Run): Burst {
   const burst = burstOfRun(volume, run, volume.tip);
   if (!burst) throw notOnBranch('that run made no version');
   return burst;
@@ -41,7 +41,7 @@ export function runToUndo(volume: Volume, run: Run): Burst {
  * The run that ended last, if nothing has been saved since; then there is no result if it changed nothing. Otherwise the
  * newest burst or run that made a notable change. With a path, the newest of either that changed it.
  */
-export function newestToUndo(volume: Volume, path: Path): Burst | undefined {
+export function newestToUndo(volume: ReadableVolume, path: Path): Burst | undefined {
   const { tip, head } = volume;
   const { lastRun } = settingsOf(volume);
   if (lastRun?.end === head.nextVersion) {
@@ -54,7 +54,7 @@ export function newestToUndo(volume: Volume, path: Path): Burst | undefined {
 }
 
 /** True if versions in or just before a burst have been pruned. Their changes then count as those of the next version. */
-export function hasPrunedParts(volume: Volume, { spans }: Burst): boolean {
+export function hasPrunedParts(volume: ReadableVolume, { spans }: Burst): boolean {
   return spans.some(({ first, last }) => {
     const before = volume.versions.parentOf(first) ?? first;
     return countIn(volume, { first: before, last }) !== last.number - before.number + 1;

@@ -4,7 +4,6 @@ import { dirname } from 'node:path';
 import { DEFAULT_BLOCK_SIZE, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE } from '../../blocks/chunker.js';
 import { toBinary } from '../../encoding/bytes.js';
 import { newSecrets, wrapSecrets } from '../../encryption/keyring.js';
-import { UsageError } from '../../errors.js';
 import { linkTo } from '../../flexlist/node.js';
 import { CLEAR, type Cipher } from '../../format/cipher.js';
 import type { Head } from '../../format/head.js';
@@ -13,10 +12,11 @@ import { rangesLeaf, versionLeaf } from '../../format/version.js';
 import { checkFreePath, createStoreFile } from '../../store/sqlite/file.js';
 import { WriterLock } from '../../store/sqlite/lock.js';
 import { Store } from '../../store/store.js';
-import { OWN_IDS, canonicalPath } from '../../system.js';
-import { awaitReturn, writeAnchor, type HeadMark } from '../../trust/anchor.js';
+import { awaitReturn, writeAnchor, type HeadSummary } from '../../trust/anchor.js';
 import { OwnerKey } from '../../trust/owner-key.js';
-import { prepareStateDirectory } from '../../trust/state-directory.js';
+import { UsageError } from '../../util/errors.js';
+import { prepareStateDirectory } from '../../util/state-directory.js';
+import { OWN_IDS, canonicalPath } from '../../util/system.js';
 import { Volume } from '../volume.js';
 import { keysOf } from './open.js';
 
@@ -105,18 +105,16 @@ async function createAt(path: string, blockSize: number, passphrase?: string): P
   const keyring = secrets ? wrapSecrets(secrets, passphrase as string, volumeId) : '';
   const keys = secrets && (await keysOf({ volumeId, publicKey: key.publicKey }, secrets));
   const notices: string[] = [];
-  let mark: HeadMark | undefined;
+  let summary: HeadSummary | undefined;
   await createStoreFile(path, async (temporary) => {
-    const store = Store.openToWrite(temporary);
+    const store = await Store.openToWrite(temporary);
     try {
-      const volume = new Volume(
-        store,
-        firstHead({ volumeId, blockSize, keyring }, keys?.leaves ?? CLEAR),
+      const volume = new Volume(store, firstHead({ volumeId, blockSize, keyring }, keys?.leaves ?? CLEAR), {
         keys,
-      );
-      volume.key = key;
+      });
+      volume.useKey(key);
       volume.updateHead({});
-      mark = volume.mark;
+      summary = volume.summary;
       await store.sync();
     } finally {
       await store.close();
@@ -127,6 +125,6 @@ async function createAt(path: string, blockSize: number, passphrase?: string): P
       );
     }
   });
-  await writeAnchor({ ...(mark as HeadMark), path: realpathSync(path), secretKey: key.export() });
+  await writeAnchor({ ...(summary as HeadSummary), path: realpathSync(path), secretKey: key.export() });
   return notices;
 }

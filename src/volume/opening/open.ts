@@ -3,14 +3,14 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { fromHex } from '../../encoding/bytes.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { Keys } from '../../encryption/keys.js';
-import { DamageError, UnableError, messageOf, unless, unlessDamaged } from '../../errors.js';
-import { decodeHead, type Head, type SignedHead } from '../../format/head.js';
+import { decodeHead, isEncrypted, type Head, type SignedHead } from '../../format/head.js';
 import { explain } from '../../store/sqlite/connection.js';
-import { Store } from '../../store/store.js';
-import { canonicalPath } from '../../system.js';
+import { Store, type StoreOptions } from '../../store/store.js';
 import { readAnchor, type Anchor } from '../../trust/anchor.js';
 import { judge, type Candidate, type Verdict } from '../../trust/judge.js';
 import { OwnerKey, isSignedBy } from '../../trust/owner-key.js';
+import { DamageError, UnableError, messageOf, unless, unlessDamaged } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
 import { Volume } from '../volume.js';
 import { canBeOpened } from './salvage.js';
 
@@ -48,17 +48,20 @@ export function checkedHead(signed: SignedHead, where: string): Head {
 }
 
 export async function unlockedKeys(head: Head, unlock: Unlock | undefined): Promise<Keys | undefined> {
-  const secrets = head.keyring ? await unlock?.(head) : undefined;
+  const secrets = isEncrypted(head) ? await unlock?.(head) : undefined;
   return secrets && keysOf(head, secrets);
 }
 
-export async function loadVolume(store: Store, { unlock, prepare }: OpenOptions = {}): Promise<Volume> {
+export async function loadVolume(
+  store: Store,
+  { unlock, onHead, beforeJudging }: OpenOptions = {},
+): Promise<Volume> {
   const head = checkedHead(store.readHead(), store.path);
-  const volume = new Volume(store, head, await unlockedKeys(head, unlock));
-  await prepare?.(volume);
-  if (store.isPartial && !store.beyond) {
+  const volume = new Volume(store, head, { keys: await unlockedKeys(head, unlock), onHead });
+  if (store.mode.fetchesOnDemand && !store.source) {
     throw new UnableError(`${store.path} is a cache, and holds only part of its volume; name the URL`);
   }
+  await beforeJudging?.(volume);
   return volume;
 }
 
@@ -66,7 +69,7 @@ export function candidateOf(volume: Volume): Candidate {
   const { store, head } = volume;
   return {
     path: store.path,
-    mark: volume.mark,
+    summary: volume.summary,
     stampOf: (number) => unlessDamaged(() => volume.versions.stampOf(number) ?? 'absent'),
     hasBypassed: ({ session, sequence }) =>
       session !== undefined &&
@@ -80,7 +83,7 @@ export function candidateOf(volume: Volume): Candidate {
 export function judgeVolume(volume: Volume, anchors: readonly Anchor[]): Verdict {
   if (!canBeOpened(volume)) {
     throw new DamageError(
-      `the newest version in ${volume.store.path} is damaged; flexfs trust offers the state before it`,
+      `the newest version in ${volume.path} is damaged; flexfs trust offers the state before it`,
     );
   }
   return judge(candidateOf(volume), anchors);
@@ -94,8 +97,11 @@ export interface OpenOptions {
   /** If false the anchor is not consulted, for a caller that brings its own root. */
   readonly judged?: boolean;
   readonly unlock?: Unlock;
-  /** Called before any node is read, to give a cache its remote. */
-  readonly prepare?: (volume: Volume) => void | Promise<void>;
+  readonly store?: StoreOptions;
+  /** Called after each new head. */
+  readonly onHead?: () => void;
+  /** Called when the volume is loaded, before its head is compared with the anchor. */
+  readonly beforeJudging?: (volume: Volume) => void | Promise<void>;
 }
 
 /** Opens a snapshot. */
@@ -103,7 +109,7 @@ export async function openToRead(path: string, options: OpenOptions = {}): Promi
   const { judged = true } = options;
   // A live writer's anchor may pass any snapshot taken before it is read.
   const anchors = judged ? anchorsAt(path) : [];
-  const store = await Store.openToRead(path);
+  const store = await Store.openToRead(path, options.store);
   try {
     const volume = await loadVolume(store, options);
     return { volume, ...(judged ? judgeVolume(volume, anchors) : {}) };

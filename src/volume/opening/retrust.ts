@@ -1,12 +1,12 @@
-import { UnableError } from '../../errors.js';
 import { refuseLocked } from '../../format/cipher.js';
 import { Store } from '../../store/store.js';
 import { setAnchorAside, type Anchor } from '../../trust/anchor.js';
 import { UntrustedError, nextVersionOf, objectionToHistory, relatives } from '../../trust/judge.js';
 import { signersOf } from '../../trust/keys.js';
+import { UnableError } from '../../util/errors.js';
 import type { Volume } from '../volume.js';
+import { AnchoredVolume } from './anchored-volume.js';
 import { anchorsAt, candidateOf, judgeVolume, loadVolume, type Unlock } from './open.js';
-import { OwnedVolume } from './owned-volume.js';
 import { canBeOpened, salvage } from './salvage.js';
 import { signingKeyOf } from './signing.js';
 
@@ -42,27 +42,30 @@ export async function retrust(
   agree: (offer: Offer) => Promise<boolean>,
   unlock?: Unlock,
 ): Promise<void> {
-  const store = Store.openToWrite(givenPath);
+  const store = await Store.openToWrite(givenPath);
   try {
-    const volume = await loadVolume(store, { unlock });
-    const broken = !canBeOpened(volume);
-    if (broken) volume.head = { ...volume.head, ...salvage(volume) };
+    const loaded = await loadVolume(store, { unlock });
+    const broken = !canBeOpened(loaded);
+    let volume = broken ? loaded.withHead(salvage(loaded)) : loaded;
     const objection =
       'has lost its newest version; this earlier state can still be read, though nothing vouches for it';
     const offer = { ...offerOf(volume, () => anchorsAt(givenPath)), ...(broken && { objection }) };
     if (!(await agree(offer)) || !offer.objection) return;
 
     const candidate = candidateOf(volume);
-    const previous = offer.anchor?.volumeId === candidate.mark.volumeId ? offer.anchor : undefined;
-    const known = [...relatives(candidate.mark).map(({ anchor }) => anchor), ...(previous ? [previous] : [])];
-    volume.key = signingKeyOf(volume, previous, true);
+    const previous = offer.anchor?.volumeId === candidate.summary.volumeId ? offer.anchor : undefined;
+    const known = [
+      ...relatives(candidate.summary).map(({ anchor }) => anchor),
+      ...(previous ? [previous] : []),
+    ];
     if (broken) {
       // A remote may hold the versions that were lost here, so no push may take this head for their successor.
       store.transact(0, () => store.lineage.clear());
-      volume.head = { ...volume.head, session: '' };
+      volume = volume.withHead({ session: '' });
     }
+    volume.useKey(signingKeyOf(volume, previous, true));
     if (broken || known.some((anchor) => objectionToHistory(anchor, candidate))) {
-      if (!volume.key) refuseLocked();
+      if (!volume.signingKey) refuseLocked();
       // The new head passes every one that was seen, so the copy that it replaces is refused from now on, and no
       // version number means two things.
       volume.updateHead({
@@ -72,8 +75,8 @@ export async function retrust(
     }
     for (const path of new Set([store.path, offer.anchor?.path ?? store.path, givenPath]))
       setAnchorAside(path);
-    const accepted = [candidate.mark.publicKey, ...(previous ? signersOf(previous) : [])];
-    await new OwnedVolume(volume, [], accepted).secure();
+    const accepted = [candidate.summary.publicKey, ...(previous ? signersOf(previous) : [])];
+    await new AnchoredVolume(volume, [], accepted).makeDurable();
   } finally {
     await store.close();
   }

@@ -1,10 +1,10 @@
-import { DamageError, unlessDamaged } from '../../errors.js';
 import { Inner, type Link, type List } from '../../flexlist/node.js';
 import type { Head } from '../../format/head.js';
 import { ROOT } from '../../format/inode.js';
 import { Kind } from '../../format/kinds.js';
 import { Piece } from '../../store/nodes/piece.js';
 import { expand } from '../../store/nodes/spans.js';
+import { DamageError, unlessDamaged } from '../../util/errors.js';
 import type { NameLists } from '../name-lists.js';
 import { Versions } from '../versions.js';
 import type { Volume } from '../volume.js';

@@ -10,7 +10,7 @@ function keyFrom(secret: string | undefined): OwnerKey | undefined {
 }
 
 /** The key behind a volume's present head: from its keyring, or from any anchor on this machine. */
-export function ownerKeyOf({ keys, head, key }: Volume): OwnerKey | undefined {
+export function ownerKeyOf({ encryption: { keys }, head, signingKey: key }: Volume): OwnerKey | undefined {
   if (key?.publicKey === head.publicKey) return key;
   return keyFrom(
     keys?.secrets?.ownerKey ??
@@ -19,8 +19,8 @@ export function ownerKeyOf({ keys, head, key }: Volume): OwnerKey | undefined {
 }
 
 /** A cache must keep its remote's key, and an encrypted volume the one in its keyring. */
-function canChangeKey({ store, head }: Volume): boolean {
-  return !store.isPartial && !head.keyring;
+function canChangeKey({ store, encryption }: Volume): boolean {
+  return store.mode.mayChangeKey && !encryption.isSecret;
 }
 
 export function importedKeyOf(volume: Volume): OwnerKey | undefined {
@@ -51,22 +51,22 @@ export function keyNamed({ head }: Volume, publicKey: string): OwnerKey | undefi
 /** Makes a key the one that signs, and signs the present state with it if another has. */
 export function signWith(volume: Volume, key: OwnerKey | undefined): void {
   if (!key) return;
-  volume.key = key;
+  volume.useKey(key);
   if (wouldChangeKey(volume)) volume.updateHead({});
 }
 
 /** True if the next head would be signed by another key than the present one. */
-export function wouldChangeKey({ key, head }: Volume): boolean {
+export function wouldChangeKey({ signingKey: key, head }: Volume): boolean {
   return key !== undefined && key.publicKey !== head.publicKey;
 }
 
 /** The anchor for the present head. It goes on accepting `earlierKeys`, and accepts this machine's in advance. */
 export function anchorFor(volume: Volume, earlierKeys: readonly string[]): Anchor {
-  const { key, store, mark } = volume;
+  const { signingKey: key, store, summary } = volume;
   const accepted = new Set(earlierKeys);
-  accepted.delete(mark.publicKey);
+  accepted.delete(summary.publicKey);
   return {
-    ...mark,
+    ...summary,
     path: store.path,
     secretKey: ownerKeyOf(volume)?.export() ?? '',
     ownKey: wouldChangeKey(volume) ? key?.export() : undefined,

@@ -4,8 +4,8 @@
  */
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
+import type { Job } from '../../util/job.js';
 import { CLOCK_SLACK_MS } from '../history/time-order.js';
-import type { Pace } from '../pace.js';
 import type { Versions } from '../versions.js';
 import { keeperFor, timeRulesOf, type Rules } from './rules.js';
 
@@ -72,7 +72,7 @@ export function doubtsOf(versions: Versions, rules: Rules, now = Date.now()): Cl
 /** For each version that is dated before an earlier one: the latest time at which it can have been made. */
 async function timesOfBackdated(
   versions: Versions,
-  pace: Pace,
+  job: Job,
   now: number,
 ): Promise<Map<VersionNumber, number>> {
   const times = new Map<VersionNumber, number>();
@@ -86,7 +86,7 @@ async function timesOfBackdated(
       for (const each of waiting) times.set(each, latest);
       waiting = [];
     }
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   for (const each of waiting) times.set(each, now);
   return times;
@@ -101,10 +101,10 @@ export class WaryClock {
   ) {}
 
   /** With `isTrusted`, every time is taken as it stands. */
-  static async read(versions: Versions, pace: Pace, rules: Rules, isTrusted = false): Promise<WaryClock> {
+  static async read(versions: Versions, job: Job, rules: Rules, isTrusted = false): Promise<WaryClock> {
     if (isTrusted || !timeRulesOf(rules)) return new WaryClock({ jumps: [] }, new Map(), Infinity);
     const now = Date.now();
-    const backdated = rules.within === undefined ? new Map() : await timesOfBackdated(versions, pace, now);
+    const backdated = rules.within === undefined ? new Map() : await timesOfBackdated(versions, job, now);
     return new WaryClock(doubtsOf(versions, rules, now), backdated, now);
   }
 

@@ -1,11 +1,11 @@
-import { DamageError } from '../../errors.js';
 import type { List } from '../../flexlist/node.js';
 import { listsOf } from '../../format/head.js';
-import { Marker } from '../../store/garbage/marker.js';
-import { Sweeper } from '../../store/garbage/sweeper.js';
+import type { Marker } from '../../store/garbage/marker.js';
+import type { Sweeper } from '../../store/garbage/sweeper.js';
 import { expand, spansOf, thin } from '../../store/nodes/spans.js';
 import { temporaryDatabase } from '../../store/sqlite/connection.js';
-import { percent, type Pace } from '../pace.js';
+import { DamageError } from '../../util/errors.js';
+import { percent, type Job } from '../../util/job.js';
 import type { Volume } from '../volume.js';
 
 const DEAD = 0;
@@ -28,34 +28,35 @@ export interface Collected {
  */
 export async function collect(
   volume: Volume,
-  pace: Pace,
+  job: Job,
   unsavedRoots: () => Iterable<List>,
 ): Promise<Collected> {
-  const { store, nodes } = volume;
+  const { store } = volume;
   store.space.makeRoomToDelete();
   const before = store.space.storeBytes;
-  nodes.endRecord();
-  store.flush();
-  store.flushHints();
-  store.flushTouches();
-  const marker = new Marker(store);
+  volume.endRecord();
+  await store.collecting((marker, sweeper) => {
+    for (const root of [...listsOf(volume.head), ...unsavedRoots()]) marker.addRoot(root);
+    return markAndSweep(volume, job, marker, sweeper);
+  });
+  const { storeBytes } = store.space;
+  return { freedBytes: Math.max(0, before - storeBytes), storeBytes };
+}
+
+async function markAndSweep(volume: Volume, job: Job, marker: Marker, sweeper: Sweeper): Promise<void> {
+  const { store } = volume;
   const { recordBound, blockBound } = marker;
   const { firstId } = store.records;
   const fates = new Uint8Array(recordBound - firstId);
   const thinned = temporaryDatabase();
   const run = async (steps: Iterable<number>, describe: (reached: number) => string): Promise<void> => {
     for (const reached of steps) {
-      pace.describe = () => describe(reached);
+      job.setProgress(() => describe(reached));
       if (store.space.isDiskFull) await store.checkpoint();
-      if (pace.due) await pace.rest();
+      if (job.shouldYield) await job.yield();
     }
   };
   try {
-    for (const root of [...listsOf(volume.head), ...unsavedRoots()]) marker.addRoot(root);
-    store.hints.screen = ({ id, offset }) => {
-      if (offset === null) marker.keepBlock(id);
-      return offset === null || id >= recordBound;
-    };
     store.transact(0, () => {
       store.counters.set('records', recordBound);
       store.counters.set('blocks', blockBound);
@@ -63,17 +64,17 @@ export async function collect(
 
     thinned.exec('CREATE TABLE spans (id INTEGER PRIMARY KEY, spans); BEGIN');
     const remember = thinned.prepare('INSERT INTO spans VALUES (?, ?)');
-    pace.describe = () => `Finding what is in use: ${percent(recordBound - marker.next, recordBound)}`;
+    job.setProgress(() => `Finding what is in use: ${percent(recordBound - marker.next, recordBound)}`);
     while (marker.next > 0) {
       const record = marker.step();
       if (record) {
-        const spans = spansOf(record.grades);
+        const spans = spansOf(record.priorities);
         const liveBytes = spans.reduce((sum, edge, index) => sum + (index % 2 ? edge + 4 : -edge), 1);
         const worthwhile = liveBytes < (1 - WORTHWHILE) * record.storedBytes;
         fates[record.id - firstId] = worthwhile ? THINNED : WHOLE;
         if (worthwhile) remember.run(record.id, JSON.stringify(spans));
       }
-      if (pace.due) await pace.rest();
+      if (job.shouldYield) await job.yield();
     }
 
     const recall = thinned.prepare<[number], string>('SELECT spans FROM spans WHERE id = ?').pluck();
@@ -81,7 +82,6 @@ export async function collect(
       fates[id - firstId] === THINNED
         ? thin(expand(store.records.get(id) as Uint8Array), JSON.parse(recall.get(id) as string) as number[])
         : fates[id - firstId] !== DEAD;
-    const sweeper = new Sweeper(store);
     const blocks = sweeper.sweep('blocks', blockBound, (id) => marker.isBlockLive(id));
     await run(blocks, (id) => `Removing blocks: ${percent(id, blockBound)}`);
     await run(
@@ -94,10 +94,10 @@ export async function collect(
     );
     const isLive = (id: number, isNode: boolean) =>
       isNode ? id >= recordBound || fates[id - firstId] > DEAD : marker.isBlockLive(id);
-    await run(sweeper.sweepHints(isLive), () => 'Tidying the indexes');
+    await run(sweeper.sweepDedupIndex(isLive), () => 'Tidying the indexes');
     if (volume.versions.count < volume.head.nextVersion) {
       const exists = (number: number) => volume.versions.has(number);
-      await run(sweeper.sweepTouches(exists), () => 'Tidying the indexes');
+      await run(sweeper.sweepPathIndex(exists), () => 'Tidying the indexes');
     }
     await run(sweeper.shrink(), (pages) => `Giving space back: ${pages} pages to go`);
     await store.trimWal();
@@ -106,11 +106,7 @@ export async function collect(
     throw new DamageError(`cannot collect, because ${error.message}; flexfs verify lists the damage`);
   } finally {
     // A cached record that is gone from the store must not be found by deduplication.
-    nodes.forgetRecords();
-    store.hints.screen = undefined;
-    marker.close();
+    volume.forgetRecords();
     thinned.close();
   }
-  const { storeBytes } = store.space;
-  return { freedBytes: Math.max(0, before - storeBytes), storeBytes };
 }

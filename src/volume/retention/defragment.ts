@@ -1,11 +1,11 @@
-import { FileEditor } from '../../blocks/file-editor.js';
-import { DamageError, NoSpaceError, unlessDamaged } from '../../errors.js';
 import { Leaf, type Link, type List } from '../../flexlist/node.js';
 import { Cursor, leavesFrom } from '../../flexlist/search.js';
 import { sliceOf } from '../../format/slice.js';
 import { versionLeaf } from '../../format/version.js';
+import { DamageError, NoSpaceError, unlessDamaged } from '../../util/errors.js';
+import { percent, type Job } from '../../util/job.js';
 import { changedRanges } from '../changed-ranges.js';
-import { percent, type Pace } from '../pace.js';
+import type { FileWriter } from '../file-writer.js';
 import type { Volume } from '../volume.js';
 
 const RUN_BYTES = 2 ** 20;
@@ -30,20 +30,15 @@ function* fragmentsOf({ nodes }: Volume, list: Link): Generator<{ from: number; 
   yield run;
 }
 
-async function rewritten(volume: Volume, pace: Pace, list: Link): Promise<List> {
-  const { files, nodes, store } = volume;
-  let editor: FileEditor | undefined;
+async function rewritten(volume: Volume, job: Job, list: Link): Promise<List> {
+  const { files } = volume;
+  let writer: FileWriter | undefined;
   for (const { from, to } of fragmentsOf(volume, list)) {
     const data = to > from ? unlessDamaged(() => files.bytes(list, from, to)) : undefined;
-    if (data) {
-      store.space.claim(data.length, () => store.pendingBytes);
-      (editor ??= new FileEditor(files, nodes, list)).makeRoom();
-      store.stream();
-      editor.write(from, data);
-    }
-    if (pace.due) await pace.rest();
+    if (data) (writer ??= volume.writeFile(list)).write(from, data);
+    if (job.shouldYield) await job.yield();
   }
-  return editor ? editor.finish() : list;
+  return writer ? writer.finish() : list;
 }
 
 /**
@@ -52,19 +47,19 @@ async function rewritten(volume: Volume, pace: Pace, list: Link): Promise<List> 
  * own, so that the old blocks can be collected. No file's content changes. It gives up if a new version is made
  * meanwhile, if there is no room, or if `isInUse` says that the version is being read.
  */
-export async function defragment(volume: Volume, pace: Pace, isInUse: () => boolean): Promise<void> {
+export async function defragment(volume: Volume, job: Job, isInUse: () => boolean): Promise<void> {
   const { tip, editor, nodes } = volume;
   const isAlone = () => volume.versions.count === 1 && !isInUse();
   let { tree } = tip;
   let done = 0;
-  pace.describe = () => `Rewriting partly used blocks: ${percent(done, tip.tree.rank)}`;
+  job.setProgress(() => `Rewriting partly used blocks: ${percent(done, tip.tree.rank)}`);
   try {
     for (const leaf of leavesFrom(nodes, tip.tree)) {
       if (!isAlone()) return;
       const list = leaf.weighedList;
-      const content = list?.key === 0 ? await rewritten(volume, pace, list) : list;
+      const content = list?.key === 0 ? await rewritten(volume, job, list) : list;
       if (content !== list) {
-        nodes.save(
+        volume.spill(
           (tree = editor.put(
             tree,
             new Leaf(leaf.kind, leaf.key, leaf.rank, leaf.ownWeight, leaf.data, [content]),
@@ -72,7 +67,7 @@ export async function defragment(volume: Volume, pace: Pace, isInUse: () => bool
         );
       }
       done++;
-      if (pace.due) await pace.rest();
+      if (job.shouldYield) await job.yield();
     }
   } catch (error) {
     if (error instanceof NoSpaceError || error instanceof DamageError) return;
@@ -82,5 +77,5 @@ export async function defragment(volume: Volume, pace: Pace, isInUse: () => bool
   const changes = changedRanges(editor, { older: undefined, newer: tree });
   const layer2 = editor.put(volume.head.layer2, versionLeaf({ ...tip, tree, changes }, nodes.cipher));
   volume.updateHead({ layer2, removals: volume.head.removals + 1 });
-  volume.files.blocks.addedBytes = 0;
+  volume.files.blocks.resetAddedBytes();
 }

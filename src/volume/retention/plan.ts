@@ -1,11 +1,10 @@
 /** Decides which versions a prune removes. It changes nothing. */
 import type { Binary } from '../../encoding/bytes.js';
-import { UnableError } from '../../errors.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Version } from '../../format/version.js';
-import { reachedByRefs } from '../git-names.js';
+import { UnableError } from '../../util/errors.js';
+import type { Job } from '../../util/job.js';
 import { checkDeletable, tagsOf } from '../labels.js';
-import type { Pace } from '../pace.js';
 import type { Volume } from '../volume.js';
 import { WaryClock, type ClockDoubts } from './clock.js';
 import { timeRulesOf, type Rules } from './rules.js';
@@ -37,9 +36,7 @@ export function pinsOf(
 ): Map<VersionNumber, string> {
   const tips = volume.head.branches.filter(({ name }) => !except.includes(name));
   return new Map([
-    ...[...(volume.isGit ? reachedByRefs(volume) : [])].map(
-      (number) => [number, 'a Git ref reaches it'] as const,
-    ),
+    ...volume.kind.pins(volume),
     ...open.map((number) => [number, 'it has open files'] as const),
     ...tagsOf(volume).map(({ version }) => [version, 'it is tagged'] as const),
     ...tips.map(({ tip }) => [tip, 'it is the newest of a branch'] as const),
@@ -48,7 +45,7 @@ export function pinsOf(
 
 export async function planPrune(
   volume: Volume,
-  pace: Pace,
+  job: Job,
   selection: Selection,
   open: readonly VersionNumber[],
 ): Promise<Plan> {
@@ -56,7 +53,7 @@ export async function planPrune(
   const { versions } = volume;
   for (const name of branches) checkDeletable(volume, name);
   const pins = pinsOf(volume, open, branches);
-  const clock = await WaryClock.read(versions, pace, rules, selection.trustClock);
+  const clock = await WaryClock.read(versions, job, rules, selection.trustClock);
   const lines = volume.head.branches.map(({ name, tip }) => ({
     going: branches.includes(name),
     tip: versions.get(tip),
@@ -89,15 +86,15 @@ export async function planPrune(
     if (selected && pin) spared.set(number, pin);
     else if (selected) doomed.add(number);
     else if (!pin) candidates.push(number);
-    if (pace.due) {
-      pace.describe = () => `Choosing versions: at ${number}`;
-      await pace.rest();
+    if (job.shouldYield) {
+      job.setProgress(() => `Choosing versions: at ${number}`);
+      await job.yield();
     }
   }
   for (const [first, last] of ranges) {
     if (first === last && spared.has(first))
       throw new UnableError(`version ${first} cannot be pruned: ${spared.get(first)}`);
   }
-  const more = await beyondSize(volume, pace, { candidates: candidates.reverse(), doomed }, maxSize);
+  const more = await beyondSize(volume, job, { candidates: candidates.reverse(), doomed }, maxSize);
   return { doomed: [...doomed, ...more].sort((a, b) => a - b), spared, doubts: clock.doubts };
 }

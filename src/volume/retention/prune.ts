@@ -2,8 +2,8 @@ import type { List } from '../../flexlist/node.js';
 import { search } from '../../flexlist/search.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { versionLeaf, type Version } from '../../format/version.js';
+import { percent, type Job } from '../../util/job.js';
 import { changedRanges } from '../changed-ranges.js';
-import { percent, type Pace } from '../pace.js';
 import type { Volume } from '../volume.js';
 
 /** Edits of layer 2 in one head. */
@@ -16,7 +16,7 @@ const BATCH = 128;
  */
 async function fold(
   volume: Volume,
-  pace: Pace,
+  job: Job,
   doomed: ReadonlySet<VersionNumber>,
   first: VersionNumber,
 ): Promise<void> {
@@ -31,8 +31,7 @@ async function fold(
       volume.head.layer2,
     );
     // The index goes first: a row too many is harmless, and a row too few would hide a version from the log.
-    if (!volume.store.isPartial) for (const version of folded) volume.index.add(volume.versions, version);
-    volume.store.flushTouches();
+    volume.pathIndex.addAgain(volume.versions, folded);
     // Earlier roots end here, even if a kill comes before any version is removed.
     volume.updateHead({ layer2, removals: volume.head.removals + 1 });
     folded = [];
@@ -54,9 +53,9 @@ async function fold(
       folded.push({ ...version, parent });
     }
     if (folded.length >= BATCH) write();
-    if (!pace.due) continue;
-    pace.describe = () => `Folding changes into the versions that stay: at ${version.number}`;
-    await pace.rest();
+    if (!job.shouldYield) continue;
+    job.setProgress(() => `Folding changes into the versions that stay: at ${version.number}`);
+    await job.yield();
   }
   write();
 }
@@ -94,7 +93,7 @@ function removeSome(volume: Volume, numbers: VersionNumber[], pinned: ReadonlySe
  */
 export async function prune(
   volume: Volume,
-  pace: Pace,
+  job: Job,
   wanted: readonly VersionNumber[],
   pinned: () => ReadonlySet<VersionNumber>,
 ): Promise<number> {
@@ -102,16 +101,16 @@ export async function prune(
   let left: VersionNumber[] = [];
   for (const number of wanted) {
     if (volume.versions.has(number)) left.push(number);
-    if (pace.due) await pace.rest();
+    if (job.shouldYield) await job.yield();
   }
   let removed = 0;
-  pace.describe = () => `Removing versions: ${percent(removed, wanted.length)}`;
+  job.setProgress(() => `Removing versions: ${percent(removed, wanted.length)}`);
   for (;;) {
     const pins = pinned();
     left = left.filter((number) => !pins.has(number));
     if (left.length === 0) return removed;
-    await fold(volume, pace, new Set(left), left[0]);
-    pace.describe = () => `Removing versions: ${percent(removed, wanted.length)}`;
-    for (let count = 1; count > 0; await pace.rest()) removed += count = removeSome(volume, left, pinned());
+    await fold(volume, job, new Set(left), left[0]);
+    job.setProgress(() => `Removing versions: ${percent(removed, wanted.length)}`);
+    for (let count = 1; count > 0; await job.yield()) removed += count = removeSome(volume, left, pinned());
   }
 }

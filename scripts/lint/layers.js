@@ -1,0 +1,81 @@
+// The layers of src, and an ESLint rule that holds them. docs/architecture.md describes each layer.
+import { dirname, relative, resolve } from 'node:path';
+
+const SOURCE = resolve(import.meta.dirname, '../../src');
+
+const LISTS = ['util', 'encoding', 'flexlist', 'format'];
+const BELOW_VOLUME = [...LISTS, 'audit', 'blocks', 'encryption', 'trust'];
+
+/** The verifier must run in a browser, so of `util` its layers take only the errors. */
+const PURE = ['util/errors', 'encoding'];
+
+/** What each folder of src may use besides itself. An entry is a folder or a file, and one with a `!` is taken out again. */
+export const LAYERS = {
+  util: [],
+  encoding: ['util/errors'],
+  flexlist: PURE,
+  format: [...PURE, 'flexlist'],
+  audit: [...PURE, 'flexlist', 'format'],
+  blocks: LISTS,
+  encryption: [...LISTS, 'blocks'],
+  store: [...LISTS, 'blocks'],
+  trust: ['util', 'encoding'],
+  mounts: ['util', 'encoding'],
+  volume: [...BELOW_VOLUME, 'store'],
+  fs: [...LISTS, 'blocks', 'volume', '!volume/volume', '!volume/opening'],
+  fuse: [...LISTS, 'mounts', 'fs'],
+  remote: [...BELOW_VOLUME, 'store', 'volume'],
+  server: [...BELOW_VOLUME, 'store', 'volume', 'remote'],
+  git: [...LISTS, 'blocks', 'volume', 'store/sqlite/connection'],
+  operations: [...BELOW_VOLUME, 'mounts', 'store', 'volume', 'fs', 'remote', 'git'],
+  daemon: [...BELOW_VOLUME, 'mounts', 'volume', 'fs', 'fuse', 'remote', 'operations'],
+  library: [...BELOW_VOLUME, 'volume', 'operations'],
+  cli: [
+    ...BELOW_VOLUME,
+    ...['mounts', 'volume', 'remote', 'git', 'server', 'operations', 'daemon'],
+    // These hold constants that options and help texts need.
+    ...['fs/types', 'fs/processes', 'fuse/driver'],
+  ],
+};
+
+/** A file's name within src, without its ending; undefined for a file outside src. */
+function nameInSource(file) {
+  const name = relative(SOURCE, file).replace(/\.[jt]s$/, '');
+  return name.startsWith('..') ? undefined : name;
+}
+
+function mayUse(layer, name) {
+  const covers = (entry) => name === entry || name.startsWith(`${entry}/`);
+  const entries = [layer, ...(LAYERS[layer] ?? [])];
+  return entries.some(covers) && !entries.some((entry) => entry[0] === '!' && covers(entry.slice(1)));
+}
+
+/** Refuses imports from a layer that is not below, and members of such a layer's types, as in `volume.store.flush()`. */
+export const layersRule = {
+  meta: { type: 'problem', schema: [] },
+  create(context) {
+    const [layer] = nameInSource(context.filename).split('/');
+    const services = context.sourceCode.parserServices;
+    const check = (node, file, what) => {
+      const name = nameInSource(file);
+      if (name && !mayUse(layer, name))
+        context.report({ node, message: `${what} is from src/${name}, which ${layer} may not use.` });
+    };
+    const checkImport = ({ source }) => {
+      if (typeof source?.value === 'string' && source.value.startsWith('.'))
+        check(source, resolve(dirname(context.filename), source.value), 'This import');
+    };
+    const checkMember = (object, member) => {
+      if (!services?.program) return;
+      const name = member.name ?? member.value;
+      const type = services.getTypeAtLocation(object).getNonNullableType();
+      const [declaration] = (typeof name === 'string' && type.getProperty(name)?.declarations) || [];
+      if (declaration) check(member, declaration.getSourceFile().fileName, `'${name}'`);
+    };
+    return {
+      'ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration': checkImport,
+      MemberExpression: ({ object, property }) => checkMember(object, property),
+      'ObjectPattern > Property': ({ parent, key }) => checkMember(parent, key),
+    };
+  },
+};

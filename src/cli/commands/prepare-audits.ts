@@ -1,0 +1,24 @@
+import { changeVolume } from '../../operations/client/change.js';
+import { TARGET, defineCommand, flag } from '../command.js';
+import { targetOf } from '../input/target.js';
+import { report } from '../output/print.js';
+import { showCount, showSize } from '../output/units.js';
+import { terminal } from '../terminal.js';
+
+export const command = defineCommand({
+  usage: 'prepare-audits [target]',
+  aliases: ['make-tags'],
+  summary: 'Compute a block tag for each new block, which makes the proofs of audits much smaller',
+  examples: [
+    ['prepare-audits ~/work', 'Later audits get one combined block in place of all the sampled ones'],
+  ],
+  options: (cli) =>
+    cli.positional('target', TARGET).option('afresh', flag('Compute the block tag of every block again')),
+  async run(options) {
+    const done = await changeVolume(terminal, targetOf(options), {
+      name: 'makeTags',
+      afresh: options.afresh ?? false,
+    });
+    report(options, done, `Tagged ${showCount(done.blocks, 'block')}, ${showSize(done.bytes)}`);
+  },
+});

@@ -1,0 +1,34 @@
+import { existsSync } from 'node:fs';
+import { mountHolding } from '../../mounts/mount-table.js';
+import { flushDaemon } from '../../operations/client/protocol.js';
+import { cachePath } from '../../remote/cache/cache-file.js';
+import { canonicalUrl } from '../../remote/connect.js';
+import { readLinks } from '../../remote/link.js';
+import { UnableError, UsageError } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
+import { accessTo } from './secrets.js';
+import { findTarget, type Target } from './target.js';
+
+/** The store and the remote of a push, a pull or a repair. Outside a mount, a URL alone means its cache. */
+export async function pairOf(givenUrl: string | undefined, chosen: string | undefined) {
+  const given = givenUrl === undefined ? undefined : canonicalUrl(givenUrl);
+  const isAlone =
+    given && chosen === undefined && !mountHolding(canonicalPath('.')) && existsSync(cachePath(given));
+  let target: Target = isAlone ? { store: cachePath(given), path: '' } : findTarget(chosen);
+  if (target.url) {
+    if (!existsSync(cachePath(target.url)))
+      throw new UnableError(`${target.url} is a remote; name a store or a mount with -C`);
+    target = { store: cachePath(target.url), path: '' };
+  }
+  const path = canonicalPath(target.store);
+  const daemon = await flushDaemon(path, false);
+  const own = daemon?.access?.url ?? readLinks(path)?.url;
+  const url = given ?? own;
+  if (!url) throw new UsageError('name the URL; it is then remembered for this store');
+  if (own && url !== own && path === cachePath(own)) {
+    throw new UnableError(
+      `this is a mount of ${own}, and holds only part of it; clone that to have a store for ${url}`,
+    );
+  }
+  return { target, daemon, access: await accessTo(url, daemon?.access) };
+}

@@ -1,0 +1,113 @@
+import type { Binary } from '../../encoding/bytes.js';
+import { ROOT, isDirectory, type Place } from '../../format/inode.js';
+import { Refusal } from '../../fs/errno.js';
+import type { FileSystem } from '../../fs/filesystem.js';
+import type { Attributes, Caller, HandleId, NodeId } from '../../fs/types.js';
+import { OWN_IDS } from '../../util/system.js';
+
+/** What libfuse renames an open file to in place of removing it. It removes that name at the last close. */
+const HIDDEN = /\/\.fuse_hidden[0-9a-f]{16}$/;
+
+/** The filesystem by path, as libfuse's high-level API wants it. Paths start with a slash. */
+export class PathView {
+  /** The binding does not say who is calling, and only the owner can. */
+  readonly caller: Caller = { ...OWN_IDS, pid: 0 };
+  /** Open files, under the path that libfuse has for them. */
+  private readonly open = new Map<HandleId, { path: Binary; node: NodeId }>();
+  /** Unlinked files that libfuse believes it has hidden. No version ever holds such a name. */
+  private readonly hidden = new Map<Binary, NodeId>();
+  /** libfuse turns a rename over an open file into two renames, which together are a save. */
+  private lastHidden: Binary | undefined;
+  private lookedUp: NodeId[] = [];
+
+  constructor(private readonly fs: FileSystem) {}
+
+  /** Call after each request. */
+  forgetLookups(): void {
+    for (const node of this.lookedUp) this.fs.forget(node, 1);
+    this.lookedUp = [];
+  }
+
+  /** Notes a result of the filesystem's that has to be forgotten. */
+  keep<Found extends Attributes>(found: Found): Found {
+    this.lookedUp.push(found.node);
+    return found;
+  }
+
+  find(path: Binary): NodeId | undefined {
+    let node = this.hidden.get(path);
+    if (node !== undefined) return node;
+    node = ROOT;
+    for (const name of path === '/' ? [] : path.split('/').slice(1)) {
+      const found = this.fs.lookup({ parent: node, name }, this.caller);
+      if (!found) return undefined;
+      node = this.keep(found).node;
+    }
+    return node;
+  }
+
+  node(path: Binary): NodeId {
+    const node = this.find(path);
+    if (node === undefined) throw new Refusal('ENOENT');
+    return node;
+  }
+
+  place(path: Binary): Place {
+    const slash = path.lastIndexOf('/');
+    return { parent: this.node(path.slice(0, slash) || '/'), name: path.slice(slash + 1) };
+  }
+
+  opened(handle: HandleId, path: Binary, node: NodeId): HandleId {
+    this.open.set(handle, { path, node });
+    // The lookup lasts until the release, so that a fault can still name the file.
+    this.lookedUp.splice(this.lookedUp.lastIndexOf(node), 1);
+    return handle;
+  }
+
+  nodeOfHandle(handle: HandleId): NodeId | undefined {
+    return this.open.get(handle)?.node;
+  }
+
+  release(handle: HandleId): void {
+    const node = this.nodeOfHandle(handle);
+    if (node !== undefined) this.lookedUp.push(node);
+    this.open.delete(handle);
+    this.fs.files.release(handle);
+  }
+
+  unlink(path: Binary): void {
+    if (!this.hidden.delete(path)) this.fs.remove(this.place(path), false);
+  }
+
+  removeDirectory(path: Binary): void {
+    this.checkNothingOpenIn(path);
+    this.fs.remove(this.place(path), true);
+  }
+
+  rename(from: Binary, to: Binary): void {
+    const node = this.node(from);
+    if (HIDDEN.test(to) && [...this.open.values()].some(({ path }) => path === from)) {
+      this.fs.remove(this.place(from), false);
+      this.hidden.set(to, node);
+      this.lastHidden = from;
+    } else {
+      if (isDirectory(this.fs.inode(node))) this.checkNothingOpenIn(to);
+      this.fs.rename(this.place(from), this.place(to), { flags: 0, pid: 0 });
+      if (this.lastHidden === to) this.fs.saveRenamed([this.fs.tree.get(node)]);
+      this.lastHidden = undefined;
+    }
+    const moved = (path: Binary) =>
+      path === from || path.startsWith(`${from}/`) ? to + path.slice(from.length) : path;
+    for (const file of this.open.values()) file.path = moved(file.path);
+    for (const [path, hidden] of [...this.hidden]) {
+      this.hidden.delete(path);
+      this.hidden.set(moved(path), hidden);
+    }
+  }
+
+  /** libfuse would have no path left for such a file, and the binding cannot do without one. */
+  private checkNothingOpenIn(directory: Binary): void {
+    for (const { path } of this.open.values())
+      if (path.startsWith(`${directory}/`)) throw new Refusal('EBUSY');
+  }
+}

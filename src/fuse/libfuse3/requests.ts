@@ -1,0 +1,329 @@
+import { constants } from 'node:fs';
+import { fromBinary, toBinary, type Binary } from '../../encoding/bytes.js';
+import { FileType, now, storableTime, type Time } from '../../format/inode.js';
+import { errno } from '../../fs/errno.js';
+import type { FileSystem } from '../../fs/filesystem.js';
+import type { Position } from '../../fs/open-files.js';
+import type { AttributeChanges, Attributes, Caller, DirectoryEntry, NodeId } from '../../fs/types.js';
+import { isSupported, listOfNames } from '../../fs/xattrs.js';
+import { INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot, type Addon } from './addon.js';
+
+/** Every change comes through the kernel, or we tell it; so it may cache for as long as it likes. */
+const CACHE_SECONDS = 86400;
+const SEEK_DATA = 3;
+
+/** The bits of a setattr request. */
+const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256 };
+
+/** Requests that change nothing, and so can be tried again when what they need has been fetched. */
+const READS = new Set([Op.lookup, Op.getattr, Op.readlink, Op.read, Op.readdir]);
+
+/** Translates the addon's requests into calls on the filesystem, and the results into replies. */
+export class Libfuse3Requests {
+  readonly numbers = new Float64Array(Slot.count);
+  readonly input = Buffer.allocUnsafeSlow(INPUT_BYTES);
+
+  constructor(
+    private readonly fs: FileSystem,
+    private readonly addon: Addon,
+  ) {}
+
+  /** An exception fails this request and no other. */
+  serve(op: Op, name: Binary, secondName: Binary): void {
+    const node = this.integer(Slot.node);
+    if (this.fs.onDemand && READS.has(op)) return this.serveWhenFetched(op, node, name);
+    try {
+      this.dispatch(op, node, name, secondName);
+    } catch (error) {
+      this.addon.replyStatus(this.fs.failure(error, node));
+    }
+  }
+
+  private serveWhenFetched(op: Op, node: NodeId, name: Binary): void {
+    const { addon, fs } = this;
+    const numbers = this.numbers.slice(0, Slot.outNode);
+    let request = addon.defer();
+    const attempt = (): void => {
+      addon.resume(request);
+      this.numbers.set(numbers);
+      try {
+        this.dispatch(op, node, name, '');
+      } catch (error) {
+        request = addon.defer();
+        throw error;
+      }
+    };
+    fs.onDemand?.whenFetched(attempt, (error) => {
+      addon.resume(request);
+      addon.replyStatus(fs.failure(error, node));
+    });
+  }
+
+  private dispatch(op: Op, node: NodeId, name: Binary, secondName: Binary): void {
+    const { fs, addon } = this;
+    const [a, b, c] = [this.arg(0), this.arg(1), this.arg(2)];
+    const pid = this.integer(Slot.pid);
+    switch (op) {
+      case Op.lookup:
+        return this.lookup(node, name);
+      case Op.forget:
+        return fs.forget(node, a);
+      case Op.getattr:
+        return this.replyAttributes(fs.attributes(node));
+      case Op.setattr:
+        return this.replyAttributes(fs.setAttributes(node, this.changes(a), { pid, handle: b || undefined }));
+      case Op.readlink:
+        return addon.replyData([fromBinary(fs.inode(node).target)]);
+      case Op.mknod:
+        return this.replyEntry(fs.make({ parent: node, name }, { mode: a, device: b }, this.caller));
+      case Op.symlink:
+        return this.replyEntry(
+          fs.make(
+            { parent: node, name },
+            { mode: FileType.symlink | 0o777, target: secondName },
+            this.caller,
+          ),
+        );
+      case Op.link:
+        return this.replyEntry(fs.link(node, { parent: a, name }, pid));
+      case Op.unlink:
+      case Op.rmdir:
+        fs.remove({ parent: node, name }, op === Op.rmdir, pid);
+        return addon.replyStatus(0);
+      case Op.rename:
+        fs.rename({ parent: node, name }, { parent: a, name: secondName }, { flags: b, pid });
+        return this.replyAfter(fs.pressure(), node);
+      case Op.open:
+        return this.open(node, a);
+      case Op.create:
+        return this.create(node, name, { flags: a, mode: b });
+      case Op.read: {
+        const parts = fs.files.read({ handle: a, offset: b }, c);
+        return addon.replyData(parts.length > MAX_PARTS ? [Buffer.concat(parts)] : parts);
+      }
+      case Op.write: {
+        const data = this.input.subarray(this.arg(3), this.arg(3) + c);
+        const writeBack = this.arg(5) !== 0;
+        const append = !writeBack && (this.arg(4) & constants.O_APPEND) !== 0;
+        fs.files.write({ handle: a, offset: b, data, pid: writeBack ? 0 : pid, append });
+        const wait = fs.pressure();
+        this.replyAfter(wait, node, c);
+        return wait ? undefined : fs.files.workAhead(a);
+      }
+      case Op.flush:
+        fs.files.flush(a, pid);
+        return this.replyAfter(fs.pressure(), node);
+      case Op.release:
+        fs.files.release(a);
+        return addon.replyStatus(0);
+      case Op.fsync:
+      case Op.fsyncdir:
+        return this.replyAfter(fs.sync(op === Op.fsync ? a : undefined), node);
+      case Op.opendir: {
+        const keep = fs.kernel.keepsCache(node) ? OpenFlag.keepCache : 0;
+        return void addon.replyOpen(0, fs.isVolatile(node) ? 0 : OpenFlag.cacheEntries | keep);
+      }
+      case Op.readdir:
+        return this.readDirectory(node, { after: a, room: b, plus: c !== 0 });
+      case Op.statfs: {
+        const { totalBytes, freeBytes, files, freeFiles } = fs.usage();
+        return addon.replyUsage(totalBytes, freeBytes, files, freeFiles);
+      }
+      case Op.setxattr:
+        fs.setXattr(node, { name, value: toBinary(this.input, a, a + b) }, c, pid);
+        return addon.replyStatus(0);
+      case Op.getxattr:
+        if (!isSupported(name)) return addon.replyStatus(errno.EOPNOTSUPP);
+        return this.replyValue(fs.inode(node).xattrs.find((xattr) => xattr.name === name)?.value, a);
+      case Op.listxattr:
+        return this.replyValue(listOfNames(fs.inode(node).xattrs, this.caller.uid), a);
+      case Op.removexattr:
+        fs.removeXattr(node, name, pid);
+        return addon.replyStatus(0);
+      case Op.fallocate:
+        fs.files.allocate({ handle: a, offset: b }, c, { mode: this.arg(3), pid });
+        return addon.replyStatus(0);
+      case Op.copy: {
+        const [from, to] = [
+          { handle: a, offset: b },
+          { handle: c, offset: this.arg(3) },
+        ];
+        // The reply has 32 bits for the count.
+        return addon.replyWritten(fs.files.copy({ from, to, length: Math.min(this.arg(4), 2 ** 31), pid }));
+      }
+      case Op.lseek:
+        return this.seek(node, { handle: a, offset: b }, c === SEEK_DATA ? 'data' : 'hole');
+      default:
+        return addon.replyStatus(errno.ENOSYS);
+    }
+  }
+
+  /** Gives V8 a small integer where it can, which is faster as a map key and in a field. */
+  private integer(slot: number): number {
+    const value = this.numbers[slot];
+    return (value | 0) === value ? value | 0 : value;
+  }
+
+  private arg(index: number): number {
+    return this.integer(Slot.args + index);
+  }
+
+  private get caller(): Caller {
+    return { uid: this.integer(Slot.uid), gid: this.integer(Slot.gid), pid: this.integer(Slot.pid) };
+  }
+
+  private changes(which: number): AttributeChanges {
+    const time = (index: number) => storableTime(this.arg(index), this.arg(index + 1));
+    const present = now();
+    return {
+      mode: which & SET.mode ? this.arg(2) : undefined,
+      uid: which & SET.uid ? this.arg(3) : undefined,
+      gid: which & SET.gid ? this.arg(4) : undefined,
+      size: which & SET.size ? this.arg(5) : undefined,
+      atime: which & SET.atimeNow ? present : which & SET.atime ? time(6) : undefined,
+      mtime: which & SET.mtimeNow ? present : which & SET.mtime ? time(8) : undefined,
+    };
+  }
+
+  private lookup(parent: NodeId, name: Binary): void {
+    const found = this.fs.lookup({ parent, name }, this.caller);
+    if (found) return this.replyEntry(found);
+    if (this.fs.isVolatile(parent)) return this.addon.replyStatus(errno.ENOENT);
+    // Node 0 lets the kernel remember that the name is missing.
+    this.numbers.fill(0, Slot.outNode);
+    this.numbers[Slot.outNameSeconds] = CACHE_SECONDS;
+    this.addon.replyEntry();
+  }
+
+  private open(node: NodeId, flags: number): void {
+    const { handle, keepCache } = this.fs.open(node, flags, this.caller);
+    const readOnly = (flags & (constants.O_WRONLY | constants.O_RDWR)) === 0;
+    const taken = this.addon.replyOpen(
+      handle,
+      (keepCache ? OpenFlag.keepCache : 0) | (readOnly ? OpenFlag.noFlush : 0),
+    );
+    if (!taken) this.fs.files.release(handle);
+  }
+
+  private create(parent: NodeId, name: Binary, how: { flags: number; mode: number }): void {
+    const temporary = name === '/';
+    const created = this.fs.create({ parent, name: temporary ? '' : name }, how, this.caller);
+    // The kernel takes one link off an O_TMPFILE itself.
+    this.layOut(temporary ? { ...created, links: 1, volatile: true } : created);
+    if (this.addon.replyCreate(created.handle, OpenFlag.keepCache)) return;
+    this.fs.files.release(created.handle);
+    this.fs.forget(created.node, 1);
+  }
+
+  /** The kernel asks without first handing over dirty mapped pages. It does that when it has to drop them. */
+  private seek(node: NodeId, from: Position, wanted: 'data' | 'hole'): void {
+    const { fs, addon } = this;
+    const writtenBack = fs.files.isMappable(node) ? fs.kernel.invalidate([node]) : undefined;
+    if (!writtenBack) return addon.replyOffset(fs.files.seek(from, wanted));
+    const request = addon.defer();
+    void writtenBack.then(() => {
+      addon.resume(request);
+      try {
+        addon.replyOffset(fs.files.seek(from, wanted));
+      } catch (error) {
+        addon.replyStatus(fs.failure(error, node));
+      }
+    });
+  }
+
+  private readDirectory(
+    node: NodeId,
+    { after, room, plus }: { after: number; room: number; plus: boolean },
+  ): void {
+    const { fs, addon, numbers } = this;
+    let count = 0;
+    try {
+      for (const entry of fs.entries(node, after)) {
+        const found = plus && entry.plain ? this.attributesOf(node, entry) : undefined;
+        if (found) {
+          this.layOut(found);
+        } else {
+          numbers[Slot.outNode] = 0;
+          numbers[Slot.outSpace] = entry.space;
+          numbers[Slot.outInode] = entry.inode;
+          numbers[Slot.outMode] = entry.type;
+        }
+        if (!addon.addEntry(entry.name, entry.position, room, plus)) {
+          if (found) fs.forget(found.node, 1);
+          break;
+        }
+        count++;
+      }
+    } catch (error) {
+      // Hand over what could be read; the next request starts at the fault and reports it.
+      if (count === 0) throw error;
+    }
+    addon.replyEntries();
+  }
+
+  /** A damaged inode must not hide its neighbours: it is listed by name, and fails when it is looked up. */
+  private attributesOf(node: NodeId, entry: DirectoryEntry): Attributes | undefined {
+    try {
+      return this.fs.lookupEntry(node, entry, this.caller);
+    } catch {
+      return undefined;
+    }
+  }
+
+  private replyEntry(attributes: Attributes): void {
+    this.layOut(attributes);
+    if (!this.addon.replyEntry()) this.fs.forget(attributes.node, 1);
+  }
+
+  private replyAttributes(attributes: Attributes): void {
+    this.layOut(attributes);
+    this.addon.replyAttributes();
+  }
+
+  private replyValue(value: Binary | undefined, room: number): void {
+    if (value === undefined) this.addon.replyStatus(errno.ENODATA);
+    else if (room === 0) this.addon.replySize(value.length);
+    else if (value.length > room) this.addon.replyStatus(errno.ERANGE);
+    else this.addon.replyData([fromBinary(value)]);
+  }
+
+  /** Replies with success, or with a count written, once `wait` is over. Other requests are served meanwhile. */
+  private replyAfter(wait: Promise<void> | undefined, node: NodeId, written?: number): void {
+    const { addon } = this;
+    if (!wait) return written === undefined ? addon.replyStatus(0) : addon.replyWritten(written);
+    const request = addon.defer();
+    wait.then(
+      () => {
+        addon.resume(request);
+        this.replyAfter(undefined, node, written);
+      },
+      (error: unknown) => {
+        addon.resume(request);
+        addon.replyStatus(this.fs.failure(error, node));
+      },
+    );
+  }
+
+  private layOut(attributes: Attributes): void {
+    const out = this.numbers;
+    out[Slot.outNode] = attributes.node;
+    out[Slot.outSpace] = attributes.space;
+    out[Slot.outInode] = attributes.inode;
+    out[Slot.outMode] = attributes.mode;
+    out[Slot.outLinks] = attributes.links;
+    out[Slot.outUid] = attributes.uid;
+    out[Slot.outGid] = attributes.gid;
+    out[Slot.outDevice] = attributes.device;
+    out[Slot.outSize] = attributes.size;
+    out[Slot.outBlocks] = attributes.blocks;
+    this.layOutTime(Slot.outAtime, attributes.atime);
+    this.layOutTime(Slot.outMtime, attributes.mtime);
+    this.layOutTime(Slot.outCtime, attributes.ctime);
+    out[Slot.outAttrSeconds] = out[Slot.outNameSeconds] = attributes.volatile ? 0 : CACHE_SECONDS;
+  }
+
+  private layOutTime(slot: number, time: Time): void {
+    this.numbers[slot] = time.seconds;
+    this.numbers[slot + 1] = time.nanoseconds;
+  }
+}

@@ -1,0 +1,29 @@
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
+import { UnableError, codeOf } from '../util/errors.js';
+
+const run = promisify(execFile);
+
+/** fusermount mounts without this file, but reads it before it unmounts for anyone but root. */
+export const MAKE_MTAB = 'ask root to run ln -s /proc/self/mounts /etc/mtab';
+
+/** `lazy` detaches the mount even if programs are using it. */
+export async function unmountDirectory(directory: string, lazy: boolean): Promise<void> {
+  for (const program of ['fusermount3', 'fusermount']) {
+    try {
+      await run(program, [lazy ? '-uz' : '-u', '--', directory], {
+        cwd: '/',
+        env: { ...process.env, LC_ALL: 'C' },
+      });
+      return;
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') continue;
+      const reason = String((error as { stderr?: string }).stderr).trim();
+      if (reason.endsWith('busy'))
+        throw new UnableError(`${directory} is busy; close its files and leave its folders, or use --force`);
+      const advice = reason.includes('/etc/mtab: No such file') ? `; ${MAKE_MTAB}` : '';
+      throw new UnableError(`cannot unmount ${directory}: ${reason}${advice}`);
+    }
+  }
+  throw new UnableError('fusermount3 is not installed; install the fuse3 package');
+}

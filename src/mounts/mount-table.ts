@@ -1,0 +1,53 @@
+import { readFileSync } from 'node:fs';
+import type { Binary } from '../encoding/bytes.js';
+import { decodeName } from '../encoding/text.js';
+import { contains } from '../util/system.js';
+
+export interface MountEntry {
+  readonly directory: string;
+  /** The part of the filesystem that is mounted there: `/` unless it is a bind mount. */
+  readonly root: string;
+  readonly source: string;
+  readonly isFlexfs: boolean;
+  /** As `major:minor`. */
+  readonly device: string;
+}
+
+function unescape(field: Binary): string {
+  return decodeName(
+    field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8))),
+  );
+}
+
+/** The kernel's table, oldest mount first. Reading it touches no mount, so a dead one cannot hang us. */
+export function mountTable(): MountEntry[] {
+  return readFileSync('/proc/self/mountinfo', 'latin1')
+    .split('\n')
+    .filter(Boolean)
+    .map((line) => {
+      const fields = line.split(' ');
+      const [type, source] = fields.slice(fields.indexOf('-', 6) + 1);
+      return {
+        directory: unescape(fields[4]),
+        root: unescape(fields[3]),
+        source: unescape(source),
+        isFlexfs: type === 'fuse.flexfs',
+        device: fields[2],
+      };
+    });
+}
+
+/** The flexfs mount that a canonical path lies in. */
+export function mountHolding(path: string): MountEntry | undefined {
+  const top = mountTable().findLast(({ directory }) => contains(directory, path));
+  return top?.isFlexfs ? top : undefined;
+}
+
+/** What a directory shows, if something is mounted on it. */
+export function mountOn(path: string): MountEntry | undefined {
+  return mountTable().findLast(({ directory }) => directory === path);
+}
+
+export function mountOfStore(store: string): MountEntry | undefined {
+  return mountTable().find(({ isFlexfs, source }) => isFlexfs && source === store);
+}

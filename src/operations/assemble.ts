@@ -1,0 +1,223 @@
+/**
+ * The one place where a store, its remote, its cache, its volume and its filesystem are put together. Each part gets
+ * its collaborators here, when it is built. Parts that a short command may not need are loaded only when they are.
+ */
+import { EventEmitter } from 'node:events';
+import { constants } from 'node:fs';
+import { dirname } from 'node:path';
+import { decodeName } from '../encoding/text.js';
+import type { FileSystem, FileSystemOptions } from '../fs/filesystem.js';
+import type { FileSystemEvents } from '../fs/types.js';
+import type { Cache } from '../remote/cache/cache.js';
+import { isShared, readLinks } from '../remote/link.js';
+import type { Access, Remote } from '../remote/remote.js';
+import { CACHE_WAL_SHARE } from '../store/mode.js';
+import type { RowSource } from '../store/row-source.js';
+import { walNotice } from '../store/sqlite/file.js';
+import { WriterLock } from '../store/sqlite/lock.js';
+import type { Store, StoreOptions } from '../store/store.js';
+import { describeError, type Warn } from '../util/errors.js';
+import { Job } from '../util/job.js';
+import { canonicalPath, isAccessible } from '../util/system.js';
+import { AnchoredVolume } from '../volume/opening/anchored-volume.js';
+import { checkedHead, openToRead, type OpenOptions, type OpenVolume } from '../volume/opening/open.js';
+import { canBeOpened } from '../volume/opening/salvage.js';
+import type { Volume } from '../volume/volume.js';
+
+/** The remote that a mount pushes to. If the store is a cache of that remote, `cache` bounds it. */
+export interface Upstream {
+  readonly access: Access;
+  readonly remote: Remote;
+  readonly cache?: Cache;
+}
+
+/** `head` follows each new head. The others are those of `FileSystemEvents`. */
+export type AssemblyEvents = EventEmitter<Record<'head' | 'changed' | 'unsaved' | 'mappable', []>>;
+
+/** A volume with a filesystem over it, ready to be mounted or to have operations applied to it. */
+export interface Assembly {
+  readonly volume: Volume;
+  readonly fs: FileSystem;
+  readonly events: AssemblyEvents;
+  /** What the user should be told about the opening. */
+  readonly notices: readonly string[];
+  /** Absent if the store is open only for reading. */
+  readonly anchored?: AnchoredVolume;
+  readonly upstream?: Upstream;
+  /** Resolves to a notice if the store file alone is not whole afterwards. */
+  close(): Promise<string | undefined>;
+}
+
+export interface AssemblyOptions extends Pick<OpenOptions, 'unlock' | 'judged' | 'beforeJudging'> {
+  /** Gets warnings, and the faults of the filesystem. */
+  readonly warn?: Warn;
+  /** The remote to push to. A cache needs one, and calls `accessOfCache` if none is given. */
+  readonly access?: Access;
+  readonly accessOfCache?: (url: string) => Access | Promise<Access>;
+  readonly cacheBytes?: number;
+  /** Give an anchor to a store that has none, and a new key to one whose key is not known. The default is true. */
+  readonly adopt?: boolean;
+  /** `bulk` checkpoints on another thread. `mount` does too, and reads ahead on other threads. */
+  readonly workload?: 'bulk' | 'mount';
+  readonly fs?: FileSystemOptions;
+}
+
+/** Connects a store to its remote while it opens, and lets go of the remote afterwards. */
+class Connector {
+  upstream: Upstream | undefined;
+
+  constructor(private readonly options: AssemblyOptions) {}
+
+  get storeOptions(): StoreOptions {
+    const { warn, workload } = this.options;
+    return {
+      warn,
+      checkpointsInBackground: workload !== undefined,
+      readsAhead: workload === 'mount',
+      source: (store) => this.sourceFor(store),
+    };
+  }
+
+  async connect(access: Access): Promise<Upstream> {
+    const { connect } = await import('../remote/connect.js');
+    return (this.upstream ??= { access, remote: await connect(access, this.options.warn) });
+  }
+
+  async disconnect(): Promise<void> {
+    await this.upstream?.cache?.stop();
+    this.upstream?.remote.close();
+  }
+
+  private async sourceFor(store: Store): Promise<RowSource | undefined> {
+    const { accessOfCache, cacheBytes } = this.options;
+    const head = checkedHead(store.readHead(), store.path);
+    const url = readLinks(store.path, head)?.url;
+    const access = this.options.access ?? (url ? await accessOfCache?.(url) : undefined);
+    if (!access) return undefined;
+    const [{ Cache }, { RemoteRows }, { remote }] = await Promise.all([
+      import('../remote/cache/cache.js'),
+      import('../remote/cache/remote-rows.js'),
+      this.connect(access),
+    ]);
+    const cache = store.isWritable ? new Cache(store, head, access.url, cacheBytes) : undefined;
+    this.upstream = { access, remote, cache };
+    return new RemoteRows(store, remote, head.blockSize, cache);
+  }
+}
+
+async function fileSystemOver(
+  volume: Volume,
+  events: AssemblyEvents,
+  options: AssemblyOptions,
+): Promise<FileSystem> {
+  const { FileSystem } = await import('../fs/filesystem.js');
+  const listener: FileSystemEvents = {
+    changed: () => events.emit('changed'),
+    unsaved: () => events.emit('unsaved'),
+    mappable: () => events.emit('mappable'),
+    fault: (context, error) => options.warn?.(`${decodeName(context)}: ${describeError(error)}`),
+  };
+  return new FileSystem(volume, listener, options.fs);
+}
+
+/** The remote may have collected rows that a cache's old head needs. If the cache has nothing to push, it moves on first. */
+async function refreshStaleCache(volume: Volume, upstream: Upstream | undefined): Promise<void> {
+  if (!upstream?.cache || !isShared(volume.path, upstream.access.url, volume.head) || canBeOpened(volume))
+    return;
+  const { pull } = await import('../remote/pull.js');
+  await pull(volume, upstream.remote, { job: new Job(volume) });
+  upstream.cache.afterPull(volume.head);
+}
+
+/** Opens a store as its only writer. */
+export async function assembleWriter(path: string, options: AssemblyOptions = {}): Promise<Assembly> {
+  const { unlock, adopt, access, cacheBytes } = options;
+  const connector = new Connector(options);
+  const events: AssemblyEvents = new EventEmitter();
+  let opened: AnchoredVolume | undefined;
+  try {
+    const anchored = (opened = await AnchoredVolume.open(path, {
+      unlock,
+      adopt,
+      store: { ...connector.storeOptions, walLimit: cacheBytes && CACHE_WAL_SHARE * cacheBytes },
+      onHead: () => events.emit('head'),
+      async beforeJudging(volume) {
+        await options.beforeJudging?.(volume);
+        if (access) await connector.connect(access);
+        await refreshStaleCache(volume, connector.upstream);
+      },
+    }));
+    const { volume, notices } = anchored;
+    const { upstream } = connector;
+    const close = async () => {
+      await upstream?.cache?.trim();
+      await connector.disconnect();
+      await anchored.close();
+      const { hasLeftWal, mode } = volume.store;
+      return hasLeftWal && mode.isNamedByUser ? walNotice(volume.path) : undefined;
+    };
+    return {
+      volume,
+      fs: await fileSystemOver(volume, events, options),
+      events,
+      notices,
+      anchored,
+      upstream,
+      close,
+    };
+  } catch (error) {
+    await connector.disconnect();
+    await opened?.volume.close();
+    throw error;
+  }
+}
+
+export interface Snapshot extends OpenVolume {
+  /** Present if the store is a cache. */
+  readonly upstream?: Upstream;
+  close(): Promise<void>;
+}
+
+/** Opens the present state of a store for reading, with no filesystem. A writer may go on meanwhile. */
+export async function assembleSnapshot(path: string, options: AssemblyOptions = {}): Promise<Snapshot> {
+  const { unlock, judged, beforeJudging } = options;
+  const connector = new Connector(options);
+  try {
+    const opened = await openToRead(path, { unlock, judged, beforeJudging, store: connector.storeOptions });
+    const close = () => connector.disconnect().finally(() => opened.volume.close());
+    return { ...opened, upstream: connector.upstream, close };
+  } catch (error) {
+    await connector.disconnect();
+    throw error;
+  }
+}
+
+/**
+ * Opens a store for a read-only mount. That takes the writer's lock too where it can, so that nothing is pruned from
+ * under it. A Git volume gives the lock up again, since it has to take pushes meanwhile.
+ */
+export async function assembleReader(givenPath: string, options: AssemblyOptions = {}): Promise<Assembly> {
+  const path = canonicalPath(givenPath);
+  let lock = isAccessible(dirname(path), constants.W_OK) ? WriterLock.take(path) : undefined;
+  try {
+    const snapshot = await assembleSnapshot(givenPath, options);
+    const { volume, anchor, notice } = snapshot;
+    if (volume.kind.isFedByPushes) {
+      lock?.release();
+      lock = undefined;
+    }
+    const said = anchor ? notice : `there is no anchor for ${path}; it is shown as it is`;
+    const events: AssemblyEvents = new EventEmitter();
+    const close = async () => void (await snapshot.close().finally(() => lock?.release()));
+    return {
+      volume,
+      fs: await fileSystemOver(volume, events, options),
+      events,
+      notices: said ? [said] : [],
+      close,
+    };
+  } catch (error) {
+    lock?.release();
+    throw error;
+  }
+}

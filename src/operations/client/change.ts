@@ -1,0 +1,89 @@
+/** How front ends change a volume: through its daemon if it is mounted, and else by the same code here. */
+import { mountOfStore } from '../../mounts/mount-table.js';
+import type { Access } from '../../remote/remote.js';
+import { explain } from '../../store/sqlite/connection.js';
+import { StoreBusyError } from '../../store/sqlite/lock.js';
+import { UnableError } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
+import { assembleWriter } from '../assemble.js';
+import type { Operation, ResultOf } from '../operations.js';
+import type { Frontend, VolumeLocation } from './frontend.js';
+import { applyInDaemon, daemonProgress } from './protocol.js';
+
+/** These sign no head, so they need neither the passphrase nor the owner's key. */
+const UNSIGNED = ['gc', 'pull', 'push'];
+
+/** A cache is brought up to date before the change, and pushed after it. */
+async function applyUnmounted<O extends Operation>(
+  frontend: Frontend,
+  store: string,
+  operation: O,
+  given?: Access,
+): Promise<ResultOf<O>> {
+  const [{ contextOf }, { apply }] = await Promise.all([import('../context.js'), import('../operations.js')]);
+  const { name } = operation;
+  const signs = !UNSIGNED.includes(name);
+  const path = canonicalPath(store);
+  const opened = await assembleWriter(store, {
+    adopt: signs,
+    unlock: frontend.unlock(signs && name !== 'makeTags' ? 'needed' : 'optional'),
+    warn: frontend.notify,
+    accessOfCache: (url) => given ?? frontend.accessTo(url),
+    workload: signs ? undefined : 'bulk',
+  }).catch((error: unknown) => {
+    const mount = error instanceof StoreBusyError && mountOfStore(path);
+    if (!mount) throw error;
+    throw new UnableError(`${mount.directory} was mounted by another user, or with another XDG_STATE_HOME`);
+  });
+  try {
+    opened.notices.forEach(frontend.notify);
+    const context = contextOf(opened);
+    const work = async () => {
+      const access = name === 'pull' || name === 'push' ? undefined : opened.upstream?.access;
+      if (access) await apply(context, { name: 'pull', access });
+      const result = await apply(context, operation);
+      if (access) await apply(context, { name: 'push', access, repair: false });
+      return result;
+    };
+    return await frontend.withProgress(() => context.job.progress, work);
+  } catch (error) {
+    throw explain(error);
+  } finally {
+    await opened.close();
+  }
+}
+
+/** Resolves to nothing if the store is not mounted. */
+export function changeMounted<O extends Operation>(frontend: Frontend, store: string, operation: O) {
+  const path = canonicalPath(store);
+  return frontend.withProgress(
+    () => daemonProgress(path),
+    () => applyInDaemon(path, operation),
+  );
+}
+
+async function changeRemote<O extends Operation>(
+  frontend: Frontend,
+  url: string,
+  operation: O,
+): Promise<ResultOf<O>> {
+  const [{ accessToUrl, lacksKey, prepareWriter }, { cachePath }] = await Promise.all([
+    import('./remotes.js'),
+    import('../../remote/cache/cache-file.js'),
+  ]);
+  const [access, store] = [await accessToUrl(frontend, url), cachePath(url)];
+  const answer = await changeMounted(frontend, store, operation);
+  if (answer) await changeMounted(frontend, store, { name: 'push', access, repair: false });
+  else if (!(await prepareWriter(frontend, access))) throw new UnableError(lacksKey(url));
+  return answer ? answer.result : applyUnmounted(frontend, store, operation, access);
+}
+
+export async function changeVolume<O extends Operation>(
+  frontend: Frontend,
+  { store, url }: VolumeLocation,
+  operation: O,
+): Promise<ResultOf<O>> {
+  if (url) return changeRemote(frontend, url, operation);
+  const answer = await changeMounted(frontend, store, operation);
+  return answer ? answer.result : applyUnmounted(frontend, store, operation);
+}

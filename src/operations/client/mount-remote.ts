@@ -1,0 +1,43 @@
+/** Gets a URL ready to be mounted: its cache exists when this is done. */
+import { mountOfStore } from '../../mounts/mount-table.js';
+import { cachePath, createRemoteVolume, hasCache } from '../../remote/cache/cache-file.js';
+import { clone } from '../../remote/clone.js';
+import type { Access } from '../../remote/remote.js';
+import { readAnchor } from '../../trust/anchor.js';
+import type { Frontend } from './frontend.js';
+import { lacksKey, noteFirstSight, prepareWriter, withRemote, withView } from './remotes.js';
+
+export function cacheFor(url: string, directory: string, readOnly: boolean): string {
+  if (!readOnly) return cachePath(url);
+  for (let reader = 0; ; reader++) {
+    const path = cachePath(url, reader);
+    if ((mountOfStore(path)?.directory ?? directory) === directory) return path;
+  }
+}
+
+/** Without the owner's key, a mount can only be read-only. */
+export async function prepareRemote(
+  frontend: Frontend,
+  access: Access,
+  directory: string,
+  readOnly: boolean,
+) {
+  const { url } = access;
+  let created = false;
+  if (!readOnly && !readAnchor(url)) {
+    await withRemote(frontend, access, async (remote) => {
+      if ((created = !(await remote.state()))) await createRemoteVolume(remote, { notify: frontend.notify });
+    });
+  }
+  if (!readOnly && (await prepareWriter(frontend, access)))
+    return { store: cachePath(url), readOnly, created };
+  if (!readOnly) frontend.notify(`${lacksKey(url)}. The mount is read-only`);
+  const store = cacheFor(url, directory, true);
+  if (!(await hasCache(url, store, frontend.notify))) {
+    await withView(frontend, access, { unlock: frontend.unlock('needed') }, async (view) => {
+      noteFirstSight(frontend, view);
+      await clone(view, store, { partial: true });
+    });
+  }
+  return { store, readOnly: true, created };
+}

@@ -1,0 +1,87 @@
+/** How front ends read a volume: mounted or not, here or remote. */
+import type { Hash } from '../../encoding/bytes.js';
+import type { Access } from '../../remote/remote.js';
+import { explain } from '../../store/sqlite/connection.js';
+import { DamageError, UnableError } from '../../util/errors.js';
+import { canonicalPath, fileIdentity } from '../../util/system.js';
+import type { OpenVolume } from '../../volume/opening/open.js';
+import { assembleSnapshot } from '../assemble.js';
+import type { Frontend, KeyNeed, VolumeLocation } from './frontend.js';
+import { flushDaemon, type DaemonState } from './protocol.js';
+
+export interface Reading extends OpenVolume {
+  readonly daemon?: DaemonState;
+  /** Set if the store is a cache. */
+  readonly access?: Access;
+}
+
+export interface ReadOptions {
+  /** Have the daemon sync first, because the root is about to be shown to the user. */
+  readonly durable?: boolean;
+  readonly judged?: boolean;
+  readonly key?: KeyNeed;
+}
+
+/** Reads through a connection of its own, so it sees the disk and not the daemon's caches, and stalls no mount. */
+export async function readVolume<Result>(
+  frontend: Frontend,
+  target: VolumeLocation,
+  read: (reading: Reading) => Result | Promise<Result>,
+  { durable = false, judged = true, key = 'needed' }: ReadOptions = {},
+): Promise<Result> {
+  if (target.url) {
+    const { accessToUrl, withView } = await import('./remotes.js');
+    return withView(
+      frontend,
+      await accessToUrl(frontend, target.url),
+      { judged, unlock: frontend.unlock(key) },
+      read,
+    );
+  }
+  const path = canonicalPath(target.store);
+  const daemon = await flushDaemon(path, durable);
+  if (daemon && daemon.storeFile !== fileIdentity(path)) {
+    throw new DamageError(
+      `${path} was replaced or removed while mounted; copy your files out of ${daemon.directory}`,
+    );
+  }
+  const opened = await assembleSnapshot(target.store, {
+    judged,
+    unlock: frontend.unlock(key, daemon?.secrets),
+    warn: frontend.notify,
+    accessOfCache: (url) => frontend.accessTo(url, daemon?.access),
+  });
+  const { volume } = opened;
+  try {
+    if (daemon && volume.head.sequence < daemon.sequence) {
+      throw new DamageError(`${path} is an older copy than the one that is mounted on ${daemon.directory}`);
+    }
+    if (opened.notice) frontend.notify(opened.notice);
+    if (daemon) volume.useBranch(daemon.branch);
+    return await read({ ...opened, daemon, access: opened.upstream?.access });
+  } catch (error) {
+    throw explain(error);
+  } finally {
+    await opened.close();
+  }
+}
+
+export function nothingToTrust(what: string): UnableError {
+  return new UnableError(
+    `there is no anchor for ${what}, and so nothing to trust; give --root, or run flexfs trust`,
+  );
+}
+
+/** For audits: the anchor must vouch for the store, unless the user brings a root. */
+export function readTrusted<Result>(
+  frontend: Frontend,
+  target: VolumeLocation,
+  { root, key }: { root: Hash | undefined; key: KeyNeed },
+  read: (reading: Reading) => Result | Promise<Result>,
+): Promise<Result> {
+  const vouchedFor = (reading: Reading) => {
+    if (root || reading.anchor) return read(reading);
+    throw nothingToTrust(target.url ?? 'this store');
+  };
+  return readVolume(frontend, target, vouchedFor, { durable: !root, judged: !root, key });
+}

@@ -1,0 +1,76 @@
+/** How front ends reach a remote. */
+import { cachePath, hasCache } from '../../remote/cache/cache-file.js';
+import { clone } from '../../remote/clone.js';
+import { connect } from '../../remote/connect.js';
+import type { Access, Remote } from '../../remote/remote.js';
+import { openView, type RemoteView } from '../../remote/view.js';
+import { Job } from '../../util/job.js';
+import type { OpenOptions } from '../../volume/opening/open.js';
+import { ownerKeyOf } from '../../volume/opening/signing.js';
+import type { Collected } from '../../volume/retention/collect.js';
+import type { Frontend } from './frontend.js';
+import { flushDaemon } from './protocol.js';
+
+export async function withRemote<Result>(
+  frontend: Frontend,
+  access: Access,
+  work: (remote: Remote) => Promise<Result>,
+): Promise<Result> {
+  const remote = await connect(access, frontend.notify);
+  try {
+    return await work(remote);
+  } finally {
+    remote.close();
+  }
+}
+
+export function withView<Result>(
+  frontend: Frontend,
+  access: Access,
+  options: OpenOptions,
+  work: (view: RemoteView) => Result | Promise<Result>,
+): Promise<Result> {
+  return withRemote(frontend, access, async (remote) => {
+    const view = await openView(remote, options);
+    try {
+      return await work(view);
+    } finally {
+      await view.volume.close();
+    }
+  });
+}
+
+/** As `accessTo`, with what a mount of the URL knows. */
+export async function accessToUrl(frontend: Frontend, url: string): Promise<Access> {
+  return frontend.accessTo(url, (await flushDaemon(cachePath(url), false))?.access);
+}
+
+export function noteFirstSight(frontend: Frontend, { anchor, remote }: RemoteView): void {
+  if (!anchor) frontend.notify(`there was no anchor for ${remote.url}; it is trusted as it is now`);
+}
+
+/** Makes sure that a URL has a cache for its writer. False if the owner's key is not at hand. */
+export async function prepareWriter(frontend: Frontend, access: Access): Promise<boolean> {
+  const path = cachePath(access.url);
+  if (await hasCache(access.url, path, frontend.notify)) return true;
+  return withView(frontend, access, { unlock: frontend.unlock('needed') }, async (view) => {
+    if (!ownerKeyOf(view.volume)) return false;
+    noteFirstSight(frontend, view);
+    await clone(view, path, { partial: true });
+    return true;
+  });
+}
+
+export function lacksKey(url: string): string {
+  return `the owner's key of ${url} is not on this machine; to write to it, run flexfs key export on the owner's machine and flexfs key import here`;
+}
+
+export async function collectAt(frontend: Frontend, url: string): Promise<Collected> {
+  const job = new Job();
+  return withRemote(frontend, await accessToUrl(frontend, url), (remote) =>
+    frontend.withProgress(
+      () => job.progress,
+      () => remote.collect(job),
+    ),
+  );
+}

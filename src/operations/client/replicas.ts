@@ -1,0 +1,69 @@
+/** Pushing a store to a remote, and repairing it from one, whether or not it is mounted. */
+import { OtherKeyError, push, type Pushed } from '../../remote/push.js';
+import type { Access, Traffic } from '../../remote/remote.js';
+import { repair, type Repaired } from '../../remote/repair.js';
+import { explain } from '../../store/sqlite/connection.js';
+import { Store } from '../../store/store.js';
+import { UnableError } from '../../util/errors.js';
+import { Job } from '../../util/job.js';
+import { ownerKeyOf } from '../../volume/opening/signing.js';
+import { changeMounted, changeVolume } from './change.js';
+import type { Frontend, VolumeLocation } from './frontend.js';
+import type { DaemonState } from './protocol.js';
+import { readVolume, type Reading } from './read.js';
+import { withRemote } from './remotes.js';
+
+/** Pushes a snapshot of the store, so a mount is not held up. A mount that pushes to that remote anyway does it itself. */
+export async function pushStore(
+  frontend: Frontend,
+  { target, daemon, access }: { target: VolumeLocation; daemon?: DaemonState; access: Access },
+  isRepair: boolean,
+): Promise<Pushed & Traffic> {
+  // Two pushes of one store would only get in each other's way.
+  if (daemon?.access?.url === access.url) {
+    const answer = await changeMounted(frontend, target.store, { name: 'push', access, repair: isRepair });
+    if (answer) return answer.result;
+  }
+  const fromSnapshot = ({ volume }: Reading) =>
+    withRemote(frontend, access, async (remote) => {
+      const job = new Job();
+      const secretKey = ownerKeyOf(volume)?.export();
+      const pushed = await frontend.withProgress(
+        () => job.progress,
+        () => push(volume, remote, { job, secretKey, repair: isRepair }),
+      );
+      return { ...pushed, ...remote.traffic };
+    });
+  const attempt = () => readVolume(frontend, target, fromSnapshot, { key: 'optional' });
+  return attempt().catch(async (error: unknown) => {
+    if (!(error instanceof OtherKeyError)) throw error;
+    await changeVolume(frontend, target, { name: 'useKey', publicKey: error.publicKey });
+    return attempt();
+  });
+}
+
+export async function repairStore(
+  frontend: Frontend,
+  path: string,
+  access: Access,
+): Promise<Repaired & Traffic> {
+  const answer = await changeMounted(frontend, path, { name: 'repair', access });
+  if (answer) return answer.result;
+  // The store is opened by itself, since it may be too damaged to open as a volume.
+  const store = await Store.openToWrite(path);
+  try {
+    const { repair: refusal } = store.mode.refusals;
+    if (refusal) throw new UnableError(refusal);
+    const job = new Job(store);
+    const work = () =>
+      withRemote(frontend, access, async (remote) => ({
+        ...(await repair(store, remote, job)),
+        ...remote.traffic,
+      }));
+    return await frontend.withProgress(() => job.progress, work);
+  } catch (error) {
+    throw explain(error);
+  } finally {
+    await store.close();
+  }
+}

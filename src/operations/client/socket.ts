@@ -1,0 +1,48 @@
+/** A daemon's control socket, as both ends see it: a request and its answer are one line of JSON each. */
+import { once } from 'node:events';
+import { closeSync, openSync } from 'node:fs';
+import { connect, type Socket } from 'node:net';
+import { basename, dirname } from 'node:path';
+import { UnableError, codeOf, errorFrom, type FlatError } from '../../util/errors.js';
+import { stateFile } from '../../util/state-directory.js';
+
+export type Answer = { result: unknown } | { error: FlatError };
+
+/** A socket's path may have only 107 bytes, so go through a descriptor of its directory. */
+export function shortPath(path: string): { path: string; fd: number } {
+  const fd = openSync(dirname(path), 'r');
+  return { path: `/proc/self/fd/${fd}/${basename(path)}`, fd };
+}
+
+export function readLine(socket: Socket, limit: number): Promise<string | undefined> {
+  return new Promise((resolve) => {
+    let text = '';
+    socket.setEncoding('utf8').on('data', (chunk: string) => {
+      text += chunk;
+      if (chunk.endsWith('\n')) resolve(text);
+      else if (text.length > limit) socket.destroy();
+    });
+    socket.on('error', () => {}).on('close', () => resolve(undefined));
+  });
+}
+
+/** Asks the daemon of a store. Resolves to nothing if none is listening. */
+export async function send(store: string, request: unknown): Promise<{ result: unknown } | undefined> {
+  let socket: Socket;
+  try {
+    const { path, fd } = shortPath(stateFile(store, 'sock'));
+    socket = connect(path);
+    await once(socket, 'connect').finally(() => closeSync(fd));
+  } catch (error) {
+    if (['ENOENT', 'ENOTDIR', 'ECONNREFUSED'].includes(codeOf(error))) return undefined;
+    throw error;
+  }
+  socket.write(`${JSON.stringify(request)}\n`);
+  const line = await readLine(socket, Infinity);
+  socket.destroy();
+  if (line === undefined)
+    throw new UnableError(`the daemon ended before it answered; see ${stateFile(store, 'log')}`);
+  const answer = JSON.parse(line) as Answer;
+  if ('error' in answer) throw errorFrom(answer.error);
+  return answer;
+}

@@ -1,0 +1,152 @@
+/** The changes that commands make to a volume. The daemon runs them for a mounted store, the command otherwise. */
+import { toHex, type Binary } from '../encoding/bytes.js';
+import type { Place } from '../format/inode.js';
+import type { VersionNumber } from '../format/kinds.js';
+import type { Access } from '../remote/remote.js';
+import { UnableError } from '../util/errors.js';
+import type { Conflict } from '../volume/editing/merge.js';
+import { restore, type RestoreRequest } from '../volume/editing/restore.js';
+import type { UndoRequest } from '../volume/editing/undo.js';
+import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
+import { importedKeyOf, keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
+import { collect } from '../volume/retention/collect.js';
+import { defragment } from '../volume/retention/defragment.js';
+import { pinsOf } from '../volume/retention/plan.js';
+import { prune } from '../volume/retention/prune.js';
+import { changeSettings, type SettingsChange } from '../volume/settings.js';
+import { isWithin } from '../volume/tree.js';
+import type { Context } from './context.js';
+import { beginRun, commandAuthor, endRun } from './runs.js';
+import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
+
+/** Loaded when needed, so that other commands do not pay for it. */
+const transfers = () => import('./transfers.js');
+
+/** The process of the command that asks for an operation. */
+export interface Asker {
+  readonly pid?: number;
+}
+
+async function changeTip({ fs, volume, flushMappedPages }: Context, change: () => void): Promise<TipChange> {
+  await flushMappedPages();
+  return fs.replaceTree(() => {
+    const previous = volume.tip.number;
+    change();
+    return { previous, version: volume.tip.number };
+  });
+}
+
+async function edit(context: Context, treeEdit: TreeEdit): Promise<TipChange> {
+  context.volume.kind.refuseEdits();
+  await context.flushMappedPages();
+  return editTree(context, treeEdit);
+}
+
+/** A daemon of an older release may be asked to run these, so their names and fields must not change. */
+const OPERATIONS = {
+  rollback(context: Context, { to, pid }: { to: VersionNumber } & Asker) {
+    const { volume } = context;
+    volume.kind.refuseEdits();
+    return changeTip(context, () => volume.rollBack(volume.versions.get(to), commandAuthor(context.fs, pid)));
+  },
+
+  restore(context: Context, { requests, pid }: { requests: readonly RestoreRequest[] } & Asker) {
+    const { saves, tree } = context.fs;
+    const isRestored = (place: Place) => requests.some(({ to }) => isWithin(tree.pathAt(place), to));
+    return edit(context, {
+      describe: { ...commandAuthor(context.fs, pid), cause: 'restore', source: requests[0].from },
+      prepare: () => saves.autosave((_, { places }) => places.some(isRestored)),
+      plan: (draft, job) => restore(draft, job, requests),
+    });
+  },
+
+  async undo(context: Context, request: UndoRequest & Asker) {
+    const { undo } = await import('../volume/editing/undo.js');
+    const { ranges, force, pid } = request;
+    let conflicts: Conflict[] = [];
+    const change = await edit(context, {
+      describe: {
+        ...commandAuthor(context.fs, pid),
+        cause: 'undo',
+        source: ranges[ranges.length - 1][0],
+        sourceEnd: ranges[0][1],
+      },
+      plan: async (draft, job) => (conflicts = await undo(draft, job, request)).length === 0 || force,
+    });
+    return { ...change, conflicts };
+  },
+
+  beginRun: (context: Context, run: { id: number; pid: number; command: Binary }) => beginRun(context, run),
+  async endRun(context: Context, { id }: { id: number }) {
+    await context.flushMappedPages();
+    endRun(context, id);
+  },
+
+  switch(context: Context, { label }: { label: Binary }) {
+    context.volume.branchNamed(label);
+    return changeTip(context, () => switchBranch(context.volume, label));
+  },
+
+  tag: ({ volume }: Context, tag: { label: Binary; version: VersionNumber; force: boolean }) =>
+    setTag(volume, tag),
+  deleteTag: ({ volume }: Context, { label }: { label: Binary }) => deleteTag(volume, label),
+  branch: ({ volume }: Context, { label, from }: { label: Binary; from: VersionNumber }) =>
+    createBranch(volume, label, from),
+  deleteBranch: ({ volume }: Context, { label }: { label: Binary }) => deleteBranch(volume, label),
+  settings: ({ volume }: Context, { change }: { change: SettingsChange }) => changeSettings(volume, change),
+
+  async prune(
+    { fs, volume, job }: Context,
+    { versions, branches }: { versions: VersionNumber[]; branches: readonly Binary[] },
+  ) {
+    volume.store.space.makeRoomToDelete();
+    for (const name of branches) deleteBranch(volume, name);
+    const pinned = () => new Set(pinsOf(volume, fs.files.versions).keys());
+    const removed = await prune(volume, job, versions, pinned);
+    if (removed > 0) await defragment(volume, job, () => fs.files.versions.length > 0);
+    fs.tree.dropCache();
+    return { removed };
+  },
+
+  async makeTags({ volume, job }: Context, { afresh }: { afresh: boolean }) {
+    // Loaded here, so that a mount that never tags does not pay for it.
+    const { tagBlocks, tagKeyOf } = await import('../volume/checks/tagging.js');
+    const owner = ownerKeyOf(volume) ?? volume.signingKey;
+    if (!owner) throw new UnableError("tags need the owner's key, which is not on this machine");
+    const { blockTags: refusal } = volume.store.mode.refusals;
+    if (refusal) throw new UnableError(refusal);
+    const key = tagKeyOf({
+      secretKey: owner.export(),
+      volumeId: toHex(volume.head.volumeId),
+    });
+    return tagBlocks(volume, job, key, afresh);
+  },
+
+  async gc(context: Context, _: object) {
+    const { fs, volume, job, upstream } = context;
+    if (upstream?.cache) return (await transfers()).collectRemote(context, upstream);
+    return collect(volume, job, () => fs.tree.heldLists());
+  },
+
+  useImportedKey: ({ volume }: Context, _: object) => signWith(volume, importedKeyOf(volume)),
+  useKey: ({ volume }: Context, { publicKey }: { publicKey: string }) =>
+    signWith(volume, keyNamed(volume, publicKey)),
+  keyring: ({ volume }: Context, { keyring }: { keyring: Binary }) => volume.updateHead({ keyring }),
+  push: async (context: Context, { access, repair }: { access: Access; repair: boolean }) =>
+    (await transfers()).pushTo(context, access, repair),
+  pull: async (context: Context, { access }: { access: Access }) =>
+    (await transfers()).pullFrom(context, access),
+  repair: async (context: Context, { access }: { access: Access }) =>
+    (await transfers()).repairFrom(context, access),
+};
+
+type Operations = typeof OPERATIONS;
+export type Operation = {
+  [Name in keyof Operations]: { readonly name: Name } & Parameters<Operations[Name]>[1];
+}[keyof Operations];
+export type ResultOf<O extends Operation> = Awaited<ReturnType<Operations[O['name']]>>;
+
+export async function apply<O extends Operation>(context: Context, operation: O): Promise<ResultOf<O>> {
+  const table = OPERATIONS as Record<string, (context: Context, operation: Operation) => unknown>;
+  return (await table[operation.name](context, operation)) as ResultOf<O>;
+}

@@ -1,0 +1,32 @@
+/** The start and the end of a `flexfs run`, as the mount sees them. */
+import type { Binary } from '../encoding/bytes.js';
+import type { Author, Run } from '../format/version.js';
+import type { FileSystem } from '../fs/filesystem.js';
+import { NOBODY, isInRun } from '../volume/authorship.js';
+import { changeSettings } from '../volume/settings.js';
+import type { Context } from './context.js';
+
+/** A command of flexfs that a run's script calls belongs to that run. */
+export function commandAuthor({ authors }: FileSystem, pid = 0): Author {
+  return { program: 'flexfs', runs: authors.of(pid)?.runs };
+}
+
+export function beginRun(
+  { fs, volume }: Context,
+  { id, pid, command }: { id: number; pid: number; command: Binary },
+): Run {
+  volume.kind.refuseEdits();
+  fs.tree.commit('change');
+  const run = { id, start: volume.head.nextVersion, command };
+  fs.authors.begin(pid, run);
+  return run;
+}
+
+/** Saves what the run has left unsaved, and notes in the head that it has ended. */
+export function endRun({ fs, volume }: Context, id: number): void {
+  const run = fs.authors.end(id);
+  if (!run) return;
+  fs.saves.autosave((_, { unsaved }) => isInRun(unsaved?.author ?? NOBODY, run));
+  fs.tree.commit('change');
+  changeSettings(volume, { lastRun: { id, start: run.start, end: volume.head.nextVersion } });
+}

@@ -1,0 +1,102 @@
+/** Pushes and pulls of a volume that has a filesystem over it. */
+import { connect } from '../remote/connect.js';
+import { pull, type Pulled } from '../remote/pull.js';
+import { OtherKeyError, optionFor, push, type Pushed } from '../remote/push.js';
+import { ConflictError, type Access, type Remote, type Traffic } from '../remote/remote.js';
+import { repair, type Repaired } from '../remote/repair.js';
+import { describeError } from '../util/errors.js';
+import { keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
+import type { Collected } from '../volume/retention/collect.js';
+import type { Upstream } from './assemble.js';
+import type { Context } from './context.js';
+
+/** Also says what went over the wire meanwhile. */
+async function withRemote<Result>(
+  { volume, upstream }: Context,
+  access: Access,
+  work: (remote: Remote) => Promise<Result>,
+): Promise<Result & Traffic> {
+  const isOwn = upstream && JSON.stringify(upstream.access) === JSON.stringify(access);
+  const remote = isOwn ? upstream.remote : await connect(access, volume.store.warn);
+  const before = { ...remote.traffic };
+  try {
+    const result = await work(remote);
+    const since = (name: keyof Traffic) => remote.traffic[name] - before[name];
+    return {
+      ...result,
+      requests: since('requests'),
+      sentBytes: since('sentBytes'),
+      receivedBytes: since('receivedBytes'),
+    };
+  } finally {
+    if (!isOwn) remote.close();
+  }
+}
+
+export function pushTo(context: Context, access: Access, mend = false): Promise<Pushed & Traffic> {
+  const { fs, volume, job, upstream } = context;
+  return withRemote(context, access, async (remote) => {
+    fs.commitChanges();
+
+    const cache = access.url === upstream?.access.url ? upstream.cache : undefined;
+    const onPushed = cache?.beforePush(volume.head, fs.tree.hasChanges ? -Infinity : fs.saves.firstTime);
+    const attempt = () =>
+      push(volume, remote, { job, secretKey: ownerKeyOf(volume)?.export(), repair: mend });
+    const pushed = await attempt().catch((error: unknown) => {
+      if (!(error instanceof OtherKeyError)) throw error;
+      signWith(volume, keyNamed(volume, error.publicKey));
+      return attempt();
+    });
+    onPushed?.();
+    return pushed;
+  });
+}
+
+export function pullFrom(context: Context, access: Access): Promise<Pulled & Traffic> {
+  const { fs, volume, job, upstream } = context;
+  return withRemote(context, access, async (remote) => {
+    fs.commitChanges();
+    const pulled = await pull(volume, remote, {
+      job,
+      isBusy: () => fs.saves.count > 0 || fs.tree.hasChanges,
+      show: (move) => fs.replaceTree(move),
+    });
+    upstream?.cache?.afterPull(volume.head);
+    await volume.pathIndex.addAll(volume, job);
+    return pulled;
+  });
+}
+
+export function repairFrom(context: Context, access: Access): Promise<Repaired & Traffic> {
+  const { volume } = context;
+  const { store } = volume;
+  volume.endRecord();
+  store.flush();
+  return withRemote(context, access, (remote) => repair(store, remote, context.job)).finally(() =>
+    volume.forgetRecords(),
+  );
+}
+
+/** Pushes what a mount has left unpushed when it ends. Returns a notice if saves stay behind. */
+export async function lastPush(
+  context: Context,
+  { access }: Upstream,
+  mayPush: boolean,
+): Promise<string | undefined> {
+  let reason = '';
+  try {
+    if (mayPush) return void (await pushTo(context, access));
+  } catch (error) {
+    if (error instanceof ConflictError) return error.message;
+    reason = ` (${describeError(error)})`;
+  }
+  const command = `flexfs push ${access.url}${optionFor(context.volume.store)}`;
+  return `the latest saves are kept here but not pushed${reason}; ${command} sends them`;
+}
+
+/** A cache has no garbage of its own to speak of; its remote has. */
+export async function collectRemote(context: Context, { access, remote }: Upstream): Promise<Collected> {
+  const { freedBytes } = await pushTo(context, access);
+  const collected = await remote.collect(context.job);
+  return { ...collected, freedBytes: freedBytes + collected.freedBytes };
+}

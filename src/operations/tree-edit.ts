@@ -1,0 +1,103 @@
+/** Runs a restore or an undo beside a live mount, and makes one version of it. */
+import type { List } from '../flexlist/node.js';
+import type { VersionNumber } from '../format/kinds.js';
+import { differsIn } from '../fs/live-tree.js';
+import { UnableError } from '../util/errors.js';
+import { Job } from '../util/job.js';
+import { changedRanges, changedRangesInTurns } from '../volume/changed-ranges.js';
+import { rebase } from '../volume/editing/rebase.js';
+import { TreeDraft } from '../volume/editing/tree-draft.js';
+import type { NewVersion } from '../volume/interfaces.js';
+import type { Tree } from '../volume/tree.js';
+import type { Context } from './context.js';
+
+/** After this many rounds in which other programs got in the way, the work no longer gives way to them. */
+const POLITE_ROUNDS = 3;
+const MAX_ATTEMPTS = 8;
+
+/** A commit of more edits than this must not compare the two trees in one step. */
+const MANY_EDITS = 4000;
+
+/** `version` is the tip afterwards; `previous` the tip before, to which a rollback undoes the operation. */
+export interface TipChange {
+  readonly previous: VersionNumber;
+  readonly version: VersionNumber;
+}
+
+export interface TreeEdit {
+  readonly describe: Omit<NewVersion, 'tree'>;
+  /** Called once, before the first draft is made. */
+  prepare?(): void;
+  /** Edits a draft of the tip, perhaps more than once. Returns false to leave the tree as it is. */
+  plan(draft: TreeDraft, job: Job): Promise<boolean>;
+}
+
+/** A job that never gives way, so that no request comes between its steps. */
+class UninterruptedJob extends Job {
+  override get shouldYield(): boolean {
+    return false;
+  }
+}
+
+/** Saves the files that are being written and that `tree` would change or displace. True if there were any. */
+function saveDisturbed({ fs: { saves }, volume }: Context, tree: Tree): boolean {
+  const tip = volume.tip.tree;
+  return saves.autosave((_, { number, withheld, places }) =>
+    withheld
+      ? places.some(({ parent, name }) => {
+          const folder = tree.find(parent);
+          return !folder || tree.child(folder, name) !== undefined;
+        })
+      : differsIn(volume, { older: tip, newer: tree.root }, number),
+  );
+}
+
+/** Resolves to nothing if other programs have changed what the edit changes. */
+async function land(
+  context: Context,
+  draft: TreeDraft,
+  edit: TreeEdit,
+  job: Job,
+): Promise<TipChange | undefined> {
+  const { fs, volume } = context;
+  const isLarge = draft.edits > MANY_EDITS;
+  const trees = () => ({ older: draft.base.tree, newer: draft.finish().root });
+  let exact: { changes: List } | undefined = isLarge
+    ? { changes: await changedRangesInTurns(volume.editor, trees(), job) }
+    : undefined;
+  for (let round = 0; ; round++) {
+    fs.tree.commit('change');
+    if (volume.tip.number !== draft.base.number) {
+      exact = undefined;
+      if (!(await rebase(draft, volume.tip, round < POLITE_ROUNDS ? job : new UninterruptedJob())))
+        return undefined;
+    } else if (!saveDisturbed(context, draft.finish())) {
+      break;
+    }
+  }
+  const { older, newer } = trees();
+  const changes = () => (exact ? exact.changes : changedRanges(volume.editor, { older, newer }, MANY_EDITS));
+  const measured = isLarge ? { changes: changes(), logicalBytes: draft.logicalBytes } : undefined;
+  const version = await fs.commitBehindKernel({ ...edit.describe, tree: newer, measured });
+  return { previous: draft.base.number, version: (version ?? draft.base).number };
+}
+
+/**
+ * The edit is made on a draft, in short turns, while other programs go on saving. What they have saved meanwhile is
+ * then repeated in the draft; if that clashes, the edit starts again from the new tip.
+ */
+export async function editTree(context: Context, edit: TreeEdit): Promise<TipChange> {
+  const { fs, volume } = context;
+  edit.prepare?.();
+  for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+    const job = attempt < POLITE_ROUNDS ? context.job : new UninterruptedJob();
+    fs.tree.commit('change');
+    const draft = new TreeDraft(volume, volume.tip);
+    if (!(await edit.plan(draft, job))) return { previous: draft.base.number, version: draft.base.number };
+    const landed = await land(context, draft, edit, job);
+    if (landed) return landed;
+  }
+  throw new UnableError(
+    'other programs keep changing these files, and nothing was done; stop them, and try again',
+  );
+}

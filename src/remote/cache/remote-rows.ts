@@ -1,0 +1,242 @@
+import type { BlockFetcher } from '../../blocks/block-store.js';
+import type { RowSource } from '../../store/row-source.js';
+import { DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
+import type { Store } from '../../store/store.js';
+import type { DedupEntry } from '../../store/tables/dedup-index.js';
+import { BoundedCache } from '../../util/bounded-cache.js';
+import { Unfetched, UnreachableError } from '../../util/errors.js';
+import { batchesOf } from '../../util/tasks.js';
+import type { Remote } from '../remote.js';
+import { BlockingReader } from './blocking-reader.js';
+import { Neighbours } from './neighbours.js';
+
+/** What keeps fetched rows in the store. */
+export interface RowCache {
+  /** The most bytes that may be fetched ahead of a reader. */
+  readonly readAheadBytes: number;
+  mayReuse(entry: DedupEntry): boolean;
+  keep(rows: readonly Row[]): void;
+  noteUse(table: DataTable, id: number): void;
+  /** False if the row may be the only copy. */
+  discard(table: DataTable, id: number): boolean;
+}
+
+/** Rows that a store keeps pass through memory briefly. Without one, a round of an audit has to fit. */
+const PASSING_BYTES = 48 * 2 ** 20;
+const MEMORY_BYTES = 256 * 2 ** 20;
+const REQUEST_BYTES = 2 ** 20;
+const RECORD_BYTES = 1024;
+
+/** A mount asks again after this long for a row that was missing or wrong. */
+const FAULT_MS = 3000;
+const MAX_ROUNDS = 1000;
+
+function keyOf(table: DataTable, id: number): number {
+  return table === 'records' ? id : -id;
+}
+
+/** Gives a store the rows that it lacks, from a remote. Whoever reads a row checks it against its hash. */
+export class RemoteRows implements RowSource {
+  readonly fetcher: BlockFetcher | undefined;
+  private readonly arrived: BoundedCache<number, Uint8Array>;
+  /** When each of these was found to be missing or wrong. */
+  private readonly faults = new BoundedCache<number, number>(200_000);
+  private readonly underWay = new Map<number, Promise<void>>();
+  private readonly neighbours: Record<DataTable, Neighbours>;
+  private readonly reader: BlockingReader;
+  /** Set while misses throw. */
+  private misses: RowIds | undefined;
+  private outage: { error: UnreachableError; end: number; cost: number } | undefined;
+
+  /** Without a `cache`, fetched rows stay in memory only. */
+  constructor(
+    private readonly store: Store,
+    private readonly remote: Remote,
+    private readonly blockSize: number,
+    private readonly cache?: RowCache,
+  ) {
+    this.arrived = new BoundedCache(cache ? PASSING_BYTES : MEMORY_BYTES, (data) => data.length + 200);
+    this.neighbours = { records: new Neighbours(RECORD_BYTES), blocks: new Neighbours(blockSize) };
+    this.reader = new BlockingReader(remote);
+    this.fetcher = cache && {
+      leastRead: 0,
+      longestWindow: cache.readAheadBytes,
+      request: (blocks) =>
+        void this.fetch(
+          'blocks',
+          blocks.map(({ id }) => id),
+        ).catch(() => {}),
+      // Fetched blocks land in the store, where an ordinary read finds them.
+      take: () => undefined,
+    };
+  }
+
+  get keepsRows(): boolean {
+    return this.cache !== undefined;
+  }
+
+  mayReuse(entry: DedupEntry): boolean {
+    return this.cache?.mayReuse(entry) ?? false;
+  }
+
+  close(): void {
+    this.reader.close();
+  }
+
+  get(table: DataTable, id: number, local: Uint8Array | undefined): Uint8Array | undefined {
+    this.cache?.noteUse(table, id);
+    const key = keyOf(table, id);
+    const data = local ?? this.arrived.get(key);
+    if (data || !this.isWanted(table, id)) return data;
+    if (this.misses) {
+      this.misses[table].push(id);
+      throw new Unfetched();
+    }
+    // All of a mount waits for this, so after a time-out it gives up at once for a good while.
+    this.checkOutage(3);
+    const ids = this.neighbours[table].around(id).filter((each) => this.isWanted(table, each));
+    const start = performance.now();
+    try {
+      this.accept(table, ids, this.reader.read({ table, ids }));
+    } catch (error) {
+      throw this.noteFailure(error, start);
+    }
+    return this.arrived.get(key);
+  }
+
+  reject(table: DataTable, id: number): boolean {
+    const key = keyOf(table, id);
+    const isFresh = this.arrived.get(key) !== undefined;
+    this.arrived.delete(key);
+    if (isFresh) this.faults.set(key, performance.now());
+    return (this.cache?.discard(table, id) ?? false) && !isFresh;
+  }
+
+  forget(): void {
+    this.arrived.clear();
+    this.faults.clear();
+  }
+
+  during<Result>(mode: 'wait' | 'throw', work: () => Result): Result {
+    return this.noting(mode === 'wait' ? undefined : { records: [], blocks: [] }, work);
+  }
+
+  whenFetched(attempt: () => void, fail: (error: unknown) => void, round = 0): void {
+    const misses: RowIds = { records: [], blocks: [] };
+    try {
+      this.noting(misses, attempt);
+    } catch (error) {
+      if (!(error instanceof Unfetched) || round === MAX_ROUNDS) return fail(error);
+      this.fetchAll(misses, true).then(() => this.whenFetched(attempt, fail, round + 1), fail);
+      return;
+    }
+    // It did without these, but the next request is likely to want them.
+    this.fetchAll(misses, true).catch(() => {});
+  }
+
+  prefetch(touch: () => void): void {
+    this.gather(touch).catch(() => {});
+  }
+
+  /** Repeats `work`, which may go on past what it lacks, until it lacks nothing. A tree is so fetched a level at a time. */
+  async gather<Result>(work: () => Result): Promise<Result> {
+    for (let round = 0; round < MAX_ROUNDS; round++) {
+      const misses: RowIds = { records: [], blocks: [] };
+      try {
+        const result = this.noting(misses, work);
+        if (misses.records.length + misses.blocks.length === 0) return result;
+      } catch (error) {
+        if (misses.records.length + misses.blocks.length === 0) throw error;
+      }
+      await this.fetchAll(misses, false);
+    }
+    throw new UnreachableError(`what is needed of ${this.remote.url} does not fit in memory; ask for less`);
+  }
+
+  /** Resolves when the rows have come, or are known to be missing. */
+  async fetch(table: DataTable, ids: readonly number[]): Promise<void> {
+    if (ids.length === 0 || !this.store.isOpen) return;
+    const wanted = [...new Set(ids)].filter(
+      (id) => !this.underWay.has(keyOf(table, id)) && this.isWanted(table, id),
+    );
+    if (wanted.length > 0) this.checkOutage(0.25);
+    const rowBytes = table === 'records' ? RECORD_BYTES : this.blockSize;
+    for (const batch of batchesOf(
+      wanted.sort((a, b) => a - b),
+      Math.ceil(REQUEST_BYTES / rowBytes),
+    )) {
+      const request = this.request(table, batch);
+      for (const id of batch) this.underWay.set(keyOf(table, id), request);
+    }
+    await Promise.all(new Set(ids.flatMap((id) => this.underWay.get(keyOf(table, id)) ?? [])));
+  }
+
+  private async request(table: DataTable, ids: number[]): Promise<void> {
+    const start = performance.now();
+    try {
+      const rows = await this.remote.read(table, ids);
+      if (this.store.isOpen) this.accept(table, ids, rows);
+    } catch (error) {
+      throw this.noteFailure(error, start);
+    } finally {
+      for (const id of ids) this.underWay.delete(keyOf(table, id));
+    }
+  }
+
+  private async fetchAll(misses: RowIds, guess: boolean): Promise<void> {
+    await Promise.all(
+      DATA_TABLES.map((table) => {
+        const ids = [...new Set(misses[table])];
+        const isAlone = guess && ids.length === 1 && !this.underWay.has(keyOf(table, ids[0]));
+        return this.fetch(table, isAlone ? this.neighbours[table].around(ids[0]) : ids);
+      }),
+    );
+  }
+
+  private noting<Result>(misses: RowIds | undefined, work: () => Result): Result {
+    const outer = this.misses;
+    this.misses = misses;
+    try {
+      return work();
+    } finally {
+      this.misses = outer;
+    }
+  }
+
+  /** Ids that this store has yet to give out may be another writer's. */
+  private isWanted(table: DataTable, id: number): boolean {
+    const key = keyOf(table, id);
+    return (
+      id < this.store[table].firstPending &&
+      !this.arrived.get(key) &&
+      !this.isFaulty(key) &&
+      !this.store[table].has(id)
+    );
+  }
+
+  private isFaulty(key: number): boolean {
+    const time = this.faults.get(key);
+    return time !== undefined && (!this.cache || performance.now() < time + FAULT_MS);
+  }
+
+  private accept(table: DataTable, ids: readonly number[], rows: readonly Row[]): void {
+    this.outage = undefined;
+    const missing = new Set(ids);
+    const asked = rows.filter(({ id }) => missing.delete(id));
+    for (const { id, data } of asked) this.arrived.set(keyOf(table, id), data);
+    for (const id of missing) this.faults.set(keyOf(table, id), performance.now());
+    this.cache?.keep(asked.filter(({ id }) => !this.store[table].has(id)));
+  }
+
+  private noteFailure(error: unknown, start: number): unknown {
+    const end = performance.now();
+    if (error instanceof UnreachableError) this.outage = { error, end, cost: end - start };
+    return error;
+  }
+
+  /** A refused connection costs nothing to try again. A time-out does, and the kernel would try several times. */
+  private checkOutage(factor: number): void {
+    const { outage } = this;
+    if (outage && performance.now() < outage.end + factor * outage.cost) throw outage.error;
+  }
+}

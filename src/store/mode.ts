@@ -1,0 +1,54 @@
+/**
+ * All that differs between a store that holds its whole volume and one that gets rows from a remote. Other code asks
+ * for the property that it depends on, and never which mode it is.
+ */
+export interface StoreMode {
+  /** Rows are fetched when they are read. So a pull takes only the head, and a push skips the rows that are not here. */
+  readonly fetchesOnDemand: boolean;
+  /** Rows that no head refers to may be evicted, so work that makes such rows must not run beside a push. */
+  readonly evictsRows: boolean;
+  /** Building the path index reads every version, and so would fetch all of history. */
+  readonly keepsPathIndex: boolean;
+  /** The size of the store's tables is the size of the volume. */
+  readonly knowsVolumeSize: boolean;
+  /** A remote takes heads under one key only, so its cache must keep that key. */
+  readonly mayChangeKey: boolean;
+  readonly hasFile: boolean;
+  /** The user chose the store's path, so messages may name it. A cache goes by its remote's URL. */
+  readonly isNamedByUser: boolean;
+  /** Why the store cannot be repaired or given block tags, if it cannot. */
+  readonly refusals: { readonly repair?: string; readonly blockTags?: string };
+}
+
+/** An ordinary store, with every row of its volume. */
+export const WHOLE: StoreMode = {
+  fetchesOnDemand: false,
+  evictsRows: false,
+  keepsPathIndex: true,
+  knowsVolumeSize: true,
+  mayChangeKey: true,
+  hasFile: true,
+  isNamedByUser: true,
+  refusals: {},
+};
+
+/** The store behind a mount of a URL. It holds the rows that were read lately, and the saves that are not pushed yet. */
+export const CACHE: StoreMode = {
+  fetchesOnDemand: true,
+  evictsRows: true,
+  keepsPathIndex: false,
+  knowsVolumeSize: false,
+  mayChangeKey: false,
+  hasFile: true,
+  isNamedByUser: false,
+  refusals: {
+    repair: 'a cache mends itself as it is read',
+    blockTags: 'a remote gets its tags as it is pushed to; push --repair makes them afresh',
+  },
+};
+
+/** The share of a cache's size limit that is left to its WAL. */
+export const CACHE_WAL_SHARE = 0.1;
+
+/** A store in memory, through which one command reads a remote. */
+export const VIEW: StoreMode = { ...CACHE, hasFile: false };

@@ -1,0 +1,194 @@
+import { existsSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { DamageError, codeOf, describeError, messageOf, type Warn } from '../../util/errors.js';
+import { syncPath } from '../../util/system.js';
+import { Checkpointer } from './checkpointer.js';
+import { explain, type Database, type Statement } from './connection.js';
+import { Durability } from './durability.js';
+import { hasWalData } from './file.js';
+import type { Connection } from './opening.js';
+import { PAGE_SIZE } from './schema.js';
+import { Space } from './space.js';
+
+/** The pages that any transaction rewrites, whatever it adds. */
+const TRANSACTION_BYTES = 5 * PAGE_SIZE;
+
+/** A writer without background checkpoints makes a checkpoint after this many bytes. */
+const CHECKPOINT_BYTES = 1000 * PAGE_SIZE;
+
+export interface FileOptions {
+  readonly warn?: Warn;
+  /** For a writer of much data: another thread checkpoints, and the writer must pause when `pressure` says so. */
+  readonly checkpointsInBackground?: boolean;
+  /** Lowers the size at which the WAL makes writers pause. */
+  readonly walLimit?: number;
+}
+
+/** The part of a store that knows nothing of its tables: transactions, syncs, checkpoints and closing. */
+export abstract class SqliteFile {
+  readonly path: string;
+  readonly space: Space;
+  readonly warn: Warn;
+  protected readonly db: Database;
+  private readonly writer: Connection['writer'];
+  private readonly durability: Durability | undefined;
+  private readonly checkpointer: Checkpointer | undefined;
+  private readonly statements: Record<'begin' | 'beginWriting' | 'rollback' | 'commit', Statement<[]>>;
+  /** An estimate of the bytes in the WAL that no checkpoint has copied. */
+  private logged = 0;
+  private holdsSnapshot = false;
+  private isWalLeft = false;
+  private closing: Promise<void> | undefined;
+
+  protected constructor({ db, path, writer }: Connection, options: FileOptions) {
+    const { warn = () => {}, checkpointsInBackground, walLimit } = options;
+    this.db = db;
+    this.path = path;
+    this.writer = writer;
+    this.warn = warn;
+    this.space = new Space(db, db.memory ? tmpdir() : path, { file: writer?.file.alias, walLimit });
+    this.statements = {
+      begin: db.prepare('BEGIN'),
+      beginWriting: db.prepare('BEGIN IMMEDIATE'),
+      rollback: db.prepare('ROLLBACK'),
+      commit: db.prepare('COMMIT'),
+    };
+    if (!writer) return;
+    this.durability = new Durability(writer.file, writer.wal);
+    // A WAL that a crash has left counts too, or it would grow through one crash after another.
+    this.logged = this.space.walBytes;
+    if (!checkpointsInBackground) return;
+    db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
+    this.checkpointer = new Checkpointer(writer.file, writer.wal, this.space.walLimit, warn);
+    this.checkpointer.wrote(this.logged);
+  }
+
+  get isOpen(): boolean {
+    return this.db.open;
+  }
+
+  get isWritable(): boolean {
+    return this.writer !== undefined;
+  }
+
+  /** True after closing if the store file alone lacks some saves, because a reader or a fault kept them in the WAL. */
+  get hasLeftWal(): boolean {
+    return this.isWalLeft;
+  }
+
+  /** Moves a snapshot on to the present state of the store. */
+  renew(): void {
+    if (this.db.inTransaction) this.statements.rollback.run();
+    this.statements.begin.run();
+  }
+
+  /** Runs `work` in a transaction that adds about `bytes` to the WAL. */
+  transact(bytes: number, work: () => void): void {
+    const { beginWriting, commit, rollback } = this.statements;
+    const hasRead = this.db.inTransaction;
+    try {
+      if (!hasRead) beginWriting.run();
+      work();
+      commit.run();
+    } catch (error) {
+      if (this.db.inTransaction) rollback.run();
+      // A transaction that began by reading does not wait for locks, and cannot commit after meeting a damaged page.
+      if (hasRead && /^SQLITE_(BUSY|CORRUPT)/.test(codeOf(error))) return this.transact(bytes, work);
+      throw explain(error);
+    }
+    this.durability?.wrote();
+    if (this.checkpointer) this.checkpointer.wrote(bytes + TRANSACTION_BYTES);
+    else if ((this.logged += bytes + TRANSACTION_BYTES) > CHECKPOINT_BYTES) this.copyWal('PASSIVE');
+  }
+
+  /** Resolves when every transaction so far would survive a power cut. */
+  async sync(): Promise<void> {
+    try {
+      if (this.durability) await this.durability.sync();
+      else if (existsSync(`${this.path}-wal`)) syncPath(`${this.path}-wal`);
+    } catch (error) {
+      throw explain(error);
+    }
+  }
+
+  /** Throws if the store or its WAL was deleted while open, since writes would then be lost. */
+  refuseDeleted(): void {
+    this.durability?.refuseDeleted();
+  }
+
+  /** A promise for a writer to wait for while the WAL is too long, or undefined. */
+  pressure(): Promise<void> | undefined {
+    return this.checkpointer?.pressure();
+  }
+
+  async checkpoint(): Promise<void> {
+    await this.checkpointer?.run();
+  }
+
+  /** Checkpoints. If nothing was written meanwhile, it also gives back the room that a large write has left in the WAL. */
+  async tidy(): Promise<void> {
+    await this.checkpoint();
+    if (!this.isOpen) return;
+    if (this.checkpointer?.isIdle && this.space.hasIdleWal) await this.trimWal();
+    if (this.isOpen) this.space.keepSpare();
+  }
+
+  /** Empties the WAL and gives its room back, unless a reader is using it. */
+  async trimWal(): Promise<void> {
+    await this.checkpoint();
+    await this.checkpoint();
+    if (this.isOpen) this.writer?.wal.checkpoint('TRUNCATE');
+  }
+
+  /** The first fault in SQLite's own structure, if any. Such a fault could spoil later writes although every version reads. */
+  structuralFault(): string | undefined {
+    try {
+      const answer = this.db.pragma('quick_check(1)', { simple: true }) as string;
+      return answer === 'ok' ? undefined : answer.replace(/^\*.*\n/, '');
+    } catch (error) {
+      if (explain(error) instanceof DamageError) return messageOf(error);
+      throw explain(error);
+    }
+  }
+
+  close(): Promise<void> {
+    return (this.closing ??= this.shutDown());
+  }
+
+  protected async shutDown(): Promise<void> {
+    await this.checkpointer?.close();
+    // SQLite checkpoints on closing too, but not if the store has been renamed or has a reader.
+    const isCopied = this.copyWal('TRUNCATE');
+    this.db.close();
+    this.isWalLeft = !isCopied && hasWalData(this.path);
+    this.checkpointer?.closeFile();
+    this.durability?.close();
+    this.writer?.wal.close();
+    this.writer?.file.close();
+    this.writer?.lock.release();
+  }
+
+  /** Makes all the reads of one turn of the event loop share a transaction. Alone, each would take and drop a lock. */
+  protected holdSnapshot(): void {
+    if (this.db.inTransaction) return;
+    this.statements.begin.run();
+    if (this.holdsSnapshot) return;
+    this.holdsSnapshot = true;
+    queueMicrotask(() => {
+      this.holdsSnapshot = false;
+      // The transaction has only read, but SQLite refuses to commit it if a read failed.
+      if (this.db.open && this.db.inTransaction) this.statements.rollback.run();
+    });
+  }
+
+  /** True if the store file now holds all of the WAL. What it does not hold is still safe in the WAL. */
+  private copyWal(mode: 'PASSIVE' | 'TRUNCATE'): boolean {
+    this.logged = 0;
+    try {
+      return this.writer?.wal.checkpoint(mode).isCopied ?? true;
+    } catch (error) {
+      this.warn(`checkpoint failed: ${describeError(error)}`);
+      return false;
+    }
+  }
+}

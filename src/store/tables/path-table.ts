@@ -1,0 +1,111 @@
+import type { VersionNumber } from '../../format/kinds.js';
+import { describeError } from '../../util/errors.js';
+import type { Statement } from '../sqlite/connection.js';
+import type { Counters } from './counters.js';
+import type { TableOwner } from './table-owner.js';
+
+const BATCH = 32768;
+const PAGE = 256;
+
+/**
+ * The rows of the path index, in the table `touches`: which versions changed which keys. It only speeds up queries, and
+ * can be rebuilt from the versions, so a fault in writing it is never thrown.
+ */
+export class PathTable {
+  private next: VersionNumber = 0;
+  private firstWithDeletions: VersionNumber = 0;
+  /** Keys and versions, in turn. */
+  private pending: number[] = [];
+  private writtenFrom = 0;
+  private readonly insert: Statement<[number, number]>;
+  private readonly selectBefore: Statement<[number, number], number>;
+  private readonly selectAfter: Statement<[number, number], number>;
+
+  constructor(
+    private readonly owner: TableOwner,
+    private readonly counters: Counters,
+  ) {
+    const { db } = owner;
+    const select = (test: string, order: string) =>
+      db
+        .prepare<[number, number], number>(
+          `SELECT version FROM touches WHERE key = ? AND version ${test} ? ORDER BY version ${order} LIMIT ${PAGE}`,
+        )
+        .pluck();
+    this.insert = db.prepare('INSERT OR IGNORE INTO touches VALUES (?, ?)');
+    this.selectBefore = select('<', 'DESC');
+    this.selectAfter = select('>', 'ASC');
+    this.reload();
+  }
+
+  /** The first version that has not been added. */
+  get indexed(): VersionNumber {
+    return this.next;
+  }
+
+  /** The first version that queries do not see, because it has not been added or is still pending. */
+  get written(): VersionNumber {
+    return this.counters.get('indexed');
+  }
+
+  /** The versions below this one were added by the first release, without the keys for their deletions. */
+  get deletionsFrom(): VersionNumber {
+    return this.firstWithDeletions;
+  }
+
+  add(key: number, version: VersionNumber): void {
+    this.pending.push(key, version);
+  }
+
+  /** Records how far the index reaches now, and writes the pending rows if there are many. */
+  advance({ indexed = this.next, deletionsFrom = this.firstWithDeletions }): void {
+    this.next = indexed;
+    this.firstWithDeletions = deletionsFrom;
+    if (this.pending.length >= 2 * BATCH) this.flush();
+  }
+
+  /** Writes the pending rows. If that fails they are dropped, and their versions count as not added. */
+  flush(): void {
+    if (this.pending.length === 0 && this.firstWithDeletions === this.writtenFrom) return;
+    try {
+      this.owner.transact(32 * this.pending.length, () => this.write());
+      this.writtenFrom = this.firstWithDeletions;
+      this.pending = [];
+    } catch (error) {
+      this.reload();
+      this.owner.warn(`cannot write the path index: ${describeError(error)}`);
+    }
+  }
+
+  /** Makes every version count as not added. Call inside a transaction. */
+  restart(): void {
+    this.next = this.firstWithDeletions = 0;
+    this.pending = [];
+    this.write();
+  }
+
+  /** The written versions of a key that lie beyond `from`, nearest first. */
+  *versions(key: number, from: number, backward: boolean): Generator<VersionNumber, undefined> {
+    const select = backward ? this.selectBefore : this.selectAfter;
+    for (let page = select.all(key, from); page.length > 0; page = select.all(key, page[page.length - 1])) {
+      yield* page;
+      if (page.length < PAGE) return;
+    }
+  }
+
+  private write(): void {
+    const { pending, counters } = this;
+    for (let i = 0; i < pending.length; i += 2) this.insert.run(pending[i], pending[i + 1]);
+    counters.set('indexed', this.next);
+    counters.set('deletionsFrom', this.firstWithDeletions);
+    counters.set('deletionsTo', this.next);
+  }
+
+  private reload(): void {
+    const { counters } = this;
+    this.pending = [];
+    this.next = this.written;
+    const hasKeptUp = counters.get('deletionsTo') === this.next;
+    this.writtenFrom = this.firstWithDeletions = hasKeptUp ? counters.get('deletionsFrom') : this.next;
+  }
+}

@@ -1,0 +1,95 @@
+/** An error that users are meant to read: one line with the cause and the next step. */
+export abstract class FlexfsError extends Error {
+  abstract readonly exitCode: 1 | 2 | 3;
+}
+
+/** The store, or a proof, does not match what the trusted root says. */
+export class DamageError extends FlexfsError {
+  readonly exitCode = 1;
+}
+
+export class UsageError extends FlexfsError {
+  readonly exitCode = 2;
+}
+
+/** A sound request that cannot be carried out: busy, missing, nothing to trust. */
+export class UnableError extends FlexfsError {
+  readonly exitCode = 3;
+}
+
+export class NoSpaceError extends UnableError {
+  constructor(message = 'the disk that holds the store is full; free some space on it') {
+    super(message);
+  }
+}
+
+/** A remote does not answer. It may later. */
+export class UnreachableError extends UnableError {}
+
+/** Thrown in place of waiting for a row of a remote, to whoever said that it would try again. */
+export class Unfetched extends Error {}
+
+/** For work that can do without what it tried to read. */
+export function isUnreadable(error: unknown): boolean {
+  return error instanceof DamageError || error instanceof UnreachableError || error instanceof Unfetched;
+}
+
+/** The result of `attempt`, or nothing if it runs into damage. */
+export function unlessDamaged<Result>(attempt: () => Result): Result | undefined {
+  return unless((error) => error instanceof DamageError, attempt);
+}
+
+/** The result of `attempt`, or nothing if it throws an error that is harmless here. */
+export function unless<Result>(
+  isHarmless: (error: unknown) => boolean,
+  attempt: () => Result,
+): Result | undefined {
+  try {
+    return attempt();
+  } catch (error) {
+    if (isHarmless(error)) return undefined;
+    throw error;
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** False for an exception that points to a fault in flexfs itself, such as a TypeError. */
+export function isExpected(error: unknown): boolean {
+  if (error instanceof FlexfsError || error instanceof Unfetched) return true;
+  // Errors of the system and of SQLite have codes. Node's own codes, which mean a wrong call, start with ERR_.
+  return /^(E[A-Z0-9]+|SQLITE_\w+)$/.test(codeOf(error));
+}
+
+/** An error as a log should show it: the message, and for an unexpected one the stack too. */
+export function describeError(error: unknown): string {
+  const stack = error instanceof Error && !isExpected(error) ? error.stack : undefined;
+  return stack ?? messageOf(error);
+}
+
+/** Takes a line for the user or for a log. Warnings are about faults that lose nothing. */
+export type Warn = (message: string) => void;
+
+/** The `code` of a system or SQLite error, or the empty string. */
+export function codeOf(error: unknown): string {
+  const code = (error as { code?: unknown } | undefined)?.code;
+  return typeof code === 'string' ? code : '';
+}
+
+/** An error on its way from the daemon to a command. */
+export interface FlatError {
+  readonly message: string;
+  readonly exitCode: 1 | 2 | 3;
+}
+
+export function flatten(error: unknown): FlatError {
+  // Node's own messages read "EACCES: permission denied, open '/x'".
+  const message = messageOf(error).replace(/^E[A-Z]+: (.*?), (\w+) '(.*)'$/s, 'cannot $2 $3: $1');
+  return { message, exitCode: error instanceof FlexfsError ? error.exitCode : 3 };
+}
+
+export function errorFrom({ message, exitCode }: FlatError): FlexfsError {
+  return new { 1: DamageError, 2: UsageError, 3: UnableError }[exitCode](message);
+}

@@ -1,0 +1,54 @@
+import { setImmediate } from 'node:timers/promises';
+import { UnableError } from './errors.js';
+
+const TURN_MS = 3;
+
+export function percent(done: number, total: number): string {
+  return `${Math.floor((100 * done) / Math.max(1, total))}%`;
+}
+
+/** Something that a job writes to, and that may need it to pause. */
+export interface Backpressure {
+  /** A promise to wait for before writing more, or undefined if writing may go on. */
+  pressure(): Promise<void> | undefined;
+}
+
+/** A handle on long work, by which it shares the thread with a live mount, reports progress and is cancelled. */
+export class Job {
+  private describe = (): string => 'Working';
+  private turnEnd = 0;
+  private cancelled = false;
+
+  constructor(private readonly output?: Backpressure) {}
+
+  /** True when the job has had its turn. Cheap enough for a loop: `if (job.shouldYield) await job.yield()`. */
+  get shouldYield(): boolean {
+    return performance.now() > this.turnEnd;
+  }
+
+  get isCancelled(): boolean {
+    return this.cancelled;
+  }
+
+  /** What the job is doing now, for the user. */
+  get progress(): string {
+    return this.describe();
+  }
+
+  /** Starts a stage of the job. `describe` is called only when someone asks for `progress`. */
+  setProgress(describe: () => string): void {
+    this.describe = describe;
+  }
+
+  /** Lets requests and timers run. Throws if the job has been cancelled. */
+  async yield(): Promise<void> {
+    await this.output?.pressure();
+    await setImmediate();
+    if (this.cancelled) throw new UnableError('the volume was unmounted before this was done; run it again');
+    this.turnEnd = performance.now() + TURN_MS;
+  }
+
+  cancel(): void {
+    this.cancelled = true;
+  }
+}

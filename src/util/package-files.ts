@@ -1,0 +1,10 @@
+/** Where the installed package keeps its parts. Only this file may use `import.meta`: the programs are bundles. */
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+
+export function packageFile(path: string): string {
+  return fileURLToPath(new URL(`../../${path}`, import.meta.url));
+}
+
+/** Loads a package, or the addon, when it is needed and not before. */
+export const load = createRequire(import.meta.url);

@@ -1,0 +1,42 @@
+import { hash } from 'node:crypto';
+import { chmodSync, mkdirSync } from 'node:fs';
+import { open, rename } from 'node:fs/promises';
+import { homedir } from 'node:os';
+import { isAbsolute, join } from 'node:path';
+
+/** Where anchors, logs and control sockets live. The XDG rules say to ignore a relative setting. */
+export function stateDirectory(): string {
+  const home = process.env.XDG_STATE_HOME;
+  return join(home && isAbsolute(home) ? home : join(homedir(), '.local', 'state'), 'flexfs');
+}
+
+/** Makes the state directory if need be, and the owner's alone in any case. */
+export function prepareStateDirectory(): string {
+  const directory = stateDirectory();
+  mkdirSync(directory, { recursive: true, mode: 0o700 });
+  chmodSync(directory, 0o700);
+  return directory;
+}
+
+/** The file that holds one kind of state for the store at `storePath`, which may be a URL. */
+export function stateFile(
+  storePath: string,
+  kind: 'anchor' | 'log' | 'sock' | 'audit' | 'remote' | 'cache',
+): string {
+  return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);
+}
+
+/** Replaces a file wholly and durably. Writers that no lock keeps apart must each give a `temporary` of their own. */
+export async function writeStateFile(file: string, value: unknown, temporary = 'new'): Promise<void> {
+  const directory = prepareStateDirectory();
+  const handle = await open(`${file}.${temporary}`, 'w', 0o600);
+  try {
+    await handle.writeFile(`${JSON.stringify(value, null, 2)}\n`);
+    await handle.datasync();
+  } finally {
+    await handle.close();
+  }
+  await rename(`${file}.${temporary}`, file);
+  const parent = await open(directory, 'r');
+  await parent.sync().finally(() => parent.close());
+}

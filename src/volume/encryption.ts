@@ -1,0 +1,42 @@
+import type { BlockCipher } from '../blocks/block-store.js';
+import type { Binary } from '../encoding/bytes.js';
+import type { Keys } from '../encryption/keys.js';
+import { CLEAR, LOCKED, refuseLocked, type Cipher } from '../format/cipher.js';
+import { isEncrypted, type Head } from '../format/head.js';
+
+/** All that differs between a plain volume, an encrypted one that is open with its keys, and a locked one. */
+export interface Encryption {
+  /** Names and content are secret, so they must stay out of logs and of proofs for others. */
+  readonly isSecret: boolean;
+  /** Names, content, times and sizes can be read. Without that, a volume can still be audited, copied and collected. */
+  readonly isReadable: boolean;
+  readonly keys?: Keys;
+  readonly leaves: Cipher;
+  /** The cipher of the branch names in the head. In a locked volume, branches go by their encrypted names. */
+  readonly head: Cipher;
+  /** What a reader without any key has for `leaves`. */
+  readonly publicLeaves: Cipher;
+  readonly blocks?: BlockCipher;
+  readonly nameSalt: Binary;
+  readonly chunkSalt: Binary;
+}
+
+/** The one place that tells the three cases apart. */
+export function encryptionOf(head: Head, keys: Keys | undefined): Encryption {
+  if (keys)
+    return { ...keys, keys, isSecret: true, isReadable: true, head: keys.leaves, publicLeaves: LOCKED };
+  if (!isEncrypted(head)) {
+    const ciphers = { leaves: CLEAR, head: CLEAR, publicLeaves: CLEAR };
+    return { ...ciphers, isSecret: false, isReadable: true, nameSalt: head.salt, chunkSalt: '' };
+  }
+  return {
+    isSecret: true,
+    isReadable: false,
+    leaves: LOCKED,
+    head: CLEAR,
+    publicLeaves: LOCKED,
+    blocks: { encrypt: refuseLocked, decrypt: refuseLocked, fingerprint: refuseLocked },
+    nameSalt: '',
+    chunkSalt: '',
+  };
+}

@@ -1,0 +1,87 @@
+/** The narrow views of a volume, for code that must not reach its store or its key. `Volume` implements both. */
+import type { FileLists } from '../blocks/file-lists.js';
+import type { Binary } from '../encoding/bytes.js';
+import type { ListEditor } from '../flexlist/editor.js';
+import type { Link, List } from '../flexlist/node.js';
+import type { LeafSource } from '../format/cipher.js';
+import type { GitObject } from '../format/git.js';
+import type { Branch, Head } from '../format/head.js';
+import type { InodeNumber, VersionNumber } from '../format/kinds.js';
+import type { Author, Cause, Version } from '../format/version.js';
+import type { OnDemandReads } from '../util/on-demand.js';
+import type { Encryption } from './encryption.js';
+import type { FileWriter } from './file-writer.js';
+import type { NameLists } from './name-lists.js';
+import type { PathIndex } from './path-index.js';
+import type { Versions } from './versions.js';
+
+/** A tree that is to become the next version, and what that version should say about itself. */
+export interface NewVersion extends Partial<Author> {
+  readonly tree: Link;
+  readonly cause: Cause;
+  readonly source?: VersionNumber;
+  readonly sourceEnd?: VersionNumber;
+  /** Given for a change that is too large to compare again. The path index then files the version under every path. */
+  readonly measured?: Pick<Version, 'changes' | 'logicalBytes'>;
+  readonly commit?: GitObject;
+}
+
+/** All that reading files and history takes. */
+export interface ReadableVolume {
+  readonly head: Head;
+  /** The branch that is in use: `tip` is its newest version, and commits go to it. */
+  readonly branch: Binary;
+  readonly tip: Version;
+  readonly versions: Versions;
+  readonly nodes: LeafSource;
+  readonly names: NameLists;
+  readonly commitIds: NameLists;
+  readonly files: FileLists;
+  readonly pathIndex: PathIndex;
+  readonly kind: VolumeKind;
+  readonly encryption: Encryption;
+  branchNamed(name: Binary): Branch;
+}
+
+/** All that the filesystem takes: it also writes files and commits trees. */
+export interface WritableVolume extends ReadableVolume {
+  readonly editor: ListEditor;
+  /** Present if reads may have to fetch rows from a remote. */
+  readonly onDemand: OnDemandReads | undefined;
+  /** The bytes that the store uses, and those that it may still take. */
+  readonly space: { readonly usedBytes: number; readonly available: number };
+  allocateInode(): InodeNumber;
+  /** Throws `NoSpaceError` unless there is room for `bytes`. `unwritten` counts what the caller still holds in memory. */
+  claim(bytes: number, unwritten?: () => number): void;
+  /** Starts to change a file whose content is `list`. */
+  writeFile(list: List, unwritten?: () => number): FileWriter;
+  /** Makes a version on the branch in use, unless the tree is the tip's. */
+  commit(next: NewVersion): Version | undefined;
+  /** Resolves when every version so far would survive a power cut. */
+  sync(): Promise<void>;
+  /** A promise for writers to wait for while the disk has fallen behind, or undefined. */
+  pressure(): Promise<void> | undefined;
+}
+
+/** All that differs between a volume of files and a Git volume. `kind.ts` has the two implementations. */
+export interface VolumeKind {
+  /** Versions come from `git push`, in another process. So a mount is read-only, and leaves the writer's lock free. */
+  readonly isFedByPushes: boolean;
+  /** The log may fold several versions into one save or burst. */
+  readonly hasBursts: boolean;
+  /** A folder's attributes follow from its entries, so a change of them is not worth showing. */
+  readonly derivesFolderAttributes: boolean;
+  /** Throws if users may not change files and branches directly. */
+  refuseEdits(): void;
+  branches(volume: ReadableVolume): readonly Pick<Branch, 'name' | 'tip'>[];
+  /** The changes to the head that make `branch` the one that mounts open. */
+  switchTo(branch: Branch): Partial<Head>;
+  /** The version at which the log starts. */
+  lastListed(volume: ReadableVolume): Version;
+  /** The versions that a log of the branch in use is limited to, if `lastListed` does not limit it enough. */
+  versionsOfBranch(volume: ReadableVolume): ReadonlySet<VersionNumber> | undefined;
+  /** The version that some digits name, if they are not a version's number. */
+  versionOfDigits(volume: ReadableVolume, digits: Binary): VersionNumber | undefined;
+  /** The versions that no prune may remove, besides tags and the tips of branches, and why. */
+  pins(volume: ReadableVolume): (readonly [VersionNumber, string])[];
+}

@@ -1,0 +1,90 @@
+import t from 'tap';
+import { Drive, NATIVE_ONLY, NEEDS_ROOT, PROJECT, DRIVERS, mountTest } from '../../helpers/drive.js';
+
+const AS = `
+  as() { local id=$1; shift; setpriv --reuid $id --regid $id --clear-groups "$@"; }
+  member() { setpriv --reuid 1001 --regid 1001 --groups 50 "$@"; }`;
+const SHARED = { ...NATIVE_ONLY, ...NEEDS_ROOT, options: ['--allow-other'] };
+
+mountTest(
+  t,
+  'without --allow-other, other users stay out',
+  (drive) => drive.sh(`${AS}; echo a >f; fails denied as 1001 cat f`),
+  NEEDS_ROOT,
+);
+
+mountTest(
+  t,
+  'permissions, sticky directories and setuid bits hold between users',
+  (drive) => {
+    drive.sh(`${AS}
+      mkdir -m 1777 tmp; echo secret >private; chmod 600 private; setfattr -n trusted.a -v 1 tmp
+      fails denied as 1001 cat private; fails denied as 1001 touch g
+      as 1001 touch tmp/f; is 1001:1001 $(stat -c %u:%g tmp/f)
+      fails 'not permitted' as 1002 rm -f tmp/f; fails 'not permitted' as 1002 chmod 777 tmp/f
+      is '' "$(as 1001 getfattr -m - tmp)"
+      for how in 'echo x >>tmp/f' ': >tmp/f' 'truncate -s 9 tmp/f' 'fallocate -l 99 tmp/f'; do
+        chmod 6777 tmp/f; echo x >>tmp/f; is 6777 $(stat -c %a tmp/f)
+        as 1002 sh -c "$how"; is 777 $(stat -c %a tmp/f)
+      done
+      chmod 6755 tmp/f; chown 1002 tmp/f; is 755 $(stat -c %a tmp/f)`);
+  },
+  SHARED,
+);
+
+mountTest(
+  t,
+  '.versions gives another user nothing that the permissions in that version deny',
+  (drive) => {
+    drive.sh(`${AS}
+      mkdir -p top/d; chmod 750 top; chgrp 50 top; echo secret >top/d/f; (umask 77; echo secret >g); v=$(latest)
+      echo public >top/d/f; echo public >g; chmod 755 top; chmod 644 g
+      cat top/d/.versions/$v/f .versions/$v/top/d/f >/dev/null
+      for path in .versions/$v/g .versions/$v/top/d/f top/.versions/$v/d/f top/d/.versions/$v/f; do
+        fails denied as 1001 cat $path
+      done
+      is secret $(member cat top/d/.versions/$v/f); fails denied as 1001 cat top/d/.versions/$v/f
+      is public $(as 1001 cat top/d/.versions/latest/f)`);
+  },
+  SHARED,
+);
+
+/**
+ * In a mount namespace of its own, so that the test needs no change to the machine: /dev/fuse gets the mode that
+ * distributions give it, and the project and Node are put where any user can reach them. Root runs `before` and `after`.
+ */
+function asUser(t, script, { before = ':', after = ':' } = {}) {
+  return Drive.for(t).sh(`
+    mkdir -p project user dev; touch node; chown 65534 user
+    cat >as-user <<'END'
+      set -eu; umask 0; cd user; export HOME=$PWD; unset XDG_STATE_HOME
+      flexfs() { ../node ../project/dist/bin/flexfs.cjs "$@"; }
+      ${script}
+END
+    unshare --mount bash -ec '
+      mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+      mount --bind "$0" project; mount --bind "$1" node; ${before}; trap "${after}" EXIT
+      setpriv --reuid 65534 --regid 65534 --clear-groups bash as-user' '${PROJECT}' '${process.execPath}'`);
+}
+
+for (const driver of DRIVERS) {
+  t.test(
+    `a user who is not root can mount, and keeps every file to itself [${driver}]`,
+    NEEDS_ROOT,
+    async (t) => {
+      const script = `
+      flexfs mount store.db m --driver ${driver} >/dev/null; trap 'flexfs unmount m --force >/dev/null' EXIT
+      echo a >m/f; echo b >m/f; flexfs -C m rollback 1 >/dev/null; cat m/f; stat -c %u m m/f
+      flexfs audit m >/dev/null; find store.db* .local/state/flexfs -perm /77; find store.db* .local -type f | wc -l`;
+      t.match(asUser(t, script), /^a\n65534\n65534\n[6-9]\n$/);
+    },
+  );
+}
+
+t.test('without /etc/mtab, doctor and unmount say how to make it', NEEDS_ROOT, async (t) => {
+  const said = asUser(t, 'flexfs doctor || :; flexfs mount store.db m --quiet; flexfs unmount m 2>&1 || :', {
+    before: 'mkdir dev/etc; cp /etc/passwd /etc/ld.so.cache dev/etc; mount --bind dev/etc /etc',
+    after: 'umount user/m',
+  });
+  t.match(said, /FAIL {2}A trial mount: there is no \/etc\/mtab.*ln -s.*\nflexfs: cannot unmount .*ln -s/);
+});

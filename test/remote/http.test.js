@@ -1,5 +1,0 @@
-import t from 'tap';
-import { Served } from '../helpers/server.js';
-import { remoteSuite } from './suite.js';
-
-remoteSuite(t, (t) => Served.start(t));
