@@ -41,12 +41,13 @@ function spawnable(words: readonly string[]): readonly string[] {
 export function runChild(words: readonly string[]): Promise<Ending> {
   const [program, ...rest] = spawnable(words);
   return new Promise((resolve) => {
-    const child = spawn(program, rest, { stdio: 'inherit', env: startingEnvironment() });
+    // The listeners come first, or a signal that follows the command's start at once would kill flexfs itself.
     for (const signal of FORWARDED)
       process.on(
         signal,
         () => (['SIGINT', 'SIGQUIT'].includes(signal) && isInForeground()) || child.kill(signal),
       );
+    const child = spawn(program, rest, { stdio: 'inherit', env: startingEnvironment() });
     child.once('error', (error) => {
       const isMissing = codeOf(error) === 'ENOENT';
       notify(`cannot run ${words[0]}: ${isMissing ? 'there is no such command' : 'it is not executable'}`);

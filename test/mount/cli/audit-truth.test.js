@@ -1,5 +1,6 @@
 // Losses that are small in bytes, or hidden behind a sound copy, and that a reader would meet all the same.
 import Sqlite from 'better-sqlite3';
+import { writeFileSync } from 'node:fs';
 import t from 'tap';
 import { bytesFrom } from '../../helpers/data.js';
 import { Drive } from '../../helpers/drive.js';
