@@ -1,4 +1,6 @@
-/* The Node-API addon: libfuse 3's low-level API, served on the JavaScript thread, and hot loops. One mount per process.
+/*
+ * Shared declarations of the Node-API addon. The addon serves libfuse 3's low-level API on the JavaScript thread, for
+ * one mount per process, and has native versions of a few hot loops.
  */
 #pragma once
 
@@ -41,7 +43,10 @@ enum op {
   OP_LSEEK,
 };
 
-/* Numbers cross in a Float64Array that both sides share: first those of a request, then those of a reply. */
+/*
+ * Indexes into the Float64Array through which C and JavaScript pass numbers. The IN_ slots describe a request, and the
+ * OUT_ slots its reply.
+ */
 enum slot {
   IN_NODE,
   IN_UID,

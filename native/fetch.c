@@ -1,4 +1,7 @@
-/* Reads blocks from the store and checks their hashes, on a second thread and on the caller's while it waits. */
+/*
+ * Prefetches blocks from the store and checks their hashes, for src/store/sqlite/fetcher.ts. A second thread does the
+ * jobs, and the JavaScript thread helps while it waits for one.
+ */
 #define OPENSSL_SUPPRESS_DEPRECATED /* The newer interface looks the algorithm up, under a lock, at every call. */
 #include <openssl/sha.h>
 #include <pthread.h>
@@ -9,7 +12,7 @@
 #include "addon.h"
 #include "sqlite.h"
 
-/* As in src/store/sqlite/fetcher.ts. */
+/* The size of the ring of jobs. It must equal JOBS in src/store/sqlite/fetcher.ts. */
 #define JOBS 2048
 /* A read transaction ends after this many blocks, so that it never holds up a checkpoint for long. */
 #define RUN 64
@@ -32,8 +35,9 @@ static uint8_t *arena;
 static size_t arena_size;
 static napi_ref jobs_ref, arena_ref;
 static _Atomic enum outcome outcomes[JOBS];
-/* Jobs are numbered without end; job N lives in slot N % JOBS. */
+/* Job numbers only increase. Job N is in slot N % JOBS. */
 static _Atomic uint64_t submitted, claimed;
+/* `ours` is the JavaScript thread's connection, and `theirs` is the second thread's. */
 static struct reader ours, theirs;
 static bool running;
 static pthread_t thread;
@@ -99,7 +103,7 @@ static void disconnect_readers(void) {
   ours.db = theirs.db = NULL;
 }
 
-/* startFetching(path, jobs, arena): false if it cannot, or is in use already. */
+/* startFetching(path, jobs, arena): starts the thread. Returns false if that fails, or if it is already running. */
 METHOD(js_start_fetching) {
   ARGUMENTS(3);
   static char path[16384];
@@ -152,7 +156,7 @@ METHOD(js_await_fetch) {
   const uint64_t number = number_of(env, argv[0]);
   if (!running || number >= submitted) return boolean(env, false);
   if (outcomes[number % JOBS] == WAITING) {
-    /* Several at a time, since each turn costs a transaction. */
+    /* Do several jobs at once, because each call that gets here costs a read transaction. */
     for (int count = 0; count < 8 && work(&ours); count++) continue;
     while (outcomes[number % JOBS] == WAITING) {
       if (!work(&ours)) sched_yield();

@@ -10,16 +10,16 @@
 
 typedef unsigned __int128 element;
 
-/* At most 2^127, and at most the prime unless the input is all ones. */
+/* Partly reduces a value modulo the prime. The result is at most the prime, or 2^127 if the input is all ones. */
 static inline element fold(element value) { return (value & PRIME) + (value >> 127); }
 
-/* `a` and `sum` are at most the prime, and `sector` is below 2^120. */
+/* Returns a * sector + sum modulo the prime. `a` and `sum` must be at most the prime, and `sector` below 2^120. */
 static inline element multiply_add(element a, element sector, element sum) {
   const uint64_t a0 = a, a1 = a >> 64, b0 = sector, b1 = sector >> 64;
   const element low = (element)a0 * b0;
   const element middle = (element)a0 * b1 + (element)a1 * b0 + (low >> 64);
   const element high = (element)a1 * b1 + (middle >> 64);
-  /* The product is high * 2^128 + rest, and 2^128 is 2 here. */
+  /* The product is high * 2^128 + rest, and 2^128 is 2 modulo the prime. */
   const element rest = middle << 64 | (uint64_t)low;
   return fold(fold(fold(rest) + 2 * high) + sum);
 }
@@ -73,7 +73,7 @@ void export_field_loops(napi_env env, napi_value exports) {
 
 #else
 
-/* JavaScript's loops serve instead. */
+/* Without little-endian 128-bit integers nothing is exported, and the JavaScript loops are used instead. */
 void export_field_loops(napi_env env, napi_value exports) {}
 
 #endif

@@ -1,4 +1,7 @@
-/* Cache invalidation. The kernel may need our answer to a request before it can obey, so this runs on the pool. */
+/*
+ * Invalidates the kernel's caches. The kernel may need our reply to a request before it can finish an invalidation, so
+ * these calls run on libuv's thread pool and not on the JavaScript thread.
+ */
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -12,7 +15,7 @@ struct job {
   napi_async_work work;
   napi_deferred done;
   bool succeeded;
-  /* Pairs of a node and the length of a name in it; length 0 means the node itself. */
+  /* Pairs of a node and a name's length. The name is the next in `names`; length 0 invalidates the node itself. */
   double *targets;
   size_t target_count;
   char *names;

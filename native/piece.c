@@ -1,4 +1,7 @@
-/* Hashes the nodes of a stored piece, as src/flexlist/codec.ts defines it. JavaScript still parses and judges it. */
+/*
+ * Hashes the nodes of a stored piece, in the encoding that src/flexlist/codec.ts defines. JavaScript still decodes the
+ * piece and checks it.
+ */
 #define OPENSSL_SUPPRESS_DEPRECATED /* The newer interface costs more than hashing a node does. */
 #include <openssl/sha.h>
 #include <string.h>

@@ -1,11 +1,14 @@
-/* Replies to the current request. Those that hand the kernel a node or handle return whether it took them. */
+/*
+ * Replies to the current request. A reply that hands the kernel a node or a file handle returns whether the kernel
+ * accepted it.
+ */
 #include <errno.h>
 #include <string.h>
 #include <sys/uio.h>
 
 #include "addon.h"
 
-/* What programs take as the best size for a read or write. */
+/* The st_blksize of every file, which programs take as the best size for a read or write. */
 #define IO_SIZE 65536
 #define MAX_PARTS 1000
 
@@ -96,7 +99,7 @@ METHOD(js_reply_create) {
   return boolean(env, fuse_reply_create(request, &entry, &file) == 0);
 }
 
-/* replyData(parts): the kernel gathers them, so nothing is copied here. */
+/* replyData(parts): passes the parts to the kernel as an iovec, so nothing is copied here. */
 METHOD(js_reply_data) {
   ARGUMENTS(1);
   TAKE_REQUEST();

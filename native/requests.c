@@ -1,4 +1,4 @@
-/* libfuse's callbacks. Each lays out its arguments for JavaScript, and decides nothing. */
+/* libfuse's callbacks. Each only copies its arguments into the shared numbers and calls JavaScript. */
 #include <string.h>
 #include <sys/stat.h>
 
@@ -28,7 +28,7 @@ static void begin(fuse_req_t request, fuse_ino_t node, const double *arguments, 
 static void on_init(void *data, struct fuse_conn_info *connection) {
   /* The kernel clears setuid bits itself, and we tell it when cached data is stale. */
   connection->want &= ~(FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_SPLICE_READ);
-  /* The kernel would send no fsync after an asynchronous write with O_DIRECT and O_DSYNC. */
+  /* With asynchronous direct I/O, the kernel would send no fsync after a write with O_DIRECT and O_DSYNC. */
   connection->want &= ~FUSE_CAP_ASYNC_DIO;
   connection->want |= connection->capable & FUSE_CAP_CACHE_SYMLINKS;
   connection->max_write = MAX_WRITE;

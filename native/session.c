@@ -8,9 +8,9 @@
 
 #include "addon.h"
 
-/* A program's next request usually comes at once, and waiting for it awake saves two context switches. */
+/* How long to busy-wait for the next request. It usually comes at once, and not sleeping saves two context switches. */
 #define SPIN_NS 50000
-/* Timers and sockets get their turn this often. */
+/* The loop returns to libuv after this long, so that timers and sockets are served too. */
 #define SLICE_NS 2000000
 
 /* From the kernel's protocol. libfuse before 3.17 does not know TMPFILE, whose body is that of a CREATE. */
@@ -85,7 +85,7 @@ static void on_readable(uv_poll_t *handle, int status, int events) {
   napi_open_handle_scope(env, &handles);
   napi_get_reference_value(env, handler_ref, &handler);
   napi_open_callback_scope(env, handler, context, &callbacks);
-  /* libuv stops a watcher that reports an error. An unmount is one, and the read will say so. */
+  /* libuv stops a watcher that reports an error, as it does on an unmount. Restart it, and let the read tell why. */
   if (status < 0) uv_poll_start(&poller, UV_READABLE, on_readable);
   serve();
   napi_close_callback_scope(env, callbacks);
@@ -139,7 +139,10 @@ METHOD(js_mount) {
   return NULL;
 }
 
-/* close(detach): closes the device, and detaches whatever is on the directory. No notification may be under way. */
+/*
+ * close(detach): closes the device. With `detach`, it also unmounts whatever is on the directory. No invalidation may
+ * be in progress.
+ */
 METHOD(js_close) {
   ARGUMENTS(1);
   bool detach = false;
@@ -150,7 +153,7 @@ METHOD(js_close) {
   return NULL;
 }
 
-/* Takes the current request aside, to be answered after `resume`. */
+/* defer(): sets the current request aside and returns a token. `resume(token)` makes it current again. */
 METHOD(js_defer) {
   napi_value token;
   napi_create_external(env, the_mount.request, NULL, NULL, &token);

@@ -7,5 +7,5 @@
 #include <sqlite3ext.h>
 #include <stdbool.h>
 
-/* NULL until then. */
+/* SQLite's functions. NULL until the addon has been loaded as an extension. */
 extern const sqlite3_api_routines *sqlite3_api;

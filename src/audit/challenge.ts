@@ -1,3 +1,7 @@
+/**
+ * The challenge of an audit, its digest and its JSON file. A verifier sends a challenge, and the prover
+ * answers with a proof that it still holds the data at the sampled positions.
+ */
 import { sha256 } from '@noble/hashes/sha2.js';
 import { fromHex, toBinary, toHex, type Binary, type Hash } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
@@ -11,7 +15,10 @@ export const UNKNOWN_CHALLENGE = 'this is not a challenge that this flexfs can r
 
 export type ProofFormat = 1 | 2;
 
-/** What a verifier asks. Every position follows from this and from ranks and weights under the root. */
+/**
+ * What a verifier asks for. Every sampled position is derived from the challenge and from the ranks and
+ * weights under the root.
+ */
 export interface Challenge {
   /** 1 if not given. Format 1 samples by bytes only, and has none of the fields that follow `tagKey`. */
   readonly format?: ProofFormat;
@@ -23,22 +30,28 @@ export interface Challenge {
   readonly version?: VersionNumber;
   /** Sample only this file or folder of that tree. */
   readonly path?: Binary;
-  /** Samples over the bytes of that tree. */
+  /** The number of samples over the bytes of that tree. */
   readonly treeSamples: number;
-  /** Samples over the bytes that the versions from `first` to `last` changed. */
+  /** The number of samples over the bytes that the versions from `first` to `last` changed. */
   readonly historySamples: number;
   readonly first?: VersionNumber;
   readonly last?: VersionNumber;
-  /** The id of the verifier's tag key. Blocks that were tagged with it may be answered for by one combined block. */
+  /**
+   * The id of the verifier's key for block tags. The prover may replace the blocks that were tagged with this
+   * key by one combined block.
+   */
   readonly tagKey?: number;
-  /** Samples over the files and folders of the tree, whatever their size. */
+  /** The number of samples over the files and folders of the tree, whatever their size. */
   readonly fileSamples?: number;
-  /** Samples over the versions from `first` to `last`, however much each changed. */
+  /** The number of samples over the versions from `first` to `last`, however much each changed. */
   readonly versionSamples?: number;
   /** The counts above are those of a whole audit in `parts` challenges, and this is number `part`, from 0. */
   readonly part?: number;
   readonly parts?: number;
-  /** Asks for a head that this public key has signed, no older than `headSequence`, and for all that it refers to. */
+  /**
+   * Asks the proof to include a head that this public key has signed, no older than `headSequence`, and to
+   * cover the branches and lists of names that the head refers to.
+   */
   readonly headKey?: Binary;
   readonly headSequence?: number;
 }
@@ -47,12 +60,14 @@ export function formatOf(challenge: Pick<Challenge, 'format'>): ProofFormat {
   return challenge.format ?? 1;
 }
 
-/** Which of an audit's `total` items fall to this part of it. */
+/** The range of an audit's `total` items that this part of the audit covers. */
 export function shareOf({ part = 0, parts = 1 }: Pick<Challenge, 'part' | 'parts'>, total: number) {
   return { start: Math.floor((total * part) / parts), end: Math.floor((total * (part + 1)) / parts) };
 }
 
-/** The samples needed to notice a lost fraction with this confidence: the miss chance is (1 - loss)^samples. */
+/**
+ * The samples needed to notice a lost fraction with this confidence: the miss chance is (1 - loss)^samples.
+ */
 export function samplesFor({ confidence, loss }: { confidence: number; loss: number }): number {
   return Math.max(1, Math.ceil(Math.log1p(-confidence) / Math.log1p(-loss) - 1e-9));
 }
@@ -65,7 +80,10 @@ function titleOf(format: ProofFormat): string {
   return `flexfs challenge ${format}`;
 }
 
-/** Binds a proof to its challenge. It leaves out the tag key, so that a retry with blocks meets the same samples. */
+/**
+ * The hash that binds a proof to its challenge. It leaves out `tagKey`, so that a retry without block tags
+ * gets the same samples.
+ */
 export function digestOf(challenge: Challenge): Hash {
   const format = formatOf(challenge);
   const out = new Writer()

@@ -6,7 +6,7 @@ export interface ByteClaim {
   readonly samples: number;
   /** How many bytes the samples were drawn from. */
   readonly bytes: number;
-  /** The least chance that the audit fails if the share `loss` of them cannot be read. */
+  /** The least chance that the audit fails if the fraction `loss` of those bytes cannot be read. */
   readonly confidence: number;
 }
 
@@ -18,13 +18,13 @@ export interface ItemClaim {
   readonly readInFull: number;
   /** How many of those taken do not count, because their sample reached none of their data. */
   readonly blind: number;
-  /** The least chance that the audit fails if the share `loss` of them is lost. */
+  /** The least chance that the audit fails if the fraction `loss` of the files or versions is lost. */
   readonly confidence: number;
 }
 
 type Asked = Pick<Challenge, 'treeSamples' | 'historySamples'>;
 
-/** `walks` are those of all the parts of one audit. A proof that was refused has none. */
+/** Computes an audit's claims from the walks of all its parts. A proof that was refused has no walk. */
 export function claimsOf({ treeSamples, historySamples }: Asked, walks: readonly Walk[], loss: number) {
   const walk = walks.at(0);
   const byBytes = (samples: number, bytes = 0, holds = true): ByteClaim | null =>

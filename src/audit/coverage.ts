@@ -7,7 +7,7 @@ import type { Challenge } from './challenge.js';
 import { findPath, inodesUnder, type Naming } from './paths.js';
 import { treeOf } from './sampler.js';
 
-/** The rank and weight of some neighbouring versions in layer 2. */
+/** The total rank and weight of a run of consecutive versions in layer 2. */
 interface Extent {
   readonly rank: number;
   readonly weight: number;
@@ -28,7 +28,7 @@ export class Coverage {
   /** The versions before the sampled history, and those in it. */
   readonly before: Extent;
   readonly history: Extent;
-  /** With a path: the inodes under it, and how much of `treeWeight` lies before each. */
+  /** If the challenge has a path: the inodes under it, and how much of `treeWeight` lies before each. */
   private readonly inodes: readonly Found[] | undefined;
   private readonly starts: number[] = [];
 
@@ -72,7 +72,7 @@ export class Coverage {
     return inodes[low].weight + position - starts[low];
   }
 
-  /** The inode with this many before it, of `fileCount`. */
+  /** The covered inode at index `rank`, which must be below `fileCount`. */
   fileAt(rank: number): Found {
     return this.inodes?.[rank] ?? search(this.source, treeOf(this.version), 'rank', rank);
   }

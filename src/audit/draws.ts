@@ -3,7 +3,7 @@ import { sha256 } from '@noble/hashes/sha2.js';
 import { fromBinary, type Binary, type Hash } from '../encoding/bytes.js';
 import { shareOf, type Challenge } from './challenge.js';
 
-/** Bytes derived from a challenge: SHA-256 of its digest, a label and a counter. */
+/** A stream of pseudorandom bytes derived from a challenge: SHA-256 of its digest, a label and a counter. */
 export class Draws {
   private readonly prefix: Binary;
   private counter = 0;
@@ -13,7 +13,7 @@ export class Draws {
     this.prefix = `${digest}${label} `;
   }
 
-  /** `count` divides 32. */
+  /** The next `count` bytes of the stream. `count` must divide 32. */
   bytes(count: number): Uint8Array {
     if (this.block.length === 0) this.block = sha256(fromBinary(`${this.prefix}${this.counter++}`));
     const bytes = this.block.subarray(0, count);
@@ -21,7 +21,7 @@ export class Draws {
     return bytes;
   }
 
-  /** Uniform from 0 up to `bound`: draws that would favour low numbers are thrown away. */
+  /** A uniform number from 0 up to `bound`. Draws that would favour low numbers are rejected. */
   below(bound: number): number {
     const limit = 2 ** 53 - (2 ** 53 % bound);
     for (;;) {
@@ -34,9 +34,10 @@ export class Draws {
 }
 
 /**
- * Ascending positions below `size`, for this part of an audit of `samples` in all. If there are enough samples, each
- * position is taken once. Otherwise `size` is cut into `samples` equal stretches and each gets one sample, which
- * misses a loss no more often than independent samples would, however the loss is spread.
+ * Returns ascending positions below `size`, for this part of an audit that has `samples` in all. If there are
+ * enough samples, each position is taken once. Otherwise `size` is cut into `samples` equal intervals and
+ * each gets one sample. Such stratified sampling misses a loss no more often than independent samples would,
+ * however the loss is spread.
  */
 export function positionsOf(draws: Draws, challenge: Challenge, samples: number, size: number): number[] {
   const { start, end } = shareOf(challenge, Math.min(samples, size));

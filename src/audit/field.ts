@@ -1,4 +1,7 @@
-/** Arithmetic modulo the prime 2^127 - 1, on blocks cut into sectors of 15 bytes. All is little-endian. */
+/**
+ * The arithmetic of block tags: modulo the prime 2^127 - 1, on blocks cut into sectors of 15 bytes. All
+ * numbers are little-endian.
+ */
 
 export const PRIME = 2n ** 127n - 1n;
 const SECTOR_BYTES = 15;
@@ -34,7 +37,7 @@ export function toElement(value: bigint): Uint8Array {
   return setElement(new Uint8Array(ELEMENT_BYTES), 0, value % PRIME);
 }
 
-/** The two loops that touch every byte of a block. The addon has them too. */
+/** The two loops that read every byte of a block. The addon has faster versions in native/field.c. */
 export interface FieldLoops {
   /** Adds to the element `sum` each sector of `block` times its element of `weights`. */
   addWeighted(sum: Uint8Array, weights: Uint8Array, block: Uint8Array): void;

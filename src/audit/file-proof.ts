@@ -1,4 +1,7 @@
-/** A proof that a file had a given content in a given version. Checking it needs the root and the content only. */
+/**
+ * A proof that a file had a given content in a given version. Checking it needs the root and the content
+ * only.
+ */
 import type { Binary, Hash, Hasher } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
 import { Inner, rankOf, type Leaf, type Link, type List, type NodeSource } from '../flexlist/node.js';
@@ -50,7 +53,10 @@ function locate(
   return { list: inode.weighedList, time };
 }
 
-/** The checker can hash its own bytes for a block that the file holds whole and uncompressed. */
+/**
+ * True if the proof must include a slice's block. If the slice is a whole, uncompressed block, the verifier
+ * hashes its own copy of those bytes instead.
+ */
 function needsBlock({ block, plainSize, length }: Slice): boolean {
   return length !== plainSize || block.size !== plainSize;
 }
@@ -110,7 +116,10 @@ function matches(
   return hasher(given) === hasher(plain.subarray(slice.offset, slice.offset + slice.length));
 }
 
-/** Returns what has been proved, with the time of the version. Throws a DamageError that says why not. */
+/**
+ * Checks a file proof, and returns the claim that it proves with the version's time. Otherwise it throws a
+ * `DamageError` that gives the reason.
+ */
 export function verifyFileProof(proof: Uint8Array, given: FileCheck): FileClaim & { time: number } {
   const check = { hasher: portableSha256, ...given };
   const { hasher, content } = check;

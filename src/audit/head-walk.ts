@@ -1,4 +1,6 @@
-/** The part of the owner's audit that lies outside the root: the branches, tags, commits and refs of the head. */
+/**
+ * The part of the owner's audit that lies outside the root: the branches, tags, commits and refs of the head.
+ */
 import { rankOf, type Link, type List } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
 import type { Cipher } from '../format/cipher.js';
@@ -20,8 +22,10 @@ export function countsOf({ branches, tags, commits, refs }: HeadNames): HeadCoun
 }
 
 /**
- * Opens this part's share of each list of names, and the root folder of each version that a branch names. With the
- * `cipher` of the names, it does that for tags and refs too. The head may be newer than the root, and name later versions.
+ * Opens this audit part's share of each of the head's lists of names, and the root folder of each version
+ * that a branch points to. Given the `cipher` of the names, it also opens the root folders of the versions
+ * that tags and refs point to. The head may be newer than the audited root, so a version that is absent is
+ * not damage.
  */
 export function walkHead(
   sampler: Sampler,

@@ -9,28 +9,41 @@ import { DamageError } from '../util/errors.js';
 import type { Draws } from './draws.js';
 import { treeOf, type Sampler } from './sampler.js';
 
-/** An item of up to this size is read in full. Samples that are left over raise that, up to the second size. */
+/**
+ * An item of up to `SMALL_BYTES` is read in full. If there are more samples than items, that limit grows in
+ * proportion, up to `MAX_SMALL_BYTES`.
+ */
 const SMALL_BYTES = 48 * 1024;
 const MAX_SMALL_BYTES = 256 * 1024;
 const MAX_LEAVES = 128;
 
 /**
- * A larger change is read from its start, where a file's first edit lies. An overwrite also counts what is left of the
- * old blocks on both sides as changed, so it takes three blocks to be sure of a new one.
+ * How many blocks are read from the start of a larger change, where a file's first edit lies. An overwrite
+ * also counts what is left of the old blocks on both sides as changed, so it takes three blocks to be sure of
+ * reading a new one.
  */
 const LEADING_BLOCKS = 3;
 
-/** One sample follows this many rollbacks of rollbacks that no other has followed, which bounds the proof. */
+/**
+ * Bounds the proof: one sample follows a chain of rollbacks for at most this many steps. A chain that an
+ * earlier sample has followed counts as one step.
+ */
 const MAX_ROLLBACKS = 1024;
 
-/** A file's content, or a version's change: `weight` positions, each of which lies somewhere in a version's tree. */
+/**
+ * A file's content, or a version's change: `weight` positions, each of which lies somewhere in a version's
+ * tree.
+ */
 interface Item {
   readonly version: Leaf;
   readonly weight: number;
   locate(position: number): Range;
 }
 
-/** How much of an item was read: all of it, some of its data, or so many names, inodes or rollbacks that its data was not reached. */
+/**
+ * How much of an item was read. `full` is all of it, and `part` some of its data. `blind` means that the
+ * sample met so many names, inodes or rollbacks that it reached none of the item's data.
+ */
 export type Depth = 'full' | 'part' | 'blind';
 
 export class ItemSampler {
@@ -65,7 +78,10 @@ export class ItemSampler {
     return item ? this.read(item, 0) : 'part';
   }
 
-  /** Samples the version at a rank of layer 2. Unless all that it changed is read, so is the place in its tree that `pick` gives. */
+  /**
+   * Samples the version at a rank of layer 2. If its change is not read in full, this also samples the
+   * position in its tree that `pick` returns.
+   */
   version(layer2: Link, rank: number, pick: (tree: Link) => number): Depth {
     const { sampler } = this;
     const { source } = sampler;
@@ -88,7 +104,10 @@ export class ItemSampler {
     return depth;
   }
 
-  /** A rollback stores no change of its own, so it stands for that of the version that it went back to, unless that is too far. */
+  /**
+   * Finds the version whose change is sampled for `version`. A rollback stores no change of its own, so it is
+   * followed back to its target. Returns undefined if the chain is longer than `MAX_ROLLBACKS`.
+   */
   private originOf(layer2: Link, version: Leaf): Leaf | undefined {
     const way: VersionNumber[] = [];
     while (!version.weighedList) {
@@ -104,7 +123,7 @@ export class ItemSampler {
     return version;
   }
 
-  /** Reads a small item in full, and a large one for its first few blocks and at one random place. */
+  /** Reads a small item in full. Of a large item, reads `leadingBlocks` blocks and one random position. */
   private read(item: Item, leadingBlocks: number): Depth {
     const mostBlocks = item.weight <= this.smallBytes ? Infinity : leadingBlocks;
     let [position, leaves, blocks] = [0, 0, 0];

@@ -1,13 +1,17 @@
 /**
- * A file that is saved under a new name and renamed counts as changed in full, although few of its blocks may be new.
- * Only addresses tell which, and they are outside the hashes. So the prover points to the newest block of a version.
+ * Lets the prover point a sample at a version's newest block. A file that is saved under a new name and then
+ * renamed counts as changed in full, although few of its blocks may be new. Only ids and addresses show which
+ * are new, and the hashes do not cover those, so the verifier cannot find them itself.
  */
 import { Inner, type Link, type NodeSource } from '../flexlist/node.js';
 import { unlessDamaged } from '../util/errors.js';
 
 const MAX_NODES = 200;
 
-/** The position, in a tree's weight, of the newest block among its newest nodes; or of the first such node that is damaged. */
+/**
+ * Searches a tree's newest nodes for the block with the highest id, and returns its position in the tree's
+ * weight. If the search meets a damaged node, it returns that node's position instead.
+ */
 export function newestPosition(source: NodeSource, tree: Link): number {
   /** The nodes still to open, the one in the newest record last. */
   const waiting = [{ link: tree, start: 0 }];

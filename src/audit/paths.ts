@@ -8,7 +8,10 @@ import type { InodeNumber } from '../format/kinds.js';
 import { entriesOf, nameKey } from '../format/names.js';
 import { DamageError, unlessDamaged } from '../util/errors.js';
 
-/** The salt comes from the prover. A wrong one can only fail to find a name, since the leaf holds the name itself. */
+/**
+ * What a lookup by name needs. The salt comes from the prover, but a wrong salt can only make a lookup fail,
+ * since the leaf holds the name itself.
+ */
 export interface Naming {
   readonly hasher: Hasher;
   readonly salt: Binary;
@@ -42,7 +45,10 @@ export function findPath(source: NodeSource, tree: Link, path: Binary, naming: N
   return found;
 }
 
-/** A lost folder hides every file under it from a reader, although their inodes and blocks are sound. This checks the way. */
+/**
+ * Checks that an inode can be reached by its path. A lost folder hides every file under it from a reader,
+ * even if their inodes and blocks are intact.
+ */
 export class NameChecker {
   /** For each tree, the inodes that are known to be reachable. */
   private readonly reached = new Map<Hash, Set<InodeNumber>>();
@@ -52,7 +58,9 @@ export class NameChecker {
     private readonly naming: Naming,
   ) {}
 
-  /** Looks up an inode's first name in its folder, that folder's name in its own, and so on up to the root. */
+  /**
+   * Looks up an inode's first name in its folder, that folder's name in its own, and so on up to the root.
+   */
   check(tree: Link, inode: Leaf): void {
     const reached = this.reached.get(tree.hash) ?? new Set([ROOT]);
     this.reached.set(tree.hash, reached);
@@ -74,7 +82,7 @@ export class NameChecker {
   }
 }
 
-/** An inode and every one under it, each once, in the order of the tree. */
+/** Returns the inode `top` and every inode under it, each once, in the order of the inode table. */
 export function inodesUnder(source: NodeSource, tree: Link, top: Found, cipher: Cipher): Found[] {
   const inodes = new Map([[top.leaf.key, top]]);
   for (const { leaf } of inodes.values()) {

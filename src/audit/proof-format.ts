@@ -1,3 +1,4 @@
+/** The header and the constants that the prover and the verifier share. */
 import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import type { Writer } from '../encoding/writer.js';
@@ -23,6 +24,9 @@ export function openProof(proof: Uint8Array, magic: Binary, format: ProofFormat 
   return input;
 }
 
-/** How a proof marks a sampled block: as part of the combined block, or as lost. A greater mark is its size plus 1. */
+/**
+ * In a proof, each sampled block starts with a code. `COMBINED` says that it is part of the combined block,
+ * and `LOST` that the prover lacks it. A greater code is the block's size plus 1, and its bytes follow.
+ */
 export const COMBINED = 0;
 export const LOST = 1;

@@ -1,9 +1,9 @@
 /**
- * The part of a proof that is the paper's partial FlexList: every node that the walk opens, each once.
+ * Writes and reads the nodes of a proof: a partial FlexList of every node that the walk opens, each once.
  *
- * A proof knows nodes by hash, but a reader finds them by address, and a store may hold equal nodes at several. So
- * both sides count the walk's attempts to open a node, and the prover lists those that failed. Otherwise a sound copy
- * in the proof would stand in for a lost one.
+ * A proof identifies nodes by hash, but a reader finds them by address, and a store may hold equal nodes at
+ * several addresses. So both sides number the walk's attempts to open a node, and the prover lists the
+ * attempts that failed. Otherwise an intact copy in the proof would hide a lost one.
  */
 import type { Hash, Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
@@ -15,20 +15,20 @@ import { DamageError, UnableError } from '../util/errors.js';
 const MAX_PROOF_NODES = 2_000_000;
 const BAD_NODE = 'a node is missing or damaged';
 
-/** Notes the nodes that a walk opens, and then writes them. */
+/** The prover's node source. It records the nodes that a walk opens, and then writes them into the proof. */
 export class ProofRecorder implements NodeSource {
-  /** The hash that each failed attempt was after, by the number of the attempt. */
+  /** Maps the number of each failed attempt to the hash of the node that it tried to open. */
   readonly failed = new Map<number, Hash>();
   private readonly opened = new Map<Hash, { link: Link; node: Node }>();
   private attempts = 0;
 
-  /** No copy of the nodes in `withheld` is opened. */
+  /** Opening a node whose hash is in `withheld` fails, even if the stored copy is intact. */
   constructor(
     private readonly source: NodeSource,
     private readonly withheld?: ReadonlySet<Hash>,
   ) {}
 
-  /** The nodes that were sound at one address and lost at another. */
+  /** The hashes of the nodes that were intact at one address and lost at another. */
   get partlyLost(): Hash[] {
     return [...this.failed.values()].filter((hash) => this.opened.has(hash));
   }
@@ -65,7 +65,10 @@ export class ProofRecorder implements NodeSource {
   }
 }
 
-/** The nodes of a proof, by hash. There is one valid encoding of them, and no room for anything unasked. */
+/**
+ * The verifier's node source: the nodes of a proof, by hash. It accepts only one encoding of them, and
+ * `checkAllUsed` refuses any node that the walk did not ask for.
+ */
 export class ProofNodes extends TreeDecoder implements NodeSource {
   readonly root: Link;
   private readonly nodes = new Map<Hash, Node>();

@@ -1,3 +1,4 @@
+/** The prover: answers a challenge by running the audit's walk over a store and recording what it reads. */
 import type { Hash } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
 import type { BlockId, BlockRef, Link, NodeSource } from '../flexlist/node.js';
@@ -17,8 +18,8 @@ import { walk, type Walk } from './walk.js';
 type Table = { get(id: BlockId): Uint8Array | undefined };
 
 /**
- * What a prover holds. It must read the disk and no cache of a mount, and it never has the tag key. Its cipher is
- * locked unless the verifier can read the names too.
+ * The data that a prover answers from. It must come from the disk and never from a mount's caches, and it
+ * never includes the key for block tags. The cipher is `LOCKED` unless the verifier can read the names too.
  */
 export interface Holdings extends Naming {
   readonly nodes: NodeSource;
@@ -39,7 +40,10 @@ export function checkProofSize(bytes: number): void {
   if (bytes > MAX_PROOF_BYTES) throw new UnableError('the proof would be larger than 1 GiB; ask for less');
 }
 
-/** Format 1 cannot say that one copy of a node is lost, so there all copies of such a node are left out. */
+/**
+ * Runs the walk and records its nodes. Format 1 cannot report that only one copy of a node is lost, so for
+ * that format the walk is repeated with all copies of such a node withheld.
+ */
 function recordWalk(holdings: Holdings, challenge: Challenge, head: HeadNames | undefined) {
   const withheld = new Set<Hash>();
   for (;;) {
@@ -54,8 +58,9 @@ function recordWalk(holdings: Holdings, challenge: Challenge, head: HeadNames | 
 }
 
 /**
- * Chooses the row that answers for each sampled block. Where samples reach equal blocks in several rows, each row is
- * read, and `badCopies` numbers the samples whose own row is bad. Format 1 has no such list, so there a bad row answers.
+ * Chooses the row to send for each sampled block. If samples reach equal blocks in several rows, each row is
+ * checked, and `badCopies` lists the indexes of the samples whose own row is bad. Format 1 has no such list,
+ * so for that format a bad row is sent, which makes the proof fail.
  */
 function chooseRows(holdings: Holdings, challenge: Challenge, { samples }: Walk) {
   const copies = new Map<Hash, Map<BlockId, BlockRef>>();
@@ -111,7 +116,10 @@ function writeBlocks(
     out.raw(toElement(sigma)).raw(combined.subarray(ELEMENT_BYTES, combinedBytes(tagged)));
 }
 
-/** Answers a challenge with one multi-proof. What is damaged is left out, so the verifier can say what it was. */
+/**
+ * Answers a challenge with one proof for all its samples. Damage does not stop the proof, so the verifier can
+ * report which samples it affects.
+ */
 export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
   const format = formatOf(challenge);
   const signed = challenge.headKey ? holdings.readHead() : undefined;

@@ -13,9 +13,9 @@ export interface Sample {
   /** The bytes of the file that the sampled slice covers. */
   offset?: number;
   length?: number;
-  /** Absent if the nodes on its path prove all that it fell on, such as a name. */
+  /** Absent if the sample fell on data that the nodes themselves hold, such as a name. */
   block?: BlockRef;
-  /** Why it could not be followed to the end. */
+  /** Why the sample could not be followed to the end. */
   failure?: string;
 }
 
@@ -42,7 +42,10 @@ export class Sampler {
     this.names = naming && new NameChecker(source, naming);
   }
 
-  /** Takes one sample. Damage on its way becomes the sample's failure, and then there is no result. */
+  /**
+   * Takes one sample. If `follow` meets damage, that becomes the sample's failure, and the result is
+   * undefined.
+   */
   take<Result>(follow: (sample: Sample) => Result): Result | undefined {
     const sample: Sample = {};
     this.samples.push(sample);
@@ -62,7 +65,9 @@ export class Sampler {
     this.names?.check(treeOf(version), inode);
   }
 
-  /** Samples a position in the weight of a version's tree. Returns how much weight is left of the leaf there. */
+  /**
+   * Samples a position in the weight of a version's tree. Returns the weight from there to the leaf's end.
+   */
   inTree(version: Leaf, position: number, sample: Sample): number {
     sample.version = version.key;
     const inode = this.descend(treeOf(version), position);
@@ -73,7 +78,10 @@ export class Sampler {
     return -rest;
   }
 
-  /** The part of a version's tree that runs from a position among its changed bytes to the end of that range. */
+  /**
+   * Maps a position among a version's changed bytes to the version's tree. Returns the range from there to
+   * the end of the changed range that holds it.
+   */
   changedAt(version: Leaf, position: number): Range {
     const { leaf, rest } = this.descend(version.weighedList, position);
     let skip = rest + expect(leaf, Kind.ranges).ownWeight;
@@ -91,7 +99,10 @@ export class Sampler {
     if (rest >= 0) this.inTree(version, this.changedAt(version, rest).start, sample);
   }
 
-  /** The leaf at a weight, and how far past the leaf's own weight the position lies; negative if it lies in it. */
+  /**
+   * Finds the leaf at a position, by weight. `rest` is how far the position lies past the leaf's own weight,
+   * in its nested list. It is negative if the position lies within the leaf's own weight.
+   */
   private descend(list: Link | undefined, position: number) {
     if (!list || position >= list.weight) throw new DamageError('a position lies outside its list');
     const { leaf, rank, weight } = search(this.source, list, 'weight', position);

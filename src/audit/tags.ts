@@ -1,7 +1,9 @@
 /**
- * Shacham and Waters' private homomorphic tags. A block with sectors m[j] has the tag
- * f(hash, size) + Σ α[j]·m[j]. For coefficients ν[i], a prover sends σ = Σ ν[i]·tag[i] and μ[j] = Σ ν[i]·m[i][j],
- * and the holder of f and α checks that σ = Σ ν[i]·f(hash[i], size[i]) + Σ α[j]·μ[j].
+ * Block tags: Shacham and Waters' private homomorphic tags, which let one combined block prove many blocks.
+ *
+ * A block with sectors m[j] has the block tag f(hash, size) + Σ α[j]·m[j].
+ * For coefficients ν[i], a prover sends σ = Σ ν[i]·tag[i] and μ[j] = Σ ν[i]·m[i][j].
+ * The holder of f and α checks that σ = Σ ν[i]·f(hash[i], size[i]) + Σ α[j]·μ[j].
  */
 import { hkdf } from '@noble/hashes/hkdf.js';
 import { hmac } from '@noble/hashes/hmac.js';
@@ -28,18 +30,19 @@ export function coefficientsOf(digest: Hash, count: number): bigint[] {
   return Array.from({ length: count }, () => readNumber(draws.bytes(ELEMENT_BYTES)) % PRIME);
 }
 
-/** σ, and then μ for each sector of the longest block. */
+/** The size of the combined block: one element for σ, and one μ for each sector of the longest block. */
 export function combinedBytes(blocks: readonly Named[]): number {
   return ELEMENT_BYTES * (1 + sectorsIn(blocks.reduce((longest, { size }) => Math.max(longest, size), 0)));
 }
 
+/** The owner's secret f and α, which make block tags and check a combined block. */
 export class TagKey {
-  /** Names the key without giving it away. */
+  /** Identifies the key without revealing it. */
   readonly id: number;
   private readonly keyed: ReturnType<typeof hmac.create>;
   private alphas = new Uint8Array(0);
 
-  /** The key belongs to one volume, so its tags say nothing about another. */
+  /** The key is derived for one volume, so its block tags reveal nothing about another volume. */
   constructor(ownerSecret: Uint8Array, volumeId: Binary) {
     this.keyed = hmac.create(
       sha256,
@@ -54,7 +57,7 @@ export class TagKey {
     return sum;
   }
 
-  /** `combined` has `combinedBytes(blocks)` bytes. */
+  /** True if the combined block proves `blocks`. `combined` must have `combinedBytes(blocks)` bytes. */
   accepts(blocks: readonly (Named & { coefficient: bigint })[], combined: Uint8Array): boolean {
     const sectors = combined.length / ELEMENT_BYTES - 1;
     const alphas = this.alphasFor(sectors);

@@ -1,4 +1,7 @@
-/** Checks a proof against a challenge. Pure: it needs no store and nothing of Node's, and a key only for tags. */
+/**
+ * Checks a proof against a challenge. The verifier is pure: it needs no store and no Node API, and it needs a
+ * key only for block tags.
+ */
 import { sha256 } from '@noble/hashes/sha2.js';
 import { HASH_BYTES, toBinary, type Binary, type Hash, type Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
@@ -18,10 +21,10 @@ export const portableSha256: Hasher = (bytes) => toBinary(sha256(bytes));
 export const TAGS_DISAGREE = 'the combined block does not match the tags';
 
 export interface VerifyOptions {
-  /** Any faster SHA-256. */
+  /** A faster SHA-256 to use instead of the portable one. */
   readonly hasher?: Hasher;
   readonly tagKey?: TagKey;
-  /** To follow names in an encrypted volume. */
+  /** Needed to follow names in an encrypted volume. */
   readonly cipher?: Cipher;
   /** Checks an Ed25519 signature. A challenge that asks for the head needs this. */
   readonly isSignedBy?: (publicKey: Binary, signed: Pick<SignedHead, 'body' | 'signature'>) => boolean;
@@ -37,7 +40,10 @@ export interface Outcome {
   readonly failures: readonly Sample[];
 }
 
-/** Each block is there in full, or is marked as part of the combined block that follows them. */
+/**
+ * Checks the sampled blocks, and returns how many the combined block covers. The proof holds each block in
+ * full, or declares it lost, or declares it part of the combined block, which comes last.
+ */
 function checkBlocks(input: Reader, walked: Walk, challenge: Challenge, options: VerifyOptions): number {
   const { hasher = portableSha256, tagKey } = options;
   const blocks = blocksOf(walked);
@@ -45,10 +51,10 @@ function checkBlocks(input: Reader, walked: Walk, challenge: Challenge, options:
   const tagged = [];
   const bad = new Map<Hash, string>();
   for (const [index, block] of blocks.entries()) {
-    const mark = input.uint();
-    if (mark === COMBINED) tagged.push({ ...block, coefficient: coefficients[index] });
-    else if (mark === LOST) bad.set(block.hash, 'a block is missing');
-    else if (hasher(input.raw(mark - 1)) !== block.hash) bad.set(block.hash, 'a block is damaged');
+    const code = input.uint();
+    if (code === COMBINED) tagged.push({ ...block, coefficient: coefficients[index] });
+    else if (code === LOST) bad.set(block.hash, 'a block is missing');
+    else if (hasher(input.raw(code - 1)) !== block.hash) bad.set(block.hash, 'a block is damaged');
   }
   if (tagged.length > 0) {
     if (!tagKey || tagKey.id !== challenge.tagKey)
@@ -74,7 +80,10 @@ function readHead(
   return head;
 }
 
-/** What comes between a proof's digest and its nodes. An empty salt says that the prover cannot read the names. */
+/**
+ * Reads the fields between a proof's digest and its nodes. An empty salt means that the prover cannot read
+ * the names.
+ */
 function readPreamble(input: Reader, challenge: Challenge, options: VerifyOptions) {
   if (formatOf(challenge) === 1) return { salt: challenge.path ? input.fixed(SALT_BYTES) : '' };
   const salt = input.binary();

@@ -1,4 +1,4 @@
-/** The walk of format 1, which old challenges and proofs need exactly as it is. */
+/** The walk of proof format 1. It must not change, or existing challenges and proofs would stop verifying. */
 import type { Link, NodeSource } from '../flexlist/node.js';
 import { findKey, search } from '../flexlist/search.js';
 import type { InodeNumber } from '../format/kinds.js';
@@ -8,7 +8,7 @@ import type { Coverage } from './coverage.js';
 import { Draws } from './draws.js';
 import { Sampler, treeOf, type Sample } from './sampler.js';
 
-/** True if a tree has the sampled block in the same place of the same file. */
+/** True if `tree` has the sampled block at the same offset of the same file. */
 function isStillIn(source: NodeSource, tree: Link, { inode, offset, block }: Sample): boolean {
   if (!block) return false;
   const found = unlessDamaged(() => {
@@ -19,8 +19,9 @@ function isStillIn(source: NodeSource, tree: Link, { inode, offset, block }: Sam
 }
 
 /**
- * Where `skipsBlocks` is true, format 1 asks for no block that the tree still has. A block can weigh much more in
- * history than in the tree, so such a walk supports no claim about history.
+ * Runs the walk of format 1. If the result's `skipsBlocks` is true, history samples did not ask for blocks
+ * that the tree still has. A block can weigh much more in history than in the tree, so such a walk supports
+ * no claim about history.
  */
 export function walkFormat1(source: NodeSource, layer2: Link, challenge: Challenge, coverage: Coverage) {
   const { treeSamples, historySamples } = challenge;
@@ -43,7 +44,10 @@ export function walkFormat1(source: NodeSource, layer2: Link, challenge: Challen
   return { samples: sampler.samples, skipsBlocks };
 }
 
-/** The byte samples of a challenge, for a prover that knows only format 1. One more sample keeps it from skipping blocks. */
+/**
+ * Converts a challenge for a prover that knows only format 1, keeping only the samples by bytes. History gets
+ * at least one more sample than the tree, which keeps `walkFormat1` from skipping blocks.
+ */
 export function inFormat1(challenge: Challenge): Challenge {
   const { root, seed, version, path, first, last, tagKey, parts = 1 } = challenge;
   const [treeSamples, history] = [challenge.treeSamples, challenge.historySamples].map((n) =>

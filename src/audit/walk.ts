@@ -1,4 +1,7 @@
-/** The one walk of an audit. The prover runs it over the store, and the verifier runs it again over the proof. */
+/**
+ * The walk of an audit, which follows each sample down from the root. The prover runs it over the store, and
+ * the verifier runs the same code over the proof.
+ */
 import type { BlockRef, Link, NodeSource } from '../flexlist/node.js';
 import { LOCKED } from '../format/cipher.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -11,12 +14,15 @@ import type { Naming } from './paths.js';
 import { Sampler, type Sample } from './sampler.js';
 import { walkFormat1 } from './walk-1.js';
 
-/** How many files or versions there were to choose from, how many were sampled, and how many of those read in full. */
+/**
+ * How many files or versions there were to choose from, how many were sampled, and how many of those read in
+ * full.
+ */
 export interface Tally {
   readonly count: number;
   readonly taken: number;
   readonly readInFull: number;
-  /** How many changed so many names and inodes that their sample reached none of their data. */
+  /** How many samples reached none of their item's data; see `Depth`. */
   readonly blind: number;
 }
 
@@ -24,7 +30,7 @@ export interface Tally {
 export interface FromProver {
   /** Needed if the challenge asks for a head. */
   readonly head?: HeadNames;
-  /** Chooses one more place to sample in the tree of a version that changed much. */
+  /** Chooses one more position to sample in the tree of a version whose change is not read in full. */
   readonly pick?: (tree: Link) => number;
 }
 
@@ -33,7 +39,7 @@ export interface Walk {
   readonly treeWeight: number;
   readonly historyWeight: number;
   readonly samples: Sample[];
-  /** Each sampled file was also found by its path. */
+  /** True if each sampled file was also looked up by its path. */
   readonly followsNames: boolean;
   /** Only in format 1. */
   readonly skipsBlocks?: boolean;
@@ -43,7 +49,7 @@ export interface Walk {
   readonly head?: HeadCounts;
 }
 
-/** With a locked cipher in `naming`, no names are followed. */
+/** Takes all the samples of a challenge. If `naming` has the `LOCKED` cipher, no names are followed. */
 export function walk(
   source: NodeSource,
   layer2: Link,

@@ -4,8 +4,9 @@ import { sha256 } from '../encoding/sha256.js';
 import { IdMap } from '../util/id-set.js';
 
 /**
- * A set of blocks, at four bytes for each. Ids are outside the hashes, so a store can give a lost block the id of
- * a sound one. The four bytes come from the hash and a fresh secret, so that it cannot choose a pair that agree.
+ * A set of blocks, kept as a four-byte fingerprint of the hash under each id. The id alone is not enough:
+ * hashes do not cover ids, so a dishonest store could give a lost block the id of an intact one. The
+ * fingerprint mixes in a fresh secret, so that the store cannot choose two blocks whose fingerprints collide.
  */
 export class BlockSet {
   private readonly pages = new IdMap(Uint32Array);
@@ -16,7 +17,7 @@ export class BlockSet {
     return fingerprint !== 0 && fingerprint === this.fingerprintOf(hash);
   }
 
-  /** False if it was there already. */
+  /** Returns false if the block was already in the set. */
   add({ id, hash }: { id: number; hash: Hash }): boolean {
     return this.pages.set(id, this.fingerprintOf(hash));
   }

@@ -6,18 +6,21 @@ import { BoundedCache } from '../util/bounded-cache.js';
 import { DamageError, unlessDamaged } from '../util/errors.js';
 import { Compressor } from './compression.js';
 
-/** What blocks need of a store. */
+/** The parts of a store that `BlockStore` uses. */
 export interface BlockTables {
   readonly blocks: {
     add(data: Uint8Array): BlockId;
     get(id: BlockId): Uint8Array | undefined;
-    /** The block did not match its hash. True if asking again may bring a better copy. */
+    /** Reports a block that did not match its hash. True if asking again may bring a better copy. */
     reject?(id: BlockId): boolean;
-    /** Returns a test for whether all that has been added so far has left memory. */
+    /** Returns a function that tells whether every block added before this call has been written. */
     whenWritten(): () => boolean;
   };
   readonly fetcher?: BlockFetcher;
-  /** Present in a cache. That has not seen its blocks written, so those that it keeps are indexed as they are read. */
+  /**
+   * Present in the cache of a remote. A cache did not write the blocks that it fetches, so if it keeps them,
+   * they are added to the deduplication index as they are read.
+   */
   readonly source?: { readonly keepsRows: boolean };
   readonly dedup: {
     get(hash: Hash): { id: number; offset: number | null } | undefined;
@@ -25,16 +28,17 @@ export interface BlockTables {
   };
 }
 
-/** Reads and checks blocks ahead of need. What `take` returns is valid until the next `request`. */
+/** Prefetches blocks and checks their hashes. What `take` returns is valid until the next `request`. */
 export interface BlockFetcher {
-  /** Shorter reads are not worth its while, and it can be this many bytes ahead. */
+  /** The smallest read, in bytes, for which prefetching is worthwhile. */
   readonly leastRead: number;
+  /** The most bytes that may be prefetched ahead of a reader. */
   readonly longestWindow: number;
   request(blocks: readonly BlockRef[]): void;
   take(block: BlockRef): Uint8Array | undefined;
 }
 
-/** Hides the blocks of an encrypted volume. */
+/** Encrypts the blocks of an encrypted volume. */
 export interface BlockCipher {
   encrypt(packed: Uint8Array): Uint8Array;
   decrypt(stored: Uint8Array): Uint8Array;
@@ -44,15 +48,20 @@ export interface BlockCipher {
 
 export class MissingBlockError extends DamageError {}
 
-/** Below this, a hint would take about as much room as it could save. */
+/**
+ * For a smaller block, an entry in the deduplication index would take about as much room as it could save.
+ */
 const MIN_SHARED_BYTES = 64;
 const CACHE_BYTES = 16 * 2 ** 20;
 
-/** Stores blocks compressed and deduplicated, and reads them back checked. */
+/** Stores blocks compressed and deduplicated, and checks their hashes when it reads them back. */
 export class BlockStore {
   private added = 0;
   private readonly compressor = new Compressor();
-  /** By hash, not id: ids are outside the hashes, so a store could point a leaf at another cached block. */
+  /**
+   * Keyed by hash. Hashes do not cover ids, so with ids as keys a dishonest store could point a leaf at
+   * another cached block.
+   */
   private readonly cache = new BoundedCache<Hash, Uint8Array>(CACHE_BYTES, (plain) => plain.length + 256);
 
   constructor(
@@ -60,7 +69,9 @@ export class BlockStore {
     private readonly cipher?: BlockCipher,
   ) {}
 
-  /** The bytes of the blocks that have been stored since `resetAddedBytes`. Each version records its share. */
+  /**
+   * The bytes of the blocks that have been stored since `resetAddedBytes`. Each version records its share.
+   */
   get addedBytes(): number {
     return this.added;
   }
@@ -69,11 +80,12 @@ export class BlockStore {
     this.added = 0;
   }
 
-  /** `plain` must not change until the store has written it. */
+  /** Stores a block, or reuses an equal one. `plain` must not change until the store has written it. */
   put(plain: Uint8Array): Slice {
     const { cipher } = this;
     const plainHash = this.fingerprint(plain);
-    // Encrypting the same bytes again would give a file another hash.
+    // Encryption is randomized, so storing the same bytes again would change the file's hash. An encrypted
+    // volume therefore deduplicates even tiny blocks.
     const shared = plain.length >= MIN_SHARED_BYTES || cipher !== undefined;
     let { id, stored } = (shared && this.findCopy(plain, plainHash)) || { id: 0, stored: plain };
     if (id === 0) {
@@ -91,20 +103,20 @@ export class BlockStore {
     return { block, plainSize: plain.length, offset: 0, length: plain.length };
   }
 
-  /** The bytes from `from` up to `to` of a slice. Use them before the next read-ahead. */
+  /** Returns the bytes from `from` up to `to` of a slice. They are valid only until the next read-ahead. */
   read({ block, plainSize, offset }: Slice, from: number, to: number): Uint8Array {
     let plain = this.cache.get(block.hash);
     if (plain?.length !== plainSize) {
       const fetched = this.tables.fetcher?.take(block);
       plain = this.unpack(fetched ?? this.readStored(block), plainSize);
       if (this.tables.source?.keepsRows) this.addToIndex(block, plain);
-      // The kernel caches what it was given; only the rest of a block is worth keeping.
+      // The kernel caches the bytes that it is given, so a block is cached here only if it was read in part.
       if (to - from < plainSize && plain !== fetched) this.cache.set(block.hash, plain);
     }
     return to - from === plainSize ? plain : plain.subarray(offset + from, offset + to);
   }
 
-  /** A block as stored, from the store and never from the cache. */
+  /** Reads a block in its stored form and checks its hash. This bypasses the block cache. */
   readStored(block: BlockRef): Uint8Array {
     const stored = this.tables.blocks.get(block.id);
     if (!stored) throw new MissingBlockError(`block ${block.id} is missing`);
@@ -113,7 +125,7 @@ export class BlockStore {
     throw new DamageError(`block ${block.id} does not match its hash`);
   }
 
-  /** Has deduplication find a block that came from another store. */
+  /** Adds a block that came from another store to the deduplication index. */
   remember({ block, plainSize }: Slice, stored: Uint8Array): void {
     unlessDamaged(() => this.addToIndex(block, this.unpack(stored, plainSize)));
   }
@@ -133,7 +145,10 @@ export class BlockStore {
     return this.compressor.unpack(this.cipher ? this.cipher.decrypt(stored) : stored, plainSize);
   }
 
-  /** Compares the bytes, so that new data never comes to rest on a block that has rotted. */
+  /**
+   * Looks for a stored block with the same content. It compares the bytes, so that new data never refers to a
+   * damaged block.
+   */
   private findCopy(plain: Uint8Array, plainHash: Hash): { id: BlockId; stored: Uint8Array } | undefined {
     const entry = this.tables.dedup.get(plainHash);
     if (!entry || entry.offset !== null) return undefined;

@@ -2,18 +2,21 @@ const BUFFER_BYTES = 2.25 * 2 ** 20;
 const MIN_BYTES = 2 ** 17;
 const MAX_BUFFERS = 4;
 
-/** Buffers for large writes. Fresh memory costs a page fault every 4 KiB, and a garbage collection soon after. */
+/**
+ * Reuses buffers for large writes. Fresh memory costs a page fault every 4 KiB, and a garbage collection soon
+ * after.
+ */
 export class BufferPool {
   private readonly retired: { buffer: Buffer; isFree: () => boolean }[] = [];
 
-  /** At least `size` bytes. */
+  /** Returns a buffer of at least `size` bytes. */
   take(size: number): Buffer {
     if (size < MIN_BYTES || size > BUFFER_BYTES) return Buffer.allocUnsafe(size);
     const index = this.retired.findIndex(({ isFree }) => isFree());
     return index < 0 ? Buffer.allocUnsafeSlow(BUFFER_BYTES) : this.retired.splice(index, 1)[0].buffer;
   }
 
-  /** The buffer is used again only once `isFree` says that nothing looks at it any more. */
+  /** Gives a buffer back to the pool. It is reused only once `isFree` says that nothing refers to it. */
   retire(buffer: Buffer, isFree: () => boolean): void {
     if (buffer.length === BUFFER_BYTES && this.retired.length < MAX_BUFFERS)
       this.retired.push({ buffer, isFree });

@@ -6,7 +6,10 @@ export const MIN_BLOCK_SIZE = 2 * 1024;
 export const DEFAULT_BLOCK_SIZE = 16 * 1024;
 export const MAX_BLOCK_SIZE = 256 * 1024;
 
-/** A fixed random number for each byte value. Changing it would only end sharing with older blocks. */
+/**
+ * The gear table: a fixed pseudorandom number for each byte value. Changing it would break no stored data,
+ * but new blocks would stop deduplicating against older ones.
+ */
 function gearOf(salt: Binary): Int32Array {
   return Int32Array.from({ length: 256 }, (_, byte) =>
     leadingNumber(sha256(fromBinary(`${salt}flexfs gear ${byte}`)), 4),
@@ -18,8 +21,8 @@ interface ChunkAddon {
 }
 
 /**
- * Content-defined chunking with FastCDC's gear hash and its two thresholds. The thresholds lie closer together
- * than FastCDC's, so boundaries fall back into step sooner after an insertion: fewer blocks are stored anew.
+ * Content-defined chunking with FastCDC's gear hash and its two thresholds. The thresholds lie closer
+ * together than FastCDC's, so boundaries realign sooner after an insertion, and fewer new blocks are stored.
  */
 export class Chunker {
   readonly max: number;
@@ -27,7 +30,7 @@ export class Chunker {
   private readonly normal: number;
   private readonly strict: number;
   private readonly loose: number;
-  /** The gear, and then the numbers above. */
+  /** The gear table followed by min, normal, max, strict and loose, as the addon expects them. */
   private readonly rules: Int32Array;
   /** The addon's loop finds the same boundaries three times as fast. */
   private readonly addon: ChunkAddon | undefined;
@@ -46,7 +49,7 @@ export class Chunker {
     this.rules = Int32Array.of(...gearOf(salt), this.min, this.normal, this.max, this.strict, this.loose);
   }
 
-  /** The ends of the chunks of `data`. Bytes after the last end belong to a chunk that is not over yet. */
+  /** The end offsets of the chunks of `data`. Any bytes after the last one belong to an unfinished chunk. */
   boundaries(data: Uint8Array): number[] {
     const ends: number[] = [];
     for (let end = this.next(data, 0); end > 0; end = this.next(data, end)) ends.push(end);

@@ -5,10 +5,13 @@ const LEVEL = 1;
 const MIN_BYTES = 128;
 const SAMPLES = 256;
 
-/** Random bytes show about 162 different values in 256 samples, and text under 90. */
+/**
+ * A block with more distinct values than this among its 256 sampled bytes looks random. Random bytes show
+ * about 162, and text under 90.
+ */
 const RANDOM_VARIETY = 140;
 
-/** Data can look random and still repeat itself, so one such block in this many is tried anyway. */
+/** Data can look random and still compress, so compression is tried again after this many skipped blocks. */
 const RETRY_EVERY = 32;
 
 const seen = new Uint8Array(256);
@@ -26,14 +29,16 @@ function looksRandom(plain: Uint8Array): boolean {
   return variety > RANDOM_VARIETY;
 }
 
-/** zstd, where it pays. */
+/** Compresses blocks with zstd, unless they are tiny, look random or would barely shrink. */
 export class Compressor {
   private readonly compressor = new zstd.CCtx();
   private readonly decompressor = new zstd.DCtx();
   private scratch = Buffer.alloc(0);
   private skips = 0;
 
-  /** The bytes to store: `plain` itself, or at least a sixteenth fewer. */
+  /**
+   * Returns the bytes to store: the compressed form if it saves at least a sixteenth, and otherwise `plain`.
+   */
   pack(plain: Uint8Array): Uint8Array {
     if (plain.length < MIN_BYTES) return plain;
     const random = looksRandom(plain);

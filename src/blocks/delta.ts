@@ -8,7 +8,10 @@ const MIN_MATCH = 256;
 const MIN_STRIDE = 64;
 const COMPARE_BYTES = 2 ** 18;
 
-/** How far ahead the end of a change is looked for. What lies further is still deduplicated by the block. */
+/**
+ * How many bytes ahead to search for the end of a change. Matches further on are still deduplicated, but only
+ * as whole blocks.
+ */
 const LOOKAHEAD = 2 ** 22;
 
 function commonPrefix(a: Buffer, b: Buffer): number {
@@ -22,22 +25,22 @@ function commonPrefix(a: Buffer, b: Buffer): number {
 }
 
 /**
- * Turns the whole new content of a file into edits of its old list, in bounded memory: what the two have in common
- * becomes slices of the old blocks, to the byte, and only the rest is stored.
+ * Turns the whole new content of a file into edits of its old list, in bounded memory: what the two have in
+ * common becomes slices of the old blocks, to the byte, and only the rest is stored.
  */
 export class Delta {
   private parts: Buffer[] = [];
   private waiting = 0;
-  /** The match that is under way ends at `position` of the old content. */
+  /** The current match is `matched` bytes long, and ends at `position` in the old content. */
   private position = 0;
   private matched = 0;
-  /** The last search found nothing, so the next one tries less. */
-  private isAstray = false;
+  /** True if the last search found no match. The next search then tries only one probe. */
+  private lastSearchFailed = false;
   private window = { start: 0, bytes: Buffer.alloc(0) };
 
   constructor(
     private readonly lists: FileLists,
-    /** Gets the new content. It must be empty at first. */
+    /** Receives the new content. It must start empty. */
     private readonly editor: FileEditor,
     private readonly old: List,
   ) {}
@@ -53,7 +56,10 @@ export class Delta {
     return this.editor.finish();
   }
 
-  /** Stops at a change that has fewer than `lookahead` bytes after it. */
+  /**
+   * Processes the buffered input. It stops at a mismatch with fewer than `lookahead` bytes after it, to wait
+   * for more input.
+   */
   private work(lookahead: number): void {
     let rest = this.parts.length === 1 ? this.parts[0] : Buffer.concat(this.parts);
     while (rest.length > 0) {
@@ -68,7 +74,7 @@ export class Delta {
         const match = this.nextMatch(rest);
         const fresh = match?.at ?? Math.min(rest.length, LOOKAHEAD);
         this.append(rest.subarray(0, fresh));
-        this.isAstray = !match;
+        this.lastSearchFailed = !match;
         this.matched = match ? MIN_MATCH : 0;
         this.position = (match?.position ?? this.position + fresh) + this.matched;
         count = fresh + this.matched;
@@ -78,11 +84,15 @@ export class Delta {
     [this.parts, this.waiting] = [[rest], rest.length];
   }
 
-  /** Probes ever further into the new bytes, and looks for each probe ever further around the old position. */
+  /**
+   * Finds where the new bytes match the old content again. It takes probes of `MIN_MATCH` bytes from further
+   * and further into `rest`, and searches for each in a growing window around the old position. `at` is the
+   * match's offset in `rest`, and `position` its offset in the old content.
+   */
   private nextMatch(rest: Buffer): { at: number; position: number } | undefined {
     const last = Math.min(rest.length, LOOKAHEAD) - MIN_MATCH;
     for (
-      let next = this.isAstray ? last : 0, at = -1;
+      let next = this.lastSearchFailed ? last : 0, at = -1;
       this.old && at < last;
       next += MIN_STRIDE + (next >> 2)
     ) {
@@ -92,7 +102,7 @@ export class Delta {
       const older = this.read(start, this.position + reach, true);
       const probe = rest.subarray(at, at + MIN_MATCH);
       const here = this.position - start;
-      // An overwrite leaves things where they were, and else the match most likely lies ahead.
+      // Try the same offset first, as after an overwrite. Otherwise the match most likely lies ahead.
       let found = probe.equals(older.subarray(here + at, here + at + MIN_MATCH))
         ? here + at
         : older.indexOf(probe, here);
@@ -115,7 +125,10 @@ export class Delta {
     this.editor.write(this.editor.size, data);
   }
 
-  /** Old bytes that have rotted read as none, and so match nothing. With `wide`, more is kept for the next probes. */
+  /**
+   * Reads old content. A damaged range reads as empty, and so matches nothing. With `wide`, a margin on both
+   * sides is read too, and kept for the next probes.
+   */
   private read(from: number, to: number, wide = false): Buffer {
     const end = Math.min(to, rankOf(this.old));
     if (from >= end) return Buffer.alloc(0);

@@ -4,19 +4,19 @@ import { isUnreadable, unless } from '../util/errors.js';
 import type { FileLists } from './file-lists.js';
 import { PendingWrites } from './pending-writes.js';
 
-/** Pending writes go to the list at either of these. */
+/** Pending writes are applied to the list when they reach either of these limits. */
 const PENDING_BYTES = 2 ** 20;
 const PENDING_EXTENTS = 256;
 
 /** New nodes go to the store once this many leaves have been added. */
 const UNSTORED_LEAVES = 2048;
 
-/** Stores the full pieces of a list, so that they can leave memory. */
+/** Stores the full pieces of a list, so that their nodes can be evicted from memory. */
 export interface NodeSink {
   share(list: List): void;
 }
 
-/** The adaptor from a program's writes to edits of one file's list. Its memory is bounded. */
+/** Turns a program's writes into edits of one file's list. It buffers the writes, in bounded memory. */
 export class FileEditor {
   size: number;
   private pending: PendingWrites;
@@ -37,19 +37,22 @@ export class FileEditor {
     return this.pending.bytes;
   }
 
-  /** Bytes that are not holes; too high while a pending write covers older data. */
+  /** The bytes that are not holes. This is an overestimate while a pending write covers older data. */
   get weight(): number {
     return Math.min(this.size, weightOf(this.list) + this.pending.bytes);
   }
 
-  /** Call before `write`, so that a write that fails has changed nothing. */
+  /**
+   * Applies the pending writes if there are too many. Call it before `write`, so that a write that fails has
+   * changed nothing.
+   */
   makeRoom(): void {
     const { bytes, extents } = this.pending;
     if (bytes < Math.max(PENDING_BYTES, 2 * this.lists.chunker.max) && extents.length < PENDING_EXTENTS)
       return;
     this.drain(true);
     if (this.unstoredLeaves < UNSTORED_LEAVES) return;
-    // The right edge is left alone: an append is about to replace it.
+    // The list's right edge is not stored, because an append is about to replace it.
     for (let node = this.list?.node; node instanceof Inner; node = node.after.node)
       this.nodes.share(node.below);
     this.unstoredLeaves = 0;
@@ -85,19 +88,19 @@ export class FileEditor {
     if (from < end) this.paste(from, linkTo(holeLeaf(end - from)));
   }
 
-  /** Lays a part of any file over this one, sharing its blocks. */
+  /** Overwrites this file at `offset` with a part of any file, sharing its blocks. */
   paste(offset: number, part: List): void {
     this.list = this.lists.overwrite(this.current(), offset, part);
     this.size = Math.max(this.size, rankOf(this.list));
   }
 
-  /** The list with every write in it. */
+  /** Applies all pending writes, and returns the list. */
   current(): List {
     this.drain(false);
     return (this.list = this.lists.resize(this.list, this.size));
   }
 
-  /** As `current`, with its new nodes on their way to the store. */
+  /** Like `current`, and also hands the list's full pieces to the store. */
   finish(): List {
     this.nodes.share(this.current());
     this.unstoredLeaves = 0;
@@ -105,8 +108,9 @@ export class FileEditor {
   }
 
   /**
-   * With `more`, the unfinished last chunk of the run being written stays pending: boundaries then depend on
-   * the content alone, and not on the sizes of the writes.
+   * Chunks the pending writes, stores their blocks and applies them to the list. With `more`, the unfinished
+   * last chunk of the run being written stays pending. Chunk boundaries then depend on the content alone, and
+   * not on the sizes of the writes.
    */
   private drain(more: boolean): void {
     if (this.pending.bytes === 0) return;
@@ -138,7 +142,10 @@ export class FileEditor {
     this.pending = rest;
   }
 
-  /** Merging reads old blocks. One that has rotted, or is out of reach, must not stop new data from being saved. */
+  /**
+   * Merges the tiny slices around `offset`, if it can. Merging reads old blocks, and one that is damaged or
+   * unreachable must not stop new data from being saved.
+   */
   private merged(list: List, offset: number): List {
     return unless(isUnreadable, () => list && this.lists.mergeTinySlices(list, offset)) ?? list;
   }

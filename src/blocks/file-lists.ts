@@ -9,7 +9,7 @@ import type { Chunker } from './chunker.js';
 const STEP_BYTES = 2 ** 20;
 const ZEROS = Buffer.alloc(2 ** 20);
 
-/** A run of tiny slices is merged at this many even if it is short of a block, to bound the search for it. */
+/** A run of this many tiny slices is merged even if it is shorter than a block, which bounds the search. */
 const MAX_RUN = 256;
 
 function isZero(data: Uint8Array): boolean {
@@ -43,12 +43,12 @@ export class FileLists {
     return parts;
   }
 
-  /** As `read`, in one buffer of the caller's own. */
+  /** Like `read`, but returns one new buffer that the caller may change. */
   bytes(list: List, from: number, to: number): Buffer {
     return Buffer.concat(this.read(list, from, to));
   }
 
-  /** As `bytes`, a step at a time. */
+  /** Like `bytes`, but yields `step` bytes at a time. */
   *stream(list: List, from = 0, to = rankOf(list), step = STEP_BYTES): Generator<Buffer> {
     for (let at = from; at < to; at += step) yield this.bytes(list, at, Math.min(to, at + step));
   }
@@ -109,7 +109,7 @@ export class FileLists {
     return at;
   }
 
-  /** If the tiny slices around `offset` add up to a block, stores them as one, so the file stays fast to read. */
+  /** If the tiny slices around `offset` add up to a block, merges them into one, to keep reads fast. */
   mergeTinySlices(list: Link, offset: number): List {
     const { average } = this.chunker;
     let from = offset;
@@ -130,7 +130,7 @@ export class FileLists {
     return list;
   }
 
-  /** Makes `offset` lie between two leaves. */
+  /** Splits the leaf at `offset` if necessary, so that `offset` is a boundary between leaves. */
   private cutAt(list: List, offset: number): List {
     if (!list || offset === 0 || offset >= list.rank) return list;
     const { leaf, rank } = search(this.editor.source, list, 'rank', offset);

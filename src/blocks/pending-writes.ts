@@ -21,7 +21,7 @@ export class Extent {
     return this.buffer.subarray(0, this.length);
   }
 
-  /** `offset` is a file offset from `start` to `end`. */
+  /** Writes at the file offset `offset`, which must lie from `start` to `end`. */
   write(offset: number, data: Uint8Array): void {
     const length = Math.max(this.length, offset - this.start + data.length);
     if (length > this.buffer.length) {
@@ -42,7 +42,7 @@ export class PendingWrites {
 
   constructor(private readonly pool: BufferPool) {}
 
-  /** Copies `data`. */
+  /** Buffers a copy of `data`, so the caller may reuse it. */
   write(offset: number, data: Uint8Array): void {
     const { extents } = this;
     let index = extents.findLastIndex((extent) => extent.start <= offset);

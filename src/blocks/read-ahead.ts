@@ -5,7 +5,7 @@ import type { FileLists } from './file-lists.js';
 
 const MAX_LEAVES = 1024;
 
-/** Follows one reader through a file, and has blocks fetched before it asks for them. */
+/** Tracks one reader's position in a file, and prefetches blocks while it reads sequentially. */
 export class ReadAhead {
   private expected = 0;
   private requested = 0;
@@ -34,7 +34,7 @@ export class ReadAhead {
         if (this.requested >= end || blocks.length >= MAX_LEAVES) break;
       }
     } catch (error) {
-      // Damage further on is for the read that reaches it to report.
+      // Damage further on is ignored here. The read that reaches it will report it.
       if (!isUnreadable(error)) throw error;
     }
     fetcher.request(blocks);

@@ -44,7 +44,7 @@ export function fromText(text: string): Binary {
   return toBinary(new TextEncoder().encode(text));
 }
 
-/** Lossy: bytes that are not UTF-8 become U+FFFD. */
+/** Decodes UTF-8. This is lossy: bytes that are not valid UTF-8 become U+FFFD. */
 export function toText(text: Binary): string {
   return new TextDecoder('utf-8', { ignoreBOM: true }).decode(fromBinary(text));
 }

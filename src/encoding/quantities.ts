@@ -1,11 +1,16 @@
-/** The parsers for sizes, counts and lengths of time, as people type them. `option` names the value in messages. */
+/**
+ * Parsers for sizes, counts and durations as people type them. `option` names the value in error messages.
+ */
 import { UsageError } from '../util/errors.js';
 
 export const PREFIXES = 'kmgtp';
 
 const NUMBER = String.raw`\d+(?:[.,]\d+)*|\.\d+`;
 
-/** Takes a decimal point or a decimal comma. `1,500` could be either that or a thousands mark, and is refused. */
+/**
+ * Parses a number with a decimal point or a decimal comma. `1,500` is refused, because its comma could also
+ * be a thousands separator.
+ */
 function numberOf(option: string, text: string, digits: string): number {
   if (/^[1-9]\d{0,2},\d{3}$/.test(digits)) {
     throw new UsageError(
@@ -63,7 +68,10 @@ function meaningOfM(before: string | undefined, after: string | undefined): stri
   return before === 'y' || after === 'w' || after === 'd' ? 'mo' : undefined;
 }
 
-/** A length of time in milliseconds, or nothing if the text is none. A month is 30 days and a year 365. */
+/**
+ * Parses a duration into milliseconds, or returns undefined if the text is not one. A month is 30 days and a
+ * year 365.
+ */
 export function durationOf(option: string, text: string): number | undefined {
   const lower = text.trim().toLowerCase();
   const plain = ADVERBS.get(lower) ?? lower;

@@ -1,11 +1,17 @@
 import { DamageError } from '../util/errors.js';
 import { fromBinary, toBinary, type Binary } from './bytes.js';
 
-/** Reads what `Writer` wrote. Input is untrusted: each value has one encoding, and no length outruns it. */
+/**
+ * Reads what `Writer` wrote. The input is untrusted, so each value has only one valid encoding, and every
+ * length is checked against the bytes that remain.
+ */
 export class Reader {
   private readonly start: number;
 
-  /** `text` has the same bytes from `position` on, for a caller that has them so. Slicing it is cheaper. */
+  /**
+   * A caller that already has the bytes from `position` on as a string may pass them as `text`. Slicing that
+   * string is cheaper than converting bytes.
+   */
   constructor(
     private readonly bytes: Uint8Array,
     public position = 0,
@@ -68,7 +74,10 @@ export class Reader {
     return this.bytes.subarray(at, at + count);
   }
 
-  /** `read` must consume at least a byte, which bounds the list by the input. */
+  /**
+   * Reads a count and that many items. `read` must consume at least one byte, so that the size of the input
+   * bounds the list whatever the count claims.
+   */
   list<T>(read: () => T): T[] {
     const items: T[] = [];
     for (let count = this.uint(); count > 0; count--) items.push(read());

@@ -1,10 +1,12 @@
-/** File names are bytes. These functions carry them through JavaScript strings and onto a terminal unharmed. */
+/**
+ * File names are bytes. These functions carry them through JavaScript strings and onto a terminal unharmed.
+ */
 import { isUtf8 } from 'node:buffer';
 import type { Binary } from './bytes.js';
 
 const SEQUENCE = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[\x80-\xff]/g;
 
-/** Decodes UTF-8. A byte that is not part of it becomes a lone surrogate, U+DC80 to U+DCFF, as in Python. */
+/** Decodes UTF-8 without loss. Each invalid byte becomes a lone surrogate, U+DC80 to U+DCFF, as in Python. */
 export function decodeName(name: Binary): string {
   return name.replace(SEQUENCE, (sequence) => {
     const bytes = Buffer.from(sequence, 'latin1');
@@ -38,7 +40,10 @@ export function showName(name: Binary): string {
   return printable(decodeName(name).replaceAll('\\', '\\\\'));
 }
 
-/** A file that someone typed: UTF-8, or UTF-16 that says so with its first mark. Nothing if it is neither. */
+/**
+ * Decodes a text file that a person wrote: UTF-8, or UTF-16 with a byte order mark. Returns undefined if the
+ * bytes are neither, or contain a NUL.
+ */
 export function decodeTyped(bytes: Uint8Array): string | undefined {
   const encoding = { 0xfffe: 'utf-16le', 0xfeff: 'utf-16be' }[(bytes[0] << 8) | bytes[1]] ?? 'utf-8';
   try {

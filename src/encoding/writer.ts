@@ -52,7 +52,7 @@ export class Writer {
     return this.uint(value < 0 ? -2 * value - 1 : 2 * value);
   }
 
-  /** Bytes whose length the reader knows. */
+  /** Writes bytes with no length prefix. The reader must know the length. */
   fixed(text: Binary): this {
     const count = text.length;
     this.reserve(count);
@@ -62,7 +62,7 @@ export class Writer {
     return this;
   }
 
-  /** Bytes after their length. */
+  /** Writes a length, and then the bytes. */
   binary(text: Binary): this {
     return this.uint(text.length).fixed(text);
   }
@@ -81,7 +81,7 @@ export class Writer {
     return this;
   }
 
-  /** What has been written; valid until the next write. */
+  /** A view of the bytes written so far. It is valid until the next write. */
   view(): Uint8Array {
     return this.buffer.subarray(0, this.length);
   }

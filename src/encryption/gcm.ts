@@ -13,7 +13,7 @@ function freshIv(): Buffer {
   return iv;
 }
 
-/** The IV, the ciphertext and the tag. */
+/** Returns the IV, the ciphertext and the authentication tag, joined. `context` is the associated data. */
 export function encrypt(key: CipherKey, plain: Uint8Array, context?: Uint8Array): Buffer {
   const iv = freshIv();
   const cipher = createCipheriv('aes-256-gcm', key, iv, { authTagLength: TAG_BYTES });
@@ -21,7 +21,7 @@ export function encrypt(key: CipherKey, plain: Uint8Array, context?: Uint8Array)
   return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]);
 }
 
-/** Nothing if the key or the context is another, or the bytes have changed. */
+/** Returns undefined if the key or the context is wrong, or the bytes have been changed. */
 export function decrypt(key: CipherKey, stored: Uint8Array, context?: Uint8Array): Buffer | undefined {
   if (stored.length < IV_BYTES + TAG_BYTES) return undefined;
   const cipher = createDecipheriv('aes-256-gcm', key, stored.subarray(0, IV_BYTES), {

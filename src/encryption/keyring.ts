@@ -1,4 +1,4 @@
-/** The keyring: an encrypted volume's secrets, wrapped by its passphrase. It lies in the head. */
+/** The keyring: an encrypted volume's secrets, wrapped by its passphrase. It is stored in the head. */
 import { randomBytes, scryptSync } from 'node:crypto';
 import { fromBinary, type Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
@@ -7,13 +7,18 @@ import type { Head } from '../format/head.js';
 import { DamageError, UnableError } from '../util/errors.js';
 import { decrypt, encrypt } from './gcm.js';
 
-/** scrypt's N is 2 to this power, which takes 128 MiB. A head is not trusted yet, so it may ask for 1 GiB at most. */
+/**
+ * scrypt's N is 2 to the power `COST`, which takes 128 MiB. The keyring is read before its head is trusted,
+ * so `MAX_COST` limits the memory that it can demand to 1 GiB.
+ */
 const COST = 17;
 const MAX_COST = 20;
 const SALT_BYTES = 16;
 const KEY_BYTES = 32;
 
-/** Both in base64. With the owner's key among them, a passphrase is all that another machine needs. */
+/**
+ * Both keys are in base64. The owner's signing key is included, so another machine needs only the passphrase.
+ */
 export interface Secrets {
   readonly dataKey: string;
   readonly ownerKey: string;
@@ -23,7 +28,10 @@ export function newSecrets(ownerKey: string): Secrets {
   return { dataKey: randomBytes(KEY_BYTES).toString('base64'), ownerKey };
 }
 
-/** Keyboards and systems differ in how they spell an accented letter. */
+/**
+ * Derives a key from a passphrase. The passphrase is normalized first, because keyboards and systems differ
+ * in how they encode an accented letter.
+ */
 function stretch(passphrase: string, salt: Uint8Array, cost: number): Buffer {
   return scryptSync(passphrase.normalize('NFC'), salt, KEY_BYTES, {
     N: 2 ** cost,

@@ -1,4 +1,4 @@
-/** All that follows from an encrypted volume's data key. */
+/** The ciphers and salts that are derived from an encrypted volume's data key. */
 import { createHmac, createSecretKey } from 'node:crypto';
 import { aessiv } from '@noble/ciphers/aes.js';
 import { hkdf } from '@noble/hashes/hkdf.js';
@@ -15,14 +15,20 @@ export interface Keys {
   readonly secrets?: Secrets;
   readonly leaves: Cipher;
   readonly blocks: BlockCipher;
-  /** Secret, or names could be guessed from their hashes, and known files from their chunk boundaries. */
+  /**
+   * Both salts are secret. Otherwise names could be guessed from their hashes, and known files from their
+   * chunk boundaries.
+   */
   readonly nameSalt: Binary;
   readonly chunkSalt: Binary;
 }
 
 const CACHE_BYTES = 2 ** 21;
 
-/** AES-SIV (RFC 5297), the standard AEAD that needs no nonce. A commit reads back much of what it has just encrypted. */
+/**
+ * Encrypts leaves with AES-SIV (RFC 5297), the standard AEAD that needs no nonce. Results are cached in both
+ * directions, because a commit reads back much of what it has just encrypted.
+ */
 class LeafCipher implements Cipher {
   private readonly plain = new BoundedCache<Binary, Binary>(CACHE_BYTES, (text) => 100 + text.length);
   private readonly stored = new BoundedCache<Binary, Binary>(CACHE_BYTES, (text) => 100 + text.length);

@@ -1,6 +1,9 @@
 /**
- * One encoding serves hashing, storage and proofs: a partial tree in pre-order, in which a child is
- * either written in place or stands as a stub. A node's hash is that of its encoding with every child a stub.
+ * The encoding of FlexList nodes, which hashing, storage and proofs all share.
+ *
+ * A partial tree is written in pre-order. Each child is either written in place or replaced by a stub, which
+ * holds only the child's hash, rank, weight and least key. A node's hash is the hash of its encoding with
+ * every child as a stub.
  */
 import { HASH_BYTES, type Hash, type Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
@@ -21,7 +24,9 @@ import {
   type Node,
 } from './node.js';
 
-/** Three nested lists of a trillion leaves each stay under half of this. */
+/**
+ * Bounds the decoder's recursion. Three nested lists of a trillion leaves each need under half this depth.
+ */
 const MAX_DEPTH = 768;
 const MAX_LISTS = 2;
 
@@ -40,7 +45,7 @@ export function readStub(input: Reader): List {
   return tag === STUB ? readSummary(input) : undefined;
 }
 
-/** What storage and proofs add to the hashed form. */
+/** How children and block ids are written. Hashing, storage and proofs each have their own layout. */
 export interface Layout {
   child(out: Writer, list: List): void;
   blockId?(out: Writer, id: BlockId): void;
@@ -91,7 +96,9 @@ export function seal(link: Link, hasher: Hasher): Hash {
   return link.hash;
 }
 
-/** Decodes a partial tree and computes the hash of each node in it. Subclasses read what their layout adds. */
+/**
+ * Decodes a partial tree and computes the hash of each node in it. Subclasses read what their layout adds.
+ */
 export abstract class TreeDecoder {
   constructor(
     protected readonly input: Reader,
@@ -102,7 +109,7 @@ export abstract class TreeDecoder {
   protected abstract onNode(link: Link, offset: number): void;
   protected abstract blockId(): BlockId;
 
-  /** Called for each node, children first. */
+  /** Computes a node's hash. The decoder calls it for each node, children first. */
   protected hashOf(node: Node): Hash {
     return hashNode(node, this.hasher);
   }

@@ -1,19 +1,19 @@
 import { Inner, Leaf, sameList, type Link, type List, type NodeSource } from './node.js';
 
 /**
- * A place where two lists differ. Either one side is a subtree that the other has nothing against,
- * or both are single leaves that start at the same key or rank.
+ * One difference between two lists. Either one side is a subtree with no counterpart and the other is
+ * undefined, or both are single leaves that start at the same key or rank.
  */
 export interface Difference {
   readonly older: List;
   readonly newer: List;
-  /** The rank at which the difference starts, on the side that has it. */
+  /** The rank at which the difference starts: in the newer list, or in the older if `newer` is undefined. */
   readonly rank: number;
-  /** The weight before it in the newer list. */
+  /** The weight that comes before the difference in the newer list. */
   readonly weight: number;
 }
 
-/** The subtrees of one list that are still to be compared, nearest last. */
+/** One side of a diff: a stack of the subtrees that are still to be compared, with the next one on top. */
 class Side {
   rank = 0;
   weight = 0;
@@ -37,7 +37,7 @@ class Side {
     return this.by === 'key' ? top.key : this.rank;
   }
 
-  /** Nothing in the top subtree starts at or after this. */
+  /** An exclusive upper bound on the keys or ranks in the top subtree. */
   get end(): number {
     const { stack } = this;
     if (this.by === 'rank') return this.rank + stack[stack.length - 1].rank;
@@ -64,7 +64,10 @@ class Side {
   }
 }
 
-/** Compares two sealed lists in order. Shared subtrees are skipped unopened, so the cost follows the change. */
+/**
+ * Compares two sealed lists in order. Shared subtrees are skipped without being opened, so the cost depends
+ * on the size of the change and not on the size of the lists.
+ */
 export class ListDiff {
   private readonly older: Side;
   private readonly newer: Side;

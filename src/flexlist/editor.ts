@@ -1,3 +1,19 @@
+/**
+ * Edits of a FlexList: build, splice, slice, put and remove. All are made of `split` and `join`, except that
+ * `put` replaces an existing leaf directly.
+ *
+ * The skip list is held as a binary tree (see node.ts). Every leaf but the first has one inner node, which
+ * stands for the top of its tower and carries its level. Higher levels lie nearer the root, as in a treap.
+ * Here the leaves b, c and d have the levels 2, 7 and 4:
+ *
+ *               (7)
+ *        below /   \ after
+ *           (2)     (4)
+ *           / \     / \
+ *          a   b   c   d
+ *
+ * Replacing d makes new copies of (4) and (7). The new list shares (2), a, b and c with the old one.
+ */
 import { leadingNumber, type Binary, type Hasher } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
 import { seal } from './codec.js';
@@ -13,9 +29,10 @@ import {
 } from './node.js';
 import { search } from './search.js';
 
-/** Among nodes of one level, a side this many times heavier than the other gives way. */
+/** Nodes of equal level are rebalanced when one side has more than this many times the other's rank. */
 const IMBALANCE = 3;
 
+/** An inner node on a search path, and which of its two links the search followed. */
 interface Step {
   readonly node: Inner;
   readonly wentBelow: boolean;
@@ -24,7 +41,7 @@ interface Step {
 interface Halves {
   readonly left: List;
   readonly right: List;
-  /** The level of the first leaf on the right, if the split came across it. */
+  /** The level of the first leaf of `right`, if the split found it. It saves `join` from computing it. */
   readonly level?: number;
 }
 
@@ -32,15 +49,21 @@ function inner(level: number, below: Link, after: Link): Link {
   return linkTo(new Inner(level, below, after));
 }
 
-/** The node behind `link` if an edit just made it and it ties with `level`. Never loads anything. */
+/**
+ * Returns the node behind `link` if it is an unsealed inner node of this `level`, and otherwise undefined. An
+ * unsealed node is always in memory, so this never loads anything.
+ */
 function freshTie(link: Link, level: number): Inner | undefined {
   const { node } = link;
   return link.hash === '' && node instanceof Inner && node.level === level ? node : undefined;
 }
 
 /**
- * Equal leaves have equal levels, so zeros or a repeating pattern would form a chain. Nodes of one level may
- * stand in any order, and this rotates them as a weight-balanced tree does.
+ * Makes an inner node, with a single or double rotation if its sides are out of balance.
+ *
+ * Equal leaves have equal levels, so a file of zeros or of a repeating pattern would otherwise become one
+ * long chain. Nodes of equal level may be arranged in any shape, so they are rotated as in a weight-balanced
+ * tree, with rank as the size.
  */
 function balanced(level: number, below: Link, after: Link): Link {
   const right = after.rank > IMBALANCE * below.rank ? freshTie(after, level) : undefined;
@@ -65,10 +88,14 @@ function heightOf(node: Node): number {
 }
 
 /**
- * Makes new lists from old ones by copying the search path; the old ones stay valid. Hashing waits for `seal`.
+ * Makes new lists from old ones by copying the search path, so the old lists stay valid. New nodes have no
+ * hash until `seal` is called.
  *
- * A leaf's level comes from a salted hash, so the same leaves give the same tree whatever edits led there.
- * In a keyed list every leaf has rank 1 and a key above 0 or, in layer 2, a first key of 0.
+ * A leaf's level comes from a salted hash. So, apart from the arrangement of equal levels, the same leaves
+ * give the same tree whatever edits led there.
+ *
+ * In a keyed list every leaf has rank 1 and a key above 0. The one exception is the first leaf of layer 2,
+ * whose key may be 0.
  */
 export class ListEditor {
   private readonly scratch = new Writer();
@@ -79,7 +106,7 @@ export class ListEditor {
     private readonly salt: Binary,
   ) {}
 
-  /** A list of the given leaves, in linear time. */
+  /** Builds a list of the given leaves, in linear time. */
   build(leaves: readonly Leaf[]): List {
     const parts = leaves.map(linkTo);
     for (let width = 1; width < parts.length; width *= 2) {
@@ -90,14 +117,14 @@ export class ListEditor {
     return parts[0];
   }
 
-  /** Puts `middle` in place of the ranks from `from` up to `to`, which must both lie between leaves. */
+  /** Replaces the ranks from `from` up to `to` with `middle`. Both must be boundaries between leaves. */
   splice(list: List, from: number, to: number, middle: List): List {
     const { left: head, right, level } = this.split(list, to);
     const { left } = this.split(head, from);
     return this.join(this.join(left, middle), right, level);
   }
 
-  /** The ranks from `from` up to `to` as a list that shares its nodes with `list`. */
+  /** Returns the ranks from `from` up to `to` as a list that shares its nodes with `list`. */
   slice(list: List, from: number, to: number): List {
     return this.split(this.split(list, to).left, from).right;
   }
@@ -125,13 +152,17 @@ export class ListEditor {
     return link;
   }
 
-  /** Takes the leaf with this key, if there is one, out of a keyed list. */
+  /** Removes the leaf with this key from a keyed list, if there is such a leaf. */
   remove(list: List, key: number): List {
     if (!list) return list;
     const { leaf, rank } = search(this.source, list, 'key', key);
     return leaf.key === key ? this.splice(list, rank, rank + 1, undefined) : list;
   }
 
+  /**
+   * Splits a list at `rank`, which must be a boundary between leaves. It descends to the inner node whose two
+   * children meet there, and then climbs back, adding each ancestor's other child to the left or right half.
+   */
   private split(list: List, rank: number): Halves {
     if (rank < 0 || rank > rankOf(list)) throw new RangeError(`rank ${rank} is outside the list`);
     if (!list || rank === 0) return { left: undefined, right: list };
@@ -148,7 +179,8 @@ export class ListEditor {
     let { below: left, after: right } = node;
     for (let i = path.length - 1; i >= 0; i--) {
       const { level, below, after } = path[i].node;
-      // Among ties, a small remainder has to sink into its sibling, or repeated splits would build a chain.
+      // Where levels are equal, `join` rebalances a small remainder into its sibling. Otherwise repeated
+      // splits would build a chain.
       const tied = level === (path.at(i + 1)?.node ?? node).level;
       if (path[i].wentBelow)
         right = tied ? (this.join(right, after, level) as Link) : inner(level, right, after);
@@ -157,7 +189,11 @@ export class ListEditor {
     return { left, right, level: node.level };
   }
 
-  /** Zips the two facing edges together, down to where the first leaf of `right` has its tower's top. */
+  /**
+   * Concatenates two lists. The first leaf of `right` needs a new inner node at its level. So this descends
+   * the right edge of `left` and the left edge of `right`, always into the higher node, until it reaches that
+   * level. It puts the new node there and copies the path back up.
+   */
   private join(left: List, right: List, knownLevel?: number): List {
     if (!left || !right) return left ?? right;
     const level = knownLevel ?? this.firstLevel(right);
@@ -185,7 +221,10 @@ export class ListEditor {
     return link;
   }
 
-  /** A keyed leaf takes its level from its key, so that changing its value never moves it. */
+  /**
+   * Computes the level of a list's first leaf. A keyed leaf takes its level from its key, so that changing
+   * its value never moves it. A leaf of a file takes its level from its hash.
+   */
   private firstLevel(list: Link): number {
     const out = this.scratch.reset().fixed(this.salt);
     if (list.key > 0) {

@@ -1,6 +1,14 @@
+/**
+ * The nodes of a FlexList: a persistent, authenticated skip list, held as a binary tree with the data in its
+ * leaves. editor.ts has a drawing. Each link to a subtree carries its hash and three numbers to search by:
+ *
+ * - rank: the length of the subtree, in bytes for a file and in leaves for a keyed list;
+ * - weight: the bytes of data under it, by which audits choose their samples;
+ * - key: the least key under it, in a list that is sorted by key.
+ */
 import type { Binary, Hash } from '../encoding/bytes.js';
 
-/** A number that cannot be passed where another kind of id is wanted. */
+/** A branded number, so that the compiler refuses one kind of id where another is expected. */
 export type Id<Kind extends string> = number & { readonly idKind?: Kind };
 export type RecordId = Id<'record'>;
 export type BlockId = Id<'block'>;
@@ -14,13 +22,14 @@ export interface BlockRef {
   /** The hash and size of the block as stored, so that checking it needs no decoding. */
   readonly hash: Hash;
   readonly size: number;
-  /** Where the store keeps it. Not hashed; 0 inside a proof. */
+  /** The block's row in the store. It is not hashed, and is 0 inside a proof. */
   readonly id: BlockId;
 }
 
 /**
- * A skip-list node that is necessary: it has both links. `below` leads to the leaves before its tower,
- * `after` to the tower's leaf and those after it. No node under it has a higher level.
+ * An inner node: the top of one leaf's tower in the skip list. A FlexList keeps only the nodes that have both
+ * links. `below` leads to the leaves before the tower, and `after` to the tower's own leaf and those after
+ * it. No node under this one has a higher level.
  */
 export class Inner {
   constructor(
@@ -35,10 +44,10 @@ export const NO_LISTS: readonly List[] = [];
 export class Leaf {
   constructor(
     readonly kind: number,
-    /** What a keyed list is sorted by; 0 in a list that is found by rank. */
+    /** The sort key in a keyed list; 0 in a list that is searched by rank. */
     readonly key: number,
     readonly rank: number,
-    /** The bytes that are lost with this leaf, not counting its lists. */
+    /** The bytes of data that losing this leaf would lose, not counting its nested lists. */
     readonly ownWeight: number,
     readonly data: Binary,
     /** Lists nested in this leaf. The weight of the last one counts toward the leaf's. */
@@ -53,21 +62,27 @@ export class Leaf {
 
 export type Node = Inner | Leaf;
 
-/** What a parent knows of a child. The first four fields are inside the parent's hash. */
+/**
+ * A parent's reference to a child node. The parent's hash covers `hash`, `rank`, `weight` and `key`, but not
+ * the address.
+ */
 export class Link {
-  /** Empty until the link is sealed. */
+  /** The empty string until `seal` has hashed the node. */
   hash: Hash;
   readonly rank: number;
   readonly weight: number;
   /** The least key under this link. */
   readonly key: number;
-  /** Where the node is stored; record 0 means not yet. */
+  /** The node's address: a record, and an offset in it. Record 0 means that the node is not stored yet. */
   record: RecordId = 0;
   offset = 0;
-  /** The node, while it is in memory. A stored node may be dropped at any time: go through a `NodeSource`. */
+  /**
+   * The node, while it is in memory. A stored node may be evicted at any time, so read it through a
+   * `NodeSource`.
+   */
   node: Node | undefined = undefined;
 
-  /** Its store is counting it, and will drop it in time. */
+  /** True while the node cache holds this node and may evict it. */
   isCached = false;
 
   constructor(hash: Hash, rank: number, weight: number, key: number) {
@@ -78,11 +93,11 @@ export class Link {
   }
 }
 
-/** A list is the link to its root; the empty list has none. Lists never change. */
+/** A list is the link to its top node, or undefined if the list is empty. Lists are immutable. */
 export type List = Link | undefined;
 
 export interface NodeSource {
-  /** The node behind a link, checked against the link's hash. Throws if it is not at hand. */
+  /** Returns the node behind a link, checked against the link's hash. Throws if the node cannot be read. */
   open(link: Link): Node;
 }
 
@@ -116,7 +131,10 @@ export function addressOf({ record, offset }: Link): string {
   return `${record}:${offset}`;
 }
 
-/** Equal hashes are not enough here: each stored copy has to be read. */
+/**
+ * True if two links have the same address as well as the same hash. Equal nodes may be stored at several
+ * addresses, and a check for damage has to read each copy.
+ */
 export function sameCopy(a: List, b: List): boolean {
   return a?.record === b?.record && a?.offset === b?.offset && a?.hash === b?.hash;
 }

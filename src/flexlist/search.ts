@@ -11,8 +11,8 @@ export interface Found {
 export type Measure = 'key' | 'rank' | 'weight';
 
 /**
- * The leaf that covers `target`. By key, that is the last leaf whose key is not above it, or else the first.
- * A target past the end gives the last leaf.
+ * Finds the leaf that covers `target`. By key, that is the last leaf whose key is at most `target`, or the
+ * first leaf if there is none. A target past the end gives the last leaf.
  */
 export function search(source: NodeSource, list: Link, by: Measure, target: number): Found {
   let rank = 0;
@@ -94,7 +94,10 @@ export function* leavesFrom(source: NodeSource, list: List, key = 0, backward = 
   }
 }
 
-/** Opens about `count` leaves of a keyed list from `key` on, and goes on past what it cannot, so that all misses show. */
+/**
+ * For prefetching: opens about `count` leaves of a keyed list from `key` on. It continues past nodes that
+ * cannot be read, so that one pass requests all the missing rows that it can reach.
+ */
 export function touchFrom(source: NodeSource, list: List, key: number, count: number): void {
   const stack = list ? [list] : [];
   for (let link = stack.pop(); link && count > 0; link = stack.pop()) {

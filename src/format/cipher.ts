@@ -2,7 +2,7 @@ import type { Binary } from '../encoding/bytes.js';
 import type { NodeSource } from '../flexlist/node.js';
 import { UnableError } from '../util/errors.js';
 
-/** Hides the data of leaves. Equal data must give equal results, or equal trees would have different hashes. */
+/** Encrypts the data of leaves. It must be deterministic, or equal trees would have different hashes. */
 export interface Cipher {
   encrypt(plain: Binary): Binary;
   decrypt(stored: Binary): Binary;

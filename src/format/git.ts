@@ -1,9 +1,9 @@
-/** What a volume keeps of Git's objects besides their trees: commits in versions, and tag objects in refs. */
+/** The Git objects that a volume keeps verbatim: a commit in its version, and tag objects in their ref. */
 import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 
-/** A commit or a tag, byte for byte. The id is in hex. */
+/** A Git commit or tag object, byte for byte. The id is in hex. */
 export interface GitObject {
   readonly id: string;
   readonly bytes: Binary;
@@ -17,7 +17,7 @@ export function readGitObject(input: Reader): GitObject {
   return { id: input.binary(), bytes: input.binary() };
 }
 
-/** The tag objects between a ref and its commit, outermost first. */
+/** Encodes the tag objects between a ref and its commit, outermost first. */
 export function encodeTagObjects(tags: readonly GitObject[]): Binary {
   const out = new Writer();
   return out.list(tags, (tag) => writeGitObject(out, tag)).toBinary();
@@ -38,7 +38,9 @@ export function headerOf(object: GitObject, name: string): Binary | undefined {
   return lines.find((line) => line.startsWith(`${name} `))?.slice(name.length + 1);
 }
 
-/** As Git reads them: only the lines that follow the tree's at once count. */
+/**
+ * The ids of a commit's parents. As in Git, only `parent` lines that directly follow the `tree` line count.
+ */
 export function parentsOf({ bytes }: GitObject): string[] {
   return (
     /^tree \w+\n((?:parent \w+\n)*)/

@@ -1,4 +1,7 @@
-/** The head: the one mutable thing in a store, signed by the owner. */
+/**
+ * The head: the record, signed by the owner, that describes the current state of a volume. It is replaced at
+ * each commit, while the nodes and blocks that it refers to are immutable.
+ */
 import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
@@ -8,11 +11,12 @@ import { DamageError } from '../util/errors.js';
 import type { Cipher } from './cipher.js';
 import type { InodeNumber, VersionNumber } from './kinds.js';
 
-/** Starts the signed bytes, so that a signature on anything else is never a head's. */
+/** The signed bytes start with this prefix, so that a signature on anything else cannot pass as a head's. */
 const MAGIC = 'flexfs head 1\n';
 
 export interface Branch {
   readonly name: Binary;
+  /** The branch's id, which is never reused. See `Version.line`. */
   readonly line: number;
   readonly tip: VersionNumber;
 }
@@ -20,9 +24,9 @@ export interface Branch {
 export interface Head {
   readonly volumeId: Binary;
   readonly publicKey: Binary;
-  /** Counts heads. A store with a lower number than its anchor has been rolled back. */
+  /** Increases with each new head. A store with a lower sequence than its anchor has been rolled back. */
   readonly sequence: number;
-  /** Drawn anew each time that the store is opened, so two copies that go different ways never share one. */
+  /** A random id, chosen each time the store is opened, so that two copies that diverge never share one. */
   readonly session: Binary;
   /** Counts the heads that dropped something, so that a remote knows when it has garbage. */
   readonly removals: number;
@@ -34,7 +38,7 @@ export interface Head {
   readonly nextVersion: VersionNumber;
   readonly nextInode: InodeNumber;
   readonly nextLine: number;
-  /** All that the head refers to has lower ids than these. */
+  /** Every record and block that the head refers to has an id below these limits. */
   readonly nextRecord: RecordId;
   readonly nextBlock: BlockId;
   /** The branch that a mount opens. */
@@ -43,9 +47,10 @@ export interface Head {
   /** The owner's settings, as JSON. */
   readonly settings: Binary;
   readonly tags: List;
-  /** In a Git volume: the versions by commit id, and by ref. */
+  /** In a Git volume, the lists that map commit ids and refs to versions. */
   readonly commits: List;
   readonly refs: List;
+  /** The list of all versions. Its hash is the volume's root. */
   readonly layer2: Link;
 }
 
@@ -55,12 +60,12 @@ export function isEncrypted({ keyring }: Pick<Head, 'keyring'>): boolean {
   return keyring !== '';
 }
 
-/** All that a head refers to lies under these. Layer 2 comes last. */
+/** The lists from which everything that a head refers to can be reached. Layer 2 comes last. */
 export function listsOf({ tags, commits, refs, layer2 }: HeadLists): List[] {
   return [tags, commits, refs, layer2];
 }
 
-/** `body` is what is signed. `addresses` says where its lists are stored, which no hash covers. */
+/** `body` is the signed part. `addresses` says where the head's lists are stored, and no hash covers it. */
 export interface EncodedHead {
   readonly body: Uint8Array;
   readonly addresses: Uint8Array;
@@ -73,7 +78,7 @@ export interface SignedHead extends EncodedHead {
 const body = new Writer();
 const addresses = new Writer();
 
-/** The result is valid until the next call. */
+/** Encodes a head into shared buffers, so the result is valid only until the next call. */
 export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
   body.reset().fixed(MAGIC).binary(head.volumeId).binary(head.publicKey).uint(head.sequence);
   body.binary(head.session).uint(head.removals).binary(head.keyring);
@@ -89,7 +94,7 @@ export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
   return { body: body.view(), addresses: addresses.view() };
 }
 
-/** The names of the branches stay as they are stored; see `decryptHead`. */
+/** Decodes a head. In an encrypted volume the branch names stay encrypted; see `decryptHead`. */
 export function decodeHead(encoded: EncodedHead): Head {
   const input = new Reader(encoded.body);
   const where = new Reader(encoded.addresses);
@@ -129,7 +134,10 @@ export function decodeHead(encoded: EncodedHead): Head {
   return { ...head, layer2 };
 }
 
-/** For a verifier, which finds nodes by hash: each list gets the address 0. */
+/**
+ * Decodes a head without its addresses, for a verifier, which finds nodes by hash. Each list gets the address
+ * 0.
+ */
 export function decodeHeadBody(body: Uint8Array): Head {
   return decodeHead({ body, addresses: new Uint8Array(8) });
 }

@@ -24,7 +24,7 @@ export interface Time {
   readonly nanoseconds: number;
 }
 
-/** One of the places where an inode is linked. */
+/** A folder and a name under which an inode is linked. */
 export interface Place {
   readonly parent: InodeNumber;
   readonly name: Binary;

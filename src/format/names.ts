@@ -1,4 +1,4 @@
-/** The leaves of a list that is found by name: a directory, or the tags. */
+/** The leaves of a list that is searched by name: a directory, the tags, or Git's commits and refs. */
 import { leadingNumber, type Binary, type Hasher } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
@@ -8,25 +8,28 @@ import { Kind } from './kinds.js';
 
 export interface Entry {
   readonly name: Binary;
-  /** An inode number in a directory, a version number among the tags. */
+  /** An inode number in a directory, and a version number in the other lists. */
   readonly target: number;
   /** The file-type bits of the inode's mode; 0 for a tag. */
   readonly type: number;
-  /** Only with the type `NOTED`. */
+  /** A Git ref's encoded tag objects. Present only if `type` is `NOTED`. */
   readonly note?: Binary;
 }
 
-/** The type of a ref, which no file has. */
+/** The type of an entry that has a note, which is a Git ref. No file has these type bits. */
 export const NOTED = 0o170000;
 
 const scratch = new Writer();
 
-/** From 1 to 2^48. Sorting by a salted hash gives readdir positions that no other change can move. */
+/**
+ * The key of a name, from 1 to 2^48. Sorting by a salted hash gives each name a readdir position that adding
+ * or removing other names cannot move.
+ */
 export function nameKey(hasher: Hasher, salt: Binary, name: Binary): number {
   return 1 + leadingNumber(hasher(scratch.reset().byte(Kind.names).fixed(salt).fixed(name).view()), 6);
 }
 
-/** A leaf holds every entry whose name has its key: nearly always one. */
+/** Makes the leaf for all the entries whose names hash to `key`. There is nearly always just one. */
 export function namesLeaf(key: number, entries: readonly Entry[], cipher: Cipher): Leaf {
   const out = scratch.reset();
   out.list(entries, ({ name, target, type, note = '' }) => {

@@ -6,7 +6,7 @@ import { Kind } from './kinds.js';
 
 export interface Slice {
   readonly block: BlockRef;
-  /** The block's length before compression. It is compressed if, once decrypted, it has fewer bytes. */
+  /** The block's length before compression. The block is compressed if, once decrypted, it is shorter. */
   readonly plainSize: number;
   readonly offset: number;
   readonly length: number;
@@ -24,7 +24,7 @@ export function holeLeaf(length: number): Leaf {
   return new Leaf(Kind.hole, 0, length, 0, '');
 }
 
-/** The slice that a leaf holds, or nothing for a hole. */
+/** The slice that a leaf holds, or undefined for a hole. */
 export function sliceOf({ block, data, rank: length }: Leaf): Slice | undefined {
   if (!block) return undefined;
   if (data === '') return { block, plainSize: length, offset: 0, length };
@@ -32,7 +32,7 @@ export function sliceOf({ block, data, rank: length }: Leaf): Slice | undefined 
   return { block, plainSize: input.uint(), offset: input.uint(), length };
 }
 
-/** A leaf for the bytes from `from` up to `to` of another. */
+/** Makes a leaf for the bytes from `from` up to `to` of `leaf`. */
 export function partOf(leaf: Leaf, from: number, to: number): Leaf {
   const slice = sliceOf(leaf);
   return slice

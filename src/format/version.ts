@@ -1,4 +1,4 @@
-/** The leaves of layer 2, and of the list of changed ranges that each of them holds. */
+/** The leaves of layer 2, which is the list of versions, and the leaves of each version's changed ranges. */
 import type { Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
@@ -22,7 +22,7 @@ export const CAUSES = [
 ] as const;
 export type Cause = (typeof CAUSES)[number];
 
-/** A branch left the line `line` after version `last`. */
+/** Records that a branch forked from the branch whose id is `line`, after version `last`. */
 export interface Fork {
   readonly line: number;
   readonly last: VersionNumber;
@@ -30,9 +30,9 @@ export interface Fork {
 
 /** One `flexfs run`. */
 export interface Run {
-  /** Random. */
+  /** A random id. */
   readonly id: number;
-  /** The number that the next version had when it began. */
+  /** The next unused version number at the time the run began. */
   readonly start: VersionNumber;
   readonly command: Binary;
 }
@@ -41,20 +41,23 @@ export interface Author {
   readonly program: Binary;
   /** The runs that the program was in, outermost first; never empty. */
   readonly runs?: readonly Run[];
-  /** The program that made the version's new folders, if that is another one. */
+  /** The program that made the version's new folders, if it differs from `program`. */
   readonly folderMaker?: Binary;
-  /** It is not stored. */
+  /** Known only in memory; it is not stored with the version. */
   readonly processId?: number;
 }
 
-/** What came before a version in its burst, so that a reader can step over a burst of any length. */
+/**
+ * The first version of a burst and the bytes that the burst has added before this version, so that a reader
+ * can skip a burst of any length. A burst is the versions that one program makes in quick succession.
+ */
 export interface BurstSoFar {
   readonly start: VersionNumber;
   readonly addedBytes: number;
 }
 
 export interface Version extends Author {
-  /** Where its burst left off before other programs made versions: the last version of the same process. */
+  /** Set if other programs interrupted the burst: the previous version that the same process made. */
   readonly resumes?: VersionNumber;
   readonly number: VersionNumber;
   /** Milliseconds since 1970. */
@@ -68,16 +71,19 @@ export interface Version extends Author {
   readonly source: VersionNumber | undefined;
   /** The last version that an undo took back. */
   readonly sourceEnd?: VersionNumber;
-  /** The branch it was made on, as an id that is never reused. With `forks` it decides ancestry in O(1). */
+  /**
+   * The id of the branch that the version was made on, which is never reused. Together with `forks`, it
+   * decides ancestry without a walk through parents.
+   */
   readonly line: number;
   readonly forks: readonly Fork[];
-  /** Absent in the first version of a burst, and in all that format 1 made. */
+  /** Absent in the first version of a burst, and in every version of format 1. */
   readonly burst?: BurstSoFar;
   /** Bytes of blocks that were first stored for this version. */
   readonly addedBytes: number;
   /** The sum of the sizes of its files. */
   readonly logicalBytes: number;
-  /** In a Git volume. */
+  /** In a Git volume, the commit that this version stands for. */
   readonly commit?: GitObject;
   /** The inode table. */
   readonly tree: Link;
@@ -161,7 +167,7 @@ export function versionLeaf(version: Version, cipher: Cipher): Leaf {
 
 const NO_DETAILS = '\0'.repeat(5);
 
-/** Without the key, the time, cause, author, burst and sizes are blank. */
+/** Decodes a version. With the `LOCKED` cipher, its time, cause, author, burst and sizes are blank. */
 export function versionOf(leaf: Leaf, cipher: Cipher): Version {
   const [tree, changes] = leaf.lists;
   if (leaf.kind !== Kind.version || !tree) throw new DamageError(`version ${leaf.key} is malformed`);
@@ -189,7 +195,10 @@ export function versionOf(leaf: Leaf, cipher: Cipher): Version {
   };
 }
 
-/** The part of a version that no prune changes, as it is stored. It tells apart versions that share a number. */
+/**
+ * The stored bytes of a version's details, which no prune changes. They tell apart versions that have the
+ * same number in copies that diverged.
+ */
 export function detailsOf(leaf: Leaf): Binary {
   return Reader.of(leaf.data).binary();
 }
@@ -200,7 +209,10 @@ export function leadsTo(version: Version, tip: Version): boolean {
   return tip.forks.some(({ line, last }) => line === version.line && version.number <= last);
 }
 
-/** A leaf of ascending ranges. It weighs what they cover, so a version weighs the bytes that it changed. */
+/**
+ * Makes a leaf of ascending ranges. Its weight is their total length, so a version's weight includes the
+ * bytes that it changed.
+ */
 export function rangesLeaf(key: number, ranges: readonly Range[]): Leaf {
   const out = scratch.reset();
   let end = 0;

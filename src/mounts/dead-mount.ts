@@ -1,4 +1,7 @@
-/** Mounts whose daemon has died. Never ask about a mount from its own daemon. */
+/**
+ * Detects and clears mounts whose daemon has died. A daemon must never call these functions on its own mount,
+ * because it would wait for its own reply.
+ */
 import { spawnSync } from 'node:child_process';
 import { readFileSync, readdirSync, readlinkSync, statfsSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -8,11 +11,15 @@ import { mountTable, type MountEntry } from './mount-table.js';
 
 const EXIT_MS = 5000;
 
-/** A process may end, or be another user's. */
+/**
+ * Reads from /proc. Returns undefined on a system error, since the process may have ended or belong to
+ * another user.
+ */
 function fromProc<Result>(read: () => Result): Result | undefined {
   return unless((error) => codeOf(error) !== '', read);
 }
 
+/** True if a process's main thread is a zombie while another of its threads has not exited. */
 function isHalfDead(pid: string): boolean {
   const status = fromProc(() => readFileSync(`/proc/${pid}/status`, 'latin1')) ?? '';
   return /^State:\s+Z/m.test(status) && !/^Threads:\s+1$/m.test(status);
@@ -28,8 +35,11 @@ function filesOf(pid: string): (string | undefined)[] {
 }
 
 /**
- * A daemon that is killed while it sends the kernel a notice cannot end: that thread waits for a lock whose holder
- * waits for the daemon's answer, and it keeps the device open. All that touches the mount would hang.
+ * Returns the process id of a mount's daemon if it was killed but cannot exit, and otherwise undefined.
+ *
+ * That happens to a daemon that is killed while it sends the kernel a cache invalidation. The sending thread
+ * waits for a kernel lock whose holder waits for the daemon's reply. The thread keeps /dev/fuse open, so
+ * every access to the mount would hang.
  */
 function stuckDaemonOf({ source, device }: MountEntry): string | undefined {
   // With two mounts of one store there is no telling whose daemon it is.
@@ -44,7 +54,8 @@ async function abort({ directory, device }: MountEntry, pid: string): Promise<vo
   try {
     writeFileSync(`/sys/fs/fuse/connections/${device.split(':')[1]}/abort`, '1', { flag: 'r+' });
   } catch {
-    // Without the control filesystem, only root has a way. This aborts even if the mount is too busy to go.
+    // Without the FUSE control filesystem, only root can abort. `umount --force` aborts the connection even
+    // if the mount is too busy to be removed.
     spawnSync('umount', ['--force', '--no-canonicalize', '--internal-only', '--', directory], {
       timeout: EXIT_MS,
     });
@@ -67,7 +78,7 @@ export function isDead(mount: MountEntry): boolean {
   }
 }
 
-/** Takes the mount away if its daemon has died, and says whether it had. */
+/** Unmounts the mount if its daemon has died, and returns whether it had died. */
 export async function clearIfDead(mount: MountEntry): Promise<boolean> {
   const pid = stuckDaemonOf(mount);
   if (pid) await abort(mount, pid);

@@ -4,7 +4,10 @@ import { UnableError, codeOf } from '../util/errors.js';
 
 const run = promisify(execFile);
 
-/** fusermount mounts without this file, but reads it before it unmounts for anyone but root. */
+/**
+ * The advice for a missing /etc/mtab. fusermount can mount without that file, but needs it to unmount for any
+ * user but root.
+ */
 export const MAKE_MTAB = 'ask root to run ln -s /proc/self/mounts /etc/mtab';
 
 /** `lazy` detaches the mount even if programs are using it. */

@@ -19,7 +19,9 @@ function unescape(field: Binary): string {
   );
 }
 
-/** The kernel's table, oldest mount first. Reading it touches no mount, so a dead one cannot hang us. */
+/**
+ * Reads the kernel's mount table, oldest mount first. This accesses no mount, so a dead one cannot hang it.
+ */
 export function mountTable(): MountEntry[] {
   return readFileSync('/proc/self/mountinfo', 'latin1')
     .split('\n')
@@ -43,7 +45,7 @@ export function mountHolding(path: string): MountEntry | undefined {
   return top?.isFlexfs ? top : undefined;
 }
 
-/** What a directory shows, if something is mounted on it. */
+/** The topmost mount on exactly this directory, or undefined if there is none. */
 export function mountOn(path: string): MountEntry | undefined {
   return mountTable().findLast(({ directory }) => directory === path);
 }

@@ -1,20 +1,29 @@
 /**
- * All that differs between a store that holds its whole volume and one that gets rows from a remote. Other code asks
- * for the property that it depends on, and never which mode it is.
+ * All that differs between a store that holds its whole volume and one that gets rows from a remote. Other
+ * code asks for the property that it depends on, and never which mode it is.
  */
 export interface StoreMode {
-  /** Rows are fetched when they are read. So a pull takes only the head, and a push skips the rows that are not here. */
+  /**
+   * Rows are fetched when they are read. So a pull takes only the head, and a push skips the rows that are
+   * not here.
+   */
   readonly fetchesOnDemand: boolean;
   /** Rows that no head refers to may be evicted, so work that makes such rows must not run beside a push. */
   readonly evictsRows: boolean;
-  /** Building the path index reads every version, and so would fetch all of history. */
+  /**
+   * True if building the path index is affordable. That reads every version, so a cache would fetch all of
+   * history.
+   */
   readonly keepsPathIndex: boolean;
   /** The size of the store's tables is the size of the volume. */
   readonly knowsVolumeSize: boolean;
-  /** A remote takes heads under one key only, so its cache must keep that key. */
+  /** False in a cache, because a remote accepts heads under one key only. */
   readonly mayChangeKey: boolean;
   readonly hasFile: boolean;
-  /** The user chose the store's path, so messages may name it. A cache goes by its remote's URL. */
+  /**
+   * True if the user chose the store's path, so that messages may name it. Messages name a cache by its
+   * remote's URL.
+   */
   readonly isNamedByUser: boolean;
   /** Why the store cannot be repaired or given block tags, if it cannot. */
   readonly refusals: { readonly repair?: string; readonly blockTags?: string };
@@ -32,7 +41,10 @@ export const WHOLE: StoreMode = {
   refusals: {},
 };
 
-/** The store behind a mount of a URL. It holds the rows that were read lately, and the saves that are not pushed yet. */
+/**
+ * The store behind a mount of a URL. It holds the rows that were read lately, and the saves that are not
+ * pushed yet.
+ */
 export const CACHE: StoreMode = {
   fetchesOnDemand: true,
   evictsRows: true,

@@ -15,7 +15,10 @@ export interface RowSource extends OnDemandReads {
   reject(table: DataTable, id: number): boolean;
   /** True if new data may refer to the block or node that deduplication has found. */
   mayReuse(entry: DedupEntry): boolean;
-  /** Drops the rows that are in memory. A pull calls this, since it gives the ids above the head to other rows. */
+  /**
+   * Drops the rows that are in memory. A pull calls this, because it assigns the ids above the head's id
+   * limits to different rows.
+   */
   forget(): void;
   close(): void;
 }

@@ -1,12 +1,15 @@
 /** Rows as they pass between stores. Every copy of a volume gives a row the same id. */
 
-/** Ids and keys lie below this. SQLite holds larger ones than a number does, so queries leave out any stray row. */
+/**
+ * Valid ids and keys lie below this limit. SQLite can hold integers too large for a JavaScript number, so
+ * queries use the limit to skip any stray row.
+ */
 export const ID_LIMIT = 2 ** 52;
 
 export const TABLES = ['records', 'blocks', 'tags'] as const;
 export type Table = (typeof TABLES)[number];
 
-/** The tables that a head refers to. A tag has the id of its block. */
+/** The tables that a head refers to. The table `tags` holds block tags, each under the id of its block. */
 export type DataTable = Exclude<Table, 'tags'>;
 export const DATA_TABLES = ['records', 'blocks'] as const;
 

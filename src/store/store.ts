@@ -25,11 +25,17 @@ const STREAM_BYTES = 512 * 1024;
 export interface StoreOptions extends FileOptions {
   /** Read and check blocks ahead of need, on native threads. One store in a process can do that. */
   readonly readsAhead?: boolean;
-  /** Called if the store is a cache, to connect it to its remote. Without a source, a cache cannot be read as a volume. */
+  /**
+   * Called if the store is a cache, to connect it to its remote. Without a source, a cache cannot be read as
+   * a volume.
+   */
   readonly source?: (cache: Store) => RowSource | undefined | Promise<RowSource | undefined>;
 }
 
-/** One SQLite file of blocks, records and a head. Nothing that is read from it is checked here: its readers do that. */
+/**
+ * A store: one SQLite file that holds a copy of a volume as blocks, records and a head. This class does not
+ * check what it reads. Its callers check the hashes and the signature.
+ */
 export class Store extends SqliteFile {
   readonly mode: StoreMode;
   readonly counters: Counters;
@@ -41,7 +47,7 @@ export class Store extends SqliteFile {
   readonly lineage: Lineage;
   private rowSource: RowSource | undefined;
   private nativeFetcher: Fetcher | undefined;
-  /** Present while garbage is being collected. */
+  /** The marker of the garbage collection that is running, if there is one. */
   private collection: Marker | undefined;
   private readonly replaceHead: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
 
@@ -86,7 +92,10 @@ export class Store extends SqliteFile {
     return Store.open(connection, options);
   }
 
-  /** Makes an empty store in memory that reads all its rows from `source`. `name` stands for its path in messages. */
+  /**
+   * Makes an empty store in memory that reads all its rows from `source`. `name` stands for its path in
+   * messages.
+   */
   static async inMemory(name: string, source: StoreOptions['source']): Promise<Store> {
     const db = temporaryDatabase();
     migrate(db);
@@ -107,7 +116,7 @@ export class Store extends SqliteFile {
     }
   }
 
-  /** Where the rows come from that this store lacks. */
+  /** The source of the rows that this store lacks. Only a cache or a view has one. */
   get source(): RowSource | undefined {
     return this.rowSource;
   }
@@ -130,7 +139,10 @@ export class Store extends SqliteFile {
     this.transact(0, () => this.counters.set('partial', 1));
   }
 
-  /** Leaves the ids below `limits` to another copy of the volume. No rows may be pending. */
+  /**
+   * Makes new rows take ids from `limits` on, since another copy of the volume has used the lower ones. No
+   * rows may be pending.
+   */
   skipTo(limits: IdLimits): void {
     for (const table of DATA_TABLES) this[table].skipTo(limits[table]);
   }
@@ -157,12 +169,18 @@ export class Store extends SqliteFile {
     this.replaceHead.run(body, addresses, signature);
   }
 
-  /** Throws `NoSpaceError` unless the disk has room for `bytes`, besides the pending rows and the caller's `unwritten` bytes. */
+  /**
+   * Throws `NoSpaceError` unless the disk has room for `bytes`, besides the pending rows and the caller's
+   * `unwritten` bytes.
+   */
   claim(bytes: number, unwritten: () => number = () => 0): void {
     this.space.claim(bytes, () => this.pendingBytes + unwritten());
   }
 
-  /** Writes the pending rows, and the head if one is given, in one transaction. After a failure the rows are still pending. */
+  /**
+   * Writes the pending rows, and the head if one is given, in one transaction. After a failure the rows are
+   * still pending.
+   */
   flush(head?: SignedHead): void {
     this.transact(this.pendingBytes, () => {
       this.blocks.write();
@@ -179,7 +197,10 @@ export class Store extends SqliteFile {
     if (this.pendingBytes >= STREAM_BYTES) this.flush();
   }
 
-  /** Writes rows from another copy of the volume under their own ids, in one transaction. They replace any that are there. */
+  /**
+   * Writes rows from another copy of the volume under their own ids, in one transaction. They replace any
+   * that are there.
+   */
   putRows(rows: readonly Row[]): void {
     if (rows.length === 0) return;
     this.transact(bytesIn(rows), () => {
@@ -196,7 +217,7 @@ export class Store extends SqliteFile {
     });
   }
 
-  /** Runs a garbage collection. Meanwhile its marker hears of every old block that deduplication finds. */
+  /** Runs a garbage collection. While it runs, deduplication asks the marker before reusing anything. */
   async collecting<Result>(work: (marker: Marker, sweeper: Sweeper) => Promise<Result>): Promise<Result> {
     this.flush();
     this.flushIndexes();
@@ -213,13 +234,16 @@ export class Store extends SqliteFile {
     return new Sweeper(this.db, this);
   }
 
-  /** For a quiet moment: writes the indexes, checkpoints and gives spare room back. */
+  /** Housekeeping for an idle moment: writes the indexes, checkpoints and frees unused room in the WAL. */
   override async tidy(): Promise<void> {
     if (this.isOpen) this.flushIndexes();
     await super.tidy();
   }
 
-  /** Closes a store that has been written to. `makeDurable` runs after the last write, and before the lock is released. */
+  /**
+   * Closes a store that has been written to. `makeDurable` runs after the last write, and before the lock is
+   * released.
+   */
   async finish(makeDurable: () => Promise<void> = () => this.sync()): Promise<void> {
     try {
       this.flushIndexes();

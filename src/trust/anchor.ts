@@ -1,4 +1,7 @@
-/** The anchor: all that an owner must keep safe, outside the store and constant in size. */
+/**
+ * The anchor: a small file that records what this machine last saw of a store, with the owner's key. It is
+ * kept outside the store, has a constant size, and is all that an owner must keep safe.
+ */
 import { readFileSync, readdirSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { UnableError, codeOf, unless } from '../util/errors.js';
@@ -12,7 +15,10 @@ export interface HeadSummary {
   readonly removals: number;
   readonly headHash: string;
   readonly root: string;
-  /** The newest version and its stamp, which any later head must agree with unless it has pruned it. 0 is no stamp. */
+  /**
+   * The newest version, and its stamp, which is a short hash of its details. A later head must have the same
+   * stamp for that version, unless it has pruned the version. A stamp of 0 means that none is known.
+   */
   readonly version: number;
   readonly versionStamp: number;
   /** Anchors of format 1 lack these two. */
@@ -23,15 +29,23 @@ export interface HeadSummary {
 export interface Anchor extends HeadSummary {
   /** Where the store was seen: a path or a URL. */
   readonly path: string;
-  /** The secret half of `publicKey`. Empty where that is not known, as for a clone on someone else's machine. */
+  /**
+   * The secret half of `publicKey`. Empty where that is not known, as for a clone on someone else's machine.
+   */
   readonly secretKey: string;
-  /** The secret key that this machine signs with, while the head is signed by another. */
+  /** The secret key that this machine signs with, while the head is signed by a different key. */
   readonly ownKey?: string;
   /** More public keys whose heads are accepted here: those of the owner's other machines. */
   readonly otherKeys?: readonly string[];
-  /** In a set-aside anchor: a new volume was made at its path while its store was absent, and that may come back. */
+  /**
+   * Only in a set-aside anchor. True if a new volume was made at its path while its store was absent, so the
+   * store may still come back.
+   */
   readonly isAwaited?: boolean;
-  /** In a set-aside anchor: it came from `key import` at this time, and `path` is on another machine. */
+  /**
+   * Only in a set-aside anchor that came from `key import`: the time of the import. `path` is then a path on
+   * another machine.
+   */
   readonly importedAt?: number;
 }
 
@@ -82,7 +96,10 @@ export function allAnchors(): { anchor: Anchor; current: boolean }[] {
   });
 }
 
-/** Frees a location for another store. The old anchor is kept: its store may turn up again. */
+/**
+ * Renames a location's anchor, so that another store can use the location. The old anchor is kept, because
+ * its store may turn up again. Returns false if there was no anchor.
+ */
 export function setAnchorAside(storePath: string): boolean {
   const file = stateFile(storePath, 'anchor');
   try {
@@ -94,7 +111,10 @@ export function setAnchorAside(storePath: string): boolean {
   }
 }
 
-/** As `setAnchorAside`, for a store that is absent. It is accepted again if it comes back, as on a disk that was unplugged. */
+/**
+ * Like `setAnchorAside`, for a store that is absent, such as one on an unplugged disk. The store is accepted
+ * again if it comes back.
+ */
 export async function awaitReturn(storePath: string): Promise<boolean> {
   const anchor = unless(
     (error) => error instanceof UnableError,
@@ -104,12 +124,15 @@ export async function awaitReturn(storePath: string): Promise<boolean> {
   return setAnchorAside(storePath);
 }
 
-/** Keeps an anchor that belongs to no location here, under a name of its own. */
+/** Writes a set-aside anchor under `name`, for an anchor that belongs to no location on this machine. */
 export function writeAnchorAside(name: string, anchor: Anchor): Promise<void> {
   return writeStateFile(`${stateFile(name, 'anchor')}.0`, anchor);
 }
 
-/** Call only with a head that is durable: an anchor that ran ahead would raise a false alarm after a power cut. */
+/**
+ * Writes a store's anchor. Its head must already be durable: after a power cut, an anchor that was ahead of
+ * its store would report a rollback that never happened.
+ */
 export function writeAnchor(anchor: Anchor, temporary?: string): Promise<void> {
   return writeStateFile(stateFile(anchor.path, 'anchor'), anchor, temporary);
 }

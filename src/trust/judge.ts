@@ -18,9 +18,9 @@ export class UntrustedError extends DamageError {
 export interface Candidate {
   readonly path: string;
   readonly summary: HeadSummary;
-  /** The stamp of one of its versions; `absent` if it has no such version, and nothing if that cannot be read. */
+  /** Returns a version's stamp, `absent` if there is no such version, or undefined if it cannot be read. */
   stampOf(version: number): number | 'absent' | undefined;
-  /** True if its store knows that it does not descend from an earlier head. */
+  /** True if the store's lineage shows that this head does not descend from `earlier`. */
   hasBypassed?(earlier: HeadSummary): boolean;
 }
 
@@ -41,7 +41,10 @@ function wasPruned(anchor: Anchor, candidate: Candidate): boolean {
   return candidate.summary.removals > anchor.removals && !candidate.hasBypassed?.(anchor);
 }
 
-/** Why a head of the anchor's volume cannot have followed the anchor's, whoever signed it. */
+/**
+ * Returns the reason why the candidate cannot be the anchor's head or descend from it, or undefined if it
+ * can. The caller checks the volume id and the signing key.
+ */
 export function objectionToHistory(anchor: Anchor, candidate: Candidate): string | undefined {
   const { summary } = candidate;
   if (summary.sequence < anchor.sequence || nextVersionOf(summary) < nextVersionOf(anchor)) {
@@ -61,7 +64,10 @@ export function objectionToHistory(anchor: Anchor, candidate: Candidate): string
     : forked(`lacks version ${anchor.version}, which was seen before`);
 }
 
-function insist(anchor: Anchor, candidate: Candidate): void {
+/**
+ * Throws `UntrustedError` unless the candidate has the anchor's volume, an accepted key and a valid history.
+ */
+function requireTrusted(anchor: Anchor, candidate: Candidate): void {
   const { path, summary } = candidate;
   if (summary.volumeId !== anchor.volumeId)
     throw new UntrustedError(path, 'holds another volume than the one last seen there');
@@ -89,7 +95,7 @@ export function relatives(
     .sort((a, b) => b.anchor.sequence - a.anchor.sequence);
 }
 
-/** The last anchor of a store that was absent when a new volume was made in its place. */
+/** The last anchor of a store that was absent when a new volume was made at its path. */
 function awaitedAt(path: string, { volumeId }: HeadSummary): Anchor | undefined {
   const [last] = allAnchors()
     .map(({ anchor }) => anchor)
@@ -108,15 +114,18 @@ function asCopyOf(original: Anchor, candidate: Candidate): Verdict {
 }
 
 /**
- * `anchors` are those of the store's location, read before the head was. Without any, a store is known by its
- * volume id: a copy may lag behind an original that is still in place, but a moved store may not.
+ * Finds the anchor that vouches for a head, and throws if an anchor contradicts the head.
+ *
+ * `anchors` are those of the store's location, and must have been read before the head. If there are none,
+ * the store is matched by its volume id to the anchors of other locations. A copy may then lag behind an
+ * original that is still in place, but a moved store may not lag behind its old anchor.
  */
 export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict {
   const { path, summary } = candidate;
   const own = anchors.map(
     (each) => (each.volumeId !== summary.volumeId && awaitedAt(each.path, summary)) || each,
   );
-  for (const anchor of own) insist(anchor, candidate);
+  for (const anchor of own) requireTrusted(anchor, candidate);
   if (own[0]?.isAwaited)
     return {
       anchor: own[0],
@@ -141,6 +150,6 @@ export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict
       `${path} was moved without ${wal}, which holds its newest saves; rename that to ${path}-wal, or remove it`,
     );
   }
-  insist(anchor, candidate);
+  requireTrusted(anchor, candidate);
   return { anchor, notice: anchor.path === path ? undefined : `${path} was moved from ${anchor.path}` };
 }

@@ -5,14 +5,19 @@ import { publicKeyOf } from './keys.js';
 
 const FORMAT = 'flexfs key 1';
 
-/** `anchor` with one key, and with nothing that concerns only its own machine. */
+/**
+ * Copies `anchor` with `secretKey` as its only key, and without the fields that concern only this machine.
+ */
 function withOnlyKey(anchor: Anchor, secretKey: string): Anchor {
   const { volumeId, sequence, removals, headHash, root, version, versionStamp, path } = anchor;
   const publicKey = publicKeyOf(secretKey);
   return { volumeId, publicKey, secretKey, path, sequence, removals, headHash, root, version, versionStamp };
 }
 
-/** `others` are the volume's other secret keys on this machine: a remote may take only one of those. */
+/**
+ * Encodes a key file. `others` are the volume's other secret keys on this machine. They are included because
+ * a remote may accept only one of them.
+ */
 export function encodeKeyFile(anchor: Anchor, secretKey: string, others: readonly string[]): string {
   const otherSecretKeys = [...new Set(others)].filter((each) => each !== secretKey);
   return `${JSON.stringify({ format: FORMAT, ...withOnlyKey(anchor, secretKey), otherSecretKeys }, null, 2)}\n`;
@@ -43,7 +48,7 @@ export function decodeKeyFile(text: string, name: string): Anchor[] {
   return keys;
 }
 
-/** From now on this machine accepts these keys' heads for their volume, and signs with the first. */
+/** Saves imported keys. This machine then accepts the heads that they sign, and signs with the first key. */
 export async function importKeys(keys: readonly Anchor[]): Promise<void> {
   const now = Date.now();
   for (const [index, key] of keys.entries())

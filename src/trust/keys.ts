@@ -13,19 +13,22 @@ function anchorsOf(volumeId: string): Anchor[] {
   return allAnchors().flatMap(({ anchor }) => (anchor.volumeId === volumeId ? anchor : []));
 }
 
-/** The keys that `key import` has brought, latest first. */
+/** The keys that `key import` has saved for a volume, latest first. */
 export function importedKeys(volumeId: string): Anchor[] {
   return anchorsOf(volumeId)
     .filter(({ importedAt }) => importedAt)
     .sort((a, b) => (b.importedAt as number) - (a.importedAt as number));
 }
 
-/** The public keys that have signed heads which an anchor has followed. */
+/** The public keys that have signed the heads which this anchor has recorded. */
 export function signersOf({ publicKey, otherKeys = [] }: Anchor): string[] {
   return [publicKey, ...otherKeys];
 }
 
-/** The public keys whose heads an anchor vouches for. This machine's own counts before it has signed any. */
+/**
+ * The public keys whose heads an anchor accepts. That includes this machine's own key, even before it has
+ * signed a head.
+ */
 export function keysAcceptedBy(anchor: Anchor): string[] {
   return [...signersOf(anchor), ...(anchor.ownKey ? [publicKeyOf(anchor.ownKey)] : [])];
 }
@@ -49,7 +52,7 @@ export function knownSecret({ volumeId, publicKey }: Signer): string | undefined
   return undefined;
 }
 
-/** The secret keys here that have signed for a volume. */
+/** The secret keys on this machine that have signed heads of a volume. */
 export function keysInUse(volumeId: string): string[] {
   const signers = new Set(anchorsOf(volumeId).flatMap(signersOf));
   return [...signers].flatMap((publicKey) => knownSecret({ volumeId, publicKey }) ?? []);

@@ -19,13 +19,13 @@ export function readLastAudit(storePath: string, volumeId: string): LastAudit | 
   }
 }
 
-/** An audit's result stands even if it cannot be noted. */
+/** Records an audit's result. A failure to write is ignored, because the audit itself is still valid. */
 export function writeLastAudit(storePath: string, last: LastAudit): void {
   const file = stateFile(storePath, 'audit');
   try {
     writeFileSync(`${file}.${process.pid}`, JSON.stringify(last), { mode: 0o600 });
     renameSync(`${file}.${process.pid}`, file);
   } catch {
-    // The previous one stays.
+    // The previous result stays on file.
   }
 }

@@ -12,7 +12,7 @@ export class UsageError extends FlexfsError {
   readonly exitCode = 2;
 }
 
-/** A sound request that cannot be carried out: busy, missing, nothing to trust. */
+/** A valid request that cannot be carried out, as when a store is busy, missing or has no anchor to trust. */
 export class UnableError extends FlexfsError {
   readonly exitCode = 3;
 }
@@ -23,23 +23,29 @@ export class NoSpaceError extends UnableError {
   }
 }
 
-/** A remote does not answer. It may later. */
+/** A remote does not answer. A later attempt may succeed. */
 export class UnreachableError extends UnableError {}
 
-/** Thrown in place of waiting for a row of a remote, to whoever said that it would try again. */
+/**
+ * Thrown instead of blocking when a row has yet to be fetched from a remote. Only code that has chosen to
+ * retry sees it; see `OnDemandReads`.
+ */
 export class Unfetched extends Error {}
 
-/** For work that can do without what it tried to read. */
+/**
+ * True if a read failed because the data is damaged, unreachable or not fetched yet. Optional work, such as
+ * prefetching, ignores these errors.
+ */
 export function isUnreadable(error: unknown): boolean {
   return error instanceof DamageError || error instanceof UnreachableError || error instanceof Unfetched;
 }
 
-/** The result of `attempt`, or nothing if it runs into damage. */
+/** Returns the result of `attempt`, or undefined if it throws a `DamageError`. */
 export function unlessDamaged<Result>(attempt: () => Result): Result | undefined {
   return unless((error) => error instanceof DamageError, attempt);
 }
 
-/** The result of `attempt`, or nothing if it throws an error that is harmless here. */
+/** Returns the result of `attempt`, or undefined if it throws an error that `isHarmless` accepts. */
 export function unless<Result>(
   isHarmless: (error: unknown) => boolean,
   attempt: () => Result,
@@ -59,7 +65,8 @@ export function messageOf(error: unknown): string {
 /** False for an exception that points to a fault in flexfs itself, such as a TypeError. */
 export function isExpected(error: unknown): boolean {
   if (error instanceof FlexfsError || error instanceof Unfetched) return true;
-  // Errors of the system and of SQLite have codes. Node's own codes, which mean a wrong call, start with ERR_.
+  // Errors of the system and of SQLite have codes. Node's own codes, which mean a wrong call, start with
+  // ERR_.
   return /^(E[A-Z0-9]+|SQLITE_\w+)$/.test(codeOf(error));
 }
 
@@ -69,7 +76,7 @@ export function describeError(error: unknown): string {
   return stack ?? messageOf(error);
 }
 
-/** Takes a line for the user or for a log. Warnings are about faults that lose nothing. */
+/** Receives one line for the user or for a log. A warning reports a fault that loses no data. */
 export type Warn = (message: string) => void;
 
 /** The `code` of a system or SQLite error, or the empty string. */
@@ -78,7 +85,7 @@ export function codeOf(error: unknown): string {
   return typeof code === 'string' ? code : '';
 }
 
-/** An error on its way from the daemon to a command. */
+/** An error as plain data, so that the daemon can send it to a command. */
 export interface FlatError {
   readonly message: string;
   readonly exitCode: 1 | 2 | 3;

@@ -1,6 +1,9 @@
 const PAGE_IDS = 2 ** 12;
 
-/** A number for each of some ids that mostly lie together, and 0 for the others. */
+/**
+ * A compact map from ids to numbers, kept in pages of typed arrays, for ids that are mostly consecutive. An
+ * id that was never set maps to 0.
+ */
 export class IdMap {
   private readonly pages = new Map<number, Uint8Array | Uint32Array>();
 
@@ -10,7 +13,7 @@ export class IdMap {
     return this.pages.get(Math.floor(id / PAGE_IDS))?.[id % PAGE_IDS] ?? 0;
   }
 
-  /** False if the id had that number already. */
+  /** Returns false if the id already had this value. */
   set(id: number, value: number): boolean {
     const number = Math.floor(id / PAGE_IDS);
     let page = this.pages.get(number);
@@ -25,7 +28,7 @@ export class IdMap {
   }
 }
 
-/** A set of ids, at a byte for each. */
+/** A set of ids that takes one byte for each. */
 export class IdSet {
   private readonly pages = new IdMap(Uint8Array);
 
@@ -33,7 +36,7 @@ export class IdSet {
     return this.pages.get(id) !== 0;
   }
 
-  /** False if it was there already. */
+  /** Returns false if the id was already in the set. */
   add(id: number): boolean {
     return this.pages.set(id, 1);
   }

@@ -13,7 +13,10 @@ export interface Backpressure {
   pressure(): Promise<void> | undefined;
 }
 
-/** A handle on long work, by which it shares the thread with a live mount, reports progress and is cancelled. */
+/**
+ * A handle on long-running work. The work uses it to yield the thread to a live mount, to report progress and
+ * to notice cancellation.
+ */
 export class Job {
   private describe = (): string => 'Working';
   private turnEnd = 0;
@@ -21,7 +24,10 @@ export class Job {
 
   constructor(private readonly output?: Backpressure) {}
 
-  /** True when the job has had its turn. Cheap enough for a loop: `if (job.shouldYield) await job.yield()`. */
+  /**
+   * True when the job has used up its time slice. Cheap enough for a loop: `if (job.shouldYield) await
+   * job.yield()`.
+   */
   get shouldYield(): boolean {
     return performance.now() > this.turnEnd;
   }

@@ -1,4 +1,7 @@
-/** Where the installed package keeps its parts. Only this file may use `import.meta`: the programs are bundles. */
+/**
+ * Finds files of the installed package. Only this file may use `import.meta`, because the programs are
+ * bundled, which changes a module's path.
+ */
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 

@@ -10,7 +10,7 @@ export function stateDirectory(): string {
   return join(home && isAbsolute(home) ? home : join(homedir(), '.local', 'state'), 'flexfs');
 }
 
-/** Makes the state directory if need be, and the owner's alone in any case. */
+/** Creates the state directory if it is missing, and always makes it private to its owner. */
 export function prepareStateDirectory(): string {
   const directory = stateDirectory();
   mkdirSync(directory, { recursive: true, mode: 0o700 });
@@ -26,7 +26,10 @@ export function stateFile(
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);
 }
 
-/** Replaces a file wholly and durably. Writers that no lock keeps apart must each give a `temporary` of their own. */
+/**
+ * Replaces a file atomically and durably with `value` as JSON. Writers that share no lock must each pass
+ * their own `temporary` suffix.
+ */
 export async function writeStateFile(file: string, value: unknown, temporary = 'new'): Promise<void> {
   const directory = prepareStateDirectory();
   const handle = await open(`${file}.${temporary}`, 'w', 0o600);

@@ -1,8 +1,8 @@
-/** Paths of the host, and who this process is. */
+/** Helpers for paths on the host, and this process's user and group ids. */
 import { accessSync, closeSync, fsyncSync, openSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 
-/** An absolute path with the symlinks resolved in as much of it as can be reached. */
+/** Makes a path absolute, and resolves the symlinks in the longest prefix of it that can be reached. */
 export function canonicalPath(path: string): string {
   const absolute = resolve(path);
   try {
@@ -12,7 +12,7 @@ export function canonicalPath(path: string): string {
   }
 }
 
-/** Both paths are canonical. */
+/** True if `path` is `directory` or lies under it. Both must be canonical. */
 export function contains(directory: string, path: string): boolean {
   return path === directory || path.startsWith(directory === '/' ? '/' : `${directory}/`);
 }
@@ -26,7 +26,10 @@ export function isAccessible(path: string, mode: number): boolean {
   }
 }
 
-/** Tells whether a path still names the same file. */
+/**
+ * The device and inode of a path, or '' if it is missing. Compare two results to tell whether the path still
+ * names the same file.
+ */
 export function fileIdentity(path: string): string {
   const stats = statSync(path, { bigint: true, throwIfNoEntry: false });
   return stats ? `${stats.dev}:${stats.ino}` : '';

@@ -1,13 +1,16 @@
-/** Ways to order work that waits. */
+/** Helpers for running asynchronous work with limited concurrency, and in batches. */
 
-/** Lets a loop run a few tasks ahead of itself. The first failure is thrown at the next call. */
+/**
+ * Lets a loop keep up to `width` tasks running at once. The first failure is thrown by the next `add` or
+ * `drain`.
+ */
 export class TaskWindow {
   private readonly running = new Set<Promise<void>>();
   private failure: { error: unknown } | undefined;
 
   constructor(private readonly width: number) {}
 
-  /** Resolves when there is room for another. */
+  /** Adds a running task, and resolves when there is room for another. */
   async add(task: Promise<unknown>): Promise<void> {
     const finished: Promise<void> = task
       .catch((error: unknown) => (this.failure ??= { error }))
@@ -17,7 +20,7 @@ export class TaskWindow {
     if (this.failure) await this.drain();
   }
 
-  /** Waits for all of them, whether or not they fail. */
+  /** Waits for all the running tasks, and does not throw if they fail. */
   async waitForAll(): Promise<void> {
     await Promise.all(this.running);
   }

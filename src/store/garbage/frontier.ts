@@ -3,7 +3,10 @@ import { temporaryDatabase, type Database, type Statement } from '../sqlite/conn
 
 const IN_MEMORY = 200_000;
 
-/** A set of numbers for each record that is still to be visited. What does not fit in memory goes to a temporary file. */
+/**
+ * The marker's work list: for each record that is still to be visited, a set of entries, each packed into a
+ * number. Entries that do not fit in memory spill to a temporary database.
+ */
 export class Frontier {
   private entries = new Map<RecordId, Set<number>>();
   private count = 0;
@@ -31,7 +34,7 @@ export class Frontier {
     this.spill?.db.close();
   }
 
-  /** A little at a time, so that a mount is not held up. The entries that have waited longest go first. */
+  /** Spills the oldest entries to the database. It moves only a few at a time, so as not to stall a mount. */
   private spillSome(): void {
     if (!this.spill) {
       const db = temporaryDatabase();

@@ -7,37 +7,61 @@ import type { BlobTable } from '../tables/blob-table.js';
 import type { DedupEntry } from '../tables/dedup-index.js';
 import { Frontier } from './frontier.js';
 
-/** The highest priority. Whatever a root reaches gets the root's priority, unless a higher one reaches it too. */
+/**
+ * The highest priority. Each node and block gets the highest priority of the roots that reach it, and 0 means
+ * dead. Garbage collection uses only this priority. volume/retention/weigh.ts uses lower ones to measure how
+ * many bytes different versions keep alive.
+ */
 export const TOP_PRIORITY = 255;
 
-/** An entry of the frontier is one number: the priority, the offset, and enough of the hash to notice damage. */
-const CHECK = 2 ** 20;
-const OFFSET = 2 ** 25;
+/**
+ * A frontier entry packs a wanted node into one 53-bit number, so sorting entries sorts them by priority:
+ *
+ *   | priority (8 bits) | offset in the record (25 bits) | prefix of the hash (20 bits) |
+ *
+ * The prefix is enough of the hash to notice a damaged record.
+ */
+const PREFIX_RANGE = 2 ** 20;
+const OFFSET_RANGE = 2 ** 25;
 
-function checkOf({ hash }: Link): number {
+function hashPrefixOf({ hash }: Link): number {
   return (hash.charCodeAt(0) << 12) | (hash.charCodeAt(1) << 4) | (hash.charCodeAt(2) >> 4);
 }
 
 export interface MarkedRecord {
   readonly id: RecordId;
   readonly storedBytes: number;
-  /** The priority of the byte at each offset; 0 where it is dead. */
+  /** The priority of each byte of the record, by offset. Dead bytes have 0. */
   readonly priorities: Uint8Array;
 }
 
 /**
- * Finds what some roots reach. Children are never newer than their parents, so it takes one pass down the
- * records. It keeps a byte for each block, and a bounded frontier.
+ * The mark phase of garbage collection: finds the nodes and blocks that can be reached from a set of roots.
+ * Here a root is any list that must be kept.
+ *
+ * A child is never in a newer record than its parent, so one pass over the records, from the newest to the
+ * oldest, is enough:
+ *
+ *   records:  1 ... next | next + 1 ... recordBound - 1 | recordBound ...
+ *             to visit   | visited                      | written after marking began
+ *             <--- step()
+ *
+ * Visiting a record decodes the nodes that the frontier lists for it, marks their blocks, and adds their
+ * children in older records to the frontier. Memory use is one byte for each block, plus the bounded
+ * frontier.
  */
 export class Marker {
-  /** Records and blocks from these ids on are newer than the marking, and none of its business. */
+  /**
+   * Records and blocks with ids from these bounds on were written after marking began, and are not marked.
+   */
   readonly recordBound: RecordId;
   readonly blockBound: BlockId;
-  /** The bytes of blocks and nodes at each priority. */
+  /** The total bytes of the blocks and nodes marked so far, indexed by priority. */
   readonly bytes = new Float64Array(TOP_PRIORITY + 1);
   /** The next record to visit. */
   next: RecordId;
   private readonly firstBlock: BlockId;
+  /** The priority of each block, indexed by its id minus `firstBlock`. */
   private readonly blocks: Uint8Array;
   private readonly frontier: Frontier;
 
@@ -53,7 +77,10 @@ export class Marker {
     this.frontier = new Frontier(frontierLimit);
   }
 
-  /** Add every root before the first `step`. A root may have nodes that are not stored yet. */
+  /**
+   * Adds a list to keep. Add every root before the first `step`. Nodes that are not stored yet are walked
+   * here, in memory.
+   */
   addRoot(root: List, priority = TOP_PRIORITY): void {
     const stack = [root];
     const seen = new Set<Link>();
@@ -70,7 +97,11 @@ export class Marker {
     }
   }
 
-  /** For deduplication during a collection. An old block that it finds is marked as live, and an old node is withheld. */
+  /**
+   * Decides whether a writer may reuse what deduplication found during a collection. An old block may be
+   * reused, and is marked as live. An old node may not, because the pass may be too far along to mark it and
+   * its descendants.
+   */
   mayReuse({ id, offset }: DedupEntry): boolean {
     if (offset !== null) return id >= this.recordBound;
     this.blocks[id - this.firstBlock] = TOP_PRIORITY;
@@ -81,7 +112,10 @@ export class Marker {
     return id >= this.blockBound || this.blocks[id - this.firstBlock] > 0;
   }
 
-  /** Visits the next record, and returns it if any of it is live. Damage throws: what lies under it is unknown. */
+  /**
+   * Visits the next record. Returns its marks, or undefined if none of it is live. Throws if the record is
+   * damaged, because what it refers to is then unknown and might be swept.
+   */
   step(): MarkedRecord | undefined {
     const id = this.next--;
     const wanted = this.frontier.take(id);
@@ -91,13 +125,14 @@ export class Marker {
     const expanded = unlessDamaged(() => expand(stored));
     if (!expanded) throw new DamageError(`record ${id} is damaged`);
     const priorities = new Uint8Array(expanded.length);
+    // Take the highest priority first, so that each byte is marked once, with its final priority.
     wanted.sort((a, b) => a - b);
     for (let entry = wanted.pop(); entry !== undefined; entry = wanted.pop()) {
-      const offset = Math.floor(entry / CHECK) % OFFSET;
-      const priority = Math.floor(entry / CHECK / OFFSET);
+      const offset = Math.floor(entry / PREFIX_RANGE) % OFFSET_RANGE;
+      const priority = Math.floor(entry / PREFIX_RANGE / OFFSET_RANGE);
       if (priorities[offset] >= priority) continue;
       const piece = Piece.at(expanded, id, offset);
-      if (!piece || checkOf(piece.root) !== entry % CHECK)
+      if (!piece || hashPrefixOf(piece.root) !== entry % PREFIX_RANGE)
         throw new DamageError(`record ${id} does not match its hash`);
       for (let at = offset; at < piece.end; at++) {
         if (priorities[at] !== 0) continue;
@@ -106,7 +141,7 @@ export class Marker {
       }
       for (const link of piece.links) this.noteBlockOf(link, priority);
       for (const stub of piece.stubs) {
-        // No entry that is left has a higher priority, so the order holds.
+        // No remaining entry has a higher priority, so pushing this one keeps `wanted` in priority order.
         if (stub.record === id) wanted.push(this.entryOf(stub, priority));
         else this.frontier.add(stub.record, this.entryOf(stub, priority));
       }
@@ -119,7 +154,7 @@ export class Marker {
   }
 
   private entryOf(link: Link, priority: number): number {
-    return (priority * OFFSET + link.offset) * CHECK + checkOf(link);
+    return (priority * OFFSET_RANGE + link.offset) * PREFIX_RANGE + hashPrefixOf(link);
   }
 
   private noteBlockOf({ node }: Link, priority: number): void {

@@ -3,15 +3,21 @@ import type { Database } from '../sqlite/connection.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
 import type { SqliteFile } from '../sqlite/sqlite-file.js';
 
-/** Rows in one transaction. On a full disk its WAL must fit in the spare. */
+/**
+ * The rows to change in one transaction. On a full disk, the transaction's WAL must fit in the room that the
+ * spare file frees.
+ */
 const ROWS = 128;
 const ROWS_WHEN_FULL = 24;
 const INDEX_ROWS = 1000;
 
-/** What a sweep does to a row: keep it, remove it, or put these bytes in its place. */
+/** What a sweep does to a row: true keeps it, false removes it, and bytes replace its data. */
 export type Fate = true | false | Uint8Array;
 
-/** Removes what is dead and gives the room back. Each generator yields after every short transaction. */
+/**
+ * The sweep phase of garbage collection: removes dead rows and shrinks the file. Each method is a generator
+ * that yields after every short transaction.
+ */
 export class Sweeper {
   constructor(
     private readonly db: Database,
@@ -22,7 +28,10 @@ export class Sweeper {
     return this.store.space.isDiskFull ? ROWS_WHEN_FULL : ROWS;
   }
 
-  /** Yields the id that it has reached. `fateOf` is asked in the same turn as its answer is acted on. */
+  /**
+   * Applies `fateOf` to each row with an id below `bound`, and yields the id that it has reached. There is no
+   * yield between asking `fateOf` and acting on the answer, so a writer cannot reuse a row in between.
+   */
   *sweep(table: Table, bound: number, fateOf: (id: number) => Fate): Generator<number> {
     const { db } = this;
     const page = db
@@ -48,7 +57,7 @@ export class Sweeper {
     }
   }
 
-  /** Drops the hints that lead to what has gone. */
+  /** Removes the entries of the deduplication index that point to dead blocks or records. */
   *sweepDedupIndex(isLive: (id: number, isNode: boolean) => boolean): Generator<number> {
     const { db } = this;
     const page = db
@@ -68,7 +77,7 @@ export class Sweeper {
     }
   }
 
-  /** Drops the path index's rows for versions that have gone. */
+  /** Removes the path index's rows for versions that no longer exist. */
   *sweepPathIndex(exists: (version: number) => boolean): Generator<number> {
     const { db } = this;
     const page = db
@@ -90,7 +99,9 @@ export class Sweeper {
     }
   }
 
-  /** Moves pages from the end of the file into the free ones, so that the file shrinks. Yields the pages left. */
+  /**
+   * Moves pages from the end of the file into the free ones, so that the file shrinks. Yields the pages left.
+   */
   *shrink(): Generator<number> {
     const { db } = this;
     const { space } = this.store;

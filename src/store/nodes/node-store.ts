@@ -1,3 +1,19 @@
+/**
+ * Stores FlexList nodes in records, which are the rows of the table `records`. A node's address is the id of
+ * its record and its offset there.
+ *
+ * Nodes are written in pieces. A piece is a partial tree in pre-order, in which only the links that leave it
+ * carry a hash and an address; those links are stubs. Loading a piece computes the other hashes. That halves
+ * the size of a commit. A record holds a few pieces, one after another:
+ *
+ *         A           record 8:  ... | D ... |
+ *        / \                          ^
+ *       B   D                         +-------------+
+ *      / \                                          |
+ *     x   y           record 9:  ... | A  B  x  y  stub | ...
+ *
+ * Children are written before their parents or in the same piece, so a stub never points to a newer record.
+ */
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { seal, writeNode, writeStub, type Layout } from '../../flexlist/codec.js';
@@ -8,25 +24,29 @@ import type { BlobTable } from '../tables/blob-table.js';
 import type { DedupIndex } from '../tables/dedup-index.js';
 import { RecordReader } from './record-reader.js';
 
-/**
- * New nodes are stored in pieces: partial trees in which only the links that leave the piece carry a hash.
- * That halves a commit, and loading a piece computes the rest. A piece is cut when it passes about this size.
- */
+/** A subtree is stored as a piece once its unstored nodes pass about this size. */
 const PIECE_BYTES = 420;
+/** The estimated size of a stub: a hash, a rank, a weight, a key and an address. */
 const STUB_BYTES = 46;
 
 /** A record is closed when it passes this size. Small records fill SQLite's pages well. */
 const RECORD_BYTES = 900;
 
-/** A save of more pieces than this is too large to stay in memory on the strength of its root. */
-const FEW_PIECES = 32;
+/**
+ * The first pieces of a save stay out of the node cache, because the next save usually replaces them. Pieces
+ * after this many go into the cache, so that a large save cannot fill memory.
+ */
+const MAX_UNCACHED_PIECES = 32;
 
-/** An estimate that depends on content only, so that equal subtrees are cut alike and can be shared. */
+/**
+ * Estimates a node's encoded size, without its children. The estimate depends on content only, so equal
+ * subtrees are cut into equal pieces, which can be deduplicated.
+ */
 function ownBytes(node: Node): number {
   return node instanceof Inner ? 5 : 8 + node.data.length + (node.block ? 38 : 0);
 }
 
-/** Stores FlexList nodes in records and loads them again, checked against the link that asks for them. */
+/** Saves lists into records and loads their nodes again. Each load is checked against the link's hash. */
 export class NodeStore implements LeafSource {
   /** The record being filled. It will get the table's next id. */
   private readonly out = new Writer(4096);
@@ -38,7 +58,7 @@ export class NodeStore implements LeafSource {
     reject: (id) => this.records.reject(id),
   });
   private readonly nodeCache = this.reader.nodeCache;
-  /** The pieces that the save under way has stored. */
+  /** How many pieces the current save has stored. */
   private pieces = 0;
 
   private readonly layout: Layout = {
@@ -67,7 +87,10 @@ export class NodeStore implements LeafSource {
     if (list.record === 0) this.writeInPlace(list);
   }
 
-  /** Stores the full pieces of a file's list, reusing equal ones. The rest waits for the list's parent. */
+  /**
+   * Stores the full pieces of a file's list, and reuses equal pieces that are already stored. The nodes left
+   * over at the top are stored later, with the list's parent.
+   */
   share(list: List): void {
     if (list) this.cut(list, true);
   }
@@ -83,7 +106,10 @@ export class NodeStore implements LeafSource {
     this.reader.forget();
   }
 
-  /** Walks the unstored nodes children first, and stores each subtree that has grown to a piece. */
+  /**
+   * Walks the unstored nodes under `root`, children first, and stores each subtree that has grown to the size
+   * of a piece. With `share`, the pieces are deduplicated.
+   */
   private cut(root: Link, share: boolean): void {
     if (root.record !== 0) return;
     seal(root, sha256);
@@ -97,7 +123,7 @@ export class NodeStore implements LeafSource {
         const child = node instanceof Inner ? (index === 0 ? node.below : node.after) : node.lists[index];
         if (child?.record === 0) path.push({ link: child, next: 0, bytes: 0 });
         else if (child) top.bytes += STUB_BYTES;
-        if (child?.record && child.node && !child.isCached) this.leaveBehind(child);
+        if (child?.record && child.node && !child.isCached) this.cacheStoredChild(child);
         continue;
       }
       path.pop();
@@ -111,50 +137,58 @@ export class NodeStore implements LeafSource {
   }
 
   private storePiece(link: Link, share: boolean): void {
-    if (share && this.adoptCopy(link)) return;
+    if (share && this.reuseStoredCopy(link)) return;
     this.writeInPlace(link);
     if (share) this.dedup.set(link.hash, { id: link.record, offset: link.offset });
-    if (share || ++this.pieces > FEW_PIECES) this.nodeCache.add(link, this.out.length - link.offset);
+    if (share || ++this.pieces > MAX_UNCACHED_PIECES) this.nodeCache.add(link, this.out.length - link.offset);
     if (this.out.length > RECORD_BYTES) this.endRecord();
   }
 
   /**
-   * A stored node that a new one links to has outlived its own save, so it is counted from now on. The path that
-   * a save replaces never is, and dies young. An old version would keep such a path alive, so it goes at once.
+   * Puts a stored node that a new node links to into the node cache, since it has outlived the save that
+   * wrote it. Nodes that each save replaces never get here, and are freed without passing through the cache.
+   *
+   * A version's leaf, the only kind with two lists, is evicted at once. Otherwise it would keep the replaced
+   * nodes of an old version in memory.
    */
-  private leaveBehind(link: Link): void {
+  private cacheStoredChild(link: Link): void {
     const { node } = link;
     if (node instanceof Leaf && node.lists.length > 1) link.node = undefined;
     else this.nodeCache.add(link, node instanceof Leaf ? node.data.length : 0);
   }
 
+  /** Appends a node and all its unstored descendants to the current record, and gives each its address. */
   private writeInPlace(link: Link): void {
     link.record = this.records.nextId;
     link.offset = this.out.length;
     writeNode(this.out, link.node as Node, this.layout);
   }
 
-  private adoptCopy(link: Link): boolean {
+  /** Points `link` at an equal piece that the deduplication index knows. Returns false if none is usable. */
+  private reuseStoredCopy(link: Link): boolean {
     const entry = this.dedup.get(link.hash);
     if (!entry || entry.offset === null) return false;
     const copy = new Link(link.hash, link.rank, link.weight, link.key);
     copy.record = entry.id;
     copy.offset = entry.offset;
-    if (!unlessDamaged(() => this.restsOnSame(link, copy))) return false;
+    if (!unlessDamaged(() => this.refersToSameRows(link, copy))) return false;
     link.record = copy.record;
     link.offset = copy.offset;
     link.node = undefined;
     return true;
   }
 
-  /** An equal hash is not enough: the copy might lead to a rotten block that we have just stored afresh. */
-  private restsOnSame(fresh: List, copy: List): boolean {
+  /**
+   * True if `copy` refers to the same blocks and stored nodes as `fresh`, by id and address. An equal hash is
+   * not enough: the copy might refer to a damaged block of which a good copy has just been stored.
+   */
+  private refersToSameRows(fresh: List, copy: List): boolean {
     if (!fresh || !copy) return fresh === copy;
     if (fresh.record !== 0) return fresh.record === copy.record && fresh.offset === copy.offset;
     const ours = fresh.node as Node;
     const theirs = this.open(copy);
     if (ours instanceof Leaf && ours.block?.id !== (theirs as Leaf).block?.id) return false;
     const children = childrenOf(theirs);
-    return childrenOf(ours).every((child, index) => this.restsOnSame(child, children[index]));
+    return childrenOf(ours).every((child, index) => this.refersToSameRows(child, children[index]));
   }
 }

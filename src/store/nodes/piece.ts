@@ -10,20 +10,28 @@ const addon = loadAddon<{ hashPiece?: (record: Uint8Array, offset: number) => Bi
 
 /** The subtree that starts at an offset of a record, decoded and hashed. */
 export class Piece extends TreeDecoder {
-  /** Its nodes, children before parents, and the links that leave it. */
+  /**
+   * `links` has the piece's own nodes, children before parents. `stubs` has the links that leave the piece.
+   */
   readonly links: Link[] = [];
   readonly stubs: Link[] = [];
 
   private constructor(
     input: Reader,
     private readonly record: RecordId,
-    /** From the addon: the piece's bytes, and then its hashes, last first. */
+    /**
+     * The addon's result, if any: the piece's bytes, and then its nodes' hashes in the reverse order of
+     * `links`.
+     */
     private readonly hashed: Binary | undefined,
   ) {
     super(input, sha256);
   }
 
-  /** Nothing if there is no whole node there. The caller checks the hash of `root`. */
+  /**
+   * Decodes the piece at `offset`, or returns undefined if no whole node is there. The caller must check the
+   * hash of `root`.
+   */
   static at(data: Uint8Array, record: RecordId, offset: number, fast = true): Piece | undefined {
     const hashed = fast ? addon?.hashPiece?.(data, offset) : undefined;
     const piece = new Piece(new Reader(data, offset, hashed), record, hashed);

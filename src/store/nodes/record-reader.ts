@@ -7,7 +7,7 @@ import { expand } from './spans.js';
 
 export interface RecordSource {
   get(id: RecordId): Uint8Array | undefined;
-  /** The record did not match its hash. True if asking again may bring a better copy. */
+  /** Reports a record that did not match its hash. True if asking again may bring a better copy. */
   reject?(id: RecordId): boolean;
 }
 
@@ -28,7 +28,7 @@ export class RecordReader implements NodeSource {
     return link.node ?? this.load(link);
   }
 
-  /** Nothing if it is missing or damaged. */
+  /** Like `open`, but returns undefined if the node is missing or damaged. */
   tryOpen(link: Link): Node | undefined {
     return link.node ?? unlessDamaged(() => this.load(link));
   }

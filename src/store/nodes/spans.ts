@@ -1,15 +1,16 @@
 /**
- * A record that garbage collection has thinned keeps its offsets. It starts with a zero byte, as no node does,
- * and holds for each live span the gap before it, its length and its bytes.
+ * Thinned records. Garbage collection removes the dead nodes from a partly live record, but the live nodes
+ * must keep their offsets. A thinned record starts with a zero byte, which no node does. Then, for each live
+ * span, it holds the gap before the span, its length and its bytes.
  */
 import { Reader } from '../../encoding/reader.js';
 import { Writer } from '../../encoding/writer.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
 
-/** More than the largest inode: 65,000 links with the longest names. */
+/** The longest valid record. It is more than the largest inode needs: 65,000 links with the longest names. */
 const MAX_RECORD_BYTES = 2 ** 25;
 
-/** The starts and ends, in turn, of the runs of non-zero bytes. */
+/** Finds the runs of non-zero bytes in `live`, and returns them as [start, end, start, end, ...]. */
 export function spansOf(live: Uint8Array): number[] {
   const edges: number[] = [];
   for (let at = 0; at <= live.length; at++) if (live[at] > 0 !== (edges.length % 2 === 1)) edges.push(at);
@@ -61,7 +62,9 @@ export function expand(stored: Uint8Array): Uint8Array {
   return isThinned(stored) ? join(partsOf(stored)) : stored;
 }
 
-/** Two copies of a record as one: `top`, with its gaps filled from `bottom`. */
+/**
+ * Merges two copies of a record that may be thinned differently: `top`, with its gaps filled from `bottom`.
+ */
 export function overlay(top: Uint8Array, bottom: Uint8Array): Uint8Array {
   const spans = [bottom, top].flatMap((stored) => unlessDamaged(() => partsOf(stored)) ?? []);
   const record = join(spans);

@@ -8,11 +8,14 @@ import type { HeldFile } from './held-file.js';
 import type { Wal } from './wal.js';
 
 /**
- * Keeps the WAL short without stalling the thread that serves requests. SQLite starts the WAL afresh only if a
- * write finds all of it copied, so at `limit` writers are asked to pause until the copy has caught up.
+ * Keeps the WAL short without stalling the thread that serves requests. SQLite starts the WAL afresh only if
+ * a write finds all of it copied, so at `limit` writers are asked to pause until the copy has caught up.
  */
 export class Checkpointer {
-  /** Closing this would drop SQLite's locks on the store, so it outlives the connections. */
+  /**
+   * A descriptor of the store. Closing it would drop SQLite's locks on the store, so it is closed only after
+   * the connections.
+   */
   private readonly file: number;
   private flushing = false;
   private worker: Worker | undefined;
@@ -46,7 +49,10 @@ export class Checkpointer {
     return this.draining;
   }
 
-  /** Never rejects: after a failed checkpoint the data is still safe in the WAL. */
+  /**
+   * Starts a checkpoint, or joins the one that is running. It never rejects, because after a failed
+   * checkpoint the data is still safe in the WAL.
+   */
   run(): Promise<void> {
     if (this.running || this.logged === 0) return this.running ?? Promise.resolve();
     this.seen = this.logged;
@@ -71,8 +77,9 @@ export class Checkpointer {
   }
 
   /**
-   * SQLite syncs the store only after the last part of a checkpoint, which is when writers are waiting. Linux
-   * reports a failure to every descriptor of a file, so that sync will hear of one too.
+   * Starts syncing the store in the background. SQLite syncs it only after the last part of a checkpoint,
+   * which is when writers are waiting. An error can be ignored here: Linux reports a failure to every
+   * descriptor of a file, so SQLite's own sync will see it too.
    */
   private startWriteBack(): void {
     if (this.flushing) return;
@@ -82,7 +89,7 @@ export class Checkpointer {
 
   private async ask(): Promise<string | undefined> {
     try {
-      // A new connection would go by the name, which a store that was renamed no longer has.
+      // A new worker would open the store by its path, which is wrong if the store has been renamed.
       if (!this.worker && !this.store.isInPlace) return void this.wal.checkpoint('PASSIVE');
       this.worker ??= new Worker(packageFile('dist/store/sqlite/checkpoint-worker.js'), {
         workerData: this.store.path,

@@ -5,16 +5,22 @@ import { DamageError, NoSpaceError, UnableError, UsageError, codeOf, messageOf }
 export type Database = Sqlite.Database;
 export type Statement<Parameters extends unknown[], Row = unknown> = Sqlite.Statement<Parameters, Row>;
 
-// Read once, when the addon loads. It allows `immutable=1` for a store on read-only media.
+// better-sqlite3 reads this once, when its addon loads. It allows `immutable=1` for a store on read-only
+// media.
 process.env.SQLITE_USE_URI = '1';
 
 /** How long a connection waits for another's lock. */
 export const BUSY_MS = 5000;
 
-/** SQLite takes 504 bytes, and the lock's name is five longer than the store's. */
+/**
+ * SQLite accepts paths of up to 504 bytes, and the lock file's path is five bytes longer than the store's.
+ */
 const MAX_PATH_BYTES = 499;
 
-/** better-sqlite3 trims a name, and would open another file. */
+/**
+ * Refuses a path that is too long to take `room` more bytes, or that has a space at either end.
+ * better-sqlite3 trims spaces, and would open a different file.
+ */
 export function checkStoreName(path: string, room = 0): void {
   if (path !== path.trim())
     throw new UsageError(`the name of the store must not end with a space: '${path}'`);
@@ -25,15 +31,18 @@ export function checkStoreName(path: string, room = 0): void {
 let isExtended = false;
 
 /**
- * Loads the addon as an extension of SQLite, if it is built. Connections that are opened afterwards gather their
- * writes to the WAL, and the addon's threads can read blocks.
+ * Loads the addon as an extension of SQLite, if it is built. Connections that are opened afterwards gather
+ * their writes to the WAL, and the addon's threads can read blocks.
  */
 export function extendSqlite(): void {
   if (!isExtended && loadAddon()) new Sqlite(':memory:').loadExtension(ADDON_PATH).close();
   isExtended = true;
 }
 
-/** `path` is absolute or a `file:` URL, so a user's file name is never taken for a URL. */
+/**
+ * Opens an existing database. `path` must be absolute or a `file:` URL, so that a user's file name is never
+ * mistaken for a URL.
+ */
 export function connect(path: string, options: { readonly?: boolean; timeout?: number } = {}): Database {
   return new Sqlite(path, { timeout: BUSY_MS, ...options, fileMustExist: true });
 }

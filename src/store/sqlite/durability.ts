@@ -10,12 +10,16 @@ import type { Wal } from './wal.js';
 const syncData = promisify(fdatasync);
 
 /**
- * Commits only write the WAL (`synchronous = NORMAL`), which survives a kill. This syncs the WAL off the main
- * thread, which makes them survive a power cut. SQLite holds no lock on that file, so opening it is safe.
+ * Makes commits durable. A commit only writes the WAL (`synchronous = NORMAL`), which survives a kill. This
+ * class syncs the WAL off the main thread, so that commits also survive a power cut. SQLite holds no lock on
+ * the WAL file, so opening and closing it here is safe.
  */
 export class Durability {
   private readonly fd: number;
-  /** Starts at 1: a writer that was killed may have left commits in the page cache only. */
+  /**
+   * Counts commits. It starts at 1, because a writer that was killed may have left commits that are only in
+   * the page cache.
+   */
   private written = 1;
   private synced = 0;
   private running: Promise<void> | undefined;
@@ -29,7 +33,7 @@ export class Durability {
     syncPath(dirname(file.path));
   }
 
-  /** A file that has been deleted takes writes and syncs as before, and keeps none of them. */
+  /** Throws if the store or its WAL has been deleted. Writes and syncs would still succeed, but be lost. */
   refuseDeleted(): void {
     const { path, isDeleted } = this.file;
     if (!isDeleted && fstatSync(this.fd).nlink > 0) return;
@@ -68,7 +72,10 @@ export class Durability {
     this.synced = covered;
   }
 
-  /** Linux marks pages clean when their write fails, so a second sync would lie. Copy them out again instead. */
+  /**
+   * Recovers from a failed sync by checkpointing the whole WAL into the store. Linux marks pages as clean
+   * when their write fails, so a second sync would succeed without writing them.
+   */
   private rewrite(): void {
     if (this.wal.checkpoint('TRUNCATE', BUSY_MS).wasBusy)
       throw new UnableError('a write to the store failed, and a reader is holding up its repair');

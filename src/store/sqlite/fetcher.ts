@@ -1,7 +1,10 @@
 import type { BlockId, BlockRef } from '../../flexlist/node.js';
 import { loadAddon } from '../../util/addon.js';
 
-/** As in native/fetch.c. A job is a block's id, its place in the arena, its size and its hash. */
+/**
+ * `JOBS` and `JOB_BYTES` must match native/fetch.c. A job holds a block's id, its offset in the arena, its
+ * size and its hash.
+ */
 const JOBS = 2048;
 const JOB_BYTES = 48;
 const ARENA_BYTES = 8 * 2 ** 20;
@@ -16,13 +19,14 @@ interface FetchAddon {
 interface Job {
   readonly number: number;
   readonly block: BlockRef;
-  /** Counts on through every lap of the arena. */
+  /** The block's offset in the arena, before wrapping: take it modulo `ARENA_BYTES`. */
   readonly start: number;
 }
 
 /**
- * Reads and checks blocks ahead of need, on both cores and into one arena that is used round and round. Making
- * a Buffer for each block would cost more than reading it.
+ * Prefetches blocks and checks their hashes, on a native thread and on the caller's while it waits. Blocks
+ * are read into one ring buffer, the arena, because allocating a Buffer for each would cost more than reading
+ * it.
  */
 export class Fetcher {
   /** The kernel's own read-ahead asks for this much once it has seen a file being read in order. */
@@ -38,7 +42,7 @@ export class Fetcher {
 
   private constructor(private readonly addon: FetchAddon) {}
 
-  /** Nothing if the addon is not at hand; blocks are then read as they are needed. */
+  /** Returns undefined if the addon is missing or cannot start fetching. Blocks are then read on demand. */
   static start(storePath: string): Fetcher | undefined {
     const addon = loadAddon<FetchAddon>();
     if (!addon) return undefined;
@@ -46,7 +50,10 @@ export class Fetcher {
     return addon.startFetching(storePath, fetcher.jobs, fetcher.arena) ? fetcher : undefined;
   }
 
-  /** Starts on as many of the blocks as fill half the arena. Bytes that `take` has returned are not valid after this. */
+  /**
+   * Starts fetching as many of the blocks as fit in half the arena. This invalidates the bytes that `take`
+   * has returned.
+   */
   request(blocks: readonly BlockRef[]): void {
     const [firstJob, firstByte] = [this.count, this.end];
     for (const block of blocks) {

@@ -11,10 +11,10 @@ import { SIDE_FILE_BYTES, isDiskFull } from './spare.js';
 
 const HEADER_BYTES = 100;
 
-/** A store has a longer name while it is being made. */
+/** The bytes of path to leave for the temporary name that a store has while it is being created. */
 const TEMPORARY_NAME_BYTES = 49;
 
-/** The descriptors that any thread of this process has of a file. */
+/** The descriptors that this process has open on a file, in any of its threads. */
 function descriptorsOf(path: string): number[] {
   const real = fs.realpathSync(path);
   const leadsThere = (fd: string) =>
@@ -32,7 +32,10 @@ function descriptorsOf(path: string): number[] {
     .map(Number);
 }
 
-/** Closing any descriptor of a file drops the process's POSIX locks on it, so this borrows one where it can. */
+/**
+ * Reads a file's SQLite header. Closing any descriptor of a file drops the process's POSIX locks on it, so
+ * this reads through a descriptor that is already open, if there is one.
+ */
 function readHeader(path: string): Buffer {
   const header = Buffer.alloc(HEADER_BYTES);
   const readFrom = (fd: number) => fs.readSync(fd, header, 0, HEADER_BYTES, 0);
@@ -77,7 +80,9 @@ export function connectToWrite(path: string): Database {
   return connect(path);
 }
 
-/** For a store with no WAL, beside which nothing can be written. This takes no locks. */
+/**
+ * Connects without locks or side files, for a store that has no WAL and beside which nothing can be written.
+ */
 function connectImmutable(path: string): Database {
   try {
     return connect(`${pathToFileURL(path).href}?immutable=1`, { readonly: true });

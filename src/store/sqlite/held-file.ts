@@ -2,12 +2,19 @@ import { closeSync, existsSync, fstatSync, openSync } from 'node:fs';
 import { UnableError } from '../../util/errors.js';
 import { fileIdentity } from '../../util/system.js';
 
-/** Node has no name for it. Such a descriptor can be closed without dropping the process's locks on the file. */
+/**
+ * Node has no constant for O_PATH. Such a descriptor can be closed without dropping the process's locks on
+ * the file.
+ */
 const O_PATH = 0o10000000;
 
-/** A writer's store, whatever becomes of its name. SQLite finds the WAL by name, and locks the file itself. */
+/**
+ * A writer's handle on its store file, which stays valid if the file is renamed or deleted. A store with a
+ * second hard link is refused: SQLite locks the file itself but finds the WAL by name, so two names would
+ * mean two WALs.
+ */
 export class HeldFile {
-  /** Leads to the file also after a rename. */
+  /** A path that leads to the file even after a rename. */
   readonly alias: string;
   private readonly fd: number;
   private readonly identity: string;

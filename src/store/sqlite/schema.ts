@@ -9,7 +9,13 @@ export const PAGE_SIZE = 8192;
 
 export type Migration = (db: Database) => void;
 
-/** Step N takes a store from format N to N + 1; a new store takes them all. Never edit a released step. */
+/**
+ * Step N migrates a store from format N to N + 1, and a new store runs every step. Never edit a released
+ * step.
+ *
+ * The table `hints` is the deduplication index, `touches` is the path index, and `tags` holds block tags. The
+ * column `places` holds the head's addresses.
+ */
 export const MIGRATIONS: readonly Migration[] = [
   (db) =>
     db.exec(`
@@ -46,7 +52,10 @@ function definitionsOf(db: Database): { name: string; sql: string }[] {
 
 let ownDefinitions: Set<string> | undefined;
 
-/** A trigger or a constraint that someone has put into a store could make it drop writes without a word. */
+/**
+ * Refuses a store whose schema has definitions that flexfs did not make. A foreign trigger or constraint
+ * could silently drop writes.
+ */
 export function refuseForeignSchema(db: Database): void {
   if (!ownDefinitions) {
     const model = temporaryDatabase();
@@ -62,7 +71,7 @@ export function refuseForeignSchema(db: Database): void {
   }
 }
 
-/** Brings a store to the newest format, wholly or not at all. */
+/** Brings a store to the newest format, in one transaction. */
 export function migrate(db: Database, migrations = MIGRATIONS): void {
   const format = formatOf(db);
   refuseNewerFormat(db.name, format, migrations);

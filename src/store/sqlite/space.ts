@@ -6,7 +6,7 @@ import { SPARE_BYTES, Spare, isDiskFull } from './spare.js';
 
 const MIB = 2 ** 20;
 
-/** What a byte of data costs in the store, with its nodes and SQLite's slack. */
+/** The bytes that one byte of data takes in the store, counting its nodes and SQLite's unused space. */
 export const OVERHEAD = 1.15;
 
 function sizeOf(path: string): number {
@@ -24,7 +24,10 @@ export class Space {
   private readonly reserve: number;
   private budget = 0;
 
-  /** `file` is a path that leads to the store even after a rename. The WAL and the spare keep their names beside `path`. */
+  /**
+   * `file` is a path that leads to the store even after a rename. The WAL and the spare keep their names
+   * beside `path`.
+   */
   constructor(
     private readonly db: Database,
     private readonly path: string,
@@ -54,7 +57,10 @@ export class Space {
     return sizeOf(`${this.path}-wal`);
   }
 
-  /** On a small or full disk the WAL keeps its room, so that no other program can take it. */
+  /**
+   * True if the WAL file is large enough to be worth truncating. False on a small or full disk, where the WAL
+   * keeps its room so that no other program can take it.
+   */
   get hasIdleWal(): boolean {
     return this.walBytes > 8 * MIB && !isDiskFull(this.file, 4 * this.walLimit);
   }
@@ -63,7 +69,10 @@ export class Space {
     return isDiskFull(this.file, 4 * SPARE_BYTES);
   }
 
-  /** A store that is smaller than two spares has little to give back, and does without. */
+  /**
+   * Creates the spare file if there is room. A store smaller than two spare files gets none, since collecting
+   * it could free little.
+   */
   keepSpare(): void {
     const spare = new Spare(this.path);
     if (this.storeBytes < 2 * SPARE_BYTES) spare.release();
@@ -86,7 +95,10 @@ export class Space {
     );
   }
 
-  /** Claims room for `bytes`. `unwritten` is what earlier claims have not brought to the store yet. */
+  /**
+   * Reserves room for `bytes`, or throws `NoSpaceError`. `unwritten` returns the bytes of earlier claims that
+   * have not reached the store yet.
+   */
   claim(bytes: number, unwritten: () => number): void {
     if (bytes > this.budget) {
       const room = this.available / OVERHEAD - unwritten();

@@ -3,18 +3,18 @@ import { existsSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
 
 export const SPARE_BYTES = 2 * 2 ** 20;
 
-/** What SQLite needs beside a store before it can open it. */
+/** The free space that SQLite needs for its -wal and -shm files before it can open a store. */
 export const SIDE_FILE_BYTES = 2 ** 17;
 
-/** True if the disk that holds `path` has less than this left. */
+/** True if the disk that holds `path` has fewer than `bytes` free. */
 export function isDiskFull(path: string, bytes = SPARE_BYTES): boolean {
   const { bavail, blocks, bsize } = statfsSync(path);
   return blocks > 0 && bavail * bsize < bytes;
 }
 
 /**
- * A file beside the store that holds nothing but room. Deleting needs a little of that, so it is what lets a
- * store be opened and collected after another program has filled the disk.
+ * A file beside the store that only reserves disk space. Deleting data needs a little free space, so removing
+ * this file lets a store be opened and collected after another program has filled the disk.
  */
 export class Spare {
   private readonly path: string;
@@ -27,7 +27,7 @@ export class Spare {
     return existsSync(this.path);
   }
 
-  /** Random bytes, because some filesystems store zeros in no room at all. */
+  /** Creates the file. It holds random bytes, because some filesystems use no space for zeros. */
   make(): void {
     try {
       writeFileSync(this.path, randomBytes(SPARE_BYTES), { mode: 0o600 });

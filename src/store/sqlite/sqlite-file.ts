@@ -18,7 +18,9 @@ const CHECKPOINT_BYTES = 1000 * PAGE_SIZE;
 
 export interface FileOptions {
   readonly warn?: Warn;
-  /** For a writer of much data: another thread checkpoints, and the writer must pause when `pressure` says so. */
+  /**
+   * For a writer of much data: another thread checkpoints, and the writer must pause when `pressure` says so.
+   */
   readonly checkpointsInBackground?: boolean;
   /** Lowers the size at which the WAL makes writers pause. */
   readonly walLimit?: number;
@@ -71,12 +73,15 @@ export abstract class SqliteFile {
     return this.writer !== undefined;
   }
 
-  /** True after closing if the store file alone lacks some saves, because a reader or a fault kept them in the WAL. */
+  /**
+   * True after closing if the store file alone lacks some saves, because a reader or a fault kept them in the
+   * WAL.
+   */
   get hasLeftWal(): boolean {
     return this.isWalLeft;
   }
 
-  /** Moves a snapshot on to the present state of the store. */
+  /** Moves a reader's snapshot forward to the current state of the store. */
   renew(): void {
     if (this.db.inTransaction) this.statements.rollback.run();
     this.statements.begin.run();
@@ -92,7 +97,8 @@ export abstract class SqliteFile {
       commit.run();
     } catch (error) {
       if (this.db.inTransaction) rollback.run();
-      // A transaction that began by reading does not wait for locks, and cannot commit after meeting a damaged page.
+      // A transaction that began by reading does not wait for locks, and cannot commit after meeting a
+      // damaged page.
       if (hasRead && /^SQLITE_(BUSY|CORRUPT)/.test(codeOf(error))) return this.transact(bytes, work);
       throw explain(error);
     }
@@ -125,7 +131,10 @@ export abstract class SqliteFile {
     await this.checkpointer?.run();
   }
 
-  /** Checkpoints. If nothing was written meanwhile, it also gives back the room that a large write has left in the WAL. */
+  /**
+   * Checkpoints. If nothing was written meanwhile, it also gives back the room that a large write has left in
+   * the WAL.
+   */
   async tidy(): Promise<void> {
     await this.checkpoint();
     if (!this.isOpen) return;
@@ -140,7 +149,10 @@ export abstract class SqliteFile {
     if (this.isOpen) this.writer?.wal.checkpoint('TRUNCATE');
   }
 
-  /** The first fault in SQLite's own structure, if any. Such a fault could spoil later writes although every version reads. */
+  /**
+   * The first fault in SQLite's own structure, if any. Such a fault could spoil later writes although every
+   * version reads.
+   */
   structuralFault(): string | undefined {
     try {
       const answer = this.db.pragma('quick_check(1)', { simple: true }) as string;
@@ -168,7 +180,10 @@ export abstract class SqliteFile {
     this.writer?.lock.release();
   }
 
-  /** Makes all the reads of one turn of the event loop share a transaction. Alone, each would take and drop a lock. */
+  /**
+   * Makes all the reads of one turn of the event loop share a transaction. Otherwise each read would take and
+   * release a lock.
+   */
   protected holdSnapshot(): void {
     if (this.db.inTransaction) return;
     this.statements.begin.run();
@@ -181,7 +196,10 @@ export abstract class SqliteFile {
     });
   }
 
-  /** True if the store file now holds all of the WAL. What it does not hold is still safe in the WAL. */
+  /**
+   * Checkpoints, and returns true if the store file then holds all of the WAL. Whatever was not copied is
+   * still safe in the WAL.
+   */
   private copyWal(mode: 'PASSIVE' | 'TRUNCATE'): boolean {
     this.logged = 0;
     try {

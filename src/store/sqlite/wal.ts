@@ -6,13 +6,16 @@ import { BUSY_MS, type Database } from './connection.js';
 const INDEX_HEADER_BYTES = 96;
 
 export interface Checkpoint {
-  /** The store holds all that the WAL does. */
+  /** True if the store file holds everything that is in the WAL. */
   readonly isCopied: boolean;
-  /** A reader kept it from doing all that was asked. */
+  /** True if a reader kept the checkpoint from finishing. */
   readonly wasBusy: boolean;
 }
 
-/** Checkpoints through the writer's own connection. SQLite's automatic ones are off, because they hide their errors. */
+/**
+ * Checkpoints through the writer's own connection. SQLite's automatic ones are off, because they hide their
+ * errors.
+ */
 export class Wal {
   private index: number | undefined;
 
@@ -36,9 +39,13 @@ export class Wal {
   }
 
   /**
-   * SQLite copies the WAL in parts and syncs the store only after the last. If that fails, Linux may have dropped
-   * the writes of every part, yet a retry would copy just the last. A blank header is what a writer that died
-   * can leave: SQLite then builds the index again from the WAL, with nothing counted as copied.
+   * Call after a checkpoint fails. If a sync was what failed, this makes the next checkpoint copy the whole
+   * WAL.
+   *
+   * SQLite copies the WAL in parts and syncs the store only after the last. If that sync fails, Linux may
+   * have dropped the writes of every part, yet a retry would copy only the last. So this zeroes the header of
+   * the WAL index, a state that a crashed writer can also leave. SQLite then rebuilds the index from the WAL,
+   * with nothing counted as copied.
    */
   failedWith(code: string): void {
     if (code !== 'SQLITE_IOERR_FSYNC') return;
@@ -47,7 +54,7 @@ export class Wal {
     writeSync(this.index, Buffer.alloc(INDEX_HEADER_BYTES), 0, INDEX_HEADER_BYTES, 0);
   }
 
-  /** Call when the connections are closed, since this drops their locks. */
+  /** Call only after the connections are closed, because closing the -shm file drops their locks. */
   close(): void {
     if (this.index !== undefined) closeSync(this.index);
   }

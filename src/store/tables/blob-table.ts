@@ -4,7 +4,10 @@ import { explain, type Statement } from '../sqlite/connection.js';
 import type { Counters } from './counters.js';
 import type { TableOwner } from './table-owner.js';
 
-/** Immutable byte strings under increasing ids. New ones wait in memory until the store's next transaction. */
+/**
+ * The table of blocks or of records: immutable byte strings under increasing ids. New rows wait in memory
+ * until the store's next flush.
+ */
 export class BlobTable {
   pendingBytes = 0;
   private pending: Uint8Array[] = [];
@@ -37,7 +40,7 @@ export class BlobTable {
     return this.ask('min(id)') ?? this.firstPending;
   }
 
-  /** Reads the whole table's leaves. */
+  /** The total size of all rows. This scans the whole table. */
   get totalBytes(): number {
     return this.bytesFrom(0);
   }
@@ -63,7 +66,7 @@ export class BlobTable {
     return source ? source.get(this.name, id, this.getLocal(id)) : this.getLocal(id);
   }
 
-  /** The row did not match its hash. True if asking again may bring a better copy. */
+  /** Reports a row that did not match its hash. True if asking again may bring a better copy. */
   reject(id: number): boolean {
     return this.source()?.reject(this.name, id) ?? false;
   }
@@ -91,7 +94,7 @@ export class BlobTable {
     return () => this.firstPending >= nextId;
   }
 
-  /** Call inside a transaction, and `written` once that has committed. */
+  /** Inserts the pending rows. Call it inside a transaction, and call `written` once that has committed. */
   write(): void {
     let id = this.firstPending;
     for (const data of this.pending) this.insert.run(id++, data);
@@ -103,7 +106,10 @@ export class BlobTable {
     this.pendingBytes = 0;
   }
 
-  /** Call this and `remove` inside a transaction. The id is one that another copy of the volume gave out. */
+  /**
+   * Writes a row under an id that another copy of the volume assigned. Call `put` and `remove` inside a
+   * transaction.
+   */
   put(id: number, data: Uint8Array): void {
     this.prepared('INSERT OR REPLACE INTO # (id, data) VALUES (?, ?)').run(id, data);
   }
@@ -112,7 +118,7 @@ export class BlobTable {
     this.prepared('DELETE FROM # WHERE id = ?').run(id);
   }
 
-  /** Gives out no id below this one. Nothing may be pending. */
+  /** Makes new rows take ids of at least `id`. No rows may be pending. */
   skipTo(id: number): void {
     this.firstPending = Math.max(id, this.firstPending);
   }

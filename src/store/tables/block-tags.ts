@@ -2,7 +2,10 @@ import type { BlockId } from '../../flexlist/node.js';
 import { explain, type Database, type Statement } from '../sqlite/connection.js';
 import type { Counters } from './counters.js';
 
-/** The homomorphic tags of blocks. They are all under one key, and every block below `next` has one. */
+/**
+ * The block tags, in the table `tags`. All are made with one key, and every block with an id below `next` has
+ * one.
+ */
 export class BlockTags {
   private readonly select: Statement<[number], unknown>;
   private readonly insert: Statement<[number, Uint8Array]>;
@@ -32,7 +35,9 @@ export class BlockTags {
     }
   }
 
-  /** Call this, `put` and `add` inside a transaction. */
+  /**
+   * Drops all block tags and switches to another key. Call `restart`, `put` and `add` inside a transaction.
+   */
   restart(keyId: number): void {
     this.db.exec('DELETE FROM tags');
     this.counters.set('tagKey', keyId);
@@ -43,7 +48,7 @@ export class BlockTags {
     this.insert.run(id, tag);
   }
 
-  /** In ascending order. */
+  /** Adds block tags, which must be in ascending order of id, and moves `next` past the last. */
   add(tags: readonly { id: BlockId; tag: Uint8Array }[]): void {
     for (const { id, tag } of tags) this.put(id, tag);
     this.counters.set('tagged', tags[tags.length - 1].id + 1);

@@ -1,10 +1,17 @@
 import type { Database, Statement } from '../sqlite/connection.js';
 
 /**
- * `records` and `blocks` are floors for new ids. `indexed` is the first version that `touches` lacks. It has the
- * deletions of those from `deletionsFrom` on, provided that `deletionsTo` has kept up with `indexed`.
- * `tagKey` is the id of the key behind the tags, and `tagged` the first block that has none. `partial` is 1 in a cache.
- * On a server, `uploader` is the writer whose rows lie beyond the head, and `collected` the head's removals at the last gc.
+ * The names of the counters:
+ *
+ * - `records`, `blocks`: the lowest id that a new row of that table may take.
+ * - `indexed`: the first version that the path index lacks.
+ * - `deletionsFrom`, `deletionsTo`: the path index has the deletions of the versions from `deletionsFrom` on,
+ *   provided that `deletionsTo` equals `indexed`.
+ * - `tagKey`: the id of the key that made the block tags.
+ * - `tagged`: the first block that has no block tag.
+ * - `partial`: 1 in a cache.
+ * - `uploader`: on a server, the writer that uploaded the rows above the head's id limits.
+ * - `collected`: on a server, the head's `removals` at the last garbage collection.
  */
 export type CounterName =
   | 'records'
@@ -18,7 +25,7 @@ export type CounterName =
   | 'uploader'
   | 'collected';
 
-/** Unsigned bookkeeping. A missing counter is 0. */
+/** Named numbers for bookkeeping, which no signature covers. A missing counter is 0. */
 export class Counters {
   private readonly select: Statement<[string], number>;
   private readonly upsert: Statement<[string, number]>;

@@ -15,16 +15,16 @@ const BATCH = 32768;
 const KEY_BYTES = 6;
 
 /**
- * The deduplication index, in the table `hints`: where something with a given hash may already be stored. An entry is
- * never trusted, since its user reads what it points to and compares. So keys can be short, and a fault here costs
- * only deduplication and is never thrown.
+ * The deduplication index, in the table `hints`: where something with a given hash may already be stored. An
+ * entry is never trusted, since its user reads what it points to and compares. So keys can be short, and a
+ * fault here costs only deduplication and is never thrown.
  */
 export class DedupIndex {
   private readonly pending = new Map<string, DedupEntry>();
   private readonly select: Statement<[number], DedupEntry>;
   private readonly insert: Statement<[number, number, number | null]>;
 
-  /** `mayReuse` sees each entry that is found, and may withhold it. */
+  /** `mayReuse` is asked about each entry that a lookup finds. If it returns false, the lookup misses. */
   constructor(
     private readonly owner: TableOwner,
     private readonly mayReuse: (entry: DedupEntry) => boolean,

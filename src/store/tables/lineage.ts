@@ -5,8 +5,9 @@ import type { Database } from '../sqlite/connection.js';
 export type HeadName = Pick<Head, 'session' | 'sequence'>;
 
 /**
- * The heads that a store's head descends from. The heads of one session form one chain, so it is enough to keep
- * the last of each. This is what tells a remote that lags from one that another writer has moved on.
+ * Records the heads that a store's head descends from. The heads of one session form one chain, so it is
+ * enough to keep the last sequence number of each session. This tells a remote that merely lags behind from
+ * one that another writer has advanced.
  */
 export class Lineage {
   constructor(private readonly db: Database) {}
@@ -20,13 +21,16 @@ export class Lineage {
     return other.sequence <= (select.get(fromBinary(other.session)) ?? -1);
   }
 
-  /** True if the table reaches back to the time of `other`, and `head` does not descend from it all the same. */
+  /**
+   * True if `head` is known not to descend from `other`: the table goes back far enough to include `other`,
+   * and does not.
+   */
   bypasses(other: HeadName, head: HeadName): boolean {
     const oldest = this.db.prepare<[], number | null>('SELECT min(last) FROM lineage').pluck().get();
     return (oldest ?? Infinity) <= other.sequence && !this.leadsTo(other, head);
   }
 
-  /** Call this and `clear` inside a transaction. */
+  /** Records a head as an ancestor. Call `add` and `clear` inside a transaction. */
   add({ session, sequence }: HeadName): void {
     this.db.prepare('INSERT OR REPLACE INTO lineage VALUES (?, ?)').run(fromBinary(session), sequence);
   }

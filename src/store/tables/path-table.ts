@@ -8,13 +8,13 @@ const BATCH = 32768;
 const PAGE = 256;
 
 /**
- * The rows of the path index, in the table `touches`: which versions changed which keys. It only speeds up queries, and
- * can be rebuilt from the versions, so a fault in writing it is never thrown.
+ * The rows of the path index, in the table `touches`: which versions changed which keys. It only speeds up
+ * queries, and can be rebuilt from the versions, so a fault in writing it is never thrown.
  */
 export class PathTable {
   private next: VersionNumber = 0;
   private firstWithDeletions: VersionNumber = 0;
-  /** Keys and versions, in turn. */
+  /** The rows that are not written yet, as [key, version, key, version, ...]. */
   private pending: number[] = [];
   private writtenFrom = 0;
   private readonly insert: Statement<[number, number]>;
@@ -48,7 +48,10 @@ export class PathTable {
     return this.counters.get('indexed');
   }
 
-  /** The versions below this one were added by the first release, without the keys for their deletions. */
+  /**
+   * The first version whose deletions are indexed. Earlier versions were indexed by a release that left out
+   * the keys for deletions.
+   */
   get deletionsFrom(): VersionNumber {
     return this.firstWithDeletions;
   }
@@ -84,7 +87,9 @@ export class PathTable {
     this.write();
   }
 
-  /** The written versions of a key that lie beyond `from`, nearest first. */
+  /**
+   * Yields the written versions of a key that come after `from`, or before it if `backward`, nearest first.
+   */
   *versions(key: number, from: number, backward: boolean): Generator<VersionNumber, undefined> {
     const select = backward ? this.selectBefore : this.selectAfter;
     for (let page = select.all(key, from); page.length > 0; page = select.all(key, page[page.length - 1])) {
