@@ -4,7 +4,7 @@ import type { Attributes, NodeId } from './types.js';
 
 const DIRECTORY_SIZE = 4096;
 
-/** `unsaved` gives the size and weight of a file that is being written. */
+/** The `stat` attributes of an inode. `unsaved` gives the size and weight of a file that is being written. */
 export function attributesOf(
   inode: Inode,
   as: { node: NodeId; space: number; volatile: boolean },
@@ -24,7 +24,8 @@ export function attributesOf(
     gid: inode.gid,
     device: inode.device,
     size: directory ? DIRECTORY_SIZE : bytes + inode.target.length,
-    // tar takes a file with no blocks for one hole, though a mapping may have written to it.
+    // A file that is not empty reports at least one block. tar treats a file with no blocks as one hole,
+    // although a memory mapping may have written to it.
     blocks: Math.max(
       Math.ceil((unsaved?.weight ?? weightOf(inode.content)) / 512),
       !directory && bytes > 0 ? 1 : 0,

@@ -6,12 +6,15 @@ const REMEMBER_MS = 100;
 
 /** Tells which program a request comes from, and which `flexfs run` that program belongs to. */
 export class Authors {
-  /** By the id of the innermost run: the process of `flexfs run`, and the runs that it is in, outermost first. */
+  /**
+   * The runs in progress, by id. Each has the process id of its `flexfs run`, and the chain of runs that ends
+   * with the run itself, outermost first.
+   */
   private readonly active = new Map<number, { pid: number; runs: readonly Run[] }>();
   private readonly recent = new Map<number, readonly Run[] | undefined>();
   private expiry = 0;
 
-  /** Nothing if the thread is not known, as for a write of mapped pages. */
+  /** The author of a thread's request. Undefined if the thread is unknown, as for a write of mapped pages. */
   of(thread: number): Author | undefined {
     const facts = recentFactsOf(thread);
     return (
@@ -40,7 +43,10 @@ export class Authors {
     return [...this.active].flatMap(([id, { pid }]) => (factsOf(pid) ? [] : id));
   }
 
-  /** An orphan has lost its ancestors but still has the run's mark; a process under sudo has lost the mark but not its ancestors. */
+  /**
+   * Finds a process's runs by its label (see `RUN_LIMIT_BASE`), or else through its ancestors. Both are
+   * needed: an orphan keeps the label but loses its ancestors, and a process under sudo loses the label.
+   */
   private runsOf(processId: number): readonly Run[] | undefined {
     if (performance.now() > this.expiry) {
       this.recent.clear();

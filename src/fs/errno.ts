@@ -3,7 +3,7 @@ import { NoSpaceError } from '../util/errors.js';
 
 export const { errno } = constants;
 
-/** An ordinary refusal of a system call, not a fault. */
+/** An ordinary failure of a system call, such as ENOENT. Unlike a fault, it is not logged. */
 export class Refusal extends Error {
   readonly errno: number;
 

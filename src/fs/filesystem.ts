@@ -52,7 +52,10 @@ export interface FileSystemOptions {
   readonly kernelCache?: KernelCache;
 }
 
-/** POSIX over a volume, by node and handle, for any driver. Calls are synchronous and throw on failure. */
+/**
+ * Implements the POSIX file operations on a volume, for any driver. Files are addressed by node id and
+ * handle. Calls are synchronous and throw on failure.
+ */
 export class FileSystem {
   readonly kernel: KernelView;
   readonly authors = new Authors();
@@ -60,7 +63,7 @@ export class FileSystem {
   readonly saves: Saves;
   readonly files: OpenFiles;
   readonly versionsFolder: VersionsFolder;
-  /** Set if the store has to fetch what it lacks. */
+  /** Present if the store fetches missing rows from a remote. */
   readonly prefetcher: Prefetcher | undefined;
   private readonly namespace: Namespace;
   private readonly versionsName: Binary;
@@ -84,17 +87,20 @@ export class FileSystem {
     return this.options.readOnly ?? false;
   }
 
-  /** Present if the volume fetches rows on demand. A driver then uses it so that one slow read holds up no other request. */
+  /**
+   * Present if the volume fetches rows on demand. A driver uses it to retry a request once its rows have
+   * arrived, so that one slow read blocks no other request.
+   */
   get onDemand(): OnDemandReads | undefined {
     return this.volume.onDemand;
   }
 
-  /** Runs `work` so that a row which has to be fetched first is waited for, or else makes it throw. */
+  /** Runs `work`. `mode` says whether a read of a row that is not fetched yet waits or throws. */
   reading<Result>(mode: 'wait' | 'throw', work: () => Result): Result {
     return this.onDemand ? this.onDemand.during(mode, work) : work();
   }
 
-  /** Makes a version of the changes that have gathered. If that fails, reading must still go on. */
+  /** Commits the pending changes as a version. A failure is only logged, because reads must still work. */
   commitChanges(): void {
     try {
       this.reading('wait', () => this.tree.commit('change'));
@@ -103,20 +109,20 @@ export class FileSystem {
     }
   }
 
-  /** Commits all that is unsaved, files in the middle of being written too. */
+  /** Commits everything that is unsaved, including files that are still being written. */
   saveAll(): void {
     this.saves.autosave();
     this.saves.publishUnlinked();
     this.tree.commit('change');
   }
 
-  /** Runs something that gives the volume another tip, and has the mount follow. */
+  /** Saves everything, runs `change`, which gives the volume another tip, and updates the mount to match. */
   async replaceTree<Result>(change: () => Result): Promise<Result> {
     this.saveAll();
     return this.behindKernel(change);
   }
 
-  /** Makes a version of a tree that was edited apart from the live one, and has the mount follow. */
+  /** Commits a tree that was edited outside the live tree, and updates the mount to match. */
   commitBehindKernel(next: NewVersion): Promise<Version | undefined> {
     return this.behindKernel(() => this.volume.commit(next));
   }
@@ -131,7 +137,10 @@ export class FileSystem {
     return errnoOf(error);
   }
 
-  /** Each result, like those of `make`, `link` and `create`, stays valid until it is forgotten. */
+  /**
+   * Looks up a name. The node that is returned stays valid until the driver calls `forget` for it, as do
+   * those from `make`, `link` and `create`.
+   */
   lookup(place: Place, caller: Caller): Attributes | undefined {
     checkName(place.name);
     let found: Attributes | undefined;
@@ -152,7 +161,7 @@ export class FileSystem {
     return this.kernel.handOut(this.liveAttributes(this.tree.get(entry.inode)));
   }
 
-  /** True if the directory's entries change with no request that the kernel sees. */
+  /** True if the directory's entries can change without the kernel's knowledge, so it must not cache them. */
   isVolatile(node: NodeId): boolean {
     return node >= FIRST_VERSIONS_NODE && this.versionsFolder.isList(node);
   }
@@ -253,7 +262,7 @@ export class FileSystem {
     try {
       this.saveRenamed(saved);
     } catch (error) {
-      // The names have moved, but the kernel is about to hear that they have not.
+      // The rename has happened, but the kernel is about to get an error and assume that it has not.
       void this.kernel.invalidate([], [from, to]);
       throw error;
     }
@@ -279,14 +288,14 @@ export class FileSystem {
     return { handle, keepCache };
   }
 
-  /** fsync of a file, or with no handle of a directory. */
+  /** Implements fsync: of a file, or of a directory if there is no handle. */
   sync(handle?: HandleId): Promise<void> {
     if (handle === undefined) this.tree.commit('change');
     else this.files.sync(handle);
     return this.volume.sync();
   }
 
-  /** What the reply to a request that wrote should wait for, if the disk has fallen behind. */
+  /** A promise that the reply to a write must wait for while the disk has fallen behind, or undefined. */
   pressure(): Promise<void> | undefined {
     return this.volume.pressure();
   }
@@ -321,6 +330,10 @@ export class FileSystem {
     };
   }
 
+  /**
+   * Runs a change of the tip that the kernel does not see, then reloads the live tree and invalidates the
+   * kernel's caches.
+   */
   private async behindKernel<Result>(change: () => Result): Promise<Result> {
     const older = this.volume.tip.tree;
     try {
@@ -342,11 +355,13 @@ export class FileSystem {
     return attributesOf(inode, { node: inode.number, space: 0, volatile: false }, inode.unsaved?.writer);
   }
 
+  /** The live inode of a node. Throws EROFS if the node may not be changed. */
   private changeable(node: NodeId): LiveInode {
     if (node >= FIRST_VERSIONS_NODE || this.isReadOnly) throw new Refusal('EROFS');
     return this.tree.get(node);
   }
 
+  /** As `changeable`, for a directory that gains a name. Throws if the store has no room for a version. */
   private growable(node: NodeId): LiveInode {
     const directory = this.changeable(node);
     this.saves.claim(VERSION_BYTES);
@@ -380,7 +395,7 @@ export class FileSystem {
     }
   }
 
-  /** The kernel leaves it to us to drop privileges when the truncation comes with the open. */
+  /** Implements O_TRUNC. In this case the kernel leaves it to us to clear the setuid and setgid bits. */
   private truncateOnOpen(inode: LiveInode, caller: Caller): void {
     this.saves.edit(inode, this.authors.of(caller.pid)).resize(0);
     if (caller.uid === 0) return;
@@ -390,7 +405,7 @@ export class FileSystem {
   }
 
   private describe(node: NodeId): Binary {
-    // The log is not encrypted.
+    // The daemon's log is not encrypted, so it must not contain the paths of an encrypted volume.
     if (this.volume.encryption.isSecret) return `inode ${node}`;
     try {
       if (node >= FIRST_VERSIONS_NODE) return this.versionsFolder.describe(node);

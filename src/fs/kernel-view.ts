@@ -5,17 +5,33 @@ import { isUnreadable } from '../util/errors.js';
 import { changedInodes, placesOnlyIn } from '../volume/changed-inodes.js';
 import { FIRST_VERSIONS_NODE, type Attributes, type KernelCache, type NodeId } from './types.js';
 
-/** Up to this many changed inodes are invalidated one by one, which keeps the rest of the cache warm. */
+/**
+ * With fewer changed inodes than this, each is invalidated on its own and the rest of the kernel's cache
+ * stays valid. A larger change invalidates everything.
+ */
 const FEW_CHANGES = 256;
+/** How many nodes are invalidated in one call to the driver. */
 const BATCH = 4096;
 
-/** What the kernel may have cached, and how to make it forget when the tree changes behind its back. */
+/**
+ * Tracks which nodes the kernel holds, and invalidates its caches when the tree changes without a request
+ * from the kernel, as in a rollback, restore or pull.
+ *
+ * The kernel caches names (the results of lookups), attributes and file data. It counts one reference to a
+ * node for each lookup that we answer, and returns those references with `forget`. Only a node that still has
+ * references can be in its caches.
+ */
 export class KernelView {
-  /** How many times each node has been handed to the kernel and not been forgotten. */
+  /** The kernel's reference count for each node: the lookups that it has not yet forgotten. */
   private readonly lookups = new Map<NodeId, number>();
-  /** The live directories among them, most recently looked up last. */
+  /**
+   * The directories in `lookups`, apart from those under `.versions`. The most recently looked up is last.
+   */
   private readonly directories = new Set<NodeId>();
-  /** After a wholesale change: the nodes whose cached data has been dropped since. */
+  /**
+   * The nodes that have been opened, and so have had their cached data dropped, since the last large change
+   * of the tree. Undefined until there has been such a change.
+   */
   private refreshed: Set<NodeId> | undefined;
 
   /** Without `kernelCache`, the filesystem is used directly and not through a mount. */
@@ -25,15 +41,17 @@ export class KernelView {
     return this.kernelCache?.isAttached ? this.kernelCache : undefined;
   }
 
-  /** Makes the kernel drop what it has cached of these nodes and names. Undefined if nothing is mounted. */
+  /** Makes the kernel drop its cache of these nodes and names. Returns undefined if nothing is mounted. */
   invalidate(nodes: readonly NodeId[], names: readonly Place[] = []): Promise<void> | undefined {
     return this.cache?.invalidate(nodes, names);
   }
 
+  /** True if the kernel holds a reference to the node. It always holds the root. */
   knows(node: NodeId): boolean {
     return node === ROOT || this.lookups.has(node);
   }
 
+  /** Counts one more kernel reference to a node whose attributes are about to be sent in a reply. */
   handOut(attributes: Attributes): Attributes {
     const { node } = attributes;
     this.lookups.set(node, (this.lookups.get(node) ?? 0) + 1);
@@ -44,7 +62,7 @@ export class KernelView {
     return attributes;
   }
 
-  /** True if the kernel no longer knows the node. */
+  /** Drops `count` of the kernel's references to a node. Returns true if none is left. */
   forget(node: NodeId, count: number): boolean {
     const left = (this.lookups.get(node) ?? 0) - count;
     if (left > 0) {
@@ -57,14 +75,24 @@ export class KernelView {
     return true;
   }
 
-  /** Whether an open may keep the cached data. If not, the kernel drops it, so the next open may. */
+  /**
+   * Whether an open of the node may keep the data that the kernel has cached. False for the first open of a
+   * live node after a large change. The kernel then drops the data, so later opens may keep it again.
+   */
   keepsCache(node: NodeId): boolean {
     if (!this.refreshed || node >= FIRST_VERSIONS_NODE || this.refreshed.has(node)) return true;
     this.refreshed.add(node);
     return false;
   }
 
-  /** Resolves when no lookup can see the older tree. On Linux 6.16 and later the cost does not follow the change. */
+  /**
+   * Invalidates the kernel's caches after the tree `older` has been replaced by `newer`. `open` lists the
+   * nodes that have open handles. Resolves once no lookup can return anything from the older tree.
+   *
+   * A small change invalidates only what differs. A large one expires all cached names at once, so the wait
+   * does not grow with the size of the change. Where the driver cannot do that, as before Linux 6.16, the
+   * whole difference is invalidated in batches.
+   */
   async treeChanged(source: LeafSource, trees: { older: Link; newer: Link }, open: NodeId[]): Promise<void> {
     const { cache } = this;
     if (!cache) return;
@@ -72,7 +100,9 @@ export class KernelView {
     if (few?.complete) return cache.invalidate([ROOT, ...few.nodes, ...open], few.names);
 
     this.refreshed = new Set();
-    // Open files are not looked up again, and nor is a working directory. The likeliest of those go first.
+    // Expiring names does not refresh open files or working directories, because they are not looked up
+    // again. So those nodes are invalidated too. Recently used directories go first, since they are the
+    // likeliest to be working directories.
     const directories = [...this.directories].reverse();
     if (!(await cache.expireAllNames())) {
       for (const { nodes, names } of this.staleAfter(source, trees, BATCH))
@@ -82,7 +112,11 @@ export class KernelView {
     void this.invalidateRest(directories.slice(BATCH));
   }
 
-  /** Nor is a file that a container has mounted, or that is held with O_PATH, and there is no telling which. */
+  /**
+   * Invalidates the remaining directories, and then every other live node that the kernel holds, in the
+   * background. A file that is bind-mounted into a container or held with O_PATH is not looked up again
+   * either, and we cannot tell which files those are. Stops early at an unmount or another large change.
+   */
   private async invalidateRest(directories: NodeId[]): Promise<void> {
     const { refreshed } = this;
     await this.cache?.invalidate(directories, []);
@@ -97,7 +131,10 @@ export class KernelView {
     await this.cache?.invalidate(batch, []);
   }
 
-  /** The known nodes and names that differ between two trees, from `size` changed inodes at a time. */
+  /**
+   * Yields the nodes and names that differ between two trees and that the kernel may have cached, in a batch
+   * for every `size` changed inodes. `complete` is true in the last batch, unless damage cut the diff short.
+   */
   private *staleAfter(
     source: LeafSource,
     trees: { older: Link; newer: Link },
@@ -119,7 +156,7 @@ export class KernelView {
       }
       batch.complete = true;
     } catch (error) {
-      // Rolling back is the way out of a damaged tree, so it must not need to read all of one.
+      // A rollback is how users recover from a damaged tree, so an unreadable node must not make it fail.
       if (!isUnreadable(error)) throw error;
     }
     yield batch;

@@ -1,3 +1,4 @@
+/** Builds the entries of directory listings, for both the live tree and `.versions`. */
 import { FileType, type Inode } from '../format/inode.js';
 import type { NameLists } from '../volume/name-lists.js';
 import type { DirectoryEntry, Identity } from './types.js';

@@ -5,10 +5,13 @@ import type { InodeNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
 import type { FileWriter } from '../volume/file-writer.js';
 
-/** Writes that no version holds yet, and what versions show in their place. */
+/**
+ * A file's writes that no version holds yet. `mtime` and `ctime` are the file's times from before those
+ * writes, which versions record until the file is saved.
+ */
 export interface Unsaved {
   readonly writer: FileWriter;
-  /** When the first of them came, in `performance.now` time. */
+  /** When the first unsaved write was made, in `performance.now` time. */
   readonly since: number;
   readonly mtime: Time;
   readonly ctime: Time;
@@ -18,7 +21,10 @@ export interface Unsaved {
   hasData: boolean;
 }
 
-/** An inode of the live tree. `content` of a file is what was last saved; of a directory, every live name. */
+/**
+ * A mutable inode of the live tree. A file's `content` is what was last saved. A directory's `content` has
+ * all its present names, including those of withheld files.
+ */
 export class LiveInode implements Inode {
   readonly number: InodeNumber;
   mode!: number;
@@ -35,9 +41,14 @@ export class LiveInode implements Inode {
   content: List;
 
   unsaved: Unsaved | undefined;
-  /** A new file is in no version until its first save, so that none holds it empty or half written. */
+  /**
+   * True for a new file until its first save. Versions leave it out, so none holds it empty or half written.
+   */
   withheld = false;
-  /** For a directory: how many of its names are of withheld files, and its list without them. */
+  /**
+   * For a directory: how many of its names belong to withheld files. While there are any, `savedNames` is its
+   * list of names without them.
+   */
   withheldNames = 0;
   savedNames: List;
   opens = 0;

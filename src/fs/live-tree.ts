@@ -15,7 +15,7 @@ import type { FileSystemEvents } from './types.js';
 
 const CACHED_INODES = 32768;
 
-/** True if two trees do not hold an inode in the same state. */
+/** True if an inode differs between two trees, or is in only one of them. */
 export function differsIn(
   { nodes }: WritableVolume,
   trees: { older: Link; newer: Link },
@@ -25,13 +25,16 @@ export function differsIn(
   return older?.data !== newer?.data || !sameList(older?.weighedList, newer?.weighedList);
 }
 
-/** The tip's tree with the changes that are not in a version yet. */
+/** The tree that the mount shows: the tip's tree, plus the changes that no version holds yet. */
 export class LiveTree {
-  /** Who has made the changes. */
+  /** The author of the pending changes. */
   private author = NOBODY;
   private hasOnlyNewFolders = false;
   private readonly changed = new Set<LiveInode>();
-  /** Inodes that cannot be loaded again from the tip: changed, open, or unlinked but still known to the kernel. */
+  /**
+   * Inodes that cannot be loaded again from the tip: changed, open, or unlinked but still known to the
+   * kernel.
+   */
   private readonly held = new Map<InodeNumber, LiveInode>();
   private readonly cache = new BoundedCache<InodeNumber, LiveInode>(CACHED_INODES, (inode) =>
     inode.xattrs.reduce((cost, { value }) => cost + 1 + (value.length >> 9), 1 + (inode.places.length >> 3)),
@@ -48,8 +51,10 @@ export class LiveTree {
   }
 
   /**
-   * Call before a change. What another program has gathered becomes a version first, so that each change is credited to
-   * its maker. Only new folders join another program's save, as in `mkdir d; echo a >d/f`, and the version notes who made them.
+   * Sets the author of the next change, so call it before each one. Another author's pending changes are
+   * committed first, so that each change is credited to the program that made it. The exception is new
+   * folders, which join another program's save, as in `mkdir d; echo a >d/f`. The version then records their
+   * author as `folderMaker`.
    */
   actAs(author = NOBODY, change?: 'save' | 'mkdir'): void {
     const { program, folderMaker } = this.author;
@@ -77,7 +82,7 @@ export class LiveTree {
     this.cache.clear();
   }
 
-  /** Every list that the live tree uses and the tip may not, for garbage collection to spare. */
+  /** Every list that the live tree uses and the tip may lack. Garbage collection must keep them. */
   *heldLists(): Generator<List> {
     this.dropCache();
     for (const { content, savedNames, unsaved } of this.held.values())
@@ -88,7 +93,7 @@ export class LiveTree {
     let inode = this.held.get(number) ?? this.cache.get(number);
     if (inode) return inode;
     const stored = this.stored(number);
-    // A rollback has taken it away.
+    // The kernel still refers to an inode that a rollback has removed.
     if (!stored) throw new Refusal('ESTALE');
     this.cache.set(number, (inode = new LiveInode(stored)));
     return inode;
@@ -105,11 +110,12 @@ export class LiveTree {
     return names.reverse().join('/');
   }
 
+  /** Pins an inode in memory until `release`. */
   hold(inode: LiveInode): void {
     this.held.set(inode.number, inode);
   }
 
-  /** Lets an inode leave memory, unless something still needs it there. */
+  /** Unpins an inode so that it can be evicted, unless something still needs it in memory. */
   release(number: InodeNumber): void {
     const inode = this.held.get(number);
     if (!inode || inode.opens > 0 || inode.unsaved || inode.withheldNames > 0 || this.changed.has(inode))
@@ -120,13 +126,13 @@ export class LiveTree {
     this.held.delete(number);
   }
 
-  /** Marks an inode for the next version. */
+  /** Records that an inode has changed, so that the next version includes it unless it is withheld. */
   change(inode: LiveInode): void {
     this.hold(inode);
     if (!inode.withheld && this.changed.add(inode).size === 1) this.events.changed();
   }
 
-  /** Puts a name into a directory. The caller sees to times and to the inode's places. */
+  /** Adds a name to a directory. The caller updates the times and the inode's places. */
   enter(directory: LiveInode, name: Binary, inode: LiveInode): void {
     const entry = { name, target: inode.number, type: typeOf(inode) };
     this.editNames(directory, inode.withheld ? 1 : 0, (list) => this.volume.names.put(list, entry));
@@ -136,13 +142,16 @@ export class LiveTree {
     this.editNames(directory, inode.withheld ? -1 : 0, (list) => this.volume.names.remove(list, name));
   }
 
-  /** Has a cache fetch now what the next commit will need. If it cannot, this call fails and not every later save. */
+  /**
+   * If the store is a cache, fetches the nodes that the next commit needs to remove this inode. If they
+   * cannot be fetched, only the unlink fails, and not every later save.
+   */
   prepareToUnlink({ number, places }: LiveInode): void {
     const { onDemand, editor, tip } = this.volume;
     if (onDemand && places.length === 1) editor.remove(tip.tree, number);
   }
 
-  /** Lets a withheld file into versions. */
+  /** Stops withholding a new file, so that the next version includes its names. */
   admit(inode: LiveInode): void {
     if (!inode.withheld) return;
     for (const { parent, name } of inode.places) {
@@ -174,15 +183,17 @@ export class LiveTree {
   }
 
   /**
-   * Follows a tip that has replaced the tree `older`. All must be committed, and no file that differs may have unsaved
-   * writes. An open file that the tip lacks lives on as if unlinked.
+   * Reloads the pinned inodes after a new tip has replaced the tree `older`. All changes must have been
+   * committed, and no file that differs may have unsaved writes. An open file that the new tip lacks stays
+   * usable, as if it had been unlinked.
    */
   reload(older: Link): void {
     const { volume } = this;
     const held = [...this.held.values()];
     this.dropCache();
     for (const inode of held) {
-      // Reading the older tree is only for files with unsaved state: a rollback must get out of a damaged one.
+      // The older tree is read only for files with unsaved writes, because a rollback must work even if that
+      // tree is damaged.
       if (
         inode.withheld ||
         (inode.unsaved && !differsIn(volume, { older, newer: volume.tip.tree }, inode.number))
@@ -196,7 +207,7 @@ export class LiveTree {
     }
   }
 
-  /** Gives a directory that has been loaded afresh the names that no version holds yet. */
+  /** Adds the names of withheld files back to a directory that has been reloaded from the tip. */
   private withholdAgain(directory: LiveInode, held: readonly LiveInode[]): void {
     directory.savedNames = directory.content;
     for (const inode of held.filter(({ withheld }) => withheld)) {
@@ -209,13 +220,15 @@ export class LiveTree {
     }
   }
 
+  /** Commits the previous author's changes, so that `next` starts a version of its own. */
   private commitFor(next: Author): void {
     try {
       this.commit('change');
       this.author = next;
     } catch (error) {
       if (!isExpected(error)) this.events.fault('cannot make a version', error);
-      // Deleting must work on a full disk. The fault is reported when these changes are next committed.
+      // The error is not thrown, because deleting must work on a full disk. The changes stay pending, and the
+      // next attempt to commit them reports it.
       this.author = NOBODY;
     }
   }
@@ -225,6 +238,7 @@ export class LiveTree {
     return leaf && inodeOf(leaf, this.volume.nodes.cipher);
   }
 
+  /** Edits a directory's names. `withheld` is 1 or -1 if the edit adds or removes a withheld file, else 0. */
   private editNames(directory: LiveInode, withheld: number, edit: (list: List) => List): void {
     const content = edit(directory.content);
     if (directory.withheldNames === 0) directory.savedNames = withheld > 0 ? directory.content : undefined;

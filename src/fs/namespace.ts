@@ -15,7 +15,7 @@ export interface NewNode {
   readonly mode: number;
   readonly device?: number;
   readonly target?: Binary;
-  /** A file that is being created and opened. */
+  /** True for a file that is created and opened in one call. See `LiveInode.withheld`. */
   readonly withheld?: boolean;
 }
 
@@ -24,8 +24,8 @@ export function checkName(name: Binary): void {
 }
 
 /**
- * The calls that add, remove and move names. Permissions are the kernel's to check. Each call makes all its
- * checks before it changes anything.
+ * The operations that add, remove and move names. The kernel checks permissions. Each operation makes all its
+ * own checks before it changes anything.
  */
 export class Namespace {
   constructor(private readonly tree: LiveTree) {}
@@ -74,7 +74,7 @@ export class Namespace {
     this.detach(place, inode, now());
   }
 
-  /** Returns the inodes that moved if a file was replaced, since that counts as a save. */
+  /** Renames. If that replaced a file, it counts as a save and the moved inodes are returned, else none. */
   rename(from: Place, to: Place, flags: number): LiveInode[] {
     if (flags !== 0 && flags !== RENAME_NOREPLACE && flags !== RENAME_EXCHANGE) throw new Refusal('EINVAL');
     const source = this.existing(from);
@@ -97,7 +97,7 @@ export class Namespace {
       this.attach(to, source, time);
       if (target && exchange) this.attach(from, target, time);
     } catch (error) {
-      // A node that cannot be read must not leave the file under neither name.
+      // Undo the partial rename, so that an unreadable node cannot leave the file with neither name.
       for (const [index, inode] of involved.entries()) Object.assign(inode, before[index]);
       throw error;
     }
@@ -121,7 +121,10 @@ export class Namespace {
     if (asDirectory && inode.content) throw new Refusal('ENOTEMPTY');
   }
 
-  /** The kernel checks this too, but its picture of the tree may be stale for a moment after a rollback. */
+  /**
+   * Refuses to move a directory into itself. The kernel checks this too, but its cache may be stale for a
+   * moment after a rollback.
+   */
   private checkNoLoop(moving: LiveInode, to: Place): void {
     if (!isDirectory(moving)) return;
     for (let at: number | undefined = to.parent; at !== ROOT; at = this.tree.get(at).places.at(0)?.parent) {

@@ -23,17 +23,25 @@ const MAX_TOTAL_WEIGHT = 2 ** 51;
 interface Handle {
   readonly node: NodeId;
   readonly inode: Inode;
-  /** The version that an old file belongs to. */
+  /** For a file under `.versions`, the version that it belongs to. */
   readonly version: VersionNumber | undefined;
   readonly flags: number;
   readonly openedAt: number;
-  /** Who opened it for writing. The kernel does not say whose mapped pages it writes. */
+  /**
+   * Who opened the file for writing. Writes of mapped pages are credited to this author, because the kernel
+   * does not say which process made them.
+   */
   readonly opener: Author | undefined;
-  /** The processes that have changed the file through this handle since it was saved; 0 for an unknown one. */
+  /**
+   * The processes that have changed the file through this handle since it was saved; 0 for an unknown one.
+   */
   writers: number[];
-  /** It created or truncated the file, which is saved on release if nothing is written. */
+  /** True if the open created or truncated the file, so release saves it even if nothing was written. */
   touched: boolean;
-  /** A rollback has changed the file under it, so the kernel's idea of where the file ends may be wrong. */
+  /**
+   * True if a rollback or the like may have changed the file, so the kernel's cached size may be wrong. An
+   * append then goes to the true end of the file, and not to the offset that the kernel gives.
+   */
   rewound: boolean;
   readAhead?: ReadAhead;
 }
@@ -43,7 +51,10 @@ export interface Write {
   readonly offset: number;
   readonly data: Uint8Array;
   readonly pid: number;
-  /** The descriptor has O_APPEND, and this is no mapped page. If not given, the flags of the open decide. */
+  /**
+   * True if the descriptor has O_APPEND and the write is not of a mapped page. If undefined, the flags of the
+   * open decide.
+   */
   readonly append?: boolean;
 }
 
@@ -124,7 +135,7 @@ export class OpenFiles {
     return this.nextHandle++;
   }
 
-  /** The parts are valid until the next read. */
+  /** Reads a range of a file. The returned buffers are valid only until the next read. */
   read({ handle, offset }: Position, length: number): Uint8Array[] {
     const file = this.get(handle);
     const { files } = this.tree.volume;
@@ -146,7 +157,7 @@ export class OpenFiles {
     if (misplaced) void this.kernel.invalidate([handle.node]);
   }
 
-  /** For after the reply to a write, while the program prepares its next one. */
+  /** Prepares for the next write. Call it after replying to a write, while the program is busy. */
   workAhead(id: HandleId): void {
     this.saves.workAhead(this.writable(this.get(id)));
   }
@@ -157,7 +168,10 @@ export class OpenFiles {
     this.noteWriter(handle, pid);
   }
 
-  /** Space cannot be set aside in a copy-on-write store, so plain allocation checks for room and extends. */
+  /**
+   * Implements fallocate. A copy-on-write store cannot reserve space, so a plain allocation only checks for
+   * room and extends the file.
+   */
   allocate(
     { handle: id, offset }: Position,
     length: number,
@@ -178,7 +192,7 @@ export class OpenFiles {
     writer.resize(size);
   }
 
-  /** Shares the blocks and nodes of the source; returns the bytes copied. */
+  /** Implements copy_file_range by sharing the source's blocks and nodes. Returns the bytes copied. */
   copy({ from, to, length, pid }: { from: Position; to: Position; length: number; pid: number }): number {
     const { volume } = this.tree;
     const handle = this.get(to.handle);
@@ -205,8 +219,9 @@ export class OpenFiles {
   }
 
   /**
-   * One descriptor is being closed. A child that only inherited it closes it too, in the middle of its
-   * parent's save, so only a close by a writer makes a version. `release` catches the rest.
+   * Handles the close of one descriptor. Only a close by a process that wrote makes a version, because a
+   * child that merely inherited the descriptor may close it in the middle of its parent's save. `release`
+   * saves whatever is left.
    */
   flush(id: HandleId, pid: number): void {
     const handle = this.get(id);
@@ -216,7 +231,7 @@ export class OpenFiles {
     if (closer === 0 || writers.includes(closer) || writers.includes(0)) this.save(handle);
   }
 
-  /** fsync: saves the file whoever wrote it. */
+  /** Implements fsync: saves the file, no matter which process wrote to it. */
   sync(id: HandleId): void {
     const handle = this.get(id);
     if (handle.inode instanceof LiveInode) this.save(handle);

@@ -6,11 +6,14 @@ import { BoundedCache } from '../util/bounded-cache.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 
-/** A folder of up to this many names is fetched whole when it is entered, so that it can be saved to offline. */
+/**
+ * A folder with up to this many names has them all fetched at the first lookup in it, so that files can be
+ * saved there offline.
+ */
 const SMALL_FOLDER = 256;
 const LISTED_AHEAD = 1024;
 
-/** For a store that is a cache: fetches the nodes that the next requests are likely to need. */
+/** Prefetches the nodes that the next requests are likely to need, when the store caches a remote. */
 export class Prefetcher {
   private readonly entered = new BoundedCache<InodeNumber, true>(10_000);
 
@@ -19,7 +22,10 @@ export class Prefetcher {
     private readonly source: OnDemandReads,
   ) {}
 
-  /** Every new file and every version goes at the end of its list. */
+  /**
+   * Prefetches the ends of the inode table and of layer 2, where new files and versions are added, and the
+   * start of the list of tags.
+   */
   start(): void {
     const { nodes, tip, head } = this.volume;
     for (const list of [tip.tree, head.layer2]) this.source.prefetch(() => findKey(nodes, list, Infinity));

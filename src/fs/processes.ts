@@ -10,8 +10,9 @@ export interface ProcessFacts {
 }
 
 /**
- * `flexfs run` marks its children by setting their limit on file locks, which Linux no longer enforces, to this plus
- * the run's id. A limit is inherited through fork, exec, setsid and `env -i`, and can be read without waiting for the process.
+ * `flexfs run` labels its children by setting their resource limit on file locks, which Linux no longer
+ * enforces, to this number plus the run's id. A limit is inherited through fork, exec, setsid and `env -i`,
+ * and can be read without waiting for the process.
  */
 export const RUN_LIMIT_BASE = 2 ** 40;
 
@@ -32,13 +33,16 @@ function readProc(thread: number, file: string): string | undefined {
 
 const FIELDS = /^Name:\t(.*)\n[^]*?^Tgid:\t(\d+)\n[^]*?^PPid:\t(\d+)\n[^]*?^Groups:\t(.*)\n/m;
 
-/** Reads `status` and never `stat`, which would wait for a caller that is closing files in an exec. */
+/**
+ * Reads a thread's facts from `status`. Reading `stat` would block while the caller is closing files in an
+ * exec. Returns undefined if the thread cannot be found.
+ */
 export function factsOf(thread: number): ProcessFacts | undefined {
   const [, name, process, parent, groups] = FIELDS.exec(readProc(thread, 'status') ?? '') ?? [];
   if (name === undefined) return undefined;
   const processId = Number(process);
   return {
-    // Threads are often named for their task, and the main one for the program.
+    // Use the main thread's name, because other threads are often named after their task.
     program: (processId !== thread && factsOf(processId)?.program) || name,
     processId,
     parentId: Number(parent),
@@ -46,19 +50,22 @@ export function factsOf(thread: number): ProcessFacts | undefined {
   };
 }
 
-/** The id in a process's mark, or NaN. */
+/** The run id in a process's label. For a process without a label, the result matches no run. */
 export function runIdOf(processId: number): number {
   return Number(/^Max file locks +(\d+)/m.exec(readProc(processId, 'limits') ?? '')?.[1]) - RUN_LIMIT_BASE;
 }
 
 const REMEMBER_MS = 100;
 
-/** A shell's child opens its redirections and only then becomes the program, so a thread's first few requests each look afresh. */
+/**
+ * A thread's first few requests bypass the cache, because a shell's child opens its redirections before it
+ * execs the program, and so changes its name.
+ */
 const FIRST_LOOKS = 6;
 let recent = new Map<number, { facts: ProcessFacts | undefined; looks: number }>();
 let expiry = 0;
 
-/** As `factsOf`, but up to a tenth of a second old: good enough for the log, and not for permissions. */
+/** As `factsOf`, but cached for up to 100 ms. That is good enough for the log, but not for permissions. */
 export function recentFactsOf(thread: number): ProcessFacts | undefined {
   if (thread === 0) return undefined;
   const time = performance.now();

@@ -7,19 +7,22 @@ import type { LiveInode, Unsaved } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
 import type { FileSystemEvents } from './types.js';
 
-/** Pending writes of all files together. */
+/** The limit on the written bytes that all files together may buffer in memory. */
 const PENDING_BYTES = 32 * 2 ** 20;
 
-/** About what a version takes, apart from its data. */
+/** The approximate space that a version takes in the store, apart from its data. */
 export const VERSION_BYTES = 4096;
 
-/** The files that have writes which no version holds yet, and the way from there into a version. */
+/** Tracks the files that have unsaved writes, and turns those writes into versions. */
 export class Saves {
-  /** Oldest first. */
+  /** The files with unsaved writes, in the order of their first write. */
   private readonly unsaved = new Set<LiveInode>();
-  /** Open files that were saved with no name, and so into no version; with the time of their first write. */
+  /**
+   * Open files that were saved while unlinked, so that no version holds their data. The value is the time of
+   * the first write.
+   */
   private readonly nameless = new Map<LiveInode, number>();
-  /** At least the bytes that the editors hold. */
+  /** An upper bound on the bytes that the files' writers buffer. */
   private pendingBytes = 0;
 
   private readonly unwritten = () => this.countPending();
@@ -39,7 +42,10 @@ export class Saves {
     return this.noteEdit(inode, author, this.writerOf(inode, author)).writer;
   }
 
-  /** The file counts as changed only once its writer has taken the data, so a write that fails has changed nothing. */
+  /**
+   * Writes to a file. The file counts as changed only once its writer has accepted the data, so a failed
+   * write changes nothing.
+   */
   write(inode: LiveInode, author: Author | undefined, offset: number, data: Uint8Array): void {
     if (!inode.unsaved) this.claim(VERSION_BYTES);
     if (this.pendingBytes > PENDING_BYTES && this.countPending() > PENDING_BYTES / 2) {
@@ -51,7 +57,10 @@ export class Saves {
     this.pendingBytes += data.length;
   }
 
-  /** Does now what the next write would have to do first. A failure changes nothing, and that write will meet it too. */
+  /**
+   * Does the slow part of the file's next write in advance. A failure is not thrown: it changes nothing, and
+   * the next write will hit the same error.
+   */
   workAhead(inode: LiveInode): void {
     try {
       inode.unsaved?.writer.makeRoom();
@@ -80,7 +89,10 @@ export class Saves {
     this.tree.commit(unsaved ? 'save' : 'change');
   }
 
-  /** Saves named files that are still being written, in a version for each author that says so. False if none was due. */
+  /**
+   * Saves the linked files that are still being written and for which `isDue` is true. Makes one version for
+   * each author, with the cause `autosave`. Returns false if no file was due.
+   */
   autosave(isDue: (since: number, inode: LiveInode) => boolean = () => true): boolean {
     const due = [...this.unsaved].filter(
       (inode) => inode.places.length > 0 && isDue(this.sinceOf(inode), inode),
@@ -105,13 +117,16 @@ export class Saves {
     return due.length > 0;
   }
 
-  /** When the oldest unsaved write was made, to a named file if there is one. */
+  /** The time of the oldest unsaved write. Unlinked files count only if no linked file has such a write. */
   get oldest(): number | undefined {
     const [first] = this.unsaved;
     return first && this.sinceOf([...this.unsaved].find((inode) => inode.places.length > 0) ?? first);
   }
 
-  /** When the oldest write was made that no version holds, and that is still in use. */
+  /**
+   * The time of the oldest write that no version holds, counting those to unlinked files that are still open.
+   * Infinity if there is none.
+   */
   get firstTime(): number {
     const [first] = this.unsaved;
     const times = [...this.nameless].flatMap(([{ opens }, since]) => (opens > 0 ? since : []));
@@ -122,7 +137,7 @@ export class Saves {
     return this.unsaved.size;
   }
 
-  /** Forgets a file's unsaved writes. */
+  /** Discards a file's unsaved writes. */
   drop(inode: LiveInode): void {
     inode.unsaved = undefined;
     this.unsaved.delete(inode);

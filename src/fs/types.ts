@@ -1,10 +1,13 @@
-/** What passes between the filesystem and a driver. */
+/** The types that the filesystem and its drivers exchange. */
 import type { Binary } from '../encoding/bytes.js';
 import type { Id } from '../flexlist/node.js';
 import type { Place, Time } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 
-/** How a driver names a file. A live file's is its inode number; those under `.versions` start at 2^32. */
+/**
+ * The id by which a driver refers to a file. For a live file it is the inode number. The ids of files under
+ * `.versions` start at 2^32.
+ */
 export type NodeId = InodeNumber;
 export type HandleId = Id<'handle'>;
 
@@ -20,7 +23,10 @@ export interface Caller {
   readonly pid: number;
 }
 
-/** `st_ino` is `space * 2^32 + inode`. Live files are in space 0, so no old file shares a number with one. */
+/**
+ * A file's `st_ino`, which is `space * 2^32 + inode`. Live files are in space 0 and each version has its own
+ * space, so no old file shares a number with a live one.
+ */
 export interface Identity {
   readonly space: number;
   readonly inode: number;
@@ -39,7 +45,7 @@ export interface Attributes extends Identity {
   readonly atime: Time;
   readonly mtime: Time;
   readonly ctime: Time;
-  /** The kernel must ask again each time, because the answer changes with no request that it sees. */
+  /** True if the kernel must not cache these attributes, because they can change without its knowledge. */
   readonly volatile: boolean;
 }
 
@@ -63,7 +69,7 @@ export interface DirectoryEntry extends Identity {
 
 export interface Opened {
   readonly handle: HandleId;
-  /** What the kernel has cached of the file is still right. */
+  /** True if the data that the kernel has cached for the file is still valid. */
   readonly keepCache: boolean;
 }
 
@@ -74,7 +80,10 @@ export interface Usage {
   readonly freeFiles: number;
 }
 
-/** How a driver makes the kernel forget. Requests must go on being served while these wait. */
+/**
+ * A driver's means of invalidating the kernel's caches. The driver must keep serving requests while these
+ * calls are pending.
+ */
 export interface KernelCache {
   /** False before the mount is made and after it has gone, when there is no kernel to tell. */
   readonly isAttached: boolean;
@@ -83,7 +92,7 @@ export interface KernelCache {
   expireAllNames(): Promise<boolean>;
 }
 
-/** What the filesystem tells its owner, who decides when gathered work becomes a version. */
+/** Events that the filesystem reports to its owner, which decides when pending changes are committed. */
 export interface FileSystemEvents {
   /** The live tree has got its first change since the last version. */
   changed(): void;
@@ -91,6 +100,6 @@ export interface FileSystemEvents {
   unsaved(): void;
   /** A file was opened in a way that allows a writable mapping. */
   mappable(): void;
-  /** Something failed that the daemon's log should show. `context` is the file, in bytes, or what was being done. */
+  /** Reports a failure for the daemon's log. `context` names the file, as raw bytes, or the operation. */
   fault(context: Binary, error: unknown): void;
 }

@@ -19,7 +19,7 @@ import {
   type NodeId,
 } from './types.js';
 
-/** Spaces of inode numbers. Version N has the space N + FIRST_VERSION_SPACE. */
+/** Spaces of inode numbers (see `Identity`). Version N has the space N + FIRST_VERSION_SPACE. */
 const LIST_SPACE = 1;
 const ALIAS_SPACE = 2;
 const FIRST_VERSION_SPACE = 3;
@@ -34,7 +34,10 @@ type VersionsNode =
   | { readonly kind: 'list'; readonly directory: InodeNumber }
   /** A symlink from `latest`, a tag or a time to a number. */
   | { readonly kind: 'alias'; readonly version: Version }
-  /** An old file or directory, reached through the `.versions` of `directory`. `top` is that directory then. */
+  /**
+   * A file or directory of an old version, reached through the `.versions` of `directory`. `top` is the inode
+   * that had that directory's path in the old version.
+   */
   | {
       readonly kind: 'old';
       readonly directory: InodeNumber;
@@ -56,13 +59,16 @@ function maySearch({ mode, uid, gid }: Inode, caller: Caller): boolean {
   return groups ? (mode & (groups.includes(gid) ? 0o010 : 0o001)) !== 0 : (mode & 0o011) === 0o011;
 }
 
-/** All that lies under `.versions`. Its nodes live for as long as the kernel knows them. */
+/**
+ * Serves everything under `.versions`, the read-only folder in which each directory shows its old versions. A
+ * node is kept for as long as the kernel holds a reference to it.
+ */
 export class VersionsFolder {
   private readonly nodes = new Map<NodeId, VersionsNode & { key: string }>();
   private readonly ids = new Map<string, NodeId>();
   private nextId = FIRST_VERSIONS_NODE;
 
-  /** `settle` makes a version of the changes that have gathered. */
+  /** `commitChanges` commits the pending changes, so that `.versions` includes them. */
   constructor(
     private readonly live: LiveTree,
     private readonly commitChanges: () => void,
@@ -113,7 +119,7 @@ export class VersionsFolder {
     }
     if (node.kind === 'list') this.commitChanges();
     const space = node.kind === 'list' ? LIST_SPACE : ALIAS_SPACE;
-    // One link tells find that the count of subdirectories is not known.
+    // A link count of 1 tells find(1) that the number of subdirectories is unknown.
     return { ...attributesOf(this.inode(id), { node: id, space, volatile: true }), links: 1 };
   }
 
@@ -123,7 +129,7 @@ export class VersionsFolder {
     if (node.kind === 'alias') throw new Refusal('ENOTDIR');
     const inode = node.tree.child(node.tree.inode(node.inode), name);
     if (!inode) return undefined;
-    // The kernel lets a directory have one name only, so each way to it is a node of its own.
+    // The kernel allows a directory only one name, so each path to it gets its own node.
     const way = isDirectory(inode) ? ` via ${node.directory} ${node.top}` : '';
     return this.attributes(
       this.intern(`${node.version} ${inode.number}${way}`, { ...node, inode: inode.number }),
@@ -175,7 +181,8 @@ export class VersionsFolder {
     if (path === undefined) return undefined;
     const tree = volume.versions.treeOf(version);
     let inode: Inode | undefined = tree.inode(ROOT);
-    // The kernel has checked the way through the live tree, but the way in this version may have been shut.
+    // The kernel has checked search permission along the live path, but the same path may have had stricter
+    // permissions in this version.
     for (const step of splitPath(path)) {
       if (!maySearch(inode, caller)) throw new Refusal('EACCES');
       inode = tree.child(inode, step);
@@ -243,7 +250,8 @@ export class VersionsFolder {
     const node = this.nodes.get(id);
     if (!node) throw new Refusal('ESTALE');
     if (node.kind !== 'old') return node;
-    // A working directory does not keep its version from being pruned, or from being stored anew.
+    // A node can outlive its tree: being a working directory does not stop its version from being pruned or
+    // rewritten.
     const { versions } = this.live.volume;
     const root = versions.rootOf(node.version);
     if (!root) throw new Refusal('ESTALE');

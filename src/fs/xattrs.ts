@@ -1,3 +1,4 @@
+/** The rules for setting, removing and listing extended attributes. */
 import type { Binary } from '../encoding/bytes.js';
 import type { Xattr } from '../format/inode.js';
 import { Refusal } from './errno.js';
@@ -5,10 +6,10 @@ import { Refusal } from './errno.js';
 const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 
-/** For all the attributes of one file: room for the largest value that Linux allows, and some more. */
+/** The limit for all of a file's attributes together: the largest value that Linux allows, plus some room. */
 const MAX_XATTR_BYTES = 80 * 1024;
 
-/** `system.*` holds ACLs. Storing them without enforcing them would be a lie. */
+/** `system.*` is unsupported because it holds ACLs, which would be stored but not enforced. */
 export function isSupported(name: Binary): boolean {
   return /^(user|trusted|security)\./.test(name);
 }

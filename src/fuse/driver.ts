@@ -6,7 +6,7 @@ export type DriverName = (typeof DRIVER_NAMES)[number];
 
 export interface MountSettings {
   readonly directory: string;
-  /** Shown as the mount's source, which is how commands find the store. */
+  /** The source shown in the mount table, from which commands find the store. */
   readonly source: string;
   readonly readOnly: boolean;
   readonly noExec: boolean;
@@ -14,20 +14,20 @@ export interface MountSettings {
 }
 
 export interface Mounted {
-  /** Resolves when the kernel has let go of the mount. */
+  /** Resolves when the kernel has ended the mount. */
   readonly ended: Promise<void>;
-  /** Stops serving, and detaches the mount if it is still there. `last` runs when no request can follow it. */
+  /** Stops serving, and detaches the mount if it still exists. `last` runs after the final request. */
   close(last: () => void): Promise<void>;
 }
 
 /** Connects one filesystem to the kernel. */
 export interface Driver {
-  /** For the filesystem to be built with, before it is mounted. */
+  /** Available before `mount`, because the filesystem's constructor needs it. */
   readonly kernelCache: KernelCache;
   mount(fs: FileSystem): Promise<Mounted>;
 }
 
-/** The kernel checks permissions, against the attributes that we give it. */
+/** The mount options of both drivers. `default_permissions` makes the kernel check permissions for us. */
 export function mountOptions({ source, readOnly, noExec, allowOther }: MountSettings): string[] {
   return [
     `fsname=${source.replace(/[\\,]/g, '\\$&')}`,

@@ -1,4 +1,7 @@
-/** Files as objects of a pack. The slices that two lists share are a delta already, and only need spelling out. */
+/**
+ * Encodes files as objects of a Git pack, either whole or as deltas. A delta needs no comparison of bytes:
+ * the slices that two file lists share become its copy instructions.
+ */
 import type { FileLists } from '../blocks/file-lists.js';
 import { Writer } from '../encoding/writer.js';
 import { rankOf, type BlockId, type List } from '../flexlist/node.js';
@@ -6,13 +9,13 @@ import { Cursor } from '../flexlist/search.js';
 import { sliceOf } from '../format/slice.js';
 import type { PackedObject } from './pack-file.js';
 
-/** Git holds both ends of a delta in memory, and makes none itself for files larger than this. */
+/** Git holds a delta's base and result in memory, and itself makes no deltas for files larger than this. */
 const MAX_DELTA_BYTES = 512 * 2 ** 20;
 const MAX_INSERT = 127;
 const MAX_COPY = 2 ** 16;
 const COPY_BYTES = 8;
 
-/** Bytes of the new file, and where the old one has them, if it does. */
+/** A range of the new file. `from` is the offset of the same bytes in the old file, if that has them. */
 interface Run {
   readonly start: number;
   length: number;
@@ -73,7 +76,10 @@ function* instructions(files: FileLists, list: List, { start, length, from }: Ru
   yield out;
 }
 
-/** Nothing if it would not pay. */
+/**
+ * Encodes `newer` as a delta against `older`. Returns undefined if either file is too large, or if the delta
+ * would save no more than a tenth.
+ */
 export function blobDelta(
   files: FileLists,
   older: { id: string; list: List },

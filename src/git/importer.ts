@@ -32,7 +32,7 @@ import {
 const LIMITS = { commit: 2 ** 20, tag: 2 ** 20, tree: 2 ** 26, blob: 4095 };
 const MAX_DEPTH = 1024;
 
-/** A few small trees can name each other so often that they stand for billions of files. */
+/** A limit is needed because a few small trees that repeat each other can expand to billions of files. */
 const MAX_NEW_FILES = 5_000_000;
 const UNSAVED_INODES = 4096;
 
@@ -40,7 +40,7 @@ const UNSAVED_INODES = 4096;
 export class Importer {
   private readonly trees = new BoundedCache<string, TreeEntry[]>(200_000, (entries) => 1 + entries.length);
   private readonly sizes = new BoundedCache<string, number>(100_000);
-  /** For files that move, or that a merge brings in. */
+  /** File lists by blob id, so that a file that moves or that a merge brings in is not read again. */
   private readonly blobs = new BoundedCache<string, { list: List }>(2000);
   private older!: Tree;
   private table!: Link;
@@ -52,7 +52,10 @@ export class Importer {
     private readonly objects: ObjectReader,
   ) {}
 
-  /** An object that is small enough to hold in memory. A blob is read this way only as the target of a symlink. */
+  /**
+   * Reads a whole object into memory, if it is within `LIMITS`. A blob is read this way only as the target of
+   * a symlink.
+   */
   async readWhole(id: string, type: keyof typeof LIMITS): Promise<GitObject> {
     let bytes = '';
     await this.stream(id, type, (part, { size }) => {
@@ -122,7 +125,10 @@ export class Importer {
     return size;
   }
 
-  /** Gives an inode the state of an entry. `old` is of the same kind; without it, the inode is a new one. */
+  /**
+   * Writes the inode for a tree entry. Updates `old`, which must be of the same kind, or else makes a new
+   * one.
+   */
   private async put(old: Inode | undefined, entry: TreeEntry, place: Place, depth: number): Promise<Inode> {
     const { editor, nodes } = this.volume;
     const { time } = this;

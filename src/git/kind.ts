@@ -1,4 +1,4 @@
-/** Whether a volume and a repository go together. */
+/** Checks that a volume and a Git repository are compatible. */
 import { UnableError } from '../util/errors.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
@@ -10,7 +10,7 @@ export function checkKind(volume: Volume): void {
   throw new UnableError(`${volume.path} holds files and not a Git repository; name a new store`);
 }
 
-/** The kind of ids that the repository has, which must be the volume's if that has any. */
+/** The hash algorithm of the repository's ids. Throws if the volume holds ids of the other algorithm. */
 export function objectFormatFor(volume: Volume): 'sha1' | 'sha256' {
   const format = askGit(['rev-parse', '--show-object-format']) === 'sha256' ? 'sha256' : 'sha1';
   const kept = settingsOf(volume).git ?? format;

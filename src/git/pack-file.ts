@@ -1,4 +1,7 @@
-/** A pack in the format of gitformat-pack(5). Its header counts the objects, so they go to a nameless file first. */
+/**
+ * Writes a pack in the format of gitformat-pack(5). The pack's header holds the number of objects, so the
+ * objects are first written to an unlinked temporary file.
+ */
 import { createHash, randomUUID } from 'node:crypto';
 import { closeSync, createReadStream, openSync, unlinkSync, writeFileSync } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
@@ -26,7 +29,7 @@ function headerOf({ type, size, base = '' }: PackedObject): Buffer {
   return Buffer.concat([Buffer.from(bytes), Buffer.from(base, 'hex')]);
 }
 
-/** Each write to a stream of zlib's is a trip to another thread, so small parts are joined. */
+/** Joins small parts, because each write to a zlib stream costs a round trip to another thread. */
 function* joined(parts: Iterable<Uint8Array>): Generator<Buffer, undefined> {
   let [held, bytes] = [[] as Uint8Array[], 0];
   for (const part of parts) {
@@ -38,7 +41,10 @@ function* joined(parts: Iterable<Uint8Array>): Generator<Buffer, undefined> {
   if (bytes > 0) yield Buffer.concat(held);
 }
 
-/** zlib is slowest on data that does not shrink. The sample is from the end, past the headers that a file may have. */
+/**
+ * Chooses level 0 if a sample does not compress, since zlib is slowest on such data. The sample is the end of
+ * `start`, to skip any header that the file has.
+ */
 function levelFor(start: Buffer): number {
   const sample = start.subarray(-SAMPLE_BYTES);
   return deflateSync(sample, { level: LEVEL }).length < sample.length ? LEVEL : 0;

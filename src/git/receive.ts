@@ -1,4 +1,4 @@
-/** Takes a push. Commits become versions one by one, and the refs then move together in one head. */
+/** Receives a Git push. Commits become versions one by one, and then all refs move together in one head. */
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
 import { encodeTagObjects, headerOf, type GitObject } from '../format/git.js';
@@ -22,11 +22,11 @@ import { Unkeepable } from './trees.js';
 const MAX_NESTED_TAGS = 16;
 
 export interface Update {
-  /** A ref or an id of the repository; empty to delete. */
+  /** What to push: a ref or an object id in the repository. The empty string deletes the ref `name`. */
   readonly source: Binary;
   readonly name: Binary;
   readonly isForced: boolean;
-  /** The id that the pusher takes the ref to have, or the empty string for none. */
+  /** The id that the pusher believes the ref has, or the empty string if it expects no such ref. */
   readonly expected: string;
 }
 
@@ -65,7 +65,10 @@ class Receiver {
     }
   }
 
-  /** Returns why not, in the words that Git knows where it has some. */
+  /**
+   * Applies one update to `refs`. Returns the reason if it is refused, in Git's own wording where Git has
+   * one, and undefined otherwise.
+   */
   async update(update: Update): Promise<string | undefined> {
     const { volume, refs } = this;
     const { source, name } = update;
@@ -129,7 +132,8 @@ class Receiver {
     }
     const { number } = findCommit(volume, tip) as CommitVersion;
     try {
-      // Where a shallow clone ends, the volume may hold a commit that no ref reached, and whose parents were pruned.
+      // A shallow clone may end at a commit that the volume holds, but whose parents were pruned because no
+      // ref reached them. `reachedFrom` throws in that case.
       if (volume.head.removals > 0 && askGit(['rev-parse', '--is-shallow-repository']) === 'true')
         reachedFrom(volume, [number]);
     } catch (error) {
@@ -142,7 +146,10 @@ class Receiver {
   }
 }
 
-/** The first push decides it: the branch that the pusher is on, if that was pushed. */
+/**
+ * The ref of the default branch. The first push chooses it: the pusher's current branch if that was pushed,
+ * else main, master or any other branch.
+ */
 function defaultBranch({ head }: Volume, refs: Map<Binary, Ref>, isFirst: boolean): Ref | undefined {
   const usual = ['main', 'master'].map((name) => BRANCH_PREFIX + name);
   const names = isFirst
@@ -179,7 +186,8 @@ export async function receive(
   const refusals = new Map<Binary, string>();
   try {
     await receiver.findCommon();
-    // Deletions free names, and a branch's commits are best numbered before those of tags.
+    // Deletions go first, since they free names. Branches go before tags, so that their commits get the lower
+    // version numbers.
     const rank = ({ source, name }: Update) => (source === '' ? 0 : name.startsWith(BRANCH_PREFIX) ? 1 : 2);
     for (const update of updates.toSorted((a, b) => rank(a) - rank(b))) {
       const reason = await receiver.update(update).catch((error: unknown) => {

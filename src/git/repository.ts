@@ -1,4 +1,4 @@
-/** The user's repository, through the plumbing of the installed git. */
+/** Accesses the user's repository by running the plumbing commands of the installed git. */
 import { spawn, spawnSync, type ChildProcessWithoutNullStreams } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
@@ -6,12 +6,12 @@ import { pipeline } from 'node:stream/promises';
 import type { Binary } from '../encoding/bytes.js';
 import { UnableError } from '../util/errors.js';
 
-/** The true objects are wanted, and not what the user has put in their place. */
+/** Turns off replace refs and grafts, so that git returns the objects as they are stored. */
 const ENVIRONMENT = { ...process.env, GIT_NO_REPLACE_OBJECTS: '1', GIT_GRAFT_FILE: '/dev/null/none' };
 
 /**
- * In a partial clone, git fetches an object that it misses, which may start this program again, without end. The second
- * variable is for a git that does not know the first.
+ * Turns off lazy fetching. In a partial clone, git fetches a missing object, which may start this program
+ * again, endlessly. GIT_ALLOW_PROTOCOL is for versions of git that lack GIT_NO_LAZY_FETCH.
  */
 const NO_FETCHING = { ...ENVIRONMENT, GIT_NO_LAZY_FETCH: '1', GIT_ALLOW_PROTOCOL: '' };
 
@@ -21,14 +21,14 @@ export interface ObjectInfo {
   readonly size: number;
 }
 
-/** What git printed, without its last newline; nothing if it failed. */
+/** Runs git and returns its output without the last newline, or undefined if git fails. */
 export function askGit(words: readonly string[], input = ''): Binary | undefined {
   const { status, stdout, error } = spawnSync('git', words, { env: NO_FETCHING, input, encoding: 'latin1' });
   if (error && status === null) throw new UnableError(`cannot run git: ${error.message}`);
   return status === 0 ? stdout.replace(/\n$/, '') : undefined;
 }
 
-/** `ended` rejects with git's own words if it fails. */
+/** Starts git. If git fails, `ended` rejects with its error message. */
 function start(
   words: readonly string[],
   env: NodeJS.ProcessEnv = NO_FETCHING,
@@ -57,7 +57,10 @@ export async function* commitsBetween(known: readonly string[], tip: string): As
   }
 }
 
-/** Resolves to the path of the file that keeps the pack from a `git gc` until the refs are written. */
+/**
+ * Adds a pack to the repository. Resolves to the path of the `.keep` file, which protects the pack from
+ * `git gc` until the refs are written.
+ */
 export async function indexPack(pack: AsyncIterable<Uint8Array>): Promise<string> {
   const { child, ended } = start(
     ['index-pack', '--stdin', '--fix-thin', '--keep=git-remote-flexfs'],
@@ -77,7 +80,7 @@ export async function indexPack(pack: AsyncIterable<Uint8Array>): Promise<string
   ]) as Binary;
 }
 
-/** One `git cat-file`, asked for one object at a time. */
+/** Reads objects one at a time from a long-running `git cat-file`. */
 export class ObjectReader {
   private readonly process: ReturnType<typeof start>;
   private readonly chunks: AsyncIterator<Buffer, undefined>;
@@ -90,7 +93,10 @@ export class ObjectReader {
     this.chunks = this.process.child.stdout[Symbol.asyncIterator]() as AsyncIterator<Buffer, undefined>;
   }
 
-  /** `name` is an id or a ref. The content goes to `take` in parts. Nothing if there is no such object. */
+  /**
+   * Reads the object that an id or ref names, and passes its content to `take` in parts. Resolves to
+   * undefined if there is no such object.
+   */
   async read(
     name: Binary,
     take?: (part: Buffer, info: ObjectInfo) => void | Promise<void>,
@@ -103,7 +109,7 @@ export class ObjectReader {
     if (id === undefined) return undefined;
     const info = { id, type, size: Number(size) };
     let failure: { error: unknown } | undefined;
-    // After a failure the rest is still read, or it would be taken for the next answer.
+    // If `take` fails, the rest of the object is still read, or it would be parsed as the next answer.
     for (let left = this.withContent ? info.size + 1 : 0; left > 0;) {
       if (this.rest.length === 0) this.rest = await this.next();
       const part = this.rest.subarray(0, left);

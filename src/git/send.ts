@@ -1,4 +1,7 @@
-/** Answers a fetch with one pack of what the repository lacks. Git works out every id again as it takes it. */
+/**
+ * Answers a Git fetch with one pack of the objects that the repository lacks. Git recomputes every id as it
+ * indexes the pack.
+ */
 import { fromBinary, type Binary } from '../encoding/bytes.js';
 import { parentsOf, type GitObject } from '../format/git.js';
 import { isFile, type Inode } from '../format/inode.js';
@@ -14,7 +17,7 @@ import { PackFile, type PackedObject } from './pack-file.js';
 import { ObjectReader, askGit, indexPack } from './repository.js';
 import { encodeTree, entriesIn, entryOf, kindOf } from './trees.js';
 
-/** As Git's own default: reading an object means applying every delta of its chain. */
+/** The longest delta chain, as in Git's default. Reading an object applies every delta in its chain. */
 const MAX_CHAIN = 50;
 
 function commitWithId(volume: Volume, id: string): CommitVersion {
@@ -23,7 +26,10 @@ function commitWithId(volume: Volume, id: string): CommitVersion {
   return version;
 }
 
-/** The commits that the tips reach and `has` denies, parents first; and those where the walk stopped. */
+/**
+ * Walks back from the tips. `missing` lists the commits for which `has` is false, parents first, and
+ * `boundary` those at which the walk stopped.
+ */
 async function missingCommits(
   volume: Volume,
   tips: readonly string[],
@@ -45,7 +51,10 @@ async function missingCommits(
   return { missing, boundary };
 }
 
-/** A repository may have a commit without all that it refers to, so git is asked whether it is whole. */
+/**
+ * The commits that the repository lacks. It may have a commit without all the objects that the commit refers
+ * to, so git checks the boundary commits. If any is incomplete, the whole history is sent.
+ */
 async function commitsToSend(volume: Volume, tips: readonly string[]): Promise<VersionNumber[]> {
   const facts = new ObjectReader(false);
   const { missing, boundary } = await missingCommits(volume, tips, (id) => facts.read(id)).finally(() =>
@@ -69,7 +78,8 @@ class Sender {
     private readonly volume: Volume,
     private readonly pack: PackFile,
   ) {
-    // The objects that are in the pack, or are known to be in the repository, and the lengths of their chains.
+    // The table lists the objects that are in the pack or known to be in the repository, each with the length
+    // of its delta chain.
     this.db.exec('CREATE TABLE sent (id TEXT PRIMARY KEY, chain INTEGER) WITHOUT ROWID; BEGIN');
     this.select = this.db.prepare<[string], number>('SELECT chain FROM sent WHERE id = ?').pluck();
     this.insert = this.db.prepare<[string, number]>('INSERT OR IGNORE INTO sent VALUES (?, ?)');
@@ -79,7 +89,10 @@ class Sender {
     if (this.insert.run(id, 0).changes > 0) await this.pack.add(plain(type, fromBinary(bytes)));
   }
 
-  /** Its first parent is in the pack or in the repository, so only the inodes that differ from that can be new. */
+  /**
+   * Adds a commit with its new trees and blobs. The first parent is already in the pack or the repository, so
+   * only the inodes that differ from the parent's can be new.
+   */
   async addCommit(version: CommitVersion): Promise<void> {
     const { nodes, versions } = this.volume;
     const [parent] = parentsOf(version.commit);
@@ -102,7 +115,7 @@ class Sender {
         : kindOf(entry) === 'tree'
           ? plain('tree', encodeTree(entriesIn(tree, newer)))
           : plain('blob', fromBinary(newer.target));
-      // A base that is not in the pack yet must never be, or it might come as a delta of this.
+      // Record the base as sent. If it were added later, it might be a delta of this object, making a cycle.
       if (object.base) this.insert.run(object.base, 0);
       this.insert.run(entry.id, object.base ? 1 + (this.select.get(object.base) as number) : 0);
       await this.pack.add(object);
@@ -127,7 +140,10 @@ export interface FetchOptions {
   readonly onCommit: (done: number, total: number) => void;
 }
 
-/** `wanted` are ids of commits or of tags. Resolves to the file that keeps the new pack, if there is one. */
+/**
+ * Sends the commits or annotated tags whose ids are in `wanted`. Resolves to the path of the new pack's
+ * `.keep` file, or to undefined if there was nothing to send.
+ */
 export async function send(
   volume: Volume,
   wanted: readonly string[],

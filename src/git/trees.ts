@@ -1,4 +1,7 @@
-/** Git's trees, and how a version holds one: each inode has its object's id in an attribute, and any odd mode too. */
+/**
+ * Converts between Git's trees and a version's inodes. Each inode stores its Git object id in an extended
+ * attribute, and its Git mode in another if that does not follow from the inode's mode.
+ */
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
 import { FileType, isDirectory, isFile, type Inode, type Xattr } from '../format/inode.js';
@@ -10,12 +13,12 @@ const ID = 'user.git.id';
 const MODE = 'user.git.mode';
 const SUBMODULE = 0o160000;
 
-/** Something that a clone would not get back exactly. */
+/** Thrown for Git data that cannot be stored so that a clone gets it back exactly. */
 export class Unkeepable extends UnableError {}
 
 export interface TreeEntry {
   readonly name: Binary;
-  /** As it is spelt in the tree. */
+  /** The mode in octal, exactly as the tree object spells it. */
   readonly mode: string;
   readonly id: string;
 }
@@ -33,7 +36,7 @@ export function kindOf({ mode }: Pick<TreeEntry, 'mode'>): EntryKind | undefined
   return /^[0-7]{5,7}$/.test(mode) ? KINDS.get(parseInt(mode, 8) & ~0o7777) : undefined;
 }
 
-/** A submodule shows as an empty folder, as it does in a fresh clone. */
+/** The mode and extended attributes for an entry. A submodule is an empty folder, as in a fresh clone. */
 export function attributesFor(entry: TreeEntry): { mode: number; xattrs: Xattr[] } {
   const kind = kindOf(entry);
   const permissions = parseInt(entry.mode, 8) & 0o100 ? 0o755 : 0o644;
@@ -51,7 +54,7 @@ function usualMode(inode: { mode: number }): string {
   return isDirectory(inode) ? '40000' : isFile(inode) ? inode.mode.toString(8) : '120000';
 }
 
-/** The id is empty for the root of version 0. */
+/** The Git tree entry for an inode. The id is empty for the root folder of version 0. */
 export function entryOf(inode: Inode, name: Binary = ''): TreeEntry {
   const value = (wanted: string) => inode.xattrs.find((xattr) => xattr.name === wanted)?.value;
   return { name, mode: value(MODE) ?? usualMode(inode), id: value(ID) ?? '' };
@@ -80,7 +83,7 @@ export function encodeTree(entries: readonly TreeEntry[]): Buffer {
   );
 }
 
-/** Refuses a tree that `encodeTree` would not give back, or that no folder can be. */
+/** Parses a tree object. Throws if `encodeTree` would not reproduce it, or if no folder could hold it. */
 export function decodeTree(id: string, bytes: Binary): TreeEntry[] {
   const entries: TreeEntry[] = [];
   const names = new Set<Binary>();

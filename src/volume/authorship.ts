@@ -1,4 +1,7 @@
-/** Who made a version, and which versions belong together for that reason. */
+/**
+ * Compares the authors of versions, and groups versions into bursts. A burst is the versions that one program
+ * made with no pause, or all the versions of one run (one `flexfs run` command).
+ */
 import type { Author, Run, Version } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 
@@ -25,7 +28,7 @@ export function sameAuthor(a: Author, b: Author): boolean {
   return a.program === b.program && sameInnerRun(a, b);
 }
 
-/** False for the versions that a command of flexfs makes, each of which stands alone. */
+/** True if a program's writes made the version. False if a flexfs command did, such as a rollback. */
 export function isByProgram({ cause }: Pick<Version, 'cause'>): boolean {
   return cause === 'save' || cause === 'change' || cause === 'autosave';
 }
@@ -42,10 +45,13 @@ export function continuesBurst(older: Made, newer: Made): boolean {
   );
 }
 
-/** A shell's redirections before and after another command are steps of a script, and no burst that the command interrupted. */
+/**
+ * Shells never resume a burst. Their redirections before and after another command are separate steps of a
+ * script, and not one burst that the command interrupted.
+ */
 const SHELL = /^(ba|da|z|k|mk|c|tc|fi|a)?sh$/;
 
-/** Tells each new version where it stands in its burst. */
+/** Works out the `burst` and `resumes` fields of each new version. */
 export class BurstTracker {
   private readonly lastOfProcess = new BoundedCache<number, Pick<Version, 'number' | 'line'> & Made>(64);
 

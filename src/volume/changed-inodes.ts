@@ -1,3 +1,4 @@
+/** Finds the inodes that differ between two inode tables. */
 import { changedLeaves } from '../flexlist/diff.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
@@ -28,7 +29,7 @@ export function placesOnlyIn(inode: Inode | undefined, other: Inode | undefined)
   return inode.places.filter(({ parent, name }) => !known.has(`${parent}/${name}`));
 }
 
-/** True if a directory was moved or removed, which changes the path of all that was in it. */
+/** True if a directory was moved or removed, which changes the path of everything in it. */
 export function displacesDirectory({ older, newer }: InodeChange): boolean {
   return older !== undefined && isDirectory(older) && placesOnlyIn(older, newer).length > 0;
 }

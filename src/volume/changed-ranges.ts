@@ -1,3 +1,4 @@
+/** Computes a version's changed ranges, from which an audit samples the data that the version added. */
 import { ListDiff } from '../flexlist/diff.js';
 import type { ListEditor } from '../flexlist/editor.js';
 import {
@@ -16,7 +17,10 @@ import { batchesOf } from '../util/tasks.js';
 
 const RANGES_PER_LEAF = 64;
 
-/** Equal data in a block of its own counts as changed: that block can be lost, and no other version leads to it. */
+/**
+ * True if two lists are the same stored data. Equal bytes in a different block count as changed, because that
+ * block can be lost too, and no other version's ranges would lead an audit to it.
+ */
 function isShared(nodes: NodeSource, older: List, newer: List): boolean {
   if (!older || !newer || !sameList(older, newer)) return false;
   if (older === newer || (newer.record !== 0 && sameCopy(older, newer))) return true;
@@ -26,7 +30,10 @@ function isShared(nodes: NodeSource, older: List, newer: List): boolean {
 
 type Trees = { older: List; newer: Link };
 
-/** What `newer` holds and `older` does not, in ascending order. `start` is the weight before these lists in their tree. */
+/**
+ * What `newer` holds and `older` does not, in ascending order. `start` is the weight before these lists in
+ * their tree.
+ */
 function* differences(
   nodes: NodeSource,
   { older, newer }: Trees,
@@ -71,10 +78,10 @@ class RangeList {
 }
 
 /**
- * Lists what `newer` holds and `older` does not, for layer 2. Positions count the weight of the tree, in which
- * each inode's record is followed by its names or bytes. So one range can name a record, part of a file, or a
- * run of whole new files, and an audit finds the inode and offset by descending the tree. After `most`
- * differences, all the rest counts as changed.
+ * Lists what `newer` holds and `older` does not, for layer 2. Positions count the weight of the tree, in
+ * which each inode's record is followed by its names or bytes. So one range can name a record, part of a
+ * file, or a run of whole new files, and an audit finds the inode and offset by descending the tree. After
+ * `most` differences, all the rest counts as changed.
  */
 export function changedRanges(editor: ListEditor, trees: Trees, most = Infinity): List {
   const list = new RangeList();
@@ -85,7 +92,7 @@ export function changedRanges(editor: ListEditor, trees: Trees, most = Infinity)
   return list.build(editor);
 }
 
-/** As `changedRanges`, in short turns. */
+/** As `changedRanges`, but yields to other work as it goes. */
 export async function changedRangesInTurns(editor: ListEditor, trees: Trees, job: Job): Promise<List> {
   const list = new RangeList();
   for (const range of differences(editor.source, trees, 0, true)) {

@@ -4,24 +4,30 @@ import type { Keys } from '../encryption/keys.js';
 import { CLEAR, LOCKED, refuseLocked, type Cipher } from '../format/cipher.js';
 import { isEncrypted, type Head } from '../format/head.js';
 
-/** All that differs between a plain volume, an encrypted one that is open with its keys, and a locked one. */
+/**
+ * Everything that differs between a plain volume, an encrypted one that is open with its keys, and a locked
+ * one (encrypted, and open without keys).
+ */
 export interface Encryption {
-  /** Names and content are secret, so they must stay out of logs and of proofs for others. */
+  /** True if names and content are secret, so they must stay out of logs and of proofs for others. */
   readonly isSecret: boolean;
-  /** Names, content, times and sizes can be read. Without that, a volume can still be audited, copied and collected. */
+  /**
+   * True if names, content, times and sizes can be read. A locked volume can still be audited, copied and
+   * garbage-collected.
+   */
   readonly isReadable: boolean;
   readonly keys?: Keys;
   readonly leaves: Cipher;
   /** The cipher of the branch names in the head. In a locked volume, branches go by their encrypted names. */
   readonly head: Cipher;
-  /** What a reader without any key has for `leaves`. */
+  /** The cipher that a reader without any key uses in place of `leaves`. */
   readonly publicLeaves: Cipher;
   readonly blocks?: BlockCipher;
   readonly nameSalt: Binary;
   readonly chunkSalt: Binary;
 }
 
-/** The one place that tells the three cases apart. */
+/** The only function that distinguishes plain, unlocked and locked volumes. */
 export function encryptionOf(head: Head, keys: Keys | undefined): Encryption {
   if (keys)
     return { ...keys, keys, isSecret: true, isReadable: true, head: keys.leaves, publicLeaves: LOCKED };

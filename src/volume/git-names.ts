@@ -7,7 +7,9 @@ import type { Version } from '../format/version.js';
 import { DamageError, UnableError } from '../util/errors.js';
 import type { ReadableVolume } from './interfaces.js';
 
-/** Commits are filed under this many digits of their ids, so that an id can be given by its start. */
+/**
+ * Commits are indexed by this many leading digits of their ids, so that an abbreviated id can be looked up.
+ */
 export const MIN_ID_DIGITS = 7;
 export const BRANCH_PREFIX = 'refs/heads/';
 
@@ -70,7 +72,7 @@ export function reachedFrom(volume: ReadableVolume, tips: readonly VersionNumber
 
 const known = new WeakMap<ReadableVolume, { refs: string | undefined; reached: Set<VersionNumber> }>();
 
-/** Version 0 counts too, since each first commit is made from it. */
+/** The versions that any ref reaches. Version 0 is included, since it is the parent of every root commit. */
 export function reachedByRefs(volume: ReadableVolume): ReadonlySet<VersionNumber> {
   const refs = volume.head.refs?.hash;
   let entry = known.get(volume);

@@ -3,7 +3,10 @@ import { sha256Hex } from '../encoding/sha256.js';
 import type { Head } from '../format/head.js';
 import type { HeadSummary } from '../trust/anchor.js';
 
-/** `body` is the head as it is signed. The mark has no stamp: that takes the newest version too. */
+/**
+ * Summarizes a head, whose signed encoding is `body`. `versionStamp` is left 0, because computing it needs
+ * the newest version as well as the head.
+ */
 export function summarizeHead(head: Head, body: Uint8Array): HeadSummary {
   return {
     volumeId: toHex(head.volumeId),

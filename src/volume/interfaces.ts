@@ -1,4 +1,6 @@
-/** The narrow views of a volume, for code that must not reach its store or its key. `Volume` implements both. */
+/**
+ * The narrow views of a volume, for code that must not reach its store or its key. `Volume` implements both.
+ */
 import type { FileLists } from '../blocks/file-lists.js';
 import type { Binary } from '../encoding/bytes.js';
 import type { ListEditor } from '../flexlist/editor.js';
@@ -21,12 +23,15 @@ export interface NewVersion extends Partial<Author> {
   readonly cause: Cause;
   readonly source?: VersionNumber;
   readonly sourceEnd?: VersionNumber;
-  /** Given for a change that is too large to compare again. The path index then files the version under every path. */
+  /**
+   * Precomputed results, for a change that is too large to diff again. The path index then records the
+   * version as a sweep over every path.
+   */
   readonly measured?: Pick<Version, 'changes' | 'logicalBytes'>;
   readonly commit?: GitObject;
 }
 
-/** All that reading files and history takes. */
+/** Everything needed to read files and history. */
 export interface ReadableVolume {
   readonly head: Head;
   /** The branch that is in use: `tip` is its newest version, and commits go to it. */
@@ -43,7 +48,7 @@ export interface ReadableVolume {
   branchNamed(name: Binary): Branch;
 }
 
-/** All that the filesystem takes: it also writes files and commits trees. */
+/** Everything that the filesystem needs: reading, writing files and committing trees. */
 export interface WritableVolume extends ReadableVolume {
   readonly editor: ListEditor;
   /** Present if reads may have to fetch rows from a remote. */
@@ -51,7 +56,10 @@ export interface WritableVolume extends ReadableVolume {
   /** The bytes that the store uses, and those that it may still take. */
   readonly space: { readonly usedBytes: number; readonly available: number };
   allocateInode(): InodeNumber;
-  /** Throws `NoSpaceError` unless there is room for `bytes`. `unwritten` counts what the caller still holds in memory. */
+  /**
+   * Throws `NoSpaceError` unless there is room for `bytes`. `unwritten` counts what the caller still holds in
+   * memory.
+   */
   claim(bytes: number, unwritten?: () => number): void;
   /** Starts to change a file whose content is `list`. */
   writeFile(list: List, unwritten?: () => number): FileWriter;
@@ -63,13 +71,16 @@ export interface WritableVolume extends ReadableVolume {
   pressure(): Promise<void> | undefined;
 }
 
-/** All that differs between a volume of files and a Git volume. `kind.ts` has the two implementations. */
+/** Everything that differs between a volume of files and a Git volume. `kind.ts` implements both. */
 export interface VolumeKind {
-  /** Versions come from `git push`, in another process. So a mount is read-only, and leaves the writer's lock free. */
+  /**
+   * True if versions come from `git push`, in another process. A mount is then read-only, and does not take
+   * the writer's lock.
+   */
   readonly isFedByPushes: boolean;
-  /** The log may fold several versions into one save or burst. */
+  /** True if the log may fold several versions into one save or burst. */
   readonly hasBursts: boolean;
-  /** A folder's attributes follow from its entries, so a change of them is not worth showing. */
+  /** True if a folder's attributes follow from its entries, so that changes to them are not worth showing. */
   readonly derivesFolderAttributes: boolean;
   /** Throws if users may not change files and branches directly. */
   refuseEdits(): void;

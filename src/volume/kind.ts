@@ -17,7 +17,7 @@ const FILES: VolumeKind = {
   pins: () => [],
 };
 
-/** Each version is a commit, and the branches are Git's refs. */
+/** In a Git volume each version is a commit, and the branches are Git's refs. */
 const GIT: VolumeKind = {
   isFedByPushes: true,
   hasBursts: false,
@@ -39,7 +39,7 @@ const GIT: VolumeKind = {
   pins: (volume) => [...reachedByRefs(volume)].map((number) => [number, 'a Git ref reaches it'] as const),
 };
 
-/** The one place that tells a Git volume from a volume of files. */
+/** The only function that distinguishes a Git volume from a volume of files. */
 export function volumeKindOf(head: Head): VolumeKind {
   return settingsOf({ head }).git === undefined ? FILES : GIT;
 }

@@ -1,4 +1,4 @@
-/** Tags and branches. They share one set of names, and each can stand for a version. */
+/** Creates and deletes tags and branches. They share one namespace, and each name can stand for a version. */
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName, printable } from '../encoding/text.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -7,9 +7,10 @@ import { UnableError, UsageError } from '../util/errors.js';
 import { LATEST } from './history/select.js';
 import type { Volume } from './volume.js';
 
-/** Every commit signs the list of branches. */
+/** Branches are limited because the head lists them all, and every commit signs the head. */
 const MAX_BRANCHES = 256;
 
+/** Why a name cannot be used for a tag or branch, or undefined if it can. */
 function objection(name: Binary): string | undefined {
   const text = decodeName(name);
   if (name === '' || name.length > NAME_MAX) return `it must have from 1 to ${NAME_MAX} bytes`;
@@ -51,7 +52,7 @@ export function setTag(volume: Volume, tag: { label: Binary; version: VersionNum
   volume.updateHead({ tags: volume.names.put(volume.head.tags, { name, target, type: 0 }) });
 }
 
-/** Returns the version that it named. */
+/** Deletes a tag, and returns the version that it named. */
 export function deleteTag(volume: Volume, name: Binary): VersionNumber {
   const tag = volume.names.find(volume.head.tags, name);
   if (!tag) throw new UnableError(`there is no tag ${decodeName(name)}; flexfs tag lists them`);
@@ -59,7 +60,7 @@ export function deleteTag(volume: Volume, name: Binary): VersionNumber {
   return tag.target;
 }
 
-/** O(1): a branch is a name, a line id and a tip. */
+/** Creates a branch in O(1), since a branch is only a name, a line id and a tip. */
 export function createBranch(volume: Volume, name: Binary, from: VersionNumber): void {
   const { head } = volume;
   volume.kind.refuseEdits();
@@ -82,7 +83,7 @@ export function checkDeletable(volume: Volume, name: Binary): void {
   }
 }
 
-/** Removes the name and leaves the versions. Returns the tip that it had. */
+/** Deletes a branch but keeps its versions. Returns the branch's tip. */
 export function deleteBranch(volume: Volume, name: Binary): VersionNumber {
   checkDeletable(volume, name);
   const { head } = volume;

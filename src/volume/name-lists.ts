@@ -5,15 +5,23 @@ import { findKey, leavesFrom, touchFrom } from '../flexlist/search.js';
 import type { Cipher } from '../format/cipher.js';
 import { entriesOf, nameKey, namesLeaf, type Entry } from '../format/names.js';
 
-/** Positions per key. A key is 48 bits of a salted hash, so two names share one about never. */
+/**
+ * The listing positions reserved for each key. A key is 48 bits of a salted hash, so two names almost never
+ * share one.
+ */
 const SLOTS = 16;
 
 export interface PlacedEntry extends Entry {
-  /** At least `SLOTS`, and unmoved by changes to other names. */
+  /**
+   * The entry's position in a listing. It is at least `SLOTS`, and is not affected by names with other keys.
+   */
   readonly position: number;
 }
 
-/** Reads and edits lists that are found by name. */
+/**
+ * Reads and edits the lists that are keyed by a salted hash of a name: directories, tags, refs and commit
+ * ids.
+ */
 export class NameLists {
   constructor(
     private readonly editor: ListEditor,
@@ -58,7 +66,7 @@ export class NameLists {
     }
   }
 
-  /** Reads about `count` entries after a position, for a store that has to fetch them. */
+  /** Reads about `count` entries after a position, only so that a store that lacks them fetches them. */
   touch(list: List, after: number, count: number): void {
     touchFrom(this.editor.source, list, Math.floor(after / SLOTS), count);
   }

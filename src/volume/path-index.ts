@@ -13,10 +13,10 @@ import { isEditorsOwn } from './history/editor-files.js';
 import { newDirectoryPaths, parentPath, type Path } from './tree.js';
 import type { Versions } from './versions.js';
 
-/** A version that changed more inodes than this is filed under the root alone. */
+/** A version that changed more inodes than this is indexed as one sweep over the whole tree. */
 export const MAX_INDEXED_CHANGES = 20_000;
 
-/** The number of versions that are filed in one step when the index has fallen behind. */
+/** How many versions are indexed in one step when the index has fallen behind. */
 const CATCH_UP = 16;
 
 /** A version's parent, and the inodes that it changed unless there are too many. */
@@ -26,8 +26,8 @@ export interface KnownChanges {
 }
 
 /**
- * The keys of the versions that may have deleted something: anything, or something other than an editor's own file.
- * They lie above the keys of all paths.
+ * The index keys for versions that may have deleted something: `any` for any file, and `notable` for files
+ * other than editors' swap and backup files. Both lie above the keys of all paths.
  */
 export const DELETIONS = { any: 2 ** 52, notable: 2 ** 52 + 1 };
 
@@ -45,8 +45,9 @@ function deletionKeysOf(changes: readonly InodeChange[] | undefined): number[] {
 }
 
 /**
- * Files each version under the paths that it changed and their ancestors. Moving a directory or rolling back
- * changes any number of paths in O(1), so those are filed once, as a sweep over a whole subtree.
+ * The path index, which maps a path to the versions that changed it or something under it. Moving a directory
+ * or rolling back changes any number of paths in O(1), so such a version gets a sweep: one entry that stands
+ * for every path in a subtree.
  */
 export class PathIndex {
   private readonly hashes = new BoundedCache<Path, number>(8192);
@@ -54,7 +55,7 @@ export class PathIndex {
   private directories = newDirectoryPaths();
   private lastVersion: VersionNumber | undefined;
 
-  /** Unless `isKept`, no version is filed, and queries compare trees instead. */
+  /** If `isKept` is false, no version is indexed, and queries compare trees instead. */
   constructor(
     private readonly table: PathTable,
     private readonly salt: Binary,
@@ -66,22 +67,24 @@ export class PathIndex {
     return this.table.written;
   }
 
-  /** The first version that is filed under `DELETIONS` if it deleted something. */
+  /** The first version whose deletions are indexed under `DELETIONS`. */
   get deletionsFrom(): VersionNumber {
     return this.table.deletionsFrom;
   }
 
-  /** The versions that are filed under a key and lie beyond `from`, nearest first. */
+  /** The versions indexed under a key that come after `from`, or before it if `backward`. Nearest first. */
   versionsUnder(key: number, from: number, backward: boolean): Generator<VersionNumber, undefined> {
     return this.table.versions(key, from, backward);
   }
 
-  /** Makes the versions that were filed lately visible to queries, those of other processes too. */
+  /** Writes the pending entries, so that queries see them, including those of other processes. */
   publish(): void {
     this.table.flush();
   }
 
-  /** Siblings share the top bits, so the rows of one directory lie together in the table. */
+  /**
+   * The index key of a path. Siblings share the top bits, so one directory's rows lie together in the table.
+   */
   keyOf(path: Path): number {
     return (this.hashOf(parentPath(path)) >>> 12) * 2 ** 32 + this.hashOf(path);
   }
@@ -90,7 +93,9 @@ export class PathIndex {
     return -1 - this.keyOf(path);
   }
 
-  /** Files a version that has just been committed. It never throws, since the save has succeeded by now. */
+  /**
+   * Indexes a version that has just been committed. It never throws, since the save has already succeeded.
+   */
   addCommitted(versions: Versions, version: Version, known?: KnownChanges): void {
     const { table, options } = this;
     if (!options.isKept) return;
@@ -103,7 +108,7 @@ export class PathIndex {
     }
   }
 
-  /** Files all the versions that are not filed yet, as after a pull. */
+  /** Indexes all the versions that are not indexed yet, as after a pull. */
   async addAll(volume: { readonly versions: Versions; readonly head: Head }, job: Job): Promise<void> {
     if (!this.options.isKept) return;
     job.setProgress(() => `Indexing versions: ${percent(this.table.indexed, volume.head.nextVersion)}`);
@@ -111,13 +116,15 @@ export class PathIndex {
     this.publish();
   }
 
-  /** Files versions again whose parents a prune is about to change, and writes that at once. */
+  /** Reindexes versions whose parents a prune is about to change, and writes the entries at once. */
   addAgain(versions: Versions, changed: readonly Version[]): void {
     if (this.options.isKept) for (const version of changed) this.add(versions, version);
     this.publish();
   }
 
-  /** Files the deletions of a few of the versions that format 1 filed without them. True if there are more. */
+  /**
+   * Indexes the deletions of a few of the versions that format 1 indexed without them. True if more are left.
+   */
   catchUpDeletions(versions: Versions): boolean {
     const { table } = this;
     if (!this.options.isKept || table.deletionsFrom === 0) return false;
@@ -134,7 +141,7 @@ export class PathIndex {
     return false;
   }
 
-  /** Files a few of the versions that are not filed yet. True if there may be more. */
+  /** Indexes a few of the versions that are not indexed yet. True if more may be left. */
   private catchUp(versions: Versions): boolean {
     let left = CATCH_UP;
     for (const version of versions.from(this.table.indexed)) {
@@ -145,7 +152,7 @@ export class PathIndex {
     return false;
   }
 
-  /** Files one version. The caller may have its parent and changes at hand. */
+  /** Indexes one version. `known` saves a diff if the caller already has the parent and the changes. */
   private add(versions: Versions, version: Version, known?: KnownChanges): void {
     const filed = unlessDamaged(() => {
       const parent = known?.parent ?? versions.parentOf(version);

@@ -1,4 +1,7 @@
-/** The owner's settings. They are in the signed head, so a store cannot give itself a policy that deletes history. */
+/**
+ * The owner's settings. They are in the signed head, so a store cannot give itself a policy that deletes
+ * history.
+ */
 import type { Head } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Run } from '../format/version.js';

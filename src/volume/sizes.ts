@@ -1,3 +1,4 @@
+/** Measures the space that a volume takes, and what deduplication and compression save. */
 import { Inner, addressOf, type Link } from '../flexlist/node.js';
 import { sliceOf } from '../format/slice.js';
 import { explain } from '../store/sqlite/connection.js';
@@ -9,15 +10,15 @@ export interface Sizes {
   readonly dataBytes: number;
   readonly dedupSavedBytes: number;
   readonly compressionSavedBytes: number;
-  /** About what the present tree takes in the store, and what all other versions add to that. */
+  /** Estimates of what the present tree takes in the store, and of what all other versions add to that. */
   readonly currentBytes: number;
   readonly historyBytes: number;
 }
 
-/** About what a stored leaf takes besides its data, with its share of the inner nodes. */
+/** The approximate size of a stored leaf without its data, including its share of the inner nodes. */
 const LEAF_BYTES = 70;
 
-/** A subtree this heavy is walked once, however many files share it. */
+/** A subtree of at least this weight is walked only once, however many files share it. */
 const SHARED_WEIGHT = 2 ** 20;
 
 /** The size of the store's file, or undefined for a view of a remote, which has none. */

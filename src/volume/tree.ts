@@ -44,7 +44,7 @@ export class Tree {
     readonly nodes: LeafSource,
     readonly names: NameLists,
     readonly root: Link,
-    /** Trees between which no directory has moved may share this. */
+    /** A cache of directory paths. Trees may share one if no directory has moved between them. */
     private paths?: DirectoryPaths,
   ) {}
 
@@ -53,7 +53,7 @@ export class Tree {
     return leaf && inodeOf(leaf, this.nodes.cipher);
   }
 
-  /** An inode that something in this tree refers to. */
+  /** As `find`, for an inode that this tree refers to. Throws `DamageError` if it is missing. */
   inode(number: InodeNumber): Inode {
     const inode = this.find(number);
     if (!inode) throw new DamageError(`inode ${number} is missing`);
@@ -65,7 +65,7 @@ export class Tree {
     return entry && this.inode(entry.target);
   }
 
-  /** Follows no symlinks. */
+  /** The inode at a path, or undefined. Symlinks are not followed. */
   resolve(path: Path): Inode | undefined {
     let inode: Inode | undefined = this.inode(ROOT);
     for (const name of splitPath(path)) inode &&= this.child(inode, name);

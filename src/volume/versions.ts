@@ -39,7 +39,10 @@ export class Versions {
     return leaf && versionOf(leaf, this.nodes.cipher);
   }
 
-  /** Tells a version from one with its number in a copy that went another way. It needs no key, and outlasts prunes. */
+  /**
+   * A short hash that tells a version from another with the same number in a copy that has diverged. It needs
+   * no key, and pruning other versions does not change it.
+   */
   stampOf(number: VersionNumber): number | undefined {
     const leaf = findKey(this.nodes, this.root, number);
     return leaf && leadingNumber(sha256(fromBinary(detailsOf(leaf))), 6);
@@ -58,7 +61,7 @@ export class Versions {
     return versionOf(search(this.nodes, this.root, 'rank', rank).leaf, this.nodes.cipher);
   }
 
-  /** From `number` itself on. */
+  /** Yields the versions from `number` on, including that one, in ascending or descending order. */
   *from(number: VersionNumber, backward = false): Generator<Version> {
     for (const leaf of leavesFrom(this.nodes, this.root, number, backward))
       yield versionOf(leaf, this.nodes.cipher);

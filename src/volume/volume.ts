@@ -41,7 +41,7 @@ import { NameLists } from './name-lists.js';
 import { MAX_INDEXED_CHANGES, PathIndex, type KnownChanges } from './path-index.js';
 import { Versions } from './versions.js';
 
-/** How a new version stands to older ones. `known` spares the path index a second diff. */
+/** How a new version relates to older ones. `known` saves the path index a second diff. */
 interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
   readonly parent: Version;
   readonly known?: KnownChanges;
@@ -54,7 +54,10 @@ export interface VolumeOptions {
   readonly onHead?: () => void;
 }
 
-/** A store seen as the versions of a tree. Its head changes only once the transaction that stores it has committed. */
+/**
+ * Presents a store as the versions of a file tree, and commits new ones. `head` changes only after the
+ * transaction that stores the new head has committed.
+ */
 export class Volume implements WritableVolume {
   readonly encryption: Encryption;
   readonly nodes: LeafSource;
@@ -81,7 +84,8 @@ export class Volume implements WritableVolume {
     this.encryption = encryptionOf(storedHead, options.keys);
     const { leaves, blocks, nameSalt, chunkSalt, isReadable } = this.encryption;
     const head = decryptHead(storedHead, this.encryption.head);
-    // The highest rows may be gone, from a cache or by damage, and their ids must never mean anything else.
+    // Skip every id below the head's id limits. The last rows may be missing, from a cache or through damage,
+    // and their ids must never be reused.
     store.skipTo(idLimitsOf(head));
     this.nodes = this.nodeStore = new NodeStore(store.records, store.dedup, leaves);
     this.editor = new ListEditor(this.nodes, sha256, head.salt);
@@ -135,7 +139,7 @@ export class Volume implements WritableVolume {
     return this.knownTip.version;
   }
 
-  /** What an anchor keeps of the present head. */
+  /** The summary of the present head, which is what an anchor records. */
   get summary(): HeadSummary {
     const { head } = this;
     const { number } = this.versions.newest;
@@ -154,7 +158,10 @@ export class Volume implements WritableVolume {
     return this.store.space;
   }
 
-  /** Another volume on the same store, whose head has some other fields. Nothing is stored until it makes a head. */
+  /**
+   * Returns a second `Volume` on the same store, with some fields of the head changed. The changes are not
+   * stored until that volume writes a head.
+   */
   withHead(changes: Partial<Head>): Volume {
     const other = new Volume(this.store, this.storedHead, this.options);
     other.currentHead = { ...this.head, ...changes };
@@ -185,7 +192,10 @@ export class Volume implements WritableVolume {
     return this.nextInode++;
   }
 
-  /** A snapshot claims nothing, since the drafts that are made on it are never stored. */
+  /**
+   * Throws unless the store has room. A read-only snapshot skips the check, since its drafts are never
+   * stored.
+   */
   claim(bytes: number, unwritten?: () => number): void {
     if (this.store.isWritable) this.store.claim(bytes, unwritten);
   }
@@ -210,7 +220,9 @@ export class Volume implements WritableVolume {
     this.stream();
   }
 
-  /** Gives every stored node a record that can be read, for work that goes through the records themselves. */
+  /**
+   * Closes the record that is being filled, so that code which reads records directly finds every saved node.
+   */
   endRecord(): void {
     this.nodeStore.endRecord();
   }
@@ -238,7 +250,10 @@ export class Volume implements WritableVolume {
     return sameList(next.tree, parent.tree) ? undefined : this.extendBranch(next, this.relate(next, parent));
   }
 
-  /** Makes a version from any other, and moves no branch. `file` gives what else changes in the head. */
+  /**
+   * Commits a child of any version, and moves no branch. `file` receives the new version's number, and
+   * returns the other changes to the head.
+   */
   commitApart(next: NewVersion, parent: Version, file: (number: VersionNumber) => Partial<Head>): Version {
     seal(next.tree, sha256);
     const relation = this.relate(next, parent);
@@ -279,7 +294,10 @@ export class Volume implements WritableVolume {
     this.moveTo(head);
   }
 
-  /** Takes a head that descends from this one, from another copy of the volume. Its rows must be here or beyond. */
+  /**
+   * Adopts a head from another copy of the volume, which must descend from the present head. Its rows must be
+   * in the store, or available from the store's source.
+   */
   follow(signed: SignedHead): void {
     const { store, head: old } = this;
     const head = decryptHead(decodeHead(signed), this.encryption.head);
@@ -287,14 +305,14 @@ export class Volume implements WritableVolume {
     store.transact(0, () => {
       store.lineage.add(old);
       store.putHead(signed);
-      // A prune gives versions other parents, and so other changes.
+      // A prune changes the parents of versions, and so their changed paths. The path index must be rebuilt.
       if (head.removals !== old.removals) store.paths.restart();
     });
     this.nextInode = Math.max(this.nextInode, head.nextInode);
     this.moveOn(head);
   }
 
-  /** For a snapshot: takes the head that a writer in another process has made since. */
+  /** Moves a read-only snapshot to a newer head, which a writer in another process has made. */
   renew(head: Head): void {
     this.forgetRecords();
     this.moveOn(decryptHead(head, this.encryption.head));
@@ -304,7 +322,9 @@ export class Volume implements WritableVolume {
     if (this.store.isWritable) this.store.stream();
   }
 
-  /** The open branch may be gone from a head that was made elsewhere. */
+  /**
+   * Moves to a head that was made elsewhere. If that lacks the branch in use, switches to the head's default.
+   */
   private moveOn(head: Head): void {
     const isThere =
       head.branches.some(({ name }) => name === this.branch) ||

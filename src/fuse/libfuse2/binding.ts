@@ -1,10 +1,11 @@
 /**
- * Loads the fuse-native package, and gets around the one fault of it that would damage files silently.
+ * Loads the fuse-native package, and works around its one bug that would silently damage files.
  *
- * Its libfuse 2 drops a utimensat that sets only one of the two times, as tar's does, unless a flag is set that
- * the binding has no way to set. And with the flag, the binding folds "now" and "leave alone" into one number.
- * So we set the flag, and read the true times, in our own memory. The offsets hold for one build of the
- * library, which the pinned package ships; any other is refused.
+ * The package's libfuse 2 ignores a utimensat that sets only one of the two times, as tar's does, unless the
+ * flag `utime_omit_ok` is set, and the binding cannot set it. With the flag set, the binding still turns
+ * UTIME_NOW and UTIME_OMIT into the same number. So we set the flag, and read the true times, through
+ * /proc/self/mem. The offsets are valid only for the build of the library that the pinned package ships, and
+ * any other build is refused.
  */
 import { openSync, readFileSync, readSync, writeSync } from 'node:fs';
 import { createRequire } from 'node:module';
@@ -18,13 +19,16 @@ const LIBRARY = './prebuilds/linux-x64/libfuse.so';
 const LIBRARY_SHA256 = '7f99b6229656f7eb81160e9cf52f089435bd281d564ac56fec7fff6f0c57b524';
 const RTLD_NOW_AND_NODELETE = 0x1002;
 
-/** In the binding's mount state: `struct fuse *`. In that: `utime_omit_ok`. */
+/** Offsets of `struct fuse *` in the binding's mount state, and of `utime_omit_ok` in that struct. */
 const FUSE_POINTER = 368;
 const OMIT_FLAG = 0x11cn;
-/** In the binding's request buffer: the true mtime in milliseconds, and where getattr puts its answer. */
+/**
+ * Offsets in the binding's request buffer: of the true mtime in milliseconds, and of the pointer to getattr's
+ * result.
+ */
 const REQUEST_MTIME = 112;
 const REQUEST_STAT = 168;
-/** setattr ends with a getattr, and keeps its two timespecs just below that answer. */
+/** libfuse's setattr ends with a getattr, and keeps its two timespecs this many bytes below the result. */
 const TIMES_BELOW_STAT = 96n;
 
 const UTIME_NOW = 2 ** 30 - 1;
@@ -47,7 +51,9 @@ export interface Binding {
   readonly [signal: `fuse_native_signal_${string}`]: Signal;
 }
 
-/** The package's JavaScript layer drops and pads arguments, so the driver speaks to its native layer. */
+/**
+ * Loads the package's native layer. Its JavaScript layer is bypassed, since that drops and pads arguments.
+ */
 export function loadBinding(): Binding {
   try {
     const fromPackage = createRequire(load.resolve('fuse-native'));
@@ -58,7 +64,8 @@ export function loadBinding(): Binding {
     try {
       process.dlopen({ exports: {} }, library, RTLD_NOW_AND_NODELETE);
     } catch {
-      // It is no Node module, but it stays loaded, and the binding takes it in place of the system's.
+      // dlopen throws because the library is not a Node module. The library stays loaded, though, and the
+      // binding links to it instead of the system's libfuse.
     }
     return fromPackage(BINDING) as Binding;
   } catch (error) {
@@ -69,15 +76,16 @@ export function loadBinding(): Binding {
   }
 }
 
+/** Reads the true times of a utimensat from libfuse's memory, as the top of this file explains. */
 export class TimeReader {
   private readonly memory = openSync('/proc/self/mem', 'r+');
 
-  /** Makes libfuse pass on every utimensat. Call before it serves a request. */
+  /** Makes libfuse forward every utimensat. Call this before libfuse serves any request. */
   enable(state: Buffer): void {
     writeSync(this.memory, Buffer.of(1), 0, 1, Number(state.readBigUInt64LE(FUSE_POINTER) + OMIT_FLAG));
   }
 
-  /** The times of a utimens request, during the getattr that follows it in the same request buffer. */
+  /** Reads the times of a utimens request. Call this during the getattr that follows in the same buffer. */
   read(request: Buffer): { atime?: Time; mtime?: Time } {
     const raw = Buffer.alloc(32);
     readSync(this.memory, raw, 0, raw.length, request.readBigUInt64LE(REQUEST_STAT) - TIMES_BELOW_STAT);

@@ -16,21 +16,21 @@ const WATCH_MS = 1000;
 const OPCODES = 35;
 const MAX_TEXT_BYTES = 1023;
 
-/** Requests that change nothing, and so can be tried again when what they need has been fetched. */
+/** Requests that change nothing, and so can be retried once the rows that they need have been fetched. */
 const READS = ['getattr', 'fgetattr', 'readdir', 'readlink', 'read'];
 
 const OPTIONS = [
   'big_writes',
   'use_ino',
   'atomic_o_trunc',
-  // Each name of a file is an inode of its own to the kernel, so cached attributes would disagree.
+  // The kernel sees each hard link as a separate inode, so cached attributes would disagree.
   'attr_timeout=0',
   `entry_timeout=${NAME_CACHE_MS / 1000}`,
-  // The binding decodes paths as UTF-8. This has each byte arrive as one character, whatever the bytes are.
+  // The binding decodes paths as UTF-8. With iconv, each byte of any path arrives as one character.
   'modules=iconv,from_code=UTF-8,to_code=ISO-8859-1',
 ];
 
-/** The binding cannot invalidate anything, so we wait until what was cached has expired. */
+/** The binding cannot invalidate the kernel's caches, so this class waits for the cached names to expire. */
 class Expiry implements KernelCache {
   isAttached = false;
 
@@ -49,7 +49,10 @@ function blankValues(name: string): unknown[] {
   return { readdir: [[], []], readlink: [''], open: [0], create: [0] }[name] ?? [];
 }
 
-/** The binding takes back the memory of a buffer that it lent, and aborts unless it is handed that buffer. */
+/**
+ * The buffers to return with a reply. The binding reclaims the memory of each buffer that it lent to the
+ * request, and aborts the process if the reply lacks that buffer.
+ */
 function lentBuffers(name: string, rest: unknown[]): unknown[] {
   const lent = rest.flatMap((value) => (Buffer.isBuffer(value) ? [value.buffer] : []));
   return name === 'read' || name === 'write' ? [0, ...lent] : lent;
@@ -111,7 +114,7 @@ async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): P
       resolve();
     });
     try {
-      // The binding keeps `state` only by address; the context is what keeps it alive.
+      // The binding holds only the address of `state`. Putting it in the context keeps it from being freed.
       binding.fuse_native_mount(
         directory,
         options,
@@ -127,7 +130,7 @@ async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): P
   });
   expiry.isAttached = true;
 
-  // Nor does it say when the mount has gone.
+  // The binding does not report an unmount, so the mount table is polled.
   const isMounted = () =>
     mountTable().some((mount) => mount.directory === directory && mount.source === settings.source);
   let watch: NodeJS.Timeout;

@@ -5,30 +5,36 @@ import type { FileSystem } from '../../fs/filesystem.js';
 import type { Attributes, Caller, HandleId, NodeId } from '../../fs/types.js';
 import { OWN_IDS } from '../../util/system.js';
 
-/** What libfuse renames an open file to in place of removing it. It removes that name at the last close. */
+/** When an open file is unlinked, libfuse renames it to such a name, and unlinks that at the last close. */
 const HIDDEN = /\/\.fuse_hidden[0-9a-f]{16}$/;
 
-/** The filesystem by path, as libfuse's high-level API wants it. Paths start with a slash. */
+/** Adapts the filesystem's node ids to the paths of libfuse's high-level API. Paths start with a slash. */
 export class PathView {
-  /** The binding does not say who is calling, and only the owner can. */
+  /** The binding does not identify callers, so every request is taken to come from the mount's owner. */
   readonly caller: Caller = { ...OWN_IDS, pid: 0 };
   /** Open files, under the path that libfuse has for them. */
   private readonly open = new Map<HandleId, { path: Binary; node: NodeId }>();
-  /** Unlinked files that libfuse believes it has hidden. No version ever holds such a name. */
+  /**
+   * Files that libfuse believes it has renamed to a `HIDDEN` name. They are really unlinked, so no version
+   * ever holds such a name.
+   */
   private readonly hidden = new Map<Binary, NodeId>();
-  /** libfuse turns a rename over an open file into two renames, which together are a save. */
+  /**
+   * The path of the file that was hidden last. libfuse turns a rename over an open file into two renames,
+   * which together count as a save.
+   */
   private lastHidden: Binary | undefined;
   private lookedUp: NodeId[] = [];
 
   constructor(private readonly fs: FileSystem) {}
 
-  /** Call after each request. */
+  /** Releases the node references that a request took. Call this after each request. */
   forgetLookups(): void {
     for (const node of this.lookedUp) this.fs.forget(node, 1);
     this.lookedUp = [];
   }
 
-  /** Notes a result of the filesystem's that has to be forgotten. */
+  /** Records a node reference that the filesystem has returned, for `forgetLookups` to release. */
   keep<Found extends Attributes>(found: Found): Found {
     this.lookedUp.push(found.node);
     return found;
@@ -59,7 +65,7 @@ export class PathView {
 
   opened(handle: HandleId, path: Binary, node: NodeId): HandleId {
     this.open.set(handle, { path, node });
-    // The lookup lasts until the release, so that a fault can still name the file.
+    // Keep the node reference until the release, so that a fault can still be logged with the file's name.
     this.lookedUp.splice(this.lookedUp.lastIndexOf(node), 1);
     return handle;
   }
@@ -105,7 +111,10 @@ export class PathView {
     }
   }
 
-  /** libfuse would have no path left for such a file, and the binding cannot do without one. */
+  /**
+   * Refuses to remove or replace a directory that holds an open file, even a hidden one. libfuse would have
+   * no path left for the file, and the binding needs one.
+   */
   private checkNothingOpenIn(directory: Binary): void {
     for (const { path } of this.open.values())
       if (path.startsWith(`${directory}/`)) throw new Refusal('EBUSY');

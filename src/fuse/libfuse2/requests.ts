@@ -30,12 +30,15 @@ function halves(value: number): [number, number] {
   return [value % 2 ** 32, Math.floor(value / 2 ** 32)];
 }
 
-/** The binding has unsigned milliseconds. */
+/** Converts a time to the binding's form: unsigned milliseconds, in two 32-bit halves. */
 function milliseconds({ seconds, nanoseconds }: Time): [number, number] {
   return halves(Math.max(0, seconds * 1000 + Math.floor(nanoseconds / 1e6)));
 }
 
-/** Unlike paths, these names do not go through libfuse's iconv module. */
+/**
+ * Converts the name of an extended attribute. Unlike paths, such names skip libfuse's iconv module, so one
+ * that is not valid UTF-8 arrives mangled and is refused.
+ */
 function xattrName(name: string): Binary {
   if (name.includes('\ufffd')) throw new Refusal('EILSEQ');
   return fromText(name);
@@ -53,7 +56,10 @@ export class Libfuse2Requests {
   readonly view: PathView;
   /** Requests whose next getattr is the end of a utimens. */
   private readonly settingTimes = new WeakSet<Buffer>();
-  /** The binding has 32 bits for an inode number, so old files get theirs from the upper half as they are seen. */
+  /**
+   * The inode numbers of files under `.versions`. The binding has only 32 bits for a number, so these are
+   * assigned from 2^31 up, as the files are seen.
+   */
   private readonly oldNumbers = new BoundedCache<string, number>(500_000);
   private nextOldNumber = 0;
 
@@ -70,7 +76,7 @@ export class Libfuse2Requests {
     try {
       if (!isRefusal(error)) node = this.fs.reading('throw', () => this.view.find(path));
     } catch {
-      // The fault is on the way to it.
+      // The path itself cannot be resolved, so the fault is reported for the root.
     }
     return this.fs.failure(error, node ?? ROOT);
   }

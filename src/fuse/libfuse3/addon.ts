@@ -23,6 +23,7 @@ export enum OpenFlag {
   noFlush = 4,
 }
 
+/** The size of the shared buffer in which a request's data arrives. */
 export const INPUT_BYTES = 2 ** 20 + 4096;
 export const MAX_PARTS = 1000;
 

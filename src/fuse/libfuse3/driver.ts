@@ -12,10 +12,14 @@ import { mountOptions, type Driver, type MountSettings, type Mounted } from '../
 import { Op, type Addon } from './addon.js';
 import { Libfuse3Requests } from './requests.js';
 
+/** Sends cache invalidations to the kernel. The addon sends them from libuv's thread pool. */
 class Notifier implements KernelCache {
   isAttached = false;
   readonly underWay = new Set<Promise<unknown>>();
-  /** A notice may wait for an fsync, which needs one of the same four threads. */
+  /**
+   * At most two invalidations run at once. One may block until an fsync ends, and that fsync needs one of the
+   * pool's four threads too.
+   */
   private readonly lane = pLimit(2);
 
   constructor(
@@ -33,13 +37,17 @@ class Notifier implements KernelCache {
   }
 
   expireAllNames(): Promise<boolean> {
-    // The variable lets tests take the path of kernels before 6.16.
+    // FLEXFS_OLD_KERNEL lets tests exercise the code for kernels before 6.16.
     return process.env.FLEXFS_OLD_KERNEL || this.hasOtherMounts()
       ? Promise.resolve(false)
       : this.track(() => this.addon.expireAllNames());
   }
 
-  /** The kernel drops a mount on a name that has expired, and never looks up the root of a bind mount again. */
+  /**
+   * True if something is mounted inside the drive, or the drive is bind-mounted elsewhere. Expiring all names
+   * is then unsafe: the kernel detaches a mount whose name has expired, and never looks up the root of a bind
+   * mount again.
+   */
   private hasOtherMounts(): boolean {
     const own = mountOn(this.directory)?.device;
     return mountTable().some(
@@ -57,12 +65,12 @@ class Notifier implements KernelCache {
 
 const READ_AHEAD_KIB = 1024;
 
-/** The kernel reads ahead 128 KiB at a time, and only root may raise that. */
+/** Tries to raise the kernel's read-ahead from its default of 128 KiB. Only root may do that. */
 function widenReadAhead(device: string | undefined): void {
   try {
     writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(READ_AHEAD_KIB));
   } catch {
-    // Long reads take a few more requests.
+    // The default works too; long reads just take more requests.
   }
 }
 
@@ -111,7 +119,7 @@ async function mount(
       try {
         last();
       } finally {
-        // libfuse goes by the path, where another filesystem shows once ours has gone.
+        // libfuse unmounts by path. If our mount has gone, that path may belong to another filesystem.
         addon.close(mountOn(settings.directory)?.device === device);
       }
     },

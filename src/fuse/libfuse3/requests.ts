@@ -8,18 +8,19 @@ import type { AttributeChanges, Attributes, Caller, DirectoryEntry, NodeId } fro
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot, type Addon } from './addon.js';
 
-/** Every change comes through the kernel, or we tell it; so it may cache for as long as it likes. */
+/** The kernel may cache for a long time, because it either sees each change or is sent an invalidation. */
 const CACHE_SECONDS = 86400;
 const SEEK_DATA = 3;
 
 /** The bits of a setattr request. */
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256 };
 
-/** Requests that change nothing, and so can be tried again when what they need has been fetched. */
+/** Requests that change nothing, and so can be retried once the rows that they need have been fetched. */
 const READS = new Set([Op.lookup, Op.getattr, Op.readlink, Op.read, Op.readdir]);
 
 /** Translates the addon's requests into calls on the filesystem, and the results into replies. */
 export class Libfuse3Requests {
+  /** Memory shared with the addon, for the numbers of a request and of its reply. `Slot` is the layout. */
   readonly numbers = new Float64Array(Slot.count);
   readonly input = Buffer.allocUnsafeSlow(INPUT_BYTES);
 
@@ -28,7 +29,7 @@ export class Libfuse3Requests {
     private readonly addon: Addon,
   ) {}
 
-  /** An exception fails this request and no other. */
+  /** Serves one request. An exception fails only that request. */
   serve(op: Op, name: Binary, secondName: Binary): void {
     const node = this.integer(Slot.node);
     if (this.fs.onDemand && READS.has(op)) return this.serveWhenFetched(op, node, name);
@@ -158,7 +159,7 @@ export class Libfuse3Requests {
     }
   }
 
-  /** Gives V8 a small integer where it can, which is faster as a map key and in a field. */
+  /** Reads a slot as a V8 small integer where it fits, which is faster than a double in maps and fields. */
   private integer(slot: number): number {
     const value = this.numbers[slot];
     return (value | 0) === value ? value | 0 : value;
@@ -208,14 +209,17 @@ export class Libfuse3Requests {
   private create(parent: NodeId, name: Binary, how: { flags: number; mode: number }): void {
     const temporary = name === '/';
     const created = this.fs.create({ parent, name: temporary ? '' : name }, how, this.caller);
-    // The kernel takes one link off an O_TMPFILE itself.
+    // The kernel itself decrements the link count of an O_TMPFILE, so report 1.
     this.layOut(temporary ? { ...created, links: 1, volatile: true } : created);
     if (this.addon.replyCreate(created.handle, OpenFlag.keepCache)) return;
     this.fs.files.release(created.handle);
     this.fs.forget(created.node, 1);
   }
 
-  /** The kernel asks without first handing over dirty mapped pages. It does that when it has to drop them. */
+  /**
+   * Implements SEEK_DATA and SEEK_HOLE. The kernel does not write back dirty mapped pages before it asks, so
+   * a file that may be mapped is invalidated first, which forces the write-back.
+   */
   private seek(node: NodeId, from: Position, wanted: 'data' | 'hole'): void {
     const { fs, addon } = this;
     const writtenBack = fs.files.isMappable(node) ? fs.kernel.invalidate([node]) : undefined;
@@ -255,13 +259,16 @@ export class Libfuse3Requests {
         count++;
       }
     } catch (error) {
-      // Hand over what could be read; the next request starts at the fault and reports it.
+      // Return the entries that were read. The next request starts at the fault and reports it.
       if (count === 0) throw error;
     }
     addon.replyEntries();
   }
 
-  /** A damaged inode must not hide its neighbours: it is listed by name, and fails when it is looked up. */
+  /**
+   * An entry's attributes, or undefined if its inode cannot be read. One damaged inode must not fail the
+   * whole listing, so it is listed by name only, and fails when it is looked up.
+   */
   private attributesOf(node: NodeId, entry: DirectoryEntry): Attributes | undefined {
     try {
       return this.fs.lookupEntry(node, entry, this.caller);
@@ -287,7 +294,9 @@ export class Libfuse3Requests {
     else this.addon.replyData([fromBinary(value)]);
   }
 
-  /** Replies with success, or with a count written, once `wait` is over. Other requests are served meanwhile. */
+  /**
+   * Replies with success, or with a count written, once `wait` is over. Other requests are served meanwhile.
+   */
   private replyAfter(wait: Promise<void> | undefined, node: NodeId, written?: number): void {
     const { addon } = this;
     if (!wait) return written === undefined ? addon.replyStatus(0) : addon.replyWritten(written);
@@ -304,6 +313,7 @@ export class Libfuse3Requests {
     );
   }
 
+  /** Writes attributes into the shared slots, for the next reply. */
   private layOut(attributes: Attributes): void {
     const out = this.numbers;
     out[Slot.outNode] = attributes.node;

@@ -1,4 +1,4 @@
-/** Runs audits as the verifier, and answers them for a volume that is at hand. */
+/** Runs audits as the verifier, and provides the prover for a local volume. */
 import { randomBytes } from 'node:crypto';
 import { MAX_SAMPLES, formatOf, type Challenge } from '../../audit/challenge.js';
 import { NAME_LISTS } from '../../audit/head-walk.js';
@@ -21,9 +21,12 @@ import { fastestLoops } from './tagging.js';
 export type Scope = Omit<Challenge, 'seed' | 'tagKey' | 'part' | 'parts'>;
 
 export interface Prover {
-  /** The head that the verifier knows it to have. Its block size and its lists decide how large proofs get. */
+  /**
+   * The head that the verifier expects the prover to have. Its block size and lists decide the size of
+   * proofs.
+   */
   readonly head: Head;
-  /** For the verifier to follow names in an encrypted volume. */
+  /** Lets the verifier decrypt the names of an encrypted volume. */
   readonly cipher?: Cipher;
   prove(challenge: Challenge): Uint8Array | Promise<Uint8Array>;
 }
@@ -38,7 +41,7 @@ export interface AuditRun {
   readonly verifyMs: number;
 }
 
-/** One round's sampled blocks come to about this, whatever the block size. */
+/** The approximate total size of the blocks that one round samples, whatever the block size. */
 const ROUND_BYTES = 64 * 2 ** 20;
 const BLOCKS_PER_ITEM = 3;
 const NAMES_PER_ROUND = 100_000;
@@ -48,8 +51,9 @@ export function freshSeed(): Hash {
 }
 
 /**
- * Layer 2 as it was when its root was `root`. New versions only extend the list, and its shape follows from its
- * leaves, so an earlier root is the root of a prefix. A prune ends that.
+ * Layer 2 as it was when its root was `root`, at most `mostAge` versions ago. New versions only extend the
+ * list, and its shape follows from its leaves, so an earlier root is the root of a prefix. Roots from before
+ * a prune cannot be found this way.
  */
 export function layer2WithRoot({ head, editor }: Volume, root: Hash, mostAge = Infinity): Link {
   for (let count = head.layer2.rank; count > Math.max(0, head.layer2.rank - mostAge); count--) {
@@ -61,7 +65,9 @@ export function layer2WithRoot({ head, editor }: Volume, root: Hash, mostAge = I
   );
 }
 
-/** For a proof that anyone may check, so the names of an encrypted volume stay locked. */
+/**
+ * The data that a prover needs. Anyone may check the proof, so an encrypted volume's names stay encrypted.
+ */
 export function holdingsOf(volume: Volume, root: Hash, mostAge?: number): Holdings {
   const { nodes, store, names } = volume;
   const layer2 = layer2WithRoot(volume, root, mostAge);
@@ -99,7 +105,10 @@ function roundsFor({ head }: Prover, scope: Scope): number {
   return Math.ceil(Math.max(blocks / samplesPerRound(head.blockSize), names / NAMES_PER_ROUND));
 }
 
-/** Challenges and checks, in as many rounds as the samples need. An old prover gets challenges of format 1. */
+/**
+ * Sends challenges and verifies the proofs, in as many rounds as the samples need. An old prover gets
+ * challenges of format 1.
+ */
 export async function runAudit(
   prover: Prover,
   scope: Scope,
@@ -140,7 +149,8 @@ export async function runAudit(
       run.outcomes.push(outcome);
       continue;
     }
-    // A combined block cannot say which of its parts is bad. The same samples with their blocks can.
+    // A proof by block tags combines the sampled blocks, so it cannot show which one is bad. Repeat the
+    // challenge without block tags, to get the blocks themselves.
     const second = await attempt(challenge);
     const failure =
       'the sampled blocks are intact, but some of their tags are not; run flexfs prepare-audits --afresh, or for a remote push --repair';

@@ -1,4 +1,4 @@
-/** Damage, in the terms that a user needs: which file, which versions, which bytes. */
+/** Describes damage in the terms that a user needs: which file, which versions, which bytes. */
 import type { Sample } from '../../audit/sampler.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { FlexfsError, unless } from '../../util/errors.js';
@@ -15,7 +15,7 @@ export interface Finding {
   readonly ranges: readonly ByteRange[];
 }
 
-/** The path of an inode, if the way to it can still be read. */
+/** The path of an inode, or undefined if the volume is locked or the path cannot be read. */
 export function tryPathOf(
   { versions, encryption }: ReadableVolume,
   version: VersionNumber,
@@ -29,7 +29,7 @@ export function tryPathOf(
   return unless((error) => error instanceof FlexfsError, find);
 }
 
-/** Sorted, with those that touch or overlap joined. */
+/** Sorts ranges, and merges those that touch or overlap. */
 export function mergeRanges(ranges: readonly ByteRange[]): ByteRange[] {
   const merged: { offset: number; length: number }[] = [];
   for (const { offset, length } of ranges.toSorted((a, b) => a.offset - b.offset)) {
@@ -41,7 +41,10 @@ export function mergeRanges(ranges: readonly ByteRange[]): ByteRange[] {
   return merged;
 }
 
-/** One finding for each file and version that failed samples fell in. Without the volume, files have numbers only. */
+/**
+ * One finding for each file and version that failed samples fell in. Without the volume, files have numbers
+ * only.
+ */
 export function findingsOf(failures: readonly Sample[], volume?: ReadableVolume): Finding[] {
   const groups = new Map<string, { sample: Sample; ranges: ByteRange[] }>();
   for (const sample of failures) {

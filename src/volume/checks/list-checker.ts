@@ -33,7 +33,7 @@ export class ListChecker implements NodeSource {
   blocks = 0;
   bytes = 0;
   private readonly good = new BlockSet();
-  /** Heavy subtrees that were found sound. Copies and restores share them. */
+  /** Large subtrees that were found intact. Copies and restores share subtrees, and each is checked once. */
   private readonly sound = new BoundedCache<string, true>(200_000);
 
   constructor(
@@ -67,7 +67,7 @@ export class ListChecker implements NodeSource {
       sameCopy,
     );
     for (let found = diff.next(); found; found = diff.next()) {
-      // An entry with `damageBefore` comes back when all under its link has been checked.
+      // An entry with `damageBefore` is popped again once everything under its link has been checked.
       const stack: { link: Link; damageBefore?: number }[] = found.newer ? [{ link: found.newer }] : [];
       let offset = found.rank;
       for (let top = stack.pop(); top; top = stack.pop()) {

@@ -1,3 +1,4 @@
+/** Computes block tags: the homomorphic tags that let a proof combine its sampled blocks into one. */
 import { portableLoops, type FieldLoops } from '../../audit/field.js';
 import { TagKey } from '../../audit/tags.js';
 import { fromHex, toHex } from '../../encoding/bytes.js';
@@ -14,27 +15,27 @@ export function fastestLoops(): FieldLoops {
   return addon?.addScaled ? (addon as FieldLoops) : portableLoops;
 }
 
-/** The tag key follows from the owner's key, so the anchor need hold nothing more. */
+/** Derives the key for block tags from the owner's key, so the anchor needs no other secret. */
 export function tagKeyOf(owner: { secretKey: string; volumeId: string }): TagKey {
   return new TagKey(Buffer.from(owner.secretKey, 'base64'), fromHex(owner.volumeId));
 }
 
-/** The tag key with this id, if it follows from a key on this machine. */
+/** The block tag key with this id, if it can be derived from an owner's key on this machine. */
 export function findTagKey(id: number, volumeId?: string): TagKey | undefined {
   return knownSecrets(volumeId)
     .map(tagKeyOf)
     .find((key) => key.id === id);
 }
 
-/** The key of the block tags that a store has, if it follows from a key on this machine. */
+/** The key of a store's block tags, if it can be derived from an owner's key on this machine. */
 export function storedTagKey({ store, head }: Volume): TagKey | undefined {
   const { keyId } = store.blockTags;
   return keyId === 0 ? undefined : findTagKey(keyId, toHex(head.volumeId));
 }
 
 /**
- * Tags the blocks that have no tag, or with `afresh` all of them. A tag is bound to the hash of the bytes that
- * were read, so one made for a block that has rotted can never stand in for the true block.
+ * Computes the missing block tags, or with `afresh` all of them. A block tag is bound to the hash of the
+ * bytes that were read, so one computed from a corrupt block can never pass for the true block's.
  */
 export async function tagBlocks(
   volume: Volume,

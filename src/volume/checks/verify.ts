@@ -15,15 +15,20 @@ export interface Verification {
   readonly bytes: number;
 }
 
-/** The damage on one line of versions, by inode or by the address of a lost part of the inode table. */
+/**
+ * The damage on one line, which is the versions made on one branch. Findings are keyed by inode number, or by
+ * the address of a lost part of the inode table.
+ */
 interface Line {
-  /** The newest version so far, and the damage that it has. */
+  /** The newest version checked so far. `open` holds the damage that this version has. */
   last: number;
   readonly open: Map<string, Finding>;
   readonly all: [string, Finding][];
 }
 
-/** Checks each version against its parent, so what they share is read once and its damage is carried forward. */
+/**
+ * Checks each version against its parent, so what they share is read once and its damage is carried forward.
+ */
 class Verifier {
   readonly checker: ListChecker;
   readonly findings: Finding[] = [];
@@ -109,7 +114,10 @@ class Verifier {
     line.last = number;
   }
 
-  /** The same damage in the next state of a file is the same finding. */
+  /**
+   * Closes the findings that ended and opens the new ones. If a changed file still has the same damage, its
+   * finding stays open.
+   */
   private continueFindings(line: Line, ended: Map<string, Finding>, begun: Map<string, Finding>): void {
     const essence = (finding?: Finding) =>
       finding && JSON.stringify([finding.reason, finding.path, finding.ranges]);
@@ -130,7 +138,7 @@ class Verifier {
     this.findings.push(finding);
   }
 
-  /** A branch starts with the damage that its first version's parent has. */
+  /** The state of a version's line. A new line starts with the damage that its first version's parent has. */
   private lineOf(version: Version, parent: Version | undefined): Line {
     let line = this.lines.get(version.line);
     if (line) return line;
@@ -160,6 +168,6 @@ export function verifyVolume(
   verifier.run();
   const fault = volume.store.structuralFault();
   if (fault) findings.push({ reason: `the database's own structure is damaged: ${fault}`, ranges: [] });
-  // A branch whose first version mended a file never had the damage that it started with.
+  // Drop findings that cover no version: a branch inherited them, and its first version repaired the file.
   return { ...state(), findings: findings.filter(({ first = 0, last = first }) => first <= last) };
 }

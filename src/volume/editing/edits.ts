@@ -1,4 +1,4 @@
-/** Describes what differs between two trees as edits that can be made again in a third. */
+/** Describes the difference between two trees as edits that can be applied to a third. */
 import { isDirectory, isFile, typeOf, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import type { Job } from '../../util/job.js';
@@ -14,7 +14,10 @@ export interface Entry {
   readonly path: Path;
 }
 
-/** `isLink` says that the inode has another name on both sides, so that only a name comes or goes. */
+/**
+ * A name that goes. Here and in `Addition`, `isLink` means that the inode exists in both trees, so that only
+ * a hard link is removed or added.
+ */
 export interface Removal {
   readonly from: Entry;
   readonly isLink?: boolean;
@@ -34,9 +37,9 @@ export interface Edits {
   readonly removals: Removal[];
   readonly additions: Addition[];
   readonly moves: Change[];
-  /** Of content or attributes. */
+  /** Changes of content or attributes. */
   readonly updates: Change[];
-  /** The folders that took the place of an older one, and its number. */
+  /** Maps each new folder that replaced an older one under the same name to the older one's number. */
   readonly replacedFolders: Map<InodeNumber, InodeNumber>;
 }
 
@@ -48,13 +51,19 @@ export function byPath(a: Entry, b: Entry): number {
   return a.path < b.path ? -1 : Number(a.path > b.path);
 }
 
-/** An editor that renames a file to its backup and writes a new one has changed the file, and not moved it. */
+/**
+ * True if a file was only renamed to or from its backup name. An editor that does so and writes a new file
+ * has changed the file, and not moved it.
+ */
 function isBackupMove(older: Inode, newer: Inode): boolean {
   if (!isFile(older) || older.places.length > 1 || newer.places.length > 1) return false;
   return isBackupOf(older.places[0], newer.places[0]) || isBackupOf(newer.places[0], older.places[0]);
 }
 
-/** Editors save by putting a new inode in the place of the old one, so a removal and an addition in one place are an update. */
+/**
+ * Turns a removal and an addition at the same place into an update, because editors save by replacing the old
+ * inode with a new one.
+ */
 async function pairReplacements(edits: Edits, job: Job): Promise<Edits> {
   const { updates, replacedFolders } = edits;
   const isAlone = (inode: Inode) => inode.places.length === 1 && (isFile(inode) || isDirectory(inode));

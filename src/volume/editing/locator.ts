@@ -9,18 +9,18 @@ import { samePlace, type TreeDraft } from './tree-draft.js';
 export interface Located {
   readonly number: InodeNumber;
   readonly place: Place;
-  /** It has another name, or is in another folder, than it was. */
+  /** True if the file has a different name or folder than it had in the older tree. */
   readonly hasMoved: boolean;
 }
 
-/** Gives each inode that a save has put in the place of this one, or of the one before. */
+/** Yields the inode that replaced `inode` in a save, then the one that replaced that, and so on. */
 export type Successors = (inode: Inode) => Iterable<{ number: InodeNumber }>;
 
-/** Finds what has become, in a draft, of the files of an older tree: they may have been moved, or replaced by a save. */
+/** Finds the files of an older tree in a draft, where they may have been moved, or replaced by a save. */
 export class Locator {
   private readonly folders = new Map<InodeNumber, InodeNumber | undefined>();
 
-  /** `revived` has the draft's numbers for inodes that an earlier merge has brought back. */
+  /** `revived` maps inodes that an earlier merge has recreated to their numbers in the draft. */
   constructor(
     private readonly draft: TreeDraft,
     private readonly base: Tree,
@@ -28,7 +28,7 @@ export class Locator {
     private readonly successors?: Successors,
   ) {}
 
-  /** The inode itself, wherever it is now. */
+  /** The same inode in the draft, wherever it is linked. Replacements by a save do not count. */
   itself(number: InodeNumber): Inode | undefined {
     return this.draft.find(number) ?? this.draft.find(this.revived.get(number) ?? 0);
   }
@@ -56,7 +56,7 @@ export class Locator {
     if (movedTo && !(isReplaced && isBackupOf(movedTo, slot)))
       return { number: itself.number, place: movedTo, hasMoved: true };
 
-    // It may have been both moved and replaced by a save, in any order.
+    // The file may have been both moved and replaced by a save, in either order.
     for (const next of (!itself && this.successors?.(inode)) || []) {
       const successor = this.draft.find(next.number);
       const now = successor?.places.at(0);

@@ -1,4 +1,7 @@
-/** The three-way merge of one inode. Content and attributes are merged apart, so a change to one never drops a change to the other. */
+/**
+ * The three-way merge of one inode. Content and attributes are merged separately, so a change to one never
+ * discards a change to the other.
+ */
 import type { Binary } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { rankOf, type List } from '../../flexlist/node.js';
@@ -9,7 +12,10 @@ import { mergeLines, type Sides } from './merge-lines.js';
 const STEP = 2 ** 20;
 const MAX_TEXT_BYTES = 8 * 2 ** 20;
 
-/** Their change wins over ours where both have one, and `clashes` says if that happened. */
+/**
+ * Merges mode, owner and extended attributes. Where the two sides made different changes, theirs wins and
+ * `clashes` is true.
+ */
 export function mergeAttributes({ base, ours, theirs }: Sides<Inode>) {
   let clashes = false;
   const merged = <Value>(read: (inode: Inode) => Value): Value => {
@@ -34,7 +40,10 @@ function textOf({ files }: Volume, inode: Inode): Binary | undefined {
   return bytes?.includes(0) ? undefined : bytes?.toString('latin1');
 }
 
-/** Merges by lines, and stores the result in `volume`. `base` and `theirs` are read from `source`. Nothing if that cannot be done. */
+/**
+ * Merges a text file by lines, and stores the result in `volume`. `base` and `theirs` are read from `source`.
+ * Returns undefined if a side is too large or is not text, or if the lines cannot be merged.
+ */
 export async function mergeText(
   volume: Volume,
   source: Volume,
@@ -57,7 +66,10 @@ export async function mergeText(
   return { content: writer.finish() };
 }
 
-/** Two stores give one id to different rows, so between them bytes are copied: those in which `list` differs from `start`. */
+/**
+ * Makes the content `list` of `source` usable in `volume`. Row ids mean different things in different stores,
+ * so the bytes are copied, but only where `list` differs from `start`, a list of `volume`.
+ */
 export function contentFrom(source: Volume, list: List, volume: Volume, start?: List): List {
   if (source === volume) return list;
   const { nodes } = volume;

@@ -1,11 +1,17 @@
-/** The three-way merge of a text's lines. Texts are bytes, so any encoding and any line ending comes through as it is. */
+/**
+ * The three-way merge of a text's lines. Texts are treated as bytes, so any encoding and any line ending is
+ * preserved.
+ */
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { diff3MergeRegions } from 'node-diff3';
 import type { Binary } from '../../encoding/bytes.js';
 import { packageFile } from '../../util/package-files.js';
 
-/** The time is at least quadratic in the lines, so more than these are merged on another thread, within a limit. */
+/**
+ * A merge takes at least quadratic time in the number of lines. So a longer one runs in a worker thread, and
+ * is given up after `PATIENCE_MS`.
+ */
 const QUICK_LINES = 300;
 const PATIENCE_MS = 60_000;
 
@@ -15,7 +21,10 @@ export interface Sides<Text> {
   readonly theirs: Text;
 }
 
-/** Nothing if both sides have changed the same or neighbouring lines in different ways. */
+/**
+ * Merges on the calling thread. Returns undefined if the two sides have changed the same or neighbouring
+ * lines in different ways.
+ */
 export function mergeLinesNow({ base, ours, theirs }: Sides<Binary[]>): Binary | undefined {
   let merged = '';
   for (const region of diff3MergeRegions(ours, base, theirs)) {

@@ -1,6 +1,7 @@
 /**
- * The three-way merge of trees, which `undo` and `pull --merge` share. It makes in a draft ("ours") the changes that
- * lead from one tree ("base") to another ("theirs"). To undo a version, base is that version and theirs is its parent.
+ * The three-way merge of trees, which `undo` and `pull --merge` share. It makes in a draft ("ours") the
+ * changes that lead from one tree ("base") to another ("theirs"). To undo a version, base is that version and
+ * theirs is its parent.
  */
 import { ROOT, isDirectory, isFile, now, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
@@ -23,7 +24,7 @@ import { Locator, type Located, type Successors } from './locator.js';
 import { contentFrom, mergeAttributes, mergeText } from './merge-file.js';
 import { samePlace, type TreeDraft } from './tree-draft.js';
 
-/** What the draft has done that stands in the way of a change. */
+/** The kind of a conflict: what happened in the draft that prevents one of their changes. */
 export type Clash = 'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder';
 
 export interface Conflict {
@@ -37,21 +38,21 @@ export interface MergeOptions {
   /** The volume that holds base and theirs. */
   readonly source: Volume;
   /**
-   * Conflicts are listed in any case. With `giveUp`, the draft is then of no use. With `theirsWins` their state
-   * replaces ours, and with `keepBoth` their file is put beside ours.
+   * How to resolve conflicts, which are listed in every case. With `giveUp`, a conflict leaves the draft
+   * unusable. With `theirsWins` their state replaces ours, and with `keepBoth` their file is put beside ours.
    */
   readonly onConflict: 'giveUp' | 'theirsWins' | 'keepBoth';
-  /** Give changed files the present mtime, and ignore changes of time alone. */
+  /** Set the mtime of changed files to the current time, and ignore changes that affect only times. */
   readonly touch?: boolean;
-  /** Leaves out an edit unless this passes one of its paths: in base, in theirs or in the draft. */
+  /** A filter. An edit is made only if this accepts its path in base, in theirs or in the draft. */
   readonly includes?: (path: Path) => boolean;
   readonly successors?: Successors;
 }
 
-/** A name that theirs has and base lacks. `moving` is the draft's inode that is on its way there. */
+/** A name that theirs has and base lacks. For a move, `moving` is the draft's inode that gets the name. */
 interface Arrival extends Addition {
   readonly moving?: Located;
-  /** The reason to list, if the name turns out to be taken. */
+  /** The kind of conflict to report if the name turns out to be taken. */
   readonly clash?: Clash;
 }
 
@@ -63,7 +64,10 @@ export class Merge {
   private readonly locator: Locator;
   private edits!: Edits;
 
-  /** `made` has the draft's inodes for those that only theirs has. Merges into one draft from one volume share it. */
+  /**
+   * `made` maps the inodes that only theirs has to their numbers in the draft. Successive merges from one
+   * volume into one draft share the map.
+   */
   constructor(
     private readonly draft: TreeDraft,
     private readonly trees: { readonly base: Tree; readonly theirs: Tree },
@@ -74,7 +78,10 @@ export class Merge {
     this.locator = new Locator(draft, trees.base, made, options.successors);
   }
 
-  /** Everything is located before any name changes. Names are then freed before any is taken, so files can swap places. */
+  /**
+   * Runs the merge. Every file is located before any name changes. Names are then freed before any is taken,
+   * so that files can swap names.
+   */
   async run(): Promise<void> {
     const { job } = this;
     this.edits = await editsBetween(this.trees.base, this.trees.theirs, job);
@@ -120,7 +127,7 @@ export class Merge {
   private includesAddition({ path, place }: Entry): boolean {
     const { includes } = this.options;
     if (!includes || includes(path)) return true;
-    // The nearest folder above it that the draft has may have been renamed.
+    // Test the entry's path in the draft too, since the draft may have renamed a folder above it.
     const names = [place.name];
     for (let at = place; at.parent !== ROOT; names.unshift(at.name)) {
       const parent = this.existingFolder(at.parent);
@@ -130,7 +137,7 @@ export class Merge {
     return false;
   }
 
-  /** Lists a conflict, and says whether their state is to win it. */
+  /** Records a conflict. Returns true if their state wins. */
   private clash(path: Path, clash: Clash, keptAs?: Path): boolean {
     this.conflicts.push({ path, clash, keptAs });
     return this.options.onConflict === 'theirsWins';
@@ -193,7 +200,7 @@ export class Merge {
     this.arrivals.push({ to, moving: ours });
   }
 
-  /** A folder that has been given other entries stays, for their sake. */
+  /** Applies a removal. A folder that still has entries in the draft is kept. */
   private remove({ from, isLink }: Removal, ours: Located | undefined): void {
     const { draft } = this;
     if (!ours || !this.isStillThere(ours)) return;
@@ -219,7 +226,10 @@ export class Merge {
     return sameOwnerAndMode(ours, base) ? undefined : 'attributes';
   }
 
-  /** Two edits can lead to one name of the draft, where a save has replaced several files by one. */
+  /**
+   * True if the name still refers to the located inode. An earlier edit may have removed it: two edits locate
+   * the same name when a save has replaced several files by one.
+   */
   private isStillThere({ number, place }: Located): boolean {
     return this.draft.at(place)?.number === number;
   }
@@ -256,7 +266,10 @@ export class Merge {
     return number;
   }
 
-  /** Ends a move that cannot be made. The old folder may be gone by now, or be inside what was being moved. */
+  /**
+   * Relinks the inode of a move that cannot be made. If its old folder is gone, or lies inside the inode
+   * itself, the inode goes to the root folder.
+   */
   private putBack({ number, place }: Located): void {
     const { draft } = this;
     const home =
@@ -268,14 +281,17 @@ export class Merge {
     return this.edits.replacedFolders.get(folder) ?? this.trees.base.find(folder)?.number;
   }
 
-  /** The draft's folder for one of theirs. */
+  /** The folder of the draft that corresponds to one of their folders, or undefined. */
   private existingFolder(folder: InodeNumber): InodeNumber | undefined {
     const inBase = this.numberInBase(folder);
     const candidates = [inBase && this.locator.folder(inBase), this.made.get(folder)];
     return candidates.find((number) => number && this.draft.find(number));
   }
 
-  /** Makes the folder for one of their entries if need be, unless the draft has deleted it and conflicts end the merge. */
+  /**
+   * The draft's folder for one of their entries, which is created if it is missing. Under `giveUp`, a folder
+   * that the draft has deleted is not recreated, and the result is undefined.
+   */
   private async folderFor({ place: { parent } }: Entry): Promise<InodeNumber | undefined> {
     const { theirs } = this.trees;
     if (
@@ -288,6 +304,7 @@ export class Merge {
     return this.existingFolder(parent);
   }
 
+  /** A free name in the same folder, such as `name.conflict` or `name.conflict-2`. */
   private beside({ parent, name }: Place): Place {
     for (let number = 1; ; number++) {
       const suffix = `.conflict${number > 1 ? `-${number}` : ''}`;

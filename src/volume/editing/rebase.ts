@@ -7,7 +7,10 @@ import { changedInodes, placesOnlyIn, type InodeChange } from '../changed-inodes
 import { sameOwnerAndMode } from '../history/tree-diff.js';
 import type { TreeDraft } from './tree-draft.js';
 
-/** A folder's entries do not count: both sides may change different ones. */
+/**
+ * True if `ours` is unchanged from `older`, times aside. A folder's entries are not compared, because the two
+ * sides may change different ones.
+ */
 function isUntouched(ours: Inode | undefined, older: Inode): boolean {
   return (
     ours !== undefined &&
@@ -23,8 +26,8 @@ function changesOnlyEntries({ older, newer }: InodeChange): boolean {
 }
 
 /**
- * Repeats in the draft, with the same inode numbers, all that changed from its base to `tip`. Returns false if the
- * two have changed the same thing; the draft is then of no more use.
+ * Applies to the draft every change from its base to `tip`, keeping the inode numbers. Returns false if the
+ * draft and the tip have changed the same thing, which leaves the draft unusable.
  */
 export async function rebase(draft: TreeDraft, tip: Version, job: Job): Promise<boolean> {
   const changes: InodeChange[] = [];

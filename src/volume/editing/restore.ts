@@ -11,22 +11,22 @@ import type { TreeDraft } from './tree-draft.js';
 
 export interface RestoreRequest {
   readonly from: VersionNumber;
-  /** The path in that version. If it has none, `to` is removed. */
+  /** The path in version `from`. If that version lacks the path, `to` is removed. */
   readonly path: Path;
   readonly to: Path;
-  /** Give what changes the present mtime. */
+  /** Set the mtime of changed files to the current time. */
   readonly touch?: boolean;
   /** Neither bring back nor remove the swap files of editors. */
   readonly skipsSwapFiles?: boolean;
 }
 
 /**
- * Makes one path of a draft what a path was in an old version. Files take over the old lists, so no data
- * moves. A file that is in the way is changed in place where it can be, so its open descriptors follow.
+ * Restores one path of an old version into a draft. Restored files share the old lists, so no data is copied.
+ * An existing file keeps its inode where possible, so its open descriptors see the restored content.
  */
 class Restore {
   private readonly source: Tree;
-  /** The draft's inodes of old ones that have several names. */
+  /** Maps old inodes that have several hard links to their numbers in the draft. */
   private readonly linked = new Map<InodeNumber, InodeNumber>();
 
   constructor(
@@ -78,7 +78,10 @@ class Restore {
     );
   }
 
-  /** A missing folder above the path comes back as it was. One that never was gets the owner and mode of the folder above it. */
+  /**
+   * Creates the missing folders above `to`. Each gets its attributes from the old version if it existed
+   * there, and otherwise the owner and mode of its parent.
+   */
   private makeParents() {
     const { draft } = this;
     const made: { number: InodeNumber; old: Inode }[] = [];
@@ -118,7 +121,10 @@ class Restore {
     return number;
   }
 
-  /** Changing a file in place would change its other names too. */
+  /**
+   * True if `present` may be overwritten in place. A file with hard links may not, unless it is already in
+   * the old state, because its other names would change too.
+   */
   private canReuse(present: Inode, old: Inode): boolean {
     const isUnchanged =
       present.number === old.number && sameContent(present, old) && sameAttributes(present, old);

@@ -21,7 +21,9 @@ import { fileBytes } from '../changed-inodes.js';
 import { Tree, splitPath, type Path } from '../tree.js';
 import type { Volume } from '../volume.js';
 
-/** Edited inodes go into the table this many at a time, which bounds both memory and the length of one step. */
+/**
+ * Edited inodes go into the table this many at a time, which bounds both memory and the length of one step.
+ */
 const BATCH = 64;
 
 export function samePlace(a: Place, b: Place): boolean {
@@ -38,15 +40,15 @@ export function emptyTreeLike({ nodes, names }: Volume, tree: Tree): Tree {
 }
 
 /**
- * A copy of a version's tree that can be edited while the mount goes on. Nobody sees it until it is committed, so
- * work on it can be slow, and can be given up at any point.
+ * A private copy of a version's tree, which can be edited while the mount is in use. Nobody sees the draft
+ * until it is committed, so editing it may be slow, and may be abandoned at any point.
  */
 export class TreeDraft {
   logicalBytes: number;
   /** How many edits of inodes there have been. */
   edits = 0;
   private table: Link;
-  /** Inodes that differ from the table. Nothing stands for one that has been dropped. */
+  /** Inodes that differ from `table`. The value is undefined for an inode that has been dropped. */
   private readonly edited = new Map<InodeNumber, Inode | undefined>();
   /** Inodes that have no name just now, because they are new or being moved. */
   private readonly nameless = new Map<InodeNumber, Inode>();
@@ -61,12 +63,14 @@ export class TreeDraft {
     this.logicalBytes = parent.logicalBytes;
   }
 
-  /** The version that the draft will follow. */
+  /** The version that the draft is based on, and that will be its parent. */
   get base(): Version {
     return this.parent;
   }
 
-  /** Call when the changes from `base` up to a newer version have been repeated in the draft. */
+  /**
+   * Makes `newer` the base. Call this once the changes from `base` to `newer` have been applied to the draft.
+   */
   follow(newer: Version): void {
     this.parent = newer;
   }
@@ -127,7 +131,7 @@ export class TreeDraft {
     this.put({ ...this.get(number), ...changes, ctime: now() });
   }
 
-  /** Makes an inode like another, with a number of its own and no name. A folder starts empty. */
+  /** Copies an inode under a new number, with no name yet. A folder starts empty. */
   create(like: Inode): InodeNumber {
     const number = this.volume.allocateInode();
     const content = isDirectory(like) ? undefined : like.content;
@@ -135,7 +139,7 @@ export class TreeDraft {
     return number;
   }
 
-  /** The name must be free. */
+  /** Links an inode at a place, which must be free. */
   attach(place: Place, number: InodeNumber): void {
     const inode = this.get(number);
     this.update(number, { places: [...inode.places, place] });
@@ -172,7 +176,7 @@ export class TreeDraft {
     }
   }
 
-  /** The tree as it stands. Every inode must have a name. */
+  /** Returns the draft's current tree, with its hashes computed. Every inode must have a name. */
   finish(): Tree {
     if (this.nameless.size > 0) throw new Error('an inode of a draft has no name');
     this.flush();

@@ -1,4 +1,4 @@
-/** Takes back what some versions did, and keeps all later work. */
+/** Reverts the changes of some versions, and keeps all later work. */
 import type { Inode } from '../../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Version } from '../../format/version.js';
@@ -12,9 +12,9 @@ import { Merge, type Conflict } from './merge.js';
 import { TreeDraft } from './tree-draft.js';
 
 export interface UndoRequest {
-  /** Stretches of versions of the open branch, newest first. Both ends are included. */
+  /** The ranges of versions to undo, on the branch in use, newest first. Both ends are included. */
   readonly ranges: readonly (readonly [VersionNumber, VersionNumber])[];
-  /** Take back only what they did to this path, or under it. */
+  /** Undo only the changes at or under this path. */
   readonly under: Path;
   /** Let the older state win each conflict. */
   readonly force: boolean;
@@ -28,7 +28,9 @@ interface How {
   readonly made?: Map<InodeNumber, InodeNumber>;
 }
 
-/** The state that undoing a version goes back to. Version 0 did nothing. */
+/**
+ * The version whose state an undo of `first` returns to: its parent, or for version 0 that version itself.
+ */
 function stateBefore(versions: Versions, first: Version): Version {
   const before = first.number === 0 ? first : versions.parentOf(first);
   if (before) return before;
@@ -59,7 +61,9 @@ async function mergeBack(
   return merge.conflicts;
 }
 
-/** Edits the draft, and returns the conflicts. Unless `force` is set, a conflict leaves the draft of no use. */
+/**
+ * Edits the draft, and returns the conflicts. Unless `force` is set, a conflict leaves the draft unusable.
+ */
 export async function undo(draft: TreeDraft, job: Job, request: UndoRequest): Promise<Conflict[]> {
   const { volume } = draft;
   const { versions } = volume;
@@ -73,7 +77,8 @@ export async function undo(draft: TreeDraft, job: Job, request: UndoRequest): Pr
   const includes = (path: Path) => isWithin(path, under) && !(skipsSwapFiles && isSwapFile(baseName(path)));
   const treeBefore = (first: VersionNumber) => versions.treeOf(stateBefore(versions, versions.get(first)));
   const conflicts: Conflict[] = [];
-  // Several ranges are first taken out of their own last version, so that later work meets only their net change.
+  // Several ranges are first undone in a scratch draft of their newest version. Only the net change is then
+  // merged with later work.
   const without = ranges.length > 1 ? new TreeDraft(volume, last) : undefined;
   const made = new Map<InodeNumber, InodeNumber>();
   job.setProgress(() => `Undoing: ${draft.edits + (without?.edits ?? 0)} edits`);

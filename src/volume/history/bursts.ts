@@ -1,4 +1,6 @@
-/** Bursts: the versions that one program made with no pause between them, or all those of one `flexfs run`. */
+/**
+ * Bursts: the versions that one program made with no pause between them, or all those of one `flexfs run`.
+ */
 import { search } from '../../flexlist/search.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Run, Version } from '../../format/version.js';
@@ -10,14 +12,14 @@ import { history, type HistoryQuery } from './history.js';
 /** How many versions of other programs may lie within one save. */
 const MAX_INTERRUPTIONS = 200;
 
-/** Neighbouring versions of a branch. Both ends are included. */
+/** Consecutive versions of a branch. Both ends are included. */
 export interface Span {
   readonly first: Version;
   readonly last: Version;
 }
 
 export interface Burst extends Span {
-  /** Newest first. Other programs have made versions between them. */
+  /** The parts of the burst, newest first. Versions by other programs lie between them. */
   readonly spans: readonly Span[];
   readonly run?: Run;
 }
@@ -26,7 +28,7 @@ export function burstOf(span: Span): Burst {
   return { ...span, spans: [span] };
 }
 
-/** Some versions of a branch, oldest first, as a burst. */
+/** Makes a burst from versions of one branch, given oldest first. */
 export function burstFrom(versions: readonly Version[]): Burst {
   const spans: Span[] = [];
   for (const version of versions) {
@@ -42,14 +44,20 @@ export function countIn({ versions }: ReadableVolume, { first, last }: Span): nu
   return rankOf(last) - rankOf(first) + 1;
 }
 
-/** The oldest version from `start` on that changed a path and leads to `last`, which is one such. */
+/**
+ * The oldest version from `start` on that changed a path and is `last` or its ancestor. `last` must itself
+ * have changed the path.
+ */
 function oldestFrom(volume: ReadableVolume, path: Path, start: VersionNumber, last: Version): Version {
   if (start >= last.number) return last;
   const [first = last] = history(volume, { path, tip: last, backward: false, beyond: start - 1 });
   return first;
 }
 
-/** Format 1 credited deletions and renames to no program, so those fit into any program's burst. */
+/**
+ * True if `older` belongs to the burst of `program` that `first` is in. Format 1 recorded no program for
+ * deletions and renames, so those versions fit into any program's burst.
+ */
 function joins(older: Version, first: Version, program: string): boolean {
   const isUncredited = older.cause === 'change' && older.program === '';
   return continuesBurst(isUncredited || program === '' ? { ...older, program } : older, {
@@ -67,7 +75,8 @@ export function burstOfRun(
   const { versions } = volume;
   const spans: Span[] = [];
   for (let last: Version | undefined = tip; last && last.number >= run.start;) {
-    // A stored burst lies wholly inside or outside its outermost run, but an inner run is only a part of it.
+    // A stored burst lies wholly inside or outside an outermost run, so it can be skipped in one step. A
+    // nested run is only part of a burst, so its versions are tested one by one.
     const isMixed: boolean =
       last.runs !== undefined && !sameRun(last.runs[0], run) && last.runs[0].start <= run.start;
     const first: Version = isMixed
@@ -90,7 +99,9 @@ export function burstOfRun(
   };
 }
 
-/** The earlier parts of a burst that other programs interrupted, as far as they changed a path. Newest first. */
+/**
+ * The earlier parts of a burst that other programs interrupted, as far as they changed a path. Newest first.
+ */
 function* earlierParts(volume: ReadableVolume, path: Path, from: Version): Generator<Span> {
   for (
     let end: Version | undefined = from;
@@ -103,9 +114,9 @@ function* earlierParts(volume: ReadableVolume, path: Path, from: Version): Gener
 }
 
 /**
- * The bursts that changed a path, newest first. Versions that left the path alone do not interrupt a burst. Each
- * version knows where its burst began, so the time does not grow with the length of a burst. One that other programs
- * interrupted more than `mostSpans` times comes as several.
+ * The bursts that changed a path, newest first. Versions that did not change the path do not interrupt a
+ * burst. Each version records where its burst began, so a long burst takes no longer than a short one. A
+ * burst with more than `mostSpans` spans is yielded as several, unless it is a run.
  */
 export function* bursts(
   volume: ReadableVolume,
@@ -122,7 +133,7 @@ export function* bursts(
     return first;
   };
   const seenRuns = new Set<number>();
-  /** The last versions of the spans that have come already, as parts of newer bursts. */
+  /** The last version of each span that was already yielded as part of a newer burst. */
   const seenParts = new Set<VersionNumber>();
   for (let last = next(), previous; last; last = previous) {
     const run = last.runs?.[0];
@@ -152,7 +163,10 @@ export function* bursts(
   }
 }
 
-/** A version with the nearest of its program's or run's, up to `reach` on each side and with no pause between them. Oldest first. */
+/**
+ * A version and its nearest neighbours from the same program or run, oldest first. Takes up to `reach` on
+ * each side, and stops at a pause.
+ */
 export function neighboursOf(
   volume: ReadableVolume,
   version: Version,

@@ -1,3 +1,4 @@
+/** Compares the bytes of two states of a file, skipping the parts that their lists share. */
 import type { FileLists } from '../../blocks/file-lists.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { Inner, rankOf, sameList, type Link, type List, type NodeSource } from '../../flexlist/node.js';
@@ -31,7 +32,7 @@ function sharedTail(source: NodeSource, older: List, newer: List): number {
   }
 }
 
-/** The bytes, counted from one end, in which two spans agree. */
+/** How many bytes are equal at the start of two spans, or with `fromEnd` at their end. */
 function agreeing(
   files: FileLists,
   spans: { list: List; from: number; to: number }[],
@@ -51,8 +52,8 @@ function agreeing(
 }
 
 /**
- * Where a file's bytes differ from an older state of it, in the newer one's offsets. When the size changed, the
- * last range covers the insertion, or has length 0 where bytes were only removed.
+ * Where a file's bytes differ from an older state of it, in the newer one's offsets. When the size changed,
+ * the last range covers the insertion, or has length 0 where bytes were only removed.
  */
 export function changedBytes(files: FileLists, older: List, newer: List): ByteRange[] {
   const { source } = files.editor;
@@ -82,7 +83,10 @@ export function changedBytes(files: FileLists, older: List, newer: List): ByteRa
   });
 }
 
-/** As `sameContent`, but also true for files that hold equal bytes in different slices. `b` is read from `filesOfB`. */
+/**
+ * As `sameContent`, but also true for files that hold equal bytes in different slices. `b` is read from
+ * `filesOfB`.
+ */
 export function sameBytes(files: FileLists, a: Inode, b: Inode, filesOfB = files): boolean {
   if (sameContent(a, b)) return true;
   if (!isFile(a) || !isFile(b) || rankOf(a.content) !== rankOf(b.content)) return false;

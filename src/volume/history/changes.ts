@@ -1,4 +1,4 @@
-/** What some versions changed, taken together, and which of that a person would call a change. */
+/** Computes the net changes of a span of versions, and filters out those that users would see as noise. */
 import type { Binary } from '../../encoding/bytes.js';
 import { isDirectory } from '../../format/inode.js';
 import type { Version } from '../../format/version.js';
@@ -8,7 +8,7 @@ import type { Span } from './bursts.js';
 import { isSwapFile } from './editor-files.js';
 import { diffTrees, sameContent, sameOwnerAndMode, type DiffOptions, type PathChange } from './tree-diff.js';
 
-/** A list has about this many changes at most, unless more are asked for. */
+/** The default limit on the number of changes in a list. It is approximate. */
 const MAX_CHANGES = 100;
 
 export interface Changes {
@@ -42,7 +42,7 @@ export function changesIn(
   return { changes, complete: true };
 }
 
-/** As `changesIn`, for spans with other versions between them. They come newest first. */
+/** As `changesIn`, for several spans with other versions between them. `spans` is newest first. */
 export function changesAcross(
   volume: ReadableVolume,
   spans: readonly Span[],
@@ -91,7 +91,7 @@ export function makerOf({ program, folderMaker }: Version, { kind, newer }: Path
   return folderMaker && kind === 'added' && newer && isDirectory(newer) ? folderMaker : program;
 }
 
-/** The program to name for some of a version's changes. */
+/** The program to credit with some of a version's changes: `folderMaker` if all are its new folders. */
 export function makerOfAll(version: Version, { changes }: Changes): Binary {
   const isFoldersOnly =
     changes.length > 0 && changes.every((change) => makerOf(version, change) !== version.program);

@@ -1,4 +1,4 @@
-/** What `restore` goes back to when no version is named. */
+/** Finds the earlier states of a path, such as the one that `restore` uses when no version is named. */
 import type { Version } from '../../format/version.js';
 import type { ReadableVolume } from '../interfaces.js';
 import type { Path } from '../tree.js';
@@ -20,7 +20,10 @@ function stateIn({ versions }: ReadableVolume, version: Version | undefined, pat
   return version && versions.treeOf(version).resolve(path) ? { version, path } : undefined;
 }
 
-/** The states that a file had before each of its saves, newest first. A rename is no change, and nor is being absent. */
+/**
+ * The states that a file had before each of its saves, newest first. Renames do not count as changes, and
+ * states in which the file was absent are skipped.
+ */
 export function* earlierStatesOfFile(
   volume: ReadableVolume,
   path: Path,
@@ -49,7 +52,7 @@ export function earlierStates(volume: ReadableVolume, path: Path, tip: Version):
     : earlierStatesOfFile(volume, path, tip);
 }
 
-/** A folder goes in several versions, so its last state is the one before they began. */
+/** The state of a deleted folder from before its deletion began, since `rm -r` can take several versions. */
 function beforeDeletion(volume: ReadableVolume, path: Path): State | undefined {
   let found: State | undefined;
   let time = Infinity;
@@ -65,7 +68,10 @@ function beforeDeletion(volume: ReadableVolume, path: Path): State | undefined {
   return found;
 }
 
-/** The last state of a path that is gone. Else that of a file before its last save, and of a folder before the last burst in it. */
+/**
+ * The state that `restore` uses by default. For a deleted path, that is its last state. For a file, it is the
+ * state before the last save, and for a folder the state before the last burst that changed it.
+ */
 export function stateToRestore(volume: ReadableVolume, path: Path): State | undefined {
   const { tip } = volume;
   const first = ([state]: Iterable<State>): State | undefined => state;
@@ -74,7 +80,7 @@ export function stateToRestore(volume: ReadableVolume, path: Path): State | unde
       first(earlierStatesOfFile(volume, path, tip)) ?? first(earlierStatesOfFile(volume, path, tip, false))
     );
   if (!stateIn(volume, tip, path)) return beforeDeletion(volume, path);
-  // A folder that one burst has both made and filled has only single saves to go back over.
+  // If one burst both created and filled the folder, it has no state before that burst, so go back one save.
   return (
     first(statesBefore(volume, burstsIn(volume, { path, tip, follow: true }))) ??
     first(earlierStates(volume, path, tip))

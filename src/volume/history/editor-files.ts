@@ -1,4 +1,4 @@
-/** The files that editors keep beside a document, known by their names. */
+/** Recognizes, by name, the swap, lock and backup files that editors keep beside a document. */
 import type { Binary } from '../../encoding/bytes.js';
 import type { Place } from '../../format/inode.js';
 
@@ -10,7 +10,10 @@ const SWAP_FILES = [
   /^~\$.+\.(doc|xls|ppt)[xm]?$/s, // Microsoft Office
 ];
 
-/** A swap or lock file lasts as long as the document is open. One that came back would look like a crashed editor's. */
+/**
+ * True for a swap or lock file, which exists only while its document is open. Restoring one would make the
+ * editor think that it had crashed.
+ */
 export function isSwapFile(name: Binary): boolean {
   return SWAP_FILES.some((pattern) => pattern.test(name));
 }

@@ -1,3 +1,4 @@
+/** Finds the versions that changed a path, with the help of the path index. */
 import { sameList } from '../../flexlist/node.js';
 import { findKey } from '../../flexlist/search.js';
 import { isDirectory } from '../../format/inode.js';
@@ -13,7 +14,7 @@ export interface HistoryQuery {
   /** Only this version and its ancestors count. */
   readonly tip: Version;
   readonly backward: boolean;
-  /** Start beyond this number. */
+  /** Start after this version number, or before it if `backward` is set. */
   readonly beyond?: VersionNumber;
 }
 
@@ -33,8 +34,9 @@ export function differsAt(older: Tree | undefined, newer: Tree, path: Path): boo
 }
 
 /**
- * Merges the sorted runs of numbers that the index has for a path and for sweeps over it, and the versions that
- * it lacks. The flag says that only the path's own run has the number, so no trees need comparing.
+ * Yields the versions that may have changed a path. It merges sorted sequences: the path index's entries for
+ * the path, its sweeps over the path or an ancestor, and the versions that are not indexed yet. The flag is
+ * true if only the path's own entries have the version, so that no trees need comparing.
  */
 function* candidates(
   volume: ReadableVolume,

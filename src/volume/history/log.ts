@@ -1,4 +1,4 @@
-/** The versions that changed a path, one by one. */
+/** Lists the versions that changed a path one by one. `timeline.ts` groups them into saves and bursts. */
 import { isDirectory, type Inode } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
@@ -24,7 +24,7 @@ export interface Period {
 export interface LogQuery extends Period {
   readonly path: Path;
   readonly limit: number;
-  /** Go on under the old name when the path was renamed. */
+  /** If the path was renamed, continue with its old name. */
   readonly follow?: boolean;
   /** Only versions that deleted something, and only their deletions. `notable` leaves out temporary files. */
   readonly deleted?: 'any' | 'notable';
@@ -35,17 +35,20 @@ export interface LogEntry {
   readonly version: Version;
   /** The name that the path had in this version. */
   readonly path: Path;
-  /** Worked out when first asked for. */
+  /** The version's changes under the path, computed on the first call. */
   details(): Changes;
 }
 
-/** No version from this number on is within the period. */
+/** An exclusive upper bound on the numbers of the versions within a period. */
 export function boundOf({ versions }: ReadableVolume, { until }: Period): VersionNumber {
   const last = until === undefined ? 'unordered' : lastUpTo(versions, until);
   return last === 'unordered' ? Infinity : (last?.number ?? -1) + 1;
 }
 
-/** Keeps the items, which come newest first, whose version lies within a period. It stops at the first that is too old, if it can. */
+/**
+ * Filters items, given newest first, to those whose version lies within a period. Stops at the first that is
+ * too old, unless the clock seems to have been set back.
+ */
 export function* during<Item>(
   volume: ReadableVolume,
   period: Period,
@@ -61,7 +64,10 @@ export function* during<Item>(
   }
 }
 
-/** Leaves out files that lived only within the version's burst, an editor's own, and those that a save made again at once. */
+/**
+ * Filters out the deletions of temporary files: those that existed only within the version's burst, editors'
+ * swap and backup files, and those that a save recreated at once.
+ */
 function notableDeletions(
   volume: ReadableVolume,
   version: Version,
@@ -84,7 +90,10 @@ function notableDeletions(
   );
 }
 
-/** For `notable`, which is for people to read, the first few of very many will do. */
+/**
+ * The files that a version deleted. People read the `notable` list, so it may stop after the first few of
+ * very many.
+ */
 function deletionsIn(volume: ReadableVolume, version: Version, { path, deleted }: LogQuery): Changes {
   const newer = volume.versions.treeOf(version);
   // A file that only moved, as an editor's temporary one does, is not lost.
@@ -144,7 +153,7 @@ function* candidatesOf(volume: ReadableVolume, query: LogQuery): Generator<{ ver
   }
 }
 
-/** The versions of the open branch that changed a path, newest first. */
+/** The versions of the branch in use that changed a path, newest first. */
 export function* logEntries(volume: ReadableVolume, query: LogQuery): Generator<LogEntry> {
   let left = query.limit;
   for (const { version, path } of during(
@@ -160,7 +169,7 @@ export function* logEntries(volume: ReadableVolume, query: LogQuery): Generator<
   }
 }
 
-/** True if any version of the open branch has held a path. */
+/** True if any version of the branch in use has held a path. */
 export function hasHistory(volume: ReadableVolume, path: Path): boolean {
   return (
     volume.versions.treeOf(volume.tip).resolve(path) !== undefined ||

@@ -1,4 +1,4 @@
-/** Times as people type them, in the local zone. */
+/** Parses times as people type them, in the local time zone. */
 import type * as Chrono from 'chrono-node/en';
 import { durationOf } from '../../encoding/quantities.js';
 import { UsageError } from '../../util/errors.js';
@@ -32,7 +32,7 @@ function parse(text: string, now: Date): Chrono.ParsingComponents {
       `'${text}' is ambiguous: the day or the month could come first; write it as YYYY-MM-DD`,
     );
   }
-  // Loaded only when needed: it takes as long as the rest of a command.
+  // chrono is loaded only when needed, because loading it takes as long as the rest of a command.
   const chrono = load('chrono-node/en') as typeof Chrono;
   const [result] = text.length > MAX_LENGTH ? [] : chrono.casual.parse(text, now);
   if (result?.text !== text || result.end) throw new NotATimeError(`'${text}' is not a time; ${EXAMPLES}`);
@@ -82,7 +82,8 @@ function refuseClockChange(text: string, date: Date, hour: number): void {
 export function parseMoment(given: string, now = new Date()): Moment {
   const text = given.replace(/^@/, '').trim().replace(/\s+/g, ' ');
   if (/^\d{9,11}$/.test(text)) return { start: 1000 * Number(text), end: 1000 * Number(text) + 999 };
-  // A length of time means that long ago. One unit with the word 'ago' is left to the calendar.
+  // A duration means that long ago. chrono handles a single unit with 'ago', as in '2 months ago', since it
+  // counts by the calendar.
   const length =
     /^\.?\d/.test(text) && !/^\d+ ?[a-z]+ ago$/i.test(text)
       ? durationOf('the time', text.replace(/ ago$/i, ''))

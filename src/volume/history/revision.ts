@@ -10,13 +10,19 @@ import { NotATimeError, parseMoment } from './moment.js';
 import { LATEST, isVersionNumber, namedVersion, selectVersion } from './select.js';
 
 export interface Revision extends State {
-  /** It was named by a time, and later versions have been pruned, so the one that was meant may be gone. */
+  /**
+   * True if the version was chosen by time and the one after it has been pruned, so the version that the user
+   * meant may be gone.
+   */
   readonly mayBeTooOld?: boolean;
 }
 
 const STEPS_BACK = /^(.*?)~(\d{0,9})$/s;
 
-/** The plain form of a version, if it is written in one of the other ways that people know. */
+/**
+ * Rewrites forms such as `HEAD`, `v12` or a bare time into those that `selectVersion` accepts. Returns
+ * undefined for any other text.
+ */
 function plainFormOf(text: Binary): Binary | undefined {
   if (text === LATEST || isVersionNumber(text) || text.startsWith('@')) return text;
   if (/^(head|latest)?$/i.test(text)) return LATEST;
@@ -25,7 +31,7 @@ function plainFormOf(text: Binary): Binary | undefined {
     parseMoment(decodeName(text));
     return `@${text}`;
   } catch (error) {
-    // Only what starts as a time gets the message of one. 'v1.2' is a tag that does not exist.
+    // Report an error about times only for text that starts like a time. 'v1.2' is just an unknown tag.
     if (error instanceof NotATimeError || (error instanceof UsageError && /^[a-z]+[-\d]/i.test(text)))
       return undefined;
     throw error;
@@ -62,8 +68,9 @@ function stepsBack(volume: ReadableVolume, from: State, count: number, text: Bin
 }
 
 /**
- * Takes all that `selectVersion` does, and `HEAD`, `v12`, a time without its `@`, and `V~N`. That is N versions before V, or
- * with a path, N changes of that path. A tag or branch of the same name wins.
+ * Resolves every form that `selectVersion` accepts, and also `HEAD`, `v12`, a time without its `@`, and
+ * `V~N`. `V~N` is N versions before V or, with a path, N changes of that path before V. A tag or branch whose
+ * name looks like one of the added forms takes precedence.
  */
 export function resolveRevision(volume: ReadableVolume, text: Binary, path: Path = ''): Revision {
   const isName = !isVersionNumber(text) && namedVersion(volume, text) !== undefined;

@@ -1,6 +1,7 @@
 /**
- * Saves. One `:wq` makes several versions: the editor renames the file, writes a new one, sets its mode and removes
- * the old one. A save is the least stretch of a burst that leaves no such step half done.
+ * Groups versions into saves. One `:wq` makes several versions: the editor renames the file, writes a new
+ * one, sets its mode and removes the old one. A save is the shortest part of a burst that leaves no such
+ * sequence half done.
  */
 import { rankOf } from '../../flexlist/node.js';
 import { isFile, type Inode } from '../../format/inode.js';
@@ -22,9 +23,9 @@ function isBlank(inode: Inode | undefined): boolean {
   return !inode || (isFile(inode) && rankOf(inode.content) === 0);
 }
 
-/** Splits neighbouring versions of one burst into saves. Both are oldest first. */
+/** Splits consecutive versions of one burst into saves. The versions and the saves are both oldest first. */
 export function savesAmong(volume: ReadableVolume, versions: readonly Version[], under: Path): Burst[] {
-  /** For each version, the earliest one that it belongs with. */
+  /** For each version, the index of the earliest version that must be in the same save. */
   const reaches = versions.map((_, index) => index);
   /** For each path, the last version that changed it, and whether that left a step half done. */
   const lastChange = new Map<Path, { index: number; isNew: boolean; isBlank: boolean }>();
@@ -60,7 +61,7 @@ export function savesAmong(volume: ReadableVolume, versions: readonly Version[],
   return saves;
 }
 
-/** The save that a version of the open branch is a part of. */
+/** The save that a version of the branch in use is a part of. */
 export function saveAround(volume: ReadableVolume, version: Version): Burst {
   const neighbours = isByProgram(version)
     ? neighboursOf(volume, version, volume.tip, MAX_SAVE_VERSIONS)
@@ -78,7 +79,7 @@ export interface FileSave extends Span {
   readonly before: Version | undefined;
 }
 
-/** True if it did more than rename the file. */
+/** True if a save changed more than the file's name and times. */
 export function isEdit(volume: ReadableVolume, { older, newer }: Pick<FileSave, 'older' | 'newer'>): boolean {
   return older && newer
     ? !sameBytes(volume.files, older, newer) || !sameOwnerAndMode(older, newer)
@@ -91,7 +92,7 @@ function stepOf({ versions }: ReadableVolume, version: Version, path: Path): Fil
   return { first: version, last: version, path, from: path, older, newer, before };
 }
 
-/** The step as a rename, if its file had another name before it. */
+/** The step as a rename, or undefined unless the file had another name before the step. */
 function asRename({ versions }: ReadableVolume, step: FileSave): FileSave | undefined {
   const tree = step.before && versions.treeOf(step.before);
   const older = step.older || !step.newer ? undefined : tree?.find(step.newer.number);
@@ -120,7 +121,7 @@ function* stepsOf(
       step = next(step.path);
       continue;
     }
-    // A file that takes a name just after another has left it is a save under that name, and no rename to follow.
+    // A rename onto a name that another file has just left is an editor's save, so it is not followed.
     const previous = next(step.path);
     if (previous && previous.older?.number !== step.newer?.number && isSoonAfter(previous.last, step.first)) {
       yield step;
@@ -134,8 +135,9 @@ function* stepsOf(
 }
 
 /**
- * The saves of one file up to a version, newest first. Times never count as a change. A mode, owner or attribute that is
- * set just after a save, or else just before one, belongs to it. So does a moment in which the file was gone or empty.
+ * The saves of one file up to a version, newest first. Times never count as a change. A change of mode, owner
+ * or extended attributes belongs to the save just before it, or else to the one just after. A brief state in
+ * which the file was missing or empty belongs to the save that follows.
  */
 export function* savesOfFile(
   volume: ReadableVolume,
@@ -155,7 +157,10 @@ export function* savesOfFile(
     from === to &&
     isByProgram(last) &&
     sameBytes(volume.files, older, newer);
-  /** How many steps from `index` on make up a change of content and the attributes that were set just after it. */
+  /**
+   * How many steps from `index` on make up a change of content and the attributes that were set just after
+   * it.
+   */
   const contentAt = (index: number): number => {
     const newest = peek(index) as FileSave;
     for (let at = index, step; (step = peek(at)) && isSoonAfter(step.last, newest.last); at++)

@@ -1,3 +1,4 @@
+/** Finds a version by its number, name or time. */
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
 import { leadsTo, type Version } from '../../format/version.js';
@@ -24,7 +25,10 @@ export function namedVersion(volume: ReadableVolume, name: Binary): number | und
   );
 }
 
-/** The last version of any branch up to a time, by bisection; `unordered` if a wrong clock would mislead that. */
+/**
+ * The last version of any branch up to a time, found by binary search. Returns undefined if every version is
+ * later, and `unordered` if a wrong clock makes the search unreliable.
+ */
 export function lastUpTo(versions: Versions, time: number): Version | 'unordered' | undefined {
   let [low, high] = [0, versions.count];
   while (low < high) {
@@ -38,7 +42,10 @@ export function lastUpTo(versions: Versions, time: number): Version | 'unordered
   return isBackdated(versions, found) ? 'unordered' : found;
 }
 
-/** The version that was the open branch's newest at a time. Around a wrong clock, the one whose time comes closest before it. */
+/**
+ * The version that was the tip of the branch in use at a time. If a wrong clock has put versions out of
+ * order, the result is the one with the latest time that is not after `time`.
+ */
 export function versionAt(
   { versions, tip }: Pick<ReadableVolume, 'versions' | 'tip'>,
   time: number,
@@ -55,7 +62,10 @@ export function versionAt(
   return best;
 }
 
-/** The version for a number, `latest`, a tag, a branch or `@TIME`, which are the names in `.versions`. Commands take more forms. */
+/**
+ * The version for a number, `latest`, a tag, a branch or `@TIME`, which are the names in `.versions`.
+ * Commands take more forms.
+ */
 export function selectVersion(volume: ReadableVolume, text: Binary): Version {
   if (text === LATEST) return volume.tip;
   if (isVersionNumber(text)) {

@@ -13,7 +13,9 @@ function lastUpTo(versions: Versions, bound: VersionNumber, tip: Version): Versi
   return undefined;
 }
 
-/** The last version that holds an inode of `since`, by bisection. The tip does not hold it. */
+/**
+ * The last version that holds an inode, by binary search. `since` must hold the inode, and `tip` must not.
+ */
 function lastHolding(versions: Versions, inode: InodeNumber, since: Version, tip: Version): Version {
   let [low, high] = [since.number, tip.number];
   while (high - low > 1) {
@@ -24,7 +26,7 @@ function lastHolding(versions: Versions, inode: InodeNumber, since: Version, tip
   return lastUpTo(versions, low, tip) ?? since;
 }
 
-/** The inode that stands in one of an inode's last places just after it has gone. */
+/** The inode that appears at one of an inode's last places just after that inode is deleted, if any. */
 function successorOf(versions: Versions, inode: InodeNumber, since: Version, tip: Version) {
   const last = lastHolding(versions, inode, since, tip);
   const places: Place[] = [];
@@ -47,7 +49,7 @@ function successorOf(versions: Versions, inode: InodeNumber, since: Version, tip
   return undefined;
 }
 
-/** Each inode that has taken over from one of `since` that the tip lacks, oldest first. */
+/** Yields the chain of inodes that replaced an inode of `since`, oldest first, up to one that `tip` holds. */
 export function* successorsOf(versions: Versions, inode: InodeNumber, since: Version, tip: Version) {
   for (let count = 0; count < MAX_SAVES && !versions.treeOf(tip).find(inode); count++) {
     const next = successorOf(versions, inode, since, tip);

@@ -1,16 +1,20 @@
-/** Versions are in the order of their times, unless the clock was wrong. Searches by time ask here whether to rely on that. */
+/**
+ * Detects versions whose times are out of order because the clock was wrong. A search by time checks here
+ * whether it can rely on the order.
+ */
 import { search } from '../../flexlist/search.js';
 import type { Version } from '../../format/version.js';
 import type { Versions } from '../versions.js';
 
-/** Clocks are corrected by small steps all the time. */
+/** Smaller steps backward are ignored, because clocks are corrected by small amounts all the time. */
 export const CLOCK_SLACK_MS = 60_000;
 
 const NEIGHBOURS = 64;
 
 /**
- * True if a version before `from`, or after it, has a time that passes `test`. It looks at the nearest ones, and then
- * at ever wider steps up to the end. So it can miss a clock that was wrong by little, for many versions.
+ * True if a version on one side of `from` has a time that passes `test`. It checks the nearest versions, and
+ * then samples at doubling distances up to the end. So it can miss a clock that was slightly wrong for many
+ * versions.
  */
 export function anyBeyond(
   versions: Versions,

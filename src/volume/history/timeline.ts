@@ -1,4 +1,6 @@
-/** History as people think of it: one item for each save, or for a whole burst where that has many. */
+/**
+ * Groups history as people think of it: one item for each save, or for a whole burst if it has many saves.
+ */
 import { isDirectory } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
@@ -11,17 +13,20 @@ import { history } from './history.js';
 import { MAX_SAVE_VERSIONS, savesAmong, savesOfFile, type FileSave } from './saves.js';
 import { sameContent, type PathChange } from './tree-diff.js';
 
-/** A burst of this many saves is one item. */
+/** A burst of at least this many saves is folded into one item. */
 const MANY_SAVES = 10;
 
-/** A burst that other programs interrupted more often than this is several items, so that each takes little time. */
+/**
+ * A burst that other programs interrupted more often than this is several items, so that each takes little
+ * time.
+ */
 const MAX_SPANS = 30;
 
 export interface Item extends Burst {
-  /** The name that the path had afterwards, and before. */
+  /** `path` is the name after the item's versions, and `from` the name before them. */
   readonly path: Path;
   readonly from: Path;
-  /** It stands for many saves. */
+  /** True if the item stands for many saves. */
   readonly isFolded?: boolean;
   readonly isFile?: boolean;
   readonly changes: Changes;
@@ -30,7 +35,7 @@ export interface Item extends Burst {
 export interface TimelineQuery {
   readonly path: Path;
   readonly tip: Version;
-  /** Go on under the old name when the path was renamed. */
+  /** If the path was renamed, continue with its old name. */
   readonly follow?: boolean;
   /** Start below this number. */
   readonly beyond?: VersionNumber;
@@ -66,7 +71,7 @@ function changeOf({ path, from, older, newer }: FileSave): PathChange {
   return { kind: sameContent(older, newer) ? 'attributes' : 'modified', path, older, newer };
 }
 
-/** One item for each burst that changed a folder, also if nothing notable came of it. */
+/** One item for each burst that changed a folder, even if none of its changes is notable. */
 export function* burstsIn(
   volume: ReadableVolume,
   { path, tip, follow, beyond }: TimelineQuery,
@@ -85,7 +90,7 @@ export function* burstsIn(
   }
 }
 
-/** Nothing if the burst has too many versions to be gone through, or too many saves to be listed. */
+/** Splits a burst into saves. Returns undefined if it has too many versions to examine or saves to list. */
 function savesOf(volume: ReadableVolume, burst: Item): Item[] | undefined {
   const { path, first, last } = burst;
   if (first.number === last.number) return [burst];
@@ -108,7 +113,10 @@ function savesOf(volume: ReadableVolume, burst: Item): Item[] | undefined {
   return saves.filter(({ changes }) => !isEmpty(changes)).length < MANY_SAVES ? saves : undefined;
 }
 
-/** The items of a path, newest first. Those that changed nothing notable come too, so that the caller can stop at any time. */
+/**
+ * The items of a path, newest first. Items with no notable change are yielded too, so that the caller gets
+ * regular chances to stop.
+ */
 export function* timeline(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
   const { path, tip, follow = false } = query;
   if (path !== '' && !isFolderPath(volume, path, tip)) {
@@ -118,7 +126,7 @@ export function* timeline(volume: ReadableVolume, query: TimelineQuery): Generat
     }
     return;
   }
-  // The saves of bursts that interrupted each other wait here until their turn, newest last.
+  // Bursts can interleave, so their saves are buffered here, newest last, and yielded in order.
   const waiting: Item[] = [];
   for (const burst of burstsIn(volume, query, MAX_SPANS)) {
     const isFolded = burst.run !== undefined || countIn(volume, burst) > 1;
@@ -130,7 +138,10 @@ export function* timeline(volume: ReadableVolume, query: TimelineQuery): Generat
   yield* waiting.reverse();
 }
 
-/** A rollback, say, is worth showing even where it changed only times. */
+/**
+ * True if an item is worth showing. In the log of the whole drive, a command such as a rollback is shown even
+ * if it changed only times.
+ */
 export function isNotable({ changes, last, path }: Item): boolean {
   return !isEmpty(changes) || (path === '' && !isByProgram(last));
 }

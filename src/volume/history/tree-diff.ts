@@ -1,3 +1,4 @@
+/** Compares two trees, and reports the differences by path. */
 import { sameList } from '../../flexlist/node.js';
 import { isDirectory, typeOf, type Inode, type Time } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
@@ -37,7 +38,7 @@ export function sameContent(a: Inode, b: Inode): boolean {
   return isDirectory(a) || (sameList(a.content, b.content) && a.target === b.target && a.device === b.device);
 }
 
-/** All attributes but the times: the mode, the owner and group, and the extended ones. */
+/** Compares all attributes but the times: the mode, the owner, the group and the extended attributes. */
 export function sameOwnerAndMode(a: Inode, b: Inode): boolean {
   if (a.mode !== b.mode || a.uid !== b.uid || a.gid !== b.gid || a.xattrs.length !== b.xattrs.length)
     return false;
@@ -46,14 +47,19 @@ export function sameOwnerAndMode(a: Inode, b: Inode): boolean {
   );
 }
 
-/** A directory's times change with its entries, which is no news beside the entries themselves. */
+/**
+ * Compares attributes, including mtime and atime. The times of a directory whose entries differ are ignored,
+ * since they change with the entries.
+ */
 export function sameAttributes(a: Inode, b: Inode): boolean {
   if (!sameOwnerAndMode(a, b)) return false;
   if (isDirectory(a) && !sameList(a.content, b.content)) return true;
   return sameTime(a.mtime, b.mtime) && sameTime(a.atime, b.atime);
 }
 
-/** Pairs, by path, what the two trees hold wherever they may differ. False if it stopped at the limit. */
+/**
+ * Fills `pairs` with the two trees' inodes at each path that may differ. False if it stopped at the limit.
+ */
 function collect(trees: { older: Tree; newer: Tree }, options: DiffOptions, pairs: Pairs): boolean {
   const { under, expand, limit = Infinity } = options;
   const note = (side: 'older' | 'newer', path: Path, inode: Inode): void => {
@@ -86,7 +92,10 @@ function formerPath(trees: { older: Tree; newer: Tree }, inode: Inode): Path | u
   return paths?.find((path) => trees.newer.resolve(path)?.number !== inode.number);
 }
 
-/** What differs between two trees, sorted by path. Shared subtrees are skipped, so the cost follows the change. */
+/**
+ * What differs between two trees, sorted by path. Shared subtrees are skipped, so the cost depends on the
+ * size of the change.
+ */
 export function diffTrees(
   trees: { older: Tree; newer: Tree },
   options: DiffOptions,
@@ -108,7 +117,8 @@ export function diffTrees(
     (replacedFolders.has(parentPath(path)) || isUnderReplaced(parentPath(path)));
   const gone = new Map<InodeNumber, Path>();
   for (const [path, pair] of pairs) {
-    // Where one folder has taken another's name, an entry that only one of them has changed may be in both.
+    // A path that was collected on one side only may exist on both, if the diff stopped early or one folder
+    // has replaced another. So look up the other side.
     if (!complete || isUnderReplaced(path)) {
       pair.older ??= trees.older.resolve(path);
       pair.newer ??= trees.newer.resolve(path);

@@ -1,4 +1,4 @@
-/** Which versions `undo` takes back. */
+/** Chooses the versions that `undo` reverts. */
 import type { VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Run, type Version } from '../../format/version.js';
 import { UnableError } from '../../util/errors.js';
@@ -15,7 +15,7 @@ function notOnBranch(what: string): UnableError {
   return new UnableError(`${what} on the branch in use; flexfs log lists its versions`);
 }
 
-/** The versions of the open branch from one number to another. */
+/** The versions of the branch in use from one number to another. */
 export function rangeToUndo(volume: ReadableVolume, from: VersionNumber, to: VersionNumber): Burst {
   const { tip, head } = volume;
   if (to >= head.nextVersion) volume.versions.get(to);
@@ -38,8 +38,9 @@ export function runToUndo(volume: ReadableVolume, run: Run): Burst {
 }
 
 /**
- * The run that ended last, if nothing has been saved since; then there is no result if it changed nothing. Otherwise the
- * newest burst or run that made a notable change. With a path, the newest of either that changed it.
+ * What `undo` reverts by default. If nothing has been saved since the last run ended, that is the run, or
+ * undefined if the run made no version. Otherwise it is the newest burst or run with a notable change. With a
+ * path, only the bursts and runs that changed the path count.
  */
 export function newestToUndo(volume: ReadableVolume, path: Path): Burst | undefined {
   const { tip, head } = volume;
@@ -53,7 +54,10 @@ export function newestToUndo(volume: ReadableVolume, path: Path): Burst | undefi
   throw new UnableError('there is nothing to undo');
 }
 
-/** True if versions in or just before a burst have been pruned. Their changes then count as those of the next version. */
+/**
+ * True if versions in or just before a burst have been pruned. Their changes then count as those of the next
+ * version.
+ */
 export function hasPrunedParts(volume: ReadableVolume, { spans }: Burst): boolean {
   return spans.some(({ first, last }) => {
     const before = volume.versions.parentOf(first) ?? first;

@@ -9,12 +9,18 @@ import { anchorFor, importedKeyOf, signingKeyOf, wouldChangeKey } from './signin
 const OWN_KEY_NOTICE =
   "the owner's key is not on this machine, so the first save here signs the store with a new one. Its other machines then need flexfs trust, and its remotes refuse it; flexfs key import avoids that";
 
-/** A volume open for writing, whose anchor follows it. */
+/**
+ * A volume that is open for writing, and that keeps its anchor (this machine's record of the last head it saw
+ * in the store) up to date.
+ */
 export class AnchoredVolume {
   private anchored = -1;
   private readonly inTurn = pLimit(1);
 
-  /** The anchor goes on accepting the public keys in `accepted`. Unless `isTrusted`, no anchor is written. */
+  /**
+   * `accepted` lists the public keys that the anchor keeps accepting. If `isTrusted` is false, no anchor is
+   * written.
+   */
   constructor(
     readonly volume: Volume,
     readonly notices: readonly string[],
@@ -23,8 +29,9 @@ export class AnchoredVolume {
   ) {}
 
   /**
-   * Unless `adopt` is false, a store with no anchor gets one, and a store whose key is not known can be changed under
-   * a new key: losing the anchor never loses data.
+   * Opens a store for writing, and checks it against its anchor. Unless `adopt` is false, a store with no
+   * anchor gets one, and a store whose key is unknown can be changed under a new key. So losing the anchor
+   * never loses data.
    */
   static async open(
     path: string,
@@ -73,7 +80,9 @@ export class AnchoredVolume {
     });
   }
 
-  /** For a quiet moment: makes the head durable, and then lets the store write its indexes and checkpoint. */
+  /**
+   * Makes the head durable, and then lets the store write its indexes and checkpoint. Call this when idle.
+   */
   async tidy(): Promise<void> {
     await this.makeDurable();
     await this.volume.store.tidy();

@@ -78,7 +78,10 @@ export function checkBlockSize(blockSize: number): void {
   }
 }
 
-/** Creates a store and its anchor, and returns what the user should be told. A passphrase makes it an encrypted one. */
+/**
+ * Creates a store and its anchor, and returns what the user should be told. A passphrase makes it an
+ * encrypted one.
+ */
 export async function createVolume(
   givenPath: string,
   blockSize = DEFAULT_BLOCK_SIZE,

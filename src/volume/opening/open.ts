@@ -1,4 +1,4 @@
-/** Opens a store as a volume, once its head has passed the signature check and the anchor. */
+/** Opens a store as a volume, after checking its head's signature and comparing the head with the anchor. */
 import { basename, dirname, join, resolve } from 'node:path';
 import { fromHex } from '../../encoding/bytes.js';
 import type { Secrets } from '../../encryption/keyring.js';
@@ -14,7 +14,10 @@ import { canonicalPath } from '../../util/system.js';
 import { Volume } from '../volume.js';
 import { canBeOpened } from './salvage.js';
 
-/** The name as given counts too, or swapping the store for a symlink would slip past its anchor. */
+/**
+ * The anchors for a path, both with and without following a final symlink. Otherwise, replacing the store
+ * with a symlink would bypass its anchor.
+ */
 export function anchorsAt(givenPath: string): Anchor[] {
   const absolute = resolve(givenPath);
   const paths = new Set([
@@ -24,10 +27,13 @@ export function anchorsAt(givenPath: string): Anchor[] {
   return [...paths].flatMap((path) => readAnchor(path) ?? []);
 }
 
-/** Gives the secrets of an encrypted volume, or nothing to leave it locked. */
+/** Returns the secrets of an encrypted volume, or undefined to leave the volume locked. */
 export type Unlock = (head: Head) => Secrets | undefined | Promise<Secrets | undefined>;
 
-/** The keyring names the owner, so with the passphrase a head by anyone else is found out, anchor or no anchor. */
+/**
+ * Derives an encrypted volume's keys. The keyring holds the owner's key, so a head that anyone else has
+ * signed is rejected here, even without an anchor.
+ */
 export async function keysOf(head: Pick<Head, 'volumeId' | 'publicKey'>, secrets: Secrets): Promise<Keys> {
   if (OwnerKey.import(secrets.ownerKey).publicKey !== head.publicKey) {
     throw new DamageError("the head is signed by another key than the one in the volume's keyring");
@@ -35,7 +41,7 @@ export async function keysOf(head: Pick<Head, 'volumeId' | 'publicKey'>, secrets
   return (await import('../../encryption/keys.js')).deriveKeys(secrets, head.volumeId);
 }
 
-/** A head that is signed by the key that it names. */
+/** Decodes a head, and checks its signature against the public key that the head itself contains. */
 export function checkedHead(signed: SignedHead, where: string): Head {
   let head: Head;
   try {
@@ -104,10 +110,10 @@ export interface OpenOptions {
   readonly beforeJudging?: (volume: Volume) => void | Promise<void>;
 }
 
-/** Opens a snapshot. */
+/** Opens a read-only snapshot of a store. */
 export async function openToRead(path: string, options: OpenOptions = {}): Promise<OpenVolume> {
   const { judged = true } = options;
-  // A live writer's anchor may pass any snapshot taken before it is read.
+  // Read the anchors first. Otherwise a running writer could move the anchor past the snapshot's head.
   const anchors = judged ? anchorsAt(path) : [];
   const store = await Store.openToRead(path, options.store);
   try {

@@ -1,3 +1,4 @@
+/** Implements `flexfs trust`, by which a user accepts a store that its anchor does not vouch for. */
 import { refuseLocked } from '../../format/cipher.js';
 import { Store } from '../../store/store.js';
 import { setAnchorAside, type Anchor } from '../../trust/anchor.js';
@@ -10,7 +11,7 @@ import { anchorsAt, candidateOf, judgeVolume, loadVolume, type Unlock } from './
 import { canBeOpened, salvage } from './salvage.js';
 import { signingKeyOf } from './signing.js';
 
-/** What `trust` would accept. */
+/** The state of a store that `flexfs trust` offers to accept. */
 export interface Offer {
   readonly volume: Volume;
   /** Why the store is not trusted as it stands; absent if it is. */
@@ -59,15 +60,16 @@ export async function retrust(
       ...(previous ? [previous] : []),
     ];
     if (broken) {
-      // A remote may hold the versions that were lost here, so no push may take this head for their successor.
+      // A remote may hold the versions that were lost here, so a push must not treat this head as their
+      // successor.
       store.transact(0, () => store.lineage.clear());
       volume = volume.withHead({ session: '' });
     }
     volume.useKey(signingKeyOf(volume, previous, true));
     if (broken || known.some((anchor) => objectionToHistory(anchor, candidate))) {
       if (!volume.signingKey) refuseLocked();
-      // The new head passes every one that was seen, so the copy that it replaces is refused from now on, and no
-      // version number means two things.
+      // The new head's sequence and version numbers exceed all that were seen. So the replaced copy is
+      // refused afterwards, and no version number is used twice.
       volume.updateHead({
         sequence: 1 + Math.max(volume.head.sequence, ...known.map(({ sequence }) => sequence)),
         nextVersion: Math.max(volume.head.nextVersion, ...known.map(nextVersionOf)),

@@ -1,3 +1,4 @@
+/** Recovers an earlier state of a store whose newest version cannot be read. */
 import { Inner, type Link, type List } from '../../flexlist/node.js';
 import type { Head } from '../../format/head.js';
 import { ROOT } from '../../format/inode.js';
@@ -9,7 +10,7 @@ import type { NameLists } from '../name-lists.js';
 import { Versions } from '../versions.js';
 import type { Volume } from '../volume.js';
 
-/** The layer-2 root that a record ends with, as the last record of each commit does. */
+/** The link to layer 2 that a record ends with, or undefined. The last record of each commit has one. */
 function rootIn(volume: Volume, id: number): Link | undefined {
   const data = expand(volume.store.records.get(id) ?? new Uint8Array(0));
   let piece = Piece.at(data, id, 0);
@@ -25,8 +26,8 @@ export function canBeOpened(volume: Volume): boolean {
 }
 
 /**
- * For a store that has lost the top of layer 2: the newest earlier state of it whose newest version can be read.
- * Nothing signed vouches for that state, so only `trust` may use it.
+ * Finds the newest earlier state of layer 2 whose newest version can be read, for a store that has lost the
+ * top of that list. No signature covers that state, so only `flexfs trust` may use it.
  */
 export function salvage(volume: Volume): Partial<Head> {
   const { head, store, nodes, names } = volume;

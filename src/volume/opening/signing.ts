@@ -9,7 +9,7 @@ function keyFrom(secret: string | undefined): OwnerKey | undefined {
   return secret ? OwnerKey.import(secret) : undefined;
 }
 
-/** The key behind a volume's present head: from its keyring, or from any anchor on this machine. */
+/** The key that signed a volume's present head, from its keyring or from any anchor on this machine. */
 export function ownerKeyOf({ encryption: { keys }, head, signingKey: key }: Volume): OwnerKey | undefined {
   if (key?.publicKey === head.publicKey) return key;
   return keyFrom(
@@ -30,8 +30,9 @@ export function importedKeyOf(volume: Volume): OwnerKey | undefined {
 }
 
 /**
- * The key for the next head. Where the owner's is not known, it is this machine's own, or with `mayGenerate` a new
- * one. The store takes that key only when something is saved, so looking at a store never changes its key.
+ * The key that will sign the next head. If the owner's key is unknown, that is this machine's own key or,
+ * with `mayGenerate`, a new one. The store switches to that key only when something is saved, so reading a
+ * store never changes its key.
  */
 export function signingKeyOf(
   volume: Volume,
@@ -43,12 +44,12 @@ export function signingKeyOf(
   return keyFrom(anchor?.ownKey ?? anchor?.secretKey) ?? (mayGenerate ? OwnerKey.generate() : undefined);
 }
 
-/** The key with a given public half, in hex, if it is on this machine. */
+/** The owner's key for a public key in hex, or undefined if this machine does not have it. */
 export function keyNamed({ head }: Volume, publicKey: string): OwnerKey | undefined {
   return keyFrom(knownSecret({ volumeId: toHex(head.volumeId), publicKey }));
 }
 
-/** Makes a key the one that signs, and signs the present state with it if another has. */
+/** Makes `key` the signing key. If another key signed the present head, writes a new head with this one. */
 export function signWith(volume: Volume, key: OwnerKey | undefined): void {
   if (!key) return;
   volume.useKey(key);
@@ -60,7 +61,10 @@ export function wouldChangeKey({ signingKey: key, head }: Volume): boolean {
   return key !== undefined && key.publicKey !== head.publicKey;
 }
 
-/** The anchor for the present head. It goes on accepting `earlierKeys`, and accepts this machine's in advance. */
+/**
+ * The anchor for the present head. It keeps accepting `earlierKeys`, and accepts this machine's key before
+ * that has signed any head.
+ */
 export function anchorFor(volume: Volume, earlierKeys: readonly string[]): Anchor {
   const { signingKey: key, store, summary } = volume;
   const accepted = new Set(earlierKeys);

@@ -1,6 +1,6 @@
 /**
- * Keeps a wrong clock from costing history. Rules such as `--keep-within` go by the times of versions, and one save
- * that is dated years ahead would make all others look old.
+ * Stops a wrong clock from making a prune delete history. Rules such as `--keep-within` use the times of
+ * versions, so one save that is dated years ahead would make all the others look old.
  */
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
@@ -11,19 +11,22 @@ import { keeperFor, timeRulesOf, type Rules } from './rules.js';
 
 const DAY_MS = 86_400_000;
 
-/** A jump is believed once the clock has run on for this long after it. */
+/** A forward jump in time is trusted once the clock has run for this long after it. */
 const DOUBT_MS = 7 * DAY_MS;
 
 /** A gap this long does not count as time that the clock has run. */
 const HUGE_GAP_MS = 180 * DAY_MS;
 
-/** A gap between two neighbouring versions. It may be a holiday or a wrong clock, and nothing tells them apart. */
+/**
+ * A long gap in time between two consecutive versions. It may be a holiday or a wrong clock, and the two
+ * cannot be told apart.
+ */
 export interface Jump {
   readonly before: Pick<Version, 'number' | 'time'>;
   readonly after: Pick<Version, 'number' | 'time'>;
-  /** When it will be believed. */
+  /** The time from which the jump will be trusted. */
   readonly until: number;
-  /** Versions in the gap have been pruned, and it is short enough for that to explain it. */
+  /** True if versions in the gap have been pruned, and the gap is short enough for that to explain it. */
   readonly mayBeFromPruning: boolean;
 }
 
@@ -38,7 +41,10 @@ function isAhead(time: number, now: number): boolean {
   return time > now + CLOCK_SLACK_MS;
 }
 
-/** Looks at the last week of versions, in strides over those that lie close together. */
+/**
+ * Finds the jumps that are not trusted yet. It walks back over the last week of versions, with a stride that
+ * doubles while their times lie close together.
+ */
 export function doubtsOf(versions: Versions, rules: Rules, now = Date.now()): ClockDoubts {
   const jumps: Jump[] = [];
   if (!timeRulesOf(rules)) return { jumps };
@@ -108,7 +114,9 @@ export class WaryClock {
     return new WaryClock(doubtsOf(versions, rules, now), backdated, now);
   }
 
-  /** Answers for the versions of one branch, which it must be shown newest first. */
+  /**
+   * Returns a predicate that says whether to keep a version. Call it for one branch's versions, newest first.
+   */
   keeperFor(rules: Rules): (version: Version) => boolean {
     const byTime = timeRulesOf(rules);
     const { within = -Infinity } = rules;

@@ -19,7 +19,7 @@ function* fragmentsOf({ nodes }: Volume, list: Link): Generator<{ from: number; 
     if (slice && slice.length < slice.plainSize && run.to - run.from < RUN_BYTES) {
       run.to = cursor.rank + leaf.rank;
     } else {
-      // Empty runs too, so that the caller can rest.
+      // Empty runs are yielded too, so that the caller's job can yield regularly.
       yield run;
       run = {
         from: cursor.rank + (slice && slice.length < slice.plainSize ? 0 : leaf.rank),
@@ -42,10 +42,10 @@ async function rewritten(volume: Volume, job: Job, list: Link): Promise<List> {
 }
 
 /**
- * A block that was partly overwritten stays whole for as long as one slice of it is used. While older versions
- * need the rest, that costs nothing. Once a single version is left, this stores such slices as blocks of their
- * own, so that the old blocks can be collected. No file's content changes. It gives up if a new version is made
- * meanwhile, if there is no room, or if `isInUse` says that the version is being read.
+ * Frees the overwritten parts of blocks. Such a block stays whole as long as one slice of it is used, which
+ * costs nothing while older versions need the rest. Once a single version is left, this function stores those
+ * slices as new blocks, so that the old blocks can be collected. No file's content changes. It gives up if a
+ * new version is made meanwhile, if there is no room, or if `isInUse` says that the version is being read.
  */
 export async function defragment(volume: Volume, job: Job, isInUse: () => boolean): Promise<void> {
   const { tip, editor, nodes } = volume;

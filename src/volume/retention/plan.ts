@@ -11,9 +11,9 @@ import { timeRulesOf, type Rules } from './rules.js';
 import { beyondSize } from './weigh.js';
 
 export interface Selection {
-  /** Inclusive. */
+  /** Ranges of versions to remove. Both ends are included. */
   readonly ranges?: readonly (readonly [VersionNumber, VersionNumber])[];
-  /** Whole branches: the versions that lead to no other branch. */
+  /** Branches to remove, with the versions that belong to no other branch. */
   readonly branches?: readonly Binary[];
   readonly rules?: Rules;
   /** Take the times of versions as they stand, even after a jump. */
@@ -21,7 +21,7 @@ export interface Selection {
 }
 
 export interface Plan {
-  /** Ascending. */
+  /** The versions to remove, in ascending order. */
   readonly doomed: VersionNumber[];
   /** Versions that were selected but stay, and why. */
   readonly spared: Map<VersionNumber, string>;
@@ -66,7 +66,8 @@ export async function planPrune(
   const isSelected = (version: Version): boolean => {
     const own = lines.filter(({ tip }) => leadsTo(version, tip));
     const staying = own.filter(({ going }) => !going);
-    // Every branch is asked, since each counts its own versions. One on no branch is kept only for being recent.
+    // Call every branch's predicate, since each counts the versions that it sees. A version that is on no
+    // branch is kept only if it is recent.
     const kept = staying.filter(({ keeps }) => keeps(version)).length > 0;
     const recent = isRecent(version) && own.length === 0;
     if (ranges.some(([first, last]) => first <= version.number && version.number <= last)) return true;

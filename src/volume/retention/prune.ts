@@ -1,3 +1,4 @@
+/** Removes versions from layer 2. Their blocks and nodes stay in the store until garbage collection. */
 import type { List } from '../../flexlist/node.js';
 import { search } from '../../flexlist/search.js';
 import type { VersionNumber } from '../../format/kinds.js';
@@ -6,13 +7,13 @@ import { percent, type Job } from '../../util/job.js';
 import { changedRanges } from '../changed-ranges.js';
 import type { Volume } from '../volume.js';
 
-/** Edits of layer 2 in one head. */
+/** How many edits of layer 2 go into one head. */
 const BATCH = 128;
 
 /**
- * Gives each surviving version that leaned on a doomed one its nearest surviving ancestor for a parent. Its
- * changed ranges are worked out again from there, or blocks first stored in the doomed versions would drop out
- * of every audit.
+ * Reparents each surviving version whose parent or base is to be removed onto its nearest surviving ancestor.
+ * If the base is removed, the changed ranges are recomputed from that ancestor. Otherwise the blocks first
+ * stored in the removed versions would drop out of every audit.
  */
 async function fold(
   volume: Volume,
@@ -30,9 +31,11 @@ async function fold(
       (list, version) => volume.editor.put(list, versionLeaf(version, volume.nodes.cipher)),
       volume.head.layer2,
     );
-    // The index goes first: a row too many is harmless, and a row too few would hide a version from the log.
+    // Update the path index first: an extra row is harmless, but a missing one would hide a version from the
+    // log.
     volume.pathIndex.addAgain(volume.versions, folded);
-    // Earlier roots end here, even if a kill comes before any version is removed.
+    // Count this as a removal. Rewriting versions already invalidates earlier roots, even if the process is
+    // killed before any version is removed.
     volume.updateHead({ layer2, removals: volume.head.removals + 1 });
     folded = [];
   };
@@ -60,7 +63,10 @@ async function fold(
   write();
 }
 
-/** Takes numbers off the end of `numbers` for one head's worth of edits; runs of neighbours go in one edit. */
+/**
+ * Pops versions off the end of `numbers` and removes them, as many as fit in one head. Consecutive versions
+ * take one edit. Returns how many were removed.
+ */
 function removeSome(volume: Volume, numbers: VersionNumber[], pinned: ReadonlySet<VersionNumber>): number {
   const { editor, nodes, versions } = volume;
   let layer2: List = versions.root;
@@ -87,9 +93,9 @@ function removeSome(volume: Volume, numbers: VersionNumber[], pinned: ReadonlySe
 }
 
 /**
- * Removes versions, given in ascending order, and returns how many went. Each head on the way is whole: the
- * survivors are rewired first, and then children go before their parents. `pinned` is asked again before each
- * step, because a program may open an old file at any moment.
+ * Removes versions, given in ascending order, and returns how many were removed. Every intermediate head is
+ * consistent: the survivors are reparented first, and children are removed before their parents. `pinned` is
+ * called again before each step, because a program may open an old file at any moment.
  */
 export async function prune(
   volume: Volume,

@@ -6,10 +6,13 @@ export type Period = (typeof PERIODS)[number];
 
 /** As in restic: a version stays if any `keep` rule wants it. `maxSize` then removes more, oldest first. */
 export interface Rules extends Partial<Record<Period | 'last', number>> {
-  /** Milliseconds before the newest version of the branch. */
+  /** Keep the versions made within this many milliseconds before the branch's newest version. */
   readonly within?: number;
   readonly maxSize?: number;
-  /** In place of `maxSize`, if that was typed without a unit and is too small to be meant. It removes nothing, in any release. */
+  /**
+   * Set instead of `maxSize` if the size was typed without a unit and is too small to be intended. It has its
+   * own field so that no release of flexfs removes versions because of it.
+   */
   readonly doubtedSize?: number;
 }
 
@@ -31,8 +34,9 @@ function bucketOf(period: Period, time: number): number {
 }
 
 /**
- * Applies the rules that go by time to the versions of one branch, which it must be shown newest first. A period
- * that comes out of order is from a wrong clock, and does not use up the count of the others.
+ * Returns a predicate that applies the time-based rules. Call it with the times of one branch's versions,
+ * newest first. A period that is out of order comes from a wrong clock, and does not count toward the number
+ * of periods to keep.
  */
 export function keeperFor(rules: Rules, newest: number): (time: number) => boolean {
   const periods = PERIODS.flatMap((period) =>

@@ -1,4 +1,4 @@
-/** How much room versions take, given that they share most of what they hold. */
+/** Estimates the space that versions take, given that they share most of their data. */
 import type { VersionNumber } from '../../format/kinds.js';
 import { Marker, TOP_PRIORITY } from '../../store/garbage/marker.js';
 import { OVERHEAD } from '../../store/sqlite/space.js';
@@ -9,7 +9,10 @@ const VERSION_BYTES = 300;
 
 export const EMPTY_STORE_BYTES = 2 ** 17;
 
-/** The bytes that the versions reach, by the highest priority that `priorityOf` gives any version that reaches them. */
+/**
+ * Sums the stored bytes by priority. Each block or node counts once, under the highest priority that
+ * `priorityOf` gives to a version that reaches it. Priority 0 leaves a version's data out.
+ */
 async function weigh(
   volume: Volume,
   job: Job,
@@ -35,7 +38,7 @@ async function weigh(
   }
 }
 
-/** About the bytes that pruning these versions and collecting would free. */
+/** Estimates the bytes that pruning these versions and collecting garbage would free. */
 export async function bytesFreedBy(
   volume: Volume,
   job: Job,
@@ -47,7 +50,10 @@ export async function bytesFreedBy(
   return bytes[1];
 }
 
-/** The oldest of `candidates` that must go for the rest to fit. They are weighed in up to 254 groups. */
+/**
+ * The oldest of `candidates` that must be removed for the rest to fit in `maxSize`. Candidates are measured
+ * and removed in up to 254 groups, one for each priority.
+ */
 export async function beyondSize(
   volume: Volume,
   job: Job,
