@@ -1,4 +1,7 @@
-/** Runs a user's command as if flexfs were not there. */
+/**
+ * Runs the command of `flexfs run`, passing its arguments, environment, signals and exit status through
+ * unchanged.
+ */
 import { spawn } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
@@ -8,7 +11,10 @@ import { notify } from './output/print.js';
 
 const FORWARDED = ['SIGTERM', 'SIGHUP', 'SIGINT', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'] as const;
 
-/** Node passes only UTF-8 to a child, so other bytes go as escapes, which this script turns back before it starts the command. */
+/**
+ * Node passes only UTF-8 to a child, so other bytes go as escapes, which this script turns back before it
+ * starts the command.
+ */
 const UNESCAPE = 'for word; do shift; word=$(printf "%b_" "$word"); set -- "$@" "${word%_}"; done; exec "$@"';
 
 export interface Ending {
@@ -16,7 +22,10 @@ export interface Ending {
   readonly signal?: NodeJS.Signals;
 }
 
-/** If so, the terminal sends Ctrl-C to the command itself, and forwarding it would deliver it twice. */
+/**
+ * True if this process is in the terminal's foreground group. The terminal then sends Ctrl-C to the command
+ * itself, and forwarding it would deliver it twice.
+ */
 function isInForeground(): boolean {
   const stat = readFileSync('/proc/self/stat', 'latin1');
   const [, , group, , , foregroundGroup] = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
@@ -37,7 +46,10 @@ function spawnable(words: readonly string[]): readonly string[] {
   return ['sh', '-c', UNESCAPE, 'sh', ...words.map((word) => encodeName(word).replace(/[^\w]/g, escape))];
 }
 
-/** Signals go on being caught afterwards, so that the caller can finish its work before `endAs`. */
+/**
+ * Runs the command and forwards signals to it. The handlers stay installed afterwards, so that the caller can
+ * finish its work before `endAs`.
+ */
 export function runChild(words: readonly string[]): Promise<Ending> {
   const [program, ...rest] = spawnable(words);
   return new Promise((resolve) => {
@@ -58,7 +70,10 @@ export function runChild(words: readonly string[]): Promise<Ending> {
   });
 }
 
-/** Ends this process as the command ended. A shell's loop stops at Ctrl-C only if its child dies of the signal. */
+/**
+ * Ends this process as the command ended. A shell's loop stops at Ctrl-C only if its child dies of the
+ * signal.
+ */
 export function endAs({ code, signal }: Ending): void {
   process.exitCode = code;
   // The other signals would dump a core of flexfs, or do not end Node.

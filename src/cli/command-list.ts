@@ -1,4 +1,4 @@
-/** The list of commands, for the help and for words that name none. Each is a file in `commands`. */
+/** The list of commands, for the help and for "did you mean" suggestions. Each is a file in `commands`. */
 import { closest, distance } from 'fastest-levenshtein';
 
 export const GROUPS = {
@@ -18,7 +18,7 @@ export const ALIASES = new Map<string | undefined, string>([
   ['make-tags', 'prepare-audits'],
 ]);
 
-/** What other tools call the job that a command does. */
+/** The names that other tools use for each command. They are only suggested, and do not run it. */
 const OTHER_NAMES = {
   log: ['history', 'list', 'ls', 'versions', 'snapshots', 'reflog'],
   undo: ['revert'],
@@ -37,7 +37,7 @@ const OTHER_NAMES = {
   passphrase: ['passwd', 'password'],
 };
 
-/** The command that does the job that a word names, or that the word is a slip of the hand for. */
+/** The command to suggest for an unknown word: another tool's name for it, or a likely typo. */
 export function commandMeantBy(word: string): string | undefined {
   const named = Object.entries(OTHER_NAMES).find(([, names]) => names.includes(word))?.[0];
   const sorted = (text: string) => [...text].sort().join('');

@@ -7,7 +7,7 @@ export interface GlobalOptions {
 
 export interface Command {
   readonly summary: string;
-  /** `isListed` has yargs name it in the overview and in completions. */
+  /** Registers the command. With `isListed`, yargs names it in the overview and in completions. */
   addTo(cli: Argv<GlobalOptions>, isListed: boolean): void;
 }
 
@@ -35,7 +35,10 @@ export function defineCommand<Options>(definition: Definition<Options>): Command
   return { summary, addTo };
 }
 
-/** Values stay text until a command has checked them, so that `--limit x` is an error and not NaN. */
+/**
+ * An option with a value. The value stays text until the command checks it, so `--limit x` is an error and
+ * not NaN.
+ */
 export function text(describe: string) {
   return { type: 'string', requiresArg: true, describe } as const;
 }
@@ -52,7 +55,7 @@ export function neededWord(describe: string) {
   return { type: 'string', demandOption: true, describe } as const;
 }
 
-export const TARGET = word('A mount, a store or a URL [default: the mount that you are in]');
-export const URL_WORD = word('The remote [default: the one used last]');
-export const VERSION_HELP = 'A number, latest, latest~2, a tag, or a time such as "10 minutes ago"';
-export const DRY_RUN = { ...flag('Say what would change, and change nothing'), alias: 'n' } as const;
+export const TARGET = word('A mounted folder, a store file or a URL [default: the mount that you are in]');
+export const URL_WORD = word('The URL of the remote [default: the one used last]');
+export const VERSION_HELP = 'A version number, latest, latest~2, a tag, or a time such as "10 minutes ago"';
+export const DRY_RUN = { ...flag('Show what would change, and change nothing'), alias: 'n' } as const;

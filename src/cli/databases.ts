@@ -1,4 +1,4 @@
-/** An SQLite database is several files, and restoring one of them alone can corrupt it. */
+/** Warns about restoring an SQLite database without its journal, which can corrupt it. */
 import { decodeName } from '../encoding/text.js';
 import { rankOf } from '../flexlist/node.js';
 import { isFile, type Inode } from '../format/inode.js';
@@ -12,7 +12,7 @@ import { shellWords } from './output/shell.js';
 const MAGIC = 'SQLite format 3\0';
 const JOURNALS = ['-wal', '-journal'];
 
-/** A warning, if a request restores a database beside a journal that is not the one that it had. */
+/** Returns a warning if a request would restore a database next to a journal that does not match it. */
 export function journalWarning(
   volume: Volume,
   request: RestoreRequest,

@@ -13,12 +13,15 @@ import { fail, print } from './output/print.js';
 
 /** The options that every command has, and that take a value. */
 const VALUED = ['-C', '--passphrase-file', '--token-file', '--ca-file', '--timeout'];
+/** The arguments that take a list of values. */
 const LISTS = ['_', 'which', 'paths', 'words'];
 
 /** The arguments and options that name a file of this machine or of a mount. */
 const PATHS = /^(C|store|dir|target|paths?|to|o|output|proof|challenge|tokens|tls.*|.*[fF]ile)$/;
 
-/** Marks the words after `--`, which yargs would otherwise keep from a command's positional arguments. */
+/**
+ * A prefix for the words after `--`, which yargs would otherwise keep from a command's positional arguments.
+ */
 const LITERAL = '\0';
 
 /** The index of the first word from `start` on that is neither one of the common options nor its value. */
@@ -29,7 +32,9 @@ function firstPlainWord(words: readonly string[], start: number): number {
   );
 }
 
-/** Node has already turned bytes that are not UTF-8 into U+FFFD, so such words are read again from the kernel. */
+/**
+ * Node has already turned bytes that are not UTF-8 into U+FFFD, so such words are read again from the kernel.
+ */
 function commandLine(): string[] {
   let words = process.argv.slice(2);
   if (words.some((word) => word.includes('\ufffd'))) {
@@ -40,7 +45,7 @@ function commandLine(): string[] {
   }
   if (isFromMount(words) && !COMMANDS.includes(words[0]) && !words[0].startsWith('-'))
     words = mountCommandFor(words);
-  // What follows the name of the command that `run` runs is that command's own, with or without the dashes.
+  // In `flexfs run PROGRAM ...`, the words after PROGRAM belong to it, even without a `--`.
   const name = firstPlainWord(words, 0);
   const program = words[name] === 'run' ? firstPlainWord(words, name + 1) : -1;
   if (program >= 0 && words[program] !== '--') words = words.toSpliced(program, 0, '--');
@@ -48,7 +53,7 @@ function commandLine(): string[] {
   return end < 0 ? words : [...words.slice(0, end), ...words.slice(end + 1).map((word) => LITERAL + word)];
 }
 
-/** Drops the marks, expands a ~ that was quoted, and refuses an option that was given twice. */
+/** Strips the LITERAL prefix, expands a ~ that was quoted, and refuses an option that was given twice. */
 function tidy(options: Record<string, unknown>): void {
   for (const [name, value] of Object.entries(options)) {
     const plain = (each: unknown) =>
@@ -68,7 +73,7 @@ function ownVersion(): string {
   return (JSON.parse(readFileSync(packageFile('package.json'), 'utf8')) as { version: string }).version;
 }
 
-/** yargs cannot group commands, so they are listed here and it adds the options. */
+/** Prints the commands in groups, which yargs cannot do. yargs then adds the options. */
 function printOverview(commands: ReadonlyMap<string, Command>): void {
   print('flexfs: a drive that never forgets, and can prove it. flexfs COMMAND --help says more.');
   for (const [title, names] of Object.entries(GROUPS))
@@ -90,7 +95,7 @@ function refuseUnknown(word: string | undefined): void {
 
 async function main(): Promise<void> {
   const words = commandLine();
-  // Loading one command and not all of them shortens the start.
+  // Load only the chosen command, for a faster start.
   const name = words[firstPlainWord(words, 0)] as string | undefined;
   const isCompleting = words.includes('--get-yargs-completions');
   const chosen = isCompleting ? undefined : COMMANDS.find((each) => each === (ALIASES.get(name) ?? name));
@@ -111,7 +116,11 @@ async function main(): Promise<void> {
       'dot-notation': false,
       'boolean-negation': false,
     })
-    .option('C', { type: 'string', requiresArg: true, describe: 'The mount, store or URL to work on' })
+    .option('C', {
+      type: 'string',
+      requiresArg: true,
+      describe: 'The mounted folder, store file or URL to work on',
+    })
     .option('json', { type: 'boolean', default: false, describe: 'Print the result as JSON' })
     .option(
       'passphrase-file',
@@ -119,7 +128,7 @@ async function main(): Promise<void> {
     )
     .option('token-file', text("Read a server's token from this file [default: FLEXFS_TOKEN, or ask]"))
     .option('ca-file', text('Trust the certificates in this file for HTTPS'))
-    .option('timeout', text('How long the other side may stay silent [default: 10s]'))
+    .option('timeout', text('How long the other end of a connection may stay silent [default: 10s]'))
     .group(['passphrase-file', 'token-file', 'ca-file', 'timeout'], 'Secrets and remotes:')
     .middleware(tidy, true)
     .middleware(useSecretOptions)

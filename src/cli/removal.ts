@@ -1,4 +1,4 @@
-/** What `prune` and `policy` say and ask before history goes. */
+/** The warnings and confirmations that `prune` and `policy` give before they remove history. */
 import { isatty } from 'node:tty';
 import type { ClockDoubts } from '../volume/retention/clock.js';
 import type { Rules } from '../volume/retention/rules.js';
@@ -17,7 +17,10 @@ export interface Removal {
   readonly total: number;
 }
 
-/** A script that was started from a terminal usually takes the output, and must not be stopped by a question. */
+/**
+ * True if all three standard streams are terminals. A script started from a terminal usually captures the
+ * output, and must not be stopped by a question.
+ */
 export function canAsk(): boolean {
   return [0, 1, 2].every(isatty);
 }
@@ -30,13 +33,16 @@ export function showIdleSize(rules: Rules): string {
   return `${showBareSize(rules)}. It removes nothing: write it with a unit, such as ${rules.doubtedSize}G, or insist with --yes`;
 }
 
-/** The rules with a size that lacks its unit taken at its word. */
+/** Returns the rules with a suspiciously small `--max-size` that has no unit taken literally, as bytes. */
 export function literally(rules: Rules): Rules {
   const { doubtedSize, ...rest } = rules;
   return doubtedSize === undefined ? rest : { ...rest, maxSize: doubtedSize };
 }
 
-/** On a terminal, asks before most versions go, and throws unless the user agrees. Elsewhere it warns. */
+/**
+ * Asks for confirmation before most versions are removed, or if `doubted` has a size without a unit, and
+ * throws unless the user agrees. Without a terminal, it only warns.
+ */
 export async function agreeTo({ doomed, total }: Removal, subject: string, doubted?: Rules): Promise<void> {
   const isMost = 2 * doomed.length > total;
   const what = `${doomed.length} of ${showCount(total, 'version')}${doomed.length > 0 ? `: ${showRanges(toRanges(doomed))}` : ''}`;
@@ -49,7 +55,10 @@ export async function agreeTo({ doomed, total }: Removal, subject: string, doubt
   }
 }
 
-/** Why rules that go by time keep more than they otherwise would, if they do. */
+/**
+ * Explains that a jump of the clock makes the time-based rules keep extra versions. Undefined if there was
+ * none.
+ */
 export function showDoubts({ jumps, future }: ClockDoubts): string | undefined {
   const jump = jumps.find(({ mayBeFromPruning }) => !mayBeFromPruning);
   if (jump) {

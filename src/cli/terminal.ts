@@ -3,5 +3,5 @@ import { accessTo, unlockWith } from './input/secrets.js';
 import { notify } from './output/print.js';
 import { withProgress } from './output/progress.js';
 
-/** The command line as the operations see it. */
+/** The CLI's `Frontend`, through which operations print notices, ask for secrets and show progress. */
 export const terminal: Frontend = { notify, unlock: unlockWith, accessTo, withProgress };

@@ -1,4 +1,4 @@
-/** A timer that is set only while there is work, so an idle daemon never wakes. */
+/** A one-shot timer that is set only while there is work, so an idle daemon never wakes. */
 export class Alarm {
   private timer: NodeJS.Timeout | undefined;
   isStopped = false;
@@ -9,7 +9,7 @@ export class Alarm {
     return this.timer !== undefined;
   }
 
-  /** Does nothing if it is set already. */
+  /** Starts the timer, unless it is already running or has been stopped for good. */
   set(milliseconds: number): void {
     if (this.isStopped) return;
     this.timer ??= setTimeout(

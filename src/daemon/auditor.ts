@@ -6,7 +6,10 @@ import { Alarm } from './alarm.js';
 const CLI = packageFile('dist/bin/flexfs.cjs');
 const FIRST_DELAY_MS = 1000;
 
-/** Audits on a schedule, in a process of its own: that reads the disk and not our caches, and holds up no request. */
+/**
+ * Runs scheduled audits. Each is a separate process, so it reads the disk and not the daemon's caches, and
+ * holds up no request.
+ */
 export class Auditor {
   private readonly alarm = new Alarm(() => this.run());
   private child: ChildProcess | undefined;
@@ -36,7 +39,8 @@ export class Auditor {
       if (error?.killed) return;
       if (error)
         for (const line of `${stdout}${stderr}`.trim().split('\n')) this.log(`scheduled audit: ${line}`);
-      // A store that is refused outright never reaches the point where the audit notes its own result.
+      // If the audit rejected the store on opening it, it never recorded a result, so record the failure
+      // here.
       if (error?.code === 1 && stdout === '') {
         writeLastAudit(location, {
           volumeId,

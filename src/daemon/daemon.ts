@@ -20,7 +20,10 @@ import { Schedule } from './schedule.js';
 import type { DaemonSettings } from './settings.js';
 import { Upkeep } from './upkeep.js';
 
-/** Starting a program waits for the search of PATH, and SQLite spills to TMPDIR. Neither may lead into our mount. */
+/**
+ * Removes the mount from PATH and the temporary directories. Spawning a program blocks while PATH is
+ * searched, and SQLite spills to TMPDIR, so either could deadlock the daemon on its own mount.
+ */
 function keepOutOf(directory: string): void {
   const isOutside = (path: string) => isAbsolute(path) && !contains(directory, canonicalPath(path));
   const { env } = process;
@@ -35,9 +38,9 @@ async function loadDriver(settings: DaemonSettings): Promise<Driver> {
     : (await import('../fuse/libfuse2/driver.js')).libfuse2Driver(mount);
 }
 
-/** One mount, from opening its store to closing it. */
+/** Runs one mount, from opening its store to closing it, and answers commands on the control socket. */
 export class Daemon {
-  /** What to tell whoever started the daemon. */
+  /** Messages for the command that started the daemon. */
   readonly notices: string[];
   private readonly finished: Promise<void>;
   private readonly schedule: Schedule | undefined;
@@ -46,7 +49,7 @@ export class Daemon {
   private readonly replicator: Replicator | undefined;
   private readonly gitMount: GitMount | undefined;
   private readonly storeFile: string;
-  /** What to tell whoever stops the daemon. */
+  /** Messages for the command that stops the daemon. */
   private readonly lastNotices: string[] = [];
   private isForced = false;
   private auditor: Auditor | undefined;
@@ -87,7 +90,7 @@ export class Daemon {
     const log = (message: string) => logFile.write(message);
     const driver = await loadDriver(settings);
     const { storeAsGiven, secrets, access, cacheBytes, readOnly, versionsName, showVersions } = settings;
-    // A cache is written to even under a read-only mount, which follows its remote.
+    // A cache is opened for writing even under a read-only mount, since that pulls from its remote.
     const assemble = readOnly && !cacheBytes ? assembleReader : assembleWriter;
     const assembly = await assemble(storeAsGiven, {
       unlock: () => secrets,
@@ -109,7 +112,10 @@ export class Daemon {
     return daemon;
   }
 
-  /** Settles when the mount is gone, all is durable, and whoever asked for that has been told. */
+  /**
+   * Resolves or rejects once the mount is gone, all changes are durable, and any `unmount` request is
+   * answered.
+   */
   async ended(): Promise<void> {
     await this.finished.finally(() => this.unmounting).finally(() => setImmediate());
   }
@@ -163,7 +169,8 @@ export class Daemon {
   private async unmount(force: boolean): Promise<Stopped> {
     this.isForced ||= force;
     if (!force && !this.stopping) {
-      // While the mount stands, a user can still make room or copy the files out.
+      // Fail before unmounting if saving is impossible, while the user can still free space or copy files
+      // out.
       this.assembly.anchored?.refuseDeleted();
       this.assembly.fs.tree.commit('change');
       await unmountDirectory(this.settings.directory, false);
@@ -219,7 +226,7 @@ export class Daemon {
         await this.mounted?.close(() => this.assembly.fs.saveAll());
         if (this.mounted) this.sayAtEnd(await this.replicator?.finish(!this.isForced));
       } finally {
-        // Before the lock is let go: the next daemon's socket has the same name.
+        // Stop listening before the lock is released, since the next daemon's socket has the same name.
         this.stopListening();
         this.sayAtEnd(await this.assembly.close());
       }

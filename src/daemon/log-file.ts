@@ -4,7 +4,10 @@ import { printable } from '../encoding/text.js';
 const MAX_BYTES = 2 ** 20;
 const REPEAT_MS = 10_000;
 
-/** The start of a stack frame, once `printable` has escaped its line break. Frames go on indented lines of their own. */
+/**
+ * The start of a stack frame, once `printable` has escaped its line break. Frames go on indented lines of
+ * their own.
+ */
 const STACK_FRAME = /\\n {4}at /g;
 
 /** The daemon's log: one file and its predecessor, of at most 1 MiB each. Logging never throws. */
@@ -28,7 +31,7 @@ export class LogFile {
       if (size + Buffer.byteLength(line) > MAX_BYTES) renameSync(this.path, `${this.path}.1`);
       appendFileSync(this.path, line, { mode: 0o600 });
     } catch {
-      // There is nowhere left to say it.
+      // There is nowhere to report a failure to log.
     }
   }
 }

@@ -1,4 +1,7 @@
-/** The process behind a mount. It tells the command that started it how the start went, and then stands alone. */
+/**
+ * The entry point of the daemon, the process behind a mount. It reports success or failure to the command
+ * that started it, and then detaches.
+ */
 import { once } from 'node:events';
 import { flatten, type FlatError } from '../util/errors.js';
 import { Daemon } from './daemon.js';

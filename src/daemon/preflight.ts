@@ -1,4 +1,4 @@
-/** Every reason to refuse a mount that can be found before anything is changed. */
+/** The checks that can refuse a mount before anything has been changed. */
 import { constants, existsSync, opendirSync, readFileSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import type { DriverName } from '../fuse/driver.js';
@@ -62,7 +62,7 @@ function checkDirectory(directory: string): void {
   }
 }
 
-/** Clears away mounts of this store or on this directory whose daemon has died, and refuses live ones. */
+/** Clears dead mounts of this store or on this directory, and throws if there is a live one. */
 async function checkMounts({ store, directory, access, cacheBytes }: DaemonSettings): Promise<void> {
   for (const mount of mountTable().reverse()) {
     if (!mount.isFlexfs || (mount.directory !== directory && mount.source !== store)) continue;
@@ -103,7 +103,7 @@ export async function preflight(settings: DaemonSettings): Promise<void> {
   if (existsSync(store) || (settings.readOnly && !settings.cacheBytes)) checkStoreFile(store);
 }
 
-/** The driver to use, and a notice if it is not the usual one. */
+/** Chooses the FUSE driver, with a notice if it has to fall back to the slower one. */
 export function chooseDriver(wanted: DriverName | undefined): { driver: DriverName; notice?: string } {
   if (wanted === 'fuse-native') return { driver: wanted };
   if (loadAddon()) return { driver: 'native' };

@@ -12,7 +12,10 @@ const PUSH_MS = 500;
 const FOLLOW_MS = 1000;
 const MAX_PAUSE_MS = 15_000;
 
-/** Keeps a mount and its remote together: a writer pushes each head, and a read-only mount follows the remote's. */
+/**
+ * Keeps a mount in sync with its remote. A writable mount pushes each new head, and a read-only mount polls
+ * for the remote's.
+ */
 export class Replicator {
   /** Why the last attempt failed, if it did. */
   error: string | undefined;
@@ -29,7 +32,10 @@ export class Replicator {
     if (!how.follows) assembly.events.on('head', () => this.isRunning || this.alarm.set(PUSH_MS));
   }
 
-  /** Brings a cache up to date. Returns a notice if the mount has to do with what it holds. */
+  /**
+   * Starts the timer, and brings a cache up to date. Returns a notice if the pull fails and the mount shows
+   * cached data.
+   */
   async start(): Promise<string[]> {
     const { access, cache } = this.upstream;
     this.alarm.set(this.how.follows ? FOLLOW_MS : PUSH_MS);
@@ -51,7 +57,10 @@ export class Replicator {
     this.alarm.stop();
   }
 
-  /** Call when nothing else runs any more. Returns a notice if saves are left behind. */
+  /**
+   * Makes the final push. Call this after all other work has stopped. Returns a notice if saves remain
+   * unpushed.
+   */
   async finish(mayPush: boolean): Promise<string | undefined> {
     if (this.how.follows || this.isPushed) return undefined;
     return lastPush(contextOf(this.assembly), this.upstream, mayPush);

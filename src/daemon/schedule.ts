@@ -5,11 +5,14 @@ import { describeError, type Warn } from '../util/errors.js';
 import type { AnchoredVolume } from '../volume/opening/anchored-volume.js';
 import { Alarm } from './alarm.js';
 
-/** Both leave a margin under what is promised: one second, and five. */
+/**
+ * How long changes may wait to be committed (GATHER_MS), and commits to be synced (DURABLE_MS). Both leave a
+ * margin under the promised limits of one second and five seconds.
+ */
 const GATHER_MS = 750;
 const DURABLE_MS = 3000;
 
-/** The work that time brings: gathered changes, files that stay open, and syncs. */
+/** The timers of a mount that commit pending changes, autosave files that stay open, and sync the store. */
 export class Schedule {
   private readonly gather = new Alarm(() => this.commitGathered());
   private readonly autosave = new Alarm(() => this.saveOpenFiles());
@@ -31,7 +34,10 @@ export class Schedule {
     events.on('head', () => this.durable.set(DURABLE_MS));
   }
 
-  /** Has the kernel hand over dirty mapped pages. A child asks, because the daemon must not wait on itself. */
+  /**
+   * Has the kernel write back dirty mapped pages. A child process asks for that, because the daemon would
+   * deadlock waiting on its own mount.
+   */
   flushMappedPages(): Promise<void> {
     if (!this.fs.files.anyMappable) return Promise.resolve();
     const options = { cwd: '/', timeout: 20_000 };
@@ -65,7 +71,7 @@ export class Schedule {
     await this.flushMappedPages();
     if (files.anyMappable) this.mapped.set(this.settings.autosaveMs);
     try {
-      // What was written through a mapping may be a whole period old already.
+      // Writes through a mapping may be a whole autosave period old when they arrive, so save them at once.
       const old = files.mappedSince(performance.now() - this.settings.autosaveMs / 2);
       saves.autosave((_, inode) => old.has(inode.number));
     } catch (error) {

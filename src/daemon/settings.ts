@@ -3,7 +3,10 @@ import type { Secrets } from '../encryption/keyring.js';
 import type { DriverName } from '../fuse/driver.js';
 import type { Access } from '../remote/remote.js';
 
-/** How a store is to be mounted. Paths are canonical. It holds secrets, so it never goes on a command line. */
+/**
+ * How a store is to be mounted. Paths are canonical. The settings hold secrets, so they never go on a command
+ * line.
+ */
 export interface DaemonSettings {
   readonly store: string;
   /** The store as the user named it, made absolute. */

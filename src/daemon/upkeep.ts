@@ -14,7 +14,7 @@ const INDEX_PAUSE_MS = 2;
 export class Upkeep {
   private readonly policy = new Alarm(() => void this.applyPolicy());
   private readonly indexer = new Alarm(() => this.indexDeletions());
-  /** The number that the next version had when the policy was last applied. */
+  /** The head's `nextVersion` when the policy was last applied. */
   private appliedAt = -1;
 
   constructor(
@@ -44,7 +44,10 @@ export class Upkeep {
     this.indexer.stop();
   }
 
-  /** The first release kept no index of deletions, so its versions are added bit by bit while the mount is in use. */
+  /**
+   * The first release kept no index of deletions, so its versions are added bit by bit while the mount is in
+   * use.
+   */
   private indexDeletions(): void {
     const { pathIndex, versions } = this.assembly.volume;
     try {

@@ -43,7 +43,7 @@ function pathOf(given: string): Path {
 }
 
 class OpenVolume implements Volume {
-  private readonly lane = pLimit(1);
+  private readonly queue = pLimit(1);
   private readonly core: Core;
   private closing: Promise<void> | undefined;
 
@@ -120,12 +120,12 @@ class OpenVolume implements Volume {
   }
 
   close(): Promise<void> {
-    return (this.closing ??= this.lane(async () => void (await this.opened.close())));
+    return (this.closing ??= this.queue(async () => void (await this.opened.close())));
   }
 
   private async run<Result>(work: () => Result | Promise<Result>): Promise<Result> {
     if (this.closing) throw new UsageError('the volume is closed');
-    return this.lane(work).catch((error: unknown) => {
+    return this.queue(work).catch((error: unknown) => {
       throw explainFailure(error);
     });
   }
@@ -148,7 +148,10 @@ class OpenVolume implements Volume {
   }
 }
 
-/** Opens a store, once its anchor has vouched for it. A store has one writer at a time, and a mount is one. */
+/**
+ * Opens a store, after checking it against its anchor (this machine's record of what it last saw there). A
+ * store has one writer at a time, and a mount counts as one.
+ */
 export async function openVolume(
   store: string,
   { create, readOnly, passphrase }: OpenOptions = {},

@@ -1,4 +1,7 @@
-/** The export `flexfs/verifier`. It needs no native code and nothing of Node's. */
+/**
+ * The entry point `flexfs/verifier`, which makes challenges and checks proofs. It needs no native code and no
+ * Node APIs.
+ */
 import { ed25519 } from '@noble/curves/ed25519.js';
 import { randomBytes } from '@noble/hashes/utils.js';
 import { decodeChallenge, encodeChallenge, samplesFor } from '../audit/challenge.js';
@@ -10,19 +13,19 @@ export interface ChallengeOptions {
   /** The root that you trust, in hex. */
   readonly root: string;
   /**
-   * How many samples to take in each way: by the bytes of the newest tree, by the bytes of history, by version and by
-   * file. The default notices a loss of 1% with 99% certainty.
+   * How many samples to take in each way: by the bytes of the newest tree, by the bytes of history, by
+   * version and by file. The default notices a loss of 1% with 99% certainty.
    */
   readonly samples?: number;
 }
 
 export interface Verdict {
   readonly ok: boolean;
-  /** Why not. A version is given where a sample got as far as one. */
+  /** Why the proof failed. `version` is set if the failing sample got as far as a version. */
   readonly failures: readonly { readonly reason: string; readonly version?: number }[];
 }
 
-/** A fresh challenge, as the text of a challenge file. Use each one once. */
+/** Makes a random challenge, as the text of a challenge file. Use each challenge only once. */
 export function createChallenge({
   root,
   samples = samplesFor({ confidence: 0.99, loss: 0.01 }),
@@ -43,7 +46,10 @@ export function createChallenge({
 const isSignedBy: VerifyOptions['isSignedBy'] = (publicKey, { body, signature }) =>
   signature.length === ed25519.lengths.signature && ed25519.verify(signature, body, fromBinary(publicKey));
 
-/** Checks a proof against your own copy of its challenge. A bad proof gives a verdict; only a bad challenge throws. */
+/**
+ * Checks a proof against your own copy of its challenge. A bad proof gives a verdict; only a bad challenge
+ * throws.
+ */
 export function verifyProof(challenge: string, proof: Uint8Array): Verdict {
   const asked = decodeChallenge(challenge);
   if (asked.tagKey) throw new UnableError("this challenge needs the owner's tag key; make one with --root");

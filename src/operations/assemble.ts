@@ -1,6 +1,7 @@
 /**
- * The one place where a store, its remote, its cache, its volume and its filesystem are put together. Each part gets
- * its collaborators here, when it is built. Parts that a short command may not need are loaded only when they are.
+ * The one place where a store, its remote, its cache, its volume and its filesystem are wired together. Each
+ * part gets its collaborators here, when it is constructed. Modules that a short command may not need are
+ * imported lazily.
  */
 import { EventEmitter } from 'node:events';
 import { constants } from 'node:fs';
@@ -24,14 +25,14 @@ import { checkedHead, openToRead, type OpenOptions, type OpenVolume } from '../v
 import { canBeOpened } from '../volume/opening/salvage.js';
 import type { Volume } from '../volume/volume.js';
 
-/** The remote that a mount pushes to. If the store is a cache of that remote, `cache` bounds it. */
+/** The remote that a mount pushes to. If the store is a cache of that remote, `cache` limits its size. */
 export interface Upstream {
   readonly access: Access;
   readonly remote: Remote;
   readonly cache?: Cache;
 }
 
-/** `head` follows each new head. The others are those of `FileSystemEvents`. */
+/** `head` is emitted after each new head. The other events are those of `FileSystemEvents`. */
 export type AssemblyEvents = EventEmitter<Record<'head' | 'changed' | 'unsaved' | 'mappable', []>>;
 
 /** A volume with a filesystem over it, ready to be mounted or to have operations applied to it. */
@@ -39,30 +40,38 @@ export interface Assembly {
   readonly volume: Volume;
   readonly fs: FileSystem;
   readonly events: AssemblyEvents;
-  /** What the user should be told about the opening. */
+  /** Messages for the user about what happened while the store was opened. */
   readonly notices: readonly string[];
   /** Absent if the store is open only for reading. */
   readonly anchored?: AnchoredVolume;
   readonly upstream?: Upstream;
-  /** Resolves to a notice if the store file alone is not whole afterwards. */
+  /**
+   * Closes every part. Resolves to a notice if some saves remain in the WAL, and so are not in the store
+   * file.
+   */
   close(): Promise<string | undefined>;
 }
 
 export interface AssemblyOptions extends Pick<OpenOptions, 'unlock' | 'judged' | 'beforeJudging'> {
-  /** Gets warnings, and the faults of the filesystem. */
+  /** Receives warnings, and the errors that the filesystem reports. */
   readonly warn?: Warn;
-  /** The remote to push to. A cache needs one, and calls `accessOfCache` if none is given. */
+  /**
+   * The remote to push to. A cache needs a remote, so without this option `accessOfCache` is asked for it.
+   */
   readonly access?: Access;
   readonly accessOfCache?: (url: string) => Access | Promise<Access>;
   readonly cacheBytes?: number;
-  /** Give an anchor to a store that has none, and a new key to one whose key is not known. The default is true. */
+  /**
+   * Give an anchor to a store that has none, and a new key to one whose key is not known. The default is
+   * true.
+   */
   readonly adopt?: boolean;
   /** `bulk` checkpoints on another thread. `mount` does too, and reads ahead on other threads. */
   readonly workload?: 'bulk' | 'mount';
   readonly fs?: FileSystemOptions;
 }
 
-/** Connects a store to its remote while it opens, and lets go of the remote afterwards. */
+/** Connects to a store's remote while the store is being opened, and disconnects when it is closed. */
 class Connector {
   upstream: Upstream | undefined;
 
@@ -120,7 +129,10 @@ async function fileSystemOver(
   return new FileSystem(volume, listener, options.fs);
 }
 
-/** The remote may have collected rows that a cache's old head needs. If the cache has nothing to push, it moves on first. */
+/**
+ * Pulls into a cache whose head can no longer be opened, provided that it has nothing to push. That happens
+ * when the remote has garbage collected rows that the old head needs.
+ */
 async function refreshStaleCache(volume: Volume, upstream: Upstream | undefined): Promise<void> {
   if (!upstream?.cache || !isShared(volume.path, upstream.access.url, volume.head) || canBeOpened(volume))
     return;
@@ -193,8 +205,9 @@ export async function assembleSnapshot(path: string, options: AssemblyOptions = 
 }
 
 /**
- * Opens a store for a read-only mount. That takes the writer's lock too where it can, so that nothing is pruned from
- * under it. A Git volume gives the lock up again, since it has to take pushes meanwhile.
+ * Opens a store for a read-only mount. If the store's directory is writable, this also takes the writer's
+ * lock, so that no version is pruned while it is mounted. A Git volume releases the lock again, since it must
+ * accept pushes meanwhile.
  */
 export async function assembleReader(givenPath: string, options: AssemblyOptions = {}): Promise<Assembly> {
   const path = canonicalPath(givenPath);

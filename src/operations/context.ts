@@ -4,11 +4,13 @@ import type { Assembly } from './assemble.js';
 /** What an operation works on. */
 export interface Context extends Pick<Assembly, 'volume' | 'fs' | 'upstream'> {
   readonly job: Job;
-  /** Makes the kernel hand over what programs have written through mappings. */
+  /** Makes the kernel write back the pages that programs have changed through `mmap`. */
   readonly flushMappedPages: () => Promise<void>;
 }
 
-/** Only a mount has mapped pages to flush. */
+/**
+ * Makes a context with a new job. Only a mount has mapped pages, so other callers omit `flushMappedPages`.
+ */
 export function contextOf({ volume, fs, upstream }: Assembly, flushMappedPages = async () => {}): Context {
   return { volume, fs, upstream, job: new Job(volume), flushMappedPages };
 }

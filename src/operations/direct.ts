@@ -1,4 +1,4 @@
-/** Changes to single files for a program that has the store open itself, with no mount in between. */
+/** Writes and removes single files without a mount, for the library. */
 import type { List } from '../flexlist/node.js';
 import { FileType, ROOT, type Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -13,7 +13,7 @@ import type { Assembly } from './assemble.js';
 const STEP = 2 ** 20;
 const CALLER = { ...OWN_IDS, pid: process.pid };
 
-/** Finds the place of a path, and makes the folders on the way to it. */
+/** Returns a path's parent directory and name, and creates any missing parent folders. */
 function placeOf(namespace: Namespace, path: Path): Place {
   let parent = ROOT;
   for (const name of splitPath(parentPath(path))) {
@@ -24,7 +24,7 @@ function placeOf(namespace: Namespace, path: Path): Place {
   return { parent, name: baseName(path) };
 }
 
-/** Runs `edit`, and resolves to the tip once that would survive a power cut. */
+/** Runs `edit`, and resolves to the tip's number once the tip is durable. */
 async function change(
   { volume, fs, anchored }: Assembly,
   edit: (namespace: Namespace) => void,
@@ -45,7 +45,7 @@ export function replaceFile(
 ): Promise<VersionNumber> {
   const { volume, fs } = assembly;
   return change(assembly, (namespace) => {
-    // Nothing changes until all the data is stored.
+    // Store all the data first, so that a failure leaves the tree unchanged.
     const delta = volume.rewriteFile(old);
     for (let at = 0; at < bytes.length; at += STEP) delta.write(Buffer.from(bytes.subarray(at, at + STEP)));
     const content = delta.finish();

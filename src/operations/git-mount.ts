@@ -3,7 +3,7 @@ import { assembleWriter, type Assembly } from './assemble.js';
 import { contextOf } from './context.js';
 import { apply, type Operation } from './operations.js';
 
-/** These operations remove nothing that the mount could be reading. */
+/** The operations that a Git mount allows. They remove nothing that the mount could be reading. */
 const HARMLESS: Operation['name'][] = ['switch', 'tag', 'deleteTag'];
 
 /** The mount of a Git volume. It shows a snapshot, and leaves the writer's lock to `git push`. */
@@ -13,7 +13,7 @@ export class GitMount {
     private readonly path: string,
   ) {}
 
-  /** Moves on to the head that the store has now. */
+  /** Updates the mount to the store's current head. */
   async renew(): Promise<void> {
     const { fs, volume } = this.mounted;
     const { store, head } = volume;
@@ -27,7 +27,7 @@ export class GitMount {
     return HARMLESS.includes(name);
   }
 
-  /** Takes the writer's lock for a moment, as a push does. */
+  /** Runs an operation, holding the writer's lock only while it lasts, as a `git push` does. */
   async run(operation: Operation): Promise<unknown> {
     const { fs, volume } = this.mounted;
     const writer = await assembleWriter(this.path, { unlock: () => volume.encryption.keys?.secrets });

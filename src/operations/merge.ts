@@ -1,4 +1,4 @@
-/** Brings a second writer's changes across, on top of what the first has pushed. */
+/** `pull --merge`: when two writers have diverged, applies the local changes on top of the remote's head. */
 import { leadsTo, type Version } from '../format/version.js';
 import { clone } from '../remote/clone.js';
 import { keepAside } from '../remote/keep-aside.js';
@@ -18,7 +18,7 @@ export interface Merged {
   readonly version: number;
   readonly paths: number;
   readonly conflicts: readonly Conflict[];
-  /** Where the store as it was has gone, with its own versions, branches and tags. */
+  /** The path to which the old store was moved. It keeps the local versions, branches and tags. */
   readonly before: string;
 }
 
@@ -35,7 +35,7 @@ function commonVersion(ours: Volume, theirs: Volume, url: string): Version | und
 
 async function mergeInto(theirs: Volume, ours: Volume, url: string) {
   const common = commonVersion(ours, theirs, url);
-  // A branch that only we have is carried into the remote's usual one.
+  // Merge into the remote's branch of the same name, or into its default branch if it has none.
   if (theirs.head.branches.some(({ name }) => name === ours.branch)) theirs.useBranch(ours.branch);
   const tip = ours.versions.treeOf(ours.tip);
   // Without a common version, all that we have counts as new.
@@ -47,7 +47,10 @@ async function mergeInto(theirs: Volume, ours: Volume, url: string) {
   return { version: theirs.tip.number, paths: merging.count, conflicts: merging.conflicts };
 }
 
-/** The two stores have given the same ids to different rows, so the result is a new clone that takes the store's place. */
+/**
+ * Merges a store with a remote. The two have used the same ids for different rows, so the merge is made in a
+ * fresh clone of the remote, which then replaces the store.
+ */
 export async function merge(
   givenPath: string,
   view: RemoteView,

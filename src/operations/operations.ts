@@ -1,4 +1,7 @@
-/** The changes that commands make to a volume. The daemon runs them for a mounted store, the command otherwise. */
+/**
+ * The changes that commands make to a volume. The daemon runs them if the store is mounted; otherwise the
+ * command does.
+ */
 import { toHex, type Binary } from '../encoding/bytes.js';
 import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -19,10 +22,10 @@ import type { Context } from './context.js';
 import { beginRun, commandAuthor, endRun } from './runs.js';
 import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
 
-/** Loaded when needed, so that other commands do not pay for it. */
+/** The code for remotes is imported lazily, so that other commands start faster. */
 const transfers = () => import('./transfers.js');
 
-/** The process of the command that asks for an operation. */
+/** Identifies the process of the command that requests an operation. */
 export interface Asker {
   readonly pid?: number;
 }
@@ -42,7 +45,10 @@ async function edit(context: Context, treeEdit: TreeEdit): Promise<TipChange> {
   return editTree(context, treeEdit);
 }
 
-/** A daemon of an older release may be asked to run these, so their names and fields must not change. */
+/**
+ * The operations by name. A daemon of an older release may be asked to run them, so their names and fields
+ * must not change.
+ */
 const OPERATIONS = {
   rollback(context: Context, { to, pid }: { to: VersionNumber } & Asker) {
     const { volume } = context;
@@ -109,7 +115,7 @@ const OPERATIONS = {
   },
 
   async makeTags({ volume, job }: Context, { afresh }: { afresh: boolean }) {
-    // Loaded here, so that a mount that never tags does not pay for it.
+    // Imported lazily, so that a mount that never computes block tags does not load this code.
     const { tagBlocks, tagKeyOf } = await import('../volume/checks/tagging.js');
     const owner = ownerKeyOf(volume) ?? volume.signingKey;
     if (!owner) throw new UnableError("tags need the owner's key, which is not on this machine");

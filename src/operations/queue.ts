@@ -8,19 +8,28 @@ import { apply, type Operation, type ResultOf } from './operations.js';
 
 type Name = Operation['name'];
 
-/** These may run long, and leave the tree alone. */
+/** Upkeep: operations that may run for long, but do not change the tree. */
 const UPKEEP: Name[] = ['gc', 'makeTags', 'push', 'repair'];
 
-/** These change the tree, and turn into garbage the nodes that upkeep could be reading. */
+/**
+ * Operations that take both queues. They change the tree, and turn nodes that upkeep could be reading into
+ * garbage.
+ */
 const BOTH: Name[] = ['prune', 'pull'];
 
-/** These build a draft, whose new rows no head refers to yet. A collection must not begin meanwhile, and a cache must not evict them. */
+/**
+ * Operations that build a draft, whose new rows no head refers to yet. Garbage collection must not start
+ * meanwhile, and a cache must not evict those rows.
+ */
 const DRAFTS: Name[] = ['restore', 'undo'];
 
-/** These take no time, and must not wait for other operations. */
+/** Operations that are instant, and bypass both queues. */
 const AT_ONCE: Name[] = ['beginRun', 'endRun'];
 
-/** Orders the operations of a live mount, in two queues: edits run one at a time, and so does upkeep beside them. */
+/**
+ * Schedules the operations of a live mount in two queues, one for edits and one for upkeep. Each queue runs
+ * one operation at a time, and the two run concurrently.
+ */
 export class OperationQueue {
   private readonly edits = pLimit(1);
   private readonly upkeep = pLimit(1);
@@ -41,19 +50,19 @@ export class OperationQueue {
     return result;
   }
 
-  /** Prunes by the volume's retention policy, and resolves to the number of versions that went. */
+  /** Prunes by the volume's retention policy, and resolves to the number of versions removed. */
   applyPolicy(): Promise<number> {
     const { fs, volume, job } = this.context;
     return this.inTurn('prune', async () => {
       const { every, ...rules } = settingsOf(volume).policy ?? {};
-      // A prune signs a head, and a store that is only looked at must keep its key.
+      // A prune signs a head, which must not change the key of a store that the user has only been reading.
       if (!every || wouldChangeKey(volume)) return 0;
       const { doomed } = await planPrune(volume, job, { rules }, fs.files.versions);
       return (await apply(this.context, { name: 'prune', versions: doomed, branches: [] })).removed;
     });
   }
 
-  /** Cancels long work, which stops at a point where the store is whole, and waits for both queues. */
+  /** Cancels long work, which stops at a point where the store is consistent, and waits for both queues. */
   async stop(): Promise<void> {
     this.context.job.cancel();
     await this.upkeep(() => this.edits(() => {}));
@@ -62,7 +71,8 @@ export class OperationQueue {
   private inTurn<Result>(name: Name, task: () => Promise<Result>): Promise<Result> {
     const { edits, upkeep } = this;
     if (AT_ONCE.includes(name)) return task();
-    // A collection waits for the edit under way before it takes its roots, and then lets edits go on.
+    // Garbage collection waits for the current edit, reads its roots, and then frees the edit queue. The
+    // `begun` wrapper keeps that queue from awaiting the whole collection.
     if (name === 'gc') return upkeep(async () => (await edits(() => ({ begun: task() }))).begun);
     if (UPKEEP.includes(name)) return upkeep(task);
     const needsBoth =

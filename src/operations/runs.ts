@@ -1,4 +1,4 @@
-/** The start and the end of a `flexfs run`, as the mount sees them. */
+/** The daemon's side of `flexfs run`. A run is the set of versions that one command and its children make. */
 import type { Binary } from '../encoding/bytes.js';
 import type { Author, Run } from '../format/version.js';
 import type { FileSystem } from '../fs/filesystem.js';
@@ -6,7 +6,10 @@ import { NOBODY, isInRun } from '../volume/authorship.js';
 import { changeSettings } from '../volume/settings.js';
 import type { Context } from './context.js';
 
-/** A command of flexfs that a run's script calls belongs to that run. */
+/**
+ * The author of a change that a flexfs command makes. If a run's script called the command, the change
+ * belongs to that run.
+ */
 export function commandAuthor({ authors }: FileSystem, pid = 0): Author {
   return { program: 'flexfs', runs: authors.of(pid)?.runs };
 }

@@ -17,12 +17,12 @@ export async function peekAtHead(path: string): Promise<Head> {
   }
 }
 
-/** A notice if the store file alone lacks some saves. */
+/** Returns a notice if some saves are only in the WAL, and otherwise undefined. */
 export function noticeOfWal(path: string): string | undefined {
   return hasWalData(path) ? walNotice(path) : undefined;
 }
 
-/** Copies into the store what a dead daemon has left in the WAL. Returns a notice if some of it stays there. */
+/** Checkpoints the WAL that a dead daemon has left. Returns a notice if some data stays in the WAL. */
 export async function gatherWal(path: string): Promise<string | undefined> {
   if (!hasWalData(path)) return undefined;
   try {

@@ -1,4 +1,4 @@
-/** Pushes and pulls of a volume that has a filesystem over it. */
+/** The operations that involve a remote: push, pull, repair, and collecting the remote's garbage. */
 import { connect } from '../remote/connect.js';
 import { pull, type Pulled } from '../remote/pull.js';
 import { OtherKeyError, optionFor, push, type Pushed } from '../remote/push.js';
@@ -10,7 +10,10 @@ import type { Collected } from '../volume/retention/collect.js';
 import type { Upstream } from './assemble.js';
 import type { Context } from './context.js';
 
-/** Also says what went over the wire meanwhile. */
+/**
+ * Runs `work` with a remote, reusing the upstream's connection if it matches. Adds the network traffic to the
+ * result.
+ */
 async function withRemote<Result>(
   { volume, upstream }: Context,
   access: Access,
@@ -77,7 +80,7 @@ export function repairFrom(context: Context, access: Access): Promise<Repaired &
   );
 }
 
-/** Pushes what a mount has left unpushed when it ends. Returns a notice if saves stay behind. */
+/** The final push when a mount ends. Returns a notice if some saves remain unpushed. */
 export async function lastPush(
   context: Context,
   { access }: Upstream,
@@ -94,7 +97,7 @@ export async function lastPush(
   return `the latest saves are kept here but not pushed${reason}; ${command} sends them`;
 }
 
-/** A cache has no garbage of its own to speak of; its remote has. */
+/** `gc` for a cache, which has little garbage of its own: pushes, and then collects the remote's garbage. */
 export async function collectRemote(context: Context, { access, remote }: Upstream): Promise<Collected> {
   const { freedBytes } = await pushTo(context, access);
   const collected = await remote.collect(context.job);

@@ -1,4 +1,4 @@
-/** Runs a restore or an undo beside a live mount, and makes one version of it. */
+/** Runs a restore or an undo while the mount stays in use, and commits the result as one version. */
 import type { List } from '../flexlist/node.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { differsIn } from '../fs/live-tree.js';
@@ -11,14 +11,22 @@ import type { NewVersion } from '../volume/interfaces.js';
 import type { Tree } from '../volume/tree.js';
 import type { Context } from './context.js';
 
-/** After this many rounds in which other programs got in the way, the work no longer gives way to them. */
-const POLITE_ROUNDS = 3;
+/**
+ * After this many retries caused by other programs' saves, the edit stops yielding, so that it can finish.
+ */
+const YIELDING_ROUNDS = 3;
 const MAX_ATTEMPTS = 8;
 
-/** A commit of more edits than this must not compare the two trees in one step. */
+/**
+ * Above this many edits, the changed ranges are computed in short turns, so that the commit does not stall
+ * the mount.
+ */
 const MANY_EDITS = 4000;
 
-/** `version` is the tip afterwards; `previous` the tip before, to which a rollback undoes the operation. */
+/**
+ * `version` is the tip after an operation, and `previous` the tip before it. A rollback to `previous` undoes
+ * the operation.
+ */
 export interface TipChange {
   readonly previous: VersionNumber;
   readonly version: VersionNumber;
@@ -32,14 +40,16 @@ export interface TreeEdit {
   plan(draft: TreeDraft, job: Job): Promise<boolean>;
 }
 
-/** A job that never gives way, so that no request comes between its steps. */
+/** A job that never yields, so that no filesystem request runs between its steps. */
 class UninterruptedJob extends Job {
   override get shouldYield(): boolean {
     return false;
   }
 }
 
-/** Saves the files that are being written and that `tree` would change or displace. True if there were any. */
+/**
+ * Saves the files that are being written and that `tree` would change or displace. True if there were any.
+ */
 function saveDisturbed({ fs: { saves }, volume }: Context, tree: Tree): boolean {
   const tip = volume.tip.tree;
   return saves.autosave((_, { number, withheld, places }) =>
@@ -52,8 +62,11 @@ function saveDisturbed({ fs: { saves }, volume }: Context, tree: Tree): boolean 
   );
 }
 
-/** Resolves to nothing if other programs have changed what the edit changes. */
-async function land(
+/**
+ * Rebases the draft onto the current tip, and commits it. Resolves to undefined if other programs have made
+ * conflicting changes.
+ */
+async function commitDraft(
   context: Context,
   draft: TreeDraft,
   edit: TreeEdit,
@@ -69,7 +82,7 @@ async function land(
     fs.tree.commit('change');
     if (volume.tip.number !== draft.base.number) {
       exact = undefined;
-      if (!(await rebase(draft, volume.tip, round < POLITE_ROUNDS ? job : new UninterruptedJob())))
+      if (!(await rebase(draft, volume.tip, round < YIELDING_ROUNDS ? job : new UninterruptedJob())))
         return undefined;
     } else if (!saveDisturbed(context, draft.finish())) {
       break;
@@ -83,19 +96,19 @@ async function land(
 }
 
 /**
- * The edit is made on a draft, in short turns, while other programs go on saving. What they have saved meanwhile is
- * then repeated in the draft; if that clashes, the edit starts again from the new tip.
+ * Makes the edit on a draft, in short turns, while other programs go on saving. Their saves are then replayed
+ * onto the draft. If they conflict with the edit, it starts again from the new tip.
  */
 export async function editTree(context: Context, edit: TreeEdit): Promise<TipChange> {
   const { fs, volume } = context;
   edit.prepare?.();
   for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
-    const job = attempt < POLITE_ROUNDS ? context.job : new UninterruptedJob();
+    const job = attempt < YIELDING_ROUNDS ? context.job : new UninterruptedJob();
     fs.tree.commit('change');
     const draft = new TreeDraft(volume, volume.tip);
     if (!(await edit.plan(draft, job))) return { previous: draft.base.number, version: draft.base.number };
-    const landed = await land(context, draft, edit, job);
-    if (landed) return landed;
+    const committed = await commitDraft(context, draft, edit, job);
+    if (committed) return committed;
   }
   throw new UnableError(
     'other programs keep changing these files, and nothing was done; stop them, and try again',

@@ -1,4 +1,7 @@
-/** Audits of a remote: a seed out and one proof back, or for a remote that cannot compute, the same walk from here. */
+/**
+ * Provers for auditing a remote. A server is sent the challenge and returns a proof. A bucket cannot compute,
+ * so this machine fetches the sampled rows and builds the proof itself.
+ */
 import { UNKNOWN_CHALLENGE, type Challenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
 import { fromHex } from '../encoding/bytes.js';
@@ -11,7 +14,10 @@ import type { RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 import type { RemoteView } from './view.js';
 
-/** The walk goes on past a damaged node, so a row that has not come yet passes for one until the last round. */
+/**
+ * Reports a row that has not been fetched yet as damage. The prover carries on past damage, so one round
+ * finds the missing rows of all the samples.
+ */
 function asDamage<Result>(read: () => Result): Result {
   try {
     return read();
@@ -20,7 +26,7 @@ function asDamage<Result>(read: () => Result): Result {
   }
 }
 
-/** Fetches what the samples need, a level of the trees in each round, and makes the proof here. */
+/** A prover that builds the proof on this machine, fetching one level of the trees in each round. */
 export function walkingProver({ volume, rows }: RemoteView): Prover {
   const { nodes, store } = volume;
   const reading = {
@@ -44,7 +50,10 @@ export function serverProver(remote: Remote, { head }: RemoteHead): Prover | und
   return ask && { head, prove: (challenge) => ask(challenge).catch(explain) };
 }
 
-/** A head that is newer than the anchor must still hold the anchor's root, unless the owner has pruned since. */
+/**
+ * Throws unless a head that is newer than the anchor still contains the anchor's root. The check is skipped
+ * if the owner has pruned since.
+ */
 export async function checkGrowth(
   url: string,
   prover: Prover,

@@ -47,7 +47,10 @@ async function fill(
   }
 }
 
-/** Makes a store of a remote's head. It is built under another name, where a second attempt finds it and goes on. */
+/**
+ * Creates a store from a remote's head. The store is built as `PATH.part` and then renamed, so an interrupted
+ * clone can resume.
+ */
 export async function clone(
   view: RemoteView,
   path: string,

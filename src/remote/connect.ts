@@ -1,3 +1,4 @@
+/** Validates the URLs of remotes, and connects to them. */
 import { UsageError, type Warn } from '../util/errors.js';
 import type { Access, Remote } from './remote.js';
 
@@ -9,7 +10,7 @@ export function isUrl(text: string): boolean {
   return /^[a-z][a-z0-9+]*:\/\//i.test(text);
 }
 
-/** A token goes into a header, so it is held to what that can carry. */
+/** A token is sent in an HTTP header, so it may hold only the characters that a header can carry. */
 export function checkToken(token: string, what: string): string {
   if (/^[!-~]{1,512}$/.test(token)) return token;
   throw new UsageError(`${what} must be up to 512 ASCII letters, digits and signs, with no spaces`);
@@ -31,7 +32,7 @@ function canonicalBucket(given: string): string {
   return ['s3:/', bucket, ...prefix].join('/');
 }
 
-/** One spelling for each remote, since anchors and caches go by it. */
+/** Normalises a remote's URL. Anchors and caches are keyed by URL, so each remote must have one spelling. */
 export function canonicalUrl(given: string): string {
   if (/^[^/]*\/\/[^/]*@/.test(given)) {
     throw new UsageError('a URL must not hold a password; set FLEXFS_TOKEN, or use --token-file');

@@ -1,11 +1,14 @@
-/** Which remotes a store goes with. This is kept beside the anchor: a store could name a URL that wants the token. */
+/**
+ * Records which remotes a store has been pushed to or pulled from. The record is kept beside the anchor and
+ * not in the store, because a tampered store could name a URL that would then be sent the user's token.
+ */
 import { randomUUID } from 'node:crypto';
 import { readFileSync, rmSync } from 'node:fs';
 import { toHex } from '../encoding/bytes.js';
 import type { Head } from '../format/head.js';
 import { stateFile, writeStateFile } from '../util/state-directory.js';
 
-/** The head that the store and a remote last both had. */
+/** The last head that both the store and a remote had. */
 export interface Shared {
   readonly session: string;
   readonly sequence: number;
@@ -16,7 +19,7 @@ export interface Shared {
 
 export interface Links {
   readonly volumeId: string;
-  /** The one that was used last. */
+  /** The remote that was used last. */
   readonly url: string;
   readonly shared: Readonly<Record<string, Shared | undefined>>;
 }
@@ -32,7 +35,7 @@ export function readLinks(storePath: string, head?: Head): Links | undefined {
   }
 }
 
-/** True if the remote has had this very head, so that the store holds nothing of its own. */
+/** True if the remote has had exactly this head, so that the store has nothing to push. */
 export function isShared(storePath: string, url: string, head: Head): boolean {
   const shared = readLinks(storePath, head)?.shared[url];
   return shared?.sequence === head.sequence && shared.session === toHex(head.session);

@@ -1,4 +1,14 @@
-/** Works out what one head needs that an earlier one did not, at a cost that follows the difference. */
+/**
+ * Lists the nodes and blocks that one head refers to and an earlier head, the base, does not. Push, pull and
+ * repair use this walk, as do the server's check of a push and the garbage collection of a bucket.
+ *
+ * The walk goes down each list of the head beside a "known" list: a similar one whose contents the base has
+ * or the walk covers elsewhere, such as the same file in the version before. A subtree that the known list
+ * also holds is skipped, so the cost follows the size of the difference and not of the volume.
+ *
+ * A "keyed" list (layer 2, an inode table, a directory) is searched by key. Other lists, such as a file's,
+ * are searched by rank.
+ */
 import {
   Inner,
   Leaf,
@@ -16,25 +26,42 @@ import { versionOf } from '../format/version.js';
 import type { RecordReader } from '../store/nodes/record-reader.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 
-/** A node, just before it is opened; or, with `leaf`, the block of the leaf that was opened last. */
+/**
+ * A node or a block that the head needs.
+ *
+ * Without `leaf`, the need is the node at `link`, and `parent` is the node that points to it. The walk opens
+ * the node only after yielding it, so the caller can fetch its record first. With `leaf`, the need is that
+ * leaf's block, and `link` points to the leaf.
+ */
 export interface Need {
   readonly link: Link;
   readonly parent?: Link;
   readonly leaf?: Leaf & { readonly block: BlockRef };
 }
 
+/** A subtree that is waiting to be walked. */
 interface Frame extends Need {
-  /** The rank before the link in its list. */
+  /** The rank at which the subtree starts in its list. In a file, that is a byte offset. */
   readonly start: number;
-  /** A list like the link's that is accounted for, and by how much the link's is longer. */
+  /** The known list to look for the subtree in, or undefined if there is none. */
   readonly known: List;
+  /** The rank of the subtree's whole list, minus the rank of `known`. */
   readonly growth: number;
 }
 
-/** A part of a file this long is walked once, however many copies share it. */
+/**
+ * Subtrees of a file with at least this many bytes are remembered, so that one which several copies of a file
+ * share is walked only once.
+ */
 const SHARED_RANK = 2 ** 18;
 
-/** Goes down a list toward a key, or in a file a rank. It ends at a leaf, or where `goal` is or cannot be any more. */
+/**
+ * Descends `list` toward `target`, which is a key if `keyed` and otherwise a rank. Returns the link to the
+ * leaf there, or undefined if a node on the way cannot be opened.
+ *
+ * With `goal`, the descent stops early: at `goal` itself, or at a node too old or too small to contain it. A
+ * child is never in a newer record than its parent, and never has a larger rank.
+ */
 function descend(reader: RecordReader, list: List, keyed: boolean, target: number, goal?: Link): List {
   while (list && !(goal && (list.record < goal.record || list.rank < goal.rank || sameCopy(list, goal)))) {
     const node = reader.tryOpen(list);
@@ -51,12 +78,19 @@ function leafAt(reader: RecordReader, list: List, keyed: boolean, target: number
   return link && (reader.tryOpen(link) as Leaf | undefined);
 }
 
-/** Where a frame's link would lie in the known list: at its key, or at its rank counted from either end. */
+/**
+ * The positions at which the known list may hold a frame's subtree. In a keyed list that is its key. In a
+ * file it is the same offset from the start (for data before an edit) or from the end (for data after one).
+ */
 function positionsOf({ link, start, growth }: Frame, keyed: boolean): number[] {
   return keyed ? [link.key] : growth === 0 ? [start] : [start, start - growth];
 }
 
-/** A version is compared with its own earlier state, or else with the version that it was made from. */
+/**
+ * Chooses the known lists for a version's leaf. If `base` has the same version, they are its lists there.
+ * Otherwise only the inode table has a known list: that of the version which this one was made from, or
+ * failing that, of the nearest version in `base`.
+ */
 function listsBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: HeadLists): readonly List[] {
   const before = leafAt(reader, base?.layer2, true, leaf.key);
   if (before?.key === leaf.key) return before.lists;
@@ -66,8 +100,11 @@ function listsBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: H
 }
 
 /**
- * Yields every node and block of `head` that `base` lacks, and perhaps a few that it has. Copies count as equal only
- * at the same address. What lies under a node that cannot be opened is left out.
+ * Yields every node and block of `head` that `base` lacks, and perhaps a few that it has. Without `base`, it
+ * yields all that `head` refers to.
+ *
+ * Two copies of a node count as equal only if they have the same address as well as the same hash. A node
+ * that cannot be opened is yielded, but its descendants are not.
  */
 export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists): Generator<Need> {
   const walked = new BoundedCache<string, true>(100_000);
@@ -80,6 +117,7 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
   for (let frame = stack.pop(); frame; frame = stack.pop()) {
     const { link, known, start, growth, keyed } = frame;
     const positions = positionsOf(frame, keyed);
+    // Skip a subtree that the known list holds too.
     if (known && positions.some((at) => sameCopy(descend(reader, known, keyed, at, link), link))) continue;
     if (!keyed && link.rank >= SHARED_RANK) {
       const name = addressOf(link) + link.hash;
@@ -98,12 +136,13 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
         yield { link, leaf: node as Need['leaf'] };
       }
     } else if (node instanceof Leaf && node.lists.length > 0) {
-      const twin = node.kind === Kind.version ? undefined : leafAt(reader, known, true, node.key);
+      // The leaf holds lists of its own, as a version or an inode does. Pair each with a known list.
+      const knownLeaf = node.kind === Kind.version ? undefined : leafAt(reader, known, true, node.key);
       const before =
         node.kind === Kind.version
           ? listsBefore(reader, node, head, base)
-          : twin?.key === node.key
-            ? twin.lists
+          : knownLeaf?.key === node.key
+            ? knownLeaf.lists
             : [];
       for (const [index, list] of node.lists.entries()) enter(list, before.at(index), link);
     }

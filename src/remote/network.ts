@@ -1,9 +1,9 @@
-/** Reading from a peer that may be slow, or send too much. */
+/** Time-outs, size limits and error messages for reading from a peer that may be slow or send too much. */
 import type { IncomingMessage } from 'node:http';
 import { UnableError, UnreachableError, codeOf, messageOf } from '../util/errors.js';
 import type { Access } from './remote.js';
 
-/** A body must bring this many bytes in each stretch of the time-out. */
+/** A body times out unless this many bytes arrive in each time-out period. */
 const MIN_PROGRESS = 16_384;
 
 const CAUSES: Record<string, string> = {
@@ -17,7 +17,10 @@ const CAUSES: Record<string, string> = {
 export class TooLarge extends Error {}
 export class TooSlow extends Error {}
 
-/** Calls `expire` after a silence. What came while this thread was busy is seen first. */
+/**
+ * Calls `expire` if `feed` is not called in time. Before expiring, it lets the event loop deliver any data
+ * that arrived while this thread was busy.
+ */
 export class Watchdog {
   private readonly timer: NodeJS.Timeout;
   private signs = 0;

@@ -17,11 +17,14 @@ export interface PullOptions {
   readonly job: Job;
   /** True while a mount has changes that no head holds yet. */
   readonly isBusy?: () => boolean;
-  /** Runs the step that moves the head, and has a mount follow. */
+  /** Runs `move`, which switches the volume to the new head, and updates the mount to match. */
   readonly show?: (move: () => void) => Promise<void>;
 }
 
-/** Fetches what the remote's head needs beyond the store's. Without `volume`, the store has no head yet. */
+/**
+ * Fetches the rows that the remote's head needs and the store lacks. `fresh` means that the store has no head
+ * yet.
+ */
 export async function fetchAll(
   store: Store,
   remote: Remote,
@@ -48,7 +51,10 @@ export async function fetchAll(
   return receiver.done;
 }
 
-/** Rows of writes that were never saved have ids that the other writer has given to other things. */
+/**
+ * Prepares the store for the remote's rows. Local writes that were never saved may have used ids that the
+ * other writer has assigned to different rows.
+ */
 function clearTheWay(volume: Volume, theirs: RemoteHead): void {
   const { store, head } = volume;
   volume.endRecord();
@@ -56,7 +62,8 @@ function clearTheWay(volume: Volume, theirs: RemoteHead): void {
   const [ours, next] = [idLimitsOf(head), idLimitsOf(theirs.head)];
   if (DATA_TABLES.some((table) => store[table].nextId > ours[table])) {
     store.dedup.dropFrom(ours);
-    // A whole store keeps them, for they may be from a pull that was cut short. The pull checks each before it uses it.
+    // A full store keeps these rows, since they may come from an interrupted pull. The pull checks each
+    // against its hash before using it.
     if (store.mode.fetchesOnDemand) store.dropRowsFrom(ours);
     store.source?.forget();
   }
@@ -72,7 +79,10 @@ async function checkDescent(volume: Volume, remote: Remote, theirs: RemoteHead):
   await (await openView(remote, {}, { ...theirs, anchors })).volume.close();
 }
 
-/** Moves a volume that has nothing of its own on to a remote's head. A cache takes only the head. */
+/**
+ * Fast-forwards a volume that has no unpushed changes to the remote's head. A cache takes only the head, and
+ * fetches rows on demand.
+ */
 export async function pull(volume: Volume, remote: Remote, options: PullOptions): Promise<Pulled> {
   const { job, isBusy = () => false, show = (move) => Promise.resolve(move()) } = options;
   const { store } = volume;

@@ -19,14 +19,14 @@ import { anchorRemote, findHead, judgeHead, noVolumeAt, type RemoteHead } from '
 import { ConflictError, type Remote } from './remote.js';
 import { Sender, damagedHere } from './sender.js';
 
-/** Each round of missing rows leads one level of pieces further down. */
+/** How often a remote may ask for missing rows. Each round can uncover one more level of a tree's pieces. */
 const MAX_ROUNDS = 256;
 
 export interface PushOptions {
   readonly job: Job;
-  /** The owner's key, from which the tag key follows. */
+  /** The owner's key, from which the key for block tags is derived. */
   readonly secretKey?: string;
-  /** Check all that the remote holds, and mend it. */
+  /** Check everything that the remote holds, and resend what is missing or damaged. */
   readonly repair?: boolean;
 }
 
@@ -42,7 +42,9 @@ export interface Pushed {
   readonly freedBytes: number;
 }
 
-/** What a suggested command needs after a remote's URL to name the store. */
+/**
+ * The `-C STORE` option for a command that a message suggests. Empty for a cache, which its URL identifies.
+ */
 export function optionFor({ mode, path }: Store): string {
   return mode.isNamedByUser ? ` -C ${path}` : '';
 }
@@ -54,14 +56,17 @@ export function divergedError(store: Store, url: string): ConflictError {
   );
 }
 
-/** A remote takes heads under one key only. That key is on this machine, so the store can be signed with it again. */
+/**
+ * The store's head is signed by another key than the remote's, and a remote accepts only one key. That key is
+ * on this machine, so the caller can sign the head with it and push again.
+ */
 export class OtherKeyError extends ConflictError {
   constructor(readonly publicKey: string) {
     super('the remote takes another key than the one that signed the store last; push again');
   }
 }
 
-/** Throws unless `head` and the remote's head are of one volume, under one key. */
+/** Throws unless `head` and the remote's head belong to the same volume and have the same key. */
 export function checkSameVolume(store: Store, head: Head, url: string, theirs: Head): void {
   if (theirs.volumeId !== head.volumeId)
     throw new UnableError(`${url} holds another volume than ${store.path}; name another URL`);
@@ -72,7 +77,10 @@ export function checkSameVolume(store: Store, head: Head, url: string, theirs: H
   }
 }
 
-/** The remote's head, if `head` may follow it. */
+/**
+ * Returns the remote's head for the push to build on, or undefined if the remote has no volume yet. Throws if
+ * `head` does not descend from it.
+ */
 async function baseFor(
   store: Store,
   head: Head,
@@ -110,7 +118,7 @@ async function send(
 ) {
   const { job, secretKey, repair = false } = options;
   const { signed, base } = heads;
-  // Links of its own, so that all is read from the disk, as it will be sent.
+  // A freshly decoded head has no cached nodes, so the walk reads from disk exactly what will be sent.
   const head = decodeHead(signed);
   const tagKey = secretKey ? tagKeyOf({ secretKey, volumeId: toHex(head.volumeId) }) : undefined;
   const writer = sha256Hex(`${hostname()} ${store.path} ${fileIdentity(store.path)}`).slice(0, 12);
@@ -124,7 +132,7 @@ async function send(
     for (const need of needs(reader, head, repair ? undefined : base?.head)) {
       const { link, leaf } = need;
       const [table, id] = leaf ? (['blocks', leaf.block.id] as const) : (['records', link.record] as const);
-      // What a cache does not hold came from the remote, and is still there.
+      // A row that a cache lacks was evicted or never fetched, so the remote has it.
       if (store.mode.fetchesOnDemand && id < limits[table] && !store[table].has(id)) continue;
       if (!reader.tryOpen(link)) throw damagedHere(store, `record ${link.record}`);
       if (sender.add(need)) await sender.flush();
@@ -148,7 +156,10 @@ async function send(
   }
 }
 
-/** The push has succeeded by now, and the next one tries this again. */
+/**
+ * Collects the remote's garbage. A failure is only a warning: the push has succeeded, and the next one
+ * retries.
+ */
 async function collectAt(remote: Remote, job: Job): Promise<number> {
   try {
     return (await remote.collect(job)).freedBytes;
@@ -158,13 +169,16 @@ async function collectAt(remote: Remote, job: Job): Promise<number> {
   }
 }
 
-/** Brings a remote up to the volume's head. The remote is whole at every point, and a second attempt resumes. */
+/**
+ * Brings a remote up to the volume's head. The remote stays consistent throughout, and an interrupted push
+ * resumes where it stopped.
+ */
 export async function push(volume: Volume, remote: Remote, options: PushOptions): Promise<Pushed> {
   const { store, head, summary } = volume;
   const { url } = remote;
   const { job, secretKey, repair = false } = options;
   const signed = store.readHead();
-  // After a power cut, a head that was not durable would look like another writer's.
+  // Sync first. If a power cut lost a head that had been pushed, it would look like another writer's.
   await store.sync();
   const base = await baseFor(store, head, remote, repair);
   const changed = base?.summary.headHash !== summary.headHash;

@@ -23,20 +23,29 @@ export interface ReceivingPlan {
   readonly store: Store;
   readonly remote: Remote;
   readonly job: Job;
-  /** Rows below these are in use and taken to be sound, so a remote may only fill gaps among them. */
+  /**
+   * Rows below these id limits are in use and assumed intact. The remote may fill gaps among them, but never
+   * overwrite them.
+   */
   readonly keep: IdLimits;
-  /** Whether the remote's tags are under the key of the store's. */
+  /** True to fetch block tags too, because the remote's were made with the same key as the store's. */
   readonly tags: boolean;
-  /** Told of new blocks, so that deduplication finds them. */
+  /** Is told about each fetched block, so that deduplication can find it. */
   readonly blocks?: BlockStore;
 }
 
-/** Gives a store what it lacks of a head, or has damaged. No row is written unless it matches its hash. */
+/**
+ * Fetches the rows of a head that a store lacks or has damaged. Blocks and nodes are checked against their
+ * hashes before they are used.
+ */
 export class Receiver {
-  /** `lost` counts what neither side has. */
+  /** What was fetched. `lost` counts the blocks and nodes of which neither side has an intact copy. */
   readonly done = { rows: 0, bytes: 0, blocks: 0, lost: 0 };
   private readonly window = new TaskWindow(IN_FLIGHT);
-  /** Nodes under which something could not be found. Their own addresses, which no hash covers, may be at fault. */
+  /**
+   * Nodes with a child or block that could not be found. The address in the node, which no hash covers, may
+   * be what is damaged.
+   */
   private suspects: Link[] = [];
 
   constructor(private readonly plan: ReceivingPlan) {}
@@ -101,15 +110,15 @@ export class Receiver {
     if (suspect && this.suspects.length < BATCH_ROWS) this.suspects.push(suspect);
   }
 
-  private here(table: DataTable, id: number): Uint8Array | undefined {
+  private readLocal(table: DataTable, id: number): Uint8Array | undefined {
     return unlessDamaged(() => this.plan.store[table].getLocal(id));
   }
 
-  private async there(table: DataTable, id: number): Promise<Uint8Array | undefined> {
+  private async readRemote(table: DataTable, id: number): Promise<Uint8Array | undefined> {
     return (await this.plan.remote.read(table, [id])).at(0)?.data;
   }
 
-  private holds({ id, hash }: BlockRef, stored = this.here('blocks', id)): boolean {
+  private holds({ id, hash }: BlockRef, stored = this.readLocal('blocks', id)): boolean {
     return stored !== undefined && sha256(stored) === hash;
   }
 
@@ -143,43 +152,52 @@ export class Receiver {
   }
 
   private async fetchPiece(link: Link, reader: RecordReader): Promise<boolean> {
-    const theirs = await this.there('records', link.record);
+    const theirs = await this.readRemote('records', link.record);
     const piece = pieceFor(link, theirs);
     if (!theirs || !piece) return false;
-    this.layPiece(link, piece, theirs);
+    this.mergePiece(link, piece, theirs);
     reader.forget();
     return reader.tryOpen(link) !== undefined;
   }
 
-  /** Puts a piece of the remote's record into ours, and fills our gaps from the rest of it. */
-  private layPiece({ record: id, offset }: Link, piece: Piece, theirs: Uint8Array): void {
-    const ours = this.here('records', id);
+  /**
+   * Copies one piece of the remote's record into the local record, and fills the local record's gaps from the
+   * rest. A record below `keep` only has its gaps filled.
+   */
+  private mergePiece({ record: id, offset }: Link, piece: Piece, theirs: Uint8Array): void {
+    const ours = this.readLocal('records', id);
     const filled = ours ? overlay(ours, theirs) : theirs;
     const data =
       id < this.plan.keep.records ? filled : overlay(thin(expand(theirs), [offset, piece.end]), filled);
     this.write([{ table: 'records', id, data }]);
   }
 
-  /** Takes the remote's copy of a piece if it differs from ours, and all of its addresses lead to the right things. */
+  /**
+   * Repairs damaged addresses: takes the remote's copy of a piece if it differs from the local one, and all
+   * its addresses lead to rows with the right hashes. Returns true if it did.
+   */
   private async mendAddresses(link: Link): Promise<boolean> {
-    const [ours, theirs] = [this.here('records', link.record), await this.there('records', link.record)];
+    const [ours, theirs] = [
+      this.readLocal('records', link.record),
+      await this.readRemote('records', link.record),
+    ];
     const piece = pieceFor(link, theirs);
     if (!ours || !theirs || !piece || link.record < this.plan.keep.records) return false;
     const [a, b] = [ours, theirs].map((stored) => expand(stored).subarray(link.offset, piece.end));
     if (Buffer.compare(a, b) === 0) return false;
     for (const stub of piece.stubs) {
       if (
-        !pieceFor(stub, this.here('records', stub.record)) &&
-        !pieceFor(stub, await this.there('records', stub.record))
+        !pieceFor(stub, this.readLocal('records', stub.record)) &&
+        !pieceFor(stub, await this.readRemote('records', stub.record))
       )
         return false;
     }
     for (const { node } of piece.links) {
       const block = node instanceof Leaf ? node.block : undefined;
-      if (block && !this.holds(block) && !this.holds(block, await this.there('blocks', block.id)))
+      if (block && !this.holds(block) && !this.holds(block, await this.readRemote('blocks', block.id)))
         return false;
     }
-    this.layPiece(link, piece, theirs);
+    this.mergePiece(link, piece, theirs);
     return true;
   }
 }

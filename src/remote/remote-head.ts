@@ -1,4 +1,6 @@
-/** A remote's head, and the anchor that is kept for its URL as for any store's path. */
+/**
+ * Fetches a remote's head and checks it against the anchor. A URL has an anchor just as a store's path does.
+ */
 import { randomUUID } from 'node:crypto';
 import type { Head } from '../format/head.js';
 import { readAnchor, writeAnchor, type Anchor, type HeadSummary } from '../trust/anchor.js';
@@ -12,11 +14,17 @@ import type { Remote, RemoteState } from './remote.js';
 export interface RemoteHead extends RemoteState {
   readonly head: Head;
   readonly summary: HeadSummary;
-  /** What was last seen at the URL, read before the head was. */
+  /**
+   * The URL's anchor, if it has one. It was read before the head was fetched, so it cannot be the newer of
+   * the two.
+   */
   readonly anchors: readonly Anchor[];
 }
 
-/** The head is signed by the key that it names, and nothing more is known of it. */
+/**
+ * Fetches the remote's head, or resolves to undefined if there is no volume. Only the head's signature is
+ * checked, against the key that the head itself names; `judgeHead` compares it with the anchor.
+ */
 export async function findHead(
   remote: Remote,
   anchor = readAnchor(remote.url),
@@ -39,7 +47,10 @@ export async function fetchHead(remote: Remote): Promise<RemoteHead> {
   return found;
 }
 
-/** Throws unless the head may follow what was last seen at the URL. A fork that has got ahead passes this. */
+/**
+ * Throws unless the head may follow the URL's anchor. Only the head is examined, so a fork that has got ahead
+ * of the anchor passes.
+ */
 export function judgeHead(url: string, { summary, anchors }: RemoteHead): Verdict {
   return judge({ path: url, summary, stampOf: () => undefined }, anchors);
 }
@@ -54,7 +65,8 @@ export async function anchorRemote(
   secretKey ||= (old?.publicKey === summary.publicKey && old.secretKey) || knownSecret(summary) || '';
   const isSame = old?.volumeId === summary.volumeId && old.secretKey === secretKey;
   if (isSame && old.sequence >= summary.sequence) return;
-  // A mark without a stamp keeps the old one, unless a prune may have removed that version.
+  // A head summary without a version stamp keeps the old anchor's stamp, unless a prune may have removed that
+  // version.
   const stamped =
     summary.versionStamp === 0 && isSame && old.nextVersion !== undefined && old.removals === summary.removals
       ? old

@@ -1,4 +1,7 @@
-/** What flexfs needs of a place that keeps a copy of a volume. Nothing that a remote says is trusted. */
+/**
+ * The interface to a remote: a server or bucket that keeps a copy of a volume. Nothing that a remote says is
+ * trusted.
+ */
 import type { Challenge } from '../audit/challenge.js';
 import type { SignedHead } from '../format/head.js';
 import type { DataTable, Row, RowIds, Table } from '../store/rows.js';
@@ -6,7 +9,7 @@ import { UnableError, type Warn } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import type { Collected } from '../volume/retention/collect.js';
 
-/** All that it takes to reach a remote. It can be handed to a daemon or a thread. */
+/** The address and credentials of a remote. This is plain data, so it can be sent to a daemon or a thread. */
 export interface Access {
   readonly url: string;
   /** How long a remote may stay silent. */
@@ -26,7 +29,7 @@ export interface Traffic {
 
 export interface RemoteState {
   readonly signed: SignedHead;
-  /** The id of the key behind its tags, or 0. */
+  /** The id of the key that the remote's block tags were made with, or 0 if it has none. */
   readonly tagKey: number;
   /** The head's count of removals when garbage was last collected. */
   readonly collected: number;
@@ -35,19 +38,21 @@ export interface RemoteState {
 export interface UploadRequest {
   /** The state to build on. If the remote has moved on from it, every step throws a ConflictError. */
   readonly base: RemoteState | undefined;
-  /** Names the store that pushes. Another store gives other rows the same ids. */
+  /** Identifies the store that is pushing, since another store may use the same ids for different rows. */
   readonly writer: string;
   readonly tagKey: number;
 }
 
-/** Rows on their way to a head. Until that is published they count for nothing. */
+/** One push in progress. Its rows are no part of the remote's volume until the head is published. */
 export interface Upload {
-  /** An earlier attempt of this writer has left rows, which `lacking` knows of. */
+  /** True if an interrupted upload by this writer has left rows, which `lacking` counts as present. */
   readonly resumed: boolean;
-  /** Those of the ids that the remote does not hold whole. */
+  /** Returns the ids of the rows that the remote lacks, or holds only in thinned form. */
   lacking(table: DataTable, ids: readonly number[]): Promise<number[]>;
   write(rows: readonly Row[]): Promise<void>;
-  /** Makes the head the remote's, durably; or returns rows that it still needs. */
+  /**
+   * Durably makes `head` the remote's head and resolves to undefined, or resolves to the rows still missing.
+   */
   publish(head: SignedHead): Promise<RowIds | undefined>;
 }
 
@@ -55,17 +60,17 @@ export interface Remote {
   readonly url: string;
   readonly access: Access;
   readonly traffic: Traffic;
-  /** Told why rows are missing, where the remote can tell. */
+  /** Receives the reason why rows are missing, where the remote can tell. */
   readonly warn: Warn;
-  /** Nothing if no volume is there. */
+  /** Resolves to undefined if the remote has no volume. */
   state(): Promise<RemoteState | undefined>;
-  /** The rows that it has of these, in any order. */
+  /** Returns the requested rows that the remote has, in any order. */
   read(table: Table, ids: readonly number[]): Promise<Row[]>;
   upload(request: UploadRequest): Promise<Upload>;
-  /** Only a remote that can compute has this. */
+  /** Answers an audit's challenge. A server has this method; a bucket, which cannot compute, does not. */
   prove?(challenge: Challenge): Promise<Uint8Array>;
   collect(job: Job): Promise<Collected>;
-  /** Cuts off what is under way. */
+  /** Aborts the requests in flight. */
   close(): void;
 }
 

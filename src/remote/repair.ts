@@ -11,7 +11,7 @@ import type { Remote } from './remote.js';
 export interface Repaired {
   readonly healed: number;
   readonly bytes: number;
-  /** Blocks and nodes that the replica could not give either. */
+  /** The number of damaged blocks and nodes that the replica could not supply either. */
   readonly lost: number;
 }
 
@@ -30,7 +30,7 @@ function headToMend(store: Store, url: string, theirs: RemoteHead): { signed: Si
   if (ours) {
     if (ours.head.volumeId !== theirs.head.volumeId)
       throw new UnableError(`${url} holds another volume than ${store.path}`);
-    // The signature does not cover where the head's lists lie.
+    // The signature does not cover the head's addresses, so they may be damaged in a head that verifies.
     return Buffer.compare(ours.signed.body, theirs.signed.body) === 0 && !canBeEntered(store, ours.head)
       ? theirs
       : ours;
@@ -41,7 +41,10 @@ function headToMend(store: Store, url: string, theirs: RemoteHead): { signed: Si
   );
 }
 
-/** Reads all of a store, and replaces what is damaged with the replica's copy. That need not be trusted, or up to date. */
+/**
+ * Reads a whole store, and replaces damaged rows with the replica's copies. Those are checked against their
+ * hashes, so the replica need not be trusted or up to date.
+ */
 export async function repair(store: Store, remote: Remote, job: Job): Promise<Repaired> {
   const theirs = await findHead(remote);
   if (!theirs) throw noVolumeAt(remote.url);

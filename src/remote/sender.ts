@@ -24,28 +24,34 @@ export interface SendingPlan {
   readonly remote: Remote;
   readonly upload: Upload;
   readonly job: Job;
-  /** The remote may have the rows below these. */
+  /** The id limits of the remote's head. The remote may already have the rows below them. */
   readonly limits: IdLimits;
   readonly tagKey: TagKey | undefined;
-  /** Read what the remote has and compare it, where otherwise its word is taken. */
+  /** Read the remote's rows and compare them, instead of trusting its report of which rows it has. */
   readonly repair: boolean;
 }
 
-/** Sends the rows that a head needs in batches, each checked against its hash on the way out. */
+/**
+ * Sends the rows that a head needs, in batches. Rows that the walk finds are checked against their hashes
+ * before they are sent; those passed to `resend` are left for the remote to check.
+ */
 export class Sender {
   /** What was sent. `healed` counts the rows that the remote should have had. */
   readonly done = { rows: 0, bytes: 0, blocks: 0, healed: 0 };
   private readonly window = new TaskWindow(IN_FLIGHT);
   private readonly seen = { records: new IdSet(), blocks: new BlockSet() };
   private readonly loops: FieldLoops = fastestLoops();
-  /** With `repair`, every link into a record counts, since each may find another part of it damaged. */
+  /**
+   * One link for each record in the batch. With `repair`, every link into a record is kept, since each covers
+   * a different piece that may be damaged.
+   */
   private links: Link[] = [];
   private blocks: BlockRef[] = [];
   private bytes = 0;
 
   constructor(private readonly plan: SendingPlan) {}
 
-  /** True if it is time to `flush`. */
+  /** Adds a node or block to the batch. Returns true if the batch is full, and the caller should `flush`. */
   add({ link, parent, leaf }: Need): boolean {
     if (leaf) {
       if (!this.seen.blocks.add(leaf.block)) return false;
@@ -94,7 +100,7 @@ export class Sender {
     return this.window.drain();
   }
 
-  /** After a failure: lets what is under way end. */
+  /** Waits for the requests in flight to end. Call this after a failure. */
   waitForAll(): Promise<void> {
     return this.window.waitForAll();
   }
@@ -115,7 +121,7 @@ export class Sender {
     return { records, blocks };
   }
 
-  /** The rows that the remote has been seen to have right. */
+  /** Reads the remote's copies of these rows, and returns the ids of those that are intact. */
   private async sound(
     ids: RowIds,
     links: Link[],
@@ -170,7 +176,7 @@ export class Sender {
   }
 }
 
-/** A node that was loaded with its parent. */
+/** True if the node is in the same piece as its parent, and so was loaded with it. */
 function isInPlace(link: Link, parent: Link | undefined): boolean {
   return parent?.record === link.record && parent.offset < link.offset;
 }

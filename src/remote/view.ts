@@ -6,7 +6,7 @@ import { RemoteRows } from './cache/remote-rows.js';
 import { fetchHead, judgeHead, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 
-/** A remote's head as a volume that can be read. Its rows are fetched as they are needed, and kept in memory only. */
+/** A remote's head, opened as a read-only volume. Rows are fetched on demand, and kept only in memory. */
 export interface RemoteView extends Verdict {
   readonly remote: Remote;
   readonly theirs: RemoteHead;
@@ -14,7 +14,7 @@ export interface RemoteView extends Verdict {
   readonly rows: RemoteRows;
 }
 
-/** The caller closes `volume`. */
+/** Opens a view of the head `known`, or else of the remote's current head. The caller must close `volume`. */
 export async function openView(
   remote: Remote,
   { judged = true, unlock }: OpenOptions = {},

@@ -1,4 +1,4 @@
-/** What a server checks before it takes a head. None of it needs a key. */
+/** The checks that a server makes before it accepts a pushed head. None of them needs a secret key. */
 import type { Hash } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
 import { ListDiff } from '../flexlist/diff.js';
@@ -14,7 +14,10 @@ import type { Job } from '../util/job.js';
 import { checkedHead } from '../volume/opening/open.js';
 import { HttpRefusal } from './refusal.js';
 
-/** Rows that are missing or wrong. `holders` are the records that point to them, and may point amiss. */
+/**
+ * Rows that are missing or damaged. `holders` are the records that point to them, whose addresses may be what
+ * is damaged.
+ */
 export interface Faults {
   readonly records: Set<number>;
   readonly blocks: Map<BlockId, Hash>;
@@ -39,7 +42,10 @@ export function successorOf(base: Head | undefined, signed: SignedHead): Head {
   return head;
 }
 
-/** Checks what `head` adds to `base`, which is whole. `hashes` has the blocks that were hashed as they came. */
+/**
+ * Checks the rows that `head` adds to `base`, which is assumed intact. `hashes` caches the hashes of the
+ * blocks, computed as they were uploaded.
+ */
 export async function findFaults(
   store: Store,
   heads: { head: Head; base?: Head },
@@ -55,7 +61,7 @@ export async function findFaults(
     return hashes.get(id);
   };
   for (const { link, parent, leaf } of needs(reader, head, base)) {
-    // Rows beyond the head's own are the next upload's to replace, so they do not count as there.
+    // A row beyond the head's id limits counts as missing, since the next upload may replace it.
     if (!leaf && (link.record >= head.nextRecord || !reader.tryOpen(link))) {
       faults.records.add(link.record);
       if (parent) faults.holders.add(parent.record);
@@ -79,7 +85,10 @@ export function checkBranches(store: Store, head: Head): void {
   }
 }
 
-/** A thief who has the client has its key too, and could as well lock the owner out as prune. */
+/**
+ * Throws if a push would remove or alter a version, or change the passphrase. An attacker who controls the
+ * client has its key too, and a new passphrase would lock the owner out as surely as a prune.
+ */
 export async function checkAppendsOnly(
   store: Store,
   { head, base }: { head: Head; base: Head },
@@ -92,7 +101,8 @@ export async function checkAppendsOnly(
     );
   if (head.keyring !== base.keyring) throw refusal('change the passphrase');
   const reader = new RecordReader(store.records);
-  // By rank, so that the old versions must be a prefix; and the new ones in order, or searches would miss the old.
+  // Compare by rank, so that the old versions must be a prefix of the new list. The added versions must be in
+  // order too, or a search by key could miss the old ones.
   const diff = new ListDiff(reader, { older: base.layer2, newer: head.layer2 }, 'rank');
   const first = diff.next();
   if (first?.older) throw refusal(`remove or alter version ${first.older.key}`);

@@ -18,7 +18,7 @@ import { collect, type Collected } from '../volume/retention/collect.js';
 import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
 import { HttpRefusal } from './refusal.js';
 
-/** Names an upload: the hash of the head that it builds on, or nothing, and its writer. */
+/** Identifies an upload by its writer and the hash of the head that it builds on ('' for a new volume). */
 export interface Ticket {
   readonly base: string;
   readonly writer: number;
@@ -26,7 +26,7 @@ export interface Ticket {
 
 const IDLE_MS = 30_000;
 
-/** A store while it is open for writing, and what has been learnt of it since. */
+/** A store that is open for writing, and what has been cached about it since it was opened. */
 interface Session {
   readonly store: Store;
   readonly job: Job;
@@ -38,11 +38,12 @@ interface Session {
 }
 
 /**
- * The changes to one of a server's stores, one at a time. An upload's rows go straight into their tables, beyond the
- * ids that the head can refer to, so only the head's own transaction changes what the store holds.
+ * Applies pushes and garbage collection to one of a server's stores, one step at a time. An upload's rows go
+ * straight into their tables, but beyond the head's id limits, so the volume changes only in the transaction
+ * that writes the new head.
  */
 export class HostedVolume {
-  private readonly lane = pLimit(1);
+  private readonly queue = pLimit(1);
   private session: Session | undefined;
   private idle: NodeJS.Timeout | undefined;
 
@@ -51,7 +52,7 @@ export class HostedVolume {
     private readonly appendOnly: boolean,
   ) {}
 
-  /** True if rows of this writer's are there already. */
+  /** Starts an upload. Resolves to true if it resumes an interrupted upload by the same writer. */
   begin(ticket: Ticket, tagKey: number): Promise<boolean> {
     return this.run(ticket.base === '', ({ store, head, headHash, hashes }) => {
       this.checkBase(ticket, headHash);
@@ -100,12 +101,15 @@ export class HostedVolume {
     });
   }
 
-  /** Nothing once the head is durable; else rows that it refers to and that are not here. */
+  /**
+   * Accepts a new head, and resolves to undefined once that is durable. If rows that the head refers to are
+   * missing or damaged, it resolves to their ids instead.
+   */
   publish(ticket: Ticket, signed: SignedHead): Promise<RowIds | undefined> {
     return this.run(false, async (session) => {
       const { store, job, head: base, hashes } = session;
       const isSame = session.headHash === sha256Hex(signed.body);
-      // The answer to an earlier attempt may have been lost.
+      // The head is here already, so this is a retry of a request whose response was lost.
       if (isSame && ticket.base !== session.headHash) return void (await store.sync());
       this.checkTicket(ticket, session);
       const head = successorOf(isSame ? undefined : base, signed);
@@ -133,7 +137,7 @@ export class HostedVolume {
     return this.run(false, async ({ store, job, head }) => {
       if (!head) throw noVolume();
       try {
-        // It takes the rows of an unfinished upload too.
+        // Collection also deletes the rows of an unfinished upload, so that upload must not be resumed.
         store.transact(0, () => store.counters.set('uploader', 0));
         const collected = await collect(await loadVolume(store), job, () => []);
         store.transact(0, () => store.counters.set('collected', head.removals));
@@ -144,23 +148,23 @@ export class HostedVolume {
     });
   }
 
-  /** Cuts long work short. */
+  /** Cancels any long work, and closes the store. */
   close(): Promise<void> {
     this.session?.job.cancel();
-    return this.lane(() => this.release());
+    return this.queue(() => this.release());
   }
 
   private run<Result>(
     mayCreate: boolean,
     task: (session: Session) => Result | Promise<Result>,
   ): Promise<Result> {
-    return this.lane(async () => {
+    return this.queue(async () => {
       clearTimeout(this.idle);
       try {
         return await task((this.session ??= await this.open(mayCreate)));
       } finally {
         if (this.session)
-          this.idle = setTimeout(() => void this.lane(() => this.release()).catch(() => {}), IDLE_MS);
+          this.idle = setTimeout(() => void this.queue(() => this.release()).catch(() => {}), IDLE_MS);
       }
     });
   }
@@ -192,7 +196,7 @@ export class HostedVolume {
     }
   }
 
-  /** Between pushes the store is an ordinary one that nothing has open. */
+  /** Closes the store, so that between pushes it is an ordinary file that other commands can use. */
   private async release(): Promise<void> {
     const { session } = this;
     clearTimeout(this.idle);
@@ -211,7 +215,10 @@ export class HostedVolume {
     }
   }
 
-  /** What to keep of a row that the head may refer to. When append-only, only proven damage is overwritten. */
+  /**
+   * Returns the bytes to store for an uploaded row whose id the current head may already use. An append-only
+   * server overwrites such a row only if it is proven to be damaged.
+   */
   private async mended(session: Session, { table, id, data }: Row): Promise<Uint8Array> {
     const { store, head, job } = session;
     const ours = unlessDamaged(() => store.table(table).get(id));
@@ -221,7 +228,7 @@ export class HostedVolume {
     if (!this.appendOnly || Buffer.compare(replaced, kept) === 0) return replaced;
     const isDamaged = ({ records, blocks, holders }: Faults) =>
       table === 'records' ? records.has(id) || holders.has(id) : blocks.get(id) === sha256(data);
-    // A damaged record hides the damage under it, so the search is made again once one is mended.
+    // A damaged record hides any damage below it, so search again after one has been repaired.
     if (!session.damage || (session.isDamageStale && !isDamaged(session.damage))) {
       session.damage = await findFaults(store, { head: head as Head }, { job, most: Infinity });
       session.isDamageStale = false;

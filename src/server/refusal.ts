@@ -3,7 +3,7 @@ import { ConflictError } from '../remote/remote.js';
 import { explain } from '../store/sqlite/connection.js';
 import { DamageError, NoSpaceError, UnableError, UsageError, messageOf } from '../util/errors.js';
 
-/** An answer other than success. `kind` is what a client goes by. */
+/** An error response. The client chooses which error to throw by `kind`. */
 export class HttpRefusal extends Error {
   constructor(
     readonly status: number,

@@ -1,3 +1,4 @@
+/** The server's HTTP routes: for each, the role that it needs, its limits and its handler. */
 import { existsSync } from 'node:fs';
 import { MAX_CHALLENGE_BYTES, decodeChallenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
@@ -33,19 +34,19 @@ export interface Request {
 
 export interface Route {
   readonly role: Role;
-  /** The most bytes of a body. A route without one takes GET. */
+  /** The largest request body, in bytes. A route with a limit takes POST, and one without takes GET. */
   readonly limit?: number;
-  /** Requests of one lane share a bound on how many are in memory at once. */
+  /** Which concurrency limit the route counts against. Each limit bounds the requests in memory at once. */
   readonly lane?: 'proofs' | 'reads' | 'writes';
   readonly answer: (request: Request) => Promise<readonly Uint8Array[]>;
 }
 
 const IDS_BYTES = 2 ** 18;
 
-/** An answer takes no more rows once it has this much. */
+/** No more rows are added to a response once it has this many bytes. */
 const ANSWER_BYTES = 8 * 2 ** 20;
 
-/** How many versions back an auditor's root is looked for. */
+/** How many versions back the server searches for the root that a challenge names. */
 const ROOT_AGE = 100_000;
 
 function parse<Result>(body: Buffer, read: (input: Reader) => Result): Result {
@@ -112,7 +113,10 @@ async function proof({ path, body }: Request): Promise<Uint8Array[]> {
   });
 }
 
-/** A step of an upload, whose body `read` takes. */
+/**
+ * Makes the route for one step of an upload. `read` parses the request's body, and `act` carries out the
+ * step.
+ */
 function step<Given>(
   limit: number,
   read: (input: Reader) => Given,

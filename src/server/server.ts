@@ -35,9 +35,9 @@ export class Server {
   private readonly server: http.Server;
   private readonly tokens: Tokens;
   private readonly volumes = new Map<string, HostedVolume>();
-  private readonly lanes = { proofs: pLimit(4), reads: pLimit(16), writes: pLimit(8) };
-  /** Proofs are made one to a turn of the event loop, so that other requests get in between. */
-  private readonly turns = pLimit(1);
+  private readonly concurrencyLimits = { proofs: pLimit(4), reads: pLimit(16), writes: pLimit(8) };
+  /** Only one proof is made in each turn of the event loop, so that other requests are served in between. */
+  private readonly proofQueue = pLimit(1);
 
   private constructor(private readonly settings: ServerSettings) {
     const { timeoutMs, tls } = settings;
@@ -58,7 +58,7 @@ export class Server {
       throw new UsageError(`cannot use the certificate and its key: ${messageOf(error)}`);
     }
     this.server.maxConnections = MAX_CONNECTIONS;
-    // For a client that sends nothing at all, or stops reading an answer.
+    // Disconnect a client that sends nothing at all, or stops reading a response.
     this.server.timeout = 3 * timeoutMs;
   }
 
@@ -95,12 +95,12 @@ export class Server {
         const body = await readBody(request, route.limit ?? 0, this.settings.timeoutMs);
         const answer = () => route.answer({ path, query, body, hosted: () => this.hosted(path) });
         const parts = await (route.lane === 'proofs'
-          ? this.turns(() => setImmediate().then(answer))
+          ? this.proofQueue(() => setImmediate().then(answer))
           : answer());
         this.send(response, 200, parts);
         await sent;
       };
-      await (route.lane ? this.lanes[route.lane](serve) : serve());
+      await (route.lane ? this.concurrencyLimits[route.lane](serve) : serve());
     } catch (error) {
       const { status, message, kind } = refusalFor(error);
       if (kind !== 'no volume' && !request.socket.destroyed) {
@@ -117,7 +117,10 @@ export class Server {
     }
   }
 
-  /** The name is never decoded, so nothing in it can stand for a slash or a dot. */
+  /**
+   * Authorises a request and finds its route. The volume's name is never percent-decoded, so it cannot hide a
+   * slash or `..`.
+   */
   private routeOf({ headers, url = '', method }: http.IncomingMessage): {
     route: Route;
     path: string;

@@ -3,23 +3,29 @@ import { VOLUME_NAME, checkToken } from '../remote/connect.js';
 import { UsageError } from '../util/errors.js';
 import { HttpRefusal } from './refusal.js';
 
-/** Each may do all that the ones before it may. */
+/** Each role includes the rights of the roles before it. */
 const ROLES = ['audit', 'read', 'write'] as const;
 export type Role = (typeof ROLES)[number];
 
 export interface Grant {
   readonly role: Role;
   readonly token: string;
-  /** Every volume, if not given. */
+  /** The one volume that the token is for. If absent, the token is for every volume. */
   readonly volume?: string;
 }
 
-/** People quote a token as they would in a shell. Quotes count on neither side, so a client that sends them still gets in. */
+/**
+ * Strips the quotes that people put around a token as they would in a shell. This applies both to configured
+ * tokens and to those that clients send, so a client that sends the quotes still gets in.
+ */
 function unquoted(token: string): string {
   return token.replace(/^(["'])(.+)\1$/, '$2');
 }
 
-/** A line is a role, a token and perhaps a volume. No message shows a line, since it holds a secret. */
+/**
+ * Parses a tokens file, whose lines are `ROLE TOKEN [VOLUME]`. Errors never quote a line, since it holds a
+ * secret.
+ */
 export function parseGrants(text: string, file: string): Grant[] {
   const grants = text.split(/\r\n?|\n/).flatMap((line, index) => {
     const [name, token, volume, ...more] = line
@@ -40,7 +46,7 @@ export function parseGrants(text: string, file: string): Grant[] {
   return grants;
 }
 
-/** Tokens are looked up by their hashes, so the time that it takes says nothing of them. */
+/** The tokens that a server accepts. They are looked up by hash, so the timing reveals nothing about them. */
 export class Tokens {
   private readonly grants = new Map<string, Grant[]>();
 
@@ -49,7 +55,7 @@ export class Tokens {
       this.grants.set(sha256Hex(unquoted(grant.token)), [...this.of(grant.token), grant]);
   }
 
-  /** The grants behind an Authorization header. */
+  /** Returns the grants of the token in an Authorization header. Throws a 401 if there are none. */
   authenticate(header: string | undefined): Grant[] {
     const token = /^Bearer (\S+)$/i.exec(header ?? '')?.[1];
     if (!token) throw new HttpRefusal(401, 'a token is needed; set FLEXFS_TOKEN, or use --token-file');

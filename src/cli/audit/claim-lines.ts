@@ -1,4 +1,4 @@
-/** Puts what a passed audit may claim into words. */
+/** Describes, for the user, what a passed audit has and has not shown. */
 import type { ByteClaim, Claims, ItemClaim } from '../../audit/claims.js';
 import { showName } from '../../encoding/text.js';
 import type { Scope } from '../../volume/checks/auditing.js';
@@ -6,7 +6,7 @@ import { showCount, showSize } from '../output/units.js';
 
 type Audited = Pick<Scope, 'path' | 'first' | 'last'> & { readonly version: number; readonly loss: number };
 
-/** Rounds down, and never to 100%: no sample is that sure. */
+/** Rounds down, and never shows 100%, since sampling cannot give that certainty. */
 function showCertainty(share: number): string {
   return `${Math.min(99.9999, Math.floor(share * 1e6 + 1e-6) / 1e4)
     .toFixed(share < 0.999 ? 2 : 4)
@@ -27,7 +27,10 @@ function byBytes(what: string, claim: ByteClaim | null, loss: number): string[] 
   return [`${what} (${showSize(bytes)}), by bytes: ${showCount(samples, 'sample')}, ${notices}`];
 }
 
-/** `lost` says what it means to be lost: for one of the items, and for several. */
+/**
+ * The line for sampling by version or by file. `lost` words what a lost item lacks, in the singular and the
+ * plural.
+ */
 function byItem(what: string, lost: [string, string], claim: ItemClaim | null, loss: number): string[] {
   if (!claim) return [];
   const { samples, count, readInFull, blind, confidence } = claim;
@@ -52,7 +55,7 @@ function headLine({ branches, tags, commits, refs }: NonNullable<Claims['head']>
   return `The head (${[...names, showCount(tags, 'tag')].join(', ')}): all was checked`;
 }
 
-/** What a reader might take the audit to cover, although it does not. */
+/** Lists what the audit did not check, although a reader might assume that it did. */
 function gaps(
   { tree, history, byFile, byVersion, head, followsNames }: Claims,
   { first }: Audited,

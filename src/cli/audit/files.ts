@@ -1,4 +1,4 @@
-/** The files that the separate steps of an audit hand to each other. */
+/** Reads and writes the files that `challenge`, `prove` and `check` pass to each other. */
 import { writeFileSync } from 'node:fs';
 import { MAX_CHALLENGE_BYTES, decodeChallenge, type Challenge } from '../../audit/challenge.js';
 import { decodeTyped, encodeName } from '../../encoding/text.js';
@@ -16,7 +16,9 @@ export function readChallenge(path: string): Challenge {
   }
 }
 
-/** Never replaces a file unasked: a slip of the hand could name the store. */
+/**
+ * Writes the output file. It replaces an existing file only with --force, since a typo could name the store.
+ */
 export function writeOutput(
   { output, force }: { output: string; force?: boolean },
   data: string | Uint8Array,
@@ -38,5 +40,5 @@ export const OUTPUT_OPTIONS = {
     demandOption: true,
     describe: 'The file to write',
   },
-  force: { type: 'boolean', describe: 'Replace that file if it exists' },
+  force: { type: 'boolean', describe: 'Replace the output file if it exists' },
 } as const;

@@ -21,14 +21,20 @@ const DEFAULT_LOSS = 0.01;
 export function withAuditOptions<Options>(cli: Argv<Options>) {
   return cli
     .positional('target', TARGET)
-    .option('root', text('Trust this root, in hex, and need no anchor or key'))
-    .option('at', text(`Only the tree of one version. ${VERSION_HELP}`))
-    .option('versions', text('Only what a range of versions changed, such as 10..20'))
-    .option('path', text('Only one file or folder'))
-    .option('samples', text('This many samples by bytes in all, and as many again by version and by file'))
-    .option('confidence', text('How surely to notice the loss [default: 99%]'))
-    .option('loss', text('The smallest lost share to notice [default: 1%]'))
-    .option('blocks', flag('Ask for the sampled blocks themselves, even where there are tags'))
+    .option('root', text("Trust this root hash, in hex, instead of this machine's record; needs no key"))
+    .option('at', text(`Audit only the files of one version. ${VERSION_HELP}`))
+    .option('versions', text('Audit only what a range of versions changed, such as 10..20'))
+    .option('path', text('Audit only this file or folder'))
+    .option(
+      'samples',
+      text('Take this many samples by bytes, and as many again split between versions and files'),
+    )
+    .option(
+      'confidence',
+      text('The probability of detecting a loss of the size given by --loss [default: 99%]'),
+    )
+    .option('loss', text('The smallest share of lost data that the audit should detect [default: 1%]'))
+    .option('blocks', flag('Put the sampled blocks themselves in the proof, even if they have block tags'))
     .conflicts('versions', ['at', 'path'])
     .conflicts('samples', 'confidence');
 }
@@ -51,7 +57,7 @@ export function parseRoot(given: string): Hash {
   return fromHex(given);
 }
 
-/** `0.99` or `99%`. */
+/** Parses a fraction, written as `0.99` or `99%`. */
 function parseShare(option: string, given: string): number {
   const share = /^(\d*\.?\d+(e-\d+)?)%?$/.test(given)
     ? parseFloat(given) / (given.endsWith('%') ? 100 : 1)
@@ -74,7 +80,7 @@ export function auditTarget(options: AuditOptions): Target {
   return target;
 }
 
-/** Only names need the passphrase: those of files, tags and branches, and times. */
+/** An audit needs the passphrase only to resolve a path, a tag, a branch or a time. */
 export function keyNeedOf({ at, versions }: AuditOptions, path: Path): KeyNeed {
   return path === '' && /^((\d+|latest)( |\.\.|-|$))*$/.test([at ?? [], versions ?? []].flat().join(' '))
     ? 'optional'
@@ -104,8 +110,9 @@ function bareNumber(given: string): number {
 }
 
 /**
- * With a `root` of the user's own, the default version is the newest under it, whatever the store says. Without one,
- * the anchor has vouched for the head, and an audit of the whole volume covers that too.
+ * Works out what an audit covers. If the user gives a `root`, the default version is the newest under that
+ * root, whatever the store's head says. Otherwise the anchor has vouched for the head, and an audit of the
+ * whole volume covers the head too.
  */
 export function scopeOf(
   options: AuditOptions,
@@ -143,7 +150,10 @@ export function scopeOf(
   };
 }
 
-/** Checking a proof of a path takes the key of the names, which no third party should have. */
+/**
+ * Throws for an encrypted volume. Checking a proof of a path needs the key that hides names, which no third
+ * party should have.
+ */
 export function refuseHiddenPath({ encryption }: Volume): void {
   if (encryption.isSecret)
     throw new UnableError(

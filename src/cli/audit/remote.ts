@@ -1,3 +1,4 @@
+/** `flexfs audit` for a URL. The audit is retried if the owner prunes the volume while it runs. */
 import type { TagKey } from '../../audit/tags.js';
 import type { Hash } from '../../encoding/bytes.js';
 import { isEncrypted } from '../../format/head.js';
@@ -26,13 +27,17 @@ export interface RemoteAudit {
   conclude(run: AuditRun, scope: Scope, subject: Subject): void;
 }
 
-/** False if the owner has pruned meanwhile, so that a failure proves nothing. */
+/**
+ * Runs one audit. Resolves to false if it failed while the owner was pruning, since such a failure proves
+ * nothing.
+ */
 async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
   const { options, path, root } = audit;
   const words = [options.at ?? [], options.versions?.split('..') ?? []].flat();
   const namesVersions = !words.every(isVersionNumber);
   const look = () => openView(remote, { judged: !root, unlock: unlockWith(keyNeedOf(options, path)) });
-  // A server needs no help, and an audit token may read nothing but the head.
+  // A server makes the proof itself, and an audit token may read only the head. So open a view only for a
+  // bucket, or to resolve the names of versions.
   let view: RemoteView | undefined = remote.prove && !namesVersions ? undefined : await look();
   const theirs = view?.theirs ?? (await fetchHead(remote));
   const { head, summary } = theirs;
@@ -40,7 +45,7 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
   try {
     const { anchor } = root ? {} : judgeHead(remote.url, theirs);
     if (!root && !anchor) throw nothingToTrust(remote.url);
-    // A server cannot follow a path whose names it cannot read.
+    // A server cannot look up a path in an encrypted volume, so that proof is built here.
     const isHidden = path !== '' && isEncrypted(head);
     const prover =
       (isHidden ? undefined : serverProver(remote, theirs)) ?? walkingProver((view ??= await look()));
@@ -59,7 +64,7 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
     if (!ok && !root && (await hasPruned())) return false;
     if (ok && anchor) await anchorRemote(remote.url, summary);
     const traffic = { ...remote.traffic };
-    // Names for the damaged files are welcome, and not needed.
+    // A view lets the report name the damaged files, but the report can do without.
     if (!ok) view ??= await look().catch(() => undefined);
     audit.conclude(run, scope, {
       location: remote.url,

@@ -1,4 +1,4 @@
-/** Says what an audit proved, or what it found. */
+/** Prints the result of an audit: what it proved, or the damage that it found. */
 import { claimsOf } from '../../audit/claims.js';
 import type { Outcome } from '../../audit/verifier.js';
 import { toHex, type Hash } from '../../encoding/bytes.js';
@@ -49,7 +49,7 @@ export interface Audited {
   readonly proofBytes: number;
   readonly proveMs?: number;
   readonly verifyMs: number;
-  /** To give files their names. */
+  /** If present, used to look up the paths of damaged files. */
   readonly volume?: Volume;
   readonly traffic?: Traffic;
 }

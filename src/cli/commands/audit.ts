@@ -27,11 +27,11 @@ function run(prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<
 
 export const command = defineCommand({
   usage: 'audit [target]',
-  summary: 'Prove from a sample that the store still holds every version',
+  summary: 'Check by random sampling that a store or remote still holds every version',
   examples: [
-    ['audit ~/work', 'Notices a loss of 1% with 99% certainty'],
-    ['audit https://host/work', 'Needs the anchor, and no store'],
-    ['audit work.flexfs --root ROOT', 'As a third party, with nothing but the root'],
+    ['audit ~/work', 'Detect a loss of 1% of the data with 99% certainty'],
+    ['audit https://host/work', 'Audit a remote against what this machine last saw of it'],
+    ['audit work.flexfs --root ROOT', 'Audit as a third party, who has only the root hash'],
   ],
   options: (cli) => withAuditOptions(cli),
   async run(options) {
@@ -48,7 +48,7 @@ export const command = defineCommand({
       if (scope.root !== newestRoot)
         notify('the store has gone on since that root; its newer versions are not covered');
       const { ok, version, samples, tree, history } = reportAudit(options, { ...done, ...more, scope, loss });
-      // A narrow audit that passes must not hide a wide one that failed.
+      // Do not record a partial audit that passed: it would hide a full audit that failed.
       if (!anchor || (ok && !(tree && history && scope.first === undefined))) return;
       writeLastAudit(location, {
         volumeId: anchor.volumeId,
@@ -70,7 +70,7 @@ export const command = defineCommand({
       target,
       { root, key: keyNeedOf(options, path) },
       async ({ volume, anchor, access }) => {
-        // A cache holds only part of its volume, so it is the remote that has to answer.
+        // A cache holds only part of its volume, so audit its remote instead.
         if (access) return access;
         const scope = scopeOf(options, path, { volume, root });
         const tagKey = anchor && !options.blocks ? storedTagKey(volume) : undefined;

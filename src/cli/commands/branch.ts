@@ -14,12 +14,12 @@ import { terminal } from '../terminal.js';
 export const command = defineCommand({
   usage: 'branch [name] [from]',
   summary: 'Fork a branch from any version; or list the branches',
-  examples: [['branch experiment 41', 'Then: flexfs switch experiment']],
+  examples: [['branch experiment 41', 'Start a branch called experiment at version 41']],
   options: (cli) =>
     cli
-      .positional('name', word('The branch'))
+      .positional('name', word('The name of the branch; without it, the branches are listed'))
       .positional('from', word(`${VERSION_HELP} [default: latest]`))
-      .option('delete', { ...flag('Remove the name; its versions stay until they are pruned'), alias: 'd' })
+      .option('delete', { ...flag('Remove the branch; its versions stay until they are pruned'), alias: 'd' })
       .conflicts('delete', 'from'),
   async run(options) {
     const target = findTarget(options.C);

@@ -14,7 +14,10 @@ import { terminal } from '../terminal.js';
 
 const MAX_LINKS = 40;
 
-/** Follows a symlink within the version. One that leaves the volume would give today's bytes. */
+/**
+ * Finds a file, following symlinks within the version. A link that leaves the volume is refused, since it
+ * would give current data and not the version's.
+ */
 function fileAt(tree: Tree, path: Path, where: string): Inode {
   for (let links = 0; ; links++) {
     const inode = tree.resolve(path);
@@ -35,11 +38,11 @@ function fileAt(tree: Tree, path: Path, where: string): Inode {
 
 export const command = defineCommand({
   usage: 'cat <path>',
-  summary: 'Print a file as it was',
-  examples: [['cat notes.txt --at yesterday', 'As it was at the end of that day']],
+  summary: 'Print a file as it was in any version',
+  examples: [['cat notes.txt --at yesterday', 'Print the file as it was at the end of yesterday']],
   options: (cli) =>
     cli
-      .positional('path', neededWord('A file, also a deleted one'))
+      .positional('path', neededWord('The file to print, which may have been deleted'))
       .option('at', { ...text(`${VERSION_HELP} [default: latest]`), alias: 'from' }),
   async run(options) {
     if (options.json) throw new UsageError('cat prints the bytes of a file, and has no --json');

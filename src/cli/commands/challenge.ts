@@ -23,15 +23,16 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'challenge [target]',
-  summary: 'Write a fresh challenge for a store to answer with prove',
-  examples: [['challenge --root ROOT -o today.challenge', 'Needs no store, key or anchor']],
+  summary: "Write a random audit challenge, for a store's holder to answer with flexfs prove",
+  examples: [['challenge --root ROOT -o today.challenge', 'Write a challenge from a root hash alone']],
   options: (cli) =>
     withAuditOptions(cli)
       .options(OUTPUT_OPTIONS)
       .option('format', {
         type: 'string',
         choices: ['1', '2'],
-        describe: 'Use 1 for a prover that runs flexfs 1.0, which samples by bytes only [default: 2]',
+        describe:
+          "The challenge's format; use 1 if the prover runs flexfs 1.0, which samples by bytes only [default: 2]",
       }),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);

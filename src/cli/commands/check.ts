@@ -65,18 +65,21 @@ function checkFile(options: { json: boolean }, proof: Uint8Array, root: Hash, fi
 
 export const command = defineCommand({
   usage: 'check <proof>',
-  summary: 'Check a proof, with no store at hand',
+  summary: 'Check a proof from flexfs prove, without access to the store',
   examples: [
-    ['check today.proof --challenge today.challenge', 'The answer to your own challenge'],
-    ['check contract.proof --root ROOT --file contract.pdf', 'That a version held this content'],
+    ['check today.proof --challenge today.challenge', 'Check that a proof answers your challenge'],
+    ['check contract.proof --root ROOT --file contract.pdf', 'Check that a version held this exact file'],
   ],
   options: (cli) =>
     cli
-      .positional('proof', neededWord('A file from flexfs prove'))
-      .option('challenge', text('Your own copy of the challenge that it answers'))
-      .option('loss', text('With --challenge: the lost share to report the certainty for [default: 1%]'))
-      .option('file', text('The content that the proof is about'))
-      .option('root', text('With --file: the root that you trust, in hex'))
+      .positional('proof', neededWord('The proof file that flexfs prove wrote'))
+      .option('challenge', text('Your own copy of the challenge that the proof answers'))
+      .option(
+        'loss',
+        text('With --challenge: report the certainty of detecting this share of lost data [default: 1%]'),
+      )
+      .option('file', text('Your copy of the file whose content the proof is about'))
+      .option('root', text('With --file: the root hash that you trust, in hex'))
       .conflicts('challenge', ['file', 'root']),
   run(options) {
     const { challenge: challengePath, file, root } = options;

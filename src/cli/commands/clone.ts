@@ -16,10 +16,12 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'clone <url> <store>',
-  summary: 'Make a store of all that a remote holds',
-  examples: [['clone https://host/work work.flexfs', 'If it is cut short, the same command goes on']],
+  summary: 'Copy a remote volume, with all its history, into a new store file',
+  examples: [['clone https://host/work work.flexfs', 'Download the volume; run it again to resume']],
   options: (cli) =>
-    cli.positional('url', neededWord('The remote')).positional('store', neededWord('The file to create')),
+    cli
+      .positional('url', neededWord('The URL of the remote'))
+      .positional('store', neededWord('The store file to create')),
   async run(options) {
     const url = canonicalUrl(options.url);
     const store = canonicalPath(textPath('store', options.store));

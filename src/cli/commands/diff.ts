@@ -51,7 +51,7 @@ function printStat(volume: Volume, changes: readonly PathChange[], here: Path): 
   );
 }
 
-/** The last save of a file, or the last burst in a folder. */
+/** The changes of a file's last save, or of the last burst of saves in a folder. */
 function lastChangeOf(volume: Volume, path: Path, expand: boolean): readonly PathChange[] {
   const query = { path, tip: volume.tip, follow: true };
   for (const item of isFolderPath(volume, path, volume.tip)
@@ -92,18 +92,18 @@ export const command = defineCommand({
   usage: 'diff <older> [newer] [path]',
   summary: 'Show what changed between two versions, or in the last save of a path',
   examples: [
-    ['diff 41', 'The paths that have changed since version 41'],
-    ['diff notes.txt --patch', 'What its last save changed'],
-    ['diff 41..42 --patch --relative', 'A patch for git apply or patch -p1 in this folder'],
+    ['diff 41', 'List the paths changed since version 41'],
+    ['diff notes.txt --patch', "Show the lines that the file's last save changed"],
+    ['diff 41..42 --patch --relative', 'Print a patch of this folder, for git apply or patch -p1'],
   ],
   options: (cli) =>
     cli
       .positional('older', neededWord(`${VERSION_HELP}; a range such as 41..42; or a path`))
-      .positional('newer', word('Another version [default: latest]'))
+      .positional('newer', word('The version to compare with [default: latest]'))
       .positional('path', word('Compare only this file or folder'))
       .option('stat', flag('Count the changed lines, and give byte ranges for binary files'))
       .option('patch', { ...flag('Show the changed lines as a patch'), alias: 'p' })
-      .option('relative', flag('Only the working directory, with paths from there'))
+      .option('relative', flag('Compare only the working directory, and show paths relative to it'))
       .conflicts('stat', 'patch'),
   async run(options) {
     const { patch = false, stat = false, relative } = options;

@@ -22,7 +22,7 @@ import { paint, report } from '../output/print.js';
 
 interface Check {
   readonly name: string;
-  /** Mounting works without it. */
+  /** True if mounting works even when this check fails. */
   readonly isOptional?: boolean;
   readonly run: () => unknown;
 }
@@ -52,7 +52,7 @@ function checkDeadMounts(): void {
   if (dead) throw new UnableError(`the daemon of ${dead.directory} has died; flexfs unmount clears it`);
 }
 
-/** With a store and an anchor of its own, which it removes. */
+/** Mounts, writes and unmounts a temporary store with its own state directory, and then removes both. */
 async function tryMount(): Promise<void> {
   if (OWN_IDS.uid !== 0 && !existsSync('/etc/mtab'))
     throw new UnableError(`there is no /etc/mtab, so you could not unmount; ${MAKE_MTAB}`);
@@ -95,8 +95,8 @@ const CHECKS: readonly Check[] = [
 
 export const command = defineCommand({
   usage: 'doctor',
-  summary: 'Check that this machine can mount, and say how to mend what it lacks',
-  examples: [['doctor', 'Ends with a trial mount in a temporary folder']],
+  summary: 'Check that this machine can mount flexfs, and say how to fix any problem',
+  examples: [['doctor', 'Run every check, ending with a trial mount in a temporary folder']],
   options: (cli) => cli,
   async run(options) {
     const checks: { name: string; ok: boolean; needed: boolean; problem: string | null }[] = [];

@@ -7,8 +7,8 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'gc [target]',
-  summary: 'Give the space of pruned versions back to the disk',
-  examples: [['gc ~/work', 'The mount stays in use meanwhile']],
+  summary: 'Free the disk space that pruned versions used',
+  examples: [['gc ~/work', 'Free the space while ~/work stays mounted']],
   options: (cli) => cli.positional('target', TARGET),
   async run(options) {
     const target = targetOf(options);

@@ -12,16 +12,19 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'init <store>',
-  summary: 'Create a volume',
+  summary: 'Create an empty volume, in a store file or at a URL',
   examples: [
-    ['init work.flexfs --block-size 4k', 'Smaller blocks, for small edits'],
-    ['init work.flexfs --encrypt', 'Asks for a passphrase'],
+    ['init work.flexfs --block-size 4k', 'Create a volume with small blocks, which suit small edits'],
+    ['init work.flexfs --encrypt', 'Create an encrypted volume, asking for a passphrase'],
   ],
   options: (cli) =>
     cli
-      .positional('store', neededWord('The file to create, or a URL'))
+      .positional('store', neededWord('The store file to create, or a URL'))
       .option('block-size', text('The average size of a block, from 2k to 256k [default: 16k]'))
-      .option('encrypt', flag('Encrypt it under a passphrase. Without that, nothing can be recovered')),
+      .option(
+        'encrypt',
+        flag('Encrypt the volume with a passphrase. If you lose it, nothing can be recovered'),
+      ),
   async run(options) {
     const store = isUrl(options.store) ? canonicalUrl(options.store) : textPath('store', options.store);
     const blockSize =

@@ -28,7 +28,10 @@ interface Options {
   readonly force?: boolean;
 }
 
-/** The anchor is enough, so this works while the store is refused, or on a disk that is elsewhere. */
+/**
+ * Finds the owner's key from an anchor alone, so that export works even if the store is refused or its disk
+ * is absent.
+ */
 function anchoredKey(anchor: Anchor | undefined) {
   if (!anchor) return undefined;
   const { volumeId } = anchor;
@@ -51,7 +54,7 @@ async function findKey(chosen: string | undefined) {
   if (absent) return absent;
   const target = findTarget(chosen);
   const anchor = target.url ? readAnchor(target.url) : anchorsAt(target.store).at(0);
-  // The anchor may be that of a volume which was made while this store was absent.
+  // The anchor may belong to another volume, created at this path while this store was absent.
   const isItsOwn = target.url ?? toHex((await peek(target)).volumeId) === anchor?.volumeId;
   return (
     anchoredKey(isItsOwn ? anchor : undefined) ??
@@ -85,7 +88,10 @@ async function exportKey(options: Options): Promise<void> {
   );
 }
 
-/** The chosen store, or else those of the volume that this machine has seen and that are here now. Caches follow their remotes. */
+/**
+ * The stores to sign with an imported key: the chosen one, or else every existing store of the volume that
+ * has an anchor. Caches are left out, since they must keep their remote's key.
+ */
 function storesOf({ volumeId }: Anchor, chosen: Target | undefined): Target[] {
   const isCache = (path: string) => contains(canonicalPath(stateDirectory()), path);
   const seen = allAnchors().flatMap(({ anchor, current }) =>
@@ -127,15 +133,15 @@ async function importFile(options: Options): Promise<void> {
 
 export const command = defineCommand({
   usage: 'key <action> <file>',
-  summary: "Carry the owner's key to another machine, or into a safe",
+  summary: "Export or import a volume's signing key, for a backup or another machine",
   examples: [
-    ['key export work.key -C ~/work', 'On the machine that has the key'],
-    ['key import work.key', 'On the other one'],
+    ['key export work.key -C ~/work', 'Write the key of ~/work to work.key'],
+    ['key import work.key', 'Install that key on another machine'],
   ],
   options: (cli) =>
     cli
       .positional('action', {
-        ...neededWord('Write the key to the file, or take it from there'),
+        ...neededWord('Whether to write the key to the file, or read it from the file'),
         choices: ['export', 'import'],
       })
       .positional('file', neededWord('The key file'))

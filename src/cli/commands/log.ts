@@ -91,7 +91,7 @@ function runAsItem(volume: Volume, given: string, path: string): Item[] {
     : [];
 }
 
-/** An item's line shows only its first changes. */
+/** Returns all of an item's changes, for a patch. The item itself may hold only the first few. */
 function allChangesOf(
   volume: Volume,
   item: Item,
@@ -113,24 +113,24 @@ export const command = defineCommand({
   usage: 'log [path]',
   summary: 'List the saves that changed a path, newest first',
   examples: [
-    ['log notes.txt --limit 20', 'The last 20 saves of one file'],
-    ['log notes.txt -p', 'With what each of them changed'],
-    ['log --deleted --since yesterday', 'What has gone lately'],
+    ['log notes.txt --limit 20', 'List the last 20 saves of one file'],
+    ['log notes.txt -p', "List the file's saves with the lines that each changed"],
+    ['log --deleted --since yesterday', 'List what was deleted since yesterday'],
   ],
   options: (cli) =>
     cli
-      .positional('path', word('A file or folder, also a deleted one [default: the whole volume]'))
-      .option('limit', { ...text('Show at most this many'), alias: 'n' })
-      .option('since', text('Only from this time on, such as yesterday or 2h'))
-      .option('until', text('Only up to this time'))
-      .option('follow', flag('Go on under the old name when the path was renamed'))
-      .option('deleted', flag('Only deletions'))
-      .option('run', text('Only the run that this version is a part of'))
-      .option('unfold', flag('Show every version, temporary files and changes of time too'))
+      .positional('path', word('A file or folder, which may have been deleted [default: the whole volume]'))
+      .option('limit', { ...text('Show at most this many entries'), alias: 'n' })
+      .option('since', text('Show only saves from this time on, such as yesterday or 2h'))
+      .option('until', text('Show only saves up to this time'))
+      .option('follow', flag("Follow the path's history across renames"))
+      .option('deleted', flag('Show only deletions'))
+      .option('run', text('Show only the flexfs run command that made this version'))
+      .option('unfold', flag('List each version separately, including temporary files and timestamp changes'))
       .option('patch', { ...flag('Show the changed lines too'), alias: 'p' })
-      .option('relative', flag('With --patch: only the working directory, with paths from there'))
-      .option('no-pager', flag('Do not page on a terminal'))
-      .option('branch', text('The history of this branch [default: the one in use]'))
+      .option('relative', flag('With --patch: show only the working directory, with paths relative to it'))
+      .option('no-pager', flag('Do not send the output through a pager'))
+      .option('branch', text('Show the history of this branch [default: the one in use]'))
       .conflicts('follow', 'deleted'),
   async run(options) {
     const { follow, unfold, patch, json } = options;

@@ -47,7 +47,7 @@ function absentStore(store: string, why: string): UnableError {
   );
 }
 
-/** An absent disk leaves its mount point behind as an empty folder, or no folder at all. */
+/** True if the store's disk may be unmounted, which leaves an empty mount point or no folder at all. */
 function isInEmptyFolder(store: string): boolean {
   return !existsSync(dirname(store)) || readdirSync(dirname(store)).length === 0;
 }
@@ -70,7 +70,10 @@ async function createIfMissing({ store, branch = FIRST_BRANCH }: DaemonSettings)
   return true;
 }
 
-/** What the head decides. A daemon has no terminal on which to ask for a passphrase. */
+/**
+ * Completes the settings from the store's head: unlocks an encrypted volume, and makes a Git volume
+ * read-only. The passphrase is asked for here, because a daemon has no terminal.
+ */
 async function adjust(settings: DaemonSettings): Promise<DaemonSettings> {
   const { store, access, cacheBytes } = settings;
   const head = await peekAtHead(store);
@@ -85,22 +88,22 @@ async function adjust(settings: DaemonSettings): Promise<DaemonSettings> {
 
 export const command = defineCommand({
   usage: 'mount <store> <dir>',
-  summary: 'Mount a volume, creating the store and the directory if they are missing',
+  summary: 'Mount a volume on a folder, creating the store file and the folder if need be',
   examples: [
-    ['mount ~/work.flexfs ~/work', 'Returns when the mount is ready'],
-    ['mount https://host/work ~/work', 'Fetches what is used, and pushes what is saved'],
+    ['mount ~/work.flexfs ~/work', 'Mount a store on ~/work, and return once it is ready'],
+    ['mount https://host/work ~/work', 'Mount a remote: fetch files on demand, and push each save'],
   ],
   options: (cli) =>
     cli
-      .positional('store', neededWord('The store file, or a URL'))
-      .positional('dir', neededWord('An empty directory'))
+      .positional('store', neededWord('The store file that holds the volume, or the URL of a remote'))
+      .positional('dir', neededWord('The empty directory to mount on'))
       .option('foreground', flag('Stay in the foreground and print the log'))
       .option('driver', {
         choices: DRIVER_NAMES,
         describe: 'The FUSE driver [default: native, if it is built]',
       })
-      .option('read-only', flag('Refuse every change'))
-      .option('no-exec', flag('Run no programs from it'))
+      .option('read-only', flag('Mount read-only'))
+      .option('no-exec', flag('Do not allow programs in the mount to be executed'))
       .option(
         'no-recreate',
         flag('Fail if a store that was here before is missing, as when its disk is absent'),
@@ -108,13 +111,16 @@ export const command = defineCommand({
       .option('from-fstab', { type: 'boolean', hidden: true })
       .option('quiet', flag('Print nothing on success'))
       .option('branch', text('Mount this branch [default: the one last switched to]'))
-      .option('allow-other', flag('Let other users in, as permissions allow'))
-      .option('show-versions', flag('List the versions folder at the root'))
-      .option('versions-name', text(`The name of the versions folder [default: ${VERSIONS_NAME}]`))
-      .option('audit-every', text('Audit at this interval, such as 1d; status shows the result'))
+      .option('allow-other', flag('Let other users access the mount, as file permissions allow'))
+      .option('show-versions', flag('Show the hidden folder of old versions in listings of the top folder'))
+      .option('versions-name', text(`The name of the folder of old versions [default: ${VERSIONS_NAME}]`))
+      .option(
+        'audit-every',
+        text('Audit the volume at this interval, such as 1d; flexfs status shows the result'),
+      )
       .option('autosave', text('How often a file that stays open is saved [default: 30s]'))
       .option('push', text('Push each new version to this URL'))
-      .option('cache-size', text('For a URL: how much of it to keep here [default: 1G]'))
+      .option('cache-size', text('When mounting a URL: the size of the local cache [default: 1G]'))
       .conflicts('push', 'read-only'),
   async run(options) {
     const url = isUrl(options.store) ? canonicalUrl(options.store) : undefined;

@@ -11,13 +11,13 @@ import { terminal } from '../terminal.js';
 export const command = defineCommand({
   usage: 'passphrase [target]',
   summary: 'Change the passphrase of an encrypted volume',
-  examples: [['passphrase work.flexfs', 'Asks for the old one and the new one']],
+  examples: [['passphrase work.flexfs', 'Ask for the old passphrase, and set a new one']],
   options: (cli) =>
     cli
       .positional('target', TARGET)
       .option(
         'new-passphrase-file',
-        text('Read the new one from this file [default: FLEXFS_NEW_PASSPHRASE, or ask]'),
+        text('Read the new passphrase from this file [default: FLEXFS_NEW_PASSPHRASE, or ask]'),
       ),
   async run(options) {
     const target = targetOf(options);
@@ -33,7 +33,7 @@ export const command = defineCommand({
       }) => {
         if (!keys?.secrets)
           throw new UnableError('the volume is not encrypted; only flexfs init --encrypt makes one that is');
-        // A mount has the key already, but a passphrase that is given should be the right one.
+        // The daemon has the key already, but an old passphrase that was given is still checked.
         const old = daemon && (await givenPassphrase());
         return { head, secrets: old ? unwrapSecrets(head, old) : keys.secrets };
       },

@@ -14,7 +14,7 @@ import { withProgress } from '../output/progress.js';
 import { YES, agreeTo, canAsk, literally, showIdleSize, type Removal } from '../removal.js';
 import { terminal } from '../terminal.js';
 
-/** What the daemon would remove as soon as it had these rules. */
+/** The versions that the daemon would remove as soon as it had these rules. */
 function removalBy(target: Target, rules: Rules): Promise<Removal> {
   return readVolume(terminal, target, async ({ volume, daemon }) => {
     const job = new Job();
@@ -26,13 +26,18 @@ function removalBy(target: Target, rules: Rules): Promise<Removal> {
 
 export const command = defineCommand({
   usage: 'policy [target]',
-  summary: 'Show or store the rules by which the daemon prunes and collects',
-  examples: [['policy --keep-within 7d --keep-daily 90 --keep-monthly 24', 'Thin out history as it ages']],
+  summary: 'Show or set the rules by which a mount removes old versions automatically',
+  examples: [
+    [
+      'policy --keep-within 7d --keep-daily 90 --keep-monthly 24',
+      'Keep all of 7 days, then 90 daily and 24 monthly versions',
+    ],
+  ],
   options: (cli) =>
     withRuleOptions(cli)
       .positional('target', TARGET)
       .option('every', text('How often to apply the rules while versions are being made [default: 1h]'))
-      .option('clear', flag('Keep everything again'))
+      .option('clear', flag('Remove the policy, so that every version is kept'))
       .option('yes', YES),
   async run(options) {
     const typed = parseRules(options);

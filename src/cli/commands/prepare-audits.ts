@@ -8,9 +8,9 @@ import { terminal } from '../terminal.js';
 export const command = defineCommand({
   usage: 'prepare-audits [target]',
   aliases: ['make-tags'],
-  summary: 'Compute a block tag for each new block, which makes the proofs of audits much smaller',
+  summary: 'Compute block tags (keyed checksums) for new blocks, to make audit proofs much smaller',
   examples: [
-    ['prepare-audits ~/work', 'Later audits get one combined block in place of all the sampled ones'],
+    ['prepare-audits ~/work', 'Let later proofs carry one combined block instead of every sampled one'],
   ],
   options: (cli) =>
     cli.positional('target', TARGET).option('afresh', flag('Compute the block tag of every block again')),

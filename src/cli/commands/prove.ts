@@ -16,7 +16,7 @@ import { report } from '../output/print.js';
 import { showSize } from '../output/units.js';
 import { terminal } from '../terminal.js';
 
-/** A prover trusts nothing and needs no anchor. */
+/** Answers a challenge. The prover needs no anchor, since it is the verifier that decides what to trust. */
 function answer(challengePath: string, chosen: string | undefined) {
   const challenge = readChallenge(challengePath);
   const { root } = challenge;
@@ -59,17 +59,17 @@ function proveContent(file: string, options: { C?: string; at?: string; root?: s
 
 export const command = defineCommand({
   usage: 'prove [challenge]',
-  summary: 'Answer a challenge, or prove what a file held in a version',
+  summary: 'Answer an audit challenge, or prove what a file held in a version',
   examples: [
-    ['prove today.challenge -C work.flexfs -o today.proof', 'Needs no key or anchor'],
-    ['prove --file contract.pdf --at 41 -o contract.proof', 'For anyone who has the root and the file'],
+    ['prove today.challenge -C work.flexfs -o today.proof', 'Answer a challenge from a store; needs no key'],
+    ['prove --file contract.pdf --at 41 -o contract.proof', 'Prove what the file held in version 41'],
   ],
   options: (cli) =>
     cli
-      .positional('challenge', word('A file from flexfs challenge'))
+      .positional('challenge', word('The challenge file that flexfs challenge wrote'))
       .option('file', text('Prove the content of this file'))
-      .option('at', text(`With --file. ${VERSION_HELP} [default: latest]`))
-      .option('root', text('With --file: prove it under this earlier root'))
+      .option('at', text(`With --file: the version to prove. ${VERSION_HELP} [default: latest]`))
+      .option('root', text('With --file: make the proof for this earlier root hash'))
       .options(OUTPUT_OPTIONS)
       .conflicts('challenge', ['file', 'at', 'root']),
   async run(options) {

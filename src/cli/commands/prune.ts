@@ -21,15 +21,19 @@ export const command = defineCommand({
   usage: 'prune [which..]',
   summary: 'Remove versions for good. Tags, branch tips and versions with open files stay',
   examples: [
-    ['prune 7 20..45', 'One version and a range'],
-    ['prune --keep-within 2d --keep-daily 30 --dry-run', 'See what rules would remove'],
+    ['prune 7 20..45', 'Remove version 7 and versions 20 to 45'],
+    ['prune --keep-within 2d --keep-daily 30 --dry-run', 'Show what these rules would remove'],
   ],
   options: (cli) =>
     withRuleOptions(cli)
-      .positional('which', { type: 'string', array: true, describe: 'Versions, and ranges such as 20..45' })
+      .positional('which', {
+        type: 'string',
+        array: true,
+        describe: 'The versions to remove, or ranges such as 20..45',
+      })
       .option('branch', text('Remove this branch, and the versions that no other branch has'))
-      .option('dry-run', { ...flag('Say what would go and what that would free'), alias: 'n' })
-      .option('trust-clock', flag('Go by the times of versions even just after a jump in them'))
+      .option('dry-run', { ...flag('Show what would be removed, and the space that would free'), alias: 'n' })
+      .option('trust-clock', flag('Apply the time-based rules even if the clock seems to have jumped'))
       .option('yes', YES),
   async run(options) {
     const { which = [], dryRun = false, trustClock, yes } = options;

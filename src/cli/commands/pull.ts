@@ -14,7 +14,7 @@ import { withProgress } from '../output/progress.js';
 import { showCount, showTraffic } from '../output/units.js';
 import { terminal } from '../terminal.js';
 
-/** What became of a conflict where no file was put beside another. */
+/** The message for each kind of conflict that was resolved without keeping both files. */
 const OUTCOMES: Record<Clash, string> = {
   content: 'it is not deleted',
   attributes: 'both set its attributes; where you deleted it, it stays, and else yours hold',
@@ -53,10 +53,10 @@ async function mergeInto(options: { json: boolean }, store: string, access: Acce
 
 export const command = defineCommand({
   usage: 'pull [url]',
-  summary: 'Fetch the versions that a remote has got from another machine',
+  summary: 'Fetch the versions that another machine has pushed to a remote',
   examples: [
-    ['pull', 'From the remote that this store was cloned from, or last pushed to'],
-    ['pull --merge -C work.flexfs', 'When both sides have changed'],
+    ['pull', 'Pull from the remote that this store last used'],
+    ['pull --merge -C work.flexfs', 'Pull, and merge in your own unpushed changes'],
   ],
   options: (cli) =>
     cli

@@ -7,10 +7,10 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'push [url]',
-  summary: 'Send every new version to a remote, creating the volume there if need be',
+  summary: 'Send new versions to a remote (a server or S3 bucket), creating the copy if need be',
   examples: [
-    ['push https://host/work', 'From inside a mount; the URL is remembered'],
-    ['push --repair -C work.flexfs', 'After an audit of the remote has failed'],
+    ['push https://host/work', 'Push the mount that you are in, and remember the URL'],
+    ['push --repair -C work.flexfs', 'Resend what the remote has lost or damaged'],
   ],
   options: (cli) =>
     cli

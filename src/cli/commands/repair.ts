@@ -8,10 +8,14 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'repair [target]',
-  summary: 'Read a whole store, and replace what is damaged from a replica',
-  examples: [['repair work.flexfs --from https://host/work', 'Needs no passphrase']],
+  summary: "Read a whole store, and replace damaged data with a remote's copy",
+  examples: [
+    ['repair work.flexfs --from https://host/work', 'Repair a store from this remote; needs no passphrase'],
+  ],
   options: (cli) =>
-    cli.positional('target', TARGET).option('from', text('The replica [default: the remote used last]')),
+    cli
+      .positional('target', TARGET)
+      .option('from', text('The URL of the remote to repair from [default: the one used last]')),
   async run(options) {
     const { target, access } = await pairOf(options.from, chosenTarget(options));
     const result = await repairStore(terminal, target.store, access);

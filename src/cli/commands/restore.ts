@@ -62,7 +62,10 @@ function stateOf(volume: Volume, path: Path, { from }: Options): State {
   );
 }
 
-/** As with cp, a file goes into a folder and never replaces it. A folder does so only if --to ends in a slash. */
+/**
+ * Works out the destination for --to. As with cp, a file goes into an existing folder and never replaces it.
+ * A folder goes inside only if --to ends in a slash, or if several paths are restored.
+ */
 function placeFor(
   volume: Volume,
   { path, old }: { path: Path; old: Inode },
@@ -84,7 +87,10 @@ function placeFor(
   return to;
 }
 
-/** Of several paths, one that the version lacks is removed, as a database's journal must be. */
+/**
+ * Makes one request for each path. If several are restored, a path that the old version lacks is removed, as
+ * a database's journal must be.
+ */
 function requestsFor(
   volume: Volume,
   targets: readonly Target[],
@@ -125,7 +131,10 @@ function noticesFor(
   });
 }
 
-/** A mount that the first release still serves takes a single plain request, in the operation's own fields. */
+/**
+ * A daemon of the first release takes only one plain request, in the operation's own fields. Returns those
+ * fields.
+ */
 function forOlderDaemon([request, ...more]: readonly RestoreRequest[]) {
   return more.length === 0 && !request.touch ? request : {};
 }
@@ -134,9 +143,9 @@ export const command = defineCommand({
   usage: 'restore <paths..>',
   summary: 'Put a file or folder back as it was, as a new version',
   examples: [
-    ['restore notes.txt', 'As it was before its last save'],
-    ['restore drafts', 'Bring back a deleted folder, or take back the last burst of changes in it'],
-    ['restore notes.txt --from 41 --to notes-41.txt', 'An old state beside the present one'],
+    ['restore notes.txt', 'Put the file back as it was before its last save'],
+    ['restore drafts', 'Bring back a deleted folder, or revert the last burst of saves in it'],
+    ['restore notes.txt --from 41 --to notes-41.txt', 'Copy the file from version 41 to a new name'],
   ],
   options: (cli) =>
     cli
@@ -144,12 +153,12 @@ export const command = defineCommand({
         type: 'string',
         array: true,
         demandOption: true,
-        describe: 'Files or folders, also deleted ones',
+        describe: 'The files or folders to restore, which may have been deleted',
       })
       .option('from', { ...text(`${VERSION_HELP} [default: before its last change]`), alias: 'at' })
       .option('to', text('Restore under this name, or into this folder'))
-      .option('force', flag('With --to: replace what is there'))
-      .option('touch', flag('Give what changes the present time, so that make notices'))
+      .option('force', flag('With --to: replace the destination if it exists'))
+      .option('touch', flag('Set the modification time of changed files to now, so that make notices'))
       .option('dry-run', DRY_RUN),
   async run(options) {
     const { dryRun = false } = options;

@@ -10,8 +10,8 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'rollback <to>',
-  summary: 'Put the whole tree back as it was, as a new version',
-  examples: [['rollback 41', 'Every later version stays, so this can be undone']],
+  summary: 'Put all files back as they were in an earlier version, as a new version',
+  examples: [['rollback 41', 'Return to version 41; later versions stay, so this can be undone']],
   options: (cli) => cli.positional('to', neededWord(VERSION_HELP)).option('dry-run', DRY_RUN),
   async run(options) {
     const target = findTarget(options.C);

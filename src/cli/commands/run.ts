@@ -19,7 +19,7 @@ import { notify, toJson } from '../output/print.js';
 import { shellWords } from '../output/shell.js';
 import { terminal } from '../terminal.js';
 
-/** Every version of a run holds its command line. */
+/** Every version of a run stores the command line, so a long one is truncated. */
 const MAX_COMMAND_LENGTH = 400;
 
 function commandLineOf(words: readonly string[]): string {
@@ -31,6 +31,9 @@ function commandLineOf(words: readonly string[]): string {
   );
 }
 
+/**
+ * Labels this process and its descendants with the run's id, through an inherited limit (see RUN_LIMIT_BASE).
+ */
 function labelChildren(id: number): void {
   if (spawnSync('prlimit', ['--pid', String(process.pid), `--locks=${RUN_LIMIT_BASE + id}:`]).status === 0)
     return;
@@ -70,13 +73,17 @@ function sayWhatChanged(
 
 export const command = defineCommand({
   usage: 'run [words..]',
-  summary: 'Run a command so that one undo takes back all that it and its children changed',
+  summary: 'Run a command so that one flexfs undo reverts all that it and its children changed',
   examples: [
-    ['run -- npm update', 'Then flexfs undo, if it went wrong'],
-    ['run -C ~/work -- ./migrate.sh', 'From outside the mount'],
+    ['run -- npm update', 'Run npm update so that flexfs undo can revert it'],
+    ['run -C ~/work -- ./migrate.sh', 'Record what a script changes in ~/work, from outside it'],
   ],
   options: (cli) =>
-    cli.positional('words', { type: 'string', array: true, describe: 'The command, after --' }),
+    cli.positional('words', {
+      type: 'string',
+      array: true,
+      describe: 'The command to run and its arguments, after --',
+    }),
   async run(options) {
     const { words = [] } = options;
     if (!words[0]) throw new UsageError('name a command, as in flexfs run -- make');

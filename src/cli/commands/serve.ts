@@ -36,19 +36,22 @@ async function givenGrants(file: string | undefined): Promise<Grant[]> {
 
 export const command = defineCommand({
   usage: 'serve <dir>',
-  summary: 'Keep volumes for clients that push to it. It holds no key, and need not be trusted',
+  summary: 'Run a server for clients to push to. It holds no key, and need not be trusted',
   examples: [
-    ['serve /srv/flexfs', 'On loopback, with a token that it shows'],
-    ['serve /srv/flexfs --listen 0.0.0.0:443 --tls-cert c.pem --tls-key k.pem', 'For other machines'],
+    ['serve /srv/flexfs', 'Serve on loopback, and print a new access token'],
+    [
+      'serve /srv/flexfs --listen 0.0.0.0:443 --tls-cert c.pem --tls-key k.pem',
+      'Serve other machines over HTTPS',
+    ],
   ],
   options: (cli) =>
     cli
-      .positional('dir', neededWord('Where the stores are kept'))
-      .option('listen', text(`HOST:PORT [default: ${LISTEN}]`))
-      .option('tokens', text('A file with lines of: write|read|audit TOKEN [VOLUME]'))
+      .positional('dir', neededWord('The directory in which the server keeps its store files'))
+      .option('listen', text(`The HOST:PORT to listen on [default: ${LISTEN}]`))
+      .option('tokens', text('A file of access tokens, one a line: write|read|audit TOKEN [VOLUME]'))
       .option('append-only', flag('Refuse every push that would remove or alter a version'))
       .option('tls-cert', text('Serve HTTPS with this certificate chain, in PEM'))
-      .option('tls-key', text('Its private key')),
+      .option('tls-key', text('The private key for --tls-cert, in PEM')),
   async run(options) {
     const { tlsCert, tlsKey, appendOnly = false } = options;
     const directory = canonicalPath(textPath('directory', options.dir));
@@ -64,7 +67,7 @@ export const command = defineCommand({
     const token = given.length > 0 ? undefined : randomBytes(24).toString('hex');
     const grants = token ? [{ role: 'write', token } as const] : given;
     const log = (message: string) => notify(`${new Date().toISOString()} ${message}`);
-    // A log that nobody reads any more must not end the server.
+    // A closed stderr must not crash the server.
     process.stderr.on('error', () => {});
     const server = await Server.start({
       directory,

@@ -67,7 +67,7 @@ function showRemote({ url, lag, upToDate, error }: NonNullable<ReturnType<typeof
   return `${url}: ${state}${error ? `; ${error}` : ''}`;
 }
 
-/** Why the policy removes less than its rules say, if it does. */
+/** Explains why the policy removes less than its rules say. Returns null if nothing holds it back. */
 function policyWaitOf(volume: Volume): string | null {
   const { policy } = settingsOf(volume);
   if (!policy || !volume.encryption.isReadable) return null;
@@ -161,12 +161,12 @@ function describe(status: ReturnType<typeof statusOf>): string[][] {
 
 export const command = defineCommand({
   usage: 'status [target]',
-  summary: 'Show the version, root and sizes of a volume',
-  examples: [['status ~/work --json', 'For scripts']],
+  summary: "Show a volume's current version, root hash and sizes",
+  examples: [['status ~/work --json', 'Print the status of ~/work as JSON']],
   options: (cli) =>
     cli
       .positional('target', TARGET)
-      .option('sizes', flag('Work out the savings, however large the volume is')),
+      .option('sizes', flag('Work out what deduplication and compression save, even on a large volume')),
   async run(options) {
     const status = await readVolume(
       terminal,

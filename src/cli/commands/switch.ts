@@ -7,9 +7,9 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'switch <name>',
-  summary: 'Show another branch in the mount, and in later mounts',
-  examples: [['switch main', 'Open files are saved to the old branch first']],
-  options: (cli) => cli.positional('name', neededWord('The branch')),
+  summary: 'Switch the mount, and later mounts, to another branch',
+  examples: [['switch main', 'Save open files to the old branch, and switch to main']],
+  options: (cli) => cli.positional('name', neededWord('The branch to switch to')),
   async run(options) {
     const { name } = options;
     const { version } = await changeVolume(terminal, findTarget(options.C), {

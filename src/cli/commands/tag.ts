@@ -14,13 +14,13 @@ import { terminal } from '../terminal.js';
 export const command = defineCommand({
   usage: 'tag [name] [at]',
   summary: 'Name a version, which keeps it from being pruned; or list the tags',
-  examples: [['tag submitted', 'It then opens as .versions/submitted']],
+  examples: [['tag submitted', 'Name the latest version, so that it opens as .versions/submitted']],
   options: (cli) =>
     cli
-      .positional('name', word('The tag'))
+      .positional('name', word('The name of the tag; without it, the tags are listed'))
       .positional('at', word(`${VERSION_HELP} [default: latest]`))
       .option('delete', { ...flag('Remove the tag, and keep the version'), alias: 'd' })
-      .option('force', flag('Move a tag that exists'))
+      .option('force', flag('Move the tag if it exists already'))
       .conflicts('delete', ['at', 'force']),
   async run(options) {
     const target = findTarget(options.C);

@@ -49,13 +49,13 @@ async function retrustRemote(url: string, agree: (offer: Offer) => Promise<boole
 
 export const command = defineCommand({
   usage: 'trust [target]',
-  summary: 'Accept an unmounted store or a remote that the anchor refuses, such as a restored backup',
-  examples: [['trust work.flexfs --dry-run', 'Only show what would be accepted']],
+  summary: 'Accept an unmounted store or a remote that flexfs refuses, such as a restored backup',
+  examples: [['trust work.flexfs --dry-run', 'Show why the store is refused, without accepting it']],
   options: (cli) =>
     cli
       .positional('target', TARGET)
-      .option('dry-run', { ...flag('Show it, and change nothing'), alias: 'n' })
-      .option('yes', { ...flag('Do not ask, even on a terminal'), alias: 'y' }),
+      .option('dry-run', { ...flag('Show what would be accepted, and change nothing'), alias: 'n' })
+      .option('yes', { ...flag('Do not ask for confirmation, even on a terminal'), alias: 'y' }),
   async run(options) {
     let result = {};
     let accepted = false;

@@ -64,7 +64,7 @@ function requestFor(volume: Volume, burst: Burst, under: Path, force: boolean): 
       throw new UnableError(`${news}, whoever made them; see that with --dry-run --force`);
     notify(news);
   }
-  // Swap files are taken back only where they are all that there is, or where a run has left them.
+  // Editors' swap files are undone only if they are the only changes, or if a run made them.
   const skipsSwapFiles = !burst.run && !isEmpty(notable(changesAcross(volume, burst.spans, under)));
   return {
     ranges: burst.spans.map(({ first, last }) => [first.number, last.number]),
@@ -88,7 +88,8 @@ async function perform(target: Target, request: UndoRequest) {
   const changesOf = ({ volume, daemon }: Reading) => {
     const version = volume.versions.get(done.version);
     const { changes } = changesIn(volume, { first: version, last: version }, '', { limit: Infinity });
-    // The kernel learns a folder's new name only when it is looked up, and until then a shell in it has a stale path.
+    // Look up each renamed folder, so that the kernel learns its new name. Until then, a shell inside it has
+    // a stale path.
     for (const { path, from, newer } of daemon ? changes : []) {
       if (from !== undefined && newer && isDirectory(newer))
         existsSync(Buffer.from(`${encodeName(daemon?.directory ?? '')}/${path}`, 'latin1'));
@@ -103,18 +104,18 @@ async function perform(target: Target, request: UndoRequest) {
 
 export const command = defineCommand({
   usage: 'undo [versions] [path]',
-  summary: 'Take back what a command or some versions did, and keep all later work',
+  summary: 'Revert what a command or some versions changed, and keep all later work',
   examples: [
-    ['undo', 'The run that has just ended, or else the newest burst of changes'],
-    ['undo 41', 'The save that the log shows as version 41'],
-    ['undo 41..57 src --dry-run', 'See what undoing those versions would do to one folder'],
+    ['undo', 'Revert the flexfs run that just ended, or else the last burst of saves'],
+    ['undo 41', 'Revert the save that the log shows as version 41'],
+    ['undo 41..57 src --dry-run', 'Show what undoing those versions would do to one folder'],
   ],
   options: (cli) =>
     cli
-      .positional('versions', word('A version, or a range such as 41..57'))
-      .positional('path', word('Take back only what was done to this file or folder'))
-      .option('run', text('Take back the whole run that this version is a part of'))
-      .option('force', flag('Where later work is in the way, let the older state win'))
+      .positional('versions', word('The version to revert, or a range such as 41..57'))
+      .positional('path', word('Revert only the changes to this file or folder'))
+      .option('run', text('Revert the whole flexfs run command that made this version'))
+      .option('force', flag('Where later changes conflict, overwrite them with the older state'))
       .option('dry-run', DRY_RUN),
   async run(options) {
     const { dryRun = false, force = false } = options;

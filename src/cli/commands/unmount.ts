@@ -31,15 +31,12 @@ function isRunning(pid: number): boolean {
 export const command = defineCommand({
   usage: 'unmount <dir>',
   aliases: ['umount'],
-  summary: 'Unmount, and wait until all is on disk',
-  examples: [['unmount ~/work --force', 'Save the open files and unmount although it is busy']],
+  summary: 'Unmount a folder, and wait until every change is on disk',
+  examples: [['unmount ~/work --force', 'Save the open files and unmount, even if ~/work is in use']],
   options: (cli) =>
     cli
-      .positional('dir', neededWord('The mount, or its store'))
-      .option(
-        'force',
-        flag('Save the files that are open, cut off the programs that use them, and wait for no push'),
-      ),
+      .positional('dir', neededWord('The mounted folder, or its store file'))
+      .option('force', flag('Save open files, cut off the programs that use them, and skip the final push')),
   async run(options) {
     const mount = findMount(canonicalPath(textPath('directory', options.dir)));
     const { directory, source: store } = mount;

@@ -14,13 +14,15 @@ import { terminal } from '../terminal.js';
 export const command = defineCommand({
   usage: 'verify [target]',
   summary: 'Read every version in full, and list all the damage',
-  examples: [['verify ~/work', 'After an audit has failed']],
+  examples: [['verify ~/work', 'List all the damage in ~/work, such as after a failed audit']],
   options: (cli) =>
-    cli.positional('target', TARGET).option('root', text('Trust this root, in hex, and need no anchor')),
+    cli
+      .positional('target', TARGET)
+      .option('root', text("Trust this root hash, in hex, instead of this machine's record")),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
     const verify = async ({ volume: whole, access }: Reading): Promise<void> => {
-      // A cache holds only part of its volume, so it is the remote that is read.
+      // A cache holds only part of its volume, so verify its remote instead.
       if (access) {
         const { withView } = await import('../../operations/client/remotes.js');
         return withView(

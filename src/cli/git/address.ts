@@ -1,4 +1,4 @@
-/** The part of a URL after `flexfs::`. */
+/** Resolves the address of a Git remote, the part after `flexfs::`, to the path of a store. */
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
@@ -20,12 +20,15 @@ export function storeAt(address: string | undefined): string {
 
 export interface GitRemote {
   readonly name: string;
-  /** As it was typed. */
+  /** The address as the user typed it. */
   readonly address: string;
   readonly store: string;
 }
 
-/** Git makes a local path absolute as it clones, but keeps a helper's address, which then leads somewhere else. */
+/**
+ * Rewrites a relative address in Git's config as an absolute one. When Git clones, it does that for a local
+ * path but not for a helper's address, which would then be wrong from inside the clone.
+ */
 export function makeAbsolute({ name, address, store }: GitRemote): void {
   if (/^~?\//.test(address)) return;
   const key = `remote.${name}.url`;
@@ -33,7 +36,10 @@ export function makeAbsolute({ name, address, store }: GitRemote): void {
     askGit(['config', key, `flexfs::${store}`]);
 }
 
-/** Git says that it is cloning only when it fetches. But only a clone runs us outside of a repository with no refs. */
+/**
+ * Guesses whether Git is cloning, which it announces only when it fetches. Only a clone runs the helper from
+ * outside a repository that has no refs.
+ */
 export function looksLikeClone(): boolean {
   const repository = resolve(process.env.GIT_DIR ?? '.');
   return (

@@ -28,7 +28,7 @@ const SWITCHES = [
   'force-if-includes',
 ];
 
-/** Git quotes the value of an option as C does. */
+/** Undoes the C-style quoting that Git applies to the value of an option. */
 function unquote(value: Binary): Binary {
   if (!value.startsWith('"')) return value;
   return value
@@ -41,7 +41,9 @@ function unquote(value: Binary): Binary {
 /** Carries out the commands of one conversation with Git. Each returns the lines of its answer. */
 export class Helper {
   private readonly options = new Map<string, string>();
-  /** The ids that Git was last told of, and those that --force-with-lease insists on. */
+  /**
+   * For each ref, the id that was last listed to Git. `leases` has the ids that --force-with-lease expects.
+   */
   private readonly listed = new Map<Binary, string>();
   private readonly leases = new Map<Binary, string>();
   private wantsDepth = false;

@@ -1,5 +1,8 @@
 #!/usr/bin/env node
-/** git-remote-flexfs: the conversation of gitremote-helpers(7). Ref names are bytes, so it is held in latin1. */
+/**
+ * git-remote-flexfs, which speaks the protocol of gitremote-helpers(7). Ref names are bytes, so the text is
+ * handled as latin1.
+ */
 import { createInterface } from 'node:readline';
 import { fromBinary, type Binary } from '../../encoding/bytes.js';
 import { UsageError } from '../../util/errors.js';

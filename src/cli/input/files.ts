@@ -1,4 +1,4 @@
-/** Files that a user names as input. */
+/** Reads the files that a user names as input. */
 import { closeSync, existsSync, fstatSync, openSync, readSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { decodeTyped, encodeName } from '../../encoding/text.js';
@@ -6,7 +6,10 @@ import { UsageError } from '../../util/errors.js';
 
 const TEXT_BYTES = 2 ** 20;
 
-/** A shell leaves a quoted ~ as it is, and so do fstab and systemd. A path that exists under a folder called ~ is left alone. */
+/**
+ * Expands a leading ~, which fstab, systemd and shell quoting leave as it is. A path that exists under a
+ * folder really called ~ is left alone.
+ */
 export function expandHome(path: string): string {
   return /^~(\/|$)/.test(path) && !existsSync(path) ? homedir() + path.slice(1) : path;
 }
@@ -17,7 +20,7 @@ export function openInput(path: string): number {
   return fd;
 }
 
-/** Nothing if the file has more than `limit` bytes. It may be a pipe. */
+/** Reads a file or a pipe. Returns undefined if it has more than `limit` bytes. */
 export function readBounded(path: string, limit: number): Buffer | undefined {
   const fd = openInput(path);
   try {

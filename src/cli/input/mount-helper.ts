@@ -1,7 +1,13 @@
-/** `mount -t fuse.flexfs` and fstab run `flexfs STORE DIR -o OPTIONS`. This turns that into a mount command. */
+/**
+ * `mount -t fuse.flexfs` and fstab run `flexfs STORE DIR -o OPTIONS`. This file translates that into `flexfs
+ * mount`.
+ */
 import { UsageError } from '../../util/errors.js';
 
-/** These are for mount(8) itself, or say what holds anyway. A FUSE mount never honours devices or setuid bits. */
+/**
+ * Options that are meant for mount(8) itself, or that ask for the default. A FUSE mount never honours devices
+ * or setuid bits.
+ */
 const IGNORED =
   /^(rw|defaults|(no)?(auto|dev|suid|user|fail|atime|diratime)|users?(=.*)?|exec|async|relatime|_netdev|default_permissions|x-.*|comment=.*)$/;
 const RENAMED: Record<string, string> = { ro: 'read-only', noexec: 'no-exec' };

@@ -9,7 +9,10 @@ import { canonicalPath } from '../../util/system.js';
 import { accessTo } from './secrets.js';
 import { findTarget, type Target } from './target.js';
 
-/** The store and the remote of a push, a pull or a repair. Outside a mount, a URL alone means its cache. */
+/**
+ * Finds the store and the remote for a push, a pull or a repair. Outside a mount and without -C, the store is
+ * the URL's cache.
+ */
 export async function pairOf(givenUrl: string | undefined, chosen: string | undefined) {
   const given = givenUrl === undefined ? undefined : canonicalUrl(givenUrl);
   const isAlone =

@@ -12,19 +12,16 @@ const COUNTED = ['last', ...PERIODS] as const;
 export function withRuleOptions<Options>(cli: Argv<Options>) {
   return cli
     .option('keep-last', text('Keep the newest N versions of each branch'))
-    .option(
-      'keep-within',
-      text('Keep all that is at most this much older than the newest, such as 12h or 7d'),
-    )
+    .option('keep-within', text('Keep every version made within this time of the newest, such as 12h or 7d'))
     .option('keep-hourly', text('Keep the last version of each of the last N hours that have one'))
-    .option('keep-daily', text('The same, for days'))
-    .option('keep-weekly', text('The same, for weeks'))
-    .option('keep-monthly', text('The same, for months'))
-    .option('keep-yearly', text('The same, for years'))
-    .option('max-size', text('Then remove the oldest versions until the store fits this size, such as 20G'));
+    .option('keep-daily', text('Keep the last version of each of the last N days that have one'))
+    .option('keep-weekly', text('Keep the last version of each of the last N weeks that have one'))
+    .option('keep-monthly', text('Keep the last version of each of the last N months that have one'))
+    .option('keep-yearly', text('Keep the last version of each of the last N years that have one'))
+    .option('max-size', text('Also remove the oldest versions until the store fits this size, such as 20G'));
 }
 
-/** Nothing if no rule was given. */
+/** Parses the retention options. Returns undefined if none was given. */
 export function parseRules(options: Record<string, unknown>): Rules | undefined {
   const rules: Record<string, number> = {};
   const take = (rule: keyof Rules, option: string, parse: (option: string, text: string) => number) => {

@@ -1,4 +1,7 @@
-/** Passphrases and tokens come from a file, the environment or a prompt. An argument would show in `ps`. */
+/**
+ * Gets passphrases and tokens from a file, the environment or a prompt. They are never arguments, which `ps`
+ * would show.
+ */
 import { Writable } from 'node:stream';
 import { isatty } from 'node:tty';
 import { parseDuration } from '../../encoding/quantities.js';
@@ -22,12 +25,12 @@ export interface SecretOptions {
 let options: SecretOptions = {};
 const remembered = new Map<string, unknown>();
 
-/** These options go with every command, so they are handed over once. */
+/** Stores the options for secrets, which every command has, so that they need not be passed around. */
 export function useSecretOptions(given: SecretOptions): void {
   options = given;
 }
 
-/** A pipe can be read only once, and nobody wants to be asked twice. */
+/** Memoises a secret, since a pipe can be read only once and the user should be asked only once. */
 async function once<Value>(name: string, get: () => Value | Promise<Value>): Promise<Value> {
   if (!remembered.has(name)) remembered.set(name, await get());
   return remembered.get(name) as Value;
@@ -47,7 +50,7 @@ async function ask(question: string): Promise<string | undefined> {
   return answer;
 }
 
-/** The first line of a file, or else a variable. */
+/** Returns the first line of `file`, or without a file the value of an environment variable. */
 export function givenSecret(file: string | undefined, variable: string): string | undefined {
   if (file === undefined) return process.env[variable] || undefined;
   const [line] = readText(file).split(/\r\n?|\n/);
@@ -83,7 +86,7 @@ async function typedTwice(sources: string): Promise<string> {
   return typed;
 }
 
-/** `known` comes from the daemon of a mount. */
+/** Returns the function that unlocks an encrypted volume. `known` holds the secrets of a mount's daemon. */
 export function unlockWith(need: KeyNeed, known?: Secrets): Unlock {
   return async (head) => {
     const secrets = known ?? (remembered.get(head.volumeId) as Secrets | undefined);
@@ -107,7 +110,10 @@ export function timeoutMs(usual = 10_000): number {
     : Math.min(2 ** 28, parseDuration('--timeout', options.timeout));
 }
 
-/** `known` comes from the daemon of a mount, and serves for whatever this command was not given. */
+/**
+ * Gathers the credentials for a URL. `known` comes from a mount's daemon, and fills in whatever this command
+ * was not given.
+ */
 export async function accessTo(url: string, known?: Access): Promise<Access> {
   const { timeoutMs: usual, token, authority, variables } = known?.url === url ? known : {};
   const { caFile } = options;

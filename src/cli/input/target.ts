@@ -12,11 +12,17 @@ import { isWithin, type Path } from '../../volume/tree.js';
 
 export interface Target extends VolumeLocation {
   readonly path: Path;
-  /** The path as it was given, if it starts with the working directory's own, and so may be meant from the volume's root. */
+  /**
+   * The path as typed, read from the volume's top folder. Set only if it starts with the working directory's
+   * path in the volume, which suggests that reading.
+   */
   readonly fromRoot?: Path;
 }
 
-/** As `realpath`, but for names of any bytes, and for paths whose end is missing or in a dead mount. */
+/**
+ * Like `realpath`, but also for names that are not UTF-8, and for paths whose end is missing or in a dead
+ * mount.
+ */
 function real(path: string): string {
   try {
     return decodeName(realpathSync.native(Buffer.from(encodeName(path), 'latin1'), 'latin1'));
@@ -34,7 +40,7 @@ function inMount(path: string): Target | undefined {
   return { store: mount.source, path: encodeName(inside) };
 }
 
-/** A symlink in a mount stands for itself. One outside is followed. */
+/** Finds the mount that holds a path. A final symlink is followed only if it lies outside every mount. */
 function findInMount(path: string): Target | undefined {
   return inMount(join(real(dirname(path)), basename(path))) ?? inMount(real(path));
 }
@@ -48,7 +54,7 @@ function isStore(path: string): boolean {
   }
 }
 
-/** A path that goes to SQLite or libfuse, which take text. */
+/** Validates a path for SQLite or libfuse, which take text and not bytes, and makes it absolute. */
 export function textPath(what: string, given: string): string {
   if (given === '') throw new UsageError(`the name of the ${what} is empty`);
   if (isUrl(given)) throw new UsageError(`a URL will not do here; the ${what} must be a local path`);
@@ -59,7 +65,10 @@ export function textPath(what: string, given: string): string {
   return path;
 }
 
-/** A TARGET: a URL, a store, a mount or anything in one. With none, the mount that holds the working directory. */
+/**
+ * Resolves a TARGET argument: a URL, a store, a mount or anything in one. The default is the mount that holds
+ * the working directory.
+ */
 export function findTarget(given: string | undefined): Target {
   if (given && isUrl(given)) return { store: canonicalUrl(given), url: canonicalUrl(given), path: '' };
   const found = findInMount(given || '.');
@@ -78,7 +87,10 @@ export function findTarget(given: string | undefined): Target {
   return { store, path: '' };
 }
 
-/** A PATH. Under `-C STORE` it starts at the volume's root, and under `-C DIR` at that directory. */
+/**
+ * Resolves a PATH argument. Under `-C STORE` it starts at the volume's top folder, and under `-C DIR` at that
+ * directory.
+ */
 export function findPath(given: string, chosen: string | undefined): Target {
   if (given === '') throw new UsageError('the path is empty');
   if (chosen === undefined) {
@@ -104,13 +116,13 @@ export function findPath(given: string, chosen: string | undefined): Target {
   return { ...target, path: path.slice('volume/'.length).replace(/\/$/, '') };
 }
 
-/** The folder of a target's volume that paths are typed from, and so are shown from. */
+/** The folder in the volume that typed paths are relative to. Output shows paths relative to it too. */
 export function workingFolder({ store }: Target, chosen: string | undefined): Path {
   const here = chosen === undefined ? inMount(real('.')) : findTarget(chosen);
   return here && real(here.store) === real(store) ? here.path : '';
 }
 
-/** For a command whose TARGET may be an argument or the value of -C. */
+/** Returns a TARGET that may be given as an argument or with -C. Throws if it was given both ways. */
 export function chosenTarget(options: { target?: string; C?: string }): string | undefined {
   if (options.target !== undefined && options.C !== undefined) {
     throw new UsageError('name the volume once: as an argument, or with -C');

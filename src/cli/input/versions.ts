@@ -1,4 +1,4 @@
-/** Versions and ranges of them, as commands take them. */
+/** Parses the versions and ranges of versions that commands take. */
 import { encodeName } from '../../encoding/text.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Run } from '../../format/version.js';
@@ -14,7 +14,10 @@ import { showTime } from '../output/units.js';
 import { terminal } from '../terminal.js';
 import type { Target } from './target.js';
 
-/** With a path, the result also has the name that the path had then. */
+/**
+ * Resolves the name of a version. With `path`, the result also has the name that the path had in that
+ * version.
+ */
 export function parseVersion(volume: Volume, text: string, path?: Path): State {
   const { mayBeTooOld, ...state } = resolveRevision(volume, encodeName(text), path);
   const { number, time } = state.version;
@@ -25,7 +28,10 @@ export function parseVersion(volume: Volume, text: string, path?: Path): State {
   return state;
 }
 
-/** The two ends of `A..B`, if a word is such a range. `3-7` will do for numbers. */
+/**
+ * Returns the two ends of a range `A..B`, or undefined if the word is not a range. Numbers may be written
+ * `3-7`.
+ */
 export function splitRange(volume: Volume, text: string): string[] | undefined {
   if (namedVersion(volume, encodeName(text)) !== undefined) return undefined;
   const ends = text.split(/^\d+-\d+$/.test(text) ? '-' : '..');
@@ -34,7 +40,7 @@ export function splitRange(volume: Volume, text: string): string[] | undefined {
   return ends.length === 2 ? ends : undefined;
 }
 
-/** `V`, or `V..V` with both ends included. A number in a range need not exist. */
+/** Parses `V`, or `V..V` with both ends included. A number in a range need not be an existing version. */
 export function parseVersionRange(volume: Volume, text: string, path?: Path): [VersionNumber, VersionNumber] {
   const ends = splitRange(volume, text);
   const [first, last = first] = (ends ?? [text]).map((end) =>
@@ -51,7 +57,7 @@ export function parseRun(volume: Volume, text: string): Run {
   return runs[0];
 }
 
-/** Times are read here and not in the daemon, whose time zone may be another. */
+/** Resolves a version's name to its number here and not in the daemon, which may have another time zone. */
 export function versionNamed(target: Target, text: string): Promise<VersionNumber> {
   return readVolume(terminal, target, ({ volume }) => parseVersion(volume, text).version.number);
 }

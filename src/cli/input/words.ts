@@ -1,4 +1,4 @@
-/** Tells the words of a command line that are versions from those that are paths. */
+/** Decides which arguments of a command are versions and which are paths. */
 import { encodeName } from '../../encoding/text.js';
 import { readVolume } from '../../operations/client/read.js';
 import { FlexfsError, unless } from '../../util/errors.js';
@@ -10,14 +10,20 @@ import type { Volume } from '../../volume/volume.js';
 import { terminal } from '../terminal.js';
 import { findPath, findTarget, type Target } from './target.js';
 
-/** In a subfolder, a path that no version has there but one has from the volume's root means the latter, as in JSON and patches. */
+/**
+ * Returns a target's path in the volume. A path typed in a subfolder is read from the volume's top folder if
+ * only that reading has any history, so paths copied from JSON or patches work.
+ */
 export function pathIn(volume: Volume, { path, fromRoot }: Target): Path {
   return fromRoot !== undefined && !hasHistory(volume, path) && hasHistory(volume, fromRoot)
     ? fromRoot
     : path;
 }
 
-/** Numbers, tags and `@` times are versions, so `./5` names a file. A word such as `today` or `v1` is a path if there is one. */
+/**
+ * Numbers, tags and `@` times are versions, so a file called 5 must be written `./5`. Any other word, such as
+ * `today`, is a path if the volume has ever had that path.
+ */
 async function isVersionWord(text: string, chosen: string | undefined): Promise<boolean> {
   if (text === LATEST || isVersionNumber(text) || text.startsWith('@')) return true;
   if (/^\.{0,2}\/|^\.\.?$/.test(text)) return false;

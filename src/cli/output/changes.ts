@@ -38,7 +38,10 @@ export function changeLines(changes: readonly PathChange[], here: Path, most: nu
   return changes.length > most ? [...lines, `  and ${changes.length - most} more`] : lines;
 }
 
-/** The changes under a folder, with their paths from there. A file that was moved in from elsewhere counts as added. */
+/**
+ * The changes under a folder, with their paths from there. A file that was moved in from elsewhere counts as
+ * added.
+ */
 export function changesFrom(folder: Path, changes: readonly PathChange[]): readonly PathChange[] {
   return folder === ''
     ? changes

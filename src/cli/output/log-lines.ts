@@ -14,7 +14,9 @@ import { showCount, showSize, showTime } from './units.js';
 
 const SHOWN_CHANGES = 3;
 
-/** A commit says which encoding its text is in, if that is not UTF-8. */
+/**
+ * Decodes a Git commit's author and message. Its `encoding` header names the encoding, if that is not UTF-8.
+ */
 export function describeCommit(commit: GitObject): { commit: string; author: string; message: string } {
   const decode = (text: Binary): string => {
     const encoding = headerOf(commit, 'encoding');
@@ -51,7 +53,7 @@ export function summaryOf({ changes, complete }: Changes, here: Path): string {
   return shown.join(', ');
 }
 
-/** Makes the one line of each item of a log. */
+/** Formats each item of a log as one line. */
 export class LogLines {
   private readonly width: number;
   private readonly tags: ReturnType<typeof tagsOf>;
@@ -98,7 +100,10 @@ export class LogLines {
     ].join('  ');
   }
 
-  /** A version knows what its burst had added before it, so a long burst need not be gone through. */
+  /**
+   * Sums the bytes added in a span. Each version records the total of its burst so far, so a long burst is
+   * not read version by version.
+   */
   private bytesAddedBy({ first, last }: Span): number {
     let bytes = 0;
     for (let version: Version | undefined = last; version && version.number >= first.number;) {

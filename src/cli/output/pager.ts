@@ -4,7 +4,7 @@ import { setImmediate } from 'node:timers/promises';
 import { isatty } from 'node:tty';
 import { write } from './print.js';
 
-/** This much output waits in memory for the pager, so that the store is let go of while someone reads. */
+/** Up to this much output is buffered for the pager, so that the store can be closed while the user reads. */
 const AHEAD_BYTES = 2 ** 24;
 const TURN_MS = 20;
 
@@ -17,7 +17,10 @@ function pagerCommand(): string | undefined {
 
 export type Show = (parts: Iterable<string | Uint8Array>) => Promise<void>;
 
-/** Gives `work` a way to print: through a pager on a terminal, and else directly. Resolves when the pager has ended. */
+/**
+ * Gives `work` a way to print: through a pager on a terminal, and else directly. Resolves when the pager has
+ * ended.
+ */
 export async function withPager(isWanted: boolean, work: (show: Show) => Promise<void>): Promise<void> {
   const command = isWanted ? pagerCommand() : undefined;
   let ended: Promise<unknown> | undefined;
@@ -33,7 +36,7 @@ export async function withPager(isWanted: boolean, work: (show: Show) => Promise
     });
     const input = pager.stdin.on('error', () => {});
     ended = once(pager, 'exit');
-    // Ctrl-C is the pager's to handle: ending first would leave it and the shell fighting over the terminal.
+    // Leave Ctrl-C to the pager. If flexfs exited first, the pager and the shell would both use the terminal.
     process.on('SIGINT', () => {});
     try {
       let turnEnd = 0;

@@ -1,4 +1,4 @@
-/** Changes as a patch in Git's form, which `patch -p1` takes too. Text is handled as bytes throughout. */
+/** Formats changes as a Git patch, which `patch -p1` accepts too. Text is handled as bytes throughout. */
 import { isatty } from 'node:tty';
 import { structuredPatch } from 'diff';
 import type { FileLists } from '../../blocks/file-lists.js';
@@ -17,7 +17,10 @@ import { showByteRanges } from './units.js';
 const MAX_TEXT_BYTES = 64 * 2 ** 20;
 const SNIFF_BYTES = 8000;
 
-/** Finding the shortest diff is quadratic. Past this many changed lines, the lines in between are replaced whole. */
+/**
+ * Finding the shortest diff is quadratic. Past this many changed lines, the lines in between are replaced
+ * whole.
+ */
 const MAX_EDITS = 4000;
 const CONTEXT = 3;
 const NO_NEWLINE = '\\ No newline at end of file';
@@ -85,7 +88,9 @@ export function diffFile(files: FileLists, change: Pick<PathChange, 'older' | 'n
   };
 }
 
-/** C quoting, as Git does it. A space is quoted too, because patch cannot otherwise tell where the name ends. */
+/**
+ * C quoting, as Git does it. A space is quoted too, because patch cannot otherwise tell where the name ends.
+ */
 function quote(path: Binary): Binary {
   if (/^[!#-[\]-~]*$/.test(path)) return path;
   const octal = (byte: string) => `\\${byte.charCodeAt(0).toString(8).padStart(3, '0')}`;
@@ -104,7 +109,8 @@ function section(
 ): Binary[] {
   const { ranges, hunks } = diffFile(files, { older, newer });
   const [a, b] = [older ? quote(`a/${from}`) : '/dev/null', newer ? quote(`b/${to}`) : '/dev/null'];
-  // A line of its own, as GNU diff prints it. Under a Git header it would make git apply refuse the whole patch.
+  // A binary change gets one line, as in GNU diff. Under a Git header, git apply would refuse the whole
+  // patch.
   if (ranges?.length) return [`# Binary files ${a} and ${b} differ: ${showByteRanges(ranges)}`];
   const lines: Binary[] = [];
   if (!older) lines.push(`new file mode ${gitMode(newer as Inode)}`);
@@ -139,14 +145,14 @@ function* patchSections(files: FileLists, changes: readonly PathChange[]): Gener
   }
 }
 
-/** A terminal must not obey what a file holds. */
+/** Colours a line of a patch, and escapes control characters so that a file cannot control the terminal. */
 function showLine(line: Binary): string {
   const shown = decodeName(line).split('\t').map(printable).join('\t');
   const colour = ({ '+': 'green', '-': 'red', '@': 'cyan' } as const)[line[0]];
   return `${colour ? paint(colour, shown) : shown}\n`;
 }
 
-/** The patch for standard output, a file at a time, with paths from `folder`. A pipe gets the bytes as they are. */
+/** Yields the patch one file at a time, with paths relative to `folder`. A pipe gets the bytes unescaped. */
 export function* patchOf(
   files: FileLists,
   changes: readonly PathChange[],

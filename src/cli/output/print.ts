@@ -4,10 +4,12 @@ import { styleText } from 'node:util';
 import { printable } from '../../encoding/text.js';
 import { codeOf, flatten } from '../../util/errors.js';
 
-/** The reader has gone, as `head` does. That is no failure. */
+/** The reader of standard output has closed the pipe, as `head` does. This does not count as a failure. */
 class OutputClosed extends Error {}
 
-/** Writes before it returns, so long output needs no memory and a closed pipe ends the work. */
+/**
+ * Writes to standard output synchronously, so long output is not buffered and a closed pipe ends the work.
+ */
 export function write(data: string | Uint8Array): void {
   const bytes = typeof data === 'string' ? Buffer.from(data) : data;
   for (let done = 0; done < bytes.length;) {
@@ -25,7 +27,7 @@ export function print(...lines: string[]): void {
   write(lines.map((line) => `${line}\n`).join(''));
 }
 
-/** JSON that is also safe on a terminal. */
+/** Encodes JSON, and also escapes the control characters that could affect a terminal. */
 export function toJson(value: unknown, indent?: number): string {
   return JSON.stringify(value, null, indent).replace(
     /[\x7f-\x9f\p{Bidi_Control}\u2028\u2029]/gu,
@@ -52,7 +54,7 @@ export function notify(message: string): void {
   process.stderr.write(`flexfs: ${printable(message)}\n`);
 }
 
-/** How a program ends on an error: with one line, and the exit code that goes with it. */
+/** Reports a fatal error in one line, and sets the matching exit code. */
 export function fail(error: unknown): void {
   if (error instanceof OutputClosed) return;
   const { message, exitCode } = flatten(error);

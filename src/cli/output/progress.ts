@@ -1,6 +1,6 @@
 import { isatty } from 'node:tty';
 
-/** One line that rewrites itself on a terminal, and nothing in a pipe. */
+/** A progress line that rewrites itself on a terminal. It prints nothing to a pipe. */
 export class Progress {
   private next = performance.now() + 300;
   private shown = false;

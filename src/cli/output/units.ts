@@ -13,7 +13,7 @@ export function showCount(count: number, noun: string, plural = `${noun}s`): str
   return `${String(count).replace(/\B(?=(\d{3})+$)/g, ',')} ${count === 1 ? noun : plural}`;
 }
 
-/** In the local zone, in a form that `@TIME` takes back. */
+/** Formats a time in the local zone, in a form that `@TIME` accepts. */
 export function showTime(time: number): string {
   const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000);
   return local.toISOString().slice(0, 19).replace('T', ' ');
@@ -24,7 +24,7 @@ export function showDuration(milliseconds: number): string {
   return `${milliseconds / UNIT_MS[unit]}${unit}`;
 }
 
-/** Ascending numbers as `1..4, 7`, or as the pairs behind that. */
+/** Groups ascending numbers into inclusive ranges, which `showRanges` formats as `1..4, 7`. */
 export function toRanges(numbers: readonly number[]): [number, number][] {
   const ranges: [number, number][] = [];
   for (const number of numbers) {

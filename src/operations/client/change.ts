@@ -1,4 +1,6 @@
-/** How front ends change a volume: through its daemon if it is mounted, and else by the same code here. */
+/**
+ * How front ends change a volume: through its daemon if it is mounted, and otherwise in their own process.
+ */
 import { mountOfStore } from '../../mounts/mount-table.js';
 import type { Access } from '../../remote/remote.js';
 import { explain } from '../../store/sqlite/connection.js';
@@ -10,10 +12,13 @@ import type { Operation, ResultOf } from '../operations.js';
 import type { Frontend, VolumeLocation } from './frontend.js';
 import { applyInDaemon, daemonProgress } from './protocol.js';
 
-/** These sign no head, so they need neither the passphrase nor the owner's key. */
+/** Operations that make no new head, and so need neither the passphrase nor the owner's key. */
 const UNSIGNED = ['gc', 'pull', 'push'];
 
-/** A cache is brought up to date before the change, and pushed after it. */
+/**
+ * Runs an operation in this process. If the store is a cache, it pulls before the operation and pushes after
+ * it.
+ */
 async function applyUnmounted<O extends Operation>(
   frontend: Frontend,
   store: string,
@@ -53,7 +58,7 @@ async function applyUnmounted<O extends Operation>(
   }
 }
 
-/** Resolves to nothing if the store is not mounted. */
+/** Runs an operation in the store's daemon. Resolves to undefined if the store is not mounted. */
 export function changeMounted<O extends Operation>(frontend: Frontend, store: string, operation: O) {
   const path = canonicalPath(store);
   return frontend.withProgress(

@@ -3,13 +3,16 @@ import type { Access } from '../../remote/remote.js';
 import type { Warn } from '../../util/errors.js';
 import type { Unlock } from '../../volume/opening/open.js';
 
-/** What happens without the passphrase: `needed` gives up, `optional` leaves the volume locked, and `wanted` asks first. */
+/**
+ * How much a command needs the passphrase, if none was given. `needed` prompts and fails without it. `wanted`
+ * prompts, but can go on with the volume locked. `optional` goes on locked without prompting.
+ */
 export type KeyNeed = 'needed' | 'wanted' | 'optional';
 
 /** How an operation reaches its user. Each front end, such as the CLI, has one. */
 export interface Frontend {
   readonly notify: Warn;
-  /** `known` holds the secrets that the daemon of a mount already has. */
+  /** Returns the function that unlocks an encrypted volume. `known` holds the secrets of a mount's daemon. */
   unlock(need: KeyNeed, known?: Secrets): Unlock;
   /** Finds the credentials for a URL. `known` holds those of a mount's daemon. */
   accessTo(url: string, known?: Access): Promise<Access>;
@@ -22,7 +25,7 @@ export interface Frontend {
 
 /** Where a volume is. */
 export interface VolumeLocation {
-  /** The store, as it was named; or the URL. */
+  /** The store's path as the user gave it, or the URL. */
   readonly store: string;
   readonly url?: string;
 }

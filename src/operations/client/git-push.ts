@@ -19,7 +19,10 @@ interface Destination {
   readonly onCreated: () => unknown;
 }
 
-/** Waits for the writer's lock, so that pushes take turns. */
+/**
+ * Opens the store for writing, creating it if need be. Waits for the writer's lock, so that pushes take
+ * turns.
+ */
 async function openInTurn(frontend: Frontend, { store, onCreated }: Destination): Promise<Assembly> {
   const daemon = await flushDaemon(canonicalPath(store), false);
   for (const end = Date.now() + BUSY_MS; ; await sleep(50)) {
@@ -40,7 +43,7 @@ async function openInTurn(frontend: Frontend, { store, onCreated }: Destination)
   }
 }
 
-/** Takes a `git push` into a store. Resolves to the reason for each update that was refused. */
+/** Applies a `git push` to a store. Resolves to the reason for each update that was refused. */
 export async function receiveGitPush(
   frontend: Frontend,
   destination: Destination,
@@ -57,7 +60,7 @@ export async function receiveGitPush(
   } finally {
     await writer.close();
   }
-  // A mount of the volume moves on to the new head when it is flushed.
+  // Flushing the daemon makes a mount of the volume show the new head.
   await flushDaemon(canonicalPath(destination.store), false);
   return refusals;
 }

@@ -1,4 +1,4 @@
-/** Gets a URL ready to be mounted: its cache exists when this is done. */
+/** Prepares a URL for mounting, by finding or creating its cache. */
 import { mountOfStore } from '../../mounts/mount-table.js';
 import { cachePath, createRemoteVolume, hasCache } from '../../remote/cache/cache-file.js';
 import { clone } from '../../remote/clone.js';
@@ -7,6 +7,10 @@ import { readAnchor } from '../../trust/anchor.js';
 import type { Frontend } from './frontend.js';
 import { lacksKey, noteFirstSight, prepareWriter, withRemote, withView } from './remotes.js';
 
+/**
+ * The path of the cache for a mount. A read-only mount takes the first reader's cache that no other mount
+ * uses.
+ */
 export function cacheFor(url: string, directory: string, readOnly: boolean): string {
   if (!readOnly) return cachePath(url);
   for (let reader = 0; ; reader++) {
@@ -15,7 +19,10 @@ export function cacheFor(url: string, directory: string, readOnly: boolean): str
   }
 }
 
-/** Without the owner's key, a mount can only be read-only. */
+/**
+ * Makes sure that the cache exists, and for a writable mount creates the volume if the URL has none. Without
+ * the owner's key, the mount becomes read-only.
+ */
 export async function prepareRemote(
   frontend: Frontend,
   access: Access,

@@ -1,4 +1,4 @@
-/** What an edit of the tree has changed, or with --dry-run would. */
+/** Works out what an edit of the tree would change, for --dry-run. */
 import { Job } from '../../util/job.js';
 import { TreeDraft } from '../../volume/editing/tree-draft.js';
 import { diffTrees, type PathChange } from '../../volume/history/tree-diff.js';

@@ -1,4 +1,4 @@
-/** What commands ask of a daemon. */
+/** The requests that commands send to a daemon, and its replies. */
 import type { Binary } from '../../encoding/bytes.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { Access } from '../../remote/remote.js';
@@ -15,14 +15,17 @@ export interface DaemonState {
   readonly sequence: number;
   /** The store file that the daemon has open, as `device:inode`. */
   readonly storeFile: string;
-  /** Files that have writes which no version holds yet. */
+  /** The number of files with writes that no version holds yet. */
   readonly unsavedFiles: number;
   /** Old versions that have open files. */
   readonly openVersions: number[];
-  /** So that commands on a mount need not ask for the passphrase or the token again. */
+  /**
+   * The daemon shares `secrets` and `access`, so that commands need not ask for the passphrase or token
+   * again.
+   */
   readonly secrets?: Secrets;
   readonly access?: Access;
-  /** Why the last push, or the last look at the remote, failed. */
+  /** Why the last push or pull failed, if it did. */
   readonly remoteError?: string;
 }
 
@@ -32,33 +35,40 @@ export interface Stopped {
 }
 
 export type Request =
-  /** Make a version of what has gathered; with `durable`, also sync it and move the anchor. */
+  /**
+   * Flush the daemon: commit its pending changes, and with `durable` also sync them and move the anchor. The
+   * request is called 'settle' because daemons of the first release know it by that name.
+   */
   | { readonly ask: 'settle'; readonly durable: boolean }
   | { readonly ask: 'progress' }
   | { readonly ask: 'unmount'; readonly force: boolean }
   | { readonly ask: 'apply'; readonly operation: Operation };
 
+/**
+ * Has the daemon commit its pending changes. Resolves to its state, or to undefined if there is no daemon.
+ */
 export async function flushDaemon(store: string, durable: boolean): Promise<DaemonState | undefined> {
   return (await send(store, { ask: 'settle', durable } satisfies Request))?.result as DaemonState | undefined;
 }
 
-/** Resolves once all is durable. */
+/** Unmounts, and resolves once every change is durable. Resolves to undefined if there is no daemon. */
 export async function stopDaemon(store: string, force: boolean): Promise<Stopped | undefined> {
   return (await send(store, { ask: 'unmount', force } satisfies Request))?.result as Stopped | undefined;
 }
 
-/** What the daemon's long work is doing. */
+/** Resolves to the progress message of the daemon's current job. */
 export async function daemonProgress(store: string): Promise<string | undefined> {
   return (await send(store, { ask: 'progress' } satisfies Request))?.result as string | undefined;
 }
 
-/** Resolves to nothing if there is no daemon. */
+/** Has the daemon run an operation. Resolves to undefined if there is no daemon. */
 export async function applyInDaemon<O extends Operation>(store: string, operation: O) {
   try {
     return (await send(store, { ask: 'apply', operation } satisfies Request)) as
       { result: ResultOf<O> } | undefined;
   } catch (error) {
-    // These are how the first release's daemon fails at an operation, or a form of one, that it does not know.
+    // A daemon of the first release gives these errors for an operation, or a form of one, that it does not
+    // know.
     if (!/^table\[operation.name\] is not|^there is no version undefined/.test(messageOf(error))) throw error;
     throw new UnableError(
       'this mount is served by an older flexfs, which cannot do that; unmount it and mount it again',

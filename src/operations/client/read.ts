@@ -1,4 +1,4 @@
-/** How front ends read a volume: mounted or not, here or remote. */
+/** How front ends read a volume, whether it is mounted or not, local or remote. */
 import type { Hash } from '../../encoding/bytes.js';
 import type { Access } from '../../remote/remote.js';
 import { explain } from '../../store/sqlite/connection.js';
@@ -22,7 +22,10 @@ export interface ReadOptions {
   readonly key?: KeyNeed;
 }
 
-/** Reads through a connection of its own, so it sees the disk and not the daemon's caches, and stalls no mount. */
+/**
+ * Flushes the daemon, if any, and calls `read` with a snapshot of the volume. The snapshot has its own SQLite
+ * connection, so it sees the disk and not the daemon's caches, and does not stall the mount.
+ */
 export async function readVolume<Result>(
   frontend: Frontend,
   target: VolumeLocation,
@@ -72,7 +75,10 @@ export function nothingToTrust(what: string): UnableError {
   );
 }
 
-/** For audits: the anchor must vouch for the store, unless the user brings a root. */
+/**
+ * `readVolume` for audits: the store must have an anchor that accepts it, unless the user gives a trusted
+ * root.
+ */
 export function readTrusted<Result>(
   frontend: Frontend,
   target: VolumeLocation,

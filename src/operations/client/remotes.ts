@@ -40,7 +40,7 @@ export function withView<Result>(
   });
 }
 
-/** As `accessTo`, with what a mount of the URL knows. */
+/** Finds the credentials for a URL, reusing those of its daemon if the URL is mounted. */
 export async function accessToUrl(frontend: Frontend, url: string): Promise<Access> {
   return frontend.accessTo(url, (await flushDaemon(cachePath(url), false))?.access);
 }
@@ -49,7 +49,10 @@ export function noteFirstSight(frontend: Frontend, { anchor, remote }: RemoteVie
   if (!anchor) frontend.notify(`there was no anchor for ${remote.url}; it is trusted as it is now`);
 }
 
-/** Makes sure that a URL has a cache for its writer. False if the owner's key is not at hand. */
+/**
+ * Creates the writer's cache of a URL if there is none. False if that needs an owner's key that this machine
+ * lacks.
+ */
 export async function prepareWriter(frontend: Frontend, access: Access): Promise<boolean> {
   const path = cachePath(access.url);
   if (await hasCache(access.url, path, frontend.notify)) return true;

@@ -13,13 +13,16 @@ import type { DaemonState } from './protocol.js';
 import { readVolume, type Reading } from './read.js';
 import { withRemote } from './remotes.js';
 
-/** Pushes a snapshot of the store, so a mount is not held up. A mount that pushes to that remote anyway does it itself. */
+/**
+ * Pushes from a snapshot of the store, so that a mount is not held up. If the mount already pushes to that
+ * remote, its daemon does the push instead.
+ */
 export async function pushStore(
   frontend: Frontend,
   { target, daemon, access }: { target: VolumeLocation; daemon?: DaemonState; access: Access },
   isRepair: boolean,
 ): Promise<Pushed & Traffic> {
-  // Two pushes of one store would only get in each other's way.
+  // Two concurrent pushes of one store would conflict with each other.
   if (daemon?.access?.url === access.url) {
     const answer = await changeMounted(frontend, target.store, { name: 'push', access, repair: isRepair });
     if (answer) return answer.result;
@@ -49,7 +52,7 @@ export async function repairStore(
 ): Promise<Repaired & Traffic> {
   const answer = await changeMounted(frontend, path, { name: 'repair', access });
   if (answer) return answer.result;
-  // The store is opened by itself, since it may be too damaged to open as a volume.
+  // Open only the store, since it may be too damaged to open as a volume.
   const store = await Store.openToWrite(path);
   try {
     const { repair: refusal } = store.mode.refusals;

@@ -8,7 +8,10 @@ import { stateFile } from '../../util/state-directory.js';
 
 export type Answer = { result: unknown } | { error: FlatError };
 
-/** A socket's path may have only 107 bytes, so go through a descriptor of its directory. */
+/**
+ * A socket's path may have only 107 bytes, so this shortens it by going through a descriptor of its
+ * directory.
+ */
 export function shortPath(path: string): { path: string; fd: number } {
   const fd = openSync(dirname(path), 'r');
   return { path: `/proc/self/fd/${fd}/${basename(path)}`, fd };
@@ -26,7 +29,7 @@ export function readLine(socket: Socket, limit: number): Promise<string | undefi
   });
 }
 
-/** Asks the daemon of a store. Resolves to nothing if none is listening. */
+/** Sends a request to the daemon of a store. Resolves to undefined if none is listening. */
 export async function send(store: string, request: unknown): Promise<{ result: unknown } | undefined> {
   let socket: Socket;
   try {

@@ -17,10 +17,12 @@ export interface ReadRequest {
 
 export type ReadAnswer = { rows: Row[]; warnings: string[] } | { error: FlatError; isUnreachable: boolean };
 
-/** The remote's own time-out ends a read long before this. It is here for a thread that has died. */
+/**
+ * How long to wait for the worker, in case it has died. The remote's own time-out ends a read much sooner.
+ */
 const PATIENCE_MS = 600_000;
 
-/** Lets synchronous code read from a remote: another thread talks to it, and this one sleeps. */
+/** Lets synchronous code read from a remote: a worker thread makes the request while this thread blocks. */
 export class BlockingReader {
   private thread: { worker: Worker; port: MessagePort; signal: Int32Array } | undefined;
 
@@ -30,7 +32,7 @@ export class BlockingReader {
     const { port, signal } = (this.thread ??= this.start());
     Atomics.store(signal, 0, 0);
     port.postMessage(request);
-    // The wake-up for the answer before may come only now, so a wake-up alone means nothing.
+    // The notification for the previous answer may arrive late, so wait until the signal's value has changed.
     const end = performance.now() + PATIENCE_MS + this.remote.access.timeoutMs;
     while (Atomics.wait(signal, 0, 0, end - performance.now()) === 'ok');
     const answer = receiveMessageOnPort(port)?.message as ReadAnswer | undefined;

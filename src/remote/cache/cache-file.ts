@@ -1,4 +1,7 @@
-/** The store behind a mount of a URL. It lies with the anchors and not among caches, since it holds unpushed saves. */
+/**
+ * Finds and creates the cache: the store behind a mount of a URL. The file lives in the state directory with
+ * the anchors, and not in a cache directory that may be wiped, because it holds unpushed saves.
+ */
 import { existsSync } from 'node:fs';
 import { toHex } from '../../encoding/bytes.js';
 import { removeStoreFile } from '../../store/sqlite/file.js';
@@ -24,7 +27,10 @@ async function keepEarlier(url: string, path: string, notify: (message: string) 
   notify(`the cache of an earlier volume at ${url} is now ${await keepAside(path, 'earlier')}`);
 }
 
-/** True if the cache is there, and is of the volume that the URL is trusted to hold. */
+/**
+ * True if the cache exists and belongs to the volume that the URL's anchor names. A cache of any other volume
+ * is moved aside.
+ */
 export async function hasCache(
   url: string,
   path: string,

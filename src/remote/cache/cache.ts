@@ -18,34 +18,54 @@ import { Job } from '../../util/job.js';
 import { isShared, readLinks } from '../link.js';
 import type { RowCache } from './remote-rows.js';
 
-/** Eviction starts at the first of these shares of the limit, and ends at the second. */
+/** Eviction starts when the cache exceeds the share HIGH of its size limit, and stops at the share LOW. */
 const [HIGH, LOW] = [0.8, 0.7];
 const SWEEP_ROWS = 128;
 
-/** The time up to the start of a push. */
+/** The period between the starts of two pushes. */
 interface Epoch {
+  /** When the epoch ended, by `performance.now()`. */
   readonly end: number;
+  /** The id limits of the head that was being pushed when the epoch ended. */
   readonly limits: IdLimits;
+  /** The blocks that deduplication reused during the epoch. */
   readonly pins: IdSet;
 }
 
 /**
- * Bounds the part of a store that a remote has too. A row may go once it is known to be on the remote or of no use:
- * it was fetched, or it was written before every write that is still unsaved and a later head has been pushed.
- * A block that deduplication has found again may be neither, so it is pinned for as long as a new one would be.
+ * Keeps the store behind a mount of a URL within its size limit, by evicting rows.
+ *
+ * That store also holds the only copy of unpushed writes. So a row may be evicted only when it is known to be
+ * on the remote or to be garbage, which is so in two cases:
+ * - The row was fetched from the remote.
+ * - The row was written here before the oldest write that is still unsaved, and a later head has been pushed.
+ *
+ * Deduplication can make a new write refer to an old block that the remote lacks or is about to collect. Such
+ * a block is pinned: it cannot be evicted until a block written at the same moment could be.
  */
 export class Cache implements RowCache {
+  /** Rows with ids below these limits are on the remote or are garbage. */
   private limits: IdLimits;
-  /** Saves from an earlier mount wait to be pushed, and which blocks they pinned is not known. */
-  private isWary: boolean;
+  /**
+   * True until the first push succeeds, if an earlier mount left unpushed saves. Pins live only in memory, so
+   * the blocks that those saves reuse are unknown, and only freshly fetched rows may be evicted.
+   */
+  private hasEarlierUnpushedSaves: boolean;
+  /** The rows that were fetched since the store was opened. */
   private readonly fetched = { records: new IdSet(), blocks: new IdSet() };
+  /** The rows that were read since the clock hand last wrapped around. */
   private readonly used = { records: new IdSet(), blocks: new IdSet() };
+  /** For each table, the last id that eviction looked at. */
   private readonly hands = { records: 0, blocks: 0 };
+  /** The blocks that deduplication has reused in the current epoch. */
   private pins = new IdSet();
+  /** Ended epochs that may still hold unpushed writes, oldest first. Their pins remain in force. */
   private readonly epochs: Epoch[] = [];
-  /** The bytes of the rows from `marks` up to these. */
-  private own: { to: IdLimits; bytes: number } | undefined;
-  private unchecked = Infinity;
+  /** A running total of the bytes of unpushed rows: those with ids from `limits` up to `to`. */
+  private unpushed: { to: IdLimits; bytes: number } | undefined;
+  /** The bytes fetched since the last `trim`. Starts at Infinity, so that the first fetch checks the size. */
+  private bytesSinceTrim = Infinity;
+  /** Counts evicted rows, to tell when to sweep their entries out of the deduplication index. */
   private evicted = 0;
   private trimming: Promise<void> | undefined;
   private readonly job: Job;
@@ -54,11 +74,11 @@ export class Cache implements RowCache {
     private readonly store: Store,
     head: Head,
     private readonly url: string,
-    /** A command that is not a mount does not know the limit, and evicts nothing. */
+    /** The size limit in bytes. A command other than a mount does not know the limit, and evicts nothing. */
     private readonly limit = Infinity,
   ) {
     this.limits = idLimitsOf(readLinks(store.path, head)?.shared[url]);
-    this.isWary = !isShared(store.path, url, head);
+    this.hasEarlierUnpushedSaves = !isShared(store.path, url, head);
     this.job = new Job(store);
   }
 
@@ -66,7 +86,10 @@ export class Cache implements RowCache {
     return Math.min(8 * 2 ** 20, this.limit / 4);
   }
 
-  /** Only a block that is here may be reused, and it is pinned from then on. A node might lead to rows that have gone. */
+  /**
+   * Lets deduplication reuse a block only if the block is in the store, and pins it. Nodes are never reused,
+   * because a node may point to rows that have been evicted.
+   */
   mayReuse({ id, offset }: DedupEntry): boolean {
     if (offset !== null || !this.store.blocks.has(id)) return false;
     this.pins.add(id);
@@ -79,12 +102,12 @@ export class Cache implements RowCache {
       store.claim(bytesIn(rows));
       store.putRows(rows);
     } catch (error) {
-      // They are in memory, so the read goes on.
+      // The rows are also in memory, so the read can still succeed.
       store.warn(`cannot cache what was fetched: ${describeError(error)}`);
       return;
     }
     for (const { table, id } of rows) this.fetched[table as DataTable].add(id);
-    if ((this.unchecked += bytesIn(rows)) > this.limit / 64) void this.trim();
+    if ((this.bytesSinceTrim += bytesIn(rows)) > this.limit / 64) void this.trim();
   }
 
   noteUse(table: DataTable, id: number): void {
@@ -93,17 +116,21 @@ export class Cache implements RowCache {
 
   discard(table: DataTable, id: number): boolean {
     const { store } = this;
-    if (!this.mayGo(table, id) || !store[table].has(id)) return false;
+    if (!this.mayEvict(table, id) || !store[table].has(id)) return false;
     store.transact(PAGE_SIZE, () => store[table].remove(id));
     return true;
   }
 
-  /** Call as a push takes the head, with the time of the oldest write that it lacks. Call the result if it succeeds. */
+  /**
+   * Ends the current epoch. Call this when a push starts, with the head that it sends and the time of the
+   * oldest write that the head lacks. Call the returned function if the push succeeds: it makes the rows of
+   * every epoch that ended before that write evictable, and drops its pins.
+   */
   beforePush(head: Head, oldestUnsaved: number): () => void {
     this.epochs.push({ end: performance.now(), limits: idLimitsOf(head), pins: this.pins });
     this.pins = new IdSet();
     return () => {
-      this.isWary = false;
+      this.hasEarlierUnpushedSaves = false;
       while (this.epochs.length > 0 && this.epochs[0].end <= oldestUnsaved)
         this.advance((this.epochs.shift() as Epoch).limits);
     };
@@ -113,9 +140,9 @@ export class Cache implements RowCache {
     if (isShared(this.store.path, this.url, head)) this.advance(idLimitsOf(head));
   }
 
-  /** Never rejects. */
+  /** Evicts rows if the cache is too large. Never rejects: a failure becomes a warning. */
   trim(): Promise<void> {
-    this.unchecked = 0;
+    this.bytesSinceTrim = 0;
     return (this.trimming ??= this.evict()
       .catch(
         (error: unknown) =>
@@ -131,33 +158,40 @@ export class Cache implements RowCache {
 
   private advance(limits: IdLimits): void {
     if (DATA_TABLES.every((table) => limits[table] <= this.limits[table])) return;
-    [this.limits, this.own] = [limits, undefined];
+    [this.limits, this.unpushed] = [limits, undefined];
     void this.trim();
   }
 
-  private mayGo(table: DataTable, id: number): boolean {
+  private mayEvict(table: DataTable, id: number): boolean {
     if (
       table === 'blocks' &&
       [this.pins, ...this.epochs.map(({ pins }) => pins)].some((pins) => pins.has(id))
     )
       return false;
-    return this.fetched[table].has(id) || (id < this.limits[table] && !this.isWary);
+    return this.fetched[table].has(id) || (id < this.limits[table] && !this.hasEarlierUnpushedSaves);
   }
 
-  /** Unpushed rows do not count, or a long save would drive out what the mount needs while the remote is away. */
+  /**
+   * True if the store exceeds this share of the size limit. Unpushed rows do not count: otherwise a large
+   * save would evict the rows that the mount needs while the remote is unreachable.
+   */
   private isAbove(share: number): boolean {
     const { store } = this;
     if (store.space.usedBytes <= share * this.limit) return false;
-    const { to: from = this.limits, bytes = 0 } = this.own ?? {};
+    const { to: from = this.limits, bytes = 0 } = this.unpushed ?? {};
     const to = { records: store.records.firstPending, blocks: store.blocks.firstPending };
-    this.own = {
+    this.unpushed = {
       to,
       bytes: DATA_TABLES.reduce((sum, table) => sum + store[table].bytesFrom(from[table]), bytes),
     };
-    return store.space.usedBytes - OVERHEAD * this.own.bytes > share * this.limit;
+    return store.space.usedBytes - OVERHEAD * this.unpushed.bytes > share * this.limit;
   }
 
-  /** A clock: a hand goes round the ids, and spares once a row that has been used since it last passed. Nodes go last. */
+  /**
+   * Evicts by the clock algorithm: a hand cycles through the ids, and spares for one lap each row that has
+   * been read. Blocks go before records, which hold the nodes. Three laps without an eviction end a table's
+   * turn.
+   */
   private async evict(): Promise<void> {
     const { store } = this;
     const { job } = this;
@@ -166,7 +200,7 @@ export class Cache implements RowCache {
     for (const table of ['blocks', 'records'] as const) {
       for (let laps = 0; laps < 3 && this.isAbove(LOW);) {
         const ids = store[table].idsAfter(this.hands[table], SWEEP_ROWS);
-        const going = ids.filter((id) => !this.used[table].has(id) && this.mayGo(table, id));
+        const going = ids.filter((id) => !this.used[table].has(id) && this.mayEvict(table, id));
         if (going.length > 0)
           store.transact(going.length * 1024, () => going.forEach((id) => store[table].remove(id)));
         this.evicted += going.length;

@@ -2,10 +2,16 @@ import { BoundedCache } from '../../util/bounded-cache.js';
 
 const GROUP = 16;
 
-/** After this many misses in a group of ids, or groups in a region, the rest of it is fetched too. */
+/**
+ * After this many misses in a group of consecutive ids, the whole group is fetched. After this many such
+ * fetches in a region (a run of groups), the whole region is.
+ */
 const ENOUGH = 3;
 
-/** Guesses which rows will be missed next. What was written together has ids that lie together. */
+/**
+ * Chooses which rows to prefetch on a cache miss. Rows that were written together have neighbouring ids, and
+ * tend to be read together.
+ */
 export class Neighbours {
   private readonly groups = new BoundedCache<number, number>(4096);
   private readonly regions = new BoundedCache<number, number>(1024);
@@ -15,7 +21,7 @@ export class Neighbours {
     this.region = GROUP * Math.min(16, Math.ceil(2 ** 22 / GROUP / rowBytes));
   }
 
-  /** The ids to fetch for a miss. */
+  /** Records a miss of `id`, and returns the ids to fetch: `id` alone, its group or its region. */
   around(id: number): number[] {
     const count = (counts: BoundedCache<number, number>, key: number) => {
       counts.set(key, (counts.get(key) ?? 0) + 1);
@@ -25,6 +31,7 @@ export class Neighbours {
     let width = 1;
     if (this.regions.get(region - 1) === Infinity || count(this.groups, Math.floor(id / GROUP)) >= ENOUGH) {
       const isScan = this.regions.get(region - 1) === Infinity || count(this.regions, region) >= ENOUGH;
+      // Infinity flags a sequential scan, so the next region is fetched whole at its first miss.
       if (isScan) this.regions.set(region, Infinity);
       width = isScan ? this.region : GROUP;
     }

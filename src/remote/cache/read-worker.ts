@@ -1,4 +1,4 @@
-/** Reads rows for a thread that is waiting for them. */
+/** The worker thread of a `BlockingReader`. It reads rows from the remote while the main thread blocks. */
 import { workerData } from 'node:worker_threads';
 import { UnreachableError, flatten } from '../../util/errors.js';
 import { connect } from '../connect.js';

@@ -10,19 +10,25 @@ import type { Remote } from '../remote.js';
 import { BlockingReader } from './blocking-reader.js';
 import { Neighbours } from './neighbours.js';
 
-/** What keeps fetched rows in the store. */
+/** Keeps fetched rows in the store. `Cache` implements this. */
 export interface RowCache {
   /** The most bytes that may be fetched ahead of a reader. */
   readonly readAheadBytes: number;
   mayReuse(entry: DedupEntry): boolean;
   keep(rows: readonly Row[]): void;
   noteUse(table: DataTable, id: number): void;
-  /** False if the row may be the only copy. */
+  /**
+   * Removes a damaged row so that it can be fetched again. False if the row is absent or may be the only
+   * copy.
+   */
   discard(table: DataTable, id: number): boolean;
 }
 
-/** Rows that a store keeps pass through memory briefly. Without one, a round of an audit has to fit. */
-const PASSING_BYTES = 48 * 2 ** 20;
+/**
+ * How many bytes of fetched rows stay in memory. With a cache, the rows go into the store, so a small buffer
+ * will do. Without one, all the rows of one round of an audit have to fit.
+ */
+const BUFFER_BYTES = 48 * 2 ** 20;
 const MEMORY_BYTES = 256 * 2 ** 20;
 const REQUEST_BYTES = 2 ** 20;
 const RECORD_BYTES = 1024;
@@ -35,17 +41,23 @@ function keyOf(table: DataTable, id: number): number {
   return table === 'records' ? id : -id;
 }
 
-/** Gives a store the rows that it lacks, from a remote. Whoever reads a row checks it against its hash. */
+/**
+ * Fetches from a remote the rows that a store lacks. The rows are not checked here: whoever reads a row
+ * checks it against its hash.
+ */
 export class RemoteRows implements RowSource {
   readonly fetcher: BlockFetcher | undefined;
   private readonly arrived: BoundedCache<number, Uint8Array>;
-  /** When each of these was found to be missing or wrong. */
+  /** The rows that the remote lacked or sent damaged, each with the time at which that was found. */
   private readonly faults = new BoundedCache<number, number>(200_000);
   private readonly underWay = new Map<number, Promise<void>>();
   private readonly neighbours: Record<DataTable, Neighbours>;
   private readonly reader: BlockingReader;
-  /** Set while misses throw. */
+  /**
+   * While this is set, a read of a missing row adds its id here and throws `Unfetched` instead of blocking.
+   */
   private misses: RowIds | undefined;
+  /** The last failure to reach the remote: when the attempt ended, and how many milliseconds it took. */
   private outage: { error: UnreachableError; end: number; cost: number } | undefined;
 
   /** Without a `cache`, fetched rows stay in memory only. */
@@ -55,7 +67,7 @@ export class RemoteRows implements RowSource {
     private readonly blockSize: number,
     private readonly cache?: RowCache,
   ) {
-    this.arrived = new BoundedCache(cache ? PASSING_BYTES : MEMORY_BYTES, (data) => data.length + 200);
+    this.arrived = new BoundedCache(cache ? BUFFER_BYTES : MEMORY_BYTES, (data) => data.length + 200);
     this.neighbours = { records: new Neighbours(RECORD_BYTES), blocks: new Neighbours(blockSize) };
     this.reader = new BlockingReader(remote);
     this.fetcher = cache && {
@@ -92,7 +104,7 @@ export class RemoteRows implements RowSource {
       this.misses[table].push(id);
       throw new Unfetched();
     }
-    // All of a mount waits for this, so after a time-out it gives up at once for a good while.
+    // A blocking read stalls the whole mount, so after a time-out such reads fail at once for a while.
     this.checkOutage(3);
     const ids = this.neighbours[table].around(id).filter((each) => this.isWanted(table, each));
     const start = performance.now();
@@ -118,19 +130,19 @@ export class RemoteRows implements RowSource {
   }
 
   during<Result>(mode: 'wait' | 'throw', work: () => Result): Result {
-    return this.noting(mode === 'wait' ? undefined : { records: [], blocks: [] }, work);
+    return this.recordingMisses(mode === 'wait' ? undefined : { records: [], blocks: [] }, work);
   }
 
   whenFetched(attempt: () => void, fail: (error: unknown) => void, round = 0): void {
     const misses: RowIds = { records: [], blocks: [] };
     try {
-      this.noting(misses, attempt);
+      this.recordingMisses(misses, attempt);
     } catch (error) {
       if (!(error instanceof Unfetched) || round === MAX_ROUNDS) return fail(error);
       this.fetchAll(misses, true).then(() => this.whenFetched(attempt, fail, round + 1), fail);
       return;
     }
-    // It did without these, but the next request is likely to want them.
+    // The attempt succeeded without these rows, but the next request is likely to want them.
     this.fetchAll(misses, true).catch(() => {});
   }
 
@@ -138,12 +150,15 @@ export class RemoteRows implements RowSource {
     this.gather(touch).catch(() => {});
   }
 
-  /** Repeats `work`, which may go on past what it lacks, until it lacks nothing. A tree is so fetched a level at a time. */
+  /**
+   * Runs `work`, fetches all the rows that it missed, and repeats until it misses none. `work` may catch
+   * `Unfetched` and carry on, so that each round fetches a whole level of a tree.
+   */
   async gather<Result>(work: () => Result): Promise<Result> {
     for (let round = 0; round < MAX_ROUNDS; round++) {
       const misses: RowIds = { records: [], blocks: [] };
       try {
-        const result = this.noting(misses, work);
+        const result = this.recordingMisses(misses, work);
         if (misses.records.length + misses.blocks.length === 0) return result;
       } catch (error) {
         if (misses.records.length + misses.blocks.length === 0) throw error;
@@ -153,7 +168,7 @@ export class RemoteRows implements RowSource {
     throw new UnreachableError(`what is needed of ${this.remote.url} does not fit in memory; ask for less`);
   }
 
-  /** Resolves when the rows have come, or are known to be missing. */
+  /** Resolves when the rows have arrived, or are known to be missing. */
   async fetch(table: DataTable, ids: readonly number[]): Promise<void> {
     if (ids.length === 0 || !this.store.isOpen) return;
     const wanted = [...new Set(ids)].filter(
@@ -193,7 +208,7 @@ export class RemoteRows implements RowSource {
     );
   }
 
-  private noting<Result>(misses: RowIds | undefined, work: () => Result): Result {
+  private recordingMisses<Result>(misses: RowIds | undefined, work: () => Result): Result {
     const outer = this.misses;
     this.misses = misses;
     try {
@@ -203,7 +218,10 @@ export class RemoteRows implements RowSource {
     }
   }
 
-  /** Ids that this store has yet to give out may be another writer's. */
+  /**
+   * True if a row should be fetched. Ids that this store has not assigned yet are never fetched, because on
+   * the remote they may belong to another writer's rows.
+   */
   private isWanted(table: DataTable, id: number): boolean {
     const key = keyOf(table, id);
     return (
@@ -234,7 +252,11 @@ export class RemoteRows implements RowSource {
     return error;
   }
 
-  /** A refused connection costs nothing to try again. A time-out does, and the kernel would try several times. */
+  /**
+   * Rethrows the last failure to reach the remote, for `factor` times as long as that attempt took. So a
+   * refused connection is retried almost at once, but a time-out is not suffered again for each of the
+   * kernel's retries.
+   */
   private checkOutage(factor: number): void {
     const { outage } = this;
     if (outage && performance.now() < outage.end + factor * outage.cost) throw outage.error;

@@ -1,4 +1,4 @@
-/** One request and its answer, within limits of size and time. */
+/** Makes HTTP requests to a flexfs server, with retries and with limits on size and time. */
 import * as http from 'node:http';
 import * as https from 'node:https';
 import { DamageError, NoSpaceError, UnableError, UnreachableError, codeOf } from '../../util/errors.js';
@@ -11,7 +11,7 @@ export interface Call {
   readonly body?: readonly Uint8Array[];
   /** The most bytes that the answer may have. */
   readonly limit: number;
-  /** How long the server may say that it is still at work. */
+  /** How long the server may hold off the time-out by sending `102 Processing`. */
   readonly patienceMs?: number;
 }
 
@@ -25,7 +25,7 @@ function refusal(url: string, status: number, body: Buffer): Error {
   try {
     said = JSON.parse(body.toString()) as typeof said;
   } catch {
-    // Something else has answered, such as a proxy.
+    // The body is not JSON, so something other than flexfs has answered, such as a proxy.
   }
   if (typeof said?.message !== 'string') {
     return new (status >= 500 ? UnreachableError : UnableError)(
@@ -53,7 +53,10 @@ export class Exchange {
     this.agent = new this.client.Agent({ keepAlive: true, maxSockets: 16, ca: access.authority });
   }
 
-  /** Every call may be made twice, so one that is cut off is made again. So is a long one that times out. */
+  /**
+   * Every call is idempotent, so it is retried if the connection is cut. A call with `patienceMs` is also
+   * retried once after a time-out.
+   */
   async call(call: Call): Promise<Buffer> {
     const { url } = this.access;
     for (let attempt = 1; ; attempt++) {
@@ -102,7 +105,8 @@ export class Exchange {
     try {
       const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
         request.once('response', resolve).on('error', reject);
-        // The wait for one of our own connections is not the server's fault.
+        // Start the time-out only once there is a socket: waiting for a free connection is not the server's
+        // fault.
         request.once('socket', () => {
           const end = performance.now() + patienceMs;
           watchdog = new Watchdog(timeoutMs, () => reject(new TooSlow()));

@@ -22,10 +22,13 @@ import {
 
 const PROOF_PATIENCE_MS = 300_000;
 
-/** Checking a head, or collecting, takes as long as the volume is large. */
+/**
+ * The options of calls with no overall deadline. Checking a head or collecting garbage takes time in
+ * proportion to the volume.
+ */
 const LONG = { limit: MAX_HEAD_BYTES, patienceMs: Infinity };
 
-/** A volume on a `flexfs serve`. */
+/** A remote that is served by `flexfs serve`. */
 export class HttpRemote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;

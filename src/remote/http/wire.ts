@@ -1,4 +1,4 @@
-/** What the client and the server say to each other. docs/formats.md describes it. */
+/** The wire format between the HTTP client and `flexfs serve`. docs/formats.md describes it. */
 import { Reader } from '../../encoding/reader.js';
 import { Writer } from '../../encoding/writer.js';
 import { ID_LIMIT, TABLES, type Row } from '../../store/rows.js';
@@ -6,7 +6,7 @@ import { DamageError } from '../../util/errors.js';
 
 export const PROTOCOL = 'v1';
 
-/** Room for the largest record beside a batch of others. */
+/** The body limit leaves room for the largest possible record plus a batch of other rows. */
 export const MAX_BODY_BYTES = 48 * 2 ** 20;
 export const MAX_HEAD_BYTES = 2 ** 20;
 export const MAX_IDS = 16_384;
@@ -26,7 +26,7 @@ export function readIds(input: Reader): number[] {
   });
 }
 
-/** A list of the rows, and then their bytes, which are not copied. */
+/** Encodes an index of the rows, followed by their data. The data is not copied. */
 export function encodeRows(rows: readonly Row[], out = new Writer()): Uint8Array[] {
   out.list(rows, ({ table, id, data }) => out.byte(TABLES.indexOf(table)).uint(id).uint(data.length));
   return [out.view(), ...rows.map(({ data }) => data)];
@@ -43,7 +43,7 @@ export function readRows(input: Reader): Row[] {
   return listed.map(({ table, id, size }) => ({ table, id, data: input.raw(size) }));
 }
 
-/** All of `bytes`, as `read` takes it. */
+/** Decodes `bytes` with `read`, and throws if any are left over. */
 export function decode<Result>(bytes: Uint8Array, read: (input: Reader) => Result): Result {
   const input = new Reader(bytes);
   const result = read(input);

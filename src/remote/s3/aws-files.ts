@@ -7,21 +7,25 @@ import { load } from '../../util/package-files.js';
 
 type Section = Readonly<Record<string, string | undefined>> | undefined;
 
-/** Nested keys are joined by a dot, as in `s3.endpoint_url`. The value of `credential_process` is percent-encoded. */
+/**
+ * Nested keys are joined by a dot, as in `s3.endpoint_url`. The value of `credential_process` is
+ * percent-encoded.
+ */
 export interface AwsFiles {
   configured(profile: string): Section;
   credentials(profile: string): Section;
   services(name: string): Section;
 }
 
-/** The loader takes few characters in the name of a section, so names go to it in hex. */
+/** The loader allows few characters in a section's name, so names are passed to it in hex. */
 function nameKey(name: string): string {
   return name === 'default' ? name : Buffer.from(name).toString('hex');
 }
 
 /**
- * People write these files for the AWS CLI, which takes more than the loader does: any name for a profile, `key: value`,
- * capitals in keys, a section that is indented as a whole, and `#` in a command. This respells those forms.
+ * Rewrites a file into the syntax that the loader accepts. People write these files for the AWS CLI, which
+ * also allows any name for a profile, `key: value`, capitals in keys, a section that is indented as a whole,
+ * and `#` in a command.
  */
 function respell(text: string): string {
   let margin: number | undefined;
@@ -39,7 +43,10 @@ function respell(text: string): string {
   return lines.join('\n');
 }
 
-/** The loader would take an unreadable file for an empty one, and so send requests to the wrong service. */
+/**
+ * Reads a file here and not in the loader, which would treat an unreadable file as empty, and so send
+ * requests to the wrong service.
+ */
 function readText(file: string): string {
   const bytes = unless(
     (error) => codeOf(error) === 'ENOENT',
@@ -49,7 +56,7 @@ function readText(file: string): string {
 }
 
 async function parse(config: string, credentials: string): ReturnType<typeof Loader.loadSharedConfigFiles> {
-  // Loading the SDK takes a tenth of a second, which those who use only variables are spared.
+  // Loading the SDK takes a tenth of a second, so skip it when there are no files to parse.
   if (config + credentials === '') return { configFile: {}, credentialsFile: {} };
   const { externalDataInterceptor, loadSharedConfigFiles } = load(
     '@smithy/shared-ini-file-loader',

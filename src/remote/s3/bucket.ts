@@ -1,4 +1,7 @@
-/** The objects under one prefix of a bucket. */
+/**
+ * Gets, puts, lists and deletes the objects under one prefix of an S3 bucket, with retries and readable
+ * errors.
+ */
 import { createHash } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
@@ -26,7 +29,7 @@ const FIRST_PAUSE_MS = 100;
 const RENEWAL_MS = 60_000;
 const MAX_LISTING_BYTES = 16 * 2 ** 20;
 
-const PASSING = [
+const TRANSIENT_CODES = [
   'ECONNRESET',
   'EPIPE',
   'ETIMEDOUT',
@@ -72,7 +75,10 @@ export class Bucket {
     return new Bucket(access, await loadProfile(access.variables ?? {}));
   }
 
-  /** `length` bytes from `offset`, or with no offset an object of up to that many. Fewer if it ends; nothing if it is missing. */
+  /**
+   * Reads `length` bytes from `offset`, or without `offset` a whole object of at most `length` bytes.
+   * Resolves to fewer bytes if the object ends sooner, and to undefined if it is missing.
+   */
   get(name: string, { offset, length }: { offset?: number; length: number }): Promise<Buffer | undefined> {
     const headers = offset === undefined ? {} : { range: `bytes=${offset}-${offset + length - 1}` };
     return this.attempt(async (client) => {
@@ -84,7 +90,7 @@ export class Bucket {
       } catch (error) {
         if (codeOf(error) === 'NoSuchKey') return undefined;
         if (codeOf(error) === 'InvalidRange') return Buffer.alloc(0);
-        // Ceph answers so for a missing object, if only part of the bucket may be listed.
+        // Ceph answers AccessDenied for a missing object if the credentials may list only part of the bucket.
         if (codeOf(error) === 'AccessDenied' && (await this.list(name, 1).next()).done) return undefined;
         throw error;
       }
@@ -97,7 +103,7 @@ export class Bucket {
     });
   }
 
-  /** With `onlyNew`, false if there is such an object already. */
+  /** Writes an object. With `onlyNew`, an existing object is left alone and the result is false. */
   put(name: string, body: Buffer, onlyNew = false): Promise<boolean> {
     // Over TLS the signature does not cover the body, and Object Lock takes no object without a checksum.
     const headers = {
@@ -111,7 +117,7 @@ export class Bucket {
     });
   }
 
-  /** In order of name, a page at a time. */
+  /** Lists objects in order of name, fetching a page at a time. */
   async *list(folder: string, pageSize = 1000): AsyncGenerator<Listed> {
     for (let token = '', more = true; more;) {
       const page = await this.attempt((client) =>
@@ -156,7 +162,10 @@ export class Bucket {
     return { bucketName: this.name, objectName: this.prefix + name };
   }
 
-  /** S3 may break off a listing after it has answered 200, and the client would take that for a short one. */
+  /**
+   * Wraps the client so that a truncated listing throws. S3 may break off a listing after it has answered
+   * 200, and the client would treat that as a complete, shorter one.
+   */
   private checkingListings(client: Minio.Client): Minio.Client {
     const makeRequestAsync = async (...request: Parameters<Minio.Client['makeRequestAsync']>) => {
       const response = await client.makeRequestAsync(...request);
@@ -202,7 +211,10 @@ export class Bucket {
     return { client, expiry };
   }
 
-  /** Every request may be made twice. The pauses double, with jitter, so that throttled requests do not come back together. */
+  /**
+   * Runs a request, and retries it after transient failures; every request is idempotent. The backoff is
+   * exponential with jitter, so that throttled requests do not all retry together.
+   */
   private async attempt<Result>(request: (client: Minio.Client) => Promise<Result>): Promise<Result> {
     const end = performance.now() + 3 * this.access.timeoutMs;
     for (let attempt = 1; ; attempt++) {
@@ -214,12 +226,16 @@ export class Bucket {
       } catch (error) {
         const right = regionIn(error) ?? region;
         if (right !== region && right !== this.region) [this.region, this.session] = [right, undefined];
-        // One request that hangs while others are answered is worth another try. A dead service is not.
+        // Retry a time-out only if other requests succeeded meanwhile. Otherwise the service is probably
+        // down.
         const isStraggler = error instanceof TooSlow && this.successes > successes;
-        const isPassing =
-          error instanceof Throttled || isStraggler || right !== region || PASSING.includes(codeOf(error));
+        const isTransient =
+          error instanceof Throttled ||
+          isStraggler ||
+          right !== region ||
+          TRANSIENT_CODES.includes(codeOf(error));
         const most = codeOf(error).startsWith('E') ? 3 : ATTEMPTS;
-        if (!isPassing || attempt >= most || this.isClosed || (attempt > 1 && performance.now() > end))
+        if (!isTransient || attempt >= most || this.isClosed || (attempt > 1 && performance.now() > end))
           throw this.explain(error);
         await sleep(FIRST_PAUSE_MS * 2 ** (attempt - 1) * (0.5 + Math.random()));
       }
@@ -242,7 +258,7 @@ export class Bucket {
       return new UnableError(
         `the service of ${url} lacks a feature that flexfs needs, such as If-None-Match`,
       );
-    const isOfService = error instanceof Error && error.name === 'S3Error' && !PASSING.includes(code);
+    const isOfService = error instanceof Error && error.name === 'S3Error' && !TRANSIENT_CODES.includes(code);
     if (isOfService)
       return new UnableError(
         `${url} refuses: ${[code, messageOf(error)].filter(Boolean).join(': ').slice(0, 300) || 'it does not answer as S3 does'}`,

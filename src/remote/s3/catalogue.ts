@@ -11,16 +11,19 @@ export interface Located extends Slot {
   readonly id: number;
 }
 
-/** About what a request costs in headers. Rows that lie closer than this are read together. */
+/**
+ * Rows at most this far apart are read in one request. A second request would cost about as much in headers.
+ */
 const GAP_BYTES = 1024;
 const CACHED_ROWS = 600_000;
 
 /**
- * Finds rows among the packs. Entries form a tree in the order in which they were written, and each knows the ids
- * under it. Ids mostly rise with time, so a search reads one page on each level, and one pack's index.
+ * The index that finds rows among a bucket's packs. Its entries form a tree in the order in which they were
+ * written, and each records the range of ids under it. Ids mostly rise with time, so a search reads one page
+ * on each level and then one pack's index.
  */
 export class Catalogue {
-  /** Objects that are missing or damaged, and how. */
+  /** Maps the name of each object that could not be read to the reason: missing, truncated or damaged. */
   readonly faults = new Map<string, string>();
   private readonly loaded = new BoundedCache<string, { rows: number; content: Promise<unknown> }>(
     CACHED_ROWS,
@@ -29,7 +32,7 @@ export class Catalogue {
 
   constructor(private readonly bucket: Bucket) {}
 
-  /** Nothing if it cannot be read. */
+  /** Resolves to a pack's index, or to undefined if that cannot be read. */
   index(pack: Entry): Promise<PackIndex | undefined> {
     return this.load(pack, decodePackIndex);
   }
@@ -40,12 +43,15 @@ export class Catalogue {
     );
   }
 
-  /** The newest copy of each of the ids that has one. With `isEnough`, an id in a whole span needs no index, and has no slot. */
+  /**
+   * Finds the newest copy of each id; ids with no copy are left out. With `existenceOnly`, an id in a whole
+   * span maps to undefined, which saves fetching the pack's index.
+   */
   async locate(
     entries: readonly Entry[],
     table: Table,
     ids: readonly number[],
-    isEnough = false,
+    existenceOnly = false,
   ): Promise<Map<number, Located | undefined>> {
     const left = new Set(ids);
     const searches = entries
@@ -53,10 +59,10 @@ export class Catalogue {
       .map(async (entry): Promise<Iterable<[number, Located | undefined]>> => {
         const span = entry.spans[table];
         const inside = span ? [...left].filter((id) => span.first <= id && id <= span.last) : [];
-        // Older entries cannot have a newer copy of what this one surely has.
+        // This entry certainly has these ids, so older entries need not be searched for them.
         if (span?.whole) for (const id of inside) left.delete(id);
-        if (inside.length === 0 || (isEnough && span?.whole)) return inside.map((id) => [id, undefined]);
-        if (entry.level > 0) return this.locate((await this.page(entry)) ?? [], table, inside, isEnough);
+        if (inside.length === 0 || (existenceOnly && span?.whole)) return inside.map((id) => [id, undefined]);
+        if (entry.level > 0) return this.locate((await this.page(entry)) ?? [], table, inside, existenceOnly);
         const slots = (await this.index(entry))?.[table];
         return inside.flatMap((id): [number, Located][] =>
           slots?.has(id) ? [[id, { ...(slots.get(id) as Slot), pack: entry, id }]] : [],
@@ -65,7 +71,7 @@ export class Catalogue {
     return new Map((await Promise.all(searches)).reverse().flatMap((found) => [...found]));
   }
 
-  /** With ranged GETs, all at once. */
+  /** Reads the located rows with parallel ranged GETs. */
   async read(table: Table, located: Iterable<Located>, gap = GAP_BYTES): Promise<Row[]> {
     const runs: Located[][] = [];
     const endOf = (run: Located[]) => run[run.length - 1].offset + run[run.length - 1].length;
@@ -88,13 +94,13 @@ export class Catalogue {
           }))
         : [];
     });
-    // A row may be kept long after its neighbours, and must not hold them in memory.
+    // Copy each row, so that one which stays cached does not keep the whole response in memory.
     return (await Promise.all(parts)).flatMap((rows) =>
       rows.length > 1 ? rows.map((row) => ({ ...row, data: Buffer.from(row.data) })) : rows,
     );
   }
 
-  /** Every pack, oldest first. `onPage` sees the pages on the way. */
+  /** Lists every pack, oldest first. `onPage` is called for each page on the way. */
   async packs(entries: readonly Entry[], onPage?: (page: Entry) => void): Promise<Entry[]> {
     const under = entries.map(async (entry) => {
       if (entry.level === 0) return [entry];
@@ -121,7 +127,7 @@ export class Catalogue {
       return undefined;
     });
     this.loaded.set(name, { rows: 100 + size - indexOffset, content });
-    // A fault may be mended, or pass.
+    // Do not cache a failure: it may be transient, or the object may be repaired.
     content.then(
       (found) => found ?? this.loaded.delete(name),
       () => this.loaded.delete(name),

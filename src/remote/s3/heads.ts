@@ -6,18 +6,22 @@ import { decodeManifest, encodeManifest, manifestName, manifestNumber, type Mani
 const MAX_BYTES = 4 * 2 ** 20;
 
 /**
- * An old manifest fences the writers that build on the one before it, so it is kept for a day. A writer that has
- * not looked for ten minutes looks again before it publishes.
+ * An old manifest is kept for a day (KEPT_MS), because its existence is what stops a stale writer from
+ * reusing its number. A writer whose view is over ten minutes old (STALE_MS) lists the manifests again before
+ * it publishes.
  */
 const KEPT_MS = 86_400_000;
 const STALE_MS = 600_000;
 
-/** A change to a bucket's settings can take its fence away. */
+/** How long a passed `testFence` holds. A change to the bucket's settings can turn conditional writes off. */
 const FENCE_TRUSTED_MS = 60_000;
 
-/** The numbered manifests of a volume. The next number can be written only once, which makes one writer win. */
+/**
+ * Reads and publishes a volume's numbered manifests. Each is written with `If-None-Match`, so if two writers
+ * race for the next number, only one wins. That conditional write is called the fence.
+ */
 export class Heads {
-  /** The newest that has been seen, and when. */
+  /** The newest manifest seen so far. `seenAt` is when it was seen. */
   known: Manifest | undefined;
   seenAt = 0;
   private fenceTestedAt = -Infinity;
@@ -38,7 +42,10 @@ export class Heads {
     return manifest;
   }
 
-  /** Writes an object that is there again, with the same bytes, on the condition that it is not there. */
+  /**
+   * Throws unless the service honours `If-None-Match`. The test rewrites an existing object with the same
+   * bytes, on the condition that it does not exist, which must fail.
+   */
   async testFence(base: Manifest | undefined): Promise<void> {
     if (Date.now() - this.fenceTestedAt < FENCE_TRUSTED_MS) return;
     const [name, bytes] = base
@@ -58,7 +65,7 @@ export class Heads {
     const [name, bytes] = [manifestName(number), encodeManifest(manifest)];
     if (Date.now() - this.seenAt > STALE_MS) await this.newest();
     const isNext = (this.known?.number ?? 0) === number - 1;
-    // It may be there from an attempt whose answer was lost.
+    // The manifest may exist already, from an attempt of ours whose response was lost.
     const isOurs =
       isNext &&
       ((await this.bucket.put(name, bytes, true)) ||
@@ -68,7 +75,7 @@ export class Heads {
     [this.known, this.seenAt] = [manifest, Date.now()];
   }
 
-  /** By the service's own clock. */
+  /** Lists the manifests that are over a day older than the newest, by the service's own clock. */
   async expired(): Promise<string[]> {
     const names: string[] = [];
     let newest: number | undefined;

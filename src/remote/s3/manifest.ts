@@ -1,4 +1,7 @@
-/** A manifest is a numbered object that holds a head, and the top of the catalogue that says where its rows are. */
+/**
+ * A manifest is a numbered object that holds a head, and the top of the catalogue that says where its rows
+ * are.
+ */
 import { HASH_BYTES, type Binary } from '../../encoding/bytes.js';
 import { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
@@ -14,12 +17,14 @@ const FORMAT = 1;
 const LAST = 10 ** 15 - 1;
 export const CHECK_BYTES = 8;
 
-/** A pack, at level 0, or a page of entries from the level below. */
+/** An entry of the catalogue: a pack at level 0, or else a page of entries from the level below. */
 export interface Entry {
   readonly name: string;
   readonly level: number;
   readonly size: number;
-  /** Where the pack's index starts; 0 for a page. `check` starts the hash of what lies from there on. */
+  /**
+   * Where the pack's index starts; 0 for a page. `check` is a prefix of the hash of the bytes from there on.
+   */
   readonly indexOffset: number;
   readonly check: Binary;
   readonly spans: Spans;
@@ -27,7 +32,10 @@ export interface Entry {
 
 export interface Manifest extends RemoteState {
   readonly number: number;
-  /** Oldest first. A row in a newer pack hides one with its id in an older. */
+  /**
+   * The catalogue's top entries, oldest first. A row in a newer pack hides one with the same id in an older
+   * pack.
+   */
   readonly entries: readonly Entry[];
 }
 

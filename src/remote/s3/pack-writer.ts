@@ -9,10 +9,13 @@ import { PACK_BYTES, PACK_ROWS, encodePack, type Spans } from './pack.js';
 
 const IN_FLIGHT = 4;
 
-/** This many entries of one level are folded into a page. */
+/** This many catalogue entries of one level are grouped into a page. */
 const PAGE_ENTRIES = 64;
 
-/** The number of the manifest that an object was written beside. Only the next one can come to refer to it. */
+/**
+ * Returns the number of the manifest that was current when a pack or page was written. Only the next manifest
+ * can be the first to refer to that object.
+ */
 export function baseOf(name: string): number | undefined {
   const digits = /^(?:packs|pages)\/(\d+)-[0-9a-f]+$/.exec(name)?.[1];
   return digits === undefined ? undefined : Number(digits);
@@ -42,13 +45,16 @@ export class PackWriter {
   private bytes = 0;
   private uploaded: Promise<Map<string, number>> | undefined;
 
-  /** An object is named by its hash, so a second attempt finds the packs of the first. */
+  /**
+   * `base` is the number of the current manifest. Objects are named by `base` and their hash, so a retried
+   * push finds the packs that the first attempt uploaded.
+   */
   constructor(
     private readonly bucket: Bucket,
     private readonly base: number,
   ) {}
 
-  /** Takes the rows at once, and resolves when there is room for more. */
+  /** Accepts the rows immediately, and resolves when there is room for more. */
   async add(rows: readonly Row[]): Promise<void> {
     const sent: Promise<void>[] = [];
     for (const row of rows) {
@@ -60,7 +66,10 @@ export class PackWriter {
     await Promise.all(sent);
   }
 
-  /** Resolves, once every object is there, to the top of a catalogue that has `older` and then the new packs. */
+  /**
+   * Waits for every upload, and resolves to the top entries of a catalogue that lists `older` and then the
+   * new packs.
+   */
   async finish(older: readonly Entry[]): Promise<Entry[]> {
     if (this.rows.length > 0) await this.send(false);
     let entries = [...older, ...this.entries];

@@ -1,4 +1,4 @@
-/** A pack: rows one after another, by table and id, and then an index of them. It never changes. */
+/** A pack is an immutable object in a bucket: rows in order of table and id, followed by an index of them. */
 import { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
@@ -7,7 +7,7 @@ import { TABLES, type Row, type Table } from '../../store/rows.js';
 
 export const PACK_BYTES = 16 * 2 ** 20;
 
-/** So that a pack of small rows has an index that is cheap to fetch. */
+/** The most rows in a pack. This keeps the index cheap to fetch even when the rows are small. */
 export const PACK_ROWS = 16_384;
 
 /** Where a row lies in its pack. */
@@ -19,7 +19,10 @@ export interface Slot {
 
 export type PackIndex = Record<Table, Map<number, Slot>>;
 
-/** The ids that one table has in a pack, or under a page. `whole` says that every one of them is there, and not thinned. */
+/**
+ * The range of ids that one table has in a pack, or under a page. `whole` means that every id in the range is
+ * present, and no record is thinned.
+ */
 export interface Span {
   readonly first: number;
   readonly last: number;
@@ -35,7 +38,7 @@ export interface Pack {
   readonly spans: Spans;
 }
 
-/** Rows whose ids follow each other. */
+/** Splits sorted rows into runs of consecutive ids. */
 function runsOf(rows: readonly Row[]): Row[][] {
   const runs: Row[][] = [];
   for (const row of rows) {
@@ -57,7 +60,7 @@ export function encodePack(given: readonly Row[]): Pack {
     const runs = runsOf(rows);
     let end = 0;
     index.list(runs, (run) => {
-      // Tags are all of one size, which is then given once.
+      // A run whose rows all have one size, as block tags do, stores that size only once.
       const isEven = run.every(({ data }) => data.length === run[0].data.length && !thinned(data));
       index.uint(run[0].id - end).uint(2 * run.length + Number(isEven));
       for (const { data } of isEven ? [run[0]] : run)

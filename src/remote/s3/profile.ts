@@ -1,4 +1,7 @@
-/** Where a bucket is and who asks, by the conventions of the AWS tools. No metadata service is ever asked. */
+/**
+ * Finds the S3 endpoint, region and credentials by the conventions of the AWS tools. The instance metadata
+ * service is never contacted.
+ */
 import { exec } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
@@ -94,7 +97,7 @@ export async function loadProfile(env: Variables): Promise<Profile> {
     endpoint: ignoresEndpoints ? undefined : endpointOf(endpoint),
     region: env.AWS_REGION || env.AWS_DEFAULT_REGION || own.region,
     authority: bundle ? readFileSync(pathOf(bundle), 'utf8') : undefined,
-    // In the order of the AWS tools, and never part from one place and part from another.
+    // The sources are tried in the AWS tools' order, and all parts of the credentials come from one source.
     async credentials() {
       if (env.AWS_ACCESS_KEY_ID)
         return fromKeys(env.AWS_ACCESS_KEY_ID, env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN);

@@ -11,14 +11,17 @@ const ELSEWHERE = [
   'IllegalLocationConstraintException',
 ];
 
-/** The S3 client has a table of these, which lacks the newer regions. */
+/** The host name of Amazon S3 in a region. The S3 client's own table lacks the newer regions. */
 export function amazonHost(region: string): string {
   if (!REGION.test(region)) throw new UsageError(`'${region}' is not the name of an AWS region`);
   if (region.startsWith('cn-')) return `s3.${region}.amazonaws.com.cn`;
   return `s3.${region}.amazonaws.${region.startsWith('eusc-') ? 'eu' : 'com'}`;
 }
 
-/** The bucket's region, if the error says that a request was made for another. */
+/**
+ * Returns the bucket's region if the error says that the request went to the wrong one, and otherwise
+ * undefined.
+ */
 export function regionIn(error: unknown): string | undefined {
   if (!ELSEWHERE.includes(codeOf(error))) return undefined;
   const { amzBucketRegion, region } = error as { amzBucketRegion?: unknown; region?: unknown };

@@ -1,4 +1,7 @@
-/** Garbage collection of a bucket. It needs no key, and deletes only what a manifest of its own has given up. */
+/**
+ * Garbage collection of a bucket. It copies the live rows out of sparse or small packs, publishes a manifest
+ * without those packs, and only then deletes them. It needs no key.
+ */
 import { RecordReader } from '../../store/nodes/record-reader.js';
 import { TABLES, dataTableOf, type Table } from '../../store/rows.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
@@ -16,11 +19,16 @@ import type { Entry, Manifest } from './manifest.js';
 import { PackWriter, baseOf } from './pack-writer.js';
 import { PACK_BYTES, PACK_ROWS } from './pack.js';
 
-/** A pack stays if this share of it is live, and it is not so small that it should join others. */
+/**
+ * A pack is kept if the share WORTH_KEEPING of it is live. But a pack below the share SMALL of the full size
+ * is merged with others, if there are any to merge with.
+ */
 const WORTH_KEEPING = 0.9;
 const SMALL = 1 / 4;
 
-/** Records are fetched in aligned runs of this many, since those that lie together are needed together. */
+/**
+ * Records are fetched in aligned runs of this many, since neighbouring records are usually needed together.
+ */
 const RECORD_RUN = 256;
 const AT_ONCE = 16;
 
@@ -31,7 +39,7 @@ interface Site {
   readonly catalogue: Catalogue;
 }
 
-interface Fate {
+interface PackUsage {
   readonly pack: Entry;
   readonly isFull: boolean;
   readonly isLive: boolean;
@@ -53,23 +61,24 @@ class Repacker {
   async run(): Promise<Entry[]> {
     const { bucket, catalogue } = this.site;
     await this.mark();
-    const fates = await this.judge(await catalogue.packs(this.manifest.entries));
+    const usages = await this.measurePacks(await catalogue.packs(this.manifest.entries));
     const joins =
-      fates.filter(({ isLive, isFull, isMostlyLive }) => isLive && !(isFull && isMostlyLive)).length > 1;
-    const stays = ({ isFull, isMostlyLive }: Fate) => isMostlyLive && (isFull || !joins);
-    const going = fates.filter((fate) => fate.isLive && !stays(fate));
+      usages.filter(({ isLive, isFull, isMostlyLive }) => isLive && !(isFull && isMostlyLive)).length > 1;
+    const stays = ({ isFull, isMostlyLive }: PackUsage) => isMostlyLive && (isFull || !joins);
+    const going = usages.filter((usage) => usage.isLive && !stays(usage));
     const writer = new PackWriter(bucket, this.manifest.number);
     let done = 0;
     this.job.setProgress(() => `Repacking: ${percent(done, going.length)}`);
     for (const batch of batchesOf(going, AT_ONCE)) {
       const atOnce = batch.every(({ isFull }) => !isFull) ? AT_ONCE : 2;
       for (const some of batchesOf(batch, atOnce)) {
-        for (const rows of await Promise.all(some.map((fate) => this.liveRows(fate)))) await writer.add(rows);
+        for (const rows of await Promise.all(some.map((usage) => this.liveRows(usage))))
+          await writer.add(rows);
         done += some.length;
         await this.job.yield();
       }
     }
-    return writer.finish(fates.filter(stays).map(({ pack }) => pack));
+    return writer.finish(usages.filter(stays).map(({ pack }) => pack));
   }
 
   private isLive(table: Table, id: number): boolean {
@@ -110,12 +119,15 @@ class Repacker {
     }
   }
 
-  /** A pack that cannot be read may go, provided that every live row is in one that can. */
-  private async judge(packs: readonly Entry[]): Promise<Fate[]> {
+  /**
+   * Works out how much of each pack is live. An unreadable pack counts as dead, provided that every live row
+   * is in a readable one.
+   */
+  private async measurePacks(packs: readonly Entry[]): Promise<PackUsage[]> {
     const seen = { records: new IdSet(), blocks: new IdSet(), tags: new IdSet() };
-    const fates: Fate[] = [];
+    const usages: PackUsage[] = [];
     let found = 0;
-    this.job.setProgress(() => `Reading the packs' indexes: ${percent(fates.length, packs.length)}`);
+    this.job.setProgress(() => `Reading the packs' indexes: ${percent(usages.length, packs.length)}`);
     for (const batch of batchesOf(packs.toReversed(), AT_ONCE)) {
       for (const [i, index] of (
         await Promise.all(batch.map((pack) => this.site.catalogue.index(pack)))
@@ -130,7 +142,7 @@ class Repacker {
           }
         }
         const isFull = bytes >= SMALL * PACK_BYTES || rows >= SMALL * PACK_ROWS;
-        fates.push({
+        usages.push({
           pack,
           hidden,
           isFull,
@@ -141,10 +153,10 @@ class Repacker {
       await this.job.yield();
     }
     if (found !== this.liveCount) throw this.damage();
-    return fates.reverse();
+    return usages.reverse();
   }
 
-  private async liveRows({ pack, hidden }: Fate) {
+  private async liveRows({ pack, hidden }: PackUsage) {
     const { catalogue } = this.site;
     const index = await catalogue.index(pack);
     if (!index) throw this.damage();
@@ -160,13 +172,16 @@ class Repacker {
       if (rows.length !== wanted.length) throw this.damage();
       return rows;
     });
-    // A block and its tag stay together.
+    // Sort by id, so that a block and its block tag go into the same pack.
     const [records, ...others] = await Promise.all(tables);
     return [...records, ...others.flat().sort((a, b) => a.id - b.id)];
   }
 }
 
-/** A reader that misses a pack looks for a newer manifest, and finds the rows there. */
+/**
+ * Collects a bucket's garbage. This is safe beside readers: one that finds a pack deleted looks for a newer
+ * manifest, and finds the rows through that.
+ */
 export async function repack(site: Site, manifest: Manifest, job: Job): Promise<Collected> {
   const { bucket, heads, catalogue, url } = site;
   await heads.testFence(manifest);

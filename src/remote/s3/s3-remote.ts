@@ -20,10 +20,16 @@ import type { Manifest } from './manifest.js';
 import { PackWriter } from './pack-writer.js';
 import { repack } from './repack.js';
 
-/** A row that a manifest this young lacks is not looked for in a newer one, unless its id is newer too. */
+/**
+ * If a manifest that was seen this recently lacks a row, the bucket is not checked for a newer manifest,
+ * unless the row's id is beyond the head's id limits or an object could not be read.
+ */
 const YOUNG_MS = 2000;
 
-/** A volume under a prefix of an S3 bucket. */
+/**
+ * A remote under a prefix of an S3 bucket. Rows are stored in packs, which a catalogue indexes, and a
+ * numbered manifest holds the head.
+ */
 export class S3Remote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;
@@ -64,7 +70,8 @@ export class S3Remote implements Remote {
       const have = new Set(found.map(({ id }) => id));
       for (const row of found) rows.push(row);
       if ((ids = ids.filter((id) => !have.has(id))).length === 0) break;
-      // A collection may have moved them, or a later push brought them.
+      // Some rows were not found. Garbage collection may have moved them, or a later push may have added
+      // them.
       const bound = idLimitsOf(decodeHead(manifest.signed))[dataTableOf(table)];
       const isDoubtful =
         catalogue.faults.size > 0 || Date.now() - heads.seenAt > YOUNG_MS || ids.some((id) => id >= bound);
@@ -91,7 +98,8 @@ export class S3Remote implements Remote {
       write: (rows) => packs.add(rows),
       async publish(signed) {
         const entries = await packs.finish(older);
-        // One push in 64 spends its fifth request on a page.
+        // About one push in 64 writes a catalogue page. It skips the fence test, to stay within five
+        // requests.
         if (!packs.hasPaged) await heads.testFence(base);
         const collected = base?.collected ?? decodeHead(signed).removals;
         await heads.publish({
@@ -125,7 +133,10 @@ export class S3Remote implements Remote {
     this.bucket.close();
   }
 
-  /** Readers that miss at the same time share a look, provided that it began after their miss. */
+  /**
+   * Fetches the newest manifest. Readers that miss at the same time share one request, provided that it
+   * starts after their misses.
+   */
   private look(): Promise<Manifest | undefined> {
     return (this.looking ??= new Promise(setImmediate).then(() => {
       this.looking = undefined;
@@ -133,7 +144,10 @@ export class S3Remote implements Remote {
     }));
   }
 
-  /** An object that a collection has given up is missing by right. */
+  /**
+   * Warns once about each missing or damaged object that the manifest refers to. Other objects may simply
+   * have been garbage collected.
+   */
   private async report(faults: [string, string][], manifest: Manifest): Promise<void> {
     const news = faults.filter(([name]) => !this.reported.has(name));
     if (news.length === 0) return;

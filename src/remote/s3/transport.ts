@@ -3,14 +3,16 @@ import * as https from 'node:https';
 import { TooSlow } from '../network.js';
 import type { Traffic } from '../remote.js';
 
-/** Throttling, and faults of the service that may pass. */
-const PASSING_STATUSES = [408, 429, 499, 500, 502, 503, 504, 520];
+/** The HTTP statuses that are worth a retry: throttling, and transient faults of the service. */
+const TRANSIENT_STATUSES = [408, 429, 499, 500, 502, 503, 504, 520];
 
 export class Throttled extends Error {}
 
 const CONNECTIONS = 32;
 
-/** What the S3 client makes its requests through. It adds time-outs and counts, and leaves retries to us. */
+/**
+ * The HTTP layer under the S3 client. It adds time-outs and counts traffic, and leaves retries to `Bucket`.
+ */
 export class Transport {
   readonly agent: http.Agent;
   private readonly client: typeof http | typeof https;
@@ -30,17 +32,18 @@ export class Transport {
   ): http.ClientRequest {
     const { traffic } = this;
     const size = Number((options.headers as http.OutgoingHttpHeaders)['content-length'] ?? 0);
-    // The last megabytes of a body wait in the kernel, where their progress does not show.
+    // Allow longer for a large body: its last megabytes wait in the kernel's buffer, where progress is
+    // invisible.
     const timeout = this.timeoutMs * (1 + Math.min(4, size / 2 ** 20));
     const request = this.client.request({ ...options, timeout }, (response) => {
-      if (!PASSING_STATUSES.includes(response.statusCode ?? 0)) return onResponse(response);
+      if (!TRANSIENT_STATUSES.includes(response.statusCode ?? 0)) return onResponse(response);
       response.on('error', () => {}).resume();
       request.emit('error', new Throttled(`it keeps answering HTTP ${response.statusCode}`));
     });
     traffic.requests++;
     return request.once('socket', (socket) => {
       const [read, written] = [socket.bytesRead, socket.bytesWritten];
-      // What came while this thread was busy is seen first.
+      // Before timing out, let the event loop read any data that arrived while this thread was busy.
       request.on('timeout', (seen = socket.bytesRead) =>
         setImmediate(() => socket.bytesRead === seen && request.destroy(new TooSlow())),
       );
