@@ -161,9 +161,10 @@ export class Daemon {
     }
     if (request.operation.name === 'beginRun' && this.settings.driver !== 'native')
       throw new UnableError('run needs the native driver: fuse-native does not say who is calling');
-    const result = await this.queue.run(request.operation);
-    if (request.operation.name === 'settings') this.upkeep?.restartPolicy();
-    return result;
+    const result = this.queue.run(request.operation);
+    return request.operation.name === 'settings'
+      ? result.finally(() => this.upkeep?.restartPolicy())
+      : result;
   }
 
   private async unmount(force: boolean): Promise<Stopped> {

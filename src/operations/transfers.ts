@@ -4,7 +4,7 @@ import { pull, type Pulled } from '../remote/pull.js';
 import { OtherKeyError, optionFor, push, type Pushed } from '../remote/push.js';
 import { ConflictError, type Access, type Remote, type Traffic } from '../remote/remote.js';
 import { repair, type Repaired } from '../remote/repair.js';
-import { describeError } from '../util/errors.js';
+import { describeError, isExpected, messageOf } from '../util/errors.js';
 import { keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
 import type { Collected } from '../volume/retention/collect.js';
 import type { Upstream } from './assemble.js';
@@ -91,7 +91,8 @@ export async function lastPush(
     if (mayPush) return void (await pushTo(context, access));
   } catch (error) {
     if (error instanceof ConflictError) return error.message;
-    reason = ` (${describeError(error)})`;
+    if (!isExpected(error)) context.volume.store.warn(`cannot push: ${describeError(error)}`);
+    reason = ` (${messageOf(error)})`;
   }
   const command = `flexfs push ${access.url}${optionFor(context.volume.store)}`;
   return `the latest saves are kept here but not pushed${reason}; ${command} sends them`;

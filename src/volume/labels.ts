@@ -16,7 +16,8 @@ function objection(name: Binary): string | undefined {
   if (name === '' || name.length > NAME_MAX) return `it must have from 1 to ${NAME_MAX} bytes`;
   if (/^\d+$/.test(name) || name === LATEST || name.startsWith('@')) return 'it would be taken for a version';
   if (name.startsWith('-')) return 'it would be taken for an option';
-  if (name === '.' || name.includes('/')) return 'it must do as a file name in .versions';
+  if (name === '.' || name.includes('/'))
+    return 'it must be a valid file name, since it appears in .versions';
   if (name.includes('..')) return 'it would be taken for a range';
   return printable(text) === text && text.trim() === text
     ? undefined
