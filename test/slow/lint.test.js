@@ -9,7 +9,7 @@ import { PROJECT, scratchDirectory } from '../helpers/drive.js';
 process.env.TSESTREE_SINGLE_RUN = 'false';
 const linter = new ESLint({ cwd: PROJECT });
 
-/** The layout rules that refuse some code, if it stood in a file. */
+/** The layout rules that refuse some code in a file. The code stays in place, so use files that later cases do not need. */
 async function refusals(filePath, code) {
   const [{ messages }] = await linter.lintText(code, { filePath });
   const fatal = messages.find((message) => message.fatal);
@@ -26,7 +26,7 @@ function usingVolume(statement) {
 
 t.test('an import that points up, from any depth and in any form', async (t) => {
   for (const [file, up] of [
-    ['src/store/store.ts', '..'],
+    ['src/store/row-source.ts', '..'],
     ['src/store/nodes/piece.ts', '../..'],
   ]) {
     t.same(await refusals(file, `import '${up}/volume/volume.js';`), ['wiring/layers'], file);
@@ -36,7 +36,7 @@ t.test('an import that points up, from any depth and in any form', async (t) => 
   }
   t.same(await refusals('src/store/nodes/piece.ts', "import '../tables/dedup-index.js';"), []);
   t.same(await refusals('src/audit/verifier.ts', "import 'node:crypto';"), ['no-restricted-imports']);
-  t.same(await refusals('src/fs/saves.ts', "import '../volume/volume.js';"), ['wiring/layers']);
+  t.same(await refusals('src/fs/attributes.ts', "import '../volume/volume.js';"), ['wiring/layers']);
   t.same(await refusals('src/cli/main.ts', "import '../store/store.js';"), ['wiring/layers']);
 });
 
