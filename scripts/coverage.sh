@@ -14,6 +14,6 @@ node_modules/.bin/tsc --sourceMap
 node scripts/bundle.js --unbundled
 status=0
 NODE_V8_COVERAGE=$counts bash scripts/test.sh "$@" || status=$?
-node_modules/.bin/c8 report --temp-directory "$counts" --merge-async --include 'dist/**' --reporter text-summary --reporter html
+node_modules/.bin/c8 report --temp-directory "$counts" --merge-async --include 'dist/**' --exclude 'dist/bin/**' --reporter text-summary --reporter html
 echo 'The report for each file is in coverage/index.html'
 exit "$status"

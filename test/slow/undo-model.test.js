@@ -1,9 +1,9 @@
 // Two writers make random changes, and then a range or a run is undone. The model is the same steps without those undone.
 import assert from 'node:assert/strict';
 import t from 'tap';
-import { burstOfRun } from '../../../dist/volume/history/bursts.js';
-import { passesAudit } from '../../helpers/audit.js';
-import { Dice, runs } from '../../helpers/data.js';
+import { burstOfRun } from '../../dist/volume/history/bursts.js';
+import { passesAudit } from '../helpers/audit.js';
+import { Dice, runs } from '../helpers/data.js';
 import {
   KINDS as ALL_KINDS,
   applyStep,
@@ -12,8 +12,8 @@ import {
   describeModel,
   describeVersion,
   emptyModel,
-} from '../../helpers/model.js';
-import { Workbench, interrupted } from '../../helpers/volume.js';
+} from '../helpers/model.js';
+import { Workbench, interrupted } from '../helpers/volume.js';
 
 const RUNS = Number(process.env.FLEXFS_RUNS ?? 150);
 // Two files that are cut to one length can have the same content.
