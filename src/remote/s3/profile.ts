@@ -91,6 +91,13 @@ export async function loadProfile(env: Variables): Promise<Profile> {
   const ignoresEndpoints = /^true$/i.test(
     env.AWS_IGNORE_CONFIGURED_ENDPOINT_URLS ?? own.ignore_configured_endpoint_urls ?? '',
   );
+  const isOverridden =
+    ignoresEndpoints || env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || own.endpoint_url;
+  // Without its section, requests that were meant for another service would go to Amazon.
+  if (own.services && !services && !isOverridden)
+    throw new UnableError(
+      `the AWS profile ${name} names [services ${own.services}], but the config file has no such section`,
+    );
   const endpoint =
     env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || services?.['s3.endpoint_url'] || own.endpoint_url;
   return {
