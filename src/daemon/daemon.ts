@@ -1,6 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
+import { setFlagsFromString } from 'node:v8';
 import { toHex } from '../encoding/bytes.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
 import { unmountDirectory } from '../mounts/fusermount.js';
@@ -30,6 +31,12 @@ function keepOutOf(directory: string): void {
   env.PATH = ['/usr/bin', '/bin', ...(env.PATH ?? '').split(':').filter(isOutside)].join(':');
   for (const name of ['TMPDIR', 'SQLITE_TMPDIR']) if (!isOutside(env[name] ?? '')) delete env[name];
 }
+
+/**
+ * By default V8 lets the heap grow to four times what is live before it collects, and the daemon's caches keep about
+ * 60 MiB live. The flag is set at run time, because one on the command line would void the bundle's bytecode.
+ */
+const HEAP_GROWTH_FLAG = '--heap-growing-percent=150';
 
 async function loadDriver(settings: DaemonSettings): Promise<Driver> {
   const mount = { ...settings, source: settings.store };
@@ -84,6 +91,7 @@ export class Daemon {
 
   /** Resolves when the mount answers. */
   static async start(settings: DaemonSettings): Promise<Daemon> {
+    setFlagsFromString(HEAP_GROWTH_FLAG);
     prepareStateDirectory();
     keepOutOf(settings.directory);
     const logFile = new LogFile(stateFile(settings.store, 'log'), settings.foreground);

@@ -3,6 +3,7 @@ import type { LeafSource } from '../format/cipher.js';
 import { ROOT, isDirectory, type Place } from '../format/inode.js';
 import { isUnreadable } from '../util/errors.js';
 import { changedInodes, placesOnlyIn } from '../volume/changed-inodes.js';
+import { ReferenceCounts } from './reference-counts.js';
 import { FIRST_VERSIONS_NODE, type Attributes, type KernelCache, type NodeId } from './types.js';
 
 /**
@@ -23,7 +24,7 @@ const BATCH = 4096;
  */
 export class KernelView {
   /** The kernel's reference count for each node: the lookups that it has not yet forgotten. */
-  private readonly lookups = new Map<NodeId, number>();
+  private readonly lookups = new ReferenceCounts();
   /**
    * The directories in `lookups`, apart from those under `.versions`. The most recently looked up is last.
    */
@@ -54,7 +55,7 @@ export class KernelView {
   /** Counts one more kernel reference to a node whose attributes are about to be sent in a reply. */
   handOut(attributes: Attributes): Attributes {
     const { node } = attributes;
-    this.lookups.set(node, (this.lookups.get(node) ?? 0) + 1);
+    this.lookups.add(node);
     if (node < FIRST_VERSIONS_NODE && isDirectory(attributes)) {
       this.directories.delete(node);
       this.directories.add(node);
@@ -64,12 +65,7 @@ export class KernelView {
 
   /** Drops `count` of the kernel's references to a node. Returns true if none is left. */
   forget(node: NodeId, count: number): boolean {
-    const left = (this.lookups.get(node) ?? 0) - count;
-    if (left > 0) {
-      this.lookups.set(node, left);
-      return false;
-    }
-    this.lookups.delete(node);
+    if (!this.lookups.drop(node, count)) return false;
     this.directories.delete(node);
     this.refreshed?.delete(node);
     return true;
@@ -121,9 +117,8 @@ export class KernelView {
     const { refreshed } = this;
     await this.cache?.invalidate(directories, []);
     let batch: NodeId[] = [];
-    let left = this.lookups.size;
-    for (const node of this.lookups.keys()) {
-      if (left-- === 0 || this.refreshed !== refreshed || !this.cache) break;
+    for (const node of this.lookups.nodes()) {
+      if (this.refreshed !== refreshed || !this.cache) break;
       if (node >= FIRST_VERSIONS_NODE || this.directories.has(node) || batch.push(node) < BATCH) continue;
       await this.cache.invalidate(batch, []);
       batch = [];
