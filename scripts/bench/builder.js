@@ -13,7 +13,7 @@ export class Builder {
   static async create(store, blockSize) {
     await createVolume(store, blockSize);
     const builder = new Builder();
-    builder.assembly = await assembleWriter(store, { workload: 'bulk' });
+    builder.assembly = await assembleWriter(store, { workload: 'writing' });
     builder.volume = builder.assembly.volume;
     builder.fs = builder.assembly.fs;
     return builder;

@@ -52,6 +52,9 @@ export interface Assembly {
   close(): Promise<string | undefined>;
 }
 
+/** Heavy work gets a second thread: `writing` for checkpoints, `reading` to fetch and check blocks, and `mount` both. */
+export type Workload = 'writing' | 'reading' | 'mount';
+
 export interface AssemblyOptions extends Pick<OpenOptions, 'unlock' | 'judged' | 'beforeJudging'> {
   /** Receives warnings, and the errors that the filesystem reports. */
   readonly warn?: Warn;
@@ -66,8 +69,7 @@ export interface AssemblyOptions extends Pick<OpenOptions, 'unlock' | 'judged' |
    * true.
    */
   readonly adopt?: boolean;
-  /** `bulk` checkpoints on another thread. `mount` does too, and reads ahead on other threads. */
-  readonly workload?: 'bulk' | 'mount';
+  readonly workload?: Workload;
   readonly fs?: FileSystemOptions;
 }
 
@@ -81,8 +83,8 @@ class Connector {
     const { warn, workload } = this.options;
     return {
       warn,
-      checkpointsInBackground: workload !== undefined,
-      readsAhead: workload === 'mount',
+      checkpointsInBackground: workload === 'writing' || workload === 'mount',
+      readsAhead: workload === 'reading' || workload === 'mount',
       source: (store) => this.sourceFor(store),
     };
   }

@@ -87,8 +87,8 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
       await run((writer = writer === first ? second : first), { name: 'pull' });
     },
   };
-  const check = (volume) => {
-    assert.deepEqual(verifyVolume(volume).findings, []);
+  const check = async (volume) => {
+    assert.deepEqual((await verifyVolume(volume)).findings, []);
     assert.equal(volume.versions.count, contents.size);
     for (const [number, expected] of contents) {
       const tree = volume.versions.treeOf(volume.versions.get(number));
@@ -104,7 +104,7 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
       await writer.upstream?.cache?.trim();
     }
     await actions.handOver();
-    for (const { volume } of [first, second]) check(volume);
+    for (const { volume } of [first, second]) await check(volume);
     await viewing(access, ({ volume }) => check(volume));
     t.equal(first.volume.summary.root, second.volume.summary.root);
   } finally {

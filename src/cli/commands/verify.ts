@@ -34,7 +34,7 @@ export const command = defineCommand({
       }
       const volume = root ? whole.withHead({ layer2: layer2WithRoot(whole, root) }) : whole;
       const progress = new Progress();
-      const { findings, versions, blocks, bytes } = verifyVolume(volume, (done) =>
+      const { findings, versions, blocks, bytes } = await verifyVolume(volume, (done) =>
         progress.update(
           () =>
             `Verifying: version ${done.versions} of ${volume.versions.count}, ${showSize(done.bytes)} read`,
@@ -60,6 +60,6 @@ export const command = defineCommand({
       );
       if (!options.json) for (const finding of findings) print(findingLine(finding));
     };
-    await readTrusted(terminal, targetOf(options), { root, key: 'optional' }, verify);
+    await readTrusted(terminal, targetOf(options), { root, key: 'optional', workload: 'reading' }, verify);
   },
 });

@@ -34,7 +34,7 @@ async function applyUnmounted<O extends Operation>(
     unlock: frontend.unlock(signs && name !== 'makeTags' ? 'needed' : 'optional'),
     warn: frontend.notify,
     accessOfCache: (url) => given ?? frontend.accessTo(url),
-    workload: signs ? undefined : 'bulk',
+    workload: signs ? undefined : 'writing',
   }).catch((error: unknown) => {
     const mount = error instanceof StoreBusyError && mountOfStore(path);
     if (!mount) throw error;

@@ -33,7 +33,7 @@ async function openInTurn(frontend: Frontend, { store, onCreated }: Destination)
       }
       return await assembleWriter(store, {
         unlock: frontend.unlock('needed', daemon?.secrets),
-        workload: 'bulk',
+        workload: 'writing',
       });
     } catch (error) {
       const mayPass =

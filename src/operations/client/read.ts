@@ -20,6 +20,7 @@ export interface ReadOptions {
   readonly durable?: boolean;
   readonly judged?: boolean;
   readonly key?: KeyNeed;
+  readonly workload?: 'reading';
 }
 
 /**
@@ -30,7 +31,7 @@ export async function readVolume<Result>(
   frontend: Frontend,
   target: VolumeLocation,
   read: (reading: Reading) => Result | Promise<Result>,
-  { durable = false, judged = true, key = 'needed' }: ReadOptions = {},
+  { durable = false, judged = true, key = 'needed', workload }: ReadOptions = {},
 ): Promise<Result> {
   if (target.url) {
     const { accessToUrl, withView } = await import('./remotes.js');
@@ -52,6 +53,7 @@ export async function readVolume<Result>(
     judged,
     unlock: frontend.unlock(key, daemon?.secrets),
     warn: frontend.notify,
+    workload,
     accessOfCache: (url) => frontend.accessTo(url, daemon?.access),
   });
   const { volume } = opened;
@@ -82,12 +84,12 @@ export function nothingToTrust(what: string): UnableError {
 export function readTrusted<Result>(
   frontend: Frontend,
   target: VolumeLocation,
-  { root, key }: { root: Hash | undefined; key: KeyNeed },
+  { root, ...options }: { root: Hash | undefined } & Pick<ReadOptions, 'key' | 'workload'>,
   read: (reading: Reading) => Result | Promise<Result>,
 ): Promise<Result> {
   const vouchedFor = (reading: Reading) => {
     if (root || reading.anchor) return read(reading);
     throw nothingToTrust(target.url ?? 'this store');
   };
-  return readVolume(frontend, target, vouchedFor, { durable: !root, judged: !root, key });
+  return readVolume(frontend, target, vouchedFor, { durable: !root, judged: !root, ...options });
 }

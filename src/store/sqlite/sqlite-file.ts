@@ -1,6 +1,9 @@
+import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { DamageError, codeOf, describeError, messageOf, type Warn } from '../../util/errors.js';
+import { Worker } from 'node:worker_threads';
+import { codeOf, describeError, type Warn } from '../../util/errors.js';
+import { packageFile } from '../../util/package-files.js';
 import { syncPath } from '../../util/system.js';
 import { Checkpointer } from './checkpointer.js';
 import { explain, type Database, type Statement } from './connection.js';
@@ -9,12 +12,16 @@ import { hasWalData } from './file.js';
 import type { Connection } from './opening.js';
 import { PAGE_SIZE } from './schema.js';
 import { Space } from './space.js';
+import { structuralFaultOf } from './structure.js';
 
 /** The pages that any transaction rewrites, whatever it adds. */
 const TRANSACTION_BYTES = 5 * PAGE_SIZE;
 
 /** A writer without background checkpoints makes a checkpoint after this many bytes. */
 const CHECKPOINT_BYTES = 1000 * PAGE_SIZE;
+
+/** Checking the structure of a smaller store takes less time than starting a thread. */
+const WORTH_A_THREAD_BYTES = 64 * 2 ** 20;
 
 export interface FileOptions {
   readonly warn?: Warn;
@@ -149,18 +156,15 @@ export abstract class SqliteFile {
     if (this.isOpen) this.writer?.wal.checkpoint('TRUNCATE');
   }
 
-  /**
-   * The first fault in SQLite's own structure, if any. Such a fault could spoil later writes although every
-   * version reads.
-   */
-  structuralFault(): string | undefined {
-    try {
-      const answer = this.db.pragma('quick_check(1)', { simple: true }) as string;
-      return answer === 'ok' ? undefined : answer.replace(/^\*.*\n/, '');
-    } catch (error) {
-      if (explain(error) instanceof DamageError) return messageOf(error);
-      throw explain(error);
-    }
+  /** The first fault in SQLite's own structure, if any. A large store is checked on another thread, so that this one can go on. */
+  async structuralFault(): Promise<string | undefined> {
+    if (this.db.memory || this.space.storeBytes < WORTH_A_THREAD_BYTES) return structuralFaultOf(this.db);
+    const worker = new Worker(packageFile('dist/store/sqlite/structure-worker.js'), {
+      workerData: this.path,
+    });
+    const [answer] = await Promise.all([once(worker, 'message'), once(worker, 'exit')]).catch(() => []);
+    // If the thread failed, the same check here either succeeds or throws the reason.
+    return answer ? (answer[0] as string | undefined) : structuralFaultOf(this.db);
   }
 
   close(): Promise<void> {

@@ -12,6 +12,7 @@ import {
   type Node,
   type NodeSource,
 } from '../../flexlist/node.js';
+import { Cursor } from '../../flexlist/search.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
 import type { ByteRange } from '../history/byte-ranges.js';
@@ -70,6 +71,7 @@ export class ListChecker implements NodeSource {
       // An entry with `damageBefore` is popped again once everything under its link has been checked.
       const stack: { link: Link; damageBefore?: number }[] = found.newer ? [{ link: found.newer }] : [];
       let offset = found.rank;
+      const ahead = this.prefetcherFor(found.newer);
       for (let top = stack.pop(); top; top = stack.pop()) {
         const { link, damageBefore } = top;
         if (damageBefore !== undefined) {
@@ -83,6 +85,7 @@ export class ListChecker implements NodeSource {
           stack.push({ link: node.after }, { link: node.below });
           continue;
         }
+        if (node?.block) ahead?.(offset - found.rank);
         const reason =
           node === UNREADABLE ? 'a node is missing or damaged' : node?.block && this.faultOf(node.block);
         if (reason) {
@@ -97,10 +100,34 @@ export class ListChecker implements NodeSource {
       : { reasons: [...reasons], ranges: list.key > 0 ? [] : mergeRanges(ranges) };
   }
 
+  /**
+   * For a large part of a file, returns a function to call with each offset that is about to be checked. It keeps the
+   * fetcher's threads supplied with the blocks that follow.
+   */
+  private prefetcherFor(part: List): ((offset: number) => void) | undefined {
+    const { fetcher } = this.volume.store;
+    if (!fetcher || !part || part.key > 0 || part.weight < fetcher.leastRead) return undefined;
+    let requested = 0;
+    return (offset) => {
+      if (requested > offset + fetcher.longestWindow / 2 || requested >= part.rank) return;
+      const from = Math.max(offset, requested);
+      const blocks: BlockRef[] = [];
+      requested = offset + fetcher.longestWindow;
+      // Damage to a node is for the check itself to report.
+      unlessDamaged(() => {
+        const cursor = new Cursor(this.volume.nodes, part, 'rank', from);
+        for (let leaf = cursor.next(); leaf && cursor.rank < requested; leaf = cursor.next())
+          if (leaf.block && !this.good.has(leaf.block)) blocks.push(leaf.block);
+      });
+      fetcher.request(blocks);
+    };
+  }
+
   private faultOf(block: BlockRef): string | undefined {
     if (this.good.has(block)) return undefined;
     try {
-      this.volume.files.blocks.readStored(block);
+      // A block that the fetcher could not vouch for is read again here, which tells what is wrong with it.
+      if (!this.volume.store.fetcher?.take(block)) this.volume.files.blocks.readStored(block);
     } catch (error) {
       if (!(error instanceof DamageError)) throw error;
       return error instanceof MissingBlockError ? 'a block is missing' : 'a block is damaged';

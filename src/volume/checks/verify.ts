@@ -153,10 +153,7 @@ class Verifier {
   }
 }
 
-export function verifyVolume(
-  volume: Volume,
-  onProgress: (done: Verification) => void = () => {},
-): Verification {
+function verifyVersions(volume: Volume, onProgress: (done: Verification) => void): Verification {
   const verifier: Verifier = new Verifier(volume, () => onProgress(state()));
   const { checker, findings } = verifier;
   const state = () => ({
@@ -166,8 +163,24 @@ export function verifyVolume(
     bytes: checker.bytes,
   });
   verifier.run();
-  const fault = volume.store.structuralFault();
-  if (fault) findings.push({ reason: `the database's own structure is damaged: ${fault}`, ranges: [] });
   // Drop findings that cover no version: a branch inherited them, and its first version repaired the file.
   return { ...state(), findings: findings.filter(({ first = 0, last = first }) => first <= last) };
+}
+
+/** Reads every version in full. Meanwhile SQLite checks its own structure. */
+export async function verifyVolume(
+  volume: Volume,
+  onProgress: (done: Verification) => void = () => {},
+): Promise<Verification> {
+  const structure = volume.store.structuralFault();
+  let done: Verification;
+  try {
+    done = verifyVersions(volume, onProgress);
+  } finally {
+    // The other thread must let go of the store before the caller closes it.
+    await Promise.allSettled([structure]);
+  }
+  const fault = await structure;
+  const finding = { reason: `the database's own structure is damaged: ${fault}`, ranges: [] };
+  return fault ? { ...done, findings: [...done.findings, finding] } : done;
 }
