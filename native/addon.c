@@ -21,6 +21,7 @@ NAPI_MODULE_INIT() {
       EXPORT("invalidate", js_invalidate),
       EXPORT("expireAllNames", js_expire_all_names),
       EXPORT("nextBoundary", js_next_boundary),
+      EXPORT("hashChunks", js_hash_chunks),
       EXPORT("hashPiece", js_hash_piece),
       EXPORT("startFetching", js_start_fetching),
       EXPORT("stopFetching", js_stop_fetching),

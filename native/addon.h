@@ -138,6 +138,7 @@ METHOD(js_reply_entries);
 METHOD(js_invalidate);
 METHOD(js_expire_all_names);
 METHOD(js_next_boundary);
+METHOD(js_hash_chunks);
 METHOD(js_hash_piece);
 METHOD(js_start_fetching);
 METHOD(js_stop_fetching);

@@ -2,27 +2,28 @@
  * Prefetches blocks from the store and checks their hashes, for src/store/sqlite/fetcher.ts. A second thread does the
  * jobs, and the JavaScript thread helps while it waits for one.
  */
-#define OPENSSL_SUPPRESS_DEPRECATED /* The newer interface looks the algorithm up, under a lock, at every call. */
-#include <openssl/sha.h>
 #include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
 #include <string.h>
 
 #include "addon.h"
+#include "sha256.h"
 #include "sqlite.h"
 
 /* The size of the ring of jobs. It must equal JOBS in src/store/sqlite/fetcher.ts. */
 #define JOBS 2048
 /* A read transaction ends after this many blocks, so that it never holds up a checkpoint for long. */
 #define RUN 64
+/* Blocks are taken this many at a time, so that they can be hashed in pairs. */
+#define GROUP 8
 
 enum outcome { WAITING, GOOD, FAILED };
 
 struct job {
   double id;
   uint32_t offset, size;
-  uint8_t hash[SHA256_DIGEST_LENGTH];
+  uint8_t hash[HASH_BYTES];
 };
 
 struct reader {
@@ -49,9 +50,9 @@ static void end_transaction(struct reader *reader) {
   reader->blob = NULL;
 }
 
-static bool fetch(struct reader *reader, const struct job *job) {
+static bool read_block(struct reader *reader, const struct job *job) {
   if ((size_t)job->offset + job->size > arena_size) return false;
-  uint8_t *into = arena + job->offset, hash[SHA256_DIGEST_LENGTH];
+  uint8_t *into = arena + job->offset;
   const int status = reader->blob ? sqlite3_blob_reopen(reader->blob, job->id)
                                   : sqlite3_blob_open(reader->db, "main", "blocks", "data", job->id, 0, &reader->blob);
   if (status != SQLITE_OK || (uint32_t)sqlite3_blob_bytes(reader->blob) != job->size ||
@@ -59,20 +60,31 @@ static bool fetch(struct reader *reader, const struct job *job) {
     end_transaction(reader);
     return false;
   }
-  SHA256_CTX hasher;
-  SHA256_Init(&hasher);
-  SHA256_Update(&hasher, into, job->size);
-  SHA256_Final(hash, &hasher);
-  return memcmp(hash, job->hash, sizeof hash) == 0;
+  return true;
 }
 
-/* Does the oldest job that nobody has taken; false if there is none. */
+/* Does the oldest few jobs that nobody has taken. Returns false if there are none. */
 static bool work(struct reader *reader) {
-  uint64_t number = claimed;
+  uint64_t first = claimed, end;
   do {
-    if (number >= submitted) return false;
-  } while (!atomic_compare_exchange_weak(&claimed, &number, number + 1));
-  outcomes[number % JOBS] = fetch(reader, &jobs[number % JOBS]) ? GOOD : FAILED;
+    const uint64_t available = submitted;
+    if (first >= available) return false;
+    end = first + GROUP < available ? first + GROUP : available;
+  } while (!atomic_compare_exchange_weak(&claimed, &first, end));
+
+  struct hash_job hashed[GROUP];
+  bool was_read[GROUP];
+  for (uint64_t i = 0; i < end - first; i++) {
+    const struct job *job = &jobs[(first + i) % JOBS];
+    was_read[i] = read_block(reader, job);
+    hashed[i] =
+        (struct hash_job){.data = was_read[i] ? arena + job->offset : arena, .size = was_read[i] ? job->size : 0};
+  }
+  hash_all(hashed, end - first);
+  for (uint64_t i = 0; i < end - first; i++) {
+    const size_t slot = (first + i) % JOBS;
+    outcomes[slot] = was_read[i] && memcmp(hashed[i].hash, jobs[slot].hash, HASH_BYTES) == 0 ? GOOD : FAILED;
+  }
   return true;
 }
 
@@ -84,7 +96,7 @@ static void *serve_jobs(void *unused) {
       continue;
     }
     pthread_mutex_unlock(&lock);
-    for (int count = 0; count < RUN && work(&theirs); count++) continue;
+    for (int count = 0; count < RUN / GROUP && work(&theirs); count++) continue;
     end_transaction(&theirs);
     pthread_mutex_lock(&lock);
   }
@@ -156,8 +168,6 @@ METHOD(js_await_fetch) {
   const uint64_t number = number_of(env, argv[0]);
   if (!running || number >= submitted) return boolean(env, false);
   if (outcomes[number % JOBS] == WAITING) {
-    /* Do several jobs at once, because each call that gets here costs a read transaction. */
-    for (int count = 0; count < 8 && work(&ours); count++) continue;
     while (outcomes[number % JOBS] == WAITING) {
       if (!work(&ours)) sched_yield();
     }

@@ -4,6 +4,7 @@ import type { BlockId, BlockRef } from '../flexlist/node.js';
 import type { Slice } from '../format/slice.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { DamageError, unlessDamaged } from '../util/errors.js';
+import { hashChunks } from './chunk-hashes.js';
 import { Compressor } from './compression.js';
 
 /** The parts of a store that `BlockStore` uses. */
@@ -80,10 +81,14 @@ export class BlockStore {
     this.added = 0;
   }
 
+  /** The second argument of `put` for each chunk of `data`, if working them out together is faster. */
+  fingerprintAll(data: Uint8Array, ends: readonly number[]): Hash[] | undefined {
+    return this.cipher ? undefined : hashChunks(data, ends);
+  }
+
   /** Stores a block, or reuses an equal one. `plain` must not change until the store has written it. */
-  put(plain: Uint8Array): Slice {
+  put(plain: Uint8Array, plainHash = this.fingerprint(plain)): Slice {
     const { cipher } = this;
-    const plainHash = this.fingerprint(plain);
     // Encryption is randomized, so storing the same bytes again would change the file's hash. An encrypted
     // volume therefore deduplicates even tiny blocks.
     const shared = plain.length >= MIN_SHARED_BYTES || cipher !== undefined;

@@ -56,11 +56,15 @@ export class FileLists {
   /** Stores `data` as the chunks that end at `ends`, and returns their list. Chunks of zeros become holes. */
   store(data: Uint8Array, ends: readonly number[]): List {
     const leaves: Leaf[] = [];
+    // Data that starts with zeros is likely to become holes, which need no hashes.
+    const fingerprints = isZero(data.subarray(0, ends[0]))
+      ? undefined
+      : this.blocks.fingerprintAll(data, ends);
     let start = 0;
-    for (const end of ends) {
+    for (const [index, end] of ends.entries()) {
       const chunk = data.subarray(start, end);
       const last = leaves.at(-1);
-      if (!isZero(chunk)) leaves.push(sliceLeaf(this.blocks.put(chunk)));
+      if (!isZero(chunk)) leaves.push(sliceLeaf(this.blocks.put(chunk, fingerprints?.[index])));
       else if (last && !last.block) leaves[leaves.length - 1] = holeLeaf(last.rank + chunk.length);
       else leaves.push(holeLeaf(chunk.length));
       start = end;

@@ -4,7 +4,9 @@ import assert from 'node:assert/strict';
 import t from 'tap';
 import { loadAddon } from '../../dist/util/addon.js';
 import { PRIME, portableLoops, sectorsIn, toElement } from '../../dist/audit/field.js';
+import { hashChunks } from '../../dist/blocks/chunk-hashes.js';
 import { Chunker } from '../../dist/blocks/chunker.js';
+import { sha256 } from '../../dist/encoding/sha256.js';
 import { Piece } from '../../dist/store/nodes/piece.js';
 import { fastestLoops } from '../../dist/volume/checks/tagging.js';
 import { Dice, bytesFrom, runs } from '../helpers/data.js';
@@ -110,4 +112,21 @@ t.test('the hashes of pieces, sound or not', async (t) => {
   }
   t.ok(decoded > 1000);
   t.type(loadAddon().hashPiece(records.get(1), 0), 'string');
+});
+
+t.test('hashing chunks in pairs gives what OpenSSL gives for each alone', async (t) => {
+  const dice = new Dice(process.env.FLEXFS_SEED ?? 'pairs');
+  const data = bytesFrom('pairs', 2 ** 23);
+  const sizes = () => dice.pick([0, 1, 55, 56, 63, 64, 65, 128, dice.below(300), dice.below(40_000)]);
+  const wrong = [];
+  for (let round = 0; round < 300; round++) {
+    let at = 0;
+    const ends = Array.from({ length: 2 + dice.below(150) }, () => (at += sizes()));
+    const part = data.subarray(dice.below(64));
+    const expected = ends.map((end, index) => sha256(part.subarray(ends[index - 1] ?? 0, end)));
+    if (hashChunks(part, ends).join() !== expected.join()) wrong.push(ends);
+  }
+  t.same(wrong, []);
+  t.equal(hashChunks(data, [10, 5]), undefined, 'ends out of order');
+  t.equal(hashChunks(data, [10, data.length + 1]), undefined, 'an end beyond the data');
 });
