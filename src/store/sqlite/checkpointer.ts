@@ -1,23 +1,22 @@
 import { once } from 'node:events';
-import { closeSync, fdatasync, openSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../util/errors.js';
 import { packageFile } from '../../util/package-files.js';
 import type { CheckpointFailure, CheckpointRequest } from './checkpoint-worker.js';
 import type { HeldFile } from './held-file.js';
 import type { Wal } from './wal.js';
+import { WriteBack } from './write-back.js';
+
+/** A transaction of this size is part of a large write. Smaller ones rewrite the same pages too often to write them early. */
+const BULK_BYTES = 2 ** 18;
 
 /**
  * Keeps the WAL short without stalling the thread that serves requests. SQLite starts the WAL afresh only if
  * a write finds all of it copied, so at `limit` writers are asked to pause until the copy has caught up.
  */
 export class Checkpointer {
-  /**
-   * A descriptor of the store. Closing it would drop SQLite's locks on the store, so it is closed only after
-   * the connections.
-   */
-  private readonly file: number;
-  private flushing = false;
+  /** For the store and for the WAL. A checkpoint syncs the WAL before it copies, and the store after its last part. */
+  private readonly writeBacks: WriteBack[];
   private worker: Worker | undefined;
   private running: Promise<void> | undefined;
   private draining: Promise<void> | undefined;
@@ -31,11 +30,12 @@ export class Checkpointer {
     private readonly limit: number,
     private readonly warn: (message: string) => void,
   ) {
-    this.file = openSync(store.alias, 'r');
+    this.writeBacks = [store.alias, `${store.path}-wal`].map((path) => new WriteBack(path));
   }
 
   wrote(bytes: number): void {
     this.logged += bytes;
+    if (this.running && bytes >= BULK_BYTES) this.startWriteBack();
     if (this.logged - this.seen > this.limit / 16) void this.run();
   }
 
@@ -67,24 +67,18 @@ export class Checkpointer {
   async close(): Promise<void> {
     await this.draining;
     await this.running;
+    for (const each of this.writeBacks) await each.idle();
     if (!this.worker) return;
     this.worker.postMessage('close' satisfies CheckpointRequest);
     await once(this.worker, 'exit');
   }
 
   closeFile(): void {
-    closeSync(this.file);
+    for (const each of this.writeBacks) each.close();
   }
 
-  /**
-   * Starts syncing the store in the background. SQLite syncs it only after the last part of a checkpoint,
-   * which is when writers are waiting. An error can be ignored here: Linux reports a failure to every
-   * descriptor of a file, so SQLite's own sync will see it too.
-   */
   private startWriteBack(): void {
-    if (this.flushing) return;
-    this.flushing = true;
-    fdatasync(this.file, () => (this.flushing = false));
+    for (const each of this.writeBacks) each.start();
   }
 
   private async ask(): Promise<string | undefined> {
