@@ -25,8 +25,16 @@ static void begin(fuse_req_t request, fuse_ino_t node, const double *arguments, 
 #define REQUEST fuse_req_t req, fuse_ino_t node
 #define FILE_INFO struct fuse_file_info *file
 
+/* The kernel's flags that ask us to clear setuid and setgid bits. libfuse drops them, so they are read from the
+ * request. */
+#define HEADER_WORDS 10
+static bool has_flag(int word, int bit) { return ((uint32_t *)the_mount.input)[HEADER_WORDS + word] >> bit & 1; }
+#define SETATTR_CLEARS_SETID has_flag(0, 11)
+#define WRITE_CLEARS_SETID has_flag(5, 2)
+
 static void on_init(void *data, struct fuse_conn_info *connection) {
-  /* The kernel clears setuid bits itself, and we tell it when cached data is stale. */
+  /* The first HANDLE_KILLPRIV does not say when a caller may keep setuid bits. We tell the kernel when data is stale.
+   */
   connection->want &= ~(FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_SPLICE_READ);
   /* With asynchronous direct I/O, the kernel would send no fsync after a write with O_DIRECT and O_DSYNC. */
   connection->want &= ~FUSE_CAP_ASYNC_DIO;
@@ -45,7 +53,7 @@ static void on_forget(REQUEST, uint64_t count) {
 
 static void on_setattr(REQUEST, struct stat *to, int which, FILE_INFO) {
   FORWARD(OP_SETATTR, NULL, NULL, which, file ? file->fh : 0, to->st_mode, to->st_uid, to->st_gid, to->st_size,
-          to->st_atim.tv_sec, to->st_atim.tv_nsec, to->st_mtim.tv_sec, to->st_mtim.tv_nsec);
+          to->st_atim.tv_sec, to->st_atim.tv_nsec, to->st_mtim.tv_sec, to->st_mtim.tv_nsec, SETATTR_CLEARS_SETID);
 }
 
 static void on_lookup(REQUEST, const char *name) { FORWARD(OP_LOOKUP, name, NULL, 0); }
@@ -72,7 +80,8 @@ static void on_read(REQUEST, size_t size, off_t offset, FILE_INFO) {
   FORWARD(OP_READ, NULL, NULL, file->fh, offset, size);
 }
 static void on_write(REQUEST, const char *data, size_t size, off_t offset, FILE_INFO) {
-  FORWARD(OP_WRITE, NULL, NULL, file->fh, offset, size, data - the_mount.input, file->flags, file->writepage);
+  FORWARD(OP_WRITE, NULL, NULL, file->fh, offset, size, data - the_mount.input, file->flags, file->writepage,
+          WRITE_CLEARS_SETID);
 }
 static void on_flush(REQUEST, FILE_INFO) { FORWARD(OP_FLUSH, NULL, NULL, file->fh); }
 static void on_release(REQUEST, FILE_INFO) { FORWARD(OP_RELEASE, NULL, NULL, file->fh); }

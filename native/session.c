@@ -14,6 +14,7 @@
 #define SLICE_NS 2000000
 
 /* From the kernel's protocol. libfuse before 3.17 does not know TMPFILE, whose body is that of a CREATE. */
+#define OPCODE_INIT 26
 #define OPCODE_CREATE 35
 #define OPCODE_TMPFILE 51
 /* Some builds of libfuse 3.18 never answer STATX. An unknown request gets ENOSYS, and the kernel then does without. */
@@ -59,6 +60,37 @@ static void stop_polling(void) {
   polling = false;
 }
 
+/* A flag of INIT, and the offset of the flags in its request and in its reply, in 32-bit words. */
+#define HANDLE_KILLPRIV_V2 (1u << 28)
+#define OFFERED_FLAGS 13
+#define ACCEPTED_FLAGS 7
+
+/*
+ * Answers INIT, and accepts HANDLE_KILLPRIV_V2. Without that the kernel asks for `security.capability` before every
+ * write, and the writer cannot prepare its next write while we store the last. libfuse knows the flag only from 3.17,
+ * so its reply is caught in a pipe and amended. src/fs/privileges.ts does what the flag leaves to us.
+ */
+static void process_init(const struct fuse_buf *request) {
+  const int device = fuse_session_fd(the_mount.session);
+  const bool offered = ((uint32_t *)request->mem)[OFFERED_FLAGS] & HANDLE_KILLPRIV_V2;
+  const int kept = offered ? fcntl(device, F_DUPFD_CLOEXEC, 0) : -1;
+  int ends[2];
+  const bool catching = kept >= 0 && pipe2(ends, O_CLOEXEC | O_NONBLOCK) == 0;
+  if (catching) dup3(ends[1], device, O_CLOEXEC);
+  fuse_session_process_buf(the_mount.session, request);
+  if (catching) {
+    dup3(kept, device, O_CLOEXEC);
+    uint32_t reply[256];
+    const ssize_t size = read(ends[0], reply, sizeof reply);
+    if (size >= 4 * (ACCEPTED_FLAGS + 1)) reply[ACCEPTED_FLAGS] |= HANDLE_KILLPRIV_V2;
+    /* A write can fail only if the mount has gone, which the next read reports. */
+    if (size > 0) (void)!write(device, reply, size);
+    close(ends[0]);
+    close(ends[1]);
+  }
+  if (kept >= 0) close(kept);
+}
+
 static void serve(void) {
   const uint64_t start = uv_hrtime();
   for (uint64_t time = start, last = start; polling && time - start < SLICE_NS && time - last < SPIN_NS;) {
@@ -68,7 +100,8 @@ static void serve(void) {
       if (*opcode == OPCODE_TMPFILE) *opcode = OPCODE_CREATE;
       if (*opcode == OPCODE_STATX) *opcode = OPCODE_UNKNOWN;
       const struct fuse_buf request = {.mem = the_mount.input, .size = size};
-      fuse_session_process_buf(the_mount.session, &request);
+      if (*opcode == OPCODE_INIT) process_init(&request);
+      else fuse_session_process_buf(the_mount.session, &request);
     } else if (errno != EAGAIN && errno != EINTR && errno != ENOENT) {
       stop_polling();
       deliver(OP_UNMOUNTED, NULL, NULL);

@@ -23,6 +23,7 @@ import { LiveTree } from './live-tree.js';
 import { Namespace, checkName, type NewNode } from './namespace.js';
 import { OpenFiles, checkSize } from './open-files.js';
 import { Prefetcher } from './prefetcher.js';
+import { clearCapabilities, clearSetid } from './privileges.js';
 import { Saves, VERSION_BYTES } from './saves.js';
 import {
   FIRST_VERSIONS_NODE,
@@ -42,8 +43,6 @@ import { VersionsFolder } from './versions-folder.js';
 import { withXattr, withoutXattr } from './xattrs.js';
 
 const VERSIONS_POSITION = 3;
-const SETUID = 0o4000;
-const SETGID_AND_RUNNABLE = 0o2010;
 
 export interface FileSystemOptions {
   readonly versionsName?: Binary;
@@ -191,6 +190,7 @@ export class FileSystem {
     this.actAs(via.pid);
     if (changes.size !== undefined) this.truncate(inode, changes.size, via);
     if (changes.mode !== undefined) inode.mode = (inode.mode & ~0o7777) | (changes.mode & 0o7777);
+    if (changes.clearsSetid) clearSetid(inode);
     inode.uid = changes.uid ?? inode.uid;
     inode.gid = changes.gid ?? inode.gid;
     inode.atime = changes.atime ?? inode.atime;
@@ -398,10 +398,8 @@ export class FileSystem {
   /** Implements O_TRUNC. In this case the kernel leaves it to us to clear the setuid and setgid bits. */
   private truncateOnOpen(inode: LiveInode, caller: Caller): void {
     this.saves.edit(inode, this.authors.of(caller.pid)).resize(0);
-    if (caller.uid === 0) return;
-    const dropped = SETUID | ((inode.mode & SETGID_AND_RUNNABLE) === SETGID_AND_RUNNABLE ? 0o2000 : 0);
-    if (inode.mode & dropped) void this.kernel.invalidate([inode.number]);
-    inode.mode &= ~dropped;
+    clearCapabilities(inode);
+    if (caller.uid !== 0) clearSetid(inode);
   }
 
   private describe(node: NodeId): Binary {

@@ -9,9 +9,10 @@ import { Refusal } from './errno.js';
 import type { KernelView } from './kernel-view.js';
 import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
+import { clearCapabilities, clearSetid, setidBitsOf } from './privileges.js';
 import { recentFactsOf } from './processes.js';
 import { VERSION_BYTES, type Saves } from './saves.js';
-import { MAX_FILE_SIZE, type FileSystemEvents, type HandleId, type NodeId } from './types.js';
+import { MAX_FILE_SIZE, type Caller, type FileSystemEvents, type HandleId, type NodeId } from './types.js';
 
 const FALLOC_KEEP_SIZE = 0x01;
 const FALLOC_PUNCH_HOLE = 0x02;
@@ -56,6 +57,8 @@ export interface Write {
    * open decide.
    */
   readonly append?: boolean;
+  /** The writer may not keep the file's setuid and setgid bits. */
+  readonly clearsSetid?: boolean;
 }
 
 export interface Position {
@@ -145,7 +148,7 @@ export class OpenFiles {
     return writer ? writer.read(offset, offset + length) : files.read(list, offset, offset + length);
   }
 
-  write({ handle: id, offset, data, pid, append }: Write): void {
+  write({ handle: id, offset, data, pid, append, clearsSetid }: Write): void {
     const handle = this.get(id);
     const inode = this.writable(handle);
     const misplaced =
@@ -154,6 +157,7 @@ export class OpenFiles {
     checkSize(offset + data.length);
     this.saves.write(inode, this.authorOf(handle, pid), offset, data);
     this.noteWriter(handle, pid);
+    if (pid !== 0 || clearsSetid) this.clearPrivileges(inode, clearsSetid);
     if (misplaced) void this.kernel.invalidate([handle.node]);
   }
 
@@ -175,7 +179,7 @@ export class OpenFiles {
   allocate(
     { handle: id, offset }: Position,
     length: number,
-    { mode, pid }: { mode: number; pid: number },
+    { mode, caller: { pid, uid } }: { mode: number; caller: Caller },
   ): void {
     const handle = this.get(id);
     const inode = this.writable(handle);
@@ -185,15 +189,16 @@ export class OpenFiles {
     const clears = (mode & (FALLOC_PUNCH_HOLE | FALLOC_ZERO_RANGE)) !== 0;
     const size = mode & FALLOC_KEEP_SIZE ? inode.size : Math.max(inode.size, end);
     if (!clears && end - inode.size > this.tree.volume.space.available) throw new Refusal('ENOSPC');
-    if (!clears && size === inode.size) return;
+    if (!clears && size === inode.size && (uid === 0 || !setidBitsOf(inode))) return;
     const writer = this.saves.edit(inode, this.authorOf(handle, pid));
     this.noteWriter(handle, pid);
+    this.clearPrivileges(inode, uid !== 0);
     if (clears) writer.punch(offset, end);
     writer.resize(size);
   }
 
   /** Implements copy_file_range by sharing the source's blocks and nodes. Returns the bytes copied. */
-  copy({ from, to, length, pid }: { from: Position; to: Position; length: number; pid: number }): number {
+  copy({ from, to, length }: { from: Position; to: Position; length: number }, { pid, uid }: Caller): number {
     const { volume } = this.tree;
     const handle = this.get(to.handle);
     const inode = this.writable(handle);
@@ -206,6 +211,7 @@ export class OpenFiles {
     const part = volume.files.extract(source, from.offset, from.offset + count);
     this.saves.edit(inode, this.authorOf(handle, pid)).paste(to.offset, part);
     this.noteWriter(handle, pid);
+    this.clearPrivileges(inode, uid !== 0);
     return count;
   }
 
@@ -266,6 +272,11 @@ export class OpenFiles {
 
   private authorOf({ opener }: Handle, thread: number): Author | undefined {
     return this.authors.of(thread) ?? opener;
+  }
+
+  private clearPrivileges(inode: LiveInode, withSetid = false): void {
+    clearCapabilities(inode);
+    if (withSetid) clearSetid(inode);
   }
 
   private noteWriter(handle: Handle, thread: number): void {

@@ -56,6 +56,7 @@ export interface AttributeChanges {
   size?: number;
   atime?: Time;
   mtime?: Time;
+  clearsSetid?: boolean;
 }
 
 export interface DirectoryEntry extends Identity {

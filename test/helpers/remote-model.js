@@ -6,7 +6,7 @@ import { connect } from '../../dist/remote/connect.js';
 import { openView } from '../../dist/remote/view.js';
 import { verifyVolume } from '../../dist/volume/checks/verify.js';
 import { Dice, bytesFrom, digest } from './data.js';
-import { Workbench, contentOf } from './volume.js';
+import { CALLER, Workbench, contentOf } from './volume.js';
 
 async function viewing(access, work) {
   const remote = await connect(access);
@@ -64,7 +64,7 @@ export async function runRemoteModel(t, access, { seed, partial, steps }) {
       await writer.upstream?.cache?.trim();
       if (isNameless) {
         const to = { handle: writer.openFile('slow'), offset: 0 };
-        writer.fs.files.copy({ from: { handle, offset: 0 }, to, length: data.length, pid: 0 });
+        writer.fs.files.copy({ from: { handle, offset: 0 }, to, length: data.length }, CALLER);
         writer.fs.files.release(to.handle);
       }
       writer.fs.files.release(handle);

@@ -4,6 +4,7 @@ import { FileType, now, storableTime, type Time } from '../../format/inode.js';
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Position } from '../../fs/open-files.js';
+import { setidBitsOf } from '../../fs/privileges.js';
 import type { AttributeChanges, Attributes, Caller, DirectoryEntry, NodeId } from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot, type Addon } from './addon.js';
@@ -14,6 +15,7 @@ const SEEK_DATA = 3;
 
 /** The bits of a setattr request. */
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256 };
+const SET_ANYTHING = Object.values(SET).reduce((all, bit) => all | bit);
 
 /** Requests that change nothing, and so can be retried once the rows that they need have been fetched. */
 const READS = new Set([Op.lookup, Op.getattr, Op.readlink, Op.read, Op.readdir]);
@@ -72,7 +74,9 @@ export class Libfuse3Requests {
       case Op.getattr:
         return this.replyAttributes(fs.attributes(node));
       case Op.setattr:
-        return this.replyAttributes(fs.setAttributes(node, this.changes(a), { pid, handle: b || undefined }));
+        return this.replyAttributes(
+          fs.setAttributes(node, this.changes(node, a), { pid, handle: b || undefined }),
+        );
       case Op.readlink:
         return addon.replyData([fromBinary(fs.inode(node).target)]);
       case Op.mknod:
@@ -106,7 +110,14 @@ export class Libfuse3Requests {
         const data = this.input.subarray(this.arg(3), this.arg(3) + c);
         const writeBack = this.arg(5) !== 0;
         const append = !writeBack && (this.arg(4) & constants.O_APPEND) !== 0;
-        fs.files.write({ handle: a, offset: b, data, pid: writeBack ? 0 : pid, append });
+        fs.files.write({
+          handle: a,
+          offset: b,
+          data,
+          pid: writeBack ? 0 : pid,
+          append,
+          clearsSetid: this.arg(6) !== 0,
+        });
         const wait = fs.pressure();
         this.replyAfter(wait, node, c);
         return wait ? undefined : fs.files.workAhead(a);
@@ -142,7 +153,7 @@ export class Libfuse3Requests {
         fs.removeXattr(node, name, pid);
         return addon.replyStatus(0);
       case Op.fallocate:
-        fs.files.allocate({ handle: a, offset: b }, c, { mode: this.arg(3), pid });
+        fs.files.allocate({ handle: a, offset: b }, c, { mode: this.arg(3), caller: this.caller });
         return addon.replyStatus(0);
       case Op.copy: {
         const [from, to] = [
@@ -150,7 +161,9 @@ export class Libfuse3Requests {
           { handle: c, offset: this.arg(3) },
         ];
         // The reply has 32 bits for the count.
-        return addon.replyWritten(fs.files.copy({ from, to, length: Math.min(this.arg(4), 2 ** 31), pid }));
+        return addon.replyWritten(
+          fs.files.copy({ from, to, length: Math.min(this.arg(4), 2 ** 31) }, this.caller),
+        );
       }
       case Op.lseek:
         return this.seek(node, { handle: a, offset: b }, c === SEEK_DATA ? 'data' : 'hole');
@@ -173,7 +186,10 @@ export class Libfuse3Requests {
     return { uid: this.integer(Slot.uid), gid: this.integer(Slot.gid), pid: this.integer(Slot.pid) };
   }
 
-  private changes(which: number): AttributeChanges {
+  private changes(node: NodeId, which: number): AttributeChanges {
+    // chown(-1, -1) comes as a request that sets nothing. The kernel lets anybody send that, but only the owner's counts.
+    const { uid } = this.caller;
+    const isEmptyChown = (which & SET_ANYTHING) === 0 && (uid === 0 || uid === this.fs.inode(node).uid);
     const time = (index: number) => storableTime(this.arg(index), this.arg(index + 1));
     const present = now();
     return {
@@ -183,6 +199,7 @@ export class Libfuse3Requests {
       size: which & SET.size ? this.arg(5) : undefined,
       atime: which & SET.atimeNow ? present : which & SET.atime ? time(6) : undefined,
       mtime: which & SET.mtimeNow ? present : which & SET.mtime ? time(8) : undefined,
+      clearsSetid: this.arg(10) !== 0 || isEmptyChown,
     };
   }
 
@@ -329,7 +346,9 @@ export class Libfuse3Requests {
     this.layOutTime(Slot.outAtime, attributes.atime);
     this.layOutTime(Slot.outMtime, attributes.mtime);
     this.layOutTime(Slot.outCtime, attributes.ctime);
-    out[Slot.outAttrSeconds] = out[Slot.outNameSeconds] = attributes.volatile ? 0 : CACHE_SECONDS;
+    out[Slot.outNameSeconds] = attributes.volatile ? 0 : CACHE_SECONDS;
+    // A write or an open may clear these bits, and its reply has no way to tell the kernel.
+    out[Slot.outAttrSeconds] = setidBitsOf(attributes) ? 0 : out[Slot.outNameSeconds];
   }
 
   private layOutTime(slot: number, time: Time): void {

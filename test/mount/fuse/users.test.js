@@ -23,13 +23,36 @@ mountTest(
       as 1001 touch tmp/f; is 1001:1001 $(stat -c %u:%g tmp/f)
       fails 'not permitted' as 1002 rm -f tmp/f; fails 'not permitted' as 1002 chmod 777 tmp/f
       is '' "$(as 1001 getfattr -m - tmp)"
-      for how in 'echo x >>tmp/f' ': >tmp/f' 'truncate -s 9 tmp/f' 'fallocate -l 99 tmp/f'; do
+      echo g >tmp/g
+      for how in 'echo x >>tmp/f' ': >tmp/f' 'truncate -s 9 tmp/f' 'fallocate -l 99 tmp/f' 'fallocate -nl 1 tmp/f' \\
+        'dd if=/dev/zero of=tmp/f bs=4096 count=1 oflag=direct conv=notrunc' '/usr/bin/python3 -c "import os; os.copy_file_range(os.open(\\"tmp/g\\", 0), os.open(\\"tmp/f\\", 1), 1)"'; do
         chmod 6777 tmp/f; echo x >>tmp/f; is 6777 $(stat -c %a tmp/f)
         as 1002 sh -c "$how"; is 777 $(stat -c %a tmp/f)
       done
-      chmod 6755 tmp/f; chown 1002 tmp/f; is 755 $(stat -c %a tmp/f)`);
+      chmod 6755 tmp/f; chown 1002 tmp/f; is 755 $(stat -c %a tmp/f)
+      chmod 6755 tmp/f; as 1001 /usr/bin/python3 -c 'import os; os.chown("tmp/f", -1, -1)' 2>/dev/null || true; is 6755 $(stat -c %a tmp/f)
+      as 1002 /usr/bin/python3 -c 'import os; os.chown("tmp/f", -1, -1)'; is 755 $(stat -c %a tmp/f)
+      chmod 2666 tmp/f; chown 1001 tmp/f; is 2666 $(stat -c %a tmp/f)
+      mkdir -m 2755 d; chown 1001 d; is 2755 $(stat -c %a d)`);
   },
   SHARED,
+);
+
+mountTest(
+  t,
+  'a file that is changed loses its capabilities, also those that it got while it was open',
+  (drive) => {
+    drive.python(`
+      NAME, NET_RAW = 'security.capability', bytes.fromhex('01000002 00200000 00000000 00000000 00000000')
+      fd = os.open('f', os.O_RDWR | os.O_CREAT)
+      for change in [lambda: os.write(fd, b'x'), lambda: os.ftruncate(fd, 9), lambda: os.posix_fallocate(fd, 0, 99),
+                     lambda: os.close(os.open('f', os.O_WRONLY | os.O_TRUNC)), lambda: os.chown('f', 1001, -1)]:
+          os.write(fd, b'xx'); os.write(fd, b'xx'); os.setxattr('f', NAME, NET_RAW)
+          assert os.listxattr('f') == [NAME]
+          change()
+          assert os.listxattr('f') == []`);
+  },
+  { ...NATIVE_ONLY, ...NEEDS_ROOT },
 );
 
 mountTest(
