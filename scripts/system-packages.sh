@@ -7,7 +7,7 @@ declare -A needs=(
   [test]='git patch rsync sqlite3 vim ed attr util-linux mount openssl'
   [lint]='clang-format'
   [ceph]='ceph-mon ceph-osd radosgw'
-  [bench]='gocryptfs bindfs btrfs-progs restic borgbackup git git-lfs'
+  [bench]='gocryptfs bindfs btrfs-progs restic borgbackup git git-lfs sqlite3'
 )
 packages=()
 for purpose in build "$@"; do packages+=(${needs[$purpose]}); done

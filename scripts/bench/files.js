@@ -1,10 +1,12 @@
 // Everyday file work, on flexfs and on filesystems that keep no history.
-import { mkdirSync, writeFileSync } from 'node:fs';
-import { Drive, LAB, PROJECT, bigFile, median, noise, run, sh, time } from './lab.js';
+import { mkdirSync, readlinkSync, writeFileSync } from 'node:fs';
+import { Drive, LAB, PROJECT, bigFile, bigText, median, noise, run, sh, time } from './lab.js';
 import { barPlot, goal, ms, number, table, times } from './report.js';
 
 const ROUNDS = 3;
 const FILES = 10_000;
+const TREE_FILES = 20_000;
+const COMMITS = 1000;
 
 function plainPeer({ prepare = ':', mount, unmount = 'fusermount3 -u peer' }) {
   sh(`mkdir -p peer backing; ${prepare}`);
@@ -19,6 +21,7 @@ function plainPeer({ prepare = ':', mount, unmount = 'fusermount3 -u peer' }) {
 const GOCRYPTFS = "gocryptfs -q -nosyslog -extpass 'echo bench'";
 const SUBJECTS = {
   flexfs: () => new Drive('drive'),
+  'flexfs, encrypted': () => new Drive('drive').encrypt(),
   'flexfs, fuse-native': () => new Drive('drive', 'fuse-native'),
   gocryptfs: () =>
     plainPeer({
@@ -31,65 +34,96 @@ const SUBJECTS = {
 
 const speed = (milliseconds) => `${number(1024_000 / milliseconds)} MiB/s`;
 const AS_FAST = { peer: 'gocryptfs', show: ms, most: 1.2 };
+const WRITE = { peer: 'gocryptfs', show: speed, least: 1.1 };
 const WORK = {
-  write: { label: 'Write 1 GiB, with fsync', peer: 'gocryptfs', show: speed, least: 1.2 },
-  read: { label: 'Read it after a remount', peer: 'gocryptfs', show: speed, least: 0.7 },
+  write: { ...WRITE, label: 'Write 1 GiB, with fsync', leastEncrypted: 0.9 },
+  text: { ...WRITE, label: 'The same, of text', leastEncrypted: 0.9 },
+  read: { label: 'Read 1 GiB after a remount', peer: 'gocryptfs', show: speed, least: 0.9 },
   reread: { label: 'Read it again', peer: 'ext4', show: speed, least: 0.9 },
-  create: { ...AS_FAST, label: 'Create a 4 KB file', show: (total) => ms(total / FILES) },
-  untar: { ...AS_FAST, label: 'Untar the tree' },
+  create: { ...AS_FAST, label: 'Create a 4 KB file', show: (total) => ms(total / FILES), most: 1.25 },
+  commit: { ...AS_FAST, label: 'A commit of SQLite', show: (total) => ms(total / COMMITS), most: 1.3 },
+  untar: { ...AS_FAST, label: 'Untar the tree', most: 1.1 },
   list: { ...AS_FAST, label: 'ls -lR after a remount' },
   status: { ...AS_FAST, label: 'git status after a remount' },
   remove: { ...AS_FAST, label: 'rm -rf' },
 };
 
+const COMMITS_SQL = `PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE t (data);
+  ${'INSERT INTO t VALUES (randomblob(100));'.repeat(COMMITS)}`;
+
 function round(subject) {
   const { dir } = subject;
   const result = {};
+  // On flexfs, work that writes is over only when its last version can be read.
+  const timeSaves = (work) =>
+    time(() => {
+      work();
+      if (subject instanceof Drive) readlinkSync(`${dir}/.versions/latest`);
+    });
+  const write = (source, name) => {
+    sh(`cat '${source}' >/dev/null; sync`);
+    return timeSaves(() => run('dd', `if=${source}`, `of=${dir}/${name}`, 'bs=1M', 'conv=fsync'));
+  };
   const readBig = () => time(() => run('dd', `if=${dir}/big`, 'of=/dev/null', 'bs=1M'));
   subject.mount();
-  sh(`cat '${bigFile()}' tree.tar >/dev/null; sync`);
-  result.write = time(() => run('dd', `if=${bigFile()}`, `of=${dir}/big`, 'bs=1M', 'conv=fsync'));
+  result.write = write(bigFile(), 'big');
   subject.remount();
   result.read = readBig();
   result.reread = median([readBig(), readBig(), readBig()]);
+  result.text = write(bigText(), 'text');
 
   const data = noise(4096 * FILES);
+  subject.remount();
   mkdirSync(`${dir}/small`);
-  result.create = time(() => {
+  result.create = timeSaves(() => {
     for (let i = 0; i < FILES; i++)
       writeFileSync(`${dir}/small/${i}`, data.subarray(4096 * i, 4096 * (i + 1)));
   });
   sh('sync');
-  result.untar = time(() => run('tar', '-C', dir, '-xf', 'tree.tar'));
+  result.commit = timeSaves(() => run('sqlite3', `${dir}/commits.db`, COMMITS_SQL));
+  sh('cat tree.tar >/dev/null; sync');
+  result.untar = timeSaves(() => run('tar', '-C', dir, '-xf', 'tree.tar'));
   run('git', '-C', `${dir}/tree`, 'status');
   subject.remount();
   result.list = time(() => run('ls', '-lR', `${dir}/tree`));
   subject.remount();
   result.status = time(() => run('git', '-C', `${dir}/tree`, 'status'));
-  result.remove = time(() => run('rm', '-rf', `${dir}/tree`));
+  result.remove = timeSaves(() => run('rm', '-rf', `${dir}/tree`));
   subject.destroy();
   return result;
 }
 
+function comparison(ours, theirs, { peer, least, most }) {
+  const ratio = ours / theirs;
+  return least
+    ? [`${times(1 / ratio)} ${peer}'s speed`, goal(`at least ${least}`, 1 / ratio >= least)]
+    : [`${times(ratio)} ${peer}'s time`, goal(`at most ${most}`, ratio <= most)];
+}
+
 export function measure() {
   const entries = sh(`
-    mkdir tree; cp -r '${PROJECT}'/node_modules/{eslint,chrono-node,@typescript-eslint} tree; cd tree
-    git init -q; git add .; git -c gc.auto=0 -c user.name=Bench -c user.email=bench@example.invalid commit -qm tree; git gc -q
+    mkdir tree; find '${PROJECT}/node_modules' -type f -size -1024k -printf '%P\\n' | sort | head -${TREE_FILES} |
+      tar -C '${PROJECT}/node_modules' --verbatim-files-from -cT - | tar -C tree -x
+    cd tree; git init -q; git add --force . 2>/dev/null
+    git -c gc.auto=0 -c user.name=Bench -c user.email=bench@example.invalid commit -qm tree; git gc -q
     cd ..; tar -cvf tree.tar tree | wc -l; rm -rf tree`);
   const names = Object.keys(SUBJECTS);
   const rounds = Object.fromEntries(names.map((name) => [name, []]));
   for (let i = 0; i < ROUNDS; i++) {
     for (const name of names)
-      if (i === 0 || !name.includes('fuse-native')) rounds[name].push(round(SUBJECTS[name]()));
+      if (i === 0 || !/fuse-native|bindfs/.test(name)) rounds[name].push(round(SUBJECTS[name]()));
   }
   const result = (name, work) => median(rounds[name].map((each) => each[work]));
-  const rows = Object.entries(WORK).map(([work, { label, peer, show, least, most }]) => {
-    const ratio = result('flexfs', work) / result(peer, work);
-    const against = least
-      ? [`${times(1 / ratio)} ${peer}'s speed`, goal(`at least ${least}`, 1 / ratio >= least)]
-      : [`${times(ratio)} ${peer}'s time`, goal(`at most ${most}`, ratio <= most)];
-    return [label, ...names.map((name) => show(result(name, work))), ...against];
-  });
+  const rows = Object.entries(WORK).map(([work, aim]) => [
+    aim.label,
+    ...names.map((name) => aim.show(result(name, work))),
+    ...comparison(result('flexfs', work), result(aim.peer, work), aim),
+  ]);
+  const encryptedRows = Object.entries(WORK).flatMap(([work, { label, peer, leastEncrypted: least }]) =>
+    least
+      ? [[label, ...comparison(result('flexfs, encrypted', work), result(peer, work), { peer, least })]]
+      : [],
+  );
   const groups = Object.entries(WORK).map(([work, { label, show }]) => ({
     label,
     bars: names.map((name) => {
@@ -99,6 +133,7 @@ export function measure() {
   }));
   return [
     table(['Work', ...names, 'flexfs takes', 'Goal'], rows),
+    table(['Work', 'flexfs, encrypted, takes', 'Goal'], encryptedRows),
     `The tree has ${Number(entries).toLocaleString('en')} entries.`,
     barPlot('files', 'Time for everyday file work; shorter is better', groups),
   ];

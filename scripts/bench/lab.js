@@ -69,6 +69,20 @@ export function bigFile() {
   return path;
 }
 
+/** A file of 1 GiB of text, made once. Its lines are real source code in random order, so it compresses and has no equal blocks. */
+export function bigText() {
+  const path = join(LAB, 'text');
+  if (fs.existsSync(path)) return path;
+  const lines = fs
+    .readFileSync(join(PROJECT, 'node_modules/typescript/lib/typescript.js'), 'latin1')
+    .split('\n');
+  for (let size = 0; size < GIB; size = fs.statSync(path).size) {
+    const part = Array.from({ length: 100_000 }, () => lines[below(lines.length)]).join('\n');
+    fs.appendFileSync(path, part.slice(0, GIB - size), 'latin1');
+  }
+  return path;
+}
+
 /** Opens, writes and closes. */
 export function writeAt(path, data, offset) {
   const fd = fs.openSync(path, 'r+');
@@ -78,11 +92,19 @@ export function writeAt(path, data, offset) {
 
 export class Drive {
   constructor(name, driver = 'native') {
-    Object.assign(this, { driver, store: join(LAB, `${name}.flexfs`), dir: join(LAB, name) });
+    Object.assign(this, { driver, secrets: [], store: join(LAB, `${name}.flexfs`), dir: join(LAB, name) });
+  }
+
+  /** Creates the store as an encrypted one. */
+  encrypt() {
+    fs.writeFileSync(`${this.store}.passphrase`, 'bench');
+    this.secrets = ['--passphrase-file', `${this.store}.passphrase`];
+    flexfs('init', this.store, '--encrypt', ...this.secrets);
+    return this;
   }
 
   mount(...options) {
-    flexfs('mount', this.store, this.dir, '--driver', this.driver, ...options);
+    flexfs('mount', this.store, this.dir, '--driver', this.driver, ...this.secrets, ...options);
     return this;
   }
 

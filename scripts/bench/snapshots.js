@@ -119,6 +119,10 @@ export function measure() {
             ]
           : ['btrfs was left out: it needs root', ''],
         [
+          `${times(ours.check / restic.check)} the time of restic's check, to check everything`,
+          goal('at most a half', ours.check <= restic.check / 2),
+        ],
+        [
           `${times(ours.audit / restic.check)} the time of restic's check, for an audit`,
           goal('at most a tenth', ours.audit <= restic.check / 10),
         ],
