@@ -234,6 +234,32 @@ t.test('verify goes on past damage and lists all of it, and the rest stays reada
   drive.mount().sh('cmp f ~/two; cmp -n 2000000 d/moved ~/three');
 });
 
+t.test(
+  'verify finds damaged blocks and a damaged database in a store that it reads on several threads',
+  async (t) => {
+    const drive = Drive.for(t).mount();
+    drive.sh('head -c 72M /dev/urandom >big');
+    t.match(drive.unmount().json('verify', drive.store), { ok: true, bytes: 72 * 2 ** 20 });
+
+    const db = new Sqlite(drive.store);
+    const ids = db.prepare('SELECT id FROM blocks WHERE id % 101 = 0').pluck().all();
+    db.close();
+    sql(drive, rot(`id IN (${ids})`));
+    // Bytes 36 to 39 of SQLite's header count the free pages. No read depends on them.
+    drive.sh(String.raw`printf '\0\0\1\1' | dd of=store.db bs=1 seek=36 conv=notrunc status=none`);
+
+    const { status, stdout } = drive.run('verify', drive.store, '--json');
+    t.equal(status, 1);
+    t.matchOnly(
+      JSON.parse(stdout).failures.map(({ reason, ranges }) => [reason, ranges.length]),
+      [
+        ['a block is damaged', ids.length],
+        [/own structure is damaged: .*freelist/i, 0],
+      ],
+    );
+  },
+);
+
 t.test('verify notices the loss of any record that a version needs', async (t) => {
   const drive = Drive.for(t).mount();
   drive.sh('mkdir d; head -c 1M /dev/urandom >big; for i in $(seq 8); do echo $i >d/$i; done; flexfs gc');
