@@ -19,6 +19,9 @@ struct job {
   double *targets;
   size_t target_count;
   char *names;
+  /* Or else a range of one file's data. */
+  fuse_ino_t node;
+  off_t offset, length;
 };
 
 static void invalidate(napi_env env, void *data) {
@@ -35,6 +38,12 @@ static void invalidate(napi_env env, void *data) {
       name += length + 1;
     }
   }
+  job->succeeded = true;
+}
+
+static void invalidate_range(napi_env env, void *data) {
+  struct job *job = data;
+  fuse_lowlevel_notify_inval_inode(the_mount.session, job->node, job->offset, job->length);
   job->succeeded = true;
 }
 
@@ -82,6 +91,14 @@ METHOD(js_invalidate) {
   job.targets = copy_of(targets, job.target_count * sizeof(double));
   job.names = copy_of(names, names_size);
   return start(env, job, invalidate);
+}
+
+/* invalidateRange(node, offset, length) */
+METHOD(js_invalidate_range) {
+  ARGUMENTS(3);
+  const struct job job = {
+      .node = number_of(env, argv[0]), .offset = number_of(env, argv[1]), .length = number_of(env, argv[2])};
+  return start(env, job, invalidate_range);
 }
 
 METHOD(js_expire_all_names) { return start(env, (struct job){0}, expire_all_names); }

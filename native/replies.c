@@ -12,7 +12,7 @@
 #define IO_SIZE 65536
 #define MAX_PARTS 1000
 
-enum open_flag { KEEP_CACHE = 1, CACHE_ENTRIES = 2, NO_FLUSH = 4 };
+enum open_flag { KEEP_CACHE = 1, CACHE_ENTRIES = 2, NO_FLUSH = 4, DIRECT = 8 };
 
 /* Each request is answered once. After an unmount there is none to answer. */
 #define TAKE_REQUEST()                    \
@@ -55,6 +55,7 @@ static struct fuse_file_info file_out(napi_env env, napi_value *argv) {
   const int flags = number_of(env, argv[1]);
   struct fuse_file_info file = {.fh = number_of(env, argv[0])};
   file.keep_cache = !!(flags & KEEP_CACHE);
+  file.direct_io = !!(flags & DIRECT);
   file.cache_readdir = !!(flags & CACHE_ENTRIES);
 #if FUSE_VERSION >= FUSE_MAKE_VERSION(3, 11)
   file.noflush = !!(flags & NO_FLUSH);

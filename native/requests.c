@@ -41,6 +41,7 @@ static void on_init(void *data, struct fuse_conn_info *connection) {
   connection->want |= connection->capable & FUSE_CAP_CACHE_SYMLINKS;
   connection->max_write = MAX_WRITE;
   connection->time_gran = 1;
+  the_mount.numbers[IN_ARGS] = connection->proto_minor;
   deliver(OP_INIT, NULL, NULL);
 }
 

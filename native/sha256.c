@@ -19,15 +19,16 @@ struct lane {
   size_t left;
 };
 
-static void begin(struct lane *lane, struct hash_job *job) {
-  SHA256_Init(&lane->context);
+static void begin(struct lane *lane, struct hash_job *job, const SHA256_CTX *prefix) {
+  if (prefix) lane->context = *prefix;
+  else SHA256_Init(&lane->context);
   lane->job = job;
   lane->rest = job->data;
   lane->left = job->size;
 }
 
 static void finish(struct lane *lane) {
-  const uint64_t bits = 8 * (uint64_t)(lane->job->size - lane->left);
+  const uint64_t bits = lane->context.Nl + 8 * (uint64_t)(lane->job->size - lane->left);
   lane->context.Nl = bits;
   lane->context.Nh = bits >> 32;
   SHA256_Update(&lane->context, lane->rest, lane->left);
@@ -110,14 +111,15 @@ static const bool can_interleave = false;
 static void advance_both(struct lane lanes[2]) {}
 #endif
 
-void hash_all(struct hash_job *jobs, size_t count) {
+/* `prefix` is NULL, or the state after one 64-byte unit that comes before every message. */
+static void hash_after(const SHA256_CTX *prefix, struct hash_job *jobs, size_t count) {
   if (count == 0) return;
   /* Each new message joins the one that is under way, and whichever has less left is then finished. */
   struct lane lanes[2];
   int busy = 0;
-  begin(&lanes[busy], &jobs[0]);
+  begin(&lanes[busy], &jobs[0], prefix);
   for (size_t i = 1; i < count; i++) {
-    begin(&lanes[!busy], &jobs[i]);
+    begin(&lanes[!busy], &jobs[i], prefix);
     if (can_interleave) advance_both(lanes);
     busy = lanes[1].left > lanes[0].left;
     finish(&lanes[!busy]);
@@ -125,17 +127,42 @@ void hash_all(struct hash_job *jobs, size_t count) {
   finish(&lanes[busy]);
 }
 
+void hash_all(struct hash_job *jobs, size_t count) { hash_after(NULL, jobs, count); }
+
+/* HMAC (RFC 2104), for a key of at most 64 bytes. */
+static void authenticate_all(const uint8_t *key, size_t key_size, struct hash_job *jobs, size_t count) {
+  SHA256_CTX inner, outer;
+  uint8_t pads[2][SHA256_CBLOCK];
+  for (size_t i = 0; i < SHA256_CBLOCK; i++) {
+    pads[0][i] = (i < key_size ? key[i] : 0) ^ 0x36;
+    pads[1][i] = (i < key_size ? key[i] : 0) ^ 0x5c;
+  }
+  SHA256_Init(&inner);
+  SHA256_Update(&inner, pads[0], SHA256_CBLOCK);
+  SHA256_Init(&outer);
+  SHA256_Update(&outer, pads[1], SHA256_CBLOCK);
+  hash_after(&inner, jobs, count);
+  for (size_t i = 0; i < count; i++) {
+    SHA256_CTX context = outer;
+    SHA256_Update(&context, jobs[i].hash, HASH_BYTES);
+    SHA256_Final(jobs[i].hash, &context);
+  }
+}
+
 #define BATCH 64
 
-/* hashChunks(data, ends, hashes): fills `hashes` with those of the chunks of `data` that end at `ends`, a Uint32Array.
+/*
+ * hashChunks(data, ends, hashes, key): fills `hashes` with those of the chunks of `data` that end at `ends`, a
+ * Uint32Array. With a key, they are HMACs.
  */
 METHOD(js_hash_chunks) {
-  ARGUMENTS(3);
-  size_t size, count, room, start = 0;
+  ARGUMENTS(4);
+  size_t size, count, room, key_size, start = 0;
   const uint8_t *data = bytes_of(env, argv[0], &size);
   const uint32_t *ends = bytes_of(env, argv[1], &count);
   uint8_t *hashes = bytes_of(env, argv[2], &room);
-  if (room < HASH_BYTES * count) return boolean(env, false);
+  const uint8_t *key = bytes_of(env, argv[3], &key_size);
+  if (room < HASH_BYTES * count || key_size > SHA256_CBLOCK) return boolean(env, false);
   for (size_t first = 0; first < count; first += BATCH) {
     struct hash_job jobs[BATCH];
     const size_t taken = count - first < BATCH ? count - first : BATCH;
@@ -143,7 +170,8 @@ METHOD(js_hash_chunks) {
       if (ends[first + i] < start || ends[first + i] > size) return boolean(env, false);
       jobs[i] = (struct hash_job){.data = data + start, .size = ends[first + i] - start};
     }
-    hash_all(jobs, taken);
+    if (key) authenticate_all(key, key_size, jobs, taken);
+    else hash_all(jobs, taken);
     for (size_t i = 0; i < taken; i++) memcpy(hashes + HASH_BYTES * (first + i), jobs[i].hash, HASH_BYTES);
   }
   return boolean(env, true);

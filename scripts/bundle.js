@@ -9,6 +9,7 @@ import { build } from 'esbuild';
 const PROGRAMS = {
   flexfs: 'dist/cli/main.js',
   daemon: 'dist/daemon/main.js',
+  committer: 'dist/volume/pipeline/committer-thread.js',
   'git-remote-flexfs': 'dist/cli/git/main.js',
 };
 

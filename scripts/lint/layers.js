@@ -22,7 +22,7 @@ export const LAYERS = {
   trust: ['util', 'encoding'],
   mounts: ['util', 'encoding'],
   volume: [...BELOW_VOLUME, 'store'],
-  fs: [...LISTS, 'blocks', 'volume', '!volume/volume', '!volume/opening'],
+  fs: [...LISTS, 'blocks', 'volume', '!volume/volume', '!volume/opening', '!volume/pipeline/pipeline'],
   fuse: [...LISTS, 'mounts', 'fs'],
   remote: [...BELOW_VOLUME, 'store', 'volume'],
   server: [...BELOW_VOLUME, 'store', 'volume', 'remote'],

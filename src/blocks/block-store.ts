@@ -4,6 +4,7 @@ import type { BlockId, BlockRef } from '../flexlist/node.js';
 import type { Slice } from '../format/slice.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { DamageError, unlessDamaged } from '../util/errors.js';
+import { BufferPool } from './buffer-pool.js';
 import { hashChunks } from './chunk-hashes.js';
 import { Compressor } from './compression.js';
 
@@ -14,8 +15,8 @@ export interface BlockTables {
     get(id: BlockId): Uint8Array | undefined;
     /** Reports a block that did not match its hash. True if asking again may bring a better copy. */
     reject?(id: BlockId): boolean;
-    /** Returns a function that tells whether every block added before this call has been written. */
-    whenWritten(): () => boolean;
+    /** Returns a function that tells whether the data of every block added before this call may be changed. */
+    whenReleased(): () => boolean;
   };
   readonly fetcher?: BlockFetcher;
   /**
@@ -41,10 +42,15 @@ export interface BlockFetcher {
 
 /** Encrypts the blocks of an encrypted volume. */
 export interface BlockCipher {
-  encrypt(packed: Uint8Array): Uint8Array;
+  /** How much longer a block becomes. */
+  readonly overhead: number;
+  /** Fills `stored`, which has exactly the room that is needed. */
+  encrypt(packed: Uint8Array, stored: Buffer): void;
   decrypt(stored: Uint8Array): Uint8Array;
   /** A keyed hash, so that the deduplication index does not confirm a guess at the content. */
   fingerprint(plain: Uint8Array): Hash;
+  /** The fingerprints of the chunks of `data`, if working them out together is faster. */
+  fingerprintAll(data: Uint8Array, ends: readonly number[]): Hash[] | undefined;
 }
 
 export class MissingBlockError extends DamageError {}
@@ -59,6 +65,7 @@ const CACHE_BYTES = 16 * 2 ** 20;
 export class BlockStore {
   private added = 0;
   private readonly compressor = new Compressor();
+  private readonly pool = new BufferPool();
   /**
    * Keyed by hash. Hashes do not cover ids, so with ids as keys a dishonest store could point a leaf at
    * another cached block.
@@ -81,31 +88,34 @@ export class BlockStore {
     this.added = 0;
   }
 
-  /** The second argument of `put` for each chunk of `data`, if working them out together is faster. */
+  /** The second argument of `put`, for all the chunks of `data`, if working them out together is faster. */
   fingerprintAll(data: Uint8Array, ends: readonly number[]): Hash[] | undefined {
-    return this.cipher ? undefined : hashChunks(data, ends);
+    return this.cipher ? this.cipher.fingerprintAll(data, ends) : hashChunks(data, ends);
   }
 
-  /** Stores a block, or reuses an equal one. `plain` must not change until the store has written it. */
-  put(plain: Uint8Array, plainHash = this.fingerprint(plain)): Slice {
-    const { cipher } = this;
+  /** Stores each chunk as a block, or reuses an equal one. The chunks must not change until the store has let go of them. */
+  put(
+    chunks: readonly Uint8Array[],
+    fingerprints = chunks.map((chunk) => this.fingerprint(chunk)),
+  ): BlockRef[] {
     // Encryption is randomized, so storing the same bytes again would change the file's hash. An encrypted
     // volume therefore deduplicates even tiny blocks.
-    const shared = plain.length >= MIN_SHARED_BYTES || cipher !== undefined;
-    let { id, stored } = (shared && this.findCopy(plain, plainHash)) || { id: 0, stored: plain };
-    if (id === 0) {
-      stored = this.compressor.pack(plain);
-      if (cipher) stored = cipher.encrypt(stored);
-      id = this.tables.blocks.add(stored);
-      this.added += stored.length;
-      if (shared) this.tables.dedup.set(plainHash, { id, offset: null });
-    }
-    const block = {
-      hash: stored.length === plain.length && !cipher ? plainHash : sha256(stored),
-      size: stored.length,
-      id,
-    };
-    return { block, plainSize: plain.length, offset: 0, length: plain.length };
+    const isShared = (chunk: Uint8Array) => chunk.length >= MIN_SHARED_BYTES || this.cipher !== undefined;
+    const blocks = new Map<Hash, BlockRef | undefined>();
+    const fresh: number[] = [];
+    chunks.forEach((chunk, index) => {
+      const fingerprint = fingerprints[index];
+      if (blocks.has(fingerprint)) return;
+      const copy = isShared(chunk) ? this.findCopy(chunk, fingerprint) : undefined;
+      blocks.set(fingerprint, copy);
+      if (!copy) fresh.push(index);
+    });
+    this.addAll(fresh.map((index) => chunks[index])).forEach(({ id, size, hash }, at) => {
+      const fingerprint = fingerprints[fresh[at]];
+      blocks.set(fingerprint, { hash: hash || fingerprint, size, id });
+      if (isShared(chunks[fresh[at]])) this.tables.dedup.set(fingerprint, { id, offset: null });
+    });
+    return fingerprints.map((fingerprint) => blocks.get(fingerprint) as BlockRef);
   }
 
   /** Returns the bytes from `from` up to `to` of a slice. They are valid only until the next read-ahead. */
@@ -151,16 +161,51 @@ export class BlockStore {
   }
 
   /**
+   * Compresses, encrypts and adds chunks. The results lie side by side in one buffer, so that they can be hashed together. A
+   * chunk that is stored as it is gets an empty hash, since its fingerprint is its hash.
+   */
+  private addAll(chunks: readonly Uint8Array[]): BlockRef[] {
+    const { cipher, pool, tables } = this;
+    const overhead = cipher?.overhead ?? 0;
+    const stored = [...chunks];
+    const ends: number[] = [];
+    let buffer: Buffer | undefined;
+    this.compressor.packAll(chunks, (packed, index) => {
+      if (packed === chunks[index] && !cipher) return;
+      buffer ??= pool.take(
+        chunks.length > 1
+          ? chunks.reduce((sum, { length }) => sum + length + overhead, 0)
+          : packed.length + overhead,
+      );
+      const start = ends.at(-1) ?? 0;
+      const room = (stored[index] = buffer.subarray(start, start + packed.length + overhead));
+      if (cipher) cipher.encrypt(packed, room);
+      else room.fill(packed);
+      ends.push(start + room.length);
+    });
+    const hashes = buffer && hashChunks(buffer, ends);
+    let next = 0;
+    const blocks = stored.map((data, index) => {
+      this.added += data.length;
+      const hash = data === chunks[index] ? '' : (hashes?.[next++] ?? sha256(data));
+      return { hash, size: data.length, id: tables.blocks.add(data) };
+    });
+    if (buffer) pool.retire(buffer, tables.blocks.whenReleased());
+    return blocks;
+  }
+
+  /**
    * Looks for a stored block with the same content. It compares the bytes, so that new data never refers to a
    * damaged block.
    */
-  private findCopy(plain: Uint8Array, plainHash: Hash): { id: BlockId; stored: Uint8Array } | undefined {
-    const entry = this.tables.dedup.get(plainHash);
+  private findCopy(plain: Uint8Array, fingerprint: Hash): BlockRef | undefined {
+    const entry = this.tables.dedup.get(fingerprint);
     if (!entry || entry.offset !== null) return undefined;
     return unlessDamaged(() => {
       const stored = this.tables.blocks.get(entry.id);
-      const same = stored && Buffer.compare(this.unpack(stored, plain.length), plain) === 0;
-      return same ? { id: entry.id, stored } : undefined;
+      if (!stored || Buffer.compare(this.unpack(stored, plain.length), plain) !== 0) return undefined;
+      const isPlain = stored.length === plain.length && !this.cipher;
+      return { hash: isPlain ? fingerprint : sha256(stored), size: stored.length, id: entry.id };
     });
   }
 }

@@ -1,7 +1,8 @@
-import zstd from 'zstd-napi/binding.js';
-import { DamageError } from '../util/errors.js';
+import { Worker } from 'node:worker_threads';
+import { packageFile } from '../util/package-files.js';
+import { BOARD_BYTES, BOARD_JOBS, CompressionBoard } from './compression-board.js';
+import { Zstd } from './zstd.js';
 
-const LEVEL = 1;
 const MIN_BYTES = 128;
 const SAMPLES = 256;
 
@@ -29,35 +30,58 @@ function looksRandom(plain: Uint8Array): boolean {
   return variety > RANDOM_VARIETY;
 }
 
+/** Fewer chunks than this are not worth waking the helper thread for, and it is started only after this many rounds. */
+const LEAST_SHARED = 8;
+const ROUNDS_BEFORE_HELP = 16;
+
+let rounds = 0;
+let board: CompressionBoard | undefined;
+
+/** Offers chunks to the process's helper thread. Returns undefined if it cannot take them. */
+function share(chunks: readonly Uint8Array[]): CompressionBoard | undefined {
+  if (chunks.length < LEAST_SHARED || chunks.length > BOARD_JOBS) return undefined;
+  if (chunks.reduce((sum, { length }) => sum + length, 0) > BOARD_BYTES) return undefined;
+  if (++rounds === ROUNDS_BEFORE_HELP) {
+    board = new CompressionBoard();
+    try {
+      // Nothing waits for the helper, so one that fails costs only speed.
+      new Worker(packageFile('dist/blocks/compression-thread.js'), { workerData: board.memory, execArgv: [] })
+        .on('error', () => {})
+        .unref();
+    } catch {
+      board = undefined;
+    }
+  }
+  return board?.post(chunks) ? board : undefined;
+}
+
 /** Compresses blocks with zstd, unless they are tiny, look random or would barely shrink. */
 export class Compressor {
-  private readonly compressor = new zstd.CCtx();
-  private readonly decompressor = new zstd.DCtx();
-  private scratch = Buffer.alloc(0);
+  private readonly zstd = new Zstd();
   private skips = 0;
 
-  /**
-   * Returns the bytes to store: the compressed form if it saves at least a sixteenth, and otherwise `plain`.
-   */
-  pack(plain: Uint8Array): Uint8Array {
-    if (plain.length < MIN_BYTES) return plain;
-    const random = looksRandom(plain);
-    if (random && this.skips-- > 0) return plain;
-    if (this.scratch.length < 2 * plain.length) this.scratch = Buffer.allocUnsafeSlow(4 * plain.length);
-    const size = this.compressor.compress(this.scratch, plain, LEVEL);
-    const pays = size <= plain.length - (plain.length >> 4);
-    if (random) this.skips = pays ? 0 : RETRY_EVERY;
-    return pays ? Buffer.from(this.scratch.subarray(0, size)) : plain;
+  /** Calls `use` with the bytes to store for each chunk, in order: the chunk itself, or a form that is valid only in that call. */
+  packAll(chunks: readonly Uint8Array[], use: (packed: Uint8Array, index: number) => void): void {
+    const promising = chunks.filter((chunk) => chunk.length >= MIN_BYTES && !looksRandom(chunk));
+    const shared = share(promising);
+    let job = 0;
+    chunks.forEach((chunk, index) => {
+      const packed =
+        chunk === promising[job] ? (shared?.collect(job) ?? this.zstd.compress(chunk)) : this.retry(chunk);
+      if (chunk === promising[job]) job++;
+      use(packed?.length ? packed : chunk, index);
+    });
   }
 
   unpack(stored: Uint8Array, plainSize: number): Uint8Array {
-    if (stored.length === plainSize) return stored;
-    const plain = Buffer.allocUnsafe(plainSize);
-    try {
-      if (this.decompressor.decompress(plain, stored) === plainSize) return plain;
-    } catch {
-      // Reported below.
-    }
-    throw new DamageError('a block does not decompress');
+    return this.zstd.unpack(stored, plainSize);
+  }
+
+  /** Now and then, compresses a chunk that looks random. */
+  private retry(chunk: Uint8Array): Buffer | undefined {
+    if (chunk.length < MIN_BYTES || this.skips-- > 0) return undefined;
+    const packed = this.zstd.compress(chunk);
+    this.skips = packed ? 0 : RETRY_EVERY;
+    return packed;
   }
 }

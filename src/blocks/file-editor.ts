@@ -136,7 +136,7 @@ export class FileEditor {
       for (const { start, data } of runs) this.pending.write(start, data);
       throw error;
     }
-    const isFree = lists.blocks.tables.blocks.whenWritten();
+    const isFree = lists.blocks.tables.blocks.whenReleased();
     for (const { buffer } of this.pending.extents) lists.pool.retire(buffer, isFree);
     this.list = list;
     this.pending = rest;

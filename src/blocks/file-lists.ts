@@ -55,26 +55,28 @@ export class FileLists {
 
   /** Stores `data` as the chunks that end at `ends`, and returns their list. Chunks of zeros become holes. */
   store(data: Uint8Array, ends: readonly number[]): List {
-    const leaves: Leaf[] = [];
+    const chunks = ends.map((end, index) => data.subarray(index > 0 ? ends[index - 1] : 0, end));
+    const isData = chunks.map((chunk) => !isZero(chunk));
+    const withData = <Item>(items: Item[]) => items.filter((_, index) => isData[index]);
     // Data that starts with zeros is likely to become holes, which need no hashes.
-    const fingerprints = isZero(data.subarray(0, ends[0]))
-      ? undefined
-      : this.blocks.fingerprintAll(data, ends);
-    let start = 0;
-    for (const [index, end] of ends.entries()) {
-      const chunk = data.subarray(start, end);
+    const fingerprints = isData[0] ? this.blocks.fingerprintAll(data, ends) : undefined;
+    const blocks = this.blocks.put(withData(chunks), fingerprints && withData(fingerprints));
+    const leaves: Leaf[] = [];
+    let next = 0;
+    chunks.forEach(({ length }, index) => {
       const last = leaves.at(-1);
-      if (!isZero(chunk)) leaves.push(sliceLeaf(this.blocks.put(chunk, fingerprints?.[index])));
-      else if (last && !last.block) leaves[leaves.length - 1] = holeLeaf(last.rank + chunk.length);
-      else leaves.push(holeLeaf(chunk.length));
-      start = end;
-    }
+      if (isData[index])
+        leaves.push(sliceLeaf({ block: blocks[next++], plainSize: length, offset: 0, length }));
+      else if (last && !last.block) leaves[leaves.length - 1] = holeLeaf(last.rank + length);
+      else leaves.push(holeLeaf(length));
+    });
     return this.editor.build(leaves);
   }
 
   /** Lays `part` over the list at `offset`, extending it as needed. No block is read. */
   overwrite(list: List, offset: number, part: List): List {
     if (!part) return list;
+    if (!list && offset === 0) return part;
     if (offset > rankOf(list)) list = this.resize(list, offset);
     const end = Math.min(offset + part.rank, rankOf(list));
     list = this.editor.splice(this.cutAt(this.cutAt(list, offset), end), offset, end, part);

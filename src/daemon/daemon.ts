@@ -1,7 +1,6 @@
 import { mkdirSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
-import { setFlagsFromString } from 'node:v8';
 import { toHex } from '../encoding/bytes.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
 import { unmountDirectory } from '../mounts/fusermount.js';
@@ -15,6 +14,7 @@ import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 import { canonicalPath, contains, fileIdentity } from '../util/system.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
+import { tuneEngine } from './engine.js';
 import { LogFile } from './log-file.js';
 import { Replicator } from './replicator.js';
 import { Schedule } from './schedule.js';
@@ -31,12 +31,6 @@ function keepOutOf(directory: string): void {
   env.PATH = ['/usr/bin', '/bin', ...(env.PATH ?? '').split(':').filter(isOutside)].join(':');
   for (const name of ['TMPDIR', 'SQLITE_TMPDIR']) if (!isOutside(env[name] ?? '')) delete env[name];
 }
-
-/**
- * By default V8 lets the heap grow to four times what is live before it collects, and the daemon's caches keep about
- * 60 MiB live. The flag is set at run time, because one on the command line would void the bundle's bytecode.
- */
-const HEAP_GROWTH_FLAG = '--heap-growing-percent=150';
 
 async function loadDriver(settings: DaemonSettings): Promise<Driver> {
   const mount = { ...settings, source: settings.store };
@@ -91,7 +85,7 @@ export class Daemon {
 
   /** Resolves when the mount answers. */
   static async start(settings: DaemonSettings): Promise<Daemon> {
-    setFlagsFromString(HEAP_GROWTH_FLAG);
+    tuneEngine();
     prepareStateDirectory();
     keepOutOf(settings.directory);
     const logFile = new LogFile(stateFile(settings.store, 'log'), settings.foreground);
@@ -132,7 +126,9 @@ export class Daemon {
     const { settings, log } = this;
     const { volume, fs } = this.assembly;
     this.notices.push(...((await this.replicator?.start()) ?? []));
-    volume.useBranch(settings.branch ?? volume.branch);
+    const { branch } = settings;
+    if (branch) await fs.saver.exclusively(() => volume.useBranch(branch));
+    else volume.useBranch(volume.branch);
     // Fails here, with the reason, if the newest version cannot be read.
     const { number } = volume.tip;
     this.stopListening = await listen(settings.store, (request) => this.answer(request as Request), log);
@@ -182,6 +178,7 @@ export class Daemon {
       // out.
       this.assembly.anchored?.refuseDeleted();
       this.assembly.fs.tree.commit('change');
+      await this.assembly.fs.saver.catchUp();
       await unmountDirectory(this.settings.directory, false);
     }
     this.requestStop();
@@ -194,12 +191,9 @@ export class Daemon {
     const { volume, anchored } = this.assembly;
     await this.gitMount?.renew();
     for (const id of this.assembly.fs.authors.abandoned()) await this.queue?.run({ name: 'endRun', id });
-    this.assembly.fs.commitChanges();
-    if (anchored) {
-      volume.pathIndex.publish();
-      if (durable)
-        await anchored.makeDurable().catch((error) => this.log(`cannot sync: ${describeError(error)}`));
-    }
+    await this.assembly.fs.catchUp({ indexed: true });
+    if (durable)
+      await anchored?.makeDurable().catch((error) => this.log(`cannot sync: ${describeError(error)}`));
     return {
       pid: process.pid,
       driver: settings.driver,
@@ -226,9 +220,10 @@ export class Daemon {
     this.stopping = true;
     this.auditor?.stop();
     this.replicator?.stop();
-    this.upkeep?.stop();
+    const upkeepEnded = this.upkeep?.stop();
     try {
       try {
+        await upkeepEnded;
         await this.queue?.stop();
         if (this.mounted) await this.schedule?.flushMappedPages();
         this.schedule?.stop();

@@ -68,7 +68,7 @@ export class Replicator {
 
   private get isPushed(): boolean {
     const { path, head } = this.assembly.volume;
-    return isShared(path, this.upstream.access.url, head);
+    return this.assembly.fs.saver.isCaughtUp && isShared(path, this.upstream.access.url, head);
   }
 
   private async run(): Promise<void> {

@@ -12,6 +12,9 @@ import { Alarm } from './alarm.js';
 const GATHER_MS = 750;
 const DURABLE_MS = 3000;
 
+/** If the committer needs longer than this to catch up, the intent log is synced so that the five seconds still hold. */
+const CATCH_UP_MS = 500;
+
 /** The timers of a mount that commit pending changes, autosave files that stay open, and sync the store. */
 export class Schedule {
   private readonly gather = new Alarm(() => this.commitGathered());
@@ -80,9 +83,20 @@ export class Schedule {
   }
 
   private async makeDurable(): Promise<void> {
+    const {
+      anchored,
+      fs: { saver },
+    } = this;
+    const slow = setTimeout(() => void saver.sync().catch(() => {}), CATCH_UP_MS);
     try {
-      await this.anchored.tidy();
+      await saver.catchUp();
+      clearTimeout(slow);
+      if (this.durable.isStopped) return;
+      if (saver.isIdle) return await saver.exclusively(() => anchored.tidy());
+      this.durable.set(DURABLE_MS);
+      await anchored.makeDurable();
     } catch (error) {
+      clearTimeout(slow);
       this.log(`cannot make the latest versions durable: ${describeError(error)}`);
       this.durable.set(DURABLE_MS);
     }

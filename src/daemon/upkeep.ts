@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Assembly } from '../operations/assemble.js';
 import type { OperationQueue } from '../operations/queue.js';
 import { describeError, type Warn } from '../util/errors.js';
@@ -13,7 +14,8 @@ const INDEX_PAUSE_MS = 2;
 /** The timers of a writable mount's background work: the retention policy, and indexing old deletions. */
 export class Upkeep {
   private readonly policy = new Alarm(() => void this.applyPolicy());
-  private readonly indexer = new Alarm(() => this.indexDeletions());
+  private isStopped = false;
+  private readonly indexing: Promise<void>;
   /** The head's `nextVersion` when the policy was last applied. */
   private appliedAt = -1;
 
@@ -22,12 +24,13 @@ export class Upkeep {
     private readonly queue: OperationQueue,
     private readonly log: Warn,
   ) {
-    const { volume, events } = assembly;
+    const { volume, fs, events } = assembly;
     this.restartPolicy();
-    this.indexer.set(INDEX_PAUSE_MS);
+    this.indexing = this.indexDeletions();
     events.on('head', () => {
       const { nextVersion, settings } = volume.head;
-      if (this.policy.isSet || nextVersion === this.appliedAt || settings === '{}') return;
+      const isApplied = nextVersion === this.appliedAt && fs.saver.isCaughtUp;
+      if (this.policy.isSet || isApplied || settings === '{}') return;
       const every = settingsOf(volume).policy?.every;
       if (every) this.policy.set(every);
     });
@@ -39,27 +42,33 @@ export class Upkeep {
     if (settingsOf(this.assembly.volume).policy) this.policy.set(POLICY_DELAY_MS);
   }
 
-  stop(): void {
+  stop(): Promise<void> {
     this.policy.stop();
-    this.indexer.stop();
+    this.isStopped = true;
+    return this.indexing;
   }
 
   /**
    * The first release kept no index of deletions, so its versions are added bit by bit while the mount is in
    * use.
    */
-  private indexDeletions(): void {
-    const { pathIndex, versions } = this.assembly.volume;
+  private async indexDeletions(): Promise<void> {
+    const { volume, fs } = this.assembly;
+    if (volume.pathIndex.deletionsFrom === 0) return;
     try {
-      if (pathIndex.catchUpDeletions(versions)) this.indexer.set(INDEX_PAUSE_MS);
+      await fs.saver.exclusively(async () => {
+        do await sleep(INDEX_PAUSE_MS);
+        while (!this.isStopped && volume.pathIndex.catchUpDeletions(volume.versions));
+      });
     } catch (error) {
       this.log(`cannot index deletions: ${describeError(error)}`);
     }
   }
 
   private async applyPolicy(): Promise<void> {
-    this.appliedAt = this.assembly.volume.head.nextVersion;
     try {
+      await this.assembly.fs.saver.catchUp();
+      this.appliedAt = this.assembly.volume.head.nextVersion;
       const removed = await this.queue.applyPolicy();
       if (removed === 0) return;
       const { freedBytes } = await this.queue.run({ name: 'gc' });

@@ -21,7 +21,7 @@ export class Reader {
   }
 
   static of(text: Binary): Reader {
-    return new Reader(fromBinary(text));
+    return new Reader(fromBinary(text), 0, text);
   }
 
   get remaining(): number {

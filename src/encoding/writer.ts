@@ -3,14 +3,18 @@ import { allocate, toBinary, type Binary } from './bytes.js';
 /** Appends values to a growing buffer. `Reader` is its inverse. */
 export class Writer {
   length = 0;
-  private buffer: Uint8Array;
+  protected buffer: Uint8Array;
 
-  constructor(capacity = 256) {
-    this.buffer = allocate(capacity);
+  constructor(
+    capacity = 256,
+    private readonly allocator = allocate,
+  ) {
+    this.buffer = allocator(capacity);
   }
 
-  reset(): this {
-    this.length = 0;
+  /** Drops all but the first `length` bytes. */
+  reset(length = 0): this {
+    this.length = length;
     return this;
   }
 
@@ -82,8 +86,8 @@ export class Writer {
   }
 
   /** A view of the bytes written so far. It is valid until the next write. */
-  view(): Uint8Array {
-    return this.buffer.subarray(0, this.length);
+  view(start = 0): Uint8Array {
+    return this.buffer.subarray(start, this.length);
   }
 
   toBinary(): Binary {
@@ -93,7 +97,7 @@ export class Writer {
   /** Makes room for this many more bytes. */
   reserve(count: number): void {
     if (this.length + count <= this.buffer.length) return;
-    const larger = allocate(Math.max(2 * this.buffer.length, this.length + count));
+    const larger = this.allocator(Math.max(2 * this.buffer.length, this.length + count));
     larger.set(this.view());
     this.buffer = larger;
   }

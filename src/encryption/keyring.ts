@@ -5,7 +5,7 @@ import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import type { Head } from '../format/head.js';
 import { DamageError, UnableError } from '../util/errors.js';
-import { decrypt, encrypt } from './gcm.js';
+import { GcmKey } from './gcm.js';
 
 /**
  * scrypt's N is 2 to the power `COST`, which takes 128 MiB. The keyring is read before its head is trusted,
@@ -44,7 +44,7 @@ function stretch(passphrase: string, salt: Uint8Array, cost: number): Buffer {
 export function wrapSecrets(secrets: Secrets, passphrase: string, volumeId: Binary): Binary {
   const salt = randomBytes(SALT_BYTES);
   const plain = Buffer.concat([secrets.dataKey, secrets.ownerKey].map((key) => Buffer.from(key, 'base64')));
-  const wrapped = encrypt(stretch(passphrase, salt, COST), plain, fromBinary(volumeId));
+  const wrapped = new GcmKey(stretch(passphrase, salt, COST)).encrypt(plain, fromBinary(volumeId));
   return new Writer().byte(COST).raw(salt).raw(wrapped).toBinary();
 }
 
@@ -53,7 +53,7 @@ export function unwrapSecrets(head: Pick<Head, 'keyring' | 'volumeId'>, passphra
   const cost = input.byte();
   if (cost < 1 || cost > MAX_COST) throw new DamageError('the keyring is damaged');
   const key = stretch(passphrase, input.raw(SALT_BYTES), cost);
-  const plain = decrypt(key, input.raw(input.remaining), fromBinary(head.volumeId));
+  const plain = new GcmKey(key).decrypt(input.raw(input.remaining), fromBinary(head.volumeId));
   if (!plain) throw new UnableError('the passphrase is wrong for this volume; nothing was changed');
   return { dataKey: plain.toString('base64', 0, KEY_BYTES), ownerKey: plain.toString('base64', KEY_BYTES) };
 }

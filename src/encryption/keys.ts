@@ -4,11 +4,12 @@ import { aessiv } from '@noble/ciphers/aes.js';
 import { hkdf } from '@noble/hashes/hkdf.js';
 import { sha256 } from '@noble/hashes/sha2.js';
 import type { BlockCipher } from '../blocks/block-store.js';
+import { hashChunks } from '../blocks/chunk-hashes.js';
 import { fromBinary, toBinary, type Binary } from '../encoding/bytes.js';
 import type { Cipher } from '../format/cipher.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { DamageError } from '../util/errors.js';
-import { decrypt, encrypt } from './gcm.js';
+import { GcmKey, OVERHEAD_BYTES } from './gcm.js';
 import type { Secrets } from './keyring.js';
 
 export interface Keys {
@@ -67,18 +68,22 @@ export function deriveKeys(secrets: Secrets, volumeId: Binary): Keys {
       fromBinary(`flexfs ${label} 1`),
       bytes,
     );
-  const [blockKey, hintKey] = ['blocks', 'hints'].map((label) => createSecretKey(derive(label, 32)));
+  const blockKey = new GcmKey(derive('blocks', 32));
+  const hintBytes = derive('hints', 32);
+  const hintKey = createSecretKey(hintBytes);
   return {
     secrets,
     leaves: new LeafCipher(derive('leaves', 64)),
     blocks: {
-      encrypt: (packed) => encrypt(blockKey, packed),
+      overhead: OVERHEAD_BYTES,
+      encrypt: (packed, stored) => void blockKey.encrypt(packed, undefined, stored),
       decrypt(stored) {
-        const packed = decrypt(blockKey, stored);
+        const packed = blockKey.decrypt(stored);
         if (!packed) throw new DamageError('a block does not decrypt');
         return packed;
       },
       fingerprint: (plain) => createHmac('sha256', hintKey).update(plain).digest('binary'),
+      fingerprintAll: (data, ends) => hashChunks(data, ends, hintBytes),
     },
     nameSalt: toBinary(derive('names', 16)),
     chunkSalt: toBinary(derive('chunks', 16)),

@@ -111,15 +111,19 @@ function readTime(input: Reader): Time {
   return { seconds: input.int(), nanoseconds: input.uint() };
 }
 
-export function inodeLeaf(inode: Inode, cipher: Cipher): Leaf {
-  const out = scratch.reset().uint(inode.mode).uint(inode.uid).uint(inode.gid).uint(inode.device);
+/** Writes all of an inode but its number and its content. */
+export function writeInode(out: Writer, inode: Inode): Writer {
+  out.uint(inode.mode).uint(inode.uid).uint(inode.gid).uint(inode.device);
   writeTime(out, inode.atime);
   writeTime(out, inode.mtime);
   writeTime(out, inode.ctime);
   out.list(inode.places, ({ parent, name }) => out.uint(parent).binary(name));
   out.uint(inode.subdirectories).binary(inode.target);
-  out.list(inode.xattrs, ({ name, value }) => out.binary(name).binary(value));
-  const data = cipher.encrypt(out.toBinary());
+  return out.list(inode.xattrs, ({ name, value }) => out.binary(name).binary(value));
+}
+
+export function inodeLeaf(inode: Inode, cipher: Cipher): Leaf {
+  const data = cipher.encrypt(writeInode(scratch.reset(), inode).toBinary());
   return new Leaf(Kind.inode, inode.number, 1, data.length, data, [inode.content]);
 }
 
@@ -129,9 +133,12 @@ export function modeOf(leaf: Leaf, cipher: Cipher): number {
 }
 
 export function inodeOf(leaf: Leaf, cipher: Cipher): Inode {
-  const input = Reader.of(cipher.decrypt(leaf.data));
+  return readInode(Reader.of(cipher.decrypt(leaf.data)), leaf.key, leaf.lists[0]);
+}
+
+export function readInode(input: Reader, number: InodeNumber, content: List): Inode {
   return {
-    number: leaf.key,
+    number,
     mode: input.uint(),
     uid: input.uint(),
     gid: input.uint(),
@@ -143,6 +150,27 @@ export function inodeOf(leaf: Leaf, cipher: Cipher): Inode {
     subdirectories: input.uint(),
     target: input.binary(),
     xattrs: input.list(() => ({ name: input.binary(), value: input.binary() })),
-    content: leaf.lists[0],
+    content,
+  };
+}
+
+/** A copy of an inode with other content. */
+export function withContent(inode: Inode, content: List): Inode {
+  const { number, mode, uid, gid, device, atime, mtime, ctime, places, subdirectories, target, xattrs } =
+    inode;
+  return {
+    number,
+    mode,
+    uid,
+    gid,
+    device,
+    atime,
+    mtime,
+    ctime,
+    places,
+    subdirectories,
+    target,
+    xattrs,
+    content,
   };
 }

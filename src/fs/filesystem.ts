@@ -13,6 +13,7 @@ import {
 import type { Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { NewVersion, WritableVolume } from '../volume/interfaces.js';
+import type { Saver, Wait } from '../volume/pipeline/saver.js';
 import { attributesOf } from './attributes.js';
 import { Authors } from './authors.js';
 import { Refusal, errnoOf, isRefusal } from './errno.js';
@@ -61,20 +62,21 @@ export class FileSystem {
   readonly tree: LiveTree;
   readonly saves: Saves;
   readonly files: OpenFiles;
+  readonly versionsName: Binary;
   readonly versionsFolder: VersionsFolder;
   /** Present if the store fetches missing rows from a remote. */
   readonly prefetcher: Prefetcher | undefined;
   private readonly namespace: Namespace;
-  private readonly versionsName: Binary;
 
   constructor(
     private readonly volume: WritableVolume,
+    readonly saver: Saver,
     private readonly events: FileSystemEvents,
     private readonly options: FileSystemOptions = {},
   ) {
     this.versionsName = options.versionsName ?? VERSIONS_NAME;
     this.kernel = new KernelView(options.kernelCache);
-    this.tree = new LiveTree(volume, (number) => this.kernel.knows(number), events);
+    this.tree = new LiveTree(volume, saver, (number) => this.kernel.knows(number), events);
     this.saves = new Saves(this.tree, events);
     this.files = new OpenFiles(this.tree, this.saves, this.authors, this.kernel, events);
     this.versionsFolder = new VersionsFolder(this.tree, () => this.commitChanges());
@@ -292,12 +294,30 @@ export class FileSystem {
   sync(handle?: HandleId): Promise<void> {
     if (handle === undefined) this.tree.commit('change');
     else this.files.sync(handle);
-    return this.volume.sync();
+    return this.saver.sync();
   }
 
-  /** A promise that the reply to a write must wait for while the disk has fallen behind, or undefined. */
-  pressure(): Promise<void> | undefined {
-    return this.volume.pressure();
+  /** What a change must wait for while the committer or the disk has fallen behind. */
+  pressure(): Wait {
+    return this.saver.pressure();
+  }
+
+  /** What the reply to a close or a rename must wait for, since it promises that a save survives a kill. */
+  whenSaved(): Wait {
+    return this.saver.whenSafe() ?? this.pressure();
+  }
+
+  /** True for a `.versions` folder, given as a node or as a name in one. A request for it must wait for `catchUp`. */
+  isHistory(node: NodeId, name?: Binary): boolean {
+    return node >= FIRST_VERSIONS_NODE ? this.versionsFolder.isList(node) : name === this.versionsName;
+  }
+
+  /** Commits the pending changes, and ends when the volume has every version. A failure is only logged. */
+  catchUp(options?: { indexed: boolean }): Wait {
+    this.commitChanges();
+    return this.saver
+      .catchUp(options)
+      ?.catch((error: unknown) => this.events.fault('cannot make a version', error));
   }
 
   /** The entries after a position. The directory must not change while they are being read. */

@@ -1,9 +1,10 @@
 import type { Binary } from '../encoding/bytes.js';
 import { rankOf, type List } from '../flexlist/node.js';
-import type { Inode, Place, Time, Xattr } from '../format/inode.js';
+import { withContent, type Inode, type Place, type Time, type Xattr } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
 import type { FileWriter } from '../volume/file-writer.js';
+import type { SavedInode } from '../volume/pipeline/saver.js';
 
 /**
  * A file's writes that no version holds yet. `mtime` and `ctime` are the file's times from before those
@@ -23,7 +24,7 @@ export interface Unsaved {
 
 /**
  * A mutable inode of the live tree. A file's `content` is what was last saved. A directory's `content` has
- * all its present names, including those of withheld files.
+ * all its present names, including those of withheld files. That list is only for reading: versions get their own.
  */
 export class LiveInode implements Inode {
   readonly number: InodeNumber;
@@ -45,12 +46,12 @@ export class LiveInode implements Inode {
    * True for a new file until its first save. Versions leave it out, so none holds it empty or half written.
    */
   withheld = false;
-  /**
-   * For a directory: how many of its names belong to withheld files. While there are any, `savedNames` is its
-   * list of names without them.
-   */
+  /** For a directory: how many of its names belong to withheld files. */
   withheldNames = 0;
-  savedNames: List;
+  /** For a directory: how many names have been added or removed since `content` was taken from the tip. */
+  nameEdits = 0;
+  /** For a file: true if the last save lacks this `content`. */
+  hasNewContent = false;
   opens = 0;
 
   constructor(inode: Inode) {
@@ -75,11 +76,16 @@ export class LiveInode implements Inode {
     this.target = inode.target;
     this.xattrs = inode.xattrs;
     this.content = inode.content;
+    this.nameEdits = 0;
+    this.hasNewContent = false;
   }
 
   /** The inode as the next version will hold it. */
-  saved(): Inode {
-    if (this.unsaved) return { ...this, mtime: this.unsaved.mtime, ctime: this.unsaved.ctime };
-    return this.withheldNames > 0 ? { ...this, content: this.savedNames } : this;
+  saved(): SavedInode {
+    const { unsaved } = this;
+    const inode = unsaved
+      ? { ...withContent(this, this.content), mtime: unsaved.mtime, ctime: unsaved.ctime }
+      : this;
+    return { inode, keepsContent: !this.hasNewContent };
   }
 }

@@ -1,19 +1,23 @@
 import type { Binary } from '../encoding/bytes.js';
 import { sameList, type Link, type List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
-import { ROOT, inodeLeaf, inodeOf, typeOf, type Inode, type Place } from '../format/inode.js';
+import { ROOT, inodeOf, isFile, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import type { Author, Version } from '../format/version.js';
+import type { Author, Cause } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
-import { isExpected } from '../util/errors.js';
+import { isExpected, isUnreadable, unless } from '../util/errors.js';
 import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
-import type { NewVersion, WritableVolume } from '../volume/interfaces.js';
+import type { WritableVolume } from '../volume/interfaces.js';
+import type { Saver } from '../volume/pipeline/saver.js';
 import type { Path } from '../volume/tree.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
 import type { FileSystemEvents } from './types.js';
 
 const CACHED_INODES = 32768;
+
+/** A directory that stays pinned takes its list of names from the tip again after this many edits. */
+const MAX_NAME_EDITS = 1024;
 
 /** True if an inode differs between two trees, or is in only one of them. */
 export function differsIn(
@@ -31,8 +35,10 @@ export class LiveTree {
   private author = NOBODY;
   private hasOnlyNewFolders = false;
   private readonly changed = new Set<LiveInode>();
+  /** Inodes that have been saved, and that the tip may still lack because the committer is behind. */
+  private readonly saved = new Set<LiveInode>();
   /**
-   * Inodes that cannot be loaded again from the tip: changed, open, or unlinked but still known to the
+   * Inodes that cannot be loaded again from the tip: changed, saved, open, or unlinked but still known to the
    * kernel.
    */
   private readonly held = new Map<InodeNumber, LiveInode>();
@@ -42,6 +48,7 @@ export class LiveTree {
 
   constructor(
     readonly volume: WritableVolume,
+    readonly saver: Saver,
     private readonly isKnownToKernel: (number: InodeNumber) => boolean,
     private readonly events: FileSystemEvents,
   ) {}
@@ -57,6 +64,7 @@ export class LiveTree {
    * author as `folderMaker`.
    */
   actAs(author = NOBODY, change?: 'save' | 'mkdir'): void {
+    this.releaseSaved();
     const { program, folderMaker } = this.author;
     const isFirst = !this.hasChanges;
     const onlyFolders = isFirst || this.hasOnlyNewFolders;
@@ -79,14 +87,14 @@ export class LiveTree {
   }
 
   dropCache(): void {
+    this.releaseSaved();
     this.cache.clear();
   }
 
   /** Every list that the live tree uses and the tip may lack. Garbage collection must keep them. */
   *heldLists(): Generator<List> {
     this.dropCache();
-    for (const { content, savedNames, unsaved } of this.held.values())
-      yield* [content, savedNames, unsaved?.writer.list];
+    for (const { content, unsaved } of this.held.values()) yield* [content, unsaved?.writer.list];
   }
 
   get(number: InodeNumber): LiveInode {
@@ -118,11 +126,12 @@ export class LiveTree {
   /** Unpins an inode so that it can be evicted, unless something still needs it in memory. */
   release(number: InodeNumber): void {
     const inode = this.held.get(number);
-    if (!inode || inode.opens > 0 || inode.unsaved || inode.withheldNames > 0 || this.changed.has(inode))
-      return;
-    if (inode.places.length > 0) this.cache.set(number, inode);
-    else if (this.isKnownToKernel(number)) return;
-    else this.cache.delete(number);
+    if (!inode || inode.opens > 0 || inode.unsaved || inode.withheldNames > 0) return;
+    if (this.changed.has(inode) || this.saved.has(inode)) return;
+    if (inode.places.length === 0 && this.isKnownToKernel(number)) return;
+    // An edited list of names can never be evicted, so such a directory is loaded from the tip again.
+    if (inode.places.length === 0 || inode.nameEdits > 0) this.cache.delete(number);
+    else this.cache.set(number, inode);
     this.held.delete(number);
   }
 
@@ -154,32 +163,26 @@ export class LiveTree {
   /** Stops withholding a new file, so that the next version includes its names. */
   admit(inode: LiveInode): void {
     if (!inode.withheld) return;
-    for (const { parent, name } of inode.places) {
+    for (const { parent } of inode.places) {
       const directory = this.get(parent);
-      const entry = { name, target: inode.number, type: typeOf(inode) };
-      const last = directory.withheldNames === 1;
-      directory.savedNames = last ? undefined : this.volume.names.put(directory.savedNames, entry);
       directory.withheldNames--;
       this.change(directory);
     }
     inode.withheld = false;
   }
 
-  /** Makes a version of the changes. If that fails, they are kept for the next attempt. */
-  commit(cause: NewVersion['cause']): Version | undefined {
-    if (this.changed.size === 0) return undefined;
-    const { volume } = this;
-    let table: List = volume.tip.tree;
-    for (const inode of this.changed) {
-      if (inode.places.length > 0)
-        table = volume.editor.put(table, inodeLeaf(inode.saved(), volume.nodes.cipher));
-      else table = volume.editor.remove(table, inode.number);
+  /** Saves the changes as one version. If that fails, they are kept for the next attempt. */
+  commit(cause: Cause): void {
+    const { changed } = this;
+    if (changed.size === 0) return;
+    this.saver.save({ author: this.author, cause, inodes: [...changed].map((inode) => inode.saved()) });
+    for (const inode of changed) {
+      // No version has the content of an unlinked file, so it goes with the save that links the file again.
+      inode.hasNewContent = inode.places.length === 0 && isFile(inode);
+      this.saved.add(inode);
     }
-    const version = volume.commit({ ...this.author, tree: table as Link, cause });
-    const committed = [...this.changed];
-    this.changed.clear();
-    for (const { number } of committed) this.release(number);
-    return version;
+    changed.clear();
+    this.releaseSaved();
   }
 
   /**
@@ -189,8 +192,8 @@ export class LiveTree {
    */
   reload(older: Link): void {
     const { volume } = this;
-    const held = [...this.held.values()];
     this.dropCache();
+    const held = [...this.held.values()];
     for (const inode of held) {
       // The older tree is read only for files with unsaved writes, because a rollback must work even if that
       // tree is damaged.
@@ -201,23 +204,48 @@ export class LiveTree {
         continue;
       const stored = this.stored(inode.number);
       if (stored) inode.assign(stored);
-      else inode.places = [];
-      if (inode.withheldNames > 0) this.withholdAgain(inode, held);
+      else [inode.places, inode.hasNewContent] = [[], isFile(inode)];
+      if (inode.withheldNames > 0) {
+        inode.content = this.withWithheld(inode, inode.content, held);
+        inode.nameEdits = inode.withheldNames;
+      }
       this.release(inode.number);
     }
   }
 
-  /** Adds the names of withheld files back to a directory that has been reloaded from the tip. */
-  private withholdAgain(directory: LiveInode, held: readonly LiveInode[]): void {
-    directory.savedNames = directory.content;
-    for (const inode of held.filter(({ withheld }) => withheld)) {
-      for (const { name } of inode.places.filter(({ parent }) => parent === directory.number))
-        directory.content = this.volume.names.put(directory.content, {
-          name,
-          target: inode.number,
-          type: typeOf(inode),
-        });
+  /** Unpins the saved inodes if the tip holds them all. */
+  private releaseSaved(): void {
+    const { saved } = this;
+    if (saved.size === 0 || !this.saver.isCaughtUp) return;
+    for (const inode of saved) {
+      saved.delete(inode);
+      if (inode.withheldNames > 0 && inode.nameEdits > MAX_NAME_EDITS + inode.withheldNames)
+        this.renewNames(inode);
+      this.release(inode.number);
     }
+  }
+
+  /** Frees the memory of a directory's edited list of names. The old list stays if the tip's cannot be read. */
+  private renewNames(directory: LiveInode): void {
+    if (this.changed.has(directory)) return;
+    unless(isUnreadable, () => {
+      directory.content = this.withWithheld(
+        directory,
+        this.stored(directory.number)?.content,
+        this.held.values(),
+      );
+      directory.nameEdits = directory.withheldNames;
+    });
+  }
+
+  /** Adds the names that withheld files have in a directory to the tip's list of that directory. */
+  private withWithheld({ number }: LiveInode, list: List, inodes: Iterable<LiveInode>): List {
+    for (const inode of inodes) {
+      for (const { parent, name } of inode.withheld ? inode.places : [])
+        if (parent === number)
+          list = this.volume.names.put(list, { name, target: inode.number, type: typeOf(inode) });
+    }
+    return list;
   }
 
   /** Commits the previous author's changes, so that `next` starts a version of its own. */
@@ -240,10 +268,8 @@ export class LiveTree {
 
   /** Edits a directory's names. `withheld` is 1 or -1 if the edit adds or removes a withheld file, else 0. */
   private editNames(directory: LiveInode, withheld: number, edit: (list: List) => List): void {
-    const content = edit(directory.content);
-    if (directory.withheldNames === 0) directory.savedNames = withheld > 0 ? directory.content : undefined;
-    else if (withheld === 0) directory.savedNames = edit(directory.savedNames);
-    directory.content = content;
+    directory.content = edit(directory.content);
+    directory.nameEdits++;
     directory.withheldNames += withheld;
     if (withheld > 0) this.hold(directory);
     else this.change(directory);

@@ -77,6 +77,7 @@ export class Saves {
     for (const [each] of this.nameless) if (each.opens === 0) this.nameless.delete(each);
     if (inode.places.length === 0 && !this.nameless.has(inode)) this.nameless.set(inode, inode.unsaved.since);
     inode.content = content;
+    inode.hasNewContent = true;
     this.drop(inode);
     this.tree.change(inode);
   }
@@ -152,7 +153,7 @@ export class Saves {
     // A run's writes must not share a version with another program's, or they could not be undone alone.
     const earlier = inode.unsaved?.hasData ? inode.unsaved.author : undefined;
     if (author && earlier && !sameInnerRun(author, earlier)) this.autosave((_, each) => each === inode);
-    return inode.unsaved?.writer ?? this.tree.volume.writeFile(inode.content, this.unwritten);
+    return inode.unsaved?.writer ?? this.tree.saver.writeFile(inode.content, this.unwritten);
   }
 
   private noteEdit(inode: LiveInode, author: Author | undefined, writer: FileWriter): Unsaved {

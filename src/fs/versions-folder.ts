@@ -83,7 +83,7 @@ export class VersionsFolder {
   }
 
   isList(id: NodeId): boolean {
-    return this.get(id).kind === 'list';
+    return this.nodes.get(id)?.kind === 'list';
   }
 
   versionOf(id: NodeId): VersionNumber | undefined {

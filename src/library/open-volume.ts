@@ -11,8 +11,10 @@ import { refuseLocked } from '../format/cipher.js';
 import { FileType, ROOT, isDirectory, isFile, type Inode } from '../format/inode.js';
 import { NAME_MAX } from '../format/names.js';
 import { assembleSnapshot, assembleWriter, type Assembly, type Snapshot } from '../operations/assemble.js';
+import { flushDaemon } from '../operations/client/protocol.js';
 import { explainFailure, removePath, replaceFile } from '../operations/direct.js';
 import { UnableError, UsageError } from '../util/errors.js';
+import { canonicalPath } from '../util/system.js';
 import { fileBytes } from '../volume/changed-inodes.js';
 import { holdingsOf } from '../volume/checks/auditing.js';
 import { logEntries } from '../volume/history/log.js';
@@ -40,6 +42,11 @@ function pathOf(given: string): Path {
     );
   }
   return names.join('/');
+}
+
+/** Has the store's daemon, if it has one, make the versions of all that was saved. */
+async function isFlushed(path: string): Promise<boolean> {
+  return (await flushDaemon(canonicalPath(path), false).catch(() => undefined)) !== undefined;
 }
 
 class OpenVolume implements Volume {
@@ -165,8 +172,9 @@ export async function openVolume(
     if (passphrase !== undefined && !encryption.isSecret)
       throw new UnableError(`a passphrase was given, but ${store} is not encrypted`);
   };
-  if (readOnly) return new OpenVolume(await assembleSnapshot(path, { unlock, beforeJudging }));
-  const assembly = await assembleWriter(path, { unlock, beforeJudging });
-  for (const notice of assembly.notices) process.emitWarning(notice, 'FlexfsNotice');
-  return new OpenVolume(assembly);
+  const opened = readOnly
+    ? await assembleSnapshot(path, { unlock, beforeJudging, isMounted: await isFlushed(path) })
+    : await assembleWriter(path, { unlock, beforeJudging });
+  for (const notice of opened.notices) process.emitWarning(notice, 'FlexfsNotice');
+  return new OpenVolume(opened);
 }

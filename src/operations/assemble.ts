@@ -23,7 +23,10 @@ import { canonicalPath, isAccessible } from '../util/system.js';
 import { AnchoredVolume } from '../volume/opening/anchored-volume.js';
 import { checkedHead, openToRead, type OpenOptions, type OpenVolume } from '../volume/opening/open.js';
 import { canBeOpened } from '../volume/opening/salvage.js';
+import { DirectSaver } from '../volume/pipeline/direct-saver.js';
+import type { Saver } from '../volume/pipeline/saver.js';
 import type { Volume } from '../volume/volume.js';
+import { readAfterReplay } from './after-crash.js';
 
 /** The remote that a mount pushes to. If the store is a cache of that remote, `cache` limits its size. */
 export interface Upstream {
@@ -32,7 +35,7 @@ export interface Upstream {
   readonly cache?: Cache;
 }
 
-/** `head` is emitted after each new head. The other events are those of `FileSystemEvents`. */
+/** `head` is emitted after each new head, and each save that the committer will give one. The other events are those of `FileSystemEvents`. */
 export type AssemblyEvents = EventEmitter<Record<'head' | 'changed' | 'unsaved' | 'mappable', []>>;
 
 /** A volume with a filesystem over it, ready to be mounted or to have operations applied to it. */
@@ -52,7 +55,7 @@ export interface Assembly {
   close(): Promise<string | undefined>;
 }
 
-/** Heavy work gets a second thread: `writing` for checkpoints, `reading` to fetch and check blocks, and `mount` both. */
+/** Heavy work gets a second thread: `writing` for checkpoints, `reading` to fetch and check blocks. `mount` gets both, and a committer. */
 export type Workload = 'writing' | 'reading' | 'mount';
 
 export interface AssemblyOptions extends Pick<OpenOptions, 'unlock' | 'judged' | 'beforeJudging'> {
@@ -69,6 +72,8 @@ export interface AssemblyOptions extends Pick<OpenOptions, 'unlock' | 'judged' |
    * true.
    */
   readonly adopt?: boolean;
+  /** True if a daemon has just caught up with the store's intent log, so that a reader need not look at it. */
+  readonly isMounted?: boolean;
   readonly workload?: Workload;
   readonly fs?: FileSystemOptions;
 }
@@ -116,8 +121,19 @@ class Connector {
   }
 }
 
+async function saverFor(
+  volume: Volume,
+  events: AssemblyEvents,
+  { workload }: AssemblyOptions,
+): Promise<Saver> {
+  if (workload !== 'mount' || !volume.store.mode.commitsLater) return new DirectSaver(volume);
+  const { Pipeline } = await import('../volume/pipeline/pipeline.js');
+  return Pipeline.start(volume, () => events.emit('head'));
+}
+
 async function fileSystemOver(
   volume: Volume,
+  saver: Saver,
   events: AssemblyEvents,
   options: AssemblyOptions,
 ): Promise<FileSystem> {
@@ -128,7 +144,7 @@ async function fileSystemOver(
     mappable: () => events.emit('mappable'),
     fault: (context, error) => options.warn?.(`${decodeName(context)}: ${describeError(error)}`),
   };
-  return new FileSystem(volume, listener, options.fs);
+  return new FileSystem(volume, saver, listener, options.fs);
 }
 
 /**
@@ -163,16 +179,17 @@ export async function assembleWriter(path: string, options: AssemblyOptions = {}
     }));
     const { volume, notices } = anchored;
     const { upstream } = connector;
+    const saver = await saverFor(volume, events, options);
     const close = async () => {
       await upstream?.cache?.trim();
       await connector.disconnect();
-      await anchored.close();
+      const waiting = await saver.close().finally(() => anchored.close());
       const { hasLeftWal, mode } = volume.store;
-      return hasLeftWal && mode.isNamedByUser ? walNotice(volume.path) : undefined;
+      return waiting ?? (hasLeftWal && mode.isNamedByUser ? walNotice(volume.path) : undefined);
     };
     return {
       volume,
-      fs: await fileSystemOver(volume, events, options),
+      fs: await fileSystemOver(volume, saver, events, options),
       events,
       notices,
       anchored,
@@ -186,22 +203,66 @@ export async function assembleWriter(path: string, options: AssemblyOptions = {}
   }
 }
 
-export interface Snapshot extends OpenVolume {
+export interface Snapshot extends Pick<OpenVolume, 'volume' | 'anchor'> {
+  readonly notices: readonly string[];
   /** Present if the store is a cache. */
   readonly upstream?: Upstream;
   close(): Promise<void>;
 }
 
-/** Opens the present state of a store for reading, with no filesystem. A writer may go on meanwhile. */
-export async function assembleSnapshot(path: string, options: AssemblyOptions = {}): Promise<Snapshot> {
+async function openSnapshot(path: string, options: AssemblyOptions): Promise<Snapshot> {
   const { unlock, judged, beforeJudging } = options;
   const connector = new Connector(options);
   try {
-    const opened = await openToRead(path, { unlock, judged, beforeJudging, store: connector.storeOptions });
-    const close = () => connector.disconnect().finally(() => opened.volume.close());
-    return { ...opened, upstream: connector.upstream, close };
+    const store = connector.storeOptions;
+    const { volume, anchor, notice } = await openToRead(path, { unlock, judged, beforeJudging, store });
+    const close = () => connector.disconnect().finally(() => volume.close());
+    return { volume, anchor, notices: notice ? [notice] : [], upstream: connector.upstream, close };
   } catch (error) {
     await connector.disconnect();
+    throw error;
+  }
+}
+
+/** Calls `open`, after committing what a crashed mount has left in the store's intent log. */
+function afterReplay<Reader extends Snapshot | Assembly>(
+  open: (path: string, options: AssemblyOptions) => Promise<Reader>,
+  path: string,
+  options: AssemblyOptions,
+): Promise<Reader> {
+  const { unlock, warn } = options;
+  return readAfterReplay({
+    read: (secrets) => open(path, { ...options, unlock: secrets ? () => secrets : unlock }),
+    write: (secrets) => assembleWriter(path, { unlock: () => secrets, warn, adopt: false }),
+  });
+}
+
+/** Opens the present state of a store for reading, with no filesystem. A writer may go on meanwhile. */
+export function assembleSnapshot(path: string, options: AssemblyOptions = {}): Promise<Snapshot> {
+  return options.isMounted ? openSnapshot(path, options) : afterReplay(openSnapshot, path, options);
+}
+
+async function openReader(givenPath: string, options: AssemblyOptions): Promise<Assembly> {
+  const path = canonicalPath(givenPath);
+  let lock = isAccessible(dirname(path), constants.W_OK) ? WriterLock.take(path) : undefined;
+  try {
+    const snapshot = await openSnapshot(givenPath, options);
+    const { volume, anchor, notices } = snapshot;
+    if (volume.kind.isFedByPushes) {
+      lock?.release();
+      lock = undefined;
+    }
+    const events: AssemblyEvents = new EventEmitter();
+    const close = async () => void (await snapshot.close().finally(() => lock?.release()));
+    return {
+      volume,
+      fs: await fileSystemOver(volume, new DirectSaver(volume), events, options),
+      events,
+      notices: anchor ? notices : [`there is no anchor for ${path}; it is shown as it is`],
+      close,
+    };
+  } catch (error) {
+    lock?.release();
     throw error;
   }
 }
@@ -211,28 +272,6 @@ export async function assembleSnapshot(path: string, options: AssemblyOptions = 
  * lock, so that no version is pruned while it is mounted. A Git volume releases the lock again, since it must
  * accept pushes meanwhile.
  */
-export async function assembleReader(givenPath: string, options: AssemblyOptions = {}): Promise<Assembly> {
-  const path = canonicalPath(givenPath);
-  let lock = isAccessible(dirname(path), constants.W_OK) ? WriterLock.take(path) : undefined;
-  try {
-    const snapshot = await assembleSnapshot(givenPath, options);
-    const { volume, anchor, notice } = snapshot;
-    if (volume.kind.isFedByPushes) {
-      lock?.release();
-      lock = undefined;
-    }
-    const said = anchor ? notice : `there is no anchor for ${path}; it is shown as it is`;
-    const events: AssemblyEvents = new EventEmitter();
-    const close = async () => void (await snapshot.close().finally(() => lock?.release()));
-    return {
-      volume,
-      fs: await fileSystemOver(volume, events, options),
-      events,
-      notices: said ? [said] : [],
-      close,
-    };
-  } catch (error) {
-    lock?.release();
-    throw error;
-  }
+export function assembleReader(path: string, options: AssemblyOptions = {}): Promise<Assembly> {
+  return afterReplay(openReader, path, options);
 }

@@ -68,12 +68,16 @@ export class OperationQueue {
     await this.upkeep(() => this.edits(() => {}));
   }
 
-  private inTurn<Result>(name: Name, task: () => Promise<Result>): Promise<Result> {
+  private inTurn<Result>(name: Name, work: () => Promise<Result>): Promise<Result> {
     const { edits, upkeep } = this;
+    const { saver } = this.context.fs;
+    // A push only reads the store, so saves need not leave the pipeline while it runs.
+    const task = name === 'push' ? work : () => saver.exclusively(work);
     if (AT_ONCE.includes(name)) return task();
     // Garbage collection waits for the current edit, reads its roots, and then frees the edit queue. The
     // `begun` wrapper keeps that queue from awaiting the whole collection.
-    if (name === 'gc') return upkeep(async () => (await edits(() => ({ begun: task() }))).begun);
+    if (name === 'gc')
+      return upkeep(() => saver.exclusively(async () => (await edits(() => ({ begun: work() }))).begun));
     if (UPKEEP.includes(name)) return upkeep(task);
     const needsBoth =
       BOTH.includes(name) || (DRAFTS.includes(name) && this.context.volume.store.mode.evictsRows);

@@ -39,15 +39,16 @@ async function withRemote<Result>(
 export function pushTo(context: Context, access: Access, mend = false): Promise<Pushed & Traffic> {
   const { fs, volume, job, upstream } = context;
   return withRemote(context, access, async (remote) => {
-    fs.commitChanges();
+    const behind = fs.catchUp();
+    if (behind) await behind;
 
     const cache = access.url === upstream?.access.url ? upstream.cache : undefined;
     const onPushed = cache?.beforePush(volume.head, fs.tree.hasChanges ? -Infinity : fs.saves.firstTime);
     const attempt = () =>
       push(volume, remote, { job, secretKey: ownerKeyOf(volume)?.export(), repair: mend });
-    const pushed = await attempt().catch((error: unknown) => {
+    const pushed = await attempt().catch(async (error: unknown) => {
       if (!(error instanceof OtherKeyError)) throw error;
-      signWith(volume, keyNamed(volume, error.publicKey));
+      await fs.saver.exclusively(() => signWith(volume, keyNamed(volume, error.publicKey)));
       return attempt();
     });
     onPushed?.();

@@ -174,10 +174,9 @@ async function collectAt(remote: Remote, job: Job): Promise<number> {
  * resumes where it stopped.
  */
 export async function push(volume: Volume, remote: Remote, options: PushOptions): Promise<Pushed> {
-  const { store, head, summary } = volume;
+  const { store, head, summary, signedHead: signed } = volume;
   const { url } = remote;
   const { job, secretKey, repair = false } = options;
-  const signed = store.readHead();
   // Sync first. If a power cut lost a head that had been pushed, it would look like another writer's.
   await store.sync();
   const base = await baseFor(store, head, remote, repair);

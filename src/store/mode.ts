@@ -15,6 +15,11 @@ export interface StoreMode {
    * history.
    */
   readonly keepsPathIndex: boolean;
+  /**
+   * True if a mount may acknowledge a save before its version is made. In a cache, making it may need rows that only the
+   * remote has, and so can fail at any time.
+   */
+  readonly commitsLater: boolean;
   /** The size of the store's tables is the size of the volume. */
   readonly knowsVolumeSize: boolean;
   /** False in a cache, because a remote accepts heads under one key only. */
@@ -34,6 +39,7 @@ export const WHOLE: StoreMode = {
   fetchesOnDemand: false,
   evictsRows: false,
   keepsPathIndex: true,
+  commitsLater: true,
   knowsVolumeSize: true,
   mayChangeKey: true,
   hasFile: true,
@@ -49,6 +55,7 @@ export const CACHE: StoreMode = {
   fetchesOnDemand: true,
   evictsRows: true,
   keepsPathIndex: false,
+  commitsLater: false,
   knowsVolumeSize: false,
   mayChangeKey: false,
   hasFile: true,

@@ -23,6 +23,10 @@ export interface Row {
   readonly data: Uint8Array;
 }
 
+export interface DataRow extends Row {
+  readonly table: DataTable;
+}
+
 export type RowIds = Record<DataTable, number[]>;
 
 /** For each table, the lowest id that a head cannot refer to. */

@@ -1,26 +1,44 @@
 import type { BlockFetcher } from '../blocks/block-store.js';
 import type { SignedHead } from '../format/head.js';
-import { DamageError } from '../util/errors.js';
+import { DamageError, type Warn } from '../util/errors.js';
 import { Marker } from './garbage/marker.js';
 import { Sweeper } from './garbage/sweeper.js';
 import { CACHE, VIEW, WHOLE, type StoreMode } from './mode.js';
 import type { RowSource } from './row-source.js';
-import { DATA_TABLES, TABLES, bytesIn, dataTableOf, type IdLimits, type Row, type Table } from './rows.js';
+import {
+  DATA_TABLES,
+  TABLES,
+  bytesIn,
+  dataTableOf,
+  type DataRow,
+  type DataTable,
+  type IdLimits,
+  type Row,
+  type Table,
+} from './rows.js';
 import { explain, extendSqlite, temporaryDatabase, type Statement } from './sqlite/connection.js';
 import { Fetcher } from './sqlite/fetcher.js';
-import { abandon, openSnapshot, openWriter, type Connection } from './sqlite/opening.js';
+import { abandon, openCommitter, openSnapshot, openWriter, type Connection } from './sqlite/opening.js';
 import { MIGRATIONS, formatOf, migrate } from './sqlite/schema.js';
 import { SqliteFile, type FileOptions } from './sqlite/sqlite-file.js';
 import { BlobTable } from './tables/blob-table.js';
 import { BlockTags } from './tables/block-tags.js';
-import { Counters } from './tables/counters.js';
+import { Counters, type CounterValues } from './tables/counters.js';
 import { DedupIndex } from './tables/dedup-index.js';
+import { IdCounter, type IdCell } from './tables/id-counter.js';
 import { Lineage } from './tables/lineage.js';
 import { PathTable } from './tables/path-table.js';
 import type { TableOwner } from './tables/table-owner.js';
 
 /** Pending rows are written ahead of their head once they have this many bytes. */
 const STREAM_BYTES = 512 * 1024;
+
+/** What the committer's thread needs to open a store that its process is writing to. */
+export interface StoreAccess {
+  readonly path: string;
+  readonly files: string;
+  readonly ids: Record<DataTable, IdCell>;
+}
 
 export interface StoreOptions extends FileOptions {
   /** Read and check blocks ahead of need, on native threads. One store in a process can do that. */
@@ -51,7 +69,7 @@ export class Store extends SqliteFile {
   private collection: Marker | undefined;
   private readonly replaceHead: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
 
-  private constructor(connection: Connection, options: StoreOptions) {
+  private constructor(connection: Connection, options: StoreOptions, ids?: StoreAccess['ids']) {
     super(connection, options);
     const { db } = this;
     const owner: TableOwner = {
@@ -62,8 +80,15 @@ export class Store extends SqliteFile {
     };
     this.counters = new Counters(db);
     this.mode = db.memory ? VIEW : this.counters.get('partial') === 1 ? CACHE : WHOLE;
-    this.blocks = new BlobTable(owner, 'blocks', this.counters, () => this.rowSource);
-    this.records = new BlobTable(owner, 'records', this.counters, () => this.rowSource);
+    const blobTable = (name: DataTable) =>
+      new BlobTable(
+        owner,
+        name,
+        { counters: this.counters, ids: new IdCounter(ids?.[name]) },
+        () => this.rowSource,
+      );
+    this.blocks = blobTable('blocks');
+    this.records = blobTable('records');
     this.dedup = new DedupIndex(
       owner,
       (entry) => (this.rowSource ?? this.collection)?.mayReuse(entry) ?? true,
@@ -78,6 +103,11 @@ export class Store extends SqliteFile {
   static async openToWrite(path: string, options: StoreOptions = {}): Promise<Store> {
     if (options.checkpointsInBackground || options.readsAhead) extendSqlite();
     return Store.open(openWriter(path), options);
+  }
+
+  /** Opens a store on the committer's thread. The writer that gave `access` syncs and checkpoints it. */
+  static openToCommit({ path, files, ids }: StoreAccess, warn: Warn): Store {
+    return new Store(openCommitter(path, files), { warn, checkpointsInBackground: true }, ids);
   }
 
   /** Opens a snapshot of a store, which a writer may go on changing. */
@@ -130,6 +160,25 @@ export class Store extends SqliteFile {
     return this.blocks.pendingBytes + this.records.pendingBytes;
   }
 
+  /** True if enough rows are pending that they should be written ahead of their head. */
+  get hasManyPending(): boolean {
+    return this.pendingBytes >= STREAM_BYTES;
+  }
+
+  get pendingRows(): DataRow[] {
+    const rows: DataRow[] = [];
+    for (const table of DATA_TABLES) this[table].listPending(rows);
+    return rows;
+  }
+
+  get access(): StoreAccess {
+    return {
+      path: this.path,
+      files: this.writer?.files ?? '',
+      ids: { blocks: this.blocks.ids.cell, records: this.records.ids.cell },
+    };
+  }
+
   table(name: Table): BlobTable | BlockTags {
     return name === 'tags' ? this.blockTags : this[name];
   }
@@ -144,7 +193,7 @@ export class Store extends SqliteFile {
    * rows may be pending.
    */
   skipTo(limits: IdLimits): void {
-    for (const table of DATA_TABLES) this[table].skipTo(limits[table]);
+    for (const table of DATA_TABLES) this[table].ids.skipTo(limits[table]);
   }
 
   readHead(): SignedHead {
@@ -178,33 +227,46 @@ export class Store extends SqliteFile {
   }
 
   /**
-   * Writes the pending rows, and the head if one is given, in one transaction. After a failure the rows are
-   * still pending.
+   * Writes the pending rows, and any head and counters that are given, in one transaction. After a failure the
+   * rows are still pending.
    */
-  flush(head?: SignedHead): void {
+  flush(head?: SignedHead, counters: CounterValues = {}): void {
     this.transact(this.pendingBytes, () => {
       this.blocks.write();
       this.records.write();
       if (head) this.putHead(head);
+      this.counters.setAll(counters);
     });
-    this.blocks.written();
-    this.records.written();
+    for (const table of DATA_TABLES) this[table].clearPending();
     if (this.dedup.isFull) this.dedup.flush();
+    if (head) this.paths.flushIfFull();
+  }
+
+  /** Leaves the pending rows to another thread. `copies` stand in for them, and must not change until `endLoan`. */
+  lend(copies: readonly DataRow[]): void {
+    for (const table of DATA_TABLES) this[table].clearPending();
+    for (const { table, id, data } of copies) this[table].lend(id, data);
+  }
+
+  /** Call once the rows that were lent have been written. */
+  endLoan(rows: readonly DataRow[]): void {
+    for (const { table, id } of rows) this[table].endLoan(id);
   }
 
   /** Writes the pending rows if there are many, which bounds the memory of a long write. */
   stream(): void {
-    if (this.pendingBytes >= STREAM_BYTES) this.flush();
+    if (this.hasManyPending) this.flush();
   }
 
   /**
-   * Writes rows from another copy of the volume under their own ids, in one transaction. They replace any
-   * that are there.
+   * Writes rows that have their ids already, and any counters that are given, in one transaction. The rows
+   * replace any that are there.
    */
-  putRows(rows: readonly Row[]): void {
-    if (rows.length === 0) return;
+  putRows(rows: readonly Row[], counters?: CounterValues): void {
+    if (rows.length === 0 && !counters) return;
     this.transact(bytesIn(rows), () => {
       for (const { table, id, data } of rows) this.table(table).put(id, data);
+      this.counters.setAll(counters ?? {});
     });
     if (this.dedup.isFull) this.dedup.flush();
   }

@@ -3,7 +3,6 @@
  * made with no pause, or all the versions of one run (one `flexfs run` command).
  */
 import type { Author, Run, Version } from '../format/version.js';
-import { BoundedCache } from '../util/bounded-cache.js';
 
 /** A program's versions belong to one burst while each comes within this time of the last. */
 export const BURST_GAP_MS = 2000;
@@ -51,18 +50,29 @@ export function continuesBurst(older: Made, newer: Made): boolean {
  */
 const SHELL = /^(ba|da|z|k|mk|c|tc|fi|a)?sh$/;
 
+/** How many processes may interrupt each other's bursts. */
+const TRACKED_PROCESSES = 64;
+
+type LastVersion = Pick<Version, 'number' | 'line'> & Made;
+
+/** The last version of each recent process, by process id, oldest first. */
+export type BurstState = ReadonlyMap<number, LastVersion>;
+
 /** Works out the `burst` and `resumes` fields of each new version. */
 export class BurstTracker {
-  private readonly lastOfProcess = new BoundedCache<number, Pick<Version, 'number' | 'line'> & Made>(64);
+  private readonly lastOfProcess: Map<number, LastVersion>;
 
-  next(
-    parent: Version,
-    version: Pick<Version, 'number' | 'line'> & Made,
-    processId = 0,
-  ): Pick<Version, 'burst' | 'resumes'> {
+  constructor(state?: BurstState) {
+    this.lastOfProcess = new Map(state);
+  }
+
+  get state(): BurstState {
+    return new Map(this.lastOfProcess);
+  }
+
+  next(parent: Version, version: LastVersion, processId = 0): Pick<Version, 'burst' | 'resumes'> {
     const last = this.lastOfProcess.get(processId);
-    if (processId > 0 && !version.runs && !SHELL.test(version.program))
-      this.lastOfProcess.set(processId, version);
+    if (processId > 0 && !version.runs && !SHELL.test(version.program)) this.remember(processId, version);
     if (parent.number === version.number - 1 && continuesBurst(parent, version)) {
       const { start = parent.number, addedBytes = 0 } = parent.burst ?? {};
       return { burst: { start, addedBytes: addedBytes + parent.addedBytes }, resumes: parent.resumes };
@@ -70,5 +80,13 @@ export class BurstTracker {
     const goesOn =
       last && last.number < version.number && last.line === version.line && continuesBurst(last, version);
     return { burst: undefined, resumes: goesOn ? last.number : undefined };
+  }
+
+  private remember(processId: number, { number, line, time, cause, program }: LastVersion): void {
+    const { lastOfProcess } = this;
+    lastOfProcess.delete(processId);
+    lastOfProcess.set(processId, { number, line, time, cause, program });
+    if (lastOfProcess.size > TRACKED_PROCESSES)
+      lastOfProcess.delete(lastOfProcess.keys().next().value as number);
   }
 }

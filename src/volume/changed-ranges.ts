@@ -71,9 +71,10 @@ class RangeList {
   }
 
   build(editor: ListEditor): List {
-    return editor.build(
-      Array.from(batchesOf(this.ranges, RANGES_PER_LEAF), (batch, index) => rangesLeaf(index + 1, batch)),
-    );
+    const leaves: Leaf[] = [];
+    for (const batch of batchesOf(this.ranges, RANGES_PER_LEAF))
+      leaves.push(rangesLeaf(leaves.length + 1, batch));
+    return editor.build(leaves);
   }
 }
 

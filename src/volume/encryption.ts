@@ -41,7 +41,13 @@ export function encryptionOf(head: Head, keys: Keys | undefined): Encryption {
     leaves: LOCKED,
     head: CLEAR,
     publicLeaves: LOCKED,
-    blocks: { encrypt: refuseLocked, decrypt: refuseLocked, fingerprint: refuseLocked },
+    blocks: {
+      overhead: 0,
+      encrypt: refuseLocked,
+      decrypt: refuseLocked,
+      fingerprint: refuseLocked,
+      fingerprintAll: refuseLocked,
+    },
     nameSalt: '',
     chunkSalt: '',
   };

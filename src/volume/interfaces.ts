@@ -4,15 +4,15 @@
 import type { FileLists } from '../blocks/file-lists.js';
 import type { Binary } from '../encoding/bytes.js';
 import type { ListEditor } from '../flexlist/editor.js';
-import type { Link, List } from '../flexlist/node.js';
+import type { Link } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import type { GitObject } from '../format/git.js';
 import type { Branch, Head } from '../format/head.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Author, Cause, Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
+import type { InodeChange } from './changed-inodes.js';
 import type { Encryption } from './encryption.js';
-import type { FileWriter } from './file-writer.js';
 import type { NameLists } from './name-lists.js';
 import type { PathIndex } from './path-index.js';
 import type { Versions } from './versions.js';
@@ -29,6 +29,11 @@ export interface NewVersion extends Partial<Author> {
    */
   readonly measured?: Pick<Version, 'changes' | 'logicalBytes'>;
   readonly commit?: GitObject;
+  /** The inodes that differ from the parent's, if the caller knows them. That saves a diff. */
+  readonly changed?: readonly InodeChange[];
+  /** For a version that is made some time after its save: the time and the added bytes as they were then. */
+  readonly time?: number;
+  readonly addedBytes?: number;
 }
 
 /** Everything needed to read files and history. */
@@ -48,7 +53,7 @@ export interface ReadableVolume {
   branchNamed(name: Binary): Branch;
 }
 
-/** Everything that the filesystem needs: reading, writing files and committing trees. */
+/** Everything that the filesystem needs: reading, claiming room and committing trees. */
 export interface WritableVolume extends ReadableVolume {
   readonly editor: ListEditor;
   /** Present if reads may have to fetch rows from a remote. */
@@ -61,14 +66,8 @@ export interface WritableVolume extends ReadableVolume {
    * memory.
    */
   claim(bytes: number, unwritten?: () => number): void;
-  /** Starts to change a file whose content is `list`. */
-  writeFile(list: List, unwritten?: () => number): FileWriter;
   /** Makes a version on the branch in use, unless the tree is the tip's. */
   commit(next: NewVersion): Version | undefined;
-  /** Resolves when every version so far would survive a power cut. */
-  sync(): Promise<void>;
-  /** A promise for writers to wait for while the disk has fallen behind, or undefined. */
-  pressure(): Promise<void> | undefined;
 }
 
 /** Everything that differs between a volume of files and a Git volume. `kind.ts` implements both. */

@@ -23,6 +23,9 @@ export interface PlacedEntry extends Entry {
  * ids.
  */
 export class NameLists {
+  /** Creating a file asks for the same key three times. */
+  private last: { name?: Binary; key: number } = { key: 0 };
+
   constructor(
     private readonly editor: ListEditor,
     readonly salt: Binary,
@@ -72,7 +75,9 @@ export class NameLists {
   }
 
   private keyOf(name: Binary): number {
-    return nameKey(this.editor.hasher, this.salt, name.slice(0, this.keyBytes));
+    if (name !== this.last.name)
+      this.last = { name, key: nameKey(this.editor.hasher, this.salt, name.slice(0, this.keyBytes)) };
+    return this.last.key;
   }
 
   private entriesAt(list: List, key: number): Entry[] {

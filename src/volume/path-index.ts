@@ -94,7 +94,7 @@ export class PathIndex {
   }
 
   /**
-   * Indexes a version that has just been committed. It never throws, since the save has already succeeded.
+   * Indexes a version that has just been made. It never throws, since the save must not fail for its index.
    */
   addCommitted(versions: Versions, version: Version, known?: KnownChanges): void {
     const { table, options } = this;
@@ -112,7 +112,10 @@ export class PathIndex {
   async addAll(volume: { readonly versions: Versions; readonly head: Head }, job: Job): Promise<void> {
     if (!this.options.isKept) return;
     job.setProgress(() => `Indexing versions: ${percent(this.table.indexed, volume.head.nextVersion)}`);
-    while (this.catchUp(volume.versions)) if (job.shouldYield) await job.yield();
+    while (this.catchUp(volume.versions)) {
+      this.table.flushIfFull();
+      if (job.shouldYield) await job.yield();
+    }
     this.publish();
   }
 
@@ -128,6 +131,7 @@ export class PathIndex {
   catchUpDeletions(versions: Versions): boolean {
     const { table } = this;
     if (!this.options.isKept || table.deletionsFrom === 0) return false;
+    table.flushIfFull();
     let left = CATCH_UP;
     for (const version of versions.from(table.deletionsFrom - 1, true)) {
       if (left-- === 0) return true;

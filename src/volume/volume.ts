@@ -24,13 +24,12 @@ import { versionLeaf, type Author, type Version } from '../format/version.js';
 import { NodeStore } from '../store/nodes/node-store.js';
 import { idLimitsOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
+import type { CounterValues } from '../store/tables/counters.js';
 import type { HeadSummary } from '../trust/anchor.js';
 import type { OwnerKey } from '../trust/owner-key.js';
 import { UnableError } from '../util/errors.js';
 import type { OnDemandReads } from '../util/on-demand.js';
-import { BurstTracker } from './authorship.js';
-import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
-import { changedRanges } from './changed-ranges.js';
+import { BurstTracker, type BurstState } from './authorship.js';
 import { encryptionOf, type Encryption } from './encryption.js';
 import { FileWriter, type WriterOutput } from './file-writer.js';
 import { BRANCH_PREFIX, MIN_ID_DIGITS } from './git-names.js';
@@ -38,13 +37,15 @@ import { summarizeHead } from './head-summary.js';
 import type { NewVersion, VolumeKind, WritableVolume } from './interfaces.js';
 import { volumeKindOf } from './kind.js';
 import { NameLists } from './name-lists.js';
-import { MAX_INDEXED_CHANGES, PathIndex, type KnownChanges } from './path-index.js';
+import { PathIndex } from './path-index.js';
+import { relate, versionFor, type Relation } from './relation.js';
 import { Versions } from './versions.js';
 
-/** How a new version relates to older ones. `known` saves the path index a second diff. */
-interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
-  readonly parent: Version;
-  readonly known?: KnownChanges;
+/** The state that passes between a mount's two threads when one takes over the making of versions. */
+export interface Handover {
+  readonly head: SignedHead;
+  readonly branch: Binary;
+  readonly bursts: BurstState;
 }
 
 export interface VolumeOptions {
@@ -52,6 +53,8 @@ export interface VolumeOptions {
   readonly keys?: Keys;
   /** Called after each new head. */
   readonly onHead?: () => void;
+  /** For the committer's thread, which makes its heads in the session of the mount. */
+  readonly session?: Binary;
 }
 
 /**
@@ -66,13 +69,17 @@ export class Volume implements WritableVolume {
   readonly commitIds: NameLists;
   readonly files: FileLists;
   readonly pathIndex: PathIndex;
+  /** The id that this opening of the store gives to its heads. */
+  readonly session: Binary;
   private readonly nodeStore: NodeStore;
-  private readonly session = toBinary(randomBytes(8));
-  private readonly bursts = new BurstTracker();
+  private bursts = new BurstTracker();
   private currentHead: Head;
   private currentBranch: Binary;
   private key: OwnerKey | undefined;
   private nextInode: InodeNumber;
+  private isBatching = false;
+  /** The present head as it was signed, if it was made or taken over here. */
+  private signed: SignedHead | undefined;
   private knownTip: { head: Head; branch: Binary; version: Version } | undefined;
 
   /** `storedHead` is the head as it was decoded, with its branch names still encrypted. */
@@ -81,6 +88,7 @@ export class Volume implements WritableVolume {
     private readonly storedHead: Head,
     private readonly options: VolumeOptions = {},
   ) {
+    this.session = options.session ?? toBinary(randomBytes(8));
     this.encryption = encryptionOf(storedHead, options.keys);
     const { leaves, blocks, nameSalt, chunkSalt, isReadable } = this.encryption;
     const head = decryptHead(storedHead, this.encryption.head);
@@ -137,6 +145,20 @@ export class Volume implements WritableVolume {
       this.knownTip = { head, branch, version: this.versions.get(this.branchNamed(branch).tip) };
     }
     return this.knownTip.version;
+  }
+
+  /** The present head with its signature. The store may have a newer one, which the committer has made. */
+  get signedHead(): SignedHead {
+    return this.signed ?? this.store.readHead();
+  }
+
+  get handover(): Handover {
+    return { head: this.signedHead, branch: this.branch, bursts: this.bursts.state };
+  }
+
+  /** The number that the next new inode will get. */
+  get inodeLimit(): InodeNumber {
+    return this.nextInode;
   }
 
   /** The summary of the present head, which is what an anchor records. */
@@ -200,11 +222,12 @@ export class Volume implements WritableVolume {
     if (this.store.isWritable) this.store.claim(bytes, unwritten);
   }
 
-  writeFile(list: List, unwritten?: () => number): FileWriter {
+  /** Starts to change a file whose content is `list`. `stream` moves the store's pending rows out of memory. */
+  writeFile(list: List, unwritten?: () => number, stream = () => this.stream()): FileWriter {
     const output: WriterOutput = {
       claim: (bytes) => this.claim(bytes, unwritten),
       share: (part) => this.nodeStore.share(part),
-      stream: () => this.stream(),
+      stream,
     };
     return new FileWriter(this.files, output, list);
   }
@@ -246,8 +269,46 @@ export class Volume implements WritableVolume {
 
   commit(next: NewVersion): Version | undefined {
     const parent = this.tip;
-    seal(next.tree, sha256);
-    return sameList(next.tree, parent.tree) ? undefined : this.extendBranch(next, this.relate(next, parent));
+    // Storing a tree is the fastest way to seal it. In a batch it also lets the tree before it leave memory.
+    if (this.isBatching) this.nodeStore.save(next.tree);
+    else seal(next.tree, sha256);
+    return sameList(next.tree, parent.tree) ? undefined : this.extendBranch(next, relate(this, next, parent));
+  }
+
+  /**
+   * Runs `work`, whose commits share one signature and one transaction. `last` has the fields of the head that the
+   * commits do not decide. If anything fails, none of the versions is made.
+   */
+  commitTogether(
+    work: () => void,
+    last: Pick<Head, 'sequence' | 'nextInode'>,
+    counters: CounterValues,
+  ): void {
+    const before = this.head;
+    this.isBatching = true;
+    try {
+      work();
+      const { layer2, branches, nextVersion } = this.head;
+      this.currentHead = before;
+      this.nextInode = Math.max(this.nextInode, last.nextInode);
+      this.updateHead({ layer2, branches, nextVersion, sequence: last.sequence }, counters);
+    } catch (error) {
+      this.currentHead = before;
+      this.store.paths.reload();
+      throw error;
+    } finally {
+      this.isBatching = false;
+    }
+  }
+
+  /** Moves to a head that the mount's other thread has made, and goes on from there as that thread would. */
+  takeOver({ head, branch, bursts }: Handover): void {
+    // A record must not refer to a newer one, and the other thread's records may be newer than the open one.
+    this.endRecord();
+    this.bursts = new BurstTracker(bursts);
+    this.currentBranch = branch;
+    this.currentHead = decryptHead(decodeHead(head), this.encryption.head);
+    this.signed = head;
   }
 
   /**
@@ -256,7 +317,7 @@ export class Volume implements WritableVolume {
    */
   commitApart(next: NewVersion, parent: Version, file: (number: VersionNumber) => Partial<Head>): Version {
     seal(next.tree, sha256);
-    const relation = this.relate(next, parent);
+    const relation = relate(this, next, parent);
     const version = this.versionFor(next, relation, parent.line);
     this.append(version, file(version.number), relation.known);
     return version;
@@ -271,7 +332,7 @@ export class Volume implements WritableVolume {
   }
 
   /** Signs and stores the next head, with every node and block that is still pending. */
-  updateHead(changes: Partial<Head>): void {
+  updateHead(changes: Partial<Head>, counters?: CounterValues): void {
     const { key, nodeStore, store, session } = this;
     if (!key || !store.isWritable)
       throw new UnableError("the volume is open read-only, or without its owner's key");
@@ -290,8 +351,9 @@ export class Volume implements WritableVolume {
     head.nextRecord = store.records.nextId;
     head.nextBlock = store.blocks.nextId;
     const { body, addresses } = encodeHead(head, this.encryption.head);
-    store.flush({ body, addresses, signature: key.sign(body) });
-    this.moveTo(head);
+    const signed = { body: Buffer.from(body), addresses: Buffer.from(addresses), signature: key.sign(body) };
+    store.flush(signed, counters);
+    this.moveTo(head, signed);
   }
 
   /**
@@ -333,47 +395,16 @@ export class Volume implements WritableVolume {
     this.moveTo(head);
   }
 
-  private moveTo(head: Head): void {
+  private moveTo(head: Head, signed?: SignedHead): void {
+    this.signed = signed;
     this.currentHead = head;
     this.options.onHead?.();
   }
 
-  private relate({ tree, measured }: NewVersion, parent: Version): Relation {
-    if (measured) return { parent, base: parent.number, ...measured, known: { parent } };
-    const trees = { older: parent.tree, newer: tree };
-    const inodes: InodeChange[] = [];
-    let { logicalBytes } = parent;
-    for (const change of changedInodes(this.nodes, trees)) {
-      logicalBytes += fileBytes(change.newer) - fileBytes(change.older);
-      if (inodes.length < MAX_INDEXED_CHANGES) inodes.push(change);
-    }
-    const known = { parent, changes: inodes.length < MAX_INDEXED_CHANGES ? inodes : undefined };
-    return { parent, base: parent.number, changes: changedRanges(this.editor, trees), logicalBytes, known };
-  }
-
-  private versionFor(
-    next: NewVersion,
-    { parent, base, changes, logicalBytes }: Relation,
-    line: number,
-  ): Version {
-    const { cause, program = '', runs, processId } = next;
-    const made = { number: this.head.nextVersion, line, time: Date.now(), cause, program, runs };
-    return {
-      ...made,
-      ...this.bursts.next(parent, made, processId),
-      sourceEnd: next.sourceEnd,
-      folderMaker: next.folderMaker,
-      addedBytes: this.files.blocks.addedBytes,
-      logicalBytes,
-      commit: next.commit,
-      parent: parent.number,
-      base,
-      source: next.source,
-      forks:
-        line === parent.line ? parent.forks : [...parent.forks, { line: parent.line, last: parent.number }],
-      tree: next.tree,
-      changes,
-    };
+  private versionFor(next: NewVersion, relation: Relation, line: number): Version {
+    const { addedBytes } = this.files.blocks;
+    const version = versionFor(next, relation, { number: this.head.nextVersion, line, addedBytes });
+    return Object.assign(version, this.bursts.next(relation.parent, version, next.processId));
   }
 
   private extendBranch(next: NewVersion, relation: Relation): Version {
@@ -389,8 +420,11 @@ export class Volume implements WritableVolume {
 
   private append(version: Version, changes: Partial<Head>, known?: Relation['known']): void {
     const layer2 = this.editor.put(this.head.layer2, versionLeaf(version, this.nodes.cipher));
-    this.updateHead({ ...changes, layer2, nextVersion: version.number + 1 });
+    const next = { ...changes, layer2, nextVersion: version.number + 1 };
+    if (this.isBatching) this.currentHead = { ...this.head, ...next };
+    else this.updateHead(next);
     this.files.blocks.resetAddedBytes();
     this.pathIndex.addCommitted(this.versions, version, known);
+    if (this.isBatching && known) known.parent.tree.node = undefined;
   }
 }

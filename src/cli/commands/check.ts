@@ -3,7 +3,7 @@ import { verifyFileProof, type Content } from '../../audit/file-proof.js';
 import { MAX_PROOF_BYTES } from '../../audit/proof-format.js';
 import type { TagKey } from '../../audit/tags.js';
 import { verifyProof } from '../../audit/verifier.js';
-import { Compressor } from '../../blocks/compression.js';
+import { Zstd } from '../../blocks/zstd.js';
 import { toHex, type Hash } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
@@ -38,8 +38,8 @@ function contentOf(path: string): Content {
 }
 
 function checkFile(options: { json: boolean }, proof: Uint8Array, root: Hash, file: string): void {
-  const compressor = new Compressor();
-  const unpack = (stored: Uint8Array, plainSize: number) => compressor.unpack(stored, plainSize);
+  const zstd = new Zstd();
+  const unpack = (stored: Uint8Array, plainSize: number) => zstd.unpack(stored, plainSize);
   try {
     const { version, path, time } = verifyFileProof(proof, {
       root,

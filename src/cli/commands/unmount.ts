@@ -5,7 +5,7 @@ import { clearIfDead } from '../../mounts/dead-mount.js';
 import { unmountDirectory } from '../../mounts/fusermount.js';
 import { mountOfStore, mountOn, type MountEntry } from '../../mounts/mount-table.js';
 import { stopDaemon } from '../../operations/client/protocol.js';
-import { gatherWal, noticeOfWal } from '../../operations/store-files.js';
+import { gatherSaves, noticeOfWal } from '../../operations/store-files.js';
 import { UnableError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { defineCommand, flag, neededWord } from '../command.js';
@@ -48,7 +48,7 @@ export const command = defineCommand({
       while (isRunning(stopped.pid)) await sleep(2);
     } else if (wasDead || (await clearIfDead(mount))) {
       notify(
-        `the daemon had died; ${(await gatherWal(store)) ?? 'every file that was closed is in the store'}`,
+        `the daemon had died; ${(await gatherSaves(store)) ?? 'every file that was closed is in the store'}`,
       );
     } else {
       // The daemon's socket is out of reach, but it saves and ends by itself once the mount has gone.

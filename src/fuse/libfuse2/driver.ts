@@ -81,6 +81,7 @@ async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): P
   for (const [name, handler] of Object.entries(requests.handlers())) {
     const signal = binding[`fuse_native_signal_${name}`];
     const blank = blankValues(name);
+    const isRead = READS.includes(name);
     register(name, (request: Buffer, _: number, path: Binary, ...rest: unknown[]) => {
       const send = ([result, ...values]: Reply) =>
         signal(request, result, ...(values.length > 0 ? values : blank), ...lentBuffers(name, rest));
@@ -94,12 +95,18 @@ async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): P
           requests.view.forgetLookups();
         }
       };
-      try {
-        if (fs.onDemand && READS.includes(name)) fs.onDemand.whenFetched(attempt, fail);
-        else attempt();
-      } catch (error) {
-        fail(error);
-      }
+      const serve = (): void => {
+        try {
+          if (fs.onDemand && isRead) fs.onDemand.whenFetched(attempt, fail);
+          else attempt();
+        } catch (error) {
+          fail(error);
+        }
+      };
+      const wait =
+        isRead && !closed ? requests.waitToRead(path, { isListing: name === 'readdir' }) : undefined;
+      if (wait) void wait.then(serve);
+      else serve();
     });
   }
 

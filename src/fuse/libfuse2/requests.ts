@@ -81,6 +81,12 @@ export class Libfuse2Requests {
     return this.fs.failure(error, node ?? ROOT);
   }
 
+  /** What a request that reads must wait for. A `.versions` folder and its entries have to show every save so far. */
+  waitToRead(path: Binary, { isListing }: { isListing: boolean }): Promise<void> | undefined {
+    const isHistory = path.split('/').slice(-2).includes(this.fs.versionsName);
+    return isHistory ? this.fs.catchUp({ indexed: isListing }) : undefined;
+  }
+
   handlers(): Record<string, RequestHandler> {
     const { fs, view } = this;
     const { caller } = view;
@@ -129,7 +135,7 @@ export class Libfuse2Requests {
       rmdir: (_, path) => done(view.removeDirectory(path)),
       rename: (_, from, to: Binary) => {
         view.rename(from, to);
-        return after(fs.pressure());
+        return after(fs.whenSaved());
       },
       open: (_, path, flags: number) => {
         const node = view.node(path);
@@ -155,7 +161,7 @@ export class Libfuse2Requests {
       },
       flush: (_, path, handle: HandleId) => {
         fs.files.flush(handle, 0);
-        return after(fs.pressure());
+        return after(fs.whenSaved());
       },
       release: (_, path, handle: HandleId) => done(view.release(handle)),
       fsync: (_, path, dataOnly: number, handle: HandleId) => after(fs.sync(handle)),

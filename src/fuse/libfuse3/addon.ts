@@ -21,6 +21,7 @@ export enum OpenFlag {
   keepCache = 1,
   cacheEntries = 2,
   noFlush = 4,
+  direct = 8,
 }
 
 /** The size of the shared buffer in which a request's data arrives. */
@@ -47,5 +48,6 @@ export interface Addon {
   addEntry(name: Binary, position: number, room: number, plus: boolean): boolean;
   replyEntries(): void;
   invalidate(targets: Float64Array, names: Uint8Array): Promise<boolean>;
+  invalidateRange(node: number, offset: number, length: number): Promise<boolean>;
   expireAllNames(): Promise<boolean>;
 }

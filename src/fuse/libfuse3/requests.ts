@@ -5,9 +5,18 @@ import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Position } from '../../fs/open-files.js';
 import { setidBitsOf } from '../../fs/privileges.js';
-import type { AttributeChanges, Attributes, Caller, DirectoryEntry, NodeId } from '../../fs/types.js';
+import type {
+  AttributeChanges,
+  Attributes,
+  Caller,
+  DirectoryEntry,
+  HandleId,
+  NodeId,
+} from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot, type Addon } from './addon.js';
+import type { Notifier } from './notifier.js';
+import { UncachedWrites } from './uncached-writes.js';
 
 /** The kernel may cache for a long time, because it either sees each change or is sent an invalidation. */
 const CACHE_SECONDS = 86400;
@@ -20,20 +29,51 @@ const SET_ANYTHING = Object.values(SET).reduce((all, bit) => all | bit);
 /** Requests that change nothing, and so can be retried once the rows that they need have been fetched. */
 const READS = new Set([Op.lookup, Op.getattr, Op.readlink, Op.read, Op.readdir]);
 
+/**
+ * Changes that can make a version, by ending another program's. They wait their turn while the backlog is full. Those that
+ * bring data cannot be put off, so their replies wait instead.
+ */
+const CHANGES = new Set([Op.setattr, Op.mknod, Op.symlink, Op.link, Op.unlink, Op.rmdir, Op.removexattr]);
+
 /** Translates the addon's requests into calls on the filesystem, and the results into replies. */
 export class Libfuse3Requests {
   /** Memory shared with the addon, for the numbers of a request and of its reply. `Slot` is the layout. */
   readonly numbers = new Float64Array(Slot.count);
   readonly input = Buffer.allocUnsafeSlow(INPUT_BYTES);
+  private readonly uncached = new UncachedWrites();
 
   constructor(
     private readonly fs: FileSystem,
     private readonly addon: Addon,
+    private readonly notifier: Notifier,
   ) {}
+
+  /** Call when the kernel has sent INIT. */
+  start(): void {
+    this.uncached.useProtocol(this.arg(0));
+  }
 
   /** Serves one request. An exception fails only that request. */
   serve(op: Op, name: Binary, secondName: Binary): void {
     const node = this.integer(Slot.node);
+    const wait = this.waitBefore(op, node, name);
+    if (!wait) return this.serveNow(op, node, name, secondName);
+    const numbers = this.numbers.slice(0, Slot.outNode);
+    const request = this.addon.defer();
+    void wait.then(() => {
+      this.addon.resume(request);
+      this.numbers.set(numbers);
+      this.serveNow(op, node, name, secondName);
+    });
+  }
+
+  private waitBefore(op: Op, node: NodeId, name: Binary): Promise<void> | undefined {
+    const { fs } = this;
+    if (CHANGES.has(op)) return fs.pressure();
+    return READS.has(op) && fs.isHistory(node, name) ? fs.catchUp({ indexed: op === Op.readdir }) : undefined;
+  }
+
+  private serveNow(op: Op, node: NodeId, name: Binary, secondName: Binary): void {
     if (this.fs.onDemand && READS.has(op)) return this.serveWhenFetched(op, node, name);
     try {
       this.dispatch(op, node, name, secondName);
@@ -97,36 +137,23 @@ export class Libfuse3Requests {
         return addon.replyStatus(0);
       case Op.rename:
         fs.rename({ parent: node, name }, { parent: a, name: secondName }, { flags: b, pid });
-        return this.replyAfter(fs.pressure(), node);
+        return this.replyAfter(fs.whenSaved(), node);
       case Op.open:
         return this.open(node, a);
       case Op.create:
         return this.create(node, name, { flags: a, mode: b });
       case Op.read: {
+        this.uncached.noteRead(node, b + c);
         const parts = fs.files.read({ handle: a, offset: b }, c);
         return addon.replyData(parts.length > MAX_PARTS ? [Buffer.concat(parts)] : parts);
       }
-      case Op.write: {
-        const data = this.input.subarray(this.arg(3), this.arg(3) + c);
-        const writeBack = this.arg(5) !== 0;
-        const append = !writeBack && (this.arg(4) & constants.O_APPEND) !== 0;
-        fs.files.write({
-          handle: a,
-          offset: b,
-          data,
-          pid: writeBack ? 0 : pid,
-          append,
-          clearsSetid: this.arg(6) !== 0,
-        });
-        const wait = fs.pressure();
-        this.replyAfter(wait, node, c);
-        return wait ? undefined : fs.files.workAhead(a);
-      }
+      case Op.write:
+        return this.write(node, { handle: a, offset: b }, c);
       case Op.flush:
         fs.files.flush(a, pid);
-        return this.replyAfter(fs.pressure(), node);
+        return this.replyAfter(fs.whenSaved(), node);
       case Op.release:
-        fs.files.release(a);
+        this.release(a);
         return addon.replyStatus(0);
       case Op.fsync:
       case Op.fsyncdir:
@@ -143,7 +170,7 @@ export class Libfuse3Requests {
       }
       case Op.setxattr:
         fs.setXattr(node, { name, value: toBinary(this.input, a, a + b) }, c, pid);
-        return addon.replyStatus(0);
+        return this.replyAfter(fs.pressure(), node);
       case Op.getxattr:
         if (!isSupported(name)) return addon.replyStatus(errno.EOPNOTSUPP);
         return this.replyValue(fs.inode(node).xattrs.find((xattr) => xattr.name === name)?.value, a);
@@ -216,11 +243,12 @@ export class Libfuse3Requests {
   private open(node: NodeId, flags: number): void {
     const { handle, keepCache } = this.fs.open(node, flags, this.caller);
     const readOnly = (flags & (constants.O_WRONLY | constants.O_RDWR)) === 0;
-    const taken = this.addon.replyOpen(
-      handle,
-      (keepCache ? OpenFlag.keepCache : 0) | (readOnly ? OpenFlag.noFlush : 0),
-    );
-    if (!taken) this.fs.files.release(handle);
+    const isUncached = (flags & constants.O_TRUNC) !== 0 && this.uncached.open(node, handle, flags);
+    const how =
+      (keepCache ? OpenFlag.keepCache : 0) |
+      (readOnly ? OpenFlag.noFlush : 0) |
+      (isUncached ? OpenFlag.direct : 0);
+    if (!this.addon.replyOpen(handle, how)) this.release(handle);
   }
 
   private create(parent: NodeId, name: Binary, how: { flags: number; mode: number }): void {
@@ -228,9 +256,35 @@ export class Libfuse3Requests {
     const created = this.fs.create({ parent, name: temporary ? '' : name }, how, this.caller);
     // The kernel itself decrements the link count of an O_TMPFILE, so report 1.
     this.layOut(temporary ? { ...created, links: 1, volatile: true } : created);
-    if (this.addon.replyCreate(created.handle, OpenFlag.keepCache)) return;
-    this.fs.files.release(created.handle);
+    const isUncached = this.uncached.open(created.node, created.handle, how.flags);
+    if (this.addon.replyCreate(created.handle, OpenFlag.keepCache | (isUncached ? OpenFlag.direct : 0)))
+      return;
+    this.release(created.handle);
     this.fs.forget(created.node, 1);
+  }
+
+  private release(handle: HandleId): void {
+    this.uncached.release(handle);
+    this.fs.files.release(handle);
+  }
+
+  private write(node: NodeId, { handle, offset }: Position, length: number): void {
+    const { fs } = this;
+    const data = this.input.subarray(this.arg(3), this.arg(3) + length);
+    const flags = this.arg(4);
+    const isWriteBack = this.arg(5) !== 0;
+    const pid = isWriteBack ? 0 : this.integer(Slot.pid);
+    const append = !isWriteBack && (flags & constants.O_APPEND) !== 0;
+    fs.files.write({ handle, offset, data, pid, append, clearsSetid: this.arg(6) !== 0 });
+    let wait = fs.pressure();
+    if (this.uncached.has(handle)) {
+      // The kernel sends no fsync after an uncached write.
+      if (flags & constants.O_DSYNC) wait = fs.sync(handle);
+      if (this.uncached.mayBeStale(node, offset))
+        wait = Promise.all([wait, this.notifier.invalidateRange(node, offset, length)]).then(() => {});
+    }
+    this.replyAfter(wait, node, length);
+    if (!wait) fs.files.workAhead(handle);
   }
 
   /**

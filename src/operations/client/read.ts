@@ -54,6 +54,7 @@ export async function readVolume<Result>(
     unlock: frontend.unlock(key, daemon?.secrets),
     warn: frontend.notify,
     workload,
+    isMounted: daemon !== undefined,
     accessOfCache: (url) => frontend.accessTo(url, daemon?.access),
   });
   const { volume } = opened;
@@ -61,7 +62,7 @@ export async function readVolume<Result>(
     if (daemon && volume.head.sequence < daemon.sequence) {
       throw new DamageError(`${path} is an older copy than the one that is mounted on ${daemon.directory}`);
     }
-    if (opened.notice) frontend.notify(opened.notice);
+    opened.notices.forEach(frontend.notify);
     if (daemon) volume.useBranch(daemon.branch);
     return await read({ ...opened, daemon, access: opened.upstream?.access });
   } catch (error) {

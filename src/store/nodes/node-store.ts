@@ -14,14 +14,16 @@
  *
  * Children are written before their parents or in the same piece, so a stub never points to a newer record.
  */
+import { HASH_BYTES } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { seal, writeNode, writeStub, type Layout } from '../../flexlist/codec.js';
-import { Inner, Leaf, Link, childrenOf, type List, type Node } from '../../flexlist/node.js';
+import { Inner, Leaf, Link, childrenOf, type List, type Node, type RecordId } from '../../flexlist/node.js';
 import { CLEAR, type LeafSource } from '../../format/cipher.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { BlobTable } from '../tables/blob-table.js';
 import type { DedupIndex } from '../tables/dedup-index.js';
+import { hashPiece } from './piece.js';
 import { RecordReader } from './record-reader.js';
 
 /** A subtree is stored as a piece once its unstored nodes pass about this size. */
@@ -48,11 +50,12 @@ function ownBytes(node: Node): number {
 
 /** Saves lists into records and loads their nodes again. Each load is checked against the link's hash. */
 export class NodeStore implements LeafSource {
-  /** The record being filled. It will get the table's next id. */
+  /** The record being filled, and its id. The id is 0 while the record is empty. */
   private readonly out = new Writer(4096);
+  private openId: RecordId = 0;
   private readonly reader = new RecordReader({
     get: (id) => {
-      if (id === this.records.nextId) this.endRecord();
+      if (id === this.openId) this.endRecord();
       return this.records.get(id);
     },
     reject: (id) => this.records.reject(id),
@@ -60,12 +63,16 @@ export class NodeStore implements LeafSource {
   private readonly nodeCache = this.reader.nodeCache;
   /** How many pieces the current save has stored. */
   private pieces = 0;
+  /** The nodes of the last piece that was written, children before parents. */
+  private readonly written: Link[] = [];
 
   private readonly layout: Layout = {
     child: (out, link) => {
       if (link?.record === 0) return this.writeInPlace(link);
+      // A node that occurs twice in one piece is a stub the second time, before the piece is sealed.
+      if (link?.hash === '') seal(link, sha256);
       writeStub(out, link);
-      if (link) out.uint(this.records.nextId - link.record).uint(link.offset);
+      if (link) out.uint(this.openId - link.record).uint(link.offset);
     },
     blockId: (out, id) => void out.uint(id),
   };
@@ -84,7 +91,7 @@ export class NodeStore implements LeafSource {
   save(list: List): void {
     if (!list) return;
     this.cut(list, false);
-    if (list.record === 0) this.writeInPlace(list);
+    if (list.record === 0) this.writePiece(list);
   }
 
   /**
@@ -100,6 +107,7 @@ export class NodeStore implements LeafSource {
     if (this.out.length === 0) return;
     this.records.add(Buffer.from(this.out.view()));
     this.out.reset();
+    this.openId = 0;
   }
 
   forgetRecords(): void {
@@ -112,7 +120,7 @@ export class NodeStore implements LeafSource {
    */
   private cut(root: Link, share: boolean): void {
     if (root.record !== 0) return;
-    seal(root, sha256);
+    if (share) seal(root, sha256);
     this.pieces = 0;
     const path = [{ link: root, next: 0, bytes: 0 }];
     while (path.length > 0) {
@@ -138,7 +146,7 @@ export class NodeStore implements LeafSource {
 
   private storePiece(link: Link, share: boolean): void {
     if (share && this.reuseStoredCopy(link)) return;
-    this.writeInPlace(link);
+    this.writePiece(link);
     if (share) this.dedup.set(link.hash, { id: link.record, offset: link.offset });
     if (share || ++this.pieces > MAX_UNCACHED_PIECES) this.nodeCache.add(link, this.out.length - link.offset);
     if (this.out.length > RECORD_BYTES) this.endRecord();
@@ -157,11 +165,30 @@ export class NodeStore implements LeafSource {
     else this.nodeCache.add(link, node instanceof Leaf ? node.data.length : 0);
   }
 
+  /**
+   * Writes a piece, and seals it if it is not sealed yet. The addon hashes all its nodes from the written bytes, which
+   * takes a third of the time that encoding and hashing each one does.
+   */
+  private writePiece(root: Link): void {
+    const { written } = this;
+    written.length = 0;
+    this.writeInPlace(root);
+    if (root.hash !== '') return;
+    const hashed = hashPiece(this.out.view(), root.offset);
+    if (!hashed) return void seal(root, sha256);
+    let end = hashed.length;
+    for (const link of written) {
+      if (link.hash === '') link.hash = hashed.slice(end - HASH_BYTES, end);
+      end -= HASH_BYTES;
+    }
+  }
+
   /** Appends a node and all its unstored descendants to the current record, and gives each its address. */
   private writeInPlace(link: Link): void {
-    link.record = this.records.nextId;
+    link.record = this.openId ||= this.records.reserve();
     link.offset = this.out.length;
     writeNode(this.out, link.node as Node, this.layout);
+    this.written.push(link);
   }
 
   /** Points `link` at an equal piece that the deduplication index knows. Returns false if none is usable. */

@@ -8,6 +8,14 @@ import { DamageError, unlessDamaged } from '../../util/errors.js';
 
 const addon = loadAddon<{ hashPiece?: (record: Uint8Array, offset: number) => Binary | undefined }>();
 
+/**
+ * The bytes of the piece at `offset`, and then its nodes' hashes: the root's first, and a node's before its children's,
+ * last child first. Undefined without the addon, and for a piece that is too large for it.
+ */
+export function hashPiece(record: Uint8Array, offset: number): Binary | undefined {
+  return addon?.hashPiece?.(record, offset);
+}
+
 /** The subtree that starts at an offset of a record, decoded and hashed. */
 export class Piece extends TreeDecoder {
   /**
@@ -33,7 +41,7 @@ export class Piece extends TreeDecoder {
    * hash of `root`.
    */
   static at(data: Uint8Array, record: RecordId, offset: number, fast = true): Piece | undefined {
-    const hashed = fast ? addon?.hashPiece?.(data, offset) : undefined;
+    const hashed = fast ? hashPiece(data, offset) : undefined;
     const piece = new Piece(new Reader(data, offset, hashed), record, hashed);
     return unlessDamaged(() => piece.readLink().node && piece);
   }

@@ -2,6 +2,7 @@ import { closeSync, fdatasync, fstatSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { UnableError } from '../../util/errors.js';
+import { SharedSync } from '../../util/shared-sync.js';
 import { syncPath } from '../../util/system.js';
 import { BUSY_MS } from './connection.js';
 import type { HeldFile } from './held-file.js';
@@ -16,13 +17,7 @@ const syncData = promisify(fdatasync);
  */
 export class Durability {
   private readonly fd: number;
-  /**
-   * Counts commits. It starts at 1, because a writer that was killed may have left commits that are only in
-   * the page cache.
-   */
-  private written = 1;
-  private synced = 0;
-  private running: Promise<void> | undefined;
+  private readonly syncs = new SharedSync(() => this.syncOnce());
   private failed = false;
 
   constructor(
@@ -31,6 +26,8 @@ export class Durability {
   ) {
     this.fd = openSync(`${file.path}-wal`, 'r+');
     syncPath(dirname(file.path));
+    // A writer that was killed may have left commits that are only in the page cache.
+    this.wrote();
   }
 
   /** Throws if the store or its WAL has been deleted. Writes and syncs would still succeed, but be lost. */
@@ -42,16 +39,17 @@ export class Durability {
     );
   }
 
+  get isSynced(): boolean {
+    return this.syncs.isSynced;
+  }
+
   wrote(): void {
-    this.written++;
+    this.syncs.wrote();
   }
 
   /** Resolves when every commit made before the call is on disk. Callers share one sync. */
-  async sync(): Promise<void> {
-    const wanted = this.written;
-    while (this.synced < wanted) {
-      await (this.running ??= this.syncOnce().finally(() => (this.running = undefined)));
-    }
+  sync(): Promise<void> {
+    return this.syncs.sync();
   }
 
   close(): void {
@@ -59,7 +57,6 @@ export class Durability {
   }
 
   private async syncOnce(): Promise<void> {
-    const covered = this.written;
     this.refuseDeleted();
     try {
       if (this.failed) this.rewrite();
@@ -69,7 +66,6 @@ export class Durability {
       throw error;
     }
     this.failed = false;
-    this.synced = covered;
   }
 
   /**

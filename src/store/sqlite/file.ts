@@ -67,6 +67,11 @@ export function checkStoreFile(path: string): void {
   refuseNewerFormat(path, header.readUInt32BE(60));
 }
 
+/** Where a mount keeps the saves that are not in its store yet. */
+export function intentLogPath(path: string): string {
+  return `${path}-intents`;
+}
+
 export function hasWalData(path: string): boolean {
   return Boolean(fs.statSync(`${path}-wal`, { throwIfNoEntry: false })?.size);
 }

@@ -1,5 +1,7 @@
-/** The two ways to connect to a store: as its one writer, or to a snapshot. */
+/** The ways to connect to a store: as its one writer, as that writer's second thread, or to a snapshot. */
 import { realpathSync } from 'node:fs';
+import { UnableError } from '../../util/errors.js';
+import { fileIdentity } from '../../util/system.js';
 import { checkStoreName, explain, type Database } from './connection.js';
 import { checkStoreFile, connectToRead, connectToWrite } from './file.js';
 import { HeldFile } from './held-file.js';
@@ -11,8 +13,15 @@ import { Wal } from './wal.js';
 export interface Connection {
   readonly db: Database;
   readonly path: string;
-  /** Present if this is the store's one writing connection. */
-  readonly writer?: { readonly lock: WriterLock; readonly file: HeldFile; readonly wal: Wal };
+  /** True for the committer's connection, which writes under the lock of the process's `writer`. */
+  readonly isCommitter?: boolean;
+  /** Present if this connection holds the writer's lock, and so syncs and checkpoints the store. */
+  readonly writer?: {
+    readonly lock: WriterLock;
+    readonly file: HeldFile;
+    readonly wal: Wal;
+    readonly files: string;
+  };
 }
 
 function checkedPath(givenPath: string): string {
@@ -38,13 +47,34 @@ export function openWriter(givenPath: string): Connection {
     db.pragma('synchronous = NORMAL');
     migrate(db);
     refuseForeignSchema(db);
-    return { db, path, writer: { lock, file, wal: new Wal(db) } };
+    return { db, path, writer: { lock, file, wal: new Wal(db), files: identityOfFiles(path) } };
   } catch (error) {
     db?.close();
     file?.close();
     lock?.release();
     throw explain(error);
   }
+}
+
+/** The store file and its WAL, as a string that changes if either is renamed, replaced or deleted. */
+export function identityOfFiles(path: string): string {
+  return `${fileIdentity(path)} ${fileIdentity(`${path}-wal`)}`;
+}
+
+/** Connects a second thread of a process that has the store open with `openWriter`. `files` is that writer's. */
+export function openCommitter(path: string, files: string): Connection {
+  const check = () => {
+    if (identityOfFiles(path) !== files)
+      throw new UnableError(`${path} or its WAL has been moved or deleted`);
+  };
+  check();
+  const db = connectToWrite(path);
+  db.pragma('synchronous = NORMAL');
+  db.pragma('wal_autocheckpoint = 0');
+  // SQLite opens the WAL at the first read, and would create another one.
+  formatOf(db);
+  check();
+  return { db, path, isCommitter: true };
 }
 
 /** Starts a read transaction, so the connection sees one state of the store whatever a writer does. */

@@ -20,6 +20,8 @@ function sizeOf(path: string): number {
 export class Space {
   /** The size of the WAL at which writers pause. */
   readonly walLimit: number;
+  /** What `available` was when it was last asked for. `claim` asks every few megabytes. */
+  lastAvailable = Infinity;
   private readonly file: string;
   private readonly reserve: number;
   private budget = 0;
@@ -89,10 +91,8 @@ export class Space {
     if (blocks === 0) return 2 ** 50; // The filesystem does not say.
     const storeGrowth = Math.max(0, this.storeBytes - sizeOf(this.file));
     const walGrowth = Math.max(0, this.walLimit + 2 * MIB - this.walBytes);
-    return Math.max(
-      0,
-      bavail * bsize + this.pages('freelist_count') - storeGrowth - walGrowth - this.reserve,
-    );
+    const free = bavail * bsize + this.pages('freelist_count');
+    return (this.lastAvailable = Math.max(0, free - storeGrowth - walGrowth - this.reserve));
   }
 
   /**

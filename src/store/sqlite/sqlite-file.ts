@@ -9,7 +9,7 @@ import { Checkpointer } from './checkpointer.js';
 import { explain, type Database, type Statement } from './connection.js';
 import { Durability } from './durability.js';
 import { hasWalData } from './file.js';
-import type { Connection } from './opening.js';
+import { identityOfFiles, type Connection } from './opening.js';
 import { PAGE_SIZE } from './schema.js';
 import { Space } from './space.js';
 import { structuralFaultOf } from './structure.js';
@@ -38,23 +38,26 @@ export abstract class SqliteFile {
   readonly path: string;
   readonly space: Space;
   readonly warn: Warn;
+  readonly isWritable: boolean;
   protected readonly db: Database;
-  private readonly writer: Connection['writer'];
+  protected readonly writer: Connection['writer'];
   private readonly durability: Durability | undefined;
   private readonly checkpointer: Checkpointer | undefined;
   private readonly statements: Record<'begin' | 'beginWriting' | 'rollback' | 'commit', Statement<[]>>;
   /** An estimate of the bytes in the WAL that no checkpoint has copied. */
   private logged = 0;
+  private written = 0;
   private holdsSnapshot = false;
   private isWalLeft = false;
   private closing: Promise<void> | undefined;
 
-  protected constructor({ db, path, writer }: Connection, options: FileOptions) {
+  protected constructor({ db, path, writer, isCommitter = false }: Connection, options: FileOptions) {
     const { warn = () => {}, checkpointsInBackground, walLimit } = options;
     this.db = db;
     this.path = path;
     this.writer = writer;
     this.warn = warn;
+    this.isWritable = writer !== undefined || isCommitter;
     this.space = new Space(db, db.memory ? tmpdir() : path, { file: writer?.file.alias, walLimit });
     this.statements = {
       begin: db.prepare('BEGIN'),
@@ -62,12 +65,12 @@ export abstract class SqliteFile {
       rollback: db.prepare('ROLLBACK'),
       commit: db.prepare('COMMIT'),
     };
+    if (checkpointsInBackground) db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
     if (!writer) return;
     this.durability = new Durability(writer.file, writer.wal);
     // A WAL that a crash has left counts too, or it would grow through one crash after another.
     this.logged = this.space.walBytes;
     if (!checkpointsInBackground) return;
-    db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
     this.checkpointer = new Checkpointer(writer.file, writer.wal, this.space.walLimit, warn);
     this.checkpointer.wrote(this.logged);
   }
@@ -76,8 +79,19 @@ export abstract class SqliteFile {
     return this.db.open;
   }
 
-  get isWritable(): boolean {
-    return this.writer !== undefined;
+  /** True if a writer's store and WAL have not been renamed or deleted, so that another thread can open it by its path. */
+  get isInPlace(): boolean {
+    return this.writer?.files === identityOfFiles(this.path);
+  }
+
+  /** True if every transaction so far would survive a power cut. */
+  get isSynced(): boolean {
+    return this.durability?.isSynced ?? false;
+  }
+
+  /** About how many bytes this connection has added to the WAL. */
+  get writtenBytes(): number {
+    return this.written;
   }
 
   /**
@@ -109,9 +123,15 @@ export abstract class SqliteFile {
       if (hasRead && /^SQLITE_(BUSY|CORRUPT)/.test(codeOf(error))) return this.transact(bytes, work);
       throw explain(error);
     }
+    this.written += bytes + TRANSACTION_BYTES;
+    this.noteWrite(bytes + TRANSACTION_BYTES);
+  }
+
+  /** Counts a transaction of this connection or of the committer's, so that it gets synced and checkpointed. */
+  noteWrite(bytes: number): void {
     this.durability?.wrote();
-    if (this.checkpointer) this.checkpointer.wrote(bytes + TRANSACTION_BYTES);
-    else if ((this.logged += bytes + TRANSACTION_BYTES) > CHECKPOINT_BYTES) this.copyWal('PASSIVE');
+    if (this.checkpointer) this.checkpointer.wrote(bytes);
+    else if ((this.logged += bytes) > CHECKPOINT_BYTES) this.copyWal('PASSIVE');
   }
 
   /** Resolves when every transaction so far would survive a power cut. */

@@ -1,18 +1,23 @@
 import type { RowSource } from '../row-source.js';
-import { ID_LIMIT, type DataTable } from '../rows.js';
+import { ID_LIMIT, type DataRow, type DataTable } from '../rows.js';
 import { explain, type Statement } from '../sqlite/connection.js';
 import type { Counters } from './counters.js';
+import type { IdCounter } from './id-counter.js';
 import type { TableOwner } from './table-owner.js';
 
 /**
  * The table of blocks or of records: immutable byte strings under increasing ids. New rows wait in memory
- * until the store's next flush.
+ * until the store's next flush, or until another thread that they were lent to has written them.
  */
 export class BlobTable {
   pendingBytes = 0;
-  private pending: Uint8Array[] = [];
-  /** Every id below this has been written. */
-  firstPending: number;
+  readonly ids: IdCounter;
+  private readonly pending = new Map<number, Uint8Array>();
+  private readonly lent = new Map<number, Uint8Array>();
+  /** The id that `reserve` has given out, until its row is added. */
+  private reserved = Infinity;
+  /** Counts the times that the pending rows were written or lent. */
+  private clearings = 0;
   private readonly select: Statement<[number], unknown>;
   private readonly insert: Statement<[number, Uint8Array]>;
   private readonly statements = new Map<string, Statement<unknown[]>>();
@@ -20,19 +25,31 @@ export class BlobTable {
   constructor(
     private readonly owner: TableOwner,
     private readonly name: DataTable,
-    counters: Counters,
+    { counters, ids }: { counters: Counters; ids: IdCounter },
     private readonly source: () => RowSource | undefined,
   ) {
     const { db } = owner;
+    this.ids = ids;
     this.select = db.prepare<[number]>(`SELECT data FROM ${name} WHERE id = ?`).pluck();
     this.insert = db.prepare(`INSERT INTO ${name} (id, data) VALUES (?, ?)`);
     const last = this.ask('max(id)') ?? 0;
     const floor = counters.get(name);
-    this.firstPending = Math.max(last + 1, floor < ID_LIMIT ? floor : 0);
+    ids.skipTo(Math.max(last + 1, floor < ID_LIMIT ? floor : 0));
   }
 
   get nextId(): number {
-    return this.firstPending + this.pending.length;
+    return this.ids.next;
+  }
+
+  /** Every id below this has been written, unless rows are lent. */
+  get firstPending(): number {
+    const [first = this.nextId] = this.pending.keys();
+    return Math.min(first, this.reserved);
+  }
+
+  /** Adds the pending rows to `rows`. */
+  listPending(rows: DataRow[]): void {
+    this.pending.forEach((data, id) => rows.push({ table: this.name, id, data }));
   }
 
   get firstId(): number {
@@ -55,10 +72,18 @@ export class BlobTable {
       .all(id, ID_LIMIT, count) as number[];
   }
 
-  /** `data` must not change until it is written. */
+  /** Takes the id of the next row that `add` will get, for a row that has to know its own id. */
+  reserve(): number {
+    return (this.reserved = this.ids.take());
+  }
+
+  /** `data` must not change until `whenReleased` says so. */
   add(data: Uint8Array): number {
+    const id = this.reserved === Infinity ? this.ids.take() : this.reserved;
+    this.reserved = Infinity;
     this.pendingBytes += data.length;
-    return this.firstPending + this.pending.push(data) - 1;
+    this.pending.set(id, data);
+    return id;
   }
 
   get(id: number): Uint8Array | undefined {
@@ -73,13 +98,14 @@ export class BlobTable {
 
   /** True if the row is in this store. Like `getLocal`, this never asks the source. */
   has(id: number): boolean {
-    if (id >= this.firstPending && id < this.nextId) return true;
+    if (this.pending.has(id) || this.lent.has(id)) return true;
     this.owner.beforeRead();
     return this.prepared('SELECT 1 FROM # WHERE id = ?').get(id) !== undefined;
   }
 
   getLocal(id: number): Uint8Array | undefined {
-    if (id >= this.firstPending && id < this.nextId) return Buffer.from(this.pending[id - this.firstPending]);
+    const waiting = this.pending.get(id) ?? this.lent.get(id);
+    if (waiting) return Buffer.from(waiting);
     try {
       this.owner.beforeRead();
       const data = this.select.get(id);
@@ -89,21 +115,31 @@ export class BlobTable {
     }
   }
 
-  whenWritten(): () => boolean {
-    const { nextId } = this;
-    return () => this.firstPending >= nextId;
+  /** Returns a function that tells whether the table has let go of the data of every row added so far. */
+  whenReleased(): () => boolean {
+    const { clearings } = this;
+    return () => this.clearings > clearings || this.pending.size === 0;
   }
 
-  /** Inserts the pending rows. Call it inside a transaction, and call `written` once that has committed. */
+  /** Inserts the pending rows. Call it inside a transaction, and call `clearPending` once that has committed. */
   write(): void {
-    let id = this.firstPending;
-    for (const data of this.pending) this.insert.run(id++, data);
+    for (const [id, data] of this.pending) this.insert.run(id, data);
   }
 
-  written(): void {
-    this.firstPending = this.nextId;
-    this.pending = [];
+  clearPending(): void {
+    if (this.pending.size === 0) return;
+    this.pending.clear();
     this.pendingBytes = 0;
+    this.clearings++;
+  }
+
+  /** Keeps a row readable while another thread writes it. */
+  lend(id: number, data: Uint8Array): void {
+    this.lent.set(id, data);
+  }
+
+  endLoan(id: number): void {
+    this.lent.delete(id);
   }
 
   /**
@@ -116,11 +152,6 @@ export class BlobTable {
 
   remove(id: number): void {
     this.prepared('DELETE FROM # WHERE id = ?').run(id);
-  }
-
-  /** Makes new rows take ids of at least `id`. No rows may be pending. */
-  skipTo(id: number): void {
-    this.firstPending = Math.max(id, this.firstPending);
   }
 
   private prepared(sql: string): Statement<unknown[]> {

@@ -9,6 +9,8 @@ import type { Database, Statement } from '../sqlite/connection.js';
  *   provided that `deletionsTo` equals `indexed`.
  * - `tagKey`: the id of the key that made the block tags.
  * - `tagged`: the first block that has no block tag.
+ * - `batch`: the number of the last batch of the save pipeline that the store holds.
+ * - `replayed`: the id of the last intent log that was replayed.
  * - `partial`: 1 in a cache.
  * - `uploader`: on a server, the writer that uploaded the rows above the head's id limits.
  * - `collected`: on a server, the head's `removals` at the last garbage collection.
@@ -21,9 +23,13 @@ export type CounterName =
   | 'deletionsTo'
   | 'tagKey'
   | 'tagged'
+  | 'batch'
+  | 'replayed'
   | 'partial'
   | 'uploader'
   | 'collected';
+
+export type CounterValues = Partial<Record<CounterName, number>>;
 
 /** Named numbers for bookkeeping, which no signature covers. A missing counter is 0. */
 export class Counters {
@@ -41,5 +47,9 @@ export class Counters {
 
   set(name: CounterName, value: number): void {
     this.upsert.run(name, value);
+  }
+
+  setAll(values: CounterValues): void {
+    for (const [name, value] of Object.entries(values)) this.upsert.run(name, value);
   }
 }

@@ -14,13 +14,18 @@ export interface DedupEntry {
 const BATCH = 32768;
 const KEY_BYTES = 6;
 
+/** Entries in a form that is cheap to send to another thread: a key, an id and an offset or -1 for each. */
+export type PackedEntries = Float64Array;
+
 /**
  * The deduplication index, in the table `hints`: where something with a given hash may already be stored. An
  * entry is never trusted, since its user reads what it points to and compares. So keys can be short, and a
  * fault here costs only deduplication and is never thrown.
  */
 export class DedupIndex {
-  private readonly pending = new Map<string, DedupEntry>();
+  private pending = new Map<number, DedupEntry>();
+  /** Entries that another thread is writing. */
+  private lent: Map<number, DedupEntry> | undefined;
   private readonly select: Statement<[number], DedupEntry>;
   private readonly insert: Statement<[number, number, number | null]>;
 
@@ -40,8 +45,8 @@ export class DedupIndex {
   get(hash: Hash): DedupEntry | undefined {
     try {
       this.owner.beforeRead();
-      const entry =
-        this.pending.get(hash.slice(0, KEY_BYTES)) ?? this.select.get(leadingNumber(hash, KEY_BYTES));
+      const key = leadingNumber(hash, KEY_BYTES);
+      const entry = this.pending.get(key) ?? this.lent?.get(key) ?? this.select.get(key);
       return entry && this.mayReuse(entry) ? entry : undefined;
     } catch {
       return undefined;
@@ -49,24 +54,44 @@ export class DedupIndex {
   }
 
   set(hash: Hash, entry: DedupEntry): void {
-    this.pending.set(hash.slice(0, KEY_BYTES), entry);
+    this.pending.set(leadingNumber(hash, KEY_BYTES), entry);
   }
 
   /** Writes the pending entries, or drops them if that fails. */
   flush(): void {
-    const { pending, owner } = this;
-    if (pending.size === 0) return;
+    if (this.pending.size === 0) return;
+    this.write(this.lend());
+    this.endLoan();
+  }
+
+  /** Takes the pending entries out, for any thread's `write`. Lookups still find them until `endLoan`. */
+  lend(): PackedEntries {
+    const packed = new Float64Array(3 * this.pending.size);
+    let at = 0;
+    for (const [key, { id, offset }] of this.pending) {
+      packed[at++] = key;
+      packed[at++] = id;
+      packed[at++] = offset ?? -1;
+    }
+    [this.lent, this.pending] = [this.pending, new Map<number, DedupEntry>()];
+    return packed;
+  }
+
+  endLoan(): void {
+    this.lent = undefined;
+  }
+
+  write(packed: PackedEntries): void {
+    const { owner } = this;
+    const starts = Uint32Array.from({ length: packed.length / 3 }, (_, index) => 3 * index);
     try {
-      owner.transact(pending.size * 256, () => {
-        for (const key of [...pending.keys()].sort()) {
-          const { id, offset } = pending.get(key) as DedupEntry;
-          this.insert.run(leadingNumber(key, KEY_BYTES), id, offset);
-        }
+      owner.transact(starts.length * 256, () => {
+        for (const at of starts.sort((a, b) => packed[a] - packed[b]))
+          this.insert.run(packed[at], packed[at + 1], packed[at + 2] < 0 ? null : packed[at + 2]);
       });
     } catch (error) {
       owner.warn(`cannot write the deduplication index: ${describeError(error)}`);
     }
-    pending.clear();
   }
 
   /** Keeps deduplication from finding the rows whose ids are at `limits` or above. */

@@ -60,10 +60,14 @@ export class PathTable {
     this.pending.push(key, version);
   }
 
-  /** Records how far the index reaches now, and writes the pending rows if there are many. */
+  /** Records how far the index reaches now. */
   advance({ indexed = this.next, deletionsFrom = this.firstWithDeletions }): void {
     this.next = indexed;
     this.firstWithDeletions = deletionsFrom;
+  }
+
+  /** Writes the pending rows if there are many. Like `flush`, call it only when their versions are in the store. */
+  flushIfFull(): void {
     if (this.pending.length >= 2 * BATCH) this.flush();
   }
 
@@ -78,6 +82,15 @@ export class PathTable {
       this.reload();
       this.owner.warn(`cannot write the path index: ${describeError(error)}`);
     }
+  }
+
+  /** Drops the pending rows, and goes on from what the store holds. */
+  reload(): void {
+    const { counters } = this;
+    this.pending = [];
+    this.next = this.written;
+    const hasKeptUp = counters.get('deletionsTo') === this.next;
+    this.writtenFrom = this.firstWithDeletions = hasKeptUp ? counters.get('deletionsFrom') : this.next;
   }
 
   /** Makes every version count as not added. Call inside a transaction. */
@@ -104,13 +117,5 @@ export class PathTable {
     counters.set('indexed', this.next);
     counters.set('deletionsFrom', this.firstWithDeletions);
     counters.set('deletionsTo', this.next);
-  }
-
-  private reload(): void {
-    const { counters } = this;
-    this.pending = [];
-    this.next = this.written;
-    const hasKeptUp = counters.get('deletionsTo') === this.next;
-    this.writtenFrom = this.firstWithDeletions = hasKeptUp ? counters.get('deletionsFrom') : this.next;
   }
 }

@@ -2,6 +2,7 @@ import pLimit from 'p-limit';
 import { Store } from '../../store/store.js';
 import { readAnchor, setAnchorAside, writeAnchor } from '../../trust/anchor.js';
 import { signersOf } from '../../trust/keys.js';
+import { refuseMovedWithoutLog, replayLog } from '../pipeline/replay.js';
 import type { Volume } from '../volume.js';
 import { anchorsAt, judgeVolume, loadVolume, type OpenOptions } from './open.js';
 import { anchorFor, importedKeyOf, signingKeyOf, wouldChangeKey } from './signing.js';
@@ -29,7 +30,7 @@ export class AnchoredVolume {
   ) {}
 
   /**
-   * Opens a store for writing, and checks it against its anchor. Unless `adopt` is false, a store with no
+   * Opens a store for writing, checks it against its anchor, and replays its intent log. Unless `adopt` is false, a store with no
    * anchor gets one, and a store whose key is unknown can be changed under a new key. So losing the anchor
    * never loses data.
    */
@@ -45,6 +46,8 @@ export class AnchoredVolume {
       if (!anchor && adopt) notices.push(`there was no anchor for ${store.path}; it is trusted as it is now`);
       if (anchor?.isAwaited) setAnchorAside(store.path);
       volume.useKey(signingKeyOf(volume, anchor, adopt));
+      if (anchor) refuseMovedWithoutLog(volume, anchor.path);
+      notices.push(...(await replayLog(volume)));
       const isKnown = [anchor?.ownKey, anchor?.secretKey].includes(volume.signingKey?.export());
       const owned = new AnchoredVolume(
         volume,

@@ -1,0 +1,80 @@
+import pLimit from 'p-limit';
+import { fromBinary } from '../../encoding/bytes.js';
+import type { Place } from '../../format/inode.js';
+import type { KernelCache, NodeId } from '../../fs/types.js';
+import { mountOn, mountTable } from '../../mounts/mount-table.js';
+import { contains } from '../../util/system.js';
+import type { Addon } from './addon.js';
+
+/** Sends cache invalidations to the kernel. The addon sends them from libuv's thread pool. */
+export class Notifier implements KernelCache {
+  private isMounted = false;
+  private readonly underWay = new Set<Promise<unknown>>();
+  /**
+   * At most two invalidations run at once. One may block until an fsync ends, and that fsync needs one of the
+   * pool's four threads too.
+   */
+  private readonly lane = pLimit(2);
+
+  constructor(
+    private readonly addon: Addon,
+    private readonly directory: string,
+  ) {}
+
+  get isAttached(): boolean {
+    return this.isMounted;
+  }
+
+  attach(): void {
+    this.isMounted = true;
+  }
+
+  /** Sends no more, and waits for the invalidations that are under way. */
+  async detach(): Promise<void> {
+    this.isMounted = false;
+    while (this.underWay.size > 0) await Promise.all(this.underWay);
+  }
+
+  async invalidate(nodes: readonly NodeId[], names: readonly Place[]): Promise<void> {
+    const targets = [
+      ...names.flatMap(({ parent, name }) => [parent, name.length]),
+      ...nodes.flatMap((node) => [node, 0]),
+    ];
+    const text = names.map(({ name }) => `${name}\0`).join('');
+    await this.track(() => this.addon.invalidate(Float64Array.from(targets), fromBinary(text)));
+  }
+
+  /** Does not queue behind other invalidations, which may be waiting for the write that waits for this one. */
+  async invalidateRange(node: NodeId, offset: number, length: number): Promise<void> {
+    if (!this.isAttached) return;
+    const job = this.addon.invalidateRange(node, offset, length);
+    this.underWay.add(job);
+    await job.finally(() => this.underWay.delete(job));
+  }
+
+  expireAllNames(): Promise<boolean> {
+    // FLEXFS_OLD_KERNEL lets tests exercise the code for kernels before 6.16.
+    return process.env.FLEXFS_OLD_KERNEL || this.hasOtherMounts()
+      ? Promise.resolve(false)
+      : this.track(() => this.addon.expireAllNames());
+  }
+
+  /**
+   * True if something is mounted inside the drive, or the drive is bind-mounted elsewhere. Expiring all names
+   * is then unsafe: the kernel detaches a mount whose name has expired, and never looks up the root of a bind
+   * mount again.
+   */
+  private hasOtherMounts(): boolean {
+    const own = mountOn(this.directory)?.device;
+    return mountTable().some(
+      ({ directory, device }) =>
+        directory !== this.directory && (device === own || contains(this.directory, directory)),
+    );
+  }
+
+  private track(notice: () => Promise<boolean>): Promise<boolean> {
+    const job = this.lane(notice);
+    this.underWay.add(job);
+    return job.finally(() => this.underWay.delete(job));
+  }
+}

@@ -1,0 +1,114 @@
+/**
+ * The encoding of an entry, which is the same in a batch and in the intent log. An entry has new rows of the store, and
+ * then perhaps an intent: a save, with all that is needed to make its version later.
+ */
+import type { Reader } from '../../encoding/reader.js';
+import { sha256 } from '../../encoding/sha256.js';
+import type { Writer } from '../../encoding/writer.js';
+import { TreeDecoder, writeNode, writeStub, type Layout } from '../../flexlist/codec.js';
+import type { BlockId, Link, Node } from '../../flexlist/node.js';
+import { readInode, writeInode } from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
+import { CAUSES } from '../../format/version.js';
+import { DATA_TABLES, type DataRow } from '../../store/rows.js';
+import type { Save, SavedInode } from './saver.js';
+
+export interface Intent extends Save {
+  readonly time: number;
+  readonly addedBytes: number;
+  readonly nextInode: InodeNumber;
+}
+
+export interface Entry {
+  readonly rows: readonly DataRow[];
+  readonly intent?: Intent;
+}
+
+/** What follows an inode's number. */
+enum Content {
+  kept,
+  empty,
+  listed,
+}
+
+/** A file's nodes that are in no record yet are written in place, and the others as stubs with their addresses. */
+const LAYOUT: Layout = {
+  child(out, link) {
+    if (link?.record === 0) return writeNode(out, link.node as Node, LAYOUT);
+    writeStub(out, link);
+    if (link) out.uint(link.record).uint(link.offset);
+  },
+  blockId: (out, id) => void out.uint(id),
+};
+
+class ContentDecoder extends TreeDecoder {
+  protected onStub(link: Link): void {
+    link.record = this.input.uint();
+    link.offset = this.input.uint();
+  }
+
+  protected onNode(): void {}
+
+  protected blockId(): BlockId {
+    return this.input.uint();
+  }
+}
+
+function writeSavedInode(out: Writer, { inode, keepsContent }: SavedInode): void {
+  const content = keepsContent ? Content.kept : inode.content ? Content.listed : Content.empty;
+  out.uint(inode.number).byte(content);
+  if (content === Content.listed) LAYOUT.child(out, inode.content);
+  writeInode(out, inode);
+}
+
+function readSavedInode(input: Reader): SavedInode {
+  const number = input.uint();
+  const content: Content = input.byte();
+  const list = content === Content.listed ? new ContentDecoder(input, sha256).readLink() : undefined;
+  return { inode: readInode(input, number, list), keepsContent: content === Content.kept };
+}
+
+function writeIntent(out: Writer, { author, cause, inodes, time, addedBytes, nextInode }: Intent): void {
+  const { program, folderMaker = '', processId = 0, runs = [] } = author;
+  out.binary(program).binary(folderMaker).uint(processId);
+  out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
+  out.byte(CAUSES.indexOf(cause)).uint(time).uint(addedBytes).uint(nextInode);
+  out.list(inodes, (inode) => writeSavedInode(out, inode));
+}
+
+function readIntent(input: Reader): Intent {
+  const program = input.binary();
+  const folderMaker = input.binary() || undefined;
+  const processId = input.uint();
+  const runs = input.list(() => ({ id: input.uint(), start: input.uint(), command: input.binary() }));
+  return {
+    author: { program, folderMaker, processId, runs: runs.length > 0 ? runs : undefined },
+    cause: CAUSES[input.byte()],
+    time: input.uint(),
+    addedBytes: input.uint(),
+    nextInode: input.uint(),
+    inodes: input.list(() => readSavedInode(input)),
+  };
+}
+
+/** Returns the entry's rows, with their copies in `out` as their data. */
+export function writeEntry(out: Writer, { rows, intent }: Entry): DataRow[] {
+  out.uint(rows.length);
+  const copies = rows.map(({ table, id, data }) => {
+    out.byte(DATA_TABLES.indexOf(table)).uint(id).uint(data.length).raw(data);
+    return { table, id, data: out.view(out.length - data.length) };
+  });
+  out.byte(intent ? 1 : 0);
+  if (intent) writeIntent(out, intent);
+  return copies;
+}
+
+/** The data of the rows are views of the input. */
+export function readEntry(input: Reader): Entry {
+  const rows = input.list(() => ({
+    table: DATA_TABLES[input.byte()],
+    id: input.uint(),
+    data: input.raw(input.uint()),
+  }));
+  return { rows, intent: input.byte() ? readIntent(input) : undefined };
+}
