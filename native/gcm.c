@@ -1,6 +1,6 @@
 /*
- * AES-256-GCM from OpenSSL, in the layout of src/encryption/gcm.ts: the IV, the ciphertext and the tag. Node sets a cipher
- * up afresh for every message, which takes longer than encrypting a block does. Here a key is set up once.
+ * AES-256-GCM from OpenSSL, in the layout of src/encryption/gcm.ts: the IV, the ciphertext and the tag. Node sets a
+ * cipher up afresh for every message, which takes longer than encrypting a block does. Here a key is set up once.
  */
 #include <openssl/evp.h>
 
@@ -27,7 +27,8 @@ METHOD(js_make_gcm_key) {
   return handle;
 }
 
-/* Runs the cipher between `plain` and `sealed` in either direction. The arguments are key, plain, sealed and context. */
+/* Runs the cipher between `plain` and `sealed` in either direction. The arguments are key, plain, sealed and context.
+ */
 static napi_value transform(napi_env env, napi_callback_info info, bool encrypts) {
   ARGUMENTS(4);
   EVP_CIPHER_CTX *cipher = NULL;
@@ -39,13 +40,13 @@ static napi_value transform(napi_env env, napi_callback_info info, bool encrypts
   if (!cipher || size > INT32_MAX || sealed_size != IV_BYTES + size + TAG_BYTES) return boolean(env, false);
   uint8_t *text = iv + IV_BYTES, *tag = text + size, nothing[EVP_MAX_BLOCK_LENGTH];
   int count;
-  return boolean(
-      env, EVP_CipherInit_ex(cipher, NULL, NULL, NULL, iv, encrypts) &&
-               (context_size == 0 || EVP_CipherUpdate(cipher, NULL, &count, context, context_size)) &&
-               (size == 0 || EVP_CipherUpdate(cipher, encrypts ? text : plain, &count, encrypts ? plain : text, size)) &&
-               (encrypts || EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_GCM_SET_TAG, TAG_BYTES, tag)) &&
-               EVP_CipherFinal_ex(cipher, nothing, &count) &&
-               (!encrypts || EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_GCM_GET_TAG, TAG_BYTES, tag)));
+  return boolean(env, EVP_CipherInit_ex(cipher, NULL, NULL, NULL, iv, encrypts) &&
+                          (context_size == 0 || EVP_CipherUpdate(cipher, NULL, &count, context, context_size)) &&
+                          (size == 0 ||
+                           EVP_CipherUpdate(cipher, encrypts ? text : plain, &count, encrypts ? plain : text, size)) &&
+                          (encrypts || EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_GCM_SET_TAG, TAG_BYTES, tag)) &&
+                          EVP_CipherFinal_ex(cipher, nothing, &count) &&
+                          (!encrypts || EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_GCM_GET_TAG, TAG_BYTES, tag)));
 }
 
 /* sealGcm(key, plain, sealed, context): fills `sealed`, which already starts with the IV. */

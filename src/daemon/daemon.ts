@@ -192,6 +192,7 @@ export class Daemon {
     await this.gitMount?.renew();
     for (const id of this.assembly.fs.authors.abandoned()) await this.queue?.run({ name: 'endRun', id });
     await this.assembly.fs.catchUp({ indexed: true });
+    const { isStuck } = this.assembly.fs.saver;
     if (durable)
       await anchored?.makeDurable().catch((error) => this.log(`cannot sync: ${describeError(error)}`));
     return {
@@ -206,6 +207,7 @@ export class Daemon {
       openVersions: this.assembly.fs.files.versions,
       secrets: settings.secrets,
       access: settings.access,
+      isStuck,
       remoteError: this.replicator?.error,
     };
   }

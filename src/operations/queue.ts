@@ -72,7 +72,7 @@ export class OperationQueue {
     const { edits, upkeep } = this;
     const { saver } = this.context.fs;
     // A push only reads the store, so saves need not leave the pipeline while it runs.
-    const task = name === 'push' ? work : () => saver.exclusively(work);
+    const task = name === 'push' ? work : () => saver.exclusively(work, { mends: name === 'repair' });
     if (AT_ONCE.includes(name)) return task();
     // Garbage collection waits for the current edit, reads its roots, and then frees the edit queue. The
     // `begun` wrapper keeps that queue from awaiting the whole collection.

@@ -39,7 +39,8 @@ async function withRemote<Result>(
 export function pushTo(context: Context, access: Access, mend = false): Promise<Pushed & Traffic> {
   const { fs, volume, job, upstream } = context;
   return withRemote(context, access, async (remote) => {
-    const behind = fs.catchUp();
+    fs.commitChanges();
+    const behind = fs.saver.catchUp();
     if (behind) await behind;
 
     const cache = access.url === upstream?.access.url ? upstream.cache : undefined;

@@ -284,7 +284,10 @@ export class Volume implements WritableVolume {
     last: Pick<Head, 'sequence' | 'nextInode'>,
     counters: CounterValues,
   ): void {
-    const before = this.head;
+    const { head: before, branch, store } = this;
+    // The open record may be older than the rows that the commits refer to.
+    this.endRecord();
+    const firstRecord = store.records.nextId;
     this.isBatching = true;
     try {
       work();
@@ -294,9 +297,12 @@ export class Volume implements WritableVolume {
       this.updateHead({ layer2, branches, nextVersion, sequence: last.sequence }, counters);
     } catch (error) {
       this.currentHead = before;
-      this.store.paths.reload();
+      this.endRecord();
+      store.records.dropPendingFrom(firstRecord);
+      store.paths.reload();
       throw error;
     } finally {
+      this.currentBranch = branch;
       this.isBatching = false;
     }
   }

@@ -2,12 +2,14 @@
  * Preloaded into a daemon. Journals every write, truncation, sync and rename under $SPY_ROOT to $SPY_JOURNAL,
  * and fails a kind of call with EIO while the file $SPY_JOURNAL.fail-read, -write or -sync exists.
  * With -store-sync, only the syncs of the store itself fail, and are journalled as "lost". With -stall, syncs wait.
+ * With $SPY_KILL_AT, the process is killed in place of making that many records.
  */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -46,6 +48,8 @@ static void note(const char *kind, const char *path, long number, const void *da
   const int length = snprintf(line, sizeof line, "%s %ld %zu %s\n", kind, number, size, path);
   const struct iovec parts[] = {{line, length}, {(void *)data, size}};
   pthread_mutex_lock(&turn);
+  static int records;
+  if (getenv("SPY_KILL_AT") && ++records == atoi(getenv("SPY_KILL_AT"))) kill(getpid(), SIGKILL);
   if (journal < 0) journal = open(getenv("SPY_JOURNAL"), O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC, 0600);
   if (writev(journal, parts, 2) < 0) abort();
   pthread_mutex_unlock(&turn);

@@ -1,41 +1,62 @@
 // Kills the daemon at random moments under a mixed load, and checks after each kill that nothing was lost.
 import assert from 'node:assert/strict';
-import { spawn } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
+import { unwrapSecrets } from '../../dist/encryption/keyring.js';
+import { assembleSnapshot } from '../../dist/operations/assemble.js';
+import { countWaiting } from '../../dist/volume/pipeline/replay.js';
+import { buildSpy } from './lossy-disk.js';
 import { isFile } from '../../dist/format/inode.js';
 import { changedInodes } from '../../dist/volume/changed-inodes.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { passesAudit } from './audit.js';
 import { Dice, digest } from './data.js';
-import { CLI, plain } from './drive.js';
+import { CLI, PROJECT, plain } from './drive.js';
 import { contentOf } from './volume.js';
 
 const WRITERS = ['a', 'b', 'c'];
 
 export class KillHarness {
   acknowledged = 0;
+  /** How many kills left saves in the intent log, and how many replays of those were killed in turn. */
+  backlogs = 0;
+  killedReplays = 0;
   /** The hash of each version's tree when it was first seen. A hash covers every byte under it. */
   trees = [];
   /** For each path, the digests that it may have now. */
   #allowed = new Map();
 
-  constructor(drive, seed) {
+  #secrets;
+
+  constructor(drive, seed, { passphrase } = {}) {
     this.drive = drive;
     this.dice = new Dice(seed);
     this.journal = join(drive.home, 'acknowledged');
-    drive.json('init', drive.store);
+    this.unlock = (head) => (this.#secrets ??= unwrapSecrets(head, passphrase));
+    if (passphrase) drive.env.FLEXFS_PASSPHRASE = passphrase;
+    drive.json('init', drive.store, ...(passphrase ? ['--encrypt'] : []));
+    this.spy = buildSpy(drive);
   }
 
   async round() {
     writeFileSync(this.journal, '');
     await this.#loadAndKill();
     process.env.XDG_STATE_HOME = this.drive.state;
-    const { volume, anchor } = await openToRead(this.drive.store);
+    if ((await this.#waiting()) > 0) {
+      this.backlogs++;
+      if (this.dice.below(3) === 0) this.#killReplay();
+    }
+    const { volume, anchor, notices } = await assembleSnapshot(this.drive.store, { unlock: this.unlock });
     try {
+      // A kill may cut the last frame short, where an older one makes up its length.
+      assert.deepEqual(
+        notices.filter((notice) => !notice.startsWith('1 save is left out')),
+        [],
+      );
       assert.ok(anchor, 'the anchor vouches for the store');
       this.#check(volume);
     } finally {
@@ -52,7 +73,7 @@ export class KillHarness {
       assert.equal(existsSync(file) ? digest(readFileSync(file)) : 'none', only);
     }
     drive.unmount();
-    const { volume } = await openToRead(drive.store);
+    const { volume } = await openToRead(drive.store, { unlock: this.unlock });
     try {
       for (const version of volume.versions.from(0)) {
         assert.equal(version.tree.hash, this.trees[version.number]);
@@ -63,11 +84,41 @@ export class KillHarness {
     }
   }
 
+  async #waiting() {
+    const { volume } = await openToRead(this.drive.store);
+    try {
+      return countWaiting(volume);
+    } finally {
+      await volume.store.close();
+    }
+  }
+
+  /** Has a command replay the log, and kills it just after one of its writes, syncs or removals. */
+  #killReplay() {
+    const { drive, dice } = this;
+    const spy = {
+      LD_PRELOAD: this.spy,
+      SPY_ROOT: drive.home,
+      SPY_JOURNAL: '/dev/null',
+      UV_USE_IO_URING: '0',
+    };
+    const env = { ...drive.env, ...spy, SPY_KILL_AT: 1 + dice.below(dice.pick([10, 40, 200])) };
+    const { signal, status, stderr } = spawnSync(
+      ...plain(process.execPath, [CLI, 'log', '-C', drive.store]),
+      { env, timeout: 60_000 },
+    );
+    assert.ok(signal === 'SIGKILL' || status === 0, String(stderr));
+    if (signal && existsSync(`${drive.store}-intents`)) this.killedReplays++;
+  }
+
   async #loadAndKill() {
     const { drive, dice } = this;
     const words = [CLI, 'mount', drive.store, drive.dir, '--foreground', '--driver', drive.driver];
-    const daemon = spawn(...plain(process.execPath, words), {
-      env: drive.env,
+    const fault = join(drive.home, 'fault');
+    rmSync(fault, { force: true });
+    const preload = ['--require', `${PROJECT}/test/helpers/committer-faults.cjs`];
+    const daemon = spawn(...plain(process.execPath, [...preload, ...words]), {
+      env: { ...drive.env, COMMITTER_FAULT: fault },
       stdio: ['ignore', 'pipe', 'pipe'],
     });
     let said = '';
@@ -91,7 +142,12 @@ export class KillHarness {
         );
       });
       // A few rounds last until the timer has synced, moved the anchor and checkpointed.
-      await sleep(dice.below(25) === 0 ? 2900 + dice.below(500) : 60 + dice.below(400));
+      await sleep(dice.below(25) === 0 ? 2900 + dice.below(500) : 60 + dice.below(600));
+      // In others the committer falls behind or dies first.
+      if (dice.below(4) === 0) {
+        writeFileSync(fault, dice.pick(['stall', 'stall', 'exit', 'exit-after-commit']));
+        await sleep(dice.below(300));
+      }
     }
     daemon.kill('SIGKILL');
     assert.deepEqual(await exit, [null, 'SIGKILL'], said);

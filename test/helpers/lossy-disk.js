@@ -5,12 +5,27 @@ import { PROJECT } from './drive.js';
 
 const SECTOR = 512;
 
-/** Mounts with the spy in the daemon, and returns the path of its journal. */
-export function mountWithSpy(drive) {
-  const [spy, journal] = [join(drive.home, 'spy.so'), join(drive.home, 'journal')];
-  drive.sh(`cc -O2 -shared -fPIC -o spy.so '${PROJECT}/test/helpers/disk-spy.c' -ldl`);
+/** Returns the path of the spy's library. */
+export function buildSpy(drive) {
+  drive.sh(
+    `test -e spy.so || cc -O2 -shared -fPIC -o spy.so '${PROJECT}/test/helpers/disk-spy.c' -ldl`,
+    drive.home,
+  );
+  return join(drive.home, 'spy.so');
+}
+
+/** Mounts with the spy in the daemon, and returns the path of its journal. `more` goes into the daemon's environment. */
+export function mountWithSpy(drive, more) {
+  const [spy, journal] = [buildSpy(drive), join(drive.home, 'journal')];
   const { env } = drive;
-  drive.env = { ...env, LD_PRELOAD: spy, SPY_ROOT: drive.home, SPY_JOURNAL: journal, UV_USE_IO_URING: '0' };
+  drive.env = {
+    ...env,
+    ...more,
+    LD_PRELOAD: spy,
+    SPY_ROOT: drive.home,
+    SPY_JOURNAL: journal,
+    UV_USE_IO_URING: '0',
+  };
   drive.mount().env = { ...env, JOURNAL: journal };
   return journal;
 }

@@ -1,6 +1,7 @@
 // A volume and its filesystem in this process, with no kernel in between.
 import { constants, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { unwrapSecrets } from '../../dist/encryption/keyring.js';
 import { assembleWriter } from '../../dist/operations/assemble.js';
 import { contextOf } from '../../dist/operations/context.js';
 import { apply } from '../../dist/operations/operations.js';
@@ -21,23 +22,25 @@ export function interrupted(onTurn = () => {}) {
 }
 
 export class Workbench {
-  static async create(blockSize = 2048) {
+  /** With `workload: 'mount'` among the options, saves go through the pipeline. */
+  static async create(blockSize = 2048, { passphrase, ...options } = {}) {
     const bench = new Workbench();
+    bench.options = { ...options, unlock: passphrase && ((head) => unwrapSecrets(head, passphrase)) };
     bench.home = scratchDirectory();
     bench.path = join(bench.home, 'store.db');
     process.env.XDG_STATE_HOME = bench.home;
-    await createVolume(bench.path, blockSize);
+    await createVolume(bench.path, blockSize, passphrase);
     await bench.open();
     return bench;
   }
 
-  static async for(t, blockSize) {
-    const bench = await Workbench.create(blockSize);
+  static async for(t, blockSize, options) {
+    const bench = await Workbench.create(blockSize, options);
     t.teardown(() => bench.destroy());
     return bench;
   }
 
-  async open(options) {
+  async open(options = this.options) {
     process.env.XDG_STATE_HOME = this.home;
     this.assembly = await assembleWriter(this.path, options);
     this.volume = this.assembly.volume;
@@ -63,6 +66,7 @@ export class Workbench {
   }
 
   async destroy() {
+    if (this.volume.store.isOpen) await this.fs.saver.close();
     await this.volume.store.close();
     rmSync(this.home, { recursive: true });
   }

@@ -1,7 +1,9 @@
 // The addon's hot loops must give what the JavaScript ones give.
 import fc from 'fast-check';
 import assert from 'node:assert/strict';
+import { createHmac } from 'node:crypto';
 import t from 'tap';
+import { GcmKey } from '../../dist/encryption/gcm.js';
 import { loadAddon } from '../../dist/util/addon.js';
 import { PRIME, portableLoops, sectorsIn, toElement } from '../../dist/audit/field.js';
 import { hashChunks } from '../../dist/blocks/chunk-hashes.js';
@@ -114,7 +116,7 @@ t.test('the hashes of pieces, sound or not', async (t) => {
   t.type(loadAddon().hashPiece(records.get(1), 0), 'string');
 });
 
-t.test('hashing chunks in pairs gives what OpenSSL gives for each alone', async (t) => {
+t.test('hashing chunks in pairs gives what OpenSSL gives for each alone, also with a key', async (t) => {
   const dice = new Dice(process.env.FLEXFS_SEED ?? 'pairs');
   const data = bytesFrom('pairs', 2 ** 23);
   const sizes = () => dice.pick([0, 1, 55, 56, 63, 64, 65, 128, dice.below(300), dice.below(40_000)]);
@@ -125,8 +127,40 @@ t.test('hashing chunks in pairs gives what OpenSSL gives for each alone', async 
     const part = data.subarray(dice.below(64));
     const expected = ends.map((end, index) => sha256(part.subarray(ends[index - 1] ?? 0, end)));
     if (hashChunks(part, ends).join() !== expected.join()) wrong.push(ends);
+    const key = dice.bytes(32);
+    const macs = ends.map((end, index) =>
+      createHmac('sha256', key)
+        .update(part.subarray(ends[index - 1] ?? 0, end))
+        .digest('binary'),
+    );
+    if (hashChunks(part, ends, key).join() !== macs.join()) wrong.push(ends);
   }
   t.same(wrong, []);
   t.equal(hashChunks(data, [10, 5]), undefined, 'ends out of order');
   t.equal(hashChunks(data, [10, data.length + 1]), undefined, 'an end beyond the data');
+});
+
+t.test("the addon's AES-GCM and Node's open each other's messages, and refuse changed ones", async (t) => {
+  const dice = new Dice(process.env.FLEXFS_SEED ?? 'gcm');
+  const secret = dice.bytes(32);
+  const keys = [new GcmKey(secret), new GcmKey(secret, { isPortable: true })];
+  t.same(
+    keys.map(({ fast }) => fast !== undefined),
+    [true, false],
+  );
+  const ivs = new Set();
+  for (let round = 0; round < 1000; round++) {
+    const plain = dice.bytes(dice.pick([0, 1, 15, 16, 17, dice.below(70_000)]));
+    const context = dice.pick([undefined, dice.bytes(1 + dice.below(40))]);
+    const sealed = keys[round % 2].encrypt(plain, context);
+    ivs.add(sealed.toString('hex', 0, 16));
+    const changed = Buffer.from(sealed);
+    changed[dice.below(changed.length)] ^= 1 << dice.below(8);
+    for (const key of keys) {
+      assert.equal(key.decrypt(changed, context), undefined);
+      assert.equal(key.decrypt(sealed, Buffer.from('another context')), undefined);
+      assert.ok(key.decrypt(sealed, context).equals(plain));
+    }
+  }
+  t.equal(ivs.size, 1000);
 });

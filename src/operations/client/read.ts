@@ -63,6 +63,10 @@ export async function readVolume<Result>(
       throw new DamageError(`${path} is an older copy than the one that is mounted on ${daemon.directory}`);
     }
     opened.notices.forEach(frontend.notify);
+    if (daemon?.isStuck)
+      frontend.notify(
+        `the newest saves in ${daemon.directory} cannot be committed, and are left out here; flexfs status names the log that says why`,
+      );
     if (daemon) volume.useBranch(daemon.branch);
     return await read({ ...opened, daemon, access: opened.upstream?.access });
   } catch (error) {

@@ -67,6 +67,8 @@ export function checkStoreFile(path: string): void {
   refuseNewerFormat(path, header.readUInt32BE(60));
 }
 
+export const EMPTY_INTENT_LOG_BYTES = 120;
+
 /** Where a mount keeps the saves that are not in its store yet. */
 export function intentLogPath(path: string): string {
   return `${path}-intents`;
@@ -123,11 +125,13 @@ export class StoreExistsError extends UnableError {
 export function checkFreePath(path: string): void {
   checkStoreName(canonicalPath(path), TEMPORARY_NAME_BYTES);
   if (fs.lstatSync(path, { throwIfNoEntry: false })) throw new StoreExistsError(path);
-  if (hasWalData(path)) {
+  const log = intentLogPath(path);
+  const hasIntents = (fs.lstatSync(log, { throwIfNoEntry: false })?.size ?? 0) > EMPTY_INTENT_LOG_BYTES;
+  const left = hasWalData(path) ? `${path}-wal` : hasIntents && log;
+  if (left)
     throw new UnableError(
-      `${path}-wal holds saves of a store that was here; move it to that store, or remove it`,
+      `${left} holds saves of a store that was here; move it to that store, or remove it`,
     );
-  }
 }
 
 /** Renames a store that nothing has open, and never over another file. */

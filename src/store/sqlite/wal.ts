@@ -1,5 +1,5 @@
 import { closeSync, openSync, writeSync } from 'node:fs';
-import { codeOf } from '../../util/errors.js';
+import { codeOf, isExpected, unless } from '../../util/errors.js';
 import { BUSY_MS, type Database } from './connection.js';
 
 /** The two copies of the header with which the `-shm` file begins. */
@@ -49,9 +49,16 @@ export class Wal {
    */
   failedWith(code: string): void {
     if (code !== 'SQLITE_IOERR_FSYNC') return;
-    if (this.db.inTransaction) this.db.exec('ROLLBACK');
-    this.index ??= openSync(`${this.db.name}-shm`, 'r+');
-    writeSync(this.index, Buffer.alloc(INDEX_HEADER_BYTES), 0, INDEX_HEADER_BYTES, 0);
+    const { db } = this;
+    if (db.inTransaction) db.exec('ROLLBACK');
+    this.index ??= openSync(`${db.name}-shm`, 'r+');
+    // The write lock keeps the committer from ending a transaction with a sound header of its own.
+    unless(isExpected, () => db.exec('BEGIN IMMEDIATE'));
+    try {
+      writeSync(this.index, Buffer.alloc(INDEX_HEADER_BYTES), 0, INDEX_HEADER_BYTES, 0);
+    } finally {
+      if (db.inTransaction) db.exec('COMMIT');
+    }
   }
 
   /** Call only after the connections are closed, because closing the -shm file drops their locks. */

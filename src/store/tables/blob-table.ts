@@ -133,6 +133,13 @@ export class BlobTable {
     this.clearings++;
   }
 
+  /** Drops the pending rows from `id` on. Nothing may refer to them. */
+  dropPendingFrom(id: number): void {
+    for (const [each, data] of this.pending) {
+      if (each >= id && this.pending.delete(each)) this.pendingBytes -= data.length;
+    }
+  }
+
   /** Keeps a row readable while another thread writes it. */
   lend(id: number, data: Uint8Array): void {
     this.lent.set(id, data);

@@ -84,13 +84,18 @@ export class PathTable {
     }
   }
 
-  /** Drops the pending rows, and goes on from what the store holds. */
+  /** Drops the pending rows, and goes on from what the store holds. If that cannot be read, indexing starts again. */
   reload(): void {
     const { counters } = this;
     this.pending = [];
-    this.next = this.written;
-    const hasKeptUp = counters.get('deletionsTo') === this.next;
-    this.writtenFrom = this.firstWithDeletions = hasKeptUp ? counters.get('deletionsFrom') : this.next;
+    try {
+      this.next = this.written;
+      const hasKeptUp = counters.get('deletionsTo') === this.next;
+      this.writtenFrom = this.firstWithDeletions = hasKeptUp ? counters.get('deletionsFrom') : this.next;
+    } catch (error) {
+      this.next = this.writtenFrom = this.firstWithDeletions = 0;
+      this.owner.warn(`cannot read the path index: ${describeError(error)}`);
+    }
   }
 
   /** Makes every version count as not added. Call inside a transaction. */

@@ -45,9 +45,9 @@ export class AnchoredVolume {
       const notices = notice ? [notice] : [];
       if (!anchor && adopt) notices.push(`there was no anchor for ${store.path}; it is trusted as it is now`);
       if (anchor?.isAwaited) setAnchorAside(store.path);
-      volume.useKey(signingKeyOf(volume, anchor, adopt));
       if (anchor) refuseMovedWithoutLog(volume, anchor.path);
       notices.push(...(await replayLog(volume)));
+      volume.useKey(signingKeyOf(volume, anchor, adopt));
       const isKnown = [anchor?.ownKey, anchor?.secretKey].includes(volume.signingKey?.export());
       const owned = new AnchoredVolume(
         volume,

@@ -252,10 +252,10 @@ export class Backlog {
     this.timer = undefined;
     this.isHandedOver = this.isIndexPending = false;
     this.sentCount = this.lastToSend = 0;
+    this.madeProgress();
     this.adopt();
     store.dedup.endLoan();
     store.paths.reload();
-    this.madeProgress();
   }
 
   private closeOpen(): void {

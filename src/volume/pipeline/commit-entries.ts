@@ -26,10 +26,14 @@ export function commitEntries(volume: Volume, parts: readonly Uint8Array[], coun
   for (const { table, id } of rows) store[table].ids.skipTo(id + 1);
   store.putRows(rows, last ? undefined : counters);
   if (!last) return;
-  // The open record may be older than these rows, and so must not get links to them.
-  volume.endRecord();
+  const commitAll = (): void => {
+    for (const intent of intents) {
+      volume.useBranch(intent.branch);
+      commitSave(volume, intent);
+    }
+  };
   volume.commitTogether(
-    () => intents.forEach((intent) => commitSave(volume, intent)),
+    commitAll,
     { sequence: volume.head.sequence + intents.length, nextInode: last.nextInode },
     counters,
   );

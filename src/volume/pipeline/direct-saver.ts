@@ -7,6 +7,7 @@ import type { Save, Saver, Wait } from './saver.js';
 /** Commits each save at once, on the caller's thread. */
 export class DirectSaver implements Saver {
   readonly isCaughtUp = true;
+  readonly isStuck = false;
   readonly isIdle = true;
 
   constructor(private readonly volume: Volume) {}

@@ -2,6 +2,7 @@
  * The encoding of an entry, which is the same in a batch and in the intent log. An entry has new rows of the store, and
  * then perhaps an intent: a save, with all that is needed to make its version later.
  */
+import type { Binary } from '../../encoding/bytes.js';
 import type { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
 import type { Writer } from '../../encoding/writer.js';
@@ -14,6 +15,8 @@ import { DATA_TABLES, type DataRow } from '../../store/rows.js';
 import type { Save, SavedInode } from './saver.js';
 
 export interface Intent extends Save {
+  /** A mount can save to another branch than the head's default. */
+  readonly branch: Binary;
   readonly time: number;
   readonly addedBytes: number;
   readonly nextInode: InodeNumber;
@@ -68,11 +71,14 @@ function readSavedInode(input: Reader): SavedInode {
   return { inode: readInode(input, number, list), keepsContent: content === Content.kept };
 }
 
-function writeIntent(out: Writer, { author, cause, inodes, time, addedBytes, nextInode }: Intent): void {
+function writeIntent(
+  out: Writer,
+  { author, cause, inodes, branch, time, addedBytes, nextInode }: Intent,
+): void {
   const { program, folderMaker = '', processId = 0, runs = [] } = author;
   out.binary(program).binary(folderMaker).uint(processId);
   out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
-  out.byte(CAUSES.indexOf(cause)).uint(time).uint(addedBytes).uint(nextInode);
+  out.byte(CAUSES.indexOf(cause)).binary(branch).uint(time).uint(addedBytes).uint(nextInode);
   out.list(inodes, (inode) => writeSavedInode(out, inode));
 }
 
@@ -84,6 +90,7 @@ function readIntent(input: Reader): Intent {
   return {
     author: { program, folderMaker, processId, runs: runs.length > 0 ? runs : undefined },
     cause: CAUSES[input.byte()],
+    branch: input.binary(),
     time: input.uint(),
     addedBytes: input.uint(),
     nextInode: input.uint(),

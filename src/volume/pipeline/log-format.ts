@@ -7,10 +7,11 @@ import { hkdf } from '@noble/hashes/hkdf.js';
 import { sha256 } from '@noble/hashes/sha2.js';
 import { fromBinary, leadingNumber, toBinary, type Binary } from '../../encoding/bytes.js';
 import { GcmKey, OVERHEAD_BYTES } from '../../encryption/gcm.js';
+import { EMPTY_INTENT_LOG_BYTES } from '../../store/sqlite/file.js';
 import type { Volume } from '../volume.js';
 
 const MAGIC = 'flexfs intents 2';
-export const HEADER_BYTES = MAGIC.length + 32 + 32 + 8 + 32;
+export const HEADER_BYTES = EMPTY_INTENT_LOG_BYTES;
 export const FRAME_HEADER_BYTES = 24;
 
 /** Bounds what a reader allocates for one frame. */

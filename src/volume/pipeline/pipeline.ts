@@ -66,6 +66,10 @@ export class Pipeline implements Saver {
     return this.backlog.isCaughtUp;
   }
 
+  get isStuck(): boolean {
+    return !this.backlog.isHandedOver && !this.isCaughtUp;
+  }
+
   get isIdle(): boolean {
     return !this.backlog.isHandedOver || performance.now() - this.lastUse > IDLE_MS;
   }
@@ -77,29 +81,17 @@ export class Pipeline implements Saver {
   save(save: Save): void {
     const { volume, backlog, log } = this;
     if (!backlog.isHandedOver || !log) {
-      backlog.commitHere();
+      this.commitBacklog();
       return commitSave(volume, save);
     }
-    const { author, cause, inodes } = save;
-    const { blocks } = volume.files;
-    const intent = {
-      author,
-      cause,
-      inodes,
-      time: Date.now(),
-      addedBytes: blocks.addedBytes,
-      nextInode: volume.inodeLimit,
-    };
-    const frame = {
-      sequence: this.sequence + 1,
-      needs: Math.max(this.needed, this.streamed, backlog.adopted),
-    };
-    volume.endRecord();
-    backlog.add(intent, (entry) => log.append(frame, entry));
-    blocks.resetAddedBytes();
-    this.sequence = frame.sequence;
-    this.needed = frame.needs;
-    this.loggedInodes += inodes.length;
+    try {
+      this.append(save, log);
+    } catch (error) {
+      // The WAL keeps room of its own, so a save that the log has no room for may still fit. An idle committer gives way at once.
+      this.renewSoon();
+      if (backlog.isHandedOver) throw error;
+      return this.save(save);
+    }
     this.onSave();
     this.afterUse();
   }
@@ -132,7 +124,7 @@ export class Pipeline implements Saver {
     if (backlog.isHandedOver)
       return backlog.whenIntentsCommitted(indexed)?.then(() => backlog.adopt()) ?? void backlog.adopt();
     try {
-      backlog.commitHere();
+      this.commitBacklog();
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -140,11 +132,11 @@ export class Pipeline implements Saver {
     return undefined;
   }
 
-  async exclusively<Result>(work: () => Result | Promise<Result>): Promise<Result> {
+  async exclusively<Result>(work: () => Result | Promise<Result>, { mends = false } = {}): Promise<Result> {
     const wasIdle = performance.now() - this.lastUse > IDLE_MS;
     this.holders++;
     try {
-      await this.takeBack();
+      await this.takeBack().catch((error: unknown) => (mends ? undefined : Promise.reject(error as Error)));
       try {
         return await work();
       } finally {
@@ -174,6 +166,44 @@ export class Pipeline implements Saver {
     }
   }
 
+  private append({ author, cause, inodes }: Save, log: IntentLog): void {
+    const { volume, backlog } = this;
+    const {
+      branch,
+      inodeLimit: nextInode,
+      files: { blocks },
+    } = volume;
+    const intent = {
+      author,
+      cause,
+      inodes,
+      branch,
+      time: Date.now(),
+      addedBytes: blocks.addedBytes,
+      nextInode,
+    };
+    const frame = {
+      sequence: this.sequence + 1,
+      needs: Math.max(this.needed, this.streamed, backlog.adopted),
+    };
+    volume.endRecord();
+    backlog.add(intent, (entry) => log.append(frame, entry));
+    blocks.resetAddedBytes();
+    this.sequence = frame.sequence;
+    this.needed = frame.needs;
+    this.loggedInodes += inodes.length;
+  }
+
+  /** Commits the backlog on this thread. If that fails, its saves are at least made durable where they are. */
+  private commitBacklog(): void {
+    try {
+      this.backlog.commitHere();
+    } catch (error) {
+      void Promise.allSettled([this.log?.sync(), this.volume.sync()]);
+      throw error;
+    }
+  }
+
   private stream(): void {
     const { store } = this.volume;
     if (!this.backlog.isHandedOver) return store.stream();
@@ -185,9 +215,12 @@ export class Pipeline implements Saver {
   private afterUse(): void {
     this.lastUse = performance.now();
     const isLogFull = (this.log?.bytes ?? 0) > LOG_LIMIT.bytes || this.loggedInodes > LOG_LIMIT.inodes;
-    if (this.holders > 0 || (!isLogFull && this.volume.store.space.lastAvailable >= LEAST_ROOM)) return;
-    // Whoever saves next meets any error again, and reports it.
-    this.exclusively(() => {}).catch(() => {});
+    if (isLogFull || this.volume.store.space.lastAvailable < LEAST_ROOM) this.renewSoon();
+  }
+
+  /** Starts the log afresh, or stops the pipeline if it cannot go on. Whoever saves next meets any error again, and reports it. */
+  private renewSoon(): void {
+    if (this.holders === 0) this.exclusively(() => {}).catch(() => {});
   }
 
   private async syncNeeded(): Promise<void> {
@@ -203,12 +236,12 @@ export class Pipeline implements Saver {
     if (backlog.isHandedOver)
       await (this.takingBack ??= backlog.takeBack().finally(() => (this.takingBack = undefined)));
     try {
-      backlog.commitHere();
+      this.commitBacklog();
     } catch (error) {
       if (!(error instanceof NoSpaceError)) throw error;
       // Otherwise neither a prune nor a collection could make room.
       this.volume.store.space.makeRoomToDelete();
-      backlog.commitHere();
+      this.commitBacklog();
     }
   }
 
@@ -218,6 +251,7 @@ export class Pipeline implements Saver {
     try {
       if (shrink) this.backlog.shrink();
       if (this.isClosed) return;
+      this.commitBacklog();
       const base = baseOf(volume);
       await volume.sync();
       if (this.log?.isDeleted) {
@@ -259,10 +293,9 @@ export class Pipeline implements Saver {
     this.failures++;
     warn(`the committer has failed, and the request thread does its work: ${reason}`);
     try {
-      this.backlog.commitHere();
+      this.commitBacklog();
     } catch (error) {
       warn(`the latest saves wait in the intent log: ${describeError(error)}`);
-      void this.log?.sync().catch(() => {});
     }
   }
 }

@@ -6,6 +6,7 @@ import { sha256 } from '../../encoding/sha256.js';
 import { intentLogPath } from '../../store/sqlite/file.js';
 import { DamageError, UnableError, isExpected, messageOf } from '../../util/errors.js';
 import { syncPath } from '../../util/system.js';
+import { ownerKeyOf } from '../opening/signing.js';
 import type { Volume } from '../volume.js';
 import { commitEntries } from './commit-entries.js';
 import { baseOf } from './intent-log.js';
@@ -78,6 +79,7 @@ function replay(log: LogReader, volume: Volume): string | undefined {
   if (waiting === 'foreign')
     return `${path} does not belong to this store as it is now, and was moved to ${setAside(path)}`;
   if (!log.header || waiting.length === 0) return undefined;
+  volume.useKey(ownerKeyOf(volume));
   const key = logKeyOf(volume, log.header);
   if (!volume.encryption.isReadable) {
     throw new UnableError(
@@ -97,7 +99,8 @@ function replay(log: LogReader, volume: Volume): string | undefined {
 
 /**
  * Makes versions of the saves in a store's intent log, and removes the log. The versions share one transaction, and the
- * log goes only when that is durable, so a crash at any point leaves the same work or none. Returns notices for the user.
+ * log goes only when that is durable, so a crash at any point leaves the same work or none. The key is the one that signed the head, even if
+ * another is to sign from now on. Returns notices for the user.
  */
 export async function replayLog(volume: Volume): Promise<string[]> {
   const path = intentLogPath(volume.path);

@@ -27,6 +27,8 @@ export type Wait = Promise<void> | undefined;
 export interface Saver {
   /** True if the volume's tip holds every save so far. */
   readonly isCaughtUp: boolean;
+  /** True while saves that were accepted cannot be committed. */
+  readonly isStuck: boolean;
   /** False while saves or data keep coming, when `exclusively` would slow them down. */
   readonly isIdle: boolean;
   /** Starts to change a file whose content is `list`. `unwritten` counts the bytes that the caller holds in memory. */
@@ -41,8 +43,11 @@ export interface Saver {
   pressure(): Wait;
   /** Ends when the volume's head holds every save so far, and with `indexed` when the path index does too. */
   catchUp(options?: { indexed: boolean }): Wait;
-  /** Runs work that writes to the store. Meanwhile the volume is caught up, and each save is committed at once. */
-  exclusively<Result>(work: () => Result | Promise<Result>): Promise<Result>;
+  /**
+   * Runs work that writes to the store. Meanwhile the volume is caught up, and each save is committed at once. Work that
+   * `mends` the store, and makes no head, runs even if the volume cannot catch up.
+   */
+  exclusively<Result>(work: () => Result | Promise<Result>, options?: { mends: boolean }): Promise<Result>;
   /** Catches up for the last time. Resolves to a notice if some saves could not be committed. */
   close(): Promise<string | undefined>;
 }

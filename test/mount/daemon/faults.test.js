@@ -96,7 +96,7 @@ for (const driver of DRIVERS) {
       broken write dd if=~/data of=one count=1; echo two >two
       broken sync sync two; sync two
       flexfs audit`);
-    t.match(drive.log, /\/big in version 1: [^]*\/one in version 1: .*I\/O error/);
+    t.match(drive.log, /\/big in version 1: [^]*\/one in version 1: .*I\/O error/i);
     t.notMatch(drive.log, /unexpected/);
     t.equal(drive.remount().sh('cmp big ~/data; cmp -n 512 one ~/data; cat two'), 'two\n');
   });

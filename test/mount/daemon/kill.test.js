@@ -6,16 +6,27 @@ import { KillHarness } from '../../helpers/kill-harness.js';
 const KILLS = Number(process.env.FLEXFS_KILLS ?? 20);
 t.setTimeout(KILLS * 30_000);
 
-for (const driver of DRIVERS) {
-  const kills = driver === 'native' ? KILLS : Math.ceil(KILLS / 10);
-  t.test(`${kills} kills lose nothing [${driver}]`, { timeout: KILLS * 30_000 }, async (t) => {
+const CASES = [
+  ...DRIVERS.map((driver) => ({
+    driver,
+    name: driver,
+    kills: driver === 'native' ? KILLS : Math.ceil(KILLS / 10),
+  })),
+  { driver: 'native', name: 'encrypted', kills: Math.ceil(KILLS / 10), passphrase: 'passphrase' },
+];
+
+for (const { driver, name, kills, passphrase } of CASES) {
+  t.test(`${kills} kills lose nothing [${name}]`, { timeout: KILLS * 30_000 }, async (t) => {
     const drive = Drive.for(t, driver);
-    const harness = new KillHarness(drive, process.env.FLEXFS_SEED ?? 'kill');
-    for (let i = 0; i < kills || (harness.acknowledged === 0 && i < 50); i++) await harness.round();
+    const harness = new KillHarness(drive, process.env.FLEXFS_SEED ?? 'kill', { passphrase });
+    const isTelling = () =>
+      harness.acknowledged > 0 && harness.backlogs > 0 && (name !== 'native' || harness.killedReplays > 0);
+    for (let i = 0; i < kills || (!isTelling() && i < 100); i++) await harness.round();
     await harness.finish();
+    const { acknowledged, trees, backlogs, killedReplays } = harness;
     t.ok(
-      harness.acknowledged > 0,
-      `${harness.acknowledged} acknowledged saves, ${harness.trees.length} versions`,
+      isTelling(),
+      `${acknowledged} acknowledged saves, ${trees.length} versions, ${backlogs} backlogs, ${killedReplays} replays killed`,
     );
     t.equal(drive.json('audit', drive.store).ok, true);
   });

@@ -74,19 +74,24 @@ for (const [what, move, to] of [
   });
 }
 
-t.test('a store that is moved without its WAL says where its saves are', async (t) => {
+t.test('a store that is moved without its WAL or its intent log says where its saves are', async (t) => {
   const drive = Drive.for(t).mount();
-  drive.sh('echo one >f; sync f');
-  await drive.signal('SIGKILL');
+  const { pid } = drive.json('status', drive.dir);
+  drive.sh('echo one >f; flexfs audit');
+  const locker = await otherClient(drive, 'BEGIN IMMEDIATE');
+  drive.sh('echo two >g');
+  await drive.signal('SIGKILL', pid);
+  await drive.stop(locker);
   drive.sh(
     `
     fusermount3 -u mount
     mv store.db new.db; fails "moved without $STORE-wal" flexfs mount new.db mount
-    mv store.db-wal new.db-wal`,
+    mv store.db-wal new.db-wal; fails "moved without $STORE-intents" flexfs mount new.db mount
+    mv store.db-intents new.db-intents`,
     drive.home,
   );
   drive.store = join(drive.home, 'new.db');
-  t.equal(drive.mount().sh('cat f'), 'one\n');
+  t.equal(drive.mount().sh('cat f g'), 'one\ntwo\n');
 });
 
 for (const file of ['store.db', 'store.db-wal']) {
@@ -154,7 +159,7 @@ t.test(
   NEEDS_ROOT,
   async (t) => {
     const drive = Drive.for(t).mount();
-    drive.sh('echo one >f; sync f; mkdir ~/media; cp ~/store.db{,-wal} ~/media');
+    drive.sh('echo one >f; latest; mkdir ~/media; cp ~/store.db{,-wal} ~/media');
     const said = drive.unmount().sh(`
     cp store.db media/clean.db; touch media/clean.db-wal
     mount --bind -o ro media media

@@ -202,7 +202,8 @@ t.test('two leaves that give one block id two hashes are both checked', async (t
   const remote = await connect({ url: `${served.endpoint}/volume`, token: TOKEN, timeoutMs: 30_000 });
   t.teardown(() => remote.close());
   const { volume, fs } = bench;
-  const sound = volume.files.blocks.put(bytesFrom('block', 100));
+  const [block] = volume.files.blocks.put([bytesFrom('block', 100)]);
+  const sound = { block, plainSize: 100, offset: 0, length: 100 };
   const forged = {
     ...sound,
     block: { ...sound.block, hash: `${sound.block.hash.slice(0, 16)}${'x'.repeat(16)}` },

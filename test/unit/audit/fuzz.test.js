@@ -5,7 +5,7 @@ import t from 'tap';
 import { decodeChallenge, digestOf, encodeChallenge } from '../../../dist/audit/challenge.js';
 import { proveFile, verifyFileProof } from '../../../dist/audit/file-proof.js';
 import { verifyProof } from '../../../dist/audit/verifier.js';
-import { Compressor } from '../../../dist/blocks/compression.js';
+import { Zstd } from '../../../dist/blocks/zstd.js';
 import { sha256 } from '../../../dist/encoding/sha256.js';
 import { DamageError, UsageError } from '../../../dist/util/errors.js';
 import { decodeHead } from '../../../dist/format/head.js';
@@ -65,9 +65,9 @@ fuzz('proofs', proof, (bytes, hasher) =>
 
 const data = bench.read('f1');
 const fileProof = Buffer.from(proveFile(holdingsOf(volume, challenge.root), { version: 30, path: 'f1' }));
-const compressor = new Compressor();
+const zstd = new Zstd();
 const content = { size: data.length, read: (offset, length) => data.subarray(offset, offset + length) };
-const check = { root: challenge.root, content, unpack: (stored, size) => compressor.unpack(stored, size) };
+const check = { root: challenge.root, content, unpack: (stored, size) => zstd.unpack(stored, size) };
 t.match(verifyFileProof(fileProof, check), { version: 30, path: 'f1' });
 fuzz(
   'file proofs',
