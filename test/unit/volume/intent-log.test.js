@@ -163,7 +163,7 @@ t.test(
   'a fuzzed log never crashes or hangs its reader, and gives only the first saves as they were',
   async (t) => {
     const dice = new Dice(process.env.FLEXFS_SEED ?? 'intents');
-    const rounds = Number(process.env.FLEXFS_FUZZ ?? 3000);
+    const rounds = Number(process.env.FLEXFS_RUNS ?? 3000);
     const somewhere = (log) =>
       dice.below(2) ? dice.below(log.length + 1) : dice.pick(crashed.frames).position + dice.below(24);
     const MUTATIONS = [
