@@ -5,12 +5,13 @@ import { fileURLToPath } from 'node:url';
 import { setFlagsFromString } from 'node:v8';
 import { Script } from 'node:vm';
 import { build } from 'esbuild';
+import { tuneEngine } from '../dist/daemon/engine.js';
 
 const PROGRAMS = {
   flexfs: 'dist/cli/main.js',
   daemon: 'dist/daemon/main.js',
-  committer: 'dist/volume/pipeline/committer-thread.js',
   'git-remote-flexfs': 'dist/cli/git/main.js',
+  committer: 'dist/volume/pipeline/committer-thread.js',
 };
 
 /** yargs lays out its help on every run, and loading the Unicode tables for that takes 60 ms. ASCII needs none. */
@@ -63,6 +64,8 @@ mkdirSync(new URL('../dist/bin', import.meta.url), { recursive: true });
 for (const name of Object.keys(PROGRAMS)) {
   const { text } = outputFiles.find(({ path }) => path.endsWith(`/${name}.js`));
   const source = `(function (require, moduleUrl) { 'use strict';${text.replace(/^#!.*/, '')}\n})`;
+  // The committer starts under the daemon's flags, and V8 takes only bytecode that was made under the same. So it comes last.
+  if (name === 'committer') tuneEngine();
   setFlagsFromString('--no-lazy');
   const script = new Script(source);
   setFlagsFromString('--lazy');

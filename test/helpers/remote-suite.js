@@ -76,7 +76,7 @@ export function remoteSuite(t, start) {
         DELETE FROM records WHERE id % 3 = 0; UPDATE records SET data = randomblob(length(data)) WHERE id % 3 = 1; UPDATE head SET signature = x'00'"
       fails 'bad signature' flexfs verify $STORE`);
     t.match(drive.json('repair', drive.store, '--from', url), { ok: true, lost: 0 });
-    drive.mount().sh('flexfs verify; cmp big ~/data; head -c 9000 /dev/urandom >unpushed');
+    drive.mount().sh('flexfs verify; cmp big ~/data; head -c 9000 /dev/urandom >unpushed; latest');
     drive.sh('sqlite3 $STORE "DELETE FROM blocks WHERE id = 5 OR id = (SELECT max(id) FROM blocks)"');
     t.match(JSON.parse(drive.run('repair', drive.dir, '--json').stdout), { ok: false, healed: 1, lost: 1 });
     t.match(drive.run('push', '-C', drive.dir), {

@@ -1,10 +1,9 @@
 import { constants } from 'node:fs';
 import { fromBinary, toBinary, type Binary } from '../../encoding/bytes.js';
-import { FileType, now, storableTime, type Time } from '../../format/inode.js';
+import { FileType, now, storableTime } from '../../format/inode.js';
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Position } from '../../fs/open-files.js';
-import { setidBitsOf } from '../../fs/privileges.js';
 import type {
   AttributeChanges,
   Attributes,
@@ -16,10 +15,9 @@ import type {
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot, type Addon } from './addon.js';
 import type { Notifier } from './notifier.js';
+import { Replies } from './replies.js';
 import { UncachedWrites } from './uncached-writes.js';
 
-/** The kernel may cache for a long time, because it either sees each change or is sent an invalidation. */
-const CACHE_SECONDS = 86400;
 const SEEK_DATA = 3;
 
 /** The bits of a setattr request. */
@@ -41,12 +39,15 @@ export class Libfuse3Requests {
   readonly numbers = new Float64Array(Slot.count);
   readonly input = Buffer.allocUnsafeSlow(INPUT_BYTES);
   private readonly uncached = new UncachedWrites();
+  private readonly reply: Replies;
 
   constructor(
     private readonly fs: FileSystem,
     private readonly addon: Addon,
     private readonly notifier: Notifier,
-  ) {}
+  ) {
+    this.reply = new Replies(fs, addon, this.numbers);
+  }
 
   /** Call when the kernel has sent INIT. */
   start(): void {
@@ -112,17 +113,17 @@ export class Libfuse3Requests {
       case Op.forget:
         return fs.forget(node, a);
       case Op.getattr:
-        return this.replyAttributes(fs.attributes(node));
+        return this.reply.attributes(fs.attributes(node));
       case Op.setattr:
-        return this.replyAttributes(
+        return this.reply.attributes(
           fs.setAttributes(node, this.changes(node, a), { pid, handle: b || undefined }),
         );
       case Op.readlink:
         return addon.replyData([fromBinary(fs.inode(node).target)]);
       case Op.mknod:
-        return this.replyEntry(fs.make({ parent: node, name }, { mode: a, device: b }, this.caller));
+        return this.reply.entry(fs.make({ parent: node, name }, { mode: a, device: b }, this.caller));
       case Op.symlink:
-        return this.replyEntry(
+        return this.reply.entry(
           fs.make(
             { parent: node, name },
             { mode: FileType.symlink | 0o777, target: secondName },
@@ -130,14 +131,14 @@ export class Libfuse3Requests {
           ),
         );
       case Op.link:
-        return this.replyEntry(fs.link(node, { parent: a, name }, pid));
+        return this.reply.entry(fs.link(node, { parent: a, name }, pid));
       case Op.unlink:
       case Op.rmdir:
         fs.remove({ parent: node, name }, op === Op.rmdir, pid);
         return addon.replyStatus(0);
       case Op.rename:
         fs.rename({ parent: node, name }, { parent: a, name: secondName }, { flags: b, pid });
-        return this.replyAfter(fs.whenSaved(), node);
+        return this.reply.after(fs.whenSaved(), node);
       case Op.open:
         return this.open(node, a);
       case Op.create:
@@ -151,13 +152,13 @@ export class Libfuse3Requests {
         return this.write(node, { handle: a, offset: b }, c);
       case Op.flush:
         fs.files.flush(a, pid);
-        return this.replyAfter(fs.whenSaved(), node);
+        return this.reply.after(fs.whenSaved(), node);
       case Op.release:
         this.release(a);
         return addon.replyStatus(0);
       case Op.fsync:
       case Op.fsyncdir:
-        return this.replyAfter(fs.sync(op === Op.fsync ? a : undefined), node);
+        return this.reply.after(fs.sync(op === Op.fsync ? a : undefined), node);
       case Op.opendir: {
         const keep = fs.kernel.keepsCache(node) ? OpenFlag.keepCache : 0;
         return void addon.replyOpen(0, fs.isVolatile(node) ? 0 : OpenFlag.cacheEntries | keep);
@@ -170,12 +171,12 @@ export class Libfuse3Requests {
       }
       case Op.setxattr:
         fs.setXattr(node, { name, value: toBinary(this.input, a, a + b) }, c, pid);
-        return this.replyAfter(fs.pressure(), node);
+        return this.reply.after(fs.pressure(), node);
       case Op.getxattr:
         if (!isSupported(name)) return addon.replyStatus(errno.EOPNOTSUPP);
-        return this.replyValue(fs.inode(node).xattrs.find((xattr) => xattr.name === name)?.value, a);
+        return this.reply.value(fs.inode(node).xattrs.find((xattr) => xattr.name === name)?.value, a);
       case Op.listxattr:
-        return this.replyValue(listOfNames(fs.inode(node).xattrs, this.caller.uid), a);
+        return this.reply.value(listOfNames(fs.inode(node).xattrs, this.caller.uid), a);
       case Op.removexattr:
         fs.removeXattr(node, name, pid);
         return addon.replyStatus(0);
@@ -232,12 +233,9 @@ export class Libfuse3Requests {
 
   private lookup(parent: NodeId, name: Binary): void {
     const found = this.fs.lookup({ parent, name }, this.caller);
-    if (found) return this.replyEntry(found);
+    if (found) return this.reply.entry(found);
     if (this.fs.isVolatile(parent)) return this.addon.replyStatus(errno.ENOENT);
-    // Node 0 lets the kernel remember that the name is missing.
-    this.numbers.fill(0, Slot.outNode);
-    this.numbers[Slot.outNameSeconds] = CACHE_SECONDS;
-    this.addon.replyEntry();
+    this.reply.missingEntry();
   }
 
   private open(node: NodeId, flags: number): void {
@@ -255,7 +253,7 @@ export class Libfuse3Requests {
     const temporary = name === '/';
     const created = this.fs.create({ parent, name: temporary ? '' : name }, how, this.caller);
     // The kernel itself decrements the link count of an O_TMPFILE, so report 1.
-    this.layOut(temporary ? { ...created, links: 1, volatile: true } : created);
+    this.reply.layOut(temporary ? { ...created, links: 1, volatile: true } : created);
     const isUncached = this.uncached.open(created.node, created.handle, how.flags);
     if (this.addon.replyCreate(created.handle, OpenFlag.keepCache | (isUncached ? OpenFlag.direct : 0)))
       return;
@@ -283,7 +281,7 @@ export class Libfuse3Requests {
       if (this.uncached.mayBeStale(node, offset))
         wait = Promise.all([wait, this.notifier.invalidateRange(node, offset, length)]).then(() => {});
     }
-    this.replyAfter(wait, node, length);
+    this.reply.after(wait, node, length);
     if (!wait) fs.files.workAhead(handle);
   }
 
@@ -316,7 +314,7 @@ export class Libfuse3Requests {
       for (const entry of fs.entries(node, after)) {
         const found = plus && entry.plain ? this.attributesOf(node, entry) : undefined;
         if (found) {
-          this.layOut(found);
+          this.reply.layOut(found);
         } else {
           numbers[Slot.outNode] = 0;
           numbers[Slot.outSpace] = entry.space;
@@ -346,67 +344,5 @@ export class Libfuse3Requests {
     } catch {
       return undefined;
     }
-  }
-
-  private replyEntry(attributes: Attributes): void {
-    this.layOut(attributes);
-    if (!this.addon.replyEntry()) this.fs.forget(attributes.node, 1);
-  }
-
-  private replyAttributes(attributes: Attributes): void {
-    this.layOut(attributes);
-    this.addon.replyAttributes();
-  }
-
-  private replyValue(value: Binary | undefined, room: number): void {
-    if (value === undefined) this.addon.replyStatus(errno.ENODATA);
-    else if (room === 0) this.addon.replySize(value.length);
-    else if (value.length > room) this.addon.replyStatus(errno.ERANGE);
-    else this.addon.replyData([fromBinary(value)]);
-  }
-
-  /**
-   * Replies with success, or with a count written, once `wait` is over. Other requests are served meanwhile.
-   */
-  private replyAfter(wait: Promise<void> | undefined, node: NodeId, written?: number): void {
-    const { addon } = this;
-    if (!wait) return written === undefined ? addon.replyStatus(0) : addon.replyWritten(written);
-    const request = addon.defer();
-    wait.then(
-      () => {
-        addon.resume(request);
-        this.replyAfter(undefined, node, written);
-      },
-      (error: unknown) => {
-        addon.resume(request);
-        addon.replyStatus(this.fs.failure(error, node));
-      },
-    );
-  }
-
-  /** Writes attributes into the shared slots, for the next reply. */
-  private layOut(attributes: Attributes): void {
-    const out = this.numbers;
-    out[Slot.outNode] = attributes.node;
-    out[Slot.outSpace] = attributes.space;
-    out[Slot.outInode] = attributes.inode;
-    out[Slot.outMode] = attributes.mode;
-    out[Slot.outLinks] = attributes.links;
-    out[Slot.outUid] = attributes.uid;
-    out[Slot.outGid] = attributes.gid;
-    out[Slot.outDevice] = attributes.device;
-    out[Slot.outSize] = attributes.size;
-    out[Slot.outBlocks] = attributes.blocks;
-    this.layOutTime(Slot.outAtime, attributes.atime);
-    this.layOutTime(Slot.outMtime, attributes.mtime);
-    this.layOutTime(Slot.outCtime, attributes.ctime);
-    out[Slot.outNameSeconds] = attributes.volatile ? 0 : CACHE_SECONDS;
-    // A write or an open may clear these bits, and its reply has no way to tell the kernel.
-    out[Slot.outAttrSeconds] = setidBitsOf(attributes) ? 0 : out[Slot.outNameSeconds];
-  }
-
-  private layOutTime(slot: number, time: Time): void {
-    this.numbers[slot] = time.seconds;
-    this.numbers[slot + 1] = time.nanoseconds;
   }
 }

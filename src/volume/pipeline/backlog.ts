@@ -44,7 +44,6 @@ export class Backlog {
   private committer: Committer | undefined;
   /** What the committer needs to know first, until it has been sent. */
   private start: Start | undefined;
-
   /** The committer gets no batch after this one. */
   private lastToSend = 0;
   /** True if the committer may hold rows of the path index in memory. */

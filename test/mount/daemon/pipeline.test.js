@@ -218,10 +218,10 @@ t.test(
     const [drive, served] = [Drive.for(t), await Served.start(t)];
     drive.env.FLEXFS_TOKEN = TOKEN;
     const url = `${served.endpoint}/volume`;
-    drive.mount().sh(`${SAVE}; save 1 400; flexfs push ${url}`);
+    drive.mount().sh(`${SAVE}; save 1 399; echo again >f1; flexfs push ${url}`);
     mountWithFaults(drive.unmount()).sh(`
     echo stall >~/fault; echo new >g
-    sqlite3 "$STORE" 'DELETE FROM records WHERE id > 1 AND id < (SELECT max(id) FROM records)'; rm ~/fault
+    sqlite3 "$STORE" 'DELETE FROM records'; rm ~/fault
     soon 'grep -q "saves wait in the intent log" ~/state/flexfs/*.log'
     is new $(cat g); fails 'Input/output error' sync g
     flexfs repair ${url}

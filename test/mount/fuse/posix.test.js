@@ -138,7 +138,7 @@ mountTest(t, 'a listing gives each steady name once while the directory changes'
 mountTest(t, 'statfs and st_blocks are honest', (drive) => {
   drive.python(`
     def used(): return (os.statvfs('.').f_blocks - os.statvfs('.').f_bfree) * os.statvfs('.').f_frsize
-    before = used(); write('f', os.urandom(8 << 20))
+    before = used(); write('f', os.urandom(8 << 20)); latest()
     assert 8 << 20 < used() - before < 10 << 20 and os.stat('f').st_blocks == 16384
     os.truncate('f', 1 << 40); assert os.stat('f').st_blocks == 16384 and used() - before < 10 << 20
     ours, disk = os.statvfs('.'), os.statvfs('..')
