@@ -93,7 +93,7 @@ async function idleTicks(drive) {
       .slice(13, 15)
       .reduce((sum, field) => sum + Number(field), 0);
   // V8 tidies its heap for a while after a burst.
-  await sleep(25_000);
+  await sleep(45_000);
   const before = ticks();
   await sleep(10_000);
   return ticks() - before;

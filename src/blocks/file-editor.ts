@@ -9,7 +9,7 @@ const PENDING_BYTES = 2 ** 20;
 const PENDING_EXTENTS = 256;
 
 /** New nodes go to the store once this many leaves have been added. */
-const UNSTORED_LEAVES = 2048;
+const UNSTORED_LEAVES = 256;
 
 /** Stores the full pieces of a list, so that their nodes can be evicted from memory. */
 export interface NodeSink {

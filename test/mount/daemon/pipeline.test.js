@@ -218,7 +218,7 @@ t.test(
     const [drive, served] = [Drive.for(t), await Served.start(t)];
     drive.env.FLEXFS_TOKEN = TOKEN;
     const url = `${served.endpoint}/volume`;
-    drive.mount().sh(`${SAVE}; save 1 399; echo again >f1; flexfs push ${url}`);
+    drive.mount().sh(`${SAVE}; save 1 340; for i in $(seq 60); do echo $i >f1; done; flexfs push ${url}`);
     mountWithFaults(drive.unmount()).sh(`
     echo stall >~/fault; echo new >g
     sqlite3 "$STORE" 'DELETE FROM records'; rm ~/fault
