@@ -5,18 +5,12 @@ import { packageFile } from '../../util/package-files.js';
 import type { CheckpointFailure, CheckpointRequest } from './checkpoint-worker.js';
 import type { HeldFile } from './held-file.js';
 import type { Wal } from './wal.js';
-import { WriteBack } from './write-back.js';
-
-/** A transaction of this size is part of a large write. Smaller ones rewrite the same pages too often to write them early. */
-const BULK_BYTES = 2 ** 18;
 
 /**
  * Keeps the WAL short without stalling the thread that serves requests. SQLite starts the WAL afresh only if
  * a write finds all of it copied, so at `limit` writers are asked to pause until the copy has caught up.
  */
 export class Checkpointer {
-  /** For the store and for the WAL. A checkpoint syncs the WAL before it copies, and the store after its last part. */
-  private readonly writeBacks: WriteBack[];
   private worker: Worker | undefined;
   private running: Promise<void> | undefined;
   private draining: Promise<void> | undefined;
@@ -29,13 +23,10 @@ export class Checkpointer {
     private readonly wal: Wal,
     private readonly limit: number,
     private readonly warn: (message: string) => void,
-  ) {
-    this.writeBacks = [store.alias, `${store.path}-wal`].map((path) => new WriteBack(path));
-  }
+  ) {}
 
   wrote(bytes: number): void {
     this.logged += bytes;
-    if (this.running && bytes >= BULK_BYTES) this.startWriteBack();
     if (this.logged - this.seen > this.limit / 16) void this.run();
   }
 
@@ -60,25 +51,15 @@ export class Checkpointer {
       if (failure) this.warn(`checkpoint failed: ${failure}`);
       else if (this.seen === this.logged) this.logged = this.seen = 0;
       this.running = undefined;
-      if (this.logged > 0) this.startWriteBack();
     }));
   }
 
   async close(): Promise<void> {
     await this.draining;
     await this.running;
-    for (const each of this.writeBacks) await each.idle();
     if (!this.worker) return;
     this.worker.postMessage('close' satisfies CheckpointRequest);
     await once(this.worker, 'exit');
-  }
-
-  closeFile(): void {
-    for (const each of this.writeBacks) each.close();
-  }
-
-  private startWriteBack(): void {
-    for (const each of this.writeBacks) each.start();
   }
 
   private async ask(): Promise<string | undefined> {

@@ -197,7 +197,6 @@ export abstract class SqliteFile {
     const isCopied = this.copyWal('TRUNCATE');
     this.db.close();
     this.isWalLeft = !isCopied && hasWalData(this.path);
-    this.checkpointer?.closeFile();
     this.durability?.close();
     this.writer?.wal.close();
     this.writer?.file.close();
