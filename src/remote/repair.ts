@@ -59,7 +59,10 @@ export async function repair(store: Store, remote: Remote, job: Job): Promise<Re
   job.setProgress(() => `Checking and mending: ${percent(receiver.done.blocks, head.nextBlock)}`);
   await receiver.fill(signed);
   const { rows, bytes, lost } = receiver.done;
-  const isNewHead = signed === theirs.signed && lost === 0;
+  // A mount may have made a newer head meanwhile, which must not be replaced.
+  const present = unlessDamaged(() => checkedHead(store.readHead(), store.path));
+  const isNewHead =
+    signed === theirs.signed && lost === 0 && (!present || present.sequence === head.sequence);
   if (isNewHead) store.flush(signed);
   await store.sync();
   return { healed: rows + Number(isNewHead), bytes, lost };

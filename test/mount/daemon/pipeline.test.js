@@ -4,7 +4,7 @@ import t from 'tap';
 import { openVolume } from '../../../dist/library/index.js';
 import { DRIVERS, Drive, NEEDS_ROOT, PROJECT, until } from '../../helpers/drive.js';
 import { mountWithSpy, readJournal } from '../../helpers/lossy-disk.js';
-import { Served, TOKEN } from '../../helpers/server.js';
+import { Served } from '../../helpers/server.js';
 
 /** Mounts so that `echo FAULT >~/fault` changes what the committer does. */
 function mountWithFaults(drive, options = '') {
@@ -212,21 +212,40 @@ t.test('a new store is not made beside the log of an old one', async (t) => {
   });
 });
 
+/**
+ * A mount whose newest save needs a lost record: the end of the inode table, for a new file. In about one volume of eight
+ * the request thread has that record in memory by chance, and commits the save. Another volume is tried then.
+ */
+async function stuckByDamage(t) {
+  const served = await Served.start(t);
+  for (let attempt = 0; attempt < 12; attempt++) {
+    const drive = Drive.for(t);
+    const url = served.admit(drive.env, `volume-${attempt}`);
+    drive.mount().sh(`${SAVE}
+      echo 1 >f1; mkdir d; cd d; save 1 339; cd ..; for i in $(seq 60); do echo $i >f1; done; flexfs push ${url}`);
+    const [before, after] = mountWithFaults(drive.unmount())
+      .sh(
+        `
+      latest; echo stall >~/fault; echo new >g
+      sqlite3 "$STORE" 'DELETE FROM records'; rm ~/fault; latest || true`,
+      )
+      .split('\n');
+    if (after === before) return drive;
+  }
+  throw new Error('no save was stuck');
+}
+
 t.test(
-  'saves that damage keeps from being committed wait, are reported, and go in after a repair',
+  'saves that damage keeps from being committed wait, are reported, and go in during a repair',
   async (t) => {
-    const [drive, served] = [Drive.for(t), await Served.start(t)];
-    drive.env.FLEXFS_TOKEN = TOKEN;
-    const url = `${served.endpoint}/volume`;
-    drive.mount().sh(`${SAVE}; save 1 340; for i in $(seq 60); do echo $i >f1; done; flexfs push ${url}`);
-    mountWithFaults(drive.unmount()).sh(`
-    echo stall >~/fault; echo new >g
-    sqlite3 "$STORE" 'DELETE FROM records'; rm ~/fault
-    soon 'grep -q "saves wait in the intent log" ~/state/flexfs/*.log'
+    const drive = await stuckByDamage(t);
+    drive.sh(`
+    grep -q 'saves wait in the intent log' ~/state/flexfs/*.log
     is new $(cat g); fails 'Input/output error' sync g
-    flexfs repair ${url}
-    is new $(cat .versions/401/g)`);
-    t.match(drive.unmount().json('verify', drive.store), { ok: true, versions: 402 });
+    # This commits the save as soon as its records are back, and the repair must not replace that head.
+    until sync g 2>/dev/null; do :; done & flexfs repair "$MOUNT"; wait $!
+    is new $(cat .versions/latest/g)`);
+    t.equal(drive.unmount().json('verify', drive.store).ok, true);
   },
 );
 
