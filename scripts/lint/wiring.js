@@ -13,7 +13,7 @@ const PLACES = [
   // A store's mode, a volume's kind and its encryption are each decided once.
   ['Literal[value="partial"]', ['store/store', 'store/tables/counters']],
   [
-    'ImportDeclaration[source.value=/\\x2fmode.js$/] Identifier[name=/^(WHOLE|CACHE|VIEW)$/]',
+    'ImportDeclaration[source.value=/\\x2fmode.js$/] Identifier[name=/^(WHOLE|CACHE|VIEW|SCANNED)$/]',
     ['store/store'],
   ],
   ['MemberExpression[property.name="git"]', ['volume/kind', 'git/kind', 'git/receive']],

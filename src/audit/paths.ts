@@ -6,7 +6,7 @@ import type { Cipher } from '../format/cipher.js';
 import { ROOT, inodeOf, isDirectory, modeOf } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { entriesOf, nameKey } from '../format/names.js';
-import { DamageError, unlessDamaged } from '../util/errors.js';
+import { DamageError, LostNodeError } from '../util/errors.js';
 
 /**
  * What a lookup by name needs. The salt comes from the prover, but a wrong salt can only make a lookup fail,
@@ -19,6 +19,8 @@ export interface Naming {
 }
 
 export const SALT_BYTES = 16;
+
+const BAD_FOLDER = 'a folder on the way to it is damaged';
 
 function inodeAt(source: NodeSource, tree: Link, number: InodeNumber): Found {
   const found = search(source, tree, 'key', number);
@@ -66,12 +68,22 @@ export class NameChecker {
     this.reached.set(tree.hash, reached);
     const way = new Set<InodeNumber>();
     while (!reached.has(inode.key)) {
-      const parent = way.has(inode.key) ? undefined : unlessDamaged(() => this.parentOf(tree, inode));
-      if (!parent) throw new DamageError('a folder on the way to it is damaged');
+      const parent = way.has(inode.key) ? undefined : this.tryParentOf(tree, inode);
+      if (!parent) throw new DamageError(BAD_FOLDER);
       way.add(inode.key);
       inode = parent;
     }
     for (const number of way) reached.add(number);
+  }
+
+  private tryParentOf(tree: Link, inode: Leaf): Leaf | undefined {
+    try {
+      return this.parentOf(tree, inode);
+    } catch (error) {
+      if (error instanceof LostNodeError) throw new LostNodeError(BAD_FOLDER, error.hash);
+      if (error instanceof DamageError) return undefined;
+      throw error;
+    }
   }
 
   private parentOf(tree: Link, inode: Leaf): Leaf | undefined {

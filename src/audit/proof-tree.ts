@@ -10,7 +10,7 @@ import type { Reader } from '../encoding/reader.js';
 import type { Writer } from '../encoding/writer.js';
 import { TreeDecoder, writeNode, writeStub, type Layout } from '../flexlist/codec.js';
 import { sameCopy, type BlockId, type Link, type Node, type NodeSource } from '../flexlist/node.js';
-import { DamageError, UnableError } from '../util/errors.js';
+import { DamageError, LostNodeError, UnableError } from '../util/errors.js';
 
 const MAX_PROOF_NODES = 2_000_000;
 const BAD_NODE = 'a node is missing or damaged';
@@ -101,7 +101,7 @@ export class ProofNodes extends TreeDecoder implements NodeSource {
 
   open(link: Link): Node {
     const node = this.failed.delete(this.attempts++) ? undefined : this.nodes.get(link.hash);
-    if (!node) throw new DamageError(BAD_NODE);
+    if (!node) throw new LostNodeError(BAD_NODE, link.hash);
     this.used.add(node);
     return node;
   }

@@ -1,9 +1,10 @@
 /** Follows single samples down from the root. Both formats of the walk are made of these steps. */
+import type { Hash } from '../encoding/bytes.js';
 import type { BlockRef, Leaf, Link, NodeSource } from '../flexlist/node.js';
 import { search } from '../flexlist/search.js';
 import { Kind, type InodeNumber, type VersionNumber } from '../format/kinds.js';
 import { rangesOf, type Range } from '../format/version.js';
-import { DamageError } from '../util/errors.js';
+import { DamageError, LostNodeError } from '../util/errors.js';
 import { NameChecker, type Naming } from './paths.js';
 
 /** How far a sample got on its way down, and what it found. */
@@ -17,6 +18,8 @@ export interface Sample {
   block?: BlockRef;
   /** Why the sample could not be followed to the end. */
   failure?: string;
+  /** The hash of the node or block whose absence is the failure. */
+  lost?: Hash;
 }
 
 function expect(leaf: Leaf, kind: number): Leaf {
@@ -54,6 +57,7 @@ export class Sampler {
     } catch (error) {
       if (!(error instanceof DamageError)) throw error;
       sample.failure = error.message;
+      if (error instanceof LostNodeError) sample.lost = error.hash;
       return undefined;
     }
   }

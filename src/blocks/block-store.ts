@@ -19,6 +19,8 @@ export interface BlockTables {
     whenReleased(): () => boolean;
   };
   readonly fetcher?: BlockFetcher;
+  /** Finds a good copy of a block that is missing or damaged. */
+  readonly rescuer?: { block(block: BlockRef): Uint8Array | undefined };
   /**
    * Present in the cache of a remote. A cache did not write the blocks that it fetches, so if it keeps them,
    * they are added to the deduplication index as they are read.
@@ -133,16 +135,26 @@ export class BlockStore {
 
   /** Reads a block in its stored form and checks its hash. This bypasses the block cache. */
   readStored(block: BlockRef): Uint8Array {
-    const stored = this.tables.blocks.get(block.id);
-    if (!stored) throw new MissingBlockError(`block ${block.id} is missing`);
-    if (sha256(stored) === block.hash) return stored;
-    if (this.tables.blocks.reject?.(block.id)) return this.readStored(block);
-    throw new DamageError(`block ${block.id} does not match its hash`);
+    try {
+      return this.readRow(block);
+    } catch (error) {
+      const rescued = error instanceof DamageError && this.tables.rescuer?.block(block);
+      if (rescued) return rescued;
+      throw error;
+    }
   }
 
   /** Adds a block that came from another store to the deduplication index. */
   remember({ block, plainSize }: Slice, stored: Uint8Array): void {
     unlessDamaged(() => this.addToIndex(block, this.unpack(stored, plainSize)));
+  }
+
+  private readRow(block: BlockRef): Uint8Array {
+    const stored = this.tables.blocks.get(block.id);
+    if (!stored) throw new MissingBlockError(`block ${block.id} is missing`);
+    if (sha256(stored) === block.hash) return stored;
+    if (this.tables.blocks.reject?.(block.id)) return this.readRow(block);
+    throw new DamageError(`block ${block.id} does not match its hash`);
   }
 
   private addToIndex({ id, hash, size }: BlockRef, plain: Uint8Array): void {

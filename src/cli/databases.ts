@@ -1,4 +1,5 @@
 /** Warns about restoring an SQLite database without its journal, which can corrupt it. */
+import { shellWords } from '../encoding/shell.js';
 import { decodeName } from '../encoding/text.js';
 import { rankOf } from '../flexlist/node.js';
 import { isFile, type Inode } from '../format/inode.js';
@@ -7,7 +8,6 @@ import { sameContent } from '../volume/history/tree-diff.js';
 import type { Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { relativePath } from './output/changes.js';
-import { shellWords } from './output/shell.js';
 
 const MAGIC = 'SQLite format 3\0';
 const JOURNALS = ['-wal', '-journal'];

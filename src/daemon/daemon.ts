@@ -4,7 +4,7 @@ import { setImmediate } from 'node:timers/promises';
 import { toHex } from '../encoding/bytes.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
 import { unmountDirectory } from '../mounts/fusermount.js';
-import { assembleReader, assembleWriter, type Assembly } from '../operations/assemble.js';
+import type { Assembly } from '../operations/assemble.js';
 import type { DaemonState, Request, Stopped } from '../operations/client/protocol.js';
 import { contextOf } from '../operations/context.js';
 import { GitMount } from '../operations/git-mount.js';
@@ -15,7 +15,9 @@ import { canonicalPath, contains, fileIdentity } from '../util/system.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
 import { tuneEngine } from './engine.js';
+import { Healer } from './healer.js';
 import { LogFile } from './log-file.js';
+import { openStore } from './open-store.js';
 import { Replicator } from './replicator.js';
 import { Schedule } from './schedule.js';
 import type { DaemonSettings } from './settings.js';
@@ -47,6 +49,7 @@ export class Daemon {
   private readonly schedule: Schedule | undefined;
   private readonly queue: OperationQueue | undefined;
   private readonly upkeep: Upkeep | undefined;
+  private readonly healer: Healer | undefined;
   private readonly replicator: Replicator | undefined;
   private readonly gitMount: GitMount | undefined;
   private readonly storeFile: string;
@@ -61,7 +64,7 @@ export class Daemon {
   private unmounting: Promise<unknown> = Promise.resolve();
 
   private constructor(
-    private readonly settings: DaemonSettings,
+    readonly settings: DaemonSettings,
     private readonly assembly: Assembly,
     private readonly log: Warn,
   ) {
@@ -75,6 +78,7 @@ export class Daemon {
         anchored,
       ));
       this.upkeep = settings.readOnly ? undefined : new Upkeep(assembly, queue, log);
+      this.healer = new Healer(assembly, queue, log);
       this.replicator =
         upstream && new Replicator(assembly, upstream, queue, { follows: settings.readOnly, log });
     } else if (volume.kind.isFedByPushes) {
@@ -91,20 +95,10 @@ export class Daemon {
     const logFile = new LogFile(stateFile(settings.store, 'log'), settings.foreground);
     const log = (message: string) => logFile.write(message);
     const driver = await loadDriver(settings);
-    const { storeAsGiven, secrets, access, cacheBytes, readOnly, versionsName, showVersions } = settings;
-    // A cache is opened for writing even under a read-only mount, since that pulls from its remote.
-    const assemble = readOnly && !cacheBytes ? assembleReader : assembleWriter;
-    const assembly = await assemble(storeAsGiven, {
-      unlock: () => secrets,
-      warn: log,
-      access,
-      cacheBytes,
-      workload: 'mount',
-      fs: { readOnly, versionsName, showVersions, kernelCache: driver.kernelCache },
-    });
-    const daemon = new Daemon(settings, assembly, log);
+    const opened = await openStore(settings, driver, log);
+    const daemon = new Daemon(opened.settings, opened.assembly, log);
     try {
-      await daemon.mount(driver);
+      await daemon.mount(opened.settings === settings ? driver : await loadDriver(opened.settings));
     } catch (error) {
       if (!isExpected(error)) log(`cannot mount: ${describeError(error)}`);
       daemon.requestStop();
@@ -226,6 +220,7 @@ export class Daemon {
     try {
       try {
         await upkeepEnded;
+        await this.healer?.stop();
         await this.queue?.stop();
         if (this.mounted) await this.schedule?.flushMappedPages();
         this.schedule?.stop();

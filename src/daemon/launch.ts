@@ -6,8 +6,8 @@ import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 import type { StartReport } from './main.js';
 import type { DaemonSettings } from './settings.js';
 
-/** Starts a daemon in the background, and resolves to its notices once its mount answers. */
-export async function launch(settings: DaemonSettings): Promise<readonly string[]> {
+/** Starts a daemon in the background, and resolves to its report once its mount answers. */
+export async function launch(settings: DaemonSettings): Promise<Exclude<StartReport, { error: unknown }>> {
   prepareStateDirectory();
   const logPath = stateFile(settings.store, 'log');
   const log = openSync(logPath, 'a', 0o600);
@@ -26,5 +26,5 @@ export async function launch(settings: DaemonSettings): Promise<readonly string[
   child.unref();
   if (!report) throw new UnableError(`the daemon ended as it started; see ${logPath}`);
   if ('error' in report) throw errorFrom(report.error);
-  return report.notices;
+  return report;
 }

@@ -7,7 +7,7 @@ import { flatten, type FlatError } from '../util/errors.js';
 import { Daemon } from './daemon.js';
 import type { DaemonSettings } from './settings.js';
 
-export type StartReport = { notices: readonly string[] } | { error: FlatError };
+export type StartReport = { notices: readonly string[]; readOnly: boolean } | { error: FlatError };
 
 function tell(report: StartReport): Promise<void> {
   return new Promise((resolve) => (process.send ? process.send(report, () => resolve()) : resolve()));
@@ -19,7 +19,7 @@ async function main(): Promise<void> {
     await tell({ error: flatten(error) });
     throw error;
   });
-  await tell({ notices: daemon.notices });
+  await tell({ notices: daemon.notices, readOnly: daemon.settings.readOnly });
   if (process.connected) process.disconnect?.();
   await daemon.ended();
 }

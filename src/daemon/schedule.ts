@@ -35,6 +35,8 @@ export class Schedule {
     events.on('unsaved', () => this.autosave.set(settings.autosaveMs));
     events.on('mappable', () => this.mapped.set(settings.autosaveMs));
     events.on('head', () => this.durable.set(DURABLE_MS));
+    // A store that has crashed or was migrated lacks second copies, which tidying writes.
+    this.durable.set(DURABLE_MS);
   }
 
   /**

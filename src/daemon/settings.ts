@@ -25,6 +25,8 @@ export interface DaemonSettings {
   readonly secrets?: Secrets;
   /** The remote to push to, or whose cache the store is. */
   readonly access?: Access;
+  /** The remote from which damaged rows are read: the one that is pushed to, or else the one used last. */
+  readonly replica?: Access;
   /** Set if the store is a cache. */
   readonly cacheBytes?: number;
 }

@@ -2,7 +2,7 @@
  * The head: the record, signed by the owner, that describes the current state of a volume. It is replaced at
  * each commit, while the nodes and blocks that it refers to are immutable.
  */
-import type { Binary } from '../encoding/bytes.js';
+import { toBinary, type Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import { readStub, writeStub } from '../flexlist/codec.js';
@@ -12,7 +12,7 @@ import type { Cipher } from './cipher.js';
 import type { InodeNumber, VersionNumber } from './kinds.js';
 
 /** The signed bytes start with this prefix, so that a signature on anything else cannot pass as a head's. */
-const MAGIC = 'flexfs head 1\n';
+export const HEAD_MAGIC = 'flexfs head 1\n';
 
 export interface Branch {
   readonly name: Binary;
@@ -80,7 +80,7 @@ const addresses = new Writer();
 
 /** Encodes a head into shared buffers, so the result is valid only until the next call. */
 export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
-  body.reset().fixed(MAGIC).binary(head.volumeId).binary(head.publicKey).uint(head.sequence);
+  body.reset().fixed(HEAD_MAGIC).binary(head.volumeId).binary(head.publicKey).uint(head.sequence);
   body.binary(head.session).uint(head.removals).binary(head.keyring);
   body.binary(head.salt).uint(head.blockSize).uint(head.nextVersion).uint(head.nextInode).uint(head.nextLine);
   body.uint(head.nextRecord).uint(head.nextBlock).binary(cipher.encrypt(head.branch));
@@ -106,7 +106,8 @@ export function decodeHead(encoded: EncodedHead): Head {
     }
     return list;
   };
-  if (input.fixed(MAGIC.length) !== MAGIC) throw new DamageError('it does not start as a head does');
+  if (input.fixed(HEAD_MAGIC.length) !== HEAD_MAGIC)
+    throw new DamageError('it does not start as a head does');
   const head = {
     volumeId: input.binary(),
     publicKey: input.binary(),
@@ -150,6 +151,12 @@ export function decryptHead(head: Head, cipher: Cipher): Head {
 export function writeSignedHead(out: Writer, { body, addresses, signature }: SignedHead): Writer {
   for (const part of [body, addresses, signature]) out.uint(part.length).raw(part);
   return out;
+}
+
+export function isSameHead(a: SignedHead, b: SignedHead): boolean {
+  return (['body', 'addresses', 'signature'] as const).every(
+    (part) => toBinary(a[part]) === toBinary(b[part]),
+  );
 }
 
 export function readSignedHead(input: Reader): SignedHead {

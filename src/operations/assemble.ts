@@ -12,8 +12,11 @@ import type { FileSystemEvents } from '../fs/types.js';
 import type { Cache } from '../remote/cache/cache.js';
 import { isShared, readLinks } from '../remote/link.js';
 import type { Access, Remote } from '../remote/remote.js';
+import type { ReplicaRows } from '../remote/replica-rows.js';
+import { repairAdvice, withRepairAdvice } from '../store/faults.js';
 import { CACHE_WAL_SHARE } from '../store/mode.js';
 import type { RowSource } from '../store/row-source.js';
+import type { DataRow } from '../store/rows.js';
 import { walNotice } from '../store/sqlite/file.js';
 import { WriterLock } from '../store/sqlite/lock.js';
 import type { Store, StoreOptions } from '../store/store.js';
@@ -21,7 +24,8 @@ import { describeError, type Warn } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { canonicalPath, isAccessible } from '../util/system.js';
 import { AnchoredVolume } from '../volume/opening/anchored-volume.js';
-import { checkedHead, openToRead, type OpenOptions, type OpenVolume } from '../volume/opening/open.js';
+import { checkedHead } from '../volume/opening/heads.js';
+import { openToRead, type OpenOptions, type OpenVolume } from '../volume/opening/open.js';
 import { canBeOpened } from '../volume/opening/salvage.js';
 import { DirectSaver } from '../volume/pipeline/direct-saver.js';
 import type { Saver } from '../volume/pipeline/saver.js';
@@ -35,8 +39,10 @@ export interface Upstream {
   readonly cache?: Cache;
 }
 
-/** `head` is emitted after each new head, and each save that the committer will give one. The other events are those of `FileSystemEvents`. */
-export type AssemblyEvents = EventEmitter<Record<'head' | 'changed' | 'unsaved' | 'mappable', []>>;
+/** `head` is emitted after each new head, and each save that the committer will give one, and `rescued` after a damaged row was read from elsewhere. The other events are those of `FileSystemEvents`. */
+export type AssemblyEvents = EventEmitter<
+  Record<'head' | 'rescued' | 'changed' | 'unsaved' | 'mappable', []>
+>;
 
 /** A volume with a filesystem over it, ready to be mounted or to have operations applied to it. */
 export interface Assembly {
@@ -67,6 +73,10 @@ export interface AssemblyOptions extends Pick<OpenOptions, 'unlock' | 'judged' |
   readonly access?: Access;
   readonly accessOfCache?: (url: string) => Access | Promise<Access>;
   readonly cacheBytes?: number;
+  /** The replica from which damaged rows are read. */
+  readonly replica?: Access;
+  /** True if the caller reports the damage that the store works around, so that no warning is needed. */
+  readonly reportsDamage?: boolean;
   /**
    * Give an anchor to a store that has none, and a new key to one whose key is not known. The default is
    * true.
@@ -78,16 +88,36 @@ export interface AssemblyOptions extends Pick<OpenOptions, 'unlock' | 'judged' |
   readonly fs?: FileSystemOptions;
 }
 
+/** A mount logs this many of the rows that it rescues. A command mentions only the first. */
+const LOGGED_RESCUES = 1000;
+
 /** Connects to a store's remote while the store is being opened, and disconnects when it is closed. */
 class Connector {
   upstream: Upstream | undefined;
 
-  constructor(private readonly options: AssemblyOptions) {}
+  private replica: ReplicaRows | undefined;
+  private rescues = 0;
 
-  get storeOptions(): StoreOptions {
-    const { warn, workload } = this.options;
+  constructor(
+    private readonly path: string,
+    private readonly options: AssemblyOptions,
+    private readonly events?: AssemblyEvents,
+  ) {}
+
+  async storeOptions(): Promise<StoreOptions> {
+    const { warn = () => {}, workload, replica, reportsDamage } = this.options;
+    const onFault = reportsDamage ? () => {} : warn;
+    if (replica) this.replica = new (await import('../remote/replica-rows.js')).ReplicaRows(replica, warn);
+    const onRescue = ({ table, id }: DataRow, origin: string): void => {
+      const what = `${table.slice(0, -1)} ${id} is damaged, and was read from ${origin}`;
+      if (this.rescues++ === 0) onFault(`${what}; ${repairAdvice(this.path)}`);
+      else if (workload === 'mount' && this.rescues < LOGGED_RESCUES) onFault(what);
+      this.events?.emit('rescued');
+    };
     return {
       warn,
+      onFault,
+      rescue: { replica: this.replica, onRescue },
       checkpointsInBackground: workload === 'writing' || workload === 'mount',
       readsAhead: workload === 'reading' || workload === 'mount',
       source: (store) => this.sourceFor(store),
@@ -102,11 +132,12 @@ class Connector {
   async disconnect(): Promise<void> {
     await this.upstream?.cache?.stop();
     this.upstream?.remote.close();
+    this.replica?.close();
   }
 
   private async sourceFor(store: Store): Promise<RowSource | undefined> {
     const { accessOfCache, cacheBytes } = this.options;
-    const head = checkedHead(store.readHead(), store.path);
+    const head = checkedHead(store.head.read(), store.path);
     const url = readLinks(store.path, head)?.url;
     const access = this.options.access ?? (url ? await accessOfCache?.(url) : undefined);
     if (!access) return undefined;
@@ -142,7 +173,8 @@ async function fileSystemOver(
     changed: () => events.emit('changed'),
     unsaved: () => events.emit('unsaved'),
     mappable: () => events.emit('mappable'),
-    fault: (context, error) => options.warn?.(`${decodeName(context)}: ${describeError(error)}`),
+    fault: (context, error) =>
+      options.warn?.(`${decodeName(context)}: ${describeError(withRepairAdvice(error, volume.path))}`),
   };
   return new FileSystem(volume, saver, listener, options.fs);
 }
@@ -162,14 +194,14 @@ async function refreshStaleCache(volume: Volume, upstream: Upstream | undefined)
 /** Opens a store as its only writer. */
 export async function assembleWriter(path: string, options: AssemblyOptions = {}): Promise<Assembly> {
   const { unlock, adopt, access, cacheBytes } = options;
-  const connector = new Connector(options);
   const events: AssemblyEvents = new EventEmitter();
+  const connector = new Connector(path, options, events);
   let opened: AnchoredVolume | undefined;
   try {
     const anchored = (opened = await AnchoredVolume.open(path, {
       unlock,
       adopt,
-      store: { ...connector.storeOptions, walLimit: cacheBytes && CACHE_WAL_SHARE * cacheBytes },
+      store: { ...(await connector.storeOptions()), walLimit: cacheBytes && CACHE_WAL_SHARE * cacheBytes },
       onHead: () => events.emit('head'),
       async beforeJudging(volume) {
         await options.beforeJudging?.(volume);
@@ -199,7 +231,7 @@ export async function assembleWriter(path: string, options: AssemblyOptions = {}
   } catch (error) {
     await connector.disconnect();
     await opened?.volume.close();
-    throw error;
+    throw withRepairAdvice(error, path);
   }
 }
 
@@ -212,15 +244,15 @@ export interface Snapshot extends Pick<OpenVolume, 'volume' | 'anchor'> {
 
 async function openSnapshot(path: string, options: AssemblyOptions): Promise<Snapshot> {
   const { unlock, judged, beforeJudging } = options;
-  const connector = new Connector(options);
+  const connector = new Connector(path, options);
   try {
-    const store = connector.storeOptions;
+    const store = await connector.storeOptions();
     const { volume, anchor, notice } = await openToRead(path, { unlock, judged, beforeJudging, store });
     const close = () => connector.disconnect().finally(() => volume.close());
     return { volume, anchor, notices: notice ? [notice] : [], upstream: connector.upstream, close };
   } catch (error) {
     await connector.disconnect();
-    throw error;
+    throw withRepairAdvice(error, path);
   }
 }
 

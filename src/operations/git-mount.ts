@@ -1,4 +1,4 @@
-import { checkedHead } from '../volume/opening/open.js';
+import { checkedHead } from '../volume/opening/heads.js';
 import { assembleWriter, type Assembly } from './assemble.js';
 import { contextOf } from './context.js';
 import { apply, type Operation } from './operations.js';
@@ -18,7 +18,7 @@ export class GitMount {
     const { fs, volume } = this.mounted;
     const { store, head } = volume;
     store.renew();
-    const next = checkedHead(store.readHead(), store.path);
+    const next = checkedHead(store.head.read(), store.path);
     if (next.sequence > head.sequence && next.publicKey === head.publicKey)
       await fs.replaceTree(() => volume.renew(next));
   }

@@ -142,8 +142,8 @@ const OPERATIONS = {
     (await transfers()).pushTo(context, access, repair),
   pull: async (context: Context, { access }: { access: Access }) =>
     (await transfers()).pullFrom(context, access),
-  repair: async (context: Context, { access }: { access: Access }) =>
-    (await transfers()).repairFrom(context, access),
+  repair: async (context: Context, { access }: { access?: Access }) =>
+    (await transfers()).repairMounted(context, access),
 };
 
 type Operations = typeof OPERATIONS;

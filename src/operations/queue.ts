@@ -1,4 +1,5 @@
 import pLimit from 'p-limit';
+import { withRepairAdvice } from '../store/faults.js';
 import type { AnchoredVolume } from '../volume/opening/anchored-volume.js';
 import { wouldChangeKey } from '../volume/opening/signing.js';
 import { planPrune } from '../volume/retention/plan.js';
@@ -45,7 +46,11 @@ export class OperationQueue {
 
   /** Resolves when the operation's result is durable. */
   async run<O extends Operation>(operation: O): Promise<ResultOf<O>> {
-    const result = await this.inTurn(operation.name, () => apply(this.context, operation));
+    const result = await this.inTurn(operation.name, () => apply(this.context, operation)).catch(
+      (error: unknown) => {
+        throw withRepairAdvice(error, this.context.volume.path);
+      },
+    );
     await this.anchored.makeDurable();
     return result;
   }
@@ -59,6 +64,16 @@ export class OperationQueue {
       if (!every || wouldChangeKey(volume)) return 0;
       const { doomed } = await planPrune(volume, job, { rules }, fs.files.versions);
       return (await apply(this.context, { name: 'prune', versions: doomed, branches: [] })).removed;
+    });
+  }
+
+  /** Writes the rescued rows over the damaged ones. Resolves to how many there were, or to the fault that forbids it. */
+  heal(): Promise<number | string> {
+    const { fs, volume } = this.context;
+    const { store } = volume;
+    return this.upkeep(async () => {
+      const fault = await store.structuralFault();
+      return fault ?? fs.saver.exclusively(() => store.writeRescued(), { mends: true });
     });
   }
 

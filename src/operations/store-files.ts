@@ -1,22 +1,35 @@
 /** What front ends need to know of a store's files, and clearing up after a dead daemon. */
 import { existsSync } from 'node:fs';
 import type { Head } from '../format/head.js';
+import { withRepairAdvice } from '../store/faults.js';
 import { hasWalData, intentLogPath, walNotice } from '../store/sqlite/file.js';
+import { ForeignSchemaError } from '../store/sqlite/schema.js';
 import { Store } from '../store/store.js';
-import { flatten } from '../util/errors.js';
-import { checkedHead } from '../volume/opening/open.js';
+import { UntrustedError } from '../trust/judge.js';
+import { DamageError, flatten } from '../util/errors.js';
+import { bestHead } from '../volume/opening/heads.js';
 import { assembleWriter } from './assemble.js';
 
-export { checkFreePath, checkStoreFile } from '../store/sqlite/file.js';
+export { checkFreePath } from '../store/sqlite/file.js';
+export { checkStoreFile } from '../store/sqlite/header.js';
 
 /** The store's head. Its signature is checked, but it is not compared with the anchor. */
 export async function peekAtHead(path: string): Promise<Head> {
-  const store = await Store.openToRead(path);
+  const store = await Store.openToRead(path, { rescue: {} });
   try {
-    return checkedHead(store.readHead(), path);
+    return bestHead(store).head;
+  } catch (error) {
+    throw withRepairAdvice(error, path);
   } finally {
     await store.close();
   }
+}
+
+/** True if a store could not be opened for writing because of damage, which a reader may be able to work around. */
+export function isUnwritable(error: unknown): boolean {
+  return (
+    error instanceof DamageError && !(error instanceof UntrustedError || error instanceof ForeignSchemaError)
+  );
 }
 
 /** Returns a notice if some saves are only in the WAL, and otherwise undefined. */

@@ -2,9 +2,11 @@
 import { connect } from '../remote/connect.js';
 import { pull, type Pulled } from '../remote/pull.js';
 import { OtherKeyError, optionFor, push, type Pushed } from '../remote/push.js';
+import { fetchHead } from '../remote/remote-head.js';
 import { ConflictError, type Access, type Remote, type Traffic } from '../remote/remote.js';
-import { repair, type Repaired } from '../remote/repair.js';
-import { describeError, isExpected, messageOf } from '../util/errors.js';
+import { mendFromCopies, mendFromReplica, type Mended, type Source } from '../remote/repair.js';
+import { repairAdvice } from '../store/faults.js';
+import { DamageError, describeError, isExpected, messageOf } from '../util/errors.js';
 import { keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
 import type { Collected } from '../volume/retention/collect.js';
 import type { Upstream } from './assemble.js';
@@ -72,14 +74,31 @@ export function pullFrom(context: Context, access: Access): Promise<Pulled & Tra
   });
 }
 
-export function repairFrom(context: Context, access: Access): Promise<Repaired & Traffic> {
-  const { volume } = context;
+/** Mends the rows of a mounted store, from their second copies and from a replica if one is given. */
+export async function repairMounted(
+  context: Context,
+  access: Access | undefined,
+): Promise<Mended & Partial<Traffic>> {
+  const { volume, job } = context;
   const { store } = volume;
-  volume.endRecord();
-  store.flush();
-  return withRemote(context, access, (remote) => repair(store, remote, context.job)).finally(() =>
-    volume.forgetRecords(),
-  );
+  job.setProgress(() => "Checking the database's structure");
+  const fault = (await store.structuralFault()) ?? store.faults.all.at(0);
+  if (fault) {
+    throw new DamageError(
+      `${store.path} has to be rebuilt, which cannot be done while it is mounted (${fault}); unmount it, and ${repairAdvice(store.path)}`,
+    );
+  }
+  const mend = async (source?: Source): Promise<Mended> => {
+    volume.endRecord();
+    store.flush();
+    store.writeRescued();
+    const ours = await mendFromCopies(store, source, job);
+    const theirs = source ? await mendFromReplica(store, source, job) : { healed: 0, bytes: 0 };
+    await store.sync();
+    return { healed: ours.healed + theirs.healed, bytes: ours.bytes + theirs.bytes };
+  };
+  const fromRemote = async (remote: Remote) => mend({ remote, theirs: await fetchHead(remote) });
+  return (access ? withRemote(context, access, fromRemote) : mend()).finally(() => volume.forgetRecords());
 }
 
 /** The final push when a mount ends. Returns a notice if some saves remain unpushed. */

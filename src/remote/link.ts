@@ -6,6 +6,7 @@ import { randomUUID } from 'node:crypto';
 import { readFileSync, rmSync } from 'node:fs';
 import { toHex } from '../encoding/bytes.js';
 import type { Head } from '../format/head.js';
+import type { Store } from '../store/store.js';
 import { stateFile, writeStateFile } from '../util/state-directory.js';
 
 /** The last head that both the store and a remote had. */
@@ -39,6 +40,17 @@ export function readLinks(storePath: string, head?: Head): Links | undefined {
 export function isShared(storePath: string, url: string, head: Head): boolean {
   const shared = readLinks(storePath, head)?.shared[url];
   return shared?.sequence === head.sequence && shared.session === toHex(head.session);
+}
+
+/** Whether `head`, which is the store's, is the remote's head or descends from it. */
+export function descendsFrom(
+  { path, lineage }: Pick<Store, 'path' | 'lineage'>,
+  head: Head,
+  url: string,
+  theirs: Head,
+): boolean {
+  if (lineage.leadsTo(theirs, head)) return true;
+  return theirs.sequence <= head.sequence && isShared(path, url, theirs) && lineage.mayHaveLost(theirs);
 }
 
 export async function writeLinks(storePath: string, links: Links): Promise<void> {

@@ -4,7 +4,7 @@ import { DamageError, UnableError, unlessDamaged } from '../util/errors.js';
 import { percent, type Job } from '../util/job.js';
 import { anchorsAt } from '../volume/opening/open.js';
 import type { Volume } from '../volume/volume.js';
-import { isShared, noteShared } from './link.js';
+import { descendsFrom, isShared, noteShared } from './link.js';
 import { checkSameVolume, divergedError, type Pushed } from './push.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
 import { anchorRemote, fetchHead, judgeHead, type RemoteHead } from './remote-head.js';
@@ -32,7 +32,7 @@ export async function fetchAll(
   how: { job: Job; volume: Volume; fresh: boolean },
 ) {
   const { job, volume, fresh } = how;
-  const base = fresh ? undefined : store.readHead();
+  const base = fresh ? undefined : store.head.read();
   const keep = base ? idLimitsOf(volume.head) : KEEP_NOTHING;
   if (store.blockTags.keyId === 0 && theirs.tagKey !== 0)
     store.transact(0, () => store.blockTags.restart(theirs.tagKey));
@@ -91,7 +91,7 @@ export async function pull(volume: Volume, remote: Remote, options: PullOptions)
   const { head } = volume;
   judgeHead(url, theirs);
   checkSameVolume(store, head, url, theirs.head);
-  const changed = !store.lineage.leadsTo(theirs.head, head);
+  const changed = !descendsFrom(store, head, url, theirs.head);
   const checkUnchanged = (): void => {
     if (volume.head !== head || !isShared(store.path, url, head)) throw divergedError(store, url);
     if (isBusy())

@@ -1,7 +1,9 @@
 import { hostname } from 'node:os';
 import { toHex } from '../encoding/bytes.js';
 import { sha256Hex } from '../encoding/sha256.js';
+import { shellWords } from '../encoding/shell.js';
 import { decodeHead, type Head, type SignedHead } from '../format/head.js';
+import { Losses, isInRanges } from '../format/losses.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
 import { idLimitsOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
@@ -13,7 +15,7 @@ import { percent, type Job } from '../util/job.js';
 import { fileIdentity } from '../util/system.js';
 import { tagKeyOf } from '../volume/checks/tagging.js';
 import type { Volume } from '../volume/volume.js';
-import { isShared, noteShared } from './link.js';
+import { descendsFrom, isShared, noteShared } from './link.js';
 import { needs } from './needs.js';
 import { anchorRemote, findHead, judgeHead, noVolumeAt, type RemoteHead } from './remote-head.js';
 import { ConflictError, type Remote } from './remote.js';
@@ -77,6 +79,16 @@ export function checkSameVolume(store: Store, head: Head, url: string, theirs: H
   }
 }
 
+/** Throws if a push would remove versions from a remote only because they are lost here. */
+function refuseToSpreadLoss(store: Store, head: Head, url: string, theirs: Head): void {
+  const known = Losses.of(theirs).ranges.versions;
+  const isThere = ([first]: readonly number[]) => first < theirs.nextVersion && !isInRanges(known, first);
+  if (!Losses.of(head).ranges.versions.some(isThere)) return;
+  throw new DamageError(
+    `${url} may hold versions that are lost here; flexfs ${shellWords(['repair', store.path, '--from', url])} brings them back, and flexfs push --repair goes on without them`,
+  );
+}
+
 /**
  * Returns the remote's head for the push to build on, or undefined if the remote has no volume yet. Throws if
  * `head` does not descend from it.
@@ -103,7 +115,10 @@ async function baseFor(
   if (volumeId === toHex(head.volumeId) && publicKey !== toHex(head.publicKey) && knownSecret(base.summary))
     throw new OtherKeyError(publicKey);
   checkSameVolume(store, head, url, base.head);
-  if (store.lineage.leadsTo(base.head, head)) return base;
+  if (descendsFrom(store, head, url, base.head)) {
+    if (!repair) refuseToSpreadLoss(store, head, url, base.head);
+    return base;
+  }
   if (!isShared(store.path, url, head)) throw divergedError(store, url);
   throw new ConflictError(
     `another writer has changed ${url}, and you have nothing new; flexfs pull fetches that`,
@@ -124,8 +139,9 @@ async function send(
   const writer = sha256Hex(`${hostname()} ${store.path} ${fileIdentity(store.path)}`).slice(0, 12);
   const upload = await remote.upload({ base, writer, tagKey: tagKey?.id ?? store.blockTags.keyId });
   const limits = idLimitsOf(base?.head);
-  const sender = new Sender({ store, remote, upload, job, limits, tagKey, repair });
-  const reader = new RecordReader({ get: (id) => store.records.getLocal(id) });
+  const losses = Losses.of(head);
+  const sender = new Sender({ store, remote, upload, job, limits, tagKey, repair, losses });
+  const reader = new RecordReader({ get: (id) => store.records.getLocal(id) }, store.rescuer);
   const total = head.nextBlock - (repair ? 1 : limits.blocks);
   job.setProgress(() => `Pushing: ${percent(Math.min(total, sender.done.blocks), total)}`);
   try {
@@ -134,7 +150,10 @@ async function send(
       const [table, id] = leaf ? (['blocks', leaf.block.id] as const) : (['records', link.record] as const);
       // A row that a cache lacks was evicted or never fetched, so the remote has it.
       if (store.mode.fetchesOnDemand && id < limits[table] && !store[table].has(id)) continue;
-      if (!reader.tryOpen(link)) throw damagedHere(store, `record ${link.record}`);
+      if (!reader.tryOpen(link)) {
+        if (losses.has('records', link.record)) continue;
+        throw damagedHere(store, `record ${link.record}`);
+      }
       if (sender.add(need)) await sender.flush();
       if (job.shouldYield) await job.yield();
     }
@@ -187,7 +206,7 @@ export async function push(volume: Volume, remote: Remote, options: PushOptions)
   } catch (error) {
     if (!(error instanceof ConflictError)) throw error;
     const now = await findHead(remote);
-    throw now && !store.lineage.leadsTo(now.head, head) ? divergedError(store, url) : error;
+    throw now && !descendsFrom(store, head, url, now.head) ? divergedError(store, url) : error;
   }
   await anchorRemote(url, summary, { secretKey, force: repair });
   await noteShared(store.path, url, head);

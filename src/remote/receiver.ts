@@ -3,10 +3,11 @@ import type { BlockStore } from '../blocks/block-store.js';
 import { sha256 } from '../encoding/sha256.js';
 import { Leaf, type BlockRef, type Link } from '../flexlist/node.js';
 import { decodeHead, type SignedHead } from '../format/head.js';
+import { Losses } from '../format/losses.js';
 import { sliceOf, type Slice } from '../format/slice.js';
 import type { Piece } from '../store/nodes/piece.js';
 import { RecordReader, pieceFor } from '../store/nodes/record-reader.js';
-import { expand, overlay, thin } from '../store/nodes/spans.js';
+import { expand, overlay, withPiece } from '../store/nodes/spans.js';
 import { bytesIn, idLimitsOf, type DataTable, type IdLimits, type Row } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import { unlessDamaged } from '../util/errors.js';
@@ -39,7 +40,7 @@ export interface ReceivingPlan {
  * hashes before they are used.
  */
 export class Receiver {
-  /** What was fetched. `lost` counts the blocks and nodes of which neither side has an intact copy. */
+  /** What was fetched. `lost` counts the blocks and nodes of which neither side has an intact copy, unless the head lists them as lost. */
   readonly done = { rows: 0, bytes: 0, blocks: 0, lost: 0 };
   private readonly window = new TaskWindow(IN_FLIGHT);
   /**
@@ -47,6 +48,7 @@ export class Receiver {
    * be what is damaged.
    */
   private suspects: Link[] = [];
+  private losses = Losses.NONE;
 
   constructor(private readonly plan: ReceivingPlan) {}
 
@@ -82,14 +84,17 @@ export class Receiver {
     const { store, job } = this.plan;
     const reader = new RecordReader(store.records);
     const seen = new BlockSet();
+    const head = decodeHead(signed);
+    this.losses = Losses.of(head);
     let batch: Need[] = [];
     let bytes = 0;
     [this.done.lost, this.done.blocks, this.suspects] = [0, 0, []];
-    for (const need of needs(reader, decodeHead(signed), base && decodeHead(base))) {
+    for (const need of needs(reader, head, base && decodeHead(base))) {
       const { link, parent, leaf } = need;
       if (job.shouldYield) await job.yield();
       if (!leaf) {
-        if (!reader.tryOpen(link) && !(await this.fetchPiece(link, reader))) this.lose(parent);
+        if (!reader.tryOpen(link) && !(await this.fetchPiece(link, reader)))
+          this.lose('records', link.record, parent);
       } else if (seen.add(leaf.block)) {
         this.done.blocks++;
         if (this.holds(leaf.block)) continue;
@@ -105,8 +110,8 @@ export class Receiver {
     await this.window.drain();
   }
 
-  private lose(suspect: Link | undefined): void {
-    this.done.lost++;
+  private lose(table: DataTable, id: number, suspect: Link | undefined): void {
+    if (!this.losses.has(table, id)) this.done.lost++;
     if (suspect && this.suspects.length < BATCH_ROWS) this.suspects.push(suspect);
   }
 
@@ -145,7 +150,7 @@ export class Receiver {
         sound.set(row.id, row);
         blocks?.remember(slice, row.data);
       } else {
-        this.lose(link);
+        this.lose('blocks', slice.block.id, link);
       }
     }
     this.write([...sound.values(), ...tagRows.filter(({ id }) => sound.has(id))]);
@@ -166,9 +171,12 @@ export class Receiver {
    */
   private mergePiece({ record: id, offset }: Link, piece: Piece, theirs: Uint8Array): void {
     const ours = this.readLocal('records', id);
-    const filled = ours ? overlay(ours, theirs) : theirs;
-    const data =
-      id < this.plan.keep.records ? filled : overlay(thin(expand(theirs), [offset, piece.end]), filled);
+    const isKept = id < this.plan.keep.records;
+    const data = !ours
+      ? theirs
+      : isKept
+        ? overlay(ours, theirs)
+        : withPiece(ours, theirs, [offset, piece.end]);
     this.write([{ table: 'records', id, data }]);
   }
 

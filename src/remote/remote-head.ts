@@ -8,7 +8,7 @@ import { judge, type Verdict } from '../trust/judge.js';
 import { knownSecret } from '../trust/keys.js';
 import { DamageError, UnableError } from '../util/errors.js';
 import { summarizeHead } from '../volume/head-summary.js';
-import { checkedHead } from '../volume/opening/open.js';
+import { checkedHead } from '../volume/opening/heads.js';
 import type { Remote, RemoteState } from './remote.js';
 
 export interface RemoteHead extends RemoteState {

@@ -1,69 +1,68 @@
-import { listsOf, type Head, type SignedHead } from '../format/head.js';
-import { RecordReader } from '../store/nodes/record-reader.js';
+/** Mends the rows of a store where they are. That is safe only if the store has no structural fault. */
+import { decodeHead } from '../format/head.js';
+import { compareCopies } from '../store/compare-copies.js';
+import { bytesIn } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import { DamageError, UnableError, unlessDamaged } from '../util/errors.js';
 import { percent, type Job } from '../util/job.js';
-import { anchorsAt, checkedHead } from '../volume/opening/open.js';
+import { bestHead, type FoundHead } from '../volume/opening/heads.js';
+import { anchorsAt } from '../volume/opening/open.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
-import { findHead, noVolumeAt, type RemoteHead } from './remote-head.js';
+import type { RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 
-export interface Repaired {
+/** A replica that has answered with its head. */
+export interface Source {
+  readonly remote: Remote;
+  readonly theirs: RemoteHead;
+}
+
+export interface Mended {
   readonly healed: number;
   readonly bytes: number;
-  /** The number of damaged blocks and nodes that the replica could not supply either. */
-  readonly lost: number;
 }
 
-function canBeEntered(store: Store, head: Head): boolean {
-  const reader = new RecordReader(store.records);
-  return listsOf(head).every((list) => !list || reader.tryOpen(list));
-}
-
-/** The store's head, unless that is damaged and the replica's can stand in for it. */
-function headToMend(store: Store, url: string, theirs: RemoteHead): { signed: SignedHead; head: Head } {
-  const anchors = anchorsAt(store.path);
-  const ours = unlessDamaged(() => {
-    const signed = store.readHead();
-    return { signed, head: checkedHead(signed, store.path) };
-  });
-  if (ours) {
-    if (ours.head.volumeId !== theirs.head.volumeId)
-      throw new UnableError(`${url} holds another volume than ${store.path}`);
-    // The signature does not cover the head's addresses, so they may be damaged in a head that verifies.
-    return Buffer.compare(ours.signed.body, theirs.signed.body) === 0 && !canBeEntered(store, ours.head)
-      ? theirs
-      : ours;
+/** The head to repair a store by. The replica's stands in only if it is the one that the anchor saw. */
+export function headToMend(store: Store, source: Source | undefined, path = store.path): FoundHead {
+  const isAnchored = source && anchorsAt(path).at(0)?.headHash === source.theirs.summary.headHash;
+  const found = unlessDamaged(() => bestHead(store, isAnchored ? source.theirs.signed : undefined));
+  if (!found) {
+    throw new DamageError(
+      source
+        ? `the head of ${path} is damaged, and ${source.remote.url} has another than its anchor; flexfs clone makes a new store of the replica`
+        : `no copy of the head of ${path} is left, so none of it can be read; flexfs repair --from URL takes the head of a replica`,
+    );
   }
-  if (anchors.at(0)?.headHash === theirs.summary.headHash) return theirs;
-  throw new DamageError(
-    `the head of ${store.path} is damaged, and ${url} has another than its anchor; flexfs clone makes a new store of the replica`,
-  );
+  if (source && found.head.volumeId !== source.theirs.head.volumeId)
+    throw new UnableError(`${source.remote.url} holds another volume than ${path}`);
+  return found;
+}
+
+/** Writes the second copies over the records that differ from them, and replaces a damaged head. */
+export async function mendFromCopies(store: Store, source: Source | undefined, job: Job): Promise<Mended> {
+  const done = { healed: 0, bytes: 0 };
+  job.setProgress(() => 'Comparing the records with their second copies');
+  for (const rows of compareCopies(store)) {
+    store.putRows(rows);
+    done.healed += rows.length;
+    done.bytes += bytesIn(rows);
+    if (job.shouldYield) await job.yield();
+  }
+  const { signed, fault } = headToMend(store, source);
+  if (fault) store.flush(signed);
+  return { ...done, healed: done.healed + Number(fault !== undefined) };
 }
 
 /**
- * Reads a whole store, and replaces damaged rows with the replica's copies. Those are checked against their
- * hashes, so the replica need not be trusted or up to date.
+ * Reads a whole store, and replaces damaged rows with the replica's. Those are checked against their hashes, so the
+ * replica need not be trusted or up to date.
  */
-export async function repair(store: Store, remote: Remote, job: Job): Promise<Repaired> {
-  const theirs = await findHead(remote);
-  if (!theirs) throw noVolumeAt(remote.url);
-  const { signed, head } = headToMend(store, remote.url, theirs);
-  const receiver = new Receiver({
-    store,
-    remote,
-    job,
-    keep: KEEP_NOTHING,
-    tags: theirs.tagKey !== 0 && theirs.tagKey === store.blockTags.keyId,
-  });
-  job.setProgress(() => `Checking and mending: ${percent(receiver.done.blocks, head.nextBlock)}`);
+export async function mendFromReplica(store: Store, { remote, theirs }: Source, job: Job): Promise<Mended> {
+  const signed = store.head.read();
+  const tags = theirs.tagKey !== 0 && theirs.tagKey === store.blockTags.keyId;
+  const receiver = new Receiver({ store, remote, job, keep: KEEP_NOTHING, tags });
+  const { nextBlock } = decodeHead(signed);
+  job.setProgress(() => `Checking and mending: ${percent(receiver.done.blocks, nextBlock)}`);
   await receiver.fill(signed);
-  const { rows, bytes, lost } = receiver.done;
-  // A mount may have made a newer head meanwhile, which must not be replaced.
-  const present = unlessDamaged(() => checkedHead(store.readHead(), store.path));
-  const isNewHead =
-    signed === theirs.signed && lost === 0 && (!present || present.sequence === head.sequence);
-  if (isNewHead) store.flush(signed);
-  await store.sync();
-  return { healed: rows + Number(isNewHead), bytes, lost };
+  return { healed: receiver.done.rows, bytes: receiver.done.bytes };
 }

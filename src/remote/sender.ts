@@ -3,6 +3,8 @@ import type { TagKey } from '../audit/tags.js';
 import { BlockSet } from '../blocks/block-set.js';
 import { sha256 } from '../encoding/sha256.js';
 import type { BlockRef, Link } from '../flexlist/node.js';
+import type { Losses } from '../format/losses.js';
+import { repairAdvice } from '../store/faults.js';
 import { pieceFor } from '../store/nodes/record-reader.js';
 import { expand } from '../store/nodes/spans.js';
 import { DATA_TABLES, bytesIn, type DataTable, type IdLimits, type Row, type RowIds } from '../store/rows.js';
@@ -29,6 +31,7 @@ export interface SendingPlan {
   readonly tagKey: TagKey | undefined;
   /** Read the remote's rows and compare them, instead of trusting its report of which rows it has. */
   readonly repair: boolean;
+  readonly losses: Losses;
 }
 
 /**
@@ -72,7 +75,10 @@ export class Sender {
     };
     const held = await (plan.repair ? this.sound(ids, links, blocks) : this.claimed(ids));
     const rows: Row[] = [];
-    for (const id of ids.records) if (!held.records.has(id)) this.take(rows, 'records', id);
+    // The remote's copy of a record that is partly lost here may have that part intact.
+    const isBetterThere = (id: number) => id < plan.limits.records && plan.losses.has('records', id);
+    for (const id of ids.records)
+      if (!held.records.has(id) && !isBetterThere(id)) this.take(rows, 'records', id);
     for (const block of blocks) {
       if (!held.blocks.has(block.id)) this.take(rows, 'blocks', block.id, block);
       else if (plan.repair) this.tag(rows, block.id, this.local('blocks', block.id, block), block);
@@ -154,6 +160,7 @@ export class Sender {
 
   private take(rows: Row[], table: DataTable, id: number, block?: BlockRef): void {
     const data = this.local(table, id, block);
+    if (!data) return;
     rows.push({ table, id, data });
     if (table === 'blocks') this.tag(rows, id, data, block);
     this.done.rows++;
@@ -161,18 +168,23 @@ export class Sender {
     if (id < this.plan.limits[table]) this.done.healed++;
   }
 
-  private tag(rows: Row[], id: number, stored: Uint8Array, block?: BlockRef): void {
+  private tag(rows: Row[], id: number, stored: Uint8Array | undefined, block?: BlockRef): void {
     const { tagKey, store } = this.plan;
+    if (!stored) return;
     const data = tagKey
       ? tagKey.tag(block?.hash ?? sha256(stored), stored, this.loops)
-      : store.blockTags.get(id);
+      : unlessDamaged(() => store.blockTags.get(id));
     if (data) rows.push({ table: 'tags', id, data });
   }
 
-  private local(table: DataTable, id: number, block?: BlockRef): Uint8Array {
-    const data = this.plan.store[table].getLocal(id);
+  /** Undefined for a row that is lost for good. */
+  private local(table: DataTable, id: number, block?: BlockRef): Uint8Array | undefined {
+    const { store, losses } = this.plan;
+    const data = unlessDamaged(() => store[table].getLocal(id));
     if (data && (!block || sha256(data) === block.hash)) return data;
-    throw damagedHere(this.plan.store, `${table.slice(0, -1)} ${id}`);
+    const rescued = block && store.rescuer?.block(block);
+    if (rescued || losses.has(table, id)) return rescued;
+    throw damagedHere(store, `${table.slice(0, -1)} ${id}`);
   }
 }
 
@@ -183,6 +195,6 @@ function isInPlace(link: Link, parent: Link | undefined): boolean {
 
 export function damagedHere(store: Store, what: string): DamageError {
   return new DamageError(
-    `cannot push, because ${what} of ${store.path} is missing or damaged; flexfs verify lists the damage`,
+    `cannot push, because ${what} of ${store.path} is missing or damaged; ${repairAdvice(store.path)}`,
   );
 }

@@ -5,13 +5,14 @@ import { ListDiff } from '../flexlist/diff.js';
 import type { BlockId } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
 import type { Head, SignedHead } from '../format/head.js';
+import { Losses } from '../format/losses.js';
 import { needs } from '../remote/needs.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
 import type { Store } from '../store/store.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { messageOf, unlessDamaged } from '../util/errors.js';
 import type { Job } from '../util/job.js';
-import { checkedHead } from '../volume/opening/open.js';
+import { checkedHead } from '../volume/opening/heads.js';
 import { HttpRefusal } from './refusal.js';
 
 /**
@@ -55,12 +56,14 @@ export async function findFaults(
   const { job, most, hashes = new BoundedCache<BlockId, Hash>(100_000) } = how;
   const faults: Faults = { records: new Set(), blocks: new Map(), holders: new Set() };
   const reader = new RecordReader(store.records);
+  const losses = Losses.of(head);
   const storedHash = (id: BlockId) => {
     const stored = hashes.get(id) ? undefined : unlessDamaged(() => store.blocks.get(id));
     if (stored) hashes.set(id, sha256(stored));
     return hashes.get(id);
   };
   for (const { link, parent, leaf } of needs(reader, head, base)) {
+    if (leaf ? losses.has('blocks', leaf.block.id) : losses.has('records', link.record)) continue;
     // A row beyond the head's id limits counts as missing, since the next upload may replace it.
     if (!leaf && (link.record >= head.nextRecord || !reader.tryOpen(link))) {
       faults.records.add(link.record);

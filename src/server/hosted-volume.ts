@@ -13,7 +13,8 @@ import { Store } from '../store/store.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { unlessDamaged } from '../util/errors.js';
 import { Job } from '../util/job.js';
-import { checkedHead, loadVolume } from '../volume/opening/open.js';
+import { checkedHead } from '../volume/opening/heads.js';
+import { loadVolume } from '../volume/opening/open.js';
 import { collect, type Collected } from '../volume/retention/collect.js';
 import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
 import { HttpRefusal } from './refusal.js';
@@ -113,19 +114,19 @@ export class HostedVolume {
       if (isSame && ticket.base !== session.headHash) return void (await store.sync());
       this.checkTicket(ticket, session);
       const head = successorOf(isSame ? undefined : base, signed);
-      const moved = isSame && Buffer.compare(signed.addresses, store.readHead().addresses) !== 0;
+      const moved = isSame && Buffer.compare(signed.addresses, store.head.read().addresses) !== 0;
       const how = { job, most: MAX_IDS, hashes };
       const { records, blocks } = await findFaults(store, { head, base: moved ? undefined : base }, how);
       if (records.size + blocks.size > 0) return { records: [...records], blocks: [...blocks.keys()] };
       checkBranches(store, head);
       if (this.appendOnly && base && !isSame) await checkAppendsOnly(store, { head, base }, job);
       store.transact(0, () => {
-        store.putHead(signed);
+        store.head.put(signed);
         store.counters.set('uploader', 0);
         if (!base) store.counters.set('collected', head.removals);
       });
       try {
-        await store.sync();
+        await store.finish();
       } finally {
         await this.release();
       }
@@ -141,6 +142,7 @@ export class HostedVolume {
         store.transact(0, () => store.counters.set('uploader', 0));
         const collected = await collect(await loadVolume(store), job, () => []);
         store.transact(0, () => store.counters.set('collected', head.removals));
+        await store.finish();
         return collected;
       } finally {
         await this.release();
@@ -186,7 +188,7 @@ export class HostedVolume {
     }
     const store = await Store.openToWrite(this.path, { checkpointsInBackground: true });
     try {
-      const signed = store.findHead();
+      const signed = store.head.find();
       const head = signed && checkedHead(signed, 'the volume');
       const headHash = signed ? sha256Hex(signed.body) : '';
       return { store, job: new Job(store), head, headHash, hashes: new BoundedCache(400_000) };

@@ -15,7 +15,7 @@ import {
   writeIds,
 } from '../remote/http/wire.js';
 import { DATA_TABLES, TABLES, type Row, type Table } from '../store/rows.js';
-import { checkStoreFile } from '../store/sqlite/file.js';
+import { checkStoreFile } from '../store/sqlite/header.js';
 import { Store } from '../store/store.js';
 import { DamageError, UnableError, messageOf, unlessDamaged } from '../util/errors.js';
 import { holdingsOf, samplesPerRound } from '../volume/checks/auditing.js';
@@ -77,7 +77,7 @@ async function reading<Result>(
   }
   const store = await Store.openToRead(path);
   try {
-    if (!store.findHead()) throw noVolume();
+    if (!store.head.find()) throw noVolume();
     return await read(store);
   } finally {
     await store.close();
@@ -137,7 +137,7 @@ export const ROUTES = new Map<string, Route>([
       role: 'audit',
       answer: ({ path }) =>
         reading(path, (store) => [
-          writeSignedHead(new Writer(), store.readHead())
+          writeSignedHead(new Writer(), store.head.read())
             .uint(store.blockTags.keyId)
             .uint(store.counters.get('collected'))
             .view(),

@@ -20,6 +20,8 @@ export interface StoreMode {
    * remote has, and so can fail at any time.
    */
   readonly commitsLater: boolean;
+  /** True if the records and the head get second copies. */
+  readonly keepsCopies: boolean;
   /** The size of the store's tables is the size of the volume. */
   readonly knowsVolumeSize: boolean;
   /** False in a cache, because a remote accepts heads under one key only. */
@@ -30,8 +32,8 @@ export interface StoreMode {
    * remote's URL.
    */
   readonly isNamedByUser: boolean;
-  /** Why the store cannot be repaired or given block tags, if it cannot. */
-  readonly refusals: { readonly repair?: string; readonly blockTags?: string };
+  /** Why the store cannot be given block tags, if it cannot. */
+  readonly refusals: { readonly blockTags?: string };
 }
 
 /** An ordinary store, with every row of its volume. */
@@ -40,6 +42,7 @@ export const WHOLE: StoreMode = {
   evictsRows: false,
   keepsPathIndex: true,
   commitsLater: true,
+  keepsCopies: true,
   knowsVolumeSize: true,
   mayChangeKey: true,
   hasFile: true,
@@ -56,12 +59,12 @@ export const CACHE: StoreMode = {
   evictsRows: true,
   keepsPathIndex: false,
   commitsLater: false,
+  keepsCopies: false,
   knowsVolumeSize: false,
   mayChangeKey: false,
   hasFile: true,
   isNamedByUser: false,
   refusals: {
-    repair: 'a cache mends itself as it is read',
     blockTags: 'a remote gets its tags as it is pushed to; push --repair makes them afresh',
   },
 };
@@ -71,3 +74,12 @@ export const CACHE_WAL_SHARE = 0.1;
 
 /** A store in memory, through which one command reads a remote. */
 export const VIEW: StoreMode = { ...CACHE, hasFile: false };
+
+/** A store that SQLite cannot open. Its tables are empty ones in memory, and its rows come from the page scanner. */
+export const SCANNED: StoreMode = {
+  ...WHOLE,
+  keepsPathIndex: false,
+  keepsCopies: false,
+  knowsVolumeSize: false,
+  hasFile: false,
+};

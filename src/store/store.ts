@@ -1,9 +1,15 @@
+import { setImmediate } from 'node:timers/promises';
 import type { BlockFetcher } from '../blocks/block-store.js';
-import type { SignedHead } from '../format/head.js';
-import { DamageError, type Warn } from '../util/errors.js';
+import { decodeHead, type SignedHead } from '../format/head.js';
+import type { Losses } from '../format/losses.js';
+import { DamageError, isExpected, unless, unlessDamaged, type Warn } from '../util/errors.js';
+import { isStateFile } from '../util/state-directory.js';
+import { canonicalPath } from '../util/system.js';
+import { Faults } from './faults.js';
 import { Marker } from './garbage/marker.js';
 import { Sweeper } from './garbage/sweeper.js';
-import { CACHE, VIEW, WHOLE, type StoreMode } from './mode.js';
+import { CACHE, SCANNED, VIEW, WHOLE, type StoreMode } from './mode.js';
+import { Rescuer, type RescueOptions } from './rescuer.js';
 import type { RowSource } from './row-source.js';
 import {
   DATA_TABLES,
@@ -16,15 +22,18 @@ import {
   type Row,
   type Table,
 } from './rows.js';
-import { explain, extendSqlite, temporaryDatabase, type Statement } from './sqlite/connection.js';
+import { explain, extendSqlite, temporaryDatabase, type Database } from './sqlite/connection.js';
 import { Fetcher } from './sqlite/fetcher.js';
 import { abandon, openCommitter, openSnapshot, openWriter, type Connection } from './sqlite/opening.js';
-import { MIGRATIONS, formatOf, migrate } from './sqlite/schema.js';
+import { formatOf, migrate } from './sqlite/schema.js';
+import { damagedTables, hasSetAside, setAside } from './sqlite/set-aside.js';
 import { SqliteFile, type FileOptions } from './sqlite/sqlite-file.js';
 import { BlobTable } from './tables/blob-table.js';
 import { BlockTags } from './tables/block-tags.js';
-import { Counters, type CounterValues } from './tables/counters.js';
+import { Copies } from './tables/copies.js';
+import { Counters, countersAfterLoss, type CounterValues } from './tables/counters.js';
 import { DedupIndex } from './tables/dedup-index.js';
+import { HeadTable } from './tables/head-table.js';
 import { IdCounter, type IdCell } from './tables/id-counter.js';
 import { Lineage } from './tables/lineage.js';
 import { PathTable } from './tables/path-table.js';
@@ -32,6 +41,9 @@ import type { TableOwner } from './tables/table-owner.js';
 
 /** Pending rows are written ahead of their head once they have this many bytes. */
 const STREAM_BYTES = 512 * 1024;
+
+/** A commit writes at most this many bundles, so that it stays short while a migrated store catches up. */
+const BUNDLES_PER_COMMIT = 8;
 
 /** What the committer's thread needs to open a store that its process is writing to. */
 export interface StoreAccess {
@@ -43,11 +55,21 @@ export interface StoreAccess {
 export interface StoreOptions extends FileOptions {
   /** Read and check blocks ahead of need, on native threads. One store in a process can do that. */
   readonly readsAhead?: boolean;
+  /** Work around damage: look elsewhere for rows, and read a file that SQLite cannot open with the page scanner. */
+  readonly rescue?: RescueOptions;
+  /** Receives each fault that is worked around, in place of `warn`. */
+  readonly onFault?: Warn;
   /**
    * Called if the store is a cache, to connect it to its remote. Without a source, a cache cannot be read as
    * a volume.
    */
   readonly source?: (cache: Store) => RowSource | undefined | Promise<RowSource | undefined>;
+}
+
+function emptyTables(): Database {
+  const db = temporaryDatabase();
+  migrate(db);
+  return db;
 }
 
 /**
@@ -56,47 +78,59 @@ export interface StoreOptions extends FileOptions {
  */
 export class Store extends SqliteFile {
   readonly mode: StoreMode;
+  readonly faults: Faults;
+  readonly head: HeadTable;
   readonly counters: Counters;
   readonly blocks: BlobTable;
   readonly records: BlobTable;
+  readonly copies: Copies;
   readonly blockTags: BlockTags;
   readonly dedup: DedupIndex;
   readonly paths: PathTable;
   readonly lineage: Lineage;
+  readonly rescuer: Rescuer | undefined;
   private rowSource: RowSource | undefined;
   private nativeFetcher: Fetcher | undefined;
   /** The marker of the garbage collection that is running, if there is one. */
   private collection: Marker | undefined;
-  private readonly replaceHead: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
 
   private constructor(connection: Connection, options: StoreOptions, ids?: StoreAccess['ids']) {
     super(connection, options);
-    const { db } = this;
+    const { db, path } = this;
+    const faults = (this.faults = new Faults(path, options.onFault ?? this.warn));
     const owner: TableOwner = {
       db,
+      faults,
       warn: this.warn,
       transact: (bytes, work) => this.transact(bytes, work),
       beforeRead: () => this.holdSnapshot(),
     };
-    this.counters = new Counters(db);
-    this.mode = db.memory ? VIEW : this.counters.get('partial') === 1 ? CACHE : WHOLE;
+    this.head = new HeadTable(db, path);
+    this.counters = new Counters(owner);
+    this.lineage = new Lineage(db);
+    if (this.writer) this.replaceDamagedTables();
+    // The counter may be unreadable, and only caches lie in the state directory.
+    const isCache = this.counters.get('partial') === 1 || (faults.all.length > 0 && isStateFile(path));
+    this.mode = connection.isScanned ? SCANNED : db.memory ? VIEW : isCache ? CACHE : WHOLE;
     const blobTable = (name: DataTable) =>
-      new BlobTable(
-        owner,
-        name,
-        { counters: this.counters, ids: new IdCounter(ids?.[name]) },
-        () => this.rowSource,
-      );
+      new BlobTable(owner, name, { counters: this.counters, ids: new IdCounter(ids?.[name]) }, this);
     this.blocks = blobTable('blocks');
     this.records = blobTable('records');
+    this.copies = new Copies(owner, this.mode.keepsCopies && formatOf(db) > 1);
     this.dedup = new DedupIndex(
       owner,
       (entry) => (this.rowSource ?? this.collection)?.mayReuse(entry) ?? true,
     );
     this.blockTags = new BlockTags(db, this.counters);
     this.paths = new PathTable(owner, this.counters);
-    this.lineage = new Lineage(db);
-    this.replaceHead = db.prepare('INSERT OR REPLACE INTO head VALUES (1, ?, ?, ?)');
+    const rescued = {
+      path,
+      copies: this.copies,
+      isScanned: connection.isScanned ?? false,
+      readLocal: (table: DataTable, id: number) => this[table].getLocal(id),
+    };
+    this.rescuer =
+      options.rescue && !this.mode.fetchesOnDemand ? new Rescuer(rescued, options.rescue) : undefined;
   }
 
   /** Opens a store as its only writer, and migrates it if its format is an older one. */
@@ -110,16 +144,25 @@ export class Store extends SqliteFile {
     return new Store(openCommitter(path, files), { warn, checkpointsInBackground: true }, ids);
   }
 
-  /** Opens a snapshot of a store, which a writer may go on changing. */
+  /** Opens a snapshot of a store, which a writer may go on changing. A store of format 1 is read as it is. */
   static async openToRead(path: string, options: StoreOptions = {}): Promise<Store> {
     if (options.readsAhead) extendSqlite();
-    let connection = openSnapshot(path);
-    if (formatOf(connection.db) < MIGRATIONS.length) {
-      abandon(connection);
-      await (await Store.openToWrite(path)).close();
-      connection = openSnapshot(path);
+    try {
+      return await Store.open(openSnapshot(path), options);
+    } catch (error) {
+      if (!options.rescue || !(error instanceof DamageError) || isStateFile(canonicalPath(path))) throw error;
+      const store = await Store.scan(path, options);
+      store.faults.note(`SQLite cannot open the store (${error.message})`);
+      return store;
     }
-    return Store.open(connection, options);
+  }
+
+  /** Opens a store for reading with the page scanner alone. */
+  static scan(path: string, options: StoreOptions = {}): Promise<Store> {
+    return Store.open(
+      { db: emptyTables(), path: canonicalPath(path), isScanned: true },
+      { rescue: {}, ...options },
+    );
   }
 
   /**
@@ -127,9 +170,7 @@ export class Store extends SqliteFile {
    * messages.
    */
   static async inMemory(name: string, source: StoreOptions['source']): Promise<Store> {
-    const db = temporaryDatabase();
-    migrate(db);
-    return Store.open({ db, path: name }, { source });
+    return Store.open({ db: emptyTables(), path: name }, { source });
   }
 
   private static async open(connection: Connection, options: StoreOptions): Promise<Store> {
@@ -137,7 +178,8 @@ export class Store extends SqliteFile {
     try {
       store = new Store(connection, options);
       if (store.mode.fetchesOnDemand) store.rowSource = await options.source?.(store);
-      else if (options.readsAhead) store.nativeFetcher = Fetcher.start(connection.db.name);
+      else if (options.readsAhead && store.mode.hasFile)
+        store.nativeFetcher = Fetcher.start(connection.db.name);
       return store;
     } catch (error) {
       if (store) await store.close();
@@ -196,28 +238,6 @@ export class Store extends SqliteFile {
     for (const table of DATA_TABLES) this[table].ids.skipTo(limits[table]);
   }
 
-  readHead(): SignedHead {
-    const head = this.findHead();
-    if (!head) throw new DamageError(`${this.path} has lost its head record`);
-    return head;
-  }
-
-  /** Undefined if there is no head, as while a first push or a clone is still filling the store. */
-  findHead(): SignedHead | undefined {
-    let row: SignedHead | undefined;
-    try {
-      row = this.db.prepare<[], SignedHead>('SELECT body, places AS addresses, signature FROM head').get();
-    } catch (error) {
-      throw explain(error);
-    }
-    return row && Object.values(row).every((value) => value instanceof Uint8Array) ? row : undefined;
-  }
-
-  /** Call inside a transaction. */
-  putHead({ body, addresses, signature }: SignedHead): void {
-    this.replaceHead.run(body, addresses, signature);
-  }
-
   /**
    * Throws `NoSpaceError` unless the disk has room for `bytes`, besides the pending rows and the caller's
    * `unwritten` bytes.
@@ -231,15 +251,19 @@ export class Store extends SqliteFile {
    * rows are still pending.
    */
   flush(head?: SignedHead, counters: CounterValues = {}): void {
+    const changeCopies = this.copies.follow(this.records.pendingRows);
     this.transact(this.pendingBytes, () => {
       this.blocks.write();
       this.records.write();
-      if (head) this.putHead(head);
+      changeCopies();
+      if (head) this.head.put(head);
       this.counters.setAll(counters);
     });
     for (const table of DATA_TABLES) this[table].clearPending();
     if (this.dedup.isFull) this.dedup.flush();
-    if (head) this.paths.flushIfFull();
+    if (!head) return;
+    this.paths.flushIfFull();
+    for (let count = 1; this.copies.extend(head) && count < BUNDLES_PER_COMMIT; count++);
   }
 
   /** Leaves the pending rows to another thread. `copies` stand in for them, and must not change until `endLoan`. */
@@ -264,11 +288,20 @@ export class Store extends SqliteFile {
    */
   putRows(rows: readonly Row[], counters?: CounterValues): void {
     if (rows.length === 0 && !counters) return;
+    const changeCopies = this.copies.follow(
+      rows.filter(({ table }) => table === 'records').map(({ id, data }) => [id, data]),
+    );
     this.transact(bytesIn(rows), () => {
       for (const { table, id, data } of rows) this.table(table).put(id, data);
+      changeCopies();
       this.counters.setAll(counters ?? {});
     });
     if (this.dedup.isFull) this.dedup.flush();
+  }
+
+  /** Writes the rescued rows over the damaged ones, and returns their count. Call it only if the store has no structural fault. */
+  writeRescued(): number {
+    return this.rescuer?.writeWith((rows) => this.putRows(rows)) ?? 0;
   }
 
   /** Removes the rows whose ids are at `limits` or above. */
@@ -280,10 +313,13 @@ export class Store extends SqliteFile {
   }
 
   /** Runs a garbage collection. While it runs, deduplication asks the marker before reusing anything. */
-  async collecting<Result>(work: (marker: Marker, sweeper: Sweeper) => Promise<Result>): Promise<Result> {
+  async collecting<Result>(
+    losses: Losses,
+    work: (marker: Marker, sweeper: Sweeper) => Promise<Result>,
+  ): Promise<Result> {
     this.flush();
     this.flushIndexes();
-    const marker = (this.collection = new Marker(this));
+    const marker = (this.collection = new Marker(this, losses));
     try {
       return await work(marker, this.sweeper());
     } finally {
@@ -296,9 +332,10 @@ export class Store extends SqliteFile {
     return new Sweeper(this.db, this);
   }
 
-  /** Housekeeping for an idle moment: writes the indexes, checkpoints and frees unused room in the WAL. */
+  /** Housekeeping for an idle moment: writes the indexes and the second copies, checkpoints and frees unused room in the WAL. */
   override async tidy(): Promise<void> {
     if (this.isOpen) this.flushIndexes();
+    await this.completeCopies();
     await super.tidy();
   }
 
@@ -309,16 +346,40 @@ export class Store extends SqliteFile {
   async finish(makeDurable: () => Promise<void> = () => this.sync()): Promise<void> {
     try {
       this.flushIndexes();
+      await this.completeCopies();
+      if (this.mode.keepsCopies && this.writtenBytes > 0 && this.faults.all.length === 0)
+        unless(isExpected, () => this.padEnd());
       await makeDurable();
     } finally {
       await this.close();
     }
   }
 
-  protected override shutDown(): Promise<void> {
+  protected override async shutDown(): Promise<void> {
     this.rowSource?.close();
     this.nativeFetcher?.stop();
-    return super.shutDown();
+    await super.shutDown();
+    this.rescuer?.close();
+  }
+
+  private async completeCopies(): Promise<void> {
+    const extend = () => {
+      const head = this.isOpen && unlessDamaged(() => this.head.find());
+      return head && this.copies.extend(head, { all: true });
+    };
+    while (extend()) await (this.pressure() ?? setImmediate());
+  }
+
+  private replaceDamagedTables(): void {
+    const { db } = this;
+    for (const table of damagedTables(db)) {
+      this.transact(0, () => {
+        setAside(db, table);
+        if (table === 'lineage') this.lineage.noteLoss(decodeHead(this.head.read()).sequence);
+        else this.counters.setAll(countersAfterLoss(isStateFile(this.path)));
+      });
+    }
+    if (hasSetAside(db)) this.faults.note('a table of bookkeeping is damaged, and a new one is used');
   }
 
   private flushIndexes(): void {

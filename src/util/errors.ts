@@ -8,6 +8,16 @@ export class DamageError extends FlexfsError {
   readonly exitCode = 1;
 }
 
+/** A proof lacks the node with this hash. */
+export class LostNodeError extends DamageError {
+  constructor(
+    message: string,
+    readonly hash: string,
+  ) {
+    super(message);
+  }
+}
+
 export class UsageError extends FlexfsError {
   readonly exitCode = 2;
 }
@@ -38,6 +48,13 @@ export class Unfetched extends Error {}
  */
 export function isUnreadable(error: unknown): boolean {
   return error instanceof DamageError || error instanceof UnreachableError || error instanceof Unfetched;
+}
+
+/** Adds `advice` to a `DamageError` that gives no next step, and passes any other error through. */
+export function withNextStep(error: unknown, advice: string): unknown {
+  if (error instanceof DamageError && !/; [^;]*\b(flexfs|copy|sqlite3) /.test(error.message))
+    error.message += `; ${advice}`;
+  return error;
 }
 
 /** Returns the result of `attempt`, or undefined if it throws a `DamageError`. */

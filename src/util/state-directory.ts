@@ -2,7 +2,8 @@ import { hash } from 'node:crypto';
 import { chmodSync, mkdirSync } from 'node:fs';
 import { open, rename } from 'node:fs/promises';
 import { homedir } from 'node:os';
-import { isAbsolute, join } from 'node:path';
+import { dirname, isAbsolute, join } from 'node:path';
+import { canonicalPath } from './system.js';
 
 /** Where anchors, logs and control sockets live. The XDG rules say to ignore a relative setting. */
 export function stateDirectory(): string {
@@ -21,9 +22,14 @@ export function prepareStateDirectory(): string {
 /** The file that holds one kind of state for the store at `storePath`, which may be a URL. */
 export function stateFile(
   storePath: string,
-  kind: 'anchor' | 'log' | 'sock' | 'audit' | 'remote' | 'cache',
+  kind: 'anchor' | 'log' | 'sock' | 'audit' | 'remote' | 'cache' | 'loss',
 ): string {
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);
+}
+
+/** `path` must be canonical. */
+export function isStateFile(path: string): boolean {
+  return dirname(path) === canonicalPath(stateDirectory());
 }
 
 /**

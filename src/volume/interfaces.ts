@@ -29,6 +29,8 @@ export interface NewVersion extends Partial<Author> {
    */
   readonly measured?: Pick<Version, 'changes' | 'logicalBytes'>;
   readonly commit?: GitObject;
+  /** Make the version even if the tree has its parent's hash, as a tree does whose lost nodes were built again. */
+  readonly isForced?: boolean;
   /** The inodes that differ from the parent's, if the caller knows them. That saves a diff. */
   readonly changed?: readonly InodeChange[];
   /** For a version that is made some time after its save: the time and the added bytes as they were then. */

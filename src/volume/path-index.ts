@@ -67,6 +67,11 @@ export class PathIndex {
     return this.table.written;
   }
 
+  /** True if `versionsUnder` has met damage, and so yields versions that are not under the key too. */
+  get isDamaged(): boolean {
+    return this.table.isDamaged;
+  }
+
   /** The first version whose deletions are indexed under `DELETIONS`. */
   get deletionsFrom(): VersionNumber {
     return this.table.deletionsFrom;

@@ -4,6 +4,7 @@
  */
 import type { Head } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
+import type { LostRanges } from '../format/losses.js';
 import type { Run } from '../format/version.js';
 import type { Rules } from './retention/rules.js';
 
@@ -16,6 +17,8 @@ export interface Settings {
   readonly policy?: Policy;
   /** Set in a Git volume: the kind of its object ids. */
   readonly git?: 'sha1' | 'sha256';
+  /** What a repair could not bring back. */
+  readonly lost?: LostRanges;
   /** The run that ended last, and the number that the next version had then. */
   readonly lastRun?: Pick<Run, 'id' | 'start'> & { readonly end: VersionNumber };
 }

@@ -95,7 +95,7 @@ export class Volume implements WritableVolume {
     // Skip every id below the head's id limits. The last rows may be missing, from a cache or through damage,
     // and their ids must never be reused.
     store.skipTo(idLimitsOf(head));
-    this.nodes = this.nodeStore = new NodeStore(store.records, store.dedup, leaves);
+    this.nodes = this.nodeStore = new NodeStore(store.records, store.dedup, leaves, store.rescuer);
     this.editor = new ListEditor(this.nodes, sha256, head.salt);
     this.names = new NameLists(this.editor, nameSalt, leaves);
     this.commitIds = new NameLists(this.editor, nameSalt, leaves, MIN_ID_DIGITS);
@@ -149,7 +149,7 @@ export class Volume implements WritableVolume {
 
   /** The present head with its signature. The store may have a newer one, which the committer has made. */
   get signedHead(): SignedHead {
-    return this.signed ?? this.store.readHead();
+    return this.signed ?? this.store.head.read();
   }
 
   get handover(): Handover {
@@ -170,6 +170,11 @@ export class Volume implements WritableVolume {
       version: number,
       versionStamp: this.versions.stampOf(number) as number,
     };
+  }
+
+  /** True if damaged rows have been read from elsewhere, and not written back yet. */
+  get hasRescuedRows(): boolean {
+    return Boolean(this.store.rescuer?.counts.unwritten);
   }
 
   get onDemand(): OnDemandReads | undefined {
@@ -272,7 +277,9 @@ export class Volume implements WritableVolume {
     // Storing a tree is the fastest way to seal it. In a batch it also lets the tree before it leave memory.
     if (this.isBatching) this.nodeStore.save(next.tree);
     else seal(next.tree, sha256);
-    return sameList(next.tree, parent.tree) ? undefined : this.extendBranch(next, relate(this, next, parent));
+    return sameList(next.tree, parent.tree) && !next.isForced
+      ? undefined
+      : this.extendBranch(next, relate(this, next, parent));
   }
 
   /**
@@ -372,7 +379,7 @@ export class Volume implements WritableVolume {
     store.paths.flush();
     store.transact(0, () => {
       store.lineage.add(old);
-      store.putHead(signed);
+      store.head.put(signed);
       // A prune changes the parents of versions, and so their changed paths. The path index must be rebuilt.
       if (head.removals !== old.removals) store.paths.restart();
     });

@@ -227,13 +227,13 @@ t.test('extra, missing or misplaced parts', async (t) => {
 t.test("a head that is stale or not the owner's, or whose tags are withheld", async (t) => {
   const own = await Workbench.for(t);
   own.save('f', bytesFrom('one', 40));
-  const older = own.volume.store.readHead();
+  const older = own.volume.store.head.read();
   setTag(own.volume, { label: 'release', version: 1, force: false });
   const { head, store, nodes } = own.volume;
   const asked = challengeFor(own.volume, 'head', { headKey: head.publicKey, headSequence: head.sequence });
   const reasonOf = (changes) =>
     verifyProof(asked, proofOf(own.volume, asked, changes), { isSignedBy }).failures[0]?.failure;
-  const signed = store.readHead();
+  const signed = store.head.read();
   t.equal(reasonOf({}), undefined);
   t.match(reasonOf({ readHead: () => older }), /older than the challenge/);
   t.match(

@@ -49,6 +49,7 @@ export interface Audited {
   readonly proofBytes: number;
   readonly proveMs?: number;
   readonly verifyMs: number;
+  readonly acceptedSamples?: number;
   /** If present, used to look up the paths of damaged files. */
   readonly volume?: Volume;
   readonly traffic?: Traffic;
@@ -56,7 +57,17 @@ export interface Audited {
 
 /** Prints the result, sets the exit code, and returns the JSON. */
 export function reportAudit(options: { json: boolean }, audited: Audited) {
-  const { scope, loss, outcomes, proofBytes, proveMs, verifyMs, volume, traffic } = audited;
+  const {
+    scope,
+    loss,
+    outcomes,
+    proofBytes,
+    proveMs,
+    verifyMs,
+    volume,
+    traffic,
+    acceptedSamples = 0,
+  } = audited;
   const ok = outcomes.every((outcome) => outcome.ok);
   const walks = outcomes.flatMap((outcome) => outcome.walk ?? []);
   const walk = walks.at(0);
@@ -76,20 +87,23 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
     proveMs: proveMs === undefined ? null : Math.round(proveMs),
     verifyMs: Math.round(verifyMs),
     ...traffic,
+    acceptedSamples,
     failures: findings.map(findingJson),
   };
 
   const taken = walks.reduce((sum, { samples }) => sum + samples.length, 0);
   const lines = ok
     ? [
-        `${paint('green', 'Audit passed')}: the store answered for every sample`,
+        `${paint('green', 'Audit passed')}: the store answered for every sample${acceptedSamples > 0 ? `, apart from ${acceptedSamples} that fell on accepted loss` : ''}`,
         ...claimLines(claims, { ...scope, version: result.version as number, loss }),
       ]
     : [
         `${paint('red', 'Audit FAILED')}: ${walk ? `damage in ${failures.length} of ${showCount(taken, 'place')} checked` : 'the proof was refused'}`,
         ...findings.slice(0, SHOWN_FINDINGS).map(findingLine),
         ...(findings.length > SHOWN_FINDINGS ? [`  and ${findings.length - SHOWN_FINDINGS} more`] : []),
-        ...(walk ? ['flexfs verify lists all the damage'] : []),
+        walk
+          ? `flexfs verify lists all the damage, and ${traffic ? 'flexfs push --repair' : 'flexfs repair'} mends what it can`
+          : 'flexfs verify, where the store is, tells whether it is damaged',
       ];
   const how =
     result.taggedBlocks > 0
@@ -106,4 +120,15 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
   );
   if (!ok) process.exitCode = 1;
   return result;
+}
+
+/** Splits findings into the damage that counts, and the loss that the owner has accepted. */
+export function splitAccepted(findings: readonly Finding[]): [Finding[], Finding[]] {
+  return [findings.filter(({ isAccepted }) => !isAccepted), findings.filter(({ isAccepted }) => isAccepted)];
+}
+
+export function acceptedLine(accepted: readonly Finding[]): string[] {
+  return accepted.length > 0
+    ? [`Loss in ${showCount(accepted.length, 'place')} was accepted; --json lists it`]
+    : [];
 }

@@ -1,6 +1,8 @@
 import type { TagKey } from '../../audit/tags.js';
+import type { Hash } from '../../encoding/bytes.js';
 import { readTrusted } from '../../operations/client/read.js';
 import type { Access } from '../../remote/remote.js';
+import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { writeLastAudit } from '../../trust/last-audit.js';
 import { percent } from '../../util/job.js';
 import {
@@ -11,6 +13,7 @@ import {
   type Scope,
 } from '../../volume/checks/auditing.js';
 import { storedTagKey } from '../../volume/checks/tagging.js';
+import { faultsMetBy } from '../../volume/checks/verify.js';
 import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit/options.js';
 import { reportAudit, type Subject } from '../audit/report.js';
 import { defineCommand } from '../command.js';
@@ -18,11 +21,22 @@ import { notify } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { terminal } from '../terminal.js';
 
-function run(prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun> {
-  const progress = new Progress();
-  return runAudit(prover, scope, tagKey, (share) =>
-    progress.update(() => `Auditing: ${percent(share, 1)}`),
-  ).finally(() => progress.end());
+/** Only the owner's audit leaves out accepted loss. One with a given root asks about all that the root covers. */
+function runner(root: Hash | undefined) {
+  return (prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun> => {
+    const progress = new Progress();
+    const onRound = (share: number) => progress.update(() => `Auditing: ${percent(share, 1)}`);
+    const accepted = root ? undefined : readAcceptedLoss(prover.head.volumeId);
+    return runAudit(prover, scope, tagKey, onRound, accepted).finally(() => progress.end());
+  };
+}
+
+/** Damage that the store worked around fails the audit too, since it warns of a failing disk. */
+function withFaults(done: AuditRun, faults: readonly string[]): AuditRun {
+  const failures = faults.map((failure) => ({ failure }));
+  return faults.length > 0
+    ? { ...done, outcomes: [...done.outcomes, { ok: false, taggedBlocks: 0, failures }] }
+    : done;
 }
 
 export const command = defineCommand({
@@ -36,6 +50,7 @@ export const command = defineCommand({
   options: (cli) => withAuditOptions(cli),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
+    const run = runner(root);
     const loss = lossOf(options);
     const target = auditTarget(options);
     const { path } = target;
@@ -68,14 +83,15 @@ export const command = defineCommand({
     const access = await readTrusted(
       terminal,
       target,
-      { root, key: keyNeedOf(options, path) },
+      { root, key: keyNeedOf(options, path), reportsDamage: true },
       async ({ volume, anchor, access }) => {
         // A cache holds only part of its volume, so audit its remote instead.
         if (access) return access;
         const scope = scopeOf(options, path, { volume, root });
         const tagKey = anchor && !options.blocks ? storedTagKey(volume) : undefined;
         const subject = { location: volume.path, newestRoot: volume.head.layer2.hash, anchor, volume };
-        return conclude(await run(localProver(volume), scope, tagKey), scope, subject);
+        const done = await run(localProver(volume), scope, tagKey);
+        return conclude(withFaults(done, faultsMetBy(volume)), scope, subject);
       },
     );
     if (access) await auditAt(access);

@@ -11,6 +11,7 @@ import { VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
 import { peekAtHead } from '../../operations/store-files.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import { readLinks } from '../../remote/link.js';
 import type { Access } from '../../remote/remote.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
@@ -83,7 +84,11 @@ async function adjust(settings: DaemonSettings): Promise<DaemonSettings> {
   const { isFedByPushes } = volumeKindOf(head);
   if (isFedByPushes && access && !cacheBytes)
     throw new UsageError('a Git volume mounts read-only, and so without --push');
-  return { ...settings, secrets, readOnly: settings.readOnly || isFedByPushes };
+  const lastUrl = readLinks(store, head)?.url;
+  const replica = cacheBytes
+    ? undefined
+    : (access ?? (lastUrl ? await accessTo(lastUrl, undefined, { asks: false }) : undefined));
+  return { ...settings, secrets, replica, readOnly: settings.readOnly || isFedByPushes };
 }
 
 export const command = defineCommand({
@@ -162,24 +167,25 @@ export const command = defineCommand({
       created = await createIfMissing(settings);
     }
     settings = await adjust(settings);
-    const announce = () =>
+    const announce = ({ readOnly }: { readOnly: boolean }) =>
       options.quiet ||
       report(
         options,
-        { store: settings.store, url, directory, driver, created, readOnly: settings.readOnly },
+        { store: settings.store, url, directory, driver, created, readOnly },
         printable(
-          `Mounted ${created ? 'a new volume, ' : ''}${url ?? settings.store} on ${directory}${settings.readOnly ? ', read-only' : ''}`,
+          `Mounted ${created ? 'a new volume, ' : ''}${url ?? settings.store} on ${directory}${readOnly ? ', read-only' : ''}`,
         ),
       );
     if (!settings.foreground) {
-      (await launch(settings)).forEach(notify);
-      announce();
+      const started = await launch(settings);
+      started.notices.forEach(notify);
+      announce(started);
       return;
     }
     const { Daemon } = await import('../../daemon/daemon.js');
     process.chdir('/');
     const daemon = await Daemon.start(settings);
-    announce();
+    announce(daemon.settings);
     // The fuse-native driver keeps the event loop alive for good.
     await daemon.ended().finally(() => setImmediate(() => process.exit()));
   },

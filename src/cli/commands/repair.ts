@@ -1,38 +1,38 @@
-import { repairStore } from '../../operations/client/replicas.js';
-import { TARGET, defineCommand, text } from '../command.js';
-import { pairOf } from '../input/remote-pair.js';
+import { repairStore } from '../../operations/client/repair.js';
+import { reportRepair } from '../audit/repair-report.js';
+import { TARGET, defineCommand, flag, text } from '../command.js';
+import { storeAndRemote } from '../input/remote-pair.js';
 import { chosenTarget } from '../input/target.js';
-import { paint, report } from '../output/print.js';
-import { showCount, showSize } from '../output/units.js';
+import { Progress } from '../output/progress.js';
 import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'repair [target]',
-  summary: "Read a whole store, and replace damaged data with a remote's copy",
+  summary: 'Rebuild a damaged store from all that can be read, and say what is lost',
   examples: [
-    ['repair work.flexfs --from https://host/work', 'Repair a store from this remote; needs no passphrase'],
+    ['repair work.flexfs', 'Repair a store, with the remote that it used last if there is one'],
+    ['repair work.flexfs --from https://host/work', 'Take what the store has lost from this replica'],
+    ['repair work.flexfs --accept-loss', 'Have audit and verify report only new damage from now on'],
   ],
   options: (cli) =>
     cli
       .positional('target', TARGET)
-      .option('from', text('The URL of the remote to repair from [default: the one used last]')),
+      .option('from', text('The URL of a replica to repair from [default: the one used last]'))
+      .option('accept-loss', flag('Accept what is lost for good, so that new damage stands out'))
+      .option('trust-unsigned', flag('Also bring back versions that no surviving signature covers')),
   async run(options) {
-    const { target, access } = await pairOf(options.from, chosenTarget(options));
-    const result = await repairStore(terminal, target.store, access);
-    const { healed, bytes, lost } = result;
-    const count = (number: number) => showCount(number, 'block or record', 'blocks and records');
-    if (lost > 0) process.exitCode = 1;
-    report(
-      options,
-      { ok: lost === 0, url: access.url, ...result },
-      healed + lost === 0
-        ? `${paint('green', 'No damage')}: there was nothing to mend`
-        : `Mended ${count(healed)} (${showSize(bytes)}) from ${access.url}`,
-      ...(lost > 0
-        ? [
-            `${paint('red', 'DAMAGE')} remains: the replica lacks ${count(lost)} too; flexfs verify lists them`,
-          ]
-        : []),
-    );
+    const { target, daemon, access } = await storeAndRemote(options.from, chosenTarget(options));
+    const progress = new Progress();
+    const trustsUnsigned = options.trustUnsigned ?? false;
+    const result = await repairStore(terminal, {
+      store: target.store,
+      daemon,
+      access,
+      needsReplica: options.from !== undefined,
+      acceptsLoss: options.acceptLoss ?? false,
+      trustsUnsigned,
+      onProgress: (describe) => progress.update(describe),
+    }).finally(() => progress.end());
+    reportRepair({ json: options.json, store: target.store, trustsUnsigned }, result);
   },
 });

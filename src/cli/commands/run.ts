@@ -1,6 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { stripVTControlCharacters } from 'node:util';
+import { shellWords } from '../../encoding/shell.js';
 import { encodeName } from '../../encoding/text.js';
 import type { Run } from '../../format/version.js';
 import { RUN_LIMIT_BASE } from '../../fs/processes.js';
@@ -16,7 +17,6 @@ import { findTarget, workingFolder, type Target } from '../input/target.js';
 import { changeJson } from '../output/changes.js';
 import { summaryOf } from '../output/log-lines.js';
 import { notify, toJson } from '../output/print.js';
-import { shellWords } from '../output/shell.js';
 import { terminal } from '../terminal.js';
 
 /** Every version of a run stores the command line, so a long one is truncated. */

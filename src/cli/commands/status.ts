@@ -1,5 +1,6 @@
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
+import type { LostRanges } from '../../format/losses.js';
 import { readVolume, type Reading } from '../../operations/client/read.js';
 import { isShared, readLinks } from '../../remote/link.js';
 import { readLastAudit, type LastAudit } from '../../trust/last-audit.js';
@@ -16,7 +17,7 @@ import { policyJson, showPolicy } from '../input/rules.js';
 import { targetOf } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { Progress } from '../output/progress.js';
-import { showCount, showSize, showTime } from '../output/units.js';
+import { showCount, showRanges, showSize, showTime } from '../output/units.js';
 import { showDoubts, showIdleSize } from '../removal.js';
 import { terminal } from '../terminal.js';
 
@@ -105,6 +106,7 @@ function statusOf(reading: Reading, sizes: boolean) {
     remote: remoteOf(reading),
     ...sizesOf(volume, sizes),
     lastAudit: readLastAudit(access?.url ?? path, toHex(head.volumeId)) ?? null,
+    lost: settingsOf(volume).lost ?? null,
     policy: policyJson(settingsOf(volume).policy),
     policyWait: policyWaitOf(volume),
   };
@@ -113,6 +115,14 @@ function statusOf(reading: Reading, sizes: boolean) {
 function showAudit(last: LastAudit | null): string {
   if (!last) return 'none yet';
   return `${last.ok ? 'passed' : 'FAILED'} on ${showTime(Date.parse(last.time))}${last.ok ? '' : '; run flexfs verify'}`;
+}
+
+function showLost({ versions, records, blocks }: LostRanges): string {
+  const parts = [
+    versions && `versions ${showRanges(versions)}`,
+    (records ?? blocks) && 'data that flexfs verify lists',
+  ];
+  return `${parts.filter(Boolean).join(', and ')}; no repair has found a copy`;
 }
 
 function describe(status: ReturnType<typeof statusOf>): string[][] {
@@ -153,6 +163,7 @@ function describe(status: ReturnType<typeof statusOf>): string[][] {
     ['Policy', showPolicy(status.policy ?? undefined)],
     ...(status.policyWait ? [['', `It waits: ${status.policyWait}`]] : []),
     ['Audit', showAudit(status.lastAudit)],
+    ...(status.lost ? [['Lost', showLost(status.lost)]] : []),
     ['Root', status.root],
     ['Anchor', status.anchor ?? 'none: nothing vouches for this store'],
     ['Log', status.log],

@@ -1,15 +1,28 @@
 import { toHex } from '../../encoding/bytes.js';
+import { shellWords } from '../../encoding/shell.js';
+import { printable } from '../../encoding/text.js';
 import { readTrusted, type Reading } from '../../operations/client/read.js';
+import { isUrl } from '../../remote/connect.js';
+import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { layer2WithRoot } from '../../volume/checks/auditing.js';
-import { verifyVolume } from '../../volume/checks/verify.js';
+import { verifyVolume, type Verification } from '../../volume/checks/verify.js';
 import { parseRoot } from '../audit/options.js';
-import { findingJson, findingLine } from '../audit/report.js';
+import { acceptedLine, findingJson, findingLine, splitAccepted } from '../audit/report.js';
 import { TARGET, defineCommand, text } from '../command.js';
 import { targetOf } from '../input/target.js';
-import { paint, print, report } from '../output/print.js';
+import { paint, report } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { showCount, showSize } from '../output/units.js';
 import { terminal } from '../terminal.js';
+
+function nextStep(location: string, { findings, lost }: Verification): string {
+  if (isUrl(location)) return 'To mend it, run flexfs push --repair from a sound store';
+  const command = `flexfs repair ${shellWords([location])}`;
+  if (lost.count === 0) return `Every version can still be read. To mend the store, run ${command}`;
+  if (lost.hasUnrecorded || findings.some(({ isHarmless }) => isHarmless))
+    return `To mend what can be, run ${command}`;
+  return `A repair found no copy of this. ${command} --from URL tries a replica, and --accept-loss accepts the loss`;
+}
 
 export const command = defineCommand({
   usage: 'verify [target]',
@@ -34,14 +47,20 @@ export const command = defineCommand({
       }
       const volume = root ? whole.withHead({ layer2: layer2WithRoot(whole, root) }) : whole;
       const progress = new Progress();
-      const { findings, versions, blocks, bytes } = await verifyVolume(volume, (done) =>
+      const onProgress = (done: Verification) =>
         progress.update(
           () =>
             `Verifying: version ${done.versions} of ${volume.versions.count}, ${showSize(done.bytes)} read`,
-        ),
+        );
+      const done = await verifyVolume(
+        volume,
+        onProgress,
+        root ? undefined : readAcceptedLoss(volume.head.volumeId),
       );
       progress.end();
-      const ok = findings.length === 0;
+      const { versions, blocks, bytes } = done;
+      const [failures, accepted] = splitAccepted(done.findings);
+      const ok = failures.length === 0;
       if (!ok) process.exitCode = 1;
       const read = `${showCount(versions, 'version')} and ${showCount(blocks, 'sound block')} (${showSize(bytes)})`;
       report(
@@ -52,14 +71,22 @@ export const command = defineCommand({
           versions,
           blocks,
           bytes,
-          failures: findings.map(findingJson),
+          failures: failures.map(findingJson),
+          accepted: accepted.map(findingJson),
         },
         ok
-          ? `${paint('green', 'No damage')}: read ${read}`
-          : `${paint('red', 'DAMAGE')} in ${showCount(findings.length, 'place')}, after reading ${read}`,
+          ? `${paint('green', accepted.length > 0 ? 'No new damage' : 'No damage')}: read ${read}`
+          : `${paint('red', 'DAMAGE')} in ${showCount(failures.length, 'place')}, after reading ${read}`,
+        failures.map(findingLine),
+        acceptedLine(accepted),
+        ok ? [] : printable(nextStep(volume.path, done)),
       );
-      if (!options.json) for (const finding of findings) print(findingLine(finding));
     };
-    await readTrusted(terminal, targetOf(options), { root, key: 'optional', workload: 'reading' }, verify);
+    await readTrusted(
+      terminal,
+      targetOf(options),
+      { root, key: 'optional', workload: 'reading', reportsDamage: true },
+      verify,
+    );
   },
 });

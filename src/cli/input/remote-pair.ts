@@ -10,10 +10,10 @@ import { accessTo } from './secrets.js';
 import { findTarget, type Target } from './target.js';
 
 /**
- * Finds the store and the remote for a push, a pull or a repair. Outside a mount and without -C, the store is
- * the URL's cache.
+ * Finds the store, and the remote if one is named or remembered. Outside a mount and without -C, the store is the URL's
+ * cache.
  */
-export async function pairOf(givenUrl: string | undefined, chosen: string | undefined) {
+export async function storeAndRemote(givenUrl: string | undefined, chosen: string | undefined) {
   const given = givenUrl === undefined ? undefined : canonicalUrl(givenUrl);
   const isAlone =
     given && chosen === undefined && !mountHolding(canonicalPath('.')) && existsSync(cachePath(given));
@@ -27,11 +27,17 @@ export async function pairOf(givenUrl: string | undefined, chosen: string | unde
   const daemon = await flushDaemon(path, false);
   const own = daemon?.access?.url ?? readLinks(path)?.url;
   const url = given ?? own;
-  if (!url) throw new UsageError('name the URL; it is then remembered for this store');
   if (own && url !== own && path === cachePath(own)) {
     throw new UnableError(
       `this is a mount of ${own}, and holds only part of it; clone that to have a store for ${url}`,
     );
   }
-  return { target, daemon, access: await accessTo(url, daemon?.access) };
+  return { target, daemon, access: url ? await accessTo(url, daemon?.access) : undefined };
+}
+
+/** The store and the remote for a push or a pull. */
+export async function pairOf(givenUrl: string | undefined, chosen: string | undefined) {
+  const { access, ...rest } = await storeAndRemote(givenUrl, chosen);
+  if (!access) throw new UsageError('name the URL; it is then remembered for this store');
+  return { ...rest, access };
 }

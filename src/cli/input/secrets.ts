@@ -114,7 +114,7 @@ export function timeoutMs(usual = 10_000): number {
  * Gathers the credentials for a URL. `known` comes from a mount's daemon, and fills in whatever this command
  * was not given.
  */
-export async function accessTo(url: string, known?: Access): Promise<Access> {
+export async function accessTo(url: string, known?: Access, { asks = true } = {}): Promise<Access> {
   const { timeoutMs: usual, token, authority, variables } = known?.url === url ? known : {};
   const { caFile } = options;
   const typed = () =>
@@ -125,7 +125,9 @@ export async function accessTo(url: string, known?: Access): Promise<Access> {
     url,
     variables: url.startsWith('s3:') ? { ...variables, ...ownVariables() } : undefined,
     timeoutMs: timeoutMs(usual),
-    token: url.startsWith('http') ? ((await givenToken()) ?? token ?? (await typed())) : undefined,
+    token: url.startsWith('http')
+      ? ((await givenToken()) ?? token ?? (asks ? await typed() : undefined))
+      : undefined,
     authority: caFile === undefined ? authority : await once('authority', () => readText(caFile)),
   };
 }

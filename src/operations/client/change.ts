@@ -3,7 +3,7 @@
  */
 import { mountOfStore } from '../../mounts/mount-table.js';
 import type { Access } from '../../remote/remote.js';
-import { explain } from '../../store/sqlite/connection.js';
+import { withRepairAdvice } from '../../store/faults.js';
 import { StoreBusyError } from '../../store/sqlite/lock.js';
 import { UnableError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
@@ -52,7 +52,7 @@ async function applyUnmounted<O extends Operation>(
     };
     return await frontend.withProgress(() => context.job.progress, work);
   } catch (error) {
-    throw explain(error);
+    throw withRepairAdvice(error, path);
   } finally {
     await opened.close();
   }

@@ -1,7 +1,7 @@
 /** How front ends read a volume, whether it is mounted or not, local or remote. */
 import type { Hash } from '../../encoding/bytes.js';
 import type { Access } from '../../remote/remote.js';
-import { explain } from '../../store/sqlite/connection.js';
+import { withRepairAdvice } from '../../store/faults.js';
 import { DamageError, UnableError } from '../../util/errors.js';
 import { canonicalPath, fileIdentity } from '../../util/system.js';
 import type { OpenVolume } from '../../volume/opening/open.js';
@@ -21,6 +21,8 @@ export interface ReadOptions {
   readonly judged?: boolean;
   readonly key?: KeyNeed;
   readonly workload?: 'reading';
+  /** True if the command reports the damage that the store works around, so that no notice is needed. */
+  readonly reportsDamage?: boolean;
 }
 
 /**
@@ -31,7 +33,7 @@ export async function readVolume<Result>(
   frontend: Frontend,
   target: VolumeLocation,
   read: (reading: Reading) => Result | Promise<Result>,
-  { durable = false, judged = true, key = 'needed', workload }: ReadOptions = {},
+  { durable = false, judged = true, key = 'needed', workload, reportsDamage }: ReadOptions = {},
 ): Promise<Result> {
   if (target.url) {
     const { accessToUrl, withView } = await import('./remotes.js');
@@ -54,6 +56,7 @@ export async function readVolume<Result>(
     unlock: frontend.unlock(key, daemon?.secrets),
     warn: frontend.notify,
     workload,
+    reportsDamage,
     isMounted: daemon !== undefined,
     accessOfCache: (url) => frontend.accessTo(url, daemon?.access),
   });
@@ -70,7 +73,7 @@ export async function readVolume<Result>(
     if (daemon) volume.useBranch(daemon.branch);
     return await read({ ...opened, daemon, access: opened.upstream?.access });
   } catch (error) {
-    throw explain(error);
+    throw withRepairAdvice(error, path);
   } finally {
     await opened.close();
   }
@@ -89,7 +92,7 @@ export function nothingToTrust(what: string): UnableError {
 export function readTrusted<Result>(
   frontend: Frontend,
   target: VolumeLocation,
-  { root, ...options }: { root: Hash | undefined } & Pick<ReadOptions, 'key' | 'workload'>,
+  { root, ...options }: { root: Hash | undefined } & Pick<ReadOptions, 'key' | 'workload' | 'reportsDamage'>,
   read: (reading: Reading) => Result | Promise<Result>,
 ): Promise<Result> {
   const vouchedFor = (reading: Reading) => {

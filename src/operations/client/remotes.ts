@@ -4,6 +4,7 @@ import { clone } from '../../remote/clone.js';
 import { connect } from '../../remote/connect.js';
 import type { Access, Remote } from '../../remote/remote.js';
 import { openView, type RemoteView } from '../../remote/view.js';
+import { withNextStep } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
 import type { OpenOptions } from '../../volume/opening/open.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
@@ -19,6 +20,11 @@ export async function withRemote<Result>(
   const remote = await connect(access, frontend.notify);
   try {
     return await work(remote);
+  } catch (error) {
+    throw withNextStep(
+      error,
+      `if ${remote.url} is damaged, flexfs push --repair from a sound store mends it`,
+    );
   } finally {
     remote.close();
   }

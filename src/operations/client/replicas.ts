@@ -1,10 +1,6 @@
-/** Pushing a store to a remote, and repairing it from one, whether or not it is mounted. */
+/** Pushing a store to a remote, whether or not it is mounted. */
 import { OtherKeyError, push, type Pushed } from '../../remote/push.js';
 import type { Access, Traffic } from '../../remote/remote.js';
-import { repair, type Repaired } from '../../remote/repair.js';
-import { explain } from '../../store/sqlite/connection.js';
-import { Store } from '../../store/store.js';
-import { UnableError } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { changeMounted, changeVolume } from './change.js';
@@ -43,30 +39,4 @@ export async function pushStore(
     await changeVolume(frontend, target, { name: 'useKey', publicKey: error.publicKey });
     return attempt();
   });
-}
-
-export async function repairStore(
-  frontend: Frontend,
-  path: string,
-  access: Access,
-): Promise<Repaired & Traffic> {
-  const answer = await changeMounted(frontend, path, { name: 'repair', access });
-  if (answer) return answer.result;
-  // Open only the store, since it may be too damaged to open as a volume.
-  const store = await Store.openToWrite(path);
-  try {
-    const { repair: refusal } = store.mode.refusals;
-    if (refusal) throw new UnableError(refusal);
-    const job = new Job(store);
-    const work = () =>
-      withRemote(frontend, access, async (remote) => ({
-        ...(await repair(store, remote, job)),
-        ...remote.traffic,
-      }));
-    return await frontend.withProgress(() => job.progress, work);
-  } catch (error) {
-    throw explain(error);
-  } finally {
-    await store.close();
-  }
 }

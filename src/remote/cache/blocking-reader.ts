@@ -26,7 +26,7 @@ const PATIENCE_MS = 600_000;
 export class BlockingReader {
   private thread: { worker: Worker; port: MessagePort; signal: Int32Array } | undefined;
 
-  constructor(private readonly remote: Remote) {}
+  constructor(private readonly remote: Pick<Remote, 'url' | 'access' | 'warn'>) {}
 
   read(request: ReadRequest): Row[] {
     const { port, signal } = (this.thread ??= this.start());

@@ -2,6 +2,7 @@
  * Garbage collection of a bucket. It copies the live rows out of sparse or small packs, publishes a manifest
  * without those packs, and only then deletes them. It needs no key.
  */
+import { Losses } from '../../format/losses.js';
 import { RecordReader } from '../../store/nodes/record-reader.js';
 import { TABLES, dataTableOf, type Table } from '../../store/rows.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
@@ -9,7 +10,7 @@ import { DamageError } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { percent, type Job } from '../../util/job.js';
 import { batchesOf } from '../../util/tasks.js';
-import { checkedHead } from '../../volume/opening/open.js';
+import { checkedHead } from '../../volume/opening/heads.js';
 import type { Collected } from '../../volume/retention/collect.js';
 import { needs } from '../needs.js';
 import type { Bucket } from './bucket.js';
@@ -50,7 +51,9 @@ interface PackUsage {
 
 class Repacker {
   private readonly live = { records: new IdSet(), blocks: new IdSet() };
+  /** The live rows that must be there, which leaves out those that the head lists as lost. */
   private liveCount = 0;
+  private losses = Losses.NONE;
 
   constructor(
     private readonly site: Site,
@@ -81,6 +84,10 @@ class Repacker {
     return writer.finish(usages.filter(stays).map(({ pack }) => pack));
   }
 
+  private isCounted(table: Table, id: number): boolean {
+    return table !== 'tags' && !this.losses.has(table, id);
+  }
+
   private isLive(table: Table, id: number): boolean {
     return this.live[dataTableOf(table)].has(id);
   }
@@ -95,6 +102,7 @@ class Repacker {
     const { catalogue, url } = this.site;
     const { entries, signed } = this.manifest;
     const head = checkedHead(signed, url);
+    this.losses = Losses.of(head);
     const records = new BoundedCache<number, Uint8Array>(2 ** 27, (data) => data.length + 200);
     const reader = new RecordReader(records);
     this.job.setProgress(
@@ -113,8 +121,10 @@ class Repacker {
         ))
           records.set(id, data);
       }
-      if (!reader.tryOpen(link)) throw this.damage();
-      if (leaf ? this.live.blocks.add(leaf.block.id) : this.live.records.add(link.record)) this.liveCount++;
+      const [table, id] = leaf ? (['blocks', leaf.block.id] as const) : (['records', link.record] as const);
+      const mayBeLost = this.losses.has(table, id);
+      if (!reader.tryOpen(link) && (!mayBeLost || catalogue.faults.size > 0)) throw this.damage();
+      if (this.live[table].add(id) && !mayBeLost) this.liveCount++;
       if (this.job.shouldYield) await this.job.yield();
     }
   }
@@ -138,7 +148,7 @@ class Repacker {
           for (const [id, { length }] of index?.[table] ?? []) {
             if (!this.isLive(table, id)) continue;
             if (!seen[table].add(id)) hidden.add(`${table} ${id}`);
-            else [bytes, rows, found] = [bytes + length, rows + 1, found + Number(table !== 'tags')];
+            else [bytes, rows, found] = [bytes + length, rows + 1, found + Number(this.isCounted(table, id))];
           }
         }
         const isFull = bytes >= SMALL * PACK_BYTES || rows >= SMALL * PACK_ROWS;

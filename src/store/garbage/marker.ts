@@ -1,4 +1,5 @@
 import { Leaf, childrenOf, type BlockId, type Link, type List, type RecordId } from '../../flexlist/node.js';
+import type { Losses } from '../../format/losses.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
 import { Piece } from '../nodes/piece.js';
 import { expand } from '../nodes/spans.js';
@@ -67,6 +68,7 @@ export class Marker {
 
   constructor(
     private readonly store: Record<DataTable, BlobTable>,
+    private readonly losses: Losses,
     frontierLimit?: number,
   ) {
     this.recordBound = store.records.nextId;
@@ -114,16 +116,19 @@ export class Marker {
 
   /**
    * Visits the next record. Returns its marks, or undefined if none of it is live. Throws if the record is
-   * damaged, because what it refers to is then unknown and might be swept.
+   * damaged, because what it refers to is then unknown and might be swept. A record that is lost for good leads nowhere.
    */
   step(): MarkedRecord | undefined {
     const id = this.next--;
     const wanted = this.frontier.take(id);
     if (wanted.length === 0) return undefined;
     const stored = this.store.records.get(id);
-    if (!stored) throw new DamageError(`record ${id} is missing`);
-    const expanded = unlessDamaged(() => expand(stored));
-    if (!expanded) throw new DamageError(`record ${id} is damaged`);
+    const expanded = stored && unlessDamaged(() => expand(stored));
+    const isLost = this.losses.has('records', id);
+    if (!expanded) {
+      if (isLost) return undefined;
+      throw new DamageError(`record ${id} is ${stored ? 'damaged' : 'missing'}`);
+    }
     const priorities = new Uint8Array(expanded.length);
     // Take the highest priority first, so that each byte is marked once, with its final priority.
     wanted.sort((a, b) => a - b);
@@ -132,8 +137,10 @@ export class Marker {
       const priority = Math.floor(entry / PREFIX_RANGE / OFFSET_RANGE);
       if (priorities[offset] >= priority) continue;
       const piece = Piece.at(expanded, id, offset);
-      if (!piece || hashPrefixOf(piece.root) !== entry % PREFIX_RANGE)
+      if (!piece || hashPrefixOf(piece.root) !== entry % PREFIX_RANGE) {
+        if (isLost) continue;
         throw new DamageError(`record ${id} does not match its hash`);
+      }
       for (let at = offset; at < piece.end; at++) {
         if (priorities[at] !== 0) continue;
         priorities[at] = priority;

@@ -2,6 +2,7 @@ import { ID_LIMIT, type Table } from '../rows.js';
 import type { Database } from '../sqlite/connection.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
 import type { SqliteFile } from '../sqlite/sqlite-file.js';
+import type { Copies } from '../tables/copies.js';
 
 /**
  * The rows to change in one transaction. On a full disk, the transaction's WAL must fit in the room that the
@@ -21,7 +22,7 @@ export type Fate = true | false | Uint8Array;
 export class Sweeper {
   constructor(
     private readonly db: Database,
-    private readonly store: Pick<SqliteFile, 'space' | 'transact'>,
+    private readonly store: Pick<SqliteFile, 'space' | 'transact'> & { readonly copies: Copies },
   ) {}
 
   private get batch(): number {
@@ -46,11 +47,17 @@ export class Sweeper {
     ) {
       const changes = ids.map((id) => ({ id, fate: fateOf(id) })).filter(({ fate }) => fate !== true);
       if (changes.length > 0) {
+        const changeCopies = this.store.copies.follow(
+          table === 'records'
+            ? changes.map(({ id, fate }) => [id, fate instanceof Uint8Array ? fate : undefined])
+            : [],
+        );
         this.store.transact(changes.length * { blocks: PAGE_SIZE, records: 2048, tags: 128 }[table], () => {
           for (const { id, fate } of changes) {
             if (fate) update.run(fate, id);
             else remove.run(id);
           }
+          changeCopies();
         });
       }
       yield ids[ids.length - 1];

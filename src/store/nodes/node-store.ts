@@ -24,7 +24,7 @@ import { unlessDamaged } from '../../util/errors.js';
 import type { BlobTable } from '../tables/blob-table.js';
 import type { DedupIndex } from '../tables/dedup-index.js';
 import { hashPiece } from './piece.js';
-import { RecordReader } from './record-reader.js';
+import { RecordReader, type RecordRescuer } from './record-reader.js';
 
 /** A subtree is stored as a piece once its unstored nodes pass about this size. */
 const PIECE_BYTES = 420;
@@ -53,14 +53,7 @@ export class NodeStore implements LeafSource {
   /** The record being filled, and its id. The id is 0 while the record is empty. */
   private readonly out = new Writer(4096);
   private openId: RecordId = 0;
-  private readonly reader = new RecordReader({
-    get: (id) => {
-      if (id === this.openId) this.endRecord();
-      return this.records.get(id);
-    },
-    reject: (id) => this.records.reject(id),
-  });
-  private readonly nodeCache = this.reader.nodeCache;
+  private readonly reader: RecordReader;
   /** How many pieces the current save has stored. */
   private pieces = 0;
   /** The nodes of the last piece that was written, children before parents. */
@@ -81,7 +74,14 @@ export class NodeStore implements LeafSource {
     private readonly records: BlobTable,
     private readonly dedup: DedupIndex,
     readonly cipher = CLEAR,
-  ) {}
+    rescuer?: RecordRescuer,
+  ) {
+    const get = (id: RecordId) => {
+      if (id === this.openId) this.endRecord();
+      return records.get(id);
+    };
+    this.reader = new RecordReader({ get, reject: (id) => records.reject(id) }, rescuer);
+  }
 
   open(link: Link): Node {
     return link.node ?? this.reader.open(link);
@@ -148,7 +148,8 @@ export class NodeStore implements LeafSource {
     if (share && this.reuseStoredCopy(link)) return;
     this.writePiece(link);
     if (share) this.dedup.set(link.hash, { id: link.record, offset: link.offset });
-    if (share || ++this.pieces > MAX_UNCACHED_PIECES) this.nodeCache.add(link, this.out.length - link.offset);
+    if (share || ++this.pieces > MAX_UNCACHED_PIECES)
+      this.reader.nodeCache.add(link, this.out.length - link.offset);
     if (this.out.length > RECORD_BYTES) this.endRecord();
   }
 
@@ -162,7 +163,7 @@ export class NodeStore implements LeafSource {
   private cacheStoredChild(link: Link): void {
     const { node } = link;
     if (node instanceof Leaf && node.lists.length > 1) link.node = undefined;
-    else this.nodeCache.add(link, node instanceof Leaf ? node.data.length : 0);
+    else this.reader.nodeCache.add(link, node instanceof Leaf ? node.data.length : 0);
   }
 
   /**

@@ -2,9 +2,10 @@ import { HASH_BYTES, type Binary, type Hash } from '../../encoding/bytes.js';
 import { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { TreeDecoder } from '../../flexlist/codec.js';
-import type { BlockId, Link, Node, RecordId } from '../../flexlist/node.js';
+import { EMPTY, type BlockId, type Link, type Node, type RecordId } from '../../flexlist/node.js';
 import { loadAddon } from '../../util/addon.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
+import { expand } from './spans.js';
 
 const addon = loadAddon<{ hashPiece?: (record: Uint8Array, offset: number) => Binary | undefined }>();
 
@@ -76,4 +77,21 @@ export class Piece extends TreeDecoder {
   protected blockId(): BlockId {
     return this.input.uint();
   }
+}
+
+/** The pieces of a record as stored, thinned or not. Undefined unless it consists of whole pieces. */
+export function piecesIn(stored: Uint8Array, record: RecordId): Piece[] | undefined {
+  const data = unlessDamaged(() => expand(stored));
+  const pieces: Piece[] = [];
+  for (let at = 0; data && at < data.length;) {
+    if (data[at] === EMPTY) {
+      at++;
+      continue;
+    }
+    const piece = Piece.at(data, record, at);
+    if (!piece) return undefined;
+    pieces.push(piece);
+    at = piece.end;
+  }
+  return pieces.length > 0 ? pieces : undefined;
 }

@@ -11,6 +11,11 @@ export interface RecordSource {
   reject?(id: RecordId): boolean;
 }
 
+export interface RecordRescuer {
+  /** True if a good copy of the link's piece was found, which the source now gives. */
+  record(link: Link): boolean;
+}
+
 /** The piece that a link leads to in a stored record, if it is there and has the link's hash. */
 export function pieceFor(link: Link, stored: Uint8Array | undefined): Piece | undefined {
   const piece = stored && unlessDamaged(() => Piece.at(expand(stored), link.record, link.offset));
@@ -22,7 +27,10 @@ export class RecordReader implements NodeSource {
   readonly nodeCache = new NodeCache();
   private readonly recent = new BoundedCache<RecordId, Uint8Array>(1 << 20, (data) => data.length + 200);
 
-  constructor(private readonly records: RecordSource) {}
+  constructor(
+    private readonly records: RecordSource,
+    private readonly rescuer?: RecordRescuer,
+  ) {}
 
   open(link: Link): Node {
     return link.node ?? this.load(link);
@@ -38,6 +46,15 @@ export class RecordReader implements NodeSource {
   }
 
   private load(link: Link): Node {
+    try {
+      return this.read(link);
+    } catch (error) {
+      if (error instanceof DamageError && this.rescuer?.record(link)) return this.read(link);
+      throw error;
+    }
+  }
+
+  private read(link: Link): Node {
     const { record, offset } = link;
     let data = this.recent.get(record);
     if (!data) {
@@ -48,7 +65,7 @@ export class RecordReader implements NodeSource {
     const piece = Piece.at(data, record, offset);
     if (piece?.root.hash !== link.hash) {
       this.recent.delete(record);
-      if (this.records.reject?.(record)) return this.load(link);
+      if (this.records.reject?.(record)) return this.read(link);
       throw new DamageError(`record ${record} does not match its hash`);
     }
     const node = (link.node = piece.root.node as Node);

@@ -72,3 +72,8 @@ export function overlay(top: Uint8Array, bottom: Uint8Array): Uint8Array {
   for (const { start, bytes } of spans) present.fill(1, start, start + bytes.length);
   return present.includes(0) || isThinned(record) ? thin(record, spansOf(present)) : record;
 }
+
+/** A record with one span taken from another copy of it, which also fills its gaps. */
+export function withPiece(ours: Uint8Array, theirs: Uint8Array, span: [number, number]): Uint8Array {
+  return overlay(thin(expand(theirs), span), overlay(ours, theirs));
+}

@@ -54,6 +54,11 @@ export function temporaryDatabase(): Database {
   return db;
 }
 
+/** True for an error of SQLite's or of ours that means damage. */
+export function isDamage(error: unknown): boolean {
+  return explain(error) instanceof DamageError;
+}
+
 /** Turns an error of SQLite's into one of ours, and passes any other through. */
 export function explain(error: unknown): unknown {
   const code = codeOf(error);
@@ -61,7 +66,7 @@ export function explain(error: unknown): unknown {
     return new NoSpaceError();
   }
   // Our statements are fixed, so a plain SQLITE_ERROR means that a table or column has gone.
-  if (/^SQLITE_(CORRUPT|NOTADB|CONSTRAINT|ERROR$)/.test(code)) {
+  if (/^SQLITE_(CORRUPT|NOTADB|CONSTRAINT|ERROR$|IOERR_(READ|CORRUPTFS))/.test(code)) {
     return new DamageError(`the store is damaged: ${messageOf(error)}`);
   }
   return code.startsWith('SQLITE_') ? new UnableError(`cannot use the store: ${messageOf(error)}`) : error;

@@ -1,77 +1,29 @@
-/** The store as a file: telling it from other files, creating it and connecting to it. */
+/** The store as a file: creating it, moving it and connecting to it. */
 import { randomUUID } from 'node:crypto';
 import * as fs from 'node:fs';
-import { dirname } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { UnableError, codeOf, unless } from '../../util/errors.js';
+import { sha256Hex } from '../../encoding/sha256.js';
+import { shellWords } from '../../encoding/shell.js';
+import { UnableError, codeOf } from '../../util/errors.js';
 import { canonicalPath, isAccessible, syncPath } from '../../util/system.js';
 import { checkStoreName, connect, type Database } from './connection.js';
-import { APPLICATION_ID, PAGE_SIZE, migrate, refuseNewerFormat } from './schema.js';
+import { APPLICATION_ID, PAGE_SIZE, migrate } from './schema.js';
 import { SIDE_FILE_BYTES, isDiskFull } from './spare.js';
-
-const HEADER_BYTES = 100;
 
 /** The bytes of path to leave for the temporary name that a store has while it is being created. */
 const TEMPORARY_NAME_BYTES = 49;
-
-/** The descriptors that this process has open on a file, in any of its threads. */
-function descriptorsOf(path: string): number[] {
-  const real = fs.realpathSync(path);
-  const leadsThere = (fd: string) =>
-    unless(
-      () => true,
-      () => fs.readlinkSync(`/proc/self/fd/${fd}`),
-    ) === real;
-  return (
-    unless(
-      () => true,
-      () => fs.readdirSync('/proc/self/fd'),
-    ) ?? []
-  )
-    .filter(leadsThere)
-    .map(Number);
-}
-
-/**
- * Reads a file's SQLite header. Closing any descriptor of a file drops the process's POSIX locks on it, so
- * this reads through a descriptor that is already open, if there is one.
- */
-function readHeader(path: string): Buffer {
-  const header = Buffer.alloc(HEADER_BYTES);
-  const readFrom = (fd: number) => fs.readSync(fd, header, 0, HEADER_BYTES, 0);
-  const isUnusable = (error: unknown) => codeOf(error) === 'EBADF';
-  if (descriptorsOf(path).some((fd) => unless(isUnusable, () => readFrom(fd)))) return header;
-  const fd = fs.openSync(path, 'r');
-  try {
-    readFrom(fd);
-  } finally {
-    fs.closeSync(fd);
-  }
-  return header;
-}
-
-/** Checks the header without SQLite, which would leave files beside a database that is not ours. */
-export function checkStoreFile(path: string): void {
-  const stats = fs.statSync(path, { throwIfNoEntry: false });
-  if (!stats) throw new UnableError(`there is no store at ${path}; create one with flexfs init`);
-  const header = stats.isFile() ? readHeader(path) : Buffer.alloc(HEADER_BYTES);
-  if (
-    header.toString('latin1', 0, 16) !== 'SQLite format 3\0' ||
-    header.readUInt32BE(68) !== APPLICATION_ID
-  ) {
-    const kind = stats.isDirectory() ? ' (it is a directory)' : stats.size === 0 ? ' (it is empty)' : '';
-    throw new UnableError(
-      `${path} is not a flexfs store${kind}; name a store, or a path that does not exist yet`,
-    );
-  }
-  refuseNewerFormat(path, header.readUInt32BE(60));
-}
 
 export const EMPTY_INTENT_LOG_BYTES = 120;
 
 /** Where a mount keeps the saves that are not in its store yet. */
 export function intentLogPath(path: string): string {
   return `${path}-intents`;
+}
+
+/** Where a repair keeps the store that is to replace the one at `path`, while it builds that and once it is complete. */
+export function repairPath(path: string, stage: 'building' | 'complete'): string {
+  return join(dirname(path), `.flexfs-${stage}-${sha256Hex(basename(path)).slice(0, 16)}`);
 }
 
 export function hasWalData(path: string): boolean {
@@ -125,6 +77,8 @@ export class StoreExistsError extends UnableError {
 export function checkFreePath(path: string): void {
   checkStoreName(canonicalPath(path), TEMPORARY_NAME_BYTES);
   if (fs.lstatSync(path, { throwIfNoEntry: false })) throw new StoreExistsError(path);
+  if (fs.existsSync(repairPath(path, 'complete')))
+    throw new UnableError(`a repair of ${path} was interrupted; run flexfs repair ${shellWords([path])}`);
   const log = intentLogPath(path);
   const hasIntents = (fs.lstatSync(log, { throwIfNoEntry: false })?.size ?? 0) > EMPTY_INTENT_LOG_BYTES;
   const left = hasWalData(path) ? `${path}-wal` : hasIntents && log;
@@ -157,6 +111,22 @@ export function removeStoreFile(path: string): void {
   for (const end of ['-wal', '-shm', '']) fs.rmSync(path + end, { force: true });
 }
 
+/** Creates a store with empty tables, and returns a connection to it. */
+export function createEmptyStore(path: string): Database {
+  fs.closeSync(fs.openSync(path, 'wx', 0o600));
+  const db = connect(path);
+  try {
+    db.pragma(`page_size = ${PAGE_SIZE}`);
+    db.pragma('auto_vacuum = INCREMENTAL');
+    db.pragma(`application_id = ${APPLICATION_ID}`);
+    migrate(db);
+    return db;
+  } catch (error) {
+    db.close();
+    throw error;
+  }
+}
+
 /** Builds a store under a temporary name and then links it into place, so `path` is never half a store. */
 export async function createStoreFile(
   path: string,
@@ -165,17 +135,8 @@ export async function createStoreFile(
   checkFreePath(path);
   fs.mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
   const temporary = `${dirname(path)}/.flexfs-new-${randomUUID()}`;
-  fs.closeSync(fs.openSync(temporary, 'wx', 0o600));
   try {
-    const db = connect(temporary);
-    try {
-      db.pragma(`page_size = ${PAGE_SIZE}`);
-      db.pragma('auto_vacuum = INCREMENTAL');
-      db.pragma(`application_id = ${APPLICATION_ID}`);
-      migrate(db);
-    } finally {
-      db.close();
-    }
+    createEmptyStore(temporary).close();
     await fill(temporary);
     moveStoreFile(temporary, path);
   } finally {

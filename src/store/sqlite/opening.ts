@@ -1,13 +1,15 @@
 /** The ways to connect to a store: as its one writer, as that writer's second thread, or to a snapshot. */
 import { realpathSync } from 'node:fs';
-import { UnableError } from '../../util/errors.js';
+import { DamageError, UnableError } from '../../util/errors.js';
 import { fileIdentity } from '../../util/system.js';
 import { checkStoreName, explain, type Database } from './connection.js';
-import { checkStoreFile, connectToRead, connectToWrite } from './file.js';
+import { connectToRead, connectToWrite } from './file.js';
+import { checkStoreFile, formatInHeader, sizeFaultOf } from './header.js';
 import { HeldFile } from './held-file.js';
 import { WriterLock } from './lock.js';
 import { formatOf, migrate, refuseForeignSchema, refuseNewerFormat } from './schema.js';
 import { SIDE_FILE_BYTES, Spare, isDiskFull } from './spare.js';
+import { faultInWayOfSaves } from './structure.js';
 import { Wal } from './wal.js';
 
 export interface Connection {
@@ -15,6 +17,8 @@ export interface Connection {
   readonly path: string;
   /** True for the committer's connection, which writes under the lock of the process's `writer`. */
   readonly isCommitter?: boolean;
+  /** True if `db` is an empty one in memory, because SQLite cannot open the store. */
+  readonly isScanned?: boolean;
   /** Present if this connection holds the writer's lock, and so syncs and checkpoints the store. */
   readonly writer?: {
     readonly lock: WriterLock;
@@ -31,6 +35,17 @@ function checkedPath(givenPath: string): string {
   return path;
 }
 
+function checkHeader(path: string): void {
+  const format = formatInHeader(path);
+  if (format === undefined) throw new DamageError(`the first page of ${path} is damaged`);
+  refuseNewerFormat(path, format);
+}
+
+/** A write to a damaged page could spread the damage. */
+function refuseFault(path: string, fault: string | undefined): void {
+  if (fault) throw new DamageError(`${path} is damaged, so nothing is written to it (${fault})`);
+}
+
 /** Takes the writer's lock, and migrates the store if its format is an older one. */
 export function openWriter(givenPath: string): Connection {
   const path = checkedPath(givenPath);
@@ -39,14 +54,17 @@ export function openWriter(givenPath: string): Connection {
   let db: Database | undefined;
   try {
     lock = WriterLock.take(path);
+    checkHeader(path);
+    refuseFault(path, sizeFaultOf(path));
     file = new HeldFile(path);
     if (isDiskFull(path, SIDE_FILE_BYTES)) new Spare(path).release();
     db = connectToWrite(path);
     refuseNewerFormat(path, formatOf(db));
+    refuseFault(path, faultInWayOfSaves(db));
+    refuseForeignSchema(db);
     db.pragma('journal_mode = WAL');
     db.pragma('synchronous = NORMAL');
     migrate(db);
-    refuseForeignSchema(db);
     return { db, path, writer: { lock, file, wal: new Wal(db), files: identityOfFiles(path) } };
   } catch (error) {
     db?.close();
@@ -82,6 +100,7 @@ export function openSnapshot(givenPath: string): Connection {
   const path = checkedPath(givenPath);
   let db: Database | undefined;
   try {
+    checkHeader(path);
     db = connectToRead(path);
     refuseNewerFormat(path, formatOf(db));
     db.exec('BEGIN');

@@ -14,7 +14,7 @@ export type Migration = (db: Database) => void;
  * step.
  *
  * The table `hints` is the deduplication index, `touches` is the path index, and `tags` holds block tags. The
- * column `places` holds the head's addresses.
+ * column `places` holds the head's addresses. The page scanner relies on the order in which the tables are created.
  */
 export const MIGRATIONS: readonly Migration[] = [
   (db) =>
@@ -28,12 +28,13 @@ export const MIGRATIONS: readonly Migration[] = [
       CREATE TABLE hints (key INTEGER PRIMARY KEY, id INTEGER NOT NULL, offset INTEGER);
       CREATE TABLE touches (key INTEGER, version INTEGER, PRIMARY KEY (key, version)) WITHOUT ROWID;
     `),
+  (db) => db.exec('CREATE TABLE copies (last INTEGER PRIMARY KEY, data BLOB NOT NULL)'),
 ];
 
 export function refuseNewerFormat(path: string, format: number, migrations = MIGRATIONS): void {
   if (format > migrations.length) {
     throw new UnableError(
-      `${path} has format ${format}, and this flexfs reads up to format ${migrations.length}; upgrade flexfs`,
+      `${path} has format ${format}, and this flexfs reads up to format ${migrations.length}; upgrade flexfs, or if no newer one has opened it, run flexfs repair`,
     );
   }
 }
@@ -42,31 +43,50 @@ export function formatOf(db: Database): number {
   return db.pragma('user_version', { simple: true }) as number;
 }
 
-function definitionsOf(db: Database): { name: string; sql: string }[] {
-  return db
-    .prepare<[], { name: string; sql: string }>(
-      "SELECT name, sql FROM sqlite_schema WHERE name NOT GLOB 'sqlite_*' OR type = 'trigger'",
-    )
-    .all();
+/** A table that was damaged is renamed to start with this, and stays until the store is repaired. */
+export const SET_ASIDE = 'damaged_';
+
+function definitionsOf(db: Database): Map<string, string> {
+  const own = `type = 'table' AND name GLOB '${SET_ASIDE}*' OR type != 'trigger' AND name GLOB 'sqlite_*'`;
+  return new Map(
+    db.prepare<[], [string, string]>(`SELECT name, sql FROM sqlite_schema WHERE NOT (${own})`).raw().all(),
+  );
 }
 
-let ownDefinitions: Set<string> | undefined;
+const models = new Map<number, Map<string, string>>();
+
+/** The SQL of each table of a format, by name. */
+export function ownDefinitions(format = MIGRATIONS.length): ReadonlyMap<string, string> {
+  let definitions = models.get(format);
+  if (!definitions) {
+    const model = temporaryDatabase();
+    migrate(model, MIGRATIONS.slice(0, format));
+    models.set(format, (definitions = definitionsOf(model)));
+    model.close();
+  }
+  return definitions;
+}
+
+/** Says what is wrong, if the schema lacks a table of its format, or has one of a later format. */
+export function schemaFaultOf(db: Database): string | undefined {
+  const [definitions, wanted] = [definitionsOf(db), ownDefinitions(Math.max(1, formatOf(db)))];
+  const name = [...ownDefinitions().keys()].find((each) => definitions.get(each) !== wanted.get(each));
+  return formatOf(db) < 1
+    ? 'its format number is wrong'
+    : name && `the definition of the table '${name}' is wrong`;
+}
+
+export class ForeignSchemaError extends DamageError {}
 
 /**
  * Refuses a store whose schema has definitions that flexfs did not make. A foreign trigger or constraint
  * could silently drop writes.
  */
 export function refuseForeignSchema(db: Database): void {
-  if (!ownDefinitions) {
-    const model = temporaryDatabase();
-    migrate(model);
-    ownDefinitions = new Set(definitionsOf(model).map(({ sql }) => sql));
-    model.close();
-  }
-  const foreign = definitionsOf(db).find(({ sql }) => !ownDefinitions?.has(sql));
+  const foreign = [...definitionsOf(db).keys()].find((name) => !ownDefinitions().has(name));
   if (foreign) {
-    throw new DamageError(
-      `something else has added or changed '${foreign.name}' in the schema of ${db.name}; undo that with sqlite3, or mount it --read-only`,
+    throw new ForeignSchemaError(
+      `something else has added or changed '${foreign}' in the schema of ${db.name}; undo that with sqlite3, or mount it --read-only`,
     );
   }
 }

@@ -9,6 +9,7 @@ import { Checkpointer } from './checkpointer.js';
 import { explain, type Database, type Statement } from './connection.js';
 import { Durability } from './durability.js';
 import { hasWalData } from './file.js';
+import { sizeFaultOf } from './header.js';
 import { identityOfFiles, type Connection } from './opening.js';
 import { PAGE_SIZE } from './schema.js';
 import { Space } from './space.js';
@@ -22,6 +23,10 @@ const CHECKPOINT_BYTES = 1000 * PAGE_SIZE;
 
 /** Checking the structure of a smaller store takes less time than starting a thread. */
 const WORTH_A_THREAD_BYTES = 64 * 2 ** 20;
+
+/** A closed store ends in this many free pages, unless that would take moving more than `MOST_PAGES_TO_MOVE`. */
+const END_PAGES = 2;
+const MOST_PAGES_TO_MOVE = 1024;
 
 export interface FileOptions {
   readonly warn?: Warn;
@@ -178,7 +183,10 @@ export abstract class SqliteFile {
 
   /** The first fault in SQLite's own structure, if any. A large store is checked on another thread, so that this one can go on. */
   async structuralFault(): Promise<string | undefined> {
-    if (this.db.memory || this.space.storeBytes < WORTH_A_THREAD_BYTES) return structuralFaultOf(this.db);
+    if (this.db.memory) return undefined;
+    const sizeFault = sizeFaultOf(this.path);
+    if (sizeFault || this.space.storeBytes < WORTH_A_THREAD_BYTES)
+      return sizeFault ?? structuralFaultOf(this.db);
     const worker = new Worker(packageFile('dist/store/sqlite/structure-worker.js'), {
       workerData: this.path,
     });
@@ -189,6 +197,20 @@ export abstract class SqliteFile {
 
   close(): Promise<void> {
     return (this.closing ??= this.shutDown());
+  }
+
+  /**
+   * Makes the file end in a few free pages. The newest records and their second copies are often the last pages in use, and
+   * a file that is cut a little short would otherwise lose both.
+   */
+  protected padEnd(): void {
+    const { db, space } = this;
+    if (space.freePages > MOST_PAGES_TO_MOVE || space.isDiskFull) return;
+    this.transact(END_PAGES * PAGE_SIZE, () => {
+      db.exec('PRAGMA incremental_vacuum');
+      db.prepare("INSERT INTO counters VALUES ('padding', zeroblob(?))").run(END_PAGES * PAGE_SIZE);
+      db.exec("DELETE FROM counters WHERE name = 'padding'");
+    });
   }
 
   protected async shutDown(): Promise<void> {

@@ -1,13 +1,49 @@
-import { DamageError, messageOf } from '../../util/errors.js';
-import { explain, type Database } from './connection.js';
+/** Checks of SQLite's own structure. A fault there could spoil later writes, although every version reads. */
+import { messageOf } from '../../util/errors.js';
+import { explain, isDamage, type Database } from './connection.js';
+import { schemaFaultOf } from './schema.js';
 
-/** The first fault that SQLite finds in its own B-trees. Such a fault could spoil later writes although every version reads. */
-export function structuralFaultOf(db: Database): string | undefined {
+/** The tables that a save adds rows to, at their ends. */
+const APPENDED = ['records', 'blocks'];
+
+function faultFrom(check: () => string | undefined): string | undefined {
   try {
-    const answer = db.pragma('quick_check(1)', { simple: true }) as string;
-    return answer === 'ok' ? undefined : answer.replace(/^\*.*\n/, '');
+    return check();
   } catch (error) {
-    if (explain(error) instanceof DamageError) return messageOf(error);
+    if (isDamage(error)) return messageOf(error);
     throw explain(error);
   }
+}
+
+/** The first fault in one table, which is read in full. For `sqlite_schema`, the list of free pages is checked too. */
+export function faultIn(db: Database, table?: string): string | undefined {
+  return faultFrom(() => {
+    const answer = db.pragma(`quick_check(${table ?? 1})`, { simple: true }) as string;
+    return answer === 'ok' ? undefined : answer.replace(/^\*.*\n/, '').split('\n')[0];
+  });
+}
+
+function faultAtEndOf(db: Database, table: string): string | undefined {
+  const rows = db
+    .prepare<[], [number, string]>(`SELECT id, typeof(data) FROM ${table} ORDER BY id DESC LIMIT 8`)
+    .raw()
+    .all();
+  const isSound = rows.every(([id, type], index) => type === 'blob' && id > (rows.at(index + 1)?.[0] ?? 0));
+  return isSound ? undefined : `the newest rows of the table '${table}' are malformed`;
+}
+
+/** The first fault in the pages that every save writes to. This reads only a few pages. */
+export function faultInWayOfSaves(db: Database): string | undefined {
+  const checks = [
+    () => schemaFaultOf(db),
+    () => faultIn(db, 'sqlite_schema'),
+    () => faultIn(db, 'head'),
+    ...APPENDED.map((table) => () => faultAtEndOf(db, table)),
+  ];
+  return checks.reduce<string | undefined>((fault, check) => fault ?? faultFrom(check), undefined);
+}
+
+/** The first fault anywhere. This reads the whole file. */
+export function structuralFaultOf(db: Database): string | undefined {
+  return faultInWayOfSaves(db) ?? faultIn(db);
 }

@@ -5,6 +5,12 @@ import type { Counters } from './counters.js';
 import type { IdCounter } from './id-counter.js';
 import type { TableOwner } from './table-owner.js';
 
+/** Where rows come from that are not in the table: the source of a cache, or the rescuer of a damaged store. */
+export interface OtherRows {
+  readonly source: RowSource | undefined;
+  readonly rescuer: { standIn(table: DataTable, id: number): Uint8Array | undefined } | undefined;
+}
+
 /**
  * The table of blocks or of records: immutable byte strings under increasing ids. New rows wait in memory
  * until the store's next flush, or until another thread that they were lent to has written them.
@@ -26,13 +32,13 @@ export class BlobTable {
     private readonly owner: TableOwner,
     private readonly name: DataTable,
     { counters, ids }: { counters: Counters; ids: IdCounter },
-    private readonly source: () => RowSource | undefined,
+    private readonly elsewhere: OtherRows,
   ) {
     const { db } = owner;
     this.ids = ids;
     this.select = db.prepare<[number]>(`SELECT data FROM ${name} WHERE id = ?`).pluck();
     this.insert = db.prepare(`INSERT INTO ${name} (id, data) VALUES (?, ?)`);
-    const last = this.ask('max(id)') ?? 0;
+    const last = owner.faults.tolerate(`the table of ${name}`, () => this.ask('max(id)')) ?? 0;
     const floor = counters.get(name);
     ids.skipTo(Math.max(last + 1, floor < ID_LIMIT ? floor : 0));
   }
@@ -47,13 +53,17 @@ export class BlobTable {
     return Math.min(first, this.reserved);
   }
 
+  get pendingRows(): [number, Uint8Array][] {
+    return [...this.pending];
+  }
+
   /** Adds the pending rows to `rows`. */
   listPending(rows: DataRow[]): void {
     this.pending.forEach((data, id) => rows.push({ table: this.name, id, data }));
   }
 
   get firstId(): number {
-    if (this.source()) return 1;
+    if (this.elsewhere.source) return 1;
     return this.ask('min(id)') ?? this.firstPending;
   }
 
@@ -87,13 +97,13 @@ export class BlobTable {
   }
 
   get(id: number): Uint8Array | undefined {
-    const source = this.source();
+    const { source } = this.elsewhere;
     return source ? source.get(this.name, id, this.getLocal(id)) : this.getLocal(id);
   }
 
   /** Reports a row that did not match its hash. True if asking again may bring a better copy. */
   reject(id: number): boolean {
-    return this.source()?.reject(this.name, id) ?? false;
+    return this.elsewhere.source?.reject(this.name, id) ?? false;
   }
 
   /** True if the row is in this store. Like `getLocal`, this never asks the source. */
@@ -104,7 +114,8 @@ export class BlobTable {
   }
 
   getLocal(id: number): Uint8Array | undefined {
-    const waiting = this.pending.get(id) ?? this.lent.get(id);
+    const waiting =
+      this.pending.get(id) ?? this.lent.get(id) ?? this.elsewhere.rescuer?.standIn(this.name, id);
     if (waiting) return Buffer.from(waiting);
     try {
       this.owner.beforeRead();

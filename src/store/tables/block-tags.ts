@@ -36,7 +36,7 @@ export class BlockTags {
   }
 
   /**
-   * Drops all block tags and switches to another key. Call `restart`, `put` and `add` inside a transaction.
+   * Drops all block tags and switches to another key. Call `restart`, `put`, `remove` and `add` inside a transaction.
    */
   restart(keyId: number): void {
     this.db.exec('DELETE FROM tags');
@@ -46,6 +46,10 @@ export class BlockTags {
 
   put(id: BlockId, tag: Uint8Array): void {
     this.insert.run(id, tag);
+  }
+
+  remove(id: BlockId): void {
+    this.db.prepare('DELETE FROM tags WHERE id = ?').run(id);
   }
 
   /** Adds block tags, which must be in ascending order of id, and moves `next` past the last. */

@@ -1,4 +1,5 @@
-import type { Database, Statement } from '../sqlite/connection.js';
+import type { Statement } from '../sqlite/connection.js';
+import type { TableOwner } from './table-owner.js';
 
 /**
  * The names of the counters:
@@ -31,18 +32,20 @@ export type CounterName =
 
 export type CounterValues = Partial<Record<CounterName, number>>;
 
-/** Named numbers for bookkeeping, which no signature covers. A missing counter is 0. */
+/** Named numbers for bookkeeping, which no signature covers. A counter that is missing or cannot be read is 0. */
 export class Counters {
   private readonly select: Statement<[string], number>;
   private readonly upsert: Statement<[string, number]>;
 
-  constructor(db: Database) {
+  constructor(private readonly owner: TableOwner) {
+    const { db } = owner;
     this.select = db.prepare<[string], number>('SELECT value FROM counters WHERE name = ?').pluck();
     this.upsert = db.prepare('INSERT OR REPLACE INTO counters VALUES (?, ?)');
   }
 
   get(name: CounterName): number {
-    return this.select.get(name) ?? 0;
+    const value = this.owner.faults.tolerate('the table of counters', () => this.select.get(name));
+    return typeof value === 'number' ? value : 0;
   }
 
   set(name: CounterName, value: number): void {
@@ -52,4 +55,12 @@ export class Counters {
   setAll(values: CounterValues): void {
     for (const [name, value] of Object.entries(values)) this.upsert.run(name, value);
   }
+}
+
+/** The intent log has 48 bits for the number of a batch, and the pipeline counts from 0 again at this one. */
+export const BATCH_LIMIT = 2 ** 47;
+
+/** What stands in for lost counters. A replay must not drop acknowledged saves for want of `batch`. */
+export function countersAfterLoss(isCache: boolean): CounterValues {
+  return { batch: BATCH_LIMIT, partial: Number(isCache) };
 }

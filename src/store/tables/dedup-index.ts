@@ -13,6 +13,7 @@ export interface DedupEntry {
 /** Entries are written in large batches, because they land on pages all over their table. */
 const BATCH = 32768;
 const KEY_BYTES = 6;
+const NAME = 'the deduplication index';
 
 /** Entries in a form that is cheap to send to another thread: a key, an id and an offset or -1 for each. */
 export type PackedEntries = Float64Array;
@@ -26,6 +27,8 @@ export class DedupIndex {
   private pending = new Map<number, DedupEntry>();
   /** Entries that another thread is writing. */
   private lent: Map<number, DedupEntry> | undefined;
+  /** After damage in this table, nothing more is written to it. */
+  private isDamaged = false;
   private readonly select: Statement<[number], DedupEntry>;
   private readonly insert: Statement<[number, number, number | null]>;
 
@@ -48,7 +51,8 @@ export class DedupIndex {
       const key = leadingNumber(hash, KEY_BYTES);
       const entry = this.pending.get(key) ?? this.lent?.get(key) ?? this.select.get(key);
       return entry && this.mayReuse(entry) ? entry : undefined;
-    } catch {
+    } catch (error) {
+      this.isDamaged ||= this.owner.faults.noteError(NAME, error);
       return undefined;
     }
   }
@@ -83,6 +87,7 @@ export class DedupIndex {
 
   write(packed: PackedEntries): void {
     const { owner } = this;
+    if (this.isDamaged) return;
     const starts = Uint32Array.from({ length: packed.length / 3 }, (_, index) => 3 * index);
     try {
       owner.transact(starts.length * 256, () => {
@@ -90,7 +95,8 @@ export class DedupIndex {
           this.insert.run(packed[at], packed[at + 1], packed[at + 2] < 0 ? null : packed[at + 2]);
       });
     } catch (error) {
-      owner.warn(`cannot write the deduplication index: ${describeError(error)}`);
+      this.isDamaged = owner.faults.noteError(NAME, error);
+      if (!this.isDamaged) owner.warn(`cannot write ${NAME}: ${describeError(error)}`);
     }
   }
 

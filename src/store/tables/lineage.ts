@@ -1,6 +1,8 @@
 import { fromBinary } from '../../encoding/bytes.js';
 import type { Head } from '../../format/head.js';
-import type { Database } from '../sqlite/connection.js';
+import { unless } from '../../util/errors.js';
+import { isDamage, type Database } from '../sqlite/connection.js';
+import { faultIn } from '../sqlite/structure.js';
 
 export type HeadName = Pick<Head, 'session' | 'sequence'>;
 
@@ -18,7 +20,7 @@ export class Lineage {
     const select = this.db
       .prepare<[Uint8Array], number>('SELECT last FROM lineage WHERE session = ?')
       .pluck();
-    return other.sequence <= (select.get(fromBinary(other.session)) ?? -1);
+    return other.sequence <= (unless(isDamage, () => select.get(fromBinary(other.session))) ?? -1);
   }
 
   /**
@@ -27,7 +29,21 @@ export class Lineage {
    */
   bypasses(other: HeadName, head: HeadName): boolean {
     const oldest = this.db.prepare<[], number | null>('SELECT min(last) FROM lineage').pluck().get();
-    return (oldest ?? Infinity) <= other.sequence && !this.leadsTo(other, head);
+    return (oldest ?? Infinity) <= other.sequence && !this.leadsTo(other, head) && !this.mayHaveLost(other);
+  }
+
+  /** True if damage may have taken `other` out of the table. */
+  mayHaveLost(other: HeadName): boolean {
+    if (faultIn(this.db, 'lineage')) return true;
+    return (
+      other.sequence <=
+      (this.db.prepare<[], number>("SELECT last FROM lineage WHERE session = x''").pluck().get() ?? -1)
+    );
+  }
+
+  /** Records that the heads up to `sequence` may be missing from the table. */
+  noteLoss(sequence: number): void {
+    this.add({ session: '', sequence });
   }
 
   /** Records a head as an ancestor. Call `add` and `clear` inside a transaction. */

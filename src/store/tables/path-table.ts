@@ -1,17 +1,20 @@
 import type { VersionNumber } from '../../format/kinds.js';
-import { describeError } from '../../util/errors.js';
+import { DamageError, describeError } from '../../util/errors.js';
 import type { Statement } from '../sqlite/connection.js';
 import type { Counters } from './counters.js';
 import type { TableOwner } from './table-owner.js';
 
 const BATCH = 32768;
 const PAGE = 256;
+const NAME = 'the path index';
 
 /**
  * The rows of the path index, in the table `touches`: which versions changed which keys. It only speeds up
  * queries, and can be rebuilt from the versions, so a fault in writing it is never thrown.
  */
 export class PathTable {
+  /** After damage in this table, nothing more is written to it, and queries yield every version. */
+  isDamaged = false;
   private next: VersionNumber = 0;
   private firstWithDeletions: VersionNumber = 0;
   /** The rows that are not written yet, as [key, version, key, version, ...]. */
@@ -20,6 +23,7 @@ export class PathTable {
   private readonly insert: Statement<[number, number]>;
   private readonly selectBefore: Statement<[number, number], number>;
   private readonly selectAfter: Statement<[number, number], number>;
+  private readonly selectNeighbours: Statement<[number, number], unknown[]>[];
 
   constructor(
     private readonly owner: TableOwner,
@@ -35,6 +39,14 @@ export class PathTable {
     this.insert = db.prepare('INSERT OR IGNORE INTO touches VALUES (?, ?)');
     this.selectBefore = select('<', 'DESC');
     this.selectAfter = select('>', 'ASC');
+    this.selectNeighbours = [
+      '< (?, ?) ORDER BY key DESC, version DESC',
+      '> (?, ?) ORDER BY key, version',
+    ].map((rest) =>
+      db
+        .prepare<[number, number], unknown[]>(`SELECT * FROM touches WHERE (key, version) ${rest} LIMIT 1`)
+        .raw(),
+    );
     this.reload();
   }
 
@@ -75,12 +87,13 @@ export class PathTable {
   flush(): void {
     if (this.pending.length === 0 && this.firstWithDeletions === this.writtenFrom) return;
     try {
-      this.owner.transact(32 * this.pending.length, () => this.write());
+      if (!this.isDamaged) this.owner.transact(32 * this.pending.length, () => this.write());
       this.writtenFrom = this.firstWithDeletions;
       this.pending = [];
     } catch (error) {
       this.reload();
-      this.owner.warn(`cannot write the path index: ${describeError(error)}`);
+      this.isDamaged = this.owner.faults.noteError(NAME, error);
+      if (!this.isDamaged) this.owner.warn(`cannot write ${NAME}: ${describeError(error)}`);
     }
   }
 
@@ -109,11 +122,32 @@ export class PathTable {
    * Yields the written versions of a key that come after `from`, or before it if `backward`, nearest first.
    */
   *versions(key: number, from: number, backward: boolean): Generator<VersionNumber, undefined> {
-    const select = backward ? this.selectBefore : this.selectAfter;
-    for (let page = select.all(key, from); page.length > 0; page = select.all(key, page[page.length - 1])) {
+    for (let page = this.pageOf(key, from, backward); page; page = this.pageOf(key, from, backward)) {
       yield* page;
       if (page.length < PAGE) return;
+      from = page[PAGE - 1];
     }
+    const { written } = this;
+    if (backward) for (let number = Math.min(from, written) - 1; number >= 0; number--) yield number;
+    else for (let number = from + 1; number < written; number++) yield number;
+  }
+
+  /**
+   * The next versions of a key, or undefined if the table is damaged. SQLite takes zeroed cells for rows of NULLs and
+   * passes over them, so the rows on both sides are checked too.
+   */
+  private pageOf(key: number, from: number, backward: boolean): VersionNumber[] | undefined {
+    const read = () => {
+      const page = (backward ? this.selectBefore : this.selectAfter).all(key, from);
+      const ends = [from, page.at(-1) ?? from].flatMap((version) =>
+        this.selectNeighbours.flatMap((select) => select.get(key, version) ?? []),
+      );
+      if (![...page, ...ends].every(Number.isInteger)) throw new DamageError('a row is malformed');
+      return page;
+    };
+    const page = this.isDamaged ? undefined : this.owner.faults.tolerate(NAME, read);
+    this.isDamaged = !page;
+    return page;
   }
 
   private write(): void {

@@ -39,6 +39,8 @@ export interface AuditRun {
   readonly proofBytes: number;
   readonly proveMs: number;
   readonly verifyMs: number;
+  /** How many samples fell on loss that the owner has accepted. They are not among the failures. */
+  readonly acceptedSamples: number;
 }
 
 /** The approximate total size of the blocks that one round samples, whatever the block size. */
@@ -79,7 +81,7 @@ export function holdingsOf(volume: Volume, root: Hash, mostAge?: number): Holdin
     blocks: store.blocks,
     salt: names.salt,
     cipher: volume.encryption.publicLeaves,
-    readHead: () => store.readHead(),
+    readHead: () => store.head.read(),
     hasher: sha256,
     ...tags,
   };
@@ -107,15 +109,16 @@ function roundsFor({ head }: Prover, scope: Scope): number {
 
 /**
  * Sends challenges and verifies the proofs, in as many rounds as the samples need. An old prover gets
- * challenges of format 1.
+ * challenges of format 1. `accepted` has the hashes of the loss that the owner has accepted.
  */
 export async function runAudit(
   prover: Prover,
   scope: Scope,
   tagKey?: TagKey,
   onRound: (share: number) => void = () => {},
+  accepted: ReadonlySet<Hash> = new Set(),
 ): Promise<AuditRun> {
-  const run = { outcomes: [] as Outcome[], proofBytes: 0, proveMs: 0, verifyMs: 0 };
+  const run = { outcomes: [] as Outcome[], proofBytes: 0, proveMs: 0, verifyMs: 0, acceptedSamples: 0 };
   let isOld = formatOf(scope) === 1;
   const attempt = async (wanted: Challenge): Promise<Outcome> => {
     const challenge = isOld ? inFormat1(wanted) : wanted;
@@ -138,7 +141,9 @@ export async function runAudit(
     run.proofBytes += proof.length;
     run.proveMs += proved - start;
     run.verifyMs += performance.now() - proved;
-    return outcome;
+    const failures = outcome.failures.filter(({ lost, block }) => !accepted.has(lost ?? block?.hash ?? ''));
+    run.acceptedSamples += outcome.failures.length - failures.length;
+    return { ...outcome, failures, ok: failures.length === 0 };
   };
   const parts = roundsFor(prover, scope);
   for (let part = 0; part < parts; part++) {

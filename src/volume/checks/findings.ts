@@ -13,6 +13,10 @@ export interface Finding {
   readonly inode?: InodeNumber;
   readonly path?: Path;
   readonly ranges: readonly ByteRange[];
+  /** True for a loss that the owner has accepted. */
+  readonly isAccepted?: boolean;
+  /** True for damage to the store that loses nothing by itself. */
+  readonly isHarmless?: boolean;
 }
 
 /** The path of an inode, or undefined if the volume is locked or the path cannot be read. */

@@ -18,6 +18,7 @@ import { DamageError, unlessDamaged } from '../../util/errors.js';
 import type { ByteRange } from '../history/byte-ranges.js';
 import type { Volume } from '../volume.js';
 import { mergeRanges } from './findings.js';
+import type { LostRows } from './lost-rows.js';
 
 /** Stands for a node that cannot be read, so that a walk goes on past it. */
 export const UNREADABLE = new Leaf(0, 0, 1, 0, '');
@@ -27,6 +28,7 @@ const SHARED_WEIGHT = 2 ** 18;
 export interface ContentDamage {
   readonly reasons: string[];
   readonly ranges: ByteRange[];
+  readonly isAccepted: boolean;
 }
 
 /** Reads the nodes and blocks of lists, each block once, and notes what fails instead of stopping at it. */
@@ -39,11 +41,19 @@ export class ListChecker implements NodeSource {
 
   constructor(
     private readonly volume: Volume,
+    private readonly lost: LostRows,
     private readonly onBlock: () => void,
   ) {}
 
   open(link: Link): Node {
-    return link.node ?? unlessDamaged(() => this.volume.nodes.open(link)) ?? UNREADABLE;
+    const node = link.node ?? unlessDamaged(() => this.volume.nodes.open(link));
+    if (!node) this.lose(link);
+    return node ?? UNREADABLE;
+  }
+
+  /** Counts a node as lost, and returns true if the owner has accepted that. */
+  lose({ record, hash }: Link): boolean {
+    return this.lost.add('records', record, hash);
   }
 
   /** The leaves under a link in order, and `UNREADABLE` for each subtree that cannot be opened. */
@@ -61,6 +71,7 @@ export class ListChecker implements NodeSource {
     if (!list) return undefined;
     const reasons = new Set<string>();
     const ranges: ByteRange[] = [];
+    let isAccepted = true;
     const diff = new ListDiff(
       this,
       { older: soundList, newer: list },
@@ -89,6 +100,8 @@ export class ListChecker implements NodeSource {
         const reason =
           node === UNREADABLE ? 'a node is missing or damaged' : node?.block && this.faultOf(node.block);
         if (reason) {
+          const block = node?.block;
+          if (!(block ? this.lost.add('blocks', block.id, block.hash) : this.lose(link))) isAccepted = false;
           reasons.add(reason);
           ranges.push({ offset, length: link.rank });
         }
@@ -97,7 +110,7 @@ export class ListChecker implements NodeSource {
     }
     return reasons.size === 0
       ? undefined
-      : { reasons: [...reasons], ranges: list.key > 0 ? [] : mergeRanges(ranges) };
+      : { reasons: [...reasons], ranges: list.key > 0 ? [] : mergeRanges(ranges), isAccepted };
   }
 
   /**

@@ -1,18 +1,24 @@
 /** Reads every node and block of every version, and lists all the damage. */
+import type { Hash } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { addressOf, sameCopy, type Leaf, type List } from '../../flexlist/node.js';
 import { LOCKED } from '../../format/cipher.js';
+import { Losses } from '../../format/losses.js';
 import { versionOf, type Version } from '../../format/version.js';
+import { compareCopies } from '../../store/compare-copies.js';
+import type { Store } from '../../store/store.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../volume.js';
 import { tryPathOf, type Finding } from './findings.js';
 import { ListChecker, UNREADABLE } from './list-checker.js';
+import { LostRows } from './lost-rows.js';
 
 export interface Verification {
   readonly findings: readonly Finding[];
   readonly versions: number;
   readonly blocks: number;
   readonly bytes: number;
+  readonly lost: LostRows;
 }
 
 /**
@@ -37,16 +43,22 @@ class Verifier {
 
   constructor(
     private readonly volume: Volume,
+    lost: LostRows,
     private readonly onProgress: () => void,
   ) {
-    this.checker = new ListChecker(volume, onProgress);
+    this.checker = new ListChecker(volume, lost, onProgress);
   }
 
   run(): void {
     const { checker, findings, onProgress } = this;
     for (const name of ['tags', 'commits', 'refs'] as const) {
-      if (checker.check(this.volume.head[name]))
-        findings.push({ reason: `the list of ${name} is damaged`, ranges: [] });
+      const damage = checker.check(this.volume.head[name]);
+      if (damage)
+        findings.push({
+          reason: `the list of ${name} is damaged`,
+          ranges: [],
+          isAccepted: damage.isAccepted,
+        });
     }
     for (const { link, leaf } of checker.leaves(this.volume.head.layer2)) {
       if (leaf === UNREADABLE) {
@@ -69,8 +81,10 @@ class Verifier {
   private checkVersion(version: Version): void {
     const { checker } = this;
     const { number } = version;
-    if (checker.check(version.changes)) {
+    const lostRanges = checker.check(version.changes);
+    if (lostRanges) {
       this.findings.push({
+        isAccepted: lostRanges.isAccepted,
         reason: 'the list of changed ranges is damaged',
         first: number,
         last: number,
@@ -92,7 +106,7 @@ class Verifier {
       for (const { link, leaf } of checker.leaves(found.newer)) {
         if (leaf === UNREADABLE) {
           const reason = `the records of ${link.rank} files and folders, from inode ${link.key} on, are lost`;
-          begun.set(addressOf(link), { reason, first: number, ranges: [] });
+          begun.set(addressOf(link), { reason, first: number, ranges: [], isAccepted: checker.lose(link) });
           continue;
         }
         const sound: List =
@@ -100,13 +114,14 @@ class Verifier {
         const damage = checker.check(leaf.weighedList, sound);
         if (!damage) continue;
         const path = tryPathOf(this.volume, number, leaf.key);
-        const { reasons, ranges } = damage;
+        const { reasons, ranges, isAccepted } = damage;
         begun.set(String(leaf.key), {
           reason: reasons.join(', and '),
           first: number,
           inode: leaf.key,
           path,
           ranges,
+          isAccepted,
         });
       }
     }
@@ -120,7 +135,7 @@ class Verifier {
    */
   private continueFindings(line: Line, ended: Map<string, Finding>, begun: Map<string, Finding>): void {
     const essence = (finding?: Finding) =>
-      finding && JSON.stringify([finding.reason, finding.path, finding.ranges]);
+      finding && JSON.stringify([finding.reason, finding.path, finding.ranges, finding.isAccepted]);
     for (const [key, finding] of ended) {
       if (essence(finding) === essence(begun.get(key))) {
         begun.delete(key);
@@ -153,34 +168,71 @@ class Verifier {
   }
 }
 
-function verifyVersions(volume: Volume, onProgress: (done: Verification) => void): Verification {
-  const verifier: Verifier = new Verifier(volume, () => onProgress(state()));
+function verifyVersions(
+  volume: Volume,
+  lost: LostRows,
+  onProgress: (done: Verification) => void,
+): Verification {
+  const verifier: Verifier = new Verifier(volume, lost, () => onProgress(state()));
   const { checker, findings } = verifier;
   const state = () => ({
     findings,
     versions: verifier.versions,
     blocks: checker.blocks,
     bytes: checker.bytes,
+    lost,
   });
   verifier.run();
   // Drop findings that cover no version: a branch inherited them, and its first version repaired the file.
   return { ...state(), findings: findings.filter(({ first = 0, last = first }) => first <= last) };
 }
 
-/** Reads every version in full. Meanwhile SQLite checks its own structure. */
+/** The damage that a store has worked around so far, in words. */
+export function faultsMetBy({ store: { faults, rescuer } }: Volume): string[] {
+  const rows = rescuer?.counts.unwritten ?? 0;
+  return [
+    ...faults.all,
+    ...(rows > 0 ? [`${rows} of the store's rows could be read only from other places`] : []),
+  ];
+}
+
+function differingCopies(store: Store, onProgress: () => void): string[] {
+  let count = 0;
+  for (const rows of compareCopies(store)) {
+    count += rows.length;
+    onProgress();
+  }
+  return count > 0 ? [`${count} of the store's records differ from their second copies`] : [];
+}
+
+/**
+ * Reads every version in full, and the second copies. Meanwhile SQLite checks its own structure. `accepted` has the hashes
+ * of the loss that the owner has accepted.
+ */
 export async function verifyVolume(
   volume: Volume,
   onProgress: (done: Verification) => void = () => {},
+  accepted: ReadonlySet<Hash> = new Set(),
 ): Promise<Verification> {
-  const structure = volume.store.structuralFault();
+  const { store, head } = volume;
+  const structure = store.structuralFault();
   let done: Verification;
+  let differing: string[];
   try {
-    done = verifyVersions(volume, onProgress);
+    done = verifyVersions(volume, new LostRows(Losses.of(head), accepted), onProgress);
+    differing = differingCopies(store, () => onProgress(done));
   } finally {
     // The other thread must let go of the store before the caller closes it.
     await Promise.allSettled([structure]);
   }
   const fault = await structure;
-  const finding = { reason: `the database's own structure is damaged: ${fault}`, ranges: [] };
-  return fault ? { ...done, findings: [...done.findings, finding] } : done;
+  const faults = [
+    ...(fault ? [`the database's own structure is damaged: ${fault}`] : []),
+    ...differing,
+    ...faultsMetBy(volume),
+  ];
+  return {
+    ...done,
+    findings: [...done.findings, ...faults.map((reason) => ({ reason, ranges: [], isHarmless: true }))],
+  };
 }

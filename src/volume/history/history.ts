@@ -68,7 +68,7 @@ function* candidates(
     const live = heads.filter((head) => head !== undefined);
     if (live.length === 0) return;
     const number = backward ? Math.max(...live) : Math.min(...live);
-    yield [number, heads.lastIndexOf(number) === 0];
+    yield [number, heads.lastIndexOf(number) === 0 && !pathIndex.isDamaged];
     for (let i = 0; i < runs.length; i++) if (heads[i] === number) heads[i] = runs[i].next().value;
   }
 }

@@ -118,7 +118,7 @@ async function createAt(path: string, blockSize: number, passphrase?: string): P
       volume.useKey(key);
       volume.updateHead({});
       summary = volume.summary;
-      await store.sync();
+      await store.finish();
     } finally {
       await store.close();
     }

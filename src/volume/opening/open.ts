@@ -3,15 +3,16 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { fromHex } from '../../encoding/bytes.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { Keys } from '../../encryption/keys.js';
-import { decodeHead, isEncrypted, type Head, type SignedHead } from '../../format/head.js';
-import { explain } from '../../store/sqlite/connection.js';
+import { isEncrypted, type Head } from '../../format/head.js';
+import { isDamage } from '../../store/sqlite/connection.js';
 import { Store, type StoreOptions } from '../../store/store.js';
 import { readAnchor, type Anchor } from '../../trust/anchor.js';
 import { judge, type Candidate, type Verdict } from '../../trust/judge.js';
-import { OwnerKey, isSignedBy } from '../../trust/owner-key.js';
-import { DamageError, UnableError, messageOf, unless, unlessDamaged } from '../../util/errors.js';
+import { OwnerKey } from '../../trust/owner-key.js';
+import { DamageError, UnableError, unless, unlessDamaged } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { Volume } from '../volume.js';
+import { headToOpen } from './heads.js';
 import { canBeOpened } from './salvage.js';
 
 /**
@@ -41,18 +42,6 @@ export async function keysOf(head: Pick<Head, 'volumeId' | 'publicKey'>, secrets
   return (await import('../../encryption/keys.js')).deriveKeys(secrets, head.volumeId);
 }
 
-/** Decodes a head, and checks its signature against the public key that the head itself contains. */
-export function checkedHead(signed: SignedHead, where: string): Head {
-  let head: Head;
-  try {
-    head = decodeHead(signed);
-  } catch (error) {
-    throw new DamageError(`the head of ${where} is damaged: ${messageOf(error)}`);
-  }
-  if (!isSignedBy(head.publicKey, signed)) throw new DamageError(`the head of ${where} has a bad signature`);
-  return head;
-}
-
 export async function unlockedKeys(head: Head, unlock: Unlock | undefined): Promise<Keys | undefined> {
   const secrets = isEncrypted(head) ? await unlock?.(head) : undefined;
   return secrets && keysOf(head, secrets);
@@ -62,7 +51,7 @@ export async function loadVolume(
   store: Store,
   { unlock, onHead, beforeJudging }: OpenOptions = {},
 ): Promise<Volume> {
-  const head = checkedHead(store.readHead(), store.path);
+  const head = headToOpen(store);
   const volume = new Volume(store, head, { keys: await unlockedKeys(head, unlock), onHead });
   if (store.mode.fetchesOnDemand && !store.source) {
     throw new UnableError(`${store.path} is a cache, and holds only part of its volume; name the URL`);
@@ -79,17 +68,14 @@ export function candidateOf(volume: Volume): Candidate {
     stampOf: (number) => unlessDamaged(() => volume.versions.stampOf(number) ?? 'absent'),
     hasBypassed: ({ session, sequence }) =>
       session !== undefined &&
-      unless(
-        (error) => explain(error) instanceof DamageError,
-        () => store.lineage.bypasses({ session: fromHex(session), sequence }, head),
-      ) === true,
+      unless(isDamage, () => store.lineage.bypasses({ session: fromHex(session), sequence }, head)) === true,
   };
 }
 
 export function judgeVolume(volume: Volume, anchors: readonly Anchor[]): Verdict {
   if (!canBeOpened(volume)) {
     throw new DamageError(
-      `the newest version in ${volume.path} is damaged; flexfs trust offers the state before it`,
+      `the newest version in ${volume.path} is damaged; flexfs repair brings back what it can, and flexfs trust offers the state before it`,
     );
   }
   return judge(candidateOf(volume), anchors);

@@ -1,5 +1,6 @@
 /** Implements `flexfs trust`, by which a user accepts a store that its anchor does not vouch for. */
 import { refuseLocked } from '../../format/cipher.js';
+import { withRepairAdvice } from '../../store/faults.js';
 import { Store } from '../../store/store.js';
 import { setAnchorAside, type Anchor } from '../../trust/anchor.js';
 import { UntrustedError, nextVersionOf, objectionToHistory, relatives } from '../../trust/judge.js';
@@ -43,7 +44,9 @@ export async function retrust(
   agree: (offer: Offer) => Promise<boolean>,
   unlock?: Unlock,
 ): Promise<void> {
-  const store = await Store.openToWrite(givenPath);
+  const store = await Store.openToWrite(givenPath, { rescue: {} }).catch((error: unknown) => {
+    throw withRepairAdvice(error, givenPath);
+  });
   try {
     const loaded = await loadVolume(store, { unlock });
     const broken = !canBeOpened(loaded);
@@ -78,7 +81,9 @@ export async function retrust(
     for (const path of new Set([store.path, offer.anchor?.path ?? store.path, givenPath]))
       setAnchorAside(path);
     const accepted = [candidate.summary.publicKey, ...(previous ? signersOf(previous) : [])];
-    await new AnchoredVolume(volume, [], accepted).makeDurable();
+    await new AnchoredVolume(volume, [], accepted).close();
+  } catch (error) {
+    throw withRepairAdvice(error, givenPath);
   } finally {
     await store.close();
   }

@@ -1,4 +1,5 @@
 import type { Writer } from '../../encoding/writer.js';
+import { BATCH_LIMIT } from '../../store/tables/counters.js';
 import type { OwnerKey } from '../../trust/owner-key.js';
 import { describeError } from '../../util/errors.js';
 import type { Handover, Volume } from '../volume.js';
@@ -17,9 +18,6 @@ const MAX_SENT = 2;
 const FULL = { bytes: 24 * 2 ** 20, inodes: 2048, milliseconds: 1000 };
 /** The memory of a larger batch is not used again. */
 const REUSED_BYTES = 2 ** 22;
-
-/** The log has 48 bits for the number of a batch. */
-const MAX_NUMBER = 2 ** 47;
 
 /**
  * The saves and rows that are not in the store yet, in batches. Between `handOver` and `takeBack` the committer
@@ -57,7 +55,7 @@ export class Backlog {
     private readonly onFailure: (reason: string) => void,
   ) {
     const stored = volume.store.counters.get('batch');
-    this.committed = Number.isInteger(stored) && stored > 0 && stored < MAX_NUMBER ? stored : 0;
+    this.committed = Number.isInteger(stored) && stored > 0 && stored < BATCH_LIMIT ? stored : 0;
     this.open = new Batch(this.committed + 1, new SharedWriter());
   }
 

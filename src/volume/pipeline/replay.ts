@@ -3,6 +3,7 @@ import { existsSync, renameSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { fromBinary } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
+import { repairAdvice } from '../../store/faults.js';
 import { intentLogPath } from '../../store/sqlite/file.js';
 import { DamageError, UnableError, isExpected, messageOf } from '../../util/errors.js';
 import { syncPath } from '../../util/system.js';
@@ -67,9 +68,19 @@ function commitOrExplain(volume: Volume, entries: readonly Buffer[], id: number)
     if (!(error instanceof DamageError))
       throw new UnableError(`${waiting}, and cannot be committed: ${messageOf(error)}`);
     throw new DamageError(
-      `${waiting}, and cannot be committed: ${error.message}; mend the store with flexfs repair, or move that file away to do without them`,
+      `${waiting}, and cannot be committed: ${error.message}; ${repairAdvice(volume.path)}`,
     );
   }
+}
+
+/** The authentic saves that wait in the log of the store at `path`, for a volume that is to replace that store. It needs its key. */
+export function waitingEntries(volume: Volume, path: string): { entries: Buffer[]; id: number } | undefined {
+  return LogReader.with(intentLogPath(path), (log) => {
+    const waiting = waitingIn(log, volume);
+    const key = log.header && logKeyOf(volume, log.header);
+    if (waiting === 'foreign' || waiting.length === 0 || !log.header || !key) return undefined;
+    return { entries: log.entriesOf(waiting, key), id: idOf(log.header) };
+  });
 }
 
 /** Commits the saves that wait in a log. Returns a notice if some are left out. */

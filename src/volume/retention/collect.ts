@@ -1,9 +1,12 @@
 import type { List } from '../../flexlist/node.js';
 import { listsOf } from '../../format/head.js';
+import { Losses } from '../../format/losses.js';
+import { compareCopies } from '../../store/compare-copies.js';
 import type { Marker } from '../../store/garbage/marker.js';
 import type { Sweeper } from '../../store/garbage/sweeper.js';
 import { expand, spansOf, thin } from '../../store/nodes/spans.js';
 import { temporaryDatabase } from '../../store/sqlite/connection.js';
+import type { Store } from '../../store/store.js';
 import { DamageError } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
 import type { Volume } from '../volume.js';
@@ -35,12 +38,21 @@ export async function collect(
   store.space.makeRoomToDelete();
   const before = store.space.storeBytes;
   volume.endRecord();
-  await store.collecting((marker, sweeper) => {
+  await store.collecting(Losses.of(volume.head), (marker, sweeper) => {
     for (const root of [...listsOf(volume.head), ...unsavedRoots()]) marker.addRoot(root);
     return markAndSweep(volume, job, marker, sweeper);
   });
   const { storeBytes } = store.space;
   return { freedBytes: Math.max(0, before - storeBytes), storeBytes };
+}
+
+/** No hash covers the addresses in a record. If one were damaged, the row that it should lead to would be swept. */
+async function refuseDifferingCopies(store: Store, job: Job): Promise<void> {
+  job.setProgress(() => 'Comparing the records with their second copies');
+  for (const rows of compareCopies(store)) {
+    if (rows.length > 0) throw new DamageError(`record ${rows[0].id} is damaged`);
+    if (job.shouldYield) await job.yield();
+  }
 }
 
 async function markAndSweep(volume: Volume, job: Job, marker: Marker, sweeper: Sweeper): Promise<void> {
@@ -57,6 +69,7 @@ async function markAndSweep(volume: Volume, job: Job, marker: Marker, sweeper: S
     }
   };
   try {
+    await refuseDifferingCopies(store, job);
     store.transact(0, () => {
       store.counters.set('records', recordBound);
       store.counters.set('blocks', blockBound);
@@ -103,7 +116,7 @@ async function markAndSweep(volume: Volume, job: Job, marker: Marker, sweeper: S
     await store.trimWal();
   } catch (error) {
     if (!(error instanceof DamageError)) throw error;
-    throw new DamageError(`cannot collect, because ${error.message}; flexfs verify lists the damage`);
+    throw new DamageError(`cannot collect, because ${error.message}`);
   } finally {
     // A cached record that is gone from the store must not be found by deduplication.
     volume.forgetRecords();

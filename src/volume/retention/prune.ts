@@ -10,6 +10,12 @@ import type { Volume } from '../volume.js';
 /** How many edits of layer 2 go into one head. */
 const BATCH = 128;
 
+/** A version with another parent, which is its base too. */
+export function rebased({ editor }: Volume, version: Version, parent: Version | undefined): Version {
+  const changes = changedRanges(editor, { older: parent?.tree, newer: version.tree });
+  return { ...version, parent: parent?.number, base: parent?.number, changes };
+}
+
 /**
  * Reparents each surviving version whose parent or base is to be removed onto its nearest surviving ancestor.
  * If the base is removed, the changed ranges are recomputed from that ancestor. Otherwise the blocks first
@@ -45,13 +51,7 @@ async function fold(
     if (doomed.has(version.number)) {
       ancestors.set(version.number, parent);
     } else if (ancestors.has(version.base)) {
-      const older = parent === undefined ? undefined : versions.get(parent).tree;
-      folded.push({
-        ...version,
-        parent,
-        base: parent,
-        changes: changedRanges(volume.editor, { older, newer: version.tree }),
-      });
+      folded.push(rebased(volume, version, parent === undefined ? undefined : versions.get(parent)));
     } else if (parent !== version.parent) {
       folded.push({ ...version, parent });
     }

@@ -1,5 +1,6 @@
 /** Estimates the space that versions take, given that they share most of their data. */
 import type { VersionNumber } from '../../format/kinds.js';
+import { Losses } from '../../format/losses.js';
 import { Marker, TOP_PRIORITY } from '../../store/garbage/marker.js';
 import { OVERHEAD } from '../../store/sqlite/space.js';
 import { percent, type Job } from '../../util/job.js';
@@ -19,7 +20,7 @@ async function weigh(
   priorityOf: (number: VersionNumber) => number,
 ): Promise<Float64Array> {
   volume.endRecord();
-  const marker = new Marker(volume.store);
+  const marker = new Marker(volume.store, Losses.of(volume.head));
   try {
     for (const { number, tree, changes } of volume.versions.from(0)) {
       const priority = priorityOf(number);

@@ -116,12 +116,12 @@ t.test('a head is taken only if it is signed, follows, and has all its rows', as
   t.teardown(() => remote.close());
   const { volume } = bench;
   const { store } = volume;
-  const stale = store.readHead();
+  const stale = store.head.read();
   bench.save('f', bytesFrom('old', 50_000));
   await push(volume, remote, { job: new Job() });
   const [base, old] = [await remote.state(), volume.head];
   bench.save('g', bytesFrom('new', 50_000));
-  const signed = store.readHead();
+  const signed = store.head.read();
   const upload = await remote.upload({ base, writer: 'a'.repeat(12), tagKey: 0 });
   const rowsFrom = (table, id) =>
     store[table].idsAfter(id - 1, 1000).map((id) => ({ table, id, data: store[table].get(id) }));
@@ -145,7 +145,7 @@ t.test('a head is taken only if it is signed, follows, and has all its rows', as
   await t.rejects(upload.publish(stale), /does not follow/);
   volume.useKey(OwnerKey.generate());
   volume.updateHead({});
-  await t.rejects(upload.publish(store.readHead()), /not signed by this volume's owner/);
+  await t.rejects(upload.publish(store.head.read()), /not signed by this volume's owner/);
   t.same((await remote.state()).signed, base.signed);
   t.equal(await upload.publish(signed), undefined);
   await t.rejects(remote.upload({ base, writer: 'b'.repeat(12), tagKey: 0 }), /the head has moved/);
@@ -220,7 +220,7 @@ t.test('two leaves that give one block id two hashes are both checked', async (t
       store[table].idsAfter(0, 99).map((id) => ({ table, id, data: store[table].get(id) })),
     ),
   );
-  t.same(await upload.publish(store.readHead()), { records: [], blocks: [sound.block.id] });
+  t.same(await upload.publish(store.head.read()), { records: [], blocks: [sound.block.id] });
 });
 
 t.test('an init that is refused leaves nothing in the way of the next', async (t) => {

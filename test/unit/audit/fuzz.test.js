@@ -80,7 +80,7 @@ fuzz('records', record, (bytes) => Piece.at(expand(bytes), 9, 0));
 fuzz('thinned records', Buffer.concat([Buffer.of(0, 5, 100), record.subarray(0, 100)]), (bytes) =>
   assert.ok(expand(bytes).length <= 2 ** 25),
 );
-const { body, addresses } = volume.store.readHead();
+const { body, addresses } = volume.store.head.read();
 fuzz('heads', body, (bytes) => decodeHead({ body: bytes, addresses }));
 fuzz(
   'challenges',

@@ -4,6 +4,7 @@ import assert from 'node:assert/strict';
 import t from 'tap';
 import { leavesFrom, search } from '../../../dist/flexlist/search.js';
 import { rangesOf } from '../../../dist/format/version.js';
+import { Losses } from '../../../dist/format/losses.js';
 import { Marker } from '../../../dist/store/garbage/marker.js';
 import { logEntries } from '../../../dist/volume/history/log.js';
 import { planPrune } from '../../../dist/volume/retention/plan.js';
@@ -249,7 +250,7 @@ t.test('marking gives the same answer when its frontier spills to disk, and refu
   const bench = await Workbench.for(t);
   for (let i = 0; i < 200; i++) bench.save(`file-${i % 70}`, bytesFrom(i, 3000));
   const mark = (limit) => {
-    const marker = new Marker(bench.volume.store, limit);
+    const marker = new Marker(bench.volume.store, Losses.NONE, limit);
     marker.addRoot(bench.volume.tip.tree);
     while (marker.next > 0) marker.step();
     marker.close();

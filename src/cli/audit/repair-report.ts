@@ -1,0 +1,133 @@
+/** Prints what a repair has mended, what is lost, and what to do next. */
+import { shellWords } from '../../encoding/shell.js';
+import { decodeName, printable, showName } from '../../encoding/text.js';
+import { rangesOfNumbers } from '../../format/losses.js';
+import type { RepairResult } from '../../operations/client/repair.js';
+import { NOTHING_REMOVED, type Removed } from '../../operations/repair/mend.js';
+import { paint, report } from '../output/print.js';
+import { showCount, showRanges, showSize } from '../output/units.js';
+import { acceptedLine, findingJson, findingLine, splitAccepted } from './report.js';
+
+interface Asked {
+  readonly json: boolean;
+  readonly store: string;
+  readonly trustsUnsigned: boolean;
+}
+
+const SINGULAR = { branches: 'branch', tags: 'tag', refs: 'ref' };
+
+function removedLines({ versions, names, trees, saves }: Removed): string[] {
+  return [
+    ...(versions.length > 0
+      ? [`  versions ${showRanges(versions, Infinity)}: lost, and no longer listed`]
+      : []),
+    ...names.map(({ list, name }) =>
+      name === undefined
+        ? `  some ${list}: lost, or as an earlier head had them`
+        : `  the ${SINGULAR[list]} ${showName(name)}: its version is lost`,
+    ),
+    ...trees.flatMap(({ branch, removed, lostAndFound }) => [
+      ...removed.map((path) => `  ${showName(path)}: lost, and removed from the branch ${showName(branch)}`),
+      ...(lostAndFound
+        ? [
+            `  the names of some folders: their files are in ${lostAndFound}, on the branch ${showName(branch)}`,
+          ]
+        : []),
+    ]),
+    ...(saves > 0 ? [`  ${showCount(saves, 'save')} of the intent log: could not be committed`] : []),
+  ];
+}
+
+function removedJson({ versions, unsigned, names, trees, saves }: Removed) {
+  return {
+    lostVersions: versions,
+    unsignedVersions: rangesOfNumbers(unsigned),
+    lostNames: names.map(({ list, name }) => ({ list, name: name === undefined ? null : decodeName(name) })),
+    lostPaths: trees.flatMap(({ branch, removed }) =>
+      removed.map((path) => ({ branch: decodeName(branch), path: decodeName(path) })),
+    ),
+    lostSaves: saves,
+  };
+}
+
+function doneLines({ healed, bytes, keptAs, url, removed }: RepairResult): string[] {
+  const rows = `${showCount(healed, 'block or record', 'blocks and records')} (${showSize(bytes)})`;
+  return [
+    ...(keptAs
+      ? [`Rebuilt the store. The damaged file is kept as ${keptAs}; remove it when you are satisfied`]
+      : []),
+    ...(healed > 0 ? [`Mended ${rows}${url ? `, with the help of ${url}` : ''}`] : []),
+    ...(removed?.recovered ? [`Brought back ${showCount(removed.recovered, 'version')}`] : []),
+  ].map(printable);
+}
+
+function unsignedLine({ unsigned }: Removed, { store, trustsUnsigned }: Asked): string[] {
+  if (unsigned.length === 0) return [];
+  const what = `No signature covers versions ${showRanges(rangesOfNumbers(unsigned))}, so whoever could write to the store could have made them`;
+  const how = `They can still be read: to take them, run flexfs repair ${shellWords([store])} --trust-unsigned before any gc`;
+  return [printable(trustsUnsigned ? what : `${what}. ${how}`)];
+}
+
+/** Prints the result, and sets the exit code. */
+export function reportRepair(asked: Asked, result: RepairResult): void {
+  const {
+    verification,
+    removed = NOTHING_REMOVED,
+    obstacle,
+    isAccepted,
+    healed,
+    bytes,
+    keptAs,
+    url,
+  } = result;
+  const { requests = 0, sentBytes = 0, receivedBytes = 0 } = result;
+  const [fresh, earlier] = splitAccepted(verification?.findings ?? []);
+  const lossLines = [...fresh.map(findingLine), ...removedLines(removed)];
+  const isLossAccepted = isAccepted && !fresh.some(({ isHarmless }) => isHarmless);
+  const ok = !obstacle && (lossLines.length === 0 || isLossAccepted);
+  if (!ok) process.exitCode = 1;
+  const done = doneLines(result);
+  const command = `flexfs repair ${shellWords([asked.store])}`;
+  const verdict =
+    lossLines.length > 0
+      ? [
+          isLossAccepted
+            ? 'This loss is accepted, and audit and verify will report only new damage:'
+            : `${paint('red', 'DAMAGE')} remains. No copy of this was found:`,
+        ]
+      : ok && verification
+        ? [
+            `${paint('green', earlier.length > 0 ? 'No new damage' : 'No damage')}${done.length > 0 ? ' is left: the store verifies' : ': there was nothing to mend'}`,
+          ]
+        : [];
+  report(
+    asked,
+    {
+      ok,
+      url: url ?? null,
+      healed,
+      bytes,
+      lost: verification?.lost.count ?? 0,
+      requests,
+      sentBytes,
+      receivedBytes,
+      keptAs: keptAs ?? null,
+      failures: (isLossAccepted ? [] : fresh).map(findingJson),
+      accepted: [...earlier, ...(isLossAccepted ? fresh : [])].map(findingJson),
+      ...removedJson(removed),
+      obstacle: obstacle ?? null,
+    },
+    done,
+    verdict,
+    lossLines,
+    acceptedLine(earlier),
+    unsignedLine(removed, asked),
+    obstacle
+      ? printable(`Not finished: ${obstacle}`)
+      : ok
+        ? []
+        : printable(
+            `The store can be used as it is. ${command} --from URL tries a replica, and --accept-loss accepts the loss`,
+          ),
+  );
+}

@@ -1,0 +1,233 @@
+/** The part of a repair that runs on a store with a sound structure: the rebuilt file, or else the store itself. */
+import type { Binary } from '../../encoding/bytes.js';
+import { isEncrypted, type Head, type SignedHead } from '../../format/head.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import { Losses, fewRanges, type LostRanges, type Ranges } from '../../format/losses.js';
+import { descendsFrom } from '../../remote/link.js';
+import { mendFromReplica, type Source } from '../../remote/repair.js';
+import type { Store } from '../../store/store.js';
+import { readAcceptedLoss } from '../../trust/accepted-loss.js';
+import { judge } from '../../trust/judge.js';
+import { DamageError, NoSpaceError, unless, unlessDamaged } from '../../util/errors.js';
+import { percent, type Job } from '../../util/job.js';
+import { verifyVolume, type Verification } from '../../volume/checks/verify.js';
+import { summarizeHead } from '../../volume/head-summary.js';
+import { checkedHeads } from '../../volume/opening/heads.js';
+import { anchorsAt, loadVolume } from '../../volume/opening/open.js';
+import { canBeOpened } from '../../volume/opening/salvage.js';
+import { ownerKeyOf } from '../../volume/opening/signing.js';
+import { commitEntries } from '../../volume/pipeline/commit-entries.js';
+import { countWaiting, waitingEntries } from '../../volume/pipeline/replay.js';
+import { mendHistory, type LostName } from '../../volume/repair/mend-history.js';
+import { mendTree, type MendedTree } from '../../volume/repair/mend-tree.js';
+import { changeSettings } from '../../volume/settings.js';
+import type { Volume } from '../../volume/volume.js';
+import type { Frontend } from '../client/frontend.js';
+
+export interface RepairPlan {
+  /** The store's real path, which may differ from that of the file that is being mended. */
+  readonly path: string;
+  readonly frontend: Frontend;
+  readonly source?: Source;
+  readonly trustsUnsigned: boolean;
+  /** The job's progress is shown whenever `tick` is called, since most of the work never yields. */
+  readonly job: Job;
+  readonly tick: () => void;
+}
+
+/** What a repair has taken out of the volume, because it was lost. */
+export interface Removed {
+  readonly versions: Ranges;
+  readonly unsigned: readonly VersionNumber[];
+  readonly recovered: number;
+  readonly names: readonly LostName[];
+  readonly trees: readonly (MendedTree & { readonly branch: Binary })[];
+  /** The saves of the intent log that could not be committed. */
+  readonly saves: number;
+}
+
+export const NOTHING_REMOVED: Removed = {
+  versions: [],
+  unsigned: [],
+  recovered: 0,
+  names: [],
+  trees: [],
+  saves: 0,
+};
+
+export interface Outcome {
+  readonly volumeId: Binary;
+  readonly verification: Verification;
+  readonly removed: Removed;
+  /** Why the repair could not finish, with the next step. */
+  readonly obstacle?: string;
+}
+
+/** The value of the setting `lost`, or null if nothing is. */
+export function lostSetting({ lost }: Verification, versions: Ranges): LostRanges | null {
+  const entries = Object.entries({ ...lost.ranges, versions: fewRanges(versions) }).filter(
+    ([, ranges]) => ranges.length > 0,
+  );
+  return entries.length > 0 ? Object.fromEntries(entries) : null;
+}
+
+export function isRecorded(head: Head, lost: LostRanges | null): boolean {
+  const { records = [], blocks = [], versions = [] } = lost ?? {};
+  return JSON.stringify(Losses.of(head).ranges) === JSON.stringify({ records, blocks, versions });
+}
+
+export function verifying(
+  volume: Volume,
+  { job, tick }: Pick<RepairPlan, 'job' | 'tick'>,
+  stage: string,
+  onStep?: (done: Verification) => void,
+) {
+  let state: Verification | undefined;
+  job.setProgress(
+    () =>
+      `${stage}: version ${state?.versions ?? 0} of ${volume.versions.count}, ${percent(state?.blocks ?? 0, volume.head.nextBlock)} of the blocks`,
+  );
+  const onProgress = (done: Verification) => {
+    state = done;
+    tick();
+    onStep?.(done);
+  };
+  return verifyVolume(volume, onProgress, readAcceptedLoss(volume.head.volumeId));
+}
+
+/** Verifies, and writes the rows that are rescued on the way. A record that was replaced may have changed what was read before. */
+async function verifyAndHeal(volume: Volume, plan: RepairPlan): Promise<Verification> {
+  const { store } = volume;
+  const rescued = () => store.rescuer?.counts.records ?? 0;
+  for (let round = 0; ; round++) {
+    const before = rescued();
+    volume.forgetRecords();
+    const fresh = await loadVolume(store, { unlock: () => volume.encryption.keys?.secrets });
+    const done = await verifying(fresh, plan, 'Verifying the repaired store', () => store.writeRescued());
+    if (rescued() === before || round > 0) return done;
+  }
+}
+
+/** What the store's anchor has against the volume's head, if anything. A repair never overrules it. */
+export function objectionTo({ head, versions, signedHead }: Volume, path: string): string | undefined {
+  const stampOf = (number: number) => unlessDamaged(() => versions.stampOf(number) ?? 'absent');
+  try {
+    judge({ path, summary: summarizeHead(head, signedHead.body), stampOf }, anchorsAt(path));
+    return undefined;
+  } catch (error) {
+    if (error instanceof DamageError) return error.message;
+    throw error;
+  }
+}
+
+/** The heads that the damaged file and the replica hold, if they come before this one. */
+function earlierHeads({ store, head }: Volume, { source, path }: RepairPlan): () => Iterable<Head> {
+  const isEarlier =
+    source && descendsFrom({ path, lineage: store.lineage }, head, source.remote.url, source.theirs.head);
+  function* signed(): Generator<SignedHead> {
+    if (isEarlier) yield source.theirs.signed;
+    if (store.rescuer) yield* store.rescuer.heads();
+  }
+  return function* () {
+    for (const { head: other } of checkedHeads(signed()))
+      if (
+        other.volumeId === head.volumeId &&
+        other.publicKey === head.publicKey &&
+        other.sequence < head.sequence
+      )
+        yield other;
+  };
+}
+
+/** Takes the lost nodes out of the way of later saves. */
+function cutOutLoss(volume: Volume, plan: RepairPlan): Removed {
+  const { store, branch: inUse } = volume;
+  const history = mendHistory(volume, {
+    earlierHeads: earlierHeads(volume, plan),
+    trustsUnsigned: plan.trustsUnsigned,
+  });
+  const { changes, missing, recovered, unsigned, lostNames } = history;
+  if (changes) {
+    store.transact(0, () => store.paths.restart());
+    volume.updateHead(changes);
+  }
+  const trees = (canBeOpened(volume) && !volume.kind.isFedByPushes ? volume.head.branches : []).flatMap(
+    ({ name }) => {
+      volume.useBranch(name);
+      const mended = mendTree(volume);
+      return mended ? { ...mended, branch: name } : [];
+    },
+  );
+  volume.useBranch(inUse);
+  return { versions: missing, unsigned, recovered, names: lostNames, trees, saves: 0 };
+}
+
+/** Commits the saves that still fit after a cut, and returns how many do not. One may name a folder that is gone. */
+function commitEach(volume: Volume, entries: readonly Buffer[]): number {
+  const isUnfit = (error: unknown) => !(error instanceof NoSpaceError);
+  return entries.filter((entry) => !unless(isUnfit, () => (commitEntries(volume, [entry], {}), true))).length;
+}
+
+/** Replays the intent log, and cuts out what is lost. The log belongs to the present head, so it is read first. */
+function makeUsable(volume: Volume, plan: RepairPlan, hasLostNodes: boolean): Removed {
+  const waiting = waitingEntries(volume, plan.path);
+  const isReplayed =
+    !waiting || unlessDamaged(() => (commitEntries(volume, waiting.entries, { replayed: waiting.id }), true));
+  const removed = hasLostNodes ? cutOutLoss(volume, plan) : NOTHING_REMOVED;
+  if (isReplayed || !canBeOpened(volume)) return removed;
+  const saves = commitEach(volume, waiting.entries);
+  // A log with saves that were left out is kept: under the new head, the next writer sets it aside.
+  volume.updateHead({}, saves === 0 ? { replayed: waiting.id } : {});
+  return { ...removed, saves };
+}
+
+export async function mend(
+  store: Store,
+  plan: RepairPlan,
+): Promise<Outcome & { readonly healed: number; readonly bytes: number }> {
+  const { path, frontend, source, job } = plan;
+  let volume = await loadVolume(store, { unlock: frontend.unlock('optional') });
+  let verification = await verifyAndHeal(volume, plan);
+  // What is still lost may be so only because an address that leads to it is damaged.
+  const fetched =
+    source && verification.lost.hasUnrecorded
+      ? await mendFromReplica(store, source, job)
+      : { healed: 0, bytes: 0 };
+  if (fetched.healed > 0) verification = await verifyAndHeal(volume, plan);
+
+  const { volumeId, sequence } = volume.head;
+  const hasLostNodes =
+    verification.lost.ids.records.size > 0 || Losses.of(volume.head).ranges.versions.length > 0;
+  const needsNames = hasLostNodes || countWaiting(volume, path) > 0;
+  if (needsNames && isEncrypted(volume.head))
+    volume = await loadVolume(store, { unlock: frontend.unlock('wanted') });
+  volume.useKey(ownerKeyOf(volume));
+  let obstacle = objectionTo(volume, path);
+  if (needsNames && !volume.encryption.isReadable)
+    obstacle ??=
+      'the rest of the repair needs the passphrase; set FLEXFS_PASSPHRASE, and run flexfs repair again';
+  if (!volume.signingKey && (needsNames || !isRecorded(volume.head, lostSetting(verification, []))))
+    obstacle ??=
+      "the rest of the repair needs the owner's key; run flexfs key import, and then flexfs repair again";
+  let removed = NOTHING_REMOVED;
+  if (!obstacle) {
+    job.setProgress(() => 'Gathering what is left');
+    removed = makeUsable(volume, plan, hasLostNodes);
+    if (volume.head.sequence !== sequence) verification = await verifyAndHeal(volume, plan);
+    const lost = lostSetting(verification, removed.versions);
+    if (canBeOpened(volume) && !isRecorded(volume.head, lost)) changeSettings(volume, { lost });
+  }
+  // With its block tag, a damaged block would spoil the combined block of every proof that samples it.
+  if (verification.lost.count > 0)
+    store.transact(0, () => verification.lost.ids.blocks.forEach((id) => store.blockTags.remove(id)));
+  if (!obstacle && canBeOpened(volume)) await volume.pathIndex.addAll(volume, job);
+  const { rows = 0, bytes = 0 } = store.rescuer?.counts ?? {};
+  return {
+    volumeId,
+    verification,
+    removed,
+    obstacle,
+    healed: rows + fetched.healed,
+    bytes: bytes + fetched.bytes,
+  };
+}

@@ -1,0 +1,136 @@
+/** Copies all that the page scanner finds in a damaged store into a new file. The caller verifies the result. */
+import { closeSync, fdatasync, openSync } from 'node:fs';
+import { promisify } from 'node:util';
+import { decodeHead, type SignedHead } from '../format/head.js';
+import { isExpected, unless } from '../util/errors.js';
+import { IdSet } from '../util/id-set.js';
+import { TABLES, dataTableOf, idLimitsOf, type IdLimits } from './rows.js';
+import { dataOf, type Scanner } from './scan/scanner.js';
+import { explain, type Database } from './sqlite/connection.js';
+import { createEmptyStore } from './sqlite/file.js';
+import { openSnapshot } from './sqlite/opening.js';
+import { damagedTables } from './sqlite/set-aside.js';
+import { decodeBundle } from './tables/bundle.js';
+import { countersAfterLoss, type CounterName } from './tables/counters.js';
+import { HeadTable } from './tables/head-table.js';
+import { Lineage } from './tables/lineage.js';
+
+/** The saves in an intent log may refer to rows that no head covers yet. An id further out than this is damage. */
+const UNCOMMITTED_IDS = 2 ** 24;
+
+/** The disk writes the new file while the copying goes on. */
+const SYNC_BYTES = 32 * 2 ** 20;
+
+/** The other counters are worked out again. */
+const KEPT_COUNTERS: readonly CounterName[] = ['batch', 'replayed', 'tagKey', 'tagged', 'collected'];
+
+export interface RebuildPlan {
+  readonly from: string;
+  readonly to: string;
+  readonly scanner: Scanner;
+  readonly head: SignedHead;
+  readonly isCache: boolean;
+  readonly hasIntentLog: boolean;
+  readonly onProgress: (bytes: number) => void;
+}
+
+/** The rows of the two small tables, which the page scanner does not read. A damaged table has none. */
+function readBookkeeping(path: string) {
+  return unless(isExpected, () => {
+    const { db } = openSnapshot(path);
+    try {
+      const damaged = damagedTables(db);
+      const [counters, lineage] = (['counters', 'lineage'] as const).map((table) =>
+        damaged.includes(table)
+          ? undefined
+          : db.prepare<[], [unknown, unknown]>(`SELECT * FROM ${table}`).raw().all(),
+      );
+      return { counters, lineage };
+    } finally {
+      db.close();
+    }
+  });
+}
+
+function copyBookkeeping(db: Database, { from, head, isCache }: RebuildPlan): void {
+  const { counters = [], lineage = [] } = readBookkeeping(from) ?? {};
+  const setCounter = db.prepare('INSERT OR REPLACE INTO counters VALUES (?, ?)');
+  for (const entry of Object.entries(countersAfterLoss(isCache))) setCounter.run(...entry);
+  for (const [name, value] of counters)
+    if (KEPT_COUNTERS.includes(name as CounterName) && Number.isSafeInteger(value))
+      setCounter.run(name, value);
+  const addSession = db.prepare('INSERT OR REPLACE INTO lineage VALUES (?, ?)');
+  for (const [session, last] of lineage)
+    if (session instanceof Uint8Array && Number.isSafeInteger(last)) addSession.run(session, last);
+  // No check finds a changed byte in this table, so even one that looks sound may have lost a session.
+  new Lineage(db).noteLoss(decodeHead(head).sequence);
+}
+
+function copyDedupIndex(db: Database, scanner: Scanner): void {
+  const insert = db.prepare('INSERT OR IGNORE INTO hints VALUES (?, ?, ?)');
+  for (const row of scanner.rows('hints')) {
+    const [id, offset] = row.values() ?? [];
+    if (Number.isSafeInteger(id) && (offset === null || Number.isSafeInteger(offset)))
+      insert.run(row.id, id, offset);
+  }
+}
+
+/** Copies the records, blocks and block tags, and returns the records that only their second copies had right. */
+function copyRows(db: Database, scanner: Scanner, limits: IdLimits, onRow: (bytes: number) => void) {
+  const mended = { rows: 0, bytes: 0 };
+  for (const table of TABLES) {
+    const insert = db.prepare(`INSERT OR IGNORE INTO ${table} VALUES (?, ?)`);
+    for (const row of scanner.rows(table)) {
+      const data = row.id > 0 && row.id < limits[dataTableOf(table)] ? dataOf(row) : undefined;
+      if (data) insert.run(row.id, data);
+      onRow(data?.length ?? 0);
+    }
+  }
+  const replace = db.prepare(
+    'INSERT INTO records VALUES (?, ?) ON CONFLICT DO UPDATE SET data = excluded.data WHERE data != excluded.data',
+  );
+  const copied = new IdSet();
+  for (const row of scanner.rows('copies')) {
+    for (const [id, data] of decodeBundle(dataOf(row))?.records ?? []) {
+      if (id >= limits.records || !copied.add(id) || replace.run(id, data).changes === 0) continue;
+      mended.rows++;
+      mended.bytes += data.length;
+    }
+    onRow(0);
+  }
+  return mended;
+}
+
+/** Resolves to the count and size of the records that were taken from their second copies. */
+export async function rebuild(plan: RebuildPlan): Promise<{ rows: number; bytes: number }> {
+  const { to, scanner, head, hasIntentLog, onProgress } = plan;
+  const { records, blocks } = idLimitsOf(decodeHead(head));
+  const slack = hasIntentLog ? UNCOMMITTED_IDS : 0;
+  const db = createEmptyStore(to);
+  const fd = openSync(to, 'r');
+  const syncs: Promise<void>[] = [];
+  let done = 0;
+  const onRow = (bytes: number): void => {
+    onProgress((done += bytes));
+    if (done < (syncs.length + 1) * SYNC_BYTES) return;
+    syncs.push(promisify(fdatasync)(fd));
+    syncs[syncs.length - 1].catch(() => {});
+  };
+  try {
+    // A file that is not finished is thrown away, so it needs no journal.
+    db.unsafeMode().exec('PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN');
+    new HeadTable(db, to).put(head);
+    copyBookkeeping(db, plan);
+    const mended = copyRows(db, scanner, { records: records + slack, blocks: blocks + slack }, onRow);
+    copyDedupIndex(db, scanner);
+    db.exec('COMMIT');
+    await Promise.all([...syncs, promisify(fdatasync)(fd)]);
+    return mended;
+  } catch (error) {
+    throw explain(error);
+  } finally {
+    await Promise.allSettled(syncs);
+    db.close();
+    closeSync(fd);
+  }
+}

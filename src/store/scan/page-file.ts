@@ -1,0 +1,118 @@
+/** The pages of a store, read without SQLite. The layouts are those of sqlite.org/fileformat2.html. */
+import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+import { codeOf, isExpected, unless } from '../../util/errors.js';
+import { PAGE_SIZE } from '../sqlite/schema.js';
+
+/** A disk fails in whole sectors, so after an error a page is read again in parts of this size. */
+const SECTOR_BYTES = 4096;
+
+const WAL_HEADER_BYTES = 32;
+const FRAME_HEADER_BYTES = 24;
+const WAL_MAGIC = 0x377f0682;
+
+/** Fills `into` from a file. Bytes that are missing, or in a sector that cannot be read, become zeros. */
+function readOrZero(fd: number, into: Buffer, position: number): Buffer {
+  const count = unless(isExpected, () => readSync(fd, into, 0, into.length, position));
+  if (count !== undefined) return into.fill(0, count);
+  if (into.length <= SECTOR_BYTES) return into.fill(0);
+  for (let at = 0; at < into.length; at += SECTOR_BYTES)
+    readOrZero(fd, into.subarray(at, at + SECTOR_BYTES), position + at);
+  return into;
+}
+
+/** The running checksum of a WAL, which covers its header and every frame so far. */
+class WalChecksum {
+  private first = 0;
+  private second = 0;
+
+  constructor(private readonly isLittleEndian: boolean) {}
+
+  add(bytes: Buffer): this {
+    const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    for (let at = 0; at < bytes.length; at += 8) {
+      this.first = (this.first + words.getInt32(at, this.isLittleEndian) + this.second) | 0;
+      this.second = (this.second + words.getInt32(at + 4, this.isLittleEndian) + this.first) | 0;
+    }
+    return this;
+  }
+
+  isAt(bytes: Buffer, offset: number): boolean {
+    return bytes.readInt32BE(offset) === this.first && bytes.readInt32BE(offset + 4) === this.second;
+  }
+}
+
+/** The pages that a WAL's committed transactions have written. */
+class WalPages {
+  /** The size of the store after the last commit, in pages, or 0 if there is no commit. */
+  count = 0;
+  private readonly positions = new Map<number, number>();
+  private readonly salt: Buffer;
+  private readonly frame = Buffer.alloc(FRAME_HEADER_BYTES + PAGE_SIZE);
+
+  constructor(readonly fd: number) {
+    const { frame } = this;
+    const header = readOrZero(fd, Buffer.alloc(WAL_HEADER_BYTES), 0);
+    const magic = header.readUInt32BE(0);
+    const checksum = new WalChecksum(magic === WAL_MAGIC).add(header.subarray(0, 24));
+    this.salt = header.subarray(16, 24);
+    if (magic >>> 1 !== WAL_MAGIC >>> 1 || !checksum.isAt(header, 24)) return;
+    const uncommitted = new Map<number, number>();
+    for (let at = WAL_HEADER_BYTES; this.readFrame(at); at += frame.length) {
+      if (!checksum.add(frame.subarray(0, 8)).add(frame.subarray(FRAME_HEADER_BYTES)).isAt(frame, 16)) break;
+      uncommitted.set(frame.readUInt32BE(0), at);
+      if (frame.readUInt32BE(4) === 0) continue;
+      for (const [page, position] of uncommitted) this.positions.set(page, position);
+      uncommitted.clear();
+      this.count = frame.readUInt32BE(4);
+    }
+  }
+
+  get length(): number {
+    return this.positions.size;
+  }
+
+  /** False if the store file has the page. That includes a page whose frame a live writer has since overwritten. */
+  read(page: number, into: Buffer): boolean {
+    const position = this.positions.get(page);
+    if (position === undefined || !this.readFrame(position)) return false;
+    return this.frame.copy(into, 0, FRAME_HEADER_BYTES) > 0;
+  }
+
+  private readFrame(position: number): boolean {
+    const frame = readOrZero(this.fd, this.frame, position);
+    return frame.readUInt32BE(0) > 0 && frame.subarray(8, 16).equals(this.salt);
+  }
+}
+
+/** A store's pages as its last commit left them. Whatever cannot be read is zeros. */
+export class PageFile {
+  /** Pages are numbered from 1 to `count`, which does not depend on the file's header. */
+  readonly count: number;
+  private readonly fd: number;
+  private readonly wal: WalPages | undefined;
+
+  constructor(path: string) {
+    this.fd = openSync(path, 'r');
+    const walFd = unless(
+      (error) => codeOf(error) === 'ENOENT',
+      () => openSync(`${path}-wal`, 'r'),
+    );
+    this.wal = walFd === undefined ? undefined : new WalPages(walFd);
+    const inFile = Math.ceil(fstatSync(this.fd).size / PAGE_SIZE);
+    this.count = this.wal?.count ? Math.min(this.wal.count, 2 * (inFile + this.wal.length)) : inFile;
+  }
+
+  has(page: number): boolean {
+    return page > 1 && page <= this.count;
+  }
+
+  read(page: number, into: Buffer = Buffer.allocUnsafe(PAGE_SIZE)): Buffer {
+    return this.wal?.read(page, into) ? into : readOrZero(this.fd, into, (page - 1) * PAGE_SIZE);
+  }
+
+  /** Call only after this process has closed its connections to the store, because closing any descriptor drops their locks. */
+  close(): void {
+    closeSync(this.fd);
+    if (this.wal) closeSync(this.wal.fd);
+  }
+}

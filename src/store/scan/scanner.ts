@@ -1,0 +1,168 @@
+/**
+ * The page scanner: finds the rows of a store that SQLite cannot, because a page on the way to them is damaged. It
+ * vouches for nothing, so its callers check each row against a hash, a checksum or a signature.
+ */
+import type { SignedHead } from '../../format/head.js';
+import { BoundedCache } from '../../util/bounded-cache.js';
+import { IdSet } from '../../util/id-set.js';
+import { piecesIn } from '../nodes/piece.js';
+import { PAGE_SIZE } from '../sqlite/schema.js';
+import { isBundle } from '../tables/bundle.js';
+import { cellsIn, childrenIn, isLeaf, valuesOf, type Cell, type Child, type Value } from './cells.js';
+import { PageFile } from './page-file.js';
+
+/** The root page of each table. SQLite gives them out in the order of `MIGRATIONS`, so the schema need not be readable. */
+const ROOTS = { head: 3, records: 4, blocks: 5, tags: 6, hints: 9, copies: 11 };
+export type ScannedTable = keyof typeof ROOTS;
+
+/** A page of the pointer map has five bytes for each page up to the next such page. The first byte says what that page is. */
+const MAP_ENTRIES = Math.floor(PAGE_SIZE / 5);
+const FREE_OR_OVERFLOW = [2, 3, 4];
+/** SQLite never uses the page at 1 GiB. */
+const LOCK_PAGE = 2 ** 30 / PAGE_SIZE + 1;
+
+const BLOCK_TAG_BYTES = 16;
+
+/** A leaf page that no table leads to any more, with the range of its ids. */
+interface Orphan {
+  readonly page: number;
+  readonly first: number;
+  readonly last: number;
+}
+
+export interface ScannedRow {
+  readonly id: number;
+  /** Undefined if the row cannot be read. */
+  values(): Value[] | undefined;
+}
+
+/** The column `data` of a row of any table but `head` and `hints`. */
+export function dataOf(row: ScannedRow): Buffer | undefined {
+  const data = row.values()?.at(0);
+  return data instanceof Uint8Array ? data : undefined;
+}
+
+/** Tells the table of an orphan from the look of its rows. */
+function tableOf(rows: readonly ScannedRow[]): ScannedTable | undefined {
+  const samples = [rows[0], rows[rows.length >> 1], rows[rows.length - 1]].map((row) => row.values() ?? []);
+  const blobs = samples.flatMap(([data]) => (data instanceof Uint8Array ? [data] : []));
+  if (blobs.length === 0) return samples.some(([id]) => typeof id === 'number') ? 'hints' : undefined;
+  if (blobs.some(isBundle)) return 'copies';
+  if (blobs.every((data) => data.length === BLOCK_TAG_BYTES)) return 'tags';
+  return 2 * blobs.filter((data) => piecesIn(data, Number.MAX_SAFE_INTEGER)).length > blobs.length
+    ? 'records'
+    : 'blocks';
+}
+
+/** The children that may hold `id`: first by their own keys, and then by their neighbours', in case a key is damaged. */
+function childrenFor(children: readonly Child[], id: number): number[] {
+  const lastAt = (index: number) => (index < 0 ? -1 : (children.at(index)?.last ?? Infinity));
+  const within = (slack: number) =>
+    children.filter((_, index) => lastAt(index - 1 - slack) < id && id <= lastAt(index + slack));
+  return [...within(0), ...within(1)].map(({ page }) => page);
+}
+
+export class Scanner {
+  private readonly file: PageFile;
+  private readonly interiors = new BoundedCache<number, Child[]>(64);
+  private knownOrphans: Map<ScannedTable, Orphan[]> | undefined;
+
+  constructor(path: string) {
+    this.file = new PageFile(path);
+  }
+
+  get head(): SignedHead | undefined {
+    const [row] = this.rowsIn(this.file.read(ROOTS.head));
+    const parts = (row as ScannedRow | undefined)?.values()?.filter((value) => value instanceof Uint8Array);
+    return parts?.length === 3 ? { body: parts[0], addresses: parts[1], signature: parts[2] } : undefined;
+  }
+
+  /** Yields the rows that the table's tree leads to, in its order, and then those of its orphans. An id may occur twice. */
+  *rows(table: ScannedTable): Generator<ScannedRow> {
+    const { file } = this;
+    const used = new IdSet();
+    for (const stack = [ROOTS[table]]; stack.length > 0;) {
+      const page = file.read(stack.pop() as number);
+      for (const child of childrenIn(page, file).reverse()) if (used.add(child.page)) stack.push(child.page);
+      yield* this.rowsIn(page, used);
+    }
+    for (const { page } of this.orphansOf(table)) yield* this.rowsIn(file.read(page), used);
+  }
+
+  /** Yields the data of each row with this id that it finds. The first lookup that misses reads the pointer map. */
+  *find(table: ScannedTable, id: number): Generator<Buffer> {
+    const { file } = this;
+    const seen = new Set<number>();
+    for (const stack = [ROOTS[table]]; stack.length > 0;) {
+      const number = stack.pop() as number;
+      if (seen.size === seen.add(number).size) continue;
+      let children = this.interiors.get(number);
+      if (!children) {
+        const page = file.read(number);
+        yield* this.dataIn(page, id);
+        if ((children = childrenIn(page, file)).length > 0) this.interiors.set(number, children);
+      }
+      stack.push(...childrenFor(children, id).reverse());
+    }
+    for (const { page, first, last } of this.orphansOf(table))
+      if (first <= id && id <= last) yield* this.dataIn(file.read(page), id);
+  }
+
+  close(): void {
+    this.file.close();
+  }
+
+  private rowsIn(page: Buffer, used = new IdSet()): ScannedRow[] {
+    return cellsIn(page).map((cell) => this.rowOf(cell, used));
+  }
+
+  private rowOf(cell: Cell, used: IdSet): ScannedRow {
+    let values: Value[] | undefined;
+    return { id: cell.id, values: () => (values ??= valuesOf(cell, this.file, (page) => used.add(page))) };
+  }
+
+  private dataIn(page: Buffer, id: number): Buffer[] {
+    return this.rowsIn(page).flatMap((row) => (row.id === id ? (dataOf(row) ?? []) : []));
+  }
+
+  /** The pages that a table leads to. All leaves lie at one depth, so few of them are read. */
+  private reachablePages(): IdSet {
+    const { file } = this;
+    const reached = new IdSet();
+    const stack = Object.values(ROOTS).filter((root) => reached.add(root));
+    for (let number = stack.pop(); number; number = stack.pop()) {
+      const children = childrenIn(file.read(number), file).filter(({ page }) => reached.add(page));
+      if (!children.slice(0, 2).some(({ page }) => isLeaf(file.read(page))))
+        stack.push(...children.map(({ page }) => page));
+    }
+    return reached;
+  }
+
+  /** Yields the pages that the pointer map does not call free or part of a long row. */
+  private *treePages(): Generator<number> {
+    const { file } = this;
+    for (let start = 2; start <= file.count; start += MAP_ENTRIES + 1) {
+      const at = start === LOCK_PAGE ? start + 1 : start;
+      const map = file.read(at);
+      for (let page = at + 1; page <= Math.min(file.count, start + MAP_ENTRIES); page++)
+        if (!FREE_OR_OVERFLOW.includes(map[5 * (page - at - 1)])) yield page;
+    }
+  }
+
+  private orphansOf(table: ScannedTable): readonly Orphan[] {
+    return (this.knownOrphans ??= this.findOrphans()).get(table) ?? [];
+  }
+
+  private findOrphans(): Map<ScannedTable, Orphan[]> {
+    const orphans = new Map(Object.keys(ROOTS).map((table) => [table as ScannedTable, [] as Orphan[]]));
+    const [reached, used] = [this.reachablePages(), new IdSet()];
+    for (const page of this.treePages()) {
+      const rows = reached.has(page) ? [] : this.rowsIn(this.file.read(page), used);
+      const table = rows.length > 0 && tableOf(rows);
+      const ids = rows.map(({ id }) => id);
+      if (table) orphans.get(table)?.push({ page, first: Math.min(...ids), last: Math.max(...ids) });
+    }
+    for (const list of orphans.values()) list.sort((a, b) => a.first - b.first);
+    return orphans;
+  }
+}

@@ -1,0 +1,66 @@
+/** A bundle: the second copies of a run of records, and of the head that the store had when they were made. */
+import { Zstd } from '../../blocks/zstd.js';
+import { HASH_BYTES, toBinary } from '../../encoding/bytes.js';
+import { Reader } from '../../encoding/reader.js';
+import { sha256 } from '../../encoding/sha256.js';
+import { Writer } from '../../encoding/writer.js';
+import type { RecordId } from '../../flexlist/node.js';
+import { readSignedHead, writeSignedHead, type SignedHead } from '../../format/head.js';
+import { unlessDamaged } from '../../util/errors.js';
+
+/** The number is the store's format. A repair goes by it if the header's is damaged, so a new format must change it. */
+const MAGIC = 'flexfs bundle 2\n';
+
+/** More than the longest record and the others of its bundle. */
+const MAX_PLAIN_BYTES = 2 ** 26;
+
+export interface Bundle {
+  readonly head: SignedHead;
+  readonly records: ReadonlyMap<RecordId, Uint8Array>;
+}
+
+let zstd: Zstd | undefined;
+
+export function isBundle(stored: Uint8Array): boolean {
+  return stored.length > MAGIC.length && toBinary(stored, 0, MAGIC.length) === MAGIC;
+}
+
+/** Neighbouring records repeat many hashes, so together they compress to about a third. */
+export function encodeBundle({ head, records }: Bundle): Uint8Array {
+  const plain = new Writer(2 ** 17);
+  let previous = 0;
+  plain.list(
+    [...records].sort(([a], [b]) => a - b),
+    ([id, data]) => {
+      plain
+        .uint(id - previous)
+        .uint(data.length)
+        .raw(data);
+      previous = id;
+    },
+  );
+  const packed = (zstd ??= new Zstd()).compress(plain.view()) ?? plain.view();
+  const rest = writeSignedHead(new Writer(packed.length + 1024), head)
+    .uint(plain.length)
+    .raw(packed)
+    .view();
+  return new Writer(rest.length + 64).fixed(MAGIC).fixed(sha256(rest)).raw(rest).view();
+}
+
+/** Undefined if the bundle is damaged. Its checksum covers the addresses in the records and the head, which no other hash does. */
+export function decodeBundle(stored: unknown): Bundle | undefined {
+  if (!(stored instanceof Uint8Array) || !isBundle(stored)) return undefined;
+  return unlessDamaged(() => {
+    const input = new Reader(stored, MAGIC.length);
+    if (input.fixed(HASH_BYTES) !== sha256(stored.subarray(input.position))) return undefined;
+    const head = readSignedHead(input);
+    const size = input.uint();
+    if (size > MAX_PLAIN_BYTES) return undefined;
+    const plain = new Reader((zstd ??= new Zstd()).unpack(input.raw(input.remaining), size));
+    let id = 0;
+    return {
+      head,
+      records: new Map(plain.list(() => [(id += plain.uint()), plain.raw(plain.uint())] as const)),
+    };
+  });
+}

@@ -1,0 +1,156 @@
+import type { RecordId } from '../../flexlist/node.js';
+import { decodeHead, isSameHead, type SignedHead } from '../../format/head.js';
+import { describeError, isExpected } from '../../util/errors.js';
+import { ID_LIMIT } from '../rows.js';
+import type { Statement } from '../sqlite/connection.js';
+import { decodeBundle, encodeBundle, type Bundle } from './bundle.js';
+import type { TableOwner } from './table-owner.js';
+
+/** A bundle is full at either size. */
+const FULL = { records: 128, bytes: 2 ** 18 };
+
+/** A record's new data, or undefined if the record is removed. */
+export type RecordChange = readonly [RecordId, Uint8Array | undefined];
+
+type Stored = { last: number; data: unknown };
+
+/**
+ * The second copies of the records and the head, in the table `copies`. Each row is a bundle, under an id that is at
+ * least that of its last record, and holds exactly the records after the previous bundle's id. The newest records get
+ * theirs later, so the two copies lie in different parts of the file. A fault here is reported and never thrown.
+ */
+export class Copies {
+  private readonly statements = new Map<string, Statement<unknown[]>>();
+  /** After damage in this table, nothing more is written to it. */
+  private isDamaged = false;
+
+  /** `exists` is false for a cache, and for a reader of a store of format 1. */
+  constructor(
+    private readonly owner: TableOwner,
+    readonly exists: boolean,
+  ) {}
+
+  /** The bundle that has the record's copy, if there is one and it is intact. */
+  bundleOf(id: RecordId): Bundle | undefined {
+    return this.decode(this.attempt(() => this.storedFrom(id)));
+  }
+
+  /** Yields the intact bundles, newest first. */
+  *bundles(): Generator<Bundle> {
+    for (let stored = this.attempt(() => this.storedBefore(ID_LIMIT)); stored;) {
+      const { last } = stored;
+      const bundle = this.decode(stored);
+      if (bundle) yield bundle;
+      stored = this.attempt(() => this.storedBefore(last));
+    }
+  }
+
+  /**
+   * Writes one more bundle for the records that `head` covers, and returns true if there may be more to write. Only with
+   * `all` does it write one that is not full. Once that has returned false, the head and all its records have copies.
+   */
+  extend(head: SignedHead, { all = false } = {}): boolean {
+    const step = () => {
+      const end = this.end();
+      const limit = decodeHead(head).nextRecord;
+      if (!all && limit - end <= FULL.records) return false;
+      const { records, isFull } = this.recordsBetween(end, limit);
+      const tail = all && !isFull ? this.decode(this.storedBefore(ID_LIMIT)) : undefined;
+      const joins = tail && (records.size === 0 || tail.records.size + records.size <= FULL.records);
+      if (this.isDamaged || (records.size === 0 && (!tail || isSameHead(tail.head, head)))) return false;
+      const data = encodeBundle({ head, records: joins ? new Map([...tail.records, ...records]) : records });
+      this.owner.transact(data.length, () => {
+        if (joins) this.put(end, undefined);
+        this.put(Math.max(end, ...records.keys()), data);
+      });
+      return isFull;
+    };
+    return !this.isDamaged && (this.attempt(step) ?? false);
+  }
+
+  /** Returns the function that makes the bundles follow these changes. Call it in the transaction that changes the records. */
+  follow(changes: readonly RecordChange[]): () => void {
+    const changed = new Map<number, { head: SignedHead; records: Map<RecordId, Uint8Array> } | undefined>();
+    this.attempt(() => {
+      const end = changes.length > 0 && !this.isDamaged ? this.end() : 0;
+      let last = 0;
+      for (const [id, data] of changes.filter(([id]) => id <= end).sort(([a], [b]) => a - b)) {
+        if (id > last) {
+          const stored = this.storedFrom(id);
+          const bundle = this.decode(stored);
+          changed.set(
+            (last = stored?.last ?? end),
+            bundle && { ...bundle, records: new Map(bundle.records) },
+          );
+        }
+        if (data) changed.get(last)?.records.set(id, data);
+        else changed.get(last)?.records.delete(id);
+      }
+    });
+    return () => {
+      for (const [last, bundle] of this.isDamaged ? [] : changed)
+        this.put(last, bundle?.records.size ? encodeBundle(bundle) : undefined);
+    };
+  }
+
+  private end(): RecordId {
+    const last = this.prepared('SELECT max(last) FROM copies WHERE last < ?').pluck().get(ID_LIMIT);
+    return (last as number | null) ?? 0;
+  }
+
+  private storedFrom(id: RecordId): Stored | undefined {
+    return this.prepared('SELECT * FROM copies WHERE last >= ? ORDER BY last LIMIT 1').get(id) as
+      Stored | undefined;
+  }
+
+  private storedBefore(id: number): Stored | undefined {
+    const stored = this.prepared('SELECT * FROM copies WHERE last < ? ORDER BY last DESC LIMIT 1').get(id) as
+      Stored | undefined;
+    // A damaged page can answer with any id, and the caller's loop must end.
+    return stored && stored.last < id ? stored : undefined;
+  }
+
+  private recordsBetween(after: RecordId, limit: RecordId) {
+    const select = this.prepared('SELECT id, data FROM records WHERE id > ? AND id < ? ORDER BY id').raw();
+    const records = new Map<RecordId, Uint8Array>();
+    let bytes = 0;
+    for (const [id, data] of select.iterate(after, limit) as Iterable<[number, unknown]>) {
+      if (!(data instanceof Uint8Array) || id <= after) continue;
+      records.set(id, data);
+      bytes += data.length;
+      if (records.size === FULL.records || bytes >= FULL.bytes) return { records, isFull: true };
+    }
+    return { records, isFull: false };
+  }
+
+  private put(last: number, data: Uint8Array | undefined): void {
+    if (data) this.prepared('INSERT OR REPLACE INTO copies VALUES (?, ?)').run(last, data);
+    else this.prepared('DELETE FROM copies WHERE last = ?').run(last);
+  }
+
+  private decode(stored: Stored | undefined): Bundle | undefined {
+    if (!stored) return undefined;
+    const bundle = decodeBundle(stored.data);
+    if (bundle && [...bundle.records.keys()].every((id) => id <= stored.last)) return bundle;
+    this.isDamaged = true;
+    this.owner.faults.note('the second copies of some records are damaged');
+    return undefined;
+  }
+
+  private attempt<Result>(work: () => Result): Result | undefined {
+    try {
+      return this.exists ? work() : undefined;
+    } catch (error) {
+      if (!isExpected(error)) throw error;
+      if (this.owner.faults.noteError('the table of second copies', error)) this.isDamaged = true;
+      else this.owner.warn(`cannot write the second copies of records: ${describeError(error)}`);
+      return undefined;
+    }
+  }
+
+  private prepared(sql: string): Statement<unknown[]> {
+    let statement = this.statements.get(sql);
+    if (!statement) this.statements.set(sql, (statement = this.owner.db.prepare(sql)));
+    return statement;
+  }
+}

@@ -1,0 +1,60 @@
+/** Finds versions that the head no longer leads to, because nodes of layer 2 are lost. */
+import { Leaf } from '../../flexlist/node.js';
+import type { Head } from '../../format/head.js';
+import { Kind, type VersionNumber } from '../../format/kinds.js';
+import { isInRanges, joinRanges, type Ranges } from '../../format/losses.js';
+import { versionOf } from '../../format/version.js';
+import { piecesIn } from '../../store/nodes/piece.js';
+import { unlessDamaged } from '../../util/errors.js';
+import type { Volume } from '../volume.js';
+import { survivors, type KeyRange } from './survivors.js';
+
+const PAGE_ROWS = 1024;
+
+export interface FoundVersions {
+  readonly leaves: Map<VersionNumber, Leaf>;
+  /** The numbers that are still missing. Some may be of versions that were pruned. */
+  readonly missing: Ranges;
+}
+
+function overlap(ranges: Ranges, [from, to]: KeyRange): Ranges {
+  return ranges
+    .map(([first, last]) => [Math.max(first, from), Math.min(last, to)] as const)
+    .filter(([first, last]) => first <= last);
+}
+
+/** Looks in earlier heads of the volume, which the owner has signed. They come newest first. */
+export function findInHeads(volume: Volume, missing: Ranges, heads: Iterable<Head>): FoundVersions {
+  const leaves = new Map<VersionNumber, Leaf>();
+  for (const { layer2, nextVersion } of heads) {
+    const wanted = missing;
+    const isWanted = (keys: KeyRange) => overlap(wanted, keys).length > 0;
+    const gaps: KeyRange[] = [[nextVersion, Infinity]];
+    for (const part of survivors(volume, layer2, { lastKey: nextVersion - 1, isWanted })) {
+      if (part instanceof Leaf) leaves.set(part.key, part);
+      else gaps.push(part);
+    }
+    missing = joinRanges(gaps.flatMap((gap) => overlap(wanted, gap)));
+    if (missing.every(([first]) => first >= nextVersion)) break;
+  }
+  return { leaves, missing };
+}
+
+/** Looks in every record. No signature covers what this finds, so whoever could write to the store could have made it. */
+export function findInRecords({ store, nodes }: Volume, missing: Ranges): FoundVersions {
+  const leaves = new Map<VersionNumber, Leaf>();
+  const isVersion = (leaf: Leaf) =>
+    leaf.kind === Kind.version &&
+    isInRanges(missing, leaf.key) &&
+    unlessDamaged(() => nodes.open(versionOf(leaf, nodes.cipher).tree));
+  const page = (after: number) => (missing.length > 0 ? store.records.idsAfter(after, PAGE_ROWS) : []);
+  for (let ids = page(0); ids.length > 0; ids = page(ids[ids.length - 1])) {
+    for (const id of ids) {
+      for (const { links } of piecesIn(store.records.get(id) as Uint8Array, id) ?? [])
+        for (const { node } of links) if (node instanceof Leaf && isVersion(node)) leaves.set(node.key, node);
+    }
+  }
+  const edges = [-1, ...[...leaves.keys()].sort((a, b) => a - b), Infinity];
+  const rest = edges.slice(1).flatMap((edge, index) => overlap(missing, [edges[index] + 1, edge - 1]));
+  return { leaves, missing: rest };
+}

@@ -1,0 +1,145 @@
+/** Makes a head whose own lists can be read in full again. Lost versions leave it as pruned ones would. */
+import type { Binary } from '../../encoding/bytes.js';
+import { Leaf, type List } from '../../flexlist/node.js';
+import type { Branch, Head } from '../../format/head.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import { Losses, joinRanges, type Ranges } from '../../format/losses.js';
+import { entriesOf } from '../../format/names.js';
+import { versionLeaf, type Version } from '../../format/version.js';
+import type { NameLists } from '../name-lists.js';
+import { rebased } from '../retention/prune.js';
+import { Versions } from '../versions.js';
+import type { Volume } from '../volume.js';
+import { findInHeads, findInRecords } from './find-versions.js';
+import { gapsAmong, leavesAmong, survivors, withLeaves } from './survivors.js';
+
+export interface HistoryPlan {
+  /** Earlier heads of the volume that the owner has signed, newest first. */
+  readonly earlierHeads: () => Iterable<Head>;
+  /** Also take the versions that no signature covers. */
+  readonly trustsUnsigned: boolean;
+}
+
+/** A name of the head that is gone. Without `name`, a part of the list could not be read. */
+export interface LostName {
+  readonly list: 'branches' | 'tags' | 'refs';
+  readonly name?: Binary;
+}
+
+export interface MendedHistory {
+  /** The changes to the head, if there are any. */
+  readonly changes?: Partial<Head>;
+  /** The numbers of all the versions that are missing now. */
+  readonly missing: Ranges;
+  readonly recovered: number;
+  /** The versions that can be read, but that no signature covers. */
+  readonly unsigned: readonly VersionNumber[];
+  readonly lostNames: readonly LostName[];
+}
+
+/** The numbers of the surviving versions of each line, ascending. */
+type Lines = Map<number, VersionNumber[]>;
+
+function nearestAncestor(lines: Lines, { number, line, forks }: Version): VersionNumber | undefined {
+  for (const part of [...forks, { line, last: number - 1 }].reverse()) {
+    const found = lines.get(part.line)?.findLast((each) => each <= part.last);
+    if (found !== undefined) return found;
+  }
+  return undefined;
+}
+
+/** Yields the versions whose parent or base is gone, with new ones, and fills `lines` on the way. */
+function* reparented(volume: Volume, versions: Versions, lines: Lines): Generator<Leaf> {
+  const isGone = (number: VersionNumber | undefined) => number !== undefined && !versions.has(number);
+  for (const version of versions.from(0)) {
+    const parent = isGone(version.parent) ? nearestAncestor(lines, version) : version.parent;
+    if (isGone(version.base))
+      yield versionLeaf(
+        rebased(volume, version, parent === undefined ? undefined : versions.get(parent)),
+        volume.nodes.cipher,
+      );
+    else if (parent !== version.parent) yield versionLeaf({ ...version, parent }, volume.nodes.cipher);
+    if (lines.has(version.line)) lines.get(version.line)?.push(version.number);
+    else lines.set(version.line, [version.number]);
+  }
+}
+
+/** Each branch at its newest version that is left. One with none is dropped, unless it is the one in use. */
+function branchesLeft(
+  volume: Volume,
+  versions: Versions,
+  lines: Lines,
+  found: ReadonlyMap<number, Leaf>,
+): Branch[] {
+  return volume.head.branches.flatMap((branch) => {
+    const last = lines.get(branch.line)?.at(-1);
+    const hasNewer = last !== undefined && last > branch.tip && found.has(last) && !volume.kind.isFedByPushes;
+    if (versions.has(branch.tip) && !hasNewer) return branch;
+    const tip = last ?? (branch.name === volume.head.branch ? versions.newest.number : undefined);
+    return tip === undefined ? [] : { ...branch, tip };
+  });
+}
+
+/** A list of the head without the names of lost versions. Where it cannot be read, earlier heads fill in. */
+function namesLeft(volume: Volume, name: 'tags' | 'commits' | 'refs', versions: Versions, plan: HistoryPlan) {
+  const { head, nodes } = volume;
+  const lists: NameLists = name === 'commits' ? volume.commitIds : volume.names;
+  const gaps = gapsAmong(survivors(volume, head[name]));
+  const leaves = new Map(Array.from(leavesAmong(survivors(volume, head[name])), (leaf) => [leaf.key, leaf]));
+  const isWanted = ([from, to]: readonly number[]) =>
+    gaps.some(([first, last]) => first <= to && from <= last);
+  for (const earlier of gaps.length > 0 ? plan.earlierHeads() : []) {
+    const parts = [...survivors(volume, earlier[name], { isWanted })];
+    for (const leaf of leavesAmong(parts)) if (!leaves.has(leaf.key)) leaves.set(leaf.key, leaf);
+    if (gapsAmong(parts).length === 0) break;
+  }
+  const entries = [...leaves.values()].flatMap((leaf) => entriesOf(leaf, nodes.cipher));
+  const kept = entries.filter(({ target }) => versions.has(target));
+  const gone: (Binary | undefined)[] = entries
+    .filter(({ target }) => !versions.has(target))
+    .map((entry) => entry.name);
+  if (gaps.length > 0) gone.push(undefined);
+  return {
+    list:
+      gone.length > 0 ? kept.reduce<List>((list, entry) => lists.put(list, entry), undefined) : head[name],
+    lost: name === 'commits' ? [] : gone.map((each): LostName => ({ list: name, name: each })),
+  };
+}
+
+export function mendHistory(volume: Volume, plan: HistoryPlan): MendedHistory {
+  const { head, nodes, names } = volume;
+  const parts = () => survivors(volume, head.layer2, { lastKey: head.nextVersion - 1 });
+  const gaps = gapsAmong(parts());
+  const wanted = joinRanges([...gaps, ...Losses.of(head).ranges.versions]);
+  const signed = findInHeads(volume, wanted, wanted.length > 0 ? plan.earlierHeads() : []);
+  const unsigned = findInRecords(volume, signed.missing);
+  const found = new Map([...signed.leaves, ...(plan.trustsUnsigned ? unsigned.leaves : [])]);
+  const outcome = {
+    missing: (plan.trustsUnsigned ? unsigned : signed).missing,
+    recovered: found.size,
+    unsigned: [...unsigned.leaves.keys()].sort((a, b) => a - b),
+  };
+
+  const whole = gaps.length > 0 ? withLeaves(volume, undefined, leavesAmong(parts())) : head.layer2;
+  const all = withLeaves(volume, whole, found.values());
+  if (!all) return { ...outcome, lostNames: [] };
+  const versions = new Versions(nodes, names, all);
+  const lines: Lines = new Map();
+  const layer2 = all === head.layer2 ? all : withLeaves(volume, all, reparented(volume, versions, lines));
+  const branches = branchesLeft(volume, versions, lines, found);
+  const [tags, commits, refs] = (['tags', 'commits', 'refs'] as const).map((name) =>
+    namesLeft(volume, name, versions, plan),
+  );
+  const lostBranches = head.branches.filter(({ name }) => !branches.some((branch) => branch.name === name));
+  const lists = { layer2, tags: tags.list, commits: commits.list, refs: refs.list };
+  const isSame = Object.entries(lists).every(([name, list]) => head[name as keyof typeof lists] === list);
+  return {
+    ...outcome,
+    changes: isSame ? undefined : { ...lists, branches, removals: head.removals + 1 },
+    lostNames: [
+      ...lostBranches.map(({ name }): LostName => ({ list: 'branches', name })),
+      ...tags.lost,
+      ...refs.lost,
+    ],
+  };
+}

@@ -1,0 +1,134 @@
+/**
+ * Makes a version whose inode table and folders can be read in full, so that files can be created and removed again. An
+ * inode knows its places, so the names in a folder follow from the inodes that are left.
+ */
+import type { Link, List } from '../../flexlist/node.js';
+import {
+  FileType,
+  ROOT,
+  inodeLeaf,
+  inodeOf,
+  isDirectory,
+  newInode,
+  typeOf,
+  type Inode,
+  type Place,
+} from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
+import { entriesOf, type Entry } from '../../format/names.js';
+import { IdSet } from '../../util/id-set.js';
+import { OWN_IDS } from '../../util/system.js';
+import { fileBytes } from '../changed-inodes.js';
+import { changedRanges } from '../changed-ranges.js';
+import type { Path } from '../tree.js';
+import type { Volume } from '../volume.js';
+import { gapsAmong, leavesAmong, survivors, withLeaves } from './survivors.js';
+
+const LOST_AND_FOUND = 'lost+found';
+
+export interface MendedTree {
+  /** The paths whose inodes are lost, as far as their folders still named them. */
+  readonly removed: readonly Path[];
+  /** The folder that took the folders whose names are lost, if there are any. */
+  readonly lostAndFound?: Path;
+}
+
+/** What is left of a tree, and the folders that have to be written again. */
+class Remains {
+  logicalBytes = 0;
+  /** The names whose inodes are lost. */
+  readonly dangling: (Place & Entry)[] = [];
+  readonly folders = new Map<InodeNumber, Inode>();
+  readonly children = new Map<InodeNumber, Entry[]>();
+  readonly changed = new Set<InodeNumber>();
+
+  constructor(
+    private readonly volume: Volume,
+    tree: Link,
+  ) {
+    const { cipher } = volume.nodes;
+    const present = new IdSet();
+    for (const leaf of leavesAmong(survivors(volume, tree))) {
+      present.add(leaf.key);
+      this.add(inodeOf(leaf, cipher));
+    }
+    for (const { number: parent, content } of this.folders.values()) {
+      const parts = [...survivors(volume, content)];
+      const entries = [...leavesAmong(parts)].flatMap((leaf) => entriesOf(leaf, cipher));
+      const dangling = entries.filter(({ target }) => !present.has(target));
+      for (const entry of dangling) this.dangling.push({ ...entry, parent });
+      if (dangling.length > 0 || gapsAmong(parts).length > 0) this.changed.add(parent);
+    }
+  }
+
+  /** Makes a folder in place of a lost one. Its mode is lost too, so only its owner may enter it. */
+  addFolder(number: InodeNumber, place: Place): void {
+    this.add({
+      ...newInode(number, FileType.directory | 0o700, this.folders.get(ROOT) ?? OWN_IDS),
+      places: [place],
+    });
+    this.changed.add(number).add(place.parent);
+  }
+
+  /** A folder with the names that its children have. */
+  rebuilt(number: InodeNumber): Inode {
+    const entries = this.children.get(number) ?? [];
+    return {
+      ...(this.folders.get(number) as Inode),
+      content: entries.reduce<List>((list, entry) => this.volume.names.put(list, entry), undefined),
+      subdirectories: entries.filter(({ type }) => type === FileType.directory).length,
+    };
+  }
+
+  private add(inode: Inode): void {
+    const { children } = this;
+    this.logicalBytes += fileBytes(inode);
+    if (isDirectory(inode)) this.folders.set(inode.number, inode);
+    for (const { parent, name } of inode.number === ROOT ? [] : inode.places) {
+      if (!children.has(parent)) children.set(parent, []);
+      children.get(parent)?.push({ name, target: inode.number, type: typeOf(inode) });
+    }
+  }
+}
+
+/** Puts the lost folders that still have children back, under their names if those are known. Returns the name of the folder for the others. */
+function restoreFolders(volume: Volume, remains: Remains): Path | undefined {
+  const { folders, children, dangling } = remains;
+  if (!folders.has(ROOT)) remains.addFolder(ROOT, { parent: ROOT, name: '' });
+  for (const { parent, name, target } of dangling)
+    if (children.has(target)) remains.addFolder(target, { parent, name });
+  const nameless = [...children.keys()].filter((number) => !folders.has(number));
+  if (nameless.length === 0) return undefined;
+  let name = LOST_AND_FOUND;
+  const taken = new Set(children.get(ROOT)?.map((entry) => entry.name));
+  for (let count = 2; taken.has(name); count++) name = `${LOST_AND_FOUND}.${count}`;
+  const parent = volume.allocateInode();
+  remains.addFolder(parent, { parent: ROOT, name });
+  for (const number of nameless) remains.addFolder(number, { parent, name: String(number) });
+  return name;
+}
+
+/** Mends the tip of the branch in use, and returns undefined if it needs no mending. Lost parts of files stay lost. */
+export function mendTree(volume: Volume): MendedTree | undefined {
+  const { tip, editor, nodes } = volume;
+  const remains = new Remains(volume, tip.tree);
+  const isWhole = gapsAmong(survivors(volume, tip.tree)).length === 0;
+  if (isWhole && remains.changed.size === 0) return undefined;
+  const lostAndFound = restoreFolders(volume, remains);
+  const kept = isWhole ? tip.tree : withLeaves(volume, undefined, leavesAmong(survivors(volume, tip.tree)));
+  const folders = Array.from(remains.changed, (number) => inodeLeaf(remains.rebuilt(number), nodes.cipher));
+  const tree = withLeaves(volume, kept, folders) as Link;
+  const changes = changedRanges(editor, { older: tip.tree, newer: tree });
+  volume.commit({
+    isForced: true,
+    tree,
+    cause: 'change',
+    program: 'flexfs repair',
+    measured: { changes, logicalBytes: remains.logicalBytes },
+  });
+  const mended = volume.versions.treeOf(volume.tip);
+  const removed = remains.dangling
+    .filter(({ target }) => !remains.folders.has(target))
+    .map((place) => mended.pathAt(place));
+  return { removed: removed.sort(), lostAndFound };
+}
