@@ -4,7 +4,18 @@ import { mkdtempSync, readFileSync, realpathSync, writeFileSync } from 'node:fs'
 import { cpus, release, tmpdir, totalmem } from 'node:os';
 import { join } from 'node:path';
 
-const SECTIONS = ['files', 'snapshots', 'behaviour', 'proofs', 'scale', 'paper', 'server', 'bucket', 'git'];
+const SECTIONS = [
+  'files',
+  'snapshots',
+  'behaviour',
+  'repair',
+  'proofs',
+  'scale',
+  'paper',
+  'server',
+  'bucket',
+  'git',
+];
 const PAGE = new URL('../../docs/performance.md', import.meta.url);
 
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : SECTIONS;

@@ -33,6 +33,18 @@ export function fewRanges(ranges: Ranges): Ranges {
   return joinRanges([...ranges, ...gaps.sort(([a, b], [c, d]) => d - c - (b - a)).slice(MAX_RANGES - 1)]);
 }
 
+/** The parts of `ranges` that lie within one range. */
+export function overlap(ranges: Ranges, [from, to]: Ranges[number]): Ranges {
+  return ranges
+    .map(([first, last]) => [Math.max(first, from), Math.min(last, to)] as const)
+    .filter(([first, last]) => first <= last);
+}
+
+export function without(ranges: Ranges, numbers: Iterable<number>): Ranges {
+  const taken = [[-1, -1] as const, ...rangesOfNumbers(numbers), [Infinity, Infinity] as const];
+  return taken.slice(1).flatMap(([first], index) => overlap(ranges, [taken[index][1] + 1, first - 1]));
+}
+
 export function isInRanges(ranges: Ranges, number: number): boolean {
   return ranges.some(([first, last]) => first <= number && number <= last);
 }

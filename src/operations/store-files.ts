@@ -15,13 +15,13 @@ export { checkStoreFile } from '../store/sqlite/header.js';
 
 /** The store's head. Its signature is checked, but it is not compared with the anchor. */
 export async function peekAtHead(path: string): Promise<Head> {
-  const store = await Store.openToRead(path, { rescue: {} });
+  let store: Store | undefined;
   try {
-    return bestHead(store).head;
+    return bestHead((store = await Store.openToRead(path, { rescue: {} }))).head;
   } catch (error) {
     throw withRepairAdvice(error, path);
   } finally {
-    await store.close();
+    await store?.close();
   }
 }
 

@@ -85,7 +85,7 @@ export class Rescuer {
     return false;
   }
 
-  /** Yields the head as the page scanner reads it, and then the heads of the bundles, from the last bundle to the first. */
+  /** Yields the head as the page scanner reads it, then the heads of the bundles from the last to the first, and then any others. */
   *heads(): Generator<SignedHead> {
     const { head } = this.scanner;
     if (head) yield head;
@@ -94,6 +94,7 @@ export class Rescuer {
       const bundle = this.scannedBundle(id);
       if (bundle) yield bundle.head;
     }
+    yield* this.scanner.strayHeads();
   }
 
   /** Passes the rescued rows to `write`, and forgets them unless that throws. */

@@ -30,13 +30,14 @@ export function settingsOf({ head }: { readonly head: Head }): Settings {
 /** `null` removes a setting. */
 export type SettingsChange = { readonly [Name in keyof Settings]: Settings[Name] | null };
 
+/** The `settings` of a head after a change. */
+export function settingsWith(volume: { readonly head: Head }, change: SettingsChange): string {
+  return JSON.stringify({ ...settingsOf(volume), ...change }, (_, value: unknown) => value ?? undefined);
+}
+
 export function changeSettings(
   volume: { readonly head: Head; updateHead(changes: Partial<Head>): void },
   change: SettingsChange,
 ): void {
-  const settings = JSON.stringify(
-    { ...settingsOf(volume), ...change },
-    (_, value: unknown) => value ?? undefined,
-  );
-  volume.updateHead({ settings });
+  volume.updateHead({ settings: settingsWith(volume, change) });
 }

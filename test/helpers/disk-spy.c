@@ -2,6 +2,7 @@
  * Preloaded into a daemon. Journals every write, truncation, sync and rename under $SPY_ROOT to $SPY_JOURNAL,
  * and fails a kind of call with EIO while the file $SPY_JOURNAL.fail-read, -write or -sync exists.
  * With -store-sync, only the syncs of the store itself fail, and are journalled as "lost". With -stall, syncs wait.
+ * With $SPY_BAD_SECTOR, reads of that 4 KiB sector of the file with the inode number $SPY_BAD_INODE fail.
  * With $SPY_KILL_AT, the process is killed in place of making that many records.
  */
 #define _GNU_SOURCE
@@ -13,6 +14,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -22,7 +24,8 @@ static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
 
 static int watched(const char *path) {
   const char *root = getenv("SPY_ROOT");
-  return strncmp(path, root, strlen(root)) == 0 && (strstr(path, ".db") || strstr(path, ".anchor"));
+  const int is_rebuilt = strstr(path, "/.flexfs-building") || strstr(path, "/.flexfs-complete");
+  return strncmp(path, root, strlen(root)) == 0 && (strstr(path, ".db") || strstr(path, ".anchor") || is_rebuilt);
 }
 
 static int watched_fd(int fd, char *path) {
@@ -55,8 +58,19 @@ static void note(const char *kind, const char *path, long number, const void *da
   pthread_mutex_unlock(&turn);
 }
 
+static int meets_bad_sector(int fd, size_t size, off64_t offset) {
+  struct stat stats;
+  if (!getenv("SPY_BAD_SECTOR") || fstat(fd, &stats) != 0 || stats.st_ino != strtoull(getenv("SPY_BAD_INODE"), NULL, 10))
+    return 0;
+  const off64_t start = 4096 * atoll(getenv("SPY_BAD_SECTOR"));
+  if (offset >= start + 4096 || offset + (off64_t)size <= start) return 0;
+  errno = EIO;
+  return 1;
+}
+
 ssize_t pread64(int fd, void *data, size_t size, off64_t offset) {
   char path[4096];
+  if (meets_bad_sector(fd, size, offset)) return -1;
   return watched_fd(fd, path) && fails("read") ? -1 : REAL(pread64)(fd, data, size, offset);
 }
 

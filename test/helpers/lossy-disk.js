@@ -14,20 +14,18 @@ export function buildSpy(drive) {
   return join(drive.home, 'spy.so');
 }
 
+/** The environment in which a program runs under the spy. */
+export function spyEnvironment(drive) {
+  const journal = join(drive.home, 'journal');
+  return { LD_PRELOAD: buildSpy(drive), SPY_ROOT: drive.home, SPY_JOURNAL: journal, UV_USE_IO_URING: '0' };
+}
+
 /** Mounts with the spy in the daemon, and returns the path of its journal. `more` goes into the daemon's environment. */
 export function mountWithSpy(drive, more) {
-  const [spy, journal] = [buildSpy(drive), join(drive.home, 'journal')];
-  const { env } = drive;
-  drive.env = {
-    ...env,
-    ...more,
-    LD_PRELOAD: spy,
-    SPY_ROOT: drive.home,
-    SPY_JOURNAL: journal,
-    UV_USE_IO_URING: '0',
-  };
-  drive.mount().env = { ...env, JOURNAL: journal };
-  return journal;
+  const [{ env }, spy] = [drive, spyEnvironment(drive)];
+  drive.env = { ...env, ...more, ...spy };
+  drive.mount().env = { ...env, JOURNAL: spy.SPY_JOURNAL };
+  return spy.SPY_JOURNAL;
 }
 
 export function readJournal(path) {

@@ -78,11 +78,14 @@ export function remoteSuite(t, start) {
     t.match(drive.json('repair', drive.store, '--from', url), { ok: true, lost: 0 });
     drive.mount().sh('flexfs verify; cmp big ~/data; head -c 9000 /dev/urandom >unpushed; latest');
     drive.sh('sqlite3 $STORE "DELETE FROM blocks WHERE id = 5 OR id = (SELECT max(id) FROM blocks)"');
-    t.match(JSON.parse(drive.run('repair', drive.dir, '--json').stdout), { ok: false, healed: 1, lost: 1 });
     t.match(drive.run('push', '-C', drive.dir), {
       status: 1,
-      stderr: /cannot push, because block \d+ .* is missing or damaged/,
+      stderr: /cannot push, because block \d+ .* is missing or damaged; run flexfs repair/,
     });
+    t.match(JSON.parse(drive.run('repair', drive.dir, '--json').stdout), { ok: false, healed: 1, lost: 1 });
+    drive.sh(`
+      flexfs push; echo more >>d/f; flexfs prune --keep-last 1; flexfs push; flexfs gc -C $URL; flexfs push --repair
+      flexfs clone $URL ~/copy.db; flexfs cat big -C ~/copy.db | cmp - ~/data; fails unpushed flexfs verify ~/copy.db`);
   });
 
   test(

@@ -1,6 +1,6 @@
 /** The part of a repair that runs on a store with a sound structure: the rebuilt file, or else the store itself. */
 import type { Binary } from '../../encoding/bytes.js';
-import { isEncrypted, type Head, type SignedHead } from '../../format/head.js';
+import { isEncrypted, type Head } from '../../format/head.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { Losses, fewRanges, type LostRanges, type Ranges } from '../../format/losses.js';
 import { descendsFrom } from '../../remote/link.js';
@@ -20,7 +20,7 @@ import { commitEntries } from '../../volume/pipeline/commit-entries.js';
 import { countWaiting, waitingEntries } from '../../volume/pipeline/replay.js';
 import { mendHistory, type LostName } from '../../volume/repair/mend-history.js';
 import { mendTree, type MendedTree } from '../../volume/repair/mend-tree.js';
-import { changeSettings } from '../../volume/settings.js';
+import { changeSettings, settingsOf, settingsWith } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend } from '../client/frontend.js';
 
@@ -124,19 +124,17 @@ export function objectionTo({ head, versions, signedHead }: Volume, path: string
 function earlierHeads({ store, head }: Volume, { source, path }: RepairPlan): () => Iterable<Head> {
   const isEarlier =
     source && descendsFrom({ path, lineage: store.lineage }, head, source.remote.url, source.theirs.head);
-  function* signed(): Generator<SignedHead> {
-    if (isEarlier) yield source.theirs.signed;
-    if (store.rescuer) yield* store.rescuer.heads();
-  }
-  return function* () {
-    for (const { head: other } of checkedHeads(signed()))
-      if (
-        other.volumeId === head.volumeId &&
-        other.publicKey === head.publicKey &&
-        other.sequence < head.sequence
+  const find = (): Head[] => {
+    const signed = [...(isEarlier ? [source.theirs.signed] : []), ...(store.rescuer?.heads() ?? [])];
+    return Array.from(checkedHeads(signed), (found) => found.head)
+      .filter(
+        ({ volumeId, publicKey, sequence }) =>
+          volumeId === head.volumeId && publicKey === head.publicKey && sequence < head.sequence,
       )
-        yield other;
+      .sort((a, b) => b.sequence - a.sequence);
   };
+  let heads: Head[] | undefined;
+  return () => (heads ??= find());
 }
 
 /** Takes the lost nodes out of the way of later saves. */
@@ -149,7 +147,9 @@ function cutOutLoss(volume: Volume, plan: RepairPlan): Removed {
   const { changes, missing, recovered, unsigned, lostNames } = history;
   if (changes) {
     store.transact(0, () => store.paths.restart());
-    volume.updateHead(changes);
+    // A later repair may meet this head, and must not take its missing versions for pruned ones.
+    const lost = { ...settingsOf(volume).lost, versions: fewRanges(missing) };
+    volume.updateHead({ ...changes, settings: settingsWith(volume, { lost }) });
   }
   const trees = (canBeOpened(volume) && !volume.kind.isFedByPushes ? volume.head.branches : []).flatMap(
     ({ name }) => {
@@ -203,9 +203,11 @@ export async function mend(
     volume = await loadVolume(store, { unlock: frontend.unlock('wanted') });
   volume.useKey(ownerKeyOf(volume));
   let obstacle = objectionTo(volume, path);
-  if (needsNames && !volume.encryption.isReadable)
-    obstacle ??=
-      'the rest of the repair needs the passphrase; set FLEXFS_PASSPHRASE, and run flexfs repair again';
+  // Stopping here leaves the damaged file in place, with the earlier heads that the next attempt needs.
+  if (needsNames && !obstacle && volume.signingKey && !volume.encryption.isReadable)
+    throw new DamageError(
+      'repairing this damage needs the passphrase; set FLEXFS_PASSPHRASE, and run flexfs repair again',
+    );
   if (!volume.signingKey && (needsNames || !isRecorded(volume.head, lostSetting(verification, []))))
     obstacle ??=
       "the rest of the repair needs the owner's key; run flexfs key import, and then flexfs repair again";
@@ -215,7 +217,9 @@ export async function mend(
     removed = makeUsable(volume, plan, hasLostNodes);
     if (volume.head.sequence !== sequence) verification = await verifyAndHeal(volume, plan);
     const lost = lostSetting(verification, removed.versions);
-    if (canBeOpened(volume) && !isRecorded(volume.head, lost)) changeSettings(volume, { lost });
+    if (!canBeOpened(volume))
+      obstacle = `no ${removed.unsigned.length > 0 ? 'signed ' : ''}version is left to open the store at; flexfs repair --from URL tries a replica`;
+    else if (!isRecorded(volume.head, lost)) changeSettings(volume, { lost });
   }
   // With its block tag, a damaged block would spoil the combined block of every proof that samples it.
   if (verification.lost.count > 0)

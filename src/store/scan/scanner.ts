@@ -2,8 +2,10 @@
  * The page scanner: finds the rows of a store that SQLite cannot, because a page on the way to them is damaged. It
  * vouches for nothing, so its callers check each row against a hash, a checksum or a signature.
  */
-import type { SignedHead } from '../../format/head.js';
+import { Reader } from '../../encoding/reader.js';
+import { HEAD_MAGIC, readSignedHead, type SignedHead } from '../../format/head.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
+import { unlessDamaged } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { piecesIn } from '../nodes/piece.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
@@ -75,6 +77,17 @@ export class Scanner {
     const [row] = this.rowsIn(this.file.read(ROOTS.head));
     const parts = (row as ScannedRow | undefined)?.values()?.filter((value) => value instanceof Uint8Array);
     return parts?.length === 3 ? { body: parts[0], addresses: parts[1], signature: parts[2] } : undefined;
+  }
+
+  /** Reads the whole file from its end, and yields whatever looks like a signed head and lies within one page. */
+  *strayHeads(): Generator<SignedHead> {
+    for (let number = this.file.count; number > 1; number--) {
+      const page = this.file.read(number);
+      // A head's body has a length of two bytes before it.
+      const at = page.lastIndexOf(HEAD_MAGIC) - 2;
+      const head = at >= 0 && unlessDamaged(() => readSignedHead(new Reader(page, at)));
+      if (head) yield head;
+    }
   }
 
   /** Yields the rows that the table's tree leads to, in its order, and then those of its orphans. An id may occur twice. */

@@ -40,10 +40,9 @@ export function encodeBundle({ head, records }: Bundle): Uint8Array {
     },
   );
   const packed = (zstd ??= new Zstd()).compress(plain.view()) ?? plain.view();
-  const rest = writeSignedHead(new Writer(packed.length + 1024), head)
-    .uint(plain.length)
-    .raw(packed)
-    .view();
+  // SQLite keeps the start of a long row in a page that other rows share and that may move. The end stays near the records.
+  const start = new Writer(packed.length + 1024).uint(plain.length).uint(packed.length).raw(packed);
+  const rest = writeSignedHead(start, head).view();
   return new Writer(rest.length + 64).fixed(MAGIC).fixed(sha256(rest)).raw(rest).view();
 }
 
@@ -53,10 +52,9 @@ export function decodeBundle(stored: unknown): Bundle | undefined {
   return unlessDamaged(() => {
     const input = new Reader(stored, MAGIC.length);
     if (input.fixed(HASH_BYTES) !== sha256(stored.subarray(input.position))) return undefined;
-    const head = readSignedHead(input);
-    const size = input.uint();
+    const [size, packed, head] = [input.uint(), input.raw(input.uint()), readSignedHead(input)];
     if (size > MAX_PLAIN_BYTES) return undefined;
-    const plain = new Reader((zstd ??= new Zstd()).unpack(input.raw(input.remaining), size));
+    const plain = new Reader((zstd ??= new Zstd()).unpack(packed, size));
     let id = 0;
     return {
       head,

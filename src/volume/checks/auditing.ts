@@ -12,6 +12,7 @@ import { seal } from '../../flexlist/codec.js';
 import { rankOf, type Link } from '../../flexlist/node.js';
 import type { Cipher } from '../../format/cipher.js';
 import type { Head } from '../../format/head.js';
+import { RecordReader } from '../../store/nodes/record-reader.js';
 import { isSignedBy } from '../../trust/owner-key.js';
 import { DamageError, UnableError } from '../../util/errors.js';
 import type { Volume } from '../volume.js';
@@ -71,12 +72,13 @@ export function layer2WithRoot({ head, editor }: Volume, root: Hash, mostAge = I
  * The data that a prover needs. Anyone may check the proof, so an encrypted volume's names stay encrypted.
  */
 export function holdingsOf(volume: Volume, root: Hash, mostAge?: number): Holdings {
-  const { nodes, store, names } = volume;
+  const { store, names } = volume;
   const layer2 = layer2WithRoot(volume, root, mostAge);
   const tagged = store.blockTags.keyId !== 0;
   const tags = tagged ? { tags: store.blockTags, loops: fastestLoops() } : {};
   return {
-    nodes,
+    // This reader takes no second copy, so that an audit notices the damage that a read works around.
+    nodes: new RecordReader(store.records),
     layer2,
     blocks: store.blocks,
     salt: names.salt,

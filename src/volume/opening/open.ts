@@ -75,7 +75,7 @@ export function candidateOf(volume: Volume): Candidate {
 export function judgeVolume(volume: Volume, anchors: readonly Anchor[]): Verdict {
   if (!canBeOpened(volume)) {
     throw new DamageError(
-      `the newest version in ${volume.path} is damaged; flexfs repair brings back what it can, and flexfs trust offers the state before it`,
+      `the newest version in ${volume.path} is damaged; flexfs trust offers the state before it, and flexfs repair brings back more`,
     );
   }
   return judge(candidateOf(volume), anchors);

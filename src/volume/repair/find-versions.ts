@@ -2,7 +2,7 @@
 import { Leaf } from '../../flexlist/node.js';
 import type { Head } from '../../format/head.js';
 import { Kind, type VersionNumber } from '../../format/kinds.js';
-import { isInRanges, joinRanges, type Ranges } from '../../format/losses.js';
+import { Losses, isInRanges, joinRanges, overlap, without, type Ranges } from '../../format/losses.js';
 import { versionOf } from '../../format/version.js';
 import { piecesIn } from '../../store/nodes/piece.js';
 import { unlessDamaged } from '../../util/errors.js';
@@ -17,24 +17,19 @@ export interface FoundVersions {
   readonly missing: Ranges;
 }
 
-function overlap(ranges: Ranges, [from, to]: KeyRange): Ranges {
-  return ranges
-    .map(([first, last]) => [Math.max(first, from), Math.min(last, to)] as const)
-    .filter(([first, last]) => first <= last);
-}
-
 /** Looks in earlier heads of the volume, which the owner has signed. They come newest first. */
 export function findInHeads(volume: Volume, missing: Ranges, heads: Iterable<Head>): FoundVersions {
   const leaves = new Map<VersionNumber, Leaf>();
-  for (const { layer2, nextVersion } of heads) {
+  for (const head of heads) {
+    const { layer2, nextVersion } = head;
     const wanted = missing;
     const isWanted = (keys: KeyRange) => overlap(wanted, keys).length > 0;
-    const gaps: KeyRange[] = [[nextVersion, Infinity]];
+    const gaps: KeyRange[] = [[nextVersion, Infinity], ...Losses.of(head).ranges.versions];
     for (const part of survivors(volume, layer2, { lastKey: nextVersion - 1, isWanted })) {
       if (part instanceof Leaf) leaves.set(part.key, part);
       else gaps.push(part);
     }
-    missing = joinRanges(gaps.flatMap((gap) => overlap(wanted, gap)));
+    missing = without(joinRanges(gaps.flatMap((gap) => overlap(wanted, gap))), leaves.keys());
     if (missing.every(([first]) => first >= nextVersion)) break;
   }
   return { leaves, missing };
@@ -54,7 +49,5 @@ export function findInRecords({ store, nodes }: Volume, missing: Ranges): FoundV
         for (const { node } of links) if (node instanceof Leaf && isVersion(node)) leaves.set(node.key, node);
     }
   }
-  const edges = [-1, ...[...leaves.keys()].sort((a, b) => a - b), Infinity];
-  const rest = edges.slice(1).flatMap((edge, index) => overlap(missing, [edges[index] + 1, edge - 1]));
-  return { leaves, missing: rest };
+  return { leaves, missing: without(missing, leaves.keys()) };
 }

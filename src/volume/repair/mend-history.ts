@@ -1,9 +1,9 @@
 /** Makes a head whose own lists can be read in full again. Lost versions leave it as pruned ones would. */
 import type { Binary } from '../../encoding/bytes.js';
 import { Leaf, type List } from '../../flexlist/node.js';
-import type { Branch, Head } from '../../format/head.js';
+import { decryptHead, type Branch, type Head } from '../../format/head.js';
 import type { VersionNumber } from '../../format/kinds.js';
-import { Losses, joinRanges, type Ranges } from '../../format/losses.js';
+import { Losses, joinRanges, overlap, without, type Ranges } from '../../format/losses.js';
 import { entriesOf } from '../../format/names.js';
 import { versionLeaf, type Version } from '../../format/version.js';
 import type { NameLists } from '../name-lists.js';
@@ -11,7 +11,7 @@ import { rebased } from '../retention/prune.js';
 import { Versions } from '../versions.js';
 import type { Volume } from '../volume.js';
 import { findInHeads, findInRecords } from './find-versions.js';
-import { gapsAmong, leavesAmong, survivors, withLeaves } from './survivors.js';
+import { gapsAmong, leavesAmong, survivors, withLeaves, type KeyRange } from './survivors.js';
 
 export interface HistoryPlan {
   /** Earlier heads of the volume that the owner has signed, newest first. */
@@ -64,45 +64,64 @@ function* reparented(volume: Volume, versions: Versions, lines: Lines): Generato
   }
 }
 
+/** Layer 2 as it is after the mending. `found` are the versions that have come back. */
+interface History {
+  readonly versions: Versions;
+  readonly lines: Lines;
+  readonly found: ReadonlyMap<VersionNumber, Leaf>;
+  /** The newest earlier head that had lost no version. It names the found versions, if an earlier repair has dropped their names. */
+  readonly whole: Head | undefined;
+}
+
 /** Each branch at its newest version that is left. One with none is dropped, unless it is the one in use. */
 function branchesLeft(
-  volume: Volume,
-  versions: Versions,
-  lines: Lines,
-  found: ReadonlyMap<number, Leaf>,
+  { head, kind, encryption }: Volume,
+  { versions, lines, found, whole }: History,
 ): Branch[] {
-  return volume.head.branches.flatMap((branch) => {
+  const isDropped = ({ name, line, tip }: Branch) =>
+    found.has(tip) && !head.branches.some((branch) => branch.name === name || branch.line === line);
+  const dropped = whole ? decryptHead(whole, encryption.head).branches.filter(isDropped) : [];
+  return [...head.branches, ...dropped].flatMap((branch) => {
     const last = lines.get(branch.line)?.at(-1);
-    const hasNewer = last !== undefined && last > branch.tip && found.has(last) && !volume.kind.isFedByPushes;
+    const hasNewer = last !== undefined && last > branch.tip && found.has(last) && !kind.isFedByPushes;
     if (versions.has(branch.tip) && !hasNewer) return branch;
-    const tip = last ?? (branch.name === volume.head.branch ? versions.newest.number : undefined);
+    const tip = last ?? (branch.name === head.branch ? versions.newest.number : undefined);
     return tip === undefined ? [] : { ...branch, tip };
   });
 }
 
 /** A list of the head without the names of lost versions. Where it cannot be read, earlier heads fill in. */
-function namesLeft(volume: Volume, name: 'tags' | 'commits' | 'refs', versions: Versions, plan: HistoryPlan) {
+function namesLeft(
+  volume: Volume,
+  name: 'tags' | 'commits' | 'refs',
+  { versions, found, whole }: History,
+  plan: HistoryPlan,
+) {
   const { head, nodes } = volume;
   const lists: NameLists = name === 'commits' ? volume.commitIds : volume.names;
-  const gaps = gapsAmong(survivors(volume, head[name]));
-  const leaves = new Map(Array.from(leavesAmong(survivors(volume, head[name])), (leaf) => [leaf.key, leaf]));
-  const isWanted = ([from, to]: readonly number[]) =>
-    gaps.some(([first, last]) => first <= to && from <= last);
+  const entriesIn = (parts: Iterable<Leaf | KeyRange>) =>
+    [...leavesAmong(parts)].flatMap((leaf) => entriesOf(leaf, nodes.cipher));
+  const own = [...survivors(volume, head[name])];
+  const gaps = gapsAmong(own);
+  const entries = new Map(entriesIn(own).map((entry) => [entry.name, entry]));
+  const { size } = entries;
+  const add = (more: readonly Entry[]) =>
+    more.forEach((entry) => entries.has(entry.name) || entries.set(entry.name, entry));
   for (const earlier of gaps.length > 0 ? plan.earlierHeads() : []) {
-    const parts = [...survivors(volume, earlier[name], { isWanted })];
-    for (const leaf of leavesAmong(parts)) if (!leaves.has(leaf.key)) leaves.set(leaf.key, leaf);
+    const parts = [
+      ...survivors(volume, earlier[name], { isWanted: (keys) => overlap(gaps, keys).length > 0 }),
+    ];
+    add(entriesIn(parts));
     if (gapsAmong(parts).length === 0) break;
   }
-  const entries = [...leaves.values()].flatMap((leaf) => entriesOf(leaf, nodes.cipher));
-  const kept = entries.filter(({ target }) => versions.has(target));
-  const gone: (Binary | undefined)[] = entries
-    .filter(({ target }) => !versions.has(target))
-    .map((entry) => entry.name);
-  if (gaps.length > 0) gone.push(undefined);
+  add(entriesIn(survivors(volume, whole?.[name])).filter(({ target }) => found.has(target)));
+  const kept = [...entries.values()].filter(({ target }) => versions.has(target));
+  const gone = [...entries.values()].filter(({ target }) => !versions.has(target));
+  const lost = [...gone.map((entry) => entry.name), ...(gaps.length > 0 ? [undefined] : [])];
+  const isSame = lost.length === 0 && kept.length === size;
   return {
-    list:
-      gone.length > 0 ? kept.reduce<List>((list, entry) => lists.put(list, entry), undefined) : head[name],
-    lost: name === 'commits' ? [] : gone.map((each): LostName => ({ list: name, name: each })),
+    list: isSame ? head[name] : kept.reduce<List>((list, entry) => lists.put(list, entry), undefined),
+    lost: name === 'commits' ? [] : lost.map((each): LostName => ({ list: name, name: each })),
   };
 }
 
@@ -110,7 +129,15 @@ export function mendHistory(volume: Volume, plan: HistoryPlan): MendedHistory {
   const { head, nodes, names } = volume;
   const parts = () => survivors(volume, head.layer2, { lastKey: head.nextVersion - 1 });
   const gaps = gapsAmong(parts());
-  const wanted = joinRanges([...gaps, ...Losses.of(head).ranges.versions]);
+  const listed = joinRanges([...gaps, ...Losses.of(head).ranges.versions]);
+  // The head's list of lost versions may cover some that are there.
+  const present = leavesAmong(
+    survivors(volume, head.layer2, { isWanted: (keys) => overlap(listed, keys).length > 0 }),
+  );
+  const wanted = without(
+    listed,
+    Array.from(present, ({ key }) => key),
+  );
   const signed = findInHeads(volume, wanted, wanted.length > 0 ? plan.earlierHeads() : []);
   const unsigned = findInRecords(volume, signed.missing);
   const found = new Map([...signed.leaves, ...(plan.trustsUnsigned ? unsigned.leaves : [])]);
@@ -120,15 +147,20 @@ export function mendHistory(volume: Volume, plan: HistoryPlan): MendedHistory {
     unsigned: [...unsigned.leaves.keys()].sort((a, b) => a - b),
   };
 
-  const whole = gaps.length > 0 ? withLeaves(volume, undefined, leavesAmong(parts())) : head.layer2;
-  const all = withLeaves(volume, whole, found.values());
+  const left = gaps.length > 0 ? withLeaves(volume, undefined, leavesAmong(parts())) : head.layer2;
+  const all = withLeaves(volume, left, found.values());
   if (!all) return { ...outcome, lostNames: [] };
   const versions = new Versions(nodes, names, all);
   const lines: Lines = new Map();
   const layer2 = all === head.layer2 ? all : withLeaves(volume, all, reparented(volume, versions, lines));
-  const branches = branchesLeft(volume, versions, lines, found);
+  const isBack = found.size > 0 && Losses.of(head).ranges.versions.length > 0;
+  const whole = [...(isBack ? plan.earlierHeads() : [])].find(
+    (each) => Losses.of(each).ranges.versions.length === 0,
+  );
+  const history = { versions, lines, found, whole };
+  const branches = branchesLeft(volume, history);
   const [tags, commits, refs] = (['tags', 'commits', 'refs'] as const).map((name) =>
-    namesLeft(volume, name, versions, plan),
+    namesLeft(volume, name, history, plan),
   );
   const lostBranches = head.branches.filter(({ name }) => !branches.some((branch) => branch.name === name));
   const lists = { layer2, tags: tags.list, commits: commits.list, refs: refs.list };

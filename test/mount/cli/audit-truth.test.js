@@ -132,7 +132,8 @@ t.test('a lost folder fails the audit of the files in it', async (t) => {
     'mkdir -p the-folder/d; head -c 20M /dev/urandom >the-folder/d/big; for i in $(seq 50); do echo $i >the-folder/d/$i; done',
   );
   drive.sh('flexfs prune --keep-last 1; flexfs gc; for i in 1 2 3; do echo $i >the-folder/d/$i; done');
-  drive.unmount().sh('cp store.db whole.db');
+  sql(drive.unmount(), 'DELETE FROM copies');
+  drive.sh('cp store.db whole.db');
   // The name stands in the folder's inode, in the entry that leads to it, and in copies that nothing uses any more.
   const copies = placesOf(drive, 'the-folder').length;
   const statuses = Array.from({ length: copies }, (_, nth) => {
@@ -253,8 +254,10 @@ t.test(
       `{ head -c 5M big; printf renamed-edit; tail -c +$((5 * 2 ** 20 + 13)) big; } >~/new; cat ~/new >new; mv new big; rm big
     python3 -c 'import os; [os.mkdir(str(i)) for i in range(200)]; open("note", "w").write("behind-folders")'; rm note`,
     );
-    t.match(drive.json('audit', drive.store).byVersion, { blind: 1 });
-    t.match(drive.sh('flexfs audit store.db'), /but for 1 with so many changes/);
+    // The timer that commits pending changes may cut the folders into two versions.
+    const { blind } = drive.json('audit', drive.store).byVersion;
+    t.ok(blind === 1 || blind === 2);
+    t.match(drive.sh('flexfs audit store.db'), `but for ${blind} with so many changes`);
     spoil(drive, 'renamed-edit');
     t.same(failuresOf(drive, '--versions', '2..2', '--samples', 1), [1, 'new 2']);
     spoil(drive, 'behind-folders');

@@ -49,14 +49,19 @@ t.test('another volume, another key and a fork are refused', async (t) => {
   }
 });
 
-t.test('a head that was edited is refused', async (t) => {
+t.test('a head that was edited is never used', async (t) => {
   const drive = withOlderCopy(t);
   const db = new Sqlite(drive.store);
   const body = db.prepare('SELECT body FROM head').pluck().get();
   body[body.length - 10] ^= 1;
   db.prepare('UPDATE head SET body = ?').run(body);
+  t.match(drive.run('audit', drive.store), { status: 1, stdout: /bad signature/ });
+  t.match(drive.run('mount', drive.store, drive.dir), { stdout: /read-only/, stderr: /bad signature/ });
+  drive.sh('is b $(cat f)');
+  drive.unmount();
+  db.exec('DELETE FROM copies; VACUUM; PRAGMA wal_checkpoint(TRUNCATE)');
   refused(t, drive, /bad signature/);
-  db.exec('DELETE FROM head').close();
+  db.exec('DELETE FROM head; VACUUM').close();
   refused(t, drive, /lost its head/);
 });
 
@@ -115,9 +120,11 @@ t.test('trust mends an anchor that is lost or unreadable', async (t) => {
   }
 });
 
-t.test('when the newest record is lost, trust offers the state before it', async (t) => {
+t.test('when both copies of the newest record are lost, trust offers the state before it', async (t) => {
   const drive = withOlderCopy(t);
-  new Sqlite(drive.store).exec('DELETE FROM records WHERE id = (SELECT max(id) FROM records)').close();
+  new Sqlite(drive.store)
+    .exec('DELETE FROM copies; DELETE FROM records WHERE id = (SELECT max(id) FROM records)')
+    .close();
   refused(t, drive, /newest version .* is damaged; flexfs trust offers/);
   t.match(drive.json('trust', drive.store), {
     accepted: true,

@@ -216,20 +216,22 @@ t.test('a new store is not made beside the log of an old one', async (t) => {
  * A mount whose newest save needs a lost record: the end of the inode table, for a new file. In about one volume of eight
  * the request thread has that record in memory by chance, and commits the save. Another volume is tried then.
  */
-async function stuckByDamage(t) {
-  const served = await Served.start(t);
+async function stuckByDamage(t, served) {
   for (let attempt = 0; attempt < 12; attempt++) {
     const drive = Drive.for(t);
     const url = served.admit(drive.env, `volume-${attempt}`);
     drive.mount().sh(`${SAVE}
       echo 1 >f1; mkdir d; cd d; save 1 339; cd ..; for i in $(seq 60); do echo $i >f1; done; flexfs push ${url}`);
-    const [before, after] = mountWithFaults(drive.unmount())
+    // Without a token, the mount cannot heal from the replica.
+    delete drive.unmount().env.FLEXFS_TOKEN;
+    const [before, after] = mountWithFaults(drive)
       .sh(
         `
       latest; echo stall >~/fault; echo new >g
-      sqlite3 "$STORE" 'DELETE FROM records'; rm ~/fault; latest || true`,
+      sqlite3 "$STORE" 'DELETE FROM records; DELETE FROM copies'; rm ~/fault; latest || true`,
       )
       .split('\n');
+    served.admit(drive.env, `volume-${attempt}`);
     if (after === before) return drive;
   }
   throw new Error('no save was stuck');
@@ -238,7 +240,7 @@ async function stuckByDamage(t) {
 t.test(
   'saves that damage keeps from being committed wait, are reported, and go in during a repair',
   async (t) => {
-    const drive = await stuckByDamage(t);
+    const drive = await stuckByDamage(t, await Served.start(t));
     drive.sh(`
     grep -q 'saves wait in the intent log' ~/state/flexfs/*.log
     is new $(cat g); fails 'Input/output error' sync g
@@ -248,6 +250,14 @@ t.test(
     t.equal(drive.unmount().json('verify', drive.store).ok, true);
   },
 );
+
+t.test('after a crash, such saves go in during a rebuild', async (t) => {
+  const drive = await stuckByDamage(t, await Served.start(t));
+  await drive.signal('SIGKILL');
+  drive.sh('fusermount3 -uz "$MOUNT"', '/');
+  t.match(drive.json('repair', drive.store), { ok: true, lostSaves: 0 });
+  t.equal(drive.mount().sh('cat g; echo more >h; flexfs verify >&2'), 'new\n');
+});
 
 t.test('a save that the log has no room for goes into the room that the WAL has', NEEDS_ROOT, async (t) => {
   const drive = Drive.for(t);

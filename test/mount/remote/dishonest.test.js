@@ -117,6 +117,7 @@ function passOffOneBlockAsAnother(store) {
     db.prepare('UPDATE records SET data = ? WHERE id = ?').run(data, id);
   }
   db.prepare('DELETE FROM blocks WHERE id = ?').run(lost.id);
+  db.exec('DELETE FROM copies');
   db.close();
 }
 
@@ -129,9 +130,9 @@ t.test('a sound block does not stand in for a lost one whose hash is like its ow
   for (const target of [drive.store, url])
     t.match(drive.run('verify', target), { status: 1, stdout: /f, version 1, bytes .*: a block is damaged/ });
   t.match(drive.run('clone', url, 'copy.db'), { status: 1, stderr: /has lost or altered 1 of/ });
-  t.match(drive.run('repair', drive.store), { status: 1, stdout: /DAMAGE remains/ });
   t.match(drive.run('push', `${url}2`, '-C', drive.store), {
     status: 1,
     stderr: /cannot push, because block/,
   });
+  t.match(drive.run('repair', drive.store), { status: 1, stdout: /DAMAGE remains/ });
 });
