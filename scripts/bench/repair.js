@@ -32,21 +32,23 @@ export function measure() {
     const rounds = Array.from({ length: 3 }, () => {
       sh(`rm -rf '${drive.store}'* state; cp sound '${drive.store}'; cp -a sound-state state; sync`);
       const verifying = time(() => flexfs('verify', drive.store));
+      const copying = time(() => sh(`cp --reflink=never '${drive.store}' copy; sync copy`));
       zero(drive.store, sector);
       let peak;
       const repairing = time(
         () => (peak = 1024 * run('python3', '-c', PEAK, process.execPath, CLI, 'repair', drive.store)),
       );
-      sh(`ls '${drive.store}'.damaged-*`);
-      return { verifying, repairing, peak };
+      sh(`ls '${drive.store}'.damaged-*; rm copy`);
+      return { verifying, copying, repairing, peak };
     });
-    const [verifying, repairing] = ['verifying', 'repairing'].map((field) =>
+    const [verifying, copying, repairing] = ['verifying', 'copying', 'repairing'].map((field) =>
       median(rounds.map((round) => round[field])),
     );
     const peak = Math.max(...rounds.map((round) => round.peak));
     return [
       name,
       ms(verifying),
+      `${ms(copying)}, ${times(copying / verifying)}`,
       `${ms(repairing)}, ${times(repairing / verifying)}`,
       goal('at most 3', repairing <= 3 * verifying),
       mib(peak),
@@ -55,6 +57,17 @@ export function measure() {
   });
   sh(`rm -rf '${drive.store}'* sound sound-state`);
   return [
-    table(['The zeroed sector is in', 'verify', 'repair', 'Goal', 'Peak memory of repair', 'Goal'], rows),
+    table(
+      [
+        'The zeroed sector is in',
+        'verify',
+        '`cp` and `sync` of the store',
+        'repair',
+        'Goal',
+        'Peak memory of repair',
+        'Goal',
+      ],
+      rows,
+    ),
   ];
 }

@@ -11,7 +11,7 @@ const PAUSE_FACTOR = 10;
 
 /** Writes the rows that a mount has rescued back to the store, unless its structure is damaged too. */
 export class Healer {
-  private readonly alarm = new Alarm(() => (this.running = this.heal()));
+  private readonly alarm = new Alarm(() => void (this.running = this.heal()));
   private running = Promise.resolve();
   private pauseMs = GATHER_MS;
 

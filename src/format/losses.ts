@@ -10,7 +10,8 @@ const MAX_RANGES = 64;
 /** Ascending ranges, each with its first and last number. */
 export type Ranges = readonly (readonly [number, number])[];
 
-export type LostRanges = Partial<Record<'records' | 'blocks' | 'versions', Ranges>>;
+/** `cuts` are the versions by which repairs took lost files out of a tree. */
+export type LostRanges = Partial<Record<'records' | 'blocks' | 'versions' | 'cuts', Ranges>>;
 
 /** Sorts ranges, and joins those that touch or overlap. */
 export function joinRanges(ranges: Ranges): Ranges {
@@ -40,8 +41,8 @@ export function overlap(ranges: Ranges, [from, to]: Ranges[number]): Ranges {
     .filter(([first, last]) => first <= last);
 }
 
-export function without(ranges: Ranges, numbers: Iterable<number>): Ranges {
-  const taken = [[-1, -1] as const, ...rangesOfNumbers(numbers), [Infinity, Infinity] as const];
+export function without(ranges: Ranges, others: Ranges): Ranges {
+  const taken = [[-1, -1] as const, ...others, [Infinity, Infinity] as const];
   return taken.slice(1).flatMap(([first], index) => overlap(ranges, [taken[index][1] + 1, first - 1]));
 }
 
@@ -59,8 +60,13 @@ export class Losses {
   static readonly NONE = new Losses({});
   readonly ranges: Required<LostRanges>;
 
-  private constructor({ records, blocks, versions }: LostRanges) {
-    this.ranges = { records: checked(records), blocks: checked(blocks), versions: checked(versions) };
+  private constructor({ records, blocks, versions, cuts }: LostRanges) {
+    this.ranges = {
+      records: checked(records),
+      blocks: checked(blocks),
+      versions: checked(versions),
+      cuts: checked(cuts),
+    };
   }
 
   /** A server calls this for heads that clients send, so the settings may be anything. */
@@ -70,6 +76,13 @@ export class Losses {
     } catch {
       return Losses.NONE;
     }
+  }
+
+  /** True if an earlier head lists rows that this one does not, so that a copy at that head may lack rows of this one. */
+  hasShrunkSince(earlier: Losses): boolean {
+    return (['records', 'blocks'] as const).some(
+      (table) => without(earlier.ranges[table], this.ranges[table]).length > 0,
+    );
   }
 
   /** True if the row may be one that is lost. */

@@ -2,8 +2,9 @@ import { hostname } from 'node:os';
 import { toHex } from '../encoding/bytes.js';
 import { sha256Hex } from '../encoding/sha256.js';
 import { shellWords } from '../encoding/shell.js';
+import type { Link } from '../flexlist/node.js';
 import { decodeHead, type Head, type SignedHead } from '../format/head.js';
-import { Losses, isInRanges } from '../format/losses.js';
+import { Losses, overlap, without } from '../format/losses.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
 import { idLimitsOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
@@ -81,9 +82,8 @@ export function checkSameVolume(store: Store, head: Head, url: string, theirs: H
 
 /** Throws if a push would remove versions from a remote only because they are lost here. */
 function refuseToSpreadLoss(store: Store, head: Head, url: string, theirs: Head): void {
-  const known = Losses.of(theirs).ranges.versions;
-  const isThere = ([first]: readonly number[]) => first < theirs.nextVersion && !isInRanges(known, first);
-  if (!Losses.of(head).ranges.versions.some(isThere)) return;
+  const lostHere = overlap(Losses.of(head).ranges.versions, [0, theirs.nextVersion - 1]);
+  if (without(lostHere, Losses.of(theirs).ranges.versions).length === 0) return;
   throw new DamageError(
     `${url} may hold versions that are lost here; flexfs ${shellWords(['repair', store.path, '--from', url])} brings them back, and flexfs push --repair goes on without them`,
   );
@@ -141,16 +141,20 @@ async function send(
   const limits = idLimitsOf(base?.head);
   const losses = Losses.of(head);
   const sender = new Sender({ store, remote, upload, job, limits, tagKey, repair, losses });
-  const reader = new RecordReader({ get: (id) => store.records.getLocal(id) }, store.rescuer);
+  const reader = new RecordReader({ get: (id) => store.records.getLocal(id) });
+  // Only the head's own nodes are rescued. Those of the base may be gone because they were collected.
+  const canOpen = (link: Link) =>
+    reader.tryOpen(link) ?? (store.rescuer?.record(link) && reader.tryOpen(link));
+  const skipsBase = !repair && base && !losses.hasShrunkSince(Losses.of(base.head));
   const total = head.nextBlock - (repair ? 1 : limits.blocks);
   job.setProgress(() => `Pushing: ${percent(Math.min(total, sender.done.blocks), total)}`);
   try {
-    for (const need of needs(reader, head, repair ? undefined : base?.head)) {
+    for (const need of needs(reader, head, skipsBase ? base.head : undefined)) {
       const { link, leaf } = need;
       const [table, id] = leaf ? (['blocks', leaf.block.id] as const) : (['records', link.record] as const);
       // A row that a cache lacks was evicted or never fetched, so the remote has it.
       if (store.mode.fetchesOnDemand && id < limits[table] && !store[table].has(id)) continue;
-      if (!reader.tryOpen(link)) {
+      if (!canOpen(link)) {
         if (losses.has('records', link.record)) continue;
         throw damagedHere(store, `record ${link.record}`);
       }

@@ -38,6 +38,15 @@ export function headToMend(store: Store, source: Source | undefined, path = stor
   return found;
 }
 
+/** Like `headToMend`, but a sound head that is older than the anchor gives way too. Use it only if the old file is kept. */
+export function headToRebuild(store: Store, source: Source | undefined): FoundHead {
+  const found = headToMend(store, source);
+  const anchor = anchorsAt(store.path).at(0);
+  const isBehind =
+    source && anchor?.headHash === source.theirs.summary.headHash && found.head.sequence < anchor.sequence;
+  return isBehind ? { ...source.theirs, fault: 'the head is older than its anchor' } : found;
+}
+
 /** Writes the second copies over the records that differ from them, and replaces a damaged head. */
 export async function mendFromCopies(store: Store, source: Source | undefined, job: Job): Promise<Mended> {
   const done = { healed: 0, bytes: 0 };

@@ -6,7 +6,7 @@ import type { BlockRef, Link } from '../flexlist/node.js';
 import type { Losses } from '../format/losses.js';
 import { repairAdvice } from '../store/faults.js';
 import { pieceFor } from '../store/nodes/record-reader.js';
-import { expand } from '../store/nodes/spans.js';
+import { expand, overlay } from '../store/nodes/spans.js';
 import { DATA_TABLES, bytesIn, type DataTable, type IdLimits, type Row, type RowIds } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import { DamageError, unlessDamaged } from '../util/errors.js';
@@ -75,10 +75,8 @@ export class Sender {
     };
     const held = await (plan.repair ? this.sound(ids, links, blocks) : this.claimed(ids));
     const rows: Row[] = [];
-    // The remote's copy of a record that is partly lost here may have that part intact.
-    const isBetterThere = (id: number) => id < plan.limits.records && plan.losses.has('records', id);
-    for (const id of ids.records)
-      if (!held.records.has(id) && !isBetterThere(id)) this.take(rows, 'records', id);
+    for (const id of ids.records) if (!held.records.has(id)) this.take(rows, 'records', id);
+    await this.deferToRemote(rows);
     for (const block of blocks) {
       if (!held.blocks.has(block.id)) this.take(rows, 'blocks', block.id, block);
       else if (plan.repair) this.tag(rows, block.id, this.local('blocks', block.id, block), block);
@@ -113,6 +111,16 @@ export class Sender {
 
   private async send(rows: Row[]): Promise<void> {
     if (rows.length > 0) await this.window.add(this.plan.upload.write(rows));
+  }
+
+  /** A record that is partly lost here may be whole at the remote, so ours only fills the gaps of the remote's. */
+  private async deferToRemote(records: Row[]): Promise<void> {
+    const { remote, limits, losses } = this.plan;
+    const ids = records.map(({ id }) => id).filter((id) => id < limits.records && losses.has('records', id));
+    for (const theirs of ids.length > 0 ? await remote.read('records', ids) : []) {
+      const index = records.findIndex(({ id }) => id === theirs.id);
+      if (index >= 0) records[index] = { ...theirs, data: overlay(theirs.data, records[index].data) };
+    }
   }
 
   /** The rows that the remote says it has. */

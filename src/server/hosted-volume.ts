@@ -4,6 +4,7 @@ import type { Hash } from '../encoding/bytes.js';
 import { sha256, sha256Hex } from '../encoding/sha256.js';
 import type { BlockId } from '../flexlist/node.js';
 import type { Head, SignedHead } from '../format/head.js';
+import { Losses } from '../format/losses.js';
 import { MAX_IDS } from '../remote/http/wire.js';
 import { ConflictError } from '../remote/remote.js';
 import { isThinned, overlay } from '../store/nodes/spans.js';
@@ -115,8 +116,13 @@ export class HostedVolume {
       this.checkTicket(ticket, session);
       const head = successorOf(isSame ? undefined : base, signed);
       const moved = isSame && Buffer.compare(signed.addresses, store.head.read().addresses) !== 0;
+      const hasHealed = base && Losses.of(head).hasShrunkSince(Losses.of(base));
       const how = { job, most: MAX_IDS, hashes };
-      const { records, blocks } = await findFaults(store, { head, base: moved ? undefined : base }, how);
+      const { records, blocks } = await findFaults(
+        store,
+        { head, base: moved || hasHealed ? undefined : base },
+        how,
+      );
       if (records.size + blocks.size > 0) return { records: [...records], blocks: [...blocks.keys()] };
       checkBranches(store, head);
       if (this.appendOnly && base && !isSame) await checkAppendsOnly(store, { head, base }, job);

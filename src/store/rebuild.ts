@@ -1,12 +1,11 @@
 /** Copies all that the page scanner finds in a damaged store into a new file. The caller verifies the result. */
-import { closeSync, fdatasync, openSync } from 'node:fs';
-import { promisify } from 'node:util';
 import { decodeHead, type SignedHead } from '../format/head.js';
 import { isExpected, unless } from '../util/errors.js';
 import { IdSet } from '../util/id-set.js';
 import { TABLES, dataTableOf, idLimitsOf, type IdLimits } from './rows.js';
 import { dataOf, type Scanner } from './scan/scanner.js';
 import { explain, type Database } from './sqlite/connection.js';
+import { EarlySync } from './sqlite/early-sync.js';
 import { createEmptyStore } from './sqlite/file.js';
 import { openSnapshot } from './sqlite/opening.js';
 import { damagedTables } from './sqlite/set-aside.js';
@@ -15,11 +14,8 @@ import { countersAfterLoss, type CounterName } from './tables/counters.js';
 import { HeadTable } from './tables/head-table.js';
 import { Lineage } from './tables/lineage.js';
 
-/** The saves in an intent log may refer to rows that no head covers yet. An id further out than this is damage. */
+/** An id that lies further beyond the head's limits than this is damage. */
 const UNCOMMITTED_IDS = 2 ** 24;
-
-/** The disk writes the new file while the copying goes on. */
-const SYNC_BYTES = 32 * 2 ** 20;
 
 /** The other counters are worked out again. */
 const KEPT_COUNTERS: readonly CounterName[] = ['batch', 'replayed', 'tagKey', 'tagged', 'collected'];
@@ -30,7 +26,8 @@ export interface RebuildPlan {
   readonly scanner: Scanner;
   readonly head: SignedHead;
   readonly isCache: boolean;
-  readonly hasIntentLog: boolean;
+  /** True if rows beyond the head's id limits are to be kept, because the head may not be the newest state. */
+  readonly keepsLaterRows: boolean;
   readonly onProgress: (bytes: number) => void;
 }
 
@@ -53,17 +50,16 @@ function readBookkeeping(path: string) {
 }
 
 function copyBookkeeping(db: Database, { from, head, isCache }: RebuildPlan): void {
-  const { counters = [], lineage = [] } = readBookkeeping(from) ?? {};
+  const { counters = [], lineage } = readBookkeeping(from) ?? {};
   const setCounter = db.prepare('INSERT OR REPLACE INTO counters VALUES (?, ?)');
   for (const entry of Object.entries(countersAfterLoss(isCache))) setCounter.run(...entry);
   for (const [name, value] of counters)
     if (KEPT_COUNTERS.includes(name as CounterName) && Number.isSafeInteger(value))
       setCounter.run(name, value);
   const addSession = db.prepare('INSERT OR REPLACE INTO lineage VALUES (?, ?)');
-  for (const [session, last] of lineage)
+  for (const [session, last] of lineage ?? [])
     if (session instanceof Uint8Array && Number.isSafeInteger(last)) addSession.run(session, last);
-  // No check finds a changed byte in this table, so even one that looks sound may have lost a session.
-  new Lineage(db).noteLoss(decodeHead(head).sequence);
+  if (!lineage) new Lineage(db).noteLoss(decodeHead(head).sequence);
 }
 
 function copyDedupIndex(db: Database, scanner: Scanner): void {
@@ -101,36 +97,38 @@ function copyRows(db: Database, scanner: Scanner, limits: IdLimits, onRow: (byte
   return mended;
 }
 
-/** Resolves to the count and size of the records that were taken from their second copies. */
-export async function rebuild(plan: RebuildPlan): Promise<{ rows: number; bytes: number }> {
-  const { to, scanner, head, hasIntentLog, onProgress } = plan;
+/** Builds the new file, and calls `check` while that is still being synced. `check` gets the records that were taken from their second copies. */
+export async function rebuild<Result>(
+  plan: RebuildPlan,
+  check: (copied: { rows: number; bytes: number }) => Promise<Result>,
+): Promise<Result> {
+  const { to, scanner, head, keepsLaterRows, onProgress } = plan;
   const { records, blocks } = idLimitsOf(decodeHead(head));
-  const slack = hasIntentLog ? UNCOMMITTED_IDS : 0;
+  const slack = keepsLaterRows ? UNCOMMITTED_IDS : 0;
   const db = createEmptyStore(to);
-  const fd = openSync(to, 'r');
-  const syncs: Promise<void>[] = [];
+  const sync = new EarlySync(to);
   let done = 0;
   const onRow = (bytes: number): void => {
     onProgress((done += bytes));
-    if (done < (syncs.length + 1) * SYNC_BYTES) return;
-    syncs.push(promisify(fdatasync)(fd));
-    syncs[syncs.length - 1].catch(() => {});
+    sync.wrote(done);
   };
   try {
-    // A file that is not finished is thrown away, so it needs no journal.
-    db.unsafeMode().exec('PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN');
+    // A file that is not finished is thrown away, so it needs no journal. A small cache stays in the processor's.
+    db.unsafeMode().exec(
+      'PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = 128; BEGIN',
+    );
     new HeadTable(db, to).put(head);
     copyBookkeeping(db, plan);
-    const mended = copyRows(db, scanner, { records: records + slack, blocks: blocks + slack }, onRow);
+    const copied = copyRows(db, scanner, { records: records + slack, blocks: blocks + slack }, onRow);
     copyDedupIndex(db, scanner);
-    db.exec('COMMIT');
-    await Promise.all([...syncs, promisify(fdatasync)(fd)]);
-    return mended;
+    // On a connection that syncs, changing the journal mode would wait for the whole file.
+    db.exec('COMMIT; PRAGMA journal_mode = WAL').close();
+    sync.start();
+    return await check(copied);
   } catch (error) {
     throw explain(error);
   } finally {
-    await Promise.allSettled(syncs);
     db.close();
-    closeSync(fd);
+    await sync.close();
   }
 }

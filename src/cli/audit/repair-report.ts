@@ -1,7 +1,7 @@
 /** Prints what a repair has mended, what is lost, and what to do next. */
 import { shellWords } from '../../encoding/shell.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
-import { rangesOfNumbers } from '../../format/losses.js';
+import { rangesOfNumbers, without } from '../../format/losses.js';
 import type { RepairResult } from '../../operations/client/repair.js';
 import { NOTHING_REMOVED, type Removed } from '../../operations/repair/mend.js';
 import { paint, report } from '../output/print.js';
@@ -16,7 +16,7 @@ interface Asked {
 
 const SINGULAR = { branches: 'branch', tags: 'tag', refs: 'ref' };
 
-function removedLines({ versions, names, trees, saves }: Removed): string[] {
+function removedLines({ newVersions: versions, names, trees, saves }: Removed): string[] {
   return [
     ...(versions.length > 0
       ? [`  versions ${showRanges(versions, Infinity)}: lost, and no longer listed`]
@@ -38,7 +38,7 @@ function removedLines({ versions, names, trees, saves }: Removed): string[] {
   ];
 }
 
-function removedJson({ versions, unsigned, names, trees, saves }: Removed) {
+function removedJson({ cuts, versions, unsigned, names, trees, saves }: Removed) {
   return {
     lostVersions: versions,
     unsignedVersions: rangesOfNumbers(unsigned),
@@ -47,7 +47,22 @@ function removedJson({ versions, unsigned, names, trees, saves }: Removed) {
       removed.map((path) => ({ branch: decodeName(branch), path: decodeName(path) })),
     ),
     lostSaves: saves,
+    versionsToUndo: cuts.toUndo,
   };
+}
+
+function historyLines({ versions, newVersions, recovered, mayBePruned, cuts }: Removed): string[] {
+  const earlier = without(versions, newVersions);
+  return [
+    recovered > 0 &&
+      `Brought back ${showCount(recovered, 'version')}${mayBePruned ? ', some of which may have been pruned on purpose' : ''}; flexfs log lists them`,
+    cuts.undone.length > 0 && 'The files that an earlier repair removed are back in their places',
+    ...cuts.toUndo.map(
+      (cut) =>
+        `The files that an earlier repair removed can be read again; flexfs undo ${cut} puts them back`,
+    ),
+    earlier.length > 0 && `Versions ${showRanges(earlier)} are still lost, as an earlier repair reported`,
+  ].filter((line) => line !== false);
 }
 
 function doneLines({ healed, bytes, keptAs, url, removed }: RepairResult): string[] {
@@ -57,7 +72,7 @@ function doneLines({ healed, bytes, keptAs, url, removed }: RepairResult): strin
       ? [`Rebuilt the store. The damaged file is kept as ${keptAs}; remove it when you are satisfied`]
       : []),
     ...(healed > 0 ? [`Mended ${rows}${url ? `, with the help of ${url}` : ''}`] : []),
-    ...(removed?.recovered ? [`Brought back ${showCount(removed.recovered, 'version')}`] : []),
+    ...historyLines(removed ?? NOTHING_REMOVED),
   ].map(printable);
 }
 
@@ -97,7 +112,7 @@ export function reportRepair(asked: Asked, result: RepairResult): void {
         ]
       : ok && verification
         ? [
-            `${paint('green', earlier.length > 0 ? 'No new damage' : 'No damage')}${done.length > 0 ? ' is left: the store verifies' : ': there was nothing to mend'}`,
+            `${paint('green', earlier.length + removed.versions.length > 0 ? 'No new damage' : 'No damage')}${keptAs || healed > 0 ? ' is left: the store verifies' : ': there was nothing to mend'}`,
           ]
         : [];
   report(

@@ -14,6 +14,7 @@ import {
 } from '../../volume/checks/auditing.js';
 import { storedTagKey } from '../../volume/checks/tagging.js';
 import { faultsMetBy } from '../../volume/checks/verify.js';
+import { settingsOf } from '../../volume/settings.js';
 import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit/options.js';
 import { reportAudit, type Subject } from '../audit/report.js';
 import { defineCommand } from '../command.js';
@@ -26,7 +27,7 @@ function runner(root: Hash | undefined) {
   return (prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun> => {
     const progress = new Progress();
     const onRound = (share: number) => progress.update(() => `Auditing: ${percent(share, 1)}`);
-    const accepted = root ? undefined : readAcceptedLoss(prover.head.volumeId);
+    const accepted = root || !settingsOf(prover).lost ? undefined : readAcceptedLoss(prover.head.volumeId);
     return runAudit(prover, scope, tagKey, onRound, accepted).finally(() => progress.end());
   };
 }

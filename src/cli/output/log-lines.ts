@@ -44,7 +44,8 @@ function causeOf({ cause, source, sourceEnd }: Version): string[] {
 }
 
 /** The first few changes, on one line. `here` is the folder that paths are shown from. */
-export function summaryOf({ changes, complete }: Changes, here: Path): string {
+export function summaryOf({ changes, complete, isLost }: Changes, here: Path): string {
+  if (isLost) return '(what changed is partly lost)';
   const shown = changes.slice(0, SHOWN_CHANGES).map((change, index) => {
     return `${change.kind === changes[index - 1]?.kind ? '' : `${showKind(change.kind)} `}${showPath(change, here)}`;
   });

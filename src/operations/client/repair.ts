@@ -6,7 +6,7 @@ import type { Access, Traffic } from '../../remote/remote.js';
 import type { Source } from '../../remote/repair.js';
 import { repairAdvice } from '../../store/faults.js';
 import { explain } from '../../store/sqlite/connection.js';
-import { acceptLoss } from '../../trust/accepted-loss.js';
+import { readAcceptedLoss, writeAcceptedLoss } from '../../trust/accepted-loss.js';
 import { UnableError, isExpected, messageOf } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
 import { canonicalPath } from '../../util/system.js';
@@ -68,15 +68,15 @@ async function repairMounted(
     async ({ volume }) => ({ head: volume.head, verification: await verifying(volume, plan, 'Verifying') }),
     { key: 'optional', workload: 'reading', reportsDamage: true },
   );
-  const { versions } = Losses.of(head).ranges;
+  const { versions, cuts } = Losses.of(head).ranges;
   const result = { ...answer.result, volumeId: head.volumeId, verification };
   const lostNodes = verification.lost.ids.records.size > 0 && verification.lost.hasUnrecorded;
-  if (lostNodes || (versions.length > 0 && (source || plan.trustsUnsigned)))
+  if (lostNodes || (versions.length + cuts.length > 0 && (source || plan.trustsUnsigned)))
     return {
       ...result,
       obstacle: `the rest of the repair cannot be done while the store is mounted; ${unmount}`,
     };
-  const lost = lostSetting(verification, versions);
+  const lost = lostSetting(verification, { versions, cuts });
   if (!isRecorded(head, lost)) await changeMounted(frontend, path, { name: 'settings', change: { lost } });
   return result;
 }
@@ -93,8 +93,14 @@ export async function repairStore(frontend: Frontend, request: RepairRequest): P
     const repaired = await (daemon ? repairMounted(plan, daemon) : repairUnmounted(plan));
     const { volumeId, verification, obstacle } = repaired;
     const isAccepted = acceptsLoss && !obstacle;
-    if (isAccepted && volumeId && verification?.lost.count)
-      await acceptLoss(volumeId, verification.lost.hashes);
+    if (volumeId && verification && !obstacle) {
+      // What has been mended stops being accepted, so that losing it again is new damage.
+      const accepted = readAcceptedLoss(volumeId);
+      await writeAcceptedLoss(
+        volumeId,
+        [...verification.lost.hashes].filter((hash) => isAccepted || accepted.has(hash)),
+      );
+    }
     const traffic = source?.remote.traffic;
     return { ...traffic, ...repaired, url: source?.remote.url, isAccepted };
   } catch (error) {

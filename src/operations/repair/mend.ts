@@ -2,7 +2,14 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { isEncrypted, type Head } from '../../format/head.js';
 import type { VersionNumber } from '../../format/kinds.js';
-import { Losses, fewRanges, type LostRanges, type Ranges } from '../../format/losses.js';
+import {
+  Losses,
+  fewRanges,
+  rangesOfNumbers,
+  without,
+  type LostRanges,
+  type Ranges,
+} from '../../format/losses.js';
 import { descendsFrom } from '../../remote/link.js';
 import { mendFromReplica, type Source } from '../../remote/repair.js';
 import type { Store } from '../../store/store.js';
@@ -13,11 +20,12 @@ import { percent, type Job } from '../../util/job.js';
 import { verifyVolume, type Verification } from '../../volume/checks/verify.js';
 import { summarizeHead } from '../../volume/head-summary.js';
 import { checkedHeads } from '../../volume/opening/heads.js';
-import { anchorsAt, loadVolume } from '../../volume/opening/open.js';
+import { anchorsAt, candidateOf, loadVolume } from '../../volume/opening/open.js';
 import { canBeOpened } from '../../volume/opening/salvage.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { commitEntries } from '../../volume/pipeline/commit-entries.js';
 import { countWaiting, waitingEntries } from '../../volume/pipeline/replay.js';
+import { reviewCuts, type Cuts } from '../../volume/repair/cuts.js';
 import { mendHistory, type LostName } from '../../volume/repair/mend-history.js';
 import { mendTree, type MendedTree } from '../../volume/repair/mend-tree.js';
 import { changeSettings, settingsOf, settingsWith } from '../../volume/settings.js';
@@ -37,9 +45,14 @@ export interface RepairPlan {
 
 /** What a repair has taken out of the volume, because it was lost. */
 export interface Removed {
+  /** All the versions that are lost, and those of them that no earlier repair has reported. */
   readonly versions: Ranges;
+  readonly newVersions: Ranges;
   readonly unsigned: readonly VersionNumber[];
   readonly recovered: number;
+  /** True if the recovered versions come from a head that is older than a prune. */
+  readonly mayBePruned: boolean;
+  readonly cuts: Cuts;
   readonly names: readonly LostName[];
   readonly trees: readonly (MendedTree & { readonly branch: Binary })[];
   /** The saves of the intent log that could not be committed. */
@@ -48,6 +61,9 @@ export interface Removed {
 
 export const NOTHING_REMOVED: Removed = {
   versions: [],
+  newVersions: [],
+  mayBePruned: false,
+  cuts: { standing: [], undone: [], toUndo: [] },
   unsigned: [],
   recovered: 0,
   names: [],
@@ -64,16 +80,19 @@ export interface Outcome {
 }
 
 /** The value of the setting `lost`, or null if nothing is. */
-export function lostSetting({ lost }: Verification, versions: Ranges): LostRanges | null {
-  const entries = Object.entries({ ...lost.ranges, versions: fewRanges(versions) }).filter(
+export function lostSetting(
+  { lost }: Verification,
+  { versions = [], cuts = [] }: LostRanges,
+): LostRanges | null {
+  const entries = Object.entries({ ...lost.ranges, versions: fewRanges(versions), cuts }).filter(
     ([, ranges]) => ranges.length > 0,
   );
   return entries.length > 0 ? Object.fromEntries(entries) : null;
 }
 
 export function isRecorded(head: Head, lost: LostRanges | null): boolean {
-  const { records = [], blocks = [], versions = [] } = lost ?? {};
-  return JSON.stringify(Losses.of(head).ranges) === JSON.stringify({ records, blocks, versions });
+  const { records = [], blocks = [], versions = [], cuts = [] } = lost ?? {};
+  return JSON.stringify(Losses.of(head).ranges) === JSON.stringify({ records, blocks, versions, cuts });
 }
 
 export function verifying(
@@ -109,10 +128,12 @@ async function verifyAndHeal(volume: Volume, plan: RepairPlan): Promise<Verifica
 }
 
 /** What the store's anchor has against the volume's head, if anything. A repair never overrules it. */
-export function objectionTo({ head, versions, signedHead }: Volume, path: string): string | undefined {
-  const stampOf = (number: number) => unlessDamaged(() => versions.stampOf(number) ?? 'absent');
+export function objectionTo(volume: Volume, path: string): string | undefined {
   try {
-    judge({ path, summary: summarizeHead(head, signedHead.body), stampOf }, anchorsAt(path));
+    judge(
+      { ...candidateOf(volume, summarizeHead(volume.head, volume.signedHead.body)), path },
+      anchorsAt(path),
+    );
     return undefined;
   } catch (error) {
     if (error instanceof DamageError) return error.message;
@@ -140,26 +161,37 @@ function earlierHeads({ store, head }: Volume, { source, path }: RepairPlan): ()
 /** Takes the lost nodes out of the way of later saves. */
 function cutOutLoss(volume: Volume, plan: RepairPlan): Removed {
   const { store, branch: inUse } = volume;
+  const earlier = Losses.of(volume.head).ranges;
   const history = mendHistory(volume, {
     earlierHeads: earlierHeads(volume, plan),
     trustsUnsigned: plan.trustsUnsigned,
   });
-  const { changes, missing, recovered, unsigned, lostNames } = history;
+  const { changes, missing, recovered, unsigned, mayBePruned, lostNames } = history;
   if (changes) {
     store.transact(0, () => store.paths.restart());
     // A later repair may meet this head, and must not take its missing versions for pruned ones.
     const lost = { ...settingsOf(volume).lost, versions: fewRanges(missing) };
     volume.updateHead({ ...changes, settings: settingsWith(volume, { lost }) });
   }
-  const trees = (canBeOpened(volume) && !volume.kind.isFedByPushes ? volume.head.branches : []).flatMap(
-    ({ name }) => {
-      volume.useBranch(name);
-      const mended = mendTree(volume);
-      return mended ? { ...mended, branch: name } : [];
-    },
-  );
+  const hasTrees = canBeOpened(volume) && !volume.kind.isFedByPushes;
+  const cuts = hasTrees ? reviewCuts(volume, earlier.cuts) : NOTHING_REMOVED.cuts;
+  const trees = (hasTrees ? volume.head.branches : []).flatMap(({ name }) => {
+    volume.useBranch(name);
+    const mended = mendTree(volume);
+    return mended ? { ...mended, branch: name } : [];
+  });
   volume.useBranch(inUse);
-  return { versions: missing, unsigned, recovered, names: lostNames, trees, saves: 0 };
+  return {
+    versions: missing,
+    newVersions: without(missing, earlier.versions),
+    unsigned,
+    recovered,
+    mayBePruned,
+    cuts: { ...cuts, standing: [...cuts.standing, ...trees.map(({ version }) => version)] },
+    names: lostNames,
+    trees,
+    saves: 0,
+  };
 }
 
 /** Commits the saves that still fit after a cut, and returns how many do not. One may name a folder that is gone. */
@@ -174,11 +206,11 @@ function makeUsable(volume: Volume, plan: RepairPlan, hasLostNodes: boolean): Re
   const isReplayed =
     !waiting || unlessDamaged(() => (commitEntries(volume, waiting.entries, { replayed: waiting.id }), true));
   const removed = hasLostNodes ? cutOutLoss(volume, plan) : NOTHING_REMOVED;
-  if (isReplayed || !canBeOpened(volume)) return removed;
+  if (isReplayed || !canBeOpened(volume)) return { ...removed, saves: waiting?.unreadable ?? 0 };
   const saves = commitEach(volume, waiting.entries);
   // A log with saves that were left out is kept: under the new head, the next writer sets it aside.
   volume.updateHead({}, saves === 0 ? { replayed: waiting.id } : {});
-  return { ...removed, saves };
+  return { ...removed, saves: saves + waiting.unreadable };
 }
 
 export async function mend(
@@ -196,8 +228,8 @@ export async function mend(
   if (fetched.healed > 0) verification = await verifyAndHeal(volume, plan);
 
   const { volumeId, sequence } = volume.head;
-  const hasLostNodes =
-    verification.lost.ids.records.size > 0 || Losses.of(volume.head).ranges.versions.length > 0;
+  const { versions, cuts } = Losses.of(volume.head).ranges;
+  const hasLostNodes = verification.lost.ids.records.size + versions.length + cuts.length > 0;
   const needsNames = hasLostNodes || countWaiting(volume, path) > 0;
   if (needsNames && isEncrypted(volume.head))
     volume = await loadVolume(store, { unlock: frontend.unlock('wanted') });
@@ -208,7 +240,11 @@ export async function mend(
     throw new DamageError(
       'repairing this damage needs the passphrase; set FLEXFS_PASSPHRASE, and run flexfs repair again',
     );
-  if (!volume.signingKey && (needsNames || !isRecorded(volume.head, lostSetting(verification, []))))
+  if (!volume.signingKey && !canBeOpened(volume))
+    throw new DamageError(
+      "repairing this damage needs the owner's key; run flexfs key import, and then flexfs repair again",
+    );
+  if (!volume.signingKey && (needsNames || !isRecorded(volume.head, lostSetting(verification, {}))))
     obstacle ??=
       "the rest of the repair needs the owner's key; run flexfs key import, and then flexfs repair again";
   let removed = NOTHING_REMOVED;
@@ -216,7 +252,10 @@ export async function mend(
     job.setProgress(() => 'Gathering what is left');
     removed = makeUsable(volume, plan, hasLostNodes);
     if (volume.head.sequence !== sequence) verification = await verifyAndHeal(volume, plan);
-    const lost = lostSetting(verification, removed.versions);
+    const lost = lostSetting(verification, {
+      versions: removed.versions,
+      cuts: fewRanges(rangesOfNumbers(removed.cuts.standing)),
+    });
     if (!canBeOpened(volume))
       obstacle = `no ${removed.unsigned.length > 0 ? 'signed ' : ''}version is left to open the store at; flexfs repair --from URL tries a replica`;
     else if (!isRecorded(volume.head, lost)) changeSettings(volume, { lost });

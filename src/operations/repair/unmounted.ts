@@ -1,7 +1,8 @@
 /** Repairs a store that is not mounted. If it has new damage, it is rebuilt into a new file, which then takes its place. */
 import { existsSync, rmSync, statSync, statfsSync } from 'node:fs';
+import { sha256Hex } from '../../encoding/sha256.js';
 import { isSameHead, type SignedHead } from '../../format/head.js';
-import { headToMend, mendFromCopies } from '../../remote/repair.js';
+import { headToRebuild, mendFromCopies } from '../../remote/repair.js';
 import { ReplicaRows } from '../../remote/replica-rows.js';
 import { rebuild } from '../../store/rebuild.js';
 import { Scanner } from '../../store/scan/scanner.js';
@@ -16,7 +17,7 @@ import { DamageError, NoSpaceError, UnableError, flatten } from '../../util/erro
 import { percent } from '../../util/job.js';
 import { isStateFile } from '../../util/state-directory.js';
 import { faultsMetBy, type Verification } from '../../volume/checks/verify.js';
-import { loadVolume } from '../../volume/opening/open.js';
+import { anchorsAt, loadVolume } from '../../volume/opening/open.js';
 import { assembleWriter } from '../assemble.js';
 import { isRecorded, mend, objectionTo, verifying, type Outcome, type RepairPlan } from './mend.js';
 
@@ -48,7 +49,7 @@ async function checkSound(plan: RepairPlan): Promise<Repaired | undefined> {
       throw new UnableError('a cache mends itself as it is read');
     }
     const volume = await loadVolume(store, { unlock: frontend.unlock('optional') });
-    headToMend(store, source);
+    stopIf(headToRebuild(store, source).fault);
     const stopAtDamage = ({ lost }: Verification) =>
       stopIf(lost.hasUnrecorded || faultsMetBy(volume).length > 0);
     const verification = await verifying(volume, plan, 'Checking', stopAtDamage);
@@ -65,10 +66,11 @@ async function checkSound(plan: RepairPlan): Promise<Repaired | undefined> {
 async function chooseHead({ path, source }: RepairPlan): Promise<SignedHead> {
   const store = await Store.scan(path);
   try {
+    const format = formatInHeader(path) ?? 0;
     // A store of a newer format has no bundle of this one for its head, so one that has is merely damaged.
-    const [row, copy] = store.rescuer?.heads() ?? [];
-    if (!(row && copy && isSameHead(row, copy))) refuseNewerFormat(path, formatInHeader(path) ?? 0);
-    return headToMend(store, source).signed;
+    const [row, copy] = (format > MIGRATIONS.length && store.rescuer?.heads()) || [];
+    if (!(row && copy && isSameHead(row, copy))) refuseNewerFormat(path, format);
+    return headToRebuild(store, source).signed;
   } finally {
     await store.close();
   }
@@ -105,25 +107,26 @@ async function rebuildAndSwap(plan: RepairPlan): Promise<Repaired> {
     isStateFile(path),
     bytesOf(path),
   ];
-  const scanner = new Scanner(path);
+  const scanner = new Scanner(path, { readsAhead: true });
   let done = 0;
   job.setProgress(() => `Rebuilding: ${percent(done, total)}`);
   try {
     const onProgress = (bytes: number) => ((done = bytes), tick());
-    const hasIntentLog = existsSync(intentLogPath(path));
-    const copied = await rebuild({ from: path, to, scanner, head, isCache, hasIntentLog, onProgress });
-    const mended = isCache ? { healed: 0, bytes: 0 } : await mendFile(to, plan);
-    const fault = (mended as Repaired).verification?.findings.find(({ isHarmless }) => isHarmless);
+    const isAnchored = anchorsAt(path).at(0)?.headHash === sha256Hex(head.body);
+    const keepsLaterRows = !isAnchored || existsSync(intentLogPath(path));
+    const mended = await rebuild(
+      { from: path, to, scanner, head, isCache, keepsLaterRows, onProgress },
+      async (copied) => {
+        const rest: Repaired = isCache ? { healed: 0, bytes: 0 } : await mendFile(to, plan);
+        return { ...rest, healed: rest.healed + copied.rows, bytes: rest.bytes + copied.bytes };
+      },
+    );
+    const fault = mended.verification?.findings.find(({ isHarmless }) => isHarmless);
     if (fault)
       throw new DamageError(
         `the rebuilt file is damaged too (${fault.reason}); copy the store to another disk, and run flexfs repair there`,
       );
-    return {
-      ...mended,
-      healed: mended.healed + copied.rows,
-      bytes: mended.bytes + copied.bytes,
-      keptAs: swapIn(path),
-    };
+    return { ...mended, keptAs: swapIn(path) };
   } finally {
     scanner.close();
     removeUnfinished(path);

@@ -214,7 +214,7 @@ export class NodeStore implements LeafSource {
     if (!fresh || !copy) return fresh === copy;
     if (fresh.record !== 0) return fresh.record === copy.record && fresh.offset === copy.offset;
     const ours = fresh.node as Node;
-    const theirs = this.open(copy);
+    const theirs = this.reader.probe(copy);
     if (ours instanceof Leaf && ours.block?.id !== (theirs as Leaf).block?.id) return false;
     const children = childrenOf(theirs);
     return childrenOf(ours).every((child, index) => this.refersToSameRows(child, children[index]));

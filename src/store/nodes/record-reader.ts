@@ -36,6 +36,11 @@ export class RecordReader implements NodeSource {
     return link.node ?? this.load(link);
   }
 
+  /** Like `open`, but never rescues. It is for a node that may have been collected, so that its absence is no damage. */
+  probe(link: Link): Node {
+    return link.node ?? this.read(link);
+  }
+
   /** Like `open`, but returns undefined if the node is missing or damaged. */
   tryOpen(link: Link): Node | undefined {
     return link.node ?? unlessDamaged(() => this.load(link));

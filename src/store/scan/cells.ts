@@ -89,17 +89,22 @@ export function cellsIn(page: Buffer): Cell[] {
   return cells;
 }
 
-const overflowPage = Buffer.alloc(PAGE_SIZE);
-
 function payloadOf({ size, local, overflow }: Cell, file: PageFile, take: (page: number) => boolean) {
   if (size === local.length) return local;
   if (size > file.count * PAGE_SIZE || !file.has(overflow)) return undefined;
   const payload = Buffer.allocUnsafe(size);
-  for (let at = local.copy(payload), page = overflow; at < size; page = overflowPage.readUInt32BE(0)) {
+  for (let at = local.copy(payload), page = overflow; at < size;) {
     if (!file.has(page) || !take(page)) return undefined;
-    at += file.read(page, overflowPage).copy(payload, at, 4);
+    const bytes = file.peek(page);
+    at += bytes.copy(payload, at, 4);
+    page = bytes.readUInt32BE(0);
   }
   return payload;
+}
+
+/** The start of a row's first column after its id, if that is a blob. This reads no overflow page. */
+export function startOfBlob({ local }: Cell): Buffer | undefined {
+  return local[2] >= 12 ? local.subarray(local[0]) : undefined;
 }
 
 function integerAt(payload: Buffer, at: number, length: number): number {

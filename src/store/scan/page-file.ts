@@ -1,10 +1,14 @@
 /** The pages of a store, read without SQLite. The layouts are those of sqlite.org/fileformat2.html. */
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
 import { codeOf, isExpected, unless } from '../../util/errors.js';
+import { closeWhenUnshared } from '../sqlite/descriptors.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
 
 /** A disk fails in whole sectors, so after an error a page is read again in parts of this size. */
 const SECTOR_BYTES = 4096;
+
+/** A pass over the whole file reads this many pages at once, starting a little before the one that it needs. */
+const WINDOW = { pages: 32, before: 4 };
 
 const WAL_HEADER_BYTES = 32;
 const FRAME_HEADER_BYTES = 24;
@@ -91,7 +95,14 @@ export class PageFile {
   private readonly fd: number;
   private readonly wal: WalPages | undefined;
 
-  constructor(path: string) {
+  private readonly single = Buffer.allocUnsafeSlow(PAGE_SIZE);
+  private readonly window: Buffer | undefined;
+  private windowStart = -Infinity;
+  private lastMiss = 0;
+
+  /** `readsAhead` suits a pass over a file that nothing writes to. */
+  constructor(path: string, { readsAhead = false } = {}) {
+    this.window = readsAhead ? Buffer.allocUnsafeSlow(WINDOW.pages * PAGE_SIZE) : undefined;
     this.fd = openSync(path, 'r');
     const walFd = unless(
       (error) => codeOf(error) === 'ENOENT',
@@ -106,13 +117,27 @@ export class PageFile {
     return page > 1 && page <= this.count;
   }
 
-  read(page: number, into: Buffer = Buffer.allocUnsafe(PAGE_SIZE)): Buffer {
-    return this.wal?.read(page, into) ? into : readOrZero(this.fd, into, (page - 1) * PAGE_SIZE);
+  read(page: number): Buffer {
+    return Buffer.from(this.peek(page));
   }
 
-  /** Call only after this process has closed its connections to the store, because closing any descriptor drops their locks. */
+  /** Like `read`, but the result is valid only until the next call. */
+  peek(page: number): Buffer {
+    const { window, single } = this;
+    if (this.wal?.read(page, single)) return single;
+    if (!window || page < this.windowStart || page >= this.windowStart + WINDOW.pages) {
+      const isInOrder = page > this.lastMiss && page <= this.lastMiss + WINDOW.pages;
+      this.lastMiss = page;
+      if (!window || !isInOrder) return readOrZero(this.fd, single, (page - 1) * PAGE_SIZE);
+      this.windowStart = Math.max(1, page - WINDOW.before);
+      readOrZero(this.fd, window, (this.windowStart - 1) * PAGE_SIZE);
+    }
+    const start = (page - this.windowStart) * PAGE_SIZE;
+    return window.subarray(start, start + PAGE_SIZE);
+  }
+
   close(): void {
-    closeSync(this.fd);
+    closeWhenUnshared(this.fd);
     if (this.wal) closeSync(this.wal.fd);
   }
 }

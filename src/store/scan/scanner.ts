@@ -4,13 +4,23 @@
  */
 import { Reader } from '../../encoding/reader.js';
 import { HEAD_MAGIC, readSignedHead, type SignedHead } from '../../format/head.js';
+import { Kind } from '../../format/kinds.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { unlessDamaged } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { piecesIn } from '../nodes/piece.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
 import { isBundle } from '../tables/bundle.js';
-import { cellsIn, childrenIn, isLeaf, valuesOf, type Cell, type Child, type Value } from './cells.js';
+import {
+  cellsIn,
+  childrenIn,
+  isLeaf,
+  startOfBlob,
+  valuesOf,
+  type Cell,
+  type Child,
+  type Value,
+} from './cells.js';
 import { PageFile } from './page-file.js';
 
 /** The root page of each table. SQLite gives them out in the order of `MIGRATIONS`, so the schema need not be readable. */
@@ -24,6 +34,8 @@ const FREE_OR_OVERFLOW = [2, 3, 4];
 const LOCK_PAGE = 2 ** 30 / PAGE_SIZE + 1;
 
 const BLOCK_TAG_BYTES = 16;
+/** No record starts with a higher byte. */
+const LAST_KIND = Math.max(...Object.values(Kind));
 
 /** A leaf page that no table leads to any more, with the range of its ids. */
 interface Orphan {
@@ -44,16 +56,18 @@ export function dataOf(row: ScannedRow): Buffer | undefined {
   return data instanceof Uint8Array ? data : undefined;
 }
 
-/** Tells the table of an orphan from the look of its rows. */
-function tableOf(rows: readonly ScannedRow[]): ScannedTable | undefined {
-  const samples = [rows[0], rows[rows.length >> 1], rows[rows.length - 1]].map((row) => row.values() ?? []);
-  const blobs = samples.flatMap(([data]) => (data instanceof Uint8Array ? [data] : []));
-  if (blobs.length === 0) return samples.some(([id]) => typeof id === 'number') ? 'hints' : undefined;
+/** Tells the table of an orphan from the look of a few of its rows. `read` reads one in full. */
+function tableOf(cells: readonly Cell[], read: (cell: Cell) => Buffer | undefined): ScannedTable {
+  const samples = [...new Set([cells[0], cells[cells.length >> 1], cells[cells.length - 1]])];
+  const blobs = samples.flatMap((cell) => startOfBlob(cell) ?? []);
+  if (blobs.length === 0) return 'hints';
   if (blobs.some(isBundle)) return 'copies';
   if (blobs.every((data) => data.length === BLOCK_TAG_BYTES)) return 'tags';
-  return 2 * blobs.filter((data) => piecesIn(data, Number.MAX_SAFE_INTEGER)).length > blobs.length
-    ? 'records'
-    : 'blocks';
+  const isRecord = (cell: Cell) => {
+    const data = (startOfBlob(cell)?.[0] ?? Infinity) <= LAST_KIND && read(cell);
+    return data && piecesIn(data, Number.MAX_SAFE_INTEGER);
+  };
+  return 2 * samples.filter(isRecord).length > blobs.length ? 'records' : 'blocks';
 }
 
 /** The children that may hold `id`: first by their own keys, and then by their neighbours', in case a key is damaged. */
@@ -69,8 +83,8 @@ export class Scanner {
   private readonly interiors = new BoundedCache<number, Child[]>(64);
   private knownOrphans: Map<ScannedTable, Orphan[]> | undefined;
 
-  constructor(path: string) {
-    this.file = new PageFile(path);
+  constructor(path: string, options: { readsAhead?: boolean } = {}) {
+    this.file = new PageFile(path, options);
   }
 
   get head(): SignedHead | undefined {
@@ -134,6 +148,10 @@ export class Scanner {
     return { id: cell.id, values: () => (values ??= valuesOf(cell, this.file, (page) => used.add(page))) };
   }
 
+  private dataOfCell(cell: Cell, used: IdSet): Buffer | undefined {
+    return dataOf(this.rowOf(cell, used));
+  }
+
   private dataIn(page: Buffer, id: number): Buffer[] {
     return this.rowsIn(page).flatMap((row) => (row.id === id ? (dataOf(row) ?? []) : []));
   }
@@ -145,7 +163,7 @@ export class Scanner {
     const stack = Object.values(ROOTS).filter((root) => reached.add(root));
     for (let number = stack.pop(); number; number = stack.pop()) {
       const children = childrenIn(file.read(number), file).filter(({ page }) => reached.add(page));
-      if (!children.slice(0, 2).some(({ page }) => isLeaf(file.read(page))))
+      if (!children.slice(0, 2).some(({ page }) => isLeaf(file.peek(page))))
         stack.push(...children.map(({ page }) => page));
     }
     return reached;
@@ -170,10 +188,11 @@ export class Scanner {
     const orphans = new Map(Object.keys(ROOTS).map((table) => [table as ScannedTable, [] as Orphan[]]));
     const [reached, used] = [this.reachablePages(), new IdSet()];
     for (const page of this.treePages()) {
-      const rows = reached.has(page) ? [] : this.rowsIn(this.file.read(page), used);
-      const table = rows.length > 0 && tableOf(rows);
-      const ids = rows.map(({ id }) => id);
-      if (table) orphans.get(table)?.push({ page, first: Math.min(...ids), last: Math.max(...ids) });
+      const cells = reached.has(page) ? [] : cellsIn(this.file.read(page));
+      if (cells.length === 0) continue;
+      const table = tableOf(cells, (cell) => this.dataOfCell(cell, used));
+      const ids = cells.map(({ id }) => id);
+      orphans.get(table)?.push({ page, first: Math.min(...ids), last: Math.max(...ids) });
     }
     for (const list of orphans.values()) list.sort((a, b) => a.first - b.first);
     return orphans;

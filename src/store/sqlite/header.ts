@@ -4,30 +4,13 @@ import { HEAD_MAGIC } from '../../format/head.js';
 import { UnableError, codeOf, unless } from '../../util/errors.js';
 import { stateFile } from '../../util/state-directory.js';
 import { canonicalPath } from '../../util/system.js';
+import { descriptorsOf } from './descriptors.js';
 import { hasWalData } from './file.js';
 import { APPLICATION_ID, PAGE_SIZE } from './schema.js';
 import { finishSwap } from './swap.js';
 
 const HEADER_BYTES = 100;
 const HEAD_PAGE = 3;
-
-/** The descriptors that this process has open on a file, in any of its threads. */
-function descriptorsOf(path: string): number[] {
-  const real = fs.realpathSync(path);
-  const leadsThere = (fd: string) =>
-    unless(
-      () => true,
-      () => fs.readlinkSync(`/proc/self/fd/${fd}`),
-    ) === real;
-  return (
-    unless(
-      () => true,
-      () => fs.readdirSync('/proc/self/fd'),
-    ) ?? []
-  )
-    .filter(leadsThere)
-    .map(Number);
-}
 
 /**
  * Reads a part of a file, or zeros if the disk cannot. Closing any descriptor of a file drops the process's POSIX locks on

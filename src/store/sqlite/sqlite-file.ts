@@ -7,6 +7,7 @@ import { packageFile } from '../../util/package-files.js';
 import { syncPath } from '../../util/system.js';
 import { Checkpointer } from './checkpointer.js';
 import { explain, type Database, type Statement } from './connection.js';
+import { closeWhenUnshared } from './descriptors.js';
 import { Durability } from './durability.js';
 import { hasWalData } from './file.js';
 import { sizeFaultOf } from './header.js';
@@ -222,6 +223,7 @@ export abstract class SqliteFile {
     this.durability?.close();
     this.writer?.wal.close();
     this.writer?.file.close();
+    closeWhenUnshared();
     this.writer?.lock.release();
   }
 

@@ -6,6 +6,7 @@ import type { ReadableVolume } from '../interfaces.js';
 import { baseName, type Path } from '../tree.js';
 import type { Span } from './bursts.js';
 import { isSwapFile } from './editor-files.js';
+import { unlessLost } from './lost.js';
 import { diffTrees, sameContent, sameOwnerAndMode, type DiffOptions, type PathChange } from './tree-diff.js';
 
 /** The default limit on the number of changes in a list. It is approximate. */
@@ -14,16 +15,28 @@ const MAX_CHANGES = 100;
 export interface Changes {
   readonly changes: readonly PathChange[];
   readonly complete: boolean;
+  /** True if the changes cannot be worked out, because a part of a version is lost for good. */
+  readonly isLost?: boolean;
 }
 
 type Options = Pick<DiffOptions, 'limit' | 'expand'>;
 
 /** What changed under a path from the parent of `first` to `last`. */
-export function changesIn(
+export function changesIn(volume: ReadableVolume, span: Span, under: Path, options: Options = {}): Changes {
+  return (
+    unlessLost(volume, () => compare(volume, span, under, options)) ?? {
+      changes: [],
+      complete: false,
+      isLost: true,
+    }
+  );
+}
+
+function compare(
   { versions, kind: { derivesFolderAttributes } }: ReadableVolume,
   span: Span,
   under: Path,
-  options: Options = {},
+  options: Options,
 ): Changes {
   const { limit = MAX_CHANGES, expand } = options;
   const parent = versions.parentOf(span.first);
@@ -73,13 +86,13 @@ export function changesAcross(
 }
 
 /** Leaves out changes of time alone, swap files, and the backup that an editor makes as it saves. */
-export function notable({ changes, complete }: Changes): Changes {
+export function notable({ changes, ...rest }: Changes): Changes {
   const paths = new Set(changes.flatMap(({ kind, path }) => (kind === 'deleted' ? [] : path)));
   const isNoise = ({ kind, path, from = path, older, newer }: PathChange) =>
     (kind === 'attributes' && older && newer && sameOwnerAndMode(older, newer)) ||
     [path, from].every((each) => isSwapFile(baseName(each))) ||
     (path.endsWith('~') && paths.has(path.slice(0, -1)));
-  return { changes: changes.filter((change) => !isNoise(change)), complete };
+  return { changes: changes.filter((change) => !isNoise(change)), ...rest };
 }
 
 export function isEmpty({ changes, complete }: Changes): boolean {

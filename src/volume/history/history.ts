@@ -8,6 +8,7 @@ import { changedInodes } from '../changed-inodes.js';
 import type { ReadableVolume } from '../interfaces.js';
 import { DELETIONS } from '../path-index.js';
 import { isWithin, parentPath, type Path, type Tree } from '../tree.js';
+import { hasLostNodes, unlessLost } from './lost.js';
 
 export interface HistoryQuery {
   readonly path: Path;
@@ -86,13 +87,17 @@ export function* history(volume: ReadableVolume, query: HistoryQuery): Generator
     }
     return;
   }
+  const hasLost = hasLostNodes(volume);
   for (const [number, certain] of candidates(volume, query, beyond)) {
     if (number > tip.number) return;
     const version = versions.find(number);
     if (!version || !leadsTo(version, tip)) continue;
-    const parent = certain ? undefined : versions.parentOf(version);
-    if (certain || differsAt(parent && versions.treeOf(parent), versions.treeOf(version), path))
-      yield version;
+    // Comparing also finds out whether the path can still be read in a version that has lost nodes.
+    const differs = () => {
+      const parent = versions.parentOf(version);
+      return differsAt(parent && versions.treeOf(parent), versions.treeOf(version), path);
+    };
+    if ((certain && !hasLost) || unlessLost(volume, differs)) yield version;
   }
 }
 

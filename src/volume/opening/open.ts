@@ -60,11 +60,11 @@ export async function loadVolume(
   return volume;
 }
 
-export function candidateOf(volume: Volume): Candidate {
+export function candidateOf(volume: Volume, summary = volume.summary): Candidate {
   const { store, head } = volume;
   return {
     path: store.path,
-    summary: volume.summary,
+    summary,
     stampOf: (number) => unlessDamaged(() => volume.versions.stampOf(number) ?? 'absent'),
     hasBypassed: ({ session, sequence }) =>
       session !== undefined &&
@@ -75,7 +75,7 @@ export function candidateOf(volume: Volume): Candidate {
 export function judgeVolume(volume: Volume, anchors: readonly Anchor[]): Verdict {
   if (!canBeOpened(volume)) {
     throw new DamageError(
-      `the newest version in ${volume.path} is damaged; flexfs trust offers the state before it, and flexfs repair brings back more`,
+      `the newest version in ${volume.path} is damaged; flexfs repair brings back all that can be read, and flexfs trust offers the state before it`,
     );
   }
   return judge(candidateOf(volume), anchors);

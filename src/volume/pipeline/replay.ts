@@ -74,12 +74,16 @@ function commitOrExplain(volume: Volume, entries: readonly Buffer[], id: number)
 }
 
 /** The authentic saves that wait in the log of the store at `path`, for a volume that is to replace that store. It needs its key. */
-export function waitingEntries(volume: Volume, path: string): { entries: Buffer[]; id: number } | undefined {
+export function waitingEntries(
+  volume: Volume,
+  path: string,
+): { entries: Buffer[]; id: number; unreadable: number } | undefined {
   return LogReader.with(intentLogPath(path), (log) => {
     const waiting = waitingIn(log, volume);
     const key = log.header && logKeyOf(volume, log.header);
     if (waiting === 'foreign' || waiting.length === 0 || !log.header || !key) return undefined;
-    return { entries: log.entriesOf(waiting, key), id: idOf(log.header) };
+    const entries = log.entriesOf(waiting, key);
+    return { entries, id: idOf(log.header), unreadable: waiting.length - entries.length };
   });
 }
 

@@ -3,8 +3,8 @@ import type { Binary } from '../../encoding/bytes.js';
 import { Leaf, type List } from '../../flexlist/node.js';
 import { decryptHead, type Branch, type Head } from '../../format/head.js';
 import type { VersionNumber } from '../../format/kinds.js';
-import { Losses, joinRanges, overlap, without, type Ranges } from '../../format/losses.js';
-import { entriesOf } from '../../format/names.js';
+import { Losses, joinRanges, overlap, rangesOfNumbers, without, type Ranges } from '../../format/losses.js';
+import { entriesOf, type Entry } from '../../format/names.js';
 import { versionLeaf, type Version } from '../../format/version.js';
 import type { NameLists } from '../name-lists.js';
 import { rebased } from '../retention/prune.js';
@@ -32,6 +32,7 @@ export interface MendedHistory {
   /** The numbers of all the versions that are missing now. */
   readonly missing: Ranges;
   readonly recovered: number;
+  readonly mayBePruned: boolean;
   /** The versions that can be read, but that no signature covers. */
   readonly unsigned: readonly VersionNumber[];
   readonly lostNames: readonly LostName[];
@@ -69,7 +70,7 @@ interface History {
   readonly versions: Versions;
   readonly lines: Lines;
   readonly found: ReadonlyMap<VersionNumber, Leaf>;
-  /** The newest earlier head that had lost no version. It names the found versions, if an earlier repair has dropped their names. */
+  /** The newest earlier head that had lost no version. Its names come back with the versions, since an earlier repair has dropped them. */
   readonly whole: Head | undefined;
 }
 
@@ -79,7 +80,7 @@ function branchesLeft(
   { versions, lines, found, whole }: History,
 ): Branch[] {
   const isDropped = ({ name, line, tip }: Branch) =>
-    found.has(tip) && !head.branches.some((branch) => branch.name === name || branch.line === line);
+    versions.has(tip) && !head.branches.some((branch) => branch.name === name || branch.line === line);
   const dropped = whole ? decryptHead(whole, encryption.head).branches.filter(isDropped) : [];
   return [...head.branches, ...dropped].flatMap((branch) => {
     const last = lines.get(branch.line)?.at(-1);
@@ -94,7 +95,7 @@ function branchesLeft(
 function namesLeft(
   volume: Volume,
   name: 'tags' | 'commits' | 'refs',
-  { versions, found, whole }: History,
+  { versions, whole }: History,
   plan: HistoryPlan,
 ) {
   const { head, nodes } = volume;
@@ -114,7 +115,7 @@ function namesLeft(
     add(entriesIn(parts));
     if (gapsAmong(parts).length === 0) break;
   }
-  add(entriesIn(survivors(volume, whole?.[name])).filter(({ target }) => found.has(target)));
+  add(entriesIn(survivors(volume, whole?.[name])).filter(({ target }) => versions.has(target)));
   const kept = [...entries.values()].filter(({ target }) => versions.has(target));
   const gone = [...entries.values()].filter(({ target }) => !versions.has(target));
   const lost = [...gone.map((entry) => entry.name), ...(gaps.length > 0 ? [undefined] : [])];
@@ -134,16 +135,14 @@ export function mendHistory(volume: Volume, plan: HistoryPlan): MendedHistory {
   const present = leavesAmong(
     survivors(volume, head.layer2, { isWanted: (keys) => overlap(listed, keys).length > 0 }),
   );
-  const wanted = without(
-    listed,
-    Array.from(present, ({ key }) => key),
-  );
+  const wanted = without(listed, rangesOfNumbers(Array.from(present, ({ key }) => key)));
   const signed = findInHeads(volume, wanted, wanted.length > 0 ? plan.earlierHeads() : []);
   const unsigned = findInRecords(volume, signed.missing);
   const found = new Map([...signed.leaves, ...(plan.trustsUnsigned ? unsigned.leaves : [])]);
   const outcome = {
     missing: (plan.trustsUnsigned ? unsigned : signed).missing,
     recovered: found.size,
+    mayBePruned: signed.mayBePruned,
     unsigned: [...unsigned.leaves.keys()].sort((a, b) => a - b),
   };
 

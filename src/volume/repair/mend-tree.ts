@@ -14,7 +14,7 @@ import {
   type Inode,
   type Place,
 } from '../../format/inode.js';
-import type { InodeNumber } from '../../format/kinds.js';
+import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { entriesOf, type Entry } from '../../format/names.js';
 import { IdSet } from '../../util/id-set.js';
 import { OWN_IDS } from '../../util/system.js';
@@ -26,7 +26,11 @@ import { gapsAmong, leavesAmong, survivors, withLeaves } from './survivors.js';
 
 const LOST_AND_FOUND = 'lost+found';
 
+/** The program that a repair's versions name. */
+export const REPAIR = 'flexfs repair';
+
 export interface MendedTree {
+  readonly version: VersionNumber;
   /** The paths whose inodes are lost, as far as their folders still named them. */
   readonly removed: readonly Path[];
   /** The folder that took the folders whose names are lost, if there are any. */
@@ -108,14 +112,21 @@ function restoreFolders(volume: Volume, remains: Remains): Path | undefined {
   return name;
 }
 
+/** True if a tree's inode table and folders can be read in full. */
+export function isWhole(volume: Volume, tree: Link): boolean {
+  return gapsAmong(survivors(volume, tree)).length === 0 && new Remains(volume, tree).changed.size === 0;
+}
+
 /** Mends the tip of the branch in use, and returns undefined if it needs no mending. Lost parts of files stay lost. */
 export function mendTree(volume: Volume): MendedTree | undefined {
   const { tip, editor, nodes } = volume;
   const remains = new Remains(volume, tip.tree);
-  const isWhole = gapsAmong(survivors(volume, tip.tree)).length === 0;
-  if (isWhole && remains.changed.size === 0) return undefined;
+  const hasAllInodes = gapsAmong(survivors(volume, tip.tree)).length === 0;
+  if (hasAllInodes && remains.changed.size === 0) return undefined;
   const lostAndFound = restoreFolders(volume, remains);
-  const kept = isWhole ? tip.tree : withLeaves(volume, undefined, leavesAmong(survivors(volume, tip.tree)));
+  const kept = hasAllInodes
+    ? tip.tree
+    : withLeaves(volume, undefined, leavesAmong(survivors(volume, tip.tree)));
   const folders = Array.from(remains.changed, (number) => inodeLeaf(remains.rebuilt(number), nodes.cipher));
   const tree = withLeaves(volume, kept, folders) as Link;
   const changes = changedRanges(editor, { older: tip.tree, newer: tree });
@@ -123,12 +134,12 @@ export function mendTree(volume: Volume): MendedTree | undefined {
     isForced: true,
     tree,
     cause: 'change',
-    program: 'flexfs repair',
+    program: REPAIR,
     measured: { changes, logicalBytes: remains.logicalBytes },
   });
   const mended = volume.versions.treeOf(volume.tip);
   const removed = remains.dangling
     .filter(({ target }) => !remains.folders.has(target))
     .map((place) => mended.pathAt(place));
-  return { removed: removed.sort(), lostAndFound };
+  return { version: volume.tip.number, removed: removed.sort(), lostAndFound };
 }

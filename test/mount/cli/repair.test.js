@@ -345,3 +345,73 @@ t.test("a server's store has second copies too, and a damaged cache keeps its un
   drive.json('repair', cache);
   drive.mount().sh(`${READS}; is unpushed $(cat last); flexfs push; flexfs verify $URL`);
 });
+
+/** Removes some records for good, by a condition on their ids. */
+const lose = (drive, which) =>
+  drive.sh(`sqlite3 $STORE "DELETE FROM copies; DELETE FROM records WHERE ${which}; VACUUM"`);
+
+t.test('what a repair cut out comes back with a replica, and is never taken from one', async (t) => {
+  const [drive, served] = [Drive.for(t), await Served.start(t)];
+  served.admit(drive.env);
+  drive.mount().sh('mkdir d; for i in $(seq 200); do echo $i >d/f$i; done; flexfs push $URL');
+  const putBack = keep(drive.unmount());
+  for (const savesBetween of [false, true]) {
+    putBack();
+    await served.kill();
+    lose(drive, 'id BETWEEN 20 AND 150');
+    const { lostVersions, lostPaths } = JSON.parse(drive.run('repair', drive.store, '--json').stdout);
+    t.ok(lostVersions.length > 0 && lostPaths.length > 0);
+    t.match(drive.run('repair', drive.store, '--accept-loss'), {
+      status: 0,
+      stdout: /still lost, as an earlier/,
+    });
+    t.equal(drive.run('repair', drive.store).status, 0);
+    drive
+      .mount()
+      .sh(
+        `(($(ls d | wc -l) < 200)); ls -lR >/dev/null; flexfs log >/dev/null; flexfs log --json >/dev/null; flexfs log d/f200 >/dev/null; flexfs status >/dev/null; ${savesBetween ? 'echo new >d/new' : ''}`,
+      );
+    await served.restart();
+    t.match(drive.unmount().run('push', '-C', drive.store), {
+      status: 1,
+      stderr: /may hold versions that are lost here/,
+    });
+    const { versionsToUndo } = drive.json('repair', drive.store);
+    t.equal(versionsToUndo.length, Number(savesBetween));
+    for (const version of versionsToUndo) drive.json('undo', version, '-C', drive.store);
+    drive.mount().sh('is "$(seq 200)" "$(cat d/f* | sort -n)"; flexfs verify');
+    t.equal(drive.unmount().json('status', drive.store).lost, null);
+  }
+  drive.sh('flexfs push -C $STORE; flexfs verify $URL');
+});
+
+t.test('a mended loss reaches every replica, and is no longer excused', async (t) => {
+  const [drive, served] = [filled(t), await Served.start(t)];
+  const [whole, lacking] = ['whole', 'lacking'].map((name) => served.admit(drive.env, name));
+  const loseBlock = 'sqlite3 $STORE "DELETE FROM blocks WHERE id = 5"';
+  drive.sh(`flexfs push ${whole} -C $STORE; ${loseBlock}; rm state/flexfs/*.remote; flexfs repair $STORE --accept-loss
+    flexfs push ${lacking} -C $STORE; flexfs repair $STORE --from ${whole}; flexfs push ${lacking} -C $STORE
+    flexfs verify ${lacking}; ${loseBlock}; fails FAILED flexfs audit $STORE --samples 5000`);
+  t.pass();
+});
+
+t.test(
+  'collected records are no damage, although the deduplication index and a remote still name them',
+  async (t) => {
+    const [drive, served] = [Drive.for(t), await Served.start(t)];
+    drive.mount('--push', served.admit(drive.env)).sh(`
+    for i in $(seq 20); do head -c 300K /dev/urandom >~/data$i; cat ~/data$i >f$i; done; flexfs push
+    for i in $(seq 20); do : >f$i; done; flexfs prune --keep-last 1; flexfs gc`);
+    drive.remount('--push', drive.env.URL).sh('for i in $(seq 20); do cat ~/data$i >f$i; done; flexfs push');
+    t.notMatch(drive.unmount().log, /damaged|healed/);
+  },
+);
+
+t.test('a replica with the head that the anchor saw brings an older copy up to it', async (t) => {
+  const [drive, served] = [filled(t), await Served.start(t)];
+  served.admit(drive.env);
+  drive.sh('cp $STORE old');
+  drive.mount().sh('echo newer >newer; flexfs push $URL');
+  drive.unmount().sh('cp old $STORE; flexfs repair $STORE');
+  t.equal(drive.mount().sh('cat newer'), 'newer\n');
+});

@@ -125,7 +125,7 @@ t.test('when both copies of the newest record are lost, trust offers the state b
   new Sqlite(drive.store)
     .exec('DELETE FROM copies; DELETE FROM records WHERE id = (SELECT max(id) FROM records)')
     .close();
-  refused(t, drive, /newest version .* is damaged; flexfs trust offers/);
+  refused(t, drive, /newest version .* is damaged; flexfs repair .* flexfs trust offers/);
   t.match(drive.json('trust', drive.store), {
     accepted: true,
     version: 1,

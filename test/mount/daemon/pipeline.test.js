@@ -224,7 +224,8 @@ async function stuckByDamage(t, served) {
       echo 1 >f1; mkdir d; cd d; save 1 339; cd ..; for i in $(seq 60); do echo $i >f1; done; flexfs push ${url}`);
     // Without a token, the mount cannot heal from the replica.
     delete drive.unmount().env.FLEXFS_TOKEN;
-    const [before, after] = mountWithFaults(drive)
+    drive.pid = mountWithFaults(drive).json('status', drive.dir).pid;
+    const [before, after] = drive
       .sh(
         `
       latest; echo stall >~/fault; echo new >g
@@ -253,7 +254,7 @@ t.test(
 
 t.test('after a crash, such saves go in during a rebuild', async (t) => {
   const drive = await stuckByDamage(t, await Served.start(t));
-  await drive.signal('SIGKILL');
+  await drive.signal('SIGKILL', drive.pid);
   drive.sh('fusermount3 -uz "$MOUNT"', '/');
   t.match(drive.json('repair', drive.store), { ok: true, lostSaves: 0 });
   t.equal(drive.mount().sh('cat g; echo more >h; flexfs verify >&2'), 'new\n');

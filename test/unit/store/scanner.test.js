@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { Scanner, dataOf } from '../../../dist/store/scan/scanner.js';
 import { Dice, bytesFrom, runs } from '../../helpers/data.js';
@@ -15,8 +15,8 @@ async function filled(t, saves = 150) {
   return bench;
 }
 
-function scanned(path, use) {
-  const scanner = new Scanner(path);
+function scanned(path, use, readsAhead = true) {
+  const scanner = new Scanner(path, { readsAhead });
   try {
     return use(scanner);
   } finally {
@@ -115,17 +115,32 @@ t.test(
         dice.below(8) ? '' : Buffer.concat([Buffer.from('377f0682', 'hex'), dice.bytes(20_000)]),
       );
       const before = bytesRead();
-      scanned(bench.path, (scanner) => {
-        void scanner.head;
-        for (const table of TABLES) {
-          let bytes = 0;
-          for (const row of scanner.rows(table)) bytes += dataOf(row)?.length ?? 0;
-          assert.ok(bytes <= 3 * sound.length, `run ${run} returns ${bytes} bytes`);
-          found += bytes + [...scanner.find(table, 1 + dice.below(100))].length;
-        }
-      });
+      scanned(
+        bench.path,
+        (scanner) => {
+          void scanner.head;
+          for (const table of TABLES) {
+            let bytes = 0;
+            for (const row of scanner.rows(table)) bytes += dataOf(row)?.length ?? 0;
+            assert.ok(bytes <= 3 * sound.length, `run ${run} returns ${bytes} bytes`);
+            found += bytes + [...scanner.find(table, 1 + dice.below(100))].length;
+          }
+          void [...scanner.strayHeads()];
+        },
+        false,
+      );
       assert.ok(bytesRead() - before <= 40 * sound.length, `run ${run} reads too much`);
     }
     t.ok(found > (numRuns * sound.length) / 20, 'it still finds rows');
   },
 );
+
+t.test('closing it leaves the locks that SQLite holds on the store in this process', async (t) => {
+  const bench = await filled(t, 1);
+  const locks = () =>
+    readFileSync('/proc/locks', 'utf8').match(new RegExp(`:${statSync(bench.path).ino} `, 'g'))?.length;
+  const before = locks();
+  scanned(bench.path, (scanner) => scanner.head);
+  t.ok(before > 0);
+  t.equal(locks(), before);
+});
