@@ -42,9 +42,6 @@ import type { TableOwner } from './tables/table-owner.js';
 /** Pending rows are written ahead of their head once they have this many bytes. */
 const STREAM_BYTES = 512 * 1024;
 
-/** A commit writes at most this many bundles, so that it stays short while a migrated store catches up. */
-const BUNDLES_PER_COMMIT = 8;
-
 /** What the committer's thread needs to open a store that its process is writing to. */
 export interface StoreAccess {
   readonly path: string;
@@ -116,7 +113,7 @@ export class Store extends SqliteFile {
       new BlobTable(owner, name, { counters: this.counters, ids: new IdCounter(ids?.[name]) }, this);
     this.blocks = blobTable('blocks');
     this.records = blobTable('records');
-    this.copies = new Copies(owner, this.mode.keepsCopies && formatOf(db) > 1);
+    this.copies = new Copies(owner, this.mode.keepsCopies && formatOf(db) > 1, this.records.nextId);
     this.dedup = new DedupIndex(
       owner,
       (entry) => (this.rowSource ?? this.collection)?.mayReuse(entry) ?? true,
@@ -263,7 +260,7 @@ export class Store extends SqliteFile {
     if (this.dedup.isFull) this.dedup.flush();
     if (!head) return;
     this.paths.flushIfFull();
-    for (let count = 1; this.copies.extend(head) && count < BUNDLES_PER_COMMIT; count++);
+    this.copies.keepUp(head);
   }
 
   /** Leaves the pending rows to another thread. `copies` stand in for them, and must not change until `endLoan`. */

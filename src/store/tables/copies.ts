@@ -9,6 +9,8 @@ import type { TableOwner } from './table-owner.js';
 /** A bundle is full at either size. */
 const FULL = { records: 128, bytes: 2 ** 18 };
 
+const CATCH_UP_BUNDLES = 8;
+
 /** A record's new data, or undefined if the record is removed. */
 export type RecordChange = readonly [RecordId, Uint8Array | undefined];
 
@@ -24,10 +26,11 @@ export class Copies {
   /** After damage in this table, nothing more is written to it. */
   private isDamaged = false;
 
-  /** `exists` is false for a cache, and for a reader of a store of format 1. */
+  /** `exists` is false for a cache, and for a reader of a store of format 1. `lastLimit` is the id of the next record. */
   constructor(
     private readonly owner: TableOwner,
     readonly exists: boolean,
+    private lastLimit: RecordId,
   ) {}
 
   /** The bundle that has the record's copy, if there is one and it is intact. */
@@ -43,6 +46,15 @@ export class Copies {
       if (bundle) yield bundle;
       stored = this.attempt(() => this.storedBefore(last));
     }
+  }
+
+  /** Writes the full bundles of a new head's records. It adds only a few for older ones, so a commit stays short in a migrated store. */
+  keepUp(head: SignedHead): void {
+    if (!this.extend(head)) return;
+    const { nextRecord } = decodeHead(head);
+    const most = CATCH_UP_BUNDLES + (nextRecord - this.lastLimit) / FULL.records;
+    this.lastLimit = nextRecord;
+    for (let count = 1; count < most && this.extend(head); count++);
   }
 
   /**
