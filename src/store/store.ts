@@ -344,7 +344,7 @@ export class Store extends SqliteFile {
     try {
       this.flushIndexes();
       await this.completeCopies();
-      if (this.mode.keepsCopies && this.writtenBytes > 0 && this.faults.all.length === 0)
+      if (this.mode.keepsCopies && this.hasWritten && this.faults.all.length === 0)
         unless(isExpected, () => this.padEnd());
       await makeDurable();
     } finally {

@@ -60,7 +60,8 @@ static void note(const char *kind, const char *path, long number, const void *da
 
 static int meets_bad_sector(int fd, size_t size, off64_t offset) {
   struct stat stats;
-  if (!getenv("SPY_BAD_SECTOR") || fstat(fd, &stats) != 0 || stats.st_ino != strtoull(getenv("SPY_BAD_INODE"), NULL, 10))
+  if (!getenv("SPY_BAD_SECTOR") || fstat(fd, &stats) != 0 ||
+      stats.st_ino != strtoull(getenv("SPY_BAD_INODE"), NULL, 10))
     return 0;
   const off64_t start = 4096 * atoll(getenv("SPY_BAD_SECTOR"));
   if (offset >= start + 4096 || offset + (off64_t)size <= start) return 0;

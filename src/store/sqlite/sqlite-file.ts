@@ -47,6 +47,8 @@ export abstract class SqliteFile {
   readonly isWritable: boolean;
   protected readonly db: Database;
   protected readonly writer: Connection['writer'];
+  /** True once this connection or the committer's has made a transaction. */
+  protected hasWritten = false;
   private readonly durability: Durability | undefined;
   private readonly checkpointer: Checkpointer | undefined;
   private readonly statements: Record<'begin' | 'beginWriting' | 'rollback' | 'commit', Statement<[]>>;
@@ -135,6 +137,7 @@ export abstract class SqliteFile {
 
   /** Counts a transaction of this connection or of the committer's, so that it gets synced and checkpointed. */
   noteWrite(bytes: number): void {
+    this.hasWritten = true;
     this.durability?.wrote();
     if (this.checkpointer) this.checkpointer.wrote(bytes);
     else if ((this.logged += bytes) > CHECKPOINT_BYTES) this.copyWal('PASSIVE');

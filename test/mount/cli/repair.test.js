@@ -39,6 +39,8 @@ t.test(
       'the root of the records': () => zeroPage(drive.store, 'records root'),
       'the root of the blocks': () => zeroPage(drive.store, 'blocks root'),
       'the newest records': () => zeroPage(drive.store, 'records newest leaf'),
+      'the list of free pages': () =>
+        zeroSector(drive.store, 2 * readFileSync(drive.store).readUInt32BE(32) - 2),
       'the end': () => truncateSync(drive.store, statSync(drive.store).size - PAGE),
     };
     for (const [name, damage] of Object.entries(damages)) {
