@@ -47,7 +47,9 @@ t.test(
       putBack();
       damage();
       const damaged = readFileSync(drive.store);
-      for (const words of [['audit'], ['verify'], ['trust'], ['gc', '-C'], ['tag', 'x', '-C']]) {
+      // An audit reads no free page.
+      const audit = name.includes('free') ? [] : [['audit']];
+      for (const words of [...audit, ['verify'], ['trust'], ['gc', '-C'], ['tag', 'x', '-C']]) {
         const { status, stdout, stderr } = drive.run(...words, drive.store);
         t.match(
           { status, said: stdout + stderr },
