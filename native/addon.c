@@ -34,5 +34,6 @@ NAPI_MODULE_INIT() {
   };
   napi_define_properties(env, exports, sizeof methods / sizeof *methods, methods);
   export_field_loops(env, exports);
+  export_file_calls(env, exports);
   return exports;
 }

@@ -118,6 +118,7 @@ static inline void *bytes_of(napi_env env, napi_value array, size_t *length) {
 }
 
 void export_field_loops(napi_env env, napi_value exports);
+void export_file_calls(napi_env env, napi_value exports);
 
 METHOD(js_mount);
 METHOD(js_close);

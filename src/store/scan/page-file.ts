@@ -1,6 +1,7 @@
 /** The pages of a store, read without SQLite. The layouts are those of sqlite.org/fileformat2.html. */
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
 import { codeOf, isExpected, unless } from '../../util/errors.js';
+import { FileCalls } from '../../util/file-calls.js';
 import { closeWhenUnshared } from '../sqlite/descriptors.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
 
@@ -9,6 +10,9 @@ const SECTOR_BYTES = 4096;
 
 /** A pass over the whole file reads this many pages at once, starting a little before the one that it needs. */
 const WINDOW = { pages: 32, before: 4 };
+
+/** A pass gives back the kernel's cache of the file in steps of this size, this far behind where it reads. */
+const RELEASE_BYTES = 8 * 2 ** 20;
 
 const WAL_HEADER_BYTES = 32;
 const FRAME_HEADER_BYTES = 24;
@@ -99,10 +103,12 @@ export class PageFile {
   private readonly window: Buffer | undefined;
   private windowStart = -Infinity;
   private lastMiss = 0;
+  private readonly calls: FileCalls | undefined;
 
   /** `readsAhead` suits a pass over a file that nothing writes to. */
   constructor(path: string, { readsAhead = false } = {}) {
     this.window = readsAhead ? Buffer.allocUnsafeSlow(WINDOW.pages * PAGE_SIZE) : undefined;
+    this.calls = readsAhead ? FileCalls.load() : undefined;
     this.fd = openSync(path, 'r');
     const walFd = unless(
       (error) => codeOf(error) === 'ENOENT',
@@ -129,6 +135,7 @@ export class PageFile {
       const isInOrder = page > this.lastMiss && page <= this.lastMiss + WINDOW.pages;
       this.lastMiss = page;
       if (!window || !isInOrder) return readOrZero(this.fd, single, (page - 1) * PAGE_SIZE);
+      this.releaseBehind(page);
       this.windowStart = Math.max(1, page - WINDOW.before);
       readOrZero(this.fd, window, (this.windowStart - 1) * PAGE_SIZE);
     }
@@ -139,5 +146,12 @@ export class PageFile {
   close(): void {
     closeWhenUnshared(this.fd);
     if (this.wal) closeSync(this.wal.fd);
+  }
+
+  /** A copy of the file then reuses the memory that the pass has just read, which is faster than filling fresh memory. */
+  private releaseBehind(page: number): void {
+    const [from, to] = [this.windowStart, page].map((each) => Math.floor((each * PAGE_SIZE) / RELEASE_BYTES));
+    if (to === from + 1 && to > 1)
+      this.calls?.dropCachedPages(this.fd, (to - 2) * RELEASE_BYTES, RELEASE_BYTES);
   }
 }

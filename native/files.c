@@ -1,0 +1,86 @@
+/* The system calls on files that Node lacks, for src/util/file-calls.ts. Each returns a negative errno if it fails. */
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+#include "addon.h"
+
+static napi_value result_of(napi_env env, double result) {
+  napi_value value;
+  napi_create_double(env, result < 0 ? -errno : result, &value);
+  return value;
+}
+
+/* A path or name, which the caller has ended with a zero byte. */
+static const char *string_of(napi_env env, napi_value array) {
+  size_t length;
+  const char *bytes = bytes_of(env, array, &length);
+  return length > 0 && bytes[length - 1] == 0 ? bytes : "";
+}
+
+/* dropCachedPages(fd, offset, length) */
+METHOD(js_drop_cached_pages) {
+  ARGUMENTS(3);
+  errno = posix_fadvise(number_of(env, argv[0]), number_of(env, argv[1]), number_of(env, argv[2]), POSIX_FADV_DONTNEED);
+  return result_of(env, errno ? -1 : 0);
+}
+
+/* seekData(fd, offset, wantsHole) */
+METHOD(js_seek_data) {
+  ARGUMENTS(3);
+  return result_of(
+      env, lseek(number_of(env, argv[0]), number_of(env, argv[1]), number_of(env, argv[2]) ? SEEK_HOLE : SEEK_DATA));
+}
+
+/* listXattrs(path, into): returns the length of the names. */
+METHOD(js_list_xattrs) {
+  ARGUMENTS(2);
+  size_t size;
+  char *into = bytes_of(env, argv[1], &size);
+  return result_of(env, llistxattr(string_of(env, argv[0]), into, size));
+}
+
+/* getXattr(path, name, into): returns the length of the value. */
+METHOD(js_get_xattr) {
+  ARGUMENTS(3);
+  size_t size;
+  char *into = bytes_of(env, argv[2], &size);
+  return result_of(env, lgetxattr(string_of(env, argv[0]), string_of(env, argv[1]), into, size));
+}
+
+/* setXattr(path, name, value) */
+METHOD(js_set_xattr) {
+  ARGUMENTS(3);
+  size_t size;
+  const char *value = bytes_of(env, argv[2], &size);
+  return result_of(env, lsetxattr(string_of(env, argv[0]), string_of(env, argv[1]), value, size, 0));
+}
+
+/* makeNode(path, mode, device) */
+METHOD(js_make_node) {
+  ARGUMENTS(3);
+  return result_of(env, mknod(string_of(env, argv[0]), number_of(env, argv[1]), number_of(env, argv[2])));
+}
+
+/* setTimes(path, access seconds, nanoseconds, modification seconds, nanoseconds) */
+METHOD(js_set_times) {
+  ARGUMENTS(5);
+  const struct timespec times[] = {{number_of(env, argv[1]), number_of(env, argv[2])},
+                                   {number_of(env, argv[3]), number_of(env, argv[4])}};
+  return result_of(env, utimensat(AT_FDCWD, string_of(env, argv[0]), times, AT_SYMLINK_NOFOLLOW));
+}
+
+void export_file_calls(napi_env env, napi_value exports) {
+  static const napi_property_descriptor methods[] = {
+      EXPORT("dropCachedPages", js_drop_cached_pages),
+      EXPORT("seekData", js_seek_data),
+      EXPORT("listXattrs", js_list_xattrs),
+      EXPORT("getXattr", js_get_xattr),
+      EXPORT("setXattr", js_set_xattr),
+      EXPORT("makeNode", js_make_node),
+      EXPORT("setTimes", js_set_times),
+  };
+  napi_define_properties(env, exports, sizeof methods / sizeof *methods, methods);
+}

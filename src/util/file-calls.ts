@@ -1,0 +1,78 @@
+/** The system calls on files that Node lacks, from native/files.c. Paths, names and values are bytes, one in each character. */
+import { getSystemErrorMap } from 'node:util';
+import { loadAddon } from './addon.js';
+
+interface Addon {
+  dropCachedPages(fd: number, offset: number, length: number): number;
+  seekData(fd: number, offset: number, wantsHole: number): number;
+  listXattrs(path: Buffer, into: Buffer): number;
+  getXattr(path: Buffer, name: Buffer, into: Buffer): number;
+  setXattr(path: Buffer, name: Buffer, value: Buffer): number;
+  makeNode(path: Buffer, mode: number, device: number): number;
+  setTimes(path: Buffer, ...times: number[]): number;
+}
+
+/** Linux allows neither a longer value nor a longer list of names. */
+const XATTR_BYTES = 65536;
+const ENXIO = -6;
+
+type Time = { readonly seconds: number; readonly nanoseconds: number };
+
+function terminated(text: string): Buffer {
+  return Buffer.from(`${text}\0`, 'latin1');
+}
+
+/** Throws what Node would for a negative errno. */
+function checked(result: number): number {
+  if (result >= 0) return result;
+  const [code, message] = getSystemErrorMap().get(result) ?? ['EUNKNOWN', `error ${-result}`];
+  throw Object.assign(new Error(`${code}: ${message}`), { code });
+}
+
+/** None of these calls follows a symlink at the end of its path. */
+export class FileCalls {
+  private readonly scratch = Buffer.allocUnsafeSlow(XATTR_BYTES);
+
+  private constructor(private readonly addon: Addon) {}
+
+  /** Undefined if the addon is not built. */
+  static load(): FileCalls | undefined {
+    const addon = loadAddon<Addon>();
+    return addon && new FileCalls(addon);
+  }
+
+  /** Advises the kernel to drop a part of a file from its cache. */
+  dropCachedPages(fd: number, offset: number, length: number): void {
+    this.addon.dropCachedPages(fd, offset, length);
+  }
+
+  /** The first run of data from `offset` on, or undefined if only a hole follows. */
+  dataFrom(fd: number, offset: number): { start: number; end: number } | undefined {
+    const start = this.addon.seekData(fd, offset, 0);
+    if (start === ENXIO) return undefined;
+    return { start: checked(start), end: checked(this.addon.seekData(fd, start, 1)) };
+  }
+
+  xattrsOf(path: string): { name: string; value: string }[] {
+    const { addon, scratch } = this;
+    const file = terminated(path);
+    const read = (length: number) => scratch.toString('latin1', 0, checked(length));
+    return read(addon.listXattrs(file, scratch))
+      .split('\0')
+      .slice(0, -1)
+      .map((name) => ({ name, value: read(addon.getXattr(file, terminated(name), scratch)) }));
+  }
+
+  setXattr(path: string, { name, value }: { name: string; value: string }): void {
+    checked(this.addon.setXattr(terminated(path), terminated(name), Buffer.from(value, 'latin1')));
+  }
+
+  makeNode(path: string, { mode, device }: { mode: number; device: number }): void {
+    checked(this.addon.makeNode(terminated(path), mode, device));
+  }
+
+  setTimes(path: string, { atime, mtime }: { atime: Time; mtime: Time }): void {
+    const times = [atime, mtime].flatMap(({ seconds, nanoseconds }) => [seconds, nanoseconds]);
+    checked(this.addon.setTimes(terminated(path), ...times));
+  }
+}
