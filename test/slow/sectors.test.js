@@ -10,6 +10,7 @@ import { PAGE, flipByte, groupedBy, rowsOf, withDatabase, zeroSector } from '../
 import { Served, TOKEN } from '../helpers/server.js';
 import { Specimen } from '../helpers/specimen.js';
 
+const [FORMAT_NUMBER_AT, FIRST_CELL_POINTER_AT] = [63, 8];
 const FLIPS = Number(process.env.FLEXFS_FLIPS ?? 24);
 
 /** Each case has a name, the damage to do, and the pages that it touches. */
@@ -21,21 +22,25 @@ function casesFor({ pages, path, pristine }, dice) {
     damage: () => zeroSector(path, 2 * page.number - 2 + half),
     touched: [page],
   });
+  const ofKind = (kind) => pages.filter((page) => page.kind === kind).slice(0, 1);
+  const flip = (page, offset, mask) => ({
+    name: `byte ${(page.number - 1) * PAGE + offset} flipped by ${mask} (${page.kind})`,
+    damage: () => flipByte(path, (page.number - 1) * PAGE + offset, mask),
+    touched: [page],
+    mayChangeAddress: page.kind.startsWith('records'),
+  });
+  const reordered = (page) => {
+    const at = (page.number - 1) * PAGE + FIRST_CELL_POINTER_AT;
+    const swap = () => [0, 1, 2, 3].forEach((i) => flipByte(path, at + i, bytes[at + i] ^ bytes[at + (i ^ 2)]));
+    return { name: `two rows swapped (${page.kind})`, damage: swap, touched: [page] };
+  };
   const flipped = (page) => {
     const start = (page.number - 1) * PAGE;
     // Most of a page is content or empty, so half of the flips go to its header and cell pointers.
     const offsets = Array.from({ length: dice.below(2) ? PAGE : 112 }, (_, index) => start + index);
     const used = offsets.filter((offset) => bytes[offset] !== 0);
-    const [at, mask] = [
-      dice.pick(used.length > 0 ? used : offsets),
-      dice.below(2) ? 255 : 1 << dice.below(8),
-    ];
-    return {
-      name: `byte ${at} flipped by ${mask} (${page.kind})`,
-      damage: () => flipByte(path, at, mask),
-      touched: [page],
-      mayChangeAddress: page.kind.startsWith('records'),
-    };
+    const at = dice.pick(used.length > 0 ? used : offsets);
+    return flip(page, at - start, dice.below(2) ? 255 : 1 << dice.below(8));
   };
   const cut = (count) => ({
     name: `cut short by ${count} bytes`,
@@ -46,6 +51,9 @@ function casesFor({ pages, path, pristine }, dice) {
   return [
     ...chosen.flatMap((page) => [zeroed(page, 0), zeroed(page, 1)]),
     ...Array.from({ length: FLIPS }, () => flipped(dice.pick(dice.pick(kinds)))),
+    ...pages.filter(({ number }) => number === 1).map((page) => flip(page, FORMAT_NUMBER_AT, 1)),
+    ...ofKind('blocks leaf').map((page) => flip(page, FIRST_CELL_POINTER_AT, 128)),
+    ...ofKind('touches leaf').map(reordered),
     ...[PAGE, 2 * PAGE, 100].map(cut),
   ];
 }
@@ -72,10 +80,13 @@ async function check(specimen, { damage, touched, mayChangeAddress }, { access, 
   const mayLose = new Set(touched.flatMap(({ blocks }) => blocks));
   specimen.reset();
   damage();
-  const before = await specimen.read((volume) => {
-    assert.deepEqual(specimen.logOf(volume), log);
-    return versions.map((number) => specimen.unreadableIn(volume, number));
-  });
+  const before = await specimen
+    .read((volume) => {
+      assert.deepEqual(specimen.logOf(volume), log);
+      return versions.map((number) => specimen.unreadableIn(volume, number));
+    })
+    // Only a repair can tell a damaged format number from a newer format.
+    .catch((error) => void assert.match(error.message, /has format \d+, .* run flexfs repair/, error));
 
   const { verification, obstacle, keptAs } = await specimen.repair({ locked: true });
   assert.equal(obstacle, undefined);
@@ -97,7 +108,7 @@ async function check(specimen, { damage, touched, mayChangeAddress }, { access, 
       const unreadable = specimen.unreadableIn(volume, number);
       const tree = volume.versions.treeOf(volume.versions.get(number));
       // Reading cannot tell that an address in a record has changed, so what lies behind one waits for the repair.
-      if (!mayChangeAddress)
+      if (before && !mayChangeAddress)
         assert.deepEqual(unreadable, before[index], 'the damaged store served all that the repair kept');
       for (const path of unreadable)
         assert.ok(named(number).includes(tree.resolve(path).number), `${path} is named`);

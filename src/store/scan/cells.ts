@@ -8,7 +8,7 @@ const LEAF = 13;
 /** The most and the least that a leaf page holds of a row that continues in overflow pages. */
 const MAX_LOCAL = PAGE_SIZE - 35;
 const MIN_LOCAL = Math.floor(((PAGE_SIZE - 12) * 32) / 255) - 23;
-const OVERFLOW_BYTES = PAGE_SIZE - 4;
+export const OVERFLOW_BYTES = PAGE_SIZE - 4;
 
 /** More than the longest record, or a bundle that holds it. */
 const MAX_ROW_BYTES = 2 ** 26;
@@ -52,7 +52,8 @@ class Varints {
 function cellOffsets(page: Buffer, headerBytes: number): number[] {
   const end = Math.min(PAGE_SIZE, headerBytes + 2 * page.readUInt16BE(3));
   const offsets: number[] = [];
-  for (let at = headerBytes; at < end; at += 2) offsets.push(page.readUInt16BE(at));
+  // SQLite ignores the high bits of an offset, and so still finds a row if those are damaged.
+  for (let at = headerBytes; at < end; at += 2) offsets.push(page.readUInt16BE(at) % PAGE_SIZE);
   return offsets.filter((offset) => offset > headerBytes && offset <= PAGE_SIZE - 4);
 }
 

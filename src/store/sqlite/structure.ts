@@ -18,7 +18,8 @@ function faultFrom(check: () => string | undefined): string | undefined {
 /** The first fault in one table, which is read in full. For `sqlite_schema`, the list of free pages is checked too. */
 export function faultIn(db: Database, table?: string): string | undefined {
   return faultFrom(() => {
-    const answer = db.pragma(`quick_check(${table ?? 1})`, { simple: true }) as string;
+    // The quick check would miss rows that are out of order in a table without row ids.
+    const answer = db.pragma(`integrity_check(${table ?? 1})`, { simple: true }) as string;
     return answer === 'ok' ? undefined : answer.replace(/^\*.*\n/, '').split('\n')[0];
   });
 }
