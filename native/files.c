@@ -72,6 +72,12 @@ METHOD(js_set_times) {
   return result_of(env, utimensat(AT_FDCWD, string_of(env, argv[0]), times, AT_SYMLINK_NOFOLLOW));
 }
 
+/* syncFilesystem(fd) */
+METHOD(js_sync_filesystem) {
+  ARGUMENTS(1);
+  return result_of(env, syncfs(number_of(env, argv[0])));
+}
+
 void export_file_calls(napi_env env, napi_value exports) {
   static const napi_property_descriptor methods[] = {
       EXPORT("dropCachedPages", js_drop_cached_pages),
@@ -81,6 +87,7 @@ void export_file_calls(napi_env env, napi_value exports) {
       EXPORT("setXattr", js_set_xattr),
       EXPORT("makeNode", js_make_node),
       EXPORT("setTimes", js_set_times),
+      EXPORT("syncFilesystem", js_sync_filesystem),
   };
   napi_define_properties(env, exports, sizeof methods / sizeof *methods, methods);
 }

@@ -26,13 +26,14 @@ export const LAYERS = {
   fuse: [...LISTS, 'mounts', 'fs'],
   remote: [...BELOW_VOLUME, 'store', 'volume'],
   server: [...BELOW_VOLUME, 'store', 'volume', 'remote'],
+  host: [...LISTS, 'blocks', 'mounts', 'volume', 'fs/xattrs', 'fs/types', 'fs/errno'],
   git: [...LISTS, 'blocks', 'volume', 'store/sqlite/connection'],
-  operations: [...BELOW_VOLUME, 'mounts', 'store', 'volume', 'fs', 'remote', 'git'],
+  operations: [...BELOW_VOLUME, 'mounts', 'store', 'volume', 'fs', 'remote', 'git', 'host'],
   daemon: [...BELOW_VOLUME, 'mounts', 'volume', 'fs', 'fuse', 'remote', 'operations'],
   library: [...BELOW_VOLUME, 'volume', 'operations'],
   cli: [
     ...BELOW_VOLUME,
-    ...['mounts', 'volume', 'remote', 'git', 'server', 'operations', 'daemon'],
+    ...['mounts', 'volume', 'remote', 'git', 'host', 'server', 'operations', 'daemon'],
     // These hold constants that options and help texts need.
     ...['fs/types', 'fs/processes', 'fuse/driver'],
   ],

@@ -29,10 +29,10 @@ export function claimsOf({ treeSamples, historySamples }: Asked, walks: readonly
   const walk = walks.at(0);
   const byBytes = (samples: number, bytes = 0, holds = true): ByteClaim | null =>
     samples > 0 ? { samples, bytes, confidence: holds ? confidenceOf({ samples, loss }) : 0 } : null;
-  const byItem = (way: 'files' | 'versions'): ItemClaim | null => {
-    const count = walk?.[way]?.count;
+  const byItem = (tallyOf: (walk: Walk) => Tally | undefined): ItemClaim | null => {
+    const count = walk && tallyOf(walk)?.count;
     if (count === undefined) return null;
-    const total = (field: keyof Tally) => walks.reduce((sum, each) => sum + (each[way]?.[field] ?? 0), 0);
+    const total = (field: keyof Tally) => walks.reduce((sum, each) => sum + (tallyOf(each)?.[field] ?? 0), 0);
     const samples = total('taken');
     const blind = total('blind');
     const confidence = samples - blind === count ? 1 : confidenceOf({ samples: samples - blind, loss });
@@ -41,9 +41,12 @@ export function claimsOf({ treeSamples, historySamples }: Asked, walks: readonly
   return {
     tree: byBytes(treeSamples, walk?.treeWeight),
     history: byBytes(historySamples, walk?.historyWeight, !walk?.skipsBlocks),
-    byVersion: byItem('versions'),
-    byFile: byItem('files'),
+    byVersion: byItem(({ versions }) => versions),
+    byFile: byItem(({ files }) => files),
     head: walk?.head ?? null,
+    ignored: walk?.ignored
+      ? { tree: byBytes(treeSamples, walk.ignored.weight), byFile: byItem(({ ignored }) => ignored?.files) }
+      : null,
     followsNames: walk?.followsNames ?? false,
   };
 }

@@ -1,5 +1,5 @@
 /**
- * The part of the owner's audit that lies outside the root: the branches, tags, commits and refs of the head.
+ * The part of the owner's audit that lies outside the root: the branches, tags, commits, refs and ignored tree of the head.
  */
 import { rankOf, type Link, type List } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
@@ -14,8 +14,15 @@ import { treeOf, type Sampler } from './sampler.js';
 
 export const NAME_LISTS = ['tags', 'commits', 'refs'] as const;
 
-export type HeadNames = Pick<Head, 'branches' | (typeof NAME_LISTS)[number]>;
-export type HeadCounts = Record<keyof HeadNames, number>;
+export type HeadNames = Pick<Head, 'branches' | 'ignored' | (typeof NAME_LISTS)[number]>;
+export type HeadCounts = Record<Exclude<keyof HeadNames, 'ignored'>, number>;
+
+/** The lists of a head whose nodes follow those of layer 2 in a proof. */
+export function provenLists(head: HeadNames | undefined): Link[] {
+  return [...NAME_LISTS.map((name) => head?.[name]), head?.ignored?.tree].filter(
+    (list) => list !== undefined,
+  );
+}
 
 export function countsOf({ branches, tags, commits, refs }: HeadNames): HeadCounts {
   return { branches: branches.length, tags: rankOf(tags), commits: rankOf(commits), refs: rankOf(refs) };

@@ -7,7 +7,7 @@ import { decodeHead, type SignedHead } from '../format/head.js';
 import { UnableError, unlessDamaged } from '../util/errors.js';
 import { digestOf, formatOf, type Challenge } from './challenge.js';
 import { ELEMENT_BYTES, portableLoops, readNumber, toElement, type FieldLoops } from './field.js';
-import { NAME_LISTS, type HeadNames } from './head-walk.js';
+import { provenLists, type HeadNames } from './head-walk.js';
 import { newestPosition } from './newest-block.js';
 import type { Naming } from './paths.js';
 import { COMBINED, MAX_PROOF_BYTES, SAMPLE_PROOF, startProof } from './proof-format.js';
@@ -137,8 +137,7 @@ export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
     for (const numbers of [picks, [...recorder.failed.keys()], badCopies])
       out.list(numbers, (each) => out.uint(each));
   }
-  for (const list of [holdings.layer2, ...NAME_LISTS.map((name) => head?.[name])])
-    if (list) recorder.write(out, list);
+  for (const list of [holdings.layer2, ...provenLists(head)]) recorder.write(out, list);
   writeBlocks(out, holdings, challenge, blocks);
   return out.view();
 }

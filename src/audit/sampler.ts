@@ -7,6 +7,9 @@ import { rangesOf, type Range } from '../format/version.js';
 import { DamageError, LostNodeError } from '../util/errors.js';
 import { NameChecker, type Naming } from './paths.js';
 
+/** What a sample has for its version if it lies in the ignored tree. */
+export const IGNORED_TREE = -1;
+
 /** How far a sample got on its way down, and what it found. */
 export interface Sample {
   version?: VersionNumber;

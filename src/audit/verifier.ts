@@ -9,7 +9,7 @@ import { CLEAR, LOCKED, type Cipher } from '../format/cipher.js';
 import { decodeHeadBody, type Head, type SignedHead } from '../format/head.js';
 import { DamageError } from '../util/errors.js';
 import { digestOf, formatOf, type Challenge } from './challenge.js';
-import { NAME_LISTS } from './head-walk.js';
+import { provenLists } from './head-walk.js';
 import { SALT_BYTES } from './paths.js';
 import { COMBINED, LOST, SAMPLE_PROOF, openProof } from './proof-format.js';
 import { ProofNodes } from './proof-tree.js';
@@ -102,7 +102,7 @@ function check(challenge: Challenge, proof: Uint8Array, options: VerifyOptions):
   const { salt, head, picks = [], failedOpens, badCopies = [] } = readPreamble(input, challenge, options);
 
   const nodes = new ProofNodes(input, hasher, challenge.root, failedOpens);
-  for (const name of NAME_LISTS) if (head?.[name]) nodes.readTree(head[name].hash);
+  for (const { hash } of provenLists(head)) nodes.readTree(hash);
   let picked = 0;
   const pick = () => picks.at(picked++) ?? Infinity;
   const walked = walk(

@@ -2,16 +2,17 @@
  * The walk of an audit, which follows each sample down from the root. The prover runs it over the store, and
  * the verifier runs the same code over the proof.
  */
-import type { BlockRef, Link, NodeSource } from '../flexlist/node.js';
+import { Leaf, type BlockRef, type Link, type NodeSource } from '../flexlist/node.js';
+import { search } from '../flexlist/search.js';
 import { LOCKED } from '../format/cipher.js';
-import type { VersionNumber } from '../format/kinds.js';
+import { Kind, type VersionNumber } from '../format/kinds.js';
 import { digestOf, formatOf, type Challenge } from './challenge.js';
 import { Coverage } from './coverage.js';
 import { Draws, positionsOf } from './draws.js';
 import { countsOf, walkHead, type HeadCounts, type HeadNames } from './head-walk.js';
 import { ItemSampler, type Depth } from './items.js';
 import type { Naming } from './paths.js';
-import { Sampler, type Sample } from './sampler.js';
+import { IGNORED_TREE, Sampler, type Sample } from './sampler.js';
 import { walkFormat1 } from './walk-1.js';
 
 /**
@@ -47,6 +48,8 @@ export interface Walk {
   readonly files?: Tally;
   readonly versions?: Tally;
   readonly head?: HeadCounts;
+  /** Only with a head that has an ignored tree, which is sampled as a version's tree is. */
+  readonly ignored?: { readonly weight: number; readonly files?: Tally };
 }
 
 /** Takes all the samples of a challenge. If `naming` has the `LOCKED` cipher, no names are followed. */
@@ -96,6 +99,14 @@ export function walk(
   const versions = tally('version', challenge.versionSamples ?? 0, history.rank, (items, rank) =>
     items.version(layer2, before.rank + rank, pick),
   );
+  const walkIgnored = (tree: Link) => {
+    const asVersion = new Leaf(Kind.version, IGNORED_TREE, 1, 0, '', [tree, undefined]);
+    for (const at of positions('ignored tree', challenge.treeSamples, tree.weight))
+      sampler.take((sample) => sampler.inTree(asVersion, at, sample));
+    const read = (items: ItemSampler, rank: number) =>
+      items.file(asVersion, () => search(source, tree, 'rank', rank));
+    return { weight: tree.weight, files: tally('ignored file', challenge.fileSamples ?? 0, tree.rank, read) };
+  };
   if (head) walkHead(sampler, { head, layer2 }, challenge, followsNames ? naming.cipher : undefined);
   return {
     ...covered,
@@ -104,6 +115,7 @@ export function walk(
     files,
     versions,
     head: head && countsOf(head),
+    ignored: head?.ignored?.tree && walkIgnored(head.ignored.tree),
   };
 }
 

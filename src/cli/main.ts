@@ -17,7 +17,7 @@ const VALUED = ['-C', '--passphrase-file', '--token-file', '--ca-file', '--timeo
 const LISTS = ['_', 'which', 'paths', 'words'];
 
 /** The arguments and options that name a file of this machine or of a mount. */
-const PATHS = /^(C|store|dir|target|paths?|to|o|output|proof|challenge|tokens|tls.*|.*[fF]ile)$/;
+const PATHS = /^(C|store|dir|dest|target|paths?|to|o|output|proof|challenge|tokens|tls.*|.*[fF]ile)$/;
 
 /**
  * A prefix for the words after `--`, which yargs would otherwise keep from a command's positional arguments.

@@ -1,6 +1,7 @@
 /** The warnings and confirmations that `prune` and `policy` give before they remove history. */
 import { isatty } from 'node:tty';
 import type { ClockDoubts } from '../volume/retention/clock.js';
+import type { Collected } from '../volume/retention/collect.js';
 import type { Rules } from '../volume/retention/rules.js';
 import { confirm } from './input/confirm.js';
 import { notify } from './output/print.js';
@@ -71,3 +72,10 @@ export function showDoubts({ jumps, future }: ClockDoubts): string | undefined {
     `the clock jumped: version ${future.number} is dated ${showTime(future.time)}, in the future, so no version's age is counted from it`
   );
 }
+
+export function showCollected({ freedBytes, storeBytes }: Collected): string {
+  return `Freed ${showSize(freedBytes)}; the store is now ${showSize(storeBytes)}`;
+}
+
+export const NOT_ERASED =
+  'a command that is reading the store kept its files from being erased, so what was removed may still be in them; run flexfs gc when that has ended';

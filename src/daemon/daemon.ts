@@ -9,9 +9,11 @@ import type { DaemonState, Request, Stopped } from '../operations/client/protoco
 import { contextOf } from '../operations/context.js';
 import { GitMount } from '../operations/git-mount.js';
 import { OperationQueue } from '../operations/queue.js';
+import { showIgnored } from '../operations/tree-edit.js';
 import { UnableError, describeError, isExpected, type Warn } from '../util/errors.js';
 import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 import { canonicalPath, contains, fileIdentity } from '../util/system.js';
+import { isAligned } from '../volume/ignoring/align.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
 import { tuneEngine } from './engine.js';
@@ -125,6 +127,8 @@ export class Daemon {
     else volume.useBranch(volume.branch);
     // Fails here, with the reason, if the newest version cannot be read.
     const { number } = volume.tip;
+    if (!settings.readOnly && !isAligned(volume))
+      await fs.saver.exclusively(() => showIgnored(this.assembly));
     this.stopListening = await listen(settings.store, (request) => this.answer(request as Request), log);
     mkdirSync(settings.directory, { recursive: true });
     process.on('uncaughtException', (error) => log(`unexpected error: ${describeError(error)}`));

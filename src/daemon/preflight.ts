@@ -43,7 +43,7 @@ export function checkAllowOther(): void {
   }
 }
 
-function checkDirectory(directory: string): void {
+function checkDirectory(directory: string, mayHaveFiles: boolean): void {
   let entry;
   try {
     const listing = opendirSync(directory);
@@ -55,8 +55,10 @@ function checkDirectory(directory: string): void {
       throw new UnableError(`${directory} is not a directory; name an empty one`);
     throw error;
   }
-  if (entry)
-    throw new UnableError(`${directory} is not empty; mounting would hide its files, so name an empty one`);
+  if (entry && !mayHaveFiles)
+    throw new UnableError(
+      `${directory} is not empty; mounting would hide its files, so name an empty one, or take them over with --adopt`,
+    );
   if (!isAccessible(directory, constants.W_OK) && !IS_ROOT) {
     throw new UnableError(`you may not write to ${directory}; name a directory of your own`);
   }
@@ -79,7 +81,7 @@ async function checkMounts({ store, directory, access, cacheBytes }: DaemonSetti
   }
 }
 
-export async function preflight(settings: DaemonSettings): Promise<void> {
+export async function preflight(settings: DaemonSettings, { adopts = false } = {}): Promise<void> {
   const { store, storeAsGiven, directory } = settings;
   for (const [what, path] of [
     ['the store', store],
@@ -99,7 +101,7 @@ export async function preflight(settings: DaemonSettings): Promise<void> {
   if (!IS_ROOT) checkFusermount(settings.driver);
   if (settings.allowOther) checkAllowOther();
   await checkMounts(settings);
-  checkDirectory(directory);
+  checkDirectory(directory, adopts);
   if (existsSync(store) || (settings.readOnly && !settings.cacheBytes)) checkStoreFile(store);
 }
 

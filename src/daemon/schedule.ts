@@ -56,8 +56,10 @@ export class Schedule {
   }
 
   private commitGathered(): void {
-    this.fs.commitChanges();
-    if (this.fs.tree.hasChanges) this.gather.set(DURABLE_MS);
+    const { tree } = this.fs;
+    this.fs.commitChanges({ reviews: performance.now() - tree.lostRules.lastRemoval > GATHER_MS / 2 });
+    if (tree.hasChanges) this.gather.set(DURABLE_MS);
+    else if (tree.lostRules.folders.size > 0) this.gather.set(GATHER_MS);
   }
 
   private saveOpenFiles(due = performance.now() - this.settings.autosaveMs): void {

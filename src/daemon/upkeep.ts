@@ -2,18 +2,24 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Assembly } from '../operations/assemble.js';
 import type { OperationQueue } from '../operations/queue.js';
 import { describeError, type Warn } from '../util/errors.js';
+import { hasMuchGarbage, hasUnerasedPurge } from '../volume/retention/collect.js';
 import { settingsOf } from '../volume/settings.js';
 import { Alarm } from './alarm.js';
 
 /** A policy is first applied this long after the mount, or after it was set. */
 const POLICY_DELAY_MS = 2000;
 
+/** How long after a new head the garbage is weighed, and how long after a failure to collect it. */
+const GARBAGE_MS = { usual: 2000, afterFailure: 600_000 };
+
 /** The pause between two batches of old versions that are added to the index of deletions. */
 const INDEX_PAUSE_MS = 2;
 
-/** The timers of a writable mount's background work: the retention policy, and indexing old deletions. */
+/** The timers of a writable mount's background work: the retention policy, collecting garbage, and catching up with indexes. */
 export class Upkeep {
   private readonly policy = new Alarm(() => void this.applyPolicy());
+  private readonly garbage = new Alarm(() => void this.collectIfDue());
+  private isCollecting = false;
   private isStopped = false;
   private readonly indexing: Promise<void>;
   /** The head's `nextVersion` when the policy was last applied. */
@@ -27,7 +33,9 @@ export class Upkeep {
     const { volume, fs, events } = assembly;
     this.restartPolicy();
     this.indexing = this.indexDeletions();
+    this.garbage.set(GARBAGE_MS.usual);
     events.on('head', () => {
+      if (!this.isCollecting) this.garbage.set(GARBAGE_MS.usual);
       const { nextVersion, settings } = volume.head;
       const isApplied = nextVersion === this.appliedAt && fs.saver.isCaughtUp;
       if (this.policy.isSet || isApplied || settings === '{}') return;
@@ -44,6 +52,7 @@ export class Upkeep {
 
   stop(): Promise<void> {
     this.policy.stop();
+    this.garbage.stop();
     this.isStopped = true;
     return this.indexing;
   }
@@ -65,13 +74,33 @@ export class Upkeep {
     }
   }
 
+  /** Collects the old content of ignored files, finishes a purge that was cut short, and fills gaps in the change index. */
+  private async collectIfDue(): Promise<void> {
+    const { volume, fs, upstream } = this.assembly;
+    const isDue = () => hasUnerasedPurge(volume) || (!upstream?.cache && hasMuchGarbage(volume));
+    this.isCollecting = true;
+    try {
+      await fs.saver.catchUp();
+      if (volume.changeIndex.needsRefresh && !this.isStopped) await this.queue.run({ name: 'index' });
+      if (!isDue() || this.isStopped) return;
+      const { freedBytes, erased } = await this.queue.run({ name: 'gc', quick: true });
+      this.log(`collecting garbage freed ${freedBytes} bytes`);
+      this.garbage.set(erased === false ? GARBAGE_MS.afterFailure : GARBAGE_MS.usual);
+    } catch (error) {
+      if (!this.isStopped) this.log(`cannot collect garbage: ${describeError(error)}`);
+      this.garbage.set(GARBAGE_MS.afterFailure);
+    } finally {
+      this.isCollecting = false;
+    }
+  }
+
   private async applyPolicy(): Promise<void> {
     try {
       await this.assembly.fs.saver.catchUp();
       this.appliedAt = this.assembly.volume.head.nextVersion;
       const removed = await this.queue.applyPolicy();
       if (removed === 0) return;
-      const { freedBytes } = await this.queue.run({ name: 'gc' });
+      const { freedBytes } = await this.queue.run({ name: 'gc', quick: true });
       this.log(`the retention policy removed ${removed} versions and freed ${freedBytes} bytes`);
     } catch (error) {
       this.log(`cannot apply the retention policy: ${describeError(error)}`);

@@ -38,6 +38,12 @@ export function findKey(source: NodeSource, list: List, key: number): Leaf | und
   return leaf.key === key ? leaf : undefined;
 }
 
+/** How many leaves of a keyed list have a lower key than this. */
+export function rankOfKey(source: NodeSource, list: Link, key: number): number {
+  const { leaf, rank } = search(source, list, 'key', key);
+  return rank + Number(leaf.key < key);
+}
+
 /**
  * Walks the leaves from the one that `search` would find, forward or backward. Links from leaf to leaf
  * cannot survive path copying, so the cursor keeps a stack of the subtrees still to visit.

@@ -6,9 +6,10 @@ import { toBinary, type Binary } from '../encoding/bytes.js';
 import { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import { readStub, writeStub } from '../flexlist/codec.js';
-import type { BlockId, Link, List, RecordId } from '../flexlist/node.js';
+import { weightOf, type BlockId, type Link, type List, type RecordId } from '../flexlist/node.js';
 import { DamageError } from '../util/errors.js';
 import type { Cipher } from './cipher.js';
+import type { Ignored } from './ignored.js';
 import type { InodeNumber, VersionNumber } from './kinds.js';
 
 /** The signed bytes start with this prefix, so that a signature on anything else cannot pass as a head's. */
@@ -52,17 +53,19 @@ export interface Head {
   readonly refs: List;
   /** The list of all versions. Its hash is the volume's root. */
   readonly layer2: Link;
+  /** Absent until a file has been ignored. */
+  readonly ignored?: Ignored;
 }
 
-export type HeadLists = Pick<Head, 'tags' | 'commits' | 'refs' | 'layer2'>;
+export type HeadLists = Pick<Head, 'tags' | 'commits' | 'refs' | 'layer2' | 'ignored'>;
 
 export function isEncrypted({ keyring }: Pick<Head, 'keyring'>): boolean {
   return keyring !== '';
 }
 
 /** The lists from which everything that a head refers to can be reached. Layer 2 comes last. */
-export function listsOf({ tags, commits, refs, layer2 }: HeadLists): List[] {
-  return [tags, commits, refs, layer2];
+export function listsOf({ ignored, tags, commits, refs, layer2 }: HeadLists): List[] {
+  return [ignored?.tree, tags, commits, refs, layer2];
 }
 
 /** `body` is the signed part. `addresses` says where the head's lists are stored, and no hash covers it. */
@@ -87,9 +90,15 @@ export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
   body.list(head.branches, ({ name, line, tip }) => body.binary(cipher.encrypt(name)).uint(line).uint(tip));
   body.binary(head.settings);
   addresses.reset();
-  for (const list of listsOf(head)) {
+  const writeList = (list: List): void => {
     writeStub(body, list);
     if (list) addresses.uint(list.record).uint(list.offset);
+  };
+  const { tags, commits, refs, layer2, ignored } = head;
+  [tags, commits, refs, layer2].forEach(writeList);
+  if (ignored) {
+    writeList(ignored.tree);
+    body.uint(ignored.beside).uint(ignored.count).uint(ignored.bytes).uint(ignored.discarded);
   }
   return { body: body.view(), addresses: addresses.view() };
 }
@@ -130,9 +139,17 @@ export function decodeHead(encoded: EncodedHead): Head {
     refs: readList(),
   };
   const layer2 = readList();
+  const readIgnored = (): Ignored => ({
+    tree: readList(),
+    beside: input.uint(),
+    count: input.uint(),
+    bytes: input.uint(),
+    discarded: input.uint(),
+  });
+  const rest = input.remaining > 0 && { ignored: readIgnored() };
   input.end();
   if (!layer2) throw new DamageError('it names no version');
-  return { ...head, layer2 };
+  return { ...head, layer2, ...rest };
 }
 
 /**
@@ -140,7 +157,7 @@ export function decodeHead(encoded: EncodedHead): Head {
  * 0.
  */
 export function decodeHeadBody(body: Uint8Array): Head {
-  return decodeHead({ body, addresses: new Uint8Array(8) });
+  return decodeHead({ body, addresses: new Uint8Array(10) });
 }
 
 export function decryptHead(head: Head, cipher: Cipher): Head {
@@ -162,4 +179,18 @@ export function isSameHead(a: SignedHead, b: SignedHead): boolean {
 export function readSignedHead(input: Reader): SignedHead {
   const [body, addresses, signature] = [0, 1, 2].map(() => input.raw(input.uint()));
   return { body, addresses, signature };
+}
+
+/** Less garbage from ignored files than this, or than a quarter of what the volume holds, is not worth collecting. */
+export const LEAST_DISCARDED = 16 * 2 ** 20;
+
+/**
+ * True if ignored files have left enough garbage between two heads to collect it. It tells whether the count has passed a
+ * multiple of a step, so that a remote needs no memory of its last collection.
+ */
+export function hasDiscardedMuch(head: Head, earlier: Head): boolean {
+  const held = head.layer2.weight + weightOf(head.ignored?.tree);
+  const step = 2 ** Math.floor(Math.log2(Math.max(LEAST_DISCARDED, held / 4)));
+  const [now, before] = [head, earlier].map(({ ignored }) => Math.floor((ignored?.discarded ?? 0) / step));
+  return now > before;
 }

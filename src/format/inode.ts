@@ -30,6 +30,10 @@ export interface Place {
   readonly name: Binary;
 }
 
+export function samePlace(a: Place, b: Place): boolean {
+  return a.parent === b.parent && a.name === b.name;
+}
+
 export interface Xattr {
   readonly name: Binary;
   readonly value: Binary;

@@ -19,6 +19,7 @@ export const CAUSES = [
   'merge',
   'git',
   'undo',
+  'import',
 ] as const;
 export type Cause = (typeof CAUSES)[number];
 
@@ -83,6 +84,8 @@ export interface Version extends Author {
   readonly addedBytes: number;
   /** The sum of the sizes of its files. */
   readonly logicalBytes: number;
+  /** By how much purges have lowered `logicalBytes`. The details keep the first sum, so that the version keeps its stamp. */
+  readonly purgedBytes?: number;
   /** In a Git volume, the commit that this version stands for. */
   readonly commit?: GitObject;
   /** The inode table. */
@@ -107,7 +110,7 @@ function readOptional(input: Reader): VersionNumber | undefined {
   return value === 0 ? undefined : value - 1;
 }
 
-type Context = Pick<Version, 'burst' | 'runs' | 'sourceEnd' | 'folderMaker' | 'resumes'>;
+type Context = Pick<Version, 'burst' | 'runs' | 'sourceEnd' | 'folderMaker' | 'resumes' | 'purgedBytes'>;
 
 function encodeContext({
   number,
@@ -116,8 +119,16 @@ function encodeContext({
   sourceEnd,
   folderMaker = '',
   resumes = number,
+  purgedBytes,
 }: Version): Binary | undefined {
-  if (!burst && runs.length === 0 && sourceEnd === undefined && !folderMaker && resumes === number)
+  if (
+    !burst &&
+    runs.length === 0 &&
+    sourceEnd === undefined &&
+    !folderMaker &&
+    resumes === number &&
+    !purgedBytes
+  )
     return undefined;
   const out = scratch
     .reset()
@@ -125,10 +136,8 @@ function encodeContext({
     .uint(burst?.addedBytes ?? 0);
   out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
   writeOptional(out, sourceEnd);
-  return out
-    .binary(folderMaker)
-    .uint(number - resumes)
-    .toBinary();
+  out.binary(folderMaker).uint(number - resumes);
+  return (purgedBytes ? out.uint(purgedBytes) : out).toBinary();
 }
 
 function stepsBack(number: VersionNumber, distance: number): VersionNumber | undefined {
@@ -144,13 +153,17 @@ function decodeContext(number: VersionNumber, input: Reader): Context {
     sourceEnd: readOptional(input),
     folderMaker: input.binary() || undefined,
     resumes: stepsBack(number, input.uint()),
+    purgedBytes: input.remaining > 0 ? input.uint() : undefined,
   };
 }
 
 export function versionLeaf(version: Version, cipher: Cipher): Leaf {
   const context = encodeContext(version);
   const out = scratch.reset().uint(version.time).byte(CAUSES.indexOf(version.cause));
-  out.binary(version.program).uint(version.addedBytes).uint(version.logicalBytes);
+  out
+    .binary(version.program)
+    .uint(version.addedBytes)
+    .uint(version.logicalBytes + (version.purgedBytes ?? 0));
   if (version.commit) writeGitObject(out, version.commit);
   const details = cipher.encrypt(out.toBinary());
   out.reset().binary(details);
@@ -174,7 +187,7 @@ export function versionOf(leaf: Leaf, cipher: Cipher): Version {
   const input = Reader.of(leaf.data);
   const stored = input.binary();
   const details = Reader.of(cipher === LOCKED ? NO_DETAILS : cipher.decrypt(stored));
-  return {
+  const version: Version = {
     number: leaf.key,
     time: details.uint(),
     cause: CAUSES[details.byte()],
@@ -193,6 +206,8 @@ export function versionOf(leaf: Leaf, cipher: Cipher): Version {
       cipher !== LOCKED &&
       decodeContext(leaf.key, Reader.of(cipher.decrypt(input.binary())))),
   };
+  const { logicalBytes, purgedBytes } = version;
+  return purgedBytes ? { ...version, logicalBytes: logicalBytes - purgedBytes } : version;
 }
 
 /**

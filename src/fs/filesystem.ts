@@ -1,5 +1,6 @@
 import { constants } from 'node:fs';
 import type { Binary } from '../encoding/bytes.js';
+import { rankOf } from '../flexlist/node.js';
 import {
   FileType,
   ROOT,
@@ -10,9 +11,8 @@ import {
   type Place,
   type Xattr,
 } from '../format/inode.js';
-import type { Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
-import type { NewVersion, WritableVolume } from '../volume/interfaces.js';
+import type { WritableVolume } from '../volume/interfaces.js';
 import type { Saver, Wait } from '../volume/pipeline/saver.js';
 import { attributesOf } from './attributes.js';
 import { Authors } from './authors.js';
@@ -102,9 +102,9 @@ export class FileSystem {
   }
 
   /** Commits the pending changes as a version. A failure is only logged, because reads must still work. */
-  commitChanges(): void {
+  commitChanges({ reviews = false } = {}): void {
     try {
-      this.reading('wait', () => this.tree.commit('change'));
+      this.reading('wait', () => (reviews ? this.tree.review() : this.tree.commit('change')));
     } catch (error) {
       this.events.fault('cannot make a version', error);
     }
@@ -114,7 +114,7 @@ export class FileSystem {
   saveAll(): void {
     this.saves.autosave();
     this.saves.publishUnlinked();
-    this.tree.commit('change');
+    this.tree.review();
   }
 
   /** Saves everything, runs `change`, which gives the volume another tip, and updates the mount to match. */
@@ -123,9 +123,23 @@ export class FileSystem {
     return this.behindKernel(change);
   }
 
-  /** Commits a tree that was edited outside the live tree, and updates the mount to match. */
-  commitBehindKernel(next: NewVersion): Promise<Version | undefined> {
-    return this.behindKernel(() => this.volume.commit(next));
+  /** As `replaceTree`, for a caller that has saved the files that `change` affects. */
+  async behindKernel<Result>(change: () => Result): Promise<Result> {
+    const { volume } = this;
+    const [tip, ignored] = [volume.tip.tree, volume.ignoredTree];
+    try {
+      const result = change();
+      this.tree.reload(tip);
+      return result;
+    } finally {
+      this.files.noteRewound();
+      const open = this.files.nodes.filter((node) => node < FIRST_VERSIONS_NODE);
+      const trees = [
+        { older: tip, newer: volume.tip.tree },
+        { older: ignored, newer: volume.ignoredTree },
+      ];
+      await this.kernel.treeChanged(volume.nodes, trees, open);
+    }
   }
 
   /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
@@ -314,7 +328,7 @@ export class FileSystem {
 
   /** Commits the pending changes, and ends when the volume has every version. A failure is only logged. */
   catchUp(options?: { indexed: boolean }): Wait {
-    this.commitChanges();
+    this.commitChanges({ reviews: true });
     return this.saver
       .catchUp(options)
       ?.catch((error: unknown) => this.events.fault('cannot make a version', error));
@@ -339,32 +353,15 @@ export class FileSystem {
   }
 
   usage(): Usage {
-    const { space, head, tip } = this.volume;
+    const { space, head, tip, ignoredTree } = this.volume;
     const freeBytes = space.available;
     const freeFiles = Math.min(FIRST_VERSIONS_NODE - head.nextInode, Math.floor(freeBytes / VERSION_BYTES));
     return {
       totalBytes: space.usedBytes + freeBytes,
       freeBytes,
-      files: tip.tree.rank + freeFiles,
+      files: tip.tree.rank + rankOf(ignoredTree) + freeFiles,
       freeFiles,
     };
-  }
-
-  /**
-   * Runs a change of the tip that the kernel does not see, then reloads the live tree and invalidates the
-   * kernel's caches.
-   */
-  private async behindKernel<Result>(change: () => Result): Promise<Result> {
-    const older = this.volume.tip.tree;
-    try {
-      const result = change();
-      this.tree.reload(older);
-      return result;
-    } finally {
-      this.files.noteRewound();
-      const open = this.files.nodes.filter((node) => node < FIRST_VERSIONS_NODE);
-      await this.kernel.treeChanged(this.volume.nodes, { older, newer: this.volume.tip.tree }, open);
-    }
   }
 
   private actAs(thread: number): void {

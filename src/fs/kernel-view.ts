@@ -1,8 +1,8 @@
-import type { Link } from '../flexlist/node.js';
+import type { List } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import { ROOT, isDirectory, type Place } from '../format/inode.js';
 import { isUnreadable } from '../util/errors.js';
-import { changedInodes, placesOnlyIn } from '../volume/changed-inodes.js';
+import { changedInodes, placesOnlyIn, type InodeChange } from '../volume/changed-inodes.js';
 import { ReferenceCounts } from './reference-counts.js';
 import { FIRST_VERSIONS_NODE, type Attributes, type KernelCache, type NodeId } from './types.js';
 
@@ -13,6 +13,12 @@ import { FIRST_VERSIONS_NODE, type Attributes, type KernelCache, type NodeId } f
 const FEW_CHANGES = 256;
 /** How many nodes are invalidated in one call to the driver. */
 const BATCH = 4096;
+
+type Trees = { readonly older: List; readonly newer: List };
+
+function* changesIn(source: LeafSource, trees: readonly Trees[]): Generator<InodeChange> {
+  for (const pair of trees) yield* changedInodes(source, pair);
+}
 
 /**
  * Tracks which nodes the kernel holds, and invalidates its caches when the tree changes without a request
@@ -37,6 +43,10 @@ export class KernelView {
 
   /** Without `kernelCache`, the filesystem is used directly and not through a mount. */
   constructor(private readonly kernelCache?: KernelCache) {}
+
+  get isAttached(): boolean {
+    return this.cache !== undefined;
+  }
 
   private get cache(): KernelCache | undefined {
     return this.kernelCache?.isAttached ? this.kernelCache : undefined;
@@ -82,14 +92,14 @@ export class KernelView {
   }
 
   /**
-   * Invalidates the kernel's caches after the tree `older` has been replaced by `newer`. `open` lists the
+   * Invalidates the kernel's caches after each tree `older` has been replaced by its `newer`. `open` lists the
    * nodes that have open handles. Resolves once no lookup can return anything from the older tree.
    *
    * A small change invalidates only what differs. A large one expires all cached names at once, so the wait
    * does not grow with the size of the change. Where the driver cannot do that, as before Linux 6.16, the
    * whole difference is invalidated in batches.
    */
-  async treeChanged(source: LeafSource, trees: { older: Link; newer: Link }, open: NodeId[]): Promise<void> {
+  async treeChanged(source: LeafSource, trees: readonly Trees[], open: NodeId[]): Promise<void> {
     const { cache } = this;
     if (!cache) return;
     const few = this.staleAfter(source, trees, FEW_CHANGES).next().value;
@@ -132,13 +142,13 @@ export class KernelView {
    */
   private *staleAfter(
     source: LeafSource,
-    trees: { older: Link; newer: Link },
+    trees: readonly Trees[],
     size: number,
   ): Generator<{ nodes: NodeId[]; names: Place[]; complete: boolean }, undefined> {
     let batch = { nodes: [] as NodeId[], names: [] as Place[], complete: false };
     let count = 0;
     try {
-      for (const { older, newer } of changedInodes(source, trees)) {
+      for (const { older, newer } of changesIn(source, trees)) {
         if (++count % size === 0) {
           yield batch;
           batch = { nodes: [], names: [], complete: false };

@@ -1,5 +1,6 @@
 /** Builds the entries of directory listings, for both the live tree and `.versions`. */
-import { FileType, type Inode } from '../format/inode.js';
+import type { Joined } from '../format/ignored.js';
+import { FileType } from '../format/inode.js';
 import type { NameLists } from '../volume/name-lists.js';
 import type { DirectoryEntry, Identity } from './types.js';
 
@@ -13,11 +14,11 @@ export function* dots(self: Identity, parent: Identity, after: number): Generato
 
 export function* storedEntries(
   names: NameLists,
-  directory: Inode,
+  directory: Joined,
   space: number,
   after: number,
 ): Generator<DirectoryEntry> {
-  for (const { name, type, target, position } of names.entries(directory.content, after)) {
+  for (const { name, type, target, position } of names.entriesOfFolder(directory, after)) {
     yield { name, type, space, inode: target, position, plain: true };
   }
 }

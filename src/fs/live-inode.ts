@@ -1,6 +1,7 @@
 import type { Binary } from '../encoding/bytes.js';
 import { rankOf, type List } from '../flexlist/node.js';
-import { withContent, type Inode, type Place, type Time, type Xattr } from '../format/inode.js';
+import type { Joined } from '../format/ignored.js';
+import { withContent, type Place, type Time, type Xattr } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
 import type { FileWriter } from '../volume/file-writer.js';
@@ -23,10 +24,11 @@ export interface Unsaved {
 }
 
 /**
- * A mutable inode of the live tree. A file's `content` is what was last saved. A directory's `content` has
- * all its present names, including those of withheld files. That list is only for reading: versions get their own.
+ * A mutable inode of the live tree. A file's `content` is what was last saved. A directory's `content` and
+ * `ignoredNames` together have all its present names, including those of withheld files. Those lists are only for reading:
+ * a commit makes its own, and decides which names are ignored.
  */
-export class LiveInode implements Inode {
+export class LiveInode implements Joined {
   readonly number: InodeNumber;
   mode!: number;
   uid!: number;
@@ -40,6 +42,7 @@ export class LiveInode implements Inode {
   target!: Binary;
   xattrs!: readonly Xattr[];
   content: List;
+  ignoredNames: List;
 
   unsaved: Unsaved | undefined;
   /**
@@ -54,7 +57,7 @@ export class LiveInode implements Inode {
   hasNewContent = false;
   opens = 0;
 
-  constructor(inode: Inode) {
+  constructor(inode: Joined) {
     this.number = inode.number;
     this.assign(inode);
   }
@@ -63,7 +66,7 @@ export class LiveInode implements Inode {
     return this.unsaved ? this.unsaved.writer.size : rankOf(this.content);
   }
 
-  assign(inode: Inode): void {
+  assign(inode: Joined): void {
     this.mode = inode.mode;
     this.uid = inode.uid;
     this.gid = inode.gid;
@@ -76,6 +79,7 @@ export class LiveInode implements Inode {
     this.target = inode.target;
     this.xattrs = inode.xattrs;
     this.content = inode.content;
+    this.ignoredNames = inode.ignoredNames;
     this.nameEdits = 0;
     this.hasNewContent = false;
   }

@@ -1,17 +1,19 @@
 import type { Binary } from '../encoding/bytes.js';
 import { sameList, type Link, type List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
+import { joined, type Joined } from '../format/ignored.js';
 import { ROOT, inodeOf, isFile, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Author, Cause } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
-import { isExpected, isUnreadable, unless } from '../util/errors.js';
+import { isExpected, isUnreadable, unless, unlessDamaged } from '../util/errors.js';
 import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import type { Saver } from '../volume/pipeline/saver.js';
 import type { Path } from '../volume/tree.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
+import { LostRules } from './lost-rules.js';
 import type { FileSystemEvents } from './types.js';
 
 const CACHED_INODES = 32768;
@@ -29,8 +31,9 @@ export function differsIn(
   return older?.data !== newer?.data || !sameList(older?.weighedList, newer?.weighedList);
 }
 
-/** The tree that the mount shows: the tip's tree, plus the changes that no version holds yet. */
+/** The tree that the mount shows: the tip's tree and the ignored tree, plus the changes that neither holds yet. */
 export class LiveTree {
+  readonly lostRules = new LostRules();
   /** The author of the pending changes. */
   private author = NOBODY;
   private hasOnlyNewFolders = false;
@@ -94,7 +97,15 @@ export class LiveTree {
   /** Every list that the live tree uses and the tip may lack. Garbage collection must keep them. */
   *heldLists(): Generator<List> {
     this.dropCache();
-    for (const { content, unsaved } of this.held.values()) yield* [content, unsaved?.writer.list];
+    for (const { content, ignoredNames, unsaved } of this.held.values())
+      yield* [content, ignoredNames, unsaved?.writer.list];
+  }
+
+  /** Lets go of the content of unlinked files that only the kernel's cache still refers to. Returns those that are open. */
+  dropUnlinked(): LiveInode[] {
+    const unlinked = [...this.held.values()].filter(({ places }) => places.length === 0);
+    for (const inode of unlinked) if (inode.opens === 0) inode.content = inode.ignoredNames = undefined;
+    return unlinked.filter(({ opens }) => opens > 0);
   }
 
   get(number: InodeNumber): LiveInode {
@@ -148,7 +159,11 @@ export class LiveTree {
   }
 
   leave(directory: LiveInode, name: Binary, inode: LiveInode): void {
-    this.editNames(directory, inode.withheld ? -1 : 0, (list) => this.volume.names.remove(list, name));
+    const { names } = this.volume;
+    const ignoredNames = names.remove(directory.ignoredNames, name);
+    this.editNames(directory, inode.withheld ? -1 : 0, (list) => names.remove(list, name));
+    directory.ignoredNames = ignoredNames;
+    if (!inode.withheld) this.lostRules.noteRemoval(directory.number, name);
   }
 
   /**
@@ -156,8 +171,9 @@ export class LiveTree {
    * cannot be fetched, only the unlink fails, and not every later save.
    */
   prepareToUnlink({ number, places }: LiveInode): void {
-    const { onDemand, editor, tip } = this.volume;
-    if (onDemand && places.length === 1) editor.remove(tip.tree, number);
+    const { onDemand, editor, tip, ignoredTree } = this.volume;
+    if (onDemand && places.length === 1)
+      for (const tree of [tip.tree, ignoredTree]) editor.remove(tree, number);
   }
 
   /** Stops withholding a new file, so that the next version includes its names. */
@@ -173,9 +189,11 @@ export class LiveTree {
 
   /** Saves the changes as one version. If that fails, they are kept for the next attempt. */
   commit(cause: Cause): void {
-    const { changed } = this;
+    const { changed, lostRules, author } = this;
     if (changed.size === 0) return;
-    this.saver.save({ author: this.author, cause, inodes: [...changed].map((inode) => inode.saved()) });
+    lostRules.noteSaved(changed);
+    const inodes = [...changed].map((inode) => inode.saved());
+    this.saver.save({ author, cause, inodes, keepsIgnored: lostRules.folders.size > 0 });
     for (const inode of changed) {
       // No version has the content of an unlinked file, so it goes with the save that links the file again.
       inode.hasNewContent = inode.places.length === 0 && isFile(inode);
@@ -183,6 +201,15 @@ export class LiveTree {
     }
     changed.clear();
     this.releaseSaved();
+  }
+
+  /** Commits the changes, and then has the folders that have lost their rule files reviewed. */
+  review(): void {
+    const { folders } = this.lostRules;
+    this.commit('change');
+    if (folders.size === 0) return;
+    this.saver.save({ author: this.author, cause: 'change', inodes: [], reviews: [...folders] });
+    folders.clear();
   }
 
   /**
@@ -229,11 +256,9 @@ export class LiveTree {
   private renewNames(directory: LiveInode): void {
     if (this.changed.has(directory)) return;
     unless(isUnreadable, () => {
-      directory.content = this.withWithheld(
-        directory,
-        this.stored(directory.number)?.content,
-        this.held.values(),
-      );
+      const stored = this.stored(directory.number);
+      directory.content = this.withWithheld(directory, stored?.content, this.held.values());
+      directory.ignoredNames = stored?.ignoredNames;
       directory.nameEdits = directory.withheldNames;
     });
   }
@@ -261,9 +286,16 @@ export class LiveTree {
     }
   }
 
-  private stored(number: InodeNumber): Inode | undefined {
-    const leaf = findKey(this.volume.nodes, this.volume.tip.tree, number);
-    return leaf && inodeOf(leaf, this.volume.nodes.cipher);
+  /** Damage to the ignored tree does not hide a versioned file. */
+  private stored(number: InodeNumber): Joined | undefined {
+    const { nodes, tip, ignoredTree } = this.volume;
+    const find = (tree: List) => {
+      const leaf = findKey(nodes, tree, number);
+      return leaf && inodeOf(leaf, nodes.cipher);
+    };
+    const versioned = find(tip.tree);
+    if (!ignoredTree) return versioned;
+    return joined(versioned, versioned ? unlessDamaged(() => find(ignoredTree)) : find(ignoredTree));
   }
 
   /** Edits a directory's names. `withheld` is 1 or -1 if the edit adds or removes a withheld file, else 0. */

@@ -34,7 +34,7 @@ export class Namespace {
     checkName(name);
     const directory = this.tree.get(parent);
     if (!isDirectory(directory)) throw new Refusal('ENOTDIR');
-    const entry = this.tree.volume.names.find(directory.content, name);
+    const entry = this.tree.volume.names.findInFolder(directory, name);
     return entry && this.tree.get(entry.target);
   }
 
@@ -118,7 +118,7 @@ export class Namespace {
 
   private checkRemovable(inode: LiveInode, asDirectory: boolean): void {
     if (isDirectory(inode) !== asDirectory) throw new Refusal(asDirectory ? 'ENOTDIR' : 'EISDIR');
-    if (asDirectory && inode.content) throw new Refusal('ENOTEMPTY');
+    if (asDirectory && (inode.content ?? inode.ignoredNames)) throw new Refusal('ENOTEMPTY');
   }
 
   /**

@@ -45,6 +45,8 @@ interface Handle {
    */
   rewound: boolean;
   readAhead?: ReadAhead;
+  /** True if a purge has taken the file out of its version. */
+  isPurged?: boolean;
 }
 
 export interface Write {
@@ -138,9 +140,18 @@ export class OpenFiles {
     return this.nextHandle++;
   }
 
+  /** Makes reads fail for the open files of old versions that a purge has removed, since their blocks are about to go. */
+  revokePurged(): void {
+    const { versions } = this.tree.volume;
+    for (const handle of this.handles.values()) {
+      const { version, inode } = handle;
+      handle.isPurged = version !== undefined && !versions.treeOf(versions.get(version)).find(inode.number);
+    }
+  }
+
   /** Reads a range of a file. The returned buffers are valid only until the next read. */
   read({ handle, offset }: Position, length: number): Uint8Array[] {
-    const file = this.get(handle);
+    const file = this.readable(handle);
     const { files } = this.tree.volume;
     const writer = file.inode instanceof LiveInode ? file.inode.unsaved?.writer : undefined;
     const list = writer ? writer.list : file.inode.content;
@@ -285,8 +296,14 @@ export class OpenFiles {
   }
 
   private listOf(id: HandleId): List {
-    const { inode } = this.get(id);
+    const { inode } = this.readable(id);
     return inode instanceof LiveInode && inode.unsaved ? inode.unsaved.writer.current() : inode.content;
+  }
+
+  private readable(id: HandleId): Handle {
+    const handle = this.get(id);
+    if (handle.isPurged) throw new Refusal('ESTALE');
+    return handle;
   }
 
   private writable({ inode }: Handle): LiveInode {

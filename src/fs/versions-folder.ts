@@ -160,8 +160,17 @@ export class VersionsFolder {
 
   forget(id: NodeId): void {
     const node = this.nodes.get(id);
-    if (node) this.ids.delete(node.key);
+    if (node && this.ids.get(node.key) === id) this.ids.delete(node.key);
     this.nodes.delete(id);
+  }
+
+  /**
+   * Call after versions have been rewritten. Lookups give new nodes from then on, so that the kernel uses none of the names
+   * that it has cached. Returns the old nodes.
+   */
+  renew(): NodeId[] {
+    this.ids.clear();
+    return [...this.nodes.keys()];
   }
 
   private lookupVersion(directory: InodeNumber, name: Binary, caller: Caller): Attributes | undefined {
@@ -255,7 +264,11 @@ export class VersionsFolder {
     const { versions } = this.live.volume;
     const root = versions.rootOf(node.version);
     if (!root) throw new Refusal('ESTALE');
-    if (root.hash !== node.tree.root.hash) node.tree = versions.treeOf(versions.get(node.version));
+    if (root.hash !== node.tree.root.hash) {
+      const tree = versions.treeOf(versions.get(node.version));
+      if (!tree.find(node.inode)) throw new Refusal('ESTALE');
+      node.tree = tree;
+    }
     return node;
   }
 }

@@ -9,6 +9,7 @@ import { UnableError } from '../util/errors.js';
 import { OWN_IDS } from '../util/system.js';
 import { baseName, parentPath, splitPath, type Path } from '../volume/tree.js';
 import type { Assembly } from './assemble.js';
+import { showIgnored } from './tree-edit.js';
 
 const STEP = 2 ** 20;
 const CALLER = { ...OWN_IDS, pid: process.pid };
@@ -29,8 +30,10 @@ async function change(
   { volume, fs, anchored }: Assembly,
   edit: (namespace: Namespace) => void,
 ): Promise<VersionNumber> {
+  await showIgnored({ fs, volume });
   fs.tree.actAs(fs.authors.of(CALLER.pid));
   edit(new Namespace(fs.tree));
+  fs.tree.review();
   volume.pathIndex.publish();
   await anchored?.makeDurable();
   return volume.tip.number;

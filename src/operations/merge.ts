@@ -10,7 +10,9 @@ import { UnableError } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { Merge, type Conflict } from '../volume/editing/merge.js';
 import { TreeDraft, emptyTreeLike } from '../volume/editing/tree-draft.js';
+import { aligned } from '../volume/ignoring/align.js';
 import { ownerKeyOf } from '../volume/opening/signing.js';
+import { ignoredTreeOf } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { assembleWriter, type AssemblyOptions } from './assemble.js';
 
@@ -43,7 +45,14 @@ async function mergeInto(theirs: Volume, ours: Volume, url: string) {
   const draft = new TreeDraft(theirs, theirs.tip);
   const merging = new Merge(draft, trees, { source: ours, onConflict: 'keepBoth' }, new Job(theirs));
   await merging.run();
-  theirs.commit({ tree: draft.finish().root, cause: 'merge', program: 'flexfs' });
+  // Our ignored files come along where the remote has none. The store that is set aside keeps them all.
+  const ignored = ignoredTreeOf(ours);
+  if (ignored) {
+    const all = { base: emptyTreeLike(ours, ignored), theirs: ignored };
+    await new Merge(draft, all, { source: ours, onConflict: 'keepBoth' }, new Job(theirs)).run();
+  }
+  const next = { tree: draft.finish().root, cause: 'merge', program: 'flexfs' } as const;
+  theirs.commit(aligned(theirs, next, { onClash: 'fill', arrivals: draft.arrivals }));
   return { version: theirs.tip.number, paths: merging.count, conflicts: merging.conflicts };
 }
 

@@ -10,15 +10,18 @@ import { UnableError } from '../util/errors.js';
 import type { Conflict } from '../volume/editing/merge.js';
 import { restore, type RestoreRequest } from '../volume/editing/restore.js';
 import type { UndoRequest } from '../volume/editing/undo.js';
+import { isAligned, realign, rollBack } from '../volume/ignoring/align.js';
 import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
 import { importedKeyOf, keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
-import { collect } from '../volume/retention/collect.js';
+import type { PurgeRequest } from '../volume/purge/doomed.js';
+import { collect, type Collected } from '../volume/retention/collect.js';
 import { defragment } from '../volume/retention/defragment.js';
 import { pinsOf } from '../volume/retention/plan.js';
 import { prune } from '../volume/retention/prune.js';
 import { changeSettings, type SettingsChange } from '../volume/settings.js';
 import { isWithin } from '../volume/tree.js';
 import type { Context } from './context.js';
+import type { ImportRequest } from './import.js';
 import { beginRun, commandAuthor, endRun } from './runs.js';
 import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
 
@@ -45,6 +48,12 @@ async function edit(context: Context, treeEdit: TreeEdit): Promise<TipChange> {
   return editTree(context, treeEdit);
 }
 
+function collectGarbage(context: Context, quick?: boolean): Promise<Collected> {
+  const { fs, volume, job, upstream } = context;
+  if (upstream?.cache) return transfers().then(({ collectRemote }) => collectRemote(context, upstream));
+  return collect(volume, job, () => fs.tree.heldLists(), { quick });
+}
+
 /**
  * The operations by name. A daemon of an older release may be asked to run them, so their names and fields
  * must not change.
@@ -53,7 +62,9 @@ const OPERATIONS = {
   rollback(context: Context, { to, pid }: { to: VersionNumber } & Asker) {
     const { volume } = context;
     volume.kind.refuseEdits();
-    return changeTip(context, () => volume.rollBack(volume.versions.get(to), commandAuthor(context.fs, pid)));
+    return changeTip(context, () =>
+      rollBack(volume, volume.versions.get(to), commandAuthor(context.fs, pid)),
+    );
   },
 
   restore(context: Context, { requests, pid }: { requests: readonly RestoreRequest[] } & Asker) {
@@ -89,8 +100,12 @@ const OPERATIONS = {
   },
 
   switch(context: Context, { label }: { label: Binary }) {
-    context.volume.branchNamed(label);
-    return changeTip(context, () => switchBranch(context.volume, label));
+    const { volume } = context;
+    volume.branchNamed(label);
+    return changeTip(context, () => {
+      switchBranch(volume, label);
+      if (!isAligned(volume)) realign(volume);
+    });
   },
 
   tag: ({ volume }: Context, tag: { label: Binary; version: VersionNumber; force: boolean }) =>
@@ -110,6 +125,7 @@ const OPERATIONS = {
     const pinned = () => new Set(pinsOf(volume, fs.files.versions).keys());
     const removed = await prune(volume, job, versions, pinned);
     if (removed > 0) await defragment(volume, job, () => fs.files.versions.length > 0);
+    if (removed > 0) await volume.changeIndex.refresh(job);
     fs.tree.dropCache();
     return { removed };
   },
@@ -128,10 +144,18 @@ const OPERATIONS = {
     return tagBlocks(volume, job, key, afresh);
   },
 
-  async gc(context: Context, _: object) {
-    const { fs, volume, job, upstream } = context;
-    if (upstream?.cache) return (await transfers()).collectRemote(context, upstream);
-    return collect(volume, job, () => fs.tree.heldLists());
+  gc: (context: Context, { quick }: { quick?: boolean }) => collectGarbage(context, quick),
+  index: ({ volume, job }: Context, _: object) => volume.changeIndex.refresh(job),
+
+  async purge(context: Context, request: PurgeRequest) {
+    const purged = await (await import('./purge.js')).purge(context, request);
+    return { ...purged, ...(await collectGarbage(context)) };
+  },
+
+  async import(context: Context, request: ImportRequest & Asker) {
+    context.volume.kind.refuseEdits();
+    await context.flushMappedPages();
+    return (await import('./import.js')).importFolder(context, request);
   },
 
   useImportedKey: ({ volume }: Context, _: object) => signWith(volume, importedKeyOf(volume)),

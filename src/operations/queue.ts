@@ -10,19 +10,19 @@ import { apply, type Operation, type ResultOf } from './operations.js';
 type Name = Operation['name'];
 
 /** Upkeep: operations that may run for long, but do not change the tree. */
-const UPKEEP: Name[] = ['gc', 'makeTags', 'push', 'repair'];
+const UPKEEP: Name[] = ['gc', 'index', 'makeTags', 'push', 'repair'];
 
 /**
  * Operations that take both queues. They change the tree, and turn nodes that upkeep could be reading into
  * garbage.
  */
-const BOTH: Name[] = ['prune', 'pull'];
+const BOTH: Name[] = ['prune', 'pull', 'purge'];
 
 /**
  * Operations that build a draft, whose new rows no head refers to yet. Garbage collection must not start
  * meanwhile, and a cache must not evict those rows.
  */
-const DRAFTS: Name[] = ['restore', 'undo'];
+const DRAFTS: Name[] = ['restore', 'undo', 'import'];
 
 /** Operations that are instant, and bypass both queues. */
 const AT_ONCE: Name[] = ['beginRun', 'endRun'];

@@ -1,12 +1,13 @@
 /** What front ends need to know of a store's files, and clearing up after a dead daemon. */
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import type { Head } from '../format/head.js';
 import { withRepairAdvice } from '../store/faults.js';
 import { hasWalData, intentLogPath, walNotice } from '../store/sqlite/file.js';
 import { ForeignSchemaError } from '../store/sqlite/schema.js';
 import { Store } from '../store/store.js';
 import { UntrustedError } from '../trust/judge.js';
-import { DamageError, flatten } from '../util/errors.js';
+import { DamageError, flatten, isExpected, unless } from '../util/errors.js';
 import { bestHead } from '../volume/opening/heads.js';
 import { assembleWriter } from './assemble.js';
 
@@ -62,4 +63,12 @@ async function gatherWal(path: string): Promise<string | undefined> {
   } catch (error) {
     return `${walNotice(path)} (${flatten(error).message})`;
   }
+}
+
+/** The earlier copies of a store that a repair or a merge has kept beside it. */
+export function keptCopiesOf(path: string): string[] {
+  const names = unless(isExpected, () => readdirSync(dirname(path))) ?? [];
+  const isKept = (name: string) =>
+    ['damaged-', 'before-merge'].some((end) => name.startsWith(`${basename(path)}.${end}`));
+  return names.filter(isKept).map((name) => join(dirname(path), name));
 }

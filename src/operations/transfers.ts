@@ -7,8 +7,10 @@ import { ConflictError, type Access, type Remote, type Traffic } from '../remote
 import { mendFromCopies, mendFromReplica, type Mended, type Source } from '../remote/repair.js';
 import { repairAdvice } from '../store/faults.js';
 import { DamageError, describeError, isExpected, messageOf } from '../util/errors.js';
+import { isAligned, realign } from '../volume/ignoring/align.js';
 import { keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
-import type { Collected } from '../volume/retention/collect.js';
+import { eraseRemoved, type Collected } from '../volume/retention/collect.js';
+import { indexAll } from '../volume/search/steps.js';
 import type { Upstream } from './assemble.js';
 import type { Context } from './context.js';
 
@@ -55,6 +57,8 @@ export function pushTo(context: Context, access: Access, mend = false): Promise<
       return attempt();
     });
     onPushed?.();
+    // A cached folder may have an old list of ignored names, which the remote has now collected.
+    if (cache && pushed.freedBytes > 0) fs.tree.dropCache();
     return pushed;
   });
 }
@@ -66,10 +70,14 @@ export function pullFrom(context: Context, access: Access): Promise<Pulled & Tra
     const pulled = await pull(volume, remote, {
       job,
       isBusy: () => fs.saves.count > 0 || fs.tree.hasChanges,
-      show: (move) => fs.replaceTree(move),
+      show: (move) =>
+        fs.replaceTree(() => {
+          move();
+          if (fs.kernel.isAttached && !fs.isReadOnly && !isAligned(volume)) realign(volume);
+        }),
     });
     upstream?.cache?.afterPull(volume.head);
-    await volume.pathIndex.addAll(volume, job);
+    await indexAll(volume, job);
     return pulled;
   });
 }
@@ -119,9 +127,19 @@ export async function lastPush(
   return `the latest saves are kept here but not pushed${reason}; ${command} sends them`;
 }
 
-/** `gc` for a cache, which has little garbage of its own: pushes, and then collects the remote's garbage. */
-export async function collectRemote(context: Context, { access, remote }: Upstream): Promise<Collected> {
+/** `gc` for a cache, which has little garbage of its own: pushes, and then collects the remote's garbage. After a prune or purge it also empties and erases the cache. */
+export async function collectRemote(
+  context: Context,
+  { access, remote, cache }: Upstream,
+): Promise<Collected> {
+  const { volume, job } = context;
+  const { removals } = volume.head;
   const { freedBytes } = await pushTo(context, access);
-  const collected = await remote.collect(context.job);
-  return { ...collected, freedBytes: freedBytes + collected.freedBytes };
+  const collected = await remote.collect(job);
+  let erased = volume.store.counters.get('erased') === removals;
+  if (!erased) {
+    await cache?.empty(job);
+    erased = await eraseRemoved(volume, job, removals);
+  }
+  return { ...collected, freedBytes: freedBytes + collected.freedBytes, erased };
 }

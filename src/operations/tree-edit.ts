@@ -1,5 +1,6 @@
 /** Runs a restore or an undo while the mount stays in use, and commits the result as one version. */
 import type { List } from '../flexlist/node.js';
+import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { differsIn } from '../fs/live-tree.js';
 import { UnableError } from '../util/errors.js';
@@ -7,6 +8,7 @@ import { Job } from '../util/job.js';
 import { changedRanges, changedRangesInTurns } from '../volume/changed-ranges.js';
 import { rebase } from '../volume/editing/rebase.js';
 import { TreeDraft } from '../volume/editing/tree-draft.js';
+import { aligned, isAligned, realign, type OnClash } from '../volume/ignoring/align.js';
 import type { NewVersion } from '../volume/interfaces.js';
 import type { Tree } from '../volume/tree.js';
 import type { Context } from './context.js';
@@ -34,6 +36,7 @@ export interface TipChange {
 
 export interface TreeEdit {
   readonly describe: Omit<NewVersion, 'tree'>;
+  readonly onClash?: OnClash;
   /** Called once, before the first draft is made. */
   prepare?(): void;
   /** Edits a draft of the tip, perhaps more than once. Returns false to leave the tree as it is. */
@@ -52,13 +55,12 @@ class UninterruptedJob extends Job {
  */
 function saveDisturbed({ fs: { saves }, volume }: Context, tree: Tree): boolean {
   const tip = volume.tip.tree;
+  const isDisplaced = ({ parent, name }: Place) => {
+    const folder = tree.find(parent);
+    return !folder || tree.child(folder, name) !== undefined;
+  };
   return saves.autosave((_, { number, withheld, places }) =>
-    withheld
-      ? places.some(({ parent, name }) => {
-          const folder = tree.find(parent);
-          return !folder || tree.child(folder, name) !== undefined;
-        })
-      : differsIn(volume, { older: tip, newer: tree.root }, number),
+    withheld ? places.some(isDisplaced) : differsIn(volume, { older: tip, newer: tree.root }, number),
   );
 }
 
@@ -91,8 +93,16 @@ async function commitDraft(
   const { older, newer } = trees();
   const changes = () => (exact ? exact.changes : changedRanges(volume.editor, { older, newer }, MANY_EDITS));
   const measured = isLarge ? { changes: changes(), logicalBytes: draft.logicalBytes } : undefined;
-  const version = await fs.commitBehindKernel({ ...edit.describe, tree: newer, measured });
+  const how = { onClash: edit.onClash, arrivals: draft.arrivals };
+  const version = await fs.behindKernel(() =>
+    volume.commit(aligned(volume, { ...edit.describe, tree: newer, measured }, how)),
+  );
   return { previous: draft.base.number, version: (version ?? draft.base).number };
+}
+
+/** Brings the ignored files into the drive, if they were left beside another tip, as by a mount of another branch. */
+export async function showIgnored({ fs, volume }: Pick<Context, 'fs' | 'volume'>): Promise<void> {
+  if (!isAligned(volume)) await fs.replaceTree(() => realign(volume));
 }
 
 /**
@@ -101,6 +111,7 @@ async function commitDraft(
  */
 export async function editTree(context: Context, edit: TreeEdit): Promise<TipChange> {
   const { fs, volume } = context;
+  await showIgnored(context);
   edit.prepare?.();
   for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
     const job = attempt < YIELDING_ROUNDS ? context.job : new UninterruptedJob();

@@ -7,6 +7,7 @@ import { setAnchorAside, writeAnchor } from '../trust/anchor.js';
 import { UnableError } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { ownerKeyOf } from '../volume/opening/signing.js';
+import { indexAll } from '../volume/search/steps.js';
 import { Volume } from '../volume/volume.js';
 import { forgetLinks, noteShared, readLinks } from './link.js';
 import { fetchAll } from './pull.js';
@@ -37,7 +38,7 @@ async function fill(
       const volume = new Volume(store, theirs.head, { keys });
       options.onJob?.(job);
       done = await fetchAll(store, remote, theirs, { job, volume, fresh: true });
-      await volume.pathIndex.addAll(volume, job);
+      await indexAll(volume, job);
     }
     store.flush(theirs.signed);
     await store.finish();

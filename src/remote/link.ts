@@ -16,6 +16,8 @@ export interface Shared {
   readonly nextVersion: number;
   readonly nextRecord: number;
   readonly nextBlock: number;
+  /** True if the remote said that it is append-only. */
+  readonly isAppendOnly?: boolean;
 }
 
 export interface Links {
@@ -57,13 +59,23 @@ export async function writeLinks(storePath: string, links: Links): Promise<void>
   await writeStateFile(stateFile(storePath, 'remote'), links, `${randomUUID()}.new`);
 }
 
-export async function noteShared(storePath: string, url: string, head: Head): Promise<void> {
+export async function noteShared(
+  storePath: string,
+  url: string,
+  head: Head,
+  isAppendOnly?: boolean,
+): Promise<void> {
   const links = readLinks(storePath, head);
-  if (links?.url === url && isShared(storePath, url, head)) return;
+  if (
+    links?.url === url &&
+    isShared(storePath, url, head) &&
+    links.shared[url]?.isAppendOnly === isAppendOnly
+  )
+    return;
   const { sequence, nextVersion, nextRecord, nextBlock } = head;
   const shared = {
     ...links?.shared,
-    [url]: { session: toHex(head.session), sequence, nextVersion, nextRecord, nextBlock },
+    [url]: { session: toHex(head.session), sequence, nextVersion, nextRecord, nextBlock, isAppendOnly },
   };
   await writeLinks(storePath, { volumeId: toHex(head.volumeId), url, shared });
 }

@@ -3,7 +3,7 @@ import { toHex } from '../encoding/bytes.js';
 import { sha256Hex } from '../encoding/sha256.js';
 import { shellWords } from '../encoding/shell.js';
 import type { Link } from '../flexlist/node.js';
-import { decodeHead, type Head, type SignedHead } from '../format/head.js';
+import { decodeHead, hasDiscardedMuch, type Head, type SignedHead } from '../format/head.js';
 import { Losses, overlap, without } from '../format/losses.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
 import { idLimitsOf } from '../store/rows.js';
@@ -187,7 +187,7 @@ async function collectAt(remote: Remote, job: Job): Promise<number> {
   try {
     return (await remote.collect(job)).freedBytes;
   } catch (error) {
-    remote.warn(`the space of pruned versions is not given back yet: ${messageOf(error)}`);
+    remote.warn(`the remote has not yet removed what was pruned, purged or replaced: ${messageOf(error)}`);
     return 0;
   }
 }
@@ -213,9 +213,10 @@ export async function push(volume: Volume, remote: Remote, options: PushOptions)
     throw now && !descendsFrom(store, head, url, now.head) ? divergedError(store, url) : error;
   }
   await anchorRemote(url, summary, { secretKey, force: repair });
-  await noteShared(store.path, url, head);
+  await noteShared(store.path, url, head, remote.isAppendOnly);
   job.setProgress(() => 'Pushing: the remote is collecting its garbage');
-  const freedBytes = base && head.removals > base.collected ? await collectAt(remote, job) : 0;
+  const hasGarbage = base && (head.removals > base.collected || hasDiscardedMuch(head, base.head));
+  const freedBytes = hasGarbage ? await collectAt(remote, job) : 0;
   const versions = head.nextVersion - (base?.head.nextVersion ?? 0);
   const { rows, bytes, healed } = done;
   return {

@@ -62,6 +62,8 @@ export interface Remote {
   readonly traffic: Traffic;
   /** Receives the reason why rows are missing, where the remote can tell. */
   readonly warn: Warn;
+  /** True if the remote's last answer said that it refuses to remove or alter a version. */
+  readonly isAppendOnly?: boolean;
   /** Resolves to undefined if the remote has no volume. */
   state(): Promise<RemoteState | undefined>;
   /** Returns the requested rows that the remote has, in any order. */

@@ -146,8 +146,11 @@ export class HostedVolume {
       try {
         // Collection also deletes the rows of an unfinished upload, so that upload must not be resumed.
         store.transact(0, () => store.counters.set('uploader', 0));
-        const collected = await collect(await loadVolume(store), job, () => []);
-        store.transact(0, () => store.counters.set('collected', head.removals));
+        const collected = await collect(await loadVolume(store), job, () => [], {
+          quick: store.counters.get('collected') === head.removals,
+        });
+        if (collected.erased !== false)
+          store.transact(0, () => store.counters.set('collected', head.removals));
         await store.finish();
         return collected;
       } finally {

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { VOLUME_NAME, VOLUME_NAME_RULE } from '../remote/connect.js';
-import { PROTOCOL } from '../remote/http/wire.js';
+import { APPEND_ONLY_HEADER, PROTOCOL } from '../remote/http/wire.js';
 import { TooLarge, readBody } from '../remote/network.js';
 import { UnableError, UsageError, codeOf, messageOf } from '../util/errors.js';
 import { HostedVolume } from './hosted-volume.js';
@@ -90,6 +90,7 @@ export class Server {
     const sent = new Promise((resolve) => response.once('close', resolve));
     try {
       const { route, path, query } = this.routeOf(request);
+      if (this.settings.appendOnly) response.setHeader(APPEND_ONLY_HEADER, '1');
       heartbeat = setInterval(() => response.headersSent || response.writeProcessing(), HEARTBEAT_MS);
       const serve = async () => {
         const body = await readBody(request, route.limit ?? 0, this.settings.timeoutMs);

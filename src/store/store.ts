@@ -30,6 +30,7 @@ import { damagedTables, hasSetAside, setAside } from './sqlite/set-aside.js';
 import { SqliteFile, type FileOptions } from './sqlite/sqlite-file.js';
 import { BlobTable } from './tables/blob-table.js';
 import { BlockTags } from './tables/block-tags.js';
+import { ChangeTable } from './tables/change-table.js';
 import { Copies } from './tables/copies.js';
 import { Counters, countersAfterLoss, type CounterValues } from './tables/counters.js';
 import { DedupIndex } from './tables/dedup-index.js';
@@ -84,6 +85,7 @@ export class Store extends SqliteFile {
   readonly blockTags: BlockTags;
   readonly dedup: DedupIndex;
   readonly paths: PathTable;
+  readonly changes: ChangeTable;
   readonly lineage: Lineage;
   readonly rescuer: Rescuer | undefined;
   private rowSource: RowSource | undefined;
@@ -120,6 +122,7 @@ export class Store extends SqliteFile {
     );
     this.blockTags = new BlockTags(db, this.counters);
     this.paths = new PathTable(owner, this.counters);
+    this.changes = new ChangeTable(owner, formatOf(db) > 1);
     const rescued = {
       path,
       copies: this.copies,

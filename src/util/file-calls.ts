@@ -10,6 +10,7 @@ interface Addon {
   setXattr(path: Buffer, name: Buffer, value: Buffer): number;
   makeNode(path: Buffer, mode: number, device: number): number;
   setTimes(path: Buffer, ...times: number[]): number;
+  syncFilesystem(fd: number): number;
 }
 
 /** Linux allows neither a longer value nor a longer list of names. */
@@ -44,6 +45,11 @@ export class FileCalls {
   /** Advises the kernel to drop a part of a file from its cache. */
   dropCachedPages(fd: number, offset: number, length: number): void {
     this.addon.dropCachedPages(fd, offset, length);
+  }
+
+  /** Syncs every file of the filesystem that holds this one. */
+  syncFilesystem(fd: number): void {
+    checked(this.addon.syncFilesystem(fd));
   }
 
   /** The first run of data from `offset` on, or undefined if only a hole follows. */

@@ -4,10 +4,11 @@
 import type { FileLists } from '../blocks/file-lists.js';
 import type { Binary } from '../encoding/bytes.js';
 import type { ListEditor } from '../flexlist/editor.js';
-import type { Link } from '../flexlist/node.js';
+import type { Link, List } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import type { GitObject } from '../format/git.js';
 import type { Branch, Head } from '../format/head.js';
+import type { Ignored } from '../format/ignored.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Author, Cause, Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
@@ -36,6 +37,8 @@ export interface NewVersion extends Partial<Author> {
   /** For a version that is made some time after its save: the time and the added bytes as they were then. */
   readonly time?: number;
   readonly addedBytes?: number;
+  /** The ignored tree that goes with `tree`. It goes into the head even if no version is made. */
+  readonly ignored?: Omit<Ignored, 'beside'>;
 }
 
 /** Everything needed to read files and history. */
@@ -44,6 +47,8 @@ export interface ReadableVolume {
   /** The branch that is in use: `tip` is its newest version, and commits go to it. */
   readonly branch: Binary;
   readonly tip: Version;
+  /** The ignored tree, if there is one and it fits the tip. */
+  readonly ignoredTree: List;
   readonly versions: Versions;
   readonly nodes: LeafSource;
   readonly names: NameLists;
@@ -55,7 +60,7 @@ export interface ReadableVolume {
   branchNamed(name: Binary): Branch;
 }
 
-/** Everything that the filesystem needs: reading, claiming room and committing trees. */
+/** Everything that the filesystem needs: reading, and claiming room. */
 export interface WritableVolume extends ReadableVolume {
   readonly editor: ListEditor;
   /** Present if reads may have to fetch rows from a remote. */
@@ -68,8 +73,6 @@ export interface WritableVolume extends ReadableVolume {
    * memory.
    */
   claim(bytes: number, unwritten?: () => number): void;
-  /** Makes a version on the branch in use, unless the tree is the tip's. */
-  commit(next: NewVersion): Version | undefined;
 }
 
 /** Everything that differs between a volume of files and a Git volume. `kind.ts` implements both. */

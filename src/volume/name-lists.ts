@@ -3,6 +3,7 @@ import type { ListEditor } from '../flexlist/editor.js';
 import type { List } from '../flexlist/node.js';
 import { findKey, leavesFrom, touchFrom } from '../flexlist/search.js';
 import type { Cipher } from '../format/cipher.js';
+import type { Joined } from '../format/ignored.js';
 import { entriesOf, nameKey, namesLeaf, type Entry } from '../format/names.js';
 
 /**
@@ -16,6 +17,17 @@ export interface PlacedEntry extends Entry {
    * The entry's position in a listing. It is at least `SLOTS`, and is not affected by names with other keys.
    */
   readonly position: number;
+}
+
+/** Merges two listings by position. A name that is in both comes once. */
+function* merged(entries: Iterable<PlacedEntry>, others: Iterator<PlacedEntry>): Generator<PlacedEntry> {
+  let other = others.next();
+  for (const entry of entries) {
+    for (; !other.done && other.value.position <= entry.position; other = others.next())
+      if (other.value.name !== entry.name) yield other.value;
+    yield entry;
+  }
+  for (; !other.done; other = others.next()) yield other.value;
 }
 
 /**
@@ -50,9 +62,15 @@ export class NameLists {
     return this.editor.put(list, namesLeaf(key, [...others, entry], this.cipher));
   }
 
-  remove(list: List, name: Binary): List {
+  /** Removes a name. With `target`, it does so only if the name leads there. */
+  remove(list: List, name: Binary, target?: number): List {
+    if (!list) return list;
     const key = this.keyOf(name);
-    const others = this.entriesAt(list, key).filter((entry) => entry.name !== name);
+    const entries = this.entriesAt(list, key);
+    const others = entries.filter(
+      (entry) => entry.name !== name || entry.target !== (target ?? entry.target),
+    );
+    if (others.length === entries.length) return list;
     return others.length > 0
       ? this.editor.put(list, namesLeaf(key, others, this.cipher))
       : this.editor.remove(list, key);
@@ -67,6 +85,16 @@ export class NameLists {
         position++;
       }
     }
+  }
+
+  /** As `entries`, for all the names of a folder of the drive. */
+  entriesOfFolder({ content, ignoredNames }: Joined, after = 0): Generator<PlacedEntry> {
+    const entries = this.entries(content, after);
+    return ignoredNames ? merged(entries, this.entries(ignoredNames, after)) : entries;
+  }
+
+  findInFolder({ content, ignoredNames }: Joined, name: Binary): Entry | undefined {
+    return this.find(content, name) ?? this.find(ignoredNames, name);
   }
 
   /** Reads about `count` entries after a position, only so that a store that lacks them fetches them. */

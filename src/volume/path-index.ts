@@ -10,6 +10,7 @@ import { describeError, unlessDamaged, type Warn } from '../util/errors.js';
 import { percent, type Job } from '../util/job.js';
 import { changedInodes, displacesDirectory, placesOnlyIn, type InodeChange } from './changed-inodes.js';
 import { isEditorsOwn } from './history/editor-files.js';
+import type { ChangeIndex } from './search/change-index.js';
 import { newDirectoryPaths, parentPath, type Path } from './tree.js';
 import type { Versions } from './versions.js';
 
@@ -59,7 +60,11 @@ export class PathIndex {
   constructor(
     private readonly table: PathTable,
     private readonly salt: Binary,
-    private readonly options: { readonly isKept: boolean; readonly warn: Warn },
+    private readonly options: {
+      readonly isKept: boolean;
+      readonly warn: Warn;
+      readonly changeIndex: ChangeIndex;
+    },
   ) {}
 
   /** The first version that `versionsUnder` does not know. */
@@ -113,15 +118,28 @@ export class PathIndex {
     }
   }
 
-  /** Indexes all the versions that are not indexed yet, as after a pull. */
-  async addAll(volume: { readonly versions: Versions; readonly head: Head }, job: Job): Promise<void> {
+  /** Indexes all the versions that are not indexed yet, as after a pull. `onAdded` is told each time that it has got further. */
+  async addAll(
+    volume: { readonly versions: Versions; readonly head: Head },
+    job: Job,
+    onAdded: (from: VersionNumber, to: VersionNumber) => void,
+  ): Promise<void> {
     if (!this.options.isKept) return;
     job.setProgress(() => `Indexing versions: ${percent(this.table.indexed, volume.head.nextVersion)}`);
-    while (this.catchUp(volume.versions)) {
+    for (let hasMore = true; hasMore;) {
+      const from = this.table.indexed;
+      hasMore = this.catchUp(volume.versions);
+      onAdded(from, this.table.indexed);
       this.table.flushIfFull();
       if (job.shouldYield) await job.yield();
     }
     this.publish();
+  }
+
+  /** Forgets the versions from `first` on, whose trees are about to be replaced. */
+  dropFrom(first: VersionNumber): void {
+    this.lastVersion = undefined;
+    if (this.options.isKept) this.table.dropFrom(first);
   }
 
   /** Reindexes versions whose parents a prune is about to change, and writes the entries at once. */
@@ -191,6 +209,7 @@ export class PathIndex {
     const before = versions.treeOf(older, this.directories);
     if (changes.some(displacesDirectory)) this.directories = newDirectoryPaths();
     const after = versions.treeOf(newer, this.directories);
+    this.options.changeIndex.note(older, newer, { older: before, newer: after }, changes);
     const keys = new Set<number>();
     const seen = new Set<Path>(['']);
     const touch = (path: Path, sweep: boolean): void => {

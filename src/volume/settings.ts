@@ -19,6 +19,8 @@ export interface Settings {
   readonly git?: 'sha1' | 'sha256';
   /** What a repair could not bring back. */
   readonly lost?: LostRanges;
+  /** The head's `removals` after the last purge. Each copy of the volume erases its files once it has seen that. */
+  readonly purged?: number;
   /** The run that ended last, and the number that the next version had then. */
   readonly lastRun?: Pick<Run, 'id' | 'start'> & { readonly end: VersionNumber };
 }

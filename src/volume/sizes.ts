@@ -1,5 +1,5 @@
 /** Measures the space that a volume takes, and what deduplication and compression save. */
-import { Inner, addressOf, type Link } from '../flexlist/node.js';
+import { Inner, addressOf } from '../flexlist/node.js';
 import { sliceOf } from '../format/slice.js';
 import { explain } from '../store/sqlite/connection.js';
 import { IdSet } from '../util/id-set.js';
@@ -26,7 +26,7 @@ export function storeBytesOf({ store }: Volume): number | undefined {
   return store.mode.hasFile ? store.space.storeBytes : undefined;
 }
 
-/** Reads every node of the tip, and no block. Undefined if the store holds only a part of the volume. */
+/** Reads every node of the tip and of the ignored tree, and no block. Undefined if the store holds only a part of the volume. */
 export function measureSizes(volume: Volume, onStep: (share: number) => void = () => {}): Sizes | undefined {
   try {
     return volume.store.mode.knowsVolumeSize ? measure(volume, onStep) : undefined;
@@ -40,7 +40,8 @@ function measure(volume: Volume, onStep: (share: number) => void): Sizes {
   const counted = new IdSet();
   const walked = new Set<string>();
   const total = { data: 0, plain: 0, stored: 0, nodes: 0, weight: 0 };
-  const stack: Link[] = [tip.tree];
+  const stack = [tip.tree, volume.head.ignored?.tree].filter((tree) => tree !== undefined);
+  const weight = stack.reduce((sum, tree) => sum + tree.weight, 0);
   for (let link = stack.pop(); link; link = stack.pop()) {
     if (link.key === 0 && link.weight >= SHARED_WEIGHT) {
       const address = addressOf(link);
@@ -58,7 +59,7 @@ function measure(volume: Volume, onStep: (share: number) => void): Sizes {
     }
     if (node.weighedList) stack.push(node.weighedList);
     total.nodes += LEAF_BYTES + node.data.length;
-    onStep((total.weight += node.ownWeight) / tip.tree.weight);
+    onStep((total.weight += node.ownWeight) / weight);
     const slice = sliceOf(node);
     if (!slice) continue;
     total.data += slice.length;

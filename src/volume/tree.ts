@@ -2,6 +2,7 @@ import type { Binary } from '../encoding/bytes.js';
 import type { Link } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import type { LeafSource } from '../format/cipher.js';
+import type { Head } from '../format/head.js';
 import { ROOT, inodeOf, isDirectory, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { BoundedCache } from '../util/bounded-cache.js';
@@ -61,7 +62,7 @@ export class Tree {
   }
 
   child(directory: Inode, name: Binary): Inode | undefined {
-    const entry = isDirectory(directory) ? this.names.find(directory.content, name) : undefined;
+    const entry = isDirectory(directory) ? this.names.findInFolder(directory, name) : undefined;
     return entry && this.inode(entry.target);
   }
 
@@ -89,7 +90,7 @@ export class Tree {
   /** `inode` at `path`, then all that lies under it, each directory before its entries. */
   *walk(inode: Inode, path: Path): Generator<{ path: Path; inode: Inode }> {
     yield { path, inode };
-    const stack = isDirectory(inode) ? [{ path, entries: this.names.entries(inode.content) }] : [];
+    const stack = isDirectory(inode) ? [{ path, entries: this.names.entriesOfFolder(inode) }] : [];
     while (stack.length > 0) {
       const top = stack[stack.length - 1];
       const next = top.entries.next();
@@ -100,7 +101,20 @@ export class Tree {
       const child = { path: joinPath(top.path, next.value.name), inode: this.inode(next.value.target) };
       yield child;
       if (isDirectory(child.inode))
-        stack.push({ path: child.path, entries: this.names.entries(child.inode.content) });
+        stack.push({ path: child.path, entries: this.names.entriesOfFolder(child.inode) });
     }
   }
+}
+
+/** The head's ignored tree, whichever tip it fits. */
+export function ignoredTreeOf({
+  head,
+  nodes,
+  names,
+}: {
+  head: Head;
+  nodes: LeafSource;
+  names: NameLists;
+}): Tree | undefined {
+  return head.ignored?.tree && new Tree(nodes, names, head.ignored.tree);
 }

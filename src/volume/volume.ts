@@ -20,7 +20,7 @@ import {
   type SignedHead,
 } from '../format/head.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import { versionLeaf, type Author, type Version } from '../format/version.js';
+import { versionLeaf, type Version } from '../format/version.js';
 import { NodeStore } from '../store/nodes/node-store.js';
 import { idLimitsOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
@@ -34,11 +34,13 @@ import { encryptionOf, type Encryption } from './encryption.js';
 import { FileWriter, type WriterOutput } from './file-writer.js';
 import { BRANCH_PREFIX, MIN_ID_DIGITS } from './git-names.js';
 import { summarizeHead } from './head-summary.js';
+import { IgnoreRules } from './ignoring/rules.js';
 import type { NewVersion, VolumeKind, WritableVolume } from './interfaces.js';
 import { volumeKindOf } from './kind.js';
 import { NameLists } from './name-lists.js';
 import { PathIndex } from './path-index.js';
 import { relate, versionFor, type Relation } from './relation.js';
+import { ChangeIndex } from './search/change-index.js';
 import { Versions } from './versions.js';
 
 /** The state that passes between a mount's two threads when one takes over the making of versions. */
@@ -69,6 +71,8 @@ export class Volume implements WritableVolume {
   readonly commitIds: NameLists;
   readonly files: FileLists;
   readonly pathIndex: PathIndex;
+  readonly changeIndex: ChangeIndex;
+  readonly rules: IgnoreRules;
   /** The id that this opening of the store gives to its heads. */
   readonly session: Binary;
   private readonly nodeStore: NodeStore;
@@ -104,10 +108,13 @@ export class Volume implements WritableVolume {
       new BlockStore(store, blocks),
       new Chunker(head.blockSize, chunkSalt),
     );
+    this.changeIndex = new ChangeIndex(this);
     this.pathIndex = new PathIndex(store.paths, nameSalt, {
       isKept: store.mode.keepsPathIndex && isReadable,
       warn: store.warn,
+      changeIndex: this.changeIndex,
     });
+    this.rules = new IgnoreRules(this.files);
     this.currentHead = head;
     this.currentBranch = head.branch;
     this.nextInode = head.nextInode;
@@ -145,6 +152,11 @@ export class Volume implements WritableVolume {
       this.knownTip = { head, branch, version: this.versions.get(this.branchNamed(branch).tip) };
     }
     return this.knownTip.version;
+  }
+
+  get ignoredTree(): List {
+    const { ignored } = this.head;
+    return ignored?.tree && ignored.beside === this.tip.number ? ignored.tree : undefined;
   }
 
   /** The present head with its signature. The store may have a newer one, which the committer has made. */
@@ -272,13 +284,14 @@ export class Volume implements WritableVolume {
     return this.store.close();
   }
 
+  /** Makes a version on the branch in use, unless the tree is the tip's. */
   commit(next: NewVersion): Version | undefined {
     const parent = this.tip;
     // Storing a tree is the fastest way to seal it. In a batch it also lets the tree before it leave memory.
     if (this.isBatching) this.nodeStore.save(next.tree);
     else seal(next.tree, sha256);
     return sameList(next.tree, parent.tree) && !next.isForced
-      ? undefined
+      ? this.commitIgnored(next)
       : this.extendBranch(next, relate(this, next, parent));
   }
 
@@ -298,15 +311,17 @@ export class Volume implements WritableVolume {
     this.isBatching = true;
     try {
       work();
-      const { layer2, branches, nextVersion } = this.head;
+      const { layer2, branches, nextVersion, ignored } = this.head;
       this.currentHead = before;
       this.nextInode = Math.max(this.nextInode, last.nextInode);
-      this.updateHead({ layer2, branches, nextVersion, sequence: last.sequence }, counters);
+      this.updateHead({ layer2, branches, nextVersion, ignored, sequence: last.sequence }, counters);
+      this.changeIndex.fill(before.nextVersion, nextVersion);
     } catch (error) {
       this.currentHead = before;
       this.endRecord();
       store.records.dropPendingFrom(firstRecord);
       store.paths.reload();
+      this.changeIndex.forgetNotes();
       throw error;
     } finally {
       this.currentBranch = branch;
@@ -337,10 +352,10 @@ export class Volume implements WritableVolume {
   }
 
   /** Makes a version with the tree of an older one, in O(1). */
-  rollBack(target: Version, author?: Author): Version | undefined {
-    if (sameList(target.tree, this.tip.tree)) return undefined;
+  rollBack(target: Version, rest: Partial<NewVersion> = {}): Version | undefined {
+    if (sameList(target.tree, this.tip.tree)) return this.commitIgnored(rest);
     const { number, tree, logicalBytes } = target;
-    const next = { ...author, tree, cause: 'rollback', source: number } as const;
+    const next = { ...rest, tree, cause: 'rollback', source: number } as const;
     return this.extendBranch(next, { parent: this.tip, base: number, changes: undefined, logicalBytes });
   }
 
@@ -426,18 +441,31 @@ export class Volume implements WritableVolume {
     const branches = this.head.branches.map((each) =>
       each === branch ? { ...branch, tip: version.number } : each,
     );
-    this.append(version, { branches }, relation.known);
+    const ignored = next.ignored ? { ...next.ignored, beside: version.number } : this.head.ignored;
+    this.append(version, { branches, ignored }, relation.known);
     this.knownTip = { head: this.head, branch: this.branch, version };
     return version;
   }
 
+  private commitIgnored({ ignored }: Partial<NewVersion>): undefined {
+    const { tip, branch } = this;
+    if (!ignored || (sameList(ignored.tree, this.head.ignored?.tree) && this.ignoredTree === ignored.tree))
+      return;
+    this.advance({ ignored: { ...ignored, beside: tip.number } });
+    this.knownTip = { head: this.head, branch, version: tip };
+  }
+
+  private advance(changes: Partial<Head>): void {
+    if (this.isBatching) this.currentHead = { ...this.head, ...changes };
+    else this.updateHead(changes);
+    this.files.blocks.resetAddedBytes();
+  }
+
   private append(version: Version, changes: Partial<Head>, known?: Relation['known']): void {
     const layer2 = this.editor.put(this.head.layer2, versionLeaf(version, this.nodes.cipher));
-    const next = { ...changes, layer2, nextVersion: version.number + 1 };
-    if (this.isBatching) this.currentHead = { ...this.head, ...next };
-    else this.updateHead(next);
-    this.files.blocks.resetAddedBytes();
+    this.advance({ ...changes, layer2, nextVersion: version.number + 1 });
     this.pathIndex.addCommitted(this.versions, version, known);
-    if (this.isBatching && known) known.parent.tree.node = undefined;
+    if (!this.isBatching) this.changeIndex.fill(version.number, version.number + 1);
+    else if (known) known.parent.tree.node = undefined;
   }
 }

@@ -72,13 +72,13 @@ function gaps(
           'Not checked: that each sampled file can be found by its name, since the prover lacks the passphrase',
         ]),
     ...(!head && tree && history && first === undefined
-      ? ['Not checked: tags, branch names and Git refs, which the root does not cover']
+      ? ['Not checked: tags, branch names, Git refs and ignored files, which the root does not cover']
       : []),
   ];
 }
 
 export function claimLines(claims: Claims, audited: Audited): string[] {
-  const { tree, history, byVersion, byFile, head } = claims;
+  const { tree, history, byVersion, byFile, head, ignored } = claims;
   const { path, version, first, last, loss } = audited;
   const span = first === undefined ? 'all versions' : `versions ${first}..${last}`;
   const files = showCount(byFile?.count ?? 0, 'file or folder', 'files and folders');
@@ -92,6 +92,8 @@ export function claimLines(claims: Claims, audited: Audited): string[] {
       loss,
     ),
     ...byItem(`By file (${files})`, ['all its content', 'all their content'], byFile, loss),
+    ...byBytes('What is ignored', ignored?.tree ?? null, loss),
+    ...byItem('By ignored file', ['all its content', 'all their content'], ignored?.byFile ?? null, loss),
     ...(head ? [headLine(head)] : []),
     ...gaps(claims, audited),
   ].map((line) => `  ${line}`);

@@ -1,7 +1,7 @@
 /** `flexfs audit` for a URL. The audit is retried if the owner prunes the volume while it runs. */
 import type { TagKey } from '../../audit/tags.js';
 import type { Hash } from '../../encoding/bytes.js';
-import { isEncrypted } from '../../format/head.js';
+import { hasDiscardedMuch, isEncrypted } from '../../format/head.js';
 import { nothingToTrust } from '../../operations/client/read.js';
 import { withRemote } from '../../operations/client/remotes.js';
 import { checkGrowth, serverProver, walkingProver } from '../../remote/audit.js';
@@ -41,7 +41,10 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
   let view: RemoteView | undefined = remote.prove && !namesVersions ? undefined : await look();
   const theirs = view?.theirs ?? (await fetchHead(remote));
   const { head, summary } = theirs;
-  const hasPruned = async () => (await findHead(remote))?.head.removals !== head.removals;
+  const hasPruned = async () => {
+    const now = (await findHead(remote))?.head;
+    return now?.removals !== head.removals || hasDiscardedMuch(now, head);
+  };
   try {
     const { anchor } = root ? {} : judgeHead(remote.url, theirs);
     if (!root && !anchor) throw nothingToTrust(remote.url);

@@ -16,7 +16,7 @@ interface Asked {
 
 const SINGULAR = { branches: 'branch', tags: 'tag', refs: 'ref' };
 
-function removedLines({ newVersions: versions, names, trees, saves }: Removed): string[] {
+function removedLines({ newVersions: versions, names, trees, ignored, saves }: Removed): string[] {
   return [
     ...(versions.length > 0
       ? [`  versions ${showRanges(versions, Infinity)}: lost, and no longer listed`]
@@ -34,11 +34,17 @@ function removedLines({ newVersions: versions, names, trees, saves }: Removed): 
           ]
         : []),
     ]),
+    ...(ignored?.removed ?? []).map(
+      (path) => `  ${showName(path)}: lost, and removed from the ignored files`,
+    ),
+    ...(ignored?.lostAndFound
+      ? [`  the names of some ignored folders: their files are in ${ignored.lostAndFound}`]
+      : []),
     ...(saves > 0 ? [`  ${showCount(saves, 'save')} of the intent log: could not be committed`] : []),
   ];
 }
 
-function removedJson({ cuts, versions, unsigned, names, trees, saves }: Removed) {
+function removedJson({ cuts, versions, unsigned, names, trees, ignored, saves }: Removed) {
   return {
     lostVersions: versions,
     unsignedVersions: rangesOfNumbers(unsigned),
@@ -46,6 +52,7 @@ function removedJson({ cuts, versions, unsigned, names, trees, saves }: Removed)
     lostPaths: trees.flatMap(({ branch, removed }) =>
       removed.map((path) => ({ branch: decodeName(branch), path: decodeName(path) })),
     ),
+    lostIgnoredPaths: (ignored?.removed ?? []).map(decodeName),
     lostSaves: saves,
     versionsToUndo: cuts.toUndo,
   };

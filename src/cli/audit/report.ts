@@ -14,7 +14,7 @@ import { claimLines } from './claim-lines.js';
 
 const SHOWN_FINDINGS = 20;
 
-export function findingJson({ reason, first, last, inode, path, ranges }: Finding) {
+export function findingJson({ reason, first, last, inode, path, ranges, isIgnored }: Finding) {
   const name = path === undefined ? null : decodeName(path);
   return {
     path: name,
@@ -23,13 +23,15 @@ export function findingJson({ reason, first, last, inode, path, ranges }: Findin
     lastVersion: last ?? null,
     ranges,
     reason,
+    ...(isIgnored && { ignored: true }),
   };
 }
 
-export function findingLine({ reason, first, last, inode, path, ranges }: Finding): string {
+export function findingLine({ reason, first, last, inode, path, ranges, isIgnored }: Finding): string {
   const where = [
     path === undefined ? (inode === undefined ? '' : `inode ${inode}`) : showName(path || '.'),
     first === undefined ? '' : first === last ? `version ${first}` : `versions ${first}..${last}`,
+    isIgnored ? 'ignored' : '',
     ranges.length > 0 ? showByteRanges(ranges) : '',
   ].filter(Boolean);
   return `  ${where.join(', ')}${where.length > 0 ? ': ' : ''}${printable(reason)}`;

@@ -1,13 +1,13 @@
 import { changeVolume } from '../../operations/client/change.js';
 import { TARGET, defineCommand } from '../command.js';
 import { targetOf } from '../input/target.js';
-import { report } from '../output/print.js';
-import { showSize } from '../output/units.js';
+import { notify, report } from '../output/print.js';
+import { NOT_ERASED, showCollected } from '../removal.js';
 import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'gc [target]',
-  summary: 'Free the disk space that pruned versions used',
+  summary: 'Free and erase the disk space that pruned versions used',
   examples: [['gc ~/work', 'Free the space while ~/work stays mounted']],
   options: (cli) => cli.positional('target', TARGET),
   async run(options) {
@@ -15,10 +15,7 @@ export const command = defineCommand({
     const result = await (target.url
       ? (await import('../../operations/client/remotes.js')).collectAt(terminal, target.url)
       : changeVolume(terminal, target, { name: 'gc' }));
-    report(
-      options,
-      result,
-      `Freed ${showSize(result.freedBytes)}; the store is now ${showSize(result.storeBytes)}`,
-    );
+    report(options, result, showCollected(result));
+    if (result.erased === false) notify(NOT_ERASED);
   },
 });

@@ -48,9 +48,8 @@ function absentStore(store: string, why: string): UnableError {
   );
 }
 
-/** True if the store's disk may be unmounted, which leaves an empty mount point or no folder at all. */
-function isInEmptyFolder(store: string): boolean {
-  return !existsSync(dirname(store)) || readdirSync(dirname(store)).length === 0;
+function isEmptyOrMissing(directory: string): boolean {
+  return !existsSync(directory) || readdirSync(directory).length === 0;
 }
 
 function refuseAbsent(
@@ -59,7 +58,8 @@ function refuseAbsent(
 ): void {
   if (existsSync(store) || !(options.noRecreate || options.fromFstab)) return;
   if (anchorsAt(storeAsGiven).length > 0) throw absentStore(store, 'although there was one before');
-  if (options.fromFstab && isInEmptyFolder(store))
+  // A disk that is not mounted leaves an empty mount point, or no folder at all.
+  if (options.fromFstab && isEmptyOrMissing(dirname(store)))
     throw absentStore(store, 'and its folder is empty or missing');
 }
 
@@ -107,6 +107,12 @@ export const command = defineCommand({
         choices: DRIVER_NAMES,
         describe: 'The FUSE driver [default: native, if it is built]',
       })
+      .option(
+        'adopt',
+        flag(
+          'Take over a directory that is not empty: import it, and keep the original as DIR.before-flexfs',
+        ),
+      )
       .option('read-only', flag('Mount read-only'))
       .option('no-exec', flag('Do not allow programs in the mount to be executed'))
       .option(
@@ -126,11 +132,14 @@ export const command = defineCommand({
       .option('autosave', text('How often a file that stays open is saved [default: 30s]'))
       .option('push', text('Push each new version to this URL'))
       .option('cache-size', text('When mounting a URL: the size of the local cache [default: 1G]'))
-      .conflicts('push', 'read-only'),
+      .conflicts('push', 'read-only')
+      .conflicts('adopt', ['read-only', 'branch']),
   async run(options) {
     const url = isUrl(options.store) ? canonicalUrl(options.store) : undefined;
     const pushUrl = options.push === undefined ? undefined : canonicalUrl(options.push);
     if (url && pushUrl) throw new UsageError('a mount of a URL pushes to that URL; leave out --push');
+    if (url && options.adopt)
+      throw new UsageError('--adopt is for a store; mount one with --adopt --push URL, or use flexfs import');
     const directory = canonicalPath(textPath('directory', options.dir));
     const readOnly = options.readOnly ?? false;
     const remotes = url ? await import('../../operations/client/mount-remote.js') : undefined;
@@ -156,7 +165,9 @@ export const command = defineCommand({
       access: (url ?? pushUrl) ? await accessTo((url ?? pushUrl) as string) : undefined,
     };
     if (!url) refuseAbsent(settings, options);
-    await preflight(settings);
+    await preflight(settings, { adopts: options.adopt });
+    const adoption = options.adopt && !isEmptyOrMissing(directory) ? await import('../adopt.js') : undefined;
+    adoption?.checkAdoptable(directory);
     if (notice) notify(notice);
     let created: boolean;
     if (remotes) {
@@ -167,11 +178,16 @@ export const command = defineCommand({
       created = await createIfMissing(settings);
     }
     settings = await adjust(settings);
+    const original = await adoption?.adopt(settings);
+    if (original)
+      notify(
+        `the original is now ${original}; remove it when you are satisfied. A shell that was in it must enter ${directory} again`,
+      );
     const announce = ({ readOnly }: { readOnly: boolean }) =>
       options.quiet ||
       report(
         options,
-        { store: settings.store, url, directory, driver, created, readOnly },
+        { store: settings.store, url, directory, driver, created, readOnly, original },
         printable(
           `Mounted ${created ? 'a new volume, ' : ''}${url ?? settings.store} on ${directory}${readOnly ? ', read-only' : ''}`,
         ),

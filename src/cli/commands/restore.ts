@@ -1,19 +1,24 @@
 import { decodeName, showName } from '../../encoding/text.js';
 import { isDirectory, type Inode } from '../../format/inode.js';
-import { NAME_MAX } from '../../format/names.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { preview } from '../../operations/client/preview.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { canonicalPath } from '../../util/system.js';
-import { restore, type RestoreRequest } from '../../volume/editing/restore.js';
+import { refuseIgnored, restore, type RestoreRequest } from '../../volume/editing/restore.js';
 import { sameBytes } from '../../volume/history/byte-ranges.js';
 import { stateToRestore, type State } from '../../volume/history/earlier.js';
-import { baseName, joinPath, splitPath, type Path } from '../../volume/tree.js';
+import { baseName, joinPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { DRY_RUN, VERSION_HELP, defineCommand, flag, text } from '../command.js';
 import { journalWarning } from '../databases.js';
-import { findPath, workingFolder, type Target } from '../input/target.js';
+import {
+  checkNewNames,
+  findPath,
+  findPathsInOneVolume,
+  isInVolume,
+  workingFolder,
+  type Target,
+} from '../input/target.js';
 import { parseVersion } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
@@ -29,10 +34,6 @@ interface Options {
   readonly touch?: boolean;
 }
 
-function isInVolume(target: Target | undefined, volume: Target): target is Target {
-  return target !== undefined && canonicalPath(target.store) === canonicalPath(volume.store);
-}
-
 function destinationOf(given: string, source: Target, chosen: string | undefined): Path {
   let target: Target | undefined;
   try {
@@ -41,13 +42,9 @@ function destinationOf(given: string, source: Target, chosen: string | undefined
     if (!(error instanceof UnableError)) throw error;
   }
   if (!isInVolume(target, source)) {
-    throw new UsageError(
-      `--to must name a path in the same volume; to get a file out, use flexfs cat or cp from .versions`,
-    );
+    throw new UsageError(`--to must name a path in the same volume; to get a file out, use flexfs export`);
   }
-  if (splitPath(target.path).some((name) => name.length > NAME_MAX)) {
-    throw new UsageError(`--to has a name of more than ${NAME_MAX} bytes`);
-  }
+  checkNewNames('--to', target.path);
   return target.path;
 }
 
@@ -99,6 +96,7 @@ function requestsFor(
 ): RestoreRequest[] {
   const found = targets.map((target) => {
     const path = pathIn(volume, target);
+    if (destination === undefined) refuseIgnored(volume, path);
     const state = stateOf(volume, path, options);
     return { path, state, old: volume.versions.treeOf(state.version).resolve(state.path) };
   });
@@ -109,6 +107,7 @@ function requestsFor(
       throw new UnableError(`version ${from} has no ${decodeName(path)}; flexfs log lists its versions`);
     const to =
       old && destination !== undefined ? placeFor(volume, { path, old }, destination, options) : path;
+    refuseIgnored(volume, to);
     return { from, path: state.path, to, touch: options.touch, skipsSwapFiles: options.from === undefined };
   });
 }
@@ -162,10 +161,8 @@ export const command = defineCommand({
       .option('dry-run', DRY_RUN),
   async run(options) {
     const { dryRun = false } = options;
-    const targets = options.paths.map((path) => findPath(path, options.C));
+    const targets = findPathsInOneVolume(options.paths, options.C);
     const [target] = targets;
-    if (!targets.every((each) => isInVolume(each, target)))
-      throw new UsageError('the paths must all be in one volume');
     const destination = options.to === undefined ? undefined : destinationOf(options.to, target, options.C);
     const here = workingFolder(target, options.C);
     const { requests, notices, tip, changes } = await readVolume(terminal, target, async ({ volume }) => {

@@ -1,5 +1,6 @@
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
+import { rankOf } from '../../flexlist/node.js';
 import type { LostRanges } from '../../format/losses.js';
 import { readVolume, type Reading } from '../../operations/client/read.js';
 import { isShared, readLinks } from '../../remote/link.js';
@@ -7,6 +8,7 @@ import { readLastAudit, type LastAudit } from '../../trust/last-audit.js';
 import { DamageError, messageOf, unlessDamaged } from '../../util/errors.js';
 import { percent } from '../../util/job.js';
 import { stateFile } from '../../util/state-directory.js';
+import { ruleFaults } from '../../volume/ignoring/faults.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { doubtsOf } from '../../volume/retention/clock.js';
 import { settingsOf } from '../../volume/settings.js';
@@ -32,7 +34,11 @@ const UNMEASURED = {
 };
 
 function sizesOf(volume: Volume, wanted: boolean): Sizes | typeof UNMEASURED {
-  if (!wanted && (volume.tip.tree.rank > QUICK.inodes || (storeBytesOf(volume) ?? 0) > QUICK.storeBytes))
+  if (
+    !wanted &&
+    (volume.tip.tree.rank + rankOf(volume.ignoredTree) > QUICK.inodes ||
+      (storeBytesOf(volume) ?? 0) > QUICK.storeBytes)
+  )
     return UNMEASURED;
   const progress = new Progress();
   try {
@@ -78,6 +84,15 @@ function policyWaitOf(volume: Volume): string | null {
   return unlessDamaged(() => showDoubts(doubtsOf(volume.versions, policy))) ?? null;
 }
 
+function ignoredOf(volume: Volume) {
+  const { head, encryption, kind } = volume;
+  const { count = 0, bytes = 0 } = head.ignored ?? {};
+  // Looking for rule files would make a cache fetch every folder.
+  const isCheap = encryption.isReadable && !kind.isFedByPushes && !volume.onDemand;
+  const faults = (isCheap && unlessDamaged(() => ruleFaults(volume))) || [];
+  return { inodes: count, bytes, faults: faults.map(({ path, fault }) => `${decodeName(path)} ${fault}`) };
+}
+
 function statusOf(reading: Reading, sizes: boolean) {
   const { volume, daemon, anchor, access } = reading;
   const { path, head, tip } = volume;
@@ -101,6 +116,7 @@ function statusOf(reading: Reading, sizes: boolean) {
     blockSize: head.blockSize,
     inodes: tip.tree.rank,
     logicalBytes: isReadable ? tip.logicalBytes : null,
+    ignored: ignoredOf(volume),
     storeBytes: storeBytesOf(volume) ?? null,
     cache: access !== undefined,
     remote: remoteOf(reading),
@@ -141,6 +157,15 @@ function describe(status: ReturnType<typeof statusOf>): string[][] {
       'Files',
       `${status.logicalBytes === null ? '' : `${showSize(status.logicalBytes)} in `}${showCount(status.inodes - 1, 'file or folder', 'files and folders')}`,
     ],
+    ...(status.ignored.inodes > 0
+      ? [
+          [
+            'Ignored',
+            `${showSize(status.ignored.bytes)} in ${showCount(status.ignored.inodes, 'file or folder', 'files and folders')}, with no history`,
+          ],
+        ]
+      : []),
+    ...status.ignored.faults.map((fault) => ['Warning', fault]),
     ...(status.storeBytes === null
       ? []
       : status.historyBytes === null

@@ -1,14 +1,16 @@
 /** Finds the volume that a command is about, and the path inside it. */
 import { realpathSync, statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join, normalize, relative, resolve } from 'node:path';
+import type { Binary } from '../../encoding/bytes.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
+import { NAME_MAX } from '../../format/names.js';
 import { mountHolding } from '../../mounts/mount-table.js';
 import type { VolumeLocation } from '../../operations/client/frontend.js';
 import { checkStoreFile } from '../../operations/store-files.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { contains } from '../../util/system.js';
-import { isWithin, type Path } from '../../volume/tree.js';
+import { canonicalPath, contains } from '../../util/system.js';
+import { isWithin, splitPath, type Path } from '../../volume/tree.js';
 
 export interface Target extends VolumeLocation {
   readonly path: Path;
@@ -114,6 +116,28 @@ export function findPath(given: string, chosen: string | undefined): Target {
   const path = normalize(join('volume', isAbsolute(given) ? '' : target.path, encodeName(given)));
   if (!contains('volume', path.replace(/\/$/, ''))) throw new UsageError(`${given} lies outside the volume`);
   return { ...target, path: path.slice('volume/'.length).replace(/\/$/, '') };
+}
+
+export function isInVolume(target: Target | undefined, volume: Target): target is Target {
+  return target !== undefined && canonicalPath(target.store) === canonicalPath(volume.store);
+}
+
+export function findPathsInOneVolume(given: readonly string[], chosen: string | undefined): Target[] {
+  const targets = given.map((path) => findPath(path, chosen));
+  if (!targets.every((each) => isInVolume(each, targets[0])))
+    throw new UsageError('the paths must all be in one volume');
+  return targets;
+}
+
+export function checkNewNames(what: string, path: Path): void {
+  if (splitPath(path).some((name) => name.length > NAME_MAX))
+    throw new UsageError(`${what} has a name of more than ${NAME_MAX} bytes`);
+}
+
+/** A path of this machine as bytes, made absolute and with its symlinks resolved as far as it exists. */
+export function hostPath(what: string, given: string): Binary {
+  if (given === '') throw new UsageError(`the name of the ${what} is empty`);
+  return encodeName(real(isAbsolute(given) ? given : `${real('.')}/${given}`));
 }
 
 /** The folder in the volume that typed paths are relative to. Output shows paths relative to it too. */

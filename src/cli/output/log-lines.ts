@@ -38,6 +38,7 @@ function causeOf({ cause, source, sourceEnd }: Version): string[] {
   if (cause === 'init') return ['new volume'];
   if (cause === 'autosave') return ['(saved while open)'];
   if (cause === 'merge') return ['(merged)'];
+  if (cause === 'import') return ['(imported)'];
   if (cause === 'rollback') return [`(rollback to ${source})`];
   if (cause === 'undo') return [`(undo of ${source}${sourceEnd === source ? '' : `..${sourceEnd}`})`];
   return cause === 'restore' ? [`(restore from ${source})`] : [];

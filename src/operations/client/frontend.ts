@@ -15,7 +15,7 @@ export interface Frontend {
   /** Returns the function that unlocks an encrypted volume. `known` holds the secrets of a mount's daemon. */
   unlock(need: KeyNeed, known?: Secrets): Unlock;
   /** Finds the credentials for a URL. `known` holds those of a mount's daemon. */
-  accessTo(url: string, known?: Access): Promise<Access>;
+  accessTo(url: string, known?: Access, how?: { asks: boolean }): Promise<Access>;
   /** Shows what `describe` says while `work` runs. */
   withProgress<Result>(
     describe: () => string | Promise<string | undefined>,

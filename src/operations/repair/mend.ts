@@ -27,7 +27,8 @@ import { commitEntries } from '../../volume/pipeline/commit-entries.js';
 import { countWaiting, waitingEntries } from '../../volume/pipeline/replay.js';
 import { reviewCuts, type Cuts } from '../../volume/repair/cuts.js';
 import { mendHistory, type LostName } from '../../volume/repair/mend-history.js';
-import { mendTree, type MendedTree } from '../../volume/repair/mend-tree.js';
+import { mendIgnoredTree, mendTree, type MendedTree } from '../../volume/repair/mend-tree.js';
+import { indexAll } from '../../volume/search/steps.js';
 import { changeSettings, settingsOf, settingsWith } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend } from '../client/frontend.js';
@@ -55,6 +56,7 @@ export interface Removed {
   readonly cuts: Cuts;
   readonly names: readonly LostName[];
   readonly trees: readonly (MendedTree & { readonly branch: Binary })[];
+  readonly ignored?: Omit<MendedTree, 'version'>;
   /** The saves of the intent log that could not be committed. */
   readonly saves: number;
 }
@@ -181,6 +183,7 @@ function cutOutLoss(volume: Volume, plan: RepairPlan): Removed {
     return mended ? { ...mended, branch: name } : [];
   });
   volume.useBranch(inUse);
+  const ignored = hasTrees ? mendIgnoredTree(volume) : undefined;
   return {
     versions: missing,
     newVersions: without(missing, earlier.versions),
@@ -190,6 +193,7 @@ function cutOutLoss(volume: Volume, plan: RepairPlan): Removed {
     cuts: { ...cuts, standing: [...cuts.standing, ...trees.map(({ version }) => version)] },
     names: lostNames,
     trees,
+    ignored,
     saves: 0,
   };
 }
@@ -263,7 +267,7 @@ export async function mend(
   // With its block tag, a damaged block would spoil the combined block of every proof that samples it.
   if (verification.lost.count > 0)
     store.transact(0, () => verification.lost.ids.blocks.forEach((id) => store.blockTags.remove(id)));
-  if (!obstacle && canBeOpened(volume)) await volume.pathIndex.addAll(volume, job);
+  if (!obstacle && canBeOpened(volume)) await indexAll(volume, job);
   const { rows = 0, bytes = 0 } = store.rescuer?.counts ?? {};
   return {
     volumeId,

@@ -151,6 +151,18 @@ export class Cache implements RowCache {
       .finally(() => (this.trimming = undefined)));
   }
 
+  /** Evicts every row that may be evicted. */
+  async empty(job: Job): Promise<void> {
+    const { store } = this;
+    await this.trimming;
+    store.flush();
+    for (const table of DATA_TABLES) {
+      const steps = store.sweeper().sweep(table, store[table].nextId, (id) => !this.mayEvict(table, id));
+      while (!steps.next().done) if (job.shouldYield) await job.yield();
+    }
+    for (const steps = store.sweeper().shrink(); !steps.next().done;) if (job.shouldYield) await job.yield();
+  }
+
   async stop(): Promise<void> {
     this.job.cancel();
     await this.trimming;

@@ -4,7 +4,7 @@ import * as https from 'node:https';
 import { DamageError, NoSpaceError, UnableError, UnreachableError, codeOf } from '../../util/errors.js';
 import { TooLarge, TooSlow, Watchdog, networkError, readBody } from '../network.js';
 import { ConflictError, type Access, type Traffic } from '../remote.js';
-import { PROTOCOL } from './wire.js';
+import { APPEND_ONLY_HEADER, PROTOCOL } from './wire.js';
 
 export interface Call {
   readonly route: string;
@@ -44,6 +44,7 @@ function refusal(url: string, status: number, body: Buffer): Error {
 
 export class Exchange {
   readonly traffic: Traffic = { requests: 0, sentBytes: 0, receivedBytes: 0 };
+  isAppendOnly = false;
   private readonly client: typeof http | typeof https;
   private readonly agent: http.Agent;
   private isClosed = false;
@@ -117,6 +118,7 @@ export class Exchange {
         request.end();
       });
       const status = response.statusCode ?? 0;
+      if (status === 200) this.isAppendOnly = response.headers[APPEND_ONLY_HEADER] === '1';
       const bytes = await readBody(response, status === 200 ? limit : MESSAGE_BYTES, timeoutMs).catch(
         (error: unknown) => {
           if (status === 200) throw error;

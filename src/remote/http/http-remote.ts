@@ -43,6 +43,10 @@ export class HttpRemote implements Remote {
     this.traffic = this.exchange.traffic;
   }
 
+  get isAppendOnly(): true | undefined {
+    return this.exchange.isAppendOnly || undefined;
+  }
+
   async state(): Promise<RemoteState | undefined> {
     try {
       return await this.ask({ route: 'head', limit: MAX_HEAD_BYTES }, (input) => ({

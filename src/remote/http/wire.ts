@@ -6,6 +6,9 @@ import { DamageError } from '../../util/errors.js';
 
 export const PROTOCOL = 'v1';
 
+/** An append-only server sets this header to 1, so that a client can refuse a purge that it could never push. */
+export const APPEND_ONLY_HEADER = 'flexfs-append-only';
+
 /** The body limit leaves room for the largest possible record plus a batch of other rows. */
 export const MAX_BODY_BYTES = 48 * 2 ** 20;
 export const MAX_HEAD_BYTES = 2 ** 20;

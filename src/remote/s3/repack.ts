@@ -1,9 +1,13 @@
 /**
  * Garbage collection of a bucket. It copies the live rows out of sparse or small packs, publishes a manifest
- * without those packs, and only then deletes them. It needs no key.
+ * without those packs, and only then deletes them. It needs no key. After a purge it replaces every pack that has a dead
+ * byte, and thins the records.
  */
+import type { Link, RecordId } from '../../flexlist/node.js';
 import { Losses } from '../../format/losses.js';
+import { Piece } from '../../store/nodes/piece.js';
 import { RecordReader } from '../../store/nodes/record-reader.js';
+import { expand, spansOf, thin } from '../../store/nodes/spans.js';
 import { TABLES, dataTableOf, type Table } from '../../store/rows.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { DamageError } from '../../util/errors.js';
@@ -12,6 +16,7 @@ import { percent, type Job } from '../../util/job.js';
 import { batchesOf } from '../../util/tasks.js';
 import { checkedHead } from '../../volume/opening/heads.js';
 import type { Collected } from '../../volume/retention/collect.js';
+import { settingsOf } from '../../volume/settings.js';
 import { needs } from '../needs.js';
 import type { Bucket } from './bucket.js';
 import type { Catalogue } from './catalogue.js';
@@ -54,6 +59,8 @@ class Repacker {
   /** The live rows that must be there, which leaves out those that the head lists as lost. */
   private liveCount = 0;
   private losses = Losses.NONE;
+  /** After a purge: where the live pieces of each record start and end. */
+  private pieces: Map<RecordId, number[]> | undefined;
 
   constructor(
     private readonly site: Site,
@@ -103,12 +110,13 @@ class Repacker {
     const { entries, signed } = this.manifest;
     const head = checkedHead(signed, url);
     this.losses = Losses.of(head);
+    if ((settingsOf({ head }).purged ?? 0) > this.manifest.collected) this.pieces = new Map();
     const records = new BoundedCache<number, Uint8Array>(2 ** 27, (data) => data.length + 200);
     const reader = new RecordReader(records);
     this.job.setProgress(
       () => `Finding what is in use: ${percent(this.liveCount, head.nextRecord + head.nextBlock)}`,
     );
-    for (const { link, leaf } of needs(reader, head)) {
+    for (const { link, parent, leaf } of needs(reader, head)) {
       if (!link.node && !records.get(link.record)) {
         const ids = Array.from(
           { length: RECORD_RUN },
@@ -125,8 +133,28 @@ class Repacker {
       const mayBeLost = this.losses.has(table, id);
       if (!reader.tryOpen(link) && (!mayBeLost || catalogue.faults.size > 0)) throw this.damage();
       if (this.live[table].add(id) && !mayBeLost) this.liveCount++;
+      const isInParent = parent?.record === link.record && parent.offset < link.offset;
+      if (this.pieces && !leaf && !isInParent) this.notePiece(link, records.get(link.record));
       if (this.job.shouldYield) await this.job.yield();
     }
+  }
+
+  private notePiece({ record, offset }: Link, stored: Uint8Array | undefined): void {
+    // A record that may be lost in part is kept as it is.
+    if (this.losses.has('records', record)) return;
+    const piece = stored && Piece.at(expand(stored), record, offset);
+    if (!piece) throw this.damage();
+    this.pieces?.set(record, [...(this.pieces.get(record) ?? []), offset, piece.end]);
+  }
+
+  /** A record with its live pieces alone, or undefined if records are not being thinned. Without `stored`, it has zeros for content. */
+  private thinned(id: RecordId, stored?: Uint8Array): Uint8Array | undefined {
+    const edges = this.pieces?.get(id);
+    if (!edges) return undefined;
+    const live = new Uint8Array(edges.reduce((a, b) => Math.max(a, b)));
+    for (let i = 0; i < edges.length; i += 2) live.fill(1, edges[i], edges[i + 1]);
+    const record = stored ? expand(stored) : live;
+    return live.includes(0) ? thin(record, spansOf(live)) : record.subarray(0, live.length);
   }
 
   /**
@@ -143,10 +171,14 @@ class Repacker {
         await Promise.all(batch.map((pack) => this.site.catalogue.index(pack)))
       ).entries()) {
         const [pack, hidden] = [batch[i], new Set<string>()];
-        let [bytes, rows] = [0, 0];
+        let [bytes, rows, hasDeadNodes] = [0, 0, false];
         for (const table of TABLES) {
-          for (const [id, { length }] of index?.[table] ?? []) {
+          for (const [id, { length, isThinned }] of index?.[table] ?? []) {
             if (!this.isLive(table, id)) continue;
+            const thinned = table === 'records' && this.thinned(id);
+            hasDeadNodes ||= Boolean(
+              thinned && (thinned.length !== length || (thinned[0] === 0) !== isThinned),
+            );
             if (!seen[table].add(id)) hidden.add(`${table} ${id}`);
             else [bytes, rows, found] = [bytes + length, rows + 1, found + Number(this.isCounted(table, id))];
           }
@@ -157,7 +189,8 @@ class Repacker {
           hidden,
           isFull,
           isLive: rows > 0,
-          isMostlyLive: rows > 0 && bytes >= WORTH_KEEPING * pack.indexOffset,
+          isMostlyLive:
+            rows > 0 && !hasDeadNodes && bytes >= (this.pieces ? 1 : WORTH_KEEPING) * pack.indexOffset,
         });
       }
       await this.job.yield();
@@ -184,7 +217,8 @@ class Repacker {
     });
     // Sort by id, so that a block and its block tag go into the same pack.
     const [records, ...others] = await Promise.all(tables);
-    return [...records, ...others.flat().sort((a, b) => a.id - b.id)];
+    const thinned = records.map((row) => ({ ...row, data: this.thinned(row.id, row.data) ?? row.data }));
+    return [...thinned, ...others.flat().sort((a, b) => a.id - b.id)];
   }
 }
 

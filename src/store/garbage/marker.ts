@@ -31,7 +31,7 @@ function hashPrefixOf({ hash }: Link): number {
 
 export interface MarkedRecord {
   readonly id: RecordId;
-  readonly storedBytes: number;
+  readonly stored: Uint8Array;
   /** The priority of each byte of the record, by offset. Dead bytes have 0. */
   readonly priorities: Uint8Array;
 }
@@ -153,7 +153,7 @@ export class Marker {
         else this.frontier.add(stub.record, this.entryOf(stub, priority));
       }
     }
-    return { id, storedBytes: stored.length, priorities };
+    return { id, stored, priorities };
   }
 
   close(): void {

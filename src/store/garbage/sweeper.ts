@@ -3,6 +3,7 @@ import type { Database } from '../sqlite/connection.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
 import type { SqliteFile } from '../sqlite/sqlite-file.js';
 import type { Copies } from '../tables/copies.js';
+import type { Counters } from '../tables/counters.js';
 
 /**
  * The rows to change in one transaction. On a full disk, the transaction's WAL must fit in the room that the
@@ -22,7 +23,10 @@ export type Fate = true | false | Uint8Array;
 export class Sweeper {
   constructor(
     private readonly db: Database,
-    private readonly store: Pick<SqliteFile, 'space' | 'transact'> & { readonly copies: Copies },
+    private readonly store: Pick<SqliteFile, 'space' | 'transact'> & {
+      readonly copies: Copies;
+      readonly counters: Counters;
+    },
   ) {}
 
   private get batch(): number {
@@ -58,6 +62,7 @@ export class Sweeper {
             else remove.run(id);
           }
           changeCopies();
+          this.store.counters.set('scrubbed', 0);
         });
       }
       yield ids[ids.length - 1];

@@ -49,6 +49,11 @@ function partsOf(stored: Uint8Array): Span[] {
   return spans;
 }
 
+/** How many bytes of nodes a record holds. */
+export function heldBytes(stored: Uint8Array): number {
+  return partsOf(stored).reduce((sum, { bytes }) => sum + bytes.length, 0);
+}
+
 function join(spans: readonly Span[]): Uint8Array {
   const record = Buffer.allocUnsafe(
     spans.reduce((end, { start, bytes }) => Math.max(end, start + bytes.length), 0),

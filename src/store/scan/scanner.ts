@@ -9,8 +9,8 @@ import { BoundedCache } from '../../util/bounded-cache.js';
 import { unlessDamaged } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { piecesIn } from '../nodes/piece.js';
-import { PAGE_SIZE } from '../sqlite/schema.js';
 import { isBundle } from '../tables/bundle.js';
+import { isChangeRow } from '../tables/change-table.js';
 import {
   cellsIn,
   childrenIn,
@@ -22,16 +22,13 @@ import {
   type Value,
 } from './cells.js';
 import { PageFile } from './page-file.js';
+import { PageType, typesOfPages } from './pointer-map.js';
 
 /** The root page of each table. SQLite gives them out in the order of `MIGRATIONS`, so the schema need not be readable. */
-const ROOTS = { head: 3, records: 4, blocks: 5, tags: 6, hints: 9, copies: 11 };
+const ROOTS = { head: 3, records: 4, blocks: 5, tags: 6, hints: 9, copies: 11, changes: 12 };
 export type ScannedTable = keyof typeof ROOTS;
 
-/** A page of the pointer map has five bytes for each page up to the next such page. The first byte says what that page is. */
-const MAP_ENTRIES = Math.floor(PAGE_SIZE / 5);
-const FREE_OR_OVERFLOW = [2, 3, 4];
-/** SQLite never uses the page at 1 GiB. */
-const LOCK_PAGE = 2 ** 30 / PAGE_SIZE + 1;
+const FREE_OR_OVERFLOW: number[] = [PageType.free, PageType.firstOverflow, PageType.laterOverflow];
 
 const BLOCK_TAG_BYTES = 16;
 /** No record starts with a higher byte. */
@@ -62,6 +59,7 @@ function tableOf(cells: readonly Cell[], read: (cell: Cell) => Buffer | undefine
   const blobs = samples.flatMap((cell) => startOfBlob(cell) ?? []);
   if (blobs.length === 0) return 'hints';
   if (blobs.some(isBundle)) return 'copies';
+  if (blobs.some(isChangeRow)) return 'changes';
   if (blobs.every((data) => data.length === BLOCK_TAG_BYTES)) return 'tags';
   const isRecord = (cell: Cell) => {
     const data = (startOfBlob(cell)?.[0] ?? Infinity) <= LAST_KIND && read(cell);
@@ -172,12 +170,8 @@ export class Scanner {
   /** Yields the pages that the pointer map does not call free or part of a long row. */
   private *treePages(): Generator<number> {
     const { file } = this;
-    for (let start = 2; start <= file.count; start += MAP_ENTRIES + 1) {
-      const at = start === LOCK_PAGE ? start + 1 : start;
-      const map = file.read(at);
-      for (let page = at + 1; page <= Math.min(file.count, start + MAP_ENTRIES); page++)
-        if (!FREE_OR_OVERFLOW.includes(map[5 * (page - at - 1)])) yield page;
-    }
+    for (const { page, type } of typesOfPages((number) => file.read(number), 2, file.count))
+      if (!FREE_OR_OVERFLOW.includes(type)) yield page;
   }
 
   private orphansOf(table: ScannedTable): readonly Orphan[] {

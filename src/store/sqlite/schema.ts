@@ -13,8 +13,8 @@ export type Migration = (db: Database) => void;
  * Step N migrates a store from format N to N + 1, and a new store runs every step. Never edit a released
  * step.
  *
- * The table `hints` is the deduplication index, `touches` is the path index, and `tags` holds block tags. The
- * column `places` holds the head's addresses. The page scanner relies on the order in which the tables are created.
+ * The table `hints` is the deduplication index, `touches` is the path index, `changes` is the change index, and `tags`
+ * holds block tags. The column `places` holds the head's addresses. The page scanner relies on the order in which the tables are created.
  */
 export const MIGRATIONS: readonly Migration[] = [
   (db) =>
@@ -28,7 +28,11 @@ export const MIGRATIONS: readonly Migration[] = [
       CREATE TABLE hints (key INTEGER PRIMARY KEY, id INTEGER NOT NULL, offset INTEGER);
       CREATE TABLE touches (key INTEGER, version INTEGER, PRIMARY KEY (key, version)) WITHOUT ROWID;
     `),
-  (db) => db.exec('CREATE TABLE copies (last INTEGER PRIMARY KEY, data BLOB NOT NULL)'),
+  (db) =>
+    db.exec(`
+      CREATE TABLE copies (last INTEGER PRIMARY KEY, data BLOB NOT NULL);
+      CREATE TABLE changes (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
+    `),
 ];
 
 export function refuseNewerFormat(path: string, format: number, migrations = MIGRATIONS): void {

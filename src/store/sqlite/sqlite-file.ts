@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
+import { existsSync, openSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { Worker } from 'node:worker_threads';
 import { codeOf, describeError, type Warn } from '../../util/errors.js';
@@ -57,6 +57,7 @@ export abstract class SqliteFile {
   private written = 0;
   private holdsSnapshot = false;
   private isWalLeft = false;
+  private fd: number | undefined;
   private closing: Promise<void> | undefined;
 
   protected constructor({ db, path, writer, isCommitter = false }: Connection, options: FileOptions) {
@@ -108,6 +109,11 @@ export abstract class SqliteFile {
    */
   get hasLeftWal(): boolean {
     return this.isWalLeft;
+  }
+
+  /** A writer's descriptor of the store's file. It stays open, since closing it would drop SQLite's locks. */
+  get descriptor(): number {
+    return (this.fd ??= openSync(this.writer?.file.alias ?? this.path, 'r+'));
   }
 
   /** Moves a reader's snapshot forward to the current state of the store. */
@@ -185,6 +191,16 @@ export abstract class SqliteFile {
     if (this.isOpen) this.writer?.wal.checkpoint('TRUNCATE');
   }
 
+  /** Copies the WAL into the store and cuts it to nothing, at once. False if a reader or another checkpoint is in the way. */
+  emptyWal(): boolean {
+    return this.writer?.wal.checkpoint('TRUNCATE').wasBusy === false;
+  }
+
+  /** Makes SQLite read its pages from the file again. */
+  dropCachedPages(): void {
+    this.db.pragma('shrink_memory');
+  }
+
   /** The first fault in SQLite's own structure, if any. A large store is checked on another thread, so that this one can go on. */
   async structuralFault(): Promise<string | undefined> {
     if (this.db.memory) return undefined;
@@ -226,7 +242,7 @@ export abstract class SqliteFile {
     this.durability?.close();
     this.writer?.wal.close();
     this.writer?.file.close();
-    closeWhenUnshared();
+    closeWhenUnshared(...(this.fd === undefined ? [] : [this.fd]));
     this.writer?.lock.release();
   }
 

@@ -15,6 +15,10 @@ import type { TableOwner } from './table-owner.js';
  * - `partial`: 1 in a cache.
  * - `uploader`: on a server, the writer that uploaded the rows above the head's id limits.
  * - `collected`: on a server, the head's `removals` at the last garbage collection.
+ * - `discarded`: what the head said that ignored files had discarded, at the last garbage collection.
+ * - `erased`: the head's `removals` when the store's files were last erased.
+ * - `scrubbed`: 1 if no row has been removed since then.
+ * - `changesChecked`: one more than the head's `removals` when the change index was last checked in full.
  */
 export type CounterName =
   | 'records'
@@ -28,7 +32,11 @@ export type CounterName =
   | 'replayed'
   | 'partial'
   | 'uploader'
-  | 'collected';
+  | 'collected'
+  | 'discarded'
+  | 'erased'
+  | 'scrubbed'
+  | 'changesChecked';
 
 export type CounterValues = Partial<Record<CounterName, number>>;
 

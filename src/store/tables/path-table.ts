@@ -118,6 +118,17 @@ export class PathTable {
     this.write();
   }
 
+  /** Removes the rows of the versions from `first` on, which then count as not added. */
+  dropFrom(first: VersionNumber): void {
+    const { owner } = this;
+    this.flush();
+    this.next = Math.min(this.next, first);
+    this.writtenFrom = this.firstWithDeletions = Math.min(this.firstWithDeletions, first);
+    owner.transact(0, () => this.write());
+    const remove = () => owner.db.prepare('DELETE FROM touches WHERE version >= ?').run(first);
+    owner.faults.tolerate(NAME, () => owner.transact(0, remove));
+  }
+
   /**
    * Yields the written versions of a key that come after `from`, or before it if `backward`, nearest first.
    */

@@ -104,7 +104,9 @@ export function samplesPerRound(blockSize: number): number {
 
 function roundsFor({ head }: Prover, scope: Scope): number {
   const { treeSamples, historySamples, fileSamples = 0, versionSamples = 0 } = scope;
-  const blocks = treeSamples + historySamples + BLOCKS_PER_ITEM * (fileSamples + versionSamples);
+  const trees = scope.headKey && head.ignored?.tree ? 2 : 1;
+  const blocks =
+    trees * treeSamples + historySamples + BLOCKS_PER_ITEM * (trees * fileSamples + versionSamples);
   const names = scope.headKey ? NAME_LISTS.reduce((sum, name) => sum + rankOf(head[name]), 0) : 0;
   return Math.ceil(Math.max(blocks / samplesPerRound(head.blockSize), names / NAMES_PER_ROUND));
 }

@@ -1,10 +1,10 @@
 /** Describes damage in the terms that a user needs: which file, which versions, which bytes. */
-import type { Sample } from '../../audit/sampler.js';
+import { IGNORED_TREE, type Sample } from '../../audit/sampler.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { FlexfsError, unless } from '../../util/errors.js';
 import type { ByteRange } from '../history/byte-ranges.js';
 import type { ReadableVolume } from '../interfaces.js';
-import type { Path } from '../tree.js';
+import { ignoredTreeOf, type Path } from '../tree.js';
 
 export interface Finding {
   readonly reason: string;
@@ -13,6 +13,8 @@ export interface Finding {
   readonly inode?: InodeNumber;
   readonly path?: Path;
   readonly ranges: readonly ByteRange[];
+  /** True for damage in the ignored tree, which has no versions. */
+  readonly isIgnored?: boolean;
   /** True for a loss that the owner has accepted. */
   readonly isAccepted?: boolean;
   /** True for damage to the store that loses nothing by itself. */
@@ -21,14 +23,15 @@ export interface Finding {
 
 /** The path of an inode, or undefined if the volume is locked or the path cannot be read. */
 export function tryPathOf(
-  { versions, encryption }: ReadableVolume,
+  volume: ReadableVolume,
   version: VersionNumber,
   inode: InodeNumber,
 ): Path | undefined {
+  const { versions, encryption } = volume;
   if (!encryption.isReadable) return undefined;
-  const find = (): Path => {
-    const tree = versions.treeOf(versions.get(version));
-    return tree.pathAt(tree.inode(inode).places[0]);
+  const find = () => {
+    const tree = version === IGNORED_TREE ? ignoredTreeOf(volume) : versions.treeOf(versions.get(version));
+    return tree?.pathAt(tree.inode(inode).places[0]);
   };
   return unless((error) => error instanceof FlexfsError, find);
 }
@@ -60,8 +63,7 @@ export function findingsOf(failures: readonly Sample[], volume?: ReadableVolume)
   }
   return [...groups.values()].map(({ sample: { version, inode, failure }, ranges }) => ({
     reason: failure as string,
-    first: version,
-    last: version,
+    ...(version === IGNORED_TREE ? { isIgnored: true } : { first: version, last: version }),
     inode,
     path:
       volume && version !== undefined && inode !== undefined ? tryPathOf(volume, version, inode) : undefined,

@@ -1,8 +1,10 @@
-/** Reads every node and block of every version, and lists all the damage. */
+/** Reads every node and block of every version and of the ignored tree, and lists all the damage. */
+import { IGNORED_TREE } from '../../audit/sampler.js';
 import type { Hash } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
-import { addressOf, sameCopy, type Leaf, type List } from '../../flexlist/node.js';
+import { addressOf, sameCopy, type Leaf, type Link, type List } from '../../flexlist/node.js';
 import { LOCKED } from '../../format/cipher.js';
+import type { VersionNumber } from '../../format/kinds.js';
 import { Losses } from '../../format/losses.js';
 import { versionOf, type Version } from '../../format/version.js';
 import { compareCopies } from '../../store/compare-copies.js';
@@ -30,6 +32,10 @@ interface Line {
   last: number;
   readonly open: Map<string, Finding>;
   readonly all: [string, Finding][];
+}
+
+function keyOf(link: Link, leaf: Leaf): string {
+  return leaf === UNREADABLE ? addressOf(link) : String(leaf.key);
 }
 
 /**
@@ -76,6 +82,28 @@ class Verifier {
     }
     for (const { open, last } of this.lines.values())
       for (const finding of open.values()) finding.last = last;
+    for (const inode of checker.leaves(this.volume.head.ignored?.tree)) {
+      const finding = this.checkInode(IGNORED_TREE, inode);
+      if (finding) findings.push({ ...finding, isIgnored: true });
+    }
+  }
+
+  /** Checks what an inode's list does not share with `sound`. */
+  private checkInode(
+    version: VersionNumber,
+    { link, leaf }: { link: Link; leaf: Leaf },
+    sound?: List,
+  ): Finding | undefined {
+    const { checker, volume } = this;
+    if (leaf === UNREADABLE) {
+      const reason = `the records of ${link.rank} files and folders, from inode ${link.key} on, are lost`;
+      return { reason, ranges: [], isAccepted: checker.lose(link) };
+    }
+    const damage = checker.check(leaf.weighedList, sound);
+    if (!damage) return undefined;
+    const { reasons, ranges, isAccepted } = damage;
+    const path = tryPathOf(volume, version, leaf.key);
+    return { reason: reasons.join(', and '), inode: leaf.key, path, ranges, isAccepted };
   }
 
   private checkVersion(version: Version): void {
@@ -98,31 +126,16 @@ class Verifier {
     const diff = new ListDiff(checker, { older: parent?.tree, newer: version.tree }, 'key', sameCopy);
     for (let found = diff.next(); found; found = diff.next()) {
       for (const { link, leaf } of checker.leaves(line.open.size > 0 ? found.older : undefined)) {
-        const key = leaf === UNREADABLE ? addressOf(link) : String(leaf.key);
+        const key = keyOf(link, leaf);
         const finding = line.open.get(key);
         if (finding) ended.set(key, finding);
       }
       const older = found.older && found.newer ? (checker.open(found.older) as Leaf) : undefined;
       for (const { link, leaf } of checker.leaves(found.newer)) {
-        if (leaf === UNREADABLE) {
-          const reason = `the records of ${link.rank} files and folders, from inode ${link.key} on, are lost`;
-          begun.set(addressOf(link), { reason, first: number, ranges: [], isAccepted: checker.lose(link) });
-          continue;
-        }
-        const sound: List =
-          older?.key === leaf.key && !line.open.has(String(leaf.key)) ? older.weighedList : undefined;
-        const damage = checker.check(leaf.weighedList, sound);
-        if (!damage) continue;
-        const path = tryPathOf(this.volume, number, leaf.key);
-        const { reasons, ranges, isAccepted } = damage;
-        begun.set(String(leaf.key), {
-          reason: reasons.join(', and '),
-          first: number,
-          inode: leaf.key,
-          path,
-          ranges,
-          isAccepted,
-        });
+        const key = keyOf(link, leaf);
+        const sound = older?.key === leaf.key && !line.open.has(key) ? older.weighedList : undefined;
+        const finding = this.checkInode(number, { link, leaf }, sound);
+        if (finding) begun.set(key, { ...finding, first: number });
       }
     }
     this.continueFindings(line, ended, begun);

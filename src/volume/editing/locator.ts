@@ -1,10 +1,10 @@
-import { ROOT, isDirectory, type Inode, type Place } from '../../format/inode.js';
+import { ROOT, isDirectory, samePlace, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { placesOnlyIn } from '../changed-inodes.js';
 import { isBackupOf } from '../history/editor-files.js';
 import type { Tree } from '../tree.js';
 import type { Entry } from './edits.js';
-import { samePlace, type TreeDraft } from './tree-draft.js';
+import type { TreeDraft } from './tree-draft.js';
 
 export interface Located {
   readonly number: InodeNumber;

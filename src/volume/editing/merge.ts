@@ -3,7 +3,7 @@
  * changes that lead from one tree ("base") to another ("theirs"). To undo a version, base is that version and
  * theirs is its parent.
  */
-import { ROOT, isDirectory, isFile, now, type Inode, type Place } from '../../format/inode.js';
+import { ROOT, isDirectory, isFile, now, samePlace, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { NAME_MAX } from '../../format/names.js';
 import type { Job } from '../../util/job.js';
@@ -22,7 +22,7 @@ import {
 } from './edits.js';
 import { Locator, type Located, type Successors } from './locator.js';
 import { contentFrom, mergeAttributes, mergeText } from './merge-file.js';
-import { samePlace, type TreeDraft } from './tree-draft.js';
+import type { TreeDraft } from './tree-draft.js';
 
 /** The kind of a conflict: what happened in the draft that prevents one of their changes. */
 export type Clash = 'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder';

@@ -1,13 +1,15 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
+import { FolderRole, roleOf } from '../../format/ignored.js';
 import { ROOT, isDirectory, now, typeOf, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { UnableError } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import { isSwapFile } from '../history/editor-files.js';
 import { sameAttributes, sameContent, sameOwnerAndMode } from '../history/tree-diff.js';
-import { baseName, joinPath, parentPath, splitPath, type Path, type Tree } from '../tree.js';
-import type { TreeDraft } from './tree-draft.js';
+import { baseName, ignoredTreeOf, joinPath, parentPath, splitPath, type Path, type Tree } from '../tree.js';
+import type { Volume } from '../volume.js';
+import { makeFolders, type TreeDraft } from './tree-draft.js';
 
 export interface RestoreRequest {
   readonly from: VersionNumber;
@@ -18,6 +20,19 @@ export interface RestoreRequest {
   readonly touch?: boolean;
   /** Neither bring back nor remove the swap files of editors. */
   readonly skipsSwapFiles?: boolean;
+}
+
+/** Throws if a path is, or lies in, something that is ignored, since a restore leaves that alone. */
+export function refuseIgnored(volume: Volume, path: Path): void {
+  const tree = ignoredTreeOf(volume);
+  let [inode, at] = [tree?.inode(ROOT), ''];
+  for (const name of splitPath(path)) {
+    [inode, at] = [inode && tree?.child(inode, name), joinPath(at, name)];
+    if (inode && roleOf(inode) === FolderRole.ignored)
+      throw new UnableError(
+        `${decodeName(at)} is ignored, so it has no history and restore leaves it alone; --to puts a state from before that elsewhere`,
+      );
+  }
 }
 
 /**
@@ -41,9 +56,10 @@ class Restore {
   async run(): Promise<void> {
     const { draft, source, job } = this;
     const { path, to, skipsSwapFiles } = this.request;
+    refuseIgnored(draft.volume, to);
     const top = source.resolve(path);
     if (!top) return this.removePath(to);
-    const { parent, made } = this.makeParents();
+    const { parent, made } = makeFolders(draft, parentPath(to), (at) => source.resolve(at));
     const first = to === '' ? ROOT : await this.place({ parent, name: baseName(to) }, top);
     const folders = isDirectory(top) ? [{ old: top, number: first }] : [];
     const isSkipped = (name: Binary) => skipsSwapFiles && isSwapFile(name);
@@ -76,31 +92,6 @@ class Restore {
       { parent: (draft.resolve(parentPath(path)) as Inode).number, name: baseName(path) },
       this.job,
     );
-  }
-
-  /**
-   * Creates the missing folders above `to`. Each gets its attributes from the old version if it existed
-   * there, and otherwise the owner and mode of its parent.
-   */
-  private makeParents() {
-    const { draft } = this;
-    const made: { number: InodeNumber; old: Inode }[] = [];
-    let folder = draft.get(ROOT);
-    let at: Path = '';
-    for (const name of splitPath(parentPath(this.request.to))) {
-      at = joinPath(at, name);
-      const place = { parent: folder.number, name };
-      if (!draft.at(place)) {
-        const old = this.source.resolve(at);
-        const number = draft.create({ ...folder, xattrs: [], atime: now(), mtime: now() });
-        draft.attach(place, number);
-        if (old && isDirectory(old)) made.push({ number, old });
-      }
-      folder = draft.at(place) as Inode;
-      if (!isDirectory(folder))
-        throw new UnableError(`${decodeName(at)} is not a folder; move it, or use --to`);
-    }
-    return { parent: folder.number, made };
   }
 
   /** Puts an inode of the old one's type at a place, and unless it is a folder, gives it the old state. */

@@ -1,34 +1,33 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
+import { decodeName } from '../../encoding/text.js';
 import { seal } from '../../flexlist/codec.js';
 import { linkTo, type Link } from '../../flexlist/node.js';
-import { findKey } from '../../flexlist/search.js';
 import {
   ROOT,
   inodeLeaf,
-  inodeOf,
   isDirectory,
   now,
+  samePlace,
   typeOf,
   type Inode,
   type Place,
 } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
-import { DamageError } from '../../util/errors.js';
+import { DamageError, UnableError } from '../../util/errors.js';
+import { IdSet } from '../../util/id-set.js';
 import type { Job } from '../../util/job.js';
 import { fileBytes } from '../changed-inodes.js';
-import { Tree, splitPath, type Path } from '../tree.js';
+import { RULE_FILE } from '../ignoring/patterns.js';
+import { InodeTable } from '../inode-table.js';
+import { Tree, joinPath, splitPath, type Path } from '../tree.js';
 import type { Volume } from '../volume.js';
 
 /**
  * Edited inodes go into the table this many at a time, which bounds both memory and the length of one step.
  */
-const BATCH = 64;
-
-export function samePlace(a: Place, b: Place): boolean {
-  return a.parent === b.parent && a.name === b.name;
-}
+const BATCH = 128;
 
 /** A tree with nothing but the root folder of another. */
 export function emptyTreeLike({ nodes, names }: Volume, tree: Tree): Tree {
@@ -47,9 +46,10 @@ export class TreeDraft {
   logicalBytes: number;
   /** How many edits of inodes there have been. */
   edits = 0;
-  private table: Link;
-  /** Inodes that differ from `table`. The value is undefined for an inode that has been dropped. */
-  private readonly edited = new Map<InodeNumber, Inode | undefined>();
+  readonly arrivals = { places: [] as Place[], ruleFolders: new Set<InodeNumber>() };
+  private readonly table: InodeTable;
+  /** The folders that the draft has made. */
+  private readonly created = new IdSet();
   /** Inodes that have no name just now, because they are new or being moved. */
   private readonly nameless = new Map<InodeNumber, Inode>();
   /** For each inode that is being moved, how many names it is waiting for. */
@@ -59,7 +59,7 @@ export class TreeDraft {
     readonly volume: Volume,
     private parent: Version,
   ) {
-    this.table = parent.tree;
+    this.table = new InodeTable(volume, parent.tree, BATCH);
     this.logicalBytes = parent.logicalBytes;
   }
 
@@ -76,11 +76,7 @@ export class TreeDraft {
   }
 
   find(number: InodeNumber): Inode | undefined {
-    const { nodes } = this.volume;
-    if (this.nameless.has(number) || this.edited.has(number))
-      return this.nameless.get(number) ?? this.edited.get(number);
-    const leaf = findKey(nodes, this.table, number);
-    return leaf && inodeOf(leaf, nodes.cipher);
+    return this.nameless.get(number) ?? this.table.find(number);
   }
 
   get(number: InodeNumber): Inode {
@@ -134,8 +130,9 @@ export class TreeDraft {
   /** Copies an inode under a new number, with no name yet. A folder starts empty. */
   create(like: Inode): InodeNumber {
     const number = this.volume.allocateInode();
-    const content = isDirectory(like) ? undefined : like.content;
-    this.put({ ...like, number, content, places: [], subdirectories: 0, ctime: now() });
+    const empty = isDirectory(like) && { content: undefined, device: 0 };
+    if (empty) this.created.add(number);
+    this.put({ ...like, ...empty, number, places: [], subdirectories: 0, ctime: now() });
     return number;
   }
 
@@ -144,6 +141,7 @@ export class TreeDraft {
     const inode = this.get(number);
     this.update(number, { places: [...inode.places, place] });
     this.editNames(place, inode, 1);
+    if (!this.created.has(place.parent)) this.arrivals.places.push(place);
     const awaited = (this.moving.get(number) ?? 1) - 1;
     if (awaited > 0) this.moving.set(number, awaited);
     else this.moving.delete(number);
@@ -179,9 +177,9 @@ export class TreeDraft {
   /** Returns the draft's current tree, with its hashes computed. Every inode must have a name. */
   finish(): Tree {
     if (this.nameless.size > 0) throw new Error('an inode of a draft has no name');
-    this.flush();
-    seal(this.table, sha256);
-    return new Tree(this.volume.nodes, this.volume.names, this.table);
+    const root = this.table.finish() as Link;
+    seal(root, sha256);
+    return new Tree(this.volume.nodes, this.volume.names, root);
   }
 
   /** A place, that of its folder, and so on up to the root or to a folder that has no name. */
@@ -218,20 +216,37 @@ export class TreeDraft {
     this.logicalBytes += fileBytes(inode) - fileBytes(this.find(number));
     this.edits++;
     this.nameless.delete(number);
-    this.edited.delete(number);
     if (inode?.places.length === 0) this.nameless.set(number, inode);
-    else this.edited.set(number, inode);
-    if (this.edited.size < BATCH) return;
-    this.flush();
-    this.volume.spill(this.table);
+    else this.table.set(number, inode);
+    for (const { parent, name } of inode?.places ?? [])
+      if (name === RULE_FILE) this.arrivals.ruleFolders.add(parent);
   }
+}
 
-  private flush(): void {
-    const { editor, nodes } = this.volume;
-    for (const [number, inode] of this.edited)
-      this.table = inode
-        ? editor.put(this.table, inodeLeaf(inode, nodes.cipher))
-        : (editor.remove(this.table, number) as Link);
-    this.edited.clear();
+/**
+ * Creates the missing folders of a path, each with the owner and mode of its parent. `made` has those for which `oldAt` finds
+ * a folder, whose attributes the caller can give them once they are filled.
+ */
+export function makeFolders(
+  draft: TreeDraft,
+  path: Path,
+  oldAt: (path: Path) => Inode | undefined = () => undefined,
+) {
+  const made: { number: InodeNumber; old: Inode }[] = [];
+  let folder = draft.get(ROOT);
+  let at: Path = '';
+  for (const name of splitPath(path)) {
+    at = joinPath(at, name);
+    const place = { parent: folder.number, name };
+    if (!draft.at(place)) {
+      const old = oldAt(at);
+      const number = draft.create({ ...folder, xattrs: [], atime: now(), mtime: now() });
+      draft.attach(place, number);
+      if (old && isDirectory(old)) made.push({ number, old });
+    }
+    folder = draft.at(place) as Inode;
+    if (!isDirectory(folder))
+      throw new UnableError(`${decodeName(at)} is not a folder; move it, or use --to`);
   }
+  return { parent: folder.number, made };
 }

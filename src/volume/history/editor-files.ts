@@ -23,6 +23,12 @@ export function isEditorsOwn(name: Binary): boolean {
   return name.endsWith('~') || isSwapFile(name);
 }
 
+/** The name of the document that a swap, lock or backup file belongs to, as Vim, Emacs and Kate name those. */
+export function documentOf(name: Binary): Binary | undefined {
+  const found = /^(?:(.+)~|\.(.+)\.(?:sw[m-px]x?|kate-swp)|\.#(.+)|#(.+)#)$/s.exec(name);
+  return found?.slice(1).find(Boolean);
+}
+
 export function isBackupOf(backup: Place, original: Place): boolean {
   return (
     backup.parent === original.parent &&

@@ -1,73 +1,79 @@
-import { sameList, type Link, type List } from '../../flexlist/node.js';
-import { findKey } from '../../flexlist/search.js';
-import { inodeLeaf, inodeOf, typeOf, withContent, type Inode } from '../../format/inode.js';
+import { sameList } from '../../flexlist/node.js';
+import { ROOT, isDirectory, samePlace, withContent, type Inode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
-import { placesOnlyIn, type InodeChange } from '../changed-inodes.js';
-import type { NewVersion, WritableVolume } from '../interfaces.js';
+import { sameOwnerAndMode, sameTime } from '../history/tree-diff.js';
+import { isAligned } from '../ignoring/align.js';
+import { Sorter } from '../ignoring/sorter.js';
+import type { NewVersion } from '../interfaces.js';
+import type { Volume } from '../volume.js';
 import type { Save } from './saver.js';
 
-/** One saved inode on its way into the tree. `data` and `older` are from its leaf in the tip. */
 interface Edit {
-  readonly data: string | undefined;
   readonly older: Inode | undefined;
-  readonly inode: Inode;
-  content: List;
+  readonly newer: Inode;
+  readonly isWritten: boolean;
 }
 
-/** Adds and removes the names by which the edited inodes' places differ from the tip's. */
-function editNames({ names }: WritableVolume, edits: ReadonlyMap<InodeNumber, Edit>): void {
-  const edit = (parent: InodeNumber, change: (list: List) => List): void => {
-    const directory = edits.get(parent);
-    if (!directory) throw new Error(`a save changes a name in directory ${parent}, and lacks that directory`);
-    if (directory.inode.places.length > 0) directory.content = change(directory.content);
+/** True if all that has changed in a folder is what adding or removing a name does to its times. */
+function hasOnlyNewTimes({ older, newer }: Edit): boolean {
+  return (
+    older !== undefined &&
+    newer.places.length > 0 &&
+    samePlace(older.places[0], newer.places[0]) &&
+    sameTime(newer.mtime, newer.ctime) &&
+    sameTime(newer.atime, older.atime) &&
+    sameOwnerAndMode(older, newer)
+  );
+}
+
+/** Sorts a save's folders: first the removed ones, and then each after those above it. */
+function topDown(sorter: Sorter, folders: Edit[]): Edit[] {
+  if (folders.length < 2) return folders;
+  const saved = new Map(folders.map(({ newer }) => [newer.number, newer]));
+  const depths = new Map([[ROOT, 1]]);
+  const depthOf = ({ newer }: Edit): number => {
+    if (newer.places.length === 0) return 0;
+    const below: InodeNumber[] = [];
+    let { number } = newer;
+    for (; !depths.has(number); number = (saved.get(number)?.places[0] ?? sorter.placeOf(number)).parent)
+      below.push(number);
+    let depth = depths.get(number) as number;
+    for (const each of below.reverse()) depths.set(each, ++depth);
+    return depth;
   };
-  for (const { older, inode } of edits.values())
-    for (const { parent, name } of placesOnlyIn(older, inode))
-      edit(parent, (list) => names.remove(list, name));
-  for (const { older, inode } of edits.values()) {
-    for (const { parent, name } of placesOnlyIn(inode, older))
-      edit(parent, (list) => names.put(list, { name, target: inode.number, type: typeOf(inode) }));
-  }
+  return folders.sort((a, b) => depthOf(a) - depthOf(b));
 }
 
-/** Makes the version of a save on top of the tip, unless the save changes nothing. */
-export function commitSave(
-  volume: WritableVolume,
-  { author, cause, inodes, time, addedBytes }: Save & Pick<NewVersion, 'time' | 'addedBytes'>,
-): void {
-  const { nodes, editor, tip } = volume;
-  const edits = new Map<InodeNumber, Edit>();
-  for (const { inode, keepsContent } of inodes) {
-    const leaf = findKey(nodes, tip.tree, inode.number);
-    const older = leaf && inodeOf(leaf, nodes.cipher);
-    edits.set(inode.number, {
-      data: leaf?.data,
+/** Puts a save into the tip's tree and the ignored tree. That makes a version, unless the first stays as it is. */
+export function commitSave(volume: Volume, save: Save & Pick<NewVersion, 'time' | 'addedBytes'>): void {
+  const { author, cause, time, addedBytes, keepsIgnored = false, reviews = [] } = save;
+  const sorter = new Sorter(volume, volume.tip.tree, { keepsIgnored, isOff: !isAligned(volume) });
+  const [files, folders, touched]: Edit[][] = [[], [], []];
+  for (const { inode, keepsContent } of save.inodes) {
+    const older = sorter.find(inode.number);
+    const edit = {
       older,
-      inode,
-      content: (keepsContent ? older : inode)?.content,
-    });
+      newer: withContent(inode, (keepsContent ? older : inode)?.content),
+      isWritten: !keepsContent,
+    };
+    sorter.expect(edit);
+    if (!isDirectory(inode)) files.push(edit);
+    else if (hasOnlyNewTimes(edit) && sorter.versioned.find(inode.number)) touched.push(edit);
+    else folders.push(edit);
   }
-  editNames(volume, edits);
+  for (const { newer, isWritten } of [...topDown(sorter, folders), ...files])
+    sorter.store(newer, isWritten ? 'written' : 'changed');
+  // Where rules apply, a folder's times make a version only together with a change of its versioned names.
+  for (const { older, newer } of touched) {
+    const { number } = newer;
+    const hasSameNames = sameList(sorter.versioned.find(number)?.content, older?.content);
+    if (hasSameNames && (sorter.ignored.find(number) || !sorter.scopeOf(number).isEmpty))
+      sorter.storeTimes(newer);
+    else sorter.store(newer, 'changed');
+  }
+  for (const folder of reviews) sorter.review(folder);
 
-  let tree: List = tip.tree;
-  const changed: InodeChange[] = [];
-  for (const { data, older, inode, content } of edits.values()) {
-    const newer = inode.places.length > 0 ? withContent(inode, content) : undefined;
-    const leaf = newer && inodeLeaf(newer, nodes.cipher);
-    if (leaf?.data === data && sameList(newer?.content, older?.content)) continue;
-    tree = leaf ? editor.put(tree, leaf) : editor.remove(tree, inode.number);
-    changed.push({ older, newer });
-  }
   const { program, runs, folderMaker, processId } = author;
-  volume.commit({
-    program,
-    runs,
-    folderMaker,
-    processId,
-    cause,
-    time,
-    addedBytes,
-    changed,
-    tree: tree as Link,
-  });
+  const { tree, changed, ignored } = sorter.finish(addedBytes ?? volume.files.blocks.addedBytes);
+  volume.commit({ program, runs, folderMaker, processId, cause, time, addedBytes, tree, changed, ignored });
 }

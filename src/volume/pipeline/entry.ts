@@ -71,15 +71,14 @@ function readSavedInode(input: Reader): SavedInode {
   return { inode: readInode(input, number, list), keepsContent: content === Content.kept };
 }
 
-function writeIntent(
-  out: Writer,
-  { author, cause, inodes, branch, time, addedBytes, nextInode }: Intent,
-): void {
+function writeIntent(out: Writer, intent: Intent): void {
+  const { author, cause, inodes, branch, time, addedBytes, nextInode, reviews = [], keepsIgnored } = intent;
   const { program, folderMaker = '', processId = 0, runs = [] } = author;
   out.binary(program).binary(folderMaker).uint(processId);
   out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
   out.byte(CAUSES.indexOf(cause)).binary(branch).uint(time).uint(addedBytes).uint(nextInode);
   out.list(inodes, (inode) => writeSavedInode(out, inode));
+  out.list(reviews, (folder) => out.uint(folder)).byte(keepsIgnored ? 1 : 0);
 }
 
 function readIntent(input: Reader): Intent {
@@ -95,6 +94,8 @@ function readIntent(input: Reader): Intent {
     addedBytes: input.uint(),
     nextInode: input.uint(),
     inodes: input.list(() => readSavedInode(input)),
+    reviews: input.list(() => input.uint()),
+    keepsIgnored: input.byte() === 1,
   };
 }
 

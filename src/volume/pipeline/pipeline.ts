@@ -166,7 +166,7 @@ export class Pipeline implements Saver {
     }
   }
 
-  private append({ author, cause, inodes }: Save, log: IntentLog): void {
+  private append({ author, cause, inodes, reviews, keepsIgnored }: Save, log: IntentLog): void {
     const { volume, backlog } = this;
     const {
       branch,
@@ -177,6 +177,8 @@ export class Pipeline implements Saver {
       author,
       cause,
       inodes,
+      reviews,
+      keepsIgnored,
       branch,
       time: Date.now(),
       addedBytes: blocks.addedBytes,

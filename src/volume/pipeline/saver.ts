@@ -1,6 +1,7 @@
 /** How the filesystem turns its changes into versions. `DirectSaver` and `Pipeline` implement it. */
 import type { List } from '../../flexlist/node.js';
 import type { Inode } from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
 import type { Author, Cause } from '../../format/version.js';
 import type { FileWriter } from '../file-writer.js';
 
@@ -19,6 +20,10 @@ export interface Save {
   readonly author: Author;
   readonly cause: Cause;
   readonly inodes: readonly SavedInode[];
+  /** Folders that have lost their rule files, and are now to be compared with the rules that are left. */
+  readonly reviews?: readonly InodeNumber[];
+  /** True while such a review is put off. Until then, what is ignored stays so. */
+  readonly keepsIgnored?: boolean;
 }
 
 /** A promise to wait for, or undefined if there is nothing to wait for. */

@@ -3,6 +3,8 @@
  * inode knows its places, so the names in a folder follow from the inodes that are left.
  */
 import type { Link, List } from '../../flexlist/node.js';
+import { leavesFrom } from '../../flexlist/search.js';
+import { FolderRole, roleOf } from '../../format/ignored.js';
 import {
   FileType,
   ROOT,
@@ -20,7 +22,8 @@ import { IdSet } from '../../util/id-set.js';
 import { OWN_IDS } from '../../util/system.js';
 import { fileBytes } from '../changed-inodes.js';
 import { changedRanges } from '../changed-ranges.js';
-import type { Path } from '../tree.js';
+import { isAligned, realign } from '../ignoring/align.js';
+import { Tree, type Path } from '../tree.js';
 import type { Volume } from '../volume.js';
 import { gapsAmong, leavesAmong, survivors, withLeaves } from './survivors.js';
 
@@ -117,18 +120,31 @@ export function isWhole(volume: Volume, tree: Link): boolean {
   return gapsAmong(survivors(volume, tree)).length === 0 && new Remains(volume, tree).changed.size === 0;
 }
 
-/** Mends the tip of the branch in use, and returns undefined if it needs no mending. Lost parts of files stay lost. */
-export function mendTree(volume: Volume): MendedTree | undefined {
-  const { tip, editor, nodes } = volume;
-  const remains = new Remains(volume, tip.tree);
-  const hasAllInodes = gapsAmong(survivors(volume, tip.tree)).length === 0;
+/** A tree that can be read in full, or undefined if this one can. `adjust` sees each folder that is written again. */
+function mended(volume: Volume, damaged: Link, adjust = (folder: Inode) => folder) {
+  const remains = new Remains(volume, damaged);
+  const hasAllInodes = gapsAmong(survivors(volume, damaged)).length === 0;
   if (hasAllInodes && remains.changed.size === 0) return undefined;
   const lostAndFound = restoreFolders(volume, remains);
   const kept = hasAllInodes
-    ? tip.tree
-    : withLeaves(volume, undefined, leavesAmong(survivors(volume, tip.tree)));
-  const folders = Array.from(remains.changed, (number) => inodeLeaf(remains.rebuilt(number), nodes.cipher));
-  const tree = withLeaves(volume, kept, folders) as Link;
+    ? damaged
+    : withLeaves(volume, undefined, leavesAmong(survivors(volume, damaged)));
+  const folders = Array.from(remains.changed, (number) =>
+    inodeLeaf(adjust(remains.rebuilt(number)), volume.nodes.cipher),
+  );
+  const tree = new Tree(volume.nodes, volume.names, withLeaves(volume, kept, folders) as Link);
+  const removed = remains.dangling
+    .filter(({ target }) => !remains.folders.has(target))
+    .map((place) => tree.pathAt(place));
+  return { tree: tree.root, remains, removed: removed.sort(), lostAndFound };
+}
+
+/** Mends the tip of the branch in use, and returns undefined if it needs no mending. Lost parts of files stay lost. */
+export function mendTree(volume: Volume): MendedTree | undefined {
+  const { tip, editor } = volume;
+  const result = mended(volume, tip.tree);
+  if (!result) return undefined;
+  const { tree, remains, removed, lostAndFound } = result;
   const changes = changedRanges(editor, { older: tip.tree, newer: tree });
   volume.commit({
     isForced: true,
@@ -137,9 +153,27 @@ export function mendTree(volume: Volume): MendedTree | undefined {
     program: REPAIR,
     measured: { changes, logicalBytes: remains.logicalBytes },
   });
-  const mended = volume.versions.treeOf(volume.tip);
-  const removed = remains.dangling
-    .filter(({ target }) => !remains.folders.has(target))
-    .map((place) => mended.pathAt(place));
-  return { version: volume.tip.number, removed: removed.sort(), lostAndFound };
+  return { version: volume.tip.number, removed, lostAndFound };
+}
+
+/**
+ * As `mendTree`, for the ignored tree, which it then fits to the tip. A lost folder may have been a holder, so each folder
+ * that is written again becomes an orphan, which takes nothing out of the tip.
+ */
+export function mendIgnoredTree(volume: Volume): Omit<MendedTree, 'version'> | undefined {
+  const { ignored } = volume.head;
+  const asOrphan = (folder: Inode) => ({ ...folder, device: folder.device || FolderRole.orphan });
+  const result = ignored?.tree && mended(volume, ignored.tree, asOrphan);
+  if (result) {
+    const { tree, remains, removed, lostAndFound } = result;
+    const inodes = leavesFrom(volume.nodes, tree);
+    let count = 0;
+    for (const leaf of inodes)
+      count += Number(roleOf(inodeOf(leaf, volume.nodes.cipher)) === FolderRole.ignored);
+    volume.updateHead({ ignored: { ...ignored, tree, count, bytes: remains.logicalBytes } });
+    realign(volume);
+    return { removed, lostAndFound };
+  }
+  if (!isAligned(volume)) realign(volume);
+  return undefined;
 }

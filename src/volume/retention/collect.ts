@@ -1,26 +1,48 @@
 import type { List } from '../../flexlist/node.js';
-import { listsOf } from '../../format/head.js';
+import { LEAST_DISCARDED, listsOf } from '../../format/head.js';
 import { Losses } from '../../format/losses.js';
 import { compareCopies } from '../../store/compare-copies.js';
+import { erase } from '../../store/garbage/erase.js';
 import type { Marker } from '../../store/garbage/marker.js';
 import type { Sweeper } from '../../store/garbage/sweeper.js';
-import { expand, spansOf, thin } from '../../store/nodes/spans.js';
+import { expand, heldBytes, spansOf, thin } from '../../store/nodes/spans.js';
 import { temporaryDatabase } from '../../store/sqlite/connection.js';
 import type { Store } from '../../store/store.js';
 import { DamageError } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
+import { settingsOf } from '../settings.js';
 import type { Volume } from '../volume.js';
 
 const DEAD = 0;
 const WHOLE = 1;
 const THINNED = 2;
 
-/** A record is rewritten only if that saves this share of it. */
+/** A collection that does not erase rewrites a record only if that saves this share of it. */
 const WORTHWHILE = 0.08;
 
 export interface Collected {
   readonly freedBytes: number;
   readonly storeBytes: number;
+  /** False if what was removed may still be in the store's files, because a reader was in the way. */
+  readonly erased?: boolean;
+}
+
+/** True if the head has had a purge since this store's files were last erased. */
+export function hasUnerasedPurge(volume: Volume): boolean {
+  return (settingsOf(volume).purged ?? 0) > volume.store.counters.get('erased');
+}
+
+/** True if the old content of ignored files may take much of the store. */
+export function hasMuchGarbage({ head, store }: Volume): boolean {
+  const garbage = (head.ignored?.discarded ?? 0) - store.counters.get('discarded');
+  return garbage > LEAST_DISCARDED && garbage > store.space.usedBytes / 4;
+}
+
+/** Erases what has been removed from a store, whose head had `removals` when that began. */
+export async function eraseRemoved({ store }: Volume, job: Job, removals: number): Promise<boolean> {
+  const erased = await erase(store, job);
+  if (erased) store.transact(0, () => store.counters.setAll({ erased: removals, scrubbed: 1 }));
+  return erased;
 }
 
 /**
@@ -28,22 +50,28 @@ export interface Collected {
  * sweeps, so a kill or damage leaves garbage and never a hole. Later commits can refer to three things: what
  * those roots reach, what is newer than the marking, and old blocks that deduplication finds. The last are
  * marked as they are found; old nodes are simply not reused meanwhile.
+ *
+ * Erasing reads the whole file, so a `quick` collection does that only after a purge.
  */
 export async function collect(
   volume: Volume,
   job: Job,
   unsavedRoots: () => Iterable<List>,
+  { quick = false } = {},
 ): Promise<Collected> {
-  const { store } = volume;
+  const { store, head } = volume;
+  const erases = !quick || hasUnerasedPurge(volume);
   store.space.makeRoomToDelete();
   const before = store.space.storeBytes;
   volume.endRecord();
   await store.collecting(Losses.of(volume.head), (marker, sweeper) => {
     for (const root of [...listsOf(volume.head), ...unsavedRoots()]) marker.addRoot(root);
-    return markAndSweep(volume, job, marker, sweeper);
+    return markAndSweep(volume, job, { marker, sweeper, erases });
   });
+  const isScrubbed = store.counters.get('scrubbed') === 1 && store.counters.get('erased') === head.removals;
+  const erased = erases ? isScrubbed || (await eraseRemoved(volume, job, head.removals)) : undefined;
   const { storeBytes } = store.space;
-  return { freedBytes: Math.max(0, before - storeBytes), storeBytes };
+  return { freedBytes: Math.max(0, before - storeBytes), storeBytes, erased };
 }
 
 /** No hash covers the addresses in a record. If one were damaged, the row that it should lead to would be swept. */
@@ -55,8 +83,12 @@ async function refuseDifferingCopies(store: Store, job: Job): Promise<void> {
   }
 }
 
-async function markAndSweep(volume: Volume, job: Job, marker: Marker, sweeper: Sweeper): Promise<void> {
-  const { store } = volume;
+async function markAndSweep(
+  volume: Volume,
+  job: Job,
+  { marker, sweeper, erases }: { marker: Marker; sweeper: Sweeper; erases: boolean },
+): Promise<void> {
+  const { store, head } = volume;
   const { recordBound, blockBound } = marker;
   const { firstId } = store.records;
   const fates = new Uint8Array(recordBound - firstId);
@@ -73,6 +105,7 @@ async function markAndSweep(volume: Volume, job: Job, marker: Marker, sweeper: S
     store.transact(0, () => {
       store.counters.set('records', recordBound);
       store.counters.set('blocks', blockBound);
+      store.counters.set('discarded', head.ignored?.discarded ?? 0);
     });
 
     thinned.exec('CREATE TABLE spans (id INTEGER PRIMARY KEY, spans); BEGIN');
@@ -82,8 +115,10 @@ async function markAndSweep(volume: Volume, job: Job, marker: Marker, sweeper: S
       const record = marker.step();
       if (record) {
         const spans = spansOf(record.priorities);
-        const liveBytes = spans.reduce((sum, edge, index) => sum + (index % 2 ? edge + 4 : -edge), 1);
-        const worthwhile = liveBytes < (1 - WORTHWHILE) * record.storedBytes;
+        const liveBytes = spans.reduce((sum, edge, index) => sum + (index % 2 ? edge : -edge), 0);
+        const worthwhile = erases
+          ? liveBytes < heldBytes(record.stored)
+          : liveBytes + 1 + 2 * spans.length < (1 - WORTHWHILE) * record.stored.length;
         fates[record.id - firstId] = worthwhile ? THINNED : WHOLE;
         if (worthwhile) remember.run(record.id, JSON.stringify(spans));
       }
@@ -112,6 +147,7 @@ async function markAndSweep(volume: Volume, job: Job, marker: Marker, sweeper: S
       const exists = (number: number) => volume.versions.has(number);
       await run(sweeper.sweepPathIndex(exists), () => 'Tidying the indexes');
     }
+    await volume.changeIndex.refresh(job);
     await run(sweeper.shrink(), (pages) => `Giving space back: ${pages} pages to go`);
     await store.trimWal();
   } catch (error) {

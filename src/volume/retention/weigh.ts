@@ -22,6 +22,7 @@ async function weigh(
   volume.endRecord();
   const marker = new Marker(volume.store, Losses.of(volume.head));
   try {
+    marker.addRoot(volume.head.ignored?.tree);
     for (const { number, tree, changes } of volume.versions.from(0)) {
       const priority = priorityOf(number);
       for (const root of priority > 0 ? [tree, changes] : []) marker.addRoot(root, priority);

@@ -1,0 +1,34 @@
+import type { VersionNumber } from '../../format/kinds.js';
+import { readLinks } from '../../remote/link.js';
+import { FlexfsError } from '../../util/errors.js';
+import type { Frontend } from './frontend.js';
+import type { Reading } from './read.js';
+import { withRemote } from './remotes.js';
+
+/**
+ * The append-only server, among a store's remotes, that holds versions from `first` on, if there is one. `current` is
+ * the URL that the volume is read from. A server that cannot be asked counts as it was at the last push.
+ */
+export async function appendOnlyRemote(
+  frontend: Frontend,
+  { volume, daemon, access }: Reading,
+  { url: current, first }: { url?: string; first: VersionNumber },
+): Promise<string | undefined> {
+  const shared = readLinks(volume.path, volume.head)?.shared ?? {};
+  const known = daemon?.access ?? access;
+  for (const url of new Set([...Object.keys(shared), ...(current ? [current] : [])])) {
+    const { nextVersion = Infinity, isAppendOnly = false } = shared[url] ?? {};
+    if (nextVersion <= first || !/^https?:/.test(url)) continue;
+    const ask = async () =>
+      withRemote(frontend, await frontend.accessTo(url, known, { asks: false }), async (remote) => {
+        await remote.state();
+        return remote.isAppendOnly ?? false;
+      });
+    const refuses = await ask().catch((error: unknown) => {
+      if (error instanceof FlexfsError) return isAppendOnly;
+      throw error;
+    });
+    if (refuses) return url;
+  }
+  return undefined;
+}

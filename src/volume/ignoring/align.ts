@@ -1,0 +1,260 @@
+/**
+ * Fits the ignored tree and a tree that is to become the tip to each other, as after a rollback, a restore or a switch.
+ * Every ignored file keeps its path, its content and its inode number. The work follows the number of holders and of the
+ * names in them, and not what lies in ignored folders.
+ */
+import type { Binary } from '../../encoding/bytes.js';
+import { decodeName } from '../../encoding/text.js';
+import { ListDiff } from '../../flexlist/diff.js';
+import { FolderRole, roleOf } from '../../format/ignored.js';
+import { FileType, ROOT, isDirectory, type Inode, type Place } from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
+import type { Entry } from '../../format/names.js';
+import type { Author, Version } from '../../format/version.js';
+import { DamageError, UnableError, unlessDamaged } from '../../util/errors.js';
+import { sameAttributes, sameContent } from '../history/tree-diff.js';
+import type { InodeTable } from '../inode-table.js';
+import type { NewVersion, ReadableVolume } from '../interfaces.js';
+import type { Volume } from '../volume.js';
+import { Sorter } from './sorter.js';
+
+/**
+ * What happens where both trees have a path. `keep` leaves the ignored file or folder as it is, and takes the other out of
+ * the new tree. `fill` does that for files, but joins two folders. `replace` joins folders too, and takes the new file.
+ */
+export type OnClash = 'keep' | 'fill' | 'replace';
+
+class Holder {
+  readonly holders: Holder[] = [];
+  /** The ignored files and folders in it. */
+  readonly entries: Entry[] = [];
+  isEmpty = true;
+  /** The number that it is to have. */
+  number: InodeNumber;
+
+  /** `there` is what the new tree has at its path. */
+  constructor(
+    readonly inode: Inode,
+    readonly there: Inode | undefined,
+    readonly parent?: Holder,
+  ) {
+    this.number = inode.number;
+  }
+
+  get name(): Binary {
+    return this.inode.places[0].name;
+  }
+
+  get folder(): Inode | undefined {
+    return this.there && isDirectory(this.there) ? this.there : undefined;
+  }
+
+  placeOf(name: Binary): Place {
+    return { parent: this.folder?.number ?? 0, name };
+  }
+}
+
+class Alignment {
+  private readonly versioned: InodeTable;
+  private readonly ignored: InodeTable;
+  /** Each holder comes after its parent. */
+  private readonly holders: Holder[];
+  private readonly renumbered = new Map<InodeNumber, InodeNumber>();
+
+  constructor(
+    private readonly volume: Volume,
+    { versioned, ignored }: Sorter,
+    private readonly onClash: OnClash,
+  ) {
+    this.versioned = versioned;
+    this.ignored = ignored;
+    this.holders = [new Holder(ignored.get(ROOT), versioned.get(ROOT))];
+  }
+
+  run(): void {
+    const { holders, versioned } = this;
+    for (const holder of holders) this.readEntries(holder);
+    for (const holder of holders.toReversed()) {
+      const { entries, there, parent } = holder;
+      holder.isEmpty = entries.length === 0 && holder.holders.every(({ isEmpty }) => isEmpty);
+      if (!holder.isEmpty && there && !holder.folder) this.resolveClash(parent as Holder, holder.name);
+    }
+    this.separateNumbers();
+    for (const holder of holders) {
+      const { folder, number, isEmpty } = holder;
+      if (folder) holder.number = this.renumbered.get(folder.number) ?? folder.number;
+      else if (!isEmpty && versioned.find(number)) holder.number = this.volume.allocateInode();
+    }
+    this.writeHolders();
+  }
+
+  private readEntries(holder: Holder): void {
+    for (const entry of this.volume.names.entries(holder.inode.content)) {
+      const there = holder.folder && this.versioned.at(holder.placeOf(entry.name));
+      const folder = entry.type === FileType.directory ? this.ignored.get(entry.target) : undefined;
+      const isJoined = this.onClash !== 'keep' && there && isDirectory(there);
+      if (folder && (roleOf(folder) !== FolderRole.ignored || isJoined)) {
+        const child = new Holder(folder, there, holder);
+        holder.holders.push(child);
+        this.holders.push(child);
+      } else if (!there || this.resolveClash(holder, entry.name)) {
+        holder.entries.push(entry);
+      }
+    }
+  }
+
+  /** Takes a name out of one of the trees. True if the ignored file stays. */
+  private resolveClash(holder: Holder, name: Binary): boolean {
+    const { versioned, ignored } = this;
+    const [theirs, ours] = [holder.placeOf(name), { parent: holder.inode.number, name }];
+    if (this.onClash !== 'replace') return (versioned.removeAll(theirs), true);
+    if ([versioned.at(theirs), ignored.at(ours)].some((inode) => inode && isDirectory(inode)))
+      throw new UnableError(
+        `${decodeName(name)} is ignored, and is a folder on only one side; remove it first`,
+      );
+    return (ignored.removeAll(ours), false);
+  }
+
+  /** An old version may have an inode that has since become ignored. The two are different files from now on. */
+  private separateNumbers(): void {
+    const { volume, versioned, ignored } = this;
+    const { versions, head } = volume;
+    const isHolder = new Set(this.holders.map(({ inode }) => inode.number));
+    const before = versions.find(head.ignored?.beside ?? 0);
+    const isStillLinked = (inode: Inode): boolean => {
+      const older = before && unlessDamaged(() => versions.treeOf(before).find(inode.number));
+      return (
+        older !== undefined &&
+        !isDirectory(inode) &&
+        sameContent(older, inode) &&
+        sameAttributes(older, inode)
+      );
+    };
+    const diff = new ListDiff(
+      volume.nodes,
+      { older: ignored.finish(), newer: versioned.finish() },
+      'key',
+      () => false,
+    );
+    for (let found = diff.next(); found; found = diff.next()) {
+      const inode =
+        found.older && found.newer && !isHolder.has(found.newer.key) && versioned.get(found.newer.key);
+      if (inode && !isStillLinked(inode)) this.renumber(inode);
+    }
+  }
+
+  private renumber(inode: Inode): void {
+    const { versioned, volume } = this;
+    const number = volume.allocateInode();
+    versioned.write({ ...inode, places: [] });
+    versioned.write({ ...inode, number });
+    if (!isDirectory(inode)) return;
+    const moved = new Map([[inode.number, number]]);
+    this.renumbered.set(inode.number, number);
+    for (const { target } of volume.names.entries(inode.content))
+      versioned.write(withParents(versioned.get(target), moved));
+  }
+
+  /** Two holders may swap their numbers, so all that change are taken out before any is put back. */
+  private writeHolders(): void {
+    const { ignored, holders } = this;
+    const { names } = this.volume;
+    const lists = holders.map(({ inode }) => ignored.get(inode.number).content);
+    const changed = holders.filter(({ inode, number, isEmpty }) => isEmpty || number !== inode.number);
+    for (const { inode } of changed) ignored.set(inode.number, undefined);
+    for (const [index, holder] of holders.entries()) {
+      if (holder.isEmpty) continue;
+      const { inode, number, name, parent, entries } = holder;
+      let content = lists[index];
+      for (const child of holder.holders) {
+        if (child.isEmpty) content = names.remove(content, child.name);
+        else if (child.number !== child.inode.number)
+          content = names.put(content, { name: child.name, target: child.number, type: FileType.directory });
+      }
+      const subdirectories =
+        entries.filter(({ type }) => type === FileType.directory).length +
+        holder.holders.filter(({ isEmpty, folder }) => !isEmpty && !folder).length;
+      const places = [{ parent: parent?.number ?? ROOT, name }];
+      const device = holder.folder ? FolderRole.holder : FolderRole.orphan;
+      // If the holder becomes an orphan later, it must allow no more than its folder did.
+      const { mode, uid, gid, xattrs } = holder.folder ?? inode;
+      ignored.set(number, {
+        ...inode,
+        mode,
+        uid,
+        gid,
+        xattrs,
+        number,
+        places,
+        device,
+        content,
+        subdirectories,
+      });
+    }
+    const moved = new Map(changed.map(({ inode, number }) => [inode.number, number]));
+    for (const target of new Set(changed.flatMap(({ entries }) => entries.map((entry) => entry.target))))
+      ignored.set(target, withParents(ignored.get(target), moved));
+  }
+}
+
+function withParents(inode: Inode, moved: ReadonlyMap<InodeNumber, InodeNumber>): Inode {
+  return {
+    ...inode,
+    places: inode.places.map(({ parent, name }) => ({ parent: moved.get(parent) ?? parent, name })),
+  };
+}
+
+/** What an edit has brought into a tree, and so has to be compared with the rules. */
+export interface Arrivals {
+  /** The new names in folders that were there before. */
+  readonly places: readonly Place[];
+  /** The folders whose rule files have changed. */
+  readonly ruleFolders: Iterable<InodeNumber>;
+}
+
+/** False while the ignored tree fits another tip. The drive then has no ignored files, and no rule applies. */
+export function isAligned({ head: { ignored }, tip }: ReadableVolume): boolean {
+  return !ignored?.tree || ignored.beside === tip.number;
+}
+
+/**
+ * Returns `next` with the ignored tree that goes with it, and with the changes to its own tree that this takes. If the
+ * ignored tree is damaged, it is left behind, since a rollback is how users get away from damage.
+ */
+export function aligned(
+  volume: Volume,
+  next: NewVersion,
+  { onClash = 'keep', arrivals }: { onClash?: OnClash; arrivals?: Arrivals } = {},
+): NewVersion {
+  const sorter = new Sorter(volume, next.tree, { keepsIgnored: true });
+  try {
+    if (volume.head.ignored?.tree) new Alignment(volume, sorter, onClash).run();
+    volume.rules.forgetScopes();
+    for (const folder of arrivals?.ruleFolders ?? []) sorter.review(folder);
+    for (const place of arrivals?.places ?? []) {
+      const isRuled = sorter.versioned.find(place.parent) && !sorter.scopeOf(place.parent).isEmpty;
+      const inode = isRuled && sorter.versioned.at(place);
+      if (!inode) continue;
+      sorter.store(sorter.find(inode.number) as Inode, 'reviewed');
+      if (isDirectory(inode)) sorter.review(inode.number);
+    }
+    const { tree, ignored } = sorter.finish();
+    return { ...next, tree, ignored, measured: tree === next.tree ? next.measured : undefined };
+  } catch (error) {
+    if (!(error instanceof DamageError)) throw error;
+    volume.store.warn(`the ignored files are hidden until a repair, because ${error.message}`);
+    return next;
+  }
+}
+
+/** Fits the ignored tree to the tip. That makes a version only if the tip has a path or an inode that is ignored. */
+export function realign(volume: Volume): void {
+  volume.commit(aligned(volume, { tree: volume.tip.tree, cause: 'change', program: 'flexfs' }));
+}
+
+/** Makes a version with the tree of an older one. Without ignored files that takes O(1). */
+export function rollBack(volume: Volume, target: Version, author?: Author): void {
+  const next = aligned(volume, { ...author, tree: target.tree, cause: 'rollback', source: target.number });
+  if (next.tree === target.tree) volume.rollBack(target, next);
+  else volume.commit(next);
+}

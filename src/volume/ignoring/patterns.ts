@@ -1,0 +1,87 @@
+/** Patterns in the syntax of `.gitignore`, and the files that hold them. */
+import ignore, { type Ignore } from 'ignore';
+import { fromText, toBinary, type Binary } from '../../encoding/bytes.js';
+import { decodeTyped } from '../../encoding/text.js';
+
+export const RULE_FILE = '.flexfsignore';
+export const MAX_RULE_FILE_BYTES = 64 * 1024;
+
+/** The time that a match takes grows with a path's depth to the power of the number of `**`. */
+const MAX_PATTERN = { bytes: 1024, doubleStars: 3 };
+const MAX_PATH_BYTES = 4096;
+
+/** The library remembers every path that it has tested, so it is started afresh after this many. */
+const TESTS_PER_MATCHER = 10_000;
+
+/** Git matches bytes. The library takes some for spaces or ends of lines, so those become private-use characters. */
+function asText(bytes: Binary): string {
+  return bytes.replace(/[\n\r\x80-\xff]/g, (byte) => String.fromCharCode(0xe000 + byte.charCodeAt(0)));
+}
+
+function newMatcher(...parts: (Ignore | readonly string[])[]): Ignore {
+  return parts.reduce<Ignore>(
+    (all, part) => all.add(part),
+    ignore({ ignorecase: false, allowRelativePaths: true }),
+  );
+}
+
+/** The pattern that matches this name or path and no other. */
+export function escapePattern(path: Binary): Binary {
+  return path.replace(/[\\*?[\]]|^[!#]| $/g, '\\$&');
+}
+
+/** Why a pattern cannot be used, if it cannot. */
+export function faultOfPattern(pattern: Binary): string | undefined {
+  if (pattern.length > MAX_PATTERN.bytes) return `has more than ${MAX_PATTERN.bytes} bytes`;
+  const doubleStars = pattern.split('/').filter((part) => /^!?\*{2,} *$/.test(part)).length;
+  return doubleStars > MAX_PATTERN.doubleStars
+    ? `has ** more than ${MAX_PATTERN.doubleStars} times`
+    : undefined;
+}
+
+export class Patterns {
+  private tests = 0;
+
+  private constructor(private matcher: Ignore) {}
+
+  static of(lines: readonly Binary[]): Patterns {
+    return new Patterns(newMatcher(lines.map(asText)));
+  }
+
+  /** True if the patterns match a path or a folder above it, false if a `!` takes it out again, and else undefined. */
+  test(path: Binary, isFolder: boolean): boolean | undefined {
+    if (path.length > MAX_PATH_BYTES) return undefined;
+    if (++this.tests % TESTS_PER_MATCHER === 0) this.matcher = newMatcher(this.matcher);
+    const { ignored, unignored } = this.matcher.test(asText(isFolder ? `${path}/` : path));
+    return ignored || (unignored ? false : undefined);
+  }
+
+  /** The same patterns, except that they do not match this folder. */
+  without(folder: Binary): Patterns {
+    return new Patterns(newMatcher(this.matcher, [asText(`!/${escapePattern(folder)}/`)]));
+  }
+}
+
+/** A rule file's patterns, unless the whole file is unusable, and what is wrong with it or with a line. */
+export interface RuleFile {
+  readonly patterns?: Patterns;
+  readonly fault?: string;
+}
+
+export const TOO_LARGE: RuleFile = {
+  fault: `has more than ${MAX_RULE_FILE_BYTES / 1024} KiB, so none of it applies`,
+};
+
+/** Takes UTF-8 or UTF-16 with any ends of lines. Other bytes stand for themselves, as they do in a name. */
+export function parseRuleFile(bytes: Uint8Array): RuleFile {
+  const typed = decodeTyped(bytes);
+  const text = typed === undefined ? toBinary(bytes).replace(/^\xef\xbb\xbf/, '') : fromText(typed);
+  if (text.includes('\0')) return { fault: 'is not text, so none of it applies; save it as UTF-8' };
+  const lines = text.split(/\r*\n|\r/);
+  const faults = lines.map((line) => (line.startsWith('#') ? undefined : faultOfPattern(line)));
+  const first = faults.findIndex(Boolean);
+  return {
+    patterns: Patterns.of(lines.filter((_, index) => !faults[index])),
+    fault: first < 0 ? undefined : `has a line that does not apply: line ${first + 1} ${faults[first]}`,
+  };
+}

@@ -1,0 +1,231 @@
+/**
+ * Stores the inodes of the drive, each name on its side: in the tree of the next version, or in the ignored tree.
+ *
+ * A name gets its side when it is made. It changes sides in a review, which compares all that lies under a folder with
+ * the rules. A rollback reviews nothing, so it can leave files ignored that no rule matches any more. Such a file
+ * becomes versioned when it is next written or renamed.
+ */
+import { sameList, weightOf, type Link, type List } from '../../flexlist/node.js';
+import { FolderRole, isLater, joined, roleOf } from '../../format/ignored.js';
+import { FileType, ROOT, isDirectory, samePlace, type Inode, type Place } from '../../format/inode.js';
+import type { InodeNumber } from '../../format/kinds.js';
+import { displacesDirectory, placesOnlyIn } from '../changed-inodes.js';
+import { sameOwnerAndMode } from '../history/tree-diff.js';
+import { InodeTable } from '../inode-table.js';
+import type { NewVersion } from '../interfaces.js';
+import type { Volume } from '../volume.js';
+import { RULE_FILE } from './patterns.js';
+import type { Folders } from './rules.js';
+import { RuleScope } from './scope.js';
+
+/** About what one save of ignored files leaves behind in replaced nodes. */
+const NODE_BYTES = 512;
+
+/** Why an inode is stored: its attributes or places have changed, its content has, or a review has found it on the wrong side. */
+export type Reason = 'changed' | 'written' | 'reviewed';
+
+/** A versioned folder to compare with the rules, or the versioned names of a folder that has become ignored. */
+type Review = { readonly folder: InodeNumber } | { readonly leftBehind: List };
+
+function has(inode: Inode | undefined, place: Place): boolean {
+  return inode?.places.some((each) => samePlace(each, place)) ?? false;
+}
+
+export class Sorter implements Folders {
+  readonly versioned: InodeTable;
+  readonly ignored: InodeTable;
+  private readonly reviews: Review[] = [];
+  /** The rule files of a save, by folder. They count from its start, although files are stored after folders. */
+  private readonly savedRules = new Map<InodeNumber, Inode | undefined>();
+
+  /**
+   * With `keepsIgnored`, nothing leaves the ignored side for want of a rule. With `isOff`, no rule applies and the ignored
+   * tree is left out, as it must be while it fits another tip.
+   */
+  constructor(
+    private readonly volume: Volume,
+    tree: Link,
+    private readonly options: { readonly keepsIgnored: boolean; readonly isOff?: boolean },
+  ) {
+    const ignored = options.isOff ? undefined : volume.head.ignored?.tree;
+    this.versioned = new InodeTable(volume, tree);
+    this.ignored = new InodeTable(volume, ignored);
+    volume.rules.begin([tree, ignored]);
+  }
+
+  find(number: InodeNumber): Inode | undefined {
+    return joined(this.versioned.find(number), this.ignored.find(number));
+  }
+
+  placeOf(folder: InodeNumber): Place {
+    return (this.versioned.find(folder) ?? this.ignored.get(folder)).places[0];
+  }
+
+  ruleFileIn(parent: InodeNumber): Inode | undefined {
+    const place = { parent, name: RULE_FILE };
+    if (this.savedRules.has(parent)) return this.savedRules.get(parent);
+    return this.versioned.at(place) ?? this.ignored.at(place);
+  }
+
+  scopeOf(folder: InodeNumber): RuleScope {
+    return this.options.isOff ? RuleScope.EMPTY : this.volume.rules.scopeOf(folder, this);
+  }
+
+  /** Call for each inode of a save, before any is stored. A rule file that is new or was written has its folder reviewed. */
+  expect({ older, newer }: { older: Inode | undefined; newer: Inode }): void {
+    const { savedRules, volume } = this;
+    if (older && displacesDirectory({ older, newer }) && newer.places.length > 0) volume.rules.forgetScopes();
+    for (const { parent, name } of placesOnlyIn(older, newer)) {
+      if (name !== RULE_FILE) continue;
+      volume.rules.forgetScopes();
+      if (!savedRules.has(parent)) savedRules.set(parent, undefined);
+    }
+    for (const place of newer.places) {
+      if (place.name !== RULE_FILE || (has(older, place) && sameList(older?.content, newer.content)))
+        continue;
+      volume.rules.forgetScopes();
+      savedRules.set(place.parent, newer);
+      this.review(place.parent);
+      const fault = volume.rules.read(() => newer)?.fault;
+      if (fault) volume.store.warn(`a ${RULE_FILE} ${fault}; flexfs status names it`);
+    }
+  }
+
+  /** Stores an inode of the drive, or removes it if it has no places. The folders above it must have been stored. */
+  store(inode: Inode, reason: Reason): void {
+    const { number } = inode;
+    const copies = { shown: this.versioned.find(number), hidden: this.ignored.find(number) };
+    const { shown, hidden } = copies;
+    const sides: [Place[], Place[]] = [[], []];
+    for (const place of inode.places) sides[Number(this.isIgnored(place, inode, copies, reason))].push(place);
+    const [places, ignoredPlaces] = sides;
+    if (shown || places.length > 0)
+      this.versioned.write(ignoredPlaces.length > 0 ? { ...inode, places } : inode);
+    if (!isDirectory(inode)) {
+      if (hidden || ignoredPlaces.length > 0) this.writeIgnored({ ...inode, places: ignoredPlaces });
+    } else if (ignoredPlaces.length > 0) {
+      const isOrphan = hidden && roleOf(hidden) === FolderRole.orphan && has(hidden, ignoredPlaces[0]);
+      this.writeIgnored({ ...inode, device: isOrphan ? FolderRole.orphan : FolderRole.ignored });
+      if (shown) this.reviews.push({ leftBehind: shown.content });
+    } else {
+      const isInPlace = places.length > 0 && has(shown, places[0]);
+      if (hidden && !(isInPlace && sameOwnerAndMode(hidden, inode)))
+        this.writeIgnored({ ...inode, device: FolderRole.holder });
+      if ((shown ?? hidden) && places.length > 0 && !isInPlace) this.review(number);
+    }
+  }
+
+  /** Gives a versioned folder's new times to its holder alone, so that they make no version. */
+  storeTimes(folder: Inode): void {
+    this.writeIgnored({ ...folder, device: FolderRole.holder });
+  }
+
+  /** Has `finish` compare all that lies under a folder with the rules. */
+  review(folder: InodeNumber): void {
+    this.reviews.push({ folder });
+  }
+
+  /** Returns what a commit needs. `addedBytes` are those of the blocks that were stored for these changes. */
+  finish(addedBytes = 0): Pick<NewVersion, 'tree' | 'changed' | 'ignored'> {
+    const { versioned, ignored, volume } = this;
+    const reviewed: InodeNumber[] = [];
+    for (let review = this.reviews.pop(); review; review = this.reviews.pop()) {
+      if ('leftBehind' in review) this.moveOut(review.leftBehind);
+      else if (this.compare(review.folder)) reviewed.push(review.folder);
+    }
+    for (const folder of reviewed.reverse()) this.dropIdleHolder(folder);
+
+    const [tree, newer] = [versioned.finish() as Link, ignored.finish()];
+    const result = { tree, changed: versioned.changed };
+    volume.rules.end([tree, newer]);
+    if (this.options.isOff || (!volume.head.ignored && !newer)) return result;
+    const { tree: older, count = 0, bytes = 0, discarded = 0 } = volume.head.ignored ?? {};
+    const garbage =
+      older === newer ? 0 : NODE_BYTES + Math.max(0, addedBytes + weightOf(older) - weightOf(newer));
+    return {
+      ...result,
+      ignored: {
+        tree: newer,
+        count: count + ignored.growth.count,
+        bytes: Math.min(Number.MAX_SAFE_INTEGER, Math.max(0, bytes + ignored.growth.bytes)),
+        discarded: Math.min(Number.MAX_SAFE_INTEGER, discarded + garbage),
+      },
+    };
+  }
+
+  /** Decides a name's side. If that is the versioned one, its folders are brought there too. */
+  private isIgnored(
+    place: Place,
+    inode: Inode,
+    { shown, hidden }: { shown?: Inode; hidden?: Inode },
+    reason: Reason,
+  ): boolean {
+    if (inode.number === ROOT || (reason !== 'reviewed' && has(shown, place))) return false;
+    const scope = this.scopeOf(place.parent);
+    if (scope.ignores(place.name, isDirectory(inode))) return true;
+    const wasIgnored = has(hidden, place) && !has(shown, place);
+    const isInIgnoredFolder = !this.versioned.find(place.parent);
+    if (!wasIgnored && !isInIgnoredFolder) return false;
+    if (this.options.keepsIgnored || scope.isUncertain || (wasIgnored && reason === 'changed')) return true;
+    if (isInIgnoredFolder) this.promote(place.parent);
+    return false;
+  }
+
+  /** Makes an ignored folder and those above it versioned, and has what they hold reviewed. */
+  private promote(number: InodeNumber): void {
+    const folders = this.missingFrom(this.versioned, this.ignored, number);
+    for (const folder of folders) {
+      this.versioned.write({ ...folder, device: 0 });
+      this.ignored.write({ ...folder, device: FolderRole.holder });
+    }
+    this.review(folders[0].number);
+  }
+
+  private writeIgnored(inode: Inode): void {
+    for (const { parent } of inode.number === ROOT ? [] : inode.places)
+      for (const folder of this.missingFrom(this.ignored, this.versioned, parent))
+        this.ignored.write({ ...folder, device: FolderRole.holder });
+    this.ignored.write(inode);
+  }
+
+  /** The folder `number` and those above it, as far as only `other` has them. The highest comes first. */
+  private missingFrom(table: InodeTable, other: InodeTable, number: InodeNumber): Inode[] {
+    const folders: Inode[] = [];
+    while (!table.find(number) && folders.at(-1)?.number !== ROOT) {
+      const folder = other.get(number);
+      folders.push(folder);
+      number = folder.places[0].parent;
+    }
+    return folders.reverse();
+  }
+
+  private moveOut(names: List): void {
+    for (const { target } of this.volume.names.entries(names))
+      if (this.versioned.find(target)) this.store(this.find(target) as Inode, 'reviewed');
+  }
+
+  /** Moves a versioned folder's entries to their sides, and has its versioned folders reviewed. True if it had a holder. */
+  private compare(folder: InodeNumber): boolean {
+    const { names } = this.volume;
+    const [shown, holder] = [this.versioned.find(folder), this.ignored.find(folder)];
+    const scope = shown && this.scopeOf(folder);
+    if (!scope || (scope.isEmpty && !holder)) return false;
+    const move = (number: InodeNumber) => this.store(this.find(number) as Inode, 'reviewed');
+    for (const { name, type, target } of names.entries(shown.content)) {
+      if (scope.ignores(name, type === FileType.directory)) move(target);
+      else if (type === FileType.directory) this.review(target);
+    }
+    for (const { name, type, target } of names.entries(holder?.content)) {
+      const isFolder = type === FileType.directory;
+      if (!scope.ignores(name, isFolder) && !(isFolder && this.versioned.find(target))) move(target);
+    }
+    return holder !== undefined;
+  }
+
+  /** Removes a holder that has neither names nor later times than its folder. */
+  private dropIdleHolder(number: InodeNumber): void {
+    const [folder, holder] = [this.versioned.find(number), this.ignored.find(number)];
+    if (folder && holder && !holder.content && !isLater(holder.ctime, folder.ctime))
+      this.ignored.write({ ...holder, places: [] });
+  }
+}
