@@ -55,6 +55,11 @@ export class TestBucket {
     return (await this.objects()).reduce((sum, { size }) => sum + size, 0);
   }
 
+  async holds(text) {
+    const objects = await Promise.all((await this.objects()).map(({ name }) => this.read(name)));
+    return objects.some((bytes) => bytes.includes(text));
+  }
+
   /** Spoils a fifth of the largest pack. */
   async damage() {
     const [{ name, size }] = await this.objects('packs/');

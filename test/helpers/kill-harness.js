@@ -12,13 +12,15 @@ import { countWaiting } from '../../dist/volume/pipeline/replay.js';
 import { buildSpy } from './lossy-disk.js';
 import { isFile } from '../../dist/format/inode.js';
 import { changedInodes } from '../../dist/volume/changed-inodes.js';
+import { DriveTree } from '../../dist/volume/drive-tree.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { passesAudit } from './audit.js';
 import { Dice, digest } from './data.js';
 import { CLI, PROJECT, plain } from './drive.js';
 import { contentOf } from './volume.js';
 
-const WRITERS = ['a', 'b', 'c'];
+/** The last of these folders is ignored. */
+const WRITERS = ['a', 'b', 'c', 'ignored'];
 
 export class KillHarness {
   acknowledged = 0;
@@ -39,6 +41,7 @@ export class KillHarness {
     this.unlock = (head) => (this.#secrets ??= unwrapSecrets(head, passphrase));
     if (passphrase) drive.env.FLEXFS_PASSPHRASE = passphrase;
     drive.json('init', drive.store, ...(passphrase ? ['--encrypt'] : []));
+    drive.sh('mkdir seed; echo /ignored >seed/.flexfsignore; flexfs import seed/. -C $STORE; rm -r seed');
     this.spy = buildSpy(drive);
   }
 
@@ -161,7 +164,9 @@ export class KillHarness {
       newer: version.tree,
     });
     return [...changes].flatMap(({ newer }) =>
-      newer && isFile(newer) ? [`${tree.pathAt(newer.places[0])} ${digest(contentOf(volume, newer))}`] : [],
+      newer && isFile(newer) && newer.places[0].name !== '.flexfsignore'
+        ? [`${tree.pathAt(newer.places[0])} ${digest(contentOf(volume, newer))}`]
+        : [],
     );
   }
 
@@ -171,7 +176,7 @@ export class KillHarness {
     for (const line of readFileSync(this.journal, 'utf8').split('\n').filter(Boolean)) {
       const [word, path, hash] = line.split(' ');
       intended.add(`${path} ${hash}`);
-      if (word === 'did') acknowledged.push(`${path} ${hash}`);
+      if (word === 'did' && !path.startsWith('ignored/')) acknowledged.push(`${path} ${hash}`);
       this.#allowed.set(path, word === 'did' ? [hash] : [...(this.#allowed.get(path) ?? ['none']), hash]);
     }
 
@@ -190,7 +195,9 @@ export class KillHarness {
     for (const file of acknowledged) assert.ok(saved.has(file), `an acknowledged save is lost: ${file}`);
     this.acknowledged += acknowledged.length;
 
-    const tree = volume.versions.treeOf(volume.tip);
+    assert.ok(![...saved].some((file) => file.startsWith('ignored/')), 'no version holds an ignored file');
+
+    const tree = new DriveTree(volume);
     for (const [path, allowed] of this.#allowed) {
       const inode = tree.resolve(path);
       const hash = inode ? digest(contentOf(volume, inode)) : 'none';

@@ -34,8 +34,8 @@ export function steps(moreKinds = []) {
   });
 }
 
-const parentOf = (path) => path.slice(0, Math.max(0, path.lastIndexOf('/')));
-const under = (path, top) => path === top || path.startsWith(`${top}/`);
+export const parentOf = (path) => path.slice(0, Math.max(0, path.lastIndexOf('/')));
+export const under = (path, top) => path === top || path.startsWith(`${top}/`);
 
 /** A Map from path to `{ mode, data }`; a directory has no data, and hard links share one object. */
 export function emptyModel() {
@@ -54,7 +54,11 @@ export function describeModel(model) {
 }
 
 export function describeVersion(volume, version) {
-  const tree = volume.versions.treeOf(version);
+  return describeTree(volume, volume.versions.treeOf(version));
+}
+
+/** As `describeModel`, after checking that the tree's names, places and counts agree. */
+export function describeTree(volume, tree) {
   const entries = [...tree.walk(tree.resolve(''), '')];
   assert.equal(
     new Set(entries.map(({ inode }) => inode.number)).size,
@@ -110,7 +114,7 @@ function applyToBench(bench, { kind, path, other, n }) {
   return fs.setAttributes(node, kind === 'chmod' ? { mode: n & 0o777 } : { size: n }, CALLER);
 }
 
-/** Runs a step on both. Steps that the kernel would stop before they reach flexfs are left out. */
+/** Runs a step on both. Steps that the kernel would stop before they reach flexfs are left out. True if the step was done. */
 export function applyStep(bench, model, step) {
   const reachable = (path) => model.has(parentOf(path)) && !model.get(parentOf(path)).data;
   if (!reachable(step.path) || (['rename', 'link'].includes(step.kind) && !reachable(step.other))) return;
@@ -123,6 +127,7 @@ export function applyStep(bench, model, step) {
     code = error.code;
   }
   assert.equal(code, applyToModel(model, step));
+  return code === undefined;
 }
 
 /** Checks the live tree, as a driver sees it, against the model. */
@@ -136,7 +141,7 @@ export function checkLive(bench, model) {
     }
     const children = [...model.keys()].filter((each) => each !== '' && parentOf(each) === path);
     const listed = [...bench.fs.entries(bench.node(path), 2)].map((entry) => entry.name);
-    assert.deepEqual(listed.sort(), children.map((child) => child.at(-1)).sort());
+    assert.deepEqual(listed.sort(), children.map((child) => child.split('/').at(-1)).sort());
     assert.equal(links, 2 + children.filter((child) => !model.get(child).data).length);
   }
 }

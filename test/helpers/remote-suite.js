@@ -1,4 +1,4 @@
-// What every kind of remote must do. `start` gives a host with `admit`, `damage`, `storedBytes` and an `endpoint`.
+// What every kind of remote must do. `start` gives a host with `admit`, `damage`, `holds`, `storedBytes` and an `endpoint`.
 import assert from 'node:assert/strict';
 import { copyFileSync, readFileSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
@@ -49,6 +49,47 @@ export function remoteSuite(t, start) {
       `flexfs verify $STORE; flexfs cat big -C $STORE | cmp - '${drive.home}/edited'; flexfs cat big --at first -C $URL | cmp - data`,
     );
     t.match(other.mount('--read-only').sh('cat hard soft; stat -c %h hard'), 'two\ntwo\n2\n');
+  });
+
+  test('ignored files travel with the volume, and their old content is collected', async ({
+    drive,
+    host,
+  }, t) => {
+    drive.mount().sh(`echo x >.flexfsignore; mkdir x; echo small >x/small
+      for i in $(seq 8); do head -c 5M /dev/urandom >~/data; cp ~/data x/big; flexfs push $URL; done; flexfs audit $URL | grep ignored`);
+    t.ok((await host.storedBytes()) < 25 * 2 ** 20);
+    const other = machine(t, drive, true);
+    other.sh(`flexfs clone $URL $STORE; flexfs export x out -C $STORE; cmp out/big data
+      flexfs mount $URL cached; cmp cached/x/big data; echo remote >cached/x/small; flexfs unmount cached`);
+    drive.sh('is small $(cat x/small); flexfs pull; is remote $(cat x/small); is 1 $(latest)');
+
+    other.sh('flexfs mount $URL cached; echo theirs >cached/x/theirs; flexfs unmount cached');
+    drive.sh('echo ours >x/ours; cd; flexfs unmount mount; flexfs pull --merge -C $STORE');
+    drive
+      .mount()
+      .sh(
+        `is 'ours theirs' "$(cat x/ours x/theirs | xargs)"; is '' "$(ls .versions/latest/)"; flexfs verify`,
+      );
+  });
+
+  test('a purge reaches the remote and a cache, and leaves no trace in either', async ({
+    drive,
+    host,
+  }, t) => {
+    const secrets = ['first-secret', 'second-secret'];
+    drive
+      .mount()
+      .sh(
+        `${FILL}; for name in ${secrets.join(' ')}; do echo $name-text >d/$name; done; echo three >d/f; flexfs push $URL`,
+      );
+    t.ok(await host.holds(secrets[0]));
+    drive.sh(`flexfs purge d/${secrets[0]} --yes; flexfs push; flexfs audit $URL; flexfs verify $URL`);
+    t.same([await host.holds(secrets[0]), await host.holds(secrets[1])], [false, true]);
+    const other = machine(t, drive, true);
+    other.sh(`flexfs mount $URL cached; cat cached/d/*; flexfs purge cached/d/${secrets[1]} --yes; cmp cached/big data; flexfs unmount cached
+      if grep -rl secret state --exclude '*.anchor' --exclude '*.key'; then exit 1; fi`);
+    t.notOk(await host.holds(secrets[1]));
+    drive.sh(`flexfs pull; is f "$(ls d)"; flexfs verify; flexfs verify $URL`);
   });
 
   test('an audit needs the anchor alone, and finds damage that a push can mend', async ({

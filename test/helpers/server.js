@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { Drive } from './drive.js';
+import { tracesIn } from './traces.js';
 
 export const TOKEN = 'test-token';
 
@@ -54,6 +55,10 @@ export class Served {
 
   storedBytes(name) {
     return this.sql('SELECT page_count * page_size FROM pragma_page_count, pragma_page_size', name);
+  }
+
+  holds(text) {
+    return tracesIn(this.store(), text).length > 0;
   }
 
   /** Loses a tenth of the blocks, and spoils another. */

@@ -28,11 +28,13 @@ function casesFor({ pages, path, pristine }, dice) {
     damage: () => flipByte(path, (page.number - 1) * PAGE + offset, mask),
     touched: [page],
     mayChangeAddress: page.kind.startsWith('records'),
+    mayChangeIndex: page.kind.startsWith('touches'),
   });
   const reordered = (page) => {
     const at = (page.number - 1) * PAGE + FIRST_CELL_POINTER_AT;
-    const swap = () => [0, 1, 2, 3].forEach((i) => flipByte(path, at + i, bytes[at + i] ^ bytes[at + (i ^ 2)]));
-    return { name: `two rows swapped (${page.kind})`, damage: swap, touched: [page] };
+    const swap = () =>
+      [0, 1, 2, 3].forEach((i) => flipByte(path, at + i, bytes[at + i] ^ bytes[at + (i ^ 2)]));
+    return { name: `two rows swapped (${page.kind})`, damage: swap, touched: [page], mayChangeIndex: true };
   };
   const flipped = (page) => {
     const start = (page.number - 1) * PAGE;
@@ -76,13 +78,18 @@ function listsOf({ layer2, tags, branches }) {
   return [layer2.hash, tags.hash, branches];
 }
 
-async function check(specimen, { damage, touched, mayChangeAddress }, { access, versions, log }) {
+async function check(
+  specimen,
+  { damage, touched, mayChangeAddress, mayChangeIndex },
+  { access, versions, log },
+) {
   const mayLose = new Set(touched.flatMap(({ blocks }) => blocks));
   specimen.reset();
   damage();
   const before = await specimen
     .read((volume) => {
-      assert.deepEqual(specimen.logOf(volume), log);
+      // The rows of the path index have no checksums, so the log may lack versions until the repair.
+      if (!mayChangeIndex) assert.deepEqual(specimen.logOf(volume), log);
       return versions.map((number) => specimen.unreadableIn(volume, number));
     })
     // Only a repair can tell a damaged format number from a newer format.
@@ -104,6 +111,7 @@ async function check(specimen, { damage, touched, mayChangeAddress }, { access, 
       .map(({ inode }) => inode);
   await specimen.read((volume) => {
     assert.deepEqual(listsOf(volume.head), listsOf(specimen.head));
+    if (keptAs) assert.deepEqual(specimen.logOf(volume), log);
     for (const [index, number] of versions.entries()) {
       const unreadable = specimen.unreadableIn(volume, number);
       const tree = volume.versions.treeOf(volume.versions.get(number));

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { rmSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { verifyVolume } from '../../../dist/volume/checks/verify.js';
+import { DriveTree } from '../../../dist/volume/drive-tree.js';
 import { openToRead } from '../../../dist/volume/opening/open.js';
 import { countWaiting } from '../../../dist/volume/pipeline/replay.js';
 import { AnchoredVolume } from '../../../dist/volume/opening/anchored-volume.js';
@@ -33,6 +34,7 @@ const load = (from, to) => `
       if i % 25 == 0: flexfs('status')
       if i % 25 == 10: latest()
       if i % 50 == 40: flexfs('tag', name)
+      if i == 80: flexfs('gc')
       if i == 100: time.sleep(5); promised(name)`;
 
 /** Runs the load with a kill in it, so that the journal also has a backlog and its replay. */
@@ -56,7 +58,10 @@ async function journalOfLoad(drive) {
 
 t.test('a power cut at any point loses nothing that was promised, and raises no false alarm', async (t) => {
   const drive = Drive.for(t);
-  drive.json('init', drive.store);
+  // Every fifth file is ignored.
+  drive.sh(
+    `flexfs init $STORE; mkdir seed; echo 'f*[27]' >seed/.flexfsignore; flexfs import seed/. -C $STORE`,
+  );
   const { anchor } = drive.json('status', drive.store);
   const disk = new LossyDisk([drive.store, anchor]);
   const records = await journalOfLoad(drive);
@@ -102,7 +107,7 @@ t.test('a power cut at any point loses nothing that was promised, and raises no 
         [],
       );
       assert.equal(volume.store.db.pragma('integrity_check', { simple: true }), 'ok');
-      const tree = volume.versions.treeOf(volume.tip);
+      const tree = new DriveTree(volume);
       for (const { file, data } of promises)
         assert.equal(digest(contentOf(volume, tree.resolve(file))), data.toString());
       assert.deepEqual((await verifyVolume(volume, () => {})).findings, []);

@@ -55,7 +55,9 @@ t.test('data saved again does not come to rest on blocks or nodes that have rott
     bench.save('first', data);
     await bench.reopen();
     bench.volume.store.db.exec(`UPDATE ${table} SET data = zeroblob(length(data)) WHERE id IN (3, 5)`);
-    await bench.reopen();
+    // Without their second copies, which closing would write again.
+    bench.volume.store.db.exec('DELETE FROM copies');
+    await bench.kill();
     t.throws(() => bench.read('first'), /does not match its hash/);
     bench.save('second', data);
     await bench.reopen();
