@@ -1,33 +1,18 @@
 // Everyday file work, on flexfs and on filesystems that keep no history.
 import { mkdirSync, readlinkSync, writeFileSync } from 'node:fs';
-import { Drive, LAB, PROJECT, bigFile, bigText, median, noise, run, sh, time } from './lab.js';
+import { Drive, bigFile, bigText, median, noise, run, sh, time } from './lab.js';
+import { gocryptfs, makeTree, plainPeer } from './peers.js';
 import { barPlot, goal, ms, number, table, times } from './report.js';
 
 const ROUNDS = 3;
 const FILES = 10_000;
-const TREE_FILES = 20_000;
 const COMMITS = 1000;
 
-function plainPeer({ prepare = ':', mount, unmount = 'fusermount3 -u peer' }) {
-  sh(`mkdir -p peer backing; ${prepare}`);
-  return {
-    dir: `${LAB}/peer`,
-    mount: () => sh(mount),
-    remount: () => sh(`${unmount}; ${mount}`),
-    destroy: () => sh(`${unmount}; rm -rf peer backing`),
-  };
-}
-
-const GOCRYPTFS = "gocryptfs -q -nosyslog -extpass 'echo bench'";
 const SUBJECTS = {
   flexfs: () => new Drive('drive'),
   'flexfs, encrypted': () => new Drive('drive').encrypt(),
   'flexfs, fuse-native': () => new Drive('drive', 'fuse-native'),
-  gocryptfs: () =>
-    plainPeer({
-      prepare: `${GOCRYPTFS} -init -scryptn 10 backing`,
-      mount: `${GOCRYPTFS} backing peer >/dev/null 2>&1`,
-    }),
+  gocryptfs,
   bindfs: () => plainPeer({ mount: 'bindfs backing peer' }),
   ext4: () => plainPeer({ mount: ':', unmount: ':' }),
 };
@@ -101,12 +86,7 @@ function comparison(ours, theirs, { peer, least, most }) {
 }
 
 export function measure() {
-  const entries = sh(`
-    mkdir tree; find '${PROJECT}/node_modules' -type f -size -1024k -printf '%P\\n' | sort | head -${TREE_FILES} |
-      tar -C '${PROJECT}/node_modules' --verbatim-files-from -cT - | tar -C tree -x
-    cd tree; git init -q; git add --force . 2>/dev/null
-    git -c gc.auto=0 -c user.name=Bench -c user.email=bench@example.invalid commit -qm tree; git gc -q
-    cd ..; tar -cvf tree.tar tree | wc -l; rm -rf tree`);
+  const entries = makeTree();
   const names = Object.keys(SUBJECTS);
   const rounds = Object.fromEntries(names.map((name) => [name, []]));
   for (let i = 0; i < ROUNDS; i++) {
@@ -134,7 +114,7 @@ export function measure() {
   return [
     table(['Work', ...names, 'flexfs takes', 'Goal'], rows),
     table(['Work', 'flexfs, encrypted, takes', 'Goal'], encryptedRows),
-    `The tree has ${Number(entries).toLocaleString('en')} entries.`,
+    `The tree has ${entries.toLocaleString('en')} entries.`,
     barPlot('files', 'Time for everyday file work; shorter is better', groups),
   ];
 }

@@ -39,6 +39,14 @@ export function start(...words) {
   return Object.assign(child, { ended: once(child, 'exit').then(([code]) => code) });
 }
 
+/** Prints the peak memory of a command in KiB. The command may fail, as a repair does that finds a loss. */
+const PEAK = `import resource, subprocess, sys
+assert subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode in (0, 1)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)`;
+
+/** Runs a command of flexfs, and returns its peak memory in bytes. */
+export const peakMemoryOf = (...words) => 1024 * run('python3', '-c', PEAK, process.execPath, CLI, ...words);
+
 export const bytesIn = (path) => parseInt(run('du', '-sb', path));
 
 /** Milliseconds. */

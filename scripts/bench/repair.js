@@ -1,14 +1,9 @@
 // Repairing a store of 1 GiB with one zeroed sector, beside verifying the same store while it is sound.
 import { closeSync, openSync, statSync, writeSync } from 'node:fs';
-import { CLI, Drive, MIB, bigFile, flexfs, median, run, sh, time } from './lab.js';
+import { Drive, MIB, bigFile, flexfs, median, peakMemoryOf, sh, time } from './lab.js';
 import { goal, mib, ms, table, times } from './report.js';
 
 const SECTOR = 4096;
-
-/** Prints the peak memory of a command in KiB. The command may fail, as a repair does that finds a loss. */
-const PEAK = `import resource, subprocess, sys
-assert subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode in (0, 1)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)`;
 
 function zero(path, sector) {
   const fd = openSync(path, 'r+');
@@ -35,9 +30,7 @@ export function measure() {
       const copying = time(() => sh(`cp --reflink=never '${drive.store}' copy; sync copy`));
       zero(drive.store, sector);
       let peak;
-      const repairing = time(
-        () => (peak = 1024 * run('python3', '-c', PEAK, process.execPath, CLI, 'repair', drive.store)),
-      );
+      const repairing = time(() => (peak = peakMemoryOf('repair', drive.store)));
       sh(`ls '${drive.store}'.damaged-*; rm copy`);
       return { verifying, copying, repairing, peak };
     });

@@ -9,6 +9,7 @@ const SECTIONS = [
   'snapshots',
   'behaviour',
   'repair',
+  'history',
   'proofs',
   'scale',
   'paper',
