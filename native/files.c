@@ -1,6 +1,8 @@
 /* The system calls on files that Node lacks, for src/util/file-calls.ts. Each returns a negative errno if it fails. */
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
+#include <string.h>
 #include <sys/stat.h>
 #include <sys/xattr.h>
 #include <unistd.h>
@@ -78,6 +80,46 @@ METHOD(js_sync_filesystem) {
   return result_of(env, syncfs(number_of(env, argv[0])));
 }
 
+/* Indexes into the Float64Array that js_read_plain_file fills. A time is its seconds and then its nanoseconds. */
+enum { FILE_MODE, FILE_UID, FILE_GID, FILE_ATIME, FILE_MTIME = FILE_ATIME + 2, FILE_NUMBERS = FILE_MTIME + 2 };
+
+static bool same_time(struct timespec a, struct timespec b) { return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec; }
+
+static bool read_unchanged(int fd, const struct stat *before, char *into) {
+  struct stat after;
+  const ssize_t xattr_bytes = flistxattr(fd, NULL, 0);
+  return (xattr_bytes == 0 || (xattr_bytes < 0 && errno == ENOTSUP)) &&
+         read(fd, into, before->st_size) == before->st_size && fstat(fd, &after) == 0 &&
+         after.st_ino == before->st_ino && after.st_size == before->st_size &&
+         same_time(after.st_mtim, before->st_mtim) && same_time(after.st_ctim, before->st_ctim);
+}
+
+/* readPlainFile(folder, name, into, numbers): returns the file's size, and fails for any file that is not plain. */
+METHOD(js_read_plain_file) {
+  ARGUMENTS(4);
+  /* A name that is too long is cut to one that is still too long. */
+  char name[NAME_MAX + 2];
+  size_t room, count;
+  const int folder = number_of(env, argv[0]);
+  char *into = bytes_of(env, argv[2], &room);
+  double *numbers = bytes_of(env, argv[3], &count);
+  struct stat stats;
+  bool is_read = false;
+  if (napi_get_value_string_latin1(env, argv[1], name, sizeof name, NULL) == napi_ok && count == FILE_NUMBERS &&
+      fstatat(folder, name, &stats, AT_SYMLINK_NOFOLLOW) == 0 && S_ISREG(stats.st_mode) && stats.st_nlink == 1 &&
+      (size_t)stats.st_size <= room && 512 * stats.st_blocks >= stats.st_size) {
+    const int fd = openat(folder, name, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+    is_read = fd >= 0 && read_unchanged(fd, &stats, into);
+    if (fd >= 0) close(fd);
+  }
+  errno = EINVAL;
+  if (!is_read) return result_of(env, -1);
+  const double found[FILE_NUMBERS] = {stats.st_mode,         stats.st_uid,         stats.st_gid,         stats.st_atim.tv_sec,
+                                      stats.st_atim.tv_nsec, stats.st_mtim.tv_sec, stats.st_mtim.tv_nsec};
+  memcpy(numbers, found, sizeof found);
+  return result_of(env, stats.st_size);
+}
+
 void export_file_calls(napi_env env, napi_value exports) {
   static const napi_property_descriptor methods[] = {
       EXPORT("dropCachedPages", js_drop_cached_pages),
@@ -87,6 +129,7 @@ void export_file_calls(napi_env env, napi_value exports) {
       EXPORT("setXattr", js_set_xattr),
       EXPORT("makeNode", js_make_node),
       EXPORT("setTimes", js_set_times),
+      EXPORT("readPlainFile", js_read_plain_file),
       EXPORT("syncFilesystem", js_sync_filesystem),
   };
   napi_define_properties(env, exports, sizeof methods / sizeof *methods, methods);

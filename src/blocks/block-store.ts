@@ -133,6 +133,12 @@ export class BlockStore {
     return to - from === plainSize ? plain : plain.subarray(offset + from, offset + to);
   }
 
+  /** A block that the fetcher has, decrypted and still compressed. */
+  prefetched(block: BlockRef): Uint8Array | undefined {
+    const stored = this.tables.fetcher?.take(block);
+    return stored && this.cipher ? unlessDamaged(() => this.cipher?.decrypt(stored)) : stored;
+  }
+
   /** Reads a block in its stored form and checks its hash. This bypasses the block cache. */
   readStored(block: BlockRef): Uint8Array {
     try {

@@ -1,6 +1,4 @@
-import { Worker } from 'node:worker_threads';
-import { packageFile } from '../util/package-files.js';
-import { BOARD_BYTES, BOARD_JOBS, CompressionBoard } from './compression-board.js';
+import { BOARD_BYTES, BOARD_JOBS, WorkBoard } from './work-board.js';
 import { Zstd } from './zstd.js';
 
 const MIN_BYTES = 128;
@@ -35,23 +33,13 @@ const LEAST_SHARED = 8;
 const ROUNDS_BEFORE_HELP = 16;
 
 let rounds = 0;
-let board: CompressionBoard | undefined;
+let board: WorkBoard | undefined;
 
 /** Offers chunks to the process's helper thread. Returns undefined if it cannot take them. */
-function share(chunks: readonly Uint8Array[]): CompressionBoard | undefined {
+function share(chunks: readonly Uint8Array[]): WorkBoard | undefined {
   if (chunks.length < LEAST_SHARED || chunks.length > BOARD_JOBS) return undefined;
   if (chunks.reduce((sum, { length }) => sum + length, 0) > BOARD_BYTES) return undefined;
-  if (++rounds === ROUNDS_BEFORE_HELP) {
-    board = new CompressionBoard();
-    try {
-      // Nothing waits for the helper, so one that fails costs only speed.
-      new Worker(packageFile('dist/blocks/compression-thread.js'), { workerData: board.memory, execArgv: [] })
-        .on('error', () => {})
-        .unref();
-    } catch {
-      board = undefined;
-    }
-  }
+  if (++rounds === ROUNDS_BEFORE_HELP) board = WorkBoard.withHelper('blocks/compression-thread.js');
   return board?.post(chunks) ? board : undefined;
 }
 

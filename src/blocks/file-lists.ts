@@ -55,22 +55,22 @@ export class FileLists {
 
   /** Stores `data` as the chunks that end at `ends`, and returns their list. Chunks of zeros become holes. */
   store(data: Uint8Array, ends: readonly number[]): List {
-    const chunks = ends.map((end, index) => data.subarray(index > 0 ? ends[index - 1] : 0, end));
-    const isData = chunks.map((chunk) => !isZero(chunk));
-    const withData = <Item>(items: Item[]) => items.filter((_, index) => isData[index]);
-    // Data that starts with zeros is likely to become holes, which need no hashes.
-    const fingerprints = isData[0] ? this.blocks.fingerprintAll(data, ends) : undefined;
-    const blocks = this.blocks.put(withData(chunks), fingerprints && withData(fingerprints));
-    const leaves: Leaf[] = [];
-    let next = 0;
-    chunks.forEach(({ length }, index) => {
-      const last = leaves.at(-1);
-      if (isData[index])
-        leaves.push(sliceLeaf({ block: blocks[next++], plainSize: length, offset: 0, length }));
-      else if (last && !last.block) leaves[leaves.length - 1] = holeLeaf(last.rank + length);
-      else leaves.push(holeLeaf(length));
+    return this.listOf(this.storeChunks(data, ends));
+  }
+
+  /** Stores whole files that lie side by side in `data`. Together, their chunks are hashed and compressed faster than singly. */
+  storeFiles(data: Uint8Array, sizes: readonly number[]): List[] {
+    const ends: number[] = [];
+    const counts = sizes.map((size) => {
+      const start = ends.at(-1) ?? 0;
+      const own = this.chunker.boundaries(data.subarray(start, start + size));
+      if ((own.at(-1) ?? 0) < size) own.push(size);
+      for (const end of own) ends.push(start + end);
+      return own.length;
     });
-    return this.editor.build(leaves);
+    const leaves = ends.length > 0 ? this.storeChunks(data, ends) : [];
+    let next = 0;
+    return counts.map((count) => this.listOf(leaves.slice(next, (next += count))));
   }
 
   /** Lays `part` over the list at `offset`, extending it as needed. No block is read. */
@@ -134,6 +134,33 @@ export class FileLists {
       if (count === 0) break;
     }
     return list;
+  }
+
+  /** Returns a leaf for each chunk. */
+  private storeChunks(data: Uint8Array, ends: readonly number[]): Leaf[] {
+    const chunks = ends.map((end, index) => data.subarray(index > 0 ? ends[index - 1] : 0, end));
+    const isData = chunks.map((chunk) => !isZero(chunk));
+    const withData = <Item>(items: Item[]) => items.filter((_, index) => isData[index]);
+    // Data that starts with zeros is likely to become holes, which need no hashes.
+    const fingerprints = isData[0] ? this.blocks.fingerprintAll(data, ends) : undefined;
+    const blocks = this.blocks.put(withData(chunks), fingerprints && withData(fingerprints));
+    let next = 0;
+    return chunks.map(({ length }, index) =>
+      isData[index]
+        ? sliceLeaf({ block: blocks[next++], plainSize: length, offset: 0, length })
+        : holeLeaf(length),
+    );
+  }
+
+  /** Builds a list, in which neighbouring holes are one. */
+  private listOf(parts: readonly Leaf[]): List {
+    const leaves: Leaf[] = [];
+    for (const leaf of parts) {
+      const last = leaves.at(-1);
+      if (!leaf.block && last && !last.block) leaves[leaves.length - 1] = holeLeaf(last.rank + leaf.rank);
+      else leaves.push(leaf);
+    }
+    return this.editor.build(leaves);
   }
 
   /** Splits the leaf at `offset` if necessary, so that `offset` is a boundary between leaves. */

@@ -17,10 +17,19 @@ export class Zstd {
 
   /** A block that has its plain size is not compressed. */
   unpack(stored: Uint8Array, plainSize: number): Uint8Array {
+    return stored.length === plainSize ? stored : this.unpackInto(Buffer.allocUnsafe(plainSize), stored);
+  }
+
+  /** Like `unpack`, but the result is valid only until the next call. */
+  unpackBriefly(stored: Uint8Array, plainSize: number): Uint8Array {
     if (stored.length === plainSize) return stored;
-    const plain = Buffer.allocUnsafe(plainSize);
+    if (this.scratch.length < plainSize) this.scratch = Buffer.allocUnsafeSlow(2 * plainSize);
+    return this.unpackInto(this.scratch.subarray(0, plainSize), stored);
+  }
+
+  private unpackInto(plain: Buffer, stored: Uint8Array): Buffer {
     try {
-      if (this.decompressor.decompress(plain, stored) === plainSize) return plain;
+      if (this.decompressor.decompress(plain, stored) === plain.length) return plain;
     } catch {
       // Reported below.
     }

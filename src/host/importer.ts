@@ -1,6 +1,7 @@
 /** Copies a folder of this machine into a draft, as `cp -a` would: folders that exist are joined, and files replaced. */
 import { lstatSync } from 'node:fs';
 import { decodeName } from '../encoding/text.js';
+import { rankOf } from '../flexlist/node.js';
 import { ROOT, isDirectory, withContent, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { MAX_FILE_SIZE } from '../fs/types.js';
@@ -9,6 +10,7 @@ import type { Job } from '../util/job.js';
 import { makeFolders, type TreeDraft } from '../volume/editing/tree-draft.js';
 import { sameContent, sameOwnerAndMode, sameTime } from '../volume/history/tree-diff.js';
 import { baseName, joinPath, parentPath, type Path } from '../volume/tree.js';
+import { FileBatch } from './file-batch.js';
 import { pathBytes } from './host-folder.js';
 import { isSameFile, type HostEntry, type HostReader } from './reader.js';
 
@@ -35,40 +37,76 @@ export class FolderImporter {
     private readonly draft: TreeDraft,
     private readonly reader: HostReader,
     private readonly job: Job,
+    private readonly to: Path,
   ) {}
 
-  async run(to: Path): Promise<void> {
+  async run(): Promise<void> {
     const { draft, reader, job, done, folders } = this;
     job.setProgress(
       () => `Importing: ${done.files} files and folders, ${Math.floor(done.bytes / 2 ** 20)} MiB`,
     );
-    const { parent } = makeFolders(draft, parentPath(to));
+    const batch = new FileBatch(draft.volume);
     try {
-      for (const entry of reader.walk()) {
-        const { path, stats } = entry;
-        while (folders.length > 0 && folders[folders.length - 1].path !== parentPath(path)) this.endFolder();
-        const place = { parent: folders.at(-1)?.number ?? parent, name: baseName(path || to) };
-        const present = path === '' && to === '' ? draft.get(ROOT) : draft.at(place);
-        if (present && isDirectory(present) !== stats.isDirectory()) {
-          const there = decodeName(path === '' ? to : joinPath(to, path));
-          throw new UnableError(
-            `${there} is ${stats.isDirectory() ? 'not ' : ''}a folder in the volume; move it, or use --to`,
-          );
+      for (const entry of reader.walk(() => batch.room())) {
+        if ('inode' in entry) batch.add(entry);
+        else if (!entry.stats.isFile() && (entry.stats.isDirectory() || entry.stats.nlink === 1n))
+          batch.add({ path: entry.path, inode: reader.inodeOf(entry), size: 0 });
+        else {
+          await this.addBatch(batch);
+          await this.addSingly(entry);
         }
-        if (stats.isDirectory()) this.beginFolder(entry, place, present);
-        else await this.addFile(entry, place, present);
-        done.files++;
-        if (job.shouldYield) await job.yield();
+        if (batch.isFull) await this.addBatch(batch);
       }
+      await this.addBatch(batch);
     } catch (error) {
       throw reader.explain(error);
     }
     while (folders.length > 0) this.endFolder();
   }
 
-  private beginFolder(entry: HostEntry, place: Place, present: Inode | undefined): void {
-    const like = this.reader.inodeOf(entry);
-    this.folders.push({ path: entry.path, like, number: present?.number ?? this.add(like, place) });
+  private async addBatch(batch: FileBatch): Promise<void> {
+    const { job, done, folders } = this;
+    for (const { path, inode } of batch.store()) {
+      const { place, present } = this.enter(path, isDirectory(inode));
+      if (isDirectory(inode))
+        folders.push({ path, like: inode, number: present?.number ?? this.add(inode, place) });
+      else this.putFile(inode, place, present, false);
+      done.bytes += rankOf(inode.content);
+      if (job.shouldYield) await job.yield();
+    }
+  }
+
+  /** Adds a file that is large, or has holes, attributes or several links. */
+  private async addSingly(entry: HostEntry): Promise<void> {
+    const { draft, linked, job } = this;
+    const { place, present } = this.enter(entry.path, false);
+    const { dev, ino, nlink } = entry.stats;
+    const twin = nlink > 1 ? linked.get(`${dev}:${ino}`) : undefined;
+    if (twin === undefined) {
+      const number = this.putFile(await this.read(entry), place, present, nlink > 1);
+      if (nlink > 1) linked.set(`${dev}:${ino}`, number);
+    } else if (twin !== present?.number) {
+      if (present) draft.unlink(place);
+      draft.attach(place, twin);
+    }
+    if (job.shouldYield) await job.yield();
+  }
+
+  /** Moves on to the next entry, and returns its place with what the draft has there. */
+  private enter(path: Path, isFolder: boolean): { place: Place; present: Inode | undefined } {
+    const { draft, folders, to } = this;
+    while (folders.length > 0 && folders[folders.length - 1].path !== parentPath(path)) this.endFolder();
+    const parent = folders.at(-1)?.number ?? makeFolders(draft, parentPath(to)).parent;
+    const place = { parent, name: baseName(path || to) };
+    const present = path === '' && to === '' ? draft.get(ROOT) : draft.at(place);
+    if (present && isDirectory(present) !== isFolder) {
+      const there = decodeName(path === '' ? to : joinPath(to, path));
+      throw new UnableError(
+        `${there} is ${isFolder ? 'not ' : ''}a folder in the volume; move it, or use --to`,
+      );
+    }
+    this.done.files++;
+    return { place, present };
   }
 
   private endFolder(): void {
@@ -87,26 +125,17 @@ export class FolderImporter {
     return number;
   }
 
-  private async addFile(entry: HostEntry, place: Place, present: Inode | undefined): Promise<void> {
-    const { draft, linked } = this;
-    const { dev, ino, nlink } = entry.stats;
-    const twin = nlink > 1 ? linked.get(`${dev}:${ino}`) : undefined;
-    const like = twin === undefined ? await this.read(entry) : undefined;
+  /** A file that is there already, and the same, keeps its inode. */
+  private putFile(like: Inode, place: Place, present: Inode | undefined, hasLinks: boolean): InodeNumber {
     const isSame =
-      like &&
       present &&
       sameContent(present, like) &&
       sameOwnerAndMode(present, like) &&
-      sameTime(present.mtime, like.mtime);
-    let number = isSame && present.places.length > 1 === nlink > 1 ? present.number : twin;
-    if (present && number === present.number) {
-      if (nlink > 1) linked.set(`${dev}:${ino}`, number);
-      return;
-    }
-    if (present) draft.unlink(place);
-    if (number !== undefined) return draft.attach(place, number);
-    number = this.add(like as Inode, place);
-    if (nlink > 1) linked.set(`${dev}:${ino}`, number);
+      sameTime(present.mtime, like.mtime) &&
+      present.places.length > 1 === hasLinks;
+    if (isSame) return present.number;
+    if (present) this.draft.unlink(place);
+    return this.add(like, place);
   }
 
   private async read(entry: HostEntry, attempt = 1): Promise<Inode> {

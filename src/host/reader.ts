@@ -1,13 +1,12 @@
 /** Walks a folder of this machine, and reads its files as inodes and runs of data. */
 import { closeSync, constants, lstatSync, openSync, readSync, readlinkSync, type BigIntStats } from 'node:fs';
-import { posix } from 'node:path';
 import type { Binary } from '../encoding/bytes.js';
 import { newInode, storableTime, type Inode, type Time, type Xattr } from '../format/inode.js';
 import { isRefusal } from '../fs/errno.js';
 import { withXattr } from '../fs/xattrs.js';
 import { codeOf, unless } from '../util/errors.js';
 import { FileCalls } from '../util/file-calls.js';
-import { joinPath, type Path } from '../volume/tree.js';
+import { baseName, joinPath, type Path } from '../volume/tree.js';
 import { HostFolder, Omissions, hostError, pathBytes } from './host-folder.js';
 
 const { O_RDONLY, O_NOFOLLOW, O_NONBLOCK } = constants;
@@ -20,6 +19,13 @@ export interface HostEntry {
   readonly path: Path;
   readonly at: Binary;
   readonly stats: BigIntStats;
+}
+
+/** A small file that has been read whole, into the room that the walk was given. */
+export interface PlainFile {
+  readonly path: Path;
+  readonly inode: Inode;
+  readonly size: number;
 }
 
 function timeOf(nanoseconds: bigint): Time {
@@ -49,18 +55,26 @@ export class HostReader {
 
   /** The full path of the entry that the walk is at. */
   get here(): Binary {
-    return this.path === '' ? this.top : posix.join(this.top, this.path);
+    return this.path === '' ? this.top : `${this.top === '/' ? '' : this.top}/${this.path}`;
   }
 
-  /** Yields each folder before its entries. A file that is removed meanwhile is left out. */
-  *walk(): Generator<HostEntry> {
+  /**
+   * Yields each folder before its entries. A file that is removed meanwhile is left out. With `room`, most small files are read
+   * on the way, each into the bytes that it returns.
+   */
+  walk(): Generator<HostEntry>;
+  walk(room: () => Uint8Array): Generator<HostEntry | PlainFile>;
+  *walk(room?: () => Uint8Array): Generator<HostEntry | PlainFile> {
     const stack: { folder: HostFolder; path: Path; names: Binary[] }[] = [];
     try {
       for (let at: Binary | undefined = this.top; at !== undefined;) {
         const { path } = this;
         const isSkipped = this.skipped.has(this.here);
         if (isSkipped) this.omissions.note("flexfs's own", this.here);
-        const stats = !isSkipped && lstatSync(pathBytes(at), { bigint: true, throwIfNoEntry: path === '' });
+        const plain = room && !isSkipped && this.readPlain(stack.at(-1)?.folder, room());
+        if (plain) yield plain;
+        const stats =
+          !isSkipped && !plain && lstatSync(pathBytes(at), { bigint: true, throwIfNoEntry: path === '' });
         if (stats) yield { path, at, stats };
         if (stats && stats.isDirectory()) {
           const top = stack[stack.push({ folder: HostFolder.open(at), path, names: [] }) - 1];
@@ -124,6 +138,16 @@ export class HostReader {
   /** Makes an error of the system name the entry that the walk is at. */
   explain(error: unknown): unknown {
     return hostError(error, 'read', this.here);
+  }
+
+  private readPlain(folder: HostFolder | undefined, into: Uint8Array): PlainFile | undefined {
+    const { path } = this;
+    const file = folder && this.calls?.readPlainFile(folder.fd, baseName(path), into);
+    if (!file) return undefined;
+    const [atime, mtime] = [file.atime, file.mtime].map(({ seconds, nanoseconds }) =>
+      storableTime(seconds, nanoseconds),
+    );
+    return { path, inode: Object.assign(newInode(0, file.mode, file), { atime, mtime }), size: file.size };
   }
 
   /** The attributes that a volume can hold. */

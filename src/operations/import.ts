@@ -48,8 +48,8 @@ export async function importFolder(
     prepare: () => fs.saves.autosave((_, { places }) => places.some(isImported)),
     async plan(draft, job) {
       const reader = new HostReader(from, own);
-      const importer = new FolderImporter(draft, reader, job);
-      await importer.run(to);
+      const importer = new FolderImporter(draft, reader, job, to);
+      await importer.run();
       result = {
         ...importer.done,
         notices: [...(reader.hasAddon ? [] : [NO_ADDON]), ...reader.omissions.notices],

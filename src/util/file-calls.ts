@@ -11,6 +11,7 @@ interface Addon {
   makeNode(path: Buffer, mode: number, device: number): number;
   setTimes(path: Buffer, ...times: number[]): number;
   syncFilesystem(fd: number): number;
+  readPlainFile(folder: number, name: string, into: Uint8Array, numbers: Float64Array): number;
 }
 
 /** Linux allows neither a longer value nor a longer list of names. */
@@ -33,6 +34,8 @@ function checked(result: number): number {
 /** None of these calls follows a symlink at the end of its path. */
 export class FileCalls {
   private readonly scratch = Buffer.allocUnsafeSlow(XATTR_BYTES);
+
+  private readonly numbers = new Float64Array(7);
 
   private constructor(private readonly addon: Addon) {}
 
@@ -57,6 +60,18 @@ export class FileCalls {
     const start = this.addon.seekData(fd, offset, 0);
     if (start === ENXIO) return undefined;
     return { start: checked(start), end: checked(this.addon.seekData(fd, start, 1)) };
+  }
+
+  /**
+   * Reads a plain file of an open folder: a regular one that fits `into`, with one link and no hole or extended attribute, and
+   * that does not change meanwhile. Any other, and any error, gives undefined. Node's own calls take four times as long.
+   */
+  readPlainFile(folder: number, name: string, into: Uint8Array) {
+    const { numbers } = this;
+    const size = this.addon.readPlainFile(folder, name, into, numbers);
+    if (size < 0) return undefined;
+    const timeAt = (at: number): Time => ({ seconds: numbers[at], nanoseconds: numbers[at + 1] });
+    return { size, mode: numbers[0], uid: numbers[1], gid: numbers[2], atime: timeAt(3), mtime: timeAt(5) };
   }
 
   xattrsOf(path: string): { name: string; value: string }[] {

@@ -36,3 +36,17 @@ export class FileWriter extends FileEditor {
     this.output.stream();
   }
 }
+
+/** Stores whole files that lie side by side in `data`, with a writer's care. `data` must not change until the store has let go of it. */
+export function storeFiles(
+  lists: FileLists,
+  output: WriterOutput,
+  data: Uint8Array,
+  sizes: readonly number[],
+): List[] {
+  output.claim(data.length);
+  output.stream();
+  const files = lists.storeFiles(data, sizes);
+  for (const list of files) output.share(list);
+  return files;
+}

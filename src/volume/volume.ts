@@ -239,14 +239,18 @@ export class Volume implements WritableVolume {
     if (this.store.isWritable) this.store.claim(bytes, unwritten);
   }
 
-  /** Starts to change a file whose content is `list`. `stream` moves the store's pending rows out of memory. */
-  writeFile(list: List, unwritten?: () => number, stream = () => this.stream()): FileWriter {
-    const output: WriterOutput = {
+  /** Where the writers of files put their data. `stream` moves the store's pending rows out of memory. */
+  output(unwritten?: () => number, stream = () => this.stream()): WriterOutput {
+    return {
       claim: (bytes) => this.claim(bytes, unwritten),
       share: (part) => this.nodeStore.share(part),
       stream,
     };
-    return new FileWriter(this.files, output, list);
+  }
+
+  /** Starts to change a file whose content is `list`. */
+  writeFile(list: List, unwritten?: () => number, stream?: () => void): FileWriter {
+    return new FileWriter(this.files, this.output(unwritten, stream), list);
   }
 
   /** Starts to replace a file's whole content. What the new content shares with `old` is not stored again. */

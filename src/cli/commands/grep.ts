@@ -55,13 +55,18 @@ export const command = defineCommand({
     const target = searchTarget(options);
     const here = workingFolder(target, options.C);
     const damaged = new Set<Path>();
-    const hits = await readVolume(terminal, target, ({ volume }) => {
-      const [under, from] = [pathIn(volume, target), since === undefined ? 0 : firstVersion(volume, since)];
-      if (under !== '' && !hasHistory(volume, under))
-        throw new UnableError(`no version holds ${decodeName(under)}; flexfs find lists the paths`);
-      const onDamagedFile = (path: Path) => damaged.add(path);
-      return searching((how) => grep(volume, matcher, { ...how, from, under, listsPaths, onDamagedFile }));
-    });
+    const hits = await readVolume(
+      terminal,
+      target,
+      ({ volume }) => {
+        const [under, from] = [pathIn(volume, target), since === undefined ? 0 : firstVersion(volume, since)];
+        if (under !== '' && !hasHistory(volume, under))
+          throw new UnableError(`no version holds ${decodeName(under)}; flexfs find lists the paths`);
+        const onDamagedFile = (path: Path) => damaged.add(path);
+        return searching((how) => grep(volume, matcher, { ...how, from, under, listsPaths, onDamagedFile }));
+      },
+      { workload: 'reading' },
+    );
     printAll(options.json, hits, {
       json: ({ path, first, last, line, text }) => ({ path: decodeName(path), first, last, line, text }),
       line: (hit) => {

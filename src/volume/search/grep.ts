@@ -6,6 +6,7 @@ import { isWithin, type Path } from '../tree.js';
 import type { Volume } from '../volume.js';
 import type { Line, LineMatcher } from './line-matcher.js';
 import { keyOfContent, type Content } from './path-changes.js';
+import { Screen } from './screen.js';
 import { stepsOf, type StepOptions } from './steps.js';
 
 /** A matching line of a path, with its number in the newest version that has it. */
@@ -63,14 +64,21 @@ export function grep(volume: Volume, matcher: LineMatcher, options: GrepOptions)
   const { files } = volume;
   const { under, listsPaths, onDamagedFile } = options;
   const most = listsPaths ? 1 : Infinity;
+  const screen = new Screen(files.blocks, matcher);
   const known = new Map<Binary, readonly Line[]>();
   const read = ({ slice, list }: Content) =>
     slice
-      ? matcher.linesOf([files.blocks.read(slice, 0, slice.length)], slice.length, most)
+      ? screen.rulesOut(slice)
+        ? NONE
+        : matcher.linesOf([files.blocks.read(slice, 0, slice.length)], slice.length, most)
       : matcher.linesOf(files.stream(list), list.rank, most);
   const paths = new Map<Path, Hits>();
   let newest = 0;
-  for (const { version, previous = 0, changes } of stepsOf(volume, options)) {
+  const steps = screen.ahead(
+    stepsOf(volume, options),
+    (path, content) => isWithin(path, under) && !known.has(keyOfContent(content)),
+  );
+  for (const { version, previous = 0, changes } of steps) {
     newest = version;
     for (const { path, content } of changes) {
       if (!isWithin(path, under)) continue;

@@ -64,7 +64,11 @@ export class LineMatcher {
   private readonly mayMatch: (bytes: Buffer) => boolean;
 
   /** As with grep, each line of `pattern` is a pattern of its own. */
-  constructor(pattern: string, { isFixed = false, ignoresCase = false }) {
+  constructor(
+    readonly pattern: string,
+    readonly options: { readonly isFixed?: boolean; readonly ignoresCase?: boolean },
+  ) {
+    const { isFixed = false, ignoresCase = false } = options;
     const source = pattern
       .split('\n')
       .map((each) => sourceOf(each, isFixed))

@@ -71,3 +71,20 @@ t.test('grep names a damaged file, and searches the rest', async (t) => {
     stderr: /kept a from being read; flexfs verify/,
   });
 });
+
+for (const options of ['', '--encrypt --passphrase-file pass']) {
+  t.test(
+    `grep over many small files, which several threads share, finds what grep -r does ${options}`,
+    async (t) => {
+      const drive = Drive.for(t);
+      drive.sh(`echo words >pass; flexfs init $STORE ${options}`);
+      drive.mount(...(options ? ['--passphrase-file', `${drive.home}/pass`] : []));
+      drive.python(`
+for i in range(6000):
+    with open(f'f{i}', 'w') as file: file.write(''.join(f'line {i * 31 + n} of the text\\n' for n in range(i % 40)))`);
+      const wanted = drive.sh(`grep -rnE 'line [0-9]*77 ' f* | sort`);
+      t.ok(wanted.split('\n').length > 1000);
+      t.equal(drive.sh(`flexfs grep 'line [0-9]*77 ' | cut -d: -f1,3- | sort`), wanted);
+    },
+  );
+}

@@ -2,14 +2,14 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import t from 'tap';
-import { CompressionBoard } from '../../../dist/blocks/compression-board.js';
+import { WorkBoard } from '../../../dist/blocks/work-board.js';
 import { Zstd } from '../../../dist/blocks/zstd.js';
 import { Dice } from '../../helpers/data.js';
 import { until } from '../../helpers/drive.js';
 
 t.test('the helper thread gives what this one would, however the two overlap', async (t) => {
   const dice = new Dice(process.env.FLEXFS_SEED ?? 'board');
-  const [board, zstd] = [new CompressionBoard(), new Zstd()];
+  const [board, zstd] = [new WorkBoard(), new Zstd()];
   const helper = new Worker(new URL('../../../dist/blocks/compression-thread.js', import.meta.url), {
     workerData: board.memory,
     execArgv: [],
@@ -36,7 +36,7 @@ t.test('the helper thread gives what this one would, however the two overlap', a
 });
 
 t.test('without a helper, every job is left to this thread and no second round is put up', async (t) => {
-  const board = new CompressionBoard();
+  const board = new WorkBoard();
   const chunks = [Buffer.alloc(500), Buffer.alloc(500)];
   t.same(
     [board.post(chunks), board.collect(0), board.collect(1), board.post(chunks)],

@@ -1,9 +1,11 @@
 /**
- * The shared memory through which two threads divide the compression of some chunks. The request thread puts up a round of
+ * The shared memory through which two threads divide some jobs, such as the compression of chunks. The request thread puts up a round of
  * jobs and works through them from the first, while the helper does so from the last. The request thread never waits: it
  * does any job itself that the helper has not finished, and puts up no round until the helper has left the one before.
  */
+import { Worker } from 'node:worker_threads';
 import { allocateShared, copyToShared } from '../encoding/shared-bytes.js';
+import { packageFile } from '../util/package-files.js';
 
 export const BOARD_JOBS = 256;
 export const BOARD_BYTES = 2.25 * 2 ** 20;
@@ -18,7 +20,7 @@ enum Word {
   count = states + BOARD_JOBS,
 }
 
-/** A state from 0 up is the size of the helper's result, where 0 means that compression did not pay. */
+/** A state from 0 up is the size of the helper's result, which may be empty. */
 const [FREE, TAKEN] = [-1, -2];
 
 export interface BoardMemory {
@@ -28,7 +30,7 @@ export interface BoardMemory {
   readonly output: Uint8Array;
 }
 
-export class CompressionBoard {
+export class WorkBoard {
   private readonly input: Buffer;
   private readonly output: Buffer;
 
@@ -41,6 +43,20 @@ export class CompressionBoard {
   ) {
     this.input = Buffer.from(memory.input.buffer);
     this.output = Buffer.from(memory.output.buffer);
+  }
+
+  /** A board with a helper, which runs a file of `dist` with `data` and the memory. Undefined if no thread can start. */
+  static withHelper(script: string, data?: object): WorkBoard | undefined {
+    const board = new WorkBoard();
+    try {
+      // Nothing waits for the helper, so one that fails costs only speed.
+      new Worker(packageFile(`dist/${script}`), { workerData: { ...data, ...board.memory }, execArgv: [] })
+        .on('error', () => {})
+        .unref();
+      return board;
+    } catch {
+      return undefined;
+    }
   }
 
   /** Puts up a round, and returns false if the helper is still in the last one. The chunks must fit the board. */
@@ -59,23 +75,23 @@ export class CompressionBoard {
     return true;
   }
 
-  /** The helper's result, valid until the next `post` and empty if compression did not pay. Otherwise takes the job. */
+  /** The helper's result, valid until the next `post`. Otherwise takes the job. */
   collect(job: number): Buffer | undefined {
     const size = Atomics.compareExchange(this.memory.control, Word.states + job, FREE, TAKEN);
     return size < 0 ? undefined : this.output.subarray(this.startOf(job), this.startOf(job) + size);
   }
 
-  /** The helper's loop, which never ends. `compress` returns undefined if compression does not pay. */
-  serve(compress: (plain: Uint8Array) => Uint8Array | undefined): never {
+  /** The helper's loop, which never ends. `work` returns undefined for an empty result. */
+  serve(work: (input: Uint8Array) => Uint8Array | undefined): never {
     const { control } = this.memory;
     for (let round = 0; ; Atomics.store(control, Word.leftRound, round)) {
       while (Atomics.load(control, Word.round) === round) Atomics.wait(control, Word.round, round);
       round = Atomics.load(control, Word.round);
       for (let job = control[Word.jobs] - 1; job >= 0; job--) {
         if (Atomics.compareExchange(control, Word.states + job, FREE, TAKEN) !== FREE) break;
-        const packed = compress(this.input.subarray(this.startOf(job), control[Word.ends + job]));
-        if (packed) copyToShared(this.output, this.startOf(job), packed);
-        Atomics.store(control, Word.states + job, packed?.length ?? 0);
+        const result = work(this.input.subarray(this.startOf(job), control[Word.ends + job]));
+        if (result) copyToShared(this.output, this.startOf(job), result);
+        Atomics.store(control, Word.states + job, result?.length ?? 0);
       }
     }
   }
