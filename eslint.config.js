@@ -22,7 +22,7 @@ function packageRules(layer) {
     });
     rules['no-restricted-globals'] = ['error', 'Buffer', 'process'];
   }
-  return { files: [`src/${layer}/**/*.ts`], rules };
+  return { files: [`src/${layer}/**/*.{ts,tsx}`], rules };
 }
 
 export default ts.config(
@@ -33,7 +33,7 @@ export default ts.config(
     rules: { eqeqeq: 'error', 'prefer-const': ['error', { destructuring: 'all' }] },
   },
   {
-    files: ['src/**/*.ts'],
+    files: ['src/**/*.{ts,tsx}'],
     extends: [ts.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     plugins: { wiring },

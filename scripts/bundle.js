@@ -6,11 +6,13 @@ import { setFlagsFromString } from 'node:v8';
 import { Script } from 'node:vm';
 import { build } from 'esbuild';
 import { tuneEngine } from '../dist/daemon/engine.js';
+import './bundle-page.js';
 
 const PROGRAMS = {
   flexfs: 'dist/cli/main.js',
   daemon: 'dist/daemon/main.js',
   'git-remote-flexfs': 'dist/cli/git/main.js',
+  'web-task': 'dist/web/tasks/main.js',
   committer: 'dist/volume/pipeline/committer-thread.js',
 };
 

@@ -45,7 +45,7 @@ fi
 
 # This stamp has the time at which the last good build began, so an edit during a build counts as newer.
 built=node_modules/.flexfs-built
-if [[ ! -f $built || ! -d dist/bin || -n $(find src tsconfig.json scripts/bundle.js "$stamp" -newer "$built") ]]; then
+if [[ ! -f $built || ! -d dist/bin || -n $(find src tsconfig.json scripts/bundle*.js "$stamp" -newer "$built") ]]; then
   began=$(mktemp "$built.XXXXXX")
   trap 'rm -f "$began"' EXIT
   node_modules/.bin/tsc

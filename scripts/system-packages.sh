@@ -4,10 +4,10 @@ set -euo pipefail
 
 declare -A needs=(
   [build]='fuse3 libfuse3-dev pkg-config make g++ python3'
-  [test]='git patch rsync sqlite3 vim ed attr util-linux mount openssl'
+  [test]='git patch rsync sqlite3 vim ed attr util-linux mount openssl chromium fonts-dejavu-core'
   [lint]='clang-format'
   [ceph]='ceph-mon ceph-osd radosgw'
-  [bench]='gocryptfs bindfs btrfs-progs restic borgbackup git git-lfs sqlite3'
+  [bench]='gocryptfs bindfs btrfs-progs restic borgbackup git git-lfs sqlite3 chromium'
 )
 packages=()
 for purpose in build "$@"; do packages+=(${needs[$purpose]}); done

@@ -31,9 +31,11 @@ export const LAYERS = {
   operations: [...BELOW_VOLUME, 'mounts', 'store', 'volume', 'fs', 'remote', 'git', 'host'],
   daemon: [...BELOW_VOLUME, 'mounts', 'volume', 'fs', 'fuse', 'remote', 'operations'],
   library: [...BELOW_VOLUME, 'volume', 'operations'],
+  web: [...BELOW_VOLUME, 'volume', 'remote', 'host', 'operations'],
+  page: ['web/api', 'library/verifier', 'encoding/quantities'],
   cli: [
     ...BELOW_VOLUME,
-    ...['mounts', 'volume', 'remote', 'git', 'host', 'server', 'operations', 'daemon'],
+    ...['mounts', 'volume', 'remote', 'git', 'host', 'server', 'operations', 'daemon', 'web'],
     // These hold constants that options and help texts need.
     ...['fs/types', 'fs/processes', 'fuse/driver'],
   ],
@@ -41,7 +43,7 @@ export const LAYERS = {
 
 /** A file's name within src, without its ending; undefined for a file outside src. */
 function nameInSource(file) {
-  const name = relative(SOURCE, file).replace(/\.[jt]s$/, '');
+  const name = relative(SOURCE, file).replace(/\.[jt]sx?$/, '');
   return name.startsWith('..') ? undefined : name;
 }
 

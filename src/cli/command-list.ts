@@ -2,7 +2,7 @@
 import { closest, distance } from 'fastest-levenshtein';
 
 export const GROUPS = {
-  'Everyday use': ['mount', 'unmount', 'status', 'log', 'diff', 'cat'],
+  'Everyday use': ['mount', 'unmount', 'status', 'log', 'diff', 'cat', 'web'],
   'Getting work back': ['restore', 'undo', 'run', 'rollback'],
   'Searching history': ['find', 'grep', 'du'],
   'Naming and thinning history': ['tag', 'branch', 'switch', 'prune', 'policy', 'purge', 'gc'],
@@ -23,6 +23,7 @@ export const ALIASES = new Map<string | undefined, string>([
 /** The names that other tools use for each command. They are only suggested, and do not run it. */
 const OTHER_NAMES = {
   log: ['history', 'list', 'ls', 'versions', 'snapshots', 'reflog'],
+  web: ['ui', 'gui', 'browse', 'timeline'],
   undo: ['revert'],
   restore: ['recover', 'undelete', 'checkout'],
   rollback: ['reset'],

@@ -1,16 +1,11 @@
 /** Warns about restoring an SQLite database without its journal, which can corrupt it. */
 import { shellWords } from '../encoding/shell.js';
 import { decodeName } from '../encoding/text.js';
-import { rankOf } from '../flexlist/node.js';
-import { isFile, type Inode } from '../format/inode.js';
+import { mismatchedJournal } from '../volume/editing/databases.js';
 import type { RestoreRequest } from '../volume/editing/restore.js';
-import { sameContent } from '../volume/history/tree-diff.js';
 import type { Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { relativePath } from './output/changes.js';
-
-const MAGIC = 'SQLite format 3\0';
-const JOURNALS = ['-wal', '-journal'];
 
 /** Returns a warning if a request would restore a database next to a journal that does not match it. */
 export function journalWarning(
@@ -19,24 +14,10 @@ export function journalWarning(
   all: readonly RestoreRequest[],
   how: { here: Path; C?: string },
 ): string | undefined {
-  const { versions, files } = volume;
+  const { versions } = volume;
   const { from, path, to } = request;
   const [then, present] = [versions.get(from), volume.tip].map((version) => versions.treeOf(version));
-  const database = then.resolve(path);
-  if (
-    !database ||
-    !isFile(database) ||
-    files.bytes(database.content, 0, MAGIC.length).toString('latin1') !== MAGIC
-  )
-    return undefined;
-  const filled = (inode?: Inode) => (inode && rankOf(inode.content) > 0 ? inode : undefined);
-  const journal = JOURNALS.find((end) => {
-    const [older, newer] = [filled(then.resolve(path + end)), filled(present.resolve(to + end))];
-    return (
-      !(older && newer ? sameContent(older, newer) : older === newer) &&
-      !all.some((each) => each.to === to + end && each.from === from)
-    );
-  });
+  const journal = mismatchedJournal(volume, request, all);
   if (!journal) return undefined;
   const shown = (each: Path) => decodeName(relativePath(each, how.here)).replace(/^-/, './-');
   const start = ['flexfs', 'restore', ...(how.C === undefined ? [] : ['-C', how.C]), '--from', String(from)];

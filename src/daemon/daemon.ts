@@ -155,7 +155,7 @@ export class Daemon {
     }
     if (this.stopping && request.ask !== 'progress')
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
-    if (request.ask === 'settle') return this.flush(request.durable);
+    if (request.ask === 'settle') return this.flush(request);
     if (request.ask === 'progress') return this.queue?.progress;
     if (this.gitMount?.allows(request.operation)) return this.gitMount.run(request.operation);
     if (!this.queue || (this.settings.readOnly && request.operation.name !== 'pull')) {
@@ -184,12 +184,12 @@ export class Daemon {
     return { pid: process.pid, notices: this.lastNotices };
   }
 
-  private async flush(durable: boolean): Promise<DaemonState> {
+  private async flush({ durable, isPassive }: Extract<Request, { ask: 'settle' }>): Promise<DaemonState> {
     const { settings } = this;
     const { volume, anchored } = this.assembly;
     await this.gitMount?.renew();
     for (const id of this.assembly.fs.authors.abandoned()) await this.queue?.run({ name: 'endRun', id });
-    await this.assembly.fs.catchUp({ indexed: true });
+    await this.assembly.fs.catchUp({ indexed: true, isPassive });
     const { isStuck } = this.assembly.fs.saver;
     if (durable)
       await anchored?.makeDurable().catch((error) => this.log(`cannot sync: ${describeError(error)}`));

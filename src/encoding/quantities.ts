@@ -1,5 +1,5 @@
 /**
- * Parsers for sizes, counts and durations as people type them. `option` names the value in error messages.
+ * Sizes, counts and durations as people type and read them. `option` names the value in error messages.
  */
 import { UsageError } from '../util/errors.js';
 
@@ -97,4 +97,15 @@ export function parseDuration(option: string, text: string): number {
   if (milliseconds === undefined)
     throw new UsageError(`${option} needs a length of time such as 30s, 12h or 7d, not '${text}'`);
   return milliseconds;
+}
+
+export function showSize(bytes: number): string {
+  const power = Math.min(PREFIXES.length, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  return power === 0
+    ? `${bytes} B`
+    : `${(bytes / 1024 ** power).toFixed(1)} ${PREFIXES[power - 1].toUpperCase()}iB`;
+}
+
+export function showCount(count: number, noun: string, plural = `${noun}s`): string {
+  return `${String(count).replace(/\B(?=(\d{3})+$)/g, ',')} ${count === 1 ? noun : plural}`;
 }

@@ -321,23 +321,29 @@ export class FileSystem {
     return this.saver.whenSafe() ?? this.pressure();
   }
 
-  /** True for a `.versions` folder, given as a node or as a name in one. A request for it must wait for `catchUp`. */
+  /** True for a `.versions` folder, given as a node or as a name in one. A request for it must wait for `beforeHistory`. */
   isHistory(node: NodeId, name?: Binary): boolean {
     return node >= FIRST_VERSIONS_NODE ? this.versionsFolder.isList(node) : name === this.versionsName;
   }
 
-  /** Commits the pending changes, and ends when the volume has every version. A failure is only logged. */
-  catchUp(options?: { indexed: boolean }): Wait {
-    this.commitChanges({ reviews: true });
+  /** What a request for history must wait for. `after` is where a listing starts. */
+  beforeHistory(node: NodeId, after?: number): Wait {
+    const prepare = () => this.versionsFolder.prepare(node, after);
+    return this.catchUp({ indexed: after !== undefined })?.then(prepare) ?? prepare();
+  }
+
+  /** Commits the pending changes unless it is passive, and ends when the volume has every version. A failure is only logged. */
+  catchUp(options?: { indexed: boolean; isPassive?: boolean }): Wait {
+    if (!options?.isPassive) this.commitChanges({ reviews: true });
     return this.saver
       .catchUp(options)
       ?.catch((error: unknown) => this.events.fault('cannot make a version', error));
   }
 
   /** The entries after a position. The directory must not change while they are being read. */
-  *entries(node: NodeId, after: number): Generator<DirectoryEntry> {
+  *entries(node: NodeId, after: number, caller: Caller): Generator<DirectoryEntry> {
     if (node >= FIRST_VERSIONS_NODE) {
-      yield* this.versionsFolder.entries(node, after);
+      yield* this.versionsFolder.entries(node, after, caller);
       return;
     }
     const directory = this.tree.get(node);

@@ -1,16 +1,20 @@
 import type { Binary } from '../encoding/bytes.js';
-import { FileType, ROOT, isDirectory, newInode, type Inode, type Time } from '../format/inode.js';
+import { FileType, ROOT, isDirectory, isFile, newInode, type Inode, type Time } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
-import { FlexfsError, isUnreadable } from '../util/errors.js';
+import { FlexfsError, isUnreadable, unless } from '../util/errors.js';
+import { Job } from '../util/job.js';
 import { history } from '../volume/history/history.js';
-import { LATEST, selectVersion } from '../volume/history/select.js';
-import { splitPath, type Tree } from '../volume/tree.js';
+import { LATEST, namedVersion, selectVersion } from '../volume/history/select.js';
+import type { Wait } from '../volume/pipeline/saver.js';
+import type { Tree } from '../volume/tree.js';
 import { attributesOf } from './attributes.js';
+import { Browser, GENERATED_NAMES, type Route } from './browsing/browser.js';
+import { positioned, type GeneratedFolder } from './browsing/generated.js';
 import { Refusal } from './errno.js';
 import { dots, storedEntries } from './listing.js';
 import type { LiveTree } from './live-tree.js';
-import { factsOf } from './processes.js';
+import { Permission, folderFor, mayAccess } from './old-access.js';
 import {
   FIRST_VERSIONS_NODE,
   type Attributes,
@@ -22,18 +26,22 @@ import {
 /** Spaces of inode numbers (see `Identity`). Version N has the space N + FIRST_VERSION_SPACE. */
 const LIST_SPACE = 1;
 const ALIAS_SPACE = 2;
-const FIRST_VERSION_SPACE = 3;
+const GENERATED_SPACE = 3;
+const FIRST_VERSION_SPACE = 4;
 
 /** Positions in the listing of a `.versions`. */
 const LATEST_POSITION = 3;
-const FIRST_VERSION_POSITION = 4;
+const FIRST_GENERATED_POSITION = 4;
+const FIRST_VERSION_POSITION = 16;
 const FIRST_TAG_POSITION = 2 ** 40;
 
 type VersionsNode =
   /** The `.versions` of a live directory. */
   | { readonly kind: 'list'; readonly directory: InodeNumber }
+  /** `@dates` or `@files` of a live directory, or a folder in one of them. */
+  | { readonly kind: 'generated'; readonly directory: InodeNumber; readonly route: Route }
   /** A symlink from `latest`, a tag or a time to a number. */
-  | { readonly kind: 'alias'; readonly version: Version }
+  | { readonly kind: 'alias'; readonly version: Version; readonly target: Binary }
   /**
    * A file or directory of an old version, reached through the `.versions` of `directory`. `top` is the inode
    * that had that directory's path in the old version.
@@ -47,16 +55,11 @@ type VersionsNode =
       readonly inode: InodeNumber;
     };
 
+type GeneratedNode = Extract<VersionsNode, { kind: 'generated' }>;
+type OldNode = Extract<VersionsNode, { kind: 'old' }>;
+
 function timeOf({ time }: Version): Time {
   return { seconds: Math.floor(time / 1000), nanoseconds: (time % 1000) * 1e6 };
-}
-
-function maySearch({ mode, uid, gid }: Inode, caller: Caller): boolean {
-  if (caller.uid === 0 || (mode & 0o111) === 0o111) return true;
-  if (caller.uid === uid) return (mode & 0o100) !== 0;
-  if (caller.gid === gid) return (mode & 0o010) !== 0;
-  const groups = factsOf(caller.pid)?.groups;
-  return groups ? (mode & (groups.includes(gid) ? 0o010 : 0o001)) !== 0 : (mode & 0o011) === 0o011;
 }
 
 /**
@@ -67,12 +70,15 @@ export class VersionsFolder {
   private readonly nodes = new Map<NodeId, VersionsNode & { key: string }>();
   private readonly ids = new Map<string, NodeId>();
   private nextId = FIRST_VERSIONS_NODE;
+  private readonly browser: Browser;
 
   /** `commitChanges` commits the pending changes, so that `.versions` includes them. */
   constructor(
     private readonly live: LiveTree,
     private readonly commitChanges: () => void,
-  ) {}
+  ) {
+    this.browser = new Browser(live.volume);
+  }
 
   listOf(directory: InodeNumber): Attributes {
     return this.attributes(this.intern(`list ${directory}`, { kind: 'list', directory }));
@@ -82,8 +88,27 @@ export class VersionsFolder {
     return { name, type: FileType.directory, space: LIST_SPACE, inode: ROOT, position, plain: false };
   }
 
+  /** True for a folder whose entries change with history. */
   isList(id: NodeId): boolean {
-    return this.nodes.get(id)?.kind === 'list';
+    const kind = this.nodes.get(id)?.kind;
+    return kind === 'list' || kind === 'generated';
+  }
+
+  /** Does in short turns what a lookup in a generated folder needs, or with `after` a listing. The request reports any failure. */
+  prepare(id: NodeId, after?: number): Wait {
+    const node = this.nodes.get(id);
+    // In a cache, only the request itself may wait for rows.
+    if (node?.kind !== 'generated' || this.live.volume.onDemand) return undefined;
+    const scan = () =>
+      unless(
+        () => true,
+        () => this.generated(node)?.scan(after),
+      );
+    const finish = async (job: Job) => {
+      do if (job.shouldYield) await job.yield();
+      while (scan());
+    };
+    return scan() ? finish(new Job()) : undefined;
   }
 
   versionOf(id: NodeId): VersionNumber | undefined {
@@ -94,17 +119,18 @@ export class VersionsFolder {
   inode(id: NodeId): Inode {
     const node = this.get(id);
     if (node.kind === 'old') return node.tree.inode(node.inode);
-    const owner = this.live.get(node.kind === 'list' ? node.directory : ROOT);
-    const time = timeOf(node.kind === 'list' ? this.live.volume.tip : node.version);
+    const owner = this.live.get(node.kind === 'alias' ? ROOT : node.directory);
+    const time = timeOf(node.kind === 'alias' ? node.version : this.live.volume.tip);
     const common = { atime: time, mtime: time, ctime: time, places: [{ parent: ROOT, name: '' }] };
-    if (node.kind === 'list') {
-      return { ...newInode(node.directory, FileType.directory | (owner.mode & 0o555), owner), ...common };
+    if (node.kind !== 'alias') {
+      const number = node.kind === 'list' ? node.directory : id % 2 ** 32;
+      return { ...newInode(number, FileType.directory | (owner.mode & 0o555), owner), ...common };
     }
     const { number } = node.version;
     return {
       ...newInode(number % 2 ** 32, FileType.symlink | 0o777, owner),
       ...common,
-      target: String(number),
+      target: node.target,
     };
   }
 
@@ -118,7 +144,7 @@ export class VersionsFolder {
       });
     }
     if (node.kind === 'list') this.commitChanges();
-    const space = node.kind === 'list' ? LIST_SPACE : ALIAS_SPACE;
+    const space = { list: LIST_SPACE, generated: GENERATED_SPACE, alias: ALIAS_SPACE }[node.kind];
     // A link count of 1 tells find(1) that the number of subdirectories is unknown.
     return { ...attributesOf(this.inode(id), { node: id, space, volatile: true }), links: 1 };
   }
@@ -126,6 +152,7 @@ export class VersionsFolder {
   lookup(id: NodeId, name: Binary, caller: Caller): Attributes | undefined {
     const node = this.get(id);
     if (node.kind === 'list') return this.lookupVersion(node.directory, name, caller);
+    if (node.kind === 'generated') return this.lookupGenerated(node, name, caller);
     if (node.kind === 'alias') throw new Refusal('ENOTDIR');
     const inode = node.tree.child(node.tree.inode(node.inode), name);
     if (!inode) return undefined;
@@ -136,13 +163,21 @@ export class VersionsFolder {
     );
   }
 
-  *entries(id: NodeId, after: number): Generator<DirectoryEntry> {
+  *entries(id: NodeId, after: number, caller: Caller): Generator<DirectoryEntry> {
     const node = this.get(id);
     if (node.kind === 'alias') throw new Refusal('ENOTDIR');
     const list = { space: LIST_SPACE, inode: node.directory };
     if (node.kind === 'list') {
       yield* dots(list, { space: 0, inode: node.directory }, after);
       yield* this.versionEntries(node.directory, after);
+      return;
+    }
+    if (node.kind === 'generated') {
+      const self = { space: GENERATED_SPACE, inode: id % 2 ** 32 };
+      yield* dots(self, list, after);
+      this.commitChanges();
+      for (const entry of this.generated(node)?.entries(after, caller) ?? [])
+        yield { ...entry, ...self, plain: false };
       return;
     }
     const space = FIRST_VERSION_SPACE + node.version;
@@ -176,33 +211,65 @@ export class VersionsFolder {
   private lookupVersion(directory: InodeNumber, name: Binary, caller: Caller): Attributes | undefined {
     this.commitChanges();
     const { volume } = this.live;
+    const named = GENERATED_NAMES.includes(name) ? namedVersion(volume, name) : null;
+    if (named === undefined) return this.generatedAt(directory, [name]);
     let version: Version;
     try {
-      version = selectVersion(volume, name);
+      version = named === null ? selectVersion(volume, name) : volume.versions.get(named);
     } catch (error) {
       if (error instanceof FlexfsError && !isUnreadable(error)) return undefined;
       throw error;
     }
-    const { number } = version;
-    if (name !== String(number))
-      return this.attributes(this.intern(`alias ${number}`, { kind: 'alias', version }));
+    const target = String(version.number);
+    return name === target ? this.topOf(directory, version, caller) : this.alias(version, target);
+  }
+
+  private lookupGenerated(node: GeneratedNode, name: Binary, caller: Caller): Attributes | undefined {
+    this.commitChanges();
+    const { directory, route } = node;
+    const found = this.generated(node)?.lookup(name, caller);
+    if (!found) return undefined;
+    if (found.kind === 'folder') return this.generatedAt(directory, [route[0], name]);
+    if (found.kind === 'link') return this.alias(found.version, `../../${found.version.number}`);
+    const old = this.oldTop(directory, found.version, caller);
+    const folder = old?.tree.inode(old.top);
+    if (folder && !mayAccess(folder, caller, Permission.search)) throw new Refusal('EACCES');
+    const inode = folder && old?.tree.child(folder, found.name);
+    if (!old || !inode || !isFile(inode)) return undefined;
+    const id = this.intern(`${old.version} ${inode.number}`, { ...old, inode: inode.number });
+    return { ...this.attributes(id), volatile: true };
+  }
+
+  private generated({ directory, route }: GeneratedNode): GeneratedFolder | undefined {
+    const path = this.live.pathOf(this.live.get(directory));
+    return path === undefined ? undefined : this.browser.folderAt(path, route);
+  }
+
+  private generatedAt(directory: InodeNumber, route: Route): Attributes {
+    return this.attributes(
+      this.intern(`generated ${directory} ${route.join('/')}`, { kind: 'generated', directory, route }),
+    );
+  }
+
+  private alias(version: Version, target: Binary): Attributes {
+    return this.attributes(this.intern(`alias ${target}`, { kind: 'alias', version, target }));
+  }
+
+  /** What had a live directory's path in a version. */
+  private oldTop(directory: InodeNumber, version: Version, caller: Caller): OldNode | undefined {
     const path = this.live.pathOf(this.live.get(directory));
     if (path === undefined) return undefined;
-    const tree = volume.versions.treeOf(version);
-    let inode: Inode | undefined = tree.inode(ROOT);
-    // The kernel has checked search permission along the live path, but the same path may have had stricter
-    // permissions in this version.
-    for (const step of splitPath(path)) {
-      if (!maySearch(inode, caller)) throw new Refusal('EACCES');
-      inode = tree.child(inode, step);
-      if (!inode || !isDirectory(inode)) return undefined;
-    }
-    const top = inode.number;
-    const node = { kind: 'old', directory, top, version: number, tree, inode: top } as const;
-    return {
-      ...this.attributes(this.intern(`${number} ${top} via ${directory} ${top}`, node)),
-      volatile: true,
-    };
+    const tree = this.live.volume.versions.treeOf(version);
+    const top = folderFor(tree, path, caller)?.number;
+    return top === undefined
+      ? undefined
+      : { kind: 'old', directory, top, version: version.number, tree, inode: top };
+  }
+
+  private topOf(directory: InodeNumber, version: Version, caller: Caller): Attributes | undefined {
+    const old = this.oldTop(directory, version, caller);
+    const id = old && this.intern(`${old.version} ${old.top} via ${directory} ${old.top}`, old);
+    return id === undefined ? undefined : { ...this.attributes(id), volatile: true };
   }
 
   private *versionEntries(directory: InodeNumber, after: number): Generator<DirectoryEntry> {
@@ -224,8 +291,19 @@ export class VersionsFolder {
       const [space, position] = [FIRST_VERSION_SPACE + number, FIRST_VERSION_POSITION + number];
       return { name: String(number), type: FileType.directory, space, inode, position, plain: false };
     };
+    if (directory === ROOT && after < LATEST_POSITION) yield alias(LATEST, tip.number, LATEST_POSITION);
+    for (const [name, position] of positioned(GENERATED_NAMES, after, FIRST_GENERATED_POSITION)) {
+      if (namedVersion(volume, name) === undefined)
+        yield {
+          name,
+          type: FileType.directory,
+          space: GENERATED_SPACE,
+          inode: position,
+          position,
+          plain: false,
+        };
+    }
     if (directory === ROOT) {
-      if (after < LATEST_POSITION) yield alias(LATEST, tip.number, LATEST_POSITION);
       for (const version of versions.from(beyond + 1)) yield entry(version, ROOT);
       for (const tag of volume.names.entries(volume.head.tags, Math.max(0, after - FIRST_TAG_POSITION))) {
         yield alias(tag.name, tag.target, FIRST_TAG_POSITION + tag.position);

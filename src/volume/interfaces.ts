@@ -16,6 +16,7 @@ import type { InodeChange } from './changed-inodes.js';
 import type { Encryption } from './encryption.js';
 import type { NameLists } from './name-lists.js';
 import type { PathIndex } from './path-index.js';
+import type { ChangeIndex } from './search/change-index.js';
 import type { Versions } from './versions.js';
 
 /** A tree that is to become the next version, and what that version should say about itself. */
@@ -55,6 +56,7 @@ export interface ReadableVolume {
   readonly commitIds: NameLists;
   readonly files: FileLists;
   readonly pathIndex: PathIndex;
+  readonly changeIndex: Pick<ChangeIndex, 'read'>;
   readonly kind: VolumeKind;
   readonly encryption: Encryption;
   branchNamed(name: Binary): Branch;

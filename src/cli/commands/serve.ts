@@ -8,18 +8,12 @@ import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { readText } from '../input/files.js';
+import { parseAddress, whenStopped } from '../input/listening.js';
 import { givenToken, timeoutMs } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
 import { notify, print, toJson } from '../output/print.js';
 
 const LISTEN = '127.0.0.1:7343';
-
-function parseAddress(given: string): { host: string; port: number } {
-  const [, bracketed, plain, port] = /^(?:(?:\[([\da-f:.]+)\]|([\w.-]*)):)?(\d{1,5})$/i.exec(given) ?? [];
-  if (port === undefined || Number(port) > 65535)
-    throw new UsageError(`--listen needs HOST:PORT, such as ${LISTEN}, not '${given}'`);
-  return { host: bracketed || plain || '127.0.0.1', port: Number(port) };
-}
 
 async function givenGrants(file: string | undefined): Promise<Grant[]> {
   const token = await givenToken();
@@ -55,7 +49,7 @@ export const command = defineCommand({
   async run(options) {
     const { tlsCert, tlsKey, appendOnly = false } = options;
     const directory = canonicalPath(textPath('directory', options.dir));
-    const { host, port } = parseAddress(options.listen ?? LISTEN);
+    const { host, port } = parseAddress(options.listen ?? LISTEN, LISTEN);
     if ((tlsCert === undefined) !== (tlsKey === undefined))
       throw new UsageError('give both --tls-cert and --tls-key');
     if (statSync(directory, { throwIfNoEntry: false })?.isDirectory() === false) {
@@ -79,9 +73,7 @@ export const command = defineCommand({
       timeoutMs: timeoutMs(),
       log,
     });
-    const stopped = new Promise((resolve) =>
-      ['SIGINT', 'SIGTERM'].forEach((signal) => process.once(signal, resolve)),
-    );
+    const stopped = whenStopped();
     const { url } = server;
     if (!/^https|\/\/(127\.|\[::1\])/.test(url))
       notify('without --tls-cert, tokens and data cross the network in the clear');

@@ -3,7 +3,7 @@ import { decodeName, printable } from '../../encoding/text.js';
 import { rankOf } from '../../flexlist/node.js';
 import type { LostRanges } from '../../format/losses.js';
 import { readVolume, type Reading } from '../../operations/client/read.js';
-import { isShared, readLinks } from '../../remote/link.js';
+import { remoteOf } from '../../operations/client/remote-state.js';
 import { readLastAudit, type LastAudit } from '../../trust/last-audit.js';
 import { DamageError, messageOf, unlessDamaged } from '../../util/errors.js';
 import { percent } from '../../util/job.js';
@@ -53,20 +53,6 @@ function sizesOf(volume: Volume, wanted: boolean): Sizes | typeof UNMEASURED {
   } finally {
     progress.end();
   }
-}
-
-/** `lag` counts the versions that have been made since the remote last had this store's head. */
-function remoteOf({ volume: { path, head }, daemon }: Reading) {
-  const links = readLinks(path, head);
-  const url = daemon?.access?.url ?? links?.url;
-  if (!url) return null;
-  return {
-    url,
-    lag: head.nextVersion - (links?.shared[url]?.nextVersion ?? 0),
-    upToDate: isShared(path, url, head),
-    continuous: daemon?.access !== undefined,
-    error: daemon?.remoteError ?? null,
-  };
 }
 
 function showRemote({ url, lag, upToDate, error }: NonNullable<ReturnType<typeof remoteOf>>): string {

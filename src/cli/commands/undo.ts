@@ -1,14 +1,15 @@
-import { existsSync } from 'node:fs';
-import { decodeName, encodeName, printable, showName } from '../../encoding/text.js';
-import { isDirectory } from '../../format/inode.js';
-import { changeVolume } from '../../operations/client/change.js';
-import { preview } from '../../operations/client/preview.js';
-import { readVolume, type Reading } from '../../operations/client/read.js';
+import { decodeName, printable, showName } from '../../encoding/text.js';
+import { readVolume } from '../../operations/client/read.js';
+import {
+  PRUNED_NOTICE,
+  REASONS,
+  performUndo,
+  rehearseUndo,
+  undoRequestFor,
+} from '../../operations/client/undo.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import type { Clash, Conflict } from '../../volume/editing/merge.js';
-import { undo, type UndoRequest } from '../../volume/editing/undo.js';
+import type { UndoRequest } from '../../volume/editing/undo.js';
 import type { Burst } from '../../volume/history/bursts.js';
-import { changesAcross, changesIn, isEmpty, notable } from '../../volume/history/changes.js';
 import { hasHistory } from '../../volume/history/log.js';
 import {
   hasPrunedParts,
@@ -20,7 +21,7 @@ import {
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { DRY_RUN, defineCommand, flag, text, word } from '../command.js';
-import { workingFolder, type Target } from '../input/target.js';
+import { workingFolder } from '../input/target.js';
 import { parseRun, parseVersion, parseVersionRange, splitRange } from '../input/versions.js';
 import { pathIn, versionsAndPath } from '../input/words.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
@@ -28,15 +29,6 @@ import { notify, report } from '../output/print.js';
 import { terminal } from '../terminal.js';
 
 const SHOWN_CHANGES = 20;
-
-const REASONS: Record<Clash, string> = {
-  content: 'its content was changed later',
-  attributes: 'its mode, owner or attributes were changed later',
-  deleted: 'it was deleted later',
-  moved: 'it was moved later',
-  taken: 'another file has that name now',
-  folder: 'its folder was deleted later',
-};
 
 function choose(
   volume: Volume,
@@ -59,47 +51,11 @@ function describe({ run, first, last }: Burst): string {
 
 function requestFor(volume: Volume, burst: Burst, under: Path, force: boolean): UndoRequest {
   if (hasPrunedParts(volume, burst)) {
-    const news = `versions among or just before those have been pruned, so this takes back their changes too`;
     if (burst.run && !force)
-      throw new UnableError(`${news}, whoever made them; see that with --dry-run --force`);
-    notify(news);
+      throw new UnableError(`${PRUNED_NOTICE}, whoever made them; see that with --dry-run --force`);
+    notify(PRUNED_NOTICE);
   }
-  // Editors' swap files are undone only if they are the only changes, or if a run made them.
-  const skipsSwapFiles = !burst.run && !isEmpty(notable(changesAcross(volume, burst.spans, under)));
-  return {
-    ranges: burst.spans.map(({ first, last }) => [first.number, last.number]),
-    under,
-    force,
-    skipsSwapFiles,
-  };
-}
-
-async function rehearse(volume: Volume, request: UndoRequest) {
-  let conflicts: Conflict[] = [];
-  const changes = await preview(terminal, volume, async (draft, job) => {
-    conflicts = await undo(draft, job, request);
-    return request.force || conflicts.length === 0;
-  });
-  return { version: volume.tip.number, previous: volume.tip.number, conflicts, changes };
-}
-
-async function perform(target: Target, request: UndoRequest) {
-  const done = await changeVolume(terminal, target, { name: 'undo', ...request, pid: process.pid });
-  const changesOf = ({ volume, daemon }: Reading) => {
-    const version = volume.versions.get(done.version);
-    const { changes } = changesIn(volume, { first: version, last: version }, '', { limit: Infinity });
-    // Look up each renamed folder, so that the kernel learns its new name. Until then, a shell inside it has
-    // a stale path.
-    for (const { path, from, newer } of daemon ? changes : []) {
-      if (from !== undefined && newer && isDirectory(newer))
-        existsSync(Buffer.from(`${encodeName(daemon?.directory ?? '')}/${path}`, 'latin1'));
-    }
-    return changes;
-  };
-  return {
-    ...done,
-    changes: done.version === done.previous ? [] : await readVolume(terminal, target, changesOf),
-  };
+  return undoRequestFor(volume, burst, under, force);
 }
 
 export const command = defineCommand({
@@ -134,10 +90,11 @@ export const command = defineCommand({
       const request = burst
         ? requestFor(volume, burst, path, force)
         : { ranges: [], under: path, force, skipsSwapFiles: false };
-      const rehearsal = dryRun || !burst ? await rehearse(volume, request) : undefined;
+      const rehearsal = dryRun || !burst ? await rehearseUndo(terminal, volume, request) : undefined;
       return { what: burst ? describe(burst) : 'the last run', request, rehearsal };
     });
-    const { version, previous, conflicts, changes } = plan.rehearsal ?? (await perform(target, plan.request));
+    const { version, previous, conflicts, changes } =
+      plan.rehearsal ?? (await performUndo(terminal, target, plan.request));
     const here = workingFolder(target, options.C);
     const isRefused = conflicts.length > 0 && !force;
     const changed = dryRun ? changes.length > 0 : version !== previous;

@@ -1,17 +1,8 @@
-import { PREFIXES, UNIT_MS } from '../../encoding/quantities.js';
+import { UNIT_MS, showCount, showSize } from '../../encoding/quantities.js';
 import type { Traffic } from '../../remote/remote.js';
 import type { ByteRange } from '../../volume/history/byte-ranges.js';
 
-export function showSize(bytes: number): string {
-  const power = Math.min(PREFIXES.length, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
-  return power === 0
-    ? `${bytes} B`
-    : `${(bytes / 1024 ** power).toFixed(1)} ${PREFIXES[power - 1].toUpperCase()}iB`;
-}
-
-export function showCount(count: number, noun: string, plural = `${noun}s`): string {
-  return `${String(count).replace(/\B(?=(\d{3})+$)/g, ',')} ${count === 1 ? noun : plural}`;
-}
+export { showCount, showSize };
 
 /** Formats a time in the local zone, in a form that `@TIME` accepts. */
 export function showTime(time: number): string {

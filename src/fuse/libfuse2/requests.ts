@@ -83,7 +83,7 @@ export class Libfuse2Requests {
 
   /** What a request that reads must wait for. A `.versions` folder and its entries have to show every save so far. */
   waitToRead(path: Binary, { isListing }: { isListing: boolean }): Promise<void> | undefined {
-    const isHistory = path.split('/').slice(-2).includes(this.fs.versionsName);
+    const isHistory = path.split('/').slice(-4).includes(this.fs.versionsName);
     return isHistory ? this.fs.catchUp({ indexed: isListing }) : undefined;
   }
 
@@ -116,7 +116,7 @@ export class Libfuse2Requests {
       ftruncate: (_, path, handle: HandleId, low: number, high: number) =>
         set(openNode(path, handle), { size: wide(low, high) }, handle),
       readdir: (_, path) => {
-        const entries = [...fs.entries(view.node(path), 0)];
+        const entries = [...fs.entries(view.node(path), 0, caller)];
         const stats = entries.map((entry) => this.statOf(entry, entry.type));
         return [0, entries.map(({ name }) => name), stats];
       },

@@ -71,7 +71,9 @@ export class Libfuse3Requests {
   private waitBefore(op: Op, node: NodeId, name: Binary): Promise<void> | undefined {
     const { fs } = this;
     if (CHANGES.has(op)) return fs.pressure();
-    return READS.has(op) && fs.isHistory(node, name) ? fs.catchUp({ indexed: op === Op.readdir }) : undefined;
+    return READS.has(op) && fs.isHistory(node, name)
+      ? fs.beforeHistory(node, op === Op.readdir ? this.arg(0) : undefined)
+      : undefined;
   }
 
   private serveNow(op: Op, node: NodeId, name: Binary, secondName: Binary): void {
@@ -311,7 +313,7 @@ export class Libfuse3Requests {
     const { fs, addon, numbers } = this;
     let count = 0;
     try {
-      for (const entry of fs.entries(node, after)) {
+      for (const entry of fs.entries(node, after, this.caller)) {
         const found = plus && entry.plain ? this.attributesOf(node, entry) : undefined;
         if (found) {
           this.reply.layOut(found);

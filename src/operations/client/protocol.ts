@@ -39,9 +39,10 @@ export interface Stopped {
 export type Request =
   /**
    * Flush the daemon: commit its pending changes, and with `durable` also sync them and move the anchor. The
-   * request is called 'settle' because daemons of the first release know it by that name.
+   * request is called 'settle' because daemons of the first release know it by that name. With `isPassive` it only waits
+   * for the saves that have been made, so that watching a drive does not change where its versions fall.
    */
-  | { readonly ask: 'settle'; readonly durable: boolean }
+  | { readonly ask: 'settle'; readonly durable: boolean; readonly isPassive?: boolean }
   | { readonly ask: 'progress' }
   | { readonly ask: 'unmount'; readonly force: boolean }
   | { readonly ask: 'apply'; readonly operation: Operation };
@@ -49,8 +50,13 @@ export type Request =
 /**
  * Has the daemon commit its pending changes. Resolves to its state, or to undefined if there is no daemon.
  */
-export async function flushDaemon(store: string, durable: boolean): Promise<DaemonState | undefined> {
-  return (await send(store, { ask: 'settle', durable } satisfies Request))?.result as DaemonState | undefined;
+export async function flushDaemon(
+  store: string,
+  durable: boolean,
+  isPassive?: boolean,
+): Promise<DaemonState | undefined> {
+  return (await send(store, { ask: 'settle', durable, isPassive } satisfies Request))?.result as
+    DaemonState | undefined;
 }
 
 /** Unmounts, and resolves once every change is durable. Resolves to undefined if there is no daemon. */

@@ -18,6 +18,8 @@ export interface Reading extends OpenVolume {
 export interface ReadOptions {
   /** Have the daemon sync first, because the root is about to be shown to the user. */
   readonly durable?: boolean;
+  /** Make no version of the changes that are pending. */
+  readonly isPassive?: boolean;
   readonly judged?: boolean;
   readonly key?: KeyNeed;
   readonly workload?: 'reading';
@@ -33,7 +35,7 @@ export async function readVolume<Result>(
   frontend: Frontend,
   target: VolumeLocation,
   read: (reading: Reading) => Result | Promise<Result>,
-  { durable = false, judged = true, key = 'needed', workload, reportsDamage }: ReadOptions = {},
+  { durable = false, isPassive, judged = true, key = 'needed', workload, reportsDamage }: ReadOptions = {},
 ): Promise<Result> {
   if (target.url) {
     const { accessToUrl, withView } = await import('./remotes.js');
@@ -45,7 +47,7 @@ export async function readVolume<Result>(
     );
   }
   const path = canonicalPath(target.store);
-  const daemon = await flushDaemon(path, durable);
+  const daemon = await flushDaemon(path, durable, isPassive);
   if (daemon && daemon.storeFile !== fileIdentity(path)) {
     throw new DamageError(
       `${path} was replaced or removed while mounted; copy your files out of ${daemon.directory}`,

@@ -53,10 +53,10 @@ export function earlierStates(volume: ReadableVolume, path: Path, tip: Version):
 }
 
 /** The state of a deleted folder from before its deletion began, since `rm -r` can take several versions. */
-function beforeDeletion(volume: ReadableVolume, path: Path): State | undefined {
+export function beforeDeletion(volume: ReadableVolume, path: Path, tip = volume.tip): State | undefined {
   let found: State | undefined;
   let time = Infinity;
-  for (const version of history(volume, { path, tip: volume.tip, backward: true })) {
+  for (const version of history(volume, { path, tip, backward: true })) {
     const before = stateIn(volume, volume.versions.parentOf(version), path);
     if (found) {
       if (!before || time - version.time > DELETION_GAP_MS) break;

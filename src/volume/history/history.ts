@@ -17,6 +17,10 @@ export interface HistoryQuery {
   readonly backward: boolean;
   /** Start after this version number, or before it if `backward` is set. */
   readonly beyond?: VersionNumber;
+  /** Stop after this version number. */
+  readonly last?: VersionNumber;
+  /** Leave out the versions that removed the folder `path`. */
+  readonly isPresent?: boolean;
 }
 
 /** True if `path`, or anything under it, differs between two trees. */
@@ -77,24 +81,27 @@ function* candidates(
 /** The versions that changed `path` or something under it. */
 export function* history(volume: ReadableVolume, query: HistoryQuery): Generator<Version> {
   const { versions } = volume;
-  const { path, tip, backward } = query;
+  const { path, tip, backward, last } = query;
+  const isPast = (number: VersionNumber) =>
+    number > tip.number || (last !== undefined && (backward ? number < last : number > last));
   const beyond = backward ? Math.min(query.beyond ?? Infinity, tip.number + 1) : (query.beyond ?? -1);
   if (path === '') {
     if (backward && beyond <= 0) return;
     for (const version of versions.from(backward ? beyond - 1 : beyond + 1, backward)) {
-      if (version.number > tip.number) return;
+      if (isPast(version.number)) return;
       if (leadsTo(version, tip)) yield version;
     }
     return;
   }
   const hasLost = hasLostNodes(volume);
   for (const [number, certain] of candidates(volume, query, beyond)) {
-    if (number > tip.number) return;
+    if (isPast(number)) return;
     const version = versions.find(number);
     if (!version || !leadsTo(version, tip)) continue;
     // Comparing also finds out whether the path can still be read in a version that has lost nodes.
     const differs = () => {
       const parent = versions.parentOf(version);
+      if (query.isPresent && !versions.treeOf(version).resolve(path)) return false;
       return differsAt(parent && versions.treeOf(parent), versions.treeOf(version), path);
     };
     if ((certain && !hasLost) || unlessLost(volume, differs)) yield version;

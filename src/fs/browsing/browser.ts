@@ -1,0 +1,41 @@
+/** Makes the generated folders of `.versions`, and keeps what the recent ones have found. */
+import type { Binary } from '../../encoding/bytes.js';
+import { BoundedCache } from '../../util/bounded-cache.js';
+import type { ReadableVolume } from '../../volume/interfaces.js';
+import type { Path } from '../../volume/tree.js';
+import { Calendar, DatesFolder, DayFolder } from './dates.js';
+import { ContentsFolder, FilesFolder } from './files.js';
+import type { GeneratedFolder } from './generated.js';
+
+export const GENERATED_NAMES: readonly Binary[] = ['@dates', '@files'];
+
+/** The names that lead from a `.versions` to a generated folder. */
+export type Route = readonly [Binary] | readonly [Binary, Binary];
+
+const KEPT_FOLDERS = 64;
+
+export class Browser {
+  private state:
+    { key: string; calendar: Calendar; folders: BoundedCache<string, GeneratedFolder> } | undefined;
+
+  constructor(private readonly volume: ReadableVolume) {}
+
+  /** The folder must not be kept, since a prune, a purge or a switch outdates it. */
+  folderAt(path: Path, route: Route): GeneratedFolder {
+    const { volume } = this;
+    const key = `${volume.head.removals} ${volume.branch}`;
+    if (this.state?.key !== key)
+      this.state = { key, calendar: new Calendar(volume), folders: new BoundedCache(KEPT_FOLDERS) };
+    const { calendar, folders } = this.state;
+    const name = [path, ...route].join('\0');
+    let folder = folders.get(name);
+    if (!folder) {
+      const [subject, [top, below]] = [{ volume, path }, route];
+      if (top === '@dates')
+        folder = below ? new DayFolder(subject, calendar, below) : new DatesFolder(subject, calendar);
+      else folder = below ? new ContentsFolder(subject, below) : new FilesFolder(subject);
+      folders.set(name, folder);
+    }
+    return folder;
+  }
+}

@@ -1,0 +1,125 @@
+/** `@dates`: a folder for each day, with a link for each second in which a version changed the subject. */
+import type { Binary } from '../../encoding/bytes.js';
+import { FileType } from '../../format/inode.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import type { Version } from '../../format/version.js';
+import { dayRunFrom, localNames, type DayRun } from '../../volume/history/calendar.js';
+import { history } from '../../volume/history/history.js';
+import type { ReadableVolume } from '../../volume/interfaces.js';
+import {
+  STEP_VERSIONS,
+  positioned,
+  type Found,
+  type GeneratedFolder,
+  type Listed,
+  type Subject,
+} from './generated.js';
+
+/** The days of a whole volume, which all subjects share. */
+export class Calendar {
+  readonly days: string[] = [];
+  private readonly runs = new Map<string, DayRun[]>();
+  private latest: DayRun | undefined;
+  private rank = 0;
+
+  constructor(private readonly volume: ReadableVolume) {}
+
+  /** Adds the next run. False if there is none. */
+  scan(): boolean {
+    const { versions } = this.volume;
+    if (this.rank >= versions.count) return false;
+    const { run, next } = dayRunFrom(versions, this.rank);
+    const runs = this.runs.get(run.day) ?? [];
+    if (runs.length === 0) this.days.push(run.day);
+    const first = this.latest?.day === run.day ? (runs.pop() as DayRun).first : run.first;
+    [this.latest, this.rank] = [{ ...run, first }, next];
+    this.runs.set(run.day, [...runs, this.latest]);
+    return true;
+  }
+
+  runsOf(day: string): readonly DayRun[] {
+    return this.runs.get(day) ?? [];
+  }
+}
+
+/** The versions of a day after `beyond` that changed the subject, oldest first. */
+function* versionsOf({ volume, path }: Subject, runs: readonly DayRun[], beyond = -1): Generator<Version> {
+  const tip = volume.kind.lastListed(volume);
+  volume.pathIndex.publish();
+  for (const { first, last } of runs) {
+    if (last <= beyond) continue;
+    const query = { path, tip, backward: false, beyond: Math.max(beyond, first - 1), last, isPresent: true };
+    yield* history(volume, query);
+  }
+}
+
+export class DatesFolder implements GeneratedFolder {
+  constructor(
+    private readonly subject: Subject,
+    private readonly calendar: Calendar,
+  ) {}
+
+  scan(): boolean {
+    return this.calendar.scan();
+  }
+
+  *entries(after: number): Generator<Listed> {
+    while (this.scan());
+    for (const [name, position] of positioned(this.calendar.days, after))
+      if (this.has(name)) yield { name, type: FileType.directory, position };
+  }
+
+  lookup(name: Binary): Found | undefined {
+    while (this.scan());
+    return this.has(name) ? { kind: 'folder' } : undefined;
+  }
+
+  private has(day: string): boolean {
+    return !versionsOf(this.subject, this.calendar.runsOf(day)).next().done;
+  }
+}
+
+export class DayFolder implements GeneratedFolder {
+  private readonly seconds: string[] = [];
+  private readonly lastOf = new Map<string, VersionNumber>();
+  private beyond = -1;
+  /** The `nextVersion` up to which all is known, so that a lookup need not ask the index. */
+  private complete = -1;
+
+  constructor(
+    private readonly subject: Subject,
+    private readonly calendar: Calendar,
+    private readonly day: string,
+  ) {}
+
+  scan(): boolean {
+    const { subject, calendar, lastOf } = this;
+    const { nextVersion } = subject.volume.head;
+    if (this.complete === nextVersion) return false;
+    if (calendar.scan()) return true;
+    let left = STEP_VERSIONS;
+    for (const { number, time } of versionsOf(subject, calendar.runsOf(this.day), this.beyond)) {
+      const { day, second } = localNames(time);
+      if (day === this.day && !lastOf.has(second)) this.seconds.push(second);
+      if (day === this.day) lastOf.set(second, number);
+      this.beyond = number;
+      if (--left === 0) return true;
+    }
+    this.complete = nextVersion;
+    return false;
+  }
+
+  *entries(after: number): Generator<Listed> {
+    while (this.scan());
+    for (const [name, position] of positioned(this.seconds, after))
+      yield { name, type: FileType.symlink, position };
+  }
+
+  lookup(name: Binary): Found | undefined {
+    while (this.scan());
+    const number = this.lastOf.get(name);
+    return number === undefined
+      ? undefined
+      : { kind: 'link', version: this.subject.volume.versions.get(number) };
+  }
+}

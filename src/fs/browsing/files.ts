@@ -1,0 +1,179 @@
+/** `@files`: a folder for each file that the subject has ever had, with each distinct content of that name. */
+import type { Binary } from '../../encoding/bytes.js';
+import { FileType, isDirectory, isFile, type Inode } from '../../format/inode.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import type { Version } from '../../format/version.js';
+import { unless, unlessDamaged } from '../../util/errors.js';
+import { sameBytes } from '../../volume/history/byte-ranges.js';
+import { localNames } from '../../volume/history/calendar.js';
+import { isEditorsOwn } from '../../volume/history/editor-files.js';
+import { history } from '../../volume/history/history.js';
+import { rowOf } from '../../volume/search/change-index.js';
+import { formerNamesIn, type FormerName } from '../../volume/search/former-names.js';
+import { joinPath } from '../../volume/tree.js';
+import { isRefusal } from '../errno.js';
+import { Permission, folderFor, mayAccess } from '../old-access.js';
+import type { Caller } from '../types.js';
+import {
+  FIRST_POSITION,
+  STEP_VERSIONS,
+  positioned,
+  type Found,
+  type GeneratedFolder,
+  type Listed,
+  type Subject,
+} from './generated.js';
+
+/** Former names are listed after the present ones, whose positions lie below this. */
+const FIRST_FORMER_POSITION = 2 ** 52;
+
+/** A listing of a file's contents is scanned this far ahead, which is more than one reply holds. */
+const ENTRIES_AHEAD = 2048;
+
+/** The file that a version has under a name, if the caller had this permission on the subject then. */
+function fileIn(
+  { volume, path }: Subject,
+  version: Version | undefined,
+  name: Binary,
+  caller: Caller,
+  wanted: Permission,
+): Inode | undefined {
+  const tree = version && volume.versions.treeOf(version);
+  const folder = tree && unless(isRefusal, () => folderFor(tree, path, caller));
+  const inode = folder && mayAccess(folder, caller, wanted) ? tree.child(folder, name) : undefined;
+  return inode && isFile(inode) ? inode : undefined;
+}
+
+export class FilesFolder implements GeneratedFolder {
+  private readonly former: FormerName[] = [];
+  private readonly known = new Set<Binary>();
+  private row = 0;
+  private complete = -1;
+
+  constructor(private readonly subject: Subject) {}
+
+  scan(after?: number): boolean {
+    const { volume, path } = this.subject;
+    const { known, former } = this;
+    const tip = volume.kind.lastListed(volume);
+    if (after === undefined || this.complete === tip.number) return false;
+    volume.pathIndex.publish();
+    for (const found of formerNamesIn(volume, { folder: path, tip, known }, this.row)) {
+      // A folder that has gone must not hide a file that has its name at another time.
+      const inode = unlessDamaged(() =>
+        volume.versions.treeOf(volume.versions.get(found.holder)).resolve(joinPath(path, found.name)),
+      );
+      if (!inode || !isFile(inode)) continue;
+      known.add(found.name);
+      former.push(found);
+    }
+    if (this.row < rowOf(tip.number)) this.row++;
+    else this.complete = tip.number;
+    return this.complete !== tip.number;
+  }
+
+  *entries(after: number, caller: Caller): Generator<Listed> {
+    const { subject } = this;
+    const { names, versions, tip } = subject.volume;
+    const folder = versions.treeOf(tip).resolve(subject.path);
+    const present = folder && isDirectory(folder) ? folder.content : undefined;
+    const type = FileType.directory;
+    for (const entry of after < FIRST_FORMER_POSITION ? names.entries(present, after) : []) {
+      if (entry.type === FileType.file && !isEditorsOwn(entry.name))
+        yield { name: entry.name, type, position: entry.position };
+    }
+    while (this.scan(after));
+    for (const [{ name, holder }, position] of positioned(this.former, after, FIRST_FORMER_POSITION)) {
+      if (names.find(present, name)?.type === FileType.file) continue;
+      if (caller.uid === 0 || fileIn(subject, versions.find(holder), name, caller, Permission.read))
+        yield { name, type, position };
+    }
+  }
+
+  lookup(name: Binary, caller: Caller): Found | undefined {
+    const { subject } = this;
+    const { volume } = subject;
+    const isIn = (version?: Version) =>
+      fileIn(subject, version, name, caller, Permission.search) !== undefined;
+    if (isIn(volume.tip)) return { kind: 'folder' };
+    volume.pathIndex.publish();
+    const query = { path: joinPath(subject.path, name), tip: volume.kind.lastListed(volume) };
+    // A name that a listing has given is known. For another, only its last changes count, since a folder may have had it for long.
+    let left = this.known.has(name) ? Infinity : STEP_VERSIONS;
+    for (const version of history(volume, { ...query, backward: true })) {
+      if (isIn(version) || isIn(volume.versions.parentOf(version))) return { kind: 'folder' };
+      if (--left === 0) break;
+    }
+    return undefined;
+  }
+}
+
+export class ContentsFolder implements GeneratedFolder {
+  private readonly found: VersionNumber[] = [];
+  private readonly hashes = new Set<Binary>();
+  private previous: Inode | undefined;
+  private beyond = -1;
+
+  constructor(
+    private readonly subject: Subject,
+    private readonly name: Binary,
+  ) {}
+
+  scan(after?: number): boolean {
+    const { volume } = this.subject;
+    if (after === undefined || this.found.length > after + ENTRIES_AHEAD) return false;
+    const path = joinPath(this.subject.path, this.name);
+    let left = STEP_VERSIONS;
+    volume.pathIndex.publish();
+    for (const version of history(volume, {
+      path,
+      tip: volume.kind.lastListed(volume),
+      backward: false,
+      beyond: this.beyond,
+    })) {
+      const inode = unlessDamaged(() => volume.versions.treeOf(version).resolve(path));
+      if (inode && isFile(inode) && this.isNew(inode)) this.found.push(version.number);
+      this.beyond = version.number;
+      if (--left === 0) return true;
+    }
+    return false;
+  }
+
+  *entries(after: number): Generator<Listed> {
+    const { versions } = this.subject.volume;
+    for (let index = Math.max(0, after + 1 - FIRST_POSITION); ; index++) {
+      while (index >= this.found.length && this.scan(index));
+      if (index >= this.found.length) return;
+      yield {
+        name: this.nameIn(versions.get(this.found[index])),
+        type: FileType.file,
+        position: FIRST_POSITION + index,
+      };
+    }
+  }
+
+  lookup(name: Binary): Found | undefined {
+    const [, digits] = /^\S+ \S+ v(\d{1,15})/.exec(name) ?? [];
+    const version = digits === undefined ? undefined : this.subject.volume.versions.find(Number(digits));
+    return version && this.nameIn(version) === name ? { kind: 'file', version, name: this.name } : undefined;
+  }
+
+  /** The same bytes may be cut into other slices, and so have another hash. That is noticed if they come twice in a row. */
+  private isNew(inode: Inode): boolean {
+    const { hashes, previous } = this;
+    const hash = inode.content?.hash ?? '';
+    const isKnown =
+      hashes.has(hash) ||
+      (previous && unlessDamaged(() => sameBytes(this.subject.volume.files, previous, inode)));
+    hashes.add(hash);
+    this.previous = inode;
+    return !isKnown;
+  }
+
+  /** The number is padded, so that the names of one second sort in order. */
+  private nameIn({ time, number }: Version): Binary {
+    const { day, second } = localNames(time);
+    const [extension = ''] = /(?<=.)(\.tar)?\.[^.]{1,32}$/s.exec(this.name) ?? [];
+    return `${day} ${second} v${String(number).padStart(7, '0')}${extension}`;
+  }
+}

@@ -1,0 +1,116 @@
+/** The hooks through which views get their data. */
+import { createContext } from 'preact';
+import { useContext, useEffect, useRef, useState } from 'preact/hooks';
+import type { Edit, Part, Queries, State, Tasks } from '../web/api.js';
+import { ask, runTask } from './client.js';
+
+export interface Drive extends State {
+  /** Opens the preview of a restore or an undo. */
+  propose(this: void, title: string, edit: Edit): void;
+  report(this: void, error: unknown): void;
+}
+
+export const DriveContext = createContext<Drive | undefined>(undefined);
+export const useDrive = (): Drive => useContext(DriveContext) as Drive;
+
+export interface Loaded<Value> {
+  readonly value?: Value;
+  readonly error?: unknown;
+}
+
+/**
+ * Loads a value for a key. When only `revision` changes, the old value stays until the new one is there, and a load that is
+ * running ends first, so a drive that keeps changing still gets its answers.
+ */
+export function useLoaded<Value>(
+  key: unknown,
+  load: (signal: AbortSignal) => Promise<Value>,
+  revision?: unknown,
+): Loaded<Value> {
+  const id = JSON.stringify(key);
+  const [state, setState] = useState<Loaded<Value> & { id?: string; revision?: unknown }>({});
+  const isCurrent = state.id === id;
+  const wanted = useRef(revision);
+  if (isCurrent && state.revision === wanted.current) wanted.current = revision;
+  useEffect(() => {
+    const [controller, loading] = [new AbortController(), wanted.current];
+    const settle = (outcome: Loaded<Value>) =>
+      controller.signal.aborted || setState({ ...outcome, id, revision: loading });
+    load(controller.signal).then(
+      (value) => settle({ value }),
+      (error: unknown) => settle({ error }),
+    );
+    return () => controller.abort();
+  }, [id, wanted.current]);
+  return isCurrent ? state : {};
+}
+
+/** A query that is asked again whenever the drive has changed. */
+export function useQuery<Name extends keyof Queries>(name: Name, request: Parameters<Queries[Name]>[0]) {
+  const { root, branch } = useDrive();
+  return useLoaded([name, request], (signal) => ask(name, request, signal), root + branch);
+}
+
+export interface Parts<Answer, Row> extends Loaded<Answer> {
+  readonly rows: readonly Row[];
+  readonly isBusy: boolean;
+  /** Present if there is more. */
+  readonly more?: () => void;
+}
+
+/** Parts are fetched unasked while there are fewer rows than this, up to this many parts. */
+const AUTOMATIC = { rows: 30, parts: 60 };
+
+/** A long list. It follows the drive until the reader asks for more of it, so that it does not move under them. */
+export function useParts<Row, Cursor, Answer extends Part<Row, Cursor>>(
+  key: unknown,
+  load: (cursor: Cursor | undefined, signal: AbortSignal) => Promise<Answer & Part<Row, Cursor>>,
+  revision?: unknown,
+): Parts<Answer, Row> {
+  const id = JSON.stringify(key);
+  const [held, setHeld] = useState<{ id: string; revision: unknown; goal: number }>();
+  const hold = held?.id === id ? held : undefined;
+  const first = useLoaded(key, (signal) => load(undefined, signal), hold ? hold.revision : revision);
+  const [later, setLater] = useState<{ after?: Answer; parts: Answer[]; error?: unknown }>({ parts: [] });
+  const { parts: rest, error } = later.after === first.value ? later : { parts: [], error: undefined };
+  const parts = first.value ? [first.value, ...rest] : [];
+  const [rows, next] = [parts.flatMap((part) => part.rows), parts.at(-1)?.next];
+  const isWanted = hold
+    ? rows.length < hold.goal
+    : rows.length < AUTOMATIC.rows && parts.length < AUTOMATIC.parts;
+  const isFetching = next !== undefined && !error && isWanted;
+  useEffect(() => {
+    const controller = new AbortController();
+    const settle = (added: Answer[], error?: unknown) =>
+      controller.signal.aborted || setLater({ after: first.value, parts: [...rest, ...added], error });
+    if (isFetching)
+      load(next, controller.signal).then(
+        (part) => settle([part]),
+        (error: unknown) => settle([], error),
+      );
+    return () => controller.abort();
+  }, [first.value, parts.length, isFetching]);
+  const more = () => setHeld({ id, revision: hold ? hold.revision : revision, goal: rows.length + 1 });
+  return {
+    value: first.value,
+    error: first.error ?? error,
+    rows,
+    isBusy: isFetching,
+    more: next === undefined ? undefined : more,
+  };
+}
+
+export function useTask<Name extends keyof Tasks>(name: Name, request: Parameters<Tasks[Name]>[0]) {
+  type Result = ReturnType<Tasks[Name]>;
+  const id = JSON.stringify(request);
+  const [soFar, setSoFar] = useState<{ id?: string; share?: number; early?: Result }>({});
+  const note = (news: typeof soFar) => setSoFar((old) => ({ ...(old.id === id && old), ...news, id }));
+  const loaded = useLoaded(request, (signal) =>
+    runTask(name, request, {
+      signal,
+      onProgress: (share) => note({ share }),
+      onEarlyResult: (early) => note({ early }),
+    }),
+  );
+  return { ...(soFar.id === id ? soFar : {}), ...loaded };
+}

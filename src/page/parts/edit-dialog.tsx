@@ -1,0 +1,88 @@
+/** Shows what a restore or an undo would change, and then does it. */
+import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import type { Edit } from '../../web/api.js';
+import { ask } from '../client.js';
+import { sentence } from '../format.js';
+import { useLoaded } from '../loading.js';
+import { Await, Name, Notice, Problem } from './basics.js';
+import { Changes } from './changes.js';
+
+interface Props {
+  readonly title: string;
+  readonly edit: Edit;
+  /** `version` is the one that the edit made, if any. */
+  readonly onEnd: (version?: number) => void;
+}
+
+export function EditDialog({ title, edit: given, onEnd }: Props) {
+  const dialog = useRef<HTMLDialogElement>(null);
+  const [force, setForce] = useState(false);
+  const [outcome, setOutcome] = useState<{ isBusy?: boolean; error?: unknown }>({});
+  const made = useRef<number | undefined>(undefined);
+  const edit = 'undo' in given ? { ...given, force } : given;
+  const plan = useLoaded(edit, (signal) => ask('plan', edit, signal));
+  const { changes = [], conflicts = [] } = plan.value ?? {};
+  useLayoutEffect(() => dialog.current?.showModal(), []);
+  const apply = () => {
+    setOutcome({ isBusy: true });
+    ask('apply', edit).then(
+      ({ version }) => {
+        made.current = version;
+        dialog.current?.close();
+      },
+      (error: unknown) => setOutcome({ error }),
+    );
+  };
+  return (
+    <dialog
+      ref={dialog}
+      aria-labelledby="edit-title"
+      onClose={() => onEnd(made.current)}
+      onCancel={(event) => outcome.isBusy && event.preventDefault()}
+    >
+      <h2 id="edit-title">{title}</h2>
+      <div class="plan" tabIndex={0} role="region" aria-label="What will change">
+        <Await of={plan}>
+          {(found) => (
+            <>
+              {found.warning && <Notice tone="bad">{sentence(found.warning)}</Notice>}
+              {conflicts.length > 0 && (
+                <Notice tone="bad">
+                  <strong>
+                    {force ? 'This later work will be overwritten:' : 'Later work is in the way:'}
+                  </strong>
+                  <ul>
+                    {conflicts.map(({ path, reason }) => (
+                      <li key={path}>
+                        <Name text={path} />: {reason}
+                      </li>
+                    ))}
+                  </ul>
+                </Notice>
+              )}
+              {changes.length > 0 && <p>This makes a new version, which you can take back. It changes:</p>}
+              {changes.length + conflicts.length === 0 && (
+                <p>There is nothing to change: the drive is like that already.</p>
+              )}
+              <Changes list={found} />
+            </>
+          )}
+        </Await>
+      </div>
+      {(force || conflicts.length > 0) && (
+        <label>
+          <input type="checkbox" checked={force} onChange={() => setForce(!force)} /> Let the older state win
+        </label>
+      )}
+      {outcome.error !== undefined && <Problem error={outcome.error} />}
+      <div class="actions">
+        <button autofocus disabled={outcome.isBusy} onClick={() => dialog.current?.close()}>
+          Cancel
+        </button>
+        <button class="main" disabled={changes.length === 0 || outcome.isBusy} onClick={apply}>
+          {outcome.isBusy ? 'Working…' : 'undo' in edit ? 'Undo' : 'Restore'}
+        </button>
+      </div>
+    </dialog>
+  );
+}

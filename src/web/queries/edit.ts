@@ -1,0 +1,103 @@
+/** Previews and runs a restore or an undo, through the operations that the commands use. */
+import { decodeName } from '../../encoding/text.js';
+import { changeVolume } from '../../operations/client/change.js';
+import { preview } from '../../operations/client/preview.js';
+import type { Reading } from '../../operations/client/read.js';
+import {
+  PRUNED_NOTICE,
+  REASONS,
+  performUndo,
+  rehearseUndo,
+  undoRequestFor,
+} from '../../operations/client/undo.js';
+import type { TipChange } from '../../operations/tree-edit.js';
+import { UnableError } from '../../util/errors.js';
+import { mismatchedJournal } from '../../volume/editing/databases.js';
+import { refuseIgnored, restore, type RestoreRequest } from '../../volume/editing/restore.js';
+import { isEmpty, notable } from '../../volume/history/changes.js';
+import { isSwapFile } from '../../volume/history/editor-files.js';
+import type { PathChange } from '../../volume/history/tree-diff.js';
+import { hasPrunedParts } from '../../volume/history/undoable.js';
+import { baseName } from '../../volume/tree.js';
+import type { Volume } from '../../volume/volume.js';
+import type { Edit, Plan } from '../api.js';
+import { burstFromSelection, locateExisting, pathFrom } from '../fields.js';
+import { changeList } from '../shapes.js';
+import type { Source } from '../source.js';
+import { whyReadOnly } from './state.js';
+
+const SHOWN_CHANGES = 200;
+
+const JOURNAL_WARNING =
+  'this is a database, and its journal does not match this state, so it may be corrupt or lack commits; close it, and restore its folder instead';
+
+function restoreRequest(volume: Volume, edit: Extract<Edit, { restore: unknown }>): RestoreRequest {
+  const { path, version } = locateExisting(volume, edit.restore);
+  const to = edit.to === undefined ? path : pathFrom(edit.to);
+  if (to !== path && volume.versions.treeOf(volume.tip).resolve(to))
+    throw new UnableError(`${decodeName(to || '.')} exists; choose another name`);
+  refuseIgnored(volume, to);
+  return { from: version.number, path, to, skipsSwapFiles: !isSwapFile(baseName(path)) };
+}
+
+function undoRequest(volume: Volume, edit: Extract<Edit, { undo: unknown }>) {
+  const burst = burstFromSelection(volume, edit.undo);
+  const request = undoRequestFor(volume, burst, pathFrom(edit.under), edit.force === true);
+  return { request, warning: hasPrunedParts(volume, burst) ? PRUNED_NOTICE : undefined };
+}
+
+/** Reads the volume with all that is pending in it, provided that it may be changed. */
+function readToEdit<Result>(
+  source: Source,
+  work: (volume: Volume) => Result | Promise<Result>,
+): Promise<Result> {
+  const checked = (reading: Reading) => {
+    const reason = whyReadOnly(reading, source.location);
+    if (reason) throw new UnableError(`${reason}, so nothing can be changed here`);
+    return work(reading.volume);
+  };
+  return source.read(checked, {});
+}
+
+export function planEdit(source: Source, edit: Edit): Promise<Plan> {
+  const { frontend } = source;
+  const listed = (changes: PathChange[]) => {
+    const all = { changes, complete: true };
+    return changeList(isEmpty(notable(all)) ? all : notable(all), SHOWN_CHANGES);
+  };
+  return readToEdit(source, async (volume) => {
+    if ('restore' in edit) {
+      const request = restoreRequest(volume, edit);
+      const changes = await preview(frontend, volume, (draft, job) => restore(draft, job, [request]));
+      return {
+        ...listed(changes),
+        conflicts: [],
+        warning: mismatchedJournal(volume, request, []) && JOURNAL_WARNING,
+      };
+    }
+    const { request, warning } = undoRequest(volume, edit);
+    const { changes, conflicts } = await rehearseUndo(frontend, volume, request);
+    const shown = conflicts
+      .slice(0, SHOWN_CHANGES)
+      .map(({ path, clash }) => ({ path: decodeName(path), reason: REASONS[clash] }));
+    return { ...listed(changes), conflicts: shown, warning };
+  });
+}
+
+async function perform(source: Source, edit: Edit): Promise<TipChange> {
+  const { frontend, location } = source;
+  if ('restore' in edit) {
+    const request = await readToEdit(source, (volume) => restoreRequest(volume, edit));
+    return changeVolume(frontend, location, { name: 'restore', requests: [request], pid: process.pid });
+  }
+  const { request } = await readToEdit(source, (volume) => undoRequest(volume, edit));
+  const done = await performUndo(frontend, location, request);
+  if (done.conflicts.length > 0 && !request.force)
+    throw new UnableError('later work is in the way, and nothing was changed');
+  return done;
+}
+
+export async function applyEdit(source: Source, edit: Edit): Promise<{ version?: number }> {
+  const { previous, version } = await perform(source, edit).finally(() => source.renew());
+  return version === previous ? {} : { version };
+}

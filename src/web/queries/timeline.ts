@@ -1,0 +1,127 @@
+/** The queries of the timeline, which groups versions as `flexfs log` does. */
+import { decodeName } from '../../encoding/text.js';
+import { commitMessageOf } from '../../format/git.js';
+import type { Cause, Version } from '../../format/version.js';
+import { burstOf, countIn, type Burst } from '../../volume/history/bursts.js';
+import { firstRankFailing } from '../../volume/history/calendar.js';
+import { changesAcross, changesIn, isEmpty, makerOfAll, notable } from '../../volume/history/changes.js';
+import { history } from '../../volume/history/history.js';
+import { boundOf, during } from '../../volume/history/log.js';
+import { isNotable, timeline, type Item as Grouped } from '../../volume/history/timeline.js';
+import { tagsOf } from '../../volume/labels.js';
+import type { Path } from '../../volume/tree.js';
+import type { Volume } from '../../volume/volume.js';
+import type { Item, ItemsRequest, Located, Part, Selection } from '../api.js';
+import { burstFromSelection, listFrom, numberFrom, optionalNumber, pathFrom } from '../fields.js';
+import { budget, changeList, stamped } from '../shapes.js';
+
+const MOST_EDGES = 400;
+const PART_ITEMS = 40;
+
+/** How many changes an item has in a list of items, and on its own page. */
+const SHOWN_CHANGES = { listed: 4, alone: 500 };
+
+/** Each edge is searched only between those beside it, so the work hardly grows with history. */
+export function activityOf({ versions }: Volume, given: readonly number[]): number[] {
+  const edges = listFrom(given, MOST_EDGES).map(numberFrom);
+  const ranks: number[] = [];
+  const fill = (from: number, to: number, [low, high]: [number, number]): void => {
+    if (from >= to) return;
+    const middle = (from + to) >> 1;
+    ranks[middle] = firstRankFailing(versions, [low, high], ({ time }) => time < edges[middle]);
+    fill(from, middle, [low, ranks[middle]]);
+    fill(middle + 1, to, [ranks[middle], high]);
+  };
+  fill(0, edges.length, [0, versions.count]);
+  return ranks.slice(1).map((rank, index) => rank - ranks[index]);
+}
+
+function noteOn({ cause, source, sourceEnd, commit }: Version): string | undefined {
+  if (commit) return decodeName(commitMessageOf(commit).split('\n', 1)[0]);
+  const notes: Partial<Record<Cause, string>> = {
+    init: 'The drive was created',
+    autosave: 'Saved while open',
+    merge: 'Merged from another machine',
+    import: 'Imported',
+    rollback: `Rolled back to version ${source}`,
+    restore: `Restored from version ${source}`,
+    undo: sourceEnd === source ? `Undid version ${source}` : `Undid versions ${source} to ${sourceEnd}`,
+  };
+  return notes[cause];
+}
+
+function describe(volume: Volume, item: Grouped, tags: ReturnType<typeof tagsOf>, most: number): Item {
+  const { first, last, spans, changes, run } = item;
+  const count = item.isFolded ? spans.reduce((sum, span) => sum + countIn(volume, span), 0) : 1;
+  const ranges = spans.map((span) => [span.first.number, span.last.number] as const);
+  const command = (run ?? last.runs?.[0])?.command;
+  const isInside = ({ version }: { version: number }) =>
+    ranges.some(([from, to]) => from <= version && version <= to);
+  return {
+    ...stamped(last),
+    ...changeList(changes, most),
+    selection: run ? { run: last.number } : { spans: ranges },
+    first: stamped(first),
+    before: first.parent,
+    path: decodeName(item.path),
+    program: run ? '' : decodeName(makerOfAll(first, changes) || last.program),
+    command: command === undefined ? undefined : decodeName(command),
+    note: changes.isLost ? 'What changed is partly lost' : count > 1 ? undefined : noteOn(last),
+    folded: count > 1 ? count : undefined,
+    tags: tags.filter(isInside).map(({ name }) => decodeName(name)),
+  };
+}
+
+function* eachVersion(
+  volume: Volume,
+  path: Path,
+  tip: Version,
+  within: Burst | undefined,
+): Generator<Grouped> {
+  for (const { first, last } of within?.spans ?? [{ first: undefined, last: tip }]) {
+    for (const version of history(volume, {
+      path,
+      tip,
+      backward: true,
+      beyond: last.number + 1,
+      last: first?.number,
+    })) {
+      const span = { first: version, last: version };
+      yield { ...burstOf(span), path, from: path, changes: changesIn(volume, span, path) };
+    }
+  }
+}
+
+export function itemsOf(volume: Volume, request: ItemsRequest): Part<Item, Located> {
+  const { cursor, within } = request;
+  const period = { since: optionalNumber(request.since), until: optionalNumber(request.until) };
+  const path = pathFrom(cursor?.path ?? request.path);
+  const beyond = cursor ? numberFrom(cursor.version) + 1 : boundOf(volume, period);
+  const [tip] = history(volume, { path: '', tip: volume.kind.lastListed(volume), backward: true, beyond });
+  if (!tip) return { rows: [] };
+  const isFolded = !within && !request.unfolds && volume.kind.hasBursts;
+  const items = isFolded
+    ? timeline(volume, { path, tip, follow: true })
+    : eachVersion(volume, path, tip, within && burstFromSelection(volume, within));
+  const [isOver, tags] = [budget(), tagsOf(volume)];
+  const rows: Item[] = [];
+  for (const item of during(volume, period, items, ({ last }) => last)) {
+    if (item.last.number < tip.number && (rows.length === PART_ITEMS || isOver()))
+      return { rows, next: { path: decodeName(item.path), version: item.last.number } };
+    const row = describe(volume, item, tags, SHOWN_CHANGES.listed);
+    if (!isFolded || isNotable(item) || row.tags.length > 0) rows.push(row);
+  }
+  return { rows };
+}
+
+export function itemOf(volume: Volume, request: { selection: Selection; path: string }): Item {
+  const [burst, path] = [burstFromSelection(volume, request.selection), pathFrom(request.path)];
+  const all = changesAcross(volume, burst.spans, path, { limit: SHOWN_CHANGES.alone });
+  const changes = isEmpty(notable(all)) ? all : notable(all);
+  return describe(
+    volume,
+    { ...burst, path, from: path, isFolded: true, changes },
+    tagsOf(volume),
+    SHOWN_CHANGES.alone,
+  );
+}
