@@ -114,8 +114,9 @@ METHOD(js_read_plain_file) {
   }
   errno = EINVAL;
   if (!is_read) return result_of(env, -1);
-  const double found[FILE_NUMBERS] = {stats.st_mode,         stats.st_uid,         stats.st_gid,         stats.st_atim.tv_sec,
-                                      stats.st_atim.tv_nsec, stats.st_mtim.tv_sec, stats.st_mtim.tv_nsec};
+  const double found[FILE_NUMBERS] = {stats.st_mode,        stats.st_uid,          stats.st_gid,
+                                      stats.st_atim.tv_sec, stats.st_atim.tv_nsec, stats.st_mtim.tv_sec,
+                                      stats.st_mtim.tv_nsec};
   memcpy(numbers, found, sizeof found);
   return result_of(env, stats.st_size);
 }

@@ -10,6 +10,7 @@ const SECTIONS = [
   'behaviour',
   'repair',
   'history',
+  'browsing',
   'proofs',
   'scale',
   'paper',

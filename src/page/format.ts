@@ -14,6 +14,13 @@ export const showMonth = format({ month: 'short', year: 'numeric' });
 export const showMinute = format({ timeStyle: 'short' });
 export const showHour = format({ weekday: 'short', hour: 'numeric' });
 
+export function showPeriod(since: number, until: number): string {
+  return new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'medium' }).formatRange(
+    since,
+    until,
+  );
+}
+
 /** Makes visible what could hide or reverse a part of a text. Tabs stay. */
 export function visible(text: string): string {
   return text.replace(/(?!\t)[\p{Cc}\p{Cs}\p{Bidi_Control}]/gu, (character) => {

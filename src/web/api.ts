@@ -87,8 +87,8 @@ export interface Entry {
   readonly type: EntryType;
   readonly size: number;
   readonly modified: number;
-  /** For an entry that has gone: the last version that had it. */
-  readonly holder?: Stamped;
+  /** For an entry that has gone: when, and the last version that had it. */
+  readonly gone?: { readonly time: number; readonly holder: number };
 }
 
 export type Preview =
@@ -128,7 +128,7 @@ export interface Comparison {
 }
 
 export type Edit =
-  | { readonly restore: Located; readonly to?: string }
+  | { readonly restore: Located }
   | { readonly undo: Selection; readonly under: string; readonly force?: boolean };
 
 export interface Plan extends ChangeList {

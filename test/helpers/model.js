@@ -140,7 +140,7 @@ export function checkLive(bench, model) {
       continue;
     }
     const children = [...model.keys()].filter((each) => each !== '' && parentOf(each) === path);
-    const listed = [...bench.fs.entries(bench.node(path), 2)].map((entry) => entry.name);
+    const listed = [...bench.fs.entries(bench.node(path), 2, CALLER)].map((entry) => entry.name);
     assert.deepEqual(listed.sort(), children.map((child) => child.split('/').at(-1)).sort());
     assert.equal(links, 2 + children.filter((child) => !model.get(child).data).length);
   }

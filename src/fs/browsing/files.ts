@@ -9,7 +9,7 @@ import { localNames } from '../../volume/history/calendar.js';
 import { isEditorsOwn } from '../../volume/history/editor-files.js';
 import { history } from '../../volume/history/history.js';
 import { rowOf } from '../../volume/search/change-index.js';
-import { formerNamesIn, type FormerName } from '../../volume/search/former-names.js';
+import { formerNamesIn } from '../../volume/search/former-names.js';
 import { joinPath } from '../../volume/tree.js';
 import { isRefusal } from '../errno.js';
 import { Permission, folderFor, mayAccess } from '../old-access.js';
@@ -45,7 +45,7 @@ function fileIn(
 }
 
 export class FilesFolder implements GeneratedFolder {
-  private readonly former: FormerName[] = [];
+  private readonly former: { name: Binary; holder: VersionNumber }[] = [];
   private readonly known = new Set<Binary>();
   private row = 0;
   private complete = -1;
@@ -58,14 +58,10 @@ export class FilesFolder implements GeneratedFolder {
     const tip = volume.kind.lastListed(volume);
     if (after === undefined || this.complete === tip.number) return false;
     volume.pathIndex.publish();
-    for (const found of formerNamesIn(volume, { folder: path, tip, known }, this.row)) {
-      // A folder that has gone must not hide a file that has its name at another time.
-      const inode = unlessDamaged(() =>
-        volume.versions.treeOf(volume.versions.get(found.holder)).resolve(joinPath(path, found.name)),
-      );
-      if (!inode || !isFile(inode)) continue;
-      known.add(found.name);
-      former.push(found);
+    for (const { name, inode, holder } of formerNamesIn(volume, { folder: path, tip, known }, this.row)) {
+      if (!isFile(inode)) continue;
+      known.add(name);
+      former.push({ name, holder: holder.number });
     }
     if (this.row < rowOf(tip.number)) this.row++;
     else this.complete = tip.number;

@@ -124,12 +124,10 @@ export function DownloadButton({ of, label = 'Download' }: { of: Located; label?
 
 export function RestoreButton({
   of,
-  to,
   label = 'Restore',
   isMain,
 }: {
   of: Located;
-  to?: string;
   label?: string;
   isMain?: boolean;
 }) {
@@ -140,7 +138,7 @@ export function RestoreButton({
     <button
       class={isMain ? 'main' : ''}
       title={title}
-      onClick={() => propose(title, { restore: { path, version }, to })}
+      onClick={() => propose(title, { restore: { path, version } })}
     >
       {label}
     </button>

@@ -1,4 +1,5 @@
 /** Two states of a file, side by side. */
+import { diffWordsWithSpace } from 'diff';
 import type { Comparison, Side } from '../../web/api.js';
 import { showCount, showMoment, showSize, visible } from '../format.js';
 import { useQuery } from '../loading.js';
@@ -32,20 +33,18 @@ function rowsOf(hunks: readonly string[]): Row[] {
   return rows;
 }
 
-/** A line with its part marked that the line beside it lacks. */
+/** Lines that differ in more words than this are not marked word by word. */
+const MOST_EDITS = 16;
+
+/** A line, with the words marked that the line beside it lacks. */
 function Marked({ text, other = text }: { text: string; other?: string }) {
-  const [own, theirs] = [text, other].map((each) => each.match(/[\p{L}\p{M}\p{N}]+|./gsu) ?? []);
-  const most = Math.min(own.length, theirs.length);
-  let [start, end] = [0, 0];
-  while (start < most && own[start] === theirs[start]) start++;
-  while (start + end < most && own.at(-1 - end) === theirs.at(-1 - end)) end++;
-  const part = (from: number, to?: number) => visible(own.slice(from, to).join(''));
-  if (start + end === 0 || start + end === own.length) return <>{visible(text)}</>;
+  const parts = diffWordsWithSpace(other, text, { maxEditLength: MOST_EDITS })?.filter(
+    ({ removed }) => !removed,
+  );
   return (
     <>
-      {part(0, start)}
-      <mark>{part(start, own.length - end)}</mark>
-      {part(own.length - end)}
+      {parts?.map(({ added, value }) => (added ? <mark>{visible(value)}</mark> : visible(value))) ??
+        visible(text)}
     </>
   );
 }

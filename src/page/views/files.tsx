@@ -54,7 +54,7 @@ function Absent({ path, sight: { holder } }: { path: string; sight: Sight }) {
     return <Empty title="This did not exist at that moment">No earlier version has it either.</Empty>;
   return (
     <Empty title="This had been deleted or moved by then">
-      It was last here on{' '}
+      You can still see it as on{' '}
       <a href={href('files', { path, version: holder.version })}>{showMoment(holder.time)}</a>.{' '}
       <RestoreButton of={{ path, version: holder.version }} isMain />
     </Empty>

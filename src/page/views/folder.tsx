@@ -29,25 +29,25 @@ function Rows({
           <th>Name</th>
           <th class="number">Size</th>
           <th class="when">{when}</th>
-          {rows[0].holder && <th class="action">Get back</th>}
+          {rows[0].gone && <th class="action">Get back</th>}
         </tr>
       </thead>
       <tbody>
-        {rows.map(({ name, type, size, modified, holder }) => {
+        {rows.map(({ name, type, size, modified, gone }) => {
           const path = joinPath(folder, name);
           return (
             <tr key={name}>
               <td>
-                <a href={href('files', { path, version: holder?.version ?? pinned })}>
+                <a href={href('files', { path, version: gone?.holder ?? pinned })}>
                   <Icon name={type} />
                   <Name text={name} />
                 </a>
               </td>
               <td class="number soft">{type === 'file' && showSize(size)}</td>
-              <td class="when soft">{showMoment(holder?.time ?? modified)}</td>
-              {holder && (
+              <td class="when soft">{showMoment(gone?.time ?? modified)}</td>
+              {gone && (
                 <td class="action">
-                  <RestoreButton of={{ path, version: holder.version }} />
+                  <RestoreButton of={{ path, version: gone.holder }} />
                 </td>
               )}
             </tr>
@@ -104,7 +104,7 @@ export function Folder({ at: { path, version }, pinned }: { at: Located; pinned?
             Deleted or moved away
           </h2>
           <div class="card gone">
-            {gone.length > 0 && <Rows folder={path} rows={gone} when="Last seen" />}
+            {gone.length > 0 && <Rows folder={path} rows={gone} when="Gone since" />}
             <ListEnd of={deleted} label="Look further back" />
           </div>
         </section>

@@ -1,5 +1,5 @@
 /** The timeline, and the page of one of its items. */
-import { showCount, showMoment } from '../format.js';
+import { showCount, showMoment, showPeriod } from '../format.js';
 import { useDrive, useQuery } from '../loading.js';
 import { Await, Empty, Name } from '../parts/basics.js';
 import { Changes, Items, UndoButton, titleOf } from '../parts/changes.js';
@@ -34,7 +34,7 @@ export function Timeline({ fields }: { fields: Fields }) {
           <p class="soft">
             {isWhole
               ? `${showCount(versions, 'version')} since ${showMoment(oldest.time)}`
-              : `${showMoment(since)} to ${showMoment(until)}`}
+              : showPeriod(since, until)}
           </p>
         </div>
         <nav class="segments" aria-label="Period">
@@ -102,7 +102,7 @@ export function ChangePage({ fields }: { fields: Fields }) {
               </h1>
               <p class="soft">
                 {item.folded
-                  ? `${showCount(item.folded, 'version')}, from ${showMoment(item.first.time)} to ${showMoment(item.time)}`
+                  ? `${showCount(item.folded, 'version')}, ${showPeriod(item.first.time, item.time)}`
                   : `Version ${item.version}, ${showMoment(item.time)}`}
               </p>
             </div>
@@ -125,7 +125,12 @@ export function ChangePage({ fields }: { fields: Fields }) {
           ) : (
             <Empty title="No file differs from before" />
           )}
-          {item.folded && <Items request={{ path, within: selection }} />}
+          {item.folded && (
+            <>
+              <h2 class="section">Each version</h2>
+              <Items request={{ path, within: selection }} />
+            </>
+          )}
         </>
       )}
     </Await>

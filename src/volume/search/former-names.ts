@@ -1,11 +1,10 @@
 /** Finds the names that have left a folder, by a deletion or a rename. It reads one row of the change index at a time. */
 import type { Binary } from '../../encoding/bytes.js';
 import { changedLeaves } from '../../flexlist/diff.js';
-import { FileType, isDirectory } from '../../format/inode.js';
-import type { VersionNumber } from '../../format/kinds.js';
+import { FileType, isDirectory, isFile, type Inode } from '../../format/inode.js';
 import { entriesOf } from '../../format/names.js';
 import { leadsTo, type Version } from '../../format/version.js';
-import { unlessDamaged } from '../../util/errors.js';
+import { DamageError } from '../../util/errors.js';
 import { isEditorsOwn } from '../history/editor-files.js';
 import { history } from '../history/history.js';
 import type { ReadableVolume } from '../interfaces.js';
@@ -15,8 +14,10 @@ import type { Change } from './path-changes.js';
 
 export interface FormerName {
   readonly name: Binary;
-  /** The last version that had the name before it left. */
-  readonly holder: VersionNumber;
+  /** The last version that had the name before it left, what had it there, and when it left. */
+  readonly holder: Version;
+  readonly inode: Inode;
+  readonly time: number;
 }
 
 export interface FormerQuery {
@@ -27,18 +28,44 @@ export interface FormerQuery {
   readonly known: Pick<ReadonlySet<Binary>, 'has'>;
 }
 
-function namesRemovedBy({ versions, nodes }: ReadableVolume, version: Version, folder: Path): Binary[] {
-  const [older, newer] = [versions.parentOf(version), version].map((each) => {
+/** True for a file that one burst made and then renamed, or left empty and removed, as programs do while they save. */
+function isTemporary(
+  { versions }: ReadableVolume,
+  version: Version,
+  holder: Version,
+  removed: Inode,
+): boolean {
+  if (!version.burst || !isFile(removed)) return false;
+  const after = versions.treeOf(version);
+  const place = after.find(removed.number)?.places[0];
+  if (removed.content && !place) return false;
+  // If the driver names no programs, a burst can hold anyone's work. Then only a rename onto another file counts.
+  if (place && version.program === '' && !versions.treeOf(holder).resolve(after.pathAt(place))) return false;
+  const [before] = versions.from(version.burst.start - 1, true);
+  return before !== undefined && !versions.treeOf(before).find(removed.number);
+}
+
+function* namesRemovedBy(
+  volume: ReadableVolume,
+  version: Version,
+  folder: Path,
+  isWanted: (name: Binary) => boolean,
+): Generator<FormerName> {
+  const { versions, nodes } = volume;
+  const holder = versions.parentOf(version);
+  const [older, newer] = [holder, version].map((each) => {
     const inode = each && versions.treeOf(each).resolve(folder);
     return inode && isDirectory(inode) ? inode.content : undefined;
   });
-  const removed: Binary[] = [];
-  for (const pair of older ? changedLeaves(nodes, { older, newer }) : []) {
+  if (!holder || !older) return;
+  for (const pair of changedLeaves(nodes, { older, newer })) {
     const after = entriesOf(pair.newer, nodes.cipher);
-    for (const { name, type } of entriesOf(pair.older, nodes.cipher))
-      if (!after.some((entry) => entry.name === name && entry.type === type)) removed.push(name);
+    for (const { name, type, target } of entriesOf(pair.older, nodes.cipher)) {
+      if (after.some((entry) => entry.name === name && entry.type === type) || !isWanted(name)) continue;
+      const inode = versions.treeOf(holder).inode(target);
+      if (!isTemporary(volume, version, holder, inode)) yield { name, inode, holder, time: version.time };
+    }
   }
-  return removed;
 }
 
 /** The versions of a row that may have removed a wanted name, newest first. */
@@ -67,8 +94,8 @@ function* suspects(
 }
 
 /**
- * The names that left a folder in the versions of a row, newest first. A name may have come back since. Editors' swap and backup
- * files are left out, and so is what damage hides.
+ * The names that left a folder in the versions of a row, newest first. A name may have come back since. Temporary files, editors' swap and
+ * backup files are left out, and so is what damage hides.
  */
 export function* formerNamesIn(
   volume: ReadableVolume,
@@ -77,7 +104,10 @@ export function* formerNamesIn(
 ): Generator<FormerName> {
   const isWanted = (name: Binary) => !query.known.has(name) && !isEditorsOwn(name);
   for (const version of suspects(volume, query, row, isWanted)) {
-    for (const name of unlessDamaged(() => namesRemovedBy(volume, version, query.folder)) ?? [])
-      if (isWanted(name)) yield { name, holder: version.parent as VersionNumber };
+    try {
+      yield* namesRemovedBy(volume, version, query.folder, isWanted);
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+    }
   }
 }

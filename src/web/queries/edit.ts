@@ -33,11 +33,8 @@ const JOURNAL_WARNING =
 
 function restoreRequest(volume: Volume, edit: Extract<Edit, { restore: unknown }>): RestoreRequest {
   const { path, version } = locateExisting(volume, edit.restore);
-  const to = edit.to === undefined ? path : pathFrom(edit.to);
-  if (to !== path && volume.versions.treeOf(volume.tip).resolve(to))
-    throw new UnableError(`${decodeName(to || '.')} exists; choose another name`);
-  refuseIgnored(volume, to);
-  return { from: version.number, path, to, skipsSwapFiles: !isSwapFile(baseName(path)) };
+  refuseIgnored(volume, path);
+  return { from: version.number, path, to: path, skipsSwapFiles: !isSwapFile(baseName(path)) };
 }
 
 function undoRequest(volume: Volume, edit: Extract<Edit, { undo: unknown }>) {

@@ -11,7 +11,7 @@ import { joinPath } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Entry, Part, Queries } from '../api.js';
 import { listFrom, locateExisting, numberFrom, optionalNumber, textFrom } from '../fields.js';
-import { budget, shownEntry, stamped } from '../shapes.js';
+import { budget, shownEntry } from '../shapes.js';
 import { lastHolderOf } from './file.js';
 
 type Listing = Parameters<Queries['entries']>[0];
@@ -81,15 +81,12 @@ export function listDeleted(
   for (let row = Math.min(start, rowOf(tip.number)); row >= 0; row--) {
     const seen = new Set<Binary>();
     const known = { has: (name: Binary) => seen.has(name) || !matches(name) || isPresent(name) };
-    for (const { name, holder } of formerNamesIn(volume, { folder: path, tip, known }, row)) {
+    for (const { name, inode, holder, time } of formerNamesIn(volume, { folder: path, tip, known }, row)) {
       if (rows.length === PART_ENTRIES || (rows.length > 0 && isOver()))
         return { rows, next: [row, seen.size] };
       if (seen.add(name).size <= skipped && row === start) continue;
-      const version = volume.versions.get(holder);
-      const inode = volume.versions.treeOf(version).resolve(joinPath(path, name));
-      if (!inode) continue;
       const whole = isDirectory(inode) && lastHolderOf(volume, joinPath(path, name), tip);
-      rows.push({ ...shownEntry(name, inode), holder: stamped(whole || version) });
+      rows.push({ ...shownEntry(name, inode), gone: { time, holder: (whole || holder).number } });
     }
     if (row > 0 && isOver()) return { rows, next: [row - 1, 0] };
   }

@@ -54,7 +54,7 @@ function describe(volume: Volume, item: Grouped, tags: ReturnType<typeof tagsOf>
   const { first, last, spans, changes, run } = item;
   const count = item.isFolded ? spans.reduce((sum, span) => sum + countIn(volume, span), 0) : 1;
   const ranges = spans.map((span) => [span.first.number, span.last.number] as const);
-  const command = (run ?? last.runs?.[0])?.command;
+  const command = run?.command;
   const isInside = ({ version }: { version: number }) =>
     ranges.some(([from, to]) => from <= version && version <= to);
   return {

@@ -8,7 +8,7 @@ import { readVolume, type Reading } from '../../operations/client/read.js';
 import { accessToUrl, withView } from '../../operations/client/remotes.js';
 import { serverProver, walkingProver } from '../../remote/audit.js';
 import type { Access } from '../../remote/remote.js';
-import { UnableError, UsageError } from '../../util/errors.js';
+import { UnableError, UsageError, unlessDamaged } from '../../util/errors.js';
 import { holdingsOf } from '../../volume/checks/auditing.js';
 import { isEditorsOwn } from '../../volume/history/editor-files.js';
 import { findPaths, globMatcher } from '../../volume/search/find.js';
@@ -73,7 +73,9 @@ function matchesOf(volume: Volume, text: string, inContent: boolean, options: St
   const shown = rows
     .filter(({ path }) => !isEditorsOwn(baseName(path)))
     .sort((a, b) => b.version - a.version);
+  const present = volume.versions.treeOf(volume.tip);
   const decoded = (row: Match) => ({
+    isDeleted: unlessDamaged(() => !present.resolve(row.path)),
     ...row,
     path: decodeName(row.path),
     text: row.text && excerpt(row.text, text),

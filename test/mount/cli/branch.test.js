@@ -21,7 +21,7 @@ mountTest(t, 'branches fork from any version, and switch changes the live mount'
   drive.sh(`
     mkdir d; echo a >d/f; echo b >d/f; echo main >only; flexfs branch side 1; is b $(cat d/f)
     flexfs switch side; is a $(cat d/f); test ! -e only; is 1 $(latest); echo c >d/f; is 4 $(latest)
-    is '1 4' "$(echo $(ls d/.versions))"; is b $(cat .versions/main/d/f)
+    is '1 4 @dates @files' "$(echo $(ls d/.versions))"; is b $(cat .versions/main/d/f)
     fails 'in use' flexfs branch -d side; fails 'no branch' flexfs switch nope; fails already flexfs branch side`);
   t.same(
     [log(), log('d/f', '--branch', 'main')],

@@ -19,7 +19,7 @@ mountTest(
     drive.sh(`echo unrelated >draft; rm draft; echo 1 >other; echo "key ${SECRET}" >draft; flexfs tag one
     for i in 1 2; do vim -es -u NONE -c 'set backupcopy=no writebackup swapfile' -c "normal o$i" -c wq draft; done; sed -i s/key/KEY/ draft
     mkdir d; mv draft d/passwords; flexfs branch side; cp d/passwords twin; echo 2 >other; mv d e; echo later >draft
-    cat .versions/*/draft .versions/latest/e/passwords >/dev/null; ${history('draft|passwords|sed')} >~/before; flexfs log --unfold --json >~/log`);
+    cat .versions/[!@]*/draft .versions/latest/e/passwords >/dev/null; ${history('draft|passwords|sed')} >~/before; flexfs log --unfold --json >~/log`);
     const path = `${drive.dir}/e/passwords`;
     const { root } = drive.json('status', drive.dir);
     t.match(drive.run('purge', path), { status: 2, stderr: /--yes/ });

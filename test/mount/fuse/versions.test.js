@@ -35,7 +35,7 @@ mountTest(t, 'tools that walk the tree do not descend into .versions', (drive) =
 mountTest(t, 'find sees no loop under .versions, and old files have inode numbers of their own', (drive) => {
   drive.sh(`
     mkdir -p a/a/a; echo 1 >a/a/a/f; echo 2 >a/a/a/f
-    is 2 $(find .versions -name f 2>&1 | wc -l); is 2 $(find a/a/.versions -name f 2>&1 | wc -l)
+    is 2 $(find .versions -name f 2>&1 | wc -l); is 2 $(find a/a/.versions -name f 2>&1 | wc -l); find a/a/a/.versions >/dev/null
     is 3 $(stat -c %i a/a/a/f .versions/{1,2}/a/a/a/f | sort -u | wc -l)
     (cd a/.versions/1/a; ls "$MOUNT/.versions/1/a/a" >/dev/null; is "$MOUNT/a/.versions/1/a" "$(env pwd -P)")
     cp .versions/1/a/a/a/f a/a/a/f; is 1 $(cat a/a/a/f)
@@ -45,10 +45,10 @@ mountTest(t, 'find sees no loop under .versions, and old files have inode number
 mountTest(t, "a directory's .versions lists only what changed under it", (drive) => {
   drive.sh(`
     mkdir -p d/e; echo 1 >d/e/f; echo 2 >other; echo 3 >d/g; echo 4 >other
-    is '1 3' "$(echo $(ls d/.versions))"; is 1 "$(ls d/e/.versions)"
+    is '1 3 @dates @files' "$(echo $(ls d/.versions))"; is '1 @dates @files' "$(echo $(ls d/e/.versions))"
     is 3 $(cat d/.versions/4/g); is 3 $(cat d/.versions/latest/g); test ! -e d/.versions/0
-    mv d moved; is 5 "$(ls moved/e/.versions)"
-    is '0 1 2 3 4 5 latest' "$(echo $(ls .versions))"
+    mv d moved; is '5 @dates @files' "$(echo $(ls moved/e/.versions))"
+    is '0 1 2 3 4 5 @dates @files latest' "$(echo $(ls .versions))"
     for name in 6 05 -1 1.0 nonsense; do test ! -e .versions/$name; done
     echo 6 >other; test -d .versions/6`);
 });
@@ -141,7 +141,7 @@ mountTest(t, 'a read-only mount shows everything and changes nothing', (drive, t
   drive
     .mount('--read-only')
     .sh(
-      `is a $(cat d/.versions/1/f); is 2 $(ls d/.versions | wc -l); fails Read-only touch g; fails read-only flexfs rollback 1`,
+      `is a $(cat d/.versions/1/f); is 4 $(ls d/.versions | wc -l); fails Read-only touch g; fails read-only flexfs rollback 1`,
     );
   t.equal(drive.unmount().sh('sha256sum store.db'), before);
 });
