@@ -21,7 +21,7 @@ function stepsOn(page) {
 function historySteps(page) {
   const { link, press, type } = stepsOn(page);
   return [
-    ['Zoom in', press('.bars a'), 'main:has-text("Zoom out"):has(.bars a) .item'],
+    ['Zoom in', press('.bars a:nth-of-type(3)'), 'main:has-text("Zoom out"):has(.bars a) .item'],
     ['Open a burst', press('.folded .title'), 'main:has(h2.section) .item'],
     ['Preview its undo', press('button.main'), 'dialog :is(p, .notice)'],
     ['The files after it', () => page.keyboard.press('Escape').then(link('Files after')), '.entries'],
@@ -32,7 +32,8 @@ function historySteps(page) {
     ['Audits and the replica', link('Safety'), '.fact'],
     ['Search by name: the first results', () => link('Search')().then(type('f7')), '.item'],
     ['Search by name: all of history', () => {}, 'main:not(:has(.busy)) .item'],
-    ['Space', link('Space'), '.treemap'],
+    ['Space: the picture of recent history', link('Space'), '.treemap'],
+    ['Space: all of history', () => {}, 'main:not(:has(.busy)) .treemap'],
   ];
 }
 

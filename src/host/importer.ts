@@ -5,7 +5,7 @@ import { rankOf } from '../flexlist/node.js';
 import { ROOT, isDirectory, withContent, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { MAX_FILE_SIZE } from '../fs/types.js';
-import { UnableError } from '../util/errors.js';
+import { UnableError, codeOf } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { makeFolders, type TreeDraft } from '../volume/editing/tree-draft.js';
 import { sameContent, sameOwnerAndMode, sameTime } from '../volume/history/tree-diff.js';
@@ -83,7 +83,12 @@ export class FolderImporter {
     const { dev, ino, nlink } = entry.stats;
     const twin = nlink > 1 ? linked.get(`${dev}:${ino}`) : undefined;
     if (twin === undefined) {
-      const number = this.putFile(await this.read(entry), place, present, nlink > 1);
+      const like = await this.read(entry).catch((error: unknown) => {
+        if (codeOf(error) !== 'ENOENT' || entry.path === '') throw error;
+      });
+      // The file has been removed since the walk came to it.
+      if (!like) return void this.done.files--;
+      const number = this.putFile(like, place, present, nlink > 1);
       if (nlink > 1) linked.set(`${dev}:${ino}`, number);
     } else if (twin !== present?.number) {
       if (present) draft.unlink(place);

@@ -5,6 +5,8 @@ import type { Edit, Part, Queries, State, Tasks } from '../web/api.js';
 import { ask, runTask } from './client.js';
 
 export interface Drive extends State {
+  /** Changes when what a view holds is outdated, however long it took to load: after an edit here, a purge, a prune or a switch. */
+  readonly epoch: string;
   /** Opens the preview of a restore or an undo. */
   propose(this: void, title: string, edit: Edit): void;
   report(this: void, error: unknown): void;
@@ -61,51 +63,54 @@ export interface Parts<Answer, Row> extends Loaded<Answer> {
 /** Parts are fetched unasked while there are fewer rows than this, up to this many parts. */
 const AUTOMATIC = { rows: 30, parts: 60 };
 
+/** A list that took more parts than this is too slow to load again at each save. */
+const FOLLOWED_PARTS = 3;
+
 /** A long list. It follows the drive until the reader asks for more of it, so that it does not move under them. */
 export function useParts<Row, Cursor, Answer extends Part<Row, Cursor>>(
   key: unknown,
   load: (cursor: Cursor | undefined, signal: AbortSignal) => Promise<Answer & Part<Row, Cursor>>,
   revision?: unknown,
 ): Parts<Answer, Row> {
-  const id = JSON.stringify(key);
-  const [held, setHeld] = useState<{ id: string; revision: unknown; goal: number }>();
-  const hold = held?.id === id ? held : undefined;
-  const first = useLoaded(key, (signal) => load(undefined, signal), hold ? hold.revision : revision);
-  const [later, setLater] = useState<{ after?: Answer; parts: Answer[]; error?: unknown }>({ parts: [] });
-  const { parts: rest, error } = later.after === first.value ? later : { parts: [], error: undefined };
-  const parts = first.value ? [first.value, ...rest] : [];
+  const { epoch } = useDrive();
+  const followed = useRef({ revision, isHeld: false });
+  if (!followed.current.isHeld) followed.current.revision = revision;
+  // Later parts come through the function that gave the first, so that all are of one version.
+  const first = useLoaded(
+    [key, epoch],
+    async (signal) => ({ part: await load(undefined, signal), load }),
+    followed.current.revision,
+  );
+  type Later = { after?: unknown; parts: Answer[]; error?: unknown; goal?: number };
+  const [stored, setLater] = useState<Later>({ parts: [] });
+  const later: Later = stored.after === first.value ? stored : { after: first.value, parts: [] };
+  const parts = first.value ? [first.value.part, ...later.parts] : [];
   const [rows, next] = [parts.flatMap((part) => part.rows), parts.at(-1)?.next];
-  const isWanted = hold
-    ? rows.length < hold.goal
+  const isWanted = later.goal
+    ? rows.length < later.goal
     : rows.length < AUTOMATIC.rows && parts.length < AUTOMATIC.parts;
-  const isFetching = next !== undefined && !error && isWanted;
+  const isFetching = next !== undefined && !later.error && isWanted;
+  followed.current.isHeld = isFetching || later.goal !== undefined || parts.length > FOLLOWED_PARTS;
   useEffect(() => {
     const controller = new AbortController();
-    const settle = (added: Answer[], error?: unknown) =>
-      controller.signal.aborted || setLater({ after: first.value, parts: [...rest, ...added], error });
+    const settle = (news: Partial<Later>) => controller.signal.aborted || setLater({ ...later, ...news });
     if (isFetching)
-      load(next, controller.signal).then(
-        (part) => settle([part]),
-        (error: unknown) => settle([], error),
+      first.value?.load(next, controller.signal).then(
+        (part) => settle({ parts: [...later.parts, part] }),
+        (error: unknown) => settle({ error }),
       );
     return () => controller.abort();
-  }, [first.value, parts.length, isFetching]);
-  const more = () => setHeld({ id, revision: hold ? hold.revision : revision, goal: rows.length + 1 });
-  return {
-    value: first.value,
-    error: first.error ?? error,
-    rows,
-    isBusy: isFetching,
-    more: next === undefined ? undefined : more,
-  };
+  }, [first.value, parts.length, isFetching, later.goal]);
+  const more = next === undefined ? undefined : () => setLater({ ...later, goal: rows.length + 1 });
+  return { value: first.value?.part, error: first.error ?? later.error, rows, isBusy: isFetching, more };
 }
 
 export function useTask<Name extends keyof Tasks>(name: Name, request: Parameters<Tasks[Name]>[0]) {
   type Result = ReturnType<Tasks[Name]>;
-  const id = JSON.stringify(request);
+  const id = JSON.stringify([request, useDrive().epoch]);
   const [soFar, setSoFar] = useState<{ id?: string; share?: number; early?: Result }>({});
   const note = (news: typeof soFar) => setSoFar((old) => ({ ...(old.id === id && old), ...news, id }));
-  const loaded = useLoaded(request, (signal) =>
+  const loaded = useLoaded(id, (signal) =>
     runTask(name, request, {
       signal,
       onProgress: (share) => note({ share }),

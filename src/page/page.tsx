@@ -83,7 +83,8 @@ function Page() {
   const { view, fields } = useRoute();
   const [proposal, setProposal] = useState<{ title: string; edit: Edit }>();
   const [message, setMessage] = useState<{ version: number } | { error: unknown }>();
-  const { value: state, error } = useLiveState(message);
+  const [edited, setEdited] = useState(0);
+  const { value: state, error } = useLiveState(edited);
   const main = useRef<HTMLElement>(null);
   const [View, tab] = VIEWS.get(view) ?? [() => <Empty title="There is no such page" />, 'flexfs'];
   useEffect(() => {
@@ -97,11 +98,17 @@ function Page() {
     propose(`Take back version ${version}`, { undo: { spans: [[version, version]] }, under: '' });
   const end = (version?: number) => {
     setProposal(undefined);
-    if (version !== undefined) setMessage({ version });
+    if (version === undefined) return;
+    setMessage({ version });
+    setEdited(version);
   };
+  // An edit counts once the state has it, since the views ask for the state's newest version.
+  const epoch = state && `${state.branch} ${state.removals} ${Math.min(edited, state.newest.version)}`;
   const isLocked = error instanceof RequestError && error.status === 401;
   return (
-    <DriveContext.Provider value={state && { ...state, propose, report: (error) => setMessage({ error }) }}>
+    <DriveContext.Provider
+      value={state && { ...state, epoch: epoch as string, propose, report: (error) => setMessage({ error }) }}
+    >
       <header class="top">
         <a class="brand" href={href('timeline')}>
           <img src="/icon.svg" alt="" />

@@ -20,6 +20,8 @@ export interface State {
   readonly place: string;
   readonly branch: string;
   readonly root: string;
+  /** Goes up with each prune or purge. */
+  readonly removals: number;
   readonly oldest: Stamped;
   readonly newest: Stamped;
   readonly versions: number;
@@ -134,6 +136,8 @@ export type Edit =
 export interface Plan extends ChangeList {
   readonly conflicts: readonly { readonly path: string; readonly reason: string }[];
   readonly warning?: string;
+  /** A hash of all the changes and conflicts. */
+  readonly digest: string;
 }
 
 export interface ItemsRequest {
@@ -164,8 +168,8 @@ export interface Queries {
   deleted(request: Located & { filter: string; cursor?: [number, number] }): Part<Entry, [number, number]>;
   compare(request: { older: Located; newer: Located }): Comparison;
   plan(request: Edit): Plan;
-  /** Returns the new version, unless nothing changed. */
-  apply(request: Edit): { version?: number };
+  /** Refuses unless the plan still has the digest. Returns the new version, unless nothing changed. */
+  apply(request: Edit & { digest: string }): { version?: number };
   /** An address that gives a file or folder once. */
   ticket(request: Located): string;
 }

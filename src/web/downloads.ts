@@ -17,6 +17,9 @@ import type { Source } from './source.js';
 export const DOWNLOADS = '/download/';
 const TICKET_MS = 60_000;
 
+/** A download holds a snapshot, which keeps a mount from emptying its WAL. So one that is paused for this long is cut. */
+const IDLE_MS = 300_000;
+
 function attachment(name: Binary): string {
   const escaped = name.replace(/[^\w.-]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
   return `attachment; filename*=UTF-8''${escaped}`;
@@ -52,6 +55,7 @@ export class Downloads {
       const parts = isFile(inode)
         ? volume.files.stream(inode.content)
         : exportAsTar(new ExportSource(volume, tree, inode, path, () => {}), name);
+      response.setTimeout(IDLE_MS, () => response.destroy());
       response.writeHead(200, {
         'content-type': 'application/octet-stream',
         'content-disposition': attachment(isFile(inode) ? name : `${name}.tar`),

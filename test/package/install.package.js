@@ -44,7 +44,14 @@ const SESSION = `
 const PACK = `npm pack --silent --ignore-scripts --pack-destination ~ '${PROJECT}' >/dev/null`;
 
 t.test('from npm pack, globally', async (t) => {
-  t.match(outsider(t).sh(`${PACK}; npm install -g ./flexfs-*.tgz >&2; ${SESSION}`), /"driver": "native"/);
+  const drive = outsider(t);
+  t.match(drive.sh(`${PACK}; npm install -g ./flexfs-*.tgz >&2; ${SESSION}`), /"driver": "native"/);
+  await drive.background(
+    'flexfs web store.db --listen 127.0.0.1:0 >url & soon "test -s url"; echo; wait',
+    drive.home,
+  );
+  const script = new URL('/page.js', readFileSync(`${drive.home}/url`, 'utf8'));
+  t.match(await (await fetch(script)).text(), /Timeline/);
 });
 
 t.test('with no libfuse headers, the fuse-native driver takes over', async (t) => {

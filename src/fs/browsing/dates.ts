@@ -3,7 +3,7 @@ import type { Binary } from '../../encoding/bytes.js';
 import { FileType } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
-import { dayRunFrom, localNames, type DayRun } from '../../volume/history/calendar.js';
+import { dayRunFrom, lastOfSecond, localNames, type DayRun } from '../../volume/history/calendar.js';
 import { history } from '../../volume/history/history.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
 import {
@@ -14,6 +14,9 @@ import {
   type Listed,
   type Subject,
 } from './generated.js';
+
+/** After this many versions of one second, searching for its last is quicker than reading on. */
+const BUSY_SECOND = 32;
 
 /** The days of a whole volume, which all subjects share. */
 export class Calendar {
@@ -93,17 +96,15 @@ export class DayFolder implements GeneratedFolder {
   ) {}
 
   scan(): boolean {
-    const { subject, calendar, lastOf } = this;
+    const { subject, calendar } = this;
     const { nextVersion } = subject.volume.head;
     if (this.complete === nextVersion) return false;
     if (calendar.scan()) return true;
-    let left = STEP_VERSIONS;
-    for (const { number, time } of versionsOf(subject, calendar.runsOf(this.day), this.beyond)) {
-      const { day, second } = localNames(time);
-      if (day === this.day && !lastOf.has(second)) this.seconds.push(second);
-      if (day === this.day) lastOf.set(second, number);
-      this.beyond = number;
-      if (--left === 0) return true;
+    let [left, repeats] = [STEP_VERSIONS, 0];
+    for (const version of versionsOf(subject, calendar.runsOf(this.day), this.beyond)) {
+      repeats = this.note(version) ? 0 : repeats + 1;
+      if (repeats === BUSY_SECOND) this.skipSecond(version);
+      if (--left === 0 || repeats === BUSY_SECOND) return true;
     }
     this.complete = nextVersion;
     return false;
@@ -121,5 +122,28 @@ export class DayFolder implements GeneratedFolder {
     return number === undefined
       ? undefined
       : { kind: 'link', version: this.subject.volume.versions.get(number) };
+  }
+
+  /** True if the version is the first of its second. */
+  private note({ number, time }: Version): boolean {
+    const { day, second } = localNames(time);
+    const isFirst = day === this.day && !this.lastOf.has(second);
+    if (isFirst) this.seconds.push(second);
+    if (day === this.day) this.lastOf.set(second, number);
+    this.beyond = number;
+    return isFirst;
+  }
+
+  private skipSecond(version: Version): void {
+    const { volume, path } = this.subject;
+    const beyond = lastOfSecond(volume.versions, version) + 1;
+    const [last = version] = history(volume, {
+      path,
+      tip: volume.kind.lastListed(volume),
+      backward: true,
+      beyond,
+      isPresent: true,
+    });
+    this.note(last);
   }
 }

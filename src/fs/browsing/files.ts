@@ -104,10 +104,16 @@ export class FilesFolder implements GeneratedFolder {
   }
 }
 
+/** The first and the last version that gave a name some content, or changed its attributes. */
+interface Content {
+  readonly first: VersionNumber;
+  last: VersionNumber;
+}
+
 export class ContentsFolder implements GeneratedFolder {
-  private readonly found: VersionNumber[] = [];
-  private readonly hashes = new Set<Binary>();
-  private previous: Inode | undefined;
+  private readonly found: Content[] = [];
+  private readonly byHash = new Map<Binary, Content>();
+  private previous: { inode: Inode; content: Content } | undefined;
   private beyond = -1;
 
   constructor(
@@ -128,23 +134,20 @@ export class ContentsFolder implements GeneratedFolder {
       beyond: this.beyond,
     })) {
       const inode = unlessDamaged(() => volume.versions.treeOf(version).resolve(path));
-      if (inode && isFile(inode) && this.isNew(inode)) this.found.push(version.number);
+      if (inode && isFile(inode)) this.note(inode, version.number);
       this.beyond = version.number;
       if (--left === 0) return true;
     }
     return false;
   }
 
-  *entries(after: number): Generator<Listed> {
-    const { versions } = this.subject.volume;
+  *entries(after: number, caller: Caller): Generator<Listed> {
     for (let index = Math.max(0, after + 1 - FIRST_POSITION); ; index++) {
       while (index >= this.found.length && this.scan(index));
       if (index >= this.found.length) return;
-      yield {
-        name: this.nameIn(versions.get(this.found[index])),
-        type: FileType.file,
-        position: FIRST_POSITION + index,
-      };
+      const version = this.versionFor(this.found[index], caller);
+      if (version)
+        yield { name: this.nameIn(version), type: FileType.file, position: FIRST_POSITION + index };
     }
   }
 
@@ -155,15 +158,28 @@ export class ContentsFolder implements GeneratedFolder {
   }
 
   /** The same bytes may be cut into other slices, and so have another hash. That is noticed if they come twice in a row. */
-  private isNew(inode: Inode): boolean {
-    const { hashes, previous } = this;
+  private note(inode: Inode, number: VersionNumber): void {
+    const { byHash, previous, subject } = this;
     const hash = inode.content?.hash ?? '';
-    const isKnown =
-      hashes.has(hash) ||
-      (previous && unlessDamaged(() => sameBytes(this.subject.volume.files, previous, inode)));
-    hashes.add(hash);
-    this.previous = inode;
-    return !isKnown;
+    const isRepeat = () =>
+      previous && unlessDamaged(() => sameBytes(subject.volume.files, previous.inode, inode));
+    const known = byHash.get(hash) ?? (isRepeat() ? previous?.content : undefined);
+    const content = known ?? { first: number, last: number };
+    if (!known) this.found.push(content);
+    content.last = number;
+    byHash.set(hash, content);
+    this.previous = { inode, content };
+  }
+
+  /** A content that was private at first is offered from the time when it was last there. */
+  private versionFor({ first, last }: Content, caller: Caller): Version | undefined {
+    const { subject, name } = this;
+    const isReadable = (version: Version) => {
+      const inode = fileIn(subject, version, name, caller, Permission.search);
+      return inode !== undefined && (inode.uid === caller.uid || mayAccess(inode, caller, Permission.read));
+    };
+    if (caller.uid === 0) return subject.volume.versions.get(first);
+    return [first, last].map((number) => subject.volume.versions.get(number)).find(isReadable);
   }
 
   /** The number is padded, so that the names of one second sort in order. */

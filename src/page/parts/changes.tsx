@@ -142,7 +142,9 @@ export function Items({ request }: { request: ItemsRequest }) {
         </Fragment>
       ))}
       {items.value && !items.more && days.length === 0 && (
-        <Empty title="Nothing was saved in this period">Zoom out to see more.</Empty>
+        <Empty title="No saves to show in this period">
+          Zoom out to see more. The chart also counts other branches, and editors' own files.
+        </Empty>
       )}
       <ListEnd of={items} label="Show earlier saves" />
     </>

@@ -18,19 +18,23 @@ export function EditDialog({ title, edit: given, onEnd }: Props) {
   const dialog = useRef<HTMLDialogElement>(null);
   const [force, setForce] = useState(false);
   const [outcome, setOutcome] = useState<{ isBusy?: boolean; error?: unknown }>({});
+  const [attempts, setAttempts] = useState(0);
   const made = useRef<number | undefined>(undefined);
   const edit = 'undo' in given ? { ...given, force } : given;
-  const plan = useLoaded(edit, (signal) => ask('plan', edit, signal));
+  const plan = useLoaded([edit, attempts], (signal) => ask('plan', edit, signal));
   const { changes = [], conflicts = [] } = plan.value ?? {};
   useLayoutEffect(() => dialog.current?.showModal(), []);
   const apply = () => {
     setOutcome({ isBusy: true });
-    ask('apply', edit).then(
+    ask('apply', { ...edit, digest: plan.value?.digest ?? '' }).then(
       ({ version }) => {
         made.current = version;
         dialog.current?.close();
       },
-      (error: unknown) => setOutcome({ error }),
+      (error: unknown) => {
+        setOutcome({ error });
+        setAttempts(attempts + 1);
+      },
     );
   };
   return (

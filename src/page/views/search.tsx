@@ -1,4 +1,5 @@
 /** Searches every version, by name or by content. */
+import { useState } from 'preact/hooks';
 import type { Match } from '../../web/api.js';
 import { showCount, visible } from '../format.js';
 import { useTask } from '../loading.js';
@@ -71,9 +72,12 @@ function Results({ text, inContent }: { text: string; inContent: boolean }) {
 }
 
 export function Search({ fields: { text = '', in: where = 'names' } }: { fields: Fields }) {
+  const [submissions, setSubmissions] = useState(0);
   const submit = (event: Event) => {
     event.preventDefault();
+    const before = location.hash;
     go('search', Object.fromEntries(new FormData(event.currentTarget as HTMLFormElement)) as Fields);
+    if (location.hash === before) setSubmissions(submissions + 1);
   };
   return (
     <>
@@ -106,7 +110,7 @@ export function Search({ fields: { text = '', in: where = 'names' } }: { fields:
           Deleted files are searched too. A name can be a pattern, such as *.odt.
         </Empty>
       ) : (
-        <Results text={text} inContent={where === 'contents'} />
+        <Results key={submissions} text={text} inContent={where === 'contents'} />
       )}
     </>
   );

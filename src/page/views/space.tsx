@@ -108,11 +108,24 @@ function within(usage: Usage, path: string): Usage | undefined {
 
 /** One measurement serves all the large folders under `top`. A small one is measured by itself. */
 function Measured({ top, path }: { top: string; path: string }) {
-  const { value, error, share } = useTask('usage', { path: top });
-  if (!value)
-    return error ? <Problem error={error} /> : <Busy label="Reading all of history" share={share} />;
-  const found = top === path ? value : within(value, path);
-  return found ? <Breakdown of={found} /> : <Measured top={path} path={path} />;
+  const { value, early, error, share } = useTask('usage', { path: top });
+  if (error) return <Problem error={error} />;
+  const known = value ?? early;
+  const found = known && (top === path ? known : within(known, path));
+  if (value && !found) return <Measured top={path} path={path} />;
+  return (
+    <>
+      {!value && (
+        <Busy
+          label={
+            found ? 'So far this counts only recent history. Reading the rest' : 'Reading all of history'
+          }
+          share={share}
+        />
+      )}
+      {found && <Breakdown of={found} />}
+    </>
+  );
 }
 
 export function Space({ fields: { path = '' } }: { fields: Fields }) {

@@ -1,4 +1,5 @@
 /** Groups versions by the local day, in time that follows the number of days and not of versions. */
+import { search } from '../../flexlist/search.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
 import type { Versions } from '../versions.js';
@@ -30,17 +31,24 @@ export function firstRankFailing(
   return low;
 }
 
+/** As `firstRankFailing`, from a rank that passes. Its time follows the distance, and not the length of history. */
+function endOfRun(versions: Versions, rank: number, passes: (version: Version) => boolean): number {
+  let step = 1;
+  while (rank + step < versions.count && passes(versions.atRank(rank + step))) step *= 2;
+  return firstRankFailing(versions, [rank + (step >> 1) + 1, Math.min(rank + step, versions.count)], passes);
+}
+
 /** The run that starts at a rank, and the rank after it. If the clock was set back, a day has several runs. */
 export function dayRunFrom(versions: Versions, rank: number): { run: DayRun; next: number } {
   const first = versions.atRank(rank);
   const { day } = localNames(first.time);
-  const isSameDay = ({ time }: Version) => localNames(time).day === day;
-  let step = 1;
-  while (rank + step < versions.count && isSameDay(versions.atRank(rank + step))) step *= 2;
-  const next = firstRankFailing(
-    versions,
-    [rank + (step >> 1) + 1, Math.min(rank + step, versions.count)],
-    isSameDay,
-  );
+  const next = endOfRun(versions, rank, ({ time }) => localNames(time).day === day);
   return { run: { day, first: first.number, last: versions.atRank(next - 1).number }, next };
+}
+
+/** The last version of any branch that was made in the same second as this one. */
+export function lastOfSecond(versions: Versions, { number, time }: Version): VersionNumber {
+  const { rank } = search(versions.nodes, versions.root, 'key', number);
+  const isSameSecond = (other: Version) => Math.floor(other.time / 1000) === Math.floor(time / 1000);
+  return versions.atRank(endOfRun(versions, rank, isSameSecond) - 1).number;
 }

@@ -79,7 +79,8 @@ function* suspects(
   const steps = volume.changeIndex.read(row);
   if (!steps) {
     const [last, beyond] = [row * ROW_VERSIONS, (row + 1) * ROW_VERSIONS];
-    return yield* history(volume, { path: folder, tip, backward: true, beyond, last });
+    yield* history(volume, { path: folder, tip, backward: true, beyond, last });
+    return;
   }
   for (const { version: number, changes, isJump } of steps.reverse()) {
     const removes = ({ path, older, newer, type }: Change) =>

@@ -43,7 +43,10 @@ export class Screen {
     isWanted: (path: Path, content: Content) => boolean,
   ): Generator<FullStep> {
     const { fetcher } = this.blocks.tables;
-    if (!fetcher) return yield* steps;
+    if (!fetcher) {
+      yield* steps;
+      return;
+    }
     const request = ({ slices }: Run) =>
       slices.length > 0 && fetcher.request(slices.map(({ block }) => block));
     let [ready, run] = [emptyRun(), emptyRun()];

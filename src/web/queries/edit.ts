@@ -1,4 +1,6 @@
 /** Previews and runs a restore or an undo, through the operations that the commands use. */
+import { toHex } from '../../encoding/bytes.js';
+import { sha256 } from '../../encoding/sha256.js';
 import { decodeName } from '../../encoding/text.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { preview } from '../../operations/client/preview.js';
@@ -13,6 +15,7 @@ import {
 import type { TipChange } from '../../operations/tree-edit.js';
 import { UnableError } from '../../util/errors.js';
 import { mismatchedJournal } from '../../volume/editing/databases.js';
+import type { Conflict } from '../../volume/editing/merge.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../volume/editing/restore.js';
 import { isEmpty, notable } from '../../volume/history/changes.js';
 import { isSwapFile } from '../../volume/history/editor-files.js';
@@ -58,9 +61,18 @@ function readToEdit<Result>(
 
 export function planEdit(source: Source, edit: Edit): Promise<Plan> {
   const { frontend } = source;
-  const listed = (changes: PathChange[]) => {
+  const listed = (changes: PathChange[], conflicts: Conflict[] = []) => {
     const all = { changes, complete: true };
-    return changeList(isEmpty(notable(all)) ? all : notable(all), SHOWN_CHANGES);
+    const shown = isEmpty(notable(all)) ? all : notable(all);
+    const digest = sha256(
+      Buffer.from(
+        JSON.stringify([
+          shown.changes.map(({ kind, path }) => [kind, path]),
+          conflicts.map(({ path }) => path),
+        ]),
+      ),
+    );
+    return { ...changeList(shown, SHOWN_CHANGES), digest: toHex(digest) };
   };
   return readToEdit(source, async (volume) => {
     if ('restore' in edit) {
@@ -77,7 +89,7 @@ export function planEdit(source: Source, edit: Edit): Promise<Plan> {
     const shown = conflicts
       .slice(0, SHOWN_CHANGES)
       .map(({ path, clash }) => ({ path: decodeName(path), reason: REASONS[clash] }));
-    return { ...listed(changes), conflicts: shown, warning };
+    return { ...listed(changes, conflicts), conflicts: shown, warning };
   });
 }
 
@@ -94,7 +106,14 @@ async function perform(source: Source, edit: Edit): Promise<TipChange> {
   return done;
 }
 
-export async function applyEdit(source: Source, edit: Edit): Promise<{ version?: number }> {
+export async function applyEdit(
+  source: Source,
+  edit: Edit & { digest: string },
+): Promise<{ version?: number }> {
+  if ((await planEdit(source, edit)).digest !== edit.digest)
+    throw new UnableError(
+      'the drive has changed since the preview, and nothing was done; check the new preview',
+    );
   const { previous, version } = await perform(source, edit).finally(() => source.renew());
   return version === previous ? {} : { version };
 }

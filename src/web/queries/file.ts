@@ -1,4 +1,5 @@
 /** The queries about one path: what it held at a moment, and how two of its states differ. The limits keep a tab from freezing. */
+import type { Binary } from '../../encoding/bytes.js';
 import { decodeName, decodeTyped } from '../../encoding/text.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
 import { leadsTo, type Version } from '../../format/version.js';
@@ -47,11 +48,11 @@ export function pictureBytes(volume: Volume, request: Located): Buffer {
   return volume.files.bytes(inode.content, 0, Infinity);
 }
 
-function shortened(lines: readonly string[]): { lines: string[]; isCut: boolean } {
-  const shown = lines.slice(0, MOST_LINES);
+function shortened(lines: readonly string[], most = MOST_LINES): { lines: string[]; isCut: boolean } {
+  const shown = lines.slice(0, most);
   return {
     lines: shown.map((line) => (line.length > LINE_CHARACTERS ? `${line.slice(0, LINE_CHARACTERS)}…` : line)),
-    isCut: lines.length > MOST_LINES || shown.some(({ length }) => length > LINE_CHARACTERS),
+    isCut: lines.length > most || shown.some(({ length }) => length > LINE_CHARACTERS),
   };
 }
 
@@ -107,6 +108,20 @@ export function sightOf(volume: Volume, request: Parameters<Queries['sight']>[0]
   };
 }
 
+/** The start of a diff, with up to `MOST_LINES` on each side. A long run of removed lines must not crowd out the added ones. */
+function startOf(hunks: readonly Binary[]): Binary[] {
+  const kept: Binary[] = [];
+  let [older, newer] = [0, 0];
+  for (const line of hunks) {
+    const [isOlder, isNewer] = [line[0] !== '+', line[0] !== '-'];
+    if (isOlder) older++;
+    if (isNewer) newer++;
+    if ((!isOlder || older <= MOST_LINES) && (!isNewer || newer <= MOST_LINES)) kept.push(line);
+    else if (isOlder && isNewer) break;
+  }
+  return kept;
+}
+
 export function compare(volume: Volume, request: { older: Located; newer: Located }): Comparison {
   const found = [request.older, request.newer].map((side) => locate(volume, side));
   const [older, newer] = found.map(({ path, version, inode }): Side => ({
@@ -121,6 +136,7 @@ export function compare(volume: Volume, request: { older: Located; newer: Locate
     { older: found[0].inode, newer: found[1].inode },
     COMPARED_BYTES,
   );
-  const { lines, isCut } = shortened(hunks.slice(0, MOST_LINES + 1).map(decodeName));
-  return { older, newer, hunks: lines, isCut, ranges };
+  const start = startOf(hunks);
+  const { lines, isCut } = shortened(start.map(decodeName), Infinity);
+  return { older, newer, hunks: lines, isCut: isCut || start.length < hunks.length, ranges };
 }

@@ -8,14 +8,14 @@ import { readVolume, type Reading } from '../../operations/client/read.js';
 import { accessToUrl, withView } from '../../operations/client/remotes.js';
 import { serverProver, walkingProver } from '../../remote/audit.js';
 import type { Access } from '../../remote/remote.js';
-import { UnableError, UsageError, unlessDamaged } from '../../util/errors.js';
+import { UsageError, unlessDamaged } from '../../util/errors.js';
 import { holdingsOf } from '../../volume/checks/auditing.js';
 import { isEditorsOwn } from '../../volume/history/editor-files.js';
 import { findPaths, globMatcher } from '../../volume/search/find.js';
 import { grep } from '../../volume/search/grep.js';
 import { LineMatcher } from '../../volume/search/line-matcher.js';
 import type { StepOptions } from '../../volume/search/steps.js';
-import { usageOf, type PathUsage } from '../../volume/search/usage.js';
+import { PathUsage, usageOf } from '../../volume/search/usage.js';
 import { baseName, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Match, Matches, TaskEvent, Tasks, Usage } from '../api.js';
@@ -24,7 +24,7 @@ import { pathFrom, textFrom } from '../fields.js';
 const MOST_MATCHES = 300;
 const SHOWN_CHARACTERS = 300;
 
-/** In a history that is much longer, this many of the newest versions are searched first, for an early answer. */
+/** In a history that is much longer, this many of the newest versions are read first, for an early answer. */
 const RECENT_VERSIONS = 10_000;
 
 /** The picture of space has each folder's largest entries, and goes no deeper than to this share of the whole. */
@@ -70,9 +70,8 @@ function matchesOf(volume: Volume, text: string, inContent: boolean, options: St
       version: last,
     }));
   }
-  const shown = rows
-    .filter(({ path }) => !isEditorsOwn(baseName(path)))
-    .sort((a, b) => b.version - a.version);
+  const notable = rows.filter(({ path }) => !isEditorsOwn(baseName(path)));
+  const shown = (notable.length > 0 ? notable : rows).sort((a, b) => b.version - a.version);
   const present = volume.versions.treeOf(volume.tip);
   const decoded = (row: Match) => ({
     isDeleted: unlessDamaged(() => !present.resolve(row.path)),
@@ -109,6 +108,18 @@ function progressOf({ emit }: TaskContext): StepOptions {
   return { onProgress };
 }
 
+function overHistory<Result>(
+  context: TaskContext,
+  work: (volume: Volume, options: StepOptions) => Result,
+): Promise<Result> {
+  const read = ({ volume }: Reading) => {
+    const from = volume.head.nextVersion - RECENT_VERSIONS;
+    if (from > 4 * RECENT_VERSIONS) context.emit({ result: work(volume, { from }), isFinal: false });
+    return work(volume, progressOf(context));
+  };
+  return readVolume(context.frontend, context.location, read, { isPassive: true, workload: 'reading' });
+}
+
 /** A server proves by itself. For a bucket, this machine fetches the sampled rows. */
 function proveAt(frontend: Frontend, access: Access, challenge: Challenge): Promise<Uint8Array> {
   return withView(frontend, access, { judged: false, unlock: () => undefined }, (view) => {
@@ -128,22 +139,14 @@ export const WORK: Work = {
   search(context, request) {
     const [text, inContent] = [textFrom(request.text), request.inContent === true];
     if (!/^.{1,1000}$/.test(text)) throw new UsageError('search for one line of up to 1,000 characters');
-    const search = ({ volume }: Reading) => {
-      const from = volume.head.nextVersion - RECENT_VERSIONS;
-      if (from > 4 * RECENT_VERSIONS)
-        context.emit({ result: matchesOf(volume, text, inContent, { from }), isFinal: false });
-      return matchesOf(volume, text, inContent, progressOf(context));
-    };
-    return readVolume(context.frontend, context.location, search, { isPassive: true, workload: 'reading' });
+    return overHistory(context, (volume, options) => matchesOf(volume, text, inContent, options));
   },
 
   usage(context, request) {
-    const measure = ({ volume }: Reading) => {
-      const top = usageOf(volume, pathFrom(request.path), progressOf(context));
-      if (!top) throw new UnableError(`no version has ${request.path}`);
+    return overHistory(context, (volume, options) => {
+      const top = usageOf(volume, pathFrom(request.path), options) ?? new PathUsage(pathFrom(request.path));
       return outline(top, USAGE.share * (top.liveBytes + top.historyBytes));
-    };
-    return readVolume(context.frontend, context.location, measure, { isPassive: true });
+    });
   },
 
   /** The prover judges nothing: the browser decides what to trust. A cache holds only a part, so its remote is asked. */

@@ -54,7 +54,7 @@ for (const driver of DRIVERS) {
       const drive = Drive.for(t, driver);
       drive.env.TZ = 'Asia/Kolkata';
       for (const [days, script] of [
-        [0, 'mkdir d; for i in 1 2 3; do echo $i >d/f; done'],
+        [0, 'mkdir d; for i in $(seq 300); do echo $i >d/f; echo $i >other; done'],
         [2, 'echo 4 >other'],
         [40, 'echo 5 >d/f; rm -r d'],
         [2, 'mkdir d; echo 6 >d/f'],
@@ -104,7 +104,8 @@ mountTest(
     other() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
     is 'f hidden open' "$(list d/.versions/@files)"; is 'f open' "$(echo $(other ls d/.versions/@files))"
     first=(d/.versions/@files/f/*); is secret $(cat "$first"); fails denied other cat "$first"; fails 'No such' other ls d/.versions/@files/hidden
-    is x $(other cat d/.versions/@files/open/*)`);
+    is x $(other cat d/.versions/@files/open/*); (umask 77; echo later >g); latest; chmod 644 g
+    is later $(other sh -c 'cat .versions/@files/g/*'); is '' "$(other ls d/.versions/@files/f)"`);
   },
   { ...NATIVE_ONLY, ...NEEDS_ROOT, options: ['--allow-other'] },
 );

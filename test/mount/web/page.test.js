@@ -77,6 +77,30 @@ t.test('two saves are compared side by side, and a run is undone', async (t) => 
   t.equal(drive.sh('cat notes/old/{1,3,12}'), 'text 1\ntext 3\ntext 12\n');
 });
 
+t.test('a restore does no more than its preview, and a long list then shows it', async (t) => {
+  const { drive, page, link, button, show, sees } = await open(
+    t,
+    'mkdir d; for i in $(seq 250); do echo $i >d/$i; done; latest; rm d/240; latest',
+  );
+  const dialog = page.getByRole('dialog');
+  await show('#/files?path=d');
+  await button('Show more').click();
+  await link('250').waitFor();
+  await button('Restore').click();
+  await button('Restore', dialog).click();
+  await page.getByRole('region', { name: 'Deleted or moved away' }).waitFor({ state: 'detached' });
+  await sees('250 items');
+
+  await show('#/files?path=d&version=10');
+  await button('Restore').click();
+  await sees('This makes a new version');
+  drive.sh('echo unseen >d/0');
+  await button('Restore', dialog).click();
+  await sees('has changed since the preview');
+  await dialog.getByText('d/0', { exact: true }).waitFor();
+  t.equal(drive.sh('cat d/0 d/240'), 'unseen\n240\n');
+});
+
 t.test('the keyboard zooms the timeline down to single versions', async (t) => {
   const { page, link } = await open(t);
   const bars = page.getByRole('group', { name: 'Versions over time' });

@@ -78,7 +78,8 @@ t.test('nothing changes on a read-only mount, and an unmounted store can be rest
   for (const edit of [restore, { undo: { spans: [[2, 2]] }, under: '' }])
     t.match(await ask('apply', edit), { status: 409, message: /read-only/ });
   t.equal(drive.unmount().json('status', drive.store).root, root);
-  t.same(await ask('apply', restore), { version: 3 });
+  const { digest } = await ask('plan', restore);
+  t.same(await ask('apply', { ...restore, digest }), { version: 3 });
   t.equal(drive.mount().sh('cat f'), 'a\n');
 });
 
@@ -136,4 +137,18 @@ t.test('long lists come in parts that lose and repeat nothing', async (t) => {
     versions,
     0,
   ]);
+});
+
+t.test('a long rewrite shows both of its sides', async (t) => {
+  const drive = Drive.for(t).mount();
+  drive.sh('seq 5000 >f; seq 5001 10000 >f');
+  const { ask } = await serveWeb(drive);
+  const { hunks, isCut } = await ask('compare', {
+    older: { path: 'f', version: 1 },
+    newer: { path: 'f', version: 2 },
+  });
+  t.same(
+    [isCut, hunks.includes('-1'), hunks.includes('+5001'), hunks.length < 4001],
+    [true, true, true, true],
+  );
 });
