@@ -7,6 +7,8 @@ import { ask, runTask } from './client.js';
 export interface Drive extends State {
   /** Changes when what a view holds is outdated, however long it took to load: after an edit here, a purge, a prune or a switch. */
   readonly epoch: string;
+  /** The version that the last edit on this page made, or 0. */
+  readonly edited: number;
   /** Opens the preview of a restore or an undo. */
   propose(this: void, title: string, edit: Edit): void;
   report(this: void, error: unknown): void;

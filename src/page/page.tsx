@@ -107,7 +107,15 @@ function Page() {
   const isLocked = error instanceof RequestError && error.status === 401;
   return (
     <DriveContext.Provider
-      value={state && { ...state, epoch: epoch as string, propose, report: (error) => setMessage({ error }) }}
+      value={
+        state && {
+          ...state,
+          epoch: epoch as string,
+          edited,
+          propose,
+          report: (error) => setMessage({ error }),
+        }
+      }
     >
       <header class="top">
         <a class="brand" href={href('timeline')}>

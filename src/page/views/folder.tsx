@@ -3,7 +3,7 @@ import { useState } from 'preact/hooks';
 import type { Entry, Located, Part, Queries } from '../../web/api.js';
 import { ask } from '../client.js';
 import { joinPath, showCount, showMoment, showSize } from '../format.js';
-import { useParts } from '../loading.js';
+import { useDrive, useParts } from '../loading.js';
 import { Empty, Icon, ListEnd, Name, RestoreButton } from '../parts/basics.js';
 import { href } from '../route.js';
 
@@ -60,7 +60,7 @@ function Rows({
 
 export function Folder({ at: { path, version }, pinned }: { at: Located; pinned?: number }) {
   const [filter, setFilter] = useState('');
-  const [request, key] = [{ path, version, filter }, [path, pinned, filter]];
+  const [request, key] = [{ path, version, filter }, [path, pinned, filter, version >= useDrive().edited]];
   const entries = useParts<Entry, number, Listing>(
     key,
     (cursor, signal) => ask('entries', { ...request, cursor }, signal),

@@ -109,3 +109,10 @@ mountTest(
   },
   { ...NATIVE_ONLY, ...NEEDS_ROOT, options: ['--allow-other'] },
 );
+
+t.test('a Git branch that has one of the names wins', async (t) => {
+  const drive = Drive.for(t);
+  drive.sh(`git init -q repo; cd repo; echo 1 >f; git add f; git -c user.name=T -c user.email=t@example.invalid commit -qm one
+    git push -q flexfs::$STORE HEAD HEAD:refs/heads/@dates`);
+  t.equal(drive.mount().sh('cat .versions/@dates/f .versions/@files/f/*'), '1\n1\n');
+});

@@ -152,3 +152,18 @@ t.test('a long rewrite shows both of its sides', async (t) => {
     [true, true, true, true],
   );
 });
+
+t.test('a Git volume is shown by its commits, and cannot be changed', async (t) => {
+  const drive = Drive.for(t);
+  drive.sh(`git init -q repo; cd repo
+    for text in one two; do echo $text >f; git add f; git -c user.name=T -c user.email=t@example.invalid commit -qm $text; done
+    git push -q flexfs::$STORE HEAD`);
+  const { ask } = await serveWeb(drive, drive.store);
+  const { rows } = await ask('items', { path: 'f' });
+  t.match(rows, [{ note: 'two' }, { note: 'one' }]);
+  t.match(await ask('plan', { restore: { path: 'f', version: rows[1].version } }), {
+    status: 409,
+    message: /git push/,
+  });
+  t.equal(await ask('stamp'), await ask('stamp'));
+});
