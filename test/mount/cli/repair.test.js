@@ -357,7 +357,8 @@ const lose = (drive, which) =>
 t.test('what a repair cut out comes back with a replica, and is never taken from one', async (t) => {
   const [drive, served] = [Drive.for(t), await Served.start(t)];
   served.admit(drive.env);
-  drive.mount().sh('mkdir d; for i in $(seq 200); do echo $i >d/f$i; done; flexfs push $URL');
+  // Each save is committed alone. In a large batch, the records of all its versions would come after those that are lost here.
+  drive.mount().sh('mkdir d; for i in $(seq 200); do echo $i >d/f$i; latest; done; flexfs push $URL');
   const putBack = keep(drive.unmount());
   for (const savesBetween of [false, true]) {
     putBack();
