@@ -45,7 +45,7 @@ t.test('each way to fail has its own message and exit code', async (t) => {
   t.match(drive.run('gc', url), { status: 1, stderr: /cannot collect/ });
   t.match(
     drive.sh('echo new >g; flexfs prune 0; flexfs push 2>&1'),
-    /not given back yet: cannot collect.*\nPushed/,
+    /has not yet removed what was pruned.*: cannot collect.*\nPushed/,
   );
   drive.sh('flexfs push --repair; flexfs gc "$URL"; flexfs verify "$URL"');
 
