@@ -23,6 +23,7 @@ export class PathTable {
   private readonly insert: Statement<[number, number]>;
   private readonly selectBefore: Statement<[number, number], number>;
   private readonly selectAfter: Statement<[number, number], number>;
+  private readonly selectBelowKey: Statement<[number], unknown[]>;
   private readonly selectNeighbours: Statement<[number, number], unknown[]>[];
 
   constructor(
@@ -39,12 +40,17 @@ export class PathTable {
     this.insert = db.prepare('INSERT OR IGNORE INTO touches VALUES (?, ?)');
     this.selectBefore = select('<', 'DESC');
     this.selectAfter = select('>', 'ASC');
+    this.selectBelowKey = db
+      .prepare<[number], unknown[]>(
+        'SELECT * FROM touches WHERE key < ? ORDER BY key DESC, version DESC LIMIT 2',
+      )
+      .raw();
     this.selectNeighbours = [
       '< (?, ?) ORDER BY key DESC, version DESC',
       '> (?, ?) ORDER BY key, version',
     ].map((rest) =>
       db
-        .prepare<[number, number], unknown[]>(`SELECT * FROM touches WHERE (key, version) ${rest} LIMIT 1`)
+        .prepare<[number, number], unknown[]>(`SELECT * FROM touches WHERE (key, version) ${rest} LIMIT 3`)
         .raw(),
     );
     this.reload();
@@ -148,12 +154,21 @@ export class PathTable {
    * passes over them, so the rows on both sides are checked too.
    */
   private pageOf(key: number, from: number, backward: boolean): VersionNumber[] | undefined {
+    const { written } = this;
     const read = () => {
       const page = (backward ? this.selectBefore : this.selectAfter).all(key, from);
       const ends = [from, page.at(-1) ?? from].flatMap((version) =>
-        this.selectNeighbours.flatMap((select) => select.get(key, version) ?? []),
+        this.selectNeighbours.flatMap((select) => select.all(key, version).flat()),
       );
-      if (![...page, ...ends].every(Number.isInteger)) throw new DamageError('a row is malformed');
+      // A comparison of pairs can pass over such rows too, and one of the key alone does not. The nearest may be zeroed in part.
+      const below = this.selectBelowKey.all(key).flat();
+      const beyond = this.selectNeighbours[backward ? 0 : 1].all(key, page.at(-1) ?? from);
+      // The committer may have added newer rows since the page was read.
+      const isCutShort =
+        page.length < PAGE &&
+        beyond.some(([other, version]) => other === key && (version as number) < written);
+      if (isCutShort || ![...page, ...ends, ...below].every(Number.isInteger))
+        throw new DamageError('a row is malformed');
       return page;
     };
     const page = this.isDamaged ? undefined : this.owner.faults.tolerate(NAME, read);
