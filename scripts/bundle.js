@@ -13,6 +13,7 @@ const PROGRAMS = {
   daemon: 'dist/daemon/main.js',
   'git-remote-flexfs': 'dist/cli/git/main.js',
   'web-task': 'dist/web/tasks/main.js',
+  'disk-host': 'dist/server/disk-host.js',
   committer: 'dist/volume/pipeline/committer-thread.js',
 };
 

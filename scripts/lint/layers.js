@@ -24,7 +24,7 @@ export const LAYERS = {
   volume: [...BELOW_VOLUME, 'store'],
   fs: [...LISTS, 'blocks', 'volume', '!volume/volume', '!volume/opening', '!volume/pipeline/pipeline'],
   fuse: [...LISTS, 'mounts', 'fs'],
-  remote: [...BELOW_VOLUME, 'store', 'volume'],
+  remote: [...BELOW_VOLUME, 'mounts', 'store', 'volume'],
   server: [...BELOW_VOLUME, 'store', 'volume', 'remote'],
   host: [...LISTS, 'blocks', 'mounts', 'volume', 'fs/xattrs', 'fs/types', 'fs/errno'],
   git: [...LISTS, 'blocks', 'volume', 'store/sqlite/connection'],

@@ -56,6 +56,6 @@ export function neededWord(describe: string) {
 }
 
 export const TARGET = word('A mounted folder, a store file or a URL [default: the mount that you are in]');
-export const URL_WORD = word('The URL of the remote [default: the one used last]');
+export const URL_WORD = word("The remote: a URL, or a replica's path [default: the one used last]");
 export const VERSION_HELP = 'A version number, latest, latest~2, a tag, or a time such as "10 minutes ago"';
 export const DRY_RUN = { ...flag('Show what would change, and change nothing'), alias: 'n' } as const;

@@ -1,7 +1,8 @@
 import { readFileSync } from 'node:fs';
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
-import { contains } from '../util/system.js';
+import { isExpected, unless } from '../util/errors.js';
+import { canonicalPath, contains } from '../util/system.js';
 
 export interface MountEntry {
   readonly directory: string;
@@ -37,6 +38,14 @@ export function mountTable(): MountEntry[] {
         device: fields[2],
       };
     });
+}
+
+/** The directories on which /etc/fstab says that something is to be mounted. */
+export function fstabMountPoints(): string[] {
+  const text = unless(isExpected, () => readFileSync('/etc/fstab', 'latin1')) ?? '';
+  return [...text.matchAll(/^[ \t]*[^#\s]\S*[ \t]+(\/\S*)/gm)].map(([, field]) =>
+    canonicalPath(unescape(field)),
+  );
 }
 
 /** The flexfs mount that a canonical path lies in. */

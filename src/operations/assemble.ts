@@ -126,7 +126,11 @@ class Connector {
 
   async connect(access: Access): Promise<Upstream> {
     const { connect } = await import('../remote/connect.js');
-    return (this.upstream ??= { access, remote: await connect(access, this.options.warn) });
+    const { warn, workload } = this.options;
+    return (this.upstream ??= {
+      access,
+      remote: await connect(access, { warn, periods: workload === 'mount' ? 1 : undefined }),
+    });
   }
 
   async disconnect(): Promise<void> {

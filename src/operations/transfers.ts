@@ -24,7 +24,7 @@ async function withRemote<Result>(
   work: (remote: Remote) => Promise<Result>,
 ): Promise<Result & Traffic> {
   const isOwn = upstream && JSON.stringify(upstream.access) === JSON.stringify(access);
-  const remote = isOwn ? upstream.remote : await connect(access, volume.store.warn);
+  const remote = isOwn ? upstream.remote : await connect(access, { warn: volume.store.warn });
   const before = { ...remote.traffic };
   try {
     const result = await work(remote);

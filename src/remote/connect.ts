@@ -1,6 +1,8 @@
 /** Validates the URLs of remotes, and connects to them. */
-import { UsageError, type Warn } from '../util/errors.js';
-import type { Access, Remote } from './remote.js';
+import { fileURLToPath, pathToFileURL } from 'node:url';
+import { UsageError, unless } from '../util/errors.js';
+import { canonicalPath } from '../util/system.js';
+import type { Access, ConnectOptions, Remote } from './remote.js';
 
 export const VOLUME_NAME = /^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$/;
 export const VOLUME_NAME_RULE =
@@ -32,15 +34,40 @@ function canonicalBucket(given: string): string {
   return ['s3:/', bucket, ...prefix].join('/');
 }
 
+function pathInFileUrl(given: string): string {
+  const path = /[?#]/.test(given)
+    ? undefined
+    : unless(
+        () => true,
+        () => fileURLToPath(given),
+      );
+  if (path && !path.includes('\0')) return path;
+  throw new UsageError(
+    `'${given}' is not the URL of a file; write file:///path/to/copy.flexfs, or just the path`,
+  );
+}
+
+export function diskUrlOf(path: string): string {
+  return pathToFileURL(canonicalPath(path)).href;
+}
+
+/** The store that a `file:` URL names, or undefined for another URL. */
+export function diskPathOf(url: string): string | undefined {
+  return url.startsWith('file:') ? fileURLToPath(url) : undefined;
+}
+
 /** Normalises a remote's URL. Anchors and caches are keyed by URL, so each remote must have one spelling. */
 export function canonicalUrl(given: string): string {
   if (/^[^/]*\/\/[^/]*@/.test(given)) {
     throw new UsageError('a URL must not hold a password; set FLEXFS_TOKEN, or use --token-file');
   }
   if (/^s3:\/\//i.test(given)) return canonicalBucket(given);
+  if (/^file:\/\//i.test(given)) return diskUrlOf(pathInFileUrl(given));
   const url = URL.canParse(given) ? new URL(given) : undefined;
   if (!url || !/^https?:$/.test(url.protocol) || /[?#]|\/\.\.?(\/|$)/.test(given)) {
-    throw new UsageError(`'${given}' is not a remote; write it as https://host/volume or s3://bucket/prefix`);
+    throw new UsageError(
+      `'${given}' is not a remote; write it as https://host/volume, s3://bucket/prefix or /path/to/copy.flexfs`,
+    );
   }
   const path = url.pathname.replace(/\/+$/, '');
   if (!VOLUME_NAME.test(path.slice(path.lastIndexOf('/') + 1))) {
@@ -49,7 +76,15 @@ export function canonicalUrl(given: string): string {
   return url.origin + path;
 }
 
-export async function connect(access: Access, warn: Warn = () => {}): Promise<Remote> {
-  if (access.url.startsWith('s3:')) return (await import('./s3/s3-remote.js')).S3Remote.open(access, warn);
-  return new (await import('./http/http-remote.js')).HttpRemote(access, warn);
+export async function connect(
+  access: Access,
+  { warn = () => {}, periods = 3 }: ConnectOptions = {},
+): Promise<Remote> {
+  const { url } = access;
+  if (url.startsWith('s3:'))
+    return (await import('./s3/s3-remote.js')).S3Remote.open(access, { warn, periods });
+  const caller = diskPathOf(url)
+    ? new (await import('./disk/disk-caller.js')).DiskCaller(access)
+    : new (await import('./http/exchange.js')).Exchange(access, { warn, periods });
+  return new (await import('./http/http-remote.js')).HttpRemote(access, warn, caller);
 }

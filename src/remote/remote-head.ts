@@ -2,13 +2,16 @@
  * Fetches a remote's head and checks it against the anchor. A URL has an anchor just as a store's path does.
  */
 import { randomUUID } from 'node:crypto';
+import { readdirSync } from 'node:fs';
+import { dirname } from 'node:path';
 import type { Head } from '../format/head.js';
 import { readAnchor, writeAnchor, type Anchor, type HeadSummary } from '../trust/anchor.js';
 import { judge, type Verdict } from '../trust/judge.js';
 import { knownSecret } from '../trust/keys.js';
-import { DamageError, UnableError } from '../util/errors.js';
+import { DamageError, UnableError, UnreachableError, isExpected, unless } from '../util/errors.js';
 import { summarizeHead } from '../volume/head-summary.js';
 import { checkedHead } from '../volume/opening/heads.js';
+import { diskPathOf } from './connect.js';
 import type { Remote, RemoteState } from './remote.js';
 
 export interface RemoteHead extends RemoteState {
@@ -36,9 +39,13 @@ export async function findHead(
 }
 
 export function noVolumeAt(url: string): Error {
-  return readAnchor(url)
-    ? new DamageError(`${url} has lost the volume that was there; flexfs push --repair sends it again`)
-    : new UnableError(`there is no volume at ${url}; flexfs push creates one`);
+  if (!readAnchor(url)) return new UnableError(`there is no volume at ${url}; flexfs push creates one`);
+  const path = diskPathOf(url);
+  if (path && unless(isExpected, () => readdirSync(dirname(path)))?.length === 0)
+    return new UnreachableError(
+      `cannot reach ${path}: its folder is empty; plug its disk in, or if the replica is gone for good, run flexfs push --repair`,
+    );
+  return new DamageError(`${url} has lost the volume that was there; flexfs push --repair sends it again`);
 }
 
 export async function fetchHead(remote: Remote): Promise<RemoteHead> {

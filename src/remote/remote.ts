@@ -1,5 +1,5 @@
 /**
- * The interface to a remote: a server or bucket that keeps a copy of a volume. Nothing that a remote says is
+ * The interface to a remote: a server, a bucket or a store on another disk that keeps a copy of a volume. Nothing that a remote says is
  * trusted.
  */
 import type { Challenge } from '../audit/challenge.js';
@@ -9,6 +9,8 @@ import { UnableError, type Warn } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import type { Collected } from '../volume/retention/collect.js';
 
+export type Variables = Readonly<Record<string, string | undefined>>;
+
 /** The address and credentials of a remote. This is plain data, so it can be sent to a daemon or a thread. */
 export interface Access {
   readonly url: string;
@@ -17,8 +19,17 @@ export interface Access {
   readonly token?: string;
   /** Certificates to trust, in PEM. */
   readonly authority?: string;
-  /** For a bucket: the AWS_* variables. */
-  readonly variables?: Readonly<Record<string, string | undefined>>;
+  /** The files that `token` and `authority` came from. A mount reads them again when they are refused. */
+  readonly tokenFile?: string;
+  readonly authorityFile?: string;
+  /** The environment's proxy variables, and for a bucket its AWS_* variables. */
+  readonly variables?: Variables;
+}
+
+export interface ConnectOptions {
+  readonly warn?: Warn;
+  /** For how many time-out periods a request is retried. A mount has programs waiting, and so takes 1. */
+  readonly periods?: number;
 }
 
 export interface Traffic {
@@ -64,6 +75,10 @@ export interface Remote {
   readonly warn: Warn;
   /** True if the remote's last answer said that it refuses to remove or alter a version. */
   readonly isAppendOnly?: boolean;
+  /** The longest pause between two looks at the head, for a mount that follows the remote. */
+  readonly idlePollMs: number;
+  /** True if each run of neighbouring rows takes a request, so that reading a gap is cheaper than skipping it. */
+  readonly readsRanges?: boolean;
   /** Resolves to undefined if the remote has no volume. */
   state(): Promise<RemoteState | undefined>;
   /** Returns the requested rows that the remote has, in any order. */

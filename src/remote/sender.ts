@@ -17,9 +17,10 @@ import { fastestLoops } from '../volume/checks/tagging.js';
 import type { Need } from './needs.js';
 import type { Remote, Upload } from './remote.js';
 
-const BATCH_BYTES = 2 * 2 ** 20;
+/** A batch with its block tags makes two requests that nginx accepts. */
+const BATCH_BYTES = 1.875 * 2 ** 20;
 const BATCH_ROWS = 4096;
-const IN_FLIGHT = 3;
+const IN_FLIGHT = 6;
 
 export interface SendingPlan {
   readonly store: Store;

@@ -100,7 +100,7 @@ export async function checkAppendsOnly(
   const refusal = (what: string) =>
     new HttpRefusal(
       403,
-      `it is append-only, and the push would ${what}; if that is meant, serve it once without --append-only`,
+      `it is append-only, and the push would ${what}; flexfs pull --merge takes back what the server has, and keeps your newest files. Or push to a new name, or serve it once without --append-only`,
     );
   if (head.keyring !== base.keyring) throw refusal('change the passphrase');
   const reader = new RecordReader(store.records);

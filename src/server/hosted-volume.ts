@@ -9,10 +9,10 @@ import { MAX_IDS } from '../remote/http/wire.js';
 import { ConflictError } from '../remote/remote.js';
 import { isThinned, overlay } from '../store/nodes/spans.js';
 import { bytesIn, idLimitsOf, type DataTable, type Row, type RowIds } from '../store/rows.js';
-import { createStoreFile } from '../store/sqlite/file.js';
+import { createStoreFile, hasIntents } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
 import { BoundedCache } from '../util/bounded-cache.js';
-import { unlessDamaged } from '../util/errors.js';
+import { UnableError, unlessDamaged } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { checkedHead } from '../volume/opening/heads.js';
 import { loadVolume } from '../volume/opening/open.js';
@@ -60,7 +60,10 @@ export class HostedVolume {
       this.checkBase(ticket, headHash);
       const resumed = store.counters.get('uploader') === ticket.writer;
       if (this.appendOnly && head && ![0, tagKey].includes(store.blockTags.keyId) && tagKey !== 0) {
-        throw new HttpRefusal(403, 'it is append-only, and the push would replace the tags of all blocks');
+        throw new HttpRefusal(
+          403,
+          'it is append-only, and the push would replace the tags of all blocks; push to a new name, or serve it once without --append-only',
+        );
       }
       if (!resumed) {
         hashes.clear();
@@ -195,6 +198,10 @@ export class HostedVolume {
       if (!mayCreate) throw noVolume();
       await createStoreFile(this.path, () => Promise.resolve());
     }
+    if (hasIntents(this.path))
+      throw new UnableError(
+        `${this.path} is mounted, or has saves from a mount that crashed; mount it if need be, unmount it, and push again`,
+      );
     const store = await Store.openToWrite(this.path, { checkpointsInBackground: true });
     try {
       const signed = store.head.find();

@@ -7,9 +7,11 @@ import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { VOLUME_NAME, VOLUME_NAME_RULE } from '../remote/connect.js';
-import { APPEND_ONLY_HEADER, PROTOCOL } from '../remote/http/wire.js';
-import { TooLarge, readBody } from '../remote/network.js';
+import { HEADERS, PROTOCOL, SMALL_BODY_BYTES } from '../remote/http/wire.js';
+import { TooLarge, Watchdog, readBody } from '../remote/network/body.js';
+import { sizeOf } from '../remote/network/connections.js';
 import { UnableError, UsageError, codeOf, messageOf } from '../util/errors.js';
+import { Calls, type Work } from './calls.js';
 import { HostedVolume } from './hosted-volume.js';
 import { HttpRefusal, refusalFor } from './refusal.js';
 import { ROUTES, type Route } from './routes.js';
@@ -30,10 +32,34 @@ export interface ServerSettings {
 const MAX_CONNECTIONS = 1024;
 const HEARTBEAT_MS = 500;
 
+/** The bounds on how long a request waits for its work. The upper one is well within the time-outs of proxies. */
+const [MIN_WAIT_MS, MAX_WAIT_MS] = [100, 10_000];
+
+interface Routed {
+  readonly route: Route;
+  readonly path: string;
+  readonly query: URLSearchParams;
+}
+
+/** True for a client of the first release that is connected directly. It needs interim responses, which would mislead a proxy. */
+function needsHeartbeat({ headers, httpVersion }: http.IncomingMessage): boolean {
+  const isProxied = ['via', 'forwarded', 'x-forwarded-for', 'x-real-ip'].some((name) => name in headers);
+  return !headers[HEADERS.call] && httpVersion === '1.1' && headers.connection === 'keep-alive' && !isProxied;
+}
+
+function usingCertificate<Result>(use: () => Result): Result {
+  try {
+    return use();
+  } catch (error) {
+    throw new UsageError(`cannot use the certificate and its key: ${messageOf(error)}`);
+  }
+}
+
 /** Serves the stores in a directory. It holds no key, and its clients need not trust it. */
 export class Server {
   private readonly server: http.Server;
-  private readonly tokens: Tokens;
+  private tokens: Tokens;
+  private readonly calls = new Calls();
   private readonly volumes = new Map<string, HostedVolume>();
   private readonly concurrencyLimits = { proofs: pLimit(4), reads: pLimit(16), writes: pLimit(8) };
   /** Only one proof is made in each turn of the event loop, so that other requests are served in between. */
@@ -45,21 +71,18 @@ export class Server {
       headersTimeout: timeoutMs,
       requestTimeout: 0,
       connectionsCheckingInterval: timeoutMs / 4,
-      keepAliveTimeout: 30_000,
+      // Longer than nginx keeps an idle connection, so that it never sends a request into one that is closing.
+      keepAliveTimeout: 75_000,
     };
     const handle = (request: http.IncomingMessage, response: http.ServerResponse) =>
       void this.handle(request, response);
     this.tokens = new Tokens(settings.grants);
-    try {
-      this.server = tls
-        ? https.createServer({ ...limits, ...tls, handshakeTimeout: timeoutMs }, handle)
-        : http.createServer(limits, handle);
-    } catch (error) {
-      throw new UsageError(`cannot use the certificate and its key: ${messageOf(error)}`);
-    }
+    this.server = tls
+      ? usingCertificate(() => https.createServer({ ...limits, ...tls, handshakeTimeout: timeoutMs }, handle))
+      : http.createServer(limits, handle);
     this.server.maxConnections = MAX_CONNECTIONS;
     // Disconnect a client that sends nothing at all, or stops reading a response.
-    this.server.timeout = 3 * timeoutMs;
+    this.server.timeout = 3 * Math.max(timeoutMs, MAX_WAIT_MS);
   }
 
   static async start(settings: ServerSettings): Promise<Server> {
@@ -85,23 +108,22 @@ export class Server {
     await Promise.all([...this.volumes.values()].map((volume) => volume.close()));
   }
 
+  /** Takes new tokens and a new certificate. Throws, and changes nothing, if the certificate cannot be used. */
+  renew({ grants, tls }: Pick<ServerSettings, 'grants' | 'tls'>): void {
+    if (tls && this.server instanceof https.Server)
+      usingCertificate(() => (this.server as https.Server).setSecureContext(tls));
+    this.tokens = new Tokens(grants);
+  }
+
   private async handle(request: http.IncomingMessage, response: http.ServerResponse): Promise<void> {
     let heartbeat: NodeJS.Timeout | undefined;
-    const sent = new Promise((resolve) => response.once('close', resolve));
+    response.setHeader(HEADERS.server, '1').setHeader('cache-control', 'no-store');
     try {
-      const { route, path, query } = this.routeOf(request);
-      if (this.settings.appendOnly) response.setHeader(APPEND_ONLY_HEADER, '1');
-      heartbeat = setInterval(() => response.headersSent || response.writeProcessing(), HEARTBEAT_MS);
-      const serve = async () => {
-        const body = await readBody(request, route.limit ?? 0, this.settings.timeoutMs);
-        const answer = () => route.answer({ path, query, body, hosted: () => this.hosted(path) });
-        const parts = await (route.lane === 'proofs'
-          ? this.proofQueue(() => setImmediate().then(answer))
-          : answer());
-        this.send(response, 200, parts);
-        await sent;
-      };
-      await (route.lane ? this.concurrencyLimits[route.lane](serve) : serve());
+      const routed = this.routeOf(request);
+      if (this.settings.appendOnly) response.setHeader(HEADERS.appendOnly, '1');
+      if (needsHeartbeat(request))
+        heartbeat = setInterval(() => response.headersSent || response.writeProcessing(), HEARTBEAT_MS);
+      await this.serve(routed, request, response);
     } catch (error) {
       const { status, message, kind } = refusalFor(error);
       if (kind !== 'no volume' && !request.socket.destroyed) {
@@ -118,15 +140,69 @@ export class Server {
     }
   }
 
+  private async serve(
+    routed: Routed,
+    request: http.IncomingMessage,
+    response: http.ServerResponse,
+  ): Promise<void> {
+    const { headers, url } = request;
+    const { limit = 0 } = routed.route;
+    const [id, place] = [headers[HEADERS.call], headers[HEADERS.part]];
+    const name = `${url} ${String(id)}`;
+    const closed = new Promise((resolve) => response.once('close', resolve));
+    const read = () => readBody(request, limit, (expire) => new Watchdog(this.settings.timeoutMs, expire));
+    // A large body is read only when it has its turn, which bounds the memory.
+    const isLarge =
+      !place && limit > SMALL_BODY_BYTES && !(Number(headers['content-length']) <= SMALL_BODY_BYTES);
+    let body = isLarge ? undefined : await read();
+    if (body && place && !(body = this.calls.addPart(name, String(place), body, limit)))
+      return void response.writeHead(204).end();
+    const work = (body && id && this.calls.take(name)) || this.begin(routed, () => body ?? read());
+    let timer: NodeJS.Timeout | undefined;
+    const waitMs = Math.max(MIN_WAIT_MS, Math.min(MAX_WAIT_MS, Number(headers[HEADERS.wait]) || MAX_WAIT_MS));
+    const late = new Promise<undefined>((resolve) => {
+      if (body && id) timer = setTimeout(() => resolve(undefined), waitMs);
+    });
+    try {
+      const parts = await Promise.race([work.result, late]);
+      if (!parts && this.calls.keep(name, work)) return this.send(response, 202, []);
+      this.send(response, 200, parts ?? (await work.result));
+    } catch (error) {
+      work.release();
+      throw error;
+    } finally {
+      clearTimeout(timer);
+    }
+    await closed;
+    work.release();
+  }
+
+  private begin({ route, path, query }: Routed, read: () => Buffer | Promise<Buffer>): Work {
+    let release = (): void => {};
+    const released = new Promise<void>((resolve) => (release = resolve));
+    const run = async () => {
+      const body = await read();
+      const answer = () => route.answer({ path, query, body, hosted: () => this.hosted(path) });
+      return route.lane === 'proofs' ? this.proofQueue(() => setImmediate().then(answer)) : answer();
+    };
+    const { lane } = route;
+    const result = lane
+      ? new Promise<readonly Uint8Array[]>((resolve, reject) => {
+          void this.concurrencyLimits[lane](() =>
+            run()
+              .then(resolve, reject)
+              .then(() => released),
+          );
+        })
+      : run();
+    return { result, release };
+  }
+
   /**
    * Authorises a request and finds its route. The volume's name is never percent-decoded, so it cannot hide a
    * slash or `..`.
    */
-  private routeOf({ headers, url = '', method }: http.IncomingMessage): {
-    route: Route;
-    path: string;
-    query: URLSearchParams;
-  } {
+  private routeOf({ headers, url = '', method }: http.IncomingMessage): Routed {
     const grants = this.tokens.authenticate(headers.authorization);
     const [, name = '', protocol, rest, query] = /^\/([^/]*)\/([^/]*)\/([^?]*)\??(.*)$/s.exec(url) ?? [];
     if (!VOLUME_NAME.test(name)) throw new HttpRefusal(400, `the name of a volume has ${VOLUME_NAME_RULE}`);
@@ -134,7 +210,7 @@ export class Server {
     if (!route)
       throw new HttpRefusal(
         404,
-        'there is no such route; a URL is the server and one name, as in https://host/volume',
+        'there is no such route; a URL is the server and one name, as in https://host/volume, and a proxy must strip any folder before that',
       );
     if (method !== (route.limit === undefined ? 'GET' : 'POST'))
       throw new HttpRefusal(405, 'the route takes another method');
@@ -154,7 +230,8 @@ export class Server {
   }
 
   private send(response: http.ServerResponse, status: number, parts: readonly Uint8Array[]): void {
-    response.writeHead(status, { 'content-length': parts.reduce((sum, part) => sum + part.length, 0) });
+    if (status === 200) response.setHeader('content-type', 'application/octet-stream');
+    response.writeHead(status, { 'content-length': sizeOf(parts) });
     response.cork();
     for (const part of parts) response.write(part);
     response.end();

@@ -60,7 +60,11 @@ export class Tokens {
     const token = /^Bearer (\S+)$/i.exec(header ?? '')?.[1];
     if (!token) throw new HttpRefusal(401, 'a token is needed; set FLEXFS_TOKEN, or use --token-file');
     const grants = this.of(token);
-    if (grants.length === 0) throw new HttpRefusal(401, 'the token is wrong');
+    if (grants.length === 0)
+      throw new HttpRefusal(
+        401,
+        'the token is wrong; put the right one in FLEXFS_TOKEN, or use --token-file',
+      );
     return grants;
   }
 
@@ -71,8 +75,15 @@ export class Tokens {
 
 export function authorise(grants: readonly Grant[], volume: string, needed: Role): void {
   const own = grants.filter((grant) => (grant.volume ?? volume) === volume);
-  if (own.length === 0) throw new HttpRefusal(403, 'the token is for another volume');
+  if (own.length === 0)
+    throw new HttpRefusal(
+      403,
+      'the token is for another volume; check the name in the URL, or use another token',
+    );
   if (own.every(({ role }) => ROLES.indexOf(role) < ROLES.indexOf(needed))) {
-    throw new HttpRefusal(403, `this needs a token that may ${needed}, and this one may only ${own[0].role}`);
+    throw new HttpRefusal(
+      403,
+      `this needs a token that may ${needed}, and this one may only ${own[0].role}; put such a token in FLEXFS_TOKEN`,
+    );
   }
 }

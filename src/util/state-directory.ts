@@ -22,7 +22,7 @@ export function prepareStateDirectory(): string {
 /** The file that holds one kind of state for the store at `storePath`, which may be a URL. */
 export function stateFile(
   storePath: string,
-  kind: 'anchor' | 'log' | 'sock' | 'audit' | 'remote' | 'cache' | 'loss',
+  kind: 'anchor' | 'log' | 'sock' | 'audit' | 'remote' | 'cache' | 'loss' | 'disk',
 ): string {
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);
 }

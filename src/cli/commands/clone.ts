@@ -2,13 +2,12 @@ import { printable } from '../../encoding/text.js';
 import { accessToUrl, lacksKey, noteFirstSight, withView } from '../../operations/client/remotes.js';
 import { checkFreePath } from '../../operations/store-files.js';
 import { clone } from '../../remote/clone.js';
-import { canonicalUrl } from '../../remote/connect.js';
 import type { Job } from '../../util/job.js';
 import { canonicalPath } from '../../util/system.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { defineCommand, neededWord } from '../command.js';
 import { unlockWith } from '../input/secrets.js';
-import { textPath } from '../input/target.js';
+import { remoteUrl, textPath } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showTraffic } from '../output/units.js';
@@ -20,10 +19,10 @@ export const command = defineCommand({
   examples: [['clone https://host/work work.flexfs', 'Download the volume; run it again to resume']],
   options: (cli) =>
     cli
-      .positional('url', neededWord('The URL of the remote'))
+      .positional('url', neededWord("The remote: a URL, or a replica's path"))
       .positional('store', neededWord('The store file to create')),
   async run(options) {
-    const url = canonicalUrl(options.url);
+    const url = remoteUrl(options.url);
     const store = canonicalPath(textPath('store', options.store));
     checkFreePath(store);
     await withView(

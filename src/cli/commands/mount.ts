@@ -20,7 +20,7 @@ import { FIRST_BRANCH, createVolume } from '../../volume/opening/create.js';
 import { anchorsAt } from '../../volume/opening/open.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, unlockWith } from '../input/secrets.js';
-import { textPath } from '../input/target.js';
+import { checkReplicaPlace, remoteUrl, textPath } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { terminal } from '../terminal.js';
 
@@ -130,13 +130,13 @@ export const command = defineCommand({
         text('Audit the volume at this interval, such as 1d; flexfs status shows the result'),
       )
       .option('autosave', text('How often a file that stays open is saved [default: 30s]'))
-      .option('push', text('Push each new version to this URL'))
+      .option('push', text('Push each new version to this remote: a URL, or a path on another disk'))
       .option('cache-size', text('When mounting a URL: the size of the local cache [default: 1G]'))
       .conflicts('push', 'read-only')
       .conflicts('adopt', ['read-only', 'branch']),
   async run(options) {
     const url = isUrl(options.store) ? canonicalUrl(options.store) : undefined;
-    const pushUrl = options.push === undefined ? undefined : canonicalUrl(options.push);
+    const pushUrl = options.push === undefined ? undefined : remoteUrl(options.push);
     if (url && pushUrl) throw new UsageError('a mount of a URL pushes to that URL; leave out --push');
     if (url && options.adopt)
       throw new UsageError('--adopt is for a store; mount one with --adopt --push URL, or use flexfs import');
@@ -164,6 +164,7 @@ export const command = defineCommand({
       cacheBytes: parseCacheSize(options.cacheSize, url),
       access: (url ?? pushUrl) ? await accessTo((url ?? pushUrl) as string) : undefined,
     };
+    if (settings.access) checkReplicaPlace(settings.access.url, settings.store, directory);
     if (!url) refuseAbsent(settings, options);
     await preflight(settings, { adopts: options.adopt });
     const adoption = options.adopt && !isEmptyOrMissing(directory) ? await import('../adopt.js') : undefined;

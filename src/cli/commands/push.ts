@@ -7,9 +7,10 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'push [url]',
-  summary: 'Send new versions to a remote (a server or S3 bucket), creating the copy if need be',
+  summary: 'Send new versions to a remote (a server, a bucket or another disk), creating the copy if need be',
   examples: [
     ['push https://host/work', 'Push the mount that you are in, and remember the URL'],
+    ['push /media/usb/work.flexfs', 'Keep a replica on a second disk'],
     ['push --repair -C work.flexfs', 'Resend what the remote has lost or damaged'],
   ],
   options: (cli) =>

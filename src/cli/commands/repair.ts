@@ -17,7 +17,7 @@ export const command = defineCommand({
   options: (cli) =>
     cli
       .positional('target', TARGET)
-      .option('from', text('The URL of a replica to repair from [default: the one used last]'))
+      .option('from', text('The URL or path of a replica to repair from [default: the one used last]'))
       .option('accept-loss', flag('Accept what is lost for good, so that new damage stands out'))
       .option('trust-unsigned', flag('Also bring back versions that no surviving signature covers')),
   async run(options) {

@@ -1,22 +1,23 @@
 import { randomBytes } from 'node:crypto';
-import { statSync } from 'node:fs';
+import { statSync, watchFile } from 'node:fs';
 import { printable } from '../../encoding/text.js';
 import { checkToken } from '../../remote/connect.js';
 import { Server } from '../../server/server.js';
 import { parseGrants, type Grant } from '../../server/tokens.js';
-import { UnableError, UsageError } from '../../util/errors.js';
+import { UnableError, UsageError, messageOf } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
-import { readText } from '../input/files.js';
+import { isRegularFile, readText } from '../input/files.js';
 import { parseAddress, whenStopped } from '../input/listening.js';
-import { givenToken, timeoutMs } from '../input/secrets.js';
+import { timeoutMs, tokenFrom } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
 import { notify, print, toJson } from '../output/print.js';
 
 const LISTEN = '127.0.0.1:7343';
+const WATCH_MS = 2000;
 
-async function givenGrants(file: string | undefined): Promise<Grant[]> {
-  const token = await givenToken();
+function givenGrants(read: (file: string) => string, file?: string, tokenFile?: string): Grant[] {
+  const token = tokenFrom(tokenFile, read);
   const others = (['read', 'audit'] as const).flatMap((role) => {
     const name = `FLEXFS_${role.toUpperCase()}_TOKEN`;
     return process.env[name] ? [{ role, token: checkToken(process.env[name], name) }] : [];
@@ -24,8 +25,14 @@ async function givenGrants(file: string | undefined): Promise<Grant[]> {
   return [
     ...(token ? [{ role: 'write', token } as const] : []),
     ...others,
-    ...(file === undefined ? [] : parseGrants(readText(file), file)),
+    ...(file === undefined ? [] : parseGrants(read(file), file)),
   ];
+}
+
+/** Calls `renew` on SIGHUP, and when one of the files changes. */
+function renewOnChange(files: readonly string[], renew: () => void): void {
+  process.on('SIGHUP', renew);
+  for (const file of files) watchFile(file, { interval: WATCH_MS, persistent: false }, renew);
 }
 
 export const command = defineCommand({
@@ -55,9 +62,17 @@ export const command = defineCommand({
     if (statSync(directory, { throwIfNoEntry: false })?.isDirectory() === false) {
       throw new UnableError(`${directory} is not a directory; name one to keep the stores in`);
     }
-    const tls =
-      tlsCert === undefined ? undefined : { cert: readText(tlsCert), key: readText(tlsKey as string) };
-    const given = await givenGrants(options.tokens);
+    const texts = new Map<string, string>();
+    // A pipe can be read only once, so it keeps its first text.
+    const read = (file: string): string => {
+      if (!texts.has(file) || isRegularFile(file)) texts.set(file, readText(file));
+      return texts.get(file) as string;
+    };
+    const readSecrets = () => ({
+      tls: tlsCert === undefined ? undefined : { cert: read(tlsCert), key: read(tlsKey as string) },
+      grants: givenGrants(read, options.tokens, options.tokenFile as string | undefined),
+    });
+    const { tls, grants: given } = readSecrets();
     const token = given.length > 0 ? undefined : randomBytes(24).toString('hex');
     const grants = token ? [{ role: 'write', token } as const] : given;
     const log = (message: string) => notify(`${new Date().toISOString()} ${message}`);
@@ -72,6 +87,14 @@ export const command = defineCommand({
       tls,
       timeoutMs: timeoutMs(),
       log,
+    });
+    renewOnChange([...texts.keys()].filter(isRegularFile), () => {
+      try {
+        server.renew({ ...readSecrets(), ...(token && { grants }) });
+        log('read the tokens and any certificate again');
+      } catch (error) {
+        log(`the old tokens and certificate stay in use: ${messageOf(error)}`);
+      }
     });
     const stopped = whenStopped();
     const { url } = server;

@@ -1,5 +1,5 @@
 /** Reads the files that a user names as input. */
-import { closeSync, existsSync, fstatSync, openSync, readSync } from 'node:fs';
+import { closeSync, existsSync, fstatSync, openSync, readSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { decodeTyped, encodeName } from '../../encoding/text.js';
 import { UsageError } from '../../util/errors.js';
@@ -46,4 +46,9 @@ export function readText(path: string): string {
   const text = decodeTyped(bytes);
   if (text === undefined) throw new UsageError(`${path} is not UTF-8 text`);
   return text;
+}
+
+/** True for a file that can be read again, unlike a pipe. */
+export function isRegularFile(path: string): boolean {
+  return !/^\/(dev|proc)\//.test(path) && (statSync(path, { throwIfNoEntry: false })?.isFile() ?? false);
 }

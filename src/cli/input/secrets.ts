@@ -2,18 +2,20 @@
  * Gets passphrases and tokens from a file, the environment or a prompt. They are never arguments, which `ps`
  * would show.
  */
+import { resolve } from 'node:path';
 import { Writable } from 'node:stream';
 import { isatty } from 'node:tty';
 import { parseDuration } from '../../encoding/quantities.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { KeyNeed } from '../../operations/client/frontend.js';
 import { checkToken } from '../../remote/connect.js';
+import { PROXY_VARIABLE } from '../../remote/network/proxy.js';
 import type { Access } from '../../remote/remote.js';
-import { ownVariables } from '../../remote/s3/profile.js';
+import { awsVariables } from '../../remote/s3/profile.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import type { Unlock } from '../../volume/opening/open.js';
 import { notify } from '../output/print.js';
-import { readText } from './files.js';
+import { isRegularFile, readText } from './files.js';
 
 export interface SecretOptions {
   readonly passphraseFile?: string;
@@ -51,9 +53,9 @@ async function ask(question: string): Promise<string | undefined> {
 }
 
 /** Returns the first line of `file`, or without a file the value of an environment variable. */
-export function givenSecret(file: string | undefined, variable: string): string | undefined {
+export function givenSecret(file: string | undefined, variable: string, read = readText): string | undefined {
   if (file === undefined) return process.env[variable] || undefined;
-  const [line] = readText(file).split(/\r\n?|\n/);
+  const [line] = read(file).split(/\r\n?|\n/);
   if (line === '') throw new UsageError(`the first line of ${file} is empty`);
   return line;
 }
@@ -62,11 +64,9 @@ export function givenPassphrase(): Promise<string | undefined> {
   return once('passphrase', () => givenSecret(options.passphraseFile, 'FLEXFS_PASSPHRASE'));
 }
 
-export function givenToken(): Promise<string | undefined> {
-  return once('token', () => {
-    const token = givenSecret(options.tokenFile, 'FLEXFS_TOKEN')?.trim();
-    return token === undefined ? token : checkToken(token, 'the token');
-  });
+export function tokenFrom(file: string | undefined, read = readText): string | undefined {
+  const token = givenSecret(file, 'FLEXFS_TOKEN', read)?.trim();
+  return token === undefined ? token : checkToken(token, 'the token');
 }
 
 export async function newPassphrase(given: string | undefined, sources: string): Promise<string> {
@@ -115,19 +115,25 @@ export function timeoutMs(usual = 10_000): number {
  * was not given.
  */
 export async function accessTo(url: string, known?: Access, { asks = true } = {}): Promise<Access> {
-  const { timeoutMs: usual, token, authority, variables } = known?.url === url ? known : {};
-  const { caFile } = options;
+  const usual: Partial<Access> = known?.url === url ? known : {};
+  const { caFile, tokenFile } = options;
+  const isServer = url.startsWith('http');
+  const given = isServer ? await once('token', () => tokenFrom(tokenFile)) : undefined;
   const typed = () =>
     once('typed token', () => ask(`Token for ${url}: `)).then(
       (text) => text && checkToken(text.trim(), 'the token'),
     );
+  const toReread = (file?: string) => (file !== undefined && isRegularFile(file) ? resolve(file) : undefined);
+  const proxies = Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => PROXY_VARIABLE.test(name)),
+  );
   return {
     url,
-    variables: url.startsWith('s3:') ? { ...variables, ...ownVariables() } : undefined,
-    timeoutMs: timeoutMs(usual),
-    token: url.startsWith('http')
-      ? ((await givenToken()) ?? token ?? (asks ? await typed() : undefined))
-      : undefined,
-    authority: caFile === undefined ? authority : await once('authority', () => readText(caFile)),
+    variables: { ...usual.variables, ...proxies, ...(url.startsWith('s3:') && awsVariables()) },
+    timeoutMs: timeoutMs(usual.timeoutMs),
+    token: given ?? usual.token ?? (isServer && asks ? await typed() : undefined),
+    tokenFile: given === undefined ? usual.tokenFile : toReread(tokenFile),
+    authority: caFile === undefined ? usual.authority : await once('authority', () => readText(caFile)),
+    authorityFile: caFile === undefined ? usual.authorityFile : toReread(caFile),
   };
 }

@@ -1,16 +1,18 @@
 /** Finds the volume that a command is about, and the path inside it. */
-import { realpathSync, statSync } from 'node:fs';
+import { existsSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join, normalize, relative, resolve } from 'node:path';
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
 import { NAME_MAX } from '../../format/names.js';
-import { mountHolding } from '../../mounts/mount-table.js';
+import { mountHolding, mountOfStore } from '../../mounts/mount-table.js';
 import type { VolumeLocation } from '../../operations/client/frontend.js';
 import { checkStoreFile } from '../../operations/store-files.js';
-import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import { canonicalUrl, diskPathOf, diskUrlOf, isUrl } from '../../remote/connect.js';
+import { readAnchor } from '../../trust/anchor.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { canonicalPath, contains } from '../../util/system.js';
+import { canonicalPath, contains, fileIdentity } from '../../util/system.js';
 import { isWithin, splitPath, type Path } from '../../volume/tree.js';
+import { expandHome } from './files.js';
 
 export interface Target extends VolumeLocation {
   readonly path: Path;
@@ -67,6 +69,33 @@ export function textPath(what: string, given: string): string {
   return path;
 }
 
+/** Resolves the name of a remote, which is a URL or the path of a store, to its URL. */
+export function remoteUrl(given: string): string {
+  // A bare word or `host:path` is more likely a slip than the name of a new file.
+  const isPath =
+    !isUrl(given) && (existsSync(given) || (/\/|\.(flexfs|db)$/.test(given) && !/^[^/]*:/.test(given)));
+  return isPath ? diskUrlOf(textPath('replica', expandHome(given))) : canonicalUrl(given);
+}
+
+/** Throws if a replica on a disk is the store itself, or lies in the store's own drive. */
+export function checkReplicaPlace(url: string, store: string, directory?: string): void {
+  const path = diskPathOf(url);
+  if (!path) return;
+  if (path === store || (existsSync(path) && fileIdentity(path) === fileIdentity(store)))
+    throw new UsageError(`${path} is the store itself; name a file on another disk for the replica`);
+  if (directory && contains(directory, path))
+    throw new UsageError(`${path} is inside the drive that it would copy; name a file on another disk`);
+}
+
+/** As a check sees a target: a store that this machine last knew as a replica is that remote, and must hold all that was pushed. */
+export function asReplica(target: Target): Target {
+  if (target.url) return target;
+  const [url, path] = [diskUrlOf(target.store), canonicalPath(target.store)];
+  const pushed = readAnchor(url);
+  const isReplica = pushed && !mountOfStore(path) && pushed.sequence > (readAnchor(path)?.sequence ?? -1);
+  return isReplica ? { ...target, store: url, url } : target;
+}
+
 /**
  * Resolves a TARGET argument: a URL, a store, a mount or anything in one. The default is the mount that holds
  * the working directory.
@@ -85,6 +114,9 @@ export function findTarget(given: string | undefined): Target {
   if (statSync(store, { throwIfNoEntry: false })?.isDirectory()) {
     throw new UnableError(`${store} is not a flexfs mount; name a mount or a store file`);
   }
+  // A replica that is absent is left to its remote, which can tell an unplugged disk from a loss.
+  if (!existsSync(store) && readAnchor(diskUrlOf(store)) && !readAnchor(canonicalPath(store)))
+    return findTarget(diskUrlOf(store));
   checkStoreFile(store);
   return { store, path: '' };
 }

@@ -17,7 +17,7 @@ export async function withRemote<Result>(
   access: Access,
   work: (remote: Remote) => Promise<Result>,
 ): Promise<Result> {
-  const remote = await connect(access, frontend.notify);
+  const remote = await connect(access, { warn: frontend.notify });
   try {
     return await work(remote);
   } catch (error) {

@@ -42,7 +42,7 @@ async function reach(
   if (!access) return undefined;
   let remote;
   try {
-    remote = await connect(access, notify);
+    remote = await connect(access, { warn: notify });
     return { remote, theirs: await fetchHead(remote) };
   } catch (error) {
     remote?.close();

@@ -6,7 +6,7 @@ import type { ReadAnswer, ReadRequest, WorkerSetup } from './blocking-reader.js'
 
 const { access, port, signal } = workerData as WorkerSetup;
 const warnings: string[] = [];
-const connected = connect(access, (message) => warnings.push(message));
+const connected = connect(access, { warn: (message) => warnings.push(message), periods: 1 });
 connected.catch(() => {});
 
 async function answer({ table, ids }: ReadRequest): Promise<ReadAnswer> {

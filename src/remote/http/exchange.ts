@@ -1,138 +1,191 @@
 /** Makes HTTP requests to a flexfs server, with retries and with limits on size and time. */
-import * as http from 'node:http';
-import * as https from 'node:https';
-import { DamageError, NoSpaceError, UnableError, UnreachableError, codeOf } from '../../util/errors.js';
-import { TooLarge, TooSlow, Watchdog, networkError, readBody } from '../network.js';
-import { ConflictError, type Access, type Traffic } from '../remote.js';
-import { APPEND_ONLY_HEADER, PROTOCOL } from './wire.js';
+import { randomUUID } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
+import { decodeTyped } from '../../encoding/text.js';
+import { DamageError, FlexfsError, UnableError } from '../../util/errors.js';
+import { TooLarge, TooSlow } from '../network/body.js';
+import { Connections, isUntrusted, sizeOf, slicesOf } from '../network/connections.js';
+import { Retrier, TRANSIENT_STATUSES, Throttled } from '../network/retry.js';
+import type { Access, ConnectOptions, Traffic } from '../remote.js';
+import { errorFor, type Call, type Caller, type Said } from './call.js';
+import { HEADERS, PROTOCOL, SMALL_BODY_BYTES } from './wire.js';
 
-export interface Call {
-  readonly route: string;
-  readonly body?: readonly Uint8Array[];
-  /** The most bytes that the answer may have. */
-  readonly limit: number;
-  /** How long the server may hold off the time-out by sending `102 Processing`. */
-  readonly patienceMs?: number;
-}
-
-const ATTEMPTS = 3;
+const CONNECTIONS = 16;
 const MESSAGE_BYTES = 4096;
 
-export class NoVolumeError extends UnableError {}
+/** A proxy that refuses requests even of this size is given up. */
+const LEAST_BODY_BYTES = 2 ** 14;
 
-function refusal(url: string, status: number, body: Buffer): Error {
-  let said: { error?: unknown; message?: unknown } | undefined;
-  try {
-    said = JSON.parse(body.toString()) as typeof said;
-  } catch {
-    // The body is not JSON, so something other than flexfs has answered, such as a proxy.
-  }
-  if (typeof said?.message !== 'string') {
-    return new (status >= 500 ? UnreachableError : UnableError)(
-      `${url} does not answer as a flexfs server does (HTTP ${status})`,
-    );
-  }
-  const kinds = {
-    damage: DamageError,
-    conflict: ConflictError,
-    full: NoSpaceError,
-    'no volume': NoVolumeError,
-  };
-  const Kind = Object.entries(kinds).find(([name]) => name === said.error)?.[1] ?? UnableError;
-  return new Kind(`${url} says: ${said.message.slice(0, 500)}`);
+const FOREIGN = 'it does not answer as a flexfs server does';
+const SIGN_IN = 'check the URL, and whether this network wants you to sign in';
+
+interface Answer {
+  readonly status: number;
+  readonly headers: IncomingHttpHeaders;
+  readonly body: Buffer;
 }
 
-export class Exchange {
-  readonly traffic: Traffic = { requests: 0, sentBytes: 0, receivedBytes: 0 };
-  isAppendOnly = false;
-  private readonly client: typeof http | typeof https;
-  private readonly agent: http.Agent;
-  private isClosed = false;
+function isText(bytes: Buffer): boolean {
+  return !bytes.some((byte) => byte < 9 || (byte > 13 && byte < 32));
+}
 
-  constructor(private readonly access: Access) {
-    this.client = access.url.startsWith('https:') ? https : http;
-    this.agent = new this.client.Agent({ keepAlive: true, maxSockets: 16, ca: access.authority });
+/** What a flexfs server has said in an error, or undefined if something else has answered, such as a proxy. */
+function saidIn(body: Buffer): Said | undefined {
+  try {
+    const said = JSON.parse(body.toString()) as Partial<Said>;
+    return typeof said.message === 'string' ? { error: said.error, message: said.message } : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+async function textOf(file: string | undefined): Promise<string | undefined> {
+  const bytes = file === undefined ? undefined : await readFile(file).catch(() => undefined);
+  return bytes && decodeTyped(bytes);
+}
+
+export class Exchange implements Caller {
+  readonly idlePollMs = 2000;
+  readonly traffic: Traffic;
+  isAppendOnly = false;
+  maxBodyBytes = SMALL_BODY_BYTES;
+  private readonly connections: Connections;
+  private readonly retrier: Retrier;
+  private readonly url: URL;
+  /** True if the last head came with the header that marks a flexfs server. The first release sends none. */
+  private isMarked = false;
+  private token: string | undefined;
+  private authority: string | undefined;
+
+  constructor(
+    private readonly access: Access,
+    options: Required<ConnectOptions>,
+  ) {
+    ({ token: this.token, authority: this.authority } = access);
+    this.url = new URL(access.url);
+    this.connections = new Connections(access, CONNECTIONS);
+    this.traffic = this.connections.traffic;
+    this.retrier = new Retrier(access.timeoutMs, options, this.connections.signal);
   }
 
-  /**
-   * Every call is idempotent, so it is retried if the connection is cut. A call with `patienceMs` is also
-   * retried once after a time-out.
-   */
-  async call(call: Call): Promise<Buffer> {
-    const { url } = this.access;
-    for (let attempt = 1; ; attempt++) {
-      let answer: { status: number; body: Buffer };
-      try {
-        answer = await this.once(call);
-      } catch (error) {
-        if (error instanceof TooLarge) throw new DamageError(`${url} sent more than it was asked for`);
-        const isSlow = error instanceof TooSlow;
-        const again = isSlow
-          ? call.patienceMs && attempt === 1
-          : ['ECONNRESET', 'EPIPE'].includes(codeOf(error));
-        if (again && attempt < ATTEMPTS && !this.isClosed) continue;
-        throw networkError(this.access, error);
-      }
-      if (answer.status === 200) return answer.body;
-      throw refusal(url, answer.status, answer.body);
-    }
+  call(call: Call): Promise<Buffer> {
+    const id = randomUUID();
+    return this.retrier.run(
+      () => this.attempt(call, id),
+      (error) => this.explain(error),
+    );
   }
 
   close(): void {
-    this.isClosed = true;
-    this.agent.destroy();
+    this.connections.close();
   }
 
-  private async once({
-    route,
-    body,
-    limit,
-    patienceMs = 0,
-  }: Call): Promise<{ status: number; body: Buffer }> {
-    const { url, token, timeoutMs } = this.access;
-    if (this.isClosed) throw new Error('the connection is closed');
-    const length = body?.reduce((sum, part) => sum + part.length, 0);
-    const request = this.client.request(`${url}/${PROTOCOL}/${route}`, {
-      agent: this.agent,
+  private explain(error: unknown): Error {
+    if (error instanceof TooLarge)
+      return new DamageError(`${this.access.url} sent more than it was asked for`);
+    return error instanceof FlexfsError ? error : this.connections.explain(this.access.url, error);
+  }
+
+  /** Sends a call until it has its result. A server that is still at work answers 202, and is then asked again. */
+  private async attempt(call: Call, id: string): Promise<Buffer> {
+    const { url, timeoutMs } = this.access;
+    const patientUntil = performance.now() + (call.patienceMs ?? timeoutMs);
+    for (;;) {
+      const { token, authority } = this;
+      const size = Math.min(sizeOf(call.body), this.maxBodyBytes);
+      const answer = await this.deliver(call, id, patientUntil).catch(async (error: unknown) => {
+        if (!isUntrusted(error) || (await this.renewAuthority()) === authority) throw error;
+      });
+      if (!answer) continue;
+      const { status, headers, body } = answer;
+      if (status === 200) return this.accept(call, answer);
+      const said = saidIn(body);
+      this.isMarked ||= headers[HEADERS.server] !== undefined;
+      if (status === 202 && headers[HEADERS.server]) {
+        if (performance.now() > patientUntil) throw new TooSlow();
+      } else if (status === 413 && !said && size > LEAST_BODY_BYTES && this.isMarked) {
+        this.maxBodyBytes = Math.min(this.maxBodyBytes, Math.ceil(size / 2));
+      } else if (status === 413 && !said) {
+        throw new UnableError(
+          `a proxy before ${url} refuses a request as too large; raise its limit, which in nginx is client_max_body_size`,
+        );
+      } else if (!said) {
+        throw TRANSIENT_STATUSES.includes(status)
+          ? new Throttled(`a proxy answers HTTP ${status}; check that the server behind it runs`)
+          : new Error(
+              `${FOREIGN} (HTTP ${status}); ${status === 407 ? "put the user and password in the proxy's URL" : SIGN_IN}`,
+            );
+      } else if (status === 408 || status === 503) {
+        throw new Throttled(said.message.slice(0, 500));
+      } else if (status !== 401 || (await this.renewToken()) === token) {
+        throw errorFor(url, said);
+      }
+    }
+  }
+
+  /** Returns the body of a good answer. A page from a captive portal or a wrong address is no sign of damage, so it is told apart. */
+  private accept({ route }: Call, { headers, body }: Answer): Buffer {
+    const isMarked = headers[HEADERS.server] !== undefined;
+    const isForeign = /^(head|proof|read\/.*)$/.test(route)
+      ? isText(body)
+      : body.length > 64 && isText(body) && body.includes('<');
+    if (!isMarked && (isForeign || (this.isMarked && route !== 'head')))
+      throw new Error(`${FOREIGN}; ${SIGN_IN}`);
+    this.isMarked = isMarked;
+    this.isAppendOnly = headers[HEADERS.appendOnly] === '1';
+    return body;
+  }
+
+  /** Sends a call's body, in parts if a proxy would refuse it whole. */
+  private async deliver(call: Call, id: string, patientUntil: number): Promise<Answer> {
+    const total = sizeOf(call.body);
+    // A server of the first release takes no parts.
+    const size = this.isMarked ? this.maxBodyBytes : Math.max(1, total);
+    const common = { [HEADERS.call]: id, [HEADERS.wait]: Math.ceil(this.access.timeoutMs / 3) };
+    if (total <= size) return this.request(call, common, patientUntil);
+    for (let [offset, parts] = [0, slicesOf(call.body ?? [], size)]; ; offset += size) {
+      const part = { ...call, body: parts.next().value as Uint8Array[] };
+      const answer = await this.request(
+        part,
+        { ...common, [HEADERS.part]: `${offset}/${total}` },
+        patientUntil,
+      );
+      if (answer.status !== 204 || offset + size >= total) return answer;
+    }
+  }
+
+  private async request(
+    { route, body, limit }: Call,
+    own: OutgoingHttpHeaders,
+    patientUntil: number,
+  ): Promise<Answer> {
+    const { connections, token, authority, url } = this;
+    const response = await connections.send({
+      origin: url,
+      path: `${url.pathname}/${PROTOCOL}/${route}`,
       method: body ? 'POST' : 'GET',
       headers: {
+        ...own,
         ...(token && { authorization: `Bearer ${token}` }),
-        ...(body && { 'content-length': length }),
+        ...(body && { 'content-length': sizeOf(body) }),
       },
+      ...{ body, authority, patientUntil },
     });
-    this.traffic.requests++;
-    this.traffic.sentBytes += length ?? 0;
-    let watchdog: Watchdog | undefined;
-    try {
-      const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
-        request.once('response', resolve).on('error', reject);
-        // Start the time-out only once there is a socket: waiting for a free connection is not the server's
-        // fault.
-        request.once('socket', () => {
-          const end = performance.now() + patienceMs;
-          watchdog = new Watchdog(timeoutMs, () => reject(new TooSlow()));
-          request.on('information', () => performance.now() < end && watchdog?.feed());
-        });
-        request.cork();
-        for (const part of body ?? []) request.write(part);
-        request.end();
-      });
-      const status = response.statusCode ?? 0;
-      if (status === 200) this.isAppendOnly = response.headers[APPEND_ONLY_HEADER] === '1';
-      const bytes = await readBody(response, status === 200 ? limit : MESSAGE_BYTES, timeoutMs).catch(
-        (error: unknown) => {
-          if (status === 200) throw error;
-          request.destroy();
-          return Buffer.alloc(0);
-        },
-      );
-      this.traffic.receivedBytes += bytes.length;
-      return { status, body: bytes };
-    } catch (error) {
-      request.destroy();
-      throw error;
-    } finally {
-      watchdog?.stop();
-    }
+    const { statusCode: status = 0, headers } = response;
+    const isPage = /^text\/html/i.test(headers['content-type'] ?? '') && !headers[HEADERS.server];
+    if (status === 200 && !isPage) return { status, headers, body: await connections.read(response, limit) };
+    const text = await connections.read(response, MESSAGE_BYTES).catch(() => Buffer.alloc(0));
+    if (status === 200) throw new Error(`${FOREIGN}; ${SIGN_IN}`);
+    return { status, headers, body: text };
+  }
+
+  private async renewToken(): Promise<string | undefined> {
+    const line = /^[ \t]*([!-~]+)[ \t]*(\r|\n|$)/.exec((await textOf(this.access.tokenFile)) ?? '');
+    return (this.token = line?.[1] ?? this.token);
+  }
+
+  private async renewAuthority(): Promise<string | undefined> {
+    return (this.authority = (await textOf(this.access.authorityFile)) ?? this.authority);
   }
 }

@@ -8,7 +8,7 @@ import type { Row, Table } from '../../store/rows.js';
 import { DamageError, messageOf, type Warn } from '../../util/errors.js';
 import type { Collected } from '../../volume/retention/collect.js';
 import type { Access, Remote, RemoteState, Traffic, Upload, UploadRequest } from '../remote.js';
-import { Exchange, NoVolumeError, type Call } from './exchange.js';
+import { NoVolumeError, type Call, type Caller } from './call.js';
 import {
   MAX_BODY_BYTES,
   MAX_HEAD_BYTES,
@@ -28,19 +28,37 @@ const PROOF_PATIENCE_MS = 300_000;
  */
 const LONG = { limit: MAX_HEAD_BYTES, patienceMs: Infinity };
 
-/** A remote that is served by `flexfs serve`. */
+/** The most bytes that a row takes in a request's index of rows. */
+const INDEX_BYTES = 16;
+
+/** Groups rows so that each request has at most `bytes`, unless one row alone is larger. */
+function* requestsOf(rows: readonly Row[], bytes: number): Generator<Row[]> {
+  let [group, size] = [[] as Row[], INDEX_BYTES];
+  for (const row of rows) {
+    if (group.length > 0 && size + INDEX_BYTES + row.data.length > bytes) {
+      yield group;
+      [group, size] = [[], INDEX_BYTES];
+    }
+    group.push(row);
+    size += INDEX_BYTES + row.data.length;
+  }
+  yield group;
+}
+
+/** A remote that answers the server's routes: `flexfs serve`, or a store on a disk. */
 export class HttpRemote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;
-  private readonly exchange: Exchange;
+  readonly idlePollMs: number;
 
   constructor(
     readonly access: Access,
     readonly warn: Warn,
+    private readonly exchange: Caller,
   ) {
     this.url = access.url;
-    this.exchange = new Exchange(access);
-    this.traffic = this.exchange.traffic;
+    this.traffic = exchange.traffic;
+    this.idlePollMs = exchange.idlePollMs;
   }
 
   get isAppendOnly(): true | undefined {
@@ -88,7 +106,10 @@ export class HttpRemote implements Remote {
     return {
       resumed: await step('begin', [new Writer().uint(tagKey).view()], (input) => input.byte() === 1),
       lacking: (table, ids) => step(`lacking/${table}`, [writeIds(new Writer(), ids).view()], readIds),
-      write: (rows) => step('rows', encodeRows(rows), () => {}),
+      write: async (rows) => {
+        for (const group of requestsOf(rows, this.exchange.maxBodyBytes))
+          await step('rows', encodeRows(group), () => {});
+      },
       publish: (head) =>
         step('head', [writeSignedHead(new Writer(), head).view()], (input) =>
           input.remaining === 0 ? undefined : { records: readIds(input), blocks: readIds(input) },

@@ -6,8 +6,22 @@ import { DamageError } from '../../util/errors.js';
 
 export const PROTOCOL = 'v1';
 
-/** An append-only server sets this header to 1, so that a client can refuse a purge that it could never push. */
-export const APPEND_ONLY_HEADER = 'flexfs-append-only';
+/** The headers that flexfs adds. A client or server of the first release knows none of them, and needs none. */
+export const HEADERS = {
+  /** In every answer, so that a client can tell a server from a captive portal. */
+  server: 'flexfs-server',
+  /** 1 if the server is append-only, so that a client can refuse a prune that it could never push. */
+  appendOnly: 'flexfs-append-only',
+  /** A random name for a call, by which a repeated request finds the work that is under way. */
+  call: 'flexfs-call',
+  /** After this many milliseconds the client wants a 202 in place of silence. */
+  wait: 'flexfs-wait',
+  /** `OFFSET/TOTAL`, if the request holds a part of the call's body. */
+  part: 'flexfs-part',
+} as const;
+
+/** The largest body that nginx takes by default. */
+export const SMALL_BODY_BYTES = 2 ** 20;
 
 /** The body limit leaves room for the largest possible record plus a batch of other rows. */
 export const MAX_BODY_BYTES = 48 * 2 ** 20;

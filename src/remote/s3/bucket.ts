@@ -5,35 +5,23 @@
 import { createHash } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type * as Minio from 'minio';
-import {
-  DamageError,
-  FlexfsError,
-  NoSpaceError,
-  UnableError,
-  UnreachableError,
-  codeOf,
-  messageOf,
-} from '../../util/errors.js';
+import { DamageError, FlexfsError, NoSpaceError, UnableError, codeOf, messageOf } from '../../util/errors.js';
 import { load } from '../../util/package-files.js';
 import { batchesOf } from '../../util/tasks.js';
-import { TooLarge, TooSlow, networkError, readBody } from '../network.js';
-import type { Access, Traffic } from '../remote.js';
-import { loadProfile, type Profile } from './profile.js';
+import { TooLarge } from '../network/body.js';
+import { Connections } from '../network/connections.js';
+import { Retrier, Throttled } from '../network/retry.js';
+import type { Access, ConnectOptions, Traffic } from '../remote.js';
+import { loadProfile, stampOfFiles, type Profile } from './profile.js';
 import { DEFAULT_REGION, amazonHost, regionIn } from './region.js';
-import { Throttled, Transport } from './transport.js';
+import { NOT_S3, Transport } from './transport.js';
 
-const ATTEMPTS = 7;
-const FIRST_PAUSE_MS = 100;
+const CONNECTIONS = 32;
 const RENEWAL_MS = 60_000;
 const MAX_LISTING_BYTES = 16 * 2 ** 20;
 
 const TRANSIENT_CODES = [
-  'ECONNRESET',
-  'EPIPE',
-  'ETIMEDOUT',
-  'EAI_AGAIN',
   'BadDigest',
   'SlowDown',
   'InternalError',
@@ -49,30 +37,39 @@ export interface Listed {
   readonly time: number;
 }
 
+interface Session {
+  readonly client: Minio.Client;
+  readonly expiry: number;
+}
+
 export class Bucket {
-  readonly traffic: Traffic = { requests: 0, sentBytes: 0, receivedBytes: 0 };
+  readonly traffic: Traffic;
   private readonly name: string;
   private readonly prefix: string;
+  private readonly connections: Connections;
   private readonly transport: Transport;
-  private session: Promise<{ client: Minio.Client; expiry: number }> | undefined;
+  private readonly retrier: Retrier;
+  private session: Promise<Session> | undefined;
+  /** The state of the AWS files that the session was made from. */
+  private stamp = '';
   private region: string;
-  private successes = 0;
-  private isClosed = false;
 
   private constructor(
     private readonly access: Access,
     private readonly profile: Profile,
+    options: Required<ConnectOptions>,
   ) {
     const [name, ...path] = access.url.slice('s3://'.length).split('/');
     [this.name, this.prefix] = [name, path.map((part) => `${part}/`).join('')];
-    const { endpoint, authority, region } = profile;
-    this.region = region || DEFAULT_REGION;
-    const tls = endpoint?.protocol === 'http:' ? undefined : { authority: access.authority ?? authority };
-    this.transport = new Transport(this.traffic, access.timeoutMs, tls);
+    this.region = profile.region || DEFAULT_REGION;
+    this.connections = new Connections(access, CONNECTIONS);
+    this.traffic = this.connections.traffic;
+    this.transport = new Transport(this.connections);
+    this.retrier = new Retrier(access.timeoutMs, options, this.connections.signal);
   }
 
-  static async open(access: Access): Promise<Bucket> {
-    return new Bucket(access, await loadProfile(access.variables ?? {}));
+  static async open(access: Access, options: Required<ConnectOptions>): Promise<Bucket> {
+    return new Bucket(access, await loadProfile(access.variables ?? {}), options);
   }
 
   /**
@@ -94,8 +91,7 @@ export class Bucket {
         if (codeOf(error) === 'AccessDenied' && (await this.list(name, 1).next()).done) return undefined;
         throw error;
       }
-      return readBody(response, length, this.access.timeoutMs).catch((error: unknown) => {
-        response.destroy();
+      return this.connections.read(response, length).catch((error: unknown) => {
         throw error instanceof TooLarge
           ? new DamageError(`${this.access.url}/${name} is larger than it can be`)
           : error;
@@ -154,8 +150,7 @@ export class Bucket {
   }
 
   close(): void {
-    this.isClosed = true;
-    this.transport.agent.destroy();
+    this.connections.close();
   }
 
   private at(name: string) {
@@ -169,21 +164,19 @@ export class Bucket {
   private checkingListings(client: Minio.Client): Minio.Client {
     const makeRequestAsync = async (...request: Parameters<Minio.Client['makeRequestAsync']>) => {
       const response = await client.makeRequestAsync(...request);
-      const body = await readBody(response, MAX_LISTING_BYTES, this.access.timeoutMs).catch(
-        (error: unknown) => {
-          response.destroy();
-          throw error;
-        },
-      );
+      const body = await this.connections.read(response, MAX_LISTING_BYTES);
+      if (body.length > 0 && !/^\s*<(\?xml|ListBucket|Error)/.test(body.toString('latin1', 0, 100)))
+        throw new Error(NOT_S3);
       if (!/<\/ListBucketResult>\s*$/.test(body.toString('latin1', Math.max(0, body.length - 100))))
-        throw new Throttled('its listing is cut short, or it does not answer as S3 does');
+        throw new Throttled('its listing is cut short');
       return Readable.from([body]);
     };
     return Object.assign(Object.create(client) as Minio.Client, { makeRequestAsync });
   }
 
   private async client(isRenewed = false): Promise<Minio.Client> {
-    if (this.isClosed) throw new UnreachableError('the connection is closed');
+    const stamp = stampOfFiles(this.access.variables ?? {});
+    if (stamp !== this.stamp) [this.stamp, this.session] = [stamp, undefined];
     const session = (this.session ??= this.signIn());
     const { client, expiry } = await session.catch((error: unknown) => {
       this.session = undefined;
@@ -194,52 +187,49 @@ export class Bucket {
     return this.client(true);
   }
 
-  private async signIn() {
-    const { endpoint } = this.profile;
-    const { expiry, ...credentials } = await this.profile.credentials();
+  /** Reads the credentials afresh. The endpoint stays as it was, since another would hold another copy of the volume. */
+  private async signIn(): Promise<Session> {
+    const { endpoint, isVirtualHosted } = this.profile;
+    const profile = await loadProfile(this.access.variables ?? {});
+    const credentials = await profile.credentials();
+    const { expiry, ...keys } = credentials;
+    const transport = this.transport.forClient({
+      credentials,
+      authority: this.access.authority ?? profile.authority,
+    });
     const client = new (load('minio') as typeof Minio).Client({
-      ...credentials,
+      ...keys,
       endPoint: endpoint?.hostname.replace(/^\[|\]$/g, '') ?? amazonHost(this.region),
       port: Number(endpoint?.port ?? 0),
       useSSL: endpoint?.protocol !== 'http:',
       region: this.region,
-      pathStyle: endpoint !== undefined,
-      transport: this.transport as unknown as Minio.ClientOptions['transport'],
-      transportAgent: this.transport.agent,
+      pathStyle: !isVirtualHosted,
+      transport: transport as unknown as Minio.ClientOptions['transport'],
       retryOptions: { disableRetry: true },
     });
     return { client, expiry };
   }
 
-  /**
-   * Runs a request, and retries it after transient failures; every request is idempotent. The backoff is
-   * exponential with jitter, so that throttled requests do not all retry together.
-   */
-  private async attempt<Result>(request: (client: Minio.Client) => Promise<Result>): Promise<Result> {
-    const end = performance.now() + 3 * this.access.timeoutMs;
-    for (let attempt = 1; ; attempt++) {
-      const { region, successes } = this;
+  /** Runs a request with retries. It follows the bucket to its region, and asks once for new credentials if the old are refused. */
+  private attempt<Result>(request: (client: Minio.Client) => Promise<Result>): Promise<Result> {
+    const once = async (corrections = 2): Promise<Result> => {
+      const client = await this.client();
+      const { region, session } = this;
       try {
-        const result = await request(await this.client());
-        this.successes++;
-        return result;
+        return await request(client);
       } catch (error) {
         const right = regionIn(error) ?? region;
-        if (right !== region && right !== this.region) [this.region, this.session] = [right, undefined];
-        // Retry a time-out only if other requests succeeded meanwhile. Otherwise the service is probably
-        // down.
-        const isStraggler = error instanceof TooSlow && this.successes > successes;
-        const isTransient =
-          error instanceof Throttled ||
-          isStraggler ||
-          right !== region ||
-          TRANSIENT_CODES.includes(codeOf(error));
-        const most = codeOf(error).startsWith('E') ? 3 : ATTEMPTS;
-        if (!isTransient || attempt >= most || this.isClosed || (attempt > 1 && performance.now() > end))
-          throw this.explain(error);
-        await sleep(FIRST_PAUSE_MS * 2 ** (attempt - 1) * (0.5 + Math.random()));
+        const isRefused = WRONG_CREDENTIALS.includes(codeOf(error));
+        if (corrections === 0 || (right === region && !isRefused)) throw error;
+        if (this.session === session) [this.region, this.session] = [right, undefined];
+        return once(isRefused ? 0 : corrections - 1);
       }
-    }
+    };
+    return this.retrier.run(
+      once,
+      (error) => this.explain(error),
+      (error) => TRANSIENT_CODES.includes(codeOf(error)),
+    );
   }
 
   private explain(error: unknown): Error {
@@ -250,22 +240,22 @@ export class Bucket {
       return new UnableError(
         `the S3 credentials are wrong (${code}); check AWS_ACCESS_KEY_ID and its secret, or AWS_PROFILE`,
       );
-    if (code === 'AccessDenied') return new UnableError(`these S3 credentials are denied access to ${url}`);
+    if (code === 'AccessDenied')
+      return new UnableError(
+        `these S3 credentials are denied access to ${url}; allow them to list, get, put and delete under that prefix`,
+      );
     if (error instanceof TooLarge) return new UnableError(`${url} gives a listing that is too long`);
     if (code === 'NoSuchBucket') return new UnableError(`there is no bucket ${this.name}; create it first`);
-    if (code === 'QuotaExceeded') return new NoSpaceError(`the quota of ${url} is used up`);
+    if (code === 'QuotaExceeded')
+      return new NoSpaceError(`the quota of ${url} is used up; raise it, or prune and run flexfs gc`);
     if (code === 'NotImplemented')
       return new UnableError(
-        `the service of ${url} lacks a feature that flexfs needs, such as If-None-Match`,
+        `the service of ${url} lacks a feature that flexfs needs, such as If-None-Match; push to another service, or to flexfs serve`,
       );
     const isOfService = error instanceof Error && error.name === 'S3Error' && !TRANSIENT_CODES.includes(code);
-    if (isOfService)
-      return new UnableError(
-        `${url} refuses: ${[code, messageOf(error)].filter(Boolean).join(': ').slice(0, 300) || 'it does not answer as S3 does'}`,
-      );
-    return networkError(
-      { ...this.access, url: `${url} at ${this.profile.endpoint?.origin ?? 'Amazon S3'}` },
-      error,
-    );
+    if (isOfService && code)
+      return new UnableError(`${url} refuses: ${`${code}: ${messageOf(error)}`.slice(0, 300)}`);
+    if (isOfService) error = new Error(NOT_S3);
+    return this.connections.explain(`${url} at ${this.profile.endpoint?.origin ?? 'Amazon S3'}`, error);
   }
 }

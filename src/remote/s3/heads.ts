@@ -54,7 +54,7 @@ export class Heads {
     const isTaken = () => this.bucket.put(name, bytes, true);
     if ((await isTaken()) && (await isTaken())) {
       throw new UnableError(
-        `the service of ${this.url} ignores If-None-Match, as some do in a bucket with versioning, so two writers could destroy each other's work; flexfs only reads from it`,
+        `the service of ${this.url} ignores If-None-Match, as some do in a bucket with versioning, so two writers could destroy each other's work; flexfs only reads from it. Push to another bucket or service`,
       );
     }
     this.fenceTestedAt = Date.now();

@@ -3,14 +3,13 @@
  * service is never contacted.
  */
 import { exec } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { UnableError, UsageError, messageOf } from '../../util/errors.js';
+import { UnableError, UsageError, isExpected, messageOf, unless } from '../../util/errors.js';
+import type { Variables } from '../remote.js';
 import { readAwsFiles } from './aws-files.js';
-
-export type Variables = Readonly<Record<string, string | undefined>>;
 
 export interface Credentials {
   readonly accessKey: string;
@@ -24,6 +23,8 @@ export interface Profile {
   readonly endpoint?: URL;
   readonly region?: string;
   readonly authority?: string;
+  /** True if the bucket's name goes into the host name, and not into the path. */
+  readonly isVirtualHosted: boolean;
   credentials(): Promise<Credentials>;
 }
 
@@ -34,7 +35,7 @@ function pathOf(given: string): string {
 }
 
 /** This process's `AWS_*` variables, in a form that means the same to a daemon in another directory. */
-export function ownVariables(): Variables {
+export function awsVariables(): Variables {
   return Object.fromEntries(
     Object.entries(process.env)
       .filter(([name]) => name.startsWith('AWS_'))
@@ -76,12 +77,32 @@ function endpointOf(given: string | undefined): URL | undefined {
   throw new UsageError('the S3 endpoint must be http(s)://host or http(s)://host:port, with no path');
 }
 
-export async function loadProfile(env: Variables): Promise<Profile> {
-  const name = env.AWS_PROFILE || env.AWS_DEFAULT_PROFILE || 'default';
-  const files = await readAwsFiles({
+function filesOf(env: Variables) {
+  return {
     config: env.AWS_CONFIG_FILE || join(homedir(), '.aws/config'),
     credentials: env.AWS_SHARED_CREDENTIALS_FILE || join(homedir(), '.aws/credentials'),
-  });
+  };
+}
+
+/** A text that changes whenever one of the AWS files does. */
+export function stampOfFiles(env: Variables): string {
+  const stamp = (file: string) => {
+    const stats = unless(isExpected, () => statSync(file, { throwIfNoEntry: false }));
+    return `${stats?.ino} ${stats?.size} ${stats?.ctimeMs}`;
+  };
+  return Object.values(filesOf(env)).map(stamp).join();
+}
+
+function isVirtualHosted(style: string, endpoint: URL | undefined): boolean {
+  if (!['auto', 'path', 'virtual'].includes(style))
+    throw new UsageError(`the profile's addressing_style must be auto, path or virtual, not '${style}'`);
+  // An address cannot have a bucket's name put before it.
+  return endpoint ? style === 'virtual' && !/^(\[|[\d.]+$)/.test(endpoint.hostname) : style !== 'path';
+}
+
+export async function loadProfile(env: Variables): Promise<Profile> {
+  const name = env.AWS_PROFILE || env.AWS_DEFAULT_PROFILE || 'default';
+  const files = await readAwsFiles(filesOf(env));
   const sections = [files.configured(name), files.credentials(name)];
   if (name !== 'default' && !sections.some(Boolean))
     throw new UnableError(`there is no AWS profile ${name}; check AWS_PROFILE`);
@@ -98,10 +119,12 @@ export async function loadProfile(env: Variables): Promise<Profile> {
     throw new UnableError(
       `the AWS profile ${name} names [services ${own.services}], but the config file has no such section`,
     );
-  const endpoint =
+  const given =
     env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || services?.['s3.endpoint_url'] || own.endpoint_url;
+  const endpoint = ignoresEndpoints ? undefined : endpointOf(given);
   return {
-    endpoint: ignoresEndpoints ? undefined : endpointOf(endpoint),
+    endpoint,
+    isVirtualHosted: isVirtualHosted(own['s3.addressing_style'] || own.addressing_style || 'auto', endpoint),
     region: env.AWS_REGION || env.AWS_DEFAULT_REGION || own.region,
     authority: bundle ? readFileSync(pathOf(bundle), 'utf8') : undefined,
     // The sources are tried in the AWS tools' order, and all parts of the credentials come from one source.

@@ -7,6 +7,7 @@ import { noVolumeAt } from '../remote-head.js';
 import {
   ConflictError,
   type Access,
+  type ConnectOptions,
   type Remote,
   type RemoteState,
   type Traffic,
@@ -33,6 +34,9 @@ const YOUNG_MS = 2000;
 export class S3Remote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;
+  /** A look costs a listing. At Amazon's $5 for a million, this makes $0.33 a month. */
+  readonly idlePollMs = 40_000;
+  readonly readsRanges = true;
   private readonly heads: Heads;
   private readonly catalogue: Catalogue;
   private readonly reported = new Set<string>();
@@ -49,8 +53,8 @@ export class S3Remote implements Remote {
     this.catalogue = new Catalogue(this.bucket);
   }
 
-  static async open(access: Access, warn: Warn): Promise<S3Remote> {
-    return new S3Remote(access, await Bucket.open(access), warn);
+  static async open(access: Access, options: Required<ConnectOptions>): Promise<S3Remote> {
+    return new S3Remote(access, await Bucket.open(access, options), options.warn);
   }
 
   state(): Promise<RemoteState | undefined> {

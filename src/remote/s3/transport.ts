@@ -1,56 +1,59 @@
-import * as http from 'node:http';
-import * as https from 'node:https';
-import { TooSlow } from '../network.js';
-import type { Traffic } from '../remote.js';
+import { EventEmitter } from 'node:events';
+import type { IncomingMessage, OutgoingHttpHeaders, RequestOptions } from 'node:http';
+import type { Connections } from '../network/connections.js';
+import { TRANSIENT_STATUSES, Throttled } from '../network/retry.js';
+import { isFromGoogle, signForGoogle } from './google.js';
+import type { Credentials } from './profile.js';
 
-/** The HTTP statuses that are worth a retry: throttling, and transient faults of the service. */
-const TRANSIENT_STATUSES = [408, 429, 499, 500, 502, 503, 504, 520];
+export const NOT_S3 =
+  'it does not answer as S3 does; check the endpoint, and whether this network wants you to sign in';
 
-export class Throttled extends Error {}
+/** What the requests of one S3 client are sent with. */
+interface Identity {
+  readonly credentials: Credentials;
+  readonly authority: string | undefined;
+}
 
-const CONNECTIONS = 32;
-
-/**
- * The HTTP layer under the S3 client. It adds time-outs and counts traffic, and leaves retries to `Bucket`.
- */
+/** The HTTP layer under the S3 client. It leaves retries to `Bucket`. */
 export class Transport {
-  readonly agent: http.Agent;
-  private readonly client: typeof http | typeof https;
+  /** Every write follows a listing, whose answer tells which service this is. */
+  private isGoogle = false;
 
-  constructor(
-    private readonly traffic: Traffic,
-    private readonly timeoutMs: number,
-    tls: { authority?: string } | undefined,
-  ) {
-    this.client = tls ? https : http;
-    this.agent = new this.client.Agent({ keepAlive: true, maxSockets: CONNECTIONS, ca: tls?.authority });
+  constructor(private readonly connections: Connections) {}
+
+  /** The part of `node:http` that the S3 client uses. */
+  forClient(identity: Identity) {
+    const request = (options: RequestOptions, onResponse: (response: IncomingMessage) => void) => {
+      const events = new EventEmitter();
+      const end = (body: string | Buffer | null) =>
+        void this.send(options, typeof body === 'string' ? Buffer.from(body) : body, identity).then(
+          onResponse,
+          (error) => events.emit('error', error),
+        );
+      return Object.assign(events, { end });
+    };
+    return { request };
   }
 
-  request(
-    options: https.RequestOptions,
-    onResponse: (response: http.IncomingMessage) => void,
-  ): http.ClientRequest {
-    const { traffic } = this;
-    const size = Number((options.headers as http.OutgoingHttpHeaders)['content-length'] ?? 0);
-    // Allow longer for a large body: its last megabytes wait in the kernel's buffer, where progress is
-    // invisible.
-    const timeout = this.timeoutMs * (1 + Math.min(4, size / 2 ** 20));
-    const request = this.client.request({ ...options, timeout }, (response) => {
-      if (!TRANSIENT_STATUSES.includes(response.statusCode ?? 0)) return onResponse(response);
-      response.on('error', () => {}).resume();
-      request.emit('error', new Throttled(`it keeps answering HTTP ${response.statusCode}`));
+  private async send(options: RequestOptions, body: Buffer | null, { credentials, authority }: Identity) {
+    const given = options.headers as OutgoingHttpHeaders;
+    const request = { method: options.method as string, path: options.path as string, headers: given };
+    const response = await this.connections.send({
+      ...request,
+      origin: new URL(`${options.protocol}//${given.host}`),
+      headers: this.isGoogle && given['if-none-match'] ? signForGoogle(request, credentials) : given,
+      body: body ? [body] : [],
+      authority,
     });
-    traffic.requests++;
-    return request.once('socket', (socket) => {
-      const [read, written] = [socket.bytesRead, socket.bytesWritten];
-      // Before timing out, let the event loop read any data that arrived while this thread was busy.
-      request.on('timeout', (seen = socket.bytesRead) =>
-        setImmediate(() => socket.bytesRead === seen && request.destroy(new TooSlow())),
-      );
-      request.once('close', () => {
-        traffic.receivedBytes += socket.bytesRead - read;
-        traffic.sentBytes += socket.bytesWritten - written;
-      });
-    });
+    const { statusCode: status = 0, headers } = response;
+    this.isGoogle ||= isFromGoogle(headers);
+    const isTransient = TRANSIENT_STATUSES.includes(status);
+    // A captive portal's 200 must not pass for an object, or for a write that has succeeded.
+    const isPage = /^text\/html/i.test(headers['content-type'] ?? '') && !headers.etag;
+    const isForeign =
+      status === 200 && (options.method === 'PUT' ? !headers.etag : isPage && !request.path.includes('?'));
+    if (!isTransient && !isForeign) return response;
+    response.on('error', () => {}).resume();
+    throw isTransient ? new Throttled(`it keeps answering HTTP ${status}`) : new Error(NOT_S3);
   }
 }

@@ -26,6 +26,10 @@ export function repairPath(path: string, stage: 'building' | 'complete'): string
   return join(dirname(path), `.flexfs-${stage}-${sha256Hex(basename(path)).slice(0, 16)}`);
 }
 
+export function hasIntents(path: string): boolean {
+  return (fs.lstatSync(intentLogPath(path), { throwIfNoEntry: false })?.size ?? 0) > EMPTY_INTENT_LOG_BYTES;
+}
+
 export function hasWalData(path: string): boolean {
   return Boolean(fs.statSync(`${path}-wal`, { throwIfNoEntry: false })?.size);
 }
@@ -79,9 +83,7 @@ export function checkFreePath(path: string): void {
   if (fs.lstatSync(path, { throwIfNoEntry: false })) throw new StoreExistsError(path);
   if (fs.existsSync(repairPath(path, 'complete')))
     throw new UnableError(`a repair of ${path} was interrupted; run flexfs repair ${shellWords([path])}`);
-  const log = intentLogPath(path);
-  const hasIntents = (fs.lstatSync(log, { throwIfNoEntry: false })?.size ?? 0) > EMPTY_INTENT_LOG_BYTES;
-  const left = hasWalData(path) ? `${path}-wal` : hasIntents && log;
+  const left = hasWalData(path) ? `${path}-wal` : hasIntents(path) && intentLogPath(path);
   if (left)
     throw new UnableError(
       `${left} holds saves of a store that was here; move it to that store, or remove it`,

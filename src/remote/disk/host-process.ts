@@ -1,0 +1,84 @@
+import { fork, type ChildProcess } from 'node:child_process';
+import { UnreachableError } from '../../util/errors.js';
+import { packageFile } from '../../util/package-files.js';
+import type { Said } from '../http/call.js';
+import { Watchdog } from '../network/body.js';
+
+/** The messages between a `HostProcess` and its process. A reply without an id is a heartbeat. */
+export interface DiskRequest {
+  readonly id: number;
+  readonly route: string;
+  readonly body: Buffer;
+}
+export type DiskReply = { readonly id?: number; readonly body?: Buffer; readonly said?: Said };
+
+/** The process ends when it has had no call for this long. */
+const IDLE_MS = 5000;
+
+/** A slow disk can hold the process in one system call for long, so it gets this many time-out periods. */
+const PERIODS = 12;
+
+/** One run of the child process that serves a store on a disk. */
+export class HostProcess {
+  private readonly child: ChildProcess;
+  private readonly waiting = new Map<number, (reply: DiskReply | Error) => void>();
+  private watchdog: Watchdog | undefined;
+  private idle: NodeJS.Timeout | undefined;
+  private nextId = 1;
+
+  constructor(
+    private readonly path: string,
+    private readonly timeoutMs: number,
+  ) {
+    this.child = fork(packageFile('dist/bin/disk-host.cjs'), [path], {
+      cwd: '/',
+      execArgv: [],
+      serialization: 'advanced',
+      stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    });
+    this.child.on('message', (reply: DiskReply) => {
+      this.watchdog?.feed();
+      this.waiting.get(reply.id ?? 0)?.(reply);
+    });
+    for (const event of ['error', 'disconnect'])
+      this.child.on(event, () => this.fail('the process that serves it has ended'));
+  }
+
+  get isRunning(): boolean {
+    return this.child.connected;
+  }
+
+  async ask(route: string, body: Buffer): Promise<DiskReply> {
+    const id = this.nextId++;
+    clearTimeout(this.idle);
+    this.watchdog ??= new Watchdog(this.timeoutMs, (periods) => {
+      if (periods >= PERIODS) this.fail('its disk does not answer', { kills: true });
+    });
+    const reply = await new Promise<DiskReply | Error>((resolve) => {
+      this.waiting.set(id, resolve);
+      this.child.send({ id, route, body } satisfies DiskRequest, () => {});
+    });
+    this.waiting.delete(id);
+    if (this.waiting.size === 0) {
+      this.watchdog?.stop();
+      this.watchdog = undefined;
+      this.idle = setTimeout(() => this.stop(), IDLE_MS).unref();
+    }
+    if (reply instanceof Error) throw reply;
+    return reply;
+  }
+
+  /** Has the process close the store and end. */
+  stop(): void {
+    if (this.child.connected) this.child.disconnect();
+  }
+
+  private fail(cause: string, { kills = false } = {}): void {
+    const error = new UnreachableError(`cannot reach ${this.path}: ${cause}; check the disk, and try again`);
+    for (const answer of this.waiting.values()) answer(error);
+    if (!kills) return;
+    this.child.kill('SIGKILL');
+    this.child.unref();
+    this.stop();
+  }
+}

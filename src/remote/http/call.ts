@@ -1,0 +1,38 @@
+/** A call of one of the server's routes. It goes over HTTP, or to the process that serves a store on a disk. */
+import { DamageError, NoSpaceError, UnableError } from '../../util/errors.js';
+import { ConflictError, type Remote } from '../remote.js';
+
+export interface Call {
+  readonly route: string;
+  readonly body?: readonly Uint8Array[];
+  /** The most bytes that the answer may have. */
+  readonly limit: number;
+  /** How long the server may go on saying that it is at work. The default is one time-out period. */
+  readonly patienceMs?: number;
+}
+
+export interface Caller extends Pick<Remote, 'traffic' | 'isAppendOnly' | 'idlePollMs' | 'close'> {
+  /** The size of body that passes in one request. */
+  readonly maxBodyBytes: number;
+  call(call: Call): Promise<Buffer>;
+}
+
+/** The body of a refusal. */
+export interface Said {
+  readonly error?: string;
+  readonly message: string;
+}
+
+export class NoVolumeError extends UnableError {}
+
+const KINDS = {
+  damage: DamageError,
+  conflict: ConflictError,
+  full: NoSpaceError,
+  'no volume': NoVolumeError,
+};
+
+export function errorFor(url: string, { error, message }: Said): Error {
+  const Kind = Object.entries(KINDS).find(([name]) => name === error)?.[1] ?? UnableError;
+  return new Kind(`${url} says: ${message.slice(0, 500)}`);
+}
