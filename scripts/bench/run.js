@@ -16,6 +16,7 @@ const SECTIONS = [
   'paper',
   'server',
   'bucket',
+  'distance',
   'git',
 ];
 const PAGE = new URL('../../docs/performance.md', import.meta.url);

@@ -3,6 +3,7 @@ import { isatty } from 'node:tty';
 import type { ClockDoubts } from '../volume/retention/clock.js';
 import type { Collected } from '../volume/retention/collect.js';
 import type { Rules } from '../volume/retention/rules.js';
+import { flag } from './command.js';
 import { confirm } from './input/confirm.js';
 import { notify } from './output/print.js';
 import { showCount, showDuration, showRanges, showSize, showTime, toRanges } from './output/units.js';
@@ -79,3 +80,5 @@ export function showCollected({ freedBytes, storeBytes }: Collected): string {
 
 export const NOT_ERASED =
   'a command that is reading the store kept its files from being erased, so what was removed may still be in them; run flexfs gc when that has ended';
+
+export const FORCE = flag('Go on although an append-only server would refuse the result');

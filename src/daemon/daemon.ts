@@ -82,7 +82,7 @@ export class Daemon {
       this.upkeep = settings.readOnly ? undefined : new Upkeep(assembly, queue, log);
       this.healer = new Healer(assembly, queue, log);
       this.replicator =
-        upstream && new Replicator(assembly, upstream, queue, { follows: settings.readOnly, log });
+        upstream && new Replicator(assembly, upstream, queue, { isReadOnly: settings.readOnly, log });
     } else if (volume.kind.isFedByPushes) {
       this.gitMount = new GitMount(assembly, settings.storeAsGiven);
     }

@@ -4,52 +4,57 @@ import type { OperationQueue } from '../operations/queue.js';
 import { lastPush } from '../operations/transfers.js';
 import { isShared } from '../remote/link.js';
 import { ConflictError } from '../remote/remote.js';
-import { UnreachableError, describeError, messageOf } from '../util/errors.js';
+import { describeError, isExpected, messageOf, UnreachableError } from '../util/errors.js';
 import { Alarm } from './alarm.js';
 
 /** Saves that come within this time go in one push. */
 const PUSH_MS = 500;
-const FOLLOW_MS = 1000;
 const MAX_PAUSE_MS = 15_000;
 
 /**
- * Keeps a mount in sync with its remote. A writable mount pushes each new head, and a read-only mount polls
- * for the remote's.
+ * An idle mount looks at the remote's head after this share of the time since the remote last changed, and at most
+ * once in LOOK_MS. A writable mount seldom has another writer, so it may wait WRITER_LOOK_MS even where a look is free.
  */
+const IDLE_SHARE = 0.1;
+const LOOK_MS = 1000;
+const WRITER_LOOK_MS = 10_000;
+
+/** Keeps a mount in sync with its remote. It pushes each new head, and while it has nothing to push it follows the remote's. */
 export class Replicator {
   /** Why the last attempt failed, if it did. */
   error: string | undefined;
   private readonly alarm = new Alarm(() => void this.run());
-  private isRunning = false;
+  private state: 'running' | 'idle' | 'due' = 'due';
+  /** The first push is made even with nothing new, since it checks the remote and collects its garbage. */
+  private hasPushed = false;
+  private pulledAt = performance.now();
   private pause = 0;
 
   constructor(
     private readonly assembly: Assembly,
     private readonly upstream: Upstream,
     private readonly queue: OperationQueue,
-    private readonly how: { readonly follows: boolean; readonly log: (message: string) => void },
+    private readonly how: { readonly isReadOnly: boolean; readonly log: (message: string) => void },
   ) {
-    if (!how.follows) assembly.events.on('head', () => this.isRunning || this.alarm.set(PUSH_MS));
+    if (!how.isReadOnly) assembly.events.on('head', () => this.state === 'idle' && this.next('due', PUSH_MS));
   }
 
-  /**
-   * Starts the timer, and brings a cache up to date. Returns a notice if the pull fails and the mount shows
-   * cached data.
-   */
+  /** Starts the timer, and takes what the remote has that is newer. Returns a notice if that fails. */
   async start(): Promise<string[]> {
     const { access, cache } = this.upstream;
-    this.alarm.set(this.how.follows ? FOLLOW_MS : PUSH_MS);
-    if (!cache) return [];
     try {
-      await this.queue.run({ name: 'pull', access });
+      if (cache || this.isPushed) await this.queue.run({ name: 'pull', access });
       this.assembly.fs.prefetcher?.start();
       return [];
     } catch (error) {
-      if (!(error instanceof UnreachableError || error instanceof ConflictError)) throw error;
-      this.error = error.message;
-      return [
-        error instanceof ConflictError ? error.message : `${error.message}; the mount shows what is cached`,
-      ];
+      const isOutage = error instanceof UnreachableError || error instanceof ConflictError;
+      // A whole store needs nothing of its replica, so no fault there keeps it from being mounted.
+      if (cache ? !isOutage : !isExpected(error)) throw error;
+      this.error = messageOf(error);
+      const outcome = cache ? 'the mount shows what is cached' : 'saves stay here until it can be pushed to';
+      return [error instanceof ConflictError ? this.error : `${this.error}. Meanwhile ${outcome}`];
+    } finally {
+      this.next('due', this.how.isReadOnly ? LOOK_MS : PUSH_MS);
     }
   }
 
@@ -62,7 +67,7 @@ export class Replicator {
    * unpushed.
    */
   async finish(mayPush: boolean): Promise<string | undefined> {
-    if (this.how.follows || this.isPushed) return undefined;
+    if (this.how.isReadOnly || this.isPushed) return undefined;
     return lastPush(contextOf(this.assembly), this.upstream, mayPush);
   }
 
@@ -71,24 +76,59 @@ export class Replicator {
     return this.assembly.fs.saver.isCaughtUp && isShared(path, this.upstream.access.url, head);
   }
 
-  private async run(): Promise<void> {
-    const { follows, log } = this.how;
-    const { access } = this.upstream;
-    this.isRunning = true;
+  private get mustPush(): boolean {
+    return !this.how.isReadOnly && !(this.hasPushed && this.isPushed);
+  }
+
+  private get lookMs(): number {
+    const longest = Math.max(this.upstream.remote.idlePollMs, this.how.isReadOnly ? 0 : WRITER_LOOK_MS);
+    return Math.min(longest, Math.max(LOOK_MS, IDLE_SHARE * (performance.now() - this.pulledAt)));
+  }
+
+  private next(state: 'idle' | 'due', milliseconds: number): void {
+    this.state = state;
+    this.alarm.cancel();
+    this.alarm.set(milliseconds);
+  }
+
+  /** Pulls if the remote has another head. The look is made outside the queue, so that it holds up no save. */
+  private async follow(): Promise<void> {
+    const { access, remote } = this.upstream;
+    const { volume, fs } = this.assembly;
+    const theirs = await remote.state();
+    if (theirs && Buffer.compare(theirs.signed.body, volume.signedHead.body) === 0) return;
+    if (this.alarm.isStopped || this.mustPush || fs.hasUnsaved) return;
+    if ((await this.queue.run({ name: 'pull', access })).changed) this.pulledAt = performance.now();
+  }
+
+  private async push(): Promise<void> {
     try {
-      await this.queue.run(follows ? { name: 'pull', access } : { name: 'push', access, repair: false });
+      await this.queue.run({ name: 'push', access: this.upstream.access, repair: false });
+    } catch (error) {
+      if (!(error instanceof ConflictError && this.isPushed)) throw error;
+      // Another writer is ahead, and this mount has nothing new, so the next step is to follow.
+    }
+    this.hasPushed = true;
+  }
+
+  private async run(): Promise<void> {
+    const { log } = this.how;
+    const { access, remote } = this.upstream;
+    const { mustPush } = this;
+    this.state = 'running';
+    try {
+      await (mustPush ? this.push() : this.follow());
       if (this.error) log(`${access.url} is in step again`);
       [this.error, this.pause] = [undefined, 0];
-      if (follows || !this.isPushed) this.alarm.set(follows ? FOLLOW_MS : PUSH_MS);
+      if (this.mustPush) this.next('due', PUSH_MS);
+      else this.next('idle', this.lookMs);
     } catch (error) {
       if (this.alarm.isStopped) return;
       if (this.error !== messageOf(error))
-        log(`cannot ${follows ? 'follow' : 'push'}: ${describeError(error)}`);
+        log(`cannot ${mustPush ? 'push' : 'follow'}: ${describeError(error)}`);
       this.error = messageOf(error);
-      this.pause = Math.min(MAX_PAUSE_MS, PUSH_MS + 1.5 * this.pause);
-      this.alarm.set(this.pause);
-    } finally {
-      this.isRunning = false;
+      this.pause = Math.min(Math.max(MAX_PAUSE_MS, remote.idlePollMs), PUSH_MS + 1.5 * this.pause);
+      this.next(this.mustPush ? 'due' : 'idle', this.pause);
     }
   }
 }

@@ -79,13 +79,18 @@ export class FileSystem {
     this.tree = new LiveTree(volume, saver, (number) => this.kernel.knows(number), events);
     this.saves = new Saves(this.tree, events);
     this.files = new OpenFiles(this.tree, this.saves, this.authors, this.kernel, events);
-    this.versionsFolder = new VersionsFolder(this.tree, () => this.commitChanges());
     this.prefetcher = volume.onDemand && new Prefetcher(volume, volume.onDemand);
+    this.versionsFolder = new VersionsFolder(this.tree, () => this.commitChanges(), this.prefetcher);
     this.namespace = new Namespace(this.tree);
   }
 
   get isReadOnly(): boolean {
     return this.options.readOnly ?? false;
+  }
+
+  /** True while there are changes that no version holds yet. */
+  get hasUnsaved(): boolean {
+    return this.saves.count > 0 || this.tree.hasChanges;
   }
 
   /**
@@ -299,6 +304,11 @@ export class FileSystem {
     const version = node >= FIRST_VERSIONS_NODE ? this.versionsFolder.versionOf(node) : undefined;
     const opener = flags & constants.O_RDWR ? this.authors.of(caller.pid) : undefined;
     const handle = this.files.add({ node, inode: this.inode(node), version, opener }, flags, truncates);
+    if (!(flags & constants.O_WRONLY))
+      this.prefetcher?.open(
+        this.inode(node),
+        version === undefined ? undefined : this.versionsFolder.treeOf(node),
+      );
     const keepCache = this.kernel.keepsCache(node);
     if (!keepCache) this.files.noteRewound(handle);
     return { handle, keepCache };

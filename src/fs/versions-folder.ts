@@ -1,5 +1,5 @@
 import type { Binary } from '../encoding/bytes.js';
-import { FileType, ROOT, isDirectory, isFile, newInode, type Inode, type Time } from '../format/inode.js';
+import { FileType, type Inode, isDirectory, isFile, newInode, ROOT, type Time } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
 import { FlexfsError, isUnreadable, unless } from '../util/errors.js';
@@ -10,16 +10,17 @@ import type { Wait } from '../volume/pipeline/saver.js';
 import type { Tree } from '../volume/tree.js';
 import { attributesOf } from './attributes.js';
 import { Browser, GENERATED_NAMES, type Route } from './browsing/browser.js';
-import { positioned, type GeneratedFolder } from './browsing/generated.js';
+import { type GeneratedFolder, positioned } from './browsing/generated.js';
 import { Refusal } from './errno.js';
 import { dots, storedEntries } from './listing.js';
 import type { LiveTree } from './live-tree.js';
-import { Permission, folderFor, mayAccess } from './old-access.js';
+import { folderFor, mayAccess, Permission } from './old-access.js';
+import { Prefetcher } from './prefetcher.js';
 import {
-  FIRST_VERSIONS_NODE,
   type Attributes,
   type Caller,
   type DirectoryEntry,
+  FIRST_VERSIONS_NODE,
   type NodeId,
 } from './types.js';
 
@@ -76,6 +77,7 @@ export class VersionsFolder {
   constructor(
     private readonly live: LiveTree,
     private readonly commitChanges: () => void,
+    private readonly prefetcher: Prefetcher | undefined,
   ) {
     this.browser = new Browser(live.volume);
   }
@@ -116,6 +118,11 @@ export class VersionsFolder {
     return node.kind === 'old' ? node.version : undefined;
   }
 
+  treeOf(id: NodeId): Tree | undefined {
+    const node = this.get(id);
+    return node.kind === 'old' ? node.tree : undefined;
+  }
+
   inode(id: NodeId): Inode {
     const node = this.get(id);
     if (node.kind === 'old') return node.tree.inode(node.inode);
@@ -154,7 +161,9 @@ export class VersionsFolder {
     if (node.kind === 'list') return this.lookupVersion(node.directory, name, caller);
     if (node.kind === 'generated') return this.lookupGenerated(node, name, caller);
     if (node.kind === 'alias') throw new Refusal('ENOTDIR');
-    const inode = node.tree.child(node.tree.inode(node.inode), name);
+    const folder = node.tree.inode(node.inode);
+    this.prefetcher?.enter(folder, node.tree);
+    const inode = node.tree.child(folder, name);
     if (!inode) return undefined;
     // The kernel allows a directory only one name, so each path to it gets its own node.
     const way = isDirectory(inode) ? ` via ${node.directory} ${node.top}` : '';
@@ -182,6 +191,7 @@ export class VersionsFolder {
     }
     const space = FIRST_VERSION_SPACE + node.version;
     const inode = node.tree.inode(node.inode);
+    this.prefetcher?.list(inode, after, node.tree);
     const parent = node.inode === node.top ? list : { space, inode: inode.places[0].parent };
     yield* dots({ space, inode: node.inode }, parent, after);
     yield* storedEntries(this.live.volume.names, inode, space, after);

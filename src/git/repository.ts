@@ -1,19 +1,47 @@
 /** Accesses the user's repository by running the plumbing commands of the installed git. */
-import { spawn, spawnSync, type ChildProcessWithoutNullStreams } from 'node:child_process';
+import { type ChildProcessWithoutNullStreams, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { pipeline } from 'node:stream/promises';
 import type { Binary } from '../encoding/bytes.js';
 import { UnableError } from '../util/errors.js';
 
 /** Turns off replace refs and grafts, so that git returns the objects as they are stored. */
-const ENVIRONMENT = { ...process.env, GIT_NO_REPLACE_OBJECTS: '1', GIT_GRAFT_FILE: '/dev/null/none' };
+const ENVIRONMENT: NodeJS.ProcessEnv = {
+  ...process.env,
+  GIT_NO_REPLACE_OBJECTS: '1',
+  GIT_GRAFT_FILE: '/dev/null/none',
+};
 
 /**
  * Turns off lazy fetching. In a partial clone, git fetches a missing object, which may start this program
  * again, endlessly. GIT_ALLOW_PROTOCOL is for versions of git that lack GIT_NO_LAZY_FETCH.
  */
-const NO_FETCHING = { ...ENVIRONMENT, GIT_NO_LAZY_FETCH: '1', GIT_ALLOW_PROTOCOL: '' };
+const NO_FETCHING = { GIT_NO_LAZY_FETCH: '1', GIT_ALLOW_PROTOCOL: '' };
+
+/** The repository that `withScratchRepository` has put in the place of the user's. */
+let scratch: { GIT_DIR: string } | undefined;
+
+function environment({ mayFetch = false } = {}): NodeJS.ProcessEnv {
+  return { ...ENVIRONMENT, ...(mayFetch ? {} : NO_FETCHING), ...scratch };
+}
+
+/** Runs `work` with all of this module acting on a new, empty repository whose path starts with `path`. It is removed afterwards. */
+export async function withScratchRepository<Result>(
+  path: string,
+  format: string,
+  work: () => Promise<Result>,
+): Promise<Result> {
+  scratch = { GIT_DIR: mkdtempSync(path) };
+  try {
+    await start(['init', '--quiet', '--bare', `--object-format=${format}`]).ended;
+    return await work();
+  } finally {
+    rmSync(scratch.GIT_DIR, { recursive: true, force: true });
+    scratch = undefined;
+  }
+}
 
 export interface ObjectInfo {
   readonly id: string;
@@ -23,7 +51,11 @@ export interface ObjectInfo {
 
 /** Runs git and returns its output without the last newline, or undefined if git fails. */
 export function askGit(words: readonly string[], input = ''): Binary | undefined {
-  const { status, stdout, error } = spawnSync('git', words, { env: NO_FETCHING, input, encoding: 'latin1' });
+  const { status, stdout, error } = spawnSync('git', words, {
+    env: environment(),
+    input,
+    encoding: 'latin1',
+  });
   if (error && status === null) throw new UnableError(`cannot run git: ${error.message}`);
   return status === 0 ? stdout.replace(/\n$/, '') : undefined;
 }
@@ -31,7 +63,7 @@ export function askGit(words: readonly string[], input = ''): Binary | undefined
 /** Starts git. If git fails, `ended` rejects with its error message. */
 function start(
   words: readonly string[],
-  env: NodeJS.ProcessEnv = NO_FETCHING,
+  env = environment(),
 ): { child: ChildProcessWithoutNullStreams; ended: Promise<void> } {
   const child = spawn('git', words, { env });
   let said = '';
@@ -64,7 +96,7 @@ export async function* commitsBetween(known: readonly string[], tip: string): As
 export async function indexPack(pack: AsyncIterable<Uint8Array>): Promise<string> {
   const { child, ended } = start(
     ['index-pack', '--stdin', '--fix-thin', '--keep=git-remote-flexfs'],
-    ENVIRONMENT,
+    environment({ mayFetch: true }),
   );
   const output = child.stdout.toArray();
   await pipeline(pack, child.stdin).finally(() => ended);
@@ -88,7 +120,7 @@ export class ObjectReader {
 
   constructor(private readonly withContent: boolean) {
     this.process = withContent
-      ? start(['cat-file', '--batch'], ENVIRONMENT)
+      ? start(['cat-file', '--batch'], environment({ mayFetch: true }))
       : start(['cat-file', '--batch-check']);
     this.chunks = this.process.child.stdout[Symbol.asyncIterator]() as AsyncIterator<Buffer, undefined>;
   }

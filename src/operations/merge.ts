@@ -1,23 +1,27 @@
 /** `pull --merge`: when two writers have diverged, applies the local changes on top of the remote's head. */
+import { rankOfKey } from '../flexlist/search.js';
+import type { Head } from '../format/head.js';
 import { leadsTo, type Version } from '../format/version.js';
 import { clone } from '../remote/clone.js';
-import { keepAside } from '../remote/keep-aside.js';
-import { forgetLinks, readLinks, writeLinks, type Links } from '../remote/link.js';
+import { keepAside, moveStore } from '../remote/keep-aside.js';
+import { lacksKey } from '../remote/key-advice.js';
+import { descendsFrom, readLinks } from '../remote/link.js';
 import type { RemoteView } from '../remote/view.js';
-import { moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
-import { readAnchor, setAnchorAside, writeAnchor, type Anchor } from '../trust/anchor.js';
+import { removeStoreFile } from '../store/sqlite/file.js';
 import { UnableError } from '../util/errors.js';
 import { Job } from '../util/job.js';
-import { Merge, type Conflict } from '../volume/editing/merge.js';
-import { TreeDraft, emptyTreeLike } from '../volume/editing/tree-draft.js';
+import { type Conflict, Merge } from '../volume/editing/merge.js';
+import { emptyTreeLike, TreeDraft } from '../volume/editing/tree-draft.js';
 import { aligned } from '../volume/ignoring/align.js';
 import { ownerKeyOf } from '../volume/opening/signing.js';
+import { settingsOf } from '../volume/settings.js';
 import { ignoredTreeOf } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { assembleWriter, type AssemblyOptions } from './assemble.js';
 
 export interface Merged {
   readonly version: number;
+  /** How many paths the merge changed, or in a Git volume how many refs. */
   readonly paths: number;
   readonly conflicts: readonly Conflict[];
   /** The path to which the old store was moved. It keeps the local versions, branches and tags. */
@@ -35,14 +39,37 @@ function commonVersion(ours: Volume, theirs: Volume, url: string): Version | und
   return undefined;
 }
 
-async function mergeInto(theirs: Volume, ours: Volume, url: string) {
-  const common = commonVersion(ours, theirs, url);
+/** True if `ours`, which descends from `theirs`, has since removed or altered something that an append-only server keeps. */
+export function hasRemovedFrom(theirs: Head, ours: Volume): boolean {
+  const { head, nodes } = ours;
+  return (
+    head.keyring !== theirs.keyring ||
+    (settingsOf(ours).purged ?? 0) > theirs.removals ||
+    rankOfKey(nodes, head.layer2, theirs.nextVersion) < theirs.layer2.rank
+  );
+}
+
+/**
+ * Where a merge starts on each side, if the remote has only what we had before a prune or purge. The result must
+ * then be our tip, so it starts from a tree that both sides hold unchanged, or else from an empty one.
+ */
+function sameStart(ours: Volume, theirs: Volume, common: Version | undefined) {
+  const same = common && theirs.versions.find(common.number);
+  if (same && same.tree.hash === common.tree.hash) return { common, start: same };
+  const tree = emptyTreeLike(theirs, theirs.versions.treeOf(theirs.tip)).root;
+  return { common: undefined, start: { ...theirs.tip, tree, logicalBytes: 0 } };
+}
+
+async function mergeFiles(theirs: Volume, ours: Volume, url: string) {
+  const isAhead = descendsFrom(ours.store, ours.head, url, theirs.head);
+  const shared = commonVersion(ours, theirs, url);
   // Merge into the remote's branch of the same name, or into its default branch if it has none.
   if (theirs.head.branches.some(({ name }) => name === ours.branch)) theirs.useBranch(ours.branch);
   const tip = ours.versions.treeOf(ours.tip);
+  const { common, start } = isAhead ? sameStart(ours, theirs, shared) : { common: shared, start: theirs.tip };
   // Without a common version, all that we have counts as new.
   const trees = { base: common ? ours.versions.treeOf(common) : emptyTreeLike(ours, tip), theirs: tip };
-  const draft = new TreeDraft(theirs, theirs.tip);
+  const draft = new TreeDraft(theirs, start);
   const merging = new Merge(draft, trees, { source: ours, onConflict: 'keepBoth' }, new Job(theirs));
   await merging.run();
   // Our ignored files come along where the remote has none. The store that is set aside keeps them all.
@@ -74,16 +101,14 @@ export async function merge(
   try {
     if (ours.volume.head.volumeId !== view.volume.head.volumeId)
       throw new UnableError(`${url} holds another volume than ${path}`);
-    ours.volume.kind.refuseEdits();
-    if (!ownerKeyOf(view.volume))
-      throw new UnableError(
-        `the key of ${url} is not on this machine; bring it here with flexfs key export and flexfs key import`,
-      );
+    if (!ownerKeyOf(view.volume)) throw new UnableError(lacksKey(url, path));
     removeStoreFile(next);
     await clone(view, next, { partial: mode.fetchesOnDemand, onJob });
     const theirs = await assembleWriter(next, options);
     try {
-      result = await mergeInto(theirs.volume, ours.volume, url);
+      result = ours.volume.kind.isFedByPushes
+        ? await (await import('../git/merge-refs.js')).mergeRefs(theirs.volume, ours.volume)
+        : await mergeFiles(theirs.volume, ours.volume, url);
     } finally {
       await theirs.close();
     }
@@ -91,10 +116,6 @@ export async function merge(
     await ours.close();
   }
   const before = await keepAside(path, 'before-merge');
-  await writeAnchor({ ...(readAnchor(next) as Anchor), path });
-  await writeLinks(path, readLinks(next) as Links);
-  moveStoreFile(next, path);
-  setAnchorAside(next);
-  forgetLinks(next);
+  await moveStore(next, path);
   return { ...result, before };
 }

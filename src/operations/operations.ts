@@ -2,7 +2,7 @@
  * The changes that commands make to a volume. The daemon runs them if the store is mounted; otherwise the
  * command does.
  */
-import { toHex, type Binary } from '../encoding/bytes.js';
+import { type Binary, toHex } from '../encoding/bytes.js';
 import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Access } from '../remote/remote.js';
@@ -12,7 +12,7 @@ import { restore, type RestoreRequest } from '../volume/editing/restore.js';
 import type { UndoRequest } from '../volume/editing/undo.js';
 import { isAligned, realign, rollBack } from '../volume/ignoring/align.js';
 import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
-import { importedKeyOf, keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
+import { importedKeyOf, keyNamed, ownerKeyOf, signWith, wouldChangeKey } from '../volume/opening/signing.js';
 import type { PurgeRequest } from '../volume/purge/doomed.js';
 import { collect, type Collected } from '../volume/retention/collect.js';
 import { defragment } from '../volume/retention/defragment.js';
@@ -159,6 +159,13 @@ const OPERATIONS = {
   },
 
   useImportedKey: ({ volume }: Context, _: object) => signWith(volume, importedKeyOf(volume)),
+  useNewKey({ volume }: Context, _: object) {
+    if (ownerKeyOf(volume))
+      throw new UnableError("this machine has the volume's key already; flexfs key export saves it");
+    if (!wouldChangeKey(volume))
+      throw new UnableError('only a whole store can take a new key; make one with flexfs clone');
+    signWith(volume, volume.signingKey);
+  },
   useKey: ({ volume }: Context, { publicKey }: { publicKey: string }) =>
     signWith(volume, keyNamed(volume, publicKey)),
   keyring: ({ volume }: Context, { keyring }: { keyring: Binary }) => volume.updateHead({ keyring }),

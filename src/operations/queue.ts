@@ -1,5 +1,7 @@
 import pLimit from 'p-limit';
+import { readLinks } from '../remote/link.js';
 import { withRepairAdvice } from '../store/faults.js';
+import { UnableError } from '../util/errors.js';
 import type { AnchoredVolume } from '../volume/opening/anchored-volume.js';
 import { wouldChangeKey } from '../volume/opening/signing.js';
 import { planPrune } from '../volume/retention/plan.js';
@@ -59,9 +61,18 @@ export class OperationQueue {
   applyPolicy(): Promise<number> {
     const { fs, volume, job } = this.context;
     return this.inTurn('prune', async () => {
-      const { every, ...rules } = settingsOf(volume).policy ?? {};
+      const { policy, isPolicyForced } = settingsOf(volume);
+      const { every, ...rules } = policy ?? {};
       // A prune signs a head, which must not change the key of a store that the user has only been reading.
       if (!every || wouldChangeKey(volume)) return 0;
+      const [refuser] =
+        Object.entries(readLinks(volume.path, volume.head)?.shared ?? {}).find(
+          ([, shared]) => shared?.isAppendOnly,
+        ) ?? [];
+      if (refuser && !isPolicyForced)
+        throw new UnableError(
+          `${refuser} is append-only, and would refuse every push after a prune; run flexfs policy with --clear, or with the rules and --force`,
+        );
       const { doomed } = await planPrune(volume, job, { rules }, fs.files.versions);
       return (await apply(this.context, { name: 'prune', versions: doomed, branches: [] })).removed;
     });

@@ -69,7 +69,7 @@ export function pullFrom(context: Context, access: Access): Promise<Pulled & Tra
     fs.commitChanges();
     const pulled = await pull(volume, remote, {
       job,
-      isBusy: () => fs.saves.count > 0 || fs.tree.hasChanges,
+      isBusy: () => fs.hasUnsaved,
       show: (move) =>
         fs.replaceTree(() => {
           move();

@@ -75,7 +75,7 @@ export async function clone(
   await anchorRemote(remote.url, summary, { secretKey });
   setAnchorAside(path);
   await writeAnchor({ ...summary, path, secretKey });
-  await noteShared(path, remote.url, theirs.head);
+  await noteShared(path, remote.url, theirs.head, remote.isAppendOnly);
   moveStoreFile(unfinished, path);
   forgetLinks(unfinished);
   return { rows, bytes };

@@ -112,7 +112,7 @@ export async function pull(volume: Volume, remote: Remote, options: PullOptions)
     const { summary, head: now } = volume;
     await store.sync();
     await anchorRemote(url, summary);
-    await noteShared(store.path, url, now);
+    await noteShared(store.path, url, now, remote.isAppendOnly);
   }
   const { version, root } = volume.summary;
   const versions = changed ? theirs.head.nextVersion - head.nextVersion : 0;

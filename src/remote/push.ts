@@ -3,7 +3,7 @@ import { toHex } from '../encoding/bytes.js';
 import { sha256Hex } from '../encoding/sha256.js';
 import { shellWords } from '../encoding/shell.js';
 import type { Link } from '../flexlist/node.js';
-import { decodeHead, hasDiscardedMuch, type Head, type SignedHead } from '../format/head.js';
+import { decodeHead, hasDiscardedMuch, type Head, isEncrypted, type SignedHead } from '../format/head.js';
 import { Losses, overlap, without } from '../format/losses.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
 import { idLimitsOf } from '../store/rows.js';
@@ -11,19 +11,23 @@ import type { Store } from '../store/store.js';
 import { readAnchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
 import { knownSecret } from '../trust/keys.js';
-import { DamageError, UnableError, messageOf } from '../util/errors.js';
-import { percent, type Job } from '../util/job.js';
+import { DamageError, messageOf, UnableError } from '../util/errors.js';
+import { type Job, percent } from '../util/job.js';
 import { fileIdentity } from '../util/system.js';
 import { tagKeyOf } from '../volume/checks/tagging.js';
 import type { Volume } from '../volume/volume.js';
+import { keepKey, lacksKey } from './key-advice.js';
 import { descendsFrom, isShared, noteShared } from './link.js';
 import { needs } from './needs.js';
 import { anchorRemote, findHead, judgeHead, noVolumeAt, type RemoteHead } from './remote-head.js';
-import { ConflictError, type Remote } from './remote.js';
-import { Sender, damagedHere } from './sender.js';
+import { CollectedError, ConflictError, type Remote } from './remote.js';
+import { damagedHere, Sender } from './sender.js';
 
 /** How often a remote may ask for missing rows. Each round can uncover one more level of a tree's pieces. */
 const MAX_ROUNDS = 256;
+
+/** How often a push starts, if garbage collections keep changing the remote under it. */
+const MAX_ATTEMPTS = 3;
 
 export interface PushOptions {
   readonly job: Job;
@@ -74,9 +78,9 @@ export function checkSameVolume(store: Store, head: Head, url: string, theirs: H
   if (theirs.volumeId !== head.volumeId)
     throw new UnableError(`${url} holds another volume than ${store.path}; name another URL`);
   if (theirs.publicKey !== head.publicKey) {
-    throw new ConflictError(
-      `${store.path} is signed by another key than ${url}. Nothing is lost: bring the remote's key here with flexfs key export and flexfs key import, and try again`,
-    );
+    const hasKey = knownSecret({ volumeId: toHex(theirs.volumeId), publicKey: toHex(theirs.publicKey) });
+    const advice = hasKey ? `run flexfs pull ${url} --merge${optionFor(store)}` : lacksKey(url, store.path);
+    throw new ConflictError(`${store.path} is signed by another key than ${url}. Nothing is lost: ${advice}`);
   }
 }
 
@@ -196,7 +200,12 @@ async function collectAt(remote: Remote, job: Job): Promise<number> {
  * Brings a remote up to the volume's head. The remote stays consistent throughout, and an interrupted push
  * resumes where it stopped.
  */
-export async function push(volume: Volume, remote: Remote, options: PushOptions): Promise<Pushed> {
+export async function push(
+  volume: Volume,
+  remote: Remote,
+  options: PushOptions,
+  attempt = 1,
+): Promise<Pushed> {
   const { store, head, summary, signedHead: signed } = volume;
   const { url } = remote;
   const { job, secretKey, repair = false } = options;
@@ -208,12 +217,15 @@ export async function push(volume: Volume, remote: Remote, options: PushOptions)
   try {
     if (changed || repair) done = await send(store, remote, { signed, base }, options);
   } catch (error) {
+    if (error instanceof CollectedError && attempt < MAX_ATTEMPTS)
+      return push(volume, remote, options, attempt + 1);
     if (!(error instanceof ConflictError)) throw error;
     const now = await findHead(remote);
     throw now && !descendsFrom(store, head, url, now.head) ? divergedError(store, url) : error;
   }
   await anchorRemote(url, summary, { secretKey, force: repair });
   await noteShared(store.path, url, head, remote.isAppendOnly);
+  if (!base && !repair && secretKey && !isEncrypted(head)) remote.warn(keepKey(url));
   job.setProgress(() => 'Pushing: the remote is collecting its garbage');
   const hasGarbage = base && (head.removals > base.collected || hasDiscardedMuch(head, base.head));
   const freedBytes = hasGarbage ? await collectAt(remote, job) : 0;

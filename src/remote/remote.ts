@@ -77,12 +77,10 @@ export interface Remote {
   readonly isAppendOnly?: boolean;
   /** The longest pause between two looks at the head, for a mount that follows the remote. */
   readonly idlePollMs: number;
-  /** True if each run of neighbouring rows takes a request, so that reading a gap is cheaper than skipping it. */
-  readonly readsRanges?: boolean;
   /** Resolves to undefined if the remote has no volume. */
   state(): Promise<RemoteState | undefined>;
-  /** Returns the requested rows that the remote has, in any order. */
-  read(table: Table, ids: readonly number[]): Promise<Row[]>;
+  /** Returns the requested rows that the remote has, in any order. It may add other rows, of up to `spareBytes`, where that saves requests. */
+  read(table: Table, ids: readonly number[], spareBytes?: number): Promise<Row[]>;
   upload(request: UploadRequest): Promise<Upload>;
   /** Answers an audit's challenge. A server has this method; a bucket, which cannot compute, does not. */
   prove?(challenge: Challenge): Promise<Uint8Array>;
@@ -93,3 +91,6 @@ export interface Remote {
 
 /** Another writer has moved the head. */
 export class ConflictError extends UnableError {}
+
+/** A garbage collection has changed the remote during a push. The head is the same, so the push can start again. */
+export class CollectedError extends ConflictError {}

@@ -15,6 +15,8 @@ export interface Policy extends Rules {
 
 export interface Settings {
   readonly policy?: Policy;
+  /** True if the policy applies even while an append-only server holds the versions. */
+  readonly isPolicyForced?: boolean;
   /** Set in a Git volume: the kind of its object ids. */
   readonly git?: 'sha1' | 'sha256';
   /** What a repair could not bring back. */

@@ -13,6 +13,8 @@ import { Proxy } from '../helpers/proxy.js';
 import { runRemoteModel } from '../helpers/remote-model.js';
 import { Workbench } from '../helpers/volume.js';
 
+const PATIENCE = { warn() {}, periods: 1 };
+
 async function setUp(t) {
   const [drive, bucket] = [Drive.for(t), await TestBucket.start()];
   const proxy = await Proxy.start(t, bucket.endpoint);
@@ -105,7 +107,7 @@ t.test(
     t.ok(await reads(1));
     t.equal(reader.traffic.requests, 5, 'a listing, the manifest, a page, an index and the row');
 
-    const listing = await Bucket.open(access);
+    const listing = await Bucket.open(access, PATIENCE);
     t.teardown(() => listing.close());
     let listed = 0;
     for await (const { name } of listing.list('packs/', 7)) listed += Number(name.startsWith('packs/'));
@@ -167,7 +169,7 @@ t.test('the ways of other services: regions, checksums, and 403 for what is miss
 
 t.test('a straggler, a cut listing and a failed deletion are tried again', async (t) => {
   const { access, proxy } = await setUp(t);
-  const bucket = await Bucket.open({ ...access, timeoutMs: 3000 });
+  const bucket = await Bucket.open({ ...access, timeoutMs: 3000 }, PATIENCE);
   t.teardown(() => bucket.close());
   const once = (part, change) => ({
     remember: true,

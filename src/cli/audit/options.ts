@@ -11,8 +11,8 @@ import type { Scope } from '../../volume/checks/auditing.js';
 import { isVersionNumber } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { TARGET, VERSION_HELP, flag, text } from '../command.js';
-import { findPath, targetOf, type Target } from '../input/target.js';
+import { flag, TARGET, text, VERSION_HELP } from '../command.js';
+import { asReplica, findPath, type Target, targetOf } from '../input/target.js';
 import { parseVersion, parseVersionRange } from '../input/versions.js';
 
 const MAX_AUDIT_SAMPLES = 10_000_000;
@@ -72,8 +72,8 @@ export function lossOf({ loss }: AuditOptions): number {
 
 /** A TARGET inside a mount narrows the audit to it, as --path does. The working directory does not. */
 export function auditTarget(options: AuditOptions): Target {
-  const target = targetOf(options);
-  if (options.path !== undefined) return findPath(options.path, options.target ?? options.C);
+  const target = asReplica(targetOf(options));
+  if (options.path !== undefined) return asReplica(findPath(options.path, options.target ?? options.C));
   if (options.target === undefined || target.path === '') return { ...target, path: '' };
   if (options.versions !== undefined)
     throw new UsageError('--versions covers whole versions; name the mount, not a path in it');

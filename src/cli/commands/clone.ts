@@ -1,7 +1,8 @@
 import { printable } from '../../encoding/text.js';
-import { accessToUrl, lacksKey, noteFirstSight, withView } from '../../operations/client/remotes.js';
+import { accessToUrl, noteFirstSight, withView } from '../../operations/client/remotes.js';
 import { checkFreePath } from '../../operations/store-files.js';
 import { clone } from '../../remote/clone.js';
+import { lacksKey } from '../../remote/key-advice.js';
 import type { Job } from '../../util/job.js';
 import { canonicalPath } from '../../util/system.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
@@ -32,7 +33,7 @@ export const command = defineCommand({
       async (view) => {
         const { volume, remote } = view;
         noteFirstSight(terminal, view);
-        if (!ownerKeyOf(volume) && volume.encryption.isReadable) notify(lacksKey(url));
+        if (!ownerKeyOf(volume) && volume.encryption.isReadable) notify(lacksKey(url, store));
         let job: Job | undefined;
         const done = await withProgress(
           () => job?.progress ?? 'Fetching',

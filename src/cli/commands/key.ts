@@ -6,7 +6,8 @@ import { mountHolding } from '../../mounts/mount-table.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
 import { isUrl } from '../../remote/connect.js';
-import { allAnchors, readAnchor, type Anchor } from '../../trust/anchor.js';
+import { lacksKey } from '../../remote/key-advice.js';
+import { allAnchors, type Anchor, readAnchor } from '../../trust/anchor.js';
 import { decodeKeyFile, encodeKeyFile, importKeys } from '../../trust/key-file.js';
 import { importedKeys, keysInUse, knownSecret, publicKeyOf, signersOf } from '../../trust/keys.js';
 import { FlexfsError, UnableError, UsageError } from '../../util/errors.js';
@@ -62,7 +63,7 @@ async function findKey(chosen: string | undefined) {
       const secretKey = ownerKeyOf(volume)?.export();
       if (!secretKey)
         throw new UnableError(
-          "the owner's key is not on this machine; export it on the one that made the volume",
+          "the owner's key is not on this machine; export it on the one that made the volume, or if it is lost, run flexfs key new",
         );
       return { anchor: { ...volume.summary, path: volume.path, secretKey }, secretKey };
     })
@@ -131,20 +132,33 @@ async function importFile(options: Options): Promise<void> {
   );
 }
 
+async function makeKey(options: Options): Promise<void> {
+  const target = findTarget(options.C);
+  if (target.url) throw new UnableError(lacksKey(target.url));
+  if (existsSync(options.file) && !options.force)
+    throw new UnableError(`${options.file} already exists; name a new file, or add --force`);
+  await changeVolume(terminal, target, { name: 'useNewKey' });
+  await exportKey(options);
+  notify('remotes that have the old key refuse this store; push it to a new URL');
+}
+
+const ACTIONS = { export: exportKey, import: importFile, new: makeKey };
+
 export const command = defineCommand({
   usage: 'key <action> <file>',
-  summary: "Export or import a volume's signing key, for a backup or another machine",
+  summary: "Export or import a volume's signing key, or replace one that is lost",
   examples: [
     ['key export work.key -C ~/work', 'Write the key of ~/work to work.key'],
     ['key import work.key', 'Install that key on another machine'],
+    ['key new work.key -C work.flexfs', 'Give a store whose key is lost a new one, and export that'],
   ],
   options: (cli) =>
     cli
       .positional('action', {
-        ...neededWord('Whether to write the key to the file, or read it from the file'),
-        choices: ['export', 'import'],
+        ...neededWord('Write the key to the file, read it from the file, or make a new key and write that'),
+        choices: ['export', 'import', 'new'] as const,
       })
       .positional('file', neededWord('The key file'))
-      .option('force', flag('With export: replace the file if it exists')),
-  run: (options) => (options.action === 'export' ? exportKey(options) : importFile(options)),
+      .option('force', flag('With export or new: replace the file if it exists')),
+  run: (options) => ACTIONS[options.action](options),
 });

@@ -143,6 +143,8 @@ export const command = defineCommand({
     const here = workingFolder(target, options.C);
     await withPager(!options.noPager, (show) =>
       readVolume(terminal, target, async ({ volume }) => {
+        // A remote would otherwise be asked for each of the scattered records that a long log reads.
+        if (target.path !== '' || limit === Infinity) await volume.onDemand?.fetchRecent().catch(() => {});
         if (options.branch !== undefined) volume.useBranch(encodeName(options.branch));
         const path = pathIn(volume, target) || (options.relative ? here : '');
         const deleted = options.deleted ? (json || unfold ? 'any' : 'notable') : undefined;

@@ -11,12 +11,14 @@ import { VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
 import { peekAtHead } from '../../operations/store-files.js';
 import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import { keepKey } from '../../remote/key-advice.js';
 import { readLinks } from '../../remote/link.js';
 import type { Access } from '../../remote/remote.js';
+import { readAnchor } from '../../trust/anchor.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { volumeKindOf } from '../../volume/kind.js';
-import { FIRST_BRANCH, createVolume } from '../../volume/opening/create.js';
+import { createVolume, FIRST_BRANCH } from '../../volume/opening/create.js';
 import { anchorsAt } from '../../volume/opening/open.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, unlockWith } from '../input/secrets.js';
@@ -179,6 +181,8 @@ export const command = defineCommand({
       created = await createIfMissing(settings);
     }
     settings = await adjust(settings);
+    if (pushUrl && !settings.secrets && !readAnchor(pushUrl) && !options.quiet)
+      notify(keepKey(pushUrl, settings.store));
     const original = await adoption?.adopt(settings);
     if (original)
       notify(

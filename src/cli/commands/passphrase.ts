@@ -1,11 +1,13 @@
 import { unwrapSecrets, wrapSecrets } from '../../encryption/keyring.js';
+import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError } from '../../util/errors.js';
-import { TARGET, defineCommand, text } from '../command.js';
+import { defineCommand, TARGET, text } from '../command.js';
 import { givenPassphrase, givenSecret, newPassphrase } from '../input/secrets.js';
 import { targetOf } from '../input/target.js';
 import { report } from '../output/print.js';
+import { FORCE } from '../removal.js';
 import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
@@ -18,26 +20,28 @@ export const command = defineCommand({
       .option(
         'new-passphrase-file',
         text('Read the new passphrase from this file [default: FLEXFS_NEW_PASSPHRASE, or ask]'),
-      ),
+      )
+      .option('force', FORCE),
   async run(options) {
     const target = targetOf(options);
-    const { head, secrets } = await readVolume(
-      terminal,
-      target,
-      async ({
-        volume: {
-          head,
-          encryption: { keys },
-        },
-        daemon,
-      }) => {
-        if (!keys?.secrets)
-          throw new UnableError('the volume is not encrypted; only flexfs init --encrypt makes one that is');
-        // The daemon has the key already, but an old passphrase that was given is still checked.
-        const old = daemon && (await givenPassphrase());
-        return { head, secrets: old ? unwrapSecrets(head, old) : keys.secrets };
-      },
-    );
+    const { head, secrets } = await readVolume(terminal, target, async (reading) => {
+      const { volume, daemon } = reading;
+      const {
+        head,
+        encryption: { keys },
+      } = volume;
+      if (!keys?.secrets)
+        throw new UnableError('the volume is not encrypted; only flexfs init --encrypt makes one that is');
+      if (!options.force)
+        await refuseIfAppendOnly(terminal, reading, {
+          url: target.url,
+          first: 0,
+          doing: 'a change of passphrase',
+        });
+      // The daemon has the key already, but an old passphrase that was given is still checked.
+      const old = daemon && (await givenPassphrase());
+      return { head, secrets: old ? unwrapSecrets(head, old) : keys.secrets };
+    });
     const given = givenSecret(options.newPassphraseFile, 'FLEXFS_NEW_PASSPHRASE');
     const passphrase = await newPassphrase(given, 'set FLEXFS_NEW_PASSPHRASE, or use --new-passphrase-file');
     await changeVolume(terminal, target, {

@@ -1,4 +1,5 @@
 import { parseDuration } from '../../encoding/quantities.js';
+import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UsageError } from '../../util/errors.js';
@@ -6,12 +7,12 @@ import { Job } from '../../util/job.js';
 import { planPrune } from '../../volume/retention/plan.js';
 import type { Rules } from '../../volume/retention/rules.js';
 import { settingsOf } from '../../volume/settings.js';
-import { TARGET, defineCommand, flag, text } from '../command.js';
+import { defineCommand, flag, TARGET, text } from '../command.js';
 import { parseRules, policyJson, showPolicy, withRuleOptions } from '../input/rules.js';
-import { targetOf, type Target } from '../input/target.js';
+import { type Target, targetOf } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
-import { YES, agreeTo, canAsk, literally, showIdleSize, type Removal } from '../removal.js';
+import { agreeTo, canAsk, FORCE, literally, type Removal, showIdleSize, YES } from '../removal.js';
 import { terminal } from '../terminal.js';
 
 /** The versions that the daemon would remove as soon as it had these rules. */
@@ -38,7 +39,8 @@ export const command = defineCommand({
       .positional('target', TARGET)
       .option('every', text('How often to apply the rules while versions are being made [default: 1h]'))
       .option('clear', flag('Remove the policy, so that every version is kept'))
-      .option('yes', YES),
+      .option('yes', YES)
+      .option('force', FORCE),
   async run(options) {
     const typed = parseRules(options);
     const rules = typed && (options.yes || canAsk()) ? literally(typed) : typed;
@@ -48,6 +50,10 @@ export const command = defineCommand({
     const target = targetOf(options);
     let policy = rules && { ...rules, every: parseDuration('--every', options.every ?? '1h') };
     if (rules?.doubtedSize !== undefined) notify(`warning: ${showIdleSize(rules)}`);
+    if (rules && !options.force)
+      await readVolume(terminal, target, (reading) =>
+        refuseIfAppendOnly(terminal, reading, { url: target.url, first: 0, doing: 'a prune by this policy' }),
+      );
     if (rules && !options.yes)
       await agreeTo(
         await removalBy(target, rules),
@@ -55,7 +61,10 @@ export const command = defineCommand({
         typed?.doubtedSize !== undefined ? typed : undefined,
       );
     if (policy || options.clear)
-      await changeVolume(terminal, target, { name: 'settings', change: { policy: policy ?? null } });
+      await changeVolume(terminal, target, {
+        name: 'settings',
+        change: { policy: policy ?? null, isPolicyForced: (policy && options.force) || null },
+      });
     else policy = await readVolume(terminal, target, ({ volume }) => settingsOf(volume).policy);
     report(options, { policy: policyJson(policy) }, `Policy: ${showPolicy(policy)}`);
   },

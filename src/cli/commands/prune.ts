@@ -1,4 +1,5 @@
 import { encodeName } from '../../encoding/text.js';
+import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UsageError } from '../../util/errors.js';
@@ -12,7 +13,7 @@ import { parseVersionRange } from '../input/versions.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showRanges, showSize, toRanges } from '../output/units.js';
-import { YES, agreeTo, canAsk, literally, showDoubts, showIdleSize } from '../removal.js';
+import { agreeTo, canAsk, FORCE, literally, showDoubts, showIdleSize, YES } from '../removal.js';
 import { terminal } from '../terminal.js';
 
 const SHOWN_SPARED = 5;
@@ -34,7 +35,8 @@ export const command = defineCommand({
       .option('branch', text('Remove this branch, and the versions that no other branch has'))
       .option('dry-run', { ...flag('Show what would be removed, and the space that would free'), alias: 'n' })
       .option('trust-clock', flag('Apply the time-based rules even if the clock seems to have jumped'))
-      .option('yes', YES),
+      .option('yes', YES)
+      .option('force', FORCE),
   async run(options) {
     const { which = [], dryRun = false, trustClock, yes } = options;
     const typed = parseRules(options);
@@ -44,25 +46,25 @@ export const command = defineCommand({
       throw new UsageError('say what to remove: versions, --branch, or a rule such as --keep-last 100');
     }
     const target = findTarget(options.C);
-    const { doomed, spared, total, freedBytes, doubts } = await readVolume(
-      terminal,
-      target,
-      ({ volume, daemon }) => {
-        const job = new Job();
-        const ranges = which.map((word) => parseVersionRange(volume, word));
-        const plan = async () => {
-          const chosen = await planPrune(
-            volume,
-            job,
-            { ranges, branches, rules, trustClock },
-            daemon?.openVersions ?? [],
-          );
-          const freed = dryRun ? await bytesFreedBy(volume, job, chosen.doomed) : undefined;
-          return { ...chosen, total: volume.versions.count, freedBytes: freed };
-        };
-        return withProgress(() => job.progress, plan);
-      },
-    );
+    const { doomed, spared, total, freedBytes, doubts } = await readVolume(terminal, target, (reading) => {
+      const { volume, daemon } = reading;
+      const job = new Job();
+      const ranges = which.map((word) => parseVersionRange(volume, word));
+      const plan = async () => {
+        const chosen = await planPrune(
+          volume,
+          job,
+          { ranges, branches, rules, trustClock },
+          daemon?.openVersions ?? [],
+        );
+        const first = chosen.doomed.length > 0 ? chosen.doomed.reduce((a, b) => Math.min(a, b)) : undefined;
+        if (!options.force && !dryRun)
+          await refuseIfAppendOnly(terminal, reading, { url: target.url, first, doing: 'this prune' });
+        const freed = dryRun ? await bytesFreedBy(volume, job, chosen.doomed) : undefined;
+        return { ...chosen, total: volume.versions.count, freedBytes: freed };
+      };
+      return withProgress(() => job.progress, plan);
+    });
     const doubt = showDoubts(doubts);
     if (doubt) notify(`${doubt}; --trust-clock overrides that`);
     if (rules?.doubtedSize !== undefined) notify(`warning: ${showIdleSize(rules)}`);

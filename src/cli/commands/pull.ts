@@ -1,14 +1,20 @@
 import { decodeName, printable, showName } from '../../encoding/text.js';
+import { isEncrypted } from '../../format/head.js';
 import { changeVolume } from '../../operations/client/change.js';
-import { withView } from '../../operations/client/remotes.js';
-import { merge } from '../../operations/merge.js';
-import { ConflictError, type Access } from '../../remote/remote.js';
+import { type Reading, readVolume } from '../../operations/client/read.js';
+import { withRemote, withView } from '../../operations/client/remotes.js';
+import { hasRemovedFrom, merge } from '../../operations/merge.js';
+import { peekAtHead } from '../../operations/store-files.js';
+import { fetchHead } from '../../remote/remote-head.js';
+import { type Access, ConflictError } from '../../remote/remote.js';
 import { UnableError } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import type { Clash } from '../../volume/editing/merge.js';
-import { URL_WORD, defineCommand, flag } from '../command.js';
+import { volumeKindOf } from '../../volume/kind.js';
+import { defineCommand, flag, URL_WORD } from '../command.js';
 import { pairOf } from '../input/remote-pair.js';
 import { unlockWith } from '../input/secrets.js';
+import type { Target } from '../input/target.js';
 import { report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showTraffic } from '../output/units.js';
@@ -24,8 +30,21 @@ const OUTCOMES: Record<Clash, string> = {
   folder: 'its folder is gone',
 };
 
+/** True if the remote is append-only, and so refuses the store since a prune, a purge or a new passphrase. */
+function isRefused(target: Target, access: Access): Promise<boolean> {
+  const ask = ({ volume }: Reading) =>
+    withRemote(terminal, access, async (remote) => {
+      const { head } = await fetchHead(remote);
+      return remote.isAppendOnly === true && hasRemovedFrom(head, volume);
+    });
+  return readVolume(terminal, target, ask, { key: 'optional' });
+}
+
 async function mergeInto(options: { json: boolean }, store: string, access: Access): Promise<void> {
   const unlock = unlockWith('needed');
+  const head = await peekAtHead(store);
+  // The keys that the store's passphrase opens also serve for the remote, whose passphrase may differ.
+  if (isEncrypted(head)) await unlock(head);
   let job: Job | undefined;
   const { conflicts, ...merged } = await withProgress(
     () => job?.progress ?? 'Merging',
@@ -41,12 +60,13 @@ async function mergeInto(options: { json: boolean }, store: string, access: Acce
   report(
     options,
     { url: access.url, changed: true, ...merged, conflicts: listed },
-    `Took ${access.url}, and put your changes to ${showCount(merged.paths, 'path')} on top, as version ${merged.version}`,
+    `Took ${access.url}, and put your changes to ${showCount(merged.paths, volumeKindOf(head).isFedByPushes ? 'ref' : 'path')} on top, as version ${merged.version}`,
     ...conflicts.map(
       ({ path, clash, keptAs }) =>
         `  Both changed ${showName(path)}: ${keptAs ? `yours is ${showName(keptAs)}` : OUTCOMES[clash]}`,
     ),
     printable(`Your own versions, tags and branches stay in ${merged.before}`),
+    ...(head.keyring === (await peekAtHead(store)).keyring ? [] : ["The passphrase is now the remote's"]),
     'flexfs push sends the result',
   );
 }
@@ -67,18 +87,17 @@ export const command = defineCommand({
     const { url } = access;
     if (options.merge && daemon)
       throw new UnableError(`a merge replaces the store; unmount ${daemon.directory} first`);
-    try {
-      const result = await changeVolume(terminal, target, { name: 'pull', access });
-      report(
-        options,
-        { url, ...result },
-        result.changed
-          ? `Pulled ${showCount(result.versions, 'version')} from ${url}, up to ${result.version}: ${showTraffic(result)}`
-          : `${url} has nothing new`,
-      );
-    } catch (error) {
+    const result = await changeVolume(terminal, target, { name: 'pull', access }).catch((error: unknown) => {
       if (!options.merge || !(error instanceof ConflictError)) throw error;
-      await mergeInto(options, target.store, access);
-    }
+    });
+    if (!result || (options.merge && !result.changed && (await isRefused(target, access))))
+      return mergeInto(options, target.store, access);
+    report(
+      options,
+      { url, ...result },
+      result.changed
+        ? `Pulled ${showCount(result.versions, 'version')} from ${url}, up to ${result.version}: ${showTraffic(result)}`
+        : `${url} has nothing new`,
+    );
   },
 });

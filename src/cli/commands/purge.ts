@@ -1,22 +1,22 @@
 import { decodeName, showName } from '../../encoding/text.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { overlap } from '../../format/losses.js';
-import { appendOnlyRemote } from '../../operations/client/append-only.js';
+import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
-import { readVolume, type Reading } from '../../operations/client/read.js';
+import { type Reading, readVolume } from '../../operations/client/read.js';
 import { keptCopiesOf } from '../../operations/store-files.js';
 import { readLinks } from '../../remote/link.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { planPurge, type PurgePlan } from '../../volume/purge/plan.js';
 import { isWithin, type Path } from '../../volume/tree.js';
-import { DRY_RUN, defineCommand, flag } from '../command.js';
+import { defineCommand, DRY_RUN, flag } from '../command.js';
 import { confirm } from '../input/confirm.js';
-import { findPathsInOneVolume, findTarget, workingFolder, type Target } from '../input/target.js';
+import { findPathsInOneVolume, findTarget, type Target, workingFolder } from '../input/target.js';
 import { pathIn } from '../input/words.js';
 import { relativePath } from '../output/changes.js';
 import { notify, paint, report } from '../output/print.js';
 import { showCount, showRanges, showSize } from '../output/units.js';
-import { NOT_ERASED, canAsk, showCollected } from '../removal.js';
+import { canAsk, FORCE, NOT_ERASED, showCollected } from '../removal.js';
 import { searching } from '../search.js';
 import { terminal } from '../terminal.js';
 
@@ -85,15 +85,8 @@ async function prepare(
   const missing = paths.find((path) => !isPlanned(path));
   if (missing !== undefined)
     throw new UnableError(`no version holds ${decodeName(missing)}; flexfs find lists the paths`);
-  const { first } = plan;
-  const refuser =
-    first !== undefined &&
-    !options.force &&
-    (await appendOnlyRemote(terminal, reading, { url: options.url, first }));
-  if (refuser)
-    throw new UnableError(
-      `${refuser} is append-only, so it would keep these paths and refuse every later push. Serve it without --append-only until you have purged and pushed, or if you no longer use it, add --force`,
-    );
+  if (!options.force)
+    await refuseIfAppendOnly(terminal, reading, { url: options.url, first: plan.first, doing: 'this purge' });
   const remotes = Object.keys(readLinks(volume.path, volume.head)?.shared ?? {});
   return { plan, newest: volume.head.nextVersion - 1, remotes, others: keptCopiesOf(volume.path) };
 }
@@ -115,7 +108,7 @@ export const command = defineCommand({
       .option('ignored', flag('Remove all that is now ignored. The ignored files in the drive stay'))
       .option('dry-run', DRY_RUN)
       .option('yes', { ...flag('Do not ask'), alias: 'y' })
-      .option('force', flag('Purge although an append-only server holds these versions')),
+      .option('force', FORCE),
   async run(options) {
     const { paths = [], dryRun = false, yes } = options;
     if (paths.length === 0 && !options.ignored)

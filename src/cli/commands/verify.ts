@@ -1,15 +1,15 @@
 import { toHex } from '../../encoding/bytes.js';
 import { shellWords } from '../../encoding/shell.js';
 import { printable } from '../../encoding/text.js';
-import { readTrusted, type Reading } from '../../operations/client/read.js';
+import { type Reading, readTrusted } from '../../operations/client/read.js';
 import { isUrl } from '../../remote/connect.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { layer2WithRoot } from '../../volume/checks/auditing.js';
-import { verifyVolume, type Verification } from '../../volume/checks/verify.js';
+import { type Verification, verifyVolume } from '../../volume/checks/verify.js';
 import { parseRoot } from '../audit/options.js';
 import { acceptedLine, findingJson, findingLine, splitAccepted } from '../audit/report.js';
-import { TARGET, defineCommand, text } from '../command.js';
-import { targetOf } from '../input/target.js';
+import { defineCommand, TARGET, text } from '../command.js';
+import { asReplica, targetOf } from '../input/target.js';
 import { paint, report } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { showCount, showSize } from '../output/units.js';
@@ -84,7 +84,7 @@ export const command = defineCommand({
     };
     await readTrusted(
       terminal,
-      targetOf(options),
+      asReplica(targetOf(options)),
       { root, key: 'optional', workload: 'reading', reportsDamage: true },
       verify,
     );

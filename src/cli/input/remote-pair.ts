@@ -1,22 +1,27 @@
 import { existsSync } from 'node:fs';
 import { mountHolding } from '../../mounts/mount-table.js';
+import { adoptStrandedSaves } from '../../operations/client/moved-remote.js';
 import { flushDaemon } from '../../operations/client/protocol.js';
 import { cachePath } from '../../remote/cache/cache-file.js';
-import { canonicalUrl } from '../../remote/connect.js';
+import { canonicalUrl, isUrl } from '../../remote/connect.js';
 import { readLinks } from '../../remote/link.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
+import { terminal } from '../terminal.js';
 import { accessTo } from './secrets.js';
-import { findTarget, type Target } from './target.js';
+import { checkReplicaPlace, findTarget, remoteUrl, type Target } from './target.js';
 
 /**
  * Finds the store, and the remote if one is named or remembered. Outside a mount and without -C, the store is the URL's
  * cache.
  */
 export async function storeAndRemote(givenUrl: string | undefined, chosen: string | undefined) {
-  const given = givenUrl === undefined ? undefined : canonicalUrl(givenUrl);
-  const isAlone =
-    given && chosen === undefined && !mountHolding(canonicalPath('.')) && existsSync(cachePath(given));
+  const given = givenUrl === undefined ? undefined : remoteUrl(givenUrl);
+  const named = chosen !== undefined && isUrl(chosen) ? canonicalUrl(chosen) : undefined;
+  const isOutside = chosen === undefined && !mountHolding(canonicalPath('.'));
+  const cached = named ?? (isOutside ? given : undefined);
+  if (cached) await adoptStrandedSaves(cached, () => accessTo(cached), terminal);
+  const isAlone = given && isOutside && existsSync(cachePath(given));
   let target: Target = isAlone ? { store: cachePath(given), path: '' } : findTarget(chosen);
   if (target.url) {
     if (!existsSync(cachePath(target.url)))
@@ -29,9 +34,10 @@ export async function storeAndRemote(givenUrl: string | undefined, chosen: strin
   const url = given ?? own;
   if (own && url !== own && path === cachePath(own)) {
     throw new UnableError(
-      `this is a mount of ${own}, and holds only part of it; clone that to have a store for ${url}`,
+      `this is a mount of ${own}, and holds only part of it; clone that to have a store for ${url}. If the remote has moved, unmount, and mount ${url}`,
     );
   }
+  if (url) checkReplicaPlace(url, path, daemon?.directory);
   return { target, daemon, access: url ? await accessTo(url, daemon?.access) : undefined };
 }
 

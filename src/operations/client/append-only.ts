@@ -1,6 +1,6 @@
 import type { VersionNumber } from '../../format/kinds.js';
 import { readLinks } from '../../remote/link.js';
-import { FlexfsError } from '../../util/errors.js';
+import { FlexfsError, UnableError } from '../../util/errors.js';
 import type { Frontend } from './frontend.js';
 import type { Reading } from './read.js';
 import { withRemote } from './remotes.js';
@@ -9,7 +9,7 @@ import { withRemote } from './remotes.js';
  * The append-only server, among a store's remotes, that holds versions from `first` on, if there is one. `current` is
  * the URL that the volume is read from. A server that cannot be asked counts as it was at the last push.
  */
-export async function appendOnlyRemote(
+async function appendOnlyRemote(
   frontend: Frontend,
   { volume, daemon, access }: Reading,
   { url: current, first }: { url?: string; first: VersionNumber },
@@ -31,4 +31,18 @@ export async function appendOnlyRemote(
     if (refuses) return url;
   }
   return undefined;
+}
+
+/** Throws if an append-only server would refuse every push after a change to the versions from `first` on. `doing` names the change. */
+export async function refuseIfAppendOnly(
+  frontend: Frontend,
+  reading: Reading,
+  change: { url?: string; first: VersionNumber | undefined; doing: string },
+): Promise<void> {
+  const { url, first, doing } = change;
+  const refuser = first !== undefined && (await appendOnlyRemote(frontend, reading, { url, first }));
+  if (!refuser) return;
+  throw new UnableError(
+    `${refuser} is append-only, so it would refuse every push after ${doing}. Serve it without --append-only until you have done that and pushed, or if you no longer use it, add --force`,
+  );
 }

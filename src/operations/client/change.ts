@@ -2,6 +2,7 @@
  * How front ends change a volume: through its daemon if it is mounted, and otherwise in their own process.
  */
 import { mountOfStore } from '../../mounts/mount-table.js';
+import { lacksKey } from '../../remote/key-advice.js';
 import type { Access } from '../../remote/remote.js';
 import { withRepairAdvice } from '../../store/faults.js';
 import { StoreBusyError } from '../../store/sqlite/lock.js';
@@ -72,7 +73,7 @@ async function changeRemote<O extends Operation>(
   url: string,
   operation: O,
 ): Promise<ResultOf<O>> {
-  const [{ accessToUrl, lacksKey, prepareWriter }, { cachePath }] = await Promise.all([
+  const [{ accessToUrl, prepareWriter }, { cachePath }] = await Promise.all([
     import('./remotes.js'),
     import('../../remote/cache/cache-file.js'),
   ]);

@@ -2,10 +2,11 @@
 import { mountOfStore } from '../../mounts/mount-table.js';
 import { cachePath, createRemoteVolume, hasCache } from '../../remote/cache/cache-file.js';
 import { clone } from '../../remote/clone.js';
+import { lacksKey } from '../../remote/key-advice.js';
 import type { Access } from '../../remote/remote.js';
 import { readAnchor } from '../../trust/anchor.js';
 import type { Frontend } from './frontend.js';
-import { lacksKey, noteFirstSight, prepareWriter, withRemote, withView } from './remotes.js';
+import { noteFirstSight, prepareWriter, withRemote, withView } from './remotes.js';
 
 /**
  * The path of the cache for a mount. A read-only mount takes the first reader's cache that no other mount

@@ -10,6 +10,7 @@ import type { OpenOptions } from '../../volume/opening/open.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
 import type { Collected } from '../../volume/retention/collect.js';
 import type { Frontend } from './frontend.js';
+import { adoptStrandedSaves } from './moved-remote.js';
 import { flushDaemon } from './protocol.js';
 
 export async function withRemote<Result>(
@@ -61,6 +62,7 @@ export function noteFirstSight(frontend: Frontend, { anchor, remote }: RemoteVie
  */
 export async function prepareWriter(frontend: Frontend, access: Access): Promise<boolean> {
   const path = cachePath(access.url);
+  await adoptStrandedSaves(access.url, () => Promise.resolve(access), frontend);
   if (await hasCache(access.url, path, frontend.notify)) return true;
   return withView(frontend, access, { unlock: frontend.unlock('needed') }, async (view) => {
     if (!ownerKeyOf(view.volume)) return false;
@@ -68,10 +70,6 @@ export async function prepareWriter(frontend: Frontend, access: Access): Promise
     await clone(view, path, { partial: true });
     return true;
   });
-}
-
-export function lacksKey(url: string): string {
-  return `the owner's key of ${url} is not on this machine; to write to it, run flexfs key export on the owner's machine and flexfs key import here`;
 }
 
 export async function collectAt(frontend: Frontend, url: string): Promise<Collected> {

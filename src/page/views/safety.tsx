@@ -116,7 +116,7 @@ function Facts({ health: { lastAudit, replica, isRemote, storeBytes, hasLoss } }
           {isRemote ? (
             <Name text={place} />
           ) : (
-            'No copy is known. flexfs push makes one on a server or in a bucket.'
+            'No copy is known. flexfs push makes one on another disk, on a server or in a bucket.'
           )}
         </Fact>
       )}

@@ -1,10 +1,11 @@
 import type { BlockFetcher } from '../../blocks/block-store.js';
 import type { RowSource } from '../../store/row-source.js';
-import { DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
+import { bytesIn, DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
 import type { Store } from '../../store/store.js';
 import type { DedupEntry } from '../../store/tables/dedup-index.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { Unfetched, UnreachableError } from '../../util/errors.js';
+import type { Round } from '../../util/on-demand.js';
 import { batchesOf } from '../../util/tasks.js';
 import type { Remote } from '../remote.js';
 import { BlockingReader } from './blocking-reader.js';
@@ -33,6 +34,10 @@ const MEMORY_BYTES = 256 * 2 ** 20;
 const REQUEST_BYTES = 2 ** 20;
 const RECORD_BYTES = 1024;
 
+/** The size of one request of a prefetch, which nobody waits for, and how much `fetchRecent` takes. */
+const PREFETCH_BYTES = 4 * 2 ** 20;
+const RECENT_RECORDS = 8192;
+
 /** A mount asks again after this long for a row that was missing or wrong. */
 const FAULT_MS = 3000;
 const MAX_ROUNDS = 1000;
@@ -47,12 +52,14 @@ function keyOf(table: DataTable, id: number): number {
  */
 export class RemoteRows implements RowSource {
   readonly fetcher: BlockFetcher | undefined;
+  stalls = 0;
   private readonly arrived: BoundedCache<number, Uint8Array>;
   /** The rows that the remote lacked or sent damaged, each with the time at which that was found. */
   private readonly faults = new BoundedCache<number, number>(200_000);
   private readonly underWay = new Map<number, Promise<void>>();
   private readonly neighbours: Record<DataTable, Neighbours>;
   private readonly reader: BlockingReader;
+  private fetchedBytes = 0;
   /**
    * While this is set, a read of a missing row adds its id here and throws `Unfetched` instead of blocking.
    */
@@ -85,6 +92,10 @@ export class RemoteRows implements RowSource {
 
   get keepsRows(): boolean {
     return this.cache !== undefined;
+  }
+
+  get readAheadBytes(): number {
+    return this.cache?.readAheadBytes ?? 0;
   }
 
   mayReuse(entry: DedupEntry): boolean {
@@ -139,15 +150,44 @@ export class RemoteRows implements RowSource {
       this.recordingMisses(misses, attempt);
     } catch (error) {
       if (!(error instanceof Unfetched) || round === MAX_ROUNDS) return fail(error);
+      this.stalls++;
       this.fetchAll(misses, true).then(() => this.whenFetched(attempt, fail, round + 1), fail);
       return;
     }
+    if (misses.records.length > 0) this.stalls++;
     // The attempt succeeded without these rows, but the next request is likely to want them.
     this.fetchAll(misses, true).catch(() => {});
   }
 
   prefetch(touch: () => void): void {
     this.gather(touch).catch(() => {});
+  }
+
+  async round(touch: (round: Round) => void, budget: number): Promise<number> {
+    if (!this.store.isOpen) throw new UnreachableError(`${this.remote.url} is closed`);
+    const misses: RowIds = { records: [], blocks: [] };
+    const records = new Set<number>();
+    let blockBytes = 0;
+    const needed = (): number => {
+      for (const id of misses.records.splice(0)) records.add(id);
+      return records.size * RECORD_BYTES + blockBytes;
+    };
+    const needBlock: Round['needBlock'] = ({ id, size }) => {
+      if (!this.isWanted('blocks', id)) return;
+      misses.blocks.push(id);
+      blockBytes += size;
+    };
+    this.recordingMisses(misses, () => touch({ isFull: () => needed() >= budget, needBlock }));
+    const [before, spareBytes] = [this.fetchedBytes, Math.max(0, budget - needed()) / 2];
+    const how = { requestBytes: PREFETCH_BYTES, spareBytes };
+    await Promise.all([this.fetch('records', [...records], how), this.fetch('blocks', misses.blocks, how)]);
+    return this.fetchedBytes - before;
+  }
+
+  fetchRecent(): Promise<void> {
+    const end = this.store.records.firstPending;
+    const ids = Array.from({ length: Math.min(RECENT_RECORDS, end - 1) }, (_, i) => end - 1 - i);
+    return this.fetch('records', ids, { spareBytes: REQUEST_BYTES });
   }
 
   /**
@@ -169,7 +209,11 @@ export class RemoteRows implements RowSource {
   }
 
   /** Resolves when the rows have arrived, or are known to be missing. */
-  async fetch(table: DataTable, ids: readonly number[]): Promise<void> {
+  async fetch(
+    table: DataTable,
+    ids: readonly number[],
+    { requestBytes = REQUEST_BYTES, spareBytes = 0 } = {},
+  ): Promise<void> {
     if (ids.length === 0 || !this.store.isOpen) return;
     const wanted = [...new Set(ids)].filter(
       (id) => !this.underWay.has(keyOf(table, id)) && this.isWanted(table, id),
@@ -178,18 +222,18 @@ export class RemoteRows implements RowSource {
     const rowBytes = table === 'records' ? RECORD_BYTES : this.blockSize;
     for (const batch of batchesOf(
       wanted.sort((a, b) => a - b),
-      Math.ceil(REQUEST_BYTES / rowBytes),
+      Math.ceil(requestBytes / rowBytes),
     )) {
-      const request = this.request(table, batch);
+      const request = this.request(table, batch, (spareBytes * batch.length) / wanted.length);
       for (const id of batch) this.underWay.set(keyOf(table, id), request);
     }
     await Promise.all(new Set(ids.flatMap((id) => this.underWay.get(keyOf(table, id)) ?? [])));
   }
 
-  private async request(table: DataTable, ids: number[]): Promise<void> {
+  private async request(table: DataTable, ids: number[], spareBytes: number): Promise<void> {
     const start = performance.now();
     try {
-      const rows = await this.remote.read(table, ids);
+      const rows = await this.remote.read(table, ids, spareBytes);
       if (this.store.isOpen) this.accept(table, ids, rows);
     } catch (error) {
       throw this.noteFailure(error, start);
@@ -240,7 +284,8 @@ export class RemoteRows implements RowSource {
   private accept(table: DataTable, ids: readonly number[], rows: readonly Row[]): void {
     this.outage = undefined;
     const missing = new Set(ids);
-    const asked = rows.filter(({ id }) => missing.delete(id));
+    const asked = rows.filter(({ id }) => missing.delete(id) || this.isWanted(table, id));
+    this.fetchedBytes += bytesIn(rows);
     for (const { id, data } of asked) this.arrived.set(keyOf(table, id), data);
     for (const id of missing) this.faults.set(keyOf(table, id), performance.now());
     this.cache?.keep(asked.filter(({ id }) => !this.store[table].has(id)));

@@ -3,8 +3,8 @@ import { sha256 } from '../../encoding/sha256.js';
 import type { Row, Table } from '../../store/rows.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import type { Bucket } from './bucket.js';
-import { readEntries, type Entry } from './manifest.js';
-import { decodePackIndex, type PackIndex, type Slot } from './pack.js';
+import { type Entry, readEntries } from './manifest.js';
+import { decodePackIndex, PACK_ROWS, type PackIndex, type Slot } from './pack.js';
 
 export interface Located extends Slot {
   readonly pack: Entry;
@@ -16,6 +16,10 @@ export interface Located extends Slot {
  */
 const GAP_BYTES = 1024;
 const CACHED_ROWS = 600_000;
+
+function inPackOrder(a: Located, b: Located): number {
+  return a.pack.name.localeCompare(b.pack.name) || a.offset - b.offset;
+}
 
 /**
  * The index that finds rows among a bucket's packs. Its entries form a tree in the order in which they were
@@ -71,13 +75,44 @@ export class Catalogue {
     return new Map((await Promise.all(searches)).reverse().flatMap((found) => [...found]));
   }
 
+  /** Where the newest copies of these rows are. */
+  async find(entries: readonly Entry[], table: Table, ids: readonly number[]): Promise<Located[]> {
+    return [...(await this.locate(entries, table, ids)).values()].flatMap((slot) => slot ?? []);
+  }
+
+  /**
+   * Adds the rows that lie between the located ones, so that fewer requests read them all. The smallest gaps are
+   * filled first, with up to `spareBytes` in all.
+   */
+  async fillGaps(
+    entries: readonly Entry[],
+    table: Table,
+    located: readonly Located[],
+    spareBytes: number,
+  ): Promise<Located[]> {
+    const sorted = located.toSorted(inPackOrder);
+    const gaps = sorted.slice(1).flatMap((after, i) => {
+      const { pack, id, offset, length } = sorted[i];
+      const bytes = after.offset - offset - length;
+      return pack.name === after.pack.name && bytes > 0 ? { pack, first: id + 1, end: after.id, bytes } : [];
+    });
+    const packs = new Map<number, string>();
+    for (const { pack, first, end, bytes } of gaps.sort((a, b) => a.bytes - b.bytes)) {
+      if ((spareBytes -= bytes) < 0) break;
+      const slots = (await this.index(pack))?.[table];
+      for (let id = first; id < Math.min(end, first + PACK_ROWS); id++)
+        if (slots?.has(id)) packs.set(id, pack.name);
+    }
+    // A row is left out if a newer pack has a copy of it, since the old one may be thinned or damaged.
+    const between = await this.find(entries, table, [...packs.keys()]);
+    return [...located, ...between.filter(({ id, pack }) => packs.get(id) === pack.name)];
+  }
+
   /** Reads the located rows with parallel ranged GETs. */
   async read(table: Table, located: Iterable<Located>, gap = GAP_BYTES): Promise<Row[]> {
     const runs: Located[][] = [];
     const endOf = (run: Located[]) => run[run.length - 1].offset + run[run.length - 1].length;
-    for (const row of [...located].sort(
-      (a, b) => a.pack.name.localeCompare(b.pack.name) || a.offset - b.offset,
-    )) {
+    for (const row of [...located].sort(inPackOrder)) {
       const run = runs.at(-1);
       if (row.length === 0 || row.offset + row.length > row.pack.indexOffset) continue;
       if (run?.[0].pack.name === row.pack.name && row.offset - endOf(run) <= gap) run.push(row);

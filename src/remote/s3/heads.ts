@@ -1,7 +1,14 @@
 import { DamageError, UnableError } from '../../util/errors.js';
 import { ConflictError } from '../remote.js';
 import type { Bucket } from './bucket.js';
-import { decodeManifest, encodeManifest, manifestName, manifestNumber, type Manifest } from './manifest.js';
+import {
+  decodeManifest,
+  encodeManifest,
+  hasSameHead,
+  type Manifest,
+  manifestName,
+  manifestNumber,
+} from './manifest.js';
 
 const MAX_BYTES = 4 * 2 ** 20;
 
@@ -73,6 +80,16 @@ export class Heads {
     if (!isOurs)
       throw new ConflictError(`another push or a collection has changed ${this.url} meanwhile; try again`);
     [this.known, this.seenAt] = [manifest, Date.now()];
+  }
+
+  /** The newest manifest, provided that there are some after `base` and each of them came from a push of a new head. */
+  async afterPushes(base: Manifest): Promise<Manifest | undefined> {
+    const newest = await this.newest();
+    if (!newest || newest.number <= base.number) return undefined;
+    const numbers = Array.from({ length: newest.number - base.number - 1 }, (_, i) => base.number + 1 + i);
+    const between = await Promise.all(numbers.map((number) => this.read(number)));
+    const all = [base, ...between, newest];
+    return all.slice(1).some((manifest, i) => hasSameHead(manifest, all[i])) ? undefined : newest;
   }
 
   /** Lists the manifests that are over a day older than the newest, by the service's own clock. */

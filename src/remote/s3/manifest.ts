@@ -105,3 +105,8 @@ export function decodeManifest(bytes: Buffer, where: string): Manifest {
     entries: readEntries(input),
   };
 }
+
+/** True of a manifest that a garbage collection has published, and the one before it. */
+export function hasSameHead(a: Manifest | undefined, b: Manifest | undefined): boolean {
+  return a !== undefined && b !== undefined && Buffer.compare(a.signed.body, b.signed.body) === 0;
+}

@@ -5,8 +5,9 @@ import type { Job } from '../../util/job.js';
 import type { Collected } from '../../volume/retention/collect.js';
 import { noVolumeAt } from '../remote-head.js';
 import {
-  ConflictError,
   type Access,
+  CollectedError,
+  ConflictError,
   type ConnectOptions,
   type Remote,
   type RemoteState,
@@ -17,7 +18,7 @@ import {
 import { Bucket } from './bucket.js';
 import { Catalogue } from './catalogue.js';
 import { Heads } from './heads.js';
-import type { Manifest } from './manifest.js';
+import { hasSameHead, type Manifest } from './manifest.js';
 import { PackWriter } from './pack-writer.js';
 import { repack } from './repack.js';
 
@@ -36,7 +37,6 @@ export class S3Remote implements Remote {
   readonly traffic: Traffic;
   /** A look costs a listing. At Amazon's $5 for a million, this makes $0.33 a month. */
   readonly idlePollMs = 40_000;
-  readonly readsRanges = true;
   private readonly heads: Heads;
   private readonly catalogue: Catalogue;
   private readonly reported = new Set<string>();
@@ -61,16 +61,14 @@ export class S3Remote implements Remote {
     return this.heads.newest();
   }
 
-  async read(table: Table, ids: readonly number[]): Promise<Row[]> {
+  async read(table: Table, ids: readonly number[], spareBytes = 0): Promise<Row[]> {
     const { catalogue, heads } = this;
     const rows: Row[] = [];
     let manifest = heads.known ?? (await this.look());
     while (manifest && ids.length > 0) {
-      const located = await catalogue.locate(manifest.entries, table, ids);
-      const found = await catalogue.read(
-        table,
-        [...located.values()].flatMap((slot) => slot ?? []),
-      );
+      let located = await catalogue.find(manifest.entries, table, ids);
+      if (spareBytes > 0) located = await catalogue.fillGaps(manifest.entries, table, located, spareBytes);
+      const found = await catalogue.read(table, located);
       const have = new Set(found.map(({ id }) => id));
       for (const row of found) rows.push(row);
       if ((ids = ids.filter((id) => !have.has(id))).length === 0) break;
@@ -106,12 +104,16 @@ export class S3Remote implements Remote {
         // requests.
         if (!packs.hasPaged) await heads.testFence(base);
         const collected = base?.collected ?? decodeHead(signed).removals;
-        await heads.publish({
+        const manifest = {
           number: number + 1,
           signed,
           tagKey: tagKey || (base?.tagKey ?? 0),
           collected,
           entries,
+        };
+        await heads.publish(manifest).catch(async (error: unknown) => {
+          const isSameHead = error instanceof ConflictError && hasSameHead(await heads.newest(), base);
+          throw isSameHead ? new CollectedError(error.message) : error;
         });
         return undefined;
       },

@@ -1,0 +1,48 @@
+import type { InodeNumber } from '../format/kinds.js';
+import type { OnDemandReads } from '../util/on-demand.js';
+import type { Tree } from '../volume/tree.js';
+import { Crawler } from './crawler.js';
+
+/** A scan is over when it has not had to wait for a row for this long. */
+const SCAN_MS = 10_000;
+
+export interface ScanKind {
+  readonly withContent: boolean;
+  /** The bytes to prefetch after the first wait, and by how much each further wait multiplies that. */
+  readonly firstBytes: number;
+  readonly growth: number;
+  /** Nothing is prefetched while the amount is below this, since one or two reads are no scan. */
+  readonly leastBytes: number;
+}
+
+/** Notices a program that goes through many folders or files, and prefetches the more, the more often it has had to wait. */
+export class Scan {
+  private crawler: Crawler | undefined;
+  private stalls: number;
+  private stalledAt = -Infinity;
+  private bytes = 0;
+
+  constructor(
+    private readonly source: OnDemandReads,
+    private readonly kind: ScanKind,
+  ) {
+    this.stalls = source.stalls;
+  }
+
+  /** Call at each step of a possible scan. `treeOf` gives the tree that holds the folder. */
+  visit(folder: InodeNumber, treeOf: () => Tree): void {
+    const { source, kind } = this;
+    if (source.stalls === this.stalls) return;
+    const now = performance.now();
+    const isNew = now > this.stalledAt + SCAN_MS;
+    [this.stalls, this.stalledAt] = [source.stalls, now];
+    this.bytes = Math.min(source.readAheadBytes, isNew ? kind.firstBytes : this.bytes * kind.growth);
+    if (this.bytes < kind.leastBytes) return;
+    const tree = treeOf();
+    if (!this.crawler || isNew || this.crawler.tree.root !== tree.root) {
+      this.crawler?.stop();
+      this.crawler = new Crawler(source, tree, kind.withContent);
+    }
+    this.crawler.crawl(folder, this.bytes);
+  }
+}
