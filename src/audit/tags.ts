@@ -35,19 +35,24 @@ export function combinedBytes(blocks: readonly Named[]): number {
   return ELEMENT_BYTES * (1 + sectorsIn(blocks.reduce((longest, { size }) => Math.max(longest, size), 0)));
 }
 
+/** Makes the function that computes HMAC-SHA256 under one key. */
+export type KeyedHash = (key: Uint8Array) => (message: Binary) => Uint8Array;
+
+const portableHmac: KeyedHash = (key) => {
+  const keyed = hmac.create(sha256, key);
+  return (message) => keyed.clone().update(fromBinary(message)).digest();
+};
+
 /** The owner's secret f and α, which make block tags and check a combined block. */
 export class TagKey {
   /** Identifies the key without revealing it. */
   readonly id: number;
-  private readonly keyed: ReturnType<typeof hmac.create>;
+  private readonly derive: ReturnType<KeyedHash>;
   private alphas = new Uint8Array(0);
 
   /** The key is derived for one volume, so its block tags reveal nothing about another volume. */
-  constructor(ownerSecret: Uint8Array, volumeId: Binary) {
-    this.keyed = hmac.create(
-      sha256,
-      hkdf(sha256, ownerSecret, fromBinary(volumeId), fromBinary('flexfs tags 1'), 32),
-    );
+  constructor(ownerSecret: Uint8Array, volumeId: Binary, keyedHash = portableHmac) {
+    this.derive = keyedHash(hkdf(sha256, ownerSecret, fromBinary(volumeId), fromBinary('flexfs tags 1'), 32));
     this.id = 1 + leadingNumber(toBinary(this.derive('id')), 6);
   }
 
@@ -82,9 +87,5 @@ export class TagKey {
     for (let j = known; j < sectors; j++)
       setElement(alphas, j, readNumber(this.derive(`sector ${j}`)) % PRIME);
     return (this.alphas = alphas);
-  }
-
-  private derive(label: Binary): Uint8Array {
-    return this.keyed.clone().update(fromBinary(label)).digest();
   }
 }

@@ -27,7 +27,7 @@ export class Replicator {
   private state: 'running' | 'idle' | 'due' = 'due';
   /** The first push is made even with nothing new, since it checks the remote and collects its garbage. */
   private hasPushed = false;
-  private pulledAt = performance.now();
+  private pulledAt: number;
   private pause = 0;
 
   constructor(
@@ -36,6 +36,7 @@ export class Replicator {
     private readonly queue: OperationQueue,
     private readonly how: { readonly isReadOnly: boolean; readonly log: (message: string) => void },
   ) {
+    this.pulledAt = how.isReadOnly ? performance.now() : -Infinity;
     if (!how.isReadOnly) assembly.events.on('head', () => this.state === 'idle' && this.next('due', PUSH_MS));
   }
 

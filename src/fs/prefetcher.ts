@@ -18,7 +18,7 @@ const LISTED_AHEAD = 1024;
 
 const KIB = 1024;
 const NAMES: ScanKind = { withContent: false, firstBytes: 16 * KIB, growth: 4, leastBytes: 64 * KIB };
-const CONTENT: ScanKind = { withContent: true, firstBytes: 32 * KIB, growth: 3, leastBytes: 256 * KIB };
+const CONTENT: ScanKind = { withContent: true, firstBytes: 16 * KIB, growth: 2, leastBytes: 256 * KIB };
 
 /** Prefetches the rows that the next requests are likely to need, when the store caches a remote. */
 export class Prefetcher {
@@ -63,7 +63,8 @@ export class Prefetcher {
 
   /** Call when a file is opened for reading. */
   open({ places }: Inode, old?: Tree): void {
-    if (places.length > 0) this.content.visit(places[0].parent, this.treeOr(old));
+    if (places.length === 0) return;
+    for (const scan of [this.names, this.content]) scan.visit(places[0].parent, this.treeOr(old));
   }
 
   private treeOr(old: Tree | undefined): () => Tree {

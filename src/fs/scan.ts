@@ -18,7 +18,7 @@ export interface ScanKind {
 /** Notices a program that goes through many folders or files, and prefetches the more, the more often it has had to wait. */
 export class Scan {
   private crawler: Crawler | undefined;
-  private stalls: number;
+  private seenStalls: number;
   private stalledAt = -Infinity;
   private bytes = 0;
 
@@ -26,16 +26,16 @@ export class Scan {
     private readonly source: OnDemandReads,
     private readonly kind: ScanKind,
   ) {
-    this.stalls = source.stalls;
+    this.seenStalls = this.stalls;
   }
 
   /** Call at each step of a possible scan. `treeOf` gives the tree that holds the folder. */
   visit(folder: InodeNumber, treeOf: () => Tree): void {
     const { source, kind } = this;
-    if (source.stalls === this.stalls) return;
+    if (this.stalls === this.seenStalls) return;
     const now = performance.now();
     const isNew = now > this.stalledAt + SCAN_MS;
-    [this.stalls, this.stalledAt] = [source.stalls, now];
+    [this.seenStalls, this.stalledAt] = [this.stalls, now];
     this.bytes = Math.min(source.readAheadBytes, isNew ? kind.firstBytes : this.bytes * kind.growth);
     if (this.bytes < kind.leastBytes) return;
     const tree = treeOf();
@@ -44,5 +44,9 @@ export class Scan {
       this.crawler = new Crawler(source, tree, kind.withContent);
     }
     this.crawler.crawl(folder, this.bytes);
+  }
+
+  private get stalls(): number {
+    return this.source.stalls[this.kind.withContent ? 'blocks' : 'records'];
   }
 }

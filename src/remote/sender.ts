@@ -78,8 +78,10 @@ export class Sender {
     const rows: Row[] = [];
     for (const id of ids.records) if (!held.records.has(id)) this.take(rows, 'records', id);
     await this.deferToRemote(rows);
+    const lacking = blocks.filter(({ id }) => !held.blocks.has(id));
+    const fetched = this.readInBulk(lacking);
     for (const block of blocks) {
-      if (!held.blocks.has(block.id)) this.take(rows, 'blocks', block.id, block);
+      if (!held.blocks.has(block.id)) this.take(rows, 'blocks', block.id, block, fetched.get(block));
       else if (plan.repair) this.tag(rows, block.id, this.local('blocks', block.id, block), block);
       if (plan.job.shouldYield) await plan.job.yield();
     }
@@ -167,8 +169,25 @@ export class Sender {
     return { records: new Set(theirRecords.keys()), blocks: new Set(theirBlocks.keys()) };
   }
 
-  private take(rows: Row[], table: DataTable, id: number, block?: BlockRef): void {
-    const data = this.local(table, id, block);
+  /** Reads and checks blocks on the addon's thread, into one buffer. A block that it cannot supply is left out. */
+  private readInBulk(blocks: readonly BlockRef[]): Map<BlockRef, Uint8Array> {
+    const { fetcher, mode } = this.plan.store;
+    const fetched = new Map<BlockRef, Uint8Array>();
+    if (!fetcher || mode.fetchesOnDemand) return fetched;
+    const buffer = Buffer.allocUnsafeSlow(blocks.reduce((sum, { size }) => sum + size, 0));
+    let end = 0;
+    fetcher.request(blocks);
+    for (const block of blocks) {
+      const data = fetcher.take(block);
+      if (!data) continue;
+      buffer.set(data, end);
+      fetched.set(block, buffer.subarray(end, (end += data.length)));
+    }
+    return fetched;
+  }
+
+  private take(rows: Row[], table: DataTable, id: number, block?: BlockRef, checked?: Uint8Array): void {
+    const data = checked ?? this.local(table, id, block);
     if (!data) return;
     rows.push({ table, id, data });
     if (table === 'blocks') this.tag(rows, id, data, block);

@@ -11,8 +11,8 @@ export interface Round {
  * blocks the thread until the row has come.
  */
 export interface OnDemandReads {
-  /** How many times an attempt of `whenFetched` has met a missing row. */
-  readonly stalls: number;
+  /** How many times an attempt of `whenFetched` has met a missing record, and a missing block. */
+  readonly stalls: Readonly<Record<'records' | 'blocks', number>>;
   /** The most bytes that may be fetched ahead of a reader. */
   readonly readAheadBytes: number;
   /**
@@ -23,8 +23,8 @@ export interface OnDemandReads {
   /** Fetches in the background the rows that `touch` reads, in as many rounds as that takes. */
   prefetch(touch: () => void): void;
   /**
-   * One round of a prefetch: runs `touch`, and fetches the rows that it missed. A remote may add rows that lie between them,
-   * within `budget` bytes in all. Resolves to the bytes fetched.
+   * One round of a prefetch: runs `touch`, which should miss at most `budget` bytes of rows, and fetches those.
+   * Resolves to their size.
    */
   round(touch: (round: Round) => void, budget: number): Promise<number>;
   /** Fetches the newest records, in which recent history lies, with a few large requests. */

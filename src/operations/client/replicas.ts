@@ -33,7 +33,7 @@ export async function pushStore(
       );
       return { ...pushed, ...remote.traffic };
     });
-  const attempt = () => readVolume(frontend, target, fromSnapshot, { key: 'optional' });
+  const attempt = () => readVolume(frontend, target, fromSnapshot, { key: 'optional', workload: 'reading' });
   return attempt().catch(async (error: unknown) => {
     if (!(error instanceof OtherKeyError)) throw error;
     await changeVolume(frontend, target, { name: 'useKey', publicKey: error.publicKey });

@@ -1,6 +1,6 @@
 import type { BlockFetcher } from '../../blocks/block-store.js';
 import type { RowSource } from '../../store/row-source.js';
-import { bytesIn, DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
+import { DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
 import type { Store } from '../../store/store.js';
 import type { DedupEntry } from '../../store/tables/dedup-index.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
@@ -8,6 +8,7 @@ import { Unfetched, UnreachableError } from '../../util/errors.js';
 import type { Round } from '../../util/on-demand.js';
 import { batchesOf } from '../../util/tasks.js';
 import type { Remote } from '../remote.js';
+import { Batcher } from './batcher.js';
 import { BlockingReader } from './blocking-reader.js';
 import { Neighbours } from './neighbours.js';
 
@@ -38,6 +39,10 @@ const RECORD_BYTES = 1024;
 const PREFETCH_BYTES = 4 * 2 ** 20;
 const RECENT_RECORDS = 8192;
 
+/** For each row beyond a few that a mount asks for, a remote may send this many bytes of others, if that saves it a request. */
+const SPARE_BYTES = 2 ** 16;
+const FEW_ROWS = 2;
+
 /** A mount asks again after this long for a row that was missing or wrong. */
 const FAULT_MS = 3000;
 const MAX_ROUNDS = 1000;
@@ -52,14 +57,14 @@ function keyOf(table: DataTable, id: number): number {
  */
 export class RemoteRows implements RowSource {
   readonly fetcher: BlockFetcher | undefined;
-  stalls = 0;
+  readonly stalls = { records: 0, blocks: 0 };
   private readonly arrived: BoundedCache<number, Uint8Array>;
   /** The rows that the remote lacked or sent damaged, each with the time at which that was found. */
   private readonly faults = new BoundedCache<number, number>(200_000);
   private readonly underWay = new Map<number, Promise<void>>();
   private readonly neighbours: Record<DataTable, Neighbours>;
   private readonly reader: BlockingReader;
-  private fetchedBytes = 0;
+  private readonly batcher = new Batcher((ids) => this.fetch('records', ids, this.inBulk));
   /**
    * While this is set, a read of a missing row adds its id here and throws `Unfetched` instead of blocking.
    */
@@ -150,11 +155,11 @@ export class RemoteRows implements RowSource {
       this.recordingMisses(misses, attempt);
     } catch (error) {
       if (!(error instanceof Unfetched) || round === MAX_ROUNDS) return fail(error);
-      this.stalls++;
+      for (const table of DATA_TABLES) if (misses[table].length > 0) this.stalls[table]++;
       this.fetchAll(misses, true).then(() => this.whenFetched(attempt, fail, round + 1), fail);
       return;
     }
-    if (misses.records.length > 0) this.stalls++;
+    if (misses.records.length > 0) this.stalls.records++;
     // The attempt succeeded without these rows, but the next request is likely to want them.
     this.fetchAll(misses, true).catch(() => {});
   }
@@ -178,16 +183,18 @@ export class RemoteRows implements RowSource {
       blockBytes += size;
     };
     this.recordingMisses(misses, () => touch({ isFull: () => needed() >= budget, needBlock }));
-    const [before, spareBytes] = [this.fetchedBytes, Math.max(0, budget - needed()) / 2];
-    const how = { requestBytes: PREFETCH_BYTES, spareBytes };
-    await Promise.all([this.fetch('records', [...records], how), this.fetch('blocks', misses.blocks, how)]);
-    return this.fetchedBytes - before;
+    const bytes = needed();
+    await Promise.all([
+      this.fetchRecords([...records]),
+      this.fetch('blocks', misses.blocks, { ...this.inBulk, rowBytes: blockBytes / misses.blocks.length }),
+    ]);
+    return bytes;
   }
 
   fetchRecent(): Promise<void> {
     const end = this.store.records.firstPending;
     const ids = Array.from({ length: Math.min(RECENT_RECORDS, end - 1) }, (_, i) => end - 1 - i);
-    return this.fetch('records', ids, { spareBytes: REQUEST_BYTES });
+    return this.fetch('records', ids, { mostSpareBytes: REQUEST_BYTES });
   }
 
   /**
@@ -212,14 +219,18 @@ export class RemoteRows implements RowSource {
   async fetch(
     table: DataTable,
     ids: readonly number[],
-    { requestBytes = REQUEST_BYTES, spareBytes = 0 } = {},
+    {
+      requestBytes = REQUEST_BYTES,
+      mostSpareBytes = 0,
+      rowBytes = table === 'records' ? RECORD_BYTES : this.blockSize,
+    } = {},
   ): Promise<void> {
     if (ids.length === 0 || !this.store.isOpen) return;
     const wanted = [...new Set(ids)].filter(
       (id) => !this.underWay.has(keyOf(table, id)) && this.isWanted(table, id),
     );
     if (wanted.length > 0) this.checkOutage(0.25);
-    const rowBytes = table === 'records' ? RECORD_BYTES : this.blockSize;
+    const spareBytes = Math.min(mostSpareBytes, SPARE_BYTES * Math.max(0, wanted.length - FEW_ROWS));
     for (const batch of batchesOf(
       wanted.sort((a, b) => a - b),
       Math.ceil(requestBytes / rowBytes),
@@ -228,6 +239,16 @@ export class RemoteRows implements RowSource {
       for (const id of batch) this.underWay.set(keyOf(table, id), request);
     }
     await Promise.all(new Set(ids.flatMap((id) => this.underWay.get(keyOf(table, id)) ?? [])));
+  }
+
+  private get inBulk() {
+    return { requestBytes: PREFETCH_BYTES, mostSpareBytes: this.readAheadBytes };
+  }
+
+  /** A mount has many readers at once, so their misses are batched. */
+  private fetchRecords(ids: readonly number[]): Promise<void> {
+    const isAsked = ids.every((id) => this.underWay.has(keyOf('records', id)));
+    return this.cache && !isAsked ? this.batcher.add(ids) : this.fetch('records', ids);
   }
 
   private async request(table: DataTable, ids: number[], spareBytes: number): Promise<void> {
@@ -247,7 +268,8 @@ export class RemoteRows implements RowSource {
       DATA_TABLES.map((table) => {
         const ids = [...new Set(misses[table])];
         const isAlone = guess && ids.length === 1 && !this.underWay.has(keyOf(table, ids[0]));
-        return this.fetch(table, isAlone ? this.neighbours[table].around(ids[0]) : ids);
+        const wanted = isAlone ? this.neighbours[table].around(ids[0]) : ids;
+        return table === 'records' ? this.fetchRecords(wanted) : this.fetch(table, wanted);
       }),
     );
   }
@@ -285,7 +307,6 @@ export class RemoteRows implements RowSource {
     this.outage = undefined;
     const missing = new Set(ids);
     const asked = rows.filter(({ id }) => missing.delete(id) || this.isWanted(table, id));
-    this.fetchedBytes += bytesIn(rows);
     for (const { id, data } of asked) this.arrived.set(keyOf(table, id), data);
     for (const id of missing) this.faults.set(keyOf(table, id), performance.now());
     this.cache?.keep(asked.filter(({ id }) => !this.store[table].has(id)));

@@ -1,11 +1,12 @@
 /** Computes block tags: the homomorphic tags that let a proof combine its sampled blocks into one. */
-import { portableLoops, type FieldLoops } from '../../audit/field.js';
-import { TagKey } from '../../audit/tags.js';
+import { createHmac, createSecretKey } from 'node:crypto';
+import { type FieldLoops, portableLoops } from '../../audit/field.js';
+import { type KeyedHash, TagKey } from '../../audit/tags.js';
 import { fromHex, toHex } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { knownSecrets } from '../../trust/keys.js';
 import { loadAddon } from '../../util/addon.js';
-import { percent, type Job } from '../../util/job.js';
+import { type Job, percent } from '../../util/job.js';
 import type { Volume } from '../volume.js';
 
 const BATCH = 2048;
@@ -15,9 +16,14 @@ export function fastestLoops(): FieldLoops {
   return addon?.addScaled ? (addon as FieldLoops) : portableLoops;
 }
 
+const opensslHmac: KeyedHash = (bytes) => {
+  const key = createSecretKey(bytes);
+  return (message) => createHmac('sha256', key).update(message, 'latin1').digest();
+};
+
 /** Derives the key for block tags from the owner's key, so the anchor needs no other secret. */
 export function tagKeyOf(owner: { secretKey: string; volumeId: string }): TagKey {
-  return new TagKey(Buffer.from(owner.secretKey, 'base64'), fromHex(owner.volumeId));
+  return new TagKey(Buffer.from(owner.secretKey, 'base64'), fromHex(owner.volumeId), opensslHmac);
 }
 
 /** The block tag key with this id, if it can be derived from an owner's key on this machine. */
