@@ -8,7 +8,7 @@ import { isSignedBy } from '../../dist/trust/owner-key.js';
 import { freshSeed, holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { tagKeyOf } from '../../dist/volume/checks/tagging.js';
-import { firstRelease } from './first-release.js';
+import { buildFirstRelease } from '../../test/helpers/first-release.js';
 import { Drive, bigFile, flexfs, median, sh, time } from './lab.js';
 import { goal, kb, ms, number, table, times } from './report.js';
 
@@ -35,7 +35,8 @@ async function trials(store, tagged) {
 
 /** The whole command, in turns with the first release's on a store of the same file. */
 function commandTimes(store) {
-  const old = firstRelease();
+  const program = `${buildFirstRelease()}/flexfs.cjs`;
+  const old = (...words) => JSON.parse(run(process.execPath, program, ...words, '--json'));
   old('mount', 'first.flexfs', 'first');
   sh(`cat '${bigFile()}' >first/big`);
   old('unmount', 'first');

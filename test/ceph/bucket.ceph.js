@@ -5,6 +5,8 @@ import { connect } from '../../dist/remote/connect.js';
 import { push } from '../../dist/remote/push.js';
 import { Bucket } from '../../dist/remote/s3/bucket.js';
 import { Job } from '../../dist/util/job.js';
+import { prune } from '../../dist/volume/retention/prune.js';
+import { changeSettings } from '../../dist/volume/settings.js';
 import { TestBucket } from '../helpers/bucket.js';
 import { bytesFrom } from '../helpers/data.js';
 import { Drive } from '../helpers/drive.js';
@@ -209,3 +211,55 @@ t.test('relative paths in AWS variables hold for a mount too', async (t) => {
   drive.mount().sh('echo one >f');
   t.equal(drive.unmount().sh(`AWS_SHARED_CREDENTIALS_FILE='~/keys' flexfs cat f -C "$URL"`), 'one\n');
 });
+
+/** Runs `before` ahead of each manifest that a remote publishes, as long as it returns true. */
+function beforePublishing({ heads }, before) {
+  const { publish } = heads;
+  heads.publish = async (manifest) => {
+    if (!(await before())) delete heads.publish;
+    return publish.call(heads, manifest);
+  };
+}
+
+for (const isPurged of [false, true]) {
+  t.test(
+    `a collection finishes beside pushes that use dead rows again${isPurged ? ', after a purge' : ''}`,
+    async (t) => {
+      const { access, bucket, drive } = await setUp(t);
+      const bench = await Workbench.for(t);
+      const pusher = Object.assign(await connected(t, access), { collect: async () => ({ freedBytes: 0 }) });
+      const send = () => push(bench.volume, pusher, { job: new Job() });
+      const content = (i) => bytesFrom(`file ${i}`, 200_000);
+      for (let i = 0; i < 8; i++) bench.save('f', content(i));
+      await send();
+      const doomed = [1, 2, 3, 4, 5, 6, 7];
+      await prune(bench.volume, new Job(), doomed, () => new Set());
+      if (isPurged) changeSettings(bench.volume, { purged: bench.volume.head.removals });
+      await send();
+      const collector = await connected(t, access);
+      let pushes = 0;
+      beforePublishing(collector, async () => {
+        bench.save(`again${pushes}`, content(pushes));
+        assert.ok((await send()).bytes < 50_000, 'the push relies on the dead blocks');
+        return ++pushes < 4;
+      });
+      await collector.collect(new Job());
+      t.equal(pushes, 4);
+      t.ok((await bucket.storedBytes()) < 1_200_000);
+      const { root } = bench.volume.summary;
+      t.match(drive.json('verify', access.url, '--root', root), { ok: true, root });
+
+      bench.save('g', content(5));
+      beforePublishing(pusher, async () => void (await collector.collect(new Job())));
+      await send();
+      t.equal(
+        drive.json('verify', access.url, '--root', bench.volume.summary.root).ok,
+        true,
+        'a push starts again after a collection',
+      );
+
+      beforePublishing(collector, async () => void (await (await connected(t, access)).collect(new Job())));
+      await t.rejects(collector.collect(new Job()), /try again/);
+    },
+  );
+}

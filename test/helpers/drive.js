@@ -154,7 +154,11 @@ export class Drive {
 
   /** Starts the CLI, and returns its process. `ended` resolves to its exit code. */
   start(...words) {
-    const child = spawn(...plain(process.execPath, [CLI, ...words.map(String)]), {
+    return this.startProgram(process.execPath, CLI, ...words);
+  }
+
+  startProgram(program, ...words) {
+    const child = spawn(...plain(program, words.map(String)), {
       cwd: this.home,
       env: this.env,
       detached: true,

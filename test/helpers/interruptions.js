@@ -20,7 +20,7 @@ export async function interruptPushes(t, drive, host, rounds) {
     change(round);
     const how = dice.pick(host.restart ? ['client', 'server', 'wire'] : ['client', 'wire']);
     await proxy.set(how === 'wire' ? { cutAfter: dice.below(3e6 + dice.below(6e6)) } : {});
-    const child = drive.start('push', '-C', drive.dir, '--timeout', '2s');
+    const child = drive.start('push', '-C', drive.dir, '--timeout', '1s');
     if (how !== 'wire') await sleep(usual / 4 + dice.below(Math.ceil(usual)));
     if (how === 'client') await drive.stop(child);
     if (how === 'server') await host.restart();
@@ -37,12 +37,12 @@ export async function interruptPushes(t, drive, host, rounds) {
 
   drive.sh('head -c 64M /dev/urandom >large');
   await proxy.set({ cutAfter: 60e6 });
-  t.equal(drive.run('push', '-C', drive.dir).status, 3);
+  t.equal(drive.run('push', '-C', drive.dir, '--timeout', '1s').status, 3);
   await proxy.set();
   const { sentBytes } = drive.json('push', '-C', drive.dir);
   t.ok(sentBytes < 45e6, `it resumed, with ${sentBytes} bytes`);
   await proxy.set({ cutAfter: 50e6 });
-  t.equal(drive.run('clone', url, 'copy.db').status, 3);
+  t.equal(drive.run('clone', url, 'copy.db', '--timeout', '1s').status, 3);
   await proxy.set();
   const { receivedBytes } = drive.json('clone', url, 'copy.db');
   t.ok(receivedBytes < drive.json('verify', 'copy.db').bytes - 20e6, 'so did a clone');

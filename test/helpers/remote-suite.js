@@ -1,8 +1,9 @@
-// What every kind of remote must do. `start` gives a host with `admit`, `damage`, `holds`, `storedBytes` and an `endpoint`.
+// What every kind of remote must do. `start` gives a host with `admit`, `damage`, `holds`, `storedBytes` and an `endpoint`
+// for a proxy, or else a `set` of its own.
 import assert from 'node:assert/strict';
 import { copyFileSync, readFileSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { Drive, until } from './drive.js';
+import { Drive, holding, until } from './drive.js';
 import { Proxy } from './proxy.js';
 
 export const FILL = `
@@ -23,7 +24,7 @@ export function remoteSuite(t, start) {
     t.test(name, async (t) => {
       const drive = Drive.for(t);
       const host = await start(t);
-      const proxy = proxied ? await Proxy.start(t, host.endpoint) : undefined;
+      const proxy = proxied ? (host.endpoint ? await Proxy.start(t, host.endpoint) : host) : undefined;
       await body({ drive, host, proxy, url: host.admit(drive.env, undefined, proxy?.url) }, t);
     });
 
@@ -142,7 +143,7 @@ export function remoteSuite(t, start) {
       const { root, store } = drive.json('status', drive.dir);
       drive.unmount();
       const { wireBytes } = await proxy.set();
-      t.ok(wireBytes < 300_000, `${wireBytes} bytes`);
+      if (proxy.url) t.ok(wireBytes < 300_000, `${wireBytes} bytes`);
       t.match(drive.json('audit', url), { ok: true, root });
 
       drive.mount('--cache-size', '8M').sh(`
@@ -185,6 +186,49 @@ export function remoteSuite(t, start) {
     t.match(drive.json('status', drive.dir).remote, { lag: 0, upToDate: true, continuous: true });
   });
 
+  test('a mount with nothing to push first pulls, so that its next save follows the remote', async ({
+    drive,
+    url,
+  }, t) => {
+    drive.mount().sh('echo one >f; flexfs push $URL');
+    const other = machine(t, drive.unmount(), true);
+    other.sh('flexfs mount $URL cached; echo two >cached/f; flexfs unmount cached');
+    t.equal(drive.mount('--push', url).sh('cat f; echo three >f'), 'two\n');
+    t.equal(drive.unmount().sh('flexfs cat f -C $URL'), 'three\n');
+  });
+
+  test(
+    'a scan of a cold mount fetches by locality, and one read fetches little',
+    async ({ drive, proxy, url }, t) => {
+      drive.mount()
+        .sh(`for d in {1..12}/{1..12}; do mkdir -p $d; for f in a b c; do seq $RANDOM 99999 | sed 300q >$d/$f || true; done; done
+        grep -r . . | sort >~/all; echo newer >1/1/a; flexfs push $URL`);
+      const old = `.versions/${drive.json('status', drive.dir).version - 1}`;
+      drive.unmount().store = url;
+      const cold = async (script) => {
+        drive.sh('rm -f state/flexfs/*.cache*');
+        drive.mount('--read-only');
+        await proxy.set();
+        drive.sh(script);
+        const { requests, wireBytes } = await proxy.set();
+        drive.unmount();
+        return { requests: requests?.filter((each) => !/head/.test(each)).length, wireBytes };
+      };
+      const scans = [
+        await cold(`cd ${old}; grep -r . . | sort | cmp - ~/all`),
+        await cold('is 432 $(ls -lR | grep -c ^-)'),
+      ];
+      const one = await cold('is newer $(cat 1/1/a)');
+      if (!proxy.url) return;
+      t.ok(
+        scans.every(({ requests }) => requests < 120),
+        JSON.stringify(scans),
+      );
+      t.ok(one.wireBytes < scans[0].wireBytes / 3, JSON.stringify(one));
+    },
+    { proxied: true },
+  );
+
   test('a second writer is refused, and brings its changes across', async ({ drive, url }, t) => {
     drive.mount().sh(`${FILL}; echo 0 | tee both mine theirs doomed; flexfs push $URL`);
     const [second, third] = [machine(t, drive, true), machine(t, drive, true)];
@@ -195,9 +239,11 @@ export function remoteSuite(t, start) {
         'echo second | tee both mine; mv d e; rm doomed; echo x | dd of=big seek=900 conv=notrunc; cp big ~/edited',
       );
     third.store = url;
-    third.mount().sh('ls -l');
+    // A mount with a file open for writing does not follow the remote.
+    const writer = await third.mount().background(holding('third'));
     drive.sh('echo first | tee both theirs; flexfs push');
-    third.sh('echo third >third');
+    writer.stdin.end();
+    await writer.ended;
 
     t.match(second.run('push', '-C', second.dir), {
       status: 3,
@@ -216,7 +262,7 @@ export function remoteSuite(t, start) {
     );
     t.equal(
       seen,
-      'big both both.conflict e hard mine soft theirs third\nfirst\nsecond\nsecond\nfirst\nthird\ntwo\n2\n',
+      'big both both.conflict e hard mine soft theirs third\nfirst\nsecond\nsecond\nfirst\nunsaved\ntwo\n2\n',
     );
   });
 

@@ -1,5 +1,7 @@
 // A real flexfs serve on loopback, with a home of its own, and so with no key.
+import { existsSync, mkdirSync, readFileSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import Sqlite from 'better-sqlite3';
 import { Drive } from './drive.js';
 import { tracesIn } from './traces.js';
@@ -66,4 +68,34 @@ export class Served {
     this.sql('DELETE FROM blocks WHERE id % 10 = 3', name);
     this.sql('UPDATE blocks SET data = randomblob(length(data)) WHERE id % 10 = 7', name);
   }
+}
+
+/** A folder that stands for a second disk, with the same methods as a server. */
+export class SecondDisk extends Served {
+  static start(t) {
+    const disk = new SecondDisk();
+    disk.directory = join(Drive.for(t).home, 'usb disk');
+    mkdirSync(disk.directory);
+    return disk;
+  }
+
+  admit(env, name) {
+    return (env.URL = pathToFileURL(this.store(name)).href);
+  }
+
+  /** Takes the rules of a `Proxy`. Those that would cut a connection unplug the disk, and what has passed is what the disk holds. */
+  set({ stall, cutAfter } = {}) {
+    const names = [this.directory, `${this.directory}.unplugged`];
+    const [from, to] = stall || cutAfter === 0 ? names : names.toReversed();
+    if (existsSync(from)) renameSync(from, to);
+    return { recorded: existsSync(this.store()) ? readFileSync(this.store(), 'latin1') : '' };
+  }
+}
+
+/** Writes NAME.pem and NAME.key, a certificate for 127.0.0.1, in a drive's home. Returns the options that serve it. */
+export function makeCertificate(drive, name) {
+  drive.sh(
+    `cd; openssl req -x509 -newkey ed25519 -nodes -keyout ${name}.key -out ${name}.pem -subj /CN=${name} -addext subjectAltName=IP:127.0.0.1`,
+  );
+  return ['--tls-cert', `${drive.home}/${name}.pem`, '--tls-key', `${drive.home}/${name}.key`];
 }

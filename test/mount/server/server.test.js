@@ -8,7 +8,7 @@ import { OwnerKey } from '../../../dist/trust/owner-key.js';
 import { Job } from '../../../dist/util/job.js';
 import { Dice, bytesFrom } from '../../helpers/data.js';
 import { Drive } from '../../helpers/drive.js';
-import { Served, TOKEN } from '../../helpers/server.js';
+import { Served, TOKEN, makeCertificate } from '../../helpers/server.js';
 import { Workbench } from '../../helpers/volume.js';
 import { FILL } from '../../helpers/remote-suite.js';
 
@@ -169,7 +169,7 @@ t.test('an append-only server lets no client destroy history, and can still be h
   drive.sh('flexfs gc $URL; flexfs verify $URL');
   served.damage();
   served.sql('UPDATE records SET data = randomblob(length(data)) WHERE id = 3');
-  drive.sh('flexfs push --repair; flexfs verify $URL; flexfs prune 1');
+  drive.sh('flexfs push --repair; flexfs verify $URL; flexfs prune 1 --force');
   t.match(drive.run('push', '-C', drive.dir), {
     status: 3,
     stderr: /append-only, and the push would remove or alter version 1/,
@@ -179,16 +179,7 @@ t.test('an append-only server lets no client destroy history, and can still be h
 
 t.test('TLS needs a certificate that the client trusts', async (t) => {
   const drive = Drive.for(t);
-  drive.sh(
-    `openssl req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem -subj /CN=test -addext subjectAltName=IP:127.0.0.1`,
-  );
-  const served = await Served.start(
-    t,
-    '--tls-cert',
-    `${drive.home}/cert.pem`,
-    '--tls-key',
-    `${drive.home}/key.pem`,
-  );
+  const served = await Served.start(t, ...makeCertificate(drive, 'cert'));
   drive.store = served.admit(drive.env);
   t.match(drive.run('init', drive.store), { status: 3, stderr: /certificate .* is not trusted/ });
   drive.mount('--ca-file', 'cert.pem').sh('echo a >f; flexfs push; flexfs audit');
