@@ -9,13 +9,13 @@ const VERSIONS = 1000;
 const FILES = 900;
 const digest = (data) => createHash('sha256').update(data).digest('hex');
 
-export async function measure() {
+export async function measure(gibibytes = 2) {
   const bucket = await TestBucket.start();
   const url = bucket.admit(process.env);
   const drive = new Drive('drive').mount();
   // The last hundred versions replace files, so that old versions hold data of their own.
   const digests = Array.from({ length: VERSIONS }, (_, i) => {
-    const data = noise(Math.ceil((2 * GIB) / VERSIONS));
+    const data = noise(Math.ceil((gibibytes * GIB) / VERSIONS));
     writeFileSync(`${drive.dir}/f${i % FILES}`, data);
     return digest(data);
   });
@@ -48,7 +48,7 @@ export async function measure() {
   sh(`rm '${store}'*`);
   return [
     table(
-      ['2 GiB in 1,000 versions', 'Measured', 'Goal'],
+      [`${gibibytes} GiB in 1,000 versions`, 'Measured', 'Goal'],
       [
         [
           'First push',
@@ -62,7 +62,7 @@ export async function measure() {
         ],
         [
           'Read files of 250 old versions through a cache of 256 MiB',
-          `${number(512_000 / reading)} MiB/s; the cache ends at ${mib(cache)}`,
+          `${number((256_000 * gibibytes) / reading)} MiB/s; the cache ends at ${mib(cache)}`,
           goal('bounded', cache <= 256 * MIB),
         ],
         [

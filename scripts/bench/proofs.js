@@ -9,7 +9,7 @@ import { freshSeed, holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { tagKeyOf } from '../../dist/volume/checks/tagging.js';
 import { buildFirstRelease } from '../../test/helpers/first-release.js';
-import { Drive, bigFile, flexfs, median, sh, time } from './lab.js';
+import { Drive, bigFile, flexfs, median, run, sh, time } from './lab.js';
 import { goal, kb, ms, number, table, times } from './report.js';
 
 /** Each trial opens the store afresh, so that only the kernel's cache is warm. */

@@ -19,11 +19,13 @@ const SECTIONS = [
   'distance',
   'git',
 ];
+const ONLY_BY_NAME = ['large-bucket'];
+const KNOWN = [...SECTIONS, ...ONLY_BY_NAME];
 const PAGE = new URL('../../docs/performance.md', import.meta.url);
 
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : SECTIONS;
-if (!wanted.every((name) => SECTIONS.includes(name))) {
-  console.error(`The sections are: ${SECTIONS.join(' ')}`);
+if (!wanted.every((name) => KNOWN.includes(name))) {
+  console.error(`The sections are: ${KNOWN.join(' ')}`);
   process.exit(2);
 }
 

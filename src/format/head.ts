@@ -194,3 +194,8 @@ export function hasDiscardedMuch(head: Head, earlier: Head): boolean {
   const [now, before] = [head, earlier].map(({ ignored }) => Math.floor((ignored?.discarded ?? 0) / step));
   return now > before;
 }
+
+/** False if the passphrase was changed between two heads. */
+export function hasSameKeyring(a: Head, b: Head): boolean {
+  return a.keyring === b.keyring;
+}

@@ -10,10 +10,15 @@ export function checkKind(volume: Volume): void {
   throw new UnableError(`${volume.path} holds files and not a Git repository; name a new store`);
 }
 
+/** The hash algorithm of a volume's ids, or undefined before its first push. */
+export function objectFormatOf(volume: Volume): 'sha1' | 'sha256' | undefined {
+  return settingsOf(volume).git;
+}
+
 /** The hash algorithm of the repository's ids. Throws if the volume holds ids of the other algorithm. */
 export function objectFormatFor(volume: Volume): 'sha1' | 'sha256' {
   const format = askGit(['rev-parse', '--show-object-format']) === 'sha256' ? 'sha256' : 'sha1';
-  const kept = settingsOf(volume).git ?? format;
+  const kept = objectFormatOf(volume) ?? format;
   if (kept === format) return format;
   throw new UnableError(`${volume.path} holds ${kept} ids, and this repository has ${format}`);
 }

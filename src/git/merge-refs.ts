@@ -4,8 +4,8 @@ import { showName } from '../encoding/text.js';
 import { UnableError } from '../util/errors.js';
 import type { Conflict } from '../volume/editing/merge.js';
 import { BRANCH_PREFIX, refsOf } from '../volume/git-names.js';
-import { settingsOf } from '../volume/settings.js';
 import { Volume } from '../volume/volume.js';
+import { objectFormatOf } from './kind.js';
 import { idOf, receive, type Update } from './receive.js';
 import { askGit, withScratchRepository } from './repository.js';
 import { send } from './send.js';
@@ -27,7 +27,7 @@ export function mergeRefs(theirs: Volume, ours: Volume) {
         onCommit() {},
       })
     ).get(update.name);
-  return withScratchRepository(`${theirs.path}-git-`, settingsOf(ours).git ?? 'sha1', async () => {
+  return withScratchRepository(`${theirs.path}-git-`, objectFormatOf(ours) ?? 'sha1', async () => {
     await fetch(
       ours,
       differing.map(([, id]) => id),

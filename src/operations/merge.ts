@@ -1,6 +1,6 @@
 /** `pull --merge`: when two writers have diverged, applies the local changes on top of the remote's head. */
 import { rankOfKey } from '../flexlist/search.js';
-import type { Head } from '../format/head.js';
+import { hasSameKeyring, type Head } from '../format/head.js';
 import { leadsTo, type Version } from '../format/version.js';
 import { clone } from '../remote/clone.js';
 import { keepAside, moveStore } from '../remote/keep-aside.js';
@@ -43,7 +43,7 @@ function commonVersion(ours: Volume, theirs: Volume, url: string): Version | und
 export function hasRemovedFrom(theirs: Head, ours: Volume): boolean {
   const { head, nodes } = ours;
   return (
-    head.keyring !== theirs.keyring ||
+    !hasSameKeyring(head, theirs) ||
     (settingsOf(ours).purged ?? 0) > theirs.removals ||
     rankOfKey(nodes, head.layer2, theirs.nextVersion) < theirs.layer2.rank
   );

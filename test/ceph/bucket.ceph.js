@@ -69,7 +69,10 @@ t.test('a second writer is fenced, and a service that would not fence it is refu
   const bench = await Workbench.for(t);
   const pushWith = async () => push(bench.volume, await connected(t, access), { job: new Job() });
   // The condition is signed, so the proxy cannot drop it; it gives the answer of a service that ignores it.
-  const ignoring = { answer: '(_, answer) => { if (answer.status === 412) answer.status = 200 }' };
+  const ignoring = {
+    answer:
+      '(_, answer) => { if (answer.status === 412) Object.assign(answer, { status: 200, headers: { etag: "1" } }) }',
+  };
   await proxy.set(ignoring);
   await t.rejects(pushWith(), /ignores If-None-Match/);
   await proxy.set();
@@ -195,7 +198,10 @@ t.test('a writer that runs for long notices that its fence has gone', async (t) 
   const { access, proxy } = await setUp(t);
   const [bench, remote] = [await Workbench.for(t), await connected(t, access)];
   await push(bench.volume, remote, { job: new Job() });
-  await proxy.set({ answer: '(_, answer) => { if (answer.status === 412) answer.status = 200 }' });
+  await proxy.set({
+    answer:
+      '(_, answer) => { if (answer.status === 412) Object.assign(answer, { status: 200, headers: { etag: "1" } }) }',
+  });
   bench.save('f', bytesFrom('f', 100));
   const { now } = Date;
   t.capture(Date, 'now', () => now() + 61_000);
@@ -258,7 +264,11 @@ for (const isPurged of [false, true]) {
         'a push starts again after a collection',
       );
 
-      beforePublishing(collector, async () => void (await (await connected(t, access)).collect(new Job())));
+      beforePublishing(collector, async () => {
+        bench.save('h', content(6));
+        await send();
+        await (await connected(t, access)).collect(new Job());
+      });
       await t.rejects(collector.collect(new Job()), /try again/);
     },
   );

@@ -201,7 +201,7 @@ export function remoteSuite(t, start) {
     'a scan of a cold mount fetches by locality, and one read fetches little',
     async ({ drive, proxy, url }, t) => {
       drive.mount()
-        .sh(`for d in {1..12}/{1..12}; do mkdir -p $d; for f in a b c; do seq $RANDOM 99999 | sed 300q >$d/$f || true; done; done
+        .sh(`for d in {1..12}/{1..12}; do mkdir -p $d; for f in a b c; do head -c 4K /dev/urandom | base64 >$d/$f; done; done
         grep -r . . | sort >~/all; echo newer >1/1/a; flexfs push $URL`);
       const old = `.versions/${drive.json('status', drive.dir).version - 1}`;
       drive.unmount().store = url;

@@ -1,5 +1,5 @@
 import { decodeName, printable, showName } from '../../encoding/text.js';
-import { isEncrypted } from '../../format/head.js';
+import { hasSameKeyring, isEncrypted } from '../../format/head.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { type Reading, readVolume } from '../../operations/client/read.js';
 import { withRemote, withView } from '../../operations/client/remotes.js';
@@ -66,7 +66,7 @@ async function mergeInto(options: { json: boolean }, store: string, access: Acce
         `  Both changed ${showName(path)}: ${keptAs ? `yours is ${showName(keptAs)}` : OUTCOMES[clash]}`,
     ),
     printable(`Your own versions, tags and branches stay in ${merged.before}`),
-    ...(head.keyring === (await peekAtHead(store)).keyring ? [] : ["The passphrase is now the remote's"]),
+    ...(hasSameKeyring(head, await peekAtHead(store)) ? [] : ["The passphrase is now the remote's"]),
     'flexfs push sends the result',
   );
 }

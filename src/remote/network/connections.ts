@@ -1,6 +1,8 @@
 import { setMaxListeners } from 'node:events';
 import * as http from 'node:http';
 import * as https from 'node:https';
+import { isIP } from 'node:net';
+import { checkServerIdentity } from 'node:tls';
 import { urlToHttpOptions } from 'node:url';
 import { UnableError, UnreachableError, codeOf, messageOf } from '../../util/errors.js';
 import type { Access, Traffic } from '../remote.js';
@@ -200,6 +202,12 @@ export class Connections {
     return client.request({
       ...{ protocol, hostname, port, method, agent },
       ca: authority,
+      // The tunnel's agent passes no address on to TLS, which would then expect a certificate for localhost.
+      ...(proxy &&
+        !relay &&
+        isIP(hostname ?? '') && {
+          checkServerIdentity: (_, certificate) => checkServerIdentity(hostname as string, certificate),
+        }),
       path: relay ? origin.origin + path : path,
       headers: relay ? { host: origin.host, ...headers, ...credentialsFor(relay) } : headers,
     });

@@ -35,7 +35,7 @@ async function startMock(t, service, profile = '') {
     if (key) return objects.has(key) ? [200, objects.get(key)] : errorOf(404, 'NoSuchKey');
     const keys = [...objects.keys()].filter((name) => name.startsWith(url.searchParams.get('prefix'))).sort();
     const contents = keys.map((name) => `<Contents><Key>${name}</Key><Size>1</Size></Contents>`);
-    return [200, `<ListBucketResult>${contents.join('')}</ListBucketResult>`];
+    return [200, `<ListBucketResult><Name>bucket</Name>${contents.join('')}</ListBucketResult>`];
   };
   const server = createServer(async (request, response) => {
     const { method, headers } = request;
