@@ -1,5 +1,6 @@
 // A fresh bucket on the gateway that scripts/with-ceph.sh has started.
 import { randomBytes } from 'node:crypto';
+import { Agent } from 'node:http';
 import { Client } from 'minio';
 
 export class TestBucket {
@@ -20,6 +21,8 @@ export class TestBucket {
       endPoint: '127.0.0.1',
       port,
       useSSL: false,
+      // A connection that is kept would be dead after a long wait in which the thread was blocked.
+      transportAgent: new Agent({ keepAlive: false }),
       accessKey,
       secretKey,
       region: 'us-east-1',

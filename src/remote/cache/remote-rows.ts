@@ -1,6 +1,6 @@
 import type { BlockFetcher } from '../../blocks/block-store.js';
 import type { RowSource } from '../../store/row-source.js';
-import { DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
+import { bytesIn, DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
 import type { Store } from '../../store/store.js';
 import type { DedupEntry } from '../../store/tables/dedup-index.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
@@ -64,7 +64,14 @@ export class RemoteRows implements RowSource {
   private readonly underWay = new Map<number, Promise<void>>();
   private readonly neighbours: Record<DataTable, Neighbours>;
   private readonly reader: BlockingReader;
-  private readonly batcher = new Batcher((ids) => this.fetch('records', ids, this.inBulk));
+  private readonly batcher = new Batcher((ids) => {
+    const leastSpareBytes = this.grantedBytes;
+    this.grantedBytes = 0;
+    return this.fetch('records', ids, { ...this.inBulk, leastSpareBytes });
+  });
+  /** What a prefetch has left of its budget for the gaps in the next batch. */
+  private grantedBytes = 0;
+  private fetchedBytes = 0;
   /**
    * While this is set, a read of a missing row adds its id here and throws `Unfetched` instead of blocking.
    */
@@ -183,12 +190,13 @@ export class RemoteRows implements RowSource {
       blockBytes += size;
     };
     this.recordingMisses(misses, () => touch({ isFull: () => needed() >= budget, needBlock }));
-    const bytes = needed();
+    const [bytes, before] = [needed(), this.fetchedBytes];
+    if (records.size > 0) this.grantedBytes = Math.max(0, budget - bytes) / 2;
     await Promise.all([
       this.fetchRecords([...records]),
       this.fetch('blocks', misses.blocks, { ...this.inBulk, rowBytes: blockBytes / misses.blocks.length }),
     ]);
-    return bytes;
+    return Math.max(bytes, this.fetchedBytes - before);
   }
 
   fetchRecent(): Promise<void> {
@@ -221,6 +229,7 @@ export class RemoteRows implements RowSource {
     ids: readonly number[],
     {
       requestBytes = REQUEST_BYTES,
+      leastSpareBytes = 0,
       mostSpareBytes = 0,
       rowBytes = table === 'records' ? RECORD_BYTES : this.blockSize,
     } = {},
@@ -230,7 +239,10 @@ export class RemoteRows implements RowSource {
       (id) => !this.underWay.has(keyOf(table, id)) && this.isWanted(table, id),
     );
     if (wanted.length > 0) this.checkOutage(0.25);
-    const spareBytes = Math.min(mostSpareBytes, SPARE_BYTES * Math.max(0, wanted.length - FEW_ROWS));
+    const spareBytes = Math.min(
+      mostSpareBytes,
+      Math.max(leastSpareBytes, SPARE_BYTES * (wanted.length - FEW_ROWS)),
+    );
     for (const batch of batchesOf(
       wanted.sort((a, b) => a - b),
       Math.ceil(requestBytes / rowBytes),
@@ -305,6 +317,7 @@ export class RemoteRows implements RowSource {
 
   private accept(table: DataTable, ids: readonly number[], rows: readonly Row[]): void {
     this.outage = undefined;
+    this.fetchedBytes += bytesIn(rows);
     const missing = new Set(ids);
     const asked = rows.filter(({ id }) => missing.delete(id) || this.isWanted(table, id));
     for (const { id, data } of asked) this.arrived.set(keyOf(table, id), data);
