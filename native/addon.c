@@ -21,6 +21,7 @@ NAPI_MODULE_INIT() {
       EXPORT("invalidate", js_invalidate),
       EXPORT("invalidateRange", js_invalidate_range),
       EXPORT("expireAllNames", js_expire_all_names),
+      EXPORT("announce", js_announce),
       EXPORT("nextBoundary", js_next_boundary),
       EXPORT("hashChunks", js_hash_chunks),
       EXPORT("hashPiece", js_hash_piece),

@@ -68,6 +68,7 @@ enum slot {
   OUT_CTIME = OUT_MTIME + 2,
   OUT_ATTR_SECONDS = OUT_CTIME + 2,
   OUT_NAME_SECONDS,
+  OUT_GENERATION,
   SLOT_COUNT,
 };
 
@@ -89,6 +90,9 @@ extern const struct fuse_lowlevel_ops operations;
 
 /* Hands the request in `the_mount` to JavaScript. Either name may be NULL. */
 void deliver(enum op op, const char *name, const char *second_name);
+
+/* Makes a change of time to each path under the mount, from a child process. See announce.c. */
+bool announce_changes(const char *paths, size_t size, struct timespec time);
 
 #define EXPORT(name, function) \
   { name, NULL, function, NULL, NULL, NULL, napi_enumerable, NULL }
@@ -139,6 +143,7 @@ METHOD(js_reply_entries);
 METHOD(js_invalidate);
 METHOD(js_invalidate_range);
 METHOD(js_expire_all_names);
+METHOD(js_announce);
 METHOD(js_next_boundary);
 METHOD(js_hash_chunks);
 METHOD(js_hash_piece);

@@ -22,6 +22,9 @@ struct job {
   /* Or else a range of one file's data. */
   fuse_ino_t node;
   off_t offset, length;
+  /* Or else paths in `names` to announce, and the time that marks an announcement. */
+  size_t names_size;
+  struct timespec time;
 };
 
 static void invalidate(napi_env env, void *data) {
@@ -54,6 +57,11 @@ static void expire_all_names(napi_env env, void *data) {
     uint64_t unique;
   } message = {sizeof message, NOTIFY_INC_EPOCH, 0};
   ((struct job *)data)->succeeded = write(fuse_session_fd(the_mount.session), &message, sizeof message) > 0;
+}
+
+static void announce(napi_env env, void *data) {
+  struct job *job = data;
+  job->succeeded = announce_changes(job->names, job->names_size, job->time);
 }
 
 static void finish(napi_env env, napi_status status, void *data) {
@@ -102,3 +110,12 @@ METHOD(js_invalidate_range) {
 }
 
 METHOD(js_expire_all_names) { return start(env, (struct job){0}, expire_all_names); }
+
+/* announce(paths, seconds, nanoseconds) */
+METHOD(js_announce) {
+  ARGUMENTS(3);
+  struct job job = {.time = {number_of(env, argv[1]), number_of(env, argv[2])}};
+  const void *paths = bytes_of(env, argv[0], &job.names_size);
+  job.names = copy_of(paths, job.names_size);
+  return start(env, job, announce);
+}

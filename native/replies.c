@@ -31,6 +31,7 @@ static struct fuse_entry_param entry_out(void) {
   const double *out = the_mount.numbers;
   return (struct fuse_entry_param){
       .ino = out[OUT_NODE],
+      .generation = out[OUT_GENERATION],
       .attr_timeout = out[OUT_ATTR_SECONDS],
       .entry_timeout = out[OUT_NAME_SECONDS],
       .attr =

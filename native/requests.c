@@ -24,6 +24,7 @@ static void begin(fuse_req_t request, fuse_ino_t node, const double *arguments, 
 
 #define REQUEST fuse_req_t req, fuse_ino_t node
 #define FILE_INFO struct fuse_file_info *file
+#define UMASK fuse_req_ctx(req)->umask
 
 /* The kernel's flags that ask us to clear setuid and setgid bits. libfuse drops them, so they are read from the
  * request. */
@@ -38,7 +39,9 @@ static void on_init(void *data, struct fuse_conn_info *connection) {
   connection->want &= ~(FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_SPLICE_READ);
   /* With asynchronous direct I/O, the kernel would send no fsync after a write with O_DIRECT and O_DSYNC. */
   connection->want &= ~FUSE_CAP_ASYNC_DIO;
-  connection->want |= connection->capable & FUSE_CAP_CACHE_SYMLINKS;
+  connection->want |= connection->capable & (FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPORT_SUPPORT);
+  /* A folder's default ACL overrules the umask, so the kernel must not apply that. */
+  connection->want |= connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK);
   connection->max_write = MAX_WRITE;
   connection->time_gran = 1;
   the_mount.numbers[IN_ARGS] = connection->proto_minor;
@@ -61,9 +64,11 @@ static void on_lookup(REQUEST, const char *name) { FORWARD(OP_LOOKUP, name, NULL
 static void on_getattr(REQUEST, FILE_INFO) { FORWARD(OP_GETATTR, NULL, NULL, 0); }
 static void on_readlink(REQUEST) { FORWARD(OP_READLINK, NULL, NULL, 0); }
 static void on_mknod(REQUEST, const char *name, mode_t mode, dev_t device) {
-  FORWARD(OP_MKNOD, name, NULL, mode, device);
+  FORWARD(OP_MKNOD, name, NULL, mode, device, UMASK);
 }
-static void on_mkdir(REQUEST, const char *name, mode_t mode) { FORWARD(OP_MKNOD, name, NULL, mode | S_IFDIR, 0); }
+static void on_mkdir(REQUEST, const char *name, mode_t mode) {
+  FORWARD(OP_MKNOD, name, NULL, mode | S_IFDIR, 0, UMASK);
+}
 static void on_symlink(fuse_req_t req, const char *target, fuse_ino_t node, const char *name) {
   FORWARD(OP_SYMLINK, name, target, 0);
 }
@@ -75,7 +80,7 @@ static void on_rename(REQUEST, const char *name, fuse_ino_t parent, const char *
 static void on_link(REQUEST, fuse_ino_t parent, const char *name) { FORWARD(OP_LINK, name, NULL, parent); }
 static void on_open(REQUEST, FILE_INFO) { FORWARD(OP_OPEN, NULL, NULL, file->flags); }
 static void on_create(REQUEST, const char *name, mode_t mode, FILE_INFO) {
-  FORWARD(OP_CREATE, name, NULL, file->flags, mode);
+  FORWARD(OP_CREATE, name, NULL, file->flags, mode, UMASK);
 }
 static void on_read(REQUEST, size_t size, off_t offset, FILE_INFO) {
   FORWARD(OP_READ, NULL, NULL, file->fh, offset, size);

@@ -1,7 +1,8 @@
-import { execFile, type ChildProcess } from 'node:child_process';
+import { type ChildProcess, execFile } from 'node:child_process';
 import { readLastAudit, writeLastAudit } from '../trust/last-audit.js';
 import { packageFile } from '../util/package-files.js';
 import { Alarm } from './alarm.js';
+import { Alerts } from './alerts.js';
 
 const CLI = packageFile('dist/bin/flexfs.cjs');
 const FIRST_DELAY_MS = 1000;
@@ -15,15 +16,16 @@ export class Auditor {
   private child: ChildProcess | undefined;
 
   constructor(
-    private readonly subject: {
+    private readonly schedule: {
       readonly store: string;
-      readonly location: string;
-      readonly volumeId: string;
+      readonly everyMs: number;
+      readonly readAllEveryMs?: number;
     },
-    private readonly everyMs: number,
+    private readonly alerts: Alerts,
     private readonly log: (message: string) => void,
   ) {
-    const last = readLastAudit(subject.location, subject.volumeId);
+    const { everyMs } = schedule;
+    const last = readLastAudit(alerts.checked.location, alerts.checked.volumeId);
     const due = last ? Date.parse(last.time) + everyMs - Date.now() : 0;
     this.alarm.set(Math.max(FIRST_DELAY_MS, Math.min(everyMs, due)));
   }
@@ -34,23 +36,27 @@ export class Auditor {
   }
 
   private run(): void {
-    const { store, location, volumeId } = this.subject;
-    this.child = execFile(process.execPath, [CLI, 'audit', store], { cwd: '/' }, (error, stdout, stderr) => {
+    const { store, everyMs, readAllEveryMs } = this.schedule;
+    const { checked } = this.alerts;
+    const words = ['audit', store, ...(readAllEveryMs ? [`--read-all-every=${readAllEveryMs / 1000}s`] : [])];
+    this.child = execFile(process.execPath, [CLI, ...words], { cwd: '/' }, (error, stdout, stderr) => {
       if (error?.killed) return;
-      if (error)
-        for (const line of `${stdout}${stderr}`.trim().split('\n')) this.log(`scheduled audit: ${line}`);
-      // If the audit rejected the store on opening it, it never recorded a result, so record the failure
-      // here.
-      if (error?.code === 1 && stdout === '') {
-        writeLastAudit(location, {
-          volumeId,
-          time: new Date().toISOString(),
+      this.alarm.set(everyMs);
+      if (!error) return;
+      const said = `${stdout}${stderr}`.trim();
+      for (const line of said.split('\n')) this.log(`scheduled audit: ${line}`);
+      // An audit that rejected the store on opening it has recorded no result.
+      if (error.code === 1 && stdout === '') {
+        const time = new Date().toISOString();
+        writeLastAudit(checked.location, {
+          volumeId: checked.volumeId,
+          time,
           ok: false,
           version: null,
           samples: 0,
         });
       }
-      this.alarm.set(this.everyMs);
+      this.alerts.raise('audit', said);
     });
   }
 }

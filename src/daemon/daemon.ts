@@ -5,19 +5,23 @@ import { toHex } from '../encoding/bytes.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
 import { unmountDirectory } from '../mounts/fusermount.js';
 import type { Assembly } from '../operations/assemble.js';
+import { PUSH_WITHIN_MS } from '../operations/client/alarms.js';
 import type { DaemonState, Request, Stopped } from '../operations/client/protocol.js';
 import { contextOf } from '../operations/context.js';
 import { GitMount } from '../operations/git-mount.js';
 import { OperationQueue } from '../operations/queue.js';
 import { showIgnored } from '../operations/tree-edit.js';
-import { UnableError, describeError, isExpected, type Warn } from '../util/errors.js';
+import { knownDamage, readHealth, showDamage, writeHealth } from '../trust/health.js';
+import { describeError, isExpected, UnableError, type Warn } from '../util/errors.js';
 import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 import { canonicalPath, contains, fileIdentity } from '../util/system.js';
 import { isAligned } from '../volume/ignoring/align.js';
+import { Alerts } from './alerts.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
 import { tuneEngine } from './engine.js';
 import { Healer } from './healer.js';
+import { guardInodeNumbers } from './inode-floor.js';
 import { LogFile } from './log-file.js';
 import { openStore } from './open-store.js';
 import { Replicator } from './replicator.js';
@@ -55,6 +59,8 @@ export class Daemon {
   private readonly replicator: Replicator | undefined;
   private readonly gitMount: GitMount | undefined;
   private readonly storeFile: string;
+  private readonly alerts: Alerts;
+  private noteCleanUnmount = (): void => {};
   /** Messages for the command that stops the daemon. */
   private readonly lastNotices: string[] = [];
   private isForced = false;
@@ -73,6 +79,17 @@ export class Daemon {
     const { volume, anchored, upstream } = assembly;
     this.notices = [...assembly.notices];
     this.storeFile = fileIdentity(settings.store);
+    const location = (settings.cacheBytes && settings.access?.url) || settings.store;
+    const alerts = (this.alerts = new Alerts(
+      settings,
+      { location, volumeId: toHex(volume.head.volumeId) },
+      log,
+    ));
+    assembly.events.on('damage', (message) => alerts.damage(message));
+    const onPushFailed = (message: string, since: number) => {
+      if (Date.now() - since >= (settings.pushWithinMs ?? PUSH_WITHIN_MS.byMount))
+        alerts.raise('push', message);
+    };
     if (anchored) {
       const schedule = (this.schedule = new Schedule(assembly, anchored, settings, log));
       const queue = (this.queue = new OperationQueue(
@@ -82,7 +99,8 @@ export class Daemon {
       this.upkeep = settings.readOnly ? undefined : new Upkeep(assembly, queue, log);
       this.healer = new Healer(assembly, queue, log);
       this.replicator =
-        upstream && new Replicator(assembly, upstream, queue, { isReadOnly: settings.readOnly, log });
+        upstream &&
+        new Replicator(assembly, upstream, queue, { isReadOnly: settings.readOnly, log, onPushFailed });
     } else if (volume.kind.isFedByPushes) {
       this.gitMount = new GitMount(assembly, settings.storeAsGiven);
     }
@@ -129,22 +147,36 @@ export class Daemon {
     const { number } = volume.tip;
     if (!settings.readOnly && !isAligned(volume))
       await fs.saver.exclusively(() => showIgnored(this.assembly));
+    if (!settings.readOnly) this.noteCleanUnmount = await guardInodeNumbers(volume);
+    await this.noteDuties();
     this.stopListening = await listen(settings.store, (request) => this.answer(request as Request), log);
     mkdirSync(settings.directory, { recursive: true });
     process.on('uncaughtException', (error) => log(`unexpected error: ${describeError(error)}`));
     this.mounted = await driver.mount(fs);
     void this.mounted.ended.then(this.requestStop);
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP'] as const) process.on(signal, this.requestStop);
-    if (settings.auditEveryMs) {
-      const subject = {
-        store: settings.store,
-        location: (settings.cacheBytes && settings.access?.url) || settings.store,
-        volumeId: toHex(volume.head.volumeId),
-      };
-      this.auditor = new Auditor(subject, settings.auditEveryMs, log);
-    }
+    const { store, auditEveryMs: everyMs, readAllEveryMs } = settings;
+    if (everyMs) this.auditor = new Auditor({ store, everyMs, readAllEveryMs }, this.alerts, log);
     for (const notice of this.notices) log(notice);
     log(`mounted ${settings.store} on ${settings.directory} at version ${number} (${settings.driver})`);
+  }
+
+  /** Warns of known damage, and records what `status --check` may expect from now on, also after this mount has ended. */
+  private async noteDuties(): Promise<void> {
+    const { auditEveryMs, readOnly, access } = this.settings;
+    const { checked } = this.alerts;
+    const damage = knownDamage(checked);
+    if (damage) this.notices.push(`warning: ${showDamage(damage)}`);
+    if (this.assembly.volume.hasRescuedRows)
+      this.alerts.damage('rows that are needed to open the store are damaged');
+    const old = readHealth(checked, 'schedule');
+    const pushWithinMs = this.settings.pushWithinMs ?? (access && PUSH_WITHIN_MS.byMount);
+    if (
+      (readOnly && !auditEveryMs) ||
+      (old?.auditEveryMs === auditEveryMs && old?.pushWithinMs === pushWithinMs)
+    )
+      return;
+    await writeHealth(checked, 'schedule', { since: new Date().toISOString(), auditEveryMs, pushWithinMs });
   }
 
   private async answer(request: Request): Promise<unknown> {
@@ -207,6 +239,7 @@ export class Daemon {
       access: settings.access,
       isStuck,
       remoteError: this.replicator?.error,
+      remoteFailingSince: this.replicator?.failingSince,
     };
   }
 
@@ -235,6 +268,7 @@ export class Daemon {
         this.stopListening();
         this.sayAtEnd(await this.assembly.close());
       }
+      this.noteCleanUnmount();
       if (this.mounted) this.log(`unmounted at version ${this.assembly.volume.head.nextVersion - 1}`);
     } catch (error) {
       this.log(`the last changes may not be saved: ${describeError(error)}`);

@@ -4,7 +4,7 @@ import type { OperationQueue } from '../operations/queue.js';
 import { lastPush } from '../operations/transfers.js';
 import { isShared } from '../remote/link.js';
 import { ConflictError } from '../remote/remote.js';
-import { describeError, isExpected, messageOf, UnreachableError } from '../util/errors.js';
+import { describeError, isExpected, messageOf, UnreachableError, type Warn } from '../util/errors.js';
 import { Alarm } from './alarm.js';
 
 /** Saves that come within this time go in one push. */
@@ -23,6 +23,8 @@ const WRITER_LOOK_MS = 10_000;
 export class Replicator {
   /** Why the last attempt failed, if it did. */
   error: string | undefined;
+  /** When the pushes began to fail, in milliseconds since 1970. */
+  failingSince: number | undefined;
   private readonly alarm = new Alarm(() => void this.run());
   private state: 'running' | 'idle' | 'due' = 'due';
   /** The first push is made even with nothing new, since it checks the remote and collects its garbage. */
@@ -34,7 +36,11 @@ export class Replicator {
     private readonly assembly: Assembly,
     private readonly upstream: Upstream,
     private readonly queue: OperationQueue,
-    private readonly how: { readonly isReadOnly: boolean; readonly log: (message: string) => void },
+    private readonly how: {
+      readonly isReadOnly: boolean;
+      readonly log: Warn;
+      readonly onPushFailed: (message: string, since: number) => void;
+    },
   ) {
     this.pulledAt = how.isReadOnly ? performance.now() : -Infinity;
     if (!how.isReadOnly) assembly.events.on('head', () => this.state === 'idle' && this.next('due', PUSH_MS));
@@ -120,7 +126,7 @@ export class Replicator {
     try {
       await (mustPush ? this.push() : this.follow());
       if (this.error) log(`${access.url} is in step again`);
-      [this.error, this.pause] = [undefined, 0];
+      [this.error, this.failingSince, this.pause] = [undefined, undefined, 0];
       if (this.mustPush) this.next('due', PUSH_MS);
       else this.next('idle', this.lookMs);
     } catch (error) {
@@ -128,6 +134,8 @@ export class Replicator {
       if (this.error !== messageOf(error))
         log(`cannot ${mustPush ? 'push' : 'follow'}: ${describeError(error)}`);
       this.error = messageOf(error);
+      if (!this.how.isReadOnly && !this.isPushed)
+        this.how.onPushFailed(this.error, (this.failingSince ??= Date.now()));
       this.pause = Math.min(Math.max(MAX_PAUSE_MS, remote.idlePollMs), PUSH_MS + 1.5 * this.pause);
       this.next(this.mustPush ? 'due' : 'idle', this.pause);
     }

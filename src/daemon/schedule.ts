@@ -1,5 +1,7 @@
 import { execFile } from 'node:child_process';
 import type { FileSystem } from '../fs/filesystem.js';
+import { LiveInode } from '../fs/live-inode.js';
+import { isMidTransaction } from '../fs/sqlite-locks.js';
 import type { Assembly } from '../operations/assemble.js';
 import { describeError, type Warn } from '../util/errors.js';
 import type { AnchoredVolume } from '../volume/opening/anchored-volume.js';
@@ -14,6 +16,10 @@ const DURABLE_MS = 3000;
 
 /** If the committer needs longer than this to catch up, the intent log is synced so that the five seconds still hold. */
 const CATCH_UP_MS = 500;
+
+/** The autosave of a database in mid-transaction is retried this often, for at most this many autosave periods. */
+const RETRY_MS = 100;
+const MAX_POSTPONED_PERIODS = 20;
 
 /** The timers of a mount that commit pending changes, autosave files that stay open, and sync the store. */
 export class Schedule {
@@ -63,14 +69,19 @@ export class Schedule {
   }
 
   private saveOpenFiles(due = performance.now() - this.settings.autosaveMs): void {
-    const { saves } = this.fs;
+    const { saves, tree } = this.fs;
+    const overdue = due - MAX_POSTPONED_PERIODS * this.settings.autosaveMs;
+    let isPostponed = false;
+    const mustWait = (since: number, inode: LiveInode) =>
+      since > overdue && isMidTransaction(tree, inode) && (isPostponed = true);
     try {
-      saves.autosave((since) => since <= due);
+      saves.autosave((since, inode) => since <= due && !mustWait(since, inode));
     } catch (error) {
       this.log(`cannot save an open file: ${describeError(error)}`);
     }
     const { oldest } = saves;
-    if (oldest !== undefined) this.autosave.set(oldest > due ? oldest - due : this.settings.autosaveMs);
+    if (isPostponed) this.autosave.set(RETRY_MS);
+    else if (oldest !== undefined) this.autosave.set(oldest > due ? oldest - due : this.settings.autosaveMs);
   }
 
   private async saveMappedFiles(): Promise<void> {

@@ -21,6 +21,12 @@ export interface DaemonSettings {
   readonly versionsName: Binary;
   readonly autosaveMs: number;
   readonly auditEveryMs?: number;
+  /** The period of the rolling full read that scheduled audits make. */
+  readonly readAllEveryMs?: number;
+  /** After this long, failing pushes raise an alarm. */
+  readonly pushWithinMs?: number;
+  /** The shell command to run on a failure. */
+  readonly onFailure?: string;
   readonly foreground: boolean;
   readonly secrets?: Secrets;
   /** The remote to push to, or whose cache the store is. */

@@ -1,47 +1,51 @@
+import { randomInt } from 'node:crypto';
 import { constants } from 'node:fs';
-import type { Binary } from '../encoding/bytes.js';
+import { type Binary, leadingNumber } from '../encoding/bytes.js';
 import { rankOf } from '../flexlist/node.js';
+import { isAclName, xattrsForMode } from '../format/acl.js';
 import {
   FileType,
-  ROOT,
+  type Inode,
   isDirectory,
   isFile,
   now,
-  type Inode,
   type Place,
+  ROOT,
   type Xattr,
 } from '../format/inode.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import type { Saver, Wait } from '../volume/pipeline/saver.js';
+import { rightsWithAcl } from './acls.js';
 import { attributesOf } from './attributes.js';
 import { Authors } from './authors.js';
-import { Refusal, errnoOf, isRefusal } from './errno.js';
+import { errnoOf, isRefusal, Refusal } from './errno.js';
+import { isInPlace } from './in-place.js';
 import { KernelView } from './kernel-view.js';
 import { dots, storedEntries } from './listing.js';
 import type { LiveInode } from './live-inode.js';
 import { LiveTree } from './live-tree.js';
-import { Namespace, checkName, type NewNode } from './namespace.js';
-import { OpenFiles, checkSize } from './open-files.js';
+import { checkName, Namespace, type NewNode } from './namespace.js';
+import { checkSize, OpenFiles } from './open-files.js';
 import { Prefetcher } from './prefetcher.js';
 import { clearCapabilities, clearSetid } from './privileges.js';
 import { Saves, VERSION_BYTES } from './saves.js';
 import {
-  FIRST_VERSIONS_NODE,
-  VERSIONS_NAME,
   type AttributeChanges,
   type Attributes,
   type Caller,
   type DirectoryEntry,
   type FileSystemEvents,
+  FIRST_VERSIONS_NODE,
   type HandleId,
   type KernelCache,
   type NodeId,
   type Opened,
   type Usage,
+  VERSIONS_NAME,
 } from './types.js';
 import { VersionsFolder } from './versions-folder.js';
-import { withXattr, withoutXattr } from './xattrs.js';
+import { withoutXattr, withXattr } from './xattrs.js';
 
 const VERSIONS_POSITION = 3;
 
@@ -67,6 +71,7 @@ export class FileSystem {
   /** Present if the store fetches missing rows from a remote. */
   readonly prefetcher: Prefetcher | undefined;
   private readonly namespace: Namespace;
+  private readonly generations: { readonly ofVolume: number; readonly ofMount: number };
 
   constructor(
     private readonly volume: WritableVolume,
@@ -76,12 +81,21 @@ export class FileSystem {
   ) {
     this.versionsName = options.versionsName ?? VERSIONS_NAME;
     this.kernel = new KernelView(options.kernelCache);
-    this.tree = new LiveTree(volume, saver, (number) => this.kernel.knows(number), events);
+    this.tree = new LiveTree(
+      volume,
+      saver,
+      {
+        isKnownToKernel: (number) => this.kernel.knows(number),
+        beforeCommit: (changed, actors) => this.saves.publishCompanions(changed, actors),
+      },
+      events,
+    );
     this.saves = new Saves(this.tree, events);
     this.files = new OpenFiles(this.tree, this.saves, this.authors, this.kernel, events);
     this.prefetcher = volume.onDemand && new Prefetcher(volume, volume.onDemand);
     this.versionsFolder = new VersionsFolder(this.tree, () => this.commitChanges(), this.prefetcher);
     this.namespace = new Namespace(this.tree);
+    this.generations = { ofVolume: leadingNumber(volume.head.volumeId, 4), ofMount: randomInt(2 ** 32) };
   }
 
   get isReadOnly(): boolean {
@@ -99,6 +113,18 @@ export class FileSystem {
    */
   get onDemand(): OnDemandReads | undefined {
     return this.volume.onDemand;
+  }
+
+  /**
+   * With the node id, this makes a file handle. A live node means the same file in every mount of the volume, and a
+   * node under `.versions` only in this mount. The kernel wants 0 for the root.
+   */
+  generationOf(node: NodeId): number {
+    return node >= FIRST_VERSIONS_NODE
+      ? this.generations.ofMount
+      : node === ROOT
+        ? 0
+        : this.generations.ofVolume;
   }
 
   /** Runs `work`. `mode` says whether a read of a row that is not fetched yet waits or throws. */
@@ -144,6 +170,8 @@ export class FileSystem {
         { older: ignored, newer: volume.ignoredTree },
       ];
       await this.kernel.treeChanged(volume.nodes, trees, open);
+      if (!this.isReadOnly)
+        await this.kernel.announce(volume.nodes, trees, (place) => this.tree.pathAt(place));
     }
   }
 
@@ -164,7 +192,9 @@ export class FileSystem {
   lookup(place: Place, caller: Caller): Attributes | undefined {
     checkName(place.name);
     let found: Attributes | undefined;
-    if (place.parent >= FIRST_VERSIONS_NODE) {
+    if (place.name === '.' || place.name === '..') {
+      found = this.byHandle(place);
+    } else if (place.parent >= FIRST_VERSIONS_NODE) {
       found = this.versionsFolder.lookup(place.parent, place.name, caller);
     } else {
       this.prefetcher?.enter(this.tree.get(place.parent));
@@ -210,7 +240,10 @@ export class FileSystem {
     const inode = this.changeable(node);
     this.actAs(via.pid);
     if (changes.size !== undefined) this.truncate(inode, changes.size, via);
-    if (changes.mode !== undefined) inode.mode = (inode.mode & ~0o7777) | (changes.mode & 0o7777);
+    if (changes.mode !== undefined) {
+      inode.mode = (inode.mode & ~0o7777) | (changes.mode & 0o7777);
+      inode.xattrs = xattrsForMode(inode.xattrs, inode.mode);
+    }
     if (changes.clearsSetid) clearSetid(inode);
     inode.uid = changes.uid ?? inode.uid;
     inode.gid = changes.gid ?? inode.gid;
@@ -221,11 +254,14 @@ export class FileSystem {
     return this.liveAttributes(inode);
   }
 
-  setXattr(node: NodeId, xattr: Xattr, flags: number, pid = 0): void {
+  setXattr(node: NodeId, xattr: Xattr, flags: number, caller: Caller): void {
     const inode = this.changeable(node);
-    const xattrs = withXattr(inode.xattrs, xattr, flags);
+    const { mode, xattrs } = isAclName(xattr.name)
+      ? rightsWithAcl(inode, xattr, caller)
+      : { mode: inode.mode, xattrs: withXattr(inode.xattrs, xattr, flags) };
     this.saves.claim(VERSION_BYTES + xattr.value.length);
-    this.replaceXattrs(inode, xattrs, pid);
+    this.replaceXattrs(inode, xattrs, caller.pid);
+    inode.mode = mode;
   }
 
   removeXattr(node: NodeId, name: Binary, pid = 0): void {
@@ -242,11 +278,11 @@ export class FileSystem {
   /** Creates and opens a file. Without a name it is an O_TMPFILE. */
   create(
     place: Place,
-    { mode, flags }: { mode: number; flags: number },
+    { mode, flags, umask }: { mode: number; flags: number; umask?: number },
     caller: Caller,
   ): Attributes & Opened {
     const parent = this.growable(place.parent);
-    const node = { mode: FileType.file | (mode & 0o7777), withheld: true };
+    const node = { mode: FileType.file | (mode & 0o7777), umask, withheld: true };
     const inode = place.name
       ? this.namespace.create(place, node, caller)
       : this.namespace.make(parent, node, caller);
@@ -273,12 +309,12 @@ export class FileSystem {
     this.namespace.remove(place, directory);
   }
 
-  rename(from: Place, to: Place, { flags, pid }: { flags: number; pid: number }): void {
+  rename(from: Place, to: Place, { flags, caller }: { flags: number; caller: Caller }): void {
     this.changeable(from.parent);
     this.changeable(to.parent);
     this.refuseVersionsName(from);
-    this.actAs(pid);
-    const saved = this.namespace.rename(from, to, flags);
+    this.actAs(caller.pid);
+    const saved = this.namespace.rename(from, to, flags, caller);
     if (saved.length === 0) return;
     try {
       this.saveRenamed(saved);
@@ -302,7 +338,7 @@ export class FileSystem {
       if (truncates) this.truncateOnOpen(inode, caller);
     }
     const version = node >= FIRST_VERSIONS_NODE ? this.versionsFolder.versionOf(node) : undefined;
-    const opener = flags & constants.O_RDWR ? this.authors.of(caller.pid) : undefined;
+    const opener = flags & constants.O_RDWR || isInPlace(flags) ? this.authors.of(caller.pid) : undefined;
     const handle = this.files.add({ node, inode: this.inode(node), version, opener }, flags, truncates);
     if (!(flags & constants.O_WRONLY))
       this.prefetcher?.open(
@@ -378,6 +414,17 @@ export class FileSystem {
       files: tip.tree.rank + rankOf(ignoredTree) + freeFiles,
       freeFiles,
     };
+  }
+
+  /** The kernel looks up `.` and `..` to open a file handle whose node it no longer holds, as for an NFS client. */
+  private byHandle({ parent: node, name }: Place): Attributes {
+    if (node >= FIRST_VERSIONS_NODE) {
+      if (name === '..') throw new Refusal('ESTALE');
+      return this.versionsFolder.revive(node);
+    }
+    const inode = this.tree.get(node);
+    if (inode.places.length === 0) throw new Refusal('ESTALE');
+    return this.liveAttributes(name === '.' || node === ROOT ? inode : this.tree.get(inode.places[0].parent));
   }
 
   private actAs(thread: number): void {

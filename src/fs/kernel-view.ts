@@ -1,10 +1,12 @@
 import type { List } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
-import { ROOT, isDirectory, type Place } from '../format/inode.js';
-import { isUnreadable } from '../util/errors.js';
-import { changedInodes, placesOnlyIn, type InodeChange } from '../volume/changed-inodes.js';
+import { isDirectory, type Place, ROOT } from '../format/inode.js';
+import { isUnreadable, unless } from '../util/errors.js';
+import { changedInodes, type InodeChange, placesOnlyIn } from '../volume/changed-inodes.js';
+import { parentPath, type Path } from '../volume/tree.js';
+import { isRefusal } from './errno.js';
 import { ReferenceCounts } from './reference-counts.js';
-import { FIRST_VERSIONS_NODE, type Attributes, type KernelCache, type NodeId } from './types.js';
+import { type Attributes, FIRST_VERSIONS_NODE, type KernelCache, type NodeId } from './types.js';
 
 /**
  * With fewer changed inodes than this, each is invalidated on its own and the rest of the kernel's cache
@@ -13,6 +15,9 @@ import { FIRST_VERSIONS_NODE, type Attributes, type KernelCache, type NodeId } f
 const FEW_CHANGES = 256;
 /** How many nodes are invalidated in one call to the driver. */
 const BATCH = 4096;
+
+/** Watchers hear of the changes to this many inodes. After a larger change they hear of the top folder too. */
+const MAX_ANNOUNCED = 1000;
 
 type Trees = { readonly older: List; readonly newer: List };
 
@@ -116,6 +121,31 @@ export class KernelView {
     }
     await cache.invalidate([ROOT, ...open, ...directories.slice(0, BATCH)], []);
     void this.invalidateRest(directories.slice(BATCH));
+  }
+
+  /**
+   * Raises inotify events for what `treeChanged` has invalidated: for each changed or new file, and for each folder that
+   * lost a name. A watch keeps its inode in the kernel, so what the kernel does not hold has no watcher.
+   */
+  async announce(source: LeafSource, trees: readonly Trees[], pathAt: (place: Place) => Path): Promise<void> {
+    const { cache } = this;
+    if (!cache?.announce) return;
+    const paths = new Set<Path>();
+    const add = (place: Place) => unless(isRefusal, () => paths.add(pathAt(place)));
+    let count = 0;
+    unless(isUnreadable, () => {
+      for (const { older, newer } of changesIn(source, trees)) {
+        if (++count > MAX_ANNOUNCED) return paths.add('');
+        if (newer?.number === ROOT) paths.add('');
+        else
+          for (const place of newer?.places ?? [])
+            if (this.knows(place.parent) || this.knows(newer?.number ?? ROOT)) add(place);
+        for (const place of placesOnlyIn(older, newer))
+          if (this.knows(place.parent)) unless(isRefusal, () => paths.add(parentPath(pathAt(place))));
+      }
+      return paths;
+    });
+    if (paths.size > 0) await cache.announce([...paths]);
   }
 
   /**

@@ -31,11 +31,20 @@ export function differsIn(
   return older?.data !== newer?.data || !sameList(older?.weighedList, newer?.weighedList);
 }
 
+/** What the live tree asks of its filesystem. */
+export interface TreeOwner {
+  isKnownToKernel(number: InodeNumber): boolean;
+  /** May add more changes to a version that is about to be made. `actors` have made those so far. */
+  beforeCommit(changed: ReadonlySet<LiveInode>, actors: Iterable<Author>): void;
+}
+
 /** The tree that the mount shows: the tip's tree and the ignored tree, plus the changes that neither holds yet. */
 export class LiveTree {
   readonly lostRules = new LostRules();
   /** The author of the pending changes. */
   private author = NOBODY;
+  /** The processes that have made the pending changes, by id. They all run the author's program, or made only folders. */
+  private readonly actors = new Map<number | undefined, Author>();
   private hasOnlyNewFolders = false;
   private readonly changed = new Set<LiveInode>();
   /** Inodes that have been saved, and that the tip may still lack because the committer is behind. */
@@ -52,7 +61,7 @@ export class LiveTree {
   constructor(
     readonly volume: WritableVolume,
     readonly saver: Saver,
-    private readonly isKnownToKernel: (number: InodeNumber) => boolean,
+    private readonly owner: TreeOwner,
     private readonly events: FileSystemEvents,
   ) {}
 
@@ -86,6 +95,8 @@ export class LiveTree {
     } else {
       this.author = { ...this.author, processId: author.processId };
     }
+    if (!this.hasChanges) this.actors.clear();
+    this.actors.set(author.processId, author);
     this.hasOnlyNewFolders = change === 'mkdir' && (onlyFolders || !this.hasChanges);
   }
 
@@ -139,7 +150,7 @@ export class LiveTree {
     const inode = this.held.get(number);
     if (!inode || inode.opens > 0 || inode.unsaved || inode.withheldNames > 0) return;
     if (this.changed.has(inode) || this.saved.has(inode)) return;
-    if (inode.places.length === 0 && this.isKnownToKernel(number)) return;
+    if (inode.places.length === 0 && this.owner.isKnownToKernel(number)) return;
     // An edited list of names can never be evicted, so such a directory is loaded from the tip again.
     if (inode.places.length === 0 || inode.nameEdits > 0) this.cache.delete(number);
     else this.cache.set(number, inode);
@@ -191,6 +202,7 @@ export class LiveTree {
   commit(cause: Cause): void {
     const { changed, lostRules, author } = this;
     if (changed.size === 0) return;
+    this.owner.beforeCommit(changed, this.actors.values());
     lostRules.noteSaved(changed);
     const inodes = [...changed].map((inode) => inode.saved());
     this.saver.save({ author, cause, inodes, keepsIgnored: lostRules.folders.size > 0 });

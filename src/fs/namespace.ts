@@ -1,18 +1,26 @@
+import { constants } from 'node:fs';
 import type { Binary } from '../encoding/bytes.js';
-import { ROOT, isDirectory, newInode, now, type Place, type Time } from '../format/inode.js';
+import { isDirectory, newInode, now, type Place, ROOT, type Time } from '../format/inode.js';
 import { NAME_MAX } from '../format/names.js';
+import { inheritedRights } from './acls.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
-import { FIRST_VERSIONS_NODE, LINK_MAX, type Caller } from './types.js';
+import { type Caller, FIRST_VERSIONS_NODE, LINK_MAX } from './types.js';
 
 const SETGID = 0o2000;
 
 export const RENAME_NOREPLACE = 1;
 const RENAME_EXCHANGE = 2;
 
+/** Leaves a whiteout, which is overlayfs's mark of a deleted name, in the place of the old name. */
+const RENAME_WHITEOUT = 4;
+const WHITEOUT: NewNode = { mode: constants.S_IFCHR, device: 0 };
+
 export interface NewNode {
   readonly mode: number;
+  /** The caller's umask, unless the kernel has applied it. */
+  readonly umask?: number;
   readonly device?: number;
   readonly target?: Binary;
   /** True for a file that is created and opened in one call. See `LiveInode.withheld`. */
@@ -43,10 +51,15 @@ export class Namespace {
     const number = this.tree.volume.allocateInode();
     if (number >= FIRST_VERSIONS_NODE) throw new Refusal('ENOSPC');
     const inherits = (parent.mode & SETGID) !== 0;
-    const mode = inherits && isDirectory(node) ? node.mode | SETGID : node.mode;
+    const { mode, xattrs } = inheritedRights(
+      parent,
+      inherits && isDirectory(node) ? node.mode | SETGID : node.mode,
+      node.umask ?? 0,
+    );
     const inode = new LiveInode(
       newInode(number, mode, inherits ? { uid: caller.uid, gid: parent.gid } : caller),
     );
+    inode.xattrs = xattrs;
     inode.device = node.device ?? 0;
     inode.target = node.target ?? '';
     inode.withheld = node.withheld ?? false;
@@ -75,12 +88,13 @@ export class Namespace {
   }
 
   /** Renames. If that replaced a file, it counts as a save and the moved inodes are returned, else none. */
-  rename(from: Place, to: Place, flags: number): LiveInode[] {
-    if (flags !== 0 && flags !== RENAME_NOREPLACE && flags !== RENAME_EXCHANGE) throw new Refusal('EINVAL');
+  rename(from: Place, to: Place, flags: number, caller: Caller): LiveInode[] {
+    if (flags !== RENAME_EXCHANGE && flags & ~(RENAME_NOREPLACE | RENAME_WHITEOUT))
+      throw new Refusal('EINVAL');
     const source = this.existing(from);
     const exchange = flags === RENAME_EXCHANGE;
     const target = exchange ? this.existing(to) : this.find(to);
-    if (target && flags === RENAME_NOREPLACE) throw new Refusal('EEXIST');
+    if (target && flags & RENAME_NOREPLACE) throw new Refusal('EEXIST');
     if (target === source) return [];
     this.checkNoLoop(source, to);
     if (!target) this.checkFree(to);
@@ -88,6 +102,8 @@ export class Namespace {
     else this.checkRemovable(target, isDirectory(source));
     if (target && !exchange) this.tree.prepareToUnlink(target);
 
+    const whiteout =
+      flags & RENAME_WHITEOUT ? this.make(this.tree.get(from.parent), WHITEOUT, caller) : undefined;
     const time = now();
     const involved = [source, target ?? source, this.tree.get(from.parent), this.tree.get(to.parent)];
     const before = involved.map((inode) => ({ ...inode }));
@@ -96,6 +112,7 @@ export class Namespace {
       this.detach(from, source, time);
       this.attach(to, source, time);
       if (target && exchange) this.attach(from, target, time);
+      if (whiteout) this.attach(from, whiteout, time);
     } catch (error) {
       // Undo the partial rename, so that an unreadable node cannot leave the file with neither name.
       for (const [index, inode] of involved.entries()) Object.assign(inode, before[index]);

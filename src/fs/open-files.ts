@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
 import { ReadAhead } from '../blocks/read-ahead.js';
-import { rankOf, type List } from '../flexlist/node.js';
+import { type List, rankOf } from '../flexlist/node.js';
 import type { Inode } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
@@ -11,8 +11,9 @@ import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
 import { clearCapabilities, clearSetid, setidBitsOf } from './privileges.js';
 import { recentFactsOf } from './processes.js';
-import { VERSION_BYTES, type Saves } from './saves.js';
-import { MAX_FILE_SIZE, type Caller, type FileSystemEvents, type HandleId, type NodeId } from './types.js';
+import { type Saves, VERSION_BYTES } from './saves.js';
+import { isMidTransaction } from './sqlite-locks.js';
+import { type Caller, type FileSystemEvents, type HandleId, MAX_FILE_SIZE, type NodeId } from './types.js';
 
 const FALLOC_KEEP_SIZE = 0x01;
 const FALLOC_PUNCH_HOLE = 0x02;
@@ -135,6 +136,7 @@ export class OpenFiles {
     if (inode instanceof LiveInode) {
       inode.opens++;
       this.tree.hold(inode);
+      this.saves.inPlace.add(inode, this.nextHandle, flags, opener);
     }
     if (flags & constants.O_RDWR) this.events.mappable();
     return this.nextHandle++;
@@ -245,6 +247,8 @@ export class OpenFiles {
     const { writers, inode } = handle;
     if (writers.length === 0 || inode.places.length === 0) return;
     const closer = processOf(pid);
+    // An unknown closer may be such a child, which must not cut a database's transaction in two.
+    if (closer === 0 && isMidTransaction(this.tree, inode as LiveInode)) return;
     if (closer === 0 || writers.includes(closer) || writers.includes(0)) this.save(handle);
   }
 
@@ -267,6 +271,7 @@ export class OpenFiles {
         this.saves.save(inode);
       }
     } finally {
+      this.saves.inPlace.remove(inode, id);
       this.tree.release(inode.number);
     }
   }

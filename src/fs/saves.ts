@@ -3,8 +3,10 @@ import type { Author } from '../format/version.js';
 import { isExpected } from '../util/errors.js';
 import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
 import type { FileWriter } from '../volume/file-writer.js';
+import { InPlaceFiles } from './in-place.js';
 import type { LiveInode, Unsaved } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
+import { isMidTransaction } from './sqlite-locks.js';
 import type { FileSystemEvents } from './types.js';
 
 /** The limit on the written bytes that all files together may buffer in memory. */
@@ -15,6 +17,7 @@ export const VERSION_BYTES = 4096;
 
 /** Tracks the files that have unsaved writes, and turns those writes into versions. */
 export class Saves {
+  readonly inPlace = new InPlaceFiles();
   /** The files with unsaved writes, in the order of their first write. */
   private readonly unsaved = new Set<LiveInode>();
   /**
@@ -80,6 +83,12 @@ export class Saves {
     inode.hasNewContent = true;
     this.drop(inode);
     this.tree.change(inode);
+  }
+
+  /** Publishes the files that must be in the same version as the pending changes. `InPlaceFiles` says which and why. */
+  publishCompanions(changed: Iterable<LiveInode>, actors: Iterable<Author>): void {
+    for (const inode of this.inPlace.companions(this.unsaved, changed, actors))
+      if (!isMidTransaction(this.tree, inode)) this.publish(inode);
   }
 
   /** Makes a version that holds the file as it is now. */

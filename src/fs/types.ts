@@ -91,6 +91,8 @@ export interface KernelCache {
   invalidate(nodes: readonly NodeId[], names: readonly Place[]): Promise<void>;
   /** Expires every cached name in one step; false if the kernel cannot. */
   expireAllNames(): Promise<boolean>;
+  /** Raises an inotify event for each path, which starts at the top folder. Absent if the driver cannot. */
+  announce?(paths: readonly Binary[]): Promise<void>;
 }
 
 /** Events that the filesystem reports to its owner, which decides when pending changes are committed. */

@@ -1,7 +1,9 @@
 import type { Binary } from '../encoding/bytes.js';
+import { ACCESS_ACL, xattrsForMode } from '../format/acl.js';
 import { FileType, type Inode, isDirectory, isFile, newInode, ROOT, type Time } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
+import { BoundedCache } from '../util/bounded-cache.js';
 import { FlexfsError, isUnreadable, unless } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { history } from '../volume/history/history.js';
@@ -9,7 +11,7 @@ import { LATEST, namedVersion, selectVersion } from '../volume/history/select.js
 import type { Wait } from '../volume/pipeline/saver.js';
 import type { Tree } from '../volume/tree.js';
 import { attributesOf } from './attributes.js';
-import { Browser, GENERATED_NAMES, type Route } from './browsing/browser.js';
+import { Browser, GENERATED_NAMES, isGeneratedName, type Route } from './browsing/browser.js';
 import { type GeneratedFolder, positioned } from './browsing/generated.js';
 import { Refusal } from './errno.js';
 import { dots, storedEntries } from './listing.js';
@@ -36,10 +38,13 @@ const FIRST_GENERATED_POSITION = 4;
 const FIRST_VERSION_POSITION = 16;
 const FIRST_TAG_POSITION = 2 ** 40;
 
+/** At least half this many forgotten files can be opened by their handles. */
+const KEPT_HANDLES = 20_000;
+
 type VersionsNode =
   /** The `.versions` of a live directory. */
   | { readonly kind: 'list'; readonly directory: InodeNumber }
-  /** `@dates` or `@files` of a live directory, or a folder in one of them. */
+  /** `@dates`, `@files` or `@samba` of a live directory, or a folder in one of them. */
   | { readonly kind: 'generated'; readonly directory: InodeNumber; readonly route: Route }
   /** A symlink from `latest`, a tag or a time to a number. */
   | { readonly kind: 'alias'; readonly version: Version; readonly target: Binary }
@@ -51,6 +56,8 @@ type VersionsNode =
       readonly kind: 'old';
       readonly directory: InodeNumber;
       readonly top: InodeNumber;
+      /** Tells apart the paths that lead to `top`, since the kernel allows a directory only one. */
+      readonly way: string;
       readonly version: VersionNumber;
       tree: Tree;
       readonly inode: InodeNumber;
@@ -70,6 +77,11 @@ function timeOf({ time }: Version): Time {
 export class VersionsFolder {
   private readonly nodes = new Map<NodeId, VersionsNode & { key: string }>();
   private readonly ids = new Map<string, NodeId>();
+  /** Old files that the kernel has forgotten, which a file handle may ask for again. */
+  private readonly forgotten = new BoundedCache<
+    NodeId,
+    Omit<OldNode, 'tree'> & { key: string; tree: undefined }
+  >(KEPT_HANDLES);
   private nextId = FIRST_VERSIONS_NODE;
   private readonly browser: Browser;
 
@@ -131,7 +143,12 @@ export class VersionsFolder {
     const common = { atime: time, mtime: time, ctime: time, places: [{ parent: ROOT, name: '' }] };
     if (node.kind !== 'alias') {
       const number = node.kind === 'list' ? node.directory : id % 2 ** 32;
-      return { ...newInode(number, FileType.directory | (owner.mode & 0o555), owner), ...common };
+      const mode = FileType.directory | (owner.mode & 0o555);
+      const xattrs = xattrsForMode(
+        owner.xattrs.filter(({ name }) => name === ACCESS_ACL),
+        mode,
+      );
+      return { ...newInode(number, mode, owner), ...common, xattrs };
     }
     const { number } = node.version;
     return {
@@ -165,8 +182,7 @@ export class VersionsFolder {
     this.prefetcher?.enter(folder, node.tree);
     const inode = node.tree.child(folder, name);
     if (!inode) return undefined;
-    // The kernel allows a directory only one name, so each path to it gets its own node.
-    const way = isDirectory(inode) ? ` via ${node.directory} ${node.top}` : '';
+    const way = isDirectory(inode) ? node.way : '';
     return this.attributes(
       this.intern(`${node.version} ${inode.number}${way}`, { ...node, inode: inode.number }),
     );
@@ -207,6 +223,18 @@ export class VersionsFolder {
     const node = this.nodes.get(id);
     if (node && this.ids.get(node.key) === id) this.ids.delete(node.key);
     this.nodes.delete(id);
+    // The node's tree would keep its nodes in memory, so it is found again when it is needed.
+    if (node?.kind === 'old') this.forgotten.set(id, { ...node, tree: undefined });
+  }
+
+  /** The attributes of a node that the kernel may have forgotten. */
+  revive(id: NodeId): Attributes {
+    const { versions } = this.live.volume;
+    const node = this.nodes.has(id) ? undefined : this.forgotten.get(id);
+    const version = node && versions.find(node.version);
+    const tree = version && versions.treeOf(version);
+    if (node && tree?.find(node.inode)) this.nodes.set(id, { ...node, tree });
+    return this.attributes(id);
   }
 
   /**
@@ -221,7 +249,7 @@ export class VersionsFolder {
   private lookupVersion(directory: InodeNumber, name: Binary, caller: Caller): Attributes | undefined {
     this.commitChanges();
     const { volume } = this.live;
-    const named = GENERATED_NAMES.includes(name) ? namedVersion(volume, name) : null;
+    const named = isGeneratedName(name) ? namedVersion(volume, name) : null;
     if (named === undefined) return this.generatedAt(directory, [name]);
     let version: Version;
     try {
@@ -240,6 +268,7 @@ export class VersionsFolder {
     const found = this.generated(node)?.lookup(name, caller);
     if (!found) return undefined;
     if (found.kind === 'folder') return this.generatedAt(directory, [route[0], name]);
+    if (found.kind === 'tree') return this.topOf(directory, found.version, caller, name);
     if (found.kind === 'link') return this.alias(found.version, `../../${found.version.number}`);
     const old = this.oldTop(directory, found.version, caller);
     const folder = old?.tree.inode(old.top);
@@ -266,19 +295,32 @@ export class VersionsFolder {
   }
 
   /** What had a live directory's path in a version. */
-  private oldTop(directory: InodeNumber, version: Version, caller: Caller): OldNode | undefined {
+  private oldTop(directory: InodeNumber, version: Version, caller: Caller, alias = ''): OldNode | undefined {
     const path = this.live.pathOf(this.live.get(directory));
     if (path === undefined) return undefined;
     const tree = this.live.volume.versions.treeOf(version);
     const top = folderFor(tree, path, caller)?.number;
     return top === undefined
       ? undefined
-      : { kind: 'old', directory, top, version: version.number, tree, inode: top };
+      : {
+          kind: 'old',
+          directory,
+          top,
+          way: ` via ${directory} ${top} ${alias}`,
+          version: version.number,
+          tree,
+          inode: top,
+        };
   }
 
-  private topOf(directory: InodeNumber, version: Version, caller: Caller): Attributes | undefined {
-    const old = this.oldTop(directory, version, caller);
-    const id = old && this.intern(`${old.version} ${old.top} via ${directory} ${old.top}`, old);
+  private topOf(
+    directory: InodeNumber,
+    version: Version,
+    caller: Caller,
+    alias?: Binary,
+  ): Attributes | undefined {
+    const old = this.oldTop(directory, version, caller, alias);
+    const id = old && this.intern(`${old.version} ${old.top}${old.way}`, old);
     return id === undefined ? undefined : { ...this.attributes(id), volatile: true };
   }
 

@@ -1,5 +1,6 @@
 /** The rules for setting, removing and listing extended attributes. */
 import type { Binary } from '../encoding/bytes.js';
+import { isAclName } from '../format/acl.js';
 import type { Xattr } from '../format/inode.js';
 import { Refusal } from './errno.js';
 
@@ -9,9 +10,8 @@ const XATTR_REPLACE = 2;
 /** The limit for all of a file's attributes together: the largest value that Linux allows, plus some room. */
 const MAX_XATTR_BYTES = 80 * 1024;
 
-/** `system.*` is unsupported because it holds ACLs, which would be stored but not enforced. */
 export function isSupported(name: Binary): boolean {
-  return /^(user|trusted|security)\./.test(name);
+  return /^(user|trusted|security)\./.test(name) || isAclName(name);
 }
 
 /** The answer to listxattr. */
@@ -36,6 +36,6 @@ export function withXattr(xattrs: readonly Xattr[], xattr: Xattr, flags: number)
 export function withoutXattr(xattrs: readonly Xattr[], name: Binary): Xattr[] {
   if (!isSupported(name)) throw new Refusal('EOPNOTSUPP');
   const others = xattrs.filter((xattr) => xattr.name !== name);
-  if (others.length === xattrs.length) throw new Refusal('ENODATA');
+  if (others.length === xattrs.length && !isAclName(name)) throw new Refusal('ENODATA');
   return others;
 }

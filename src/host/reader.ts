@@ -156,11 +156,7 @@ export class HostReader {
     let kept: Xattr[] = [];
     for (const xattr of unless(isUnsupported, () => this.calls?.xattrsOf(at)) ?? []) {
       const more = unless(isRefusal, () => withXattr(kept, xattr, 0));
-      if (!more)
-        this.omissions.note(
-          xattr.name.startsWith('system.posix_acl') ? 'the ACL of' : 'an extended attribute of',
-          this.here,
-        );
+      if (!more) this.omissions.note('an extended attribute of', this.here);
       kept = more ?? kept;
     }
     return kept;

@@ -20,12 +20,12 @@ import type { DataRow } from '../store/rows.js';
 import { walNotice } from '../store/sqlite/file.js';
 import { WriterLock } from '../store/sqlite/lock.js';
 import type { Store, StoreOptions } from '../store/store.js';
-import { describeError, type Warn } from '../util/errors.js';
+import { DamageError, describeError, type Warn } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { canonicalPath, isAccessible } from '../util/system.js';
 import { AnchoredVolume } from '../volume/opening/anchored-volume.js';
 import { checkedHead } from '../volume/opening/heads.js';
-import { openToRead, type OpenOptions, type OpenVolume } from '../volume/opening/open.js';
+import { type OpenOptions, openToRead, type OpenVolume } from '../volume/opening/open.js';
 import { canBeOpened } from '../volume/opening/salvage.js';
 import { DirectSaver } from '../volume/pipeline/direct-saver.js';
 import type { Saver } from '../volume/pipeline/saver.js';
@@ -39,9 +39,9 @@ export interface Upstream {
   readonly cache?: Cache;
 }
 
-/** `head` is emitted after each new head, and each save that the committer will give one, and `rescued` after a damaged row was read from elsewhere. The other events are those of `FileSystemEvents`. */
+/** `head` is emitted after each new head, and each save that the committer will give one, and `rescued` after a damaged row was read from elsewhere. `damage` follows that too, and any request that met damage. The other events are those of `FileSystemEvents`. */
 export type AssemblyEvents = EventEmitter<
-  Record<'head' | 'rescued' | 'changed' | 'unsaved' | 'mappable', []>
+  Record<'head' | 'rescued' | 'changed' | 'unsaved' | 'mappable', []> & { damage: [message: string] }
 >;
 
 /** A volume with a filesystem over it, ready to be mounted or to have operations applied to it. */
@@ -113,6 +113,7 @@ class Connector {
       if (this.rescues++ === 0) onFault(`${what}; ${repairAdvice(this.path)}`);
       else if (workload === 'mount' && this.rescues < LOGGED_RESCUES) onFault(what);
       this.events?.emit('rescued');
+      this.events?.emit('damage', what);
     };
     return {
       warn,
@@ -177,8 +178,11 @@ async function fileSystemOver(
     changed: () => events.emit('changed'),
     unsaved: () => events.emit('unsaved'),
     mappable: () => events.emit('mappable'),
-    fault: (context, error) =>
-      options.warn?.(`${decodeName(context)}: ${describeError(withRepairAdvice(error, volume.path))}`),
+    fault(context, error) {
+      const message = `${decodeName(context)}: ${describeError(withRepairAdvice(error, volume.path))}`;
+      options.warn?.(message);
+      if (error instanceof DamageError) events.emit('damage', message);
+    },
   };
   return new FileSystem(volume, saver, listener, options.fs);
 }
@@ -246,9 +250,13 @@ export interface Snapshot extends Pick<OpenVolume, 'volume' | 'anchor'> {
   close(): Promise<void>;
 }
 
-async function openSnapshot(path: string, options: AssemblyOptions): Promise<Snapshot> {
+async function openSnapshot(
+  path: string,
+  options: AssemblyOptions,
+  events?: AssemblyEvents,
+): Promise<Snapshot> {
   const { unlock, judged, beforeJudging } = options;
-  const connector = new Connector(path, options);
+  const connector = new Connector(path, options, events);
   try {
     const store = await connector.storeOptions();
     const { volume, anchor, notice } = await openToRead(path, { unlock, judged, beforeJudging, store });
@@ -282,13 +290,13 @@ async function openReader(givenPath: string, options: AssemblyOptions): Promise<
   const path = canonicalPath(givenPath);
   let lock = isAccessible(dirname(path), constants.W_OK) ? WriterLock.take(path) : undefined;
   try {
-    const snapshot = await openSnapshot(givenPath, options);
+    const events: AssemblyEvents = new EventEmitter();
+    const snapshot = await openSnapshot(givenPath, options, events);
     const { volume, anchor, notices } = snapshot;
     if (volume.kind.isFedByPushes) {
       lock?.release();
       lock = undefined;
     }
-    const events: AssemblyEvents = new EventEmitter();
     const close = async () => void (await snapshot.close().finally(() => lock?.release()));
     return {
       volume,

@@ -3,11 +3,11 @@
  * not in the store, because a tampered store could name a URL that would then be sent the user's token.
  */
 import { randomUUID } from 'node:crypto';
-import { readFileSync, rmSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { toHex } from '../encoding/bytes.js';
 import type { Head } from '../format/head.js';
 import type { Store } from '../store/store.js';
-import { stateFile, writeStateFile } from '../util/state-directory.js';
+import { readStateFile, stateFile, writeStateFile } from '../util/state-directory.js';
 
 /** The last head that both the store and a remote had. */
 export interface Shared {
@@ -28,14 +28,8 @@ export interface Links {
 }
 
 export function readLinks(storePath: string, head?: Head): Links | undefined {
-  try {
-    const links = JSON.parse(readFileSync(stateFile(storePath, 'remote'), 'utf8')) as Links;
-    return links.url && links.shared && (!head || links.volumeId === toHex(head.volumeId))
-      ? links
-      : undefined;
-  } catch {
-    return undefined;
-  }
+  const links = readStateFile<Links>(stateFile(storePath, 'remote'));
+  return links?.url && links.shared && (!head || links.volumeId === toHex(head.volumeId)) ? links : undefined;
 }
 
 /** True if the remote has had exactly this head, so that the store has nothing to push. */

@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { chmodSync, mkdirSync } from 'node:fs';
+import { chmodSync, mkdirSync, readFileSync } from 'node:fs';
 import { open, rename } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { dirname, isAbsolute, join } from 'node:path';
@@ -22,7 +22,19 @@ export function prepareStateDirectory(): string {
 /** The file that holds one kind of state for the store at `storePath`, which may be a URL. */
 export function stateFile(
   storePath: string,
-  kind: 'anchor' | 'log' | 'sock' | 'audit' | 'remote' | 'cache' | 'loss' | 'disk',
+  kind:
+    | 'anchor'
+    | 'log'
+    | 'sock'
+    | 'audit'
+    | 'remote'
+    | 'cache'
+    | 'loss'
+    | 'disk'
+    | 'mounted'
+    | 'damage'
+    | 'schedule'
+    | 'reading',
 ): string {
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);
 }
@@ -30,6 +42,15 @@ export function stateFile(
 /** `path` must be canonical. */
 export function isStateFile(path: string): boolean {
   return dirname(path) === canonicalPath(stateDirectory());
+}
+
+/** The content of a state file that flexfs can do without, or undefined if it is missing or unreadable. */
+export function readStateFile<Value>(file: string): Value | undefined {
+  try {
+    return (JSON.parse(readFileSync(file, 'utf8')) as Value | null) ?? undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /**

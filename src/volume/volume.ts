@@ -231,6 +231,10 @@ export class Volume implements WritableVolume {
     return this.nextInode++;
   }
 
+  skipInodesTo(number: InodeNumber): void {
+    this.nextInode = Math.max(this.nextInode, number);
+  }
+
   /**
    * Throws unless the store has room. A read-only snapshot skips the check, since its drafts are never
    * stored.

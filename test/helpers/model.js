@@ -107,7 +107,8 @@ function applyToBench(bench, { kind, path, other, n }) {
   if (kind === 'save' || kind === 'patch')
     return bench.save(path, bytesFrom(n, n + 1), kind === 'save' ? undefined : n % 5000);
   if (kind === 'unlink' || kind === 'rmdir') return fs.remove(bench.place(path), kind === 'rmdir');
-  if (kind === 'rename') return fs.rename(bench.place(path), bench.place(other), { flags: 0, pid: 0 });
+  if (kind === 'rename')
+    return fs.rename(bench.place(path), bench.place(other), { flags: 0, caller: CALLER });
   const node = bench.node(path);
   if (node === undefined) throw new Refusal('ENOENT');
   if (kind === 'link') return fs.link(node, bench.place(other));

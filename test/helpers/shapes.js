@@ -2,7 +2,7 @@
 import { planPrune } from '../../dist/volume/retention/plan.js';
 import { prune } from '../../dist/volume/retention/prune.js';
 import { createBranch, switchBranch } from '../../dist/volume/labels.js';
-import { interrupted } from './volume.js';
+import { CALLER, interrupted } from './volume.js';
 
 /** Makes versions in a workbench, and remembers each as `{ files, parent }`, where `files` maps paths to bytes. */
 export class Author {
@@ -37,7 +37,7 @@ export class Author {
     dice.bytes(30).copy(data, dice.below(data.length - 30));
     const handle = bench.openFile('temporary');
     bench.fs.files.write({ handle, offset: 0, data, pid: 0 });
-    bench.fs.rename(bench.place('temporary'), bench.place(path), { flags: 0, pid: 0 });
+    bench.fs.rename(bench.place('temporary'), bench.place(path), { flags: 0, caller: CALLER });
     bench.fs.files.release(handle);
     return this.#add(bench.volume.tip.number, { files: new Map(this.files).set(path, data) });
   }

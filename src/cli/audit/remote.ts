@@ -24,7 +24,7 @@ export interface RemoteAudit {
   readonly path: Path;
   readonly root: Hash | undefined;
   run(prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun>;
-  conclude(run: AuditRun, scope: Scope, subject: Subject): void;
+  conclude(run: AuditRun, scope: Scope, subject: Subject): Promise<void>;
 }
 
 /**
@@ -69,7 +69,7 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
     const traffic = { ...remote.traffic };
     // A view lets the report name the damaged files, but the report can do without.
     if (!ok) view ??= await look().catch(() => undefined);
-    audit.conclude(run, scope, {
+    await audit.conclude(run, scope, {
       location: remote.url,
       newestRoot: head.layer2.hash,
       anchor,

@@ -90,8 +90,8 @@ function unsignedLine({ unsigned }: Removed, { store, trustsUnsigned }: Asked): 
   return [printable(trustsUnsigned ? what : `${what}. ${how}`)];
 }
 
-/** Prints the result, and sets the exit code. */
-export function reportRepair(asked: Asked, result: RepairResult): void {
+/** Prints the result, and sets the exit code. Returns true if no damage is left but accepted loss. */
+export function reportRepair(asked: Asked, result: RepairResult): boolean {
   const {
     verification,
     removed = NOTHING_REMOVED,
@@ -152,4 +152,5 @@ export function reportRepair(asked: Asked, result: RepairResult): void {
             `The store can be used as it is. ${command} --from URL tries a replica, and --accept-loss accepts the loss`,
           ),
   );
+  return ok;
 }

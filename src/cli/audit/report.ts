@@ -58,7 +58,10 @@ export interface Audited {
 }
 
 /** Prints the result, sets the exit code, and returns the JSON. */
-export function reportAudit(options: { json: boolean }, audited: Audited) {
+export function reportAudit(
+  options: { json: boolean; quiet?: boolean },
+  audited: Audited & { readonly unread?: readonly Finding[] },
+) {
   const {
     scope,
     loss,
@@ -69,12 +72,14 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
     volume,
     traffic,
     acceptedSamples = 0,
+    unread = [],
   } = audited;
-  const ok = outcomes.every((outcome) => outcome.ok);
+  const isSampleSound = outcomes.every((outcome) => outcome.ok);
+  const ok = isSampleSound && unread.length === 0;
   const walks = outcomes.flatMap((outcome) => outcome.walk ?? []);
   const walk = walks.at(0);
   const failures = outcomes.flatMap((outcome) => outcome.failures);
-  const findings = findingsOf(failures, volume);
+  const findings = [...findingsOf(failures, volume), ...unread];
   const claims = claimsOf(scope, walks, loss);
   const result = {
     ok,
@@ -100,7 +105,7 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
         ...claimLines(claims, { ...scope, version: result.version as number, loss }),
       ]
     : [
-        `${paint('red', 'Audit FAILED')}: ${walk ? `damage in ${failures.length} of ${showCount(taken, 'place')} checked` : 'the proof was refused'}`,
+        `${paint('red', 'Audit FAILED')}: ${isSampleSound ? 'the full read met damage' : walk ? `damage in ${failures.length} of ${showCount(taken, 'place')} checked` : 'the proof was refused'}`,
         ...findings.slice(0, SHOWN_FINDINGS).map(findingLine),
         ...(findings.length > SHOWN_FINDINGS ? [`  and ${findings.length - SHOWN_FINDINGS} more`] : []),
         walk
@@ -112,6 +117,7 @@ export function reportAudit(options: { json: boolean }, audited: Audited) {
       ? `one combined block for ${showCount(result.taggedBlocks, 'block')}`
       : 'the sampled blocks';
   const made = result.proveMs === null ? '' : `made in ${result.proveMs} ms and `;
+  if (ok && options.quiet) return result;
   report(
     options,
     result,

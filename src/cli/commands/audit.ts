@@ -1,23 +1,28 @@
 import type { TagKey } from '../../audit/tags.js';
 import type { Hash } from '../../encoding/bytes.js';
+import { parseDuration } from '../../encoding/quantities.js';
 import { readTrusted } from '../../operations/client/read.js';
 import type { Access } from '../../remote/remote.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
+import { noteDamage } from '../../trust/health.js';
 import { writeLastAudit } from '../../trust/last-audit.js';
 import { percent } from '../../util/job.js';
 import {
-  localProver,
-  runAudit,
   type AuditRun,
+  localProver,
   type Prover,
+  runAudit,
   type Scope,
 } from '../../volume/checks/auditing.js';
+import type { Finding } from '../../volume/checks/findings.js';
+import { stepOfFullRead } from '../../volume/checks/full-read.js';
 import { storedTagKey } from '../../volume/checks/tagging.js';
 import { faultsMetBy } from '../../volume/checks/verify.js';
 import { settingsOf } from '../../volume/settings.js';
+import { Volume } from '../../volume/volume.js';
 import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit/options.js';
 import { reportAudit, type Subject } from '../audit/report.js';
-import { defineCommand } from '../command.js';
+import { defineCommand, flag, text } from '../command.js';
 import { notify } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { terminal } from '../terminal.js';
@@ -48,22 +53,43 @@ export const command = defineCommand({
     ['audit https://host/work', 'Audit a remote against what this machine last saw of it'],
     ['audit work.flexfs --root ROOT', 'Audit as a third party, who has only the root hash'],
   ],
-  options: (cli) => withAuditOptions(cli),
+  options: (cli) =>
+    withAuditOptions(cli)
+      .option('quiet', flag('Print nothing if the audit passes'))
+      .option(
+        'read-all-every',
+        text(
+          'Also read a share of the data in full, so that repeated audits read all of it in this time, such as 30d',
+        ),
+      )
+      .conflicts('read-all-every', ['root', 'at', 'versions', 'path']),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
     const run = runner(root);
     const loss = lossOf(options);
     const target = auditTarget(options);
     const { path } = target;
+    const periodMs =
+      options.readAllEvery === undefined
+        ? undefined
+        : parseDuration('--read-all-every', options.readAllEvery);
+    const readShare = async (volume: Volume) => (periodMs ? stepOfFullRead(volume, periodMs) : []);
+    let unread: readonly Finding[] = [];
 
-    const conclude = (
+    const conclude = async (
       done: AuditRun,
       scope: Scope,
       { location, newestRoot, anchor, ...more }: Subject,
-    ): void => {
+    ): Promise<void> => {
       if (scope.root !== newestRoot)
         notify('the store has gone on since that root; its newer versions are not covered');
-      const { ok, version, samples, tree, history } = reportAudit(options, { ...done, ...more, scope, loss });
+      const { ok, version, samples, tree, history } = reportAudit(options, {
+        ...done,
+        ...more,
+        scope,
+        loss,
+        unread,
+      });
       // Do not record a partial audit that passed: it would hide a full audit that failed.
       if (!anchor || (ok && !(tree && history && scope.first === undefined))) return;
       writeLastAudit(location, {
@@ -73,9 +99,13 @@ export const command = defineCommand({
         version,
         samples,
       });
+      if (!ok) await noteDamage({ location, volumeId: anchor.volumeId }, 'an audit failed');
     };
-    const auditAt = async (access: Access) =>
-      (await import('../audit/remote.js')).auditRemote(access, { options, path, root, run, conclude });
+    const auditAt = async (access: Access) => {
+      const { withView } = await import('../../operations/client/remotes.js');
+      if (periodMs) unread = await withView(terminal, access, {}, ({ volume }) => readShare(volume));
+      await (await import('../audit/remote.js')).auditRemote(access, { options, path, root, run, conclude });
+    };
 
     if (target.url)
       return auditAt(
@@ -84,7 +114,12 @@ export const command = defineCommand({
     const access = await readTrusted(
       terminal,
       target,
-      { root, key: keyNeedOf(options, path), reportsDamage: true },
+      {
+        root,
+        key: keyNeedOf(options, path),
+        reportsDamage: true,
+        workload: periodMs ? 'reading' : undefined,
+      },
       async ({ volume, anchor, access }) => {
         // A cache holds only part of its volume, so audit its remote instead.
         if (access) return access;
@@ -92,6 +127,7 @@ export const command = defineCommand({
         const tagKey = anchor && !options.blocks ? storedTagKey(volume) : undefined;
         const subject = { location: volume.path, newestRoot: volume.head.layer2.hash, anchor, volume };
         const done = await run(localProver(volume), scope, tagKey);
+        unread = await readShare(volume);
         return conclude(withFaults(done, faultsMetBy(volume)), scope, subject);
       },
     );

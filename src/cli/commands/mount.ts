@@ -44,6 +44,17 @@ function parseCacheSize(given: string | undefined, url: string | undefined): num
   return url ? bytes : undefined;
 }
 
+/** Reading all of a remote costs traffic, so a mount of a URL does it only when asked. */
+function parseReadAll(
+  options: { auditEvery?: string; readAllEvery?: string },
+  url: string | undefined,
+): number | undefined {
+  if (options.readAllEvery !== undefined && options.auditEvery === undefined)
+    throw new UsageError('--read-all-every needs --audit-every');
+  const given = options.readAllEvery ?? (url ? 'never' : '30d');
+  return given === 'never' ? undefined : parseDuration('--read-all-every', given);
+}
+
 function absentStore(store: string, why: string): UnableError {
   return new UnableError(
     `there is no store at ${store}, ${why}. Is its disk absent? To start a new volume there, run flexfs init`,
@@ -131,6 +142,17 @@ export const command = defineCommand({
         'audit-every',
         text('Audit the volume at this interval, such as 1d; flexfs status shows the result'),
       )
+      .option(
+        'read-all-every',
+        text(
+          'Have those audits also read all data within this time, or never [default: 30d, and never for a URL]',
+        ),
+      )
+      .option(
+        'on-failure',
+        text('Run this shell command when an audit fails, a read meets damage, or pushes keep failing'),
+      )
+      .option('push-within', text('Count pushes as failing once changes have waited this long [default: 1h]'))
       .option('autosave', text('How often a file that stays open is saved [default: 30s]'))
       .option('push', text('Push each new version to this remote: a URL, or a path on another disk'))
       .option('cache-size', text('When mounting a URL: the size of the local cache [default: 1G]'))
@@ -162,6 +184,10 @@ export const command = defineCommand({
       autosaveMs: Math.min(DAY_MS, parseDuration('--autosave', options.autosave ?? '30s')),
       auditEveryMs:
         options.auditEvery === undefined ? undefined : parseDuration('--audit-every', options.auditEvery),
+      readAllEveryMs: parseReadAll(options, url),
+      pushWithinMs:
+        options.pushWithin === undefined ? undefined : parseDuration('--push-within', options.pushWithin),
+      onFailure: options.onFailure,
       foreground: options.foreground ?? false,
       cacheBytes: parseCacheSize(options.cacheSize, url),
       access: (url ?? pushUrl) ? await accessTo((url ?? pushUrl) as string) : undefined,

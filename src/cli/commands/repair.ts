@@ -1,6 +1,10 @@
 import { repairStore } from '../../operations/client/repair.js';
+import { readAnchor } from '../../trust/anchor.js';
+import { noteFullCheck } from '../../trust/health.js';
+import { isExpected, unless } from '../../util/errors.js';
+import { canonicalPath } from '../../util/system.js';
 import { reportRepair } from '../audit/repair-report.js';
-import { TARGET, defineCommand, flag, text } from '../command.js';
+import { defineCommand, flag, TARGET, text } from '../command.js';
 import { storeAndRemote } from '../input/remote-pair.js';
 import { chosenTarget } from '../input/target.js';
 import { Progress } from '../output/progress.js';
@@ -33,6 +37,10 @@ export const command = defineCommand({
       trustsUnsigned,
       onProgress: (describe) => progress.update(describe),
     }).finally(() => progress.end());
-    reportRepair({ json: options.json, store: target.store, trustsUnsigned }, result);
+    const isSound = reportRepair({ json: options.json, store: target.store, trustsUnsigned }, result);
+    const location = canonicalPath(target.store);
+    const anchor = unless(isExpected, () => readAnchor(location));
+    if (anchor && result.verification)
+      await noteFullCheck({ location, volumeId: anchor.volumeId }, isSound, 'flexfs repair');
   },
 });

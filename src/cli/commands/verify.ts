@@ -1,9 +1,11 @@
 import { toHex } from '../../encoding/bytes.js';
 import { shellWords } from '../../encoding/shell.js';
 import { printable } from '../../encoding/text.js';
+import { checkedOf } from '../../operations/client/alarms.js';
 import { type Reading, readTrusted } from '../../operations/client/read.js';
 import { isUrl } from '../../remote/connect.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
+import { noteFullCheck } from '../../trust/health.js';
 import { layer2WithRoot } from '../../volume/checks/auditing.js';
 import { type Verification, verifyVolume } from '../../volume/checks/verify.js';
 import { parseRoot } from '../audit/options.js';
@@ -62,6 +64,7 @@ export const command = defineCommand({
       const [failures, accepted] = splitAccepted(done.findings);
       const ok = failures.length === 0;
       if (!ok) process.exitCode = 1;
+      if (!root) await noteFullCheck(checkedOf({ volume }), ok, 'flexfs verify');
       const read = `${showCount(versions, 'version')} and ${showCount(blocks, 'sound block')} (${showSize(bytes)})`;
       report(
         options,

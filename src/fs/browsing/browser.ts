@@ -6,8 +6,14 @@ import type { Path } from '../../volume/tree.js';
 import { Calendar, DatesFolder, DayFolder } from './dates.js';
 import { ContentsFolder, FilesFolder } from './files.js';
 import type { GeneratedFolder } from './generated.js';
+import { SambaFolder } from './samba.js';
 
 export const GENERATED_NAMES: readonly Binary[] = ['@dates', '@files'];
+
+/** `@samba` is not listed, since it is for Samba alone, and `find` would walk each of its trees. */
+export function isGeneratedName(name: Binary): boolean {
+  return GENERATED_NAMES.includes(name) || name === '@samba';
+}
 
 /** The names that lead from a `.versions` to a generated folder. */
 export type Route = readonly [Binary] | readonly [Binary, Binary];
@@ -31,7 +37,8 @@ export class Browser {
     let folder = folders.get(name);
     if (!folder) {
       const [subject, [top, below]] = [{ volume, path }, route];
-      if (top === '@dates')
+      if (top === '@samba') folder = new SambaFolder(subject);
+      else if (top === '@dates')
         folder = below ? new DayFolder(subject, calendar, below) : new DatesFolder(subject, calendar);
       else folder = below ? new ContentsFolder(subject, below) : new FilesFolder(subject);
       folders.set(name, folder);

@@ -1,4 +1,4 @@
-/** What `@dates`, `@files` and the folders in them have in common. No version stores them: they are worked out from history. */
+/** What `@dates`, `@files`, `@samba` and the folders in them have in common. No version stores them: they are worked out from history. */
 import type { Binary } from '../../encoding/bytes.js';
 import type { Version } from '../../format/version.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
@@ -21,6 +21,8 @@ export type Found =
   | { readonly kind: 'folder' }
   /** A symlink to the subject in a version. */
   | { readonly kind: 'link'; readonly version: Version }
+  /** The subject itself in a version. */
+  | { readonly kind: 'tree'; readonly version: Version }
   /** A file of the subject in a version. */
   | { readonly kind: 'file'; readonly version: Version; readonly name: Binary };
 

@@ -98,7 +98,7 @@ export class PathView {
       this.lastHidden = from;
     } else {
       if (isDirectory(this.fs.inode(node))) this.checkNothingOpenIn(to);
-      this.fs.rename(this.place(from), this.place(to), { flags: 0, pid: 0 });
+      this.fs.rename(this.place(from), this.place(to), { flags: 0, caller: this.caller });
       if (this.lastHidden === to) this.fs.saveRenamed([this.fs.tree.get(node)]);
       this.lastHidden = undefined;
     }

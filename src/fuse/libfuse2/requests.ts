@@ -167,7 +167,7 @@ export class Libfuse2Requests {
       fsync: (_, path, dataOnly: number, handle: HandleId) => after(fs.sync(handle)),
       fsyncdir: () => after(fs.sync()),
       setxattr: (_, path, name: string, value: Buffer, position: number, flags: number) =>
-        done(fs.setXattr(view.node(path), { name: xattrName(name), value: toBinary(value) }, flags)),
+        done(fs.setXattr(view.node(path), { name: xattrName(name), value: toBinary(value) }, flags, caller)),
       getxattr: (_, path, name: string, into: Buffer) => {
         if (!isSupported(name)) return [-errno.EOPNOTSUPP];
         const wanted = xattrName(name);

@@ -14,7 +14,7 @@ export enum Slot {
   node, uid, gid, pid, args,
   outNode = 16, outSpace, outInode, outMode, outLinks, outUid, outGid, outDevice, outSize,
   outBlocks, outAtime, outMtime = 28, outCtime = 30,
-  outAttrSeconds = 32, outNameSeconds, count,
+  outAttrSeconds = 32, outNameSeconds, outGeneration, count,
 }
 
 export enum OpenFlag {
@@ -50,4 +50,5 @@ export interface Addon {
   invalidate(targets: Float64Array, names: Uint8Array): Promise<boolean>;
   invalidateRange(node: number, offset: number, length: number): Promise<boolean>;
   expireAllNames(): Promise<boolean>;
+  announce(paths: Uint8Array, seconds: number, nanoseconds: number): Promise<boolean>;
 }

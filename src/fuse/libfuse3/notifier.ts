@@ -1,5 +1,7 @@
+import { randomInt } from 'node:crypto';
 import pLimit from 'p-limit';
-import { fromBinary } from '../../encoding/bytes.js';
+import { type Binary, fromBinary } from '../../encoding/bytes.js';
+import { encodeName } from '../../encoding/text.js';
 import type { Place } from '../../format/inode.js';
 import type { KernelCache, NodeId } from '../../fs/types.js';
 import { mountOn, mountTable } from '../../mounts/mount-table.js';
@@ -8,7 +10,10 @@ import type { Addon } from './addon.js';
 
 /** Sends cache invalidations to the kernel. The addon sends them from libuv's thread pool. */
 export class Notifier implements KernelCache {
+  private device: string | undefined;
   private isMounted = false;
+  /** The time that `announce` sets. It is random, so no other program's call is mistaken for one. */
+  private readonly mark = { seconds: randomInt(1, 2 ** 31), nanoseconds: randomInt(1e9) };
   private readonly underWay = new Set<Promise<unknown>>();
   /**
    * At most two invalidations run at once. One may block until an fsync ends, and that fsync needs one of the
@@ -27,6 +32,7 @@ export class Notifier implements KernelCache {
 
   attach(): void {
     this.isMounted = true;
+    this.device = mountOn(this.directory)?.device;
   }
 
   /** Sends no more, and waits for the invalidations that are under way. */
@@ -50,6 +56,17 @@ export class Notifier implements KernelCache {
     const job = this.addon.invalidateRange(node, offset, length);
     this.underWay.add(job);
     await job.finally(() => this.underWay.delete(job));
+  }
+
+  async announce(paths: readonly Binary[]): Promise<void> {
+    // Another filesystem may have been mounted over the drive.
+    if (mountOn(this.directory)?.device !== this.device) return;
+    const text = [encodeName(this.directory), ...paths].map((path) => `${path || '.'}\0`).join('');
+    await this.track(() => this.addon.announce(fromBinary(text), this.mark.seconds, this.mark.nanoseconds));
+  }
+
+  isAnnouncement(seconds: number, nanoseconds: number): boolean {
+    return seconds === this.mark.seconds && nanoseconds === this.mark.nanoseconds;
   }
 
   expireAllNames(): Promise<boolean> {

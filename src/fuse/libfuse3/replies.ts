@@ -64,6 +64,7 @@ export class Replies {
   layOut(attributes: Attributes): void {
     const out = this.numbers;
     out[Slot.outNode] = attributes.node;
+    out[Slot.outGeneration] = this.fs.generationOf(attributes.node);
     out[Slot.outSpace] = attributes.space;
     out[Slot.outInode] = attributes.inode;
     out[Slot.outMode] = attributes.mode;

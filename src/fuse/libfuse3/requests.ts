@@ -117,13 +117,17 @@ export class Libfuse3Requests {
       case Op.getattr:
         return this.reply.attributes(fs.attributes(node));
       case Op.setattr:
+        if (a & SET.mtime && this.notifier.isAnnouncement(this.arg(8), this.arg(9)))
+          return this.reply.attributes(fs.attributes(node));
         return this.reply.attributes(
           fs.setAttributes(node, this.changes(node, a), { pid, handle: b || undefined }),
         );
       case Op.readlink:
         return addon.replyData([fromBinary(fs.inode(node).target)]);
       case Op.mknod:
-        return this.reply.entry(fs.make({ parent: node, name }, { mode: a, device: b }, this.caller));
+        return this.reply.entry(
+          fs.make({ parent: node, name }, { mode: a, device: b, umask: c }, this.caller),
+        );
       case Op.symlink:
         return this.reply.entry(
           fs.make(
@@ -139,12 +143,12 @@ export class Libfuse3Requests {
         fs.remove({ parent: node, name }, op === Op.rmdir, pid);
         return addon.replyStatus(0);
       case Op.rename:
-        fs.rename({ parent: node, name }, { parent: a, name: secondName }, { flags: b, pid });
+        fs.rename({ parent: node, name }, { parent: a, name: secondName }, { flags: b, caller: this.caller });
         return this.reply.after(fs.whenSaved(), node);
       case Op.open:
         return this.open(node, a);
       case Op.create:
-        return this.create(node, name, { flags: a, mode: b });
+        return this.create(node, name, { flags: a, mode: b, umask: c });
       case Op.read: {
         this.uncached.noteRead(node, b + c);
         const parts = fs.files.read({ handle: a, offset: b }, c);
@@ -172,7 +176,7 @@ export class Libfuse3Requests {
         return addon.replyUsage(totalBytes, freeBytes, files, freeFiles);
       }
       case Op.setxattr:
-        fs.setXattr(node, { name, value: toBinary(this.input, a, a + b) }, c, pid);
+        fs.setXattr(node, { name, value: toBinary(this.input, a, a + b) }, c, this.caller);
         return this.reply.after(fs.pressure(), node);
       case Op.getxattr:
         if (!isSupported(name)) return addon.replyStatus(errno.EOPNOTSUPP);
@@ -251,7 +255,7 @@ export class Libfuse3Requests {
     if (!this.addon.replyOpen(handle, how)) this.release(handle);
   }
 
-  private create(parent: NodeId, name: Binary, how: { flags: number; mode: number }): void {
+  private create(parent: NodeId, name: Binary, how: { flags: number; mode: number; umask: number }): void {
     const temporary = name === '/';
     const created = this.fs.create({ parent, name: temporary ? '' : name }, how, this.caller);
     // The kernel itself decrements the link count of an O_TMPFILE, so report 1.

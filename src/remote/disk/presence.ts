@@ -1,19 +1,15 @@
 /** Tells a replica whose disk is unplugged from one that is new or lost, so that nothing is created in an empty mount point. */
 import { randomUUID } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { fstabMountPoints, mountTable } from '../../mounts/mount-table.js';
-import { UnreachableError, UsageError, codeOf, flatten, unless } from '../../util/errors.js';
-import { stateFile, writeStateFile } from '../../util/state-directory.js';
+import { codeOf, flatten, UnreachableError, UsageError } from '../../util/errors.js';
+import { readStateFile, stateFile, writeStateFile } from '../../util/state-directory.js';
 import { contains } from '../../util/system.js';
 
 /** The mount point of the filesystem on which the replica was last seen. */
 function lastDiskOf(path: string): string | undefined {
-  return unless(
-    () => true,
-    () => (JSON.parse(readFileSync(stateFile(path, 'disk'), 'utf8')) as { directory: string }).directory,
-  );
+  return readStateFile<{ directory: string }>(stateFile(path, 'disk'))?.directory;
 }
 
 export async function noteDisk(path: string): Promise<void> {

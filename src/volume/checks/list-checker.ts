@@ -43,6 +43,7 @@ export class ListChecker implements NodeSource {
     private readonly volume: Volume,
     private readonly lost: LostRows,
     private readonly onBlock: () => void,
+    private readonly isWanted: (block: BlockRef) => boolean = () => true,
   ) {}
 
   open(link: Link): Node {
@@ -130,14 +131,14 @@ export class ListChecker implements NodeSource {
       unlessDamaged(() => {
         const cursor = new Cursor(this.volume.nodes, part, 'rank', from);
         for (let leaf = cursor.next(); leaf && cursor.rank < requested; leaf = cursor.next())
-          if (leaf.block && !this.good.has(leaf.block)) blocks.push(leaf.block);
+          if (leaf.block && this.isWanted(leaf.block) && !this.good.has(leaf.block)) blocks.push(leaf.block);
       });
       fetcher.request(blocks);
     };
   }
 
   private faultOf(block: BlockRef): string | undefined {
-    if (this.good.has(block)) return undefined;
+    if (!this.isWanted(block) || this.good.has(block)) return undefined;
     try {
       // A block that the fetcher could not vouch for is read again here, which tells what is wrong with it.
       if (!this.volume.store.fetcher?.take(block)) this.volume.files.blocks.readStored(block);

@@ -2,16 +2,16 @@
 import { IGNORED_TREE } from '../../audit/sampler.js';
 import type { Hash } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
-import { addressOf, sameCopy, type Leaf, type Link, type List } from '../../flexlist/node.js';
+import { addressOf, type BlockRef, type Leaf, type Link, type List, sameCopy } from '../../flexlist/node.js';
 import { LOCKED } from '../../format/cipher.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { Losses } from '../../format/losses.js';
-import { versionOf, type Version } from '../../format/version.js';
+import { type Version, versionOf } from '../../format/version.js';
 import { compareCopies } from '../../store/compare-copies.js';
 import type { Store } from '../../store/store.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../volume.js';
-import { tryPathOf, type Finding } from './findings.js';
+import { type Finding, tryPathOf } from './findings.js';
 import { ListChecker, UNREADABLE } from './list-checker.js';
 import { LostRows } from './lost-rows.js';
 
@@ -51,8 +51,9 @@ class Verifier {
     private readonly volume: Volume,
     lost: LostRows,
     private readonly onProgress: () => void,
+    isWanted?: (block: BlockRef) => boolean,
   ) {
-    this.checker = new ListChecker(volume, lost, onProgress);
+    this.checker = new ListChecker(volume, lost, onProgress, isWanted);
   }
 
   run(): void {
@@ -181,12 +182,14 @@ class Verifier {
   }
 }
 
-function verifyVersions(
+/** Reads every node, and the blocks that are wanted. */
+export function verifyVersions(
   volume: Volume,
   lost: LostRows,
   onProgress: (done: Verification) => void,
+  isWanted?: (block: BlockRef) => boolean,
 ): Verification {
-  const verifier: Verifier = new Verifier(volume, lost, () => onProgress(state()));
+  const verifier: Verifier = new Verifier(volume, lost, () => onProgress(state()), isWanted);
   const { checker, findings } = verifier;
   const state = () => ({
     findings,
@@ -226,13 +229,14 @@ export async function verifyVolume(
   volume: Volume,
   onProgress: (done: Verification) => void = () => {},
   accepted: ReadonlySet<Hash> = new Set(),
+  isWanted?: (block: BlockRef) => boolean,
 ): Promise<Verification> {
   const { store, head } = volume;
   const structure = store.structuralFault();
   let done: Verification;
   let differing: string[];
   try {
-    done = verifyVersions(volume, new LostRows(Losses.of(head), accepted), onProgress);
+    done = verifyVersions(volume, new LostRows(Losses.of(head), accepted), onProgress, isWanted);
     differing = differingCopies(store, () => onProgress(done));
   } finally {
     // The other thread must let go of the store before the caller closes it.

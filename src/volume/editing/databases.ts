@@ -5,8 +5,8 @@ import { sameContent } from '../history/tree-diff.js';
 import type { ReadableVolume } from '../interfaces.js';
 import type { RestoreRequest } from './restore.js';
 
-const MAGIC = 'SQLite format 3\0';
-const JOURNALS = ['-wal', '-journal'];
+export const SQLITE_MAGIC = 'SQLite format 3\0';
+export const SQLITE_JOURNALS = ['-wal', '-journal'];
 
 /** The ending of the journal that would not match the database which a request restores, if there is one. */
 export function mismatchedJournal(
@@ -20,11 +20,11 @@ export function mismatchedJournal(
   if (
     !database ||
     !isFile(database) ||
-    files.bytes(database.content, 0, MAGIC.length).toString('latin1') !== MAGIC
+    files.bytes(database.content, 0, SQLITE_MAGIC.length).toString('latin1') !== SQLITE_MAGIC
   )
     return undefined;
   const filled = (inode?: Inode) => (inode && rankOf(inode.content) > 0 ? inode : undefined);
-  return JOURNALS.find((end) => {
+  return SQLITE_JOURNALS.find((end) => {
     const [older, newer] = [filled(then.resolve(path + end)), filled(present.resolve(to + end))];
     return (
       !(older && newer ? sameContent(older, newer) : older === newer) &&

@@ -4,8 +4,9 @@
  */
 import type { Binary } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
-import { rankOf, type List } from '../../flexlist/node.js';
-import { isFile, type Inode, type Xattr } from '../../format/inode.js';
+import { type List, rankOf } from '../../flexlist/node.js';
+import { xattrsForMode } from '../../format/acl.js';
+import { type Inode, isFile, type Xattr } from '../../format/inode.js';
 import type { Volume } from '../volume.js';
 import { mergeLines, type Sides } from './merge-lines.js';
 
@@ -29,7 +30,7 @@ export function mergeAttributes({ base, ours, theirs }: Sides<Inode>) {
     return value === undefined ? [] : [{ name, value }];
   });
   const [mode, uid, gid] = (['mode', 'uid', 'gid'] as const).map((field) => merged((inode) => inode[field]));
-  return { attributes: { mode, uid, gid, xattrs }, clashes };
+  return { attributes: { mode, uid, gid, xattrs: xattrsForMode(xattrs, mode) }, clashes };
 }
 
 function textOf({ files }: Volume, inode: Inode): Binary | undefined {

@@ -2,16 +2,17 @@ import type { Binary } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { decodeName } from '../../encoding/text.js';
 import { seal } from '../../flexlist/codec.js';
-import { linkTo, type Link } from '../../flexlist/node.js';
+import { type Link, linkTo } from '../../flexlist/node.js';
+import { isAclName } from '../../format/acl.js';
 import {
-  ROOT,
+  type Inode,
   inodeLeaf,
   isDirectory,
   now,
+  type Place,
+  ROOT,
   samePlace,
   typeOf,
-  type Inode,
-  type Place,
 } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
@@ -21,7 +22,7 @@ import type { Job } from '../../util/job.js';
 import { fileBytes } from '../changed-inodes.js';
 import { RULE_FILE } from '../ignoring/patterns.js';
 import { InodeTable } from '../inode-table.js';
-import { Tree, joinPath, splitPath, type Path } from '../tree.js';
+import { joinPath, type Path, splitPath, Tree } from '../tree.js';
 import type { Volume } from '../volume.js';
 
 /**
@@ -240,7 +241,9 @@ export function makeFolders(
     const place = { parent: folder.number, name };
     if (!draft.at(place)) {
       const old = oldAt(at);
-      const number = draft.create({ ...folder, xattrs: [], atime: now(), mtime: now() });
+      // Without its ACL, the parent's mode would open the new folder to the whole group.
+      const xattrs = folder.xattrs.filter(({ name }) => isAclName(name));
+      const number = draft.create({ ...folder, xattrs, atime: now(), mtime: now() });
       draft.attach(place, number);
       if (old && isDirectory(old)) made.push({ number, old });
     }

@@ -70,7 +70,7 @@ mountTest(t, 'extended attributes work, and old versions keep them', (drive) => 
     fails(errno.ENOSPC, os.setxattr, 'f', 'user.more', value)
     fails(errno.ERANGE, call, 'getxattr', b'f', b'user.big', ctypes.create_string_buffer(9), 9)
     fails(errno.ERANGE, call, 'listxattr', b'f', ctypes.create_string_buffer(9), 9)
-    fails(errno.EOPNOTSUPP, os.getxattr, 'f', 'system.posix_acl_access')
+    fails(errno.EOPNOTSUPP, os.getxattr, 'f', 'system.other')
     old = '.versions/%d/f' % latest()
     os.removexattr('f', 'user.big')
     fails(errno.ENODATA, os.getxattr, 'f', 'user.big'); fails(errno.ENODATA, os.removexattr, 'f', 'user.big')

@@ -12,7 +12,7 @@ import {
   emptyModel,
   steps,
 } from '../../helpers/model.js';
-import { Workbench } from '../../helpers/volume.js';
+import { CALLER, Workbench } from '../../helpers/volume.js';
 
 /** The log of a path must name every version in which the model of it changed. */
 function checkLog(volume, models, path) {
@@ -82,7 +82,7 @@ t.test('no version holds a file that is being written, however it is moved about
   const [first, second] = [bench.openFile('d/first'), bench.openFile('d/second')];
   fs.files.write({ handle: first, offset: 0, data: Buffer.from('half'), pid: 0 });
   fs.link(bench.node('d/first'), bench.place('linked'));
-  fs.rename(bench.place('d/second'), bench.place('d/moved'), { flags: 0, pid: 0 });
+  fs.rename(bench.place('d/second'), bench.place('d/moved'), { flags: 0, caller: CALLER });
   bench.save('d/other', Buffer.from('whole'));
   t.same(paths(), ['', 'd', 'd/other']);
   fs.files.release(first);

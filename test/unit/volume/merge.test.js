@@ -8,7 +8,7 @@ import { Merge } from '../../../dist/volume/editing/merge.js';
 import { TreeDraft } from '../../../dist/volume/editing/tree-draft.js';
 import { Dice, digest } from '../../helpers/data.js';
 import { describeVersion } from '../../helpers/model.js';
-import { Workbench, contentOf, interrupted } from '../../helpers/volume.js';
+import { CALLER, Workbench, contentOf, interrupted } from '../../helpers/volume.js';
 
 const treeOf = ({ volume }) => volume.versions.treeOf(volume.tip);
 
@@ -39,7 +39,7 @@ function churn(bench, dice, steps) {
     () => save(path()),
     () => save(path(), dice.below(20_000)),
     (name = path()) => place(name) && bench.mkdir(name),
-    () => bench.fs.rename(place(), place(), { flags: 0, pid: 0 }),
+    () => bench.fs.rename(place(), place(), { flags: 0, caller: CALLER }),
     () => bench.fs.remove(place(), dice.below(2) === 0),
   ];
   for (let done = 0; done < steps;) {
@@ -88,7 +88,7 @@ t.test(
     ours.save('text', text({ 2: 'ours' }));
     ours.mkdir('both');
     theirs.fs.setAttributes(theirs.node('f'), { mode: 0o600 }, { pid: 0 });
-    theirs.fs.setXattr(theirs.node('f'), { name: 'user.a', value: 'b' }, 0);
+    theirs.fs.setXattr(theirs.node('f'), { name: 'user.a', value: 'b' }, 0, CALLER);
     theirs.save('text', text({ 800: 'theirs' }));
     theirs.save('both', Buffer.from('file'));
     ours.fs.commitChanges();

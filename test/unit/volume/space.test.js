@@ -1,7 +1,7 @@
 // What an edit adds to the store, at the default block size. The benchmark measures the same on 1 GiB.
 import t from 'tap';
 import { Dice, bytesFrom } from '../../helpers/data.js';
-import { Workbench } from '../../helpers/volume.js';
+import { CALLER, Workbench } from '../../helpers/volume.js';
 
 const bench = await Workbench.for(t, 16384);
 const dice = new Dice('space');
@@ -21,7 +21,7 @@ t.test('rewriting a file by temp-and-rename with 15 KB inserted adds at most 100
     const at = dice.below(data.length);
     data = Buffer.concat([data.subarray(0, at), dice.bytes(15_000), data.subarray(at)]);
     bench.save('temporary', data);
-    bench.fs.rename(bench.place('temporary'), bench.place('big'), { flags: 0, pid: 0 });
+    bench.fs.rename(bench.place('temporary'), bench.place('big'), { flags: 0, caller: CALLER });
   });
   t.ok(growth <= 100_000, `${growth} bytes`);
   t.ok(bench.read('big').equals(data));

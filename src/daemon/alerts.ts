@@ -1,0 +1,57 @@
+import { execFile } from 'node:child_process';
+import { printable } from '../encoding/text.js';
+import { type Checked, noteDamage } from '../trust/health.js';
+import type { Warn } from '../util/errors.js';
+import type { DaemonSettings } from './settings.js';
+
+export type FailureKind = 'audit' | 'damage' | 'push';
+
+/** A failure of one kind runs the command at most once in this time, so that a bad disk sends no flood of mail. */
+const QUIET_MS = 3_600_000;
+const COMMAND_MS = 600_000;
+
+/** Makes failures known: it records damage for `status --check`, and runs the `--on-failure` command. */
+export class Alerts {
+  private readonly raisedAt = new Map<FailureKind, number>();
+  private notedAt = -Infinity;
+
+  constructor(
+    private readonly settings: DaemonSettings,
+    readonly checked: Checked,
+    private readonly log: Warn,
+  ) {}
+
+  /** Call when a read has met damage, even if a copy of the data was found. */
+  damage(message: string): void {
+    if (performance.now() > this.notedAt + 1000) void noteDamage(this.checked, 'a read met damage');
+    this.notedAt = performance.now();
+    this.raise('damage', message);
+  }
+
+  /** The facts go into the environment, so that no file's name can become part of the command. */
+  raise(kind: FailureKind, message: string): void {
+    const { onFailure, store, directory, access } = this.settings;
+    if (!onFailure || performance.now() < (this.raisedAt.get(kind) ?? -Infinity) + QUIET_MS) return;
+    this.raisedAt.set(kind, performance.now());
+    const env = {
+      ...process.env,
+      ...{ FLEXFS_PASSPHRASE: undefined, FLEXFS_TOKEN: undefined },
+      FLEXFS_EVENT: kind,
+      FLEXFS_MESSAGE: message.slice(0, 10_000).split('\n').map(printable).join('\n'),
+      FLEXFS_STORE: store,
+      FLEXFS_MOUNT: directory,
+      FLEXFS_REMOTE: access?.url ?? '',
+    };
+    const child = execFile(
+      '/bin/sh',
+      ['-c', onFailure],
+      { cwd: '/', env, timeout: COMMAND_MS },
+      (error, _, stderr) => {
+        if (error)
+          this.log(`the --on-failure command failed: ${stderr.trim().slice(0, 500) || `exit ${error.code}`}`);
+      },
+    );
+    child.stdin?.end();
+    child.unref();
+  }
+}

@@ -1,0 +1,99 @@
+/**
+ * Decides which open files must go into a version together. A database keeps its data and its journal in step by the
+ * order of its writes, so a version must hold all of its files as they were at one instant.
+ *
+ * A family is a process and those that it has forked without an exec, as PostgreSQL's are. Files belong together if a
+ * family has them open for changing in place, and families belong together if they share such a file.
+ */
+import { constants } from 'node:fs';
+import type { Author } from '../format/version.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { LiveInode } from './live-inode.js';
+import { recentFactsOf } from './processes.js';
+import type { HandleId } from './types.js';
+
+const { O_APPEND, O_CREAT, O_EXCL, O_RDWR, O_TRUNC, O_WRONLY } = constants;
+
+type Family = number | string;
+
+interface Holder {
+  readonly family: Family;
+  /** True if the file was created as temporary files are. While it is new, it follows other files and leads none. */
+  readonly isExclusive: boolean;
+}
+
+/** True for an open that can overwrite parts of a file. One that empties the file or appends to it starts a save of its own. */
+export function isInPlace(flags: number): boolean {
+  return (flags & (O_RDWR | O_WRONLY)) !== 0 && !(flags & (O_TRUNC | O_APPEND));
+}
+
+export class InPlaceFiles {
+  private readonly holders = new Map<LiveInode, Map<HandleId, Holder>>();
+  private readonly families = new BoundedCache<string, number>(4096);
+
+  add(inode: LiveInode, handle: HandleId, flags: number, opener: Author | undefined): void {
+    if (!isInPlace(flags) || (inode.withheld && !(flags & O_RDWR))) return;
+    const isExclusive = (flags & (O_CREAT | O_EXCL)) === (O_CREAT | O_EXCL);
+    // If the driver does not say who is calling, SQLite's files are still known by their names.
+    const { parent = 0, name = '' } = inode.places.at(0) ?? {};
+    const family = opener ? this.familyOf(opener) : `${parent}/${name.replace(/-(journal|wal|shm)$/, '')}`;
+    const holders = this.holders.get(inode) ?? new Map<HandleId, Holder>();
+    this.holders.set(inode, holders.set(handle, { family, isExclusive }));
+  }
+
+  remove(inode: LiveInode, handle: HandleId): void {
+    const holders = this.holders.get(inode);
+    if (holders?.delete(handle) && holders.size === 0) this.holders.delete(inode);
+  }
+
+  /** Those of the `unsaved` files that a version must hold, if it holds the `changed` inodes and was made by `actors`. */
+  companions(
+    unsaved: Iterable<LiveInode>,
+    changed: Iterable<LiveInode>,
+    actors: Iterable<Author>,
+  ): LiveInode[] {
+    if (this.holders.size === 0) return [];
+    const left = new Set([...unsaved].filter((inode) => this.holders.has(inode) && inode.places.length > 0));
+    if (left.size === 0) return [];
+    const families = new Set<Family>();
+    const include = (inode: LiveInode) => this.holdersOf(inode).forEach(({ family }) => families.add(family));
+    for (const inode of changed) if (inode.hasNewContent) include(inode);
+    for (const actor of actors) {
+      for (const { unsaved: { author } = {} } of left) {
+        if (author?.program === actor.program && this.familyOf(author) === this.familyOf(actor))
+          families.add(this.familyOf(actor));
+      }
+    }
+    const found: LiveInode[] = [];
+    for (let count = -1; count < found.length;) {
+      count = found.length;
+      for (const inode of left) {
+        if (!this.holdersOf(inode).some(({ family }) => families.has(family))) continue;
+        left.delete(inode);
+        found.push(inode);
+        include(inode);
+      }
+    }
+    const isTemporary = (inode: LiveInode) =>
+      inode.withheld && this.holdersOf(inode).every(({ isExclusive }) => isExclusive);
+    return found.every(isTemporary) ? [] : found;
+  }
+
+  private holdersOf(inode: LiveInode): Holder[] {
+    return [...(this.holders.get(inode)?.values() ?? [])];
+  }
+
+  /** The id of the highest ancestor that runs the same program. */
+  private familyOf({ program, processId = 0 }: Author): number {
+    const key = `${processId} ${program}`;
+    let family = this.families.get(key);
+    if (family !== undefined) return family;
+    const parentId = recentFactsOf(processId)?.parentId ?? 0;
+    family =
+      recentFactsOf(parentId)?.program === program
+        ? this.familyOf({ program, processId: parentId })
+        : processId;
+    this.families.set(key, family);
+    return family;
+  }
+}

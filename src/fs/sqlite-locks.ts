@@ -1,0 +1,32 @@
+/** Notices an SQLite transaction that no journal could undo. The modes MEMORY and OFF have no journal on disk. */
+import { readFileSync } from 'node:fs';
+import { isExpected, isUnreadable, unless } from '../util/errors.js';
+import { SQLITE_JOURNALS, SQLITE_MAGIC } from '../volume/editing/databases.js';
+import { LiveInode } from './live-inode.js';
+import { LiveTree } from './live-tree.js';
+
+/** SQLite writes to a database only while it has a write lock on the bytes that end here. */
+const LAST_LOCKED_BYTE = 0x40000000 + 511;
+
+/** The kernel keeps a FUSE mount's locks itself. The device is not compared, since a wrong match only delays a save. */
+function isLocked({ number }: LiveInode): boolean {
+  const locks = unless(isExpected, () => readFileSync('/proc/locks', 'latin1')) ?? '';
+  return new RegExp(`^\\d+: \\w+ +\\w+ +WRITE \\S+ \\w+:\\w+:${number} \\d+ ${LAST_LOCKED_BYTE}$`, 'm').test(
+    locks,
+  );
+}
+
+/** True if the file as it is now holds part of a transaction, with nothing beside it to roll that back. */
+export function isMidTransaction(tree: LiveTree, inode: LiveInode): boolean {
+  const { unsaved, places } = inode;
+  if (!unsaved || places.length === 0) return false;
+  const [{ parent, name }] = places;
+  const check = () => {
+    const folder = tree.get(parent);
+    if (SQLITE_JOURNALS.some((end) => tree.volume.names.findInFolder(folder, name + end))) return false;
+    const start = Buffer.concat(unsaved.writer.read(0, SQLITE_MAGIC.length)).toString('latin1');
+    // The first page of a new database is written last, when its first transaction ends.
+    return (start === SQLITE_MAGIC || (inode.withheld && /^\0+$/.test(start))) && isLocked(inode);
+  };
+  return unless(isUnreadable, check) ?? false;
+}
