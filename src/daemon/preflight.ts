@@ -1,18 +1,21 @@
 /** The checks that can refuse a mount before anything has been changed. */
 import { constants, existsSync, opendirSync, readFileSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { DriverName } from '../fuse/driver.js';
 import { clearIfDead } from '../mounts/dead-mount.js';
 import { mountTable } from '../mounts/mount-table.js';
 import { checkStoreFile } from '../operations/store-files.js';
+import { StoreBusyError, WriterLock } from '../store/sqlite/lock.js';
 import { loadAddon } from '../util/addon.js';
-import { UnableError, UsageError, codeOf } from '../util/errors.js';
-import { stateDirectory } from '../util/state-directory.js';
-import { OWN_IDS, canonicalPath, contains, isAccessible } from '../util/system.js';
+import { codeOf, UnableError, UsageError } from '../util/errors.js';
+import { stateDirectory, stateFile } from '../util/state-directory.js';
+import { canonicalPath, contains, isAccessible, OWN_IDS } from '../util/system.js';
 import type { DaemonSettings } from './settings.js';
 
 export const BUILD_ADDON = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';
 
+const CLOSING_MS = 30_000;
 const IS_ROOT = OWN_IDS.uid === 0;
 
 export function checkDevice(): void {
@@ -81,6 +84,22 @@ async function checkMounts({ store, directory, access, cacheBytes }: DaemonSetti
   }
 }
 
+function isLocked(store: string): boolean {
+  try {
+    WriterLock.take(store).release();
+    return false;
+  } catch (error) {
+    return error instanceof StoreBusyError;
+  }
+}
+
+/** `umount` returns before the daemon has closed its store, so a mount that follows at once waits for that. */
+async function waitForLastDaemon(store: string): Promise<void> {
+  const end = performance.now() + CLOSING_MS;
+  while (existsSync(stateFile(store, 'mounted')) && isLocked(store) && performance.now() < end)
+    await sleep(20);
+}
+
 export async function preflight(settings: DaemonSettings, { adopts = false } = {}): Promise<void> {
   const { store, storeAsGiven, directory } = settings;
   for (const [what, path] of [
@@ -101,6 +120,7 @@ export async function preflight(settings: DaemonSettings, { adopts = false } = {
   if (!IS_ROOT) checkFusermount(settings.driver);
   if (settings.allowOther) checkAllowOther();
   await checkMounts(settings);
+  await waitForLastDaemon(store);
   checkDirectory(directory, adopts);
   if (existsSync(store) || (settings.readOnly && !settings.cacheBytes)) checkStoreFile(store);
 }

@@ -43,7 +43,7 @@ t.test('mount(8) and fstab mount a volume', NEEDS_ROOT, async (t) => {
   // mount(8) gives its helpers the standard PATH, so the program is named in the source, as mount.fuse allows.
   drive.sh(`
     mkdir mount; is '' "$(mount -t fuse "$HOME/bin/flexfs#$STORE" mount -o show_versions,autosave=5s)"
-    cp /bin/true mount; mount/true; ls -a mount | grep -qx .versions; umount mount; soon '[[ ! -e $STORE-lock ]]'
+    cp /bin/true mount; mount/true; ls -a mount | grep -qx .versions; head -c 99M /dev/urandom >mount/big; umount mount
     echo "$HOME/bin/flexfs#$STORE $MOUNT fuse defaults,noauto,nofail,x-note,ro,noexec 0 0" >fstab; mount --fstab fstab $MOUNT
     fails 'Read-only' touch mount/f; fails 'Permission denied' mount/true; flexfs unmount mount
     fails 'unknown argument' mount -t fuse "$HOME/bin/flexfs#$STORE" mount -o nonsense`);
