@@ -45,10 +45,11 @@ fi
 
 # This stamp has the time at which the last good build began, so an edit during a build counts as newer.
 built=node_modules/.flexfs-built
-if [[ ! -f $built || ! -d dist/bin || -n $(find src tsconfig.json scripts/bundle*.js "$stamp" -newer "$built") ]]; then
+if [[ ! -f $built || ! -d dist/bin || -n $(find src tsconfig.json scripts/{bundle*,man-page}.js "$stamp" -newer "$built") ]]; then
   began=$(mktemp "$built.XXXXXX")
   trap 'rm -f "$began"' EXIT
   node_modules/.bin/tsc
   node scripts/bundle.js
+  node scripts/man-page.js
   mv "$began" "$built"
 fi

@@ -4,7 +4,7 @@ set -euo pipefail
 
 declare -A needs=(
   [build]='fuse3 libfuse3-dev pkg-config make g++ python3'
-  [test]='git patch rsync sqlite3 vim ed attr util-linux mount openssl chromium fonts-dejavu-core curl nginx-light acl inotify-tools samba samba-vfs-modules smbclient postgresql tinyproxy-bin'
+  [test]='git patch rsync sqlite3 vim ed attr util-linux mount openssl chromium fonts-dejavu-core curl strace man-db nginx-light acl inotify-tools samba samba-vfs-modules smbclient postgresql tinyproxy-bin'
   [lint]='clang-format'
   [ceph]='ceph-mon ceph-osd radosgw'
   [bench]='gocryptfs bindfs btrfs-progs restic borgbackup git git-lfs sqlite3 chromium'

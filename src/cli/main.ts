@@ -4,8 +4,9 @@ import yargs from 'yargs';
 import { decodeName } from '../encoding/text.js';
 import { UsageError } from '../util/errors.js';
 import { packageFile } from '../util/package-files.js';
-import { ALIASES, COMMANDS, GROUPS, commandMeantBy } from './command-list.js';
-import { text, type Command } from './command.js';
+import { ALIASES, commandMeantBy, COMMANDS, GROUPS } from './command-list.js';
+import type { Command } from './command.js';
+import { withGlobalOptions } from './global-options.js';
 import { expandHome } from './input/files.js';
 import { isFromMount, mountCommandFor } from './input/mount-helper.js';
 import { useSecretOptions } from './input/secrets.js';
@@ -106,7 +107,7 @@ async function main(): Promise<void> {
     !isCompleting &&
     (name === 'help' || (name === undefined && words.some((word) => /^(-h|--help)$/.test(word))));
   if (isOverview) printOverview(commands);
-  const cli = yargs(words)
+  const cli = withGlobalOptions(yargs(words))
     .scriptName('flexfs')
     .usage('Usage: $0 <command>')
     .locale('en')
@@ -116,20 +117,6 @@ async function main(): Promise<void> {
       'dot-notation': false,
       'boolean-negation': false,
     })
-    .option('C', {
-      type: 'string',
-      requiresArg: true,
-      describe: 'The mounted folder, store file or URL to work on',
-    })
-    .option('json', { type: 'boolean', default: false, describe: 'Print the result as JSON' })
-    .option(
-      'passphrase-file',
-      text('Read the passphrase from this file [default: FLEXFS_PASSPHRASE, or ask]'),
-    )
-    .option('token-file', text("Read a server's token from this file [default: FLEXFS_TOKEN, or ask]"))
-    .option('ca-file', text('Trust the certificates in this file for HTTPS'))
-    .option('timeout', text('How long the other end of a connection may stay silent [default: 10s]'))
-    .group(['passphrase-file', 'token-file', 'ca-file', 'timeout'], 'Secrets and remotes:')
     .middleware(tidy, true)
     .middleware(useSecretOptions)
     .demandCommand(1, 'name a command')

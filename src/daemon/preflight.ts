@@ -7,13 +7,11 @@ import { clearIfDead } from '../mounts/dead-mount.js';
 import { mountTable } from '../mounts/mount-table.js';
 import { checkStoreFile } from '../operations/store-files.js';
 import { StoreBusyError, WriterLock } from '../store/sqlite/lock.js';
-import { loadAddon } from '../util/addon.js';
+import { addonProblem } from '../util/addon.js';
 import { codeOf, UnableError, UsageError } from '../util/errors.js';
 import { stateDirectory, stateFile } from '../util/state-directory.js';
 import { canonicalPath, contains, isAccessible, OWN_IDS } from '../util/system.js';
 import type { DaemonSettings } from './settings.js';
-
-export const BUILD_ADDON = 'install libfuse3-dev, pkg-config and a C compiler, then run npm rebuild flexfs';
 
 const CLOSING_MS = 30_000;
 const IS_ROOT = OWN_IDS.uid === 0;
@@ -128,10 +126,8 @@ export async function preflight(settings: DaemonSettings, { adopts = false } = {
 /** Chooses the FUSE driver, with a notice if it has to fall back to the slower one. */
 export function chooseDriver(wanted: DriverName | undefined): { driver: DriverName; notice?: string } {
   if (wanted === 'fuse-native') return { driver: wanted };
-  if (loadAddon()) return { driver: 'native' };
-  if (wanted) throw new UnableError(`the native driver is not built; ${BUILD_ADDON}`);
-  return {
-    driver: 'fuse-native',
-    notice: `using the slower fuse-native driver; for the native one, ${BUILD_ADDON}`,
-  };
+  const problem = addonProblem();
+  if (!problem) return { driver: 'native' };
+  if (wanted) throw new UnableError(`cannot use the native driver: ${problem}`);
+  return { driver: 'fuse-native', notice: 'using the slower fuse-native driver; flexfs doctor says why' };
 }

@@ -1,48 +1,45 @@
 import { constants as buffers } from 'node:buffer';
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import pLimit from 'p-limit';
 import { decodeChallenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
 import { toHex } from '../encoding/bytes.js';
-import { decodeName, encodeName } from '../encoding/text.js';
+import { decodeName } from '../encoding/text.js';
 import { unwrapSecrets } from '../encryption/keyring.js';
 import { refuseLocked } from '../format/cipher.js';
-import { FileType, ROOT, isDirectory, isFile, type Inode } from '../format/inode.js';
-import { NAME_MAX } from '../format/names.js';
-import { assembleSnapshot, assembleWriter, type Assembly, type Snapshot } from '../operations/assemble.js';
+import { type Inode, isDirectory, isFile, ROOT } from '../format/inode.js';
+import { mountHolding } from '../mounts/mount-table.js';
+import { assembleSnapshot, assembleWriter, type Assembly } from '../operations/assemble.js';
 import { flushDaemon } from '../operations/client/protocol.js';
 import { explainFailure, removePath, replaceFile } from '../operations/direct.js';
-import { UnableError, UsageError } from '../util/errors.js';
+import { isExpected, UnableError, unless, UsageError } from '../util/errors.js';
 import { canonicalPath } from '../util/system.js';
 import { fileBytes } from '../volume/changed-inodes.js';
 import { holdingsOf } from '../volume/checks/auditing.js';
 import { logEntries } from '../volume/history/log.js';
-import { resolveRevision } from '../volume/history/revision.js';
 import { LATEST } from '../volume/history/select.js';
 import { createVolume } from '../volume/opening/create.js';
 import type { Unlock } from '../volume/opening/open.js';
-import type { Path } from '../volume/tree.js';
 import type { Volume as Core } from '../volume/volume.js';
-import type { At, DirectoryEntry, OpenOptions, VersionInfo, Volume } from './types.js';
+import { type Backend, mountBackend, storeBackend, warn } from './backend.js';
+import { findIn, typeName, volumePath } from './paths.js';
+import type {
+  At,
+  Change,
+  DirectoryEntry,
+  OpenOptions,
+  StreamOptions,
+  UndoOptions,
+  VersionInfo,
+  VersionRange,
+  Volume,
+} from './types.js';
+import { changesOf, conflictError, restoreRequestOf, undoRequestOf } from './undoing.js';
 
-const TYPES: Record<number, DirectoryEntry['type']> = {
-  [FileType.file]: 'file',
-  [FileType.directory]: 'directory',
-  [FileType.symlink]: 'symlink',
-};
-
-function pathOf(given: string): Path {
-  const names = encodeName(given)
-    .split('/')
-    .filter((name) => name !== '' && name !== '.');
-  if (names.some((name) => name === '..' || name.includes('\0') || name.length > NAME_MAX)) {
-    throw new UsageError(
-      `'${given}' has a name that is .., holds a NUL, or is longer than ${NAME_MAX} bytes`,
-    );
-  }
-  return names.join('/');
-}
+const FILE = { name: 'file', is: isFile };
+const FOLDER = { name: 'folder', is: isDirectory };
+const REMOVABLE = { name: 'file or folder', is: ({ number }: Inode) => number !== ROOT };
 
 /** Has the store's daemon, if it has one, make the versions of all that was saved. */
 async function isFlushed(path: string): Promise<boolean> {
@@ -51,35 +48,53 @@ async function isFlushed(path: string): Promise<boolean> {
 
 class OpenVolume implements Volume {
   private readonly queue = pLimit(1);
-  private readonly core: Core;
   private closing: Promise<void> | undefined;
 
-  constructor(private readonly opened: Assembly | Snapshot) {
-    this.core = opened.volume;
-  }
+  constructor(private readonly backend: Backend) {}
 
   get root(): string {
-    return toHex(this.core.head.layer2.hash);
+    return toHex(this.backend.last.head.layer2.hash);
   }
 
-  readFile(path: string, options: At = {}): Promise<Uint8Array> {
-    return this.run(() => {
-      const { inode } = this.find(path, options, isFile, 'file');
-      if (fileBytes(inode) > buffers.MAX_LENGTH) throw new UnableError(`${path} is too large for one array`);
+  readFile(path: string, { at }: At = {}): Promise<Uint8Array> {
+    return this.read((core) => {
+      const { inode } = findIn(core, path, at, FILE);
+      if (fileBytes(inode) > buffers.MAX_LENGTH)
+        throw new UnableError(`${path} is too large for one array; use readStream`);
       const bytes = Buffer.allocUnsafe(fileBytes(inode));
-      let at = 0;
-      for (const part of this.core.files.stream(inode.content)) at += part.copy(bytes, at);
+      let end = 0;
+      for (const part of core.files.stream(inode.content)) end += part.copy(bytes, end);
       return bytes;
     });
   }
 
-  readDirectory(path: string, options: At = {}): Promise<DirectoryEntry[]> {
-    return this.run(() => {
-      const { tree, inode } = this.find(path, options, isDirectory, 'folder');
+  async *readStream(
+    path: string,
+    { at, offset = 0, length = Infinity }: StreamOptions = {},
+  ): AsyncGenerator<Uint8Array> {
+    if (![offset, length].every((count) => count >= 0 && Math.floor(count) === count))
+      throw new UsageError('the offset and the length must be whole numbers from 0 up');
+    const held = await this.run(() => this.backend.hold());
+    try {
+      const { inode } = await this.run(() => findIn(held.volume, path, at, FILE));
+      const parts = held.volume.files.stream(
+        inode.content,
+        offset,
+        Math.min(fileBytes(inode), offset + length),
+      );
+      for (let part; !(part = await this.run(() => parts.next())).done;) yield part.value;
+    } finally {
+      await held.release();
+    }
+  }
+
+  readDirectory(path: string, { at }: At = {}): Promise<DirectoryEntry[]> {
+    return this.read((core) => {
+      const { tree, inode } = findIn(core, path, at, FOLDER);
       const entries = [...tree.names.entries(inode.content)].sort((a, b) => (a.name < b.name ? -1 : 1));
       return entries.map(({ name, type, target }) => ({
         name: decodeName(name),
-        type: TYPES[type] ?? 'other',
+        type: typeName(type),
         size: fileBytes(tree.inode(target)),
       }));
     });
@@ -87,37 +102,68 @@ class OpenVolume implements Volume {
 
   writeFile(path: string, data: Uint8Array | string): Promise<number> {
     const bytes = typeof data === 'string' ? Buffer.from(data) : data;
-    return this.change(path, (assembly) => {
+    return this.edit((assembly) => {
       if (!(bytes instanceof Uint8Array)) throw new UsageError('the data must be a string or a Uint8Array');
-      const old = this.core.versions.treeOf(this.core.tip).resolve(pathOf(path));
+      const { versions, tip } = assembly.volume;
+      const old = versions.treeOf(tip).resolve(volumePath(path));
       if (old && !isFile(old)) throw new UnableError(`${path} is not a regular file`);
-      return replaceFile(assembly, pathOf(path), old?.content, bytes);
+      return replaceFile(assembly, volumePath(path), old?.content, bytes);
     });
   }
 
   remove(path: string): Promise<number> {
-    return this.change(path, (assembly) => {
-      const { inode } = this.find(path, {}, ({ number }) => number !== ROOT, 'file or folder');
+    return this.edit((assembly) => {
+      const { inode } = findIn(assembly.volume, path, LATEST, REMOVABLE);
       if (isDirectory(inode) && inode.content) throw new UnableError(`${path} is not empty`);
-      return removePath(assembly, pathOf(path), isDirectory(inode));
+      return removePath(assembly, volumePath(path), isDirectory(inode));
     });
   }
 
   versions({ path = '', limit = Infinity } = {}): Promise<VersionInfo[]> {
-    return this.run(() => {
+    return this.read((core) => {
       if (!(limit >= 1) || Math.floor(limit) !== limit)
         throw new UsageError('the limit must be a whole number from 1 up');
-      return Array.from(logEntries(this.core, { path: pathOf(path), limit }), ({ version }) => ({
+      return Array.from(logEntries(core, { path: volumePath(path), limit }), ({ version }) => ({
         version: version.number,
         time: new Date(version.time),
       }));
     });
   }
 
-  prove(challenge: string): Promise<Uint8Array> {
+  diff(range: VersionRange): Promise<Change[]> {
+    return this.read((core) => changesOf(core, range));
+  }
+
+  restore(path: string, options: At = {}): Promise<number> {
     return this.run(async () => {
+      const request = await this.look((core) => restoreRequestOf(core, path, options));
+      return (await this.backend.change({ name: 'restore', requests: [request], pid: process.pid })).version;
+    });
+  }
+
+  undo(options: UndoOptions): Promise<number> {
+    return this.run(async () => {
+      const { force = false } = options;
+      const [request, tip] = await this.look(
+        (core) => [undoRequestOf(core, options, force), core.tip.number] as const,
+      );
+      if (!request) return tip;
+      const { version, conflicts } = await this.backend.change({
+        name: 'undo',
+        ...request,
+        pid: process.pid,
+      });
+      if (conflicts.length > 0 && !force) throw conflictError(conflicts);
+      return version;
+    });
+  }
+
+  prove(challenge: string): Promise<Uint8Array> {
+    return this.read(async (core) => {
       const asked = decodeChallenge(challenge);
-      const { volume } = await assembleSnapshot(this.core.path, { judged: false });
+      if (core.onDemand)
+        throw new UnableError('a mount of a URL holds only part of its volume; flexfs prove asks the remote');
+      const { volume } = await assembleSnapshot(core.path, { judged: false });
       try {
         return prove(holdingsOf(volume, asked.root), asked);
       } finally {
@@ -127,7 +173,7 @@ class OpenVolume implements Volume {
   }
 
   close(): Promise<void> {
-    return (this.closing ??= this.queue(async () => void (await this.opened.close())));
+    return (this.closing ??= this.queue(() => this.backend.close()));
   }
 
   private async run<Result>(work: () => Result | Promise<Result>): Promise<Result> {
@@ -137,27 +183,41 @@ class OpenVolume implements Volume {
     });
   }
 
-  private change(path: string, edit: (assembly: Assembly) => Promise<number>): Promise<number> {
-    return this.run(() => {
-      if (!('fs' in this.opened))
-        throw new UnableError(`cannot change ${path}: the volume is open read-only`);
-      this.core.kind.refuseEdits();
-      return edit(this.opened);
-    });
+  private async look<Result>(work: (core: Core) => Result | Promise<Result>): Promise<Result> {
+    const held = await this.backend.hold();
+    try {
+      return await work(held.volume);
+    } finally {
+      await held.release();
+    }
   }
 
-  private find(path: string, { at = LATEST }: At, isRight: (inode: Inode) => boolean, what: string) {
-    const version = resolveRevision(this.core, encodeName(String(at))).version;
-    const tree = this.core.versions.treeOf(version);
-    const inode = tree.resolve(pathOf(path));
-    if (!inode || !isRight(inode)) throw new UnableError(`version ${version.number} has no ${what} ${path}`);
-    return { tree, inode };
+  private read<Result>(work: (core: Core) => Result | Promise<Result>): Promise<Result> {
+    return this.run(() => this.look(work));
   }
+
+  private edit(work: (assembly: Assembly) => Promise<number>): Promise<number> {
+    return this.run(() => {
+      const assembly = this.backend.writer();
+      assembly.volume.kind.refuseEdits();
+      return work(assembly);
+    });
+  }
+}
+
+/** The store of the drive that is mounted on a folder. */
+function storeMountedOn(folder: string): string {
+  const path = canonicalPath(folder);
+  const mount = mountHolding(path);
+  if (mount?.directory === path && mount.root === '/') return mount.source;
+  throw new UnableError(
+    `${folder} is a folder; name ${mount ? `its mount point, ${mount.directory}` : 'a store or a mount point'}`,
+  );
 }
 
 /**
  * Opens a store, after checking it against its anchor (this machine's record of what it last saw there). A
- * store has one writer at a time, and a mount counts as one.
+ * store has one writer at a time, and a mount counts as one, so a mounted volume is opened by its mount point.
  */
 export async function openVolume(
   store: string,
@@ -165,6 +225,8 @@ export async function openVolume(
 ): Promise<Volume> {
   const path = resolve(store);
   if (passphrase === '') throw new UsageError('the passphrase is empty');
+  if (unless(isExpected, () => statSync(path).isDirectory()))
+    return new OpenVolume(await mountBackend(storeMountedOn(path), readOnly ?? false));
   if (create && !existsSync(path)) await createVolume(path, undefined, passphrase);
   const unlock: Unlock = (head) =>
     passphrase === undefined ? refuseLocked() : unwrapSecrets(head, passphrase);
@@ -175,6 +237,6 @@ export async function openVolume(
   const opened = readOnly
     ? await assembleSnapshot(path, { unlock, beforeJudging, isMounted: await isFlushed(path) })
     : await assembleWriter(path, { unlock, beforeJudging });
-  for (const notice of opened.notices) process.emitWarning(notice, 'FlexfsNotice');
-  return new OpenVolume(opened);
+  opened.notices.forEach((notice) => warn(notice));
+  return new OpenVolume(storeBackend(opened));
 }

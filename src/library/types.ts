@@ -11,6 +11,35 @@ export interface At {
   readonly at?: number | string;
 }
 
+export interface StreamOptions extends At {
+  /** The first byte to read. The default is 0. */
+  readonly offset?: number;
+  /** The most bytes to read. The default is all. */
+  readonly length?: number;
+}
+
+/** What changed after the version `from`, up to the version `to`. Both are given as `at` is. */
+export interface VersionRange {
+  readonly from: number | string;
+  /** The default is `latest`. */
+  readonly to?: number | string;
+  /** Only this file or folder. */
+  readonly path?: string;
+}
+
+export interface UndoOptions extends VersionRange {
+  /** Where later changes conflict, overwrite them with the older state. */
+  readonly force?: boolean;
+}
+
+export interface Change {
+  readonly change: 'added' | 'deleted' | 'modified' | 'attributes' | 'renamed';
+  readonly path: string;
+  /** The old path of what was renamed. */
+  readonly from?: string;
+  readonly type: DirectoryEntry['type'];
+}
+
 export interface DirectoryEntry {
   readonly name: string;
   readonly type: 'file' | 'directory' | 'symlink' | 'other';
@@ -28,9 +57,11 @@ export interface VersionInfo {
  * that a command would have: 1 for damage, 2 for wrong usage, and 3 for what cannot be done.
  */
 export interface Volume {
-  /** The root hash, which covers every version so far, in hex. */
+  /** The root hash, which covers every version so far, in hex. For a mount it is as the last call saw it. */
   readonly root: string;
   readFile(path: string, options?: At): Promise<Uint8Array>;
+  /** Reads a file in parts. They all come from one version, whatever is saved meanwhile. */
+  readStream(path: string, options?: StreamOptions): AsyncIterable<Uint8Array>;
   /** Lists a folder, sorted by name. */
   readDirectory(path: string, options?: At): Promise<DirectoryEntry[]>;
   /**
@@ -42,6 +73,14 @@ export interface Volume {
   remove(path: string): Promise<number>;
   /** Lists the versions that changed `path`, or without it all versions, newest first. */
   versions(options?: { readonly path?: string; readonly limit?: number }): Promise<VersionInfo[]>;
+  diff(range: VersionRange): Promise<Change[]>;
+  /** Puts a file or folder back as it was `at` a version, or before its last change. Resolves to the newest version's number. */
+  restore(path: string, options?: At): Promise<number>;
+  /**
+   * Takes back the changes of a range, and keeps all later work. Resolves to the newest version's number. If later work is in the
+   * way, nothing changes, and the error has `conflicts`, each with a `path` and a `reason`.
+   */
+  undo(options: UndoOptions): Promise<number>;
   /** Answers a challenge with a proof, reading from the disk and not from caches. */
   prove(challenge: string): Promise<Uint8Array>;
   close(): Promise<void>;

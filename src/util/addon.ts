@@ -1,3 +1,5 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { codeOf, messageOf } from './errors.js';
 import { load, packageFile } from './package-files.js';
 
 export const ADDON_PATH = packageFile('native/build/Release/flexfs.node');
@@ -12,4 +14,18 @@ export function loadAddon<Part>(): Part | undefined {
   } catch {
     return undefined;
   }
+}
+
+/** Why the addon does not load and what to do about it, or undefined if it loads. */
+export function addonProblem(): string | undefined {
+  const [log, rebuild] = [packageFile('native/build/failure.log'), 'npm rebuild flexfs'];
+  try {
+    return void load(ADDON_PATH);
+  } catch (error) {
+    if (codeOf(error) !== 'MODULE_NOT_FOUND')
+      return `it does not load (${messageOf(error).split('\n')[0]}); run ${rebuild}`;
+  }
+  if (!existsSync(log)) return `it is not built, since its install script has not run; run ${rebuild}`;
+  const [cause] = readFileSync(log, 'utf8').split('\n');
+  return `it is not built (${cause}); mend that, and run ${rebuild}. ${log} has the build's output`;
 }

@@ -1,7 +1,9 @@
 // The first release, built from this repository's history.
 import { execFileSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PROJECT } from './drive.js';
+import { DESCRIBE } from './frozen.js';
 
 const COMMIT = 'e0fb571';
 
@@ -19,10 +21,29 @@ export function buildFirstRelease() {
   return join(home, 'dist/bin');
 }
 
-/** Makes a drive's scripts run the first release as `old`. */
+/** Makes a drive's scripts run the first release as `old`, and Git as `old::STORE`. */
 export function withFirstRelease(drive) {
-  drive.sh(
-    `printf '#!/bin/sh\\nexec "%s" "%s" "$@"\\n' '${process.execPath}' '${buildFirstRelease()}/flexfs.cjs' >~/bin/old; chmod +x ~/bin/old`,
-  );
+  const folder = buildFirstRelease();
+  for (const [name, program] of [
+    ['old', 'flexfs'],
+    ['git-remote-old', 'git-remote-flexfs'],
+  ])
+    writeFileSync(
+      `${drive.home}/bin/${name}`,
+      `#!/bin/sh\nexec '${process.execPath}' '${folder}/${program}.cjs' "$@"\n`,
+      { mode: 0o755 },
+    );
   return drive;
+}
+
+/** A short history with every kind of file, a tag, a branch, a rollback and a prune, for `old` to make. */
+export const WORK = `mkdir d; echo one >d/f; ln d/f hard; ln -s d/f soft; mkfifo pipe; setfattr -n user.a -v b d; head -c 900K /dev/urandom >big
+  old tag first; old branch side; echo edit | dd of=big seek=700 conv=notrunc status=none; truncate -s 9M sparse; mv d/f d/g
+  old rollback first; echo two >>d/f; echo edit | dd of=big seek=99 conv=notrunc status=none; old prune 1`;
+
+/** All that a program can learn about each version of a mounted drive, and its tags. */
+export function contentsOf(drive) {
+  return drive.sh(
+    `${DESCRIBE}; for version in .versions/[0-9]* .versions/first/; do echo $version; describe $version; done`,
+  );
 }

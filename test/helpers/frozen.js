@@ -1,10 +1,11 @@
-// What the first release stored, kept in test/format-1. Those files never change: a new format gets a new folder.
+// What each release stored, kept in test/format-1 and test/format-2. Those files never change: a new format gets a new folder.
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { Drive, PROJECT } from './drive.js';
 
 export const FROZEN = join(PROJECT, 'test/format-1');
+export const FROZEN_2 = join(PROJECT, 'test/format-2');
 export const PASSPHRASE = 'format one é';
 
 /** A shell function that prints all that a program can learn about a tree. */
@@ -16,12 +17,14 @@ export const DESCRIBE = `describe() (
 )`;
 
 /** A drive that has a frozen volume's anchor and store, as its owner would, and what the volume held. */
-export function thaw(t, name) {
-  const drive = Drive.for(t);
-  const anchors = join(drive.state, 'flexfs');
-  fs.cpSync(join(FROZEN, name, 'state'), anchors, { recursive: true });
-  fs.writeFileSync(drive.store, gunzipSync(fs.readFileSync(join(FROZEN, name, 'store.gz'))));
-  return { drive, held: JSON.parse(fs.readFileSync(join(FROZEN, name, 'held.json'))) };
+export function thaw(t, name, format = FROZEN) {
+  const [drive, folder] = [Drive.for(t), join(format, name)];
+  fs.cpSync(join(folder, 'state'), join(drive.state, 'flexfs'), { recursive: true });
+  for (const end of ['', '-wal', '-intents']) {
+    const file = join(folder, `store${end}.gz`);
+    if (fs.existsSync(file)) fs.writeFileSync(drive.store + end, gunzipSync(fs.readFileSync(file)));
+  }
+  return { drive, held: JSON.parse(fs.readFileSync(join(folder, 'held.json'))) };
 }
 
 export function checkHeld(t, drive, { trees }) {

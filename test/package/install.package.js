@@ -1,4 +1,5 @@
 // Installs flexfs outside the checkout, as its users do, and uses it there.
+import { execFileSync, spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import t from 'tap';
@@ -15,7 +16,8 @@ const PREBUILDS = [
   return `tar -C '${PROJECT}/node_modules/${name}' -cf - build/Release/${file} | gzip -1 >${archive}`;
 });
 
-function outsider(t) {
+/** With `node`, the prefix of another Node, SQLite is compiled for that. */
+function outsider(t, node) {
   const drive = Drive.for(t);
   Object.assign(drive.env, {
     npm_config_userconfig: process.env.npm_config_userconfig ?? `${homedir()}/.npmrc`,
@@ -27,6 +29,16 @@ function outsider(t) {
     npm_config_audit: 'false',
     PATH: `${drive.home}/prefix/bin:${drive.home}/app/node_modules/.bin:${process.env.PATH.replace(/[^:]*node_modules[^:]*:/g, '')}`,
   });
+  if (node) {
+    const own = {
+      PATH: `${node}/bin:${drive.env.PATH}`,
+      npm_config_nodedir: node,
+      CFLAGS: '-O0',
+      CXXFLAGS: '-O0',
+    };
+    for (const name of ['npm_config_node_gyp', 'npm_execpath', 'NODE']) delete drive.env[name];
+    Object.assign(drive.env, own);
+  }
   if (process.env.NODE_EXTRA_CA_CERTS) drive.env.npm_config_cafile = process.env.NODE_EXTRA_CA_CERTS;
   for (const name of ['npm_config_local_prefix', 'npm_config_global_prefix']) delete drive.env[name];
   drive.timeout = 500_000;
@@ -46,6 +58,10 @@ const PACK = `npm pack --silent --ignore-scripts --pack-destination ~ '${PROJECT
 t.test('from npm pack, globally', async (t) => {
   const drive = outsider(t);
   t.match(drive.sh(`${PACK}; npm install -g ./flexfs-*.tgz >&2; ${SESSION}`), /"driver": "native"/);
+  const manual = drive.sh(
+    'MANWIDTH=200 man --warnings -l prefix/lib/node_modules/flexfs/dist/flexfs.1 2>&1; test -e prefix/share/man/man1/flexfs.1',
+  );
+  t.match(manual, /^FLEXFS\(1\)[^]*flexfs restore <paths..>\n +Put a file[^]*--dry-run, -n\n/);
   await drive.background(
     'flexfs web store.db --listen 127.0.0.1:0 >url & soon "test -s url"; echo; wait',
     drive.home,
@@ -60,9 +76,43 @@ t.test('with no libfuse headers, the fuse-native driver takes over', async (t) =
     fails 'not built' flexfs mount store.db mount --driver native; (${SESSION}) 2>&1`);
   t.match(
     said,
-    /note {2}The native driver[^]*using the slower fuse-native driver[^]*"driver": "fuse-native"/,
+    /note {2}The native driver.*this machine lacks libfuse3-dev\)[^]*using the slower fuse-native driver[^]*"driver": "fuse-native"/,
   );
 });
+
+t.test("doctor shows the compiler's own error, and asks for no package that is there", async (t) => {
+  const said = outsider(t).sh(
+    `${PACK}; CFLAGS='-include no-such-header.h' npm install -g ./flexfs-*.tgz >&2; flexfs doctor`,
+  );
+  t.match(said, /The native driver.*error: no-such-header.h: No such file.*failure.log/);
+  t.notMatch(said, /libfuse3-dev/);
+});
+
+const hasMicromamba = spawnSync('micromamba', ['--version']).status === 0;
+
+for (const major of [22, 24]) {
+  t.test(
+    `on Node ${major} from conda-forge`,
+    { skip: !hasMicromamba && !process.env.CI && 'needs micromamba' },
+    async (t) => {
+      const node = `${Drive.for(t).home}/node`;
+      execFileSync('micromamba', [
+        'create',
+        '-qy',
+        '-p',
+        node,
+        '--override-channels',
+        '-c',
+        'conda-forge',
+        `nodejs=${major}`,
+      ]);
+      const said = outsider(t, node).sh(
+        `node --version; ${PACK}; npm install -g ./flexfs-*.tgz >&2; ${SESSION}`,
+      );
+      t.match(said, new RegExp(`^v${major}\\.[^]*"driver": "native"`));
+    },
+  );
+}
 
 t.test('from a git URL, with the library and its types', async (t) => {
   const said = outsider(t).sh(`
@@ -71,5 +121,5 @@ t.test('from a git URL, with the library and its types', async (t) => {
     cd app; echo '{"type": "module"}' >package.json; npm install git+file://$HOME/source >&2
     awk '/^\`\`\`js/ { on = 1; next } /^\`\`\`/ { on = 0 } on' node_modules/flexfs/docs/library.md >example.ts
     '${PROJECT}/node_modules/.bin/tsc' --strict --module nodenext --target es2022 example.ts; node example.js; ${SESSION}`);
-  t.match(said, /^first\n2\ntrue\n[^]*"driver": "native"/);
+  t.match(said, /^first\n2\nmodified\ntrue\n[^]*"driver": "native"/);
 });

@@ -1,19 +1,13 @@
 import { spawnSync } from 'node:child_process';
 import { accessSync, constants, existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import {
-  BUILD_ADDON,
-  checkAllowOther,
-  checkDevice,
-  checkFusermount,
-  chooseDriver,
-} from '../../daemon/preflight.js';
+import { checkAllowOther, checkDevice, checkFusermount, chooseDriver } from '../../daemon/preflight.js';
 import { printable } from '../../encoding/text.js';
 import { isDead } from '../../mounts/dead-mount.js';
 import { MAKE_MTAB, unmountDirectory } from '../../mounts/fusermount.js';
 import { mountTable } from '../../mounts/mount-table.js';
-import { ADDON_PATH } from '../../util/addon.js';
-import { UnableError, codeOf, flatten, messageOf } from '../../util/errors.js';
+import { addonProblem } from '../../util/addon.js';
+import { flatten, messageOf, UnableError } from '../../util/errors.js';
 import { load, packageFile } from '../../util/package-files.js';
 import { prepareStateDirectory } from '../../util/state-directory.js';
 import { OWN_IDS } from '../../util/system.js';
@@ -39,12 +33,8 @@ function checkPackages(): void {
 }
 
 function checkAddon(): void {
-  try {
-    load(ADDON_PATH);
-  } catch (error) {
-    const cause = codeOf(error) === 'MODULE_NOT_FOUND' ? 'it is not built' : messageOf(error).split('\n')[0];
-    throw new UnableError(`${cause}, so the slower fuse-native driver serves; ${BUILD_ADDON}`);
-  }
+  const problem = addonProblem();
+  if (problem) throw new UnableError(`the slower fuse-native driver serves, because ${problem}`);
 }
 
 function checkDeadMounts(): void {

@@ -118,3 +118,81 @@ t.test('a name that SQLite would trim does not open the store beside it', async 
   const { drive } = await opened(t);
   await t.rejects(openVolume(`${drive.store} `, { create: true }), /must not end with a space/);
 });
+
+const textOf = async (stream) => {
+  const parts = [];
+  for await (const part of stream) parts.push(part);
+  return Buffer.concat(parts).toString();
+};
+
+t.test('a store is an undo layer: diff, restore, undo and streams', async (t) => {
+  const drive = Drive.for(t);
+  process.env.XDG_STATE_HOME = drive.state;
+  const volume = await openVolume(drive.store, { create: true });
+  const long = 'line of text\n'.repeat(400_000);
+  await volume.writeFile('long', long);
+  const from = await volume.writeFile('d/f', 'one');
+  await volume.remove('long');
+  const to = await volume.writeFile('d/f', 'two');
+  await volume.writeFile('later', 'kept');
+  t.same(await volume.diff({ from, to }), [
+    { change: 'modified', path: 'd/f', type: 'file' },
+    { change: 'deleted', path: 'long', type: 'file' },
+  ]);
+  t.equal(await textOf(volume.readStream('long', { at: from })), long);
+  t.equal(
+    await textOf(volume.readStream('long', { at: from, offset: 2e6, length: 2e6 })),
+    long.slice(2e6, 4e6),
+  );
+  t.equal(await textOf(volume.readStream('d/f', { offset: 9 })), '');
+  await t.rejects(textOf(volume.readStream('d/f', { offset: -1 })), { exitCode: 2 });
+
+  const newest = await volume.writeFile('d/f', 'three');
+  await t.rejects(volume.undo({ from, to }), { exitCode: 3, conflicts: [{ path: 'd/f' }] });
+  await t.rejects(volume.undo({ from: to, to: from }), /do not follow/);
+  await t.rejects(volume.undo({}), { exitCode: 2 });
+  t.equal(await volume.undo({ from: 'latest' }), newest);
+  t.equal(await volume.undo({ from, to, force: true }), newest + 1);
+  t.same(
+    (await volume.diff({ from })).filter(({ change }) => change !== 'attributes'),
+    [{ change: 'added', path: 'later', type: 'file' }],
+  );
+  await volume.restore('d/f');
+  t.equal(await textOf(volume.readStream('d/f')), 'three');
+  await volume.restore('d', { at: to });
+  await t.rejects(volume.restore('later', { at: to }), /has no later/);
+  await volume.close();
+  t.equal(drive.mount().sh('flexfs verify >&2; cat d/f later'), 'twokept');
+});
+
+t.test('so is a mount, which needs no passphrase', async (t) => {
+  const drive = Drive.for(t);
+  process.env.XDG_STATE_HOME = drive.state;
+  drive.sh(
+    'export FLEXFS_PASSPHRASE=secret; flexfs init $STORE --encrypt; flexfs mount $STORE mount; cd mount; mkdir d; echo one >d/f; seq 900000 >long',
+  );
+  const [volume, reader] = [await openVolume(drive.dir), await openVolume(drive.dir, { readOnly: true })];
+  const [{ version: from }] = await volume.versions({ limit: 1 });
+  const stream = volume.readStream('long')[Symbol.asyncIterator]();
+  const first = await stream.next();
+  drive.sh('mv d e; echo two >e/f; rm long');
+  t.match(await volume.diff({ from }), [
+    { change: 'renamed', path: 'e', from: 'd', type: 'directory' },
+    { path: 'e/f' },
+    { change: 'deleted' },
+  ]);
+  await t.rejects(reader.undo({ from }), /read-only/);
+  await volume.undo({ from });
+  t.equal(drive.sh('echo *; cat d/f'), 'd long\none\n');
+  t.equal(volume.root, drive.json('status', drive.dir).root);
+  t.equal(Buffer.from(first.value) + (await textOf(stream)), drive.sh('seq 900000'));
+  const challenge = createChallenge({ root: volume.root });
+  t.equal(verifyProof(challenge, await volume.prove(challenge)).ok, true);
+  await t.rejects(volume.writeFile('f', ''), /through the mount/);
+  await t.rejects(openVolume(`${drive.dir}/d`), /name its mount point/);
+  const unfinished = volume.readStream('long')[Symbol.asyncIterator]();
+  await unfinished.next();
+  await Promise.all([volume.close(), reader.close()]);
+  await t.rejects(unfinished.next(), /closed/);
+  t.equal(drive.run('unmount', drive.dir).stderr, '', 'no snapshot holds the WAL');
+});

@@ -1,0 +1,92 @@
+/** The two ways in which the library reaches a volume: through a store that it has opened, or through a mount's daemon. */
+import { refuseLocked } from '../format/cipher.js';
+import type { Assembly, Snapshot } from '../operations/assemble.js';
+import { changeVolume } from '../operations/client/change.js';
+import type { Frontend } from '../operations/client/frontend.js';
+import { type Reading, readVolume } from '../operations/client/read.js';
+import { contextOf } from '../operations/context.js';
+import { apply, type Operation, type ResultOf } from '../operations/operations.js';
+import { UnableError } from '../util/errors.js';
+import type { Volume } from '../volume/volume.js';
+
+/** A state of the volume that stays readable until it is released. */
+export interface Held {
+  readonly volume: Volume;
+  release(): Promise<void>;
+}
+
+export interface Backend {
+  /** The state that the last call saw. Only its head and path may be used. */
+  readonly last: Volume;
+  hold(): Promise<Held>;
+  /** The filesystem through which single files are written. Throws if there is none. */
+  writer(): Assembly;
+  /** Resolves when the result would survive a power cut. */
+  change<O extends Operation>(operation: O): Promise<ResultOf<O>>;
+  close(): Promise<void>;
+}
+
+export function warn(notice: string): void {
+  process.emitWarning(notice, 'FlexfsNotice');
+}
+
+export function refuseReadOnly(): never {
+  throw new UnableError('cannot make that change: the volume is open read-only');
+}
+
+export function storeBackend(opened: Assembly | Snapshot): Backend {
+  const { volume } = opened;
+  const writer = () => ('fs' in opened ? opened : refuseReadOnly());
+  return {
+    last: volume,
+    hold: () => Promise.resolve({ volume, release: async () => {} }),
+    writer,
+    async change<O extends Operation>(operation: O): Promise<ResultOf<O>> {
+      const result = await apply(contextOf(writer()), operation);
+      volume.pathIndex.publish();
+      await writer().anchored?.makeDurable();
+      return result;
+    },
+    close: async () => void (await opened.close()),
+  };
+}
+
+/** A mount's daemon shares its keys and its credentials, so the library asks for neither. */
+const FRONTEND: Frontend = {
+  notify: warn,
+  unlock: (_, known) => () => known ?? refuseLocked(),
+  accessTo: (url, known) =>
+    known ? Promise.resolve(known) : Promise.reject(new UnableError(`${url} is no longer mounted`)),
+  withProgress: (_, work) => work(),
+};
+
+/** Each call takes a new snapshot, and so sees every save that came before it. */
+export async function mountBackend(store: string, isReadOnly: boolean): Promise<Backend> {
+  const target = { store };
+  const holding = new Set<Held>();
+  let last = await readVolume(FRONTEND, target, ({ volume }) => volume, { durable: true });
+  return {
+    get last() {
+      return last;
+    },
+    hold: () =>
+      new Promise((resolve, reject) => {
+        const keep = ({ volume }: Reading) =>
+          new Promise<void>((end) => {
+            const held = { volume: (last = volume), release: () => (holding.delete(held), end(), reading) };
+            holding.add(held);
+            resolve(held);
+          });
+        const reading: Promise<void> = readVolume(FRONTEND, target, keep).catch(reject);
+      }),
+    writer() {
+      throw new UnableError('the volume is mounted; write and remove its files through the mount');
+    },
+    async change<O extends Operation>(operation: O): Promise<ResultOf<O>> {
+      const result = isReadOnly ? refuseReadOnly() : await changeVolume(FRONTEND, target, operation);
+      last = await readVolume(FRONTEND, target, ({ volume }) => volume);
+      return result;
+    },
+    close: async () => void (await Promise.all([...holding].map((held) => held.release()))),
+  };
+}
