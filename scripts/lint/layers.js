@@ -30,7 +30,7 @@ export const LAYERS = {
   git: [...LISTS, 'blocks', 'volume', 'store/sqlite/connection'],
   operations: [...BELOW_VOLUME, 'mounts', 'store', 'volume', 'fs', 'remote', 'git', 'host'],
   daemon: [...BELOW_VOLUME, 'mounts', 'volume', 'fs', 'fuse', 'remote', 'operations'],
-  library: [...BELOW_VOLUME, 'volume', 'operations'],
+  library: [...BELOW_VOLUME, 'mounts', 'volume', 'operations'],
   web: [...BELOW_VOLUME, 'volume', 'remote', 'host', 'operations'],
   page: ['web/api', 'library/verifier', 'encoding/quantities'],
   cli: [

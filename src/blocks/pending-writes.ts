@@ -1,7 +1,7 @@
 import type { BufferPool } from './buffer-pool.js';
 
 /** A run of written bytes in a buffer that may have room to grow. */
-export class Extent {
+class Extent {
   length = 0;
   buffer: Buffer;
 

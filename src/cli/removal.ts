@@ -1,12 +1,13 @@
 /** The warnings and confirmations that `prune` and `policy` give before they remove history. */
 import { isatty } from 'node:tty';
+import { rangesOfNumbers } from '../format/losses.js';
 import type { ClockDoubts } from '../volume/retention/clock.js';
 import type { Collected } from '../volume/retention/collect.js';
 import type { Rules } from '../volume/retention/rules.js';
 import { flag } from './command.js';
 import { confirm } from './input/confirm.js';
 import { notify } from './output/print.js';
-import { showCount, showDuration, showRanges, showSize, showTime, toRanges } from './output/units.js';
+import { showCount, showDuration, showRanges, showSize, showTime } from './output/units.js';
 
 export const YES = {
   type: 'boolean',
@@ -47,7 +48,7 @@ export function literally(rules: Rules): Rules {
  */
 export async function agreeTo({ doomed, total }: Removal, subject: string, doubted?: Rules): Promise<void> {
   const isMost = 2 * doomed.length > total;
-  const what = `${doomed.length} of ${showCount(total, 'version')}${doomed.length > 0 ? `: ${showRanges(toRanges(doomed))}` : ''}`;
+  const what = `${doomed.length} of ${showCount(total, 'version')}${doomed.length > 0 ? `: ${showRanges(rangesOfNumbers(doomed))}` : ''}`;
   if (!canAsk()) {
     if (isMost) notify(`warning: ${subject} removes most of the history, ${what}`);
   } else if (isMost || doubted) {

@@ -1,12 +1,13 @@
 /** What `find`, `grep` and `du` share. */
 import type { VersionNumber } from '../format/kinds.js';
+import { rangesOfNumbers } from '../format/losses.js';
 import { percent } from '../util/job.js';
 import { batchesOf } from '../util/tasks.js';
 import type { StepOptions } from '../volume/search/steps.js';
 import { findPath, findTarget, type Target } from './input/target.js';
 import { notify, print, printJsonArray } from './output/print.js';
 import { Progress } from './output/progress.js';
-import { showRanges, toRanges } from './output/units.js';
+import { showRanges } from './output/units.js';
 
 /** The folder or file to search: PATH, or else the working folder. */
 export function searchTarget({ path, C }: { path?: string; C?: string }): Target {
@@ -23,7 +24,7 @@ export function searching<Result>(search: (options: StepOptions) => Result): Res
     });
   } finally {
     progress.end();
-    if (damaged.length > 0) reportDamage(`versions ${showRanges(toRanges(damaged))}`);
+    if (damaged.length > 0) reportDamage(`versions ${showRanges(rangesOfNumbers(damaged))}`);
   }
 }
 

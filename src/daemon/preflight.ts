@@ -5,8 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { DriverName } from '../fuse/driver.js';
 import { clearIfDead } from '../mounts/dead-mount.js';
 import { mountTable } from '../mounts/mount-table.js';
-import { checkStoreFile } from '../operations/store-files.js';
-import { StoreBusyError, WriterLock } from '../store/sqlite/lock.js';
+import { checkStoreFile, hasWriter } from '../operations/store-files.js';
 import { addonProblem } from '../util/addon.js';
 import { codeOf, UnableError, UsageError } from '../util/errors.js';
 import { stateDirectory, stateFile } from '../util/state-directory.js';
@@ -82,19 +81,10 @@ async function checkMounts({ store, directory, access, cacheBytes }: DaemonSetti
   }
 }
 
-function isLocked(store: string): boolean {
-  try {
-    WriterLock.take(store).release();
-    return false;
-  } catch (error) {
-    return error instanceof StoreBusyError;
-  }
-}
-
 /** `umount` returns before the daemon has closed its store, so a mount that follows at once waits for that. */
 async function waitForLastDaemon(store: string): Promise<void> {
   const end = performance.now() + CLOSING_MS;
-  while (existsSync(stateFile(store, 'mounted')) && isLocked(store) && performance.now() < end)
+  while (existsSync(stateFile(store, 'mounted')) && hasWriter(store) && performance.now() < end)
     await sleep(20);
 }
 

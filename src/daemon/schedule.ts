@@ -68,7 +68,8 @@ export class Schedule {
     else if (tree.lostRules.folders.size > 0) this.gather.set(GATHER_MS);
   }
 
-  private saveOpenFiles(due = performance.now() - this.settings.autosaveMs): void {
+  private saveOpenFiles(): void {
+    const due = performance.now() - this.settings.autosaveMs;
     const { saves, tree } = this.fs;
     const overdue = due - MAX_POSTPONED_PERIODS * this.settings.autosaveMs;
     let isPostponed = false;

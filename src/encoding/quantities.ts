@@ -3,7 +3,7 @@
  */
 import { UsageError } from '../util/errors.js';
 
-export const PREFIXES = 'kmgtp';
+const PREFIXES = 'kmgtp';
 
 const NUMBER = String.raw`\d+(?:[.,]\d+)*|\.\d+`;
 
@@ -108,4 +108,9 @@ export function showSize(bytes: number): string {
 
 export function showCount(count: number, noun: string, plural = `${noun}s`): string {
   return `${String(count).replace(/\B(?=(\d{3})+$)/g, ',')} ${count === 1 ? noun : plural}`;
+}
+
+export function showDuration(milliseconds: number): string {
+  const unit = ['d', 'h', 'min'].find((each) => milliseconds % UNIT_MS[each] === 0) ?? 's';
+  return `${milliseconds / UNIT_MS[unit]}${unit}`;
 }

@@ -13,7 +13,7 @@ import { GcmKey, OVERHEAD_BYTES } from './gcm.js';
 import type { Secrets } from './keyring.js';
 
 export interface Keys {
-  readonly secrets?: Secrets;
+  readonly secrets: Secrets;
   readonly leaves: Cipher;
   readonly blocks: BlockCipher;
   /**

@@ -178,3 +178,7 @@ export function withContent(inode: Inode, content: List): Inode {
     content,
   };
 }
+
+export function xattrValue(xattrs: readonly Xattr[], name: Binary): Binary | undefined {
+  return xattrs.find((xattr) => xattr.name === name)?.value;
+}

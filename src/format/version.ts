@@ -134,7 +134,7 @@ function encodeContext({
     .reset()
     .uint(number - (burst?.start ?? number))
     .uint(burst?.addedBytes ?? 0);
-  out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
+  writeRuns(out, runs);
   writeOptional(out, sourceEnd);
   out.binary(folderMaker).uint(number - resumes);
   return (purgedBytes ? out.uint(purgedBytes) : out).toBinary();
@@ -146,7 +146,7 @@ function stepsBack(number: VersionNumber, distance: number): VersionNumber | und
 
 function decodeContext(number: VersionNumber, input: Reader): Context {
   const [distance, addedBytes] = [input.uint(), input.uint()];
-  const runs = input.list(() => ({ id: input.uint(), start: input.uint(), command: input.binary() }));
+  const runs = readRuns(input);
   return {
     burst: distance > 0 ? { start: number - distance, addedBytes } : undefined,
     runs: runs.length > 0 ? runs : undefined,
@@ -249,4 +249,12 @@ export function rangesOf(leaf: Leaf): Range[] {
     end = start + length;
     return { start, length };
   });
+}
+
+export function writeRuns(out: Writer, runs: readonly Run[]): void {
+  out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
+}
+
+export function readRuns(input: Reader): Run[] {
+  return input.list(() => ({ id: input.uint(), start: input.uint(), command: input.binary() }));
 }

@@ -2,11 +2,11 @@
 import { accessXattrs, aclIn, decodeAcl, DEFAULT_ACL, permissionsOf, xattrsForMode } from '../format/acl.js';
 import { FileType, type Inode, isDirectory, typeOf, type Xattr } from '../format/inode.js';
 import { Refusal } from './errno.js';
+import { SETGID } from './privileges.js';
 import { factsOf } from './processes.js';
 import type { Caller } from './types.js';
 import { withXattr } from './xattrs.js';
 
-const SETGID = 0o2000;
 const PERMISSIONS = 0o777;
 
 type Rights = Pick<Inode, 'mode' | 'xattrs'>;

@@ -6,11 +6,10 @@ import { inheritedRights } from './acls.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
+import { SETGID } from './privileges.js';
 import { type Caller, FIRST_VERSIONS_NODE, LINK_MAX } from './types.js';
 
-const SETGID = 0o2000;
-
-export const RENAME_NOREPLACE = 1;
+const RENAME_NOREPLACE = 1;
 const RENAME_EXCHANGE = 2;
 
 /** Leaves a whiteout, which is overlayfs's mark of a deleted name, in the place of the old name. */

@@ -6,7 +6,7 @@ import { isDirectory } from '../format/inode.js';
 import type { LiveInode } from './live-inode.js';
 
 const SETUID = 0o4000;
-const SETGID = 0o2000;
+export const SETGID = 0o2000;
 const GROUP_MAY_RUN = 0o010;
 const CAPABILITIES = 'security.capability';
 

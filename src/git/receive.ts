@@ -1,22 +1,22 @@
 /** Receives a Git push. Commits become versions one by one, and then all refs move together in one head. */
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
-import { encodeTagObjects, headerOf, type GitObject } from '../format/git.js';
+import { encodeTagObjects, type GitObject, headerOf } from '../format/git.js';
 import { NOTED } from '../format/names.js';
 import { DamageError } from '../util/errors.js';
 import {
   BRANCH_PREFIX,
+  type CommitVersion,
   findCommit,
   reachedFrom,
-  refsOf,
-  type CommitVersion,
   type Ref,
+  refsOf,
 } from '../volume/git-names.js';
-import { changeSettings, settingsOf } from '../volume/settings.js';
+import { changeSettings } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { Importer } from './importer.js';
-import { checkKind, objectFormatFor } from './kind.js';
-import { ObjectReader, askGit, commitsBetween } from './repository.js';
+import { checkKind, objectFormatFor, objectFormatOf } from './kind.js';
+import { askGit, commitsBetween, ObjectReader } from './repository.js';
 import { Unkeepable } from './trees.js';
 
 const MAX_NESTED_TAGS = 16;
@@ -181,7 +181,7 @@ export async function receive(
 ): Promise<Map<Binary, string>> {
   checkKind(volume);
   const format = objectFormatFor(volume);
-  if (!settingsOf(volume).git && !options.isDryRun) changeSettings(volume, { git: format });
+  if (!objectFormatOf(volume) && !options.isDryRun) changeSettings(volume, { git: format });
   const receiver = new Receiver(volume, options);
   const refusals = new Map<Binary, string>();
   try {

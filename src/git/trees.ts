@@ -4,7 +4,7 @@
  */
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
-import { FileType, isDirectory, isFile, type Inode, type Xattr } from '../format/inode.js';
+import { FileType, type Inode, isDirectory, isFile, type Xattr, xattrValue } from '../format/inode.js';
 import { NAME_MAX } from '../format/names.js';
 import { UnableError } from '../util/errors.js';
 import type { Tree } from '../volume/tree.js';
@@ -56,7 +56,7 @@ function usualMode(inode: { mode: number }): string {
 
 /** The Git tree entry for an inode. The id is empty for the root folder of version 0. */
 export function entryOf(inode: Inode, name: Binary = ''): TreeEntry {
-  const value = (wanted: string) => inode.xattrs.find((xattr) => xattr.name === wanted)?.value;
+  const value = (wanted: string) => xattrValue(inode.xattrs, wanted);
   return { name, mode: value(MODE) ?? usualMode(inode), id: value(ID) ?? '' };
 }
 

@@ -30,7 +30,7 @@ export function warn(notice: string): void {
   process.emitWarning(notice, 'FlexfsNotice');
 }
 
-export function refuseReadOnly(): never {
+function refuseReadOnly(): never {
   throw new UnableError('cannot make that change: the volume is open read-only');
 }
 

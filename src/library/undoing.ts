@@ -2,7 +2,7 @@
 import { decodeName, encodeName } from '../encoding/text.js';
 import { type Inode, typeOf } from '../format/inode.js';
 import { leadsTo } from '../format/version.js';
-import { REASONS } from '../operations/client/undo.js';
+import { describeConflict } from '../operations/client/undo.js';
 import { UnableError, UsageError } from '../util/errors.js';
 import type { Conflict } from '../volume/editing/merge.js';
 import { refuseIgnored, type RestoreRequest } from '../volume/editing/restore.js';
@@ -57,7 +57,7 @@ export function undoRequestOf(volume: Volume, range: VersionRange, force: boolea
 }
 
 export function conflictError(conflicts: readonly Conflict[]): Error {
-  const listed = conflicts.map(({ path, clash }) => ({ path: decodeName(path), reason: REASONS[clash] }));
+  const listed = conflicts.map(describeConflict);
   const message = `later work is in the way, and nothing was changed (${listed[0].path}: ${listed[0].reason}); with force the older state wins`;
   return Object.assign(new UnableError(message), { conflicts: listed });
 }

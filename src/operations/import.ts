@@ -21,7 +21,7 @@ export interface ImportRequest {
 }
 
 /** The paths that an import must not touch: the store's files, which it is writing, and its mounts, which would wait for this thread. */
-export function ownPathsOf({ path }: Volume): Set<Binary> {
+function ownPathsOf({ path }: Volume): Set<Binary> {
   const files = ['', '-wal', '-shm', '-lock', '-spare', '-intents'].map((end) => path + end);
   const mounts = mountTable().flatMap(({ isFlexfs, source, directory }) =>
     isFlexfs && source === path ? directory : [],

@@ -40,8 +40,7 @@ export async function purge(
     () => `Rewriting versions: ${percent(rewriter.next - start, volume.head.nextVersion - start)}`,
   );
   // The second round takes the saves that were made during the first, so that few are left for the last, which stops the mount.
-  for (let round = 0; round < 2; round++)
-    for (const steps = rewriter.steps(); !steps.next().done;) if (job.shouldYield) await job.yield();
+  for (let round = 0; round < 2; round++) await job.run(rewriter.steps());
 
   let unlinked = new Set<Inode>();
   await fs.replaceTree(() => {

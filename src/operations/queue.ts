@@ -11,8 +11,8 @@ import { apply, type Operation, type ResultOf } from './operations.js';
 
 type Name = Operation['name'];
 
-/** Upkeep: operations that may run for long, but do not change the tree. */
-const UPKEEP: Name[] = ['gc', 'index', 'makeTags', 'push', 'repair'];
+/** Upkeep, apart from `gc`: operations that may run for long, but do not change the tree. */
+const UPKEEP: Name[] = ['index', 'makeTags', 'push', 'repair'];
 
 /**
  * Operations that take both queues. They change the tree, and turn nodes that upkeep could be reading into

@@ -4,7 +4,9 @@ import { basename, dirname, join } from 'node:path';
 import type { Head } from '../format/head.js';
 import { withRepairAdvice } from '../store/faults.js';
 import { hasWalData, intentLogPath, walNotice } from '../store/sqlite/file.js';
+import { StoreBusyError, WriterLock } from '../store/sqlite/lock.js';
 import { ForeignSchemaError } from '../store/sqlite/schema.js';
+import { asidePrefix } from '../store/sqlite/swap.js';
 import { Store } from '../store/store.js';
 import { UntrustedError } from '../trust/judge.js';
 import { DamageError, flatten, isExpected, unless } from '../util/errors.js';
@@ -69,6 +71,16 @@ async function gatherWal(path: string): Promise<string | undefined> {
 export function keptCopiesOf(path: string): string[] {
   const names = unless(isExpected, () => readdirSync(dirname(path))) ?? [];
   const isKept = (name: string) =>
-    ['damaged-', 'before-merge'].some((end) => name.startsWith(`${basename(path)}.${end}`));
+    [basename(asidePrefix(path)), `${basename(path)}.before-merge`].some((start) => name.startsWith(start));
   return names.filter(isKept).map((name) => join(dirname(path), name));
+}
+
+/** True while a store has a writer. */
+export function hasWriter(store: string): boolean {
+  try {
+    WriterLock.take(store).release();
+    return false;
+  } catch (error) {
+    return error instanceof StoreBusyError;
+  }
 }

@@ -1,4 +1,4 @@
-/** Runs a restore or an undo while the mount stays in use, and commits the result as one version. */
+/** Runs a restore, an undo or an import while the mount stays in use, and commits the result as one version. */
 import type { List } from '../flexlist/node.js';
 import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';

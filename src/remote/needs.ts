@@ -148,3 +148,8 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
     }
   }
 }
+
+/** True if the node is in the same piece as its parent, and so was loaded with it. */
+export function isInParentsPiece(link: Link, parent: Link | undefined): boolean {
+  return parent?.record === link.record && parent.offset < link.offset;
+}

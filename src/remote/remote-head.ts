@@ -11,7 +11,7 @@ import { knownSecret } from '../trust/keys.js';
 import { DamageError, UnableError, UnreachableError, isExpected, unless } from '../util/errors.js';
 import { summarizeHead } from '../volume/head-summary.js';
 import { checkedHead } from '../volume/opening/heads.js';
-import { diskPathOf } from './connect.js';
+import { diskPathOf } from './urls.js';
 import type { Remote, RemoteState } from './remote.js';
 
 export interface RemoteHead extends RemoteState {

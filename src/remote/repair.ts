@@ -23,7 +23,8 @@ export interface Mended {
 }
 
 /** The head to repair a store by. The replica's stands in only if it is the one that the anchor saw. */
-export function headToMend(store: Store, source: Source | undefined, path = store.path): FoundHead {
+function headToMend(store: Store, source: Source | undefined): FoundHead {
+  const { path } = store;
   const isAnchored = source && anchorsAt(path).at(0)?.headHash === source.theirs.summary.headHash;
   const found = unlessDamaged(() => bestHead(store, isAnchored ? source.theirs.signed : undefined));
   if (!found) {

@@ -7,14 +7,14 @@ import type { Losses } from '../format/losses.js';
 import { repairAdvice } from '../store/faults.js';
 import { pieceFor } from '../store/nodes/record-reader.js';
 import { expand, overlay } from '../store/nodes/spans.js';
-import { DATA_TABLES, bytesIn, type DataTable, type IdLimits, type Row, type RowIds } from '../store/rows.js';
+import { bytesIn, DATA_TABLES, type DataTable, type IdLimits, type Row, type RowIds } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import { DamageError, unlessDamaged } from '../util/errors.js';
 import { IdSet } from '../util/id-set.js';
 import type { Job } from '../util/job.js';
 import { TaskWindow } from '../util/tasks.js';
 import { fastestLoops } from '../volume/checks/tagging.js';
-import type { Need } from './needs.js';
+import { isInParentsPiece, type Need } from './needs.js';
 import type { Remote, Upload } from './remote.js';
 
 /** A batch with its block tags makes two requests that nginx accepts. */
@@ -61,7 +61,7 @@ export class Sender {
       if (!this.seen.blocks.add(leaf.block)) return false;
       this.blocks.push(leaf.block);
       this.bytes += leaf.block.size;
-    } else if (this.seen.records.add(link.record) || (this.plan.repair && !isInPlace(link, parent))) {
+    } else if (this.seen.records.add(link.record) || (this.plan.repair && !isInParentsPiece(link, parent))) {
       this.links.push(link);
     }
     return this.bytes >= BATCH_BYTES || this.links.length + this.blocks.length >= BATCH_ROWS;
@@ -214,11 +214,6 @@ export class Sender {
     if (rescued || losses.has(table, id)) return rescued;
     throw damagedHere(store, `${table.slice(0, -1)} ${id}`);
   }
-}
-
-/** True if the node is in the same piece as its parent, and so was loaded with it. */
-function isInPlace(link: Link, parent: Link | undefined): boolean {
-  return parent?.record === link.record && parent.offset < link.offset;
 }
 
 export function damagedHere(store: Store, what: string): DamageError {

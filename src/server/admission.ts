@@ -4,7 +4,7 @@ import { sha256 } from '../encoding/sha256.js';
 import { ListDiff } from '../flexlist/diff.js';
 import type { BlockId } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
-import type { Head, SignedHead } from '../format/head.js';
+import { hasSameKeyring, type Head, type SignedHead } from '../format/head.js';
 import { Losses } from '../format/losses.js';
 import { needs } from '../remote/needs.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
@@ -102,7 +102,7 @@ export async function checkAppendsOnly(
       403,
       `it is append-only, and the push would ${what}; flexfs pull --merge takes back what the server has, and keeps your newest files. Or push to a new name, or serve it once without --append-only`,
     );
-  if (head.keyring !== base.keyring) throw refusal('change the passphrase');
+  if (!hasSameKeyring(head, base)) throw refusal('change the passphrase');
   const reader = new RecordReader(store.records);
   // Compare by rank, so that the old versions must be a prefix of the new list. The added versions must be in
   // order too, or a search by key could miss the old ones.

@@ -6,7 +6,7 @@ import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import { VOLUME_NAME, VOLUME_NAME_RULE } from '../remote/connect.js';
+import { VOLUME_NAME, VOLUME_NAME_RULE } from '../remote/urls.js';
 import { HEADERS, PROTOCOL, SMALL_BODY_BYTES } from '../remote/http/wire.js';
 import { TooLarge, Watchdog, readBody } from '../remote/network/body.js';
 import { sizeOf } from '../remote/network/connections.js';

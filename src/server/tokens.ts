@@ -1,5 +1,5 @@
 import { sha256Hex } from '../encoding/sha256.js';
-import { VOLUME_NAME, checkToken } from '../remote/connect.js';
+import { VOLUME_NAME, checkToken } from '../remote/urls.js';
 import { UsageError } from '../util/errors.js';
 import { HttpRefusal } from './refusal.js';
 

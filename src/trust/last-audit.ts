@@ -1,5 +1,5 @@
-import { readFileSync, renameSync, writeFileSync } from 'node:fs';
-import { stateFile } from '../util/state-directory.js';
+import { renameSync, writeFileSync } from 'node:fs';
+import { readStateFile, stateFile } from '../util/state-directory.js';
 
 /** The result of the owner's last audit of a store, kept beside its anchor. */
 export interface LastAudit {
@@ -11,12 +11,8 @@ export interface LastAudit {
 }
 
 export function readLastAudit(storePath: string, volumeId: string): LastAudit | undefined {
-  try {
-    const last = JSON.parse(readFileSync(stateFile(storePath, 'audit'), 'utf8')) as LastAudit;
-    return last.volumeId === volumeId && Date.parse(last.time) > 0 ? last : undefined;
-  } catch {
-    return undefined;
-  }
+  const last = readStateFile<LastAudit>(stateFile(storePath, 'audit'));
+  return last?.volumeId === volumeId && Date.parse(last.time) > 0 ? last : undefined;
 }
 
 /** Records an audit's result. A failure to write is ignored, because the audit itself is still valid. */

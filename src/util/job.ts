@@ -54,6 +54,11 @@ export class Job {
     this.turnEnd = performance.now() + TURN_MS;
   }
 
+  /** Takes all the steps of a generator, in turns. */
+  async run(steps: Iterator<unknown>): Promise<void> {
+    while (!steps.next().done) if (this.shouldYield) await this.yield();
+  }
+
   cancel(): void {
     this.cancelled = true;
   }

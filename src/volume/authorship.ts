@@ -5,7 +5,7 @@
 import type { Author, Run, Version } from '../format/version.js';
 
 /** A program's versions belong to one burst while each comes within this time of the last. */
-export const BURST_GAP_MS = 2000;
+const BURST_GAP_MS = 2000;
 
 export const NOBODY: Author = { program: '' };
 

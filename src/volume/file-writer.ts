@@ -11,7 +11,7 @@ export interface WriterOutput extends NodeSink {
 }
 
 /**
- * The one way to put bytes into a file of a volume. Each write first claims room on the disk, then moves
+ * Puts bytes into a file of a volume. Each write first claims room on the disk, then moves
  * earlier writes out of memory, and only then takes the new bytes. So a write that fails has changed nothing,
  * a write that succeeds can be committed, and memory stays bounded.
  */

@@ -59,7 +59,6 @@ export interface ReadableVolume {
   readonly changeIndex: Pick<ChangeIndex, 'read'>;
   readonly kind: VolumeKind;
   readonly encryption: Encryption;
-  branchNamed(name: Binary): Branch;
 }
 
 /** Everything that the filesystem needs: reading, and claiming room. */

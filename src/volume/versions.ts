@@ -56,6 +56,11 @@ export class Versions {
     throw new UnableError(`there is no version ${number}: ${why}; flexfs log lists the versions`);
   }
 
+  /** How many versions come before this one. */
+  rankOf(number: VersionNumber): number {
+    return search(this.nodes, this.root, 'key', number).rank;
+  }
+
   /** The version with this many before it. */
   atRank(rank: number): Version {
     return versionOf(search(this.nodes, this.root, 'rank', rank).leaf, this.nodes.cipher);

@@ -4,7 +4,7 @@ import { readVolume } from '../../operations/client/read.js';
 import { UnableError } from '../../util/errors.js';
 import { RULE_FILE, escapePattern } from '../../volume/ignoring/patterns.js';
 import { PathRules } from '../../volume/ignoring/rules.js';
-import { dearestPaths, usageOf, type PathUsage } from '../../volume/search/usage.js';
+import { largestPaths, usageOf, type PathUsage } from '../../volume/search/usage.js';
 import { isWithin, joinPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, word } from '../command.js';
@@ -28,17 +28,17 @@ function usageRow({ historyBytes, liveBytes, versions }: PathUsage, name: string
 function adviceLines(volume: Volume, top: PathUsage, here: Path, chosen: string | undefined): string[] {
   const rules = new PathRules(volume.rules, volume.versions.treeOf(volume.tip));
   // A name that would have to be shown with escapes could not be copied from the terminal.
-  const dearest = dearestPaths(top).filter(({ path }) => printable(decodeName(path)) === decodeName(path));
-  if (dearest.length === 0 || volume.kind.isFedByPushes) return [];
-  const folder = dearest.every(({ path }) => path !== here && isWithin(path, here)) ? here : '';
-  const patterns = dearest
+  const largest = largestPaths(top).filter(({ path }) => printable(decodeName(path)) === decodeName(path));
+  if (largest.length === 0 || volume.kind.isFedByPushes) return [];
+  const folder = largest.every(({ path }) => path !== here && isWithin(path, here)) ? here : '';
+  const patterns = largest
     .filter(({ path, isFolder }) => !rules.ignores(path, isFolder))
     .map(
       ({ path, isFolder }) =>
         `  ${decodeName(escapePattern(`/${relativePath(path, folder)}`))}${isFolder ? '/' : ''}`,
     );
-  const paths = dearest.map(({ path }) => decodeName(relativePath(path, here)).replace(/^-/, './-'));
-  const bytes = showSize(dearest.reduce((sum, { historyBytes }) => sum + historyBytes, 0));
+  const paths = largest.map(({ path }) => decodeName(relativePath(path, here)).replace(/^-/, './-'));
+  const bytes = showSize(largest.reduce((sum, { historyBytes }) => sum + historyBytes, 0));
   const ruleFile = showName(relativePath(joinPath(folder, RULE_FILE), here));
   return [
     '',
@@ -53,7 +53,7 @@ function adviceLines(volume: Volume, top: PathUsage, here: Path, chosen: string 
 export const command = defineCommand({
   usage: 'du [path]',
   summary: 'Show what each entry of a folder costs, now and in history',
-  examples: [['du ~/work', 'List the entries of ~/work, with the dearest history first']],
+  examples: [['du ~/work', 'List the entries of ~/work, with the largest history first']],
   options: (cli) =>
     cli.positional('path', word('The folder or file to measure [default: the folder that you are in]')),
   async run(options) {

@@ -2,7 +2,7 @@ import { DEFAULT_BLOCK_SIZE } from '../../blocks/chunker.js';
 import { parseSize } from '../../encoding/quantities.js';
 import { printable } from '../../encoding/text.js';
 import { checkFreePath } from '../../operations/store-files.js';
-import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { checkBlockSize, createVolume } from '../../volume/opening/create.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, newPassphrase } from '../input/secrets.js';

@@ -5,14 +5,13 @@ import { isEncrypted } from '../../format/head.js';
 import { mountHolding } from '../../mounts/mount-table.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
-import { isUrl } from '../../remote/connect.js';
-import { lacksKey } from '../../remote/key-advice.js';
+import { isUrl } from '../../remote/urls.js';
 import { allAnchors, type Anchor, readAnchor } from '../../trust/anchor.js';
 import { decodeKeyFile, encodeKeyFile, importKeys } from '../../trust/key-file.js';
 import { importedKeys, keysInUse, knownSecret, publicKeyOf, signersOf } from '../../trust/keys.js';
 import { FlexfsError, UnableError, UsageError } from '../../util/errors.js';
-import { stateDirectory } from '../../util/state-directory.js';
-import { canonicalPath, contains } from '../../util/system.js';
+import { isStateFile } from '../../util/state-directory.js';
+import { canonicalPath } from '../../util/system.js';
 import { anchorsAt } from '../../volume/opening/open.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { writeOutput } from '../audit/files.js';
@@ -94,12 +93,11 @@ async function exportKey(options: Options): Promise<void> {
  * has an anchor. Caches are left out, since they must keep their remote's key.
  */
 function storesOf({ volumeId }: Anchor, chosen: Target | undefined): Target[] {
-  const isCache = (path: string) => contains(canonicalPath(stateDirectory()), path);
   const seen = allAnchors().flatMap(({ anchor, current }) =>
     current && anchor.volumeId === volumeId ? anchor.path : [],
   );
   const paths = chosen ? [chosen.store] : seen;
-  return paths.flatMap((store) => (existsSync(store) && !isCache(store) ? { store, path: '' } : []));
+  return paths.flatMap((store) => (existsSync(store) && !isStateFile(store) ? { store, path: '' } : []));
 }
 
 async function importFile(options: Options): Promise<void> {
@@ -134,7 +132,10 @@ async function importFile(options: Options): Promise<void> {
 
 async function makeKey(options: Options): Promise<void> {
   const target = findTarget(options.C);
-  if (target.url) throw new UnableError(lacksKey(target.url));
+  if (target.url)
+    throw new UnableError(
+      `a remote keeps the key that it was created with; run flexfs clone ${target.url} STORE, and give that store a new key`,
+    );
   if (existsSync(options.file) && !options.force)
     throw new UnableError(`${options.file} already exists; name a new file, or add --force`);
   await changeVolume(terminal, target, { name: 'useNewKey' });

@@ -10,7 +10,7 @@ import { NAME_MAX } from '../../format/names.js';
 import { VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
 import { peekAtHead } from '../../operations/store-files.js';
-import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { keepKey } from '../../remote/key-advice.js';
 import { readLinks } from '../../remote/link.js';
 import type { Access } from '../../remote/remote.js';

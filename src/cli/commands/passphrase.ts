@@ -30,7 +30,7 @@ export const command = defineCommand({
         head,
         encryption: { keys },
       } = volume;
-      if (!keys?.secrets)
+      if (!keys)
         throw new UnableError('the volume is not encrypted; only flexfs init --encrypt makes one that is');
       if (!options.force)
         await refuseIfAppendOnly(terminal, reading, {

@@ -1,4 +1,5 @@
 import { encodeName } from '../../encoding/text.js';
+import { rangesOfNumbers } from '../../format/losses.js';
 import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
@@ -12,7 +13,7 @@ import { findTarget } from '../input/target.js';
 import { parseVersionRange } from '../input/versions.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
-import { showCount, showRanges, showSize, toRanges } from '../output/units.js';
+import { showCount, showRanges, showSize } from '../output/units.js';
 import { agreeTo, canAsk, FORCE, literally, showDoubts, showIdleSize, YES } from '../removal.js';
 import { terminal } from '../terminal.js';
 
@@ -73,7 +74,7 @@ export const command = defineCommand({
     const removed = dryRun
       ? doomed.length
       : (await changeVolume(terminal, target, { name: 'prune', versions: doomed, branches })).removed;
-    const ranges = toRanges(doomed);
+    const ranges = rangesOfNumbers(doomed);
     const kept = [...spared].map(([version, reason]) => ({ version, reason }));
     report(
       options,

@@ -1,23 +1,23 @@
 import { decodeName, showName } from '../../encoding/text.js';
-import { isDirectory, type Inode } from '../../format/inode.js';
+import { type Inode, isDirectory } from '../../format/inode.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { preview } from '../../operations/client/preview.js';
 import { readVolume } from '../../operations/client/read.js';
-import { UnableError, UsageError } from '../../util/errors.js';
+import { UnableError, unless, UsageError } from '../../util/errors.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../volume/editing/restore.js';
 import { sameBytes } from '../../volume/history/byte-ranges.js';
-import { stateToRestore, type State } from '../../volume/history/earlier.js';
+import { type State, stateToRestore } from '../../volume/history/earlier.js';
 import { baseName, joinPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { DRY_RUN, VERSION_HELP, defineCommand, flag, text } from '../command.js';
+import { defineCommand, DRY_RUN, flag, text, VERSION_HELP } from '../command.js';
 import { journalWarning } from '../databases.js';
 import {
   checkNewNames,
   findPath,
   findPathsInOneVolume,
   isInVolume,
-  workingFolder,
   type Target,
+  workingFolder,
 } from '../input/target.js';
 import { parseVersion } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
@@ -35,12 +35,10 @@ interface Options {
 }
 
 function destinationOf(given: string, source: Target, chosen: string | undefined): Path {
-  let target: Target | undefined;
-  try {
-    target = findPath(given, chosen);
-  } catch (error) {
-    if (!(error instanceof UnableError)) throw error;
-  }
+  const target = unless(
+    (error) => error instanceof UnableError,
+    () => findPath(given, chosen),
+  );
   if (!isInVolume(target, source)) {
     throw new UsageError(`--to must name a path in the same volume; to get a file out, use flexfs export`);
   }

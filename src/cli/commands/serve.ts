@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { statSync, watchFile } from 'node:fs';
 import { printable } from '../../encoding/text.js';
-import { checkToken } from '../../remote/connect.js';
+import { checkToken } from '../../remote/urls.js';
 import { Server } from '../../server/server.js';
 import { parseGrants, type Grant } from '../../server/tokens.js';
 import { UnableError, UsageError, messageOf } from '../../util/errors.js';

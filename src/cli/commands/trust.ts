@@ -42,7 +42,7 @@ async function retrustRemote(url: string, agree: (offer: Offer) => Promise<boole
       const offer = offerOf(volume, () => [...theirs.anchors]);
       if (!(await agree(offer)) || !offer.objection) return;
       setAnchorAside(url);
-      await anchorRemote(url, volume.summary, { secretKey: volume.encryption.keys?.secrets?.ownerKey });
+      await anchorRemote(url, volume.summary, { secretKey: volume.encryption.keys?.secrets.ownerKey });
     },
   );
 }

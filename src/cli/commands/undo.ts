@@ -1,9 +1,10 @@
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { readVolume } from '../../operations/client/read.js';
 import {
+  describeConflict,
+  performUndo,
   PRUNED_NOTICE,
   REASONS,
-  performUndo,
   rehearseUndo,
   undoRequestFor,
 } from '../../operations/client/undo.js';
@@ -20,7 +21,7 @@ import {
 } from '../../volume/history/undoable.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { DRY_RUN, defineCommand, flag, text, word } from '../command.js';
+import { defineCommand, DRY_RUN, flag, text, word } from '../command.js';
 import { workingFolder } from '../input/target.js';
 import { parseRun, parseVersion, parseVersionRange, splitRange } from '../input/versions.js';
 import { pathIn, versionsAndPath } from '../input/words.js';
@@ -108,7 +109,7 @@ export const command = defineCommand({
         changed,
         undone: plan.request.ranges.toReversed(),
         changes: changes.map(changeJson),
-        conflicts: conflicts.map(({ path, clash }) => ({ path: decodeName(path), reason: REASONS[clash] })),
+        conflicts: conflicts.map(describeConflict),
       },
       isRefused ? `Cannot undo ${plan.what}:` : changed ? done : `Nothing is left to undo of ${plan.what}`,
       changeLines(changes, here, dryRun ? Infinity : SHOWN_CHANGES),

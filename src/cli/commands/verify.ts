@@ -3,7 +3,7 @@ import { shellWords } from '../../encoding/shell.js';
 import { printable } from '../../encoding/text.js';
 import { checkedOf } from '../../operations/client/alarms.js';
 import { type Reading, readTrusted } from '../../operations/client/read.js';
-import { isUrl } from '../../remote/connect.js';
+import { isUrl } from '../../remote/urls.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { noteFullCheck } from '../../trust/health.js';
 import { layer2WithRoot } from '../../volume/checks/auditing.js';

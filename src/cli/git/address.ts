@@ -4,7 +4,7 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { encodeName } from '../../encoding/text.js';
 import { askGit } from '../../git/repository.js';
-import { isUrl } from '../../remote/connect.js';
+import { isUrl } from '../../remote/urls.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { findTarget, textPath } from '../input/target.js';
 

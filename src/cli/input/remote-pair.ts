@@ -3,7 +3,7 @@ import { mountHolding } from '../../mounts/mount-table.js';
 import { adoptStrandedSaves } from '../../operations/client/moved-remote.js';
 import { flushDaemon } from '../../operations/client/protocol.js';
 import { cachePath } from '../../remote/cache/cache-file.js';
-import { canonicalUrl, isUrl } from '../../remote/connect.js';
+import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { readLinks } from '../../remote/link.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';

@@ -8,7 +8,7 @@ import { isatty } from 'node:tty';
 import { parseDuration } from '../../encoding/quantities.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { KeyNeed } from '../../operations/client/frontend.js';
-import { checkToken } from '../../remote/connect.js';
+import { checkToken } from '../../remote/urls.js';
 import { PROXY_VARIABLE } from '../../remote/network/proxy.js';
 import type { Access } from '../../remote/remote.js';
 import { awsVariables } from '../../remote/s3/profile.js';

@@ -7,7 +7,7 @@ import { NAME_MAX } from '../../format/names.js';
 import { mountHolding, mountOfStore } from '../../mounts/mount-table.js';
 import type { VolumeLocation } from '../../operations/client/frontend.js';
 import { checkStoreFile } from '../../operations/store-files.js';
-import { canonicalUrl, diskPathOf, diskUrlOf, isUrl } from '../../remote/connect.js';
+import { canonicalUrl, diskPathOf, diskUrlOf, isUrl } from '../../remote/urls.js';
 import { readAnchor } from '../../trust/anchor.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath, contains, fileIdentity } from '../../util/system.js';

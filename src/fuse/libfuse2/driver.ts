@@ -148,7 +148,7 @@ async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): P
       try {
         if (isMounted()) await unmountDirectory(directory, true);
       } finally {
-        closed = true;
+        [closed, expiry.isAttached] = [true, false];
         last();
       }
     },

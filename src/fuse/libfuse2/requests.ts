@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
-import { fromText, toBinary, type Binary } from '../../encoding/bytes.js';
-import { FileType, ROOT, type Time } from '../../format/inode.js';
-import { Refusal, errno, isRefusal } from '../../fs/errno.js';
+import { type Binary, fromText, toBinary } from '../../encoding/bytes.js';
+import { FileType, ROOT, type Time, xattrValue } from '../../format/inode.js';
+import { errno, isRefusal, Refusal } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { NewNode } from '../../fs/namespace.js';
 import type { AttributeChanges, Attributes, HandleId, Identity, NodeId } from '../../fs/types.js';
@@ -171,10 +171,7 @@ export class Libfuse2Requests {
       getxattr: (_, path, name: string, into: Buffer) => {
         if (!isSupported(name)) return [-errno.EOPNOTSUPP];
         const wanted = xattrName(name);
-        return valueReply(
-          fs.inode(view.node(path)).xattrs.find((xattr) => xattr.name === wanted)?.value,
-          into,
-        );
+        return valueReply(xattrValue(fs.inode(view.node(path)).xattrs, wanted), into);
       },
       listxattr: (_, path, into: Buffer) =>
         valueReply(listOfNames(fs.inode(view.node(path)).xattrs, caller.uid), into),

@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
-import { fromBinary, toBinary, type Binary } from '../../encoding/bytes.js';
-import { FileType, now, storableTime } from '../../format/inode.js';
+import { type Binary, fromBinary, toBinary } from '../../encoding/bytes.js';
+import { FileType, now, storableTime, xattrValue } from '../../format/inode.js';
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Position } from '../../fs/open-files.js';
@@ -13,7 +13,7 @@ import type {
   NodeId,
 } from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
-import { INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot, type Addon } from './addon.js';
+import { type Addon, INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot } from './addon.js';
 import type { Notifier } from './notifier.js';
 import { Replies } from './replies.js';
 import { UncachedWrites } from './uncached-writes.js';
@@ -180,7 +180,7 @@ export class Libfuse3Requests {
         return this.reply.after(fs.pressure(), node);
       case Op.getxattr:
         if (!isSupported(name)) return addon.replyStatus(errno.EOPNOTSUPP);
-        return this.reply.value(fs.inode(node).xattrs.find((xattr) => xattr.name === name)?.value, a);
+        return this.reply.value(xattrValue(fs.inode(node).xattrs, name), a);
       case Op.listxattr:
         return this.reply.value(listOfNames(fs.inode(node).xattrs, this.caller.uid), a);
       case Op.removexattr:

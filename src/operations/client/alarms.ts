@@ -1,6 +1,6 @@
 /** The facts behind `status --check`: known damage, and pushes or audits that are overdue. */
 import { statSync } from 'node:fs';
-import { showDuration } from '../../cli/output/units.js';
+import { showDuration } from '../../encoding/quantities.js';
 import { toHex } from '../../encoding/bytes.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { type Checked, knownDamage, readHealth, showDamage } from '../../trust/health.js';

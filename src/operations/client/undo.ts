@@ -1,6 +1,6 @@
 /** How front ends plan, preview and run an undo. */
 import { existsSync } from 'node:fs';
-import { encodeName } from '../../encoding/text.js';
+import { decodeName, encodeName } from '../../encoding/text.js';
 import { isDirectory } from '../../format/inode.js';
 import type { Clash, Conflict } from '../../volume/editing/merge.js';
 import { undo, type UndoRequest } from '../../volume/editing/undo.js';
@@ -11,7 +11,7 @@ import type { Volume } from '../../volume/volume.js';
 import { changeVolume } from './change.js';
 import type { Frontend, VolumeLocation } from './frontend.js';
 import { preview } from './preview.js';
-import { readVolume, type Reading } from './read.js';
+import { type Reading, readVolume } from './read.js';
 
 /** Why a path cannot be undone. */
 export const REASONS: Record<Clash, string> = {
@@ -22,6 +22,10 @@ export const REASONS: Record<Clash, string> = {
   taken: 'another file has that name now',
   folder: 'its folder was deleted later',
 };
+
+export function describeConflict({ path, clash }: Conflict): { path: string; reason: string } {
+  return { path: decodeName(path), reason: REASONS[clash] };
+}
 
 /** What to tell the user if `hasPrunedParts`. */
 export const PRUNED_NOTICE =

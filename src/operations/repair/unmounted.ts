@@ -46,7 +46,9 @@ async function checkSound(plan: RepairPlan): Promise<Repaired | undefined> {
   try {
     if (store.mode.fetchesOnDemand) {
       stopIf(await store.structuralFault());
-      throw new UnableError('a cache mends itself as it is read');
+      throw new UnableError(
+        'this is a cache, which mends itself as it is read; flexfs push --repair from a sound store mends its remote',
+      );
     }
     const volume = await loadVolume(store, { unlock: frontend.unlock('optional') });
     stopIf(headToRebuild(store, source).fault);

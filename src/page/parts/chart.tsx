@@ -18,7 +18,7 @@ const WIDTHS = [
 ];
 
 /** The edges of the bars that cover a period. Short bars go by the clock's ticks, so an hour that a change of the clock repeats has its own. */
-export function barsFor(since: number, until: number) {
+function barsFor(since: number, until: number) {
   const { field, count, ms, show } =
     WIDTHS.find((width) => (until - since) / width.ms <= MOST_BARS) ?? WIDTHS[WIDTHS.length - 1];
   const date = new Date(since);

@@ -158,9 +158,9 @@ export class Cache implements RowCache {
     store.flush();
     for (const table of DATA_TABLES) {
       const steps = store.sweeper().sweep(table, store[table].nextId, (id) => !this.mayEvict(table, id));
-      while (!steps.next().done) if (job.shouldYield) await job.yield();
+      await job.run(steps);
     }
-    for (const steps = store.sweeper().shrink(); !steps.next().done;) if (job.shouldYield) await job.yield();
+    await job.run(store.sweeper().shrink());
   }
 
   async stop(): Promise<void> {
@@ -230,6 +230,6 @@ export class Cache implements RowCache {
       ...(store.space.storeBytes > this.limit * (1 - CACHE_WAL_SHARE) ? [sweeper.shrink()] : []),
     ];
     this.evicted %= 100_000;
-    for (const steps of tidying) while (!steps.next().done) if (job.shouldYield) await job.yield();
+    for (const steps of tidying) await job.run(steps);
   }
 }

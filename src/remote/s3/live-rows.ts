@@ -11,7 +11,7 @@ import { DamageError } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { type Job, percent } from '../../util/job.js';
 import { checkedHead } from '../../volume/opening/heads.js';
-import { needs } from '../needs.js';
+import { isInParentsPiece, needs } from '../needs.js';
 import { Catalogue } from './catalogue.js';
 import type { Entry, Manifest } from './manifest.js';
 
@@ -80,8 +80,7 @@ export class LiveRows {
       if (!reader.tryOpen(link) && (!mayBeLost || catalogue.faults.size > 0)) throw this.damage();
       const isNew = this.live[table].add(id);
       if (isNew && !mayBeLost) this.count++;
-      const isInParent = parent?.record === link.record && parent.offset < link.offset;
-      const isPiece = this.pieces && !leaf && !isInParent;
+      const isPiece = this.pieces && !leaf && !isInParentsPiece(link, parent);
       if (isPiece) this.notePiece(link, records.get(link.record));
       if (isNew || isPiece) onMarked?.(table, id);
       if (this.job.shouldYield) await this.job.yield();

@@ -3,7 +3,7 @@ import type { Database } from './connection.js';
 import { SET_ASIDE, ownDefinitions } from './schema.js';
 import { faultIn } from './structure.js';
 
-export const REPLACEABLE = ['counters', 'lineage'] as const;
+const REPLACEABLE = ['counters', 'lineage'] as const;
 export type Replaceable = (typeof REPLACEABLE)[number];
 
 export function damagedTables(db: Database): Replaceable[] {

@@ -10,7 +10,7 @@ import { hasWalData, repairPath } from './file.js';
 import { WriterLock } from './lock.js';
 
 /** The start of the names under which a store's damaged files are kept. A file name has at most 255 bytes. */
-function asidePrefix(path: string): string {
+export function asidePrefix(path: string): string {
   const name = basename(path);
   return join(
     dirname(path),

@@ -1,4 +1,5 @@
 /** Reads every node and block of every version and of the ignored tree, and lists all the damage. */
+import { NAME_LISTS } from '../../audit/head-walk.js';
 import { IGNORED_TREE } from '../../audit/sampler.js';
 import type { Hash } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
@@ -58,7 +59,7 @@ class Verifier {
 
   run(): void {
     const { checker, findings, onProgress } = this;
-    for (const name of ['tags', 'commits', 'refs'] as const) {
+    for (const name of NAME_LISTS) {
       const damage = checker.check(this.volume.head[name]);
       if (damage)
         findings.push({

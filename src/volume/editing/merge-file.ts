@@ -6,7 +6,7 @@ import type { Binary } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { type List, rankOf } from '../../flexlist/node.js';
 import { xattrsForMode } from '../../format/acl.js';
-import { type Inode, isFile, type Xattr } from '../../format/inode.js';
+import { type Inode, isFile, type Xattr, xattrValue } from '../../format/inode.js';
 import type { Volume } from '../volume.js';
 import { mergeLines, type Sides } from './merge-lines.js';
 
@@ -26,7 +26,7 @@ export function mergeAttributes({ base, ours, theirs }: Sides<Inode>) {
   };
   const names = new Set([...ours.xattrs, ...theirs.xattrs].map(({ name }) => name));
   const xattrs = [...names].flatMap((name): Xattr[] => {
-    const value = merged((inode) => inode.xattrs.find((each) => each.name === name)?.value);
+    const value = merged((inode) => xattrValue(inode.xattrs, name));
     return value === undefined ? [] : [{ name, value }];
   });
   const [mode, uid, gid] = (['mode', 'uid', 'gid'] as const).map((field) => merged((inode) => inode[field]));

@@ -1,7 +1,6 @@
 /**
  * Bursts: the versions that one program made with no pause between them, or all those of one `flexfs run`.
  */
-import { search } from '../../flexlist/search.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Run, Version } from '../../format/version.js';
 import { continuesBurst, isInRun, isSoonAfter, sameRun } from '../authorship.js';
@@ -40,7 +39,7 @@ export function burstFrom(versions: readonly Version[]): Burst {
 }
 
 export function countIn({ versions }: ReadableVolume, { first, last }: Span): number {
-  const rankOf = ({ number }: Version) => search(versions.nodes, versions.root, 'key', number).rank;
+  const rankOf = ({ number }: Version) => versions.rankOf(number);
   return rankOf(last) - rankOf(first) + 1;
 }
 

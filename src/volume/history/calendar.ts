@@ -1,5 +1,4 @@
 /** Groups versions by the local day, in time that follows the number of days and not of versions. */
-import { search } from '../../flexlist/search.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
 import type { Versions } from '../versions.js';
@@ -48,7 +47,7 @@ export function dayRunFrom(versions: Versions, rank: number): { run: DayRun; nex
 
 /** The last version of any branch that was made in the same second as this one. */
 export function lastOfSecond(versions: Versions, { number, time }: Version): VersionNumber {
-  const { rank } = search(versions.nodes, versions.root, 'key', number);
+  const rank = versions.rankOf(number);
   const isSameSecond = (other: Version) => Math.floor(other.time / 1000) === Math.floor(time / 1000);
   return versions.atRank(endOfRun(versions, rank, isSameSecond) - 1).number;
 }

@@ -6,6 +6,7 @@ import { UnableError } from '../../util/errors.js';
 import { gitVersionNamed } from '../git-names.js';
 import type { ReadableVolume } from '../interfaces.js';
 import type { Versions } from '../versions.js';
+import { firstRankFailing } from './calendar.js';
 import { parseMoment } from './moment.js';
 import { anyBeyond, isBackdated } from './time-order.js';
 
@@ -30,12 +31,7 @@ export function namedVersion(volume: ReadableVolume, name: Binary): number | und
  * later, and `unordered` if a wrong clock makes the search unreliable.
  */
 export function lastUpTo(versions: Versions, time: number): Version | 'unordered' | undefined {
-  let [low, high] = [0, versions.count];
-  while (low < high) {
-    const middle = Math.floor((low + high) / 2);
-    if (versions.atRank(middle).time <= time) low = middle + 1;
-    else high = middle;
-  }
+  const low = firstRankFailing(versions, [0, versions.count], (each) => each.time <= time);
   const found = versions.atRank(Math.max(0, low - 1));
   if (anyBeyond(versions, found, 'after', (later) => later <= time)) return 'unordered';
   if (low === 0) return undefined;

@@ -2,7 +2,6 @@
  * Detects versions whose times are out of order because the clock was wrong. A search by time checks here
  * whether it can rely on the order.
  */
-import { search } from '../../flexlist/search.js';
 import type { Version } from '../../format/version.js';
 import type { Versions } from '../versions.js';
 
@@ -22,7 +21,7 @@ export function anyBeyond(
   side: 'before' | 'after',
   test: (time: number) => boolean,
 ): boolean {
-  const { rank } = search(versions.nodes, versions.root, 'key', from.number);
+  const rank = versions.rankOf(from.number);
   const [direction, room] = side === 'before' ? [-1, rank] : [1, versions.count - 1 - rank];
   for (let distance = 0; distance < room;) {
     distance = Math.min(room, distance < NEIGHBOURS ? distance + 1 : 2 * distance);

@@ -13,7 +13,7 @@ function keyFrom(secret: string | undefined): OwnerKey | undefined {
 export function ownerKeyOf({ encryption: { keys }, head, signingKey: key }: Volume): OwnerKey | undefined {
   if (key?.publicKey === head.publicKey) return key;
   return keyFrom(
-    keys?.secrets?.ownerKey ??
+    keys?.secrets.ownerKey ??
       knownSecret({ volumeId: toHex(head.volumeId), publicKey: toHex(head.publicKey) }),
   );
 }

@@ -6,11 +6,11 @@ import type { Binary } from '../../encoding/bytes.js';
 import type { Reader } from '../../encoding/reader.js';
 import { sha256 } from '../../encoding/sha256.js';
 import type { Writer } from '../../encoding/writer.js';
-import { TreeDecoder, writeNode, writeStub, type Layout } from '../../flexlist/codec.js';
+import { type Layout, TreeDecoder, writeNode, writeStub } from '../../flexlist/codec.js';
 import type { BlockId, Link, Node } from '../../flexlist/node.js';
 import { readInode, writeInode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
-import { CAUSES } from '../../format/version.js';
+import { CAUSES, readRuns, writeRuns } from '../../format/version.js';
 import { DATA_TABLES, type DataRow } from '../../store/rows.js';
 import type { Save, SavedInode } from './saver.js';
 
@@ -75,7 +75,7 @@ function writeIntent(out: Writer, intent: Intent): void {
   const { author, cause, inodes, branch, time, addedBytes, nextInode, reviews = [], keepsIgnored } = intent;
   const { program, folderMaker = '', processId = 0, runs = [] } = author;
   out.binary(program).binary(folderMaker).uint(processId);
-  out.list(runs, ({ id, start, command }) => out.uint(id).uint(start).binary(command));
+  writeRuns(out, runs);
   out.byte(CAUSES.indexOf(cause)).binary(branch).uint(time).uint(addedBytes).uint(nextInode);
   out.list(inodes, (inode) => writeSavedInode(out, inode));
   out.list(reviews, (folder) => out.uint(folder)).byte(keepsIgnored ? 1 : 0);
@@ -85,7 +85,7 @@ function readIntent(input: Reader): Intent {
   const program = input.binary();
   const folderMaker = input.binary() || undefined;
   const processId = input.uint();
-  const runs = input.list(() => ({ id: input.uint(), start: input.uint(), command: input.binary() }));
+  const runs = readRuns(input);
   return {
     author: { program, folderMaker, processId, runs: runs.length > 0 ? runs : undefined },
     cause: CAUSES[input.byte()],

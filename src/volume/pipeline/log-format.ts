@@ -61,7 +61,7 @@ export function idOf({ salt }: LogHeader): number {
  */
 export function logKeyOf({ signingKey, head, encryption }: Volume, header: LogHeader): GcmKey | undefined {
   if (signingKey?.publicKey !== head.publicKey || !encryption.isReadable) return undefined;
-  const secret = fromBinary(signingKey.export() + (encryption.keys?.secrets?.dataKey ?? ''));
+  const secret = fromBinary(signingKey.export() + (encryption.keys?.secrets.dataKey ?? ''));
   return new GcmKey(hkdf(sha256, secret, fromBinary(header.salt), encodeHeader(header), 32));
 }
 

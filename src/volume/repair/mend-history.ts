@@ -1,17 +1,18 @@
 /** Makes a head whose own lists can be read in full again. Lost versions leave it as pruned ones would. */
+import { NAME_LISTS } from '../../audit/head-walk.js';
 import type { Binary } from '../../encoding/bytes.js';
 import { Leaf, type List } from '../../flexlist/node.js';
-import { decryptHead, type Branch, type Head } from '../../format/head.js';
+import { type Branch, decryptHead, type Head } from '../../format/head.js';
 import type { VersionNumber } from '../../format/kinds.js';
-import { Losses, joinRanges, overlap, rangesOfNumbers, without, type Ranges } from '../../format/losses.js';
+import { joinRanges, Losses, overlap, type Ranges, rangesOfNumbers, without } from '../../format/losses.js';
 import { entriesOf, type Entry } from '../../format/names.js';
-import { versionLeaf, type Version } from '../../format/version.js';
+import { type Version, versionLeaf } from '../../format/version.js';
 import type { NameLists } from '../name-lists.js';
 import { rebased } from '../retention/prune.js';
 import { Versions } from '../versions.js';
 import type { Volume } from '../volume.js';
 import { findInHeads, findInRecords } from './find-versions.js';
-import { gapsAmong, leavesAmong, survivors, withLeaves, type KeyRange } from './survivors.js';
+import { gapsAmong, type KeyRange, leavesAmong, survivors, withLeaves } from './survivors.js';
 
 export interface HistoryPlan {
   /** Earlier heads of the volume that the owner has signed, newest first. */
@@ -158,9 +159,7 @@ export function mendHistory(volume: Volume, plan: HistoryPlan): MendedHistory {
   );
   const history = { versions, lines, found, whole };
   const branches = branchesLeft(volume, history);
-  const [tags, commits, refs] = (['tags', 'commits', 'refs'] as const).map((name) =>
-    namesLeft(volume, name, history, plan),
-  );
+  const [tags, commits, refs] = NAME_LISTS.map((name) => namesLeft(volume, name, history, plan));
   const lostBranches = head.branches.filter(({ name }) => !branches.some((branch) => branch.name === name));
   const lists = { layer2, tags: tags.list, commits: commits.list, refs: refs.list };
   const isSame = Object.entries(lists).every(([name, list]) => head[name as keyof typeof lists] === list);

@@ -108,7 +108,7 @@ export function usageOf(volume: Volume, top: Path, options: StepOptions): PathUs
 }
 
 /** The few paths whose history costs most: generated folders, files, and folders in which no single entry stands out. */
-export function dearestPaths(top: PathUsage): PathUsage[] {
+export function largestPaths(top: PathUsage): PathUsage[] {
   const least = Math.max(ADVICE.bytes, ADVICE.share * top.historyBytes);
   const isDear = ({ historyBytes }: PathUsage) => historyBytes >= least;
   const chosen: PathUsage[] = [];

@@ -1,14 +1,13 @@
 /** Previews and runs a restore or an undo, through the operations that the commands use. */
 import { toHex } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
-import { decodeName } from '../../encoding/text.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { preview } from '../../operations/client/preview.js';
 import type { Reading } from '../../operations/client/read.js';
 import {
-  PRUNED_NOTICE,
-  REASONS,
+  describeConflict,
   performUndo,
+  PRUNED_NOTICE,
   rehearseUndo,
   undoRequestFor,
 } from '../../operations/client/undo.js';
@@ -86,9 +85,7 @@ export function planEdit(source: Source, edit: Edit): Promise<Plan> {
     }
     const { request, warning } = undoRequest(volume, edit);
     const { changes, conflicts } = await rehearseUndo(frontend, volume, request);
-    const shown = conflicts
-      .slice(0, SHOWN_CHANGES)
-      .map(({ path, clash }) => ({ path: decodeName(path), reason: REASONS[clash] }));
+    const shown = conflicts.slice(0, SHOWN_CHANGES).map(describeConflict);
     return { ...listed(changes, conflicts), conflicts: shown, warning };
   });
 }

@@ -4,7 +4,7 @@ import { isFile } from '../../../dist/format/inode.js';
 import { findPaths, globMatcher } from '../../../dist/volume/search/find.js';
 import { grep } from '../../../dist/volume/search/grep.js';
 import { LineMatcher } from '../../../dist/volume/search/line-matcher.js';
-import { dearestPaths, usageOf } from '../../../dist/volume/search/usage.js';
+import { largestPaths, usageOf } from '../../../dist/volume/search/usage.js';
 import { Dice, bytesFrom, runs } from '../../helpers/data.js';
 import { applyStep, emptyModel } from '../../helpers/model.js';
 import { Workbench, contentOf } from '../../helpers/volume.js';
@@ -171,7 +171,7 @@ t.test('du counts what only history holds, once', async (t) => {
   ]);
   t.equal(top.children[2].historyBytes, 0);
   t.same(
-    dearestPaths(top).map(({ path }) => path),
+    largestPaths(top).map(({ path }) => path),
     ['p/node_modules', 'p/patched'],
   );
   t.equal(usageOf(bench.volume, 'never', {}), undefined);
