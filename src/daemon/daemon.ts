@@ -11,7 +11,7 @@ import { contextOf } from '../operations/context.js';
 import { GitMount } from '../operations/git-mount.js';
 import { OperationQueue } from '../operations/queue.js';
 import { showIgnored } from '../operations/tree-edit.js';
-import { knownDamage, readHealth, showDamage, writeHealth } from '../trust/health.js';
+import { type Duties, knownDamage, readHealth, showDamage, writeHealth } from '../trust/health.js';
 import { describeError, isExpected, UnableError, type Warn } from '../util/errors.js';
 import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 import { canonicalPath, contains, fileIdentity } from '../util/system.js';
@@ -171,12 +171,10 @@ export class Daemon {
       this.alerts.damage('rows that are needed to open the store are damaged');
     const old = readHealth(checked, 'schedule');
     const pushWithinMs = this.settings.pushWithinMs ?? (access && PUSH_WITHIN_MS.byMount);
-    if (
-      (readOnly && !auditEveryMs) ||
-      (old?.auditEveryMs === auditEveryMs && old?.pushWithinMs === pushWithinMs)
-    )
-      return;
-    await writeHealth(checked, 'schedule', { since: new Date().toISOString(), auditEveryMs, pushWithinMs });
+    const duties = { auditEveryMs, pushWithinMs, pushUrl: access?.url };
+    const isSame = Object.entries(duties).every(([name, value]) => old?.[name as keyof Duties] === value);
+    if (!isSame && (!readOnly || auditEveryMs))
+      await writeHealth(checked, 'schedule', { since: new Date().toISOString(), ...duties });
   }
 
   private async answer(request: Request): Promise<unknown> {
@@ -239,7 +237,6 @@ export class Daemon {
       access: settings.access,
       isStuck,
       remoteError: this.replicator?.error,
-      remoteFailingSince: this.replicator?.failingSince,
     };
   }
 

@@ -24,7 +24,7 @@ export class Replicator {
   /** Why the last attempt failed, if it did. */
   error: string | undefined;
   /** When the pushes began to fail, in milliseconds since 1970. */
-  failingSince: number | undefined;
+  private failingSince: number | undefined;
   private readonly alarm = new Alarm(() => void this.run());
   private state: 'running' | 'idle' | 'due' = 'due';
   /** The first push is made even with nothing new, since it checks the remote and collects its garbage. */

@@ -4,8 +4,8 @@
  *
  * Three entries of an access ACL mirror the mode: the owner's, the others', and the mask, or without a mask the group's.
  */
-import { fromBinary, toBinary, type Binary } from '../encoding/bytes.js';
-import type { Xattr } from './inode.js';
+import { type Binary, fromBinary, toBinary } from '../encoding/bytes.js';
+import type { Inode, Xattr } from './inode.js';
 
 export const ACCESS_ACL = 'system.posix_acl_access';
 export const DEFAULT_ACL = 'system.posix_acl_default';
@@ -96,4 +96,20 @@ export function xattrsForMode(xattrs: readonly Xattr[], mode: number): readonly 
   return acl
     ? xattrs.flatMap((xattr) => (xattr.name === ACCESS_ACL ? accessXattrs(acl, mode) : xattr))
     : xattrs;
+}
+
+/** The mode for a copy that lacks the access ACL. The mode's group bits are the mask, which may allow the group more than the ACL does. */
+export function modeWithoutAcl({ mode, xattrs }: Pick<Inode, 'mode' | 'xattrs'>): number {
+  const group = aclIn(xattrs, ACCESS_ACL)?.find(({ tag }) => tag === AclTag.owningGroup);
+  return mode & (~0o070 | ((group?.permissions ?? 7) << 3));
+}
+
+/** An ACL in the short text form of `getfacl -n`. */
+export function aclText(acl: Acl): string {
+  const words = { 1: 'user', 2: 'user', 4: 'group', 8: 'group', 16: 'mask', 32: 'other' };
+  const entryText = ({ tag, id, permissions }: AclEntry) => {
+    const letters = [...'rwx'].map((letter, index) => (permissions & (4 >> index) ? letter : '-')).join('');
+    return `${words[tag]}:${tag === AclTag.user || tag === AclTag.group ? id : ''}:${letters}`;
+  };
+  return acl.map(entryText).join(',');
 }

@@ -2,8 +2,7 @@
 import { accessXattrs, aclIn, decodeAcl, DEFAULT_ACL, permissionsOf, xattrsForMode } from '../format/acl.js';
 import { FileType, type Inode, isDirectory, typeOf, type Xattr } from '../format/inode.js';
 import { Refusal } from './errno.js';
-import { SETGID } from './privileges.js';
-import { factsOf } from './processes.js';
+import { maySetGroup, SETGID } from './privileges.js';
 import type { Caller } from './types.js';
 import { withXattr } from './xattrs.js';
 
@@ -29,11 +28,7 @@ export function rightsWithAcl(inode: Inode, xattr: Xattr, caller: Caller): Right
     if (!isDirectory(inode)) throw new Refusal('EACCES');
     return { mode: inode.mode, xattrs };
   }
-  const mayKeep =
-    !(inode.mode & SETGID) ||
-    caller.uid === 0 ||
-    caller.gid === inode.gid ||
-    factsOf(caller.pid)?.groups.includes(inode.gid);
+  const mayKeep = !(inode.mode & SETGID) || maySetGroup(caller, inode.gid);
   const mode = (inode.mode & ~PERMISSIONS & ~(mayKeep ? 0 : SETGID)) | permissionsOf(acl);
   return { mode, xattrs: xattrsForMode(xattrs, mode) };
 }

@@ -13,13 +13,14 @@ import {
   ROOT,
   type Xattr,
 } from '../format/inode.js';
+import { DamageError } from '../util/errors.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import type { Saver, Wait } from '../volume/pipeline/saver.js';
 import { rightsWithAcl } from './acls.js';
 import { attributesOf } from './attributes.js';
 import { Authors } from './authors.js';
-import { errnoOf, isRefusal, Refusal } from './errno.js';
+import { errno, errnoOf, isRefusal, Refusal } from './errno.js';
 import { isInPlace } from './in-place.js';
 import { KernelView } from './kernel-view.js';
 import { dots, storedEntries } from './listing.js';
@@ -102,9 +103,13 @@ export class FileSystem {
     return this.options.readOnly ?? false;
   }
 
-  /** True while there are changes that no version holds yet. */
+  /** True while there is something that no head holds. An open file without a name counts, since a pull would give its ids to other data. */
   get hasUnsaved(): boolean {
-    return this.saves.count > 0 || this.tree.hasChanges;
+    return (
+      this.saves.firstTime < Infinity ||
+      this.tree.hasChanges ||
+      this.files.nodes.some((node) => node >= this.volume.head.nextInode && node < FIRST_VERSIONS_NODE)
+    );
   }
 
   /**
@@ -177,6 +182,7 @@ export class FileSystem {
 
   /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
   failure(error: unknown, node: NodeId): number {
+    if (this.onDemand && error instanceof DamageError && this.hasGone(node)) return errno.ESTALE;
     if (!isRefusal(error))
       this.events.fault(
         this.reading('throw', () => this.describe(node)),
@@ -244,7 +250,7 @@ export class FileSystem {
       inode.mode = (inode.mode & ~0o7777) | (changes.mode & 0o7777);
       inode.xattrs = xattrsForMode(inode.xattrs, inode.mode);
     }
-    if (changes.clearsSetid) clearSetid(inode);
+    if (changes.clearsSetid) clearSetid(inode, changes.clearsSetid);
     inode.uid = changes.uid ?? inode.uid;
     inode.gid = changes.gid ?? inode.gid;
     inode.atime = changes.atime ?? inode.atime;
@@ -479,7 +485,16 @@ export class FileSystem {
   private truncateOnOpen(inode: LiveInode, caller: Caller): void {
     this.saves.edit(inode, this.authors.of(caller.pid)).resize(0);
     clearCapabilities(inode);
-    if (caller.uid !== 0) clearSetid(inode);
+    if (caller.uid !== 0) clearSetid(inode, caller);
+  }
+
+  /** True for an open file that no version has any more. A remote may have collected its data, which is no damage. */
+  private hasGone(node: NodeId): boolean {
+    try {
+      return this.reading('throw', () => this.inode(node).places.length === 0);
+    } catch (error) {
+      return isRefusal(error);
+    }
   }
 
   private describe(node: NodeId): Binary {

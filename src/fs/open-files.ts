@@ -60,8 +60,8 @@ export interface Write {
    * open decide.
    */
   readonly append?: boolean;
-  /** The writer may not keep the file's setuid and setgid bits. */
-  readonly clearsSetid?: boolean;
+  /** The writer, if it may not keep the file's setuid and setgid bits. */
+  readonly clearsSetid?: Caller;
 }
 
 export interface Position {
@@ -192,8 +192,9 @@ export class OpenFiles {
   allocate(
     { handle: id, offset }: Position,
     length: number,
-    { mode, caller: { pid, uid } }: { mode: number; caller: Caller },
+    { mode, caller }: { mode: number; caller: Caller },
   ): void {
+    const { pid, uid } = caller;
     const handle = this.get(id);
     const inode = this.writable(handle);
     if (mode & ~(FALLOC_KEEP_SIZE | FALLOC_PUNCH_HOLE | FALLOC_ZERO_RANGE)) throw new Refusal('EOPNOTSUPP');
@@ -205,13 +206,14 @@ export class OpenFiles {
     if (!clears && size === inode.size && (uid === 0 || !setidBitsOf(inode))) return;
     const writer = this.saves.edit(inode, this.authorOf(handle, pid));
     this.noteWriter(handle, pid);
-    this.clearPrivileges(inode, uid !== 0);
+    this.clearPrivileges(inode, uid === 0 ? undefined : caller);
     if (clears) writer.punch(offset, end);
     writer.resize(size);
   }
 
   /** Implements copy_file_range by sharing the source's blocks and nodes. Returns the bytes copied. */
-  copy({ from, to, length }: { from: Position; to: Position; length: number }, { pid, uid }: Caller): number {
+  copy({ from, to, length }: { from: Position; to: Position; length: number }, caller: Caller): number {
+    const { pid, uid } = caller;
     const { volume } = this.tree;
     const handle = this.get(to.handle);
     const inode = this.writable(handle);
@@ -224,7 +226,7 @@ export class OpenFiles {
     const part = volume.files.extract(source, from.offset, from.offset + count);
     this.saves.edit(inode, this.authorOf(handle, pid)).paste(to.offset, part);
     this.noteWriter(handle, pid);
-    this.clearPrivileges(inode, uid !== 0);
+    this.clearPrivileges(inode, uid === 0 ? undefined : caller);
     return count;
   }
 
@@ -290,9 +292,9 @@ export class OpenFiles {
     return this.authors.of(thread) ?? opener;
   }
 
-  private clearPrivileges(inode: LiveInode, withSetid = false): void {
+  private clearPrivileges(inode: LiveInode, unprivileged: Caller | undefined): void {
     clearCapabilities(inode);
-    if (withSetid) clearSetid(inode);
+    if (unprivileged) clearSetid(inode, unprivileged);
   }
 
   private noteWriter(handle: Handle, thread: number): void {

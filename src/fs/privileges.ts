@@ -4,19 +4,28 @@
  */
 import { isDirectory } from '../format/inode.js';
 import type { LiveInode } from './live-inode.js';
+import { factsOf } from './processes.js';
+import type { Caller } from './types.js';
 
 const SETUID = 0o4000;
 export const SETGID = 0o2000;
 const GROUP_MAY_RUN = 0o010;
 const CAPABILITIES = 'security.capability';
 
-/** The bits that a change clears: setuid, and setgid if the group may run the file. A folder keeps its bits. */
+/** The bits that a change by some caller clears. A folder keeps its bits. */
 export function setidBitsOf(inode: { readonly mode: number }): number {
-  return isDirectory(inode) ? 0 : inode.mode & (SETUID | (inode.mode & GROUP_MAY_RUN ? SETGID : 0));
+  return isDirectory(inode) ? 0 : inode.mode & (SETUID | SETGID);
 }
 
-export function clearSetid(inode: LiveInode): void {
-  inode.mode &= ~setidBitsOf(inode);
+/** True if a caller may leave the setgid bit on a file of this group. */
+export function maySetGroup(caller: Caller, gid: number): boolean {
+  return caller.uid === 0 || caller.gid === gid || (factsOf(caller.pid)?.groups.includes(gid) ?? false);
+}
+
+/** Clears setuid, and setgid unless the group may not run the file and the caller could set that bit again. */
+export function clearSetid(inode: LiveInode, caller: Caller): void {
+  const keeps = inode.mode & SETGID && !(inode.mode & GROUP_MAY_RUN) && maySetGroup(caller, inode.gid);
+  inode.mode &= ~setidBitsOf(inode) | (keeps ? SETGID : 0);
 }
 
 export function clearCapabilities(inode: LiveInode): void {

@@ -56,7 +56,8 @@ export interface AttributeChanges {
   size?: number;
   atime?: Time;
   mtime?: Time;
-  clearsSetid?: boolean;
+  /** The caller, if the change clears the setuid and setgid bits. */
+  clearsSetid?: Caller;
 }
 
 export interface DirectoryEntry extends Identity {

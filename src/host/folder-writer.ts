@@ -17,8 +17,8 @@ import {
   openSync,
   readdirSync,
   renameSync,
-  rmSync,
   rmdirSync,
+  rmSync,
   symlinkSync,
   writeSync,
 } from 'node:fs';
@@ -26,12 +26,13 @@ import { posix } from 'node:path';
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
 import { rankOf } from '../flexlist/node.js';
-import { FileType, isDirectory, isFile, typeOf, type Inode } from '../format/inode.js';
-import { UnableError, codeOf, isExpected, unless } from '../util/errors.js';
+import { ACCESS_ACL, isAclName, modeWithoutAcl } from '../format/acl.js';
+import { FileType, type Inode, isDirectory, isFile, typeOf } from '../format/inode.js';
+import { codeOf, isExpected, UnableError, unless } from '../util/errors.js';
 import { FileCalls } from '../util/file-calls.js';
-import { baseName, isWithin, joinPath, parentPath, splitPath, type Path } from '../volume/tree.js';
-import type { ExportSource, Exported } from './export-source.js';
-import { HostFolder, hostError, pathBytes } from './host-folder.js';
+import { baseName, isWithin, joinPath, parentPath, type Path, splitPath } from '../volume/tree.js';
+import type { Exported, ExportSource } from './export-source.js';
+import { hostError, HostFolder, pathBytes } from './host-folder.js';
 
 const { O_WRONLY, O_CREAT, O_EXCL, O_NOFOLLOW } = constants;
 const SETID = 0o6000;
@@ -130,12 +131,15 @@ class FolderWriter {
   setAttributes(at: Binary, inode: Inode, path: Path): void {
     const { calls } = this;
     const { omissions } = this.source;
-    const { uid, gid, mode, atime, mtime, xattrs } = inode;
+    const { uid, gid, atime, mtime, xattrs } = inode;
+    let { mode } = inode;
     const file = pathBytes(at);
     const isOwned = succeeds(() => lchownSync(file, uid, gid));
-    for (const xattr of xattrs)
-      if (!calls || !succeeds(() => calls.setXattr(at, xattr)))
-        omissions.note('an extended attribute of', path || '.');
+    for (const xattr of xattrs) {
+      if (calls && succeeds(() => calls.setXattr(at, xattr))) continue;
+      omissions.note(isAclName(xattr.name) ? 'the ACL of' : 'an extended attribute of', path || '.');
+      if (xattr.name === ACCESS_ACL) mode = modeWithoutAcl(inode);
+    }
     const bits = mode & (isOwned || isDirectory(inode) ? 0o7777 : 0o7777 & ~SETID);
     if (typeOf(inode) !== FileType.symlink && !succeeds(() => chmodSync(file, bits)))
       omissions.note('the mode of', path || '.');

@@ -3,11 +3,12 @@
  */
 import type { Binary } from '../encoding/bytes.js';
 import { rankOf } from '../flexlist/node.js';
-import { FileType, typeOf, type Inode, type Time } from '../format/inode.js';
+import { ACCESS_ACL, aclText, decodeAcl, isAclName, modeWithoutAcl } from '../format/acl.js';
+import { FileType, type Inode, type Time, typeOf } from '../format/inode.js';
 import { mergeRanges } from '../volume/checks/findings.js';
 import type { ByteRange } from '../volume/history/byte-ranges.js';
 import { baseName, type Path } from '../volume/tree.js';
-import type { ExportSource, Exported } from './export-source.js';
+import type { Exported, ExportSource } from './export-source.js';
 
 const BLOCK = 512;
 const RECORD = 20 * BLOCK;
@@ -93,8 +94,11 @@ function keywordsFor({ name, link, uid, gid, size }: Header, { mtime, atime, xat
   if (uid >= 8 ** 7) keywords.push(['uid', String(uid)]);
   if (gid >= 8 ** 7) keywords.push(['gid', String(gid)]);
   if (size >= 8 ** 11) keywords.push(['size', String(size)]);
-  for (const { name, value } of xattrs)
-    keywords.push([`SCHILY.xattr.${name.replace(/[%=]/g, encodeURIComponent)}`, value]);
+  for (const { name, value } of xattrs) {
+    const acl = isAclName(name) && decodeAcl(value);
+    if (acl) keywords.push([`SCHILY.acl.${name === ACCESS_ACL ? 'access' : 'default'}`, aclText(acl)]);
+    else keywords.push([`SCHILY.xattr.${name.replace(/[%=]/g, encodeURIComponent)}`, value]);
+  }
   return keywords;
 }
 
@@ -125,6 +129,7 @@ function* encodeEntry(
   const name = nameOf(path) + (flag === '5' ? '/' : '');
   const header = {
     ...inode,
+    mode: modeWithoutAcl(inode),
     name: map.length > 0 ? `${top}/GNUSparseFile.0/${baseName(name)}`.slice(0, 100) : name,
     flag,
     size: map.length + padding(map.length).length + dataBytes,

@@ -64,9 +64,11 @@ async function mergeFiles(theirs: Volume, ours: Volume, url: string) {
   const isAhead = descendsFrom(ours.store, ours.head, url, theirs.head);
   const shared = commonVersion(ours, theirs, url);
   // Merge into the remote's branch of the same name, or into its default branch if it has none.
-  if (theirs.head.branches.some(({ name }) => name === ours.branch)) theirs.useBranch(ours.branch);
+  const hasBranch = theirs.head.branches.some(({ name }) => name === ours.branch);
+  if (hasBranch) theirs.useBranch(ours.branch);
   const tip = ours.versions.treeOf(ours.tip);
-  const { common, start } = isAhead ? sameStart(ours, theirs, shared) : { common: shared, start: theirs.tip };
+  const { common, start } =
+    isAhead && hasBranch ? sameStart(ours, theirs, shared) : { common: shared, start: theirs.tip };
   // Without a common version, all that we have counts as new.
   const trees = { base: common ? ours.versions.treeOf(common) : emptyTreeLike(ours, tip), theirs: tip };
   const draft = new TreeDraft(theirs, start);

@@ -19,6 +19,7 @@ export interface Duties {
   readonly since: string;
   readonly auditEveryMs?: number;
   readonly pushWithinMs?: number;
+  readonly pushUrl?: string;
 }
 
 /** How far the rolling full read has come. `share` is of the range of block ids, and `nextBlock` the first id not read. */
@@ -37,6 +38,8 @@ interface Records {
   damage: { readonly found?: Damage; readonly cleared?: string };
   schedule: Duties;
   reading: FullRead;
+  /** When changes were first seen that came after the pushed head with this sequence. */
+  unpushed: { readonly after: number; readonly time: number };
 }
 
 export function readHealth<Kind extends keyof Records>(

@@ -34,7 +34,8 @@ export function stateFile(
     | 'mounted'
     | 'damage'
     | 'schedule'
-    | 'reading',
+    | 'reading'
+    | 'unpushed',
 ): string {
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);
 }

@@ -4,16 +4,22 @@ import t from 'tap';
 import { NEEDS_ROOT } from '../helpers/drive.js';
 import { DESCRIBE, FROZEN_2, PASSPHRASE, checkHeld, thaw } from '../helpers/frozen.js';
 
-for (const name of ['plain', 'encrypted', 'git']) {
+// The proofs of `corners` meet a rollback twice, long reads, and a part with no share of the tags.
+for (const name of ['plain', 'encrypted', 'git', 'corners']) {
   t.test(`${name}: the store passes its anchor, and old proofs hold`, async (t) => {
     const { drive, held } = thaw(t, name, FROZEN_2);
     t.match(drive.json('audit', drive.store), { ok: true, root: held.root });
-    t.match(drive.json('verify', drive.store), { ok: true, versions: Object.keys(held.trees).length });
+    t.match(drive.json('verify', drive.store), {
+      ok: true,
+      versions: held.versions ?? Object.keys(held.trees).length,
+    });
     const challenges = readdirSync(`${FROZEN_2}/${name}`).filter((file) => file.endsWith('.challenge'));
     t.ok(challenges.length > 0);
     for (const challenge of challenges.map((file) => `${FROZEN_2}/${name}/${file}`)) {
       const proof = challenge.replace(/challenge$/, 'proof');
-      t.match(drive.json('check', proof, '--challenge', challenge), { ok: true });
+      // One part of an audit proves nothing alone, so `check` refuses it.
+      if (!challenge.endsWith('/parts.challenge'))
+        t.match(drive.json('check', proof, '--challenge', challenge), { ok: true });
       drive.json('prove', challenge, '-C', drive.store, '-o', 'new.proof', '--force');
       t.same(
         readFileSync(`${drive.home}/new.proof`),

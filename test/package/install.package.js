@@ -58,7 +58,7 @@ const PACK = `npm pack --silent --ignore-scripts --pack-destination ~ '${PROJECT
 t.test('from npm pack, globally', async (t) => {
   const drive = outsider(t);
   t.match(drive.sh(`${PACK}; npm install -g ./flexfs-*.tgz >&2; ${SESSION}`), /"driver": "native"/);
-  const manual = drive.sh('MANWIDTH=200 man --warnings -l prefix/lib/node_modules/flexfs/dist/flexfs.1 2>&1');
+  const manual = drive.sh('MANWIDTH=200 man --warnings -M prefix/share/man flexfs 2>&1');
   t.match(manual, /^FLEXFS\(1\)[^]*flexfs restore <paths..>\n +Put a file[^]*--dry-run, -n\n/);
   await drive.background(
     'flexfs web store.db --listen 127.0.0.1:0 >url & soon "test -s url"; echo; wait',

@@ -1,9 +1,9 @@
 /** `flexfs audit` for a URL. The audit is retried if the owner prunes the volume while it runs. */
 import type { TagKey } from '../../audit/tags.js';
 import type { Hash } from '../../encoding/bytes.js';
-import { hasDiscardedMuch, isEncrypted } from '../../format/head.js';
+import { hasDiscardedMuch, type Head, isEncrypted } from '../../format/head.js';
 import { nothingToTrust } from '../../operations/client/read.js';
-import { withRemote } from '../../operations/client/remotes.js';
+import { withRemote, withView } from '../../operations/client/remotes.js';
 import { checkGrowth, serverProver, walkingProver } from '../../remote/audit.js';
 import { anchorRemote, fetchHead, findHead, judgeHead } from '../../remote/remote-head.js';
 import type { Access, Remote } from '../../remote/remote.js';
@@ -11,12 +11,14 @@ import { openView, type RemoteView } from '../../remote/view.js';
 import { knownSecret } from '../../trust/keys.js';
 import { DamageError, UnableError } from '../../util/errors.js';
 import type { AuditRun, Prover, Scope } from '../../volume/checks/auditing.js';
+import type { Finding } from '../../volume/checks/findings.js';
 import { tagKeyOf } from '../../volume/checks/tagging.js';
 import { isVersionNumber } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
+import { Volume } from '../../volume/volume.js';
 import { unlockWith } from '../input/secrets.js';
 import { terminal } from '../terminal.js';
-import { keyNeedOf, scopeOf, type AuditOptions } from './options.js';
+import { type AuditOptions, keyNeedOf, scopeOf } from './options.js';
 import type { Subject } from './report.js';
 
 export interface RemoteAudit {
@@ -25,6 +27,11 @@ export interface RemoteAudit {
   readonly root: Hash | undefined;
   run(prover: Prover, scope: Scope, tagKey: TagKey | undefined): Promise<AuditRun>;
   conclude(run: AuditRun, scope: Scope, subject: Subject): Promise<void>;
+}
+
+async function hasPrunedSince(remote: Remote, head: Head): Promise<boolean> {
+  const now = (await findHead(remote))?.head;
+  return now?.removals !== head.removals || hasDiscardedMuch(now, head);
 }
 
 /**
@@ -41,10 +48,7 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
   let view: RemoteView | undefined = remote.prove && !namesVersions ? undefined : await look();
   const theirs = view?.theirs ?? (await fetchHead(remote));
   const { head, summary } = theirs;
-  const hasPruned = async () => {
-    const now = (await findHead(remote))?.head;
-    return now?.removals !== head.removals || hasDiscardedMuch(now, head);
-  };
+  const hasPruned = () => hasPrunedSince(remote, head);
   try {
     const { anchor } = root ? {} : judgeHead(remote.url, theirs);
     if (!root && !anchor) throw nothingToTrust(remote.url);
@@ -89,5 +93,16 @@ export function auditRemote(access: Access, audit: RemoteAudit): Promise<void> {
   return withRemote(terminal, access, async (remote) => {
     for (let attempts = 0; attempts < 5; attempts++) if (await attempt(remote, audit)) return;
     throw new UnableError(`${remote.url} is being pruned all the time; audit it when that is over`);
+  });
+}
+
+/** Runs a step of the full read on a remote. What it finds while the owner prunes proves nothing, and the next audit repeats it. */
+export function readRemote(
+  access: Access,
+  step: (volume: Volume) => Promise<readonly Finding[]>,
+): Promise<readonly Finding[]> {
+  return withView(terminal, access, {}, async ({ volume, remote }) => {
+    const findings = await step(volume);
+    return findings.length > 0 && (await hasPrunedSince(remote, volume.head)) ? [] : findings;
   });
 }

@@ -102,9 +102,9 @@ export const command = defineCommand({
       if (!ok) await noteDamage({ location, volumeId: anchor.volumeId }, 'an audit failed');
     };
     const auditAt = async (access: Access) => {
-      const { withView } = await import('../../operations/client/remotes.js');
-      if (periodMs) unread = await withView(terminal, access, {}, ({ volume }) => readShare(volume));
-      await (await import('../audit/remote.js')).auditRemote(access, { options, path, root, run, conclude });
+      const { auditRemote, readRemote } = await import('../audit/remote.js');
+      if (periodMs) unread = await readRemote(access, readShare);
+      await auditRemote(access, { options, path, root, run, conclude });
     };
 
     if (target.url)

@@ -84,17 +84,17 @@ function fullReadOf(checked: Checked) {
     : null;
 }
 
-export type Status = ReturnType<typeof statusOf>;
+export type Status = Awaited<ReturnType<typeof statusOf>>;
 
 /** `sizes` says whether the savings are worked out: always, never, or if that is quick. */
-export function statusOf(
+export async function statusOf(
   reading: Reading,
   { sizes, pushWithinMs }: { sizes: boolean | undefined; pushWithinMs?: number },
 ) {
   const { volume, daemon, anchor, access } = reading;
   const { path, head, tip } = volume;
   const { isSecret, isReadable } = volume.encryption;
-  const unpushed = unpushedSince(reading);
+  const unpushed = await unpushedSince(reading);
   return {
     store: path,
     volumeId: toHex(head.volumeId),
@@ -122,7 +122,7 @@ export function statusOf(
     lastAudit: readLastAudit(access?.url ?? path, toHex(head.volumeId)) ?? null,
     fullRead: fullReadOf(checkedOf(reading)),
     unpushedSince: unpushed === undefined ? null : new Date(unpushed).toISOString(),
-    alarms: alarmsOf(reading, pushWithinMs),
+    alarms: alarmsOf(reading, unpushed, pushWithinMs),
     lost: settingsOf(volume).lost ?? null,
     policy: policyJson(settingsOf(volume).policy),
     policyWait: policyWaitOf(volume),

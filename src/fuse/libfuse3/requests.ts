@@ -233,7 +233,7 @@ export class Libfuse3Requests {
       size: which & SET.size ? this.arg(5) : undefined,
       atime: which & SET.atimeNow ? present : which & SET.atime ? time(6) : undefined,
       mtime: which & SET.mtimeNow ? present : which & SET.mtime ? time(8) : undefined,
-      clearsSetid: this.arg(10) !== 0 || isEmptyChown,
+      clearsSetid: this.arg(10) !== 0 || isEmptyChown ? this.caller : undefined,
     };
   }
 
@@ -279,7 +279,14 @@ export class Libfuse3Requests {
     const isWriteBack = this.arg(5) !== 0;
     const pid = isWriteBack ? 0 : this.integer(Slot.pid);
     const append = !isWriteBack && (flags & constants.O_APPEND) !== 0;
-    fs.files.write({ handle, offset, data, pid, append, clearsSetid: this.arg(6) !== 0 });
+    fs.files.write({
+      handle,
+      offset,
+      data,
+      pid,
+      append,
+      clearsSetid: this.arg(6) === 0 ? undefined : this.caller,
+    });
     let wait = fs.pressure();
     if (this.uncached.has(handle)) {
       // The kernel sends no fsync after an uncached write.

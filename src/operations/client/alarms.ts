@@ -1,11 +1,10 @@
 /** The facts behind `status --check`: known damage, and pushes or audits that are overdue. */
-import { statSync } from 'node:fs';
-import { showDuration } from '../../encoding/quantities.js';
 import { toHex } from '../../encoding/bytes.js';
+import { showDuration } from '../../encoding/quantities.js';
+import { readLinks } from '../../remote/link.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
-import { type Checked, knownDamage, readHealth, showDamage } from '../../trust/health.js';
+import { type Checked, knownDamage, readHealth, showDamage, writeHealth } from '../../trust/health.js';
 import { readLastAudit } from '../../trust/last-audit.js';
-import { stateFile } from '../../util/state-directory.js';
 import { settingsOf } from '../../volume/settings.js';
 import type { Reading } from './read.js';
 import { remoteOf } from './remote-state.js';
@@ -28,17 +27,22 @@ export function checkedOf({ volume, access }: Pick<Reading, 'volume' | 'access'>
   return { location: access?.url ?? volume.path, volumeId: toHex(volume.head.volumeId) };
 }
 
-/** The time of the oldest change that the remote lacks, or undefined if there is none or it cannot be told. */
-export function unpushedSince(reading: Reading): number | undefined {
-  const { volume, daemon } = reading;
+/**
+ * The time of the oldest change that the remote lacks, or undefined if there is none. A locked volume shows no times,
+ * and a change of tags or ignored files has none. Such a change is dated by the first call that sees it.
+ */
+export async function unpushedSince(reading: Reading): Promise<number | undefined> {
+  const { volume } = reading;
   const remote = remoteOf(reading);
   if (!remote || remote.upToDate) return undefined;
   const [oldest] = remote.lag > 0 ? volume.versions.from(volume.head.nextVersion - remote.lag) : [];
-  if (!oldest) return daemon?.remoteFailingSince;
-  // Without its key a volume shows no times, but the version is no older than the last push.
-  return volume.encryption.isReadable
-    ? oldest.time
-    : statSync(stateFile(volume.path, 'remote'), { throwIfNoEntry: false })?.mtimeMs;
+  if (oldest && volume.encryption.isReadable) return oldest.time;
+  const after = readLinks(volume.path, volume.head)?.shared[remote.url]?.sequence ?? -1;
+  const seen = readHealth(checkedOf(reading), 'unpushed');
+  if (seen?.after === after) return seen.time;
+  const time = Date.now();
+  await writeHealth(checkedOf(reading), 'unpushed', { after, time });
+  return time;
 }
 
 function damageOf(reading: Reading): string | undefined {
@@ -53,7 +57,11 @@ function damageOf(reading: Reading): string | undefined {
   return isLost ? 'a repair found data lost; run flexfs verify' : undefined;
 }
 
-export function alarmsOf(reading: Reading, pushWithinMs?: number): StatusAlarm[] {
+export function alarmsOf(
+  reading: Reading,
+  unpushed: number | undefined,
+  pushWithinMs?: number,
+): StatusAlarm[] {
   const checked = checkedOf(reading);
   const duties = readHealth(checked, 'schedule');
   const remote = remoteOf(reading);
@@ -61,7 +69,7 @@ export function alarmsOf(reading: Reading, pushWithinMs?: number): StatusAlarm[]
     pushWithinMs ??
     duties?.pushWithinMs ??
     (remote?.continuous ? PUSH_WITHIN_MS.byMount : PUSH_WITHIN_MS.byHand);
-  const waitingMs = Date.now() - (unpushedSince(reading) ?? Infinity);
+  const waitingMs = Date.now() - (unpushed ?? Infinity);
   const every = duties?.auditEveryMs ?? Infinity;
   const audited = [duties?.since, readLastAudit(checked.location, checked.volumeId)?.time].map(
     (time) => Date.parse(time ?? '') || 0,
@@ -71,7 +79,7 @@ export function alarmsOf(reading: Reading, pushWithinMs?: number): StatusAlarm[]
     damage: damageOf(reading),
     push:
       waitingMs > within &&
-      `changes have waited over ${showDuration(within)} for ${remote?.url}; run flexfs push`,
+      `changes have waited over ${showDuration(within)} for the remote; run flexfs push ${remote?.url}`,
     audit:
       isAuditLate &&
       `the audit that is scheduled every ${showDuration(every)} is overdue; run flexfs audit, and check that the drive is mounted`,

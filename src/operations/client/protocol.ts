@@ -27,8 +27,6 @@ export interface DaemonState {
   readonly access?: Access;
   /** Why the last push or pull failed, if it did. */
   readonly remoteError?: string;
-  /** Since when pushes have been failing, in milliseconds since 1970. */
-  readonly remoteFailingSince?: number;
   /** True if some saves are in the intent log and cannot be committed. */
   readonly isStuck?: boolean;
 }

@@ -48,6 +48,9 @@ export async function stepOfFullRead(volume: Volume, periodMs: number): Promise<
     share === 1
       ? await verifyVolume(volume, undefined, accepted, isWanted)
       : verifyVersions(volume, new LostRows(Losses.of(head), accepted), () => {}, isWanted);
+  const damage = findings.filter(({ isAccepted }) => !isAccepted);
+  // A step that met damage is made again, so that the damage is still reported if this process ends first.
+  if (damage.length > 0) return damage;
   const lastStep = new Date(now).toISOString();
   await writeHealth(checked, 'reading', {
     ...pass,
@@ -56,5 +59,5 @@ export async function stepOfFullRead(volume: Volume, periodMs: number): Promise<
     nextBlock,
     finished: share === 1 ? lastStep : pass.finished,
   });
-  return findings.filter(({ isAccepted }) => !isAccepted);
+  return [];
 }

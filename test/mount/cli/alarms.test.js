@@ -84,6 +84,19 @@ t.test('pushes that keep failing, and audits that have stopped, are overdue', as
     .sh(`${later(3)} status $STORE --check`);
 });
 
+t.test('so is a remote that never took a push, and a change that has no time', async (t) => {
+  const [drive, disk] = [Drive.for(t), SecondDisk.start(t)];
+  const overdue = `fails 'changes have waited' env ${later(2)} status $STORE --check`;
+  disk.set({ stall: true });
+  drive.mount('--push', disk.admit(drive.env)).sh('echo one >f');
+  drive.unmount().sh(overdue);
+  disk.set();
+  drive.sh(
+    `flexfs push $URL -C $STORE; ${later(2)} status $STORE --check; flexfs tag t -C $STORE; flexfs status $STORE --check; ${overdue}`,
+  );
+  t.pass();
+});
+
 t.test('scheduled audits read all of the store within their period', async (t) => {
   const drive = Drive.for(t).mount('--audit-every', '1s');
   await until('a share is read', () => drive.json('status', drive.dir).fullRead);
@@ -101,9 +114,10 @@ t.test('scheduled audits read all of the store within their period', async (t) =
       .join('');
   const last = drive.sh("sqlite3 $STORE 'SELECT max(id) FROM blocks'").trim();
   for (const id of [1, Math.floor(last / 2), last - 9]) {
-    drive.sh(`rm state/flexfs/*.reading; cp sound $STORE; ${spoil(`id = ${id}`)}`);
-    t.match(audits([0, 7, 14, 21, 28]), /^0*10*$/, `block ${id} is read once`);
+    drive.sh(`rm -f state/flexfs/*.reading; cp sound $STORE; ${spoil(`id = ${id}`)}`);
+    t.match(audits([0, 7, 14, 21, 28]), /^0*1+$/, `block ${id} is met, and then again until it is mended`);
   }
+  drive.sh(`cp sound $STORE; ${later(28)} audit $STORE --read-all-every 30d`);
   t.match(drive.json('status', drive.store).fullRead, { share: 1, finished: String });
   drive.sh(`cp sound $STORE; ${later(31)} audit $STORE --read-all-every 30d`);
   t.ok(drive.json('status', drive.store).fullRead.share < 0.2, 'the next pass has begun');

@@ -83,7 +83,8 @@ mountTest(t, 'a private file keeps its ACL through copies, import, export and re
     mkdir ~/source; cd ~/source; echo secret >f; chmod 600 f; setfacl -m u:1001:rw f; setfacl -d -m g:50:rx .
     wanted=$(getfacl -n . f); same() { is "$wanted" "$(cd $1; getfacl -n . f)"; }
     cd $MOUNT; cp -a ~/source copied; rsync -aA ~/source/ synced; is '' "$(flexfs import ~/source --to imported 2>&1 >/dev/null)"
-    flexfs export copied ~/exported; mkdir ~/untarred; flexfs export copied - | tar --xattrs --xattrs-include='*' -xC ~/untarred
+    flexfs export copied ~/exported; mkdir ~/untarred; flexfs export copied - | tar --acls -xC ~/untarred
+    mkdir ~/bare; flexfs export copied - | tar -xpC ~/bare; is 600 $(stat -c %a ~/bare/copied/f)
     for copy in copied synced imported ~/exported ~/untarred/copied; do same $copy; done
     old=$(latest); setfacl -Rb copied; chmod 644 copied/f; same .versions/$old/copied; flexfs restore copied --from $old; same copied`);
 });

@@ -28,6 +28,8 @@ mountTest(
         'dd if=/dev/zero of=tmp/f bs=4096 count=1 oflag=direct conv=notrunc' '/usr/bin/python3 -c "import os; os.copy_file_range(os.open(\\"tmp/g\\", 0), os.open(\\"tmp/f\\", 1), 1)"'; do
         chmod 6777 tmp/f; echo x >>tmp/f; is 6777 $(stat -c %a tmp/f)
         as 1002 sh -c "$how"; is 777 $(stat -c %a tmp/f)
+        chmod 6767 tmp/f; as 1001 sh -c "$how"; is 2767 $(stat -c %a tmp/f)
+        as 1002 sh -c "$how"; is 767 $(stat -c %a tmp/f)
       done
       chmod 6755 tmp/f; chown 1002 tmp/f; is 755 $(stat -c %a tmp/f)
       chmod 6755 tmp/f; as 1001 /usr/bin/python3 -c 'import os; os.chown("tmp/f", -1, -1)' 2>/dev/null || true; is 6755 $(stat -c %a tmp/f)

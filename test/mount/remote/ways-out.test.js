@@ -158,3 +158,45 @@ t.test('an idle writable mount follows the remote', async (t) => {
   await until('the mount has followed', () => drive.sh('cat d/f') === 'theirs\n');
   t.equal(drive.sh('echo ours >d/f; flexfs push >&2; flexfs cat d/f -C $URL'), 'ours\n');
 });
+
+t.test(
+  'a mount does not pull while an open file has no name, whose ids another writer may have used',
+  async (t) => {
+    const { drive, url } = await pushed(t);
+    const other = machine(t, drive, true);
+    drive.unmount().store = url;
+    const script =
+      'import os, sys; fd = os.open(".", os.O_TMPFILE | os.O_RDWR); os.write(fd, b"mine"); os.fsync(fd); print(); input(); print(os.pread(fd, 9, 0))';
+    const holder = await drive.mount().background(`python3 -uc '${script}'`);
+    other.sh('flexfs mount $URL cached; echo theirs >cached/new; flexfs unmount cached');
+    t.match(drive.run('pull', '-C', drive.dir), { status: 3, stderr: /being changed/ });
+    holder.stdin.end('\n');
+    t.equal((await holder.lines.next()).value, "b'mine'");
+    await holder.ended;
+    drive.sh("soon 'flexfs pull'; is theirs $(cat new)");
+  },
+);
+
+t.test("a merge from a branch that the remote lacks keeps the files of the remote's branch", async (t) => {
+  const { drive } = await pushed(t, '--append-only');
+  drive.sh(
+    'echo main >important; flexfs push; flexfs branch side 3; flexfs switch side; echo side >mine; flexfs prune 2 --force',
+  );
+  drive.unmount().sh('flexfs pull --merge -C $STORE; flexfs push -C $STORE');
+  t.equal(drive.mount().sh('cat important mine'), 'main\nside\n');
+});
+
+t.test('an open file that another writer has pruned is stale, and no sign of damage', async (t) => {
+  const { drive, url } = await pushed(t);
+  drive.sh('head -c 3M /dev/urandom >big; flexfs push');
+  const reader = machine(t, drive);
+  reader.store = url;
+  const holder = await reader
+    .mount('--read-only')
+    .background('exec 3<big; echo; read; cat <&3 2>&1 >/dev/null');
+  drive.sh('rm big; flexfs prune --keep-last 1; flexfs push');
+  reader.sh('flexfs pull');
+  holder.stdin.end('\n');
+  t.match((await holder.lines.next()).value, /Stale|Input\/output/);
+  t.equal(reader.run('status', reader.dir, '--check').status, 0);
+});
