@@ -8,7 +8,7 @@ import { withXattr } from './xattrs.js';
 
 const PERMISSIONS = 0o777;
 
-type Rights = Pick<Inode, 'mode' | 'xattrs'>;
+export type Rights = Pick<Inode, 'mode' | 'xattrs'>;
 
 /** The mode and ACLs of a new node. A default ACL of its folder takes the place of the umask. */
 export function inheritedRights(parent: Inode, mode: number, umask: number): Rights {

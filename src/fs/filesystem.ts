@@ -3,21 +3,12 @@ import { constants } from 'node:fs';
 import { type Binary, leadingNumber } from '../encoding/bytes.js';
 import { rankOf } from '../flexlist/node.js';
 import { isAclName, xattrsForMode } from '../format/acl.js';
-import {
-  FileType,
-  type Inode,
-  isDirectory,
-  isFile,
-  now,
-  type Place,
-  ROOT,
-  type Xattr,
-} from '../format/inode.js';
+import { FileType, type Inode, isDirectory, isFile, type Place, ROOT, type Xattr } from '../format/inode.js';
 import { DamageError } from '../util/errors.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import type { Saver, Wait } from '../volume/pipeline/saver.js';
-import { rightsWithAcl } from './acls.js';
+import { type Rights, rightsWithAcl } from './acls.js';
 import { attributesOf } from './attributes.js';
 import { Authors } from './authors.js';
 import { errno, errnoOf, isRefusal, Refusal } from './errno.js';
@@ -255,24 +246,22 @@ export class FileSystem {
     inode.gid = changes.gid ?? inode.gid;
     inode.atime = changes.atime ?? inode.atime;
     inode.mtime = changes.mtime ?? inode.mtime;
-    inode.ctime = now();
-    this.tree.change(inode);
+    this.saves.changeMetadata(inode, this.authors.of(via.pid));
     return this.liveAttributes(inode);
   }
 
   setXattr(node: NodeId, xattr: Xattr, flags: number, caller: Caller): void {
     const inode = this.changeable(node);
-    const { mode, xattrs } = isAclName(xattr.name)
+    const rights = isAclName(xattr.name)
       ? rightsWithAcl(inode, xattr, caller)
       : { mode: inode.mode, xattrs: withXattr(inode.xattrs, xattr, flags) };
     this.saves.claim(VERSION_BYTES + xattr.value.length);
-    this.replaceXattrs(inode, xattrs, caller.pid);
-    inode.mode = mode;
+    this.replaceXattrs(inode, rights, caller.pid);
   }
 
   removeXattr(node: NodeId, name: Binary, pid = 0): void {
     const inode = this.changeable(node);
-    this.replaceXattrs(inode, withoutXattr(inode.xattrs, name), pid);
+    this.replaceXattrs(inode, { mode: inode.mode, xattrs: withoutXattr(inode.xattrs, name) }, pid);
   }
 
   make(place: Place, node: NewNode, caller: Caller): Attributes {
@@ -458,11 +447,11 @@ export class FileSystem {
     if (place.name === this.versionsName && !this.namespace.find(place)) throw new Refusal('EROFS');
   }
 
-  private replaceXattrs(inode: LiveInode, xattrs: readonly Xattr[], pid: number): void {
+  private replaceXattrs(inode: LiveInode, { mode, xattrs }: Rights, pid: number): void {
     this.actAs(pid);
+    inode.mode = mode;
     inode.xattrs = xattrs;
-    inode.ctime = now();
-    this.tree.change(inode);
+    this.saves.changeMetadata(inode, this.authors.of(pid));
   }
 
   private truncate(

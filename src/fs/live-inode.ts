@@ -1,22 +1,26 @@
 import type { Binary } from '../encoding/bytes.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import type { Joined } from '../format/ignored.js';
-import { withContent, type Place, type Time, type Xattr } from '../format/inode.js';
+import { withContent, type Inode, type Place, type Time, type Xattr } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
 import type { FileWriter } from '../volume/file-writer.js';
 import type { SavedInode } from '../volume/pipeline/saver.js';
 
-/**
- * A file's writes that no version holds yet. `mtime` and `ctime` are the file's times from before those
- * writes, which versions record until the file is saved.
- */
+/** What a save may change of a file besides its content. */
+export type Metadata = Pick<Inode, 'mode' | 'uid' | 'gid' | 'xattrs' | 'mtime' | 'ctime'>;
+
+export function metadataOf({ mode, uid, gid, xattrs, mtime, ctime }: Metadata): Metadata {
+  return { mode, uid, gid, xattrs, mtime, ctime };
+}
+
+/** A file's writes that no version holds yet. */
 export interface Unsaved {
   readonly writer: FileWriter;
   /** When the first unsaved write was made, in `performance.now` time. */
   readonly since: number;
-  readonly mtime: Time;
-  readonly ctime: Time;
+  /** What versions record until the file is saved, so that the old content never appears with the rights of the new. */
+  before: Metadata;
   /** Who wrote last, if that is known. */
   author: Author | undefined;
   /** False while the file has only been created or emptied. */
@@ -87,9 +91,7 @@ export class LiveInode implements Joined {
   /** The inode as the next version will hold it. */
   saved(): SavedInode {
     const { unsaved } = this;
-    const inode = unsaved
-      ? { ...withContent(this, this.content), mtime: unsaved.mtime, ctime: unsaved.ctime }
-      : this;
+    const inode = unsaved ? { ...withContent(this, this.content), ...unsaved.before } : this;
     return { inode, keepsContent: !this.hasNewContent };
   }
 }

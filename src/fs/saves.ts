@@ -4,7 +4,7 @@ import { isExpected } from '../util/errors.js';
 import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
 import type { FileWriter } from '../volume/file-writer.js';
 import { InPlaceFiles } from './in-place.js';
-import type { LiveInode, Unsaved } from './live-inode.js';
+import { type LiveInode, metadataOf, type Unsaved } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
 import { isMidTransaction } from './sqlite-locks.js';
 import type { FileSystemEvents } from './types.js';
@@ -70,6 +70,21 @@ export class Saves {
     } catch (error) {
       if (!isExpected(error)) this.events.fault('cannot store written data', error);
     }
+  }
+
+  /**
+   * Records a change of a file's mode, owner, times or attributes. If the program is writing the file, as `cp -p`
+   * is, the change belongs to that save.
+   */
+  changeMetadata(inode: LiveInode, author = NOBODY): void {
+    const { unsaved } = inode;
+    inode.ctime = now();
+    if (unsaved && sameAuthor(author, unsaved.author ?? NOBODY)) return;
+    if (unsaved) {
+      const { mtime, ctime } = unsaved.before;
+      unsaved.before = { ...metadataOf(inode), mtime, ctime };
+    }
+    this.tree.change(inode);
   }
 
   /** Puts a file's writes into the live tree, for the next version to hold. */
@@ -167,8 +182,8 @@ export class Saves {
 
   private noteEdit(inode: LiveInode, author: Author | undefined, writer: FileWriter): Unsaved {
     if (!inode.unsaved) {
-      const { mtime, ctime } = inode;
-      inode.unsaved = { writer, since: performance.now(), mtime, ctime, author, hasData: false };
+      const before = metadataOf(inode);
+      inode.unsaved = { writer, since: performance.now(), before, author, hasData: false };
       this.tree.hold(inode);
       this.unsaved.add(inode);
       this.events.unsaved();

@@ -90,6 +90,30 @@ mountTest(t, 'a version never holds half of a save', (drive) => {
     assert read('.versions/latest/new') == read('new')`);
 });
 
+mountTest(t, 'old content never appears with the rights that a save in progress sets', (drive) => {
+  drive.python(`
+    write('f', b'secret'); os.chmod('f', 0o600)
+    def state(): return read('.versions/latest/f'), os.stat('.versions/latest/f').st_mode & 0o777, os.listxattr('.versions/latest/f')
+    f = os.open('f', os.O_WRONLY | os.O_TRUNC)
+    os.write(f, b'public'); os.fchmod(f, 0o644); os.setxattr(f, 'user.note', b'new')
+    write('other', b'x')
+    assert state() == (b'secret', 0o600, []), state()
+    os.close(f)
+    assert state() == (b'public', 0o644, ['user.note']), state()`);
+});
+
+mountTest(
+  t,
+  "another program's chmod of a file that is being written does not wait for the save",
+  (drive) =>
+    drive.python(`
+      write('f', b'old')
+      f = os.open('f', os.O_WRONLY | os.O_APPEND); os.write(f, b'new')
+      os.system('chmod 600 f')
+      assert (read('.versions/latest/f'), os.stat('.versions/latest/f').st_mode & 0o777) == (b'old', 0o600)`),
+  { drivers: ['native'] },
+);
+
 mountTest(
   t,
   'a child that only inherited a descriptor makes no version by closing it',
