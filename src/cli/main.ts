@@ -94,6 +94,14 @@ function refuseUnknown(word: string | undefined): void {
   );
 }
 
+/** yargs reports an unknown `--dry-run` as both dry-run and dryRun. */
+function withoutTwins(message: string): string {
+  const shorter = message.replace(/(\w+(?:-\w+)+), (\w+)/g, (both, typed: string, next: string) =>
+    typed.replaceAll('-', '').toLowerCase() === next.toLowerCase() ? typed : both,
+  );
+  return shorter.replace(/^(Unknown argument)s(: [^,]+)$/, '$1$2');
+}
+
 async function main(): Promise<void> {
   const words = commandLine();
   // Load only the chosen command, for a faster start.
@@ -128,7 +136,9 @@ async function main(): Promise<void> {
     .fail((message: string | null, error: Error | undefined) => {
       if (error && error.name !== 'YError') throw error;
       if (!chosen) refuseUnknown(name);
-      const cause = (message ?? error?.message ?? '').replace(/\s*\n\s*/g, ' ').replaceAll(LITERAL, '');
+      const cause = withoutTwins(message ?? error?.message ?? '')
+        .replace(/\s*\n\s*/g, ' ')
+        .replaceAll(LITERAL, '');
       throw new UsageError(
         `${cause.replace(/^[A-Z]/, (c) => c.toLowerCase())}; see flexfs ${chosen ? `${chosen} ` : ''}--help`,
       );

@@ -70,6 +70,7 @@ t.test('wrong usage', async (t) => {
     [['init', 's.db', '--block-size', '4k', '--block-size', '8k'], 'more than once'],
     [['init', ''], 'is empty'],
     [['status', '--frobnicate'], 'unknown argument'],
+    [['status', '--frob-nicate'], 'unknown argument: frob-nicate;'],
     [['log'], 'not in a flexfs mount'],
   ]) {
     refuses(t, drive, words, 2, message);

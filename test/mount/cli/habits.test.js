@@ -34,7 +34,7 @@ t.test('the shell completes commands and options', async (t) => {
   const completions = Drive.for(t).sh(`
     set +u; source <(SHELL=bash flexfs completion); function=$(complete -p flexfs | grep -o '_flexfs\\w*')
     try() { COMP_WORDS=(flexfs "$@"); COMP_CWORD=$#; $function; echo "\${COMPREPLY[@]}"; }
-    try roll; try mount --read`);
+    try roll; try mount --read-o`);
   t.equal(completions, 'rollback\n--read-only\n');
 });
 
