@@ -96,7 +96,9 @@ export function Files({ fields }: { fields: Fields }) {
           return (
             <>
               <MomentBar path={path} sight={sight} isPast={isPast} />
-              {sight.entry && sight.isGone && <Notice tone="note">The drive no longer has this.</Notice>}
+              {sight.entry && sight.isGone && (
+                <Notice tone="note">This has since been deleted or moved.</Notice>
+              )}
               {type === 'folder' ? (
                 <Folder key={path} at={at} pinned={pinned} />
               ) : (
