@@ -57,7 +57,7 @@ function parseReadAll(
 
 function absentStore(store: string, why: string): UnableError {
   return new UnableError(
-    `there is no store at ${store}, ${why}. Is its disk absent? To start a new volume there, run flexfs init`,
+    `there is no store at ${store}, ${why}. Is its disk absent? If the disk is lost, copy a replica there with flexfs clone, or start a new volume with flexfs init`,
   );
 }
 

@@ -126,6 +126,21 @@ t.test(
   },
 );
 
+t.test('after its disk is lost, fstab names clone and init, and mounts after either', async (t) => {
+  const drive = Drive.for(t);
+  drive.env.STORE = drive.store = `${drive.home}/disk/store.db`;
+  const asFstab = () => drive.run(drive.store, drive.dir, '-o', 'rw,nofail');
+  drive.mount().sh('echo kept >f; mkdir ~/usb; flexfs push ~/usb/replica');
+  drive.unmount().sh('rm -r disk; mkdir disk');
+  t.match(asFstab(), { status: 3, stderr: /flexfs clone, or .* flexfs init/ });
+  drive.sh('flexfs clone ~/usb/replica "$STORE"');
+  t.equal(asFstab().status, 0);
+  t.equal(drive.sh(`cat ${drive.dir}/f`), 'kept\n');
+  drive.unmount().sh('rm -r disk; mkdir disk; flexfs init "$STORE"');
+  t.equal(asFstab().status, 0);
+  t.equal(drive.sh(`ls ${drive.dir}`), '');
+});
+
 t.test('after a kill, unmount leaves one whole file, or says that it does not', async (t) => {
   const drive = Drive.for(t).mount();
   drive.sh('echo last >f');
