@@ -2,8 +2,9 @@ import Sqlite from 'better-sqlite3';
 import t from 'tap';
 import { Drive, NEEDS_ROOT } from '../../helpers/drive.js';
 
-const LISTING =
-  'find . -path ./state -prune -o -path ./mount -prune -o -type f -exec sha256sum {} + -o -print | sort';
+// An intent log is only named, since an idle daemon gives it a new header at a time of its own.
+const LISTING = `find . -path ./state -prune -o -path ./mount -prune \\
+  -o -type f ! -name '*-intents' -exec sha256sum {} + -o -print | sort`;
 
 /** The command must give one line with the cause, and change nothing. */
 function refuses(t, drive, words, status, message) {
