@@ -94,7 +94,8 @@ export async function measure() {
     const ours = urls.map((url, i) => measureRemote(lines[i], url));
     const restic = await measureRestic(lines[1], bucket, drive.dir);
     drive.destroy();
-    const show = ({ milliseconds, requests }) => `${ms(milliseconds)}, ${number(requests)} requests`;
+    const show = ({ milliseconds, requests }) =>
+      `${ms(milliseconds)}, ${number(requests)} ${requests === 1 ? 'request' : 'requests'}`;
     const row = (name, results, peer, seconds, most = Infinity) => [
       `\`${name}\``,
       ...results.map(show),
