@@ -8,7 +8,8 @@
 import { constants } from 'node:fs';
 import type { Author } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
-import { LiveInode } from './live-inode.js';
+import type { LiveInode } from './live-inode.js';
+import type { Actor } from './live-tree.js';
 import { recentFactsOf } from './processes.js';
 import type { HandleId } from './types.js';
 
@@ -50,33 +51,53 @@ export class InPlaceFiles {
   companions(
     unsaved: Iterable<LiveInode>,
     changed: Iterable<LiveInode>,
-    actors: Iterable<Author>,
+    actors: Iterable<Actor>,
   ): LiveInode[] {
     if (this.holders.size === 0) return [];
-    const left = new Set([...unsaved].filter((inode) => this.holders.has(inode) && inode.places.length > 0));
-    if (left.size === 0) return [];
+    const files = [...unsaved].filter((inode) => this.holders.has(inode) && inode.places.length > 0);
+    if (files.length === 0) return [];
     const families = new Set<Family>();
-    const include = (inode: LiveInode) => this.holdersOf(inode).forEach(({ family }) => families.add(family));
-    for (const inode of changed) if (inode.hasNewContent) include(inode);
-    for (const actor of actors) {
-      for (const { unsaved: { author } = {} } of left) {
-        if (author?.program === actor.program && this.familyOf(author) === this.familyOf(actor))
-          families.add(this.familyOf(actor));
-      }
+    for (const inode of changed)
+      if (inode.hasNewContent) for (const { family } of this.holdersOf(inode)) families.add(family);
+    // If all the writes came after a family's last change, the version shows the instant of that change without them.
+    for (const [family, time] of this.lastChanges(files, actors))
+      if (this.linkedTo([family], files).some(({ unsaved }) => unsaved && unsaved.since <= time))
+        families.add(family);
+    const found = this.linkedTo(families, files);
+    const isTemporary = (inode: LiveInode) =>
+      inode.withheld && this.holdersOf(inode).every(({ isExclusive }) => isExclusive);
+    return found.every(isTemporary) ? [] : found;
+  }
+
+  /** When each family of `actors` made its last change. Leaves out the families that are writing none of `files`. */
+  private lastChanges(files: readonly LiveInode[], actors: Iterable<Actor>): Map<Family, number> {
+    const times = new Map<Family, number>();
+    for (const { author: actor, time } of actors) {
+      const isWriting = files.some(
+        ({ unsaved: { author } = {} }) =>
+          author?.program === actor.program && this.familyOf(author) === this.familyOf(actor),
+      );
+      if (isWriting) times.set(this.familyOf(actor), Math.max(time, times.get(this.familyOf(actor)) ?? 0));
     }
+    return times;
+  }
+
+  /** Those of `files` that belong together with the given families. */
+  private linkedTo(first: Iterable<Family>, files: readonly LiveInode[]): LiveInode[] {
+    const families = new Set(first);
+    const left = new Set(files);
     const found: LiveInode[] = [];
     for (let count = -1; count < found.length;) {
       count = found.length;
       for (const inode of left) {
-        if (!this.holdersOf(inode).some(({ family }) => families.has(family))) continue;
+        const holders = this.holdersOf(inode);
+        if (!holders.some(({ family }) => families.has(family))) continue;
         left.delete(inode);
         found.push(inode);
-        include(inode);
+        for (const { family } of holders) families.add(family);
       }
     }
-    const isTemporary = (inode: LiveInode) =>
-      inode.withheld && this.holdersOf(inode).every(({ isExclusive }) => isExclusive);
-    return found.every(isTemporary) ? [] : found;
+    return found;
   }
 
   private holdersOf(inode: LiveInode): Holder[] {

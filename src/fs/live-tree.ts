@@ -31,11 +31,17 @@ export function differsIn(
   return older?.data !== newer?.data || !sameList(older?.weighedList, newer?.weighedList);
 }
 
+/** A process that has made pending changes. `time` is that of its last one, by `performance.now()`. */
+export interface Actor {
+  readonly author: Author;
+  readonly time: number;
+}
+
 /** What the live tree asks of its filesystem. */
 export interface TreeOwner {
   isKnownToKernel(number: InodeNumber): boolean;
   /** May add more changes to a version that is about to be made. `actors` have made those so far. */
-  beforeCommit(changed: ReadonlySet<LiveInode>, actors: Iterable<Author>): void;
+  beforeCommit(changed: ReadonlySet<LiveInode>, actors: Iterable<Actor>): void;
 }
 
 /** The tree that the mount shows: the tip's tree and the ignored tree, plus the changes that neither holds yet. */
@@ -44,7 +50,7 @@ export class LiveTree {
   /** The author of the pending changes. */
   private author = NOBODY;
   /** The processes that have made the pending changes, by id. They all run the author's program, or made only folders. */
-  private readonly actors = new Map<number | undefined, Author>();
+  private readonly actors = new Map<number | undefined, Actor>();
   private hasOnlyNewFolders = false;
   private readonly changed = new Set<LiveInode>();
   /** Inodes that have been saved, and that the tip may still lack because the committer is behind. */
@@ -96,7 +102,7 @@ export class LiveTree {
       this.author = { ...this.author, processId: author.processId };
     }
     if (!this.hasChanges) this.actors.clear();
-    this.actors.set(author.processId, author);
+    this.actors.set(author.processId, { author, time: performance.now() });
     this.hasOnlyNewFolders = change === 'mkdir' && (onlyFolders || !this.hasChanges);
   }
 

@@ -5,7 +5,7 @@ import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
 import type { FileWriter } from '../volume/file-writer.js';
 import { InPlaceFiles } from './in-place.js';
 import { type LiveInode, metadataOf, type Unsaved } from './live-inode.js';
-import type { LiveTree } from './live-tree.js';
+import type { Actor, LiveTree } from './live-tree.js';
 import { isMidTransaction } from './sqlite-locks.js';
 import type { FileSystemEvents } from './types.js';
 
@@ -101,7 +101,7 @@ export class Saves {
   }
 
   /** Publishes the files that must be in the same version as the pending changes. `InPlaceFiles` says which and why. */
-  publishCompanions(changed: Iterable<LiveInode>, actors: Iterable<Author>): void {
+  publishCompanions(changed: Iterable<LiveInode>, actors: Iterable<Actor>): void {
     for (const inode of this.inPlace.companions(this.unsaved, changed, actors))
       if (!isMidTransaction(this.tree, inode)) this.publish(inode);
   }

@@ -5,7 +5,6 @@ import { once } from 'node:events';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Worker } from 'node:worker_threads';
 import { unwrapSecrets } from '../../dist/encryption/keyring.js';
 import { assembleSnapshot } from '../../dist/operations/assemble.js';
 import { countWaiting } from '../../dist/volume/pipeline/replay.js';
@@ -129,21 +128,10 @@ export class KillHarness {
     const exit = once(daemon, 'exit');
     // Some kills come while it starts and recovers from the last one.
     const early = dice.below(10) === 0;
-    let writers = [];
+    const writers = early ? [] : WRITERS.map((folder) => this.#startWriter(folder));
     await Promise.race([exit, early ? sleep(100 + dice.below(300)) : once(daemon.stdout, 'data')]);
     if (!early && daemon.exitCode === null) {
-      writers = WRITERS.map((folder) => {
-        const workerData = {
-          mount: drive.dir,
-          folder,
-          journal: this.journal,
-          seed: String(dice.below(2 ** 40)),
-        };
-        return once(
-          new Worker(new URL('./kill-load.js', import.meta.url), { workerData, execArgv: [] }),
-          'exit',
-        );
-      });
+      for (const { input } of writers) input.write('go');
       // A few rounds last until the timer has synced, moved the anchor and checkpointed.
       await sleep(dice.below(25) === 0 ? 2900 + dice.below(500) : 60 + dice.below(600));
       // In others the committer falls behind or dies first.
@@ -153,8 +141,17 @@ export class KillHarness {
       }
     }
     daemon.kill('SIGKILL');
+    for (const { input } of writers) input.end();
     assert.deepEqual(await exit, [null, 'SIGKILL'], said);
-    await Promise.all(writers);
+    for (const writer of writers) assert.deepEqual(await writer.exit, [0, null]);
+  }
+
+  /** Each writer has a parent of its own. Siblings would count as one program, whose files go into a version together. */
+  #startWriter(folder) {
+    const load = [`${PROJECT}/test/helpers/kill-load.js`, this.drive.dir, folder, this.journal];
+    const words = ['120', process.execPath, ...load, String(this.dice.below(2 ** 40))];
+    const writer = spawn(...plain('timeout', words), { stdio: ['pipe', 'ignore', 'inherit'] });
+    return { input: writer.stdin, exit: once(writer, 'exit') };
   }
 
   #filesSavedIn(volume, version) {

@@ -1,9 +1,8 @@
 // One writer of the kill harness. It journals what it is about to save, and then that the save has returned.
 import * as fs from 'node:fs';
-import { workerData } from 'node:worker_threads';
 import { Dice, digest } from './data.js';
 
-const { mount, folder, journal, seed } = workerData;
+const [mount, folder, journal, seed] = process.argv.slice(2);
 const dice = new Dice(seed);
 const note = (word, name, data) =>
   fs.appendFileSync(journal, `${word} ${folder}/${name} ${data ? digest(data) : 'none'}\n`);
@@ -67,6 +66,8 @@ function step() {
   }
 }
 
+// The harness writes a word once the drive is mounted.
+if (fs.readSync(0, Buffer.alloc(8)) === 0) process.exit();
 try {
   unless('EEXIST', fs.mkdirSync, '');
   for (;;) step();

@@ -66,6 +66,19 @@ mountTest(
   { options: ['--autosave', '0.05s'] },
 );
 
+mountTest(t, 'the first transaction of a database that was saved while empty goes in whole', (drive) => {
+  drive.python(`
+    import sqlite3
+    write('db', b''); assert read('.versions/latest/db') == b''
+    db = sqlite3.connect('db', isolation_level=None)
+    db.executescript('PRAGMA journal_mode=MEMORY; PRAGMA cache_size=5; BEGIN; CREATE TABLE t (x)')
+    for _ in range(100): db.execute('INSERT INTO t VALUES (randomblob(3000))')
+    write('note', b'saved meanwhile'); subprocess.run('true')
+    assert os.path.getsize('db') > 0 and read('.versions/latest/db') == b''
+    db.execute('COMMIT')
+    assert read('.versions/latest/db').startswith(b'SQLite format 3')`);
+});
+
 mountTest(
   t,
   "one program's files go in together, but not another's, nor a save that is under way",
@@ -83,6 +96,29 @@ mountTest(
     lock = os.open('lock', os.O_RDWR | os.O_CREAT | os.O_EXCL); os.write(lock, b'half'); write('file', b'whole')
     assert 'file' in saved() and 'lock' not in saved()
     other.communicate()`);
+  },
+  NATIVE_ONLY,
+);
+
+mountTest(
+  t,
+  'a batched change takes along the writes in place that came before it, and not those that began after it',
+  (drive) => {
+    drive.python(`
+    latest = lambda: read('.versions/latest/data')
+    changes = [lambda: os.unlink('spare'), lambda: os.chmod('spare', 0o600), lambda: os.mkdir('folder')]
+    triggers = [latest, lambda: subprocess.run(['sh', '-c', 'echo $$ >other'])]
+    for change in changes:
+        for trigger in triggers:
+            for is_write_first in False, True:
+                subprocess.run(['sh', '-c', 'echo old >data; echo >spare; chmod 644 spare; rm -rf folder']); latest()
+                fd = os.open('data', os.O_RDWR)
+                if is_write_first: os.write(fd, b'n'); change()
+                else: change(); os.write(fd, b'n')
+                trigger()
+                assert latest() == (b'nld\\n' if is_write_first else b'old\\n'), (changes.index(change), trigger, is_write_first)
+                os.write(fd, b'ew'); os.close(fd)
+                assert latest() == b'new\\n'`);
   },
   NATIVE_ONLY,
 );
