@@ -1,9 +1,10 @@
 /** Notices an SQLite transaction that no journal could undo. The modes MEMORY and OFF have no journal on disk. */
 import { readFileSync } from 'node:fs';
+import { rankOf } from '../flexlist/node.js';
 import { isExpected, isUnreadable, unless } from '../util/errors.js';
 import { SQLITE_JOURNALS, SQLITE_MAGIC } from '../volume/editing/databases.js';
-import { LiveInode } from './live-inode.js';
-import { LiveTree } from './live-tree.js';
+import type { LiveInode } from './live-inode.js';
+import type { LiveTree } from './live-tree.js';
 
 /** SQLite writes to a database only while it has a write lock on the bytes that end here. */
 const LAST_LOCKED_BYTE = 0x40000000 + 511;
@@ -26,7 +27,9 @@ export function isMidTransaction(tree: LiveTree, inode: LiveInode): boolean {
     if (SQLITE_JOURNALS.some((end) => tree.volume.names.findInFolder(folder, name + end))) return false;
     const start = Buffer.concat(unsaved.writer.read(0, SQLITE_MAGIC.length)).toString('latin1');
     // The first page of a new database is written last, when its first transaction ends.
-    return (start === SQLITE_MAGIC || (inode.withheld && /^\0+$/.test(start))) && isLocked(inode);
+    return (
+      (start === SQLITE_MAGIC || (rankOf(inode.content) === 0 && /^\0+$/.test(start))) && isLocked(inode)
+    );
   };
   return unless(isUnreadable, check) ?? false;
 }
