@@ -159,7 +159,7 @@ mountTest(t, 'rename flags, O_TMPFILE and hole punching work, or fail with an er
     return;
   }
   drive.python(`${common}
-    fails(errno.EEXIST, rename, b'a', b'd/x', 1); fails(errno.EINVAL, rename, b'a', b'b', 4)
+    fails(errno.EEXIST, rename, b'a', b'd/x', 1); fails(errno.EINVAL, rename, b'a', b'd', 2 | 4)
     rename(b'a', b'd', 2); assert read('d') == data and read('.versions/latest/a/x') == b'x'
 
     allocate(f, 3, 100_000, 50_000); allocate(f, 0x10, 290_000, 20_000); allocate(f, 1, 0, 900_000); allocate(f, 0, 0, 400_000)
