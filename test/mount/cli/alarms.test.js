@@ -103,15 +103,12 @@ t.test('scheduled audits read all of the store within their period', async (t) =
   t.match(drive.sh('flexfs status'), /^Read +3% since .* of a pass in 30d; no pass is complete yet$/m);
   drive.remount().sh('for i in 1 2 3; do head -c 1M /dev/urandom >f; done; rm f');
   drive.unmount().sh('cp $STORE sound');
-  // One sample is no way to find one block, so each failure is the full read's.
-  const audits = (days) =>
-    days
-      .map((day) =>
-        drive
-          .sh(`${later(day)} audit $STORE --samples 2 --read-all-every 30d | grep -c 'full read met' || true`)
-          .trim(),
-      )
-      .join('');
+  // A sample falls on the block now and then. That audit is repeated, so each failure is the full read's.
+  const audit = (day) => {
+    const report = drive.sh(`${later(day)} audit $STORE --samples 2 --read-all-every 30d || true`);
+    return /FAILED: damage in/.test(report) ? audit(day) : Number(report.includes('full read met'));
+  };
+  const audits = (days) => days.map(audit).join('');
   const last = drive.sh("sqlite3 $STORE 'SELECT max(id) FROM blocks'").trim();
   for (const id of [1, Math.floor(last / 2), last - 9]) {
     drive.sh(`rm -f state/flexfs/*.reading; cp sound $STORE; ${spoil(`id = ${id}`)}`);
