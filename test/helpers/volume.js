@@ -5,6 +5,7 @@ import { unwrapSecrets } from '../../dist/encryption/keyring.js';
 import { assembleWriter } from '../../dist/operations/assemble.js';
 import { contextOf } from '../../dist/operations/context.js';
 import { apply } from '../../dist/operations/operations.js';
+import { Job } from '../../dist/util/job.js';
 import { createVolume } from '../../dist/volume/opening/create.js';
 import { scratchDirectory } from './drive.js';
 
@@ -18,7 +19,10 @@ export function contentOf(volume, inode) {
 /** A job for long work that stops at every chance, and calls `onTurn` there. */
 export function interrupted(onTurn = () => {}) {
   let turn = 0;
-  return { shouldYield: true, setProgress() {}, yield: async () => void onTurn(turn++) };
+  return Object.create(new Job(), {
+    shouldYield: { value: true },
+    yield: { value: async () => void onTurn(turn++) },
+  });
 }
 
 export class Workbench {
