@@ -250,7 +250,8 @@ export class OpenFiles {
     if (writers.length === 0 || inode.places.length === 0) return;
     const closer = processOf(pid);
     // An unknown closer may be such a child, which must not cut a database's transaction in two.
-    if (closer === 0 && isMidTransaction(this.tree, inode as LiveInode)) return;
+    const mayBeDatabase = (handle.flags & constants.O_RDWR) !== 0;
+    if (closer === 0 && mayBeDatabase && isMidTransaction(this.tree, inode as LiveInode)) return;
     if (closer === 0 || writers.includes(closer) || writers.includes(0)) this.save(handle);
   }
 
