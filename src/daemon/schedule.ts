@@ -17,9 +17,9 @@ const DURABLE_MS = 3000;
 /** If the committer needs longer than this to catch up, the intent log is synced so that the five seconds still hold. */
 const CATCH_UP_MS = 500;
 
-/** The autosave of a database in mid-transaction is retried this often, for at most this many autosave periods. */
+/** The autosave of a database in mid-transaction is retried this often, for at most this long. */
 const RETRY_MS = 100;
-const MAX_POSTPONED_PERIODS = 20;
+const MAX_POSTPONED_MS = 600_000;
 
 /** The timers of a mount that commit pending changes, autosave files that stay open, and sync the store. */
 export class Schedule {
@@ -70,11 +70,9 @@ export class Schedule {
 
   private saveOpenFiles(): void {
     const due = performance.now() - this.settings.autosaveMs;
-    const { saves, tree } = this.fs;
-    const overdue = due - MAX_POSTPONED_PERIODS * this.settings.autosaveMs;
+    const { saves } = this.fs;
     let isPostponed = false;
-    const mustWait = (since: number, inode: LiveInode) =>
-      since > overdue && isMidTransaction(tree, inode) && (isPostponed = true);
+    const mustWait = (since: number, inode: LiveInode) => this.mustWait(since, inode) && (isPostponed = true);
     try {
       saves.autosave((since, inode) => since <= due && !mustWait(since, inode));
     } catch (error) {
@@ -85,6 +83,12 @@ export class Schedule {
     else if (oldest !== undefined) this.autosave.set(oldest > due ? oldest - due : this.settings.autosaveMs);
   }
 
+  /** True if the autosave of a file, whose first unsaved write was at `since`, must wait for a transaction's end. */
+  private mustWait(since: number, inode: LiveInode): boolean {
+    const late = performance.now() - since - this.settings.autosaveMs;
+    return late <= MAX_POSTPONED_MS && isMidTransaction(this.fs.tree, inode);
+  }
+
   private async saveMappedFiles(): Promise<void> {
     const { files, saves } = this.fs;
     await this.flushMappedPages();
@@ -92,7 +96,7 @@ export class Schedule {
     try {
       // Writes through a mapping may be a whole autosave period old when they arrive, so save them at once.
       const old = files.mappedSince(performance.now() - this.settings.autosaveMs / 2);
-      saves.autosave((_, inode) => old.has(inode.number));
+      saves.autosave((since, inode) => old.has(inode.number) && !this.mustWait(since, inode));
     } catch (error) {
       this.log(`cannot save a mapped file: ${describeError(error)}`);
     }

@@ -5,7 +5,7 @@ import { Drive, NATIVE_ONLY, NEEDS_ROOT, mountTest } from '../../helpers/drive.j
 
 /**
  * Moves money between accounts, in transactions that overflow the cache. In the middle of some it saves a file of its
- * own, has another program save one, or pauses for the autosave. With `shared`, another connection checkpoints.
+ * own, has another program save one, or pauses for the autosave. With a WAL, another connection checkpoints.
  */
 const TRANSFERS = `
 import os, random, sqlite3, subprocess, sys, time
