@@ -302,6 +302,7 @@ export class FileSystem {
     this.refuseVersionsName(place);
     this.actAs(pid);
     this.namespace.remove(place, directory);
+    this.saves.inPlace.noteRemoval(place);
   }
 
   rename(from: Place, to: Place, { flags, caller }: { flags: number; caller: Caller }): void {

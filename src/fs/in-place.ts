@@ -6,6 +6,7 @@
  * family has them open for changing in place, and families belong together if they share such a file.
  */
 import { constants } from 'node:fs';
+import type { Place } from '../format/inode.js';
 import type { Author } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import type { LiveInode } from './live-inode.js';
@@ -28,16 +29,23 @@ export function isInPlace(flags: number): boolean {
   return (flags & (O_RDWR | O_WRONLY)) !== 0 && !(flags & (O_TRUNC | O_APPEND));
 }
 
+const SQLITE_ENDING = /-(journal|wal|shm)$/;
+
+/** If the driver does not say who is calling, SQLite's files are still known by their names. */
+function familyAt({ parent, name }: Place): Family {
+  return `${parent}/${name.replace(SQLITE_ENDING, '')}`;
+}
+
 export class InPlaceFiles {
   private readonly holders = new Map<LiveInode, Map<HandleId, Holder>>();
   private readonly families = new BoundedCache<string, number>(4096);
+  /** The families, by name, that have removed a journal since the last version. */
+  private readonly finished = new Set<Family>();
 
   add(inode: LiveInode, handle: HandleId, flags: number, opener: Author | undefined): void {
     if (!isInPlace(flags) || (inode.withheld && !(flags & O_RDWR))) return;
     const isExclusive = (flags & (O_CREAT | O_EXCL)) === (O_CREAT | O_EXCL);
-    // If the driver does not say who is calling, SQLite's files are still known by their names.
-    const { parent = 0, name = '' } = inode.places.at(0) ?? {};
-    const family = opener ? this.familyOf(opener) : `${parent}/${name.replace(/-(journal|wal|shm)$/, '')}`;
+    const family = opener ? this.familyOf(opener) : familyAt(inode.places.at(0) ?? { parent: 0, name: '' });
     const holders = this.holders.get(inode) ?? new Map<HandleId, Holder>();
     this.holders.set(inode, holders.set(handle, { family, isExclusive }));
   }
@@ -47,16 +55,22 @@ export class InPlaceFiles {
     if (holders?.delete(handle) && holders.size === 0) this.holders.delete(inode);
   }
 
+  /** A version that lacks a journal must have all the writes that the journal could have undone. */
+  noteRemoval(place: Place): void {
+    if (this.holders.size > 0 && SQLITE_ENDING.test(place.name)) this.finished.add(familyAt(place));
+  }
+
   /** Those of the `unsaved` files that a version must hold, if it holds the `changed` inodes and was made by `actors`. */
   companions(
     unsaved: Iterable<LiveInode>,
     changed: Iterable<LiveInode>,
     actors: Iterable<Actor>,
   ): LiveInode[] {
-    if (this.holders.size === 0) return [];
+    if (this.holders.size === 0 && this.finished.size === 0) return [];
+    const families = new Set(this.finished);
+    this.finished.clear();
     const files = [...unsaved].filter((inode) => this.holders.has(inode) && inode.places.length > 0);
     if (files.length === 0) return [];
-    const families = new Set<Family>();
     for (const inode of changed)
       if (inode.hasNewContent) for (const { family } of this.holdersOf(inode)) families.add(family);
     // If all the writes came after a family's last change, the version shows the instant of that change without them.

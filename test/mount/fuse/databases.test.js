@@ -79,6 +79,15 @@ mountTest(t, 'the first transaction of a database that was saved while empty goe
     assert read('.versions/latest/db').startswith(b'SQLite format 3')`);
 });
 
+mountTest(t, 'the removal of a journal takes along the writes to its database', (drive) => {
+  drive.python(`
+    for journal in 'db-journal', 'db-wal':
+        write('db', b'old'); write(journal, b'undo')
+        fd = os.open('db', os.O_RDWR); os.write(fd, b'new'); os.unlink(journal); write('other', journal.encode())
+        assert journal not in os.listdir('.versions/latest/') and read('.versions/latest/db') == b'new', journal
+        os.close(fd)`);
+});
+
 mountTest(
   t,
   "one program's files go in together, but not another's, nor a save that is under way",
