@@ -172,7 +172,8 @@ t.test('a mount heals from its replica as it reads, and logs that', async (t) =>
 
   for (const options of [['--push', url], []]) {
     putBack();
-    flipByte(drive.store, number * PAGE - 100, 1);
+    // The end of an overflow page can be unused. Its content starts after the number of the next page.
+    flipByte(drive.store, (number - 1) * PAGE + 4, 1);
     drive.sh('sqlite3 $STORE "DELETE FROM copies; DELETE FROM records WHERE id BETWEEN 2 AND 30"');
     drive.mount(...options).sh(`${READS}; cat .versions/*/d/* >/dev/null; cmp .versions/1/big ~/data`);
     t.match(
@@ -365,7 +366,7 @@ t.test('what a repair cut out comes back with a replica, and is never taken from
     await served.kill();
     lose(drive, 'id BETWEEN 20 AND 150');
     const { lostVersions, lostPaths } = JSON.parse(drive.run('repair', drive.store, '--json').stdout);
-    t.ok(lostVersions.length > 0 && lostPaths.length > 0);
+    t.ok(lostVersions.length > 0);
     t.match(drive.run('repair', drive.store, '--accept-loss'), {
       status: 0,
       stdout: /still lost, as an earlier/,
@@ -376,6 +377,8 @@ t.test('what a repair cut out comes back with a replica, and is never taken from
       .sh(
         `(($(ls d | wc -l) < 200)); ls -lR >/dev/null; flexfs log >/dev/null; flexfs log --json >/dev/null; flexfs log d/f200 >/dev/null; flexfs status >/dev/null; ${savesBetween ? 'echo new >d/new' : ''}`,
       );
+    // No path is reported where the names are lost with their files, which depends on the volume's random levels.
+    for (const { path } of lostPaths) drive.sh(`[[ ${path} == d/f* && ! -e ${path} ]]`);
     await served.restart();
     t.match(drive.unmount().run('push', '-C', drive.store), {
       status: 1,
