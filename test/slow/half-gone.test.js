@@ -142,9 +142,17 @@ for (const [kind, passphrase] of [['plain'], ['encrypted', 'secret']]) {
     t.test(`versions that no signature covers come back only on request`, async (t) => {
       damaged('the second half cut off');
       if (passphrase) await t.rejects(specimen.repair({ locked: true }), /needs the passphrase/);
-      const { removed } = await specimen.repair();
+      // A cut just after a signed head leaves no unsigned version, and the heads' places differ between runs.
+      let removed;
+      const hasBothKinds = () => removed.recovered > 50 && removed.unsigned.length > 0;
+      for (const share of [0.5, 0.56, 0.44, 0.62]) {
+        specimen.reset();
+        truncateSync(specimen.path, Math.floor(specimen.pages.length * share) * PAGE);
+        ({ removed } = await specimen.repair());
+        if (hasBothKinds()) break;
+      }
+      t.ok(hasBothKinds());
       const newest = () => specimen.read(({ tip }) => tip.number);
-      t.ok(removed.recovered > 50 && removed.unsigned.length > 0);
       t.ok(removed.unsigned.every((number) => isIn(removed.versions, number)));
       await t.rejects(push(replica), /may hold versions that are lost here; flexfs repair .* --from/);
 
