@@ -9,11 +9,14 @@ import { Proxy } from '../../helpers/proxy.js';
 import { Served } from '../../helpers/server.js';
 import { FILL, machine } from '../../helpers/remote-suite.js';
 
-async function setUp(t, driver) {
+const fill = (drive) => drive.mount().sh(FILL);
+
+async function setUp(t, driver, fillDrive = fill) {
   const [drive, served] = [Drive.for(t, driver), await Served.start(t)];
   const proxy = await Proxy.start(t, served.endpoint);
   const url = served.admit(drive.env, undefined, proxy.url);
-  drive.mount().sh(`${FILL}; flexfs push $URL`);
+  fillDrive(drive);
+  drive.sh('flexfs push $URL');
   return { drive, served, proxy, url };
 }
 
@@ -24,24 +27,31 @@ const withhold = (route) =>
 const replay = (route) =>
   `({ url }, answer, earlier) => { if (url.includes('${route}')) answer.body = earlier.find((old) => old.url === url).body }`;
 
+/** Each makes `big` with more rows of a table than a mount prefetches, so that reading it must ask the server for some. */
+const FILLS = {
+  records(drive) {
+    drive.json('init', drive.store, '--block-size', '2K');
+    drive.mount().sh('head -c 24M /dev/urandom >~/data; cp ~/data big');
+  },
+  blocks: fill,
+};
+
 for (const driver of DRIVERS) {
-  t.test(`altered or withheld rows give EIO, and are not kept [${driver}]`, async (t) => {
-    const { drive, proxy, url } = await setUp(t, driver);
-    drive.unmount().store = url;
-    drive.mount().sh('ls -l');
-    for (const answer of [
-      flip('read/records'),
-      withhold('read/records'),
-      flip('read/blocks'),
-      withhold('read/blocks'),
-    ]) {
-      await proxy.set({ answer });
-      drive.sh("fails 'Input/output error' cmp big ~/data");
-      t.equal(drive.run('verify', url).status, 1);
-    }
-    await proxy.set();
-    drive.remount().sh('cmp big ~/data');
-  });
+  for (const table of Object.keys(FILLS)) {
+    t.test(`altered or withheld ${table} give EIO, and are not kept [${driver}]`, async (t) => {
+      const { drive, proxy, url } = await setUp(t, driver, FILLS[table]);
+      drive.unmount().store = url;
+      for (const answer of [flip(`read/${table}`), withhold(`read/${table}`)]) {
+        drive.mount().sh('stat big');
+        await proxy.set({ answer });
+        drive.sh("fails 'Input/output error' cmp big ~/data");
+        t.equal(drive.run('verify', url).status, 1);
+        await proxy.set();
+        drive.remount().sh('cmp big ~/data');
+        drive.unmount().sh('rm state/flexfs/*.cache*');
+      }
+    });
+  }
 }
 
 t.test('an altered or replayed head or proof is caught', async (t) => {
