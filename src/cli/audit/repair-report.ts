@@ -53,6 +53,10 @@ function removedJson({ cuts, versions, unsigned, names, trees, ignored, saves }:
       removed.map((path) => ({ branch: decodeName(branch), path: decodeName(path) })),
     ),
     lostIgnoredPaths: (ignored?.removed ?? []).map(decodeName),
+    lostAndFound: [
+      ...trees.map(({ branch, lostAndFound: path }) => ({ branch: decodeName(branch), path })),
+      { branch: null, path: ignored?.lostAndFound },
+    ].filter(({ path }) => path !== undefined),
     lostSaves: saves,
     versionsToUndo: cuts.toUndo,
   };

@@ -355,6 +355,20 @@ t.test("a server's store has second copies too, and a damaged cache keeps its un
 const lose = (drive, which) =>
   drive.sh(`sqlite3 $STORE "DELETE FROM copies; DELETE FROM records WHERE ${which}; VACUUM"`);
 
+t.test('the files of a folder whose name is lost go to lost+found', async (t) => {
+  const drive = Drive.for(t);
+  // The second save of each file moves its inode into a record that does not hold the folder's name.
+  drive.mount().sh(`
+    mkdir forgotten; for text in first second; do for f in a b c; do echo $text $f >forgotten/$f; latest; done; done`);
+  lose(drive.unmount(), "instr(data, CAST('forgotten' AS BLOB))");
+  const putBack = keep(drive);
+  t.match(drive.run('repair', drive.store), { status: 1, stdout: /their files are in lost\+found/ });
+  putBack();
+  const { lostAndFound } = JSON.parse(drive.run('repair', drive.store, '--json').stdout);
+  t.same(lostAndFound, [{ branch: 'main', path: 'lost+found' }]);
+  t.equal(drive.mount().sh('cat lost+found/*/*'), 'second a\nsecond b\nsecond c\n');
+});
+
 t.test('what a repair cut out comes back with a replica, and is never taken from one', async (t) => {
   const [drive, served] = [Drive.for(t), await Served.start(t)];
   served.admit(drive.env);
