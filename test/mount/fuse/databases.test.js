@@ -1,7 +1,7 @@
 // Every version holds a database that opens whole, and no half of another program's save.
 import { writeFileSync } from 'node:fs';
 import t from 'tap';
-import { Drive, NATIVE_ONLY, NEEDS_ROOT, mountTest } from '../../helpers/drive.js';
+import { Drive, NATIVE_ONLY, NEEDS_ROOT, PROJECT, mountTest } from '../../helpers/drive.js';
 
 /**
  * Moves money between accounts, in transactions that overflow the cache. In the middle of some it saves a file of its
@@ -77,6 +77,26 @@ mountTest(t, 'the first transaction of a database that was saved while empty goe
     assert os.path.getsize('db') > 0 and read('.versions/latest/db') == b''
     db.execute('COMMIT')
     assert read('.versions/latest/db').startswith(b'SQLite format 3')`);
+});
+
+t.test('an autosave waits for the end of a transaction for ten minutes, and no longer', async (t) => {
+  const drive = Drive.for(t);
+  drive.sh(
+    `NODE_OPTIONS='--require ${PROJECT}/test/helpers/leaping-clock.cjs' flexfs mount $STORE $MOUNT --autosave 0.05s`,
+  );
+  const grown = drive.python(`
+    import sqlite3, time
+    db = sqlite3.connect('db', isolation_level=None)
+    db.executescript('PRAGMA journal_mode=OFF; PRAGMA cache_size=5; CREATE TABLE t (x); BEGIN')
+    before = read('.versions/latest/db')
+    for _ in range(100): db.execute('INSERT INTO t VALUES (randomblob(3000))')
+    leap = lambda minutes: write(os.environ['HOME'] + '/leap', b'm' * minutes)
+    leap(9); time.sleep(1)
+    assert read('.versions/latest/db') == before
+    leap(11); deadline = time.time() + 60
+    while read('.versions/latest/db') == before and time.time() < deadline: time.sleep(0.05)
+    print(len(read('.versions/latest/db')) - len(before))`);
+  t.ok(Number(grown) > 0);
 });
 
 mountTest(t, 'the removal of a journal takes along the writes to its database', (drive) => {
