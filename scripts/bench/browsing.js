@@ -1,6 +1,5 @@
 // The page of flexfs web in Chromium, and the folders by date and by file, on large volumes.
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
 import { launchChromium } from '../../test/helpers/browser.js';
 import { Drive, PROJECT, median, sh, start, time } from './lab.js';
 import { goal, ms, table } from './report.js';
@@ -78,8 +77,7 @@ async function walk(browser, drive, stepsFor) {
 
 async function rowsFor(browser, kind, count, stepsFor, more = () => []) {
   const drive = new Drive(`${kind}-${count}`);
-  if (!existsSync(drive.store))
-    sh(`'${process.execPath}' '${PROJECT}/scripts/bench/builder.js' '${drive.store}' ${kind} ${count}; sync`);
+  sh(`'${process.execPath}' '${PROJECT}/scripts/bench/builder.js' '${drive.store}' ${kind} ${count}; sync`);
   drive.mount();
   try {
     const rounds = [];
@@ -90,7 +88,7 @@ async function rowsFor(browser, kind, count, stepsFor, more = () => []) {
     });
     return [...steps, ...more(drive)];
   } finally {
-    drive.unmount();
+    drive.destroy();
   }
 }
 
