@@ -2,6 +2,7 @@
  * Invalidates the kernel's caches. The kernel may need our reply to a request before it can finish an invalidation, so
  * these calls run on libuv's thread pool and not on the JavaScript thread.
  */
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -33,13 +34,11 @@ static void invalidate(napi_env env, void *data) {
   for (size_t i = 0; i + 1 < job->target_count; i += 2) {
     const fuse_ino_t node = job->targets[i];
     const size_t length = job->targets[i + 1];
-    /* An error means that the kernel had nothing cached. */
-    if (length == 0) {
-      fuse_lowlevel_notify_inval_inode(the_mount.session, node, 0, 0);
-    } else {
-      fuse_lowlevel_notify_inval_entry(the_mount.session, node, name, length);
-      name += length + 1;
-    }
+    const int error = length == 0 ? fuse_lowlevel_notify_inval_inode(the_mount.session, node, 0, 0)
+                                  : fuse_lowlevel_notify_inval_entry(the_mount.session, node, name, length);
+    /* These errors mean that the mount is gone, and libfuse logs each one. Others mean that nothing was cached. */
+    if (error == -EINVAL || error == -ENODEV) break;
+    if (length > 0) name += length + 1;
   }
   job->succeeded = true;
 }

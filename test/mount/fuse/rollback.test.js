@@ -1,5 +1,6 @@
+import { readFileSync } from 'node:fs';
 import t from 'tap';
-import { Drive, NATIVE_ONLY, mountTest } from '../../helpers/drive.js';
+import { Drive, NATIVE_ONLY, mountTest, until } from '../../helpers/drive.js';
 
 mountTest(t, 'a rollback is seen at once, adds a version, and can be undone', (drive, t) => {
   drive.sh(`
@@ -73,4 +74,15 @@ t.test('an unmounted store can be rolled back', async (t) => {
   drive.sh('echo a >f; echo b >f');
   t.match(drive.unmount().json('-C', drive.store, 'rollback', 1), { version: 3, from: 1 });
   t.equal(drive.mount().sh('cat f .versions/2/f'), 'a\nb\n');
+});
+
+t.test('an unmount right after a large rollback does not flood the log', async (t) => {
+  const drive = Drive.for(t).mount();
+  const { log } = drive.json('status', drive.dir);
+  drive.sh(
+    'python3 -c "import os; [os.mknod(f\'mount/{i}\') for i in range(40000)]"; flexfs -C mount rollback 0; fusermount3 -u mount',
+    drive.home,
+  );
+  await until('the daemon has ended', () => readFileSync(log, 'utf8').includes('unmounted'));
+  t.ok(readFileSync(log, 'utf8').split('\n').length < 100);
 });
