@@ -2,7 +2,7 @@ import { setFlagsFromString } from 'node:v8';
 
 const FLAGS = [
   // By default the heap may grow to four times what is live, and the daemon's caches keep about 60 MiB live.
-  '--heap-growing-percent=150',
+  '--heap-growing-percent=75',
   // A mount meets its heaviest work with cold code. Less inlining halves the time that the compiler takes from it.
   '--max-inlined-bytecode-size=100',
   '--max-inlined-bytecode-size-cumulative=150',
