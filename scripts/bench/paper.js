@@ -31,22 +31,12 @@ function editOf([least, most]) {
 /** A list in memory for 1 GiB in blocks of 2 KiB, and a function that commits an edit to it. */
 function memoryFile(inPlace) {
   const editor = new ListEditor({ open: (link) => link.node }, sha256, 'salt');
-  const sliceFor = (hash, size) => ({
-    block: { hash, size, id: 1 },
-    plainSize: size,
-    offset: 0,
-    length: size,
-  });
-  const files = new FileLists(
-    editor,
-    { put: (data) => sliceFor(sha256(data), data.length) },
-    new Chunker(2048),
-  );
-  const roots = [
-    editor.build(
-      Array.from({ length: GIB / 2048 }, (_, i) => sliceLeaf(sliceFor(sha256(Buffer.from(`${i}`)), 2048))),
-    ),
-  ];
+  const blockFor = (data, size = data.length) => ({ hash: sha256(data), size, id: 1 });
+  const blocks = { fingerprintAll: () => undefined, put: (chunks) => chunks.map((chunk) => blockFor(chunk)) };
+  const files = new FileLists(editor, blocks, new Chunker(2048));
+  const leafFor = (i) =>
+    sliceLeaf({ block: blockFor(Buffer.from(`${i}`), 2048), plainSize: 2048, offset: 0, length: 2048 });
+  const roots = [editor.build(Array.from({ length: GIB / 2048 }, (_, i) => leafFor(i)))];
   seal(roots[0], sha256);
   if (inPlace) editInPlace(editor);
   return ({ data, offset }) => {

@@ -55,6 +55,8 @@ try {
     console.log(`# ${name}\n`);
     const { measure } = await import(`./${name}.js`);
     publish(name, (await measure()).join('\n\n'));
+    // Each section starts with an empty lab, so that no two clash over a name. The two large inputs are shared.
+    sh('find . -mindepth 1 -maxdepth 1 ! -name big ! -name text -exec rm -rf --one-file-system {} +');
   }
 } finally {
   const mounts = execFileSync('findmnt', ['--list', '--noheadings', '--output', 'TARGET'], {
