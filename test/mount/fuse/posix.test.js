@@ -137,7 +137,8 @@ mountTest(t, 'a listing gives each steady name once while the directory changes'
 
 mountTest(t, 'statfs and st_blocks are honest', (drive) => {
   drive.python(`
-    def used(): return (os.statvfs('.').f_blocks - os.statvfs('.').f_bfree) * os.statvfs('.').f_frsize
+    # Both counts come from one call, since they move when another program writes to the store's disk.
+    def used(): usage = os.statvfs('.'); return (usage.f_blocks - usage.f_bfree) * usage.f_frsize
     before = used(); write('f', os.urandom(8 << 20)); latest()
     assert 8 << 20 < used() - before < 10 << 20 and os.stat('f').st_blocks == 16384
     os.truncate('f', 1 << 40); assert os.stat('f').st_blocks == 16384 and used() - before < 10 << 20
