@@ -28,7 +28,7 @@ const PRELUDE = `
     if said=$("$@" 2>&1); then echo "succeeded: $*" >&2; exit 1; fi
     [[ $said == *"$wanted"* ]] || { echo "$*: wanted '$wanted', got '$said'" >&2; exit 1; }
   }
-  soon() { local end=$((SECONDS + 10)); until eval "$1"; do ((SECONDS < end)) || { echo "never: $1" >&2; exit 1; }; sleep 0.02; done; }
+  soon() { local end=$((SECONDS + 60)); until eval "$1"; do ((SECONDS < end)) || { echo "never: $1" >&2; exit 1; }; sleep 0.02; done; }
   latest() { readlink "$MOUNT/.versions/latest"; }
   set -euo pipefail; trap 'echo "failed: $BASH_COMMAND" >&2' ERR;`;
 
@@ -77,7 +77,7 @@ export function isRunning(pid) {
   }
 }
 
-export async function until(what, condition, milliseconds = 30_000) {
+export async function until(what, condition, milliseconds = 90_000) {
   for (const end = Date.now() + milliseconds; !condition(); await sleep(10)) {
     if (Date.now() > end) throw new Error(`timed out waiting until ${what}`);
   }

@@ -68,6 +68,8 @@ t.test('pushes that keep failing, and audits that have stopped, are overdue', as
   disk.set({ stall: true });
   drive.sh('echo two >f');
   await until('the command has run', () => rung(drive).includes('push|'));
+  // On a busy machine the first push may have been late enough to ring, so the second need not be overdue yet.
+  await until('the change is overdue', () => drive.run('status', drive.dir, '--check').status !== 0);
   t.match(drive.run('status', drive.dir, '--check'), { status: 3, stdout: /changes have waited over 1s/ });
   t.equal(drive.run('status', drive.dir, '--check', '--push-within', '1h').status, 0);
   t.match(

@@ -15,7 +15,8 @@ function threeVersions(t) {
   const drive = Drive.for(t);
   for (const name of ['one', 'two', 'three'])
     writeFileSync(`${drive.home}/${name}`, bytesFrom(name, 2 ** 21));
-  drive.mount().sh('cat ~/one >f; cat ~/two >f; mkdir d; cat ~/three >d/other');
+  // The folder comes first. Later, the timer that commits gathered changes could give it a version of its own.
+  drive.mount().sh('mkdir d; cat ~/one >f; cat ~/two >f; cat ~/three >d/other');
   return drive.unmount();
 }
 

@@ -77,8 +77,9 @@ t.test('the backlog is bounded, and writers go on when the committer does', asyn
   drive.sh(`${SAVE}
     head -c 100M /dev/urandom >~/data; echo old >old; sync old; latest >/dev/null; echo stall >~/fault
     cp ~/data big & copy=$!
-    soon '((SECONDS > 2))'; save 1 2000 & saves=$!
-    soon '((SECONDS > 4))'; is old $(cat old)
+    is_held() { local size=$(stat -c %s big); sleep 1; ((size > 1000000 && size == $(stat -c %s big))); }
+    soon 'test -e big && is_held'; save 1 2000 & saves=$!
+    soon is_held; is old $(cat old)
     (($(stat -c %s big) < 40000000 && $(ls | wc -l) < 10))
     rm ~/fault; wait $copy $saves; cmp ~/data .versions/latest/big; is 2002 $(latest)`);
   t.equal(drive.unmount().json('verify', drive.store).ok, true);
