@@ -164,7 +164,8 @@ t.test('the anchor covers a synced save within seconds, also while saves go on',
   const drive = Drive.for(t).mount();
   const { anchor } = drive.json('status', drive.dir);
   await drive.background('echo one >f; sync f; echo; while :; do echo $RANDOM >busy; done');
-  await t.resolves(until('the anchor has moved', () => JSON.parse(drive.sh(`cat '${anchor}'`)).version > 1));
+  const hasMoved = () => JSON.parse(drive.sh(`cat '${anchor}'`)).version > 1;
+  await t.resolves(until('the anchor has moved', hasMoved, 30_000));
 });
 
 t.test("the library's reader sees every closed file of a mounted store", async (t) => {
