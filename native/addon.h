@@ -41,6 +41,7 @@ enum op {
   OP_FALLOCATE,
   OP_COPY,
   OP_LSEEK,
+  OP_INTERRUPT,
 };
 
 /*
@@ -53,7 +54,9 @@ enum slot {
   IN_GID,
   IN_PID,
   IN_ARGS,
-  OUT_NODE = 16,
+  /* The kernel's number for the request, by which an interrupt names it. */
+  IN_UNIQUE = 15,
+  OUT_NODE,
   OUT_SPACE,
   OUT_INODE,
   OUT_MODE,

@@ -4,6 +4,7 @@
 #include <limits.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <sys/xattr.h>
 #include <unistd.h>
 
@@ -80,8 +81,23 @@ METHOD(js_sync_filesystem) {
   return result_of(env, syncfs(number_of(env, argv[0])));
 }
 
+/* diskUnit(path): returns the size of the blocks in which statfs counts. */
+METHOD(js_disk_unit) {
+  ARGUMENTS(1);
+  struct statvfs disk;
+  return result_of(env, statvfs(string_of(env, argv[0]), &disk) == 0 ? (double)disk.f_frsize : -1);
+}
+
 /* Indexes into the Float64Array that js_read_plain_file fills. A time is its seconds and then its nanoseconds. */
-enum { FILE_MODE, FILE_UID, FILE_GID, FILE_ATIME, FILE_MTIME = FILE_ATIME + 2, FILE_NUMBERS = FILE_MTIME + 2 };
+enum {
+  FILE_MODE,
+  FILE_UID,
+  FILE_GID,
+  FILE_ATIME,
+  FILE_MTIME = FILE_ATIME + 2,
+  FILE_INODE = FILE_MTIME + 2,
+  FILE_NUMBERS
+};
 
 static bool same_time(struct timespec a, struct timespec b) { return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec; }
 
@@ -114,9 +130,9 @@ METHOD(js_read_plain_file) {
   }
   errno = EINVAL;
   if (!is_read) return result_of(env, -1);
-  const double found[FILE_NUMBERS] = {stats.st_mode,        stats.st_uid,          stats.st_gid,
-                                      stats.st_atim.tv_sec, stats.st_atim.tv_nsec, stats.st_mtim.tv_sec,
-                                      stats.st_mtim.tv_nsec};
+  const double found[FILE_NUMBERS] = {stats.st_mode,         stats.st_uid,          stats.st_gid,
+                                      stats.st_atim.tv_sec,  stats.st_atim.tv_nsec, stats.st_mtim.tv_sec,
+                                      stats.st_mtim.tv_nsec, stats.st_ino};
   memcpy(numbers, found, sizeof found);
   return result_of(env, stats.st_size);
 }
@@ -132,6 +148,7 @@ void export_file_calls(napi_env env, napi_value exports) {
       EXPORT("setTimes", js_set_times),
       EXPORT("readPlainFile", js_read_plain_file),
       EXPORT("syncFilesystem", js_sync_filesystem),
+      EXPORT("diskUnit", js_disk_unit),
   };
   napi_define_properties(env, exports, sizeof methods / sizeof *methods, methods);
 }

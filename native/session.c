@@ -16,7 +16,11 @@
 /* From the kernel's protocol. libfuse before 3.17 does not know TMPFILE, whose body is that of a CREATE. */
 #define OPCODE_INIT 26
 #define OPCODE_CREATE 35
+#define OPCODE_INTERRUPT 36
 #define OPCODE_TMPFILE 51
+/* In 64-bit words from the start of a request: its own number, and in an INTERRUPT that of the interrupted one. */
+#define UNIQUE_AT 1
+#define INTERRUPTED_AT 5
 /* Some builds of libfuse 3.18 never answer STATX. An unknown request gets ENOSYS, and the kernel then does without. */
 #define OPCODE_STATX 52
 #define OPCODE_UNKNOWN 0
@@ -100,7 +104,11 @@ static void serve(void) {
       if (*opcode == OPCODE_TMPFILE) *opcode = OPCODE_CREATE;
       if (*opcode == OPCODE_STATX) *opcode = OPCODE_UNKNOWN;
       const struct fuse_buf request = {.mem = the_mount.input, .size = size};
-      if (*opcode == OPCODE_INIT) process_init(&request);
+      const bool interrupts = *opcode == OPCODE_INTERRUPT;
+      the_mount.numbers[IN_UNIQUE] = ((uint64_t *)the_mount.input)[interrupts ? INTERRUPTED_AT : UNIQUE_AT];
+      /* An interrupt takes no reply of its own. */
+      if (interrupts) deliver(OP_INTERRUPT, NULL, NULL);
+      else if (*opcode == OPCODE_INIT) process_init(&request);
       else fuse_session_process_buf(the_mount.session, &request);
     } else if (errno != EAGAIN && errno != EINTR && errno != ENOENT) {
       stop_polling();

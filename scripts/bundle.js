@@ -14,6 +14,8 @@ const PROGRAMS = {
   'git-remote-flexfs': 'dist/cli/git/main.js',
   'web-task': 'dist/web/tasks/main.js',
   'disk-host': 'dist/server/disk-host.js',
+  'write-back': 'dist/daemon/write-back.js',
+  'folder-reader': 'dist/host/folder-reader.js',
   committer: 'dist/volume/pipeline/committer-thread.js',
 };
 

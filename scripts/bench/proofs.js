@@ -21,7 +21,7 @@ async function trials(store, tagged) {
     const root = volume.head.layer2.hash;
     const challenge = { ...scopeOf({}, '', { volume }), seed: freshSeed(), tagKey: tagKey?.id };
     let proof, outcome;
-    const proving = time(() => (proof = prove(holdingsOf(volume, root), challenge)));
+    const proving = time(() => (proof = prove(holdingsOf(volume, root), challenge).bytes));
     const checking = time(
       () => (outcome = verifyProof(challenge, proof, { hasher: sha256, tagKey, isSignedBy })),
     );

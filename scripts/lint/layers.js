@@ -18,7 +18,7 @@ export const LAYERS = {
   audit: [...PURE, 'flexlist', 'format'],
   blocks: LISTS,
   encryption: [...LISTS, 'blocks'],
-  store: [...LISTS, 'blocks'],
+  store: [...LISTS, 'blocks', 'mounts/disk'],
   trust: ['util', 'encoding'],
   mounts: ['util', 'encoding'],
   volume: [...BELOW_VOLUME, 'store'],

@@ -11,7 +11,6 @@ import { UsageError } from '../util/errors.js';
 /** The most samples of each kind in one challenge. A larger audit is split into parts. */
 export const MAX_SAMPLES = 10_000;
 export const MAX_CHALLENGE_BYTES = 2 ** 16;
-export const UNKNOWN_CHALLENGE = 'this is not a challenge that this flexfs can read';
 
 export type ProofFormat = 1 | 2;
 
@@ -20,8 +19,8 @@ export type ProofFormat = 1 | 2;
  * weights under the root.
  */
 export interface Challenge {
-  /** 1 if not given. Format 1 samples by bytes only, and has none of the fields that follow `tagKey`. */
-  readonly format?: ProofFormat;
+  /** Format 1 is found only in saved challenges. It samples by bytes only, and has none of the fields that follow `tagKey`. */
+  readonly format: ProofFormat;
   /** The trusted layer-2 root. */
   readonly root: Hash;
   /** 32 fresh random bytes. */
@@ -56,10 +55,6 @@ export interface Challenge {
   readonly headSequence?: number;
 }
 
-export function formatOf(challenge: Pick<Challenge, 'format'>): ProofFormat {
-  return challenge.format ?? 1;
-}
-
 /** The range of an audit's `total` items that this part of the audit covers. */
 export function shareOf({ part = 0, parts = 1 }: Pick<Challenge, 'part' | 'parts'>, total: number) {
   return { start: Math.floor((total * part) / parts), end: Math.floor((total * (part + 1)) / parts) };
@@ -85,7 +80,7 @@ function titleOf(format: ProofFormat): string {
  * gets the same samples.
  */
 export function digestOf(challenge: Challenge): Hash {
-  const format = formatOf(challenge);
+  const { format } = challenge;
   const out = new Writer()
     .fixed(`${titleOf(format)}\n`)
     .binary(challenge.root)
@@ -111,7 +106,7 @@ export function digestOf(challenge: Challenge): Hash {
 
 /** The challenge as a JSON file, with its bytes in hex. */
 export function encodeChallenge(challenge: Challenge): string {
-  const { format = 1, ...fields } = challenge;
+  const { format, ...fields } = challenge;
   const [root, seed, path, headKey] = [fields.root, fields.seed, fields.path, fields.headKey].map((bytes) =>
     bytes ? toHex(bytes) : undefined,
   );
@@ -126,7 +121,7 @@ export function decodeChallenge(text: string): Challenge {
     // Refused below.
   }
   const format = ([1, 2] as const).find((each) => fields?.format === titleOf(each));
-  if (!fields || !format) throw new UsageError(UNKNOWN_CHALLENGE);
+  if (!fields || !format) throw new UsageError('this is not a challenge that this flexfs can read');
   const bad = (name: keyof Challenge) => new UsageError(`the challenge has a bad ${name}`);
   const bytes = (name: keyof Challenge, pattern = /^[0-9a-f]{64}$/): Binary | undefined => {
     const value = fields[name];

@@ -9,13 +9,14 @@ import { Cursor, findKey } from '../flexlist/search.js';
 import { CLEAR } from '../format/cipher.js';
 import { isFile, modeOf } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
+import { joinRanges } from '../format/losses.js';
 import { sliceOf, type Slice } from '../format/slice.js';
 import { versionOf } from '../format/version.js';
 import { DamageError } from '../util/errors.js';
 import { SALT_BYTES, findPath, type Naming } from './paths.js';
 import { FILE_PROOF, openProof, startProof } from './proof-format.js';
 import { ProofNodes, ProofRecorder } from './proof-tree.js';
-import { checkProofSize, type Holdings } from './prover.js';
+import { checkProofSize, type Holdings, type Proof } from './prover.js';
 import { portableSha256 } from './verifier.js';
 
 export interface FileClaim {
@@ -61,9 +62,9 @@ function needsBlock({ block, plainSize, length }: Slice): boolean {
   return length !== plainSize || block.size !== plainSize;
 }
 
-/** The slices whose blocks a proof carries, in the file's order, each block once. */
-function carried(source: NodeSource, list: List): Slice[] {
-  const slices = new Map<Hash, Slice>();
+/** The blocks that a proof carries, in the file's order. Each comes once, with all the slices that the file has of it. */
+function carried(source: NodeSource, list: List): Slice[][] {
+  const slices = new Map<Hash, Slice[]>();
   const seen = new Set<Hash>();
   const stack = list ? [list] : [];
   for (let link = stack.pop(); link; link = stack.pop()) {
@@ -71,28 +72,37 @@ function carried(source: NodeSource, list: List): Slice[] {
     seen.add(link.hash);
     const node = source.open(link);
     const slice = node instanceof Inner ? void stack.push(node.after, node.below) : sliceOf(node);
-    if (slice && needsBlock(slice) && !slices.has(slice.block.hash)) slices.set(slice.block.hash, slice);
+    if (!slice || !needsBlock(slice)) continue;
+    const known = slices.get(slice.block.hash);
+    if (known) known.push(slice);
+    else slices.set(slice.block.hash, [slice]);
   }
   return [...slices.values()];
 }
 
-export function proveFile(holdings: Holdings, claim: FileClaim): Uint8Array {
+/** The bytes of a block that none of these slices of it covers, such as those that a later write has replaced. */
+function uncovered(slices: readonly Slice[]): number {
+  const covered = joinRanges(slices.map(({ offset, length }) => [offset, offset + length - 1]));
+  return covered.reduce((left, [first, last]) => left - (last - first + 1), slices[0].plainSize);
+}
+
+export function proveFile(holdings: Holdings, claim: FileClaim): Proof {
   const recorder = new ProofRecorder(holdings.nodes);
   const slices = carried(recorder, locate(recorder, holdings.layer2, claim, holdings).list);
-  checkProofSize(slices.reduce((bytes, { block }) => bytes + block.size, 0));
+  checkProofSize(slices.reduce((bytes, [{ block }]) => bytes + block.size, 0));
   const out = startProof(new Writer(), FILE_PROOF)
     .uint(claim.version)
     .binary(claim.path)
     .fixed(holdings.salt);
   recorder.write(out, holdings.layer2);
-  for (const { block } of slices) {
+  for (const [{ block }] of slices) {
     const stored = holdings.blocks.get(block.id);
     if (!stored || holdings.hasher(stored) !== block.hash)
       throw new DamageError(`block ${block.id} is damaged`);
     out.raw(stored);
   }
   checkProofSize(out.length);
-  return out.view();
+  return { bytes: out.view(), otherContent: slices.reduce((sum, each) => sum + uncovered(each), 0) };
 }
 
 function matches(
@@ -131,7 +141,7 @@ export function verifyFileProof(proof: Uint8Array, given: FileCheck): FileClaim 
   if (rankOf(list) !== content.size)
     throw new DamageError(`the file had ${rankOf(list)} bytes, not ${content.size}`);
 
-  const blocks = new Map(carried(nodes, list).map(({ block }) => [block.hash, input.raw(block.size)]));
+  const blocks = new Map(carried(nodes, list).map(([{ block }]) => [block.hash, input.raw(block.size)]));
   input.end();
   nodes.checkAllUsed();
   for (const [hash, stored] of blocks)

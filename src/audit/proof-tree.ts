@@ -22,16 +22,7 @@ export class ProofRecorder implements NodeSource {
   private readonly opened = new Map<Hash, { link: Link; node: Node }>();
   private attempts = 0;
 
-  /** Opening a node whose hash is in `withheld` fails, even if the stored copy is intact. */
-  constructor(
-    private readonly source: NodeSource,
-    private readonly withheld?: ReadonlySet<Hash>,
-  ) {}
-
-  /** The hashes of the nodes that were intact at one address and lost at another. */
-  get partlyLost(): Hash[] {
-    return [...this.failed.values()].filter((hash) => this.opened.has(hash));
-  }
+  constructor(private readonly source: NodeSource) {}
 
   open(link: Link): Node {
     const attempt = this.attempts++;
@@ -39,7 +30,6 @@ export class ProofRecorder implements NodeSource {
     if (known && sameCopy(known.link, link)) return known.node;
     let node: Node;
     try {
-      if (this.withheld?.has(link.hash)) throw new DamageError(BAD_NODE);
       node = this.source.open(link);
     } catch (error) {
       this.failed.set(attempt, link.hash);
@@ -73,6 +63,11 @@ export class ProofNodes extends TreeDecoder implements NodeSource {
   readonly root: Link;
   private readonly nodes = new Map<Hash, Node>();
   private readonly mentioned = new Set<Hash>();
+
+  /** Every node that the proof holds. */
+  get all(): Iterable<Node> {
+    return this.nodes.values();
+  }
   private readonly used = new Set<Node>();
   private attempts = 0;
 

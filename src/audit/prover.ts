@@ -4,8 +4,8 @@ import { Writer } from '../encoding/writer.js';
 import type { BlockId, BlockRef, Link, NodeSource } from '../flexlist/node.js';
 import { LOCKED } from '../format/cipher.js';
 import { decodeHead, type SignedHead } from '../format/head.js';
-import { UnableError, unlessDamaged } from '../util/errors.js';
-import { digestOf, formatOf, type Challenge } from './challenge.js';
+import { UnableError, unlessDamaged, UsageError } from '../util/errors.js';
+import { digestOf, type Challenge } from './challenge.js';
 import { ELEMENT_BYTES, portableLoops, readNumber, toElement, type FieldLoops } from './field.js';
 import { provenLists, type HeadNames } from './head-walk.js';
 import { newestPosition } from './newest-block.js';
@@ -30,6 +30,12 @@ export interface Holdings extends Naming {
   readHead(): SignedHead;
 }
 
+export interface Proof {
+  readonly bytes: Uint8Array;
+  /** How many bytes of file content the proof holds, apart from those of the file that it is about. */
+  readonly otherContent: number;
+}
+
 const NOTHING = new Uint8Array(0);
 
 function rowOf(table: Table | undefined, { id }: BlockRef): Uint8Array {
@@ -40,29 +46,19 @@ export function checkProofSize(bytes: number): void {
   if (bytes > MAX_PROOF_BYTES) throw new UnableError('the proof would be larger than 1 GiB; ask for less');
 }
 
-/**
- * Runs the walk and records its nodes. Format 1 cannot report that only one copy of a node is lost, so for
- * that format the walk is repeated with all copies of such a node withheld.
- */
+/** Runs the walk and records its nodes. */
 function recordWalk(holdings: Holdings, challenge: Challenge, head: HeadNames | undefined) {
-  const withheld = new Set<Hash>();
-  for (;;) {
-    const recorder = new ProofRecorder(holdings.nodes, withheld);
-    const picks: number[] = [];
-    const pick = (tree: Link) => picks[picks.push(newestPosition(holdings.nodes, tree)) - 1];
-    const walked = walk(recorder, holdings.layer2, challenge, holdings, { head, pick });
-    const { partlyLost } = recorder;
-    if (formatOf(challenge) !== 1 || partlyLost.length === 0) return { recorder, walked, picks };
-    for (const hash of partlyLost) withheld.add(hash);
-  }
+  const recorder = new ProofRecorder(holdings.nodes);
+  const picks: number[] = [];
+  const pick = (tree: Link) => picks[picks.push(newestPosition(holdings.nodes, tree)) - 1];
+  return { recorder, walked: walk(recorder, holdings.layer2, challenge, holdings, { head, pick }), picks };
 }
 
 /**
  * Chooses the row to send for each sampled block. If samples reach equal blocks in several rows, each row is
- * checked, and `badCopies` lists the indexes of the samples whose own row is bad. Format 1 has no such list,
- * so for that format a bad row is sent, which makes the proof fail.
+ * checked, and `badCopies` lists the indexes of the samples whose own row is bad.
  */
-function chooseRows(holdings: Holdings, challenge: Challenge, { samples }: Walk) {
+function chooseRows(holdings: Holdings, { samples }: Walk) {
   const copies = new Map<Hash, Map<BlockId, BlockRef>>();
   for (const { block } of samples) {
     if (block)
@@ -74,7 +70,7 @@ function chooseRows(holdings: Holdings, challenge: Challenge, { samples }: Walk)
     const lost =
       all.length > 1 ? all.filter((row) => holdings.hasher(rowOf(holdings.blocks, row)) !== hash) : [];
     if (lost.length === 0) return all[0];
-    if (lost.length === all.length || formatOf(challenge) === 1) return lost[0];
+    if (lost.length === all.length) return lost[0];
     for (const { id } of lost) bad.add(hash + id);
     return all.find(({ id }) => !bad.has(hash + id)) as BlockRef;
   });
@@ -120,24 +116,25 @@ function writeBlocks(
  * Answers a challenge with one proof for all its samples. Damage does not stop the proof, so the verifier can
  * report which samples it affects.
  */
-export function prove(holdings: Holdings, challenge: Challenge): Uint8Array {
-  const format = formatOf(challenge);
+export function prove(holdings: Holdings, challenge: Challenge): Proof {
+  const { format } = challenge;
+  if (format === 1)
+    throw new UsageError(
+      'the challenge has format 1, which is no longer answered; make a new one with this release',
+    );
   const signed = challenge.headKey ? holdings.readHead() : undefined;
   const head = signed && decodeHead(signed);
   const { recorder, walked, picks } = recordWalk(holdings, challenge, head);
-  const { blocks, badCopies } = chooseRows(holdings, challenge, walked);
+  const { blocks, badCopies } = chooseRows(holdings, walked);
   const out = startProof(new Writer(1024 * (1 + blocks.length)), SAMPLE_PROOF, format).fixed(
     digestOf(challenge),
   );
-  if (format === 1) {
-    if (challenge.path) out.fixed(holdings.salt);
-  } else {
-    out.binary(holdings.cipher === LOCKED ? '' : holdings.salt);
-    for (const part of signed ? [signed.body, signed.signature] : []) out.uint(part.length).raw(part);
-    for (const numbers of [picks, [...recorder.failed.keys()], badCopies])
-      out.list(numbers, (each) => out.uint(each));
-  }
+  out.binary(holdings.cipher === LOCKED ? '' : holdings.salt);
+  for (const part of signed ? [signed.body, signed.signature] : []) out.uint(part.length).raw(part);
+  for (const numbers of [picks, [...recorder.failed.keys()], badCopies])
+    out.list(numbers, (each) => out.uint(each));
   for (const list of [holdings.layer2, ...provenLists(head)]) recorder.write(out, list);
   writeBlocks(out, holdings, challenge, blocks);
-  return out.view();
+  // A combined block counts too: with few samples, or after a few audits, its blocks can be worked out.
+  return { bytes: out.view(), otherContent: blocks.reduce((sum, { size }) => sum + size, 0) };
 }

@@ -5,10 +5,13 @@
 import { sha256 } from '@noble/hashes/sha2.js';
 import { HASH_BYTES, toBinary, type Binary, type Hash, type Hasher } from '../encoding/bytes.js';
 import type { Reader } from '../encoding/reader.js';
+import { Leaf } from '../flexlist/node.js';
 import { CLEAR, LOCKED, type Cipher } from '../format/cipher.js';
 import { decodeHeadBody, type Head, type SignedHead } from '../format/head.js';
-import { DamageError } from '../util/errors.js';
-import { digestOf, formatOf, type Challenge } from './challenge.js';
+import { inodeOf, FileType, typeOf, inodeLeaf } from '../format/inode.js';
+import { Kind } from '../format/kinds.js';
+import { DamageError, unlessDamaged } from '../util/errors.js';
+import { digestOf, type Challenge } from './challenge.js';
 import { provenLists } from './head-walk.js';
 import { SALT_BYTES } from './paths.js';
 import { COMBINED, LOST, SAMPLE_PROOF, openProof } from './proof-format.js';
@@ -26,6 +29,8 @@ export interface VerifyOptions {
   readonly tagKey?: TagKey;
   /** Needed to follow names in an encrypted volume. */
   readonly cipher?: Cipher;
+  /** The head that the verifier has seen. Another with the same sequence belongs to a copy that went another way. */
+  readonly head?: Pick<Head, 'sequence' | 'session'>;
   /** Checks an Ed25519 signature. A challenge that asks for the head needs this. */
   readonly isSignedBy?: (publicKey: Binary, signed: Pick<SignedHead, 'body' | 'signature'>) => boolean;
 }
@@ -77,6 +82,8 @@ function readHead(
   const head = decodeHeadBody(body);
   if (head.sequence < headSequence)
     throw new DamageError('the head in the proof is older than the challenge');
+  if (head.sequence === options.head?.sequence && head.session !== options.head.session)
+    throw new DamageError('the head in the proof belongs to another copy of the volume');
   return head;
 }
 
@@ -85,7 +92,7 @@ function readHead(
  * the names.
  */
 function readPreamble(input: Reader, challenge: Challenge, options: VerifyOptions) {
-  if (formatOf(challenge) === 1) return { salt: challenge.path ? input.fixed(SALT_BYTES) : '' };
+  if (challenge.format === 1) return { salt: challenge.path ? input.fixed(SALT_BYTES) : '' };
   const salt = input.binary();
   if (salt.length !== SALT_BYTES && (salt !== '' || challenge.path))
     throw new DamageError('the salt is malformed');
@@ -94,15 +101,28 @@ function readPreamble(input: Reader, challenge: Challenge, options: VerifyOption
   return { salt, head, picks: readNumbers(), failedOpens: new Set(readNumbers()), badCopies: readNumbers() };
 }
 
+/** True if the proof shows an inode that is not encrypted. Ciphertext does not decode to an inode that encodes back to it. */
+function hasPlainInode(nodes: ProofNodes): boolean {
+  for (const node of nodes.all) {
+    if (!(node instanceof Leaf) || node.kind !== Kind.inode) continue;
+    const inode = unlessDamaged(() => inodeOf(node, CLEAR));
+    const hasType = inode && Object.values<number>(FileType).includes(typeOf(inode)) && inode.mode < 2 ** 16;
+    return Boolean(hasType && inode.places.length > 0 && inodeLeaf(inode, CLEAR).data === node.data);
+  }
+  return false;
+}
+
 function check(challenge: Challenge, proof: Uint8Array, options: VerifyOptions): Outcome {
   const { hasher = portableSha256, cipher = CLEAR } = options;
-  const input = openProof(proof, SAMPLE_PROOF, formatOf(challenge));
+  const input = openProof(proof, SAMPLE_PROOF, challenge.format);
   if (input.fixed(HASH_BYTES) !== digestOf(challenge))
     throw new DamageError('the proof answers another challenge');
   const { salt, head, picks = [], failedOpens, badCopies = [] } = readPreamble(input, challenge, options);
 
   const nodes = new ProofNodes(input, hasher, challenge.root, failedOpens);
   for (const { hash } of provenLists(head)) nodes.readTree(hash);
+  if (challenge.format > 1 && !salt && hasPlainInode(nodes))
+    throw new DamageError('the proof leaves out the names, although the volume is not encrypted');
   let picked = 0;
   const pick = () => picks.at(picked++) ?? Infinity;
   const walked = walk(

@@ -1,4 +1,4 @@
-/** The walk of proof format 1. It must not change, or existing challenges and proofs would stop verifying. */
+/** The walk of proof format 1. Only the verifier runs it, so that saved proofs of that format can still be checked. */
 import type { Link, NodeSource } from '../flexlist/node.js';
 import { findKey, search } from '../flexlist/search.js';
 import type { InodeNumber } from '../format/kinds.js';
@@ -42,17 +42,4 @@ export function walkFormat1(source: NodeSource, layer2: Link, challenge: Challen
     });
   }
   return { samples: sampler.samples, skipsBlocks };
-}
-
-/**
- * Converts a challenge for a prover that knows only format 1, keeping only the samples by bytes. History gets
- * at least one more sample than the tree, which keeps `walkFormat1` from skipping blocks.
- */
-export function inFormat1(challenge: Challenge): Challenge {
-  const { root, seed, version, path, first, last, tagKey, parts = 1 } = challenge;
-  const [treeSamples, history] = [challenge.treeSamples, challenge.historySamples].map((n) =>
-    Math.ceil(n / parts),
-  );
-  const historySamples = history > 0 ? Math.max(history, treeSamples + 1) : 0;
-  return { format: 1, root, seed, version, path, treeSamples, historySamples, first, last, tagKey };
 }

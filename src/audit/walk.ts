@@ -6,7 +6,7 @@ import { Leaf, type BlockRef, type Link, type NodeSource } from '../flexlist/nod
 import { search } from '../flexlist/search.js';
 import { LOCKED } from '../format/cipher.js';
 import { Kind, type VersionNumber } from '../format/kinds.js';
-import { digestOf, formatOf, type Challenge } from './challenge.js';
+import { digestOf, type Challenge } from './challenge.js';
 import { Coverage } from './coverage.js';
 import { Draws, positionsOf } from './draws.js';
 import { countsOf, walkHead, type HeadCounts, type HeadNames } from './head-walk.js';
@@ -63,7 +63,7 @@ export function walk(
   const coverage = new Coverage(source, layer2, challenge, naming);
   const { version, treeWeight, before, history } = coverage;
   const covered = { version: version.key, treeWeight, historyWeight: history.weight };
-  if (formatOf(challenge) === 1)
+  if (challenge.format === 1)
     return {
       ...covered,
       followsNames: Boolean(challenge.path),

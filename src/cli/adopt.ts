@@ -9,6 +9,7 @@ import { mountTable } from '../mounts/mount-table.js';
 import { changeVolume } from '../operations/client/change.js';
 import type { Frontend } from '../operations/client/frontend.js';
 import { readVolume } from '../operations/client/read.js';
+import { addonProblem } from '../util/addon.js';
 import { UnableError } from '../util/errors.js';
 import { contains, isAccessible, syncPath } from '../util/system.js';
 import { notify } from './output/print.js';
@@ -22,6 +23,11 @@ function asidePathOf(directory: string): string {
 /** Throws if the folder could not be moved aside, before any time goes into copying it. */
 export function checkAdoptable(directory: string): void {
   const aside = asidePathOf(directory);
+  const problem = addonProblem();
+  if (problem)
+    throw new UnableError(
+      `--adopt needs the native addon, to copy extended attributes and special files: ${problem}`,
+    );
   if (lstatSync(aside, { throwIfNoEntry: false }))
     throw new UnableError(
       `${aside} exists, and --adopt would move ${directory} there; move or remove it first`,

@@ -15,10 +15,7 @@ export const GROUPS = {
 export const COMMANDS = Object.values(GROUPS).flat();
 
 /** Other names that run a command. */
-export const ALIASES = new Map<string | undefined, string>([
-  ['umount', 'unmount'],
-  ['make-tags', 'prepare-audits'],
-]);
+export const ALIASES = new Map<string | undefined, string>([['umount', 'unmount']]);
 
 /** The names that other tools use for each command. They are only suggested, and do not run it. */
 const OTHER_NAMES = {

@@ -79,7 +79,15 @@ export function showCollected({ freedBytes, storeBytes }: Collected): string {
   return `Freed ${showSize(freedBytes)}; the store is now ${showSize(storeBytes)}`;
 }
 
-export const NOT_ERASED =
-  'a command that is reading the store kept its files from being erased, so what was removed may still be in them; run flexfs gc when that has ended';
+/** Says why removed data is still in the store's files, if it is, and makes the command fail. */
+export function reportUnerased({ erased, openFiles = 0 }: Collected & { openFiles?: number }): void {
+  if (erased !== false) return;
+  process.exitCode = 3;
+  notify(
+    openFiles > 0
+      ? `${showCount(openFiles, 'removed file is', 'removed files are')} still open, and so still in the store; after closing, run flexfs gc`
+      : 'a command that is reading the store kept its files from being erased, so what was removed may still be in them; run flexfs gc when that has ended',
+  );
+}
 
 export const FORCE = flag('Go on although an append-only server would refuse the result');

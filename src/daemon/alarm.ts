@@ -21,6 +21,12 @@ export class Alarm {
     );
   }
 
+  /** Like `set`, but a timer that is running starts its time afresh. */
+  restart(milliseconds: number): void {
+    if (this.timer) this.timer.refresh();
+    else this.set(milliseconds);
+  }
+
   cancel(): void {
     clearTimeout(this.timer);
     this.timer = undefined;

@@ -4,7 +4,7 @@ import { type Checked, noteDamage } from '../trust/health.js';
 import type { Warn } from '../util/errors.js';
 import type { DaemonSettings } from './settings.js';
 
-export type FailureKind = 'audit' | 'damage' | 'push';
+export type FailureKind = 'audit' | 'damage' | 'push' | 'space';
 
 /** A failure of one kind runs the command at most once in this time, so that a bad disk sends no flood of mail. */
 const QUIET_MS = 3_600_000;
@@ -28,10 +28,18 @@ export class Alerts {
     this.raise('damage', message);
   }
 
+  /** True if a failure of this kind would run the command now. */
+  isDue(kind: FailureKind): boolean {
+    return (
+      Boolean(this.settings.onFailure) &&
+      performance.now() >= (this.raisedAt.get(kind) ?? -Infinity) + QUIET_MS
+    );
+  }
+
   /** The facts go into the environment, so that no file's name can become part of the command. */
   raise(kind: FailureKind, message: string): void {
     const { onFailure, store, directory, access } = this.settings;
-    if (!onFailure || performance.now() < (this.raisedAt.get(kind) ?? -Infinity) + QUIET_MS) return;
+    if (!onFailure || !this.isDue(kind)) return;
     this.raisedAt.set(kind, performance.now());
     const env = {
       ...process.env,

@@ -2,7 +2,13 @@
 import { once } from 'node:events';
 import { chmodSync, rmSync } from 'node:fs';
 import { createServer, type Socket } from 'node:net';
-import { readLine, shortPath, type Answer } from '../operations/client/socket.js';
+import {
+  CONTROL_PROTOCOL,
+  OtherReleaseError,
+  readLine,
+  shortPath,
+  type Answer,
+} from '../operations/client/socket.js';
 import { describeError, flatten, isExpected, type Warn } from '../util/errors.js';
 import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 
@@ -21,12 +27,14 @@ export async function listen(
     if (line === undefined) return;
     let reply: Answer;
     try {
-      reply = { result: (await answer(JSON.parse(line))) ?? null };
+      const { protocol, request } = JSON.parse(line) as { protocol?: unknown; request: unknown };
+      if (protocol !== CONTROL_PROTOCOL) throw new OtherReleaseError();
+      reply = { result: (await answer(request)) ?? null };
     } catch (error) {
       if (!isExpected(error)) log(`unexpected error in a command: ${describeError(error)}`);
       reply = { error: flatten(error) };
     }
-    socket.end(`${JSON.stringify(reply)}\n`);
+    socket.end(`${JSON.stringify({ protocol: CONTROL_PROTOCOL, ...reply })}\n`);
   };
   const server = createServer((socket) => void serve(socket));
   rmSync(path, { force: true });

@@ -7,12 +7,12 @@ import { unmountDirectory } from '../mounts/fusermount.js';
 import type { Assembly } from '../operations/assemble.js';
 import { PUSH_WITHIN_MS } from '../operations/client/alarms.js';
 import type { DaemonState, Request, Stopped } from '../operations/client/protocol.js';
-import { contextOf } from '../operations/context.js';
+import { contextOf, type Context } from '../operations/context.js';
 import { GitMount } from '../operations/git-mount.js';
 import { OperationQueue } from '../operations/queue.js';
 import { showIgnored } from '../operations/tree-edit.js';
 import { type Duties, knownDamage, readHealth, showDamage, writeHealth } from '../trust/health.js';
-import { describeError, isExpected, UnableError, type Warn } from '../util/errors.js';
+import { describeError, isExpected, messageOf, UnableError, type Warn } from '../util/errors.js';
 import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 import { canonicalPath, contains, fileIdentity } from '../util/system.js';
 import { isAligned } from '../volume/ignoring/align.js';
@@ -23,10 +23,12 @@ import { tuneEngine } from './engine.js';
 import { Healer } from './healer.js';
 import { guardInodeNumbers } from './inode-floor.js';
 import { LogFile } from './log-file.js';
+import { flushMappedPages } from './mapped-pages.js';
 import { openStore } from './open-store.js';
 import { Replicator } from './replicator.js';
 import { Schedule } from './schedule.js';
 import type { DaemonSettings } from './settings.js';
+import { SpaceWatch } from './space-watch.js';
 import { Upkeep } from './upkeep.js';
 
 /**
@@ -55,6 +57,7 @@ export class Daemon {
   private readonly schedule: Schedule | undefined;
   private readonly queue: OperationQueue | undefined;
   private readonly upkeep: Upkeep | undefined;
+  private readonly spaceWatch: SpaceWatch | undefined;
   private readonly healer: Healer | undefined;
   private readonly replicator: Replicator | undefined;
   private readonly gitMount: GitMount | undefined;
@@ -64,6 +67,9 @@ export class Daemon {
   /** Messages for the command that stops the daemon. */
   private readonly lastNotices: string[] = [];
   private isForced = false;
+  private hasUnpushed = false;
+  /** The context of the push that follows the unmount. */
+  private lastPush: Context | undefined;
   private auditor: Auditor | undefined;
   private mounted: Mounted | undefined;
   private stopListening = (): void => {};
@@ -91,16 +97,22 @@ export class Daemon {
         alerts.raise('push', message);
     };
     if (anchored) {
-      const schedule = (this.schedule = new Schedule(assembly, anchored, settings, log));
+      this.schedule = new Schedule(assembly, anchored, settings, log);
       const queue = (this.queue = new OperationQueue(
-        contextOf(assembly, () => schedule.flushMappedPages()),
+        contextOf(assembly, () => flushMappedPages(assembly.fs, settings)),
         anchored,
       ));
       this.upkeep = settings.readOnly ? undefined : new Upkeep(assembly, queue, log);
+      this.spaceWatch = settings.readOnly ? undefined : new SpaceWatch(assembly, alerts, log);
       this.healer = new Healer(assembly, queue, log);
       this.replicator =
         upstream &&
-        new Replicator(assembly, upstream, queue, { isReadOnly: settings.readOnly, log, onPushFailed });
+        new Replicator(assembly, upstream, queue, {
+          isReadOnly: settings.readOnly,
+          log,
+          onPushFailed,
+          onDamage: (message) => alerts.raise('damage', message),
+        });
     } else if (volume.kind.isFedByPushes) {
       this.gitMount = new GitMount(assembly, settings.storeAsGiven);
     }
@@ -185,7 +197,7 @@ export class Daemon {
     }
     if (this.stopping && request.ask !== 'progress')
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
-    if (request.ask === 'settle') return this.flush(request);
+    if (request.ask === 'flush') return this.flush(request);
     if (request.ask === 'progress') return this.queue?.progress;
     if (this.gitMount?.allows(request.operation)) return this.gitMount.run(request.operation);
     if (!this.queue || (this.settings.readOnly && request.operation.name !== 'pull')) {
@@ -193,7 +205,7 @@ export class Daemon {
     }
     if (request.operation.name === 'beginRun' && this.settings.driver !== 'native')
       throw new UnableError('run needs the native driver: fuse-native does not say who is calling');
-    const result = this.queue.run(request.operation);
+    const result = this.queue.run(request.operation, { isAwaited: true });
     return request.operation.name === 'settings'
       ? result.finally(() => this.upkeep?.restartPolicy())
       : result;
@@ -201,25 +213,37 @@ export class Daemon {
 
   private async unmount(force: boolean): Promise<Stopped> {
     this.isForced ||= force;
+    if (force) this.abortTransfers();
     if (!force && !this.stopping) {
       // Fail before unmounting if saving is impossible, while the user can still free space or copy files
       // out.
       this.assembly.anchored?.refuseDeleted();
-      this.assembly.fs.tree.commit('change');
-      await this.assembly.fs.saver.catchUp();
+      const { volume, fs } = this.assembly;
+      await volume.whileDeleting(() => (fs.tree.commit('change'), fs.saver.catchUp()));
       await unmountDirectory(this.settings.directory, false);
     }
     this.requestStop();
     await this.finished;
-    return { pid: process.pid, notices: this.lastNotices };
+    return { pid: process.pid, notices: this.lastNotices, hasUnpushed: this.hasUnpushed };
   }
 
-  private async flush({ durable, isPassive }: Extract<Request, { ask: 'settle' }>): Promise<DaemonState> {
+  private abortTransfers(): void {
+    this.replicator?.stop();
+    this.queue?.abortTransfers();
+    for (const remote of this.lastPush?.remotes ?? []) remote.close();
+  }
+
+  private async flush({
+    durable,
+    isPassive,
+    deletes,
+  }: Extract<Request, { ask: 'flush' }>): Promise<DaemonState> {
     const { settings } = this;
     const { volume, anchored } = this.assembly;
     await this.gitMount?.renew();
     for (const id of this.assembly.fs.authors.abandoned()) await this.queue?.run({ name: 'endRun', id });
-    await this.assembly.fs.catchUp({ indexed: true, isPassive });
+    const catchUp = () => this.assembly.fs.catchUp({ indexed: true, isPassive });
+    await (deletes ? volume.whileDeleting(catchUp) : catchUp());
     const { isStuck } = this.assembly.fs.saver;
     if (durable)
       await anchored?.makeDurable().catch((error) => this.log(`cannot sync: ${describeError(error)}`));
@@ -237,6 +261,7 @@ export class Daemon {
       access: settings.access,
       isStuck,
       remoteError: this.replicator?.error,
+      isRemoteDamaged: this.replicator?.isDamaged,
     };
   }
 
@@ -250,16 +275,28 @@ export class Daemon {
     this.stopping = true;
     this.auditor?.stop();
     this.replicator?.stop();
+    this.spaceWatch?.stop();
+    const { assembly } = this;
     const upkeepEnded = this.upkeep?.stop();
     try {
       try {
         await upkeepEnded;
         await this.healer?.stop();
         await this.queue?.stop();
-        if (this.mounted) await this.schedule?.flushMappedPages();
+        if (this.mounted)
+          await flushMappedPages(assembly.fs, this.settings).catch((error: unknown) =>
+            this.sayAtEnd(messageOf(error)),
+          );
         this.schedule?.stop();
-        await this.mounted?.close(() => this.assembly.fs.saveAll());
-        if (this.mounted) this.sayAtEnd(await this.replicator?.finish(!this.isForced));
+        await assembly.volume.whileDeleting(() => this.mounted?.close(() => assembly.fs.saveAll()));
+        if (this.mounted) {
+          const unpushed = await this.replicator?.finish(
+            (this.lastPush = contextOf(assembly)),
+            !this.isForced,
+          );
+          this.hasUnpushed = unpushed !== undefined && assembly.upstream?.cache !== undefined;
+          this.sayAtEnd(unpushed);
+        }
       } finally {
         // Stop listening before the lock is released, since the next daemon's socket has the same name.
         this.stopListening();

@@ -24,7 +24,13 @@ export async function openStore(
       replica,
       cacheBytes,
       workload: 'mount',
-      fs: { readOnly, versionsName, showVersions, kernelCache: driver.kernelCache },
+      fs: {
+        readOnly,
+        versionsName,
+        showVersions,
+        allowOther: settings.allowOther,
+        kernelCache: driver.kernelCache,
+      },
     });
     return { assembly: { ...assembly, notices: [...new Set([...early, ...assembly.notices])] }, settings };
   } catch (error) {

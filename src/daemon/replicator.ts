@@ -1,10 +1,21 @@
+import { once } from 'node:events';
 import type { Assembly, Upstream } from '../operations/assemble.js';
-import { contextOf } from '../operations/context.js';
+import { type Context } from '../operations/context.js';
 import type { OperationQueue } from '../operations/queue.js';
 import { lastPush } from '../operations/transfers.js';
-import { isShared } from '../remote/link.js';
+import { isShared, isUnerasedAt } from '../remote/link.js';
+import { hasMovedOn } from '../remote/pull.js';
 import { ConflictError } from '../remote/remote.js';
-import { describeError, isExpected, messageOf, UnreachableError, type Warn } from '../util/errors.js';
+import {
+  DamageError,
+  describeError,
+  isExpected,
+  messageOf,
+  UnreachableError,
+  type Warn,
+} from '../util/errors.js';
+import { hasUnerasedPurge } from '../volume/retention/collect.js';
+import { settingsOf } from '../volume/settings.js';
 import { Alarm } from './alarm.js';
 
 /** Saves that come within this time go in one push. */
@@ -23,6 +34,9 @@ const WRITER_LOOK_MS = 10_000;
 export class Replicator {
   /** Why the last attempt failed, if it did. */
   error: string | undefined;
+  /** True if that failure showed that the remote has lost or altered something. */
+  isDamaged = false;
+  private catchingUp: Promise<boolean> | undefined;
   /** When the pushes began to fail, in milliseconds since 1970. */
   private failingSince: number | undefined;
   private readonly alarm = new Alarm(() => void this.run());
@@ -40,10 +54,12 @@ export class Replicator {
       readonly isReadOnly: boolean;
       readonly log: Warn;
       readonly onPushFailed: (message: string, since: number) => void;
+      readonly onDamage: (message: string) => void;
     },
   ) {
     this.pulledAt = how.isReadOnly ? performance.now() : -Infinity;
     if (!how.isReadOnly) assembly.events.on('head', () => this.state === 'idle' && this.next('due', PUSH_MS));
+    assembly.events.on('missing', (answer, { holdsLocks }) => answer(this.catchUp(holdsLocks)));
   }
 
   /** Starts the timer, and takes what the remote has that is newer. Returns a notice if that fails. */
@@ -73,9 +89,9 @@ export class Replicator {
    * Makes the final push. Call this after all other work has stopped. Returns a notice if saves remain
    * unpushed.
    */
-  async finish(mayPush: boolean): Promise<string | undefined> {
+  async finish(context: Context, mayPush: boolean): Promise<string | undefined> {
     if (this.how.isReadOnly || this.isPushed) return undefined;
-    return lastPush(contextOf(this.assembly), this.upstream, mayPush);
+    return lastPush(context, this.upstream, mayPush);
   }
 
   private get isPushed(): boolean {
@@ -83,8 +99,44 @@ export class Replicator {
     return this.assembly.fs.saver.isCaughtUp && isShared(path, this.upstream.access.url, head);
   }
 
+  /** True if the remote has the head, and has erased what was purged. */
+  private get isInStep(): boolean {
+    const { path, head } = this.assembly.volume;
+    return this.isPushed && !isUnerasedAt(path, this.upstream.access.url, head);
+  }
+
   private get mustPush(): boolean {
-    return !this.how.isReadOnly && !(this.hasPushed && this.isPushed);
+    return !this.how.isReadOnly && !(this.hasPushed && this.isInStep);
+  }
+
+  /**
+   * Pulls at once, for a request that has found a row missing. Resolves to true if the remote had moved on. A request that
+   * holds locks in the kernel goes on as soon as the head is here, since telling the kernel of the changes needs those locks.
+   */
+  private catchUp(holdsLocks: boolean): Promise<boolean> {
+    const { access, remote } = this.upstream;
+    const { volume, events } = this.assembly;
+    const pull = async (): Promise<boolean> => {
+      if (this.alarm.isStopped || !(await hasMovedOn(remote, volume))) return false;
+      const failure = await this.queue.run({ name: 'pull', access }).then(
+        () => undefined,
+        (error: unknown) => error,
+      );
+      return !(failure instanceof DamageError);
+    };
+    const pulled = (this.catchingUp ??= pull()
+      .catch(() => false)
+      .finally(() => (this.catchingUp = undefined)));
+    if (!holdsLocks) return pulled;
+    // The time limit is for a pull that has its head already, or waits behind an edit that needs the locks.
+    const signal = AbortSignal.timeout(access.timeoutMs);
+    return Promise.race([
+      pulled,
+      once(events, 'head', { signal }).then(
+        () => true,
+        () => true,
+      ),
+    ]);
   }
 
   private get lookMs(): number {
@@ -103,7 +155,9 @@ export class Replicator {
     const { access, remote } = this.upstream;
     const { volume, fs } = this.assembly;
     const theirs = await remote.state();
-    if (theirs && Buffer.compare(theirs.signed.body, volume.signedHead.body) === 0) return;
+    const isSame = theirs && Buffer.compare(theirs.signed.body, volume.signedHead.body) === 0;
+    // A pull also erases what was purged, which lasts only once the remote has done so too.
+    if (isSame && !(hasUnerasedPurge(volume) && theirs.collected >= (settingsOf(volume).purged ?? 0))) return;
     if (this.alarm.isStopped || this.mustPush || fs.hasUnsaved) return;
     if ((await this.queue.run({ name: 'pull', access })).changed) this.pulledAt = performance.now();
   }
@@ -126,7 +180,7 @@ export class Replicator {
     try {
       await (mustPush ? this.push() : this.follow());
       if (this.error) log(`${access.url} is in step again`);
-      [this.error, this.failingSince, this.pause] = [undefined, undefined, 0];
+      [this.error, this.isDamaged, this.failingSince, this.pause] = [undefined, false, undefined, 0];
       if (this.mustPush) this.next('due', PUSH_MS);
       else this.next('idle', this.lookMs);
     } catch (error) {
@@ -134,7 +188,9 @@ export class Replicator {
       if (this.error !== messageOf(error))
         log(`cannot ${mustPush ? 'push' : 'follow'}: ${describeError(error)}`);
       this.error = messageOf(error);
-      if (!this.how.isReadOnly && !this.isPushed)
+      this.isDamaged = error instanceof DamageError;
+      if (this.isDamaged) this.how.onDamage(this.error);
+      if (!this.how.isReadOnly && !this.isInStep)
         this.how.onPushFailed(this.error, (this.failingSince ??= Date.now()));
       this.pause = Math.min(Math.max(MAX_PAUSE_MS, remote.idlePollMs), PUSH_MS + 1.5 * this.pause);
       this.next(this.mustPush ? 'due' : 'idle', this.pause);

@@ -1,4 +1,3 @@
-import { execFile } from 'node:child_process';
 import type { FileSystem } from '../fs/filesystem.js';
 import { LiveInode } from '../fs/live-inode.js';
 import { isMidTransaction } from '../fs/sqlite-locks.js';
@@ -6,6 +5,8 @@ import type { Assembly } from '../operations/assemble.js';
 import { describeError, type Warn } from '../util/errors.js';
 import type { AnchoredVolume } from '../volume/opening/anchored-volume.js';
 import { Alarm } from './alarm.js';
+import { flushMappedPages } from './mapped-pages.js';
+import type { DaemonSettings } from './settings.js';
 
 /**
  * How long changes may wait to be committed (GATHER_MS), and commits to be synced (DURABLE_MS). Both leave a
@@ -24,6 +25,8 @@ const MAX_POSTPONED_MS = 600_000;
 /** The timers of a mount that commit pending changes, autosave files that stay open, and sync the store. */
 export class Schedule {
   private readonly gather = new Alarm(() => this.commitGathered());
+  private readonly retry = new Alarm(() => this.commitGathered());
+  private readonly review = new Alarm(() => this.reviewLostRules());
   private readonly autosave = new Alarm(() => this.saveOpenFiles());
   private readonly mapped = new Alarm(() => void this.saveMappedFiles());
   private readonly durable = new Alarm(() => void this.makeDurable());
@@ -33,11 +36,16 @@ export class Schedule {
   constructor(
     { fs, events }: Assembly,
     private readonly anchored: AnchoredVolume,
-    private readonly settings: { readonly directory: string; readonly autosaveMs: number },
+    private readonly settings: DaemonSettings,
     private readonly log: Warn,
   ) {
     this.fs = fs;
-    events.on('changed', () => this.gather.set(GATHER_MS));
+    events.on('changed', () => {
+      // A timer that is running belongs to changes that a save has committed, and would cut this batch short.
+      this.gather.restart(GATHER_MS);
+      this.retry.cancel();
+      this.review.set(GATHER_MS);
+    });
     events.on('unsaved', () => this.autosave.set(settings.autosaveMs));
     events.on('mappable', () => this.mapped.set(settings.autosaveMs));
     events.on('head', () => this.durable.set(DURABLE_MS));
@@ -45,27 +53,24 @@ export class Schedule {
     this.durable.set(DURABLE_MS);
   }
 
-  /**
-   * Has the kernel write back dirty mapped pages. A child process asks for that, because the daemon would
-   * deadlock waiting on its own mount.
-   */
-  flushMappedPages(): Promise<void> {
-    if (!this.fs.files.anyMappable) return Promise.resolve();
-    const options = { cwd: '/', timeout: 20_000 };
-    return new Promise((resolve) =>
-      execFile('sync', ['-f', this.settings.directory], options, () => resolve()),
-    );
-  }
-
   stop(): void {
-    for (const alarm of [this.gather, this.autosave, this.mapped, this.durable]) alarm.stop();
+    for (const alarm of [this.gather, this.retry, this.review, this.autosave, this.mapped, this.durable])
+      alarm.stop();
   }
 
   private commitGathered(): void {
     const { tree } = this.fs;
-    this.fs.commitChanges({ reviews: performance.now() - tree.lostRules.lastRemoval > GATHER_MS / 2 });
-    if (tree.hasChanges) this.gather.set(DURABLE_MS);
-    else if (tree.lostRules.folders.size > 0) this.gather.set(GATHER_MS);
+    this.fs.commitChanges();
+    if (tree.hasChanges) this.retry.set(DURABLE_MS);
+    if (tree.lostRules.folders.size > 0) this.review.set(0);
+  }
+
+  /** Applies the loss of rule files, once names have stopped being removed. */
+  private reviewLostRules(): void {
+    const { lostRules } = this.fs.tree;
+    if (lostRules.folders.size === 0) return;
+    if (performance.now() - lostRules.lastRemoval > GATHER_MS / 2) this.fs.commitChanges({ reviews: true });
+    if (lostRules.folders.size > 0) this.review.set(GATHER_MS);
   }
 
   private saveOpenFiles(): void {
@@ -91,8 +96,8 @@ export class Schedule {
 
   private async saveMappedFiles(): Promise<void> {
     const { files, saves } = this.fs;
-    await this.flushMappedPages();
-    if (files.anyMappable) this.mapped.set(this.settings.autosaveMs);
+    await flushMappedPages(this.fs, this.settings).catch((error: unknown) => this.log(describeError(error)));
+    if (files.mappableNodes.length > 0) this.mapped.set(this.settings.autosaveMs);
     try {
       // Writes through a mapping may be a whole autosave period old when they arrive, so save them at once.
       const old = files.mappedSince(performance.now() - this.settings.autosaveMs / 2);

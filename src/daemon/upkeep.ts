@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Assembly } from '../operations/assemble.js';
 import type { OperationQueue } from '../operations/queue.js';
 import { describeError, type Warn } from '../util/errors.js';
-import { hasMuchGarbage, hasUnerasedPurge } from '../volume/retention/collect.js';
+import { hasMuchGarbage, hasUnerasedPurge, mayHaveGarbage } from '../volume/retention/collect.js';
 import { settingsOf } from '../volume/settings.js';
 import { Alarm } from './alarm.js';
 
@@ -15,11 +15,15 @@ const GARBAGE_MS = { usual: 2000, afterFailure: 600_000 };
 /** The pause between two batches of old versions that are added to the index of deletions. */
 const INDEX_PAUSE_MS = 2;
 
+/** A write that has no room waits this long for a collection to start. What holds that up may be waiting for the write. */
+const START_MS = 10_000;
+
 /** The timers of a writable mount's background work: the retention policy, collecting garbage, and catching up with indexes. */
 export class Upkeep {
   private readonly policy = new Alarm(() => void this.applyPolicy());
   private readonly garbage = new Alarm(() => void this.collectIfDue());
   private isCollecting = false;
+  private makingRoom: Promise<void> | undefined;
   private isStopped = false;
   private readonly indexing: Promise<void>;
   /** The head's `nextVersion` when the policy was last applied. */
@@ -34,6 +38,7 @@ export class Upkeep {
     this.restartPolicy();
     this.indexing = this.indexDeletions();
     this.garbage.set(GARBAGE_MS.usual);
+    events.on('full', (answer) => answer(this.makeRoom()));
     events.on('head', () => {
       if (!this.isCollecting) this.garbage.set(GARBAGE_MS.usual);
       const { nextVersion, settings } = volume.head;
@@ -57,10 +62,29 @@ export class Upkeep {
     return this.indexing;
   }
 
-  /**
-   * The first release kept no index of deletions, so its versions are added bit by bit while the mount is in
-   * use.
-   */
+  /** Collects garbage for a write that has no room. Undefined if there is none to speak of. */
+  private makeRoom(): Promise<void> | undefined {
+    const { volume, fs } = this.assembly;
+    if (this.makingRoom || this.isStopped) return this.makingRoom;
+    // The pending changes may have removed an ignored file.
+    if (volume.ignoredTree) fs.commitChanges();
+    if (!mayHaveGarbage(volume)) return undefined;
+    return (this.makingRoom = new Promise<void>((resolve) => {
+      const late = setTimeout(resolve, START_MS);
+      this.queue
+        .run({ name: 'gc', quick: true }, { isAwaited: true, onStart: () => clearTimeout(late) })
+        .then(
+          ({ freedBytes }) => this.log(`the disk was full, and collecting garbage freed ${freedBytes} bytes`),
+          (error: unknown) => this.log(`cannot collect garbage: ${describeError(error)}`),
+        )
+        .finally(() => {
+          this.makingRoom = undefined;
+          resolve();
+        });
+    }));
+  }
+
+  /** A store of format 1 has no index of deletions, so its versions are added bit by bit while the mount is in use. */
   private async indexDeletions(): Promise<void> {
     const { volume, fs } = this.assembly;
     if (volume.pathIndex.deletionsFrom === 0) return;

@@ -4,7 +4,7 @@ import { type Binary, leadingNumber } from '../encoding/bytes.js';
 import { rankOf } from '../flexlist/node.js';
 import { isAclName, xattrsForMode } from '../format/acl.js';
 import { FileType, type Inode, isDirectory, isFile, type Place, ROOT, type Xattr } from '../format/inode.js';
-import { DamageError } from '../util/errors.js';
+import { DamageError, NoSpaceError } from '../util/errors.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import type { Saver, Wait } from '../volume/pipeline/saver.js';
@@ -18,6 +18,7 @@ import { dots, storedEntries } from './listing.js';
 import type { LiveInode } from './live-inode.js';
 import { LiveTree } from './live-tree.js';
 import { checkName, Namespace, type NewNode } from './namespace.js';
+import { Permission, isOtherUser } from './old-access.js';
 import { checkSize, OpenFiles } from './open-files.js';
 import { Prefetcher } from './prefetcher.js';
 import { clearCapabilities, clearSetid } from './privileges.js';
@@ -45,6 +46,7 @@ export interface FileSystemOptions {
   readonly versionsName?: Binary;
   readonly showVersions?: boolean;
   readonly readOnly?: boolean;
+  readonly allowOther?: boolean;
   readonly kernelCache?: KernelCache;
 }
 
@@ -85,7 +87,12 @@ export class FileSystem {
     this.saves = new Saves(this.tree, events);
     this.files = new OpenFiles(this.tree, this.saves, this.authors, this.kernel, events);
     this.prefetcher = volume.onDemand && new Prefetcher(volume, volume.onDemand);
-    this.versionsFolder = new VersionsFolder(this.tree, () => this.commitChanges(), this.prefetcher);
+    this.versionsFolder = new VersionsFolder(
+      this.tree,
+      () => this.commitChanges(),
+      this.prefetcher,
+      options.allowOther,
+    );
     this.namespace = new Namespace(this.tree);
     this.generations = { ofVolume: leadingNumber(volume.head.volumeId, 4), ofMount: randomInt(2 ** 32) };
   }
@@ -171,6 +178,33 @@ export class FileSystem {
     }
   }
 
+  /** What a request that threw may wait for, to be tried once more. Undefined if nothing would help. */
+  remedyFor(error: unknown, how: { holdsLocks: boolean }): Promise<unknown> | undefined {
+    if (error instanceof NoSpaceError) return this.events.full?.();
+    return this.onDemand && error instanceof DamageError ? this.events.missing?.(how) : undefined;
+  }
+
+  /**
+   * Call before a file is opened for reading. An ignored file has no history, so the remote may have collected its content
+   * since the last pull. This finds that out while the open can still start again with the new file.
+   */
+  probe(node: NodeId): void {
+    const inode = this.onDemand && node < FIRST_VERSIONS_NODE ? this.tree.get(node) : undefined;
+    if (!inode?.content || inode.unsaved || !this.tree.isIgnored(inode)) return;
+    for (const at of [0, inode.size - 1]) this.volume.files.read(inode.content, at, at + 1);
+  }
+
+  /** Throws EACCES if the node is an old one that the caller may not read any more. */
+  checkReadable(node: NodeId, caller: Caller): void {
+    if (node >= FIRST_VERSIONS_NODE) this.versionsFolder.guard(node, caller, Permission.read);
+  }
+
+  /** What another user's request for an old node must wait for, since it depends on the latest changes of permissions. */
+  beforeGuard(node: NodeId, caller: Caller): Wait {
+    if (node < FIRST_VERSIONS_NODE || !isOtherUser(caller)) return undefined;
+    return Promise.resolve(this.catchUp()).then(() => this.versionsFolder.prepareGuard(node, caller));
+  }
+
   /** The errno for a request that threw. A fault is reported with the file and version that it hit. */
   failure(error: unknown, node: NodeId): number {
     if (this.onDemand && error instanceof DamageError && this.hasGone(node)) return errno.ESTALE;
@@ -210,7 +244,7 @@ export class FileSystem {
 
   /** True if the directory's entries can change without the kernel's knowledge, so it must not cache them. */
   isVolatile(node: NodeId): boolean {
-    return node >= FIRST_VERSIONS_NODE && this.versionsFolder.isList(node);
+    return node >= FIRST_VERSIONS_NODE && this.versionsFolder.isVolatile(node);
   }
 
   forget(node: NodeId, count: number): void {
@@ -242,6 +276,7 @@ export class FileSystem {
       inode.xattrs = xattrsForMode(inode.xattrs, inode.mode);
     }
     if (changes.clearsSetid) clearSetid(inode, changes.clearsSetid);
+    inode.hasNewRights ||= (changes.mode ?? changes.uid ?? changes.gid) !== undefined;
     inode.uid = changes.uid ?? inode.uid;
     inode.gid = changes.gid ?? inode.gid;
     inode.atime = changes.atime ?? inode.atime;
@@ -333,6 +368,7 @@ export class FileSystem {
       const inode = this.changeable(node);
       if (truncates) this.truncateOnOpen(inode, caller);
     }
+    this.checkReadable(node, caller);
     const version = node >= FIRST_VERSIONS_NODE ? this.versionsFolder.versionOf(node) : undefined;
     const opener = flags & constants.O_RDWR || isInPlace(flags) ? this.authors.of(caller.pid) : undefined;
     const handle = this.files.add({ node, inode: this.inode(node), version, opener }, flags, truncates);
@@ -452,6 +488,7 @@ export class FileSystem {
     this.actAs(pid);
     inode.mode = mode;
     inode.xattrs = xattrs;
+    inode.hasNewRights = true;
     this.saves.changeMetadata(inode, this.authors.of(pid));
   }
 

@@ -59,6 +59,10 @@ export class LiveInode implements Joined {
   nameEdits = 0;
   /** For a file: true if the last save lacks this `content`. */
   hasNewContent = false;
+  /** False for a new inode until a commit has it. */
+  wasSaved = true;
+  /** True if its mode, owner, ACL or folder has changed since the last commit. */
+  hasNewRights = false;
   opens = 0;
 
   constructor(inode: Joined) {

@@ -12,7 +12,7 @@ import type { WritableVolume } from '../volume/interfaces.js';
 import type { Saver } from '../volume/pipeline/saver.js';
 import type { Path } from '../volume/tree.js';
 import { Refusal } from './errno.js';
-import { LiveInode } from './live-inode.js';
+import { LiveInode, metadataOf } from './live-inode.js';
 import { LostRules } from './lost-rules.js';
 import type { FileSystemEvents } from './types.js';
 
@@ -118,10 +118,16 @@ export class LiveTree {
       yield* [content, ignoredNames, unsaved?.writer.list];
   }
 
-  /** Lets go of the content of unlinked files that only the kernel's cache still refers to. Returns those that are open. */
+  /**
+   * Lets go of the unlinked files that only the kernel's cache still refers to, which gives ESTALE for them from now on.
+   * Returns those that are open.
+   */
   dropUnlinked(): LiveInode[] {
+    this.releaseSaved();
     const unlinked = [...this.held.values()].filter(({ places }) => places.length === 0);
-    for (const inode of unlinked) if (inode.opens === 0) inode.content = inode.ignoredNames = undefined;
+    for (const inode of unlinked)
+      if (inode.opens === 0 && !this.changed.has(inode) && !this.saved.has(inode))
+        this.held.delete(inode.number);
     return unlinked.filter(({ opens }) => opens > 0);
   }
 
@@ -184,13 +190,28 @@ export class LiveTree {
   }
 
   /**
-   * If the store is a cache, fetches the nodes that the next commit needs to remove this inode. If they
-   * cannot be fetched, only the unlink fails, and not every later save.
+   * Call before a name is removed for good. A deleted file's last permissions decide who may read its old versions, so any
+   * that no version has yet are committed first.
+   *
+   * If the store is a cache, this also fetches the nodes that the next commit needs to remove the inode. If they cannot be
+   * fetched, only the unlink fails, and not every later save.
    */
-  prepareToUnlink({ number, places }: LiveInode): void {
+  prepareToUnlink(inode: LiveInode): void {
+    const { number, places, unsaved } = inode;
+    if (inode.wasSaved && inode.hasNewRights) {
+      if (unsaved) unsaved.before = { ...metadataOf(inode), mtime: unsaved.before.mtime };
+      this.change(inode);
+      this.commitFor(this.author);
+    }
     const { onDemand, editor, tip, ignoredTree } = this.volume;
     if (onDemand && places.length === 1)
       for (const tree of [tip.tree, ignoredTree]) editor.remove(tree, number);
+  }
+
+  /** True for a file that is in the drive and in no version. */
+  isIgnored({ number }: Inode): boolean {
+    const { nodes, ignoredTree } = this.volume;
+    return findKey(nodes, ignoredTree, number) !== undefined;
   }
 
   /** Stops withholding a new file, so that the next version includes its names. */
@@ -215,6 +236,8 @@ export class LiveTree {
     for (const inode of changed) {
       // No version has the content of an unlinked file, so it goes with the save that links the file again.
       inode.hasNewContent = inode.places.length === 0 && isFile(inode);
+      inode.wasSaved ||= inode.places.length > 0;
+      inode.hasNewRights &&= inode.unsaved !== undefined;
       this.saved.add(inode);
     }
     changed.clear();

@@ -62,6 +62,7 @@ export class Namespace {
     inode.device = node.device ?? 0;
     inode.target = node.target ?? '';
     inode.withheld = node.withheld ?? false;
+    inode.wasSaved = false;
     return inode;
   }
 
@@ -117,6 +118,7 @@ export class Namespace {
       for (const [index, inode] of involved.entries()) Object.assign(inode, before[index]);
       throw error;
     }
+    if (from.parent !== to.parent) for (const inode of [source, target ?? source]) inode.hasNewRights = true;
     if (!target || isDirectory(target)) return [];
     return exchange ? [source, target] : [source];
   }

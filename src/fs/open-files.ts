@@ -1,9 +1,11 @@
 import { constants } from 'node:fs';
 import { ReadAhead } from '../blocks/read-ahead.js';
+import type { Binary } from '../encoding/bytes.js';
 import { type List, rankOf } from '../flexlist/node.js';
 import type { Inode } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
+import { DamageError } from '../util/errors.js';
 import type { Authors } from './authors.js';
 import { Refusal } from './errno.js';
 import type { KernelView } from './kernel-view.js';
@@ -48,6 +50,8 @@ interface Handle {
   readAhead?: ReadAhead;
   /** True if a purge has taken the file out of its version. */
   isPurged?: boolean;
+  /** The hash of the content that a read could not get from the remote. */
+  lacked?: Binary;
 }
 
 export interface Write {
@@ -80,6 +84,8 @@ export function checkSize(size: number): void {
 /** Reading and writing through handles, and the rules for when closing one makes a version. */
 export class OpenFiles {
   private readonly handles = new Map<HandleId, Handle>();
+  /** For each file that is open for reading and writing, and so may be mapped: how many such handles it has. */
+  private readonly mappable = new Map<NodeId, number>();
   private nextHandle = 1;
 
   constructor(
@@ -98,14 +104,12 @@ export class OpenFiles {
     return [...this.handles.values()].flatMap(({ version }) => version ?? []);
   }
 
-  get anyMappable(): boolean {
-    return [...this.handles.values()].some(({ flags }) => (flags & constants.O_RDWR) !== 0);
+  get mappableNodes(): NodeId[] {
+    return [...this.mappable.keys()];
   }
 
   isMappable(node: NodeId): boolean {
-    return [...this.handles.values()].some(
-      (handle) => handle.node === node && handle.flags & constants.O_RDWR,
-    );
+    return this.mappable.has(node);
   }
 
   /** The files that were opened before `time` and that the kernel has written mapped pages to. */
@@ -138,7 +142,10 @@ export class OpenFiles {
       this.tree.hold(inode);
       this.saves.inPlace.add(inode, this.nextHandle, flags, opener);
     }
-    if (flags & constants.O_RDWR) this.events.mappable();
+    if (flags & constants.O_RDWR) {
+      this.countMappable(node, 1);
+      this.events.mappable();
+    }
     return this.nextHandle++;
   }
 
@@ -157,8 +164,17 @@ export class OpenFiles {
     const { files } = this.tree.volume;
     const writer = file.inode instanceof LiveInode ? file.inode.unsaved?.writer : undefined;
     const list = writer ? writer.list : file.inode.content;
-    (file.readAhead ??= new ReadAhead(files)).advance(list, offset, offset + length);
-    return writer ? writer.read(offset, offset + length) : files.read(list, offset, offset + length);
+    // The file has been replaced on another machine. The reader must not get the rest from the new content.
+    if (file.lacked && file.lacked !== list?.hash && !writer) throw new Refusal('ESTALE');
+    file.lacked = undefined;
+    try {
+      (file.readAhead ??= new ReadAhead(files)).advance(list, offset, offset + length);
+      return writer ? writer.read(offset, offset + length) : files.read(list, offset, offset + length);
+    } catch (error) {
+      if (error instanceof DamageError && this.tree.volume.onDemand && file.version === undefined)
+        file.lacked = list?.hash;
+      throw error;
+    }
   }
 
   write({ handle: id, offset, data, pid, append, clearsSetid }: Write): void {
@@ -168,6 +184,7 @@ export class OpenFiles {
       handle.rewound && offset !== inode.size && (append ?? (handle.flags & constants.O_APPEND) !== 0);
     if (misplaced) offset = inode.size;
     checkSize(offset + data.length);
+    handle.lacked = undefined;
     this.saves.write(inode, this.authorOf(handle, pid), offset, data);
     this.noteWriter(handle, pid);
     if (pid !== 0 || clearsSetid) this.clearPrivileges(inode, clearsSetid);
@@ -265,6 +282,7 @@ export class OpenFiles {
     const handle = this.get(id);
     const { inode } = handle;
     this.handles.delete(id);
+    if (handle.flags & constants.O_RDWR) this.countMappable(handle.node, -1);
     if (!(inode instanceof LiveInode)) return;
     inode.opens--;
     try {
@@ -281,6 +299,12 @@ export class OpenFiles {
 
   noteRewound(only?: HandleId): void {
     for (const handle of only ? [this.get(only)] : this.handles.values()) handle.rewound = true;
+  }
+
+  private countMappable(node: NodeId, change: 1 | -1): void {
+    const count = (this.mappable.get(node) ?? 0) + change;
+    if (count > 0) this.mappable.set(node, count);
+    else this.mappable.delete(node);
   }
 
   private save(handle: Handle): void {

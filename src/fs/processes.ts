@@ -1,5 +1,6 @@
 /** What /proc says of the process behind a request. */
 import { closeSync, openSync, readSync } from 'node:fs';
+import { constants } from 'node:os';
 import type { Binary } from '../encoding/bytes.js';
 
 export interface ProcessFacts {
@@ -48,6 +49,20 @@ export function factsOf(thread: number): ProcessFacts | undefined {
     parentId: Number(parent),
     groups: groups.split(' ').filter(Boolean).map(Number),
   };
+}
+
+/** The signals by which people end a program, as a mask. The kernel adds SIGKILL for any other that is going to end it. */
+const ENDING_SIGNALS = (['SIGHUP', 'SIGINT', 'SIGQUIT', 'SIGKILL', 'SIGTERM'] as const).reduce(
+  (mask, name) => mask | (1 << (constants.signals[name] - 1)),
+  0,
+);
+
+/** True if a signal is waiting for a thread that is meant to end it, or if the thread cannot be found. */
+export function isBeingEnded(thread: number): boolean {
+  const status = readProc(thread, 'status');
+  const maskOf = (name: string) =>
+    parseInt(new RegExp(`^${name}:\\t\\w*(\\w{4})$`, 'm').exec(status ?? '')?.[1] ?? '0', 16);
+  return !status || ((maskOf('SigPnd') | maskOf('ShdPnd')) & ~maskOf('SigBlk') & ENDING_SIGNALS) !== 0;
 }
 
 /** The run id in a process's label. For a process without a label, the result matches no run. */

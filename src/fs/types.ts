@@ -104,6 +104,13 @@ export interface FileSystemEvents {
   unsaved(): void;
   /** A file was opened in a way that allows a writable mapping. */
   mappable(): void;
+  /** A request has found no room. Returns the collection of garbage to wait for, if one may help. */
+  full?(): Promise<void> | undefined;
+  /**
+   * A request has found a row missing from the remote, which may have collected it since the last pull. Returns the pull to
+   * wait for. A request that `holdsLocks` waits only for the new head, since the rest of a pull may need those locks.
+   */
+  missing?(how: { holdsLocks: boolean }): Promise<unknown> | undefined;
   /** Reports a failure for the daemon's log. `context` names the file, as raw bytes, or the operation. */
   fault(context: Binary, error: unknown): void;
 }

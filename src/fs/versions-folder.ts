@@ -16,7 +16,7 @@ import { type GeneratedFolder, positioned } from './browsing/generated.js';
 import { Refusal } from './errno.js';
 import { dots, storedEntries } from './listing.js';
 import type { LiveTree } from './live-tree.js';
-import { folderFor, mayAccess, Permission } from './old-access.js';
+import { isOtherUser, OldAccess, Permission } from './old-access.js';
 import { Prefetcher } from './prefetcher.js';
 import {
   type Attributes,
@@ -84,14 +84,20 @@ export class VersionsFolder {
   >(KEPT_HANDLES);
   private nextId = FIRST_VERSIONS_NODE;
   private readonly browser: Browser;
+  private readonly access: OldAccess;
 
-  /** `commitChanges` commits the pending changes, so that `.versions` includes them. */
+  /**
+   * `commitChanges` commits the pending changes, so that `.versions` includes them. In a mount that `isShared` with other
+   * users, the kernel caches no old name, since the answer depends on who asks and on the permissions at that time.
+   */
   constructor(
     private readonly live: LiveTree,
     private readonly commitChanges: () => void,
     private readonly prefetcher: Prefetcher | undefined,
+    private readonly isShared = false,
   ) {
-    this.browser = new Browser(live.volume);
+    this.access = new OldAccess(live);
+    this.browser = new Browser(live.volume, this.access);
   }
 
   listOf(directory: InodeNumber): Attributes {
@@ -106,6 +112,34 @@ export class VersionsFolder {
   isList(id: NodeId): boolean {
     const kind = this.nodes.get(id)?.kind;
     return kind === 'list' || kind === 'generated';
+  }
+
+  /** True for a folder whose entries the kernel must not cache. */
+  isVolatile(id: NodeId): boolean {
+    return this.isShared || this.isList(id);
+  }
+
+  /** Throws EACCES unless the caller has a permission now on what an old file has become. The kernel checks the old one. */
+  guard(id: NodeId, caller: Caller, wanted?: Permission): void {
+    const node = isOtherUser(caller) ? this.get(id) : undefined;
+    if (node?.kind !== 'old') return;
+    const version = this.live.volume.versions.get(node.version);
+    if (!this.access.allowsNow(version, node.tree.inode(node.inode), caller, wanted))
+      throw new Refusal('EACCES');
+  }
+
+  /** Does in short turns what `guard` will have to look up in history. The request reports any failure. */
+  async prepareGuard(id: NodeId, caller: Caller): Promise<void> {
+    const { versions, onDemand } = this.live.volume;
+    try {
+      const node = this.get(id);
+      if (node.kind !== 'old' || onDemand) return;
+      await new Job().run(
+        this.access.judge(versions.get(node.version), node.tree.inode(node.inode), caller, undefined),
+      );
+    } catch {
+      // The request meets the same failure.
+    }
   }
 
   /** Does in short turns what a lookup in a generated folder needs, or with `after` a listing. The request reports any failure. */
@@ -164,7 +198,7 @@ export class VersionsFolder {
       return attributesOf(this.inode(id), {
         node: id,
         space: FIRST_VERSION_SPACE + node.version,
-        volatile: false,
+        volatile: this.isShared,
       });
     }
     if (node.kind === 'list') this.commitChanges();
@@ -178,10 +212,17 @@ export class VersionsFolder {
     if (node.kind === 'list') return this.lookupVersion(node.directory, name, caller);
     if (node.kind === 'generated') return this.lookupGenerated(node, name, caller);
     if (node.kind === 'alias') throw new Refusal('ENOTDIR');
+    this.guard(id, caller, Permission.search);
     const folder = node.tree.inode(node.inode);
     this.prefetcher?.enter(folder, node.tree);
     const inode = node.tree.child(folder, name);
     if (!inode) return undefined;
+    // The kernel reads a symlink with no further check.
+    if (
+      inode.target !== '' &&
+      !this.access.allowsNow(this.live.volume.versions.get(node.version), inode, caller, undefined)
+    )
+      throw new Refusal('EACCES');
     const way = isDirectory(inode) ? node.way : '';
     return this.attributes(
       this.intern(`${node.version} ${inode.number}${way}`, { ...node, inode: inode.number }),
@@ -272,7 +313,8 @@ export class VersionsFolder {
     if (found.kind === 'link') return this.alias(found.version, `../../${found.version.number}`);
     const old = this.oldTop(directory, found.version, caller);
     const folder = old?.tree.inode(old.top);
-    if (folder && !mayAccess(folder, caller, Permission.search)) throw new Refusal('EACCES');
+    if (folder && !this.access.allows(found.version, folder, caller, Permission.search))
+      throw new Refusal('EACCES');
     const inode = folder && old?.tree.child(folder, found.name);
     if (!old || !inode || !isFile(inode)) return undefined;
     const id = this.intern(`${old.version} ${inode.number}`, { ...old, inode: inode.number });
@@ -299,7 +341,7 @@ export class VersionsFolder {
     const path = this.live.pathOf(this.live.get(directory));
     if (path === undefined) return undefined;
     const tree = this.live.volume.versions.treeOf(version);
-    const top = folderFor(tree, path, caller)?.number;
+    const top = this.access.folderFor(version, path, caller)?.number;
     return top === undefined
       ? undefined
       : {

@@ -1,22 +1,18 @@
-/** Collects the small files of an import, so that their data is stored in one step. */
-import { withContent, type Inode } from '../format/inode.js';
-import { storeFiles } from '../volume/file-writer.js';
-import type { Path } from '../volume/tree.js';
-import type { Volume } from '../volume/volume.js';
+/** Collects the small files of an import, so that their data is sent and stored in one step. */
 import type { PlainFile } from './reader.js';
 
 /** These keep a batch within one round of the work board. */
-const BATCH_BYTES = 1.5 * 2 ** 20;
+export const BATCH_BYTES = 1.5 * 2 ** 20;
 const BATCH_ENTRIES = 128;
 const MOST_FILE_BYTES = 2 ** 19;
 
 export class FileBatch {
   private entries: PlainFile[] = [];
-  private buffer: Buffer;
+  private readonly buffer = Buffer.allocUnsafeSlow(BATCH_BYTES);
   private used = 0;
 
-  constructor(private readonly volume: Volume) {
-    this.buffer = volume.files.pool.take(BATCH_BYTES);
+  get isEmpty(): boolean {
+    return this.entries.length === 0;
   }
 
   get isFull(): boolean {
@@ -34,20 +30,10 @@ export class FileBatch {
     this.used += entry.size;
   }
 
-  /** Empties the batch, and returns its entries with their content. */
-  store(): { path: Path; inode: Inode }[] {
-    const { volume, entries, buffer, used } = this;
-    this.entries = [];
-    if (used === 0) return entries;
-    const { pool, blocks } = volume.files;
-    const lists = storeFiles(
-      volume.files,
-      volume.output(),
-      buffer.subarray(0, used),
-      entries.map(({ size }) => size),
-    );
-    pool.retire(buffer, blocks.tables.blocks.whenReleased());
-    [this.buffer, this.used] = [pool.take(BATCH_BYTES), 0];
-    return entries.map(({ path, inode }, index) => ({ path, inode: withContent(inode, lists[index]) }));
+  /** Empties the batch. `data` has the entries' content side by side, and is valid until the next is read. */
+  take(): { entries: PlainFile[]; data: Uint8Array } {
+    const { entries, used } = this;
+    [this.entries, this.used] = [[], 0];
+    return { entries, data: this.buffer.subarray(0, used) };
   }
 }

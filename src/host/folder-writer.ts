@@ -26,8 +26,8 @@ import { posix } from 'node:path';
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
 import { rankOf } from '../flexlist/node.js';
-import { ACCESS_ACL, isAclName, modeWithoutAcl } from '../format/acl.js';
-import { FileType, type Inode, isDirectory, isFile, typeOf } from '../format/inode.js';
+import { ACCESS_ACL, DEFAULT_ACL, isAclName, modeWithoutAcl } from '../format/acl.js';
+import { FileType, type Inode, isDirectory, isFile, typeOf, type Xattr } from '../format/inode.js';
 import { codeOf, isExpected, UnableError, unless } from '../util/errors.js';
 import { FileCalls } from '../util/file-calls.js';
 import { baseName, isWithin, joinPath, parentPath, type Path, splitPath } from '../volume/tree.js';
@@ -42,8 +42,13 @@ function isRefused(error: unknown): boolean {
   return ['EPERM', 'EACCES', 'EINVAL', 'ENOTSUP', 'ENOSYS', 'E2BIG', 'ERANGE'].includes(codeOf(error));
 }
 
-function succeeds(attempt: () => void): boolean {
-  return unless(isRefused, () => (attempt(), true)) ?? false;
+/** ext4 has one block for all of a file's attributes, and says ENOSPC of one that does not fit there. */
+function isRefusedXattr(error: unknown): boolean {
+  return isRefused(error) || codeOf(error) === 'ENOSPC';
+}
+
+function succeeds(attempt: () => void, isHarmless = isRefused): boolean {
+  return unless(isHarmless, () => (attempt(), true)) ?? false;
 }
 
 class FolderWriter {
@@ -85,14 +90,23 @@ class FolderWriter {
     const { path, inode, linkTo } = entry;
     if (isDirectory(inode)) {
       mkdirSync(pathBytes(at), 0o700);
+      if (path === '') this.dropAcls(at);
       return void this.folders.push(entry);
     }
     if (linkTo !== undefined && this.link(linkTo, at)) return;
     if (isFile(inode)) this.writeFile(at, inode);
-    else if (typeOf(inode) === FileType.symlink) symlinkSync(pathBytes(inode.target), pathBytes(at));
-    else if (!calls || !succeeds(() => calls.makeNode(at, { ...inode, mode: typeOf(inode) | 0o600 })))
+    else if (typeOf(inode) === FileType.symlink) {
+      if (!succeeds(() => symlinkSync(pathBytes(inode.target), pathBytes(at))))
+        return source.omissions.note('the symlink', source.here);
+    } else if (!calls || !succeeds(() => calls.makeNode(at, { ...inode, mode: typeOf(inode) | 0o600 })))
       return source.omissions.note('the special file', source.here);
     this.setAttributes(at, inode, path);
+  }
+
+  /** Takes away the ACLs that the top of the export has got from its folder. Nothing under it inherits any then. */
+  private dropAcls(at: Binary): void {
+    for (const name of [ACCESS_ACL, DEFAULT_ACL])
+      succeeds(() => this.calls?.setXattr(at, { name, value: '' }));
   }
 
   /** False if the file has to be written again, as on a filesystem without hard links. */
@@ -135,8 +149,11 @@ class FolderWriter {
     let { mode } = inode;
     const file = pathBytes(at);
     const isOwned = succeeds(() => lchownSync(file, uid, gid));
-    for (const xattr of xattrs) {
-      if (calls && succeeds(() => calls.setXattr(at, xattr))) continue;
+    if (path === '') this.dropAcls(at);
+    // ACLs and short attributes go first, so that a long one cannot take their room.
+    const orderOf = ({ name, value }: Xattr) => (isAclName(name) ? 0 : 1 + value.length);
+    for (const xattr of xattrs.toSorted((a, b) => orderOf(a) - orderOf(b))) {
+      if (calls && succeeds(() => calls.setXattr(at, xattr), isRefusedXattr)) continue;
       omissions.note(isAclName(xattr.name) ? 'the ACL of' : 'an extended attribute of', path || '.');
       if (xattr.name === ACCESS_ACL) mode = modeWithoutAcl(inode);
     }

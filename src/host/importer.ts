@@ -1,21 +1,17 @@
 /** Copies a folder of this machine into a draft, as `cp -a` would: folders that exist are joined, and files replaced. */
-import { lstatSync } from 'node:fs';
 import { decodeName } from '../encoding/text.js';
-import { rankOf } from '../flexlist/node.js';
+import { type List } from '../flexlist/node.js';
 import { ROOT, isDirectory, withContent, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import { MAX_FILE_SIZE } from '../fs/types.js';
-import { UnableError, codeOf } from '../util/errors.js';
+import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { makeFolders, type TreeDraft } from '../volume/editing/tree-draft.js';
+import { storeFiles } from '../volume/file-writer.js';
 import { sameContent, sameOwnerAndMode, sameTime } from '../volume/history/tree-diff.js';
 import { baseName, joinPath, parentPath, type Path } from '../volume/tree.js';
-import { FileBatch } from './file-batch.js';
-import { pathBytes } from './host-folder.js';
-import { isSameFile, type HostEntry, type HostReader } from './reader.js';
-
-/** A file that keeps changing is read this many times, and then taken as it was read last. */
-const ATTEMPTS = 3;
+import { BATCH_BYTES } from './file-batch.js';
+import { type ReadingOrder, readFolder } from './folder-stream.js';
+import { type PlainFile } from './reader.js';
 
 /** About what an inode and its name take in the store. */
 const INODE_BYTES = 512;
@@ -35,66 +31,85 @@ export class FolderImporter {
 
   constructor(
     private readonly draft: TreeDraft,
-    private readonly reader: HostReader,
     private readonly job: Job,
     private readonly to: Path,
   ) {}
 
-  async run(): Promise<void> {
-    const { draft, reader, job, done, folders } = this;
+  /** Resolves to the reader's last message, which says what it has left out. */
+  async run(order: ReadingOrder): Promise<{ notices: string[]; isSteady: boolean }> {
+    const { draft, job, done, folders, linked } = this;
+    let [writer, written] = [draft.volume.writeFile(undefined), 0];
     job.setProgress(
-      () => `Importing: ${done.files} files and folders, ${Math.floor(done.bytes / 2 ** 20)} MiB`,
+      () => `Importing: ${done.files} files and folders, ${Math.floor((done.bytes + written) / 2 ** 20)} MiB`,
     );
-    const batch = new FileBatch(draft.volume);
-    try {
-      for (const entry of reader.walk(() => batch.room())) {
-        if ('inode' in entry) batch.add(entry);
-        else if (!entry.stats.isFile() && (entry.stats.isDirectory() || entry.stats.nlink === 1n))
-          batch.add({ path: entry.path, inode: reader.inodeOf(entry), size: 0 });
-        else {
-          await this.addBatch(batch);
-          await this.addSingly(entry);
-        }
-        if (batch.isFull) await this.addBatch(batch);
+    for await (const message of readFolder(order, job)) {
+      if (message.kind === 'batch') {
+        await this.addBatch(message);
+      } else if (message.kind === 'start') {
+        [writer, written] = [draft.volume.writeFile(undefined), 0];
+      } else if (message.kind === 'data') {
+        writer.write(message.offset, message.data);
+        written += message.data.length;
+      } else if (message.kind === 'file') {
+        const { path, inode, size, link } = message;
+        const { place, present } = this.enter(path, false);
+        writer.resize(size);
+        const number = this.putFile(withContent(inode, writer.finish()), place, present, link !== undefined);
+        if (link) linked.set(link, number);
+        [done.bytes, written] = [done.bytes + size, 0];
+      } else if (message.kind === 'link') {
+        this.addLink(message.path, linked.get(message.link) as InodeNumber);
+      } else {
+        while (folders.length > 0) this.endFolder();
+        return { notices: message.notices, isSteady: message.isSteady };
       }
-      await this.addBatch(batch);
-    } catch (error) {
-      throw reader.explain(error);
+      if (job.shouldYield) await job.yield();
     }
-    while (folders.length > 0) this.endFolder();
+    throw new Error('the folder has no end');
   }
 
-  private async addBatch(batch: FileBatch): Promise<void> {
+  private async addBatch({
+    entries,
+    data,
+  }: {
+    entries: readonly PlainFile[];
+    data: Uint8Array;
+  }): Promise<void> {
     const { job, done, folders } = this;
-    for (const { path, inode } of batch.store()) {
+    const lists =
+      data.length > 0
+        ? this.store(
+            data,
+            entries.map(({ size }) => size),
+          )
+        : [];
+    for (const [index, entry] of entries.entries()) {
+      const [path, inode] = [entry.path, withContent(entry.inode, lists[index])];
       const { place, present } = this.enter(path, isDirectory(inode));
       if (isDirectory(inode))
         folders.push({ path, like: inode, number: present?.number ?? this.add(inode, place) });
       else this.putFile(inode, place, present, false);
-      done.bytes += rankOf(inode.content);
+      done.bytes += entry.size;
       if (job.shouldYield) await job.yield();
     }
   }
 
-  /** Adds a file that is large, or has holes, attributes or several links. */
-  private async addSingly(entry: HostEntry): Promise<void> {
-    const { draft, linked, job } = this;
-    const { place, present } = this.enter(entry.path, false);
-    const { dev, ino, nlink } = entry.stats;
-    const twin = nlink > 1 ? linked.get(`${dev}:${ino}`) : undefined;
-    if (twin === undefined) {
-      const like = await this.read(entry).catch((error: unknown) => {
-        if (codeOf(error) !== 'ENOENT' || entry.path === '') throw error;
-      });
-      // The file has been removed since the walk came to it.
-      if (!like) return void this.done.files--;
-      const number = this.putFile(like, place, present, nlink > 1);
-      if (nlink > 1) linked.set(`${dev}:${ino}`, number);
-    } else if (twin !== present?.number) {
-      if (present) draft.unlink(place);
-      draft.attach(place, twin);
-    }
-    if (job.shouldYield) await job.yield();
+  /** Stores files that lie side by side in `data`. They go through the pool's memory, which the compression's thread can read. */
+  private store(data: Uint8Array, sizes: readonly number[]): List[] {
+    const { volume } = this.draft;
+    const { pool, blocks } = volume.files;
+    const buffer = pool.take(BATCH_BYTES);
+    buffer.set(data);
+    const lists = storeFiles(volume.files, volume.output(), buffer.subarray(0, data.length), sizes);
+    pool.retire(buffer, blocks.tables.blocks.whenReleased());
+    return lists;
+  }
+
+  private addLink(path: Path, number: InodeNumber): void {
+    const { place, present } = this.enter(path, false);
+    if (present?.number === number) return;
+    if (present) this.draft.unlink(place);
+    this.draft.attach(place, number);
   }
 
   /** Moves on to the next entry, and returns its place with what the draft has there. */
@@ -141,31 +156,5 @@ export class FolderImporter {
     if (isSame) return present.number;
     if (present) this.draft.unlink(place);
     return this.add(like, place);
-  }
-
-  private async read(entry: HostEntry, attempt = 1): Promise<Inode> {
-    const { draft, reader, job, done } = this;
-    const { at, stats } = entry;
-    const inode = reader.inodeOf(entry);
-    if (!stats.isFile()) return inode;
-    if (stats.size > MAX_FILE_SIZE)
-      throw new UnableError(
-        `${decodeName(reader.here)} is larger than the ${MAX_FILE_SIZE / 2 ** 40} TiB that a file can have`,
-      );
-    const [writer, before] = [draft.volume.writeFile(undefined), done.bytes];
-    for (const { offset, data } of reader.dataOf(entry)) {
-      writer.write(offset, data);
-      done.bytes += data.length;
-      if (job.shouldYield) await job.yield();
-    }
-    writer.resize(Number(stats.size));
-    const now = lstatSync(pathBytes(at), { bigint: true, throwIfNoEntry: false });
-    if (now?.isFile() && !isSameFile(now, stats)) {
-      done.bytes = before;
-      if (attempt < ATTEMPTS) return this.read({ ...entry, stats: now }, attempt + 1);
-      reader.omissions.note('the latest writes to', reader.here);
-    }
-    done.bytes = before + writer.size;
-    return withContent(inode, writer.finish());
   }
 }

@@ -37,17 +37,32 @@ export function isSameFile(a: BigIntStats, b: BigIntStats): boolean {
   return a.ino === b.ino && a.size === b.size && a.mtimeNs === b.mtimeNs && a.ctimeNs === b.ctimeNs;
 }
 
+export function identityOf({ dev, ino }: BigIntStats): string {
+  return `${dev}:${ino}`;
+}
+
+/** What a walk leaves out. */
+export interface Skipped {
+  /** Canonical paths, which are never touched. */
+  readonly paths: readonly Binary[];
+  /** Files and folders by device and inode, which a bind mount or a hard link can put under any path. */
+  readonly identities: readonly string[];
+}
+
 export class HostReader {
   readonly omissions = new Omissions();
   private readonly calls = FileCalls.load();
   private readonly buffer = Buffer.allocUnsafeSlow(READ_BYTES);
+  private readonly skippedInodes: readonly number[];
   private path: Path = '';
 
-  /** `top` and `skipped` are canonical paths. What is skipped is never touched, so it may be this process's own mount. */
+  /** `top` is a canonical path. */
   constructor(
     readonly top: Binary,
-    private readonly skipped: ReadonlySet<Binary> = new Set(),
-  ) {}
+    private readonly skipped: Skipped = { paths: [], identities: [] },
+  ) {
+    this.skippedInodes = skipped.identities.map((identity) => Number(identity.split(':')[1]));
+  }
 
   get hasAddon(): boolean {
     return this.calls !== undefined;
@@ -69,14 +84,15 @@ export class HostReader {
     try {
       for (let at: Binary | undefined = this.top; at !== undefined;) {
         const { path } = this;
-        const isSkipped = this.skipped.has(this.here);
-        if (isSkipped) this.omissions.note("flexfs's own", this.here);
-        const plain = room && !isSkipped && this.readPlain(stack.at(-1)?.folder, room());
+        const isOwnPath = this.skipped.paths.includes(this.here);
+        const plain = room && !isOwnPath && this.readPlain(stack.at(-1)?.folder, room());
         if (plain) yield plain;
         const stats =
-          !isSkipped && !plain && lstatSync(pathBytes(at), { bigint: true, throwIfNoEntry: path === '' });
-        if (stats) yield { path, at, stats };
-        if (stats && stats.isDirectory()) {
+          !isOwnPath && !plain && lstatSync(pathBytes(at), { bigint: true, throwIfNoEntry: path === '' });
+        const isSkipped = isOwnPath || (stats && this.skipped.identities.includes(identityOf(stats)));
+        if (isSkipped) this.omissions.note("flexfs's own", this.here);
+        else if (stats) yield { path, at, stats };
+        if (stats && !isSkipped && stats.isDirectory()) {
           const top = stack[stack.push({ folder: HostFolder.open(at), path, names: [] }) - 1];
           top.names = top.folder.names().sort().reverse();
         }
@@ -143,7 +159,8 @@ export class HostReader {
   private readPlain(folder: HostFolder | undefined, into: Uint8Array): PlainFile | undefined {
     const { path } = this;
     const file = folder && this.calls?.readPlainFile(folder.fd, baseName(path), into);
-    if (!file) return undefined;
+    // The number is not exact, so a file that may be skipped takes the way on which it is checked.
+    if (!file || this.skippedInodes.includes(file.ino)) return undefined;
     const [atime, mtime] = [file.atime, file.mtime].map(({ seconds, nanoseconds }) =>
       storableTime(seconds, nanoseconds),
     );

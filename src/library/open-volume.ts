@@ -165,7 +165,7 @@ class OpenVolume implements Volume {
         throw new UnableError('a mount of a URL holds only part of its volume; flexfs prove asks the remote');
       const { volume } = await assembleSnapshot(core.path, { judged: false });
       try {
-        return prove(holdingsOf(volume, asked.root), asked);
+        return prove(holdingsOf(volume, asked.root), asked).bytes;
       } finally {
         await volume.close();
       }

@@ -2,6 +2,7 @@ import { execFile } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { UnableError, codeOf } from '../util/errors.js';
+import { OWN_IDS } from '../util/system.js';
 
 const run = promisify(execFile);
 
@@ -15,29 +16,34 @@ const RETRY_MS = 60;
  */
 export const MAKE_MTAB = 'ask root to run ln -s /proc/self/mounts /etc/mtab';
 
+/** The commands that can unmount, in the order in which to try them. AppArmor may confine fusermount3 even for root. */
+function commandsFor(lazy: boolean): string[][] {
+  const helpers = ['fusermount3', 'fusermount'].map((program) => [program, lazy ? '-uz' : '-u']);
+  const direct = ['umount', '--no-canonicalize', '--internal-only', ...(lazy ? ['--lazy'] : [])];
+  return OWN_IDS.uid === 0 ? [direct, ...helpers] : helpers;
+}
+
 /** `lazy` detaches the mount even if programs are using it. */
 export async function unmountDirectory(
   directory: string,
   lazy: boolean,
   retries = BUSY_RETRIES,
 ): Promise<void> {
-  for (const program of ['fusermount3', 'fusermount']) {
+  let reason: string | undefined;
+  for (const [program, ...words] of commandsFor(lazy)) {
     try {
-      await run(program, [lazy ? '-uz' : '-u', '--', directory], {
-        cwd: '/',
-        env: { ...process.env, LC_ALL: 'C' },
-      });
+      await run(program, [...words, '--', directory], { cwd: '/', env: { ...process.env, LC_ALL: 'C' } });
       return;
     } catch (error) {
       if (codeOf(error) === 'ENOENT') continue;
-      const reason = String((error as { stderr?: string }).stderr).trim();
-      if (reason.endsWith('busy') && retries > 0)
-        return sleep(RETRY_MS).then(() => unmountDirectory(directory, lazy, retries - 1));
-      if (reason.endsWith('busy'))
-        throw new UnableError(`${directory} is busy; close its files and leave its folders, or use --force`);
-      const advice = reason.includes('/etc/mtab: No such file') ? `; ${MAKE_MTAB}` : '';
-      throw new UnableError(`cannot unmount ${directory}: ${reason}${advice}`);
+      const said = String((error as { stderr?: string }).stderr).trim();
+      reason ??= said;
+      if (!/busy\.?$/.test(said)) continue;
+      if (retries > 0) return sleep(RETRY_MS).then(() => unmountDirectory(directory, lazy, retries - 1));
+      throw new UnableError(`${directory} is busy; close its files and leave its folders, or use --force`);
     }
   }
-  throw new UnableError('fusermount3 is not installed; install the fuse3 package');
+  if (reason === undefined) throw new UnableError('fusermount3 is not installed; install the fuse3 package');
+  const advice = reason.includes('/etc/mtab: No such file') ? `; ${MAKE_MTAB}` : '';
+  throw new UnableError(`cannot unmount ${directory}: ${reason}${advice}`);
 }

@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
 import { isExpected, unless } from '../util/errors.js';
@@ -9,6 +9,7 @@ export interface MountEntry {
   /** The part of the filesystem that is mounted there: `/` unless it is a bind mount. */
   readonly root: string;
   readonly source: string;
+  readonly type: string;
   readonly isFlexfs: boolean;
   /** As `major:minor`. */
   readonly device: string;
@@ -23,8 +24,8 @@ function unescape(field: Binary): string {
 /**
  * Reads the kernel's mount table, oldest mount first. This accesses no mount, so a dead one cannot hang it.
  */
-export function mountTable(): MountEntry[] {
-  return readFileSync('/proc/self/mountinfo', 'latin1')
+export function mountTable(pid = 'self'): MountEntry[] {
+  return readFileSync(`/proc/${pid}/mountinfo`, 'latin1')
     .split('\n')
     .filter(Boolean)
     .map((line) => {
@@ -34,10 +35,21 @@ export function mountTable(): MountEntry[] {
         directory: unescape(fields[4]),
         root: unescape(fields[3]),
         source: unescape(source),
+        type,
         isFlexfs: type === 'fuse.flexfs',
         device: fields[2],
       };
     });
+}
+
+/** The mount tables of the other mount namespaces, such as those of containers. */
+export function otherMountTables(): MountEntry[][] {
+  const namespaceOf = (pid: string) => unless(isExpected, () => readlinkSync(`/proc/${pid}/ns/mnt`));
+  const pids = new Map(
+    readdirSync('/proc').flatMap((pid) => (/^\d+$/.test(pid) ? [[namespaceOf(pid), pid]] : [])),
+  );
+  for (const namespace of [namespaceOf('self'), undefined]) pids.delete(namespace);
+  return Array.from(pids.values(), (pid) => unless(isExpected, () => mountTable(pid)) ?? []);
 }
 
 /** The directories on which /etc/fstab says that something is to be mounted. */

@@ -39,9 +39,20 @@ export interface Upstream {
   readonly cache?: Cache;
 }
 
-/** `head` is emitted after each new head, and each save that the committer will give one, and `rescued` after a damaged row was read from elsewhere. `damage` follows that too, and any request that met damage. The other events are those of `FileSystemEvents`. */
+/**
+ * - `head`: there is a new head, or a save that the committer will give one.
+ * - `rescued`: a damaged row was read from elsewhere.
+ * - `damage`: the same, or a request has met damage.
+ *
+ * The other events are those of `FileSystemEvents`. A listener to `full` or `missing` passes what it has started to `answer`.
+ * For `missing`, that resolves to true if the remote had moved on.
+ */
 export type AssemblyEvents = EventEmitter<
-  Record<'head' | 'rescued' | 'changed' | 'unsaved' | 'mappable', []> & { damage: [message: string] }
+  Record<'head' | 'rescued' | 'changed' | 'unsaved' | 'mappable', []> & {
+    damage: [message: string];
+    full: [answer: (collection: Promise<void> | undefined) => void];
+    missing: [answer: (pull: Promise<boolean>) => void, how: { holdsLocks: boolean }];
+  }
 >;
 
 /** A volume with a filesystem over it, ready to be mounted or to have operations applied to it. */
@@ -174,14 +185,28 @@ async function fileSystemOver(
   options: AssemblyOptions,
 ): Promise<FileSystem> {
   const { FileSystem } = await import('../fs/filesystem.js');
+  const missing = (how: { holdsLocks: boolean }) => {
+    let pull: Promise<boolean> | undefined;
+    events.emit('missing', (started) => (pull = started), how);
+    return pull;
+  };
   const listener: FileSystemEvents = {
+    missing,
+    full() {
+      let collection: Promise<void> | undefined;
+      events.emit('full', (started) => (collection = started));
+      return collection;
+    },
     changed: () => events.emit('changed'),
     unsaved: () => events.emit('unsaved'),
     mappable: () => events.emit('mappable'),
     fault(context, error) {
       const message = `${decodeName(context)}: ${describeError(withRepairAdvice(error, volume.path))}`;
       options.warn?.(message);
-      if (error instanceof DamageError) events.emit('damage', message);
+      if (!(error instanceof DamageError)) return;
+      // What the remote has collected after a newer head is no damage.
+      const pull = volume.onDemand && missing({ holdsLocks: false });
+      void Promise.resolve(pull).then((hasMovedOn) => hasMovedOn || events.emit('damage', message));
     },
   };
   return new FileSystem(volume, saver, listener, options.fs);

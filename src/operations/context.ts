@@ -1,9 +1,12 @@
+import type { Remote } from '../remote/remote.js';
 import { Job } from '../util/job.js';
 import type { Assembly } from './assemble.js';
 
 /** What an operation works on. */
 export interface Context extends Pick<Assembly, 'volume' | 'fs' | 'upstream'> {
   readonly job: Job;
+  /** The remotes that operations are using now. */
+  readonly remotes: Set<Remote>;
   /** Makes the kernel write back the pages that programs have changed through `mmap`. */
   readonly flushMappedPages: () => Promise<void>;
 }
@@ -12,5 +15,5 @@ export interface Context extends Pick<Assembly, 'volume' | 'fs' | 'upstream'> {
  * Makes a context with a new job. Only a mount has mapped pages, so other callers omit `flushMappedPages`.
  */
 export function contextOf({ volume, fs, upstream }: Assembly, flushMappedPages = async () => {}): Context {
-  return { volume, fs, upstream, job: new Job(volume), flushMappedPages };
+  return { volume, fs, upstream, job: new Job(volume), remotes: new Set(), flushMappedPages };
 }

@@ -5,22 +5,25 @@
 import { type Binary, toHex } from '../encoding/bytes.js';
 import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
+import type { Version } from '../format/version.js';
 import type { Access } from '../remote/remote.js';
 import { UnableError } from '../util/errors.js';
 import type { Conflict } from '../volume/editing/merge.js';
-import { restore, type RestoreRequest } from '../volume/editing/restore.js';
+import { restore, withCompanions, type RestoreRequest } from '../volume/editing/restore.js';
 import type { UndoRequest } from '../volume/editing/undo.js';
 import { isAligned, realign, rollBack } from '../volume/ignoring/align.js';
+import type { NewVersion } from '../volume/interfaces.js';
 import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
 import { importedKeyOf, keyNamed, ownerKeyOf, signWith, wouldChangeKey } from '../volume/opening/signing.js';
 import type { PurgeRequest } from '../volume/purge/doomed.js';
-import { collect, type Collected } from '../volume/retention/collect.js';
+import { collect, hasUnerasedPurge, type Collected } from '../volume/retention/collect.js';
 import { defragment } from '../volume/retention/defragment.js';
 import { pinsOf } from '../volume/retention/plan.js';
 import { prune } from '../volume/retention/prune.js';
 import { changeSettings, type SettingsChange } from '../volume/settings.js';
 import { isWithin } from '../volume/tree.js';
 import type { Context } from './context.js';
+import { prepareFreshened } from './freshen.js';
 import type { ImportRequest } from './import.js';
 import { beginRun, commandAuthor, endRun } from './runs.js';
 import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
@@ -33,11 +36,22 @@ export interface Asker {
   readonly pid?: number;
 }
 
-async function changeTip({ fs, volume, flushMappedPages }: Context, change: () => void): Promise<TipChange> {
-  await flushMappedPages();
+/**
+ * Makes the drive show the version `target`. `change` gets the tree that is to follow `parent`, or the present tip if no
+ * parent is given.
+ */
+async function changeTip(
+  context: Context,
+  { target, parent }: { target: Version; parent?: Version },
+  change: (next: Pick<NewVersion, 'tree' | 'measured'>) => void,
+): Promise<TipChange> {
+  const { fs, volume } = context;
+  await context.flushMappedPages();
+  fs.saveAll();
+  const next = await prepareFreshened(context, target, { shown: volume.tip, parent: parent ?? volume.tip });
   return fs.replaceTree(() => {
     const previous = volume.tip.number;
-    change();
+    change(next(volume.tip));
     return { previous, version: volume.tip.number };
   });
 }
@@ -48,28 +62,36 @@ async function edit(context: Context, treeEdit: TreeEdit): Promise<TipChange> {
   return editTree(context, treeEdit);
 }
 
-function collectGarbage(context: Context, quick?: boolean): Promise<Collected> {
+/** `openFiles` counts the removed files whose content stays in the store, because a program has them open. */
+async function collectGarbage(context: Context, quick = false): Promise<Collected & { openFiles: number }> {
   const { fs, volume, job, upstream } = context;
-  if (upstream?.cache) return transfers().then(({ collectRemote }) => collectRemote(context, upstream));
-  return collect(volume, job, () => fs.tree.heldLists(), { quick });
+  // A file that has just been removed is no garbage until that is committed.
+  if (!quick) await volume.whileDeleting(() => fs.commitChanges({ reviews: true }));
+  const erases = !quick || hasUnerasedPurge(volume);
+  const openFiles = erases
+    ? fs.tree.dropUnlinked().filter((inode) => inode.wasSaved && inode.content).length
+    : 0;
+  const collected = upstream?.cache
+    ? await (await transfers()).collectCached(context, upstream, quick)
+    : await collect(volume, job, () => fs.tree.heldLists(), { quick });
+  return { ...collected, erased: collected.erased && (quick || openFiles === 0), openFiles };
 }
 
-/**
- * The operations by name. A daemon of an older release may be asked to run them, so their names and fields
- * must not change.
- */
+/** The operations by name. */
 const OPERATIONS = {
   rollback(context: Context, { to, pid }: { to: VersionNumber } & Asker) {
     const { volume } = context;
     volume.kind.refuseEdits();
-    return changeTip(context, () =>
-      rollBack(volume, volume.versions.get(to), commandAuthor(context.fs, pid)),
+    const target = volume.versions.get(to);
+    return changeTip(context, { target }, (next) =>
+      rollBack(volume, target, { ...commandAuthor(context.fs, pid), ...next }),
     );
   },
 
   restore(context: Context, { requests, pid }: { requests: readonly RestoreRequest[] } & Asker) {
     const { saves, tree } = context.fs;
-    const isRestored = (place: Place) => requests.some(({ to }) => isWithin(tree.pathAt(place), to));
+    const all = withCompanions(context.volume, requests);
+    const isRestored = (place: Place) => all.some(({ to }) => isWithin(tree.pathAt(place), to));
     return edit(context, {
       describe: { ...commandAuthor(context.fs, pid), cause: 'restore', source: requests[0].from },
       prepare: () => saves.autosave((_, { places }) => places.some(isRestored)),
@@ -101,10 +123,11 @@ const OPERATIONS = {
 
   switch(context: Context, { label }: { label: Binary }) {
     const { volume } = context;
-    volume.branchNamed(label);
-    return changeTip(context, () => {
+    const target = volume.versions.get(volume.branchNamed(label).tip);
+    const isCurrent = label === volume.branch;
+    return changeTip(context, { target, parent: target }, (next) => {
       switchBranch(volume, label);
-      if (!isAligned(volume)) realign(volume);
+      if (!isAligned(volume)) realign(volume, isCurrent ? undefined : next);
     });
   },
 
@@ -120,17 +143,19 @@ const OPERATIONS = {
     { fs, volume, job }: Context,
     { versions, branches }: { versions: VersionNumber[]; branches: readonly Binary[] },
   ) {
-    volume.store.space.makeRoomToDelete();
-    for (const name of branches) deleteBranch(volume, name);
     const pinned = () => new Set(pinsOf(volume, fs.files.versions).keys());
-    const removed = await prune(volume, job, versions, pinned);
+    const removed = await volume.whileDeleting(() => {
+      for (const name of branches)
+        if (volume.head.branches.some((each) => each.name === name)) deleteBranch(volume, name);
+      return prune(volume, job, versions, pinned);
+    });
     if (removed > 0) await defragment(volume, job, () => fs.files.versions.length > 0);
     if (removed > 0) await volume.changeIndex.refresh(job);
     fs.tree.dropCache();
     return { removed };
   },
 
-  async makeTags({ volume, job }: Context, { afresh }: { afresh: boolean }) {
+  async prepareAudits({ volume, job }: Context, { afresh }: { afresh: boolean }) {
     // Imported lazily, so that a mount that never computes block tags does not load this code.
     const { tagBlocks, tagKeyOf } = await import('../volume/checks/tagging.js');
     const owner = ownerKeyOf(volume) ?? volume.signingKey;

@@ -8,11 +8,12 @@ import { planPrune } from '../volume/retention/plan.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Context } from './context.js';
 import { apply, type Operation, type ResultOf } from './operations.js';
+import { withRoom } from './room.js';
 
 type Name = Operation['name'];
 
 /** Upkeep, apart from `gc`: operations that may run for long, but do not change the tree. */
-const UPKEEP: Name[] = ['index', 'makeTags', 'push', 'repair'];
+const UPKEEP: Name[] = ['index', 'prepareAudits', 'push', 'repair'];
 
 /**
  * Operations that take both queues. They change the tree, and turn nodes that upkeep could be reading into
@@ -24,10 +25,13 @@ const BOTH: Name[] = ['prune', 'pull', 'purge'];
  * Operations that build a draft, whose new rows no head refers to yet. Garbage collection must not start
  * meanwhile, and a cache must not evict those rows.
  */
-const DRAFTS: Name[] = ['restore', 'undo', 'import'];
+const DRAFTS: Name[] = ['restore', 'undo', 'import', 'rollback', 'switch'];
 
 /** Operations that are instant, and bypass both queues. */
 const AT_ONCE: Name[] = ['beginRun', 'endRun'];
+
+/** A transfer whose disk has been silent for this long gives way to an operation that somebody is waiting for. */
+const SILENT_MS = 3000;
 
 /**
  * Schedules the operations of a live mount in two queues, one for edits and one for upkeep. Each queue runs
@@ -46,15 +50,28 @@ export class OperationQueue {
     return this.context.job.progress;
   }
 
-  /** Resolves when the operation's result is durable. */
-  async run<O extends Operation>(operation: O): Promise<ResultOf<O>> {
-    const result = await this.inTurn(operation.name, () => apply(this.context, operation)).catch(
-      (error: unknown) => {
-        throw withRepairAdvice(error, this.context.volume.path);
-      },
-    );
+  /** Resolves when the operation's result is durable. An operation that `isAwaited` does not wait for a dead disk. */
+  async run<O extends Operation>(
+    operation: O,
+    { isAwaited = false, onStart = () => {} } = {},
+  ): Promise<ResultOf<O>> {
+    const { volume, remotes } = this.context;
+    const attempt = <Any extends Operation>(each: Any) => {
+      const hurry = () => remotes.forEach((remote) => remote.abandonIfSilent?.(SILENT_MS));
+      const timer = isAwaited ? setInterval(hurry, SILENT_MS / 10) : undefined;
+      const start = () => (clearInterval(timer), onStart(), apply(this.context, each));
+      return this.inTurn(each.name, start).finally(() => clearInterval(timer));
+    };
+    const result = await withRoom(volume, operation, attempt).catch((error: unknown) => {
+      throw withRepairAdvice(error, volume.path);
+    });
     await this.anchored.makeDurable();
     return result;
+  }
+
+  /** Ends the transfers that are under way. */
+  abortTransfers(): void {
+    for (const remote of this.context.remotes) remote.close();
   }
 
   /** Prunes by the volume's retention policy, and resolves to the number of versions removed. */

@@ -1,31 +1,36 @@
 /** The operations that involve a remote: push, pull, repair, and collecting the remote's garbage. */
+import { type Head, LEAST_DISCARDED } from '../format/head.js';
 import { connect } from '../remote/connect.js';
+import { makeRoomAt } from '../remote/full.js';
 import { pull, type Pulled } from '../remote/pull.js';
 import { OtherKeyError, optionFor, push, type Pushed } from '../remote/push.js';
 import { fetchHead } from '../remote/remote-head.js';
-import { ConflictError, type Access, type Remote, type Traffic } from '../remote/remote.js';
+import { ConflictError, RemoteFullError, type Access, type Remote, type Traffic } from '../remote/remote.js';
 import { mendFromCopies, mendFromReplica, type Mended, type Source } from '../remote/repair.js';
 import { repairAdvice } from '../store/faults.js';
 import { DamageError, describeError, isExpected, messageOf } from '../util/errors.js';
 import { isAligned, realign } from '../volume/ignoring/align.js';
 import { keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
-import { eraseRemoved, type Collected } from '../volume/retention/collect.js';
+import { collect, eraseRemoved, hasUnerasedPurge, type Collected } from '../volume/retention/collect.js';
 import { indexAll } from '../volume/search/steps.js';
+import { settingsOf } from '../volume/settings.js';
 import type { Upstream } from './assemble.js';
 import type { Context } from './context.js';
+import { forgetPurged } from './purge.js';
 
 /**
  * Runs `work` with a remote, reusing the upstream's connection if it matches. Adds the network traffic to the
  * result.
  */
 async function withRemote<Result>(
-  { volume, upstream }: Context,
+  { volume, upstream, remotes }: Context,
   access: Access,
   work: (remote: Remote) => Promise<Result>,
 ): Promise<Result & Traffic> {
   const isOwn = upstream && JSON.stringify(upstream.access) === JSON.stringify(access);
   const remote = isOwn ? upstream.remote : await connect(access, { warn: volume.store.warn });
   const before = { ...remote.traffic };
+  remotes.add(remote);
   try {
     const result = await work(remote);
     const since = (name: keyof Traffic) => remote.traffic[name] - before[name];
@@ -36,8 +41,16 @@ async function withRemote<Result>(
       receivedBytes: since('receivedBytes'),
     };
   } finally {
+    remotes.delete(remote);
     if (!isOwn) remote.close();
   }
+}
+
+/** For each connection, what had been removed here when room was last made there. Doing that again would only resend data. */
+const madeRoom = new WeakMap<Remote, string>();
+
+function removalsOf({ removals, ignored }: Head): string {
+  return `${removals} ${Math.ceil((ignored?.discarded ?? 0) / LEAST_DISCARDED)}`;
 }
 
 export function pushTo(context: Context, access: Access, mend = false): Promise<Pushed & Traffic> {
@@ -49,13 +62,24 @@ export function pushTo(context: Context, access: Access, mend = false): Promise<
 
     const cache = access.url === upstream?.access.url ? upstream.cache : undefined;
     const onPushed = cache?.beforePush(volume.head, fs.tree.hasChanges ? -Infinity : fs.saves.firstTime);
-    const attempt = () =>
-      push(volume, remote, { job, secretKey: ownerKeyOf(volume)?.export(), repair: mend });
-    const pushed = await attempt().catch(async (error: unknown) => {
-      if (!(error instanceof OtherKeyError)) throw error;
-      await fs.saver.exclusively(() => signWith(volume, keyNamed(volume, error.publicKey)));
-      return attempt();
-    });
+    const attempt = (afresh = false) =>
+      push(volume, remote, { job, secretKey: ownerKeyOf(volume)?.export(), repair: mend, afresh });
+    const pushed = await attempt()
+      .catch(async (error: unknown) => {
+        if (!(error instanceof OtherKeyError)) throw error;
+        await fs.saver.exclusively(() => signWith(volume, keyNamed(volume, error.publicKey)));
+        return attempt();
+      })
+      .catch(async (error: unknown) => {
+        if (
+          !(error instanceof RemoteFullError) ||
+          removalsOf(volume.head) === (madeRoom.get(remote) ?? '0 0')
+        )
+          throw error;
+        await makeRoomAt(remote, volume, { job, exclusively: (work) => fs.saver.exclusively(work) });
+        madeRoom.set(remote, removalsOf(volume.head));
+        return attempt(true);
+      });
     onPushed?.();
     // A cached folder may have an old list of ignored names, which the remote has now collected.
     if (cache && pushed.freedBytes > 0) fs.tree.dropCache();
@@ -67,6 +91,7 @@ export function pullFrom(context: Context, access: Access): Promise<Pulled & Tra
   const { fs, volume, job, upstream } = context;
   return withRemote(context, access, async (remote) => {
     fs.commitChanges();
+    const { purged } = settingsOf(volume);
     const pulled = await pull(volume, remote, {
       job,
       isBusy: () => fs.hasUnsaved,
@@ -77,7 +102,13 @@ export function pullFrom(context: Context, access: Access): Promise<Pulled & Tra
         }),
     });
     upstream?.cache?.afterPull(volume.head);
+    if (settingsOf(volume).purged !== purged) await forgetPurged(fs);
     await indexAll(volume, job);
+    if (hasUnerasedPurge(volume)) {
+      fs.tree.dropUnlinked();
+      if (upstream?.cache) await eraseCache(context, upstream);
+      else await collect(volume, job, () => fs.tree.heldLists());
+    }
     return pulled;
   });
 }
@@ -127,19 +158,33 @@ export async function lastPush(
   return `the latest saves are kept here but not pushed${reason}; ${command} sends them`;
 }
 
-/** `gc` for a cache, which has little garbage of its own: pushes, and then collects the remote's garbage. After a prune or purge it also empties and erases the cache. */
-export async function collectRemote(
+/** Empties a cache of all that its remote has, and erases its files. False if a reader was in the way. */
+async function eraseCache({ volume, job }: Context, { remote, cache }: Upstream): Promise<boolean> {
+  // Until the remote has collected its garbage, what was purged can come back with the rows that are fetched beside others.
+  const collected = (await remote.state())?.collected ?? 0;
+  await cache?.empty(job);
+  return eraseRemoved(volume, job, Math.min(collected, volume.head.removals));
+}
+
+/**
+ * `gc` for a cache: pushes, has the remote collect its garbage, and empties and erases the cache. A `quick` one only empties
+ * the cache, unless there has been a purge.
+ */
+export async function collectCached(
   context: Context,
-  { access, remote, cache }: Upstream,
+  upstream: Upstream,
+  quick: boolean,
 ): Promise<Collected> {
   const { volume, job } = context;
-  const { removals } = volume.head;
-  const { freedBytes } = await pushTo(context, access);
-  const collected = await remote.collect(job);
-  let erased = volume.store.counters.get('erased') === removals;
-  if (!erased) {
-    await cache?.empty(job);
-    erased = await eraseRemoved(volume, job, removals);
+  const { access, remote, cache } = upstream;
+  if (quick && !hasUnerasedPurge(volume)) {
+    const before = volume.store.space.storeBytes;
+    await volume.whileDeleting(() => cache?.empty(job));
+    const { storeBytes } = volume.store.space;
+    return { freedBytes: Math.max(0, before - storeBytes), storeBytes };
   }
+  const { freedBytes } = await pushTo(context, access);
+  const collected = await remote.collect(job, { erases: true });
+  const erased = (await eraseCache(context, upstream)) && collected.erased;
   return { ...collected, freedBytes: freedBytes + collected.freedBytes, erased };
 }

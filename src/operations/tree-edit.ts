@@ -4,7 +4,7 @@ import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { differsIn } from '../fs/live-tree.js';
 import { UnableError } from '../util/errors.js';
-import { Job } from '../util/job.js';
+import { finish, Job } from '../util/job.js';
 import { changedRanges, changedRangesInTurns } from '../volume/changed-ranges.js';
 import { rebase } from '../volume/editing/rebase.js';
 import { TreeDraft } from '../volume/editing/tree-draft.js';
@@ -12,6 +12,7 @@ import { aligned, isAligned, realign, type OnClash } from '../volume/ignoring/al
 import type { NewVersion } from '../volume/interfaces.js';
 import type { Tree } from '../volume/tree.js';
 import type { Context } from './context.js';
+import { freshened } from './freshen.js';
 
 /**
  * After this many retries caused by other programs' saves, the edit stops yielding, so that it can finish.
@@ -102,7 +103,11 @@ async function commitDraft(
 
 /** Brings the ignored files into the drive, if they were left beside another tip, as by a mount of another branch. */
 export async function showIgnored({ fs, volume }: Pick<Context, 'fs' | 'volume'>): Promise<void> {
-  if (!isAligned(volume)) await fs.replaceTree(() => realign(volume));
+  if (isAligned(volume)) return;
+  await fs.replaceTree(() => {
+    const shown = volume.versions.find(volume.head.ignored?.beside ?? 0);
+    realign(volume, shown && { tree: finish(freshened(volume, shown.tree, volume.tip.tree)).tree });
+  });
 }
 
 /**

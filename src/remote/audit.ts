@@ -2,14 +2,14 @@
  * Provers for auditing a remote. A server is sent the challenge and returns a proof. A bucket cannot compute,
  * so this machine fetches the sampled rows and builds the proof itself.
  */
-import { UNKNOWN_CHALLENGE, type Challenge } from '../audit/challenge.js';
+import { type Challenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
 import { fromHex } from '../encoding/bytes.js';
 import type { Link } from '../flexlist/node.js';
 import type { Anchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
-import { DamageError, Unfetched, messageOf } from '../util/errors.js';
-import { OldProverError, holdingsOf, runAudit, type Prover } from '../volume/checks/auditing.js';
+import { DamageError, Unfetched } from '../util/errors.js';
+import { holdingsOf, runAudit, type Prover } from '../volume/checks/auditing.js';
 import type { RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 import type { RemoteView } from './view.js';
@@ -38,16 +38,12 @@ export function walkingProver({ volume, rows }: RemoteView): Prover {
     head: volume.head,
     cipher: nodes.cipher,
     prove: (challenge: Challenge) =>
-      rows.gather(() => prove({ ...holdingsOf(volume, challenge.root), ...reading }, challenge)),
+      rows.gather(() => prove({ ...holdingsOf(volume, challenge.root), ...reading }, challenge).bytes),
   };
 }
 
 export function serverProver(remote: Remote, { head }: RemoteHead): Prover | undefined {
-  const ask = remote.prove?.bind(remote);
-  const explain = (error: unknown): never => {
-    throw messageOf(error).endsWith(UNKNOWN_CHALLENGE) ? new OldProverError(messageOf(error)) : error;
-  };
-  return ask && { head, prove: (challenge) => ask(challenge).catch(explain) };
+  return remote.prove && { head, prove: remote.prove.bind(remote) };
 }
 
 /**
@@ -61,7 +57,13 @@ export async function checkGrowth(
   anchor: Anchor,
 ): Promise<void> {
   if (anchor.path !== url || summary.root === anchor.root || summary.removals !== anchor.removals) return;
-  const scope = { root: fromHex(anchor.root), treeSamples: 0, historySamples: 1, first: 0 };
+  const scope = {
+    format: 2,
+    root: fromHex(anchor.root),
+    treeSamples: 0,
+    historySamples: 1,
+    first: 0,
+  } as const;
   const holds = await runAudit(prover, scope).then(
     ({ outcomes }) => outcomes.every(({ walk }) => walk),
     (error: unknown) => {

@@ -67,7 +67,7 @@ export async function clone(
     if (!volumeId) throw new UnableError(`${unfinished} is in the way; move it, or name another store`);
     if (volumeId !== toHex(theirs.head.volumeId)) removeStoreFile(unfinished);
   }
-  await noteShared(unfinished, remote.url, theirs.head);
+  await noteShared(unfinished, remote.url, theirs.head, {});
   if (!existsSync(unfinished)) await createStoreFile(unfinished, () => Promise.resolve());
   const { rows, bytes } = await fill(unfinished, remote, theirs, keys, options);
 
@@ -75,7 +75,7 @@ export async function clone(
   await anchorRemote(remote.url, summary, { secretKey });
   setAnchorAside(path);
   await writeAnchor({ ...summary, path, secretKey });
-  await noteShared(path, remote.url, theirs.head, remote.isAppendOnly);
+  await noteShared(path, remote.url, theirs.head, { isAppendOnly: remote.isAppendOnly });
   moveStoreFile(unfinished, path);
   forgetLinks(unfinished);
   return { rows, bytes };

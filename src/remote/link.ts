@@ -18,6 +18,8 @@ export interface Shared {
   readonly nextBlock: number;
   /** True if the remote said that it is append-only. */
   readonly isAppendOnly?: boolean;
+  /** True from the push of a purge until the remote has said that it has erased what was purged. */
+  readonly isUnerased?: boolean;
 }
 
 export interface Links {
@@ -36,6 +38,10 @@ export function readLinks(storePath: string, head?: Head): Links | undefined {
 export function isShared(storePath: string, url: string, head: Head): boolean {
   const shared = readLinks(storePath, head)?.shared[url];
   return shared?.sequence === head.sequence && shared.session === toHex(head.session);
+}
+
+export function isUnerasedAt(storePath: string, url: string, head: Head): boolean {
+  return readLinks(storePath, head)?.shared[url]?.isUnerased ?? false;
 }
 
 /** Whether `head`, which is the store's, is the remote's head or descends from it. */
@@ -57,19 +63,29 @@ export async function noteShared(
   storePath: string,
   url: string,
   head: Head,
-  isAppendOnly?: boolean,
+  facts: Pick<Shared, 'isAppendOnly' | 'isUnerased'>,
 ): Promise<void> {
+  const { isAppendOnly, isUnerased = isUnerasedAt(storePath, url, head) } = facts;
   const links = readLinks(storePath, head);
   if (
     links?.url === url &&
     isShared(storePath, url, head) &&
-    links.shared[url]?.isAppendOnly === isAppendOnly
+    links.shared[url]?.isAppendOnly === isAppendOnly &&
+    isUnerasedAt(storePath, url, head) === isUnerased
   )
     return;
   const { sequence, nextVersion, nextRecord, nextBlock } = head;
   const shared = {
     ...links?.shared,
-    [url]: { session: toHex(head.session), sequence, nextVersion, nextRecord, nextBlock, isAppendOnly },
+    [url]: {
+      session: toHex(head.session),
+      sequence,
+      nextVersion,
+      nextRecord,
+      nextBlock,
+      isAppendOnly,
+      isUnerased,
+    },
   };
   await writeLinks(storePath, { volumeId: toHex(head.volumeId), url, shared });
 }

@@ -1,13 +1,13 @@
 import { DATA_TABLES, idLimitsOf } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import { DamageError, UnableError, unlessDamaged } from '../util/errors.js';
-import { percent, type Job } from '../util/job.js';
+import { finish, percent, type Job } from '../util/job.js';
 import { anchorsAt } from '../volume/opening/open.js';
 import type { Volume } from '../volume/volume.js';
 import { descendsFrom, isShared, noteShared } from './link.js';
 import { checkSameVolume, divergedError, type Pushed } from './push.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
-import { anchorRemote, fetchHead, judgeHead, type RemoteHead } from './remote-head.js';
+import { anchorRemote, fetchHead, findHead, judgeHead, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 import { openView } from './view.js';
 
@@ -64,7 +64,7 @@ function clearTheWay(volume: Volume, theirs: RemoteHead): void {
     store.dedup.dropFrom(ours);
     // A full store keeps these rows, since they may come from an interrupted pull. The pull checks each
     // against its hash before using it.
-    if (store.mode.fetchesOnDemand) store.dropRowsFrom(ours);
+    if (store.mode.fetchesOnDemand) finish(store.sweeper().dropFrom(ours));
     store.source?.forget();
   }
   volume.forgetRecords();
@@ -112,9 +112,16 @@ export async function pull(volume: Volume, remote: Remote, options: PullOptions)
     const { summary, head: now } = volume;
     await store.sync();
     await anchorRemote(url, summary);
-    await noteShared(store.path, url, now, remote.isAppendOnly);
+    await noteShared(store.path, url, now, { isAppendOnly: remote.isAppendOnly });
   }
   const { version, root } = volume.summary;
   const versions = changed ? theirs.head.nextVersion - head.nextVersion : 0;
   return { version, root, versions, changed, rows: done.rows, bytes: done.bytes };
+}
+
+/** True if the remote has a head of the volume's owner that the store lacks. */
+export async function hasMovedOn(remote: Remote, { store, head }: Volume): Promise<boolean> {
+  const theirs = (await findHead(remote))?.head;
+  const isOwners = theirs?.volumeId === head.volumeId && theirs.publicKey === head.publicKey;
+  return isOwners && !descendsFrom(store, head, remote.url, theirs);
 }

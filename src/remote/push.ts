@@ -15,9 +15,10 @@ import { DamageError, messageOf, UnableError } from '../util/errors.js';
 import { type Job, percent } from '../util/job.js';
 import { fileIdentity } from '../util/system.js';
 import { tagKeyOf } from '../volume/checks/tagging.js';
+import { settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { keepKey, lacksKey } from './key-advice.js';
-import { descendsFrom, isShared, noteShared } from './link.js';
+import { descendsFrom, isShared, isUnerasedAt, noteShared } from './link.js';
 import { needs } from './needs.js';
 import { anchorRemote, findHead, judgeHead, noVolumeAt, type RemoteHead } from './remote-head.js';
 import { CollectedError, ConflictError, type Remote } from './remote.js';
@@ -35,6 +36,8 @@ export interface PushOptions {
   readonly secretKey?: string;
   /** Check everything that the remote holds, and resend what is missing or damaged. */
   readonly repair?: boolean;
+  /** Do not resume an interrupted push. */
+  readonly afresh?: boolean;
 }
 
 export interface Pushed {
@@ -129,19 +132,27 @@ async function baseFor(
   );
 }
 
-async function send(
+/** Sends the rows of a head that builds on the remote's `base`, and publishes it. */
+export async function send(
   store: Store,
   remote: Remote,
   heads: { signed: SignedHead; base?: RemoteHead },
   options: PushOptions,
 ) {
-  const { job, secretKey, repair = false } = options;
+  const { job, secretKey, repair = false, afresh = false } = options;
   const { signed, base } = heads;
   // A freshly decoded head has no cached nodes, so the walk reads from disk exactly what will be sent.
   const head = decodeHead(signed);
   const tagKey = secretKey ? tagKeyOf({ secretKey, volumeId: toHex(head.volumeId) }) : undefined;
   const writer = sha256Hex(`${hostname()} ${store.path} ${fileIdentity(store.path)}`).slice(0, 12);
-  const upload = await remote.upload({ base, writer, tagKey: tagKey?.id ?? store.blockTags.keyId });
+  const removes = base !== undefined && head.removals > base.head.removals;
+  const upload = await remote.upload({
+    base,
+    writer,
+    afresh,
+    removes,
+    tagKey: tagKey?.id ?? store.blockTags.keyId,
+  });
   const limits = idLimitsOf(base?.head);
   const losses = Losses.of(head);
   const sender = new Sender({ store, remote, upload, job, limits, tagKey, repair, losses });
@@ -189,11 +200,25 @@ async function send(
  */
 async function collectAt(remote: Remote, job: Job): Promise<number> {
   try {
-    return (await remote.collect(job)).freedBytes;
+    return (await remote.collect(job, { erases: false })).freedBytes;
   } catch (error) {
-    remote.warn(`the remote has not yet removed what was pruned, purged or replaced: ${messageOf(error)}`);
+    remote.warn(`the remote has not yet removed what was pruned or replaced: ${messageOf(error)}`);
     return 0;
   }
+}
+
+/** Has the remote erase what was purged, and throws unless it says that it has. */
+async function eraseAt(remote: Remote, job: Job): Promise<number> {
+  let reason = 'something is reading its store';
+  try {
+    const { freedBytes, erased } = await remote.collect(job, { erases: true });
+    if (erased !== false) return freedBytes;
+  } catch (error) {
+    reason = messageOf(error);
+  }
+  throw new UnableError(
+    `${remote.url} has the purge, but has not erased what was purged (${reason}); push again`,
+  );
 }
 
 /**
@@ -224,11 +249,18 @@ export async function push(
     throw now && !descendsFrom(store, head, url, now.head) ? divergedError(store, url) : error;
   }
   await anchorRemote(url, summary, { secretKey, force: repair });
-  await noteShared(store.path, url, head, remote.isAppendOnly);
+  // The remote's own count of its collections is not signed, and a bucket's rises before its old objects are deleted.
+  const isUnerased =
+    base !== undefined &&
+    ((settingsOf({ head }).purged ?? 0) > Math.min(base.head.removals, base.collected) ||
+      isUnerasedAt(store.path, url, head));
+  const { isAppendOnly } = remote;
+  await noteShared(store.path, url, head, { isAppendOnly, isUnerased });
   if (!base && !repair && secretKey && !isEncrypted(head)) remote.warn(keepKey(url));
   job.setProgress(() => 'Pushing: the remote is collecting its garbage');
   const hasGarbage = base && (head.removals > base.collected || hasDiscardedMuch(head, base.head));
-  const freedBytes = hasGarbage ? await collectAt(remote, job) : 0;
+  const freedBytes = isUnerased ? await eraseAt(remote, job) : hasGarbage ? await collectAt(remote, job) : 0;
+  if (isUnerased) await noteShared(store.path, url, head, { isAppendOnly, isUnerased: false });
   const versions = head.nextVersion - (base?.head.nextVersion ?? 0);
   const { rows, bytes, healed } = done;
   return {

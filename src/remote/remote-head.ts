@@ -4,15 +4,15 @@
 import { randomUUID } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { dirname } from 'node:path';
-import type { Head } from '../format/head.js';
+import { hasDiscardedMuch, type Head } from '../format/head.js';
 import { readAnchor, writeAnchor, type Anchor, type HeadSummary } from '../trust/anchor.js';
 import { judge, type Verdict } from '../trust/judge.js';
 import { knownSecret } from '../trust/keys.js';
 import { DamageError, UnableError, UnreachableError, isExpected, unless } from '../util/errors.js';
 import { summarizeHead } from '../volume/head-summary.js';
 import { checkedHead } from '../volume/opening/heads.js';
-import { diskPathOf } from './urls.js';
 import type { Remote, RemoteState } from './remote.js';
+import { diskPathOf } from './urls.js';
 
 export interface RemoteHead extends RemoteState {
   readonly head: Head;
@@ -80,4 +80,15 @@ export async function anchorRemote(
       : summary;
   const { version, versionStamp } = stamped;
   await writeAnchor({ ...summary, version, versionStamp, path: url, secretKey }, `${randomUUID()}.new`);
+}
+
+/**
+ * True if the remote now has a later head of the same owner that has dropped data of `head`. Rows that were found missing
+ * may then have been collected, which is no damage. The remote cannot forge such a head.
+ */
+export async function hasDroppedSince(remote: Remote, head: Head): Promise<boolean> {
+  const now = (await findHead(remote))?.head;
+  if (now?.volumeId !== head.volumeId || now.publicKey !== head.publicKey || now.sequence <= head.sequence)
+    return false;
+  return now.removals > head.removals || hasDiscardedMuch(now, head);
 }

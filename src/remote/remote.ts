@@ -52,6 +52,10 @@ export interface UploadRequest {
   /** Identifies the store that is pushing, since another store may use the same ids for different rows. */
   readonly writer: string;
   readonly tagKey: number;
+  /** Drop the rows that an interrupted upload has left, since they may not be needed any more. */
+  readonly afresh: boolean;
+  /** True if the head removes versions, so that a remote that is nearly full should take its records. */
+  readonly removes: boolean;
 }
 
 /** One push in progress. Its rows are no part of the remote's volume until the head is published. */
@@ -84,9 +88,21 @@ export interface Remote {
   upload(request: UploadRequest): Promise<Upload>;
   /** Answers an audit's challenge. A server has this method; a bucket, which cannot compute, does not. */
   prove?(challenge: Challenge): Promise<Uint8Array>;
-  collect(job: Job): Promise<Collected>;
+  /** Frees the space of garbage. With `erases`, or after a purge, none of its content stays in the remote's files. */
+  collect(job: Job, options: { erases: boolean }): Promise<Collected>;
+  /** Fails the requests in flight if the remote has given no sign of life for this long. Only a disk does so, since a network has a short time-out of its own. */
+  abandonIfSilent?(milliseconds: number): void;
   /** Aborts the requests in flight. */
   close(): void;
+}
+
+/** The remote has no room for a push. */
+export class RemoteFullError extends UnableError {
+  constructor(shortage: string) {
+    super(
+      `${shortage}; free some space there, or remove old versions here with flexfs prune, and push again`,
+    );
+  }
 }
 
 /** Another writer has moved the head. */

@@ -1,4 +1,5 @@
 import { Store } from '../store/store.js';
+import type { IdCell } from '../store/tables/id-counter.js';
 import type { Verdict } from '../trust/judge.js';
 import { judgeVolume, unlockedKeys, type OpenOptions } from '../volume/opening/open.js';
 import { Volume } from '../volume/volume.js';
@@ -14,17 +15,21 @@ export interface RemoteView extends Verdict {
   readonly rows: RemoteRows;
 }
 
-/** Opens a view of the head `known`, or else of the remote's current head. The caller must close `volume`. */
+/** Opens a view of the head `known`, or else of the remote's current head. The caller must close `volume`. With `recordIds`, the view can make heads of its own. */
 export async function openView(
   remote: Remote,
-  { judged = true, unlock }: OpenOptions = {},
+  { judged = true, unlock, recordIds }: OpenOptions & { recordIds?: IdCell } = {},
   known?: RemoteHead,
 ): Promise<RemoteView> {
   const theirs = known ?? (await fetchHead(remote));
   if (judged) judgeHead(remote.url, theirs);
   const keys = await unlockedKeys(theirs.head, unlock);
   const { blockSize } = theirs.head;
-  const store = await Store.inMemory(remote.url, (empty) => new RemoteRows(empty, remote, blockSize));
+  const store = await Store.inMemory(
+    remote.url,
+    (empty) => new RemoteRows(empty, remote, blockSize),
+    recordIds,
+  );
   const rows = store.source as RemoteRows;
   try {
     store.flush(theirs.signed);

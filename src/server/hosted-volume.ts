@@ -6,7 +6,7 @@ import type { BlockId } from '../flexlist/node.js';
 import type { Head, SignedHead } from '../format/head.js';
 import { Losses } from '../format/losses.js';
 import { MAX_IDS } from '../remote/http/wire.js';
-import { ConflictError } from '../remote/remote.js';
+import { ConflictError, type UploadRequest } from '../remote/remote.js';
 import { isThinned, overlay } from '../store/nodes/spans.js';
 import { bytesIn, idLimitsOf, type DataTable, type Row, type RowIds } from '../store/rows.js';
 import { createStoreFile, hasIntents } from '../store/sqlite/file.js';
@@ -26,8 +26,6 @@ export interface Ticket {
   readonly writer: number;
 }
 
-const IDLE_MS = 30_000;
-
 /** A store that is open for writing, and what has been cached about it since it was opened. */
 interface Session {
   readonly store: Store;
@@ -35,6 +33,8 @@ interface Session {
   readonly head: Head | undefined;
   readonly headHash: string;
   readonly hashes: BoundedCache<BlockId, Hash>;
+  /** True if the upload removes versions. Its records may then use the room that is kept for deleting. */
+  removes?: boolean;
   damage?: Faults;
   isDamageStale?: boolean;
 }
@@ -52,13 +52,20 @@ export class HostedVolume {
   constructor(
     private readonly path: string,
     private readonly appendOnly: boolean,
+    /** An upload that is silent for this long has its store closed. */
+    private readonly idleMs = 30_000,
   ) {}
 
   /** Starts an upload. Resolves to true if it resumes an interrupted upload by the same writer. */
-  begin(ticket: Ticket, tagKey: number): Promise<boolean> {
-    return this.run(ticket.base === '', ({ store, head, headHash, hashes }) => {
+  begin(
+    ticket: Ticket,
+    { tagKey, afresh, removes }: Omit<UploadRequest, 'base' | 'writer'>,
+  ): Promise<boolean> {
+    return this.run(ticket.base === '', async (session) => {
+      const { store, head, headHash, hashes, job } = session;
       this.checkBase(ticket, headHash);
-      const resumed = store.counters.get('uploader') === ticket.writer;
+      const resumed = !afresh && store.counters.get('uploader') === ticket.writer;
+      session.removes = removes;
       if (this.appendOnly && head && ![0, tagKey].includes(store.blockTags.keyId) && tagKey !== 0) {
         throw new HttpRefusal(
           403,
@@ -67,7 +74,7 @@ export class HostedVolume {
       }
       if (!resumed) {
         hashes.clear();
-        store.dropRowsFrom(idLimitsOf(head));
+        await store.space.whileDeleting(() => job.run(store.sweeper().dropFrom(idLimitsOf(head))));
       }
       store.transact(0, () => {
         store.counters.set('uploader', ticket.writer);
@@ -87,7 +94,9 @@ export class HostedVolume {
     return this.during(ticket, async (session) => {
       const { store, head, hashes } = session;
       const limits = idLimitsOf(head);
-      store.claim(bytesIn(rows));
+      const onlyRemoves = session.removes && rows.every(({ table }) => table === 'records');
+      if (onlyRemoves) store.space.claimToDelete(bytesIn(rows));
+      else store.claim(bytesIn(rows));
       const taken: Row[] = [];
       for (const row of rows) {
         const isNew = row.table === 'tags' || row.id >= limits[row.table];
@@ -143,14 +152,14 @@ export class HostedVolume {
     });
   }
 
-  collect(): Promise<Collected> {
+  collect(erases: boolean): Promise<Collected> {
     return this.run(false, async ({ store, job, head }) => {
       if (!head) throw noVolume();
       try {
         // Collection also deletes the rows of an unfinished upload, so that upload must not be resumed.
-        store.transact(0, () => store.counters.set('uploader', 0));
+        await store.space.whileDeleting(() => store.transact(0, () => store.counters.set('uploader', 0)));
         const collected = await collect(await loadVolume(store), job, () => [], {
-          quick: store.counters.get('collected') === head.removals,
+          quick: !erases && store.counters.get('collected') === head.removals,
         });
         if (collected.erased !== false)
           store.transact(0, () => store.counters.set('collected', head.removals));
@@ -178,7 +187,7 @@ export class HostedVolume {
         return await task((this.session ??= await this.open(mayCreate)));
       } finally {
         if (this.session)
-          this.idle = setTimeout(() => void this.queue(() => this.release()).catch(() => {}), IDLE_MS);
+          this.idle = setTimeout(() => void this.queue(() => this.release()).catch(() => {}), this.idleMs);
       }
     });
   }

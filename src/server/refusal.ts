@@ -24,8 +24,7 @@ export function refusalFor(thrown: unknown): HttpRefusal {
   if (error instanceof StoreBusyError) return new HttpRefusal(503, message);
   if (error instanceof UsageError) return new HttpRefusal(400, message);
   if (error instanceof ConflictError) return new HttpRefusal(409, message, 'conflict');
-  if (error instanceof NoSpaceError)
-    return new HttpRefusal(507, 'its disk is full; free some space there, and push again', 'full');
+  if (error instanceof NoSpaceError) return new HttpRefusal(507, error.shortage, 'full');
   if (error instanceof DamageError) return new HttpRefusal(500, message, 'damage');
   return new HttpRefusal(error instanceof UnableError ? 422 : 500, message);
 }

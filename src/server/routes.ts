@@ -4,7 +4,7 @@ import { MAX_CHALLENGE_BYTES, decodeChallenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
 import type { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
-import { readSignedHead, writeSignedHead } from '../format/head.js';
+import { decodeHead, isEncrypted, readSignedHead, writeSignedHead } from '../format/head.js';
 import {
   MAX_BODY_BYTES,
   MAX_HEAD_BYTES,
@@ -28,6 +28,8 @@ export interface Request {
   /** The store's file. */
   readonly path: string;
   readonly query: URLSearchParams;
+  /** What the client's token allows. */
+  readonly role: Role;
   readonly body: Buffer;
   readonly hosted: () => HostedVolume;
 }
@@ -66,7 +68,7 @@ function ticketOf({ query }: Request): Ticket {
 
 /** Each request opens the file anew, so that it answers from the disk and from one state of the store. */
 async function reading<Result>(
-  path: string,
+  { path, role }: Request,
   read: (store: Store) => Result | Promise<Result>,
 ): Promise<Result> {
   if (!existsSync(path)) throw noVolume();
@@ -77,7 +79,14 @@ async function reading<Result>(
   }
   const store = await Store.openToRead(path);
   try {
-    if (!store.head.find()) throw noVolume();
+    const signed = store.head.find();
+    if (!signed) throw noVolume();
+    if (role === 'audit' && !isEncrypted(decodeHead(signed))) {
+      throw new HttpRefusal(
+        403,
+        'the volume is not encrypted, so its proofs would show all its files; audit it with a token that may read',
+      );
+    }
     return await read(store);
   } finally {
     await store.close();
@@ -85,9 +94,9 @@ async function reading<Result>(
 }
 
 function readRoute(table: Table): Route {
-  const answer = ({ path, body }: Request) => {
-    const ids = parse(body, readIds);
-    return reading(path, (store) => {
+  const answer = (request: Request) => {
+    const ids = parse(request.body, readIds);
+    return reading(request, (store) => {
       const rows: Row[] = [];
       let covered = 0;
       for (let bytes = 0; covered < ids.length && bytes < ANSWER_BYTES; covered++) {
@@ -101,15 +110,15 @@ function readRoute(table: Table): Route {
   return { role: 'read', limit: IDS_BYTES, lane: 'reads', answer };
 }
 
-async function proof({ path, body }: Request): Promise<Uint8Array[]> {
-  const challenge = decodeChallenge(body.toString());
-  return reading(path, async (store) => {
+async function proof(request: Request): Promise<Uint8Array[]> {
+  const challenge = decodeChallenge(request.body.toString());
+  return reading(request, async (store) => {
     const volume = await loadVolume(store);
     const most = samplesPerRound(volume.head.blockSize) + 1;
     const { treeSamples, historySamples, fileSamples = 0, versionSamples = 0, parts = 1 } = challenge;
     if (Math.max(treeSamples + historySamples, fileSamples + versionSamples) > most * parts)
       throw new HttpRefusal(413, `a challenge may have ${most} samples here`);
-    return [prove(holdingsOf(volume, challenge.root, ROOT_AGE), challenge)];
+    return [prove(holdingsOf(volume, challenge.root, ROOT_AGE), challenge).bytes];
   });
 }
 
@@ -135,8 +144,8 @@ export const ROUTES = new Map<string, Route>([
     'head',
     {
       role: 'audit',
-      answer: ({ path }) =>
-        reading(path, (store) => [
+      answer: (request) =>
+        reading(request, (store) => [
           writeSignedHead(new Writer(), store.head.read())
             .uint(store.blockTags.keyId)
             .uint(store.counters.get('collected'))
@@ -149,9 +158,9 @@ export const ROUTES = new Map<string, Route>([
   [
     'upload/begin',
     step(
-      8,
-      (input) => input.uint(),
-      async (hosted, ticket, tagKey, out) => out.byte(Number(await hosted.begin(ticket, tagKey))),
+      16,
+      (input) => ({ tagKey: input.uint(), afresh: input.byte() === 1, removes: input.byte() === 1 }),
+      async (hosted, ticket, how, out) => out.byte(Number(await hosted.begin(ticket, how))),
     ),
   ],
   ...DATA_TABLES.map(
@@ -175,10 +184,17 @@ export const ROUTES = new Map<string, Route>([
     'collect',
     {
       role: 'write',
-      limit: 0,
-      async answer({ hosted }) {
-        const { freedBytes, storeBytes } = await hosted().collect();
-        return [new Writer().uint(freedBytes).uint(storeBytes).view()];
+      limit: 1,
+      async answer({ body, hosted }) {
+        const erases = parse(body, (input) => input.byte() === 1);
+        const { freedBytes, storeBytes, erased } = await hosted().collect(erases);
+        return [
+          new Writer()
+            .uint(freedBytes)
+            .uint(storeBytes)
+            .byte(Number(erased ?? false))
+            .view(),
+        ];
       },
     },
   ],

@@ -6,16 +6,16 @@ import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import { VOLUME_NAME, VOLUME_NAME_RULE } from '../remote/urls.js';
-import { HEADERS, PROTOCOL, SMALL_BODY_BYTES } from '../remote/http/wire.js';
+import { HEADERS, OTHER_PROTOCOL, PROTOCOL, SMALL_BODY_BYTES } from '../remote/http/wire.js';
 import { TooLarge, Watchdog, readBody } from '../remote/network/body.js';
 import { sizeOf } from '../remote/network/connections.js';
+import { VOLUME_NAME, VOLUME_NAME_RULE } from '../remote/urls.js';
 import { UnableError, UsageError, codeOf, messageOf } from '../util/errors.js';
 import { Calls, type Work } from './calls.js';
 import { HostedVolume } from './hosted-volume.js';
 import { HttpRefusal, refusalFor } from './refusal.js';
 import { ROUTES, type Route } from './routes.js';
-import { Tokens, authorise, type Grant } from './tokens.js';
+import { Tokens, authorise, type Grant, type Role } from './tokens.js';
 
 export interface ServerSettings {
   readonly directory: string;
@@ -30,7 +30,6 @@ export interface ServerSettings {
 }
 
 const MAX_CONNECTIONS = 1024;
-const HEARTBEAT_MS = 500;
 
 /** The bounds on how long a request waits for its work. The upper one is well within the time-outs of proxies. */
 const [MIN_WAIT_MS, MAX_WAIT_MS] = [100, 10_000];
@@ -39,12 +38,7 @@ interface Routed {
   readonly route: Route;
   readonly path: string;
   readonly query: URLSearchParams;
-}
-
-/** True for a client of the first release that is connected directly. It needs interim responses, which would mislead a proxy. */
-function needsHeartbeat({ headers, httpVersion }: http.IncomingMessage): boolean {
-  const isProxied = ['via', 'forwarded', 'x-forwarded-for', 'x-real-ip'].some((name) => name in headers);
-  return !headers[HEADERS.call] && httpVersion === '1.1' && headers.connection === 'keep-alive' && !isProxied;
+  readonly role: Role;
 }
 
 function usingCertificate<Result>(use: () => Result): Result {
@@ -116,13 +110,10 @@ export class Server {
   }
 
   private async handle(request: http.IncomingMessage, response: http.ServerResponse): Promise<void> {
-    let heartbeat: NodeJS.Timeout | undefined;
-    response.setHeader(HEADERS.server, '1').setHeader('cache-control', 'no-store');
+    response.setHeader(HEADERS.server, PROTOCOL).setHeader('cache-control', 'no-store');
     try {
       const routed = this.routeOf(request);
       if (this.settings.appendOnly) response.setHeader(HEADERS.appendOnly, '1');
-      if (needsHeartbeat(request))
-        heartbeat = setInterval(() => response.headersSent || response.writeProcessing(), HEARTBEAT_MS);
       await this.serve(routed, request, response);
     } catch (error) {
       const { status, message, kind } = refusalFor(error);
@@ -135,8 +126,6 @@ export class Server {
       if (status === 401) response.setHeader('www-authenticate', 'Bearer');
       response.setHeader('content-type', 'application/json');
       this.send(response, status, [Buffer.from(JSON.stringify({ error: kind, message }))]);
-    } finally {
-      clearInterval(heartbeat);
     }
   }
 
@@ -177,12 +166,12 @@ export class Server {
     work.release();
   }
 
-  private begin({ route, path, query }: Routed, read: () => Buffer | Promise<Buffer>): Work {
+  private begin({ route, path, query, role }: Routed, read: () => Buffer | Promise<Buffer>): Work {
     let release = (): void => {};
     const released = new Promise<void>((resolve) => (release = resolve));
     const run = async () => {
       const body = await read();
-      const answer = () => route.answer({ path, query, body, hosted: () => this.hosted(path) });
+      const answer = () => route.answer({ path, query, role, body, hosted: () => this.hosted(path) });
       return route.lane === 'proofs' ? this.proofQueue(() => setImmediate().then(answer)) : answer();
     };
     const { lane } = route;
@@ -206,6 +195,7 @@ export class Server {
     const grants = this.tokens.authenticate(headers.authorization);
     const [, name = '', protocol, rest, query] = /^\/([^/]*)\/([^/]*)\/([^?]*)\??(.*)$/s.exec(url) ?? [];
     if (!VOLUME_NAME.test(name)) throw new HttpRefusal(400, `the name of a volume has ${VOLUME_NAME_RULE}`);
+    if (protocol !== PROTOCOL && /^v\d+$/.test(protocol)) throw new HttpRefusal(400, OTHER_PROTOCOL);
     const route = protocol === PROTOCOL ? ROUTES.get(rest) : undefined;
     if (!route)
       throw new HttpRefusal(
@@ -214,10 +204,11 @@ export class Server {
       );
     if (method !== (route.limit === undefined ? 'GET' : 'POST'))
       throw new HttpRefusal(405, 'the route takes another method');
-    authorise(grants, name, route.role);
+    const role = authorise(grants, name, route.role);
     if (Number(headers['content-length']) > (route.limit ?? 0)) throw new TooLarge();
     return {
       route,
+      role,
       path: join(this.settings.directory, `${name}.flexfs`),
       query: new URLSearchParams(query),
     };

@@ -73,17 +73,20 @@ export class Tokens {
   }
 }
 
-export function authorise(grants: readonly Grant[], volume: string, needed: Role): void {
+/** Returns the highest role that the grants give for a volume, and throws if that is below `needed`. */
+export function authorise(grants: readonly Grant[], volume: string, needed: Role): Role {
   const own = grants.filter((grant) => (grant.volume ?? volume) === volume);
-  if (own.length === 0)
+  const role = ROLES.findLast((each) => own.some((grant) => grant.role === each));
+  if (!role)
     throw new HttpRefusal(
       403,
       'the token is for another volume; check the name in the URL, or use another token',
     );
-  if (own.every(({ role }) => ROLES.indexOf(role) < ROLES.indexOf(needed))) {
+  if (ROLES.indexOf(role) < ROLES.indexOf(needed)) {
     throw new HttpRefusal(
       403,
-      `this needs a token that may ${needed}, and this one may only ${own[0].role}; put such a token in FLEXFS_TOKEN`,
+      `this needs a token that may ${needed}, and this one may only ${role}; put such a token in FLEXFS_TOKEN`,
     );
   }
+  return role;
 }

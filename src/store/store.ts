@@ -2,7 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 import type { BlockFetcher } from '../blocks/block-store.js';
 import { decodeHead, type SignedHead } from '../format/head.js';
 import type { Losses } from '../format/losses.js';
-import { DamageError, isExpected, unless, unlessDamaged, type Warn } from '../util/errors.js';
+import { DamageError, isExpected, NoSpaceError, unless, unlessDamaged, type Warn } from '../util/errors.js';
 import { isStateFile } from '../util/state-directory.js';
 import { canonicalPath } from '../util/system.js';
 import { Faults } from './faults.js';
@@ -13,9 +13,7 @@ import { Rescuer, type RescueOptions } from './rescuer.js';
 import type { RowSource } from './row-source.js';
 import {
   DATA_TABLES,
-  TABLES,
   bytesIn,
-  dataTableOf,
   type DataRow,
   type DataTable,
   type IdLimits,
@@ -93,7 +91,7 @@ export class Store extends SqliteFile {
   /** The marker of the garbage collection that is running, if there is one. */
   private collection: Marker | undefined;
 
-  private constructor(connection: Connection, options: StoreOptions, ids?: StoreAccess['ids']) {
+  private constructor(connection: Connection, options: StoreOptions, ids?: Partial<StoreAccess['ids']>) {
     super(connection, options);
     const { db, path } = this;
     const faults = (this.faults = new Faults(path, options.onFault ?? this.warn));
@@ -167,16 +165,21 @@ export class Store extends SqliteFile {
 
   /**
    * Makes an empty store in memory that reads all its rows from `source`. `name` stands for its path in
-   * messages.
+   * messages. With `recordIds` it can be written to, and its new records take their ids from that counter.
    */
-  static async inMemory(name: string, source: StoreOptions['source']): Promise<Store> {
-    return Store.open({ db: emptyTables(), path: name }, { source });
+  static async inMemory(name: string, source: StoreOptions['source'], recordIds?: IdCell): Promise<Store> {
+    const connection = { db: emptyTables(), path: name, isWritable: recordIds !== undefined };
+    return Store.open(connection, { source }, { records: recordIds });
   }
 
-  private static async open(connection: Connection, options: StoreOptions): Promise<Store> {
+  private static async open(
+    connection: Connection,
+    options: StoreOptions,
+    ids?: Partial<StoreAccess['ids']>,
+  ): Promise<Store> {
     let store: Store | undefined;
     try {
-      store = new Store(connection, options);
+      store = new Store(connection, options, ids);
       if (store.mode.fetchesOnDemand) store.rowSource = await options.source?.(store);
       else if (options.readsAhead && store.mode.hasFile)
         store.nativeFetcher = Fetcher.start(connection.db.name);
@@ -219,6 +222,10 @@ export class Store extends SqliteFile {
       files: this.writer?.files ?? '',
       ids: { blocks: this.blocks.ids.cell, records: this.records.ids.cell },
     };
+  }
+
+  protected get removals(): string {
+    return `${this.counters.get('sweeps')} ${unlessDamaged(() => decodeHead(this.head.read()).removals)}`;
   }
 
   table(name: Table): BlobTable | BlockTags {
@@ -304,20 +311,16 @@ export class Store extends SqliteFile {
     return this.rescuer?.writeWith((rows) => this.putRows(rows)) ?? 0;
   }
 
-  /** Removes the rows whose ids are at `limits` or above. */
-  dropRowsFrom(limits: IdLimits): void {
-    this.transact(0, () => {
-      for (const table of TABLES)
-        this.db.prepare(`DELETE FROM ${table} WHERE id >= ?`).run(limits[dataTableOf(table)]);
-    });
-  }
-
   /** Runs a garbage collection. While it runs, deduplication asks the marker before reusing anything. */
   async collecting<Result>(
     losses: Losses,
     work: (marker: Marker, sweeper: Sweeper) => Promise<Result>,
   ): Promise<Result> {
-    this.flush();
+    // On a full disk the pending rows stay in memory, until the collection has made room for them.
+    unless(
+      (error) => error instanceof NoSpaceError,
+      () => this.flush(),
+    );
     this.flushIndexes();
     const marker = (this.collection = new Marker(this, losses));
     try {

@@ -38,6 +38,8 @@ interface Records {
   damage: { readonly found?: Damage; readonly cleared?: string };
   schedule: Duties;
   reading: FullRead;
+  /** The store's size at a few recent times, oldest first. */
+  growth: readonly { readonly time: number; readonly bytes: number }[];
   /** When changes were first seen that came after the pushed head with this sequence. */
   unpushed: { readonly after: number; readonly time: number };
 }
@@ -75,7 +77,7 @@ export function noteFullCheck(subject: Checked, isSound: boolean, name: string):
 /** Damage that was found, and that no full check has cleared since. */
 export function knownDamage(subject: Checked): Damage | undefined {
   const { found, cleared = '' } = readHealth(subject, 'damage') ?? {};
-  // The first release recorded a failure only with its last audit.
+  // The state files of flexfs 1.0 have a failure only in the record of the last audit.
   const last = readLastAudit(subject.location, subject.volumeId);
   return (
     found ??

@@ -28,8 +28,12 @@ export class UnableError extends FlexfsError {
 }
 
 export class NoSpaceError extends UnableError {
-  constructor(message = 'the disk that holds the store is full; free some space on it') {
-    super(message);
+  /** `shortage` says what has run out, and `advice` the way out. */
+  constructor(
+    readonly shortage = 'the disk that holds the store is full',
+    advice = 'free some space on it, or remove old versions with flexfs prune and then run flexfs gc',
+  ) {
+    super(`${shortage}; ${advice}`);
   }
 }
 

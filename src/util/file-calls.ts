@@ -11,6 +11,7 @@ interface Addon {
   makeNode(path: Buffer, mode: number, device: number): number;
   setTimes(path: Buffer, ...times: number[]): number;
   syncFilesystem(fd: number): number;
+  diskUnit(path: Buffer): number;
   readPlainFile(folder: number, name: string, into: Uint8Array, numbers: Float64Array): number;
 }
 
@@ -35,7 +36,7 @@ function checked(result: number): number {
 export class FileCalls {
   private readonly scratch = Buffer.allocUnsafeSlow(XATTR_BYTES);
 
-  private readonly numbers = new Float64Array(7);
+  private readonly numbers = new Float64Array(8);
 
   private constructor(private readonly addon: Addon) {}
 
@@ -55,6 +56,11 @@ export class FileCalls {
     checked(this.addon.syncFilesystem(fd));
   }
 
+  /** The size of the blocks in which `statfs` counts. This one call follows a symlink. */
+  diskUnit(path: string): number {
+    return checked(this.addon.diskUnit(terminated(path)));
+  }
+
   /** The first run of data from `offset` on, or undefined if only a hole follows. */
   dataFrom(fd: number, offset: number): { start: number; end: number } | undefined {
     const start = this.addon.seekData(fd, offset, 0);
@@ -71,7 +77,8 @@ export class FileCalls {
     const size = this.addon.readPlainFile(folder, name, into, numbers);
     if (size < 0) return undefined;
     const timeAt = (at: number): Time => ({ seconds: numbers[at], nanoseconds: numbers[at + 1] });
-    return { size, mode: numbers[0], uid: numbers[1], gid: numbers[2], atime: timeAt(3), mtime: timeAt(5) };
+    const [mode, uid, gid] = numbers;
+    return { size, mode, uid, gid, atime: timeAt(3), mtime: timeAt(5), ino: numbers[7] };
   }
 
   xattrsOf(path: string): { name: string; value: string }[] {

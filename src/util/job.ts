@@ -7,6 +7,11 @@ export function percent(done: number, total: number): string {
   return `${Math.floor((100 * done) / Math.max(1, total))}%`;
 }
 
+/** Takes all the steps of a generator at once, and returns its result. */
+export function finish<Result>(steps: Iterator<unknown, Result>): Result {
+  for (let step = steps.next(); ; step = steps.next()) if (step.done) return step.value;
+}
+
 /** Something that a job writes to, and that may need it to pause. */
 export interface Backpressure {
   /** A promise to wait for before writing more, or undefined if writing may go on. */
@@ -55,8 +60,11 @@ export class Job {
   }
 
   /** Takes all the steps of a generator, in turns. */
-  async run(steps: Iterator<unknown>): Promise<void> {
-    while (!steps.next().done) if (this.shouldYield) await this.yield();
+  async run<Result>(steps: Iterator<unknown, Result>): Promise<Result> {
+    for (let step = steps.next(); ; step = steps.next()) {
+      if (step.done) return step.value;
+      if (this.shouldYield) await this.yield();
+    }
   }
 
   cancel(): void {

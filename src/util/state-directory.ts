@@ -35,6 +35,7 @@ export function stateFile(
     | 'damage'
     | 'schedule'
     | 'reading'
+    | 'growth'
     | 'unpushed',
 ): string {
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);

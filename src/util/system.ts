@@ -45,3 +45,9 @@ export function syncPath(path: string): void {
 }
 
 export const OWN_IDS = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+
+/**
+ * Node has no constant for this flag of `open`. Such a descriptor needs no permission on its file, and can be closed without
+ * dropping the process's locks on it.
+ */
+export const O_PATH = 0o10000000;

@@ -280,6 +280,11 @@ export class Volume implements WritableVolume {
     this.nodeStore.forgetRecords();
   }
 
+  /** Runs work that must get through on a full disk, because it removes data or saves the last changes. */
+  whileDeleting<Result>(work: () => Result | Promise<Result>): Promise<Result> {
+    return this.store.space.whileDeleting(work);
+  }
+
   sync(): Promise<void> {
     return this.store.sync();
   }

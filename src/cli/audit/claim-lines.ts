@@ -62,7 +62,7 @@ function gaps(
 ): string[] {
   if (!byFile && !byVersion) {
     return [
-      'Not checked: single versions and files, the folders that lead to files, and tags. This proof has format 1; upgrade the flexfs that made the challenge or the proof',
+      'Not checked: single versions and files, the folders that lead to files, and tags. This proof has format 1; a new challenge covers them',
     ];
   }
   return [

@@ -1,11 +1,11 @@
 /** `flexfs audit` for a URL. The audit is retried if the owner prunes the volume while it runs. */
 import type { TagKey } from '../../audit/tags.js';
 import type { Hash } from '../../encoding/bytes.js';
-import { hasDiscardedMuch, type Head, isEncrypted } from '../../format/head.js';
+import { isEncrypted } from '../../format/head.js';
 import { nothingToTrust } from '../../operations/client/read.js';
 import { withRemote, withView } from '../../operations/client/remotes.js';
 import { checkGrowth, serverProver, walkingProver } from '../../remote/audit.js';
-import { anchorRemote, fetchHead, findHead, judgeHead } from '../../remote/remote-head.js';
+import { anchorRemote, fetchHead, hasDroppedSince, judgeHead } from '../../remote/remote-head.js';
 import type { Access, Remote } from '../../remote/remote.js';
 import { openView, type RemoteView } from '../../remote/view.js';
 import { knownSecret } from '../../trust/keys.js';
@@ -17,6 +17,7 @@ import { isVersionNumber } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
 import { Volume } from '../../volume/volume.js';
 import { unlockWith } from '../input/secrets.js';
+import { notify } from '../output/print.js';
 import { terminal } from '../terminal.js';
 import { type AuditOptions, keyNeedOf, scopeOf } from './options.js';
 import type { Subject } from './report.js';
@@ -29,16 +30,11 @@ export interface RemoteAudit {
   conclude(run: AuditRun, scope: Scope, subject: Subject): Promise<void>;
 }
 
-async function hasPrunedSince(remote: Remote, head: Head): Promise<boolean> {
-  const now = (await findHead(remote))?.head;
-  return now?.removals !== head.removals || hasDiscardedMuch(now, head);
-}
-
 /**
- * Runs one audit. Resolves to false if it failed while the owner was pruning, since such a failure proves
- * nothing.
+ * Runs one audit. If it fails while the owner is pruning, that proves nothing, and it resolves to the sequence of the head
+ * that it has audited. The next attempt must meet a head after that one, so a remote cannot get more tries than prunes.
  */
-async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
+async function attempt(remote: Remote, audit: RemoteAudit, after: number): Promise<number | undefined> {
   const { options, path, root } = audit;
   const words = [options.at ?? [], options.versions?.split('..') ?? []].flat();
   const namesVersions = !words.every(isVersionNumber);
@@ -48,9 +44,11 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
   let view: RemoteView | undefined = remote.prove && !namesVersions ? undefined : await look();
   const theirs = view?.theirs ?? (await fetchHead(remote));
   const { head, summary } = theirs;
-  const hasPruned = () => hasPrunedSince(remote, head);
+  const hasPruned = async () => !root && head.sequence > after && (await hasDroppedSince(remote, head));
   try {
-    const { anchor } = root ? {} : judgeHead(remote.url, theirs);
+    if (head.sequence <= after) throw new DamageError(`${remote.url} has gone back to an older head`);
+    const { anchor, notice } = root ? {} : judgeHead(remote.url, theirs);
+    if (notice) notify(notice);
     if (!root && !anchor) throw nothingToTrust(remote.url);
     // A server cannot look up a path in an encrypted volume, so that proof is built here.
     const isHidden = path !== '' && isEncrypted(head);
@@ -68,7 +66,7 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
       secretKey ? tagKeyOf({ secretKey, volumeId: summary.volumeId }) : undefined,
     );
     const ok = run.outcomes.every((outcome) => outcome.ok);
-    if (!ok && !root && (await hasPruned())) return false;
+    if (!ok && (await hasPruned())) return head.sequence;
     if (ok && anchor) await anchorRemote(remote.url, summary);
     const traffic = { ...remote.traffic };
     // A view lets the report name the damaged files, but the report can do without.
@@ -80,9 +78,9 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
       volume: view?.volume,
       traffic,
     });
-    return true;
+    return undefined;
   } catch (error) {
-    if (error instanceof DamageError && !root && (await hasPruned())) return false;
+    if (error instanceof DamageError && (await hasPruned())) return head.sequence;
     throw error;
   } finally {
     await view?.volume.close();
@@ -91,7 +89,9 @@ async function attempt(remote: Remote, audit: RemoteAudit): Promise<boolean> {
 
 export function auditRemote(access: Access, audit: RemoteAudit): Promise<void> {
   return withRemote(terminal, access, async (remote) => {
-    for (let attempts = 0; attempts < 5; attempts++) if (await attempt(remote, audit)) return;
+    let after: number | undefined = -1;
+    for (let attempts = 0; attempts < 5; attempts++)
+      if ((after = await attempt(remote, audit, after)) === undefined) return;
     throw new UnableError(`${remote.url} is being pruned all the time; audit it when that is over`);
   });
 }
@@ -103,6 +103,6 @@ export function readRemote(
 ): Promise<readonly Finding[]> {
   return withView(terminal, access, {}, async ({ volume, remote }) => {
     const findings = await step(volume);
-    return findings.length > 0 && (await hasPrunedSince(remote, volume.head)) ? [] : findings;
+    return findings.length > 0 && (await hasDroppedSince(remote, volume.head)) ? [] : findings;
   });
 }

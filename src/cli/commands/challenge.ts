@@ -1,6 +1,5 @@
 import { posix } from 'node:path';
 import { MAX_SAMPLES, encodeChallenge } from '../../audit/challenge.js';
-import { inFormat1 } from '../../audit/walk-1.js';
 import { toHex } from '../../encoding/bytes.js';
 import { encodeName, printable } from '../../encoding/text.js';
 import { readTrusted } from '../../operations/client/read.js';
@@ -25,15 +24,7 @@ export const command = defineCommand({
   usage: 'challenge [target]',
   summary: "Write a random audit challenge, for a store's holder to answer with flexfs prove",
   examples: [['challenge --root ROOT -o today.challenge', 'Write a challenge from a root hash alone']],
-  options: (cli) =>
-    withAuditOptions(cli)
-      .options(OUTPUT_OPTIONS)
-      .option('format', {
-        type: 'string',
-        choices: ['1', '2'],
-        describe:
-          "The challenge's format; use 1 if the prover runs flexfs 1.0, which samples by bytes only [default: 2]",
-      }),
+  options: (cli) => withAuditOptions(cli).options(OUTPUT_OPTIONS),
   async run(options) {
     const root = options.root === undefined ? undefined : parseRoot(options.root);
     let scope: Scope & { tagKey?: number };
@@ -52,8 +43,7 @@ export const command = defineCommand({
         },
       );
     }
-    const wanted = { ...scope, seed: freshSeed() };
-    const challenge = options.format === '1' ? inFormat1(wanted) : wanted;
+    const challenge = { ...scope, seed: freshSeed() };
     if (Math.max(challenge.treeSamples, challenge.historySamples) > MAX_SAMPLES) {
       throw new UsageError(`a challenge has at most ${MAX_SAMPLES} samples of each kind; make several`);
     }

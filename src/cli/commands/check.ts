@@ -49,8 +49,16 @@ function checkFile(options: { json: boolean }, proof: Uint8Array, root: Hash, fi
     });
     report(
       options,
-      { ok: true, root: toHex(root), version, path: decodeName(path), time: new Date(time).toISOString() },
-      `${paint('green', 'Proved')}: in version ${version}, dated ${showTime(time)}, ${showName(path)} had exactly the content of ${printable(file)}`,
+      {
+        ok: true,
+        root: toHex(root),
+        version,
+        path: decodeName(path),
+        time: new Date(time).toISOString(),
+        timeSource: 'owner',
+      },
+      `${paint('green', 'Proved')}: in version ${version}, ${showName(path)} had exactly the content of ${printable(file)}`,
+      `Not proved: its date. ${showTime(time)} is the owner's claim, from the owner's own clock`,
     );
   } catch (error) {
     if (!(error instanceof DamageError)) throw error;

@@ -83,6 +83,7 @@ export const command = defineCommand({
         path: decodeName(path),
         to: decodeName(destination),
         ...source.done,
+        omitted: source.omissions.notices,
       };
       report(
         options,

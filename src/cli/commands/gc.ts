@@ -1,8 +1,8 @@
 import { changeVolume } from '../../operations/client/change.js';
 import { TARGET, defineCommand } from '../command.js';
 import { targetOf } from '../input/target.js';
-import { notify, report } from '../output/print.js';
-import { NOT_ERASED, showCollected } from '../removal.js';
+import { report } from '../output/print.js';
+import { reportUnerased, showCollected } from '../removal.js';
 import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
@@ -16,6 +16,6 @@ export const command = defineCommand({
       ? (await import('../../operations/client/remotes.js')).collectAt(terminal, target.url)
       : changeVolume(terminal, target, { name: 'gc' }));
     report(options, result, showCollected(result));
-    if (result.erased === false) notify(NOT_ERASED);
+    reportUnerased(result);
   },
 });

@@ -32,7 +32,7 @@ export const command = defineCommand({
     const target = options.to === undefined ? findTarget(C) : findPath(options.to, C);
     const to = options.to === undefined && name ? joinPath(target.path, encodeName(name)) : target.path;
     checkNewNames('--to', to);
-    const { notices, ...result } = await changeVolume(terminal, target, {
+    const { notices, isSteady, ...result } = await changeVolume(terminal, target, {
       name: 'import',
       from,
       to,
@@ -42,9 +42,11 @@ export const command = defineCommand({
     const shown = showName(relativePath(to, workingFolder(target, C)));
     report(
       options,
-      { ...result, changed: version !== previous, to: decodeName(to) },
+      { ...result, changed: version !== previous, to: decodeName(to), omitted: notices },
       `Imported ${showCount(files, 'file or folder', 'files and folders')} (${showSize(bytes)}) to ${shown}${version === previous ? '; that made no version, since all was there already or is ignored' : `, as version ${version}`}`,
     );
     notices.forEach(notify);
+    // The copy of a file that kept changing may be a mix of several of its states.
+    if (!isSteady) process.exitCode = 3;
   },
 });

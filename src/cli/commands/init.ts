@@ -5,7 +5,7 @@ import { checkFreePath } from '../../operations/store-files.js';
 import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { checkBlockSize, createVolume } from '../../volume/opening/create.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
-import { accessTo, givenPassphrase, newPassphrase } from '../input/secrets.js';
+import { accessTo, givenPassphrase, newPassphrase, unusedPassphrase } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { terminal } from '../terminal.js';
@@ -33,6 +33,7 @@ export const command = defineCommand({
     checkBlockSize(blockSize);
     if (!isUrl(store)) checkFreePath(store);
     const given = await givenPassphrase();
+    if (given && !encrypt) throw unusedPassphrase();
     const passphrase = encrypt
       ? await newPassphrase(given, 'set FLEXFS_PASSPHRASE, or use --passphrase-file')
       : undefined;
@@ -47,8 +48,6 @@ export const command = defineCommand({
     } else {
       (await createVolume(store, blockSize, passphrase)).forEach(notify);
     }
-    if (given && !encrypt)
-      notify('a passphrase was given, but without --encrypt the volume is not encrypted');
     report(
       options,
       { store, blockSize, encrypted: encrypt },

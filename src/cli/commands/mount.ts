@@ -10,10 +10,10 @@ import { NAME_MAX } from '../../format/names.js';
 import { VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
 import { peekAtHead } from '../../operations/store-files.js';
-import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { keepKey } from '../../remote/key-advice.js';
 import { readLinks } from '../../remote/link.js';
 import type { Access } from '../../remote/remote.js';
+import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { readAnchor } from '../../trust/anchor.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
@@ -21,7 +21,7 @@ import { volumeKindOf } from '../../volume/kind.js';
 import { createVolume, FIRST_BRANCH } from '../../volume/opening/create.js';
 import { anchorsAt } from '../../volume/opening/open.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
-import { accessTo, givenPassphrase, unlockWith } from '../input/secrets.js';
+import { accessTo, givenPassphrase, unlockWith, unusedPassphrase } from '../input/secrets.js';
 import { checkReplicaPlace, remoteUrl, textPath } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 import { terminal } from '../terminal.js';
@@ -69,11 +69,14 @@ function refuseAbsent(
   { store, storeAsGiven }: DaemonSettings,
   options: { noRecreate?: boolean; fromFstab?: boolean },
 ): void {
-  if (existsSync(store) || !(options.noRecreate || options.fromFstab)) return;
-  if (anchorsAt(storeAsGiven).length > 0) throw absentStore(store, 'although there was one before');
-  // A disk that is not mounted leaves an empty mount point, or no folder at all.
-  if (options.fromFstab && isEmptyOrMissing(dirname(store)))
-    throw absentStore(store, 'and its folder is empty or missing');
+  if (existsSync(store)) return;
+  const wasThere = anchorsAt(storeAsGiven).length > 0;
+  // A disk that is not mounted leaves an empty mount point, or no folder at all. Saves to a new store there would be hidden
+  // when the disk is back.
+  const mayBeAbsent = isEmptyOrMissing(dirname(store));
+  if (wasThere && (mayBeAbsent || options.noRecreate || options.fromFstab))
+    throw absentStore(store, 'although there was one before');
+  if (options.fromFstab && mayBeAbsent) throw absentStore(store, 'and its folder is empty or missing');
 }
 
 async function createIfMissing({ store, branch = FIRST_BRANCH }: DaemonSettings): Promise<boolean> {
@@ -198,12 +201,18 @@ export const command = defineCommand({
     const adoption = options.adopt && !isEmptyOrMissing(directory) ? await import('../adopt.js') : undefined;
     adoption?.checkAdoptable(directory);
     if (notice) notify(notice);
+    const isNew = !readOnly && !(url ? readAnchor(url) : existsSync(settings.store));
+    const refusal = isNew && (await givenPassphrase()) ? unusedPassphrase() : undefined;
     let created: boolean;
     if (remotes) {
-      const ready = await remotes.prepareRemote(terminal, settings.access as Access, directory, readOnly);
+      const ready = await remotes.prepareRemote(terminal, settings.access as Access, directory, {
+        readOnly,
+        refusal,
+      });
       settings = { ...settings, store: ready.store, storeAsGiven: ready.store, readOnly: ready.readOnly };
       created = ready.created;
     } else {
+      if (refusal) throw refusal;
       created = await createIfMissing(settings);
     }
     settings = await adjust(settings);

@@ -7,7 +7,6 @@ import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'prepare-audits [target]',
-  aliases: ['make-tags'],
   summary: 'Compute block tags (keyed checksums) for new blocks, to make audit proofs much smaller',
   examples: [
     ['prepare-audits ~/work', 'Let later proofs carry one combined block instead of every sampled one'],
@@ -16,7 +15,7 @@ export const command = defineCommand({
     cli.positional('target', TARGET).option('afresh', flag('Compute the block tag of every block again')),
   async run(options) {
     const done = await changeVolume(terminal, targetOf(options), {
-      name: 'makeTags',
+      name: 'prepareAudits',
       afresh: options.afresh ?? false,
     });
     report(options, done, `Tagged ${showCount(done.blocks, 'block')}, ${showSize(done.bytes)}`);

@@ -9,11 +9,13 @@ import { holdingsOf } from '../../volume/checks/auditing.js';
 import { LATEST } from '../../volume/history/select.js';
 import { OUTPUT_OPTIONS, readChallenge, writeOutput } from '../audit/files.js';
 import { parseRoot, refuseHiddenPath } from '../audit/options.js';
-import { VERSION_HELP, defineCommand, text, word } from '../command.js';
+import { VERSION_HELP, defineCommand, flag, text, word } from '../command.js';
+import { confirm } from '../input/confirm.js';
 import { findPath, findTarget } from '../input/target.js';
 import { parseVersion } from '../input/versions.js';
-import { report } from '../output/print.js';
+import { notify, report } from '../output/print.js';
 import { showSize } from '../output/units.js';
+import { canAsk } from '../removal.js';
 import { terminal } from '../terminal.js';
 
 /** Answers a challenge. The prover needs no anchor, since it is the verifier that decides what to trust. */
@@ -25,7 +27,8 @@ function answer(challengePath: string, chosen: string | undefined) {
     findTarget(chosen),
     ({ volume }) => {
       if (challenge.path) refuseHiddenPath(volume);
-      return { root, proof: prove(holdingsOf(volume, root), challenge) };
+      const proof = prove(holdingsOf(volume, root), challenge);
+      return { root, proof: volume.encryption.isSecret ? { ...proof, otherContent: 0 } : proof };
     },
     { judged: false, key: 'optional' },
   );
@@ -57,6 +60,17 @@ function proveContent(file: string, options: { C?: string; at?: string; root?: s
   );
 }
 
+/** Throws unless the user agrees that the proof's readers get this content. */
+async function agreeToReveal(bytes: number, file: string | undefined): Promise<void> {
+  const what =
+    file === undefined
+      ? `${showSize(bytes)} of the content of your files, with their names, since the volume is not encrypted`
+      : `${showSize(bytes)} of content that is not in this version of ${file}, such as what it held before`;
+  if (!canAsk()) throw new UsageError(`the proof would show ${what}; --reveal writes it all the same`);
+  notify(`the proof will show ${what}`);
+  await confirm('Whoever gets it can read that. Go on?');
+}
+
 export const command = defineCommand({
   usage: 'prove [challenge]',
   summary: 'Answer an audit challenge, or prove what a file held in a version',
@@ -70,6 +84,7 @@ export const command = defineCommand({
       .option('file', text('Prove the content of this file'))
       .option('at', text(`With --file: the version to prove. ${VERSION_HELP} [default: latest]`))
       .option('root', text('With --file: make the proof for this earlier root hash'))
+      .option('reveal', flag("Write the proof even if it shows content other than the named file's"))
       .options(OUTPUT_OPTIONS)
       .conflicts('challenge', ['file', 'at', 'root']),
   async run(options) {
@@ -79,11 +94,17 @@ export const command = defineCommand({
     const { root, proof } = await (file === undefined
       ? answer(challenge as string, options.C)
       : proveContent(file, options));
-    writeOutput(options, proof);
+    const { bytes, otherContent } = proof;
+    if (otherContent > 0 && !options.reveal) await agreeToReveal(otherContent, file);
+    writeOutput(options, bytes);
     const lines = [
-      printable(`Wrote a proof of ${showSize(proof.length)} to ${output}`),
+      printable(`Wrote a proof of ${showSize(bytes.length)} to ${output}`),
       `Root  ${toHex(root)}`,
     ];
-    report(options, { output, root: toHex(root), proofBytes: proof.length }, ...lines);
+    report(
+      options,
+      { output, root: toHex(root), proofBytes: bytes.length, revealedBytes: otherContent },
+      ...lines,
+    );
   },
 });

@@ -47,25 +47,30 @@ export const command = defineCommand({
       throw new UsageError('say what to remove: versions, --branch, or a rule such as --keep-last 100');
     }
     const target = findTarget(options.C);
-    const { doomed, spared, total, freedBytes, doubts } = await readVolume(terminal, target, (reading) => {
-      const { volume, daemon } = reading;
-      const job = new Job();
-      const ranges = which.map((word) => parseVersionRange(volume, word));
-      const plan = async () => {
-        const chosen = await planPrune(
-          volume,
-          job,
-          { ranges, branches, rules, trustClock },
-          daemon?.openVersions ?? [],
-        );
-        const first = chosen.doomed.length > 0 ? chosen.doomed.reduce((a, b) => Math.min(a, b)) : undefined;
-        if (!options.force && !dryRun)
-          await refuseIfAppendOnly(terminal, reading, { url: target.url, first, doing: 'this prune' });
-        const freed = dryRun ? await bytesFreedBy(volume, job, chosen.doomed) : undefined;
-        return { ...chosen, total: volume.versions.count, freedBytes: freed };
-      };
-      return withProgress(() => job.progress, plan);
-    });
+    const { doomed, spared, total, freedBytes, doubts } = await readVolume(
+      terminal,
+      target,
+      (reading) => {
+        const { volume, daemon } = reading;
+        const job = new Job();
+        const ranges = which.map((word) => parseVersionRange(volume, word));
+        const plan = async () => {
+          const chosen = await planPrune(
+            volume,
+            job,
+            { ranges, branches, rules, trustClock },
+            daemon?.openVersions ?? [],
+          );
+          const first = chosen.doomed.length > 0 ? chosen.doomed.reduce((a, b) => Math.min(a, b)) : undefined;
+          if (!options.force && !dryRun)
+            await refuseIfAppendOnly(terminal, reading, { url: target.url, first, doing: 'this prune' });
+          const freed = dryRun ? await bytesFreedBy(volume, job, chosen.doomed) : undefined;
+          return { ...chosen, total: volume.versions.count, freedBytes: freed };
+        };
+        return withProgress(() => job.progress, plan);
+      },
+      { deletes: true },
+    );
     const doubt = showDoubts(doubts);
     if (doubt) notify(`${doubt}; --trust-clock overrides that`);
     if (rules?.doubtedSize !== undefined) notify(`warning: ${showIdleSize(rules)}`);

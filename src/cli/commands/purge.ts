@@ -8,7 +8,7 @@ import { keptCopiesOf } from '../../operations/store-files.js';
 import { readLinks } from '../../remote/link.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { planPurge, type PurgePlan } from '../../volume/purge/plan.js';
-import { isWithin, type Path } from '../../volume/tree.js';
+import { ignoredTreeOf, isWithin, type Path } from '../../volume/tree.js';
 import { defineCommand, DRY_RUN, flag } from '../command.js';
 import { confirm } from '../input/confirm.js';
 import { findPathsInOneVolume, findTarget, type Target, workingFolder } from '../input/target.js';
@@ -16,7 +16,7 @@ import { pathIn } from '../input/words.js';
 import { relativePath } from '../output/changes.js';
 import { notify, paint, report } from '../output/print.js';
 import { showCount, showRanges, showSize } from '../output/units.js';
-import { canAsk, FORCE, NOT_ERASED, showCollected } from '../removal.js';
+import { canAsk, FORCE, reportUnerased, showCollected } from '../removal.js';
 import { searching } from '../search.js';
 import { terminal } from '../terminal.js';
 
@@ -81,7 +81,9 @@ async function prepare(
   const plan = searching(({ onProgress }) =>
     planPurge(volume, { paths, ignored: options.ignored ?? false }, { onProgress }),
   );
-  const isPlanned = (path: Path) => plan.paths.some((each) => isWithin(path, each.path));
+  const isPlanned = (path: Path) =>
+    plan.paths.some((each) => isWithin(path, each.path)) ||
+    (plan.paths.length > 0 && ignoredTreeOf(volume)?.resolve(path));
   const missing = paths.find((path) => !isPlanned(path));
   if (missing !== undefined)
     throw new UnableError(`no version holds ${decodeName(missing)}; flexfs find lists the paths`);
@@ -115,8 +117,11 @@ export const command = defineCommand({
       throw new UsageError('say what to remove: paths, or --ignored');
     const targets = findPathsInOneVolume(paths, options.C);
     const target = targets.at(0) ?? findTarget(options.C);
-    const { plan, newest, remotes, others } = await readVolume(terminal, target, (reading) =>
-      prepare(reading, targets, { ...options, url: target.url }),
+    const { plan, newest, remotes, others } = await readVolume(
+      terminal,
+      target,
+      (reading) => prepare(reading, targets, { ...options, url: target.url }),
+      { deletes: true },
     );
     const lines = planLines(plan, workingFolder(target, options.C), newest);
     const what = `from ${showCount(plan.versions, 'version')}, with about ${showSize(plan.bytes)} of content:`;
@@ -135,11 +140,7 @@ export const command = defineCommand({
     }
     const result = await changeVolume(terminal, target, { name: 'purge', ...plan.request });
     report(options, { ...json, ...result }, asks ? [] : [`Removed ${what}`, ...lines], showCollected(result));
-    if (result.erased === false) notify(NOT_ERASED);
-    if (result.openFiles > 0)
-      notify(
-        `${showCount(result.openFiles, 'purged file is', 'purged files are')} still open, and so still in the store; after closing, run flexfs gc`,
-      );
+    reportUnerased(result);
     for (const url of target.url ? [] : remotes) notify(`${url} keeps these paths until the next push`);
     for (const path of others) notify(`${path} is an earlier copy of the store, and may still hold them`);
   },

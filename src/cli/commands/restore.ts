@@ -4,13 +4,12 @@ import { changeVolume } from '../../operations/client/change.js';
 import { preview } from '../../operations/client/preview.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, unless, UsageError } from '../../util/errors.js';
-import { refuseIgnored, restore, type RestoreRequest } from '../../volume/editing/restore.js';
+import { refuseIgnored, restore, withCompanions, type RestoreRequest } from '../../volume/editing/restore.js';
 import { sameBytes } from '../../volume/history/byte-ranges.js';
 import { type State, stateToRestore } from '../../volume/history/earlier.js';
 import { baseName, joinPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, DRY_RUN, flag, text, VERSION_HELP } from '../command.js';
-import { journalWarning } from '../databases.js';
 import {
   checkNewNames,
   findPath,
@@ -31,7 +30,7 @@ interface Options {
   readonly from?: string;
   readonly to?: string;
   readonly force?: boolean;
-  readonly touch?: boolean;
+  readonly keepTimes?: boolean;
 }
 
 function destinationOf(given: string, source: Target, chosen: string | undefined): Path {
@@ -106,7 +105,13 @@ function requestsFor(
     const to =
       old && destination !== undefined ? placeFor(volume, { path, old }, destination, options) : path;
     refuseIgnored(volume, to);
-    return { from, path: state.path, to, touch: options.touch, skipsSwapFiles: options.from === undefined };
+    return {
+      from,
+      path: state.path,
+      to,
+      keepsTimes: options.keepTimes,
+      skipsSwapFiles: options.from === undefined,
+    };
   });
 }
 
@@ -124,16 +129,8 @@ function noticesFor(
     ];
     if (options.from === undefined && old && present && !isDirectory(old) && sameBytes(files, old, present))
       return `the last change of ${decodeName(relativePath(request.to, here))} was to its mode, owner or attributes; --from 'latest~2' goes further back`;
-    return journalWarning(volume, request, requests, { here, C: options.C }) ?? [];
+    return [];
   });
-}
-
-/**
- * A daemon of the first release takes only one plain request, in the operation's own fields. Returns those
- * fields.
- */
-function forOlderDaemon([request, ...more]: readonly RestoreRequest[]) {
-  return more.length === 0 && !request.touch ? request : {};
 }
 
 export const command = defineCommand({
@@ -155,7 +152,9 @@ export const command = defineCommand({
       .option('from', { ...text(`${VERSION_HELP} [default: before its last change]`), alias: 'at' })
       .option('to', text('Restore under this name, or into this folder'))
       .option('force', flag('With --to: replace the destination if it exists'))
-      .option('touch', flag('Set the modification time of changed files to now, so that make notices'))
+      .option('keep-times', flag('Give files the modification times that they had then'))
+      .option('touch', flag('Give changed files the present time, so that make notices. This is the default'))
+      .conflicts('touch', 'keep-times')
       .option('dry-run', DRY_RUN),
   async run(options) {
     const { dryRun = false } = options;
@@ -165,13 +164,14 @@ export const command = defineCommand({
     const here = workingFolder(target, options.C);
     const { requests, notices, tip, changes } = await readVolume(terminal, target, async ({ volume }) => {
       volume.kind.refuseEdits();
-      const requests = requestsFor(volume, targets, destination, options);
+      const named = requestsFor(volume, targets, destination, options);
+      const requests = withCompanions(volume, named);
       const changes = dryRun
         ? await preview(terminal, volume, (draft, job) => restore(draft, job, requests))
         : undefined;
       return {
         requests,
-        notices: noticesFor(volume, requests, here, options),
+        notices: noticesFor(volume, named, here, options),
         tip: volume.tip.number,
         changes,
       };
@@ -179,7 +179,6 @@ export const command = defineCommand({
     const { previous, version } = dryRun
       ? { previous: tip, version: tip }
       : await changeVolume(terminal, target, {
-          ...forOlderDaemon(requests),
           name: 'restore',
           requests,
           pid: process.pid,

@@ -25,7 +25,9 @@ export const command = defineCommand({
       .option('sizes', flag('Work out what deduplication and compression save, even on a large volume'))
       .option(
         'check',
-        flag('Exit with 1 if damage is known, and with 3 if a push or a scheduled audit is overdue'),
+        flag(
+          'Exit with 1 if damage is known, and with 3 if a push or a scheduled audit is overdue or room is short',
+        ),
       )
       .option('prometheus', flag("Print the alarms and sizes in Prometheus's text format"))
       .option('push-within', text("A push is overdue after this time [default: the mount's, or else 1d]")),

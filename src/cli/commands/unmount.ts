@@ -5,6 +5,7 @@ import { clearIfDead } from '../../mounts/dead-mount.js';
 import { unmountDirectory } from '../../mounts/fusermount.js';
 import { mountOfStore, mountOn, type MountEntry } from '../../mounts/mount-table.js';
 import { stopDaemon } from '../../operations/client/protocol.js';
+import { OtherReleaseError } from '../../operations/client/socket.js';
 import { gatherSaves, noticeOfWal } from '../../operations/store-files.js';
 import { UnableError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
@@ -42,17 +43,22 @@ export const command = defineCommand({
     const { directory, source: store } = mount;
     process.chdir('/');
     const wasDead = await clearIfDead(mount);
-    const stopped = wasDead ? undefined : await stopDaemon(store, options.force ?? false);
+    const { force = false } = options;
+    const unlessOtherRelease = (error: unknown) => {
+      if (!(error instanceof OtherReleaseError)) throw error;
+    };
+    const stopped = wasDead ? undefined : await stopDaemon(store, force).catch(unlessOtherRelease);
     if (stopped) {
       for (const notice of stopped.notices) notify(notice);
       while (isRunning(stopped.pid)) await sleep(2);
+      if (stopped.hasUnpushed && !force) process.exitCode = 3;
     } else if (wasDead || (await clearIfDead(mount))) {
       notify(
         `the daemon had died; ${(await gatherSaves(store)) ?? 'every file that was closed is in the store'}`,
       );
     } else {
-      // The daemon's socket is out of reach, but it saves and ends by itself once the mount has gone.
-      await unmountDirectory(directory, false);
+      // The daemon is out of reach, or of another release. It saves and ends by itself once the mount has gone.
+      await unmountDirectory(directory, force);
       for (let waited = 0; waited < 60_000 && existsSync(`${store}-lock`); waited += 10) await sleep(10);
       const notice = noticeOfWal(store);
       if (notice) notify(notice);

@@ -8,10 +8,10 @@ import { isatty } from 'node:tty';
 import { parseDuration } from '../../encoding/quantities.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { KeyNeed } from '../../operations/client/frontend.js';
-import { checkToken } from '../../remote/urls.js';
 import { PROXY_VARIABLE } from '../../remote/network/proxy.js';
 import type { Access } from '../../remote/remote.js';
 import { awsVariables } from '../../remote/s3/profile.js';
+import { checkToken } from '../../remote/urls.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import type { Unlock } from '../../volume/opening/open.js';
 import { notify } from '../output/print.js';
@@ -136,4 +136,11 @@ export async function accessTo(url: string, known?: Access, { asks = true } = {}
     authority: caFile === undefined ? usual.authority : await once('authority', () => readText(caFile)),
     authorityFile: caFile === undefined ? usual.authorityFile : toReread(caFile),
   };
+}
+
+/** Whoever gives a passphrase for a new volume expects it to be encrypted, which cannot be made up for later. */
+export function unusedPassphrase(): UsageError {
+  return new UsageError(
+    'a passphrase was given, but the new volume would not be encrypted; create it with flexfs init --encrypt, or give no passphrase',
+  );
 }

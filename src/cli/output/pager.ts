@@ -2,6 +2,7 @@ import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { setImmediate } from 'node:timers/promises';
 import { isatty } from 'node:tty';
+import { noteStalledOutput } from '../../util/waiting.js';
 import { write } from './print.js';
 
 /** Up to this much output is buffered for the pager, so that the store can be closed while the user reads. */
@@ -43,8 +44,11 @@ export async function withPager(isWanted: boolean, work: (show: Show) => Promise
       for (const part of parts) {
         if (input.destroyed || pager.exitCode !== null) break;
         input.write(part);
-        if (input.writableLength > AHEAD_BYTES)
+        if (input.writableLength > AHEAD_BYTES) {
+          const stalled = setInterval(noteStalledOutput, 500, performance.now());
           await Promise.race([once(input, 'drain').catch(() => {}), ended]);
+          clearInterval(stalled);
+        }
         if (performance.now() < turnEnd) continue;
         await setImmediate();
         turnEnd = performance.now() + TURN_MS;

@@ -3,6 +3,7 @@ import { isatty } from 'node:tty';
 import { styleText } from 'node:util';
 import { printable } from '../../encoding/text.js';
 import { codeOf, flatten } from '../../util/errors.js';
+import { noteStalledOutput, pause } from '../../util/waiting.js';
 
 /** The reader of standard output has closed the pipe, as `head` does. This does not count as a failure. */
 class OutputClosed extends Error {}
@@ -12,13 +13,15 @@ class OutputClosed extends Error {}
  */
 export function write(data: string | Uint8Array): void {
   const bytes = typeof data === 'string' ? Buffer.from(data) : data;
-  for (let done = 0; done < bytes.length;) {
+  for (let done = 0, since: number | undefined; done < bytes.length;) {
     try {
       done += writeSync(1, bytes, done);
+      since = undefined;
     } catch (error) {
       if (codeOf(error) === 'EPIPE' || codeOf(error) === 'ECONNRESET') throw new OutputClosed();
       if (codeOf(error) !== 'EAGAIN') throw error;
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
+      noteStalledOutput((since ??= performance.now()));
+      pause(performance.now() - since < 100 ? 1 : 20);
     }
   }
 }

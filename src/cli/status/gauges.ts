@@ -17,6 +17,7 @@ export function gaugesOf(status: Status): Gauge[] {
     damageGauge(rings('damage')),
     ['push_overdue', 'Whether changes have waited too long for the remote.', rings('push')],
     ['audit_overdue', 'Whether a scheduled audit is overdue.', rings('audit')],
+    ['space_low', "Whether the store's disk is going to be full.", rings('space')],
     ['mounted', 'Whether the volume is mounted.', status.directory !== null],
     ['versions', 'The number of versions.', status.versions],
     ['logical_bytes', 'The size of the files in the newest version.', status.logicalBytes],

@@ -3,6 +3,7 @@ import type { Binary } from '../../encoding/bytes.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
 import type { Path } from '../../volume/tree.js';
+import type { OldAccess } from '../old-access.js';
 import { Calendar, DatesFolder, DayFolder } from './dates.js';
 import { ContentsFolder, FilesFolder } from './files.js';
 import type { GeneratedFolder } from './generated.js';
@@ -24,7 +25,10 @@ export class Browser {
   private state:
     { key: string; calendar: Calendar; folders: BoundedCache<string, GeneratedFolder> } | undefined;
 
-  constructor(private readonly volume: ReadableVolume) {}
+  constructor(
+    private readonly volume: ReadableVolume,
+    private readonly access: OldAccess,
+  ) {}
 
   /** The folder must not be kept, since a prune, a purge or a switch outdates it. */
   folderAt(path: Path, route: Route): GeneratedFolder {
@@ -36,7 +40,7 @@ export class Browser {
     const name = [path, ...route].join('\0');
     let folder = folders.get(name);
     if (!folder) {
-      const [subject, [top, below]] = [{ volume, path }, route];
+      const [subject, [top, below]] = [{ volume, access: this.access, path }, route];
       if (top === '@samba') folder = new SambaFolder(subject);
       else if (top === '@dates')
         folder = below ? new DayFolder(subject, calendar, below) : new DatesFolder(subject, calendar);

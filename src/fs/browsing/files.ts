@@ -12,7 +12,7 @@ import { rowOf } from '../../volume/search/change-index.js';
 import { formerNamesIn } from '../../volume/search/former-names.js';
 import { joinPath } from '../../volume/tree.js';
 import { isRefusal } from '../errno.js';
-import { Permission, folderFor, mayAccess } from '../old-access.js';
+import { Permission } from '../old-access.js';
 import type { Caller } from '../types.js';
 import {
   FIRST_POSITION,
@@ -30,17 +30,19 @@ const FIRST_FORMER_POSITION = 2 ** 52;
 /** A listing of a file's contents is scanned this far ahead, which is more than one reply holds. */
 const ENTRIES_AHEAD = 2048;
 
-/** The file that a version has under a name, if the caller had this permission on the subject then. */
+/** The file that a version has under a name, if the caller had this permission on the subject then, and has it now. */
 function fileIn(
-  { volume, path }: Subject,
+  { volume, access, path }: Subject,
   version: Version | undefined,
   name: Binary,
   caller: Caller,
   wanted: Permission,
 ): Inode | undefined {
-  const tree = version && volume.versions.treeOf(version);
-  const folder = tree && unless(isRefusal, () => folderFor(tree, path, caller));
-  const inode = folder && mayAccess(folder, caller, wanted) ? tree.child(folder, name) : undefined;
+  const folder = version && unless(isRefusal, () => access.folderFor(version, path, caller));
+  const inode =
+    folder && access.allows(version, folder, caller, wanted)
+      ? volume.versions.treeOf(version).child(folder, name)
+      : undefined;
   return inode && isFile(inode) ? inode : undefined;
 }
 
@@ -176,7 +178,10 @@ export class ContentsFolder implements GeneratedFolder {
     const { subject, name } = this;
     const isReadable = (version: Version) => {
       const inode = fileIn(subject, version, name, caller, Permission.search);
-      return inode !== undefined && (inode.uid === caller.uid || mayAccess(inode, caller, Permission.read));
+      return (
+        inode !== undefined &&
+        (inode.uid === caller.uid || subject.access.allows(version, inode, caller, Permission.read))
+      );
     };
     if (caller.uid === 0) return subject.volume.versions.get(first);
     return [first, last].map((number) => subject.volume.versions.get(number)).find(isReadable);

@@ -3,6 +3,7 @@ import type { Binary } from '../../encoding/bytes.js';
 import type { Version } from '../../format/version.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
 import type { Path } from '../../volume/tree.js';
+import type { OldAccess } from '../old-access.js';
 import type { Caller } from '../types.js';
 
 /** A step of a scan reads about this many versions. */
@@ -14,6 +15,7 @@ export const FIRST_POSITION = 3;
 /** The live folder whose history is shown. */
 export interface Subject {
   readonly volume: ReadableVolume;
+  readonly access: OldAccess;
   readonly path: Path;
 }
 

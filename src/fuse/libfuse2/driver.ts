@@ -6,7 +6,7 @@ import type { FileSystem } from '../../fs/filesystem.js';
 import type { KernelCache, NodeId } from '../../fs/types.js';
 import { unmountDirectory } from '../../mounts/fusermount.js';
 import { mountTable } from '../../mounts/mount-table.js';
-import { UnableError } from '../../util/errors.js';
+import { UnableError, unless, UnreachableError } from '../../util/errors.js';
 import { mountOptions, type Driver, type MountSettings, type Mounted } from '../driver.js';
 import { TimeReader, loadBinding } from './binding.js';
 import { Libfuse2Requests, type Reply } from './requests.js';
@@ -18,6 +18,9 @@ const MAX_TEXT_BYTES = 1023;
 
 /** Requests that change nothing, and so can be retried once the rows that they need have been fetched. */
 const READS = ['getattr', 'fgetattr', 'readdir', 'readlink', 'read'];
+
+/** Requests that change nothing if they fail, and so can be tried again once there is room. */
+const RETRIED = [...READS, ...'open create mkdir mknod symlink link write setxattr flush fsync'.split(' ')];
 
 const OPTIONS = [
   'big_writes',
@@ -85,11 +88,23 @@ async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): P
     register(name, (request: Buffer, _: number, path: Binary, ...rest: unknown[]) => {
       const send = ([result, ...values]: Reply) =>
         signal(request, result, ...(values.length > 0 ? values : blank), ...lentBuffers(name, rest));
-      const fail = (error: unknown) => send([-requests.failure(error, path)]);
+      let isRetry = false;
+      const refuse = (error: unknown) => send([-requests.failure(error, path)]);
+      const fail = (error: unknown): void => {
+        const wait = !isRetry && RETRIED.includes(name) && fs.remedyFor(error, { holdsLocks: false });
+        isRetry = true;
+        if (wait) void wait.then(serve);
+        else refuse(error);
+      };
       const attempt = (): void => {
         try {
+          if (name === 'open' && !isRetry && !closed)
+            unless(
+              (error) => error instanceof UnreachableError,
+              () => fs.probe(requests.view.node(path)),
+            );
           const reply = closed ? ([-errno.ENOTCONN] as Reply) : handler(request, path, ...rest);
-          if (reply instanceof Promise) reply.then(send, fail);
+          if (reply instanceof Promise) reply.then(send, refuse);
           else send(reply);
         } finally {
           requests.view.forgetLookups();

@@ -6,12 +6,12 @@ export enum Op {
   unmounted, init, lookup, forget, getattr, setattr, readlink, mknod, symlink,
   unlink, rmdir, rename, link, open, create, read, write, flush, release,
   fsync, opendir, readdir, fsyncdir, statfs, setxattr, getxattr, listxattr,
-  removexattr, fallocate, copy, lseek,
+  removexattr, fallocate, copy, lseek, interrupt,
 }
 
 // prettier-ignore
 export enum Slot {
-  node, uid, gid, pid, args,
+  node, uid, gid, pid, args, unique = 15,
   outNode = 16, outSpace, outInode, outMode, outLinks, outUid, outGid, outDevice, outSize,
   outBlocks, outAtime, outMtime = 28, outCtime = 30,
   outAttrSeconds = 32, outNameSeconds, outGeneration, count,

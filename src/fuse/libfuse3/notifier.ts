@@ -4,7 +4,7 @@ import { type Binary, fromBinary } from '../../encoding/bytes.js';
 import { encodeName } from '../../encoding/text.js';
 import type { Place } from '../../format/inode.js';
 import type { KernelCache, NodeId } from '../../fs/types.js';
-import { mountOn, mountTable } from '../../mounts/mount-table.js';
+import { mountOn, mountTable, otherMountTables, type MountEntry } from '../../mounts/mount-table.js';
 import { contains } from '../../util/system.js';
 import type { Addon } from './addon.js';
 
@@ -77,16 +77,19 @@ export class Notifier implements KernelCache {
   }
 
   /**
-   * True if something is mounted inside the drive, or the drive is bind-mounted elsewhere. Expiring all names
+   * True if something is mounted inside the drive, or the drive is bind-mounted elsewhere, here or in a container. Expiring all names
    * is then unsafe: the kernel detaches a mount whose name has expired, and never looks up the root of a bind
    * mount again.
    */
   private hasOtherMounts(): boolean {
     const own = mountOn(this.directory)?.device;
-    return mountTable().some(
-      ({ directory, device }) =>
-        directory !== this.directory && (device === own || contains(this.directory, directory)),
-    );
+    const hasOthers = (table: MountEntry[]) => {
+      const [top, ...binds] = table.filter(({ device }) => device === own);
+      const isInside = ({ directory }: MountEntry) =>
+        directory !== top.directory && contains(top.directory, directory);
+      return top !== undefined && (top.root !== '/' || binds.length > 0 || table.some(isInside));
+    };
+    return hasOthers(mountTable()) || otherMountTables().some(hasOthers);
   }
 
   private track(notice: () => Promise<boolean>): Promise<boolean> {

@@ -4,21 +4,25 @@ import { FileType, now, storableTime, xattrValue } from '../../format/inode.js';
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Position } from '../../fs/open-files.js';
-import type {
-  AttributeChanges,
-  Attributes,
-  Caller,
-  DirectoryEntry,
-  HandleId,
-  NodeId,
+import {
+  FIRST_VERSIONS_NODE,
+  type AttributeChanges,
+  type Attributes,
+  type Caller,
+  type DirectoryEntry,
+  type HandleId,
+  type NodeId,
 } from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
+import { UnreachableError } from '../../util/errors.js';
 import { type Addon, INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot } from './addon.js';
 import type { Notifier } from './notifier.js';
 import { Replies } from './replies.js';
 import { UncachedWrites } from './uncached-writes.js';
+import { WaitingRoom } from './waiting-room.js';
 
 const SEEK_DATA = 3;
+const CHANGING_FLAGS = constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC;
 
 /** The bits of a setattr request. */
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256 };
@@ -33,6 +37,23 @@ const READS = new Set([Op.lookup, Op.getattr, Op.readlink, Op.read, Op.readdir])
  */
 const CHANGES = new Set([Op.setattr, Op.mknod, Op.symlink, Op.link, Op.unlink, Op.rmdir, Op.removexattr]);
 
+/** Requests that change nothing if they fail, and so can be tried again once there is room. */
+const RETRIED = new Set([
+  ...READS,
+  ...[Op.open, Op.create, Op.mknod, Op.symlink, Op.link, Op.write, Op.setxattr, Op.copy, Op.flush, Op.fsync],
+]);
+
+/** The requests by which a user learns the content of a file or folder. */
+const GUARDED = new Set([Op.lookup, Op.open, Op.opendir, Op.getxattr]);
+
+interface Request {
+  readonly op: Op;
+  readonly node: NodeId;
+  readonly name: Binary;
+  readonly secondName: Binary;
+  readonly isRetry?: boolean;
+}
+
 /** Translates the addon's requests into calls on the filesystem, and the results into replies. */
 export class Libfuse3Requests {
   /** Memory shared with the addon, for the numbers of a request and of its reply. `Slot` is the layout. */
@@ -40,6 +61,7 @@ export class Libfuse3Requests {
   readonly input = Buffer.allocUnsafeSlow(INPUT_BYTES);
   private readonly uncached = new UncachedWrites();
   private readonly reply: Replies;
+  private readonly waiting: WaitingRoom;
 
   constructor(
     private readonly fs: FileSystem,
@@ -47,6 +69,7 @@ export class Libfuse3Requests {
     private readonly notifier: Notifier,
   ) {
     this.reply = new Replies(fs, addon, this.numbers);
+    this.waiting = new WaitingRoom(addon, this.numbers, this.input);
   }
 
   /** Call when the kernel has sent INIT. */
@@ -56,56 +79,68 @@ export class Libfuse3Requests {
 
   /** Serves one request. An exception fails only that request. */
   serve(op: Op, name: Binary, secondName: Binary): void {
-    const node = this.integer(Slot.node);
-    const wait = this.waitBefore(op, node, name);
-    if (!wait) return this.serveNow(op, node, name, secondName);
-    const numbers = this.numbers.slice(0, Slot.outNode);
-    const request = this.addon.defer();
-    void wait.then(() => {
-      this.addon.resume(request);
-      this.numbers.set(numbers);
-      this.serveNow(op, node, name, secondName);
-    });
+    if (op === Op.interrupt) return this.waiting.interrupt();
+    const request = { op, node: this.integer(Slot.node), name, secondName };
+    const wait = this.waitBefore(request);
+    if (wait) this.serveAfter(wait, request);
+    else this.serveNow(request);
   }
 
-  private waitBefore(op: Op, node: NodeId, name: Binary): Promise<void> | undefined {
+  private waitBefore({ op, node, name }: Request): Promise<void> | undefined {
     const { fs } = this;
     if (CHANGES.has(op)) return fs.pressure();
-    return READS.has(op) && fs.isHistory(node, name)
-      ? fs.beforeHistory(node, op === Op.readdir ? this.arg(0) : undefined)
-      : undefined;
+    if (READS.has(op) && fs.isHistory(node, name))
+      return fs.beforeHistory(node, op === Op.readdir ? this.arg(0) : undefined);
+    return node >= FIRST_VERSIONS_NODE && GUARDED.has(op) ? fs.beforeGuard(node, this.caller) : undefined;
   }
 
-  private serveNow(op: Op, node: NodeId, name: Binary, secondName: Binary): void {
-    if (this.fs.onDemand && READS.has(op)) return this.serveWhenFetched(op, node, name);
+  private serveAfter(wait: Promise<unknown>, request: Request): void {
+    const { op } = request;
+    const inputBytes =
+      op === Op.write ? this.arg(3) + this.arg(2) : op === Op.setxattr ? this.arg(0) + this.arg(1) : 0;
+    const waiting = this.waiting.add(inputBytes);
+    void wait.then(() => waiting.resume() && this.serveNow(request));
+  }
+
+  private serveNow(request: Request): void {
+    const { op } = request;
+    const onlyReads = READS.has(op) || (op === Op.open && !(this.arg(0) & CHANGING_FLAGS));
+    if (this.fs.onDemand && onlyReads) return this.serveWhenFetched(request);
     try {
-      this.dispatch(op, node, name, secondName);
+      this.dispatch(request);
     } catch (error) {
-      this.addon.replyStatus(this.fs.failure(error, node));
+      this.fail(request, error);
     }
   }
 
-  private serveWhenFetched(op: Op, node: NodeId, name: Binary): void {
-    const { addon, fs } = this;
-    const numbers = this.numbers.slice(0, Slot.outNode);
-    let request = addon.defer();
+  private serveWhenFetched(request: Request): void {
+    let waiting = this.waiting.add();
     const attempt = (): void => {
-      addon.resume(request);
-      this.numbers.set(numbers);
+      if (!waiting.resume()) return;
       try {
-        this.dispatch(op, node, name, '');
+        if (request.op === Op.open && !request.isRetry) this.fs.probe(request.node);
+        this.dispatch(request);
       } catch (error) {
-        request = addon.defer();
+        waiting = this.waiting.add();
         throw error;
       }
     };
-    fs.onDemand?.whenFetched(attempt, (error) => {
-      addon.resume(request);
-      addon.replyStatus(fs.failure(error, node));
-    });
+    this.fs.onDemand?.whenFetched(attempt, (error) => waiting.resume() && this.fail(request, error));
   }
 
-  private dispatch(op: Op, node: NodeId, name: Binary, secondName: Binary): void {
+  private fail(request: Request, error: unknown): void {
+    const { op, node, isRetry } = request;
+    const mayRetry = !isRetry && RETRIED.has(op);
+    // An open that only its probe has failed goes on, since the cache may have the part that the program wants.
+    const wait =
+      mayRetry &&
+      (this.fs.remedyFor(error, { holdsLocks: op !== Op.open || (this.arg(0) & constants.O_TRUNC) !== 0 }) ??
+        (op === Op.open && error instanceof UnreachableError && Promise.resolve()));
+    if (wait) this.serveAfter(wait, { ...request, isRetry: true });
+    else this.addon.replyStatus(this.fs.failure(error, node));
+  }
+
+  private dispatch({ op, node, name, secondName }: Request): void {
     const { fs, addon } = this;
     const [a, b, c] = [this.arg(0), this.arg(1), this.arg(2)];
     const pid = this.integer(Slot.pid);
@@ -166,6 +201,7 @@ export class Libfuse3Requests {
       case Op.fsyncdir:
         return this.reply.after(fs.sync(op === Op.fsync ? a : undefined), node);
       case Op.opendir: {
+        fs.checkReadable(node, this.caller);
         const keep = fs.kernel.keepsCache(node) ? OpenFlag.keepCache : 0;
         return void addon.replyOpen(0, fs.isVolatile(node) ? 0 : OpenFlag.cacheEntries | keep);
       }
@@ -180,6 +216,7 @@ export class Libfuse3Requests {
         return this.reply.after(fs.pressure(), node);
       case Op.getxattr:
         if (!isSupported(name)) return addon.replyStatus(errno.EOPNOTSUPP);
+        if (name.startsWith('user.')) fs.checkReadable(node, this.caller);
         return this.reply.value(xattrValue(fs.inode(node).xattrs, name), a);
       case Op.listxattr:
         return this.reply.value(listOfNames(fs.inode(node).xattrs, this.caller.uid), a);
@@ -246,11 +283,13 @@ export class Libfuse3Requests {
 
   private open(node: NodeId, flags: number): void {
     const { handle, keepCache } = this.fs.open(node, flags, this.caller);
-    const readOnly = (flags & (constants.O_WRONLY | constants.O_RDWR)) === 0;
+    // A flush writes back a file's mapped pages, which daemon/mapped-pages.ts relies on.
+    const needsNoFlush =
+      !(flags & (constants.O_WRONLY | constants.O_RDWR)) && !this.fs.files.isMappable(node);
     const isUncached = (flags & constants.O_TRUNC) !== 0 && this.uncached.open(node, handle, flags);
     const how =
       (keepCache ? OpenFlag.keepCache : 0) |
-      (readOnly ? OpenFlag.noFlush : 0) |
+      (needsNoFlush ? OpenFlag.noFlush : 0) |
       (isUncached ? OpenFlag.direct : 0);
     if (!this.addon.replyOpen(handle, how)) this.release(handle);
   }

@@ -1,13 +1,14 @@
-/** The facts behind `status --check`: known damage, and pushes or audits that are overdue. */
+/** The facts behind `status --check`: known damage, pushes or audits that are overdue, and a disk that is filling up. */
 import { toHex } from '../../encoding/bytes.js';
 import { showDuration } from '../../encoding/quantities.js';
-import { readLinks } from '../../remote/link.js';
+import { isUnerasedAt, readLinks } from '../../remote/link.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { type Checked, knownDamage, readHealth, showDamage, writeHealth } from '../../trust/health.js';
 import { readLastAudit } from '../../trust/last-audit.js';
 import { settingsOf } from '../../volume/settings.js';
 import type { Reading } from './read.js';
 import { remoteOf } from './remote-state.js';
+import { shortageOf, spaceMessage } from './space-alarm.js';
 
 const HOUR_MS = 3_600_000;
 
@@ -18,7 +19,7 @@ export const PUSH_WITHIN_MS = { byMount: HOUR_MS, byHand: 24 * HOUR_MS };
 const AUDIT_GRACE_MS = 60_000;
 
 export interface StatusAlarm {
-  readonly kind: 'damage' | 'push' | 'audit';
+  readonly kind: 'damage' | 'push' | 'audit' | 'space';
   readonly message: string;
 }
 
@@ -50,6 +51,7 @@ function damageOf(reading: Reading): string | undefined {
   const known = knownDamage(checkedOf(reading));
   if (known) return showDamage(known);
   if (daemon?.isStuck) return "the newest saves cannot be committed; the daemon's log says why";
+  if (daemon?.isRemoteDamaged) return daemon.remoteError;
   const isLost =
     settingsOf(volume).lost &&
     readAcceptedLoss(volume.head.volumeId).size === 0 &&
@@ -75,16 +77,23 @@ export function alarmsOf(
     (time) => Date.parse(time ?? '') || 0,
   );
   const isAuditLate = Date.now() > Math.max(...audited) + every + Math.max(every, AUDIT_GRACE_MS);
+  const { volume, daemon } = reading;
+  const shortage = daemon && !daemon.readOnly ? shortageOf(volume, checked) : undefined;
+  // While a mount is at work, the erasing follows the push by itself.
+  const isUnerased =
+    remote && (!daemon?.access || daemon.remoteError) && isUnerasedAt(volume.path, remote.url, volume.head);
   const messages = {
+    space: shortage && spaceMessage(volume, shortage, { namesPaths: volume.encryption.isReadable }),
     damage: damageOf(reading),
     push:
-      waitingMs > within &&
-      `changes have waited over ${showDuration(within)} for the remote; run flexfs push ${remote?.url}`,
+      waitingMs > within
+        ? `changes have waited over ${showDuration(within)} for the remote; run flexfs push ${remote?.url}`
+        : isUnerased && `the remote has not erased what was purged; run flexfs push ${remote.url}`,
     audit:
       isAuditLate &&
       `the audit that is scheduled every ${showDuration(every)} is overdue; run flexfs audit, and check that the drive is mounted`,
   };
-  return (['damage', 'push', 'audit'] as const).flatMap((kind) =>
+  return (['damage', 'push', 'audit', 'space'] as const).flatMap((kind) =>
     messages[kind] ? { kind, message: messages[kind] } : [],
   );
 }

@@ -26,13 +26,17 @@ async function applyUnmounted<O extends Operation>(
   operation: O,
   given?: Access,
 ): Promise<ResultOf<O>> {
-  const [{ contextOf }, { apply }] = await Promise.all([import('../context.js'), import('../operations.js')]);
+  const [{ contextOf }, { apply }, { withRoom }] = await Promise.all([
+    import('../context.js'),
+    import('../operations.js'),
+    import('../room.js'),
+  ]);
   const { name } = operation;
   const signs = !UNSIGNED.includes(name);
   const path = canonicalPath(store);
   const opened = await assembleWriter(store, {
     adopt: signs,
-    unlock: frontend.unlock(signs && name !== 'makeTags' ? 'needed' : 'optional'),
+    unlock: frontend.unlock(signs && name !== 'prepareAudits' ? 'needed' : 'optional'),
     warn: frontend.notify,
     accessOfCache: (url) => given ?? frontend.accessTo(url),
     workload: signs ? undefined : 'writing',
@@ -47,7 +51,7 @@ async function applyUnmounted<O extends Operation>(
     const work = async () => {
       const access = name === 'pull' || name === 'push' ? undefined : opened.upstream?.access;
       if (access) await apply(context, { name: 'pull', access });
-      const result = await apply(context, operation);
+      const result = await withRoom(context.volume, operation, (each) => apply(context, each));
       if (access) await apply(context, { name: 'push', access, repair: false });
       return result;
     };

@@ -22,19 +22,21 @@ export function cacheFor(url: string, directory: string, readOnly: boolean): str
 
 /**
  * Makes sure that the cache exists, and for a writable mount creates the volume if the URL has none. Without
- * the owner's key, the mount becomes read-only.
+ * the owner's key, the mount becomes read-only. `refusal` is thrown in place of creating a volume.
  */
 export async function prepareRemote(
   frontend: Frontend,
   access: Access,
   directory: string,
-  readOnly: boolean,
+  { readOnly, refusal }: { readOnly: boolean; refusal?: Error },
 ) {
   const { url } = access;
   let created = false;
   if (!readOnly && !readAnchor(url)) {
     await withRemote(frontend, access, async (remote) => {
-      if ((created = !(await remote.state()))) await createRemoteVolume(remote, { notify: frontend.notify });
+      created = !(await remote.state());
+      if (created && refusal) throw refusal;
+      if (created) await createRemoteVolume(remote, { notify: frontend.notify });
     });
   }
   if (!readOnly && (await prepareWriter(frontend, access)))

@@ -2,7 +2,6 @@
 import type { Binary } from '../../encoding/bytes.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { Access } from '../../remote/remote.js';
-import { UnableError, messageOf } from '../../util/errors.js';
 import type { Operation, ResultOf } from '../operations.js';
 import { send } from './socket.js';
 
@@ -27,22 +26,32 @@ export interface DaemonState {
   readonly access?: Access;
   /** Why the last push or pull failed, if it did. */
   readonly remoteError?: string;
+  /** True if that failure showed that the remote has lost or altered something. */
+  readonly isRemoteDamaged?: boolean;
   /** True if some saves are in the intent log and cannot be committed. */
-  readonly isStuck?: boolean;
+  readonly isStuck: boolean;
 }
 
 export interface Stopped {
   readonly pid: number;
   readonly notices: readonly string[];
+  /** True if a mount of a URL has ended with saves that only its cache holds. */
+  readonly hasUnpushed: boolean;
 }
 
 export type Request =
   /**
-   * Flush the daemon: commit its pending changes, and with `durable` also sync them and move the anchor. The
-   * request is called 'settle' because daemons of the first release know it by that name. With `isPassive` it only waits
-   * for the saves that have been made, so that watching a drive does not change where its versions fall.
+   * Flush the daemon: commit its pending changes, and with `durable` also sync them and move the anchor.
+   * With `isPassive` it only waits
+   * for the saves that have been made, so that watching a drive does not change where its versions fall. With `deletes`
+   * it may use the last room of a full disk.
    */
-  | { readonly ask: 'settle'; readonly durable: boolean; readonly isPassive?: boolean }
+  | {
+      readonly ask: 'flush';
+      readonly durable: boolean;
+      readonly isPassive?: boolean;
+      readonly deletes?: boolean;
+    }
   | { readonly ask: 'progress' }
   | { readonly ask: 'unmount'; readonly force: boolean }
   | { readonly ask: 'apply'; readonly operation: Operation };
@@ -53,9 +62,9 @@ export type Request =
 export async function flushDaemon(
   store: string,
   durable: boolean,
-  isPassive?: boolean,
+  how: { isPassive?: boolean; deletes?: boolean } = {},
 ): Promise<DaemonState | undefined> {
-  return (await send(store, { ask: 'settle', durable, isPassive } satisfies Request))?.result as
+  return (await send(store, { ask: 'flush', durable, ...how } satisfies Request))?.result as
     DaemonState | undefined;
 }
 
@@ -71,15 +80,6 @@ export async function daemonProgress(store: string): Promise<string | undefined>
 
 /** Has the daemon run an operation. Resolves to undefined if there is no daemon. */
 export async function applyInDaemon<O extends Operation>(store: string, operation: O) {
-  try {
-    return (await send(store, { ask: 'apply', operation } satisfies Request)) as
-      { result: ResultOf<O> } | undefined;
-  } catch (error) {
-    // A daemon of the first release gives these errors for an operation, or a form of one, that it does not
-    // know.
-    if (!/^table\[operation.name\] is not|^there is no version undefined/.test(messageOf(error))) throw error;
-    throw new UnableError(
-      'this mount is served by an older flexfs, which cannot do that; unmount it and mount it again',
-    );
-  }
+  return (await send(store, { ask: 'apply', operation } satisfies Request)) as
+    { result: ResultOf<O> } | undefined;
 }

@@ -20,6 +20,8 @@ export interface ReadOptions {
   readonly durable?: boolean;
   /** Make no version of the changes that are pending. */
   readonly isPassive?: boolean;
+  /** True if the command is about to remove data, so that pending changes are committed even on a full disk. */
+  readonly deletes?: boolean;
   readonly judged?: boolean;
   readonly key?: KeyNeed;
   readonly workload?: 'reading';
@@ -35,7 +37,15 @@ export async function readVolume<Result>(
   frontend: Frontend,
   target: VolumeLocation,
   read: (reading: Reading) => Result | Promise<Result>,
-  { durable = false, isPassive, judged = true, key = 'needed', workload, reportsDamage }: ReadOptions = {},
+  {
+    durable = false,
+    isPassive,
+    deletes,
+    judged = true,
+    key = 'needed',
+    workload,
+    reportsDamage,
+  }: ReadOptions = {},
 ): Promise<Result> {
   if (target.url) {
     const { accessToUrl, withView } = await import('./remotes.js');
@@ -43,11 +53,14 @@ export async function readVolume<Result>(
       frontend,
       await accessToUrl(frontend, target.url),
       { judged, unlock: frontend.unlock(key) },
-      read,
+      (view) => {
+        if (view.notice) frontend.notify(view.notice);
+        return read(view);
+      },
     );
   }
   const path = canonicalPath(target.store);
-  const daemon = await flushDaemon(path, durable, isPassive);
+  const daemon = await flushDaemon(path, durable, { isPassive, deletes });
   if (daemon && daemon.storeFile !== fileIdentity(path)) {
     throw new DamageError(
       `${path} was replaced or removed while mounted; copy your files out of ${daemon.directory}`,

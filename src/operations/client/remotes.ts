@@ -2,9 +2,10 @@
 import { cachePath, hasCache } from '../../remote/cache/cache-file.js';
 import { clone } from '../../remote/clone.js';
 import { connect } from '../../remote/connect.js';
+import { hasDroppedSince } from '../../remote/remote-head.js';
 import type { Access, Remote } from '../../remote/remote.js';
 import { openView, type RemoteView } from '../../remote/view.js';
-import { withNextStep } from '../../util/errors.js';
+import { DamageError, UnableError, withNextStep } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
 import type { OpenOptions } from '../../volume/opening/open.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
@@ -41,6 +42,11 @@ export function withView<Result>(
     const view = await openView(remote, options);
     try {
       return await work(view);
+    } catch (error) {
+      if (!(error instanceof DamageError && (await hasDroppedSince(remote, view.theirs.head)))) throw error;
+      throw new UnableError(
+        `${remote.url} has dropped old data while this command was reading it; run it again`,
+      );
     } finally {
       await view.volume.close();
     }
@@ -77,7 +83,7 @@ export async function collectAt(frontend: Frontend, url: string): Promise<Collec
   return withRemote(frontend, await accessToUrl(frontend, url), (remote) =>
     frontend.withProgress(
       () => job.progress,
-      () => remote.collect(job),
+      () => remote.collect(job, { erases: true }),
     ),
   );
 }

@@ -6,7 +6,16 @@ import { basename, dirname } from 'node:path';
 import { UnableError, codeOf, errorFrom, type FlatError } from '../../util/errors.js';
 import { stateFile } from '../../util/state-directory.js';
 
+/** Every request and answer names it. A command and a daemon work together only if they have the same. */
+export const CONTROL_PROTOCOL = 3;
+
 export type Answer = { result: unknown } | { error: FlatError };
+
+export class OtherReleaseError extends UnableError {
+  constructor() {
+    super('the drive was mounted by another release of flexfs; unmount it, and mount it again');
+  }
+}
 
 /**
  * A socket's path may have only 107 bytes, so this shortens it by going through a descriptor of its
@@ -40,12 +49,13 @@ export async function send(store: string, request: unknown): Promise<{ result: u
     if (['ENOENT', 'ENOTDIR', 'ECONNREFUSED'].includes(codeOf(error))) return undefined;
     throw error;
   }
-  socket.write(`${JSON.stringify(request)}\n`);
+  socket.write(`${JSON.stringify({ protocol: CONTROL_PROTOCOL, request })}\n`);
   const line = await readLine(socket, Infinity);
   socket.destroy();
   if (line === undefined)
     throw new UnableError(`the daemon ended before it answered; see ${stateFile(store, 'log')}`);
-  const answer = JSON.parse(line) as Answer;
+  const answer = JSON.parse(line) as Answer & { protocol?: unknown };
+  if (answer.protocol !== CONTROL_PROTOCOL) throw new OtherReleaseError();
   if ('error' in answer) throw errorFrom(answer.error);
   return answer;
 }

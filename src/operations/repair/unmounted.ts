@@ -1,7 +1,8 @@
 /** Repairs a store that is not mounted. If it has new damage, it is rebuilt into a new file, which then takes its place. */
-import { existsSync, rmSync, statSync, statfsSync } from 'node:fs';
+import { existsSync, rmSync, statSync } from 'node:fs';
 import { sha256Hex } from '../../encoding/sha256.js';
 import { isSameHead, type SignedHead } from '../../format/head.js';
+import { diskSpaceOf } from '../../mounts/disk.js';
 import { headToRebuild, mendFromCopies } from '../../remote/repair.js';
 import { ReplicaRows } from '../../remote/replica-rows.js';
 import { rebuild } from '../../store/rebuild.js';
@@ -142,8 +143,7 @@ function removeUnfinished(path: string): void {
 
 /** The bytes that the disk lacks for a rebuild. */
 function lackOfRoom(path: string): number {
-  const { bavail, blocks, bsize } = statfsSync(path);
-  return blocks > 0 ? Math.max(0, ROOM.share * bytesOf(path) + ROOM.bytes - bavail * bsize) : 0;
+  return Math.max(0, ROOM.share * bytesOf(path) + ROOM.bytes - diskSpaceOf(path).free);
 }
 
 async function hasSoundStructure(path: string): Promise<boolean> {
@@ -165,7 +165,8 @@ async function checkOrRebuild(plan: RepairPlan): Promise<Repaired | undefined> {
   const message = `rebuilding ${path} needs ${Math.ceil(lack / 2 ** 20)} MiB more room on its disk`;
   if (!(await hasSoundStructure(path).catch(() => false)))
     throw new NoSpaceError(
-      `${message}; free that, or copy the store to a larger disk and run flexfs repair there`,
+      message,
+      'free that, or copy the store to a larger disk and run flexfs repair there',
     );
   frontend.notify(`${message}, so it is mended where it is`);
   return undefined;

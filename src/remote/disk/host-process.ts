@@ -1,5 +1,5 @@
 import { fork, type ChildProcess } from 'node:child_process';
-import { UnreachableError } from '../../util/errors.js';
+import { UnreachableError, type FlatError } from '../../util/errors.js';
 import { packageFile } from '../../util/package-files.js';
 import type { Said } from '../http/call.js';
 import { Watchdog } from '../network/body.js';
@@ -10,10 +10,16 @@ export interface DiskRequest {
   readonly route: string;
   readonly body: Buffer;
 }
-export type DiskReply = { readonly id?: number; readonly body?: Buffer; readonly said?: Said };
+export interface DiskReply {
+  readonly id?: number;
+  readonly body?: Buffer;
+  readonly said?: Said;
+  /** Why the replica's place cannot be reached. */
+  readonly absence?: FlatError;
+}
 
-/** The process ends when it has had no call for this long. */
-const IDLE_MS = 5000;
+/** The process ends when it has had no call for this long, which is longer than the pause between a mount's looks. */
+const IDLE_MS = 30_000;
 
 /** A slow disk can hold the process in one system call for long, so it gets this many time-out periods. */
 const PERIODS = 12;
@@ -25,6 +31,7 @@ export class HostProcess {
   private watchdog: Watchdog | undefined;
   private idle: NodeJS.Timeout | undefined;
   private nextId = 1;
+  private heardAt = 0;
 
   constructor(
     private readonly path: string,
@@ -38,6 +45,7 @@ export class HostProcess {
     });
     this.child.on('message', (reply: DiskReply) => {
       this.watchdog?.feed();
+      this.heardAt = performance.now();
       this.waiting.get(reply.id ?? 0)?.(reply);
     });
     for (const event of ['error', 'disconnect'])
@@ -51,6 +59,7 @@ export class HostProcess {
   async ask(route: string, body: Buffer): Promise<DiskReply> {
     const id = this.nextId++;
     clearTimeout(this.idle);
+    if (this.waiting.size === 0) this.heardAt = performance.now();
     this.watchdog ??= new Watchdog(this.timeoutMs, (periods) => {
       if (periods >= PERIODS) this.fail('its disk does not answer', { kills: true });
     });
@@ -68,9 +77,16 @@ export class HostProcess {
     return reply;
   }
 
+  /** Fails the calls that wait. The process goes on, since its disk may only be slow. */
+  abandonIfSilent(milliseconds: number): void {
+    if (performance.now() > this.heardAt + milliseconds) this.fail('its disk does not answer');
+  }
+
   /** Has the process close the store and end. */
   stop(): void {
     if (this.child.connected) this.child.disconnect();
+    // A process that waits for a dead disk must not keep this one from exiting.
+    if (this.waiting.size > 0) this.child.unref();
   }
 
   private fail(cause: string, { kills = false } = {}): void {

@@ -1,6 +1,6 @@
 /** A call of one of the server's routes. It goes over HTTP, or to the process that serves a store on a disk. */
-import { DamageError, NoSpaceError, UnableError } from '../../util/errors.js';
-import { ConflictError, type Remote } from '../remote.js';
+import { DamageError, UnableError } from '../../util/errors.js';
+import { ConflictError, RemoteFullError, type Remote } from '../remote.js';
 
 export interface Call {
   readonly route: string;
@@ -11,7 +11,10 @@ export interface Call {
   readonly patienceMs?: number;
 }
 
-export interface Caller extends Pick<Remote, 'traffic' | 'isAppendOnly' | 'idlePollMs' | 'close'> {
+export interface Caller extends Pick<
+  Remote,
+  'traffic' | 'isAppendOnly' | 'idlePollMs' | 'abandonIfSilent' | 'close'
+> {
   /** The size of body that passes in one request. */
   readonly maxBodyBytes: number;
   call(call: Call): Promise<Buffer>;
@@ -28,11 +31,11 @@ export class NoVolumeError extends UnableError {}
 const KINDS = {
   damage: DamageError,
   conflict: ConflictError,
-  full: NoSpaceError,
   'no volume': NoVolumeError,
 };
 
 export function errorFor(url: string, { error, message }: Said): Error {
+  if (error === 'full') return new RemoteFullError(`${url} says: ${message.slice(0, 500)}`);
   const Kind = Object.entries(KINDS).find(([name]) => name === error)?.[1] ?? UnableError;
   return new Kind(`${url} says: ${message.slice(0, 500)}`);
 }

@@ -1,6 +1,5 @@
 /** Makes HTTP requests to a flexfs server, with retries and with limits on size and time. */
 import { randomUUID } from 'node:crypto';
-import { readFile } from 'node:fs/promises';
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
 import { decodeTyped } from '../../encoding/text.js';
 import { DamageError, FlexfsError, UnableError } from '../../util/errors.js';
@@ -8,8 +7,9 @@ import { TooLarge, TooSlow } from '../network/body.js';
 import { Connections, isUntrusted, sizeOf, slicesOf } from '../network/connections.js';
 import { Retrier, TRANSIENT_STATUSES, Throttled } from '../network/retry.js';
 import type { Access, ConnectOptions, Traffic } from '../remote.js';
+import { readUserFile } from '../user-files.js';
 import { errorFor, type Call, type Caller, type Said } from './call.js';
-import { HEADERS, PROTOCOL, SMALL_BODY_BYTES } from './wire.js';
+import { HEADERS, OTHER_PROTOCOL, PROTOCOL, SMALL_BODY_BYTES } from './wire.js';
 
 const CONNECTIONS = 16;
 const MESSAGE_BYTES = 4096;
@@ -26,10 +26,6 @@ interface Answer {
   readonly body: Buffer;
 }
 
-function isText(bytes: Buffer): boolean {
-  return !bytes.some((byte) => byte < 9 || (byte > 13 && byte < 32));
-}
-
 /** What a flexfs server has said in an error, or undefined if something else has answered, such as a proxy. */
 function saidIn(body: Buffer): Said | undefined {
   try {
@@ -41,7 +37,7 @@ function saidIn(body: Buffer): Said | undefined {
 }
 
 async function textOf(file: string | undefined): Promise<string | undefined> {
-  const bytes = file === undefined ? undefined : await readFile(file).catch(() => undefined);
+  const bytes = file === undefined ? undefined : await readUserFile(file).catch(() => undefined);
   return bytes && decodeTyped(bytes);
 }
 
@@ -53,8 +49,6 @@ export class Exchange implements Caller {
   private readonly connections: Connections;
   private readonly retrier: Retrier;
   private readonly url: URL;
-  /** True if the last head came with the header that marks a flexfs server. The first release sends none. */
-  private isMarked = false;
   private token: string | undefined;
   private authority: string | undefined;
 
@@ -94,23 +88,30 @@ export class Exchange implements Caller {
     for (;;) {
       const { token, authority } = this;
       const size = Math.min(sizeOf(call.body), this.maxBodyBytes);
-      const answer = await this.deliver(call, id, patientUntil).catch(async (error: unknown) => {
+      const answer = await this.deliver(call, id).catch(async (error: unknown) => {
         if (!isUntrusted(error) || (await this.renewAuthority()) === authority) throw error;
       });
       if (!answer) continue;
       const { status, headers, body } = answer;
-      if (status === 200) return this.accept(call, answer);
-      const said = saidIn(body);
-      this.isMarked ||= headers[HEADERS.server] !== undefined;
-      if (status === 202 && headers[HEADERS.server]) {
+      const protocol = headers[HEADERS.server];
+      const said = status === 200 ? undefined : saidIn(body);
+      // A refusal in flexfs's own form shows a flexfs server, even if it names no protocol.
+      if (protocol !== PROTOCOL && (protocol ?? said?.error === 'refused'))
+        throw new UnableError(`${url}: ${OTHER_PROTOCOL}`);
+      if (status === 200 && protocol) {
+        this.isAppendOnly = headers[HEADERS.appendOnly] === '1';
+        return body;
+      }
+      if (status === 202 && protocol) {
         if (performance.now() > patientUntil) throw new TooSlow();
-      } else if (status === 413 && !said && size > LEAST_BODY_BYTES && this.isMarked) {
+      } else if (status === 413 && !said && size > LEAST_BODY_BYTES) {
         this.maxBodyBytes = Math.min(this.maxBodyBytes, Math.ceil(size / 2));
       } else if (status === 413 && !said) {
         throw new UnableError(
           `a proxy before ${url} refuses a request as too large; raise its limit, which in nginx is client_max_body_size`,
         );
-      } else if (!said) {
+      } else if (!said || !protocol) {
+        // A page from a captive portal or a wrong address is no sign of damage.
         throw TRANSIENT_STATUSES.includes(status)
           ? new Throttled(`a proxy answers HTTP ${status}; check that the server behind it runs`)
           : new Error(
@@ -124,42 +125,19 @@ export class Exchange implements Caller {
     }
   }
 
-  /** Returns the body of a good answer. A page from a captive portal or a wrong address is no sign of damage, so it is told apart. */
-  private accept({ route }: Call, { headers, body }: Answer): Buffer {
-    const isMarked = headers[HEADERS.server] !== undefined;
-    const isForeign = /^(head|proof|read\/.*)$/.test(route)
-      ? isText(body)
-      : body.length > 64 && isText(body) && body.includes('<');
-    if (!isMarked && (isForeign || (this.isMarked && route !== 'head')))
-      throw new Error(`${FOREIGN}; ${SIGN_IN}`);
-    this.isMarked = isMarked;
-    this.isAppendOnly = headers[HEADERS.appendOnly] === '1';
-    return body;
-  }
-
   /** Sends a call's body, in parts if a proxy would refuse it whole. */
-  private async deliver(call: Call, id: string, patientUntil: number): Promise<Answer> {
-    const total = sizeOf(call.body);
-    // A server of the first release takes no parts.
-    const size = this.isMarked ? this.maxBodyBytes : Math.max(1, total);
+  private async deliver(call: Call, id: string): Promise<Answer> {
+    const [total, size] = [sizeOf(call.body), this.maxBodyBytes];
     const common = { [HEADERS.call]: id, [HEADERS.wait]: Math.ceil(this.access.timeoutMs / 3) };
-    if (total <= size) return this.request(call, common, patientUntil);
+    if (total <= size) return this.request(call, common);
     for (let [offset, parts] = [0, slicesOf(call.body ?? [], size)]; ; offset += size) {
       const part = { ...call, body: parts.next().value as Uint8Array[] };
-      const answer = await this.request(
-        part,
-        { ...common, [HEADERS.part]: `${offset}/${total}` },
-        patientUntil,
-      );
+      const answer = await this.request(part, { ...common, [HEADERS.part]: `${offset}/${total}` });
       if (answer.status !== 204 || offset + size >= total) return answer;
     }
   }
 
-  private async request(
-    { route, body, limit }: Call,
-    own: OutgoingHttpHeaders,
-    patientUntil: number,
-  ): Promise<Answer> {
+  private async request({ route, body, limit }: Call, own: OutgoingHttpHeaders): Promise<Answer> {
     const { connections, token, authority, url } = this;
     const response = await connections.send({
       origin: url,
@@ -170,14 +148,16 @@ export class Exchange implements Caller {
         ...(token && { authorization: `Bearer ${token}` }),
         ...(body && { 'content-length': sizeOf(body) }),
       },
-      ...{ body, authority, patientUntil },
+      ...{ body, authority },
     });
     const { statusCode: status = 0, headers } = response;
-    const isPage = /^text\/html/i.test(headers['content-type'] ?? '') && !headers[HEADERS.server];
-    if (status === 200 && !isPage) return { status, headers, body: await connections.read(response, limit) };
-    const text = await connections.read(response, MESSAGE_BYTES).catch(() => Buffer.alloc(0));
-    if (status === 200) throw new Error(`${FOREIGN}; ${SIGN_IN}`);
-    return { status, headers, body: text };
+    if (status === 200 && headers[HEADERS.server])
+      return { status, headers, body: await connections.read(response, limit) };
+    return {
+      status,
+      headers,
+      body: await connections.read(response, MESSAGE_BYTES).catch(() => Buffer.alloc(0)),
+    };
   }
 
   private async renewToken(): Promise<string | undefined> {

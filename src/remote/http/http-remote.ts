@@ -6,6 +6,7 @@ import { Writer } from '../../encoding/writer.js';
 import { readSignedHead, writeSignedHead } from '../../format/head.js';
 import type { Row, Table } from '../../store/rows.js';
 import { DamageError, messageOf, type Warn } from '../../util/errors.js';
+import type { Job } from '../../util/job.js';
 import type { Collected } from '../../volume/retention/collect.js';
 import type { Access, Remote, RemoteState, Traffic, Upload, UploadRequest } from '../remote.js';
 import { NoVolumeError, type Call, type Caller } from './call.js';
@@ -99,12 +100,16 @@ export class HttpRemote implements Remote {
     return rows;
   }
 
-  async upload({ base, writer, tagKey }: UploadRequest): Promise<Upload> {
+  async upload({ base, writer, tagKey, afresh, removes }: UploadRequest): Promise<Upload> {
     const query = `?base=${base ? sha256Hex(base.signed.body) : ''}&writer=${writer}`;
     const step = <Result>(route: string, body: Uint8Array[], read: (input: Reader) => Result) =>
       this.ask({ route: `upload/${route}${query}`, body, ...LONG }, read);
     return {
-      resumed: await step('begin', [new Writer().uint(tagKey).view()], (input) => input.byte() === 1),
+      resumed: await step(
+        'begin',
+        [new Writer().uint(tagKey).byte(Number(afresh)).byte(Number(removes)).view()],
+        (input) => input.byte() === 1,
+      ),
       lacking: (table, ids) => step(`lacking/${table}`, [writeIds(new Writer(), ids).view()], readIds),
       write: async (rows) => {
         for (const group of requestsOf(rows, this.exchange.maxBodyBytes))
@@ -127,11 +132,15 @@ export class HttpRemote implements Remote {
     });
   }
 
-  collect(): Promise<Collected> {
-    return this.ask({ route: 'collect', body: [], ...LONG }, (input) => ({
-      freedBytes: input.uint(),
-      storeBytes: input.uint(),
-    }));
+  collect(_: Job, { erases }: { erases: boolean }): Promise<Collected> {
+    return this.ask({ route: 'collect', body: [Uint8Array.of(Number(erases))], ...LONG }, (input) => {
+      const [freedBytes, storeBytes, erased] = [input.uint(), input.uint(), input.byte() === 1];
+      return { freedBytes, storeBytes, erased: erases ? erased : undefined };
+    });
+  }
+
+  abandonIfSilent(milliseconds: number): void {
+    this.exchange.abandonIfSilent?.(milliseconds);
   }
 
   close(): void {

@@ -4,11 +4,16 @@ import { Writer } from '../../encoding/writer.js';
 import { ID_LIMIT, TABLES, type Row } from '../../store/rows.js';
 import { DamageError } from '../../util/errors.js';
 
-export const PROTOCOL = 'v1';
+/** The second name in each request's path. A client and a server work together only if they have the same. */
+export const PROTOCOL = 'v3';
 
-/** The headers that flexfs adds. A client or server of the first release knows none of them, and needs none. */
+/** What either side says of a peer with another protocol. */
+export const OTHER_PROTOCOL =
+  'the client and the server run releases of flexfs that cannot work together; install the same release on both';
+
+/** The headers that flexfs adds. */
 export const HEADERS = {
-  /** In every answer, so that a client can tell a server from a captive portal. */
+  /** The server's protocol. It is in every answer, so that a client can tell a server from a captive portal. */
   server: 'flexfs-server',
   /** 1 if the server is append-only, so that a client can refuse a prune that it could never push. */
   appendOnly: 'flexfs-append-only',

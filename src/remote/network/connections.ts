@@ -32,8 +32,6 @@ export interface Outgoing {
   readonly body?: readonly Uint8Array[];
   /** Certificates to trust, in PEM. */
   readonly authority?: string;
-  /** Until this time, by `performance.now()`, an interim response is a sign of life. */
-  readonly patientUntil?: number;
 }
 
 export function isUntrusted(error: unknown): boolean {
@@ -89,7 +87,7 @@ export class Connections {
 
   /** Resolves when the headers of the response have come. */
   async send(outgoing: Outgoing): Promise<http.IncomingMessage> {
-    const { body = [], patientUntil = 0 } = outgoing;
+    const { body = [] } = outgoing;
     const request = await this.open(outgoing);
     const size = sizeOf(body);
     this.traffic.requests++;
@@ -102,7 +100,6 @@ export class Connections {
           () => !request.socket,
         );
         request.once('response', resolve).on('error', reject);
-        request.on('information', () => performance.now() < patientUntil && watchdog?.feed(MIN_PROGRESS));
         request.once('socket', (socket) => {
           const [read, written] = [socket.bytesRead, socket.bytesWritten];
           request.once('close', () => {

@@ -1,9 +1,8 @@
 /** The AWS tools' config and credentials files, parsed by the AWS SDK's loader. */
-import { readFileSync } from 'node:fs';
 import type * as Loader from '@smithy/shared-ini-file-loader';
 import { decodeTyped } from '../../encoding/text.js';
-import { codeOf, unless } from '../../util/errors.js';
 import { load } from '../../util/package-files.js';
+import { readUserFile } from '../user-files.js';
 
 type Section = Readonly<Record<string, string | undefined>> | undefined;
 
@@ -47,12 +46,9 @@ function respell(text: string): string {
  * Reads a file here and not in the loader, which would treat an unreadable file as empty, and so send
  * requests to the wrong service.
  */
-function readText(file: string): string {
-  const bytes = unless(
-    (error) => codeOf(error) === 'ENOENT',
-    () => readFileSync(file),
-  );
-  return bytes ? respell(decodeTyped(bytes) ?? bytes.toString()) : '';
+async function readText(file: string): Promise<string> {
+  const bytes = await readUserFile(file);
+  return bytes ? respell(decodeTyped(bytes) ?? Buffer.from(bytes).toString()) : '';
 }
 
 async function parse(config: string, credentials: string): ReturnType<typeof Loader.loadSharedConfigFiles> {
@@ -68,7 +64,8 @@ async function parse(config: string, credentials: string): ReturnType<typeof Loa
 }
 
 export async function readAwsFiles(paths: { config: string; credentials: string }): Promise<AwsFiles> {
-  const { configFile, credentialsFile } = await parse(readText(paths.config), readText(paths.credentials));
+  const [config, credentials] = await Promise.all([readText(paths.config), readText(paths.credentials)]);
+  const { configFile, credentialsFile } = await parse(config, credentials);
   return {
     configured: (profile) => configFile[nameKey(profile)],
     credentials: (profile) => credentialsFile[nameKey(profile)],

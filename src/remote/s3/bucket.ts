@@ -6,20 +6,23 @@ import { createHash } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
 import type * as Minio from 'minio';
-import { DamageError, FlexfsError, NoSpaceError, UnableError, codeOf, messageOf } from '../../util/errors.js';
+import { DamageError, FlexfsError, UnableError, codeOf, messageOf } from '../../util/errors.js';
 import { load } from '../../util/package-files.js';
 import { batchesOf } from '../../util/tasks.js';
 import { TooLarge } from '../network/body.js';
 import { Connections } from '../network/connections.js';
 import { Retrier, Throttled } from '../network/retry.js';
-import type { Access, ConnectOptions, Traffic } from '../remote.js';
+import { RemoteFullError, type Access, type ConnectOptions, type Traffic } from '../remote.js';
+import { MAX_OBJECT_BYTES } from './manifest.js';
 import { loadProfile, stampOfFiles, type Profile } from './profile.js';
 import { DEFAULT_REGION, amazonHost, regionIn } from './region.js';
 import { NOT_S3, Transport } from './transport.js';
 
 const CONNECTIONS = 32;
 const RENEWAL_MS = 60_000;
-const MAX_LISTING_BYTES = 16 * 2 ** 20;
+/** The AWS files are read again after this long, and at once when the credentials are refused. */
+const LOOK_MS = 10_000;
+const MAX_XML_BYTES = 16 * 2 ** 20;
 
 const TRANSIENT_CODES = [
   'BadDigest',
@@ -52,11 +55,13 @@ export class Bucket {
   private session: Promise<Session> | undefined;
   /** The state of the AWS files that the session was made from. */
   private stamp = '';
+  private nextLook = 0;
+  private hasSignedIn = false;
   private region: string;
 
   private constructor(
     private readonly access: Access,
-    private readonly profile: Profile,
+    private profile: Profile,
     options: Required<ConnectOptions>,
   ) {
     const [name, ...path] = access.url.slice('s3://'.length).split('/');
@@ -81,9 +86,11 @@ export class Bucket {
     return this.attempt(async (client) => {
       let response: IncomingMessage;
       try {
-        response = await client.makeRequestAsync({ ...this.at(name), method: 'GET', headers }, '', [
-          offset === undefined ? 200 : 206,
-        ]);
+        response = await client.makeRequestAsync(
+          { ...this.at(name), method: 'GET', headers },
+          '',
+          [200, 206],
+        );
       } catch (error) {
         if (codeOf(error) === 'NoSuchKey') return undefined;
         if (codeOf(error) === 'InvalidRange') return Buffer.alloc(0);
@@ -91,11 +98,16 @@ export class Bucket {
         if (codeOf(error) === 'AccessDenied' && (await this.list(name, 1).next()).done) return undefined;
         throw error;
       }
-      return this.connections.read(response, length).catch((error: unknown) => {
-        throw error instanceof TooLarge
-          ? new DamageError(`${this.access.url}/${name} is larger than it can be`)
-          : error;
-      });
+      // HTTP lets a server answer any range with the whole object. Some do so for a range that covers all of it.
+      const isWhole = offset !== undefined && response.statusCode === 200;
+      const body = await this.connections
+        .read(response, isWhole ? MAX_OBJECT_BYTES : length)
+        .catch((error: unknown) => {
+          throw error instanceof TooLarge
+            ? new DamageError(`${this.access.url}/${name} is larger than it can be`)
+            : error;
+        });
+      return isWhole ? body.subarray(offset, offset + length) : body;
     });
   }
 
@@ -117,7 +129,7 @@ export class Bucket {
   async *list(folder: string, pageSize = 1000): AsyncGenerator<Listed> {
     for (let token = '', more = true; more;) {
       const page = await this.attempt((client) =>
-        this.checkingListings(client).listObjectsV2Query(
+        this.expecting('ListBucketResult', client).listObjectsV2Query(
           this.name,
           this.prefix + folder,
           token,
@@ -141,7 +153,10 @@ export class Bucket {
     for (const batch of batchesOf(names, 1000)) {
       await this.attempt(async (client) => {
         const keys = batch.map((name) => this.prefix + name);
-        const [failure] = (await client.removeObjects(this.name, keys)) as { Key?: string; Code?: string }[];
+        const [failure] = (await this.expecting('DeleteResult', client).removeObjects(this.name, keys)) as {
+          Key?: string;
+          Code?: string;
+        }[];
         if (!failure) return;
         const said = `cannot delete ${failure.Key} from ${this.access.url}: ${failure.Code}`;
         throw Object.assign(new UnableError(said), { code: failure.Code });
@@ -158,25 +173,27 @@ export class Bucket {
   }
 
   /**
-   * Wraps the client so that a truncated listing throws. S3 may break off a listing after it has answered
-   * 200, and the client would treat that as a complete, shorter one.
+   * Wraps the client so that it throws unless an answer is one whole element with this name. S3 may fail after it has
+   * answered 200, and then sends an error or breaks off. The client would take that for a short listing, or for a deletion.
    */
-  private checkingListings(client: Minio.Client): Minio.Client {
+  private expecting(element: string, client: Minio.Client): Minio.Client {
     const makeRequestAsync = async (...request: Parameters<Minio.Client['makeRequestAsync']>) => {
       const response = await client.makeRequestAsync(...request);
-      const body = await this.connections.read(response, MAX_LISTING_BYTES);
-      if (body.length > 0 && !/^\s*<(\?xml|ListBucket|Error)/.test(body.toString('latin1', 0, 100)))
+      const body = await this.connections.read(response, MAX_XML_BYTES);
+      const text = body.toString('latin1').trim();
+      if (text !== '' && !text.startsWith(`<${element}`) && !/^<(\?xml|Error)/.test(text))
         throw new Error(NOT_S3);
-      if (!/<\/ListBucketResult>\s*$/.test(body.toString('latin1', Math.max(0, body.length - 100))))
-        throw new Throttled('its listing is cut short');
+      if (!new RegExp(`(</${element}>|<${element}(\\s[^<>]*)?/>)$`).test(text.slice(-200))) {
+        const [, code] = /<Code>(\w+)</.exec(text.slice(0, 1000)) ?? [];
+        throw new Throttled(code ? `it keeps answering ${code}` : 'its answer is cut short');
+      }
       return Readable.from([body]);
     };
     return Object.assign(Object.create(client) as Minio.Client, { makeRequestAsync });
   }
 
   private async client(isRenewed = false): Promise<Minio.Client> {
-    const stamp = stampOfFiles(this.access.variables ?? {});
-    if (stamp !== this.stamp) [this.stamp, this.session] = [stamp, undefined];
+    if (performance.now() > this.nextLook) await this.lookAtFiles();
     const session = (this.session ??= this.signIn());
     const { client, expiry } = await session.catch((error: unknown) => {
       this.session = undefined;
@@ -187,11 +204,20 @@ export class Bucket {
     return this.client(true);
   }
 
-  /** Reads the credentials afresh. The endpoint stays as it was, since another would hold another copy of the volume. */
+  /** Ends the session if the AWS files have changed since it began. */
+  private async lookAtFiles(): Promise<void> {
+    this.nextLook = performance.now() + LOOK_MS;
+    const stamp = await stampOfFiles(this.access.variables ?? {});
+    if (stamp !== this.stamp) [this.stamp, this.session] = [stamp, undefined];
+  }
+
+  /** Reads the credentials afresh. The endpoint stays as it was at the first sign-in, since another would hold another copy of the volume. */
   private async signIn(): Promise<Session> {
-    const { endpoint, isVirtualHosted } = this.profile;
     const profile = await loadProfile(this.access.variables ?? {});
     const credentials = await profile.credentials();
+    if (!this.hasSignedIn) [this.profile, this.region] = [profile, profile.region || this.region];
+    this.hasSignedIn = true;
+    const { endpoint, isVirtualHosted } = this.profile;
     const { expiry, ...keys } = credentials;
     const transport = this.transport.forClient({
       credentials,
@@ -219,7 +245,7 @@ export class Bucket {
         return await request(client);
       } catch (error) {
         const right = regionIn(error) ?? region;
-        const isRefused = WRONG_CREDENTIALS.includes(codeOf(error));
+        const isRefused = [...WRONG_CREDENTIALS, 'AccessDenied'].includes(codeOf(error));
         if (corrections === 0 || (right === region && !isRefused)) throw error;
         if (this.session === session) [this.region, this.session] = [right, undefined];
         return once(isRefused ? 0 : corrections - 1);
@@ -246,8 +272,7 @@ export class Bucket {
       );
     if (error instanceof TooLarge) return new UnableError(`${url} gives a listing that is too long`);
     if (code === 'NoSuchBucket') return new UnableError(`there is no bucket ${this.name}; create it first`);
-    if (code === 'QuotaExceeded')
-      return new NoSpaceError(`the quota of ${url} is used up; raise it, or prune and run flexfs gc`);
+    if (code === 'QuotaExceeded') return new RemoteFullError(`the quota of ${url} is used up`);
     if (code === 'NotImplemented')
       return new UnableError(
         `the service of ${url} lacks a feature that flexfs needs, such as If-None-Match; push to another service, or to flexfs serve`,

@@ -58,6 +58,8 @@ export function writeEntries(out: Writer, entries: readonly Entry[]): Writer {
   });
 }
 
+export const MAX_OBJECT_BYTES = 2 ** 27;
+
 export function readEntries(input: Reader): Entry[] {
   return input.list(() => {
     const entry = {
@@ -69,7 +71,7 @@ export function readEntries(input: Reader): Entry[] {
     };
     if (
       !/^(packs|pages)\/\d+-[0-9a-f]+$/.test(entry.name) ||
-      entry.size > 2 ** 27 ||
+      entry.size > MAX_OBJECT_BYTES ||
       entry.indexOffset >= entry.size
     ) {
       throw new DamageError('an entry is malformed');

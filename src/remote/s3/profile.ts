@@ -3,12 +3,14 @@
  * service is never contacted.
  */
 import { exec } from 'node:child_process';
-import { readFileSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { UnableError, UsageError, isExpected, messageOf, unless } from '../../util/errors.js';
+import { toHex } from '../../encoding/bytes.js';
+import { sha256 } from '../../encoding/sha256.js';
+import { UnableError, UsageError, messageOf } from '../../util/errors.js';
 import type { Variables } from '../remote.js';
+import { readUserFile } from '../user-files.js';
 import { readAwsFiles } from './aws-files.js';
 
 export interface Credentials {
@@ -85,12 +87,15 @@ function filesOf(env: Variables) {
 }
 
 /** A text that changes whenever one of the AWS files does. */
-export function stampOfFiles(env: Variables): string {
-  const stamp = (file: string) => {
-    const stats = unless(isExpected, () => statSync(file, { throwIfNoEntry: false }));
-    return `${stats?.ino} ${stats?.size} ${stats?.ctimeMs}`;
-  };
-  return Object.values(filesOf(env)).map(stamp).join();
+export async function stampOfFiles(env: Variables): Promise<string> {
+  const contents = await Promise.all(Object.values(filesOf(env)).map(readUserFile));
+  return contents.map((content) => content && toHex(sha256(content))).join();
+}
+
+async function readAuthority(path: string): Promise<string> {
+  const content = await readUserFile(path);
+  if (!content) throw new UnableError(`the AWS profile's ca_bundle ${path} does not exist`);
+  return Buffer.from(content).toString();
 }
 
 function isVirtualHosted(style: string, endpoint: URL | undefined): boolean {
@@ -126,7 +131,7 @@ export async function loadProfile(env: Variables): Promise<Profile> {
     endpoint,
     isVirtualHosted: isVirtualHosted(own['s3.addressing_style'] || own.addressing_style || 'auto', endpoint),
     region: env.AWS_REGION || env.AWS_DEFAULT_REGION || own.region,
-    authority: bundle ? readFileSync(pathOf(bundle), 'utf8') : undefined,
+    authority: bundle ? await readAuthority(pathOf(bundle)) : undefined,
     // The sources are tried in the AWS tools' order, and all parts of the credentials come from one source.
     async credentials() {
       if (env.AWS_ACCESS_KEY_ID)

@@ -1,7 +1,7 @@
 /**
  * Garbage collection of a bucket. It copies the live rows out of sparse or small packs, publishes a manifest
  * without those packs, and only then deletes them. It needs no key. After a purge it replaces every pack that has a dead
- * byte, and thins the records.
+ * byte, and thins the records. One that is asked to erase replaces every pack that has a dead block.
  */
 import { dataTableOf, type Row, type Table, TABLES } from '../../store/rows.js';
 import { DamageError } from '../../util/errors.js';
@@ -39,6 +39,11 @@ interface Site {
   readonly catalogue: Catalogue;
 }
 
+interface Order {
+  readonly job: Job;
+  readonly erases: boolean;
+}
+
 interface PackUsage {
   readonly pack: Entry;
   readonly isFull: boolean;
@@ -58,9 +63,15 @@ class Repacker {
     private readonly site: Site,
     private readonly manifest: Manifest,
     private readonly job: Job,
+    private readonly erases: boolean,
   ) {
     const { purged = 0 } = settingsOf({ head: checkedHead(manifest.signed, site.url) });
     this.live = new LiveRows(site.catalogue, site.url, purged > manifest.collected, job);
+  }
+
+  /** True if no dead byte is left, not even of a name. */
+  get erasesAll(): boolean {
+    return this.live.thinsRecords;
   }
 
   /** Writes the new packs, and resolves to the catalogue that replaces the manifest's. */
@@ -139,14 +150,15 @@ class Repacker {
         await Promise.all(batch.map((pack) => this.site.catalogue.index(pack)))
       ).entries()) {
         const [pack, hidden] = [batch[i], new Set<string>()];
-        let [bytes, rows, hasDeadNodes] = [0, 0, false];
+        let [bytes, rows, mustGo] = [0, 0, false];
         for (const table of TABLES) {
           for (const [id, { length, isThinned }] of index?.[table] ?? []) {
-            if (!this.live.has(table, id)) continue;
+            if (!this.live.has(table, id)) {
+              mustGo ||= this.erases && table === 'blocks';
+              continue;
+            }
             const thinned = table === 'records' && this.live.thinned(id);
-            hasDeadNodes ||= Boolean(
-              thinned && (thinned.length !== length || (thinned[0] === 0) !== isThinned),
-            );
+            mustGo ||= Boolean(thinned && (thinned.length !== length || (thinned[0] === 0) !== isThinned));
             if (!seen[table].add(id)) hidden.add(`${table} ${id}`);
             else
               [bytes, rows, found] = [
@@ -163,9 +175,7 @@ class Repacker {
           isFull,
           isLive: rows > 0,
           isMostlyLive:
-            rows > 0 &&
-            !hasDeadNodes &&
-            bytes >= (this.live.thinsRecords ? 1 : WORTH_KEEPING) * pack.indexOffset,
+            rows > 0 && !mustGo && bytes >= (this.live.thinsRecords ? 1 : WORTH_KEEPING) * pack.indexOffset,
         });
       }
       await this.job.yield();
@@ -203,16 +213,21 @@ async function objectsOf({ catalogue, url }: Site, entries: readonly Entry[]): P
 }
 
 /** Repacks, and publishes the result on top of whatever has been pushed meanwhile. Resolves to the manifest that it replaced. */
-async function publishRepacked(site: Site, manifest: Manifest, job: Job) {
+async function publishRepacked(site: Site, manifest: Manifest, { job, erases }: Order) {
   const { heads, catalogue, url } = site;
-  const repacker = new Repacker(site, manifest, job);
+  const repacker = new Repacker(site, manifest, job, erases);
   const { removals: collected } = checkedHead(manifest.signed, url);
   let [base, entries] = [manifest, await repacker.run()];
   for (let round = 1; ; round++) {
     const used = await objectsOf(site, entries);
     try {
       await heads.publish({ ...base, number: base.number + 1, collected, entries });
-      return { base, used, before: await objectsOf(site, base.entries).catch(() => undefined) };
+      return {
+        base,
+        used,
+        erased: repacker.erasesAll || undefined,
+        before: await objectsOf(site, base.entries).catch(() => undefined),
+      };
     } catch (error) {
       // Another collection may have deleted the packs that this one has written.
       const newer = error instanceof ConflictError && round < MAX_ROUNDS && (await heads.afterPushes(base));
@@ -227,12 +242,11 @@ async function publishRepacked(site: Site, manifest: Manifest, job: Job) {
  * Collects a bucket's garbage. This is safe beside readers: one that finds a pack deleted looks for a newer
  * manifest, and finds the rows through that. A push that was under way fails at the fence, and starts again.
  */
-export async function repack(site: Site, manifest: Manifest, job: Job): Promise<Collected> {
+export async function repack(site: Site, manifest: Manifest, order: Order): Promise<Collected> {
   const { bucket, heads } = site;
   await heads.testFence(manifest);
-  const { base, used, before } = await publishRepacked(site, manifest, job);
-
-  job.setProgress(() => 'Deleting old packs');
+  const { base, used, before, erased } = await publishRepacked(site, manifest, order);
+  order.job.setProgress(() => 'Deleting old packs');
   const unused = await heads.expired();
   let freedBytes = 0;
   for (const folder of ['packs/', 'pages/']) {
@@ -246,5 +260,6 @@ export async function repack(site: Site, manifest: Manifest, job: Job): Promise<
   return {
     freedBytes: Math.max(0, freedBytes),
     storeBytes: [...used.values()].reduce((sum, size) => sum + size, 0),
+    erased,
   };
 }

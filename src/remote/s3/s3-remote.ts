@@ -121,12 +121,12 @@ export class S3Remote implements Remote {
     return base ? Promise.resolve(upload) : heads.testFence(base).then(() => upload);
   }
 
-  async collect(job: Job): Promise<Collected> {
+  async collect(job: Job, { erases }: { erases: boolean }): Promise<Collected> {
     const { url, bucket, heads, catalogue } = this;
     const manifest = await heads.newest();
     if (!manifest) throw noVolumeAt(url);
     try {
-      return await repack({ url, bucket, heads, catalogue }, manifest, job);
+      return await repack({ url, bucket, heads, catalogue }, manifest, { job, erases });
     } catch (error) {
       const hasMoved = catalogue.faults.size > 0 && (await heads.newest())?.number !== manifest.number;
       throw hasMoved

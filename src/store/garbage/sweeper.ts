@@ -1,4 +1,4 @@
-import { ID_LIMIT, type Table } from '../rows.js';
+import { dataTableOf, ID_LIMIT, TABLES, type IdLimits, type Table } from '../rows.js';
 import type { Database } from '../sqlite/connection.js';
 import { PAGE_SIZE } from '../sqlite/schema.js';
 import type { SqliteFile } from '../sqlite/sqlite-file.js';
@@ -34,10 +34,10 @@ export class Sweeper {
   }
 
   /**
-   * Applies `fateOf` to each row with an id below `bound`, and yields the id that it has reached. There is no
+   * Applies `fateOf` to each row with an id from `first` up to but not including `bound`, and yields the id that it has reached. There is no
    * yield between asking `fateOf` and acting on the answer, so a writer cannot reuse a row in between.
    */
-  *sweep(table: Table, bound: number, fateOf: (id: number) => Fate): Generator<number> {
+  *sweep(table: Table, bound: number, fateOf: (id: number) => Fate, first = 1): Generator<number> {
     const { db } = this;
     const page = db
       .prepare<number[], number>(`SELECT id FROM ${table} WHERE id > ? AND id < ? ORDER BY id LIMIT ?`)
@@ -45,7 +45,7 @@ export class Sweeper {
     const remove = db.prepare(`DELETE FROM ${table} WHERE id = ?`);
     const update = db.prepare(`UPDATE ${table} SET data = ? WHERE id = ?`);
     for (
-      let ids = page.all(0, bound, this.batch);
+      let ids = page.all(first - 1, bound, this.batch);
       ids.length > 0;
       ids = page.all(ids[ids.length - 1], bound, this.batch)
     ) {
@@ -62,11 +62,16 @@ export class Sweeper {
             else remove.run(id);
           }
           changeCopies();
-          this.store.counters.set('scrubbed', 0);
+          this.store.counters.setAll({ scrubbed: 0, sweeps: this.store.counters.get('sweeps') + 1 });
         });
       }
       yield ids[ids.length - 1];
     }
+  }
+
+  /** Removes the rows whose ids are at `limits` or above. */
+  *dropFrom(limits: IdLimits): Generator<number> {
+    for (const table of TABLES) yield* this.sweep(table, ID_LIMIT, () => false, limits[dataTableOf(table)]);
   }
 
   /** Removes the entries of the deduplication index that point to dead blocks or records. */

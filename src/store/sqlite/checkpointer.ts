@@ -1,10 +1,12 @@
 import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../util/errors.js';
 import { packageFile } from '../../util/package-files.js';
 import type { CheckpointFailure, CheckpointRequest } from './checkpoint-worker.js';
 import type { HeldFile } from './held-file.js';
-import type { Wal } from './wal.js';
+import type { Space } from './space.js';
+import { READER_MS, type Wal } from './wal.js';
 
 /**
  * Keeps the WAL short without stalling the thread that serves requests. SQLite starts the WAL afresh only if
@@ -21,13 +23,13 @@ export class Checkpointer {
   constructor(
     private readonly store: HeldFile,
     private readonly wal: Wal,
-    private readonly limit: number,
+    private readonly space: Space,
     private readonly warn: (message: string) => void,
   ) {}
 
   wrote(bytes: number): void {
     this.logged += bytes;
-    if (this.logged - this.seen > this.limit / 16) void this.run();
+    if (this.logged - this.seen > this.space.walLimit / 16) void this.run();
   }
 
   get isIdle(): boolean {
@@ -36,7 +38,7 @@ export class Checkpointer {
 
   /** What a writer should wait for before it writes more, if anything. */
   pressure(): Promise<void> | undefined {
-    if (this.logged > this.limit) this.draining ??= this.drain();
+    if (this.logged > this.space.walLimit) this.draining ??= this.drain();
     return this.draining;
   }
 
@@ -80,6 +82,11 @@ export class Checkpointer {
 
   private async drain(): Promise<void> {
     for (let attempt = 0; attempt < 4 && this.logged > 0; attempt++) await this.run();
+    // A reader sees that the WAL is overlong, and moves to its end. Once that is copied, its next move leaves the WAL.
+    for (let move = 0; move < 2 && this.space.isWalOverlong; move++) {
+      await sleep(READER_MS);
+      await (this.running ??= this.ask().then(() => void (this.running = undefined)));
+    }
     // If a reader or a fault holds the WAL, let it grow: waiting could hang the mount.
     this.logged = this.seen = 0;
     this.draining = undefined;

@@ -62,9 +62,20 @@ export function isDamage(error: unknown): boolean {
 /** Turns an error of SQLite's into one of ours, and passes any other through. */
 export function explain(error: unknown): unknown {
   const code = codeOf(error);
-  if (code === 'SQLITE_FULL' || code === 'SQLITE_IOERR_SHMSIZE' || code === 'ENOSPC' || code === 'EDQUOT') {
+  if (
+    code === 'SQLITE_FULL' ||
+    code === 'SQLITE_IOERR_SHMSIZE' ||
+    code === 'ENOSPC' ||
+    code === 'EDQUOT' ||
+    code === 'EFBIG'
+  ) {
     return new NoSpaceError();
   }
+  // SQLite does not pass on which error the write had.
+  if (code === 'SQLITE_IOERR_WRITE')
+    return new UnableError(
+      'cannot write to the store: disk I/O error; check the disk, its quota and its limit on file size',
+    );
   // Our statements are fixed, so a plain SQLITE_ERROR means that a table or column has gone.
   if (/^SQLITE_(CORRUPT|NOTADB|CONSTRAINT|ERROR$|IOERR_(READ|CORRUPTFS))/.test(code)) {
     return new DamageError(`the store is damaged: ${messageOf(error)}`);

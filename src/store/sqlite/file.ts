@@ -5,7 +5,9 @@ import { basename, dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { sha256Hex } from '../../encoding/sha256.js';
 import { shellWords } from '../../encoding/shell.js';
+import { sharedFilesystemOf } from '../../mounts/disk.js';
 import { UnableError, codeOf } from '../../util/errors.js';
+import { isStateFile } from '../../util/state-directory.js';
 import { canonicalPath, isAccessible, syncPath } from '../../util/system.js';
 import { checkStoreName, connect, type Database } from './connection.js';
 import { APPLICATION_ID, PAGE_SIZE, migrate } from './schema.js';
@@ -38,6 +40,21 @@ export function walNotice(path: string): string {
   return `the newest saves are in ${path}-wal, so the store file alone is not whole; keep the two together until the next mount`;
 }
 
+/**
+ * SQLite's connections find their way in the WAL through memory that they share, which those on two machines cannot. One
+ * reader on another machine could then ruin the store.
+ */
+export function refuseSharedDisk(path: string): void {
+  const name = sharedFilesystemOf(dirname(path));
+  if (!name) return;
+  const advice = isStateFile(path)
+    ? `move ${dirname(path)} to a local disk, and set XDG_STATE_HOME to the folder that then holds it`
+    : 'move it, with the files that begin with its name, to a local disk. To keep a replica on that server, run flexfs serve there';
+  throw new UnableError(
+    `${path} is on ${name}, where SQLite cannot keep two machines from ruining a store; ${advice}`,
+  );
+}
+
 export function connectToWrite(path: string): Database {
   fs.accessSync(path, fs.constants.W_OK);
   return connect(path);
@@ -57,10 +74,11 @@ function connectImmutable(path: string): Database {
 
 export function connectToRead(path: string): Database {
   const isWritable = (each: string) => isAccessible(each, fs.constants.W_OK);
-  if (!isWritable(dirname(path)) && !fs.existsSync(`${path}-shm`)) {
+  const shared = sharedFilesystemOf(path);
+  if (shared || (!isWritable(dirname(path)) && !fs.existsSync(`${path}-shm`))) {
     if (!hasWalData(path)) return connectImmutable(path);
     throw new UnableError(
-      `${path}-wal holds saves, which cannot be read in a read-only folder; copy it and the store to another`,
+      `${path}-wal holds saves, which cannot be read ${shared ? `on ${shared}` : 'in a read-only folder'}; copy it and the store to another`,
     );
   }
   if (fs.existsSync(`${path}-wal`)) return connect(path, { readonly: true });
@@ -136,6 +154,7 @@ export async function createStoreFile(
 ): Promise<void> {
   checkFreePath(path);
   fs.mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+  refuseSharedDisk(path);
   const temporary = `${dirname(path)}/.flexfs-new-${randomUUID()}`;
   try {
     createEmptyStore(temporary).close();

@@ -1,12 +1,6 @@
 import { closeSync, existsSync, fstatSync, openSync } from 'node:fs';
 import { UnableError } from '../../util/errors.js';
-import { fileIdentity } from '../../util/system.js';
-
-/**
- * Node has no constant for O_PATH. Such a descriptor can be closed without dropping the process's locks on
- * the file.
- */
-const O_PATH = 0o10000000;
+import { fileIdentity, O_PATH } from '../../util/system.js';
 
 /**
  * A writer's handle on its store file, which stays valid if the file is renamed or deleted. A store with a

@@ -3,7 +3,7 @@ import { realpathSync } from 'node:fs';
 import { DamageError, UnableError } from '../../util/errors.js';
 import { fileIdentity } from '../../util/system.js';
 import { checkStoreName, explain, type Database } from './connection.js';
-import { connectToRead, connectToWrite } from './file.js';
+import { connectToRead, connectToWrite, refuseSharedDisk } from './file.js';
 import { checkStoreFile, formatInHeader, sizeFaultOf } from './header.js';
 import { HeldFile } from './held-file.js';
 import { WriterLock } from './lock.js';
@@ -15,8 +15,8 @@ import { Wal } from './wal.js';
 export interface Connection {
   readonly db: Database;
   readonly path: string;
-  /** True for the committer's connection, which writes under the lock of the process's `writer`. */
-  readonly isCommitter?: boolean;
+  /** True if it may write without a `writer`: on the committer's thread, under its process's lock, or in memory. */
+  readonly isWritable?: boolean;
   /** True if `db` is an empty one in memory, because SQLite cannot open the store. */
   readonly isScanned?: boolean;
   /** Present if this connection holds the writer's lock, and so syncs and checkpoints the store. */
@@ -49,6 +49,7 @@ function refuseFault(path: string, fault: string | undefined): void {
 /** Takes the writer's lock, and migrates the store if its format is an older one. */
 export function openWriter(givenPath: string): Connection {
   const path = checkedPath(givenPath);
+  refuseSharedDisk(path);
   let lock: WriterLock | undefined;
   let file: HeldFile | undefined;
   let db: Database | undefined;
@@ -92,7 +93,7 @@ export function openCommitter(path: string, files: string): Connection {
   // SQLite opens the WAL at the first read, and would create another one.
   formatOf(db);
   check();
-  return { db, path, isCommitter: true };
+  return { db, path, isWritable: true };
 }
 
 /** Starts a read transaction, so the connection sees one state of the store whatever a writer does. */

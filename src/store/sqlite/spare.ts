@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { existsSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
+import { existsSync, rmSync, writeFileSync } from 'node:fs';
+import { diskSpaceOf } from '../../mounts/disk.js';
 
 export const SPARE_BYTES = 2 * 2 ** 20;
 
@@ -8,8 +9,7 @@ export const SIDE_FILE_BYTES = 2 ** 17;
 
 /** True if the disk that holds `path` has fewer than `bytes` free. */
 export function isDiskFull(path: string, bytes = SPARE_BYTES): boolean {
-  const { bavail, blocks, bsize } = statfsSync(path);
-  return blocks > 0 && bavail * bsize < bytes;
+  return diskSpaceOf(path).free < bytes;
 }
 
 /**

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { existsSync, openSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { Worker } from 'node:worker_threads';
-import { codeOf, describeError, type Warn } from '../../util/errors.js';
+import { codeOf, describeError, isExpected, NoSpaceError, unless, type Warn } from '../../util/errors.js';
 import { packageFile } from '../../util/package-files.js';
 import { syncPath } from '../../util/system.js';
 import { Checkpointer } from './checkpointer.js';
@@ -13,6 +13,7 @@ import { hasWalData } from './file.js';
 import { sizeFaultOf } from './header.js';
 import { identityOfFiles, type Connection } from './opening.js';
 import { PAGE_SIZE } from './schema.js';
+import { Snapshot } from './snapshot.js';
 import { Space } from './space.js';
 import { structuralFaultOf } from './structure.js';
 
@@ -56,17 +57,19 @@ export abstract class SqliteFile {
   private logged = 0;
   private written = 0;
   private holdsSnapshot = false;
+  /** Present in a reader of a store's file. */
+  private readonly snapshot: Snapshot | undefined;
   private isWalLeft = false;
   private fd: number | undefined;
   private closing: Promise<void> | undefined;
 
-  protected constructor({ db, path, writer, isCommitter = false }: Connection, options: FileOptions) {
+  protected constructor({ db, path, writer, isWritable = false }: Connection, options: FileOptions) {
     const { warn = () => {}, checkpointsInBackground, walLimit } = options;
     this.db = db;
     this.path = path;
     this.writer = writer;
     this.warn = warn;
-    this.isWritable = writer !== undefined || isCommitter;
+    this.isWritable = writer !== undefined || isWritable;
     this.space = new Space(db, db.memory ? tmpdir() : path, { file: writer?.file.alias, walLimit });
     this.statements = {
       begin: db.prepare('BEGIN'),
@@ -75,14 +78,18 @@ export abstract class SqliteFile {
       commit: db.prepare('COMMIT'),
     };
     if (checkpointsInBackground) db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
+    if (!this.isWritable && !db.memory) this.snapshot = new Snapshot(db, this.space, () => this.removals);
     if (!writer) return;
     this.durability = new Durability(writer.file, writer.wal);
     // A WAL that a crash has left counts too, or it would grow through one crash after another.
     this.logged = this.space.walBytes;
     if (!checkpointsInBackground) return;
-    this.checkpointer = new Checkpointer(writer.file, writer.wal, this.space.walLimit, warn);
+    this.checkpointer = new Checkpointer(writer.file, writer.wal, this.space, warn);
     this.checkpointer.wrote(this.logged);
   }
+
+  /** A text that changes whenever rows or versions are removed from the store. */
+  protected abstract get removals(): string;
 
   get isOpen(): boolean {
     return this.db.open;
@@ -118,24 +125,35 @@ export abstract class SqliteFile {
 
   /** Moves a reader's snapshot forward to the current state of the store. */
   renew(): void {
-    if (this.db.inTransaction) this.statements.rollback.run();
-    this.statements.begin.run();
+    this.snapshot?.renew();
   }
 
   /** Runs `work` in a transaction that adds about `bytes` to the WAL. */
   transact(bytes: number, work: () => void): void {
+    try {
+      this.attempt(bytes, work);
+    } catch (error) {
+      if (!(error instanceof NoSpaceError) || !this.writer) throw error;
+      this.space.releaseSpareIfDeleting();
+      unless(isExpected, () => this.writer?.wal.giveRoomBack());
+      this.attempt(bytes, work);
+    }
+  }
+
+  private attempt(bytes: number, work: () => void): void {
     const { beginWriting, commit, rollback } = this.statements;
     const hasRead = this.db.inTransaction;
     try {
       if (!hasRead) beginWriting.run();
       work();
+      if (!this.db.memory) this.space.checkGrowth(bytes + TRANSACTION_BYTES);
       commit.run();
     } catch (error) {
       if (this.db.inTransaction) rollback.run();
       // A transaction that began by reading does not wait for locks, and cannot commit after meeting a
       // damaged page.
-      if (hasRead && /^SQLITE_(BUSY|CORRUPT)/.test(codeOf(error))) return this.transact(bytes, work);
-      throw explain(error);
+      if (hasRead && /^SQLITE_(BUSY|CORRUPT)/.test(codeOf(error))) return this.attempt(bytes, work);
+      throw codeOf(error) === 'SQLITE_FULL' ? this.space.refusal() : explain(error);
     }
     this.written += bytes + TRANSACTION_BYTES;
     this.noteWrite(bytes + TRANSACTION_BYTES);
@@ -234,6 +252,7 @@ export abstract class SqliteFile {
   }
 
   protected async shutDown(): Promise<void> {
+    this.snapshot?.close();
     await this.checkpointer?.close();
     // SQLite checkpoints on closing too, but not if the store has been renamed or has a reader.
     const isCopied = this.copyWal('TRUNCATE');
@@ -251,6 +270,7 @@ export abstract class SqliteFile {
    * release a lock.
    */
   protected holdSnapshot(): void {
+    this.snapshot?.hold();
     if (this.db.inTransaction) return;
     this.statements.begin.run();
     if (this.holdsSnapshot) return;

@@ -1,15 +1,21 @@
-import { closeSync, openSync, writeSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, statSync, writeSync } from 'node:fs';
 import { codeOf, isExpected, unless } from '../../util/errors.js';
+import { pause } from '../../util/waiting.js';
 import { BUSY_MS, type Database } from './connection.js';
 
 /** The two copies of the header with which the `-shm` file begins. */
 const INDEX_HEADER_BYTES = 96;
+
+/** A reader of flexfs's own that is at work lets go of an overlong WAL within this time. */
+export const READER_MS = 50;
 
 export interface Checkpoint {
   /** True if the store file holds everything that is in the WAL. */
   readonly isCopied: boolean;
   /** True if a reader kept the checkpoint from finishing. */
   readonly wasBusy: boolean;
+  /** True if it did not start, because another checkpoint was running. */
+  readonly metAnother: boolean;
 }
 
 /**
@@ -29,13 +35,19 @@ export class Wal {
     db.pragma(`busy_timeout = ${waitMs}`);
     try {
       const [{ busy, log, checkpointed }] = db.pragma(`wal_checkpoint(${mode})`) as Record<string, number>[];
-      return { isCopied: log >= 0 && checkpointed === log, wasBusy: busy !== 0 };
+      return { isCopied: log >= 0 && checkpointed === log, wasBusy: busy !== 0, metAnother: log < 0 };
     } catch (error) {
       this.failedWith(codeOf(error));
       throw error;
     } finally {
       db.pragma(`busy_timeout = ${BUSY_MS}`);
     }
+  }
+
+  /** Copies the WAL into the store, and cuts it to nothing if no reader is in the way. It waits for a checkpoint that is running. */
+  giveRoomBack(): void {
+    const end = performance.now() + BUSY_MS;
+    while (this.checkpoint('TRUNCATE', READER_MS).metAnother && performance.now() < end) pause(5);
   }
 
   /**
@@ -65,4 +77,12 @@ export class Wal {
   close(): void {
     if (this.index !== undefined) closeSync(this.index);
   }
+}
+
+/** The other processes that hold a read transaction on a store. Each has a lock on one of these bytes of the `-shm` file. */
+export function otherReadersOf(path: string): number[] {
+  const { ino } = statSync(`${path}-shm`, { throwIfNoEntry: false }) ?? {};
+  const locks = new RegExp(`READ +(\\d+) \\w+:\\w+:${ino} 12[3-7] `, 'g');
+  const pids = Array.from(readFileSync('/proc/locks', 'latin1').matchAll(locks), ([, pid]) => Number(pid));
+  return [...new Set(pids)].filter((pid) => pid !== process.pid);
 }

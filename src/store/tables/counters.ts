@@ -18,6 +18,7 @@ import type { TableOwner } from './table-owner.js';
  * - `discarded`: what the head said that ignored files had discarded, at the last garbage collection.
  * - `erased`: the head's `removals` when the store's files were last erased.
  * - `scrubbed`: 1 if no row has been removed since then.
+ * - `sweeps`: how many transactions have removed garbage.
  * - `changesChecked`: one more than the head's `removals` when the change index was last checked in full.
  */
 export type CounterName =
@@ -36,6 +37,7 @@ export type CounterName =
   | 'discarded'
   | 'erased'
   | 'scrubbed'
+  | 'sweeps'
   | 'changesChecked';
 
 export type CounterValues = Partial<Record<CounterName, number>>;

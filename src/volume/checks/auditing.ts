@@ -1,11 +1,10 @@
 /** Runs audits as the verifier, and provides the prover for a local volume. */
 import { randomBytes } from 'node:crypto';
-import { MAX_SAMPLES, formatOf, type Challenge } from '../../audit/challenge.js';
+import { MAX_SAMPLES, type Challenge } from '../../audit/challenge.js';
 import { NAME_LISTS } from '../../audit/head-walk.js';
 import { prove, type Holdings } from '../../audit/prover.js';
 import type { TagKey } from '../../audit/tags.js';
 import { TAGS_DISAGREE, verifyProof, type Outcome } from '../../audit/verifier.js';
-import { inFormat1 } from '../../audit/walk-1.js';
 import { toBinary, type Hash } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { seal } from '../../flexlist/codec.js';
@@ -14,7 +13,7 @@ import type { Cipher } from '../../format/cipher.js';
 import type { Head } from '../../format/head.js';
 import { RecordReader } from '../../store/nodes/record-reader.js';
 import { isSignedBy } from '../../trust/owner-key.js';
-import { DamageError, UnableError } from '../../util/errors.js';
+import { DamageError } from '../../util/errors.js';
 import type { Volume } from '../volume.js';
 import { fastestLoops } from './tagging.js';
 
@@ -31,9 +30,6 @@ export interface Prover {
   readonly cipher?: Cipher;
   prove(challenge: Challenge): Uint8Array | Promise<Uint8Array>;
 }
-
-/** Thrown by a prover that knows only challenges of format 1. */
-export class OldProverError extends UnableError {}
 
 export interface AuditRun {
   readonly outcomes: Outcome[];
@@ -94,7 +90,7 @@ export function localProver(volume: Volume): Prover {
   return {
     head: volume.head,
     cipher,
-    prove: (challenge) => prove({ ...holdingsOf(volume, challenge.root), cipher }, challenge),
+    prove: (challenge) => prove({ ...holdingsOf(volume, challenge.root), cipher }, challenge).bytes,
   };
 }
 
@@ -112,8 +108,8 @@ function roundsFor({ head }: Prover, scope: Scope): number {
 }
 
 /**
- * Sends challenges and verifies the proofs, in as many rounds as the samples need. An old prover gets
- * challenges of format 1. `accepted` has the hashes of the loss that the owner has accepted.
+ * Sends challenges and verifies the proofs, in as many rounds as the samples need.
+ * `accepted` has the hashes of the loss that the owner has accepted.
  */
 export async function runAudit(
   prover: Prover,
@@ -123,23 +119,15 @@ export async function runAudit(
   accepted: ReadonlySet<Hash> = new Set(),
 ): Promise<AuditRun> {
   const run = { outcomes: [] as Outcome[], proofBytes: 0, proveMs: 0, verifyMs: 0, acceptedSamples: 0 };
-  let isOld = formatOf(scope) === 1;
-  const attempt = async (wanted: Challenge): Promise<Outcome> => {
-    const challenge = isOld ? inFormat1(wanted) : wanted;
+  const attempt = async (challenge: Challenge): Promise<Outcome> => {
     const start = performance.now();
-    let proof: Uint8Array;
-    try {
-      proof = await prover.prove(challenge);
-    } catch (error) {
-      if (isOld || !(error instanceof OldProverError)) throw error;
-      isOld = true;
-      return attempt(wanted);
-    }
+    const proof = await prover.prove(challenge);
     const proved = performance.now();
     const outcome = verifyProof(challenge, proof, {
       hasher: sha256,
       tagKey,
       cipher: prover.cipher,
+      head: prover.head,
       isSignedBy,
     });
     run.proofBytes += proof.length;

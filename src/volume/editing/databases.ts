@@ -1,34 +1,40 @@
-/** Notices the restore of an SQLite database without its journal, which can corrupt it. */
-import { rankOf } from '../../flexlist/node.js';
-import { isFile, type Inode } from '../../format/inode.js';
-import { sameContent } from '../history/tree-diff.js';
+/** Keeps an SQLite database together with its journal in a restore. With another state's journal it would be corrupt. */
+
+import { decodeName } from '../../encoding/text.js';
+import { type Inode, isFile } from '../../format/inode.js';
+import type { VersionNumber } from '../../format/kinds.js';
+import { unlessDamaged, UnableError } from '../../util/errors.js';
 import type { ReadableVolume } from '../interfaces.js';
-import type { RestoreRequest } from './restore.js';
+import { type Path, ignoredTreeOf } from '../tree.js';
 
 export const SQLITE_MAGIC = 'SQLite format 3\0';
 export const SQLITE_JOURNALS = ['-wal', '-journal'];
 
-/** The ending of the journal that would not match the database which a request restores, if there is one. */
-export function mismatchedJournal(
+function isDatabase({ files }: ReadableVolume, inode: Inode | undefined): boolean {
+  const start =
+    inode && isFile(inode) && unlessDamaged(() => files.bytes(inode.content, 0, SQLITE_MAGIC.length));
+  return start ? start.toString('latin1') === SQLITE_MAGIC : false;
+}
+
+/**
+ * The endings of the files that must be restored, or removed, with the file at `path` of version `from`. Throws if an
+ * ignored journal lies beside the destination, since that has no old state and may hold commits.
+ */
+export function companionsOf(
   volume: ReadableVolume,
-  { from, path, to }: RestoreRequest,
-  all: readonly RestoreRequest[],
-): string | undefined {
-  const { versions, files } = volume;
+  { from, path, to }: { from: VersionNumber; path: Path; to: Path },
+): string[] {
+  const { versions } = volume;
   const [then, present] = [versions.get(from), volume.tip].map((version) => versions.treeOf(version));
-  const database = then.resolve(path);
-  if (
-    !database ||
-    !isFile(database) ||
-    files.bytes(database.content, 0, SQLITE_MAGIC.length).toString('latin1') !== SQLITE_MAGIC
-  )
-    return undefined;
-  const filled = (inode?: Inode) => (inode && rankOf(inode.content) > 0 ? inode : undefined);
-  return SQLITE_JOURNALS.find((end) => {
-    const [older, newer] = [filled(then.resolve(path + end)), filled(present.resolve(to + end))];
-    return (
-      !(older && newer ? sameContent(older, newer) : older === newer) &&
-      !all.some((each) => each.to === to + end && each.from === from)
+  if (!isDatabase(volume, then.resolve(path) ?? present.resolve(to))) return [];
+  const ignored = (end: string) => ignoredTreeOf(volume)?.resolve(to + end);
+  const inTheWay = SQLITE_JOURNALS.find((end) => ignored(end)?.content);
+  if (inTheWay) {
+    throw new UnableError(
+      `${decodeName(to + inTheWay)} is ignored, and would ruin the restored database; close the database, or use --to`,
     );
-  });
+  }
+  return [...SQLITE_JOURNALS, '-shm'].filter(
+    (end) => !ignored(end) && (then.resolve(path + end) ?? present.resolve(to + end)),
+  );
 }

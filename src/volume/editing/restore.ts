@@ -7,8 +7,10 @@ import { UnableError } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import { isSwapFile } from '../history/editor-files.js';
 import { sameAttributes, sameContent, sameOwnerAndMode } from '../history/tree-diff.js';
+import type { ReadableVolume } from '../interfaces.js';
 import { baseName, ignoredTreeOf, joinPath, parentPath, splitPath, type Path, type Tree } from '../tree.js';
 import type { Volume } from '../volume.js';
+import { companionsOf } from './databases.js';
 import { makeFolders, type TreeDraft } from './tree-draft.js';
 
 export interface RestoreRequest {
@@ -16,8 +18,8 @@ export interface RestoreRequest {
   /** The path in version `from`. If that version lacks the path, `to` is removed. */
   readonly path: Path;
   readonly to: Path;
-  /** Set the mtime of changed files to the current time. */
-  readonly touch?: boolean;
+  /** Give files their old times. Otherwise a file whose content changes gets the present time, so that `make` notices. */
+  readonly keepsTimes?: boolean;
   /** Neither bring back nor remove the swap files of editors. */
   readonly skipsSwapFiles?: boolean;
 }
@@ -103,7 +105,7 @@ class Restore {
     let number = twin === undefined && present && this.canReuse(present, old) ? present.number : undefined;
     if (number === undefined) {
       if (present) await draft.removeAll(place, this.job);
-      number = twin ?? draft.create(this.request.touch ? { ...old, mtime: now() } : old);
+      number = twin ?? draft.create(this.request.keepsTimes ? old : { ...old, mtime: now() });
       draft.attach(place, number);
     } else if (!isDirectory(old)) {
       this.assign(number, old);
@@ -129,16 +131,30 @@ class Restore {
 
   private assign(number: InodeNumber, old: Inode): void {
     const present = this.draft.get(number);
-    const { touch } = this.request;
+    const { keepsTimes } = this.request;
     const content = isDirectory(old) ? present.content : old.content;
-    if (
-      sameContent(present, old) &&
-      (touch ? sameOwnerAndMode : sameAttributes)(present, { ...old, content })
-    )
-      return;
-    const { mode, uid, gid, atime, mtime, xattrs } = old;
-    this.draft.update(number, { mode, uid, gid, atime, mtime: touch ? now() : mtime, xattrs, content });
+    const isSame = isDirectory(old) || sameContent(present, old);
+    if (isSame && (keepsTimes ? sameAttributes : sameOwnerAndMode)(present, { ...old, content })) return;
+    const { mode, uid, gid, atime, xattrs } = old;
+    const mtime = keepsTimes ? old.mtime : isSame ? present.mtime : now();
+    this.draft.update(number, { mode, uid, gid, atime, mtime, xattrs, content });
   }
+}
+
+/** Adds a request for the journal of each database among these. */
+export function withCompanions(
+  volume: ReadableVolume,
+  requests: readonly RestoreRequest[],
+): RestoreRequest[] {
+  const companions = requests.flatMap((request) =>
+    companionsOf(volume, request).map((end) => ({
+      ...request,
+      path: request.path + end,
+      to: request.to + end,
+    })),
+  );
+  // Without `--from`, a journal that is named would go back to another version than its database.
+  return [...requests.filter(({ to }) => !companions.some((each) => each.to === to)), ...companions];
 }
 
 export async function restore(
@@ -146,6 +162,6 @@ export async function restore(
   job: Job,
   requests: readonly RestoreRequest[],
 ): Promise<true> {
-  for (const request of requests) await new Restore(draft, job, request).run();
+  for (const request of withCompanions(draft.volume, requests)) await new Restore(draft, job, request).run();
   return true;
 }

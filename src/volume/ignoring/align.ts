@@ -6,11 +6,12 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
 import { ListDiff } from '../../flexlist/diff.js';
+import { sameList } from '../../flexlist/node.js';
 import { FolderRole, roleOf } from '../../format/ignored.js';
 import { FileType, ROOT, isDirectory, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import type { Entry } from '../../format/names.js';
-import type { Author, Version } from '../../format/version.js';
+import type { Version } from '../../format/version.js';
 import { DamageError, UnableError, unlessDamaged } from '../../util/errors.js';
 import { sameAttributes, sameContent } from '../history/tree-diff.js';
 import type { InodeTable } from '../inode-table.js';
@@ -247,14 +248,17 @@ export function aligned(
   }
 }
 
-/** Fits the ignored tree to the tip. That makes a version only if the tip has a path or an inode that is ignored. */
-export function realign(volume: Volume): void {
-  volume.commit(aligned(volume, { tree: volume.tip.tree, cause: 'change', program: 'flexfs' }));
+/**
+ * Fits the ignored tree to the tip. That makes a version only if the tip has a path or an inode that is ignored, or if
+ * `edited` gives another tree in its place.
+ */
+export function realign(volume: Volume, edited?: Pick<NewVersion, 'tree' | 'measured'>): void {
+  volume.commit(aligned(volume, { tree: volume.tip.tree, ...edited, cause: 'change', program: 'flexfs' }));
 }
 
-/** Makes a version with the tree of an older one. Without ignored files that takes O(1). */
-export function rollBack(volume: Volume, target: Version, author?: Author): void {
-  const next = aligned(volume, { ...author, tree: target.tree, cause: 'rollback', source: target.number });
-  if (next.tree === target.tree) volume.rollBack(target, next);
+/** Makes a version with the tree of an older one, or with the `tree` of `rest`. Without ignored files that takes O(1). */
+export function rollBack(volume: Volume, target: Version, rest?: Partial<NewVersion>): void {
+  const next = aligned(volume, { tree: target.tree, ...rest, cause: 'rollback', source: target.number });
+  if (sameList(next.tree, target.tree)) volume.rollBack(target, next);
   else volume.commit(next);
 }

@@ -242,8 +242,7 @@ export class Pipeline implements Saver {
     } catch (error) {
       if (!(error instanceof NoSpaceError)) throw error;
       // Otherwise neither a prune nor a collection could make room.
-      this.volume.store.space.makeRoomToDelete();
-      this.commitBacklog();
+      await this.volume.store.space.whileDeleting(() => this.commitBacklog());
     }
   }
 

@@ -5,7 +5,7 @@ import { fromBinary } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
 import { repairAdvice } from '../../store/faults.js';
 import { intentLogPath } from '../../store/sqlite/file.js';
-import { DamageError, UnableError, isExpected, messageOf } from '../../util/errors.js';
+import { DamageError, NoSpaceError, UnableError, isExpected, messageOf } from '../../util/errors.js';
 import { syncPath } from '../../util/system.js';
 import { ownerKeyOf } from '../opening/signing.js';
 import type { Volume } from '../volume.js';
@@ -60,11 +60,11 @@ function setAside(path: string): string {
 
 function commitOrExplain(volume: Volume, entries: readonly Buffer[], id: number): void {
   try {
-    volume.store.space.makeRoomToDelete();
     commitEntries(volume, entries, { replayed: id });
   } catch (error) {
     if (!isExpected(error)) throw error;
     const waiting = `${savesAre(entries.length)} waiting in ${intentLogPath(volume.path)}`;
+    if (error instanceof NoSpaceError) throw new NoSpaceError(`${waiting}, and ${error.shortage}`);
     if (!(error instanceof DamageError))
       throw new UnableError(`${waiting}, and cannot be committed: ${messageOf(error)}`);
     throw new DamageError(
@@ -119,7 +119,9 @@ function replay(log: LogReader, volume: Volume): string | undefined {
  */
 export async function replayLog(volume: Volume): Promise<string[]> {
   const path = intentLogPath(volume.path);
-  const outcome = LogReader.with(path, (log) => ({ notice: replay(log, volume) }));
+  const outcome = await volume.store.space.whileDeleting(() =>
+    LogReader.with(path, (log) => ({ notice: replay(log, volume) })),
+  );
   if (!outcome) return [];
   await volume.sync();
   rmSync(path, { force: true });

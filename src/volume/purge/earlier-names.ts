@@ -37,12 +37,19 @@ class Lives {
   private readonly present = new Map<Path, Life>();
   /** By inode number and path. */
   private readonly gone = new BoundedCache<string, Life>(REMEMBERED);
+  /** By inode number, for the files that have left the versions. They may have moved to an ignored path. */
+  private readonly departed = new BoundedCache<InodeNumber, { life: Life; renamedAt: VersionNumber }>(
+    REMEMBERED,
+  );
+  /** The lives that ended when their files moved to an ignored path that is to be purged. */
+  readonly beforeIgnored = new Map<Life, VersionNumber>();
   /** Lives whose files were renamed to their backup names. */
   private readonly suspended = new BoundedCache<Path, Life>(1024);
 
   constructor(
     private readonly volume: Volume,
     private readonly isTarget: (path: Path) => boolean,
+    private readonly ignoredTargets: ReadonlySet<InodeNumber>,
   ) {}
 
   take(step: FullStep): void {
@@ -58,6 +65,13 @@ class Lives {
       gone.set(`${older} ${path}`, life);
     }
     const renames = this.renamesIn(step);
+    const arrived = new Set(moves.map(({ newer }) => newer));
+    for (const { path, older } of moves) {
+      const life = before.get(path);
+      if (!life || arrived.has(older)) continue;
+      this.departed.set(older, { life, renamedAt: version });
+      if (this.ignoredTargets.has(older)) this.beforeIgnored.set(life, version);
+    }
     for (const { from, to } of renames) {
       const life = before.get(from);
       if (life && documentAt(to) === from) this.suspended.set(from, life);
@@ -71,6 +85,9 @@ class Lives {
         this.begin(path, version, type);
       const earlier = gone.get(`${newer} ${path}`);
       if (earlier && earlier !== life) life.related.push({ life: earlier });
+      const departure = this.departed.get(newer);
+      this.departed.delete(newer);
+      if (departure && departure.life.path !== path && !this.goesBack(version)) life.related.push(departure);
       life.last = Infinity;
       present.set(path, life);
     }
@@ -88,8 +105,11 @@ class Lives {
       const from = inode ? paths.get(inode) : undefined;
       return from === undefined ? [] : { from, to, inode };
     });
-    const cause = renames.length > 0 && this.volume.versions.get(step.version).cause;
-    return cause === 'rollback' || cause === 'restore' ? [] : renames;
+    return renames.length > 0 && this.goesBack(step.version) ? [] : renames;
+  }
+
+  private goesBack(version: VersionNumber): boolean {
+    return ['rollback', 'restore'].includes(this.volume.versions.get(version).cause);
   }
 
   private resume(path: Path, version: VersionNumber): Life | undefined {
@@ -137,14 +157,23 @@ class Ancestry {
   }
 }
 
-/** The versions in which each earlier name of the targets held them, and whether it was a folder. */
-export function earlierNames(volume: Volume, isTarget: (path: Path) => boolean, options: StepOptions) {
-  const [lives, ancestry] = [new Lives(volume, isTarget), new Ancestry(volume)];
+/**
+ * The versions in which each earlier name of the targets held them, and whether it was a folder. `ignoredTargets` has the
+ * inodes of the targets that are ignored, and so are in no version under their present paths.
+ */
+export function earlierNames(
+  volume: Volume,
+  isTarget: (path: Path) => boolean,
+  ignoredTargets: ReadonlySet<InodeNumber>,
+  options: StepOptions,
+) {
+  const [lives, ancestry] = [new Lives(volume, isTarget, ignoredTargets), new Ancestry(volume)];
   for (const step of stepsOf(volume, options)) lives.take(step);
   const names = new Map<Path, { versions: Ranges[number][]; isFolder: boolean }>();
-  const all = new Map<Life, VersionNumber | undefined>(
-    Array.from(lives.targets, (life) => [life, undefined]),
-  );
+  const all = new Map<Life, VersionNumber | undefined>([
+    ...Array.from(lives.targets, (life) => [life, undefined] as const),
+    ...lives.beforeIgnored,
+  ]);
   for (const [{ path, first, last, isFolder, related }, renamedAt] of all) {
     for (const { life, renamedAt: at = renamedAt } of related) if (!all.has(life)) all.set(life, at);
     if (renamedAt === undefined || isTarget(path)) continue;

@@ -3,7 +3,7 @@ import type { Binary } from '../../encoding/bytes.js';
 import { rankOfKey } from '../../flexlist/search.js';
 import { FolderRole, roleOf } from '../../format/ignored.js';
 import { FileType, ROOT, isFile } from '../../format/inode.js';
-import type { VersionNumber } from '../../format/kinds.js';
+import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { joinRanges, type Ranges } from '../../format/losses.js';
 import { PathRules } from '../ignoring/rules.js';
 import { BlockCounter } from '../search/block-counter.js';
@@ -119,6 +119,18 @@ function countIn({ versions: { nodes, root } }: Volume, [first, last]: Ranges[nu
   return rankOfKey(nodes, root, last + 1) - rankOfKey(nodes, root, first);
 }
 
+/** The inodes of the ignored files and folders at or under some paths. */
+function ignoredUnder(volume: Volume, paths: readonly Path[]): Set<InodeNumber> {
+  const tree = ignoredTreeOf(volume);
+  const numbers = new Set<InodeNumber>();
+  for (const path of paths) {
+    const top = tree?.resolve(path);
+    for (const { inode } of (top && tree?.walk(top, path)) ?? [])
+      if (roleOf(inode) === FolderRole.ignored) numbers.add(inode.number);
+  }
+  return numbers;
+}
+
 /** Plans to remove `paths` from every version, and with `ignored` also all that the present rules ignore. */
 export function planPurge(
   volume: Volume,
@@ -128,8 +140,10 @@ export function planPurge(
   const { head, tip, versions } = volume;
   const named = new Set(paths);
   const planned = judgedPaths(volume, judgeFor(volume, named, ignored), options);
-  const hasNamed = planned.some(({ reason }) => reason === 'named');
-  for (const [path, name] of hasNamed ? earlierNames(volume, (each) => isUnder(named, each), options) : []) {
+  const ignoredTargets = ignoredUnder(volume, paths);
+  const hasNamed = ignoredTargets.size > 0 || planned.some(({ reason }) => reason === 'named');
+  const isTarget = (path: Path) => isUnder(named, path);
+  for (const [path, name] of hasNamed ? earlierNames(volume, isTarget, ignoredTargets, options) : []) {
     const reason = documentAt(path) === undefined ? 'earlier name' : "editor's file";
     planned.push({ path, reason, isFolder: name.isFolder, versions: joinRanges(name.versions) });
   }

@@ -60,7 +60,7 @@ export class Rewriter {
       if (fresh !== old || !this.versions.has(old.number))
         this.layer2 = editor.put(this.layer2, versionLeaf(fresh, nodes.cipher));
       if (++this.unstored % BATCH === 0) {
-        volume.claim(0);
+        volume.store.space.claimToDelete(volume.store.pendingBytes);
         volume.spill(this.layer2);
       }
       // Otherwise the leaf of each version would keep the nodes in memory that the next has replaced.

@@ -7,7 +7,7 @@ import type { Version } from '../../format/version.js';
 import type { Job } from '../../util/job.js';
 import { CLOCK_SLACK_MS } from '../history/time-order.js';
 import type { Versions } from '../versions.js';
-import { keeperFor, timeRulesOf, type Rules } from './rules.js';
+import { periodKeeperFor, timeRulesOf, type Rules } from './rules.js';
 
 const DAY_MS = 86_400_000;
 
@@ -124,20 +124,22 @@ export class WaryClock {
     // The rules are applied to the branch as it is, and again to the branch as it was before each jump.
     const readings = [Infinity, ...this.doubts.jumps.map(({ before }) => before.number)].map((end) => {
       let known: { newest: number; keeps: (time: number) => boolean } | undefined;
-      return ({ number, time }: Version): boolean => {
+      // A version is the drive's state until the next is made. So the last one before the window stays too.
+      const parents = new Set<VersionNumber | undefined>();
+      let isNextWithin = false;
+      return ({ number, time, parent }: Version): boolean => {
         if (number > end) return false;
-        known ??= { newest: time, keeps: keeperFor(byTime ?? {}, time) };
-        return known.keeps(time) || (this.backdated.get(number) ?? time) >= known.newest - within;
+        const isFuture = isAhead(time, this.now);
+        if (!isFuture) known ??= { newest: time, keeps: periodKeeperFor(rules, time) };
+        const lastedIntoWindow = parents.delete(number) || isNextWithin;
+        isNextWithin = (this.backdated.get(number) ?? time) >= (known?.newest ?? time) - within;
+        if (isNextWithin) parents.add(parent);
+        return isFuture || known?.keeps(time) || isNextWithin || lastedIntoWindow;
       };
     });
     return (version) => {
       const isAmongLast = last-- > 0;
-      if (!byTime) return isAmongLast;
-      return (
-        isAhead(version.time, this.now) ||
-        readings.filter((keeps) => keeps(version)).length > 0 ||
-        isAmongLast
-      );
+      return (byTime && readings.filter((keeps) => keeps(version)).length > 0) || isAmongLast;
     };
   }
 }

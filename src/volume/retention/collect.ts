@@ -8,7 +8,7 @@ import type { Sweeper } from '../../store/garbage/sweeper.js';
 import { expand, heldBytes, spansOf, thin } from '../../store/nodes/spans.js';
 import { temporaryDatabase } from '../../store/sqlite/connection.js';
 import type { Store } from '../../store/store.js';
-import { DamageError } from '../../util/errors.js';
+import { DamageError, NoSpaceError, unless } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
 import { settingsOf } from '../settings.js';
 import type { Volume } from '../volume.js';
@@ -32,10 +32,41 @@ export function hasUnerasedPurge(volume: Volume): boolean {
   return (settingsOf(volume).purged ?? 0) > volume.store.counters.get('erased');
 }
 
-/** True if the old content of ignored files may take much of the store. */
-export function hasMuchGarbage({ head, store }: Volume): boolean {
-  const garbage = (head.ignored?.discarded ?? 0) - store.counters.get('discarded');
-  return garbage > LEAST_DISCARDED && garbage > store.space.usedBytes / 4;
+/** An estimate of the garbage that ignored files have left since the last collection. */
+function discardedSince({ head, store }: Volume): number {
+  return (head.ignored?.discarded ?? 0) - store.counters.get('discarded');
+}
+
+/** True if the old content of ignored files may take much of the store, or of the room that is left. */
+export function hasMuchGarbage(volume: Volume): boolean {
+  const [garbage, { space }] = [discardedSince(volume), volume.store];
+  return garbage > LEAST_DISCARDED && garbage > Math.min(space.usedBytes / 4, space.available);
+}
+
+function markOf({ head, store }: Pick<Volume, 'head' | 'store'>) {
+  return {
+    removals: head.removals,
+    discarded: head.ignored?.discarded ?? 0,
+    usedBytes: store.space.usedBytes,
+  };
+}
+
+/** The state of each open store at its last collection. */
+const lastCollections = new WeakMap<Store, ReturnType<typeof markOf>>();
+
+/**
+ * True if a collection is worth trying before a write is refused for lack of room. Failed work and unnamed files leave garbage
+ * that nothing counts, so growth alone is a reason too.
+ */
+export function mayHaveGarbage(volume: Volume): boolean {
+  const [last, { removals, discarded, usedBytes }] = [lastCollections.get(volume.store), markOf(volume)];
+  const share = usedBytes / 100;
+  return (
+    !last ||
+    removals > last.removals ||
+    discarded - last.discarded > Math.min(2 ** 18, share) ||
+    usedBytes - last.usedBytes > share
+  );
 }
 
 /** Erases what has been removed from a store, whose head had `removals` when that began. */
@@ -61,16 +92,20 @@ export async function collect(
 ): Promise<Collected> {
   const { store, head } = volume;
   const erases = !quick || hasUnerasedPurge(volume);
-  store.space.makeRoomToDelete();
   const before = store.space.storeBytes;
   volume.endRecord();
-  await store.collecting(Losses.of(volume.head), (marker, sweeper) => {
-    for (const root of [...listsOf(volume.head), ...unsavedRoots()]) marker.addRoot(root);
-    return markAndSweep(volume, job, { marker, sweeper, erases });
+  // Even a collection that fails is not worth repeating for each write.
+  lastCollections.set(store, markOf(volume));
+  const erased = await store.space.whileDeleting(async () => {
+    await store.collecting(Losses.of(volume.head), (marker, sweeper) => {
+      for (const root of [...listsOf(volume.head), ...unsavedRoots()]) marker.addRoot(root);
+      return markAndSweep(volume, job, { marker, sweeper, erases });
+    });
+    const isScrubbed = store.counters.get('scrubbed') === 1 && store.counters.get('erased') === head.removals;
+    return erases ? isScrubbed || (await eraseRemoved(volume, job, head.removals)) : undefined;
   });
-  const isScrubbed = store.counters.get('scrubbed') === 1 && store.counters.get('erased') === head.removals;
-  const erased = erases ? isScrubbed || (await eraseRemoved(volume, job, head.removals)) : undefined;
-  const { storeBytes } = store.space;
+  const { storeBytes, usedBytes } = store.space;
+  lastCollections.set(store, { ...markOf({ head, store }), usedBytes });
   return { freedBytes: Math.max(0, before - storeBytes), storeBytes, erased };
 }
 
@@ -105,7 +140,6 @@ async function markAndSweep(
     store.transact(0, () => {
       store.counters.set('records', recordBound);
       store.counters.set('blocks', blockBound);
-      store.counters.set('discarded', head.ignored?.discarded ?? 0);
     });
 
     thinned.exec('CREATE TABLE spans (id INTEGER PRIMARY KEY, spans); BEGIN');
@@ -132,6 +166,11 @@ async function markAndSweep(
         : fates[id - firstId] !== DEAD;
     const blocks = sweeper.sweep('blocks', blockBound, (id) => marker.isBlockLive(id));
     await run(blocks, (id) => `Removing blocks: ${percent(id, blockBound)}`);
+    // Rows that had no room before must be in their tables now, or dead ones would escape the sweep.
+    unless(
+      (error) => error instanceof NoSpaceError,
+      () => store.flush(),
+    );
     await run(
       sweeper.sweep('records', recordBound, fateOf),
       (id) => `Removing nodes: ${percent(id, recordBound)}`,
@@ -149,6 +188,7 @@ async function markAndSweep(
     }
     await volume.changeIndex.refresh(job);
     await run(sweeper.shrink(), (pages) => `Giving space back: ${pages} pages to go`);
+    store.transact(0, () => store.counters.set('discarded', head.ignored?.discarded ?? 0));
     await store.trimWal();
   } catch (error) {
     if (!(error instanceof DamageError)) throw error;

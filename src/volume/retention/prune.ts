@@ -103,7 +103,6 @@ export async function prune(
   wanted: readonly VersionNumber[],
   pinned: () => ReadonlySet<VersionNumber>,
 ): Promise<number> {
-  volume.store.space.makeRoomToDelete();
   let left: VersionNumber[] = [];
   for (const number of wanted) {
     if (volume.versions.has(number)) left.push(number);

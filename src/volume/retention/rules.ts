@@ -6,7 +6,7 @@ export type Period = (typeof PERIODS)[number];
 
 /** As in restic: a version stays if any `keep` rule wants it. `maxSize` then removes more, oldest first. */
 export interface Rules extends Partial<Record<Period | 'last', number>> {
-  /** Keep the versions made within this many milliseconds before the branch's newest version. */
+  /** Keep every state that the branch had within this many milliseconds before its newest version. */
   readonly within?: number;
   readonly maxSize?: number;
   /**
@@ -34,17 +34,17 @@ function bucketOf(period: Period, time: number): number {
 }
 
 /**
- * Returns a predicate that applies the time-based rules. Call it with the times of one branch's versions,
+ * Returns a predicate that applies the rules for periods. Call it with the times of one branch's versions,
  * newest first. A period that is out of order comes from a wrong clock, and does not count toward the number
  * of periods to keep.
  */
-export function keeperFor(rules: Rules, newest: number): (time: number) => boolean {
+export function periodKeeperFor(rules: Rules, newest: number): (time: number) => boolean {
   const periods = PERIODS.flatMap((period) =>
     rules[period] ? { period, most: rules[period], kept: [] as number[] } : [],
   );
   return (time) => {
     if (time > newest) return true;
-    let keep = time >= newest - (rules.within ?? -Infinity);
+    let keep = false;
     for (const { period, most, kept } of periods) {
       const bucket = bucketOf(period, time);
       while (kept.length > 0 && kept[kept.length - 1] < bucket) kept.pop();

@@ -13,7 +13,6 @@ import {
 } from '../../operations/client/undo.js';
 import type { TipChange } from '../../operations/tree-edit.js';
 import { UnableError } from '../../util/errors.js';
-import { mismatchedJournal } from '../../volume/editing/databases.js';
 import type { Conflict } from '../../volume/editing/merge.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../volume/editing/restore.js';
 import { isEmpty, notable } from '../../volume/history/changes.js';
@@ -29,9 +28,6 @@ import type { Source } from '../source.js';
 import { whyReadOnly } from './state.js';
 
 const SHOWN_CHANGES = 200;
-
-const JOURNAL_WARNING =
-  'this is a database, and its journal does not match this state, so it may be corrupt or lack commits; close it, and restore its folder instead';
 
 function restoreRequest(volume: Volume, edit: Extract<Edit, { restore: unknown }>): RestoreRequest {
   const { path, version } = locateExisting(volume, edit.restore);
@@ -77,11 +73,7 @@ export function planEdit(source: Source, edit: Edit): Promise<Plan> {
     if ('restore' in edit) {
       const request = restoreRequest(volume, edit);
       const changes = await preview(frontend, volume, (draft, job) => restore(draft, job, [request]));
-      return {
-        ...listed(changes),
-        conflicts: [],
-        warning: mismatchedJournal(volume, request, []) && JOURNAL_WARNING,
-      };
+      return { ...listed(changes), conflicts: [] };
     }
     const { request, warning } = undoRequest(volume, edit);
     const { changes, conflicts } = await rehearseUndo(frontend, volume, request);

@@ -154,7 +154,7 @@ export const WORK: Work = {
     const challenge = decodeChallenge(textFrom(request.challenge));
     if (challenge.path) throw new UsageError('this challenge is about a path; answer it with flexfs prove');
     const answer = ({ volume, access }: Reading) =>
-      access ?? prove(holdingsOf(volume, challenge.root), challenge);
+      access ?? prove(holdingsOf(volume, challenge.root), challenge).bytes;
     const found = location.url
       ? await accessToUrl(frontend, location.url)
       : await readVolume(frontend, location, answer, {

@@ -1,0 +1,82 @@
+/**
+ * Makes room on a remote that is too full for a push. The remote can drop what has been pruned here only once it has a head
+ * without that, and it has no room for the new data that comes with the present head. So it first gets an interim head:
+ * its own, less the versions that have been pruned here. That needs only a few records, and leaves the remote a whole volume.
+ */
+
+import type { Head } from '../format/head.js';
+import type { VersionNumber } from '../format/kinds.js';
+import { UnableError } from '../util/errors.js';
+import type { Job } from '../util/job.js';
+import { tagsOf, deleteTag } from '../volume/labels.js';
+import { pinsOf } from '../volume/retention/plan.js';
+import { prune } from '../volume/retention/prune.js';
+import { settingsOf, settingsWith } from '../volume/settings.js';
+import type { Volume } from '../volume/volume.js';
+import { descendsFrom } from './link.js';
+import { send } from './push.js';
+import { findHead, anchorRemote } from './remote-head.js';
+import type { Remote } from './remote.js';
+import { openView } from './view.js';
+
+/** Prunes a view of the remote as the store has been pruned. False if that removes nothing. */
+async function pruneLike(volume: Volume, theirs: Volume, job: Job): Promise<boolean> {
+  const { head } = theirs;
+  const gone: VersionNumber[] = [];
+  for (const { number } of theirs.versions.from(0)) {
+    if (!volume.versions.has(number)) gone.push(number);
+    if (job.shouldYield) await job.yield();
+  }
+  for (const { name, version } of tagsOf(theirs)) if (!volume.versions.has(version)) deleteTag(theirs, name);
+  // The newest version of each branch stays, so the remote keeps its latest files until the push is complete.
+  const pins = new Set(pinsOf(theirs, []).keys());
+  if ((await prune(theirs, job, gone, () => pins)) === 0) return false;
+  theirs.updateHead({ sequence: head.sequence + 1, removals: head.removals + 1 });
+  return true;
+}
+
+/** Makes the store's next head a successor of the interim one, so that it can be pushed on top of that. */
+function succeed(volume: Volume, interim: Head): void {
+  const { store } = volume;
+  const removals = volume.head.removals + 1;
+  // A purge that the remote lacks must still be new to it after the interim head.
+  const purged = (settingsOf(volume).purged ?? 0) >= interim.removals ? { purged: removals } : {};
+  store.transact(0, () => store.lineage.add(interim));
+  volume.updateHead({ removals, settings: settingsWith(volume, purged) });
+}
+
+/** `exclusively` runs work that writes to the store. */
+export async function makeRoomAt(
+  remote: Remote,
+  volume: Volume,
+  { job, exclusively }: { job: Job; exclusively: (work: () => void) => Promise<void> },
+): Promise<void> {
+  const { store, head, encryption, signingKey } = volume;
+  const base = await findHead(remote);
+  if (!base) return;
+  // A cache may lack rows that its head needs and the interim head does not.
+  const isPrunedHere =
+    head.removals > base.head.removals && !store.mode.fetchesOnDemand && !remote.isAppendOnly;
+  if (isPrunedHere && descendsFrom(store, head, remote.url, base.head)) {
+    if (!encryption.isReadable || signingKey?.publicKey !== base.head.publicKey) {
+      throw new UnableError(
+        `${remote.url} is full, and dropping the pruned versions there first needs the owner's key and any passphrase; push again with them`,
+      );
+    }
+    const unlock = () => encryption.keys?.secrets;
+    const { volume: theirs } = await openView(remote, { unlock, recordIds: store.records.ids.cell }, base);
+    try {
+      theirs.useKey(signingKey);
+      if (await pruneLike(volume, theirs, job)) {
+        await exclusively(() => succeed(volume, theirs.head));
+        await store.sync();
+        const { summary, signedHead: signed } = theirs;
+        await send(theirs.store, remote, { signed, base }, { job, afresh: true });
+        await anchorRemote(remote.url, summary);
+      }
+    } finally {
+      await theirs.close();
+    }
+  }
+  await remote.collect(job, { erases: false });
+}
