@@ -20,17 +20,42 @@ process.umask(0o022);
 
 const TIMEOUT = { timeout: 120_000, killSignal: 'SIGKILL' };
 
-/** Shell functions for tests: `is WANTED ACTUAL`, `fails MESSAGE COMMAND…`, `soon CONDITION` and `latest`. */
+/**
+ * Shell functions for tests: `is WANTED ACTUAL`, `fails MESSAGE COMMAND…`, `exits STATUS COMMAND…`, `soon CONDITION`
+ * and `latest`.
+ *
+ * Bash drops the status of `$(…)` in an argument, of `<(…)` and of `(…) &`. So every subshell inherits the trap, and
+ * one that fails kills the script's shell. As with `set -e`, a command that `if`, `until`, `||` or `&&` tests may fail.
+ * `is` starts with the status of its last substitution, and so notices that one's failure even there.
+ */
 const PRELUDE = `
-  is() { [[ $1 == "$2" ]] || { echo "line \${BASH_LINENO[0]}: wanted '$1', got '$2'" >&2; exit 1; }; }
+  die() { echo "$*" >&2; ((BASHPID == $$)) || kill $$; exit 1; }
+  is() {
+    local status=$? line=\${BASH_LINENO[0]}
+    ((status == 0)) || die "line $line: a command ended with status $status"
+    [[ $# == 2 && $1 == "$2" ]] || die "line $line: wanted '\${1-}', got '\${*:2}' ($# arguments)"
+  }
   fails() {
     local wanted=$1 said; shift
-    if said=$("$@" 2>&1); then echo "succeeded: $*" >&2; exit 1; fi
-    [[ $said == *"$wanted"* ]] || { echo "$*: wanted '$wanted', got '$said'" >&2; exit 1; }
+    [[ $wanted ]] || die "any failure would pass, so give a message or use exits: $*"
+    if said=$(trap - ERR; "$@" 2>&1); then die "succeeded: $*"; fi
+    [[ $said == *"$wanted"* ]] || die "$*: wanted '$wanted', got '$said'"
   }
-  soon() { local end=$((SECONDS + 60)); until eval "$1"; do ((SECONDS < end)) || { echo "never: $1" >&2; exit 1; }; sleep 0.02; done; }
+  exits() { local got=0; "\${@:2}" || got=$?; ((got == $1)) || die "\${*:2}: wanted status $1, got $got"; }
+  soon() { local end=$((SECONDS + 60)); until eval "$1"; do ((SECONDS < end)) || die "never: $1"; sleep 0.02; done; }
   latest() { readlink "$MOUNT/.versions/latest"; }
-  set -euo pipefail; trap 'echo "failed: $BASH_COMMAND" >&2' ERR;`;
+  failed() { [[ $- != *e* ]] || die "failed with status $1: $2"; }
+  set -Eeuo pipefail; shopt -s inherit_errexit
+  trap 'failed $? "$BASH_COMMAND"' ERR;`;
+
+/** A command that starts with `!`, and whose status no `||` takes up. */
+const BARE_NEGATION = /(?:^|;|\b(?:do|then) ) *! (?:(?!\|\|)[^;\n])*(?:;|$)/m;
+
+function bashWords(script, cwd) {
+  const [negation] = BARE_NEGATION.exec(script) ?? [];
+  if (negation) throw new Error(`set -e ignores a negated command, so use fails or exits: ${negation}`);
+  return ['-c', `${PRELUDE} cd "$0"\n${script}`, cwd];
+}
 
 /** The same for Python, which reaches the system calls that a shell cannot. */
 const PYTHON_PRELUDE = `
@@ -133,6 +158,13 @@ export class Drive {
     return this.#spawn(process.execPath, [CLI, ...words.map(String)], this.home);
   }
 
+  /** Like `run`, but throws unless the command succeeds. */
+  must(...words) {
+    const result = this.run(...words);
+    this.#checked(result);
+    return result;
+  }
+
   /** Runs a command that must succeed. */
   json(...words) {
     return JSON.parse(this.#checked(this.run(...words, '--json')));
@@ -173,7 +205,7 @@ export class Drive {
 
   /** Runs a script, in the mount if there is one, and returns its output. Any failure throws. */
   sh(script, cwd = this.isMounted ? this.dir : this.home) {
-    return this.#checked(this.#spawn('bash', ['-c', `${PRELUDE} cd "$0"\n${script}`, cwd], '/'));
+    return this.#checked(this.#spawn('bash', bashWords(script, cwd), '/'));
   }
 
   python(script) {
@@ -182,8 +214,7 @@ export class Drive {
 
   /** Starts a shell script in the mount, and resolves to its process when it has printed a line. */
   async background(script, cwd = this.dir) {
-    const words = ['-c', `${PRELUDE} cd "$0"\n${script}`, cwd];
-    const child = spawn(...plain('bash', words), {
+    const child = spawn(...plain('bash', bashWords(script, cwd)), {
       env: this.env,
       stdio: ['pipe', 'pipe', 'ignore'],
       detached: true,
@@ -251,8 +282,9 @@ export class Drive {
     });
   }
 
-  #checked({ status, error, stdout, stderr }) {
-    if (status !== 0) throw new Error(`exit ${status ?? error?.code}: ${stderr}${stdout.slice(-2000)}`);
+  #checked({ status, signal, error, stdout, stderr }) {
+    if (status !== 0)
+      throw new Error(`exit ${status ?? error?.code ?? signal}: ${stderr}${stdout.slice(-2000)}`);
     return stdout;
   }
 }
