@@ -88,7 +88,7 @@ export function remoteSuite(t, start) {
     t.same([await host.holds(secrets[0]), await host.holds(secrets[1])], [false, true]);
     const other = machine(t, drive, true);
     other.sh(`flexfs mount $URL cached; cat cached/d/*; flexfs purge cached/d/${secrets[1]} --yes; cmp cached/big data; flexfs unmount cached
-      if grep -rl secret state --exclude '*.anchor' --exclude '*.key'; then exit 1; fi`);
+      exits 1 grep -rl secret state --exclude '*.anchor' --exclude '*.key'`);
     t.notOk(await host.holds(secrets[1]));
     drive.sh(`flexfs pull; is f "$(ls d)"; flexfs verify; flexfs verify $URL`);
   });
@@ -290,9 +290,9 @@ export function remoteSuite(t, start) {
       drive.json('init', drive.store, '--encrypt');
       await proxy.set({ record: true });
       drive.mount().sh(`
-      mkdir SECRET-folder; yes SECRET-content | head -c 100000 >SECRET-folder/SECRET-name || true; echo SECRET-tiny >t; ln -s SECRET-target l
+      mkdir SECRET-folder; head -c 100000 <(yes SECRET-content || :) >SECRET-folder/SECRET-name; echo SECRET-tiny >t; ln -s SECRET-target l
       setfattr -n user.SECRET-attribute -v SECRET-value t; cp /bin/dd ~/SECRET-program; echo x | ~/SECRET-program of=p status=none
-      flexfs tag SECRET-tag; flexfs branch SECRET-branch; flexfs push $URL; is '' "$(grep -la SECRET $STORE* ~/state/flexfs/* 2>/dev/null)"`);
+      flexfs tag SECRET-tag; flexfs branch SECRET-branch; flexfs push $URL; exits 1 grep -rla SECRET $STORE* ~/state/flexfs`);
       const other = machine(t, drive);
       other.store = url;
       other.env.FLEXFS_PASSPHRASE = 'wrong';

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { Drive, NEEDS_ROOT, PROJECT, until } from '../../helpers/drive.js';
@@ -7,7 +8,7 @@ const HOOK = [
   '--on-failure',
   'printf "%s|%s|%s\\n" "$FLEXFS_EVENT" "$FLEXFS_MOUNT" "$FLEXFS_MESSAGE" >>~/rung',
 ];
-const rung = (drive) => drive.sh('cat ~/rung 2>/dev/null || true');
+const rung = (drive) => drive.sh('test ! -e ~/rung || cat ~/rung');
 const spoil = (where) => `sqlite3 $STORE 'UPDATE blocks SET data = randomblob(length(data)) WHERE ${where}'`;
 
 /** Runs flexfs with its clock some days ahead. */
@@ -107,7 +108,8 @@ t.test('scheduled audits read all of the store within their period', async (t) =
   drive.unmount().sh('cp $STORE sound');
   // A sample falls on the block now and then. That audit is repeated, so each failure is the full read's.
   const audit = (day) => {
-    const report = drive.sh(`${later(day)} audit $STORE --samples 2 --read-all-every 30d || true`);
+    const report = drive.sh(`${later(day)} audit $STORE --samples 2 --read-all-every 30d || test $? = 1`);
+    assert.match(report, /Audit passed|FAILED|full read met/);
     return /FAILED: damage in/.test(report) ? audit(day) : Number(report.includes('full read met'));
   };
   const audits = (days) => days.map(audit).join('');

@@ -120,7 +120,7 @@ t.test('nor for a lost node, or for a save that is too short to be deduplicated'
     sql(drive, `DELETE FROM records WHERE id = ${id}`);
     t.equal(drive.run('audit', drive.store).status, 1, `record ${id}`);
     t.match(
-      drive.sh('flexfs prove c -C store.db -o p --force; flexfs check p --challenge c || true'),
+      drive.sh('flexfs prove c -C store.db -o p --force; exits 1 flexfs check p --challenge c'),
       /FAILED/,
     );
   }

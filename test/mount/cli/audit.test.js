@@ -128,7 +128,7 @@ t.test('a third party needs only a root, also an earlier one', async (t) => {
   t.match(drive.json('audit', drive.store, '--root', root.toUpperCase()), { ok: true, root, version: 3 });
   t.match(drive.json('verify', drive.store, '--root', root), { ok: true, versions: 4 });
   t.match(drive.run('audit', 'old.db', '--root', newer), { status: 1, stderr: /does not hold that root/ });
-  t.equal(drive.sh('ls | grep -c stranger || true'), '0\n');
+  t.notMatch(drive.sh('ls'), /stranger/);
 });
 
 t.test('tags shrink the proof, and damage is still named', async (t) => {

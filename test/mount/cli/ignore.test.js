@@ -194,7 +194,7 @@ t.test(
       make -s; git add -A; git commit -qm $round
       vim -es -n -u NONE -c 'set nowritebackup' -c "s/[0-9][0-9]*/$round/" -c wq src/main.c
     done
-    make -s; build/main || is 10 $?; git fsck; flexfs gc`);
+    make -s; exits 10 build/main; git fsck; flexfs gc`);
     const [start] = drive.json('tag', '-C', drive.dir);
     const saves = drive
       .json('log', '--unfold', '-C', drive.dir)

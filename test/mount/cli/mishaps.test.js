@@ -14,8 +14,8 @@ const CLOCK = `
 
 const versionsOf = (drive, ...words) =>
   drive.json('log', '-C', drive.store, ...words).map(({ version }) => version);
-const onTerminal = (drive, answer, command) =>
-  drive.sh(`echo ${answer} | script -qec '${command}' /dev/null || echo "exit $?"`);
+const onTerminal = (drive, answer, command, status = 0) =>
+  drive.sh(`echo ${answer} | exits ${status} script -qec '${command}' /dev/null`);
 
 t.test('after one save with the clock years ahead, rules that go by time keep the rest', async (t) => {
   const drive = Drive.for(t);
@@ -66,8 +66,8 @@ t.test('a size without its unit removes nothing unless the user insists', async 
   const count = () => drive.json('status', drive.store).versions;
   for (const command of ['policy', 'prune']) {
     t.match(
-      onTerminal(drive, 'n', `flexfs ${command} --max-size 20`),
-      /means 20 B.*would remove 9 of 10 versions: 0\.\.8.*\[y\/N\].*nothing was changed.*exit 3/s,
+      onTerminal(drive, 'n', `flexfs ${command} --max-size 20`, 3),
+      /means 20 B.*would remove 9 of 10 versions: 0\.\.8.*\[y\/N\].*nothing was changed/s,
     );
     t.equal(drive.json('policy', drive.dir).policy?.maxSize, command === 'policy' ? undefined : 20);
     t.match(drive.run('-C', drive.dir, command, '--max-size', 20), {
@@ -86,8 +86,8 @@ t.test('a size without its unit removes nothing unless the user insists', async 
 t.test('removing most of history takes a yes on a terminal, and gets a warning in a script', async (t) => {
   const drive = Drive.for(t).mount();
   drive.sh('for i in $(seq 39); do echo $i >f; done');
-  t.match(onTerminal(drive, '', 'flexfs prune --keep-last 2'), /would remove 38 of 40 versions.*exit 3/s);
-  t.match(onTerminal(drive, '', 'flexfs policy --keep-last 2'), /would remove 38 of 40 versions.*exit 3/s);
+  t.match(onTerminal(drive, '', 'flexfs prune --keep-last 2', 3), /would remove 38 of 40 versions/s);
+  t.match(onTerminal(drive, '', 'flexfs policy --keep-last 2', 3), /would remove 38 of 40 versions/s);
   t.match(onTerminal(drive, '', 'flexfs prune 0..3'), /^\s*Removed 4 of 40/);
   t.match(onTerminal(drive, '', 'flexfs prune --keep-last 16 --yes'), /^\s*Removed 20 of 36/);
   t.match(onTerminal(drive, '', 'flexfs prune --keep-last 7 | cat'), /warning: .*Removed 9 of 16/s);

@@ -39,7 +39,9 @@ t.test('status, --dry-run, --max-size and gc agree on the space', async (t) => {
   const MIB = 2 ** 20;
   const near = (bytes, mebibytes) =>
     t.ok(Math.abs(bytes / MIB - mebibytes) < 0.1 * mebibytes, `${bytes} is about ${mebibytes} MiB`);
-  drive.sh('for i in $(seq 10); do head -c 2M /dev/urandom >f; done; cat f >copy; head -c 50k <(yes) >text');
+  drive.sh(
+    'for i in $(seq 10); do head -c 2M /dev/urandom >f; done; cat f >copy; head -c 50k <(yes || :) >text',
+  );
   const status = drive.unmount().json('status', drive.store);
   near(status.logicalBytes, 4);
   near(status.dedupSavedBytes, 2);

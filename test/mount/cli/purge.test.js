@@ -10,7 +10,7 @@ const SECRET = 'hunter2-a8f3c1';
 
 /** Every file of every version but those that a pattern matches, with its hash. */
 const history = (but) =>
-  `(cd $MOUNT/.versions; for v in $(ls | grep '^[0-9]' | sort -n); do echo $v; find $v/ -type f | grep -Ev '${but}' | sort | xargs -r sha256sum; done || :)`;
+  `(cd $MOUNT/.versions; for v in $(ls | grep '^[0-9]' | sort -n); do echo $v; find $v/ -regextype posix-extended -type f ! -regex '.*(${but}).*' | sort | xargs -r sha256sum; done)`;
 
 mountTest(
   t,
@@ -55,10 +55,11 @@ mountTest(
   'purge asks on a terminal, and says what stays open',
   async (drive, t) => {
     drive.sh(`echo ${SECRET} >a; echo 1 >b`);
-    const answer = (word) => drive.sh(`echo ${word} | script -qec 'flexfs purge a' /dev/null || :`);
-    t.match(answer('n'), /a: versions 1..2, .*and from the drive[^]*nothing was changed/);
+    const answer = (word, status) =>
+      drive.sh(`echo ${word} | exits ${status} script -qec 'flexfs purge a' /dev/null`);
+    t.match(answer('n', 3), /a: versions 1..2, .*and from the drive[^]*nothing was changed/);
     const reader = await drive.background('exec 3<a 4<.versions/1/a; echo; read; cat <&3; cat <&4 2>&1');
-    t.match(answer('y'), /1 purged file is still open/);
+    t.match(answer('y', 0), /1 purged file is still open/);
     reader.stdin.end('\n');
     t.match(
       [(await reader.lines.next()).value, (await reader.lines.next()).value],

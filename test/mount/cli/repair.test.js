@@ -294,7 +294,7 @@ t.test('a repair checks for room first', NEEDS_ROOT, async (t) => {
     status: 3,
     stderr: /needs \d+ MiB more room .*; free that, or copy/,
   });
-  drive.sh('cmp before $STORE; test -z "$(ls -A disk | grep flexfs)"; mount -o remount,size=200m disk');
+  drive.sh('cmp before $STORE; exits 1 grep flexfs <<<"$(ls -A disk)"; mount -o remount,size=200m disk');
   t.match(drive.json('repair', drive.store), { ok: true, keptAs: String });
 });
 

@@ -159,7 +159,7 @@ t.test("a run's command line is sealed in an encrypted volume, and fuse-native r
     drive.mount().sh('flexfs run -- touch telltale-word 2>/dev/null; flexfs log'),
     /\$ touch telltale-word/,
   );
-  drive.unmount().sh('! grep -rq telltale store.db state || exit 1');
+  drive.unmount().sh('exits 1 grep -rl telltale store.db state');
   drive.driver = 'fuse-native';
   drive.mount().sh(`fails 'native driver' flexfs run -- touch g; test ! -e g`);
 });

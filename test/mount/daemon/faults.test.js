@@ -24,7 +24,7 @@ mountTest(
 for (const signal of ['SIGTERM', 'SIGINT']) {
   mountTest(t, `${signal} commits and unmounts, also when busy`, async (drive, t) => {
     const { pid } = drive.json('status', drive.dir);
-    await drive.background(`mkdir d; while :; do echo $RANDOM >busy; done & ${holding('open')}`);
+    await drive.background(`mkdir d; while :; do echo $RANDOM >busy || break; done & ${holding('open')}`);
     await drive.signal(signal, pid);
     t.notOk(drive.isMounted);
     t.equal(drive.mount().sh('test -d d; cat open'), 'unsaved\n');

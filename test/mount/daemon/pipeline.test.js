@@ -42,7 +42,7 @@ for (const driver of DRIVERS) {
         drive.sh(`${SAVE}; ${CHECK}
         echo ${fault} >~/fault; save 1 30; check 30
         rm ~/fault; flexfs tag again; echo stall >~/fault; save 31 40
-        fails '' timeout 0.3 flexfs status
+        exits 124 timeout 0.3 flexfs status
         rm ~/fault; check 40`);
         t.equal(drive.log.match(/the committer has failed/g).length, 1);
         t.match(drive.unmount().json('verify', drive.store), { ok: true, versions: 41 });
@@ -81,7 +81,7 @@ t.test('the backlog is bounded, and writers go on when the committer does', asyn
     soon 'test -e big && is_held'; save 1 2000 & saves=$!
     soon is_held; is old $(cat old)
     (($(stat -c %s big) < 40000000 && $(ls | wc -l) < 10))
-    rm ~/fault; wait $copy $saves; cmp ~/data .versions/latest/big; is 2002 $(latest)`);
+    rm ~/fault; wait $copy; wait $saves; cmp ~/data .versions/latest/big; is 2002 $(latest)`);
   t.equal(drive.unmount().json('verify', drive.store).ok, true);
 });
 

@@ -18,7 +18,7 @@ db.executescript('''BEGIN; CREATE TABLE accounts (id INTEGER PRIMARY KEY, balanc
 def interrupt():
     what = random.randrange(6)
     if what == 0: open(path + '.note', 'w').write(str(random.random()))
-    if what == 1: subprocess.run(['dd', 'if=/dev/urandom', 'count=1', 'status=none', f'of={path}.other'])
+    if what == 1: subprocess.run(['dd', 'if=/dev/urandom', 'count=1', 'status=none', f'of={path}.other'], check=True)
     if what == 2: time.sleep(0.06)
     if what == 3 and journal == 'WAL' and locking == 'NORMAL': subprocess.run(['sqlite3', path, 'PRAGMA wal_checkpoint'], stdout=subprocess.DEVNULL)
 for _ in range(10):
@@ -136,11 +136,11 @@ mountTest(
     drive.python(`
     latest = lambda: read('.versions/latest/data')
     changes = [lambda: os.unlink('spare'), lambda: os.chmod('spare', 0o600), lambda: os.mkdir('folder')]
-    triggers = [latest, lambda: subprocess.run(['sh', '-c', 'echo $$ >other'])]
+    triggers = [latest, lambda: subprocess.run(['sh', '-c', 'echo $$ >other'], check=True)]
     for change in changes:
         for trigger in triggers:
             for is_write_first in False, True:
-                subprocess.run(['sh', '-c', 'echo old >data; echo >spare; chmod 644 spare; rm -rf folder']); latest()
+                subprocess.run(['sh', '-ec', 'echo old >data; echo >spare; chmod 644 spare; rm -rf folder'], check=True); latest()
                 fd = os.open('data', os.O_RDWR)
                 if is_write_first: os.write(fd, b'n'); change()
                 else: change(); os.write(fd, b'n')

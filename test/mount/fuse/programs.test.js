@@ -28,7 +28,7 @@ mountTest(t, 'SQLite in WAL mode takes two writers', (drive) => {
 const TREE = `
   mkdir ~/tree; cp -r '${PROJECT}/src/store' ~/tree/src; cd ~/tree
   ln src/store.ts hard; ln -s src/store.ts soft; mkfifo pipe; truncate -s 9M sparse; echo x >>sparse; chmod 640 hard
-  setfattr -n user.note -v kept hard 2>/dev/null || true
+  setfattr -n user.note -v kept hard
   find . -exec touch -h -d '2020-02-02 02:02:02.5' {} +; cd "$MOUNT"`;
 
 mountTest(t, 'rsync -aHX makes an exact copy', (drive) => {
@@ -61,7 +61,10 @@ mountTest(t, 'vim saves, in place and by rename', (drive, t) => {
     vim -u NONE -i NONE -es -c 'set backupcopy=no writebackup' -c 's/two/three/' -c wq f
     is f $(ls -A)`);
   const versions = drive.json('log', `${drive.dir}/f`).map(({ version }) => version);
-  t.equal(drive.sh(`cat .versions/{${versions}}/f 2>/dev/null | uniq || true`), 'three\ntwo\none\n');
+  t.equal(
+    drive.sh(`for f in .versions/{${versions}}/f; do test ! -e $f || cat $f; done | uniq`),
+    'three\ntwo\none\n',
+  );
 });
 
 mountTest(t, 'a real tree and a large file come back right, live and old, after a remount', (drive) => {

@@ -82,7 +82,7 @@ function asUser(t, script, { before = ':', after = ':' } = {}) {
   return Drive.for(t).sh(`
     mkdir -p project user dev; touch node; chown 65534 user
     cat >as-user <<'END'
-      set -eu; umask 0; cd user; export HOME=$PWD; unset XDG_STATE_HOME
+      set -euo pipefail; umask 0; cd user; export HOME=$PWD; unset XDG_STATE_HOME
       flexfs() { ../node ../project/dist/bin/flexfs.cjs "$@"; }
       ${script}
 END
@@ -107,9 +107,13 @@ for (const driver of DRIVERS) {
 }
 
 t.test('without /etc/mtab, doctor and unmount say how to make it', NEEDS_ROOT, async (t) => {
-  const said = asUser(t, 'flexfs doctor || :; flexfs mount store.db m --quiet; flexfs unmount m 2>&1 || :', {
-    before: 'mkdir dev/etc; cp /etc/passwd /etc/ld.so.cache dev/etc; mount --bind dev/etc /etc',
-    after: 'umount user/m',
-  });
+  const said = asUser(
+    t,
+    'flexfs doctor || test $? = 3; flexfs mount store.db m --quiet; flexfs unmount m 2>&1 || test $? = 3',
+    {
+      before: 'mkdir dev/etc; cp /etc/passwd /etc/ld.so.cache dev/etc; mount --bind dev/etc /etc',
+      after: 'umount user/m',
+    },
+  );
   t.match(said, /FAIL {2}A trial mount: there is no \/etc\/mtab.*ln -s.*\nflexfs: cannot unmount .*ln -s/);
 });

@@ -58,9 +58,9 @@ mountTest(t, 'old versions are read-only', (drive) => {
     mkdir d; echo a >f; cd .versions
     for command in 'touch 1/f' 'touch 1/g' 'rm -f 1/f' 'mkdir 9' 'rmdir 1/d' 'chmod 600 1/f' 'mv 1/f 1/g' \\
       'truncate -s 0 1/f' 'ln -s a 1/l' 'setfattr -n user.a 1/f'; do
-      if ((EUID == 0)); then fails 'Read-only file system' $command; else fails '' $command; fi
+      if ((EUID == 0)); then fails 'Read-only file system' $command; else exits 1 $command; fi
     done
-    cd ..; fails '' rmdir .versions; fails '' mv .versions x; fails '' ln .versions/1/f g
+    cd ..; exits 1 rmdir .versions; exits 1 mv .versions x; exits 1 ln .versions/1/f g
     is a $(cat .versions/1/f); is 1 $(latest)`);
 });
 

@@ -192,7 +192,7 @@ t.test("the paper's example: five changes of 20 KB to 400 KB add about 500 KB", 
 t.test('large files come back whole, and those that can shrink are compressed', async (t) => {
   const drive = repository(t);
   drive.git(`
-    head -c 3000001 /dev/urandom >noise; head -c $((2 ** 20 + 1)) /dev/urandom >edge; head -c 4M <(yes text) >text
+    head -c 3000001 /dev/urandom >noise; head -c $((2 ** 20 + 1)) /dev/urandom >edge; head -c 4M <(yes text || :) >text
     (head -c 100k /dev/urandom; cat text) >mixed; commit large; git push -q $R trunk; comes_back`);
   const cloned = parseInt(drive.sh('du -sb copy/objects'));
   t.ok(cloned > 4e6 && cloned < 4.5e6, `${cloned} bytes`);
@@ -218,6 +218,6 @@ t.test('an encrypted Git volume is outsourced like any other', async (t) => {
   drive.env.FLEXFS_PASSPHRASE = 'secret';
   drive.git(`
     flexfs init $STORE --encrypt; echo a >SECRET; commit SECRET; git tag -am SECRET SECRET; git push -q --mirror $R; flexfs push $URL -C $STORE
-    fails '' grep -qE "SECRET|$(git rev-parse HEAD)" $STORE; rm $STORE; flexfs clone $URL $STORE; comes_back`);
+    exits 1 grep -qE "SECRET|$(git rev-parse HEAD)" $STORE; rm $STORE; flexfs clone $URL $STORE; comes_back`);
   t.ok(drive.json('audit', drive.env.URL).ok);
 });

@@ -106,7 +106,7 @@ t.test('a hash covers no address, and repair mends those too', async (t) => {
   // The last bytes of a record are the address of a child, or the id of a block.
   drive.unmount().sh(`
     sqlite3 $STORE "UPDATE records SET data = CAST(substr(data, 1, length(data) - 1) || x'07' AS BLOB) WHERE id % 2"
-    fails '' flexfs verify $STORE; flexfs repair $STORE; flexfs verify $STORE`);
+    exits 1 flexfs verify $STORE; flexfs repair $STORE; flexfs verify $STORE`);
   t.match(drive.json('repair', drive.store), { healed: 0, lost: 0 });
 });
 

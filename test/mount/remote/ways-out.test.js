@@ -142,7 +142,7 @@ t.test('two machines push different branches of a Git volume', async (t) => {
   t.same(other.json('pull', '--merge', '-C', other.store).conflicts, [
     { path: 'refs/heads/both', keptAs: 'refs/heads/both.conflict' },
   ]);
-  other.sh('flexfs push -C $STORE; is \'\' "$(ls | grep merging)"');
+  other.sh('flexfs push -C $STORE; exits 1 grep merging <<<"$(ls)"');
   t.equal(
     drive.sh(
       `flexfs pull -C $STORE >&2; git clone -q --mirror flexfs::$STORE all; cd all; git fsck --strict; git for-each-ref --format='%(refname:short) %(subject)' | xargs`,

@@ -42,7 +42,7 @@ t.test(
     const bench = await filled(t);
     const copy = `${bench.home}/copy.db`;
     execFileSync('bash', [
-      '-c',
+      '-ec',
       'cp "$0" "$1"; cp "$0-wal" "$1-wal"; cp "$0" "$1.2"; cp "$0-wal" "$1.2-wal"',
       bench.path,
       copy,
