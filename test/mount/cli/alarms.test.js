@@ -43,7 +43,7 @@ t.test('a failed audit rings until a full check clears it', async (t) => {
     `flexfs verify $STORE; flexfs status $STORE --check; ${spoil('id = 5')}; fails DAMAGE flexfs verify $STORE; fails 'verify found damage' flexfs status $STORE --check`,
   );
   drive.sh('flexfs repair $STORE; flexfs status $STORE --check');
-  t.equal(drive.run('mount', drive.store, drive.dir).stderr, '');
+  t.equal(drive.must('mount', drive.store, drive.dir).stderr, '');
 });
 
 t.test("a read that meets damage rings, and a file's name stays text", async (t) => {

@@ -114,6 +114,7 @@ t.test('nor for a lost node, or for a save that is too short to be deduplicated'
   const db = new Sqlite(drive.unmount().store);
   const ids = db.prepare('SELECT id FROM records ORDER BY id DESC LIMIT 4 OFFSET 2').pluck().all();
   db.close();
+  t.equal(ids.length, 4);
   drive.sh('cp store.db whole.db; flexfs challenge store.db --format 1 --samples 4000 -o c');
   for (const id of ids) {
     drive.sh('cp whole.db store.db');
@@ -240,7 +241,7 @@ t.test(
     const { history, ...rest } = drive.json('audit', url);
     t.match(rest, { ok: true, byVersion: null, byFile: null, head: null });
     t.ok(history.confidence > 0.99);
-    t.match(drive.run('audit', url).stdout, /Not checked: single versions and files/);
+    t.match(drive.must('audit', url).stdout, /Not checked: single versions and files/);
     server.damage();
     t.equal(drive.run('audit', url).status, 1);
   },

@@ -268,6 +268,7 @@ t.test('verify notices the loss of any record that a version needs', async (t) =
   const db = new Sqlite(`${drive.home}/whole.db`);
   const ids = db.prepare('SELECT id FROM records').pluck().all();
   db.close();
+  t.ok(ids.length > 0);
   for (const id of ids) {
     drive.sh('cp whole.db store.db');
     sql(drive, `DELETE FROM records WHERE id = ${id}`);

@@ -17,9 +17,10 @@ t.test("the README's session does what it says", async (t) => {
 t.test('every command has help with an example, and is in the manual', async (t) => {
   const drive = Drive.for(t);
   const commands = readdirSync(`${PROJECT}/src/cli/commands`).map((file) => file.replace('.ts', ''));
-  const overview = drive.run('--help').stdout;
+  t.ok(commands.includes('mount'));
+  const overview = drive.must('--help').stdout;
   for (const name of commands) {
-    const { stdout } = drive.run(name, '--help');
+    const { stdout } = drive.must(name, '--help');
     t.ok(
       overview.includes(`flexfs ${name} `) &&
         stdout.includes(`Examples:\n  flexfs ${name}`) &&

@@ -24,7 +24,7 @@ mountTest(
     echo 6 >src/b.o; echo '!b.o' >src/.flexfsignore; is 'src src/a.c src/b.o' "$(versioned)"
     fails 'not empty' rmdir build/deep; echo 7 >src/c.o; stat -c %y src >~/time`);
     t.match(drive.json('status', drive.dir).ignored, { inodes: 7, bytes: 10 });
-    t.match(drive.run('status', drive.dir).stdout, /^Ignored +10 B in 7 files and folders/m);
+    t.match(drive.must('status', drive.dir).stdout, /^Ignored +10 B in 7 files and folders/m);
     drive.remount().sh(`${VERSIONED}
     is '2 4 7' "$(cat build/deep/x build/kept src/c.o | xargs)"; is "$(cat ~/time)" "$(stat -c %y src)"; is 4 $(stat -c %h .)
     rm .flexfsignore; is 'build build/deep build/deep/x build/kept build/l build/link src src/a.c src/b.o src/c.o' "$(versioned)"`);
@@ -117,6 +117,7 @@ mountTest(
       some(parts).slice(dice.below(2)).join('/') +
       dice.pick(['', '', '/', ' ']);
     const quoted = (text) => `'${text}'`;
+    let compared = 0;
     for (let round = 0; round < 25; round++) {
       const files = Array.from({ length: 25 }, () => `${some(names).join('/')}/${dice.pick(names)}`);
       const rules = ['.', 'a', dice.pick(names)].map(
@@ -140,7 +141,9 @@ mountTest(
             .sort(),
         );
       t.same(ours, git, rules.join('\n'));
+      compared += git.filter((path) => path && !path.endsWith('.gitignore')).length;
     }
+    t.ok(compared > 0, 'the rounds made files');
   },
   NATIVE_ONLY,
 );

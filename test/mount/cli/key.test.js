@@ -56,7 +56,7 @@ t.test('after writes on both, one trust settles it, and the first machine can st
     status: 1,
     stderr: /another key.*flexfs trust accepts that key/,
   });
-  t.match(drive.run('trust', drive.store).stdout, /Key .* accepted from now on/);
+  t.match(drive.must('trust', drive.store).stdout, /Key .* accepted from now on/);
   isSettled(t, machines);
   t.match(on('a').json('push', '-C', drive.store), { version: 6 });
 

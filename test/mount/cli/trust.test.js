@@ -56,7 +56,7 @@ t.test('a head that was edited is never used', async (t) => {
   body[body.length - 10] ^= 1;
   db.prepare('UPDATE head SET body = ?').run(body);
   t.match(drive.run('audit', drive.store), { status: 1, stdout: /bad signature/ });
-  t.match(drive.run('mount', drive.store, drive.dir), { stdout: /read-only/, stderr: /bad signature/ });
+  t.match(drive.must('mount', drive.store, drive.dir), { stdout: /read-only/, stderr: /bad signature/ });
   drive.sh('is b $(cat f)');
   drive.unmount();
   db.exec('DELETE FROM copies; VACUUM; PRAGMA wal_checkpoint(TRUNCATE)');
@@ -97,7 +97,7 @@ t.test('trust shows what it accepts, and the copy that it replaces is refused fr
   t.match(drive.json('trust', drive.store), { accepted: false, objection: null });
   drive.sh('mv store.db newer.db; cp old.db store.db');
   t.match(
-    drive.run('trust', drive.store, '--dry-run').stdout,
+    drive.must('trust', drive.store, '--dry-run').stdout,
     /is an older copy.*\n.*\n +Newest +version 1.*\n.*\n +Before +version 2/,
   );
   t.match(

@@ -21,7 +21,7 @@ t.test('a time whose version was pruned gets a notice with the time of what was 
   const drive = Drive.for(t).mount();
   drive.sh('for i in 1 2 3; do echo $i >f; sleep 0.01; done');
   const [, { time }] = drive.json('log', '-C', drive.dir);
-  const cat = () => drive.run('-C', drive.dir, 'cat', 'f', '--at', `@${time}`);
+  const cat = () => drive.must('-C', drive.dir, 'cat', 'f', '--at', `@${time}`);
   t.match(cat(), { stdout: '2\n', stderr: /^$/ });
   drive.json('-C', drive.dir, 'prune', 2);
   t.match(cat(), { status: 0, stdout: '1\n', stderr: /found version 1, from \d{4}-.* pruned/ });
@@ -51,14 +51,18 @@ t.test(
   "another tool's word for a job leads to the command that does it, and any other word to none",
   async (t) => {
     const drive = Drive.for(t);
-    const meant = (...words) => /did you mean (\S+)\?/.exec(drive.run(...words).stderr)?.[1];
+    const meant = (word) => {
+      const { status, stderr } = drive.run(word);
+      t.equal(status, 2, word);
+      return /did you mean (\S+)\?/.exec(stderr)?.[1];
+    };
     t.same(
       ['history', 'list', 'revert', 'lgo', 'restor', 'frob', 'put'].map((word) => meant(word)),
       ['log', 'log', 'undo', 'log', 'restore', undefined, undefined],
     );
     t.match(drive.run('-C', 'x', 'frob'), { status: 2, stderr: /no command 'frob'/ });
     t.match(
-      drive.run('--help').stdout,
+      drive.must('--help').stdout,
       /Everyday use:\n {2}flexfs mount [^]*Getting work back:\n {2}flexfs restore /,
     );
   },

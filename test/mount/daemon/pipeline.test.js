@@ -59,7 +59,7 @@ for (const driver of DRIVERS) {
       await drive.signal('SIGKILL', pid);
       drive.sh('rm fault', drive.home);
       if (next === 'unmount')
-        t.match(drive.run('unmount', drive.dir).stderr, /every file that was closed is in the store/);
+        t.match(drive.must('unmount', drive.dir).stderr, /every file that was closed is in the store/);
       else if (next !== 'mount') drive.sh('fusermount3 -u mount', drive.home);
       if (next === 'log' || next === 'gc') drive.json(next, '-C', drive.store);
       if (next === 'mount' || next === 'read-only') {

@@ -142,7 +142,7 @@ mountTest(
       mapping[:4] = b'edit'
       saved('mapped', b'edit')`);
     t.equal(drive.json('log', `${drive.dir}/log`)[0].cause, 'autosave');
-    t.match(drive.run('log', `${drive.dir}/mapped`).stdout, /saved while open/);
+    t.match(drive.must('log', `${drive.dir}/mapped`).stdout, /saved while open/);
   },
   { options: ['--autosave', '0.5s'] },
 );

@@ -48,7 +48,7 @@ for (const format of ['', '--object-format=sha256']) {
       drive.git('git rev-list --all | sort').trim().split('\n'),
     );
     t.match(log.map(({ message }) => message).join(), /déjà vu\n\nThe body/);
-    t.match(drive.run('log', 'long', '-C', drive.store, '--branch', 'trunk').stdout, /[0-9a-f]{10} side\n/);
+    t.match(drive.must('log', 'long', '-C', drive.store, '--branch', 'trunk').stdout, /[0-9a-f]{10} side\n/);
     drive.mount().git(`
       fails 'Read-only' touch $MOUNT/x; test -d $MOUNT/module; is "one real" "$(cd $MOUNT/.versions/$(git rev-parse trunk~3); echo $(cat link .versions/1))"
       for id in $(git rev-list trunk); do

@@ -194,5 +194,5 @@ t.test('so is a mount, which needs no passphrase', async (t) => {
   await unfinished.next();
   await Promise.all([volume.close(), reader.close()]);
   await t.rejects(unfinished.next(), /closed/);
-  t.equal(drive.run('unmount', drive.dir).stderr, '', 'no snapshot holds the WAL');
+  t.equal(drive.must('unmount', drive.dir).stderr, '', 'no snapshot holds the WAL');
 });

@@ -9,7 +9,7 @@ async function pushed(t, ...options) {
   const url = served.admit(drive.env);
   const { stderr } =
     (drive.mount().sh('mkdir d; echo one >d/f; echo secret >s; echo two >d/f'),
-    drive.run('push', url, '-C', drive.dir));
+    drive.must('push', url, '-C', drive.dir));
   return { drive, served, url, stderr };
 }
 
@@ -77,7 +77,7 @@ t.test('a clone without the key can be read and still pulls, and can go on under
 
   const heir = machine(t, drive);
   t.match(
-    heir.run('mount', url, heir.dir).stderr,
+    heir.must('mount', url, heir.dir).stderr,
     /If the key is lost.*flexfs clone .* flexfs key new FILE .* flexfs push NEW-URL/,
   );
   heir.unmount().sh('flexfs clone $URL $STORE; flexfs key new key -C $STORE; flexfs push $URL-2 -C $STORE');
@@ -104,7 +104,7 @@ for (const step of [
     drive.sh("fails 'If the remote has moved' flexfs push $URL");
     drive.unmount().sh(`cp behind '${moved.store('behind')}'; cp '${served.store()}' '${moved.store()}'`);
     t.match(
-      drive.run('mount', `${moved.endpoint}/behind`, drive.dir).stderr,
+      drive.must('mount', `${moved.endpoint}/behind`, drive.dir).stderr,
       /not pushed yet, and cannot go here/,
     );
     t.match(drive.unmount().sh(`{ ${step}; } 2>&1`), /were waiting for .* now go to/);

@@ -54,7 +54,7 @@ t.test('each token may do what its role allows, and no more', async (t) => {
     '0,0,0',
   ]);
   drive.env.FLEXFS_TOKEN = '';
-  t.match(drive.run('audit', url).stderr, /a token is needed; set FLEXFS_TOKEN/);
+  t.match(drive.run('audit', url), { status: 3, stderr: /a token is needed; set FLEXFS_TOKEN/ });
   t.match(drive.json('audit', url, '--token-file', drive.sh('echo auditor >~/token; echo -n ~/token')), {
     taggedBlocks: Number,
   });
