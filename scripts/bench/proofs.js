@@ -8,7 +8,6 @@ import { isSignedBy } from '../../dist/trust/owner-key.js';
 import { freshSeed, holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { tagKeyOf } from '../../dist/volume/checks/tagging.js';
-import { buildFirstRelease } from '../../test/helpers/first-release.js';
 import { Drive, bigFile, flexfs, median, run, sh, time } from './lab.js';
 import { goal, kb, ms, number, table, times } from './report.js';
 
@@ -33,23 +32,11 @@ async function trials(store, tagged) {
   return [0, 1, 2].map((column) => median(results.map((result) => result[column])));
 }
 
-/** The whole command, in turns with the first release's on a store of the same file. */
+/** The whole command, with blocks and with block tags. */
 function commandTimes(store) {
-  const program = `${buildFirstRelease()}/flexfs.cjs`;
-  const old = (...words) => JSON.parse(run(process.execPath, program, ...words, '--json'));
-  old('mount', 'first.flexfs', 'first');
-  sh(`cat '${bigFile()}' >first/big`);
-  old('unmount', 'first');
-  old('make-tags', 'first.flexfs');
-  const results = [['--blocks'], []].map((options) => {
-    const pairs = Array.from({ length: 15 }, () => [
-      time(() => flexfs('audit', store, ...options)),
-      time(() => old('audit', 'first.flexfs', ...options)),
-    ]);
-    return [0, 1].map((column) => median(pairs.map((pair) => pair[column])));
-  });
-  sh('rm first.flexfs*');
-  return results;
+  return [['--blocks'], []].map((options) =>
+    median(Array.from({ length: 15 }, () => time(() => flexfs('audit', store, ...options)))),
+  );
 }
 
 export async function measure() {
@@ -69,11 +56,7 @@ export async function measure() {
         ['Proof', kb(blocks[0]), kb(tags[0]), goal('at most 600 KB', tags[0] <= 600_000)],
         ['Proving', ms(blocks[1]), ms(tags[1]), ''],
         ['Checking', ms(blocks[2]), ms(tags[2]), ''],
-        [
-          'The whole command, against the first release',
-          ...commands.map(([ours, theirs]) => `${ms(ours)}, ${times(ours / theirs)}`),
-          goal('at most 1.5', commands[1][0] <= 1.5 * commands[1][1]),
-        ],
+        ['The whole command', ...commands.map((each) => ms(each)), ''],
         [
           'Tagging',
           '',

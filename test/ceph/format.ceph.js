@@ -1,8 +1,7 @@
 import { readFileSync, readdirSync, rmSync, statSync } from 'node:fs';
 import t from 'tap';
 import { TestBucket } from '../helpers/bucket.js';
-import { Drive, NEEDS_ROOT } from '../helpers/drive.js';
-import { WORK, contentsOf, withFirstRelease } from '../helpers/first-release.js';
+import { NEEDS_ROOT } from '../helpers/drive.js';
 import { FROZEN, FROZEN_2, checkHeld, thaw } from '../helpers/frozen.js';
 
 for (const [index, format] of [FROZEN, FROZEN_2].entries()) {
@@ -23,13 +22,3 @@ for (const [index, format] of [FROZEN, FROZEN_2].entries()) {
     });
   });
 }
-
-t.test('so does one that the first release writes now, and the cache of its killed mount', async (t) => {
-  const [drive, bucket] = [withFirstRelease(Drive.for(t)), await TestBucket.start()];
-  drive.store = bucket.admit(drive.env);
-  drive.sh(`old mount $URL mount; cd mount; ${WORK}; old push; echo last >>d/f`);
-  const [held, { root, pid }] = [contentsOf(drive), JSON.parse(drive.sh('old status --json'))];
-  await drive.signal('SIGKILL', pid);
-  t.equal(contentsOf(drive.mount()), held);
-  t.match(drive.unmount().json('verify', drive.store), { ok: true, root });
-});

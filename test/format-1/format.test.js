@@ -1,5 +1,5 @@
 // Every later release must open, prove and extend what the first one stored.
-import { readFileSync, readdirSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import t from 'tap';
 import { NEEDS_ROOT } from '../helpers/drive.js';
 import { FROZEN, PASSPHRASE, checkHeld, thaw } from '../helpers/frozen.js';
@@ -11,15 +11,16 @@ for (const name of ['plain', 'encrypted', 'git']) {
     t.match(drive.json('verify', drive.store), { ok: true, versions: Object.keys(held.trees).length });
     const challenges = readdirSync(`${FROZEN}/${name}`).filter((file) => file.endsWith('.challenge'));
     t.ok(challenges.length > 0);
+    drive.sh(
+      `flexfs challenge --root ${held.root} -o c; flexfs prove c -C $STORE -o p --reveal; flexfs check p --challenge c`,
+    );
     for (const challenge of challenges.map((file) => `${FROZEN}/${name}/${file}`)) {
       const proof = challenge.replace(/challenge$/, 'proof');
       t.match(drive.json('check', proof, '--challenge', challenge), { ok: true });
-      drive.json('prove', challenge, '-C', drive.store, '-o', 'new.proof', '--force');
-      t.same(
-        readFileSync(`${drive.home}/new.proof`),
-        readFileSync(proof),
-        'an old verifier takes a new proof',
-      );
+      t.match(drive.run('prove', challenge, '-C', drive.store, '-o', 'new.proof', '--reveal'), {
+        status: 2,
+        stderr: /format 1, which is no longer answered/,
+      });
     }
   });
 

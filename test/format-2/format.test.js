@@ -20,11 +20,11 @@ for (const name of ['plain', 'encrypted', 'git', 'corners']) {
       // One part of an audit proves nothing alone, so `check` refuses it.
       if (!challenge.endsWith('/parts.challenge'))
         t.match(drive.json('check', proof, '--challenge', challenge), { ok: true });
-      drive.json('prove', challenge, '-C', drive.store, '-o', 'new.proof', '--force');
+      drive.json('prove', challenge, '-C', drive.store, '-o', 'new.proof', '--force', '--reveal');
       t.same(
         readFileSync(`${drive.home}/new.proof`),
         readFileSync(proof),
-        'an old verifier takes a new proof',
+        'the proof is made as it was then',
       );
     }
   });

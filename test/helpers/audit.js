@@ -20,7 +20,7 @@ export function challengeFor(volume, seed, more = {}) {
 }
 
 export function proofOf(volume, challenge, changes = {}) {
-  return Buffer.from(prove({ ...holdingsOf(volume, volume.head.layer2.hash), ...changes }, challenge));
+  return Buffer.from(prove({ ...holdingsOf(volume, volume.head.layer2.hash), ...changes }, challenge).bytes);
 }
 
 export function passesAudit(volume, seed = 'audit', more = {}) {

@@ -5,6 +5,8 @@ import { gunzipSync } from 'node:zlib';
 import { Drive, PROJECT } from './drive.js';
 
 export const FROZEN = join(PROJECT, 'test/format-1');
+/** What flexfs 1.0 left after a kill, and after an unmount while its server was down. */
+export const LEFT_1 = join(PROJECT, 'test/format-1-left');
 export const FROZEN_2 = join(PROJECT, 'test/format-2');
 export const PASSPHRASE = 'format one é';
 

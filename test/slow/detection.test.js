@@ -90,7 +90,9 @@ async function withDamagedCopy({ home, path }, rows, work) {
 
 function audit(volume, challenge) {
   try {
-    return verifyProof(challenge, prove(holdingsOf(volume, challenge.root), challenge), { hasher: sha256 });
+    return verifyProof(challenge, prove(holdingsOf(volume, challenge.root), challenge).bytes, {
+      hasher: sha256,
+    });
   } catch (error) {
     if (error instanceof DamageError) return { ok: false };
     throw error;
@@ -178,15 +180,13 @@ for (const shape of Object.keys(SHAPES)) {
   });
 }
 
-t.test('the measure finds out format 1, whose report therefore claims nothing of history', async (t) => {
+t.test('the measure finds out a claim that is too strong', async (t) => {
   const { bench, model, changes } = await build(t, 'a file that toggles between two contents');
-  const asked = { format: 1, treeSamples: 60, historySamples: 60 };
-  const { walk } = audit(bench.volume, challengeFor(bench.volume, 'sound', asked));
-  t.equal(claimsOf(asked, [walk], 0.05).history.confidence, 0);
   await withDamagedCopy(bench, { blocks: blocksIn(bench.volume, model.tip, { path: 'state' }) }, (volume) => {
     const { lost, total } = measureLoss(volume, model, changes).history;
-    const rate = confidenceOf({ samples: 60, loss: lost / total });
-    t.ok(chanceOfSoFew(caughtIn(50, volume, asked), 50, rate) < BEYOND_CHANCE);
+    const claimed = confidenceOf({ samples: 60, loss: lost / total });
+    const taken = { treeSamples: 0, historySamples: 1, fileSamples: 0, versionSamples: 0 };
+    t.ok(chanceOfSoFew(caughtIn(50, volume, taken), 50, claimed) < BEYOND_CHANCE);
   });
 });
 

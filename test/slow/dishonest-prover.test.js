@@ -262,7 +262,7 @@ t.test('every change of a single byte of a small proof is rejected', async (t) =
   await tagBlocks(small.volume, interrupted(), key, false);
   // Recording a stack for each rejection is slow.
   t.intercept(Error, 'stackTraceLimit', { value: 0, writable: true });
-  for (const more of [{}, { format: 1 }, { tagKey: key.id, path: 'f', historySamples: 0 }]) {
+  for (const more of [{}, { tagKey: key.id, path: 'f', historySamples: 0 }]) {
     const asked = challengeFor(small.volume, 'small', { treeSamples: 6, historySamples: 3, ...more });
     const proof = proofOf(small.volume, asked);
     const passes = () => verifyProof(asked, proof, { tagKey: key, hasher: sha256 }).ok;

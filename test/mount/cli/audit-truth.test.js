@@ -90,7 +90,7 @@ t.test('a sound copy does not stand in for a lost block, in either format', asyn
   t.same(failuresOf(drive.unmount()), [1, 'f 1']);
   drive.json('prepare-audits', drive.store);
   t.same(failuresOf(drive), [1, 'f 1']);
-  drive.sh('flexfs challenge store.db --format 1 --blocks -o c; flexfs prove c -C store.db -o p');
+  drive.sh('flexfs challenge store.db --blocks -o c; flexfs prove c -C store.db -o p --reveal');
   t.match(drive.run('check', 'p', '--challenge', 'c'), { status: 1, stdout: /block is damaged/ });
 });
 
@@ -115,13 +115,13 @@ t.test('nor for a lost node, or for a save that is too short to be deduplicated'
   const ids = db.prepare('SELECT id FROM records ORDER BY id DESC LIMIT 4 OFFSET 2').pluck().all();
   db.close();
   t.equal(ids.length, 4);
-  drive.sh('cp store.db whole.db; flexfs challenge store.db --format 1 --samples 4000 -o c');
+  drive.sh('cp store.db whole.db; flexfs challenge store.db --samples 4000 -o c');
   for (const id of ids) {
     drive.sh('cp whole.db store.db');
     sql(drive, `DELETE FROM records WHERE id = ${id}`);
     t.equal(drive.run('audit', drive.store).status, 1, `record ${id}`);
     t.match(
-      drive.sh('flexfs prove c -C store.db -o p --force; exits 1 flexfs check p --challenge c'),
+      drive.sh('flexfs prove c -C store.db -o p --force --reveal; exits 1 flexfs check p --challenge c'),
       /FAILED/,
     );
   }
@@ -164,7 +164,7 @@ t.test(
     const url = server.admit(drive.env);
     const { root } = drive.json('push', url, '-C', drive.store);
     drive.sh(
-      'flexfs challenge store.db --blocks -o c; flexfs -C store.db tag newer; flexfs prove c -C store.db -o p',
+      'flexfs challenge store.db --blocks -o c; flexfs -C store.db tag newer; flexfs prove c -C store.db -o p --reveal',
     );
     t.match(drive.json('check', 'p', '--challenge', 'c'), { ok: true, head: { tags: 2 } });
     t.match(drive.json('audit', url), { ok: true, head: { tags: 1 } });
@@ -223,31 +223,6 @@ t.test(
 );
 
 t.test(
-  'a server that knows only format 1 is audited by bytes, with no sample skipped, and the report says so',
-  async (t) => {
-    const [drive, server] = [besideBigFile(t, 'echo a >f'), await Served.start(t)];
-    const proxy = await Proxy.start(t, server.endpoint);
-    const url = server.admit(drive.env, 'volume', proxy.url);
-    drive.json('push', url, '-C', drive.store);
-    const refuseFormat2 = (_, answer) => {
-      if (!answer.body.toString('latin1').startsWith('flexfs proof\n\x02')) return;
-      const message = 'this is not a challenge that this flexfs can read';
-      Object.assign(answer, {
-        status: 400,
-        body: Buffer.from(JSON.stringify({ error: 'refused', message })),
-      });
-    };
-    await proxy.set({ answer: String(refuseFormat2) });
-    const { history, ...rest } = drive.json('audit', url);
-    t.match(rest, { ok: true, byVersion: null, byFile: null, head: null });
-    t.ok(history.confidence > 0.99);
-    t.match(drive.must('audit', url).stdout, /Not checked: single versions and files/);
-    server.damage();
-    t.equal(drive.run('audit', url).status, 1);
-  },
-);
-
-t.test(
   'so is an edit of a large file that was saved by rename, and a save behind many new folders',
   async (t) => {
     const drive = besideBigFile(
@@ -255,10 +230,8 @@ t.test(
       `{ head -c 5M big; printf renamed-edit; tail -c +$((5 * 2 ** 20 + 13)) big; } >~/new; cat ~/new >new; mv new big; rm big
     python3 -c 'import os; [os.mkdir(str(i)) for i in range(200)]; open("note", "w").write("behind-folders")'; rm note`,
     );
-    // The timer that commits pending changes may cut the folders into two versions.
-    const { blind } = drive.json('audit', drive.store).byVersion;
-    t.ok(blind === 1 || blind === 2);
-    t.match(drive.sh('flexfs audit store.db'), `but for ${blind} with so many changes`);
+    t.equal(drive.json('audit', drive.store).byVersion.blind, 1);
+    t.match(drive.sh('flexfs audit store.db'), 'but for 1 with so many changes');
     spoil(drive, 'renamed-edit');
     t.same(failuresOf(drive, '--versions', '2..2', '--samples', 1), [1, 'new 2']);
     spoil(drive, 'behind-folders');

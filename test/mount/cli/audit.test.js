@@ -15,8 +15,7 @@ function threeVersions(t) {
   const drive = Drive.for(t);
   for (const name of ['one', 'two', 'three'])
     writeFileSync(`${drive.home}/${name}`, bytesFrom(name, 2 ** 21));
-  // The folder comes first. Later, the timer that commits gathered changes could give it a version of its own.
-  drive.mount().sh('mkdir d; cat ~/one >f; cat ~/two >f; cat ~/three >d/other');
+  drive.mount().sh('cat ~/one >f; cat ~/two >f; mkdir d; cat ~/three >d/other');
   return drive.unmount();
 }
 
@@ -168,8 +167,8 @@ t.test('challenge, prove and check run as separate steps, on files', async (t) =
     stranger() { XDG_STATE_HOME=/nonexistent flexfs "$@"; }
     stranger challenge --root ${root} -o c1; stranger challenge --root ${root} --path /d/other --samples 5 -o c2
     flexfs prepare-audits store.db; flexfs challenge store.db -o c3; flexfs -C store.db rollback 1
-    for i in 1 2 3; do stranger prove c$i -C store.db -o p$i; done
-    fails exists flexfs prove c1 -C store.db -o store.db; rm store.db
+    for i in 1 2 3; do stranger prove c$i -C store.db -o p$i --reveal; done
+    fails exists flexfs prove c1 -C store.db -o store.db --reveal; rm store.db
     stranger check p1 --challenge c1; stranger check <(cat p2) --challenge c2; flexfs check p3 --challenge c3 | grep combined
     fails 'tag key' stranger check p3 --challenge c3; fails 'not a challenge' flexfs check p1 --challenge p1
     truncate -s 2G huge; fails 'larger than 1 GiB' flexfs check huge --challenge c1`);
@@ -193,13 +192,13 @@ t.test('a proof of what a file held is checked offline', async (t) => {
     '-o',
     'f.proof',
   );
-  drive.json('prove', '-C', drive.dir, '--file', 'text', '--at', 6, '-o', 'text.proof');
+  drive.json('prove', '-C', drive.dir, '--file', 'text', '--at', 6, '-o', 'text.proof', '--reveal');
   drive.unmount().sh('rm -r store.db* state');
   t.ok(proofBytes < 20_000);
   const check = (proof, file, trusted = root) => drive.run('check', proof, '--file', file, '--root', trusted);
   t.match(check('f.proof', 'one'), {
     status: 0,
-    stdout: /^Proved: in version 1, .* f had exactly the content of one/,
+    stdout: /^Proved: in version 1, f had exactly the content of one/,
   });
   t.match(check('f.proof', 'two'), { status: 1, stdout: /differs within bytes 0-/ });
   t.match(check('f.proof', 'text'), { status: 1, stdout: /had 2097152 bytes/ });

@@ -28,7 +28,7 @@ t.test('an encrypted volume deduplicates, and commands on its mount need no pass
       stderr: /^flexfs: the volume is encrypted, .* set FLEXFS_PASSPHRASE/,
     });
   }
-  drive.sh('for command in make-tags audit verify gc; do flexfs $command store.db; done; rm -r state');
+  drive.sh('for command in prepare-audits audit verify gc; do flexfs $command store.db; done; rm -r state');
   drive.sh("printf 'first one\\r\\n' | iconv -t UTF-16 >pass");
   t.match(drive.run('mount', drive.store, drive.dir, '--passphrase-file', 'pass'), {
     status: 0,

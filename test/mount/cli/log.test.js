@@ -82,10 +82,7 @@ mountTest(
       [null, 'bash', 'rm', 'bash', 'mkdir', 'mv', 'ln', 'chmod', 'setfattr', 'seq', 'node'],
     );
     t.match(drive.sh('flexfs log --deleted'), /^ 2 .* rm +deleted victim\n$/);
-    // The timer that commits gathered changes can fire between the two commands, and then each has its own version.
-    let log = '';
-    for (let i = 0; i < 5 && !log.includes('new folders'); i++)
-      log = drive.sh(`mkdir e${i}; echo b >b${i}; flexfs log -n 1; flexfs log e${i}`);
+    const log = drive.sh('mkdir e0; echo b >b0; flexfs log -n 1; flexfs log e0');
     t.match(log, /^(\d+) .* bash +added b\d, e\d\/ \(new folders by mkdir\)\n\1 .* mkdir +added e\d\/\n$/);
     t.match(drive.json('log', '-C', drive.dir)[0].changes, [{ program: 'bash' }, { program: 'mkdir' }]);
   },

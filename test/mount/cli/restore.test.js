@@ -94,31 +94,24 @@ mountTest(
     mkdir d; echo keep >d/keep; echo 1 >f; echo 2 >f; flexfs restore f --to d/ --force; is 'keep 1' "$(echo $(cat d/keep d/f))"
     fails exists flexfs restore f --to d; flexfs restore f --at latest --to d --force; flexfs restore f --to fresh/; is '2 1' "$(echo $(cat d/f fresh/f))"
     mkdir -p g/a/b; echo x >g/a/b/x; chmod 2770 g; chmod 0700 g/a; setfattr -n user.n -v 1 g/a/b; touch -d 2001-01-01 g/a/b/x g/a/b g/a
-    v=$(latest); rm -r g/a; flexfs restore g/a/b/x; is '' "$(rsync -aXnic .versions/$v/g/a/ g/a/)"
-    printf 'out: in\\n\\tcp in out\\n' >Makefile; echo 1 >in; echo 2 >in; make -s; sleep 0.05; flexfs restore in --touch; make -s; is 1 $(cat out)`);
+    v=$(latest); rm -r g/a; flexfs restore g/a/b/x --keep-times; is '' "$(rsync -aXnic .versions/$v/g/a/ g/a/)"
+    printf 'out: in\\n\\tcp in out\\n' >Makefile; echo 1 >in; echo 2 >in; make -s; flexfs restore in --touch; make -s; is 1 $(cat out)`);
   },
 );
 
-mountTest(
-  t,
-  'restoring a database beside a newer journal warns, and gives the command that restores both',
-  (drive, t) => {
-    drive.env.NEWER = `.dbconfig no_ckpt_on_close on\ninsert into t values (2);`;
-    const said = drive.sh(`
-    sqlite3 'my db' 'pragma journal_mode = wal; create table t (a); insert into t values (1)' >/dev/null; flexfs tag good >/dev/null
-    sqlite3 'my db' 'create table u (a)'; sqlite3 'my db' <<<"$NEWER" >/dev/null; flexfs restore 'my db' --from good 2>&1 >/dev/null`);
-    t.match(
-      said,
-      /^flexfs: warning: my db-wal does not match .* restore both: flexfs restore --from \d+ 'my db' 'my db-wal'/,
-    );
-    t.equal(
-      drive.sh(
-        `${said.split('restore both: ')[1].trim()} 2>&1 >/dev/null; sqlite3 'my db' 'select * from t; pragma integrity_check'`,
-      ),
-      '1\nok\n',
-    );
-  },
-);
+mountTest(t, 'a database comes back with its journal, or without a newer one', (drive) => {
+  drive.sh(`
+    keep() { printf '.dbconfig no_ckpt_on_close on\\n%s;\\n' "$1" | sqlite3 'my db' >/dev/null; test -s 'my db-wal'; }
+    rows() { echo $(sqlite3 "$1" 'select * from t; pragma integrity_check'); }
+    sqlite3 'my db' 'pragma journal_mode = wal; create table t (a); insert into t values (1)'; flexfs tag one
+    sqlite3 'my db' 'create table u (a)'; keep 'insert into t values (2)'; flexfs tag two
+    flexfs restore 'my db' --from one | grep -F 'my db-wal'; test ! -e 'my db-wal'; is '1 ok' "$(rows 'my db')"
+    flexfs restore 'my db' --from two --to copy; is '1 2 ok' "$(rows copy)"
+    flexfs restore 'my db' --from two; is '1 2 ok' "$(rows 'my db')"
+    echo '*-wal' >.flexfsignore; keep 'insert into t values (3)'
+    fails 'my db-wal is ignored' flexfs restore 'my db' --from one; is '1 2 3 ok' "$(rows 'my db')"
+    flexfs restore 'my db' --from one; is '1 ok' "$(rows 'my db')"`);
+});
 
 mountTest(t, 'in a subfolder, paths from the log work in restore, and a relative patch applies', (drive) => {
   drive.sh(`

@@ -2,7 +2,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
 import { Drive, until } from '../../helpers/drive.js';
-import { withFirstRelease } from '../../helpers/first-release.js';
 import { startNginx, startTinyproxy } from '../../helpers/middleboxes.js';
 import { Proxy } from '../../helpers/proxy.js';
 import { Served, makeCertificate } from '../../helpers/server.js';
@@ -78,7 +77,7 @@ t.test('a captive portal is no sign of damage', async (t) => {
   drive.mount().sh('echo one >f; flexfs push $URL; echo two >f');
   const page =
     "{ status: 200, headers: { 'content-type': 'text/html' }, body: Buffer.from('<html>Sign in</html>') }";
-  for (const from of ['', '/v1/(proof|read|upload)']) {
+  for (const from of ['', '/v3/(proof|read|upload)']) {
     await proxy.set({
       answer: `({ url }, answer) => new RegExp('${from}').test(url) && Object.assign(answer, ${page})`,
     });
@@ -133,18 +132,3 @@ t.test('a server and a mount take a new certificate and a new token without a re
   t.equal(drive.unmount().sh('flexfs cat f -C $URL --ca-file cert.pem --token-file token'), 'two\n');
   drive.sh('FLEXFS_TOKEN=first fails token flexfs audit $URL --ca-file cert.pem');
 });
-
-t.test(
-  'the first release pushes to, audits and clones from this server, and the other way round',
-  async (t) => {
-    const [drive, served] = [withFirstRelease(Drive.for(t)), await Served.start(t)];
-    served.admit(drive.env);
-    drive.sh(`old mount $STORE mount; cd mount; ${fill('5M')}; ${ROUND_TRIP.replaceAll('flexfs ', 'old ')}
-    echo more >f; old prune 1; old push; old verify $URL; cd; old unmount mount`);
-    t.equal(drive.sh('flexfs audit $URL >&2; flexfs cat f -C $URL'), 'more\n');
-
-    const oldServer = drive.startProgram('old', 'serve', 'volumes', '--listen', '127.0.0.1:0', '--json');
-    drive.env.URL = `${JSON.parse((await oldServer.lines.next()).value).url}/volume`;
-    drive.mount().sh(`${fill('5M')}; ${ROUND_TRIP}`);
-  },
-);

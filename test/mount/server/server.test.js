@@ -30,6 +30,7 @@ t.test('each token may do what its role allows, and no more', async (t) => {
   const [drive, served] = [Drive.for(t), await Served.start(t)];
   const url = served.admit(drive.env);
   drive.mount().sh('echo a >f; flexfs push $URL; echo b >f');
+  drive.sh('cd; echo secret >pass; flexfs init $URL-sealed --encrypt --passphrase-file pass');
   writeFileSync(
     `${drive.home}/tokens`,
     '\ufeff# Who may do what\r\nwrite\tscoped other\r\n\r\nread  elsewhere  # All of them\r\n',
@@ -49,15 +50,19 @@ t.test('each token may do what its role allows, and no more', async (t) => {
     '3,3,3',
     '3,3,3',
     '3,3,3',
-    '0,3,3',
+    '3,3,3',
     '0,0,3',
     '0,0,0',
   ]);
   drive.env.FLEXFS_TOKEN = '';
   t.match(drive.run('audit', url), { status: 3, stderr: /a token is needed; set FLEXFS_TOKEN/ });
-  t.match(drive.json('audit', url, '--token-file', drive.sh('echo auditor >~/token; echo -n ~/token')), {
-    taggedBlocks: Number,
+  const asAuditor = ['--token-file', drive.sh('echo auditor >~/token; echo -n ~/token')];
+  t.match(drive.run('audit', url, ...asAuditor), {
+    status: 3,
+    stderr: /not encrypted, so its proofs would show/,
   });
+  t.match(drive.json('audit', `${url}-sealed`, ...asAuditor), { ok: true, taggedBlocks: Number });
+  t.match(drive.run('verify', `${url}-sealed`, ...asAuditor), { status: 3, stderr: /token that may read/ });
   t.equal(
     served.host.sh(`flexfs cat f -C '${served.store()}'; find . -name '*.anchor'`),
     'b\n',
@@ -73,25 +78,25 @@ t.test('each token may do what its role allows, and no more', async (t) => {
 
 t.test('names that leave the directory, and oversized, slow or malformed requests are refused', async (t) => {
   const served = await Served.start(t, '--timeout', '1s');
-  const begin = (name) => `POST /${name}/v1/upload/begin?base=&writer=0123456789ab`;
+  const begin = (name) => `POST /${name}/v3/upload/begin?base=&writer=0123456789ab`;
   for (const name of ['..', '../x', '%2e%2e%2fx', '.hidden', 'a%00b', '', 'a/b', 'a\\b', 'x'.repeat(101)]) {
-    t.match(await raw(served, headOf(begin(name), 1), '\0'), /^40[04]$/, name);
+    t.match(await raw(served, headOf(begin(name), 3), '\0\0\0'), /^40[04]$/, name);
   }
   t.same([readdirSync(served.directory), readdirSync(served.host.home).sort()], [[], ['bin', 'volumes']]);
-  t.equal(await raw(served, headOf(begin('v'), 1), '\0'), 200);
-  const rows = 'POST /v/v1/upload/rows?base=&writer=0123456789ab';
-  const chunked = headOf('POST /v/v1/proof').replace('Content-Length: 0', 'Transfer-Encoding: chunked');
+  t.equal(await raw(served, headOf(begin('v'), 3), '\0\0\0'), 200);
+  const rows = 'POST /v/v3/upload/rows?base=&writer=0123456789ab';
+  const chunked = headOf('POST /v/v3/proof').replace('Content-Length: 0', 'Transfer-Encoding: chunked');
   const cases = [
     [413, headOf(rows, 2 ** 40)],
     [413, chunked, `20000\r\n${'x'.repeat(2 ** 17)}\r\n`],
-    [431, `GET /v/v1/head HTTP/1.1\r\nX: ${'x'.repeat(20_000)}\r\n\r\n`],
-    [408, 'GET /v/v1/head HTTP/1.1\r\n'],
+    [431, `GET /v/v3/head HTTP/1.1\r\nX: ${'x'.repeat(20_000)}\r\n\r\n`],
+    [408, 'GET /v/v3/head HTTP/1.1\r\n'],
     [408, headOf(rows, 1000), 'x'],
     [400, 'nonsense\r\n\r\n'],
-    [400, headOf('POST /v/v1/proof', 2), '{}'],
+    [400, headOf('POST /v/v3/proof', 2), '{}'],
     [400, headOf(rows, 3), '\x7f\x09\x01'],
     [401, headOf(rows, 1000, 'wrong')],
-    [405, headOf('DELETE /v/v1/head')],
+    [405, headOf('DELETE /v/v3/head')],
   ];
   t.same(
     await Promise.all(cases.map(([, ...parts]) => raw(served, ...parts))),
@@ -103,7 +108,7 @@ t.test('names that leave the directory, and oversized, slow or malformed request
     const body = dice.bytes(dice.below(40));
     const status = await raw(
       served,
-      headOf(`POST /v/v1/${route}?base=&writer=0123456789ab`, body.length),
+      headOf(`POST /v/v3/${route}?base=&writer=0123456789ab`, body.length),
       body,
     );
     if (status >= 500 || status === 0) t.fail(`${route} ${body.toString('hex')}: ${status}`);

@@ -15,7 +15,11 @@ t.test(
     };
     const { idlePollMs } = await connect(access);
     let [clock, looks, theirs] = [0, 0, Buffer.from('first')];
-    const volume = { signedHead: { body: theirs } };
+    const volume = {
+      signedHead: { body: theirs },
+      head: { settings: '{}' },
+      store: { counters: { get: () => 0 } },
+    };
     const remote = { idlePollMs, state: async () => (looks++, { signed: { body: theirs } }) };
     const queue = { run: async () => ((volume.signedHead.body = theirs), { changed: true }) };
     t.capture(performance, 'now', () => clock);

@@ -6,6 +6,7 @@ import { createServer } from 'node:http';
 import { promisify } from 'node:util';
 import t from 'tap';
 import { connect } from '../../../dist/remote/connect.js';
+import { planPurge } from '../../../dist/volume/purge/plan.js';
 import { push } from '../../../dist/remote/push.js';
 import { Job } from '../../../dist/util/job.js';
 import { bytesFrom } from '../../helpers/data.js';
@@ -26,12 +27,27 @@ const SERVICES = {
   },
 };
 
+let mocks = 0;
+
 async function startMock(t, service, profile = '') {
-  const [objects, seen] = [new Map(), []];
+  // `deletions` has the bodies with which the next DeleteObjects are answered, with status 200, and not carried out.
+  const [objects, seen, deletions] = [new Map(), [], []];
+  let keyId;
   const answer = ({ method, headers, url, body }) => {
+    if (!headers.authorization.includes(`Credential=${keyId}/`)) return errorOf(403, 'InvalidAccessKeyId');
+    if (method === 'POST') {
+      const [failure] = deletions.splice(0, 1);
+      if (failure === undefined)
+        for (const [, name] of body.toString().matchAll(/<Key>(.*?)</g)) objects.delete(name);
+      return [
+        200,
+        failure ?? '<?xml version="1.0"?>\n<DeleteResult xmlns="http://s3.amazonaws.com/doc/2006-03-01/"/>',
+      ];
+    }
     const key = url.pathname.replace(/^(\/bucket)?\/?/, '');
     if (method === 'PUT')
       return SERVICES[service](headers, objects.has(key)) ?? (objects.set(key, body), [200, '']);
+    // Like any HTTP server may, it answers a range with the whole object.
     if (key) return objects.has(key) ? [200, objects.get(key)] : errorOf(404, 'NoSuchKey');
     const keys = [...objects.keys()].filter((name) => name.startsWith(url.searchParams.get('prefix'))).sort();
     const contents = keys.map((name) => `<Contents><Key>${name}</Key><Size>1</Size></Contents>`);
@@ -49,7 +65,10 @@ async function startMock(t, service, profile = '') {
   t.teardown(() => server.close().closeAllConnections());
   const [bench, home] = [await Workbench.for(t), t.testdir({ config: `[default]\n${profile}` })];
   const setKey = (id) =>
-    writeFileSync(`${home}/keys`, `[default]\naws_access_key_id=${id}\naws_secret_access_key=secret\n`);
+    writeFileSync(
+      `${home}/keys`,
+      `[default]\naws_access_key_id=${(keyId = id)}\naws_secret_access_key=secret\n`,
+    );
   setKey('first');
   const proxy = `http://127.0.0.1:${server.address().port}`;
   const variables = {
@@ -59,12 +78,21 @@ async function startMock(t, service, profile = '') {
     AWS_SHARED_CREDENTIALS_FILE: `${home}/keys`,
   };
   const remote = await connect({
-    url: `s3://bucket/${service}${profile.length}`,
+    url: `s3://bucket/${service}${mocks++}`,
     timeoutMs: 30_000,
     variables,
   });
   t.teardown(() => remote.close());
-  return { seen, remote, bench, proxy, setKey, send: () => push(bench.volume, remote, { job: new Job() }) };
+  return {
+    seen,
+    objects,
+    deletions,
+    remote,
+    bench,
+    proxy,
+    setKey,
+    send: () => push(bench.volume, remote, { job: new Job() }),
+  };
 }
 
 t.test('virtual addressing puts the bucket in the host, and rotated credentials are used', async (t) => {
@@ -74,6 +102,47 @@ t.test('virtual addressing puts the bucket in the host, and rotated credentials 
   setKey('rotated');
   await send();
   t.match(seen.at(-1).headers.authorization, /Credential=rotated\//);
+});
+
+t.test('a bucket that answers a range with the whole object can be read', async (t) => {
+  const { remote, bench, send } = await startMock(t, 'amazon');
+  for (let i = 0; i < 70; i++) {
+    bench.save(`f${i}`, bytesFrom(`f${i}`, 20_000));
+    await send();
+  }
+  const other = await connect(remote.access);
+  t.teardown(() => other.close());
+  const { store, head } = bench.volume;
+  const ids = Array.from({ length: head.nextBlock - 1 }, (_, index) => index + 1);
+  const rows = (await other.read('blocks', ids)).sort((a, b) => a.id - b.id);
+  t.same(
+    rows.map(({ data }) => data),
+    ids.map((id) => store.blocks.get(id)),
+  );
+});
+
+t.test('a deletion counts only if the bucket says that it is done', async (t) => {
+  const { objects, deletions, remote, bench, send } = await startMock(t, 'amazon');
+  const secret = bytesFrom('secret', 20_000);
+  const holdsSecret = () => [...objects.values()].some((body) => body.includes(secret.subarray(0, 100)));
+  const error = '<Error><Code>InternalError</Code></Error>';
+  bench.save('secret', secret);
+  await send();
+  await bench.apply({
+    name: 'purge',
+    ...planPurge(bench.volume, { paths: ['secret'], ignored: false }).request,
+  });
+  deletions.push(
+    '',
+    error,
+    '<DeleteResult>',
+    '<DeleteResult><Error><Key>k</Key><Code>Locked</Code></Error></DeleteResult>',
+  );
+  await t.rejects(send(), /has not erased what was purged.*Locked/);
+  t.same([deletions, holdsSecret()], [[], true]);
+  await send();
+  t.notOk(holdsSecret());
+  t.ok(await remote.state());
 });
 
 t.test('a service without conditional writes is refused before any data is sent', async (t) => {

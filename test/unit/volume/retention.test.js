@@ -1,5 +1,5 @@
 import t from 'tap';
-import { keeperFor } from '../../../dist/volume/retention/rules.js';
+import { periodKeeperFor } from '../../../dist/volume/retention/rules.js';
 
 process.env.TZ = 'Asia/Kolkata';
 const HOUR = 3_600_000;
@@ -10,11 +10,10 @@ const TIMES = Array.from({ length: 7200 }, (_, i) => NEWEST - (i * HOUR) / 3);
 
 function kept(rules) {
   const local = (time) => new Date(time + 5.5 * HOUR).toISOString().slice(5, 16);
-  return TIMES.filter(keeperFor(rules, NEWEST)).map(local).join(' ');
+  return TIMES.filter(periodKeeperFor(rules, NEWEST)).map(local).join(' ');
 }
 
 t.test('each rule keeps the last version of its periods, in the local zone', async (t) => {
-  t.equal(kept({ within: HOUR }), '12-21T12:10 12-21T11:50 12-21T11:30 12-21T11:10');
   t.equal(kept({ hourly: 3 }), '12-21T12:10 12-21T11:50 12-21T10:50');
   t.equal(kept({ daily: 3 }), '12-21T12:10 12-20T23:50 12-19T23:50');
   t.equal(kept({ weekly: 3 }), '12-21T12:10 12-20T23:50 12-13T23:50');
@@ -24,11 +23,11 @@ t.test('each rule keeps the last version of its periods, in the local zone', asy
 });
 
 t.test('a time from a wrong clock does not use up the count of a rule', async (t) => {
-  const plain = TIMES.filter(keeperFor({ daily: 5, monthly: 3 }, NEWEST));
+  const plain = TIMES.filter(periodKeeperFor({ daily: 5, monthly: 3 }, NEWEST));
   for (const wrong of [0, NEWEST + 1000 * 24 * HOUR]) {
     const times = TIMES.toSpliced(100, 0, wrong);
     t.same(
-      times.filter(keeperFor({ daily: 5, monthly: 3 }, NEWEST)).filter((time) => time !== wrong),
+      times.filter(periodKeeperFor({ daily: 5, monthly: 3 }, NEWEST)).filter((time) => time !== wrong),
       plain,
     );
   }
