@@ -1,5 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { shellWords } from '../../encoding/shell.js';
 import { printable } from '../../encoding/text.js';
 import { clearIfDead } from '../../mounts/dead-mount.js';
 import { unmountDirectory } from '../../mounts/fusermount.js';
@@ -13,11 +14,47 @@ import { defineCommand, flag, neededWord } from '../command.js';
 import { textPath } from '../input/target.js';
 import { notify, report } from '../output/print.js';
 
-function findMount(path: string): MountEntry {
+/** The last push can take long, and the daemon makes it after the mount has gone. */
+const LAST_PUSH_HINT_MS = 5000;
+
+function findMount(path: string): MountEntry | undefined {
   const top = mountOn(path);
-  const mount = top?.isFlexfs ? top : mountOfStore(path);
-  if (!mount) throw new UnableError(`${path} is not a flexfs mount; findmnt -t fuse.flexfs lists them`);
-  return mount;
+  return top?.isFlexfs ? top : mountOfStore(path);
+}
+
+/** Has the daemon of a store end, and waits until it has. Resolves to false if it cannot be asked. */
+async function endDaemon(store: string, force: boolean): Promise<boolean> {
+  const hint = setTimeout(() => {
+    if (!force && !mountOfStore(store))
+      notify(
+        `waiting for the daemon; to skip its last push, run ${shellWords(['flexfs', 'unmount', store, '--force'])}`,
+      );
+  }, LAST_PUSH_HINT_MS);
+  const stopped = await stopDaemon(store, force)
+    .catch((error: unknown) => {
+      if (!(error instanceof OtherReleaseError)) throw error;
+    })
+    .finally(() => clearTimeout(hint));
+  if (!stopped) return false;
+  for (const notice of stopped.notices) notify(notice);
+  while (isRunning(stopped.pid)) await sleep(2);
+  if (stopped.hasUnpushed && !force) process.exitCode = 3;
+  return true;
+}
+
+async function unmount(mount: MountEntry, force: boolean): Promise<void> {
+  const { directory, source: store } = mount;
+  const wasDead = await clearIfDead(mount);
+  if (!wasDead && (await endDaemon(store, force))) return;
+  if (wasDead || (await clearIfDead(mount)))
+    return notify(
+      `the daemon had died; ${(await gatherSaves(store)) ?? 'every file that was closed is in the store'}`,
+    );
+  // The daemon is out of reach, or of another release. It saves and ends by itself once the mount has gone.
+  await unmountDirectory(directory, force);
+  for (let waited = 0; waited < 60_000 && existsSync(`${store}-lock`); waited += 10) await sleep(10);
+  const notice = noticeOfWal(store);
+  if (notice) notify(notice);
 }
 
 function isRunning(pid: number): boolean {
@@ -39,30 +76,14 @@ export const command = defineCommand({
       .positional('dir', neededWord('The mounted folder, or its store file'))
       .option('force', flag('Save open files, cut off the programs that use them, and skip the final push')),
   async run(options) {
-    const mount = findMount(canonicalPath(textPath('directory', options.dir)));
-    const { directory, source: store } = mount;
-    process.chdir('/');
-    const wasDead = await clearIfDead(mount);
+    const path = canonicalPath(textPath('directory', options.dir));
+    const mount = findMount(path);
     const { force = false } = options;
-    const unlessOtherRelease = (error: unknown) => {
-      if (!(error instanceof OtherReleaseError)) throw error;
-    };
-    const stopped = wasDead ? undefined : await stopDaemon(store, force).catch(unlessOtherRelease);
-    if (stopped) {
-      for (const notice of stopped.notices) notify(notice);
-      while (isRunning(stopped.pid)) await sleep(2);
-      if (stopped.hasUnpushed && !force) process.exitCode = 3;
-    } else if (wasDead || (await clearIfDead(mount))) {
-      notify(
-        `the daemon had died; ${(await gatherSaves(store)) ?? 'every file that was closed is in the store'}`,
-      );
-    } else {
-      // The daemon is out of reach, or of another release. It saves and ends by itself once the mount has gone.
-      await unmountDirectory(directory, force);
-      for (let waited = 0; waited < 60_000 && existsSync(`${store}-lock`); waited += 10) await sleep(10);
-      const notice = noticeOfWal(store);
-      if (notice) notify(notice);
-    }
-    report(options, { store, directory }, printable(`Unmounted ${directory}`));
+    process.chdir('/');
+    if (mount) await unmount(mount, force);
+    else if (!(await endDaemon(path, force)))
+      throw new UnableError(`${path} is not a flexfs mount; findmnt -t fuse.flexfs lists them`);
+    const [store, directory] = [mount?.source ?? path, mount?.directory ?? null];
+    report(options, { store, directory }, printable(`Unmounted ${directory ?? store}`));
   },
 });

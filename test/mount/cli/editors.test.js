@@ -68,10 +68,9 @@ mountTest(
           flexfs log . | tee ~/log; echo ---; flexfs undo $(head -1 ~/log | awk '{ print $1 }') >/dev/null; ls -A; cat f`,
         )
         .split('---\n');
-      // A new folder joins the next save only if that follows at once, which it need not on a busy machine.
       t.match(
         log,
-        /^[^,\n]* modified f\n.* chmod +attributes f\n.* tee +added (\.\/, f \(new folders by mkdir\)|f\n.* mkdir +added \.\/)\n$/,
+        /^[^,\n]* modified f\n.* chmod +attributes f\n.* tee +added \.\/, f \(new folders by mkdir\)\n$/,
         name,
       );
       t.equal(after, 'f\ngood\n', name);

@@ -25,21 +25,21 @@ t.test('after one save with the clock years ahead, rules that go by time keep th
   const doomed = (days, rules) =>
     JSON.parse(drive.sh(`${CLOCK} off ${days} flexfs -C "$STORE" prune -n --json ${rules}`)).ranges;
   for (const days of [0, 1500]) {
-    t.same(doomed(days, '--keep-within 30d'), [[0, 1]], `with the clock off by ${days} days`);
+    t.same(doomed(days, '--keep-within 30d'), [[0, 0]], `with the clock off by ${days} days`);
     t.same(doomed(days, '--keep-daily 3'), [[0, 2]]);
   }
-  t.same(doomed(1500, '--keep-within 30d --trust-clock'), [[0, 5]]);
-  t.same(doomed(1508, '--keep-within 30d'), [[0, 5]], 'a week later the clock is believed');
+  t.same(doomed(1500, '--keep-within 30d --trust-clock'), [[0, 4]]);
+  t.same(doomed(1508, '--keep-within 30d'), [[0, 4]], 'a week later the clock is believed');
   t.same(doomed(1500, '--keep-last 2'), [[0, 4]]);
 
   drive.sh(`${CLOCK} flexfs policy "$STORE" --keep-within 30d; off 1500 flexfs mount "$STORE" "$MOUNT"`);
-  await until('the policy has been applied', () => /policy removed 2 versions/.test(drive.log));
+  await until('the policy has been applied', () => /policy removed 1 version/.test(drive.log));
   t.match(
     drive.sh(`${CLOCK} off 1500 flexfs status`),
     /It waits: the time jumped by 1502d at version 6\. .* until 20/,
   );
   t.match(drive.json('status', drive.dir).policyWait, /version 6 is dated .* in the future/);
-  t.same(versionsOf(drive), [6, 5, 4, 3, 2]);
+  t.same(versionsOf(drive), [6, 5, 4, 3, 2, 1]);
 });
 
 t.test('a save with the clock set back hides no other, and is not taken for old', async (t) => {
@@ -110,10 +110,11 @@ t.test(
     t.match(asFstab(), { status: 3, stderr: /no store at .* Is its disk absent/ });
     t.equal(asFstab(`${drive.home}/disk/never-seen.db`).status, 3);
     t.equal(drive.run('mount', '--no-recreate', drive.store, drive.dir).status, 3);
+    t.equal(drive.run('mount', drive.store, drive.dir).status, 3);
     t.equal(drive.sh('ls -A disk; test ! -e mount'), '');
 
-    t.match(drive.run('mount', drive.store, drive.dir), { status: 0, stderr: /new, empty volume/ });
-    drive.sh('echo stray >g');
+    t.match(drive.run('init', drive.store), { status: 0, stderr: /new, empty volume/ });
+    drive.mount().sh('echo stray >g');
     drive.unmount().sh('mv disk stand-in; mkdir disk; cp old.db disk/store.db');
     t.match(asFstab(), { status: 1, stderr: /older copy/ });
     drive.sh('rm -r disk; mv away disk');

@@ -59,17 +59,15 @@ mountTest(
       drive.sh(`echo ${word} | exits ${status} script -qec 'flexfs purge a' /dev/null`);
     t.match(answer('n', 3), /a: versions 1..2, .*and from the drive[^]*nothing was changed/);
     const reader = await drive.background('exec 3<a 4<.versions/1/a; echo; read; cat <&3; cat <&4 2>&1');
-    t.match(answer('y', 0), /1 purged file is still open/);
+    t.match(answer('y', 3), /1 removed file is still open/);
     reader.stdin.end('\n');
     t.match(
       [(await reader.lines.next()).value, (await reader.lines.next()).value],
       [SECRET, /Stale file handle/],
     );
     await reader.ended;
-    await until(
-      'the kernel has let go',
-      () => drive.json('gc', drive.dir) && tracesIn(drive.store, SECRET).length === 0,
-    );
+    await until('the kernel has let go', () => drive.run('gc', drive.dir).status === 0);
+    t.same(tracesIn(drive.store, SECRET), []);
   },
   NATIVE_ONLY,
 );

@@ -341,7 +341,7 @@ t.test("a server's store has second copies too, and a damaged cache keeps its un
   const { store: cache } = drive.json('status', drive.dir);
   await served.kill();
   drive.sh('echo unpushed >last');
-  drive.unmount();
+  t.equal(drive.run('unmount', drive.dir).status, 3);
   zeroPage(served.store(), 'records leaf');
   for (const store of [served.store(), cache]) zeroSector(store, 0);
   t.match(served.host.json('repair', served.store()), { ok: true, lost: 0 });

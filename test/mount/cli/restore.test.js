@@ -6,7 +6,7 @@ mountTest(t, 'a file comes back: deleted, from a version, or under another name'
     mkdir -m 750 d; echo a >d/f; echo b >d/f; chmod 600 d/f; echo other >g; rm -r d; test ! -e d/f
     is b $(flexfs cat d/f --at 2); fails 'has no d/f' flexfs cat d/f; fails 'is a folder' flexfs cat d --at 2
     flexfs restore d/f; is 'b 750 600' "$(echo $(cat d/f; stat -c %a d d/f))"
-    flexfs restore d/f --from 1; is a $(cat d/f); is $(stat -c %Y.%y .versions/1/d/f | tr -d ' ') $(stat -c %Y.%y d/f | tr -d ' ')
+    flexfs restore d/f --from 1 --keep-times; is a $(cat d/f); is $(stat -c %Y.%y .versions/1/d/f | tr -d ' ') $(stat -c %Y.%y d/f | tr -d ' ')
     v=$(latest); flexfs restore d/f --from 1 | grep already; is $v $(latest)
     flexfs restore d/f; is b $(cat d/f)
     (cd d; flexfs restore f --from 1 --to copy); is 'b a' "$(echo $(cat d/f d/copy))"
@@ -20,10 +20,10 @@ mountTest(t, 'a folder comes back whole, although it went in several versions', 
     mkdir -p d/e/empty; echo a >d/a; ln d/a d/e/hard; ln -s a d/soft; mkfifo d/pipe; setfattr -n user.x -v 1 d/a; echo b >d/e/b
     v=$(latest); same() { is '' "$(rsync -aHXnic --delete .versions/$v/d/ $1/)"; }
     rm d/a; latest; rm d/e/b; echo unrelated >f; rm -r d
-    flexfs restore d; same d; is unrelated $(cat f)
+    flexfs restore d --keep-times; same d; is unrelated $(cat f)
     echo c >d/e/b; rm d/soft d/a; mkdir -p d/a/x d/extra; ls -lR d >/dev/null; cat d/e/b
-    flexfs restore d --from $v; same d
-    flexfs restore d --from $v --to d/e/inner; same d/e/inner`);
+    flexfs restore d --from $v --keep-times; same d
+    flexfs restore d --from $v --keep-times --to d/e/inner; same d/e/inner`);
 });
 
 mountTest(t, 'restoring one name of a hard-linked file leaves its other names alone', (drive) => {

@@ -63,7 +63,8 @@ mountTest(
     drive.sh('umount ~/ext4');
     drive.remount('--allow-other');
     for (const [version, survey] of surveys) {
-      const old = drive.sh(`${AS} cd .versions/${version}/top; ${SURVEY}`);
+      // An old version also needs the permissions of the present.
+      const old = drive.sh(`${AS} flexfs rollback ${version} >/dev/null; cd .versions/${version}/top; ${SURVEY}`);
       t.equal(
         old.replace(/^[-rwx]{24}$/gm, withoutWrite),
         survey.replace(/^[-rwx]{24}$/gm, withoutWrite),

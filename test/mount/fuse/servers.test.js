@@ -54,7 +54,8 @@ mountTest(
       overlay; trap 'cd /; umount ~/merged' EXIT
       (cd ~/merged; echo upper >>a; mv b moved; rm -r d; mkdir d; git init -q .; git add .; git -c user.name=a -c user.email=a@example.invalid commit -qm all)
       is 'character special file 0:0' "$(stat -c '%F %t:%T' .versions/latest/upper/b)"
-      umount ~/merged; overlay; cd ~/merged
+      # The upper directory stays busy while a mount namespace that was made meanwhile has a copy of the overlay.
+      umount ~/merged; until overlay 2>/dev/null; do sleep 0.1; done; cd ~/merged
       is 'a d moved' "$(echo *)"; is 'lower upper lower' "$(cat a moved | xargs)"; is '' "$(ls d; git status -s)"`);
   },
   AS_ROOT,
