@@ -49,7 +49,10 @@ async function withRemote<Result>(
 /** For each connection, what had been removed here when room was last made there. Doing that again would only resend data. */
 const madeRoom = new WeakMap<Remote, string>();
 
-function removalsOf({ removals, ignored }: Head): string {
+export const NO_REMOVALS = '0 0';
+
+/** Changes whenever so much has been removed that a remote could free some room. */
+export function removalsOf({ removals, ignored }: Head): string {
   return `${removals} ${Math.ceil((ignored?.discarded ?? 0) / LEAST_DISCARDED)}`;
 }
 
@@ -73,7 +76,7 @@ export function pushTo(context: Context, access: Access, mend = false): Promise<
       .catch(async (error: unknown) => {
         if (
           !(error instanceof RemoteFullError) ||
-          removalsOf(volume.head) === (madeRoom.get(remote) ?? '0 0')
+          removalsOf(volume.head) === (madeRoom.get(remote) ?? NO_REMOVALS)
         )
           throw error;
         await makeRoomAt(remote, volume, { job, exclusively: (work) => fs.saver.exclusively(work) });

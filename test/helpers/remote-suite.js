@@ -166,7 +166,7 @@ export function remoteSuite(t, start) {
       head -c 9M /dev/urandom | tee ~/queued >queued; echo three >>d/f; mv soft d; rm hard; cmp queued ~/queued`);
       await until('the push has failed', () => drive.json('status', drive.dir).remote.error);
       await proxy.set({ cutAfter: 0 });
-      t.match(drive.run('unmount', drive.dir), { status: 0, stderr: /kept here but not pushed/ });
+      t.match(drive.run('unmount', drive.dir), { status: 3, stderr: /kept here but not pushed/ });
       t.equal(drive.mount('--cache-size', '4M').sh('cmp queued ~/queued; cat d/f'), 'two\nthree\n');
       await proxy.set();
       await until('all is pushed', () => drive.json('status', drive.dir).remote.upToDate);
@@ -253,7 +253,7 @@ export function remoteSuite(t, start) {
     const merged = second.json('pull', '--merge', '-C', second.store);
     t.same(merged.conflicts, [{ path: 'both', keptAs: 'both.conflict' }]);
     second.sh(`flexfs push -C $STORE; is second $(flexfs cat both -C '${merged.before}')`);
-    t.match(third.run('unmount', third.dir), { status: 0, stderr: /another writer/ });
+    t.match(third.run('unmount', third.dir), { status: 3, stderr: /another writer/ });
     third.sh('flexfs pull $URL --merge; flexfs push $URL');
 
     t.match(drive.run('push', '-C', drive.dir), { status: 3, stderr: /nothing new; flexfs pull/ });

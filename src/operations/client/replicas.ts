@@ -1,8 +1,9 @@
 /** Pushing a store to a remote, whether or not it is mounted. */
 import { OtherKeyError, push, type Pushed } from '../../remote/push.js';
-import type { Access, Traffic } from '../../remote/remote.js';
+import { RemoteFullError, type Access, type Traffic } from '../../remote/remote.js';
 import { Job } from '../../util/job.js';
 import { ownerKeyOf } from '../../volume/opening/signing.js';
+import { removalsOf, NO_REMOVALS } from '../transfers.js';
 import { changeMounted, changeVolume } from './change.js';
 import type { Frontend, VolumeLocation } from './frontend.js';
 import type { DaemonState } from './protocol.js';
@@ -23,8 +24,10 @@ export async function pushStore(
     const answer = await changeMounted(frontend, target.store, { name: 'push', access, repair: isRepair });
     if (answer) return answer.result;
   }
+  let hasRemoved = false;
   const fromSnapshot = ({ volume }: Reading) =>
     withRemote(frontend, access, async (remote) => {
+      hasRemoved = removalsOf(volume.head) !== NO_REMOVALS;
       const job = new Job();
       const secretKey = ownerKeyOf(volume)?.export();
       const pushed = await frontend.withProgress(
@@ -34,9 +37,15 @@ export async function pushStore(
       return { ...pushed, ...remote.traffic };
     });
   const attempt = () => readVolume(frontend, target, fromSnapshot, { key: 'optional', workload: 'reading' });
-  return attempt().catch(async (error: unknown) => {
-    if (!(error instanceof OtherKeyError)) throw error;
-    await changeVolume(frontend, target, { name: 'useKey', publicKey: error.publicKey });
-    return attempt();
-  });
+  return attempt()
+    .catch(async (error: unknown) => {
+      if (!(error instanceof OtherKeyError)) throw error;
+      await changeVolume(frontend, target, { name: 'useKey', publicKey: error.publicKey });
+      return attempt();
+    })
+    .catch((error: unknown) => {
+      if (!(error instanceof RemoteFullError && hasRemoved)) throw error;
+      // Making room on the remote writes to this store too, which a snapshot cannot do.
+      return changeVolume(frontend, target, { name: 'push', access, repair: isRepair });
+    });
 }

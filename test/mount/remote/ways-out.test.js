@@ -102,7 +102,8 @@ for (const step of [
     const moved = await Served.start(t);
     moved.admit(drive.env);
     drive.sh("fails 'If the remote has moved' flexfs push $URL");
-    drive.unmount().sh(`cp behind '${moved.store('behind')}'; cp '${served.store()}' '${moved.store()}'`);
+    t.equal(drive.run('unmount', drive.dir).status, 3);
+    drive.sh(`cp behind '${moved.store('behind')}'; cp '${served.store()}' '${moved.store()}'`);
     t.match(
       drive.must('mount', `${moved.endpoint}/behind`, drive.dir).stderr,
       /not pushed yet, and cannot go here/,
