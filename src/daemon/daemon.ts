@@ -187,6 +187,7 @@ export class Daemon {
     const isSame = Object.entries(duties).every(([name, value]) => old?.[name as keyof Duties] === value);
     if (!isSame && (!readOnly || auditEveryMs))
       await writeHealth(checked, 'schedule', { since: new Date().toISOString(), ...duties });
+    if (this.settings.allowOther) await writeHealth(checked, 'shared', true);
   }
 
   private async answer(request: Request): Promise<unknown> {

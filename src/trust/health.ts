@@ -40,6 +40,8 @@ interface Records {
   reading: FullRead;
   /** The store's size at a few recent times, oldest first. */
   growth: readonly { readonly time: number; readonly bytes: number }[];
+  /** Set once the store has been mounted for other users. */
+  shared: true;
   /** When changes were first seen that came after the pushed head with this sequence. */
   unpushed: { readonly after: number; readonly time: number };
 }

@@ -36,6 +36,7 @@ export function stateFile(
     | 'schedule'
     | 'reading'
     | 'growth'
+    | 'shared'
     | 'unpushed',
 ): string {
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);

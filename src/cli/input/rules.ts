@@ -12,7 +12,10 @@ const COUNTED = ['last', ...PERIODS] as const;
 export function withRuleOptions<Options>(cli: Argv<Options>) {
   return cli
     .option('keep-last', text('Keep the newest N versions of each branch'))
-    .option('keep-within', text('Keep every version made within this time of the newest, such as 12h or 7d'))
+    .option(
+      'keep-within',
+      text('Keep every state of the drive within this time of the newest, such as 12h or 7d'),
+    )
     .option('keep-hourly', text('Keep the last version of each of the last N hours that have one'))
     .option('keep-daily', text('Keep the last version of each of the last N days that have one'))
     .option('keep-weekly', text('Keep the last version of each of the last N weeks that have one'))

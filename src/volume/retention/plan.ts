@@ -2,11 +2,13 @@
 import type { Binary } from '../../encoding/bytes.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { leadsTo, type Version } from '../../format/version.js';
+import { readHealth } from '../../trust/health.js';
 import { UnableError } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import { checkDeletable, tagsOf } from '../labels.js';
 import type { Volume } from '../volume.js';
 import { WaryClock, type ClockDoubts } from './clock.js';
+import { holdersOfLastRights } from './last-rights.js';
 import { timeRulesOf, type Rules } from './rules.js';
 import { beyondSize } from './weigh.js';
 
@@ -92,10 +94,17 @@ export async function planPrune(
       await job.yield();
     }
   }
+  const more = await beyondSize(volume, job, { candidates: candidates.reverse(), doomed }, maxSize);
+  for (const number of more) doomed.add(number);
+  if (readHealth({ location: volume.path, volumeId: volume.summary.volumeId }, 'shared')) {
+    for (const number of await holdersOfLastRights(volume, job, doomed)) {
+      doomed.delete(number);
+      spared.set(number, 'it hides the older versions of a deleted file from other users');
+    }
+  }
   for (const [first, last] of ranges) {
     if (first === last && spared.has(first))
       throw new UnableError(`version ${first} cannot be pruned: ${spared.get(first)}`);
   }
-  const more = await beyondSize(volume, job, { candidates: candidates.reverse(), doomed }, maxSize);
-  return { doomed: [...doomed, ...more].sort((a, b) => a - b), spared, doubts: clock.doubts };
+  return { doomed: [...doomed].sort((a, b) => a - b), spared, doubts: clock.doubts };
 }

@@ -60,3 +60,21 @@ mountTest(
   },
   SHARED,
 );
+
+mountTest(
+  t,
+  'a prune does not show the old versions of a file that was hidden and then deleted',
+  (drive, t) => {
+    drive.sh(`${AS_OTHER}
+    mkdir d; mkdir -m 700 private; for name in closed moved saved d/f public; do echo secret >$name; done; flexfs tag old
+    chmod 600 closed; latest; rm closed; latest; echo 1 >other; mv moved private; latest; rm private/moved; latest
+    (umask 77; echo new >new; mv new saved); rm saved; latest; echo 2 >other; chmod 700 d; latest; rm -r d; latest
+    chmod 755 public; latest; rm public; echo 3 >other`);
+    const { kept } = drive.unmount().json('prune', '--keep-last', 1, '-C', drive.store);
+    t.equal(kept.filter(({ reason }) => /hides/.test(reason)).length, 4);
+    drive.mount('--allow-other').sh(`${AS_OTHER}
+    for name in closed moved saved d/f; do denied .versions/old/$name; done; reads .versions/old/public
+    flexfs tag --delete old; flexfs prune --keep-last 1; is 1 $(flexfs log --unfold | wc -l)`);
+  },
+  SHARED,
+);

@@ -64,7 +64,9 @@ fuzz('proofs', proof, (bytes, hasher) =>
 );
 
 const data = bench.read('f1');
-const fileProof = Buffer.from(proveFile(holdingsOf(volume, challenge.root), { version: 30, path: 'f1' }));
+const fileProof = Buffer.from(
+  proveFile(holdingsOf(volume, challenge.root), { version: 30, path: 'f1' }).bytes,
+);
 const zstd = new Zstd();
 const content = { size: data.length, read: (offset, length) => data.subarray(offset, offset + length) };
 const check = { root: challenge.root, content, unpack: (stored, size) => zstd.unpack(stored, size) };
