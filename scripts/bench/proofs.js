@@ -8,8 +8,8 @@ import { isSignedBy } from '../../dist/trust/owner-key.js';
 import { freshSeed, holdingsOf } from '../../dist/volume/checks/auditing.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { tagKeyOf } from '../../dist/volume/checks/tagging.js';
-import { Drive, bigFile, flexfs, median, run, sh, time } from './lab.js';
-import { goal, kb, ms, number, table, times } from './report.js';
+import { Drive, bigFile, flexfs, median, sh, time } from './lab.js';
+import { goal, kb, ms, number, table } from './report.js';
 
 /** Each trial opens the store afresh, so that only the kernel's cache is warm. */
 async function trials(store, tagged) {

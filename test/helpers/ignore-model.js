@@ -50,8 +50,10 @@ export class IgnoreModel {
   keptFiles = new Set();
   /** True if a rollback or the like may have left files ignored that no rule matches. */
   isStale = false;
-  /** The renames that took a versioned path to another, with the version before each. */
+  /** The renames, of ignored paths too, with the version before each. */
   renames = [];
+  /** The paths that were given a second name. Removing the first afterwards amounts to a rename. */
+  linked = [];
   seen = { ignored: 0, stale: 0, linked: 0, purged: 0, followed: 0 };
 
   constructor(bench) {
@@ -79,12 +81,8 @@ export class IgnoreModel {
       (path) => this.live.has(path) && !this.ignored.has(path),
     );
     this.check();
-    if (
-      step.kind === 'rename' &&
-      isDone &&
-      this.versions.get(tip).has(step.path) &&
-      !this.live.has(step.path)
-    )
+    if (step.kind === 'link' && isDone) this.linked.push(step.path);
+    if (step.kind === 'rename' && isDone && !this.live.has(step.path))
       this.renames.push({ from: step.path, to: step.other, before: tip, after: volume.tip.number });
     const isSame = String(before) === String(describeModel(this.versions.get(this.bench.volume.tip.number)));
     if (
@@ -145,7 +143,7 @@ export class IgnoreModel {
     const followed = plan.paths.filter(({ reason }) => reason === 'earlier name');
     for (const { path: name } of followed)
       assert.ok(
-        this.renames.some(({ from }) => under(name, from)),
+        this.renames.some(({ from }) => under(name, from)) || this.linked.includes(name),
         `${name} was renamed`,
       );
     const isFollowed = (each, number) =>

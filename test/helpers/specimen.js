@@ -65,7 +65,7 @@ export class Specimen {
       await bench.apply({ name: 'switch', label: other });
       tree = tips[other] ?? tree;
     }
-    await bench.apply({ name: 'makeTags', afresh: false });
+    await bench.apply({ name: 'prepareAudits', afresh: false });
   }
 
   /** Takes the store and its state directory, as they are now, for the sound ones. */

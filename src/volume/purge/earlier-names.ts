@@ -49,7 +49,7 @@ class Lives {
   constructor(
     private readonly volume: Volume,
     private readonly isTarget: (path: Path) => boolean,
-    private readonly ignoredTargets: ReadonlySet<InodeNumber>,
+    private readonly hasMovedToTarget: MoveTest,
   ) {}
 
   take(step: FullStep): void {
@@ -70,7 +70,7 @@ class Lives {
       const life = before.get(path);
       if (!life || arrived.has(older)) continue;
       this.departed.set(older, { life, renamedAt: version });
-      if (this.ignoredTargets.has(older)) this.beforeIgnored.set(life, version);
+      if (this.hasMovedToTarget(older, path)) this.beforeIgnored.set(life, version);
     }
     for (const { from, to } of renames) {
       const life = before.get(from);
@@ -157,17 +157,14 @@ class Ancestry {
   }
 }
 
-/**
- * The versions in which each earlier name of the targets held them, and whether it was a folder. `ignoredTargets` has the
- * inodes of the targets that are ignored, and so are in no version under their present paths.
- */
+/** The versions in which each earlier name of the targets held them, and whether it was a folder. */
 export function earlierNames(
   volume: Volume,
   isTarget: (path: Path) => boolean,
-  ignoredTargets: ReadonlySet<InodeNumber>,
+  hasMovedToTarget: MoveTest,
   options: StepOptions,
 ) {
-  const [lives, ancestry] = [new Lives(volume, isTarget, ignoredTargets), new Ancestry(volume)];
+  const [lives, ancestry] = [new Lives(volume, isTarget, hasMovedToTarget), new Ancestry(volume)];
   for (const step of stepsOf(volume, options)) lives.take(step);
   const names = new Map<Path, { versions: Ranges[number][]; isFolder: boolean }>();
   const all = new Map<Life, VersionNumber | undefined>([
@@ -185,3 +182,6 @@ export function earlierNames(
   }
   return names;
 }
+
+/** True if an inode has moved from a path to an ignored target, which is in no version under its present path. */
+type MoveTest = (inode: InodeNumber, from: Path) => boolean;

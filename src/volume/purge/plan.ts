@@ -143,7 +143,10 @@ export function planPurge(
   const ignoredTargets = ignoredUnder(volume, paths);
   const hasNamed = ignoredTargets.size > 0 || planned.some(({ reason }) => reason === 'named');
   const isTarget = (path: Path) => isUnder(named, path);
-  for (const [path, name] of hasNamed ? earlierNames(volume, isTarget, ignoredTargets, options) : []) {
+  // An inode that still has the path has not moved: that is another hard link.
+  const hasMoved = (inode: InodeNumber, from: Path) =>
+    ignoredTargets.has(inode) && ignoredTreeOf(volume)?.resolve(from)?.number !== inode;
+  for (const [path, name] of hasNamed ? earlierNames(volume, isTarget, hasMoved, options) : []) {
     const reason = documentAt(path) === undefined ? 'earlier name' : "editor's file";
     planned.push({ path, reason, isFolder: name.isFolder, versions: joinRanges(name.versions) });
   }

@@ -4,7 +4,6 @@ import { writeFileSync } from 'node:fs';
 import t from 'tap';
 import { bytesFrom } from '../../helpers/data.js';
 import { Drive } from '../../helpers/drive.js';
-import { Proxy } from '../../helpers/proxy.js';
 import { Served } from '../../helpers/server.js';
 
 function sql({ store }, statement) {

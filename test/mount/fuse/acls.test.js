@@ -64,7 +64,9 @@ mountTest(
     drive.remount('--allow-other');
     for (const [version, survey] of surveys) {
       // An old version also needs the permissions of the present.
-      const old = drive.sh(`${AS} flexfs rollback ${version} >/dev/null; cd .versions/${version}/top; ${SURVEY}`);
+      const old = drive.sh(
+        `${AS} flexfs rollback ${version} >/dev/null; cd .versions/${version}/top; ${SURVEY}`,
+      );
       t.equal(
         old.replace(/^[-rwx]{24}$/gm, withoutWrite),
         survey.replace(/^[-rwx]{24}$/gm, withoutWrite),

@@ -48,7 +48,13 @@ t.test('the filesystem, its versions and its log agree with a model', async (t) 
           await bench.fs.replaceTree(() => bench.volume.rollBack(target));
           model = copyOf(models.get(target.number));
         } else {
+          const [before, next] = [copyOf(model), bench.volume.tip.number + 1];
+          const replacesFile = step.kind === 'rename' && model.get(step.other)?.data;
           applyStep(bench, model, step);
+          // A removal first commits the new rights of what it removes. Replacing a file makes one more version.
+          const isRemoval = ['unlink', 'rmdir', 'rename'].includes(step.kind);
+          if (isRemoval && bench.volume.tip.number === (replacesFile ? next + 1 : next))
+            models.set(next, before);
           if (settles) bench.fs.commitChanges();
         }
         note();

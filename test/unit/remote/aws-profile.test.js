@@ -57,7 +57,7 @@ t.test('credentials come whole from one place, in the order of the AWS tools', a
 
 t.test('a profile that is missing or cannot be read is an error, and an empty one is not', async (t) => {
   await t.rejects(profileOf('[profile a]', '', { AWS_PROFILE: 'b' }), /there is no AWS profile b/);
-  await t.rejects(profileOf('', '', { AWS_CONFIG_FILE: home }), { code: 'EISDIR' });
+  await t.rejects(profileOf('', '', { AWS_CONFIG_FILE: home }), /Is a directory/);
   await t.rejects(profileOf('[default]\nservices = Ours\n[services ours]'), /names \[services Ours\]/);
   await t.resolves(profileOf('[profile a]', '', { AWS_PROFILE: 'a' }));
 });

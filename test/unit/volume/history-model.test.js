@@ -264,7 +264,9 @@ t.test('marking gives the same answer when its frontier spills to disk, and refu
   const before = count();
   // The second begins like a thinned record.
   for (const damaged of ['substr(data, 2)', "x'00ff'"]) {
-    db.exec(`UPDATE records SET data = ${damaged} WHERE id = ${record}`);
+    bench.volume.store.transact(0, () =>
+      db.exec(`UPDATE records SET data = ${damaged} WHERE id = ${record}`),
+    );
     await t.rejects(
       new Run(bench).operate({ name: 'gc' }),
       new RegExp(`cannot collect, because record ${record} `),
