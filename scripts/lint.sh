@@ -11,7 +11,7 @@ if [[ ${1:-} == --fix ]]; then
   clang-format -i "${c_files[@]}"
 else
   eslint .
-  depcruise --config scripts/lint/cycles.json src
+  node scripts/lint/circles.js
   prettier --check .
   clang-format --dry-run --Werror "${c_files[@]}"
 fi

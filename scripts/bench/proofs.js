@@ -5,9 +5,9 @@ import { verifyProof } from '../../dist/audit/verifier.js';
 import { scopeOf } from '../../dist/cli/audit/options.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
 import { isSignedBy } from '../../dist/trust/owner-key.js';
-import { freshSeed, holdingsOf } from '../../dist/volume/checks/auditing.js';
+import { freshSeed, holdingsOf } from '../../dist/upkeep/checks/auditing.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
-import { tagKeyOf } from '../../dist/volume/checks/tagging.js';
+import { tagKeyOf } from '../../dist/upkeep/checks/tagging.js';
 import { Drive, bigFile, flexfs, median, sh, time } from './lab.js';
 import { goal, kb, ms, number, table } from './report.js';
 

@@ -5,6 +5,8 @@ const SOURCE = resolve(import.meta.dirname, '../../src');
 
 const LISTS = ['util', 'encoding', 'flexlist', 'format'];
 const BELOW_VOLUME = [...LISTS, 'audit', 'blocks', 'encryption', 'trust'];
+const UP_TO_HISTORY = [...BELOW_VOLUME, 'volume', 'history'];
+const UP_TO_UPKEEP = [...UP_TO_HISTORY, 'editing', 'upkeep'];
 
 /** The verifier must run in a browser, so of `util` its layers take only the errors. */
 const PURE = ['util/errors', 'encoding'];
@@ -22,20 +24,31 @@ export const LAYERS = {
   trust: ['util', 'encoding'],
   mounts: ['util', 'encoding'],
   volume: [...BELOW_VOLUME, 'store'],
-  fs: [...LISTS, 'blocks', 'volume', '!volume/volume', '!volume/opening', '!volume/pipeline/pipeline'],
+  history: [...BELOW_VOLUME, 'volume'],
+  editing: UP_TO_HISTORY,
+  upkeep: [...UP_TO_HISTORY, 'store'],
+  fs: [
+    ...LISTS,
+    'blocks',
+    'history',
+    'volume',
+    '!volume/volume',
+    '!volume/opening',
+    '!volume/pipeline/pipeline',
+  ],
   fuse: [...LISTS, 'mounts', 'fs'],
-  remote: [...BELOW_VOLUME, 'mounts', 'store', 'volume'],
-  server: [...BELOW_VOLUME, 'store', 'volume', 'remote'],
-  host: [...LISTS, 'blocks', 'mounts', 'volume', 'fs/xattrs', 'fs/types', 'fs/errno'],
-  git: [...LISTS, 'blocks', 'volume', 'store/sqlite/connection'],
-  operations: [...BELOW_VOLUME, 'mounts', 'store', 'volume', 'fs', 'remote', 'git', 'host'],
-  daemon: [...BELOW_VOLUME, 'mounts', 'volume', 'fs', 'fuse', 'remote', 'operations'],
-  library: [...BELOW_VOLUME, 'mounts', 'volume', 'operations'],
-  web: [...BELOW_VOLUME, 'volume', 'remote', 'host', 'operations'],
+  remote: [...UP_TO_UPKEEP, 'mounts', 'store'],
+  server: [...UP_TO_UPKEEP, 'store', 'remote'],
+  host: [...LISTS, 'blocks', 'mounts', 'volume', 'editing', 'fs/xattrs', 'fs/types', 'fs/errno'],
+  git: [...LISTS, 'blocks', 'volume', 'history', 'editing', 'store/sqlite/connection'],
+  operations: [...UP_TO_UPKEEP, 'mounts', 'store', 'fs', 'remote', 'git', 'host'],
+  daemon: [...UP_TO_UPKEEP, 'mounts', 'fs', 'fuse', 'remote', 'operations'],
+  library: [...UP_TO_UPKEEP, 'mounts', 'operations'],
+  web: [...UP_TO_UPKEEP, 'remote', 'host', 'operations'],
   page: ['web/api', 'library/verifier', 'encoding/quantities'],
   cli: [
-    ...BELOW_VOLUME,
-    ...['mounts', 'volume', 'remote', 'git', 'host', 'server', 'operations', 'daemon', 'web'],
+    ...UP_TO_UPKEEP,
+    ...['mounts', 'remote', 'git', 'host', 'server', 'operations', 'daemon', 'web'],
     // These hold constants that options and help texts need.
     ...['fs/types', 'fs/processes', 'fuse/driver'],
   ],

@@ -7,14 +7,14 @@ import { firstDifference } from '../host/compare.js';
 import { HostReader } from '../host/reader.js';
 import { mountTable } from '../mounts/mount-table.js';
 import { changeVolume } from '../operations/client/change.js';
-import type { Frontend } from '../operations/client/frontend.js';
 import { readVolume } from '../operations/client/read.js';
+import type { Frontend } from '../operations/frontend.js';
 import { addonProblem } from '../util/addon.js';
 import { UnableError } from '../util/errors.js';
 import { contains, isAccessible, syncPath } from '../util/system.js';
+import { terminal } from './input/terminal.js';
 import { notify } from './output/print.js';
 import { Progress } from './output/progress.js';
-import { terminal } from './terminal.js';
 
 function asidePathOf(directory: string): string {
   return `${directory}.before-flexfs`;

@@ -1,9 +1,9 @@
 /** The warnings and confirmations that `prune` and `policy` give before they remove history. */
 import { isatty } from 'node:tty';
 import { rangesOfNumbers } from '../format/losses.js';
-import type { ClockDoubts } from '../volume/retention/clock.js';
-import type { Collected } from '../volume/retention/collect.js';
-import type { Rules } from '../volume/retention/rules.js';
+import type { ClockDoubts } from '../upkeep/retention/clock.js';
+import type { Collected } from '../upkeep/retention/collect.js';
+import type { Rules } from '../volume/settings.js';
 import { flag } from './command.js';
 import { confirm } from './input/confirm.js';
 import { notify } from './output/print.js';

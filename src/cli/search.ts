@@ -1,9 +1,9 @@
 /** What `find`, `grep` and `du` share. */
 import type { VersionNumber } from '../format/kinds.js';
 import { rangesOfNumbers } from '../format/losses.js';
+import type { StepOptions } from '../history/steps.js';
 import { percent } from '../util/job.js';
 import { batchesOf } from '../util/tasks.js';
-import type { StepOptions } from '../volume/search/steps.js';
 import { findPath, findTarget, type Target } from './input/target.js';
 import { notify, print, printJsonArray } from './output/print.js';
 import { Progress } from './output/progress.js';

@@ -6,6 +6,7 @@ import { lastPush } from '../operations/transfers.js';
 import { isShared, isUnerasedAt } from '../remote/link.js';
 import { hasMovedOn } from '../remote/pull.js';
 import { ConflictError } from '../remote/remote.js';
+import { hasUnerasedPurge } from '../upkeep/retention/collect.js';
 import {
   DamageError,
   describeError,
@@ -14,7 +15,6 @@ import {
   UnreachableError,
   type Warn,
 } from '../util/errors.js';
-import { hasUnerasedPurge } from '../volume/retention/collect.js';
 import { settingsOf } from '../volume/settings.js';
 import { Alarm } from './alarm.js';
 

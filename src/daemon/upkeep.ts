@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Assembly } from '../operations/assemble.js';
 import type { OperationQueue } from '../operations/queue.js';
+import { hasMuchGarbage, hasUnerasedPurge, mayHaveGarbage } from '../upkeep/retention/collect.js';
 import { describeError, type Warn } from '../util/errors.js';
-import { hasMuchGarbage, hasUnerasedPurge, mayHaveGarbage } from '../volume/retention/collect.js';
 import { settingsOf } from '../volume/settings.js';
 import { Alarm } from './alarm.js';
 

@@ -4,7 +4,7 @@ import { type Inode, isDirectory, ROOT } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import type { OnDemandReads } from '../util/on-demand.js';
-import { DriveTree } from '../volume/drive-tree.js';
+import { DriveTree } from '../volume/drive.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import { Tree } from '../volume/tree.js';
 import { Scan, type ScanKind } from './scan.js';

@@ -1,8 +1,8 @@
 /** `pull --merge` for a Git volume: pushes the refs of one copy into another, by way of a scratch repository. */
+import type { Conflict } from '../editing/merge.js';
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
 import { UnableError } from '../util/errors.js';
-import type { Conflict } from '../volume/editing/merge.js';
 import { BRANCH_PREFIX, refsOf } from '../volume/git-names.js';
 import { Volume } from '../volume/volume.js';
 import { objectFormatOf } from './kind.js';

@@ -1,8 +1,8 @@
 /** Reads a folder of this machine again, and compares it with what an import has stored. */
 import { rankOf, type List } from '../flexlist/node.js';
 import { ROOT, isDirectory, isFile, type Inode } from '../format/inode.js';
-import { DriveTree } from '../volume/drive-tree.js';
-import { sameOwnerAndMode, sameTime } from '../volume/history/tree-diff.js';
+import { sameOwnerAndMode, sameTime } from '../format/same-inodes.js';
+import { DriveTree } from '../volume/drive.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, parentPath, type Path } from '../volume/tree.js';
 import type { HostEntry, HostReader } from './reader.js';

@@ -1,13 +1,13 @@
 /** Copies a folder of this machine into a draft, as `cp -a` would: folders that exist are joined, and files replaced. */
+import { makeFolders, type TreeDraft } from '../editing/tree-draft.js';
 import { decodeName } from '../encoding/text.js';
 import { type List } from '../flexlist/node.js';
 import { ROOT, isDirectory, withContent, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
+import { sameContent, sameOwnerAndMode, sameTime } from '../format/same-inodes.js';
 import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
-import { makeFolders, type TreeDraft } from '../volume/editing/tree-draft.js';
 import { storeFiles } from '../volume/file-writer.js';
-import { sameContent, sameOwnerAndMode, sameTime } from '../volume/history/tree-diff.js';
 import { baseName, joinPath, parentPath, type Path } from '../volume/tree.js';
 import { BATCH_BYTES } from './file-batch.js';
 import { type ReadingOrder, readFolder } from './folder-stream.js';

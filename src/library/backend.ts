@@ -2,9 +2,9 @@
 import { refuseLocked } from '../format/cipher.js';
 import type { Assembly, Snapshot } from '../operations/assemble.js';
 import { changeVolume } from '../operations/client/change.js';
-import type { Frontend } from '../operations/client/frontend.js';
 import { type Reading, readVolume } from '../operations/client/read.js';
 import { contextOf } from '../operations/context.js';
+import type { Frontend } from '../operations/frontend.js';
 import { apply, type Operation, type ResultOf } from '../operations/operations.js';
 import { UnableError } from '../util/errors.js';
 import type { Volume } from '../volume/volume.js';

@@ -1,16 +1,16 @@
 /** Plans the library's diff, restore and undo. */
+import type { Conflict } from '../editing/merge.js';
+import { refuseIgnored, type RestoreRequest } from '../editing/restore.js';
+import type { UndoRequest } from '../editing/undo.js';
 import { decodeName, encodeName } from '../encoding/text.js';
 import { type Inode, typeOf } from '../format/inode.js';
 import { leadsTo } from '../format/version.js';
+import { stateToRestore } from '../history/earlier.js';
+import { resolveRevision } from '../history/revision.js';
+import { diffTrees } from '../history/tree-diff.js';
+import { rangeToUndo } from '../history/undoable.js';
 import { describeConflict } from '../operations/client/undo.js';
 import { UnableError, UsageError } from '../util/errors.js';
-import type { Conflict } from '../volume/editing/merge.js';
-import { refuseIgnored, type RestoreRequest } from '../volume/editing/restore.js';
-import type { UndoRequest } from '../volume/editing/undo.js';
-import { stateToRestore } from '../volume/history/earlier.js';
-import { resolveRevision } from '../volume/history/revision.js';
-import { diffTrees } from '../volume/history/tree-diff.js';
-import { rangeToUndo } from '../volume/history/undoable.js';
 import type { Volume } from '../volume/volume.js';
 import { typeName, versionNamedBy, volumePath } from './paths.js';
 import type { At, Change, VersionRange } from './types.js';

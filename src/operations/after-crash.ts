@@ -3,8 +3,8 @@ import type { Secrets } from '../encryption/keyring.js';
 import { intentLogPath } from '../store/sqlite/file.js';
 import { StoreBusyError } from '../store/sqlite/lock.js';
 import { flatten, isExpected } from '../util/errors.js';
-import { ownerKeyOf } from '../volume/opening/signing.js';
 import { countWaiting, savesAre } from '../volume/pipeline/replay.js';
+import { ownerKeyOf } from '../volume/signing.js';
 import type { Volume } from '../volume/volume.js';
 
 interface Opened {

@@ -9,6 +9,7 @@ import type { Link } from '../flexlist/node.js';
 import { isLater } from '../format/ignored.js';
 import { type Inode, isDirectory, type Time, now } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
+import { sameContent, sameOwnerAndMode } from '../format/same-inodes.js';
 import type { Version } from '../format/version.js';
 import { DamageError } from '../util/errors.js';
 import { finish } from '../util/job.js';
@@ -19,7 +20,6 @@ import {
   placesOnlyIn,
 } from '../volume/changed-inodes.js';
 import { changedRangesInTurns } from '../volume/changed-ranges.js';
-import { sameContent, sameOwnerAndMode } from '../volume/history/tree-diff.js';
 import { InodeTable } from '../volume/inode-table.js';
 import type { NewVersion } from '../volume/interfaces.js';
 import { Tree } from '../volume/tree.js';

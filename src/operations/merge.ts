@@ -1,4 +1,6 @@
 /** `pull --merge`: when two writers have diverged, applies the local changes on top of the remote's head. */
+import { type Conflict, Merge } from '../editing/merge.js';
+import { emptyTreeLike, TreeDraft } from '../editing/tree-draft.js';
 import { rankOfKey } from '../flexlist/search.js';
 import { hasSameKeyring, type Head } from '../format/head.js';
 import { leadsTo, type Version } from '../format/version.js';
@@ -10,11 +12,9 @@ import type { RemoteView } from '../remote/view.js';
 import { removeStoreFile } from '../store/sqlite/file.js';
 import { UnableError } from '../util/errors.js';
 import { Job } from '../util/job.js';
-import { type Conflict, Merge } from '../volume/editing/merge.js';
-import { emptyTreeLike, TreeDraft } from '../volume/editing/tree-draft.js';
 import { aligned } from '../volume/ignoring/align.js';
-import { ownerKeyOf } from '../volume/opening/signing.js';
 import { settingsOf } from '../volume/settings.js';
+import { ownerKeyOf } from '../volume/signing.js';
 import { ignoredTreeOf } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { assembleWriter, type AssemblyOptions } from './assemble.js';

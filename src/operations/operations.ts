@@ -2,25 +2,25 @@
  * The changes that commands make to a volume. The daemon runs them if the store is mounted; otherwise the
  * command does.
  */
+import type { Conflict } from '../editing/merge.js';
+import { restore, withCompanions, type RestoreRequest } from '../editing/restore.js';
+import type { UndoRequest } from '../editing/undo.js';
 import { type Binary, toHex } from '../encoding/bytes.js';
 import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
 import type { Access } from '../remote/remote.js';
+import type { PurgeRequest } from '../upkeep/purge/doomed.js';
+import { collect, hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
+import { defragment } from '../upkeep/retention/defragment.js';
+import { pinsOf } from '../upkeep/retention/plan.js';
+import { prune } from '../upkeep/retention/prune.js';
 import { UnableError } from '../util/errors.js';
-import type { Conflict } from '../volume/editing/merge.js';
-import { restore, withCompanions, type RestoreRequest } from '../volume/editing/restore.js';
-import type { UndoRequest } from '../volume/editing/undo.js';
 import { isAligned, realign, rollBack } from '../volume/ignoring/align.js';
 import type { NewVersion } from '../volume/interfaces.js';
 import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
-import { importedKeyOf, keyNamed, ownerKeyOf, signWith, wouldChangeKey } from '../volume/opening/signing.js';
-import type { PurgeRequest } from '../volume/purge/doomed.js';
-import { collect, hasUnerasedPurge, type Collected } from '../volume/retention/collect.js';
-import { defragment } from '../volume/retention/defragment.js';
-import { pinsOf } from '../volume/retention/plan.js';
-import { prune } from '../volume/retention/prune.js';
 import { changeSettings, type SettingsChange } from '../volume/settings.js';
+import { importedKeyOf, keyNamed, ownerKeyOf, signWith, wouldChangeKey } from '../volume/signing.js';
 import { isWithin } from '../volume/tree.js';
 import type { Context } from './context.js';
 import { prepareFreshened } from './freshen.js';
@@ -100,7 +100,7 @@ const OPERATIONS = {
   },
 
   async undo(context: Context, request: UndoRequest & Asker) {
-    const { undo } = await import('../volume/editing/undo.js');
+    const { undo } = await import('../editing/undo.js');
     const { ranges, force, pid } = request;
     let conflicts: Conflict[] = [];
     const change = await edit(context, {
@@ -157,7 +157,7 @@ const OPERATIONS = {
 
   async prepareAudits({ volume, job }: Context, { afresh }: { afresh: boolean }) {
     // Imported lazily, so that a mount that never computes block tags does not load this code.
-    const { tagBlocks, tagKeyOf } = await import('../volume/checks/tagging.js');
+    const { tagBlocks, tagKeyOf } = await import('../upkeep/checks/tagging.js');
     const owner = ownerKeyOf(volume) ?? volume.signingKey;
     if (!owner) throw new UnableError("tags need the owner's key, which is not on this machine");
     const { blockTags: refusal } = volume.store.mode.refusals;

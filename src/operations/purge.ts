@@ -1,11 +1,11 @@
 /** Removes paths from every version while the mount stays in use. One head makes the whole change, so a kill leaves all or nothing. */
 import type { FileSystem } from '../fs/filesystem.js';
+import { indexAll } from '../history/steps.js';
+import type { PurgeRequest } from '../upkeep/purge/doomed.js';
+import { Rewriter } from '../upkeep/purge/rewriter.js';
 import { NoSpaceError } from '../util/errors.js';
 import { finish, percent } from '../util/job.js';
 import { aligned } from '../volume/ignoring/align.js';
-import type { PurgeRequest } from '../volume/purge/doomed.js';
-import { Rewriter } from '../volume/purge/rewriter.js';
-import { indexAll } from '../volume/search/steps.js';
 import { settingsWith } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import type { Context } from './context.js';

@@ -1,11 +1,11 @@
 import pLimit from 'p-limit';
 import { readLinks } from '../remote/link.js';
 import { withRepairAdvice } from '../store/faults.js';
+import { planPrune } from '../upkeep/retention/plan.js';
 import { UnableError } from '../util/errors.js';
 import type { AnchoredVolume } from '../volume/opening/anchored-volume.js';
-import { wouldChangeKey } from '../volume/opening/signing.js';
-import { planPrune } from '../volume/retention/plan.js';
 import { settingsOf } from '../volume/settings.js';
+import { wouldChangeKey } from '../volume/signing.js';
 import type { Context } from './context.js';
 import { apply, type Operation, type ResultOf } from './operations.js';
 import { withRoom } from './room.js';

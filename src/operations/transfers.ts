@@ -1,5 +1,6 @@
 /** The operations that involve a remote: push, pull, repair, and collecting the remote's garbage. */
 import { type Head, LEAST_DISCARDED } from '../format/head.js';
+import { indexAll } from '../history/steps.js';
 import { connect } from '../remote/connect.js';
 import { makeRoomAt } from '../remote/full.js';
 import { pull, type Pulled } from '../remote/pull.js';
@@ -8,12 +9,11 @@ import { fetchHead } from '../remote/remote-head.js';
 import { ConflictError, RemoteFullError, type Access, type Remote, type Traffic } from '../remote/remote.js';
 import { mendFromCopies, mendFromReplica, type Mended, type Source } from '../remote/repair.js';
 import { repairAdvice } from '../store/faults.js';
+import { collect, eraseRemoved, hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
 import { DamageError, describeError, isExpected, messageOf } from '../util/errors.js';
 import { isAligned, realign } from '../volume/ignoring/align.js';
-import { keyNamed, ownerKeyOf, signWith } from '../volume/opening/signing.js';
-import { collect, eraseRemoved, hasUnerasedPurge, type Collected } from '../volume/retention/collect.js';
-import { indexAll } from '../volume/search/steps.js';
 import { settingsOf } from '../volume/settings.js';
+import { keyNamed, ownerKeyOf, signWith } from '../volume/signing.js';
 import type { Upstream } from './assemble.js';
 import type { Context } from './context.js';
 import { forgetPurged } from './purge.js';

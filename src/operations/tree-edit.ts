@@ -1,4 +1,6 @@
 /** Runs a restore, an undo or an import while the mount stays in use, and commits the result as one version. */
+import { rebase } from '../editing/rebase.js';
+import { TreeDraft } from '../editing/tree-draft.js';
 import type { List } from '../flexlist/node.js';
 import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -6,8 +8,6 @@ import { differsIn } from '../fs/live-tree.js';
 import { UnableError } from '../util/errors.js';
 import { finish, Job } from '../util/job.js';
 import { changedRanges, changedRangesInTurns } from '../volume/changed-ranges.js';
-import { rebase } from '../volume/editing/rebase.js';
-import { TreeDraft } from '../volume/editing/tree-draft.js';
 import { aligned, isAligned, realign, type OnClash } from '../volume/ignoring/align.js';
 import type { NewVersion } from '../volume/interfaces.js';
 import type { Tree } from '../volume/tree.js';

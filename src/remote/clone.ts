@@ -1,13 +1,13 @@
 import { existsSync } from 'node:fs';
 import { toHex } from '../encoding/bytes.js';
 import type { Keys } from '../encryption/keys.js';
+import { indexAll } from '../history/steps.js';
 import { checkFreePath, createStoreFile, moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
 import { setAnchorAside, writeAnchor } from '../trust/anchor.js';
 import { UnableError } from '../util/errors.js';
 import { Job } from '../util/job.js';
-import { ownerKeyOf } from '../volume/opening/signing.js';
-import { indexAll } from '../volume/search/steps.js';
+import { ownerKeyOf } from '../volume/signing.js';
 import { Volume } from '../volume/volume.js';
 import { forgetLinks, noteShared, readLinks } from './link.js';
 import { fetchAll } from './pull.js';

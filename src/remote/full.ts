@@ -6,11 +6,11 @@
 
 import type { Head } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
+import { pinsOf } from '../upkeep/retention/plan.js';
+import { prune } from '../upkeep/retention/prune.js';
 import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { tagsOf, deleteTag } from '../volume/labels.js';
-import { pinsOf } from '../volume/retention/plan.js';
-import { prune } from '../volume/retention/prune.js';
 import { settingsOf, settingsWith } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { descendsFrom } from './link.js';

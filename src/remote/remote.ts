@@ -5,9 +5,9 @@
 import type { Challenge } from '../audit/challenge.js';
 import type { SignedHead } from '../format/head.js';
 import type { DataTable, Row, RowIds, Table } from '../store/rows.js';
+import type { Collected } from '../upkeep/retention/collect.js';
 import { UnableError, type Warn } from '../util/errors.js';
 import type { Job } from '../util/job.js';
-import type { Collected } from '../volume/retention/collect.js';
 
 export type Variables = Readonly<Record<string, string | undefined>>;
 

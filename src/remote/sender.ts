@@ -9,11 +9,11 @@ import { pieceFor } from '../store/nodes/record-reader.js';
 import { expand, overlay } from '../store/nodes/spans.js';
 import { bytesIn, DATA_TABLES, type DataTable, type IdLimits, type Row, type RowIds } from '../store/rows.js';
 import type { Store } from '../store/store.js';
+import { fastestLoops } from '../upkeep/checks/tagging.js';
 import { DamageError, unlessDamaged } from '../util/errors.js';
 import { IdSet } from '../util/id-set.js';
 import type { Job } from '../util/job.js';
 import { TaskWindow } from '../util/tasks.js';
-import { fastestLoops } from '../volume/checks/tagging.js';
 import { isInParentsPiece, type Need } from './needs.js';
 import type { Remote, Upload } from './remote.js';
 

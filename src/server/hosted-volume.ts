@@ -11,12 +11,12 @@ import { isThinned, overlay } from '../store/nodes/spans.js';
 import { bytesIn, idLimitsOf, type DataTable, type Row, type RowIds } from '../store/rows.js';
 import { createStoreFile, hasIntents } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
+import { collect, type Collected } from '../upkeep/retention/collect.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { UnableError, unlessDamaged } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { checkedHead } from '../volume/opening/heads.js';
 import { loadVolume } from '../volume/opening/open.js';
-import { collect, type Collected } from '../volume/retention/collect.js';
 import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
 import { HttpRefusal } from './refusal.js';
 

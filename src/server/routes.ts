@@ -17,8 +17,8 @@ import {
 import { DATA_TABLES, TABLES, type Row, type Table } from '../store/rows.js';
 import { checkStoreFile } from '../store/sqlite/header.js';
 import { Store } from '../store/store.js';
+import { holdingsOf, samplesPerRound } from '../upkeep/checks/auditing.js';
 import { DamageError, UnableError, messageOf, unlessDamaged } from '../util/errors.js';
-import { holdingsOf, samplesPerRound } from '../volume/checks/auditing.js';
 import { loadVolume } from '../volume/opening/open.js';
 import { noVolume, type HostedVolume, type Ticket } from './hosted-volume.js';
 import { HttpRefusal } from './refusal.js';

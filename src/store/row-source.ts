@@ -1,7 +1,6 @@
 import type { BlockFetcher } from '../blocks/block-store.js';
 import type { OnDemandReads } from '../util/on-demand.js';
-import type { DataTable } from './rows.js';
-import type { DedupEntry } from './tables/dedup-index.js';
+import type { DataTable, DedupEntry } from './rows.js';
 
 /** Supplies the rows that a cache or a view lacks. A store is given its source when it is opened. */
 export interface RowSource extends OnDemandReads {

@@ -39,3 +39,9 @@ export function idLimitsOf(head: { nextRecord: number; nextBlock: number } | und
 export function bytesIn(rows: readonly Row[]): number {
   return rows.reduce((sum, { data }) => sum + data.length, 0);
 }
+
+/** Where something is stored: a block's id, or a record's id and the offset of a node in it. */
+export interface DedupEntry {
+  readonly id: number;
+  readonly offset: number | null;
+}

@@ -14,9 +14,9 @@ import type { Author, Cause, Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { InodeChange } from './changed-inodes.js';
 import type { Encryption } from './encryption.js';
+import type { ChangeIndex } from './index/change-index.js';
+import type { PathIndex } from './index/path-index.js';
 import type { NameLists } from './name-lists.js';
-import type { PathIndex } from './path-index.js';
-import type { ChangeIndex } from './search/change-index.js';
 import type { Versions } from './versions.js';
 
 /** A tree that is to become the next version, and what that version should say about itself. */

@@ -4,7 +4,6 @@ import { decodeName, printable } from '../encoding/text.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { NAME_MAX } from '../format/names.js';
 import { UnableError, UsageError } from '../util/errors.js';
-import { LATEST } from './history/select.js';
 import type { Volume } from './volume.js';
 
 /** Branches are limited because the head lists them all, and every commit signs the head. */
@@ -100,3 +99,5 @@ export function switchBranch(volume: Volume, name: Binary): void {
   if (volume.head.branch !== name) volume.updateHead(volume.kind.switchTo(branch));
   volume.useBranch(name);
 }
+
+export const LATEST = 'latest';

@@ -4,8 +4,8 @@ import type { LeafSource } from '../format/cipher.js';
 import type { Version } from '../format/version.js';
 import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
 import { changedRanges } from './changed-ranges.js';
+import { MAX_INDEXED_CHANGES, type KnownChanges } from './index/path-index.js';
 import type { NewVersion } from './interfaces.js';
-import { MAX_INDEXED_CHANGES, type KnownChanges } from './path-index.js';
 
 /** How a new version relates to older ones. `known` saves the path index a second diff. */
 export interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {

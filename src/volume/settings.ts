@@ -6,7 +6,6 @@ import type { Head } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { LostRanges } from '../format/losses.js';
 import type { Run } from '../format/version.js';
-import type { Rules } from './retention/rules.js';
 
 export interface Policy extends Rules {
   /** The daemon applies the rules at most this often, in milliseconds. */
@@ -44,4 +43,20 @@ export function changeSettings(
   change: SettingsChange,
 ): void {
   volume.updateHead({ settings: settingsWith(volume, change) });
+}
+
+export const PERIODS = ['hourly', 'daily', 'weekly', 'monthly', 'yearly'] as const;
+
+export type Period = (typeof PERIODS)[number];
+
+/** As in restic: a version stays if any `keep` rule wants it. `maxSize` then removes more, oldest first. */
+export interface Rules extends Partial<Record<Period | 'last', number>> {
+  /** Keep every state that the branch had within this many milliseconds before its newest version. */
+  readonly within?: number;
+  readonly maxSize?: number;
+  /**
+   * Set instead of `maxSize` if the size was typed without a unit and is too small to be intended. It has its
+   * own field so that no release of flexfs removes versions because of it.
+   */
+  readonly doubtedSize?: number;
 }

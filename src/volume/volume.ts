@@ -35,12 +35,12 @@ import { FileWriter, type WriterOutput } from './file-writer.js';
 import { BRANCH_PREFIX, MIN_ID_DIGITS } from './git-names.js';
 import { summarizeHead } from './head-summary.js';
 import { IgnoreRules } from './ignoring/rules.js';
+import { ChangeIndex } from './index/change-index.js';
+import { PathIndex } from './index/path-index.js';
 import type { NewVersion, VolumeKind, WritableVolume } from './interfaces.js';
 import { volumeKindOf } from './kind.js';
 import { NameLists } from './name-lists.js';
-import { PathIndex } from './path-index.js';
 import { relate, versionFor, type Relation } from './relation.js';
-import { ChangeIndex } from './search/change-index.js';
 import { Versions } from './versions.js';
 
 /** The state that passes between a mount's two threads when one takes over the making of versions. */

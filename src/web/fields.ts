@@ -2,9 +2,9 @@
 import { decodeName, encodeName } from '../encoding/text.js';
 import { NAME_MAX } from '../format/names.js';
 import { leadsTo } from '../format/version.js';
+import type { Burst } from '../history/bursts.js';
+import { runToUndo } from '../history/undoable.js';
 import { UnableError, UsageError } from '../util/errors.js';
-import type { Burst } from '../volume/history/bursts.js';
-import { runToUndo } from '../volume/history/undoable.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { splitPath, type Path } from '../volume/tree.js';
 import type { Located, Selection } from './api.js';

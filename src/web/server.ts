@@ -5,7 +5,7 @@ import { readFileSync } from 'node:fs';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { json } from 'node:stream/consumers';
-import type { Frontend, VolumeLocation } from '../operations/client/frontend.js';
+import type { Frontend, VolumeLocation } from '../operations/frontend.js';
 import {
   DamageError,
   UnableError,

@@ -3,9 +3,9 @@ import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../format/inode.js';
 import type { Version } from '../format/version.js';
+import type { Changes } from '../history/changes.js';
+import type { PathChange } from '../history/tree-diff.js';
 import { fileBytes } from '../volume/changed-inodes.js';
-import type { Changes } from '../volume/history/changes.js';
-import type { PathChange } from '../volume/history/tree-diff.js';
 import type { Path } from '../volume/tree.js';
 import type { Change, ChangeList, Entry, EntryType, Stamped } from './api.js';
 

@@ -1,8 +1,8 @@
 /** The volume that a page shows. */
 import { statSync } from 'node:fs';
-import type { Frontend, VolumeLocation } from '../operations/client/frontend.js';
 import { readVolume, type ReadOptions, type Reading } from '../operations/client/read.js';
 import { accessToUrl, withRemote } from '../operations/client/remotes.js';
+import type { Frontend, VolumeLocation } from '../operations/frontend.js';
 import { fetchHead } from '../remote/remote-head.js';
 import { canonicalPath } from '../util/system.js';
 

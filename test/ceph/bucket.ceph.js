@@ -5,7 +5,7 @@ import { connect } from '../../dist/remote/connect.js';
 import { push } from '../../dist/remote/push.js';
 import { Bucket } from '../../dist/remote/s3/bucket.js';
 import { Job } from '../../dist/util/job.js';
-import { prune } from '../../dist/volume/retention/prune.js';
+import { prune } from '../../dist/upkeep/retention/prune.js';
 import { changeSettings } from '../../dist/volume/settings.js';
 import { TestBucket } from '../helpers/bucket.js';
 import { bytesFrom } from '../helpers/data.js';
@@ -117,7 +117,7 @@ t.test(
     let listed = 0;
     for await (const { name } of listing.list('packs/', 7)) listed += Number(name.startsWith('packs/'));
     t.equal(listed, 140);
-    await (await connected(t, access)).collect(new Job());
+    await (await connected(t, access)).collect(new Job(), { erases: false });
     t.same([(await bucket.objects('packs/')).length, (await bucket.objects('pages/')).length], [1, 0]);
     t.ok(await reads(store.blocks.nextId - 1));
   },
@@ -249,14 +249,14 @@ for (const isPurged of [false, true]) {
         assert.ok((await send()).bytes < 50_000, 'the push relies on the dead blocks');
         return ++pushes < 4;
       });
-      await collector.collect(new Job());
+      await collector.collect(new Job(), { erases: false });
       t.equal(pushes, 4);
       t.ok((await bucket.storedBytes()) < 1_200_000);
       const { root } = bench.volume.summary;
       t.match(drive.json('verify', access.url, '--root', root), { ok: true, root });
 
       bench.save('g', content(5));
-      beforePublishing(pusher, async () => void (await collector.collect(new Job())));
+      beforePublishing(pusher, async () => void (await collector.collect(new Job(), { erases: false })));
       await send();
       t.equal(
         drive.json('verify', access.url, '--root', bench.volume.summary.root).ok,
@@ -267,9 +267,9 @@ for (const isPurged of [false, true]) {
       beforePublishing(collector, async () => {
         bench.save('h', content(6));
         await send();
-        await (await connected(t, access)).collect(new Job());
+        await (await connected(t, access)).collect(new Job(), { erases: false });
       });
-      await t.rejects(collector.collect(new Job()), /try again/);
+      await t.rejects(collector.collect(new Job(), { erases: false }), /try again/);
     },
   );
 }

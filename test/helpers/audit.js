@@ -1,7 +1,7 @@
 import { prove } from '../../dist/audit/prover.js';
 import { verifyProof } from '../../dist/audit/verifier.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
-import { holdingsOf } from '../../dist/volume/checks/auditing.js';
+import { holdingsOf } from '../../dist/upkeep/checks/auditing.js';
 import { bytesFrom } from './data.js';
 
 /** Takes as many samples by file as of the tree, and by version as of history, as the commands do. */

@@ -1,8 +1,8 @@
 // A model of a drive with ignore rules and a history, and the steps that only such a drive has.
 import assert from 'node:assert/strict';
 import { isDirectory } from '../../dist/format/inode.js';
-import { findPaths } from '../../dist/volume/search/find.js';
-import { planPurge } from '../../dist/volume/purge/plan.js';
+import { findPaths } from '../../dist/history/search/find.js';
+import { planPurge } from '../../dist/upkeep/purge/plan.js';
 import { ignoredTreeOf } from '../../dist/volume/tree.js';
 import {
   applyStep,

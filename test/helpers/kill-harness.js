@@ -11,7 +11,7 @@ import { countWaiting } from '../../dist/volume/pipeline/replay.js';
 import { buildSpy } from './lossy-disk.js';
 import { isFile } from '../../dist/format/inode.js';
 import { changedInodes } from '../../dist/volume/changed-inodes.js';
-import { DriveTree } from '../../dist/volume/drive-tree.js';
+import { DriveTree } from '../../dist/volume/drive.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { passesAudit } from './audit.js';
 import { Dice, digest } from './data.js';

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { clone } from '../../dist/remote/clone.js';
 import { connect } from '../../dist/remote/connect.js';
 import { openView } from '../../dist/remote/view.js';
-import { verifyVolume } from '../../dist/volume/checks/verify.js';
+import { verifyVolume } from '../../dist/upkeep/checks/verify.js';
 import { Dice, bytesFrom, digest } from './data.js';
 import { CALLER, Workbench, contentOf } from './volume.js';
 

@@ -1,6 +1,6 @@
 // Stores of many shapes, each with a plain model of what every version holds.
-import { planPrune } from '../../dist/volume/retention/plan.js';
-import { prune } from '../../dist/volume/retention/prune.js';
+import { planPrune } from '../../dist/upkeep/retention/plan.js';
+import { prune } from '../../dist/upkeep/retention/prune.js';
 import { createBranch, switchBranch } from '../../dist/volume/labels.js';
 import { CALLER, interrupted } from './volume.js';
 

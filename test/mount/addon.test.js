@@ -10,7 +10,7 @@ import { hashChunks } from '../../dist/blocks/chunk-hashes.js';
 import { Chunker } from '../../dist/blocks/chunker.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
 import { Piece } from '../../dist/store/nodes/piece.js';
-import { fastestLoops } from '../../dist/volume/checks/tagging.js';
+import { fastestLoops } from '../../dist/upkeep/checks/tagging.js';
 import { Dice, bytesFrom, runs } from '../helpers/data.js';
 import { NATIVE_ONLY, mountTest } from '../helpers/drive.js';
 import { Workbench } from '../helpers/volume.js';

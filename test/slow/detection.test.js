@@ -9,7 +9,7 @@ import { verifyProof } from '../../dist/audit/verifier.js';
 import { sha256 } from '../../dist/encoding/sha256.js';
 import { DamageError } from '../../dist/util/errors.js';
 import { Cursor } from '../../dist/flexlist/search.js';
-import { holdingsOf } from '../../dist/volume/checks/auditing.js';
+import { holdingsOf } from '../../dist/upkeep/checks/auditing.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { challengeFor } from '../helpers/audit.js';
 import { Dice, runs } from '../helpers/data.js';

@@ -66,15 +66,19 @@ t.test('wiring and modes outside their one place, and patching a live object', a
   ]);
 });
 
-t.test('an import cycle, also one of types alone', async (t) => {
-  const cwd = scratchDirectory();
-  t.teardown(() => rmSync(cwd, { recursive: true }));
-  mkdirSync(`${cwd}/src`);
-  writeFileSync(`${cwd}/src/a.ts`, "import type { B } from './b.js'; export interface A { b: B }");
-  writeFileSync(`${cwd}/src/b.ts`, "import type { A } from './a.js'; export interface B { a: A }");
-  const words = ['--config', `${PROJECT}/scripts/lint/cycles.json`, 'src'];
-  t.match(spawnSync(`${PROJECT}/node_modules/.bin/depcruise`, words, { cwd, encoding: 'utf8' }), {
-    status: 1,
-    stdout: /no-import-cycles/,
-  });
+t.test('a circle of imports, also one of types alone, or one between two folders', async (t) => {
+  const check = (imports) => {
+    const cwd = scratchDirectory();
+    t.teardown(() => rmSync(cwd, { recursive: true }));
+    for (const folder of ['x', 'y']) mkdirSync(`${cwd}/src/${folder}`, { recursive: true });
+    for (const [file, other] of Object.entries(imports)) {
+      const used = other ? `import type { T as U } from '../${other}.js';` : '';
+      writeFileSync(`${cwd}/src/${file}.ts`, `${used} export interface T { u: U }`);
+    }
+    return spawnSync('node', [`${PROJECT}/scripts/lint/circles.js`], { cwd, encoding: 'utf8' });
+  };
+  const refused = { status: 1, stderr: /form a circle/ };
+  t.match(check({ 'x/a': 'x/b', 'x/b': 'x/a' }), refused);
+  t.match(check({ 'x/a': 'y/a', 'y/a': '', 'y/b': 'x/b', 'x/b': '' }), refused);
+  t.match(check({ 'x/a': 'y/a', 'y/a': 'y/b', 'y/b': '' }), { status: 0 });
 });

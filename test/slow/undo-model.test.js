@@ -1,7 +1,7 @@
 // Two writers make random changes, and then a range or a run is undone. The model is the same steps without those undone.
 import assert from 'node:assert/strict';
 import t from 'tap';
-import { burstOfRun } from '../../dist/volume/history/bursts.js';
+import { burstOfRun } from '../../dist/history/bursts.js';
 import { passesAudit } from '../helpers/audit.js';
 import { Dice, runs } from '../helpers/data.js';
 import {

@@ -1,7 +1,7 @@
 /** Describes, for the user, what a passed audit has and has not shown. */
 import type { ByteClaim, Claims, ItemClaim } from '../../audit/claims.js';
 import { showName } from '../../encoding/text.js';
-import type { Scope } from '../../volume/checks/auditing.js';
+import type { Scope } from '../../upkeep/checks/auditing.js';
 import { showCount, showSize } from '../output/units.js';
 
 type Audited = Pick<Scope, 'path' | 'first' | 'last'> & { readonly version: number; readonly loss: number };

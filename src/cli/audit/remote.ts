@@ -2,6 +2,7 @@
 import type { TagKey } from '../../audit/tags.js';
 import type { Hash } from '../../encoding/bytes.js';
 import { isEncrypted } from '../../format/head.js';
+import { isVersionNumber } from '../../history/select.js';
 import { nothingToTrust } from '../../operations/client/read.js';
 import { withRemote, withView } from '../../operations/client/remotes.js';
 import { checkGrowth, serverProver, walkingProver } from '../../remote/audit.js';
@@ -9,16 +10,15 @@ import { anchorRemote, fetchHead, hasDroppedSince, judgeHead } from '../../remot
 import type { Access, Remote } from '../../remote/remote.js';
 import { openView, type RemoteView } from '../../remote/view.js';
 import { knownSecret } from '../../trust/keys.js';
+import type { AuditRun, Prover, Scope } from '../../upkeep/checks/auditing.js';
+import type { Finding } from '../../upkeep/checks/findings.js';
+import { tagKeyOf } from '../../upkeep/checks/tagging.js';
 import { DamageError, UnableError } from '../../util/errors.js';
-import type { AuditRun, Prover, Scope } from '../../volume/checks/auditing.js';
-import type { Finding } from '../../volume/checks/findings.js';
-import { tagKeyOf } from '../../volume/checks/tagging.js';
-import { isVersionNumber } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
 import { Volume } from '../../volume/volume.js';
 import { unlockWith } from '../input/secrets.js';
+import { terminal } from '../input/terminal.js';
 import { notify } from '../output/print.js';
-import { terminal } from '../terminal.js';
 import { type AuditOptions, keyNeedOf, scopeOf } from './options.js';
 import type { Subject } from './report.js';
 

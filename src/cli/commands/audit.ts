@@ -6,26 +6,26 @@ import type { Access } from '../../remote/remote.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { noteDamage } from '../../trust/health.js';
 import { writeLastAudit } from '../../trust/last-audit.js';
-import { percent } from '../../util/job.js';
 import {
   type AuditRun,
   localProver,
   type Prover,
   runAudit,
   type Scope,
-} from '../../volume/checks/auditing.js';
-import type { Finding } from '../../volume/checks/findings.js';
-import { stepOfFullRead } from '../../volume/checks/full-read.js';
-import { storedTagKey } from '../../volume/checks/tagging.js';
-import { faultsMetBy } from '../../volume/checks/verify.js';
+} from '../../upkeep/checks/auditing.js';
+import type { Finding } from '../../upkeep/checks/findings.js';
+import { stepOfFullRead } from '../../upkeep/checks/full-read.js';
+import { storedTagKey } from '../../upkeep/checks/tagging.js';
+import { faultsMetBy } from '../../upkeep/checks/verify.js';
+import { percent } from '../../util/job.js';
 import { settingsOf } from '../../volume/settings.js';
 import { Volume } from '../../volume/volume.js';
 import { auditTarget, keyNeedOf, lossOf, parseRoot, scopeOf, withAuditOptions } from '../audit/options.js';
 import { reportAudit, type Subject } from '../audit/report.js';
 import { defineCommand, flag, text } from '../command.js';
+import { terminal } from '../input/terminal.js';
 import { notify } from '../output/print.js';
 import { Progress } from '../output/progress.js';
-import { terminal } from '../terminal.js';
 
 /** Only the owner's audit leaves out accepted loss. One with a given root asks about all that the root covers. */
 function runner(root: Hash | undefined) {

@@ -2,14 +2,13 @@ import { decodeName, encodeName, showName } from '../../encoding/text.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UsageError } from '../../util/errors.js';
-import { LATEST } from '../../volume/history/select.js';
-import { checkLabel } from '../../volume/labels.js';
+import { LATEST, checkLabel } from '../../volume/labels.js';
 import { VERSION_HELP, defineCommand, flag, word } from '../command.js';
 import { findTarget } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { versionNamed } from '../input/versions.js';
 import { labelLines } from '../output/labels.js';
 import { report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'branch [name] [from]',

@@ -3,14 +3,14 @@ import { decodeName } from '../../encoding/text.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
 import { readVolume } from '../../operations/client/read.js';
 import { DamageError, UnableError, UsageError } from '../../util/errors.js';
-import { LATEST } from '../../volume/history/select.js';
+import { LATEST } from '../../volume/labels.js';
 import { parentPath, type Path, type Tree } from '../../volume/tree.js';
 import { VERSION_HELP, defineCommand, neededWord, text } from '../command.js';
 import { findPath } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseVersion } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
 import { write } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 const MAX_LINKS = 40;
 

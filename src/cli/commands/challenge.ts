@@ -3,9 +3,9 @@ import { MAX_SAMPLES, encodeChallenge } from '../../audit/challenge.js';
 import { toHex } from '../../encoding/bytes.js';
 import { encodeName, printable } from '../../encoding/text.js';
 import { readTrusted } from '../../operations/client/read.js';
+import { freshSeed, type Scope } from '../../upkeep/checks/auditing.js';
+import { tagKeyOf } from '../../upkeep/checks/tagging.js';
 import { UsageError } from '../../util/errors.js';
-import { freshSeed, type Scope } from '../../volume/checks/auditing.js';
-import { tagKeyOf } from '../../volume/checks/tagging.js';
 import { OUTPUT_OPTIONS, writeOutput } from '../audit/files.js';
 import {
   auditTarget,
@@ -16,9 +16,9 @@ import {
   withAuditOptions,
 } from '../audit/options.js';
 import { defineCommand } from '../command.js';
+import { terminal } from '../input/terminal.js';
 import { report } from '../output/print.js';
 import { showCount } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'challenge [target]',

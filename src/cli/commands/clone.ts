@@ -5,14 +5,14 @@ import { clone } from '../../remote/clone.js';
 import { lacksKey } from '../../remote/key-advice.js';
 import type { Job } from '../../util/job.js';
 import { canonicalPath } from '../../util/system.js';
-import { ownerKeyOf } from '../../volume/opening/signing.js';
+import { ownerKeyOf } from '../../volume/signing.js';
 import { defineCommand, neededWord } from '../command.js';
 import { unlockWith } from '../input/secrets.js';
 import { remoteUrl, textPath } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showTraffic } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'clone <url> <store>',

@@ -1,23 +1,23 @@
 import { decodeName } from '../../encoding/text.js';
 import { isDirectory } from '../../format/inode.js';
+import { changesAcross, isEmpty, notable } from '../../history/changes.js';
+import { diffFile, type FileDiff } from '../../history/file-diff.js';
+import { burstsIn, isFolderPath, timeline } from '../../history/timeline.js';
+import { diffTrees, type PathChange } from '../../history/tree-diff.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { changesAcross, isEmpty, notable } from '../../volume/history/changes.js';
-import { diffFile, type FileDiff } from '../../volume/history/file-diff.js';
-import { LATEST } from '../../volume/history/select.js';
-import { burstsIn, isFolderPath, timeline } from '../../volume/history/timeline.js';
-import { diffTrees, type PathChange } from '../../volume/history/tree-diff.js';
+import { LATEST } from '../../volume/labels.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { VERSION_HELP, defineCommand, flag, neededWord, word } from '../command.js';
 import { workingFolder } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseVersion, splitRange } from '../input/versions.js';
 import { pathIn, versionsAndPath } from '../input/words.js';
 import { changeJson, changesFrom, showKind, showPath } from '../output/changes.js';
 import { patchOf } from '../output/patch.js';
 import { paint, print, printJsonArray, write } from '../output/print.js';
 import { showByteRanges, showCount } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 function countsOf({ hunks, ranges }: FileDiff) {
   const count = (sign: string) => hunks.filter((line) => line.startsWith(sign)).length;

@@ -1,20 +1,20 @@
 import { shellWords } from '../../encoding/shell.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
+import { largestPaths, usageOf, type PathUsage } from '../../history/search/usage.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError } from '../../util/errors.js';
 import { RULE_FILE, escapePattern } from '../../volume/ignoring/patterns.js';
 import { PathRules } from '../../volume/ignoring/rules.js';
-import { largestPaths, usageOf, type PathUsage } from '../../volume/search/usage.js';
 import { isWithin, joinPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, word } from '../command.js';
 import { workingFolder } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { pathIn } from '../input/words.js';
 import { relativePath } from '../output/changes.js';
 import { paint, print } from '../output/print.js';
 import { showSize } from '../output/units.js';
 import { printAll, searchTarget, searching } from '../search.js';
-import { terminal } from '../terminal.js';
 
 function row(history: string, live: string, versions: string, path: string): string {
   return `${history.padStart(10)}  ${live.padStart(10)}  ${versions.padStart(8)}  ${path}`;

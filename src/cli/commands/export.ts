@@ -10,17 +10,17 @@ import { pathBytes } from '../../host/host-folder.js';
 import { exportAsTar } from '../../host/tar.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { DriveTree } from '../../volume/drive-tree.js';
-import { LATEST } from '../../volume/history/select.js';
+import { DriveTree } from '../../volume/drive.js';
+import { LATEST } from '../../volume/labels.js';
 import { baseName, type Path } from '../../volume/tree.js';
 import { VERSION_HELP, defineCommand, neededWord, text } from '../command.js';
 import { findPath, hostPath } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseVersion } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
 import { notify, report, write } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { showCount, showSize } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 /** As with cp, a file goes into a folder that exists. */
 function destinationFor(given: string, path: Path, inode: Inode): Binary {

@@ -1,11 +1,11 @@
 import { decodeName, encodeName, showName } from '../../encoding/text.js';
+import { findPaths, globMatcher } from '../../history/search/find.js';
 import { readVolume } from '../../operations/client/read.js';
-import { findPaths, globMatcher } from '../../volume/search/find.js';
 import { defineCommand, neededWord } from '../command.js';
+import { terminal } from '../input/terminal.js';
 import { relativePath } from '../output/changes.js';
 import { notify, paint } from '../output/print.js';
 import { printAll, searchTarget, searching, showSpan } from '../search.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'find <glob>',

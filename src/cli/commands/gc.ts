@@ -1,9 +1,9 @@
 import { changeVolume } from '../../operations/client/change.js';
 import { TARGET, defineCommand } from '../command.js';
 import { targetOf } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { report } from '../output/print.js';
 import { reportUnerased, showCollected } from '../removal.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'gc [target]',

@@ -1,21 +1,21 @@
 import { decodeName, encodeName, printable, showName } from '../../encoding/text.js';
 import type { VersionNumber } from '../../format/kinds.js';
+import { hasHistory } from '../../history/log.js';
+import { parseMoment } from '../../history/moment.js';
+import { grep } from '../../history/search/grep.js';
+import { LineMatcher } from '../../history/search/line-matcher.js';
+import { isVersionNumber, namedVersion, versionAt } from '../../history/select.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError } from '../../util/errors.js';
-import { hasHistory } from '../../volume/history/log.js';
-import { parseMoment } from '../../volume/history/moment.js';
-import { isVersionNumber, namedVersion, versionAt } from '../../volume/history/select.js';
-import { grep } from '../../volume/search/grep.js';
-import { LineMatcher } from '../../volume/search/line-matcher.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, flag, neededWord, text, word } from '../command.js';
 import { workingFolder } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { pathIn } from '../input/words.js';
 import { relativePath } from '../output/changes.js';
 import { notify, paint } from '../output/print.js';
 import { printAll, reportDamage, searchTarget, searching, showSpan } from '../search.js';
-import { terminal } from '../terminal.js';
 
 /** A longer line is cut in the text output. JSON has it whole. */
 const SHOWN_CHARACTERS = 1000;

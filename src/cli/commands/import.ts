@@ -4,10 +4,10 @@ import { changeVolume } from '../../operations/client/change.js';
 import { joinPath } from '../../volume/tree.js';
 import { defineCommand, neededWord, text } from '../command.js';
 import { checkNewNames, findPath, findTarget, hostPath, workingFolder } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { relativePath } from '../output/changes.js';
 import { notify, report } from '../output/print.js';
 import { showCount, showSize } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'import <dir>',

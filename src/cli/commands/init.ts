@@ -7,8 +7,8 @@ import { checkBlockSize, createVolume } from '../../volume/opening/create.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, newPassphrase, unusedPassphrase } from '../input/secrets.js';
 import { textPath } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'init <store>',

@@ -13,13 +13,13 @@ import { FlexfsError, UnableError, UsageError } from '../../util/errors.js';
 import { isStateFile } from '../../util/state-directory.js';
 import { canonicalPath } from '../../util/system.js';
 import { anchorsAt } from '../../volume/opening/open.js';
-import { ownerKeyOf } from '../../volume/opening/signing.js';
+import { ownerKeyOf } from '../../volume/signing.js';
 import { writeOutput } from '../audit/files.js';
 import { defineCommand, flag, neededWord } from '../command.js';
 import { readText } from '../input/files.js';
 import { findTarget, type Target } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 interface Options {
   readonly json: boolean;

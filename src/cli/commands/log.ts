@@ -1,24 +1,18 @@
 import { parseCount } from '../../encoding/quantities.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
 import type { Version } from '../../format/version.js';
+import { burstOf, burstOfRun } from '../../history/bursts.js';
+import { changesAcross, makerOf, makerOfAll, notable } from '../../history/changes.js';
+import { boundOf, during, hasHistory, logEntries, type LogEntry, type LogQuery } from '../../history/log.js';
+import { parseMoment } from '../../history/moment.js';
+import { isNotable, timeline, type Item } from '../../history/timeline.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { isInRun } from '../../volume/authorship.js';
-import { burstOf, burstOfRun } from '../../volume/history/bursts.js';
-import { changesAcross, makerOf, makerOfAll, notable } from '../../volume/history/changes.js';
-import {
-  boundOf,
-  during,
-  hasHistory,
-  logEntries,
-  type LogEntry,
-  type LogQuery,
-} from '../../volume/history/log.js';
-import { parseMoment } from '../../volume/history/moment.js';
-import { isNotable, timeline, type Item } from '../../volume/history/timeline.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, flag, text, word } from '../command.js';
 import { findPath, findTarget, workingFolder } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseRun } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
 import { changeJson } from '../output/changes.js';
@@ -26,7 +20,6 @@ import { LogLines, describeCommit } from '../output/log-lines.js';
 import { withPager } from '../output/pager.js';
 import { patchOf } from '../output/patch.js';
 import { printJsonArray } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 function* asJson(entries: Iterable<LogEntry>): Generator<unknown> {
   for (const entry of entries) {

@@ -23,8 +23,8 @@ import { anchorsAt } from '../../volume/opening/open.js';
 import { defineCommand, flag, neededWord, text } from '../command.js';
 import { accessTo, givenPassphrase, unlockWith, unusedPassphrase } from '../input/secrets.js';
 import { checkReplicaPlace, remoteUrl, textPath } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 const DAY_MS = 86_400_000;
 const MIN_CACHE_BYTES = 2 ** 22;

@@ -6,9 +6,9 @@ import { UnableError } from '../../util/errors.js';
 import { defineCommand, TARGET, text } from '../command.js';
 import { givenPassphrase, givenSecret, newPassphrase } from '../input/secrets.js';
 import { targetOf } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { report } from '../output/print.js';
 import { FORCE } from '../removal.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'passphrase [target]',

@@ -2,18 +2,17 @@ import { parseDuration } from '../../encoding/quantities.js';
 import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
+import { planPrune } from '../../upkeep/retention/plan.js';
 import { UsageError } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
-import { planPrune } from '../../volume/retention/plan.js';
-import type { Rules } from '../../volume/retention/rules.js';
-import { settingsOf } from '../../volume/settings.js';
+import { type Rules, settingsOf } from '../../volume/settings.js';
 import { defineCommand, flag, TARGET, text } from '../command.js';
 import { parseRules, policyJson, showPolicy, withRuleOptions } from '../input/rules.js';
 import { type Target, targetOf } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { agreeTo, canAsk, FORCE, literally, type Removal, showIdleSize, YES } from '../removal.js';
-import { terminal } from '../terminal.js';
 
 /** The versions that the daemon would remove as soon as it had these rules. */
 function removalBy(target: Target, rules: Rules): Promise<Removal> {

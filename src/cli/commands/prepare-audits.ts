@@ -1,9 +1,9 @@
 import { changeVolume } from '../../operations/client/change.js';
 import { TARGET, defineCommand, flag } from '../command.js';
 import { targetOf } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { report } from '../output/print.js';
 import { showCount, showSize } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'prepare-audits [target]',

@@ -4,19 +4,19 @@ import { toHex } from '../../encoding/bytes.js';
 import { decodeName, printable } from '../../encoding/text.js';
 import { isFile } from '../../format/inode.js';
 import { readVolume } from '../../operations/client/read.js';
+import { holdingsOf } from '../../upkeep/checks/auditing.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { holdingsOf } from '../../volume/checks/auditing.js';
-import { LATEST } from '../../volume/history/select.js';
+import { LATEST } from '../../volume/labels.js';
 import { OUTPUT_OPTIONS, readChallenge, writeOutput } from '../audit/files.js';
 import { parseRoot, refuseHiddenPath } from '../audit/options.js';
 import { VERSION_HELP, defineCommand, flag, text, word } from '../command.js';
 import { confirm } from '../input/confirm.js';
 import { findPath, findTarget } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseVersion } from '../input/versions.js';
 import { notify, report } from '../output/print.js';
 import { showSize } from '../output/units.js';
 import { canAsk } from '../removal.js';
-import { terminal } from '../terminal.js';
 
 /** Answers a challenge. The prover needs no anchor, since it is the verifier that decides what to trust. */
 function answer(challengePath: string, chosen: string | undefined) {

@@ -3,19 +3,19 @@ import { rangesOfNumbers } from '../../format/losses.js';
 import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
+import { planPrune } from '../../upkeep/retention/plan.js';
+import { bytesFreedBy } from '../../upkeep/retention/weigh.js';
 import { UsageError } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
-import { planPrune } from '../../volume/retention/plan.js';
-import { bytesFreedBy } from '../../volume/retention/weigh.js';
 import { defineCommand, flag, text } from '../command.js';
 import { parseRules, withRuleOptions } from '../input/rules.js';
 import { findTarget } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseVersionRange } from '../input/versions.js';
 import { notify, report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showRanges, showSize } from '../output/units.js';
 import { agreeTo, canAsk, FORCE, literally, showDoubts, showIdleSize, YES } from '../removal.js';
-import { terminal } from '../terminal.js';
 
 const SHOWN_SPARED = 5;
 

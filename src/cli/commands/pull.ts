@@ -1,3 +1,4 @@
+import type { Clash } from '../../editing/merge.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { hasSameKeyring, isEncrypted } from '../../format/head.js';
 import { changeVolume } from '../../operations/client/change.js';
@@ -9,16 +10,15 @@ import { fetchHead } from '../../remote/remote-head.js';
 import { type Access, ConflictError } from '../../remote/remote.js';
 import { UnableError } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
-import type { Clash } from '../../volume/editing/merge.js';
 import { volumeKindOf } from '../../volume/kind.js';
 import { defineCommand, flag, URL_WORD } from '../command.js';
 import { pairOf } from '../input/remote-pair.js';
 import { unlockWith } from '../input/secrets.js';
 import type { Target } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { report } from '../output/print.js';
 import { withProgress } from '../output/progress.js';
 import { showCount, showTraffic } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 /** The message for each kind of conflict that was resolved without keeping both files. */
 const OUTCOMES: Record<Clash, string> = {

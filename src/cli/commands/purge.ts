@@ -6,19 +6,19 @@ import { changeVolume } from '../../operations/client/change.js';
 import { type Reading, readVolume } from '../../operations/client/read.js';
 import { keptCopiesOf } from '../../operations/store-files.js';
 import { readLinks } from '../../remote/link.js';
+import { planPurge, type PurgePlan } from '../../upkeep/purge/plan.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { planPurge, type PurgePlan } from '../../volume/purge/plan.js';
 import { ignoredTreeOf, isWithin, type Path } from '../../volume/tree.js';
 import { defineCommand, DRY_RUN, flag } from '../command.js';
 import { confirm } from '../input/confirm.js';
 import { findPathsInOneVolume, findTarget, type Target, workingFolder } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { pathIn } from '../input/words.js';
 import { relativePath } from '../output/changes.js';
 import { notify, paint, report } from '../output/print.js';
 import { showCount, showRanges, showSize } from '../output/units.js';
 import { canAsk, FORCE, reportUnerased, showCollected } from '../removal.js';
 import { searching } from '../search.js';
-import { terminal } from '../terminal.js';
 
 const SHOWN_PATHS = 20;
 

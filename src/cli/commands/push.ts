@@ -1,9 +1,9 @@
 import { pushStore } from '../../operations/client/replicas.js';
 import { URL_WORD, defineCommand, flag } from '../command.js';
 import { pairOf } from '../input/remote-pair.js';
+import { terminal } from '../input/terminal.js';
 import { report } from '../output/print.js';
 import { showCount, showSize, showTraffic } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'push [url]',

@@ -7,8 +7,8 @@ import { reportRepair } from '../audit/repair-report.js';
 import { defineCommand, flag, TARGET, text } from '../command.js';
 import { storeAndRemote } from '../input/remote-pair.js';
 import { chosenTarget } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { Progress } from '../output/progress.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'repair [target]',

@@ -1,12 +1,12 @@
+import { refuseIgnored, restore, withCompanions, type RestoreRequest } from '../../editing/restore.js';
 import { decodeName, showName } from '../../encoding/text.js';
 import { type Inode, isDirectory } from '../../format/inode.js';
+import { sameBytes } from '../../history/byte-ranges.js';
+import { type State, stateToRestore } from '../../history/earlier.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { preview } from '../../operations/client/preview.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, unless, UsageError } from '../../util/errors.js';
-import { refuseIgnored, restore, withCompanions, type RestoreRequest } from '../../volume/editing/restore.js';
-import { sameBytes } from '../../volume/history/byte-ranges.js';
-import { type State, stateToRestore } from '../../volume/history/earlier.js';
 import { baseName, joinPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, DRY_RUN, flag, text, VERSION_HELP } from '../command.js';
@@ -18,11 +18,11 @@ import {
   type Target,
   workingFolder,
 } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseVersion } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
 import { notify, report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 interface Options {
   readonly C?: string;

@@ -3,10 +3,10 @@ import { changesFromTip } from '../../operations/client/preview.js';
 import { readVolume } from '../../operations/client/read.js';
 import { DRY_RUN, VERSION_HELP, defineCommand, neededWord } from '../command.js';
 import { findTarget, workingFolder } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseVersion, versionNamed } from '../input/versions.js';
 import { changeJson, changeLines } from '../output/changes.js';
 import { report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'rollback <to>',

@@ -5,19 +5,19 @@ import { shellWords } from '../../encoding/shell.js';
 import { encodeName } from '../../encoding/text.js';
 import type { Run } from '../../format/version.js';
 import { RUN_LIMIT_BASE } from '../../fs/processes.js';
+import { burstOfRun } from '../../history/bursts.js';
+import { changesAcross, notable } from '../../history/changes.js';
 import { applyInDaemon } from '../../operations/client/protocol.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError, flatten } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
-import { burstOfRun } from '../../volume/history/bursts.js';
-import { changesAcross, notable } from '../../volume/history/changes.js';
 import { endAs, runChild } from '../child.js';
 import { defineCommand } from '../command.js';
 import { findTarget, workingFolder, type Target } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { changeJson } from '../output/changes.js';
 import { summaryOf } from '../output/log-lines.js';
 import { notify, toJson } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 /** Every version of a run stores the command line, so a long one is truncated. */
 const MAX_COMMAND_LENGTH = 400;

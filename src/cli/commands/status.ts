@@ -5,12 +5,12 @@ import { DamageError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { defineCommand, flag, TARGET, text } from '../command.js';
 import { targetOf } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { print, report } from '../output/print.js';
 import { prometheusLines } from '../output/prometheus.js';
 import { statusOf } from '../status/facts.js';
 import { damageGauge, gaugesOf } from '../status/gauges.js';
 import { statusRows } from '../status/text.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'status [target]',

@@ -2,8 +2,8 @@ import { encodeName, printable } from '../../encoding/text.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { defineCommand, neededWord } from '../command.js';
 import { findTarget } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 export const command = defineCommand({
   usage: 'switch <name>',

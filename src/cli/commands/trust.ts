@@ -4,14 +4,14 @@ import { accessToUrl, withView } from '../../operations/client/remotes.js';
 import { anchorRemote } from '../../remote/remote-head.js';
 import { setAnchorAside } from '../../trust/anchor.js';
 import { keysAcceptedBy } from '../../trust/keys.js';
-import { offerOf, retrust, type Offer } from '../../volume/opening/retrust.js';
+import { offerOf, retrust, type Offer } from '../../upkeep/repair/retrust.js';
 import { TARGET, defineCommand, flag } from '../command.js';
 import { confirm } from '../input/confirm.js';
 import { unlockWith } from '../input/secrets.js';
 import { targetOf } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { print, report } from '../output/print.js';
 import { showCount, showSize, showTime } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 function describe({ volume, anchor, objection }: Offer): string[] {
   const { summary, versions } = volume;

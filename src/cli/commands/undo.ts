@@ -1,4 +1,8 @@
+import type { UndoRequest } from '../../editing/undo.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
+import type { Burst } from '../../history/bursts.js';
+import { hasHistory } from '../../history/log.js';
+import { hasPrunedParts, newestToUndo, rangeToUndo, runToUndo, saveToUndo } from '../../history/undoable.js';
 import { readVolume } from '../../operations/client/read.js';
 import {
   describeConflict,
@@ -9,25 +13,15 @@ import {
   undoRequestFor,
 } from '../../operations/client/undo.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import type { UndoRequest } from '../../volume/editing/undo.js';
-import type { Burst } from '../../volume/history/bursts.js';
-import { hasHistory } from '../../volume/history/log.js';
-import {
-  hasPrunedParts,
-  newestToUndo,
-  rangeToUndo,
-  runToUndo,
-  saveToUndo,
-} from '../../volume/history/undoable.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, DRY_RUN, flag, text, word } from '../command.js';
 import { workingFolder } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { parseRun, parseVersion, parseVersionRange, splitRange } from '../input/versions.js';
 import { pathIn, versionsAndPath } from '../input/words.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
 import { notify, report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 const SHOWN_CHANGES = 20;
 

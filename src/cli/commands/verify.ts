@@ -6,16 +6,16 @@ import { type Reading, readTrusted } from '../../operations/client/read.js';
 import { isUrl } from '../../remote/urls.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { noteFullCheck } from '../../trust/health.js';
-import { layer2WithRoot } from '../../volume/checks/auditing.js';
-import { type Verification, verifyVolume } from '../../volume/checks/verify.js';
+import { layer2WithRoot } from '../../upkeep/checks/auditing.js';
+import { type Verification, verifyVolume } from '../../upkeep/checks/verify.js';
 import { parseRoot } from '../audit/options.js';
 import { acceptedLine, findingJson, findingLine, splitAccepted } from '../audit/report.js';
 import { defineCommand, TARGET, text } from '../command.js';
 import { asReplica, targetOf } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { paint, report } from '../output/print.js';
 import { Progress } from '../output/progress.js';
 import { showCount, showSize } from '../output/units.js';
-import { terminal } from '../terminal.js';
 
 function nextStep(location: string, { findings, lost }: Verification): string {
   if (isUrl(location)) return 'To mend it, run flexfs push --repair from a sound store';

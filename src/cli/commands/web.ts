@@ -4,8 +4,8 @@ import { WebServer } from '../../web/server.js';
 import { TARGET, defineCommand, text } from '../command.js';
 import { parseAddress, whenStopped } from '../input/listening.js';
 import { targetOf } from '../input/target.js';
+import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
-import { terminal } from '../terminal.js';
 
 const LISTEN = '127.0.0.1:7344';
 

@@ -10,9 +10,9 @@ import { UnableError } from '../../util/errors.js';
 import { BRANCH_PREFIX, refsOf } from '../../volume/git-names.js';
 import { settingsOf } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
+import { terminal } from '../input/terminal.js';
 import { notify } from '../output/print.js';
 import { Progress } from '../output/progress.js';
-import { terminal } from '../terminal.js';
 import { looksLikeClone, makeAbsolute, type GitRemote } from './address.js';
 
 const SWITCHES = [

@@ -1,9 +1,8 @@
 /** The retention options that `prune` and `policy` share. */
 import type { Argv } from 'yargs';
 import { parseCount, parseDuration, parseSize } from '../../encoding/quantities.js';
-import { PERIODS, type Rules } from '../../volume/retention/rules.js';
-import { EMPTY_STORE_BYTES } from '../../volume/retention/weigh.js';
-import type { Policy } from '../../volume/settings.js';
+import { EMPTY_STORE_BYTES } from '../../upkeep/retention/weigh.js';
+import { PERIODS, type Rules, type Policy } from '../../volume/settings.js';
 import { text } from '../command.js';
 import { showDuration, showSize } from '../output/units.js';
 

@@ -7,7 +7,7 @@ import { Writable } from 'node:stream';
 import { isatty } from 'node:tty';
 import { parseDuration } from '../../encoding/quantities.js';
 import type { Secrets } from '../../encryption/keyring.js';
-import type { KeyNeed } from '../../operations/client/frontend.js';
+import type { KeyNeed } from '../../operations/frontend.js';
 import { PROXY_VARIABLE } from '../../remote/network/proxy.js';
 import type { Access } from '../../remote/remote.js';
 import { awsVariables } from '../../remote/s3/profile.js';

@@ -5,7 +5,7 @@ import type { Binary } from '../../encoding/bytes.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
 import { NAME_MAX } from '../../format/names.js';
 import { mountHolding, mountOfStore } from '../../mounts/mount-table.js';
-import type { VolumeLocation } from '../../operations/client/frontend.js';
+import type { VolumeLocation } from '../../operations/frontend.js';
 import { checkStoreFile } from '../../operations/store-files.js';
 import { canonicalUrl, diskPathOf, diskUrlOf, isUrl } from '../../remote/urls.js';
 import { readAnchor } from '../../trust/anchor.js';

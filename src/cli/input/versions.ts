@@ -2,17 +2,17 @@
 import { encodeName } from '../../encoding/text.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Run } from '../../format/version.js';
+import type { State } from '../../history/earlier.js';
+import { resolveRevision } from '../../history/revision.js';
+import { isVersionNumber, namedVersion } from '../../history/select.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import type { State } from '../../volume/history/earlier.js';
-import { resolveRevision } from '../../volume/history/revision.js';
-import { isVersionNumber, namedVersion } from '../../volume/history/select.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { notify } from '../output/print.js';
 import { showTime } from '../output/units.js';
-import { terminal } from '../terminal.js';
 import type { Target } from './target.js';
+import { terminal } from './terminal.js';
 
 /**
  * Resolves the name of a version. With `path`, the result also has the name that the path had in that

@@ -1,14 +1,15 @@
 /** Decides which arguments of a command are versions and which are paths. */
 import { encodeName } from '../../encoding/text.js';
+import { hasHistory } from '../../history/log.js';
+import { isRevision } from '../../history/revision.js';
+import { isVersionNumber, namedVersion } from '../../history/select.js';
 import { readVolume } from '../../operations/client/read.js';
 import { FlexfsError, unless } from '../../util/errors.js';
-import { hasHistory } from '../../volume/history/log.js';
-import { isRevision } from '../../volume/history/revision.js';
-import { LATEST, isVersionNumber, namedVersion } from '../../volume/history/select.js';
+import { LATEST } from '../../volume/labels.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { terminal } from '../terminal.js';
 import { findPath, findTarget, type Target } from './target.js';
+import { terminal } from './terminal.js';
 
 /**
  * Returns a target's path in the volume. A path typed in a subfolder is read from the volume's top folder if

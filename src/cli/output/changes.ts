@@ -2,8 +2,8 @@
 import { posix } from 'node:path';
 import { decodeName, showName } from '../../encoding/text.js';
 import { FileType, isDirectory, typeOf, type Inode } from '../../format/inode.js';
+import type { ChangeKind, PathChange } from '../../history/tree-diff.js';
 import { fileBytes } from '../../volume/changed-inodes.js';
-import type { ChangeKind, PathChange } from '../../volume/history/tree-diff.js';
 import { isWithin, type Path } from '../../volume/tree.js';
 import { paint, type Colour } from './print.js';
 

@@ -1,6 +1,6 @@
 import { showCount, showDuration, showSize } from '../../encoding/quantities.js';
+import type { ByteRange } from '../../history/byte-ranges.js';
 import type { Traffic } from '../../remote/remote.js';
-import type { ByteRange } from '../../volume/history/byte-ranges.js';
 
 export { showCount, showDuration, showSize };
 

@@ -3,8 +3,8 @@ import type { Binary } from '../../encoding/bytes.js';
 import { FileType } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
-import { dayRunFrom, lastOfSecond, localNames, type DayRun } from '../../volume/history/calendar.js';
-import { history } from '../../volume/history/history.js';
+import { dayRunFrom, lastOfSecond, localNames, type DayRun } from '../../history/calendar.js';
+import { history } from '../../history/history.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
 import {
   STEP_VERSIONS,

@@ -2,9 +2,9 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { FileType, isDirectory } from '../../format/inode.js';
 import type { Version } from '../../format/version.js';
+import { versionAt } from '../../history/select.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { unlessDamaged } from '../../util/errors.js';
-import { versionAt } from '../../volume/history/select.js';
 import { FIRST_POSITION, type Found, type GeneratedFolder, type Listed, type Subject } from './generated.js';
 
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];

@@ -1,7 +1,7 @@
 import type { VersionNumber } from '../../format/kinds.js';
 import { readLinks } from '../../remote/link.js';
 import { FlexfsError, UnableError } from '../../util/errors.js';
-import type { Frontend } from './frontend.js';
+import type { Frontend } from '../frontend.js';
 import type { Reading } from './read.js';
 import { withRemote } from './remotes.js';
 

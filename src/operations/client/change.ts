@@ -9,8 +9,8 @@ import { StoreBusyError } from '../../store/sqlite/lock.js';
 import { UnableError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { assembleWriter } from '../assemble.js';
+import type { Frontend, VolumeLocation } from '../frontend.js';
 import type { Operation, ResultOf } from '../operations.js';
-import type { Frontend, VolumeLocation } from './frontend.js';
 import { applyInDaemon, daemonProgress } from './protocol.js';
 
 /** Operations that make no new head, and so need neither the passphrase nor the owner's key. */

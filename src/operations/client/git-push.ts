@@ -8,7 +8,7 @@ import { StoreBusyError } from '../../store/sqlite/lock.js';
 import { canonicalPath } from '../../util/system.js';
 import { createVolume } from '../../volume/opening/create.js';
 import { assembleWriter, type Assembly } from '../assemble.js';
-import type { Frontend } from './frontend.js';
+import type { Frontend } from '../frontend.js';
 import { flushDaemon } from './protocol.js';
 
 const BUSY_MS = 60_000;

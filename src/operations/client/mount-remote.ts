@@ -5,7 +5,7 @@ import { clone } from '../../remote/clone.js';
 import { lacksKey } from '../../remote/key-advice.js';
 import type { Access } from '../../remote/remote.js';
 import { readAnchor } from '../../trust/anchor.js';
-import type { Frontend } from './frontend.js';
+import type { Frontend } from '../frontend.js';
 import { noteFirstSight, prepareWriter, withRemote, withView } from './remotes.js';
 
 /**

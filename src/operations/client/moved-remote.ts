@@ -1,8 +1,8 @@
 /** Carries unpushed saves to a remote's new address. A cache belongs to one URL, so they would otherwise stay behind. */
 import { existsSync } from 'node:fs';
-import { connect } from '../../remote/connect.js';
 import { mountOfStore } from '../../mounts/mount-table.js';
 import { cachePath } from '../../remote/cache/cache-file.js';
+import { connect } from '../../remote/connect.js';
 import { moveStore } from '../../remote/keep-aside.js';
 import { isShared, type Links, readLinks } from '../../remote/link.js';
 import { anchorRemote, findHead, judgeHead, type RemoteHead } from '../../remote/remote-head.js';
@@ -11,8 +11,8 @@ import { removeStoreFile } from '../../store/sqlite/file.js';
 import { allAnchors, readAnchor } from '../../trust/anchor.js';
 import { UntrustedError } from '../../trust/judge.js';
 import { UnreachableError } from '../../util/errors.js';
+import type { Frontend } from '../frontend.js';
 import { gatherSaves, peekAtHead } from '../store-files.js';
-import type { Frontend } from './frontend.js';
 
 interface Stranded {
   readonly path: string;

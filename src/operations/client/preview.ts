@@ -1,10 +1,10 @@
 /** Works out what an edit of the tree would change, for --dry-run. */
+import { TreeDraft } from '../../editing/tree-draft.js';
+import { diffTrees, type PathChange } from '../../history/tree-diff.js';
 import { Job } from '../../util/job.js';
-import { TreeDraft } from '../../volume/editing/tree-draft.js';
-import { diffTrees, type PathChange } from '../../volume/history/tree-diff.js';
 import type { Tree } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import type { Frontend } from './frontend.js';
+import type { Frontend } from '../frontend.js';
 
 export function changesFromTip(volume: Volume, newer: Tree): PathChange[] {
   return diffTrees({ older: volume.versions.treeOf(volume.tip), newer }, { under: '' }).changes;

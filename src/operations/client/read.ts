@@ -6,7 +6,7 @@ import { DamageError, UnableError } from '../../util/errors.js';
 import { canonicalPath, fileIdentity } from '../../util/system.js';
 import type { OpenVolume } from '../../volume/opening/open.js';
 import { assembleSnapshot } from '../assemble.js';
-import type { Frontend, KeyNeed, VolumeLocation } from './frontend.js';
+import type { Frontend, KeyNeed, VolumeLocation } from '../frontend.js';
 import { flushDaemon, type DaemonState } from './protocol.js';
 
 export interface Reading extends OpenVolume {

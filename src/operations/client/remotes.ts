@@ -5,12 +5,12 @@ import { connect } from '../../remote/connect.js';
 import { hasDroppedSince } from '../../remote/remote-head.js';
 import type { Access, Remote } from '../../remote/remote.js';
 import { openView, type RemoteView } from '../../remote/view.js';
+import type { Collected } from '../../upkeep/retention/collect.js';
 import { DamageError, UnableError, withNextStep } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
 import type { OpenOptions } from '../../volume/opening/open.js';
-import { ownerKeyOf } from '../../volume/opening/signing.js';
-import type { Collected } from '../../volume/retention/collect.js';
-import type { Frontend } from './frontend.js';
+import { ownerKeyOf } from '../../volume/signing.js';
+import type { Frontend } from '../frontend.js';
 import { adoptStrandedSaves } from './moved-remote.js';
 import { flushDaemon } from './protocol.js';
 

@@ -10,10 +10,10 @@ import { readAcceptedLoss, writeAcceptedLoss } from '../../trust/accepted-loss.j
 import { UnableError, isExpected, messageOf } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
 import { canonicalPath } from '../../util/system.js';
+import type { Frontend } from '../frontend.js';
 import { isRecorded, lostSetting, verifying, type RepairPlan } from '../repair/mend.js';
 import { repairUnmounted, type Repaired } from '../repair/unmounted.js';
 import { changeMounted } from './change.js';
-import type { Frontend } from './frontend.js';
 import type { DaemonState } from './protocol.js';
 import { readVolume } from './read.js';
 

@@ -2,10 +2,10 @@
 import { OtherKeyError, push, type Pushed } from '../../remote/push.js';
 import { RemoteFullError, type Access, type Traffic } from '../../remote/remote.js';
 import { Job } from '../../util/job.js';
-import { ownerKeyOf } from '../../volume/opening/signing.js';
+import { ownerKeyOf } from '../../volume/signing.js';
+import type { Frontend, VolumeLocation } from '../frontend.js';
 import { removalsOf, NO_REMOVALS } from '../transfers.js';
 import { changeMounted, changeVolume } from './change.js';
-import type { Frontend, VolumeLocation } from './frontend.js';
 import type { DaemonState } from './protocol.js';
 import { readVolume, type Reading } from './read.js';
 import { withRemote } from './remotes.js';

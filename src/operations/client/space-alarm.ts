@@ -2,9 +2,9 @@
 
 import { showSize, showCount } from '../../encoding/quantities.js';
 import { decodeName } from '../../encoding/text.js';
+import { fastestGrowing } from '../../history/growth.js';
 import { type Checked, readHealth, writeHealth } from '../../trust/health.js';
 import { unlessDamaged } from '../../util/errors.js';
-import { fastestGrowing } from '../../volume/history/growth.js';
 import type { Volume } from '../../volume/volume.js';
 
 const HOUR_MS = 3_600_000;

@@ -1,15 +1,15 @@
 /** How front ends plan, preview and run an undo. */
 import { existsSync } from 'node:fs';
+import type { Clash, Conflict } from '../../editing/merge.js';
+import { undo, type UndoRequest } from '../../editing/undo.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
 import { isDirectory } from '../../format/inode.js';
-import type { Clash, Conflict } from '../../volume/editing/merge.js';
-import { undo, type UndoRequest } from '../../volume/editing/undo.js';
-import type { Burst } from '../../volume/history/bursts.js';
-import { changesAcross, changesIn, isEmpty, notable } from '../../volume/history/changes.js';
+import type { Burst } from '../../history/bursts.js';
+import { changesAcross, changesIn, isEmpty, notable } from '../../history/changes.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
+import type { Frontend, VolumeLocation } from '../frontend.js';
 import { changeVolume } from './change.js';
-import type { Frontend, VolumeLocation } from './frontend.js';
 import { preview } from './preview.js';
 import { type Reading, readVolume } from './read.js';
 

@@ -10,28 +10,27 @@ import {
   type LostRanges,
   type Ranges,
 } from '../../format/losses.js';
+import { indexAll } from '../../history/steps.js';
 import { descendsFrom } from '../../remote/link.js';
 import { mendFromReplica, type Source } from '../../remote/repair.js';
 import type { Store } from '../../store/store.js';
 import { readAcceptedLoss } from '../../trust/accepted-loss.js';
 import { judge } from '../../trust/judge.js';
+import { verifyVolume, type Verification } from '../../upkeep/checks/verify.js';
+import { reviewCuts, type Cuts } from '../../upkeep/repair/cuts.js';
+import { mendHistory, type LostName } from '../../upkeep/repair/mend-history.js';
+import { mendIgnoredTree, mendTree, type MendedTree } from '../../upkeep/repair/mend-tree.js';
 import { DamageError, NoSpaceError, unless, unlessDamaged } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
-import { verifyVolume, type Verification } from '../../volume/checks/verify.js';
 import { summarizeHead } from '../../volume/head-summary.js';
-import { checkedHeads } from '../../volume/opening/heads.js';
+import { checkedHeads, canBeOpened } from '../../volume/opening/heads.js';
 import { anchorsAt, candidateOf, loadVolume } from '../../volume/opening/open.js';
-import { canBeOpened } from '../../volume/opening/salvage.js';
-import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { commitEntries } from '../../volume/pipeline/commit-entries.js';
 import { countWaiting, waitingEntries } from '../../volume/pipeline/replay.js';
-import { reviewCuts, type Cuts } from '../../volume/repair/cuts.js';
-import { mendHistory, type LostName } from '../../volume/repair/mend-history.js';
-import { mendIgnoredTree, mendTree, type MendedTree } from '../../volume/repair/mend-tree.js';
-import { indexAll } from '../../volume/search/steps.js';
 import { changeSettings, settingsOf, settingsWith } from '../../volume/settings.js';
+import { ownerKeyOf } from '../../volume/signing.js';
 import type { Volume } from '../../volume/volume.js';
-import type { Frontend } from '../client/frontend.js';
+import type { Frontend } from '../frontend.js';
 
 export interface RepairPlan {
   /** The store's real path, which may differ from that of the file that is being mended. */

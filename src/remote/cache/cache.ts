@@ -7,11 +7,11 @@ import {
   type DataTable,
   type IdLimits,
   type Row,
+  type DedupEntry,
 } from '../../store/rows.js';
 import { PAGE_SIZE } from '../../store/sqlite/schema.js';
 import { OVERHEAD } from '../../store/sqlite/space.js';
 import type { Store } from '../../store/store.js';
-import type { DedupEntry } from '../../store/tables/dedup-index.js';
 import { describeError } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { Job } from '../../util/job.js';

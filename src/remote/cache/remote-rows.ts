@@ -1,8 +1,14 @@
 import type { BlockFetcher } from '../../blocks/block-store.js';
 import type { RowSource } from '../../store/row-source.js';
-import { bytesIn, DATA_TABLES, type DataTable, type Row, type RowIds } from '../../store/rows.js';
+import {
+  bytesIn,
+  DATA_TABLES,
+  type DataTable,
+  type Row,
+  type RowIds,
+  type DedupEntry,
+} from '../../store/rows.js';
 import type { Store } from '../../store/store.js';
-import type { DedupEntry } from '../../store/tables/dedup-index.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { Unfetched, UnreachableError } from '../../util/errors.js';
 import type { Round } from '../../util/on-demand.js';

@@ -5,9 +5,9 @@ import { sha256Hex } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { readSignedHead, writeSignedHead } from '../../format/head.js';
 import type { Row, Table } from '../../store/rows.js';
+import type { Collected } from '../../upkeep/retention/collect.js';
 import { DamageError, messageOf, type Warn } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
-import type { Collected } from '../../volume/retention/collect.js';
 import type { Access, Remote, RemoteState, Traffic, Upload, UploadRequest } from '../remote.js';
 import { NoVolumeError, type Call, type Caller } from './call.js';
 import {

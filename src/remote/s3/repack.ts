@@ -4,12 +4,12 @@
  * byte, and thins the records. One that is asked to erase replaces every pack that has a dead block.
  */
 import { dataTableOf, type Row, type Table, TABLES } from '../../store/rows.js';
+import type { Collected } from '../../upkeep/retention/collect.js';
 import { DamageError } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { type Job, percent } from '../../util/job.js';
 import { batchesOf } from '../../util/tasks.js';
 import { checkedHead } from '../../volume/opening/heads.js';
-import type { Collected } from '../../volume/retention/collect.js';
 import { settingsOf } from '../../volume/settings.js';
 import { ConflictError } from '../remote.js';
 import type { Bucket } from './bucket.js';

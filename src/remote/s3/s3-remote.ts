@@ -1,8 +1,8 @@
 import { decodeHead } from '../../format/head.js';
 import { dataTableOf, idLimitsOf, type Row, type Table } from '../../store/rows.js';
+import type { Collected } from '../../upkeep/retention/collect.js';
 import type { Warn } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
-import type { Collected } from '../../volume/retention/collect.js';
 import { noVolumeAt } from '../remote-head.js';
 import {
   type Access,

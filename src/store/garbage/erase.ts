@@ -5,14 +5,14 @@ import { promisify } from 'node:util';
 import { DamageError } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
 import { explain } from '../sqlite/connection.js';
-import type { Store } from '../store.js';
+import type { SqliteFile } from '../sqlite/sqlite-file.js';
 import { Scrubber } from './scrubber.js';
 
 /** How long to wait for the readers that keep the WAL from being emptied. */
 const PATIENCE_MS = 5000;
 const RETRY_MS = 20;
 
-async function scrub(store: Store, fd: number, job: Job): Promise<boolean> {
+async function scrub(store: SqliteFile, fd: number, job: Job): Promise<boolean> {
   const scrubber = new Scrubber(fd);
   let [emptyAt, waited] = [-1, 0];
   job.setProgress(() => `Erasing: ${percent(scrubber.done, store.space.storeBytes)}`);
@@ -33,7 +33,7 @@ async function scrub(store: Store, fd: number, job: Job): Promise<boolean> {
 }
 
 /** Resolves to false if a reader of the store has kept that from being done. Nothing else may write to the store but this thread. */
-export async function erase(store: Store, job: Job): Promise<boolean> {
+export async function erase(store: SqliteFile, job: Job): Promise<boolean> {
   job.setProgress(() => "Checking the database's structure");
   const fault = await store.structuralFault();
   if (fault) throw new DamageError(`the database's own structure is damaged: ${fault}`);

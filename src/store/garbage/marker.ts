@@ -3,14 +3,13 @@ import type { Losses } from '../../format/losses.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
 import { Piece } from '../nodes/piece.js';
 import { expand } from '../nodes/spans.js';
-import type { DataTable } from '../rows.js';
+import type { DataTable, DedupEntry } from '../rows.js';
 import type { BlobTable } from '../tables/blob-table.js';
-import type { DedupEntry } from '../tables/dedup-index.js';
 import { Frontier } from './frontier.js';
 
 /**
  * The highest priority. Each node and block gets the highest priority of the roots that reach it, and 0 means
- * dead. Garbage collection uses only this priority. volume/retention/weigh.ts uses lower ones to measure how
+ * dead. Garbage collection uses only this priority. upkeep/retention/weigh.ts uses lower ones to measure how
  * many bytes different versions keep alive.
  */
 export const TOP_PRIORITY = 255;

@@ -1,14 +1,8 @@
 import { leadingNumber, type Hash } from '../../encoding/bytes.js';
 import { describeError } from '../../util/errors.js';
-import type { IdLimits } from '../rows.js';
+import type { DedupEntry, IdLimits } from '../rows.js';
 import type { Statement } from '../sqlite/connection.js';
 import type { TableOwner } from './table-owner.js';
-
-/** Where something is stored: a block's id, or a record's id and the offset of a node in it. */
-export interface DedupEntry {
-  readonly id: number;
-  readonly offset: number | null;
-}
 
 /** Entries are written in large batches, because they land on pages all over their table. */
 const BATCH = 32768;

@@ -9,8 +9,8 @@ import { sameList, weightOf, type Link, type List } from '../../flexlist/node.js
 import { FolderRole, isLater, joined, roleOf } from '../../format/ignored.js';
 import { FileType, ROOT, isDirectory, samePlace, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
+import { sameOwnerAndMode } from '../../format/same-inodes.js';
 import { displacesDirectory, placesOnlyIn } from '../changed-inodes.js';
-import { sameOwnerAndMode } from '../history/tree-diff.js';
 import { InodeTable } from '../inode-table.js';
 import type { NewVersion } from '../interfaces.js';
 import type { Volume } from '../volume.js';

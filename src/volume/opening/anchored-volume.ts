@@ -3,9 +3,9 @@ import { Store } from '../../store/store.js';
 import { readAnchor, setAnchorAside, writeAnchor } from '../../trust/anchor.js';
 import { signersOf } from '../../trust/keys.js';
 import { refuseMovedWithoutLog, replayLog } from '../pipeline/replay.js';
+import { anchorFor, importedKeyOf, signingKeyOf, wouldChangeKey } from '../signing.js';
 import type { Volume } from '../volume.js';
 import { anchorsAt, judgeVolume, loadVolume, type OpenOptions } from './open.js';
-import { anchorFor, importedKeyOf, signingKeyOf, wouldChangeKey } from './signing.js';
 
 const OWN_KEY_NOTICE =
   "the owner's key is not on this machine, so the first save here signs the store with a new one. Its other machines then need flexfs trust, and its remotes refuse it; flexfs key import avoids that";

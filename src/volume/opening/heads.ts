@@ -4,6 +4,7 @@ import { RecordReader } from '../../store/nodes/record-reader.js';
 import type { Store } from '../../store/store.js';
 import { isSignedBy } from '../../trust/owner-key.js';
 import { DamageError, messageOf, unlessDamaged } from '../../util/errors.js';
+import type { Volume } from '../volume.js';
 
 export interface FoundHead {
   readonly signed: SignedHead;
@@ -76,4 +77,9 @@ export function headToOpen(store: Store): Head {
     if (store.mode.hasFile) store.faults.note(`${fault}, so its second copy is used`);
   }
   return decodeHead(signed);
+}
+
+/** True if the newest version, and the one that a mount would show, can be found. */
+export function canBeOpened(volume: Volume): boolean {
+  return unlessDamaged(() => volume.versions.newest && volume.tip) !== undefined;
 }

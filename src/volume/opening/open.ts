@@ -12,8 +12,7 @@ import { OwnerKey } from '../../trust/owner-key.js';
 import { DamageError, UnableError, unless, unlessDamaged } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { Volume } from '../volume.js';
-import { headToOpen } from './heads.js';
-import { canBeOpened } from './salvage.js';
+import { headToOpen, canBeOpened } from './heads.js';
 
 /**
  * The anchors for a path, both with and without following a final symlink. Otherwise, replacing the store

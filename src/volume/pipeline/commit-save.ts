@@ -1,7 +1,7 @@
 import { sameList } from '../../flexlist/node.js';
 import { ROOT, isDirectory, samePlace, withContent, type Inode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
-import { sameOwnerAndMode, sameTime } from '../history/tree-diff.js';
+import { sameOwnerAndMode, sameTime } from '../../format/same-inodes.js';
 import { isAligned } from '../ignoring/align.js';
 import { Sorter } from '../ignoring/sorter.js';
 import type { NewVersion } from '../interfaces.js';

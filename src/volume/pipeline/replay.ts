@@ -7,7 +7,7 @@ import { repairAdvice } from '../../store/faults.js';
 import { intentLogPath } from '../../store/sqlite/file.js';
 import { DamageError, NoSpaceError, UnableError, isExpected, messageOf } from '../../util/errors.js';
 import { syncPath } from '../../util/system.js';
-import { ownerKeyOf } from '../opening/signing.js';
+import { ownerKeyOf } from '../signing.js';
 import type { Volume } from '../volume.js';
 import { commitEntries } from './commit-entries.js';
 import { baseOf } from './intent-log.js';

@@ -1,6 +1,11 @@
 /** Previews and runs a restore or an undo, through the operations that the commands use. */
+import type { Conflict } from '../../editing/merge.js';
+import { refuseIgnored, restore, type RestoreRequest } from '../../editing/restore.js';
 import { toHex } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
+import { isEmpty, notable } from '../../history/changes.js';
+import type { PathChange } from '../../history/tree-diff.js';
+import { hasPrunedParts } from '../../history/undoable.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { preview } from '../../operations/client/preview.js';
 import type { Reading } from '../../operations/client/read.js';
@@ -13,12 +18,7 @@ import {
 } from '../../operations/client/undo.js';
 import type { TipChange } from '../../operations/tree-edit.js';
 import { UnableError } from '../../util/errors.js';
-import type { Conflict } from '../../volume/editing/merge.js';
-import { refuseIgnored, restore, type RestoreRequest } from '../../volume/editing/restore.js';
-import { isEmpty, notable } from '../../volume/history/changes.js';
-import { isSwapFile } from '../../volume/history/editor-files.js';
-import type { PathChange } from '../../volume/history/tree-diff.js';
-import { hasPrunedParts } from '../../volume/history/undoable.js';
+import { isSwapFile } from '../../volume/editor-files.js';
 import { baseName } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Edit, Plan } from '../api.js';

@@ -3,14 +3,14 @@ import { constants } from 'node:fs';
 import { dirname } from 'node:path';
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
-import type { VolumeLocation } from '../../operations/client/frontend.js';
 import type { Reading } from '../../operations/client/read.js';
 import { remoteOf } from '../../operations/client/remote-state.js';
+import type { VolumeLocation } from '../../operations/frontend.js';
 import { readLastAudit } from '../../trust/last-audit.js';
+import { storeBytesOf } from '../../upkeep/sizes.js';
 import { isAccessible } from '../../util/system.js';
-import { ownerKeyOf } from '../../volume/opening/signing.js';
 import { settingsOf } from '../../volume/settings.js';
-import { storeBytesOf } from '../../volume/sizes.js';
+import { ownerKeyOf } from '../../volume/signing.js';
 import type { Health, State } from '../api.js';
 import { stamped } from '../shapes.js';
 

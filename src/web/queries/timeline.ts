@@ -2,12 +2,12 @@
 import { decodeName } from '../../encoding/text.js';
 import { commitMessageOf } from '../../format/git.js';
 import type { Cause, Version } from '../../format/version.js';
-import { burstOf, countIn, type Burst } from '../../volume/history/bursts.js';
-import { firstRankFailing } from '../../volume/history/calendar.js';
-import { changesAcross, changesIn, isEmpty, makerOfAll, notable } from '../../volume/history/changes.js';
-import { history } from '../../volume/history/history.js';
-import { boundOf, during } from '../../volume/history/log.js';
-import { isNotable, timeline, type Item as Grouped } from '../../volume/history/timeline.js';
+import { burstOf, countIn, type Burst } from '../../history/bursts.js';
+import { firstRankFailing } from '../../history/calendar.js';
+import { changesAcross, changesIn, isEmpty, makerOfAll, notable } from '../../history/changes.js';
+import { history } from '../../history/history.js';
+import { boundOf, during } from '../../history/log.js';
+import { isNotable, timeline, type Item as Grouped } from '../../history/timeline.js';
 import { tagsOf } from '../../volume/labels.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';

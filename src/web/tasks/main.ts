@@ -1,7 +1,7 @@
 /** The process of one task. It reads its order from standard input, and writes lines of `TaskEvent`. */
 import { writeSync } from 'node:fs';
 import { json } from 'node:stream/consumers';
-import type { Frontend } from '../../operations/client/frontend.js';
+import type { Frontend } from '../../operations/frontend.js';
 import type { Access } from '../../remote/remote.js';
 import { codeOf, flatten, unless } from '../../util/errors.js';
 import type { TaskEvent } from '../api.js';

@@ -4,7 +4,7 @@ import type { ServerResponse } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import pLimit from 'p-limit';
 import type { Secrets } from '../../encryption/keyring.js';
-import type { VolumeLocation } from '../../operations/client/frontend.js';
+import type { VolumeLocation } from '../../operations/frontend.js';
 import type { Access } from '../../remote/remote.js';
 import { packageFile } from '../../util/package-files.js';
 import type { Tasks } from '../api.js';

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { rmSync, writeFileSync } from 'node:fs';
 import t from 'tap';
-import { verifyVolume } from '../../../dist/volume/checks/verify.js';
-import { DriveTree } from '../../../dist/volume/drive-tree.js';
+import { verifyVolume } from '../../../dist/upkeep/checks/verify.js';
+import { DriveTree } from '../../../dist/volume/drive.js';
 import { openToRead } from '../../../dist/volume/opening/open.js';
 import { countWaiting } from '../../../dist/volume/pipeline/replay.js';
 import { AnchoredVolume } from '../../../dist/volume/opening/anchored-volume.js';

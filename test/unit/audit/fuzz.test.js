@@ -11,7 +11,7 @@ import { DamageError, UsageError } from '../../../dist/util/errors.js';
 import { decodeHead } from '../../../dist/format/head.js';
 import { Piece } from '../../../dist/store/nodes/piece.js';
 import { expand } from '../../../dist/store/nodes/spans.js';
-import { holdingsOf } from '../../../dist/volume/checks/auditing.js';
+import { holdingsOf } from '../../../dist/upkeep/checks/auditing.js';
 import { challengeFor, proofOf } from '../../helpers/audit.js';
 import { bytesFrom, runs } from '../../helpers/data.js';
 import { Workbench } from '../../helpers/volume.js';

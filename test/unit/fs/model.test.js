@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import assert from 'node:assert/strict';
 import t from 'tap';
-import { logEntries } from '../../../dist/volume/history/log.js';
+import { logEntries } from '../../../dist/history/log.js';
 import { runs } from '../../helpers/data.js';
 import {
   applyStep,

@@ -6,7 +6,7 @@ import { createServer } from 'node:http';
 import { promisify } from 'node:util';
 import t from 'tap';
 import { connect } from '../../../dist/remote/connect.js';
-import { planPurge } from '../../../dist/volume/purge/plan.js';
+import { planPurge } from '../../../dist/upkeep/purge/plan.js';
 import { push } from '../../../dist/remote/push.js';
 import { Job } from '../../../dist/util/job.js';
 import { bytesFrom } from '../../helpers/data.js';

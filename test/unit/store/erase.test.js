@@ -2,8 +2,8 @@
 import assert from 'node:assert/strict';
 import t from 'tap';
 import { assembleSnapshot } from '../../../dist/operations/assemble.js';
-import { verifyVolume } from '../../../dist/volume/checks/verify.js';
-import { planPurge } from '../../../dist/volume/purge/plan.js';
+import { verifyVolume } from '../../../dist/upkeep/checks/verify.js';
+import { planPurge } from '../../../dist/upkeep/purge/plan.js';
 import { Dice, runs } from '../../helpers/data.js';
 import { samplesOf, tracesIn } from '../../helpers/traces.js';
 import { Workbench, interrupted } from '../../helpers/volume.js';

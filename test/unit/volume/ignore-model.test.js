@@ -2,8 +2,8 @@
 import fc from 'fast-check';
 import assert from 'node:assert/strict';
 import t from 'tap';
-import { localProver, runAudit } from '../../../dist/volume/checks/auditing.js';
-import { verifyVolume } from '../../../dist/volume/checks/verify.js';
+import { localProver, runAudit } from '../../../dist/upkeep/checks/auditing.js';
+import { verifyVolume } from '../../../dist/upkeep/checks/verify.js';
 import { runs } from '../../helpers/data.js';
 import { IgnoreModel } from '../../helpers/ignore-model.js';
 import { steps } from '../../helpers/model.js';

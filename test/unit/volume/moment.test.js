@@ -1,5 +1,5 @@
 import t from 'tap';
-import { parseMoment } from '../../../dist/volume/history/moment.js';
+import { parseMoment } from '../../../dist/history/moment.js';
 
 process.env.TZ = 'Europe/Berlin';
 const NOW = new Date('2026-12-21T12:30:15+01:00');

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { periodKeeperFor } from '../../../dist/volume/retention/rules.js';
+import { periodKeeperFor } from '../../../dist/upkeep/retention/rules.js';
 
 process.env.TZ = 'Asia/Kolkata';
 const HOUR = 3_600_000;

@@ -1,10 +1,10 @@
 // find, grep and du against a walk of every version, with the change index whole, outdated, forged and missing.
 import t from 'tap';
 import { isFile } from '../../../dist/format/inode.js';
-import { findPaths, globMatcher } from '../../../dist/volume/search/find.js';
-import { grep } from '../../../dist/volume/search/grep.js';
-import { LineMatcher } from '../../../dist/volume/search/line-matcher.js';
-import { largestPaths, usageOf } from '../../../dist/volume/search/usage.js';
+import { findPaths, globMatcher } from '../../../dist/history/search/find.js';
+import { grep } from '../../../dist/history/search/grep.js';
+import { LineMatcher } from '../../../dist/history/search/line-matcher.js';
+import { largestPaths, usageOf } from '../../../dist/history/search/usage.js';
 import { Dice, bytesFrom, runs } from '../../helpers/data.js';
 import { applyStep, emptyModel } from '../../helpers/model.js';
 import { Workbench, contentOf } from '../../helpers/volume.js';

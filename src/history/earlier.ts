@@ -1,0 +1,88 @@
+/** Finds the earlier states of a path, such as the one that `restore` uses when no version is named. */
+import type { Version } from '../format/version.js';
+import type { ReadableVolume } from '../volume/interfaces.js';
+import type { Path } from '../volume/tree.js';
+import { changesIn, isEmpty } from './changes.js';
+import { history } from './history.js';
+import { isEdit, savesOfFile } from './saves.js';
+import { burstsIn, isFolderPath, timeline, type Item } from './timeline.js';
+
+/** A version, and the name that a path had in it. */
+export interface State {
+  readonly version: Version;
+  readonly path: Path;
+}
+
+/** Deletions this close together are taken for one `rm -r`. */
+const DELETION_GAP_MS = 5000;
+
+function stateIn({ versions }: ReadableVolume, version: Version | undefined, path: Path): State | undefined {
+  return version && versions.treeOf(version).resolve(path) ? { version, path } : undefined;
+}
+
+/**
+ * The states that a file had before each of its saves, newest first. Renames do not count as changes, and
+ * states in which the file was absent are skipped.
+ */
+export function* earlierStatesOfFile(
+  volume: ReadableVolume,
+  path: Path,
+  tip: Version,
+  follow = true,
+): Generator<State> {
+  let newer = volume.versions.treeOf(tip).resolve(path);
+  for (const { older, before, from } of savesOfFile(volume, path, tip, follow)) {
+    if (older && isEdit(volume, { older, newer })) yield { version: before as Version, path: from };
+    newer = older ?? newer;
+  }
+}
+
+function* statesBefore(volume: ReadableVolume, items: Iterable<Item>): Generator<State> {
+  for (const { first, path, from, changes } of items) {
+    const state =
+      from === path && !isEmpty(changes) && stateIn(volume, volume.versions.parentOf(first), path);
+    if (state) yield state;
+  }
+}
+
+/** The states that a file or folder had before each of its saves, newest first. */
+export function earlierStates(volume: ReadableVolume, path: Path, tip: Version): Iterable<State> {
+  return isFolderPath(volume, path, tip)
+    ? statesBefore(volume, timeline(volume, { path, tip, follow: true }))
+    : earlierStatesOfFile(volume, path, tip);
+}
+
+/** The state of a deleted folder from before its deletion began, since `rm -r` can take several versions. */
+export function beforeDeletion(volume: ReadableVolume, path: Path, tip = volume.tip): State | undefined {
+  let found: State | undefined;
+  let time = Infinity;
+  for (const version of history(volume, { path, tip, backward: true })) {
+    const before = stateIn(volume, volume.versions.parentOf(version), path);
+    if (found) {
+      if (!before || time - version.time > DELETION_GAP_MS) break;
+      const { changes } = changesIn(volume, { first: version, last: version }, path, { limit: Infinity });
+      if (!changes.every(({ kind }) => kind === 'deleted')) break;
+    }
+    [found, time] = [before, version.time];
+  }
+  return found;
+}
+
+/**
+ * The state that `restore` uses by default. For a deleted path, that is its last state. For a file, it is the
+ * state before the last save, and for a folder the state before the last burst that changed it.
+ */
+export function stateToRestore(volume: ReadableVolume, path: Path): State | undefined {
+  const { tip } = volume;
+  const first = ([state]: Iterable<State>): State | undefined => state;
+  if (!isFolderPath(volume, path, tip))
+    return (
+      first(earlierStatesOfFile(volume, path, tip)) ?? first(earlierStatesOfFile(volume, path, tip, false))
+    );
+  if (!stateIn(volume, tip, path)) return beforeDeletion(volume, path);
+  // If one burst both created and filled the folder, it has no state before that burst, so go back one save.
+  return (
+    first(statesBefore(volume, burstsIn(volume, { path, tip, follow: true }))) ??
+    first(earlierStates(volume, path, tip))
+  );
+}

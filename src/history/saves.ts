@@ -1,0 +1,185 @@
+/**
+ * Groups versions into saves. One `:wq` makes several versions: the editor renames the file, writes a new
+ * one, sets its mode and removes the old one. A save is the shortest part of a burst that leaves no such
+ * sequence half done.
+ */
+import { rankOf } from '../flexlist/node.js';
+import { isFile, type Inode } from '../format/inode.js';
+import { sameOwnerAndMode } from '../format/same-inodes.js';
+import type { Version } from '../format/version.js';
+import { continuesBurst, isByProgram, isSoonAfter } from '../volume/authorship.js';
+import { isSwapFile } from '../volume/editor-files.js';
+import type { ReadableVolume } from '../volume/interfaces.js';
+import { baseName, type Path } from '../volume/tree.js';
+import { burstFrom, neighboursOf, type Burst, type Span } from './bursts.js';
+import { sameBytes } from './byte-ranges.js';
+import { changesIn } from './changes.js';
+import { history } from './history.js';
+
+/** No editor takes more versions than this for one save. */
+export const MAX_SAVE_VERSIONS = 24;
+
+function isBlank(inode: Inode | undefined): boolean {
+  return !inode || (isFile(inode) && rankOf(inode.content) === 0);
+}
+
+/** Splits consecutive versions of one burst into saves. The versions and the saves are both oldest first. */
+export function savesAmong(volume: ReadableVolume, versions: readonly Version[], under: Path): Burst[] {
+  /** For each version, the index of the earliest version that must be in the same save. */
+  const reaches = versions.map((_, index) => index);
+  /** For each path, the last version that changed it, and whether that left a step half done. */
+  const lastChange = new Map<Path, { index: number; isNew: boolean; isBlank: boolean }>();
+  for (const [index, version] of versions.entries()) {
+    const note = (path: Path, older: Inode | undefined, newer: Inode | undefined, isAttributes = false) => {
+      if (isSwapFile(baseName(path))) return;
+      const last = lastChange.get(path);
+      if (last && (isAttributes || last.isBlank || (last.isNew && !newer)))
+        reaches[index] = Math.min(reaches[index], last.index);
+      const isNew = !older || (last?.isNew ?? false);
+      lastChange.set(path, {
+        index: isNew && older && last ? last.index : index,
+        isNew,
+        isBlank: isBlank(newer),
+      });
+    };
+    for (const { kind, path, from, older, newer } of changesIn(
+      volume,
+      { first: version, last: version },
+      under,
+    ).changes) {
+      if (kind === 'renamed') note(from as Path, older, undefined);
+      note(path, kind === 'renamed' ? undefined : older, newer, kind === 'attributes');
+    }
+  }
+  const saves: Burst[] = [];
+  for (let last = versions.length - 1; last >= 0;) {
+    let first = reaches[last];
+    for (let index = last; index >= first; index--) first = Math.min(first, reaches[index]);
+    saves.unshift(burstFrom(versions.slice(first, last + 1)));
+    last = first - 1;
+  }
+  return saves;
+}
+
+/** The save that a version of the branch in use is a part of. */
+export function saveAround(volume: ReadableVolume, version: Version): Burst {
+  const neighbours = isByProgram(version)
+    ? neighboursOf(volume, version, volume.tip, MAX_SAVE_VERSIONS)
+    : [version];
+  return savesAmong(volume, neighbours, '').find(({ last }) => last.number >= version.number) as Burst;
+}
+
+/** A change of one file. `path` is its name afterwards, and `from` its name before. */
+export interface FileSave extends Span {
+  readonly path: Path;
+  readonly from: Path;
+  readonly older: Inode | undefined;
+  readonly newer: Inode | undefined;
+  /** The version that `older` is from. */
+  readonly before: Version | undefined;
+}
+
+/** True if a save changed more than the file's name and times. */
+export function isEdit(volume: ReadableVolume, { older, newer }: Pick<FileSave, 'older' | 'newer'>): boolean {
+  return older && newer
+    ? !sameBytes(volume.files, older, newer) || !sameOwnerAndMode(older, newer)
+    : older !== newer;
+}
+
+function stepOf({ versions }: ReadableVolume, version: Version, path: Path): FileSave {
+  const before = versions.parentOf(version);
+  const [older, newer] = [before, version].map((each) => each && versions.treeOf(each).resolve(path));
+  return { first: version, last: version, path, from: path, older, newer, before };
+}
+
+/** The step as a rename, or undefined unless the file had another name before the step. */
+function asRename({ versions }: ReadableVolume, step: FileSave): FileSave | undefined {
+  const tree = step.before && versions.treeOf(step.before);
+  const older = step.older || !step.newer ? undefined : tree?.find(step.newer.number);
+  return older && tree && { ...step, older, from: tree.pathAt(older.places[0]) };
+}
+
+/** Each version that changed more of a file than its times, newest first. */
+function* stepsOf(
+  volume: ReadableVolume,
+  start: Path,
+  tip: Version,
+  follow: boolean,
+): Generator<FileSave, undefined> {
+  let versions = history(volume, { path: start, tip, backward: true });
+  const next = (path: Path): FileSave | undefined => {
+    for (let found = versions.next(); !found.done; found = versions.next()) {
+      const step = stepOf(volume, found.value, path);
+      if (isEdit(volume, step)) return step;
+    }
+    return undefined;
+  };
+  for (let step = next(start); step;) {
+    const rename = follow ? asRename(volume, step) : undefined;
+    if (!rename) {
+      yield step;
+      step = next(step.path);
+      continue;
+    }
+    // A rename onto a name that another file has just left is an editor's save, so it is not followed.
+    const previous = next(step.path);
+    if (previous && previous.older?.number !== step.newer?.number && isSoonAfter(previous.last, step.first)) {
+      yield step;
+      step = previous;
+      continue;
+    }
+    yield rename;
+    versions = history(volume, { path: rename.from, tip, backward: true, beyond: step.first.number });
+    step = next(rename.from);
+  }
+}
+
+/**
+ * The saves of one file up to a version, newest first. Times never count as a change. A change of mode, owner
+ * or extended attributes belongs to the save just before it, or else to the one just after. A brief state in
+ * which the file was missing or empty belongs to the save that follows.
+ */
+export function* savesOfFile(
+  volume: ReadableVolume,
+  path: Path,
+  tip: Version,
+  follow: boolean,
+): Generator<FileSave> {
+  const steps = stepsOf(volume, path, tip, follow);
+  const ahead: FileSave[] = [];
+  const peek = (index: number): FileSave | undefined => {
+    for (let step; ahead.length <= index && (step = steps.next().value);) ahead.push(step);
+    return ahead.at(index);
+  };
+  const isAttributes = ({ older, newer, from, path: to, last }: FileSave) =>
+    older !== undefined &&
+    newer !== undefined &&
+    from === to &&
+    isByProgram(last) &&
+    sameBytes(volume.files, older, newer);
+  /**
+   * How many steps from `index` on make up a change of content and the attributes that were set just after
+   * it.
+   */
+  const contentAt = (index: number): number => {
+    const newest = peek(index) as FileSave;
+    for (let at = index, step; (step = peek(at)) && isSoonAfter(step.last, newest.last); at++)
+      if (!isAttributes(step)) return isByProgram(step.last) || at === index ? at + 1 - index : 0;
+    return 0;
+  };
+  while (peek(0)) {
+    let count = contentAt(0) || 1;
+    for (let older; (older = peek(count)); count++) {
+      const oldest = ahead[count - 1];
+      if (!isByProgram(oldest.first) || !isSoonAfter(older.last, oldest.first) || oldest.from !== oldest.path)
+        break;
+      const wasBlank =
+        isBlank(older.newer) && !isBlank(ahead[0].newer) && continuesBurst(older.last, oldest.first);
+      if (!wasBlank && !(isAttributes(older) && contentAt(count) === 0)) break;
+    }
+    const parts = ahead.splice(0, count);
+    const { first, from, older, before } = parts[count - 1];
+    const save = { ...parts[0], first, from, older, before };
+    if (save.from !== save.path || isEdit(volume, save)) yield save;
+  }
+}

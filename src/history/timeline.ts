@@ -1,0 +1,148 @@
+/**
+ * Groups history as people think of it: one item for each save, or for a whole burst if it has many saves.
+ */
+import { isDirectory } from '../format/inode.js';
+import type { VersionNumber } from '../format/kinds.js';
+import { sameContent } from '../format/same-inodes.js';
+import type { Version } from '../format/version.js';
+import { isByProgram } from '../volume/authorship.js';
+import type { ReadableVolume } from '../volume/interfaces.js';
+import type { Path } from '../volume/tree.js';
+import { burstOf, bursts, countIn, type Burst, type Span } from './bursts.js';
+import { changesAcross, isEmpty, notable, type Changes } from './changes.js';
+import { history } from './history.js';
+import { MAX_SAVE_VERSIONS, savesAmong, savesOfFile, type FileSave } from './saves.js';
+import { type PathChange } from './tree-diff.js';
+
+/** A burst of at least this many saves is folded into one item. */
+const MANY_SAVES = 10;
+
+/**
+ * A burst that other programs interrupted more often than this is several items, so that each takes little
+ * time.
+ */
+const MAX_SPANS = 30;
+
+export interface Item extends Burst {
+  /** `path` is the name after the item's versions, and `from` the name before them. */
+  readonly path: Path;
+  readonly from: Path;
+  /** True if the item stands for many saves. */
+  readonly isFolded?: boolean;
+  readonly isFile?: boolean;
+  readonly changes: Changes;
+}
+
+export interface TimelineQuery {
+  readonly path: Path;
+  readonly tip: Version;
+  /** If the path was renamed, continue with its old name. */
+  readonly follow?: boolean;
+  /** Start below this number. */
+  readonly beyond?: VersionNumber;
+}
+
+/** Whether a path is a folder, or was one when it was last there. */
+export function isFolderPath(volume: ReadableVolume, path: Path, tip: Version): boolean {
+  const { versions } = volume;
+  const inodeIn = (version?: Version) => version && versions.treeOf(version).resolve(path);
+  let inode = inodeIn(tip);
+  for (const version of inode ? [] : history(volume, { path, tip, backward: true }))
+    if ((inode = inodeIn(versions.parentOf(version)))) break;
+  return inode !== undefined && isDirectory(inode);
+}
+
+/** The name that a path had before some versions, if they renamed it or a folder above it. */
+export function nameBefore(
+  { versions }: ReadableVolume,
+  { first, last }: Span,
+  path: Path,
+): Path | undefined {
+  const parent = versions.parentOf(first);
+  const older = parent && versions.treeOf(parent);
+  const inode = versions.treeOf(last).resolve(path);
+  if (!older || !inode || older.resolve(path)) return undefined;
+  const place = older.find(inode.number)?.places[0];
+  return place && older.pathAt(place);
+}
+
+function changeOf({ path, from, older, newer }: FileSave): PathChange {
+  if (from !== path) return { kind: 'renamed', path, from, older, newer };
+  if (!older || !newer) return { kind: newer ? 'added' : 'deleted', path, older, newer };
+  return { kind: sameContent(older, newer) ? 'attributes' : 'modified', path, older, newer };
+}
+
+/** One item for each burst that changed a folder, even if none of its changes is notable. */
+export function* burstsIn(
+  volume: ReadableVolume,
+  { path, tip, follow, beyond }: TimelineQuery,
+  mostSpans?: number,
+): Generator<Item> {
+  for (
+    let found = bursts(volume, { path, tip, beyond }, mostSpans), next = found.next();
+    !next.done;
+    next = found.next()
+  ) {
+    const burst = next.value;
+    const from = (follow && nameBefore(volume, burst, path)) || path;
+    yield { ...burst, path, from, changes: notable(changesAcross(volume, burst.spans, path)) };
+    if (from !== path)
+      found = bursts(volume, { path: (path = from), tip, beyond: burst.first.number }, mostSpans);
+  }
+}
+
+/** Splits a burst into saves. Returns undefined if it has too many versions to examine or saves to list. */
+function savesOf(volume: ReadableVolume, burst: Item): Item[] | undefined {
+  const { path, first, last } = burst;
+  if (first.number === last.number) return [burst];
+  const versions: Version[] = [];
+  for (const span of burst.spans.toReversed()) {
+    for (const version of history(volume, {
+      path,
+      tip: span.last,
+      backward: false,
+      beyond: span.first.number - 1,
+    }))
+      if (versions.push(version) > MAX_SAVE_VERSIONS) return undefined;
+  }
+  const saves = savesAmong(volume, versions, path)
+    .reverse()
+    .map((span) => {
+      const from = (burst.from !== path && nameBefore(volume, span, path)) || path;
+      return { ...span, path, from, changes: notable(changesAcross(volume, span.spans, path)) };
+    });
+  return saves.filter(({ changes }) => !isEmpty(changes)).length < MANY_SAVES ? saves : undefined;
+}
+
+/**
+ * The items of a path, newest first. Items with no notable change are yielded too, so that the caller gets
+ * regular chances to stop.
+ */
+export function* timeline(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
+  const { path, tip, follow = false } = query;
+  if (path !== '' && !isFolderPath(volume, path, tip)) {
+    for (const save of savesOfFile(volume, path, tip, follow)) {
+      const changes = { changes: [changeOf(save)], complete: true };
+      yield { ...burstOf(save), path: save.path, from: save.from, isFile: true, changes };
+    }
+    return;
+  }
+  // Bursts can interleave, so their saves are buffered here, newest last, and yielded in order.
+  const waiting: Item[] = [];
+  for (const burst of burstsIn(volume, query, MAX_SPANS)) {
+    const isFolded = burst.run !== undefined || countIn(volume, burst) > 1;
+    waiting.push(...((burst.run ? undefined : savesOf(volume, burst)) ?? [{ ...burst, isFolded }]));
+    waiting.sort((a, b) => a.last.number - b.last.number);
+    while (waiting.length > 0 && waiting[waiting.length - 1].last.number >= burst.last.number)
+      yield waiting.pop() as Item;
+  }
+  yield* waiting.reverse();
+}
+
+/**
+ * True if an item is worth showing. In the log of the whole drive, a command such as a rollback is shown even
+ * if it changed only times.
+ */
+export function isNotable({ changes, last, path }: Item): boolean {
+  return !isEmpty(changes) || (path === '' && !isByProgram(last));
+}

@@ -1,0 +1,72 @@
+/** Describes damage in the terms that a user needs: which file, which versions, which bytes. */
+import { IGNORED_TREE, type Sample } from '../../audit/sampler.js';
+import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
+import type { ByteRange } from '../../history/byte-ranges.js';
+import { FlexfsError, unless } from '../../util/errors.js';
+import type { ReadableVolume } from '../../volume/interfaces.js';
+import { ignoredTreeOf, type Path } from '../../volume/tree.js';
+
+export interface Finding {
+  readonly reason: string;
+  readonly first?: VersionNumber;
+  last?: VersionNumber;
+  readonly inode?: InodeNumber;
+  readonly path?: Path;
+  readonly ranges: readonly ByteRange[];
+  /** True for damage in the ignored tree, which has no versions. */
+  readonly isIgnored?: boolean;
+  /** True for a loss that the owner has accepted. */
+  readonly isAccepted?: boolean;
+  /** True for damage to the store that loses nothing by itself. */
+  readonly isHarmless?: boolean;
+}
+
+/** The path of an inode, or undefined if the volume is locked or the path cannot be read. */
+export function tryPathOf(
+  volume: ReadableVolume,
+  version: VersionNumber,
+  inode: InodeNumber,
+): Path | undefined {
+  const { versions, encryption } = volume;
+  if (!encryption.isReadable) return undefined;
+  const find = () => {
+    const tree = version === IGNORED_TREE ? ignoredTreeOf(volume) : versions.treeOf(versions.get(version));
+    return tree?.pathAt(tree.inode(inode).places[0]);
+  };
+  return unless((error) => error instanceof FlexfsError, find);
+}
+
+/** Sorts ranges, and merges those that touch or overlap. */
+export function mergeRanges(ranges: readonly ByteRange[]): ByteRange[] {
+  const merged: { offset: number; length: number }[] = [];
+  for (const { offset, length } of ranges.toSorted((a, b) => a.offset - b.offset)) {
+    const last = merged.at(-1);
+    if (last && offset <= last.offset + last.length)
+      last.length = Math.max(last.length, offset + length - last.offset);
+    else merged.push({ offset, length });
+  }
+  return merged;
+}
+
+/**
+ * One finding for each file and version that failed samples fell in. Without the volume, files have numbers
+ * only.
+ */
+export function findingsOf(failures: readonly Sample[], volume?: ReadableVolume): Finding[] {
+  const groups = new Map<string, { sample: Sample; ranges: ByteRange[] }>();
+  for (const sample of failures) {
+    const { version, inode, failure, offset, length } = sample;
+    const key = `${version} ${inode} ${failure}`;
+    const group = groups.get(key) ?? { sample, ranges: [] };
+    if (offset !== undefined && length !== undefined) group.ranges.push({ offset, length });
+    groups.set(key, group);
+  }
+  return [...groups.values()].map(({ sample: { version, inode, failure }, ranges }) => ({
+    reason: failure as string,
+    ...(version === IGNORED_TREE ? { isIgnored: true } : { first: version, last: version }),
+    inode,
+    path:
+      volume && version !== undefined && inode !== undefined ? tryPathOf(volume, version, inode) : undefined,
+    ranges: mergeRanges(ranges),
+  }));
+}

@@ -1,0 +1,78 @@
+/** Measures the space that a volume takes, and what deduplication and compression save. */
+import { Inner, addressOf } from '../flexlist/node.js';
+import { sliceOf } from '../format/slice.js';
+import { explain } from '../store/sqlite/connection.js';
+import { IdSet } from '../util/id-set.js';
+import type { Volume } from '../volume/volume.js';
+
+export interface Sizes {
+  /** The bytes of the present files that are not holes. */
+  readonly dataBytes: number;
+  readonly dedupSavedBytes: number;
+  readonly compressionSavedBytes: number;
+  /** Estimates of what the present tree takes in the store, and of what all other versions add to that. */
+  readonly currentBytes: number;
+  readonly historyBytes: number;
+}
+
+/** The approximate size of a stored leaf without its data, including its share of the inner nodes. */
+const LEAF_BYTES = 70;
+
+/** A subtree of at least this weight is walked only once, however many files share it. */
+const SHARED_WEIGHT = 2 ** 20;
+
+/** The size of the store's file, or undefined for a view of a remote, which has none. */
+export function storeBytesOf({ store }: Volume): number | undefined {
+  return store.mode.hasFile ? store.space.storeBytes : undefined;
+}
+
+/** Reads every node of the tip and of the ignored tree, and no block. Undefined if the store holds only a part of the volume. */
+export function measureSizes(volume: Volume, onStep: (share: number) => void = () => {}): Sizes | undefined {
+  try {
+    return volume.store.mode.knowsVolumeSize ? measure(volume, onStep) : undefined;
+  } catch (error) {
+    throw explain(error);
+  }
+}
+
+function measure(volume: Volume, onStep: (share: number) => void): Sizes {
+  const { store, nodes, tip } = volume;
+  const counted = new IdSet();
+  const walked = new Set<string>();
+  const total = { data: 0, plain: 0, stored: 0, nodes: 0, weight: 0 };
+  const stack = [tip.tree, volume.head.ignored?.tree].filter((tree) => tree !== undefined);
+  const weight = stack.reduce((sum, tree) => sum + tree.weight, 0);
+  for (let link = stack.pop(); link; link = stack.pop()) {
+    if (link.key === 0 && link.weight >= SHARED_WEIGHT) {
+      const address = addressOf(link);
+      if (walked.has(address)) {
+        total.data += link.weight;
+        total.weight += link.weight;
+        continue;
+      }
+      walked.add(address);
+    }
+    const node = nodes.open(link);
+    if (node instanceof Inner) {
+      stack.push(node.after, node.below);
+      continue;
+    }
+    if (node.weighedList) stack.push(node.weighedList);
+    total.nodes += LEAF_BYTES + node.data.length;
+    onStep((total.weight += node.ownWeight) / weight);
+    const slice = sliceOf(node);
+    if (!slice) continue;
+    total.data += slice.length;
+    if (!counted.add(slice.block.id)) continue;
+    total.plain += slice.plainSize;
+    total.stored += slice.block.size;
+  }
+  const currentBytes = total.stored + total.nodes;
+  return {
+    dataBytes: total.data,
+    dedupSavedBytes: Math.max(0, total.data - total.plain),
+    compressionSavedBytes: total.plain - total.stored,
+    currentBytes,
+    historyBytes: Math.max(0, store.blocks.totalBytes + store.records.totalBytes - currentBytes),
+  };
+}
