@@ -4,7 +4,8 @@ import { FolderRole, roleOf } from '../format/ignored.js';
 import { ROOT, isDirectory, now, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { sameAttributes, sameContent, sameOwnerAndMode } from '../format/same-inodes.js';
-import { UnableError } from '../util/errors.js';
+import { lastStateOf } from '../history/earlier.js';
+import { UnableError, unlessDamaged } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { isSwapFile } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
@@ -70,8 +71,9 @@ class Restore {
     const top = source.resolve(path);
     if (!top) return this.removePath(to);
     const { parent, made } = makeFolders(draft, parentPath(to), (at) => source.resolve(at));
-    const first = to === '' ? ROOT : await this.place({ parent, name: baseName(to) }, top);
-    const folders = isDirectory(top) ? [{ old: top, number: first }] : [];
+    const last = this.lastTreeWith(to);
+    const first = to === '' ? ROOT : await this.place({ parent, name: baseName(to) }, top, last);
+    const folders = isDirectory(top) ? [{ old: top, number: first, at: to, last }] : [];
     const isSkipped = (name: Binary) => skipsSwapFiles && isSwapFile(name);
     let done = 0;
     job.setProgress(() => `Restoring: ${done} files and folders`);
@@ -85,8 +87,10 @@ class Restore {
       for (const { name, target } of source.names.entries(old.content)) {
         if (isSkipped(name)) continue;
         const child = source.inode(target);
-        const placed = await this.place({ parent: number, name }, child);
-        if (isDirectory(child)) folders.push({ old: child, number: placed });
+        const at = joinPath(next.at, name);
+        const last = next.last ?? this.lastTreeWith(at);
+        const placed = await this.place({ parent: number, name }, child, last);
+        if (isDirectory(child)) folders.push({ old: child, number: placed, at, last });
         done++;
         if (job.shouldYield) await job.yield();
       }
@@ -104,8 +108,19 @@ class Restore {
     );
   }
 
-  /** Puts an inode of the old one's type at a place, and unless it is a folder, gives it the old state. */
-  private async place(place: Place, old: Inode): Promise<InodeNumber> {
+  /** For a path that the drive lacks, the tree in which it last stood, or the source if it is new. */
+  private lastTreeWith(path: Path): Tree | undefined {
+    const { volume, base } = this.draft;
+    if (this.request.keepsTimes || this.draft.resolve(path)) return undefined;
+    const last = unlessDamaged(() => lastStateOf(volume, path, base));
+    return last ? volume.versions.treeOf(last.version) : this.source;
+  }
+
+  /**
+   * Puts an inode of the old one's type at a place, and unless it is a folder, gives it the old state. A deleted file that
+   * comes back as it was in `last` keeps its time, since nothing can have been built from other content.
+   */
+  private async place(place: Place, old: Inode, last: Tree | undefined): Promise<InodeNumber> {
     const { draft } = this;
     const present = draft.at(place);
     const twin = this.linked.get(old.number);
@@ -113,7 +128,9 @@ class Restore {
     let number = twin === undefined && present && this.canReuse(present, old) ? present.number : undefined;
     if (number === undefined) {
       if (present) await draft.removeAll(place, this.job);
-      number = twin ?? draft.create(this.request.keepsTimes ? old : { ...old, mtime: now() });
+      const before = last?.find(old.number);
+      const keepsTime = this.request.keepsTimes || (before && sameContent(before, old));
+      number = twin ?? draft.create(keepsTime ? old : { ...old, mtime: now() });
       draft.attach(place, number);
     } else if (!isDirectory(old)) {
       this.assign(number, old);

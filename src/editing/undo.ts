@@ -2,7 +2,7 @@
 import type { Inode } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { leadsTo, type Version } from '../format/version.js';
-import { successorsOf } from '../history/successors.js';
+import { replacementsOf } from '../history/saves.js';
 import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { isSwapFile } from '../volume/editor-files.js';
@@ -54,7 +54,7 @@ async function mergeBack(
     onConflict: how.force ? 'theirsWins' : 'giveUp',
     touch: true,
     includes: how.includes,
-    successors: (inode: Inode) => successorsOf(versions, inode.number, from, tip),
+    successors: (inode: Inode) => replacementsOf(volume, inode.number, from, tip),
   } as const;
   const merge = new Merge(draft, { base: versions.treeOf(from), theirs }, options, job, how.made);
   await merge.run();

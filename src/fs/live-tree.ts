@@ -124,7 +124,7 @@ export class LiveTree {
    */
   dropUnlinked(): LiveInode[] {
     this.releaseSaved();
-    const unlinked = [...this.held.values()].filter(({ places }) => places.length === 0);
+    const unlinked = [...this.held.values()].filter((inode) => inode.places.length === 0 && isFile(inode));
     for (const inode of unlinked)
       if (inode.opens === 0 && !this.changed.has(inode) && !this.saved.has(inode))
         this.held.delete(inode.number);

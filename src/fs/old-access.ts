@@ -117,7 +117,10 @@ export class OldAccess {
     for (const end of [tip, ...others.filter((each) => leadsTo(version, each))]) {
       for (const fate of this.fates.of(version, inode, end)) {
         yield;
+        if (!fate) continue;
         const live = end === tip ? this.liveInode(fate.inode.number) : undefined;
+        // An ignored file's last permissions are not recorded. Only a file that now has its path can vouch for it.
+        if (fate.isIgnored && !live && !this.liveAt(fate.path)) return false;
         if (live ? !permitsLive(live) : !permits(fate.inode)) return false;
         if (live || fate.inode.number === ROOT) continue;
         for (const { parent } of fate.inode.places) {

@@ -53,7 +53,7 @@ export function earlierStates(volume: ReadableVolume, path: Path, tip: Version):
 }
 
 /** The state of a deleted folder from before its deletion began, since `rm -r` can take several versions. */
-export function beforeDeletion(volume: ReadableVolume, path: Path, tip = volume.tip): State | undefined {
+function beforeDeletion(volume: ReadableVolume, path: Path, tip = volume.tip): State | undefined {
   let found: State | undefined;
   let time = Infinity;
   for (const version of history(volume, { path, tip, backward: true })) {
@@ -68,6 +68,23 @@ export function beforeDeletion(volume: ReadableVolume, path: Path, tip = volume.
   return found;
 }
 
+/** The last state of a path that `tip` lacks. For a folder, that is from before `rm -r` began to empty it. */
+export function lastStateOf(volume: ReadableVolume, path: Path, tip: Version): State | undefined {
+  if (isFolderPath(volume, path, tip)) return beforeDeletion(volume, path, tip);
+  const [state] = earlierStatesOfFile(volume, path, tip, false);
+  return state;
+}
+
+/**
+ * SQLite writes a commit to its WAL first, and to the database only later. So just before the database changed, its WAL already
+ * held that change. The state to go back to is then the one in which the database got its old content.
+ */
+function beforeWal(volume: ReadableVolume, state: State | undefined): State | undefined {
+  if (!state || !volume.versions.treeOf(state.version).resolve(`${state.path}-wal`)?.content) return state;
+  const [version = state.version] = history(volume, { path: state.path, tip: state.version, backward: true });
+  return { ...state, version };
+}
+
 /**
  * The state that `restore` uses by default. For a deleted path, that is its last state. For a file, it is the
  * state before the last save, and for a folder the state before the last burst that changed it.
@@ -75,10 +92,11 @@ export function beforeDeletion(volume: ReadableVolume, path: Path, tip = volume.
 export function stateToRestore(volume: ReadableVolume, path: Path): State | undefined {
   const { tip } = volume;
   const first = ([state]: Iterable<State>): State | undefined => state;
-  if (!isFolderPath(volume, path, tip))
-    return (
-      first(earlierStatesOfFile(volume, path, tip)) ?? first(earlierStatesOfFile(volume, path, tip, false))
-    );
+  if (!isFolderPath(volume, path, tip)) {
+    const state =
+      first(earlierStatesOfFile(volume, path, tip)) ?? first(earlierStatesOfFile(volume, path, tip, false));
+    return stateIn(volume, tip, path) ? beforeWal(volume, state) : state;
+  }
   if (!stateIn(volume, tip, path)) return beforeDeletion(volume, path);
   // If one burst both created and filled the folder, it has no state before that burst, so go back one save.
   return (

@@ -2,19 +2,25 @@
  * Finds out what has become of a file of an old version. It follows the file through renames. It also follows each path that
  * the file has left to the next file there, since that is how editors save: `notes` is replaced by a new inode each time.
  */
-
-import { type Inode, isDirectory, withContent } from '../format/inode.js';
+import { type Inode, isDirectory, type Place, withContent } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { type Version, leadsTo } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
+import { PathRules } from '../volume/ignoring/rules.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
-import type { Path, Tree } from '../volume/tree.js';
-import { history } from './history.js';
+import type { Path } from '../volume/tree.js';
+import { lastWhere, ancestorAt, history } from './history.js';
+import { replacementAt } from './saves.js';
 
 /** A file or folder as it was in the last version that has it. */
 export interface Fate {
   readonly inode: Inode;
+  readonly path: Path;
   readonly version: VersionNumber;
+  /** True if the file is still at its path after that version, but ignored. History does not show what became of it then. */
+  readonly isIgnored: boolean;
+  /** The versions on either side of each rename on the way. They link the old path to this one. */
+  readonly trail: readonly VersionNumber[];
 }
 
 /** A path in a version that has it. */
@@ -23,14 +29,17 @@ interface Start {
   readonly version: VersionNumber;
 }
 
-/** How a file's stay at a path has ended. `fate` is set unless it has moved, and `next` has where to look on. */
+/** The time that one inode has spent at one path, and how that ended. */
 interface Stay {
-  readonly isFolder: boolean;
-  readonly fate?: Fate;
+  readonly inode: Inode;
+  /** The last version with the inode at the path. */
+  readonly last: VersionNumber;
+  /** `present` lasts until the tip, `replaced` ends in a save by rename, and `gone` in a deletion or a move to an ignored path. */
+  readonly end: 'present' | 'replaced' | 'moved' | 'ignored' | 'gone';
   readonly moves: readonly Start[];
-  /** The first version without the file at the path, unless it is still there. */
-  readonly end?: VersionNumber;
-  /** Where the next file at that path starts, once there is one. */
+  /** The first version without the inode at the path. */
+  readonly left: VersionNumber;
+  /** Where a later file at that path starts, once there is one. It may skip files that were only replaced in turn. */
   successor?: Start;
 }
 
@@ -39,31 +48,89 @@ const REMEMBERED_STAYS = 50_000;
 export class Fates {
   private readonly stays = new BoundedCache<string, Stay>(REMEMBERED_STAYS);
 
+  private rules: { version: VersionNumber; of: PathRules } | undefined;
+
   constructor(private readonly volume: ReadableVolume) {}
 
-  /** Yields the fates, on the way to `tip`, of an inode of `version` and of the files that have taken its places. */
-  *of(version: Version, inode: Inode, tip: Version): Generator<Fate> {
+  /**
+   * Yields the fates, on the way to `tip`, of an inode of `version` and of the files that have taken its places. It yields
+   * undefined in between, so that the caller can give way to other work.
+   */
+  *of(version: Version, inode: Inode, tip: Version): Generator<Fate | undefined> {
     const { versions } = this.volume;
-    const pathsIn = (tree: Tree) => tree.find(inode.number)?.places.map((place) => tree.pathAt(place)) ?? [];
     const common = this.lastCommon(version, tip);
     if (!common) return;
-    const paths = new Set([version, common].flatMap((each) => pathsIn(versions.treeOf(each))));
-    const starts = Array.from(paths, (path) => ({ path, version: common.number }));
+    const trees = [version, common].map((each) => versions.treeOf(each));
+    const paths = trees.flatMap((tree) => tree.find(inode.number)?.places.map((at) => tree.pathAt(at)) ?? []);
+    const ways = paths.map((path) => ({ path, version: common.number, trail: [] as VersionNumber[] }));
     const seen = new Set<string>();
-    for (const start of starts) {
-      const key = `${this.volume.head.removals} ${tip.line} ${start.version} ${start.path}`;
-      if (seen.has(key)) continue;
-      seen.add(key);
-      const stay = this.stays.get(key) ?? this.stayFrom(start, tip);
-      if (stay.end !== undefined) {
-        this.stays.set(key, stay);
-        stay.successor ??= this.nextAt(start.path, stay.end, tip);
-      }
-      if (stay.successor) starts.push(stay.successor);
-      if (stay.isFolder !== isDirectory(inode)) continue;
-      starts.push(...stay.moves);
-      if (stay.fate) yield stay.fate;
+    for (const { trail, ...start } of ways) {
+      const { path } = start;
+      if (seen.size === seen.add(`${start.version} ${path}`).size) continue;
+      const stay = yield* this.lastOfSaves(start, tip);
+      if (!stay) continue;
+      const { end, last } = stay;
+      if (stay.successor) ways.push({ ...stay.successor, trail });
+      if (isDirectory(stay.inode) !== isDirectory(inode)) continue;
+      for (const move of stay.moves) ways.push({ ...move, trail: [...trail, last, move.version] });
+      if (end !== 'moved')
+        yield { inode: stay.inode, path, version: last, isIgnored: end === 'ignored', trail };
     }
+  }
+
+  /** Goes through the saves that replaced a path's inode, to the first stay that ended otherwise. Later calls skip those saves. */
+  private *lastOfSaves(first: Start, tip: Version): Generator<undefined, Stay | undefined> {
+    const replaced: Stay[] = [];
+    let [start, stay] = [first, this.stayFrom(first, tip)];
+    for (; stay?.end === 'replaced'; stay = this.stayFrom(start, tip)) {
+      replaced.push(stay);
+      start = stay.successor as Start;
+      yield;
+    }
+    for (const each of replaced) each.successor = start;
+    return stay;
+  }
+
+  private stayFrom(start: Start, tip: Version): Stay | undefined {
+    const key = `${this.volume.head.removals} ${tip.line} ${start.version} ${start.path}`;
+    const stay = this.stays.get(key) ?? this.findStay(start, tip);
+    if (!stay || stay.end === 'present') return stay;
+    this.stays.set(key, stay);
+    stay.successor ??= this.nextAt(start.path, stay.left, tip);
+    return stay;
+  }
+
+  private findStay({ path, version }: Start, tip: Version): Stay | undefined {
+    const { volume } = this;
+    const { versions } = volume;
+    const inodeIn = (each: Version) => versions.treeOf(each).resolve(path);
+    const first = inodeIn(versions.get(version));
+    if (!first) return undefined;
+    const [last, next] = lastWhere(
+      volume,
+      versions.get(version),
+      tip,
+      (each) => inodeIn(each)?.number === first.number,
+    );
+    // The content is left out, since it would keep its nodes in memory.
+    const stay = {
+      inode: withContent(inodeIn(last) as Inode, undefined),
+      last: last.number,
+      left: next?.number ?? 0,
+    };
+    if (!next) return { ...stay, end: 'present', moves: [] };
+
+    const tree = versions.treeOf(next);
+    const places = tree.find(first.number)?.places ?? [];
+    const place = stay.inode.places.find((each) => versions.treeOf(last).pathAt(each) === path) as Place;
+    const saved = !isDirectory(first) && replacementAt(volume, { place, inode: first.number }, next, tip);
+    if (saved && inodeIn(saved.version)?.number === saved.number)
+      return { ...stay, end: 'replaced', moves: [], successor: { path, version: saved.version.number } };
+    const moves = places.map((place) => ({ path: tree.pathAt(place), version: next.number }));
+    if (moves.length > 0) return { ...stay, end: 'moved', moves };
+    if (this.rules?.version !== next.number)
+      this.rules = { version: next.number, of: new PathRules(volume.rules, tree) };
+    return { ...stay, end: this.rules.of.ignores(path, isDirectory(first)) ? 'ignored' : 'gone', moves };
   }
 
   /** The newest version that leads to both. */
@@ -73,40 +140,7 @@ export class Fates {
     const ends = [...tip.forks, { line: tip.line, last: tip.number }].flatMap(({ line, last }) =>
       lines.filter((each) => each.line === line).map((each) => Math.min(each.last, last)),
     );
-    return this.ancestorAt(Math.max(0, ...ends), tip);
-  }
-
-  /** The newest ancestor of `tip` whose number is at most this. */
-  private ancestorAt(number: VersionNumber, tip: Version): Version | undefined {
-    const [ancestor] = history(this.volume, { path: '', tip, backward: true, beyond: number + 1 });
-    return ancestor;
-  }
-
-  /** Searches for the end of a stay in growing steps, so that neither a long nor a short one costs much. */
-  private stayFrom({ path, version }: Start, tip: Version): Stay {
-    const { versions } = this.volume;
-    const inodeIn = (each: Version) => versions.treeOf(each).resolve(path);
-    const first = inodeIn(versions.get(version));
-    if (!first) return { isFolder: false, moves: [], end: version };
-    const isFolder = isDirectory(first);
-    const atTip = inodeIn(tip);
-    if (atTip?.number === first.number)
-      return { isFolder, moves: [], fate: { inode: atTip, version: tip.number } };
-
-    const at = (rank: number) => this.ancestorAt(versions.atRank(rank).number, tip) as Version;
-    let [low, high] = [versions.rankOf(version), versions.rankOf(tip.number)];
-    for (let step = 1; high - low > 1; step *= 2) {
-      const middle = Math.min(low + step, (low + high) >> 1);
-      if (inodeIn(at(middle))?.number === first.number) low = middle;
-      else high = middle;
-    }
-    const [last, next] = [at(low), at(high)];
-    const tree = versions.treeOf(next);
-    const places = tree.find(first.number)?.places ?? [];
-    const moves = places.map((place) => ({ path: tree.pathAt(place), version: next.number }));
-    // The content is left out, since it would keep its nodes in memory.
-    const fate = { inode: withContent(inodeIn(last) as Inode, undefined), version: last.number };
-    return { isFolder, moves, fate: moves.length > 0 ? undefined : fate, end: next.number };
+    return ancestorAt(this.volume, Math.max(0, ...ends), tip);
   }
 
   /** The first version from `from` on that has a path. */

@@ -129,3 +129,31 @@ export function* deletingVersions(
   }
   yield* history(volume, { ...query, backward: true, beyond: Math.min(beyond, deletionsFrom) });
 }
+
+/** The newest of `tip` and its ancestors whose number is at most this. */
+export function ancestorAt(volume: ReadableVolume, number: VersionNumber, tip: Version): Version | undefined {
+  const [ancestor] = history(volume, { path: '', tip, backward: true, beyond: number + 1 });
+  return ancestor;
+}
+
+/**
+ * The last version on the way from `first` to `tip` that passes a test, and the one after it unless that is the tip. `first` must
+ * pass. The search goes in growing steps, so its time follows the distance and not the length of history.
+ */
+export function lastWhere(
+  volume: ReadableVolume,
+  first: Version,
+  tip: Version,
+  passes: (version: Version) => boolean,
+): [last: Version, next?: Version] {
+  if (passes(tip)) return [tip];
+  const { versions } = volume;
+  const at = (rank: number) => ancestorAt(volume, versions.atRank(rank).number, tip) as Version;
+  let [low, high] = [versions.rankOf(first.number), versions.rankOf(tip.number)];
+  for (let step = 1; high - low > 1; step *= 2) {
+    const middle = Math.min(low + step, (low + high) >> 1);
+    if (passes(at(middle))) low = middle;
+    else high = middle;
+  }
+  return [at(low), at(high)];
+}

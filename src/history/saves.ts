@@ -4,20 +4,24 @@
  * sequence half done.
  */
 import { rankOf } from '../flexlist/node.js';
-import { isFile, type Inode } from '../format/inode.js';
+import { isFile, type Inode, type Place } from '../format/inode.js';
+import type { InodeNumber } from '../format/kinds.js';
 import { sameOwnerAndMode } from '../format/same-inodes.js';
 import type { Version } from '../format/version.js';
 import { continuesBurst, isByProgram, isSoonAfter } from '../volume/authorship.js';
-import { isSwapFile } from '../volume/editor-files.js';
+import { isBackupOf, isSwapFile } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, type Path } from '../volume/tree.js';
 import { burstFrom, neighboursOf, type Burst, type Span } from './bursts.js';
 import { sameBytes } from './byte-ranges.js';
 import { changesIn } from './changes.js';
-import { history } from './history.js';
+import { history, lastWhere } from './history.js';
 
 /** No editor takes more versions than this for one save. */
 export const MAX_SAVE_VERSIONS = 24;
+
+/** A file is followed through this many saves by rename. */
+const MAX_REPLACEMENTS = 200;
 
 function isBlank(inode: Inode | undefined): boolean {
   return !inode || (isFile(inode) && rankOf(inode.content) === 0);
@@ -61,12 +65,66 @@ export function savesAmong(volume: ReadableVolume, versions: readonly Version[],
   return saves;
 }
 
-/** The save that a version of the branch in use is a part of. */
-export function saveAround(volume: ReadableVolume, version: Version): Burst {
-  const neighbours = isByProgram(version)
-    ? neighboursOf(volume, version, volume.tip, MAX_SAVE_VERSIONS)
-    : [version];
-  return savesAmong(volume, neighbours, '').find(({ last }) => last.number >= version.number) as Burst;
+/** The save that each volume was last asked for. A version that removes many files is asked for once for each. */
+const lastAsked = new WeakMap<ReadableVolume, { key: string; save: Burst }>();
+
+/** The save that a version is a part of. `tip` must be that version or descend from it. */
+export function saveAround(volume: ReadableVolume, version: Version, tip = volume.tip): Burst {
+  const key = `${version.number} ${tip.number} ${volume.head.removals}`;
+  let known = lastAsked.get(volume);
+  if (known?.key !== key) {
+    const neighbours = isByProgram(version)
+      ? neighboursOf(volume, version, tip, MAX_SAVE_VERSIONS)
+      : [version];
+    const save = savesAmong(volume, neighbours, '').find(
+      ({ last }) => last.number >= version.number,
+    ) as Burst;
+    lastAsked.set(volume, (known = { key, save }));
+  }
+  return known.save;
+}
+
+/** A new inode that a save has put in an old one's place, and a version that has it there. */
+export interface Replacement {
+  readonly number: InodeNumber;
+  readonly version: Version;
+}
+
+/**
+ * For an inode that has left a place: the inode that the same save has put there, if the old one is then deleted or has the
+ * backup name. `version` is any version of that save in which the old inode is no longer at the place.
+ */
+export function replacementAt(
+  volume: ReadableVolume,
+  { place, inode }: { place: Place; inode: InodeNumber },
+  version: Version,
+  tip: Version,
+): Replacement | undefined {
+  const foundIn = (each: Version) => {
+    const tree = volume.versions.treeOf(each);
+    const folder = tree.find(place.parent);
+    const number = folder && tree.child(folder, place.name)?.number;
+    const isGone = (tree.find(inode)?.places ?? []).every((other) => isBackupOf(other, place));
+    return number && isGone ? { number, version: each } : undefined;
+  };
+  return foundIn(version) ?? foundIn(saveAround(volume, version, tip).last);
+}
+
+/** Yields the inodes that saves have put in place of an inode of `since`, oldest first, up to one that `tip` has. */
+export function* replacementsOf(volume: ReadableVolume, inode: InodeNumber, since: Version, tip: Version) {
+  const { versions } = volume;
+  for (let count = 0; count < MAX_REPLACEMENTS; count++) {
+    const inodeIn = (version?: Version) => version && versions.treeOf(version).find(inode);
+    const [last, removal] = lastWhere(volume, since, tip, (version) => inodeIn(version) !== undefined);
+    if (!removal) return;
+    // The save may have renamed the old file before it deleted that.
+    const before = versions.parentOf(saveAround(volume, removal, tip).first);
+    const places = [last, before].flatMap((version) => inodeIn(version)?.places ?? []);
+    const [next] = places.flatMap((place) => replacementAt(volume, { place, inode }, removal, tip) ?? []);
+    if (!next) return;
+    yield next;
+    [inode, since] = [next.number, next.version];
+  }
 }
 
 /** A change of one file. `path` is its name afterwards, and `from` its name before. */

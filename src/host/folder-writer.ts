@@ -96,7 +96,10 @@ class FolderWriter {
     if (linkTo !== undefined && this.link(linkTo, at)) return;
     if (isFile(inode)) this.writeFile(at, inode);
     else if (typeOf(inode) === FileType.symlink) {
-      if (!succeeds(() => symlinkSync(pathBytes(inode.target), pathBytes(at))))
+      // ext4 keeps a symlink's target in one block, which may be as small as 1 KiB.
+      const isTooLong = (error: unknown) => codeOf(error) === 'ENAMETOOLONG' && inode.target.length >= 1024;
+      const link = () => symlinkSync(pathBytes(inode.target), pathBytes(at));
+      if (!succeeds(link, (error) => isRefused(error) || isTooLong(error)))
         return source.omissions.note('the symlink', source.here);
     } else if (!calls || !succeeds(() => calls.makeNode(at, { ...inode, mode: typeOf(inode) | 0o600 })))
       return source.omissions.note('the special file', source.here);

@@ -76,7 +76,7 @@ export function* freshened(
     // A rollback is how users get away from a damaged tree, so the files that cannot be compared keep their times.
     if (!(error instanceof DamageError)) throw error;
   }
-  // The times keep their order, so that versioned output that was out of date then still is.
+  // The changed files keep the order of their times, so that none of them seems newer than a source that it was older than.
   const oldestFirst = [...changed].sort(([, a], [, b]) => Number(isLater(a, b)) - Number(isLater(b, a)));
   for (const [number] of oldestFirst) {
     const time = now();

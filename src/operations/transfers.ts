@@ -2,7 +2,7 @@
 import { type Head, LEAST_DISCARDED } from '../format/head.js';
 import { indexAll } from '../history/steps.js';
 import { connect } from '../remote/connect.js';
-import { makeRoomAt } from '../remote/full.js';
+import { makeRoomAt, withAdvice } from '../remote/full.js';
 import { pull, type Pulled } from '../remote/pull.js';
 import { OtherKeyError, optionFor, push, type Pushed } from '../remote/push.js';
 import { fetchHead } from '../remote/remote-head.js';
@@ -82,6 +82,9 @@ export function pushTo(context: Context, access: Access, mend = false): Promise<
         await makeRoomAt(remote, volume, { job, exclusively: (work) => fs.saver.exclusively(work) });
         madeRoom.set(remote, removalsOf(volume.head));
         return attempt(true);
+      })
+      .catch(async (error: unknown) => {
+        throw error instanceof RemoteFullError ? await withAdvice(error, remote, volume) : error;
       });
     onPushed?.();
     // A cached folder may have an old list of ignored names, which the remote has now collected.

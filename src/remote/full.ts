@@ -10,13 +10,13 @@ import { pinsOf } from '../upkeep/retention/plan.js';
 import { prune } from '../upkeep/retention/prune.js';
 import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
-import { tagsOf, deleteTag } from '../volume/labels.js';
+import { tagsOf, deleteTag, deleteBranch } from '../volume/labels.js';
 import { settingsOf, settingsWith } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { descendsFrom } from './link.js';
 import { send } from './push.js';
 import { findHead, anchorRemote } from './remote-head.js';
-import type { Remote } from './remote.js';
+import { RemoteFullError, type Remote } from './remote.js';
 import { openView } from './view.js';
 
 /** Prunes a view of the remote as the store has been pruned. False if that removes nothing. */
@@ -28,6 +28,9 @@ async function pruneLike(volume: Volume, theirs: Volume, job: Job): Promise<bool
     if (job.shouldYield) await job.yield();
   }
   for (const { name, version } of tagsOf(theirs)) if (!volume.versions.has(version)) deleteTag(theirs, name);
+  for (const { name } of head.branches)
+    if (name !== theirs.branch && !volume.head.branches.some((each) => each.name === name))
+      deleteBranch(theirs, name);
   // The newest version of each branch stays, so the remote keeps its latest files until the push is complete.
   const pins = new Set(pinsOf(theirs, []).keys());
   if ((await prune(theirs, job, gone, () => pins)) === 0) return false;
@@ -79,4 +82,27 @@ export async function makeRoomAt(
     }
   }
   await remote.collect(job, { erases: false });
+}
+
+/** Gives a full remote's error the advice that fits, where a prune here cannot help, or has not been enough. */
+export async function withAdvice(
+  error: RemoteFullError,
+  remote: Remote,
+  volume: Volume,
+): Promise<RemoteFullError> {
+  const theirs = (await findHead(remote))?.head;
+  const afresh = 'or delete it and start it afresh with flexfs push --repair';
+  const advise = (advice: string) => new RemoteFullError(error.shortage, advice);
+  if (volume.store.mode.fetchesOnDemand || remote.isAppendOnly)
+    return advise('free some space there, and push again');
+  if ((settingsOf(volume).purged ?? 0) > (theirs?.removals ?? Infinity))
+    return advise(
+      `it keeps what was purged until a push is complete, so free some space there, prune here, ${afresh}`,
+    );
+  const tip = theirs?.branches.find(({ tip }) => !volume.versions.has(tip))?.tip;
+  return tip === undefined
+    ? error
+    : advise(
+        `it keeps version ${tip}, its newest, until a push is complete, so free some space there, ${afresh}`,
+      );
 }

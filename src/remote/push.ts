@@ -250,10 +250,9 @@ export async function push(
   }
   await anchorRemote(url, summary, { secretKey, force: repair });
   // The remote's own count of its collections is not signed, and a bucket's rises before its old objects are deleted.
-  const isUnerased =
-    base !== undefined &&
-    ((settingsOf({ head }).purged ?? 0) > Math.min(base.head.removals, base.collected) ||
-      isUnerasedAt(store.path, url, head));
+  // A remote with no head may hold what an interrupted push sent before the purge.
+  const erasedUpTo = base ? Math.min(base.head.removals, base.collected) : 0;
+  const isUnerased = (settingsOf({ head }).purged ?? 0) > erasedUpTo || isUnerasedAt(store.path, url, head);
   const { isAppendOnly } = remote;
   await noteShared(store.path, url, head, { isAppendOnly, isUnerased });
   if (!base && !repair && secretKey && !isEncrypted(head)) remote.warn(keepKey(url));

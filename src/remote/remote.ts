@@ -98,10 +98,11 @@ export interface Remote {
 
 /** The remote has no room for a push. */
 export class RemoteFullError extends UnableError {
-  constructor(shortage: string) {
-    super(
-      `${shortage}; free some space there, or remove old versions here with flexfs prune, and push again`,
-    );
+  constructor(
+    readonly shortage: string,
+    advice = 'free some space there, or remove old versions here with flexfs prune, and push again',
+  ) {
+    super(`${shortage}; ${advice}`);
   }
 }
 

@@ -17,6 +17,7 @@ import { UnableError, unlessDamaged } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { checkedHead } from '../volume/opening/heads.js';
 import { loadVolume } from '../volume/opening/open.js';
+import { settingsOf } from '../volume/settings.js';
 import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
 import { HttpRefusal } from './refusal.js';
 
@@ -141,7 +142,7 @@ export class HostedVolume {
       store.transact(0, () => {
         store.head.put(signed);
         store.counters.set('uploader', 0);
-        if (!base) store.counters.set('collected', head.removals);
+        if (!base && !settingsOf({ head }).purged) store.counters.set('collected', head.removals);
       });
       try {
         await store.finish();

@@ -14,6 +14,7 @@ import type { Author, Cause, Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { InodeChange } from './changed-inodes.js';
 import type { Encryption } from './encryption.js';
+import type { IgnoreRules } from './ignoring/rules.js';
 import type { ChangeIndex } from './index/change-index.js';
 import type { PathIndex } from './index/path-index.js';
 import type { NameLists } from './name-lists.js';
@@ -55,6 +56,7 @@ export interface ReadableVolume {
   readonly names: NameLists;
   readonly commitIds: NameLists;
   readonly files: FileLists;
+  readonly rules: IgnoreRules;
   readonly pathIndex: PathIndex;
   readonly changeIndex: Pick<ChangeIndex, 'read'>;
   readonly kind: VolumeKind;

@@ -249,7 +249,7 @@ for (const isPurged of [false, true]) {
         assert.ok((await send()).bytes < 50_000, 'the push relies on the dead blocks');
         return ++pushes < 4;
       });
-      await collector.collect(new Job(), { erases: false });
+      await collector.collect(new Job(), { erases: isPurged });
       t.equal(pushes, 4);
       t.ok((await bucket.storedBytes()) < 1_200_000);
       const { root } = bench.volume.summary;

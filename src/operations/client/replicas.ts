@@ -27,7 +27,7 @@ export async function pushStore(
   let hasRemoved = false;
   const fromSnapshot = ({ volume }: Reading) =>
     withRemote(frontend, access, async (remote) => {
-      hasRemoved = removalsOf(volume.head) !== NO_REMOVALS;
+      hasRemoved = removalsOf(volume.head) !== NO_REMOVALS || volume.onDemand !== undefined;
       const job = new Job();
       const secretKey = ownerKeyOf(volume)?.export();
       const pushed = await frontend.withProgress(

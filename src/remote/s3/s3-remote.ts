@@ -3,6 +3,7 @@ import { dataTableOf, idLimitsOf, type Row, type Table } from '../../store/rows.
 import type { Collected } from '../../upkeep/retention/collect.js';
 import type { Warn } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
+import { settingsOf } from '../../volume/settings.js';
 import { noVolumeAt } from '../remote-head.js';
 import {
   type Access,
@@ -103,7 +104,8 @@ export class S3Remote implements Remote {
         // About one push in 64 writes a catalogue page. It skips the fence test, to stay within five
         // requests.
         if (!packs.hasPaged) await heads.testFence(base);
-        const collected = base?.collected ?? decodeHead(signed).removals;
+        const head = decodeHead(signed);
+        const collected = base?.collected ?? (settingsOf({ head }).purged ? 0 : head.removals);
         const manifest = {
           number: number + 1,
           signed,

@@ -1,12 +1,13 @@
 /**
- * Other users may read a deleted file's old versions only if they could read the file as it last was. A prune that removed
- * that last state would open the older ones to them again, so on a drive that is shared it keeps those versions.
+ * Other users may read a file's old versions only if they can read what it has become. A prune could hide that: by removing
+ * the last state of a deleted file, or the rename of a file that was later saved under a new inode. On a drive that is
+ * shared, it keeps those versions.
  */
 import { ACCESS_ACL } from '../../format/acl.js';
 import { type Inode, isDirectory, ROOT } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Version } from '../../format/version.js';
-import { Fates } from '../../history/fates.js';
+import { Fates, type Fate } from '../../history/fates.js';
 import type { Job } from '../../util/job.js';
 import { changedInodes } from '../../volume/changed-inodes.js';
 import type { Tree } from '../../volume/tree.js';
@@ -31,7 +32,23 @@ function isPublic(tree: Tree, inode: Inode): boolean {
   return inode.number === ROOT || inode.places.some(({ parent }) => isPublic(tree, tree.inode(parent)));
 }
 
-/** Returns the doomed versions that hold the last state of something that was hidden and then deleted. */
+/** The versions without which `older` would seem to have had another fate, and more readers. */
+function evidenceFor(
+  { versions }: Volume,
+  older: Inode,
+  fate: Fate,
+  after: Version,
+): readonly VersionNumber[] {
+  const { inode, version, trail, isIgnored } = fate;
+  // A file that is still there can be hidden at any later time.
+  if (version === after.number) return trail;
+  if (isIgnored) return [...trail, version];
+  const isHidden =
+    rightsOf(inode) !== rightsOf(older) && !isPublic(versions.treeOf(versions.get(version)), inode);
+  return isHidden ? [...(inode.number === older.number ? [] : trail), version] : [];
+}
+
+/** Returns the doomed versions that hold such a last state or rename. */
 export async function holdersOfLastRights(
   volume: Volume,
   job: Job,
@@ -57,12 +74,13 @@ export async function holdersOfLastRights(
     for (const { older, newer } of changedInodes(nodes, { older: before.tree, newer: after.tree })) {
       if (job.shouldYield) await job.yield();
       if (!older || newer) continue;
-      for (const { inode, version } of fates.of(before, older, after)) {
-        if (!doomed.has(version) || holders.has(version) || rightsOf(inode) === rightsOf(older)) continue;
-        const last = versions.get(version);
-        if (isPublic(versions.treeOf(last), inode)) continue;
-        holders.add(version);
-        due.push(last);
+      for (const fate of fates.of(before, older, after)) {
+        if (job.shouldYield) await job.yield();
+        for (const number of fate ? evidenceFor(volume, older, fate, after) : []) {
+          if (!doomed.has(number) || holders.has(number)) continue;
+          holders.add(number);
+          due.push(versions.get(number));
+        }
       }
     }
     // The files of a version that now stays need the same care.

@@ -100,7 +100,7 @@ export async function planPrune(
   if (readHealth({ location: volume.path, volumeId: volume.summary.volumeId }, 'shared')) {
     for (const number of await holdersOfLastRights(volume, job, doomed)) {
       doomed.delete(number);
-      spared.set(number, 'it hides the older versions of a deleted file from other users');
+      spared.set(number, 'it decides who may read the older versions of a file');
     }
   }
   for (const [first, last] of ranges) {

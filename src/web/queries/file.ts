@@ -3,11 +3,10 @@ import type { Binary } from '../../encoding/bytes.js';
 import { decodeName, decodeTyped } from '../../encoding/text.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
 import { leadsTo, type Version } from '../../format/version.js';
-import { beforeDeletion, earlierStatesOfFile } from '../../history/earlier.js';
+import { lastStateOf } from '../../history/earlier.js';
 import { diffFile } from '../../history/file-diff.js';
 import { history } from '../../history/history.js';
 import { versionAt } from '../../history/select.js';
-import { isFolderPath } from '../../history/timeline.js';
 import { UnableError } from '../../util/errors.js';
 import { fileBytes } from '../../volume/changed-inodes.js';
 import { baseName, type Path } from '../../volume/tree.js';
@@ -72,13 +71,6 @@ function previewOf(volume: Volume, path: Path, inode: Inode): Preview | undefine
   return { kind: 'text', lines, isCut: isCut || bytes.length < fileBytes(inode) };
 }
 
-/** The last version up to `tip` that has a path. For a folder, that is from before `rm -r` began to empty it. */
-export function lastHolderOf(volume: Volume, path: Path, tip: Version): Version | undefined {
-  if (isFolderPath(volume, path, tip)) return beforeDeletion(volume, path, tip)?.version;
-  const [state] = earlierStatesOfFile(volume, path, tip, false);
-  return state?.version;
-}
-
 export function sightOf(volume: Volume, request: Parameters<Queries['sight']>[0]): Sight {
   const { versions } = volume;
   const [path, number, time] = [
@@ -96,7 +88,7 @@ export function sightOf(volume: Volume, request: Parameters<Queries['sight']>[0]
     ? history(volume, { path, tip: volume.tip, backward: false, beyond: version.number })
     : [];
   const inode = inodeIn(version);
-  const holder = inode ? undefined : lastHolderOf(volume, path, version);
+  const holder = inode ? undefined : lastStateOf(volume, path, version)?.version;
   return {
     ...stamped(version),
     earlier: before?.number,

@@ -3,6 +3,7 @@ import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
 import { rankOf } from '../../flexlist/node.js';
 import { FileType, isDirectory } from '../../format/inode.js';
+import { lastStateOf } from '../../history/earlier.js';
 import { formerNamesIn } from '../../history/former-names.js';
 import { UnableError } from '../../util/errors.js';
 import { rowOf } from '../../volume/index/change-index.js';
@@ -12,7 +13,6 @@ import type { Volume } from '../../volume/volume.js';
 import type { Entry, Part, Queries } from '../api.js';
 import { listFrom, locateExisting, numberFrom, optionalNumber, textFrom } from '../fields.js';
 import { budget, shownEntry } from '../shapes.js';
-import { lastHolderOf } from './file.js';
 
 type Listing = Parameters<Queries['entries']>[0];
 
@@ -85,7 +85,7 @@ export function listDeleted(
       if (rows.length === PART_ENTRIES || (rows.length > 0 && isOver()))
         return { rows, next: [row, seen.size] };
       if (seen.add(name).size <= skipped && row === start) continue;
-      const whole = isDirectory(inode) && lastHolderOf(volume, joinPath(path, name), tip);
+      const whole = isDirectory(inode) && lastStateOf(volume, joinPath(path, name), tip)?.version;
       rows.push({ ...shownEntry(name, inode), gone: { time, holder: (whole || holder).number } });
     }
     if (row > 0 && isOver()) return { rows, next: [row - 1, 0] };

@@ -157,3 +157,29 @@ t.test(
     t.equal((await container.lines.next()).value, 'inside');
   },
 );
+
+mountTest(
+  t,
+  'a deleted file comes back with its date, and a WAL database as before its last commit',
+  (drive) => {
+    drive.sh(`
+    mkdir d; echo photo >d/p; touch -d @1500000000 d/p; rm d/p; flexfs restore d/p; is 1500000000 $(stat -c %Y d/p)
+    sqlite3 db 'pragma journal_mode=wal; create table t(a); insert into t values (1), (2), (3)'; sqlite3 db 'delete from t'
+    flexfs restore db; is '3 ok' "$(sqlite3 db 'select count(*) from t; pragma integrity_check' | xargs)"`);
+  },
+);
+
+mountTest(
+  t,
+  'no command takes a database back while its ignored WAL holds commits',
+  (drive) => {
+    drive.sh(`
+    echo '*-wal' >.flexfsignore; mkdir app; sqlite3 app/db 'pragma journal_mode=wal; create table t(a)'; flexfs tag old; flexfs branch side
+    sqlite3 app/db 'create table u(a)'; v=$(latest); sqlite3 app/db '.dbconfig no_ckpt_on_close on' 'insert into u values (1)'
+    for command in 'restore app/db --from old' 'restore app --from old' 'rollback old' 'switch side' "undo $v --force"; do
+      fails 'app/db-wal is ignored' flexfs $command
+    done
+    is '1 ok' "$(sqlite3 app/db 'select * from u; pragma integrity_check' | xargs)"; flexfs rollback old`);
+  },
+  NATIVE_ONLY,
+);

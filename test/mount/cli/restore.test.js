@@ -20,10 +20,10 @@ mountTest(t, 'a folder comes back whole, although it went in several versions', 
     mkdir -p d/e/empty; echo a >d/a; ln d/a d/e/hard; ln -s a d/soft; mkfifo d/pipe; setfattr -n user.x -v 1 d/a; echo b >d/e/b
     v=$(latest); same() { is '' "$(rsync -aHXnic --delete .versions/$v/d/ $1/)"; }
     rm d/a; latest; rm d/e/b; echo unrelated >f; rm -r d
-    flexfs restore d --keep-times; same d; is unrelated $(cat f)
+    flexfs restore d; same d; is unrelated $(cat f)
     echo c >d/e/b; rm d/soft d/a; mkdir -p d/a/x d/extra; ls -lR d >/dev/null; cat d/e/b
     flexfs restore d --from $v --keep-times; same d
-    flexfs restore d --from $v --keep-times --to d/e/inner; same d/e/inner`);
+    flexfs restore d --from $v --to d/e/inner; same d/e/inner`);
 });
 
 mountTest(t, 'restoring one name of a hard-linked file leaves its other names alone', (drive) => {

@@ -145,3 +145,22 @@ t.test(
     t.match(drive.json('verify', replica), { ok: true, root: drive.json('status', drive.store).root });
   },
 );
+
+t.test('where a prune cannot make room on a replica, the message names what does', NEEDS_ROOT, async (t) => {
+  const drive = driveOnDisk(t, 300);
+  drive.env.URL = `${smallDisk(drive, 'usb', 40)}/replica.flexfs`;
+  drive.mount().sh(`head -c 20M /dev/urandom >old; flexfs push $URL; head -c 16M /dev/urandom >new
+    rm old; flexfs prune --keep-last 1; fails 'keeps version 1, its newest' flexfs push
+    rm $URL*; flexfs push --repair; flexfs cat new -C $URL | cmp - new
+    head -c 16M /dev/urandom >newer; flexfs purge new --yes; fails 'keeps what was purged' flexfs push`);
+});
+
+t.test('a purge is erased from what an interrupted first push has left', NEEDS_ROOT, async (t) => {
+  const drive = driveOnDisk(t, 300);
+  const replica = (drive.env.URL = `${smallDisk(drive, 'usb', 24)}/replica.flexfs`);
+  drive.mount().sh('for i in $(seq 20); do echo the-secret $i >>secret; head -c 2M /dev/urandom >f$i; done');
+  drive.sh("fails 'is full' flexfs push $URL");
+  t.notSame(tracesIn(replica, 'the-secret'), []);
+  drive.sh('flexfs purge secret --yes; mount -o remount,size=200M ~/usb; flexfs push $URL');
+  t.same(tracesIn(replica, 'the-secret'), []);
+});

@@ -66,15 +66,28 @@ mountTest(
   'a prune does not show the old versions of a file that was hidden and then deleted',
   (drive, t) => {
     drive.sh(`${AS_OTHER}
-    mkdir d; mkdir -m 700 private; for name in closed moved saved d/f public; do echo secret >$name; done; flexfs tag old
+    mkdir d; mkdir -m 700 private; for name in closed moved saved renamed ignored d/f public; do echo secret >$name; done; flexfs tag old
+    mv renamed other-name; sed -i s/x/y/ other-name; echo ignored >.flexfsignore; chmod 600 ignored; rm ignored .flexfsignore
     chmod 600 closed; latest; rm closed; latest; echo 1 >other; mv moved private; latest; rm private/moved; latest
     (umask 77; echo new >new; mv new saved); rm saved; latest; echo 2 >other; chmod 700 d; latest; rm -r d; latest
     chmod 755 public; latest; rm public; echo 3 >other`);
     const { kept } = drive.unmount().json('prune', '--keep-last', 1, '-C', drive.store);
-    t.equal(kept.filter(({ reason }) => /hides/.test(reason)).length, 4);
+    t.ok(kept.some(({ reason }) => /who may read/.test(reason)));
     drive.mount('--allow-other').sh(`${AS_OTHER}
-    for name in closed moved saved d/f; do denied .versions/old/$name; done; reads .versions/old/public
+    reads .versions/old/renamed; chmod 600 other-name
+    for name in closed moved saved renamed ignored d/f; do denied .versions/old/$name; done; reads .versions/old/public
     flexfs tag --delete old; flexfs prune --keep-last 1; is 1 $(flexfs log --unfold | wc -l)`);
+  },
+  SHARED,
+);
+
+mountTest(
+  t,
+  'a permission that is given back after a save by rename shows the old versions again',
+  (drive) => {
+    drive.sh(`${AS_OTHER}
+    echo secret >k; v=$(latest); chmod 600 k; sed -i s/x/y/ k; vim -es -u NONE -c 'set writebackup backupcopy=no' -c wq k
+    denied .versions/$v/k; chmod 644 k; reads .versions/$v/k`);
   },
   SHARED,
 );
