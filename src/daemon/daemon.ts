@@ -15,7 +15,6 @@ import { type Duties, knownDamage, readHealth, showDamage, writeHealth } from '.
 import { describeError, isExpected, messageOf, UnableError, type Warn } from '../util/errors.js';
 import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
 import { canonicalPath, contains, fileIdentity } from '../util/system.js';
-import { isAligned } from '../volume/ignoring/align.js';
 import { Alerts } from './alerts.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
@@ -157,8 +156,7 @@ export class Daemon {
     else volume.useBranch(volume.branch);
     // Fails here, with the reason, if the newest version cannot be read.
     const { number } = volume.tip;
-    if (!settings.readOnly && !isAligned(volume))
-      await fs.saver.exclusively(() => showIgnored(this.assembly));
+    if (!settings.readOnly) await showIgnored(this.assembly);
     if (!settings.readOnly) this.noteCleanUnmount = await guardInodeNumbers(volume);
     await this.noteDuties();
     this.stopListening = await listen(settings.store, (request) => this.answer(request as Request), log);
@@ -278,10 +276,9 @@ export class Daemon {
     this.replicator?.stop();
     this.spaceWatch?.stop();
     const { assembly } = this;
-    const upkeepEnded = this.upkeep?.stop();
+    this.upkeep?.stop();
     try {
       try {
-        await upkeepEnded;
         await this.healer?.stop();
         await this.queue?.stop();
         if (this.mounted)

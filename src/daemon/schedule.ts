@@ -117,7 +117,7 @@ export class Schedule {
       await saver.catchUp();
       clearTimeout(slow);
       if (this.durable.isStopped) return;
-      if (saver.isIdle) return await saver.exclusively(() => anchored.tidy());
+      if (saver.isIdle) return await saver.exclusively((token) => anchored.tidy(token));
       this.durable.set(DURABLE_MS);
       await anchored.makeDurable();
     } catch (error) {

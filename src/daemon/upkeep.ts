@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Assembly } from '../operations/assemble.js';
 import type { OperationQueue } from '../operations/queue.js';
 import { hasMuchGarbage, hasUnerasedPurge, mayHaveGarbage } from '../upkeep/retention/collect.js';
@@ -12,9 +11,6 @@ const POLICY_DELAY_MS = 2000;
 /** How long after a new head the garbage is weighed, and how long after a failure to collect it. */
 const GARBAGE_MS = { usual: 2000, afterFailure: 600_000 };
 
-/** The pause between two batches of old versions that are added to the index of deletions. */
-const INDEX_PAUSE_MS = 2;
-
 /** A write that has no room waits this long for a collection to start. What holds that up may be waiting for the write. */
 const START_MS = 10_000;
 
@@ -25,7 +21,8 @@ export class Upkeep {
   private isCollecting = false;
   private makingRoom: Promise<void> | undefined;
   private isStopped = false;
-  private readonly indexing: Promise<void>;
+  /** True until the history index has caught up with what the store had when it was mounted. */
+  private isIndexBehind: boolean;
   /** The head's `nextVersion` when the policy was last applied. */
   private appliedAt = -1;
 
@@ -36,7 +33,7 @@ export class Upkeep {
   ) {
     const { volume, fs, events } = assembly;
     this.restartPolicy();
-    this.indexing = this.indexDeletions();
+    this.isIndexBehind = volume.index.isBehind;
     this.garbage.set(GARBAGE_MS.usual);
     events.on('full', (answer) => answer(this.makeRoom()));
     events.on('head', () => {
@@ -55,11 +52,10 @@ export class Upkeep {
     if (settingsOf(this.assembly.volume).policy) this.policy.set(POLICY_DELAY_MS);
   }
 
-  stop(): Promise<void> {
+  stop(): void {
     this.policy.stop();
     this.garbage.stop();
     this.isStopped = true;
-    return this.indexing;
   }
 
   /** Collects garbage for a write that has no room. Undefined if there is none to speak of. */
@@ -84,28 +80,15 @@ export class Upkeep {
     }));
   }
 
-  /** A store of format 1 has no index of deletions, so its versions are added bit by bit while the mount is in use. */
-  private async indexDeletions(): Promise<void> {
-    const { volume, fs } = this.assembly;
-    if (volume.pathIndex.deletionsFrom === 0) return;
-    try {
-      await fs.saver.exclusively(async () => {
-        do await sleep(INDEX_PAUSE_MS);
-        while (!this.isStopped && volume.pathIndex.catchUpDeletions(volume.versions));
-      });
-    } catch (error) {
-      this.log(`cannot index deletions: ${describeError(error)}`);
-    }
-  }
-
-  /** Collects the old content of ignored files, finishes a purge that was cut short, and fills gaps in the change index. */
+  /** Brings the history index up to date, collects the old content of ignored files, and finishes a purge that was cut short. */
   private async collectIfDue(): Promise<void> {
     const { volume, fs, upstream } = this.assembly;
     const isDue = () => hasUnerasedPurge(volume) || (!upstream?.cache && hasMuchGarbage(volume));
     this.isCollecting = true;
     try {
       await fs.saver.catchUp();
-      if (volume.changeIndex.needsRefresh && !this.isStopped) await this.queue.run({ name: 'index' });
+      if (this.isIndexBehind && !this.isStopped) await this.queue.run({ name: 'index' });
+      this.isIndexBehind = false;
       if (!isDue() || this.isStopped) return;
       const { freedBytes, erased } = await this.queue.run({ name: 'gc', quick: true });
       this.log(`collecting garbage freed ${freedBytes} bytes`);

@@ -1,6 +1,5 @@
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
-import { FolderRole, roleOf } from '../format/ignored.js';
 import { ROOT, isDirectory, now, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { sameAttributes, sameContent, sameOwnerAndMode } from '../format/same-inodes.js';
@@ -9,16 +8,7 @@ import { UnableError, unlessDamaged } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { isSwapFile } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
-import {
-  baseName,
-  ignoredTreeOf,
-  joinPath,
-  parentPath,
-  splitPath,
-  type Path,
-  type Tree,
-} from '../volume/tree.js';
-import type { Volume } from '../volume/volume.js';
+import { baseName, joinPath, parentPath, splitPath, type Path, type Tree } from '../volume/tree.js';
 import { companionsOf } from './databases.js';
 import { makeFolders, type TreeDraft } from './tree-draft.js';
 
@@ -34,12 +24,10 @@ export interface RestoreRequest {
 }
 
 /** Throws if a path is, or lies in, something that is ignored, since a restore leaves that alone. */
-export function refuseIgnored(volume: Volume, path: Path): void {
-  const tree = ignoredTreeOf(volume);
-  let [inode, at] = [tree?.inode(ROOT), ''];
+export function refuseIgnored({ drive }: ReadableVolume, path: Path): void {
+  let at = '';
   for (const name of splitPath(path)) {
-    [inode, at] = [inode && tree?.child(inode, name), joinPath(at, name)];
-    if (inode && roleOf(inode) === FolderRole.ignored)
+    if (drive.ignoredAt((at = joinPath(at, name))))
       throw new UnableError(
         `${decodeName(at)} is ignored, so it has no history and restore leaves it alone; --to puts a state from before that elsewhere`,
       );
@@ -94,7 +82,7 @@ class Restore {
         done++;
         if (job.shouldYield) await job.yield();
       }
-      this.assign(number, old);
+      this.assign(number, old, next.last && true);
     }
     for (const { number, old } of made) this.assign(number, old);
   }
@@ -154,9 +142,8 @@ class Restore {
     );
   }
 
-  private assign(number: InodeNumber, old: Inode): void {
+  private assign(number: InodeNumber, old: Inode, keepsTimes = this.request.keepsTimes): void {
     const present = this.draft.get(number);
-    const { keepsTimes } = this.request;
     const content = isDirectory(old) ? present.content : old.content;
     const isSame = isDirectory(old) || sameContent(present, old);
     if (isSame && (keepsTimes ? sameAttributes : sameOwnerAndMode)(present, { ...old, content })) return;

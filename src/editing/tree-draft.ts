@@ -20,7 +20,7 @@ import { DamageError, UnableError } from '../util/errors.js';
 import { IdSet } from '../util/id-set.js';
 import type { Job } from '../util/job.js';
 import { fileBytes } from '../volume/changed-inodes.js';
-import { RULE_FILE } from '../volume/ignoring/patterns.js';
+import { RULE_FILE } from '../volume/ignore-rules/patterns.js';
 import { InodeTable } from '../volume/inode-table.js';
 import { joinPath, type Path, splitPath, Tree } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';

@@ -20,6 +20,9 @@ export interface Ignored {
   readonly discarded: number;
 }
 
+/** An ignored tree before it is known which version it is to go with. */
+export type UnplacedIgnored = Omit<Ignored, 'beside'>;
+
 /**
  * What a folder of the ignored tree is, kept in its `device`, which no folder needs. An orphan is a holder whose folder a
  * rollback has removed. It is in the drive like an ignored folder, until a tip has that folder again.

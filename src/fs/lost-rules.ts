@@ -1,7 +1,7 @@
 import type { Binary } from '../encoding/bytes.js';
 import type { Inode } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import { RULE_FILE } from '../volume/ignoring/patterns.js';
+import { RULE_FILE } from '../volume/ignore-rules/patterns.js';
 
 /**
  * The folders that have lost their rule file, and whose review is put off until names stop being removed or someone looks

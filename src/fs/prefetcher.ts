@@ -4,7 +4,6 @@ import { type Inode, isDirectory, ROOT } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import type { OnDemandReads } from '../util/on-demand.js';
-import { DriveTree } from '../volume/drive.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import { Tree } from '../volume/tree.js';
 import { Scan, type ScanKind } from './scan.js';
@@ -68,7 +67,7 @@ export class Prefetcher {
   }
 
   private treeOr(old: Tree | undefined): () => Tree {
-    return () => old ?? new DriveTree(this.volume);
+    return () => old ?? this.volume.drive;
   }
 
   private touchNames({ content }: Inode, after: number): void {

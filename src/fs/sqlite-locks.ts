@@ -1,8 +1,8 @@
 /** Notices an SQLite transaction that no journal could undo. The modes MEMORY and OFF have no journal on disk. */
 import { readFileSync } from 'node:fs';
-import { SQLITE_JOURNALS, SQLITE_MAGIC } from '../editing/databases.js';
 import { rankOf } from '../flexlist/node.js';
 import { isExpected, isUnreadable, unless } from '../util/errors.js';
+import { SQLITE_JOURNALS, SQLITE_MAGIC } from '../volume/sqlite-files.js';
 import type { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
 

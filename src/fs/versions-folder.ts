@@ -407,7 +407,7 @@ export class VersionsFolder {
     }
     const path = this.live.pathOf(this.live.get(directory));
     if (path === undefined) return;
-    volume.pathIndex.publish();
+    volume.index.publish();
     for (const version of history(volume, {
       path,
       tip: volume.kind.lastListed(volume),

@@ -18,6 +18,7 @@ import { BoundedCache } from '../util/bounded-cache.js';
 import { findCommit } from '../volume/git-names.js';
 import type { Tree } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
+import type { WriterToken } from '../volume/writer-token.js';
 import type { ObjectInfo, ObjectReader } from './repository.js';
 import {
   Unkeepable,
@@ -47,10 +48,14 @@ export class Importer {
   private time!: Time;
   private unsaved = 0;
 
+  private readonly volume: Volume;
+
   constructor(
-    private readonly volume: Volume,
+    private readonly token: WriterToken,
     private readonly objects: ObjectReader,
-  ) {}
+  ) {
+    this.volume = token.volume;
+  }
 
   /**
    * Reads a whole object into memory, if it is within `LIMITS`. A blob is read this way only as the target of
@@ -84,9 +89,15 @@ export class Importer {
     const top = { name: '', mode: '40000', id: (headerOf(commit, 'tree') ?? '').toLowerCase() };
     const root = this.older.inode(ROOT);
     if (entryOf(root).id !== top.id) await this.put(root, top, root.places[0], 0);
-    volume.commitApart({ tree: this.table, cause: 'git', program: 'git', commit }, parent, (target) => ({
-      commits: volume.commitIds.put(volume.head.commits, { name: id, target, type: 0 }),
-    }));
+    this.token.change((transaction) => {
+      const { number: target } = transaction.appendChild(parent, {
+        tree: this.table,
+        cause: 'git',
+        program: 'git',
+        commit,
+      });
+      transaction.set({ commits: volume.commitIds.put(volume.head.commits, { name: id, target, type: 0 }) });
+    });
   }
 
   private async stream(

@@ -5,6 +5,7 @@ import { showName } from '../encoding/text.js';
 import { UnableError } from '../util/errors.js';
 import { BRANCH_PREFIX, refsOf } from '../volume/git-names.js';
 import { Volume } from '../volume/volume.js';
+import type { WriterToken } from '../volume/writer-token.js';
 import { objectFormatOf } from './kind.js';
 import { idOf, receive, type Update } from './receive.js';
 import { askGit, withScratchRepository } from './repository.js';
@@ -15,13 +16,14 @@ function idsOf(volume: Volume): Map<Binary, string> {
 }
 
 /** Adds our new refs to `theirs`, and fast-forwards the others. A ref that has diverged is kept as `NAME.conflict`. */
-export function mergeRefs(theirs: Volume, ours: Volume) {
+export function mergeRefs(token: WriterToken, ours: Volume) {
+  const theirs = token.volume;
   const [theirIds, ourIds] = [idsOf(theirs), idsOf(ours)];
   const differing = [...ourIds].filter(([name, id]) => theirIds.get(name) !== id);
   const fetch = (volume: Volume, ids: string[]) => send(volume, ids, { followsTags: false, onCommit() {} });
   const push = async (update: Omit<Update, 'isForced'>) =>
     (
-      await receive(theirs, [{ ...update, isForced: false }], {
+      await receive(token, [{ ...update, isForced: false }], {
         isAtomic: false,
         isDryRun: false,
         onCommit() {},

@@ -12,8 +12,10 @@ import {
   type Ref,
   refsOf,
 } from '../volume/git-names.js';
-import { changeSettings } from '../volume/settings.js';
+import type { ReadableVolume } from '../volume/interfaces.js';
+import type { Transaction } from '../volume/transaction.js';
 import type { Volume } from '../volume/volume.js';
+import type { WriterToken } from '../volume/writer-token.js';
 import { Importer } from './importer.js';
 import { checkKind, objectFormatFor, objectFormatOf } from './kind.js';
 import { askGit, commitsBetween, ObjectReader } from './repository.js';
@@ -46,16 +48,18 @@ class Receiver {
   private readonly facts = new ObjectReader(false);
   private readonly objects = new ObjectReader(true);
   private readonly importer: Importer;
+  private readonly volume: Volume;
   /** Commits that the volume and the repository both have, with all their ancestors. */
   private readonly common = new Set<string>();
   private count = 0;
 
   constructor(
-    private readonly volume: Volume,
+    token: WriterToken,
     private readonly options: PushOptions,
   ) {
-    this.refs = new Map(refsOf(volume).map((ref) => [ref.name, ref]));
-    this.importer = new Importer(volume, this.objects);
+    this.volume = token.volume;
+    this.refs = new Map(refsOf(this.volume).map((ref) => [ref.name, ref]));
+    this.importer = new Importer(token, this.objects);
   }
 
   async findCommon(): Promise<void> {
@@ -150,7 +154,7 @@ class Receiver {
  * The ref of the default branch. The first push chooses it: the pusher's current branch if that was pushed,
  * else main, master or any other branch.
  */
-function defaultBranch({ head }: Volume, refs: Map<Binary, Ref>, isFirst: boolean): Ref | undefined {
+function defaultBranch({ head }: ReadableVolume, refs: Map<Binary, Ref>, isFirst: boolean): Ref | undefined {
   const usual = ['main', 'master'].map((name) => BRANCH_PREFIX + name);
   const names = isFirst
     ? [askGit(['symbolic-ref', '--quiet', 'HEAD']) ?? '', ...usual, ...refs.keys()]
@@ -158,31 +162,33 @@ function defaultBranch({ head }: Volume, refs: Map<Binary, Ref>, isFirst: boolea
   return refs.get(names.find((name) => name.startsWith(BRANCH_PREFIX) && refs.has(name)) ?? '');
 }
 
-function moveRefs(volume: Volume, refs: Map<Binary, Ref>, names: readonly Binary[]): void {
-  const { head } = volume;
+function moveRefs(transaction: Transaction, refs: Map<Binary, Ref>, moved: readonly Binary[]): void {
+  const { head, names } = transaction;
   let list = head.refs;
-  for (const name of names) {
+  for (const name of moved) {
     const ref = refs.get(name);
     list = ref
-      ? volume.names.put(list, { name, target: ref.version, type: NOTED, note: encodeTagObjects(ref.tags) })
-      : volume.names.remove(list, name);
+      ? names.put(list, { name, target: ref.version, type: NOTED, note: encodeTagObjects(ref.tags) })
+      : names.remove(list, name);
   }
-  const chosen = defaultBranch(volume, refs, head.branches[0].tip === 0);
+  const chosen = defaultBranch(transaction, refs, head.branches[0].tip === 0);
   const branch = chosen?.name.slice(BRANCH_PREFIX.length) ?? head.branch;
-  volume.updateHead({ refs: list, branch, branches: [{ name: branch, line: 0, tip: chosen?.version ?? 0 }] });
-  volume.useBranch(branch);
+  transaction.set({ refs: list, branch, branches: [{ name: branch, line: 0, tip: chosen?.version ?? 0 }] });
+  transaction.useBranch(branch);
 }
 
 /** Resolves to the reason for each update that was refused. */
 export async function receive(
-  volume: Volume,
+  token: WriterToken,
   updates: readonly Update[],
   options: PushOptions,
 ): Promise<Map<Binary, string>> {
+  const { volume } = token;
   checkKind(volume);
   const format = objectFormatFor(volume);
-  if (!objectFormatOf(volume) && !options.isDryRun) changeSettings(volume, { git: format });
-  const receiver = new Receiver(volume, options);
+  if (!objectFormatOf(volume) && !options.isDryRun)
+    token.change((transaction) => transaction.changeSettings({ git: format }));
+  const receiver = new Receiver(token, options);
   const refusals = new Map<Binary, string>();
   try {
     await receiver.findCommon();
@@ -202,6 +208,7 @@ export async function receive(
   const accepted = updates.map(({ name }) => name).filter((name) => !refusals.has(name));
   if (options.isAtomic && refusals.size > 0)
     for (const name of accepted) refusals.set(name, 'atomic push failed');
-  else if (accepted.length > 0 && !options.isDryRun) moveRefs(volume, receiver.refs, accepted);
+  else if (accepted.length > 0 && !options.isDryRun)
+    token.change((transaction) => moveRefs(transaction, receiver.refs, accepted));
   return refusals;
 }

@@ -1,4 +1,5 @@
 /** Groups versions by the local day, in time that follows the number of days and not of versions. */
+import { firstFailing } from '../encoding/bisect.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
 import type { Versions } from '../volume/versions.js';
@@ -22,12 +23,7 @@ export function firstRankFailing(
   [low, high]: [number, number],
   passes: (version: Version) => boolean,
 ): number {
-  while (low < high) {
-    const middle = Math.floor((low + high) / 2);
-    if (passes(versions.atRank(middle))) low = middle + 1;
-    else high = middle;
-  }
-  return low;
+  return firstFailing(low, high, (rank) => passes(versions.atRank(rank)));
 }
 
 /** As `firstRankFailing`, from a rank that passes. Its time follows the distance, and not the length of history. */

@@ -6,7 +6,7 @@ import { type Inode, isDirectory, type Place, withContent } from '../format/inod
 import type { VersionNumber } from '../format/kinds.js';
 import { type Version, leadsTo } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
-import { PathRules } from '../volume/ignoring/rules.js';
+import { PathRules } from '../volume/ignore-rules/rules.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
 import { lastWhere, ancestorAt, history } from './history.js';
@@ -19,7 +19,7 @@ export interface Fate {
   readonly version: VersionNumber;
   /** True if the file is still at its path after that version, but ignored. History does not show what became of it then. */
   readonly isIgnored: boolean;
-  /** The versions on either side of each rename on the way. They link the old path to this one. */
+  /** The versions that show the way here: those on either side of each rename, and the one that ignored the file. */
   readonly trail: readonly VersionNumber[];
 }
 
@@ -73,8 +73,9 @@ export class Fates {
       if (stay.successor) ways.push({ ...stay.successor, trail });
       if (isDirectory(stay.inode) !== isDirectory(inode)) continue;
       for (const move of stay.moves) ways.push({ ...move, trail: [...trail, last, move.version] });
-      if (end !== 'moved')
-        yield { inode: stay.inode, path, version: last, isIgnored: end === 'ignored', trail };
+      if (end === 'ignored')
+        yield { inode: stay.inode, path, version: last, isIgnored: true, trail: [...trail, stay.left] };
+      else if (end !== 'moved') yield { inode: stay.inode, path, version: last, isIgnored: false, trail };
     }
   }
 

@@ -76,7 +76,7 @@ function* suspects(
   isWanted: (name: Binary) => boolean,
 ): Generator<Version> {
   const { folder, tip } = query;
-  const steps = volume.changeIndex.read(row);
+  const steps = volume.index.stepsIn(row);
   if (!steps) {
     const [last, beyond] = [row * ROW_VERSIONS, (row + 1) * ROW_VERSIONS];
     yield* history(volume, { path: folder, tip, backward: true, beyond, last });

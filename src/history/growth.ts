@@ -6,6 +6,7 @@ import type { Version } from '../format/version.js';
 import { changedInodes, fileBytes } from '../volume/changed-inodes.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { type Path, parentPath } from '../volume/tree.js';
+import { firstRankFailing } from './calendar.js';
 
 const SAMPLES = 64;
 
@@ -31,12 +32,7 @@ function largestChange({ nodes, versions }: ReadableVolume, version: Version): P
 /** The deepest file or folder that accounts for over half of the growth since a time, or else the largest share of it. */
 export function fastestGrowing(volume: ReadableVolume, since: number): Path | undefined {
   const { nodes, versions } = volume;
-  let [low, high] = [0, versions.count - 1];
-  while (low < high) {
-    const middle = (low + high) >> 1;
-    if (versions.atRank(middle).time < since) low = middle + 1;
-    else high = middle;
-  }
+  const low = firstRankFailing(versions, [0, versions.count - 1], ({ time }) => time < since);
   // A version is drawn by the bytes that it has changed, and by what any version takes.
   const before = search(nodes, versions.root, 'rank', low).weight;
   const [weight, overhead] = [versions.root.weight - before, VERSION_BYTES * (versions.count - low)];

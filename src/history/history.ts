@@ -1,13 +1,13 @@
-/** Finds the versions that changed a path, with the help of the path index. */
+/** Finds the versions that changed a path, with the help of the history index. */
 import { sameList } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import { isDirectory } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { leadsTo, type Version } from '../format/version.js';
-import { changedInodes } from '../volume/changed-inodes.js';
-import { DELETIONS } from '../volume/index/path-index.js';
+import { changedPaths } from '../volume/changed-inodes.js';
+import { DELETIONS } from '../volume/index/path-keys.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
-import { isWithin, parentPath, type Path, type Tree } from '../volume/tree.js';
+import { isWithin, type Path, type Tree } from '../volume/tree.js';
 import { hasLostNodes, unlessLost } from './lost.js';
 
 export interface HistoryQuery {
@@ -32,50 +32,9 @@ export function differsAt(older: Tree | undefined, newer: Tree, path: Path): boo
   if (before.number !== after.number || !sameList(before.content, after.content)) return true;
   if (record(older) !== record(newer)) return true;
   if (!isDirectory(after)) return false;
-  for (const change of changedInodes(newer.nodes, { older: older.root, newer: newer.root })) {
-    if (change.newer?.places.some((place) => isWithin(newer.pathAt(place), path))) return true;
-  }
+  for (const each of changedPaths({ older, newer }))
+    if (each.side === 'newer' && isWithin(each.path, path)) return true;
   return false;
-}
-
-/**
- * Yields the versions that may have changed a path. It merges sorted sequences: the path index's entries for
- * the path, its sweeps over the path or an ancestor, and the versions that are not indexed yet. The flag is
- * true if only the path's own entries have the version, so that no trees need comparing.
- */
-function* candidates(
-  volume: ReadableVolume,
-  query: HistoryQuery,
-  beyond: number,
-): Generator<[VersionNumber, boolean]> {
-  const { pathIndex, versions } = volume;
-  const { path, backward } = query;
-  const { indexed } = pathIndex;
-  const keys = [pathIndex.keyOf(path), pathIndex.sweepKeyOf('')];
-  for (let above = path; above !== ''; above = parentPath(above)) keys.push(pathIndex.sweepKeyOf(above));
-  const runs: Iterator<VersionNumber, undefined>[] = keys.map((key) =>
-    pathIndex.versionsUnder(key, beyond, backward),
-  );
-  runs.push(
-    (function* () {
-      for (const { number } of versions.from(
-        backward ? beyond - 1 : Math.max(beyond + 1, indexed),
-        backward,
-      )) {
-        if (number < indexed) break;
-        yield number;
-      }
-      return undefined;
-    })(),
-  );
-  const heads = runs.map((run) => run.next().value);
-  for (;;) {
-    const live = heads.filter((head) => head !== undefined);
-    if (live.length === 0) return;
-    const number = backward ? Math.max(...live) : Math.min(...live);
-    yield [number, heads.lastIndexOf(number) === 0 && !pathIndex.isDamaged];
-    for (let i = 0; i < runs.length; i++) if (heads[i] === number) heads[i] = runs[i].next().value;
-  }
 }
 
 /** The versions that changed `path` or something under it. */
@@ -94,7 +53,7 @@ export function* history(volume: ReadableVolume, query: HistoryQuery): Generator
     return;
   }
   const hasLost = hasLostNodes(volume);
-  for (const [number, certain] of candidates(volume, query, beyond)) {
+  for (const [number, certain] of volume.index.versionsChanging(versions, path, { beyond, backward })) {
     if (isPast(number)) return;
     const version = versions.find(number);
     if (!version || !leadsTo(version, tip)) continue;
@@ -108,26 +67,19 @@ export function* history(volume: ReadableVolume, query: HistoryQuery): Generator
   }
 }
 
-/** The versions that may have deleted something under a path, newest first. */
+/** The versions that may have deleted something, newest first. */
 export function* deletingVersions(
   volume: ReadableVolume,
   kind: keyof typeof DELETIONS,
-  query: Omit<HistoryQuery, 'backward'>,
+  query: Pick<HistoryQuery, 'tip' | 'beyond'>,
 ): Generator<Version> {
-  const { versions, pathIndex } = volume;
+  const { versions, index } = volume;
   const { tip } = query;
-  const { indexed, deletionsFrom } = pathIndex;
   const beyond = Math.min(query.beyond ?? Infinity, tip.number + 1);
-  for (const version of history(volume, { ...query, backward: true })) {
-    if (version.number < indexed) break;
-    yield version;
-  }
-  for (const number of pathIndex.versionsUnder(DELETIONS[kind], Math.min(beyond, indexed), true)) {
-    if (number < deletionsFrom) break;
+  for (const number of index.versionsDeleting(versions, kind, beyond)) {
     const version = versions.find(number);
     if (version && leadsTo(version, tip)) yield version;
   }
-  yield* history(volume, { ...query, backward: true, beyond: Math.min(beyond, deletionsFrom) });
 }
 
 /** The newest of `tip` and its ancestors whose number is at most this. */

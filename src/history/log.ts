@@ -142,7 +142,7 @@ function* candidatesOf(volume: ReadableVolume, query: LogQuery): Generator<{ ver
   // Renames after the period matter too when following.
   const beyond = follow ? Infinity : boundOf(volume, query);
   let found = deleted
-    ? deletingVersions(volume, deleted, { path, tip, beyond })
+    ? deletingVersions(volume, deleted, { tip, beyond })
     : history(volume, { path, tip, backward: true, beyond });
   for (let next = found.next(); !next.done; next = found.next()) {
     const version = next.value;

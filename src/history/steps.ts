@@ -2,7 +2,6 @@
 import type { VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
 import { unlessDamaged } from '../util/errors.js';
-import type { Job } from '../util/job.js';
 import { ROW_VERSIONS, rowOf, stepBetween, type Step } from '../volume/index/change-index.js';
 import type { Change } from '../volume/index/path-changes.js';
 import type { Volume } from '../volume/volume.js';
@@ -24,7 +23,7 @@ export function* stepsOf(
   volume: Volume,
   { from = 0, onDamage, onProgress }: StepOptions = {},
 ): Generator<FullStep> {
-  const { versions, changeIndex, head } = volume;
+  const { versions, index, head } = volume;
   let previous: VersionNumber | undefined;
   let known: Version | undefined;
   const compare = (version: Version): Step | undefined => {
@@ -35,7 +34,7 @@ export function* stepsOf(
   };
   for (let row = rowOf(from); row <= rowOf(head.nextVersion); row++) {
     onProgress?.((row * ROW_VERSIONS - from) / (head.nextVersion - from));
-    for (const each of changeIndex.read(row) ?? versions.from(row * ROW_VERSIONS)) {
+    for (const each of index.stepsIn(row) ?? versions.from(row * ROW_VERSIONS)) {
       const number = 'tree' in each ? each.number : each.version;
       if (rowOf(number) > row) break;
       if (number < from) continue;
@@ -56,11 +55,4 @@ export function ownChangesOf({ versions }: Volume, step: FullStep): readonly Cha
   return (
     unlessDamaged(() => stepBetween(versions, versions.parentOf(version), version).changes) ?? step.changes
   );
-}
-
-/** Brings the path index and the change index up to the head, as after a pull. */
-export async function indexAll(volume: Volume, job: Job): Promise<void> {
-  const { pathIndex, changeIndex } = volume;
-  await pathIndex.addAll(volume, job, (from, to) => changeIndex.fill(from, to));
-  if (changeIndex.needsRefresh) await changeIndex.refresh(job);
 }

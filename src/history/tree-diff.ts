@@ -2,7 +2,7 @@
 import { isDirectory, type Inode } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { sameContent, sameAttributes } from '../format/same-inodes.js';
-import { changedInodes, displacesDirectory } from '../volume/changed-inodes.js';
+import { changedPaths, displacesDirectory } from '../volume/changed-inodes.js';
 import { isWithin, parentPath, type Path, type Tree } from '../volume/tree.js';
 
 export type ChangeKind = 'added' | 'deleted' | 'modified' | 'attributes' | 'renamed';
@@ -37,25 +37,18 @@ function collect(trees: { older: Tree; newer: Tree }, options: DiffOptions, pair
   const note = (side: 'older' | 'newer', path: Path, inode: Inode): void => {
     if (isWithin(path, under)) pairs.set(path, { ...pairs.get(path), [side]: inode });
   };
-  const roots = { older: trees.older.root, newer: trees.newer.root };
-  for (const change of changedInodes(trees.newer.nodes, roots)) {
-    const moved = change.newer !== undefined && displacesDirectory(change);
-    for (const side of ['older', 'newer'] as const) {
-      const [tree, inode] = [trees[side], change[side]];
-      for (const place of inode?.places ?? []) {
-        const path = tree.pathAt(place);
-        note(side, path, inode as Inode);
-        const above = path !== under && isWithin(under, path);
-        if (!moved || !(above || (expand && isWithin(path, under)))) continue;
-        const top = above ? tree.resolve(under) : inode;
-        if (top && !expand) note(side, under, top);
-        else if (top)
-          for (const entry of tree.walk(top, above ? under : path)) note(side, entry.path, entry.inode);
-      }
-    }
-    if (pairs.size > limit) return false;
+  for (const { side, path, inode, change } of changedPaths(trees)) {
+    if (pairs.size > limit && (side === 'older' || !change.older)) return false;
+    note(side, path, inode);
+    const above = path !== under && isWithin(under, path);
+    if (!(change.newer && displacesDirectory(change)) || !(above || (expand && isWithin(path, under))))
+      continue;
+    const top = above ? trees[side].resolve(under) : inode;
+    if (top && !expand) note(side, under, top);
+    else if (top)
+      for (const entry of trees[side].walk(top, above ? under : path)) note(side, entry.path, entry.inode);
   }
-  return true;
+  return pairs.size <= limit;
 }
 
 /** A path that `inode` had in the older tree and has no longer. */

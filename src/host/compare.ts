@@ -2,7 +2,6 @@
 import { rankOf, type List } from '../flexlist/node.js';
 import { ROOT, isDirectory, isFile, type Inode } from '../format/inode.js';
 import { sameOwnerAndMode, sameTime } from '../format/same-inodes.js';
-import { DriveTree } from '../volume/drive.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, parentPath, type Path } from '../volume/tree.js';
 import type { HostEntry, HostReader } from './reader.js';
@@ -41,7 +40,7 @@ export function firstDifference(
   reader: HostReader,
   onEntry: (count: number) => void,
 ): Path | undefined {
-  const tree = new DriveTree(volume);
+  const tree = volume.drive;
   const folders: { path: Path; inode: Inode }[] = [];
   let count = 0;
   try {

@@ -1,6 +1,6 @@
 /** The two ways in which the library reaches a volume: through a store that it has opened, or through a mount's daemon. */
 import { refuseLocked } from '../format/cipher.js';
-import type { Assembly, Snapshot } from '../operations/assemble.js';
+import type { Assembly, OpenSnapshot } from '../operations/assemble.js';
 import { changeVolume } from '../operations/client/change.js';
 import { type Reading, readVolume } from '../operations/client/read.js';
 import { contextOf } from '../operations/context.js';
@@ -34,7 +34,7 @@ function refuseReadOnly(): never {
   throw new UnableError('cannot make that change: the volume is open read-only');
 }
 
-export function storeBackend(opened: Assembly | Snapshot): Backend {
+export function storeBackend(opened: Assembly | OpenSnapshot): Backend {
   const { volume } = opened;
   const writer = () => ('fs' in opened ? opened : refuseReadOnly());
   return {
@@ -43,7 +43,7 @@ export function storeBackend(opened: Assembly | Snapshot): Backend {
     writer,
     async change<O extends Operation>(operation: O): Promise<ResultOf<O>> {
       const result = await apply(contextOf(writer()), operation);
-      volume.pathIndex.publish();
+      volume.index.publish();
       await writer().anchored?.makeDurable();
       return result;
     },

@@ -29,6 +29,7 @@ import { type OpenOptions, openToRead, type OpenVolume } from '../volume/opening
 import { DirectSaver } from '../volume/pipeline/direct-saver.js';
 import type { Saver } from '../volume/pipeline/saver.js';
 import type { Volume } from '../volume/volume.js';
+import { WriterToken } from '../volume/writer-token.js';
 import { readAfterReplay } from './after-crash.js';
 
 /** The remote that a mount pushes to. If the store is a cache of that remote, `cache` limits its size. */
@@ -219,7 +220,7 @@ async function refreshStaleCache(volume: Volume, upstream: Upstream | undefined)
   if (!upstream?.cache || !isShared(volume.path, upstream.access.url, volume.head) || canBeOpened(volume))
     return;
   const { pull } = await import('../remote/pull.js');
-  await pull(volume, upstream.remote, { job: new Job(volume) });
+  await pull(new WriterToken(volume), upstream.remote, { job: new Job(volume) });
   upstream.cache.afterPull(volume.head);
 }
 
@@ -267,7 +268,7 @@ export async function assembleWriter(path: string, options: AssemblyOptions = {}
   }
 }
 
-export interface Snapshot extends Pick<OpenVolume, 'volume' | 'anchor'> {
+export interface OpenSnapshot extends Pick<OpenVolume, 'volume' | 'anchor'> {
   readonly notices: readonly string[];
   /** Present if the store is a cache. */
   readonly upstream?: Upstream;
@@ -278,7 +279,7 @@ async function openSnapshot(
   path: string,
   options: AssemblyOptions,
   events?: AssemblyEvents,
-): Promise<Snapshot> {
+): Promise<OpenSnapshot> {
   const { unlock, judged, beforeJudging } = options;
   const connector = new Connector(path, options, events);
   try {
@@ -293,7 +294,7 @@ async function openSnapshot(
 }
 
 /** Calls `open`, after committing what a crashed mount has left in the store's intent log. */
-function afterReplay<Reader extends Snapshot | Assembly>(
+function afterReplay<Reader extends OpenSnapshot | Assembly>(
   open: (path: string, options: AssemblyOptions) => Promise<Reader>,
   path: string,
   options: AssemblyOptions,
@@ -306,7 +307,7 @@ function afterReplay<Reader extends Snapshot | Assembly>(
 }
 
 /** Opens the present state of a store for reading, with no filesystem. A writer may go on meanwhile. */
-export function assembleSnapshot(path: string, options: AssemblyOptions = {}): Promise<Snapshot> {
+export function assembleSnapshot(path: string, options: AssemblyOptions = {}): Promise<OpenSnapshot> {
   return options.isMounted ? openSnapshot(path, options) : afterReplay(openSnapshot, path, options);
 }
 

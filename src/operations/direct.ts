@@ -34,7 +34,7 @@ async function change(
   fs.tree.actAs(fs.authors.of(CALLER.pid));
   edit(new Namespace(fs.tree));
   fs.tree.review();
-  volume.pathIndex.publish();
+  volume.index.publish();
   await anchored?.makeDurable();
   return volume.tip.number;
 }

@@ -29,10 +29,6 @@ import type { Context } from './context.js';
 /** Above this many files, a version's changed ranges are worked out in turns too. */
 const MANY_FILES = 4000;
 
-export function hasIgnoredFiles({ head }: Volume): boolean {
-  return (head.ignored?.count ?? 0) > 0;
-}
-
 /** Every file of `target` that differs in any way from what `shown` has at its path, with that if it is the same inode. */
 function* differingFiles(
   volume: Volume,
@@ -94,7 +90,7 @@ export async function prepareFreshened(
   target: Version,
   { shown, parent }: { shown: Version; parent: Version },
 ): Promise<(shownNow: Version) => Pick<NewVersion, 'tree' | 'measured'>> {
-  if (!hasIgnoredFiles(volume)) return () => ({ tree: target.tree });
+  if (volume.drive.ignoredCount === 0) return () => ({ tree: target.tree });
   const { tree, files } = await job.run(freshened(volume, shown.tree, target.tree));
   const trees = { older: parent.tree, newer: tree };
   const measured =

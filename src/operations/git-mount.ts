@@ -20,7 +20,7 @@ export class GitMount {
     store.renew();
     const next = checkedHead(store.head.read(), store.path);
     if (next.sequence > head.sequence && next.publicKey === head.publicKey)
-      await fs.replaceTree(() => volume.renew(next));
+      await fs.replaceTree(() => (volume.forgetRecords(), volume.renew(next)));
   }
 
   allows({ name }: Operation): boolean {

@@ -9,7 +9,7 @@ import { stateDirectory } from '../util/state-directory.js';
 import { canonicalPath, contains, fileIdentity } from '../util/system.js';
 import { isWithin, type Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
-import type { Context } from './context.js';
+import type { WriteContext } from './context.js';
 import { commandAuthor } from './runs.js';
 import { editTree, type TipChange } from './tree-edit.js';
 
@@ -34,7 +34,7 @@ function ownFilesOf({ path }: Volume): Skipped {
 
 /** Copies a folder in, as one version. Until that is made, the volume is as it was. */
 export async function importFolder(
-  context: Context,
+  context: WriteContext,
   { from, to, pid }: ImportRequest & { readonly pid?: number },
 ): Promise<TipChange & Imported & { notices: string[]; isSteady: boolean }> {
   const { fs, volume } = context;

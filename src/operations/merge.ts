@@ -12,11 +12,10 @@ import type { RemoteView } from '../remote/view.js';
 import { removeStoreFile } from '../store/sqlite/file.js';
 import { UnableError } from '../util/errors.js';
 import { Job } from '../util/job.js';
-import { aligned } from '../volume/ignoring/align.js';
 import { settingsOf } from '../volume/settings.js';
 import { ownerKeyOf } from '../volume/signing.js';
-import { ignoredTreeOf } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
+import type { WriterToken } from '../volume/writer-token.js';
 import { assembleWriter, type AssemblyOptions } from './assemble.js';
 
 export interface Merged {
@@ -60,7 +59,8 @@ function sameStart(ours: Volume, theirs: Volume, common: Version | undefined) {
   return { common: undefined, start: { ...theirs.tip, tree, logicalBytes: 0 } };
 }
 
-async function mergeFiles(theirs: Volume, ours: Volume, url: string) {
+async function mergeFiles(token: WriterToken, ours: Volume, url: string) {
+  const theirs = token.volume;
   const isAhead = descendsFrom(ours.store, ours.head, url, theirs.head);
   const shared = commonVersion(ours, theirs, url);
   // Merge into the remote's branch of the same name, or into its default branch if it has none.
@@ -75,13 +75,14 @@ async function mergeFiles(theirs: Volume, ours: Volume, url: string) {
   const merging = new Merge(draft, trees, { source: ours, onConflict: 'keepBoth' }, new Job(theirs));
   await merging.run();
   // Our ignored files come along where the remote has none. The store that is set aside keeps them all.
-  const ignored = ignoredTreeOf(ours);
+  const { ignored } = ours.drive;
   if (ignored) {
     const all = { base: emptyTreeLike(ours, ignored), theirs: ignored };
     await new Merge(draft, all, { source: ours, onConflict: 'keepBoth' }, new Job(theirs)).run();
   }
   const next = { tree: draft.finish().root, cause: 'merge', program: 'flexfs' } as const;
-  theirs.commit(aligned(theirs, next, { onClash: 'fill', arrivals: draft.arrivals }));
+  const how = { onClash: 'fill', arrivals: draft.arrivals, guardsDatabases: false } as const;
+  token.change((transaction) => transaction.append(next, how));
   return { version: theirs.tip.number, paths: merging.count, conflicts: merging.conflicts };
 }
 
@@ -108,9 +109,11 @@ export async function merge(
     await clone(view, next, { partial: mode.fetchesOnDemand, onJob });
     const theirs = await assembleWriter(next, options);
     try {
-      result = ours.volume.kind.isFedByPushes
-        ? await (await import('../git/merge-refs.js')).mergeRefs(theirs.volume, ours.volume)
-        : await mergeFiles(theirs.volume, ours.volume, url);
+      result = await theirs.fs.saver.exclusively(async (token) =>
+        ours.volume.kind.isFedByPushes
+          ? (await import('../git/merge-refs.js')).mergeRefs(token, ours.volume)
+          : mergeFiles(token, ours.volume, url),
+      );
     } finally {
       await theirs.close();
     }

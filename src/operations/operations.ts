@@ -16,13 +16,15 @@ import { defragment } from '../upkeep/retention/defragment.js';
 import { pinsOf } from '../upkeep/retention/plan.js';
 import { prune } from '../upkeep/retention/prune.js';
 import { UnableError } from '../util/errors.js';
-import { isAligned, realign, rollBack } from '../volume/ignoring/align.js';
 import type { NewVersion } from '../volume/interfaces.js';
 import { createBranch, deleteBranch, deleteTag, setTag, switchBranch } from '../volume/labels.js';
-import { changeSettings, type SettingsChange } from '../volume/settings.js';
+import { rollbackTo } from '../volume/relation.js';
+import { type SettingsChange } from '../volume/settings.js';
 import { importedKeyOf, keyNamed, ownerKeyOf, signWith, wouldChangeKey } from '../volume/signing.js';
+import type { Transaction } from '../volume/transaction.js';
 import { isWithin } from '../volume/tree.js';
-import type { Context } from './context.js';
+import type { WriterToken } from '../volume/writer-token.js';
+import type { Context, WriteContext } from './context.js';
 import { prepareFreshened } from './freshen.js';
 import type { ImportRequest } from './import.js';
 import { beginRun, commandAuthor, endRun } from './runs.js';
@@ -41,54 +43,64 @@ export interface Asker {
  * parent is given.
  */
 async function changeTip(
-  context: Context,
+  context: WriteContext,
   { target, parent }: { target: Version; parent?: Version },
-  change: (next: Pick<NewVersion, 'tree' | 'measured'>) => void,
+  change: (transaction: Transaction, next: Pick<NewVersion, 'tree' | 'measured'>) => void,
 ): Promise<TipChange> {
-  const { fs, volume } = context;
+  const { fs, volume, token } = context;
   await context.flushMappedPages();
   fs.saveAll();
   const next = await prepareFreshened(context, target, { shown: volume.tip, parent: parent ?? volume.tip });
   return fs.replaceTree(() => {
     const previous = volume.tip.number;
-    change(next(volume.tip));
+    token.change((transaction) => change(transaction, next(volume.tip)));
     return { previous, version: volume.tip.number };
   });
 }
 
-async function edit(context: Context, treeEdit: TreeEdit): Promise<TipChange> {
+/** Makes an operation from a change that one transaction can make at once. */
+function transacted<Request, Result>(change: (transaction: Transaction, request: Request) => Result) {
+  return ({ token }: WriteContext, request: Request) =>
+    token.change((transaction) => change(transaction, request));
+}
+
+async function edit(context: WriteContext, treeEdit: TreeEdit): Promise<TipChange> {
   context.volume.kind.refuseEdits();
   await context.flushMappedPages();
   return editTree(context, treeEdit);
 }
 
 /** `openFiles` counts the removed files whose content stays in the store, because a program has them open. */
-async function collectGarbage(context: Context, quick = false): Promise<Collected & { openFiles: number }> {
-  const { fs, volume, job, upstream } = context;
+async function collectGarbage(
+  context: WriteContext,
+  quick = false,
+): Promise<Collected & { openFiles: number }> {
+  const { fs, volume, token, job, upstream, onRootsRead } = context;
   // A file that has just been removed is no garbage until that is committed.
   if (!quick) await volume.whileDeleting(() => fs.commitChanges({ reviews: true }));
   const erases = !quick || hasUnerasedPurge(volume);
   const openFiles = erases
     ? fs.tree.dropUnlinked().filter((inode) => inode.wasSaved && inode.content).length
     : 0;
+  if (upstream?.cache) onRootsRead?.();
   const collected = upstream?.cache
     ? await (await transfers()).collectCached(context, upstream, quick)
-    : await collect(volume, job, () => fs.tree.heldLists(), { quick });
+    : await collect(token, job, () => (onRootsRead?.(), fs.tree.heldLists()), { quick });
   return { ...collected, erased: collected.erased && (quick || openFiles === 0), openFiles };
 }
 
 /** The operations by name. */
 const OPERATIONS = {
-  rollback(context: Context, { to, pid }: { to: VersionNumber } & Asker) {
+  rollback(context: WriteContext, { to, pid }: { to: VersionNumber } & Asker) {
     const { volume } = context;
     volume.kind.refuseEdits();
     const target = volume.versions.get(to);
-    return changeTip(context, { target }, (next) =>
-      rollBack(volume, target, { ...commandAuthor(context.fs, pid), ...next }),
+    return changeTip(context, { target }, (transaction, next) =>
+      transaction.append({ ...rollbackTo(target), ...commandAuthor(context.fs, pid), ...next }),
     );
   },
 
-  restore(context: Context, { requests, pid }: { requests: readonly RestoreRequest[] } & Asker) {
+  restore(context: WriteContext, { requests, pid }: { requests: readonly RestoreRequest[] } & Asker) {
     const { saves, tree } = context.fs;
     const all = withCompanions(context.volume, requests);
     const isRestored = (place: Place) => all.some(({ to }) => isWithin(tree.pathAt(place), to));
@@ -99,7 +111,7 @@ const OPERATIONS = {
     });
   },
 
-  async undo(context: Context, request: UndoRequest & Asker) {
+  async undo(context: WriteContext, request: UndoRequest & Asker) {
     const { undo } = await import('../editing/undo.js');
     const { ranges, force, pid } = request;
     let conflicts: Conflict[] = [];
@@ -115,47 +127,50 @@ const OPERATIONS = {
     return { ...change, conflicts };
   },
 
-  beginRun: (context: Context, run: { id: number; pid: number; command: Binary }) => beginRun(context, run),
-  async endRun(context: Context, { id }: { id: number }) {
+  beginRun: (context: WriteContext, run: { id: number; pid: number; command: Binary }) =>
+    beginRun(context, run),
+  async endRun(context: WriteContext, { id }: { id: number }) {
     await context.flushMappedPages();
     endRun(context, id);
   },
 
-  switch(context: Context, { label }: { label: Binary }) {
+  switch(context: WriteContext, { label }: { label: Binary }) {
     const { volume } = context;
     const target = volume.versions.get(volume.branchNamed(label).tip);
     const isCurrent = label === volume.branch;
-    return changeTip(context, { target, parent: target }, (next) => {
-      switchBranch(volume, label);
-      if (!isAligned(volume)) realign(volume, isCurrent ? undefined : next);
+    return changeTip(context, { target, parent: target }, (transaction, next) => {
+      switchBranch(transaction, label);
+      transaction.showIgnored(isCurrent ? undefined : next);
     });
   },
 
-  tag: ({ volume }: Context, tag: { label: Binary; version: VersionNumber; force: boolean }) =>
-    setTag(volume, tag),
-  deleteTag: ({ volume }: Context, { label }: { label: Binary }) => deleteTag(volume, label),
-  branch: ({ volume }: Context, { label, from }: { label: Binary; from: VersionNumber }) =>
-    createBranch(volume, label, from),
-  deleteBranch: ({ volume }: Context, { label }: { label: Binary }) => deleteBranch(volume, label),
-  settings: ({ volume }: Context, { change }: { change: SettingsChange }) => changeSettings(volume, change),
+  tag: transacted(setTag),
+  deleteTag: transacted((transaction, { label }: { label: Binary }) => deleteTag(transaction, label)),
+  branch: transacted((transaction, { label, from }: { label: Binary; from: VersionNumber }) =>
+    createBranch(transaction, label, from),
+  ),
+  deleteBranch: transacted((transaction, { label }: { label: Binary }) => deleteBranch(transaction, label)),
+  settings: transacted((transaction, { change }: { change: SettingsChange }) =>
+    transaction.changeSettings(change),
+  ),
+  keyring: transacted((transaction, { keyring }: { keyring: Binary }) => transaction.set({ keyring })),
 
   async prune(
-    { fs, volume, job }: Context,
+    { fs, volume, token, job }: WriteContext,
     { versions, branches }: { versions: VersionNumber[]; branches: readonly Binary[] },
   ) {
     const pinned = () => new Set(pinsOf(volume, fs.files.versions).keys());
     const removed = await volume.whileDeleting(() => {
-      for (const name of branches)
-        if (volume.head.branches.some((each) => each.name === name)) deleteBranch(volume, name);
-      return prune(volume, job, versions, pinned);
+      const present = branches.filter((name) => volume.head.branches.some((each) => each.name === name));
+      token.change((transaction) => present.forEach((name) => deleteBranch(transaction, name)));
+      return prune(token, job, versions, pinned);
     });
-    if (removed > 0) await defragment(volume, job, () => fs.files.versions.length > 0);
-    if (removed > 0) await volume.changeIndex.refresh(job);
+    if (removed > 0) await defragment(token, job, () => fs.files.versions.length > 0);
     fs.tree.dropCache();
     return { removed };
   },
 
-  async prepareAudits({ volume, job }: Context, { afresh }: { afresh: boolean }) {
+  async prepareAudits({ volume, token, job }: WriteContext, { afresh }: { afresh: boolean }) {
     // Imported lazily, so that a mount that never computes block tags does not load this code.
     const { tagBlocks, tagKeyOf } = await import('../upkeep/checks/tagging.js');
     const owner = ownerKeyOf(volume) ?? volume.signingKey;
@@ -166,39 +181,38 @@ const OPERATIONS = {
       secretKey: owner.export(),
       volumeId: toHex(volume.head.volumeId),
     });
-    return tagBlocks(volume, job, key, afresh);
+    return tagBlocks(token, job, key, afresh);
   },
 
-  gc: (context: Context, { quick }: { quick?: boolean }) => collectGarbage(context, quick),
-  index: ({ volume, job }: Context, _: object) => volume.changeIndex.refresh(job),
+  gc: (context: WriteContext, { quick }: { quick?: boolean }) => collectGarbage(context, quick),
+  index: ({ volume, job }: WriteContext, _: object) => volume.index.catchUp(job),
 
-  async purge(context: Context, request: PurgeRequest) {
+  async purge(context: WriteContext, request: PurgeRequest) {
     const purged = await (await import('./purge.js')).purge(context, request);
     return { ...purged, ...(await collectGarbage(context)) };
   },
 
-  async import(context: Context, request: ImportRequest & Asker) {
+  async import(context: WriteContext, request: ImportRequest & Asker) {
     context.volume.kind.refuseEdits();
     await context.flushMappedPages();
     return (await import('./import.js')).importFolder(context, request);
   },
 
-  useImportedKey: ({ volume }: Context, _: object) => signWith(volume, importedKeyOf(volume)),
-  useNewKey({ volume }: Context, _: object) {
+  useImportedKey: ({ volume, token }: WriteContext, _: object) => signWith(token, importedKeyOf(volume)),
+  useNewKey({ volume, token }: WriteContext, _: object) {
     if (ownerKeyOf(volume))
       throw new UnableError("this machine has the volume's key already; flexfs key export saves it");
     if (!wouldChangeKey(volume))
       throw new UnableError('only a whole store can take a new key; make one with flexfs clone');
-    signWith(volume, volume.signingKey);
+    signWith(token, volume.signingKey);
   },
-  useKey: ({ volume }: Context, { publicKey }: { publicKey: string }) =>
-    signWith(volume, keyNamed(volume, publicKey)),
-  keyring: ({ volume }: Context, { keyring }: { keyring: Binary }) => volume.updateHead({ keyring }),
+  useKey: ({ volume, token }: WriteContext, { publicKey }: { publicKey: string }) =>
+    signWith(token, keyNamed(volume, publicKey)),
   push: async (context: Context, { access, repair }: { access: Access; repair: boolean }) =>
     (await transfers()).pushTo(context, access, repair),
-  pull: async (context: Context, { access }: { access: Access }) =>
+  pull: async (context: WriteContext, { access }: { access: Access }) =>
     (await transfers()).pullFrom(context, access),
-  repair: async (context: Context, { access }: { access?: Access }) =>
+  repair: async (context: WriteContext, { access }: { access?: Access }) =>
     (await transfers()).repairMounted(context, access),
 };
 
@@ -208,7 +222,20 @@ export type Operation = {
 }[keyof Operations];
 export type ResultOf<O extends Operation> = Awaited<ReturnType<Operations[O['name']]>>;
 
-export async function apply<O extends Operation>(context: Context, operation: O): Promise<ResultOf<O>> {
-  const table = OPERATIONS as Record<string, (context: Context, operation: Operation) => unknown>;
-  return (await table[operation.name](context, operation)) as ResultOf<O>;
+/** Runs an operation, with the writer's token if it needs that. */
+export function apply<O extends Operation>(
+  context: Omit<WriteContext, 'token'>,
+  operation: O,
+): Promise<ResultOf<O>> {
+  const { fs, volume, job } = context;
+  const run = OPERATIONS[operation.name] as (context: unknown, operation: Operation) => Promise<ResultOf<O>>;
+  // A push only reads the store, so saves need not leave the pipeline while it runs.
+  if (operation.name === 'push') return run(context, operation);
+  const work = async (token: WriterToken): Promise<ResultOf<O>> => {
+    const { removals } = volume.head;
+    const result = await run({ ...context, token }, operation);
+    if (volume.head.removals !== removals) await volume.index.catchUp(job);
+    return result;
+  };
+  return fs.saver.exclusively<ResultOf<O>>(work, { mends: operation.name === 'repair' });
 }

@@ -1,29 +1,14 @@
 /** Removes paths from every version while the mount stays in use. One head makes the whole change, so a kill leaves all or nothing. */
 import type { FileSystem } from '../fs/filesystem.js';
-import { indexAll } from '../history/steps.js';
 import type { PurgeRequest } from '../upkeep/purge/doomed.js';
-import { Rewriter } from '../upkeep/purge/rewriter.js';
+import { purgingRewriter } from '../upkeep/purge/remove-paths.js';
 import { NoSpaceError } from '../util/errors.js';
 import { finish, percent } from '../util/job.js';
-import { aligned } from '../volume/ignoring/align.js';
-import { settingsWith } from '../volume/settings.js';
-import type { Volume } from '../volume/volume.js';
-import type { Context } from './context.js';
+import type { WriteContext } from './context.js';
 
 export interface Purged {
   /** How many versions have lost a path. */
   readonly versions: number;
-}
-
-/** Makes the rewritten layer 2 the volume's. The tip has only lost paths, so fitting the ignored tree to it changes no version. */
-function swapIn(volume: Volume, { layer2, versions, first = 0 }: Rewriter): void {
-  const { head, tip } = volume;
-  const removals = head.removals + 1;
-  const next = { tree: versions.get(tip.number).tree, cause: 'change' } as const;
-  const fitted = volume.ignoredTree && aligned(volume, next).ignored;
-  const ignored = fitted ? { ...fitted, beside: tip.number } : head.ignored;
-  volume.pathIndex.dropFrom(first);
-  volume.updateHead({ layer2, removals, ignored, settings: settingsWith(volume, { purged: removals }) });
 }
 
 /** Makes the mount forget what a purge has taken out of old versions. */
@@ -33,12 +18,12 @@ export async function forgetPurged(fs: FileSystem): Promise<void> {
 }
 
 export async function purge(
-  { fs, volume, job, flushMappedPages }: Context,
+  { fs, volume, token, job, flushMappedPages }: WriteContext,
   request: PurgeRequest,
 ): Promise<Purged> {
   volume.kind.refuseEdits();
   await flushMappedPages();
-  const rewriter = new Rewriter(volume, request);
+  const rewriter = purgingRewriter(volume, request);
   const start = rewriter.next;
   job.setProgress(
     () => `Rewriting versions: ${percent(rewriter.next - start, volume.head.nextVersion - start)}`,
@@ -49,7 +34,11 @@ export async function purge(
       for (let round = 0; round < 2; round++) await job.run(rewriter.steps());
       await fs.replaceTree(() => {
         finish(rewriter.steps());
-        if (rewriter.count > 0) swapIn(volume, rewriter);
+        if (rewriter.changedTrees === 0) return;
+        token.change((transaction) => {
+          rewriter.applyTo(transaction);
+          transaction.changeSettings({ purged: transaction.head.removals });
+        });
       });
     });
   } catch (error) {
@@ -60,6 +49,5 @@ export async function purge(
     );
   }
   await forgetPurged(fs);
-  await indexAll(volume, job);
-  return { versions: rewriter.count };
+  return { versions: rewriter.changedTrees };
 }

@@ -59,7 +59,11 @@ export class OperationQueue {
     const attempt = <Any extends Operation>(each: Any) => {
       const hurry = () => remotes.forEach((remote) => remote.abandonIfSilent?.(SILENT_MS));
       const timer = isAwaited ? setInterval(hurry, SILENT_MS / 10) : undefined;
-      const start = () => (clearInterval(timer), onStart(), apply(this.context, each));
+      const start = (onRootsRead?: () => void) => (
+        clearInterval(timer),
+        onStart(),
+        apply({ ...this.context, onRootsRead }, each)
+      );
       return this.inTurn(each.name, start).finally(() => clearInterval(timer));
     };
     const result = await withRoom(volume, operation, attempt).catch((error: unknown) => {
@@ -78,6 +82,7 @@ export class OperationQueue {
   applyPolicy(): Promise<number> {
     const { fs, volume, job } = this.context;
     return this.inTurn('prune', async () => {
+      await fs.saver.catchUp();
       const { policy, isPolicyForced } = settingsOf(volume);
       const { every, ...rules } = policy ?? {};
       // A prune signs a head, which must not change the key of a store that the user has only been reading.
@@ -111,16 +116,13 @@ export class OperationQueue {
     await this.upkeep(() => this.edits(() => {}));
   }
 
-  private inTurn<Result>(name: Name, work: () => Promise<Result>): Promise<Result> {
+  private inTurn<Result>(name: Name, task: (onRootsRead?: () => void) => Promise<Result>): Promise<Result> {
     const { edits, upkeep } = this;
-    const { saver } = this.context.fs;
-    // A push only reads the store, so saves need not leave the pipeline while it runs.
-    const task = name === 'push' ? work : () => saver.exclusively(work, { mends: name === 'repair' });
     if (AT_ONCE.includes(name)) return task();
-    // Garbage collection waits for the current edit, reads its roots, and then frees the edit queue. The
-    // `begun` wrapper keeps that queue from awaiting the whole collection.
-    if (name === 'gc')
-      return upkeep(() => saver.exclusively(async () => (await edits(() => ({ begun: work() }))).begun));
+    // A garbage collection holds the queue of edits only until it has read its roots.
+    const collect = (resolve: (outcome: Promise<Result>) => void) =>
+      void edits(() => new Promise<void>((release) => resolve(task(release).finally(release))));
+    if (name === 'gc') return upkeep(() => new Promise<Result>(collect));
     if (UPKEEP.includes(name)) return upkeep(task);
     const needsBoth =
       BOTH.includes(name) || (DRAFTS.includes(name) && this.context.volume.store.mode.evictsRows);

@@ -3,8 +3,7 @@ import type { Binary } from '../encoding/bytes.js';
 import type { Author, Run } from '../format/version.js';
 import type { FileSystem } from '../fs/filesystem.js';
 import { NOBODY, isInRun } from '../volume/authorship.js';
-import { changeSettings } from '../volume/settings.js';
-import type { Context } from './context.js';
+import type { Context, WriteContext } from './context.js';
 
 /**
  * The author of a change that a flexfs command makes. If a run's script called the command, the change
@@ -26,10 +25,11 @@ export function beginRun(
 }
 
 /** Saves what the run has left unsaved, and notes in the head that it has ended. */
-export function endRun({ fs, volume }: Context, id: number): void {
+export function endRun({ fs, volume, token }: WriteContext, id: number): void {
   const run = fs.authors.end(id);
   if (!run) return;
   fs.saves.autosave((_, { unsaved }) => isInRun(unsaved?.author ?? NOBODY, run));
   fs.tree.commit('change');
-  changeSettings(volume, { lastRun: { id, start: run.start, end: volume.head.nextVersion } });
+  const lastRun = { id, start: run.start, end: volume.head.nextVersion };
+  token.change((transaction) => transaction.changeSettings({ lastRun }));
 }

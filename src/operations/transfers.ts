@@ -1,6 +1,5 @@
 /** The operations that involve a remote: push, pull, repair, and collecting the remote's garbage. */
 import { type Head, LEAST_DISCARDED } from '../format/head.js';
-import { indexAll } from '../history/steps.js';
 import { connect } from '../remote/connect.js';
 import { makeRoomAt, withAdvice } from '../remote/full.js';
 import { pull, type Pulled } from '../remote/pull.js';
@@ -11,11 +10,10 @@ import { mendFromCopies, mendFromReplica, type Mended, type Source } from '../re
 import { repairAdvice } from '../store/faults.js';
 import { collect, eraseRemoved, hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
 import { DamageError, describeError, isExpected, messageOf } from '../util/errors.js';
-import { isAligned, realign } from '../volume/ignoring/align.js';
 import { settingsOf } from '../volume/settings.js';
 import { keyNamed, ownerKeyOf, signWith } from '../volume/signing.js';
 import type { Upstream } from './assemble.js';
-import type { Context } from './context.js';
+import type { Context, WriteContext } from './context.js';
 import { forgetPurged } from './purge.js';
 
 /**
@@ -70,7 +68,7 @@ export function pushTo(context: Context, access: Access, mend = false): Promise<
     const pushed = await attempt()
       .catch(async (error: unknown) => {
         if (!(error instanceof OtherKeyError)) throw error;
-        await fs.saver.exclusively(() => signWith(volume, keyNamed(volume, error.publicKey)));
+        await fs.saver.exclusively((token) => signWith(token, keyNamed(volume, error.publicKey)));
         return attempt();
       })
       .catch(async (error: unknown) => {
@@ -79,7 +77,7 @@ export function pushTo(context: Context, access: Access, mend = false): Promise<
           removalsOf(volume.head) === (madeRoom.get(remote) ?? NO_REMOVALS)
         )
           throw error;
-        await makeRoomAt(remote, volume, { job, exclusively: (work) => fs.saver.exclusively(work) });
+        await makeRoomAt(remote, volume, { job, saver: fs.saver });
         madeRoom.set(remote, removalsOf(volume.head));
         return attempt(true);
       })
@@ -93,27 +91,28 @@ export function pushTo(context: Context, access: Access, mend = false): Promise<
   });
 }
 
-export function pullFrom(context: Context, access: Access): Promise<Pulled & Traffic> {
-  const { fs, volume, job, upstream } = context;
+export function pullFrom(context: WriteContext, access: Access): Promise<Pulled & Traffic> {
+  const { fs, volume, token, job, upstream } = context;
   return withRemote(context, access, async (remote) => {
     fs.commitChanges();
     const { purged } = settingsOf(volume);
-    const pulled = await pull(volume, remote, {
+    const pulled = await pull(token, remote, {
       job,
       isBusy: () => fs.hasUnsaved,
       show: (move) =>
         fs.replaceTree(() => {
           move();
-          if (fs.kernel.isAttached && !fs.isReadOnly && !isAligned(volume)) realign(volume);
+          if (fs.kernel.isAttached && !fs.isReadOnly)
+            token.change((transaction) => transaction.showIgnored());
         }),
     });
     upstream?.cache?.afterPull(volume.head);
     if (settingsOf(volume).purged !== purged) await forgetPurged(fs);
-    await indexAll(volume, job);
+    await volume.index.catchUp(job);
     if (hasUnerasedPurge(volume)) {
       fs.tree.dropUnlinked();
       if (upstream?.cache) await eraseCache(context, upstream);
-      else await collect(volume, job, () => fs.tree.heldLists());
+      else await collect(token, job, () => fs.tree.heldLists());
     }
     return pulled;
   });
@@ -121,7 +120,7 @@ export function pullFrom(context: Context, access: Access): Promise<Pulled & Tra
 
 /** Mends the rows of a mounted store, from their second copies and from a replica if one is given. */
 export async function repairMounted(
-  context: Context,
+  context: WriteContext,
   access: Access | undefined,
 ): Promise<Mended & Partial<Traffic>> {
   const { volume, job } = context;
@@ -165,11 +164,14 @@ export async function lastPush(
 }
 
 /** Empties a cache of all that its remote has, and erases its files. False if a reader was in the way. */
-async function eraseCache({ volume, job }: Context, { remote, cache }: Upstream): Promise<boolean> {
+async function eraseCache(
+  { volume, token, job }: WriteContext,
+  { remote, cache }: Upstream,
+): Promise<boolean> {
   // Until the remote has collected its garbage, what was purged can come back with the rows that are fetched beside others.
   const collected = (await remote.state())?.collected ?? 0;
   await cache?.empty(job);
-  return eraseRemoved(volume, job, Math.min(collected, volume.head.removals));
+  return eraseRemoved(token, job, Math.min(collected, volume.head.removals));
 }
 
 /**
@@ -177,7 +179,7 @@ async function eraseCache({ volume, job }: Context, { remote, cache }: Upstream)
  * the cache, unless there has been a purge.
  */
 export async function collectCached(
-  context: Context,
+  context: WriteContext,
   upstream: Upstream,
   quick: boolean,
 ): Promise<Collected> {

@@ -8,10 +8,11 @@ import { differsIn } from '../fs/live-tree.js';
 import { UnableError } from '../util/errors.js';
 import { finish, Job } from '../util/job.js';
 import { changedRanges, changedRangesInTurns } from '../volume/changed-ranges.js';
-import { aligned, isAligned, realign, type OnClash } from '../volume/ignoring/align.js';
+import type { Fitting } from '../volume/ignoring/fit.js';
 import type { NewVersion } from '../volume/interfaces.js';
+import type { Transaction } from '../volume/transaction.js';
 import type { Tree } from '../volume/tree.js';
-import type { Context } from './context.js';
+import type { Context, WriteContext } from './context.js';
 import { freshened } from './freshen.js';
 
 /**
@@ -37,7 +38,7 @@ export interface TipChange {
 
 export interface TreeEdit {
   readonly describe: Omit<NewVersion, 'tree'>;
-  readonly onClash?: OnClash;
+  readonly onClash?: Fitting['onClash'];
   /** Called once, before the first draft is made. */
   prepare?(): void;
   /** Edits a draft of the tip, perhaps more than once. Returns false to leave the tree as it is. */
@@ -70,7 +71,7 @@ function saveDisturbed({ fs: { saves }, volume }: Context, tree: Tree): boolean 
  * conflicting changes.
  */
 async function commitDraft(
-  context: Context,
+  context: WriteContext,
   draft: TreeDraft,
   edit: TreeEdit,
   job: Job,
@@ -96,25 +97,28 @@ async function commitDraft(
   const measured = isLarge ? { changes: changes(), logicalBytes: draft.logicalBytes } : undefined;
   const how = { onClash: edit.onClash, arrivals: draft.arrivals };
   const version = await fs.behindKernel(() =>
-    volume.commit(aligned(volume, { ...edit.describe, tree: newer, measured }, how)),
+    context.token.change((transaction) =>
+      transaction.append({ ...edit.describe, tree: newer, measured }, how),
+    ),
   );
   return { previous: draft.base.number, version: (version ?? draft.base).number };
 }
 
 /** Brings the ignored files into the drive, if they were left beside another tip, as by a mount of another branch. */
 export async function showIgnored({ fs, volume }: Pick<Context, 'fs' | 'volume'>): Promise<void> {
-  if (isAligned(volume)) return;
-  await fs.replaceTree(() => {
+  if (!volume.drive.hidesIgnored) return;
+  const show = (transaction: Transaction) => {
     const shown = volume.versions.find(volume.head.ignored?.beside ?? 0);
-    realign(volume, shown && { tree: finish(freshened(volume, shown.tree, volume.tip.tree)).tree });
-  });
+    transaction.showIgnored(shown && { tree: finish(freshened(volume, shown.tree, volume.tip.tree)).tree });
+  };
+  await fs.saver.exclusively((token) => fs.replaceTree(() => token.change(show)));
 }
 
 /**
  * Makes the edit on a draft, in short turns, while other programs go on saving. Their saves are then replayed
  * onto the draft. If they conflict with the edit, it starts again from the new tip.
  */
-export async function editTree(context: Context, edit: TreeEdit): Promise<TipChange> {
+export async function editTree(context: WriteContext, edit: TreeEdit): Promise<TipChange> {
   const { fs, volume } = context;
   await showIgnored(context);
   edit.prepare?.();

@@ -1,7 +1,6 @@
 import { existsSync } from 'node:fs';
 import { toHex } from '../encoding/bytes.js';
 import type { Keys } from '../encryption/keys.js';
-import { indexAll } from '../history/steps.js';
 import { checkFreePath, createStoreFile, moveStoreFile, removeStoreFile } from '../store/sqlite/file.js';
 import { Store } from '../store/store.js';
 import { setAnchorAside, writeAnchor } from '../trust/anchor.js';
@@ -38,7 +37,7 @@ async function fill(
       const volume = new Volume(store, theirs.head, { keys });
       options.onJob?.(job);
       done = await fetchAll(store, remote, theirs, { job, volume, fresh: true });
-      await indexAll(volume, job);
+      await volume.index.catchUp(job);
     }
     store.flush(theirs.signed);
     await store.finish();

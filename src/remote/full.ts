@@ -11,8 +11,10 @@ import { prune } from '../upkeep/retention/prune.js';
 import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { tagsOf, deleteTag, deleteBranch } from '../volume/labels.js';
-import { settingsOf, settingsWith } from '../volume/settings.js';
+import type { Saver } from '../volume/pipeline/saver.js';
+import { settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
+import { WriterToken } from '../volume/writer-token.js';
 import { descendsFrom } from './link.js';
 import { send } from './push.js';
 import { findHead, anchorRemote } from './remote-head.js';
@@ -21,38 +23,42 @@ import { openView } from './view.js';
 
 /** Prunes a view of the remote as the store has been pruned. False if that removes nothing. */
 async function pruneLike(volume: Volume, theirs: Volume, job: Job): Promise<boolean> {
-  const { head } = theirs;
+  const [{ head }, token] = [theirs, new WriterToken(theirs)];
   const gone: VersionNumber[] = [];
   for (const { number } of theirs.versions.from(0)) {
     if (!volume.versions.has(number)) gone.push(number);
     if (job.shouldYield) await job.yield();
   }
-  for (const { name, version } of tagsOf(theirs)) if (!volume.versions.has(version)) deleteTag(theirs, name);
-  for (const { name } of head.branches)
-    if (name !== theirs.branch && !volume.head.branches.some((each) => each.name === name))
-      deleteBranch(theirs, name);
+  token.change((transaction) => {
+    for (const { name, version } of tagsOf(theirs))
+      if (!volume.versions.has(version)) deleteTag(transaction, name);
+    for (const { name } of head.branches)
+      if (name !== theirs.branch && !volume.head.branches.some((each) => each.name === name))
+        deleteBranch(transaction, name);
+  });
   // The newest version of each branch stays, so the remote keeps its latest files until the push is complete.
   const pins = new Set(pinsOf(theirs, []).keys());
-  if ((await prune(theirs, job, gone, () => pins)) === 0) return false;
-  theirs.updateHead({ sequence: head.sequence + 1, removals: head.removals + 1 });
+  if ((await prune(token, job, gone, () => pins)) === 0) return false;
+  token.signAgain({ numbers: { sequence: head.sequence + 1, removals: head.removals + 1 } });
   return true;
 }
 
 /** Makes the store's next head a successor of the interim one, so that it can be pushed on top of that. */
-function succeed(volume: Volume, interim: Head): void {
+function succeed(token: WriterToken, interim: Head): void {
+  const { volume } = token;
   const { store } = volume;
   const removals = volume.head.removals + 1;
   // A purge that the remote lacks must still be new to it after the interim head.
   const purged = (settingsOf(volume).purged ?? 0) >= interim.removals ? { purged: removals } : {};
   store.transact(0, () => store.lineage.add(interim));
-  volume.updateHead({ removals, settings: settingsWith(volume, purged) });
+  token.change((transaction) => transaction.changeSettings(purged), { numbers: { removals } });
 }
 
-/** `exclusively` runs work that writes to the store. */
+/** `saver` lends the token for the one write to the store. */
 export async function makeRoomAt(
   remote: Remote,
   volume: Volume,
-  { job, exclusively }: { job: Job; exclusively: (work: () => void) => Promise<void> },
+  { job, saver }: { job: Job; saver: Saver },
 ): Promise<void> {
   const { store, head, encryption, signingKey } = volume;
   const base = await findHead(remote);
@@ -71,7 +77,7 @@ export async function makeRoomAt(
     try {
       theirs.useKey(signingKey);
       if (await pruneLike(volume, theirs, job)) {
-        await exclusively(() => succeed(volume, theirs.head));
+        await saver.exclusively((token) => succeed(token, theirs.head));
         await store.sync();
         const { summary, signedHead: signed } = theirs;
         await send(theirs.store, remote, { signed, base }, { job, afresh: true });

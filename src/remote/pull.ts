@@ -4,6 +4,7 @@ import { DamageError, UnableError, unlessDamaged } from '../util/errors.js';
 import { finish, percent, type Job } from '../util/job.js';
 import { anchorsAt } from '../volume/opening/open.js';
 import type { Volume } from '../volume/volume.js';
+import type { WriterToken } from '../volume/writer-token.js';
 import { descendsFrom, isShared, noteShared } from './link.js';
 import { checkSameVolume, divergedError, type Pushed } from './push.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
@@ -83,7 +84,8 @@ async function checkDescent(volume: Volume, remote: Remote, theirs: RemoteHead):
  * Fast-forwards a volume that has no unpushed changes to the remote's head. A cache takes only the head, and
  * fetches rows on demand.
  */
-export async function pull(volume: Volume, remote: Remote, options: PullOptions): Promise<Pulled> {
+export async function pull(token: WriterToken, remote: Remote, options: PullOptions): Promise<Pulled> {
+  const { volume } = token;
   const { job, isBusy = () => false, show = (move) => Promise.resolve(move()) } = options;
   const { store } = volume;
   const { url } = remote;
@@ -106,7 +108,7 @@ export async function pull(volume: Volume, remote: Remote, options: PullOptions)
     if (!store.mode.fetchesOnDemand)
       done = await fetchAll(store, remote, theirs, { job, volume, fresh: false });
     checkUnchanged();
-    await show(() => volume.follow(theirs.signed));
+    await show(() => token.follow(theirs.signed));
   }
   if (theirs.head.sequence === volume.head.sequence) {
     const { summary, head: now } = volume;

@@ -18,6 +18,7 @@ import { Job } from '../util/job.js';
 import { checkedHead } from '../volume/opening/heads.js';
 import { loadVolume } from '../volume/opening/open.js';
 import { settingsOf } from '../volume/settings.js';
+import { WriterToken } from '../volume/writer-token.js';
 import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
 import { HttpRefusal } from './refusal.js';
 
@@ -159,7 +160,7 @@ export class HostedVolume {
       try {
         // Collection also deletes the rows of an unfinished upload, so that upload must not be resumed.
         await store.space.whileDeleting(() => store.transact(0, () => store.counters.set('uploader', 0)));
-        const collected = await collect(await loadVolume(store), job, () => [], {
+        const collected = await collect(new WriterToken(await loadVolume(store)), job, () => [], {
           quick: !erases && store.counters.get('collected') === head.removals,
         });
         if (collected.erased !== false)

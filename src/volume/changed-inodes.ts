@@ -1,8 +1,11 @@
-/** Finds the inodes that differ between two inode tables. */
+/** Finds the inodes that differ between two inode tables, and their paths. */
 import { changedLeaves } from '../flexlist/diff.js';
 import { rankOf, type List } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import { inodeOf, isDirectory, isFile, type Inode, type Place } from '../format/inode.js';
+import type { Path, Tree } from './tree.js';
+
+const SIDES = ['older', 'newer'] as const;
 
 /** One inode in two versions. It may be missing from either. */
 export interface InodeChange {
@@ -36,4 +39,33 @@ export function displacesDirectory({ older, newer }: InodeChange): boolean {
 
 export function fileBytes(inode: Inode | undefined): number {
   return inode && isFile(inode) ? rankOf(inode.content) : 0;
+}
+
+/** A name of a changed inode, in the older or the newer tree. */
+export interface ChangedPath {
+  readonly side: 'older' | 'newer';
+  readonly path: Path;
+  readonly inode: Inode;
+  readonly change: InodeChange;
+  /** True if the inode does not have this name on the other side. */
+  readonly isOneSided: boolean;
+}
+
+/** Turns changed inodes into paths. What lies in a moved folder is left out, since its inodes have not changed. */
+export function* changedPaths(
+  trees: { older: Tree | undefined; newer: Tree },
+  changes: Iterable<InodeChange> = changedInodes(trees.newer.nodes, {
+    older: trees.older?.root,
+    newer: trees.newer.root,
+  }),
+): Generator<ChangedPath> {
+  for (const change of changes) {
+    for (const side of SIDES) {
+      const [tree, inode] = [trees[side], change[side]];
+      if (!tree || !inode) continue;
+      const oneSided = new Set(placesOnlyIn(inode, side === 'older' ? change.newer : change.older));
+      for (const place of inode.places)
+        yield { side, path: tree.pathAt(place), inode, change, isOneSided: oneSided.has(place) };
+    }
+  }
 }

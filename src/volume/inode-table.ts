@@ -14,7 +14,7 @@ import {
 import type { InodeNumber } from '../format/kinds.js';
 import { DamageError } from '../util/errors.js';
 import { fileBytes, placesOnlyIn, type InodeChange } from './changed-inodes.js';
-import type { Volume } from './volume.js';
+import type { EditableVolume } from './interfaces.js';
 
 /** An inode as the table has it in `leaf`, and as it is to become. */
 interface Slot {
@@ -24,7 +24,7 @@ interface Slot {
 }
 
 /** What editing a table needs of a volume. */
-export type TableHost = Pick<Volume, 'nodes' | 'editor' | 'names' | 'spill'>;
+export type TableHost = Pick<EditableVolume, 'nodes' | 'editor' | 'names' | 'spill'>;
 
 /** A holder does not count among its parent's subdirectories, since its versioned folder does. */
 function subdirectoriesOf(inode: Inode): number {

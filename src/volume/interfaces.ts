@@ -1,6 +1,4 @@
-/**
- * The narrow views of a volume, for code that must not reach its store or its key. `Volume` implements both.
- */
+/** The narrow views of a volume, for code that must not reach its store or its key. */
 import type { FileLists } from '../blocks/file-lists.js';
 import type { Binary } from '../encoding/bytes.js';
 import type { ListEditor } from '../flexlist/editor.js';
@@ -8,15 +6,14 @@ import type { Link, List } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import type { GitObject } from '../format/git.js';
 import type { Branch, Head } from '../format/head.js';
-import type { Ignored } from '../format/ignored.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Author, Cause, Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { InodeChange } from './changed-inodes.js';
+import type { Drive } from './drive.js';
 import type { Encryption } from './encryption.js';
-import type { IgnoreRules } from './ignoring/rules.js';
-import type { ChangeIndex } from './index/change-index.js';
-import type { PathIndex } from './index/path-index.js';
+import type { IgnoreRules } from './ignore-rules/rules.js';
+import type { HistoryIndex } from './index/history-index.js';
 import type { NameLists } from './name-lists.js';
 import type { Versions } from './versions.js';
 
@@ -27,8 +24,8 @@ export interface NewVersion extends Partial<Author> {
   readonly source?: VersionNumber;
   readonly sourceEnd?: VersionNumber;
   /**
-   * Precomputed results, for a change that is too large to diff again. The path index then records the
-   * version as a sweep over every path.
+   * Precomputed results, for a change that is too large to diff again. The history index then lists the
+   * version under every path.
    */
   readonly measured?: Pick<Version, 'changes' | 'logicalBytes'>;
   readonly commit?: GitObject;
@@ -39,33 +36,47 @@ export interface NewVersion extends Partial<Author> {
   /** For a version that is made some time after its save: the time and the added bytes as they were then. */
   readonly time?: number;
   readonly addedBytes?: number;
-  /** The ignored tree that goes with `tree`. It goes into the head even if no version is made. */
-  readonly ignored?: Omit<Ignored, 'beside'>;
+  /** Set if `tree` goes back to this older version. If it is that version's tree exactly, the new version costs O(1). */
+  readonly rollsBackTo?: Version;
+}
+
+/** The parts that read a volume's lists. They do not depend on a head. */
+export interface Readers {
+  readonly encryption: Encryption;
+  readonly nodes: LeafSource;
+  readonly editor: ListEditor;
+  readonly names: NameLists;
+  readonly commitIds: NameLists;
+  readonly files: FileLists;
+  readonly rules: IgnoreRules;
 }
 
 /** Everything needed to read files and history. */
-export interface ReadableVolume {
+export interface ReadableVolume extends Readers {
   readonly head: Head;
   /** The branch that is in use: `tip` is its newest version, and commits go to it. */
   readonly branch: Binary;
   readonly tip: Version;
   /** The ignored tree, if there is one and it fits the tip. */
   readonly ignoredTree: List;
+  readonly drive: Drive;
   readonly versions: Versions;
-  readonly nodes: LeafSource;
-  readonly names: NameLists;
-  readonly commitIds: NameLists;
-  readonly files: FileLists;
-  readonly rules: IgnoreRules;
-  readonly pathIndex: PathIndex;
-  readonly changeIndex: Pick<ChangeIndex, 'read'>;
+  readonly index: Pick<HistoryIndex, 'publish' | 'stepsIn' | 'versionsChanging' | 'versionsDeleting'>;
   readonly kind: VolumeKind;
-  readonly encryption: Encryption;
+  branchNamed(name: Binary): Branch;
+}
+
+/** Everything needed to build new trees, which no head refers to yet. */
+export interface EditableVolume extends ReadableVolume {
+  /** Inode numbers are never reused, so one number means one file in every version. */
+  allocateInode(): InodeNumber;
+  /** Stores the new nodes of a list ahead of its commit, so that they can leave memory. */
+  spill(list: List): void;
+  warn(message: string): void;
 }
 
 /** Everything that the filesystem needs: reading, and claiming room. */
 export interface WritableVolume extends ReadableVolume {
-  readonly editor: ListEditor;
   /** Present if reads may have to fetch rows from a remote. */
   readonly onDemand: OnDemandReads | undefined;
   /** The bytes that the store uses, and those that it may still take. */
@@ -93,7 +104,7 @@ export interface VolumeKind {
   refuseEdits(): void;
   branches(volume: ReadableVolume): readonly Pick<Branch, 'name' | 'tip'>[];
   /** The changes to the head that make `branch` the one that mounts open. */
-  switchTo(branch: Branch): Partial<Head>;
+  switchTo(branch: Branch): Partial<Pick<Head, 'branch' | 'branches'>>;
   /** The version at which the log starts. */
   lastListed(volume: ReadableVolume): Version;
   /** The versions that a log of the branch in use is limited to, if `lastListed` does not limit it enough. */

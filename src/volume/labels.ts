@@ -4,7 +4,8 @@ import { decodeName, printable } from '../encoding/text.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { NAME_MAX } from '../format/names.js';
 import { UnableError, UsageError } from '../util/errors.js';
-import type { Volume } from './volume.js';
+import type { ReadableVolume } from './interfaces.js';
+import type { Transaction } from './transaction.js';
 
 /** Branches are limited because the head lists them all, and every commit signs the head. */
 const MAX_BRANCHES = 256;
@@ -28,55 +29,58 @@ export function checkLabel(name: Binary): void {
   if (reason) throw new UsageError(`'${decodeName(name)}' cannot be a name: ${reason}`);
 }
 
-function refuseBranchName({ head }: Volume, name: Binary): void {
+function refuseBranchName({ head }: ReadableVolume, name: Binary): void {
   if (head.branches.some((branch) => branch.name === name)) {
     throw new UnableError(`there is already a branch ${decodeName(name)}; choose another name`);
   }
 }
 
-export function tagsOf({ names, head }: Volume): { name: Binary; version: VersionNumber }[] {
+export function tagsOf({ names, head }: ReadableVolume): { name: Binary; version: VersionNumber }[] {
   const tags = [...names.entries(head.tags)].map(({ name, target }) => ({ name, version: target }));
   return tags.sort((a, b) => b.version - a.version || (a.name < b.name ? -1 : 1));
 }
 
-export function setTag(volume: Volume, tag: { label: Binary; version: VersionNumber; force: boolean }): void {
+export function setTag(
+  transaction: Transaction,
+  tag: { label: Binary; version: VersionNumber; force: boolean },
+): void {
   const { label: name, version, force } = tag;
   checkLabel(name);
-  refuseBranchName(volume, name);
-  const old = volume.names.find(volume.head.tags, name)?.target;
+  refuseBranchName(transaction, name);
+  const old = transaction.names.find(transaction.head.tags, name)?.target;
   if (old === version) return;
   if (old !== undefined && !force) {
     throw new UnableError(`the tag ${decodeName(name)} already names version ${old}; --force moves it`);
   }
-  const target = volume.versions.get(version).number;
-  volume.updateHead({ tags: volume.names.put(volume.head.tags, { name, target, type: 0 }) });
+  const target = transaction.versions.get(version).number;
+  transaction.set({ tags: transaction.names.put(transaction.head.tags, { name, target, type: 0 }) });
 }
 
 /** Deletes a tag, and returns the version that it named. */
-export function deleteTag(volume: Volume, name: Binary): VersionNumber {
-  const tag = volume.names.find(volume.head.tags, name);
+export function deleteTag(transaction: Transaction, name: Binary): VersionNumber {
+  const tag = transaction.names.find(transaction.head.tags, name);
   if (!tag) throw new UnableError(`there is no tag ${decodeName(name)}; flexfs tag lists them`);
-  volume.updateHead({ tags: volume.names.remove(volume.head.tags, name) });
+  transaction.set({ tags: transaction.names.remove(transaction.head.tags, name) });
   return tag.target;
 }
 
 /** Creates a branch in O(1), since a branch is only a name, a line id and a tip. */
-export function createBranch(volume: Volume, name: Binary, from: VersionNumber): void {
-  const { head } = volume;
-  volume.kind.refuseEdits();
+export function createBranch(transaction: Transaction, name: Binary, from: VersionNumber): void {
+  const { head } = transaction;
+  transaction.kind.refuseEdits();
   checkLabel(name);
-  refuseBranchName(volume, name);
-  if (volume.names.find(head.tags, name)) {
+  refuseBranchName(transaction, name);
+  if (transaction.names.find(head.tags, name)) {
     throw new UnableError(`there is already a tag ${decodeName(name)}; choose another name`);
   }
   if (head.branches.length >= MAX_BRANCHES) {
     throw new UnableError(`a volume can have ${MAX_BRANCHES} branches; delete one, or use a tag`);
   }
-  const branch = { name, line: head.nextLine, tip: volume.versions.get(from).number };
-  volume.updateHead({ branches: [...head.branches, branch], nextLine: head.nextLine + 1 });
+  const branch = { name, line: head.nextLine, tip: transaction.versions.get(from).number };
+  transaction.set({ branches: [...head.branches, branch], nextLine: head.nextLine + 1 });
 }
 
-export function checkDeletable(volume: Volume, name: Binary): void {
+export function checkDeletable(volume: ReadableVolume, name: Binary): void {
   volume.kind.refuseEdits();
   if (volume.branchNamed(name).name === volume.branch) {
     throw new UnableError(`${decodeName(name)} is the branch in use; switch to another first`);
@@ -84,20 +88,20 @@ export function checkDeletable(volume: Volume, name: Binary): void {
 }
 
 /** Deletes a branch but keeps its versions. Returns the branch's tip. */
-export function deleteBranch(volume: Volume, name: Binary): VersionNumber {
-  checkDeletable(volume, name);
-  const { head } = volume;
-  const { tip } = volume.branchNamed(name);
+export function deleteBranch(transaction: Transaction, name: Binary): VersionNumber {
+  checkDeletable(transaction, name);
+  const { head } = transaction;
+  const { tip } = transaction.branchNamed(name);
   const branches = head.branches.filter((branch) => branch.name !== name);
-  volume.updateHead({ branches, branch: head.branch === name ? volume.branch : head.branch });
+  transaction.set({ branches, branch: head.branch === name ? transaction.branch : head.branch });
   return tip;
 }
 
-export function switchBranch(volume: Volume, name: Binary): void {
-  const branch = volume.branchNamed(name);
-  volume.versions.get(branch.tip);
-  if (volume.head.branch !== name) volume.updateHead(volume.kind.switchTo(branch));
-  volume.useBranch(name);
+export function switchBranch(transaction: Transaction, name: Binary): void {
+  const branch = transaction.branchNamed(name);
+  transaction.versions.get(branch.tip);
+  if (transaction.head.branch !== name) transaction.set(transaction.kind.switchTo(branch));
+  transaction.useBranch(name);
 }
 
 export const LATEST = 'latest';

@@ -1,24 +1,28 @@
 /** Works out how a new version differs from its parent. */
 import type { ListEditor } from '../flexlist/editor.js';
+import { sameList } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import type { Version } from '../format/version.js';
 import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js';
 import { changedRanges } from './changed-ranges.js';
-import { MAX_INDEXED_CHANGES, type KnownChanges } from './index/path-index.js';
+import { MAX_INDEXED_CHANGES } from './index/path-keys.js';
 import type { NewVersion } from './interfaces.js';
 
-/** How a new version relates to older ones. `known` saves the path index a second diff. */
+/** How a new version relates to older ones. */
 export interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
   readonly parent: Version;
-  readonly known?: KnownChanges;
+  /** The inodes that differ from the parent's, unless they are too many to index. */
+  readonly inodes?: readonly InodeChange[];
 }
 
 export function relate(
   { nodes, editor }: { nodes: LeafSource; editor: ListEditor },
-  { tree, measured, changed }: NewVersion,
+  { tree, measured, changed, rollsBackTo: target }: NewVersion,
   parent: Version,
 ): Relation {
-  if (measured) return { parent, base: parent.number, ...measured, known: { parent } };
+  if (target && sameList(tree, target.tree))
+    return { parent, base: target.number, changes: undefined, logicalBytes: target.logicalBytes };
+  if (measured) return { parent, base: parent.number, ...measured };
   const trees = { older: parent.tree, newer: tree };
   const inodes: InodeChange[] = [];
   let { logicalBytes } = parent;
@@ -26,8 +30,8 @@ export function relate(
     logicalBytes += fileBytes(change.newer) - fileBytes(change.older);
     if (inodes.length < MAX_INDEXED_CHANGES) inodes.push(change);
   }
-  const known = { parent, changes: inodes.length < MAX_INDEXED_CHANGES ? inodes : undefined };
-  return { parent, base: parent.number, changes: changedRanges(editor, trees), logicalBytes, known };
+  const known = inodes.length < MAX_INDEXED_CHANGES ? inodes : undefined;
+  return { parent, base: parent.number, changes: changedRanges(editor, trees), logicalBytes, inodes: known };
 }
 
 /** The version that `next` becomes, apart from its place in a burst. */
@@ -52,10 +56,16 @@ export function versionFor(
     commit: next.commit,
     parent: parent.number,
     base,
-    source: next.source,
+    source: next.rollsBackTo?.number ?? next.source,
     forks:
       line === parent.line ? parent.forks : [...parent.forks, { line: parent.line, last: parent.number }],
-    tree: next.tree,
+    // An exact rollback shares the very nodes of its target, since its audit goes by that version's changed ranges.
+    tree: next.rollsBackTo && base !== parent.number ? next.rollsBackTo.tree : next.tree,
     changes,
   };
+}
+
+/** The next version of a rollback. */
+export function rollbackTo(target: Version): NewVersion {
+  return { tree: target.tree, cause: 'rollback', rollsBackTo: target };
 }

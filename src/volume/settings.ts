@@ -38,13 +38,6 @@ export function settingsWith(volume: { readonly head: Head }, change: SettingsCh
   return JSON.stringify({ ...settingsOf(volume), ...change }, (_, value: unknown) => value ?? undefined);
 }
 
-export function changeSettings(
-  volume: { readonly head: Head; updateHead(changes: Partial<Head>): void },
-  change: SettingsChange,
-): void {
-  volume.updateHead({ settings: settingsWith(volume, change) });
-}
-
 export const PERIODS = ['hourly', 'daily', 'weekly', 'monthly', 'yearly'] as const;
 
 export type Period = (typeof PERIODS)[number];

@@ -4,6 +4,7 @@ import type { Anchor } from '../trust/anchor.js';
 import { importedKeys, knownSecret } from '../trust/keys.js';
 import { OwnerKey } from '../trust/owner-key.js';
 import type { Volume } from './volume.js';
+import type { WriterToken } from './writer-token.js';
 
 function keyFrom(secret: string | undefined): OwnerKey | undefined {
   return secret ? OwnerKey.import(secret) : undefined;
@@ -50,10 +51,10 @@ export function keyNamed({ head }: Volume, publicKey: string): OwnerKey | undefi
 }
 
 /** Makes `key` the signing key. If another key signed the present head, writes a new head with this one. */
-export function signWith(volume: Volume, key: OwnerKey | undefined): void {
+export function signWith(token: WriterToken, key: OwnerKey | undefined): void {
   if (!key) return;
-  volume.useKey(key);
-  if (wouldChangeKey(volume)) volume.updateHead({});
+  token.volume.useKey(key);
+  if (wouldChangeKey(token.volume)) token.signAgain();
 }
 
 /** True if the next head would be signed by another key than the present one. */

@@ -2,7 +2,6 @@ import type { Binary } from '../encoding/bytes.js';
 import type { Link } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import type { LeafSource } from '../format/cipher.js';
-import type { Head } from '../format/head.js';
 import { ROOT, inodeOf, isDirectory, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { BoundedCache } from '../util/bounded-cache.js';
@@ -104,17 +103,4 @@ export class Tree {
         stack.push({ path: child.path, entries: this.names.entriesOfFolder(child.inode) });
     }
   }
-}
-
-/** The head's ignored tree, whichever tip it fits. */
-export function ignoredTreeOf({
-  head,
-  nodes,
-  names,
-}: {
-  head: Head;
-  nodes: LeafSource;
-  names: NameLists;
-}): Tree | undefined {
-  return head.ignored?.tree && new Tree(nodes, names, head.ignored.tree);
 }

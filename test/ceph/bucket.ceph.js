@@ -239,7 +239,7 @@ for (const isPurged of [false, true]) {
       for (let i = 0; i < 8; i++) bench.save('f', content(i));
       await send();
       const doomed = [1, 2, 3, 4, 5, 6, 7];
-      await prune(bench.volume, new Job(), doomed, () => new Set());
+      await prune(bench.token, new Job(), doomed, () => new Set());
       if (isPurged) changeSettings(bench.volume, { purged: bench.volume.head.removals });
       await send();
       const collector = await connected(t, access);

@@ -43,8 +43,8 @@ export class Author {
   }
 
   async rollBack(source) {
-    const { fs, volume } = this.bench;
-    await fs.replaceTree(() => volume.rollBack(volume.versions.get(source)));
+    const { volume } = this.bench;
+    await this.bench.apply({ name: 'rollback', to: source });
     return this.#add(volume.tip.number, { files: this.versions.get(source).files, source });
   }
 
@@ -58,7 +58,7 @@ export class Author {
   async prune(numbers) {
     const { volume } = this.bench;
     const { doomed } = await planPrune(volume, interrupted(), { ranges: numbers.map((n) => [n, n]) }, []);
-    await prune(volume, interrupted(), doomed, () => new Set());
+    await prune(this.bench.token, interrupted(), doomed, () => new Set());
     for (const number of doomed) {
       const { parent } = this.versions.get(number);
       for (const version of this.versions.values()) if (version.parent === number) version.parent = parent;

@@ -7,6 +7,7 @@ import { contextOf } from '../../dist/operations/context.js';
 import { apply } from '../../dist/operations/operations.js';
 import { Job } from '../../dist/util/job.js';
 import { createVolume } from '../../dist/volume/opening/create.js';
+import { WriterToken } from '../../dist/volume/writer-token.js';
 import { scratchDirectory } from './drive.js';
 
 export const CALLER = { uid: 0, gid: 0, pid: 0 };
@@ -54,6 +55,16 @@ export class Workbench {
   /** Applies an operation, as a command does. */
   apply(operation, job) {
     return apply({ ...contextOf(this.assembly), ...(job && { job }) }, operation);
+  }
+
+  /** The writer's token. It works only while no committer has the store. */
+  get token() {
+    return new WriterToken(this.volume);
+  }
+
+  /** Commits a transaction that `work` has filled. */
+  change(work) {
+    return this.token.change(work);
   }
 
   /** Drops every cache. */

@@ -27,7 +27,7 @@ const stale = bench.volume.head.layer2;
 bench.save('d/b', bytesFrom('last', 300_000));
 const { volume } = bench;
 const tagKey = new TagKey(bytesFrom('secret', 32), volume.head.volumeId);
-await tagBlocks(volume, interrupted(), tagKey, false);
+await tagBlocks(bench.token, interrupted(), tagKey, false);
 
 const holdings = holdingsOf(volume, volume.head.layer2.hash);
 const FEW = { treeSamples: 10, historySamples: 10, fileSamples: 2, versionSamples: 2 };
@@ -259,7 +259,7 @@ t.test('every change of a single byte of a small proof is rejected', async (t) =
   small.save('f', bytesFrom('one', 40));
   small.save('f', bytesFrom('two', 30), 20);
   const key = new TagKey(bytesFrom('secret', 32), small.volume.head.volumeId);
-  await tagBlocks(small.volume, interrupted(), key, false);
+  await tagBlocks(small.token, interrupted(), key, false);
   // Recording a stack for each rejection is slow.
   t.intercept(Error, 'stackTraceLimit', { value: 0, writable: true });
   for (const more of [{}, { tagKey: key.id, path: 'f', historySamples: 0 }]) {

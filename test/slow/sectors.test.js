@@ -28,13 +28,12 @@ function casesFor({ pages, path, pristine }, dice) {
     damage: () => flipByte(path, (page.number - 1) * PAGE + offset, mask),
     touched: [page],
     mayChangeAddress: page.kind.startsWith('records'),
-    mayChangeIndex: page.kind.startsWith('touches'),
   });
   const reordered = (page) => {
     const at = (page.number - 1) * PAGE + FIRST_CELL_POINTER_AT;
     const swap = () =>
       [0, 1, 2, 3].forEach((i) => flipByte(path, at + i, bytes[at + i] ^ bytes[at + (i ^ 2)]));
-    return { name: `two rows swapped (${page.kind})`, damage: swap, touched: [page], mayChangeIndex: true };
+    return { name: `two rows swapped (${page.kind})`, damage: swap, touched: [page] };
   };
   const flipped = (page) => {
     const start = (page.number - 1) * PAGE;
@@ -78,18 +77,13 @@ function listsOf({ layer2, tags, branches }) {
   return [layer2.hash, tags.hash, branches];
 }
 
-async function check(
-  specimen,
-  { damage, touched, mayChangeAddress, mayChangeIndex },
-  { access, versions, log },
-) {
+async function check(specimen, { damage, touched, mayChangeAddress }, { access, versions, log }) {
   const mayLose = new Set(touched.flatMap(({ blocks }) => blocks));
   specimen.reset();
   damage();
   const before = await specimen
     .read((volume) => {
-      // The rows of the path index have no checksums, so the log may lack versions until the repair.
-      if (!mayChangeIndex) assert.deepEqual(specimen.logOf(volume), log);
+      assert.deepEqual(specimen.logOf(volume), log);
       return versions.map((number) => specimen.unreadableIn(volume, number));
     })
     // Only a repair can tell a damaged format number from a newer format.

@@ -10,7 +10,6 @@ import { pathBytes } from '../../host/host-folder.js';
 import { exportAsTar } from '../../host/tar.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { DriveTree } from '../../volume/drive.js';
 import { LATEST } from '../../volume/labels.js';
 import { baseName, type Path } from '../../volume/tree.js';
 import { VERSION_HELP, defineCommand, neededWord, text } from '../command.js';
@@ -57,7 +56,7 @@ export const command = defineCommand({
     const target = findPath(options.path, options.C);
     await readVolume(terminal, target, ({ volume }) => {
       const { version, path } = parseVersion(volume, at ?? LATEST, pathIn(volume, target));
-      const tree = at === undefined ? new DriveTree(volume) : volume.versions.treeOf(version);
+      const tree = at === undefined ? volume.drive : volume.versions.treeOf(version);
       const top = tree.resolve(path);
       if (!top)
         throw new UnableError(

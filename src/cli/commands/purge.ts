@@ -8,7 +8,7 @@ import { keptCopiesOf } from '../../operations/store-files.js';
 import { readLinks } from '../../remote/link.js';
 import { planPurge, type PurgePlan } from '../../upkeep/purge/plan.js';
 import { UnableError, UsageError } from '../../util/errors.js';
-import { ignoredTreeOf, isWithin, type Path } from '../../volume/tree.js';
+import { isWithin, type Path } from '../../volume/tree.js';
 import { defineCommand, DRY_RUN, flag } from '../command.js';
 import { confirm } from '../input/confirm.js';
 import { findPathsInOneVolume, findTarget, type Target, workingFolder } from '../input/target.js';
@@ -83,7 +83,7 @@ async function prepare(
   );
   const isPlanned = (path: Path) =>
     plan.paths.some((each) => isWithin(path, each.path)) ||
-    (plan.paths.length > 0 && ignoredTreeOf(volume)?.resolve(path));
+    (plan.paths.length > 0 && volume.drive.ignored?.resolve(path));
   const missing = paths.find((path) => !isPlanned(path));
   if (missing !== undefined)
     throw new UnableError(`no version holds ${decodeName(missing)}; flexfs find lists the paths`);

@@ -1,6 +1,7 @@
 import { changeVolume } from '../../operations/client/change.js';
-import { changesFromTip } from '../../operations/client/preview.js';
+import { previewVersion } from '../../operations/client/preview.js';
 import { readVolume } from '../../operations/client/read.js';
+import { rollbackTo } from '../../volume/relation.js';
 import { DRY_RUN, VERSION_HELP, defineCommand, neededWord } from '../command.js';
 import { findTarget, workingFolder } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
@@ -19,7 +20,7 @@ export const command = defineCommand({
       return readVolume(terminal, target, ({ volume }) => {
         volume.kind.refuseEdits();
         const { version } = parseVersion(volume, options.to);
-        const changes = changesFromTip(volume, volume.versions.treeOf(version));
+        const changes = previewVersion(volume, rollbackTo(version));
         const [from, previous] = [version.number, volume.tip.number];
         report(
           options,

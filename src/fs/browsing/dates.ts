@@ -48,7 +48,7 @@ export class Calendar {
 /** The versions of a day after `beyond` that changed the subject, oldest first. */
 function* versionsOf({ volume, path }: Subject, runs: readonly DayRun[], beyond = -1): Generator<Version> {
   const tip = volume.kind.lastListed(volume);
-  volume.pathIndex.publish();
+  volume.index.publish();
   for (const { first, last } of runs) {
     if (last <= beyond) continue;
     const query = { path, tip, backward: false, beyond: Math.max(beyond, first - 1), last, isPresent: true };

@@ -59,7 +59,7 @@ export class FilesFolder implements GeneratedFolder {
     const { known, former } = this;
     const tip = volume.kind.lastListed(volume);
     if (after === undefined || this.complete === tip.number) return false;
-    volume.pathIndex.publish();
+    volume.index.publish();
     for (const { name, inode, holder } of formerNamesIn(volume, { folder: path, tip, known }, this.row)) {
       if (!isFile(inode)) continue;
       known.add(name);
@@ -94,7 +94,7 @@ export class FilesFolder implements GeneratedFolder {
     const isIn = (version?: Version) =>
       fileIn(subject, version, name, caller, Permission.search) !== undefined;
     if (isIn(volume.tip)) return { kind: 'folder' };
-    volume.pathIndex.publish();
+    volume.index.publish();
     const query = { path: joinPath(subject.path, name), tip: volume.kind.lastListed(volume) };
     // A name that a listing has given is known. For another, only its last changes count, since a folder may have had it for long.
     let left = this.known.has(name) ? Infinity : STEP_VERSIONS;
@@ -128,7 +128,7 @@ export class ContentsFolder implements GeneratedFolder {
     if (after === undefined || this.found.length > after + ENTRIES_AHEAD) return false;
     const path = joinPath(this.subject.path, this.name);
     let left = STEP_VERSIONS;
-    volume.pathIndex.publish();
+    volume.index.publish();
     for (const version of history(volume, {
       path,
       tip: volume.kind.lastListed(volume),

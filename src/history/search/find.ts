@@ -2,9 +2,9 @@ import type { Binary } from '../../encoding/bytes.js';
 import { FileType } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { UsageError, unlessDamaged } from '../../util/errors.js';
-import { Patterns, faultOfPattern } from '../../volume/ignoring/patterns.js';
+import { Patterns, faultOfPattern } from '../../volume/ignore-rules/patterns.js';
 import { stepBetween } from '../../volume/index/change-index.js';
-import { baseName, ignoredTreeOf, isWithin, type Path } from '../../volume/tree.js';
+import { baseName, isWithin, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { stepsOf, type StepOptions } from '../steps.js';
 
@@ -57,7 +57,7 @@ export function findPaths(
     const item = found.get(path);
     if (item) item.isDeleted = !newer;
   }
-  const ignored = ignoredTreeOf(volume);
+  const ignored = volume.drive.ignored;
   for (const item of ignored ? found.values() : [])
     item.isDeleted &&= !unlessDamaged(() => ignored?.resolve(item.path));
   return [...found.keys()].sort().map((path) => found.get(path) as FoundPath);

@@ -3,7 +3,7 @@ import { weightOf } from '../../flexlist/node.js';
 import { FileType, ROOT, isFile, typeOf } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { IdSet } from '../../util/id-set.js';
-import { baseName, ignoredTreeOf, isWithin, parentPath, type Path } from '../../volume/tree.js';
+import { baseName, isWithin, parentPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { ownChangesOf, stepsOf, type StepOptions } from '../steps.js';
 import { BlockCounter } from './block-counter.js';
@@ -88,7 +88,7 @@ export function usageOf(volume: Volume, top: Path, options: StepOptions): PathUs
   const linked = new IdSet();
   for (const [isIgnored, tree] of [
     [false, versions.treeOf(tip)],
-    [true, ignoredTreeOf(volume)],
+    [true, volume.drive.ignored],
   ] as const) {
     for (const { path, inode } of tree?.walk(tree.inode(ROOT), '') ?? []) {
       const list = isFile(inode) ? inode.content : undefined;

@@ -54,7 +54,7 @@ export async function receiveGitPush(
   let refusals;
   try {
     writer.notices.forEach(frontend.notify);
-    refusals = await receive(writer.volume, updates, options);
+    refusals = await writer.fs.saver.exclusively((token) => receive(token, updates, options));
   } catch (error) {
     throw explain(error);
   } finally {

@@ -1,16 +1,23 @@
-/** Works out what an edit of the tree would change, for --dry-run. */
+/** Works out what an operation would change, for --dry-run, by running it in a transaction that is never committed. */
 import { TreeDraft } from '../../editing/tree-draft.js';
 import { diffTrees, type PathChange } from '../../history/tree-diff.js';
 import { Job } from '../../util/job.js';
-import type { Tree } from '../../volume/tree.js';
+import type { Fitting } from '../../volume/ignoring/fit.js';
+import type { NewVersion } from '../../volume/interfaces.js';
+import { previewOf } from '../../volume/transaction.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend } from '../frontend.js';
 
-export function changesFromTip(volume: Volume, newer: Tree): PathChange[] {
-  return diffTrees({ older: volume.versions.treeOf(volume.tip), newer }, { under: '' }).changes;
+/** The changes that appending a version would make. */
+export function previewVersion(volume: Volume, next: NewVersion, how?: Fitting): PathChange[] {
+  const transaction = previewOf(volume);
+  transaction.showIgnored();
+  const older = transaction.drive.versioned;
+  transaction.append(next, how);
+  return diffTrees({ older, newer: transaction.drive.versioned }, { under: '' }).changes;
 }
 
-/** Makes the edit on a draft that is never stored. `edit` returns false if it has given up. */
+/** Makes an edit on a draft. `edit` returns false if it has given up. */
 export async function preview(
   frontend: Frontend,
   volume: Volume,
@@ -21,5 +28,7 @@ export async function preview(
     () => job.progress,
     () => edit(draft, job),
   );
-  return isDone ? changesFromTip(volume, draft.finish()) : [];
+  return isDone
+    ? previewVersion(volume, { tree: draft.finish().root, cause: 'change' }, { arrivals: draft.arrivals })
+    : [];
 }

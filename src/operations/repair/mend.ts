@@ -10,7 +10,6 @@ import {
   type LostRanges,
   type Ranges,
 } from '../../format/losses.js';
-import { indexAll } from '../../history/steps.js';
 import { descendsFrom } from '../../remote/link.js';
 import { mendFromReplica, type Source } from '../../remote/repair.js';
 import type { Store } from '../../store/store.js';
@@ -27,9 +26,10 @@ import { checkedHeads, canBeOpened } from '../../volume/opening/heads.js';
 import { anchorsAt, candidateOf, loadVolume } from '../../volume/opening/open.js';
 import { commitEntries } from '../../volume/pipeline/commit-entries.js';
 import { countWaiting, waitingEntries } from '../../volume/pipeline/replay.js';
-import { changeSettings, settingsOf, settingsWith } from '../../volume/settings.js';
+import { settingsOf } from '../../volume/settings.js';
 import { ownerKeyOf } from '../../volume/signing.js';
 import type { Volume } from '../../volume/volume.js';
+import { WriterToken } from '../../volume/writer-token.js';
 import type { Frontend } from '../frontend.js';
 
 export interface RepairPlan {
@@ -160,8 +160,8 @@ function earlierHeads({ store, head }: Volume, { source, path }: RepairPlan): ()
 }
 
 /** Takes the lost nodes out of the way of later saves. */
-function cutOutLoss(volume: Volume, plan: RepairPlan): Removed {
-  const { store, branch: inUse } = volume;
+function cutOutLoss(token: WriterToken, plan: RepairPlan): Removed {
+  const { volume } = token;
   const earlier = Losses.of(volume.head).ranges;
   const history = mendHistory(volume, {
     earlierHeads: earlierHeads(volume, plan),
@@ -169,20 +169,21 @@ function cutOutLoss(volume: Volume, plan: RepairPlan): Removed {
   });
   const { changes, missing, recovered, unsigned, mayBePruned, lostNames } = history;
   if (changes) {
-    store.transact(0, () => store.paths.restart());
     // A later repair may meet this head, and must not take its missing versions for pruned ones.
     const lost = { ...settingsOf(volume).lost, versions: fewRanges(missing) };
-    volume.updateHead({ ...changes, settings: settingsWith(volume, { lost }) });
+    token.change((transaction) => {
+      changes.rewriter.applyTo(transaction);
+      transaction.set(changes.names);
+      transaction.changeSettings({ lost });
+    });
   }
   const hasTrees = canBeOpened(volume) && !volume.kind.isFedByPushes;
-  const cuts = hasTrees ? reviewCuts(volume, earlier.cuts) : NOTHING_REMOVED.cuts;
+  const cuts = hasTrees ? reviewCuts(token, earlier.cuts) : NOTHING_REMOVED.cuts;
   const trees = (hasTrees ? volume.head.branches : []).flatMap(({ name }) => {
-    volume.useBranch(name);
-    const mended = mendTree(volume);
+    const mended = mendTree(token, name);
     return mended ? { ...mended, branch: name } : [];
   });
-  volume.useBranch(inUse);
-  const ignored = hasTrees ? mendIgnoredTree(volume) : undefined;
+  const ignored = hasTrees ? mendIgnoredTree(token) : undefined;
   return {
     versions: missing,
     newVersions: without(missing, earlier.versions),
@@ -198,21 +199,22 @@ function cutOutLoss(volume: Volume, plan: RepairPlan): Removed {
 }
 
 /** Commits the saves that still fit after a cut, and returns how many do not. One may name a folder that is gone. */
-function commitEach(volume: Volume, entries: readonly Buffer[]): number {
+function commitEach(token: WriterToken, entries: readonly Buffer[]): number {
   const isUnfit = (error: unknown) => !(error instanceof NoSpaceError);
-  return entries.filter((entry) => !unless(isUnfit, () => (commitEntries(volume, [entry], {}), true))).length;
+  return entries.filter((entry) => !unless(isUnfit, () => (commitEntries(token, [entry], {}), true))).length;
 }
 
 /** Replays the intent log, and cuts out what is lost. The log belongs to the present head, so it is read first. */
-function makeUsable(volume: Volume, plan: RepairPlan, hasLostNodes: boolean): Removed {
+function makeUsable(token: WriterToken, plan: RepairPlan, hasLostNodes: boolean): Removed {
+  const { volume } = token;
   const waiting = waitingEntries(volume, plan.path);
   const isReplayed =
-    !waiting || unlessDamaged(() => (commitEntries(volume, waiting.entries, { replayed: waiting.id }), true));
-  const removed = hasLostNodes ? cutOutLoss(volume, plan) : NOTHING_REMOVED;
+    !waiting || unlessDamaged(() => (commitEntries(token, waiting.entries, { replayed: waiting.id }), true));
+  const removed = hasLostNodes ? cutOutLoss(token, plan) : NOTHING_REMOVED;
   if (isReplayed || !canBeOpened(volume)) return { ...removed, saves: waiting?.unreadable ?? 0 };
-  const saves = commitEach(volume, waiting.entries);
+  const saves = commitEach(token, waiting.entries);
   // A log with saves that were left out is kept: under the new head, the next writer sets it aside.
-  volume.updateHead({}, saves === 0 ? { replayed: waiting.id } : {});
+  token.signAgain({ counters: saves === 0 ? { replayed: waiting.id } : {} });
   return { ...removed, saves: saves + waiting.unreadable };
 }
 
@@ -253,7 +255,8 @@ export async function mend(
   let removed = NOTHING_REMOVED;
   if (!obstacle) {
     job.setProgress(() => 'Gathering what is left');
-    removed = makeUsable(volume, plan, hasLostNodes);
+    const token = new WriterToken(volume);
+    removed = makeUsable(token, plan, hasLostNodes);
     if (volume.head.sequence !== sequence) verification = await verifyAndHeal(volume, plan);
     const lost = lostSetting(verification, {
       versions: removed.versions,
@@ -261,12 +264,13 @@ export async function mend(
     });
     if (!canBeOpened(volume))
       obstacle = `no ${removed.unsigned.length > 0 ? 'signed ' : ''}version is left to open the store at; flexfs repair --from URL tries a replica`;
-    else if (!isRecorded(volume.head, lost)) changeSettings(volume, { lost });
+    else if (!isRecorded(volume.head, lost))
+      token.change((transaction) => transaction.changeSettings({ lost }));
   }
   // With its block tag, a damaged block would spoil the combined block of every proof that samples it.
   if (verification.lost.count > 0)
     store.transact(0, () => verification.lost.ids.blocks.forEach((id) => store.blockTags.remove(id)));
-  if (!obstacle && canBeOpened(volume)) await indexAll(volume, job);
+  if (!obstacle && canBeOpened(volume)) await volume.index.catchUp(job);
   const { rows = 0, bytes = 0 } = store.rescuer?.counts ?? {};
   return {
     volumeId,

@@ -94,28 +94,6 @@ export class Sweeper {
     }
   }
 
-  /** Removes the path index's rows for versions that no longer exist. */
-  *sweepPathIndex(exists: (version: number) => boolean): Generator<number> {
-    const { db } = this;
-    const page = db
-      .prepare<number[], number[]>(
-        `SELECT * FROM touches WHERE (key, version) > (?, ?)
-           AND key BETWEEN -${ID_LIMIT} AND ${ID_LIMIT} AND version BETWEEN 0 AND ${ID_LIMIT}
-         ORDER BY key, version LIMIT ?`,
-      )
-      .raw();
-    const remove = db.prepare('DELETE FROM touches WHERE key = ? AND version = ?');
-    for (let last = [-Infinity, 0]; ;) {
-      const rows = page.all(...last, INDEX_ROWS);
-      if (rows.length === 0) return;
-      const dead = rows.filter(([, version]) => !exists(version));
-      if (dead.length > 0)
-        this.store.transact(3 * PAGE_SIZE, () => dead.forEach((row) => remove.run(...row)));
-      last = rows[rows.length - 1];
-      yield 0;
-    }
-  }
-
   /**
    * Moves pages from the end of the file into the free ones, so that the file shrinks. Yields the pages left.
    */

@@ -60,6 +60,7 @@ export abstract class SqliteFile {
   /** Present in a reader of a store's file. */
   private readonly snapshot: Snapshot | undefined;
   private isWalLeft = false;
+  private isLent = false;
   private fd: number | undefined;
   private closing: Promise<void> | undefined;
 
@@ -123,6 +124,11 @@ export abstract class SqliteFile {
     return (this.fd ??= openSync(this.writer?.file.alias ?? this.path, 'r+'));
   }
 
+  /** While the store is lent to another thread, this one must not write to it. */
+  setLent(isLent: boolean): void {
+    this.isLent = isLent;
+  }
+
   /** Moves a reader's snapshot forward to the current state of the store. */
   renew(): void {
     this.snapshot?.renew();
@@ -130,6 +136,7 @@ export abstract class SqliteFile {
 
   /** Runs `work` in a transaction that adds about `bytes` to the WAL. */
   transact(bytes: number, work: () => void): void {
+    if (this.isLent) throw new Error("a write to the store without the writer's token");
     try {
       this.attempt(bytes, work);
     } catch (error) {

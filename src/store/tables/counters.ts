@@ -6,8 +6,7 @@ import type { TableOwner } from './table-owner.js';
  *
  * - `records`, `blocks`: the lowest id that a new row of that table may take.
  * - `indexed`: the first version that the path index lacks.
- * - `deletionsFrom`, `deletionsTo`: the path index has the deletions of the versions from `deletionsFrom` on,
- *   provided that `deletionsTo` equals `indexed`.
+ * - `indexedSum`, `touches …`: the checksums of `indexed`, and of each section of the path index.
  * - `tagKey`: the id of the key that made the block tags.
  * - `tagged`: the first block that has no block tag.
  * - `batch`: the number of the last batch of the save pipeline that the store holds.
@@ -25,8 +24,8 @@ export type CounterName =
   | 'records'
   | 'blocks'
   | 'indexed'
-  | 'deletionsFrom'
-  | 'deletionsTo'
+  | 'indexedSum'
+  | `touches ${number} ${number}`
   | 'tagKey'
   | 'tagged'
   | 'batch'
@@ -58,12 +57,18 @@ export class Counters {
     return typeof value === 'number' ? value : 0;
   }
 
+  /** Reads two counters from one state of the store, although another thread may be writing. */
+  getPair(first: CounterName, second: CounterName): number[] {
+    this.owner.beforeRead();
+    return [this.get(first), this.get(second)];
+  }
+
   set(name: CounterName, value: number): void {
     this.upsert.run(name, value);
   }
 
   setAll(values: CounterValues): void {
-    for (const [name, value] of Object.entries(values)) this.upsert.run(name, value);
+    for (const [name, value] of Object.entries(values)) this.upsert.run(name, value as number);
   }
 }
 

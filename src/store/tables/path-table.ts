@@ -1,58 +1,78 @@
+import { firstFailing } from '../../encoding/bisect.js';
 import type { VersionNumber } from '../../format/kinds.js';
-import { DamageError, describeError } from '../../util/errors.js';
+import { BoundedCache } from '../../util/bounded-cache.js';
+import { describeError, DamageError } from '../../util/errors.js';
+import { ID_LIMIT } from '../rows.js';
 import type { Statement } from '../sqlite/connection.js';
+import { PAGE_SIZE } from '../sqlite/schema.js';
 import type { Counters } from './counters.js';
 import type { TableOwner } from './table-owner.js';
 
+/** The pending rows are written once there are this many. */
 const BATCH = 32768;
-const PAGE = 256;
+const SWEPT_ROWS = 1024;
 const NAME = 'the path index';
 
+/** A section holds the rows whose keys agree above these bits, and whose versions do. */
+const KEY_BITS = 42;
+const VERSION_BITS = 16;
+const [SECTION_KEYS, SECTION_VERSIONS] = [2 ** KEY_BITS, 2 ** VERSION_BITS];
+const CACHED_ROWS = 2 ** 20;
+
+/** The checksum of a section is the sum of its rows' terms, modulo this prime. Any change of one byte changes it. */
+const PRIME = 2 ** 31 - 1;
+const termOf = (key: number, version: number) => ((key % PRIME) + version * 65599 + 1) % PRIME;
+const reduced = (sum: number) => ((sum % PRIME) + PRIME) % PRIME;
+
+/** The name of the counter with the checksum of a row's section. */
+function sectionOf(key: number, version: number) {
+  return `touches ${Math.floor(key / SECTION_KEYS)} ${Math.floor(version / SECTION_VERSIONS)}` as const;
+}
+
+/** The checksum of each section, from the rows of the versions from a parameter on. */
+const SUMS = `SELECT 'touches ' || (key >> ${KEY_BITS}) || ' ' || (version >> ${VERSION_BITS}),
+  sum((key % ${PRIME} + version * 65599 + 1) % ${PRIME}) % ${PRIME} FROM touches WHERE version >= ? GROUP BY 1`;
+
+/** A section's checksum and its rows, in one statement, so that both are from one state. It steps from key to key, past other versions. */
+const SECTION = `WITH RECURSIVE keys(key) AS (
+    SELECT min(key) FROM touches WHERE key >= @low
+    UNION SELECT (SELECT min(key) FROM touches WHERE key > keys.key) FROM keys WHERE key < @high)
+  SELECT (SELECT value FROM counters WHERE name = @name), group_concat((t.key + 0) || ',' || (t.version + 0))
+  FROM keys CROSS JOIN touches t ON t.key = keys.key AND t.version >= @first AND t.version < @end WHERE keys.key < @high`;
+
+interface Section {
+  readonly sum: number;
+  readonly rows: number;
+  /** The versions under each key, ascending. */
+  readonly versions: ReadonlyMap<number, VersionNumber[]>;
+}
+
 /**
- * The rows of the path index, in the table `touches`: which versions changed which keys. It only speeds up
- * queries, and can be rebuilt from the versions, so a fault in writing it is never thrown.
+ * The rows of the path index, in the table `touches`: which versions are listed under which keys. It only speeds up queries, and
+ * can be rebuilt from the versions, so a fault in writing it is never thrown.
+ *
+ * SQLite does not notice a changed or hidden row. So the rows are read in whole sections, each with a checksum among the counters.
  */
 export class PathTable {
   /** After damage in this table, nothing more is written to it, and queries yield every version. */
   isDamaged = false;
   private next: VersionNumber = 0;
-  private firstWithDeletions: VersionNumber = 0;
+  /** What `written` was when the pending rows were begun. */
+  private pendingFrom: VersionNumber = 0;
   /** The rows that are not written yet, as [key, version, key, version, ...]. */
   private pending: number[] = [];
-  private writtenFrom = 0;
+  private readonly sections = new BoundedCache<string, Section>(CACHED_ROWS, ({ rows }) =>
+    Math.min(CACHED_ROWS / 4, 8 + rows),
+  );
   private readonly insert: Statement<[number, number]>;
-  private readonly selectBefore: Statement<[number, number], number>;
-  private readonly selectAfter: Statement<[number, number], number>;
-  private readonly selectBelowKey: Statement<[number], unknown[]>;
-  private readonly selectNeighbours: Statement<[number, number], unknown[]>[];
+  private readonly selectSection: Statement<[object], [number | null, string | null]>;
 
   constructor(
     private readonly owner: TableOwner,
     private readonly counters: Counters,
   ) {
-    const { db } = owner;
-    const select = (test: string, order: string) =>
-      db
-        .prepare<[number, number], number>(
-          `SELECT version FROM touches WHERE key = ? AND version ${test} ? ORDER BY version ${order} LIMIT ${PAGE}`,
-        )
-        .pluck();
-    this.insert = db.prepare('INSERT OR IGNORE INTO touches VALUES (?, ?)');
-    this.selectBefore = select('<', 'DESC');
-    this.selectAfter = select('>', 'ASC');
-    this.selectBelowKey = db
-      .prepare<[number], unknown[]>(
-        'SELECT * FROM touches WHERE key < ? ORDER BY key DESC, version DESC LIMIT 2',
-      )
-      .raw();
-    this.selectNeighbours = [
-      '< (?, ?) ORDER BY key DESC, version DESC',
-      '> (?, ?) ORDER BY key, version',
-    ].map((rest) =>
-      db
-        .prepare<[number, number], unknown[]>(`SELECT * FROM touches WHERE (key, version) ${rest} LIMIT 3`)
-        .raw(),
-    );
+    this.insert = owner.db.prepare('INSERT OR IGNORE INTO touches VALUES (?, ?)');
+    this.selectSection = owner.db.prepare<[object], [number | null, string | null]>(SECTION).raw();
     this.reload();
   }
 
@@ -61,27 +81,16 @@ export class PathTable {
     return this.next;
   }
 
-  /** The first version that queries do not see, because it has not been added or is still pending. */
+  /** The first version that queries do not see. It is 0 if its own checksum fails, as for the rows of a release that kept none. */
   get written(): VersionNumber {
-    return this.counters.get('indexed');
+    const [indexed, sum] = this.counters.getPair('indexed', 'indexedSum');
+    return termOf(0, indexed) === sum ? indexed : 0;
   }
 
-  /**
-   * The first version whose deletions are indexed. Earlier versions were indexed by a release that left out
-   * the keys for deletions.
-   */
-  get deletionsFrom(): VersionNumber {
-    return this.firstWithDeletions;
-  }
-
-  add(key: number, version: VersionNumber): void {
-    this.pending.push(key, version);
-  }
-
-  /** Records how far the index reaches now. */
-  advance({ indexed = this.next, deletionsFrom = this.firstWithDeletions }): void {
-    this.next = indexed;
-    this.firstWithDeletions = deletionsFrom;
+  /** Lists a version under some keys. Each version must come after those before it, and may come again. */
+  add(version: VersionNumber, keys: readonly number[]): void {
+    for (const key of keys) this.pending.push(key, version);
+    this.next = Math.max(this.next, version + 1);
   }
 
   /** Writes the pending rows if there are many. Like `flush`, call it only when their versions are in the store. */
@@ -91,11 +100,11 @@ export class PathTable {
 
   /** Writes the pending rows. If that fails they are dropped, and their versions count as not added. */
   flush(): void {
-    if (this.pending.length === 0 && this.firstWithDeletions === this.writtenFrom) return;
+    const { pending } = this;
+    if (pending.length === 0) return;
     try {
-      if (!this.isDamaged) this.owner.transact(32 * this.pending.length, () => this.write());
-      this.writtenFrom = this.firstWithDeletions;
-      this.pending = [];
+      if (!this.isDamaged) this.owner.transact(32 * pending.length, () => this.write(pending));
+      [this.pending, this.pendingFrom] = [[], this.next];
     } catch (error) {
       this.reload();
       this.isDamaged = this.owner.faults.noteError(NAME, error);
@@ -105,82 +114,165 @@ export class PathTable {
 
   /** Drops the pending rows, and goes on from what the store holds. If that cannot be read, indexing starts again. */
   reload(): void {
-    const { counters } = this;
     this.pending = [];
     try {
-      this.next = this.written;
-      const hasKeptUp = counters.get('deletionsTo') === this.next;
-      this.writtenFrom = this.firstWithDeletions = hasKeptUp ? counters.get('deletionsFrom') : this.next;
+      this.next = this.pendingFrom = this.written;
     } catch (error) {
-      this.next = this.writtenFrom = this.firstWithDeletions = 0;
-      this.owner.warn(`cannot read the path index: ${describeError(error)}`);
+      this.next = this.pendingFrom = 0;
+      this.owner.warn(`cannot read ${NAME}: ${describeError(error)}`);
     }
-  }
-
-  /** Makes every version count as not added. Call inside a transaction. */
-  restart(): void {
-    this.next = this.firstWithDeletions = 0;
-    this.pending = [];
-    this.write();
   }
 
   /** Removes the rows of the versions from `first` on, which then count as not added. */
   dropFrom(first: VersionNumber): void {
     const { owner } = this;
     this.flush();
-    this.next = Math.min(this.next, first);
-    this.writtenFrom = this.firstWithDeletions = Math.min(this.firstWithDeletions, first);
-    owner.transact(0, () => this.write());
-    const remove = () => owner.db.prepare('DELETE FROM touches WHERE version >= ?').run(first);
+    owner.transact(0, () => this.setWritten(Math.min(this.written, first)));
+    this.reload();
+    const remove = () => {
+      if (this.next === 0) return this.clear();
+      this.addToSums(this.sumsFrom(first), -1);
+      owner.db.prepare('DELETE FROM touches WHERE version >= ?').run(first);
+    };
     owner.faults.tolerate(NAME, () => owner.transact(0, remove));
   }
 
-  /**
-   * Yields the written versions of a key that come after `from`, or before it if `backward`, nearest first.
-   */
-  *versions(key: number, from: number, backward: boolean): Generator<VersionNumber, undefined> {
-    for (let page = this.pageOf(key, from, backward); page; page = this.pageOf(key, from, backward)) {
-      yield* page;
-      if (page.length < PAGE) return;
-      from = page[PAGE - 1];
+  /** Removes the rows of the versions that no longer exist. It yields after each few. */
+  *sweep(exists: (version: VersionNumber) => boolean): Generator<undefined> {
+    const { owner } = this;
+    if (this.written === 0) return void owner.transact(0, () => this.clear());
+    const page = owner.db
+      .prepare<number[], [number, number]>(
+        `SELECT * FROM touches WHERE (key, version) > (?, ?) AND key BETWEEN -${ID_LIMIT} AND ${ID_LIMIT}
+           AND version BETWEEN 0 AND ${ID_LIMIT} ORDER BY key, version LIMIT ${SWEPT_ROWS}`,
+      )
+      .raw();
+    const remove = owner.db.prepare<[number, number]>('DELETE FROM touches WHERE key = ? AND version = ?');
+    for (let rows = page.all(-Infinity, 0); rows.length > 0; rows = page.all(...rows[rows.length - 1])) {
+      const dead = rows.filter(([, version]) => !exists(version)).flat();
+      if (dead.length > 0) owner.transact(3 * PAGE_SIZE, () => this.addToSums(runOn(dead, remove), -1));
+      yield;
     }
-    const { written } = this;
-    if (backward) for (let number = Math.min(from, written) - 1; number >= 0; number--) yield number;
-    else for (let number = from + 1; number < written; number++) yield number;
   }
 
-  /**
-   * The next versions of a key, or undefined if the table is damaged. SQLite takes zeroed cells for rows of NULLs and
-   * passes over them, so the rows on both sides are checked too.
-   */
-  private pageOf(key: number, from: number, backward: boolean): VersionNumber[] | undefined {
-    const { written } = this;
-    const read = () => {
-      const page = (backward ? this.selectBefore : this.selectAfter).all(key, from);
-      const ends = [from, page.at(-1) ?? from].flatMap((version) =>
-        this.selectNeighbours.flatMap((select) => select.all(key, version).flat()),
-      );
-      // A comparison of pairs can pass over such rows too, and one of the key alone does not. The nearest may be zeroed in part.
-      const below = this.selectBelowKey.all(key).flat();
-      const beyond = this.selectNeighbours[backward ? 0 : 1].all(key, page.at(-1) ?? from);
-      // The committer may have added newer rows since the page was read.
-      const isCutShort =
-        page.length < PAGE &&
-        beyond.some(([other, version]) => other === key && (version as number) < written);
-      if (isCutShort || ![...page, ...ends, ...below].every(Number.isInteger))
-        throw new DamageError('a row is malformed');
-      return page;
-    };
-    const page = this.isDamaged ? undefined : this.owner.faults.tolerate(NAME, read);
-    this.isDamaged = !page;
-    return page;
+  /** Yields the versions under a key that lie below `written`, and after `beyond` or with `backward` before it. The nearest comes first. */
+  *versions(
+    key: number,
+    { beyond, backward, written }: { beyond: number; backward: boolean; written: VersionNumber },
+  ): Generator<VersionNumber, undefined> {
+    const step = backward ? -1 : 1;
+    for (let at = backward ? Math.min(beyond, written) - 1 : beyond + 1; at >= 0 && at < written;) {
+      const section = this.sectionAt(key, at);
+      const start = at - (at % SECTION_VERSIONS);
+      if (section) {
+        const listed = section.versions.get(key) ?? [];
+        const below = countBelow(listed, backward ? at + 1 : at);
+        for (let i = backward ? below - 1 : below; listed[i] < written; i += step) yield listed[i];
+        at = backward ? start - 1 : start + SECTION_VERSIONS;
+      } else {
+        yield at;
+        at += step;
+      }
+    }
   }
 
-  private write(): void {
-    const { pending, counters } = this;
-    for (let i = 0; i < pending.length; i += 2) this.insert.run(pending[i], pending[i + 1]);
-    counters.set('indexed', this.next);
-    counters.set('deletionsFrom', this.firstWithDeletions);
-    counters.set('deletionsTo', this.next);
+  /** Compares all rows with their checksums, and notes a fault if they differ. */
+  check(): void {
+    this.tolerating(() => {
+      if (this.written === 0) return;
+      const stored = this.owner.db
+        .prepare<[], [string, number]>("SELECT * FROM counters WHERE name GLOB 'touches *' AND value")
+        .raw();
+      const asText = (sums: Iterable<[string, number]>) =>
+        [...sums]
+          .filter(([, sum]) => sum !== 0)
+          .sort()
+          .join();
+      if (asText(stored.all()) !== asText(this.sumsFrom(-Infinity)))
+        throw new DamageError('a checksum differs');
+    });
   }
+
+  private tolerating<Result>(read: () => Result): Result | undefined {
+    const outcome = this.isDamaged
+      ? undefined
+      : this.owner.faults.tolerate(NAME, () => (this.owner.beforeRead(), [read()]));
+    this.isDamaged = !outcome;
+    return outcome?.[0];
+  }
+
+  /** The section of a row, or undefined if the table is damaged. */
+  private sectionAt(key: number, version: VersionNumber): Section | undefined {
+    return this.tolerating(() => {
+      const name = sectionOf(key, version);
+      const known = this.sections.get(name);
+      if (known?.sum === this.counters.get(name)) return known;
+      const [low, first] = [
+        Math.floor(key / SECTION_KEYS) * SECTION_KEYS,
+        version - (version % SECTION_VERSIONS),
+      ];
+      const bounds = { name, low, high: low + SECTION_KEYS, first, end: first + SECTION_VERSIONS };
+      const [stored, text] = this.selectSection.get(bounds) ?? [];
+      const section = sectionFrom(text?.split(',').map(Number) ?? []);
+      if (section.sum !== (stored ?? 0)) throw new DamageError('a checksum differs');
+      this.sections.set(name, section);
+      return section;
+    });
+  }
+
+  private write(rows: readonly number[]): void {
+    if (this.written !== this.pendingFrom) throw new DamageError('its counter has changed');
+    if (this.pendingFrom === 0) this.clear();
+    this.addToSums(runOn(rows, this.insert), 1);
+    this.setWritten(this.next);
+  }
+
+  private setWritten(indexed: VersionNumber): void {
+    this.counters.setAll({ indexed, indexedSum: termOf(0, indexed) });
+  }
+
+  private clear(): void {
+    this.owner.db.exec("DELETE FROM touches; DELETE FROM counters WHERE name GLOB 'touches *'");
+  }
+
+  private sumsFrom(first: VersionNumber): Sums {
+    const sums = this.owner.db.prepare<[number], [SectionName, number]>(SUMS).raw().all(first);
+    return new Map(sums.map(([name, sum]) => [name, reduced(sum)]));
+  }
+
+  private addToSums(sums: Sums, sign: 1 | -1): void {
+    for (const [name, sum] of sums) this.counters.set(name, reduced(this.counters.get(name) + sign * sum));
+  }
+}
+
+type SectionName = ReturnType<typeof sectionOf>;
+type Sums = Map<SectionName, number>;
+
+/** Runs a statement on each row of [key, version, ...], and sums the terms of those that it has changed. */
+function runOn(rows: readonly number[], statement: Statement<[number, number]>): Sums {
+  const sums: Sums = new Map();
+  for (let i = 0; i < rows.length; i += 2) {
+    const [key, version] = [rows[i], rows[i + 1]];
+    if (statement.run(key, version).changes === 0) continue;
+    const name = sectionOf(key, version);
+    sums.set(name, ((sums.get(name) ?? 0) + termOf(key, version)) % PRIME);
+  }
+  return sums;
+}
+
+function sectionFrom(rows: readonly number[]): Section {
+  const versions = new Map<number, VersionNumber[]>();
+  let sum = 0;
+  for (let i = 0; i < rows.length; i += 2) {
+    const [key, version] = [rows[i], rows[i + 1]];
+    const listed = versions.get(key) ?? versions.set(key, []).get(key);
+    listed?.push(version);
+    sum = (sum + termOf(key, version)) % PRIME;
+  }
+  for (const listed of versions.values()) listed.sort((a, b) => a - b);
+  return { sum: reduced(sum), rows: rows.length / 2, versions };
+}
+
+function countBelow(ascending: readonly number[], limit: number): number {
+  return firstFailing(0, ascending.length, (index) => ascending[index] < limit);
 }

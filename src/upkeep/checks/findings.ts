@@ -4,7 +4,7 @@ import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import type { ByteRange } from '../../history/byte-ranges.js';
 import { FlexfsError, unless } from '../../util/errors.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
-import { ignoredTreeOf, type Path } from '../../volume/tree.js';
+import { type Path } from '../../volume/tree.js';
 
 export interface Finding {
   readonly reason: string;
@@ -30,7 +30,7 @@ export function tryPathOf(
   const { versions, encryption } = volume;
   if (!encryption.isReadable) return undefined;
   const find = () => {
-    const tree = version === IGNORED_TREE ? ignoredTreeOf(volume) : versions.treeOf(versions.get(version));
+    const tree = version === IGNORED_TREE ? volume.drive.ignored : versions.treeOf(versions.get(version));
     return tree?.pathAt(tree.inode(inode).places[0]);
   };
   return unless((error) => error instanceof FlexfsError, find);

@@ -8,6 +8,7 @@ import { knownSecrets } from '../../trust/keys.js';
 import { loadAddon } from '../../util/addon.js';
 import { type Job, percent } from '../../util/job.js';
 import type { Volume } from '../../volume/volume.js';
+import type { WriterToken } from '../../volume/writer-token.js';
 
 const BATCH = 2048;
 
@@ -44,7 +45,7 @@ export function storedTagKey({ store, head }: Volume): TagKey | undefined {
  * bytes that were read, so one computed from a corrupt block can never pass for the true block's.
  */
 export async function tagBlocks(
-  volume: Volume,
+  { volume }: WriterToken,
   job: Job,
   key: TagKey,
   afresh: boolean,

@@ -239,6 +239,7 @@ export async function verifyVolume(
   try {
     done = verifyVersions(volume, new LostRows(Losses.of(head), accepted), onProgress, isWanted);
     differing = differingCopies(store, () => onProgress(done));
+    store.paths.check();
   } finally {
     // The other thread must let go of the store before the caller closes it.
     await Promise.allSettled([structure]);

@@ -1,3 +1,4 @@
+import { firstFailing } from '../../encoding/bisect.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { joinRanges, without, type Ranges } from '../../format/losses.js';
 import { parentPath, type Path } from '../../volume/tree.js';
@@ -12,13 +13,7 @@ export interface PurgeRequest {
 
 /** How many of some items, which are sorted by `keyOf`, have a key of at most `limit`. */
 function countUpTo<Item>(items: readonly Item[], keyOf: (item: Item) => number, limit: number): number {
-  let [low, high] = [0, items.length];
-  while (low < high) {
-    const middle = (low + high) >> 1;
-    if (keyOf(items[middle]) <= limit) low = middle + 1;
-    else high = middle;
-  }
-  return low;
+  return firstFailing(0, items.length, (index) => keyOf(items[index]) <= limit);
 }
 
 function holds(ranges: Ranges, number: number): boolean {

@@ -1,15 +1,14 @@
 /** Works out what a purge removes, without changing anything. */
 import type { Binary } from '../../encoding/bytes.js';
 import { rankOfKey } from '../../flexlist/search.js';
-import { FolderRole, roleOf } from '../../format/ignored.js';
-import { FileType, ROOT, isFile } from '../../format/inode.js';
+import { FileType, isFile } from '../../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
 import { joinRanges, type Ranges } from '../../format/losses.js';
 import { BlockCounter } from '../../history/search/block-counter.js';
 import { stepsOf, type StepOptions } from '../../history/steps.js';
-import { PathRules } from '../../volume/ignoring/rules.js';
+import { PathRules } from '../../volume/ignore-rules/rules.js';
 import { contentOf, keyOfContent, type Change, type Content } from '../../volume/index/path-changes.js';
-import { ignoredTreeOf, parentPath, type Path } from '../../volume/tree.js';
+import { parentPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { DoomedPaths, FOREVER, type PurgeRequest } from './doomed.js';
 import { documentAt, earlierNames } from './earlier-names.js';
@@ -47,11 +46,8 @@ function isUnder(tops: { has(path: Path): boolean }, path: Path): boolean {
 
 function judgeFor(volume: Volume, named: ReadonlySet<Path>, isOfIgnored: boolean): Judge {
   const rules = new PathRules(volume.rules, volume.versions.treeOf(volume.tip));
-  const ignored = ignoredTreeOf(volume);
-  const isIgnored = (path: Path, isFolder: boolean): boolean => {
-    const inode = ignored?.resolve(path);
-    return (inode && roleOf(inode) === FolderRole.ignored) || rules.ignores(path, isFolder);
-  };
+  const { drive } = volume;
+  const isIgnored = (path: Path, isFolder: boolean) => drive.ignoredAt(path) ?? rules.ignores(path, isFolder);
   return ({ path, type }) => {
     const isFolder = type === FileType.directory;
     if (named.has(path)) return 'named';
@@ -97,8 +93,7 @@ function weigh(volume: Volume, doomed: DoomedPaths, isOfIgnored: boolean, option
   }
   let bytes = 0;
   if (contents.size === 0) return { bytes, copies: [] };
-  const ignored = ignoredTreeOf(volume);
-  for (const { path, inode } of ignored?.walk(ignored.inode(ROOT), '') ?? []) {
+  for (const { path, inode } of volume.drive.ignoredUnder('')) {
     if (isFile(inode)) blocks.addList(inode.content);
     if (!isOfIgnored) noteCopy(path, contentOf(nodes, inode));
   }
@@ -119,33 +114,23 @@ function countIn({ versions: { nodes, root } }: Volume, [first, last]: Ranges[nu
   return rankOfKey(nodes, root, last + 1) - rankOfKey(nodes, root, first);
 }
 
-/** The inodes of the ignored files and folders at or under some paths. */
-function ignoredUnder(volume: Volume, paths: readonly Path[]): Set<InodeNumber> {
-  const tree = ignoredTreeOf(volume);
-  const numbers = new Set<InodeNumber>();
-  for (const path of paths) {
-    const top = tree?.resolve(path);
-    for (const { inode } of (top && tree?.walk(top, path)) ?? [])
-      if (roleOf(inode) === FolderRole.ignored) numbers.add(inode.number);
-  }
-  return numbers;
-}
-
 /** Plans to remove `paths` from every version, and with `ignored` also all that the present rules ignore. */
 export function planPurge(
   volume: Volume,
   { paths, ignored }: { paths: readonly Path[]; ignored: boolean },
   options: Progress = {},
 ): PurgePlan {
-  const { head, tip, versions } = volume;
+  const { head, tip, versions, drive } = volume;
   const named = new Set(paths);
   const planned = judgedPaths(volume, judgeFor(volume, named, ignored), options);
-  const ignoredTargets = ignoredUnder(volume, paths);
+  const ignoredTargets = new Set(
+    paths.flatMap((path) => Array.from(drive.ignoredUnder(path), ({ inode }) => inode.number)),
+  );
   const hasNamed = ignoredTargets.size > 0 || planned.some(({ reason }) => reason === 'named');
   const isTarget = (path: Path) => isUnder(named, path);
   // An inode that still has the path has not moved: that is another hard link.
   const hasMoved = (inode: InodeNumber, from: Path) =>
-    ignoredTargets.has(inode) && ignoredTreeOf(volume)?.resolve(from)?.number !== inode;
+    ignoredTargets.has(inode) && drive.ignoredAt(from)?.number !== inode;
   for (const [path, name] of hasNamed ? earlierNames(volume, isTarget, hasMoved, options) : []) {
     const reason = documentAt(path) === undefined ? 'earlier name' : "editor's file";
     planned.push({ path, reason, isFolder: name.isFolder, versions: joinRanges(name.versions) });

@@ -2,8 +2,10 @@
 import type { VersionNumber } from '../../format/kinds.js';
 import type { Ranges } from '../../format/losses.js';
 import type { Version } from '../../format/version.js';
+import { rollbackTo } from '../../volume/relation.js';
 import type { Volume } from '../../volume/volume.js';
-import { REPAIR, isWhole } from './mend-tree.js';
+import type { WriterToken } from '../../volume/writer-token.js';
+import { REPAIR, appendByRepair, isWhole } from './mend-tree.js';
 
 export interface Cuts {
   /** The cuts whose files are still lost. */
@@ -30,7 +32,8 @@ function before({ versions }: Volume, cut: Version): Version | undefined {
   return undefined;
 }
 
-export function reviewCuts(volume: Volume, ranges: Ranges): Cuts {
+export function reviewCuts(token: WriterToken, ranges: Ranges): Cuts {
+  const { volume } = token;
   const cuts = {
     standing: [] as VersionNumber[],
     undone: [] as VersionNumber[],
@@ -43,8 +46,7 @@ export function reviewCuts(volume: Volume, ranges: Ranges): Cuts {
     if (!isWhole(volume, target.tree)) cuts.standing.push(cut.number);
     else cuts[branch ? 'undone' : 'toUndo'].push(cut.number);
     if (!branch || !cuts.undone.includes(cut.number)) continue;
-    volume.useBranch(branch.name);
-    volume.rollBack(target, { program: REPAIR });
+    appendByRepair(token, branch.name, rollbackTo(target));
   }
   return cuts;
 }

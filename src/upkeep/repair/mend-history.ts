@@ -6,11 +6,12 @@ import { type Branch, decryptHead, type Head } from '../../format/head.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { joinRanges, Losses, overlap, type Ranges, rangesOfNumbers, without } from '../../format/losses.js';
 import { entriesOf, type Entry } from '../../format/names.js';
-import { type Version, versionLeaf } from '../../format/version.js';
+import { finish } from '../../util/job.js';
 import type { NameLists } from '../../volume/name-lists.js';
+import type { Names } from '../../volume/transaction.js';
 import { Versions } from '../../volume/versions.js';
 import type { Volume } from '../../volume/volume.js';
-import { rebased } from '../retention/prune.js';
+import { Rewriter } from '../rewriter.js';
 import { findInHeads, findInRecords } from './find-versions.js';
 import { gapsAmong, type KeyRange, leavesAmong, survivors, withLeaves } from './survivors.js';
 
@@ -29,7 +30,7 @@ export interface LostName {
 
 export interface MendedHistory {
   /** The changes to the head, if there are any. */
-  readonly changes?: Partial<Head>;
+  readonly changes?: { readonly rewriter: Rewriter; readonly names: Partial<Names> };
   /** The numbers of all the versions that are missing now. */
   readonly missing: Ranges;
   readonly recovered: number;
@@ -39,31 +40,13 @@ export interface MendedHistory {
   readonly lostNames: readonly LostName[];
 }
 
-/** The numbers of the surviving versions of each line, ascending. */
-type Lines = Map<number, VersionNumber[]>;
+/** The newest surviving version of each line. */
+type Lines = Map<number, VersionNumber>;
 
-function nearestAncestor(lines: Lines, { number, line, forks }: Version): VersionNumber | undefined {
-  for (const part of [...forks, { line, last: number - 1 }].reverse()) {
-    const found = lines.get(part.line)?.findLast((each) => each <= part.last);
-    if (found !== undefined) return found;
-  }
-  return undefined;
-}
-
-/** Yields the versions whose parent or base is gone, with new ones, and fills `lines` on the way. */
-function* reparented(volume: Volume, versions: Versions, lines: Lines): Generator<Leaf> {
-  const isGone = (number: VersionNumber | undefined) => number !== undefined && !versions.has(number);
-  for (const version of versions.from(0)) {
-    const parent = isGone(version.parent) ? nearestAncestor(lines, version) : version.parent;
-    if (isGone(version.base))
-      yield versionLeaf(
-        rebased(volume, version, parent === undefined ? undefined : versions.get(parent)),
-        volume.nodes.cipher,
-      );
-    else if (parent !== version.parent) yield versionLeaf({ ...version, parent }, volume.nodes.cipher);
-    if (lines.has(version.line)) lines.get(version.line)?.push(version.number);
-    else lines.set(version.line, [version.number]);
-  }
+function linesOf(versions: Versions): Lines {
+  const lines: Lines = new Map();
+  for (const { line, number } of versions.from(0)) lines.set(line, number);
+  return lines;
 }
 
 /** Layer 2 as it is after the mending. `found` are the versions that have come back. */
@@ -84,7 +67,7 @@ function branchesLeft(
     versions.has(tip) && !head.branches.some((branch) => branch.name === name || branch.line === line);
   const dropped = whole ? decryptHead(whole, encryption.head).branches.filter(isDropped) : [];
   return [...head.branches, ...dropped].flatMap((branch) => {
-    const last = lines.get(branch.line)?.at(-1);
+    const last = lines.get(branch.line);
     const hasNewer = last !== undefined && last > branch.tip && found.has(last) && !kind.isFedByPushes;
     if (versions.has(branch.tip) && !hasNewer) return branch;
     const tip = last ?? (branch.name === head.branch ? versions.newest.number : undefined);
@@ -128,7 +111,7 @@ function namesLeft(
 }
 
 export function mendHistory(volume: Volume, plan: HistoryPlan): MendedHistory {
-  const { head, nodes, names } = volume;
+  const { head } = volume;
   const parts = () => survivors(volume, head.layer2, { lastKey: head.nextVersion - 1 });
   const gaps = gapsAmong(parts());
   const listed = joinRanges([...gaps, ...Losses.of(head).ranges.versions]);
@@ -150,9 +133,11 @@ export function mendHistory(volume: Volume, plan: HistoryPlan): MendedHistory {
   const left = gaps.length > 0 ? withLeaves(volume, undefined, leavesAmong(parts())) : head.layer2;
   const all = withLeaves(volume, left, found.values());
   if (!all) return { ...outcome, lostNames: [] };
-  const versions = new Versions(nodes, names, all);
-  const lines: Lines = new Map();
-  const layer2 = all === head.layer2 ? all : withLeaves(volume, all, reparented(volume, versions, lines));
+  const isIntact = all === head.layer2;
+  const rewriter = new Rewriter(volume, (version) => version, { from: 0, source: all });
+  if (!isIntact) finish(rewriter.steps());
+  const { versions } = rewriter;
+  const lines: Lines = isIntact ? new Map<number, VersionNumber>() : linesOf(versions);
   const isBack = found.size > 0 && Losses.of(head).ranges.versions.length > 0;
   const whole = [...(isBack ? plan.earlierHeads() : [])].find(
     (each) => Losses.of(each).ranges.versions.length === 0,
@@ -161,11 +146,11 @@ export function mendHistory(volume: Volume, plan: HistoryPlan): MendedHistory {
   const branches = branchesLeft(volume, history);
   const [tags, commits, refs] = NAME_LISTS.map((name) => namesLeft(volume, name, history, plan));
   const lostBranches = head.branches.filter(({ name }) => !branches.some((branch) => branch.name === name));
-  const lists = { layer2, tags: tags.list, commits: commits.list, refs: refs.list };
-  const isSame = Object.entries(lists).every(([name, list]) => head[name as keyof typeof lists] === list);
+  const lists = { tags: tags.list, commits: commits.list, refs: refs.list };
+  const isSame = isIntact && NAME_LISTS.every((name) => head[name] === lists[name]);
   return {
     ...outcome,
-    changes: isSame ? undefined : { ...lists, branches, removals: head.removals + 1 },
+    changes: isSame ? undefined : { rewriter, names: { ...lists, branches } },
     lostNames: [
       ...lostBranches.map(({ name }): LostName => ({ list: 'branches', name })),
       ...tags.lost,

@@ -2,6 +2,7 @@
  * Makes a version whose inode table and folders can be read in full, so that files can be created and removed again. An
  * inode knows its places, so the names in a folder follow from the inodes that are left.
  */
+import type { Binary } from '../../encoding/bytes.js';
 import type { Link, List } from '../../flexlist/node.js';
 import { leavesFrom } from '../../flexlist/search.js';
 import { FolderRole, roleOf } from '../../format/ignored.js';
@@ -22,9 +23,10 @@ import { IdSet } from '../../util/id-set.js';
 import { OWN_IDS } from '../../util/system.js';
 import { fileBytes } from '../../volume/changed-inodes.js';
 import { changedRanges } from '../../volume/changed-ranges.js';
-import { isAligned, realign } from '../../volume/ignoring/align.js';
+import type { NewVersion } from '../../volume/interfaces.js';
 import { Tree, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
+import type { WriterToken } from '../../volume/writer-token.js';
 import { gapsAmong, leavesAmong, survivors, withLeaves } from './survivors.js';
 
 const LOST_AND_FOUND = 'lost+found';
@@ -139,28 +141,34 @@ function mended(volume: Volume, damaged: Link, adjust = (folder: Inode) => folde
   return { tree: tree.root, remains, removed: removed.sort(), lostAndFound };
 }
 
-/** Mends the tip of the branch in use, and returns undefined if it needs no mending. Lost parts of files stay lost. */
-export function mendTree(volume: Volume): MendedTree | undefined {
-  const { tip, editor } = volume;
+/** Mends the tip of a branch, and returns undefined if it needs no mending. Lost parts of files stay lost. */
+export function mendTree(token: WriterToken, branch: Binary): MendedTree | undefined {
+  const { volume } = token;
+  const { tip, editor } = volume.snapshot(branch);
   const result = mended(volume, tip.tree);
   if (!result) return undefined;
   const { tree, remains, removed, lostAndFound } = result;
   const changes = changedRanges(editor, { older: tip.tree, newer: tree });
-  volume.commit({
-    isForced: true,
-    tree,
-    cause: 'change',
-    program: REPAIR,
-    measured: { changes, logicalBytes: remains.logicalBytes },
+  const measured = { changes, logicalBytes: remains.logicalBytes };
+  appendByRepair(token, branch, { isForced: true, tree, cause: 'change', measured });
+  return { version: volume.branchNamed(branch).tip, removed, lostAndFound };
+}
+
+/** Makes a version in the repair's name. The ignored tree may be damaged too, so that is fitted only at the end. */
+export function appendByRepair(token: WriterToken, branch: Binary, next: NewVersion): void {
+  token.change((transaction) => {
+    transaction.useBranch(branch);
+    transaction.appendAsItIs({ ...next, program: REPAIR });
+    transaction.useBranch(token.volume.branch);
   });
-  return { version: volume.tip.number, removed, lostAndFound };
 }
 
 /**
  * As `mendTree`, for the ignored tree, which it then fits to the tip. A lost folder may have been a holder, so each folder
  * that is written again becomes an orphan, which takes nothing out of the tip.
  */
-export function mendIgnoredTree(volume: Volume): Omit<MendedTree, 'version'> | undefined {
+export function mendIgnoredTree(token: WriterToken): Omit<MendedTree, 'version'> | undefined {
+  const { volume } = token;
   const { ignored } = volume.head;
   const asOrphan = (folder: Inode) => ({ ...folder, device: folder.device || FolderRole.orphan });
   const result = ignored?.tree && mended(volume, ignored.tree, asOrphan);
@@ -170,10 +178,9 @@ export function mendIgnoredTree(volume: Volume): Omit<MendedTree, 'version'> | u
     let count = 0;
     for (const leaf of inodes)
       count += Number(roleOf(inodeOf(leaf, volume.nodes.cipher)) === FolderRole.ignored);
-    volume.updateHead({ ignored: { ...ignored, tree, count, bytes: remains.logicalBytes } });
-    realign(volume);
+    token.change((transaction) => transaction.replaceIgnored({ tree, count, bytes: remains.logicalBytes }));
     return { removed, lostAndFound };
   }
-  if (!isAligned(volume)) realign(volume);
+  token.change((transaction) => transaction.showIgnored());
   return undefined;
 }

@@ -11,6 +11,7 @@ import { canBeOpened } from '../../volume/opening/heads.js';
 import { anchorsAt, candidateOf, judgeVolume, loadVolume, type Unlock } from '../../volume/opening/open.js';
 import { signingKeyOf } from '../../volume/signing.js';
 import type { Volume } from '../../volume/volume.js';
+import { WriterToken } from '../../volume/writer-token.js';
 import { salvage } from './salvage.js';
 
 /** The state of a store that `flexfs trust` offers to accept. */
@@ -74,10 +75,9 @@ export async function retrust(
       if (!volume.signingKey) refuseLocked();
       // The new head's sequence and version numbers exceed all that were seen. So the replaced copy is
       // refused afterwards, and no version number is used twice.
-      volume.updateHead({
-        sequence: 1 + Math.max(volume.head.sequence, ...known.map(({ sequence }) => sequence)),
-        nextVersion: Math.max(volume.head.nextVersion, ...known.map(nextVersionOf)),
-      });
+      const sequence = 1 + Math.max(volume.head.sequence, ...known.map((anchor) => anchor.sequence));
+      const nextVersion = Math.max(volume.head.nextVersion, ...known.map(nextVersionOf));
+      new WriterToken(volume).signAgain({ numbers: { sequence, nextVersion } });
     }
     for (const path of new Set([store.path, offer.anchor?.path ?? store.path, givenPath]))
       setAnchorAside(path);

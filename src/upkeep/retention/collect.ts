@@ -12,6 +12,7 @@ import { DamageError, NoSpaceError, unless } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
 import { settingsOf } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
+import type { WriterToken } from '../../volume/writer-token.js';
 
 const DEAD = 0;
 const WHOLE = 1;
@@ -70,7 +71,11 @@ export function mayHaveGarbage(volume: Volume): boolean {
 }
 
 /** Erases what has been removed from a store, whose head had `removals` when that began. */
-export async function eraseRemoved({ store }: Volume, job: Job, removals: number): Promise<boolean> {
+export async function eraseRemoved(
+  { volume: { store } }: WriterToken,
+  job: Job,
+  removals: number,
+): Promise<boolean> {
   const erased = await erase(store, job);
   if (erased) store.transact(0, () => store.counters.setAll({ erased: removals, scrubbed: 1 }));
   return erased;
@@ -85,11 +90,12 @@ export async function eraseRemoved({ store }: Volume, job: Job, removals: number
  * Erasing reads the whole file, so a `quick` collection does that only after a purge.
  */
 export async function collect(
-  volume: Volume,
+  token: WriterToken,
   job: Job,
   unsavedRoots: () => Iterable<List>,
   { quick = false } = {},
 ): Promise<Collected> {
+  const { volume } = token;
   const { store, head } = volume;
   const erases = !quick || hasUnerasedPurge(volume);
   const before = store.space.storeBytes;
@@ -102,7 +108,7 @@ export async function collect(
       return markAndSweep(volume, job, { marker, sweeper, erases });
     });
     const isScrubbed = store.counters.get('scrubbed') === 1 && store.counters.get('erased') === head.removals;
-    return erases ? isScrubbed || (await eraseRemoved(volume, job, head.removals)) : undefined;
+    return erases ? isScrubbed || (await eraseRemoved(token, job, head.removals)) : undefined;
   });
   const { storeBytes, usedBytes } = store.space;
   lastCollections.set(store, { ...markOf({ head, store }), usedBytes });
@@ -182,11 +188,7 @@ async function markAndSweep(
     const isLive = (id: number, isNode: boolean) =>
       isNode ? id >= recordBound || fates[id - firstId] > DEAD : marker.isBlockLive(id);
     await run(sweeper.sweepDedupIndex(isLive), () => 'Tidying the indexes');
-    if (volume.versions.count < volume.head.nextVersion) {
-      const exists = (number: number) => volume.versions.has(number);
-      await run(sweeper.sweepPathIndex(exists), () => 'Tidying the indexes');
-    }
-    await volume.changeIndex.refresh(job);
+    await volume.index.sweep(job);
     await run(sweeper.shrink(), (pages) => `Giving space back: ${pages} pages to go`);
     store.transact(0, () => store.counters.set('discarded', head.ignored?.discarded ?? 0));
     await store.trimWal();

@@ -1,12 +1,12 @@
 import { Leaf, type Link, type List } from '../../flexlist/node.js';
 import { Cursor, leavesFrom } from '../../flexlist/search.js';
 import { sliceOf } from '../../format/slice.js';
-import { versionLeaf } from '../../format/version.js';
 import { DamageError, NoSpaceError, unlessDamaged } from '../../util/errors.js';
-import { percent, type Job } from '../../util/job.js';
-import { changedRanges } from '../../volume/changed-ranges.js';
+import { finish, percent, type Job } from '../../util/job.js';
 import type { FileWriter } from '../../volume/file-writer.js';
 import type { Volume } from '../../volume/volume.js';
+import type { WriterToken } from '../../volume/writer-token.js';
+import { Rewriter } from '../rewriter.js';
 
 const RUN_BYTES = 2 ** 20;
 
@@ -47,7 +47,8 @@ async function rewritten(volume: Volume, job: Job, list: Link): Promise<List> {
  * slices as new blocks, so that the old blocks can be collected. No file's content changes. It gives up if a
  * new version is made meanwhile, if there is no room, or if `isInUse` says that the version is being read.
  */
-export async function defragment(volume: Volume, job: Job, isInUse: () => boolean): Promise<void> {
+export async function defragment(token: WriterToken, job: Job, isInUse: () => boolean): Promise<void> {
+  const { volume } = token;
   const { tip, editor, nodes } = volume;
   const isAlone = () => volume.versions.count === 1 && !isInUse();
   let { tree } = tip;
@@ -74,8 +75,8 @@ export async function defragment(volume: Volume, job: Job, isInUse: () => boolea
     throw error;
   }
   if (tree === tip.tree || !isAlone()) return;
-  const changes = changedRanges(editor, { older: undefined, newer: tree });
-  const layer2 = editor.put(volume.head.layer2, versionLeaf({ ...tip, tree, changes }, nodes.cipher));
-  volume.updateHead({ layer2, removals: volume.head.removals + 1 });
+  const rewriter = new Rewriter(volume, (version) => ({ ...version, tree }), { from: tip.number });
+  finish(rewriter.steps());
+  token.change((transaction) => rewriter.applyTo(transaction));
   volume.files.blocks.resetAddedBytes();
 }

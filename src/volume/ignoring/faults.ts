@@ -1,13 +1,13 @@
 import { FileType, ROOT } from '../../format/inode.js';
+import { RULE_FILE } from '../ignore-rules/patterns.js';
+import type { ReadableVolume } from '../interfaces.js';
 import { joinPath, type Path } from '../tree.js';
-import type { Volume } from '../volume.js';
-import { RULE_FILE } from './patterns.js';
 
 /** In a tip with more inodes than this, only the top folder's rule file is looked at. */
 const MOST_INODES = 30_000;
 
 /** What is wrong with the tip's rule files, in words. */
-export function ruleFaults({ versions, tip, names, rules }: Volume): { path: Path; fault: string }[] {
+export function ruleFaults({ versions, tip, names, rules }: ReadableVolume): { path: Path; fault: string }[] {
   const tree = versions.treeOf(tip);
   const faults: { path: Path; fault: string }[] = [];
   for (const stack = [{ path: '', folder: tree.inode(ROOT) }]; stack.length > 0;) {

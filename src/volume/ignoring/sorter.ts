@@ -6,17 +6,16 @@
  * becomes versioned when it is next written or renamed.
  */
 import { sameList, weightOf, type Link, type List } from '../../flexlist/node.js';
-import { FolderRole, isLater, joined, roleOf } from '../../format/ignored.js';
+import { FolderRole, isLater, joined, roleOf, type UnplacedIgnored } from '../../format/ignored.js';
 import { FileType, ROOT, isDirectory, samePlace, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { sameOwnerAndMode } from '../../format/same-inodes.js';
 import { displacesDirectory, placesOnlyIn } from '../changed-inodes.js';
+import { RULE_FILE } from '../ignore-rules/patterns.js';
+import type { Folders } from '../ignore-rules/rules.js';
+import { RuleScope } from '../ignore-rules/scope.js';
 import { InodeTable } from '../inode-table.js';
-import type { NewVersion } from '../interfaces.js';
-import type { Volume } from '../volume.js';
-import { RULE_FILE } from './patterns.js';
-import type { Folders } from './rules.js';
-import { RuleScope } from './scope.js';
+import type { EditableVolume, NewVersion } from '../interfaces.js';
 
 /** About what one save of ignored files leaves behind in replaced nodes. */
 const NODE_BYTES = 512;
@@ -43,7 +42,7 @@ export class Sorter implements Folders {
    * tree is left out, as it must be while it fits another tip.
    */
   constructor(
-    private readonly volume: Volume,
+    private readonly volume: EditableVolume,
     tree: Link,
     private readonly options: { readonly keepsIgnored: boolean; readonly isOff?: boolean },
   ) {
@@ -87,7 +86,7 @@ export class Sorter implements Folders {
       savedRules.set(place.parent, newer);
       this.review(place.parent);
       const fault = volume.rules.read(() => newer)?.fault;
-      if (fault) volume.store.warn(`a ${RULE_FILE} ${fault}; flexfs status names it`);
+      if (fault) volume.warn(`a ${RULE_FILE} ${fault}; flexfs status names it`);
     }
   }
 
@@ -126,7 +125,7 @@ export class Sorter implements Folders {
   }
 
   /** Returns what a commit needs. `addedBytes` are those of the blocks that were stored for these changes. */
-  finish(addedBytes = 0): Pick<NewVersion, 'tree' | 'changed' | 'ignored'> {
+  finish(addedBytes = 0): Pick<NewVersion, 'tree' | 'changed'> & { ignored?: UnplacedIgnored } {
     const { versioned, ignored, volume } = this;
     const reviewed: InodeNumber[] = [];
     for (let review = this.reviews.pop(); review; review = this.reviews.pop()) {

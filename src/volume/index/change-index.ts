@@ -21,7 +21,7 @@ import type { Store } from '../../store/store.js';
 import { isSignedBy, type OwnerKey } from '../../trust/owner-key.js';
 import { describeError, unlessDamaged } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
-import type { InodeChange } from '../changed-inodes.js';
+import type { ChangedPath } from '../changed-inodes.js';
 import type { Encryption } from '../encryption.js';
 import type { Tree } from '../tree.js';
 import type { Versions } from '../versions.js';
@@ -49,7 +49,7 @@ export interface Step {
   readonly changes?: readonly Change[];
 }
 
-interface Host {
+export interface IndexHost {
   readonly head: Head;
   readonly versions: Versions;
   readonly editor: ListEditor;
@@ -95,13 +95,23 @@ export function stepBetween(
   return { version: newer.number, previous, isJump, changes: pathChanges(trees, most) };
 }
 
+/** The encoded step of a version whose parent is the one before it in number, from its changed paths. */
+export function stepFromParent(
+  version: VersionNumber,
+  trees: { older: Tree; newer: Tree },
+  paths: readonly ChangedPath[],
+): Binary {
+  const changes = unlessDamaged(() => pathChanges(trees, MOST_CHANGES, paths));
+  return encodeStep({ version, previous: version - 1, isJump: false, changes });
+}
+
 export class ChangeIndex {
   /** The encoded steps of the versions that were indexed here, by row. They hold while the head has `removals`. */
   private readonly noted = new Map<number, { bytes: number; steps: Map<VersionNumber, Binary> }>();
   private removals = 0;
   private codec: Zstd | undefined;
 
-  constructor(private readonly host: Host) {}
+  constructor(private readonly host: IndexHost) {}
 
   /** True if rows may be missing or outdated, as after a migration or a prune that was cut short. */
   get needsRefresh(): boolean {
@@ -113,25 +123,12 @@ export class ChangeIndex {
     );
   }
 
-  /** Remembers what a version changed in its parent, which saves comparing their trees when its row is written. */
-  note(
-    older: Version,
-    newer: Version,
-    trees: { older: Tree; newer: Tree },
-    inodes: readonly InodeChange[],
-  ): void {
-    const { number: version } = newer;
+  /** Remembers a version's step, which saves comparing trees when its row is written. */
+  note(version: VersionNumber, step: Binary): void {
     const row = this.notedIn(rowOf(version));
-    if (older.number !== version - 1 || row.bytes > MOST_ROW_BYTES) return;
-    const changes = unlessDamaged(() => pathChanges(trees, MOST_CHANGES, inodes));
-    const step = encodeStep({ version, previous: older.number, isJump: false, changes });
+    if (row.bytes > MOST_ROW_BYTES) return;
     row.steps.set(version, step);
     row.bytes += step.length;
-  }
-
-  /** Call after a commit has failed, since its versions may be made again in another way. */
-  forgetNotes(): void {
-    this.noted.clear();
   }
 
   /** Writes the rows that have become full while the number of the next version rose from `from` to `to`. It never throws. */

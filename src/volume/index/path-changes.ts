@@ -9,7 +9,7 @@ import { ROOT, isDirectory, isFile, typeOf, type Inode } from '../../format/inod
 import type { InodeNumber } from '../../format/kinds.js';
 import { sameContent } from '../../format/same-inodes.js';
 import { sliceOf, type Slice } from '../../format/slice.js';
-import { changedInodes, placesOnlyIn, type InodeChange } from '../changed-inodes.js';
+import { changedPaths, type ChangedPath } from '../changed-inodes.js';
 import type { Path, Tree } from '../tree.js';
 
 /** A file of more new blocks than this is not listed block by block. */
@@ -83,10 +83,7 @@ export function contentOf(nodes: NodeSource, inode: Inode | undefined, older?: I
 export function pathChanges(
   trees: { older: Tree | undefined; newer: Tree },
   most = Infinity,
-  inodes: Iterable<InodeChange> = changedInodes(trees.newer.nodes, {
-    older: trees.older?.root,
-    newer: trees.newer.root,
-  }),
+  paths: Iterable<ChangedPath> = changedPaths(trees),
 ): Change[] | undefined {
   const pairs = new Map<Path, { older?: Inode; newer?: Inode }>();
   const note = (side: 'older' | 'newer', path: Path, inode: Inode): boolean => {
@@ -94,21 +91,13 @@ export function pathChanges(
     pair[side] = inode;
     return pairs.set(path, pair).size <= most;
   };
-  for (const change of inodes) {
+  for (const { side, path, inode, change, isOneSided } of paths) {
     const { older, newer } = change;
-    const isRewritten = older && newer && !sameContent(older, newer);
-    for (const side of ['older', 'newer'] as const) {
-      const [tree, inode] = [trees[side], change[side]];
-      if (!tree || !inode || inode.number === ROOT) continue;
-      for (const place of isRewritten
-        ? inode.places
-        : placesOnlyIn(inode, side === 'older' ? newer : older)) {
-        const path = tree.pathAt(place);
-        // What lies in a folder that has moved keeps its inodes, and changes its paths all the same.
-        const entries = older && newer && isDirectory(inode) ? tree.walk(inode, path) : [{ path, inode }];
-        for (const entry of entries) if (!note(side, entry.path, entry.inode)) return undefined;
-      }
-    }
+    if (inode.number === ROOT || !(isOneSided || (older && newer && !sameContent(older, newer)))) continue;
+    // What lies in a folder that has moved keeps its inodes, and changes its paths all the same.
+    const entries =
+      older && newer && isDirectory(inode) ? (trees[side] as Tree).walk(inode, path) : [{ path, inode }];
+    for (const entry of entries) if (!note(side, entry.path, entry.inode)) return undefined;
   }
   return Array.from(pairs, ([path, { older, newer }]) => ({
     path,

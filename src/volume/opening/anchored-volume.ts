@@ -5,6 +5,7 @@ import { signersOf } from '../../trust/keys.js';
 import { refuseMovedWithoutLog, replayLog } from '../pipeline/replay.js';
 import { anchorFor, importedKeyOf, signingKeyOf, wouldChangeKey } from '../signing.js';
 import type { Volume } from '../volume.js';
+import { WriterToken } from '../writer-token.js';
 import { anchorsAt, judgeVolume, loadVolume, type OpenOptions } from './open.js';
 
 const OWN_KEY_NOTICE =
@@ -46,7 +47,8 @@ export class AnchoredVolume {
       if (!anchor && adopt) notices.push(`there was no anchor for ${store.path}; it is trusted as it is now`);
       if (anchor?.isAwaited) setAnchorAside(store.path);
       if (anchor) refuseMovedWithoutLog(volume, anchor.path);
-      notices.push(...(await replayLog(volume)));
+      const token = new WriterToken(volume);
+      notices.push(...(await replayLog(token)));
       volume.useKey(signingKeyOf(volume, anchor, adopt));
       const isKnown = [anchor?.ownKey, anchor?.secretKey].includes(volume.signingKey?.export());
       const owned = new AnchoredVolume(
@@ -60,7 +62,7 @@ export class AnchoredVolume {
         owned.anchored = volume.head.sequence;
       else await owned.makeDurable();
       if (adopt && wouldChangeKey(volume)) {
-        if (importedKeyOf(volume)) volume.updateHead({});
+        if (importedKeyOf(volume)) token.signAgain();
         else if (!isKnown) notices.push(OWN_KEY_NOTICE);
         await owned.makeDurable();
       }
@@ -86,9 +88,9 @@ export class AnchoredVolume {
   /**
    * Makes the head durable, and then lets the store write its indexes and checkpoint. Call this when idle.
    */
-  async tidy(): Promise<void> {
+  async tidy({ volume }: WriterToken): Promise<void> {
     await this.makeDurable();
-    await this.volume.store.tidy();
+    await volume.store.tidy();
   }
 
   /** Throws if the store was deleted while open, since nothing can be made durable then. */

@@ -18,6 +18,7 @@ import { UsageError } from '../../util/errors.js';
 import { prepareStateDirectory } from '../../util/state-directory.js';
 import { OWN_IDS, canonicalPath } from '../../util/system.js';
 import { Volume } from '../volume.js';
+import { WriterToken } from '../writer-token.js';
 import { keysOf } from './open.js';
 
 export const FIRST_BRANCH = 'main';
@@ -116,7 +117,7 @@ async function createAt(path: string, blockSize: number, passphrase?: string): P
         keys,
       });
       volume.useKey(key);
-      volume.updateHead({});
+      new WriterToken(volume).signAgain();
       summary = volume.summary;
       await store.finish();
     } finally {

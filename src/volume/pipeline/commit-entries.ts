@@ -1,7 +1,8 @@
 import { Reader } from '../../encoding/reader.js';
 import type { CounterValues } from '../../store/tables/counters.js';
-import type { Volume } from '../volume.js';
-import { commitSave } from './commit-save.js';
+import type { Transaction } from '../transaction.js';
+import type { WriterToken } from '../writer-token.js';
+import { appendSave } from './append-save.js';
 import { readEntry, type Entry } from './entry.js';
 
 function entriesIn(parts: readonly Uint8Array[]): Entry[] {
@@ -17,8 +18,13 @@ function entriesIn(parts: readonly Uint8Array[]): Entry[] {
  * The head's sequence rises by one for each intent, so it tells which intents a store holds. `counters` are set in the
  * last transaction. After a failure, the call can be repeated.
  */
-export function commitEntries(volume: Volume, parts: readonly Uint8Array[], counters: CounterValues): void {
-  const { store } = volume;
+export function commitEntries(
+  token: WriterToken,
+  parts: readonly Uint8Array[],
+  counters: CounterValues,
+): void {
+  const { volume } = token;
+  const { store, branch, head } = volume;
   const entries = entriesIn(parts);
   const rows = entries.flatMap((entry) => entry.rows);
   const intents = entries.flatMap(({ intent }) => intent ?? []);
@@ -26,15 +32,23 @@ export function commitEntries(volume: Volume, parts: readonly Uint8Array[], coun
   for (const { table, id } of rows) store[table].ids.skipTo(id + 1);
   store.putRows(rows, last ? undefined : counters);
   if (!last) return;
-  const commitAll = (): void => {
+  const appendAll = (transaction: Transaction): void => {
     for (const intent of intents) {
-      volume.useBranch(intent.branch);
-      commitSave(volume, intent);
+      transaction.useBranch(intent.branch);
+      appendSave(transaction, intent);
     }
+    transaction.useBranch(branch);
   };
-  volume.commitTogether(
-    commitAll,
-    { sequence: volume.head.sequence + intents.length, nextInode: last.nextInode },
-    counters,
-  );
+  // The open record may be older than the rows that the saves refer to.
+  volume.endRecord();
+  volume.skipInodesTo(last.nextInode);
+  const firstRecord = store.records.nextId;
+  try {
+    token.change(appendAll, { numbers: { sequence: head.sequence + intents.length }, counters });
+  } catch (error) {
+    // Each attempt would otherwise leave its records in memory, while the disk stays full.
+    volume.endRecord();
+    store.records.dropPendingFrom(firstRecord);
+    throw error;
+  }
 }

@@ -6,6 +6,7 @@ import { Store } from '../../store/store.js';
 import { OwnerKey } from '../../trust/owner-key.js';
 import { describeError } from '../../util/errors.js';
 import { Volume } from '../volume.js';
+import { WriterToken } from '../writer-token.js';
 import { commitEntries } from './commit-entries.js';
 import type { BatchMessage, Committed, CommitterSettings, Start } from './messages.js';
 
@@ -24,16 +25,16 @@ function startFrom(start: Start): Volume {
   volume.forgetRecords();
   volume.takeOver(start);
   volume.useKey(OwnerKey.import(start.secretKey));
-  store.paths.reload();
+  volume.index.reload();
   return volume;
 }
 
 function commit({ number, entries, start, dedup, indexed }: BatchMessage): Committed {
   const volume = start ? startFrom(start) : (current as Volume);
   const [{ head }, { writtenBytes }] = [volume, store];
-  if (entries.length > 0) commitEntries(volume, [entries], { batch: number });
+  if (entries.length > 0) commitEntries(new WriterToken(volume), [entries], { batch: number });
   if (dedup) store.dedup.write(dedup);
-  if (indexed) volume.pathIndex.publish();
+  if (indexed) volume.index.publish();
   return {
     handover: volume.head === head ? undefined : volume.handover,
     wroteDedup: dedup !== undefined,

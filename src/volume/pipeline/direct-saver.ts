@@ -1,7 +1,8 @@
 import type { List } from '../../flexlist/node.js';
 import type { FileWriter } from '../file-writer.js';
 import type { Volume } from '../volume.js';
-import { commitSave } from './commit-save.js';
+import { WriterToken } from '../writer-token.js';
+import { appendSave } from './append-save.js';
 import type { Save, Saver, Wait } from './saver.js';
 
 /** Commits each save at once, on the caller's thread. */
@@ -10,14 +11,18 @@ export class DirectSaver implements Saver {
   readonly isStuck = false;
   readonly isIdle = true;
 
-  constructor(private readonly volume: Volume) {}
+  private readonly token: WriterToken;
+
+  constructor(private readonly volume: Volume) {
+    this.token = new WriterToken(volume);
+  }
 
   writeFile(list: List, unwritten?: () => number): FileWriter {
     return this.volume.writeFile(list, unwritten);
   }
 
   save(save: Save): void {
-    commitSave(this.volume, save);
+    this.token.change((transaction) => appendSave(transaction, save));
   }
 
   whenSafe(): Wait {
@@ -33,12 +38,12 @@ export class DirectSaver implements Saver {
   }
 
   catchUp({ indexed = false } = {}): Wait {
-    if (indexed) this.volume.pathIndex.publish();
+    if (indexed) this.volume.index.publish();
     return undefined;
   }
 
-  async exclusively<Result>(work: () => Result | Promise<Result>): Promise<Result> {
-    return work();
+  async exclusively<Result>(work: (token: WriterToken) => Result | Promise<Result>): Promise<Result> {
+    return work(this.token);
   }
 
   close(): Promise<undefined> {

@@ -44,6 +44,7 @@ export class IntentLog {
   /** Where the log ended at the last sync, unless there has been none since `restart`. */
   private syncedEnd = -Infinity;
   private hasFailedSync = false;
+  private inodeCount = 0;
 
   private constructor(
     private readonly volume: Volume,
@@ -69,6 +70,11 @@ export class IntentLog {
   /** The size of the frames since the last `restart`. */
   get bytes(): number {
     return this.end - HEADER_BYTES;
+  }
+
+  /** How many inodes those frames hold. */
+  get inodes(): number {
+    return this.inodeCount;
   }
 
   /** True if a replay would take frames that follow the volume's present head, and they can be synced. */
@@ -105,16 +111,18 @@ export class IntentLog {
     this.write(encodeHeader(header), 0);
     this.started = key && { header, id: idOf(header), key, publicKey };
     this.end = HEADER_BYTES;
+    this.inodeCount = 0;
     this.syncedEnd = -Infinity;
     this.hasFailedSync = false;
   }
 
   /** If this throws, the frame is not in the log, and the next one takes its place. */
-  append(frame: Frame, entry: Uint8Array): void {
+  append(frame: Frame, entry: Uint8Array, inodes: number): void {
     if (!this.started) throw new Error('the intent log has no key');
     const bytes = sealFrame(this.started.key, this.started.id, frame, entry);
     this.write(bytes, this.end);
     this.end += bytes.length;
+    this.inodeCount += inodes;
   }
 
   /** Resolves to false if the frames so far may not be on the disk, in which case no later sync can help them. */

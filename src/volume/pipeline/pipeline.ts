@@ -3,8 +3,9 @@ import { intentLogPath } from '../../store/sqlite/file.js';
 import { NoSpaceError, describeError, messageOf } from '../../util/errors.js';
 import type { FileWriter } from '../file-writer.js';
 import type { Volume } from '../volume.js';
+import { WriterToken } from '../writer-token.js';
+import { appendSave } from './append-save.js';
 import { Backlog } from './backlog.js';
-import { commitSave } from './commit-save.js';
 import { IntentLog, baseOf } from './intent-log.js';
 import { savesAre } from './replay.js';
 import type { Save, Saver, Wait } from './saver.js';
@@ -27,7 +28,7 @@ const MAX_FAILURES = 8;
  * The save pipeline of a mount. A save is appended to the intent log, and the committer makes its version on another
  * thread. Large data bypasses the log, and a save that may refer to it is safe only once the store has it.
  *
- * The committer and the request thread never have the store at the same time. While the request thread has it, as during
+ * Only one of the two threads has the writer's token at a time (see `TokenHolder`). While the request thread has it, as during
  * an operation or after a failure, each save is committed at once.
  */
 export class Pipeline implements Saver {
@@ -35,14 +36,11 @@ export class Pipeline implements Saver {
   private log: IntentLog | undefined;
   /** The sequence of the head that will hold the last save in the log. */
   private sequence = 0;
-  private loggedInodes = 0;
-  /** Numbers of batches: the last with rows that bypassed the log, the last that a logged save needs, the last that is durable. */
-  private streamed = 0;
-  private needed = 0;
-  private durable = 0;
+  /** Numbers of batches: the last with rows that bypassed the log, the last that a logged save needs, and the last that is durable. */
+  private readonly batches = { streamed: 0, needed: 0, durable: 0 };
   /** How many calls of `exclusively` are running. */
-  private holders = 0;
-  private takingBack: Promise<void> | undefined;
+  private borrowers = 0;
+  private readonly token: WriterToken;
   private lastUse = -Infinity;
   private failures = 0;
   private isClosed = false;
@@ -52,6 +50,7 @@ export class Pipeline implements Saver {
     private readonly volume: Volume,
     private readonly onSave: () => void,
   ) {
+    this.token = new WriterToken(volume);
     this.backlog = new Backlog(volume, (reason) => this.recover(reason));
   }
 
@@ -67,11 +66,11 @@ export class Pipeline implements Saver {
   }
 
   get isStuck(): boolean {
-    return !this.backlog.isHandedOver && !this.isCaughtUp;
+    return this.isHere && !this.isCaughtUp;
   }
 
   get isIdle(): boolean {
-    return !this.backlog.isHandedOver || performance.now() - this.lastUse > IDLE_MS;
+    return this.isHere || performance.now() - this.lastUse > IDLE_MS;
   }
 
   writeFile(list: List, unwritten?: () => number): FileWriter {
@@ -79,17 +78,18 @@ export class Pipeline implements Saver {
   }
 
   save(save: Save): void {
-    const { volume, backlog, log } = this;
-    if (!backlog.isHandedOver || !log) {
+    const { log } = this;
+    if (this.isHere || !log) {
       this.commitBacklog();
-      return commitSave(volume, save);
+      return this.token.change((transaction) => appendSave(transaction, save));
     }
     try {
       this.append(save, log);
     } catch (error) {
-      // The WAL keeps room of its own, so a save that the log has no room for may still fit. An idle committer gives way at once.
+      // The WAL keeps room of its own, so a save that the log has no room for may still fit there. If the committer has no
+      // batch in progress, this thread can take the token without waiting.
       this.renewSoon();
-      if (backlog.isHandedOver) throw error;
+      if (!this.isHere) throw error;
       return this.save(save);
     }
     this.onSave();
@@ -97,16 +97,19 @@ export class Pipeline implements Saver {
   }
 
   whenSafe(): Wait {
-    const { backlog, needed } = this;
-    if (backlog.isHandedOver) return backlog.whenCommitted(needed);
+    const [{ backlog }, { needed }] = [this, this.batches];
+    if (!this.isHere) return backlog.whenCommitted(needed);
     return needed > backlog.committed ? this.catchUp() : undefined;
   }
 
   async sync(): Promise<void> {
-    const { volume, backlog, log } = this;
-    if (backlog.isHandedOver && log) {
+    const { volume, batches, log } = this;
+    if (!this.isHere && log) {
       volume.store.refuseDeleted();
-      const [isLogged] = await Promise.all([log.sync(), this.needed > this.durable && this.syncNeeded()]);
+      const [isLogged] = await Promise.all([
+        log.sync(),
+        batches.needed > batches.durable && this.syncNeeded(),
+      ]);
       if (isLogged) return;
       // The log cannot be relied on any more, so the saves have to be durable in the store.
       await this.exclusively(() => {});
@@ -116,34 +119,37 @@ export class Pipeline implements Saver {
   }
 
   pressure(): Wait {
-    return this.takingBack ?? (this.backlog.isHandedOver ? this.backlog.pressure() : this.volume.pressure());
+    return this.isHere ? this.volume.pressure() : this.backlog.pressure();
   }
 
   catchUp({ indexed = false } = {}): Wait {
     const { backlog } = this;
-    if (backlog.isHandedOver)
+    if (!this.isHere)
       return backlog.whenIntentsCommitted(indexed)?.then(() => backlog.adopt()) ?? void backlog.adopt();
     try {
       this.commitBacklog();
     } catch (error) {
       return Promise.reject(error as Error);
     }
-    if (indexed) this.volume.pathIndex.publish();
+    if (indexed) this.volume.index.publish();
     return undefined;
   }
 
-  async exclusively<Result>(work: () => Result | Promise<Result>, { mends = false } = {}): Promise<Result> {
+  async exclusively<Result>(
+    work: (token: WriterToken) => Result | Promise<Result>,
+    { mends = false } = {},
+  ): Promise<Result> {
     const wasIdle = performance.now() - this.lastUse > IDLE_MS;
-    this.holders++;
+    this.borrowers++;
     try {
       await this.takeBack().catch((error: unknown) => (mends ? undefined : Promise.reject(error as Error)));
       try {
-        return await work();
+        return await work(this.token);
       } finally {
         await this.renewLog(wasIdle);
       }
     } finally {
-      if (--this.holders === 0) this.handOver();
+      if (--this.borrowers === 0) this.handOver();
     }
   }
 
@@ -186,20 +192,23 @@ export class Pipeline implements Saver {
     };
     const frame = {
       sequence: this.sequence + 1,
-      needs: Math.max(this.needed, this.streamed, backlog.adopted),
+      needs: Math.max(this.batches.needed, this.batches.streamed, backlog.adopted),
     };
     volume.endRecord();
-    backlog.add(intent, (entry) => log.append(frame, entry));
+    backlog.add(intent, (entry) => log.append(frame, entry, inodes.length));
     blocks.resetAddedBytes();
     this.sequence = frame.sequence;
-    this.needed = frame.needs;
-    this.loggedInodes += inodes.length;
+    this.batches.needed = frame.needs;
+  }
+
+  private get isHere(): boolean {
+    return this.backlog.holder === 'request thread';
   }
 
   /** Commits the backlog on this thread. If that fails, its saves are at least made durable where they are. */
   private commitBacklog(): void {
     try {
-      this.backlog.commitHere();
+      this.backlog.commitHere(this.token);
     } catch (error) {
       void Promise.allSettled([this.log?.sync(), this.volume.sync()]);
       throw error;
@@ -208,35 +217,33 @@ export class Pipeline implements Saver {
 
   private stream(): void {
     const { store } = this.volume;
-    if (!this.backlog.isHandedOver) return store.stream();
+    if (this.isHere) return store.stream();
     if (!store.hasManyPending) return;
-    this.streamed = this.backlog.add();
+    this.batches.streamed = this.backlog.add();
     this.afterUse();
   }
 
   private afterUse(): void {
     this.lastUse = performance.now();
-    const isLogFull = (this.log?.bytes ?? 0) > LOG_LIMIT.bytes || this.loggedInodes > LOG_LIMIT.inodes;
+    const isLogFull = this.log && (this.log.bytes > LOG_LIMIT.bytes || this.log.inodes > LOG_LIMIT.inodes);
     if (isLogFull || this.volume.store.space.lastAvailable < LEAST_ROOM) this.renewSoon();
   }
 
   /** Starts the log afresh, or stops the pipeline if it cannot go on. Whoever saves next meets any error again, and reports it. */
   private renewSoon(): void {
-    if (this.holders === 0) this.exclusively(() => {}).catch(() => {});
+    if (this.borrowers === 0) this.exclusively(() => {}).catch(() => {});
   }
 
   private async syncNeeded(): Promise<void> {
     await this.whenSafe();
     const { committed } = this.backlog;
     await this.volume.sync();
-    this.durable = Math.max(this.durable, committed);
+    this.batches.durable = Math.max(this.batches.durable, committed);
   }
 
   /** Takes the store from the committer, and commits what is left. Writers wait meanwhile, so that little is. */
   private async takeBack(): Promise<void> {
-    const { backlog } = this;
-    if (backlog.isHandedOver)
-      await (this.takingBack ??= backlog.takeBack().finally(() => (this.takingBack = undefined)));
+    if (!this.isHere) await this.backlog.takeBack();
     try {
       this.commitBacklog();
     } catch (error) {
@@ -263,7 +270,6 @@ export class Pipeline implements Saver {
       if (this.isClosed) return;
       if (this.log) this.log.restart(base, { shrink: shrink || !this.hasRoom });
       else if (this.hasRoom && volume.store.isInPlace) this.log = IntentLog.create(volume, base);
-      this.loggedInodes = 0;
     } catch (error) {
       volume.store.warn(`cannot start the intent log: ${describeError(error)}`);
     }
@@ -277,11 +283,10 @@ export class Pipeline implements Saver {
     const { volume, backlog, log } = this;
     const { signingKey } = volume;
     try {
-      if (this.isClosed || backlog.isHandedOver || !backlog.canHandOver || this.failures >= MAX_FAILURES)
-        return;
-      if (!signingKey || !log?.isUsable || this.loggedInodes > 0 || !this.hasRoom) return;
-      this.needed = backlog.handOver(signingKey);
-      this.streamed = 0;
+      if (this.isClosed || !this.isHere || !backlog.canHandOver || this.failures >= MAX_FAILURES) return;
+      if (!signingKey || !log?.isUsable || log.inodes > 0 || !this.hasRoom) return;
+      this.batches.needed = backlog.handOver(this.token, signingKey);
+      this.batches.streamed = 0;
       this.sequence = volume.head.sequence;
     } catch (error) {
       volume.store.warn(`cannot start the committer: ${describeError(error)}`);

@@ -9,6 +9,7 @@ import { DamageError, NoSpaceError, UnableError, isExpected, messageOf } from '.
 import { syncPath } from '../../util/system.js';
 import { ownerKeyOf } from '../signing.js';
 import type { Volume } from '../volume.js';
+import type { WriterToken } from '../writer-token.js';
 import { commitEntries } from './commit-entries.js';
 import { baseOf } from './intent-log.js';
 import { HEADER_BYTES, idOf, logKeyOf } from './log-format.js';
@@ -58,9 +59,10 @@ function setAside(path: string): string {
   return aside;
 }
 
-function commitOrExplain(volume: Volume, entries: readonly Buffer[], id: number): void {
+function commitOrExplain(token: WriterToken, entries: readonly Buffer[], id: number): void {
+  const { volume } = token;
   try {
-    commitEntries(volume, entries, { replayed: id });
+    commitEntries(token, entries, { replayed: id });
   } catch (error) {
     if (!isExpected(error)) throw error;
     const waiting = `${savesAre(entries.length)} waiting in ${intentLogPath(volume.path)}`;
@@ -88,7 +90,8 @@ export function waitingEntries(
 }
 
 /** Commits the saves that wait in a log. Returns a notice if some are left out. */
-function replay(log: LogReader, volume: Volume): string | undefined {
+function replay(log: LogReader, token: WriterToken): string | undefined {
+  const { volume } = token;
   const path = intentLogPath(volume.path);
   const waiting = waitingIn(log, volume);
   if (waiting === 'foreign')
@@ -105,7 +108,7 @@ function replay(log: LogReader, volume: Volume): string | undefined {
     return `${savesAre(waiting.length)} in ${path}, which only the owner's key can open. It was moved to ${setAside(path)}; to use it, save nothing here, run flexfs key import, and move it back`;
   }
   const entries = log.entriesOf(waiting, key);
-  if (entries.length > 0) commitOrExplain(volume, entries, idOf(log.header));
+  if (entries.length > 0) commitOrExplain(token, entries, idOf(log.header));
   const lost = waiting.length - entries.length;
   return lost > 0
     ? `${savesAre(lost)} left out, because the end of ${path} was not written whole, or was changed`
@@ -117,10 +120,11 @@ function replay(log: LogReader, volume: Volume): string | undefined {
  * log goes only when that is durable, so a crash at any point leaves the same work or none. The key is the one that signed the head, even if
  * another is to sign from now on. Returns notices for the user.
  */
-export async function replayLog(volume: Volume): Promise<string[]> {
+export async function replayLog(token: WriterToken): Promise<string[]> {
+  const { volume } = token;
   const path = intentLogPath(volume.path);
   const outcome = await volume.store.space.whileDeleting(() =>
-    LogReader.with(path, (log) => ({ notice: replay(log, volume) })),
+    LogReader.with(path, (log) => ({ notice: replay(log, token) })),
   );
   if (!outcome) return [];
   await volume.sync();

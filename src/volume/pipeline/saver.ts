@@ -4,6 +4,7 @@ import type { Inode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import type { Author, Cause } from '../../format/version.js';
 import type { FileWriter } from '../file-writer.js';
+import type { WriterToken } from '../writer-token.js';
 
 export interface SavedInode {
   /** The inode as the version is to hold it. An inode without places is removed. */
@@ -46,13 +47,16 @@ export interface Saver {
   sync(): Promise<void>;
   /** Ends when writers may go on. It never rejects. */
   pressure(): Wait;
-  /** Ends when the volume's head holds every save so far, and with `indexed` when the path index does too. */
+  /** Ends when the volume's head holds every save so far, and with `indexed` when the history index does too. */
   catchUp(options?: { indexed: boolean }): Wait;
   /**
-   * Runs work that writes to the store. Meanwhile the volume is caught up, and each save is committed at once. Work that
+   * Lends the writer's token to work that writes to the store. Meanwhile the volume is caught up, and each save is committed at once. Work that
    * `mends` the store, and makes no head, runs even if the volume cannot catch up.
    */
-  exclusively<Result>(work: () => Result | Promise<Result>, options?: { mends: boolean }): Promise<Result>;
+  exclusively<Result>(
+    work: (token: WriterToken) => Result | Promise<Result>,
+    options?: { mends: boolean },
+  ): Promise<Result>;
   /** Catches up for the last time. Resolves to a notice if some saves could not be committed. */
   close(): Promise<string | undefined>;
 }

@@ -163,7 +163,7 @@ mountTest(
   'a deleted file comes back with its date, and a WAL database as before its last commit',
   (drive) => {
     drive.sh(`
-    mkdir d; echo photo >d/p; touch -d @1500000000 d/p; rm d/p; flexfs restore d/p; is 1500000000 $(stat -c %Y d/p)
+    mkdir d; echo photo >d/p; touch -d @1500000000 d/p; latest; rm d/p; flexfs restore d/p; is 1500000000 $(stat -c %Y d/p)
     sqlite3 db 'pragma journal_mode=wal; create table t(a); insert into t values (1), (2), (3)'; sqlite3 db 'delete from t'
     flexfs restore db; is '3 ok' "$(sqlite3 db 'select count(*) from t; pragma integrity_check' | xargs)"`);
   },

@@ -124,13 +124,13 @@ t.test(
     const wanted = numbers(drive, '--deleted');
     const sql = (statement) => drive.sh(`sqlite3 "$STORE" "${statement}"`, drive.home);
     drive.unmount();
-    sql(`DELETE FROM touches WHERE key >= ${2 ** 52}; DELETE FROM counters WHERE name LIKE 'deletions%'`);
+    sql(`DELETE FROM touches WHERE key >= ${2 ** 52}; DELETE FROM counters WHERE name = 'indexedSum'`);
     const deleted = () => drive.json('-C', drive.store, 'log', '--deleted').map(({ version }) => version);
     t.same([wanted.length, deleted()], [2, wanted]);
     drive.mount().sh('rm f3');
     await until(
       'the index has caught up',
-      () => deleted() && sql("SELECT value FROM counters WHERE name = 'deletionsFrom'") === '0\n',
+      () => deleted() && sql(`SELECT count(*) FROM touches WHERE key = ${2 ** 52}`) === '3\n',
     );
     t.same(deleted(), [45, ...wanted]);
   },

@@ -116,7 +116,8 @@ t.test('export writes nothing outside its destination, whatever the store holds'
         places: [{ parent, name }],
         ...rest,
       });
-    return volume.commit({ tree: table.finish(), cause: 'change' }).number;
+    return bench.change((transaction) => transaction.appendAsItIs({ tree: table.finish(), cause: 'change' }))
+      .number;
   };
   const link = [2, 'symlink', 1, 'a', { target: outside }];
   const versions = [

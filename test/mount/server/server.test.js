@@ -149,7 +149,7 @@ t.test('a head is taken only if it is signed, follows, and has all its rows', as
   await t.rejects(upload.publish({ ...signed, signature: stale.signature }), /bad signature/);
   await t.rejects(upload.publish(stale), /does not follow/);
   volume.useKey(OwnerKey.generate());
-  volume.updateHead({});
+  bench.change((transaction) => transaction.set({}));
   await t.rejects(upload.publish(store.head.read()), /not signed by this volume's owner/);
   t.same((await remote.state()).signed, base.signed);
   t.equal(await upload.publish(signed), undefined);

@@ -45,7 +45,7 @@ t.test('the filesystem, its versions and its log agree with a model', async (t) 
           bench.fs.commitChanges();
           note();
           const target = bench.volume.versions.get(step.n % models.size);
-          await bench.fs.replaceTree(() => bench.volume.rollBack(target));
+          await bench.apply({ name: 'rollback', to: target.number });
           model = copyOf(models.get(target.number));
         } else {
           const [before, next] = [copyOf(model), bench.volume.tip.number + 1];

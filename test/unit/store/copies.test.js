@@ -23,7 +23,7 @@ for (const workload of [undefined, 'mount']) {
     async (t) => {
       const bench = await Workbench.for(t, 2048, { workload });
       const dice = new Dice(`${runs().seed} ${workload}`);
-      const apply = (operation) => bench.fs.saver.exclusively(() => bench.apply(operation));
+      const apply = (operation) => bench.apply(operation);
       const prune = async () => {
         await bench.fs.saver.catchUp();
         const versions = [...bench.volume.versions.from(0)]

@@ -37,8 +37,6 @@ for (const [name, options, share] of [
     const seen = {};
     const property = async (script) => {
       const bench = await Workbench.create(2048, options);
-      const { apply } = bench;
-      bench.apply = (operation) => bench.fs.saver.exclusively(() => apply.call(bench, operation));
       try {
         const model = new IgnoreModel(bench);
         for (const [index, step] of script.entries()) {

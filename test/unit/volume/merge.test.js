@@ -53,7 +53,8 @@ function churn(bench, dice, steps) {
   }
 }
 
-async function mergeInto({ volume }, ours, base) {
+async function mergeInto(bench, ours, base) {
+  const { volume } = bench;
   const draft = new TreeDraft(volume, volume.tip);
   const merge = new Merge(
     draft,
@@ -62,7 +63,7 @@ async function mergeInto({ volume }, ours, base) {
     interrupted(),
   );
   await merge.run();
-  volume.commit({ tree: draft.finish().root, cause: 'merge' });
+  bench.change((transaction) => transaction.append({ tree: draft.finish().root, cause: 'merge' }));
   describeVersion(volume, volume.tip);
   return merge;
 }

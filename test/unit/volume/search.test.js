@@ -79,7 +79,7 @@ for (const options of [{}, { passphrase: 'secret' }]) {
   t.test(`searches agree with a walk of every version ${options.passphrase ?? ''}`, async (t) => {
     const bench = await Workbench.for(t, 2048, options);
     await fill(bench, new Dice(runs().seed));
-    const usable = () => [0, 1, 2, 3].map((row) => bench.volume.changeIndex.read(row) !== undefined);
+    const usable = () => [0, 1, 2, 3].map((row) => bench.volume.index.stepsIn(row) !== undefined);
     const agrees = (state, rows) => {
       t.same(usable(), rows, state);
       t.same(bySearching(bench.volume), byWalking(bench.volume), state);

@@ -6,24 +6,29 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
 import { ListDiff } from '../../flexlist/diff.js';
-import { sameList } from '../../flexlist/node.js';
-import { FolderRole, roleOf } from '../../format/ignored.js';
+import { Link } from '../../flexlist/node.js';
+import { FolderRole, roleOf, type UnplacedIgnored } from '../../format/ignored.js';
 import { FileType, ROOT, isDirectory, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import type { Entry } from '../../format/names.js';
 import { sameAttributes, sameContent } from '../../format/same-inodes.js';
-import type { Version } from '../../format/version.js';
 import { DamageError, UnableError, unlessDamaged } from '../../util/errors.js';
 import type { InodeTable } from '../inode-table.js';
-import type { NewVersion, ReadableVolume } from '../interfaces.js';
-import type { Volume } from '../volume.js';
+import type { EditableVolume } from '../interfaces.js';
+import { SQLITE_JOURNALS, isDatabase } from '../sqlite-files.js';
+import { type Path, joinPath } from '../tree.js';
 import { Sorter } from './sorter.js';
 
-/**
- * What happens where both trees have a path. `keep` leaves the ignored file or folder as it is, and takes the other out of
- * the new tree. `fill` does that for files, but joins two folders. `replace` joins folders too, and takes the new file.
- */
-export type OnClash = 'keep' | 'fill' | 'replace';
+export interface Fitting {
+  /**
+   * What happens where both trees have a path. By default the ignored file or folder stays as it is, and the other is taken out of
+   * the new tree. `fill` does that for files, but joins two folders. `replace` joins folders too, and takes the new file.
+   */
+  readonly onClash?: 'fill' | 'replace';
+  readonly arrivals?: Arrivals;
+  /** Refuse to change a database whose journal is ignored and not empty. */
+  readonly guardsDatabases?: boolean;
+}
 
 class Holder {
   readonly holders: Holder[] = [];
@@ -46,6 +51,10 @@ class Holder {
     return this.inode.places[0].name;
   }
 
+  get path(): Path {
+    return this.parent ? joinPath(this.parent.path, this.name) : '';
+  }
+
   get folder(): Inode | undefined {
     return this.there && isDirectory(this.there) ? this.there : undefined;
   }
@@ -63,9 +72,9 @@ class Alignment {
   private readonly renumbered = new Map<InodeNumber, InodeNumber>();
 
   constructor(
-    private readonly volume: Volume,
+    private readonly volume: EditableVolume,
     { versioned, ignored }: Sorter,
-    private readonly onClash: OnClash,
+    private readonly how: Fitting,
   ) {
     this.versioned = versioned;
     this.ignored = ignored;
@@ -93,22 +102,38 @@ class Alignment {
     for (const entry of this.volume.names.entries(holder.inode.content)) {
       const there = holder.folder && this.versioned.at(holder.placeOf(entry.name));
       const folder = entry.type === FileType.directory ? this.ignored.get(entry.target) : undefined;
-      const isJoined = this.onClash !== 'keep' && there && isDirectory(there);
+      const isJoined = this.how.onClash && there && isDirectory(there);
       if (folder && (roleOf(folder) !== FolderRole.ignored || isJoined)) {
         const child = new Holder(folder, there, holder);
         holder.holders.push(child);
         this.holders.push(child);
       } else if (!there || this.resolveClash(holder, entry.name)) {
         holder.entries.push(entry);
+        if (this.how.guardsDatabases) this.refuseStrayJournal(holder, entry);
       }
     }
+  }
+
+  /** Throws if an ignored file is the journal of a database that the new tree changes. It has no old state to go back to. */
+  private refuseStrayJournal(holder: Holder, { name, target }: Entry): void {
+    const { volume, ignored, versioned } = this;
+    const end = SQLITE_JOURNALS.find((each) => name.endsWith(each));
+    if (!end || !ignored.get(target).content) return;
+    const path = joinPath(holder.path, name);
+    const before = volume.versions.find(volume.head.ignored?.beside ?? 0);
+    const older = before && volume.versions.treeOf(before).resolve(path.slice(0, -end.length));
+    const newer = holder.folder && versioned.at(holder.placeOf(name.slice(0, -end.length)));
+    if (!(older && newer && sameContent(older, newer)) && isDatabase(volume, newer ?? older))
+      throw new UnableError(
+        `${decodeName(path)} is ignored, and would ruin another state of its database; close the database first`,
+      );
   }
 
   /** Takes a name out of one of the trees. True if the ignored file stays. */
   private resolveClash(holder: Holder, name: Binary): boolean {
     const { versioned, ignored } = this;
     const [theirs, ours] = [holder.placeOf(name), { parent: holder.inode.number, name }];
-    if (this.onClash !== 'replace') return (versioned.removeAll(theirs), true);
+    if (this.how.onClash !== 'replace') return (versioned.removeAll(theirs), true);
     if ([versioned.at(theirs), ignored.at(ours)].some((inode) => inode && isDirectory(inode)))
       throw new UnableError(
         `${decodeName(name)} is ignored, and is a folder on only one side; remove it first`,
@@ -213,23 +238,19 @@ export interface Arrivals {
   readonly ruleFolders: Iterable<InodeNumber>;
 }
 
-/** False while the ignored tree fits another tip. The drive then has no ignored files, and no rule applies. */
-export function isAligned({ head: { ignored }, tip }: ReadableVolume): boolean {
-  return !ignored?.tree || ignored.beside === tip.number;
-}
-
 /**
- * Returns `next` with the ignored tree that goes with it, and with the changes to its own tree that this takes. If the
+ * Returns the ignored tree that goes with `tree`, and `tree` with the changes that this takes. If the
  * ignored tree is damaged, it is left behind, since a rollback is how users get away from damage.
  */
-export function aligned(
-  volume: Volume,
-  next: NewVersion,
-  { onClash = 'keep', arrivals }: { onClash?: OnClash; arrivals?: Arrivals } = {},
-): NewVersion {
-  const sorter = new Sorter(volume, next.tree, { keepsIgnored: true });
+export function fitted(
+  volume: EditableVolume,
+  tree: Link,
+  how: Fitting,
+): { tree: Link; ignored?: UnplacedIgnored } {
+  const { arrivals } = how;
+  const sorter = new Sorter(volume, tree, { keepsIgnored: true });
   try {
-    if (volume.head.ignored?.tree) new Alignment(volume, sorter, onClash).run();
+    if (volume.head.ignored?.tree) new Alignment(volume, sorter, how).run();
     volume.rules.forgetScopes();
     for (const folder of arrivals?.ruleFolders ?? []) sorter.review(folder);
     for (const place of arrivals?.places ?? []) {
@@ -239,26 +260,10 @@ export function aligned(
       sorter.store(sorter.find(inode.number) as Inode, 'reviewed');
       if (isDirectory(inode)) sorter.review(inode.number);
     }
-    const { tree, ignored } = sorter.finish();
-    return { ...next, tree, ignored, measured: tree === next.tree ? next.measured : undefined };
+    return sorter.finish();
   } catch (error) {
     if (!(error instanceof DamageError)) throw error;
-    volume.store.warn(`the ignored files are hidden until a repair, because ${error.message}`);
-    return next;
+    volume.warn(`the ignored files are hidden until a repair, because ${error.message}`);
+    return { tree };
   }
-}
-
-/**
- * Fits the ignored tree to the tip. That makes a version only if the tip has a path or an inode that is ignored, or if
- * `edited` gives another tree in its place.
- */
-export function realign(volume: Volume, edited?: Pick<NewVersion, 'tree' | 'measured'>): void {
-  volume.commit(aligned(volume, { tree: volume.tip.tree, ...edited, cause: 'change', program: 'flexfs' }));
-}
-
-/** Makes a version with the tree of an older one, or with the `tree` of `rest`. Without ignored files that takes O(1). */
-export function rollBack(volume: Volume, target: Version, rest?: Partial<NewVersion>): void {
-  const next = aligned(volume, { tree: target.tree, ...rest, cause: 'rollback', source: target.number });
-  if (sameList(next.tree, target.tree)) volume.rollBack(target, next);
-  else volume.commit(next);
 }

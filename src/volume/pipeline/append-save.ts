@@ -2,10 +2,9 @@ import { sameList } from '../../flexlist/node.js';
 import { ROOT, isDirectory, samePlace, withContent, type Inode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { sameOwnerAndMode, sameTime } from '../../format/same-inodes.js';
-import { isAligned } from '../ignoring/align.js';
 import { Sorter } from '../ignoring/sorter.js';
 import type { NewVersion } from '../interfaces.js';
-import type { Volume } from '../volume.js';
+import type { Transaction } from '../transaction.js';
 import type { Save } from './saver.js';
 
 interface Edit {
@@ -45,9 +44,13 @@ function topDown(sorter: Sorter, folders: Edit[]): Edit[] {
 }
 
 /** Puts a save into the tip's tree and the ignored tree. That makes a version, unless the first stays as it is. */
-export function commitSave(volume: Volume, save: Save & Pick<NewVersion, 'time' | 'addedBytes'>): void {
+export function appendSave(
+  transaction: Transaction,
+  save: Save & Pick<NewVersion, 'time' | 'addedBytes'>,
+): void {
   const { author, cause, time, addedBytes, keepsIgnored = false, reviews = [] } = save;
-  const sorter = new Sorter(volume, volume.tip.tree, { keepsIgnored, isOff: !isAligned(volume) });
+  const isOff = transaction.head.ignored?.tree !== transaction.ignoredTree;
+  const sorter = new Sorter(transaction, transaction.tip.tree, { keepsIgnored, isOff });
   const [files, folders, touched]: Edit[][] = [[], [], []];
   for (const { inode, keepsContent } of save.inodes) {
     const older = sorter.find(inode.number);
@@ -74,6 +77,9 @@ export function commitSave(volume: Volume, save: Save & Pick<NewVersion, 'time' 
   for (const folder of reviews) sorter.review(folder);
 
   const { program, runs, folderMaker, processId } = author;
-  const { tree, changed, ignored } = sorter.finish(addedBytes ?? volume.files.blocks.addedBytes);
-  volume.commit({ program, runs, folderMaker, processId, cause, time, addedBytes, tree, changed, ignored });
+  const { tree, changed, ignored } = sorter.finish(addedBytes ?? transaction.files.blocks.addedBytes);
+  transaction.appendAsItIs(
+    { program, runs, folderMaker, processId, cause, time, addedBytes, tree, changed },
+    ignored,
+  );
 }

@@ -1,0 +1,242 @@
+import type { Binary } from '../encoding/bytes.js';
+import { type Link, type List, sameList } from '../flexlist/node.js';
+import { rankOfKey } from '../flexlist/search.js';
+import { encodeHead, listsOf, type Head } from '../format/head.js';
+import type { UnplacedIgnored, Ignored } from '../format/ignored.js';
+import type { InodeNumber, VersionNumber } from '../format/kinds.js';
+import { versionLeaf, type Version } from '../format/version.js';
+import type { CounterValues } from '../store/tables/counters.js';
+import { UnableError, unlessDamaged } from '../util/errors.js';
+import { BurstTracker } from './authorship.js';
+import { type Fitting, fitted } from './ignoring/fit.js';
+import type { PathDelta } from './index/history-index.js';
+import type { EditableVolume, ReadableVolume, NewVersion } from './interfaces.js';
+import { relate, versionFor } from './relation.js';
+import { type SettingsChange, settingsWith } from './settings.js';
+import { HeadReader } from './snapshot.js';
+import type { Volume } from './volume.js';
+
+/** The parts of a head that a transaction may set as it likes. */
+export type Names = Pick<Head, 'tags' | 'refs' | 'commits' | 'branch' | 'branches' | 'nextLine' | 'keyring'>;
+
+export interface CommitOptions {
+  /** For a head that must follow one from elsewhere, or stand for several saves: its numbers, in place of the usual ones. */
+  readonly numbers?: Partial<Pick<Head, 'sequence' | 'removals' | 'nextVersion'>>;
+  /** Counters of the store that are set together with the head. */
+  readonly counters?: CounterValues;
+}
+
+/** A transaction that only shows what a change would do. It needs no token. */
+export type Preview = Omit<Transaction, 'commit'>;
+
+export function previewOf(volume: Volume): Preview {
+  return new Transaction(volume);
+}
+
+/**
+ * A private draft of a volume's next head. It reads as the volume would after the commit. Nobody else sees it until then, so
+ * to abandon it is to drop it. The volume must not change while it is open, so it never spans an `await`.
+ *
+ * It keeps a head's invariants, so that its users need not know them: it fits the ignored tree to the tip, counts removals,
+ * updates the history index, and signs.
+ */
+export class Transaction extends HeadReader implements EditableVolume {
+  readonly index: ReadableVolume['index'];
+  private readonly base: Head;
+  private draft: Head;
+  private inUse: Binary;
+  private bursts: BurstTracker | undefined;
+  /** What the history index must learn of the new versions. */
+  private readonly deltas: PathDelta[] = [];
+  /** The list of versions before and after a rewrite of old ones. */
+  private rewritten: { older: Link; newer: Link } | undefined;
+  /** True once the blocks that were stored before have been credited to a change. */
+  private hasCountedBlocks = false;
+
+  constructor(private readonly volume: Volume) {
+    super(volume);
+    this.index = volume.index;
+    this.base = this.draft = volume.head;
+    this.inUse = volume.branch;
+  }
+
+  get head(): Head {
+    return this.draft;
+  }
+
+  get branch(): Binary {
+    return this.inUse;
+  }
+
+  override get tip(): Version {
+    return this.draft === this.base && this.inUse === this.volume.branch ? this.volume.tip : super.tip;
+  }
+
+  allocateInode(): InodeNumber {
+    return this.volume.allocateInode();
+  }
+
+  spill(list: List): void {
+    this.volume.spill(list);
+  }
+
+  warn(message: string): void {
+    this.volume.warn(message);
+  }
+
+  set(names: Partial<Names>): void {
+    this.update(names);
+  }
+
+  changeSettings(change: SettingsChange): void {
+    this.update({ settings: settingsWith(this, change) });
+  }
+
+  /** Appends to another branch from now on. The branch that is in use at the commit becomes the volume's. */
+  useBranch(name: Binary): void {
+    this.inUse = this.branchNamed(name).name;
+  }
+
+  /**
+   * Makes a version on the branch in use, unless the tree is the tip's. The ignored files stay in the drive as `how` says,
+   * which may take paths out of the new version.
+   */
+  append(next: NewVersion, how: Fitting = {}): Version | undefined {
+    const { tree, ignored } = fitted(this, next.tree, { guardsDatabases: true, ...how });
+    return this.appendAsItIs(tree === next.tree ? next : { ...next, tree, measured: undefined }, ignored);
+  }
+
+  /**
+   * As `append`, for a caller that brings the ignored tree that fits, as a save does. Without one, the ignored files are hidden
+   * until `showIgnored`; a repair needs that, since its trees may not be readable enough to fit.
+   */
+  appendAsItIs(next: NewVersion, ignored?: UnplacedIgnored): Version | undefined {
+    const { tip: parent, branch: name } = this;
+    this.volume.saveNodes(next.tree);
+    let tip = parent;
+    if (!sameList(next.tree, parent.tree) || next.isForced) {
+      const branch = this.branchNamed(name);
+      tip = this.appendChild(parent, next, branch.line);
+      this.update({
+        branches: this.head.branches.map((each) => (each === branch ? { ...each, tip: tip.number } : each)),
+      });
+    }
+    const old = this.head.ignored;
+    if (ignored && !(sameList(ignored.tree, old?.tree) && (!ignored.tree || old?.beside === tip.number))) {
+      this.update({ ignored: { ...ignored, beside: tip.number } });
+      this.hasCountedBlocks = true;
+    }
+    this.knownTip = { head: this.head, branch: name, version: tip };
+    return tip === parent ? undefined : tip;
+  }
+
+  /** Makes a child of any version, and moves no branch. */
+  appendChild(parent: Version, next: NewVersion, line = parent.line): Version {
+    const { volume, head, deltas } = this;
+    volume.saveNodes(next.tree);
+    const relation = relate(this, next, parent);
+    const addedBytes = this.hasCountedBlocks ? 0 : this.files.blocks.addedBytes;
+    const version = versionFor(next, relation, { number: head.nextVersion, line, addedBytes });
+    Object.assign(
+      version,
+      (this.bursts ??= new BurstTracker(volume.bursts)).next(parent, version, next.processId),
+    );
+    const layer2 = this.editor.put(head.layer2, versionLeaf(version, this.nodes.cipher));
+    this.update({ layer2, nextVersion: version.number + 1 });
+    this.hasCountedBlocks = true;
+    const delta = volume.index.deltaOfNew(this.versions, version, relation, deltas.length);
+    if (delta) deltas.push(delta);
+    // The leaf of each version would otherwise keep the nodes in memory that the next one has replaced.
+    if (next.changed && parent.tree.record !== 0 && !volume.onDemand) parent.tree.node = undefined;
+    return version;
+  }
+
+  /** Brings hidden ignored files into the drive. `edited` gives another tree in place of the tip's. */
+  showIgnored(edited?: Pick<NewVersion, 'tree' | 'measured'>): void {
+    if (this.drive.hidesIgnored) this.refit(edited);
+  }
+
+  /** Replaces the ignored tree, as a repair does after a loss. */
+  replaceIgnored(changes: Partial<UnplacedIgnored>): void {
+    this.update({ ignored: { ...(this.head.ignored as Ignored), ...changes } });
+    this.refit();
+  }
+
+  /** Takes a list in which old versions have been replaced. `Rewriter` makes such a list. */
+  replaceVersions(layer2: Link): void {
+    this.rewritten = { older: this.base.layer2, newer: layer2 };
+    this.update({ layer2, removals: this.base.removals + 1 });
+  }
+
+  /** Removes the versions from `first` to `last`, and returns their count. No other version may have one as its parent or base. */
+  removeVersions(first: VersionNumber, last: VersionNumber): number {
+    const { versions } = this;
+    let { commits } = this.head;
+    for (let number = first; commits && number <= last; number++) {
+      const id = versions.find(number)?.commit?.id;
+      if (id) commits = this.commitIds.remove(commits, id);
+    }
+    const [from, to] = [first, last + 1].map((number) => rankOfKey(this.nodes, versions.root, number));
+    const layer2 = this.editor.splice(versions.root, from, to, undefined) as Link;
+    this.update({ layer2, commits, removals: this.base.removals + 1 });
+    return to - from;
+  }
+
+  /** Signs and stores the draft, with every node and block that is still pending. If that fails, the volume is as it was. */
+  commit(
+    token: { readonly volume: Volume; signAgain(): void },
+    { numbers, counters }: CommitOptions = {},
+  ): void {
+    const { volume, base } = this;
+    const { store, session, signingKey: key } = volume;
+    if (token.volume !== volume || volume.head !== base)
+      throw new Error('the transaction is not of the present head');
+    if (this.draft === base && !numbers) return volume.useBranch(this.inUse);
+    if (!key || !store.isWritable)
+      throw new UnableError("the volume is open read-only, or without its owner's key");
+    if (this.hasRewrittenDrive()) this.refit();
+    const tip =
+      this.knownTip?.head === this.draft && this.knownTip.branch === this.inUse ? this.tip : undefined;
+    const { publicKey } = key;
+    const head = {
+      ...this.draft,
+      sequence: base.sequence + 1,
+      session,
+      publicKey,
+      nextInode: volume.inodeLimit,
+      ...numbers,
+    };
+    // The index goes first: a row too many is harmless, but a missing one would hide a version from the log.
+    if (this.rewritten) volume.index.prepareForRewrite(this.rewritten, this.versions);
+    if (base.session !== session && base.session !== '') store.transact(0, () => store.lineage.add(base));
+    for (const list of listsOf(head)) volume.saveNodes(list);
+    volume.endRecord();
+    head.nextRecord = store.records.nextId;
+    head.nextBlock = store.blocks.nextId;
+    const { body, addresses } = encodeHead(head, this.encryption.head);
+    const signed = { body: Buffer.from(body), addresses: Buffer.from(addresses), signature: key.sign(body) };
+    store.flush(signed, counters);
+    if (this.hasCountedBlocks) this.files.blocks.resetAddedBytes();
+    volume.moveTo({ head, signed, branch: this.inUse, bursts: this.bursts?.state ?? volume.bursts }, tip);
+    volume.index.add(this.deltas, base.nextVersion);
+  }
+
+  private update(changes: Partial<Head>): void {
+    this.draft = { ...this.draft, ...changes };
+  }
+
+  /** True if a rewrite has given another tree to the version that the ignored tree fits. */
+  private hasRewrittenDrive(): boolean {
+    const { ignored } = this.head;
+    const isChanged = () =>
+      ignored?.beside === this.tip.number &&
+      !sameList(this.volume.versions.rootOf(ignored.beside), this.tip.tree);
+    return Boolean(this.rewritten && ignored?.tree && unlessDamaged(isChanged));
+  }
+
+  /** Fits the ignored tree to the tip. That makes a version only if the tip has a path or an inode that is ignored. */
+  private refit(edited?: Pick<NewVersion, 'tree' | 'measured'>): void {
+    const next = { tree: this.tip.tree, ...edited, cause: 'change', program: 'flexfs' } as const;
+    this.append(next, { guardsDatabases: edited !== undefined });
+  }
+}
