@@ -1,5 +1,6 @@
 import { rankOf, weightOf } from '../flexlist/node.js';
 import { FileType, typeOf, type Inode } from '../format/inode.js';
+import type { LiveInode } from './live-inode.js';
 import type { Attributes, NodeId } from './types.js';
 
 const DIRECTORY_SIZE = 4096;
@@ -35,4 +36,8 @@ export function attributesOf(
     ctime: inode.ctime,
     volatile: as.volatile,
   };
+}
+
+export function liveAttributes(inode: LiveInode): Attributes {
+  return attributesOf(inode, { node: inode.number, space: 0, volatile: false }, inode.unsaved?.writer);
 }

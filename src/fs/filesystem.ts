@@ -1,21 +1,20 @@
-import { randomInt } from 'node:crypto';
 import { constants } from 'node:fs';
-import { type Binary, leadingNumber } from '../encoding/bytes.js';
+import type { Binary } from '../encoding/bytes.js';
 import { rankOf } from '../flexlist/node.js';
 import { isAclName, xattrsForMode } from '../format/acl.js';
-import { FileType, type Inode, isDirectory, isFile, type Place, ROOT, type Xattr } from '../format/inode.js';
+import { FileType, type Inode, isDirectory, isFile, type Place, type Xattr } from '../format/inode.js';
 import { DamageError, NoSpaceError } from '../util/errors.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import type { Saver, Wait } from '../volume/pipeline/saver.js';
 import { type Rights, rightsWithAcl } from './acls.js';
-import { attributesOf } from './attributes.js';
+import { liveAttributes } from './attributes.js';
 import { Authors } from './authors.js';
 import { errno, errnoOf, isRefusal, Refusal } from './errno.js';
 import { isInPlace } from './in-place.js';
 import { KernelView } from './kernel-view.js';
-import { dots, storedEntries } from './listing.js';
 import type { LiveInode } from './live-inode.js';
+import { LiveNodes } from './live-nodes.js';
 import { LiveTree } from './live-tree.js';
 import { checkName, Namespace, type NewNode } from './namespace.js';
 import { Permission, isOtherUser } from './old-access.js';
@@ -31,16 +30,16 @@ import {
   type FileSystemEvents,
   FIRST_VERSIONS_NODE,
   type HandleId,
+  isLive,
   type KernelCache,
   type NodeId,
+  type Nodes,
   type Opened,
   type Usage,
   VERSIONS_NAME,
 } from './types.js';
 import { VersionsFolder } from './versions-folder.js';
 import { withoutXattr, withXattr } from './xattrs.js';
-
-const VERSIONS_POSITION = 3;
 
 export interface FileSystemOptions {
   readonly versionsName?: Binary;
@@ -65,7 +64,7 @@ export class FileSystem {
   /** Present if the store fetches missing rows from a remote. */
   readonly prefetcher: Prefetcher | undefined;
   private readonly namespace: Namespace;
-  private readonly generations: { readonly ofVolume: number; readonly ofMount: number };
+  private readonly liveNodes: LiveNodes;
 
   constructor(
     private readonly volume: WritableVolume,
@@ -94,19 +93,20 @@ export class FileSystem {
       options.allowOther,
     );
     this.namespace = new Namespace(this.tree);
-    this.generations = { ofVolume: leadingNumber(volume.head.volumeId, 4), ofMount: randomInt(2 ** 32) };
+    const versions = { folder: this.versionsFolder, name: this.versionsName, isListed: options.showVersions };
+    this.liveNodes = new LiveNodes(this.tree, this.namespace, this.prefetcher, versions);
   }
 
   get isReadOnly(): boolean {
     return this.options.readOnly ?? false;
   }
 
-  /** True while there is something that no head holds. An open file without a name counts, since a pull would give its ids to other data. */
+  /** True while some change is in no head. An open file with no name counts, since a pull would reuse its ids for other data. */
   get hasUnsaved(): boolean {
     return (
       this.saves.firstTime < Infinity ||
       this.tree.hasChanges ||
-      this.files.nodes.some((node) => node >= this.volume.head.nextInode && node < FIRST_VERSIONS_NODE)
+      this.files.nodes.some((node) => node >= this.volume.head.nextInode && isLive(node))
     );
   }
 
@@ -118,16 +118,9 @@ export class FileSystem {
     return this.volume.onDemand;
   }
 
-  /**
-   * With the node id, this makes a file handle. A live node means the same file in every mount of the volume, and a
-   * node under `.versions` only in this mount. The kernel wants 0 for the root.
-   */
+  /** The generation number, which together with the node id makes a file handle for NFS and open_by_handle_at. */
   generationOf(node: NodeId): number {
-    return node >= FIRST_VERSIONS_NODE
-      ? this.generations.ofMount
-      : node === ROOT
-        ? 0
-        : this.generations.ofVolume;
+    return this.nodesOf(node).generationOf(node);
   }
 
   /** Runs `work`. `mode` says whether a read of a row that is not fetched yet waits or throws. */
@@ -167,7 +160,7 @@ export class FileSystem {
       return result;
     } finally {
       this.files.noteRewound();
-      const open = this.files.nodes.filter((node) => node < FIRST_VERSIONS_NODE);
+      const open = this.files.nodes.filter(isLive);
       const trees = [
         { older: tip, newer: volume.tip.tree },
         { older: ignored, newer: volume.ignoredTree },
@@ -178,7 +171,7 @@ export class FileSystem {
     }
   }
 
-  /** What a request that threw may wait for, to be tried once more. Undefined if nothing would help. */
+  /** Returns the garbage collection or pull after which a failed request may be retried, or undefined if neither would help. */
   remedyFor(error: unknown, how: { holdsLocks: boolean }): Promise<unknown> | undefined {
     if (error instanceof NoSpaceError) return this.events.full?.();
     return this.onDemand && error instanceof DamageError ? this.events.missing?.(how) : undefined;
@@ -189,19 +182,19 @@ export class FileSystem {
    * since the last pull. This finds that out while the open can still start again with the new file.
    */
   probe(node: NodeId): void {
-    const inode = this.onDemand && node < FIRST_VERSIONS_NODE ? this.tree.get(node) : undefined;
+    const inode = this.onDemand && isLive(node) ? this.tree.get(node) : undefined;
     if (!inode?.content || inode.unsaved || !this.tree.isIgnored(inode)) return;
     for (const at of [0, inode.size - 1]) this.volume.files.read(inode.content, at, at + 1);
   }
 
   /** Throws EACCES if the node is an old one that the caller may not read any more. */
   checkReadable(node: NodeId, caller: Caller): void {
-    if (node >= FIRST_VERSIONS_NODE) this.versionsFolder.guard(node, caller, Permission.read);
+    if (!isLive(node)) this.versionsFolder.guard(node, caller, Permission.read);
   }
 
-  /** What another user's request for an old node must wait for, since it depends on the latest changes of permissions. */
+  /** Another user's request for an old node must wait for this, because the check of access needs the latest permissions. */
   beforeGuard(node: NodeId, caller: Caller): Wait {
-    if (node < FIRST_VERSIONS_NODE || !isOtherUser(caller)) return undefined;
+    if (isLive(node) || !isOtherUser(caller)) return undefined;
     return Promise.resolve(this.catchUp()).then(() => this.versionsFolder.prepareGuard(node, caller));
   }
 
@@ -222,45 +215,31 @@ export class FileSystem {
    */
   lookup(place: Place, caller: Caller): Attributes | undefined {
     checkName(place.name);
-    let found: Attributes | undefined;
-    if (place.name === '.' || place.name === '..') {
-      found = this.byHandle(place);
-    } else if (place.parent >= FIRST_VERSIONS_NODE) {
-      found = this.versionsFolder.lookup(place.parent, place.name, caller);
-    } else {
-      this.prefetcher?.enter(this.tree.get(place.parent));
-      const inode = this.namespace.find(place);
-      if (inode) found = this.liveAttributes(inode);
-      else if (place.name === this.versionsName) found = this.versionsFolder.listOf(place.parent);
-    }
+    const found = this.nodesOf(place.parent).lookup(place, caller);
     return found && this.kernel.handOut(found);
   }
 
   /** As `lookup`, for a plain entry that a listing has just given. */
   lookupEntry(parent: NodeId, entry: DirectoryEntry, caller: Caller): Attributes | undefined {
-    if (parent >= FIRST_VERSIONS_NODE) return this.lookup({ parent, name: entry.name }, caller);
-    return this.kernel.handOut(this.liveAttributes(this.tree.get(entry.inode)));
+    const found = this.nodesOf(parent).lookupEntry(parent, entry, caller);
+    return found && this.kernel.handOut(found);
   }
 
   /** True if the directory's entries can change without the kernel's knowledge, so it must not cache them. */
   isVolatile(node: NodeId): boolean {
-    return node >= FIRST_VERSIONS_NODE && this.versionsFolder.isVolatile(node);
+    return !isLive(node) && this.versionsFolder.isVolatile(node);
   }
 
   forget(node: NodeId, count: number): void {
-    if (!this.kernel.forget(node, count)) return;
-    if (node >= FIRST_VERSIONS_NODE) this.versionsFolder.forget(node);
-    else this.tree.release(node);
+    if (this.kernel.forget(node, count)) this.nodesOf(node).forget(node);
   }
 
   inode(node: NodeId): Inode {
-    return node >= FIRST_VERSIONS_NODE ? this.versionsFolder.inode(node) : this.tree.get(node);
+    return this.nodesOf(node).inode(node);
   }
 
   attributes(node: NodeId): Attributes {
-    return node >= FIRST_VERSIONS_NODE
-      ? this.versionsFolder.attributes(node)
-      : this.liveAttributes(this.tree.get(node));
+    return this.nodesOf(node).attributes(node);
   }
 
   setAttributes(
@@ -282,7 +261,7 @@ export class FileSystem {
     inode.atime = changes.atime ?? inode.atime;
     inode.mtime = changes.mtime ?? inode.mtime;
     this.saves.changeMetadata(inode, this.authors.of(via.pid));
-    return this.liveAttributes(inode);
+    return liveAttributes(inode);
   }
 
   setXattr(node: NodeId, xattr: Xattr, flags: number, caller: Caller): void {
@@ -302,7 +281,7 @@ export class FileSystem {
   make(place: Place, node: NewNode, caller: Caller): Attributes {
     this.growable(place.parent);
     this.tree.actAs(this.authors.of(caller.pid), isDirectory(node) ? 'mkdir' : undefined);
-    return this.kernel.handOut(this.liveAttributes(this.namespace.create(place, node, caller)));
+    return this.kernel.handOut(liveAttributes(this.namespace.create(place, node, caller)));
   }
 
   /** Creates and opens a file. Without a name it is an O_TMPFILE. */
@@ -319,17 +298,17 @@ export class FileSystem {
     const opener = this.authors.of(caller.pid);
     this.saves.edit(inode, opener);
     const handle = this.files.add({ node: inode.number, inode, opener }, flags, true);
-    const attributes = this.kernel.handOut(this.liveAttributes(inode));
+    const attributes = this.kernel.handOut(liveAttributes(inode));
     return Object.assign(attributes, { handle, keepCache: this.kernel.keepsCache(inode.number) });
   }
 
   link(node: NodeId, place: Place, pid = 0): Attributes {
     this.growable(place.parent);
-    if (node >= FIRST_VERSIONS_NODE) throw new Refusal('EXDEV');
+    if (!isLive(node)) throw new Refusal('EXDEV');
     this.actAs(pid);
     const inode = this.tree.get(node);
     this.namespace.link(place, inode);
-    return this.kernel.handOut(this.liveAttributes(inode));
+    return this.kernel.handOut(liveAttributes(inode));
   }
 
   remove(place: Place, directory: boolean, pid = 0): void {
@@ -369,14 +348,11 @@ export class FileSystem {
       if (truncates) this.truncateOnOpen(inode, caller);
     }
     this.checkReadable(node, caller);
-    const version = node >= FIRST_VERSIONS_NODE ? this.versionsFolder.versionOf(node) : undefined;
+    const old = isLive(node) ? undefined : this.versionsFolder.originOf(node);
     const opener = flags & constants.O_RDWR || isInPlace(flags) ? this.authors.of(caller.pid) : undefined;
-    const handle = this.files.add({ node, inode: this.inode(node), version, opener }, flags, truncates);
-    if (!(flags & constants.O_WRONLY))
-      this.prefetcher?.open(
-        this.inode(node),
-        version === undefined ? undefined : this.versionsFolder.treeOf(node),
-      );
+    const inode = this.inode(node);
+    const handle = this.files.add({ node, inode, version: old?.version, opener }, flags, truncates);
+    if (!(flags & constants.O_WRONLY)) this.prefetcher?.open(inode, old?.tree);
     const keepCache = this.kernel.keepsCache(node);
     if (!keepCache) this.files.noteRewound(handle);
     return { handle, keepCache };
@@ -401,16 +377,16 @@ export class FileSystem {
 
   /** True for a `.versions` folder, given as a node or as a name in one. A request for it must wait for `beforeHistory`. */
   isHistory(node: NodeId, name?: Binary): boolean {
-    return node >= FIRST_VERSIONS_NODE ? this.versionsFolder.isList(node) : name === this.versionsName;
+    return this.nodesOf(node).isHistory(node, name);
   }
 
-  /** What a request for history must wait for. `after` is where a listing starts. */
+  /** A request for history must wait for this, so that it sees every save so far. `after` is where a listing starts. */
   beforeHistory(node: NodeId, after?: number): Wait {
     const prepare = () => this.versionsFolder.prepare(node, after);
     return this.catchUp({ indexed: after !== undefined })?.then(prepare) ?? prepare();
   }
 
-  /** Commits the pending changes unless it is passive, and ends when the volume has every version. A failure is only logged. */
+  /** Waits until the volume has every version. Unless `isPassive`, it first commits the pending changes. A failure is only logged. */
   catchUp(options?: { indexed: boolean; isPassive?: boolean }): Wait {
     if (!options?.isPassive) this.commitChanges({ reviews: true });
     return this.saver
@@ -419,21 +395,8 @@ export class FileSystem {
   }
 
   /** The entries after a position. The directory must not change while they are being read. */
-  *entries(node: NodeId, after: number, caller: Caller): Generator<DirectoryEntry> {
-    if (node >= FIRST_VERSIONS_NODE) {
-      yield* this.versionsFolder.entries(node, after, caller);
-      return;
-    }
-    const directory = this.tree.get(node);
-    if (!isDirectory(directory)) throw new Refusal('ENOTDIR');
-    if (directory.places.length === 0) return;
-    this.prefetcher?.list(directory, after);
-    yield* dots({ space: 0, inode: node }, { space: 0, inode: directory.places[0].parent }, after);
-    if (node === ROOT && this.options.showVersions && after < VERSIONS_POSITION) {
-      const hidden = this.namespace.find({ parent: ROOT, name: this.versionsName });
-      if (!hidden) yield this.versionsFolder.listEntry(this.versionsName, VERSIONS_POSITION);
-    }
-    yield* storedEntries(this.volume.names, directory, 0, after);
+  entries(node: NodeId, after: number, caller: Caller): Generator<DirectoryEntry> {
+    return this.nodesOf(node).entries(node, after, caller);
   }
 
   usage(): Usage {
@@ -448,28 +411,17 @@ export class FileSystem {
     };
   }
 
-  /** The kernel looks up `.` and `..` to open a file handle whose node it no longer holds, as for an NFS client. */
-  private byHandle({ parent: node, name }: Place): Attributes {
-    if (node >= FIRST_VERSIONS_NODE) {
-      if (name === '..') throw new Refusal('ESTALE');
-      return this.versionsFolder.revive(node);
-    }
-    const inode = this.tree.get(node);
-    if (inode.places.length === 0) throw new Refusal('ESTALE');
-    return this.liveAttributes(name === '.' || node === ROOT ? inode : this.tree.get(inode.places[0].parent));
+  private nodesOf(node: NodeId): Nodes {
+    return isLive(node) ? this.liveNodes : this.versionsFolder;
   }
 
   private actAs(thread: number): void {
     this.tree.actAs(this.authors.of(thread));
   }
 
-  private liveAttributes(inode: LiveInode): Attributes {
-    return attributesOf(inode, { node: inode.number, space: 0, volatile: false }, inode.unsaved?.writer);
-  }
-
   /** The live inode of a node. Throws EROFS if the node may not be changed. */
   private changeable(node: NodeId): LiveInode {
-    if (node >= FIRST_VERSIONS_NODE || this.isReadOnly) throw new Refusal('EROFS');
+    if (!isLive(node) || this.isReadOnly) throw new Refusal('EROFS');
     return this.tree.get(node);
   }
 
@@ -528,9 +480,7 @@ export class FileSystem {
     // The daemon's log is not encrypted, so it must not contain the paths of an encrypted volume.
     if (this.volume.encryption.isSecret) return `inode ${node}`;
     try {
-      if (node >= FIRST_VERSIONS_NODE) return this.versionsFolder.describe(node);
-      const path = this.tree.pathOf(this.tree.get(node));
-      return `${path === undefined ? 'an unlinked file' : `/${path}`} in version ${this.volume.tip.number}`;
+      return this.nodesOf(node).describe(node);
     } catch {
       return `inode ${node}`;
     }

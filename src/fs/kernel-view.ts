@@ -6,7 +6,7 @@ import { changedInodes, type InodeChange, placesOnlyIn } from '../volume/changed
 import { parentPath, type Path } from '../volume/tree.js';
 import { isRefusal } from './errno.js';
 import { ReferenceCounts } from './reference-counts.js';
-import { type Attributes, FIRST_VERSIONS_NODE, type KernelCache, type NodeId } from './types.js';
+import { type Attributes, isLive, type KernelCache, type NodeId } from './types.js';
 
 /**
  * With fewer changed inodes than this, each is invalidated on its own and the rest of the kernel's cache
@@ -71,7 +71,7 @@ export class KernelView {
   handOut(attributes: Attributes): Attributes {
     const { node } = attributes;
     this.lookups.add(node);
-    if (node < FIRST_VERSIONS_NODE && isDirectory(attributes)) {
+    if (isLive(node) && isDirectory(attributes)) {
       this.directories.delete(node);
       this.directories.add(node);
     }
@@ -91,7 +91,7 @@ export class KernelView {
    * live node after a large change. The kernel then drops the data, so later opens may keep it again.
    */
   keepsCache(node: NodeId): boolean {
-    if (!this.refreshed || node >= FIRST_VERSIONS_NODE || this.refreshed.has(node)) return true;
+    if (!this.refreshed || !isLive(node) || this.refreshed.has(node)) return true;
     this.refreshed.add(node);
     return false;
   }
@@ -159,7 +159,7 @@ export class KernelView {
     let batch: NodeId[] = [];
     for (const node of this.lookups.nodes()) {
       if (this.refreshed !== refreshed || !this.cache) break;
-      if (node >= FIRST_VERSIONS_NODE || this.directories.has(node) || batch.push(node) < BATCH) continue;
+      if (!isLive(node) || this.directories.has(node) || batch.push(node) < BATCH) continue;
       await this.cache.invalidate(batch, []);
       batch = [];
     }

@@ -1,7 +1,7 @@
 /** The types that the filesystem and its drivers exchange. */
 import type { Binary } from '../encoding/bytes.js';
 import type { Id } from '../flexlist/node.js';
-import type { Place, Time } from '../format/inode.js';
+import type { Inode, Place, Time } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 
 /**
@@ -15,6 +15,10 @@ export const FIRST_VERSIONS_NODE = 2 ** 32;
 export const VERSIONS_NAME = '.versions';
 export const LINK_MAX = 65000;
 export const MAX_FILE_SIZE = 2 ** 44;
+
+export function isLive(node: NodeId): boolean {
+  return node < FIRST_VERSIONS_NODE;
+}
 
 export interface Caller {
   readonly uid: number;
@@ -67,6 +71,22 @@ export interface DirectoryEntry extends Identity {
   readonly position: number;
   /** False for `.`, `..` and the like, which a driver must not offer to the kernel's cache. */
   readonly plain: boolean;
+}
+
+/** The requests that read. `LiveNodes` answers them for the present tree, and `VersionsFolder` for all under `.versions`. */
+export interface Nodes {
+  inode(node: NodeId): Inode;
+  attributes(node: NodeId): Attributes;
+  generationOf(node: NodeId): number;
+  /** The kernel looks up `.` and `..` only to open a file handle whose node it no longer holds, as for an NFS client. */
+  lookup(place: Place, caller: Caller): Attributes | undefined;
+  lookupEntry(parent: NodeId, entry: DirectoryEntry, caller: Caller): Attributes | undefined;
+  entries(node: NodeId, after: number, caller: Caller): Generator<DirectoryEntry>;
+  isHistory(node: NodeId, name?: Binary): boolean;
+  /** Called when the kernel has dropped its last reference to the node. */
+  forget(node: NodeId): void;
+  /** The node's path and version, for the daemon's log. */
+  describe(node: NodeId): Binary;
 }
 
 export interface Opened {

@@ -1,31 +1,25 @@
+import { randomInt } from 'node:crypto';
 import type { Binary } from '../encoding/bytes.js';
-import { ACCESS_ACL, xattrsForMode } from '../format/acl.js';
-import { FileType, type Inode, isDirectory, isFile, newInode, ROOT, type Time } from '../format/inode.js';
+import { FileType, type Inode, isDirectory, isFile, type Place, ROOT } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
 import { history } from '../history/history.js';
 import { namedVersion, selectVersion } from '../history/select.js';
-import { BoundedCache } from '../util/bounded-cache.js';
 import { FlexfsError, isUnreadable, unless } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { LATEST } from '../volume/labels.js';
 import type { Wait } from '../volume/pipeline/saver.js';
-import type { Tree } from '../volume/tree.js';
 import { attributesOf } from './attributes.js';
 import { Browser, GENERATED_NAMES, isGeneratedName, type Route } from './browsing/browser.js';
 import { type GeneratedFolder, positioned } from './browsing/generated.js';
 import { Refusal } from './errno.js';
-import { dots, storedEntries } from './listing.js';
+import { dots, entryOf, storedEntries } from './listing.js';
 import type { LiveTree } from './live-tree.js';
+import { checkName } from './namespace.js';
 import { isOtherUser, OldAccess, Permission } from './old-access.js';
-import { Prefetcher } from './prefetcher.js';
-import {
-  type Attributes,
-  type Caller,
-  type DirectoryEntry,
-  FIRST_VERSIONS_NODE,
-  type NodeId,
-} from './types.js';
+import type { Prefetcher } from './prefetcher.js';
+import type { Attributes, Caller, DirectoryEntry, NodeId, Nodes } from './types.js';
+import { type GeneratedNode, type OldNode, type VersionsNode, VersionsNodes } from './versions-nodes.js';
 
 /** Spaces of inode numbers (see `Identity`). Version N has the space N + FIRST_VERSION_SPACE. */
 const LIST_SPACE = 1;
@@ -39,51 +33,10 @@ const FIRST_GENERATED_POSITION = 4;
 const FIRST_VERSION_POSITION = 16;
 const FIRST_TAG_POSITION = 2 ** 40;
 
-/** At least half this many forgotten files can be opened by their handles. */
-const KEPT_HANDLES = 20_000;
-
-type VersionsNode =
-  /** The `.versions` of a live directory. */
-  | { readonly kind: 'list'; readonly directory: InodeNumber }
-  /** `@dates`, `@files` or `@samba` of a live directory, or a folder in one of them. */
-  | { readonly kind: 'generated'; readonly directory: InodeNumber; readonly route: Route }
-  /** A symlink from `latest`, a tag or a time to a number. */
-  | { readonly kind: 'alias'; readonly version: Version; readonly target: Binary }
-  /**
-   * A file or directory of an old version, reached through the `.versions` of `directory`. `top` is the inode
-   * that had that directory's path in the old version.
-   */
-  | {
-      readonly kind: 'old';
-      readonly directory: InodeNumber;
-      readonly top: InodeNumber;
-      /** Tells apart the paths that lead to `top`, since the kernel allows a directory only one. */
-      readonly way: string;
-      readonly version: VersionNumber;
-      tree: Tree;
-      readonly inode: InodeNumber;
-    };
-
-type GeneratedNode = Extract<VersionsNode, { kind: 'generated' }>;
-type OldNode = Extract<VersionsNode, { kind: 'old' }>;
-
-function timeOf({ time }: Version): Time {
-  return { seconds: Math.floor(time / 1000), nanoseconds: (time % 1000) * 1e6 };
-}
-
-/**
- * Serves everything under `.versions`, the read-only folder in which each directory shows its old versions. A
- * node is kept for as long as the kernel holds a reference to it.
- */
-export class VersionsFolder {
-  private readonly nodes = new Map<NodeId, VersionsNode & { key: string }>();
-  private readonly ids = new Map<string, NodeId>();
-  /** Old files that the kernel has forgotten, which a file handle may ask for again. */
-  private readonly forgotten = new BoundedCache<
-    NodeId,
-    Omit<OldNode, 'tree'> & { key: string; tree: undefined }
-  >(KEPT_HANDLES);
-  private nextId = FIRST_VERSIONS_NODE;
+/** Answers lookups and listings under `.versions`, the read-only folder in which each directory shows its old versions. */
+export class VersionsFolder implements Nodes {
+  private readonly nodes: VersionsNodes;
+  private readonly generation = randomInt(2 ** 32);
   private readonly browser: Browser;
   private readonly access: OldAccess;
 
@@ -97,43 +50,49 @@ export class VersionsFolder {
     private readonly prefetcher: Prefetcher | undefined,
     private readonly isShared = false,
   ) {
+    this.nodes = new VersionsNodes(live);
     this.access = new OldAccess(live);
     this.browser = new Browser(live.volume, this.access);
   }
 
   listOf(directory: InodeNumber): Attributes {
-    return this.attributes(this.intern(`list ${directory}`, { kind: 'list', directory }));
+    return this.offer(`list ${directory}`, { kind: 'list', directory });
   }
 
   listEntry(name: Binary, position: number): DirectoryEntry {
-    return { name, type: FileType.directory, space: LIST_SPACE, inode: ROOT, position, plain: false };
+    return entryOf(name, FileType.directory, { space: LIST_SPACE, inode: ROOT }, position);
+  }
+
+  /** A node under `.versions` means the same file only within this mount. */
+  generationOf(): number {
+    return this.generation;
   }
 
   /** True for a folder whose entries change with history. */
-  isList(id: NodeId): boolean {
-    const kind = this.nodes.get(id)?.kind;
+  isHistory(id: NodeId): boolean {
+    const kind = this.nodes.find(id)?.kind;
     return kind === 'list' || kind === 'generated';
   }
 
   /** True for a folder whose entries the kernel must not cache. */
   isVolatile(id: NodeId): boolean {
-    return this.isShared || this.isList(id);
+    return this.isShared || this.isHistory(id);
   }
 
-  /** Throws EACCES unless the caller has a permission now on what an old file has become. The kernel checks the old one. */
+  /** Throws EACCES unless the caller has the permission on the file as it is today. The kernel checks only the old file's mode. */
   guard(id: NodeId, caller: Caller, wanted?: Permission): void {
-    const node = isOtherUser(caller) ? this.get(id) : undefined;
+    const node = isOtherUser(caller) ? this.nodes.get(id) : undefined;
     if (node?.kind !== 'old') return;
     const version = this.live.volume.versions.get(node.version);
     if (!this.access.allowsNow(version, node.tree.inode(node.inode), caller, wanted))
       throw new Refusal('EACCES');
   }
 
-  /** Does in short turns what `guard` will have to look up in history. The request reports any failure. */
+  /** Reads ahead the history that `guard` needs, yielding to other requests. Failures are left for the request to report. */
   async prepareGuard(id: NodeId, caller: Caller): Promise<void> {
     const { versions, onDemand } = this.live.volume;
     try {
-      const node = this.get(id);
+      const node = this.nodes.get(id);
       if (node.kind !== 'old' || onDemand) return;
       await new Job().run(
         this.access.judge(versions.get(node.version), node.tree.inode(node.inode), caller, undefined),
@@ -143,9 +102,9 @@ export class VersionsFolder {
     }
   }
 
-  /** Does in short turns what a lookup in a generated folder needs, or with `after` a listing. The request reports any failure. */
+  /** As `prepareGuard`, for a lookup in a generated folder, or for a listing of it that starts at `after`. */
   prepare(id: NodeId, after?: number): Wait {
-    const node = this.nodes.get(id);
+    const node = this.nodes.find(id);
     // In a cache, only the request itself may wait for rows.
     if (node?.kind !== 'generated' || this.live.volume.onDemand) return undefined;
     const scan = () =>
@@ -160,41 +119,18 @@ export class VersionsFolder {
     return scan() ? finish(new Job()) : undefined;
   }
 
-  versionOf(id: NodeId): VersionNumber | undefined {
-    const node = this.get(id);
-    return node.kind === 'old' ? node.version : undefined;
-  }
-
-  treeOf(id: NodeId): Tree | undefined {
-    const node = this.get(id);
-    return node.kind === 'old' ? node.tree : undefined;
+  /** The version and the tree that hold an old file or directory. */
+  originOf(id: NodeId): OldNode | undefined {
+    const node = this.nodes.get(id);
+    return node.kind === 'old' ? node : undefined;
   }
 
   inode(id: NodeId): Inode {
-    const node = this.get(id);
-    if (node.kind === 'old') return node.tree.inode(node.inode);
-    const owner = this.live.get(node.kind === 'alias' ? ROOT : node.directory);
-    const time = timeOf(node.kind === 'alias' ? node.version : this.live.volume.tip);
-    const common = { atime: time, mtime: time, ctime: time, places: [{ parent: ROOT, name: '' }] };
-    if (node.kind !== 'alias') {
-      const number = node.kind === 'list' ? node.directory : id % 2 ** 32;
-      const mode = FileType.directory | (owner.mode & 0o555);
-      const xattrs = xattrsForMode(
-        owner.xattrs.filter(({ name }) => name === ACCESS_ACL),
-        mode,
-      );
-      return { ...newInode(number, mode, owner), ...common, xattrs };
-    }
-    const { number } = node.version;
-    return {
-      ...newInode(number % 2 ** 32, FileType.symlink | 0o777, owner),
-      ...common,
-      target: node.target,
-    };
+    return this.nodes.inode(id);
   }
 
   attributes(id: NodeId): Attributes {
-    const node = this.get(id);
+    const node = this.nodes.get(id);
     if (node.kind === 'old') {
       return attributesOf(this.inode(id), {
         node: id,
@@ -208,8 +144,10 @@ export class VersionsFolder {
     return { ...attributesOf(this.inode(id), { node: id, space, volatile: true }), links: 1 };
   }
 
-  lookup(id: NodeId, name: Binary, caller: Caller): Attributes | undefined {
-    const node = this.get(id);
+  lookup({ parent: id, name }: Place, caller: Caller): Attributes | undefined {
+    if (name === '..') throw new Refusal('ESTALE');
+    if (name === '.') return this.attributes(this.nodes.revive(id));
+    const node = this.nodes.get(id);
     if (node.kind === 'list') return this.lookupVersion(node.directory, name, caller);
     if (node.kind === 'generated') return this.lookupGenerated(node, name, caller);
     if (node.kind === 'alias') throw new Refusal('ENOTDIR');
@@ -225,13 +163,16 @@ export class VersionsFolder {
     )
       throw new Refusal('EACCES');
     const way = isDirectory(inode) ? node.way : '';
-    return this.attributes(
-      this.intern(`${node.version} ${inode.number}${way}`, { ...node, inode: inode.number }),
-    );
+    return this.offer(`${node.version} ${inode.number}${way}`, { ...node, inode: inode.number });
+  }
+
+  lookupEntry(parent: NodeId, { name }: DirectoryEntry, caller: Caller): Attributes | undefined {
+    checkName(name);
+    return this.lookup({ parent, name }, caller);
   }
 
   *entries(id: NodeId, after: number, caller: Caller): Generator<DirectoryEntry> {
-    const node = this.get(id);
+    const node = this.nodes.get(id);
     if (node.kind === 'alias') throw new Refusal('ENOTDIR');
     const list = { space: LIST_SPACE, inode: node.directory };
     if (node.kind === 'list') {
@@ -256,36 +197,17 @@ export class VersionsFolder {
   }
 
   describe(id: NodeId): Binary {
-    const node = this.get(id);
+    const node = this.nodes.get(id);
     if (node.kind !== 'old') return 'the list of versions';
     return `/${node.tree.pathAt(node.tree.inode(node.inode).places[0])} in version ${node.version}`;
   }
 
   forget(id: NodeId): void {
-    const node = this.nodes.get(id);
-    if (node && this.ids.get(node.key) === id) this.ids.delete(node.key);
-    this.nodes.delete(id);
-    // The node's tree would keep its nodes in memory, so it is found again when it is needed.
-    if (node?.kind === 'old') this.forgotten.set(id, { ...node, tree: undefined });
+    this.nodes.forget(id);
   }
 
-  /** The attributes of a node that the kernel may have forgotten. */
-  revive(id: NodeId): Attributes {
-    const { versions } = this.live.volume;
-    const node = this.nodes.has(id) ? undefined : this.forgotten.get(id);
-    const version = node && versions.find(node.version);
-    const tree = version && versions.treeOf(version);
-    if (node && tree?.find(node.inode)) this.nodes.set(id, { ...node, tree });
-    return this.attributes(id);
-  }
-
-  /**
-   * Call after versions have been rewritten. Lookups give new nodes from then on, so that the kernel uses none of the names
-   * that it has cached. Returns the old nodes.
-   */
   renew(): NodeId[] {
-    this.ids.clear();
-    return [...this.nodes.keys()];
+    return this.nodes.renew();
   }
 
   private lookupVersion(directory: InodeNumber, name: Binary, caller: Caller): Attributes | undefined {
@@ -318,8 +240,10 @@ export class VersionsFolder {
       throw new Refusal('EACCES');
     const inode = folder && old?.tree.child(folder, found.name);
     if (!old || !inode || !isFile(inode)) return undefined;
-    const id = this.intern(`${old.version} ${inode.number}`, { ...old, inode: inode.number });
-    return { ...this.attributes(id), volatile: true };
+    return {
+      ...this.offer(`${old.version} ${inode.number}`, { ...old, inode: inode.number }),
+      volatile: true,
+    };
   }
 
   private generated({ directory, route }: GeneratedNode): GeneratedFolder | undefined {
@@ -328,32 +252,26 @@ export class VersionsFolder {
   }
 
   private generatedAt(directory: InodeNumber, route: Route): Attributes {
-    return this.attributes(
-      this.intern(`generated ${directory} ${route.join('/')}`, { kind: 'generated', directory, route }),
-    );
+    return this.offer(`generated ${directory} ${route.join('/')}`, { kind: 'generated', directory, route });
   }
 
   private alias(version: Version, target: Binary): Attributes {
-    return this.attributes(this.intern(`alias ${target}`, { kind: 'alias', version, target }));
+    return this.offer(`alias ${target}`, { kind: 'alias', version, target });
   }
 
-  /** What had a live directory's path in a version. */
+  private offer(key: string, node: VersionsNode): Attributes {
+    return this.attributes(this.nodes.intern(key, node));
+  }
+
+  /** Finds the directory that was at a live directory's path in an old version. */
   private oldTop(directory: InodeNumber, version: Version, caller: Caller, alias = ''): OldNode | undefined {
     const path = this.live.pathOf(this.live.get(directory));
     if (path === undefined) return undefined;
     const tree = this.live.volume.versions.treeOf(version);
     const top = this.access.folderFor(version, path, caller)?.number;
-    return top === undefined
-      ? undefined
-      : {
-          kind: 'old',
-          directory,
-          top,
-          way: ` via ${directory} ${top} ${alias}`,
-          version: version.number,
-          tree,
-          inode: top,
-        };
+    if (top === undefined) return undefined;
+    const way = ` via ${directory} ${top} ${alias}`;
+    return { kind: 'old', directory, top, way, version: version.number, tree, inode: top };
   }
 
   private topOf(
@@ -363,8 +281,7 @@ export class VersionsFolder {
     alias?: Binary,
   ): Attributes | undefined {
     const old = this.oldTop(directory, version, caller, alias);
-    const id = old && this.intern(`${old.version} ${old.top}${old.way}`, old);
-    return id === undefined ? undefined : { ...this.attributes(id), volatile: true };
+    return old && { ...this.offer(`${old.version} ${old.top}${old.way}`, old), volatile: true };
   }
 
   private *versionEntries(directory: InodeNumber, after: number): Generator<DirectoryEntry> {
@@ -372,31 +289,16 @@ export class VersionsFolder {
     const { volume } = this.live;
     const { tip, versions } = volume;
     const beyond = Math.max(-1, after - FIRST_VERSION_POSITION);
-    const alias = (name: Binary, version: VersionNumber, position: number): DirectoryEntry => {
-      return {
-        name,
-        type: FileType.symlink,
-        space: ALIAS_SPACE,
-        inode: version % 2 ** 32,
-        position,
-        plain: false,
-      };
-    };
-    const entry = ({ number }: Version, inode: InodeNumber): DirectoryEntry => {
-      const [space, position] = [FIRST_VERSION_SPACE + number, FIRST_VERSION_POSITION + number];
-      return { name: String(number), type: FileType.directory, space, inode, position, plain: false };
+    const alias = (name: Binary, version: VersionNumber, position: number) =>
+      entryOf(name, FileType.symlink, { space: ALIAS_SPACE, inode: version % 2 ** 32 }, position);
+    const entry = ({ number }: Version, inode: InodeNumber) => {
+      const identity = { space: FIRST_VERSION_SPACE + number, inode };
+      return entryOf(String(number), FileType.directory, identity, FIRST_VERSION_POSITION + number);
     };
     if (directory === ROOT && after < LATEST_POSITION) yield alias(LATEST, tip.number, LATEST_POSITION);
     for (const [name, position] of positioned(GENERATED_NAMES, after, FIRST_GENERATED_POSITION)) {
       if (namedVersion(volume, name) === undefined)
-        yield {
-          name,
-          type: FileType.directory,
-          space: GENERATED_SPACE,
-          inode: position,
-          position,
-          plain: false,
-        };
+        yield entryOf(name, FileType.directory, { space: GENERATED_SPACE, inode: position }, position);
     }
     if (directory === ROOT) {
       for (const version of versions.from(beyond + 1)) yield entry(version, ROOT);
@@ -417,31 +319,5 @@ export class VersionsFolder {
       const then = versions.treeOf(version).resolve(path);
       if (then && isDirectory(then)) yield entry(version, then.number);
     }
-  }
-
-  private intern(key: string, node: VersionsNode): NodeId {
-    let id = this.ids.get(key);
-    if (id === undefined) {
-      this.ids.set(key, (id = this.nextId++));
-      this.nodes.set(id, { ...node, key });
-    }
-    return id;
-  }
-
-  private get(id: NodeId): VersionsNode {
-    const node = this.nodes.get(id);
-    if (!node) throw new Refusal('ESTALE');
-    if (node.kind !== 'old') return node;
-    // A node can outlive its tree: being a working directory does not stop its version from being pruned or
-    // rewritten.
-    const { versions } = this.live.volume;
-    const root = versions.rootOf(node.version);
-    if (!root) throw new Refusal('ESTALE');
-    if (root.hash !== node.tree.root.hash) {
-      const tree = versions.treeOf(versions.get(node.version));
-      if (!tree.find(node.inode)) throw new Refusal('ESTALE');
-      node.tree = tree;
-    }
-    return node;
   }
 }

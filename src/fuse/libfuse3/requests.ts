@@ -5,7 +5,7 @@ import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Position } from '../../fs/open-files.js';
 import {
-  FIRST_VERSIONS_NODE,
+  isLive,
   type AttributeChanges,
   type Attributes,
   type Caller,
@@ -91,7 +91,7 @@ export class Libfuse3Requests {
     if (CHANGES.has(op)) return fs.pressure();
     if (READS.has(op) && fs.isHistory(node, name))
       return fs.beforeHistory(node, op === Op.readdir ? this.arg(0) : undefined);
-    return node >= FIRST_VERSIONS_NODE && GUARDED.has(op) ? fs.beforeGuard(node, this.caller) : undefined;
+    return !isLive(node) && GUARDED.has(op) ? fs.beforeGuard(node, this.caller) : undefined;
   }
 
   private serveAfter(wait: Promise<unknown>, request: Request): void {
