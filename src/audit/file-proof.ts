@@ -4,8 +4,8 @@
  */
 import type { Binary, Hash, Hasher } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
-import { Inner, rankOf, type Leaf, type Link, type List, type NodeSource } from '../flexlist/node.js';
-import { Cursor, findKey } from '../flexlist/search.js';
+import { rankOf, type Leaf, type Link, type List, type NodeSource } from '../flexlist/node.js';
+import { Cursor, findKey, walk } from '../flexlist/search.js';
 import { CLEAR } from '../format/cipher.js';
 import { isFile, modeOf } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -66,12 +66,13 @@ function needsBlock({ block, plainSize, length }: Slice): boolean {
 function carried(source: NodeSource, list: List): Slice[][] {
   const slices = new Map<Hash, Slice[]>();
   const seen = new Set<Hash>();
-  const stack = list ? [list] : [];
-  for (let link = stack.pop(); link; link = stack.pop()) {
-    if (seen.has(link.hash)) continue;
+  const openOnce = (link: Link) => {
+    if (seen.has(link.hash)) return undefined;
     seen.add(link.hash);
-    const node = source.open(link);
-    const slice = node instanceof Inner ? void stack.push(node.after, node.below) : sliceOf(node);
+    return source.open(link);
+  };
+  for (const leaf of walk<Leaf>(list, openOnce)) {
+    const slice = sliceOf(leaf);
     if (!slice || !needsBlock(slice)) continue;
     const known = slices.get(slice.block.hash);
     if (known) known.push(slice);

@@ -1,4 +1,5 @@
 import { Inner, Leaf, sameList, type Link, type List, type NodeSource } from './node.js';
+import { walk } from './search.js';
 
 /**
  * One difference between two lists. Either one side is a subtree with no counterpart and the other is
@@ -126,12 +127,7 @@ export function* changedLeaves(source: NodeSource, lists: { older: List; newer: 
       yield { older: source.open(older) as Leaf, newer: source.open(newer) as Leaf };
       continue;
     }
-    const stack = [(older ?? newer) as Link];
-    for (let link = stack.pop(); link; link = stack.pop()) {
-      const node = source.open(link);
-      if (node instanceof Leaf)
-        yield older ? { older: node, newer: undefined } : { older: undefined, newer: node };
-      else stack.push(node.after, node.below);
-    }
+    for (const leaf of walk<Leaf>(older ?? newer, (link) => source.open(link)))
+      yield older ? { older: leaf, newer: undefined } : { older: undefined, newer: leaf };
   }
 }

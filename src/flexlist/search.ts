@@ -101,14 +101,30 @@ export function* leavesFrom(source: NodeSource, list: List, key = 0, backward = 
 }
 
 /**
+ * Walks a list in order, from the top down. For each link, `visit` returns the inner node to descend into, undefined to skip
+ * the subtree, or any other value to yield it. `next` is the subtree that follows the link, so its key bounds the link's keys.
+ */
+export function* walk<Item>(
+  list: List,
+  visit: (link: Link, next: List) => Inner | Item | undefined,
+): Generator<Item> {
+  const stack = [list];
+  for (let link = stack.pop(); link; link = stack.pop()) {
+    const found = visit(link, stack.at(-1));
+    if (found instanceof Inner) stack.push(found.after, found.below);
+    else if (found !== undefined) yield found;
+  }
+}
+
+/**
  * For prefetching: opens about `count` leaves of a keyed list from `key` on. It continues past nodes that
  * cannot be read, so that one pass requests all the missing rows that it can reach.
  */
 export function touchFrom(source: NodeSource, list: List, key: number, count: number): void {
-  const stack = list ? [list] : [];
-  for (let link = stack.pop(); link && count > 0; link = stack.pop()) {
+  const visit = (link: Link, next: List) => {
+    if (count <= 0 || (next && next.key <= key)) return undefined;
     const node = unless(isUnreadable, () => source.open(link));
-    if (!(node instanceof Inner)) count -= link.key < key ? 1 : link.rank;
-    else stack.push(node.after, ...(key < node.after.key ? [node.below] : []));
-  }
+    return node instanceof Inner ? node : link;
+  };
+  for (const link of walk(list, visit)) count -= link.key < key ? 1 : link.rank;
 }

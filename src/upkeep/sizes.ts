@@ -1,5 +1,6 @@
 /** Measures the space that a volume takes, and what deduplication and compression save. */
-import { Inner, addressOf } from '../flexlist/node.js';
+import { addressOf, weightOf, type Leaf, type Link, type List } from '../flexlist/node.js';
+import { walk } from '../flexlist/search.js';
 import { sliceOf } from '../format/slice.js';
 import { explain } from '../store/sqlite/connection.js';
 import { IdSet } from '../util/id-set.js';
@@ -40,33 +41,34 @@ function measure(volume: Volume, onStep: (share: number) => void): Sizes {
   const counted = new IdSet();
   const walked = new Set<string>();
   const total = { data: 0, plain: 0, stored: 0, nodes: 0, weight: 0 };
-  const stack = [tip.tree, volume.head.ignored?.tree].filter((tree) => tree !== undefined);
-  const weight = stack.reduce((sum, tree) => sum + tree.weight, 0);
-  for (let link = stack.pop(); link; link = stack.pop()) {
+  const ignored = volume.head.ignored?.tree;
+  const weight = tip.tree.weight + weightOf(ignored);
+  const openOnce = (link: Link) => {
     if (link.key === 0 && link.weight >= SHARED_WEIGHT) {
       const address = addressOf(link);
       if (walked.has(address)) {
         total.data += link.weight;
         total.weight += link.weight;
-        continue;
+        return undefined;
       }
       walked.add(address);
     }
-    const node = nodes.open(link);
-    if (node instanceof Inner) {
-      stack.push(node.after, node.below);
-      continue;
+    return nodes.open(link);
+  };
+  const add = (list: List): void => {
+    for (const leaf of walk<Leaf>(list, openOnce)) {
+      total.nodes += LEAF_BYTES + leaf.data.length;
+      onStep((total.weight += leaf.ownWeight) / weight);
+      if (leaf.weighedList) add(leaf.weighedList);
+      const slice = sliceOf(leaf);
+      if (!slice) continue;
+      total.data += slice.length;
+      if (!counted.add(slice.block.id)) continue;
+      total.plain += slice.plainSize;
+      total.stored += slice.block.size;
     }
-    if (node.weighedList) stack.push(node.weighedList);
-    total.nodes += LEAF_BYTES + node.data.length;
-    onStep((total.weight += node.ownWeight) / weight);
-    const slice = sliceOf(node);
-    if (!slice) continue;
-    total.data += slice.length;
-    if (!counted.add(slice.block.id)) continue;
-    total.plain += slice.plainSize;
-    total.stored += slice.block.size;
-  }
+  };
+  [ignored, tip.tree].forEach(add);
   const currentBytes = total.stored + total.nodes;
   return {
     dataBytes: total.data,

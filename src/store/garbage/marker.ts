@@ -1,4 +1,5 @@
-import { Leaf, childrenOf, type BlockId, type Link, type List, type RecordId } from '../../flexlist/node.js';
+import { Leaf, type BlockId, type Link, type List, type RecordId } from '../../flexlist/node.js';
+import { walk } from '../../flexlist/search.js';
 import type { Losses } from '../../format/losses.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
 import { Piece } from '../nodes/piece.js';
@@ -83,19 +84,18 @@ export class Marker {
    * here, in memory.
    */
   addRoot(root: List, priority = TOP_PRIORITY): void {
-    const stack = [root];
     const seen = new Set<Link>();
-    while (stack.length > 0) {
-      const link = stack.pop();
-      if (!link || seen.has(link)) continue;
+    const visit = (link: Link) => {
+      if (seen.has(link)) return undefined;
       seen.add(link);
-      if (link.record !== 0) {
-        this.frontier.add(link.record, this.entryOf(link, priority));
-      } else if (link.node) {
-        this.noteBlockOf(link, priority);
-        stack.push(...childrenOf(link.node));
-      }
-    }
+      if (link.record === 0) this.noteBlockOf(link, priority);
+      else this.frontier.add(link.record, this.entryOf(link, priority));
+      return link.record === 0 ? link.node : undefined;
+    };
+    const add = (list: List): void => {
+      for (const leaf of walk<Leaf>(list, visit)) leaf.lists.forEach(add);
+    };
+    add(root);
   }
 
   /**
@@ -115,7 +115,7 @@ export class Marker {
 
   /**
    * Visits the next record. Returns its marks, or undefined if none of it is live. Throws if the record is
-   * damaged, because what it refers to is then unknown and might be swept. A record that is lost for good leads nowhere.
+   * damaged, because what it refers to is then unknown and might be swept. A record that is listed as lost is skipped.
    */
   step(): MarkedRecord | undefined {
     const id = this.next--;

@@ -12,7 +12,7 @@ import {
   type Node,
   type NodeSource,
 } from '../../flexlist/node.js';
-import { Cursor } from '../../flexlist/search.js';
+import { Cursor, walk } from '../../flexlist/search.js';
 import type { ByteRange } from '../../history/byte-ranges.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
@@ -58,13 +58,11 @@ export class ListChecker implements NodeSource {
   }
 
   /** The leaves under a link in order, and `UNREADABLE` for each subtree that cannot be opened. */
-  *leaves(list: List): Generator<{ link: Link; leaf: Leaf }> {
-    const stack = list ? [list] : [];
-    for (let link = stack.pop(); link; link = stack.pop()) {
+  leaves(list: List): Generator<{ link: Link; leaf: Leaf }> {
+    return walk(list, (link) => {
       const node = this.open(link);
-      if (node instanceof Inner) stack.push(node.after, node.below);
-      else yield { link, leaf: node };
-    }
+      return node instanceof Inner ? node : { link, leaf: node };
+    });
   }
 
   /** Checks what `list` does not share with `soundList`. Ranges are in ranks, which in a file are bytes. */

@@ -1,4 +1,5 @@
-import { Inner, Leaf, type Link, type List } from '../../flexlist/node.js';
+import { Leaf, type List } from '../../flexlist/node.js';
+import { walk } from '../../flexlist/search.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../../volume/volume.js';
 
@@ -12,20 +13,16 @@ const SPILL_LEAVES = 4096;
  * Yields in order the leaves of a keyed list that can be read, and the keys of each part that cannot. It enters only the
  * parts that `isWanted` accepts.
  */
-export function* survivors(
+export function survivors(
   { nodes }: Pick<Volume, 'nodes'>,
   list: List,
   { lastKey = Infinity, isWanted = (_: KeyRange): boolean => true } = {},
 ): Generator<Leaf | KeyRange> {
-  const stack: [Link, number][] = list ? [[list, lastKey]] : [];
-  for (let top = stack.pop(); top; top = stack.pop()) {
-    const [link, last] = top;
+  return walk<Leaf | KeyRange>(list, (link, next) => {
+    const last = next ? next.key - 1 : lastKey;
     const keys = [link.key, link.rank === 1 ? link.key : last] as const;
-    if (!isWanted(keys)) continue;
-    const node = unlessDamaged(() => nodes.open(link));
-    if (node instanceof Inner) stack.push([node.after, last], [node.below, node.after.key - 1]);
-    else yield node ?? keys;
-  }
+    return isWanted(keys) ? (unlessDamaged(() => nodes.open(link)) ?? keys) : undefined;
+  });
 }
 
 export function* leavesAmong(parts: Iterable<Leaf | KeyRange>): Generator<Leaf> {

@@ -5,6 +5,7 @@ import type { Writer } from '../../encoding/writer.js';
 import { readStub, writeStub } from '../../flexlist/codec.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { Inner, Leaf, type BlockRef, type Link, type List, type NodeSource } from '../../flexlist/node.js';
+import { walk } from '../../flexlist/search.js';
 import { ROOT, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { sameContent } from '../../format/same-inodes.js';
@@ -47,17 +48,15 @@ export function keyOfContent({ slice, list }: Content): Binary {
 }
 
 /** Yields the blocks under a list, and leaves out the subtrees for which `isKnown` is true. */
-export function* blocksUnder(
+export function blocksUnder(
   nodes: NodeSource,
   list: List,
   isKnown: (link: Link) => boolean = () => false,
 ): Generator<BlockRef> {
-  for (const stack = [list]; stack.length > 0;) {
-    const link = stack.pop();
-    const node = link && link.weight > 0 && !isKnown(link) ? nodes.open(link) : undefined;
-    if (node instanceof Inner) stack.push(node.after, node.below);
-    else if (node?.block) yield node.block;
-  }
+  return walk<BlockRef>(list, (link) => {
+    const node = link.weight > 0 && !isKnown(link) ? nodes.open(link) : undefined;
+    return node instanceof Inner ? node : node?.block;
+  });
 }
 
 export function contentOf(nodes: NodeSource, inode: Inode | undefined, older?: Inode): Content | undefined {
