@@ -1,5 +1,5 @@
-import { type ChildProcess, execFile } from 'node:child_process';
-import { readLastAudit, writeLastAudit } from '../trust/last-audit.js';
+import { type ChildProcess, execFile, type ExecFileException } from 'node:child_process';
+import { readLastAudit, writeHealth } from '../trust/health.js';
 import { packageFile } from '../util/package-files.js';
 import { Alarm } from './alarm.js';
 import { Alerts } from './alerts.js';
@@ -39,7 +39,7 @@ export class Auditor {
     const { store, everyMs, readAllEveryMs } = this.schedule;
     const { checked } = this.alerts;
     const words = ['audit', store, ...(readAllEveryMs ? [`--read-all-every=${readAllEveryMs / 1000}s`] : [])];
-    this.child = execFile(process.execPath, [CLI, ...words], { cwd: '/' }, (error, stdout, stderr) => {
+    const ended = async (error: ExecFileException | null, stdout: string, stderr: string) => {
       if (error?.killed) return;
       this.alarm.set(everyMs);
       if (!error) return;
@@ -48,7 +48,7 @@ export class Auditor {
       // An audit that rejected the store on opening it has recorded no result.
       if (error.code === 1 && stdout === '') {
         const time = new Date().toISOString();
-        writeLastAudit(checked.location, {
+        await writeHealth(checked, 'audit', {
           volumeId: checked.volumeId,
           time,
           ok: false,
@@ -57,6 +57,7 @@ export class Auditor {
         });
       }
       this.alerts.raise('audit', said);
-    });
+    };
+    this.child = execFile(process.execPath, [CLI, ...words], { cwd: '/' }, (...end) => void ended(...end));
   }
 }

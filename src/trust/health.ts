@@ -1,7 +1,12 @@
-/** What this machine remembers of a store's or a remote's health, beside its anchor. Each record belongs to one volume. */
+/**
+ * What this machine remembers of a store's or a remote's health. Each kind of record is a file of its own in the state
+ * directory, and is replaced atomically, so a daemon and a command can write different records at once without a lock.
+ */
 import { randomUUID } from 'node:crypto';
+import { rmSync } from 'node:fs';
+import { type Binary, fromHex, type Hash, toHex } from '../encoding/bytes.js';
+import { unless } from '../util/errors.js';
 import { readStateFile, stateFile, writeStateFile } from '../util/state-directory.js';
-import { readLastAudit } from './last-audit.js';
 
 export interface Checked {
   /** A store's canonical path, or a URL. */
@@ -33,7 +38,17 @@ export interface FullRead {
   readonly finished: string | null;
 }
 
+export interface LastAudit {
+  readonly volumeId: string;
+  readonly time: string;
+  readonly ok: boolean;
+  readonly version: number | null;
+  readonly samples: number;
+}
+
 interface Records {
+  /** The owner's last audit. It includes the volume's id, so its file holds it bare and not as `{ volumeId, record }`. */
+  audit: LastAudit;
   /** `cleared` is when a full check last found no damage. */
   damage: { readonly found?: Damage; readonly cleared?: string };
   schedule: Duties;
@@ -42,7 +57,7 @@ interface Records {
   growth: readonly { readonly time: number; readonly bytes: number }[];
   /** Set once the store has been mounted for other users. */
   shared: true;
-  /** When changes were first seen that came after the pushed head with this sequence. */
+  /** `after` is the sequence number of the last pushed head, and `time` is when a later change was first seen. */
   unpushed: { readonly after: number; readonly time: number };
 }
 
@@ -51,7 +66,12 @@ export function readHealth<Kind extends keyof Records>(
   kind: Kind,
 ): Records[Kind] | undefined {
   const stored = readStateFile<{ volumeId: string; record?: Records[Kind] }>(stateFile(location, kind));
-  return stored?.volumeId === volumeId ? stored.record : undefined;
+  if (stored?.volumeId !== volumeId) return undefined;
+  return kind === 'audit' ? (stored as Records[Kind]) : stored.record;
+}
+
+function replace(file: string, value: unknown): Promise<void> {
+  return writeStateFile(file, value, `${randomUUID()}.new`);
 }
 
 /** A failure to write is ignored, because the check or the mount that it follows is still valid. */
@@ -60,9 +80,28 @@ export function writeHealth<Kind extends keyof Records>(
   kind: Kind,
   record: Records[Kind],
 ): Promise<void> {
-  return writeStateFile(stateFile(location, kind), { volumeId, record }, `${randomUUID()}.new`).catch(
-    () => {},
-  );
+  return replace(stateFile(location, kind), kind === 'audit' ? record : { volumeId, record }).catch(() => {});
+}
+
+export function readLastAudit(location: string, volumeId: string): LastAudit | undefined {
+  const last = readHealth({ location, volumeId }, 'audit');
+  return last && Date.parse(last.time) > 0 ? last : undefined;
+}
+
+/**
+ * The hashes of the blocks and nodes whose loss the owner has accepted, in any copy of the volume. They are kept outside the
+ * store, because a store that could excuse its own damage would pass any audit. An unreadable file accepts nothing.
+ */
+export function readAcceptedLoss(volumeId: Binary): ReadonlySet<Hash> {
+  const hashes = () => readStateFile<string[]>(stateFile(toHex(volumeId), 'loss'))?.map(fromHex);
+  return new Set(unless(() => true, hashes));
+}
+
+/** Replaces the accepted loss. Unlike `writeHealth`, it throws on failure, since this records a decision of the owner's. */
+export async function writeAcceptedLoss(volumeId: Binary, hashes: readonly Hash[]): Promise<void> {
+  const file = stateFile(toHex(volumeId), 'loss');
+  if (hashes.length > 0) await replace(file, hashes.map(toHex));
+  else rmSync(file, { force: true });
 }
 
 export function noteDamage(subject: Checked, reason: string): Promise<void> {

@@ -3,9 +3,7 @@ import type { Hash } from '../../encoding/bytes.js';
 import { parseDuration } from '../../encoding/quantities.js';
 import { readTrusted } from '../../operations/client/read.js';
 import type { Access } from '../../remote/remote.js';
-import { readAcceptedLoss } from '../../trust/accepted-loss.js';
-import { noteDamage } from '../../trust/health.js';
-import { writeLastAudit } from '../../trust/last-audit.js';
+import { noteDamage, readAcceptedLoss, writeHealth } from '../../trust/health.js';
 import {
   type AuditRun,
   localProver,
@@ -92,14 +90,15 @@ export const command = defineCommand({
       });
       // Do not record a partial audit that passed: it would hide a full audit that failed.
       if (!anchor || (ok && !(tree && history && scope.first === undefined))) return;
-      writeLastAudit(location, {
+      const checked = { location, volumeId: anchor.volumeId };
+      await writeHealth(checked, 'audit', {
         volumeId: anchor.volumeId,
         time: new Date().toISOString(),
         ok,
         version,
         samples,
       });
-      if (!ok) await noteDamage({ location, volumeId: anchor.volumeId }, 'an audit failed');
+      if (!ok) await noteDamage(checked, 'an audit failed');
     };
     const auditAt = async (access: Access) => {
       const { auditRemote, readRemote } = await import('../audit/remote.js');

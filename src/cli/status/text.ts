@@ -1,6 +1,6 @@
 /** `flexfs status` for people. */
 import type { LostRanges } from '../../format/losses.js';
-import type { LastAudit } from '../../trust/last-audit.js';
+import type { LastAudit } from '../../trust/health.js';
 import { percent } from '../../util/job.js';
 import { showPolicy } from '../input/rules.js';
 import { showCount, showDuration, showRanges, showSize, showTime } from '../output/units.js';

@@ -2,9 +2,15 @@
 import { toHex } from '../../encoding/bytes.js';
 import { showDuration } from '../../encoding/quantities.js';
 import { isUnerasedAt, readLinks } from '../../remote/link.js';
-import { readAcceptedLoss } from '../../trust/accepted-loss.js';
-import { type Checked, knownDamage, readHealth, showDamage, writeHealth } from '../../trust/health.js';
-import { readLastAudit } from '../../trust/last-audit.js';
+import {
+  type Checked,
+  knownDamage,
+  readAcceptedLoss,
+  readHealth,
+  readLastAudit,
+  showDamage,
+  writeHealth,
+} from '../../trust/health.js';
 import { settingsOf } from '../../volume/settings.js';
 import type { Reading } from './read.js';
 import { remoteOf } from './remote-state.js';

@@ -6,7 +6,7 @@ import type { Access, Traffic } from '../../remote/remote.js';
 import type { Source } from '../../remote/repair.js';
 import { repairAdvice } from '../../store/faults.js';
 import { explain } from '../../store/sqlite/connection.js';
-import { readAcceptedLoss, writeAcceptedLoss } from '../../trust/accepted-loss.js';
+import { readAcceptedLoss, writeAcceptedLoss } from '../../trust/health.js';
 import { UnableError, isExpected, messageOf } from '../../util/errors.js';
 import { Job } from '../../util/job.js';
 import { canonicalPath } from '../../util/system.js';

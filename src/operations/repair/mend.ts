@@ -14,7 +14,7 @@ import { indexAll } from '../../history/steps.js';
 import { descendsFrom } from '../../remote/link.js';
 import { mendFromReplica, type Source } from '../../remote/repair.js';
 import type { Store } from '../../store/store.js';
-import { readAcceptedLoss } from '../../trust/accepted-loss.js';
+import { readAcceptedLoss } from '../../trust/health.js';
 import { judge } from '../../trust/judge.js';
 import { verifyVolume, type Verification } from '../../upkeep/checks/verify.js';
 import { reviewCuts, type Cuts } from '../../upkeep/repair/cuts.js';

@@ -5,8 +5,7 @@
 import { toHex } from '../../encoding/bytes.js';
 import type { BlockRef } from '../../flexlist/node.js';
 import { Losses } from '../../format/losses.js';
-import { readAcceptedLoss } from '../../trust/accepted-loss.js';
-import { type FullRead, readHealth, writeHealth } from '../../trust/health.js';
+import { type FullRead, readAcceptedLoss, readHealth, writeHealth } from '../../trust/health.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Finding } from './findings.js';
 import { LostRows } from './lost-rows.js';

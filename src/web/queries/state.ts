@@ -6,7 +6,7 @@ import { decodeName } from '../../encoding/text.js';
 import type { Reading } from '../../operations/client/read.js';
 import { remoteOf } from '../../operations/client/remote-state.js';
 import type { VolumeLocation } from '../../operations/frontend.js';
-import { readLastAudit } from '../../trust/last-audit.js';
+import { readLastAudit } from '../../trust/health.js';
 import { storeBytesOf } from '../../upkeep/sizes.js';
 import { isAccessible } from '../../util/system.js';
 import { settingsOf } from '../../volume/settings.js';
