@@ -44,8 +44,8 @@ export class Authors {
   }
 
   /**
-   * Finds a process's runs by its label (see `RUN_LIMIT_BASE`), or else through its ancestors. Both are
-   * needed: an orphan keeps the label but loses its ancestors, and a process under sudo loses the label.
+   * Finds a process's runs by its label (see `RUN_LIMIT_BASE`), or else through its ancestors. Both are needed: a process whose
+   * parent has exited keeps the label but loses its ancestors, and a process under sudo loses the label.
    */
   private runsOf(processId: number): readonly Run[] | undefined {
     if (performance.now() > this.expiry) {

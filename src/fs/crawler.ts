@@ -12,11 +12,11 @@ import type { Tree } from '../volume/tree.js';
 /** The content of files up to this size is prefetched. Larger ones have their own read-ahead. */
 const SMALL_FILE = 256 * 1024;
 
-/** Bounds on the steps that wait for rows, and on those taken between two requests of the kernel. */
+/** Limits on how many steps may wait for rows, and on how many run between two requests from the kernel. */
 const MAX_WAITING = 20_000;
 const STEPS_AT_ONCE = 4000;
 
-/** What a step costs of the budget even if it fetches nothing, so that a crawl through cached rows ends too. */
+/** Each step takes this much from the budget even if it fetches nothing, so that a crawl through cached rows ends too. */
 const STEP_BYTES = 32;
 
 /** Reads one node or inode, and returns the steps that follow. It throws `Unfetched` while it lacks a row. */
@@ -32,7 +32,7 @@ export class Crawler {
   private seen = new IdSet();
   private budget = 0;
   private isRunning = false;
-  /** The folder whose parent is crawled next, when all under it is done. */
+  /** The top of the subtree being crawled. When that subtree is done, the crawl moves up to this folder's parent. */
   private top: InodeNumber = ROOT;
 
   /** `withContent` adds the blocks of small files to the names and inodes. */
@@ -42,7 +42,7 @@ export class Crawler {
     private readonly withContent: boolean,
   ) {}
 
-  /** Goes on from a folder, for up to `budget` bytes. */
+  /** Continues the crawl from a folder, and fetches up to `budget` bytes. */
   crawl(folder: InodeNumber, budget: number): void {
     this.budget = budget;
     this.top = folder;

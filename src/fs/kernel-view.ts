@@ -16,7 +16,7 @@ const FEW_CHANGES = 256;
 /** How many nodes are invalidated in one call to the driver. */
 const BATCH = 4096;
 
-/** Watchers hear of the changes to this many inodes. After a larger change they hear of the top folder too. */
+/** The limit on the inodes that get an inotify event. A larger change also raises one event for the top folder. */
 const MAX_ANNOUNCED = 1000;
 
 type Trees = { readonly older: List; readonly newer: List };
@@ -124,8 +124,8 @@ export class KernelView {
   }
 
   /**
-   * Raises inotify events for what `treeChanged` has invalidated: for each changed or new file, and for each folder that
-   * lost a name. A watch keeps its inode in the kernel, so what the kernel does not hold has no watcher.
+   * Raises inotify events after `treeChanged`: for each changed or new file, and for each folder that lost a name. Inodes that
+   * the kernel does not hold are skipped, because a watch would have kept its inode in the kernel.
    */
   async announce(source: LeafSource, trees: readonly Trees[], pathAt: (place: Place) => Path): Promise<void> {
     const { cache } = this;

@@ -19,7 +19,7 @@ export interface Unsaved {
   readonly writer: FileWriter;
   /** When the first unsaved write was made, in `performance.now` time. */
   readonly since: number;
-  /** What versions record until the file is saved, so that the old content never appears with the rights of the new. */
+  /** The metadata that versions record until the file is saved, so that the old content never gets the new content's permissions. */
   before: Metadata;
   /** Who wrote last, if that is known. */
   author: Author | undefined;
@@ -57,9 +57,9 @@ export class LiveInode implements Joined {
   withheldNames = 0;
   /** For a directory: how many names have been added or removed since `content` was taken from the tip. */
   nameEdits = 0;
-  /** For a file: true if the last save lacks this `content`. */
+  /** For a file: true if `content` has changed since the last save. */
   hasNewContent = false;
-  /** False for a new inode until a commit has it. */
+  /** False for a new inode until its first commit. */
   wasSaved = true;
   /** True if its mode, owner, ACL or folder has changed since the last commit. */
   hasNewRights = false;

@@ -4,8 +4,8 @@ import type { InodeNumber } from '../format/kinds.js';
 import { RULE_FILE } from '../volume/ignoring/patterns.js';
 
 /**
- * The folders that have lost their rule file, and whose review is put off until names stop being removed or someone looks
- * at history. Otherwise all that is ignored would enter a version in the middle of `rm -r`, or of an editor's save.
+ * The folders whose ignore file has been deleted. Their rules are applied again (a review) only once deletions stop or someone
+ * reads history. Otherwise every ignored file would enter a version in the middle of `rm -r`, or of an editor's save.
  */
 export class LostRules {
   readonly folders = new Set<InodeNumber>();
@@ -21,7 +21,7 @@ export class LostRules {
     if (this.folders.size > 0) this.removedAt = performance.now();
   }
 
-  /** A folder needs no review if it is gone, or if it has a rule file again, whose save makes one. */
+  /** Drops the folders that need no review: those that were deleted, and those with a new ignore file, whose save reviews them. */
   noteSaved(inodes: Iterable<Inode>): void {
     for (const { number, places } of this.folders.size > 0 ? inodes : []) {
       if (places.length === 0) this.folders.delete(number);

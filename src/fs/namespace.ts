@@ -87,7 +87,7 @@ export class Namespace {
     this.detach(place, inode, now());
   }
 
-  /** Renames. If that replaced a file, it counts as a save and the moved inodes are returned, else none. */
+  /** Renames a file. Replacing another file counts as a save, and then the moved inodes are returned. Otherwise the result is empty. */
   rename(from: Place, to: Place, flags: number, caller: Caller): LiveInode[] {
     if (flags !== RENAME_EXCHANGE && flags & ~(RENAME_NOREPLACE | RENAME_WHITEOUT))
       throw new Refusal('EINVAL');

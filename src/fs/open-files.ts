@@ -21,7 +21,7 @@ const FALLOC_KEEP_SIZE = 0x01;
 const FALLOC_PUNCH_HOLE = 0x02;
 const FALLOC_ZERO_RANGE = 0x10;
 
-/** Ranks and weights must stay exact in a double, however often a huge file is copied. */
+/** The limit on the total weight. Copies share blocks, so without it the weight could outgrow the integers that a double holds. */
 const MAX_TOTAL_WEIGHT = 2 ** 51;
 
 interface Handle {
@@ -164,7 +164,7 @@ export class OpenFiles {
     const { files } = this.tree.volume;
     const writer = file.inode instanceof LiveInode ? file.inode.unsaved?.writer : undefined;
     const list = writer ? writer.list : file.inode.content;
-    // The file has been replaced on another machine. The reader must not get the rest from the new content.
+    // A pull has replaced the file since a read failed. The reader must not get half old and half new content.
     if (file.lacked && file.lacked !== list?.hash && !writer) throw new Refusal('ESTALE');
     file.lacked = undefined;
     try {
@@ -266,7 +266,7 @@ export class OpenFiles {
     const { writers, inode } = handle;
     if (writers.length === 0 || inode.places.length === 0) return;
     const closer = processOf(pid);
-    // An unknown closer may be such a child, which must not cut a database's transaction in two.
+    // A process that we cannot identify may be such a child, so its close must not save half of a SQLite transaction.
     const mayBeDatabase = (handle.flags & constants.O_RDWR) !== 0;
     if (closer === 0 && mayBeDatabase && isMidTransaction(this.tree, inode as LiveInode)) return;
     if (closer === 0 || writers.includes(closer) || writers.includes(0)) this.save(handle);

@@ -51,7 +51,7 @@ export class Prefetcher {
     if (!isDirectory(directory) || this.entered.get(number)) return;
     this.entered.set(number, true);
     if (rankOf(content) <= SMALL_FOLDER) this.touchNames(directory, 0);
-    // Going straight down one path is no scan.
+    // Resolving one path enters each folder from its parent. That is not a scan of the tree, so it is not counted as one.
     if (places.at(0)?.parent !== this.lastEntered) this.names.visit(number, this.treeOr(old));
     this.lastEntered = number;
   }

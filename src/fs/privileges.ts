@@ -1,6 +1,6 @@
 /**
- * A file loses its privileges when it is changed or given away, so that nobody can put code of their own behind them.
- * The kernel leaves part of that to the filesystem.
+ * A file loses its setuid and setgid bits and its capabilities when it is written or changes owner, so that nobody can run their
+ * own code with those privileges. The kernel leaves part of this to the filesystem.
  */
 import { isDirectory } from '../format/inode.js';
 import type { LiveInode } from './live-inode.js';
@@ -12,7 +12,7 @@ export const SETGID = 0o2000;
 const GROUP_MAY_RUN = 0o010;
 const CAPABILITIES = 'security.capability';
 
-/** The bits that a change by some caller clears. A folder keeps its bits. */
+/** The file's setuid and setgid bits, which a write or a chown may clear. A folder never loses them, so it gives 0. */
 export function setidBitsOf(inode: { readonly mode: number }): number {
   return isDirectory(inode) ? 0 : inode.mode & (SETUID | SETGID);
 }
@@ -22,7 +22,7 @@ export function maySetGroup(caller: Caller, gid: number): boolean {
   return caller.uid === 0 || caller.gid === gid || (factsOf(caller.pid)?.groups.includes(gid) ?? false);
 }
 
-/** Clears setuid, and setgid unless the group may not run the file and the caller could set that bit again. */
+/** Clears setuid and setgid. As in Linux, setgid stays if the file is not group-executable and the caller could set it again. */
 export function clearSetid(inode: LiveInode, caller: Caller): void {
   const keeps = inode.mode & SETGID && !(inode.mode & GROUP_MAY_RUN) && maySetGroup(caller, inode.gid);
   inode.mode &= ~setidBitsOf(inode) | (keeps ? SETGID : 0);

@@ -51,13 +51,13 @@ export function factsOf(thread: number): ProcessFacts | undefined {
   };
 }
 
-/** The signals by which people end a program, as a mask. The kernel adds SIGKILL for any other that is going to end it. */
+/** A mask of the signals with which users end a program. The kernel turns any other fatal signal into a pending SIGKILL. */
 const ENDING_SIGNALS = (['SIGHUP', 'SIGINT', 'SIGQUIT', 'SIGKILL', 'SIGTERM'] as const).reduce(
   (mask, name) => mask | (1 << (constants.signals[name] - 1)),
   0,
 );
 
-/** True if a signal is waiting for a thread that is meant to end it, or if the thread cannot be found. */
+/** True if the thread has a pending signal that is meant to end it, or if the thread cannot be found. */
 export function isBeingEnded(thread: number): boolean {
   const status = readProc(thread, 'status');
   const maskOf = (name: string) =>

@@ -40,7 +40,7 @@ export class Saves {
     this.tree.volume.claim(bytes, this.unwritten);
   }
 
-  /** Returns the writer of a file whose content is about to change by other means than `write`. */
+  /** Returns a file's writer, for a change of content other than a `write`, such as a truncation. */
   edit(inode: LiveInode, author: Author | undefined): FileWriter {
     return this.noteEdit(inode, author, this.writerOf(inode, author)).writer;
   }
@@ -174,7 +174,7 @@ export class Saves {
   }
 
   private writerOf(inode: LiveInode, author: Author | undefined): FileWriter {
-    // A run's writes must not share a version with another program's, or they could not be undone alone.
+    // Save the earlier writes first if they belong to another `flexfs run`. Sharing a version would prevent undoing a run alone.
     const earlier = inode.unsaved?.hasData ? inode.unsaved.author : undefined;
     if (author && earlier && !sameInnerRun(author, earlier)) this.autosave((_, each) => each === inode);
     return inode.unsaved?.writer ?? this.tree.saver.writeFile(inode.content, this.unwritten);

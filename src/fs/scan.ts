@@ -8,14 +8,14 @@ const SCAN_MS = 10_000;
 
 export interface ScanKind {
   readonly withContent: boolean;
-  /** The bytes to prefetch after the first wait, and by how much each further wait multiplies that. */
+  /** The first wait for a row prefetches `firstBytes`, and each further wait multiplies the amount by `growth`. */
   readonly firstBytes: number;
   readonly growth: number;
-  /** Nothing is prefetched while the amount is below this, since one or two reads are no scan. */
+  /** Nothing is prefetched while the amount is below this, because one or two reads do not show that a scan is under way. */
   readonly leastBytes: number;
 }
 
-/** Notices a program that goes through many folders or files, and prefetches the more, the more often it has had to wait. */
+/** Detects a program that reads through many folders or files, such as `grep -r`. Each time it has to wait, more is prefetched. */
 export class Scan {
   private crawler: Crawler | undefined;
   private seenStalls: number;

@@ -1,4 +1,4 @@
-/** Notices an SQLite transaction that no journal could undo. The modes MEMORY and OFF have no journal on disk. */
+/** Detects a SQLite transaction that could not be rolled back, because its journal mode (MEMORY or OFF) keeps no journal on disk. */
 import { readFileSync } from 'node:fs';
 import { SQLITE_JOURNALS, SQLITE_MAGIC } from '../editing/databases.js';
 import { rankOf } from '../flexlist/node.js';
@@ -9,7 +9,10 @@ import type { LiveTree } from './live-tree.js';
 /** SQLite writes to a database only while it has a write lock on the bytes that end here. */
 const LAST_LOCKED_BYTE = 0x40000000 + 511;
 
-/** The kernel keeps a FUSE mount's locks itself. The device is not compared, since a wrong match only delays a save. */
+/**
+ * True if SQLite's write lock is held. FUSE locks stay in the kernel, so this reads /proc/locks. It compares only the inode
+ * number and not the device, because a false match merely delays a save.
+ */
 function isLocked({ number }: LiveInode): boolean {
   const locks = unless(isExpected, () => readFileSync('/proc/locks', 'latin1')) ?? '';
   return new RegExp(`^\\d+: \\w+ +\\w+ +WRITE \\S+ \\w+:\\w+:${number} \\d+ ${LAST_LOCKED_BYTE}$`, 'm').test(

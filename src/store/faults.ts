@@ -8,7 +8,7 @@ export function repairAdvice(path: string): string {
   return `run flexfs repair ${shellWords([path])}`;
 }
 
-/** Explains an error, and makes sure that one about damage to the store at `path` gives a next step. */
+/** Translates an error as `explain` does. If it reports damage to the store at `path`, this adds advice on what to do next. */
 export function withRepairAdvice(error: unknown, path: string): unknown {
   return withNextStep(explain(error), repairAdvice(path));
 }
@@ -32,7 +32,7 @@ export class Faults {
     this.warn(`${fault}; ${repairAdvice(this.path)}`);
   }
 
-  /** Notes that `what` is damaged, if that is what an error means. False if it means something else. */
+  /** Records that `what` is damaged, if the error indicates damage. Returns false for any other error. */
   noteError(what: string, error: unknown): boolean {
     if (isDamage(error)) this.note(`${what} is damaged`);
     return isDamage(error);

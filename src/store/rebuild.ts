@@ -14,10 +14,10 @@ import { countersAfterLoss, type CounterName } from './tables/counters.js';
 import { HeadTable } from './tables/head-table.js';
 import { Lineage } from './tables/lineage.js';
 
-/** An id that lies further beyond the head's limits than this is damage. */
+/** A row whose id is more than this far beyond the head's id limits is taken to be damaged, and not merely uncommitted. */
 const UNCOMMITTED_IDS = 2 ** 24;
 
-/** The other counters are worked out again. */
+/** The counters that are copied to the new store. The others are recomputed. */
 const KEPT_COUNTERS: readonly CounterName[] = ['batch', 'replayed', 'tagKey', 'tagged', 'collected'];
 
 export interface RebuildPlan {
@@ -71,7 +71,7 @@ function copyDedupIndex(db: Database, scanner: Scanner): void {
   }
 }
 
-/** Copies the records, blocks and block tags, and returns the records that only their second copies had right. */
+/** Copies the records, blocks and block tags. Returns the records that had to be taken from their second copies. */
 function copyRows(db: Database, scanner: Scanner, limits: IdLimits, onRow: (bytes: number) => void) {
   const mended = { rows: 0, bytes: 0 };
   for (const table of TABLES) {
@@ -113,7 +113,7 @@ export async function rebuild<Result>(
     sync.wrote(done);
   };
   try {
-    // A file that is not finished is thrown away, so it needs no journal. A small cache stays in the processor's.
+    // An unfinished file is thrown away, so it needs no journal. A small page cache fits in the CPU's cache.
     db.unsafeMode().exec(
       'PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = 128; BEGIN',
     );

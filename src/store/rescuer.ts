@@ -10,7 +10,7 @@ import { Scanner } from './scan/scanner.js';
 import { decodeBundle, type Bundle } from './tables/bundle.js';
 import type { Copies } from './tables/copies.js';
 
-/** Rescued rows stay in memory up to this size, until they are written. One that is dropped is rescued again at need. */
+/** Rescued rows wait in memory, up to this many bytes, until they are written. A dropped row is rescued again when needed. */
 const HELD_BYTES = 32 * 2 ** 20;
 
 /** Another copy of the volume, as synchronous code reads it. */
@@ -24,7 +24,7 @@ export interface RescueOptions {
   /** The file whose pages are scanned, if that is not the store's own. */
   readonly file?: string;
   readonly replica?: Replica;
-  /** Called with each rescued row, and the words for where it was found. */
+  /** Called with each rescued row, and a phrase for the user that says where it was found. */
   readonly onRescue?: (row: DataRow, origin: string) => void;
 }
 
@@ -44,7 +44,7 @@ const PAGES = "the store's pages";
  * in a replica. It takes a row only if that has the hash by which it was asked for.
  */
 export class Rescuer {
-  /** The rows that have been rescued: all, the records among them, their bytes, and those that are not written to the store. */
+  /** Totals of what was rescued: rows, the records among them, their bytes, and the rows not yet written to the store. */
   readonly counts = { rows: 0, records: 0, bytes: 0, unwritten: 0 };
   private readonly held = new Map<string, DataRow>();
   private heldBytes = 0;
@@ -57,7 +57,7 @@ export class Rescuer {
     private readonly options: RescueOptions,
   ) {}
 
-  /** The row that stands in for the table's own, if any does. */
+  /** The rescued copy of a row, if there is one. Readers use it in place of the table's row. */
   standIn(table: DataTable, id: number): Uint8Array | undefined {
     const row = this.held.size > 0 ? this.held.get(table + id) : undefined;
     if (row || !this.store.isScanned) return row?.data;
@@ -71,7 +71,10 @@ export class Rescuer {
     return undefined;
   }
 
-  /** True if the link's record can now be read. Only a second copy has a checksum, so any other gives only the link's piece. */
+  /**
+   * Rescues the record of a link, and returns true on success. A second copy has a checksum, so it is taken whole. From any other
+   * source only the link's piece is trusted, because the link's hash verifies nothing else.
+   */
   record(link: Link): boolean {
     const { record: id } = link;
     for (const [theirs, origin] of this.candidates('records', id)) {
@@ -145,7 +148,7 @@ export class Rescuer {
 
   private hold(found: DataRow, origin: string): Uint8Array {
     const { held, counts } = this;
-    // The data may be a small part of a large buffer.
+    // Copy the data, because it may be a view that would keep a much larger buffer in memory.
     const row = { ...found, data: Buffer.from(found.data) };
     const key = row.table + row.id;
     const earlier = held.get(key);

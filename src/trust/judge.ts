@@ -95,7 +95,7 @@ export function relatives(
     .sort((a, b) => b.anchor.sequence - a.anchor.sequence);
 }
 
-/** The last anchor of a store that was absent when a new volume was made at its path. */
+/** Finds the anchor of a store that has come back to `path`, where a new volume was made while it was absent (see `awaitReturn`). */
 function awaitedAt(path: string, { volumeId }: HeadSummary): Anchor | undefined {
   const [last] = allAnchors()
     .map(({ anchor }) => anchor)
@@ -135,7 +135,7 @@ export function judge(candidate: Candidate, anchors: readonly Anchor[]): Verdict
 
   const known = relatives(summary);
   const original = known.find(({ anchor, current }) => current && existsSync(anchor.path))?.anchor;
-  // The store is so new that its first anchor came after `anchors` were read.
+  // The store was created so recently that its first anchor was written after `anchors` were read.
   if (original?.path === path) return { anchor: original };
   if (original) return asCopyOf(original, candidate);
   const anchor = known.find((each) => !each.anchor.importedAt)?.anchor;

@@ -1,4 +1,4 @@
-/** Makes the generated folders of `.versions`, and keeps what the recent ones have found. */
+/** Creates the generated folders of `.versions`, and caches the recently used ones with the history that they have scanned. */
 import type { Binary } from '../../encoding/bytes.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
@@ -11,7 +11,7 @@ import { SambaFolder } from './samba.js';
 
 export const GENERATED_NAMES: readonly Binary[] = ['@dates', '@files'];
 
-/** `@samba` is not listed, since it is for Samba alone, and `find` would walk each of its trees. */
+/** True for `@dates`, `@files` and `@samba`. Listings leave out `@samba`, because `find` would walk every tree in it. */
 export function isGeneratedName(name: Binary): boolean {
   return GENERATED_NAMES.includes(name) || name === '@samba';
 }
@@ -30,7 +30,7 @@ export class Browser {
     private readonly access: OldAccess,
   ) {}
 
-  /** The folder must not be kept, since a prune, a purge or a switch outdates it. */
+  /** Returns a generated folder. Do not keep it across requests, because a prune, a purge or a change of branch makes it stale. */
   folderAt(path: Path, route: Route): GeneratedFolder {
     const { volume } = this;
     const key = `${volume.head.removals} ${volume.branch}`;

@@ -1,4 +1,4 @@
-/** `@dates`: a folder for each day, with a link for each second in which a version changed the subject. */
+/** `@dates` has a folder for each day, with a symlink for each second in which a version changed the browsed directory. */
 import type { Binary } from '../../encoding/bytes.js';
 import { FileType } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
@@ -15,10 +15,10 @@ import {
   type Subject,
 } from './generated.js';
 
-/** After this many versions of one second, searching for its last is quicker than reading on. */
+/** After this many versions within one second, it is quicker to search for that second's last version than to read on. */
 const BUSY_SECOND = 32;
 
-/** The days of a whole volume, which all subjects share. */
+/** The days on which a volume has versions. The `@dates` folders of all directories share one calendar. */
 export class Calendar {
   readonly days: string[] = [];
   private readonly runs = new Map<string, DayRun[]>();
@@ -27,7 +27,7 @@ export class Calendar {
 
   constructor(private readonly volume: ReadableVolume) {}
 
-  /** Adds the next run. False if there is none. */
+  /** Adds the next range of consecutive versions that were made on one day. Returns false if no version is left. */
   scan(): boolean {
     const { versions } = this.volume;
     if (this.rank >= versions.count) return false;
@@ -45,7 +45,7 @@ export class Calendar {
   }
 }
 
-/** The versions of a day after `beyond` that changed the subject, oldest first. */
+/** Yields the versions in `runs`, after the version `beyond`, that changed the browsed directory, oldest first. */
 function* versionsOf({ volume, path }: Subject, runs: readonly DayRun[], beyond = -1): Generator<Version> {
   const tip = volume.kind.lastListed(volume);
   volume.pathIndex.publish();
@@ -86,7 +86,7 @@ export class DayFolder implements GeneratedFolder {
   private readonly seconds: string[] = [];
   private readonly lastOf = new Map<string, VersionNumber>();
   private beyond = -1;
-  /** The `nextVersion` up to which all is known, so that a lookup need not ask the index. */
+  /** The head's `nextVersion` when the scan last finished. While that is unchanged, a lookup need not query the index. */
   private complete = -1;
 
   constructor(

@@ -1,4 +1,4 @@
-/** `@files`: a folder for each file that the subject has ever had, with each distinct content of that name. */
+/** `@files` has a folder for each file name that a directory has ever had. That folder lists each distinct content of the file. */
 import type { Binary } from '../../encoding/bytes.js';
 import { FileType, isDirectory, isFile, type Inode } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
@@ -24,13 +24,13 @@ import {
   type Subject,
 } from './generated.js';
 
-/** Former names are listed after the present ones, whose positions lie below this. */
+/** In a listing, deleted files come after the present ones, whose positions are all below this. */
 const FIRST_FORMER_POSITION = 2 ** 52;
 
-/** A listing of a file's contents is scanned this far ahead, which is more than one reply holds. */
+/** A file's history is scanned this many entries ahead of a listing, which is more than one reply to the kernel holds. */
 const ENTRIES_AHEAD = 2048;
 
-/** The file that a version has under a name, if the caller had this permission on the subject then, and has it now. */
+/** Finds the file `name` in an old version of the browsed directory. The caller needs `wanted` on the directory, then and now. */
 function fileIn(
   { volume, access, path }: Subject,
   version: Version | undefined,
@@ -47,7 +47,7 @@ function fileIn(
 }
 
 export class FilesFolder implements GeneratedFolder {
-  private readonly former: { name: Binary; holder: VersionNumber }[] = [];
+  private readonly former: { name: Binary; version: VersionNumber }[] = [];
   private readonly known = new Set<Binary>();
   private row = 0;
   private complete = -1;
@@ -63,7 +63,7 @@ export class FilesFolder implements GeneratedFolder {
     for (const { name, inode, holder } of formerNamesIn(volume, { folder: path, tip, known }, this.row)) {
       if (!isFile(inode)) continue;
       known.add(name);
-      former.push({ name, holder: holder.number });
+      former.push({ name, version: holder.number });
     }
     if (this.row < rowOf(tip.number)) this.row++;
     else this.complete = tip.number;
@@ -81,9 +81,9 @@ export class FilesFolder implements GeneratedFolder {
         yield { name: entry.name, type, position: entry.position };
     }
     while (this.scan(after));
-    for (const [{ name, holder }, position] of positioned(this.former, after, FIRST_FORMER_POSITION)) {
+    for (const [{ name, version }, position] of positioned(this.former, after, FIRST_FORMER_POSITION)) {
       if (names.find(present, name)?.type === FileType.file) continue;
-      if (caller.uid === 0 || fileIn(subject, versions.find(holder), name, caller, Permission.read))
+      if (caller.uid === 0 || fileIn(subject, versions.find(version), name, caller, Permission.read))
         yield { name, type, position };
     }
   }
@@ -96,7 +96,9 @@ export class FilesFolder implements GeneratedFolder {
     if (isIn(volume.tip)) return { kind: 'folder' };
     volume.pathIndex.publish();
     const query = { path: joinPath(subject.path, name), tip: volume.kind.lastListed(volume) };
-    // A name that a listing has given is known. For another, only its last changes count, since a folder may have had it for long.
+    // A name that a listing has shown is known to have been a file, so all its history may be searched. For any other
+    // name only the latest changes are, because it may be a directory with a long history in which no file will be
+    // found.
     let left = this.known.has(name) ? Infinity : STEP_VERSIONS;
     for (const version of history(volume, { ...query, backward: true })) {
       if (isIn(version) || isIn(volume.versions.parentOf(version))) return { kind: 'folder' };
@@ -106,7 +108,7 @@ export class FilesFolder implements GeneratedFolder {
   }
 }
 
-/** The first and the last version that gave a name some content, or changed its attributes. */
+/** One distinct content of a file, with the first and the last version that wrote it or changed its attributes. */
 interface Content {
   readonly first: VersionNumber;
   last: VersionNumber;
@@ -159,7 +161,10 @@ export class ContentsFolder implements GeneratedFolder {
     return version && this.nameIn(version) === name ? { kind: 'file', version, name: this.name } : undefined;
   }
 
-  /** The same bytes may be cut into other slices, and so have another hash. That is noticed if they come twice in a row. */
+  /**
+   * Records the file's content in one version. Equal bytes that were chunked differently have different hashes, so the bytes are
+   * also compared, but only with the previous content.
+   */
   private note(inode: Inode, number: VersionNumber): void {
     const { byHash, previous, subject } = this;
     const hash = inode.content?.hash ?? '';
@@ -173,7 +178,7 @@ export class ContentsFolder implements GeneratedFolder {
     this.previous = { inode, content };
   }
 
-  /** A content that was private at first is offered from the time when it was last there. */
+  /** Picks the version under which to list a content: its first, or its last if the caller may read only that, as after a chmod. */
   private versionFor({ first, last }: Content, caller: Caller): Version | undefined {
     const { subject, name } = this;
     const isReadable = (version: Version) => {
@@ -187,7 +192,7 @@ export class ContentsFolder implements GeneratedFolder {
     return [first, last].map((number) => subject.volume.versions.get(number)).find(isReadable);
   }
 
-  /** The number is padded, so that the names of one second sort in order. */
+  /** The name of a content, made of its time and version. The version is padded, so that names within one second sort in order. */
   private nameIn({ time, number }: Version): Binary {
     const { day, second } = localNames(time);
     const [extension = ''] = /(?<=.)(\.tar)?\.[^.]{1,32}$/s.exec(this.name) ?? [];

@@ -1,4 +1,4 @@
-/** What `@dates`, `@files`, `@samba` and the folders in them have in common. No version stores them: they are worked out from history. */
+/** The types that `@dates`, `@files` and `@samba` share. These folders are not stored: they are generated from history. */
 import type { Binary } from '../../encoding/bytes.js';
 import type { Version } from '../../format/version.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
@@ -12,7 +12,7 @@ export const STEP_VERSIONS = 128;
 /** The position of a folder's first entry, after `.` and `..`. */
 export const FIRST_POSITION = 3;
 
-/** The live folder whose history is shown. */
+/** The browsed directory: the live directory whose history a generated folder shows. */
 export interface Subject {
   readonly volume: ReadableVolume;
   readonly access: OldAccess;
@@ -21,11 +21,11 @@ export interface Subject {
 
 export type Found =
   | { readonly kind: 'folder' }
-  /** A symlink to the subject in a version. */
+  /** A symlink to the browsed directory as it was in a version. */
   | { readonly kind: 'link'; readonly version: Version }
-  /** The subject itself in a version. */
+  /** The browsed directory itself, as it was in a version. */
   | { readonly kind: 'tree'; readonly version: Version }
-  /** A file of the subject in a version. */
+  /** A file in the browsed directory, as it was in a version. */
   | { readonly kind: 'file'; readonly version: Version; readonly name: Binary };
 
 export interface Listed {
@@ -34,11 +34,11 @@ export interface Listed {
   readonly position: number;
 }
 
-/** A folder remembers what it has found. That only grows while no version is removed, so positions in a listing stay valid. */
+/** A generated folder caches the entries that it has found. It only appends to them, so positions in a listing stay valid. */
 export interface GeneratedFolder {
   /**
-   * Does one short step of the work that a listing from `after` needs, or without `after` a lookup. True if more may be left.
-   * The other methods finish that work themselves, so calling this first only spreads it out.
+   * Reads a little more of the history that a lookup needs, or a listing that starts at `after`. Returns true if more may be
+   * left. Calling it is optional: it lets other requests run between steps, and the other methods finish the scan themselves.
    */
   scan(after?: number): boolean;
   entries(after: number, caller: Caller): Iterable<Listed>;

@@ -9,13 +9,13 @@ import { FIRST_POSITION, type Found, type GeneratedFolder, type Listed, type Sub
 
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 
-/** Windows opens the file in each entry, and one reply of its server holds about 1,300. */
+/** The limit on entries. Windows opens the file in every one of them, and one SMB reply holds only about 1,300. */
 const MAX_ENTRIES = 500;
 
 /** This many of the newest entries may be a second apart, however old they are. */
 const DENSE_ENTRIES = 20;
 
-/** Up to each age, the list has the last version of each period of this length. */
+/** Older versions are listed more sparsely: those younger than `age` get one entry for each period of `length`. */
 const PERIODS = [
   { age: HOUR, length: MINUTE },
   { age: DAY, length: 15 * MINUTE },
@@ -25,7 +25,7 @@ const PERIODS = [
   { age: Infinity, length: 30 * DAY },
 ];
 
-/** Positions fall with time, so they stay valid when newer versions come. */
+/** An entry's position is this minus its time in seconds, so that newer entries come first and do not move the older ones. */
 const LAST_SECOND = 2 ** 40;
 
 /** The time in UTC, as `@GMT-2026.12.24-10.15.03`. */
@@ -55,7 +55,7 @@ export class SambaFolder implements GeneratedFolder {
     }
   }
 
-  /** Takes any second in which a version was made, since a client may hold a list that has been thinned since. */
+  /** Accepts any second in which a version was made, even an unlisted one, because a client may still hold an earlier listing. */
   lookup(name: Binary): Found | undefined {
     const time = Date.parse(
       name.replace(/^@GMT-(\d+)\.(\d+)\.(\d+)-(\d+)\.(\d+)\.(\d+)$/, '$1-$2-$3T$4:$5:$6Z'),
@@ -65,7 +65,7 @@ export class SambaFolder implements GeneratedFolder {
     return version && version.time >= time ? { kind: 'tree', version } : undefined;
   }
 
-  /** The listed versions, newest first. `isNew` marks those that had to be searched for. */
+  /** Yields the listed versions, newest first. `isNew` is true for one that was not cached and had to be searched for. */
   private *walk(): Generator<{ time: number; hasSubject: boolean; isNew: boolean }> {
     const { volume } = this.subject;
     const now = Date.now();

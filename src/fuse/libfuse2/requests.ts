@@ -54,7 +54,7 @@ function valueReply(value: Binary | undefined, into: Buffer): Reply {
 /** Translates the requests of libfuse's path-based API into calls on the filesystem. */
 export class Libfuse2Requests {
   readonly view: PathView;
-  /** Requests whose next getattr is the end of a utimens. */
+  /** The request buffers that are in the middle of a utimens. libfuse ends that call with a getattr in the same buffer. */
   private readonly settingTimes = new WeakSet<Buffer>();
   /**
    * The inode numbers of files under `.versions`. The binding has only 32 bits for a number, so these are

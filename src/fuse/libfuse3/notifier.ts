@@ -12,7 +12,7 @@ import type { Addon } from './addon.js';
 export class Notifier implements KernelCache {
   private device: string | undefined;
   private isMounted = false;
-  /** The time that `announce` sets. It is random, so no other program's call is mistaken for one. */
+  /** The timestamp that `announce` sets to raise an inotify event. It is random, so no other program's call is mistaken for ours. */
   private readonly mark = { seconds: randomInt(1, 2 ** 31), nanoseconds: randomInt(1e9) };
   private readonly underWay = new Set<Promise<unknown>>();
   /**
@@ -50,7 +50,7 @@ export class Notifier implements KernelCache {
     await this.track(() => this.addon.invalidate(Float64Array.from(targets), fromBinary(text)));
   }
 
-  /** Does not queue behind other invalidations, which may be waiting for the write that waits for this one. */
+  /** Invalidates a range at once. It skips the queue, where an invalidation may be blocked by the very write that needs this one. */
   async invalidateRange(node: NodeId, offset: number, length: number): Promise<void> {
     if (!this.isAttached) return;
     const job = this.addon.invalidateRange(node, offset, length);

@@ -17,7 +17,7 @@ export class Replies {
     private readonly numbers: Float64Array,
   ) {}
 
-  /** Node 0 lets the kernel remember that a name is missing. */
+  /** Replies that a name does not exist. Unlike ENOENT, an entry with node 0 lets the kernel cache that answer. */
   missingEntry(): void {
     this.numbers.fill(0, Slot.outNode);
     this.numbers[Slot.outNameSeconds] = CACHE_SECONDS;
@@ -78,7 +78,7 @@ export class Replies {
     this.layOutTime(Slot.outMtime, attributes.mtime);
     this.layOutTime(Slot.outCtime, attributes.ctime);
     out[Slot.outNameSeconds] = attributes.volatile ? 0 : CACHE_SECONDS;
-    // A write or an open may clear these bits, and its reply has no way to tell the kernel.
+    // A mode with setuid or setgid is never cached: a write or an open may clear those bits, and its reply cannot say so.
     out[Slot.outAttrSeconds] = setidBitsOf(attributes) ? 0 : out[Slot.outNameSeconds];
   }
 

@@ -32,8 +32,8 @@ const SET_ANYTHING = Object.values(SET).reduce((all, bit) => all | bit);
 const READS = new Set([Op.lookup, Op.getattr, Op.readlink, Op.read, Op.readdir]);
 
 /**
- * Changes that can make a version, by ending another program's. They wait their turn while the backlog is full. Those that
- * bring data cannot be put off, so their replies wait instead.
+ * Requests that can make a version, by closing off another program's pending changes. They wait while the backlog is full.
+ * Requests that carry data cannot be postponed, so their replies are delayed instead.
  */
 const CHANGES = new Set([Op.setattr, Op.mknod, Op.symlink, Op.link, Op.unlink, Op.rmdir, Op.removexattr]);
 
@@ -43,7 +43,7 @@ const RETRIED = new Set([
   ...[Op.open, Op.create, Op.mknod, Op.symlink, Op.link, Op.write, Op.setxattr, Op.copy, Op.flush, Op.fsync],
 ]);
 
-/** The requests by which a user learns the content of a file or folder. */
+/** Requests that reveal the content of a file or folder, and so need a check of access under `.versions`. */
 const GUARDED = new Set([Op.lookup, Op.open, Op.opendir, Op.getxattr]);
 
 interface Request {
@@ -131,7 +131,7 @@ export class Libfuse3Requests {
   private fail(request: Request, error: unknown): void {
     const { op, node, isRetry } = request;
     const mayRetry = !isRetry && RETRIED.has(op);
-    // An open that only its probe has failed goes on, since the cache may have the part that the program wants.
+    // If only `probe` failed to reach the remote, retry the open without it: the cache may hold what the program will read.
     const wait =
       mayRetry &&
       (this.fs.remedyFor(error, { holdsLocks: op !== Op.open || (this.arg(0) & constants.O_TRUNC) !== 0 }) ??
@@ -258,7 +258,7 @@ export class Libfuse3Requests {
   }
 
   private changes(node: NodeId, which: number): AttributeChanges {
-    // chown(-1, -1) comes as a request that sets nothing. The kernel lets anybody send that, but only the owner's counts.
+    // chown(-1, -1) arrives as a request that sets nothing. Anybody may send it, but it clears setuid only for the owner or root.
     const { uid } = this.caller;
     const isEmptyChown = (which & SET_ANYTHING) === 0 && (uid === 0 || uid === this.fs.inode(node).uid);
     const time = (index: number) => storableTime(this.arg(index), this.arg(index + 1));

@@ -2,12 +2,12 @@ import { errno } from '../../fs/errno.js';
 import { isBeingEnded } from '../../fs/processes.js';
 import { type Addon, Slot } from './addon.js';
 
-/** The kernel tells of a request's first signal only, so its caller is watched for a later one that ends it. */
+/** How often to poll an interrupted caller. The kernel reports only the first signal, and a later one may be fatal. */
 const WATCH_MS = 100;
 
 /** A request that has been set aside. */
 export interface Waiting {
-  /** Makes it the current request again. False if it has been interrupted, and so has its answer. */
+  /** Makes this the current request again. Returns false if it was interrupted, and so has been answered already. */
   resume(): boolean;
 }
 

@@ -1,4 +1,4 @@
-/** Takes what has been removed from a store out of its files too: out of the WAL, and out of the unused parts of pages. */
+/** Erases deleted data from a store's files, where it lingers in the WAL and in the unused parts of pages. */
 import { fdatasync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -17,7 +17,7 @@ async function scrub(store: SqliteFile, fd: number, job: Job): Promise<boolean> 
   let [emptyAt, waited] = [-1, 0];
   job.setProgress(() => `Erasing: ${percent(scrubber.done, store.space.storeBytes)}`);
   for (;;) {
-    // Saves go on between the steps. No page may be in the WAL during one, or a checkpoint could write it at the same time.
+    // Saves continue between steps. Empty the WAL before each step, or a checkpoint could write a page while it is being scrubbed.
     if (emptyAt !== store.writtenBytes && !store.emptyWal()) {
       if ((waited += RETRY_MS) > PATIENCE_MS) return false;
       await Promise.all([store.checkpoint(), sleep(RETRY_MS)]);
@@ -32,7 +32,7 @@ async function scrub(store: SqliteFile, fd: number, job: Job): Promise<boolean> 
   }
 }
 
-/** Resolves to false if a reader of the store has kept that from being done. Nothing else may write to the store but this thread. */
+/** Erases deleted data. Resolves to false if a reader kept the WAL from being emptied. Only this thread may write to the store meanwhile. */
 export async function erase(store: SqliteFile, job: Job): Promise<boolean> {
   job.setProgress(() => "Checking the database's structure");
   const fault = await store.structuralFault();

@@ -62,7 +62,7 @@ export class NodeStore implements LeafSource {
   private readonly layout: Layout = {
     child: (out, link) => {
       if (link?.record === 0) return this.writeInPlace(link);
-      // A node that occurs twice in one piece is a stub the second time, before the piece is sealed.
+      // A stub needs a hash. A node that occurs twice in a piece becomes a stub the second time, before the piece has been hashed.
       if (link?.hash === '') seal(link, sha256);
       writeStub(out, link);
       if (link) out.uint(this.openId - link.record).uint(link.offset);

@@ -10,8 +10,8 @@ import { expand } from './spans.js';
 const addon = loadAddon<{ hashPiece?: (record: Uint8Array, offset: number) => Binary | undefined }>();
 
 /**
- * The bytes of the piece at `offset`, and then its nodes' hashes: the root's first, and a node's before its children's,
- * last child first. Undefined without the addon, and for a piece that is too large for it.
+ * Hashes the piece at `offset` in the addon. Returns the piece's bytes, followed by its nodes' hashes in reverse post-order: the
+ * root first, and `after` before `below`. Returns undefined if the addon is missing or the piece is too large for it.
  */
 export function hashPiece(record: Uint8Array, offset: number): Binary | undefined {
   return addon?.hashPiece?.(record, offset);

@@ -12,7 +12,7 @@ export interface RecordSource {
 }
 
 export interface RecordRescuer {
-  /** True if a good copy of the link's piece was found, which the source now gives. */
+  /** Tries to rescue the link's piece. Returns true if a good copy was found, which the record source returns from then on. */
   record(link: Link): boolean;
 }
 

@@ -1,4 +1,4 @@
-/** Decodes the pages of SQLite's table B-trees. A page may hold anything, so what makes no sense is left out. */
+/** Decodes the pages of SQLite's table B-trees. A damaged page may hold anything, so cells that are not valid are skipped. */
 import { PAGE_SIZE } from '../sqlite/schema.js';
 import type { PageFile } from './page-file.js';
 
@@ -10,7 +10,7 @@ const MAX_LOCAL = PAGE_SIZE - 35;
 const MIN_LOCAL = Math.floor(((PAGE_SIZE - 12) * 32) / 255) - 23;
 export const OVERFLOW_BYTES = PAGE_SIZE - 4;
 
-/** More than the longest record, or a bundle that holds it. */
+/** The limit on a row's size. It is more than the longest record, or a bundle that holds it. */
 const MAX_ROW_BYTES = 2 ** 26;
 
 /** The sizes of the integers that the serial types from 1 to 6 stand for. */
@@ -73,7 +73,7 @@ export function childrenIn(page: Buffer, file: PageFile): Child[] {
 /** The rows of a leaf page. Any other page has none. */
 export function cellsIn(page: Buffer): Cell[] {
   const cells: Cell[] = [];
-  // Cells do not overlap, so their sizes are bounded together. The slack lets one wrong size spoil only its own row.
+  // Cells do not overlap, so together they fit in a page. Allowing two pages means that one corrupt size loses only its own row.
   let room = 2 * PAGE_SIZE;
   for (const offset of isLeaf(page) ? cellOffsets(page, 8) : []) {
     const input = new Varints(page, offset);

@@ -11,7 +11,7 @@ const SECTOR_BYTES = 4096;
 /** A pass over the whole file reads this many pages at once, starting a little before the one that it needs. */
 const WINDOW = { pages: 32, before: 4 };
 
-/** A pass gives back the kernel's cache of the file in steps of this size, this far behind where it reads. */
+/** A pass over the file drops what it has read from the kernel's page cache, in steps of this size and one step behind. */
 const RELEASE_BYTES = 8 * 2 ** 20;
 
 const WAL_HEADER_BYTES = 32;
@@ -148,7 +148,7 @@ export class PageFile {
     if (this.wal) closeSync(this.wal.fd);
   }
 
-  /** A copy of the file then reuses the memory that the pass has just read, which is faster than filling fresh memory. */
+  /** Drops pages that were read earlier from the kernel's cache. A rebuild's writes then reuse that memory, which is faster. */
   private releaseBehind(page: number): void {
     const [from, to] = [this.windowStart, page].map((each) => Math.floor((each * PAGE_SIZE) / RELEASE_BYTES));
     if (to === from + 1 && to > 1)

@@ -1,4 +1,4 @@
-/** SQLite's pointer map says what each page is. A page of the map has five bytes for each page up to the next such page. */
+/** Reads SQLite's pointer map, which records the type of each page. A map page has five bytes for each page before the next map page. */
 import { PAGE_SIZE } from '../sqlite/schema.js';
 
 const ENTRIES = Math.floor(PAGE_SIZE / 5);

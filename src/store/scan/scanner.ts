@@ -31,11 +31,11 @@ export type ScannedTable = keyof typeof ROOTS;
 const FREE_OR_OVERFLOW: number[] = [PageType.free, PageType.firstOverflow, PageType.laterOverflow];
 
 const BLOCK_TAG_BYTES = 16;
-/** No record starts with a higher byte. */
+/** The highest kind of node. A record starts with a node's kind, so a row that starts with a higher byte is not a record. */
 const LAST_KIND = Math.max(...Object.values(Kind));
 
-/** A leaf page that no table leads to any more, with the range of its ids. */
-interface Orphan {
+/** A leaf page that cannot be reached from any table's root page, with the range of its ids. */
+interface DetachedPage {
   readonly page: number;
   readonly first: number;
   readonly last: number;
@@ -53,7 +53,7 @@ export function dataOf(row: ScannedRow): Buffer | undefined {
   return data instanceof Uint8Array ? data : undefined;
 }
 
-/** Tells the table of an orphan from the look of a few of its rows. `read` reads one in full. */
+/** Guesses which table a detached page belongs to, from the content of a few of its rows. `read` reads one row in full. */
 function tableOf(cells: readonly Cell[], read: (cell: Cell) => Buffer | undefined): ScannedTable {
   const samples = [...new Set([cells[0], cells[cells.length >> 1], cells[cells.length - 1]])];
   const blobs = samples.flatMap((cell) => startOfBlob(cell) ?? []);
@@ -79,7 +79,7 @@ function childrenFor(children: readonly Child[], id: number): number[] {
 export class Scanner {
   private readonly file: PageFile;
   private readonly interiors = new BoundedCache<number, Child[]>(64);
-  private knownOrphans: Map<ScannedTable, Orphan[]> | undefined;
+  private knownDetached: Map<ScannedTable, DetachedPage[]> | undefined;
 
   constructor(path: string, options: { readsAhead?: boolean } = {}) {
     this.file = new PageFile(path, options);
@@ -95,14 +95,14 @@ export class Scanner {
   *strayHeads(): Generator<SignedHead> {
     for (let number = this.file.count; number > 1; number--) {
       const page = this.file.read(number);
-      // A head's body has a length of two bytes before it.
+      // The head's body is preceded by its length, which takes two bytes.
       const at = page.lastIndexOf(HEAD_MAGIC) - 2;
       const head = at >= 0 && unlessDamaged(() => readSignedHead(new Reader(page, at)));
       if (head) yield head;
     }
   }
 
-  /** Yields the rows that the table's tree leads to, in its order, and then those of its orphans. An id may occur twice. */
+  /** Yields the rows in the table's B-tree, in order, and then those in its detached pages. An id may occur twice. */
   *rows(table: ScannedTable): Generator<ScannedRow> {
     const { file } = this;
     const used = new IdSet();
@@ -111,7 +111,7 @@ export class Scanner {
       for (const child of childrenIn(page, file).reverse()) if (used.add(child.page)) stack.push(child.page);
       yield* this.rowsIn(page, used);
     }
-    for (const { page } of this.orphansOf(table)) yield* this.rowsIn(file.read(page), used);
+    for (const { page } of this.detachedPagesOf(table)) yield* this.rowsIn(file.read(page), used);
   }
 
   /** Yields the data of each row with this id that it finds. The first lookup that misses reads the pointer map. */
@@ -129,7 +129,7 @@ export class Scanner {
       }
       stack.push(...childrenFor(children, id).reverse());
     }
-    for (const { page, first, last } of this.orphansOf(table))
+    for (const { page, first, last } of this.detachedPagesOf(table))
       if (first <= id && id <= last) yield* this.dataIn(file.read(page), id);
   }
 
@@ -154,7 +154,7 @@ export class Scanner {
     return this.rowsIn(page).flatMap((row) => (row.id === id ? (dataOf(row) ?? []) : []));
   }
 
-  /** The pages that a table leads to. All leaves lie at one depth, so few of them are read. */
+  /** The pages that can be reached from a table's root. All leaves lie at one depth, so few of them have to be read. */
   private reachablePages(): IdSet {
     const { file } = this;
     const reached = new IdSet();
@@ -174,21 +174,23 @@ export class Scanner {
       if (!FREE_OR_OVERFLOW.includes(type)) yield page;
   }
 
-  private orphansOf(table: ScannedTable): readonly Orphan[] {
-    return (this.knownOrphans ??= this.findOrphans()).get(table) ?? [];
+  private detachedPagesOf(table: ScannedTable): readonly DetachedPage[] {
+    return (this.knownDetached ??= this.findDetached()).get(table) ?? [];
   }
 
-  private findOrphans(): Map<ScannedTable, Orphan[]> {
-    const orphans = new Map(Object.keys(ROOTS).map((table) => [table as ScannedTable, [] as Orphan[]]));
+  private findDetached(): Map<ScannedTable, DetachedPage[]> {
+    const detached = new Map(
+      Object.keys(ROOTS).map((table) => [table as ScannedTable, [] as DetachedPage[]]),
+    );
     const [reached, used] = [this.reachablePages(), new IdSet()];
     for (const page of this.treePages()) {
       const cells = reached.has(page) ? [] : cellsIn(this.file.read(page));
       if (cells.length === 0) continue;
       const table = tableOf(cells, (cell) => this.dataOfCell(cell, used));
       const ids = cells.map(({ id }) => id);
-      orphans.get(table)?.push({ page, first: Math.min(...ids), last: Math.max(...ids) });
+      detached.get(table)?.push({ page, first: Math.min(...ids), last: Math.max(...ids) });
     }
-    for (const list of orphans.values()) list.sort((a, b) => a.first - b.first);
-    return orphans;
+    for (const list of detached.values()) list.sort((a, b) => a.first - b.first);
+    return detached;
   }
 }

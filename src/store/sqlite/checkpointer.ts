@@ -82,7 +82,7 @@ export class Checkpointer {
 
   private async drain(): Promise<void> {
     for (let attempt = 0; attempt < 4 && this.logged > 0; attempt++) await this.run();
-    // A reader sees that the WAL is overlong, and moves to its end. Once that is copied, its next move leaves the WAL.
+    // A reader frees the WAL by renewing its transaction twice: to reach the end, and again once that is checkpointed.
     for (let move = 0; move < 2 && this.space.isWalOverlong; move++) {
       await sleep(READER_MS);
       await (this.running ??= this.ask().then(() => void (this.running = undefined)));

@@ -71,7 +71,7 @@ export function explain(error: unknown): unknown {
   ) {
     return new NoSpaceError();
   }
-  // SQLite does not pass on which error the write had.
+  // SQLite does not report the errno of a failed write.
   if (code === 'SQLITE_IOERR_WRITE')
     return new UnableError(
       'cannot write to the store: disk I/O error; check the disk, its quota and its limit on file size',

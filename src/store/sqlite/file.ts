@@ -41,8 +41,8 @@ export function walNotice(path: string): string {
 }
 
 /**
- * SQLite's connections find their way in the WAL through memory that they share, which those on two machines cannot. One
- * reader on another machine could then ruin the store.
+ * Refuses a store on a network filesystem. SQLite's connections coordinate their use of the WAL through shared memory, which two
+ * machines do not have. Even one reader on another machine could then corrupt the store.
  */
 export function refuseSharedDisk(path: string): void {
   const name = sharedFilesystemOf(dirname(path));

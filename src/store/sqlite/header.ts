@@ -1,4 +1,4 @@
-/** Tells a store from other files, and a sound header from a damaged one. SQLite would leave files beside a database that is not ours. */
+/** Recognizes a store, and checks its header, without SQLite. Opening a foreign database would leave -wal and -shm files beside it. */
 import * as fs from 'node:fs';
 import { HEAD_MAGIC } from '../../format/head.js';
 import { UnableError, codeOf, unless } from '../../util/errors.js';
@@ -38,7 +38,7 @@ function isOurs(header: Buffer): boolean {
   );
 }
 
-/** A file without our header is a damaged store if a store was last seen at its path, or if it has a head where stores do. */
+/** True for a store, even one with a damaged header. That is recognized by an anchor for its path, or by a head in the usual page. */
 function isStore(path: string): boolean {
   return (
     isOurs(readPart(path, 0, HEADER_BYTES)) ||
@@ -76,7 +76,7 @@ export function sizeFaultOf(path: string): string | undefined {
   const excess = () =>
     hasWalData(path) ? 0 : fs.statSync(path).size - PAGE_SIZE * readPart(path, 28, 4).readUInt32BE(0);
   const bytes = excess();
-  // A writer may have begun a checkpoint during the first look.
+  // Measure twice, because a writer may have begun a checkpoint during the first measurement.
   if (bytes === 0 || bytes !== excess()) return undefined;
   return `the file is ${Math.abs(bytes)} bytes too ${bytes < 0 ? 'short' : 'long'}`;
 }

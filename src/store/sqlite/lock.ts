@@ -25,7 +25,7 @@ export class WriterLock {
         db = connect(path, { timeout: 0 });
         db.pragma('journal_mode = MEMORY');
         db.exec('BEGIN EXCLUSIVE');
-        // The last holder may have removed the file between our opening it and locking it.
+        // The process that last had the lock may have removed the file between our opening it and locking it.
         if (before !== undefined && before === inode()) return new WriterLock(path, db);
         db.close();
       } catch (error) {

@@ -41,7 +41,7 @@ function checkHeader(path: string): void {
   refuseNewerFormat(path, format);
 }
 
-/** A write to a damaged page could spread the damage. */
+/** Refuses to open a store with a structural fault for writing, because a write to a damaged page could spread the damage. */
 function refuseFault(path: string, fault: string | undefined): void {
   if (fault) throw new DamageError(`${path} is damaged, so nothing is written to it (${fault})`);
 }
@@ -90,7 +90,7 @@ export function openCommitter(path: string, files: string): Connection {
   const db = connectToWrite(path);
   db.pragma('synchronous = NORMAL');
   db.pragma('wal_autocheckpoint = 0');
-  // SQLite opens the WAL at the first read, and would create another one.
+  // Read once now, because SQLite opens the WAL only at the first read, and would create a new one if it had moved by then.
   formatOf(db);
   check();
   return { db, path, isWritable: true };

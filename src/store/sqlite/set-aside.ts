@@ -1,4 +1,4 @@
-/** Replaces the small tables that every save writes to, if they are damaged. Their rows can be done without. */
+/** Replaces the small tables that every save writes to, if they are damaged. The store stays usable without their rows. */
 import type { Database } from './connection.js';
 import { SET_ASIDE, ownDefinitions } from './schema.js';
 import { faultIn } from './structure.js';

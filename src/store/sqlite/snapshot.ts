@@ -4,14 +4,14 @@ import type { Database } from './connection.js';
 import type { Space } from './space.js';
 import { READER_MS } from './wal.js';
 
-/** After its output has been stalled this long, a reader lets go even of a short WAL, since it may be suspended next. */
+/** A reader whose output has been blocked this long ends its transaction even if the WAL is short, since it may be suspended next. */
 const STALLED_MS = 3000;
 const IDLE_LOOK_MS = 1000;
 
 /**
- * A reader's long transaction. While it lasts, the writer's WAL cannot start afresh, and grows with every save. So the reader
- * lets go when the WAL has become overlong, and goes on in a new transaction. Rows never change, so that shows all that
- * the old one did, unless something was removed in between. The reader then ends with an error.
+ * A reader's long transaction. While it lasts, the writer's WAL cannot be restarted, and grows with every save. So the reader
+ * ends the transaction when the WAL is too long, and continues in a new one. Rows never change, so the new transaction sees all
+ * that the old one did, unless a prune or a collection has removed something in between. The reader then fails with an error.
  */
 export class Snapshot {
   /** What `removals` was in the first transaction. */

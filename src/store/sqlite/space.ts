@@ -12,10 +12,10 @@ const MIB = 2 ** 20;
 /** The bytes that one byte of data takes in the store, counting its nodes and SQLite's unused space. */
 export const OVERHEAD = 1.15;
 
-/** The room that must be left after the store has grown: for a prune and a collection, or during those for a collection alone. */
+/** The free space that must remain after the store grows: usually enough to prune and collect, and while deleting, enough to collect. */
 const LAST_ROOM = { usual: 1.5 * MIB, whileDeleting: 0.75 * MIB };
 
-/** Other programs use the disk too, so it is looked at again after this many bytes. */
+/** Other programs use the disk too, so its free space is measured again after this many bytes. */
 const BYTES_PER_LOOK = 16 * MIB;
 
 function sizeOf(path: string): number {
@@ -41,7 +41,7 @@ export class Space {
   private readonly fileLimit: { bytes: number; cause: string };
   private readonly spare: Spare;
   private readonly reserve: number;
-  /** The bytes that `claim` and `checkGrowth` may pass before they look at the disk again. */
+  /** How many more bytes `claim` and `checkGrowth` may allow before they measure the free space again. */
   private readonly unchecked = { claims: 0, growth: 0 };
   private deleters = 0;
 
@@ -88,7 +88,7 @@ export class Space {
     return this.isWalOverlong || (this.walBytes > 8 * MIB && !isDiskFull(this.file, 4 * this.walLimit));
   }
 
-  /** True if the WAL is longer than a writer lets it become, unless a reader keeps it from starting afresh. */
+  /** True if the WAL is longer than the writer would allow. That happens when a reader keeps SQLite from restarting it. */
   get isWalOverlong(): boolean {
     return this.walBytes > 1.75 * this.walLimit + 2 * MIB;
   }
@@ -118,7 +118,7 @@ export class Space {
     else if (!this.spare.exists && this.deleters === 0 && this.available > 2 * SPARE_BYTES) this.spare.make();
   }
 
-  /** Runs work that must get through on a full disk, since it removes data or saves the last changes. It may use the last room. */
+  /** Runs work that must succeed on a full disk, since it removes data or saves the last changes. It may use the spare file's space. */
   async whileDeleting<Result>(work: () => Result | Promise<Result>): Promise<Result> {
     this.deleters++;
     try {
@@ -135,7 +135,7 @@ export class Space {
     }
   }
 
-  /** Gives the spare file's room to a transaction that has failed, if it may use that. */
+  /** Deletes the spare file after a transaction has run out of space, but only during `whileDeleting`. */
   releaseSpareIfDeleting(): void {
     if (this.deleters > 0) this.spare.release();
   }

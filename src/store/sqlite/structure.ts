@@ -1,9 +1,9 @@
-/** Checks of SQLite's own structure. A fault there could spoil later writes, although every version reads. */
+/** Checks SQLite's own structure, such as its B-trees. A fault there could corrupt later writes, even if every version is readable. */
 import { messageOf } from '../../util/errors.js';
 import { explain, isDamage, type Database } from './connection.js';
 import { schemaFaultOf } from './schema.js';
 
-/** The tables that a save adds rows to, at their ends. */
+/** The tables to which a save appends rows. */
 const APPENDED = ['records', 'blocks'];
 
 function faultFrom(check: () => string | undefined): string | undefined {

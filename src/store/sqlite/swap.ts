@@ -1,6 +1,6 @@
 /**
- * Replaces a damaged store with its rebuilt copy. The old WAL must leave with the old file, and no one rename can do that.
- * So the copy first gets a name that says it is complete, and whoever finds that name finishes the swap before using the store.
+ * Replaces a damaged store with its rebuilt copy. The old file and its WAL must both be moved away, which takes more than one
+ * rename. So the copy first gets a name that marks it as complete, and whoever finds that name after a crash finishes the swap.
  */
 import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
@@ -25,7 +25,7 @@ function asideName(path: string): string {
   return free;
 }
 
-/** The name under which a swap that was interrupted has already kept the store. */
+/** Finds the hard link to the damaged store that an interrupted swap has already made, if there is one. */
 function linkedAside(path: string): string | undefined {
   const { ino, nlink } = fs.statSync(path, { bigint: true });
   return (nlink > 1 ? fs.readdirSync(dirname(path)) : [])
@@ -33,7 +33,7 @@ function linkedAside(path: string): string | undefined {
     .find((name) => name.startsWith(asidePrefix(path)) && fs.lstatSync(name, { bigint: true }).ino === ino);
 }
 
-/** Every step can be repeated. The store keeps its path throughout, unless the disk has no hard links. */
+/** Does the swap. Every step can be repeated after a crash. With hard links, there is a store at `path` at every moment. */
 function swap(path: string): string {
   const isThere = fs.existsSync(path);
   const linked = isThere ? linkedAside(path) : undefined;

@@ -6,7 +6,7 @@ import { BUSY_MS, type Database } from './connection.js';
 /** The two copies of the header with which the `-shm` file begins. */
 const INDEX_HEADER_BYTES = 96;
 
-/** A reader of flexfs's own that is at work lets go of an overlong WAL within this time. */
+/** A busy flexfs reader ends its transaction within this time once the WAL has grown too long (see `Snapshot`). */
 export const READER_MS = 50;
 
 export interface Checkpoint {
@@ -44,7 +44,7 @@ export class Wal {
     }
   }
 
-  /** Copies the WAL into the store, and cuts it to nothing if no reader is in the way. It waits for a checkpoint that is running. */
+  /** Copies the WAL into the store, and truncates it unless a reader is using it. It first waits for any running checkpoint. */
   giveRoomBack(): void {
     const end = performance.now() + BUSY_MS;
     while (this.checkpoint('TRUNCATE', READER_MS).metAnother && performance.now() < end) pause(5);
@@ -64,7 +64,7 @@ export class Wal {
     const { db } = this;
     if (db.inTransaction) db.exec('ROLLBACK');
     this.index ??= openSync(`${db.name}-shm`, 'r+');
-    // The write lock keeps the committer from ending a transaction with a sound header of its own.
+    // Take the write lock, so that the committer cannot end a transaction meanwhile and write a valid header again.
     unless(isExpected, () => db.exec('BEGIN IMMEDIATE'));
     try {
       writeSync(this.index, Buffer.alloc(INDEX_HEADER_BYTES), 0, INDEX_HEADER_BYTES, 0);

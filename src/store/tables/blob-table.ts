@@ -5,7 +5,7 @@ import type { Counters } from './counters.js';
 import type { IdCounter } from './id-counter.js';
 import type { TableOwner } from './table-owner.js';
 
-/** Where rows come from that are not in the table: the source of a cache, or the rescuer of a damaged store. */
+/** Supplies the rows that are missing from the table: a cache's remote, or a damaged store's rescuer. */
 export interface OtherRows {
   readonly source: RowSource | undefined;
   readonly rescuer: { standIn(table: DataTable, id: number): Uint8Array | undefined } | undefined;
@@ -22,7 +22,7 @@ export class BlobTable {
   private readonly lent = new Map<number, Uint8Array>();
   /** The id that `reserve` has given out, until its row is added. */
   private reserved = Infinity;
-  /** Counts the times that the pending rows were written or lent. */
+  /** How many times the pending rows have been cleared, after being written or handed to another thread. */
   private clearings = 0;
   private readonly select: Statement<[number], unknown>;
   private readonly insert: Statement<[number, Uint8Array]>;
@@ -47,7 +47,7 @@ export class BlobTable {
     return this.ids.next;
   }
 
-  /** Every id below this has been written, unless rows are lent. */
+  /** The lowest id that is still pending. Every row below it has been written, or handed to another thread to write. */
   get firstPending(): number {
     const [first = this.nextId] = this.pending.keys();
     return Math.min(first, this.reserved);
@@ -126,7 +126,7 @@ export class BlobTable {
     }
   }
 
-  /** Returns a function that tells whether the table has let go of the data of every row added so far. */
+  /** Returns a function that tells when the buffers of all rows added so far are no longer referenced, and so may be reused. */
   whenReleased(): () => boolean {
     const { clearings } = this;
     return () => this.clearings > clearings || this.pending.size === 0;

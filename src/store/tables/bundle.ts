@@ -8,10 +8,10 @@ import type { RecordId } from '../../flexlist/node.js';
 import { readSignedHead, writeSignedHead, type SignedHead } from '../../format/head.js';
 import { unlessDamaged } from '../../util/errors.js';
 
-/** The number is the store's format. A repair goes by it if the header's is damaged, so a new format must change it. */
+/** The number in the magic is the store's format. A repair relies on it if the file's header is damaged, so a new format must change it. */
 const MAGIC = 'flexfs bundle 2\n';
 
-/** More than the longest record and the others of its bundle. */
+/** The limit on a bundle's uncompressed size. It is more than the longest record plus the rest of its bundle. */
 const MAX_PLAIN_BYTES = 2 ** 26;
 
 export interface Bundle {
@@ -40,7 +40,7 @@ export function encodeBundle({ head, records }: Bundle): Uint8Array {
     },
   );
   const packed = (zstd ??= new Zstd()).compress(plain.view()) ?? plain.view();
-  // SQLite keeps the start of a long row in a page that other rows share and that may move. The end stays near the records.
+  // The head goes last. SQLite keeps the start of a long row in a shared page that may move, while the end stays with the records.
   const start = new Writer(packed.length + 1024).uint(plain.length).uint(packed.length).raw(packed);
   const rest = writeSignedHead(start, head).view();
   return new Writer(rest.length + 64).fixed(MAGIC).fixed(sha256(rest)).raw(rest).view();

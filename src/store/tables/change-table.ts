@@ -4,7 +4,7 @@ import type { TableOwner } from './table-owner.js';
 
 const NAME = 'the change index';
 
-/** Every row starts with this, so that the page scanner takes none for a block. */
+/** Every row starts with this magic, so that the page scanner does not mistake it for a block. */
 const MAGIC = Buffer.from('flxfchg1');
 
 export function isChangeRow(data: Uint8Array): boolean {
@@ -13,7 +13,7 @@ export function isChangeRow(data: Uint8Array): boolean {
 
 /** The rows of the change index, in the table `changes`. It only speeds up queries, so a fault here is never thrown. */
 export class ChangeTable {
-  /** After damage in this table, it is left alone. */
+  /** Once damage is found in this table, it is no longer used. */
   private isDamaged = false;
 
   /** `exists` is false for a reader of a store of format 1. */

@@ -6,7 +6,7 @@ import type { Statement } from '../sqlite/connection.js';
 import { decodeBundle, encodeBundle, type Bundle } from './bundle.js';
 import type { TableOwner } from './table-owner.js';
 
-/** A bundle is full at either size. */
+/** A bundle is full when it reaches either of these limits. */
 const FULL = { records: 128, bytes: 2 ** 18 };
 
 const CATCH_UP_BUNDLES = 8;
@@ -17,9 +17,10 @@ export type RecordChange = readonly [RecordId, Uint8Array | undefined];
 type Stored = { last: number; data: unknown };
 
 /**
- * The second copies of the records and the head, in the table `copies`. Each row is a bundle, under an id that is at
- * least that of its last record, and holds exactly the records after the previous bundle's id. The newest records get
- * theirs later, so the two copies lie in different parts of the file. A fault here is reported and never thrown.
+ * The second copies of the records and the head, in the table `copies`. Each row is a bundle, whose id is at least that of its
+ * last record. For example, if the rows have the ids 128 and 256, the second holds exactly the records from 129 to 256.
+ *
+ * New records are copied only later, so the two copies lie in different parts of the file. Faults are reported, never thrown.
  */
 export class Copies {
   private readonly statements = new Map<string, Statement<unknown[]>>();
@@ -48,7 +49,7 @@ export class Copies {
     }
   }
 
-  /** Writes the full bundles of a new head's records. It adds only a few for older ones, so a commit stays short in a migrated store. */
+  /** Writes the full bundles for a new head's records. A migrated store's older records get only a few per call, to keep commits short. */
   keepUp(head: SignedHead): void {
     if (!this.extend(head)) return;
     const { nextRecord } = decodeHead(head);
@@ -80,7 +81,7 @@ export class Copies {
     return !this.isDamaged && (this.attempt(step) ?? false);
   }
 
-  /** Returns the function that makes the bundles follow these changes. Call it in the transaction that changes the records. */
+  /** Prepares the bundles for changes to their records. Call the returned function in the transaction that makes those changes. */
   follow(changes: readonly RecordChange[]): () => void {
     const changed = new Map<number, { head: SignedHead; records: Map<RecordId, Uint8Array> } | undefined>();
     this.attempt(() => {
@@ -118,7 +119,7 @@ export class Copies {
   private storedBefore(id: number): Stored | undefined {
     const stored = this.prepared('SELECT * FROM copies WHERE last < ? ORDER BY last DESC LIMIT 1').get(id) as
       Stored | undefined;
-    // A damaged page can answer with any id, and the caller's loop must end.
+    // A damaged page can return any id. Refuse one that is out of order, so that the caller's loop ends.
     return stored && stored.last < id ? stored : undefined;
   }
 

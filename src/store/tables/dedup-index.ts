@@ -62,7 +62,7 @@ export class DedupIndex {
     this.endLoan();
   }
 
-  /** Takes the pending entries out, for any thread's `write`. Lookups still find them until `endLoan`. */
+  /** Hands over the pending entries, so that any thread can `write` them. Lookups still find them until `endLoan`. */
   lend(): PackedEntries {
     const packed = new Float64Array(3 * this.pending.size);
     let at = 0;

@@ -4,7 +4,7 @@ import { explain, type Database, type Statement } from '../sqlite/connection.js'
 
 /** The table `head`, which has one row. */
 export class HeadTable {
-  /** A second copy that stands in for a damaged row. */
+  /** A second copy of the head, which is read in place of the row if that is damaged. */
   private standIn: SignedHead | undefined;
   private readonly replace: Statement<[Uint8Array, Uint8Array, Uint8Array]>;
 
