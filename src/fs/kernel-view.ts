@@ -6,7 +6,7 @@ import { changedInodes, type InodeChange, placesOnlyIn } from '../volume/changed
 import { parentPath, type Path } from '../volume/tree.js';
 import { isRefusal } from './errno.js';
 import { ReferenceCounts } from './reference-counts.js';
-import { type Attributes, FIRST_VERSIONS_NODE, type KernelCache, type NodeId } from './types.js';
+import { type Attributes, isLive, type KernelCache, type NodeId } from './types.js';
 
 /**
  * With fewer changed inodes than this, each is invalidated on its own and the rest of the kernel's cache
@@ -16,7 +16,7 @@ const FEW_CHANGES = 256;
 /** How many nodes are invalidated in one call to the driver. */
 const BATCH = 4096;
 
-/** Watchers hear of the changes to this many inodes. After a larger change they hear of the top folder too. */
+/** The limit on the inodes that get an inotify event. A larger change also raises one event for the top folder. */
 const MAX_ANNOUNCED = 1000;
 
 type Trees = { readonly older: List; readonly newer: List };
@@ -71,7 +71,7 @@ export class KernelView {
   handOut(attributes: Attributes): Attributes {
     const { node } = attributes;
     this.lookups.add(node);
-    if (node < FIRST_VERSIONS_NODE && isDirectory(attributes)) {
+    if (isLive(node) && isDirectory(attributes)) {
       this.directories.delete(node);
       this.directories.add(node);
     }
@@ -91,7 +91,7 @@ export class KernelView {
    * live node after a large change. The kernel then drops the data, so later opens may keep it again.
    */
   keepsCache(node: NodeId): boolean {
-    if (!this.refreshed || node >= FIRST_VERSIONS_NODE || this.refreshed.has(node)) return true;
+    if (!this.refreshed || !isLive(node) || this.refreshed.has(node)) return true;
     this.refreshed.add(node);
     return false;
   }
@@ -124,8 +124,8 @@ export class KernelView {
   }
 
   /**
-   * Raises inotify events for what `treeChanged` has invalidated: for each changed or new file, and for each folder that
-   * lost a name. A watch keeps its inode in the kernel, so what the kernel does not hold has no watcher.
+   * Raises inotify events after `treeChanged`: for each changed or new file, and for each folder that lost a name. Inodes that
+   * the kernel does not hold are skipped, because a watch would have kept its inode in the kernel.
    */
   async announce(source: LeafSource, trees: readonly Trees[], pathAt: (place: Place) => Path): Promise<void> {
     const { cache } = this;
@@ -159,7 +159,7 @@ export class KernelView {
     let batch: NodeId[] = [];
     for (const node of this.lookups.nodes()) {
       if (this.refreshed !== refreshed || !this.cache) break;
-      if (node >= FIRST_VERSIONS_NODE || this.directories.has(node) || batch.push(node) < BATCH) continue;
+      if (!isLive(node) || this.directories.has(node) || batch.push(node) < BATCH) continue;
       await this.cache.invalidate(batch, []);
       batch = [];
     }
