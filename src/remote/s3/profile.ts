@@ -1,17 +1,14 @@
-/**
- * Finds the S3 endpoint, region and credentials by the conventions of the AWS tools. The instance metadata
- * service is never contacted.
- */
-import { exec } from 'node:child_process';
+/** Finds the S3 endpoint, region and credentials by the conventions of the AWS tools. */
+import { execFile } from 'node:child_process';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { toHex } from '../../encoding/bytes.js';
-import { sha256 } from '../../encoding/sha256.js';
-import { UnableError, UsageError, messageOf } from '../../util/errors.js';
+import { UnableError, UsageError } from '../../util/errors.js';
+import { packageFile } from '../../util/package-files.js';
 import type { Variables } from '../remote.js';
 import { readUserFile } from '../user-files.js';
-import { readAwsFiles } from './aws-files.js';
+import { parseAwsFiles, readAwsFile, sdkName } from './aws-files.js';
+import { DEFAULT_REGION } from './region.js';
 
 export interface Credentials {
   readonly accessKey: string;
@@ -30,6 +27,8 @@ export interface Profile {
   credentials(): Promise<Credentials>;
 }
 
+export type CredentialsRequest = { profile: string; region: string; paths: string[]; texts: string[] };
+
 const PATH_VARIABLES = ['AWS_CONFIG_FILE', 'AWS_SHARED_CREDENTIALS_FILE', 'AWS_CA_BUNDLE'];
 
 function pathOf(given: string): string {
@@ -45,31 +44,29 @@ export function awsVariables(): Variables {
   );
 }
 
-function fromKeys(accessKey?: string, secretKey?: string, sessionToken?: string): Credentials {
-  if (accessKey && secretKey)
-    return { accessKey, secretKey, sessionToken: sessionToken || undefined, expiry: Infinity };
-  throw new UnableError(
-    'there are no S3 credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a profile that has keys or a credential_process',
-  );
+function noCredentials(cause: string): UnableError {
+  const advice = 'set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or check the AWS profile';
+  return new UnableError(`there are no S3 credentials (${cause.trim().replace(/\s+/g, ' ')}); ${advice}`);
 }
 
-async function fromProcess(command: string): Promise<Credentials> {
-  try {
-    const { stdout } = await promisify(exec)(command, { cwd: '/', timeout: 60_000 });
-    const said = JSON.parse(stdout) as Variables;
-    const {
-      AccessKeyId: accessKey,
-      SecretAccessKey: secretKey,
-      SessionToken: sessionToken,
-      Expiration,
-    } = said;
-    if (accessKey && secretKey)
-      return { accessKey, secretKey, sessionToken, expiry: Date.parse(Expiration ?? '') || Infinity };
-  } catch (error) {
-    if (!(error instanceof SyntaxError))
-      throw new UnableError(`the profile's credential_process failed: ${messageOf(error)}`);
-  }
-  throw new UnableError("the profile's credential_process printed no credentials");
+function fromKeys(accessKey?: string, secretKey?: string, sessionToken?: string): Credentials {
+  if (!accessKey || !secretKey) throw noCredentials('a key is missing');
+  return { accessKey, secretKey, sessionToken: sessionToken || undefined, expiry: Infinity };
+}
+
+async function fromSdk(request: CredentialsRequest, variables: Variables): Promise<Credentials> {
+  const program = packageFile('dist/remote/s3/credentials-process.js');
+  // Unlike the option `timeout`, a signal does not wait for the end of a process that is stuck on a disk.
+  const options = { cwd: '/', env: { ...process.env, ...variables }, signal: AbortSignal.timeout(60_000) };
+  const running = promisify(execFile)(process.execPath, [program], options);
+  running.child.stdin?.on('error', () => {}).end(JSON.stringify(request));
+  const { stdout } = await running.catch((error: Error) => {
+    throw noCredentials(options.signal.aborted ? 'their source does not answer' : error.message);
+  });
+  const answer = JSON.parse(stdout) as Variables | string;
+  if (typeof answer === 'string') throw noCredentials(answer);
+  const keys = fromKeys(answer.accessKeyId, answer.secretAccessKey, answer.sessionToken);
+  return { ...keys, expiry: Date.parse(answer.expiration ?? '') || Infinity };
 }
 
 function endpointOf(given: string | undefined): URL | undefined {
@@ -79,17 +76,14 @@ function endpointOf(given: string | undefined): URL | undefined {
   throw new UsageError('the S3 endpoint must be http(s)://host or http(s)://host:port, with no path');
 }
 
-function filesOf(env: Variables) {
-  return {
-    config: env.AWS_CONFIG_FILE || join(homedir(), '.aws/config'),
-    credentials: env.AWS_SHARED_CREDENTIALS_FILE || join(homedir(), '.aws/credentials'),
-  };
+function pathsOf(env: Variables): string[] {
+  const config = env.AWS_CONFIG_FILE || join(homedir(), '.aws/config');
+  return [config, env.AWS_SHARED_CREDENTIALS_FILE || join(homedir(), '.aws/credentials')];
 }
 
-/** A text that changes whenever one of the AWS files does. */
+/** A text that changes whenever a setting in one of the AWS files does. */
 export async function stampOfFiles(env: Variables): Promise<string> {
-  const contents = await Promise.all(Object.values(filesOf(env)).map(readUserFile));
-  return contents.map((content) => content && toHex(sha256(content))).join();
+  return (await Promise.all(pathsOf(env).map(readAwsFile))).join();
 }
 
 async function readAuthority(path: string): Promise<string> {
@@ -101,51 +95,48 @@ async function readAuthority(path: string): Promise<string> {
 function isVirtualHosted(style: string, endpoint: URL | undefined): boolean {
   if (!['auto', 'path', 'virtual'].includes(style))
     throw new UsageError(`the profile's addressing_style must be auto, path or virtual, not '${style}'`);
-  // An address cannot have a bucket's name put before it.
+  // A bucket's name cannot be a subdomain of an IP address.
   return endpoint ? style === 'virtual' && !/^(\[|[\d.]+$)/.test(endpoint.hostname) : style !== 'path';
 }
 
 export async function loadProfile(env: Variables): Promise<Profile> {
   const name = env.AWS_PROFILE || env.AWS_DEFAULT_PROFILE || 'default';
-  const files = await readAwsFiles(filesOf(env));
-  const sections = [files.configured(name), files.credentials(name)];
-  if (name !== 'default' && !sections.some(Boolean))
+  const [profile, paths] = [sdkName(name), pathsOf(env)];
+  const texts = await Promise.all(paths.map(readAwsFile));
+  // The SDK is slow to load, so it is skipped when there are no files to parse.
+  const files = texts.some(Boolean) ? await parseAwsFiles(paths, texts) : undefined;
+  const shared = files?.credentialsFile[profile];
+  const own = { ...files?.configFile[profile], ...shared };
+  if (name !== 'default' && !own.exists)
     throw new UnableError(`there is no AWS profile ${name}; check AWS_PROFILE`);
-  const own = { ...sections[0], ...sections[1] };
-  const services = own.services ? files.services(own.services) : undefined;
+  const services = files?.configFile[`services.${own.services}`];
+  const region = env.AWS_REGION || env.AWS_DEFAULT_REGION || own.region;
   const bundle = env.AWS_CA_BUNDLE || own.ca_bundle;
   const ignoresEndpoints = /^true$/i.test(
     env.AWS_IGNORE_CONFIGURED_ENDPOINT_URLS ?? own.ignore_configured_endpoint_urls ?? '',
   );
-  const isOverridden =
-    ignoresEndpoints || env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || own.endpoint_url;
-  // Without its section, requests that were meant for another service would go to Amazon.
-  if (own.services && !services && !isOverridden)
+  const given =
+    env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || services?.['s3.endpoint_url'] || own.endpoint_url;
+  // If the section is missing, requests that were meant for another service would go to Amazon.
+  if (own.services && !services && !given && !ignoresEndpoints)
     throw new UnableError(
       `the AWS profile ${name} names [services ${own.services}], but the config file has no such section`,
     );
-  const given =
-    env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || services?.['s3.endpoint_url'] || own.endpoint_url;
   const endpoint = ignoresEndpoints ? undefined : endpointOf(given);
   return {
     endpoint,
     isVirtualHosted: isVirtualHosted(own['s3.addressing_style'] || own.addressing_style || 'auto', endpoint),
-    region: env.AWS_REGION || env.AWS_DEFAULT_REGION || own.region,
+    region,
     authority: bundle ? await readAuthority(pathOf(bundle)) : undefined,
-    // The sources are tried in the AWS tools' order, and all parts of the credentials come from one source.
+    // This is the AWS CLI's order. The SDK alone would mix the keys of one file with the token of the other.
     async credentials() {
       if (env.AWS_ACCESS_KEY_ID)
         return fromKeys(env.AWS_ACCESS_KEY_ID, env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN);
-      if (own.role_arn) {
-        throw new UnableError(
-          `flexfs assumes no roles; use a profile with credential_process = aws configure export-credentials --profile ${name}`,
-        );
-      }
-      const [configured, shared] = sections;
-      if (own.credential_process && !shared?.aws_access_key_id)
-        return fromProcess(decodeURIComponent(own.credential_process));
-      const keys = shared?.aws_access_key_id ? shared : configured;
-      return fromKeys(keys?.aws_access_key_id, keys?.aws_secret_access_key, keys?.aws_session_token);
+      if (!own.role_arn && shared?.aws_access_key_id)
+        return fromKeys(shared.aws_access_key_id, shared.aws_secret_access_key, shared.aws_session_token);
+      if (own.role_arn && !(own.source_profile || own.credential_source || own.web_identity_token_file))
+        throw noCredentials('role_arn needs a source_profile or a credential_source');
+      return fromSdk({ profile, region: region || DEFAULT_REGION, paths, texts }, env);
     },
   };
 }

@@ -134,23 +134,25 @@ t.test('a mount of a URL that ends with saves that the server lacks says so in i
   t.notOk(drive.isMounted);
 });
 
-t.test('AWS files that lie in the drive are read without a deadlock, also for the last push', async (t) => {
-  const keys = [];
-  const bucket = createServer((request, response) => {
-    keys.push(/Credential=(\w+)/.exec(request.headers.authorization)[1]);
-    response.writeHead(404).end('<Error><Code>NoSuchBucket</Code></Error>');
-  }).listen(0, '127.0.0.1');
-  await once(bucket, 'listening');
-  t.teardown(() => bucket.close().closeAllConnections());
-  const drive = Drive.for(t).mount();
-  drive.env.AWS_ENDPOINT_URL = `http://127.0.0.1:${bucket.address().port}`;
-  drive.sh(
-    `mkdir aws; printf '[default]\\naws_access_key_id=inside\\naws_secret_access_key=s\\n' >aws/credentials; ln -s $MOUNT/aws ~/.aws`,
-  );
-  t.equal(await drive.unmount().start('mount', drive.store, drive.dir, '--push', 's3://bucket/v').ended, 0);
-  await until('the bucket is asked', () => keys.length > 0);
-  const unmount = drive.start('unmount', drive.dir);
-  await unmount.ended;
-  t.match(unmount.said, /not pushed \(there is no bucket/);
-  t.same([...new Set(keys)], ['inside']);
-});
+// Keys in the config file are resolved by the AWS SDK, in a child process.
+for (const file of ['credentials', 'config'])
+  t.test(`an AWS ${file} file in the drive is read without a deadlock, also for the last push`, async (t) => {
+    const keys = [];
+    const bucket = createServer((request, response) => {
+      keys.push(/Credential=(\w+)/.exec(request.headers.authorization)[1]);
+      response.writeHead(404).end('<Error><Code>NoSuchBucket</Code></Error>');
+    }).listen(0, '127.0.0.1');
+    await once(bucket, 'listening');
+    t.teardown(() => bucket.close().closeAllConnections());
+    const drive = Drive.for(t).mount();
+    drive.env.AWS_ENDPOINT_URL = `http://127.0.0.1:${bucket.address().port}`;
+    drive.sh(
+      `mkdir aws; printf '[default]\\naws_access_key_id=inside\\naws_secret_access_key=s\\n' >aws/${file}; ln -s $MOUNT/aws ~/.aws`,
+    );
+    t.equal(await drive.unmount().start('mount', drive.store, drive.dir, '--push', 's3://bucket/v').ended, 0);
+    await until('the bucket is asked', () => keys.length > 0);
+    const unmount = drive.start('unmount', drive.dir);
+    await unmount.ended;
+    t.match(unmount.said, /not pushed \(there is no bucket/);
+    t.same([...new Set(keys)], ['inside']);
+  });
