@@ -1,17 +1,17 @@
 /**
- * Reads the files that hold a remote's credentials. The user chooses their paths, so one may lead into the drive or to a
- * dead disk. A child process reads it, since a daemon that did so itself would wait for its own answer.
+ * Reads the files that hold a remote's credentials. The user chooses their paths, so one may lead into the drive or
+ * to a dead disk. A child process reads them, since a daemon that read from its own drive would deadlock.
  */
 import { execFile } from 'node:child_process';
 import { getEnvironmentData, setEnvironmentData } from 'node:worker_threads';
 import { UnableError } from '../util/errors.js';
 
-/** How long a read may take if the file's earlier content can stand in, and if it cannot. */
+/** The time-out of a read. It is short if there is earlier content of the file to fall back on. */
 const PATIENCE_MS = { withEarlier: 1000, first: 30_000 };
 
 const SHARED_NAME = 'flexfs user files';
 
-/** What each file held when it was last read. A new thread starts with a copy, since the drive cannot answer it. */
+/** Each file's last known content. A worker thread inherits a copy, since the drive is blocked while it runs. */
 const earlier = (getEnvironmentData(SHARED_NAME) ?? new Map()) as Map<string, Uint8Array | undefined>;
 setEnvironmentData(SHARED_NAME, earlier);
 

@@ -1,6 +1,6 @@
 /**
- * A cache in two generations: when the young one has spent half the budget, the old one is dropped whole.
- * That is close to LRU, and a hit costs one map lookup.
+ * An approximate LRU cache made of two maps. When the young map has used half the budget, it replaces the old one,
+ * whose entries are dropped. A hit usually costs one map lookup, which is about a third of its cost in lru-cache.
  */
 export class BoundedCache<Key, Value> {
   private young = new Map<Key, Value>();

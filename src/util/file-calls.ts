@@ -1,4 +1,4 @@
-/** The system calls on files that Node lacks, from native/files.c. Paths, names and values are bytes, one in each character. */
+/** The file system calls that Node lacks, from native/files.c. Paths, names and values are Latin-1 strings of bytes. */
 import { getSystemErrorMap } from 'node:util';
 import { loadAddon } from './addon.js';
 
@@ -15,7 +15,7 @@ interface Addon {
   readPlainFile(folder: number, name: string, into: Uint8Array, numbers: Float64Array): number;
 }
 
-/** Linux allows neither a longer value nor a longer list of names. */
+/** Linux's limit on the value of an extended attribute, and on a file's list of attribute names. */
 const XATTR_BYTES = 65536;
 const ENXIO = -6;
 
@@ -25,7 +25,7 @@ function terminated(text: string): Buffer {
   return Buffer.from(`${text}\0`, 'latin1');
 }
 
-/** Throws what Node would for a negative errno. */
+/** Returns a system call's result, or throws a Node-style error if it is a negative errno. */
 function checked(result: number): number {
   if (result >= 0) return result;
   const [code, message] = getSystemErrorMap().get(result) ?? ['EUNKNOWN', `error ${-result}`];
@@ -69,8 +69,9 @@ export class FileCalls {
   }
 
   /**
-   * Reads a plain file of an open folder: a regular one that fits `into`, with one link and no hole or extended attribute, and
-   * that does not change meanwhile. Any other, and any error, gives undefined. Node's own calls take four times as long.
+   * Reads a file and its attributes in one call, four times as fast as Node's own calls. Returns undefined on any
+   * error, and unless it is a regular file that fits `into`, has one link, has no holes or extended attributes, and
+   * does not change meanwhile.
    */
   readPlainFile(folder: number, name: string, into: Uint8Array) {
     const { numbers } = this;

@@ -7,7 +7,7 @@ export function percent(done: number, total: number): string {
   return `${Math.floor((100 * done) / Math.max(1, total))}%`;
 }
 
-/** Takes all the steps of a generator at once, and returns its result. */
+/** Runs a generator to its end without yielding the thread, and returns its result. */
 export function finish<Result>(steps: Iterator<unknown, Result>): Result {
   for (let step = steps.next(); ; step = steps.next()) if (step.done) return step.value;
 }
@@ -59,7 +59,7 @@ export class Job {
     this.turnEnd = performance.now() + TURN_MS;
   }
 
-  /** Takes all the steps of a generator, in turns. */
+  /** Runs a generator to its end, and yields the thread whenever the time slice is used up. */
   async run<Result>(steps: Iterator<unknown, Result>): Promise<Result> {
     for (let step = steps.next(); ; step = steps.next()) {
       if (step.done) return step.value;

@@ -1,8 +1,8 @@
-/** What the code in one round of a prefetch sees of that round. */
+/** The handle that `OnDemandReads.round` passes to its callback. */
 export interface Round {
   /** True once the rows missed so far use up the round's budget. */
   readonly isFull: () => boolean;
-  /** Has a block fetched, without reading it. */
+  /** Adds a block to those that this round fetches, without reading it. */
   readonly needBlock: (block: { id: number; size: number }) => void;
 }
 

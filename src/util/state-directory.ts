@@ -42,7 +42,7 @@ export function stateFile(
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);
 }
 
-/** `path` must be canonical. */
+/** True if `path`, which must be canonical, is directly inside the state directory. */
 export function isStateFile(path: string): boolean {
   return dirname(path) === canonicalPath(stateDirectory());
 }

@@ -47,7 +47,7 @@ export function syncPath(path: string): void {
 export const OWN_IDS = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
 
 /**
- * Node has no constant for this flag of `open`. Such a descriptor needs no permission on its file, and can be closed without
- * dropping the process's locks on it.
+ * The O_PATH flag of `open`, which Node lacks. Such a descriptor needs no permission on its file, and closing it
+ * does not release the process's POSIX locks on the file.
  */
 export const O_PATH = 0o10000000;

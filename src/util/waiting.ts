@@ -1,4 +1,4 @@
-/** Waiting without the event loop, and telling the open stores that this process is doing nothing meanwhile. */
+/** Helpers for blocking this thread, and for telling the open stores that it is blocked on writing its output. */
 
 const listeners = new Set<(waitedMs: number) => void>();
 
@@ -7,13 +7,13 @@ export function pause(milliseconds: number): void {
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, milliseconds);
 }
 
-/** Has `listener` called while the process waits for somebody to take its output. Returns the function that ends that. */
+/** Registers a listener that is called while output is blocked, as by a pager. Returns a function that removes it. */
 export function onStalledOutput(listener: (waitedMs: number) => void): () => void {
   listeners.add(listener);
   return () => void listeners.delete(listener);
 }
 
-/** Call repeatedly while the output is not taken. `since` is by `performance.now()`. */
+/** Calls the listeners. Call this repeatedly while output is blocked; `since` is a `performance.now()` time. */
 export function noteStalledOutput(since: number): void {
   for (const listener of listeners) listener(performance.now() - since);
 }

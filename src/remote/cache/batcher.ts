@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
-/** Joins the requests for rows that come while one is under way, so that many readers share one round trip. */
+/** Combines the row requests that arrive during a fetch into one batch, so that many readers share a round trip. */
 export class Batcher {
   private current: Promise<unknown> = Promise.resolve();
   private next: { readonly ids: Set<number>; readonly done: Promise<void> } | undefined;
@@ -16,7 +16,7 @@ export class Batcher {
 
   private open() {
     const ids = new Set<number>();
-    // Those who waited for the current batch get one turn to add what they miss next.
+    // The next batch starts one event loop turn later, so that the readers of this one can add their next misses.
     const done = this.current
       .then(() => nextTurn())
       .then(() => {

@@ -41,11 +41,11 @@ const MEMORY_BYTES = 256 * 2 ** 20;
 const REQUEST_BYTES = 2 ** 20;
 const RECORD_BYTES = 1024;
 
-/** The size of one request of a prefetch, which nobody waits for, and how much `fetchRecent` takes. */
+/** PREFETCH_BYTES is the size of a background request. RECENT_RECORDS is how many records `fetchRecent` gets. */
 const PREFETCH_BYTES = 4 * 2 ** 20;
 const RECENT_RECORDS = 8192;
 
-/** For each row beyond a few that a mount asks for, a remote may send this many bytes of others, if that saves it a request. */
+/** To save requests, a remote may send unrequested rows: SPARE_BYTES for each requested row beyond FEW_ROWS. */
 const SPARE_BYTES = 2 ** 16;
 const FEW_ROWS = 2;
 
@@ -75,7 +75,7 @@ export class RemoteRows implements RowSource {
     this.grantedBytes = 0;
     return this.fetch('records', ids, { ...this.inBulk, leastSpareBytes });
   });
-  /** What a prefetch has left of its budget for the gaps in the next batch. */
+  /** The unused part of a prefetch's budget, which the next batch may spend on the rows between the requested ones. */
   private grantedBytes = 0;
   private fetchedBytes = 0;
   /**
@@ -263,7 +263,7 @@ export class RemoteRows implements RowSource {
     return { requestBytes: PREFETCH_BYTES, mostSpareBytes: this.readAheadBytes };
   }
 
-  /** A mount has many readers at once, so their misses are batched. */
+  /** Fetches records. A mount has many concurrent readers, so its cache misses are combined into batches. */
   private fetchRecords(ids: readonly number[]): Promise<void> {
     const isAsked = ids.every((id) => this.underWay.has(keyOf('records', id)));
     return this.cache && !isAsked ? this.batcher.add(ids) : this.fetch('records', ids);
@@ -338,9 +338,9 @@ export class RemoteRows implements RowSource {
   }
 
   /**
-   * Rethrows the last failure to reach the remote, for `factor` times as long as that attempt took. So a
-   * refused connection is retried almost at once, but a time-out is not suffered again for each of the
-   * kernel's retries.
+   * Rethrows the last failure to reach the remote, until `factor` times that attempt's duration has passed. So a
+   * refused connection is retried almost at once, but the kernel's retries of a read do not each wait for a time-
+   * out.
    */
   private checkOutage(factor: number): void {
     const { outage } = this;

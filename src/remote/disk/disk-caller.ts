@@ -6,9 +6,9 @@ import type { Access, Traffic } from '../remote.js';
 import { HostProcess } from './host-process.js';
 
 /**
- * Calls the server's routes on a store file, in a child process. A disk that is slow then holds up no mount, and one that is
- * pulled out ends only that process: SQLite maps a file into memory, and so can die of SIGBUS. This process does not even
- * look at the disk, since a call that never returns would keep it from exiting.
+ * Calls the server's routes on a store file, in a child process. So a slow disk does not stall the mount, and an
+ * unplugged one kills only the child (SQLite maps a file into memory, which then raises SIGBUS). This process never
+ * touches the disk, because a system call that hangs would keep it from exiting.
  */
 export class DiskCaller implements Caller {
   readonly traffic: Traffic = { requests: 0, sentBytes: 0, receivedBytes: 0 };

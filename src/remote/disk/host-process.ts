@@ -18,10 +18,10 @@ export interface DiskReply {
   readonly absence?: FlatError;
 }
 
-/** The process ends when it has had no call for this long, which is longer than the pause between a mount's looks. */
+/** The child process is stopped after this long without a call. A mount polls more often, and so keeps it running. */
 const IDLE_MS = 30_000;
 
-/** A slow disk can hold the process in one system call for long, so it gets this many time-out periods. */
+/** The child process is killed only after this many silent time-out periods, since a slow disk can block it for long. */
 const PERIODS = 12;
 
 /** One run of the child process that serves a store on a disk. */
@@ -77,7 +77,10 @@ export class HostProcess {
     return reply;
   }
 
-  /** Fails the calls that wait. The process goes on, since its disk may only be slow. */
+  /**
+   * Fails the pending calls if the child has been silent this long. It is not killed, since its disk may only be
+   * slow.
+   */
   abandonIfSilent(milliseconds: number): void {
     if (performance.now() > this.heardAt + milliseconds) this.fail('its disk does not answer');
   }

@@ -1,4 +1,4 @@
-/** Tells a replica whose disk is unplugged from one that is new or lost, so that nothing is created in an empty mount point. */
+/** Distinguishes an unplugged disk from a missing replica, so that no replica is created in an empty mount point. */
 import { randomUUID } from 'node:crypto';
 import { stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
@@ -14,7 +14,7 @@ function lastDiskOf(path: string): string | undefined {
 
 export async function noteDisk(path: string): Promise<void> {
   const directory = mountTable().findLast((mount) => contains(mount.directory, path))?.directory;
-  // A machine that cannot write its state can still read the replica.
+  // A failure to write the state file is ignored, since the replica can be read without it.
   if (directory !== lastDiskOf(path))
     await writeStateFile(stateFile(path, 'disk'), { path, directory }, `${randomUUID()}.new`).catch(() => {});
 }

@@ -7,7 +7,7 @@ export interface Call {
   readonly body?: readonly Uint8Array[];
   /** The most bytes that the answer may have. */
   readonly limit: number;
-  /** How long the server may go on saying that it is at work. The default is one time-out period. */
+  /** How long the server may keep answering 202 (still working). The default is one time-out period. */
   readonly patienceMs?: number;
 }
 
@@ -15,12 +15,12 @@ export interface Caller extends Pick<
   Remote,
   'traffic' | 'isAppendOnly' | 'idlePollMs' | 'abandonIfSilent' | 'close'
 > {
-  /** The size of body that passes in one request. */
+  /** The largest body that can be sent in one request. */
   readonly maxBodyBytes: number;
   call(call: Call): Promise<Buffer>;
 }
 
-/** The body of a refusal. */
+/** The JSON body of an error response. */
 export interface Said {
   readonly error?: string;
   readonly message: string;

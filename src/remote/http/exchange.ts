@@ -14,7 +14,7 @@ import { HEADERS, OTHER_PROTOCOL, PROTOCOL, SMALL_BODY_BYTES } from './wire.js';
 const CONNECTIONS = 16;
 const MESSAGE_BYTES = 4096;
 
-/** A proxy that refuses requests even of this size is given up. */
+/** The smallest part into which a body is split. If a proxy refuses even this size, the call fails. */
 const LEAST_BODY_BYTES = 2 ** 14;
 
 const FOREIGN = 'it does not answer as a flexfs server does';
@@ -26,7 +26,7 @@ interface Answer {
   readonly body: Buffer;
 }
 
-/** What a flexfs server has said in an error, or undefined if something else has answered, such as a proxy. */
+/** Parses an error response of a flexfs server. Returns undefined for one from anything else, such as a proxy. */
 function saidIn(body: Buffer): Said | undefined {
   try {
     const said = JSON.parse(body.toString()) as Partial<Said>;
@@ -95,7 +95,7 @@ export class Exchange implements Caller {
       const { status, headers, body } = answer;
       const protocol = headers[HEADERS.server];
       const said = status === 200 ? undefined : saidIn(body);
-      // A refusal in flexfs's own form shows a flexfs server, even if it names no protocol.
+      // An error body in flexfs's own format identifies a flexfs server, even without the protocol header.
       if (protocol !== PROTOCOL && (protocol ?? said?.error === 'refused'))
         throw new UnableError(`${url}: ${OTHER_PROTOCOL}`);
       if (status === 200 && protocol) {
@@ -111,7 +111,7 @@ export class Exchange implements Caller {
           `a proxy before ${url} refuses a request as too large; raise its limit, which in nginx is client_max_body_size`,
         );
       } else if (!said || !protocol) {
-        // A page from a captive portal or a wrong address is no sign of damage.
+        // This response may come from a captive portal or a wrong address, so it is not reported as damage.
         throw TRANSIENT_STATUSES.includes(status)
           ? new Throttled(`a proxy answers HTTP ${status}; check that the server behind it runs`)
           : new Error(

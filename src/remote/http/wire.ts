@@ -4,10 +4,10 @@ import { Writer } from '../../encoding/writer.js';
 import { ID_LIMIT, TABLES, type Row } from '../../store/rows.js';
 import { DamageError } from '../../util/errors.js';
 
-/** The second name in each request's path. A client and a server work together only if they have the same. */
+/** The protocol version, which is the second segment of each request's path. Client and server must agree on it. */
 export const PROTOCOL = 'v3';
 
-/** What either side says of a peer with another protocol. */
+/** The error message for a peer that has another protocol version. */
 export const OTHER_PROTOCOL =
   'the client and the server run releases of flexfs that cannot work together; install the same release on both';
 
@@ -17,9 +17,9 @@ export const HEADERS = {
   server: 'flexfs-server',
   /** 1 if the server is append-only, so that a client can refuse a prune that it could never push. */
   appendOnly: 'flexfs-append-only',
-  /** A random name for a call, by which a repeated request finds the work that is under way. */
+  /** A random id for a call, so that a repeated request joins the work that the first one started. */
   call: 'flexfs-call',
-  /** After this many milliseconds the client wants a 202 in place of silence. */
+  /** The server should answer 202 if it has no result after this many milliseconds, so the client does not time out. */
   wait: 'flexfs-wait',
   /** `OFFSET/TOTAL`, if the request holds a part of the call's body. */
   part: 'flexfs-part',

@@ -1,7 +1,7 @@
 /** Time-outs and size limits for reading from a peer that may be slow or send too much. */
 import type { IncomingMessage } from 'node:http';
 
-/** Fewer bytes than this in a time-out period count as silence, so a peer cannot hold a request by dripping. */
+/** A transfer that moves fewer bytes than this in a time-out period counts as stalled, so a trickle still times out. */
 export const MIN_PROGRESS = 16_384;
 
 export class TooLarge extends Error {}
@@ -23,7 +23,7 @@ export class Watchdog {
     }, milliseconds);
   }
 
-  /** Counts bytes that have moved. Without `bytes`, this is a sign of life by itself. */
+  /** Records progress of this many bytes. A call without `bytes` always counts as enough progress. */
   feed(bytes = MIN_PROGRESS): void {
     if ((this.bytes += bytes) < MIN_PROGRESS) return;
     this.bytes = this.silences = 0;

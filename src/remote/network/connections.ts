@@ -12,7 +12,7 @@ import { proxyFor } from './proxy.js';
 /** A body is written in slices of about this size, so that its progress shows. */
 const SLICE_BYTES = 2 ** 18;
 
-/** The most time-out periods that a silent request gets besides its own. */
+/** The most extra time-out periods that a stalled request is given; see `watch`. */
 const MAX_EXTRA_PERIODS = 8;
 
 const CAUSES: Record<string, string> = {
@@ -24,7 +24,7 @@ const CAUSES: Record<string, string> = {
 };
 
 export interface Outgoing {
-  /** The scheme, host and port. `path` is apart, since parsing would respell a signed one. */
+  /** The scheme, host and port. `path` is separate, because URL parsing would normalise it and break its signature. */
   readonly origin: URL;
   readonly path: string;
   readonly method: string;
@@ -80,7 +80,7 @@ export class Connections {
     setMaxListeners(0, this.closing.signal);
   }
 
-  /** Is aborted by `close`. */
+  /** This signal is aborted when `close` is called. */
   get signal(): AbortSignal {
     return this.closing.signal;
   }
@@ -163,8 +163,8 @@ export class Connections {
   }
 
   /**
-   * Times one request out. Its silence proves nothing while other requests use the line, or while sent bytes wait in
-   * the buffers of the kernel or a proxy, where their progress cannot be seen. So those cases get extra periods.
+   * Starts the time-out of one request. A request can look stalled while other requests use up the bandwidth, or
+   * while its body waits in the buffers of the kernel or a proxy. In those cases it gets extra time-out periods.
    */
   private watch(expire: () => void, isQueued = () => false) {
     let seen = this.moved;
@@ -199,7 +199,7 @@ export class Connections {
     return client.request({
       ...{ protocol, hostname, port, method, agent },
       ca: authority,
-      // The tunnel's agent passes no address on to TLS, which would then expect a certificate for localhost.
+      // The proxy agent does not pass an IP address to TLS, which would then check the certificate against localhost.
       ...(proxy &&
         !relay &&
         isIP(hostname ?? '') && {

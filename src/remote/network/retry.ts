@@ -6,22 +6,23 @@ import { TooSlow } from './body.js';
 const FIRST_PAUSE_MS = 100;
 const LONGEST_PAUSE_MS = 3000;
 
-/** How often a request is tried in any case, and the attempt after which the user is told. */
+/** A request gets FEW_ATTEMPTS even if the remote has never answered. The user is warned at NOTICED_ATTEMPT. */
 const FEW_ATTEMPTS = 3;
 const NOTICED_ATTEMPT = 5;
 
 const TRANSIENT_CODES =
   /^(ECONN(RESET|REFUSED|ABORTED)|EPIPE|ETIMEDOUT|EAI_AGAIN|ENOTFOUND|E(HOST|NET)(UNREACH|DOWN)|EADDRNOTAVAIL)$/;
 
-/** The HTTP statuses that are worth a retry: throttling, and a server that is away behind its proxy. */
+/** The HTTP statuses that are worth a retry: throttling, and a reverse proxy whose server is down. */
 export const TRANSIENT_STATUSES = [408, 429, 499, 500, 502, 503, 504, 520];
 
 /** An answer that asks for a later attempt. */
 export class Throttled extends Error {}
 
 /**
- * Retries the requests to one remote, all of which are idempotent. A remote that has answered is given time to come
- * back. One that has not, or that has been given up, gets a few quick attempts, so a wrong address fails at once.
+ * Retries the requests to one remote, all of which are idempotent. If the remote has answered before, retries go on
+ * long enough for it to restart. Otherwise, or after such retries have failed, there are only a few, so a wrong
+ * address fails at once.
  */
 export class Retrier {
   private isUp = false;
@@ -55,7 +56,7 @@ export class Retrier {
           isTransient(error) || error instanceof Throttled || TRANSIENT_CODES.test(codeOf(error));
         if (!(mayPass || isSlow) || signal.aborted) throw explain(error);
         end ??= performance.now() + timeoutMs * (options.periods - Number(isSlow));
-        // A time-out beside other requests that succeeded is a straggler, and no outage.
+        // A request that timed out while others succeeded is retried, because the remote is evidently up.
         const isOwed = attempt < FEW_ATTEMPTS && (!isSlow || this.successes > successes);
         const isAlive = this.isUp || error instanceof Throttled;
         if (!isOwed && !(isAlive && performance.now() < end)) {

@@ -53,7 +53,7 @@ export class Bucket {
   private readonly transport: Transport;
   private readonly retrier: Retrier;
   private session: Promise<Session> | undefined;
-  /** The state of the AWS files that the session was made from. */
+  /** The result of `stampOfFiles` when the credentials were last read. */
   private stamp = '';
   private nextLook = 0;
   private hasSignedIn = false;
@@ -113,7 +113,7 @@ export class Bucket {
 
   /** Writes an object. With `onlyNew`, an existing object is left alone and the result is false. */
   put(name: string, body: Buffer, onlyNew = false): Promise<boolean> {
-    // Over TLS the signature does not cover the body, and Object Lock takes no object without a checksum.
+    // Content-MD5 is sent because a signature over TLS does not cover the body, and Object Lock requires a checksum.
     const headers = {
       'content-md5': createHash('md5').update(body).digest('base64'),
       ...(onlyNew && { 'if-none-match': '*' }),
@@ -204,7 +204,7 @@ export class Bucket {
     return this.client(true);
   }
 
-  /** Ends the session if the AWS files have changed since it began. */
+  /** Discards the S3 client if the AWS files have changed, so that the next request reads the credentials again. */
   private async lookAtFiles(): Promise<void> {
     this.nextLook = performance.now() + LOOK_MS;
     const stamp = await stampOfFiles(this.access.variables ?? {});

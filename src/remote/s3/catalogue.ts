@@ -75,7 +75,7 @@ export class Catalogue {
     return new Map((await Promise.all(searches)).reverse().flatMap((found) => [...found]));
   }
 
-  /** Where the newest copies of these rows are. */
+  /** Resolves to the location of the newest copy of each of these rows. */
   async find(entries: readonly Entry[], table: Table, ids: readonly number[]): Promise<Located[]> {
     return [...(await this.locate(entries, table, ids)).values()].flatMap((slot) => slot ?? []);
   }

@@ -20,7 +20,7 @@ const MAX_BYTES = 4 * 2 ** 20;
 const KEPT_MS = 86_400_000;
 const STALE_MS = 600_000;
 
-/** How long a passed `testFence` holds. A change to the bucket's settings can turn conditional writes off. */
+/** How long a successful `testFence` is trusted. It expires because a bucket setting can disable conditional writes. */
 const FENCE_TRUSTED_MS = 60_000;
 
 /**
@@ -82,7 +82,10 @@ export class Heads {
     [this.known, this.seenAt] = [manifest, Date.now()];
   }
 
-  /** The newest manifest, provided that there are some after `base` and each of them came from a push of a new head. */
+  /**
+   * Resolves to the newest manifest, or to undefined unless `base` is followed by pushes and by no garbage
+   * collection.
+   */
   async afterPushes(base: Manifest): Promise<Manifest | undefined> {
     const newest = await this.newest();
     if (!newest || newest.number <= base.number) return undefined;

@@ -19,12 +19,12 @@ import type { Entry, Manifest } from './manifest.js';
 const RECORD_RUN = 256;
 
 export class LiveRows {
-  /** The live rows that must be there, which leaves out those that the head lists as lost. */
+  /** The number of live rows that the bucket must hold. Rows that the head lists as lost are not counted. */
   count = 0;
   private readonly live = { records: new IdSet(), blocks: new IdSet() };
   private readonly records = new BoundedCache<number, Uint8Array>(2 ** 27, (data) => data.length + 200);
   private losses = Losses.NONE;
-  /** After a purge: where the live pieces of each record start and end. */
+  /** The start and end offsets of the live pieces of each record. They are tracked only after a purge. */
   private readonly pieces: Map<RecordId, number[]> | undefined;
   private marked: Head | undefined;
 
@@ -51,7 +51,7 @@ export class LiveRows {
     return new DamageError(`cannot collect ${this.url}, because ${what}; flexfs push --repair mends it`);
   }
 
-  /** Call for each record of which a push has stored a new copy. */
+  /** Drops a record from the cache. Call this when a push has stored a new copy of it. */
   forgetRecord(id: RecordId): void {
     this.records.delete(id);
   }
@@ -87,7 +87,10 @@ export class LiveRows {
     }
   }
 
-  /** A record with its live pieces alone, or undefined if records are not being thinned. Without `stored`, it has zeros for content. */
+  /**
+   * Returns a record without its dead pieces, or undefined if records are not being thinned. Without `stored`, the
+   * result has the right size but placeholder content.
+   */
   thinned(id: RecordId, stored?: Uint8Array): Uint8Array | undefined {
     const edges = this.pieces?.get(id);
     if (!edges) return undefined;
@@ -109,7 +112,7 @@ export class LiveRows {
   }
 
   private notePiece({ record, offset }: Link, stored: Uint8Array | undefined): void {
-    // A record that may be lost in part is kept as it is.
+    // A record that the head lists as lost is not thinned, since its pieces may be unreadable.
     if (this.losses.has('records', record)) return;
     const piece = stored && Piece.at(expand(stored), record, offset);
     if (!piece) throw this.damage();

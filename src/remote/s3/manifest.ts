@@ -39,7 +39,7 @@ export interface Manifest extends RemoteState {
   readonly entries: readonly Entry[];
 }
 
-/** Names count down, so that the first key of a listing is the newest. */
+/** The numbers in manifest names count down, so that the first key of a listing is the newest manifest. */
 export function manifestName(number: number): string {
   return `heads/${String(LAST - number).padStart(15, '0')}`;
 }
@@ -108,7 +108,7 @@ export function decodeManifest(bytes: Buffer, where: string): Manifest {
   };
 }
 
-/** True of a manifest that a garbage collection has published, and the one before it. */
+/** True if two manifests hold the same head, as they do before and after a garbage collection. */
 export function hasSameHead(a: Manifest | undefined, b: Manifest | undefined): boolean {
   return a !== undefined && b !== undefined && Buffer.compare(a.signed.body, b.signed.body) === 0;
 }

@@ -1,7 +1,8 @@
 /**
  * Garbage collection of a bucket. It copies the live rows out of sparse or small packs, publishes a manifest
- * without those packs, and only then deletes them. It needs no key. After a purge it replaces every pack that has a dead
- * byte, and thins the records. One that is asked to erase replaces every pack that has a dead block.
+ * without those packs, and only then deletes them. It needs no key. After a purge, it rewrites every pack that
+ * holds any garbage, and removes the dead pieces from records. With `erases`, it rewrites every pack that has a
+ * dead block.
  */
 import { dataTableOf, type Row, type Table, TABLES } from '../../store/rows.js';
 import type { Collected } from '../../upkeep/retention/collect.js';
@@ -21,13 +22,13 @@ import { baseOf, PackWriter } from './pack-writer.js';
 import { PACK_BYTES, PACK_ROWS } from './pack.js';
 
 /**
- * A pack is kept if the share WORTH_KEEPING of it is live. But a pack below the share SMALL of the full size
- * is merged with others, if there are any to merge with.
+ * A pack is kept if at least the fraction WORTH_KEEPING of it is live. But packs smaller than the fraction SMALL of
+ * the full size are merged, if there are several.
  */
 const WORTH_KEEPING = 0.9;
 const SMALL = 1 / 4;
 
-/** How often a collection catches up with new pushes before it gives up. */
+/** How many times a garbage collection catches up with concurrent pushes before it gives up. */
 const MAX_ROUNDS = 100;
 const AT_ONCE = 16;
 const REVIVED_AT_ONCE = 1024;
@@ -55,7 +56,7 @@ interface PackUsage {
 
 class Repacker {
   private readonly live: LiveRows;
-  /** The names of the packs that the manifests so far list, and of those among them that are to be deleted. */
+  /** `known` names the packs of every manifest seen so far, and `doomed` those of them that will be deleted. */
   private readonly known = new Set<string>();
   private readonly doomed = new Set<string>();
 
@@ -69,7 +70,7 @@ class Repacker {
     this.live = new LiveRows(site.catalogue, site.url, purged > manifest.collected, job);
   }
 
-  /** True if no dead byte is left, not even of a name. */
+  /** True if this collection removes all garbage, including the parts of records that hold purged file names. */
   get erasesAll(): boolean {
     return this.live.thinsRecords;
   }

@@ -35,7 +35,7 @@ const YOUNG_MS = 2000;
 export class S3Remote implements Remote {
   readonly url: string;
   readonly traffic: Traffic;
-  /** A look costs a listing. At Amazon's $5 for a million, this makes $0.33 a month. */
+  /** Each poll costs one LIST request. At Amazon's $5 for a million, an idle mount costs $0.33 a month. */
   readonly idlePollMs = 40_000;
   private readonly heads: Heads;
   private readonly catalogue: Catalogue;
@@ -100,8 +100,8 @@ export class S3Remote implements Remote {
       write: (rows) => packs.add(rows),
       async publish(signed) {
         const entries = await packs.finish(older);
-        // About one push in 64 writes a catalogue page. It skips the fence test, to stay within five
-        // requests.
+        // The test of conditional writes is skipped by a push that writes a catalogue page (about one in 64), so that
+        // such a push also stays within five requests.
         if (!packs.hasPaged) await heads.testFence(base);
         const collected = base?.collected ?? decodeHead(signed).removals;
         const manifest = {

@@ -8,7 +8,7 @@ import type { Credentials } from './profile.js';
 export const NOT_S3 =
   'it does not answer as S3 does; check the endpoint, and whether this network wants you to sign in';
 
-/** What the requests of one S3 client are sent with. */
+/** The credentials and the trusted CA certificates of one S3 client. */
 interface Identity {
   readonly credentials: Credentials;
   readonly authority: string | undefined;
@@ -16,7 +16,7 @@ interface Identity {
 
 /** The HTTP layer under the S3 client. It leaves retries to `Bucket`. */
 export class Transport {
-  /** Every write follows a listing, whose answer tells which service this is. */
+  /** True once a response has come from Google. A listing precedes every write, so writes can rely on this. */
   private isGoogle = false;
 
   constructor(private readonly connections: Connections) {}
