@@ -33,6 +33,7 @@ export const LAYERS = {
     'history',
     'volume',
     '!volume/volume',
+    '!volume/writer-token',
     '!volume/opening',
     '!volume/pipeline/pipeline',
   ],

@@ -10,6 +10,19 @@ const PLACES = [
   ['NewExpression[callee.name="RemoteRows"]', ['operations/assemble', 'remote/view']],
   ['CallExpression[callee.object.name="AnchoredVolume"]', ['operations/assemble']],
   ['NewExpression[callee.name=/^(FileEditor|FileWriter|Delta)$/]', ['volume/volume']],
+  // Only a transaction's commit signs a head, and only a token starts one.
+  ['CallExpression[callee.property.name="sign"]', ['volume/transaction', 'volume/index/change-index']],
+  ['CallExpression[callee.property.name="moveTo"]', ['volume/transaction', 'volume/volume']],
+  ['NewExpression[callee.name="Transaction"]', ['volume/writer-token', 'volume/transaction']],
+  // A token comes from a saver, or from code that has the store to itself because it has just opened it.
+  [
+    'NewExpression[callee.name="WriterToken"]',
+    [
+      ...['pipeline', 'direct-saver', 'committer-thread'].map((name) => `volume/pipeline/${name}`),
+      ...['volume/opening/create', 'volume/opening/anchored-volume', 'operations/assemble'],
+      ...['upkeep/repair/retrust', 'operations/repair/mend', 'remote/full', 'server/hosted-volume'],
+    ],
+  ],
   // A store's mode, a volume's kind and its encryption are each decided once.
   ['Literal[value="partial"]', ['store/store', 'store/tables/counters']],
   [

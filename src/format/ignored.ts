@@ -2,7 +2,7 @@
  * The ignored tree: an inode table in the head, for the files that are in the drive and in no version.
  *
  * It is a whole tree with a root of its own. So each versioned folder on the way to an ignored file has a second inode
- * there, its holder, under the same number. A file with hard links on both sides is in both tables too, and each of its
+ * there, its placeholder, under the same number. A file with hard links on both sides is in both tables too, and each of its
  * two inodes has the places of that side.
  */
 import type { List } from '../flexlist/node.js';
@@ -11,7 +11,7 @@ import type { VersionNumber } from './kinds.js';
 
 export interface Ignored {
   readonly tree: List;
-  /** The tip that the tree fits: no path is in both, and the holders have that version's numbers. */
+  /** The tip that the tree fits: no path is in both, and the placeholders have that version's numbers. */
   readonly beside: VersionNumber;
   /** How many ignored files and folders there are, and the sum of the files' sizes. */
   readonly count: number;
@@ -24,10 +24,10 @@ export interface Ignored {
 export type UnplacedIgnored = Omit<Ignored, 'beside'>;
 
 /**
- * What a folder of the ignored tree is, kept in its `device`, which no folder needs. An orphan is a holder whose folder a
+ * What a folder of the ignored tree is, kept in its `device`, which no folder needs. A leftover folder is a placeholder whose folder a
  * rollback has removed. It is in the drive like an ignored folder, until a tip has that folder again.
  */
-export const FolderRole = { ignored: 0, holder: 1, orphan: 2 } as const;
+export const FolderRole = { ignored: 0, placeholder: 1, leftover: 2 } as const;
 
 export function roleOf(inode: Inode): number {
   return isDirectory(inode) ? inode.device : FolderRole.ignored;

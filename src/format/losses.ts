@@ -10,7 +10,7 @@ const MAX_RANGES = 64;
 /** Ascending ranges, each with its first and last number. */
 export type Ranges = readonly (readonly [number, number])[];
 
-/** `cuts` are the versions by which repairs took lost files out of a tree. */
+/** The ids of lost rows and the numbers of lost versions. `cuts` is the stored name for the versions by which repairs took lost files out of a tree. */
 export type LostRanges = Partial<Record<'records' | 'blocks' | 'versions' | 'cuts', Ranges>>;
 
 /** Sorts ranges, and joins those that touch or overlap. */
@@ -90,3 +90,6 @@ export class Losses {
     return isInRanges(this.ranges[table], id);
   }
 }
+
+/** Stands for the end of a range that goes on through the versions that are made later. JSON has no Infinity. */
+export const FOREVER = Number.MAX_SAFE_INTEGER;

@@ -96,6 +96,11 @@ export function notable({ changes, ...rest }: Changes): Changes {
   return { changes: changes.filter((change) => !isNoise(change)), ...rest };
 }
 
+/** The notable changes, or all of them if none is. */
+export function notableOrAll(all: Changes): Changes {
+  return isEmpty(notable(all)) ? all : notable(all);
+}
+
 export function isEmpty({ changes, complete }: Changes): boolean {
   return complete && changes.length === 0;
 }

@@ -1,7 +1,7 @@
 /** Finds the names that have left a folder, by a deletion or a rename. It reads one row of the change index at a time. */
 import type { Binary } from '../encoding/bytes.js';
 import { changedLeaves } from '../flexlist/diff.js';
-import { FileType, isDirectory, isFile, type Inode } from '../format/inode.js';
+import { FileType, isDirectory, isFile, type Inode, type Place } from '../format/inode.js';
 import { entriesOf } from '../format/names.js';
 import { leadsTo, type Version } from '../format/version.js';
 import { DamageError } from '../util/errors.js';
@@ -11,11 +11,12 @@ import type { Change } from '../volume/index/path-changes.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, parentPath, type Path } from '../volume/tree.js';
 import { history } from './history.js';
+import { treeBeforeWork } from './saves.js';
 
 export interface FormerName {
   readonly name: Binary;
   /** The last version that had the name before it left, what had it there, and when it left. */
-  readonly holder: Version;
+  readonly lastVersion: Version;
   readonly inode: Inode;
   readonly time: number;
 }
@@ -28,42 +29,44 @@ export interface FormerQuery {
   readonly known: Pick<ReadonlySet<Binary>, 'has'>;
 }
 
-/** True for a file that one burst made and then renamed, or left empty and removed, as programs do while they save. */
+/** True for a file that was made and at once renamed, or left empty and removed, as programs do while they save. */
 function isTemporary(
-  { versions }: ReadableVolume,
-  version: Version,
-  holder: Version,
+  volume: ReadableVolume,
   removed: Inode,
+  { version, tip }: { version: Version; tip: Version },
 ): boolean {
+  const { versions } = volume;
   if (!version.burst || !isFile(removed)) return false;
   const after = versions.treeOf(version);
   const place = after.find(removed.number)?.places[0];
   if (removed.content && !place) return false;
   // If the driver names no programs, a burst can hold anyone's work. Then only a rename onto another file counts.
-  if (place && version.program === '' && !versions.treeOf(holder).resolve(after.pathAt(place))) return false;
-  const [before] = versions.from(version.burst.start - 1, true);
-  return before !== undefined && !versions.treeOf(before).find(removed.number);
+  const replacesFile = (at: Place) =>
+    versions.treeOf(versions.parentOf(version) as Version).resolve(after.pathAt(at));
+  if (place && version.program === '' && !replacesFile(place)) return false;
+  return !treeBeforeWork(volume, version, tip).find(removed.number);
 }
 
 function* namesRemovedBy(
   volume: ReadableVolume,
   version: Version,
-  folder: Path,
+  { folder, tip }: FormerQuery,
   isWanted: (name: Binary) => boolean,
 ): Generator<FormerName> {
   const { versions, nodes } = volume;
-  const holder = versions.parentOf(version);
-  const [older, newer] = [holder, version].map((each) => {
+  const lastVersion = versions.parentOf(version);
+  const [older, newer] = [lastVersion, version].map((each) => {
     const inode = each && versions.treeOf(each).resolve(folder);
     return inode && isDirectory(inode) ? inode.content : undefined;
   });
-  if (!holder || !older) return;
+  if (!lastVersion || !older) return;
   for (const pair of changedLeaves(nodes, { older, newer })) {
     const after = entriesOf(pair.newer, nodes.cipher);
     for (const { name, type, target } of entriesOf(pair.older, nodes.cipher)) {
       if (after.some((entry) => entry.name === name && entry.type === type) || !isWanted(name)) continue;
-      const inode = versions.treeOf(holder).inode(target);
-      if (!isTemporary(volume, version, holder, inode)) yield { name, inode, holder, time: version.time };
+      const inode = versions.treeOf(lastVersion).inode(target);
+      if (!isTemporary(volume, inode, { version, tip }))
+        yield { name, inode, lastVersion, time: version.time };
     }
   }
 }
@@ -106,7 +109,7 @@ export function* formerNamesIn(
   const isWanted = (name: Binary) => !query.known.has(name) && !isEditorsOwn(name);
   for (const version of suspects(volume, query, row, isWanted)) {
     try {
-      yield* namesRemovedBy(volume, version, query.folder, isWanted);
+      yield* namesRemovedBy(volume, version, query, isWanted);
     } catch (error) {
       if (!(error instanceof DamageError)) throw error;
     }

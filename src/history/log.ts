@@ -5,16 +5,13 @@ import type { Version } from '../format/version.js';
 import { isEditorsOwn } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, type Path } from '../volume/tree.js';
-import { neighboursOf } from './bursts.js';
 import { changesIn, type Changes } from './changes.js';
 import { deletingVersions, differsAt, history } from './history.js';
+import { treeBeforeWork, saveAround } from './saves.js';
 import { lastUpTo } from './select.js';
 import { isBackdated } from './time-order.js';
 import { nameBefore } from './timeline.js';
 import type { PathChange } from './tree-diff.js';
-
-/** An editor that deletes a file as it saves makes it again within this many versions. */
-const VERSIONS_TO_RETURN = 4;
 
 export interface Period {
   readonly since?: number;
@@ -73,12 +70,9 @@ function notableDeletions(
   version: Version,
   deletions: readonly PathChange[],
 ): PathChange[] {
-  const { versions } = volume;
-  const neighbours = neighboursOf(volume, version, volume.kind.lastListed(volume), VERSIONS_TO_RETURN);
-  // A run may last for hours, and what it made long ago is not temporary.
-  const [first = neighbours[0]] = version.burst && !version.runs ? versions.from(version.burst.start) : [];
-  const before = versions.treeOf(versions.parentOf(first) ?? first);
-  const after = versions.treeOf(neighbours[neighbours.length - 1]);
+  const tip = volume.kind.lastListed(volume);
+  const before = treeBeforeWork(volume, version, tip);
+  const after = volume.versions.treeOf(saveAround(volume, version, tip).last);
   // A file that was renamed and then deleted is lost too, unless a save has put another under its old name.
   const hasLeftItsName = (inode?: Inode) =>
     before.find(inode?.number ?? 0)?.places.some((place) => !after.resolve(before.pathAt(place)));

@@ -1,5 +1,5 @@
 /**
- * Groups versions into saves. One `:wq` makes several versions: the editor renames the file, writes a new
+ * The one definition of a save, on which the log, the page, `@files`, restore and undo all build. One `:wq` makes several versions: the editor renames the file, writes a new
  * one, sets its mode and removes the old one. A save is the shortest part of a burst that leaves no such
  * sequence half done.
  */
@@ -8,14 +8,16 @@ import { isFile, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { sameOwnerAndMode } from '../format/same-inodes.js';
 import type { Version } from '../format/version.js';
+import { BoundedCache } from '../util/bounded-cache.js';
 import { continuesBurst, isByProgram, isSoonAfter } from '../volume/authorship.js';
 import { isBackupOf, isSwapFile } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
-import { baseName, type Path } from '../volume/tree.js';
+import { baseName, Tree, type Path } from '../volume/tree.js';
 import { burstFrom, neighboursOf, type Burst, type Span } from './bursts.js';
 import { sameBytes } from './byte-ranges.js';
 import { changesIn } from './changes.js';
 import { history, lastWhere } from './history.js';
+import type { PathChange } from './tree-diff.js';
 
 /** No editor takes more versions than this for one save. */
 export const MAX_SAVE_VERSIONS = 24;
@@ -25,6 +27,18 @@ const MAX_REPLACEMENTS = 200;
 
 function isBlank(inode: Inode | undefined): boolean {
   return !inode || (isFile(inode) && rankOf(inode.content) === 0);
+}
+
+const knownChanges = new WeakMap<ReadableVolume, BoundedCache<string, readonly PathChange[]>>();
+
+/** A version's changes. They are cached, since each version is looked at again for the save of each of its neighbours. */
+function changesOf(volume: ReadableVolume, version: Version, under: Path): readonly PathChange[] {
+  const cache = knownChanges.get(volume) ?? new BoundedCache(8 * MAX_SAVE_VERSIONS);
+  const key = `${version.number} ${volume.head.removals} ${under}`;
+  const changes = cache.get(key) ?? changesIn(volume, { first: version, last: version }, under).changes;
+  knownChanges.set(volume, cache);
+  cache.set(key, changes);
+  return changes;
 }
 
 /** Splits consecutive versions of one burst into saves. The versions and the saves are both oldest first. */
@@ -46,11 +60,7 @@ export function savesAmong(volume: ReadableVolume, versions: readonly Version[],
         isBlank: isBlank(newer),
       });
     };
-    for (const { kind, path, from, older, newer } of changesIn(
-      volume,
-      { first: version, last: version },
-      under,
-    ).changes) {
+    for (const { kind, path, from, older, newer } of changesOf(volume, version, under)) {
       if (kind === 'renamed') note(from as Path, older, undefined);
       note(path, kind === 'renamed' ? undefined : older, newer, kind === 'attributes');
     }
@@ -82,6 +92,19 @@ export function saveAround(volume: ReadableVolume, version: Version, tip = volum
     lastAsked.set(volume, (known = { key, save }));
   }
   return known.save;
+}
+
+/**
+ * The tree from before the work that a version is part of: its burst, or else its save. A file that this tree lacks, and that is
+ * gone again when the save ends, was temporary. A run does not count, since it may last for hours.
+ */
+export function treeBeforeWork(volume: ReadableVolume, version: Version, tip: Version): Tree {
+  const { versions } = volume;
+  const [first] =
+    version.burst && !version.runs
+      ? versions.from(version.burst.start)
+      : [saveAround(volume, version, tip).first];
+  return versions.treeOf(versions.parentOf(first) ?? first);
 }
 
 /** A new inode that a save has put in an old one's place, and a version that has it there. */

@@ -72,6 +72,21 @@ function changeOf({ path, from, older, newer }: FileSave): PathChange {
   return { kind: sameContent(older, newer) ? 'attributes' : 'modified', path, older, newer };
 }
 
+/** The item for a whole burst or run. Every account of what one has changed comes from here. */
+export function itemOf(
+  volume: ReadableVolume,
+  burst: Burst,
+  path: Path,
+  options?: { limit: number; expand?: boolean },
+): Item {
+  return { ...burst, path, from: path, changes: notable(changesAcross(volume, burst.spans, path, options)) };
+}
+
+/** The item for one version, with every change that it has made. */
+export function itemOfVersion(version: Version, path: Path, changes: Changes): Item {
+  return { ...burstOf({ first: version, last: version }), path, from: path, changes };
+}
+
 /** One item for each burst that changed a folder, even if none of its changes is notable. */
 export function* burstsIn(
   volume: ReadableVolume,
@@ -85,7 +100,7 @@ export function* burstsIn(
   ) {
     const burst = next.value;
     const from = (follow && nameBefore(volume, burst, path)) || path;
-    yield { ...burst, path, from, changes: notable(changesAcross(volume, burst.spans, path)) };
+    yield { ...itemOf(volume, burst, path), from };
     if (from !== path)
       found = bursts(volume, { path: (path = from), tip, beyond: burst.first.number }, mostSpans);
   }
@@ -109,7 +124,7 @@ function savesOf(volume: ReadableVolume, burst: Item): Item[] | undefined {
     .reverse()
     .map((span) => {
       const from = (burst.from !== path && nameBefore(volume, span, path)) || path;
-      return { ...span, path, from, changes: notable(changesAcross(volume, span.spans, path)) };
+      return { ...itemOf(volume, span, path), from };
     });
   return saves.filter(({ changes }) => !isEmpty(changes)).length < MANY_SAVES ? saves : undefined;
 }

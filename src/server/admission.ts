@@ -16,13 +16,13 @@ import { checkedHead } from '../volume/opening/heads.js';
 import { HttpRefusal } from './refusal.js';
 
 /**
- * Rows that are missing or damaged. `holders` are the records that point to them, whose addresses may be what
+ * Rows that are missing or damaged. `referrers` are the records that point to them, whose addresses may be what
  * is damaged.
  */
 export interface Faults {
   readonly records: Set<number>;
   readonly blocks: Map<BlockId, Hash>;
-  readonly holders: Set<number>;
+  readonly referrers: Set<number>;
 }
 
 export function successorOf(base: Head | undefined, signed: SignedHead): Head {
@@ -54,7 +54,7 @@ export async function findFaults(
 ): Promise<Faults> {
   const { head, base } = heads;
   const { job, most, hashes = new BoundedCache<BlockId, Hash>(100_000) } = how;
-  const faults: Faults = { records: new Set(), blocks: new Map(), holders: new Set() };
+  const faults: Faults = { records: new Set(), blocks: new Map(), referrers: new Set() };
   const reader = new RecordReader(store.records);
   const losses = Losses.of(head);
   const storedHash = (id: BlockId) => {
@@ -67,12 +67,12 @@ export async function findFaults(
     // A row beyond the head's id limits counts as missing, since the next upload may replace it.
     if (!leaf && (link.record >= head.nextRecord || !reader.tryOpen(link))) {
       faults.records.add(link.record);
-      if (parent) faults.holders.add(parent.record);
+      if (parent) faults.referrers.add(parent.record);
     } else if (leaf) {
       const { id, hash } = leaf.block;
       if (id >= head.nextBlock || storedHash(id) !== hash) {
         faults.blocks.set(id, hash);
-        faults.holders.add(link.record);
+        faults.referrers.add(link.record);
       }
     }
     if (faults.records.size + faults.blocks.size >= most) break;

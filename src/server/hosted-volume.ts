@@ -108,7 +108,7 @@ export class HostedVolume {
         } else {
           store.putRows([{ ...row, data }]);
           session.isDamageStale ||=
-            session.damage?.records.has(row.id) || session.damage?.holders.has(row.id);
+            session.damage?.records.has(row.id) || session.damage?.referrers.has(row.id);
         }
       }
       store.putRows(taken);
@@ -255,8 +255,8 @@ export class HostedVolume {
     const replaced = table === 'records' ? overlay(data, ours) : data;
     const kept = table === 'records' ? overlay(ours, data) : ours;
     if (!this.appendOnly || Buffer.compare(replaced, kept) === 0) return replaced;
-    const isDamaged = ({ records, blocks, holders }: Faults) =>
-      table === 'records' ? records.has(id) || holders.has(id) : blocks.get(id) === sha256(data);
+    const isDamaged = ({ records, blocks, referrers }: Faults) =>
+      table === 'records' ? records.has(id) || referrers.has(id) : blocks.get(id) === sha256(data);
     // A damaged record hides any damage below it, so search again after one has been repaired.
     if (!session.damage || (session.isDamageStale && !isDamaged(session.damage))) {
       session.damage = await findFaults(store, { head: head as Head }, { job, most: Infinity });

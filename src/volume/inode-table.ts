@@ -26,9 +26,9 @@ interface Slot {
 /** What editing a table needs of a volume. */
 export type TableHost = Pick<EditableVolume, 'nodes' | 'editor' | 'names' | 'spill'>;
 
-/** A holder does not count among its parent's subdirectories, since its versioned folder does. */
+/** A placeholder does not count among its parent's subdirectories, since its versioned folder does. */
 function subdirectoriesOf(inode: Inode): number {
-  return Number(isDirectory(inode) && roleOf(inode) !== FolderRole.holder);
+  return Number(isDirectory(inode) && roleOf(inode) !== FolderRole.placeholder);
 }
 
 function countOf(inode: Inode | undefined): number {
@@ -37,7 +37,7 @@ function countOf(inode: Inode | undefined): number {
 
 /** Edits an inode table in bounded memory. It reads no clock, so the same edits always give the same table. */
 export class InodeTable {
-  /** By how much the edits have raised the sum of the files' sizes, and the number of inodes other than holders and orphans. */
+  /** By how much the edits have raised the sum of the files' sizes, and the number of inodes other than placeholders and leftover folders. */
   readonly growth = { bytes: 0, count: 0 };
   private readonly slots = new Map<InodeNumber, Slot>();
   private changes: InodeChange[] | undefined = [];

@@ -90,7 +90,7 @@ export interface Entry {
   readonly size: number;
   readonly modified: number;
   /** For an entry that has gone: when, and the last version that had it. */
-  readonly gone?: { readonly time: number; readonly holder: number };
+  readonly gone?: { readonly time: number; readonly lastVersion: number };
 }
 
 export type Preview =
@@ -108,7 +108,7 @@ export interface Sight extends Stamped {
   readonly entry?: Entry;
   readonly preview?: Preview;
   /** If the version lacks the path: the last one before it that has it. */
-  readonly holder?: Stamped;
+  readonly lastVersion?: Stamped;
   /** True if the newest version lacks the path. */
   readonly isGone: boolean;
 }

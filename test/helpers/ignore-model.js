@@ -3,7 +3,6 @@ import assert from 'node:assert/strict';
 import { isDirectory } from '../../dist/format/inode.js';
 import { findPaths } from '../../dist/history/search/find.js';
 import { planPurge } from '../../dist/upkeep/purge/plan.js';
-import { ignoredTreeOf } from '../../dist/volume/tree.js';
 import {
   applyStep,
   checkLive,
@@ -259,7 +258,7 @@ export class IgnoreModel {
     for (const { number } of volume.versions.from(this.versions.size))
       this.versions.set(number, copyOf(number === volume.tip.number ? versioned : between));
 
-    const tree = ignoredTreeOf(volume);
+    const tree = volume.drive.ignored;
     if (tree) describeTree(volume, tree);
     const entries = tree
       ? [...tree.walk(tree.resolve(''), '')].filter(({ inode }) => !isDirectory(inode) || inode.device === 0)

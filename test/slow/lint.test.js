@@ -57,6 +57,10 @@ t.test('wiring and modes outside their one place, and patching a live object', a
     ['return new FileEditor(volume.files);', 'wiring/places'],
     ["return volume.head.keyring !== '';", 'wiring/places'],
     ["return volume.store.counters.get('partial');", 'wiring/places'],
+    ['return new WriterToken(volume);', 'wiring/places'],
+    ['return new Transaction(volume);', 'wiring/places'],
+    ['return volume.signingKey.sign(body);', 'wiring/places'],
+    ['volume.moveTo(head);', 'wiring/places'],
     ['fs.saves.claim = () => {};', 'wiring/no-patching'],
   ]) {
     t.same(await refusals('src/operations/queue.ts', usingVolume(statement)), [rule], statement);

@@ -44,7 +44,7 @@ function removedLines({ newVersions: versions, names, trees, ignored, saves }: R
   ];
 }
 
-function removedJson({ cuts, versions, unsigned, names, trees, ignored, saves }: Removed) {
+function removedJson({ repairs, versions, unsigned, names, trees, ignored, saves }: Removed) {
   return {
     lostVersions: versions,
     unsignedVersions: rangesOfNumbers(unsigned),
@@ -58,19 +58,19 @@ function removedJson({ cuts, versions, unsigned, names, trees, ignored, saves }:
       { branch: null, path: ignored?.lostAndFound },
     ].filter(({ path }) => path !== undefined),
     lostSaves: saves,
-    versionsToUndo: cuts.toUndo,
+    versionsToUndo: repairs.toUndo,
   };
 }
 
-function historyLines({ versions, newVersions, recovered, mayBePruned, cuts }: Removed): string[] {
+function historyLines({ versions, newVersions, recovered, mayBePruned, repairs }: Removed): string[] {
   const earlier = without(versions, newVersions);
   return [
     recovered > 0 &&
       `Brought back ${showCount(recovered, 'version')}${mayBePruned ? ', some of which may have been pruned on purpose' : ''}; flexfs log lists them`,
-    cuts.undone.length > 0 && 'The files that an earlier repair removed are back in their places',
-    ...cuts.toUndo.map(
-      (cut) =>
-        `The files that an earlier repair removed can be read again; flexfs undo ${cut} puts them back`,
+    repairs.undone.length > 0 && 'The files that an earlier repair removed are back in their places',
+    ...repairs.toUndo.map(
+      (version) =>
+        `The files that an earlier repair removed can be read again; flexfs undo ${version} puts them back`,
     ),
     earlier.length > 0 && `Versions ${showRanges(earlier)} are still lost, as an earlier repair reported`,
   ].filter((line) => line !== false);

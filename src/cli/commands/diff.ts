@@ -1,8 +1,8 @@
 import { decodeName } from '../../encoding/text.js';
 import { isDirectory } from '../../format/inode.js';
-import { changesAcross, isEmpty, notable } from '../../history/changes.js';
+import { isEmpty } from '../../history/changes.js';
 import { diffFile, type FileDiff } from '../../history/file-diff.js';
-import { burstsIn, isFolderPath, timeline } from '../../history/timeline.js';
+import { burstsIn, isFolderPath, itemOf, timeline } from '../../history/timeline.js';
 import { diffTrees, type PathChange } from '../../history/tree-diff.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
@@ -59,11 +59,8 @@ function lastChangeOf(volume: Volume, path: Path, expand: boolean): readonly Pat
     ? burstsIn(volume, query)
     : timeline(volume, query)) {
     if (isEmpty(item.changes)) continue;
-    return (
-      item.isFile
-        ? item.changes
-        : notable(changesAcross(volume, item.spans, item.path, { limit: Infinity, expand }))
-    ).changes;
+    return (item.isFile ? item.changes : itemOf(volume, item, item.path, { limit: Infinity, expand }).changes)
+      .changes;
   }
   if (path === '') return [];
   throw new UnableError(`no version holds ${decodeName(path)}, and no tag has that name`);

@@ -1,11 +1,11 @@
 import { parseCount } from '../../encoding/quantities.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
 import type { Version } from '../../format/version.js';
-import { burstOf, burstOfRun } from '../../history/bursts.js';
+import { burstOfRun } from '../../history/bursts.js';
 import { changesAcross, makerOf, makerOfAll, notable } from '../../history/changes.js';
 import { boundOf, during, hasHistory, logEntries, type LogEntry, type LogQuery } from '../../history/log.js';
 import { parseMoment } from '../../history/moment.js';
-import { isNotable, timeline, type Item } from '../../history/timeline.js';
+import { isNotable, itemOf, itemOfVersion, timeline, type Item } from '../../history/timeline.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { isInRun } from '../../volume/authorship.js';
@@ -47,10 +47,8 @@ function* asJson(entries: Iterable<LogEntry>): Generator<unknown> {
 }
 
 function* unfolded(volume: Volume, query: LogQuery): Generator<Item> {
-  for (const entry of logEntries(volume, query)) {
-    const { version, path } = entry;
-    yield { ...burstOf({ first: version, last: version }), path, from: path, changes: entry.details() };
-  }
+  for (const entry of logEntries(volume, query))
+    yield itemOfVersion(entry.version, entry.path, entry.details());
 }
 
 function* folded(volume: Volume, query: LogQuery, lines: LogLines): Generator<Item> {
@@ -71,17 +69,7 @@ function* folded(volume: Volume, query: LogQuery, lines: LogLines): Generator<It
 
 function runAsItem(volume: Volume, given: string, path: string): Item[] {
   const burst = burstOfRun(volume, parseRun(volume, given), volume.kind.lastListed(volume));
-  return burst
-    ? [
-        {
-          ...burst,
-          path,
-          from: path,
-          isFolded: true,
-          changes: notable(changesAcross(volume, burst.spans, path)),
-        },
-      ]
-    : [];
+  return burst ? [{ ...itemOf(volume, burst, path), isFolded: true }] : [];
 }
 
 /** Returns all of an item's changes, for a patch. The item itself may hold only the first few. */

@@ -6,7 +6,7 @@ import { encodeName } from '../../encoding/text.js';
 import type { Run } from '../../format/version.js';
 import { RUN_LIMIT_BASE } from '../../fs/processes.js';
 import { burstOfRun } from '../../history/bursts.js';
-import { changesAcross, notable } from '../../history/changes.js';
+import { itemOf } from '../../history/timeline.js';
 import { applyInDaemon } from '../../operations/client/protocol.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError, flatten } from '../../util/errors.js';
@@ -50,7 +50,7 @@ function sayWhatChanged(
 ): Promise<void> {
   return readVolume(terminal, target, ({ volume }) => {
     const burst = burstOfRun(volume, run, volume.tip);
-    const changes = burst ? notable(changesAcross(volume, burst.spans, '')) : { changes: [], complete: true };
+    const changes = burst ? itemOf(volume, burst, '').changes : { changes: [], complete: true };
     const last = burst?.last.number ?? null;
     if (options.json) {
       const result = {

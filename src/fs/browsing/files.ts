@@ -60,10 +60,14 @@ export class FilesFolder implements GeneratedFolder {
     const tip = volume.kind.lastListed(volume);
     if (after === undefined || this.complete === tip.number) return false;
     volume.index.publish();
-    for (const { name, inode, holder } of formerNamesIn(volume, { folder: path, tip, known }, this.row)) {
+    for (const { name, inode, lastVersion } of formerNamesIn(
+      volume,
+      { folder: path, tip, known },
+      this.row,
+    )) {
       if (!isFile(inode)) continue;
       known.add(name);
-      former.push({ name, version: holder.number });
+      former.push({ name, version: lastVersion.number });
     }
     if (this.row < rowOf(tip.number)) this.row++;
     else this.complete = tip.number;

@@ -5,7 +5,8 @@ import { undo, type UndoRequest } from '../../editing/undo.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
 import { isDirectory } from '../../format/inode.js';
 import type { Burst } from '../../history/bursts.js';
-import { changesAcross, changesIn, isEmpty, notable } from '../../history/changes.js';
+import { changesIn, isEmpty } from '../../history/changes.js';
+import { itemOf } from '../../history/timeline.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
@@ -33,7 +34,7 @@ export const PRUNED_NOTICE =
 
 export function undoRequestFor(volume: Volume, burst: Burst, under: Path, force: boolean): UndoRequest {
   // Editors' swap files are undone only if they are the only changes, or if a run made them.
-  const skipsSwapFiles = !burst.run && !isEmpty(notable(changesAcross(volume, burst.spans, under)));
+  const skipsSwapFiles = !burst.run && !isEmpty(itemOf(volume, burst, under).changes);
   return {
     ranges: burst.spans.map(({ first, last }) => [first.number, last.number]),
     under,

@@ -16,9 +16,9 @@ import type { Store } from '../../store/store.js';
 import { readAcceptedLoss } from '../../trust/health.js';
 import { judge } from '../../trust/judge.js';
 import { verifyVolume, type Verification } from '../../upkeep/checks/verify.js';
-import { reviewCuts, type Cuts } from '../../upkeep/repair/cuts.js';
 import { mendHistory, type LostName } from '../../upkeep/repair/mend-history.js';
 import { mendIgnoredTree, mendTree, type MendedTree } from '../../upkeep/repair/mend-tree.js';
+import { reviewRepairVersions, type RepairVersions } from '../../upkeep/repair/repair-versions.js';
 import { DamageError, NoSpaceError, unless, unlessDamaged } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
 import { summarizeHead } from '../../volume/head-summary.js';
@@ -52,7 +52,7 @@ export interface Removed {
   readonly recovered: number;
   /** True if the recovered versions come from a head that is older than a prune. */
   readonly mayBePruned: boolean;
-  readonly cuts: Cuts;
+  readonly repairs: RepairVersions;
   readonly names: readonly LostName[];
   readonly trees: readonly (MendedTree & { readonly branch: Binary })[];
   readonly ignored?: Omit<MendedTree, 'version'>;
@@ -64,7 +64,7 @@ export const NOTHING_REMOVED: Removed = {
   versions: [],
   newVersions: [],
   mayBePruned: false,
-  cuts: { standing: [], undone: [], toUndo: [] },
+  repairs: { standing: [], undone: [], toUndo: [] },
   unsigned: [],
   recovered: 0,
   names: [],
@@ -160,7 +160,7 @@ function earlierHeads({ store, head }: Volume, { source, path }: RepairPlan): ()
 }
 
 /** Takes the lost nodes out of the way of later saves. */
-function cutOutLoss(token: WriterToken, plan: RepairPlan): Removed {
+function removeLoss(token: WriterToken, plan: RepairPlan): Removed {
   const { volume } = token;
   const earlier = Losses.of(volume.head).ranges;
   const history = mendHistory(volume, {
@@ -178,7 +178,7 @@ function cutOutLoss(token: WriterToken, plan: RepairPlan): Removed {
     });
   }
   const hasTrees = canBeOpened(volume) && !volume.kind.isFedByPushes;
-  const cuts = hasTrees ? reviewCuts(token, earlier.cuts) : NOTHING_REMOVED.cuts;
+  const repairs = hasTrees ? reviewRepairVersions(token, earlier.cuts) : NOTHING_REMOVED.repairs;
   const trees = (hasTrees ? volume.head.branches : []).flatMap(({ name }) => {
     const mended = mendTree(token, name);
     return mended ? { ...mended, branch: name } : [];
@@ -190,7 +190,7 @@ function cutOutLoss(token: WriterToken, plan: RepairPlan): Removed {
     unsigned,
     recovered,
     mayBePruned,
-    cuts: { ...cuts, standing: [...cuts.standing, ...trees.map(({ version }) => version)] },
+    repairs: { ...repairs, standing: [...repairs.standing, ...trees.map(({ version }) => version)] },
     names: lostNames,
     trees,
     ignored,
@@ -198,19 +198,19 @@ function cutOutLoss(token: WriterToken, plan: RepairPlan): Removed {
   };
 }
 
-/** Commits the saves that still fit after a cut, and returns how many do not. One may name a folder that is gone. */
+/** Commits the saves that still fit once the lost files are out of the tree, and returns how many do not. One may name a folder that is gone. */
 function commitEach(token: WriterToken, entries: readonly Buffer[]): number {
   const isUnfit = (error: unknown) => !(error instanceof NoSpaceError);
   return entries.filter((entry) => !unless(isUnfit, () => (commitEntries(token, [entry], {}), true))).length;
 }
 
-/** Replays the intent log, and cuts out what is lost. The log belongs to the present head, so it is read first. */
+/** Replays the intent log, and takes what is lost out of the volume. The log belongs to the present head, so it is read first. */
 function makeUsable(token: WriterToken, plan: RepairPlan, hasLostNodes: boolean): Removed {
   const { volume } = token;
   const waiting = waitingEntries(volume, plan.path);
   const isReplayed =
     !waiting || unlessDamaged(() => (commitEntries(token, waiting.entries, { replayed: waiting.id }), true));
-  const removed = hasLostNodes ? cutOutLoss(token, plan) : NOTHING_REMOVED;
+  const removed = hasLostNodes ? removeLoss(token, plan) : NOTHING_REMOVED;
   if (isReplayed || !canBeOpened(volume)) return { ...removed, saves: waiting?.unreadable ?? 0 };
   const saves = commitEach(token, waiting.entries);
   // A log with saves that were left out is kept: under the new head, the next writer sets it aside.
@@ -260,7 +260,7 @@ export async function mend(
     if (volume.head.sequence !== sequence) verification = await verifyAndHeal(volume, plan);
     const lost = lostSetting(verification, {
       versions: removed.versions,
-      cuts: fewRanges(rangesOfNumbers(removed.cuts.standing)),
+      cuts: fewRanges(rangesOfNumbers(removed.repairs.standing)),
     });
     if (!canBeOpened(volume))
       obstacle = `no ${removed.unsigned.length > 0 ? 'signed ' : ''}version is left to open the store at; flexfs repair --from URL tries a replica`;

@@ -49,14 +49,14 @@ function MomentBar({ path, sight, isPast }: { path: string; sight: Sight; isPast
   );
 }
 
-function Absent({ path, sight: { holder } }: { path: string; sight: Sight }) {
-  if (!holder)
+function Absent({ path, sight: { lastVersion } }: { path: string; sight: Sight }) {
+  if (!lastVersion)
     return <Empty title="This did not exist at that moment">No earlier version has it either.</Empty>;
   return (
     <Empty title="This had been deleted or moved by then">
       You can still see it as on{' '}
-      <a href={href('files', { path, version: holder.version })}>{showMoment(holder.time)}</a>.{' '}
-      <RestoreButton of={{ path, version: holder.version }} isMain />
+      <a href={href('files', { path, version: lastVersion.version })}>{showMoment(lastVersion.time)}</a>.{' '}
+      <RestoreButton of={{ path, version: lastVersion.version }} isMain />
     </Empty>
   );
 }

@@ -38,7 +38,7 @@ function Rows({
           return (
             <tr key={name}>
               <td>
-                <a href={href('files', { path, version: gone?.holder ?? pinned })}>
+                <a href={href('files', { path, version: gone?.lastVersion ?? pinned })}>
                   <Icon name={type} />
                   <Name text={name} />
                 </a>
@@ -47,7 +47,7 @@ function Rows({
               <td class="when soft">{showMoment(gone?.time ?? modified)}</td>
               {gone && (
                 <td class="action">
-                  <RestoreButton of={{ path, version: gone.holder }} />
+                  <RestoreButton of={{ path, version: gone.lastVersion }} />
                 </td>
               )}
             </tr>

@@ -3,9 +3,6 @@ import type { VersionNumber } from '../../format/kinds.js';
 import { joinRanges, without, type Ranges } from '../../format/losses.js';
 import { parentPath, type Path } from '../../volume/tree.js';
 
-/** Stands for the end of a range that goes on through the versions that are made later. JSON has no Infinity. */
-export const FOREVER = Number.MAX_SAFE_INTEGER;
-
 /** What a purge is to remove: paths, with all that lies under them, each from some versions. */
 export interface PurgeRequest {
   readonly doomed: readonly { readonly path: Path; readonly versions: Ranges }[];

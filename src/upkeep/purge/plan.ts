@@ -3,15 +3,15 @@ import type { Binary } from '../../encoding/bytes.js';
 import { rankOfKey } from '../../flexlist/search.js';
 import { FileType, isFile } from '../../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
-import { joinRanges, type Ranges } from '../../format/losses.js';
+import { joinRanges, type Ranges, FOREVER } from '../../format/losses.js';
+import { documentAt, earlierNames } from '../../history/earlier-names.js';
 import { BlockCounter } from '../../history/search/block-counter.js';
 import { stepsOf, type StepOptions } from '../../history/steps.js';
 import { PathRules } from '../../volume/ignore-rules/rules.js';
 import { contentOf, keyOfContent, type Change, type Content } from '../../volume/index/path-changes.js';
 import { parentPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { DoomedPaths, FOREVER, type PurgeRequest } from './doomed.js';
-import { documentAt, earlierNames } from './earlier-names.js';
+import { DoomedPaths, type PurgeRequest } from './doomed.js';
 
 const MOST_COPIES = 100;
 

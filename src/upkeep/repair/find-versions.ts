@@ -12,7 +12,7 @@ import {
   type Ranges,
 } from '../../format/losses.js';
 import { versionOf } from '../../format/version.js';
-import { piecesIn } from '../../store/nodes/piece.js';
+import { Piece, piecesIn } from '../../store/nodes/piece.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../../volume/volume.js';
 import { survivors, type KeyRange } from './survivors.js';
@@ -54,19 +54,29 @@ export function findInHeads(
   return { leaves, missing, mayBePruned };
 }
 
-/** Looks in every record. No signature covers what this finds, so whoever could write to the store could have made it. */
-export function findInRecords({ store, nodes }: Volume, missing: Ranges): FoundVersions {
+/** Yields the pieces of every record, the newest record first. No signature covers them, so whoever could write to the store could have made them. */
+export function* unsignedRecords({ store: { records } }: Volume): Generator<Piece[]> {
+  const pages: number[][] = [];
+  for (
+    let ids = records.idsAfter(0, PAGE_ROWS);
+    ids.length > 0;
+    ids = records.idsAfter(ids[ids.length - 1], PAGE_ROWS)
+  )
+    pages.push(ids);
+  for (const id of pages.flat().reverse())
+    yield unlessDamaged(() => piecesIn(records.get(id) as Uint8Array, id)) ?? [];
+}
+
+/** Looks in every record, and takes the newest copy of each version. */
+export function findInRecords(volume: Volume, missing: Ranges): FoundVersions {
+  const { nodes } = volume;
   const leaves = new Map<VersionNumber, Leaf>();
   const isVersion = (leaf: Leaf) =>
     leaf.kind === Kind.version &&
     isInRanges(missing, leaf.key) &&
     unlessDamaged(() => nodes.open(versionOf(leaf, nodes.cipher).tree));
-  const page = (after: number) => (missing.length > 0 ? store.records.idsAfter(after, PAGE_ROWS) : []);
-  for (let ids = page(0); ids.length > 0; ids = page(ids[ids.length - 1])) {
-    for (const id of ids) {
-      for (const { links } of piecesIn(store.records.get(id) as Uint8Array, id) ?? [])
-        for (const { node } of links) if (node instanceof Leaf && isVersion(node)) leaves.set(node.key, node);
-    }
-  }
+  for (const pieces of missing.length > 0 ? unsignedRecords(volume) : [])
+    for (const { node } of pieces.flatMap(({ links }) => links).reverse())
+      if (node instanceof Leaf && !leaves.has(node.key) && isVersion(node)) leaves.set(node.key, node);
   return { leaves, missing: without(missing, rangesOfNumbers(leaves.keys())) };
 }

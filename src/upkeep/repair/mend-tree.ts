@@ -164,14 +164,14 @@ export function appendByRepair(token: WriterToken, branch: Binary, next: NewVers
 }
 
 /**
- * As `mendTree`, for the ignored tree, which it then fits to the tip. A lost folder may have been a holder, so each folder
- * that is written again becomes an orphan, which takes nothing out of the tip.
+ * As `mendTree`, for the ignored tree, which it then fits to the tip. A lost folder may have been a placeholder, so each folder
+ * that is written again becomes a leftover folder, which takes nothing out of the tip.
  */
 export function mendIgnoredTree(token: WriterToken): Omit<MendedTree, 'version'> | undefined {
   const { volume } = token;
   const { ignored } = volume.head;
-  const asOrphan = (folder: Inode) => ({ ...folder, device: folder.device || FolderRole.orphan });
-  const result = ignored?.tree && mended(volume, ignored.tree, asOrphan);
+  const asLeftover = (folder: Inode) => ({ ...folder, device: folder.device || FolderRole.leftover });
+  const result = ignored?.tree && mended(volume, ignored.tree, asLeftover);
   if (result) {
     const { tree, remains, removed, lostAndFound } = result;
     const inodes = leavesFrom(volume.nodes, tree);

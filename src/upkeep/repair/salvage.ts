@@ -4,17 +4,15 @@ import type { Head } from '../../format/head.js';
 import { ROOT } from '../../format/inode.js';
 import { Kind } from '../../format/kinds.js';
 import { Piece } from '../../store/nodes/piece.js';
-import { expand } from '../../store/nodes/spans.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
 import type { NameLists } from '../../volume/name-lists.js';
 import { Versions } from '../../volume/versions.js';
 import type { Volume } from '../../volume/volume.js';
+import { unsignedRecords } from './find-versions.js';
 
 /** The link to layer 2 that a record ends with, or undefined. The last record of each commit has one. */
-function rootIn(volume: Volume, id: number): Link | undefined {
-  const data = expand(volume.store.records.get(id) ?? new Uint8Array(0));
-  let piece = Piece.at(data, id, 0);
-  while (piece && piece.end < data.length) piece = Piece.at(data, id, piece.end);
+function rootIn(volume: Volume, pieces: readonly Piece[]): Link | undefined {
+  const piece = pieces.at(-1);
   let node = piece?.root.node;
   while (node instanceof Inner) node = volume.nodes.open(node.after);
   return node?.kind === Kind.version ? piece?.root : undefined;
@@ -26,9 +24,9 @@ function rootIn(volume: Volume, id: number): Link | undefined {
  */
 export function salvage(volume: Volume): Partial<Head> {
   const { head, store, nodes, names } = volume;
-  for (let id = store.records.nextId - 1; id > 0; id--) {
+  for (const pieces of unsignedRecords(volume)) {
     const found = unlessDamaged(() => {
-      const layer2 = rootIn(volume, id);
+      const layer2 = rootIn(volume, pieces);
       if (!layer2) return undefined;
       const versions = new Versions(nodes, names, layer2);
       const { newest } = versions;

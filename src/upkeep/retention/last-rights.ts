@@ -49,16 +49,16 @@ function evidenceFor(
 }
 
 /** Returns the doomed versions that hold such a last state or rename. */
-export async function holdersOfLastRights(
+export async function versionsDecidingAccess(
   volume: Volume,
   job: Job,
   doomed: ReadonlySet<VersionNumber>,
 ): Promise<Set<VersionNumber>> {
   const { versions, nodes } = volume;
   const fates = new Fates(volume);
-  const holders = new Set<VersionNumber>();
+  const kept = new Set<VersionNumber>();
   const survivorBefore = ({ parent }: Version): Version | undefined => {
-    while (parent !== undefined && doomed.has(parent) && !holders.has(parent))
+    while (parent !== undefined && doomed.has(parent) && !kept.has(parent))
       ({ parent } = versions.get(parent));
     return parent === undefined ? undefined : versions.get(parent);
   };
@@ -70,21 +70,21 @@ export async function holdersOfLastRights(
   for (const after of due) {
     const before = survivorBefore(after);
     if (!before || before.number === after.parent) continue;
-    const count = holders.size;
+    const count = kept.size;
     for (const { older, newer } of changedInodes(nodes, { older: before.tree, newer: after.tree })) {
       if (job.shouldYield) await job.yield();
       if (!older || newer) continue;
       for (const fate of fates.of(before, older, after)) {
         if (job.shouldYield) await job.yield();
         for (const number of fate ? evidenceFor(volume, older, fate, after) : []) {
-          if (!doomed.has(number) || holders.has(number)) continue;
-          holders.add(number);
+          if (!doomed.has(number) || kept.has(number)) continue;
+          kept.add(number);
           due.push(versions.get(number));
         }
       }
     }
     // The files of a version that now stays need the same care.
-    if (holders.size > count) due.push(after);
+    if (kept.size > count) due.push(after);
   }
-  return holders;
+  return kept;
 }

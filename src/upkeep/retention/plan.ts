@@ -9,7 +9,7 @@ import { checkDeletable, tagsOf } from '../../volume/labels.js';
 import { type Rules } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
 import { WaryClock, type ClockDoubts } from './clock.js';
-import { holdersOfLastRights } from './last-rights.js';
+import { versionsDecidingAccess } from './last-rights.js';
 import { timeRulesOf } from './rules.js';
 import { beyondSize } from './weigh.js';
 
@@ -98,7 +98,7 @@ export async function planPrune(
   const more = await beyondSize(volume, job, { candidates: candidates.reverse(), doomed }, maxSize);
   for (const number of more) doomed.add(number);
   if (readHealth({ location: volume.path, volumeId: volume.summary.volumeId }, 'shared')) {
-    for (const number of await holdersOfLastRights(volume, job, doomed)) {
+    for (const number of await versionsDecidingAccess(volume, job, doomed)) {
       doomed.delete(number);
       spared.set(number, 'it decides who may read the older versions of a file');
     }

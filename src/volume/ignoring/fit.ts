@@ -1,6 +1,6 @@
 /**
  * Fits the ignored tree and a tree that is to become the tip to each other, as after a rollback, a restore or a switch.
- * Every ignored file keeps its path, its content and its inode number. The work follows the number of holders and of the
+ * Every ignored file keeps its path, its content and its inode number. The work follows the number of placeholders and of the
  * names in them, and not what lies in ignored folders.
  */
 import type { Binary } from '../../encoding/bytes.js';
@@ -30,8 +30,8 @@ export interface Fitting {
   readonly guardsDatabases?: boolean;
 }
 
-class Holder {
-  readonly holders: Holder[] = [];
+class Placeholder {
+  readonly placeholders: Placeholder[] = [];
   /** The ignored files and folders in it. */
   readonly entries: Entry[] = [];
   isEmpty = true;
@@ -42,7 +42,7 @@ class Holder {
   constructor(
     readonly inode: Inode,
     readonly there: Inode | undefined,
-    readonly parent?: Holder,
+    readonly parent?: Placeholder,
   ) {
     this.number = inode.number;
   }
@@ -67,8 +67,8 @@ class Holder {
 class Alignment {
   private readonly versioned: InodeTable;
   private readonly ignored: InodeTable;
-  /** Each holder comes after its parent. */
-  private readonly holders: Holder[];
+  /** Each placeholder comes after its parent. */
+  private readonly placeholders: Placeholder[];
   private readonly renumbered = new Map<InodeNumber, InodeNumber>();
 
   constructor(
@@ -78,51 +78,52 @@ class Alignment {
   ) {
     this.versioned = versioned;
     this.ignored = ignored;
-    this.holders = [new Holder(ignored.get(ROOT), versioned.get(ROOT))];
+    this.placeholders = [new Placeholder(ignored.get(ROOT), versioned.get(ROOT))];
   }
 
   run(): void {
-    const { holders, versioned } = this;
-    for (const holder of holders) this.readEntries(holder);
-    for (const holder of holders.toReversed()) {
-      const { entries, there, parent } = holder;
-      holder.isEmpty = entries.length === 0 && holder.holders.every(({ isEmpty }) => isEmpty);
-      if (!holder.isEmpty && there && !holder.folder) this.resolveClash(parent as Holder, holder.name);
+    const { placeholders, versioned } = this;
+    for (const placeholder of placeholders) this.readEntries(placeholder);
+    for (const placeholder of placeholders.toReversed()) {
+      const { entries, there, parent } = placeholder;
+      placeholder.isEmpty = entries.length === 0 && placeholder.placeholders.every(({ isEmpty }) => isEmpty);
+      if (!placeholder.isEmpty && there && !placeholder.folder)
+        this.resolveClash(parent as Placeholder, placeholder.name);
     }
     this.separateNumbers();
-    for (const holder of holders) {
-      const { folder, number, isEmpty } = holder;
-      if (folder) holder.number = this.renumbered.get(folder.number) ?? folder.number;
-      else if (!isEmpty && versioned.find(number)) holder.number = this.volume.allocateInode();
+    for (const placeholder of placeholders) {
+      const { folder, number, isEmpty } = placeholder;
+      if (folder) placeholder.number = this.renumbered.get(folder.number) ?? folder.number;
+      else if (!isEmpty && versioned.find(number)) placeholder.number = this.volume.allocateInode();
     }
-    this.writeHolders();
+    this.writePlaceholders();
   }
 
-  private readEntries(holder: Holder): void {
-    for (const entry of this.volume.names.entries(holder.inode.content)) {
-      const there = holder.folder && this.versioned.at(holder.placeOf(entry.name));
+  private readEntries(placeholder: Placeholder): void {
+    for (const entry of this.volume.names.entries(placeholder.inode.content)) {
+      const there = placeholder.folder && this.versioned.at(placeholder.placeOf(entry.name));
       const folder = entry.type === FileType.directory ? this.ignored.get(entry.target) : undefined;
       const isJoined = this.how.onClash && there && isDirectory(there);
       if (folder && (roleOf(folder) !== FolderRole.ignored || isJoined)) {
-        const child = new Holder(folder, there, holder);
-        holder.holders.push(child);
-        this.holders.push(child);
-      } else if (!there || this.resolveClash(holder, entry.name)) {
-        holder.entries.push(entry);
-        if (this.how.guardsDatabases) this.refuseStrayJournal(holder, entry);
+        const child = new Placeholder(folder, there, placeholder);
+        placeholder.placeholders.push(child);
+        this.placeholders.push(child);
+      } else if (!there || this.resolveClash(placeholder, entry.name)) {
+        placeholder.entries.push(entry);
+        if (this.how.guardsDatabases) this.refuseStrayJournal(placeholder, entry);
       }
     }
   }
 
   /** Throws if an ignored file is the journal of a database that the new tree changes. It has no old state to go back to. */
-  private refuseStrayJournal(holder: Holder, { name, target }: Entry): void {
+  private refuseStrayJournal(placeholder: Placeholder, { name, target }: Entry): void {
     const { volume, ignored, versioned } = this;
     const end = SQLITE_JOURNALS.find((each) => name.endsWith(each));
     if (!end || !ignored.get(target).content) return;
-    const path = joinPath(holder.path, name);
+    const path = joinPath(placeholder.path, name);
     const before = volume.versions.find(volume.head.ignored?.beside ?? 0);
     const older = before && volume.versions.treeOf(before).resolve(path.slice(0, -end.length));
-    const newer = holder.folder && versioned.at(holder.placeOf(name.slice(0, -end.length)));
+    const newer = placeholder.folder && versioned.at(placeholder.placeOf(name.slice(0, -end.length)));
     if (!(older && newer && sameContent(older, newer)) && isDatabase(volume, newer ?? older))
       throw new UnableError(
         `${decodeName(path)} is ignored, and would ruin another state of its database; close the database first`,
@@ -130,9 +131,9 @@ class Alignment {
   }
 
   /** Takes a name out of one of the trees. True if the ignored file stays. */
-  private resolveClash(holder: Holder, name: Binary): boolean {
+  private resolveClash(placeholder: Placeholder, name: Binary): boolean {
     const { versioned, ignored } = this;
-    const [theirs, ours] = [holder.placeOf(name), { parent: holder.inode.number, name }];
+    const [theirs, ours] = [placeholder.placeOf(name), { parent: placeholder.inode.number, name }];
     if (this.how.onClash !== 'replace') return (versioned.removeAll(theirs), true);
     if ([versioned.at(theirs), ignored.at(ours)].some((inode) => inode && isDirectory(inode)))
       throw new UnableError(
@@ -145,7 +146,7 @@ class Alignment {
   private separateNumbers(): void {
     const { volume, versioned, ignored } = this;
     const { versions, head } = volume;
-    const isHolder = new Set(this.holders.map(({ inode }) => inode.number));
+    const isPlaceholder = new Set(this.placeholders.map(({ inode }) => inode.number));
     const before = versions.find(head.ignored?.beside ?? 0);
     const isStillLinked = (inode: Inode): boolean => {
       const older = before && unlessDamaged(() => versions.treeOf(before).find(inode.number));
@@ -164,7 +165,7 @@ class Alignment {
     );
     for (let found = diff.next(); found; found = diff.next()) {
       const inode =
-        found.older && found.newer && !isHolder.has(found.newer.key) && versioned.get(found.newer.key);
+        found.older && found.newer && !isPlaceholder.has(found.newer.key) && versioned.get(found.newer.key);
       if (inode && !isStillLinked(inode)) this.renumber(inode);
     }
   }
@@ -181,29 +182,29 @@ class Alignment {
       versioned.write(withParents(versioned.get(target), moved));
   }
 
-  /** Two holders may swap their numbers, so all that change are taken out before any is put back. */
-  private writeHolders(): void {
-    const { ignored, holders } = this;
+  /** Two placeholders may swap their numbers, so all that change are taken out before any is put back. */
+  private writePlaceholders(): void {
+    const { ignored, placeholders } = this;
     const { names } = this.volume;
-    const lists = holders.map(({ inode }) => ignored.get(inode.number).content);
-    const changed = holders.filter(({ inode, number, isEmpty }) => isEmpty || number !== inode.number);
+    const lists = placeholders.map(({ inode }) => ignored.get(inode.number).content);
+    const changed = placeholders.filter(({ inode, number, isEmpty }) => isEmpty || number !== inode.number);
     for (const { inode } of changed) ignored.set(inode.number, undefined);
-    for (const [index, holder] of holders.entries()) {
-      if (holder.isEmpty) continue;
-      const { inode, number, name, parent, entries } = holder;
+    for (const [index, placeholder] of placeholders.entries()) {
+      if (placeholder.isEmpty) continue;
+      const { inode, number, name, parent, entries } = placeholder;
       let content = lists[index];
-      for (const child of holder.holders) {
+      for (const child of placeholder.placeholders) {
         if (child.isEmpty) content = names.remove(content, child.name);
         else if (child.number !== child.inode.number)
           content = names.put(content, { name: child.name, target: child.number, type: FileType.directory });
       }
       const subdirectories =
         entries.filter(({ type }) => type === FileType.directory).length +
-        holder.holders.filter(({ isEmpty, folder }) => !isEmpty && !folder).length;
+        placeholder.placeholders.filter(({ isEmpty, folder }) => !isEmpty && !folder).length;
       const places = [{ parent: parent?.number ?? ROOT, name }];
-      const device = holder.folder ? FolderRole.holder : FolderRole.orphan;
-      // If the holder becomes an orphan later, it must allow no more than its folder did.
-      const { mode, uid, gid, xattrs } = holder.folder ?? inode;
+      const device = placeholder.folder ? FolderRole.placeholder : FolderRole.leftover;
+      // If the placeholder becomes a leftover folder later, it must allow no more than its folder did.
+      const { mode, uid, gid, xattrs } = placeholder.folder ?? inode;
       ignored.set(number, {
         ...inode,
         mode,

@@ -103,20 +103,20 @@ export class Sorter implements Folders {
     if (!isDirectory(inode)) {
       if (hidden || ignoredPlaces.length > 0) this.writeIgnored({ ...inode, places: ignoredPlaces });
     } else if (ignoredPlaces.length > 0) {
-      const isOrphan = hidden && roleOf(hidden) === FolderRole.orphan && has(hidden, ignoredPlaces[0]);
-      this.writeIgnored({ ...inode, device: isOrphan ? FolderRole.orphan : FolderRole.ignored });
+      const isLeftover = hidden && roleOf(hidden) === FolderRole.leftover && has(hidden, ignoredPlaces[0]);
+      this.writeIgnored({ ...inode, device: isLeftover ? FolderRole.leftover : FolderRole.ignored });
       if (shown) this.reviews.push({ leftBehind: shown.content });
     } else {
       const isInPlace = places.length > 0 && has(shown, places[0]);
       if (hidden && !(isInPlace && sameOwnerAndMode(hidden, inode)))
-        this.writeIgnored({ ...inode, device: FolderRole.holder });
+        this.writeIgnored({ ...inode, device: FolderRole.placeholder });
       if ((shown ?? hidden) && places.length > 0 && !isInPlace) this.review(number);
     }
   }
 
-  /** Gives a versioned folder's new times to its holder alone, so that they make no version. */
+  /** Gives a versioned folder's new times to its placeholder alone, so that they make no version. */
   storeTimes(folder: Inode): void {
-    this.writeIgnored({ ...folder, device: FolderRole.holder });
+    this.writeIgnored({ ...folder, device: FolderRole.placeholder });
   }
 
   /** Has `finish` compare all that lies under a folder with the rules. */
@@ -132,7 +132,7 @@ export class Sorter implements Folders {
       if ('leftBehind' in review) this.moveOut(review.leftBehind);
       else if (this.compare(review.folder)) reviewed.push(review.folder);
     }
-    for (const folder of reviewed.reverse()) this.dropIdleHolder(folder);
+    for (const folder of reviewed.reverse()) this.dropIdlePlaceholder(folder);
 
     const [tree, newer] = [versioned.finish() as Link, ignored.finish()];
     const result = { tree, changed: versioned.changed };
@@ -175,7 +175,7 @@ export class Sorter implements Folders {
     const folders = this.missingFrom(this.versioned, this.ignored, number);
     for (const folder of folders) {
       this.versioned.write({ ...folder, device: 0 });
-      this.ignored.write({ ...folder, device: FolderRole.holder });
+      this.ignored.write({ ...folder, device: FolderRole.placeholder });
     }
     this.review(folders[0].number);
   }
@@ -183,7 +183,7 @@ export class Sorter implements Folders {
   private writeIgnored(inode: Inode): void {
     for (const { parent } of inode.number === ROOT ? [] : inode.places)
       for (const folder of this.missingFrom(this.ignored, this.versioned, parent))
-        this.ignored.write({ ...folder, device: FolderRole.holder });
+        this.ignored.write({ ...folder, device: FolderRole.placeholder });
     this.ignored.write(inode);
   }
 
@@ -203,28 +203,28 @@ export class Sorter implements Folders {
       if (this.versioned.find(target)) this.store(this.find(target) as Inode, 'reviewed');
   }
 
-  /** Moves a versioned folder's entries to their sides, and has its versioned folders reviewed. True if it had a holder. */
+  /** Moves a versioned folder's entries to their sides, and has its versioned folders reviewed. True if it had a placeholder. */
   private compare(folder: InodeNumber): boolean {
     const { names } = this.volume;
-    const [shown, holder] = [this.versioned.find(folder), this.ignored.find(folder)];
+    const [shown, placeholder] = [this.versioned.find(folder), this.ignored.find(folder)];
     const scope = shown && this.scopeOf(folder);
-    if (!scope || (scope.isEmpty && !holder)) return false;
+    if (!scope || (scope.isEmpty && !placeholder)) return false;
     const move = (number: InodeNumber) => this.store(this.find(number) as Inode, 'reviewed');
     for (const { name, type, target } of names.entries(shown.content)) {
       if (scope.ignores(name, type === FileType.directory)) move(target);
       else if (type === FileType.directory) this.review(target);
     }
-    for (const { name, type, target } of names.entries(holder?.content)) {
+    for (const { name, type, target } of names.entries(placeholder?.content)) {
       const isFolder = type === FileType.directory;
       if (!scope.ignores(name, isFolder) && !(isFolder && this.versioned.find(target))) move(target);
     }
-    return holder !== undefined;
+    return placeholder !== undefined;
   }
 
-  /** Removes a holder that has neither names nor later times than its folder. */
-  private dropIdleHolder(number: InodeNumber): void {
-    const [folder, holder] = [this.versioned.find(number), this.ignored.find(number)];
-    if (folder && holder && !holder.content && !isLater(holder.ctime, folder.ctime))
-      this.ignored.write({ ...holder, places: [] });
+  /** Removes a placeholder that has neither names nor later times than its folder. */
+  private dropIdlePlaceholder(number: InodeNumber): void {
+    const [folder, placeholder] = [this.versioned.find(number), this.ignored.find(number)];
+    if (folder && placeholder && !placeholder.content && !isLater(placeholder.ctime, folder.ctime))
+      this.ignored.write({ ...placeholder, places: [] });
   }
 }

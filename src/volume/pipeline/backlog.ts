@@ -42,7 +42,7 @@ interface Turn {
  *
  * If the committer fails, the token returns at once.
  */
-export type TokenHolder = 'request thread' | 'committer' | 'returning';
+export type TokenState = 'request thread' | 'committer' | 'returning';
 
 /** The saves and rows that are not in the store yet, in batches. The thread that has the writer's token commits them. */
 export class Backlog {
@@ -71,7 +71,7 @@ export class Backlog {
     this.open = new Batch(this.committed + 1, new SharedWriter());
   }
 
-  get holder(): TokenHolder {
+  get tokenIsWith(): TokenState {
     return !this.turn ? 'request thread' : this.turn.ending ? 'returning' : 'committer';
   }
 

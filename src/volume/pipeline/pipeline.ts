@@ -28,7 +28,7 @@ const MAX_FAILURES = 8;
  * The save pipeline of a mount. A save is appended to the intent log, and the committer makes its version on another
  * thread. Large data bypasses the log, and a save that may refer to it is safe only once the store has it.
  *
- * Only one of the two threads has the writer's token at a time (see `TokenHolder`). While the request thread has it, as during
+ * Only one of the two threads has the writer's token at a time (see `TokenState`). While the request thread has it, as during
  * an operation or after a failure, each save is committed at once.
  */
 export class Pipeline implements Saver {
@@ -202,7 +202,7 @@ export class Pipeline implements Saver {
   }
 
   private get isHere(): boolean {
-    return this.backlog.holder === 'request thread';
+    return this.backlog.tokenIsWith === 'request thread';
   }
 
   /** Commits the backlog on this thread. If that fails, its saves are at least made durable where they are. */

@@ -3,7 +3,7 @@ import type { Conflict } from '../../editing/merge.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../editing/restore.js';
 import { toHex } from '../../encoding/bytes.js';
 import { sha256 } from '../../encoding/sha256.js';
-import { isEmpty, notable } from '../../history/changes.js';
+import { notableOrAll } from '../../history/changes.js';
 import type { PathChange } from '../../history/tree-diff.js';
 import { hasPrunedParts } from '../../history/undoable.js';
 import { changeVolume } from '../../operations/client/change.js';
@@ -57,8 +57,7 @@ function readToEdit<Result>(
 export function planEdit(source: Source, edit: Edit): Promise<Plan> {
   const { frontend } = source;
   const listed = (changes: PathChange[], conflicts: Conflict[] = []) => {
-    const all = { changes, complete: true };
-    const shown = isEmpty(notable(all)) ? all : notable(all);
+    const shown = notableOrAll({ changes, complete: true });
     const digest = sha256(
       Buffer.from(
         JSON.stringify([

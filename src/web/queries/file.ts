@@ -88,14 +88,14 @@ export function sightOf(volume: Volume, request: Parameters<Queries['sight']>[0]
     ? history(volume, { path, tip: volume.tip, backward: false, beyond: version.number })
     : [];
   const inode = inodeIn(version);
-  const holder = inode ? undefined : lastStateOf(volume, path, version)?.version;
+  const lastVersion = inode ? undefined : lastStateOf(volume, path, version)?.version;
   return {
     ...stamped(version),
     earlier: before?.number,
     later: later?.number,
     entry: inode && shownEntry(baseName(path), inode),
     preview: inode && previewOf(volume, path, inode),
-    holder: holder && stamped(holder),
+    lastVersion: lastVersion && stamped(lastVersion),
     isGone: !inodeIn(volume.tip),
   };
 }

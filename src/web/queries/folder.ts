@@ -81,12 +81,16 @@ export function listDeleted(
   for (let row = Math.min(start, rowOf(tip.number)); row >= 0; row--) {
     const seen = new Set<Binary>();
     const known = { has: (name: Binary) => seen.has(name) || !matches(name) || isPresent(name) };
-    for (const { name, inode, holder, time } of formerNamesIn(volume, { folder: path, tip, known }, row)) {
+    for (const { name, inode, lastVersion, time } of formerNamesIn(
+      volume,
+      { folder: path, tip, known },
+      row,
+    )) {
       if (rows.length === PART_ENTRIES || (rows.length > 0 && isOver()))
         return { rows, next: [row, seen.size] };
       if (seen.add(name).size <= skipped && row === start) continue;
       const whole = isDirectory(inode) && lastStateOf(volume, joinPath(path, name), tip)?.version;
-      rows.push({ ...shownEntry(name, inode), gone: { time, holder: (whole || holder).number } });
+      rows.push({ ...shownEntry(name, inode), gone: { time, lastVersion: (whole || lastVersion).number } });
     }
     if (row > 0 && isOver()) return { rows, next: [row - 1, 0] };
   }

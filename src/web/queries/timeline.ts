@@ -2,12 +2,12 @@
 import { decodeName } from '../../encoding/text.js';
 import { commitMessageOf } from '../../format/git.js';
 import type { Cause, Version } from '../../format/version.js';
-import { burstOf, countIn, type Burst } from '../../history/bursts.js';
+import { countIn, type Burst } from '../../history/bursts.js';
 import { firstRankFailing } from '../../history/calendar.js';
-import { changesAcross, changesIn, isEmpty, makerOfAll, notable } from '../../history/changes.js';
+import { changesAcross, changesIn, makerOfAll, notableOrAll } from '../../history/changes.js';
 import { history } from '../../history/history.js';
 import { boundOf, during } from '../../history/log.js';
-import { isNotable, timeline, type Item as Grouped } from '../../history/timeline.js';
+import { isNotable, itemOfVersion, timeline, type Item as Grouped } from '../../history/timeline.js';
 import { tagsOf } from '../../volume/labels.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
@@ -86,8 +86,7 @@ function* eachVersion(
       beyond: last.number + 1,
       last: first?.number,
     })) {
-      const span = { first: version, last: version };
-      yield { ...burstOf(span), path, from: path, changes: changesIn(volume, span, path) };
+      yield itemOfVersion(version, path, changesIn(volume, { first: version, last: version }, path));
     }
   }
 }
@@ -116,8 +115,7 @@ export function itemsOf(volume: Volume, request: ItemsRequest): Part<Item, Locat
 
 export function itemOf(volume: Volume, request: { selection: Selection; path: string }): Item {
   const [burst, path] = [burstFromSelection(volume, request.selection), pathFrom(request.path)];
-  const all = changesAcross(volume, burst.spans, path, { limit: SHOWN_CHANGES.alone });
-  const changes = isEmpty(notable(all)) ? all : notable(all);
+  const changes = notableOrAll(changesAcross(volume, burst.spans, path, { limit: SHOWN_CHANGES.alone }));
   return describe(
     volume,
     { ...burst, path, from: path, isFolded: true, changes },

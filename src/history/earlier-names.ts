@@ -1,28 +1,29 @@
-/** Finds the names that files had before they were renamed to the paths that are to be purged. */
-import { FileType } from '../../format/inode.js';
-import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
-import { overlap, type Ranges } from '../../format/losses.js';
-import { ownChangesOf, stepsOf, type FullStep, type StepOptions } from '../../history/steps.js';
-import { BoundedCache } from '../../util/bounded-cache.js';
-import { documentOf } from '../../volume/editor-files.js';
-import { baseName, joinPath, parentPath, type Path } from '../../volume/tree.js';
-import type { Volume } from '../../volume/volume.js';
-import { FOREVER } from './doomed.js';
+/**
+ * Finds the other paths that held a file, so that a purge removes them too: its names before a rename, and its editors' swap
+ * and backup files. It follows any rename to a backup name that could be part of a save, whichever program made it, since
+ * missing a name would leave a secret behind.
+ */
+import { FileType } from '../format/inode.js';
+import type { InodeNumber, VersionNumber } from '../format/kinds.js';
+import { overlap, type Ranges, FOREVER } from '../format/losses.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import { documentOf } from '../volume/editor-files.js';
+import { baseName, joinPath, parentPath, type Path } from '../volume/tree.js';
+import type { Volume } from '../volume/volume.js';
+import { MAX_SAVE_VERSIONS } from './saves.js';
+import { ownChangesOf, stepsOf, type FullStep, type StepOptions } from './steps.js';
 
-/** An editor that renames a file to its backup name writes the new one within this many versions. */
-const SAVE_VERSIONS = 16;
-
-/** The lives of this many files that have gone are remembered, in case a rollback or another branch brings them back. */
+/** This many deleted files are remembered, in case a rollback or another branch brings them back. */
 const REMEMBERED = 200_000;
 
-/** The time during which a path was there without a break, through any number of saves. */
-interface Life {
+/** The versions in which a path existed without a break, through any number of saves. */
+interface PathSpan {
   readonly path: Path;
   readonly first: VersionNumber;
   last: VersionNumber;
   readonly isFolder: boolean;
-  /** Lives that held the same file: under its earlier names, in editors' own files, and before a break. */
-  readonly related: { readonly life: Life; readonly renamedAt?: VersionNumber }[];
+  /** Other spans that held this file: under an earlier name, as an editor's swap or backup file, or at this path before it was deleted and brought back. */
+  readonly related: { readonly span: PathSpan; readonly renamedAt?: VersionNumber }[];
 }
 
 /** The document that a path is the swap or backup file of, by its name. */
@@ -31,20 +32,20 @@ export function documentAt(path: Path): Path | undefined {
   return name && joinPath(parentPath(path), name);
 }
 
-class Lives {
-  /** The lives of the paths that are to be purged. */
-  readonly targets = new Set<Life>();
-  private readonly present = new Map<Path, Life>();
+class SpanTracker {
+  /** The spans of the paths that are to be purged. */
+  readonly targets = new Set<PathSpan>();
+  private readonly present = new Map<Path, PathSpan>();
   /** By inode number and path. */
-  private readonly gone = new BoundedCache<string, Life>(REMEMBERED);
+  private readonly gone = new BoundedCache<string, PathSpan>(REMEMBERED);
   /** By inode number, for the files that have left the versions. They may have moved to an ignored path. */
-  private readonly departed = new BoundedCache<InodeNumber, { life: Life; renamedAt: VersionNumber }>(
+  private readonly departed = new BoundedCache<InodeNumber, { span: PathSpan; renamedAt: VersionNumber }>(
     REMEMBERED,
   );
-  /** The lives that ended when their files moved to an ignored path that is to be purged. */
-  readonly beforeIgnored = new Map<Life, VersionNumber>();
-  /** Lives whose files were renamed to their backup names. */
-  private readonly suspended = new BoundedCache<Path, Life>(1024);
+  /** The spans that ended when their files moved to an ignored path that is to be purged. */
+  readonly beforeIgnored = new Map<PathSpan, VersionNumber>();
+  /** The spans whose files have just been renamed to their backup names. Each goes on if the editor writes the path again. */
+  private readonly suspended = new BoundedCache<Path, PathSpan>(1024);
 
   constructor(
     private readonly volume: Volume,
@@ -58,42 +59,42 @@ class Lives {
     const moves = changes.filter(({ older, newer }) => older !== newer);
     const before = new Map(moves.map(({ path }) => [path, present.get(path)]));
     for (const { path, older } of moves) {
-      const life = before.get(path);
-      if (!life) continue;
-      life.last = previous;
+      const span = before.get(path);
+      if (!span) continue;
+      span.last = previous;
       present.delete(path);
-      gone.set(`${older} ${path}`, life);
+      gone.set(`${older} ${path}`, span);
     }
     const renames = this.renamesIn(step);
     const arrived = new Set(moves.map(({ newer }) => newer));
     for (const { path, older } of moves) {
-      const life = before.get(path);
-      if (!life || arrived.has(older)) continue;
-      this.departed.set(older, { life, renamedAt: version });
-      if (this.hasMovedToTarget(older, path)) this.beforeIgnored.set(life, version);
+      const span = before.get(path);
+      if (!span || arrived.has(older)) continue;
+      this.departed.set(older, { span, renamedAt: version });
+      if (this.hasMovedToTarget(older, path)) this.beforeIgnored.set(span, version);
     }
     for (const { from, to } of renames) {
-      const life = before.get(from);
-      if (life && documentAt(to) === from) this.suspended.set(from, life);
+      const span = before.get(from);
+      if (span && documentAt(to) === from) this.suspended.set(from, span);
     }
     const left = new Set(renames.filter(({ from, to }) => documentAt(to) !== from).map(({ from }) => from));
     for (const { path, newer, type } of moves) {
       if (!newer) continue;
-      const life =
+      const span =
         (left.has(path) ? undefined : before.get(path)) ??
         this.resume(path, version) ??
         this.begin(path, version, type);
       const earlier = gone.get(`${newer} ${path}`);
-      if (earlier && earlier !== life) life.related.push({ life: earlier });
+      if (earlier && earlier !== span) span.related.push({ span: earlier });
       const departure = this.departed.get(newer);
       this.departed.delete(newer);
-      if (departure && departure.life.path !== path && !this.goesBack(version)) life.related.push(departure);
-      life.last = Infinity;
-      present.set(path, life);
+      if (departure && departure.span.path !== path && !this.goesBack(version)) span.related.push(departure);
+      span.last = Infinity;
+      present.set(path, span);
     }
     for (const { from, to, inode } of renames) {
-      const life = gone.get(`${inode} ${from}`);
-      if (life && documentAt(to) !== from) present.get(to)?.related.push({ life, renamedAt: version });
+      const span = gone.get(`${inode} ${from}`);
+      if (span && documentAt(to) !== from) present.get(to)?.related.push({ span, renamedAt: version });
     }
   }
 
@@ -112,18 +113,18 @@ class Lives {
     return ['rollback', 'restore'].includes(this.volume.versions.get(version).cause);
   }
 
-  private resume(path: Path, version: VersionNumber): Life | undefined {
-    const life = this.suspended.get(path);
+  private resume(path: Path, version: VersionNumber): PathSpan | undefined {
+    const span = this.suspended.get(path);
     this.suspended.delete(path);
-    return life && version - life.last <= SAVE_VERSIONS ? life : undefined;
+    return span && version - span.last <= MAX_SAVE_VERSIONS ? span : undefined;
   }
 
-  private begin(path: Path, first: VersionNumber, type: number): Life {
-    const life = { path, first, last: Infinity, isFolder: type === FileType.directory, related: [] };
+  private begin(path: Path, first: VersionNumber, type: number): PathSpan {
+    const span = { path, first, last: Infinity, isFolder: type === FileType.directory, related: [] };
     const document = documentAt(path);
-    if (this.isTarget(path)) this.targets.add(life);
-    else if (document) (this.present.get(document) ?? this.suspended.get(document))?.related.push({ life });
-    return life;
+    if (this.isTarget(path)) this.targets.add(span);
+    else if (document) (this.present.get(document) ?? this.suspended.get(document))?.related.push({ span });
+    return span;
   }
 }
 
@@ -164,15 +165,15 @@ export function earlierNames(
   hasMovedToTarget: MoveTest,
   options: StepOptions,
 ) {
-  const [lives, ancestry] = [new Lives(volume, isTarget, hasMovedToTarget), new Ancestry(volume)];
-  for (const step of stepsOf(volume, options)) lives.take(step);
+  const [spans, ancestry] = [new SpanTracker(volume, isTarget, hasMovedToTarget), new Ancestry(volume)];
+  for (const step of stepsOf(volume, options)) spans.take(step);
   const names = new Map<Path, { versions: Ranges[number][]; isFolder: boolean }>();
-  const all = new Map<Life, VersionNumber | undefined>([
-    ...Array.from(lives.targets, (life) => [life, undefined] as const),
-    ...lives.beforeIgnored,
+  const all = new Map<PathSpan, VersionNumber | undefined>([
+    ...Array.from(spans.targets, (span) => [span, undefined] as const),
+    ...spans.beforeIgnored,
   ]);
   for (const [{ path, first, last, isFolder, related }, renamedAt] of all) {
-    for (const { life, renamedAt: at = renamedAt } of related) if (!all.has(life)) all.set(life, at);
+    for (const { span, renamedAt: at = renamedAt } of related) if (!all.has(span)) all.set(span, at);
     if (renamedAt === undefined || isTarget(path)) continue;
     const name = names.get(path) ?? { versions: [], isFolder };
     // An editor removes its own files some time after the rename.
