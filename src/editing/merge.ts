@@ -157,7 +157,7 @@ export class Merge {
         this.arrivals.push({ to });
       return;
     }
-    const ours = draft.get(located.number);
+    const ours = draft.inode(located.number);
     const path = draft.pathAt(located.place);
     let { content, mtime } =
       !touch && sameTime(ours.mtime, base.mtime) ? { ...ours, mtime: theirs.mtime } : ours;
@@ -204,7 +204,7 @@ export class Merge {
   private remove({ from, isLink }: Removal, ours: Located | undefined): void {
     const { draft } = this;
     if (!ours || !this.isStillThere(ours)) return;
-    const inode = draft.get(ours.number);
+    const inode = draft.inode(ours.number);
     const path = draft.pathAt(ours.place);
     if (isDirectory(inode)) {
       if (ours.hasMoved && !this.clash(path, 'moved')) return;

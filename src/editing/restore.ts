@@ -143,7 +143,7 @@ class Restore {
   }
 
   private assign(number: InodeNumber, old: Inode, keepsTimes = this.request.keepsTimes): void {
-    const present = this.draft.get(number);
+    const present = this.draft.inode(number);
     const content = isDirectory(old) ? present.content : old.content;
     const isSame = isDirectory(old) || sameContent(present, old);
     if (isSame && (keepsTimes ? sameAttributes : sameOwnerAndMode)(present, { ...old, content })) return;

@@ -16,13 +16,13 @@ import {
 } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
-import { DamageError, UnableError } from '../util/errors.js';
+import { UnableError } from '../util/errors.js';
 import { IdSet } from '../util/id-set.js';
 import type { Job } from '../util/job.js';
 import { fileBytes } from '../volume/changed-inodes.js';
 import { RULE_FILE } from '../volume/ignore-rules/patterns.js';
 import { InodeTable } from '../volume/inode-table.js';
-import { joinPath, type Path, splitPath, Tree } from '../volume/tree.js';
+import { InodeReader, joinPath, type Path, splitPath, Tree } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 
 /**
@@ -43,7 +43,7 @@ export function emptyTreeLike({ nodes, names }: Volume, tree: Tree): Tree {
  * A private copy of a version's tree, which can be edited while the mount is in use. Nobody sees the draft
  * until it is committed, so editing it may be slow, and may be abandoned at any point.
  */
-export class TreeDraft {
+export class TreeDraft extends InodeReader {
   logicalBytes: number;
   /** How many edits of inodes there have been. */
   edits = 0;
@@ -60,6 +60,7 @@ export class TreeDraft {
     readonly volume: Volume,
     private parent: Version,
   ) {
+    super(volume.names);
     this.table = new InodeTable(volume, parent.tree, BATCH);
     this.logicalBytes = parent.logicalBytes;
   }
@@ -80,24 +81,6 @@ export class TreeDraft {
     return this.nameless.get(number) ?? this.table.find(number);
   }
 
-  get(number: InodeNumber): Inode {
-    const inode = this.find(number);
-    if (!inode) throw new DamageError(`inode ${number} is missing`);
-    return inode;
-  }
-
-  at({ parent, name }: Place): Inode | undefined {
-    const folder = this.find(parent);
-    const entry = folder && isDirectory(folder) ? this.volume.names.find(folder.content, name) : undefined;
-    return entry && this.get(entry.target);
-  }
-
-  resolve(path: Path): Inode | undefined {
-    let inode: Inode | undefined = this.get(ROOT);
-    for (const name of splitPath(path)) inode &&= this.at({ parent: inode.number, name });
-    return inode;
-  }
-
   pathAt(place: Place): Path {
     return [...this.placesAbove(place)]
       .map(({ name }) => name)
@@ -112,7 +95,7 @@ export class TreeDraft {
   }
 
   namesIn(folder: InodeNumber): Iterable<{ name: Binary; target: InodeNumber }> {
-    return this.volume.names.entries(this.get(folder).content);
+    return this.volume.names.entries(this.inode(folder).content);
   }
 
   isMoving(number: InodeNumber): boolean {
@@ -125,7 +108,7 @@ export class TreeDraft {
   }
 
   update(number: InodeNumber, changes: Partial<Inode>): void {
-    this.put({ ...this.get(number), ...changes, ctime: now() });
+    this.put({ ...this.inode(number), ...changes, ctime: now() });
   }
 
   /** Copies an inode under a new number, with no name yet. A folder starts empty. */
@@ -139,7 +122,7 @@ export class TreeDraft {
 
   /** Links an inode at a place, which must be free. */
   attach(place: Place, number: InodeNumber): void {
-    const inode = this.get(number);
+    const inode = this.inode(number);
     this.update(number, { places: [...inode.places, place] });
     this.editNames(place, inode, 1);
     if (!this.created.has(place.parent)) this.arrivals.places.push(place);
@@ -188,7 +171,7 @@ export class TreeDraft {
     for (
       let at: Place | undefined = place;
       at;
-      at = at.parent === ROOT ? undefined : this.get(at.parent).places.at(0)
+      at = at.parent === ROOT ? undefined : this.inode(at.parent).places.at(0)
     )
       yield at;
   }
@@ -202,7 +185,7 @@ export class TreeDraft {
 
   private editNames({ parent, name }: Place, inode: Inode, change: 1 | -1): void {
     const { names } = this.volume;
-    const { content, subdirectories } = this.get(parent);
+    const { content, subdirectories } = this.inode(parent);
     this.update(parent, {
       content:
         change > 0
@@ -234,7 +217,7 @@ export function makeFolders(
   oldAt: (path: Path) => Inode | undefined = () => undefined,
 ) {
   const made: { number: InodeNumber; old: Inode }[] = [];
-  let folder = draft.get(ROOT);
+  let folder = draft.inode(ROOT);
   let at: Path = '';
   for (const name of splitPath(path)) {
     at = joinPath(at, name);

@@ -2,7 +2,7 @@ import type { Binary } from '../encoding/bytes.js';
 import { sameList, type Link, type List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import { joined, type Joined } from '../format/ignored.js';
-import { ROOT, inodeOf, isFile, typeOf, type Inode, type Place } from '../format/inode.js';
+import { ROOT, isFile, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { Author, Cause } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
@@ -329,14 +329,10 @@ export class LiveTree {
 
   /** Damage to the ignored tree does not hide a versioned file. */
   private stored(number: InodeNumber): Joined | undefined {
-    const { nodes, tip, ignoredTree } = this.volume;
-    const find = (tree: List) => {
-      const leaf = findKey(nodes, tree, number);
-      return leaf && inodeOf(leaf, nodes.cipher);
-    };
-    const versioned = find(tip.tree);
-    if (!ignoredTree) return versioned;
-    return joined(versioned, versioned ? unlessDamaged(() => find(ignoredTree)) : find(ignoredTree));
+    const { versioned, ignored, hidesIgnored } = this.volume.drive;
+    const inode = versioned.find(number);
+    if (!ignored || hidesIgnored) return inode;
+    return joined(inode, inode ? unlessDamaged(() => ignored.find(number)) : ignored.find(number));
   }
 
   /** Edits a directory's names. `withheld` is 1 or -1 if the edit adds or removes a withheld file, else 0. */

@@ -144,12 +144,10 @@ export class Fates {
     return ancestorAt(this.volume, Math.max(0, ...ends), tip);
   }
 
-  /** The first version from `from` on that has a path. */
+  /** The first version from `from` on that has a path. That is `from` itself or one that changed the path. */
   private nextAt(path: Path, from: VersionNumber, tip: Version): Start | undefined {
-    const { versions } = this.volume;
-    if (versions.treeOf(versions.get(from)).resolve(path)) return { path, version: from };
-    for (const version of history(this.volume, { path, tip, backward: false, beyond: from }))
-      if (versions.treeOf(version).resolve(path)) return { path, version: version.number };
+    for (const version of history(this.volume, { path, tip, backward: false, beyond: from - 1 }))
+      if (this.volume.versions.treeOf(version).resolve(path)) return { path, version: version.number };
     return undefined;
   }
 }

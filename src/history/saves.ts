@@ -125,8 +125,7 @@ export function replacementAt(
 ): Replacement | undefined {
   const foundIn = (each: Version) => {
     const tree = volume.versions.treeOf(each);
-    const folder = tree.find(place.parent);
-    const number = folder && tree.child(folder, place.name)?.number;
+    const number = tree.at(place)?.number;
     const isGone = (tree.find(inode)?.places ?? []).every((other) => isBackupOf(other, place));
     return number && isGone ? { number, version: each } : undefined;
   };

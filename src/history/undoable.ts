@@ -7,7 +7,7 @@ import { settingsOf } from '../volume/settings.js';
 import type { Path } from '../volume/tree.js';
 import { burstOf, burstOfRun, countIn, type Burst } from './bursts.js';
 import { changesAcross, isEmpty } from './changes.js';
-import { history } from './history.js';
+import { ancestorAt, history } from './history.js';
 import { saveAround } from './saves.js';
 import { burstsIn } from './timeline.js';
 
@@ -20,7 +20,7 @@ export function rangeToUndo(volume: ReadableVolume, from: VersionNumber, to: Ver
   const { tip, head } = volume;
   if (to >= head.nextVersion) volume.versions.get(to);
   const [first] = history(volume, { path: '', tip, backward: false, beyond: from - 1 });
-  const [last] = history(volume, { path: '', tip, backward: true, beyond: to + 1 });
+  const last = ancestorAt(volume, to, tip) as Version;
   if (!first || first.number > to) throw notOnBranch(`there is no version from ${from} to ${to}`);
   return burstOf({ first, last });
 }

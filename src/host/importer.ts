@@ -118,7 +118,7 @@ export class FolderImporter {
     while (folders.length > 0 && folders[folders.length - 1].path !== parentPath(path)) this.endFolder();
     const parent = folders.at(-1)?.number ?? makeFolders(draft, parentPath(to)).parent;
     const place = { parent, name: baseName(path || to) };
-    const present = path === '' && to === '' ? draft.get(ROOT) : draft.at(place);
+    const present = path === '' && to === '' ? draft.inode(ROOT) : draft.at(place);
     if (present && isDirectory(present) !== isFolder) {
       const there = decodeName(path === '' ? to : joinPath(to, path));
       throw new UnableError(
@@ -132,7 +132,7 @@ export class FolderImporter {
   private endFolder(): void {
     const { number, like } = this.folders.pop() as FolderImporter['folders'][number];
     const { mode, uid, gid, atime, mtime, xattrs } = like;
-    const folder = this.draft.get(number);
+    const folder = this.draft.inode(number);
     if (!sameOwnerAndMode(folder, like) || !sameTime(folder.mtime, mtime))
       this.draft.update(number, { mode, uid, gid, atime, mtime, xattrs });
   }

@@ -13,11 +13,8 @@ interface Opened {
   close(): Promise<unknown>;
 }
 
-/** Each function gets the secrets that the first opening has found, so that a passphrase is asked for only once. */
-export interface Openers<Reader extends Opened> {
-  read(secrets?: Secrets): Promise<Reader>;
-  write(secrets?: Secrets): Promise<Opened>;
-}
+/** Opens the store. After the first opening it gets the secrets that were found, so that a passphrase is asked for only once. */
+type Open<Result extends Opened> = (secrets?: Secrets) => Promise<Result>;
 
 function obstacleTo(volume: Volume): string | undefined {
   if (!volume.encryption.isReadable) return 'that needs the passphrase';
@@ -25,8 +22,11 @@ function obstacleTo(volume: Volume): string | undefined {
 }
 
 /** Opens a store for reading, after replaying its intent log. If that cannot be done, a notice says how many saves wait. */
-export async function readAfterReplay<Reader extends Opened>(openers: Openers<Reader>): Promise<Reader> {
-  const first = await openers.read();
+export async function readAfterReplay<Reader extends Opened>(
+  read: Open<Reader>,
+  write: Open<Opened>,
+): Promise<Reader> {
+  const first = await read();
   const { volume } = first;
   let count: number;
   try {
@@ -46,7 +46,7 @@ export async function readAfterReplay<Reader extends Opened>(openers: Openers<Re
   let notices: readonly string[] = [];
   await first.close();
   try {
-    const writer = await openers.write(secrets);
+    const writer = await write(secrets);
     notices = writer.notices;
     await writer.close();
   } catch (error) {
@@ -54,6 +54,6 @@ export async function readAfterReplay<Reader extends Opened>(openers: Openers<Re
     // A busy store is mounted, and its committer is about to take these saves.
     if (!(error instanceof StoreBusyError)) notices = [waiting(flatten(error).message)];
   }
-  const second = await openers.read(secrets);
+  const second = await read(secrets);
   return { ...second, notices: [...new Set([...notices, ...second.notices])] };
 }

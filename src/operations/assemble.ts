@@ -300,10 +300,10 @@ function afterReplay<Reader extends OpenSnapshot | Assembly>(
   options: AssemblyOptions,
 ): Promise<Reader> {
   const { unlock, warn } = options;
-  return readAfterReplay({
-    read: (secrets) => open(path, { ...options, unlock: secrets ? () => secrets : unlock }),
-    write: (secrets) => assembleWriter(path, { unlock: () => secrets, warn, adopt: false }),
-  });
+  return readAfterReplay(
+    (secrets) => open(path, { ...options, unlock: secrets ? () => secrets : unlock }),
+    (secrets) => assembleWriter(path, { unlock: () => secrets, warn, adopt: false }),
+  );
 }
 
 /** Opens the present state of a store for reading, with no filesystem. A writer may go on meanwhile. */

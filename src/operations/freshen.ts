@@ -76,7 +76,7 @@ export function* freshened(
   const oldestFirst = [...changed].sort(([, a], [, b]) => Number(isLater(a, b)) - Number(isLater(b, a)));
   for (const [number] of oldestFirst) {
     const time = now();
-    table.set(number, { ...table.get(number), mtime: time, ctime: time });
+    table.set(number, { ...table.inode(number), mtime: time, ctime: time });
     yield;
   }
   const tree = table.finish() as Link;

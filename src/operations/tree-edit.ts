@@ -57,10 +57,7 @@ class UninterruptedJob extends Job {
  */
 function saveDisturbed({ fs: { saves }, volume }: Context, tree: Tree): boolean {
   const tip = volume.tip.tree;
-  const isDisplaced = ({ parent, name }: Place) => {
-    const folder = tree.find(parent);
-    return !folder || tree.child(folder, name) !== undefined;
-  };
+  const isDisplaced = (place: Place) => !tree.find(place.parent) || tree.at(place) !== undefined;
   return saves.autosave((_, { number, withheld, places }) =>
     withheld ? places.some(isDisplaced) : differsIn(volume, { older: tip, newer: tree.root }, number),
   );

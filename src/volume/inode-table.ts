@@ -12,9 +12,9 @@ import {
   type Place,
 } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import { DamageError } from '../util/errors.js';
 import { fileBytes, placesOnlyIn, type InodeChange } from './changed-inodes.js';
 import type { EditableVolume } from './interfaces.js';
+import { InodeReader } from './tree.js';
 
 /** An inode as the table has it in `leaf`, and as it is to become. */
 interface Slot {
@@ -36,7 +36,7 @@ function countOf(inode: Inode | undefined): number {
 }
 
 /** Edits an inode table in bounded memory. It reads no clock, so the same edits always give the same table. */
-export class InodeTable {
+export class InodeTable extends InodeReader {
   /** By how much the edits have raised the sum of the files' sizes, and the number of inodes other than placeholders and leftover folders. */
   readonly growth = { bytes: 0, count: 0 };
   private readonly slots = new Map<InodeNumber, Slot>();
@@ -47,7 +47,9 @@ export class InodeTable {
     private readonly host: TableHost,
     private table: List,
     private readonly batch = 4096,
-  ) {}
+  ) {
+    super(host.names);
+  }
 
   /** The inodes that `finish` has found changed, or undefined if there were too many to remember. */
   get changed(): readonly InodeChange[] | undefined {
@@ -56,18 +58,6 @@ export class InodeTable {
 
   find(number: InodeNumber): Inode | undefined {
     return this.table || this.slots.size > 0 ? this.slotOf(number).newer : undefined;
-  }
-
-  get(number: InodeNumber): Inode {
-    const inode = this.find(number);
-    if (!inode) throw new DamageError(`inode ${number} is missing`);
-    return inode;
-  }
-
-  at({ parent, name }: Place): Inode | undefined {
-    const folder = this.find(parent);
-    const entry = folder && isDirectory(folder) ? this.host.names.find(folder.content, name) : undefined;
-    return entry && this.get(entry.target);
   }
 
   /** Stores an inode exactly as it is given, or removes it. */
@@ -100,7 +90,7 @@ export class InodeTable {
     const stack = [{ place: top, number: (this.at(top) as Inode).number }];
     for (let next = stack.pop(); next; next = stack.pop()) {
       const { place, number } = next;
-      const inode = this.get(number);
+      const inode = this.inode(number);
       this.write({ ...inode, places: inode.places.filter((each) => !samePlace(each, place)) });
       for (const { name, target } of isDirectory(inode) ? this.host.names.entries(inode.content) : [])
         stack.push({ place: { parent: number, name }, number: target });

@@ -50,8 +50,8 @@ export abstract class HeadReader implements ReadableVolume {
   }
 
   get ignoredTree(): List {
-    const { ignored } = this.head;
-    return ignored?.tree && ignored.beside === this.tip.number ? ignored.tree : undefined;
+    const { ignored, hidesIgnored } = this.drive;
+    return hidesIgnored ? undefined : ignored?.root;
   }
 
   get drive(): Drive {

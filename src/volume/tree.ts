@@ -38,20 +38,11 @@ export function newDirectoryPaths(): DirectoryPaths {
   return new BoundedCache(1 << 20, (path) => 64 + path.length);
 }
 
-/** The whole tree at one version. */
-export class Tree {
-  constructor(
-    readonly nodes: LeafSource,
-    readonly names: NameLists,
-    readonly root: Link,
-    /** A cache of directory paths. Trees may share one if no directory has moved between them. */
-    private paths?: DirectoryPaths,
-  ) {}
+/** Looks up names and paths among some inodes. A stored tree, an inode table that is being edited and a draft differ only in `find`. */
+export abstract class InodeReader {
+  constructor(readonly names: NameLists) {}
 
-  find(number: InodeNumber): Inode | undefined {
-    const leaf = findKey(this.nodes, this.root, number);
-    return leaf && inodeOf(leaf, this.nodes.cipher);
-  }
+  abstract find(number: InodeNumber): Inode | undefined;
 
   /** As `find`, for an inode that this tree refers to. Throws `DamageError` if it is missing. */
   inode(number: InodeNumber): Inode {
@@ -60,16 +51,38 @@ export class Tree {
     return inode;
   }
 
-  child(directory: Inode, name: Binary): Inode | undefined {
-    const entry = isDirectory(directory) ? this.names.findInFolder(directory, name) : undefined;
+  child(directory: Inode | undefined, name: Binary): Inode | undefined {
+    const entry = directory && isDirectory(directory) ? this.names.findInFolder(directory, name) : undefined;
     return entry && this.inode(entry.target);
+  }
+
+  at({ parent, name }: Place): Inode | undefined {
+    return this.child(this.find(parent), name);
   }
 
   /** The inode at a path, or undefined. Symlinks are not followed. */
   resolve(path: Path): Inode | undefined {
     let inode: Inode | undefined = this.inode(ROOT);
-    for (const name of splitPath(path)) inode &&= this.child(inode, name);
+    for (const name of splitPath(path)) inode = this.child(inode, name);
     return inode;
+  }
+}
+
+/** The whole tree at one version. */
+export class Tree extends InodeReader {
+  constructor(
+    readonly nodes: LeafSource,
+    names: NameLists,
+    readonly root: Link,
+    /** A cache of directory paths. Trees may share one if no directory has moved between them. */
+    private paths?: DirectoryPaths,
+  ) {
+    super(names);
+  }
+
+  find(number: InodeNumber): Inode | undefined {
+    const leaf = findKey(this.nodes, this.root, number);
+    return leaf && inodeOf(leaf, this.nodes.cipher);
   }
 
   pathAt({ parent, name }: Place): Path {

@@ -166,7 +166,7 @@ export class PathTable {
       const start = at - (at % SECTION_VERSIONS);
       if (section) {
         const listed = section.versions.get(key) ?? [];
-        const below = countBelow(listed, backward ? at + 1 : at);
+        const below = firstFailing(0, listed.length, (index) => listed[index] < (backward ? at + 1 : at));
         for (let i = backward ? below - 1 : below; listed[i] < written; i += step) yield listed[i];
         at = backward ? start - 1 : start + SECTION_VERSIONS;
       } else {
@@ -271,8 +271,4 @@ function sectionFrom(rows: readonly number[]): Section {
   }
   for (const listed of versions.values()) listed.sort((a, b) => a - b);
   return { sum: reduced(sum), rows: rows.length / 2, versions };
-}
-
-function countBelow(ascending: readonly number[], limit: number): number {
-  return firstFailing(0, ascending.length, (index) => ascending[index] < limit);
 }

@@ -8,13 +8,8 @@ export interface PurgeRequest {
   readonly doomed: readonly { readonly path: Path; readonly versions: Ranges }[];
 }
 
-/** How many of some items, which are sorted by `keyOf`, have a key of at most `limit`. */
-function countUpTo<Item>(items: readonly Item[], keyOf: (item: Item) => number, limit: number): number {
-  return firstFailing(0, items.length, (index) => keyOf(items[index]) <= limit);
-}
-
 function holds(ranges: Ranges, number: number): boolean {
-  const count = countUpTo(ranges, ([first]) => first, number);
+  const count = firstFailing(0, ranges.length, (index) => ranges[index][0] <= number);
   return count > 0 && number <= ranges[count - 1][1];
 }
 
@@ -68,7 +63,9 @@ export class DoomedPaths {
   /** The paths that may be doomed in only one of two versions. */
   turningBetween(from: VersionNumber, to: VersionNumber): Set<Path> {
     const { edges } = this;
-    const [start, end] = [from, to].map((limit) => countUpTo(edges, ({ version }) => version, limit));
+    const [start, end] = [from, to].map((limit) =>
+      firstFailing(0, edges.length, (index) => edges[index].version <= limit),
+    );
     return new Set(edges.slice(start, end).map(({ path }) => path));
   }
 }

@@ -1,7 +1,11 @@
 /**
- * Fits the ignored tree and a tree that is to become the tip to each other, as after a rollback, a restore or a switch.
- * Every ignored file keeps its path, its content and its inode number. The work follows the number of placeholders and of the
- * names in them, and not what lies in ignored folders.
+ * Fits the ignored tree to a tree that is about to become the tip, as in a rollback, a restore or a switch.
+ *
+ * Say that `src/main.o` is ignored, and a rollback goes to a version in which `src` has another inode number, or does not exist.
+ * The placeholder for `src` must then take that number, or become a leftover folder. If the old version has a `src/main.o`
+ * of its own, one of the two must go. Every ignored file that stays keeps its path, its content and its inode number.
+ *
+ * The work follows the number of placeholders and of the names in them, and not what lies in ignored folders.
  */
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
@@ -30,12 +34,14 @@ export interface Fitting {
   readonly guardsDatabases?: boolean;
 }
 
+/** A folder of the ignored tree that stands for a versioned one, with what the new tree has at its path. */
 class Placeholder {
-  readonly placeholders: Placeholder[] = [];
+  readonly children: Placeholder[] = [];
   /** The ignored files and folders in it. */
   readonly entries: Entry[] = [];
+  /** True if no ignored file lies under it, so that it can be dropped. */
   isEmpty = true;
-  /** The number that it is to have. */
+  /** The inode number that it gets: that of its folder in the new tree, or else a free one. */
   number: InodeNumber;
 
   /** `there` is what the new tree has at its path. */
@@ -64,7 +70,7 @@ class Placeholder {
   }
 }
 
-class Alignment {
+class Fit {
   private readonly versioned: InodeTable;
   private readonly ignored: InodeTable;
   /** Each placeholder comes after its parent. */
@@ -78,7 +84,7 @@ class Alignment {
   ) {
     this.versioned = versioned;
     this.ignored = ignored;
-    this.placeholders = [new Placeholder(ignored.get(ROOT), versioned.get(ROOT))];
+    this.placeholders = [new Placeholder(ignored.inode(ROOT), versioned.inode(ROOT))];
   }
 
   run(): void {
@@ -86,7 +92,7 @@ class Alignment {
     for (const placeholder of placeholders) this.readEntries(placeholder);
     for (const placeholder of placeholders.toReversed()) {
       const { entries, there, parent } = placeholder;
-      placeholder.isEmpty = entries.length === 0 && placeholder.placeholders.every(({ isEmpty }) => isEmpty);
+      placeholder.isEmpty = entries.length === 0 && placeholder.children.every(({ isEmpty }) => isEmpty);
       if (!placeholder.isEmpty && there && !placeholder.folder)
         this.resolveClash(parent as Placeholder, placeholder.name);
     }
@@ -102,11 +108,11 @@ class Alignment {
   private readEntries(placeholder: Placeholder): void {
     for (const entry of this.volume.names.entries(placeholder.inode.content)) {
       const there = placeholder.folder && this.versioned.at(placeholder.placeOf(entry.name));
-      const folder = entry.type === FileType.directory ? this.ignored.get(entry.target) : undefined;
+      const folder = entry.type === FileType.directory ? this.ignored.inode(entry.target) : undefined;
       const isJoined = this.how.onClash && there && isDirectory(there);
       if (folder && (roleOf(folder) !== FolderRole.ignored || isJoined)) {
         const child = new Placeholder(folder, there, placeholder);
-        placeholder.placeholders.push(child);
+        placeholder.children.push(child);
         this.placeholders.push(child);
       } else if (!there || this.resolveClash(placeholder, entry.name)) {
         placeholder.entries.push(entry);
@@ -119,7 +125,7 @@ class Alignment {
   private refuseStrayJournal(placeholder: Placeholder, { name, target }: Entry): void {
     const { volume, ignored, versioned } = this;
     const end = SQLITE_JOURNALS.find((each) => name.endsWith(each));
-    if (!end || !ignored.get(target).content) return;
+    if (!end || !ignored.inode(target).content) return;
     const path = joinPath(placeholder.path, name);
     const before = volume.versions.find(volume.head.ignored?.beside ?? 0);
     const older = before && volume.versions.treeOf(before).resolve(path.slice(0, -end.length));
@@ -142,7 +148,10 @@ class Alignment {
     return (ignored.removeAll(ours), false);
   }
 
-  /** An old version may have an inode that has since become ignored. The two are different files from now on. */
+  /**
+   * Gives new numbers to the new tree's inodes that the ignored tree has too. That happens when a file was versioned, then
+   * moved to an ignored path, and a rollback brings its old path back. From then on the two are different files.
+   */
   private separateNumbers(): void {
     const { volume, versioned, ignored } = this;
     const { versions, head } = volume;
@@ -165,7 +174,7 @@ class Alignment {
     );
     for (let found = diff.next(); found; found = diff.next()) {
       const inode =
-        found.older && found.newer && !isPlaceholder.has(found.newer.key) && versioned.get(found.newer.key);
+        found.older && found.newer && !isPlaceholder.has(found.newer.key) && versioned.inode(found.newer.key);
       if (inode && !isStillLinked(inode)) this.renumber(inode);
     }
   }
@@ -179,28 +188,28 @@ class Alignment {
     const moved = new Map([[inode.number, number]]);
     this.renumbered.set(inode.number, number);
     for (const { target } of volume.names.entries(inode.content))
-      versioned.write(withParents(versioned.get(target), moved));
+      versioned.write(withParents(versioned.inode(target), moved));
   }
 
   /** Two placeholders may swap their numbers, so all that change are taken out before any is put back. */
   private writePlaceholders(): void {
     const { ignored, placeholders } = this;
     const { names } = this.volume;
-    const lists = placeholders.map(({ inode }) => ignored.get(inode.number).content);
+    const lists = placeholders.map(({ inode }) => ignored.inode(inode.number).content);
     const changed = placeholders.filter(({ inode, number, isEmpty }) => isEmpty || number !== inode.number);
     for (const { inode } of changed) ignored.set(inode.number, undefined);
     for (const [index, placeholder] of placeholders.entries()) {
       if (placeholder.isEmpty) continue;
       const { inode, number, name, parent, entries } = placeholder;
       let content = lists[index];
-      for (const child of placeholder.placeholders) {
+      for (const child of placeholder.children) {
         if (child.isEmpty) content = names.remove(content, child.name);
         else if (child.number !== child.inode.number)
           content = names.put(content, { name: child.name, target: child.number, type: FileType.directory });
       }
       const subdirectories =
         entries.filter(({ type }) => type === FileType.directory).length +
-        placeholder.placeholders.filter(({ isEmpty, folder }) => !isEmpty && !folder).length;
+        placeholder.children.filter(({ isEmpty, folder }) => !isEmpty && !folder).length;
       const places = [{ parent: parent?.number ?? ROOT, name }];
       const device = placeholder.folder ? FolderRole.placeholder : FolderRole.leftover;
       // If the placeholder becomes a leftover folder later, it must allow no more than its folder did.
@@ -220,7 +229,7 @@ class Alignment {
     }
     const moved = new Map(changed.map(({ inode, number }) => [inode.number, number]));
     for (const target of new Set(changed.flatMap(({ entries }) => entries.map((entry) => entry.target))))
-      ignored.set(target, withParents(ignored.get(target), moved));
+      ignored.set(target, withParents(ignored.inode(target), moved));
   }
 }
 
@@ -231,7 +240,7 @@ function withParents(inode: Inode, moved: ReadonlyMap<InodeNumber, InodeNumber>)
   };
 }
 
-/** What an edit has brought into a tree, and so has to be compared with the rules. */
+/** What an edit has brought into a tree. The ignore rules are applied to these parts, and not to the whole tree. */
 export interface Arrivals {
   /** The new names in folders that were there before. */
   readonly places: readonly Place[];
@@ -251,7 +260,7 @@ export function fitted(
   const { arrivals } = how;
   const sorter = new Sorter(volume, tree, { keepsIgnored: true });
   try {
-    if (volume.head.ignored?.tree) new Alignment(volume, sorter, how).run();
+    if (volume.head.ignored?.tree) new Fit(volume, sorter, how).run();
     volume.rules.forgetScopes();
     for (const folder of arrivals?.ruleFolders ?? []) sorter.review(folder);
     for (const place of arrivals?.places ?? []) {

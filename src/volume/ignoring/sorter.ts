@@ -1,9 +1,9 @@
 /**
- * Stores the inodes of the drive, each name on its side: in the tree of the next version, or in the ignored tree.
+ * Sorts the names of the drive into two trees: that of the next version, and the ignored tree.
  *
- * A name gets its side when it is made. It changes sides in a review, which compares all that lies under a folder with
- * the rules. A rollback reviews nothing, so it can leave files ignored that no rule matches any more. Such a file
- * becomes versioned when it is next written or renamed.
+ * The ignore rules decide a name's tree when the name is made. When the rules change, a **review** applies them again to all that
+ * lies under the rule file's folder. A rollback reviews nothing, so it can leave files ignored that no rule matches any more.
+ * Such a file becomes versioned when it is next written or renamed.
  */
 import { sameList, weightOf, type Link, type List } from '../../flexlist/node.js';
 import { FolderRole, isLater, joined, roleOf, type UnplacedIgnored } from '../../format/ignored.js';
@@ -57,7 +57,7 @@ export class Sorter implements Folders {
   }
 
   placeOf(folder: InodeNumber): Place {
-    return (this.versioned.find(folder) ?? this.ignored.get(folder)).places[0];
+    return (this.versioned.find(folder) ?? this.ignored.inode(folder)).places[0];
   }
 
   ruleFileIn(parent: InodeNumber): Inode | undefined {
@@ -191,7 +191,7 @@ export class Sorter implements Folders {
   private missingFrom(table: InodeTable, other: InodeTable, number: InodeNumber): Inode[] {
     const folders: Inode[] = [];
     while (!table.find(number) && folders.at(-1)?.number !== ROOT) {
-      const folder = other.get(number);
+      const folder = other.inode(number);
       folders.push(folder);
       number = folder.places[0].parent;
     }

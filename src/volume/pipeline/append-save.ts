@@ -49,7 +49,7 @@ export function appendSave(
   save: Save & Pick<NewVersion, 'time' | 'addedBytes'>,
 ): void {
   const { author, cause, time, addedBytes, keepsIgnored = false, reviews = [] } = save;
-  const isOff = transaction.head.ignored?.tree !== transaction.ignoredTree;
+  const isOff = transaction.drive.hidesIgnored;
   const sorter = new Sorter(transaction, transaction.tip.tree, { keepsIgnored, isOff });
   const [files, folders, touched]: Edit[][] = [[], [], []];
   for (const { inode, keepsContent } of save.inodes) {

@@ -116,3 +116,14 @@ t.test('a Git branch that has one of the names wins', async (t) => {
     git push -q flexfs::$STORE HEAD HEAD:refs/heads/@dates`);
   t.equal(drive.mount().sh('cat .versions/@dates/f .versions/@files/f/*'), '1\n1\n');
 });
+
+mountTest(
+  t,
+  'a file that a run made long before it renamed it is not taken for a temporary one',
+  (drive) => {
+    drive.sh(`
+    flexfs run -- bash -c 'echo draft >early; for i in $(seq 30); do echo $i >other; done; mv early late; echo a >tmp; mv tmp saved'
+    is 'early late other saved' "$(ls .versions/@files | xargs)"`);
+  },
+  NATIVE_ONLY,
+);

@@ -27,8 +27,9 @@ t.test('a transaction that is dropped leaves no trace, and a snapshot stays as i
   t.throws(() => bench.change(abandoned), /dropped/);
   t.equal(volume.head, head);
   t.equal(bench.save('g', text(3)), 3);
+  t.equal(snapshot.tip.number, 2);
   await bench.reopen();
-  t.same([logOf(bench.volume, 'f'), bench.volume.head.tags, snapshot.tip.number], [[1, 2], undefined, 2]);
+  t.same([logOf(bench.volume, 'f'), bench.volume.head.tags], [[1, 2], undefined]);
 });
 
 t.test('one transaction appends to several branches under one head', async (t) => {
