@@ -9,8 +9,6 @@ export async function connect(
   const { url } = access;
   if (url.startsWith('s3:'))
     return (await import('./s3/s3-remote.js')).S3Remote.open(access, { warn, periods });
-  const caller = diskPathOf(url)
-    ? new (await import('./disk/disk-caller.js')).DiskCaller(access)
-    : new (await import('./http/exchange.js')).Exchange(access, { warn, periods });
-  return new (await import('./http/http-remote.js')).HttpRemote(access, warn, caller);
+  if (diskPathOf(url)) return new (await import('./disk/disk-caller.js')).DiskCaller(access, warn);
+  return new (await import('./http/exchange.js')).Exchange(access, { warn, periods });
 }

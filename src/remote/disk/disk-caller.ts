@@ -1,8 +1,9 @@
 import { fileURLToPath } from 'node:url';
 import { errorFrom, UnreachableError } from '../../util/errors.js';
-import { errorFor, type Call, type Caller } from '../http/call.js';
+import { errorFor, type Call } from '../http/call.js';
+import { HttpRemote } from '../http/http-remote.js';
 import { MAX_BODY_BYTES } from '../http/wire.js';
-import type { Access, Traffic } from '../remote.js';
+import type { Traffic } from '../remote.js';
 import { HostProcess } from './host-process.js';
 
 /**
@@ -10,19 +11,14 @@ import { HostProcess } from './host-process.js';
  * unplugged one kills only the child (SQLite maps a file into memory, which then raises SIGBUS). This process never
  * touches the disk, because a system call that hangs would keep it from exiting.
  */
-export class DiskCaller implements Caller {
+export class DiskCaller extends HttpRemote {
   readonly traffic: Traffic = { requests: 0, sentBytes: 0, receivedBytes: 0 };
-  readonly idlePollMs = 2000;
-  readonly maxBodyBytes = MAX_BODY_BYTES;
-  private readonly path: string;
+  protected readonly maxBodyBytes = MAX_BODY_BYTES;
+  private readonly path = fileURLToPath(this.url);
   private host: HostProcess | undefined;
   private isClosed = false;
 
-  constructor(private readonly access: Access) {
-    this.path = fileURLToPath(access.url);
-  }
-
-  async call({ route, body = [] }: Call): Promise<Buffer> {
+  protected async call({ route, body = [] }: Call): Promise<Buffer> {
     if (this.isClosed) throw new UnreachableError(`the transfer with ${this.path} was stopped`);
     if (!this.host?.isRunning) this.host = new HostProcess(this.path, this.access.timeoutMs);
     const sent = Buffer.concat(body);
@@ -31,7 +27,7 @@ export class DiskCaller implements Caller {
     this.traffic.sentBytes += sent.length;
     this.traffic.receivedBytes += answer.length;
     if (absence) throw absence.exitCode === 3 ? new UnreachableError(absence.message) : errorFrom(absence);
-    if (said) throw errorFor(this.access.url, said);
+    if (said) throw errorFor(this.url, said);
     return answer;
   }
 

@@ -1,6 +1,6 @@
 /** A call of one of the server's routes. It goes over HTTP, or to the process that serves a store on a disk. */
 import { DamageError, UnableError } from '../../util/errors.js';
-import { ConflictError, RemoteFullError, type Remote } from '../remote.js';
+import { ConflictError, RemoteFullError } from '../remote.js';
 
 export interface Call {
   readonly route: string;
@@ -9,15 +9,6 @@ export interface Call {
   readonly limit: number;
   /** How long the server may keep answering 202 (still working). The default is one time-out period. */
   readonly patienceMs?: number;
-}
-
-export interface Caller extends Pick<
-  Remote,
-  'traffic' | 'isAppendOnly' | 'idlePollMs' | 'abandonIfSilent' | 'close'
-> {
-  /** The largest body that can be sent in one request. */
-  readonly maxBodyBytes: number;
-  call(call: Call): Promise<Buffer>;
 }
 
 /** The JSON body of an error response. */

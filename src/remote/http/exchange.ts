@@ -2,13 +2,14 @@
 import { randomUUID } from 'node:crypto';
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
 import { decodeTyped } from '../../encoding/text.js';
-import { DamageError, FlexfsError, UnableError } from '../../util/errors.js';
+import { DamageError, FlexfsError, UnableError, unlessFailed } from '../../util/errors.js';
 import { TooLarge, TooSlow } from '../network/body.js';
 import { Connections, isUntrusted, sizeOf, slicesOf } from '../network/connections.js';
 import { Retrier, TRANSIENT_STATUSES, Throttled } from '../network/retry.js';
 import type { Access, ConnectOptions, Traffic } from '../remote.js';
 import { readUserFile } from '../user-files.js';
-import { errorFor, type Call, type Caller, type Said } from './call.js';
+import { errorFor, type Call, type Said } from './call.js';
+import { HttpRemote } from './http-remote.js';
 import { HEADERS, OTHER_PROTOCOL, PROTOCOL, SMALL_BODY_BYTES } from './wire.js';
 
 const CONNECTIONS = 16;
@@ -28,12 +29,8 @@ interface Answer {
 
 /** Parses an error response of a flexfs server. Returns undefined for one from anything else, such as a proxy. */
 function saidIn(body: Buffer): Said | undefined {
-  try {
-    const said = JSON.parse(body.toString()) as Partial<Said>;
-    return typeof said.message === 'string' ? { error: said.error, message: said.message } : undefined;
-  } catch {
-    return undefined;
-  }
+  const said = unlessFailed(() => JSON.parse(body.toString()) as Partial<Said> | null);
+  return typeof said?.message === 'string' ? { error: said.error, message: said.message } : undefined;
 }
 
 async function textOf(file: string | undefined): Promise<string | undefined> {
@@ -41,29 +38,26 @@ async function textOf(file: string | undefined): Promise<string | undefined> {
   return bytes && decodeTyped(bytes);
 }
 
-export class Exchange implements Caller {
-  readonly idlePollMs = 2000;
+export class Exchange extends HttpRemote {
   readonly traffic: Traffic;
-  isAppendOnly = false;
-  maxBodyBytes = SMALL_BODY_BYTES;
+  isAppendOnly: true | undefined;
+  protected maxBodyBytes = SMALL_BODY_BYTES;
   private readonly connections: Connections;
   private readonly retrier: Retrier;
-  private readonly url: URL;
+  private readonly address: URL;
   private token: string | undefined;
   private authority: string | undefined;
 
-  constructor(
-    private readonly access: Access,
-    options: Required<ConnectOptions>,
-  ) {
+  constructor(access: Access, options: Required<ConnectOptions>) {
+    super(access, options.warn);
     ({ token: this.token, authority: this.authority } = access);
-    this.url = new URL(access.url);
+    this.address = new URL(access.url);
     this.connections = new Connections(access, CONNECTIONS);
     this.traffic = this.connections.traffic;
     this.retrier = new Retrier(access.timeoutMs, options, this.connections.signal);
   }
 
-  call(call: Call): Promise<Buffer> {
+  protected call(call: Call): Promise<Buffer> {
     const id = randomUUID();
     return this.retrier.run(
       () => this.attempt(call, id),
@@ -76,9 +70,8 @@ export class Exchange implements Caller {
   }
 
   private explain(error: unknown): Error {
-    if (error instanceof TooLarge)
-      return new DamageError(`${this.access.url} sent more than it was asked for`);
-    return error instanceof FlexfsError ? error : this.connections.explain(this.access.url, error);
+    if (error instanceof TooLarge) return new DamageError(`${this.url} sent more than it was asked for`);
+    return error instanceof FlexfsError ? error : this.connections.explain(this.url, error);
   }
 
   /** Sends a call until it has its result. A server that is still at work answers 202, and is then asked again. */
@@ -99,7 +92,7 @@ export class Exchange implements Caller {
       if (protocol !== PROTOCOL && (protocol ?? said?.error === 'refused'))
         throw new UnableError(`${url}: ${OTHER_PROTOCOL}`);
       if (status === 200 && protocol) {
-        this.isAppendOnly = headers[HEADERS.appendOnly] === '1';
+        this.isAppendOnly = headers[HEADERS.appendOnly] === '1' || undefined;
         return body;
       }
       if (status === 202 && protocol) {
@@ -138,10 +131,10 @@ export class Exchange implements Caller {
   }
 
   private async request({ route, body, limit }: Call, own: OutgoingHttpHeaders): Promise<Answer> {
-    const { connections, token, authority, url } = this;
+    const { connections, token, authority, address } = this;
     const response = await connections.send({
-      origin: url,
-      path: `${url.pathname}/${PROTOCOL}/${route}`,
+      origin: address,
+      path: `${address.pathname}/${PROTOCOL}/${route}`,
       method: body ? 'POST' : 'GET',
       headers: {
         ...own,

@@ -9,7 +9,7 @@ import type { Collected } from '../../upkeep/retention/collect.js';
 import { DamageError, messageOf, type Warn } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import type { Access, Remote, RemoteState, Traffic, Upload, UploadRequest } from '../remote.js';
-import { NoVolumeError, type Call, type Caller } from './call.js';
+import { NoVolumeError, type Call } from './call.js';
 import {
   MAX_BODY_BYTES,
   MAX_HEAD_BYTES,
@@ -47,23 +47,18 @@ function* requestsOf(rows: readonly Row[], bytes: number): Generator<Row[]> {
 }
 
 /** A remote that answers the server's routes: `flexfs serve`, or a store on a disk. */
-export class HttpRemote implements Remote {
+export abstract class HttpRemote implements Remote {
   readonly url: string;
-  readonly traffic: Traffic;
-  readonly idlePollMs: number;
+  readonly idlePollMs = 2000;
+  abstract readonly traffic: Traffic;
+  /** The largest body that can be sent in one request. */
+  protected abstract readonly maxBodyBytes: number;
 
   constructor(
     readonly access: Access,
     readonly warn: Warn,
-    private readonly exchange: Caller,
   ) {
     this.url = access.url;
-    this.traffic = exchange.traffic;
-    this.idlePollMs = exchange.idlePollMs;
-  }
-
-  get isAppendOnly(): true | undefined {
-    return this.exchange.isAppendOnly || undefined;
   }
 
   async state(): Promise<RemoteState | undefined> {
@@ -112,7 +107,7 @@ export class HttpRemote implements Remote {
       ),
       lacking: (table, ids) => step(`lacking/${table}`, [writeIds(new Writer(), ids).view()], readIds),
       write: async (rows) => {
-        for (const group of requestsOf(rows, this.exchange.maxBodyBytes))
+        for (const group of requestsOf(rows, this.maxBodyBytes))
           await step('rows', encodeRows(group), () => {});
       },
       publish: (head) =>
@@ -124,12 +119,7 @@ export class HttpRemote implements Remote {
 
   prove(challenge: Challenge): Promise<Uint8Array> {
     const body = [Buffer.from(encodeChallenge(challenge))];
-    return this.exchange.call({
-      route: 'proof',
-      body,
-      limit: MAX_PROOF_BYTES,
-      patienceMs: PROOF_PATIENCE_MS,
-    });
+    return this.call({ route: 'proof', body, limit: MAX_PROOF_BYTES, patienceMs: PROOF_PATIENCE_MS });
   }
 
   collect(_: Job, { erases }: { erases: boolean }): Promise<Collected> {
@@ -139,16 +129,12 @@ export class HttpRemote implements Remote {
     });
   }
 
-  abandonIfSilent(milliseconds: number): void {
-    this.exchange.abandonIfSilent?.(milliseconds);
-  }
+  abstract close(): void;
 
-  close(): void {
-    this.exchange.close();
-  }
+  protected abstract call(call: Call): Promise<Buffer>;
 
   private async ask<Result>(call: Call, read: (input: Reader) => Result): Promise<Result> {
-    const answer = await this.exchange.call(call);
+    const answer = await this.call(call);
     try {
       return decode(answer, read);
     } catch (error) {
