@@ -1,6 +1,6 @@
 /** Validates the URLs of remotes, and gives each one spelling. */
 import { fileURLToPath, pathToFileURL } from 'node:url';
-import { unless, UsageError } from '../util/errors.js';
+import { unlessFailed, UsageError } from '../util/errors.js';
 import { canonicalPath } from '../util/system.js';
 
 export const VOLUME_NAME = /^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$/;
@@ -34,12 +34,7 @@ function canonicalBucket(given: string): string {
 }
 
 function pathInFileUrl(given: string): string {
-  const path = /[?#]/.test(given)
-    ? undefined
-    : unless(
-        () => true,
-        () => fileURLToPath(given),
-      );
+  const path = /[?#]/.test(given) ? undefined : unlessFailed(() => fileURLToPath(given));
   if (path && !path.includes('\0')) return path;
   throw new UsageError(
     `'${given}' is not the URL of a file; write file:///path/to/copy.flexfs, or just the path`,

@@ -1,5 +1,5 @@
 import { existsSync, readFileSync } from 'node:fs';
-import { codeOf, messageOf } from './errors.js';
+import { codeOf, messageOf, unlessFailed } from './errors.js';
 import { load, packageFile } from './package-files.js';
 
 export const ADDON_PATH = packageFile('native/build/Release/flexfs.node');
@@ -9,11 +9,7 @@ export const ADDON_PATH = packageFile('native/build/Release/flexfs.node');
  * Each caller declares, as `Part`, the functions that it uses.
  */
 export function loadAddon<Part>(): Part | undefined {
-  try {
-    return load(ADDON_PATH) as Part;
-  } catch {
-    return undefined;
-  }
+  return unlessFailed(() => load(ADDON_PATH) as Part);
 }
 
 /** Why the addon does not load and what to do about it, or undefined if it loads. */

@@ -66,6 +66,11 @@ export function unlessDamaged<Result>(attempt: () => Result): Result | undefined
   return unless((error) => error instanceof DamageError, attempt);
 }
 
+/** Returns the result of `attempt`, or undefined if it throws anything. */
+export function unlessFailed<Result>(attempt: () => Result): Result | undefined {
+  return unless(() => true, attempt);
+}
+
 /** Returns the result of `attempt`, or undefined if it throws an error that `isHarmless` accepts. */
 export function unless<Result>(
   isHarmless: (error: unknown) => boolean,

@@ -3,6 +3,7 @@ import { chmodSync, mkdirSync, readFileSync } from 'node:fs';
 import { open, rename } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { dirname, isAbsolute, join } from 'node:path';
+import { unlessFailed } from './errors.js';
 import { canonicalPath } from './system.js';
 
 /** Where anchors, logs and control sockets live. The XDG rules say to ignore a relative setting. */
@@ -49,11 +50,7 @@ export function isStateFile(path: string): boolean {
 
 /** The content of a state file that flexfs can do without, or undefined if it is missing or unreadable. */
 export function readStateFile<Value>(file: string): Value | undefined {
-  try {
-    return (JSON.parse(readFileSync(file, 'utf8')) as Value | null) ?? undefined;
-  } catch {
-    return undefined;
-  }
+  return unlessFailed(() => JSON.parse(readFileSync(file, 'utf8')) as Value | null) ?? undefined;
 }
 
 /**

@@ -11,7 +11,7 @@ import { openSync, readFileSync, readSync, writeSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { sha256Hex } from '../../encoding/sha256.js';
 import { now, storableTime, type Time } from '../../format/inode.js';
-import { UnableError, messageOf } from '../../util/errors.js';
+import { UnableError, messageOf, unlessFailed } from '../../util/errors.js';
 import { load } from '../../util/package-files.js';
 
 const BINDING = './prebuilds/linux-x64/node.napi.node';
@@ -61,12 +61,9 @@ export function loadBinding(): Binding {
     if (process.arch !== 'x64' || sha256Hex(readFileSync(library)) !== LIBRARY_SHA256) {
       throw new Error('it works only with its own libfuse for x86-64');
     }
-    try {
-      process.dlopen({ exports: {} }, library, RTLD_NOW_AND_NODELETE);
-    } catch {
-      // dlopen throws because the library is not a Node module. The library stays loaded, though, and the
-      // binding links to it instead of the system's libfuse.
-    }
+    // dlopen throws because the library is not a Node module. The library stays loaded, though, and the
+    // binding links to it instead of the system's libfuse.
+    unlessFailed(() => process.dlopen({ exports: {} }, library, RTLD_NOW_AND_NODELETE));
     return fromPackage(BINDING) as Binding;
   } catch (error) {
     const [cause] = messageOf(error).split('\n');

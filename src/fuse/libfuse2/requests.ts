@@ -7,6 +7,7 @@ import type { NewNode } from '../../fs/namespace.js';
 import type { AttributeChanges, Attributes, HandleId, Identity, NodeId } from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
+import { unlessFailed } from '../../util/errors.js';
 import type { TimeReader } from './binding.js';
 import { PathView } from './path-view.js';
 
@@ -72,12 +73,9 @@ export class Libfuse2Requests {
 
   /** The errno for a request that threw. */
   failure(error: unknown, path: Binary): number {
-    let node: NodeId | undefined;
-    try {
-      if (!isRefusal(error)) node = this.fs.reading('throw', () => this.view.find(path));
-    } catch {
-      // The path itself cannot be resolved, so the fault is reported for the root.
-    }
+    const find = () => this.fs.reading('throw', () => this.view.find(path));
+    // If the path itself cannot be resolved, the fault is reported for the root.
+    const node = isRefusal(error) ? undefined : unlessFailed(find);
     return this.fs.failure(error, node ?? ROOT);
   }
 

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { mountOn } from '../../mounts/mount-table.js';
 import { loadAddon } from '../../util/addon.js';
-import { UnableError, messageOf } from '../../util/errors.js';
+import { UnableError, messageOf, unlessFailed } from '../../util/errors.js';
 import { mountOptions, type Driver, type MountSettings, type Mounted } from '../driver.js';
 import { Op, type Addon } from './addon.js';
 import { Notifier } from './notifier.js';
@@ -12,11 +12,8 @@ const READ_AHEAD_KIB = 1024;
 
 /** Tries to raise the kernel's read-ahead from its default of 128 KiB. Only root may do that. */
 function widenReadAhead(device: string | undefined): void {
-  try {
-    writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(READ_AHEAD_KIB));
-  } catch {
-    // The default works too; long reads just take more requests.
-  }
+  // The default works too; long reads just take more requests.
+  unlessFailed(() => writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(READ_AHEAD_KIB)));
 }
 
 /** The default driver: the addon on libfuse 3's low-level API. */

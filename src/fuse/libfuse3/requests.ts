@@ -14,7 +14,7 @@ import {
   type NodeId,
 } from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
-import { UnreachableError } from '../../util/errors.js';
+import { UnreachableError, unlessFailed } from '../../util/errors.js';
 import { type Addon, INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot } from './addon.js';
 import type { Notifier } from './notifier.js';
 import { Replies } from './replies.js';
@@ -98,8 +98,8 @@ export class Libfuse3Requests {
     const { op } = request;
     const inputBytes =
       op === Op.write ? this.arg(3) + this.arg(2) : op === Op.setxattr ? this.arg(0) + this.arg(1) : 0;
-    const waiting = this.waiting.add(inputBytes);
-    void wait.then(() => waiting.resume() && this.serveNow(request));
+    const resume = this.waiting.add(inputBytes);
+    void wait.then(() => resume() && this.serveNow(request));
   }
 
   private serveNow(request: Request): void {
@@ -114,18 +114,18 @@ export class Libfuse3Requests {
   }
 
   private serveWhenFetched(request: Request): void {
-    let waiting = this.waiting.add();
+    let resume = this.waiting.add();
     const attempt = (): void => {
-      if (!waiting.resume()) return;
+      if (!resume()) return;
       try {
         if (request.op === Op.open && !request.isRetry) this.fs.probe(request.node);
         this.dispatch(request);
       } catch (error) {
-        waiting = this.waiting.add();
+        resume = this.waiting.add();
         throw error;
       }
     };
-    this.fs.onDemand?.whenFetched(attempt, (error) => waiting.resume() && this.fail(request, error));
+    this.fs.onDemand?.whenFetched(attempt, (error) => resume() && this.fail(request, error));
   }
 
   private fail(request: Request, error: unknown): void {
@@ -391,10 +391,6 @@ export class Libfuse3Requests {
    * whole listing, so it is listed by name only, and fails when it is looked up.
    */
   private attributesOf(node: NodeId, entry: DirectoryEntry): Attributes | undefined {
-    try {
-      return this.fs.lookupEntry(node, entry, this.caller);
-    } catch {
-      return undefined;
-    }
+    return unlessFailed(() => this.fs.lookupEntry(node, entry, this.caller));
   }
 }

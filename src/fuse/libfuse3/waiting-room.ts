@@ -5,12 +5,6 @@ import { type Addon, Slot } from './addon.js';
 /** How often to poll an interrupted caller. The kernel reports only the first signal, and a later one may be fatal. */
 const WATCH_MS = 100;
 
-/** A request that has been set aside. */
-export interface Waiting {
-  /** Makes this the current request again. Returns false if it was interrupted, and so has been answered already. */
-  resume(): boolean;
-}
-
 /**
  * Keeps requests that have changed nothing yet, while they wait for a remote, for history or for room. Other requests are
  * served meanwhile. A request fails with EINTR when its program is killed or gets Ctrl-C. Other signals, such as a timer's,
@@ -25,8 +19,11 @@ export class WaitingRoom {
     private readonly input: Buffer,
   ) {}
 
-  /** Sets the current request aside, with the first `inputBytes` of its message. */
-  add(inputBytes = 0): Waiting {
+  /**
+   * Sets the current request aside, with the first `inputBytes` of its message. The returned function makes it the
+   * current request again, or returns false if it was interrupted, and so has been answered already.
+   */
+  add(inputBytes = 0): () => boolean {
     const { addon, interrupters } = this;
     const numbers = this.numbers.slice(0, Slot.outNode);
     const input = Buffer.from(this.input.subarray(0, inputBytes));
@@ -47,7 +44,7 @@ export class WaitingRoom {
       watch ??= setInterval(look, WATCH_MS);
       look();
     });
-    return { resume };
+    return resume;
   }
 
   /** Call when the kernel has sent an interrupt. */
