@@ -20,7 +20,6 @@ export class Upkeep {
   private readonly garbage = new Alarm(() => void this.collectIfDue());
   private isCollecting = false;
   private makingRoom: Promise<void> | undefined;
-  private isStopped = false;
   /** True until the history index has caught up with what the store had when it was mounted. */
   private isIndexBehind: boolean;
   /** The head's `nextVersion` when the policy was last applied. */
@@ -55,13 +54,12 @@ export class Upkeep {
   stop(): void {
     this.policy.stop();
     this.garbage.stop();
-    this.isStopped = true;
   }
 
   /** Collects garbage for a write that has no room. Undefined if there is none to speak of. */
   private makeRoom(): Promise<void> | undefined {
     const { volume, fs } = this.assembly;
-    if (this.makingRoom || this.isStopped) return this.makingRoom;
+    if (this.makingRoom || this.garbage.isStopped) return this.makingRoom;
     // The pending changes may have removed an ignored file.
     if (volume.ignoredTree) fs.commitChanges();
     if (!mayHaveGarbage(volume)) return undefined;
@@ -87,14 +85,14 @@ export class Upkeep {
     this.isCollecting = true;
     try {
       await fs.saver.catchUp();
-      if (this.isIndexBehind && !this.isStopped) await this.queue.run({ name: 'index' });
+      if (this.isIndexBehind && !this.garbage.isStopped) await this.queue.run({ name: 'index' });
       this.isIndexBehind = false;
-      if (!isDue() || this.isStopped) return;
+      if (!isDue() || this.garbage.isStopped) return;
       const { freedBytes, erased } = await this.queue.run({ name: 'gc', quick: true });
       this.log(`collecting garbage freed ${freedBytes} bytes`);
       this.garbage.set(erased === false ? GARBAGE_MS.afterFailure : GARBAGE_MS.usual);
     } catch (error) {
-      if (!this.isStopped) this.log(`cannot collect garbage: ${describeError(error)}`);
+      if (!this.garbage.isStopped) this.log(`cannot collect garbage: ${describeError(error)}`);
       this.garbage.set(GARBAGE_MS.afterFailure);
     } finally {
       this.isCollecting = false;

@@ -179,7 +179,7 @@ export async function send(
     await sender.flush();
     job.setProgress(() => 'Pushing: the remote is checking');
     for (let [round, asked] = [0, '']; ; round++) {
-      await sender.drain();
+      await sender.window.drain();
       const missing = await upload.publish(signed);
       if (!missing) return sender.done;
       if (round === MAX_ROUNDS || asked === (asked = JSON.stringify(missing))) {
@@ -190,7 +190,7 @@ export async function send(
       await sender.resend(missing);
     }
   } finally {
-    await sender.waitForAll();
+    await sender.window.waitForAll();
   }
 }
 

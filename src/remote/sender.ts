@@ -42,7 +42,8 @@ export interface SendingPlan {
 export class Sender {
   /** What was sent. `healed` counts the rows that the remote should have had. */
   readonly done = { rows: 0, bytes: 0, blocks: 0, healed: 0 };
-  private readonly window = new TaskWindow(IN_FLIGHT);
+  /** The requests in flight. Wait for them to end after a failure too. */
+  readonly window = new TaskWindow(IN_FLIGHT);
   private readonly seen = { records: new IdSet(), blocks: new BlockSet() };
   private readonly loops: FieldLoops = fastestLoops();
   /**
@@ -101,15 +102,6 @@ export class Sender {
       }
     }
     await this.send(rows);
-  }
-
-  drain(): Promise<void> {
-    return this.window.drain();
-  }
-
-  /** Waits for the requests in flight to end. Call this after a failure. */
-  waitForAll(): Promise<void> {
-    return this.window.waitForAll();
   }
 
   private async send(rows: Row[]): Promise<void> {

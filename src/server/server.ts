@@ -14,8 +14,8 @@ import { UnableError, UsageError, codeOf, messageOf } from '../util/errors.js';
 import { Calls, type Work } from './calls.js';
 import { HostedVolume } from './hosted-volume.js';
 import { HttpRefusal, refusalFor } from './refusal.js';
-import { ROUTES, type Route } from './routes.js';
-import { Tokens, authorise, type Grant, type Role } from './tokens.js';
+import { ROUTES, type Request, type Route } from './routes.js';
+import { Tokens, authorise, type Grant } from './tokens.js';
 
 export interface ServerSettings {
   readonly directory: string;
@@ -34,12 +34,7 @@ const MAX_CONNECTIONS = 1024;
 /** The bounds on how long a request waits for its work. The upper one is well within the time-outs of proxies. */
 const [MIN_WAIT_MS, MAX_WAIT_MS] = [100, 10_000];
 
-interface Routed {
-  readonly route: Route;
-  readonly path: string;
-  readonly query: URLSearchParams;
-  readonly role: Role;
-}
+type Routed = Pick<Request, 'path' | 'query' | 'role'> & { readonly route: Route };
 
 function usingCertificate<Result>(use: () => Result): Result {
   try {

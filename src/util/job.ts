@@ -25,7 +25,7 @@ export interface Backpressure {
 export class Job {
   private describe = (): string => 'Working';
   private turnEnd = 0;
-  private cancelled = false;
+  isCancelled = false;
 
   constructor(private readonly output?: Backpressure) {}
 
@@ -35,10 +35,6 @@ export class Job {
    */
   get shouldYield(): boolean {
     return performance.now() > this.turnEnd;
-  }
-
-  get isCancelled(): boolean {
-    return this.cancelled;
   }
 
   /** What the job is doing now, for the user. */
@@ -55,7 +51,8 @@ export class Job {
   async yield(): Promise<void> {
     await this.output?.pressure();
     await setImmediate();
-    if (this.cancelled) throw new UnableError('the volume was unmounted before this was done; run it again');
+    if (this.isCancelled)
+      throw new UnableError('the volume was unmounted before this was done; run it again');
     this.turnEnd = performance.now() + TURN_MS;
   }
 
@@ -68,6 +65,6 @@ export class Job {
   }
 
   cancel(): void {
-    this.cancelled = true;
+    this.isCancelled = true;
   }
 }

@@ -11,7 +11,7 @@ import type { Addon } from './addon.js';
 /** Sends cache invalidations to the kernel. The addon sends them from libuv's thread pool. */
 export class Notifier implements KernelCache {
   private device: string | undefined;
-  private isMounted = false;
+  isAttached = false;
   /** The timestamp that `announce` sets to raise an inotify event. It is random, so no other program's call is mistaken for ours. */
   private readonly mark = { seconds: randomInt(1, 2 ** 31), nanoseconds: randomInt(1e9) };
   private readonly underWay = new Set<Promise<unknown>>();
@@ -26,18 +26,14 @@ export class Notifier implements KernelCache {
     private readonly directory: string,
   ) {}
 
-  get isAttached(): boolean {
-    return this.isMounted;
-  }
-
   attach(): void {
-    this.isMounted = true;
+    this.isAttached = true;
     this.device = mountOn(this.directory)?.device;
   }
 
   /** Sends no more, and waits for the invalidations that are under way. */
   async detach(): Promise<void> {
-    this.isMounted = false;
+    this.isAttached = false;
     while (this.underWay.size > 0) await Promise.all(this.underWay);
   }
 
@@ -47,22 +43,20 @@ export class Notifier implements KernelCache {
       ...nodes.flatMap((node) => [node, 0]),
     ];
     const text = names.map(({ name }) => `${name}\0`).join('');
-    await this.track(() => this.addon.invalidate(Float64Array.from(targets), fromBinary(text)));
+    await this.track(this.lane(() => this.addon.invalidate(Float64Array.from(targets), fromBinary(text))));
   }
 
   /** Invalidates a range at once. It skips the queue, where an invalidation may be blocked by the very write that needs this one. */
   async invalidateRange(node: NodeId, offset: number, length: number): Promise<void> {
-    if (!this.isAttached) return;
-    const job = this.addon.invalidateRange(node, offset, length);
-    this.underWay.add(job);
-    await job.finally(() => this.underWay.delete(job));
+    if (this.isAttached) await this.track(this.addon.invalidateRange(node, offset, length));
   }
 
   async announce(paths: readonly Binary[]): Promise<void> {
     // Another filesystem may have been mounted over the drive.
     if (mountOn(this.directory)?.device !== this.device) return;
+    const { seconds, nanoseconds } = this.mark;
     const text = [encodeName(this.directory), ...paths].map((path) => `${path || '.'}\0`).join('');
-    await this.track(() => this.addon.announce(fromBinary(text), this.mark.seconds, this.mark.nanoseconds));
+    await this.track(this.lane(() => this.addon.announce(fromBinary(text), seconds, nanoseconds)));
   }
 
   isAnnouncement(seconds: number, nanoseconds: number): boolean {
@@ -73,7 +67,7 @@ export class Notifier implements KernelCache {
     // FLEXFS_OLD_KERNEL lets tests exercise the code for kernels before 6.16.
     return process.env.FLEXFS_OLD_KERNEL || this.hasOtherMounts()
       ? Promise.resolve(false)
-      : this.track(() => this.addon.expireAllNames());
+      : this.track(this.lane(() => this.addon.expireAllNames()));
   }
 
   /**
@@ -92,8 +86,7 @@ export class Notifier implements KernelCache {
     return hasOthers(mountTable()) || otherMountTables().some(hasOthers);
   }
 
-  private track(notice: () => Promise<boolean>): Promise<boolean> {
-    const job = this.lane(notice);
+  private track(job: Promise<boolean>): Promise<boolean> {
     this.underWay.add(job);
     return job.finally(() => this.underWay.delete(job));
   }

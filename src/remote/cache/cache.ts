@@ -16,7 +16,6 @@ import { describeError } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { Job } from '../../util/job.js';
 import { isShared, readLinks } from '../link.js';
-import type { RowCache } from './remote-rows.js';
 
 /** Eviction starts when the cache exceeds the share HIGH of its size limit, and stops at the share LOW. */
 const [HIGH, LOW] = [0.8, 0.7];
@@ -43,7 +42,7 @@ interface Epoch {
  * Deduplication can make a new write refer to an old block that the remote lacks or is about to collect. Such
  * a block is pinned: it cannot be evicted until a block written at the same moment could be.
  */
-export class Cache implements RowCache {
+export class Cache {
   /** Rows with ids below these limits are on the remote or are garbage. */
   private limits: IdLimits;
   /**
@@ -82,6 +81,7 @@ export class Cache implements RowCache {
     this.job = new Job(store);
   }
 
+  /** The most bytes that may be fetched ahead of a reader. */
   get readAheadBytes(): number {
     return Math.min(8 * 2 ** 20, this.limit / 4);
   }
@@ -96,6 +96,7 @@ export class Cache implements RowCache {
     return true;
   }
 
+  /** Keeps fetched rows in the store. */
   keep(rows: readonly Row[]): void {
     const { store } = this;
     try {
@@ -114,6 +115,7 @@ export class Cache implements RowCache {
     this.used[table].add(id);
   }
 
+  /** Removes a damaged row so that it can be fetched again. False if the row is absent or may be the only copy. */
   discard(table: DataTable, id: number): boolean {
     const { store } = this;
     if (!this.mayEvict(table, id) || !store[table].has(id)) return false;
@@ -205,8 +207,7 @@ export class Cache implements RowCache {
    * turn.
    */
   private async evict(): Promise<void> {
-    const { store } = this;
-    const { job } = this;
+    const { store, job } = this;
     await job.yield();
     if (!this.isAbove(HIGH)) return;
     for (const table of ['blocks', 'records'] as const) {

@@ -16,21 +16,8 @@ import { batchesOf } from '../../util/tasks.js';
 import type { Remote } from '../remote.js';
 import { Batcher } from './batcher.js';
 import { BlockingReader } from './blocking-reader.js';
+import type { Cache } from './cache.js';
 import { Neighbours } from './neighbours.js';
-
-/** Keeps fetched rows in the store. `Cache` implements this. */
-export interface RowCache {
-  /** The most bytes that may be fetched ahead of a reader. */
-  readonly readAheadBytes: number;
-  mayReuse(entry: DedupEntry): boolean;
-  keep(rows: readonly Row[]): void;
-  noteUse(table: DataTable, id: number): void;
-  /**
-   * Removes a damaged row so that it can be fetched again. False if the row is absent or may be the only
-   * copy.
-   */
-  discard(table: DataTable, id: number): boolean;
-}
 
 /**
  * How many bytes of fetched rows stay in memory. With a cache, the rows go into the store, so a small buffer
@@ -90,7 +77,7 @@ export class RemoteRows implements RowSource {
     private readonly store: Store,
     private readonly remote: Remote,
     private readonly blockSize: number,
-    private readonly cache?: RowCache,
+    private readonly cache?: Cache,
   ) {
     this.arrived = new BoundedCache(cache ? BUFFER_BYTES : MEMORY_BYTES, (data) => data.length + 200);
     this.neighbours = { records: new Neighbours(RECORD_BYTES), blocks: new Neighbours(blockSize) };

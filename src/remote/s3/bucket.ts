@@ -34,12 +34,6 @@ const TRANSIENT_CODES = [
 ];
 const WRONG_CREDENTIALS = ['InvalidAccessKeyId', 'SignatureDoesNotMatch', 'ExpiredToken', 'InvalidToken'];
 
-export interface Listed {
-  readonly name: string;
-  readonly size: number;
-  readonly time: number;
-}
-
 interface Session {
   readonly client: Minio.Client;
   readonly expiry: number;
@@ -126,7 +120,7 @@ export class Bucket {
   }
 
   /** Lists objects in order of name, fetching a page at a time. */
-  async *list(folder: string, pageSize = 1000): AsyncGenerator<Listed> {
+  async *list(folder: string, pageSize = 1000) {
     for (let token = '', more = true; more;) {
       const page = await this.attempt((client) =>
         this.expecting('ListBucketResult', client).listObjectsV2Query(

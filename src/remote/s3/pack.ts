@@ -31,13 +31,6 @@ export interface Span {
 
 export type Spans = Partial<Record<Table, Span>>;
 
-export interface Pack {
-  readonly bytes: Buffer;
-  readonly indexOffset: number;
-  readonly indexHash: string;
-  readonly spans: Spans;
-}
-
 /** Splits sorted rows into runs of consecutive ids. */
 function runsOf(rows: readonly Row[]): Row[][] {
   const runs: Row[][] = [];
@@ -49,7 +42,7 @@ function runsOf(rows: readonly Row[]): Row[][] {
   return runs;
 }
 
-export function encodePack(given: readonly Row[]): Pack {
+export function encodePack(given: readonly Row[]) {
   const index = new Writer();
   const parts: Uint8Array[] = [];
   const spans: Spans = {};

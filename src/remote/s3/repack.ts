@@ -38,9 +38,6 @@ interface Site {
   readonly bucket: Bucket;
   readonly heads: Heads;
   readonly catalogue: Catalogue;
-}
-
-interface Order {
   readonly job: Job;
   readonly erases: boolean;
 }
@@ -63,11 +60,9 @@ class Repacker {
   constructor(
     private readonly site: Site,
     private readonly manifest: Manifest,
-    private readonly job: Job,
-    private readonly erases: boolean,
   ) {
     const { purged = 0 } = settingsOf({ head: checkedHead(manifest.signed, site.url) });
-    this.live = new LiveRows(site.catalogue, site.url, purged > manifest.collected, job);
+    this.live = new LiveRows(site.catalogue, site.url, purged > manifest.collected, site.job);
   }
 
   /** True if this collection removes all garbage, including the parts of records that hold purged file names. */
@@ -90,14 +85,14 @@ class Repacker {
     const going = usages.filter((usage) => usage.isLive && !stays(usage));
     const writer = new PackWriter(bucket, this.manifest.number);
     let done = 0;
-    this.job.setProgress(() => `Repacking: ${percent(done, going.length)}`);
+    this.site.job.setProgress(() => `Repacking: ${percent(done, going.length)}`);
     for (const batch of batchesOf(going, AT_ONCE)) {
       const atOnce = batch.every(({ isFull }) => !isFull) ? AT_ONCE : 2;
       for (const some of batchesOf(batch, atOnce)) {
         for (const rows of await Promise.all(some.map((usage) => this.liveRows(usage))))
           await writer.add(rows);
         done += some.length;
-        await this.job.yield();
+        await this.site.job.yield();
       }
     }
     return writer.finish(usages.filter(stays).map(({ pack }) => pack));
@@ -145,7 +140,7 @@ class Repacker {
     const seen = { records: new IdSet(), blocks: new IdSet(), tags: new IdSet() };
     const usages: PackUsage[] = [];
     let found = 0;
-    this.job.setProgress(() => `Reading the packs' indexes: ${percent(usages.length, packs.length)}`);
+    this.site.job.setProgress(() => `Reading the packs' indexes: ${percent(usages.length, packs.length)}`);
     for (const batch of batchesOf(packs.toReversed(), AT_ONCE)) {
       for (const [i, index] of (
         await Promise.all(batch.map((pack) => this.site.catalogue.index(pack)))
@@ -155,7 +150,7 @@ class Repacker {
         for (const table of TABLES) {
           for (const [id, { length, isThinned }] of index?.[table] ?? []) {
             if (!this.live.has(table, id)) {
-              mustGo ||= this.erases && table === 'blocks';
+              mustGo ||= this.site.erases && table === 'blocks';
               continue;
             }
             const thinned = table === 'records' && this.live.thinned(id);
@@ -179,7 +174,7 @@ class Repacker {
             rows > 0 && !mustGo && bytes >= (this.live.thinsRecords ? 1 : WORTH_KEEPING) * pack.indexOffset,
         });
       }
-      await this.job.yield();
+      await this.site.job.yield();
     }
     if (found !== this.live.count) throw this.live.damage();
     return usages.reverse();
@@ -214,9 +209,9 @@ async function objectsOf({ catalogue, url }: Site, entries: readonly Entry[]): P
 }
 
 /** Repacks, and publishes the result on top of whatever has been pushed meanwhile. Resolves to the manifest that it replaced. */
-async function publishRepacked(site: Site, manifest: Manifest, { job, erases }: Order) {
+async function publishRepacked(site: Site, manifest: Manifest) {
   const { heads, catalogue, url } = site;
-  const repacker = new Repacker(site, manifest, job, erases);
+  const repacker = new Repacker(site, manifest);
   const { removals: collected } = checkedHead(manifest.signed, url);
   let [base, entries] = [manifest, await repacker.run()];
   for (let round = 1; ; round++) {
@@ -243,11 +238,11 @@ async function publishRepacked(site: Site, manifest: Manifest, { job, erases }: 
  * Collects a bucket's garbage. This is safe beside readers: one that finds a pack deleted looks for a newer
  * manifest, and finds the rows through that. A push that was under way fails at the fence, and starts again.
  */
-export async function repack(site: Site, manifest: Manifest, order: Order): Promise<Collected> {
+export async function repack(site: Site, manifest: Manifest): Promise<Collected> {
   const { bucket, heads } = site;
   await heads.testFence(manifest);
-  const { base, used, before, erased } = await publishRepacked(site, manifest, order);
-  order.job.setProgress(() => 'Deleting old packs');
+  const { base, used, before, erased } = await publishRepacked(site, manifest);
+  site.job.setProgress(() => 'Deleting old packs');
   const unused = await heads.expired();
   let freedBytes = 0;
   for (const folder of ['packs/', 'pages/']) {

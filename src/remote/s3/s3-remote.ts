@@ -128,7 +128,7 @@ export class S3Remote implements Remote {
     const manifest = await heads.newest();
     if (!manifest) throw noVolumeAt(url);
     try {
-      return await repack({ url, bucket, heads, catalogue }, manifest, { job, erases });
+      return await repack({ url, bucket, heads, catalogue, job, erases }, manifest);
     } catch (error) {
       const hasMoved = catalogue.faults.size > 0 && (await heads.newest())?.number !== manifest.number;
       throw hasMoved
