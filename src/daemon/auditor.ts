@@ -3,6 +3,7 @@ import { readLastAudit, writeHealth } from '../trust/health.js';
 import { packageFile } from '../util/package-files.js';
 import { Alarm } from './alarm.js';
 import { Alerts } from './alerts.js';
+import type { DaemonSettings } from './settings.js';
 
 const CLI = packageFile('dist/bin/flexfs.cjs');
 const FIRST_DELAY_MS = 1000;
@@ -16,15 +17,11 @@ export class Auditor {
   private child: ChildProcess | undefined;
 
   constructor(
-    private readonly schedule: {
-      readonly store: string;
-      readonly everyMs: number;
-      readonly readAllEveryMs?: number;
-    },
+    private readonly settings: DaemonSettings,
+    private readonly everyMs: number,
     private readonly alerts: Alerts,
     private readonly log: (message: string) => void,
   ) {
-    const { everyMs } = schedule;
     const last = readLastAudit(alerts.checked.location, alerts.checked.volumeId);
     const due = last ? Date.parse(last.time) + everyMs - Date.now() : 0;
     this.alarm.set(Math.max(FIRST_DELAY_MS, Math.min(everyMs, due)));
@@ -36,12 +33,12 @@ export class Auditor {
   }
 
   private run(): void {
-    const { store, everyMs, readAllEveryMs } = this.schedule;
+    const { store, readAllEveryMs } = this.settings;
     const { checked } = this.alerts;
     const words = ['audit', store, ...(readAllEveryMs ? [`--read-all-every=${readAllEveryMs / 1000}s`] : [])];
     const ended = async (error: ExecFileException | null, stdout: string, stderr: string) => {
       if (error?.killed) return;
-      this.alarm.set(everyMs);
+      this.alarm.set(this.everyMs);
       if (!error) return;
       const said = `${stdout}${stderr}`.trim();
       for (const line of said.split('\n')) this.log(`scheduled audit: ${line}`);

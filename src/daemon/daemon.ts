@@ -165,8 +165,7 @@ export class Daemon {
     this.mounted = await driver.mount(fs);
     void this.mounted.ended.then(this.requestStop);
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP'] as const) process.on(signal, this.requestStop);
-    const { store, auditEveryMs: everyMs, readAllEveryMs } = settings;
-    if (everyMs) this.auditor = new Auditor({ store, everyMs, readAllEveryMs }, this.alerts, log);
+    if (settings.auditEveryMs) this.auditor = new Auditor(settings, settings.auditEveryMs, this.alerts, log);
     for (const notice of this.notices) log(notice);
     log(`mounted ${settings.store} on ${settings.directory} at version ${number} (${settings.driver})`);
   }
@@ -232,11 +231,8 @@ export class Daemon {
     for (const remote of this.lastPush?.remotes ?? []) remote.close();
   }
 
-  private async flush({
-    durable,
-    isPassive,
-    deletes,
-  }: Extract<Request, { ask: 'flush' }>): Promise<DaemonState> {
+  private async flush(request: Extract<Request, { ask: 'flush' }>): Promise<DaemonState> {
+    const { durable, isPassive, deletes } = request;
     const { settings } = this;
     const { volume, anchored } = this.assembly;
     await this.gitMount?.renew();

@@ -69,15 +69,11 @@ async function checkMounts({ store, directory, access, cacheBytes }: DaemonSetti
   for (const mount of mountTable().reverse()) {
     if (!mount.isFlexfs || (mount.directory !== directory && mount.source !== store)) continue;
     if (await clearIfDead(mount)) continue;
-    if (mount.source === store) {
-      throw new UnableError(
-        `${(cacheBytes && access?.url) ?? store} is already mounted on ${mount.directory}; use that, or unmount it first`,
-      );
-    } else {
-      throw new UnableError(
-        `${mount.source} is already mounted on ${directory}; unmount it, or name another directory`,
-      );
-    }
+    throw new UnableError(
+      mount.source === store
+        ? `${(cacheBytes && access?.url) ?? store} is already mounted on ${mount.directory}; use that, or unmount it first`
+        : `${mount.source} is already mounted on ${directory}; unmount it, or name another directory`,
+    );
   }
 }
 

@@ -20,15 +20,14 @@ export function mergeRefs(token: WriterToken, ours: Volume) {
   const theirs = token.volume;
   const [theirIds, ourIds] = [idsOf(theirs), idsOf(ours)];
   const differing = [...ourIds].filter(([name, id]) => theirIds.get(name) !== id);
-  const fetch = (volume: Volume, ids: string[]) => send(volume, ids, { followsTags: false, onCommit() {} });
-  const push = async (update: Omit<Update, 'isForced'>) =>
-    (
-      await receive(token, [{ ...update, isForced: false }], {
-        isAtomic: false,
-        isDryRun: false,
-        onCommit() {},
-      })
-    ).get(update.name);
+  const fetch = (volume: Volume, ids: string[]) => send(volume, ids, { followsTags: false });
+  const push = async (update: Omit<Update, 'isForced'>) => {
+    const refusals = await receive(token, [{ ...update, isForced: false }], {
+      isAtomic: false,
+      isDryRun: false,
+    });
+    return refusals.get(update.name);
+  };
   return withScratchRepository(`${theirs.path}-git-`, objectFormatOf(ours) ?? 'sha1', async () => {
     await fetch(
       ours,

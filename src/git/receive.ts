@@ -35,7 +35,7 @@ export interface Update {
 export interface PushOptions {
   readonly isAtomic: boolean;
   readonly isDryRun: boolean;
-  readonly onCommit: (count: number) => void;
+  readonly onCommit?: (count: number) => void;
 }
 
 /** The id that a ref has in Git. */
@@ -131,7 +131,7 @@ class Receiver {
         if (findCommit(volume, id)) continue;
         await this.importer.add(id);
         await volume.pressure();
-        this.options.onCommit(++this.count);
+        this.options.onCommit?.(++this.count);
       }
     }
     const { number } = findCommit(volume, tip) as CommitVersion;

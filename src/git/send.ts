@@ -137,7 +137,7 @@ class Sender {
 export interface FetchOptions {
   /** Also send the annotated tags of the commits that are sent. */
   readonly followsTags: boolean;
-  readonly onCommit: (done: number, total: number) => void;
+  readonly onCommit?: (done: number, total: number) => void;
 }
 
 /**
@@ -168,7 +168,7 @@ export async function send(
   try {
     for (const [done, number] of missing.entries()) {
       await sender.addCommit(volume.versions.get(number) as CommitVersion);
-      onCommit(done + 1, missing.length);
+      onCommit?.(done + 1, missing.length);
     }
     const sent = new Set(followsTags ? missing : []);
     const followed = refs.filter(({ name, version }) => name.startsWith('refs/tags/') && sent.has(version));

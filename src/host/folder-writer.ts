@@ -117,9 +117,7 @@ class FolderWriter {
     const open: FolderWriter['open'] = [];
     try {
       const cannotLink = (error: unknown) => isRefused(error) || ['ENOENT', 'EMLINK'].includes(codeOf(error));
-      return (
-        unless(cannotLink, () => (linkSync(pathBytes(this.reach(first, open)), pathBytes(at)), true)) ?? false
-      );
+      return succeeds(() => linkSync(pathBytes(this.reach(first, open)), pathBytes(at)), cannotLink);
     } finally {
       for (const { folder } of open) folder.close();
     }

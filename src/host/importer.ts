@@ -44,7 +44,7 @@ export class FolderImporter {
     );
     for await (const message of readFolder(order, job)) {
       if (message.kind === 'batch') {
-        await this.addBatch(message);
+        await this.addBatch(message.entries, message.data);
       } else if (message.kind === 'start') {
         [writer, written] = [draft.volume.writeFile(undefined), 0];
       } else if (message.kind === 'data') {
@@ -68,21 +68,9 @@ export class FolderImporter {
     throw new Error('the folder has no end');
   }
 
-  private async addBatch({
-    entries,
-    data,
-  }: {
-    entries: readonly PlainFile[];
-    data: Uint8Array;
-  }): Promise<void> {
+  private async addBatch(entries: readonly PlainFile[], data: Uint8Array): Promise<void> {
     const { job, done, folders } = this;
-    const lists =
-      data.length > 0
-        ? this.store(
-            data,
-            entries.map(({ size }) => size),
-          )
-        : [];
+    const lists = data.length > 0 ? this.store(data, entries) : [];
     for (const [index, entry] of entries.entries()) {
       const [path, inode] = [entry.path, withContent(entry.inode, lists[index])];
       const { place, present } = this.enter(path, isDirectory(inode));
@@ -95,11 +83,12 @@ export class FolderImporter {
   }
 
   /** Stores files that lie side by side in `data`. They go through the pool's memory, which the compression's thread can read. */
-  private store(data: Uint8Array, sizes: readonly number[]): List[] {
+  private store(data: Uint8Array, entries: readonly PlainFile[]): List[] {
     const { volume } = this.draft;
     const { pool, blocks } = volume.files;
     const buffer = pool.take(BATCH_BYTES);
     buffer.set(data);
+    const sizes = entries.map(({ size }) => size);
     const lists = storeFiles(volume.files, volume.output(), buffer.subarray(0, data.length), sizes);
     pool.retire(buffer, blocks.tables.blocks.whenReleased());
     return lists;
