@@ -39,3 +39,8 @@ export function partOf(leaf: Leaf, from: number, to: number): Leaf {
     ? sliceLeaf({ ...slice, offset: slice.offset + from, length: to - from })
     : holeLeaf(to - from);
 }
+
+export interface ByteRange {
+  readonly offset: number;
+  readonly length: number;
+}

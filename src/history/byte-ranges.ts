@@ -4,11 +4,7 @@ import { ListDiff } from '../flexlist/diff.js';
 import { Inner, rankOf, sameList, type Link, type List, type NodeSource } from '../flexlist/node.js';
 import { isFile, type Inode } from '../format/inode.js';
 import { sameContent } from '../format/same-inodes.js';
-
-export interface ByteRange {
-  readonly offset: number;
-  readonly length: number;
-}
+import type { ByteRange } from '../format/slice.js';
 
 const MAX_RANGES = 100;
 

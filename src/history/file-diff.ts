@@ -5,7 +5,8 @@ import type { Binary } from '../encoding/bytes.js';
 import { rankOf } from '../flexlist/node.js';
 import { FileType, isFile, typeOf, type Inode } from '../format/inode.js';
 import { sameContent } from '../format/same-inodes.js';
-import { changedBytes, type ByteRange } from './byte-ranges.js';
+import { type ByteRange } from '../format/slice.js';
+import { changedBytes } from './byte-ranges.js';
 import { type PathChange } from './tree-diff.js';
 
 /** A larger file is treated as binary. */

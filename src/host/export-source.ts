@@ -4,7 +4,7 @@ import { rankOf } from '../flexlist/node.js';
 import { isDirectory, type Inode } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { NAME_MAX, type Entry } from '../format/names.js';
-import type { ByteRange } from '../history/byte-ranges.js';
+import type { ByteRange } from '../format/slice.js';
 import { DamageError } from '../util/errors.js';
 import { IdSet } from '../util/id-set.js';
 import type { ReadableVolume } from '../volume/interfaces.js';

@@ -1,5 +1,5 @@
 import { showCount, showDuration, showSize } from '../../encoding/quantities.js';
-import type { ByteRange } from '../../history/byte-ranges.js';
+import type { ByteRange } from '../../format/slice.js';
 import type { Traffic } from '../../remote/remote.js';
 
 export { showCount, showDuration, showSize };

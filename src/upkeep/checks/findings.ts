@@ -1,7 +1,7 @@
 /** Describes damage in the terms that a user needs: which file, which versions, which bytes. */
 import { IGNORED_TREE, type Sample } from '../../audit/sampler.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
-import type { ByteRange } from '../../history/byte-ranges.js';
+import type { ByteRange } from '../../format/slice.js';
 import { FlexfsError, unless } from '../../util/errors.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
 import { type Path } from '../../volume/tree.js';

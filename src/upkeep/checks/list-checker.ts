@@ -13,7 +13,7 @@ import {
   type NodeSource,
 } from '../../flexlist/node.js';
 import { Cursor, walk } from '../../flexlist/search.js';
-import type { ByteRange } from '../../history/byte-ranges.js';
+import type { ByteRange } from '../../format/slice.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../../volume/volume.js';
