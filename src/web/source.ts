@@ -1,7 +1,7 @@
 /** The volume that a page shows. */
 import { statSync } from 'node:fs';
 import { readVolume, type ReadOptions, type Reading } from '../operations/client/read.js';
-import { accessToUrl, withRemote } from '../operations/client/remotes.js';
+import { withRemote } from '../operations/client/remotes.js';
 import type { Frontend, VolumeLocation } from '../operations/frontend.js';
 import { fetchHead } from '../remote/remote-head.js';
 import { canonicalPath } from '../util/system.js';
@@ -58,7 +58,7 @@ export class Source {
     const lease = await this.lease?.catch(() => undefined);
     if (lease && performance.now() > lease.checked + REMOTE_POLL_MS) {
       lease.checked = performance.now();
-      const { head } = await withRemote(this.frontend, await accessToUrl(this.frontend, url), fetchHead);
+      const { head } = await withRemote(this.frontend, url, fetchHead);
       if (head.sequence !== lease.reading.volume.head.sequence) this.renew();
     }
     return this.read(({ volume }) => String(volume.head.sequence));

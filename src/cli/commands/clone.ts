@@ -1,5 +1,5 @@
 import { printable } from '../../encoding/text.js';
-import { accessToUrl, noteFirstSight, withView } from '../../operations/client/remotes.js';
+import { noteFirstSight, withView } from '../../operations/client/remotes.js';
 import { checkFreePath } from '../../operations/store-files.js';
 import { clone } from '../../remote/clone.js';
 import { lacksKey } from '../../remote/key-advice.js';
@@ -26,27 +26,22 @@ export const command = defineCommand({
     const url = remoteUrl(options.url);
     const store = canonicalPath(textPath('store', options.store));
     checkFreePath(store);
-    await withView(
-      terminal,
-      await accessToUrl(terminal, url),
-      { unlock: unlockWith('wanted') },
-      async (view) => {
-        const { volume, remote } = view;
-        noteFirstSight(terminal, view);
-        if (!ownerKeyOf(volume) && volume.encryption.isReadable) notify(lacksKey(url, store));
-        let job: Job | undefined;
-        const done = await withProgress(
-          () => job?.progress ?? 'Fetching',
-          () => clone(view, store, { onJob: (given) => (job = given) }),
-        );
-        const { version, root } = volume.summary;
-        const versions = volume.versions.count;
-        report(
-          options,
-          { url, store, version, root, versions, ...done, ...remote.traffic },
-          printable(`Cloned ${showCount(versions, 'version')} into ${store}: ${showTraffic(remote.traffic)}`),
-        );
-      },
-    );
+    await withView(terminal, url, { unlock: unlockWith('wanted') }, async (view) => {
+      const { volume, remote } = view;
+      noteFirstSight(terminal, view);
+      if (!ownerKeyOf(volume) && volume.encryption.isReadable) notify(lacksKey(url, store));
+      let job: Job | undefined;
+      const done = await withProgress(
+        () => job?.progress ?? 'Fetching',
+        () => clone(view, store, { onJob: (given) => (job = given) }),
+      );
+      const { version, root } = volume.summary;
+      const versions = volume.versions.count;
+      report(
+        options,
+        { url, store, version, root, versions, ...done, ...remote.traffic },
+        printable(`Cloned ${showCount(versions, 'version')} into ${store}: ${showTraffic(remote.traffic)}`),
+      );
+    });
   },
 });

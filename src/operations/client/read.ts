@@ -48,16 +48,11 @@ export async function readVolume<Result>(
   }: ReadOptions = {},
 ): Promise<Result> {
   if (target.url) {
-    const { accessToUrl, withView } = await import('./remotes.js');
-    return withView(
-      frontend,
-      await accessToUrl(frontend, target.url),
-      { judged, unlock: frontend.unlock(key) },
-      (view) => {
-        if (view.notice) frontend.notify(view.notice);
-        return read(view);
-      },
-    );
+    const { withView } = await import('./remotes.js');
+    return withView(frontend, target.url, { judged, unlock: frontend.unlock(key) }, (view) => {
+      if (view.notice) frontend.notify(view.notice);
+      return read(view);
+    });
   }
   const path = canonicalPath(target.store);
   const daemon = await flushDaemon(path, durable, { isPassive, deletes });

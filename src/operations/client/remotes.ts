@@ -7,18 +7,20 @@ import type { Access, Remote } from '../../remote/remote.js';
 import { openView, type RemoteView } from '../../remote/view.js';
 import type { Collected } from '../../upkeep/retention/collect.js';
 import { DamageError, UnableError, withNextStep } from '../../util/errors.js';
-import { Job } from '../../util/job.js';
 import type { OpenOptions } from '../../volume/opening/open.js';
 import { ownerKeyOf } from '../../volume/signing.js';
 import type { Frontend } from '../frontend.js';
 import { adoptStrandedSaves } from './moved-remote.js';
 import { flushDaemon } from './protocol.js';
+import { withJob } from './with-job.js';
 
+/** Connects for as long as `work` runs. `to` is a URL, or the credentials for one if the caller has them. */
 export async function withRemote<Result>(
   frontend: Frontend,
-  access: Access,
+  to: Access | string,
   work: (remote: Remote) => Promise<Result>,
 ): Promise<Result> {
+  const access = typeof to === 'string' ? await accessToUrl(frontend, to) : to;
   const remote = await connect(access, { warn: frontend.notify });
   try {
     return await work(remote);
@@ -34,11 +36,11 @@ export async function withRemote<Result>(
 
 export function withView<Result>(
   frontend: Frontend,
-  access: Access,
+  to: Access | string,
   options: OpenOptions,
   work: (view: RemoteView) => Result | Promise<Result>,
 ): Promise<Result> {
-  return withRemote(frontend, access, async (remote) => {
+  return withRemote(frontend, to, async (remote) => {
     const view = await openView(remote, options);
     try {
       return await work(view);
@@ -78,12 +80,8 @@ export async function prepareWriter(frontend: Frontend, access: Access): Promise
   });
 }
 
-export async function collectAt(frontend: Frontend, url: string): Promise<Collected> {
-  const job = new Job();
-  return withRemote(frontend, await accessToUrl(frontend, url), (remote) =>
-    frontend.withProgress(
-      () => job.progress,
-      () => remote.collect(job, { erases: true }),
-    ),
+export function collectAt(frontend: Frontend, url: string): Promise<Collected> {
+  return withRemote(frontend, url, (remote) =>
+    withJob(frontend, (job) => remote.collect(job, { erases: true })),
   );
 }

@@ -1,7 +1,6 @@
 /** Pushing a store to a remote, whether or not it is mounted. */
 import { OtherKeyError, push, type Pushed } from '../../remote/push.js';
 import { RemoteFullError, type Access, type Traffic } from '../../remote/remote.js';
-import { Job } from '../../util/job.js';
 import { ownerKeyOf } from '../../volume/signing.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
 import { removalsOf, NO_REMOVALS } from '../transfers.js';
@@ -9,6 +8,7 @@ import { changeMounted, changeVolume } from './change.js';
 import type { DaemonState } from './protocol.js';
 import { readVolume, type Reading } from './read.js';
 import { withRemote } from './remotes.js';
+import { withJob } from './with-job.js';
 
 /**
  * Pushes from a snapshot of the store, so that a mount is not held up. If the mount already pushes to that
@@ -28,11 +28,9 @@ export async function pushStore(
   const fromSnapshot = ({ volume }: Reading) =>
     withRemote(frontend, access, async (remote) => {
       hasRemoved = removalsOf(volume.head) !== NO_REMOVALS || volume.onDemand !== undefined;
-      const job = new Job();
       const secretKey = ownerKeyOf(volume)?.export();
-      const pushed = await frontend.withProgress(
-        () => job.progress,
-        () => push(volume, remote, { job, secretKey, repair: isRepair }),
+      const pushed = await withJob(frontend, (job) =>
+        push(volume, remote, { job, secretKey, repair: isRepair }),
       );
       return { ...pushed, ...remote.traffic };
     });

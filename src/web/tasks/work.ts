@@ -9,7 +9,7 @@ import { LineMatcher } from '../../history/search/line-matcher.js';
 import { PathUsage, usageOf } from '../../history/search/usage.js';
 import type { StepOptions } from '../../history/steps.js';
 import { readVolume, type Reading } from '../../operations/client/read.js';
-import { accessToUrl, withView } from '../../operations/client/remotes.js';
+import { withView } from '../../operations/client/remotes.js';
 import type { Frontend, VolumeLocation } from '../../operations/frontend.js';
 import { serverProver, walkingProver } from '../../remote/audit.js';
 import type { Access } from '../../remote/remote.js';
@@ -121,8 +121,8 @@ function overHistory<Result>(
 }
 
 /** A server proves by itself. For a bucket, this machine fetches the sampled rows. */
-function proveAt(frontend: Frontend, access: Access, challenge: Challenge): Promise<Uint8Array> {
-  return withView(frontend, access, { judged: false, unlock: () => undefined }, (view) => {
+function proveAt(frontend: Frontend, to: Access | string, challenge: Challenge): Promise<Uint8Array> {
+  return withView(frontend, to, { judged: false, unlock: () => undefined }, (view) => {
     const prover = serverProver(view.remote, view.theirs) ?? walkingProver(view);
     return prover.prove(challenge);
   });
@@ -155,16 +155,9 @@ export const WORK: Work = {
     if (challenge.path) throw new UsageError('this challenge is about a path; answer it with flexfs prove');
     const answer = ({ volume, access }: Reading) =>
       access ?? prove(holdingsOf(volume, challenge.root), challenge).bytes;
-    const found = location.url
-      ? await accessToUrl(frontend, location.url)
-      : await readVolume(frontend, location, answer, {
-          judged: false,
-          key: 'optional',
-          isPassive: true,
-          reportsDamage: true,
-        });
-    return Buffer.from(
-      found instanceof Uint8Array ? found : await proveAt(frontend, found, challenge),
-    ).toString('base64');
+    const how = { judged: false, key: 'optional', isPassive: true, reportsDamage: true } as const;
+    const found = location.url ?? (await readVolume(frontend, location, answer, how));
+    const proof = found instanceof Uint8Array ? found : await proveAt(frontend, found, challenge);
+    return Buffer.from(proof).toString('base64');
   },
 };
