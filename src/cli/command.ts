@@ -55,6 +55,10 @@ export function neededWord(describe: string) {
   return { type: 'string', demandOption: true, describe } as const;
 }
 
+export function wordList(describe: string) {
+  return { type: 'string', array: true, describe } as const;
+}
+
 export const TARGET = word('A mounted folder, a store file or a URL [default: the mount that you are in]');
 export const URL_WORD = word("The remote: a URL, or a replica's path [default: the one used last]");
 export const VERSION_HELP = 'A version number, latest, latest~2, a tag, or a time such as "10 minutes ago"';

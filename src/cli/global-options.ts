@@ -4,11 +4,7 @@ import { text } from './command.js';
 /** Adds the options that every command has. */
 export function withGlobalOptions(cli: Argv) {
   return cli
-    .option('C', {
-      type: 'string',
-      requiresArg: true,
-      describe: 'The mounted folder, store file or URL to work on',
-    })
+    .option('C', text('The mounted folder, store file or URL to work on'))
     .option('json', { type: 'boolean', default: false, describe: 'Print the result as JSON' })
     .option(
       'passphrase-file',

@@ -9,11 +9,7 @@ import { confirm } from './input/confirm.js';
 import { notify } from './output/print.js';
 import { showCount, showDuration, showRanges, showSize, showTime } from './output/units.js';
 
-export const YES = {
-  type: 'boolean',
-  alias: 'y',
-  describe: 'Do not ask or warn before removing most versions',
-} as const;
+export const YES = { ...flag('Do not ask or warn before removing most versions'), alias: 'y' } as const;
 
 export interface Removal {
   readonly doomed: readonly number[];
@@ -43,10 +39,11 @@ export function literally(rules: Rules): Rules {
 }
 
 /**
- * Asks for confirmation before most versions are removed, or if `doubted` has a size without a unit, and
+ * Asks for confirmation before most versions are removed, or if `typed` has a size without a unit, and
  * throws unless the user agrees. Without a terminal, it only warns.
  */
-export async function agreeTo({ doomed, total }: Removal, subject: string, doubted?: Rules): Promise<void> {
+export async function agreeTo({ doomed, total }: Removal, subject: string, typed?: Rules): Promise<void> {
+  const doubted = typed?.doubtedSize !== undefined && typed;
   const isMost = 2 * doomed.length > total;
   const what = `${doomed.length} of ${showCount(total, 'version')}${doomed.length > 0 ? `: ${showRanges(rangesOfNumbers(doomed))}` : ''}`;
   if (!canAsk()) {

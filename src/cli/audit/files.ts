@@ -3,6 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { MAX_CHALLENGE_BYTES, decodeChallenge, type Challenge } from '../../audit/challenge.js';
 import { decodeTyped, encodeName } from '../../encoding/text.js';
 import { UnableError, UsageError, codeOf } from '../../util/errors.js';
+import { flag, text } from '../command.js';
 import { readBounded } from '../input/files.js';
 
 export function readChallenge(path: string): Challenge {
@@ -33,12 +34,6 @@ export function writeOutput(
 }
 
 export const OUTPUT_OPTIONS = {
-  output: {
-    type: 'string',
-    alias: 'o',
-    requiresArg: true,
-    demandOption: true,
-    describe: 'The file to write',
-  },
-  force: { type: 'boolean', describe: 'Replace the output file if it exists' },
+  output: { ...text('The file to write'), alias: 'o', demandOption: true },
+  force: flag('Replace the output file if it exists'),
 } as const;

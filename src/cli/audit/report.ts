@@ -8,7 +8,7 @@ import type { Anchor } from '../../trust/anchor.js';
 import type { Scope } from '../../upkeep/checks/auditing.js';
 import { findingsOf, type Finding } from '../../upkeep/checks/findings.js';
 import type { Volume } from '../../volume/volume.js';
-import { paint, report } from '../output/print.js';
+import { type Lines, paint, report } from '../output/print.js';
 import { showByteRanges, showCount, showSize, showTraffic } from '../output/units.js';
 import { claimLines } from './claim-lines.js';
 
@@ -52,16 +52,14 @@ export interface Audited {
   readonly proveMs?: number;
   readonly verifyMs: number;
   readonly acceptedSamples?: number;
+  readonly unread?: readonly Finding[];
   /** If present, used to look up the paths of damaged files. */
   readonly volume?: Volume;
   readonly traffic?: Traffic;
 }
 
 /** Prints the result, sets the exit code, and returns the JSON. */
-export function reportAudit(
-  options: { json: boolean; quiet?: boolean },
-  audited: Audited & { readonly unread?: readonly Finding[] },
-) {
+export function reportAudit(options: { json: boolean; quiet?: boolean }, audited: Audited) {
   const {
     scope,
     loss,
@@ -102,12 +100,12 @@ export function reportAudit(
   const lines = ok
     ? [
         `${paint('green', 'Audit passed')}: the store answered for every sample${acceptedSamples > 0 ? `, apart from ${acceptedSamples} that fell on accepted loss` : ''}`,
-        ...claimLines(claims, { ...scope, version: result.version as number, loss }),
+        claimLines(claims, { ...scope, version: result.version as number, loss }),
       ]
     : [
         `${paint('red', 'Audit FAILED')}: ${isSampleSound ? 'the full read met damage' : walk ? `damage in ${failures.length} of ${showCount(taken, 'place')} checked` : 'the proof was refused'}`,
-        ...findings.slice(0, SHOWN_FINDINGS).map(findingLine),
-        ...(findings.length > SHOWN_FINDINGS ? [`  and ${findings.length - SHOWN_FINDINGS} more`] : []),
+        findings.slice(0, SHOWN_FINDINGS).map(findingLine),
+        findings.length > SHOWN_FINDINGS && `  and ${findings.length - SHOWN_FINDINGS} more`,
         walk
           ? `flexfs verify lists all the damage, and ${traffic ? 'flexfs push --repair' : 'flexfs repair'} mends what it can`
           : 'flexfs verify, where the store is, tells whether it is damaged',
@@ -121,10 +119,10 @@ export function reportAudit(
   report(
     options,
     result,
-    ...lines,
+    lines,
     `Root   ${result.root}`,
     `Proof  ${showSize(proofBytes)} with ${how}, ${made}checked in ${result.verifyMs} ms`,
-    ...(traffic ? [`Wire   ${showTraffic(traffic)}`] : []),
+    traffic && `Wire   ${showTraffic(traffic)}`,
   );
   if (!ok) process.exitCode = 1;
   return result;
@@ -135,8 +133,8 @@ export function splitAccepted(findings: readonly Finding[]): [Finding[], Finding
   return [findings.filter(({ isAccepted }) => !isAccepted), findings.filter(({ isAccepted }) => isAccepted)];
 }
 
-export function acceptedLine(accepted: readonly Finding[]): string[] {
-  return accepted.length > 0
-    ? [`Loss in ${showCount(accepted.length, 'place')} was accepted; --json lists it`]
-    : [];
+export function acceptedLine(accepted: readonly Finding[]): Lines {
+  return (
+    accepted.length > 0 && `Loss in ${showCount(accepted.length, 'place')} was accepted; --json lists it`
+  );
 }

@@ -19,7 +19,7 @@ import { parseVersion } from '../input/versions.js';
 import { pathIn } from '../input/words.js';
 import { notify, report, write } from '../output/print.js';
 import { Progress } from '../output/progress.js';
-import { showCount, showSize } from '../output/units.js';
+import { showFiles, showSize } from '../output/units.js';
 
 /** As with cp, a file goes into a folder that exists. */
 function destinationFor(given: string, path: Path, inode: Inode): Binary {
@@ -66,8 +66,7 @@ export const command = defineCommand({
       const source: ExportSource = new ExportSource(volume, tree, top, path, () =>
         progress.update(() => `Exporting: ${showDone()}`),
       );
-      const showDone = () =>
-        `${showCount(source.done.files, 'file or folder', 'files and folders')} (${showSize(source.done.bytes)})`;
+      const showDone = () => `${showFiles(source.done.files)} (${showSize(source.done.bytes)})`;
       const destination = dest === '-' ? undefined : destinationFor(dest, path, top);
       try {
         if (destination) exportToDisk(source, destination);

@@ -7,7 +7,7 @@ import { checkNewNames, findPath, findTarget, hostPath, workingFolder } from '..
 import { terminal } from '../input/terminal.js';
 import { relativePath } from '../output/changes.js';
 import { notify, report } from '../output/print.js';
-import { showCount, showSize } from '../output/units.js';
+import { showFiles, showSize } from '../output/units.js';
 
 export const command = defineCommand({
   usage: 'import <dir>',
@@ -43,7 +43,7 @@ export const command = defineCommand({
     report(
       options,
       { ...result, changed: version !== previous, to: decodeName(to), omitted: notices },
-      `Imported ${showCount(files, 'file or folder', 'files and folders')} (${showSize(bytes)}) to ${shown}${version === previous ? '; that made no version, since all was there already or is ignored' : `, as version ${version}`}`,
+      `Imported ${showFiles(files)} (${showSize(bytes)}) to ${shown}${version === previous ? '; that made no version, since all was there already or is ignored' : `, as version ${version}`}`,
     );
     notices.forEach(notify);
     // The copy of a file that kept changing may be a mix of several of its states.

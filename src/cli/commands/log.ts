@@ -73,11 +73,7 @@ function runAsItem(volume: Volume, given: string, path: string): Item[] {
 }
 
 /** Returns all of an item's changes, for a patch. The item itself may hold only the first few. */
-function allChangesOf(
-  volume: Volume,
-  item: Item,
-  { isFolded, deleted }: { isFolded: boolean; deleted?: string },
-) {
+function allChangesOf(volume: Volume, item: Item, isFolded: boolean, deleted?: string) {
   if (item.isFile || (deleted && item.changes.complete)) return item.changes.changes;
   const all = changesAcross(volume, item.spans, item.path, { limit: Infinity, expand: true });
   return (isFolded ? notable(all) : all).changes.filter(({ kind }) => !deleted || kind === 'deleted');
@@ -122,12 +118,13 @@ export const command = defineCommand({
     const target =
       options.path === undefined ? { ...findTarget(options.C), path: '' } : findPath(options.path, options.C);
     const here = workingFolder(target, options.C);
+    const folder = options.relative ? here : '';
     await withPager(!options.noPager, (show) =>
       readVolume(terminal, target, async ({ volume }) => {
         // A remote would otherwise be asked for each of the scattered records that a long log reads.
         if (target.path !== '' || limit === Infinity) await volume.onDemand?.fetchRecent().catch(() => {});
         if (options.branch !== undefined) volume.useBranch(encodeName(options.branch));
-        const path = pathIn(volume, target) || (options.relative ? here : '');
+        const path = pathIn(volume, target) || folder;
         const deleted = options.deleted ? (json || unfold ? 'any' : 'notable') : undefined;
         const query = {
           path,
@@ -154,11 +151,7 @@ export const command = defineCommand({
           for (const item of items) {
             yield `${lines.lineOf(item)}\n`;
             if (!patch) continue;
-            yield* patchOf(
-              volume.files,
-              allChangesOf(volume, item, { isFolded, deleted }),
-              options.relative ? here : '',
-            );
+            yield* patchOf(volume.files, allChangesOf(volume, item, isFolded, deleted), folder);
             yield '\n';
           }
         }

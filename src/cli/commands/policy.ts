@@ -2,24 +2,22 @@ import { parseDuration } from '../../encoding/quantities.js';
 import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { readVolume } from '../../operations/client/read.js';
+import { withJob } from '../../operations/client/with-job.js';
 import { planPrune } from '../../upkeep/retention/plan.js';
 import { UsageError } from '../../util/errors.js';
-import { Job } from '../../util/job.js';
 import { type Rules, settingsOf } from '../../volume/settings.js';
 import { defineCommand, flag, TARGET, text } from '../command.js';
 import { parseRules, policyJson, showPolicy, withRuleOptions } from '../input/rules.js';
 import { type Target, targetOf } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
-import { withProgress } from '../output/progress.js';
 import { agreeTo, canAsk, FORCE, literally, type Removal, showIdleSize, YES } from '../removal.js';
 
 /** The versions that the daemon would remove as soon as it had these rules. */
 function removalBy(target: Target, rules: Rules): Promise<Removal> {
   return readVolume(terminal, target, async ({ volume, daemon }) => {
-    const job = new Job();
-    const plan = () => planPrune(volume, job, { rules }, daemon?.openVersions ?? []);
-    const { doomed } = await withProgress(() => job.progress, plan);
+    const open = daemon?.openVersions ?? [];
+    const { doomed } = await withJob(terminal, (job) => planPrune(volume, job, { rules }, open));
     return { doomed, total: volume.versions.count };
   });
 }
@@ -53,12 +51,7 @@ export const command = defineCommand({
       await readVolume(terminal, target, (reading) =>
         refuseIfAppendOnly(terminal, reading, { url: target.url, first: 0, doing: 'a prune by this policy' }),
       );
-    if (rules && !options.yes)
-      await agreeTo(
-        await removalBy(target, rules),
-        'this policy',
-        typed?.doubtedSize !== undefined ? typed : undefined,
-      );
+    if (rules && !options.yes) await agreeTo(await removalBy(target, rules), 'this policy', typed);
     if (policy || options.clear)
       await changeVolume(terminal, target, {
         name: 'settings',

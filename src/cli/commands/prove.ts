@@ -97,14 +97,11 @@ export const command = defineCommand({
     const { bytes, otherContent } = proof;
     if (otherContent > 0 && !options.reveal) await agreeToReveal(otherContent, file);
     writeOutput(options, bytes);
-    const lines = [
-      printable(`Wrote a proof of ${showSize(bytes.length)} to ${output}`),
-      `Root  ${toHex(root)}`,
-    ];
     report(
       options,
       { output, root: toHex(root), proofBytes: bytes.length, revealedBytes: otherContent },
-      ...lines,
+      printable(`Wrote a proof of ${showSize(bytes.length)} to ${output}`),
+      `Root  ${toHex(root)}`,
     );
   },
 });

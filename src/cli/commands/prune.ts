@@ -2,18 +2,18 @@ import { encodeName } from '../../encoding/text.js';
 import { rangesOfNumbers } from '../../format/losses.js';
 import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
-import { readVolume } from '../../operations/client/read.js';
+import { type Reading, readVolume } from '../../operations/client/read.js';
+import { withJob } from '../../operations/client/with-job.js';
 import { planPrune } from '../../upkeep/retention/plan.js';
 import { bytesFreedBy } from '../../upkeep/retention/weigh.js';
 import { UsageError } from '../../util/errors.js';
-import { Job } from '../../util/job.js';
-import { defineCommand, flag, text } from '../command.js';
+import type { Job } from '../../util/job.js';
+import { defineCommand, flag, text, wordList } from '../command.js';
 import { parseRules, withRuleOptions } from '../input/rules.js';
 import { findTarget } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { parseVersionRange } from '../input/versions.js';
 import { notify, report } from '../output/print.js';
-import { withProgress } from '../output/progress.js';
 import { showCount, showRanges, showSize } from '../output/units.js';
 import { agreeTo, canAsk, FORCE, literally, showDoubts, showIdleSize, YES } from '../removal.js';
 
@@ -28,11 +28,7 @@ export const command = defineCommand({
   ],
   options: (cli) =>
     withRuleOptions(cli)
-      .positional('which', {
-        type: 'string',
-        array: true,
-        describe: 'The versions to remove, or ranges such as 20..45',
-      })
+      .positional('which', wordList('The versions to remove, or ranges such as 20..45'))
       .option('branch', text('Remove this branch, and the versions that no other branch has'))
       .option('dry-run', { ...flag('Show what would be removed, and the space that would free'), alias: 'n' })
       .option('trust-clock', flag('Apply the time-based rules even if the clock seems to have jumped'))
@@ -47,35 +43,27 @@ export const command = defineCommand({
       throw new UsageError('say what to remove: versions, --branch, or a rule such as --keep-last 100');
     }
     const target = findTarget(options.C);
+    const plan = async (reading: Reading, job: Job) => {
+      const { volume, daemon } = reading;
+      const ranges = which.map((word) => parseVersionRange(volume, word));
+      const request = { ranges, branches, rules, trustClock };
+      const chosen = await planPrune(volume, job, request, daemon?.openVersions ?? []);
+      const first = chosen.doomed.length > 0 ? chosen.doomed.reduce((a, b) => Math.min(a, b)) : undefined;
+      if (!options.force && !dryRun)
+        await refuseIfAppendOnly(terminal, reading, { url: target.url, first, doing: 'this prune' });
+      const freed = dryRun ? await bytesFreedBy(volume, job, chosen.doomed) : undefined;
+      return { ...chosen, total: volume.versions.count, freedBytes: freed };
+    };
     const { doomed, spared, total, freedBytes, doubts } = await readVolume(
       terminal,
       target,
-      (reading) => {
-        const { volume, daemon } = reading;
-        const job = new Job();
-        const ranges = which.map((word) => parseVersionRange(volume, word));
-        const plan = async () => {
-          const chosen = await planPrune(
-            volume,
-            job,
-            { ranges, branches, rules, trustClock },
-            daemon?.openVersions ?? [],
-          );
-          const first = chosen.doomed.length > 0 ? chosen.doomed.reduce((a, b) => Math.min(a, b)) : undefined;
-          if (!options.force && !dryRun)
-            await refuseIfAppendOnly(terminal, reading, { url: target.url, first, doing: 'this prune' });
-          const freed = dryRun ? await bytesFreedBy(volume, job, chosen.doomed) : undefined;
-          return { ...chosen, total: volume.versions.count, freedBytes: freed };
-        };
-        return withProgress(() => job.progress, plan);
-      },
+      (reading) => withJob(terminal, (job) => plan(reading, job)),
       { deletes: true },
     );
     const doubt = showDoubts(doubts);
     if (doubt) notify(`${doubt}; --trust-clock overrides that`);
     if (rules?.doubtedSize !== undefined) notify(`warning: ${showIdleSize(rules)}`);
-    if (!dryRun && !yes)
-      await agreeTo({ doomed, total }, 'this', typed?.doubtedSize !== undefined ? typed : undefined);
+    if (!dryRun && !yes) await agreeTo({ doomed, total }, 'this', typed);
     const removed = dryRun
       ? doomed.length
       : (await changeVolume(terminal, target, { name: 'prune', versions: doomed, branches })).removed;
@@ -85,15 +73,12 @@ export const command = defineCommand({
       options,
       { dryRun, removed, remaining: total - removed, ranges, kept, freedBytes },
       `${dryRun ? 'Would remove' : 'Removed'} ${removed} of ${showCount(total, 'version')}${removed ? `: ${showRanges(ranges)}` : ''}`,
-      ...kept.slice(0, SHOWN_SPARED).map(({ version, reason }) => `Version ${version} stays: ${reason}`),
-      ...(kept.length > SHOWN_SPARED ? [`So do ${kept.length - SHOWN_SPARED} more`] : []),
-      ...(removed === 0
-        ? []
-        : [
-            freedBytes === undefined
-              ? 'flexfs gc gives their space back'
-              : `That would free about ${showSize(freedBytes)}`,
-          ]),
+      kept.slice(0, SHOWN_SPARED).map(({ version, reason }) => `Version ${version} stays: ${reason}`),
+      kept.length > SHOWN_SPARED && `So do ${kept.length - SHOWN_SPARED} more`,
+      removed !== 0 &&
+        (freedBytes === undefined
+          ? 'flexfs gc gives their space back'
+          : `That would free about ${showSize(freedBytes)}`),
     );
   },
 });

@@ -61,12 +61,12 @@ async function mergeInto(options: { json: boolean }, store: string, access: Acce
     options,
     { url: access.url, changed: true, ...merged, conflicts: listed },
     `Took ${access.url}, and put your changes to ${showCount(merged.paths, volumeKindOf(head).isFedByPushes ? 'ref' : 'path')} on top, as version ${merged.version}`,
-    ...conflicts.map(
+    conflicts.map(
       ({ path, clash, keptAs }) =>
         `  Both changed ${showName(path)}: ${keptAs ? `yours is ${showName(keptAs)}` : OUTCOMES[clash]}`,
     ),
     printable(`Your own versions, tags and branches stay in ${merged.before}`),
-    ...(hasSameKeyring(head, await peekAtHead(store)) ? [] : ["The passphrase is now the remote's"]),
+    !hasSameKeyring(head, await peekAtHead(store)) && "The passphrase is now the remote's",
     'flexfs push sends the result',
   );
 }

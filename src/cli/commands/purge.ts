@@ -9,25 +9,22 @@ import { readLinks } from '../../remote/link.js';
 import { planPurge, type PurgePlan } from '../../upkeep/purge/plan.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { isWithin, type Path } from '../../volume/tree.js';
-import { defineCommand, DRY_RUN, flag } from '../command.js';
+import { defineCommand, DRY_RUN, flag, wordList } from '../command.js';
 import { confirm } from '../input/confirm.js';
 import { findPathsInOneVolume, findTarget, type Target, workingFolder } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { pathIn } from '../input/words.js';
 import { relativePath } from '../output/changes.js';
-import { notify, paint, report } from '../output/print.js';
+import { type Lines, linesOf, notify, paint, report } from '../output/print.js';
 import { showCount, showRanges, showSize } from '../output/units.js';
 import { canAsk, FORCE, reportUnerased, showCollected } from '../removal.js';
 import { searching } from '../search.js';
 
 const SHOWN_PATHS = 20;
 
-function capped<Item>(items: readonly Item[], show: (item: Item) => string): string[] {
+function capped<Item>(items: readonly Item[], show: (item: Item) => string): Lines {
   const more = items.length - SHOWN_PATHS;
-  return [
-    ...items.slice(0, SHOWN_PATHS).map(show),
-    ...(more > 0 ? [`  and ${more} more; --json lists them`] : []),
-  ];
+  return [items.slice(0, SHOWN_PATHS).map(show), more > 0 && `  and ${more} more; --json lists them`];
 }
 
 function planLines({ paths, copies }: PurgePlan, here: Path, newest: VersionNumber): string[] {
@@ -43,12 +40,11 @@ function planLines({ paths, copies }: PurgePlan, here: Path, newest: VersionNumb
   };
   // What is deleted from the drive must never be among the paths that are not shown.
   const liveFirst = paths.toSorted((a, b) => Number(b.isLive) - Number(a.isLive));
-  return [
-    ...capped(liveFirst, pathLine),
-    ...(copies.length > 0
-      ? ['These paths stay, and have held the same content:', ...capped(copies, (path) => `  ${show(path)}`)]
-      : []),
-  ];
+  return linesOf([
+    capped(liveFirst, pathLine),
+    copies.length > 0 && 'These paths stay, and have held the same content:',
+    capped(copies, (path) => `  ${show(path)}`),
+  ]);
 }
 
 function planJson({ paths, copies, bytes }: PurgePlan, newest: VersionNumber) {
@@ -102,11 +98,7 @@ export const command = defineCommand({
   ],
   options: (cli) =>
     cli
-      .positional('paths', {
-        type: 'string',
-        array: true,
-        describe: 'The files or folders to remove, which may have been deleted',
-      })
+      .positional('paths', wordList('The files or folders to remove, which may have been deleted'))
       .option('ignored', flag('Remove all that is now ignored. The ignored files in the drive stay'))
       .option('dry-run', DRY_RUN)
       .option('yes', { ...flag('Do not ask'), alias: 'y' })

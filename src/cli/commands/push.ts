@@ -28,8 +28,8 @@ export const command = defineCommand({
       result.changed
         ? `Pushed ${result.versions > 0 ? showCount(result.versions, 'version') : 'the changes'} to ${url}: ${showTraffic(result)}`
         : `${url} is up to date, at version ${result.version}`,
-      ...(repair ? [`Mended ${showCount(result.healed, 'block or record', 'blocks and records')}`] : []),
-      ...(result.freedBytes > 0 ? [`The remote has freed ${showSize(result.freedBytes)}`] : []),
+      repair && `Mended ${showCount(result.healed, 'block or record', 'blocks and records')}`,
+      result.freedBytes > 0 && `The remote has freed ${showSize(result.freedBytes)}`,
     );
   },
 });

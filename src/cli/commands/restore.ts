@@ -9,7 +9,7 @@ import { readVolume } from '../../operations/client/read.js';
 import { UnableError, unless, UsageError } from '../../util/errors.js';
 import { baseName, joinPath, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { defineCommand, DRY_RUN, flag, text, VERSION_HELP } from '../command.js';
+import { defineCommand, DRY_RUN, flag, text, VERSION_HELP, wordList } from '../command.js';
 import {
   checkNewNames,
   findPath,
@@ -123,10 +123,8 @@ function noticesFor(
 ): string[] {
   const { versions, files } = volume;
   return requests.flatMap((request) => {
-    const [old, present] = [
-      versions.treeOf(versions.get(request.from)).resolve(request.path),
-      versions.treeOf(volume.tip).resolve(request.to),
-    ];
+    const old = versions.treeOf(versions.get(request.from)).resolve(request.path);
+    const present = versions.treeOf(volume.tip).resolve(request.to);
     if (options.from === undefined && old && present && !isDirectory(old) && sameBytes(files, old, present))
       return `the last change of ${decodeName(relativePath(request.to, here))} was to its mode, owner or attributes; --from 'latest~2' goes further back`;
     return [];
@@ -144,10 +142,8 @@ export const command = defineCommand({
   options: (cli) =>
     cli
       .positional('paths', {
-        type: 'string',
-        array: true,
+        ...wordList('The files or folders to restore, which may have been deleted'),
         demandOption: true,
-        describe: 'The files or folders to restore, which may have been deleted',
       })
       .option('from', { ...text(`${VERSION_HELP} [default: before its last change]`), alias: 'at' })
       .option('to', text('Restore under this name, or into this folder'))

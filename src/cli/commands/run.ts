@@ -12,7 +12,7 @@ import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError, flatten } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { endAs, runChild } from '../child.js';
-import { defineCommand } from '../command.js';
+import { defineCommand, wordList } from '../command.js';
 import { findTarget, workingFolder, type Target } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { changeJson } from '../output/changes.js';
@@ -78,12 +78,7 @@ export const command = defineCommand({
     ['run -- npm update', 'Run npm update so that flexfs undo can revert it'],
     ['run -C ~/work -- ./migrate.sh', 'Record what a script changes in ~/work, from outside it'],
   ],
-  options: (cli) =>
-    cli.positional('words', {
-      type: 'string',
-      array: true,
-      describe: 'The command to run and its arguments, after --',
-    }),
+  options: (cli) => cli.positional('words', wordList('The command to run and its arguments, after --')),
   async run(options) {
     const { words = [] } = options;
     if (!words[0]) throw new UsageError('name a command, as in flexfs run -- make');

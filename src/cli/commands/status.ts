@@ -54,11 +54,6 @@ export const command = defineCommand({
     if (prometheus) print(...prometheusLines(status.store, gaugesOf(status)));
     else if (check && !options.json)
       for (const { message } of alarms) print(printable(`${status.store}: ${message}`));
-    else
-      report(
-        options,
-        status,
-        ...statusRows(status).map(([label, value]) => label.padEnd(9) + printable(value)),
-      );
+    else report(options, status, statusRows(status));
   },
 });

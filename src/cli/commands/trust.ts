@@ -1,6 +1,6 @@
 import { isatty } from 'node:tty';
 import { printable } from '../../encoding/text.js';
-import { accessToUrl, withView } from '../../operations/client/remotes.js';
+import { withView } from '../../operations/client/remotes.js';
 import { anchorRemote } from '../../remote/remote-head.js';
 import { setAnchorAside } from '../../trust/anchor.js';
 import { keysAcceptedBy } from '../../trust/keys.js';
@@ -10,33 +10,31 @@ import { confirm } from '../input/confirm.js';
 import { unlockWith } from '../input/secrets.js';
 import { targetOf } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
-import { print, report } from '../output/print.js';
+import { linesOf, print, report } from '../output/print.js';
 import { showCount, showSize, showTime } from '../output/units.js';
 
 function describe({ volume, anchor, objection }: Offer): string[] {
   const { summary, versions } = volume;
   const { number, time, logicalBytes } = versions.newest;
-  return [
+  return linesOf([
     `${volume.path} ${objection ?? 'is trusted already'}`,
     `  Volume  ${summary.volumeId}, with ${showCount(versions.count, 'version')}`,
     `  Newest  version ${number}${volume.encryption.isReadable ? `, ${showTime(time)}, ${showSize(logicalBytes)} of files` : ''}`,
     `  Root    ${summary.root}`,
-    ...(anchor && objection
-      ? [`  Before  version ${anchor.version} of volume ${anchor.volumeId}, root ${anchor.root}`]
-      : []),
-    ...(anchor &&
-    objection &&
-    anchor.volumeId === summary.volumeId &&
-    !keysAcceptedBy(anchor).includes(summary.publicKey)
-      ? [`  Key     ${summary.publicKey}; whatever it signs for this volume would be accepted from now on`]
-      : []),
-  ].map(printable);
+    anchor &&
+      objection && [
+        `  Before  version ${anchor.version} of volume ${anchor.volumeId}, root ${anchor.root}`,
+        anchor.volumeId === summary.volumeId &&
+          !keysAcceptedBy(anchor).includes(summary.publicKey) &&
+          `  Key     ${summary.publicKey}; whatever it signs for this volume would be accepted from now on`,
+      ],
+  ]).map(printable);
 }
 
 async function retrustRemote(url: string, agree: (offer: Offer) => Promise<boolean>): Promise<void> {
   await withView(
     terminal,
-    await accessToUrl(terminal, url),
+    url,
     { judged: false, unlock: unlockWith('optional') },
     async ({ volume, theirs }) => {
       const offer = offerOf(volume, () => [...theirs.anchors]);
@@ -73,7 +71,7 @@ export const command = defineCommand({
     report(
       options,
       { ...result, accepted },
-      ...(accepted ? ['Trusted. flexfs verify checks that all of it is there'] : []),
+      accepted && 'Trusted. flexfs verify checks that all of it is there',
     );
   },
 });

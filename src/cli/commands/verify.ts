@@ -81,7 +81,7 @@ export const command = defineCommand({
           : `${paint('red', 'DAMAGE')} in ${showCount(failures.length, 'place')}, after reading ${read}`,
         failures.map(findingLine),
         acceptedLine(accepted),
-        ok ? [] : printable(nextStep(volume.path, done)),
+        !ok && printable(nextStep(volume.path, done)),
       );
     };
     await readTrusted(

@@ -38,13 +38,17 @@ export function toJson(value: unknown, indent?: number): string {
   );
 }
 
+/** Lines of output, nested to any depth. An empty one is left out, so `condition && line` is an optional line. */
+export type Lines = string | false | null | undefined | readonly Lines[];
+
+export function linesOf(lines: Lines): string[] {
+  if (!lines) return [];
+  return typeof lines === 'string' ? [lines] : lines.flatMap(linesOf);
+}
+
 /** Prints a command's result: `value` for --json, and else the lines. */
-export function report(
-  options: { json: boolean },
-  value: unknown,
-  ...lines: (string | readonly string[])[]
-): void {
-  write((options.json ? [toJson(value, 2)] : lines.flat()).map((line) => `${line}\n`).join(''));
+export function report(options: { json: boolean }, value: unknown, ...lines: Lines[]): void {
+  write((options.json ? [toJson(value, 2)] : linesOf(lines)).map((line) => `${line}\n`).join(''));
 }
 
 export function printJsonArray(items: Iterable<unknown>): void {

@@ -10,6 +10,10 @@ export function showTime(time: number): string {
   return local.toISOString().slice(0, 19).replace('T', ' ');
 }
 
+export function showFiles(count: number): string {
+  return showCount(count, 'file or folder', 'files and folders');
+}
+
 export function showRanges(ranges: readonly (readonly [number, number])[], most = 12): string {
   const shown = ranges
     .slice(0, most)

@@ -73,14 +73,9 @@ function ignoredOf(volume: Volume, withFaults: boolean) {
 
 function fullReadOf(checked: Checked) {
   const reading = readHealth(checked, 'reading');
-  return reading
-    ? {
-        share: reading.share,
-        started: reading.started,
-        finished: reading.finished,
-        periodMs: reading.periodMs,
-      }
-    : null;
+  if (!reading) return null;
+  const { share, started, finished, periodMs } = reading;
+  return { share, started, finished, periodMs };
 }
 
 export type Status = Awaited<ReturnType<typeof statusOf>>;

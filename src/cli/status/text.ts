@@ -1,9 +1,11 @@
 /** `flexfs status` for people. */
+import { printable } from '../../encoding/text.js';
 import type { LostRanges } from '../../format/losses.js';
 import type { LastAudit } from '../../trust/health.js';
 import { percent } from '../../util/job.js';
 import { showPolicy } from '../input/rules.js';
-import { showCount, showDuration, showRanges, showSize, showTime } from '../output/units.js';
+import type { Lines } from '../output/print.js';
+import { showCount, showDuration, showFiles, showRanges, showSize, showTime } from '../output/units.js';
 import type { Status } from './facts.js';
 
 function showRemote({ url, lag, upToDate, error }: NonNullable<Status['remote']>): string {
@@ -31,58 +33,53 @@ function showLost({ versions, records, blocks }: LostRanges): string {
   return `${parts.filter(Boolean).join(', and ')}; no repair has found a copy`;
 }
 
-export function statusRows(status: Status): string[][] {
+function row(label: string, value: string): string {
+  return label.padEnd(9) + printable(value);
+}
+
+function sizeRows(status: Status): Lines {
+  if (status.storeBytes === null) return [];
+  const stored = showSize(status.storeBytes);
+  if (status.historyBytes === null)
+    return row(
+      'Stored',
+      `${stored}${status.cache ? ' here' : '; --sizes works out the savings and the cost of history'}`,
+    );
+  const [dedup, compression] = [status.dedupSavedBytes, status.compressionSavedBytes].map(showSize);
+  const [files, history] = [status.currentBytes, status.historyBytes].map(showSize);
+  return [
+    row('Saved', `${dedup} by deduplication, ${compression} by compression`),
+    row('Stored', `${stored}: ${files} for the files, ${history} for history`),
+  ];
+}
+
+export function statusRows(status: Status): Lines {
+  const { time, logicalBytes, ignored } = status;
   const how = `${status.driver} driver, pid ${status.pid}${status.readOnly ? ', read-only' : ''}`;
   const unsaved = status.unsavedFiles > 0 ? `; ${showCount(status.unsavedFiles, 'file')} being written` : '';
+  const when = time ? ` on ${status.branch}, ${showTime(Date.parse(time))}` : '';
   return [
-    [status.cache ? 'Cache' : 'Store', `${status.store}${status.encrypted ? ' (encrypted)' : ''}`],
-    ...(status.remote ? [['Remote', showRemote(status.remote)]] : []),
-    ['Mount', status.directory ? `${status.directory} (${how})` : 'not mounted'],
-    [
-      'Version',
-      `${status.version}${status.time ? ` on ${status.branch}, ${showTime(Date.parse(status.time))}` : ''}${unsaved}`,
-    ],
-    ['History', showCount(status.versions, 'version')],
-    [
+    row(status.cache ? 'Cache' : 'Store', `${status.store}${status.encrypted ? ' (encrypted)' : ''}`),
+    status.remote && row('Remote', showRemote(status.remote)),
+    row('Mount', status.directory ? `${status.directory} (${how})` : 'not mounted'),
+    row('Version', `${status.version}${when}${unsaved}`),
+    row('History', showCount(status.versions, 'version')),
+    row(
       'Files',
-      `${status.logicalBytes === null ? '' : `${showSize(status.logicalBytes)} in `}${showCount(status.inodes - 1, 'file or folder', 'files and folders')}`,
-    ],
-    ...(status.ignored.inodes > 0
-      ? [
-          [
-            'Ignored',
-            `${showSize(status.ignored.bytes)} in ${showCount(status.ignored.inodes, 'file or folder', 'files and folders')}, with no history`,
-          ],
-        ]
-      : []),
-    ...status.ignored.faults.map((fault) => ['Warning', fault]),
-    ...(status.storeBytes === null
-      ? []
-      : status.historyBytes === null
-        ? [
-            [
-              'Stored',
-              `${showSize(status.storeBytes)}${status.cache ? ' here' : '; --sizes works out the savings and the cost of history'}`,
-            ],
-          ]
-        : [
-            [
-              'Saved',
-              `${showSize(status.dedupSavedBytes)} by deduplication, ${showSize(status.compressionSavedBytes)} by compression`,
-            ],
-            [
-              'Stored',
-              `${showSize(status.storeBytes)}: ${showSize(status.currentBytes)} for the files, ${showSize(status.historyBytes)} for history`,
-            ],
-          ]),
-    ['Policy', showPolicy(status.policy ?? undefined)],
-    ...(status.policyWait ? [['', `It waits: ${status.policyWait}`]] : []),
-    ['Audit', showAudit(status.lastAudit)],
-    ...(status.fullRead ? [['Read', showFullRead(status.fullRead)]] : []),
-    ...status.alarms.map(({ message }) => ['Alarm', message]),
-    ...(status.lost ? [['Lost', showLost(status.lost)]] : []),
-    ['Root', status.root],
-    ['Anchor', status.anchor ?? 'none: nothing vouches for this store'],
-    ['Log', status.log],
+      `${logicalBytes === null ? '' : `${showSize(logicalBytes)} in `}${showFiles(status.inodes - 1)}`,
+    ),
+    ignored.inodes > 0 &&
+      row('Ignored', `${showSize(ignored.bytes)} in ${showFiles(ignored.inodes)}, with no history`),
+    ignored.faults.map((fault) => row('Warning', fault)),
+    sizeRows(status),
+    row('Policy', showPolicy(status.policy ?? undefined)),
+    status.policyWait && row('', `It waits: ${status.policyWait}`),
+    row('Audit', showAudit(status.lastAudit)),
+    status.fullRead && row('Read', showFullRead(status.fullRead)),
+    status.alarms.map(({ message }) => row('Alarm', message)),
+    status.lost && row('Lost', showLost(status.lost)),
+    row('Root', status.root),
+    row('Anchor', status.anchor ?? 'none: nothing vouches for this store'),
+    row('Log', status.log),
   ];
 }
