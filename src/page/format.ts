@@ -1,6 +1,8 @@
 /** How names, times and numbers are shown. */
 export { showCount, showSize } from '../encoding/quantities.js';
 
+const MOMENT = { dateStyle: 'medium', timeStyle: 'medium' } as const;
+
 const format = (options: Intl.DateTimeFormatOptions) => {
   const formatter = new Intl.DateTimeFormat(undefined, options);
   return (time: number) => (Math.abs(time) <= 8.64e15 ? formatter.format(time) : 'out of range');
@@ -8,17 +10,14 @@ const format = (options: Intl.DateTimeFormatOptions) => {
 
 export const showDay = format({ dateStyle: 'full' });
 export const showClock = format({ timeStyle: 'medium' });
-export const showMoment = format({ dateStyle: 'medium', timeStyle: 'medium' });
+export const showMoment = format(MOMENT);
 export const showDate = format({ dateStyle: 'medium' });
 export const showMonth = format({ month: 'short', year: 'numeric' });
 export const showMinute = format({ timeStyle: 'short' });
 export const showHour = format({ weekday: 'short', hour: 'numeric' });
 
 export function showPeriod(since: number, until: number): string {
-  return new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'medium' }).formatRange(
-    since,
-    until,
-  );
+  return new Intl.DateTimeFormat(undefined, MOMENT).formatRange(since, until);
 }
 
 /** Makes visible what could hide or reverse a part of a text. Tabs stay. */

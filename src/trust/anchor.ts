@@ -78,22 +78,17 @@ export function readAnchor(storePath: string): Anchor | undefined {
   return parse(stateFile(storePath, 'anchor'));
 }
 
+const isAnyError = () => true;
+
 /** The readable anchors of every location, set-aside ones too. */
 export function allAnchors(): { anchor: Anchor; current: boolean }[] {
-  let names: string[];
-  try {
-    names = readdirSync(stateDirectory()).filter((name) => /\.anchor(\.\d+)?$/.test(name));
-  } catch {
-    return [];
-  }
-  return names.flatMap((name) => {
-    try {
-      const anchor = parse(join(stateDirectory(), name));
+  const names = unless(isAnyError, () => readdirSync(stateDirectory())) ?? [];
+  return names
+    .filter((name) => /\.anchor(\.\d+)?$/.test(name))
+    .flatMap((name) => {
+      const anchor = unless(isAnyError, () => parse(join(stateDirectory(), name)));
       return anchor ? [{ anchor, current: name.endsWith('.anchor') }] : [];
-    } catch {
-      return [];
-    }
-  });
+    });
 }
 
 /**

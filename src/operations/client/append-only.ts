@@ -6,14 +6,16 @@ import type { Reading } from './read.js';
 import { withRemote } from './remotes.js';
 
 /**
- * The append-only server, among a store's remotes, that holds versions from `first` on, if there is one. `current` is
- * the URL that the volume is read from. A server that cannot be asked counts as it was at the last push.
+ * Throws if an append-only server, among a store's remotes, would refuse every push after a change to the versions from
+ * `first` on. `doing` names the change, and `current` is the URL that the volume is read from. A server that cannot be asked
+ * counts as it was at the last push.
  */
-async function appendOnlyRemote(
+export async function refuseIfAppendOnly(
   frontend: Frontend,
   { volume, daemon, access }: Reading,
-  { url: current, first }: { url?: string; first: VersionNumber },
-): Promise<string | undefined> {
+  { url: current, first, doing }: { url?: string; first: VersionNumber | undefined; doing: string },
+): Promise<void> {
+  if (first === undefined) return;
   const shared = readLinks(volume.path, volume.head)?.shared ?? {};
   const known = daemon?.access ?? access;
   for (const url of new Set([...Object.keys(shared), ...(current ? [current] : [])])) {
@@ -28,21 +30,9 @@ async function appendOnlyRemote(
       if (error instanceof FlexfsError) return isAppendOnly;
       throw error;
     });
-    if (refuses) return url;
+    if (refuses)
+      throw new UnableError(
+        `${url} is append-only, so it would refuse every push after ${doing}. Serve it without --append-only until you have done that and pushed, or if you no longer use it, add --force`,
+      );
   }
-  return undefined;
-}
-
-/** Throws if an append-only server would refuse every push after a change to the versions from `first` on. `doing` names the change. */
-export async function refuseIfAppendOnly(
-  frontend: Frontend,
-  reading: Reading,
-  change: { url?: string; first: VersionNumber | undefined; doing: string },
-): Promise<void> {
-  const { url, first, doing } = change;
-  const refuser = first !== undefined && (await appendOnlyRemote(frontend, reading, { url, first }));
-  if (!refuser) return;
-  throw new UnableError(
-    `${refuser} is append-only, so it would refuse every push after ${doing}. Serve it without --append-only until you have done that and pushed, or if you no longer use it, add --force`,
-  );
 }

@@ -1,8 +1,7 @@
 /** Previews and runs a restore or an undo, through the operations that the commands use. */
 import type { Conflict } from '../../editing/merge.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../editing/restore.js';
-import { toHex } from '../../encoding/bytes.js';
-import { sha256 } from '../../encoding/sha256.js';
+import { sha256Hex } from '../../encoding/sha256.js';
 import { notableOrAll } from '../../history/changes.js';
 import type { PathChange } from '../../history/tree-diff.js';
 import { hasPrunedParts } from '../../history/undoable.js';
@@ -58,15 +57,8 @@ export function planEdit(source: Source, edit: Edit): Promise<Plan> {
   const { frontend } = source;
   const listed = (changes: PathChange[], conflicts: Conflict[] = []) => {
     const shown = notableOrAll({ changes, complete: true });
-    const digest = sha256(
-      Buffer.from(
-        JSON.stringify([
-          shown.changes.map(({ kind, path }) => [kind, path]),
-          conflicts.map(({ path }) => path),
-        ]),
-      ),
-    );
-    return { ...changeList(shown, SHOWN_CHANGES), digest: toHex(digest) };
+    const outline = [shown.changes.map(({ kind, path }) => [kind, path]), conflicts.map(({ path }) => path)];
+    return { ...changeList(shown, SHOWN_CHANGES), digest: sha256Hex(JSON.stringify(outline)) };
   };
   return readToEdit(source, async (volume) => {
     if ('restore' in edit) {
