@@ -130,7 +130,7 @@ t.test(
     drive.mount().sh('rm f3');
     await until(
       'the index has caught up',
-      () => deleted() && sql(`SELECT count(*) FROM touches WHERE key = ${2 ** 52}`) === '3\n',
+      () => deleted() && sql(`SELECT count(*) FROM touches WHERE key = ${2 ** 52} AND version > 0`) === '3\n',
     );
     t.same(deleted(), [45, ...wanted]);
   },
