@@ -44,3 +44,15 @@ export interface ByteRange {
   readonly offset: number;
   readonly length: number;
 }
+
+/** Sorts ranges, and merges those that touch or overlap. */
+export function mergeRanges(ranges: readonly ByteRange[]): ByteRange[] {
+  const merged: { offset: number; length: number }[] = [];
+  for (const { offset, length } of ranges.toSorted((a, b) => a.offset - b.offset)) {
+    const last = merged.at(-1);
+    if (last && offset <= last.offset + last.length)
+      last.length = Math.max(last.length, offset + length - last.offset);
+    else merged.push({ offset, length });
+  }
+  return merged;
+}

@@ -5,8 +5,7 @@ import type { Binary } from '../encoding/bytes.js';
 import { rankOf } from '../flexlist/node.js';
 import { ACCESS_ACL, aclText, decodeAcl, isAclName, modeWithoutAcl } from '../format/acl.js';
 import { FileType, type Inode, type Time, typeOf } from '../format/inode.js';
-import type { ByteRange } from '../format/slice.js';
-import { mergeRanges } from '../upkeep/checks/findings.js';
+import { type ByteRange, mergeRanges } from '../format/slice.js';
 import { baseName, type Path } from '../volume/tree.js';
 import type { Exported, ExportSource } from './export-source.js';
 

@@ -228,12 +228,14 @@ export function apply<O extends Operation>(
   operation: O,
 ): Promise<ResultOf<O>> {
   const { fs, volume, job } = context;
-  const run = OPERATIONS[operation.name] as (context: unknown, operation: Operation) => Promise<ResultOf<O>>;
+  const table = OPERATIONS as Record<string, (context: never, operation: never) => unknown>;
+  const run = (given: Context) =>
+    table[operation.name](given as never, operation as never) as Promise<ResultOf<O>>;
   // A push only reads the store, so saves need not leave the pipeline while it runs.
-  if (operation.name === 'push') return run(context, operation);
+  if (operation.name === 'push') return run(context);
   const work = async (token: WriterToken): Promise<ResultOf<O>> => {
     const { removals } = volume.head;
-    const result = await run({ ...context, token }, operation);
+    const result = await run({ ...context, token } as WriteContext);
     if (volume.head.removals !== removals) await volume.index.catchUp(job);
     return result;
   };

@@ -11,7 +11,6 @@ import { countWaiting } from '../../dist/volume/pipeline/replay.js';
 import { buildSpy } from './lossy-disk.js';
 import { isFile } from '../../dist/format/inode.js';
 import { changedInodes } from '../../dist/volume/changed-inodes.js';
-import { DriveTree } from '../../dist/volume/drive.js';
 import { openToRead } from '../../dist/volume/opening/open.js';
 import { passesAudit } from './audit.js';
 import { Dice, digest } from './data.js';
@@ -194,7 +193,7 @@ export class KillHarness {
 
     assert.ok(![...saved].some((file) => file.startsWith('ignored/')), 'no version holds an ignored file');
 
-    const tree = new DriveTree(volume);
+    const tree = volume.drive;
     for (const [path, allowed] of this.#allowed) {
       const inode = tree.resolve(path);
       const hash = inode ? digest(contentOf(volume, inode)) : 'none';

@@ -1,7 +1,7 @@
 /** Describes damage in the terms that a user needs: which file, which versions, which bytes. */
 import { IGNORED_TREE, type Sample } from '../../audit/sampler.js';
 import type { InodeNumber, VersionNumber } from '../../format/kinds.js';
-import type { ByteRange } from '../../format/slice.js';
+import { mergeRanges, type ByteRange } from '../../format/slice.js';
 import { FlexfsError, unless } from '../../util/errors.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
 import { type Path } from '../../volume/tree.js';
@@ -34,18 +34,6 @@ export function tryPathOf(
     return tree?.pathAt(tree.inode(inode).places[0]);
   };
   return unless((error) => error instanceof FlexfsError, find);
-}
-
-/** Sorts ranges, and merges those that touch or overlap. */
-export function mergeRanges(ranges: readonly ByteRange[]): ByteRange[] {
-  const merged: { offset: number; length: number }[] = [];
-  for (const { offset, length } of ranges.toSorted((a, b) => a.offset - b.offset)) {
-    const last = merged.at(-1);
-    if (last && offset <= last.offset + last.length)
-      last.length = Math.max(last.length, offset + length - last.offset);
-    else merged.push({ offset, length });
-  }
-  return merged;
 }
 
 /**

@@ -13,11 +13,10 @@ import {
   type NodeSource,
 } from '../../flexlist/node.js';
 import { Cursor, walk } from '../../flexlist/search.js';
-import type { ByteRange } from '../../format/slice.js';
+import { type ByteRange, mergeRanges } from '../../format/slice.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { DamageError, unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../../volume/volume.js';
-import { mergeRanges } from './findings.js';
 import type { LostRows } from './lost-rows.js';
 
 /** Stands for a node that cannot be read, so that a walk goes on past it. */

@@ -2,7 +2,6 @@ import assert from 'node:assert/strict';
 import { rmSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { verifyVolume } from '../../../dist/upkeep/checks/verify.js';
-import { DriveTree } from '../../../dist/volume/drive.js';
 import { openToRead } from '../../../dist/volume/opening/open.js';
 import { countWaiting } from '../../../dist/volume/pipeline/replay.js';
 import { AnchoredVolume } from '../../../dist/volume/opening/anchored-volume.js';
@@ -107,7 +106,7 @@ t.test('a power cut at any point loses nothing that was promised, and raises no 
         [],
       );
       assert.equal(volume.store.db.pragma('integrity_check', { simple: true }), 'ok');
-      const tree = new DriveTree(volume);
+      const tree = volume.drive;
       for (const { file, data } of promises)
         assert.equal(digest(contentOf(volume, tree.resolve(file))), data.toString());
       assert.deepEqual((await verifyVolume(volume, () => {})).findings, []);
