@@ -6,7 +6,6 @@ import { push } from '../../dist/remote/push.js';
 import { Bucket } from '../../dist/remote/s3/bucket.js';
 import { Job } from '../../dist/util/job.js';
 import { prune } from '../../dist/upkeep/retention/prune.js';
-import { changeSettings } from '../../dist/volume/settings.js';
 import { TestBucket } from '../helpers/bucket.js';
 import { bytesFrom } from '../helpers/data.js';
 import { Drive } from '../helpers/drive.js';
@@ -240,7 +239,8 @@ for (const isPurged of [false, true]) {
       await send();
       const doomed = [1, 2, 3, 4, 5, 6, 7];
       await prune(bench.token, new Job(), doomed, () => new Set());
-      if (isPurged) changeSettings(bench.volume, { purged: bench.volume.head.removals });
+      if (isPurged)
+        bench.change((transaction) => transaction.changeSettings({ purged: bench.volume.head.removals }));
       await send();
       const collector = await connected(t, access);
       let pushes = 0;
