@@ -20,8 +20,8 @@ export class Upkeep {
   private readonly garbage = new Alarm(() => void this.collectIfDue());
   private isCollecting = false;
   private makingRoom: Promise<void> | undefined;
-  /** True until the history index has caught up with what the store had when it was mounted. */
-  private isIndexBehind: boolean;
+  /** The head's `removals` when the history index was last known to be complete. A rewrite that fails half-way leaves it behind. */
+  private indexedAt: number | undefined;
   /** The head's `nextVersion` when the policy was last applied. */
   private appliedAt = -1;
 
@@ -32,7 +32,7 @@ export class Upkeep {
   ) {
     const { volume, fs, events } = assembly;
     this.restartPolicy();
-    this.isIndexBehind = volume.index.isBehind;
+    this.indexedAt = volume.index.isBehind ? undefined : volume.head.removals;
     this.garbage.set(GARBAGE_MS.usual);
     events.on('full', (answer) => answer(this.makeRoom()));
     events.on('head', () => {
@@ -85,8 +85,9 @@ export class Upkeep {
     this.isCollecting = true;
     try {
       await fs.saver.catchUp();
-      if (this.isIndexBehind && !this.garbage.isStopped) await this.queue.run({ name: 'index' });
-      this.isIndexBehind = false;
+      const { removals } = volume.head;
+      if (this.indexedAt !== removals && !this.garbage.isStopped) await this.queue.run({ name: 'index' });
+      this.indexedAt = removals;
       if (!isDue() || this.garbage.isStopped) return;
       const { freedBytes, erased } = await this.queue.run({ name: 'gc', quick: true });
       this.log(`collecting garbage freed ${freedBytes} bytes`);

@@ -2,6 +2,7 @@
  * Finds out what has become of a file of an old version. It follows the file through renames. It also follows each path that
  * the file has left to the next file there, since that is how editors save: `notes` is replaced by a new inode each time.
  */
+import type { Binary } from '../encoding/bytes.js';
 import { type Inode, isDirectory, type Place, withContent } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { type Version, leadsTo } from '../format/version.js';
@@ -48,7 +49,7 @@ const REMEMBERED_STAYS = 50_000;
 export class Fates {
   private readonly stays = new BoundedCache<string, Stay>(REMEMBERED_STAYS);
 
-  private rules: { version: VersionNumber; of: PathRules } | undefined;
+  private rules: { tree: Binary; of: PathRules } | undefined;
 
   constructor(private readonly volume: ReadableVolume) {}
 
@@ -129,8 +130,8 @@ export class Fates {
       return { ...stay, end: 'replaced', moves: [], successor: { path, version: saved.version.number } };
     const moves = places.map((place) => ({ path: tree.pathAt(place), version: next.number }));
     if (moves.length > 0) return { ...stay, end: 'moved', moves };
-    if (this.rules?.version !== next.number)
-      this.rules = { version: next.number, of: new PathRules(volume.rules, tree) };
+    if (this.rules?.tree !== next.tree.hash)
+      this.rules = { tree: next.tree.hash, of: new PathRules(volume.rules, tree) };
     return { ...stay, end: this.rules.of.ignores(path, isDirectory(first)) ? 'ignored' : 'gone', moves };
   }
 

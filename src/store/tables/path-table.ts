@@ -98,17 +98,19 @@ export class PathTable {
     if (this.pending.length >= 2 * BATCH) this.flush();
   }
 
-  /** Writes the pending rows. If that fails they are dropped, and their versions count as not added. */
-  flush(): void {
+  /** Writes the pending rows. If that fails they are dropped, and their versions count as not added, and the result is false. */
+  flush(): boolean {
     const { pending } = this;
-    if (pending.length === 0) return;
+    if (pending.length === 0) return true;
     try {
       if (!this.isDamaged) this.owner.transact(32 * pending.length, () => this.write(pending));
       [this.pending, this.pendingFrom] = [[], this.next];
+      return !this.isDamaged;
     } catch (error) {
       this.reload();
       this.isDamaged = this.owner.faults.noteError(NAME, error);
       if (!this.isDamaged) this.owner.warn(`cannot write ${NAME}: ${describeError(error)}`);
+      return false;
     }
   }
 
@@ -123,12 +125,17 @@ export class PathTable {
     }
   }
 
-  /** Removes the rows of the versions from `first` on, which then count as not added. */
+  /** Makes the versions from `first` on count as not added. Their rows stay. */
+  rewindTo(first: VersionNumber): void {
+    this.flush();
+    this.owner.transact(0, () => this.setWritten(Math.min(this.written, first)));
+    this.reload();
+  }
+
+  /** As `rewindTo`, but removes the rows too. */
   dropFrom(first: VersionNumber): void {
     const { owner } = this;
-    this.flush();
-    owner.transact(0, () => this.setWritten(Math.min(this.written, first)));
-    this.reload();
+    this.rewindTo(first);
     const remove = () => {
       if (this.next === 0) return this.clear();
       this.addToSums(this.sumsFrom(first), -1);

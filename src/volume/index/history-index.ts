@@ -139,17 +139,19 @@ export class HistoryIndex {
   prepareForRewrite(layer2: { older: Link; newer: Link }, versions: Versions): void {
     if (!this.isKept) return;
     const { nodes } = versions;
+    let firstReparented = Infinity;
     const firstOutdated = (): VersionNumber | 'none' => {
       for (const { older, newer } of changedLeaves(nodes, layer2)) {
         if (!newer || newer.key >= this.table.indexed) continue;
         if (!sameList(older?.lists[0], newer.lists[0])) return newer.key;
+        firstReparented = Math.min(firstReparented, newer.key);
         // A version with a new parent has changed more paths than before, so its old rows can stay.
         this.table.add(newer.key, this.deltaOf(versions, versionOf(newer, nodes.cipher)).keys);
       }
       return 'none';
     };
     const first = unlessDamaged(firstOutdated) ?? 0;
-    this.publish();
+    if (!this.table.flush()) this.table.rewindTo(firstReparented);
     if (first !== 'none') this.dropFrom(first);
   }
 
@@ -158,11 +160,12 @@ export class HistoryIndex {
     this.table.dropFrom(first);
   }
 
-  /** Removes all that the tables hold of versions that have been removed or rewritten. */
+  /** Catches up, and removes all that the tables hold of versions that have been removed or rewritten. */
   async sweep(job: Job): Promise<void> {
     const { host } = this;
+    await this.catchUp(job);
     job.setProgress(() => 'Tidying the indexes');
-    if (host.versions.count < host.head.nextVersion)
+    if (host.versions.count < host.head.nextVersion || this.table.written === 0)
       await job.run(this.table.sweep((number) => host.versions.has(number)));
     await this.changes.refresh(job);
   }

@@ -1,4 +1,5 @@
 // What a transaction and the rewriter do for an operation that knows nothing of ignored files, indexes or threads.
+import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { history } from '../../../dist/history/history.js';
 import { verifyVolume } from '../../../dist/upkeep/checks/verify.js';
@@ -81,4 +82,29 @@ t.test('a token is of no use while the committer has the store', async (t) => {
   const bench = await Workbench.for(t, 2048, { workload: 'mount' });
   const kept = await bench.fs.saver.exclusively((token) => token);
   t.throws(() => kept.signAgain(), /without the writer's token/);
+});
+
+t.test('a prune whose rows the path index cannot take still leaves the log whole', async (t) => {
+  const bench = await Workbench.for(t);
+  for (const name of ['a', 'b', 'c']) bench.save(name, text(name));
+  await bench.reopen();
+  bench.volume.store.paths.isDamaged = true;
+  await bench.apply({ name: 'prune', versions: [1], branches: [] });
+  await bench.reopen();
+  t.same(logOf(bench.volume, 'a'), [2]);
+});
+
+t.test('a purge erases the rows of a path index that has no checksums', async (t) => {
+  const bench = await Workbench.for(t);
+  for (const name of ['secret', 'other']) bench.save(name, text(name));
+  await bench.reopen();
+  const { store } = bench.volume;
+  const key = Buffer.alloc(8);
+  key.writeBigInt64BE(BigInt(store.db.prepare('SELECT key FROM touches WHERE version = 1').pluck().get()));
+  store.transact(0, () => store.counters.set('indexedSum', 0));
+  await bench.reopen();
+  const hasKey = () => ['', '-wal'].some((end) => readFileSync(bench.path + end).includes(key.subarray(2)));
+  t.ok(hasKey());
+  await bench.apply({ name: 'purge', doomed: [{ path: 'secret', versions: [[0, 9]] }] });
+  t.notOk(hasKey());
 });
