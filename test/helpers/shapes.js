@@ -1,7 +1,6 @@
 // Stores of many shapes, each with a plain model of what every version holds.
 import { planPrune } from '../../dist/upkeep/retention/plan.js';
 import { prune } from '../../dist/upkeep/retention/prune.js';
-import { createBranch, switchBranch } from '../../dist/volume/labels.js';
 import { CALLER, interrupted } from './volume.js';
 
 /** Makes versions in a workbench, and remembers each as `{ files, parent }`, where `files` maps paths to bytes. */
@@ -49,10 +48,10 @@ export class Author {
   }
 
   async switchTo(name, from) {
-    const { fs, volume } = this.bench;
-    if (from !== undefined) createBranch(volume, name, from);
-    await fs.replaceTree(() => switchBranch(volume, name));
-    this.tip = volume.tip.number;
+    const { bench } = this;
+    if (from !== undefined) await bench.apply({ name: 'branch', label: name, from });
+    await bench.apply({ name: 'switch', label: name });
+    this.tip = bench.volume.tip.number;
   }
 
   async prune(numbers) {

@@ -15,7 +15,6 @@ import { verifyProof as verifyInLibrary } from '../../dist/library/verifier.js';
 import { OwnerKey, isSignedBy } from '../../dist/trust/owner-key.js';
 import { holdingsOf } from '../../dist/upkeep/checks/auditing.js';
 import { tagBlocks } from '../../dist/upkeep/checks/tagging.js';
-import { setTag } from '../../dist/volume/labels.js';
 import { challengeFor, proofOf } from '../helpers/audit.js';
 import { bytesFrom } from '../helpers/data.js';
 import { Workbench, interrupted } from '../helpers/volume.js';
@@ -228,7 +227,7 @@ t.test("a head that is stale or not the owner's, or whose tags are withheld", as
   const own = await Workbench.for(t);
   own.save('f', bytesFrom('one', 40));
   const older = own.volume.store.head.read();
-  setTag(own.volume, { label: 'release', version: 1, force: false });
+  await own.apply({ name: 'tag', label: 'release', version: 1, force: false });
   const { head, store, nodes } = own.volume;
   const asked = challengeFor(own.volume, 'head', { headKey: head.publicKey, headSequence: head.sequence });
   const reasonOf = (changes) =>
