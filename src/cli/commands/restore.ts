@@ -149,8 +149,6 @@ export const command = defineCommand({
       .option('to', text('Restore under this name, or into this folder'))
       .option('force', flag('With --to: replace the destination if it exists'))
       .option('keep-times', flag('Give files the modification times that they had then'))
-      .option('touch', flag('Give changed files the present time, so that make notices. This is the default'))
-      .conflicts('touch', 'keep-times')
       .option('dry-run', DRY_RUN),
   async run(options) {
     const { dryRun = false } = options;

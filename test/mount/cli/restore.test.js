@@ -95,7 +95,7 @@ mountTest(
     fails exists flexfs restore f --to d; flexfs restore f --at latest --to d --force; flexfs restore f --to fresh/; is '2 1' "$(echo $(cat d/f fresh/f))"
     mkdir -p g/a/b; echo x >g/a/b/x; chmod 2770 g; chmod 0700 g/a; setfattr -n user.n -v 1 g/a/b; touch -d 2001-01-01 g/a/b/x g/a/b g/a
     v=$(latest); rm -r g/a; flexfs restore g/a/b/x --keep-times; is '' "$(rsync -aXnic .versions/$v/g/a/ g/a/)"
-    printf 'out: in\\n\\tcp in out\\n' >Makefile; echo 1 >in; echo 2 >in; make -s; flexfs restore in --touch; make -s; is 1 $(cat out)`);
+    printf 'out: in\\n\\tcp in out\\n' >Makefile; echo 1 >in; echo 2 >in; make -s; flexfs restore in; make -s; is 1 $(cat out)`);
   },
 );
 
