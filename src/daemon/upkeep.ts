@@ -1,4 +1,5 @@
 import type { Assembly } from '../operations/assemble.js';
+import { keepsOldIgnored } from '../operations/merge-bases.js';
 import type { OperationQueue } from '../operations/queue.js';
 import { hasMuchGarbage, hasUnerasedPurge, mayHaveGarbage } from '../upkeep/retention/collect.js';
 import { describeError, type Warn } from '../util/errors.js';
@@ -62,11 +63,14 @@ export class Upkeep {
     if (this.makingRoom || this.garbage.isStopped) return this.makingRoom;
     // The pending changes may have removed an ignored file.
     if (volume.ignoredTree) fs.commitChanges();
-    if (!mayHaveGarbage(volume)) return undefined;
+    if (!mayHaveGarbage(volume) && !keepsOldIgnored(volume)) return undefined;
     return (this.makingRoom = new Promise<void>((resolve) => {
       const late = setTimeout(resolve, START_MS);
       this.queue
-        .run({ name: 'gc', quick: true }, { isAwaited: true, onStart: () => clearTimeout(late) })
+        .run(
+          { name: 'gc', quick: true, isFull: true },
+          { isAwaited: true, onStart: () => clearTimeout(late) },
+        )
         .then(
           ({ freedBytes }) => this.log(`the disk was full, and collecting garbage freed ${freedBytes} bytes`),
           (error: unknown) => this.log(`cannot collect garbage: ${describeError(error)}`),

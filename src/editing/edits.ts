@@ -3,15 +3,16 @@ import { isDirectory, isFile, typeOf, type Inode, type Place } from '../format/i
 import type { InodeNumber } from '../format/kinds.js';
 import { sameAttributes, sameContent } from '../format/same-inodes.js';
 import type { Job } from '../util/job.js';
-import { changedInodes, placesOnlyIn } from '../volume/changed-inodes.js';
+import { changesBetween, placesOnlyIn } from '../volume/changed-inodes.js';
 import { isBackupOf } from '../volume/editor-files.js';
-import type { Path, Tree } from '../volume/tree.js';
+import { baseName, parentPath, type Path, type Tree } from '../volume/tree.js';
 
 /** An inode under one of its names. */
 export interface Entry {
   readonly inode: Inode;
   readonly place: Place;
   readonly path: Path;
+  readonly isIgnored: boolean;
 }
 
 /**
@@ -33,18 +34,28 @@ export interface Change {
   readonly to: Entry;
 }
 
+export type Edit = Removal | Addition | Change;
+
 export interface Edits {
   readonly removals: Removal[];
   readonly additions: Addition[];
   readonly moves: Change[];
-  /** Changes of content or attributes. */
+  /** Changes of content or attributes, or between versioned and ignored. */
   readonly updates: Change[];
   /** Maps each new folder that replaced an older one under the same name to the older one's number. */
   readonly replacedFolders: Map<InodeNumber, InodeNumber>;
 }
 
-function entryIn(tree: Tree, inode: Inode, place: Place): Entry {
-  return { inode, place, path: tree.pathAt(place) };
+export function entryIn(tree: Tree, inode: Inode, place = inode.places[0]): Entry {
+  return { inode, place, path: tree.pathAt(place), isIgnored: tree.isIgnored(inode.number, place) };
+}
+
+/** The entry at a path, if the tree has one. */
+export function entryAt(tree: Tree, path: Path): Entry | undefined {
+  const [inode, folder] = [tree.resolve(path), tree.resolve(parentPath(path)) as Inode];
+  return (
+    inode && entryIn(tree, inode, path === '' ? undefined : { parent: folder.number, name: baseName(path) })
+  );
 }
 
 export function byPath(a: Entry, b: Entry): number {
@@ -96,15 +107,15 @@ async function pairReplacements(edits: Edits, job: Job): Promise<Edits> {
 
 export async function editsBetween(before: Tree, after: Tree, job: Job): Promise<Edits> {
   const edits: Edits = { removals: [], additions: [], moves: [], updates: [], replacedFolders: new Map() };
-  for (const { older, newer } of changedInodes(after.nodes, { older: before.root, newer: after.root })) {
+  for (const { older, newer } of changesBetween(before, after)) {
     const gone = placesOnlyIn(older, newer).map((place) => entryIn(before, older as Inode, place));
     const come = placesOnlyIn(newer, older).map((place) => entryIn(after, newer as Inode, place));
     const isLink = older && newer && !isBackupMove(older, newer);
-    if (isLink && !(sameContent(older, newer) && sameAttributes(older, newer)))
-      edits.updates.push({
-        from: entryIn(before, older, older.places[0]),
-        to: entryIn(after, newer, newer.places[0]),
-      });
+    if (isLink) {
+      const [from, to] = [entryIn(before, older), entryIn(after, newer)];
+      if (!sameContent(older, newer) || !sameAttributes(older, newer) || from.isIgnored !== to.isIgnored)
+        edits.updates.push({ from, to });
+    }
     while (isLink && gone.length > 0 && come.length > 0)
       edits.moves.push({ from: gone.pop() as Entry, to: come.pop() as Entry });
     for (const from of gone) edits.removals.push({ from, isLink });

@@ -3,40 +3,58 @@
  * changes that lead from one tree ("base") to another ("theirs"). To undo a version, base is that version and
  * theirs is its parent.
  */
+import type { Binary } from '../encoding/bytes.js';
+import type { Joined } from '../format/ignored.js';
 import { ROOT, isDirectory, isFile, now, samePlace, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import { NAME_MAX } from '../format/names.js';
 import { sameOwnerAndMode, sameTime } from '../format/same-inodes.js';
 import { sameBytes } from '../history/byte-ranges.js';
 import type { Job } from '../util/job.js';
-import type { Path, Tree } from '../volume/tree.js';
-import type { Volume } from '../volume/volume.js';
+import { conflictName } from '../volume/conflict-names.js';
+import { PathRules } from '../volume/ignore-rules/rules.js';
+import { baseName, type Path, type Tree } from '../volume/tree.js';
+import { Copier } from './copy.js';
 import {
   byPath,
   editsBetween,
+  entryAt,
+  entryIn,
   type Addition,
   type Change,
+  type Edit,
   type Edits,
   type Entry,
   type Removal,
 } from './edits.js';
 import { Locator, type Located, type Successors } from './locator.js';
 import { contentFrom, mergeAttributes, mergeText } from './merge-file.js';
+import { joinRepositories } from './merge-repository.js';
 import type { TreeDraft } from './tree-draft.js';
+import { type UnitOptions, UnitEdits, type ChangedUnit } from './unit-edits.js';
+import { type UnitKind, REPOSITORY } from './units.js';
 
 /** The kind of a conflict: what happened in the draft that prevents one of their changes. */
-export type Clash = 'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder';
+export type Clash = 'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder' | 'unit';
 
 export interface Conflict {
   readonly path: Path;
   readonly clash: Clash;
   /** Where their file went, if both were kept. */
   readonly keptAs?: Path;
+  /** For a conflict over a whole unit, its kind. */
+  readonly unit?: UnitKind['name'];
+  /** Where their branches went, if the unit is a Git repository. */
+  readonly refs?: Binary;
 }
 
-export interface MergeOptions {
-  /** The volume that holds base and theirs. */
-  readonly source: Volume;
+/** Something that their side has changed, and that the merge leaves as it is without calling that a conflict. */
+export interface Left {
+  readonly path: Path;
+  /** `repository`: both sides have changed it. `ignored`: it is ignored now, and the merge does not cover ignored files. */
+  readonly why: 'repository' | 'ignored';
+}
+
+export interface MergeOptions extends UnitOptions {
   /**
    * How to resolve conflicts, which are listed in every case. With `giveUp`, a conflict leaves the draft
    * unusable. With `theirsWins` their state replaces ours, and with `keepBoth` their file is put beside ours.
@@ -44,8 +62,8 @@ export interface MergeOptions {
   readonly onConflict: 'giveUp' | 'theirsWins' | 'keepBoth';
   /** Set the mtime of changed files to the current time, and ignore changes that affect only times. */
   readonly touch?: boolean;
-  /** A filter. An edit is made only if this accepts its path in base, in theirs or in the draft. */
-  readonly includes?: (path: Path) => boolean;
+  /** What to call their side, in the names of Git refs. */
+  readonly name?: Binary;
   readonly successors?: Successors;
 }
 
@@ -56,13 +74,25 @@ interface Arrival extends Addition {
   readonly clash?: Clash;
 }
 
+function isEmptyFolder({ content, ignoredNames }: Joined): boolean {
+  return !content && !ignoredNames;
+}
+
 export class Merge {
   readonly conflicts: Conflict[] = [];
+  readonly left = new Map<Path, Left>();
   /** How many edits there were to make. */
   count = 0;
   private readonly arrivals: Arrival[] = [];
   private readonly locator: Locator;
+  private readonly units: UnitEdits;
+  /** Their folders at whose paths the draft has something ignored, which stays. */
+  private readonly blocked = new Set<InodeNumber>();
+  /** The files that are versioned on one of base and theirs, and ignored on the other. */
+  private readonly switched: { number: InodeNumber; to: Entry }[] = [];
   private edits!: Edits;
+  /** True while an edit is being made that wins without a conflict. */
+  private overrides = false;
 
   /**
    * `made` maps the inodes that only theirs has to their numbers in the draft. Successive merges from one
@@ -76,6 +106,7 @@ export class Merge {
     private readonly made = new Map<InodeNumber, InodeNumber>(),
   ) {
     this.locator = new Locator(draft, trees.base, made, options.successors);
+    this.units = new UnitEdits(draft, trees, this.locator, options, job);
   }
 
   /**
@@ -83,42 +114,125 @@ export class Merge {
    * so that files can swap names.
    */
   async run(): Promise<void> {
-    const { job } = this;
-    this.edits = await editsBetween(this.trees.base, this.trees.theirs, job);
+    const { job, units } = this;
+    this.edits = await units.sort(await this.editsToMake());
     const updates = await this.locate(this.edits.updates);
     const moves = await this.locate(this.edits.moves);
     const removals = await this.locate(this.edits.removals.sort((a, b) => byPath(b.from, a.from)));
-    const additions = this.edits.additions.filter(({ to }) => this.includesAddition(to));
+    const additions = this.edits.additions.filter(
+      (each) => units.isWhole(each) || this.includesAddition(each.to),
+    );
     this.count =
-      new Set([...updates, ...moves].map(([{ to }]) => to.path)).size + removals.length + additions.length;
-    const each = async <Item>(items: readonly Item[], act: (item: Item) => void | Promise<void>) => {
+      new Set([...updates, ...moves].map(([{ to }]) => to.path)).size +
+      removals.length +
+      additions.length +
+      units.contested.length;
+    const each = async <Item extends Edit | [Edit, unknown]>(
+      items: readonly Item[],
+      act: (item: Item) => void | Promise<void>,
+    ) => {
       for (const item of items) {
+        this.overrides = units.overrides(Array.isArray(item) ? item[0] : item);
         await act(item);
         if (job.shouldYield) await job.yield();
       }
+      this.overrides = false;
     };
+    // A unit that they have removed is settled first, so that a folder above it can go too.
+    const isGone = ({ kind, paths }: ChangedUnit) =>
+      !kind.endings.some((end) => this.trees.theirs.resolve(paths.theirs + end));
+    for (const unit of units.contested) if (isGone(unit)) await this.settle(unit);
     await each(updates, ([change, ours]) => this.update(change, ours));
     await each(moves, ([change, ours]) => this.startMove(change, ours));
     await each(removals, ([removal, ours]) => this.remove(removal, ours));
     const movesFirst = (a: Arrival, b: Arrival) =>
       byPath(a.to, b.to) || Number(!a.moving) - Number(!b.moving);
     await each([...this.arrivals, ...additions].sort(movesFirst), (arrival) => this.arrive(arrival));
+    for (const unit of units.contested) if (!isGone(unit)) await this.settle(unit);
+    await each(this.switched, ({ number, to }) => this.switchSide(number, to));
   }
 
-  private async locate<Edit extends { from: Entry; to?: Entry }>(edits: readonly Edit[]) {
+  private get onConflict(): MergeOptions['onConflict'] {
+    return this.overrides ? 'theirsWins' : this.options.onConflict;
+  }
+
+  /** If theirs is only a version, a path that its rules ignore may well have been in the drive. So that is not removed. */
+  private async editsToMake(): Promise<Edits> {
+    const { base, theirs } = this.trees;
+    const edits = await editsBetween(base, theirs, this.job);
+    if (this.options.coversIgnored) return edits;
+    const rules = new PathRules(this.options.source.rules, theirs);
+    const removals = edits.removals.filter(({ from }) => !rules.ignores(from.path, isDirectory(from.inode)));
+    return { ...edits, removals };
+  }
+
+  /** True if something of the draft is ignored, and must be left alone. The topmost ignored path is then noted. */
+  private leavesIgnored(number: InodeNumber, place: Place): boolean {
+    const { draft } = this;
+    if (this.options.coversIgnored || !draft.isIgnored(number, place)) return false;
+    if (this.leavesIgnored(place.parent, draft.inode(place.parent).places[0])) return true;
+    const path = draft.pathAt(place);
+    this.left.set(path, { path, why: 'ignored' });
+    return true;
+  }
+
+  /** Makes a file ignored or versioned as theirs is, provided that it has their content. So nothing new enters history. */
+  private switchSide(number: InodeNumber, to: Entry): void {
+    const ours = this.draft.find(number);
+    if (ours?.places.length === 1 && this.hasBytesOf(ours, to.inode))
+      this.draft.setIgnored(ours.places[0], to.isIgnored);
+  }
+
+  /** Deals with a unit that both sides have changed. */
+  private async settle(unit: ChangedUnit): Promise<void> {
+    const { draft, onConflict } = this;
+    const { source: volume, coversIgnored, touch, staying, name = 'theirs' } = this.options;
+    const { base, theirs: tree } = this.trees;
+    const { kind, paths } = unit;
+    const ours = draft.find(unit.ours?.number ?? 0);
+    let place = ours && isDirectory(ours) ? ours.places[0] : unit.place;
+    const path = ours && place ? draft.pathAt(place) : paths.ours;
+    if (ours && place && this.leavesIgnored(ours.number, place)) return;
+    if (kind === REPOSITORY && onConflict !== 'keepBoth') {
+      if (ours) staying?.add(ours.number);
+      return void this.left.set(path, { path, why: 'repository' });
+    }
+    const members = kind.endings.map((end) => ({ end, entry: entryAt(tree, paths.theirs + end) }));
+    const top = members.find(({ entry }) => entry)?.entry;
+    const conflict = { path, clash: ours ? 'unit' : 'deleted', unit: kind.name } as const;
+    if (onConflict === 'giveUp' || (onConflict === 'keepBoth' && !top))
+      return void this.conflicts.push(conflict);
+
+    const copier = new Copier(draft, this.job, { volume, tree }, { coversIgnored, keepsTimes: !touch });
+    const refs =
+      kind === REPOSITORY &&
+      ours &&
+      (await joinRepositories(draft, { ...unit, ours }, { volume, base, tree, copier, name }));
+    if (refs) return void this.conflicts.push({ ...conflict, refs });
+    if (top && !(place && draft.find(place.parent)))
+      place = { parent: (await this.folderFor(top)) ?? ROOT, name: baseName(paths.theirs) };
+    if (!place) return;
+    const { parent } = place;
+    const isTaken = (each: Binary) => kind.endings.some((end) => draft.at({ parent, name: each + end }));
+    const target = onConflict === 'keepBoth' && isTaken(place.name) ? this.beside(place, isTaken) : place;
+    for (const { end, entry } of members) await copier.copy(entry, { parent, name: target.name + end });
+    this.conflicts.push({ ...conflict, keptAs: target === place ? undefined : draft.pathAt(target) });
+  }
+
+  private async locate<Known extends { from: Entry; to?: Entry }>(edits: readonly Known[]) {
     const { includes } = this.options;
-    const located: [Edit, Located | undefined][] = [];
+    const located: [Known, Located | undefined][] = [];
     for (const edit of edits) {
       const { from, to = from } = edit;
       if (isDirectory(from.inode)) this.locator.folder(from.inode.number);
       const ours = this.locator.entry(from);
-      if (
+      const isIncluded =
         !includes ||
         includes(from.path) ||
         includes(to.path) ||
-        (ours && includes(this.draft.pathAt(ours.place)))
-      )
-        located.push([edit, ours]);
+        (ours && includes(this.draft.pathAt(ours.place))) ||
+        this.units.isWhole(edit);
+      if (isIncluded && !(ours && this.leavesIgnored(ours.number, ours.place))) located.push([edit, ours]);
       if (this.job.shouldYield) await this.job.yield();
     }
     return located;
@@ -139,8 +253,8 @@ export class Merge {
 
   /** Records a conflict. Returns true if their state wins. */
   private clash(path: Path, clash: Clash, keptAs?: Path): boolean {
-    this.conflicts.push({ path, clash, keptAs });
-    return this.options.onConflict === 'theirsWins';
+    if (!this.overrides) this.conflicts.push({ path, clash, keptAs });
+    return this.onConflict === 'theirsWins';
   }
 
   private hasBytesOf(ours: Inode, other: Inode): boolean {
@@ -148,8 +262,8 @@ export class Merge {
   }
 
   private async update({ from, to }: Change, located: Located | undefined): Promise<void> {
-    const { draft } = this;
-    const { source, touch, onConflict } = this.options;
+    const { draft, onConflict } = this;
+    const { source, touch } = this.options;
     const [base, theirs] = [from.inode, to.inode];
     const isEdited = !sameBytes(source.files, base, theirs);
     if (!located) {
@@ -159,6 +273,7 @@ export class Merge {
     }
     const ours = draft.inode(located.number);
     const path = draft.pathAt(located.place);
+    if (from.isIgnored !== to.isIgnored) this.switched.push({ number: ours.number, to });
     let { content, mtime } =
       !touch && sameTime(ours.mtime, base.mtime) ? { ...ours, mtime: theirs.mtime } : ours;
     if (isEdited && !this.hasBytesOf(ours, theirs)) {
@@ -208,8 +323,8 @@ export class Merge {
     const path = draft.pathAt(ours.place);
     if (isDirectory(inode)) {
       if (ours.hasMoved && !this.clash(path, 'moved')) return;
+      if (this.onConflict === 'keepBoth' && !isEmptyFolder(inode)) this.clash(path, 'content');
       if (!inode.content) draft.unlink(ours.place);
-      else if (this.options.onConflict === 'keepBoth') this.clash(path, 'content');
       return;
     }
     const keepsOtherName =
@@ -236,6 +351,7 @@ export class Merge {
 
   private async arrive({ to, isLink, moving, clash = 'taken' }: Arrival): Promise<void> {
     const { draft, made } = this;
+    if (!moving && this.blocked.has(to.place.parent)) return void this.blocked.add(to.inode.number);
     const parent = await this.folderFor(to);
     let place = { parent: parent ?? ROOT, name: to.place.name };
     if (parent === undefined || (moving && draft.isInside(place, moving.number))) {
@@ -243,9 +359,13 @@ export class Merge {
       return moving && this.putBack(moving);
     }
     const there = draft.at(place);
-    if (there && !moving && this.hasBytesOf(there, to.inode))
+    const [nearest, nearestPlace] = there ? [there.number, place] : [parent, draft.inode(parent).places[0]];
+    if (!moving && this.leavesIgnored(nearest, nearestPlace)) return void this.blocked.add(to.inode.number);
+    if (there && !moving && this.hasBytesOf(there, to.inode)) {
+      if (isDirectory(there) && !draft.isIgnored(there.number, place)) draft.setIgnored(place, to.isIgnored);
       return void made.set(to.inode.number, there.number);
-    if (there && this.options.onConflict === 'keepBoth') {
+    }
+    if (there && this.onConflict === 'keepBoth') {
       place = this.beside(place);
       this.clash(to.path, clash, draft.pathAt(place));
     } else if (there && this.clash(draft.pathAt(place), clash)) {
@@ -255,7 +375,7 @@ export class Merge {
     }
     const twin = isLink ? this.locator.itself(to.inode.number) : draft.find(made.get(to.inode.number) ?? 0);
     const isShared = twin && to.inode.places.length > 1;
-    draft.attach(place, moving?.number ?? (isShared ? twin.number : this.create(to.inode)));
+    draft.attach(place, moving?.number ?? (isShared ? twin.number : this.create(to.inode)), to.isIgnored);
   }
 
   private create(theirs: Inode): InodeNumber {
@@ -297,19 +417,19 @@ export class Merge {
     if (
       this.existingFolder(parent) === undefined &&
       !(this.options.onConflict === 'giveUp' && this.numberInBase(parent))
-    ) {
-      const inode = theirs.inode(parent);
-      await this.arrive({ to: { inode, place: inode.places[0], path: theirs.pathAt(inode.places[0]) } });
-    }
+    )
+      await this.arrive({ to: entryIn(theirs, theirs.inode(parent)) });
     return this.existingFolder(parent);
   }
 
   /** A free name in the same folder, such as `name.conflict` or `name.conflict-2`. */
-  private beside({ parent, name }: Place): Place {
+  private beside(
+    { parent, name }: Place,
+    isTaken = (each: Binary): unknown => this.draft.at({ parent, name: each }),
+  ): Place {
     for (let number = 1; ; number++) {
-      const suffix = `.conflict${number > 1 ? `-${number}` : ''}`;
-      const place = { parent, name: name.slice(0, NAME_MAX - suffix.length) + suffix };
-      if (!this.draft.at(place)) return place;
+      const place = { parent, name: conflictName(name, number) };
+      if (!isTaken(place.name)) return place;
     }
   }
 }

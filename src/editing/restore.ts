@@ -1,16 +1,15 @@
-import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
-import { ROOT, isDirectory, now, typeOf, type Inode, type Place } from '../format/inode.js';
-import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import { sameAttributes, sameContent, sameOwnerAndMode } from '../format/same-inodes.js';
+import type { VersionNumber } from '../format/kinds.js';
 import { lastStateOf } from '../history/earlier.js';
 import { UnableError, unlessDamaged } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { isSwapFile } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, joinPath, parentPath, splitPath, type Path, type Tree } from '../volume/tree.js';
-import { companionsOf } from './databases.js';
+import { Copier } from './copy.js';
+import { entryAt } from './edits.js';
 import { makeFolders, type TreeDraft } from './tree-draft.js';
+import { Units, takesWhole } from './units.js';
 
 export interface RestoreRequest {
   readonly from: VersionNumber;
@@ -34,139 +33,51 @@ export function refuseIgnored({ drive }: ReadableVolume, path: Path): void {
   }
 }
 
-/**
- * Restores one path of an old version into a draft. Restored files share the old lists, so no data is copied.
- * An existing file keeps its inode where possible, so its open descriptors see the restored content.
- */
-class Restore {
-  private readonly source: Tree;
-  /** Maps old inodes that have several hard links to their numbers in the draft. */
-  private readonly linked = new Map<InodeNumber, InodeNumber>();
-
-  constructor(
-    private readonly draft: TreeDraft,
-    private readonly job: Job,
-    private readonly request: RestoreRequest,
-  ) {
-    const { versions } = draft.volume;
-    this.source = versions.treeOf(versions.get(request.from));
-  }
-
-  async run(): Promise<void> {
-    const { draft, source, job } = this;
-    const { path, to, skipsSwapFiles } = this.request;
-    refuseIgnored(draft.volume, to);
-    const top = source.resolve(path);
-    if (!top) return this.removePath(to);
-    const { parent, made } = makeFolders(draft, parentPath(to), (at) => source.resolve(at));
-    const last = this.lastTreeWith(to);
-    const first = to === '' ? ROOT : await this.place({ parent, name: baseName(to) }, top, last);
-    const folders = isDirectory(top) ? [{ old: top, number: first, at: to, last }] : [];
-    const isSkipped = (name: Binary) => skipsSwapFiles && isSwapFile(name);
-    let done = 0;
-    job.setProgress(() => `Restoring: ${done} files and folders`);
-    for (let next = folders.pop(); next; next = folders.pop()) {
-      const { old, number } = next;
-      for (const { name } of draft.namesIn(number)) {
-        if (!source.names.find(old.content, name) && !isSkipped(name))
-          await draft.removeAll({ parent: number, name }, job);
-        if (job.shouldYield) await job.yield();
-      }
-      for (const { name, target } of source.names.entries(old.content)) {
-        if (isSkipped(name)) continue;
-        const child = source.inode(target);
-        const at = joinPath(next.at, name);
-        const last = next.last ?? this.lastTreeWith(at);
-        const placed = await this.place({ parent: number, name }, child, last);
-        if (isDirectory(child)) folders.push({ old: child, number: placed, at, last });
-        done++;
-        if (job.shouldYield) await job.yield();
-      }
-      this.assign(number, old, next.last && true);
-    }
-    for (const { number, old } of made) this.assign(number, old);
-  }
-
-  private async removePath(path: Path): Promise<void> {
-    const { draft } = this;
-    if (!draft.resolve(path)) return;
-    await draft.removeAll(
-      { parent: (draft.resolve(parentPath(path)) as Inode).number, name: baseName(path) },
-      this.job,
-    );
-  }
-
-  /** For a path that the drive lacks, the tree in which it last stood, or the source if it is new. */
-  private lastTreeWith(path: Path): Tree | undefined {
-    const { volume, base } = this.draft;
-    if (this.request.keepsTimes || this.draft.resolve(path)) return undefined;
-    const last = unlessDamaged(() => lastStateOf(volume, path, base));
-    return last ? volume.versions.treeOf(last.version) : this.source;
-  }
-
-  /**
-   * Puts an inode of the old one's type at a place, and unless it is a folder, gives it the old state. A deleted file that
-   * comes back as it was in `last` keeps its time, since nothing can have been built from other content.
-   */
-  private async place(place: Place, old: Inode, last: Tree | undefined): Promise<InodeNumber> {
-    const { draft } = this;
-    const present = draft.at(place);
-    const twin = this.linked.get(old.number);
-    if (present && present.number === twin) return twin;
-    let number = twin === undefined && present && this.canReuse(present, old) ? present.number : undefined;
-    if (number === undefined) {
-      if (present) await draft.removeAll(place, this.job);
-      const before = last?.find(old.number);
-      const keepsTime = this.request.keepsTimes || (before && sameContent(before, old));
-      number = twin ?? draft.create(keepsTime ? old : { ...old, mtime: now() });
-      draft.attach(place, number);
-    } else if (!isDirectory(old)) {
-      this.assign(number, old);
-    }
-    if (old.places.length > 1) this.linked.set(old.number, number);
-    return number;
-  }
-
-  /**
-   * True if `present` may be overwritten in place. A file with hard links may not, unless it is already in
-   * the old state, because its other names would change too.
-   */
-  private canReuse(present: Inode, old: Inode): boolean {
-    const isUnchanged =
-      present.number === old.number && sameContent(present, old) && sameAttributes(present, old);
-    return (
-      typeOf(present) === typeOf(old) &&
-      (present.places.length === 1 || isUnchanged) &&
-      present.target === old.target &&
-      present.device === old.device
-    );
-  }
-
-  private assign(number: InodeNumber, old: Inode, keepsTimes = this.request.keepsTimes): void {
-    const present = this.draft.inode(number);
-    const content = isDirectory(old) ? present.content : old.content;
-    const isSame = isDirectory(old) || sameContent(present, old);
-    if (isSame && (keepsTimes ? sameAttributes : sameOwnerAndMode)(present, { ...old, content })) return;
-    const { mode, uid, gid, atime, xattrs } = old;
-    const mtime = keepsTimes ? old.mtime : isSame ? present.mtime : now();
-    this.draft.update(number, { mode, uid, gid, atime, mtime, xattrs, content });
-  }
+async function restoreOne(draft: TreeDraft, job: Job, request: RestoreRequest): Promise<void> {
+  const { volume, base } = draft;
+  const { path, to, keepsTimes, skipsSwapFiles } = request;
+  const tree = volume.versions.treeOf(volume.versions.get(request.from));
+  refuseIgnored(volume, to);
+  const top = entryAt(tree, path);
+  if (!top && !draft.resolve(to)) return;
+  const lastTreeWith = (at: Path): Tree | undefined => {
+    if (keepsTimes || draft.resolve(at)) return undefined;
+    const last = unlessDamaged(() => lastStateOf(volume, at, base.tip));
+    return last ? volume.versions.treeOf(last.version) : tree;
+  };
+  const options = { keepsTimes, lastTreeWith, isSkipped: skipsSwapFiles ? isSwapFile : undefined };
+  const copier = new Copier(draft, job, { volume, tree }, options);
+  job.setProgress(() => `Restoring: ${copier.done} files and folders`);
+  const { parent, made } = makeFolders(draft, parentPath(to), (at) => tree.resolve(at));
+  await copier.copy(top, { parent, name: baseName(to) });
+  for (const { number, old } of made) copier.assign(number, old);
 }
 
-/** Adds a request for the journal of each database among these. */
-export function withCompanions(
+/** The requests that restore the whole database to which a path belongs, or none if it belongs to none. */
+function wholeDatabase(volume: ReadableVolume, request: RestoreRequest): RestoreRequest[] {
+  const { versions, drive } = volume;
+  const { path, to } = request;
+  const then = versions.treeOf(versions.get(request.from));
+  const [tree, named] = then.resolve(path) ? [then, path] : [drive.versioned, to];
+  const entry = entryAt(tree, named);
+  const unit = entry && new Units(volume, tree).of(entry);
+  if (!unit || !takesWhole(unit, named) || (unit.path !== named && path !== to)) return [];
+  const top = unit.path === named ? { path, to } : { path: unit.path, to: unit.path };
+  return unit.kind.endings
+    .map((end) => ({ ...request, path: top.path + end, to: top.to + end }))
+    .filter((each) => !drive.ignoredAt(each.to) && (then.resolve(each.path) ?? drive.resolve(each.to)));
+}
+
+/** Widens each request for a part of a database to all of it. */
+export function withWholeUnits(
   volume: ReadableVolume,
   requests: readonly RestoreRequest[],
 ): RestoreRequest[] {
-  const companions = requests.flatMap((request) =>
-    companionsOf(volume, request).map((end) => ({
-      ...request,
-      path: request.path + end,
-      to: request.to + end,
-    })),
-  );
-  // Without `--from`, a journal that is named would go back to another version than its database.
-  return [...requests.filter(({ to }) => !companions.some((each) => each.to === to)), ...companions];
+  const byTarget = new Map(requests.map((request) => [request.to, request]));
+  // Without `--from`, a journal that is named would go back to another version than its database. So the shortest path decides.
+  for (const request of requests.toSorted((a, b) => b.to.length - a.to.length))
+    for (const each of wholeDatabase(volume, request)) byTarget.set(each.to, each);
+  return [...byTarget.values()];
 }
 
 export async function restore(
@@ -174,6 +85,6 @@ export async function restore(
   job: Job,
   requests: readonly RestoreRequest[],
 ): Promise<true> {
-  for (const request of withCompanions(draft.volume, requests)) await new Restore(draft, job, request).run();
+  for (const request of withWholeUnits(draft.volume, requests)) await restoreOne(draft, job, request);
   return true;
 }

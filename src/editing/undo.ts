@@ -1,98 +1,143 @@
 /** Reverts the changes of some versions, and keeps all later work. */
-import type { Inode } from '../format/inode.js';
+import { type Inode, ROOT } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import { leadsTo, type Version } from '../format/version.js';
+import { leadsTo } from '../format/version.js';
 import { replacementsOf } from '../history/saves.js';
+import { type Stretch, stretchesOf } from '../history/stretches.js';
 import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
+import { changesBetween } from '../volume/changed-inodes.js';
+import type { Drive } from '../volume/drive.js';
 import { isSwapFile } from '../volume/editor-files.js';
 import { baseName, isWithin, type Path, type Tree } from '../volume/tree.js';
-import type { Versions } from '../volume/versions.js';
-import { Merge, type Conflict } from './merge.js';
+import type { Volume } from '../volume/volume.js';
+import { Merge, type Conflict, type Left, type MergeOptions } from './merge.js';
 import { TreeDraft } from './tree-draft.js';
 
 export interface UndoRequest {
   /** The ranges of versions to undo, on the branch in use, newest first. Both ends are included. */
   readonly ranges: readonly (readonly [VersionNumber, VersionNumber])[];
-  /** Undo only the changes at or under this path. */
-  readonly under: Path;
+  /** The id of the run whose versions those are, if its changes to ignored files are to be undone too. */
+  readonly run?: number;
+  /** Undo only the changes at or under these paths. */
+  readonly under: readonly Path[];
   /** Let the older state win each conflict. */
   readonly force: boolean;
   /** Neither bring back nor remove the swap files of editors. */
   readonly skipsSwapFiles: boolean;
 }
 
-interface How {
-  readonly force: boolean;
-  readonly includes?: (path: Path) => boolean;
-  readonly made?: Map<InodeNumber, InodeNumber>;
+export interface Undone {
+  readonly conflicts: Conflict[];
+  readonly left: Left[];
 }
 
-/**
- * The version whose state an undo of `first` returns to: its parent, or for version 0 that version itself.
- */
-function stateBefore(versions: Versions, first: Version): Version {
-  const before = first.number === 0 ? first : versions.parentOf(first);
-  if (before) return before;
-  throw new UnableError(
-    `what came before version ${first.number} has been pruned, so that version cannot be undone`,
-  );
+/** Adds to a set the inodes that differ between two trees, and the folders above them. */
+async function noteChanges(changed: Set<InodeNumber>, older: Tree, newer: Tree, job: Job): Promise<void> {
+  for (const change of changesBetween(older, newer)) {
+    for (const [tree, inode] of [
+      [older, change.older],
+      [newer, change.newer],
+    ] as const) {
+      for (const place of inode?.places ?? [])
+        for (let { parent } = place; parent !== ROOT; parent = tree.inode(parent).places[0].parent)
+          changed.add(parent);
+      if (inode) changed.add(inode.number);
+    }
+    if (job.shouldYield) await job.yield();
+  }
 }
 
-/** Makes in a draft the changes that lead from a version to another tree, and returns the conflicts. */
-async function mergeBack(
-  draft: TreeDraft,
-  job: Job,
-  from: Version,
-  theirs: Tree,
-  how: How,
-): Promise<Conflict[]> {
-  const { volume, base: tip } = draft;
+class Undo {
+  private readonly conflicts = new Map<Path, Conflict>();
+  private readonly left = new Map<Path, Left>();
+  /** A repository that others have changed between two stretches must not go back for the later stretch either. */
+  private readonly staying = new Set<InodeNumber>();
+
+  constructor(
+    private readonly draft: TreeDraft,
+    private readonly job: Job,
+    private readonly request: UndoRequest,
+  ) {}
+
+  /** `stretches` come newest first. */
+  async run(stretches: readonly Stretch[]): Promise<Undone> {
+    const [last] = stretches;
+    const without = stretches.length > 1 ? await this.without(stretches) : last.before;
+    this.draft.coversIgnored = last.coversIgnored;
+    await this.mergeBack(this.draft, { ...last, before: without }, { includes: this.includes });
+    const listed = <Item extends { path: Path }>(items: Map<Path, Item>) =>
+      [...items.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
+    return { conflicts: listed(this.conflicts), left: listed(this.left) };
+  }
+
+  private readonly includes = (path: Path): boolean => {
+    const { under, skipsSwapFiles } = this.request;
+    return under.some((top) => isWithin(path, top)) && !(skipsSwapFiles && isSwapFile(baseName(path)));
+  };
+
+  /** The drive as it would have been at the end of the last stretch, without any of them. Only that is merged with later work. */
+  private async without(stretches: readonly Stretch[]): Promise<Drive> {
+    const { job } = this;
+    const scratch = new TreeDraft(this.draft.volume, { tip: stretches[0].last, drive: stretches[0].after });
+    const [made, byOthers] = [new Map<InodeNumber, InodeNumber>(), new Set<InodeNumber>()];
+    job.setProgress(() => `Undoing: ${this.draft.edits + scratch.edits} edits`);
+    for (const [index, stretch] of stretches.entries()) {
+      if (index > 0) await noteChanges(byOthers, stretch.after, stretches[index - 1].before, job);
+      await this.mergeBack(scratch, stretch, { mayHaveChanged: (folder) => byOthers.has(folder) }, made);
+    }
+    return scratch.finish();
+  }
+
+  /** Makes in a draft the changes that lead from the end of a stretch to its start. */
+  private async mergeBack(
+    draft: TreeDraft,
+    { before, after, last, coversIgnored }: Stretch,
+    how: Pick<MergeOptions, 'includes' | 'mayHaveChanged'>,
+    made?: Map<InodeNumber, InodeNumber>,
+  ): Promise<void> {
+    const { volume, base } = draft;
+    const options = {
+      ...how,
+      source: volume,
+      onConflict: this.request.force ? 'theirsWins' : 'giveUp',
+      touch: true,
+      coversIgnored,
+      staying: this.staying,
+      successors: (inode: Inode) => replacementsOf(volume, inode.number, last, base.tip),
+    } as const;
+    const merge = new Merge(draft, { base: after, theirs: before }, options, this.job, made);
+    await merge.run();
+    // A path that is named inside a unit, or a journal, has the conflict of its whole unit.
+    const isInUnit = ({ path, unit }: Conflict) =>
+      unit && this.request.under.some((top) => top.startsWith(path));
+    for (const conflict of merge.conflicts)
+      if (how.includes || this.includes(conflict.path) || isInUnit(conflict))
+        this.conflicts.set(conflict.path, conflict);
+    for (const [path, left] of merge.left) if (how.includes || this.includes(path)) this.left.set(path, left);
+  }
+}
+
+/** The stretches that a request takes back. */
+export function stretchesFor(
+  volume: Volume,
+  { ranges, run }: Pick<UndoRequest, 'ranges' | 'run'>,
+): Stretch[] {
   const { versions } = volume;
-  const options = {
-    source: volume,
-    onConflict: how.force ? 'theirsWins' : 'giveUp',
-    touch: true,
-    includes: how.includes,
-    successors: (inode: Inode) => replacementsOf(volume, inode.number, from, tip),
-  } as const;
-  const merge = new Merge(draft, { base: versions.treeOf(from), theirs }, options, job, how.made);
-  await merge.run();
-  return merge.conflicts;
+  return stretchesOf(volume, {
+    run,
+    spans: ranges.map(([first, last]) => ({ first: versions.get(first), last: versions.get(last) })),
+  });
 }
 
-/**
- * Edits the draft, and returns the conflicts. Unless `force` is set, a conflict leaves the draft unusable.
- */
-export async function undo(draft: TreeDraft, job: Job, request: UndoRequest): Promise<Conflict[]> {
-  const { volume } = draft;
-  const { versions } = volume;
-  const { ranges, under, force, skipsSwapFiles } = request;
-  if (ranges.length === 0) return [];
-  const last = versions.get(ranges[0][1]);
-  if (!leadsTo(last, draft.base))
+/** Edits the draft, and returns the conflicts. Unless `force` is set, a conflict leaves the draft unusable. */
+export async function undo(draft: TreeDraft, job: Job, request: UndoRequest): Promise<Undone> {
+  if (request.ranges.length === 0) return { conflicts: [], left: [] };
+  const last = draft.volume.versions.get(request.ranges[0][1]);
+  if (!leadsTo(last, draft.base.tip))
     throw new UnableError(
       `version ${last.number} is not on the branch in use; flexfs switch changes the branch`,
     );
-  const includes = (path: Path) => isWithin(path, under) && !(skipsSwapFiles && isSwapFile(baseName(path)));
-  const treeBefore = (first: VersionNumber) => versions.treeOf(stateBefore(versions, versions.get(first)));
-  const conflicts: Conflict[] = [];
-  // Several ranges are first undone in a scratch draft of their newest version. Only the net change is then
-  // merged with later work.
-  const without = ranges.length > 1 ? new TreeDraft(volume, last) : undefined;
-  const made = new Map<InodeNumber, InodeNumber>();
-  job.setProgress(() => `Undoing: ${draft.edits + (without?.edits ?? 0)} edits`);
-  for (const [first, end] of without ? ranges : []) {
-    const found = await mergeBack(without as TreeDraft, job, versions.get(end), treeBefore(first), {
-      force,
-      made,
-    });
-    conflicts.push(...found.filter(({ path }) => includes(path)));
-  }
-  const later = await mergeBack(draft, job, last, without?.finish() ?? treeBefore(ranges[0][0]), {
-    force,
-    includes,
-  });
-  const byPath = new Map([...conflicts, ...later].map((conflict) => [conflict.path, conflict]));
-  return [...byPath.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
+  job.setProgress(() => `Undoing: ${draft.edits} edits`);
+  return new Undo(draft, job, request).run(stretchesFor(draft.volume, request));
 }

@@ -9,8 +9,9 @@ import { readStub, writeStub } from '../flexlist/codec.js';
 import { weightOf, type BlockId, type Link, type List, type RecordId } from '../flexlist/node.js';
 import { DamageError } from '../util/errors.js';
 import type { Cipher } from './cipher.js';
-import type { Ignored } from './ignored.js';
+import { NO_IGNORED, type Ignored } from './ignored.js';
 import type { InodeNumber, VersionNumber } from './kinds.js';
+import type { UndoLog } from './undo-log.js';
 
 /** The signed bytes start with this prefix, so that a signature on anything else cannot pass as a head's. */
 export const HEAD_MAGIC = 'flexfs head 1\n';
@@ -55,17 +56,19 @@ export interface Head {
   readonly layer2: Link;
   /** Absent until a file has been ignored. */
   readonly ignored?: Ignored;
+  /** Absent while it has no entries. */
+  readonly undoLog?: UndoLog;
 }
 
-export type HeadLists = Pick<Head, 'tags' | 'commits' | 'refs' | 'layer2' | 'ignored'>;
+export type HeadLists = Pick<Head, 'tags' | 'commits' | 'refs' | 'layer2' | 'ignored' | 'undoLog'>;
 
 export function isEncrypted({ keyring }: Pick<Head, 'keyring'>): boolean {
   return keyring !== '';
 }
 
 /** The lists from which everything that a head refers to can be reached. Layer 2 comes last. */
-export function listsOf({ ignored, tags, commits, refs, layer2 }: HeadLists): List[] {
-  return [ignored?.tree, tags, commits, refs, layer2];
+export function listsOf({ ignored, undoLog, tags, commits, refs, layer2 }: HeadLists): List[] {
+  return [undoLog?.entries, ignored?.tree, tags, commits, refs, layer2];
 }
 
 /** `body` is the signed part. `addresses` says where the head's lists are stored, and no hash covers it. */
@@ -94,11 +97,15 @@ export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
     writeStub(body, list);
     if (list) addresses.uint(list.record).uint(list.offset);
   };
-  const { tags, commits, refs, layer2, ignored } = head;
+  const { tags, commits, refs, layer2, undoLog, ignored = undoLog && NO_IGNORED } = head;
   [tags, commits, refs, layer2].forEach(writeList);
   if (ignored) {
     writeList(ignored.tree);
     body.uint(ignored.beside).uint(ignored.count).uint(ignored.bytes).uint(ignored.discarded);
+  }
+  if (undoLog) {
+    writeList(undoLog.entries);
+    body.uint(undoLog.since);
   }
   return { body: body.view(), addresses: addresses.view() };
 }
@@ -147,9 +154,11 @@ export function decodeHead(encoded: EncodedHead): Head {
     discarded: input.uint(),
   });
   const rest = input.remaining > 0 && { ignored: readIgnored() };
+  const entries = input.remaining > 0 ? readList() : undefined;
+  const undo = entries && { undoLog: { entries, since: input.uint() } };
   input.end();
   if (!layer2) throw new DamageError('it names no version');
-  return { ...head, layer2, ...rest };
+  return { ...head, layer2, ...rest, ...undo };
 }
 
 /**
@@ -157,7 +166,7 @@ export function decodeHead(encoded: EncodedHead): Head {
  * 0.
  */
 export function decodeHeadBody(body: Uint8Array): Head {
-  return decodeHead({ body, addresses: new Uint8Array(10) });
+  return decodeHead({ body, addresses: new Uint8Array(12) });
 }
 
 export function decryptHead(head: Head, cipher: Cipher): Head {

@@ -20,6 +20,8 @@ export interface Ignored {
   readonly discarded: number;
 }
 
+export const NO_IGNORED: Ignored = { tree: undefined, beside: 0, count: 0, bytes: 0, discarded: 0 };
+
 /** An ignored tree before it is known which version it is to go with. */
 export type UnplacedIgnored = Omit<Ignored, 'beside'>;
 

@@ -34,6 +34,10 @@ export function samePlace(a: Place, b: Place): boolean {
   return a.parent === b.parent && a.name === b.name;
 }
 
+export function hasPlace(inode: Inode | undefined, place: Place): boolean {
+  return inode?.places.some((each) => samePlace(each, place)) ?? false;
+}
+
 export interface Xattr {
   readonly name: Binary;
   readonly value: Binary;

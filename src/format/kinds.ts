@@ -11,4 +11,5 @@ export const Kind = {
   inode: 6,
   version: 7,
   ranges: 8,
+  undo: 9,
 } as const;

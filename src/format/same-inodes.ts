@@ -1,6 +1,7 @@
 /** Compares two states of an inode. */
 
 import { sameList } from '../flexlist/node.js';
+import type { Joined } from './ignored.js';
 import { type Time, type Inode, typeOf, isDirectory } from './inode.js';
 
 export function sameTime(a: Time, b: Time): boolean {
@@ -25,8 +26,9 @@ export function sameOwnerAndMode(a: Inode, b: Inode): boolean {
  * Compares attributes, including mtime and atime. The times of a directory whose entries differ are ignored,
  * since they change with the entries.
  */
-export function sameAttributes(a: Inode, b: Inode): boolean {
+export function sameAttributes(a: Joined, b: Joined): boolean {
   if (!sameOwnerAndMode(a, b)) return false;
-  if (isDirectory(a) && !sameList(a.content, b.content)) return true;
+  if (isDirectory(a) && !(sameList(a.content, b.content) && sameList(a.ignoredNames, b.ignoredNames)))
+    return true;
   return sameTime(a.mtime, b.mtime) && sameTime(a.atime, b.atime);
 }

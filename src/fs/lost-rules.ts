@@ -1,7 +1,7 @@
 import type { Binary } from '../encoding/bytes.js';
 import type { Inode } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import { RULE_FILE } from '../volume/ignore-rules/patterns.js';
+import { holdsRules, RULE_FILE } from '../volume/ignore-rules/patterns.js';
 
 /**
  * The folders whose ignore file has been deleted. Their rules are applied again (a review) only once deletions stop or someone
@@ -17,7 +17,7 @@ export class LostRules {
   }
 
   noteRemoval(folder: InodeNumber, name: Binary): void {
-    if (name === RULE_FILE) this.folders.add(folder);
+    if (holdsRules(name)) this.folders.add(folder);
     if (this.folders.size > 0) this.removedAt = performance.now();
   }
 

@@ -1,7 +1,7 @@
 /** Compares two trees, and reports the differences by path. */
 import { isDirectory, type Inode } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import { sameContent, sameAttributes } from '../format/same-inodes.js';
+import { sameContent, sameAttributes, sameOwnerAndMode } from '../format/same-inodes.js';
 import { changedPaths, displacesDirectory } from '../volume/changed-inodes.js';
 import { isWithin, parentPath, type Path, type Tree } from '../volume/tree.js';
 
@@ -111,4 +111,11 @@ export function diffTrees(
   }
   for (const path of renamed) changes.delete(path);
   return { changes: [...changes.keys()].sort().map((path) => changes.get(path) as PathChange), complete };
+}
+
+/** True for a change of times alone. */
+export function isOfTimes({ kind, older, newer }: PathChange): boolean {
+  return (
+    kind === 'attributes' && older !== undefined && newer !== undefined && sameOwnerAndMode(older, newer)
+  );
 }

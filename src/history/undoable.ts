@@ -1,15 +1,19 @@
 /** Chooses the versions that `undo` reverts. */
+import { sameList } from '../flexlist/node.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { leadsTo, type Run, type Version } from '../format/version.js';
-import { UnableError } from '../util/errors.js';
+import { UnableError, unlessDamaged } from '../util/errors.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Path } from '../volume/tree.js';
-import { burstOf, burstOfRun, countIn, type Burst } from './bursts.js';
-import { changesAcross, isEmpty } from './changes.js';
+import { undoEntries } from '../volume/undo-log.js';
+import { burstFrom, burstOf, burstOfRun, countIn, type Burst } from './bursts.js';
+import { changesAcross, isEmpty, type Changes } from './changes.js';
 import { ancestorAt, history } from './history.js';
 import { saveAround } from './saves.js';
+import { type Stretch, loggedStretches } from './stretches.js';
 import { burstsIn } from './timeline.js';
+import { diffTrees, isOfTimes } from './tree-diff.js';
 
 function notOnBranch(what: string): UnableError {
   return new UnableError(`${what} on the branch in use; flexfs log lists its versions`);
@@ -37,20 +41,84 @@ export function runToUndo(volume: ReadableVolume, run: Run): Burst {
   return burst;
 }
 
-/**
- * What `undo` reverts by default. If nothing has been saved since the last run ended, that is the run, or
- * undefined if the run made no version. Otherwise it is the newest burst or run with a notable change. With a
- * path, only the bursts and runs that changed the path count.
- */
-export function newestToUndo(volume: ReadableVolume, path: Path): Burst | undefined {
-  const { tip, head } = volume;
-  const { lastRun } = settingsOf(volume);
-  if (lastRun?.end === head.nextVersion) {
-    const burst = burstOfRun(volume, lastRun, tip);
-    if (path === '' || (burst && !isEmpty(changesAcross(volume, burst.spans, path)))) return burst;
+/** Only those versions of a burst that `only` accepts. */
+export function narrowed(
+  volume: ReadableVolume,
+  burst: Burst,
+  only: (version: Version) => boolean,
+): Burst | undefined {
+  const all = burst.spans
+    .toReversed()
+    .flatMap(({ first, last }) => [
+      ...history(volume, { path: '', tip: last, backward: false, beyond: first.number - 1 }),
+    ]);
+  const chosen = all.filter(only);
+  return chosen.length === all.length ? burst : chosen.length > 0 ? burstFrom(chosen) : undefined;
+}
+
+/** `git status` rewrites the index, and editors run that all the time. */
+const GIT_INDEX = /(^|\/)\.git\/(.+\/)?index(\.lock)?$/s;
+
+function isWorthUndoing({ changes, complete }: Changes, under: Path): boolean {
+  return !complete || changes.some(({ path }) => path === under || !GIT_INDEX.test(path));
+}
+
+/** The newest run or command in the undo log that changed an ignored file under a path. */
+function newestOfIgnored(volume: ReadableVolume, under: Path): Burst | undefined {
+  const { versions, tip } = volume;
+  const entries = unlessDamaged(() => [...undoEntries(volume)]) ?? [];
+  const bursts = new Map<number, Burst | undefined>();
+  for (const { runs, before, after } of entries.toReversed()) {
+    const last = versions.get(after.version);
+    if (!leadsTo(last, tip)) continue;
+    if (runs.length === 0) bursts.set(-last.number, burstOf({ first: last, last }));
+    else if (!bursts.has(runs[0]))
+      bursts.set(runs[0], burstOfRun(volume, { id: runs[0], start: before.version }, tip));
   }
-  for (const burst of burstsIn(volume, { path, tip, follow: true }))
-    if (!isEmpty(burst.changes) && burst.from === burst.path) return burst;
+  const changesIgnored = ({ before: older, after: newer }: Stretch) => {
+    if (sameList(older.ignoredRoot, newer.ignoredRoot)) return false;
+    const { changes, complete } = diffTrees({ older, newer }, { under, limit: 100 });
+    return isWorthUndoing({ changes: changes.filter((change) => !isOfTimes(change)), complete }, under);
+  };
+  return [...bursts.values()]
+    .filter((burst) => burst !== undefined)
+    .sort((a, b) => b.last.number - a.last.number)
+    .find(({ spans, run }) => loggedStretches(volume, { spans, run: run?.id }).some(changesIgnored));
+}
+
+/** True if the undo log has something to take back at a path, which may be in no version. */
+export function hasIgnoredToUndo(volume: ReadableVolume, path: Path): boolean {
+  return newestOfIgnored(volume, path) !== undefined;
+}
+
+/**
+ * What `undo` reverts by default: the newest burst or run with a notable change under one of the paths, and by an author that
+ * `only` accepts. For the whole drive, the run that ended last counts even if it changed nothing, and the result is then undefined.
+ */
+export function newestToUndo(
+  volume: ReadableVolume,
+  paths: readonly Path[],
+  only?: (version: Version) => boolean,
+): Burst | undefined {
+  const { tip } = volume;
+  const chosen = (burst: Burst | undefined) => (burst && only ? narrowed(volume, burst, only) : burst);
+  const newestAt = (path: Path): Burst | undefined => {
+    for (const burst of burstsIn(volume, { path, tip, follow: true })) {
+      const found = burst.from === burst.path && isWorthUndoing(burst.changes, path) && chosen(burst);
+      if (found) return found;
+    }
+    return undefined;
+  };
+  const [newest] = paths
+    .flatMap((path) => [newestAt(path) ?? [], chosen(newestOfIgnored(volume, path)) ?? []].flat())
+    .sort((a, b) => b.last.number - a.last.number) as (Burst | undefined)[];
+  const { lastRun } = settingsOf(volume);
+  if (lastRun && !only && lastRun.end > (newest?.last.number ?? 0)) {
+    const burst = burstOfRun(volume, lastRun, tip);
+    if (paths.some((path) => path === '' || (burst && !isEmpty(changesAcross(volume, burst.spans, path)))))
+      return burst;
+  }
+  if (newest) return newest;
   throw new UnableError('there is nothing to undo');
 }
 

@@ -50,7 +50,7 @@ export function undoRequestOf(volume: Volume, range: VersionRange, force: boolea
   const { first, last } = rangeToUndo(volume, from.number + 1, to.number);
   return {
     ranges: [[first.number, last.number]],
-    under: volumePath(range.path ?? ''),
+    under: [volumePath(range.path ?? '')],
     force,
     skipsSwapFiles: false,
   };

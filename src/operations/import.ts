@@ -46,7 +46,6 @@ export async function importFolder(
   const isImported = (place: Place) => isWithin(fs.tree.pathAt(place), to);
   const change = await editTree(context, {
     describe: { ...commandAuthor(fs, pid), cause: 'import' },
-    onClash: 'replace',
     prepare: () => fs.saves.autosave((_, { places }) => places.some(isImported)),
     async plan(draft, job) {
       const importer = new FolderImporter(draft, job, to);

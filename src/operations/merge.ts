@@ -1,19 +1,23 @@
 /** `pull --merge`: when two writers have diverged, applies the local changes on top of the remote's head. */
+import { hostname } from 'node:os';
 import { type Conflict, Merge } from '../editing/merge.js';
 import { emptyTreeLike, TreeDraft } from '../editing/tree-draft.js';
+import type { List } from '../flexlist/node.js';
 import { rankOfKey } from '../flexlist/search.js';
 import { hasSameKeyring, type Head } from '../format/head.js';
 import { leadsTo, type Version } from '../format/version.js';
 import { clone } from '../remote/clone.js';
 import { keepAside, moveStore } from '../remote/keep-aside.js';
 import { lacksKey } from '../remote/key-advice.js';
-import { descendsFrom, readLinks } from '../remote/link.js';
+import { descendsFrom, readLinks, sharedIgnored } from '../remote/link.js';
 import type { RemoteView } from '../remote/view.js';
 import { removeStoreFile } from '../store/sqlite/file.js';
-import { UnableError } from '../util/errors.js';
+import { DamageError, UnableError } from '../util/errors.js';
 import { Job } from '../util/job.js';
+import { Drive } from '../volume/drive.js';
 import { settingsOf } from '../volume/settings.js';
 import { ownerKeyOf } from '../volume/signing.js';
+import { previewOf } from '../volume/transaction.js';
 import type { Volume } from '../volume/volume.js';
 import type { WriterToken } from '../volume/writer-token.js';
 import { assembleWriter, type AssemblyOptions } from './assemble.js';
@@ -28,8 +32,7 @@ export interface Merged {
 }
 
 /** The newest version of our branch that the remote has had too. */
-function commonVersion(ours: Volume, theirs: Volume, url: string): Version | undefined {
-  const shared = readLinks(ours.store.path, ours.head)?.shared[url]?.nextVersion ?? 0;
+function commonVersion(ours: Volume, theirs: Volume, shared = 0): Version | undefined {
   for (const version of ours.versions.from(ours.tip.number, true)) {
     const { number } = version;
     if (!leadsTo(version, ours.tip)) continue;
@@ -62,27 +65,40 @@ function sameStart(ours: Volume, theirs: Volume, common: Version | undefined) {
 async function mergeFiles(token: WriterToken, ours: Volume, url: string) {
   const theirs = token.volume;
   const isAhead = descendsFrom(ours.store, ours.head, url, theirs.head);
-  const shared = commonVersion(ours, theirs, url);
+  const link = readLinks(ours.store.path, ours.head)?.shared[url];
+  const shared = commonVersion(ours, theirs, link?.nextVersion);
   // Merge into the remote's branch of the same name, or into its default branch if it has none.
   const hasBranch = theirs.head.branches.some(({ name }) => name === ours.branch);
   if (hasBranch) theirs.useBranch(ours.branch);
-  const tip = ours.versions.treeOf(ours.tip);
-  const { common, start } =
-    isAhead && hasBranch ? sameStart(ours, theirs, shared) : { common: shared, start: theirs.tip };
-  // Without a common version, all that we have counts as new.
-  const trees = { base: common ? ours.versions.treeOf(common) : emptyTreeLike(ours, tip), theirs: tip };
-  const draft = new TreeDraft(theirs, start);
-  const merging = new Merge(draft, trees, { source: ours, onConflict: 'keepBoth' }, new Job(theirs));
-  await merging.run();
-  // Our ignored files come along where the remote has none. The store that is set aside keeps them all.
-  const { ignored } = ours.drive;
-  if (ignored) {
-    const all = { base: emptyTreeLike(ours, ignored), theirs: ignored };
-    await new Merge(draft, all, { source: ours, onConflict: 'keepBoth' }, new Job(theirs)).run();
-  }
-  const next = { tree: draft.finish().root, cause: 'merge', program: 'flexfs' } as const;
-  const how = { onClash: 'fill', arrivals: draft.arrivals, guardsDatabases: false } as const;
-  token.change((transaction) => transaction.append(next, how));
+  token.change((transaction) => transaction.showIgnored());
+  const afresh = isAhead && hasBranch ? sameStart(ours, theirs, shared) : undefined;
+  const common = afresh ? afresh.common : shared;
+  const shown = previewOf(ours);
+  shown.showIgnored();
+  // Without a common version, all that we have counts as new. Without the shared ignored tree, all our ignored files do.
+  const base = common ? ours.versions.treeOf(common) : emptyTreeLike(ours, shown.drive);
+  const attempt = async (ignored: List) => {
+    const start = afresh && { tip: afresh.start, drive: new Drive(theirs.versions.treeOf(afresh.start)) };
+    const draft = new TreeDraft(theirs, start);
+    const options = { source: ours, onConflict: 'keepBoth', coversIgnored: true, name: hostname() } as const;
+    const merging = new Merge(
+      draft,
+      { base: new Drive(base, ignored), theirs: shown.drive },
+      options,
+      new Job(theirs),
+    );
+    await merging.run();
+    draft.coversIgnored = true;
+    return { draft, merging };
+  };
+  const ignored =
+    !afresh && link?.ignored?.beside === common?.number ? sharedIgnored(link, ours.head) : undefined;
+  const { draft, merging } = await attempt(ignored).catch((error: unknown) => {
+    // A cache may lack a part of the shared ignored tree, which the remote has collected since.
+    if (!ignored || !(error instanceof DamageError)) throw error;
+    return attempt(undefined);
+  });
+  token.change((transaction) => draft.appendTo(transaction, { cause: 'merge', program: 'flexfs' }));
   return { version: theirs.tip.number, paths: merging.count, conflicts: merging.conflicts };
 }
 

@@ -2,16 +2,16 @@
  * The changes that commands make to a volume. The daemon runs them if the store is mounted; otherwise the
  * command does.
  */
-import type { Conflict } from '../editing/merge.js';
-import { restore, withCompanions, type RestoreRequest } from '../editing/restore.js';
-import type { UndoRequest } from '../editing/undo.js';
+import { restore, withWholeUnits, type RestoreRequest } from '../editing/restore.js';
+import type { Undone, UndoRequest } from '../editing/undo.js';
 import { type Binary, toHex } from '../encoding/bytes.js';
 import type { Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Version } from '../format/version.js';
+import { forgetMergeBases } from '../remote/link.js';
 import type { Access } from '../remote/remote.js';
 import type { PurgeRequest } from '../upkeep/purge/doomed.js';
-import { collect, hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
+import { hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
 import { defragment } from '../upkeep/retention/defragment.js';
 import { pinsOf } from '../upkeep/retention/plan.js';
 import { prune } from '../upkeep/retention/prune.js';
@@ -27,6 +27,7 @@ import type { WriterToken } from '../volume/writer-token.js';
 import type { Context, WriteContext } from './context.js';
 import { prepareFreshened } from './freshen.js';
 import type { ImportRequest } from './import.js';
+import { collectKeepingBases, keepsOldIgnored } from './merge-bases.js';
 import { beginRun, commandAuthor, endRun } from './runs.js';
 import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
 
@@ -85,8 +86,20 @@ async function collectGarbage(
   if (upstream?.cache) onRootsRead?.();
   const collected = upstream?.cache
     ? await (await transfers()).collectCached(context, upstream, quick)
-    : await collect(token, job, () => (onRootsRead?.(), fs.tree.heldLists()), { quick });
+    : await collectKeepingBases(context, () => (onRootsRead?.(), fs.tree.heldLists()), quick);
   return { ...collected, erased: collected.erased && (quick || openFiles === 0), openFiles };
+}
+
+/** Collects garbage for a write that has no room. If that frees little, the kept states of the ignored tree give way too. */
+async function makeRoom(context: WriteContext) {
+  const { volume, token } = context;
+  const { usedBytes } = volume.space;
+  const collected = await collectGarbage(context, true);
+  if (volume.space.usedBytes < usedBytes * 0.9 || !keepsOldIgnored(volume)) return collected;
+  await volume.whileDeleting(() => token.change((transaction) => transaction.trimUndoLog(() => true)));
+  await forgetMergeBases(volume.path);
+  const more = await collectGarbage(context, true);
+  return { ...more, freedBytes: collected.freedBytes + more.freedBytes };
 }
 
 /** The operations by name. */
@@ -100,12 +113,16 @@ const OPERATIONS = {
     );
   },
 
-  restore(context: WriteContext, { requests, pid }: { requests: readonly RestoreRequest[] } & Asker) {
+  restore(
+    context: WriteContext,
+    { requests, force, pid }: { requests: readonly RestoreRequest[]; force?: boolean } & Asker,
+  ) {
     const { saves, tree } = context.fs;
-    const all = withCompanions(context.volume, requests);
+    const all = withWholeUnits(context.volume, requests);
     const isRestored = (place: Place) => all.some(({ to }) => isWithin(tree.pathAt(place), to));
     return edit(context, {
       describe: { ...commandAuthor(context.fs, pid), cause: 'restore', source: requests[0].from },
+      isCareful: !force,
       prepare: () => saves.autosave((_, { places }) => places.some(isRestored)),
       plan: (draft, job) => restore(draft, job, requests),
     });
@@ -114,7 +131,7 @@ const OPERATIONS = {
   async undo(context: WriteContext, request: UndoRequest & Asker) {
     const { undo } = await import('../editing/undo.js');
     const { ranges, force, pid } = request;
-    let conflicts: Conflict[] = [];
+    let undone: Undone = { conflicts: [], left: [] };
     const change = await edit(context, {
       describe: {
         ...commandAuthor(context.fs, pid),
@@ -122,9 +139,10 @@ const OPERATIONS = {
         source: ranges[ranges.length - 1][0],
         sourceEnd: ranges[0][1],
       },
-      plan: async (draft, job) => (conflicts = await undo(draft, job, request)).length === 0 || force,
+      isCareful: !force,
+      plan: async (draft, job) => (undone = await undo(draft, job, request)).conflicts.length === 0 || force,
     });
-    return { ...change, conflicts };
+    return { ...change, ...undone };
   },
 
   beginRun: (context: WriteContext, run: { id: number; pid: number; command: Binary }) =>
@@ -184,7 +202,8 @@ const OPERATIONS = {
     return tagBlocks(token, job, key, afresh);
   },
 
-  gc: (context: WriteContext, { quick }: { quick?: boolean }) => collectGarbage(context, quick),
+  gc: (context: WriteContext, { quick, isFull }: { quick?: boolean; isFull?: boolean }) =>
+    isFull ? makeRoom(context) : collectGarbage(context, quick),
   index: ({ volume, job }: WriteContext, _: object) => volume.index.catchUp(job),
 
   async purge(context: WriteContext, request: PurgeRequest) {

@@ -34,10 +34,9 @@ export async function purge(
       for (let round = 0; round < 2; round++) await job.run(rewriter.steps());
       await fs.replaceTree(() => {
         finish(rewriter.steps());
-        if (rewriter.changedTrees === 0) return;
         token.change((transaction) => {
-          rewriter.applyTo(transaction);
-          transaction.changeSettings({ purged: transaction.head.removals });
+          if (rewriter.changedTrees > 0) rewriter.applyTo(transaction);
+          transaction.notePurge();
         });
       });
     });

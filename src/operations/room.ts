@@ -24,7 +24,7 @@ export async function withRoom<O extends Operation>(
       if (!(error instanceof NoSpaceError) || operation.name === 'gc') throw error;
       // A prune keeps what it has done, and its garbage makes room for its next steps.
       const isPruning = operation.name === 'prune' && volume.head.removals > removals;
-      await run({ name: 'gc', quick: true }).catch(() => Promise.reject(error));
+      await run({ name: 'gc', quick: true, isFull: true }).catch(() => Promise.reject(error));
       if (!isPruning && volume.space.usedBytes > used - LEAST_FREED) throw error;
     }
   }

@@ -18,7 +18,7 @@ export function beginRun(
   { id, pid, command }: { id: number; pid: number; command: Binary },
 ): Run {
   volume.kind.refuseEdits();
-  fs.tree.commit('change');
+  fs.tree.review();
   const run = { id, start: volume.head.nextVersion, command };
   fs.authors.begin(pid, run);
   return run;
@@ -29,7 +29,7 @@ export function endRun({ fs, volume, token }: WriteContext, id: number): void {
   const run = fs.authors.end(id);
   if (!run) return;
   fs.saves.autosave((_, { unsaved }) => isInRun(unsaved?.author ?? NOBODY, run));
-  fs.tree.commit('change');
+  fs.tree.review();
   const lastRun = { id, start: run.start, end: volume.head.nextVersion };
   token.change((transaction) => transaction.changeSettings({ lastRun }));
 }

@@ -8,12 +8,13 @@ import { fetchHead } from '../remote/remote-head.js';
 import { ConflictError, RemoteFullError, type Access, type Remote, type Traffic } from '../remote/remote.js';
 import { mendFromCopies, mendFromReplica, type Mended, type Source } from '../remote/repair.js';
 import { repairAdvice } from '../store/faults.js';
-import { collect, eraseRemoved, hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
+import { eraseRemoved, hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
 import { DamageError, describeError, isExpected, messageOf } from '../util/errors.js';
 import { settingsOf } from '../volume/settings.js';
 import { keyNamed, ownerKeyOf, signWith } from '../volume/signing.js';
 import type { Upstream } from './assemble.js';
 import type { Context, WriteContext } from './context.js';
+import { collectKeepingBases } from './merge-bases.js';
 import { forgetPurged } from './purge.js';
 
 /**
@@ -112,7 +113,7 @@ export function pullFrom(context: WriteContext, access: Access): Promise<Pulled 
     if (hasUnerasedPurge(volume)) {
       fs.tree.dropUnlinked();
       if (upstream?.cache) await eraseCache(context, upstream);
-      else await collect(token, job, () => fs.tree.heldLists());
+      else await collectKeepingBases(context, () => fs.tree.heldLists());
     }
     return pulled;
   });

@@ -1,17 +1,19 @@
 /** Runs a restore, an undo or an import while the mount stays in use, and commits the result as one version. */
+import { refuseHazards } from '../editing/hazards.js';
 import { rebase } from '../editing/rebase.js';
 import { TreeDraft } from '../editing/tree-draft.js';
-import type { List } from '../flexlist/node.js';
-import type { Place } from '../format/inode.js';
+import { sameList, type List } from '../flexlist/node.js';
+import { isLater } from '../format/ignored.js';
+import type { Inode, Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
-import { differsIn } from '../fs/live-tree.js';
+import { sameContent } from '../format/same-inodes.js';
+import { isLive } from '../fs/types.js';
 import { UnableError } from '../util/errors.js';
 import { finish, Job } from '../util/job.js';
 import { changedRanges, changedRangesInTurns } from '../volume/changed-ranges.js';
-import type { Fitting } from '../volume/ignoring/fit.js';
 import type { NewVersion } from '../volume/interfaces.js';
 import type { Transaction } from '../volume/transaction.js';
-import type { Tree } from '../volume/tree.js';
+import type { Path, Tree } from '../volume/tree.js';
 import type { Context, WriteContext } from './context.js';
 import { freshened } from './freshen.js';
 
@@ -38,7 +40,8 @@ export interface TipChange {
 
 export interface TreeEdit {
   readonly describe: Omit<NewVersion, 'tree'>;
-  readonly onClash?: Fitting['onClash'];
+  /** Set to refuse a result that would not work; see `refuseHazards`. */
+  readonly isCareful?: boolean;
   /** Called once, before the first draft is made. */
   prepare?(): void;
   /** Edits a draft of the tip, perhaps more than once. Returns false to leave the tree as it is. */
@@ -55,12 +58,17 @@ class UninterruptedJob extends Job {
 /**
  * Saves the files that are being written and that `tree` would change or displace. True if there were any.
  */
-function saveDisturbed({ fs: { saves }, volume }: Context, tree: Tree): boolean {
-  const tip = volume.tip.tree;
+function saveDisturbed({ fs: { saves }, volume: { drive } }: Context, tree: Tree): boolean {
   const isDisplaced = (place: Place) => !tree.find(place.parent) || tree.at(place) !== undefined;
+  const isChanged = ([older, newer]: (Inode | undefined)[]) =>
+    !older || !newer || isLater(newer.ctime, older.ctime) || !sameContent(older, newer);
   return saves.autosave((_, { number, withheld, places }) =>
-    withheld ? places.some(isDisplaced) : differsIn(volume, { older: tip, newer: tree.root }, number),
+    withheld ? places.some(isDisplaced) : isChanged([drive.find(number), tree.find(number)]),
   );
+}
+
+function openPaths({ fs: { files, tree } }: Context): Path[] {
+  return files.nodes.filter(isLive).flatMap((node) => tree.pathOf(tree.get(node)) ?? []);
 }
 
 /**
@@ -75,15 +83,16 @@ async function commitDraft(
 ): Promise<TipChange | undefined> {
   const { fs, volume } = context;
   const isLarge = draft.edits > MANY_EDITS;
-  const trees = () => ({ older: draft.base.tree, newer: draft.finish().root });
+  const trees = () => ({ older: draft.base.tip.tree, newer: draft.finish().root });
   let exact: { changes: List } | undefined = isLarge
     ? { changes: await changedRangesInTurns(volume.editor, trees(), job) }
     : undefined;
   for (let round = 0; ; round++) {
     fs.tree.commit('change');
-    if (volume.tip.number !== draft.base.number) {
+    const { tip, drive } = volume;
+    if (tip.number !== draft.base.tip.number || !sameList(drive.ignoredRoot, draft.base.drive.ignoredRoot)) {
       exact = undefined;
-      if (!(await rebase(draft, volume.tip, round < YIELDING_ROUNDS ? job : new UninterruptedJob())))
+      if (!(await rebase(draft, { tip, drive }, round < YIELDING_ROUNDS ? job : new UninterruptedJob())))
         return undefined;
     } else if (!saveDisturbed(context, draft.finish())) {
       break;
@@ -92,13 +101,11 @@ async function commitDraft(
   const { older, newer } = trees();
   const changes = () => (exact ? exact.changes : changedRanges(volume.editor, { older, newer }, MANY_EDITS));
   const measured = isLarge ? { changes: changes(), logicalBytes: draft.logicalBytes } : undefined;
-  const how = { onClash: edit.onClash, arrivals: draft.arrivals };
   const version = await fs.behindKernel(() =>
-    context.token.change((transaction) =>
-      transaction.append({ ...edit.describe, tree: newer, measured }, how),
-    ),
+    context.token.change((transaction) => draft.appendTo(transaction, { ...edit.describe, measured })),
   );
-  return { previous: draft.base.number, version: (version ?? draft.base).number };
+  const { tip } = draft.base;
+  return { previous: tip.number, version: (version ?? tip).number };
 }
 
 /** Brings the ignored files into the drive, if they were left beside another tip, as by a mount of another branch. */
@@ -122,8 +129,9 @@ export async function editTree(context: WriteContext, edit: TreeEdit): Promise<T
   for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
     const job = attempt < YIELDING_ROUNDS ? context.job : new UninterruptedJob();
     fs.tree.commit('change');
-    const draft = new TreeDraft(volume, volume.tip);
-    if (!(await edit.plan(draft, job))) return { previous: draft.base.number, version: draft.base.number };
+    const [draft, { number }] = [new TreeDraft(volume), volume.tip];
+    if (!(await edit.plan(draft, job))) return { previous: number, version: number };
+    if (edit.isCareful) await refuseHazards(draft, openPaths(context), job);
     const committed = await commitDraft(context, draft, edit, job);
     if (committed) return committed;
   }

@@ -4,10 +4,14 @@
  */
 import { randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
-import { toHex } from '../encoding/bytes.js';
+import { fromHex, toHex } from '../encoding/bytes.js';
+import { Link, type List } from '../flexlist/node.js';
 import type { Head } from '../format/head.js';
 import type { Store } from '../store/store.js';
 import { readStateFile, stateFile, writeStateFile } from '../util/state-directory.js';
+import { settingsOf } from '../volume/settings.js';
+
+type StoredLink = Pick<Link, 'rank' | 'weight' | 'key' | 'record' | 'offset'> & { readonly hash: string };
 
 /** The last head that both the store and a remote had. */
 export interface Shared {
@@ -16,6 +20,8 @@ export interface Shared {
   readonly nextVersion: number;
   readonly nextRecord: number;
   readonly nextBlock: number;
+  /** The ignored tree of that head, with the version that it fits and the head's count of removals. Absent unless it is kept. */
+  readonly ignored?: StoredLink & { readonly beside: number; readonly removals: number };
   /** True if the remote said that it is append-only. */
   readonly isAppendOnly?: boolean;
   /** True from the push of a purge until the remote has said that it has erased what was purged. */
@@ -83,11 +89,41 @@ export async function noteShared(
       nextVersion,
       nextRecord,
       nextBlock,
+      ignored: ignoredOf(head),
       isAppendOnly,
       isUnerased,
     },
   };
   await writeLinks(storePath, { volumeId: toHex(head.volumeId), url, shared });
+}
+
+function ignoredOf({ ignored, removals }: Head): Shared['ignored'] {
+  if (!ignored?.tree) return undefined;
+  const { hash, rank, weight, key, record, offset } = ignored.tree;
+  return { hash: toHex(hash), rank, weight, key, record, offset, beside: ignored.beside, removals };
+}
+
+/** The ignored tree that was shared. It counts no longer once `head` has had a purge, since it may hold what was purged. */
+export function sharedIgnored({ ignored }: Partial<Shared> = {}, head: Head): List {
+  if (!ignored || ignored.removals < (settingsOf({ head }).purged ?? 0)) return undefined;
+  const { hash, rank, weight, key, record, offset } = ignored;
+  return Object.assign(new Link(fromHex(hash), rank, weight, key), { record, offset });
+}
+
+/** The ignored trees that a store has last shared with its remotes. */
+export function mergeBasesOf(storePath: string, head: Head): Link[] {
+  return Object.values(readLinks(storePath, head)?.shared ?? {}).flatMap(
+    (shared) => sharedIgnored(shared, head) ?? [],
+  );
+}
+
+export async function forgetMergeBases(storePath: string): Promise<void> {
+  const links = readLinks(storePath);
+  if (!links || !Object.values(links.shared).some((each) => each?.ignored)) return;
+  const shared = Object.entries(links.shared).map(
+    ([url, each]) => [url, each && { ...each, ignored: undefined }] as const,
+  );
+  await writeLinks(storePath, { ...links, shared: Object.fromEntries(shared) });
 }
 
 export function forgetLinks(storePath: string): void {

@@ -99,6 +99,12 @@ function listsBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: H
   return (origin?.key === number ? origin : before)?.lists.slice(0, 1) ?? [];
 }
 
+/** Chooses the known lists for an entry of the undo log: each of its ignored trees is compared with the one before. */
+function statesBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: HeadLists): readonly List[] {
+  const previous = leafAt(reader, head.undoLog?.entries, true, leaf.key - 1);
+  return [previous && previous.key < leaf.key ? previous.lists[1] : base?.ignored?.tree, leaf.lists[0]];
+}
+
 /**
  * Yields every node and block of `head` that `base` lacks, and perhaps a few that it has. Without `base`, it
  * yields all that `head` refers to.
@@ -143,7 +149,9 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
           ? listsBefore(reader, node, head, base)
           : knownLeaf?.key === node.key
             ? knownLeaf.lists
-            : [];
+            : node.kind === Kind.undo
+              ? statesBefore(reader, node, head, base)
+              : [];
       for (const [index, list] of node.lists.entries()) enter(list, before.at(index), link);
     }
   }

@@ -37,6 +37,7 @@ export function stateFile(
     | 'schedule'
     | 'reading'
     | 'growth'
+    | 'advice'
     | 'shared'
     | 'unpushed',
 ): string {

@@ -1,8 +1,9 @@
 /** Finds the inodes that differ between two inode tables, and their paths. */
 import { changedLeaves } from '../flexlist/diff.js';
-import { rankOf, type List } from '../flexlist/node.js';
+import { Leaf, rankOf, type List } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import { inodeOf, isDirectory, isFile, type Inode, type Place } from '../format/inode.js';
+import { IdSet } from '../util/id-set.js';
 import type { Path, Tree } from './tree.js';
 
 const SIDES = ['older', 'newer'] as const;
@@ -19,6 +20,20 @@ export function* changedInodes(
 ): Generator<InodeChange> {
   for (const { older, newer } of changedLeaves(nodes, trees)) {
     yield { older: older && inodeOf(older, nodes.cipher), newer: newer && inodeOf(newer, nodes.cipher) };
+  }
+}
+
+/** As `changedInodes`, for two trees that may be drives. Each inode is as its drive shows it. */
+export function* changesBetween(older: Tree | undefined, newer: Tree): Generator<InodeChange> {
+  const tables = { older: older?.root, newer: newer.root };
+  const ignored = { older: older?.ignoredRoot, newer: newer.ignoredRoot };
+  if (!ignored.older && !ignored.newer) return yield* changedInodes(newer.nodes, tables);
+  const seen = new IdSet();
+  for (const lists of [tables, ignored]) {
+    for (const pair of changedLeaves(newer.nodes, lists)) {
+      const { key } = (pair.older ?? pair.newer) as Leaf;
+      if (seen.add(key)) yield { older: older?.find(key), newer: newer.find(key) };
+    }
   }
 }
 
@@ -54,10 +69,7 @@ export interface ChangedPath {
 /** Turns changed inodes into paths. What lies in a moved folder is left out, since its inodes have not changed. */
 export function* changedPaths(
   trees: { older: Tree | undefined; newer: Tree },
-  changes: Iterable<InodeChange> = changedInodes(trees.newer.nodes, {
-    older: trees.older?.root,
-    newer: trees.newer.root,
-  }),
+  changes: Iterable<InodeChange> = changesBetween(trees.older, trees.newer),
 ): Generator<ChangedPath> {
   for (const change of changes) {
     for (const side of SIDES) {

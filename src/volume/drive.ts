@@ -1,36 +1,44 @@
-import type { Head } from '../format/head.js';
+import type { List } from '../flexlist/node.js';
 import { FolderRole, type Joined, joined, roleOf } from '../format/ignored.js';
-import type { Inode } from '../format/inode.js';
+import { hasPlace, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import type { Version } from '../format/version.js';
+import { unlessDamaged } from '../util/errors.js';
 import { type Path, Tree } from './tree.js';
 
-type Source = Pick<Tree, 'nodes' | 'names'> & { readonly head: Head; readonly tip: Version };
-
-/** The drive: a tip together with the ignored tree. As a `Tree`, it has the files of both. */
+/** The drive: a version's tree together with an ignored tree. As a `Tree`, it has the files of both. */
 export class Drive extends Tree {
-  /** The tip's tree alone. */
-  readonly versioned: Tree;
   /** The ignored tree, even while it is hidden. */
   readonly ignored: Tree | undefined;
-  /**
-   * True while the ignored tree fits another tip, as after a mount of another branch. The drive then shows no ignored files, and
-   * no rule applies.
-   */
-  readonly hidesIgnored: boolean;
-  /** How many ignored files and folders there are. */
-  readonly ignoredCount: number;
 
-  constructor({ nodes, names, head: { ignored }, tip }: Source) {
-    super(nodes, names, tip.tree);
-    this.versioned = new Tree(nodes, names, tip.tree);
-    this.ignored = ignored?.tree && new Tree(nodes, names, ignored.tree);
-    this.hidesIgnored = this.ignored !== undefined && ignored?.beside !== tip.number;
-    this.ignoredCount = ignored?.count ?? 0;
+  /**
+   * `hidesIgnored` is true while the ignored tree fits another tip, as after a mount of another branch. The drive then shows no
+   * ignored files, and no rule applies.
+   */
+  constructor(
+    readonly versioned: Tree,
+    ignored?: List,
+    readonly hidesIgnored = false,
+  ) {
+    const { nodes, names, root } = versioned;
+    super(nodes, names, root);
+    this.ignored = ignored && new Tree(nodes, names, ignored);
   }
 
+  override get ignoredRoot(): List {
+    return this.hidesIgnored ? undefined : this.ignored?.root;
+  }
+
+  /** Damage to the ignored tree does not hide a versioned file. */
   override find(number: InodeNumber): Joined | undefined {
-    return joined(super.find(number), this.hidesIgnored ? undefined : this.ignored?.find(number));
+    const [inode, ignored] = [super.find(number), this.hidesIgnored ? undefined : this.ignored];
+    return ignored
+      ? joined(inode, inode ? unlessDamaged(() => ignored.find(number)) : ignored.find(number))
+      : inode;
+  }
+
+  override isIgnored(number: InodeNumber, place: Place): boolean {
+    const inode = this.ignoredRoot && unlessDamaged(() => this.ignored?.find(number));
+    return inode !== undefined && roleOf(inode) === FolderRole.ignored && hasPlace(inode, place);
   }
 
   /** The ignored file or folder at a path, if there is one. */

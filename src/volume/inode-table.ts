@@ -128,7 +128,8 @@ export class InodeTable extends InodeReader {
     return slot;
   }
 
-  private enter({ parent, name }: Place, inode: Inode): void {
+  /** Adds a name to a folder. The caller gives the inode its place. */
+  enter({ parent, name }: Place, inode: Inode): void {
     const folder = this.find(parent);
     if (!folder) throw new Error(`a name is added to folder ${parent}, which is missing`);
     this.set(parent, {
@@ -138,8 +139,8 @@ export class InodeTable extends InodeReader {
     });
   }
 
-  /** The folder may be gone already, and another inode may have taken the name. */
-  private leave({ parent, name }: Place, inode: Inode): void {
+  /** Takes a name out of a folder. That may be gone already, and another inode may have taken the name. */
+  leave({ parent, name }: Place, inode: Inode): void {
     const folder = this.find(parent);
     if (!folder) return;
     this.set(parent, {

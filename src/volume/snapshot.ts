@@ -8,6 +8,7 @@ import { Drive } from './drive.js';
 import { BRANCH_PREFIX } from './git-names.js';
 import type { ReadableVolume, Readers, VolumeKind } from './interfaces.js';
 import { volumeKindOf } from './kind.js';
+import { Tree } from './tree.js';
 import { Versions } from './versions.js';
 
 /** Works out all that follows from a head and a branch. A snapshot, a volume and a transaction differ in how those two change. */
@@ -50,12 +51,13 @@ export abstract class HeadReader implements ReadableVolume {
   }
 
   get ignoredTree(): List {
-    const { ignored, hidesIgnored } = this.drive;
-    return hidesIgnored ? undefined : ignored?.root;
+    const { ignored } = this.head;
+    return ignored?.beside === this.tip.number ? ignored.tree : undefined;
   }
 
   get drive(): Drive {
-    return new Drive(this);
+    const tree = this.head.ignored?.tree;
+    return new Drive(new Tree(this.nodes, this.names, this.tip.tree), tree, tree !== this.ignoredTree);
   }
 
   branchNamed(name: Binary): Branch {

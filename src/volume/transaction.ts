@@ -4,9 +4,10 @@ import { rankOfKey } from '../flexlist/search.js';
 import { encodeHead, listsOf, type Head } from '../format/head.js';
 import type { UnplacedIgnored, Ignored } from '../format/ignored.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import { versionLeaf, type Version } from '../format/version.js';
+import type { UndoEntry } from '../format/undo-log.js';
+import { versionLeaf, type Cause, type Version } from '../format/version.js';
 import type { CounterValues } from '../store/tables/counters.js';
-import { UnableError, unlessDamaged } from '../util/errors.js';
+import { isUnreadable, UnableError, unless, unlessDamaged } from '../util/errors.js';
 import { BurstTracker } from './authorship.js';
 import { type Fitting, fitted } from './ignoring/fit.js';
 import type { PathDelta } from './index/history-index.js';
@@ -14,6 +15,7 @@ import type { EditableVolume, ReadableVolume, NewVersion } from './interfaces.js
 import { relate, versionFor } from './relation.js';
 import { type SettingsChange, settingsWith } from './settings.js';
 import { HeadReader } from './snapshot.js';
+import { hasEntryOfRun, withChange, trimmed, KEPT } from './undo-log.js';
 import type { Volume } from './volume.js';
 
 /** The parts of a head that a transaction may set as it likes. */
@@ -26,6 +28,9 @@ export interface CommitOptions {
   readonly counters?: CounterValues;
 }
 
+/** The commands that may replace or remove ignored files. The undo log keeps what was there. */
+const UNDOABLE: readonly Cause[] = ['undo', 'merge', 'import'];
+
 /** A transaction that only shows what a change would do. It needs no token. */
 export type Preview = Omit<Transaction, 'commit'>;
 
@@ -37,7 +42,7 @@ export function previewOf(volume: Volume): Preview {
  * A private draft of a volume's next head. It reads as the volume would after the commit. Nobody else sees it until then, so
  * to abandon it is to drop it. The volume must not change while it is open, so it never spans an `await`.
  *
- * It keeps a head's invariants, so that its users need not know them: it fits the ignored tree to the tip, counts removals,
+ * It keeps a head's invariants, so that its users need not know them: it fits the ignored tree to the tip, keeps the undo log, counts removals,
  * updates the history index, and signs.
  */
 export class Transaction extends HeadReader implements EditableVolume {
@@ -113,20 +118,34 @@ export class Transaction extends HeadReader implements EditableVolume {
   appendAsItIs(next: NewVersion, ignored?: UnplacedIgnored): Version | undefined {
     const { tip: parent, branch: name } = this;
     this.volume.saveNodes(next.tree);
+    const [old, before] = [this.head.ignored, { version: parent.number, ignored: this.ignoredTree }];
+    const runs = next.runs?.map(({ id }) => id) ?? [];
+    const changesIgnored = ignored !== undefined && !sameList(ignored.tree, before.ignored);
+    const isUndoable = changesIgnored && UNDOABLE.includes(next.cause);
+    const isNewRun =
+      runs.length > 0 && !unless(isUnreadable, () => hasEntryOfRun(this, runs[runs.length - 1]));
     let tip = parent;
-    if (!sameList(next.tree, parent.tree) || next.isForced) {
+    // A run or a command that changes only ignored files gets a version too, by which users can name it.
+    if (!sameList(next.tree, parent.tree) || next.isForced || isUndoable || (changesIgnored && isNewRun)) {
       const branch = this.branchNamed(name);
       tip = this.appendChild(parent, next, branch.line);
       this.update({
         branches: this.head.branches.map((each) => (each === branch ? { ...each, tip: tip.number } : each)),
       });
     }
-    const old = this.head.ignored;
     if (ignored && !(sameList(ignored.tree, old?.tree) && (!ignored.tree || old?.beside === tip.number))) {
       this.update({ ignored: { ...ignored, beside: tip.number } });
       this.hasCountedBlocks = true;
     }
     this.knownTip = { head: this.head, branch: name, version: tip };
+    if (isUndoable || (runs.length > 0 && (changesIgnored || tip !== parent))) {
+      const after = { version: tip.number, ignored: this.ignoredTree };
+      const discarded = (this.head.ignored?.discarded ?? 0) - (old?.discarded ?? 0);
+      const change = { time: next.time ?? Date.now(), runs, before, after, discarded };
+      this.update({ undoLog: unless(isUnreadable, () => withChange(this, change)) });
+      if (isNewRun || isUndoable) this.trimUndoLog();
+      this.knownTip.head = this.head;
+    }
     return tip === parent ? undefined : tip;
   }
 
@@ -162,6 +181,22 @@ export class Transaction extends HeadReader implements EditableVolume {
     this.refit();
   }
 
+  /** Drops from the undo log what has expired, and what `isVoid` accepts. A log that cannot be read goes whole, so that it stops no save. */
+  trimUndoLog(isVoid: (entry: UndoEntry) => boolean = () => false): void {
+    const { undoLog: old, ignored } = this.head;
+    if (!old) return;
+    const { undoLog, discarded = 0 } = unless(isUnreadable, () => trimmed(this, isVoid)) ?? {};
+    if (undoLog?.entries === old.entries) return;
+    this.update({ undoLog, ignored: ignored && { ...ignored, discarded: ignored.discarded + discarded } });
+  }
+
+  /** Marks the head as that of a purge, so that every copy erases what has been removed. The undo log may hold that too, and goes. */
+  notePurge(): void {
+    this.trimUndoLog(() => true);
+    this.update({ removals: this.base.removals + 1 });
+    this.changeSettings({ purged: this.head.removals });
+  }
+
   /** Takes a list in which old versions have been replaced. `Rewriter` makes such a list. */
   replaceVersions(layer2: Link): void {
     this.rewritten = { older: this.base.layer2, newer: layer2 };
@@ -195,6 +230,8 @@ export class Transaction extends HeadReader implements EditableVolume {
     if (!key || !store.isWritable)
       throw new UnableError("the volume is open read-only, or without its owner's key");
     if (this.hasRewrittenDrive()) this.refit();
+    if (this.draft.removals !== base.removals) this.trimUndoLog((entry) => this.hasLostStates(entry));
+    else if (Date.now() - (this.draft.undoLog?.since ?? Infinity) > KEPT.ms) this.trimUndoLog();
     const tip =
       this.knownTip?.head === this.draft && this.knownTip.branch === this.inUse ? this.tip : undefined;
     const { publicKey } = key;
@@ -223,6 +260,14 @@ export class Transaction extends HeadReader implements EditableVolume {
 
   private update(changes: Partial<Head>): void {
     this.draft = { ...this.draft, ...changes };
+  }
+
+  /** True if a version that an entry of the undo log goes with has been removed, or has another tree now. */
+  private hasLostStates({ before, after }: UndoEntry): boolean {
+    return [before, after].some(({ version }) => {
+      const [then, now] = [this.volume, this].map(({ versions }) => versions.rootOf(version));
+      return !now || (then !== undefined && !sameList(then, now));
+    });
   }
 
   /** True if a rewrite has given another tree to the version that the ignored tree fits. */

@@ -1,5 +1,5 @@
 import type { Binary } from '../encoding/bytes.js';
-import type { Link } from '../flexlist/node.js';
+import type { Link, List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import type { LeafSource } from '../format/cipher.js';
 import { ROOT, inodeOf, isDirectory, type Inode, type Place } from '../format/inode.js';
@@ -44,6 +44,11 @@ export abstract class InodeReader {
 
   abstract find(number: InodeNumber): Inode | undefined;
 
+  /** True if an inode's name at a place is ignored. A version has no such names. */
+  isIgnored(_number: InodeNumber, _place: Place): boolean {
+    return false;
+  }
+
   /** As `find`, for an inode that this tree refers to. Throws `DamageError` if it is missing. */
   inode(number: InodeNumber): Inode {
     const inode = this.find(number);
@@ -78,6 +83,11 @@ export class Tree extends InodeReader {
     private paths?: DirectoryPaths,
   ) {
     super(names);
+  }
+
+  /** The table of the ignored files that the tree shows. Only a drive has one. */
+  get ignoredRoot(): List {
+    return undefined;
   }
 
   find(number: InodeNumber): Inode | undefined {

@@ -135,6 +135,8 @@ export type Edit =
 
 export interface Plan extends ChangeList {
   readonly conflicts: readonly { readonly path: string; readonly reason: string }[];
+  /** What stays as it is, although the versions changed it. */
+  readonly left: Plan['conflicts'];
   readonly warning?: string;
   /** A hash of all the changes and conflicts. */
   readonly digest: string;

@@ -1,4 +1,4 @@
-import type { Clash } from '../../editing/merge.js';
+import type { Clash, Conflict } from '../../editing/merge.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { hasSameKeyring, isEncrypted } from '../../format/head.js';
 import { changeVolume } from '../../operations/client/change.js';
@@ -28,7 +28,13 @@ const OUTCOMES: Record<Clash, string> = {
   moved: 'it stays where they moved it',
   taken: 'theirs stays',
   folder: 'its folder is gone',
+  unit: 'it is not deleted',
 };
+
+function outcomeOf({ clash, keptAs, refs }: Conflict): string {
+  if (refs) return `their repository stays, and your branches are in it under ${refs}`;
+  return keptAs ? `yours is ${showName(keptAs)}` : OUTCOMES[clash];
+}
 
 /** True if the remote is append-only, and so refuses the store since a prune, a purge or a new passphrase. */
 function isRefused(target: Target, access: Access): Promise<boolean> {
@@ -53,18 +59,16 @@ async function mergeInto(options: { json: boolean }, store: string, access: Acce
         merge(store, view, { unlock, accessOfCache: () => access }, (given) => (job = given)),
       ),
   );
-  const listed = conflicts.map(({ path, keptAs }) => ({
+  const listed = conflicts.map(({ path, keptAs, refs }) => ({
     path: decodeName(path),
     keptAs: keptAs ? decodeName(keptAs) : null,
+    refs,
   }));
   report(
     options,
     { url: access.url, changed: true, ...merged, conflicts: listed },
     `Took ${access.url}, and put your changes to ${showCount(merged.paths, volumeKindOf(head).isFedByPushes ? 'ref' : 'path')} on top, as version ${merged.version}`,
-    conflicts.map(
-      ({ path, clash, keptAs }) =>
-        `  Both changed ${showName(path)}: ${keptAs ? `yours is ${showName(keptAs)}` : OUTCOMES[clash]}`,
-    ),
+    conflicts.map((conflict) => `  Both changed ${showName(conflict.path)}: ${outcomeOf(conflict)}`),
     printable(`Your own versions, tags and branches stay in ${merged.before}`),
     !hasSameKeyring(head, await peekAtHead(store)) && "The passphrase is now the remote's",
     'flexfs push sends the result',

@@ -4,11 +4,12 @@ import { overlap } from '../../format/losses.js';
 import { refuseIfAppendOnly } from '../../operations/client/append-only.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { type Reading, readVolume } from '../../operations/client/read.js';
+import { oldIgnoredTrees } from '../../operations/merge-bases.js';
 import { keptCopiesOf } from '../../operations/store-files.js';
 import { readLinks } from '../../remote/link.js';
 import { planPurge, type PurgePlan } from '../../upkeep/purge/plan.js';
-import { UnableError, UsageError } from '../../util/errors.js';
-import { isWithin, type Path } from '../../volume/tree.js';
+import { UnableError, unlessDamaged, UsageError } from '../../util/errors.js';
+import { isWithin, Tree, type Path } from '../../volume/tree.js';
 import { defineCommand, DRY_RUN, flag, wordList } from '../command.js';
 import { confirm } from '../input/confirm.js';
 import { findPathsInOneVolume, findTarget, type Target, workingFolder } from '../input/target.js';
@@ -77,16 +78,26 @@ async function prepare(
   const plan = searching(({ onProgress }) =>
     planPurge(volume, { paths, ignored: options.ignored ?? false }, { onProgress }),
   );
+  const oldTrees = (unlessDamaged(() => oldIgnoredTrees(volume)) ?? []).map(
+    (root) => new Tree(volume.nodes, volume.names, root),
+  );
   const isPlanned = (path: Path) =>
     plan.paths.some((each) => isWithin(path, each.path)) ||
-    (plan.paths.length > 0 && volume.drive.ignored?.resolve(path));
+    (plan.paths.length > 0 && volume.drive.ignored?.resolve(path)) ||
+    oldTrees.some((tree) => unlessDamaged(() => tree.resolve(path)));
   const missing = paths.find((path) => !isPlanned(path));
   if (missing !== undefined)
     throw new UnableError(`no version holds ${decodeName(missing)}; flexfs find lists the paths`);
   if (!options.force)
     await refuseIfAppendOnly(terminal, reading, { url: options.url, first: plan.first, doing: 'this purge' });
   const remotes = Object.keys(readLinks(volume.path, volume.head)?.shared ?? {});
-  return { plan, newest: volume.head.nextVersion - 1, remotes, others: keptCopiesOf(volume.path) };
+  return {
+    plan,
+    dropsOld: oldTrees.length > 0,
+    newest: volume.head.nextVersion - 1,
+    remotes,
+    others: keptCopiesOf(volume.path),
+  };
 }
 
 export const command = defineCommand({
@@ -109,16 +120,18 @@ export const command = defineCommand({
       throw new UsageError('say what to remove: paths, or --ignored');
     const targets = findPathsInOneVolume(paths, options.C);
     const target = targets.at(0) ?? findTarget(options.C);
-    const { plan, newest, remotes, others } = await readVolume(
+    const { plan, dropsOld, newest, remotes, others } = await readVolume(
       terminal,
       target,
       (reading) => prepare(reading, targets, { ...options, url: target.url }),
       { deletes: true },
     );
     const lines = planLines(plan, workingFolder(target, options.C), newest);
+    if (dropsOld)
+      lines.push('  and all earlier states of ignored files, which were kept for undo and for merges');
     const what = `from ${showCount(plan.versions, 'version')}, with about ${showSize(plan.bytes)} of content:`;
     const json = { dryRun, versions: plan.versions, ...planJson(plan, newest) };
-    if (plan.paths.length === 0)
+    if (plan.paths.length === 0 && !dropsOld)
       return report(options, json, 'No version holds anything that is now ignored');
     if (dryRun) return report(options, json, `Would remove ${what}`, lines);
     const asks = !yes && canAsk();

@@ -1,10 +1,10 @@
-import { refuseIgnored, restore, withCompanions, type RestoreRequest } from '../../editing/restore.js';
+import { refuseIgnored, restore, withWholeUnits, type RestoreRequest } from '../../editing/restore.js';
 import { decodeName, showName } from '../../encoding/text.js';
 import { type Inode, isDirectory } from '../../format/inode.js';
 import { sameBytes } from '../../history/byte-ranges.js';
 import { type State, stateToRestore } from '../../history/earlier.js';
 import { changeVolume } from '../../operations/client/change.js';
-import { preview } from '../../operations/client/preview.js';
+import { changesOf, preview } from '../../operations/client/preview.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, unless, UsageError } from '../../util/errors.js';
 import { baseName, joinPath, type Path } from '../../volume/tree.js';
@@ -147,7 +147,10 @@ export const command = defineCommand({
       })
       .option('from', { ...text(`${VERSION_HELP} [default: before its last change]`), alias: 'at' })
       .option('to', text('Restore under this name, or into this folder'))
-      .option('force', flag('With --to: replace the destination if it exists'))
+      .option(
+        'force',
+        flag('Replace the destination of --to, take damaged content, or change a database that is open'),
+      )
       .option('keep-times', flag('Give files the modification times that they had then'))
       .option('dry-run', DRY_RUN),
   async run(options) {
@@ -159,9 +162,13 @@ export const command = defineCommand({
     const { requests, notices, tip, changes } = await readVolume(terminal, target, async ({ volume }) => {
       volume.kind.refuseEdits();
       const named = requestsFor(volume, targets, destination, options);
-      const requests = withCompanions(volume, named);
+      const requests = withWholeUnits(volume, named);
       const changes = dryRun
-        ? await preview(terminal, volume, (draft, job) => restore(draft, job, requests))
+        ? changesOf(
+            await preview(terminal, volume, (draft, job) => restore(draft, job, requests), {
+              isCareful: !options.force,
+            }),
+          )
         : undefined;
       return {
         requests,
@@ -175,6 +182,7 @@ export const command = defineCommand({
       : await changeVolume(terminal, target, {
           name: 'restore',
           requests,
+          force: options.force,
           pid: process.pid,
         });
     const changed = changes ? changes.length > 0 : version !== previous;

@@ -6,13 +6,14 @@ import { encodeName } from '../../encoding/text.js';
 import type { Run } from '../../format/version.js';
 import { RUN_LIMIT_BASE } from '../../fs/processes.js';
 import { burstOfRun } from '../../history/bursts.js';
-import { itemOf } from '../../history/timeline.js';
 import { applyInDaemon } from '../../operations/client/protocol.js';
 import { readVolume } from '../../operations/client/read.js';
+import { reviewRun } from '../../operations/client/review.js';
 import { UnableError, UsageError, flatten } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { endAs, runChild } from '../child.js';
 import { defineCommand, wordList } from '../command.js';
+import { adviceOnIgnoring } from '../ignore-advice.js';
 import { findTarget, workingFolder, type Target } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { changeJson } from '../output/changes.js';
@@ -48,9 +49,10 @@ function sayWhatChanged(
   options: { json: boolean; C?: string },
   exitCode: number,
 ): Promise<void> {
-  return readVolume(terminal, target, ({ volume }) => {
+  return readVolume(terminal, target, async ({ volume }) => {
     const burst = burstOfRun(volume, run, volume.tip);
-    const changes = burst ? itemOf(volume, burst, '').changes : { changes: [], complete: true };
+    const review = burst && (await reviewRun(terminal, volume, burst, ''));
+    const changes = review?.changes ?? { changes: [], complete: true };
     const last = burst?.last.number ?? null;
     if (options.json) {
       const result = {
@@ -63,11 +65,15 @@ function sayWhatChanged(
       return void process.stderr.write(`${toJson(result)}\n`);
     }
     const summary = stripVTControlCharacters(summaryOf(changes, workingFolder(target, options.C)));
-    if (summary === '') return notify('the command changed nothing in this volume');
+    review?.notices.forEach((notice) => notify(notice));
+    if (summary === '')
+      return review?.notices.length ? undefined : notify('the command changed nothing in this volume');
     const flexfs = shellWords(['flexfs', ...(options.C === undefined ? [] : ['-C', options.C])]);
     notify(`the command ${summary.replace(/(^|, )attributes /g, '$1set the attributes of ')}`);
     notify(`to see that: ${flexfs} log --run ${last} -p`);
     notify(`to take it back: ${flexfs} undo, or after other saves ${flexfs} undo --run ${last}`);
+    const advice = await adviceOnIgnoring(volume, changes.changes, workingFolder(target, options.C));
+    if (advice) notify(advice);
   });
 }
 

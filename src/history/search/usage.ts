@@ -1,9 +1,11 @@
 /** Works out what each path costs, now and in history. */
-import { weightOf } from '../../flexlist/node.js';
+import type { Binary } from '../../encoding/bytes.js';
+import { Link, weightOf } from '../../flexlist/node.js';
 import { FileType, ROOT, isFile, typeOf } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { IdSet } from '../../util/id-set.js';
-import { baseName, isWithin, parentPath, type Path } from '../../volume/tree.js';
+import { changedPaths } from '../../volume/changed-inodes.js';
+import { baseName, isWithin, parentPath, Tree, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { ownChangesOf, stepsOf, type StepOptions } from '../steps.js';
 import { BlockCounter } from './block-counter.js';
@@ -11,12 +13,14 @@ import { BlockCounter } from './block-counter.js';
 /** About what the nodes take that one change of a path leaves behind. */
 const CHANGE_BYTES = 700;
 
-/** Folders that programs can make again. The advice names such a folder as a whole, however its cost is spread. */
 const GENERATED = new Set(
-  'node_modules .git .hg .svn target build dist out .next .cache .gradle .tox .venv venv __pycache__'.split(
-    ' ',
-  ),
+  'node_modules target build dist out .next .cache .gradle .tox .venv venv __pycache__'.split(' '),
 );
+
+/** True for the usual name of a folder that programs can make again. The advice names such a folder as a whole. */
+export function isGenerated(name: Binary): boolean {
+  return GENERATED.has(name);
+}
 
 /** The advice names at most this many paths, each with at least this share of the cost and these bytes. */
 const ADVICE = { paths: 5, share: 0.05, bytes: 64 * 1024 };
@@ -69,8 +73,13 @@ function dearestFirst(a: PathUsage, b: PathUsage): number {
   return b.historyBytes - a.historyBytes || b.liveBytes - a.liveBytes || (a.path < b.path ? -1 : 1);
 }
 
-/** The usage of a path, with its entries sorted. Undefined if neither the drive nor any version has it. */
-export function usageOf(volume: Volume, top: Path, options: StepOptions): PathUsage | undefined {
+/** The usage of a path, with its entries sorted. Undefined if neither the drive nor any version has it. What only `oldIgnored`, the kept states of the ignored tree, need counts as history. */
+export function usageOf(
+  volume: Volume,
+  top: Path,
+  options: StepOptions,
+  oldIgnored: readonly Link[] = [],
+): PathUsage | undefined {
   const { versions, nodes, tip } = volume;
   const all = new Map([[top, new PathUsage(top)]]);
   let isKnown = top === '';
@@ -102,6 +111,14 @@ export function usageOf(volume: Volume, top: Path, options: StepOptions): PathUs
       const bytes = blocks.add(content) + (older ? CHANGE_BYTES : 0);
       if (isWithin(path, top)) usageAt(path, type).addHistory(bytes, step.version);
     }
+  }
+  let older = volume.drive.ignored;
+  for (const newer of oldIgnored.map((root) => new Tree(nodes, volume.names, root))) {
+    for (const { side, path, inode } of changedPaths({ older, newer })) {
+      const bytes = side === 'newer' && isFile(inode) ? blocks.addList(inode.content) : 0;
+      if (bytes > 0 && isWithin(path, top)) usageAt(path, typeOf(inode)).addHistory(bytes);
+    }
+    older = newer;
   }
   for (const usage of all.values()) usage.children.sort(dearestFirst);
   return isKnown ? all.get(top) : undefined;

@@ -1,62 +1,111 @@
 /** How front ends plan, preview and run an undo. */
 import { existsSync } from 'node:fs';
-import type { Clash, Conflict } from '../../editing/merge.js';
-import { undo, type UndoRequest } from '../../editing/undo.js';
+import type { Clash, Conflict, Left } from '../../editing/merge.js';
+import type { TreeDraft } from '../../editing/tree-draft.js';
+import { stretchesFor, undo, type Undone, type UndoRequest } from '../../editing/undo.js';
 import { decodeName, encodeName } from '../../encoding/text.js';
+import { sameList } from '../../flexlist/node.js';
 import { isDirectory } from '../../format/inode.js';
+import type { UndoEntry } from '../../format/undo-log.js';
 import type { Burst } from '../../history/bursts.js';
-import { changesIn, isEmpty } from '../../history/changes.js';
+import { isEmpty } from '../../history/changes.js';
 import { itemOf } from '../../history/timeline.js';
+import { unlessDamaged } from '../../util/errors.js';
+import type { Job } from '../../util/job.js';
 import type { Path } from '../../volume/tree.js';
+import { undoEntries } from '../../volume/undo-log.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
 import { changeVolume } from './change.js';
-import { preview } from './preview.js';
+import { changesOf, preview } from './preview.js';
 import { type Reading, readVolume } from './read.js';
 
 /** Why a path cannot be undone. */
-export const REASONS: Record<Clash, string> = {
+const REASONS: Record<Clash, string> = {
   content: 'its content was changed later',
   attributes: 'its mode, owner or attributes were changed later',
   deleted: 'it was deleted later',
   moved: 'it was moved later',
   taken: 'another file has that name now',
   folder: 'its folder was deleted later',
+  unit: 'it was changed later, and can only go back as a whole',
 };
 
-export function describeConflict({ path, clash }: Conflict): { path: string; reason: string } {
-  return { path: decodeName(path), reason: REASONS[clash] };
+const LEFT_REASONS: Record<Left['why'], string> = {
+  repository: 'this Git repository has been used since, so it stays as it is, with all its commits',
+  ignored: 'it is ignored now, so it stays as it is',
+};
+
+export function describeLeft({ path, why }: Left): { path: string; reason: string } {
+  return { path: decodeName(path), reason: LEFT_REASONS[why] };
+}
+
+export function describeConflict({ path, clash, unit }: Conflict): { path: string; reason: string } {
+  return { path: decodeName(path), reason: REASONS[clash].replace(/^it\b/, unit ? `this ${unit}` : 'it') };
 }
 
 /** What to tell the user if `hasPrunedParts`. */
 export const PRUNED_NOTICE =
   'versions among or just before those have been pruned, so this takes back their changes too';
 
-export function undoRequestFor(volume: Volume, burst: Burst, under: Path, force: boolean): UndoRequest {
+export function undoRequestFor(
+  volume: Volume,
+  burst: Burst,
+  under: readonly Path[],
+  force: boolean,
+): UndoRequest {
   // Editors' swap files are undone only if they are the only changes, or if a run made them.
-  const skipsSwapFiles = !burst.run && !isEmpty(itemOf(volume, burst, under).changes);
+  const skipsSwapFiles = !burst.run && under.some((path) => !isEmpty(itemOf(volume, burst, path).changes));
   return {
     ranges: burst.spans.map(({ first, last }) => [first.number, last.number]),
+    run: burst.run?.id,
     under,
     force,
     skipsSwapFiles,
   };
 }
 
-export async function rehearseUndo(frontend: Frontend, volume: Volume, request: UndoRequest) {
-  let conflicts: Conflict[] = [];
-  const changes = await preview(frontend, volume, async (draft, job) => {
-    conflicts = await undo(draft, job, request);
-    return request.force || conflicts.length === 0;
-  });
-  return { version: volume.tip.number, previous: volume.tip.number, conflicts, changes };
+/** What to tell the user if an undo leaves out changes to ignored files that its versions may have come with. */
+export function ignoredNotice(volume: Volume, request: UndoRequest): string | undefined {
+  const { ranges, run } = request;
+  if (!volume.head.ignored || ranges.length === 0 || stretchesFor(volume, request)[0].coversIgnored)
+    return undefined;
+  if (run !== undefined)
+    return "that run's changes to ignored files are no longer kept, so those files stay as they are";
+  const overlaps = ({ before, after }: UndoEntry) =>
+    !sameList(before.ignored, after.ignored) &&
+    ranges.some(([first, last]) => before.version < last && after.version >= first);
+  const entry = unlessDamaged(() => [...undoEntries(volume)].find(overlaps));
+  return (
+    entry &&
+    `ignored files stay as they are; flexfs undo ${entry.runs.length > 0 ? '--run ' : ''}${entry.after.version} covers those that were changed then`
+  );
+}
+
+export async function rehearseUndo(
+  frontend: Frontend,
+  volume: Volume,
+  request: UndoRequest,
+  isCareful = !request.force,
+) {
+  let undone: Undone = { conflicts: [], left: [] };
+  const edit = async (draft: TreeDraft, job: Job) =>
+    (undone = await undo(draft, job, request)).conflicts.length === 0 || request.force;
+  const drives = await preview(frontend, volume, edit, { isCareful });
+  return {
+    version: volume.tip.number,
+    previous: volume.tip.number,
+    ...undone,
+    drives,
+    changes: changesOf(drives),
+  };
 }
 
 export async function performUndo(frontend: Frontend, target: VolumeLocation, request: UndoRequest) {
   const done = await changeVolume(frontend, target, { name: 'undo', ...request, pid: process.pid });
-  const changesOf = ({ volume, daemon }: Reading) => {
-    const version = volume.versions.get(done.version);
-    const { changes } = changesIn(volume, { first: version, last: version }, '', { limit: Infinity });
+  const changesMade = ({ volume, daemon }: Reading) => {
+    const [{ before, after }] = stretchesFor(volume, { ranges: [[done.version, done.version]] });
+    const changes = changesOf({ older: before, newer: after });
     // Look up each renamed folder, so that the kernel learns its new name. Until then, a shell inside it has
     // a stale path.
     for (const { path, from, newer } of daemon ? changes : []) {
@@ -67,6 +116,6 @@ export async function performUndo(frontend: Frontend, target: VolumeLocation, re
   };
   return {
     ...done,
-    changes: done.version === done.previous ? [] : await readVolume(frontend, target, changesOf),
+    changes: done.version === done.previous ? [] : await readVolume(frontend, target, changesMade),
   };
 }

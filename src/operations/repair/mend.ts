@@ -28,6 +28,7 @@ import { commitEntries } from '../../volume/pipeline/commit-entries.js';
 import { countWaiting, waitingEntries } from '../../volume/pipeline/replay.js';
 import { settingsOf } from '../../volume/settings.js';
 import { ownerKeyOf } from '../../volume/signing.js';
+import type { Transaction } from '../../volume/transaction.js';
 import type { Volume } from '../../volume/volume.js';
 import { WriterToken } from '../../volume/writer-token.js';
 import type { Frontend } from '../frontend.js';
@@ -163,6 +164,8 @@ function earlierHeads({ store, head }: Volume, { source, path }: RepairPlan): ()
 function removeLoss(token: WriterToken, plan: RepairPlan): Removed {
   const { volume } = token;
   const earlier = Losses.of(volume.head).ranges;
+  // The undo log is not worth mending, and a lost node in it would stop every garbage collection.
+  const dropUndoLog = (transaction: Transaction) => transaction.trimUndoLog(() => true);
   const history = mendHistory(volume, {
     earlierHeads: earlierHeads(volume, plan),
     trustsUnsigned: plan.trustsUnsigned,
@@ -172,12 +175,14 @@ function removeLoss(token: WriterToken, plan: RepairPlan): Removed {
     // A later repair may meet this head, and must not take its missing versions for pruned ones.
     const lost = { ...settingsOf(volume).lost, versions: fewRanges(missing) };
     token.change((transaction) => {
+      dropUndoLog(transaction);
       changes.rewriter.applyTo(transaction);
       transaction.set(changes.names);
       transaction.changeSettings({ lost });
     });
   }
   const hasTrees = canBeOpened(volume) && !volume.kind.isFedByPushes;
+  if (hasTrees) token.change(dropUndoLog);
   const repairs = hasTrees ? reviewRepairVersions(token, earlier.cuts) : NOTHING_REMOVED.repairs;
   const trees = (hasTrees ? volume.head.branches : []).flatMap(({ name }) => {
     const mended = mendTree(token, name);

@@ -64,8 +64,13 @@ export function EditDialog({ title, edit: given, onEnd }: Props) {
                   </ul>
                 </Notice>
               )}
+              {found.left.map(({ path, reason }) => (
+                <Notice tone="note" key={path}>
+                  <Name text={path} />: {reason}
+                </Notice>
+              ))}
               {changes.length > 0 && <p>This makes a new version, which you can take back. It changes:</p>}
-              {changes.length + conflicts.length === 0 && (
+              {changes.length + conflicts.length + found.left.length === 0 && (
                 <p>There is nothing to change: the drive is like that already.</p>
               )}
               <Changes list={found} />

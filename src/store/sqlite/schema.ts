@@ -33,6 +33,8 @@ export const MIGRATIONS: readonly Migration[] = [
       CREATE TABLE copies (last INTEGER PRIMARY KEY, data BLOB NOT NULL);
       CREATE TABLE changes (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
     `),
+  // Format 3 has the same tables. Its number keeps earlier releases away, which would take its heads and versions for damaged.
+  () => {},
 ];
 
 export function refuseNewerFormat(path: string, format: number, migrations = MIGRATIONS): void {

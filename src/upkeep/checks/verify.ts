@@ -88,6 +88,35 @@ class Verifier {
       const finding = this.checkInode(IGNORED_TREE, inode);
       if (finding) findings.push({ ...finding, isIgnored: true });
     }
+    const faults = this.undoLogFaults();
+    if (faults.length > 0) {
+      const reason = 'the earlier states of ignored files, which are kept for undo, are damaged';
+      findings.push({ reason, ranges: [], isAccepted: faults.every(Boolean) });
+    }
+  }
+
+  /** Checks each ignored tree of the undo log against the next newer one. Returns for each fault whether it is accepted. */
+  private undoLogFaults(): boolean[] {
+    const { checker } = this;
+    const { undoLog, ignored } = this.volume.head;
+    const entries = [...checker.leaves(undoLog?.entries)];
+    const faults = entries.flatMap(({ link, leaf }) => (leaf === UNREADABLE ? checker.lose(link) : []));
+    let checked = ignored?.tree;
+    for (const tree of entries.flatMap(({ leaf }) => leaf.lists).reverse()) {
+      const diff = new ListDiff(checker, { older: checked, newer: tree }, 'key', sameCopy);
+      for (let found = diff.next(); found; found = diff.next()) {
+        const older = found.older && found.newer ? (checker.open(found.older) as Leaf) : undefined;
+        for (const { link, leaf } of checker.leaves(found.newer)) {
+          const fault =
+            leaf === UNREADABLE
+              ? checker.lose(link)
+              : checker.check(leaf.weighedList, older?.weighedList)?.isAccepted;
+          if (fault !== undefined) faults.push(fault);
+        }
+      }
+      checked = tree;
+    }
+    return faults;
   }
 
   /** Checks what an inode's list does not share with `sound`. */

@@ -4,6 +4,15 @@ import { fromText, toBinary, type Binary } from '../../encoding/bytes.js';
 import { decodeTyped } from '../../encoding/text.js';
 
 export const RULE_FILE = '.flexfsignore';
+/** The one file that a rule file can include, from its own folder. */
+export const INCLUDED_FILE = '.gitignore';
+const INCLUDE = /^#include[ \t]+(\S+)[ \t]*$/;
+
+/** True for the name of a file from which rules may come. */
+export function holdsRules(name: Binary): boolean {
+  return name === RULE_FILE || name === INCLUDED_FILE;
+}
+
 export const MAX_RULE_FILE_BYTES = 64 * 1024;
 
 /** The time that a match takes grows with a path's depth to the power of the number of `**`. */
@@ -68,20 +77,45 @@ export interface RuleFile {
   readonly fault?: string;
 }
 
-export const TOO_LARGE: RuleFile = {
+/** The usable lines of one file, unless the whole file is unusable, and what is wrong with it or with a line. */
+export interface RuleLines {
+  readonly lines?: readonly Binary[];
+  readonly fault?: string;
+}
+
+export const TOO_LARGE: RuleLines = {
   fault: `has more than ${MAX_RULE_FILE_BYTES / 1024} KiB, so none of it applies`,
 };
 
+export function isInclude(line: Binary): boolean {
+  return INCLUDE.exec(line)?.[1] === INCLUDED_FILE;
+}
+
+function faultOfLine(line: Binary): string | undefined {
+  if (INCLUDE.test(line) && !isInclude(line)) return `can include only ${INCLUDED_FILE}`;
+  return line.startsWith('#') ? undefined : faultOfPattern(line);
+}
+
 /** Takes UTF-8 or UTF-16 with any ends of lines. Other bytes stand for themselves, as they do in a name. */
-export function parseRuleFile(bytes: Uint8Array): RuleFile {
+export function parseLines(bytes: Uint8Array): RuleLines {
   const typed = decodeTyped(bytes);
   const text = typed === undefined ? toBinary(bytes).replace(/^\xef\xbb\xbf/, '') : fromText(typed);
   if (text.includes('\0')) return { fault: 'is not text, so none of it applies; save it as UTF-8' };
   const lines = text.split(/\r*\n|\r/);
-  const faults = lines.map((line) => (line.startsWith('#') ? undefined : faultOfPattern(line)));
+  const faults = lines.map(faultOfLine);
   const first = faults.findIndex(Boolean);
   return {
-    patterns: Patterns.of(lines.filter((_, index) => !faults[index])),
+    lines: lines.filter((_, index) => !faults[index]),
     fault: first < 0 ? undefined : `has a line that does not apply: line ${first + 1} ${faults[first]}`,
+  };
+}
+
+/** Puts the lines of the included file where the rule file asks for them. If either is unusable, so is the result. */
+export function ruleFileOf(own: RuleLines, included: RuleLines = { lines: [] }): RuleFile {
+  const fault = own.fault ?? (included.fault && `includes a ${INCLUDED_FILE} that ${included.fault}`);
+  const at = own.lines?.findLastIndex(isInclude) ?? -1;
+  return {
+    patterns: own.lines && included.lines && Patterns.of(own.lines.toSpliced(at + 1, 0, ...included.lines)),
+    fault,
   };
 }

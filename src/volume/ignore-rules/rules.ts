@@ -9,7 +9,17 @@ import type { InodeNumber } from '../../format/kinds.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { DamageError, UnreachableError } from '../../util/errors.js';
 import { baseName, parentPath, type Path, type Tree } from '../tree.js';
-import { MAX_RULE_FILE_BYTES, RULE_FILE, TOO_LARGE, parseRuleFile, type RuleFile } from './patterns.js';
+import {
+  INCLUDED_FILE,
+  MAX_RULE_FILE_BYTES,
+  RULE_FILE,
+  TOO_LARGE,
+  isInclude,
+  parseLines,
+  ruleFileOf,
+  type RuleFile,
+  type RuleLines,
+} from './patterns.js';
 import { RuleScope } from './scope.js';
 
 const UNREADABLE: RuleFile = { fault: 'cannot be read' };
@@ -17,27 +27,30 @@ const UNREADABLE: RuleFile = { fault: 'cannot be read' };
 /** The folders and rule files of some tree. */
 export interface Folders {
   placeOf(folder: InodeNumber): Place;
-  ruleFileIn(folder: InodeNumber): Inode | undefined;
+  fileAt(place: Place): Inode | undefined;
 }
 
 /** Caches parsed rule files, and the scopes of one state of a volume. */
 export class IgnoreRules {
+  private readonly lines = new BoundedCache<Hash, RuleLines>(256);
   private readonly parsed = new BoundedCache<Hash, RuleFile>(256);
   private readonly scopes = new BoundedCache<InodeNumber, RuleScope>(65_536);
   private trees: readonly List[] = [];
 
   constructor(private readonly files: FileLists) {}
 
-  /** The rules of a file. As in Git, a symlink has none. Damage, or a remote that does not answer, must not stop a save. */
-  read(find: () => Inode | undefined): RuleFile | undefined {
+  /**
+   * The rules of a folder, whose files `find` gives by name. As in Git, a symlink has none. Damage, or a remote that does not
+   * answer, must not stop a save.
+   */
+  read(find: (name: Binary) => Inode | undefined): RuleFile | undefined {
     try {
-      const inode = find();
-      const content = inode && isFile(inode) ? inode.content : undefined;
-      if (!content) return undefined;
-      if (content.rank > MAX_RULE_FILE_BYTES) return TOO_LARGE;
-      const hash = seal(content, sha256);
-      const rules = this.parsed.get(hash) ?? parseRuleFile(this.files.bytes(content, 0, content.rank));
-      this.parsed.set(hash, rules);
+      const own = this.linesOf(find(RULE_FILE));
+      if (!own) return undefined;
+      const included = own.found.lines?.some(isInclude) ? this.linesOf(find(INCLUDED_FILE)) : undefined;
+      const key = own.hash + (included?.hash ?? '');
+      const rules = this.parsed.get(key) ?? ruleFileOf(own.found, included?.found);
+      this.parsed.set(key, rules);
       return rules;
     } catch (error) {
       if (error instanceof DamageError || error instanceof UnreachableError) return UNREADABLE;
@@ -47,7 +60,7 @@ export class IgnoreRules {
 
   scopeOf(folder: InodeNumber, folders: Folders): RuleScope {
     const { scopes } = this;
-    const rulesIn = (number: InodeNumber) => this.read(() => folders.ruleFileIn(number));
+    const rulesIn = (number: InodeNumber) => this.read((name) => folders.fileAt({ parent: number, name }));
     const below: { number: InodeNumber; name: Binary }[] = [];
     let scope: RuleScope | undefined;
     while (!(scope = scopes.get(folder)) && folder !== ROOT) {
@@ -83,6 +96,16 @@ export class IgnoreRules {
   end(trees: readonly List[]): void {
     this.trees = trees;
   }
+
+  private linesOf(inode: Inode | undefined): { hash: Hash; found: RuleLines } | undefined {
+    const content = inode && isFile(inode) ? inode.content : undefined;
+    if (!content) return undefined;
+    const hash = seal(content, sha256);
+    if (content.rank > MAX_RULE_FILE_BYTES) return { hash, found: TOO_LARGE };
+    const found = this.lines.get(hash) ?? parseLines(this.files.bytes(content, 0, content.rank));
+    this.lines.set(hash, found);
+    return { hash, found };
+  }
 }
 
 /** Tells whether the rules of a tree ignore a path, which need not be in that tree. */
@@ -100,7 +123,7 @@ export class PathRules {
 
   private scopeOf(path: Path): RuleScope {
     const { scopes, tree } = this;
-    const rulesIn = (folder?: Inode) => this.rules.read(() => folder && tree.child(folder, RULE_FILE));
+    const rulesIn = (folder?: Inode) => this.rules.read((name) => tree.child(folder, name));
     const below: Path[] = [];
     for (; path !== '' && !scopes.get(path); path = parentPath(path)) below.push(path);
     let known = scopes.get(path);

@@ -1,4 +1,5 @@
 import type { Binary } from '../../encoding/bytes.js';
+import { originalOf } from '../conflict-names.js';
 import { RULE_FILE, type Patterns, type RuleFile } from './patterns.js';
 
 /** The patterns of one rule file, and the path from its folder to the folder of a scope. */
@@ -24,14 +25,18 @@ export class RuleScope {
     return this.layers.length === 0 && !this.isIgnored;
   }
 
-  /** No pattern ignores a rule file, so that a version always has the rules that go with it. */
+  /**
+   * No pattern ignores a rule file, so that a version always has the rules that go with it. A conflict copy is ignored if its
+   * original is, so that a merge puts no secret into history.
+   */
   ignores(name: Binary, isFolder: boolean): boolean {
     if (name === RULE_FILE && !isFolder) return this.isIgnored;
     for (const { patterns, prefix } of this.layers) {
       const verdict = patterns.test(prefix + name, isFolder);
       if (verdict !== undefined) return verdict;
     }
-    return this.isIgnored;
+    const original = this.layers.length > 0 ? originalOf(name) : undefined;
+    return original === undefined ? this.isIgnored : this.ignores(original, isFolder);
   }
 
   /** The scope of a folder in this one. `rulesOf` finds its rule file, and is not called for an ignored folder. */

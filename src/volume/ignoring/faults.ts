@@ -12,7 +12,7 @@ export function ruleFaults({ versions, tip, names, rules }: ReadableVolume): { p
   const faults: { path: Path; fault: string }[] = [];
   for (const stack = [{ path: '', folder: tree.inode(ROOT) }]; stack.length > 0;) {
     const { path, folder } = stack.pop() as (typeof stack)[number];
-    const fault = rules.read(() => tree.child(folder, RULE_FILE))?.fault;
+    const fault = rules.read((name) => tree.child(folder, name))?.fault;
     if (fault) faults.push({ path: joinPath(path, RULE_FILE), fault });
     for (const { name, type, target } of tip.tree.rank > MOST_INODES ? [] : names.entries(folder.content))
       if (type === FileType.directory) stack.push({ path: joinPath(path, name), folder: tree.inode(target) });

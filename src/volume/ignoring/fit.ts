@@ -3,7 +3,7 @@
  *
  * Say that `src/main.o` is ignored, and a rollback goes to a version in which `src` has another inode number, or does not exist.
  * The placeholder for `src` must then take that number, or become a leftover folder. If the old version has a `src/main.o`
- * of its own, one of the two must go. Every ignored file that stays keeps its path, its content and its inode number.
+ * of its own, that is left out. Every ignored file keeps its path, its content and its inode number.
  *
  * The work follows the number of placeholders and of the names in them, and not what lies in ignored folders.
  */
@@ -21,14 +21,11 @@ import type { InodeTable } from '../inode-table.js';
 import type { EditableVolume } from '../interfaces.js';
 import { SQLITE_JOURNALS, isDatabase } from '../sqlite-files.js';
 import { type Path, joinPath } from '../tree.js';
-import { Sorter } from './sorter.js';
+import { Sorter, type EditedIgnored } from './sorter.js';
 
 export interface Fitting {
-  /**
-   * What happens where both trees have a path. By default the ignored file or folder stays as it is, and the other is taken out of
-   * the new tree. `fill` does that for files, but joins two folders. `replace` joins folders too, and takes the new file.
-   */
-  readonly onClash?: 'fill' | 'replace';
+  /** The ignored tree to start from, in place of the head's. */
+  readonly edited?: EditedIgnored;
   readonly arrivals?: Arrivals;
   /** Refuse to change a database whose journal is ignored and not empty. */
   readonly guardsDatabases?: boolean;
@@ -94,7 +91,7 @@ class Fit {
       const { entries, there, parent } = placeholder;
       placeholder.isEmpty = entries.length === 0 && placeholder.children.every(({ isEmpty }) => isEmpty);
       if (!placeholder.isEmpty && there && !placeholder.folder)
-        this.resolveClash(parent as Placeholder, placeholder.name);
+        versioned.removeAll((parent as Placeholder).placeOf(placeholder.name));
     }
     this.separateNumbers();
     for (const placeholder of placeholders) {
@@ -109,12 +106,12 @@ class Fit {
     for (const entry of this.volume.names.entries(placeholder.inode.content)) {
       const there = placeholder.folder && this.versioned.at(placeholder.placeOf(entry.name));
       const folder = entry.type === FileType.directory ? this.ignored.inode(entry.target) : undefined;
-      const isJoined = this.how.onClash && there && isDirectory(there);
-      if (folder && (roleOf(folder) !== FolderRole.ignored || isJoined)) {
+      if (folder && roleOf(folder) !== FolderRole.ignored) {
         const child = new Placeholder(folder, there, placeholder);
         placeholder.children.push(child);
         this.placeholders.push(child);
-      } else if (!there || this.resolveClash(placeholder, entry.name)) {
+      } else {
+        if (there) this.versioned.removeAll(placeholder.placeOf(entry.name));
         placeholder.entries.push(entry);
         if (this.how.guardsDatabases) this.refuseStrayJournal(placeholder, entry);
       }
@@ -136,18 +133,6 @@ class Fit {
       );
   }
 
-  /** Takes a name out of one of the trees. True if the ignored file stays. */
-  private resolveClash(placeholder: Placeholder, name: Binary): boolean {
-    const { versioned, ignored } = this;
-    const [theirs, ours] = [placeholder.placeOf(name), { parent: placeholder.inode.number, name }];
-    if (this.how.onClash !== 'replace') return (versioned.removeAll(theirs), true);
-    if ([versioned.at(theirs), ignored.at(ours)].some((inode) => inode && isDirectory(inode)))
-      throw new UnableError(
-        `${decodeName(name)} is ignored, and is a folder on only one side; remove it first`,
-      );
-    return (ignored.removeAll(ours), false);
-  }
-
   /**
    * Gives new numbers to the new tree's inodes that the ignored tree has too. That happens when a file was versioned, then
    * moved to an ignored path, and a rollback brings its old path back. From then on the two are different files.
@@ -159,11 +144,9 @@ class Fit {
     const before = versions.find(head.ignored?.beside ?? 0);
     const isStillLinked = (inode: Inode): boolean => {
       const older = before && unlessDamaged(() => versions.treeOf(before).find(inode.number));
+      const twin = ignored.inode(inode.number);
       return (
-        older !== undefined &&
-        !isDirectory(inode) &&
-        sameContent(older, inode) &&
-        sameAttributes(older, inode)
+        older !== undefined && !isDirectory(inode) && sameContent(twin, inode) && sameAttributes(twin, inode)
       );
     };
     const diff = new ListDiff(
@@ -257,10 +240,10 @@ export function fitted(
   tree: Link,
   how: Fitting,
 ): { tree: Link; ignored?: UnplacedIgnored } {
-  const { arrivals } = how;
-  const sorter = new Sorter(volume, tree, { keepsIgnored: true });
+  const { arrivals, edited } = how;
+  const sorter = new Sorter(volume, tree, { keepsIgnored: true, edited });
   try {
-    if (volume.head.ignored?.tree) new Fit(volume, sorter, how).run();
+    if ((edited ?? volume.head.ignored)?.tree) new Fit(volume, sorter, how).run();
     volume.rules.forgetScopes();
     for (const folder of arrivals?.ruleFolders ?? []) sorter.review(folder);
     for (const place of arrivals?.places ?? []) {
@@ -272,7 +255,7 @@ export function fitted(
     }
     return sorter.finish();
   } catch (error) {
-    if (!(error instanceof DamageError)) throw error;
+    if (!(error instanceof DamageError) || edited) throw error;
     volume.warn(`the ignored files are hidden until a repair, because ${error.message}`);
     return { tree };
   }

@@ -6,12 +6,19 @@
  * Such a file becomes versioned when it is next written or renamed.
  */
 import { sameList, weightOf, type Link, type List } from '../../flexlist/node.js';
-import { FolderRole, isLater, joined, roleOf, type UnplacedIgnored } from '../../format/ignored.js';
-import { FileType, ROOT, isDirectory, samePlace, type Inode, type Place } from '../../format/inode.js';
+import {
+  FolderRole,
+  isLater,
+  joined,
+  NO_IGNORED,
+  roleOf,
+  type UnplacedIgnored,
+} from '../../format/ignored.js';
+import { FileType, ROOT, hasPlace, isDirectory, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { sameOwnerAndMode } from '../../format/same-inodes.js';
 import { displacesDirectory, placesOnlyIn } from '../changed-inodes.js';
-import { RULE_FILE } from '../ignore-rules/patterns.js';
+import { holdsRules, RULE_FILE } from '../ignore-rules/patterns.js';
 import type { Folders } from '../ignore-rules/rules.js';
 import { RuleScope } from '../ignore-rules/scope.js';
 import { InodeTable } from '../inode-table.js';
@@ -23,30 +30,37 @@ const NODE_BYTES = 512;
 /** Why an inode is stored: its attributes or places have changed, its content has, or a review has found it on the wrong side. */
 export type Reason = 'changed' | 'written' | 'reviewed';
 
+/** The ignored tree as a draft has left it. */
+export type EditedIgnored = Pick<UnplacedIgnored, 'tree' | 'count' | 'bytes'>;
+
 /** A versioned folder to compare with the rules, or the versioned names of a folder that has become ignored. */
 type Review = { readonly folder: InodeNumber } | { readonly leftBehind: List };
 
-function has(inode: Inode | undefined, place: Place): boolean {
-  return inode?.places.some((each) => samePlace(each, place)) ?? false;
+function keyOf({ parent, name }: Place): string {
+  return `${parent}/${name}`;
 }
 
 export class Sorter implements Folders {
   readonly versioned: InodeTable;
   readonly ignored: InodeTable;
   private readonly reviews: Review[] = [];
-  /** The rule files of a save, by folder. They count from its start, although files are stored after folders. */
-  private readonly savedRules = new Map<InodeNumber, Inode | undefined>();
+  /** The files of a save that may hold rules, by place. They count from its start, although files are stored after folders. */
+  private readonly savedRules = new Map<string, Inode | undefined>();
 
   /**
    * With `keepsIgnored`, nothing leaves the ignored side for want of a rule. With `isOff`, no rule applies and the ignored
-   * tree is left out, as it must be while it fits another tip.
+   * tree is left out, as it must be while it fits another tip. `edited` takes the place of the head's ignored tree.
    */
   constructor(
     private readonly volume: EditableVolume,
     tree: Link,
-    private readonly options: { readonly keepsIgnored: boolean; readonly isOff?: boolean },
+    private readonly options: {
+      readonly keepsIgnored: boolean;
+      readonly isOff?: boolean;
+      readonly edited?: EditedIgnored;
+    },
   ) {
-    const ignored = options.isOff ? undefined : volume.head.ignored?.tree;
+    const ignored = options.isOff ? undefined : (options.edited ?? volume.head.ignored)?.tree;
     this.versioned = new InodeTable(volume, tree);
     this.ignored = new InodeTable(volume, ignored);
     volume.rules.begin([tree, ignored]);
@@ -60,9 +74,8 @@ export class Sorter implements Folders {
     return (this.versioned.find(folder) ?? this.ignored.inode(folder)).places[0];
   }
 
-  ruleFileIn(parent: InodeNumber): Inode | undefined {
-    const place = { parent, name: RULE_FILE };
-    if (this.savedRules.has(parent)) return this.savedRules.get(parent);
+  fileAt(place: Place): Inode | undefined {
+    if (this.savedRules.has(keyOf(place))) return this.savedRules.get(keyOf(place));
     return this.versioned.at(place) ?? this.ignored.at(place);
   }
 
@@ -74,19 +87,23 @@ export class Sorter implements Folders {
   expect({ older, newer }: { older: Inode | undefined; newer: Inode }): void {
     const { savedRules, volume } = this;
     if (older && displacesDirectory({ older, newer }) && newer.places.length > 0) volume.rules.forgetScopes();
-    for (const { parent, name } of placesOnlyIn(older, newer)) {
-      if (name !== RULE_FILE) continue;
+    for (const place of placesOnlyIn(older, newer)) {
+      if (!holdsRules(place.name)) continue;
       volume.rules.forgetScopes();
-      if (!savedRules.has(parent)) savedRules.set(parent, undefined);
+      if (!savedRules.has(keyOf(place))) savedRules.set(keyOf(place), undefined);
     }
     for (const place of newer.places) {
-      if (place.name !== RULE_FILE || (has(older, place) && sameList(older?.content, newer.content)))
+      if (!holdsRules(place.name) || (hasPlace(older, place) && sameList(older?.content, newer.content)))
         continue;
+      const rulesThere = () => volume.rules.read((name) => this.fileAt({ ...place, name }));
+      const before = rulesThere();
+      savedRules.set(keyOf(place), newer);
+      const rules = rulesThere();
+      // A `.gitignore` matters only where a rule file includes it.
+      if (place.name !== RULE_FILE && rules === before) continue;
       volume.rules.forgetScopes();
-      savedRules.set(place.parent, newer);
       this.review(place.parent);
-      const fault = volume.rules.read(() => newer)?.fault;
-      if (fault) volume.warn(`a ${RULE_FILE} ${fault}; flexfs status names it`);
+      if (rules?.fault) volume.warn(`a ${RULE_FILE} ${rules.fault}; flexfs status names it`);
     }
   }
 
@@ -103,11 +120,12 @@ export class Sorter implements Folders {
     if (!isDirectory(inode)) {
       if (hidden || ignoredPlaces.length > 0) this.writeIgnored({ ...inode, places: ignoredPlaces });
     } else if (ignoredPlaces.length > 0) {
-      const isLeftover = hidden && roleOf(hidden) === FolderRole.leftover && has(hidden, ignoredPlaces[0]);
+      const isLeftover =
+        hidden && roleOf(hidden) === FolderRole.leftover && hasPlace(hidden, ignoredPlaces[0]);
       this.writeIgnored({ ...inode, device: isLeftover ? FolderRole.leftover : FolderRole.ignored });
       if (shown) this.reviews.push({ leftBehind: shown.content });
     } else {
-      const isInPlace = places.length > 0 && has(shown, places[0]);
+      const isInPlace = places.length > 0 && hasPlace(shown, places[0]);
       if (hidden && !(isInPlace && sameOwnerAndMode(hidden, inode)))
         this.writeIgnored({ ...inode, device: FolderRole.placeholder });
       if ((shown ?? hidden) && places.length > 0 && !isInPlace) this.review(number);
@@ -138,7 +156,8 @@ export class Sorter implements Folders {
     const result = { tree, changed: versioned.changed };
     volume.rules.end([tree, newer]);
     if (this.options.isOff || (!volume.head.ignored && !newer)) return result;
-    const { tree: older, count = 0, bytes = 0, discarded = 0 } = volume.head.ignored ?? {};
+    const { tree: older, discarded } = volume.head.ignored ?? NO_IGNORED;
+    const { count, bytes } = this.options.edited ?? volume.head.ignored ?? NO_IGNORED;
     const garbage =
       older === newer ? 0 : NODE_BYTES + Math.max(0, addedBytes + weightOf(older) - weightOf(newer));
     return {
@@ -159,10 +178,10 @@ export class Sorter implements Folders {
     { shown, hidden }: { shown?: Inode; hidden?: Inode },
     reason: Reason,
   ): boolean {
-    if (inode.number === ROOT || (reason !== 'reviewed' && has(shown, place))) return false;
+    if (inode.number === ROOT || (reason !== 'reviewed' && hasPlace(shown, place))) return false;
     const scope = this.scopeOf(place.parent);
     if (scope.ignores(place.name, isDirectory(inode))) return true;
-    const wasIgnored = has(hidden, place) && !has(shown, place);
+    const wasIgnored = hasPlace(hidden, place) && !hasPlace(shown, place);
     const isInIgnoredFolder = !this.versioned.find(place.parent);
     if (!wasIgnored && !isInIgnoredFolder) return false;
     if (this.options.keepsIgnored || scope.isUncertain || (wasIgnored && reason === 'changed')) return true;

@@ -3,13 +3,15 @@ import type { Conflict } from '../../editing/merge.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../editing/restore.js';
 import { sha256Hex } from '../../encoding/sha256.js';
 import { notableOrAll } from '../../history/changes.js';
-import type { PathChange } from '../../history/tree-diff.js';
+import { isOfTimes, type PathChange } from '../../history/tree-diff.js';
 import { hasPrunedParts } from '../../history/undoable.js';
 import { changeVolume } from '../../operations/client/change.js';
-import { preview } from '../../operations/client/preview.js';
+import { changesOf, preview } from '../../operations/client/preview.js';
 import type { Reading } from '../../operations/client/read.js';
 import {
   describeConflict,
+  describeLeft,
+  ignoredNotice,
   performUndo,
   PRUNED_NOTICE,
   rehearseUndo,
@@ -36,8 +38,8 @@ function restoreRequest(volume: Volume, edit: Extract<Edit, { restore: unknown }
 
 function undoRequest(volume: Volume, edit: Extract<Edit, { undo: unknown }>) {
   const burst = burstFromSelection(volume, edit.undo);
-  const request = undoRequestFor(volume, burst, pathFrom(edit.under), edit.force === true);
-  return { request, warning: hasPrunedParts(volume, burst) ? PRUNED_NOTICE : undefined };
+  const request = undoRequestFor(volume, burst, [pathFrom(edit.under)], edit.force === true);
+  return { request, warning: hasPrunedParts(volume, burst) ? PRUNED_NOTICE : ignoredNotice(volume, request) };
 }
 
 /** Reads the volume with all that is pending in it, provided that it may be changed. */
@@ -55,21 +57,26 @@ function readToEdit<Result>(
 
 export function planEdit(source: Source, edit: Edit): Promise<Plan> {
   const { frontend } = source;
-  const listed = (changes: PathChange[], conflicts: Conflict[] = []) => {
-    const shown = notableOrAll({ changes, complete: true });
+  const listed = (changes: PathChange[], conflicts: Conflict[] = [], isRun = false) => {
+    const shown = isRun
+      ? { changes: changes.filter((change) => !isOfTimes(change)), complete: true }
+      : notableOrAll({ changes, complete: true });
     const outline = [shown.changes.map(({ kind, path }) => [kind, path]), conflicts.map(({ path }) => path)];
     return { ...changeList(shown, SHOWN_CHANGES), digest: sha256Hex(JSON.stringify(outline)) };
   };
   return readToEdit(source, async (volume) => {
     if ('restore' in edit) {
       const request = restoreRequest(volume, edit);
-      const changes = await preview(frontend, volume, (draft, job) => restore(draft, job, [request]));
-      return { ...listed(changes), conflicts: [] };
+      const drives = await preview(frontend, volume, (draft, job) => restore(draft, job, [request]), {
+        isCareful: true,
+      });
+      return { ...listed(changesOf(drives)), conflicts: [], left: [] };
     }
     const { request, warning } = undoRequest(volume, edit);
-    const { changes, conflicts } = await rehearseUndo(frontend, volume, request);
+    const { changes, conflicts, left } = await rehearseUndo(frontend, volume, request);
     const shown = conflicts.slice(0, SHOWN_CHANGES).map(describeConflict);
-    return { ...listed(changes, conflicts), conflicts: shown, warning };
+    const isRun = request.run !== undefined;
+    return { ...listed(changes, conflicts, isRun), conflicts: shown, left: left.map(describeLeft), warning };
   });
 }
 

@@ -55,7 +55,7 @@ function churn(bench, dice, steps) {
 
 async function mergeInto(bench, ours, base) {
   const { volume } = bench;
-  const draft = new TreeDraft(volume, volume.tip);
+  const draft = new TreeDraft(volume);
   const merge = new Merge(
     draft,
     { base, theirs: treeOf(ours) },

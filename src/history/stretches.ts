@@ -1,0 +1,68 @@
+/** The states of the drive before and after each part of a burst or run. They have the ignored files too, if the undo log does. */
+import type { DriveState, UndoEntry } from '../format/undo-log.js';
+import { leadsTo, type Version } from '../format/version.js';
+import { UnableError, unlessDamaged } from '../util/errors.js';
+import { Drive } from '../volume/drive.js';
+import type { ReadableVolume } from '../volume/interfaces.js';
+import { undoEntries } from '../volume/undo-log.js';
+import type { Span } from './bursts.js';
+
+/** A stretch of time in which nobody else changed the drive. */
+export interface Stretch {
+  readonly before: Drive;
+  readonly after: Drive;
+  /** The tip at its end. */
+  readonly last: Version;
+  /** False if `before` and `after` are only versions. */
+  readonly coversIgnored: boolean;
+}
+
+/** Some versions of a branch, newest first, and the id of the run if they are all of one. */
+interface Selection {
+  readonly spans: readonly Span[];
+  readonly run?: number;
+}
+
+/** The undo log's entries for a whole run, or for the one version of a command. None if it lacks a part of them. */
+function entriesOf(volume: ReadableVolume, { spans, run }: Selection): UndoEntry[] {
+  const [{ last }, { first }] = [spans[0], spans[spans.length - 1]];
+  const isOnBranch = ({ after }: UndoEntry) => {
+    const version = volume.versions.get(after.version);
+    return leadsTo(version, last) || (leadsTo(last, version) && leadsTo(version, volume.tip));
+  };
+  const isOwn = (entry: UndoEntry) =>
+    run === undefined
+      ? entry.runs.length === 0 && entry.after.version === last.number && first.number === last.number
+      : entry.runs.includes(run) && isOnBranch(entry);
+  const entries = unlessDamaged(() => [...undoEntries(volume)].filter(isOwn)) ?? [];
+  return (entries.at(-1)?.before.version ?? Infinity) < first.number ? entries : [];
+}
+
+/** The stretches in which a selection's changes were made, if the undo log has them. Newest first. */
+export function loggedStretches(volume: ReadableVolume, selection: Selection): Stretch[] {
+  const { versions } = volume;
+  const driveOf = ({ version, ignored }: DriveState) =>
+    new Drive(versions.treeOf(versions.get(version)), ignored);
+  return entriesOf(volume, selection).map(({ before, after }) => ({
+    before: driveOf(before),
+    after: driveOf(after),
+    last: versions.get(after.version),
+    coversIgnored: true,
+  }));
+}
+
+/** As `loggedStretches`, or else the selection's spans of versions. */
+export function stretchesOf(volume: ReadableVolume, selection: Selection): Stretch[] {
+  const { versions } = volume;
+  const logged = loggedStretches(volume, selection);
+  if (logged.length > 0) return logged;
+  return selection.spans.map(({ first, last }) => {
+    const parent = first.number === 0 ? first : versions.parentOf(first);
+    if (!parent)
+      throw new UnableError(
+        `what came before version ${first.number} has been pruned, so that version cannot be undone`,
+      );
+    const [before, after] = [parent, last].map((version) => new Drive(versions.treeOf(version)));
+    return { before, after, last, coversIgnored: false };
+  });
+}
