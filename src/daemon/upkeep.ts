@@ -63,7 +63,7 @@ export class Upkeep {
     if (this.makingRoom || this.garbage.isStopped) return this.makingRoom;
     // The pending changes may have removed an ignored file.
     if (volume.ignoredTree) fs.commitChanges();
-    if (!mayHaveGarbage(volume) && !keepsOldIgnored(volume)) return undefined;
+    if (!mayHaveGarbage(volume) && (volume.onDemand || !keepsOldIgnored(volume))) return undefined;
     return (this.makingRoom = new Promise<void>((resolve) => {
       const late = setTimeout(resolve, START_MS);
       this.queue

@@ -124,9 +124,9 @@ export class UnitEdits {
 
   private mayAdd(entry: Entry): boolean {
     const { unit, changed } = this.unitOf.get(entry) ?? {};
-    return changed?.verdict === 'objects'
-      ? roleIn(unit as Unit, entry.path) === 'object'
-      : changed?.verdict !== 'skip';
+    const role = unit && roleIn(unit, entry.path);
+    if (role === 'lock' && changed?.verdict) return false;
+    return changed?.verdict === 'objects' ? role === 'object' : changed?.verdict !== 'skip';
   }
 
   /** An object goes only together with its whole repository. */
@@ -234,6 +234,7 @@ export class UnitEdits {
       const role = roleIn({ kind, path: '' }, rest);
       if (this.job.shouldYield) await this.job.yield();
       if (role === 'scratch' || (role === 'object' && (!withObjects || !x))) continue;
+      if (role === 'lock' && !y) continue;
       if (role === 'journal' && !x?.content && !y?.content) continue;
       if (x && y && isDirectory(x) && isDirectory(y)) {
         if (!sameOwnerAndMode(x, y)) return true;

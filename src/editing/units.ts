@@ -18,11 +18,12 @@ import { type Entry } from './edits.js';
  *
  * - `object`: it is only ever added, and never changed or removed.
  * - `index`: a Git index, which `git status` rewrites without changing what it lists.
+ * - `lock`: it shows that a program is at work. One that came back without its program would stop all others.
  * - `journal`: an empty one is the same as none.
  * - `scratch`: its program makes it anew, so it never counts as a change.
  * - `settings`: it also makes sense alone.
  */
-export type Role = 'object' | 'index' | 'journal' | 'scratch' | 'settings';
+export type Role = 'object' | 'index' | 'lock' | 'journal' | 'scratch' | 'settings';
 
 export interface UnitKind {
   readonly name: 'SQLite database' | 'PostgreSQL folder' | 'Git repository' | 'ignored folder';
@@ -55,8 +56,8 @@ export const REPOSITORY: UnitKind = {
   name: 'Git repository',
   endings: [''],
   roles: [
-    // Git's temporary files and locks are no objects. A lock that came back would stop Git.
-    [/^\/(lfs\/)?objects(?!.*(\/\.?tmp[_-]|\.lock$))(\/|$)/s, 'object'],
+    [/\.lock$|^\/objects\/(.*\/)?\.?tmp[_-]/s, 'lock'],
+    [/^\/(lfs\/)?objects(\/|$)/, 'object'],
     [/^\/(worktrees\/[^/]+\/)?index$/, 'index'],
   ],
 };

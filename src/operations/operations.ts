@@ -75,7 +75,7 @@ async function edit(context: WriteContext, treeEdit: TreeEdit): Promise<TipChang
 async function collectGarbage(
   context: WriteContext,
   quick = false,
-): Promise<Collected & { openFiles: number }> {
+): Promise<Collected & { openFiles: number; keepsIgnored: boolean }> {
   const { fs, volume, token, job, upstream, onRootsRead } = context;
   // A file that has just been removed is no garbage until that is committed.
   if (!quick) await volume.whileDeleting(() => fs.commitChanges({ reviews: true }));
@@ -87,7 +87,8 @@ async function collectGarbage(
   const collected = upstream?.cache
     ? await (await transfers()).collectCached(context, upstream, quick)
     : await collectKeepingBases(context, () => (onRootsRead?.(), fs.tree.heldLists()), quick);
-  return { ...collected, erased: collected.erased && (quick || openFiles === 0), openFiles };
+  const erased = collected.erased && (quick || openFiles === 0);
+  return { ...collected, erased, openFiles, keepsIgnored: !upstream?.cache && keepsOldIgnored(volume) };
 }
 
 /** Collects garbage for a write that has no room. If that frees little, the kept states of the ignored tree give way too. */
@@ -95,7 +96,7 @@ async function makeRoom(context: WriteContext) {
   const { volume, token } = context;
   const { usedBytes } = volume.space;
   const collected = await collectGarbage(context, true);
-  if (volume.space.usedBytes < usedBytes * 0.9 || !keepsOldIgnored(volume)) return collected;
+  if (volume.space.usedBytes < usedBytes * 0.9 || !collected.keepsIgnored) return collected;
   await volume.whileDeleting(() => token.change((transaction) => transaction.trimUndoLog(() => true)));
   await forgetMergeBases(volume.path);
   const more = await collectGarbage(context, true);

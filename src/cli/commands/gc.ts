@@ -2,7 +2,7 @@ import { changeVolume } from '../../operations/client/change.js';
 import { TARGET, defineCommand } from '../command.js';
 import { targetOf } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
-import { report } from '../output/print.js';
+import { notify, report } from '../output/print.js';
 import { reportUnerased, showCollected } from '../removal.js';
 
 export const command = defineCommand({
@@ -17,5 +17,9 @@ export const command = defineCommand({
       : changeVolume(terminal, target, { name: 'gc' }));
     report(options, result, showCollected(result));
     reportUnerased(result);
+    if ('keepsIgnored' in result && result.keepsIgnored)
+      notify(
+        'earlier states of ignored files are kept for undo and for merges; flexfs purge PATH erases those too',
+      );
   },
 });
