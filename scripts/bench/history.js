@@ -2,6 +2,7 @@
 import { mkdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
 import { Builder, ROOT } from './builder.js';
 import {
+  CLI,
   Drive,
   LAB,
   PROJECT,
@@ -62,6 +63,24 @@ function ignoring() {
     const round = () => [new Drive('drive'), gocryptfs()].map((subject) => timeCreating(subject, work));
     return compare(label, 'gocryptfs', Array.from({ length: ROUNDS }, round), 1);
   });
+}
+
+/** Two drives, of which one has many ignored files, take turns at a run that changes one file. */
+function running() {
+  const drives = [100_000, 0].map((count) => {
+    const drive = new Drive(`runs-${count}`);
+    drive.mount();
+    writeFileSync(`${drive.dir}/.flexfsignore`, 'node_modules/\n');
+    for (let i = 0; i < count; i++) {
+      if (i % 100 === 0) mkdirSync(`${drive.dir}/node_modules/${i / 100}`, { recursive: true });
+      writeFileSync(`${drive.dir}/node_modules/${Math.floor(i / 100)}/${i}`, String(i));
+    }
+    return drive;
+  });
+  const timeRun = ({ dir }) => time(() => sh(`'${process.execPath}' '${CLI}' run -C ${dir} -- sh -c 'date +%N >${dir}/f' 2>/dev/null`));
+  const rounds = Array.from({ length: 5 * ROUNDS }, () => drives.map(timeRun));
+  for (const drive of drives) drive.destroy();
+  return compare('Start and end a `run` beside 100,000 ignored files', 'Beside none', rounds, 1.1);
 }
 
 function importing() {
@@ -136,6 +155,6 @@ async function searching() {
 
 export async function measure() {
   makeTree();
-  const rows = [...ignoring(), importing(), ...(await searching())];
+  const rows = [...ignoring(), running(), importing(), ...(await searching())];
   return [table(['Work', 'flexfs', 'Peer', 'Ratio', 'Goal'], rows)];
 }
