@@ -6,7 +6,7 @@ import { Leaf, type Link, type List } from '../flexlist/node.js';
 import { DamageError } from '../util/errors.js';
 import { LOCKED, type Cipher } from './cipher.js';
 import { readGitObject, writeGitObject, type GitObject } from './git.js';
-import { Kind, type VersionNumber } from './kinds.js';
+import { Kind, type InodeNumber, type VersionNumber } from './kinds.js';
 
 /** Why a version was made. The position in this list is what is stored. */
 export const CAUSES = [
@@ -38,7 +38,19 @@ export interface Run {
   readonly command: Binary;
 }
 
-export interface Author {
+export interface User {
+  readonly uid: number;
+  /** Empty if the machine knew no name for the uid. */
+  readonly name: Binary;
+}
+
+/** Who made a version, and on which host. Formats 1 and 2 recorded neither. */
+export interface Origin {
+  readonly user?: User;
+  readonly machine?: Binary;
+}
+
+export interface Author extends Origin {
   readonly program: Binary;
   /** The runs that the program was in, outermost first; never empty. */
   readonly runs?: readonly Run[];
@@ -57,7 +69,16 @@ export interface BurstSoFar {
   readonly addedBytes: number;
 }
 
+/** A file or folder that a version has moved into the ignored tree, with all that it holds. */
+export interface Departure {
+  readonly inode: InodeNumber;
+  /** Its new path, as `pathKey` hashes it. Empty if that is only the name of an editor's backup. */
+  readonly to: Binary;
+}
+
 export interface Version extends Author {
+  /** Never empty. */
+  readonly departures?: readonly Departure[];
   /** Set if other programs interrupted the burst: the previous version that the same process made. */
   readonly resumes?: VersionNumber;
   readonly number: VersionNumber;
@@ -110,24 +131,22 @@ function readOptional(input: Reader): VersionNumber | undefined {
   return value === 0 ? undefined : value - 1;
 }
 
-type Context = Pick<Version, 'burst' | 'runs' | 'sourceEnd' | 'folderMaker' | 'resumes' | 'purgedBytes'>;
+type Context = Origin &
+  Pick<Version, 'burst' | 'runs' | 'sourceEnd' | 'folderMaker' | 'resumes' | 'purgedBytes' | 'departures'>;
 
-function encodeContext({
-  number,
-  burst,
-  runs = [],
-  sourceEnd,
-  folderMaker = '',
-  resumes = number,
-  purgedBytes,
-}: Version): Binary | undefined {
+/** The last fields are left out while they are empty, so that a version of an earlier format keeps its bytes. */
+function encodeContext(version: Version): Binary | undefined {
+  const { number, burst, runs = [], sourceEnd, folderMaker = '', resumes = number } = version;
+  const { purgedBytes = 0, user, machine, departures } = version;
+  const hasOrigin = user || machine || departures;
+  const hasTail = purgedBytes > 0 || hasOrigin;
   if (
     !burst &&
     runs.length === 0 &&
     sourceEnd === undefined &&
     !folderMaker &&
     resumes === number &&
-    !purgedBytes
+    !hasTail
   )
     return undefined;
   const out = scratch
@@ -137,7 +156,10 @@ function encodeContext({
   writeRuns(out, runs);
   writeOptional(out, sourceEnd);
   out.binary(folderMaker).uint(number - resumes);
-  return (purgedBytes ? out.uint(purgedBytes) : out).toBinary();
+  if (hasTail) out.uint(purgedBytes);
+  if (hasOrigin) writeOrigin(out, version);
+  if (departures) out.list(departures, ({ inode, to }) => out.uint(inode).binary(to));
+  return out.toBinary();
 }
 
 function stepsBack(number: VersionNumber, distance: number): VersionNumber | undefined {
@@ -153,7 +175,10 @@ function decodeContext(number: VersionNumber, input: Reader): Context {
     sourceEnd: readOptional(input),
     folderMaker: input.binary() || undefined,
     resumes: stepsBack(number, input.uint()),
-    purgedBytes: input.remaining > 0 ? input.uint() : undefined,
+    purgedBytes: (input.remaining > 0 && input.uint()) || undefined,
+    ...(input.remaining > 0 && readOrigin(input)),
+    departures:
+      input.remaining > 0 ? input.list(() => ({ inode: input.uint(), to: input.binary() })) : undefined,
   };
 }
 
@@ -257,4 +282,15 @@ export function writeRuns(out: Writer, runs: readonly Run[]): void {
 
 export function readRuns(input: Reader): Run[] {
   return input.list(() => ({ id: input.uint(), start: input.uint(), command: input.binary() }));
+}
+
+export function writeOrigin(out: Writer, { user, machine = '' }: Origin): void {
+  out.uint(user ? user.uid + 1 : 0);
+  if (user) out.binary(user.name);
+  out.binary(machine);
+}
+
+export function readOrigin(input: Reader): Origin {
+  const uid = input.uint() - 1;
+  return { user: uid < 0 ? undefined : { uid, name: input.binary() }, machine: input.binary() || undefined };
 }

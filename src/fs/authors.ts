@@ -1,10 +1,11 @@
 import type { Author, Run } from '../format/version.js';
+import { loadUsers, userOf } from '../volume/origin.js';
 import { factsOf, recentFactsOf, runIdOf } from './processes.js';
 
 const MAX_NESTED_RUNS = 8;
 const REMEMBER_MS = 100;
 
-/** Tells which program a request comes from, and which `flexfs run` that program belongs to. */
+/** Tells which user and program a request comes from, and which `flexfs run` that program belongs to. */
 export class Authors {
   /**
    * The runs in progress, by id. Each has the process id of its `flexfs run`, and the chain of runs that ends
@@ -14,12 +15,17 @@ export class Authors {
   private readonly recent = new Map<number, readonly Run[] | undefined>();
   private expiry = 0;
 
+  constructor() {
+    loadUsers();
+  }
+
   /** The author of a thread's request. Undefined if the thread is unknown, as for a write of mapped pages. */
   of(thread: number): Author | undefined {
     const facts = recentFactsOf(thread);
     return (
       facts && {
         program: facts.program,
+        user: userOf(facts.uid),
         processId: facts.processId,
         runs: this.active.size > 0 ? this.runsOf(facts.processId) : undefined,
       }

@@ -7,8 +7,10 @@ import type { InodeNumber } from '../format/kinds.js';
 import type { Author, Cause } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { isExpected, isUnreadable, unless, unlessDamaged } from '../util/errors.js';
-import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
+import { NOBODY, sameAuthor } from '../volume/authorship.js';
+import { RULE_FILE } from '../volume/ignore-rules/patterns.js';
 import type { WritableVolume } from '../volume/interfaces.js';
+import { THIS_MACHINE } from '../volume/origin.js';
 import type { Saver } from '../volume/pipeline/saver.js';
 import type { Path } from '../volume/tree.js';
 import { Refusal } from './errno.js';
@@ -52,6 +54,8 @@ export class LiveTree {
   /** The processes that have made the pending changes, by id. They all run the author's program, or made only folders. */
   private readonly actors = new Map<number | undefined, Actor>();
   private hasOnlyNewFolders = false;
+  /** Who last removed a rule file, and so is the author of the review that follows. */
+  private ruleRemover = NOBODY;
   private readonly changed = new Set<LiveInode>();
   /** Inodes that have been saved, and that the tip may still lack because the committer is behind. */
   private readonly saved = new Set<LiveInode>();
@@ -78,10 +82,10 @@ export class LiveTree {
   /**
    * Sets the author of the next change, so call it before each one. Another author's pending changes are
    * committed first, so that each change is credited to the program that made it. The exception is new
-   * folders, which join another program's save, as in `mkdir d; echo a >d/f`. The version then records their
-   * author as `folderMaker`.
+   * folders, which join the same user's save of a file inside them, as in `mkdir d; echo a >d/f`. The version
+   * then records their program as `folderMaker`. For a save, `change` is the file.
    */
-  actAs(author = NOBODY, change?: 'save' | 'mkdir'): void {
+  actAs(author = NOBODY, change?: LiveInode | 'mkdir'): void {
     this.releaseSaved();
     const { program, folderMaker } = this.author;
     const isFirst = !this.hasChanges;
@@ -91,9 +95,10 @@ export class LiveTree {
       this.author = author;
     } else if (
       onlyFolders &&
-      change === 'save' &&
+      change instanceof LiveInode &&
       program !== author.program &&
-      sameInnerRun(author, this.author)
+      sameAuthor({ ...author, program }, this.author) &&
+      this.hasChangesOnlyAbove(change)
     ) {
       this.author = { ...author, folderMaker: program };
     } else if (!sameAuthor(author, this.author) || (folderMaker && change === 'mkdir')) {
@@ -104,6 +109,12 @@ export class LiveTree {
     if (!this.hasChanges) this.actors.clear();
     this.actors.set(author.processId, { author, time: performance.now() });
     this.hasOnlyNewFolders = change === 'mkdir' && (onlyFolders || !this.hasChanges);
+  }
+
+  /** True if the pending changes are known to be by another author than this one, and by another process. */
+  isActingForOther(author: Author | undefined): boolean {
+    if (!author || this.author === NOBODY) return false;
+    return author.processId !== this.author.processId && !sameAuthor(author, this.author);
   }
 
   dropCache(): void {
@@ -187,6 +198,7 @@ export class LiveTree {
     this.editNames(directory, inode.withheld ? -1 : 0, (list) => names.remove(list, name));
     directory.ignoredNames = ignoredNames;
     if (!inode.withheld) this.lostRules.noteRemoval(directory.number, name);
+    if (name === RULE_FILE) this.ruleRemover = this.author;
   }
 
   /**
@@ -227,11 +239,12 @@ export class LiveTree {
 
   /** Saves the changes as one version. If that fails, they are kept for the next attempt. */
   commit(cause: Cause): void {
-    const { changed, lostRules, author } = this;
+    const { changed, lostRules } = this;
     if (changed.size === 0) return;
     this.owner.beforeCommit(changed, this.actors.values());
     lostRules.noteSaved(changed);
     const inodes = [...changed].map((inode) => inode.saved());
+    const author = { ...this.author, machine: THIS_MACHINE };
     this.saver.save({ author, cause, inodes, keepsIgnored: lostRules.folders.size > 0 });
     for (const inode of changed) {
       // No version has the content of an unlinked file, so it goes with the save that links the file again.
@@ -249,7 +262,8 @@ export class LiveTree {
     const { folders } = this.lostRules;
     this.commit('change');
     if (folders.size === 0) return;
-    this.saver.save({ author: this.author, cause: 'change', inodes: [], reviews: [...folders] });
+    const author = { ...this.ruleRemover, machine: THIS_MACHINE };
+    this.saver.save({ author, cause: 'change', inodes: [], reviews: [...folders] });
     folders.clear();
   }
 
@@ -279,6 +293,18 @@ export class LiveTree {
       }
       this.release(inode.number);
     }
+  }
+
+  /** True if every changed inode is a folder on the way to a file. */
+  private hasChangesOnlyAbove({ places }: Inode): boolean {
+    let count = 0;
+    for (let place = places.at(0); place;) {
+      const folder = this.held.get(place.parent);
+      if (!folder || !this.changed.has(folder)) break;
+      count++;
+      place = folder.number === ROOT ? undefined : folder.places.at(0);
+    }
+    return count === this.changed.size;
   }
 
   /** Unpins the saved inodes if the tip holds them all. */

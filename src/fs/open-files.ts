@@ -6,14 +6,16 @@ import type { Inode } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import type { Author } from '../format/version.js';
 import { DamageError } from '../util/errors.js';
+import { NOBODY, sameAuthor } from '../volume/authorship.js';
 import type { Authors } from './authors.js';
 import { Refusal } from './errno.js';
+import { isInPlace } from './in-place.js';
 import type { KernelView } from './kernel-view.js';
 import { LiveInode } from './live-inode.js';
 import type { LiveTree } from './live-tree.js';
 import { clearCapabilities, clearSetid, setidBitsOf } from './privileges.js';
 import { recentFactsOf } from './processes.js';
-import { type Saves, VERSION_BYTES } from './saves.js';
+import { hasWritesOfOther, type Saves, VERSION_BYTES } from './saves.js';
 import { isMidTransaction } from './sqlite-locks.js';
 import { type Caller, type FileSystemEvents, type HandleId, MAX_FILE_SIZE, type NodeId } from './types.js';
 
@@ -87,6 +89,7 @@ export class OpenFiles {
   /** For each file that is open for reading and writing, and so may be mapped: how many such handles it has. */
   private readonly mappable = new Map<NodeId, number>();
   private nextHandle = 1;
+  private lastInPlaceWriter = NOBODY;
 
   constructor(
     private readonly tree: LiveTree,
@@ -185,7 +188,7 @@ export class OpenFiles {
     if (misplaced) offset = inode.size;
     checkSize(offset + data.length);
     handle.lacked = undefined;
-    this.saves.write(inode, this.authorOf(handle, pid), offset, data);
+    this.saves.write(inode, this.beginChange(handle, pid), offset, data);
     this.noteWriter(handle, pid);
     if (pid !== 0 || clearsSetid) this.clearPrivileges(inode, clearsSetid);
     if (misplaced) void this.kernel.invalidate([handle.node]);
@@ -198,7 +201,7 @@ export class OpenFiles {
 
   truncate(id: HandleId, size: number, pid: number): void {
     const handle = this.get(id);
-    this.saves.edit(this.writable(handle), this.authorOf(handle, pid)).resize(size);
+    this.saves.edit(this.writable(handle), this.beginChange(handle, pid)).resize(size);
     this.noteWriter(handle, pid);
   }
 
@@ -221,7 +224,7 @@ export class OpenFiles {
     const size = mode & FALLOC_KEEP_SIZE ? inode.size : Math.max(inode.size, end);
     if (!clears && end - inode.size > this.tree.volume.space.available) throw new Refusal('ENOSPC');
     if (!clears && size === inode.size && (uid === 0 || !setidBitsOf(inode))) return;
-    const writer = this.saves.edit(inode, this.authorOf(handle, pid));
+    const writer = this.saves.edit(inode, this.beginChange(handle, pid));
     this.noteWriter(handle, pid);
     this.clearPrivileges(inode, uid === 0 ? undefined : caller);
     if (clears) writer.punch(offset, end);
@@ -241,7 +244,7 @@ export class OpenFiles {
     if (volume.head.layer2.weight + volume.tip.tree.weight > MAX_TOTAL_WEIGHT) throw new Refusal('ENOSPC');
     this.saves.claim(VERSION_BYTES);
     const part = volume.files.extract(source, from.offset, from.offset + count);
-    this.saves.edit(inode, this.authorOf(handle, pid)).paste(to.offset, part);
+    this.saves.edit(inode, this.beginChange(handle, pid)).paste(to.offset, part);
     this.noteWriter(handle, pid);
     this.clearPrivileges(inode, uid === 0 ? undefined : caller);
     return count;
@@ -313,8 +316,19 @@ export class OpenFiles {
     handle.touched = false;
   }
 
-  private authorOf({ opener }: Handle, thread: number): Author | undefined {
-    return this.authors.of(thread) ?? opener;
+  /**
+   * Returns the author of a change through a handle. When two authors take turns at a database, one's writes are saved before the
+   * other writes to any of its files. Each version then has one author, and still shows the database at one instant.
+   */
+  private beginChange({ opener, flags }: Handle, thread: number): Author | undefined {
+    const author = this.authors.of(thread) ?? opener;
+    if (!author || !isInPlace(flags) || sameAuthor(author, this.lastInPlaceWriter)) return author;
+    for (const { inode, opener: other } of this.handles.values()) {
+      const isShared = inode instanceof LiveInode && other && sameAuthor(other, author);
+      if (isShared && hasWritesOfOther(inode, author) && !isMidTransaction(this.tree, inode))
+        this.saves.handOver(inode, author);
+    }
+    return (this.lastInPlaceWriter = author);
   }
 
   private clearPrivileges(inode: LiveInode, unprivileged: Caller | undefined): void {

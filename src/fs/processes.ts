@@ -7,6 +7,10 @@ export interface ProcessFacts {
   readonly program: Binary;
   readonly processId: number;
   readonly parentId: number;
+  /** The user as whom the thread uses files. */
+  readonly uid: number;
+  /** True if the thread has taken that uid only for a while, as a file server does for each client. */
+  readonly isUidBorrowed: boolean;
   readonly groups: readonly number[];
 }
 
@@ -32,14 +36,16 @@ function readProc(thread: number, file: string): string | undefined {
   }
 }
 
-const FIELDS = /^Name:\t(.*)\n[^]*?^Tgid:\t(\d+)\n[^]*?^PPid:\t(\d+)\n[^]*?^Groups:\t(.*)\n/m;
+const FIELDS =
+  /^Name:\t(.*)\n[^]*?^Tgid:\t(\d+)\n[^]*?^PPid:\t(\d+)\n[^]*?^Uid:\t(\d+)\t\d+\t(\d+)\t(\d+)\n[^]*?^Groups:\t(.*)\n/m;
 
 /**
  * Reads a thread's facts from `status`. Reading `stat` would block while the caller is closing files in an
  * exec. Returns undefined if the thread cannot be found.
  */
 export function factsOf(thread: number): ProcessFacts | undefined {
-  const [, name, process, parent, groups] = FIELDS.exec(readProc(thread, 'status') ?? '') ?? [];
+  const [, name, process, parent, realUid, savedUid, uid, groups] =
+    FIELDS.exec(readProc(thread, 'status') ?? '') ?? [];
   if (name === undefined) return undefined;
   const processId = Number(process);
   return {
@@ -47,6 +53,8 @@ export function factsOf(thread: number): ProcessFacts | undefined {
     program: (processId !== thread && factsOf(processId)?.program) || name,
     processId,
     parentId: Number(parent),
+    uid: Number(uid),
+    isUidBorrowed: uid !== realUid || uid !== savedUid,
     groups: groups.split(' ').filter(Boolean).map(Number),
   };
 }
@@ -89,7 +97,7 @@ export function recentFactsOf(thread: number): ProcessFacts | undefined {
     expiry = time + REMEMBER_MS;
   }
   let known = recent.get(thread);
-  if (!known || known.looks < FIRST_LOOKS)
+  if (!known || known.looks < FIRST_LOOKS || known.facts?.isUidBorrowed)
     recent.set(thread, (known = { facts: factsOf(thread), looks: (known?.looks ?? 0) + 1 }));
   return known.facts;
 }

@@ -1,7 +1,7 @@
 import { now } from '../format/inode.js';
 import type { Author } from '../format/version.js';
 import { isExpected } from '../util/errors.js';
-import { NOBODY, sameAuthor, sameInnerRun } from '../volume/authorship.js';
+import { NOBODY, sameAuthor } from '../volume/authorship.js';
 import type { FileWriter } from '../volume/file-writer.js';
 import { InPlaceFiles } from './in-place.js';
 import { type LiveInode, metadataOf, type Unsaved } from './live-inode.js';
@@ -14,6 +14,15 @@ const PENDING_BYTES = 32 * 2 ** 20;
 
 /** The approximate space that a version takes in the store, apart from its data. */
 export const VERSION_BYTES = 4096;
+
+/** True if a file has unsaved data from someone other than `author`. A process that only changes its name stays the same. */
+export function hasWritesOfOther({ unsaved }: LiveInode, author: Author | undefined): boolean {
+  const earlier = unsaved?.hasData ? unsaved.author : undefined;
+  if (!author || !earlier || sameAuthor(author, earlier)) return false;
+  return (
+    author.processId !== earlier.processId || !sameAuthor({ ...author, program: earlier.program }, earlier)
+  );
+}
 
 /** Tracks the files that have unsaved writes, and turns those writes into versions. */
 export class Saves {
@@ -100,16 +109,26 @@ export class Saves {
     this.tree.change(inode);
   }
 
-  /** Publishes the files that must be in the same version as the pending changes. `InPlaceFiles` says which and why. */
+  /**
+   * Publishes the files that must be in the same version as the pending changes. `InPlaceFiles` says which and why. Another
+   * author's writes stay out: those that these changes could build on were saved by `handOver`.
+   */
   publishCompanions(changed: Iterable<LiveInode>, actors: Iterable<Actor>): void {
+    const { tree } = this;
     for (const inode of this.inPlace.companions(this.unsaved, changed, actors))
-      if (!isMidTransaction(this.tree, inode)) this.publish(inode);
+      if (!tree.isActingForOther(inode.unsaved?.author) && !isMidTransaction(tree, inode))
+        this.publish(inode);
+  }
+
+  /** Saves what another author has written to a file. If the two shared a version, neither's work could be undone alone. */
+  handOver(inode: LiveInode, author: Author | undefined): void {
+    if (hasWritesOfOther(inode, author)) this.autosave((_, each) => each === inode);
   }
 
   /** Makes a version that holds the file as it is now. */
   save(inode: LiveInode): void {
     const { unsaved } = inode;
-    if (unsaved) this.tree.actAs(unsaved.author, 'save');
+    if (unsaved) this.tree.actAs(unsaved.author, inode);
     this.publish(inode);
     this.tree.commit(unsaved ? 'save' : 'change');
   }
@@ -174,9 +193,7 @@ export class Saves {
   }
 
   private writerOf(inode: LiveInode, author: Author | undefined): FileWriter {
-    // Save the earlier writes first if they belong to another `flexfs run`. Sharing a version would prevent undoing a run alone.
-    const earlier = inode.unsaved?.hasData ? inode.unsaved.author : undefined;
-    if (author && earlier && !sameInnerRun(author, earlier)) this.autosave((_, each) => each === inode);
+    this.handOver(inode, author);
     return inode.unsaved?.writer ?? this.tree.saver.writeFile(inode.content, this.unwritten);
   }
 

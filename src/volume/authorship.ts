@@ -2,14 +2,14 @@
  * Compares the authors of versions, and groups versions into bursts. A burst is the versions that one program
  * made with no pause, or all the versions of one run (one `flexfs run` command).
  */
-import type { Author, Run, Version } from '../format/version.js';
+import type { Author, Origin, Run, Version } from '../format/version.js';
 
 /** A program's versions belong to one burst while each comes within this time of the last. */
 const BURST_GAP_MS = 2000;
 
 export const NOBODY: Author = { program: '' };
 
-type Made = Pick<Version, 'time' | 'cause' | 'program' | 'runs'>;
+type Made = Origin & Pick<Version, 'time' | 'cause' | 'program' | 'runs'>;
 
 export function sameRun(a: Pick<Run, 'id'> | undefined, b: Pick<Run, 'id'> | undefined): boolean {
   return a?.id === b?.id;
@@ -23,8 +23,12 @@ export function sameInnerRun(a: Author, b: Author): boolean {
   return sameRun(a.runs?.at(-1), b.runs?.at(-1));
 }
 
+export function sameOrigin(a: Origin, b: Origin): boolean {
+  return a.user?.uid === b.user?.uid && a.machine === b.machine;
+}
+
 export function sameAuthor(a: Author, b: Author): boolean {
-  return a.program === b.program && sameInnerRun(a, b);
+  return a.program === b.program && sameInnerRun(a, b) && sameOrigin(a, b);
 }
 
 /** True if a program's writes made the version. False if a flexfs command did, such as a rollback. */
@@ -36,8 +40,9 @@ export function isSoonAfter(older: Pick<Version, 'time'>, newer: Pick<Version, '
   return newer.time >= older.time && newer.time - older.time <= BURST_GAP_MS;
 }
 
-/** True if two versions are of one run, or else of one program with no pause between them. */
+/** True if one user made two versions on one machine: in one run, or else with one program and no pause between them. */
 export function continuesBurst(older: Made, newer: Made): boolean {
+  if (!sameOrigin(older, newer)) return false;
   if (older.runs || newer.runs) return sameRun(older.runs?.[0], newer.runs?.[0]);
   return (
     isByProgram(older) && isByProgram(newer) && isSoonAfter(older, newer) && older.program === newer.program
@@ -82,10 +87,13 @@ export class BurstTracker {
     return { burst: undefined, resumes: goesOn ? last.number : undefined };
   }
 
-  private remember(processId: number, { number, line, time, cause, program }: LastVersion): void {
+  private remember(
+    processId: number,
+    { number, line, time, cause, program, user, machine }: LastVersion,
+  ): void {
     const { lastOfProcess } = this;
     lastOfProcess.delete(processId);
-    lastOfProcess.set(processId, { number, line, time, cause, program });
+    lastOfProcess.set(processId, { number, line, time, cause, program, user, machine });
     if (lastOfProcess.size > TRACKED_PROCESSES)
       lastOfProcess.delete(lastOfProcess.keys().next().value as number);
   }

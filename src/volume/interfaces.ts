@@ -7,7 +7,7 @@ import type { LeafSource } from '../format/cipher.js';
 import type { GitObject } from '../format/git.js';
 import type { Branch, Head } from '../format/head.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import type { Author, Cause, Version } from '../format/version.js';
+import type { Author, Cause, Origin, Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { InodeChange } from './changed-inodes.js';
 import type { Drive } from './drive.js';
@@ -18,8 +18,10 @@ import type { NameLists } from './name-lists.js';
 import type { Versions } from './versions.js';
 
 /** A tree that is to become the next version, and what that version should say about itself. */
-export interface NewVersion extends Partial<Author> {
+export interface NewVersion extends Partial<Omit<Author, 'machine'>>, Pick<Version, 'departures'> {
   readonly tree: Link;
+  /** For a save, which may be replayed elsewhere. Any other version is of this machine, and of `user` or else this process's user. */
+  readonly origin?: Origin;
   readonly cause: Cause;
   readonly source?: VersionNumber;
   readonly sourceEnd?: VersionNumber;

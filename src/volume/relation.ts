@@ -7,6 +7,7 @@ import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js'
 import { changedRanges } from './changed-ranges.js';
 import { MAX_INDEXED_CHANGES } from './index/path-keys.js';
 import type { NewVersion } from './interfaces.js';
+import { userOf, THIS_MACHINE } from './origin.js';
 
 /** How a new version relates to older ones. */
 export interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
@@ -41,6 +42,8 @@ export function versionFor(
   { number, line, addedBytes }: Pick<Version, 'number' | 'line' | 'addedBytes'>,
 ): { -readonly [Field in keyof Version]: Version[Field] } {
   return {
+    ...(next.origin ?? { user: next.user ?? userOf(), machine: THIS_MACHINE }),
+    departures: next.departures,
     number,
     line,
     time: next.time ?? Date.now(),

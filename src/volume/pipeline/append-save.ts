@@ -76,10 +76,11 @@ export function appendSave(
   }
   for (const folder of reviews) sorter.review(folder);
 
-  const { program, runs, folderMaker, processId } = author;
+  const { program, runs, folderMaker, processId, user, machine } = author;
+  const origin = { user, machine };
   const { tree, changed, ignored } = sorter.finish(addedBytes ?? transaction.files.blocks.addedBytes);
   transaction.appendAsItIs(
-    { program, runs, folderMaker, processId, cause, time, addedBytes, tree, changed },
+    { program, runs, folderMaker, processId, origin, cause, time, addedBytes, tree, changed },
     ignored,
   );
 }

@@ -10,7 +10,7 @@ import { type Layout, TreeDecoder, writeNode, writeStub } from '../../flexlist/c
 import type { BlockId, Link, Node } from '../../flexlist/node.js';
 import { readInode, writeInode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
-import { CAUSES, readRuns, writeRuns } from '../../format/version.js';
+import { CAUSES, readOrigin, readRuns, writeOrigin, writeRuns, type Origin } from '../../format/version.js';
 import { DATA_TABLES, type DataRow } from '../../store/rows.js';
 import type { Save, SavedInode } from './saver.js';
 
@@ -25,6 +25,14 @@ export interface Intent extends Save {
 export interface Entry {
   readonly rows: readonly DataRow[];
   readonly intent?: Intent;
+}
+
+/** What follows an entry's rows. */
+enum Ending {
+  nothing,
+  /** In a log that release 2.0 has left. */
+  intentWithoutOrigin,
+  intent,
 }
 
 /** What follows an inode's number. */
@@ -74,6 +82,7 @@ function readSavedInode(input: Reader): SavedInode {
 function writeIntent(out: Writer, intent: Intent): void {
   const { author, cause, inodes, branch, time, addedBytes, nextInode, reviews = [], keepsIgnored } = intent;
   const { program, folderMaker = '', processId = 0, runs = [] } = author;
+  writeOrigin(out, author);
   out.binary(program).binary(folderMaker).uint(processId);
   writeRuns(out, runs);
   out.byte(CAUSES.indexOf(cause)).binary(branch).uint(time).uint(addedBytes).uint(nextInode);
@@ -81,13 +90,14 @@ function writeIntent(out: Writer, intent: Intent): void {
   out.list(reviews, (folder) => out.uint(folder)).byte(keepsIgnored ? 1 : 0);
 }
 
-function readIntent(input: Reader): Intent {
+function readIntent(input: Reader, ending: Ending): Intent {
+  const { user, machine }: Origin = ending === Ending.intent ? readOrigin(input) : {};
   const program = input.binary();
   const folderMaker = input.binary() || undefined;
   const processId = input.uint();
   const runs = readRuns(input);
   return {
-    author: { program, folderMaker, processId, runs: runs.length > 0 ? runs : undefined },
+    author: { program, user, machine, folderMaker, processId, runs: runs.length > 0 ? runs : undefined },
     cause: CAUSES[input.byte()],
     branch: input.binary(),
     time: input.uint(),
@@ -106,7 +116,7 @@ export function writeEntry(out: Writer, { rows, intent }: Entry): DataRow[] {
     out.byte(DATA_TABLES.indexOf(table)).uint(id).uint(data.length).raw(data);
     return { table, id, data: out.view(out.length - data.length) };
   });
-  out.byte(intent ? 1 : 0);
+  out.byte(intent ? Ending.intent : Ending.nothing);
   if (intent) writeIntent(out, intent);
   return copies;
 }
@@ -118,5 +128,6 @@ export function readEntry(input: Reader): Entry {
     id: input.uint(),
     data: input.raw(input.uint()),
   }));
-  return { rows, intent: input.byte() ? readIntent(input) : undefined };
+  const ending: Ending = input.byte();
+  return { rows, intent: ending === Ending.nothing ? undefined : readIntent(input, ending) };
 }
