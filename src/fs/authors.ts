@@ -3,6 +3,7 @@ import { loadUsers, userOf } from '../volume/origin.js';
 import { factsOf, recentFactsOf, runIdOf } from './processes.js';
 
 const MAX_NESTED_RUNS = 8;
+const REMEMBERED_RUNS = 20;
 const REMEMBER_MS = 100;
 
 /** Tells which user and program a request comes from, and which `flexfs run` that program belongs to. */
@@ -12,6 +13,8 @@ export class Authors {
    * with the run itself, outermost first.
    */
   private readonly active = new Map<number, { pid: number; runs: readonly Run[] }>();
+  /** The chains of the runs that ended last, by id, oldest first. The children that such a run left behind still belong to it. */
+  private readonly ended = new Map<number, readonly Run[]>();
   private readonly recent = new Map<number, readonly Run[] | undefined>();
   private expiry = 0;
 
@@ -27,21 +30,26 @@ export class Authors {
         program: facts.program,
         user: userOf(facts.uid),
         processId: facts.processId,
-        runs: this.active.size > 0 ? this.runsOf(facts.processId) : undefined,
+        runs:
+          this.active.size + this.ended.size > 0 ? this.runsOf(facts.processId, facts.parentId) : undefined,
       }
     );
   }
 
   begin(pid: number, run: Run): void {
-    this.active.set(run.id, { pid, runs: [...(this.runsOf(pid) ?? []).slice(0, MAX_NESTED_RUNS - 1), run] });
+    const outer = (this.runsOf(pid) ?? []).filter(({ id }) => this.active.has(id));
+    this.active.set(run.id, { pid, runs: [...outer.slice(0, MAX_NESTED_RUNS - 1), run] });
     this.recent.clear();
   }
 
   end(id: number): Run | undefined {
-    const run = this.active.get(id)?.runs.at(-1);
-    this.active.delete(id);
+    const { active, ended } = this;
+    const runs = active.get(id)?.runs;
+    if (runs) ended.set(id, runs);
+    if (ended.size > REMEMBERED_RUNS) ended.delete(ended.keys().next().value as number);
+    active.delete(id);
     this.recent.clear();
-    return run;
+    return runs?.at(-1);
   }
 
   /** The runs whose `flexfs run` was killed before it could end them. */
@@ -53,15 +61,16 @@ export class Authors {
    * Finds a process's runs by its label (see `RUN_LIMIT_BASE`), or else through its ancestors. Both are needed: a process whose
    * parent has exited keeps the label but loses its ancestors, and a process under sudo loses the label.
    */
-  private runsOf(processId: number): readonly Run[] | undefined {
+  private runsOf(processId: number, parentId?: number): readonly Run[] | undefined {
     if (performance.now() > this.expiry) {
       this.recent.clear();
       this.expiry = performance.now() + REMEMBER_MS;
     }
     if (processId <= 1 || this.recent.has(processId)) return this.recent.get(processId);
-    const own =
-      [...this.active.values()].find(({ pid }) => pid === processId) ?? this.active.get(runIdOf(processId));
-    const runs = own?.runs ?? this.runsOf(factsOf(processId)?.parentId ?? 0);
+    const label = runIdOf(processId);
+    const own = [...this.active.values()].find(({ pid }) => pid === processId) ?? this.active.get(label);
+    const runs =
+      own?.runs ?? this.ended.get(label) ?? this.runsOf(parentId ?? factsOf(processId)?.parentId ?? 0);
     this.recent.set(processId, runs);
     return runs;
   }
