@@ -119,8 +119,8 @@ export class OldAccess {
         yield;
         if (!fate) continue;
         const live = end === tip ? this.liveInode(fate.inode.number) : undefined;
-        // An ignored file's last permissions are not recorded. Only a file that now has its path can vouch for it.
-        if (fate.isIgnored && !live && !this.liveAt(fate.path)) return false;
+        // An ignored file's last permissions are not recorded. If it was ignored where it lay, a file that now has its path can vouch for it.
+        if (fate.isIgnored && !live && (fate.path === undefined || !this.liveAt(fate.path))) return false;
         if (live ? !permitsLive(live) : !permits(fate.inode)) return false;
         if (live || fate.inode.number === ROOT) continue;
         for (const { parent } of fate.inode.places) {

@@ -7,6 +7,7 @@ import { type Inode, isDirectory, type Place, withContent } from '../format/inod
 import type { VersionNumber } from '../format/kinds.js';
 import { type Version, leadsTo } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
+import { departuresOf } from '../volume/departures.js';
 import { PathRules } from '../volume/ignore-rules/rules.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
@@ -16,9 +17,10 @@ import { replacementAt } from './saves.js';
 /** A file or folder as it was in the last version that has it. */
 export interface Fate {
   readonly inode: Inode;
-  readonly path: Path;
+  /** Undefined if the file has moved to an ignored path. */
+  readonly path: Path | undefined;
   readonly version: VersionNumber;
-  /** True if the file is still at its path after that version, but ignored. History does not show what became of it then. */
+  /** True if the file is still in the drive after that version, but ignored. History does not show what became of it then. */
   readonly isIgnored: boolean;
   /** The versions that show the way here: those on either side of each rename, and the one that ignored the file. */
   readonly trail: readonly VersionNumber[];
@@ -35,8 +37,11 @@ interface Stay {
   readonly inode: Inode;
   /** The last version with the inode at the path. */
   readonly last: VersionNumber;
-  /** `present` lasts until the tip, `replaced` ends in a save by rename, and `gone` in a deletion or a move to an ignored path. */
-  readonly end: 'present' | 'replaced' | 'moved' | 'ignored' | 'gone';
+  /**
+   * `present` lasts until the tip, `replaced` ends in a save by rename, `ignored` in a new rule, `departed` in a move to an ignored
+   * path, and `gone` in a deletion.
+   */
+  readonly end: 'present' | 'replaced' | 'moved' | 'ignored' | 'departed' | 'gone';
   readonly moves: readonly Start[];
   /** The first version without the inode at the path. */
   readonly left: VersionNumber;
@@ -74,9 +79,10 @@ export class Fates {
       if (stay.successor) ways.push({ ...stay.successor, trail });
       if (isDirectory(stay.inode) !== isDirectory(inode)) continue;
       for (const move of stay.moves) ways.push({ ...move, trail: [...trail, last, move.version] });
-      if (end === 'ignored')
-        yield { inode: stay.inode, path, version: last, isIgnored: true, trail: [...trail, stay.left] };
-      else if (end !== 'moved') yield { inode: stay.inode, path, version: last, isIgnored: false, trail };
+      const fate = { inode: stay.inode, path: end === 'departed' ? undefined : path, version: last };
+      if (end === 'ignored' || end === 'departed')
+        yield { ...fate, isIgnored: true, trail: [...trail, stay.left] };
+      else if (end !== 'moved') yield { ...fate, isIgnored: false, trail };
     }
   }
 
@@ -125,11 +131,18 @@ export class Fates {
     const tree = versions.treeOf(next);
     const places = tree.find(first.number)?.places ?? [];
     const place = stay.inode.places.find((each) => versions.treeOf(last).pathAt(each) === path) as Place;
+    const departures =
+      next.departures && places.length === 0
+        ? departuresOf(next.departures, versions.treeOf(last), stay.inode)
+        : [];
+    // Only a move to a backup name may be part of a save.
+    if (departures.some(({ to }) => to !== '')) return { ...stay, end: 'departed', moves: [] };
     const saved = !isDirectory(first) && replacementAt(volume, { place, inode: first.number }, next, tip);
     if (saved && inodeIn(saved.version)?.number === saved.number)
       return { ...stay, end: 'replaced', moves: [], successor: { path, version: saved.version.number } };
     const moves = places.map((place) => ({ path: tree.pathAt(place), version: next.number }));
     if (moves.length > 0) return { ...stay, end: 'moved', moves };
+    if (departures.length > 0) return { ...stay, end: 'departed', moves };
     if (this.rules?.tree !== next.tree.hash)
       this.rules = { tree: next.tree.hash, of: new PathRules(volume.rules, tree) };
     return { ...stay, end: this.rules.of.ignores(path, isDirectory(first)) ? 'ignored' : 'gone', moves };

@@ -1,14 +1,16 @@
 # Changes modes, ACLs, owners and places in the working directory at random, and checks what other users can read under
-# .versions. The model knows only which file each inode is a state of; the kernel says what the drive allows.
+# .versions. Some folders are ignored. The model knows only which file each inode is a state of; the kernel says what the drive allows.
 import ctypes, errno, os, random, subprocess, sys
 
 random.seed(sys.argv[1])
 PR_SET_DUMPABLE = 4
 USERS = {1001: [], 1002: [2001], 1003: [2001, 2002]}
+IGNORED = ['./open-ignored', './private-ignored']
 MODES = {False: [0o644] * 5 + [0o600, 0o640, 0o604, 0o444], True: [0o755] * 7 + [0o700, 0o750, 0o711]}
 
 def walk(top):
     for name in sorted(os.listdir(top)):
+        if name == '.flexfsignore': continue
         path = os.path.join(top, name)
         yield path
         if os.path.isdir(path): yield from walk(path)
@@ -46,6 +48,9 @@ def fresh(folder):
     count += 1
     return os.path.join(folder, f'n{count}')
 
+def is_ignored(path):
+    return any(path.startswith(folder) for folder in IGNORED)
+
 def write(path, identity):
     with open(path, 'w') as file: file.write(f'{identity} {random.random()}')
 
@@ -77,7 +82,7 @@ versions = {}  # For each version that was noted, its files' paths and the users
 tally = {'denied by now': 0, 'read': 0}
 
 def note_version():
-    files = drive()
+    files = {each: path for each, path in drive().items() if not is_ignored(path)}
     rights = {uid: readable(uid, list(files.values())) for uid in USERS}
     versions[os.readlink('.versions/latest')] = [(each, path, {uid for uid in USERS if path in rights[uid]}) for each, path in files.items()]
 
@@ -100,18 +105,21 @@ def check():
             tally['denied by now'] += uid in then and is_denied_now
 
 moved = set()
+write('.flexfsignore', '*-ignored/\n#')
+os.mkdir(IGNORED[0]); os.mkdir(IGNORED[1], 0o700)
 for step in range(int(sys.argv[2])):
     paths = list(walk('.'))
-    folders = ['.'] + [path for path in paths if os.path.isdir(path)]
+    folders = ['.'] + [path for path in paths if os.path.isdir(path) and not is_ignored(path)]
     files = [path for path in paths if os.path.isfile(path)]
-    action = random.choice(['create'] * 3 + ['mkdir', 'write', 'rename save', 'move', 'move', 'delete'] + ['restrict'] * 6)
+    action = random.choice(['create'] * 3 + ['mkdir', 'write', 'rename save', 'move', 'move', 'ignore', 'delete'] + ['restrict'] * 6)
     if action == 'mkdir' and len(folders) < 7: os.mkdir(fresh(random.choice(folders)))
     elif action == 'create' and len(files) < 12 or not files: write(path := fresh(random.choice(folders)), os.path.basename(path))
     elif action == 'write': write(path := random.choice(files), file_at(path))
     elif action == 'rename save': save_by_rename(random.choice(files))
     elif action == 'restrict': restrict(random.choice(paths))
-    elif action == 'move':
-        path = random.choice(paths)
+    elif action in ('move', 'ignore'):
+        path = random.choice([each for each in paths if each not in IGNORED])
+        if action == 'ignore': folders = IGNORED
         under = lambda each: (each + '/').startswith(path + '/')
         moved.update(file_at(each) for each in files if under(each))
         os.rename(path, fresh(random.choice([each for each in folders if not under(each)])))

@@ -91,3 +91,23 @@ mountTest(
   },
   SHARED,
 );
+
+mountTest(
+  t,
+  'a file that has moved into an ignored folder stays hidden once it is replaced or deleted there',
+  (drive) => {
+    drive.sh(`${AS_OTHER}
+    printf 'private/\\nopen/\\n*~\\n' >.flexfsignore; mkdir -m 700 private; mkdir open d e ruled; echo '*.key' >ruled/.flexfsignore
+    for name in replaced deleted renewed d/f e/a.key backup visible saved; do echo secret >$name; done; flexfs tag old
+    mv replaced deleted d private; mv e ruled; mv visible open; mv backup backup~; chmod 600 backup~ ruled/e/a.key
+    python3 -c 'import os; os.rename("renewed", "private/renewed"); open("renewed", "w").write("public")'
+    sed -i s/x/y/ private/replaced; rm -r private/{deleted,renewed,d} ruled/e/a.key backup~
+    vim -es -u NONE -c 'set writebackup backupcopy=no' -c wq saved
+    check() {
+      for name in replaced deleted renewed d/f e/a.key backup; do denied .versions/old/$name; done
+      reads .versions/old/visible; reads .versions/old/saved
+    }
+    check; echo 1 >other; flexfs prune --keep-last 1; check`);
+  },
+  SHARED,
+);
