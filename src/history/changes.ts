@@ -116,3 +116,8 @@ export function makerOfAll(version: Version, { changes }: Changes): Binary {
     changes.length > 0 && changes.every((change) => makerOf(version, change) !== version.program);
   return isFoldersOnly ? (version.folderMaker as Binary) : version.program;
 }
+
+/** The outermost `.git` folder that a path is, or lies in. */
+export function gitFolderOf(path: Path): Path | undefined {
+  return /^(?:[^/]*\/)*?\.git(?=\/|$)/.exec(path)?.[0];
+}

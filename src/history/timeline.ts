@@ -8,8 +8,9 @@ import type { Version } from '../format/version.js';
 import { isByProgram } from '../volume/authorship.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
-import { burstOf, bursts, countIn, type Burst, type Span } from './bursts.js';
-import { changesAcross, isEmpty, notable, type Changes } from './changes.js';
+import type { VersionFilter } from './author-filter.js';
+import { burstFrom, burstOf, bursts, countIn, type Burst, type Span } from './bursts.js';
+import { changesAcross, gitFolderOf, isEmpty, notable, type Changes } from './changes.js';
 import { history } from './history.js';
 import { MAX_SAVE_VERSIONS, savesAmong, savesOfFile, type FileSave } from './saves.js';
 import { type PathChange } from './tree-diff.js';
@@ -22,6 +23,9 @@ const MANY_SAVES = 10;
  * time.
  */
 const MAX_SPANS = 30;
+
+/** The changes in a `.git` folder are shown as one, so an item looks this far for the others. */
+const MAX_CHANGES_WITH_GIT = 2000;
 
 export interface Item extends Burst {
   /** `path` is the name after the item's versions, and `from` the name before them. */
@@ -79,7 +83,10 @@ export function itemOf(
   path: Path,
   options?: { limit: number; expand?: boolean },
 ): Item {
-  return { ...burst, path, from: path, changes: notable(changesAcross(volume, burst.spans, path, options)) };
+  let changes = changesAcross(volume, burst.spans, path, options);
+  if (!options && !changes.complete && changes.changes.some((change) => gitFolderOf(change.path)))
+    changes = changesAcross(volume, burst.spans, path, { limit: MAX_CHANGES_WITH_GIT });
+  return { ...burst, path, from: path, changes: notable(changes) };
 }
 
 /** The item for one version, with every change that it has made. */
@@ -160,4 +167,23 @@ export function* timeline(volume: ReadableVolume, query: TimelineQuery): Generat
  */
 export function isNotable({ changes, last, path }: Item): boolean {
   return !isEmpty(changes) || (path === '' && !isByProgram(last));
+}
+
+/** One item for each run that changed a path, newest first. */
+export function* runsIn(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
+  for (const burst of bursts(volume, query))
+    if (burst.run) yield { ...itemOf(volume, burst, query.path), isFolded: true };
+}
+
+/** The part of an item that some authors made, if there is one. A run has many authors, and any other item counts as a whole. */
+export function partBy(volume: ReadableVolume, item: Item, passes: VersionFilter): Item | undefined {
+  const { run, path, spans, first, last } = item;
+  if (!run) return passes(first) || passes(last) ? item : undefined;
+  const versions = spans
+    .toReversed()
+    .flatMap((span) => [
+      ...history(volume, { path, tip: span.last, backward: false, beyond: span.first.number - 1 }),
+    ])
+    .filter(passes);
+  return versions.length > 0 ? { ...item, ...itemOf(volume, burstFrom(versions), path) } : undefined;
 }

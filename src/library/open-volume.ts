@@ -9,6 +9,7 @@ import { decodeName } from '../encoding/text.js';
 import { unwrapSecrets } from '../encryption/keyring.js';
 import { refuseLocked } from '../format/cipher.js';
 import { type Inode, isDirectory, isFile, ROOT } from '../format/inode.js';
+import { describeOrigin } from '../history/author-filter.js';
 import { logEntries } from '../history/log.js';
 import { mountHolding } from '../mounts/mount-table.js';
 import { assembleSnapshot, assembleWriter, type Assembly } from '../operations/assemble.js';
@@ -126,6 +127,7 @@ class OpenVolume implements Volume {
       return Array.from(logEntries(core, { path: volumePath(path), limit }), ({ version }) => ({
         version: version.number,
         time: new Date(version.time),
+        ...describeOrigin(version),
       }));
     });
   }

@@ -50,6 +50,11 @@ export interface DirectoryEntry {
 export interface VersionInfo {
   readonly version: number;
   readonly time: Date;
+  /** The name of the user who made the version, or the uid if it had no name. This and the next two are null where they were not recorded. */
+  readonly user: string | null;
+  readonly uid: number | null;
+  /** The host name. */
+  readonly machine: string | null;
 }
 
 /**

@@ -1,7 +1,6 @@
 import { decodeName } from '../../encoding/text.js';
 import { isDirectory } from '../../format/inode.js';
-import { isEmpty } from '../../history/changes.js';
-import { diffFile, type FileDiff } from '../../history/file-diff.js';
+import { gitFolderOf, isEmpty } from '../../history/changes.js';
 import { burstsIn, isFolderPath, itemOf, timeline } from '../../history/timeline.js';
 import { diffTrees, type PathChange } from '../../history/tree-diff.js';
 import { readVolume } from '../../operations/client/read.js';
@@ -14,42 +13,21 @@ import { workingFolder } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { parseVersion, splitRange } from '../input/versions.js';
 import { pathIn, versionsAndPath } from '../input/words.js';
-import { changeJson, changesFrom, showKind, showPath } from '../output/changes.js';
+import { changeJson, changeLine, changesFrom } from '../output/changes.js';
+import { type Folding, foldGit } from '../output/git-folders.js';
 import { patchOf } from '../output/patch.js';
-import { paint, print, printJsonArray, write } from '../output/print.js';
-import { showByteRanges, showCount } from '../output/units.js';
-
-function countsOf({ hunks, ranges }: FileDiff) {
-  const count = (sign: string) => hunks.filter((line) => line.startsWith(sign)).length;
-  return ranges ? { ranges } : { insertions: count('+'), deletions: count('-') };
-}
+import { print, printJsonArray, write } from '../output/print.js';
+import { countsOf, statOf, rowLines, totalLine } from '../output/stat.js';
 
 function* asJson(volume: Volume, changes: readonly PathChange[], stat: boolean): Generator<unknown> {
   for (const change of changes)
-    yield { ...changeJson(change), ...(stat ? countsOf(diffFile(volume.files, change)) : {}) };
+    yield { ...changeJson(change), ...(stat ? countsOf(volume.files, change) : {}) };
 }
 
-function printStat(volume: Volume, changes: readonly PathChange[], here: Path): void {
-  const files = changes.filter(({ older, newer }) =>
-    [older, newer].some((inode) => inode && !isDirectory(inode)),
-  );
-  const width = files.reduce(
-    (widest, change) => Math.max(widest, Math.min(60, showPath(change, here).length)),
-    0,
-  );
-  const total = { insertions: 0, deletions: 0 };
-  for (const change of files) {
-    const { ranges, insertions = 0, deletions = 0 } = countsOf(diffFile(volume.files, change));
-    total.insertions += insertions;
-    total.deletions += deletions;
-    const what = ranges
-      ? `binary, ${showByteRanges(ranges)}`
-      : `${paint('green', `+${insertions}`)} ${paint('red', `-${deletions}`)}`;
-    print(`${showKind(change.kind, 10)}  ${showPath(change, here).padEnd(width)}  ${what}`);
-  }
-  print(
-    `${showCount(files.length, 'file')} changed, ${showCount(total.insertions, 'insertion')}, ${showCount(total.deletions, 'deletion')}`,
-  );
+function printStat(volume: Volume, changes: readonly PathChange[], here: Path, folding: Folding): void {
+  const stat = statOf(volume.files, changes, folding);
+  for (const line of rowLines(stat, here)) print(line);
+  print(totalLine(stat));
 }
 
 /** The changes of a file's last save, or of the last burst of saves in a folder. */
@@ -102,6 +80,7 @@ export const command = defineCommand({
       .option('stat', flag('Count the changed lines, and give byte ranges for binary files'))
       .option('patch', { ...flag('Show the changed lines as a patch'), alias: 'p' })
       .option('relative', flag('Compare only the working directory, and show paths relative to it'))
+      .option('unfold', flag('List each change inside .git folders too'))
       .conflicts('stat', 'patch'),
   async run(options) {
     const { patch = false, stat = false, relative } = options;
@@ -112,16 +91,18 @@ export const command = defineCommand({
       options.C,
     );
     const folder = relative ? workingFolder(target, options.C) : '';
-    await readVolume(terminal, target, ({ volume }) => {
+    await readVolume(terminal, target, async ({ volume }) => {
       const path = pathIn(volume, target) || folder;
       const changes =
         versions.length > 0
           ? changesBetween(volume, versions, path, patch || stat)
           : lastChangeOf(volume, path, patch || stat);
+      const folding = { unfold: options.unfold || gitFolderOf(path) !== undefined };
       if (options.json) printJsonArray(asJson(volume, changesFrom(folder, changes), stat));
-      else if (stat) printStat(volume, changes, folder);
-      else if (patch) for (const part of patchOf(volume.files, changes, folder)) write(part);
-      else for (const change of changes) print(`${showKind(change.kind, 10)}  ${showPath(change, folder)}`);
+      else if (stat) printStat(volume, changes, folder, folding);
+      else if (!patch) for (const change of foldGit(changes, folding)) print(changeLine(change, folder));
+      else
+        for await (const part of patchOf(volume.files, changes, folder, { hasBinaries: true })) write(part);
     });
   },
 });

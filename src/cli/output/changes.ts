@@ -5,7 +5,9 @@ import { FileType, isDirectory, typeOf, type Inode } from '../../format/inode.js
 import type { ChangeKind, PathChange } from '../../history/tree-diff.js';
 import { fileBytes } from '../../volume/changed-inodes.js';
 import { isWithin, type Path } from '../../volume/tree.js';
+import { type Folded, type Folding, foldGit } from './git-folders.js';
 import { paint, type Colour } from './print.js';
+import { showCount } from './units.js';
 
 const COLOURS: Record<ChangeKind, Colour> = {
   added: 'green',
@@ -24,17 +26,27 @@ export function relativePath(path: Path, here: Path): Path {
   return (here === '' ? path : posix.relative(`/${here}`, `/${path}`)) || '.';
 }
 
-export function showPath({ path, from, older, newer }: PathChange, here: Path): string {
-  const slash = isDirectory((newer ?? older) as Inode) ? '/' : '';
+export function showPath(change: PathChange | Folded, here: Path): string {
+  const { path, from } = change;
+  const slash = 'count' in change || isDirectory((change.newer ?? change.older) as Inode) ? '/' : '';
   const show = (each: Path) => showName(relativePath(each, here)) + slash;
   return `${from === undefined ? '' : `${show(from)} -> `}${show(path)}`;
 }
 
-/** An indented line for each of the first `most` changes. */
-export function changeLines(changes: readonly PathChange[], here: Path, most: number): string[] {
-  const lines = changes
-    .slice(0, most)
-    .map((change) => `  ${showKind(change.kind, 10)}  ${showPath(change, here)}`);
+export function changeLine(change: PathChange | Folded, here: Path): string {
+  const count = 'count' in change ? ` (${showCount(change.count, 'change')})` : '';
+  return `${showKind(change.kind, 10)}  ${showPath(change, here)}${count}`;
+}
+
+/** An indented line for each of the first `most` changes. Those inside a `.git` folder count as one. */
+export function changeLines(
+  all: readonly PathChange[],
+  here: Path,
+  most: number,
+  folding?: Folding,
+): string[] {
+  const changes = foldGit(all, folding);
+  const lines = changes.slice(0, most).map((change) => `  ${changeLine(change, here)}`);
   return changes.length > most ? [...lines, `  and ${changes.length - most} more`] : lines;
 }
 

@@ -2,13 +2,16 @@ import { fromBinary, type Binary } from '../../encoding/bytes.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { commitMessageOf, headerOf, type GitObject } from '../../format/git.js';
 import type { Version } from '../../format/version.js';
+import { nameOfUser } from '../../history/author-filter.js';
 import { countIn, type Span } from '../../history/bursts.js';
 import { makerOf, makerOfAll, type Changes } from '../../history/changes.js';
 import type { Item } from '../../history/timeline.js';
 import { tagsOf } from '../../volume/labels.js';
+import { THIS_MACHINE, userOf } from '../../volume/origin.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { showKind, showPath } from './changes.js';
+import { type Folding, foldGit } from './git-folders.js';
 import { paint } from './print.js';
 import { showCount, showSize, showTime } from './units.js';
 
@@ -44,9 +47,26 @@ function causeOf({ cause, source, sourceEnd }: Version): string[] {
   return cause === 'restore' ? [`(restore from ${source})`] : [];
 }
 
+/** Names a version's user and machine, each only if it is not the reader's. */
+function originOf({ user, machine = THIS_MACHINE }: Version): string[] {
+  const own = userOf();
+  // One person may have another uid on each machine.
+  const isOwn = machine !== THIS_MACHINE && user?.name ? user.name === own.name : user?.uid === own.uid;
+  const words = [
+    ...(user && !isOwn ? [`by ${printable(nameOfUser(user))}`] : []),
+    ...(machine === THIS_MACHINE ? [] : [`on ${showName(machine)}`]),
+  ];
+  return words.length > 0 ? [`(${words.join(' ')})`] : [];
+}
+
 /** The first few changes, on one line. `here` is the folder that paths are shown from. */
-export function summaryOf({ changes, complete, isLost }: Changes, here: Path): string {
+export function summaryOf(
+  { changes: all, complete, isLost }: Changes,
+  here: Path,
+  folding?: Folding,
+): string {
   if (isLost) return '(what changed is partly lost)';
+  const changes = foldGit(all, folding);
   const shown = changes.slice(0, SHOWN_CHANGES).map((change, index) => {
     return `${change.kind === changes[index - 1]?.kind ? '' : `${showKind(change.kind)} `}${showPath(change, here)}`;
   });
@@ -63,6 +83,7 @@ export class LogLines {
   constructor(
     private readonly volume: Volume,
     private readonly here: Path,
+    private readonly folding: Folding,
   ) {
     this.width = String(volume.kind.lastListed(volume).number).length;
     this.tags = tagsOf(volume);
@@ -83,9 +104,11 @@ export class LogLines {
     const run = item.run ?? last.runs?.[0];
     const count = isFolded ? spans.reduce((sum, span) => sum + countIn(this.volume, span), 0) : 0;
     const addedBytes = spans.reduce((sum, span) => sum + this.bytesAddedBy(span), 0);
-    const summary = summaryOf(changes, this.here) || (last.cause === 'init' ? '' : 'times or links only');
+    const summary =
+      summaryOf(changes, this.here, this.folding) || (last.cause === 'init' ? '' : 'times or links only');
     const program = item.run ? 'run' : makerOfAll(first, changes) || last.program;
     const what = [
+      ...originOf(last),
       ...(run ? [paint('green', `$ ${printable(decodeName(run.command))}`)] : []),
       ...(count > 1 ? [`(${showCount(count, 'version')} from ${first.number})`] : causeOf(last)),
       summary,

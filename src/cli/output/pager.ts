@@ -16,7 +16,9 @@ function pagerCommand(): string | undefined {
   return command === '' || command === 'cat' ? undefined : command;
 }
 
-export type Show = (parts: Iterable<string | Uint8Array>) => Promise<void>;
+export type Show = (
+  parts: Iterable<string | Uint8Array> | AsyncIterable<string | Uint8Array>,
+) => Promise<void>;
 
 /**
  * Gives `work` a way to print: through a pager on a terminal, and else directly. Resolves when the pager has
@@ -27,7 +29,7 @@ export async function withPager(isWanted: boolean, work: (show: Show) => Promise
   let ended: Promise<unknown> | undefined;
   const show: Show = async (parts) => {
     if (!command) {
-      for (const part of parts) write(part);
+      for await (const part of parts) write(part);
       return;
     }
     const pager = spawn(command, {
@@ -41,7 +43,7 @@ export async function withPager(isWanted: boolean, work: (show: Show) => Promise
     process.on('SIGINT', () => {});
     try {
       let turnEnd = 0;
-      for (const part of parts) {
+      for await (const part of parts) {
         if (input.destroyed || pager.exitCode !== null) break;
         input.write(part);
         if (input.writableLength > AHEAD_BYTES) {

@@ -59,7 +59,7 @@ t.test('patch takes it too, short of swapping files and folders', async (t) => {
   t.match(drive.sh(script), /755\n$/);
 });
 
-t.test('a binary file gets byte ranges, and does not spoil the patch', async (t) => {
+t.test('a binary file gets byte ranges, and in the log a comment', async (t) => {
   drive.sh(`
     head -c 3M /dev/urandom | tr xy ab >~/data; cp ~/data bin; flexfs tag plain
     for at in 1000 2000000; do printf xxx | dd of=bin bs=1 seek=$at conv=notrunc status=none; done; echo z >new; flexfs tag patched
@@ -71,10 +71,20 @@ t.test('a binary file gets byte ranges, and does not spoil the patch', async (t)
   ]);
   t.same(ranges('plain', 'inserted'), [{ offset: 500_000, length: 5 }]);
   t.same(ranges('inserted', 'plain'), [{ offset: 500_000, length: 0 }]);
-  const script =
-    'flexfs diff plain patched -p >~/patch; cd ~/work; git apply --check ~/patch; patch -sp1 <~/patch; cat new ~/patch';
-  t.match(
-    drive.sh(script),
-    /^z\n# Binary files a\/bin and b\/bin differ: bytes 1000-1002, 2000000-2000002\n/,
-  );
+  t.match(drive.sh('flexfs log bin -p'), /\n# Binary files a\/bin and b\/bin differ: bytes /);
+});
+
+t.test('git apply takes binary files, both ways and in reverse', async () => {
+  drive.sh(`
+    mkdir bins; cd bins; noise() { printf '\\0'; head -c $1 /dev/urandom; }
+    for name in gone edited moved both chmod emptied to-text to-link $'odd\\xe9 name'; do noise 999 >"$name"; done
+    : >filled; : >empty-gone; echo text >to-binary; ln -s a from-link; flexfs tag before
+    rm gone empty-gone from-link; mv moved moved2; mv both both2; chmod +x chmod both2; : >emptied; : >empty-new
+    for name in edited both2 filled to-binary from-link odd*; do noise 70 >>"$name"; done; echo text >to-text; ln -sf a to-link
+    for size in {0..60}; do noise $size >new$size; done; noise 3M >large; truncate -s 65M holes; flexfs tag after
+    check() { diff -r --no-dereference bins "$MOUNT/.versions/$1/bins"; is "$2" "$(stat -c %a bins/chmod bins/both* | xargs)"; }
+    flexfs diff before after -p >~/forward; flexfs diff after before -p >~/backward
+    rm -rf ~/work; cp -a ../.versions/before/ ~/work; cd ~/work
+    git apply ~/forward; check after '755 755'; git apply ~/backward; check before '644 644'
+    git apply ~/forward; git apply --reverse --exclude '*-link' ~/forward; cmp bins/edited "$MOUNT/.versions/before/bins/edited"`);
 });
