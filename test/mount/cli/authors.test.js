@@ -93,6 +93,31 @@ t.test(
   },
 );
 
+for (const mode of ['wal', 'delete', 'memory']) {
+  mountTest(
+    t,
+    `two programs take turns at a database in ${mode} mode, and every version of it is whole`,
+    (drive, t) => {
+      drive.sh(`ln -s /usr/bin/python3 ~/one; ln -s /usr/bin/python3 ~/two
+        sqlite3 db 'PRAGMA journal_mode=${mode}; CREATE TABLE t(a); CREATE INDEX i ON t(a)'; latest >~/first
+        insert='if 1:
+          import os, sqlite3, sys
+          db = sqlite3.connect("db", isolation_level=None)
+          db.executescript("PRAGMA journal_mode=${mode}; PRAGMA synchronous=off; PRAGMA wal_autocheckpoint=9")
+          for i in range(12):
+            if i or sys.argv[1:]: input()
+            db.execute("INSERT INTO t VALUES (randomblob(5000))"); os.write(1, b"\\n")
+          if not sys.argv[1:]: input()'
+        mkfifo ~/turn; ~/one -c "$insert" <~/turn | ~/two -c "$insert" waits >~/turn`);
+      const counts = drive.sh(`for v in $(seq $(<~/first) $(latest)); do
+        rm -f ~/db*; cp .versions/$v/db* ~; is ok "$(sqlite3 ~/db 'PRAGMA integrity_check')"; sqlite3 ~/db 'SELECT count(*) FROM t'
+        done | uniq | xargs`);
+      t.equal(counts, `${[...Array(25).keys()].join(' ')}\n`);
+    },
+    NATIVE_ONLY,
+  );
+}
+
 t.test('the saves in a log of release 2.0 get no user or machine', NEEDS_ROOT, async (t) => {
   const { drive } = thaw(t, 'crashed', FROZEN_2);
   t.match(drive.mount().json('log', '-n', 1, '-C', drive.dir), [{ user: null, uid: null, machine: null }]);
