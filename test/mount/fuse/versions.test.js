@@ -55,7 +55,7 @@ mountTest(t, "a directory's .versions lists only what changed under it", (drive)
 
 mountTest(t, 'old versions are read-only', (drive) => {
   drive.sh(`
-    mkdir d; echo a >f; cd .versions
+    python3 -c 'import os; os.mkdir("d"); print("a", file=open("f", "w"))'; cd .versions
     for command in 'touch 1/f' 'touch 1/g' 'rm -f 1/f' 'mkdir 9' 'rmdir 1/d' 'chmod 600 1/f' 'mv 1/f 1/g' \\
       'truncate -s 0 1/f' 'ln -s a 1/l' 'setfattr -n user.a 1/f'; do
       if ((EUID == 0)); then fails 'Read-only file system' $command; else exits 1 $command; fi
