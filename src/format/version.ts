@@ -169,14 +169,18 @@ function stepsBack(number: VersionNumber, distance: number): VersionNumber | und
 function decodeContext(number: VersionNumber, input: Reader): Context {
   const [distance, addedBytes] = [input.uint(), input.uint()];
   const runs = readRuns(input);
+  const [sourceEnd, folderMaker, resumes] = [readOptional(input), input.binary(), input.uint()];
+  const purgedBytes = input.remaining > 0 ? input.uint() : 0;
+  const { user, machine }: Origin = input.remaining > 0 ? readOrigin(input) : {};
   return {
     burst: distance > 0 ? { start: number - distance, addedBytes } : undefined,
     runs: runs.length > 0 ? runs : undefined,
-    sourceEnd: readOptional(input),
-    folderMaker: input.binary() || undefined,
-    resumes: stepsBack(number, input.uint()),
-    purgedBytes: (input.remaining > 0 && input.uint()) || undefined,
-    ...(input.remaining > 0 && readOrigin(input)),
+    sourceEnd,
+    folderMaker: folderMaker || undefined,
+    resumes: stepsBack(number, resumes),
+    purgedBytes: purgedBytes || undefined,
+    user,
+    machine,
     departures:
       input.remaining > 0 ? input.list(() => ({ inode: input.uint(), to: input.binary() })) : undefined,
   };

@@ -41,14 +41,16 @@ export function versionFor(
   { parent, base, changes, logicalBytes }: Relation,
   { number, line, addedBytes }: Pick<Version, 'number' | 'line' | 'addedBytes'>,
 ): { -readonly [Field in keyof Version]: Version[Field] } {
+  const { user, machine } = next.origin ?? { user: next.user ?? userOf(), machine: THIS_MACHINE };
   return {
-    ...(next.origin ?? { user: next.user ?? userOf(), machine: THIS_MACHINE }),
-    departures: next.departures,
     number,
     line,
     time: next.time ?? Date.now(),
     cause: next.cause,
     program: next.program ?? '',
+    user,
+    machine,
+    departures: next.departures,
     runs: next.runs,
     burst: undefined,
     resumes: undefined,

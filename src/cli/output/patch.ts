@@ -36,7 +36,7 @@ async function* linesOf(
   files: FileLists,
   { from, to, older, newer }: Section,
   hasBinaries: boolean,
-): AsyncGenerator<Binary[]> {
+): AsyncGenerator<Binary[], void, void> {
   const { ranges, hunks } = diffFile(files, { older, newer });
   const [a, b] = [older ? quote(`a/${from}`) : '/dev/null', newer ? quote(`b/${to}`) : '/dev/null'];
   const isBinary = ranges !== undefined && ranges.length > 0;
