@@ -7,6 +7,7 @@ import { changedInodes, fileBytes, type InodeChange } from './changed-inodes.js'
 import { changedRanges } from './changed-ranges.js';
 import { MAX_INDEXED_CHANGES } from './index/path-keys.js';
 import type { NewVersion } from './interfaces.js';
+import { userOf, THIS_MACHINE } from './origin.js';
 
 /** How a new version relates to older ones. */
 export interface Relation extends Pick<Version, 'base' | 'changes' | 'logicalBytes'> {
@@ -40,12 +41,16 @@ export function versionFor(
   { parent, base, changes, logicalBytes }: Relation,
   { number, line, addedBytes }: Pick<Version, 'number' | 'line' | 'addedBytes'>,
 ): { -readonly [Field in keyof Version]: Version[Field] } {
+  const { user, machine } = next.origin ?? { user: next.user ?? userOf(), machine: THIS_MACHINE };
   return {
     number,
     line,
     time: next.time ?? Date.now(),
     cause: next.cause,
     program: next.program ?? '',
+    user,
+    machine,
+    departures: next.departures,
     runs: next.runs,
     burst: undefined,
     resumes: undefined,
