@@ -11,8 +11,7 @@ import { sameOwnerAndMode, sameTime } from '../format/same-inodes.js';
 import { sameBytes } from '../history/byte-ranges.js';
 import type { Job } from '../util/job.js';
 import { conflictName } from '../volume/conflict-names.js';
-import { PathRules } from '../volume/ignore-rules/rules.js';
-import { baseName, type Path, type Tree } from '../volume/tree.js';
+import { baseName, parentPath, type Path, type Tree } from '../volume/tree.js';
 import { Copier } from './copy.js';
 import {
   byPath,
@@ -31,7 +30,7 @@ import { contentFrom, mergeAttributes, mergeText } from './merge-file.js';
 import { joinRepositories } from './merge-repository.js';
 import type { TreeDraft } from './tree-draft.js';
 import { type UnitOptions, UnitEdits, type ChangedUnit } from './unit-edits.js';
-import { type UnitKind, REPOSITORY } from './units.js';
+import { type UnitKind, REPOSITORY, Units } from './units.js';
 
 /** The kind of a conflict: what happened in the draft that prevents one of their changes. */
 export type Clash = 'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder' | 'unit';
@@ -50,8 +49,8 @@ export interface Conflict {
 /** Something that their side has changed, and that the merge leaves as it is without calling that a conflict. */
 export interface Left {
   readonly path: Path;
-  /** `repository`: both sides have changed it. `ignored`: it is ignored now, and the merge does not cover ignored files. */
-  readonly why: 'repository' | 'ignored';
+  /** `repository`: both sides have changed it. `ignored`: it is ignored now, and the merge does not cover ignored files. `unignored`: theirs had it only as an ignored file. */
+  readonly why: 'repository' | 'ignored' | 'unignored';
 }
 
 export interface MergeOptions extends UnitOptions {
@@ -62,6 +61,8 @@ export interface MergeOptions extends UnitOptions {
   readonly onConflict: 'giveUp' | 'theirsWins' | 'keepBoth';
   /** Set the mtime of changed files to the current time, and ignore changes that affect only times. */
   readonly touch?: boolean;
+  /** If theirs is only a version: true for something of base that their drive had too, but ignored. It is not removed. */
+  readonly wasIgnored?: (inode: Inode, path: Path) => boolean;
   /** What to call their side, in the names of Git refs. */
   readonly name?: Binary;
   readonly successors?: Successors;
@@ -156,13 +157,20 @@ export class Merge {
     return this.overrides ? 'theirsWins' : this.options.onConflict;
   }
 
-  /** If theirs is only a version, a path that its rules ignore may well have been in the drive. So that is not removed. */
   private async editsToMake(): Promise<Edits> {
-    const { base, theirs } = this.trees;
-    const edits = await editsBetween(base, theirs, this.job);
-    if (this.options.coversIgnored) return edits;
-    const rules = new PathRules(this.options.source.rules, theirs);
-    const removals = edits.removals.filter(({ from }) => !rules.ignores(from.path, isDirectory(from.inode)));
+    const { wasIgnored, includes } = this.options;
+    const edits = await editsBetween(this.trees.base, this.trees.theirs, this.job);
+    const spared = new Set(
+      edits.removals.flatMap(({ from }) => (wasIgnored?.(from.inode, from.path) ? from.path : [])),
+    );
+    for (const path of spared)
+      if (!spared.has(parentPath(path)) && (includes?.(path) ?? true))
+        this.left.set(path, { path, why: 'unignored' });
+    // A database or a repository must not lose the files that were added to it since.
+    const units = new Units(this.options.source, this.trees.base);
+    const isSpared = ({ from }: Removal) => spared.has(from.path) || spared.has(units.of(from)?.path ?? '/');
+    const removals =
+      spared.size > 0 ? edits.removals.filter((removal) => !isSpared(removal)) : edits.removals;
     return { ...edits, removals };
   }
 

@@ -63,9 +63,10 @@ class Undo {
   /** `stretches` come newest first. */
   async run(stretches: readonly Stretch[]): Promise<Undone> {
     const [last] = stretches;
-    const without = stretches.length > 1 ? await this.without(stretches) : last.before;
     this.draft.coversIgnored = last.coversIgnored;
-    await this.mergeBack(this.draft, { ...last, before: without }, { includes: this.includes });
+    const net =
+      stretches.length > 1 ? { ...last, before: await this.without(stretches), wasIgnored: undefined } : last;
+    await this.mergeBack(this.draft, net, { includes: this.includes });
     const listed = <Item extends { path: Path }>(items: Map<Path, Item>) =>
       [...items.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
     return { conflicts: listed(this.conflicts), left: listed(this.left) };
@@ -92,7 +93,7 @@ class Undo {
   /** Makes in a draft the changes that lead from the end of a stretch to its start. */
   private async mergeBack(
     draft: TreeDraft,
-    { before, after, last, coversIgnored }: Stretch,
+    { before, after, last, coversIgnored, wasIgnored }: Stretch,
     how: Pick<MergeOptions, 'includes' | 'mayHaveChanged'>,
     made?: Map<InodeNumber, InodeNumber>,
   ): Promise<void> {
@@ -103,6 +104,7 @@ class Undo {
       onConflict: this.request.force ? 'theirsWins' : 'giveUp',
       touch: true,
       coversIgnored,
+      wasIgnored,
       staying: this.staying,
       successors: (inode: Inode) => replacementsOf(volume, inode.number, last, base.tip),
     } as const;

@@ -7,6 +7,7 @@ import { DamageError } from '../util/errors.js';
 import { LOCKED, type Cipher } from './cipher.js';
 import { readGitObject, writeGitObject, type GitObject } from './git.js';
 import { Kind, type InodeNumber, type VersionNumber } from './kinds.js';
+import type { Ranges } from './losses.js';
 
 /** Why a version was made. The position in this list is what is stored. */
 export const CAUSES = [
@@ -79,6 +80,8 @@ export interface Departure {
 export interface Version extends Author {
   /** Never empty. */
   readonly departures?: readonly Departure[];
+  /** The new inodes that were in the drive before, or replace a file that was, but ignored. Never empty. */
+  readonly unignored?: Ranges;
   /** Set if other programs interrupted the burst: the previous version that the same process made. */
   readonly resumes?: VersionNumber;
   readonly number: VersionNumber;
@@ -132,13 +135,16 @@ function readOptional(input: Reader): VersionNumber | undefined {
 }
 
 type Context = Origin &
-  Pick<Version, 'burst' | 'runs' | 'sourceEnd' | 'folderMaker' | 'resumes' | 'purgedBytes' | 'departures'>;
+  Pick<
+    Version,
+    'burst' | 'runs' | 'sourceEnd' | 'folderMaker' | 'resumes' | 'purgedBytes' | 'departures' | 'unignored'
+  >;
 
 /** The last fields are left out while they are empty, so that a version of an earlier format keeps its bytes. */
 function encodeContext(version: Version): Binary | undefined {
   const { number, burst, runs = [], sourceEnd, folderMaker = '', resumes = number } = version;
-  const { purgedBytes = 0, user, machine, departures } = version;
-  const hasOrigin = user || machine || departures;
+  const { purgedBytes = 0, user, machine, departures, unignored } = version;
+  const hasOrigin = user || machine || departures || unignored;
   const hasTail = purgedBytes > 0 || hasOrigin;
   if (
     !burst &&
@@ -158,7 +164,8 @@ function encodeContext(version: Version): Binary | undefined {
   out.binary(folderMaker).uint(number - resumes);
   if (hasTail) out.uint(purgedBytes);
   if (hasOrigin) writeOrigin(out, version);
-  if (departures) out.list(departures, ({ inode, to }) => out.uint(inode).binary(to));
+  if (departures || unignored) out.list(departures ?? [], ({ inode, to }) => out.uint(inode).binary(to));
+  if (unignored) out.list(unignored, ([first, last]) => out.uint(first).uint(last - first));
   return out.toBinary();
 }
 
@@ -172,6 +179,9 @@ function decodeContext(number: VersionNumber, input: Reader): Context {
   const [sourceEnd, folderMaker, resumes] = [readOptional(input), input.binary(), input.uint()];
   const purgedBytes = input.remaining > 0 ? input.uint() : 0;
   const { user, machine }: Origin = input.remaining > 0 ? readOrigin(input) : {};
+  const departures =
+    input.remaining > 0 ? input.list(() => ({ inode: input.uint(), to: input.binary() })) : undefined;
+  const readRange = (first = input.uint()) => [first, first + input.uint()] as const;
   return {
     burst: distance > 0 ? { start: number - distance, addedBytes } : undefined,
     runs: runs.length > 0 ? runs : undefined,
@@ -181,8 +191,8 @@ function decodeContext(number: VersionNumber, input: Reader): Context {
     purgedBytes: purgedBytes || undefined,
     user,
     machine,
-    departures:
-      input.remaining > 0 ? input.list(() => ({ inode: input.uint(), to: input.binary() })) : undefined,
+    departures: departures?.length ? departures : undefined,
+    unignored: input.remaining > 0 ? input.list(() => readRange()) : undefined,
   };
 }
 

@@ -38,6 +38,21 @@ export function burstFrom(versions: readonly Version[]): Burst {
   return { first: versions[0], last: spans[0].last, spans };
 }
 
+/** The part of a burst that has only the versions which `only` accepts, if there are any. */
+export function narrowed(
+  volume: ReadableVolume,
+  burst: Burst,
+  only: (version: Version) => boolean,
+): Burst | undefined {
+  const all = burst.spans
+    .toReversed()
+    .flatMap(({ first, last }) => [
+      ...history(volume, { path: '', tip: last, backward: false, beyond: first.number - 1 }),
+    ]);
+  const chosen = all.filter(only);
+  return chosen.length === all.length ? burst : chosen.length > 0 ? burstFrom(chosen) : undefined;
+}
+
 export function countIn({ versions }: ReadableVolume, { first, last }: Span): number {
   const rankOf = ({ number }: Version) => versions.rankOf(number);
   return rankOf(last) - rankOf(first) + 1;

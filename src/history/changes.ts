@@ -1,14 +1,16 @@
 /** Computes the net changes of a span of versions, and filters out those that users would see as noise. */
 import type { Binary } from '../encoding/bytes.js';
 import { isDirectory } from '../format/inode.js';
-import { sameContent, sameOwnerAndMode } from '../format/same-inodes.js';
-import type { Version } from '../format/version.js';
+import { sameContent } from '../format/same-inodes.js';
+import type { Run, Version } from '../format/version.js';
+import { isByProgram } from '../volume/authorship.js';
 import { isSwapFile } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, type Path } from '../volume/tree.js';
 import type { Span } from './bursts.js';
 import { unlessLost } from './lost.js';
-import { diffTrees, type DiffOptions, type PathChange } from './tree-diff.js';
+import { loggedStretches, type Stretch } from './stretches.js';
+import { diffTrees, isOfTimes, type DiffOptions, type PathChange } from './tree-diff.js';
 
 /** The default limit on the number of changes in a list. It is approximate. */
 const MAX_CHANGES = 100;
@@ -56,21 +58,30 @@ function compare(
   return { changes, complete: true };
 }
 
-/** As `changesIn`, for several spans with other versions between them. `spans` is newest first. */
+/**
+ * As `changesIn`, for several spans with other versions between them. `spans` is newest first. For a `run`, and for a command such
+ * as an undo, the changes to ignored files count too, while the undo log has them.
+ */
 export function changesAcross(
   volume: ReadableVolume,
   spans: readonly Span[],
   under: Path,
-  options: Options = {},
+  options: Options & { readonly run?: Run } = {},
 ): Changes {
-  if (spans.length === 1) return changesIn(volume, spans[0], under, options);
-  const { limit = MAX_CHANGES } = options;
+  const { limit = MAX_CHANGES, run } = options;
+  const logged = run || !isByProgram(spans[0].last) ? loggedStretches(volume, { spans, run: run?.id }) : [];
+  const parts = logged.length > 0 ? logged : spans;
+  const changesOf = (part: Span | Stretch, expand?: boolean): Changes =>
+    'before' in part
+      ? diffTrees({ older: part.before, newer: part.after }, { under, limit, expand })
+      : changesIn(volume, part, under, { limit, expand });
+  if (parts.length === 1) return changesOf(parts[0], options.expand);
   const ends = new Map<Path, Pick<PathChange, 'older' | 'newer'>>();
   const note = (path: Path, { older, newer }: Pick<PathChange, 'older' | 'newer'>) =>
     ends.set(path, { older, newer: ends.has(path) ? ends.get(path)?.newer : newer });
   let complete = true;
-  for (const span of spans) {
-    const found = changesIn(volume, span, under, { ...options, expand: true });
+  for (const part of parts) {
+    const found = changesOf(part, true);
     for (const change of found.changes) {
       if (change.kind === 'renamed') note(change.from as Path, { older: change.older });
       note(change.path, change.kind === 'renamed' ? { newer: change.newer } : change);
@@ -86,14 +97,14 @@ export function changesAcross(
   return { changes, complete };
 }
 
-/** Leaves out changes of time alone, swap files, and the backup that an editor makes as it saves. */
-export function notable({ changes, ...rest }: Changes): Changes {
+/** Leaves out changes of time alone. Unless they are a run's, whose undo takes those back too, it leaves out editors' own files. */
+export function notable({ changes, ...rest }: Changes, isOfRun = false): Changes {
+  if (isOfRun) return { changes: changes.filter((change) => !isOfTimes(change)), ...rest };
   const paths = new Set(changes.flatMap(({ kind, path }) => (kind === 'deleted' ? [] : path)));
-  const isNoise = ({ kind, path, from = path, older, newer }: PathChange) =>
-    (kind === 'attributes' && older && newer && sameOwnerAndMode(older, newer)) ||
+  const isNoise = ({ path, from = path }: PathChange) =>
     [path, from].every((each) => isSwapFile(baseName(each))) ||
     (path.endsWith('~') && paths.has(path.slice(0, -1)));
-  return { changes: changes.filter((change) => !isNoise(change)), ...rest };
+  return { changes: changes.filter((change) => !isOfTimes(change) && !isNoise(change)), ...rest };
 }
 
 /** The notable changes, or all of them if none is. */

@@ -1,11 +1,16 @@
 /** The states of the drive before and after each part of a burst or run. They have the ignored files too, if the undo log does. */
+import { type Inode, isDirectory } from '../format/inode.js';
+import type { InodeNumber } from '../format/kinds.js';
 import type { DriveState, UndoEntry } from '../format/undo-log.js';
 import { leadsTo, type Version } from '../format/version.js';
 import { UnableError, unlessDamaged } from '../util/errors.js';
 import { Drive } from '../volume/drive.js';
+import { PathRules } from '../volume/ignore-rules/rules.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
+import type { Path, Tree } from '../volume/tree.js';
 import { undoEntries } from '../volume/undo-log.js';
 import type { Span } from './bursts.js';
+import { history } from './history.js';
 
 /** A stretch of time in which nobody else changed the drive. */
 export interface Stretch {
@@ -15,6 +20,8 @@ export interface Stretch {
   readonly last: Version;
   /** False if `before` and `after` are only versions. */
   readonly coversIgnored: boolean;
+  /** For such a stretch: true if something that only `after` has was in the drive before too, but ignored. */
+  readonly wasIgnored?: (inode: Inode, path: Path) => boolean;
 }
 
 /** Some versions of a branch, newest first, and the id of the run if they are all of one. */
@@ -51,6 +58,35 @@ export function loggedStretches(volume: ReadableVolume, selection: Selection): S
   }));
 }
 
+/** A version of format 3 marks what it takes out of the ignored tree. For an older one, the rules before it must tell. */
+function ignoredBefore(volume: ReadableVolume, { first, last }: Span, before: Tree): Stretch['wasIgnored'] {
+  if (!volume.head.ignored) return undefined;
+  const rules = first.machine === undefined ? new PathRules(volume.rules, before) : undefined;
+  const find = () => {
+    const [numbers, paths] = [new Set<InodeNumber>(), new Set<Path>()];
+    for (const version of history(volume, {
+      path: '',
+      tip: last,
+      backward: false,
+      beyond: first.number - 1,
+    })) {
+      const tree = volume.versions.treeOf(version);
+      for (const [from, to] of version.unignored ?? []) {
+        for (let number = from; number <= to; number++) {
+          numbers.add(number);
+          for (const place of tree.find(number)?.places ?? []) paths.add(tree.pathAt(place));
+        }
+      }
+    }
+    return { numbers, paths };
+  };
+  let found: ReturnType<typeof find> | undefined;
+  return (inode, path) =>
+    (found ??= find()).numbers.has(inode.number) ||
+    found.paths.has(path) ||
+    rules?.ignores(path, isDirectory(inode)) === true;
+}
+
 /** As `loggedStretches`, or else the selection's spans of versions. */
 export function stretchesOf(volume: ReadableVolume, selection: Selection): Stretch[] {
   const { versions } = volume;
@@ -63,6 +99,12 @@ export function stretchesOf(volume: ReadableVolume, selection: Selection): Stret
         `what came before version ${first.number} has been pruned, so that version cannot be undone`,
       );
     const [before, after] = [parent, last].map((version) => new Drive(versions.treeOf(version)));
-    return { before, after, last, coversIgnored: false };
+    return {
+      before,
+      after,
+      last,
+      coversIgnored: false,
+      wasIgnored: ignoredBefore(volume, { first, last }, before),
+    };
   });
 }

@@ -9,7 +9,7 @@ import { isByProgram } from '../volume/authorship.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
 import type { VersionFilter } from './author-filter.js';
-import { burstFrom, burstOf, bursts, countIn, type Burst, type Span } from './bursts.js';
+import { burstOf, bursts, countIn, narrowed, type Burst, type Span } from './bursts.js';
 import { changesAcross, gitFolderOf, isEmpty, notable, type Changes } from './changes.js';
 import { history } from './history.js';
 import { MAX_SAVE_VERSIONS, savesAmong, savesOfFile, type FileSave } from './saves.js';
@@ -83,10 +83,11 @@ export function itemOf(
   path: Path,
   options?: { limit: number; expand?: boolean },
 ): Item {
-  let changes = changesAcross(volume, burst.spans, path, options);
+  const { spans, run } = burst;
+  let changes = changesAcross(volume, spans, path, { ...options, run });
   if (!options && !changes.complete && changes.changes.some((change) => gitFolderOf(change.path)))
-    changes = changesAcross(volume, burst.spans, path, { limit: MAX_CHANGES_WITH_GIT });
-  return { ...burst, path, from: path, changes: notable(changes) };
+    changes = changesAcross(volume, spans, path, { limit: MAX_CHANGES_WITH_GIT, run });
+  return { ...burst, path, from: path, changes: notable(changes, run !== undefined) };
 }
 
 /** The item for one version, with every change that it has made. */
@@ -177,13 +178,8 @@ export function* runsIn(volume: ReadableVolume, query: TimelineQuery): Generator
 
 /** The part of an item that some authors made, if there is one. A run has many authors, and any other item counts as a whole. */
 export function partBy(volume: ReadableVolume, item: Item, passes: VersionFilter): Item | undefined {
-  const { run, path, spans, first, last } = item;
+  const { run, path, first, last } = item;
   if (!run) return passes(first) || passes(last) ? item : undefined;
-  const versions = spans
-    .toReversed()
-    .flatMap((span) => [
-      ...history(volume, { path, tip: span.last, backward: false, beyond: span.first.number - 1 }),
-    ])
-    .filter(passes);
-  return versions.length > 0 ? { ...item, ...itemOf(volume, burstFrom(versions), path) } : undefined;
+  const part = narrowed(volume, item, passes);
+  return part && { ...item, ...itemOf(volume, part, path) };
 }

@@ -7,7 +7,7 @@ import type { ReadableVolume } from '../volume/interfaces.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Path } from '../volume/tree.js';
 import { undoEntries } from '../volume/undo-log.js';
-import { burstFrom, burstOf, burstOfRun, countIn, type Burst } from './bursts.js';
+import { burstOf, burstOfRun, countIn, narrowed, type Burst } from './bursts.js';
 import { changesAcross, isEmpty, type Changes } from './changes.js';
 import { ancestorAt, history } from './history.js';
 import { saveAround } from './saves.js';
@@ -39,21 +39,6 @@ export function runToUndo(volume: ReadableVolume, run: Run): Burst {
   const burst = burstOfRun(volume, run, volume.tip);
   if (!burst) throw notOnBranch('that run made no version');
   return burst;
-}
-
-/** Only those versions of a burst that `only` accepts. */
-export function narrowed(
-  volume: ReadableVolume,
-  burst: Burst,
-  only: (version: Version) => boolean,
-): Burst | undefined {
-  const all = burst.spans
-    .toReversed()
-    .flatMap(({ first, last }) => [
-      ...history(volume, { path: '', tip: last, backward: false, beyond: first.number - 1 }),
-    ]);
-  const chosen = all.filter(only);
-  return chosen.length === all.length ? burst : chosen.length > 0 ? burstFrom(chosen) : undefined;
 }
 
 /** `git status` rewrites the index, and editors run that all the time. */

@@ -10,7 +10,8 @@ import type { Context, WriteContext } from './context.js';
  * belongs to that run.
  */
 export function commandAuthor({ authors }: FileSystem, pid = 0): Author {
-  return { program: 'flexfs', runs: authors.of(pid)?.runs };
+  const { runs, user } = authors.of(pid) ?? NOBODY;
+  return { program: 'flexfs', runs, user };
 }
 
 export function beginRun(

@@ -1,13 +1,15 @@
 /**
- * Departures are the marks that a version keeps of the files and folders that it moved into the ignored tree. History cannot
- * follow those any further, and without a mark they would look deleted.
+ * The marks that a version keeps of the files and folders that it moved into the ignored tree (departures), or out of it. History
+ * cannot follow those there, and without a mark they would look deleted, or new.
  */
 import { fromBinary, type Binary } from '../encoding/bytes.js';
 import { sha256 } from '../encoding/sha256.js';
 import { ROOT, samePlace, type Inode } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import type { Departure } from '../format/version.js';
+import { rangesOfNumbers } from '../format/losses.js';
+import type { Departure, Version } from '../format/version.js';
 import type { InodeChange } from './changed-inodes.js';
+import type { Drive } from './drive.js';
 import { isBackupOf } from './editor-files.js';
 import type { ReadableVolume } from './interfaces.js';
 import { splitPath, type Path, type Tree } from './tree.js';
@@ -22,16 +24,21 @@ function pathKey(path: Path): Binary {
 }
 
 /**
- * The departures among the `changes` from `older` to `newer`. A file needs none if it has left with its folder, or if it
- * has kept its path, since the rules then show that it is ignored.
+ * The marks for the `changes` between two drives. A file needs no departure if it has left with its folder, or if it has kept
+ * its path, since the rules then show that it is ignored.
  */
-export function departuresAmong(
+export function marksAmong(
   changes: Iterable<InodeChange>,
-  trees: { older: Tree; newer: Tree; ignored: Tree },
-): Departure[] {
-  const departures: Departure[] = [];
+  before: Drive,
+  after: Drive,
+): Pick<Version, 'departures' | 'unignored'> {
+  const [departures, unignored]: [Departure[], InodeNumber[]] = [[], []];
+  const trees = { older: before.versioned, newer: after.versioned, ignored: after.ignored };
+  const wasIgnored = ({ number, places }: Inode) =>
+    before.ignored?.find(number) ?? places.some((place) => before.ignored?.at(place));
   for (const { older, newer } of changes) {
-    if (!older || newer) continue;
+    if (newer && !older && wasIgnored(newer)) unignored.push(newer.number);
+    if (!older || newer || !trees.ignored) continue;
     for (const place of trees.ignored.find(older.number)?.places ?? []) {
       if (older.places.some((each) => samePlace(each, place)) && !trees.newer.find(place.parent)) continue;
       const path = trees.ignored.pathAt(place);
@@ -40,7 +47,10 @@ export function departuresAmong(
       departures.push({ inode: older.number, to: isBackup ? '' : pathKey(path) });
     }
   }
-  return departures;
+  return {
+    departures: departures.length > 0 ? departures : undefined,
+    unignored: unignored.length > 0 ? rangesOfNumbers(unignored) : undefined,
+  };
 }
 
 /** The departures with which an inode of `tree` has left: its own, and those of the folders above it. */

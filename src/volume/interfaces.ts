@@ -18,7 +18,8 @@ import type { NameLists } from './name-lists.js';
 import type { Versions } from './versions.js';
 
 /** A tree that is to become the next version, and what that version should say about itself. */
-export interface NewVersion extends Partial<Omit<Author, 'machine'>>, Pick<Version, 'departures'> {
+export interface NewVersion
+  extends Partial<Omit<Author, 'machine'>>, Pick<Version, 'departures' | 'unignored'> {
   readonly tree: Link;
   /** For a save, which may be replayed elsewhere. Any other version is of this machine, and of `user` or else this process's user. */
   readonly origin?: Origin;

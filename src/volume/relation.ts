@@ -51,6 +51,7 @@ export function versionFor(
     user,
     machine,
     departures: next.departures,
+    unignored: next.unignored,
     runs: next.runs,
     burst: undefined,
     resumes: undefined,

@@ -9,12 +9,16 @@ import { versionLeaf, type Cause, type Version } from '../format/version.js';
 import type { CounterValues } from '../store/tables/counters.js';
 import { isUnreadable, UnableError, unless, unlessDamaged } from '../util/errors.js';
 import { BurstTracker } from './authorship.js';
+import { changedInodes } from './changed-inodes.js';
+import { marksAmong } from './departures.js';
+import { Drive } from './drive.js';
 import { type Fitting, fitted } from './ignoring/fit.js';
 import type { PathDelta } from './index/history-index.js';
 import type { EditableVolume, ReadableVolume, NewVersion } from './interfaces.js';
 import { relate, versionFor } from './relation.js';
 import { type SettingsChange, settingsWith } from './settings.js';
 import { HeadReader } from './snapshot.js';
+import { Tree } from './tree.js';
 import { hasEntryOfRun, withChange, trimmed, KEPT } from './undo-log.js';
 import type { Volume } from './volume.js';
 
@@ -128,7 +132,10 @@ export class Transaction extends HeadReader implements EditableVolume {
     // A run or a command that changes only ignored files gets a version too, by which users can name it.
     if (!sameList(next.tree, parent.tree) || next.isForced || isUndoable || (changesIgnored && isNewRun)) {
       const branch = this.branchNamed(name);
-      tip = this.appendChild(parent, next, branch.line);
+      // A rollback must take no longer for a large change, and brings back only what history has had.
+      const marks =
+        changesIgnored && !next.rollsBackTo && unlessDamaged(() => this.marksOf(next, ignored.tree));
+      tip = this.appendChild(parent, marks ? { ...next, ...marks } : next, branch.line);
       this.update({
         branches: this.head.branches.map((each) => (each === branch ? { ...each, tip: tip.number } : each)),
       });
@@ -260,6 +267,12 @@ export class Transaction extends HeadReader implements EditableVolume {
 
   private update(changes: Partial<Head>): void {
     this.draft = { ...this.draft, ...changes };
+  }
+
+  private marksOf({ tree, changed }: NewVersion, ignored: List): ReturnType<typeof marksAmong> {
+    const { nodes, names, drive } = this;
+    const changes = changed ?? changedInodes(nodes, { older: drive.root, newer: tree });
+    return marksAmong(changes, drive, new Drive(new Tree(nodes, names, tree), ignored));
   }
 
   /** True if a version that an entry of the undo log goes with has been removed, or has another tree now. */

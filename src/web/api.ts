@@ -73,6 +73,8 @@ export interface Item extends Stamped, ChangeList {
   readonly command?: string;
   /** What a command of flexfs did, such as a rollback. */
   readonly note?: string;
+  /** For a run on its own page: what to know about undoing it. */
+  readonly notices?: readonly string[];
   /** How many versions it stands for, if it is folded. */
   readonly folded?: number;
   readonly tags: readonly string[];
@@ -117,6 +119,15 @@ export interface Side extends Located, Stamped {
   readonly entry?: Entry;
   readonly mode?: number;
   readonly mime?: string;
+  /** True if the version does not have this content, as for a file that a run changed and that is ignored. */
+  readonly isInNoVersion?: boolean;
+}
+
+export interface CompareRequest {
+  readonly older: Located;
+  readonly newer: Located;
+  /** A version of a run. The sides are then the file without that run and with it. */
+  readonly run?: number;
 }
 
 export interface Comparison {
@@ -168,7 +179,7 @@ export interface Queries {
     request: Located & { filter: string; cursor?: number },
   ): Part<Entry> & { isSorted: boolean; count: number };
   deleted(request: Located & { filter: string; cursor?: [number, number] }): Part<Entry, [number, number]>;
-  compare(request: { older: Located; newer: Located }): Comparison;
+  compare(request: CompareRequest): Comparison;
   plan(request: Edit): Plan;
   /** Refuses unless the plan still has the digest. Returns the new version, unless nothing changed. */
   apply(request: Edit & { digest: string }): { version?: number };

@@ -3,20 +3,22 @@ import { isDirectory } from '../../format/inode.js';
 import { gitFolderOf, isEmpty } from '../../history/changes.js';
 import { burstsIn, isFolderPath, itemOf, timeline } from '../../history/timeline.js';
 import { diffTrees, type PathChange } from '../../history/tree-diff.js';
+import { runToUndo } from '../../history/undoable.js';
 import { readVolume } from '../../operations/client/read.js';
+import { reviewRun } from '../../operations/client/review.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { LATEST } from '../../volume/labels.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import { VERSION_HELP, defineCommand, flag, neededWord, word } from '../command.js';
+import { VERSION_HELP, defineCommand, flag, text, word } from '../command.js';
 import { workingFolder } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
-import { parseVersion, splitRange } from '../input/versions.js';
+import { parseRun, parseVersion, splitRange } from '../input/versions.js';
 import { pathIn, versionsAndPath } from '../input/words.js';
 import { changeJson, changeLine, changesFrom } from '../output/changes.js';
 import { type Folding, foldGit } from '../output/git-folders.js';
 import { patchOf } from '../output/patch.js';
-import { print, printJsonArray, write } from '../output/print.js';
+import { notify, print, printJsonArray, write } from '../output/print.js';
 import { countsOf, statOf, rowLines, totalLine } from '../output/stat.js';
 
 function* asJson(volume: Volume, changes: readonly PathChange[], stat: boolean): Generator<unknown> {
@@ -64,19 +66,41 @@ function changesBetween(
   return diffTrees({ older, newer }, { under: states[1].path, expand, derivesFolderAttributes }).changes;
 }
 
+async function changesOfRun(
+  volume: Volume,
+  given: string,
+  path: Path,
+  expand: boolean,
+): Promise<readonly PathChange[]> {
+  const { changes, notices } = await reviewRun(
+    terminal,
+    volume,
+    runToUndo(volume, parseRun(volume, given)),
+    path,
+    { expand },
+  );
+  for (const notice of notices) notify(notice);
+  return changes.changes;
+}
+
 export const command = defineCommand({
-  usage: 'diff <older> [newer] [path]',
+  usage: 'diff [older] [newer] [path]',
   summary: 'Show what changed between two versions, or in the last save of a path',
   examples: [
     ['diff 41', 'List the paths changed since version 41'],
+    ['diff --run 41 --patch', 'Show exactly what flexfs undo --run 41 would take back'],
     ['diff notes.txt --patch', "Show the lines that the file's last save changed"],
     ['diff 41..42 --patch --relative', 'Print a patch of this folder, for git apply or patch -p1'],
   ],
   options: (cli) =>
     cli
-      .positional('older', neededWord(`${VERSION_HELP}; a range such as 41..42; or a path`))
+      .positional('older', word(`${VERSION_HELP}; a range such as 41..42; or a path`))
       .positional('newer', word('The version to compare with [default: latest]'))
       .positional('path', word('Compare only this file or folder'))
+      .option(
+        'run',
+        text('Show what an undo would take back of the flexfs run command that made this version'),
+      )
       .option('stat', flag('Count the changed lines, and give byte ranges for binary files'))
       .option('patch', { ...flag('Show the changed lines as a patch'), alias: 'p' })
       .option('relative', flag('Compare only the working directory, and show paths relative to it'))
@@ -90,13 +114,17 @@ export const command = defineCommand({
       2,
       options.C,
     );
+    if (options.run === undefined ? options.older === undefined : versions.length > 0)
+      throw new UsageError('name either versions, a path or --run; see flexfs diff --help');
     const folder = relative ? workingFolder(target, options.C) : '';
     await readVolume(terminal, target, async ({ volume }) => {
       const path = pathIn(volume, target) || folder;
       const changes =
-        versions.length > 0
-          ? changesBetween(volume, versions, path, patch || stat)
-          : lastChangeOf(volume, path, patch || stat);
+        options.run !== undefined
+          ? await changesOfRun(volume, options.run, path, patch || stat)
+          : versions.length > 0
+            ? changesBetween(volume, versions, path, patch || stat)
+            : lastChangeOf(volume, path, patch || stat);
       const folding = { unfold: options.unfold || gitFolderOf(path) !== undefined };
       if (options.json) printJsonArray(asJson(volume, changesFrom(folder, changes), stat));
       else if (stat) printStat(volume, changes, folder, folding);

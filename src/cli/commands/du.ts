@@ -2,7 +2,8 @@ import { shellWords } from '../../encoding/shell.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { largestPaths, usageOf, type PathUsage } from '../../history/search/usage.js';
 import { readVolume } from '../../operations/client/read.js';
-import { UnableError } from '../../util/errors.js';
+import { oldIgnoredTrees } from '../../operations/merge-bases.js';
+import { UnableError, unlessDamaged } from '../../util/errors.js';
 import { RULE_FILE, escapePattern } from '../../volume/ignore-rules/patterns.js';
 import { PathRules } from '../../volume/ignore-rules/rules.js';
 import { isWithin, joinPath, type Path } from '../../volume/tree.js';
@@ -61,7 +62,14 @@ export const command = defineCommand({
     const here = workingFolder(target, options.C);
     await readVolume(terminal, target, ({ volume }) => {
       const path = pathIn(volume, target);
-      const top = searching((how) => usageOf(volume, path, how));
+      const top = searching((how) =>
+        usageOf(
+          volume,
+          path,
+          how,
+          unlessDamaged(() => oldIgnoredTrees(volume)),
+        ),
+      );
       if (!top)
         throw new UnableError(
           `neither the drive nor any version has ${decodeName(path)}; flexfs find lists the paths`,

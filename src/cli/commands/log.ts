@@ -6,17 +6,10 @@ import { burstOfRun } from '../../history/bursts.js';
 import { changesAcross, gitFolderOf, makerOf, makerOfAll, notable } from '../../history/changes.js';
 import { boundOf, during, hasHistory, logEntries, type LogEntry, type LogQuery } from '../../history/log.js';
 import { parseMoment } from '../../history/moment.js';
-import {
-  isNotable,
-  itemOf,
-  itemOfVersion,
-  partBy,
-  runsIn,
-  timeline,
-  type Item,
-} from '../../history/timeline.js';
+import { isNotable, itemOfVersion, partBy, runsIn, timeline, type Item } from '../../history/timeline.js';
 import type { PathChange } from '../../history/tree-diff.js';
 import { readVolume } from '../../operations/client/read.js';
+import { reviewRun } from '../../operations/client/review.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { isInRun } from '../../volume/authorship.js';
 import type { Path } from '../../volume/tree.js';
@@ -32,7 +25,7 @@ import { type Folding, foldGit } from '../output/git-folders.js';
 import { LogLines, describeCommit } from '../output/log-lines.js';
 import { withPager } from '../output/pager.js';
 import { patchOf } from '../output/patch.js';
-import { printJsonArray } from '../output/print.js';
+import { notify, printJsonArray } from '../output/print.js';
 import { statOf, totalLine } from '../output/stat.js';
 
 type Stat = (item: Item) => object;
@@ -89,14 +82,9 @@ function* unfolded(volume: Volume, query: LogQuery): Generator<Item> {
     yield itemOfVersion(entry.version, entry.path, entry.details());
 }
 
-/** The saves and bursts, or the runs alone, or one run. */
-function groupsOf(
-  volume: Volume,
-  query: LogQuery,
-  { run, runs }: { run?: string; runs?: boolean },
-): Iterable<Item> {
+/** The saves and bursts, or the runs alone. */
+function groupsOf(volume: Volume, query: LogQuery, { runs }: { runs?: boolean }): Iterable<Item> {
   const { path, follow } = query;
-  if (run !== undefined) return runAsItem(volume, run, path);
   const beyond = follow ? Infinity : boundOf(volume, query);
   const items = (runs ? runsIn : timeline)(volume, {
     path,
@@ -121,16 +109,22 @@ function* folded(
   }
 }
 
-function runAsItem(volume: Volume, given: string, path: string): Item[] {
+/** A run, with all the changes that an undo would take back. */
+async function runAsItem(volume: Volume, given: string, path: Path): Promise<Item[]> {
   const burst = burstOfRun(volume, parseRun(volume, given), volume.kind.lastListed(volume));
-  return burst ? [{ ...itemOf(volume, burst, path), isFolded: true }] : [];
+  if (!burst) return [];
+  const { changes, notices } = await reviewRun(terminal, volume, burst, path);
+  for (const notice of notices) notify(notice);
+  return [{ ...burst, path, from: path, changes, isFolded: true }];
 }
 
 /** Returns all of an item's changes, for a patch or a count. The item itself may hold only the first few. */
 function allChangesOf(volume: Volume, item: Item, isFolded: boolean, deleted?: string) {
   if (item.isFile || (deleted && item.changes.complete)) return item.changes.changes;
-  const all = changesAcross(volume, item.spans, item.path, { limit: Infinity, expand: true });
-  return (isFolded ? notable(all) : all).changes.filter(({ kind }) => !deleted || kind === 'deleted');
+  const all = changesAcross(volume, item.spans, item.path, { limit: Infinity, expand: true, run: item.run });
+  return (isFolded ? notable(all, item.run !== undefined) : all).changes.filter(
+    ({ kind }) => !deleted || kind === 'deleted',
+  );
 }
 
 /** A patch in which each `.git` folder is one comment. */
@@ -215,7 +209,7 @@ export const command = defineCommand({
           ? (item: Item) => statOf(volume.files, changesOf(item), folding).total
           : undefined;
         if (json && !runs) return printJsonArray(asJson(logEntries(volume, query), totalOf));
-        if (!json && !hasHistory(volume, path))
+        if (!json && options.run === undefined && !hasHistory(volume, path))
           throw new UnableError(
             `no version holds ${decodeName(path)}; flexfs log --deleted lists what has gone`,
           );
@@ -226,13 +220,25 @@ export const command = defineCommand({
           return item && (isAskedFor || isNotable(item) || lines.tagsIn(item).length > 0) ? item : undefined;
         };
         const items = isFolded
-          ? folded(groupsOf(volume, query, options), limit, shown)
+          ? folded(
+              options.run === undefined
+                ? groupsOf(volume, query, options)
+                : await runAsItem(volume, options.run, path),
+              limit,
+              shown,
+            )
           : unfolded(volume, query);
         if (json) return printJsonArray(runsAsJson(items, totalOf));
         async function* output(): AsyncGenerator<string | Uint8Array> {
           for (const item of items) {
             yield `${lines.lineOf(item)}\n`;
-            const changes = stat || patch ? changesOf(item) : [];
+            // Only a review keeps out the lines that others changed in the same files during a run.
+            const review =
+              (stat || patch) &&
+              item.run &&
+              !namesAuthor(options) &&
+              (await reviewRun(terminal, volume, item, path, { expand: true }));
+            const changes = review ? review.changes.changes : stat || patch ? changesOf(item) : [];
             if (stat) yield `  ${totalLine(statOf(volume.files, changes, folding))}\n`;
             if (patch) yield* patchToRead(volume, changes, folder, folding);
           }

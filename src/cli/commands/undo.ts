@@ -1,6 +1,6 @@
 import type { UndoRequest } from '../../editing/undo.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
-import type { Version } from '../../format/version.js';
+import { type VersionFilter, namesAuthor, authorFilter } from '../../history/author-filter.js';
 import type { Burst } from '../../history/bursts.js';
 import { hasHistory } from '../../history/log.js';
 import {
@@ -26,6 +26,7 @@ import { UnableError, UsageError } from '../../util/errors.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, DRY_RUN, flag, text, word, wordList } from '../command.js';
+import { AUTHOR_OPTIONS } from '../input/authors.js';
 import { findPathsInOneVolume, workingFolder } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { parseRun, parseVersion, parseVersionRange, splitRange } from '../input/versions.js';
@@ -38,7 +39,7 @@ const SHOWN_CHANGES = 20;
 interface Choice {
   readonly which: string | undefined;
   readonly run: string | undefined;
-  readonly only: ((version: Version) => boolean) | undefined;
+  readonly only: VersionFilter | undefined;
 }
 
 function choose(volume: Volume, { which, run, only }: Choice, paths: readonly Path[]): Burst | undefined {
@@ -101,6 +102,8 @@ export const command = defineCommand({
       .positional('versions', word('The version to revert, or a range such as 41..57'))
       .positional('paths', wordList('Revert only the changes to these files or folders'))
       .option('run', text('Revert the whole flexfs run command that made this version'))
+      .options(AUTHOR_OPTIONS)
+      .option('unfold', flag('List each change inside .git folders too'))
       .option('force', flag('Where later changes conflict, overwrite them with the older state'))
       .option('dry-run', DRY_RUN),
   async run(options) {
@@ -108,6 +111,7 @@ export const command = defineCommand({
     const words = [options.versions ?? [], options.paths ?? []].flat();
     const { which, targets } = await sortWords(words, options.C);
     const [target] = targets;
+    const only = namesAuthor(options) ? authorFilter(options) : undefined;
     if (which !== undefined && options.run !== undefined)
       throw new UsageError('name either versions or --run');
     const plan = await readVolume(terminal, target, async ({ volume }) => {
@@ -116,7 +120,7 @@ export const command = defineCommand({
       const unknown = paths.find((path) => !hasHistory(volume, path) && !hasIgnoredToUndo(volume, path));
       if (unknown !== undefined)
         throw new UnableError(`no version holds ${decodeName(unknown)}, and no tag has that name`);
-      const burst = choose(volume, { which, run: options.run, only: undefined }, paths);
+      const burst = choose(volume, { which, run: options.run, only }, paths);
       const request = burst
         ? requestFor(volume, burst, paths, force)
         : { ranges: [], under: paths, force, skipsSwapFiles: false };
@@ -144,7 +148,7 @@ export const command = defineCommand({
         left: left.map(describeLeft),
       },
       isRefused ? `Cannot undo ${plan.what}:` : changed ? done : `Nothing is left to undo of ${plan.what}`,
-      changeLines(changes, here, dryRun ? Infinity : SHOWN_CHANGES),
+      changeLines(changes, here, dryRun ? Infinity : SHOWN_CHANGES, options),
       conflicts.map((each) =>
         noteOn(isRefused ? 'conflict' : 'overridden', each.path, describeConflict(each)),
       ),

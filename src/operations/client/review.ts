@@ -3,8 +3,8 @@ import { TreeDraft } from '../../editing/tree-draft.js';
 import { stretchesFor, undo } from '../../editing/undo.js';
 import { leadsTo } from '../../format/version.js';
 import type { Burst } from '../../history/bursts.js';
-import type { Changes } from '../../history/changes.js';
-import { diffTrees, isOfTimes } from '../../history/tree-diff.js';
+import { type Changes, notable } from '../../history/changes.js';
+import { diffTrees } from '../../history/tree-diff.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend } from '../frontend.js';
@@ -36,10 +36,7 @@ export async function reviewRun(
   const request = undoRequestFor(volume, run, [under], false);
   const reviewOf = (drives: Previewed, notices: (string | undefined)[]): Review => ({
     drives,
-    changes: {
-      changes: diffTrees(drives, { under, expand }).changes.filter((change) => !isOfTimes(change)),
-      complete: true,
-    },
+    changes: notable(diffTrees(drives, { under, expand }), true),
     notices: [...notices, ignoredNotice(volume, request)].filter((notice) => notice !== undefined),
   });
   const lines = (found: { path: string; reason: string }[], start = '') => [

@@ -34,6 +34,7 @@ const REASONS: Record<Clash, string> = {
 const LEFT_REASONS: Record<Left['why'], string> = {
   repository: 'this Git repository has been used since, so it stays as it is, with all its commits',
   ignored: 'it is ignored now, so it stays as it is',
+  unignored: 'it was ignored before, so no version has its earlier state, and it stays',
 };
 
 export function describeLeft({ path, why }: Left): { path: string; reason: string } {

@@ -15,10 +15,16 @@ export const KINDS = {
   renamed: 'Renamed',
 };
 
-function linkOf({ kind, path, from, type }: Change, { before, version }: Item): string {
+function linkOf({ kind, path, from, type }: Change, { before, version, selection }: Item): string {
   if (type === 'folder' || before === undefined)
     return href('files', { path, version: kind === 'deleted' ? before : version });
-  return href('compare', { path, from, older: before, newer: version });
+  return href('compare', {
+    path,
+    from,
+    older: before,
+    newer: version,
+    run: 'run' in selection ? selection.run : undefined,
+  });
 }
 
 /** With `item`, each path links to what the item did to it. */

@@ -130,14 +130,15 @@ function Differences({ of: { older, newer, hunks, isCut, ranges } }: { of: Compa
 }
 
 function SideHeading({ label, side, to }: { label: string; side: Side; to: string }) {
-  const { path, version, time, entry } = side;
+  const { path, version, time, entry, isInNoVersion } = side;
   return (
     <div class="toolbar padded">
       <div>
         <h2>{label}</h2>
         <a href={href('files', { path, version })}>{showMoment(time)}</a>
         <div class="soft">
-          version {version} · {entry ? showSize(entry.size) : 'no such file'}
+          {isInNoVersion ? 'in no version' : `version ${version}`} ·{' '}
+          {entry ? showSize(entry.size) : 'no such file'}
           {path !== to && (
             <>
               {' '}
@@ -146,7 +147,7 @@ function SideHeading({ label, side, to }: { label: string; side: Side; to: strin
           )}
         </div>
       </div>
-      {entry && (
+      {entry && !isInNoVersion && (
         <div class="actions">
           {entry.type === 'file' && <DownloadButton of={side} />}
           <RestoreButton of={side} />
@@ -156,10 +157,11 @@ function SideHeading({ label, side, to }: { label: string; side: Side; to: strin
   );
 }
 
-export function Compare({ fields: { path = '', from = path, older, newer } }: { fields: Fields }) {
+export function Compare({ fields: { path = '', from = path, older, newer, run } }: { fields: Fields }) {
   const comparison = useQuery('compare', {
     older: { path: from, version: Number(older) },
     newer: { path, version: Number(newer) },
+    run: run === undefined ? undefined : Number(run),
   });
   return (
     <>

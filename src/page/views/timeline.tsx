@@ -1,7 +1,7 @@
 /** The timeline, and the page of one of its items. */
 import { showCount, showMoment, showPeriod } from '../format.js';
 import { useDrive, useQuery } from '../loading.js';
-import { Await, Empty, Name } from '../parts/basics.js';
+import { Await, Empty, Name, Notice } from '../parts/basics.js';
 import { Changes, Items, UndoButton, titleOf } from '../parts/changes.js';
 import { Chart } from '../parts/chart.js';
 import { go, href, numberIn, selectionIn, type Fields } from '../route.js';
@@ -118,6 +118,11 @@ export function ChangePage({ fields }: { fields: Fields }) {
               <UndoButton item={item} isMain />
             </div>
           </header>
+          {item.notices?.map((notice) => (
+            <Notice tone="note" key={notice}>
+              <Name text={notice} />
+            </Notice>
+          ))}
           {item.changes.length > 0 ? (
             <section class="card padded">
               <Changes list={item} item={item} />

@@ -1,14 +1,10 @@
-import { Link, sameList } from '../../flexlist/node.js';
+import { sameList } from '../../flexlist/node.js';
 import { ROOT, isDirectory, samePlace, withContent, type Inode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { sameOwnerAndMode, sameTime } from '../../format/same-inodes.js';
-import type { Departure } from '../../format/version.js';
-import { changedInodes } from '../changed-inodes.js';
-import { departuresAmong } from '../departures.js';
 import { Sorter } from '../ignoring/sorter.js';
 import type { NewVersion } from '../interfaces.js';
 import type { Transaction } from '../transaction.js';
-import { Tree } from '../tree.js';
 import type { Save } from './saver.js';
 
 interface Edit {
@@ -47,18 +43,6 @@ function topDown(sorter: Sorter, folders: Edit[]): Edit[] {
   return folders.sort((a, b) => depthOf(a) - depthOf(b));
 }
 
-/** What a save moves from the tip's tree into the ignored tree. */
-function departuresIn(
-  { nodes, names, tip, head }: Transaction,
-  { tree, changed, ignored }: ReturnType<Sorter['finish']>,
-): Departure[] | undefined {
-  if (!ignored?.tree || ignored.tree === head.ignored?.tree) return undefined;
-  const treeAt = (root: Link) => new Tree(nodes, names, root);
-  const trees = { older: treeAt(tip.tree), newer: treeAt(tree), ignored: treeAt(ignored.tree) };
-  const found = departuresAmong(changed ?? changedInodes(nodes, { older: tip.tree, newer: tree }), trees);
-  return found.length > 0 ? found : undefined;
-}
-
 /** Puts a save into the tip's tree and the ignored tree. That makes a version, unless the first stays as it is. */
 export function appendSave(
   transaction: Transaction,
@@ -94,11 +78,9 @@ export function appendSave(
 
   const { program, runs, folderMaker, processId, user, machine } = author;
   const origin = { user, machine };
-  const sorted = sorter.finish(addedBytes ?? transaction.files.blocks.addedBytes);
-  const { tree, changed, ignored } = sorted;
-  const departures = departuresIn(transaction, sorted);
+  const { tree, changed, ignored } = sorter.finish(addedBytes ?? transaction.files.blocks.addedBytes);
   transaction.appendAsItIs(
-    { program, runs, folderMaker, processId, origin, cause, time, addedBytes, tree, changed, departures },
+    { program, runs, folderMaker, processId, origin, cause, time, addedBytes, tree, changed },
     ignored,
   );
 }

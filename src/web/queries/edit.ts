@@ -2,8 +2,8 @@
 import type { Conflict } from '../../editing/merge.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../editing/restore.js';
 import { sha256Hex } from '../../encoding/sha256.js';
-import { notableOrAll } from '../../history/changes.js';
-import { isOfTimes, type PathChange } from '../../history/tree-diff.js';
+import { notable, notableOrAll } from '../../history/changes.js';
+import { type PathChange } from '../../history/tree-diff.js';
 import { hasPrunedParts } from '../../history/undoable.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { changesOf, preview } from '../../operations/client/preview.js';
@@ -58,9 +58,8 @@ function readToEdit<Result>(
 export function planEdit(source: Source, edit: Edit): Promise<Plan> {
   const { frontend } = source;
   const listed = (changes: PathChange[], conflicts: Conflict[] = [], isRun = false) => {
-    const shown = isRun
-      ? { changes: changes.filter((change) => !isOfTimes(change)), complete: true }
-      : notableOrAll({ changes, complete: true });
+    const all = { changes, complete: true };
+    const shown = isRun ? notable(all, true) : notableOrAll(all);
     const outline = [shown.changes.map(({ kind, path }) => [kind, path]), conflicts.map(({ path }) => path)];
     return { ...changeList(shown, SHOWN_CHANGES), digest: sha256Hex(JSON.stringify(outline)) };
   };

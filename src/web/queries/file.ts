@@ -2,17 +2,20 @@
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName, decodeTyped } from '../../encoding/text.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
+import { sameContent } from '../../format/same-inodes.js';
 import { leadsTo, type Version } from '../../format/version.js';
 import { lastStateOf } from '../../history/earlier.js';
 import { diffFile } from '../../history/file-diff.js';
 import { history } from '../../history/history.js';
 import { versionAt } from '../../history/select.js';
+import { reviewRun } from '../../operations/client/review.js';
+import type { Frontend } from '../../operations/frontend.js';
 import { UnableError } from '../../util/errors.js';
 import { fileBytes } from '../../volume/changed-inodes.js';
 import { baseName, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
-import type { Comparison, Located, Preview, Queries, Side, Sight } from '../api.js';
-import { locate, locateExisting, optionalNumber, pathFrom } from '../fields.js';
+import type { CompareRequest, Comparison, Located, Preview, Queries, Side, Sight } from '../api.js';
+import { burstFromSelection, locate, locateExisting, optionalNumber, pathFrom } from '../fields.js';
 import { shownEntry, stamped } from '../shapes.js';
 
 const TEXT_BYTES = 256 * 1024;
@@ -114,14 +117,28 @@ function startOf(hunks: readonly Binary[]): Binary[] {
   return kept;
 }
 
-export function compare(volume: Volume, request: { older: Located; newer: Located }): Comparison {
-  const found = [request.older, request.newer].map((side) => locate(volume, side));
-  const [older, newer] = found.map(({ path, version, inode }): Side => ({
+export async function compare(
+  frontend: Frontend,
+  volume: Volume,
+  request: CompareRequest,
+): Promise<Comparison> {
+  const { run } = request;
+  const review =
+    run === undefined
+      ? undefined
+      : await reviewRun(frontend, volume, burstFromSelection(volume, { run }), pathFrom(request.newer?.path));
+  const found = (['older', 'newer'] as const).map((side) => {
+    const { inode: stored, ...located } = locate(volume, request[side]);
+    const inode = review ? review.drives[side].resolve(located.path) : stored;
+    return { ...located, inode, isInNoVersion: inode && !(stored && sameContent(stored, inode)) };
+  });
+  const [older, newer] = found.map(({ path, version, inode, isInNoVersion }): Side => ({
+    isInNoVersion,
     ...stamped(version),
     path: decodeName(path),
     entry: inode && shownEntry(baseName(path), inode),
     mode: inode && inode.mode & 0o7777,
-    mime: pictureType(volume, path, inode),
+    mime: isInNoVersion ? undefined : pictureType(volume, path, inode),
   }));
   const { hunks, ranges } = diffFile(
     volume.files,

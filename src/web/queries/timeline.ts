@@ -8,6 +8,8 @@ import { changesAcross, changesIn, makerOfAll, notableOrAll } from '../../histor
 import { history } from '../../history/history.js';
 import { boundOf, during } from '../../history/log.js';
 import { isNotable, itemOfVersion, timeline, type Item as Grouped } from '../../history/timeline.js';
+import { reviewRun } from '../../operations/client/review.js';
+import type { Frontend } from '../../operations/frontend.js';
 import { tagsOf } from '../../volume/labels.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
@@ -113,13 +115,15 @@ export function itemsOf(volume: Volume, request: ItemsRequest): Part<Item, Locat
   return { rows };
 }
 
-export function itemOf(volume: Volume, request: { selection: Selection; path: string }): Item {
+export async function itemOf(
+  frontend: Frontend,
+  volume: Volume,
+  request: { selection: Selection; path: string },
+): Promise<Item> {
   const [burst, path] = [burstFromSelection(volume, request.selection), pathFrom(request.path)];
-  const changes = notableOrAll(changesAcross(volume, burst.spans, path, { limit: SHOWN_CHANGES.alone }));
-  return describe(
-    volume,
-    { ...burst, path, from: path, isFolded: true, changes },
-    tagsOf(volume),
-    SHOWN_CHANGES.alone,
-  );
+  const review = burst.run && (await reviewRun(frontend, volume, burst, path));
+  const changes =
+    review?.changes ?? notableOrAll(changesAcross(volume, burst.spans, path, { limit: SHOWN_CHANGES.alone }));
+  const item = { ...burst, path, from: path, isFolded: true, changes };
+  return { ...describe(volume, item, tagsOf(volume), SHOWN_CHANGES.alone), notices: review?.notices };
 }
