@@ -11,6 +11,7 @@ import type { StepOptions } from '../../history/steps.js';
 import { readVolume, type Reading } from '../../operations/client/read.js';
 import { withView } from '../../operations/client/remotes.js';
 import type { Frontend, VolumeLocation } from '../../operations/frontend.js';
+import { oldIgnoredTrees } from '../../operations/merge-bases.js';
 import { serverProver, walkingProver } from '../../remote/audit.js';
 import type { Access } from '../../remote/remote.js';
 import { holdingsOf } from '../../upkeep/checks/auditing.js';
@@ -144,7 +145,13 @@ export const WORK: Work = {
 
   usage(context, request) {
     return overHistory(context, (volume, options) => {
-      const top = usageOf(volume, pathFrom(request.path), options) ?? new PathUsage(pathFrom(request.path));
+      const top =
+        usageOf(
+          volume,
+          pathFrom(request.path),
+          options,
+          unlessDamaged(() => oldIgnoredTrees(volume)),
+        ) ?? new PathUsage(pathFrom(request.path));
       return outline(top, USAGE.share * (top.liveBytes + top.historyBytes));
     });
   },

@@ -13,7 +13,8 @@ const AGENT = `flexfs run -- bash -c 'echo; while read -r line; do bash -c "$lin
 
 const act = (drive, command) => drive.sh(`bash -c "$(cat <<'END'\n${command}\nEND\n)" &>/dev/null || :`);
 // The writers of a round share a few kinds of action, so that they often meet.
-const actionIn = (round, dice, count) => randomAction(new Dice(`${dice.seed} ${round} ${dice.below(5)}`), `t${count}`);
+const actionIn = (round, dice, count) =>
+  randomAction(new Dice(`${dice.seed} ${round} ${dice.below(5)}`), `t${count}`);
 const latest = (drive) => Number(drive.sh('latest'));
 
 /** What a path would be without the chosen steps. `clashes` is true if another step has changed it after one of those. */
@@ -82,7 +83,7 @@ t.test('undoing runs and ranges', async (t) => {
           .filter(({ change }) => change !== 'attributes')
           .flatMap(({ path, from = path }) => [path, from])
           .sort();
-      if (0 && !isRange && planned.conflicts.length === 0 && outline(planned).length > 0)
+      if (!isRange && planned.conflicts.length === 0 && outline(planned).length > 0)
         assert.deepEqual(
           outline({ changes: drive.json('diff', ...which, '-C', drive.dir) }),
           outline(planned),
