@@ -84,9 +84,16 @@ mountTest(
     t.match(drive.sh('flexfs log --deleted'), /^ 2 .* rm +deleted victim\n$/);
     const log = drive.sh('mkdir e; echo b >e/b; flexfs log -n 1');
     t.match(log, /^\d+ .* bash +added e\/, e\/b \(new folders by mkdir\)\n$/);
-    t.match(drive.json('log', '-C', drive.dir)[0].changes.slice(-2), [{ program: 'mkdir' }, { program: 'bash' }]);
+    t.match(drive.json('log', '-C', drive.dir)[0].changes.slice(-2), [
+      { program: 'mkdir' },
+      { program: 'bash' },
+    ]);
     const apart = drive.sh('mkdir f; echo b >b; flexfs log -n 2');
-    t.match(apart, /^\d+ .* bash +added b\n\d+ .* mkdir +added f\/\n$/, 'a folder joins only a save inside it');
+    t.match(
+      apart,
+      /^\d+ .* bash +added b\n\d+ .* mkdir +added f\/\n$/,
+      'a folder joins only a save inside it',
+    );
   },
   NATIVE_ONLY,
 );
