@@ -38,7 +38,10 @@ export async function readAwsFile(path: string): Promise<string> {
 }
 
 /** Has the SDK find these texts at these paths, and resolves to their sections. */
-export function parseAwsFiles([configFilepath, filepath]: string[], [config, credentials]: string[]) {
+export function parseAwsFiles(
+  [configFilepath, filepath]: string[],
+  [config, credentials]: string[],
+): ReturnType<typeof Sdk.loadSharedConfigFiles> {
   const { externalDataInterceptor, loadSharedConfigFiles } = load('@smithy/core/config') as typeof Sdk;
   externalDataInterceptor.interceptFile(configFilepath, config);
   externalDataInterceptor.interceptFile(filepath, credentials);
