@@ -1,16 +1,17 @@
 /**
  * Finds the other paths that held a file, so that a purge removes them too: its names before a rename, and its editors' swap
- * and backup files. It follows any rename to a backup name that could be part of a save, whichever program made it, since
- * missing a name would leave a secret behind.
+ * and backup files. It follows a file through every save that replaces its inode. A missed name would leave a secret behind,
+ * so it also follows a rename to a backup name after which some other program writes the file again.
  */
 import { FileType } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { overlap, type Ranges, FOREVER } from '../format/losses.js';
+import { leadsTo } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { documentOf } from '../volume/editor-files.js';
 import { baseName, joinPath, parentPath, type Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
-import { MAX_SAVE_VERSIONS } from './saves.js';
+import { MAX_SAVE_VERSIONS, replacementAt } from './saves.js';
 import { ownChangesOf, stepsOf, type FullStep, type StepOptions } from './steps.js';
 
 /** This many deleted files are remembered, in case a rollback or another branch brings them back. */
@@ -22,8 +23,30 @@ interface PathSpan {
   readonly first: VersionNumber;
   last: VersionNumber;
   readonly isFolder: boolean;
+  /** How the previous span of this path ended. If that was half-way through a save, both spans held one file. */
+  readonly after?: Ending;
   /** Other spans that held this file: under an earlier name, as an editor's swap or backup file, or at this path before it was deleted and brought back. */
   readonly related: { readonly span: PathSpan; readonly renamedAt?: VersionNumber }[];
+}
+
+/** The end of a span: the inode that had its path last, and the version that took the path from that. */
+interface Ending {
+  readonly span: PathSpan;
+  readonly inode: InodeNumber;
+  readonly version: VersionNumber;
+}
+
+/** True if the save that ended a span has put another inode in the old one's place. */
+function isReplaced(volume: Volume, { span, inode, version }: Ending): boolean {
+  const { versions, tip } = volume;
+  const removal = versions.get(version);
+  // If the driver names no programs, what looks like a save may be two programs' unrelated files, and a purge is for good.
+  if (removal.program === '') return false;
+  const tree = versions.treeOf(versions.parentOf(removal) ?? removal);
+  const place = tree.find(inode)?.places.find((each) => tree.pathAt(each) === span.path);
+  const tips = [tip, ...volume.head.branches.map((branch) => versions.get(branch.tip))];
+  const end = tips.find((each) => leadsTo(removal, each)) ?? removal;
+  return place !== undefined && replacementAt(volume, { place, inode }, removal, end) !== undefined;
 }
 
 /** The document that a path is the swap or backup file of, by its name. */
@@ -36,6 +59,7 @@ class SpanTracker {
   /** The spans of the paths that are to be purged. */
   readonly targets = new Set<PathSpan>();
   private readonly present = new Map<Path, PathSpan>();
+  private readonly endings = new BoundedCache<Path, Ending>(REMEMBERED);
   /** By inode number and path. */
   private readonly gone = new BoundedCache<string, PathSpan>(REMEMBERED);
   /** By inode number, for the files that have left the versions. They may have moved to an ignored path. */
@@ -64,6 +88,7 @@ class SpanTracker {
       span.last = previous;
       present.delete(path);
       gone.set(`${older} ${path}`, span);
+      this.endings.set(path, { span, inode: older, version });
     }
     const renames = this.renamesIn(step);
     const arrived = new Set(moves.map(({ newer }) => newer));
@@ -120,7 +145,9 @@ class SpanTracker {
   }
 
   private begin(path: Path, first: VersionNumber, type: number): PathSpan {
-    const span = { path, first, last: Infinity, isFolder: type === FileType.directory, related: [] };
+    const isFolder = type === FileType.directory;
+    const after = isFolder ? undefined : this.endings.get(path);
+    const span = { path, first, last: Infinity, isFolder, after, related: [] };
     const document = documentAt(path);
     if (this.isTarget(path)) this.targets.add(span);
     else if (document) (this.present.get(document) ?? this.suspended.get(document))?.related.push({ span });
@@ -172,9 +199,10 @@ export function earlierNames(
     ...Array.from(spans.targets, (span) => [span, undefined] as const),
     ...spans.beforeIgnored,
   ]);
-  for (const [{ path, first, last, isFolder, related }, renamedAt] of all) {
+  for (const [{ path, first, last, isFolder, after, related }, renamedAt] of all) {
     for (const { span, renamedAt: at = renamedAt } of related) if (!all.has(span)) all.set(span, at);
     if (renamedAt === undefined || isTarget(path)) continue;
+    if (after && !all.has(after.span) && isReplaced(volume, after)) all.set(after.span, renamedAt);
     const name = names.get(path) ?? { versions: [], isFolder };
     // An editor removes its own files some time after the rename.
     const range = [first, Math.min(last, FOREVER)] as const;

@@ -9,7 +9,7 @@ import type { InodeNumber } from '../format/kinds.js';
 import { sameOwnerAndMode } from '../format/same-inodes.js';
 import type { Version } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
-import { continuesBurst, isByProgram, isSoonAfter } from '../volume/authorship.js';
+import { isByProgram, isSoonAfter } from '../volume/authorship.js';
 import { isBackupOf, isSwapFile } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, Tree, type Path } from '../volume/tree.js';
@@ -92,6 +92,13 @@ export function saveAround(volume: ReadableVolume, version: Version, tip = volum
     lastAsked.set(volume, (known = { key, save }));
   }
   return known.save;
+}
+
+/** True if a version and a later one are parts of one save. */
+function areOneSave(volume: ReadableVolume, older: Version, newer: Version, tip: Version): boolean {
+  return saveAround(volume, newer, tip).spans.some(
+    ({ first, last }) => first.number <= older.number && older.number <= last.number,
+  );
 }
 
 /**
@@ -201,9 +208,13 @@ function* stepsOf(
       step = next(step.path);
       continue;
     }
-    // A rename onto a name that another file has just left is an editor's save, so it is not followed.
+    // A rename onto a name that another file has left in the same save replaces that file, so it is not followed.
     const previous = next(step.path);
-    if (previous && previous.older?.number !== step.newer?.number && isSoonAfter(previous.last, step.first)) {
+    if (
+      previous &&
+      previous.older?.number !== step.newer?.number &&
+      areOneSave(volume, previous.last, step.first, tip)
+    ) {
       yield step;
       step = previous;
       continue;
@@ -216,8 +227,8 @@ function* stepsOf(
 
 /**
  * The saves of one file up to a version, newest first. Times never count as a change. A change of mode, owner
- * or extended attributes belongs to the save just before it, or else to the one just after. A brief state in
- * which the file was missing or empty belongs to the save that follows.
+ * or extended attributes belongs to the save just before it, or else to the one just after, whichever program
+ * made it. A state in which the file was missing or empty is left out if a save has only passed through it.
  */
 export function* savesOfFile(
   volume: ReadableVolume,
@@ -254,7 +265,7 @@ export function* savesOfFile(
       if (!isByProgram(oldest.first) || !isSoonAfter(older.last, oldest.first) || oldest.from !== oldest.path)
         break;
       const wasBlank =
-        isBlank(older.newer) && !isBlank(ahead[0].newer) && continuesBurst(older.last, oldest.first);
+        isBlank(older.newer) && !isBlank(ahead[0].newer) && areOneSave(volume, older.last, oldest.first, tip);
       if (!wasBlank && !(isAttributes(older) && contentAt(count) === 0)) break;
     }
     const parts = ahead.splice(0, count);

@@ -52,6 +52,21 @@ mountTest(
 
 mountTest(
   t,
+  "purge and log --follow agree on which of a name's earlier files were the same document",
+  (drive, t) => {
+    drive.sh(`echo old >saved; echo old >rotated; echo old >removed; echo new >spare
+    perl -e 'sub put { open my $f, ">", $_[0]; print $f "new\\n"; close $f } sub commit { open my $d, "<", "."; $d->sync }
+      unlink "saved"; commit; put "saved"; rename "rotated", "rotated.1"; commit; put "rotated"'
+    rm removed; sync .; mv spare removed; mkdir d; mv saved rotated removed d`);
+    t.match(drive.sh('flexfs log removed --follow'), /spare/);
+    drive.sh('flexfs purge d/saved d/rotated d/removed --yes');
+    t.equal(drive.sh('flexfs grep -l old | sort | xargs'), 'removed rotated rotated.1\n');
+  },
+  NATIVE_ONLY,
+);
+
+mountTest(
+  t,
   'purge asks on a terminal, and says what stays open',
   async (drive, t) => {
     drive.sh(`echo ${SECRET} >a; echo 1 >b`);
