@@ -24,11 +24,19 @@ function usageRow({ historyBytes, liveBytes, versions }: PathUsage, name: string
   return row(showSize(historyBytes), showSize(liveBytes), String(versions), name);
 }
 
+/** A repository, or a path in one. Its files cannot be made again, and once they are ignored an `rm -r` loses them for good. */
+const REPOSITORY = /(\.git|(^|\/)\.(hg|svn))(\/|$)/;
+
+function holdsRepository({ path, children }: PathUsage): boolean {
+  return REPOSITORY.test(path) || children.some(holdsRepository);
+}
+
 /** The lines for a rule file in the folder `here`, and the purge, that would save most. */
 function adviceLines(volume: Volume, top: PathUsage, here: Path, chosen: string | undefined): string[] {
   const rules = new PathRules(volume.rules, volume.versions.treeOf(volume.tip));
   // A name that would have to be shown with escapes could not be copied from the terminal.
-  const largest = largestPaths(top).filter(({ path }) => printable(decodeName(path)) === decodeName(path));
+  const isPlain = ({ path }: PathUsage) => printable(decodeName(path)) === decodeName(path);
+  const largest = largestPaths(top).filter((usage) => isPlain(usage) && !holdsRepository(usage));
   if (largest.length === 0 || volume.kind.isFedByPushes) return [];
   const folder = largest.every(({ path }) => path !== here && isWithin(path, here)) ? here : '';
   const patterns = largest

@@ -61,6 +61,19 @@ mountTest(
   NATIVE_ONLY,
 );
 
+mountTest(
+  t,
+  'du never advises ignoring a repository, a part of one, or a folder that holds one',
+  (drive, t) => {
+    drive.sh(`churn() { mkdir -p "$(dirname "$1")"; for i in 1 2; do head -c "$2" /dev/urandom >"$1"; done; }
+    churn app/.git/objects/pack 400K; churn app/.github/big 400K; churn small/.git/index 40K; churn small/file 40K`);
+    const adviceIn = (folder) => drive.sh(`cd ${folder}; flexfs du`).match(/^ {2}(\/|flexfs).*/gm);
+    t.same(adviceIn('.'), ['  /app/.github/big', '  flexfs purge app/.github/big']);
+    t.equal(adviceIn('app/.git'), null);
+  },
+  NATIVE_ONLY,
+);
+
 t.test('grep names a damaged file, and searches the rest', async (t) => {
   const drive = Drive.for(t).mount();
   drive.sh('echo word 1 >a; echo word 22 >b');
