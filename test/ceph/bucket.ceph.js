@@ -193,6 +193,44 @@ t.test('a straggler, a cut listing and a failed deletion are tried again', async
   t.equal((await proxy.set()).requests.length, 2);
 });
 
+t.test(
+  'commands see through a 200 to a failed deletion, and take a 200 to a range of a whole object',
+  async (t) => {
+    const { drive, proxy, url, access } = await setUp(t);
+    // Only a page of the catalogue is read as one range, and it takes 64 packs to fill one.
+    const [bench, remote] = [await Workbench.for(t), await connected(t, access)];
+    for (let i = 0; i < 64; i++) {
+      bench.save('f', Buffer.from(`save ${i}`));
+      await push(bench.volume, remote, { job: new Job() });
+    }
+    await proxy.set({
+      answer: `(request, answer) => {
+      if (answer.headers['content-range'] !== 'bytes 0-' + (answer.body.length - 1) + '/' + answer.body.length) return;
+      answer.status = 200;
+      delete answer.headers['content-range'];
+    }`,
+    });
+    t.equal(drive.sh('flexfs clone "$URL" ~/copy >&2; flexfs cat f -C ~/copy'), 'save 63');
+    t.match((await proxy.set()).requests.join(), /GET \S+\/pages\//);
+
+    drive.env.URL = `${url}-2`;
+    drive.mount();
+    for (const [body, reason] of [
+      ['<Error><Code>InternalError</Code></Error>', /has not erased .*keeps answering InternalError/],
+      ['', /has not erased .*cut short/],
+    ]) {
+      drive.sh('echo hunter2 >secret; flexfs push "$URL"; flexfs purge secret --yes');
+      await proxy.set({
+        answer: `({ url }, answer) => { if (url.includes('?delete')) answer.body = Buffer.from('${body}'); }`,
+      });
+      t.match(drive.run('push', '-C', drive.dir, '--timeout', '1s'), { status: 3, stderr: reason });
+      t.match(drive.run('status', drive.dir, '--check'), { status: 3, stdout: /has not erased/ });
+      await proxy.set();
+      drive.sh('flexfs push; flexfs status --check; flexfs verify "$URL"');
+    }
+  },
+);
+
 t.test('a writer that runs for long notices that its fence has gone', async (t) => {
   const { access, proxy } = await setUp(t);
   const [bench, remote] = [await Workbench.for(t), await connected(t, access)];
