@@ -25,10 +25,7 @@ const PLACES = [
   ],
   // A store's mode, a volume's kind and its encryption are each decided once.
   ['Literal[value="partial"]', ['store/store', 'store/tables/counters']],
-  [
-    'ImportDeclaration[source.value=/\\x2fmode.js$/] Identifier[name=/^(WHOLE|CACHE|VIEW|SCANNED)$/]',
-    ['store/store'],
-  ],
+  ['ImportDeclaration[source.value=/\\x2fmode.js$/] Identifier[name="modeOf"]', ['store/store']],
   ['MemberExpression[property.name="git"]', ['volume/kind', 'git/kind', 'git/receive']],
   ['MemberExpression[property.name="keyring"]', ['format/head', 'encryption/keyring', 'server/admission']],
 ];

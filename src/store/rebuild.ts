@@ -1,11 +1,11 @@
 /** Copies all that the page scanner finds in a damaged store into a new file. The caller verifies the result. */
+import { closeSync, fdatasync, openSync } from 'node:fs';
 import { decodeHead, type SignedHead } from '../format/head.js';
 import { isExpected, unless } from '../util/errors.js';
 import { IdSet } from '../util/id-set.js';
 import { TABLES, dataTableOf, idLimitsOf, type IdLimits } from './rows.js';
 import { dataOf, type Scanner } from './scan/scanner.js';
 import { explain, type Database } from './sqlite/connection.js';
-import { EarlySync } from './sqlite/early-sync.js';
 import { createEmptyStore } from './sqlite/file.js';
 import { openSnapshot } from './sqlite/opening.js';
 import { damagedTables } from './sqlite/set-aside.js';
@@ -16,6 +16,8 @@ import { Lineage } from './tables/lineage.js';
 
 /** A row whose id is more than this far beyond the head's id limits is taken to be damaged, and not merely uncommitted. */
 const UNCOMMITTED_IDS = 2 ** 24;
+
+const SYNC_BYTES = 256 * 2 ** 20;
 
 /** The counters that are copied to the new store. The others are recomputed. */
 const KEPT_COUNTERS: readonly CounterName[] = ['batch', 'replayed', 'tagKey', 'tagged', 'collected'];
@@ -106,11 +108,14 @@ export async function rebuild<Result>(
   const { records, blocks } = idLimitsOf(decodeHead(head));
   const slack = keepsLaterRows ? UNCOMMITTED_IDS : 0;
   const db = createEmptyStore(to);
-  const sync = new EarlySync(to);
+  // The file is synced from time to time on another thread, so that the disk works while it is written and verified.
+  const fd = openSync(to, 'r');
+  const syncs: Promise<Error | null>[] = [];
+  const startSync = () => syncs.push(new Promise((resolve) => fdatasync(fd, resolve)));
   let done = 0;
   const onRow = (bytes: number): void => {
     onProgress((done += bytes));
-    sync.wrote(done);
+    if (done >= (syncs.length + 1) * SYNC_BYTES) startSync();
   };
   try {
     // An unfinished file is thrown away, so it needs no journal. A small page cache fits in the CPU's cache.
@@ -123,12 +128,16 @@ export async function rebuild<Result>(
     copyDedupIndex(db, scanner);
     // On a connection that syncs, changing the journal mode would wait for the whole file.
     db.exec('COMMIT; PRAGMA journal_mode = WAL').close();
-    sync.start();
-    return await check(copied);
+    startSync();
+    const result = await check(copied);
+    const failure = (await Promise.all(syncs)).find(Boolean);
+    if (failure) throw failure;
+    return result;
   } catch (error) {
     throw explain(error);
   } finally {
     db.close();
-    await sync.close();
+    await Promise.all(syncs);
+    closeSync(fd);
   }
 }

@@ -3,10 +3,12 @@ import type { BlockRef, Link, RecordId } from '../flexlist/node.js';
 import type { SignedHead } from '../format/head.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { unlessDamaged } from '../util/errors.js';
+import type { StoreMode } from './mode.js';
 import { pieceFor } from './nodes/record-reader.js';
 import { withPiece } from './nodes/spans.js';
 import type { DataRow, DataTable } from './rows.js';
 import { Scanner } from './scan/scanner.js';
+import type { BlobTable } from './tables/blob-table.js';
 import { decodeBundle, type Bundle } from './tables/bundle.js';
 import type { Copies } from './tables/copies.js';
 
@@ -28,13 +30,8 @@ export interface RescueOptions {
   readonly onRescue?: (row: DataRow, origin: string) => void;
 }
 
-interface Rescued {
-  readonly path: string;
-  readonly copies: Copies;
-  /** True if SQLite cannot open the file, so that the store's tables are empty. */
-  readonly isScanned: boolean;
-  readLocal(table: DataTable, id: number): Uint8Array | undefined;
-}
+/** The damaged store. If it has no file, SQLite cannot open it, and its tables are empty. */
+type Rescued = Record<DataTable, BlobTable> & { path: string; copies: Copies; mode: StoreMode };
 
 const SECOND_COPY = 'its second copy';
 const PAGES = "the store's pages";
@@ -60,7 +57,7 @@ export class Rescuer {
   /** The rescued copy of a row, if there is one. Readers use it in place of the table's row. */
   standIn(table: DataTable, id: number): Uint8Array | undefined {
     const row = this.held.size > 0 ? this.held.get(table + id) : undefined;
-    if (row || !this.store.isScanned) return row?.data;
+    if (row || this.store.mode.hasFile) return row?.data;
     const [data] = this.scanner.find(table, id);
     return data;
   }
@@ -80,8 +77,7 @@ export class Rescuer {
     for (const [theirs, origin] of this.candidates('records', id)) {
       const piece = pieceFor(link, theirs);
       if (!theirs || !piece) continue;
-      const ours =
-        origin === SECOND_COPY ? undefined : unlessDamaged(() => this.store.readLocal('records', id));
+      const ours = origin === SECOND_COPY ? undefined : unlessDamaged(() => this.store.records.getLocal(id));
       const data = ours ? withPiece(ours, theirs, [link.offset, piece.end]) : theirs;
       return this.hold({ table: 'records', id, data }, origin) !== undefined;
     }

@@ -8,7 +8,7 @@ import { canonicalPath } from '../util/system.js';
 import { Faults } from './faults.js';
 import { Marker } from './garbage/marker.js';
 import { Sweeper } from './garbage/sweeper.js';
-import { CACHE, SCANNED, VIEW, WHOLE, type StoreMode } from './mode.js';
+import { modeOf, type StoreMode } from './mode.js';
 import { Rescuer, type RescueOptions } from './rescuer.js';
 import type { RowSource } from './row-source.js';
 import {
@@ -101,6 +101,7 @@ export class Store extends SqliteFile {
       warn: this.warn,
       transact: (bytes, work) => this.transact(bytes, work),
       beforeRead: () => this.holdSnapshot(),
+      statement: (sql) => this.statement(sql),
     };
     this.head = new HeadTable(db, path);
     this.counters = new Counters(owner);
@@ -108,7 +109,7 @@ export class Store extends SqliteFile {
     if (this.writer) this.replaceDamagedTables();
     // The counter may be unreadable, and only caches lie in the state directory.
     const isCache = this.counters.get('partial') === 1 || (faults.all.length > 0 && isStateFile(path));
-    this.mode = connection.isScanned ? SCANNED : db.memory ? VIEW : isCache ? CACHE : WHOLE;
+    this.mode = modeOf({ isPartial: db.memory ? !connection.isScanned : isCache, hasFile: !db.memory });
     const blobTable = (name: DataTable) =>
       new BlobTable(owner, name, { counters: this.counters, ids: new IdCounter(ids?.[name]) }, this);
     this.blocks = blobTable('blocks');
@@ -121,14 +122,7 @@ export class Store extends SqliteFile {
     this.blockTags = new BlockTags(db, this.counters);
     this.paths = new PathTable(owner, this.counters);
     this.changes = new ChangeTable(owner, formatOf(db) > 1);
-    const rescued = {
-      path,
-      copies: this.copies,
-      isScanned: connection.isScanned ?? false,
-      readLocal: (table: DataTable, id: number) => this[table].getLocal(id),
-    };
-    this.rescuer =
-      options.rescue && !this.mode.fetchesOnDemand ? new Rescuer(rescued, options.rescue) : undefined;
+    if (options.rescue && !this.mode.fetchesOnDemand) this.rescuer = new Rescuer(this, options.rescue);
   }
 
   /** Opens a store as its only writer, and migrates it if its format is an older one. */
@@ -211,9 +205,7 @@ export class Store extends SqliteFile {
   }
 
   get pendingRows(): DataRow[] {
-    const rows: DataRow[] = [];
-    for (const table of DATA_TABLES) this[table].listPending(rows);
-    return rows;
+    return this.records.pendingRows.concat(this.blocks.pendingRows);
   }
 
   get access(): StoreAccess {
@@ -295,9 +287,7 @@ export class Store extends SqliteFile {
    */
   putRows(rows: readonly Row[], counters?: CounterValues): void {
     if (rows.length === 0 && !counters) return;
-    const changeCopies = this.copies.follow(
-      rows.filter(({ table }) => table === 'records').map(({ id, data }) => [id, data]),
-    );
+    const changeCopies = this.copies.follow(rows.filter(({ table }) => table === 'records'));
     this.transact(bytesIn(rows), () => {
       for (const { table, id, data } of rows) this.table(table).put(id, data);
       changeCopies();

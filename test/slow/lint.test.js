@@ -65,7 +65,7 @@ t.test('wiring and modes outside their one place, and patching a live object', a
   ]) {
     t.same(await refusals('src/operations/queue.ts', usingVolume(statement)), [rule], statement);
   }
-  t.same(await refusals('src/operations/queue.ts', "import { CACHE } from '../store/mode.js';"), [
+  t.same(await refusals('src/operations/queue.ts', "import { modeOf } from '../store/mode.js';"), [
     'wiring/places',
   ]);
 });

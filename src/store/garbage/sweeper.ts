@@ -44,28 +44,23 @@ export class Sweeper {
       .pluck();
     const remove = db.prepare(`DELETE FROM ${table} WHERE id = ?`);
     const update = db.prepare(`UPDATE ${table} SET data = ? WHERE id = ?`);
-    for (
-      let ids = page.all(first - 1, bound, this.batch);
-      ids.length > 0;
-      ids = page.all(ids[ids.length - 1], bound, this.batch)
-    ) {
-      const changes = ids.map((id) => ({ id, fate: fateOf(id) })).filter(({ fate }) => fate !== true);
+    for (let last = first - 1, ids; (ids = page.all(last, bound, this.batch)).length > 0;) {
+      const changes = ids.flatMap((id) => {
+        const fate = fateOf(id);
+        return fate === true ? [] : { id, data: fate || undefined };
+      });
       if (changes.length > 0) {
-        const changeCopies = this.store.copies.follow(
-          table === 'records'
-            ? changes.map(({ id, fate }) => [id, fate instanceof Uint8Array ? fate : undefined])
-            : [],
-        );
+        const changeCopies = this.store.copies.follow(table === 'records' ? changes : []);
         this.store.transact(changes.length * { blocks: PAGE_SIZE, records: 2048, tags: 128 }[table], () => {
-          for (const { id, fate } of changes) {
-            if (fate) update.run(fate, id);
+          for (const { id, data } of changes) {
+            if (data) update.run(data, id);
             else remove.run(id);
           }
           changeCopies();
           this.store.counters.setAll({ scrubbed: 0, sweeps: this.store.counters.get('sweeps') + 1 });
         });
       }
-      yield ids[ids.length - 1];
+      yield (last = ids[ids.length - 1]);
     }
   }
 
@@ -83,11 +78,8 @@ export class Sweeper {
       )
       .raw();
     const remove = db.prepare('DELETE FROM hints WHERE key = ?');
-    for (
-      let rows = page.all(-1, INDEX_ROWS);
-      rows.length > 0;
-      rows = page.all(rows[rows.length - 1][0], INDEX_ROWS)
-    ) {
+    for (let last = -1, rows; (rows = page.all(last, INDEX_ROWS)).length > 0;) {
+      [last] = rows[rows.length - 1];
       const dead = rows.filter(([, id, offset]) => !isLive(id, offset !== null));
       if (dead.length > 0) this.store.transact(3 * PAGE_SIZE, () => dead.forEach(([key]) => remove.run(key)));
       yield 0;

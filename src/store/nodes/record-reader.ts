@@ -33,7 +33,12 @@ export class RecordReader implements NodeSource {
   ) {}
 
   open(link: Link): Node {
-    return link.node ?? this.load(link);
+    try {
+      return this.probe(link);
+    } catch (error) {
+      if (error instanceof DamageError && this.rescuer?.record(link)) return this.read(link);
+      throw error;
+    }
   }
 
   /** Like `open`, but never rescues. It is for a node that may have been collected, so that its absence is no damage. */
@@ -43,20 +48,11 @@ export class RecordReader implements NodeSource {
 
   /** Like `open`, but returns undefined if the node is missing or damaged. */
   tryOpen(link: Link): Node | undefined {
-    return link.node ?? unlessDamaged(() => this.load(link));
+    return link.node ?? unlessDamaged(() => this.open(link));
   }
 
   forget(): void {
     this.recent.clear();
-  }
-
-  private load(link: Link): Node {
-    try {
-      return this.read(link);
-    } catch (error) {
-      if (error instanceof DamageError && this.rescuer?.record(link)) return this.read(link);
-      throw error;
-    }
   }
 
   private read(link: Link): Node {

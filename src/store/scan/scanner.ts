@@ -146,10 +146,6 @@ export class Scanner {
     return { id: cell.id, values: () => (values ??= valuesOf(cell, this.file, (page) => used.add(page))) };
   }
 
-  private dataOfCell(cell: Cell, used: IdSet): Buffer | undefined {
-    return dataOf(this.rowOf(cell, used));
-  }
-
   private dataIn(page: Buffer, id: number): Buffer[] {
     return this.rowsIn(page).flatMap((row) => (row.id === id ? (dataOf(row) ?? []) : []));
   }
@@ -167,27 +163,19 @@ export class Scanner {
     return reached;
   }
 
-  /** Yields the pages that the pointer map does not call free or part of a long row. */
-  private *treePages(): Generator<number> {
-    const { file } = this;
-    for (const { page, type } of typesOfPages((number) => file.read(number), 2, file.count))
-      if (!FREE_OR_OVERFLOW.includes(type)) yield page;
-  }
-
   private detachedPagesOf(table: ScannedTable): readonly DetachedPage[] {
     return (this.knownDetached ??= this.findDetached()).get(table) ?? [];
   }
 
   private findDetached(): Map<ScannedTable, DetachedPage[]> {
-    const detached = new Map(
-      Object.keys(ROOTS).map((table) => [table as ScannedTable, [] as DetachedPage[]]),
-    );
+    const detached = new Map<ScannedTable, DetachedPage[]>();
     const [reached, used] = [this.reachablePages(), new IdSet()];
-    for (const page of this.treePages()) {
-      const cells = reached.has(page) ? [] : cellsIn(this.file.read(page));
+    for (const { page, type } of typesOfPages((number) => this.file.read(number), 2, this.file.count)) {
+      const cells = reached.has(page) || FREE_OR_OVERFLOW.includes(type) ? [] : cellsIn(this.file.read(page));
       if (cells.length === 0) continue;
-      const table = tableOf(cells, (cell) => this.dataOfCell(cell, used));
+      const table = tableOf(cells, (cell) => dataOf(this.rowOf(cell, used)));
       const ids = cells.map(({ id }) => id);
+      if (!detached.has(table)) detached.set(table, []);
       detached.get(table)?.push({ page, first: Math.min(...ids), last: Math.max(...ids) });
     }
     for (const list of detached.values()) list.sort((a, b) => a.first - b.first);

@@ -62,15 +62,7 @@ export function isDamage(error: unknown): boolean {
 /** Turns an error of SQLite's into one of ours, and passes any other through. */
 export function explain(error: unknown): unknown {
   const code = codeOf(error);
-  if (
-    code === 'SQLITE_FULL' ||
-    code === 'SQLITE_IOERR_SHMSIZE' ||
-    code === 'ENOSPC' ||
-    code === 'EDQUOT' ||
-    code === 'EFBIG'
-  ) {
-    return new NoSpaceError();
-  }
+  if (/^(SQLITE_(FULL|IOERR_SHMSIZE)|ENOSPC|EDQUOT|EFBIG)$/.test(code)) return new NoSpaceError();
   // SQLite does not report the errno of a failed write.
   if (code === 'SQLITE_IOERR_WRITE')
     return new UnableError(

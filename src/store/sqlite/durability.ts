@@ -15,15 +15,15 @@ const syncData = promisify(fdatasync);
  * class syncs the WAL off the main thread, so that commits also survive a power cut. SQLite holds no lock on
  * the WAL file, so opening and closing it here is safe.
  */
-export class Durability {
+export class Durability extends SharedSync {
   private readonly fd: number;
-  private readonly syncs = new SharedSync(() => this.syncOnce());
   private failed = false;
 
   constructor(
     private readonly file: HeldFile,
     private readonly wal: Wal,
   ) {
+    super(() => this.syncWal());
     this.fd = openSync(`${file.path}-wal`, 'r+');
     syncPath(dirname(file.path));
     // A writer that was killed may have left commits that are only in the page cache.
@@ -39,24 +39,11 @@ export class Durability {
     );
   }
 
-  get isSynced(): boolean {
-    return this.syncs.isSynced;
-  }
-
-  wrote(): void {
-    this.syncs.wrote();
-  }
-
-  /** Resolves when every commit made before the call is on disk. Callers share one sync. */
-  sync(): Promise<void> {
-    return this.syncs.sync();
-  }
-
   close(): void {
     closeSync(this.fd);
   }
 
-  private async syncOnce(): Promise<void> {
+  private async syncWal(): Promise<void> {
     this.refuseDeleted();
     try {
       if (this.failed) this.rewrite();

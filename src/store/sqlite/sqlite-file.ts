@@ -52,7 +52,7 @@ export abstract class SqliteFile {
   protected hasWritten = false;
   private readonly durability: Durability | undefined;
   private readonly checkpointer: Checkpointer | undefined;
-  private readonly statements: Record<'begin' | 'beginWriting' | 'rollback' | 'commit', Statement<[]>>;
+  private readonly statements = new Map<string, Statement<unknown[]>>();
   /** An estimate of the bytes in the WAL that no checkpoint has copied. */
   private logged = 0;
   private written = 0;
@@ -72,12 +72,6 @@ export abstract class SqliteFile {
     this.warn = warn;
     this.isWritable = writer !== undefined || isWritable;
     this.space = new Space(db, db.memory ? tmpdir() : path, { file: writer?.file.alias, walLimit });
-    this.statements = {
-      begin: db.prepare('BEGIN'),
-      beginWriting: db.prepare('BEGIN IMMEDIATE'),
-      rollback: db.prepare('ROLLBACK'),
-      commit: db.prepare('COMMIT'),
-    };
     if (checkpointsInBackground) db.pragma(`journal_size_limit = ${Math.round(1.5 * this.space.walLimit)}`);
     if (!this.isWritable && !db.memory) this.snapshot = new Snapshot(db, this.space, () => this.removals);
     if (!writer) return;
@@ -148,15 +142,14 @@ export abstract class SqliteFile {
   }
 
   private attempt(bytes: number, work: () => void): void {
-    const { beginWriting, commit, rollback } = this.statements;
     const hasRead = this.db.inTransaction;
     try {
-      if (!hasRead) beginWriting.run();
+      if (!hasRead) this.statement('BEGIN IMMEDIATE').run();
       work();
       if (!this.db.memory) this.space.checkGrowth(bytes + TRANSACTION_BYTES);
-      commit.run();
+      this.statement('COMMIT').run();
     } catch (error) {
-      if (this.db.inTransaction) rollback.run();
+      if (this.db.inTransaction) this.statement('ROLLBACK').run();
       // A transaction that began by reading does not wait for locks, and cannot commit after meeting a
       // damaged page.
       if (hasRead && /^SQLITE_(BUSY|CORRUPT)/.test(codeOf(error))) return this.attempt(bytes, work);
@@ -213,7 +206,7 @@ export abstract class SqliteFile {
   async trimWal(): Promise<void> {
     await this.checkpoint();
     await this.checkpoint();
-    if (this.isOpen) this.writer?.wal.checkpoint('TRUNCATE');
+    if (this.isOpen) this.emptyWal();
   }
 
   /** Copies the WAL into the store and cuts it to nothing, at once. False if a reader or another checkpoint is in the way. */
@@ -258,6 +251,11 @@ export abstract class SqliteFile {
     });
   }
 
+  protected statement(sql: string): Statement<unknown[]> {
+    if (!this.statements.has(sql)) this.statements.set(sql, this.db.prepare(sql));
+    return this.statements.get(sql) as Statement<unknown[]>;
+  }
+
   protected async shutDown(): Promise<void> {
     this.snapshot?.close();
     await this.checkpointer?.close();
@@ -279,13 +277,13 @@ export abstract class SqliteFile {
   protected holdSnapshot(): void {
     this.snapshot?.hold();
     if (this.db.inTransaction) return;
-    this.statements.begin.run();
+    this.statement('BEGIN').run();
     if (this.holdsSnapshot) return;
     this.holdsSnapshot = true;
     queueMicrotask(() => {
       this.holdsSnapshot = false;
       // The transaction has only read, but SQLite refuses to commit it if a read failed.
-      if (this.db.open && this.db.inTransaction) this.statements.rollback.run();
+      if (this.db.open && this.db.inTransaction) this.statement('ROLLBACK').run();
     });
   }
 

@@ -3,9 +3,6 @@ import { messageOf } from '../../util/errors.js';
 import { explain, isDamage, type Database } from './connection.js';
 import { schemaFaultOf } from './schema.js';
 
-/** The tables to which a save appends rows. */
-const APPENDED = ['records', 'blocks'];
-
 function faultFrom(check: () => string | undefined): string | undefined {
   try {
     return check();
@@ -35,13 +32,14 @@ function faultAtEndOf(db: Database, table: string): string | undefined {
 
 /** The first fault in the pages that every save writes to. This reads only a few pages. */
 export function faultInWayOfSaves(db: Database): string | undefined {
-  const checks = [
-    () => schemaFaultOf(db),
-    () => faultIn(db, 'sqlite_schema'),
-    () => faultIn(db, 'head'),
-    ...APPENDED.map((table) => () => faultAtEndOf(db, table)),
-  ];
-  return checks.reduce<string | undefined>((fault, check) => fault ?? faultFrom(check), undefined);
+  return faultFrom(
+    () =>
+      schemaFaultOf(db) ??
+      faultIn(db, 'sqlite_schema') ??
+      faultIn(db, 'head') ??
+      faultAtEndOf(db, 'records') ??
+      faultAtEndOf(db, 'blocks'),
+  );
 }
 
 /** The first fault anywhere. This reads the whole file. */

@@ -26,7 +26,6 @@ export class BlobTable {
   private clearings = 0;
   private readonly select: Statement<[number], unknown>;
   private readonly insert: Statement<[number, Uint8Array]>;
-  private readonly statements = new Map<string, Statement<unknown[]>>();
 
   constructor(
     private readonly owner: TableOwner,
@@ -38,7 +37,10 @@ export class BlobTable {
     this.ids = ids;
     this.select = db.prepare<[number]>(`SELECT data FROM ${name} WHERE id = ?`).pluck();
     this.insert = db.prepare(`INSERT INTO ${name} (id, data) VALUES (?, ?)`);
-    const last = owner.faults.tolerate(`the table of ${name}`, () => this.ask('max(id)')) ?? 0;
+    const last =
+      owner.faults.tolerate(`the table of ${name}`, () =>
+        this.ask(`SELECT max(id) FROM ${name} WHERE id < ?`, ID_LIMIT),
+      ) ?? 0;
     const floor = counters.get(name);
     ids.skipTo(Math.max(last + 1, floor < ID_LIMIT ? floor : 0));
   }
@@ -53,18 +55,15 @@ export class BlobTable {
     return Math.min(first, this.reserved);
   }
 
-  get pendingRows(): [number, Uint8Array][] {
-    return [...this.pending];
-  }
-
-  /** Adds the pending rows to `rows`. */
-  listPending(rows: DataRow[]): void {
+  get pendingRows(): DataRow[] {
+    const rows: DataRow[] = [];
     this.pending.forEach((data, id) => rows.push({ table: this.name, id, data }));
+    return rows;
   }
 
   get firstId(): number {
     if (this.elsewhere.source) return 1;
-    return this.ask('min(id)') ?? this.firstPending;
+    return this.ask(`SELECT min(id) FROM ${this.name} WHERE id < ?`, ID_LIMIT) ?? this.firstPending;
   }
 
   /** The total size of all rows. This scans the whole table. */
@@ -73,13 +72,12 @@ export class BlobTable {
   }
 
   bytesFrom(id: number): number {
-    return this.prepared('SELECT total(length(data)) FROM # WHERE id >= ?').pluck().get(id) as number;
+    return this.ask(`SELECT total(length(data)) FROM ${this.name} WHERE id >= ?`, id) as number;
   }
 
   idsAfter(id: number, count: number): number[] {
-    return this.prepared('SELECT id FROM # WHERE id > ? AND id < ? ORDER BY id LIMIT ?')
-      .pluck()
-      .all(id, ID_LIMIT, count) as number[];
+    const sql = `SELECT id FROM ${this.name} WHERE id > ? AND id < ? ORDER BY id LIMIT ?`;
+    return this.owner.statement(sql).pluck().all(id, ID_LIMIT, count) as number[];
   }
 
   /** Takes the id of the next row that `add` will get, for a row that has to know its own id. */
@@ -110,7 +108,7 @@ export class BlobTable {
   has(id: number): boolean {
     if (this.pending.has(id) || this.lent.has(id)) return true;
     this.owner.beforeRead();
-    return this.prepared('SELECT 1 FROM # WHERE id = ?').get(id) !== undefined;
+    return this.ask(`SELECT 1 FROM ${this.name} WHERE id = ?`, id) !== undefined;
   }
 
   getLocal(id: number): Uint8Array | undefined {
@@ -165,24 +163,14 @@ export class BlobTable {
    * transaction.
    */
   put(id: number, data: Uint8Array): void {
-    this.prepared('INSERT OR REPLACE INTO # (id, data) VALUES (?, ?)').run(id, data);
+    this.owner.statement(`INSERT OR REPLACE INTO ${this.name} (id, data) VALUES (?, ?)`).run(id, data);
   }
 
   remove(id: number): void {
-    this.prepared('DELETE FROM # WHERE id = ?').run(id);
+    this.owner.statement(`DELETE FROM ${this.name} WHERE id = ?`).run(id);
   }
 
-  private prepared(sql: string): Statement<unknown[]> {
-    let statement = this.statements.get(sql);
-    if (!statement)
-      this.statements.set(sql, (statement = this.owner.db.prepare(sql.replace('#', this.name))));
-    return statement;
-  }
-
-  private ask(aggregate: string): number | null | undefined {
-    return this.owner.db
-      .prepare<[], number | null>(`SELECT ${aggregate} FROM ${this.name} WHERE id < ${ID_LIMIT}`)
-      .pluck()
-      .get();
+  private ask(sql: string, id: number): number | null | undefined {
+    return this.owner.statement(sql).pluck().get(id) as number | null | undefined;
   }
 }

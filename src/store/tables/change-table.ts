@@ -33,17 +33,15 @@ export class ChangeTable {
 
   put(id: number, data: Uint8Array): void {
     const row = Buffer.concat([MAGIC, data]);
-    this.attempt((db) =>
-      this.owner.transact(row.length, () =>
-        db.prepare('INSERT OR REPLACE INTO changes VALUES (?, ?)').run(id, row),
-      ),
-    );
+    this.write(row.length, 'INSERT OR REPLACE INTO changes VALUES (?, ?)', id, row);
   }
 
   remove(id: number): void {
-    this.attempt((db) =>
-      this.owner.transact(0, () => db.prepare('DELETE FROM changes WHERE id = ?').run(id)),
-    );
+    this.write(0, 'DELETE FROM changes WHERE id = ?', id);
+  }
+
+  private write(bytes: number, sql: string, ...values: unknown[]): void {
+    this.attempt((db) => this.owner.transact(bytes, () => db.prepare(sql).run(...values)));
   }
 
   private attempt<Result>(work: (db: Database) => Result): Result | undefined {

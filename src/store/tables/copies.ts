@@ -2,7 +2,6 @@ import type { RecordId } from '../../flexlist/node.js';
 import { decodeHead, isSameHead, type SignedHead } from '../../format/head.js';
 import { describeError, isExpected } from '../../util/errors.js';
 import { ID_LIMIT } from '../rows.js';
-import type { Statement } from '../sqlite/connection.js';
 import { decodeBundle, encodeBundle, type Bundle } from './bundle.js';
 import type { TableOwner } from './table-owner.js';
 
@@ -11,8 +10,8 @@ const FULL = { records: 128, bytes: 2 ** 18 };
 
 const CATCH_UP_BUNDLES = 8;
 
-/** A record's new data, or undefined if the record is removed. */
-export type RecordChange = readonly [RecordId, Uint8Array | undefined];
+/** A record's new data. Without any, the record is removed. */
+type RecordChange = { readonly id: RecordId; readonly data?: Uint8Array };
 
 type Stored = { last: number; data: unknown };
 
@@ -23,7 +22,6 @@ type Stored = { last: number; data: unknown };
  * New records are copied only later, so the two copies lie in different parts of the file. Faults are reported, never thrown.
  */
 export class Copies {
-  private readonly statements = new Map<string, Statement<unknown[]>>();
   /** After damage in this table, nothing more is written to it. */
   private isDamaged = false;
 
@@ -87,14 +85,12 @@ export class Copies {
     this.attempt(() => {
       const end = changes.length > 0 && !this.isDamaged ? this.end() : 0;
       let last = 0;
-      for (const [id, data] of changes.filter(([id]) => id <= end).sort(([a], [b]) => a - b)) {
+      for (const { id, data } of changes.filter(({ id }) => id <= end).sort((a, b) => a.id - b.id)) {
         if (id > last) {
           const stored = this.storedFrom(id);
           const bundle = this.decode(stored);
-          changed.set(
-            (last = stored?.last ?? end),
-            bundle && { ...bundle, records: new Map(bundle.records) },
-          );
+          last = stored?.last ?? end;
+          changed.set(last, bundle && { ...bundle, records: new Map(bundle.records) });
         }
         if (data) changed.get(last)?.records.set(id, data);
         else changed.get(last)?.records.delete(id);
@@ -107,27 +103,24 @@ export class Copies {
   }
 
   private end(): RecordId {
-    const last = this.prepared('SELECT max(last) FROM copies WHERE last < ?').pluck().get(ID_LIMIT);
-    return (last as number | null) ?? 0;
+    return this.stored('SELECT max(last) AS last FROM copies WHERE last < ?', ID_LIMIT)?.last ?? 0;
   }
 
   private storedFrom(id: RecordId): Stored | undefined {
-    return this.prepared('SELECT * FROM copies WHERE last >= ? ORDER BY last LIMIT 1').get(id) as
-      Stored | undefined;
+    return this.stored('SELECT * FROM copies WHERE last >= ? ORDER BY last LIMIT 1', id);
   }
 
   private storedBefore(id: number): Stored | undefined {
-    const stored = this.prepared('SELECT * FROM copies WHERE last < ? ORDER BY last DESC LIMIT 1').get(id) as
-      Stored | undefined;
+    const stored = this.stored('SELECT * FROM copies WHERE last < ? ORDER BY last DESC LIMIT 1', id);
     // A damaged page can return any id. Refuse one that is out of order, so that the caller's loop ends.
     return stored && stored.last < id ? stored : undefined;
   }
 
   private recordsBetween(after: RecordId, limit: RecordId) {
-    const select = this.prepared('SELECT id, data FROM records WHERE id > ? AND id < ? ORDER BY id').raw();
+    const select = this.owner.statement('SELECT id, data FROM records WHERE id > ? AND id < ? ORDER BY id');
     const records = new Map<RecordId, Uint8Array>();
     let bytes = 0;
-    for (const [id, data] of select.iterate(after, limit) as Iterable<[number, unknown]>) {
+    for (const [id, data] of select.raw().iterate(after, limit) as Iterable<[number, unknown]>) {
       if (!(data instanceof Uint8Array) || id <= after) continue;
       records.set(id, data);
       bytes += data.length;
@@ -137,8 +130,8 @@ export class Copies {
   }
 
   private put(last: number, data: Uint8Array | undefined): void {
-    if (data) this.prepared('INSERT OR REPLACE INTO copies VALUES (?, ?)').run(last, data);
-    else this.prepared('DELETE FROM copies WHERE last = ?').run(last);
+    if (data) this.owner.statement('INSERT OR REPLACE INTO copies VALUES (?, ?)').run(last, data);
+    else this.owner.statement('DELETE FROM copies WHERE last = ?').run(last);
   }
 
   private decode(stored: Stored | undefined): Bundle | undefined {
@@ -161,9 +154,7 @@ export class Copies {
     }
   }
 
-  private prepared(sql: string): Statement<unknown[]> {
-    let statement = this.statements.get(sql);
-    if (!statement) this.statements.set(sql, (statement = this.owner.db.prepare(sql)));
-    return statement;
+  private stored(sql: string, id: number): Stored | undefined {
+    return this.owner.statement(sql).get(id) as Stored | undefined;
   }
 }

@@ -44,12 +44,9 @@ export type CounterValues = Partial<Record<CounterName, number>>;
 /** Named numbers for bookkeeping, which no signature covers. A counter that is missing or cannot be read is 0. */
 export class Counters {
   private readonly select: Statement<[string], number>;
-  private readonly upsert: Statement<[string, number]>;
 
   constructor(private readonly owner: TableOwner) {
-    const { db } = owner;
-    this.select = db.prepare<[string], number>('SELECT value FROM counters WHERE name = ?').pluck();
-    this.upsert = db.prepare('INSERT OR REPLACE INTO counters VALUES (?, ?)');
+    this.select = owner.db.prepare<[string], number>('SELECT value FROM counters WHERE name = ?').pluck();
   }
 
   get(name: CounterName): number {
@@ -64,11 +61,11 @@ export class Counters {
   }
 
   set(name: CounterName, value: number): void {
-    this.upsert.run(name, value);
+    this.owner.statement('INSERT OR REPLACE INTO counters VALUES (?, ?)').run(name, value);
   }
 
   setAll(values: CounterValues): void {
-    for (const [name, value] of Object.entries(values)) this.upsert.run(name, value as number);
+    for (const [name, value] of Object.entries(values)) this.set(name as CounterName, value as number);
   }
 }
 
