@@ -185,10 +185,8 @@ export class Receiver {
    * its addresses lead to rows with the right hashes. Returns true if it did.
    */
   private async mendAddresses(link: Link): Promise<boolean> {
-    const [ours, theirs] = [
-      this.readLocal('records', link.record),
-      await this.readRemote('records', link.record),
-    ];
+    const ours = this.readLocal('records', link.record);
+    const theirs = await this.readRemote('records', link.record);
     const piece = pieceFor(link, theirs);
     if (!ours || !theirs || !piece || link.record < this.plan.keep.records) return false;
     const [a, b] = [ours, theirs].map((stored) => expand(stored).subarray(link.offset, piece.end));

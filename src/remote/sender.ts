@@ -119,7 +119,7 @@ export class Sender {
   }
 
   /** The rows that the remote says it has. */
-  private async claimed(ids: RowIds): Promise<Record<DataTable, Set<number>>> {
+  private async claimed(ids: RowIds) {
     const { upload, limits } = this.plan;
     const ask = async (table: DataTable) => {
       const held = new Set(ids[table].filter((id) => upload.resumed || id < limits[table]));
@@ -130,19 +130,12 @@ export class Sender {
     return { records, blocks };
   }
 
-  /** Reads the remote's copies of these rows, and returns the ids of those that are intact. */
-  private async sound(
-    ids: RowIds,
-    links: Link[],
-    blocks: BlockRef[],
-  ): Promise<Record<DataTable, Set<number>>> {
+  /** Reads the remote's copies of these rows, and returns those that are intact, by id. */
+  private async sound(ids: RowIds, links: Link[], blocks: BlockRef[]) {
     const { remote, limits, store } = this.plan;
     const read = async (table: DataTable) => {
-      const rows = await remote.read(
-        table,
-        ids[table].filter((id) => id < limits[table]),
-      );
-      return new Map(rows.map(({ id, data }) => [id, data]));
+      const old = ids[table].filter((id) => id < limits[table]);
+      return new Map((await remote.read(table, old)).map(({ id, data }) => [id, data]));
     };
     const [theirRecords, theirBlocks] = await Promise.all(DATA_TABLES.map(read));
     for (const link of links) {
@@ -158,7 +151,7 @@ export class Sender {
       const stored = theirBlocks.get(id);
       if (stored && sha256(stored) !== hash) theirBlocks.delete(id);
     }
-    return { records: new Set(theirRecords.keys()), blocks: new Set(theirBlocks.keys()) };
+    return { records: theirRecords, blocks: theirBlocks };
   }
 
   /** Reads and checks blocks on the addon's thread, into one buffer. A block that it cannot supply is left out. */

@@ -41,6 +41,8 @@ interface Session {
   isDamageStale?: boolean;
 }
 
+type Task<Result> = (session: Session) => Result | Promise<Result>;
+
 /**
  * Applies pushes and garbage collection to one of a server's stores, one step at a time. An upload's rows go
  * straight into their tables, but beyond the head's id limits, so the volume changes only in the transaction
@@ -131,12 +133,8 @@ export class HostedVolume {
       const head = successorOf(isSame ? undefined : base, signed);
       const moved = isSame && Buffer.compare(signed.addresses, store.head.read().addresses) !== 0;
       const hasHealed = base && Losses.of(head).hasShrunkSince(Losses.of(base));
-      const how = { job, most: MAX_IDS, hashes };
-      const { records, blocks } = await findFaults(
-        store,
-        { head, base: moved || hasHealed ? undefined : base },
-        how,
-      );
+      const heads = { head, base: moved || hasHealed ? undefined : base };
+      const { records, blocks } = await findFaults(store, heads, { job, most: MAX_IDS, hashes });
       if (records.size + blocks.size > 0) return { records: [...records], blocks: [...blocks.keys()] };
       checkBranches(store, head);
       if (this.appendOnly && base && !isSame) await checkAppendsOnly(store, { head, base }, job);
@@ -145,11 +143,7 @@ export class HostedVolume {
         store.counters.set('uploader', 0);
         if (!base && !settingsOf({ head }).purged) store.counters.set('collected', head.removals);
       });
-      try {
-        await store.finish();
-      } finally {
-        await this.release();
-      }
+      await store.finish().finally(() => this.release());
       return undefined;
     });
   }
@@ -179,10 +173,7 @@ export class HostedVolume {
     return this.queue(() => this.release());
   }
 
-  private run<Result>(
-    mayCreate: boolean,
-    task: (session: Session) => Result | Promise<Result>,
-  ): Promise<Result> {
+  private run<Result>(mayCreate: boolean, task: Task<Result>): Promise<Result> {
     return this.queue(async () => {
       clearTimeout(this.idle);
       try {
@@ -194,10 +185,7 @@ export class HostedVolume {
     });
   }
 
-  private during<Result>(
-    ticket: Ticket,
-    task: (session: Session) => Result | Promise<Result>,
-  ): Promise<Result> {
+  private during<Result>(ticket: Ticket, task: Task<Result>): Promise<Result> {
     return this.run(false, (session) => {
       this.checkTicket(ticket, session);
       return task(session);

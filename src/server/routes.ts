@@ -14,7 +14,7 @@ import {
   readRows,
   writeIds,
 } from '../remote/http/wire.js';
-import { DATA_TABLES, TABLES, type Row, type Table } from '../store/rows.js';
+import { type DataTable, type Row, type Table } from '../store/rows.js';
 import { checkStoreFile } from '../store/sqlite/header.js';
 import { Store } from '../store/store.js';
 import { holdingsOf, samplesPerRound } from '../upkeep/checks/auditing.js';
@@ -139,63 +139,44 @@ function step<Given>(
   return { role: 'write', limit, lane: limit === MAX_BODY_BYTES ? 'writes' : undefined, answer };
 }
 
-export const ROUTES = new Map<string, Route>([
-  [
-    'head',
-    {
-      role: 'audit',
-      answer: (request) =>
-        reading(request, (store) => [
-          writeSignedHead(new Writer(), store.head.read())
-            .uint(store.blockTags.keyId)
-            .uint(store.counters.get('collected'))
-            .view(),
-        ]),
-    },
-  ],
-  ['proof', { role: 'audit', limit: MAX_CHALLENGE_BYTES, lane: 'proofs', answer: proof }],
-  ...TABLES.map((table) => [`read/${table}`, readRoute(table)] as const),
-  [
-    'upload/begin',
-    step(
+function head(request: Request): Promise<Uint8Array[]> {
+  return reading(request, (store) => {
+    const out = writeSignedHead(new Writer(), store.head.read());
+    return [out.uint(store.blockTags.keyId).uint(store.counters.get('collected')).view()];
+  });
+}
+
+async function collect({ body, hosted }: Request): Promise<Uint8Array[]> {
+  const erases = parse(body, (input) => input.byte() === 1);
+  const { freedBytes, storeBytes, erased = false } = await hosted().collect(erases);
+  return [new Writer().uint(freedBytes).uint(storeBytes).byte(Number(erased)).view()];
+}
+
+function lackingRoute(table: DataTable): Route {
+  return step(IDS_BYTES, readIds, async (hosted, ticket, ids, out) =>
+    writeIds(out, await hosted.lacking(ticket, table, ids)),
+  );
+}
+
+export const ROUTES = new Map<string, Route>(
+  Object.entries({
+    head: { role: 'audit', answer: head },
+    proof: { role: 'audit', limit: MAX_CHALLENGE_BYTES, lane: 'proofs', answer: proof },
+    'read/records': readRoute('records'),
+    'read/blocks': readRoute('blocks'),
+    'read/tags': readRoute('tags'),
+    'upload/begin': step(
       16,
       (input) => ({ tagKey: input.uint(), afresh: input.byte() === 1, removes: input.byte() === 1 }),
       async (hosted, ticket, how, out) => out.byte(Number(await hosted.begin(ticket, how))),
     ),
-  ],
-  ...DATA_TABLES.map(
-    (table) =>
-      [
-        `upload/lacking/${table}`,
-        step(IDS_BYTES, readIds, async (hosted, ticket, ids, out) =>
-          writeIds(out, await hosted.lacking(ticket, table, ids)),
-        ),
-      ] as const,
-  ),
-  ['upload/rows', step(MAX_BODY_BYTES, readRows, (hosted, ticket, rows) => hosted.write(ticket, rows))],
-  [
-    'upload/head',
-    step(MAX_HEAD_BYTES, readSignedHead, async (hosted, ticket, signed, out) => {
+    'upload/lacking/records': lackingRoute('records'),
+    'upload/lacking/blocks': lackingRoute('blocks'),
+    'upload/rows': step(MAX_BODY_BYTES, readRows, (hosted, ticket, rows) => hosted.write(ticket, rows)),
+    'upload/head': step(MAX_HEAD_BYTES, readSignedHead, async (hosted, ticket, signed, out) => {
       const missing = await hosted.publish(ticket, signed);
       if (missing) writeIds(writeIds(out, missing.records), missing.blocks);
     }),
-  ],
-  [
-    'collect',
-    {
-      role: 'write',
-      limit: 1,
-      async answer({ body, hosted }) {
-        const erases = parse(body, (input) => input.byte() === 1);
-        const { freedBytes, storeBytes, erased } = await hosted().collect(erases);
-        return [
-          new Writer()
-            .uint(freedBytes)
-            .uint(storeBytes)
-            .byte(Number(erased ?? false))
-            .view(),
-        ];
-      },
-    },
-  ],
-]);
+    collect: { role: 'write', limit: 1, answer: collect },
+  }),
+);

@@ -169,16 +169,12 @@ export class Server {
       const answer = () => route.answer({ path, query, role, body, hosted: () => this.hosted(path) });
       return route.lane === 'proofs' ? this.proofQueue(() => setImmediate().then(answer)) : answer();
     };
-    const { lane } = route;
-    const result = lane
-      ? new Promise<readonly Uint8Array[]>((resolve, reject) => {
-          void this.concurrencyLimits[lane](() =>
-            run()
-              .then(resolve, reject)
-              .then(() => released),
-          );
-        })
-      : run();
+    if (!route.lane) return { result: run(), release };
+    const lane = this.concurrencyLimits[route.lane];
+    // The work keeps its place in the lane until its answer has been sent.
+    const result: Work['result'] = new Promise(
+      (resolve, reject) => void lane(() => Promise.all([run().then(resolve, reject), released])),
+    );
     return { result, release };
   }
 
@@ -201,12 +197,8 @@ export class Server {
       throw new HttpRefusal(405, 'the route takes another method');
     const role = authorise(grants, name, route.role);
     if (Number(headers['content-length']) > (route.limit ?? 0)) throw new TooLarge();
-    return {
-      route,
-      role,
-      path: join(this.settings.directory, `${name}.flexfs`),
-      query: new URLSearchParams(query),
-    };
+    const path = join(this.settings.directory, `${name}.flexfs`);
+    return { route, role, path, query: new URLSearchParams(query) };
   }
 
   private hosted(path: string): HostedVolume {

@@ -177,11 +177,8 @@ export class Cache {
   }
 
   private mayEvict(table: DataTable, id: number): boolean {
-    if (
-      table === 'blocks' &&
-      [this.pins, ...this.epochs.map(({ pins }) => pins)].some((pins) => pins.has(id))
-    )
-      return false;
+    const isPinned = (pins: IdSet) => table === 'blocks' && pins.has(id);
+    if (isPinned(this.pins) || this.epochs.some(({ pins }) => isPinned(pins))) return false;
     return this.fetched[table].has(id) || (id < this.limits[table] && !this.hasEarlierUnpushedSaves);
   }
 
@@ -224,13 +221,9 @@ export class Cache {
       }
     }
     const sweeper = store.sweeper();
-    const tidying = [
-      ...(this.evicted > 100_000
-        ? [sweeper.sweepDedupIndex((id, isNode) => !isNode && store.blocks.has(id))]
-        : []),
-      ...(store.space.storeBytes > this.limit * (1 - CACHE_WAL_SHARE) ? [sweeper.shrink()] : []),
-    ];
+    if (this.evicted > 100_000)
+      await job.run(sweeper.sweepDedupIndex((id, isNode) => !isNode && store.blocks.has(id)));
     this.evicted %= 100_000;
-    for (const steps of tidying) await job.run(steps);
+    if (store.space.storeBytes > this.limit * (1 - CACHE_WAL_SHARE)) await job.run(sweeper.shrink());
   }
 }

@@ -1,3 +1,5 @@
+import { setImmediate } from 'node:timers/promises';
+import pLimit from 'p-limit';
 import type { BlockFetcher } from '../../blocks/block-store.js';
 import type { RowSource } from '../../store/row-source.js';
 import {
@@ -14,7 +16,6 @@ import { Unfetched, UnreachableError } from '../../util/errors.js';
 import type { Round } from '../../util/on-demand.js';
 import { batchesOf } from '../../util/tasks.js';
 import type { Remote } from '../remote.js';
-import { Batcher } from './batcher.js';
 import { BlockingReader } from './blocking-reader.js';
 import type { Cache } from './cache.js';
 import { Neighbours } from './neighbours.js';
@@ -40,6 +41,8 @@ const FEW_ROWS = 2;
 const FAULT_MS = 3000;
 const MAX_ROUNDS = 1000;
 
+const idOf = ({ id }: { id: number }) => id;
+
 function keyOf(table: DataTable, id: number): number {
   return table === 'records' ? id : -id;
 }
@@ -57,11 +60,9 @@ export class RemoteRows implements RowSource {
   private readonly underWay = new Map<number, Promise<void>>();
   private readonly neighbours: Record<DataTable, Neighbours>;
   private readonly reader: BlockingReader;
-  private readonly batcher = new Batcher((ids) => {
-    const leastSpareBytes = this.grantedBytes;
-    this.grantedBytes = 0;
-    return this.fetch('records', ids, { ...this.inBulk, leastSpareBytes });
-  });
+  private readonly batches = pLimit(1);
+  /** The records that wait for the batch in progress to end. */
+  private nextBatch: { readonly ids: Set<number>; readonly done: Promise<void> } | undefined;
   /** The unused part of a prefetch's budget, which the next batch may spend on the rows between the requested ones. */
   private grantedBytes = 0;
   private fetchedBytes = 0;
@@ -85,11 +86,7 @@ export class RemoteRows implements RowSource {
     this.fetcher = cache && {
       leastRead: 0,
       longestWindow: cache.readAheadBytes,
-      request: (blocks) =>
-        void this.fetch(
-          'blocks',
-          blocks.map(({ id }) => id),
-        ).catch(() => {}),
+      request: (blocks) => void this.fetch('blocks', blocks.map(idOf)).catch(() => {}),
       // Fetched blocks land in the store, where an ordinary read finds them.
       take: () => undefined,
     };
@@ -228,18 +225,14 @@ export class RemoteRows implements RowSource {
     } = {},
   ): Promise<void> {
     if (ids.length === 0 || !this.store.isOpen) return;
-    const wanted = [...new Set(ids)].filter(
-      (id) => !this.underWay.has(keyOf(table, id)) && this.isWanted(table, id),
-    );
+    const isNeeded = (id: number) => !this.underWay.has(keyOf(table, id)) && this.isWanted(table, id);
+    const wanted = [...new Set(ids)].filter(isNeeded).sort((a, b) => a - b);
     if (wanted.length > 0) this.checkOutage(0.25);
     const spareBytes = Math.min(
       mostSpareBytes,
       Math.max(leastSpareBytes, SPARE_BYTES * (wanted.length - FEW_ROWS)),
     );
-    for (const batch of batchesOf(
-      wanted.sort((a, b) => a - b),
-      Math.ceil(requestBytes / rowBytes),
-    )) {
+    for (const batch of batchesOf(wanted, Math.ceil(requestBytes / rowBytes))) {
       const request = this.request(table, batch, (spareBytes * batch.length) / wanted.length);
       for (const id of batch) this.underWay.set(keyOf(table, id), request);
     }
@@ -250,10 +243,21 @@ export class RemoteRows implements RowSource {
     return { requestBytes: PREFETCH_BYTES, mostSpareBytes: this.readAheadBytes };
   }
 
-  /** Fetches records. A mount has many concurrent readers, so its cache misses are combined into batches. */
+  /** Fetches records. A mount has many concurrent readers, so the misses that come during a fetch share the next round trip. */
   private fetchRecords(ids: readonly number[]): Promise<void> {
     const isAsked = ids.every((id) => this.underWay.has(keyOf('records', id)));
-    return this.cache && !isAsked ? this.batcher.add(ids) : this.fetch('records', ids);
+    if (!this.cache || isAsked) return this.fetch('records', ids);
+    this.nextBatch ??= { ids: new Set(), done: this.batches(() => this.fetchBatch()) };
+    for (const id of ids) this.nextBatch.ids.add(id);
+    return this.nextBatch.done;
+  }
+
+  private async fetchBatch(): Promise<void> {
+    // One turn of the event loop lets the readers of the last batch add their next misses.
+    await setImmediate();
+    const [ids, leastSpareBytes] = [this.nextBatch?.ids ?? [], this.grantedBytes];
+    [this.nextBatch, this.grantedBytes] = [undefined, 0];
+    await this.fetch('records', [...ids], { ...this.inBulk, leastSpareBytes });
   }
 
   private async request(table: DataTable, ids: number[], spareBytes: number): Promise<void> {

@@ -5,7 +5,7 @@ import { decodeTyped } from '../../encoding/text.js';
 import { DamageError, FlexfsError, UnableError, unlessFailed } from '../../util/errors.js';
 import { TooLarge, TooSlow } from '../network/body.js';
 import { Connections, isUntrusted, sizeOf, slicesOf } from '../network/connections.js';
-import { Retrier, TRANSIENT_STATUSES, Throttled } from '../network/retry.js';
+import { TRANSIENT_STATUSES, Throttled } from '../network/retry.js';
 import type { Access, ConnectOptions, Traffic } from '../remote.js';
 import { readUserFile } from '../user-files.js';
 import { errorFor, type Call, type Said } from './call.js';
@@ -43,7 +43,6 @@ export class Exchange extends HttpRemote {
   isAppendOnly: true | undefined;
   protected maxBodyBytes = SMALL_BODY_BYTES;
   private readonly connections: Connections;
-  private readonly retrier: Retrier;
   private readonly address: URL;
   private token: string | undefined;
   private authority: string | undefined;
@@ -52,14 +51,13 @@ export class Exchange extends HttpRemote {
     super(access, options.warn);
     ({ token: this.token, authority: this.authority } = access);
     this.address = new URL(access.url);
-    this.connections = new Connections(access, CONNECTIONS);
+    this.connections = new Connections(access, CONNECTIONS, options);
     this.traffic = this.connections.traffic;
-    this.retrier = new Retrier(access.timeoutMs, options, this.connections.signal);
   }
 
   protected call(call: Call): Promise<Buffer> {
     const id = randomUUID();
-    return this.retrier.run(
+    return this.connections.retrier.run(
       () => this.attempt(call, id),
       (error) => this.explain(error),
     );
@@ -144,13 +142,11 @@ export class Exchange extends HttpRemote {
       ...{ body, authority },
     });
     const { statusCode: status = 0, headers } = response;
-    if (status === 200 && headers[HEADERS.server])
-      return { status, headers, body: await connections.read(response, limit) };
-    return {
-      status,
-      headers,
-      body: await connections.read(response, MESSAGE_BYTES).catch(() => Buffer.alloc(0)),
-    };
+    const answer =
+      status === 200 && headers[HEADERS.server]
+        ? connections.read(response, limit)
+        : connections.read(response, MESSAGE_BYTES).catch(() => Buffer.alloc(0));
+    return { status, headers, body: await answer };
   }
 
   private async renewToken(): Promise<string | undefined> {

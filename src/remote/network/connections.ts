@@ -5,9 +5,10 @@ import { isIP } from 'node:net';
 import { checkServerIdentity } from 'node:tls';
 import { urlToHttpOptions } from 'node:url';
 import { UnableError, UnreachableError, codeOf, messageOf } from '../../util/errors.js';
-import type { Access, Traffic } from '../remote.js';
+import type { Access, ConnectOptions, Traffic } from '../remote.js';
 import { MIN_PROGRESS, TooSlow, Watchdog, readBody } from './body.js';
 import { proxyFor } from './proxy.js';
+import { Retrier } from './retry.js';
 
 /** A body is written in slices of about this size, so that its progress shows. */
 const SLICE_BYTES = 2 ** 18;
@@ -62,11 +63,12 @@ function credentialsFor({ username, password }: URL): http.OutgoingHttpHeaders {
   return username ? { 'proxy-authorization': `Basic ${pair.toString('base64')}` } : {};
 }
 
-/** The HTTP connections to one remote, direct or through a proxy. They count the traffic, and time requests out. */
+/** The HTTP connections to one remote, direct or through a proxy. They count the traffic, time requests out, and have the retrier that all requests share. */
 export class Connections {
   readonly traffic: Traffic = { requests: 0, sentBytes: 0, receivedBytes: 0 };
   private readonly agents = new Map<string, Promise<http.Agent>>();
   private readonly closing = new AbortController();
+  readonly retrier: Retrier;
   private proxy: URL | undefined;
   /** The bytes that all requests have moved, in both directions. */
   private moved = 0;
@@ -76,13 +78,10 @@ export class Connections {
   constructor(
     private readonly access: Access,
     private readonly maxSockets: number,
+    options: Required<ConnectOptions>,
   ) {
     setMaxListeners(0, this.closing.signal);
-  }
-
-  /** This signal is aborted when `close` is called. */
-  get signal(): AbortSignal {
-    return this.closing.signal;
+    this.retrier = new Retrier(access.timeoutMs, options, this.closing.signal);
   }
 
   /** Resolves when the headers of the response have come. */
@@ -195,7 +194,7 @@ export class Connections {
     const { protocol, hostname, port } = urlToHttpOptions(relay ?? origin);
     const client = protocol === 'https:' ? https : http;
     const agent = await this.agentFor(client, relay ? undefined : proxy);
-    if (this.signal.aborted) throw new Error('the connection is closed');
+    if (this.closing.signal.aborted) throw new Error('the connection is closed');
     return client.request({
       ...{ protocol, hostname, port, method, agent },
       ca: authority,
@@ -215,7 +214,10 @@ export class Connections {
     const options = { keepAlive: true, maxSockets: this.maxSockets };
     const make = async () =>
       tunnel
-        ? new (await import('https-proxy-agent')).HttpsProxyAgent(tunnel, { ...options, signal: this.signal })
+        ? new (await import('https-proxy-agent')).HttpsProxyAgent(tunnel, {
+            ...options,
+            signal: this.closing.signal,
+          })
         : new client.Agent(options);
     if (!this.agents.has(key)) this.agents.set(key, make());
     return this.agents.get(key) as Promise<http.Agent>;

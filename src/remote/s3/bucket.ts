@@ -11,7 +11,7 @@ import { load } from '../../util/package-files.js';
 import { batchesOf } from '../../util/tasks.js';
 import { TooLarge } from '../network/body.js';
 import { Connections } from '../network/connections.js';
-import { Retrier, Throttled } from '../network/retry.js';
+import { Throttled } from '../network/retry.js';
 import { RemoteFullError, type Access, type ConnectOptions, type Traffic } from '../remote.js';
 import { MAX_OBJECT_BYTES } from './manifest.js';
 import { loadProfile, stampOfFiles, type Profile } from './profile.js';
@@ -45,7 +45,6 @@ export class Bucket {
   private readonly prefix: string;
   private readonly connections: Connections;
   private readonly transport: Transport;
-  private readonly retrier: Retrier;
   private session: Promise<Session> | undefined;
   /** The result of `stampOfFiles` when the credentials were last read. */
   private stamp = '';
@@ -61,10 +60,9 @@ export class Bucket {
     const [name, ...path] = access.url.slice('s3://'.length).split('/');
     [this.name, this.prefix] = [name, path.map((part) => `${part}/`).join('')];
     this.region = profile.region || DEFAULT_REGION;
-    this.connections = new Connections(access, CONNECTIONS);
+    this.connections = new Connections(access, CONNECTIONS, options);
     this.traffic = this.connections.traffic;
     this.transport = new Transport(this.connections);
-    this.retrier = new Retrier(access.timeoutMs, options, this.connections.signal);
   }
 
   static async open(access: Access, options: Required<ConnectOptions>): Promise<Bucket> {
@@ -78,13 +76,10 @@ export class Bucket {
   get(name: string, { offset, length }: { offset?: number; length: number }): Promise<Buffer | undefined> {
     const headers = offset === undefined ? {} : { range: `bytes=${offset}-${offset + length - 1}` };
     return this.attempt(async (client) => {
+      const request = { ...this.at(name), method: 'GET', headers };
       let response: IncomingMessage;
       try {
-        response = await client.makeRequestAsync(
-          { ...this.at(name), method: 'GET', headers },
-          '',
-          [200, 206],
-        );
+        response = await client.makeRequestAsync(request, '', [200, 206]);
       } catch (error) {
         if (codeOf(error) === 'NoSuchKey') return undefined;
         if (codeOf(error) === 'InvalidRange') return Buffer.alloc(0);
@@ -245,7 +240,7 @@ export class Bucket {
         return once(isRefused ? 0 : corrections - 1);
       }
     };
-    return this.retrier.run(
+    return this.connections.retrier.run(
       once,
       (error) => this.explain(error),
       (error) => TRANSIENT_CODES.includes(codeOf(error)),

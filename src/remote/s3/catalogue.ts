@@ -135,14 +135,16 @@ export class Catalogue {
     );
   }
 
-  /** Lists every pack, oldest first. `onPage` is called for each page on the way. */
-  async packs(entries: readonly Entry[], onPage?: (page: Entry) => void): Promise<Entry[]> {
-    const under = entries.map(async (entry) => {
-      if (entry.level === 0) return [entry];
-      onPage?.(entry);
-      return this.packs((await this.page(entry)) ?? [], onPage);
-    });
+  /** Lists every page and pack, oldest first. */
+  async objects(entries: readonly Entry[]): Promise<Entry[]> {
+    const under = entries.map(async (entry) =>
+      entry.level === 0 ? [entry] : [entry, ...(await this.objects((await this.page(entry)) ?? []))],
+    );
     return (await Promise.all(under)).flat();
+  }
+
+  async packs(entries: readonly Entry[]): Promise<Entry[]> {
+    return (await this.objects(entries)).filter(({ level }) => level === 0);
   }
 
   private async range({ name }: Entry, offset: number, length: number): Promise<Buffer | undefined> {

@@ -88,25 +88,24 @@ export class PackWriter {
     return entries;
   }
 
-  private nameOf(folder: string, hash: string): string {
-    return `${folder}/${this.base}-${toHex(hash.slice(0, 16))}`;
+  /** The entry of a new object. Its check covers the bytes from `indexOffset` on. */
+  private entryOf(
+    bytes: Buffer,
+    { level = 0, indexOffset = 0, spans }: Partial<Entry> & { spans: Spans },
+  ): Entry {
+    const name = `${level === 0 ? 'packs' : 'pages'}/${this.base}-${toHex(sha256(bytes).slice(0, 16))}`;
+    const check = sha256(bytes.subarray(indexOffset)).slice(0, CHECK_BYTES);
+    return { name, level, size: bytes.length, indexOffset, check, spans };
   }
 
   private send(mayBeThere: boolean): Promise<void> {
-    const { bytes, indexOffset, indexHash, spans } = encodePack(this.rows);
+    const { bytes, ...layout } = encodePack(this.rows);
     [this.rows, this.bytes] = [[], 0];
-    const name = this.nameOf('packs', sha256(bytes));
-    this.entries.push({
-      name,
-      level: 0,
-      size: bytes.length,
-      indexOffset,
-      check: indexHash.slice(0, CHECK_BYTES),
-      spans,
-    });
+    const entry = this.entryOf(bytes, layout);
+    this.entries.push(entry);
     const upload = async () => {
       if (mayBeThere) this.uploaded ??= this.findUploaded();
-      if ((await this.uploaded)?.get(name) !== bytes.length) await this.bucket.put(name, bytes);
+      if ((await this.uploaded)?.get(entry.name) !== bytes.length) await this.bucket.put(entry.name, bytes);
     };
     return this.window.add(upload());
   }
@@ -119,17 +118,9 @@ export class PackWriter {
 
   private async page(entries: readonly Entry[]): Promise<Entry> {
     const bytes = Buffer.from(writeEntries(new Writer(), entries).view());
-    const hash = sha256(bytes);
-    const name = this.nameOf('pages', hash);
+    const entry = this.entryOf(bytes, { level: entries[0].level + 1, spans: hullOf(entries) });
     this.hasPaged = true;
-    await this.window.add(this.bucket.put(name, bytes));
-    return {
-      name,
-      level: entries[0].level + 1,
-      size: bytes.length,
-      indexOffset: 0,
-      check: hash.slice(0, CHECK_BYTES),
-      spans: hullOf(entries),
-    };
+    await this.window.add(this.bucket.put(entry.name, bytes));
+    return entry;
   }
 }

@@ -1,6 +1,5 @@
 /** A pack is an immutable object in a bucket: rows in order of table and id, followed by an index of them. */
 import { Reader } from '../../encoding/reader.js';
-import { sha256 } from '../../encoding/sha256.js';
 import { Writer } from '../../encoding/writer.js';
 import { isThinned } from '../../store/nodes/spans.js';
 import { TABLES, type Row, type Table } from '../../store/rows.js';
@@ -69,7 +68,7 @@ export function encodePack(given: readonly Row[]) {
       };
   }
   const bytes = Buffer.concat([...parts, index.view()]);
-  return { bytes, indexOffset: bytes.length - index.length, indexHash: sha256(index.view()), spans };
+  return { bytes, indexOffset: bytes.length - index.length, spans };
 }
 
 export function decodePackIndex(bytes: Uint8Array): PackIndex {

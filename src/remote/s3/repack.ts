@@ -52,7 +52,7 @@ interface PackUsage {
 }
 
 class Repacker {
-  private readonly live: LiveRows;
+  readonly live: LiveRows;
   /** `known` names the packs of every manifest seen so far, and `doomed` those of them that will be deleted. */
   private readonly known = new Set<string>();
   private readonly doomed = new Set<string>();
@@ -63,11 +63,6 @@ class Repacker {
   ) {
     const { purged = 0 } = settingsOf({ head: checkedHead(manifest.signed, site.url) });
     this.live = new LiveRows(site.catalogue, site.url, purged > manifest.collected, site.job);
-  }
-
-  /** True if this collection removes all garbage, including the parts of records that hold purged file names. */
-  get erasesAll(): boolean {
-    return this.live.thinsRecords;
   }
 
   /** Writes the new packs, and resolves to the catalogue that replaces the manifest's. */
@@ -114,10 +109,8 @@ class Repacker {
     const writer = new PackWriter(bucket, newer.number);
     for (const table of TABLES) {
       const found = await catalogue.find(newer.entries, table, [...marked[dataTableOf(table)]]);
-      for (const batch of batchesOf(
-        found.filter(({ pack }) => this.doomed.has(pack.name)),
-        REVIVED_AT_ONCE,
-      ))
+      const revived = found.filter(({ pack }) => this.doomed.has(pack.name));
+      for (const batch of batchesOf(revived, REVIVED_AT_ONCE))
         await writer.add(await this.copies(table, batch));
     }
     if (catalogue.faults.size > 0) throw live.damage();
@@ -142,9 +135,8 @@ class Repacker {
     let found = 0;
     this.site.job.setProgress(() => `Reading the packs' indexes: ${percent(usages.length, packs.length)}`);
     for (const batch of batchesOf(packs.toReversed(), AT_ONCE)) {
-      for (const [i, index] of (
-        await Promise.all(batch.map((pack) => this.site.catalogue.index(pack)))
-      ).entries()) {
+      const indexes = await Promise.all(batch.map((pack) => this.site.catalogue.index(pack)));
+      for (const [i, index] of indexes.entries()) {
         const [pack, hidden] = [batch[i], new Set<string>()];
         let [bytes, rows, mustGo] = [0, 0, false];
         for (const table of TABLES) {
@@ -155,13 +147,13 @@ class Repacker {
             }
             const thinned = table === 'records' && this.live.thinned(id);
             mustGo ||= Boolean(thinned && (thinned.length !== length || (thinned[0] === 0) !== isThinned));
-            if (!seen[table].add(id)) hidden.add(`${table} ${id}`);
-            else
-              [bytes, rows, found] = [
-                bytes + length,
-                rows + 1,
-                found + Number(this.live.isCounted(table, id)),
-              ];
+            if (!seen[table].add(id)) {
+              hidden.add(`${table} ${id}`);
+              continue;
+            }
+            bytes += length;
+            rows++;
+            if (this.live.isCounted(table, id)) found++;
           }
         }
         const isFull = bytes >= SMALL * PACK_BYTES || rows >= SMALL * PACK_ROWS;
@@ -184,13 +176,9 @@ class Repacker {
     const index = await this.site.catalogue.index(pack);
     if (!index) throw this.live.damage();
     const tables = TABLES.map((table) => {
-      const wanted = [...index[table]].filter(
-        ([id]) => this.live.has(table, id) && !hidden.has(`${table} ${id}`),
-      );
-      return this.copies(
-        table,
-        wanted.map(([id, slot]) => ({ ...slot, id, pack })),
-      );
+      const located = Array.from(index[table], ([id, slot]) => ({ ...slot, id, pack }));
+      const wanted = located.filter(({ id }) => this.live.has(table, id) && !hidden.has(`${table} ${id}`));
+      return this.copies(table, wanted);
     });
     // Sort by id, so that a block and its block tag go into the same pack.
     const [records, ...others] = await Promise.all(tables);
@@ -200,12 +188,10 @@ class Repacker {
 
 /** The sizes of all the objects that a catalogue refers to, by name. */
 async function objectsOf({ catalogue, url }: Site, entries: readonly Entry[]): Promise<Map<string, number>> {
-  const used = new Map<string, number>();
   catalogue.faults.clear();
-  for (const { name, size } of await catalogue.packs(entries, ({ name, size }) => used.set(name, size)))
-    used.set(name, size);
+  const objects = await catalogue.objects(entries);
   if (catalogue.faults.size > 0) throw new DamageError(`${url} has lost an object that was just written`);
-  return used;
+  return new Map(objects.map(({ name, size }) => [name, size]));
 }
 
 /** Repacks, and publishes the result on top of whatever has been pushed meanwhile. Resolves to the manifest that it replaced. */
@@ -218,12 +204,8 @@ async function publishRepacked(site: Site, manifest: Manifest) {
     const used = await objectsOf(site, entries);
     try {
       await heads.publish({ ...base, number: base.number + 1, collected, entries });
-      return {
-        base,
-        used,
-        erased: repacker.erasesAll || undefined,
-        before: await objectsOf(site, base.entries).catch(() => undefined),
-      };
+      // Only a collection that thins records removes all garbage, including the parts of records that hold purged file names.
+      return { base, used, erased: repacker.live.thinsRecords || undefined };
     } catch (error) {
       // Another collection may have deleted the packs that this one has written.
       const newer = error instanceof ConflictError && round < MAX_ROUNDS && (await heads.afterPushes(base));
@@ -241,7 +223,8 @@ async function publishRepacked(site: Site, manifest: Manifest) {
 export async function repack(site: Site, manifest: Manifest): Promise<Collected> {
   const { bucket, heads } = site;
   await heads.testFence(manifest);
-  const { base, used, before, erased } = await publishRepacked(site, manifest);
+  const { base, used, erased } = await publishRepacked(site, manifest);
+  const before = await objectsOf(site, base.entries).catch(() => undefined);
   site.job.setProgress(() => 'Deleting old packs');
   const unused = await heads.expired();
   let freedBytes = 0;

@@ -157,12 +157,9 @@ export class S3Remote implements Remote {
    * have been garbage collected.
    */
   private async report(faults: [string, string][], manifest: Manifest): Promise<void> {
-    const news = faults.filter(([name]) => !this.reported.has(name));
-    if (news.length === 0) return;
-    const names = new Set<string>();
-    for (const { name } of await this.catalogue.packs(manifest.entries, (page) => names.add(page.name)))
-      names.add(name);
-    for (const [name, fault] of news) {
+    if (faults.every(([name]) => this.reported.has(name))) return;
+    const names = new Set((await this.catalogue.objects(manifest.entries)).map(({ name }) => name));
+    for (const [name, fault] of faults) {
       if (names.has(name) && !this.reported.has(name))
         this.warn(`the object ${this.url}/${name} is ${fault}`);
       this.reported.add(name);
