@@ -1,5 +1,6 @@
 import { execFile } from 'node:child_process';
 import { printable } from '../encoding/text.js';
+import { PUSH_WITHIN_MS } from '../operations/client/alarms.js';
 import { type Checked, noteDamage } from '../trust/health.js';
 import type { Warn } from '../util/errors.js';
 import type { DaemonSettings } from './settings.js';
@@ -28,6 +29,12 @@ export class Alerts {
     this.raise('damage', message);
   }
 
+  /** Call after each failed push. It is an alarm only once pushes have been failing for too long. */
+  pushFailed(message: string, since: number): void {
+    if (Date.now() - since >= (this.settings.pushWithinMs ?? PUSH_WITHIN_MS.byMount))
+      this.raise('push', message);
+  }
+
   /** True if a failure of this kind would run the command now. */
   isDue(kind: FailureKind): boolean {
     return (
@@ -50,15 +57,11 @@ export class Alerts {
       FLEXFS_MOUNT: directory,
       FLEXFS_REMOTE: access?.url ?? '',
     };
-    const child = execFile(
-      '/bin/sh',
-      ['-c', onFailure],
-      { cwd: '/', env, timeout: COMMAND_MS },
-      (error, _, stderr) => {
-        if (error)
-          this.log(`the --on-failure command failed: ${stderr.trim().slice(0, 500) || `exit ${error.code}`}`);
-      },
-    );
+    const options = { cwd: '/', env, timeout: COMMAND_MS };
+    const child = execFile('/bin/sh', ['-c', onFailure], options, (error, _, stderr) => {
+      if (error)
+        this.log(`the --on-failure command failed: ${stderr.trim().slice(0, 500) || `exit ${error.code}`}`);
+    });
     child.stdin?.end();
     child.unref();
   }

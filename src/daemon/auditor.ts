@@ -44,14 +44,8 @@ export class Auditor {
       for (const line of said.split('\n')) this.log(`scheduled audit: ${line}`);
       // An audit that rejected the store on opening it has recorded no result.
       if (error.code === 1 && stdout === '') {
-        const time = new Date().toISOString();
-        await writeHealth(checked, 'audit', {
-          volumeId: checked.volumeId,
-          time,
-          ok: false,
-          version: null,
-          samples: 0,
-        });
+        const result = { time: new Date().toISOString(), ok: false, version: null, samples: 0 };
+        await writeHealth(checked, 'audit', { volumeId: checked.volumeId, ...result });
       }
       this.alerts.raise('audit', said);
     };

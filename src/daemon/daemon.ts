@@ -41,13 +41,6 @@ function keepOutOf(directory: string): void {
   for (const name of ['TMPDIR', 'SQLITE_TMPDIR']) if (!isOutside(env[name] ?? '')) delete env[name];
 }
 
-async function loadDriver(settings: DaemonSettings): Promise<Driver> {
-  const mount = { ...settings, source: settings.store };
-  return settings.driver === 'native'
-    ? (await import('../fuse/libfuse3/driver.js')).libfuse3Driver(mount)
-    : (await import('../fuse/libfuse2/driver.js')).libfuse2Driver(mount);
-}
-
 /** Runs one mount, from opening its store to closing it, and answers commands on the control socket. */
 export class Daemon {
   /** Messages for the command that started the daemon. */
@@ -85,16 +78,9 @@ export class Daemon {
     this.notices = [...assembly.notices];
     this.storeFile = fileIdentity(settings.store);
     const location = (settings.cacheBytes && settings.access?.url) || settings.store;
-    const alerts = (this.alerts = new Alerts(
-      settings,
-      { location, volumeId: toHex(volume.head.volumeId) },
-      log,
-    ));
+    const checked = { location, volumeId: toHex(volume.head.volumeId) };
+    const alerts = (this.alerts = new Alerts(settings, checked, log));
     assembly.events.on('damage', (message) => alerts.damage(message));
-    const onPushFailed = (message: string, since: number) => {
-      if (Date.now() - since >= (settings.pushWithinMs ?? PUSH_WITHIN_MS.byMount))
-        alerts.raise('push', message);
-    };
     if (anchored) {
       this.schedule = new Schedule(assembly, anchored, settings, log);
       const queue = (this.queue = new OperationQueue(
@@ -105,13 +91,7 @@ export class Daemon {
       this.spaceWatch = settings.readOnly ? undefined : new SpaceWatch(assembly, alerts, log);
       this.healer = new Healer(assembly, queue, log);
       this.replicator =
-        upstream &&
-        new Replicator(assembly, upstream, queue, {
-          isReadOnly: settings.readOnly,
-          log,
-          onPushFailed,
-          onDamage: (message) => alerts.raise('damage', message),
-        });
+        upstream && new Replicator(assembly, upstream, queue, { isReadOnly: settings.readOnly, log, alerts });
     } else if (volume.kind.isFedByPushes) {
       this.gitMount = new GitMount(assembly, settings.storeAsGiven);
     }
@@ -125,11 +105,13 @@ export class Daemon {
     keepOutOf(settings.directory);
     const logFile = new LogFile(stateFile(settings.store, 'log'), settings.foreground);
     const log = (message: string) => logFile.write(message);
-    const driver = await loadDriver(settings);
+    const { driver } = await (settings.driver === 'native'
+      ? import('../fuse/libfuse3/driver.js')
+      : import('../fuse/libfuse2/driver.js'));
     const opened = await openStore(settings, driver, log);
     const daemon = new Daemon(opened.settings, opened.assembly, log);
     try {
-      await daemon.mount(opened.settings === settings ? driver : await loadDriver(opened.settings));
+      await daemon.mount(driver);
     } catch (error) {
       if (!isExpected(error)) log(`cannot mount: ${describeError(error)}`);
       daemon.requestStop();
@@ -162,7 +144,7 @@ export class Daemon {
     this.stopListening = await listen(settings.store, (request) => this.answer(request as Request), log);
     mkdirSync(settings.directory, { recursive: true });
     process.on('uncaughtException', (error) => log(`unexpected error: ${describeError(error)}`));
-    this.mounted = await driver.mount(fs);
+    this.mounted = await driver.mount(fs, settings);
     void this.mounted.ended.then(this.requestStop);
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP'] as const) process.on(signal, this.requestStop);
     if (settings.auditEveryMs) this.auditor = new Auditor(settings, settings.auditEveryMs, this.alerts, log);

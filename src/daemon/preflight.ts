@@ -7,7 +7,7 @@ import { clearIfDead } from '../mounts/dead-mount.js';
 import { mountTable } from '../mounts/mount-table.js';
 import { checkStoreFile, hasWriter } from '../operations/store-files.js';
 import { addonProblem } from '../util/addon.js';
-import { codeOf, UnableError, UsageError } from '../util/errors.js';
+import { codeOf, UnableError, unlessFailed, UsageError } from '../util/errors.js';
 import { stateDirectory, stateFile } from '../util/state-directory.js';
 import { canonicalPath, contains, isAccessible, OWN_IDS } from '../util/system.js';
 import type { DaemonSettings } from './settings.js';
@@ -35,9 +35,7 @@ export function checkFusermount(driver: DriverName): void {
 }
 
 export function checkAllowOther(): void {
-  const configuration = isAccessible('/etc/fuse.conf', constants.R_OK)
-    ? readFileSync('/etc/fuse.conf', 'utf8')
-    : '';
+  const configuration = unlessFailed(() => readFileSync('/etc/fuse.conf', 'utf8')) ?? '';
   if (!IS_ROOT && !/^\s*user_allow_other\s*$/m.test(configuration)) {
     throw new UnableError('--allow-other needs root, or the line user_allow_other in /etc/fuse.conf');
   }

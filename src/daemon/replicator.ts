@@ -17,6 +17,7 @@ import {
 } from '../util/errors.js';
 import { settingsOf } from '../volume/settings.js';
 import { Alarm } from './alarm.js';
+import type { Alerts } from './alerts.js';
 
 /** Saves that come within this time go in one push. */
 const PUSH_MS = 500;
@@ -50,12 +51,7 @@ export class Replicator {
     private readonly assembly: Assembly,
     private readonly upstream: Upstream,
     private readonly queue: OperationQueue,
-    private readonly how: {
-      readonly isReadOnly: boolean;
-      readonly log: Warn;
-      readonly onPushFailed: (message: string, since: number) => void;
-      readonly onDamage: (message: string) => void;
-    },
+    private readonly how: { readonly isReadOnly: boolean; readonly log: Warn; readonly alerts: Alerts },
   ) {
     this.pulledAt = how.isReadOnly ? performance.now() : -Infinity;
     if (!how.isReadOnly) assembly.events.on('head', () => this.state === 'idle' && this.next('due', PUSH_MS));
@@ -118,11 +114,8 @@ export class Replicator {
     const { volume, events } = this.assembly;
     const pull = async (): Promise<boolean> => {
       if (this.alarm.isStopped || !(await hasMovedOn(remote, volume))) return false;
-      const failure = await this.queue.run({ name: 'pull', access }).then(
-        () => undefined,
-        (error: unknown) => error,
-      );
-      return !(failure instanceof DamageError);
+      const outcome = await this.queue.run({ name: 'pull', access }).catch((error: unknown) => error);
+      return !(outcome instanceof DamageError);
     };
     const pulled = (this.catchingUp ??= pull()
       .catch(() => false)
@@ -130,13 +123,8 @@ export class Replicator {
     if (!holdsLocks) return pulled;
     // The time limit is for a pull that has its head already, or waits behind an edit that needs the locks.
     const signal = AbortSignal.timeout(access.timeoutMs);
-    return Promise.race([
-      pulled,
-      once(events, 'head', { signal }).then(
-        () => true,
-        () => true,
-      ),
-    ]);
+    const hasHead = once(events, 'head', { signal }).catch(() => {});
+    return Promise.race([pulled, hasHead.then(() => true)]);
   }
 
   private get lookMs(): number {
@@ -189,9 +177,9 @@ export class Replicator {
         log(`cannot ${mustPush ? 'push' : 'follow'}: ${describeError(error)}`);
       this.error = messageOf(error);
       this.isDamaged = error instanceof DamageError;
-      if (this.isDamaged) this.how.onDamage(this.error);
+      if (this.isDamaged) this.how.alerts.raise('damage', this.error);
       if (!this.how.isReadOnly && !this.isInStep)
-        this.how.onPushFailed(this.error, (this.failingSince ??= Date.now()));
+        this.how.alerts.pushFailed(this.error, (this.failingSince ??= Date.now()));
       this.pause = Math.min(Math.max(MAX_PAUSE_MS, remote.idlePollMs), PUSH_MS + 1.5 * this.pause);
       this.next(this.mustPush ? 'due' : 'idle', this.pause);
     }

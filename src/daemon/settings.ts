@@ -1,22 +1,17 @@
 import type { Binary } from '../encoding/bytes.js';
 import type { Secrets } from '../encryption/keyring.js';
-import type { DriverName } from '../fuse/driver.js';
+import type { DriverName, MountSettings } from '../fuse/driver.js';
 import type { Access } from '../remote/remote.js';
 
 /**
  * How a store is to be mounted. Paths are canonical. The settings hold secrets, so they never go on a command
  * line.
  */
-export interface DaemonSettings {
-  readonly store: string;
+export interface DaemonSettings extends MountSettings {
   /** The store as the user named it, made absolute. */
   readonly storeAsGiven: string;
-  readonly directory: string;
   readonly driver: DriverName;
   readonly branch?: Binary;
-  readonly readOnly: boolean;
-  readonly noExec: boolean;
-  readonly allowOther: boolean;
   readonly showVersions: boolean;
   readonly versionsName: Binary;
   readonly autosaveMs: number;

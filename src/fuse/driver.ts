@@ -6,8 +6,8 @@ export type DriverName = (typeof DRIVER_NAMES)[number];
 
 export interface MountSettings {
   readonly directory: string;
-  /** The source shown in the mount table, from which commands find the store. */
-  readonly source: string;
+  /** The mount table shows it as the source, from which commands find the store. */
+  readonly store: string;
   readonly readOnly: boolean;
   readonly noExec: boolean;
   readonly allowOther: boolean;
@@ -24,13 +24,13 @@ export interface Mounted {
 export interface Driver {
   /** Available before `mount`, because the filesystem's constructor needs it. */
   readonly kernelCache: KernelCache;
-  mount(fs: FileSystem): Promise<Mounted>;
+  mount(fs: FileSystem, settings: MountSettings): Promise<Mounted>;
 }
 
 /** The mount options of both drivers. `default_permissions` makes the kernel check permissions for us. */
-export function mountOptions({ source, readOnly, noExec, allowOther }: MountSettings): string[] {
+export function mountOptions({ store, readOnly, noExec, allowOther }: MountSettings): string[] {
   return [
-    `fsname=${source.replace(/[\\,]/g, '\\$&')}`,
+    `fsname=${store.replace(/[\\,]/g, '\\$&')}`,
     'subtype=flexfs',
     'default_permissions',
     'noatime',

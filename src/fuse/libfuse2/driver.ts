@@ -3,7 +3,7 @@ import type { Binary } from '../../encoding/bytes.js';
 import type { Place } from '../../format/inode.js';
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
-import type { KernelCache, NodeId } from '../../fs/types.js';
+import type { NodeId } from '../../fs/types.js';
 import { unmountDirectory } from '../../mounts/fusermount.js';
 import { mountTable } from '../../mounts/mount-table.js';
 import { UnableError, unless, UnreachableError } from '../../util/errors.js';
@@ -33,18 +33,14 @@ const OPTIONS = [
   'modules=iconv,from_code=UTF-8,to_code=ISO-8859-1',
 ];
 
-/** The binding cannot invalidate the kernel's caches, so this class waits for the cached names to expire. */
-class Expiry implements KernelCache {
-  isAttached = false;
-
+/** The binding cannot invalidate the kernel's caches, so this waits for the cached names to expire. */
+const expiry = {
+  isAttached: false,
   async invalidate(nodes: readonly NodeId[], names: readonly Place[]): Promise<void> {
-    if (nodes.length + names.length > 0) await this.expireAllNames();
-  }
-
-  expireAllNames(): Promise<boolean> {
-    return sleep(NAME_CACHE_MS + 20, true);
-  }
-}
+    if (nodes.length + names.length > 0) await expiry.expireAllNames();
+  },
+  expireAllNames: () => sleep(NAME_CACHE_MS + 20, true),
+};
 
 /** The values that the binding reads from a reply even when it is an error. */
 function blankValues(name: string): unknown[] {
@@ -62,12 +58,9 @@ function lentBuffers(name: string, rest: unknown[]): unknown[] {
 }
 
 /** The driver for machines where the addon cannot be built: the fuse-native package, on libfuse 2. */
-export function libfuse2Driver(settings: MountSettings): Driver {
-  const kernelCache = new Expiry();
-  return { kernelCache, mount: (fs) => mount(fs, kernelCache, settings) };
-}
+export const driver: Driver = { kernelCache: expiry, mount };
 
-async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): Promise<Mounted> {
+async function mount(fs: FileSystem, settings: MountSettings): Promise<Mounted> {
   const { directory } = settings;
   const binding = loadBinding();
   const times = new TimeReader();
@@ -137,15 +130,8 @@ async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): P
     });
     try {
       // The binding holds only the address of `state`. Putting it in the context keeps it from being freed.
-      binding.fuse_native_mount(
-        directory,
-        options,
-        state,
-        { state },
-        (size) => Buffer.alloc(size),
-        handlers,
-        implemented,
-      );
+      const allocate = (size: number) => Buffer.alloc(size);
+      binding.fuse_native_mount(directory, options, state, { state }, allocate, handlers, implemented);
     } catch {
       throw new UnableError(`cannot mount on ${directory}: libfuse refused; flexfs status names the log`);
     }
@@ -154,7 +140,7 @@ async function mount(fs: FileSystem, expiry: Expiry, settings: MountSettings): P
 
   // The binding does not report an unmount, so the mount table is polled.
   const isMounted = () =>
-    mountTable().some((mount) => mount.directory === directory && mount.source === settings.source);
+    mountTable().some((mount) => mount.directory === directory && mount.source === settings.store);
   let watch: NodeJS.Timeout;
   return {
     ended: new Promise((resolve) => (watch = setInterval(() => isMounted() || resolve(), WATCH_MS))),

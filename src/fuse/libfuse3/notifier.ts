@@ -10,6 +10,7 @@ import type { Addon } from './addon.js';
 
 /** Sends cache invalidations to the kernel. The addon sends them from libuv's thread pool. */
 export class Notifier implements KernelCache {
+  private directory = '';
   private device: string | undefined;
   isAttached = false;
   /** The timestamp that `announce` sets to raise an inotify event. It is random, so no other program's call is mistaken for ours. */
@@ -21,12 +22,10 @@ export class Notifier implements KernelCache {
    */
   private readonly lane = pLimit(2);
 
-  constructor(
-    private readonly addon: Addon,
-    private readonly directory: string,
-  ) {}
+  constructor(private readonly addon: Addon) {}
 
-  attach(): void {
+  attach(directory: string): void {
+    this.directory = directory;
     this.isAttached = true;
     this.device = mountOn(this.directory)?.device;
   }

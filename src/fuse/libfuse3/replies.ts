@@ -41,22 +41,23 @@ export class Replies {
     else this.addon.replyData([fromBinary(value)]);
   }
 
-  /**
-   * Replies with success, or with a count written, once `wait` is over. Other requests are served meanwhile.
-   */
-  after(wait: Promise<void> | undefined, node: NodeId, written?: number): void {
+  /** Calls `reply` once `wait` is over, and by default replies with success. Other requests are served meanwhile. */
+  after(wait: Promise<void> | undefined, node: NodeId, reply = () => this.addon.replyStatus(0)): void {
     const { addon } = this;
-    if (!wait) return written === undefined ? addon.replyStatus(0) : addon.replyWritten(written);
+    if (!wait) return reply();
     const request = addon.defer();
+    const fail = (error: unknown) => addon.replyStatus(this.fs.failure(error, node));
+    const resumed = (answer: () => void) => {
+      addon.resume(request);
+      try {
+        answer();
+      } catch (error) {
+        fail(error);
+      }
+    };
     wait.then(
-      () => {
-        addon.resume(request);
-        this.after(undefined, node, written);
-      },
-      (error: unknown) => {
-        addon.resume(request);
-        addon.replyStatus(this.fs.failure(error, node));
-      },
+      () => resumed(reply),
+      (error: unknown) => resumed(() => fail(error)),
     );
   }
 

@@ -1,18 +1,10 @@
 import { constants } from 'node:fs';
 import { type Binary, fromBinary, toBinary } from '../../encoding/bytes.js';
-import { FileType, now, storableTime, xattrValue } from '../../format/inode.js';
+import { FileType, now, storableTime, xattrValue, type Place } from '../../format/inode.js';
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Position } from '../../fs/open-files.js';
-import {
-  isLive,
-  type AttributeChanges,
-  type Attributes,
-  type Caller,
-  type DirectoryEntry,
-  type HandleId,
-  type NodeId,
-} from '../../fs/types.js';
+import { isLive, type AttributeChanges, type Caller, type HandleId, type NodeId } from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { UnreachableError, unlessFailed } from '../../util/errors.js';
 import { type Addon, INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot } from './addon.js';
@@ -144,9 +136,10 @@ export class Libfuse3Requests {
     const { fs, addon } = this;
     const [a, b, c] = [this.arg(0), this.arg(1), this.arg(2)];
     const pid = this.integer(Slot.pid);
+    const place = { parent: node, name };
     switch (op) {
       case Op.lookup:
-        return this.lookup(node, name);
+        return this.lookup(place);
       case Op.forget:
         return fs.forget(node, a);
       case Op.getattr:
@@ -160,25 +153,19 @@ export class Libfuse3Requests {
       case Op.readlink:
         return addon.replyData([fromBinary(fs.inode(node).target)]);
       case Op.mknod:
-        return this.reply.entry(
-          fs.make({ parent: node, name }, { mode: a, device: b, umask: c }, this.caller),
-        );
+        return this.reply.entry(fs.make(place, { mode: a, device: b, umask: c }, this.caller));
       case Op.symlink:
         return this.reply.entry(
-          fs.make(
-            { parent: node, name },
-            { mode: FileType.symlink | 0o777, target: secondName },
-            this.caller,
-          ),
+          fs.make(place, { mode: FileType.symlink | 0o777, target: secondName }, this.caller),
         );
       case Op.link:
         return this.reply.entry(fs.link(node, { parent: a, name }, pid));
       case Op.unlink:
       case Op.rmdir:
-        fs.remove({ parent: node, name }, op === Op.rmdir, pid);
+        fs.remove(place, op === Op.rmdir, pid);
         return addon.replyStatus(0);
       case Op.rename:
-        fs.rename({ parent: node, name }, { parent: a, name: secondName }, { flags: b, caller: this.caller });
+        fs.rename(place, { parent: a, name: secondName }, { flags: b, caller: this.caller });
         return this.reply.after(fs.whenSaved(), node);
       case Op.open:
         return this.open(node, a);
@@ -232,9 +219,8 @@ export class Libfuse3Requests {
           { handle: c, offset: this.arg(3) },
         ];
         // The reply has 32 bits for the count.
-        return addon.replyWritten(
-          fs.files.copy({ from, to, length: Math.min(this.arg(4), 2 ** 31) }, this.caller),
-        );
+        const length = Math.min(this.arg(4), 2 ** 31);
+        return addon.replyWritten(fs.files.copy({ from, to, length }, this.caller));
       }
       case Op.lseek:
         return this.seek(node, { handle: a, offset: b }, c === SEEK_DATA ? 'data' : 'hole');
@@ -274,10 +260,10 @@ export class Libfuse3Requests {
     };
   }
 
-  private lookup(parent: NodeId, name: Binary): void {
-    const found = this.fs.lookup({ parent, name }, this.caller);
+  private lookup(place: Place): void {
+    const found = this.fs.lookup(place, this.caller);
     if (found) return this.reply.entry(found);
-    if (this.fs.isVolatile(parent)) return this.addon.replyStatus(errno.ENOENT);
+    if (this.fs.isVolatile(place.parent)) return this.addon.replyStatus(errno.ENOENT);
     this.reply.missingEntry();
   }
 
@@ -333,7 +319,7 @@ export class Libfuse3Requests {
       if (this.uncached.mayBeStale(node, offset))
         wait = Promise.all([wait, this.notifier.invalidateRange(node, offset, length)]).then(() => {});
     }
-    this.reply.after(wait, node, length);
+    this.reply.after(wait, node, () => this.addon.replyWritten(length));
     if (!wait) fs.files.workAhead(handle);
   }
 
@@ -344,16 +330,7 @@ export class Libfuse3Requests {
   private seek(node: NodeId, from: Position, wanted: 'data' | 'hole'): void {
     const { fs, addon } = this;
     const writtenBack = fs.files.isMappable(node) ? fs.kernel.invalidate([node]) : undefined;
-    if (!writtenBack) return addon.replyOffset(fs.files.seek(from, wanted));
-    const request = addon.defer();
-    void writtenBack.then(() => {
-      addon.resume(request);
-      try {
-        addon.replyOffset(fs.files.seek(from, wanted));
-      } catch (error) {
-        addon.replyStatus(fs.failure(error, node));
-      }
-    });
+    this.reply.after(writtenBack, node, () => addon.replyOffset(fs.files.seek(from, wanted)));
   }
 
   private readDirectory(
@@ -364,7 +341,8 @@ export class Libfuse3Requests {
     let count = 0;
     try {
       for (const entry of fs.entries(node, after, this.caller)) {
-        const found = plus && entry.plain ? this.attributesOf(node, entry) : undefined;
+        // One damaged inode must not fail the whole listing. It is listed by name only, and fails when it is looked up.
+        const found = plus && entry.plain && unlessFailed(() => fs.lookupEntry(node, entry, this.caller));
         if (found) {
           this.reply.layOut(found);
         } else {
@@ -384,13 +362,5 @@ export class Libfuse3Requests {
       if (count === 0) throw error;
     }
     addon.replyEntries();
-  }
-
-  /**
-   * An entry's attributes, or undefined if its inode cannot be read. One damaged inode must not fail the
-   * whole listing, so it is listed by name only, and fails when it is looked up.
-   */
-  private attributesOf(node: NodeId, entry: DirectoryEntry): Attributes | undefined {
-    return unlessFailed(() => this.fs.lookupEntry(node, entry, this.caller));
   }
 }
