@@ -6,7 +6,7 @@ import { sha256 } from '@noble/hashes/sha2.js';
 import { fromHex, toBinary, toHex, type Binary, type Hash } from '../encoding/bytes.js';
 import { Writer } from '../encoding/writer.js';
 import type { VersionNumber } from '../format/kinds.js';
-import { UsageError } from '../util/errors.js';
+import { unlessFailed, UsageError } from '../util/errors.js';
 
 /** The most samples of each kind in one challenge. A larger audit is split into parts. */
 export const MAX_SAMPLES = 10_000;
@@ -91,15 +91,9 @@ export function digestOf(challenge: Challenge): Hash {
     .binary(challenge.path ?? '');
   for (const number of [challenge.version, challenge.first, challenge.last]) out.uint((number ?? -1) + 1);
   if (format === 2) {
-    const {
-      fileSamples = 0,
-      versionSamples = 0,
-      part = 0,
-      parts = 1,
-      headKey = '',
-      headSequence = 0,
-    } = challenge;
-    out.uint(fileSamples).uint(versionSamples).uint(part).uint(parts).binary(headKey).uint(headSequence);
+    const { fileSamples = 0, versionSamples = 0, part = 0, parts = 1 } = challenge;
+    out.uint(fileSamples).uint(versionSamples).uint(part).uint(parts);
+    out.binary(challenge.headKey ?? '').uint(challenge.headSequence ?? 0);
   }
   return toBinary(sha256(out.view()));
 }
@@ -114,12 +108,8 @@ export function encodeChallenge(challenge: Challenge): string {
 }
 
 export function decodeChallenge(text: string): Challenge {
-  let fields: Record<string, unknown> | undefined;
-  try {
-    if (text.length <= MAX_CHALLENGE_BYTES) fields = JSON.parse(text) as typeof fields;
-  } catch {
-    // Refused below.
-  }
+  const parse = () => JSON.parse(text) as Record<string, unknown> | null;
+  const fields = text.length <= MAX_CHALLENGE_BYTES ? unlessFailed(parse) : undefined;
   const format = ([1, 2] as const).find((each) => fields?.format === titleOf(each));
   if (!fields || !format) throw new UsageError('this is not a challenge that this flexfs can read');
   const bad = (name: keyof Challenge) => new UsageError(`the challenge has a bad ${name}`);
@@ -136,24 +126,19 @@ export function decodeChallenge(text: string): Challenge {
       throw bad(name);
     return value;
   };
-  const needed = <Value>(
-    name: keyof Challenge,
-    read: (name: keyof Challenge) => Value | undefined,
-  ): Value => {
-    const value = read(name);
-    if (value === undefined) throw bad(name);
-    return value;
+  const lacks = (name: keyof Challenge): never => {
+    throw bad(name);
   };
   const parts = format === 1 ? undefined : number('parts', 2 ** 20, 1);
   const samples = (name: keyof Challenge) => number(name, MAX_SAMPLES * (parts ?? 1));
   const challenge: Challenge = {
     format,
-    root: needed('root', bytes),
-    seed: needed('seed', bytes),
+    root: bytes('root') ?? lacks('root'),
+    seed: bytes('seed') ?? lacks('seed'),
     version: number('version'),
     path: bytes('path', /^([0-9a-f]{2})*$/),
-    treeSamples: needed('treeSamples', samples),
-    historySamples: needed('historySamples', samples),
+    treeSamples: samples('treeSamples') ?? lacks('treeSamples'),
+    historySamples: samples('historySamples') ?? lacks('historySamples'),
     first: number('first'),
     last: number('last'),
     tagKey: number('tagKey'),

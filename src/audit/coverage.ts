@@ -1,4 +1,5 @@
 /** Works out which tree, files and versions a challenge is about. */
+import { firstFailing } from '../encoding/bisect.js';
 import { weightOf, type Leaf, type Link, type NodeSource } from '../flexlist/node.js';
 import { search, type Found } from '../flexlist/search.js';
 import type { VersionNumber } from '../format/kinds.js';
@@ -63,13 +64,8 @@ export class Coverage {
   treePosition(position: number): number {
     const { inodes, starts } = this;
     if (!inodes) return position;
-    let [low, high] = [0, starts.length];
-    while (high - low > 1) {
-      const middle = (low + high) >>> 1;
-      if (starts[middle] <= position) low = middle;
-      else high = middle;
-    }
-    return inodes[low].weight + position - starts[low];
+    const index = firstFailing(1, starts.length, (each) => starts[each] <= position) - 1;
+    return inodes[index].weight + position - starts[index];
   }
 
   /** The covered inode at index `rank`, which must be below `fileCount`. */

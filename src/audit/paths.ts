@@ -68,7 +68,7 @@ export class NameChecker {
     this.reached.set(tree.hash, reached);
     const way = new Set<InodeNumber>();
     while (!reached.has(inode.key)) {
-      const parent = way.has(inode.key) ? undefined : this.tryParentOf(tree, inode);
+      const parent = way.has(inode.key) ? undefined : this.parentOf(tree, inode);
       if (!parent) throw new DamageError(BAD_FOLDER);
       way.add(inode.key);
       inode = parent;
@@ -76,21 +76,17 @@ export class NameChecker {
     for (const number of way) reached.add(number);
   }
 
-  private tryParentOf(tree: Link, inode: Leaf): Leaf | undefined {
+  private parentOf(tree: Link, inode: Leaf): Leaf | undefined {
+    const { source, naming } = this;
     try {
-      return this.parentOf(tree, inode);
+      const place = inodeOf(inode, naming.cipher).places.at(0);
+      const parent = place && inodeAt(source, tree, place.parent).leaf;
+      return parent && lookUp(source, parent, place.name, naming) === inode.key ? parent : undefined;
     } catch (error) {
       if (error instanceof LostNodeError) throw new LostNodeError(BAD_FOLDER, error.hash);
       if (error instanceof DamageError) return undefined;
       throw error;
     }
-  }
-
-  private parentOf(tree: Link, inode: Leaf): Leaf | undefined {
-    const { source, naming } = this;
-    const place = inodeOf(inode, naming.cipher).places.at(0);
-    const parent = place && inodeAt(source, tree, place.parent).leaf;
-    return parent && lookUp(source, parent, place.name, naming) === inode.key ? parent : undefined;
   }
 }
 

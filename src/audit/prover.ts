@@ -7,7 +7,7 @@ import { decodeHead, type SignedHead } from '../format/head.js';
 import { UnableError, unlessDamaged, UsageError } from '../util/errors.js';
 import { digestOf, type Challenge } from './challenge.js';
 import { ELEMENT_BYTES, portableLoops, readNumber, toElement, type FieldLoops } from './field.js';
-import { provenLists, type HeadNames } from './head-walk.js';
+import { provenLists } from './head-walk.js';
 import { newestPosition } from './newest-block.js';
 import type { Naming } from './paths.js';
 import { COMBINED, MAX_PROOF_BYTES, SAMPLE_PROOF, startProof } from './proof-format.js';
@@ -44,14 +44,6 @@ function rowOf(table: Table | undefined, { id }: BlockRef): Uint8Array {
 
 export function checkProofSize(bytes: number): void {
   if (bytes > MAX_PROOF_BYTES) throw new UnableError('the proof would be larger than 1 GiB; ask for less');
-}
-
-/** Runs the walk and records its nodes. */
-function recordWalk(holdings: Holdings, challenge: Challenge, head: HeadNames | undefined) {
-  const recorder = new ProofRecorder(holdings.nodes);
-  const picks: number[] = [];
-  const pick = (tree: Link) => picks[picks.push(newestPosition(holdings.nodes, tree)) - 1];
-  return { recorder, walked: walk(recorder, holdings.layer2, challenge, holdings, { head, pick }), picks };
 }
 
 /**
@@ -124,7 +116,10 @@ export function prove(holdings: Holdings, challenge: Challenge): Proof {
     );
   const signed = challenge.headKey ? holdings.readHead() : undefined;
   const head = signed && decodeHead(signed);
-  const { recorder, walked, picks } = recordWalk(holdings, challenge, head);
+  const recorder = new ProofRecorder(holdings.nodes);
+  const picks: number[] = [];
+  const pick = (tree: Link) => picks[picks.push(newestPosition(holdings.nodes, tree)) - 1];
+  const walked = walk(recorder, holdings.layer2, challenge, holdings, { head, pick });
   const { blocks, badCopies } = chooseRows(holdings, walked);
   const out = startProof(new Writer(1024 * (1 + blocks.length)), SAMPLE_PROOF, format).fixed(
     digestOf(challenge),

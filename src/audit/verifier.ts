@@ -125,13 +125,8 @@ function check(challenge: Challenge, proof: Uint8Array, options: VerifyOptions):
     throw new DamageError('the proof leaves out the names, although the volume is not encrypted');
   let picked = 0;
   const pick = () => picks.at(picked++) ?? Infinity;
-  const walked = walk(
-    nodes,
-    nodes.root,
-    challenge,
-    { hasher, salt, cipher: salt ? cipher : LOCKED },
-    { head, pick },
-  );
+  const naming = { hasher, salt, cipher: salt ? cipher : LOCKED };
+  const walked = walk(nodes, nodes.root, challenge, naming, { head, pick });
   if (picked < picks.length) throw new DamageError('the proof points to places that were not asked for');
   nodes.checkAllUsed();
   const taggedBlocks = checkBlocks(input, walked, challenge, options);

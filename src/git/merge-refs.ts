@@ -20,23 +20,15 @@ export function mergeRefs(token: WriterToken, ours: Volume) {
   const theirs = token.volume;
   const [theirIds, ourIds] = [idsOf(theirs), idsOf(ours)];
   const differing = [...ourIds].filter(([name, id]) => theirIds.get(name) !== id);
-  const fetch = (volume: Volume, ids: string[]) => send(volume, ids, { followsTags: false });
-  const push = async (update: Omit<Update, 'isForced'>) => {
-    const refusals = await receive(token, [{ ...update, isForced: false }], {
-      isAtomic: false,
-      isDryRun: false,
-    });
-    return refusals.get(update.name);
+  const fetch = (volume: Volume, ids: Map<Binary, string>) => {
+    const wanted = differing.flatMap(([name]) => ids.get(name) ?? []);
+    return send(volume, wanted, { followsTags: false });
   };
+  const push = async (update: Omit<Update, 'isForced'>) =>
+    (await receive(token, [{ ...update, isForced: false }])).get(update.name);
   return withScratchRepository(`${theirs.path}-git-`, objectFormatOf(ours) ?? 'sha1', async () => {
-    await fetch(
-      ours,
-      differing.map(([, id]) => id),
-    );
-    await fetch(
-      theirs,
-      differing.flatMap(([name]) => theirIds.get(name) ?? []),
-    );
+    await fetch(ours, ourIds);
+    await fetch(theirs, theirIds);
     const conflicts: Conflict[] = [];
     let paths = 0;
     for (const [name, source] of differing) {

@@ -33,8 +33,8 @@ export interface Update {
 }
 
 export interface PushOptions {
-  readonly isAtomic: boolean;
-  readonly isDryRun: boolean;
+  readonly isAtomic?: boolean;
+  readonly isDryRun?: boolean;
   readonly onCommit?: (count: number) => void;
 }
 
@@ -181,7 +181,7 @@ function moveRefs(transaction: Transaction, refs: Map<Binary, Ref>, moved: reado
 export async function receive(
   token: WriterToken,
   updates: readonly Update[],
-  options: PushOptions,
+  options: PushOptions = {},
 ): Promise<Map<Binary, string>> {
   const { volume } = token;
   checkKind(volume);

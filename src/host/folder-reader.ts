@@ -7,13 +7,16 @@ import { lstatSync } from 'node:fs';
 import { decodeName } from '../encoding/text.js';
 import { MAX_FILE_SIZE } from '../fs/types.js';
 import { UnableError, codeOf, flatten } from '../util/errors.js';
-import { FileBatch } from './file-batch.js';
-import type { HostMessage, ReadingOrder } from './folder-stream.js';
+import { BATCH_BYTES, type HostMessage, type ReadingOrder } from './folder-stream.js';
 import { pathBytes, NO_ADDON } from './host-folder.js';
-import { HostReader, type HostEntry, isSameFile, identityOf } from './reader.js';
+import { HostReader, type HostEntry, isSameFile, identityOf, type PlainFile } from './reader.js';
 
 /** A file that keeps changing is read this many times, and then taken as it was read last. */
 const ATTEMPTS = 3;
+
+/** Small files go in batches, so that their data is sent and stored in one step. */
+const BATCH_ENTRIES = 128;
+const MOST_FILE_BYTES = 2 ** 19;
 
 /** This many messages may wait for the parent. */
 const AHEAD = 4;
@@ -51,16 +54,23 @@ async function sendFile(
 }
 
 async function sendFolder(reader: HostReader): Promise<void> {
-  const batch = new FileBatch();
+  const buffer = Buffer.allocUnsafeSlow(BATCH_BYTES);
+  /** The entries of the next batch, whose data lies side by side in `buffer`. Those with none keep their turn among the files. */
+  let [entries, used] = [[] as PlainFile[], 0];
   const links = new Set<string>();
   let isSteady = true;
-  const sendBatch = () => send({ kind: 'batch', ...batch.take() });
-  for (const entry of reader.walk(() => batch.room())) {
-    if ('inode' in entry) batch.add(entry);
-    else if (!entry.stats.isFile() && (entry.stats.isDirectory() || entry.stats.nlink === 1n))
-      batch.add({ path: entry.path, inode: reader.inodeOf(entry), size: 0 });
-    else {
-      if (!batch.isEmpty) await sendBatch();
+  const sendBatch = async () => {
+    await send({ kind: 'batch', entries, data: buffer.subarray(0, used) });
+    [entries, used] = [[], 0];
+  };
+  for (const entry of reader.walk(() => buffer.subarray(used, used + MOST_FILE_BYTES))) {
+    if ('inode' in entry) {
+      entries.push(entry);
+      used += entry.size;
+    } else if (!entry.stats.isFile() && (entry.stats.isDirectory() || entry.stats.nlink === 1n)) {
+      entries.push({ path: entry.path, inode: reader.inodeOf(entry), size: 0 });
+    } else {
+      if (entries.length > 0) await sendBatch();
       const link = entry.stats.nlink > 1 ? identityOf(entry.stats) : undefined;
       try {
         if (link && links.has(link)) await send({ kind: 'link', path: entry.path, link });
@@ -71,7 +81,7 @@ async function sendFolder(reader: HostReader): Promise<void> {
         if (codeOf(error) !== 'ENOENT' || entry.path === '') throw error;
       }
     }
-    if (batch.isFull) await sendBatch();
+    if (entries.length >= BATCH_ENTRIES || used + MOST_FILE_BYTES > BATCH_BYTES) await sendBatch();
   }
   await sendBatch();
   await send({

@@ -26,6 +26,9 @@ export type HostMessage =
   | { readonly kind: 'end'; readonly notices: string[]; readonly isSteady: boolean }
   | { readonly kind: 'error'; readonly error: FlatError };
 
+/** This keeps a batch within one round of the work board. */
+export const BATCH_BYTES = 1.5 * 2 ** 20;
+
 const CANCEL_LOOK_MS = 200;
 
 /** Yields the messages up to `end`. A job that is cancelled does not wait for a disk that has stopped answering. */

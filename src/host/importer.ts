@@ -9,8 +9,7 @@ import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { storeFiles } from '../volume/file-writer.js';
 import { baseName, joinPath, parentPath, type Path } from '../volume/tree.js';
-import { BATCH_BYTES } from './file-batch.js';
-import { type ReadingOrder, readFolder } from './folder-stream.js';
+import { BATCH_BYTES, type ReadingOrder, readFolder } from './folder-stream.js';
 import { type PlainFile } from './reader.js';
 
 /** About what an inode and its name take in the store. */

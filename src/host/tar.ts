@@ -35,6 +35,8 @@ function padding(length: number, unit = BLOCK): Buffer {
   return Buffer.alloc((unit - (length % unit)) % unit);
 }
 
+const padded = (bytes: Buffer) => Buffer.concat([bytes, padding(bytes.length)]);
+
 /** A number that does not fit becomes 0, and a keyword then gives it. */
 function octal(value: number, width: number): string {
   return `${(value >= 0 && value < 8 ** (width - 1) ? value : 0).toString(8).padStart(width - 1, '0')}\0`;
@@ -43,26 +45,13 @@ function octal(value: number, width: number): string {
 function encodeHeader({ name, mode, uid, gid, size, seconds, flag, link, device }: Header): Buffer {
   const text = (value: Binary, width: number) => value.slice(0, width).padEnd(width, '\0');
   const [major, minor] = [(device >>> 8) & 0xfff, (device & 0xff) | ((device >>> 12) & 0xfff00)];
-  const fields = [
-    ...[
-      text(name, 100),
-      octal(mode & 0o7777, 8),
-      octal(uid, 8),
-      octal(gid, 8),
-      octal(size, 12),
-      octal(seconds, 12),
-    ],
-    ...[' '.repeat(8), flag, text(link, 100), 'ustar\x0000', text('', 64), octal(major, 8), octal(minor, 8)],
-  ];
-  const header = Buffer.from(text(fields.join(''), BLOCK), 'latin1');
-  header.write(
-    octal(
-      header.reduce((sum, byte) => sum + byte, 0),
-      7,
-    ),
-    148,
-    'latin1',
-  );
+  const header = Buffer.alloc(BLOCK);
+  header.write(text(name, 100) + octal(mode & 0o7777, 8) + octal(uid, 8) + octal(gid, 8), 'latin1');
+  // The checksum is worked out with spaces in its own field.
+  header.write(octal(size, 12) + octal(seconds, 12) + ' '.repeat(8) + flag + text(link, 100), 124, 'latin1');
+  header.write(`ustar\x0000${text('', 64)}${octal(major, 8)}${octal(minor, 8)}`, 257, 'latin1');
+  const checksum = header.reduce((sum, byte) => sum + byte, 0);
+  header.write(octal(checksum, 7), 148, 'latin1');
   return header;
 }
 
@@ -124,41 +113,24 @@ function* encodeEntry(
   const dataBytes = runs.reduce((sum, { length }) => sum + length, 0);
   // A file with holes starts with a map of its runs. An empty last run gives its size.
   const numbers = [runs.length + 1, ...runs.flatMap(({ offset, length }) => [offset, length]), fileSize, 0];
-  const map = Buffer.from(dataBytes < fileSize ? `${numbers.join('\n')}\n` : '');
+  const map = padded(Buffer.from(dataBytes < fileSize ? `${numbers.join('\n')}\n` : ''));
   const name = nameOf(path) + (flag === '5' ? '/' : '');
   const header = {
     ...inode,
     mode: modeWithoutAcl(inode),
     name: map.length > 0 ? `${top}/GNUSparseFile.0/${baseName(name)}`.slice(0, 100) : name,
     flag,
-    size: map.length + padding(map.length).length + dataBytes,
+    size: map.length + dataBytes,
     seconds: inode.mtime.seconds,
     link: linkTo === undefined ? inode.target : nameOf(linkTo),
   };
   const sparse = { major: '1', minor: '0', name, realsize: String(fileSize) };
-  const keywords = encodeKeywords([
-    ...keywordsFor(header, inode),
-    ...(map.length > 0 ? Object.entries(sparse) : []).map(([key, value]): Keywords[number] => [
-      `GNU.sparse.${key}`,
-      value,
-    ]),
-  ]);
-  const own = encodeHeader({
-    ...header,
-    name: 'PaxHeader',
-    flag: 'x',
-    size: keywords.length,
-    link: '',
-    mode: 0o644,
-  });
-  yield Buffer.concat([
-    own,
-    keywords,
-    padding(keywords.length),
-    encodeHeader(header),
-    map,
-    padding(map.length),
-  ]);
+  const extra = keywordsFor(header, inode);
+  if (map.length > 0)
+    for (const [key, value] of Object.entries(sparse)) extra.push([`GNU.sparse.${key}`, value]);
+  const keywords = encodeKeywords(extra);
+  const own = { ...header, name: 'PaxHeader', flag: 'x', size: keywords.length, link: '', mode: 0o644 };
+  yield Buffer.concat([encodeHeader(own), padded(keywords), encodeHeader(header), map]);
   for (const run of runs) yield* source.dataOf(inode, run);
   yield padding(dataBytes);
 }

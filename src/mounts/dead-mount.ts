@@ -5,33 +5,24 @@
 import { spawnSync } from 'node:child_process';
 import { readFileSync, readdirSync, readlinkSync, statfsSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { UnableError, codeOf, unless } from '../util/errors.js';
+import { UnableError, codeOf, unlessFailed } from '../util/errors.js';
 import { unmountDirectory } from './fusermount.js';
 import { mountTable, type MountEntry } from './mount-table.js';
 
 const EXIT_MS = 5000;
 
-/**
- * Reads from /proc. Returns undefined on a system error, since the process may have ended or belong to
- * another user.
- */
-function fromProc<Result>(read: () => Result): Result | undefined {
-  return unless((error) => codeOf(error) !== '', read);
-}
-
 /** True if a process's main thread is a zombie while another of its threads has not exited. */
 function isHalfDead(pid: string): boolean {
-  const status = fromProc(() => readFileSync(`/proc/${pid}/status`, 'latin1')) ?? '';
+  const status = unlessFailed(() => readFileSync(`/proc/${pid}/status`, 'latin1')) ?? '';
   return /^State:\s+Z/m.test(status) && !/^Threads:\s+1$/m.test(status);
 }
 
+/** The files that any thread of a process has open. Reading /proc fails if the process has ended, or belongs to another user. */
 function filesOf(pid: string): (string | undefined)[] {
-  return (fromProc(() => readdirSync(`/proc/${pid}/task`)) ?? []).flatMap((thread) => {
-    const folder = `/proc/${pid}/task/${thread}/fd`;
-    return (fromProc(() => readdirSync(folder)) ?? []).map((fd) =>
-      fromProc(() => readlinkSync(`${folder}/${fd}`)),
-    );
-  });
+  const entriesOf = (folder: string) =>
+    unlessFailed(() => readdirSync(folder).map((name) => `${folder}/${name}`)) ?? [];
+  const links = entriesOf(`/proc/${pid}/task`).flatMap((thread) => entriesOf(`${thread}/fd`));
+  return links.map((link) => unlessFailed(() => readlinkSync(link)));
 }
 
 /**

@@ -4,7 +4,7 @@
  */
 import { readFileSync, readdirSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
-import { UnableError, codeOf, unless } from '../util/errors.js';
+import { UnableError, codeOf, unless, unlessFailed } from '../util/errors.js';
 import { stateDirectory, stateFile, writeStateFile } from '../util/state-directory.js';
 
 /** What identifies a head. Hashes and keys are in hex. */
@@ -78,15 +78,13 @@ export function readAnchor(storePath: string): Anchor | undefined {
   return parse(stateFile(storePath, 'anchor'));
 }
 
-const isAnyError = () => true;
-
 /** The readable anchors of every location, set-aside ones too. */
 export function allAnchors(): { anchor: Anchor; current: boolean }[] {
-  const names = unless(isAnyError, () => readdirSync(stateDirectory())) ?? [];
+  const names = unlessFailed(() => readdirSync(stateDirectory())) ?? [];
   return names
     .filter((name) => /\.anchor(\.\d+)?$/.test(name))
     .flatMap((name) => {
-      const anchor = unless(isAnyError, () => parse(join(stateDirectory(), name)));
+      const anchor = unlessFailed(() => parse(join(stateDirectory(), name)));
       return anchor ? [{ anchor, current: name.endsWith('.anchor') }] : [];
     });
 }
@@ -117,11 +115,6 @@ export async function awaitReturn(storePath: string): Promise<boolean> {
   );
   if (anchor) await writeAnchor({ ...anchor, isAwaited: true });
   return setAnchorAside(storePath);
-}
-
-/** Writes a set-aside anchor under `name`, for an anchor that belongs to no location on this machine. */
-export function writeAnchorAside(name: string, anchor: Anchor): Promise<void> {
-  return writeStateFile(`${stateFile(name, 'anchor')}.0`, anchor);
 }
 
 /**

@@ -1,11 +1,12 @@
 /**
  * What this machine remembers of a store's or a remote's health. Each kind of record is a file of its own in the state
  * directory, and is replaced atomically, so a daemon and a command can write different records at once without a lock.
+ * With one file for all, either would have to rewrite the other's records, and could drop a note of damage.
  */
 import { randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { type Binary, fromHex, type Hash, toHex } from '../encoding/bytes.js';
-import { unless } from '../util/errors.js';
+import { unlessFailed } from '../util/errors.js';
 import { readStateFile, stateFile, writeStateFile } from '../util/state-directory.js';
 
 export interface Checked {
@@ -94,7 +95,7 @@ export function readLastAudit(location: string, volumeId: string): LastAudit | u
  */
 export function readAcceptedLoss(volumeId: Binary): ReadonlySet<Hash> {
   const hashes = () => readStateFile<string[]>(stateFile(toHex(volumeId), 'loss'))?.map(fromHex);
-  return new Set(unless(() => true, hashes));
+  return new Set(unlessFailed(hashes));
 }
 
 /** Replaces the accepted loss. Unlike `writeHealth`, it throws on failure, since this records a decision of the owner's. */

@@ -1,6 +1,7 @@
 /** The file of `key export`: the owner's key, and the head that its machine had last seen. */
-import { UsageError, unless } from '../util/errors.js';
-import { isAnchor, writeAnchorAside, type Anchor } from './anchor.js';
+import { UsageError, unlessFailed } from '../util/errors.js';
+import { stateFile, writeStateFile } from '../util/state-directory.js';
+import { isAnchor, type Anchor } from './anchor.js';
 import { publicKeyOf } from './keys.js';
 
 const FORMAT = 'flexfs key 1';
@@ -25,10 +26,7 @@ export function encodeKeyFile(anchor: Anchor, secretKey: string, others: readonl
 
 /** The keys in a key file, or in a copy of an anchor. The first is the one to sign with. */
 export function decodeKeyFile(text: string, name: string): Anchor[] {
-  const fields = unless(
-    (error) => error instanceof SyntaxError,
-    () => JSON.parse(text) as unknown,
-  );
+  const fields = unlessFailed(() => JSON.parse(text) as unknown);
   const { format = FORMAT, otherSecretKeys = [] } = (fields ?? {}) as {
     format?: unknown;
     otherSecretKeys?: string[];
@@ -39,9 +37,8 @@ export function decodeKeyFile(text: string, name: string): Anchor[] {
     throw new UsageError(
       `${name} is an anchor without the key; run flexfs key export on the owner's machine`,
     );
-  const keys = unless(
-    () => true,
-    () => [fields.secretKey, ...otherSecretKeys].map((secretKey) => withOnlyKey(fields, secretKey)),
+  const keys = unlessFailed(() =>
+    [fields.secretKey, ...otherSecretKeys].map((key) => withOnlyKey(fields, key)),
   );
   if (keys?.[0].publicKey !== fields.publicKey || !/^[0-9a-f]{32}$/.test(fields.volumeId))
     throw new UsageError(`the key in ${name} is damaged; export it again, or use another copy`);
@@ -51,6 +48,9 @@ export function decodeKeyFile(text: string, name: string): Anchor[] {
 /** Saves imported keys. This machine then accepts the heads that they sign, and signs with the first key. */
 export async function importKeys(keys: readonly Anchor[]): Promise<void> {
   const now = Date.now();
-  for (const [index, key] of keys.entries())
-    await writeAnchorAside(`key ${key.volumeId} ${key.publicKey}`, { ...key, importedAt: now - index });
+  for (const [index, key] of keys.entries()) {
+    // An imported key belongs to no location on this machine, so its anchor is named like one that was set aside.
+    const file = `${stateFile(`key ${key.volumeId} ${key.publicKey}`, 'anchor')}.0`;
+    await writeStateFile(file, { ...key, importedAt: now - index });
+  }
 }
