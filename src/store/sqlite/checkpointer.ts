@@ -4,7 +4,6 @@ import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../util/errors.js';
 import { packageFile } from '../../util/package-files.js';
 import type { CheckpointFailure, CheckpointRequest } from './checkpoint-worker.js';
-import type { HeldFile } from './held-file.js';
 import type { Space } from './space.js';
 import { READER_MS, type Wal } from './wal.js';
 
@@ -21,7 +20,7 @@ export class Checkpointer {
   private seen = 0;
 
   constructor(
-    private readonly store: HeldFile,
+    private readonly store: { readonly path: string; readonly isInPlace: boolean },
     private readonly wal: Wal,
     private readonly space: Space,
     private readonly warn: (message: string) => void,
@@ -66,7 +65,7 @@ export class Checkpointer {
 
   private async ask(): Promise<string | undefined> {
     try {
-      // A new worker would open the store by its path, which is wrong if the store has been renamed.
+      // A new worker would open the store by its path, which is wrong if the store or its WAL has been renamed.
       if (!this.worker && !this.store.isInPlace) return void this.wal.checkpoint('PASSIVE');
       this.worker ??= new Worker(packageFile('dist/store/sqlite/checkpoint-worker.js'), {
         workerData: this.store.path,

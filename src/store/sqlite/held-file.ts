@@ -1,6 +1,6 @@
 import { closeSync, existsSync, fstatSync, openSync } from 'node:fs';
 import { UnableError } from '../../util/errors.js';
-import { fileIdentity, O_PATH } from '../../util/system.js';
+import { O_PATH } from '../../util/system.js';
 
 /**
  * A writer's handle on its store file, which stays valid if the file is renamed or deleted. A store with a
@@ -11,11 +11,9 @@ export class HeldFile {
   /** A path that leads to the file even after a rename. */
   readonly alias: string;
   private readonly fd: number;
-  private readonly identity: string;
 
   constructor(readonly path: string) {
     this.fd = openSync(path, O_PATH);
-    this.identity = fileIdentity(path);
     this.alias = existsSync('/proc/self/fd') ? `/proc/self/fd/${this.fd}` : path;
     if (fstatSync(this.fd).nlink > 1) {
       this.close();
@@ -23,10 +21,6 @@ export class HeldFile {
         `${path} has another hard link, through which a second writer could ruin it; use a copy, or remove the link, which find -samefile shows`,
       );
     }
-  }
-
-  get isInPlace(): boolean {
-    return fileIdentity(this.path) === this.identity;
   }
 
   get isDeleted(): boolean {

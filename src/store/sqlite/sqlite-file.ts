@@ -79,7 +79,7 @@ export abstract class SqliteFile {
     // A WAL that a crash has left counts too, or it would grow through one crash after another.
     this.logged = this.space.walBytes;
     if (!checkpointsInBackground) return;
-    this.checkpointer = new Checkpointer(writer.file, writer.wal, this.space, warn);
+    this.checkpointer = new Checkpointer(this, writer.wal, this.space, warn);
     this.checkpointer.wrote(this.logged);
   }
 

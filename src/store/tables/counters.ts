@@ -54,12 +54,6 @@ export class Counters {
     return typeof value === 'number' ? value : 0;
   }
 
-  /** Reads two counters from one state of the store, although another thread may be writing. */
-  getPair(first: CounterName, second: CounterName): number[] {
-    this.owner.beforeRead();
-    return [this.get(first), this.get(second)];
-  }
-
   set(name: CounterName, value: number): void {
     this.owner.statement('INSERT OR REPLACE INTO counters VALUES (?, ?)').run(name, value);
   }

@@ -83,8 +83,10 @@ export class PathTable {
 
   /** The first version that queries do not see. It is 0 if its own checksum fails, as for the rows of a release that kept none. */
   get written(): VersionNumber {
-    const [indexed, sum] = this.counters.getPair('indexed', 'indexedSum');
-    return termOf(0, indexed) === sum ? indexed : 0;
+    // Both counters must be from one state of the store, although another thread may be writing.
+    this.owner.beforeRead();
+    const indexed = this.counters.get('indexed');
+    return termOf(0, indexed) === this.counters.get('indexedSum') ? indexed : 0;
   }
 
   /** Lists a version under some keys. Each version must come after those before it, and may come again. */
