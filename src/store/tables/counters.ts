@@ -44,12 +44,9 @@ export type CounterValues = Partial<Record<CounterName, number>>;
 /** Named numbers for bookkeeping, which no signature covers. A counter that is missing or cannot be read is 0. */
 export class Counters {
   private readonly select: Statement<[string], number>;
-  private readonly upsert: Statement<[string, number]>;
 
   constructor(private readonly owner: TableOwner) {
-    const { db } = owner;
-    this.select = db.prepare<[string], number>('SELECT value FROM counters WHERE name = ?').pluck();
-    this.upsert = db.prepare('INSERT OR REPLACE INTO counters VALUES (?, ?)');
+    this.select = owner.db.prepare<[string], number>('SELECT value FROM counters WHERE name = ?').pluck();
   }
 
   get(name: CounterName): number {
@@ -57,18 +54,12 @@ export class Counters {
     return typeof value === 'number' ? value : 0;
   }
 
-  /** Reads two counters from one state of the store, although another thread may be writing. */
-  getPair(first: CounterName, second: CounterName): number[] {
-    this.owner.beforeRead();
-    return [this.get(first), this.get(second)];
-  }
-
   set(name: CounterName, value: number): void {
-    this.upsert.run(name, value);
+    this.owner.statement('INSERT OR REPLACE INTO counters VALUES (?, ?)').run(name, value);
   }
 
   setAll(values: CounterValues): void {
-    for (const [name, value] of Object.entries(values)) this.upsert.run(name, value as number);
+    for (const [name, value] of Object.entries(values)) this.set(name as CounterName, value as number);
   }
 }
 
