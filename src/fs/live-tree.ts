@@ -1,12 +1,12 @@
 import type { Binary } from '../encoding/bytes.js';
 import { sameList, type Link, type List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
-import { joined, type Joined } from '../format/ignored.js';
+import { type Joined } from '../format/ignored.js';
 import { ROOT, isFile, typeOf, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
-import type { Author, Cause } from '../format/version.js';
+import type { Author, Cause, User } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
-import { isExpected, isUnreadable, unless, unlessDamaged } from '../util/errors.js';
+import { isExpected, isUnreadable, unless } from '../util/errors.js';
 import { NOBODY, sameAuthor } from '../volume/authorship.js';
 import { RULE_FILE } from '../volume/ignore-rules/patterns.js';
 import type { WritableVolume } from '../volume/interfaces.js';
@@ -41,6 +41,8 @@ export interface Actor {
 
 /** What the live tree asks of its filesystem. */
 export interface TreeOwner {
+  /** Set if only one user can reach the mount. A change whose process is unknown, as under fuse-native, is then theirs. */
+  readonly soleUser: User | undefined;
   isKnownToKernel(number: InodeNumber): boolean;
   /** May add more changes to a version that is about to be made. `actors` have made those so far. */
   beforeCommit(changed: ReadonlySet<LiveInode>, actors: Iterable<Actor>): void;
@@ -353,12 +355,8 @@ export class LiveTree {
     }
   }
 
-  /** Damage to the ignored tree does not hide a versioned file. */
   private stored(number: InodeNumber): Joined | undefined {
-    const { versioned, ignored, hidesIgnored } = this.volume.drive;
-    const inode = versioned.find(number);
-    if (!ignored || hidesIgnored) return inode;
-    return joined(inode, inode ? unlessDamaged(() => ignored.find(number)) : ignored.find(number));
+    return this.volume.drive.find(number);
   }
 
   /** Edits a directory's names. `withheld` is 1 or -1 if the edit adds or removes a withheld file, else 0. */

@@ -2,6 +2,7 @@ import { constants } from 'node:fs';
 import type { Binary } from '../encoding/bytes.js';
 import { isDirectory, newInode, now, type Place, ROOT, type Time } from '../format/inode.js';
 import { NAME_MAX } from '../format/names.js';
+import { isBackupOf } from '../volume/editor-files.js';
 import { inheritedRights } from './acls.js';
 import { Refusal } from './errno.js';
 import { LiveInode } from './live-inode.js';
@@ -101,6 +102,8 @@ export class Namespace {
     else if (exchange) this.checkNoLoop(target, from);
     else this.checkRemovable(target, isDirectory(source));
     if (target && !exchange) this.tree.prepareToUnlink(target);
+    // A file that becomes an editor's backup is about to be replaced, and history follows that only from a name that a version has.
+    if (isBackupOf(to, from)) this.tree.prepareToUnlink(source);
 
     const whiteout =
       flags & RENAME_WHITEOUT ? this.make(this.tree.get(from.parent), WHITEOUT, caller) : undefined;
@@ -118,7 +121,7 @@ export class Namespace {
       for (const [index, inode] of involved.entries()) Object.assign(inode, before[index]);
       throw error;
     }
-    if (from.parent !== to.parent) for (const inode of [source, target ?? source]) inode.hasNewRights = true;
+    if (!isBackupOf(to, from)) for (const inode of [source, target ?? source]) inode.hasNewRights = true;
     if (!target || isDirectory(target)) return [];
     return exchange ? [source, target] : [source];
   }

@@ -4,6 +4,7 @@ import { rankOf } from '../flexlist/node.js';
 import { isAclName, xattrsForMode } from '../format/acl.js';
 import { FileType, type Inode, isDirectory, isFile, type Place, type Xattr } from '../format/inode.js';
 import type { WritableVolume } from '../volume/interfaces.js';
+import { userOf } from '../volume/origin.js';
 import type { Saver } from '../volume/pipeline/saver.js';
 import { type Rights, rightsWithAcl } from './acls.js';
 import { liveAttributes } from './attributes.js';
@@ -76,6 +77,7 @@ export abstract class Posix {
       volume,
       saver,
       {
+        soleUser: options.allowOther ? undefined : userOf(),
         isKnownToKernel: (number) => this.kernel.knows(number),
         beforeCommit: (changed, actors) => this.saves.publishCompanions(changed, actors),
       },
@@ -226,6 +228,9 @@ export abstract class Posix {
     this.changeable(from.parent);
     this.changeable(to.parent);
     this.refuseVersionsName(from);
+    // A rename over a file saves the moved one, which must not credit the mover with another author's writes.
+    const moving = this.saves.count > 0 && this.namespace.find(to) && this.namespace.find(from);
+    if (moving) this.saves.handOver(moving, this.authors.of(caller.pid));
     this.actAs(caller.pid);
     const saved = this.namespace.rename(from, to, flags, caller);
     if (saved.length === 0) return;

@@ -201,3 +201,14 @@ export function neighboursOf(
   };
   return [...onSide(true).reverse(), version, ...onSide(false)];
 }
+
+/**
+ * True if versions in or just before a burst have been pruned. Their changes then count as those of the next
+ * version.
+ */
+export function hasPrunedParts(volume: ReadableVolume, { spans }: Pick<Burst, 'spans'>): boolean {
+  return spans.some(({ first, last }) => {
+    const before = volume.versions.parentOf(first) ?? first;
+    return countIn(volume, { first: before, last }) !== last.number - before.number + 1;
+  });
+}

@@ -9,7 +9,7 @@ import type { InodeNumber } from '../format/kinds.js';
 import { sameOwnerAndMode } from '../format/same-inodes.js';
 import type { Version } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
-import { isByProgram, isSoonAfter } from '../volume/authorship.js';
+import { isByProgram, isSoonAfter, sameOrigin } from '../volume/authorship.js';
 import { isBackupOf, isSwapFile } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, Tree, type Path } from '../volume/tree.js';
@@ -227,7 +227,7 @@ function* stepsOf(
 
 /**
  * The saves of one file up to a version, newest first. Times never count as a change. A change of mode, owner
- * or extended attributes belongs to the save just before it, or else to the one just after, whichever program
+ * or extended attributes belongs to the save just before it, or else to the one just after, whichever of the same user's programs
  * made it. A state in which the file was missing or empty is left out if a save has only passed through it.
  */
 export function* savesOfFile(
@@ -242,6 +242,7 @@ export function* savesOfFile(
     for (let step; ahead.length <= index && (step = steps.next().value);) ahead.push(step);
     return ahead.at(index);
   };
+  const isOneAct = (older: Version, newer: Version) => isSoonAfter(older, newer) && sameOrigin(older, newer);
   const isAttributes = ({ older, newer, from, path: to, last }: FileSave) =>
     older !== undefined &&
     newer !== undefined &&
@@ -254,7 +255,7 @@ export function* savesOfFile(
    */
   const contentAt = (index: number): number => {
     const newest = peek(index) as FileSave;
-    for (let at = index, step; (step = peek(at)) && isSoonAfter(step.last, newest.last); at++)
+    for (let at = index, step; (step = peek(at)) && isOneAct(step.last, newest.last); at++)
       if (!isAttributes(step)) return isByProgram(step.last) || at === index ? at + 1 - index : 0;
     return 0;
   };
@@ -262,7 +263,7 @@ export function* savesOfFile(
     let count = contentAt(0) || 1;
     for (let older; (older = peek(count)); count++) {
       const oldest = ahead[count - 1];
-      if (!isByProgram(oldest.first) || !isSoonAfter(older.last, oldest.first) || oldest.from !== oldest.path)
+      if (!isByProgram(oldest.first) || !isOneAct(older.last, oldest.first) || oldest.from !== oldest.path)
         break;
       const wasBlank =
         isBlank(older.newer) && !isBlank(ahead[0].newer) && areOneSave(volume, older.last, oldest.first, tip);

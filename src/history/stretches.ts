@@ -9,7 +9,7 @@ import { PathRules } from '../volume/ignore-rules/rules.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path, Tree } from '../volume/tree.js';
 import { undoEntries } from '../volume/undo-log.js';
-import type { Span } from './bursts.js';
+import { hasPrunedParts, type Span } from './bursts.js';
 import { history } from './history.js';
 
 /** A stretch of time in which nobody else changed the drive. */
@@ -58,10 +58,11 @@ export function loggedStretches(volume: ReadableVolume, selection: Selection): S
   }));
 }
 
-/** A version of format 3 marks what it takes out of the ignored tree. For an older one, the rules before it must tell. */
+/** A version of format 3 marks what it takes out of the ignored tree. For older or pruned ones, the rules before them must tell. */
 function ignoredBefore(volume: ReadableVolume, { first, last }: Span, before: Tree): Stretch['wasIgnored'] {
   if (!volume.head.ignored) return undefined;
-  const rules = first.machine === undefined ? new PathRules(volume.rules, before) : undefined;
+  const lacksMarks = first.machine === undefined || hasPrunedParts(volume, { spans: [{ first, last }] });
+  const rules = lacksMarks ? new PathRules(volume.rules, before) : undefined;
   const find = () => {
     const [numbers, paths] = [new Set<InodeNumber>(), new Set<Path>()];
     for (const version of history(volume, {

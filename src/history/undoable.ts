@@ -7,7 +7,7 @@ import type { ReadableVolume } from '../volume/interfaces.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Path } from '../volume/tree.js';
 import { undoEntries } from '../volume/undo-log.js';
-import { burstOf, burstOfRun, countIn, narrowed, type Burst } from './bursts.js';
+import { burstOf, burstOfRun, narrowed, type Burst } from './bursts.js';
 import { changesAcross, isEmpty, type Changes } from './changes.js';
 import { ancestorAt, history } from './history.js';
 import { saveAround } from './saves.js';
@@ -105,15 +105,4 @@ export function newestToUndo(
   }
   if (newest) return newest;
   throw new UnableError('there is nothing to undo');
-}
-
-/**
- * True if versions in or just before a burst have been pruned. Their changes then count as those of the next
- * version.
- */
-export function hasPrunedParts(volume: ReadableVolume, { spans }: Burst): boolean {
-  return spans.some(({ first, last }) => {
-    const before = volume.versions.parentOf(first) ?? first;
-    return countIn(volume, { first: before, last }) !== last.number - before.number + 1;
-  });
 }

@@ -9,6 +9,7 @@ import { keptCopiesOf } from '../../operations/store-files.js';
 import { readLinks } from '../../remote/link.js';
 import { planPurge, type PurgePlan } from '../../upkeep/purge/plan.js';
 import { UnableError, unlessDamaged, UsageError } from '../../util/errors.js';
+import { inodesMovedTo } from '../../volume/departures.js';
 import { isWithin, Tree, type Path } from '../../volume/tree.js';
 import { defineCommand, DRY_RUN, flag, wordList } from '../command.js';
 import { confirm } from '../input/confirm.js';
@@ -83,7 +84,8 @@ async function prepare(
   );
   const isPlanned = (path: Path) =>
     plan.paths.some((each) => isWithin(path, each.path)) ||
-    (plan.paths.length > 0 && volume.drive.ignored?.resolve(path)) ||
+    (plan.paths.length > 0 &&
+      (volume.drive.ignored?.resolve(path) ?? !inodesMovedTo(volume, [path]).next().done)) ||
     oldTrees.some((tree) => unlessDamaged(() => tree.resolve(path)));
   const missing = paths.find((path) => !isPlanned(path));
   if (missing !== undefined)

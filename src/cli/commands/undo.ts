@@ -1,11 +1,10 @@
 import type { UndoRequest } from '../../editing/undo.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { type VersionFilter, namesAuthor, authorFilter } from '../../history/author-filter.js';
-import { narrowed, type Burst } from '../../history/bursts.js';
+import { hasPrunedParts, narrowed, type Burst } from '../../history/bursts.js';
 import { hasHistory } from '../../history/log.js';
 import {
   hasIgnoredToUndo,
-  hasPrunedParts,
   newestToUndo,
   rangeToUndo,
   runToUndo,

@@ -7,6 +7,7 @@ import { joinRanges, type Ranges, FOREVER } from '../../format/losses.js';
 import { documentAt, earlierNames } from '../../history/earlier-names.js';
 import { BlockCounter } from '../../history/search/block-counter.js';
 import { stepsOf, type StepOptions } from '../../history/steps.js';
+import { inodesMovedTo } from '../../volume/departures.js';
 import { PathRules } from '../../volume/ignore-rules/rules.js';
 import { contentOf, keyOfContent, type Change, type Content } from '../../volume/index/path-changes.js';
 import { parentPath, type Path } from '../../volume/tree.js';
@@ -126,6 +127,7 @@ export function planPurge(
   const ignoredTargets = new Set(
     paths.flatMap((path) => Array.from(drive.ignoredUnder(path), ({ inode }) => inode.number)),
   );
+  for (const inode of inodesMovedTo(volume, paths)) ignoredTargets.add(inode);
   const hasNamed = ignoredTargets.size > 0 || planned.some(({ reason }) => reason === 'named');
   const isTarget = (path: Path) => isUnder(named, path);
   // An inode that still has the path has not moved: that is another hard link.

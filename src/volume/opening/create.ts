@@ -17,6 +17,7 @@ import { OwnerKey } from '../../trust/owner-key.js';
 import { UsageError } from '../../util/errors.js';
 import { prepareStateDirectory } from '../../util/state-directory.js';
 import { OWN_IDS, canonicalPath } from '../../util/system.js';
+import { userOf, THIS_MACHINE } from '../origin.js';
 import { Volume } from '../volume.js';
 import { WriterToken } from '../writer-token.js';
 import { keysOf } from './open.js';
@@ -41,6 +42,8 @@ function firstHead(own: Pick<Head, 'volumeId' | 'blockSize' | 'keyring'>, cipher
       line: 0,
       forks: [],
       program: '',
+      user: userOf(),
+      machine: THIS_MACHINE,
       addedBytes: 0,
       logicalBytes: 0,
       tree,

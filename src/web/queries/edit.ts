@@ -2,9 +2,9 @@
 import type { Conflict } from '../../editing/merge.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../editing/restore.js';
 import { sha256Hex } from '../../encoding/sha256.js';
+import { hasPrunedParts } from '../../history/bursts.js';
 import { notable, notableOrAll } from '../../history/changes.js';
 import { type PathChange } from '../../history/tree-diff.js';
-import { hasPrunedParts } from '../../history/undoable.js';
 import { changeVolume } from '../../operations/client/change.js';
 import { changesOf, preview } from '../../operations/client/preview.js';
 import type { Reading } from '../../operations/client/read.js';

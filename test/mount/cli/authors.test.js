@@ -138,3 +138,15 @@ mountTest(
   },
   NATIVE_ONLY,
 );
+
+mountTest(
+  t,
+  "neither a chmod nor a rename takes over another's save",
+  async (drive, t) => {
+    drive.sh(`${AS} chmod 777 .; as 65534 sh -c 'echo 1 >f'; chmod 600 f; is 2 $(flexfs log f | wc -l)`);
+    await drive.background(`PATH=/usr/bin:/bin; ${holding('new')}`);
+    drive.sh('mv new f');
+    t.same(changed(drive, '--program', 'python3'), ['new']);
+  },
+  SHARED,
+);

@@ -174,3 +174,15 @@ t.test('purge is refused where it could not be pushed', async (t) => {
     git push -q flexfs::$HOME/git.db HEAD:refs/heads/main; fails 'Git volume' flexfs purge f -y -C ~/git.db`);
   t.pass();
 });
+
+mountTest(
+  t,
+  'purge finds the earlier name of a file that was replaced or deleted in an ignored folder',
+  (drive, t) => {
+    drive.sh(`echo private/ >.flexfsignore; mkdir private d; echo kept >d/kept; for f in env d/key; do echo ${SECRET} >$f; done
+    flexfs tag old; mv env d private; sed -i s/x/y/ private/env; rm private/d/key
+    flexfs purge private/env private/d/key -y; is .versions/old/d/kept $(find .versions/old/ -type f ! -name '.*'); rm private/env; flexfs gc`);
+    t.notMatch(drive.run('-C', drive.dir, 'grep', SECRET).stdout, SECRET);
+  },
+  NATIVE_ONLY,
+);
