@@ -246,7 +246,7 @@ export class LiveTree {
     this.owner.beforeCommit(changed, this.actors.values());
     lostRules.noteSaved(changed);
     const inodes = [...changed].map((inode) => inode.saved());
-    const author = { ...this.author, machine: THIS_MACHINE };
+    const author = { ...this.author, user: this.author.user ?? this.owner.soleUser, machine: THIS_MACHINE };
     this.saver.save({ author, cause, inodes, keepsIgnored: lostRules.folders.size > 0 });
     for (const inode of changed) {
       // No version has the content of an unlinked file, so it goes with the save that links the file again.
