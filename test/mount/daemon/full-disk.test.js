@@ -151,7 +151,7 @@ t.test('where a prune cannot make room on a replica, the message names what does
   drive.env.URL = `${smallDisk(drive, 'usb', 40)}/replica.flexfs`;
   drive.mount().sh(`head -c 20M /dev/urandom >old; flexfs push $URL; head -c 16M /dev/urandom >new
     rm old; flexfs prune --keep-last 1; fails 'keeps version 1, its newest' flexfs push
-    rm $URL*; flexfs push --repair; flexfs cat new -C $URL | cmp - new
+    soon 'test ! -e $URL-lock'; rm $URL*; flexfs push --repair; flexfs cat new -C $URL | cmp - new
     head -c 16M /dev/urandom >newer; flexfs purge new --yes; fails 'keeps what was purged' flexfs push`);
 });
 
