@@ -1,6 +1,6 @@
 import { shellWords } from '../../encoding/shell.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
-import { largestPaths, usageOf, type PathUsage } from '../../history/search/usage.js';
+import { isInRepository, largestPaths, usageOf, type PathUsage } from '../../history/search/usage.js';
 import { readVolume } from '../../operations/client/read.js';
 import { oldIgnoredTrees } from '../../operations/merge-bases.js';
 import { UnableError, unlessDamaged } from '../../util/errors.js';
@@ -25,11 +25,8 @@ function usageRow({ historyBytes, liveBytes, versions }: PathUsage, name: string
   return row(showSize(historyBytes), showSize(liveBytes), String(versions), name);
 }
 
-/** A repository, or a path in one. Its files cannot be made again, and once they are ignored an `rm -r` loses them for good. */
-const REPOSITORY = /(\.git|(^|\/)\.(hg|svn))(\/|$)/;
-
 function holdsRepository({ path, children }: PathUsage): boolean {
-  return REPOSITORY.test(path) || children.some(holdsRepository);
+  return isInRepository(path) || children.some(holdsRepository);
 }
 
 /** The lines for a rule file in the folder `here`, and the purge, that would save most. */

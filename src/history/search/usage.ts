@@ -22,6 +22,11 @@ export function isGenerated(name: Binary): boolean {
   return GENERATED.has(name);
 }
 
+/** True for a repository, or a path in one. No advice names it, since once it is ignored an `rm -r` loses it for good. */
+export function isInRepository(path: Path): boolean {
+  return /(\.git|(^|\/)\.(hg|svn))(\/|$)/.test(path);
+}
+
 /** The advice names at most this many paths, each with at least this share of the cost and these bytes. */
 const ADVICE = { paths: 5, share: 0.05, bytes: 64 * 1024 };
 

@@ -3,6 +3,7 @@
 import { showSize, showCount } from '../../encoding/quantities.js';
 import { decodeName } from '../../encoding/text.js';
 import { fastestGrowing } from '../../history/growth.js';
+import { isInRepository } from '../../history/search/usage.js';
 import { type Checked, readHealth, writeHealth } from '../../trust/health.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../../volume/volume.js';
@@ -58,7 +59,7 @@ export function spaceMessage(
       ? unlessDamaged(() => fastestGrowing(volume, Date.now() - DAY_MS))
       : undefined;
   const cause = path
-    ? `Lately it has grown most by the history of ${decodeName(path)}, which a .flexfsignore would stop`
+    ? `Lately it has grown most by the history of ${decodeName(path)}${isInRepository(path) ? '' : ', which a .flexfsignore would stop'}`
     : 'flexfs du shows what takes the room';
   return `${shortage}. ${cause}. Free some space on its disk, or keep less history, as with flexfs policy --keep-within 1d --keep-daily 30`;
 }
