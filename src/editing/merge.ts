@@ -59,7 +59,7 @@ export interface MergeOptions extends UnitOptions {
    * unusable. With `theirsWins` their state replaces ours, and with `keepBoth` their file is put beside ours.
    */
   readonly onConflict: 'giveUp' | 'theirsWins' | 'keepBoth';
-  /** Set the mtime of changed files to the current time, and ignore changes that affect only times. */
+  /** Set the mtime of changed files to the current time, and ignore changes that affect only times. Ignored files keep their times, so that build output never seems newer than it is. */
   readonly touch?: boolean;
   /** If theirs is only a version: true for something of base that their drive had too, but ignored. It is not removed. */
   readonly wasIgnored?: (inode: Inode, path: Path) => boolean;
@@ -116,6 +116,7 @@ export class Merge {
    */
   async run(): Promise<void> {
     const { job, units } = this;
+    if (this.options.coversIgnored) this.draft.coverIgnored();
     this.edits = await units.sort(await this.editsToMake());
     const updates = await this.locate(this.edits.updates);
     const moves = await this.locate(this.edits.moves);
@@ -194,7 +195,7 @@ export class Merge {
   /** Deals with a unit that both sides have changed. */
   private async settle(unit: ChangedUnit): Promise<void> {
     const { draft, onConflict } = this;
-    const { source: volume, coversIgnored, touch, staying, name = 'theirs' } = this.options;
+    const { source: volume, coversIgnored, staying, name = 'theirs' } = this.options;
     const { base, theirs: tree } = this.trees;
     const { kind, paths } = unit;
     const ours = draft.find(unit.ours?.number ?? 0);
@@ -211,7 +212,7 @@ export class Merge {
     if (onConflict === 'giveUp' || (onConflict === 'keepBoth' && !top))
       return void this.conflicts.push(conflict);
 
-    const copier = new Copier(draft, this.job, { volume, tree }, { coversIgnored, keepsTimes: !touch });
+    const copier = new Copier(draft, this.job, { volume, tree }, { coversIgnored, keepsTimes: !this.touches(top) });
     const refs =
       kind === REPOSITORY &&
       ours &&
@@ -265,13 +266,17 @@ export class Merge {
     return this.onConflict === 'theirsWins';
   }
 
+  private touches(entry: Entry | undefined): boolean {
+    return this.options.touch === true && !entry?.isIgnored;
+  }
+
   private hasBytesOf(ours: Inode, other: Inode): boolean {
     return sameBytes(this.draft.volume.files, ours, other, this.options.source.files);
   }
 
   private async update({ from, to }: Change, located: Located | undefined): Promise<void> {
     const { draft, onConflict } = this;
-    const { source, touch } = this.options;
+    const [{ source }, touch] = [this.options, this.touches(to)];
     const [base, theirs] = [from.inode, to.inode];
     const isEdited = !sameBytes(source.files, base, theirs);
     if (!located) {
@@ -383,13 +388,13 @@ export class Merge {
     }
     const twin = isLink ? this.locator.itself(to.inode.number) : draft.find(made.get(to.inode.number) ?? 0);
     const isShared = twin && to.inode.places.length > 1;
-    draft.attach(place, moving?.number ?? (isShared ? twin.number : this.create(to.inode)), to.isIgnored);
+    draft.attach(place, moving?.number ?? (isShared ? twin.number : this.create(to)), to.isIgnored);
   }
 
-  private create(theirs: Inode): InodeNumber {
-    const { draft, options } = this;
+  private create(entry: Entry): InodeNumber {
+    const [{ draft, options }, theirs] = [this, entry.inode];
     const content = isFile(theirs) ? contentFrom(options.source, theirs.content, draft.volume) : undefined;
-    const number = draft.create({ ...theirs, content, mtime: options.touch ? now() : theirs.mtime });
+    const number = draft.create({ ...theirs, content, mtime: this.touches(entry) ? now() : theirs.mtime });
     this.made.set(theirs.number, number);
     return number;
   }

@@ -59,8 +59,7 @@ export interface DraftBase {
 export class TreeDraft extends InodeReader {
   /** How many edits of inodes there have been. */
   edits = 0;
-  /** Set if the edit has taken the ignored files into account, so that an ignored journal is known to fit its database. */
-  coversIgnored = false;
+  private coversIgnored = false;
   private readonly arrivals = { places: [] as Place[], ruleFolders: new Set<InodeNumber>() };
   private readonly versioned: InodeTable;
   private readonly ignored: InodeTable;
@@ -95,6 +94,11 @@ export class TreeDraft extends InodeReader {
 
   get logicalBytes(): number {
     return this.start.logicalBytes + this.versioned.growth.bytes;
+  }
+
+  /** Says that the edit takes the ignored files into account, so that an ignored journal is known to fit its database. */
+  coverIgnored(): void {
+    this.coversIgnored = true;
   }
 
   /** Makes `newer` the base. Call this once the changes from `base` to `newer` have been applied to the draft. */

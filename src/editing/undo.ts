@@ -63,7 +63,6 @@ class Undo {
   /** `stretches` come newest first. */
   async run(stretches: readonly Stretch[]): Promise<Undone> {
     const [last] = stretches;
-    this.draft.coversIgnored = last.coversIgnored;
     const net =
       stretches.length > 1 ? { ...last, before: await this.without(stretches), wasIgnored: undefined } : last;
     await this.mergeBack(this.draft, net, { includes: this.includes });

@@ -88,7 +88,6 @@ async function mergeFiles(token: WriterToken, ours: Volume, url: string) {
       new Job(theirs),
     );
     await merging.run();
-    draft.coversIgnored = true;
     return { draft, merging };
   };
   const ignored =
