@@ -1,6 +1,6 @@
 /*
  * Shared declarations of the Node-API addon. The addon serves libfuse 3's low-level API on the JavaScript thread, for
- * one mount per process, and has native versions of a few hot loops.
+ * any number of mounts, and has native versions of a few hot loops.
  */
 #pragma once
 
@@ -77,9 +77,9 @@ enum slot {
 
 #define MAX_WRITE (1 << 20)
 
-struct mount {
+/* Requests are served one at a time, so all mounts share this. */
+struct serving {
   napi_env env;
-  struct fuse_session *session;
   /* The request that the next reply answers. */
   fuse_req_t request;
   double *numbers;
@@ -88,11 +88,17 @@ struct mount {
   size_t input_size;
 };
 
-extern struct mount the_mount;
+extern struct serving current;
 extern const struct fuse_lowlevel_ops operations;
 
-/* Hands the request in `the_mount` to JavaScript. Either name may be NULL. */
+/* Hands the current request to JavaScript. Either name may be NULL. */
 void deliver(enum op op, const char *name, const char *second_name);
+
+/* The session of a mount that `js_mount` has returned. */
+struct fuse_session *session_of(napi_env env, napi_value mount);
+
+/* Closes the device of every mount. Only for a child process. */
+void close_devices(void);
 
 /* Makes a change of time to each path under the mount, from a child process. See announce.c. */
 bool announce_changes(const char *paths, size_t size, struct timespec time);

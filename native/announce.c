@@ -39,8 +39,8 @@ bool announce_changes(const char *paths, size_t size, struct timespec time) {
     while (waitpid(child, NULL, 0) < 0 && errno == EINTR) continue;
     return true;
   }
-  /* With the device open here, the mount would hang if the daemon died. */
-  close(fuse_session_fd(the_mount.session));
+  /* With a device open here, its mount would hang if the daemon died. */
+  close_devices();
   sigset_t none;
   sigemptyset(&none);
   sigprocmask(SIG_SETMASK, &none, NULL);

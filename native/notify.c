@@ -15,6 +15,7 @@
 struct job {
   napi_async_work work;
   napi_deferred done;
+  struct fuse_session *session;
   bool succeeded;
   /* Pairs of a node and a name's length. The name is the next in `names`; length 0 invalidates the node itself. */
   double *targets;
@@ -34,8 +35,8 @@ static void invalidate(napi_env env, void *data) {
   for (size_t i = 0; i + 1 < job->target_count; i += 2) {
     const fuse_ino_t node = job->targets[i];
     const size_t length = job->targets[i + 1];
-    const int error = length == 0 ? fuse_lowlevel_notify_inval_inode(the_mount.session, node, 0, 0)
-                                  : fuse_lowlevel_notify_inval_entry(the_mount.session, node, name, length);
+    const int error = length == 0 ? fuse_lowlevel_notify_inval_inode(job->session, node, 0, 0)
+                                  : fuse_lowlevel_notify_inval_entry(job->session, node, name, length);
     /* These errors mean that the mount is gone, and libfuse logs each one. Others mean that nothing was cached. */
     if (error == -EINVAL || error == -ENODEV) break;
     if (length > 0) name += length + 1;
@@ -45,7 +46,7 @@ static void invalidate(napi_env env, void *data) {
 
 static void invalidate_range(napi_env env, void *data) {
   struct job *job = data;
-  fuse_lowlevel_notify_inval_inode(the_mount.session, job->node, job->offset, job->length);
+  fuse_lowlevel_notify_inval_inode(job->session, job->node, job->offset, job->length);
   job->succeeded = true;
 }
 
@@ -55,7 +56,7 @@ static void expire_all_names(napi_env env, void *data) {
     int32_t code;
     uint64_t unique;
   } message = {sizeof message, NOTIFY_INC_EPOCH, 0};
-  ((struct job *)data)->succeeded = write(fuse_session_fd(the_mount.session), &message, sizeof message) > 0;
+  ((struct job *)data)->succeeded = write(fuse_session_fd(((struct job *)data)->session), &message, sizeof message) > 0;
 }
 
 static void announce(napi_env env, void *data) {
@@ -78,7 +79,8 @@ static void *copy_of(const void *data, size_t size) {
   return size > 0 ? memcpy(copy, data, size) : copy;
 }
 
-static napi_value start(napi_env env, struct job details, napi_async_execute_callback run) {
+static napi_value start(napi_env env, napi_value mount, struct job details, napi_async_execute_callback run) {
+  details.session = session_of(env, mount);
   struct job *job = copy_of(&details, sizeof details);
   napi_value promise, label;
   napi_create_promise(env, &job->done, &promise);
@@ -88,33 +90,36 @@ static napi_value start(napi_env env, struct job details, napi_async_execute_cal
   return promise;
 }
 
-/* invalidate(targets, names): each name ends with a NUL. */
+/* invalidate(mount, targets, names): each name ends with a NUL. */
 METHOD(js_invalidate) {
-  ARGUMENTS(2);
+  ARGUMENTS(3);
   struct job job = {0};
   size_t names_size;
-  const void *targets = bytes_of(env, argv[0], &job.target_count);
-  const void *names = bytes_of(env, argv[1], &names_size);
+  const void *targets = bytes_of(env, argv[1], &job.target_count);
+  const void *names = bytes_of(env, argv[2], &names_size);
   job.targets = copy_of(targets, job.target_count * sizeof(double));
   job.names = copy_of(names, names_size);
-  return start(env, job, invalidate);
+  return start(env, argv[0], job, invalidate);
 }
 
-/* invalidateRange(node, offset, length) */
+/* invalidateRange(mount, node, offset, length) */
 METHOD(js_invalidate_range) {
-  ARGUMENTS(3);
+  ARGUMENTS(4);
   const struct job job = {
-      .node = number_of(env, argv[0]), .offset = number_of(env, argv[1]), .length = number_of(env, argv[2])};
-  return start(env, job, invalidate_range);
+      .node = number_of(env, argv[1]), .offset = number_of(env, argv[2]), .length = number_of(env, argv[3])};
+  return start(env, argv[0], job, invalidate_range);
 }
 
-METHOD(js_expire_all_names) { return start(env, (struct job){0}, expire_all_names); }
+METHOD(js_expire_all_names) {
+  ARGUMENTS(1);
+  return start(env, argv[0], (struct job){0}, expire_all_names);
+}
 
-/* announce(paths, seconds, nanoseconds) */
+/* announce(mount, paths, seconds, nanoseconds) */
 METHOD(js_announce) {
-  ARGUMENTS(3);
-  struct job job = {.time = {number_of(env, argv[1]), number_of(env, argv[2])}};
-  const void *paths = bytes_of(env, argv[0], &job.names_size);
+  ARGUMENTS(4);
+  struct job job = {.time = {number_of(env, argv[2]), number_of(env, argv[3])}};
+  const void *paths = bytes_of(env, argv[1], &job.names_size);
   job.names = copy_of(paths, job.names_size);
-  return start(env, job, announce);
+  return start(env, argv[0], job, announce);
 }

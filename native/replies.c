@@ -15,20 +15,20 @@
 enum open_flag { KEEP_CACHE = 1, CACHE_ENTRIES = 2, NO_FLUSH = 4, DIRECT = 8 };
 
 /* Each request is answered once. After an unmount there is none to answer. */
-#define TAKE_REQUEST()                    \
-  fuse_req_t request = the_mount.request; \
-  the_mount.request = NULL;               \
+#define TAKE_REQUEST()                  \
+  fuse_req_t request = current.request; \
+  current.request = NULL;               \
   if (!request) return NULL
 
 static char entries[1 << 17];
 static size_t entries_size;
 
 static struct timespec time_at(enum slot slot) {
-  return (struct timespec){the_mount.numbers[slot], the_mount.numbers[slot + 1]};
+  return (struct timespec){current.numbers[slot], current.numbers[slot + 1]};
 }
 
 static struct fuse_entry_param entry_out(void) {
-  const double *out = the_mount.numbers;
+  const double *out = current.numbers;
   return (struct fuse_entry_param){
       .ino = out[OUT_NODE],
       .generation = out[OUT_GENERATION],
@@ -162,8 +162,8 @@ METHOD(js_add_entry) {
   const size_t left = (room < sizeof entries ? room : sizeof entries) - entries_size;
   const struct fuse_entry_param entry = entry_out();
   char *at = entries + entries_size;
-  const size_t size = plus ? fuse_add_direntry_plus(the_mount.request, at, left, name, &entry, position)
-                           : fuse_add_direntry(the_mount.request, at, left, name, &entry.attr, position);
+  const size_t size = plus ? fuse_add_direntry_plus(current.request, at, left, name, &entry, position)
+                           : fuse_add_direntry(current.request, at, left, name, &entry.attr, position);
   if (size <= left) entries_size += size;
   return boolean(env, size <= left);
 }

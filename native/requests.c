@@ -6,13 +6,13 @@
 
 static void begin(fuse_req_t request, fuse_ino_t node, const double *arguments, size_t size) {
   const struct fuse_ctx *caller = fuse_req_ctx(request);
-  double *numbers = the_mount.numbers;
+  double *numbers = current.numbers;
   numbers[IN_NODE] = node;
   numbers[IN_UID] = caller->uid;
   numbers[IN_GID] = caller->gid;
   numbers[IN_PID] = caller->pid;
   memcpy(numbers + IN_ARGS, arguments, size);
-  the_mount.request = request;
+  current.request = request;
 }
 
 #define FORWARD(op, name, second_name, ...)        \
@@ -29,7 +29,7 @@ static void begin(fuse_req_t request, fuse_ino_t node, const double *arguments, 
 /* The kernel's flags that ask us to clear setuid and setgid bits. libfuse drops them, so they are read from the
  * request. */
 #define HEADER_WORDS 10
-static bool has_flag(int word, int bit) { return ((uint32_t *)the_mount.input)[HEADER_WORDS + word] >> bit & 1; }
+static bool has_flag(int word, int bit) { return ((uint32_t *)current.input)[HEADER_WORDS + word] >> bit & 1; }
 #define SETATTR_CLEARS_SETID has_flag(0, 11)
 #define WRITE_CLEARS_SETID has_flag(5, 2)
 
@@ -44,13 +44,13 @@ static void on_init(void *data, struct fuse_conn_info *connection) {
   connection->want |= connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK);
   connection->max_write = MAX_WRITE;
   connection->time_gran = 1;
-  the_mount.numbers[IN_ARGS] = connection->proto_minor;
+  current.numbers[IN_ARGS] = connection->proto_minor;
   deliver(OP_INIT, NULL, NULL);
 }
 
 static void on_forget(REQUEST, uint64_t count) {
-  the_mount.numbers[IN_NODE] = node;
-  the_mount.numbers[IN_ARGS] = count;
+  current.numbers[IN_NODE] = node;
+  current.numbers[IN_ARGS] = count;
   deliver(OP_FORGET, NULL, NULL);
   fuse_reply_none(req);
 }
@@ -86,7 +86,7 @@ static void on_read(REQUEST, size_t size, off_t offset, FILE_INFO) {
   FORWARD(OP_READ, NULL, NULL, file->fh, offset, size);
 }
 static void on_write(REQUEST, const char *data, size_t size, off_t offset, FILE_INFO) {
-  FORWARD(OP_WRITE, NULL, NULL, file->fh, offset, size, data - the_mount.input, file->flags, file->writepage,
+  FORWARD(OP_WRITE, NULL, NULL, file->fh, offset, size, data - current.input, file->flags, file->writepage,
           WRITE_CLEARS_SETID);
 }
 static void on_flush(REQUEST, FILE_INFO) { FORWARD(OP_FLUSH, NULL, NULL, file->fh); }
@@ -102,7 +102,7 @@ static void on_readdirplus(REQUEST, size_t size, off_t offset, FILE_INFO) {
 static void on_fsyncdir(REQUEST, int data_only, FILE_INFO) { FORWARD(OP_FSYNCDIR, NULL, NULL, 0); }
 static void on_statfs(REQUEST) { FORWARD(OP_STATFS, NULL, NULL, 0); }
 static void on_setxattr(REQUEST, const char *name, const char *value, size_t size, int flags) {
-  FORWARD(OP_SETXATTR, name, NULL, value - the_mount.input, size, flags);
+  FORWARD(OP_SETXATTR, name, NULL, value - current.input, size, flags);
 }
 static void on_getxattr(REQUEST, const char *name, size_t size) { FORWARD(OP_GETXATTR, name, NULL, size); }
 static void on_listxattr(REQUEST, size_t size) { FORWARD(OP_LISTXATTR, NULL, NULL, size); }

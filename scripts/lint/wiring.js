@@ -19,7 +19,12 @@ const PLACES = [
     'NewExpression[callee.name="WriterToken"]',
     [
       ...['pipeline', 'direct-saver', 'committer-thread'].map((name) => `volume/pipeline/${name}`),
-      ...['volume/opening/create', 'volume/opening/anchored-volume', 'operations/assemble'],
+      ...[
+        'volume/writer-token',
+        'volume/opening/create',
+        'volume/opening/anchored-volume',
+        'operations/assemble',
+      ],
       ...['upkeep/repair/retrust', 'operations/repair/mend', 'remote/full', 'server/hosted-volume'],
     ],
   ],

@@ -1,5 +1,4 @@
 import { mkdirSync } from 'node:fs';
-import { isAbsolute } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { toHex } from '../encoding/bytes.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
@@ -9,16 +8,19 @@ import { PUSH_WITHIN_MS } from '../operations/client/alarms.js';
 import type { DaemonState, Request, Stopped } from '../operations/client/protocol.js';
 import { contextOf, type Context } from '../operations/context.js';
 import { GitMount } from '../operations/git-mount.js';
+import type { ResultOf } from '../operations/operations.js';
 import { OperationQueue } from '../operations/queue.js';
 import { showIgnored } from '../operations/tree-edit.js';
 import { type Duties, knownDamage, readHealth, showDamage, writeHealth } from '../trust/health.js';
 import { describeError, isExpected, messageOf, UnableError, type Warn } from '../util/errors.js';
 import { prepareStateDirectory, stateFile } from '../util/state-directory.js';
-import { canonicalPath, contains, fileIdentity } from '../util/system.js';
+import { fileIdentity } from '../util/system.js';
 import { Alerts } from './alerts.js';
 import { Auditor } from './auditor.js';
 import { listen } from './control.js';
 import { tuneEngine } from './engine.js';
+import { keepOutOf } from './environment.js';
+import { ForkMounts, type OneMount } from './fork-mounts.js';
 import { Healer } from './healer.js';
 import { guardInodeNumbers } from './inode-floor.js';
 import { LogFile } from './log-file.js';
@@ -30,18 +32,10 @@ import type { DaemonSettings } from './settings.js';
 import { SpaceWatch } from './space-watch.js';
 import { Upkeep } from './upkeep.js';
 
-/**
- * Removes the mount from PATH and the temporary directories. Spawning a program blocks while PATH is
- * searched, and SQLite spills to TMPDIR, so either could deadlock the daemon on its own mount.
- */
-function keepOutOf(directory: string): void {
-  const isOutside = (path: string) => isAbsolute(path) && !contains(directory, canonicalPath(path));
-  const { env } = process;
-  env.PATH = ['/usr/bin', '/bin', ...(env.PATH ?? '').split(':').filter(isOutside)].join(':');
-  for (const name of ['TMPDIR', 'SQLITE_TMPDIR']) if (!isOutside(env[name] ?? '')) delete env[name];
-}
+/** Operations on the whole store, which run on the drive's own volume whichever mount they are asked from. */
+const OF_STORE = ['push', 'pull', 'repair', 'gc'];
 
-/** Runs one mount, from opening its store to closing it, and answers commands on the control socket. */
+/** Runs a drive and its forks, from opening its store to closing it, and answers commands on the control socket. */
 export class Daemon {
   /** Messages for the command that started the daemon. */
   readonly notices: string[];
@@ -53,6 +47,7 @@ export class Daemon {
   private readonly healer: Healer | undefined;
   private readonly replicator: Replicator | undefined;
   private readonly gitMount: GitMount | undefined;
+  private readonly forks: ForkMounts | undefined;
   private readonly storeFile: string;
   private readonly alerts: Alerts;
   private noteCleanUnmount = (): void => {};
@@ -83,10 +78,9 @@ export class Daemon {
     assembly.events.on('damage', (message) => alerts.damage(message));
     if (anchored) {
       this.schedule = new Schedule(assembly, anchored, settings, log);
-      const queue = (this.queue = new OperationQueue(
-        contextOf(assembly, () => flushMappedPages(assembly.fs, settings)),
-        anchored,
-      ));
+      assembly.drives.add(assembly.fs, () => flushMappedPages(assembly.fs, settings));
+      const queue = (this.queue = new OperationQueue(contextOf(assembly), anchored));
+      this.forks = settings.readOnly ? undefined : new ForkMounts(assembly, anchored, settings, log);
       this.upkeep = settings.readOnly ? undefined : new Upkeep(assembly, queue, log);
       this.spaceWatch = settings.readOnly ? undefined : new SpaceWatch(assembly, alerts, log);
       this.healer = new Healer(assembly, queue, log);
@@ -105,9 +99,10 @@ export class Daemon {
     keepOutOf(settings.directory);
     const logFile = new LogFile(stateFile(settings.store, 'log'), settings.foreground);
     const log = (message: string) => logFile.write(message);
-    const { driver } = await (settings.driver === 'native'
-      ? import('../fuse/libfuse3/driver.js')
-      : import('../fuse/libfuse2/driver.js'));
+    const driver =
+      settings.driver === 'native'
+        ? (await import('../fuse/libfuse3/driver.js')).newDriver()
+        : (await import('../fuse/libfuse2/driver.js')).driver;
     const opened = await openStore(settings, driver, log);
     const daemon = new Daemon(opened.settings, opened.assembly, log);
     try {
@@ -170,6 +165,7 @@ export class Daemon {
   }
 
   private async answer(request: Request): Promise<unknown> {
+    if (request.ask === 'unmountBranch') return this.forks?.unmount(this.mountOf(request), request.force);
     if (request.ask === 'unmount') {
       const outcome = this.unmount(request.force);
       this.unmounting = Promise.allSettled([this.unmounting, outcome]);
@@ -179,16 +175,50 @@ export class Daemon {
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
     if (request.ask === 'flush') return this.flush(request);
     if (request.ask === 'progress') return this.queue?.progress;
+    if (request.ask === 'mountBranch') return this.mountBranch(request);
     if (this.gitMount?.allows(request.operation)) return this.gitMount.run(request.operation);
-    if (!this.queue || (this.settings.readOnly && request.operation.name !== 'pull')) {
-      throw new UnableError(`${this.settings.directory} is mounted read-only`);
-    }
+    const on = this.mountOf(OF_STORE.includes(request.operation.name) ? {} : request);
+    if (!this.queue || (on.settings.readOnly && request.operation.name !== 'pull'))
+      throw new UnableError(`${on.settings.directory} is mounted read-only`);
     if (request.operation.name === 'beginRun' && this.settings.driver !== 'native')
       throw new UnableError('run needs the native driver: fuse-native does not say who is calling');
-    const result = this.queue.run(request.operation, { isAwaited: true });
+    const result = this.queue.run(request.operation, { isAwaited: true, on });
     return request.operation.name === 'settings'
       ? result.finally(() => this.upkeep?.restartPolicy())
       : result;
+  }
+
+  /** The mount that a request is about. The default is the drive. */
+  private mountOf({ device }: { device?: string }): OneMount {
+    const {
+      settings,
+      assembly: { volume, fs },
+    } = this;
+    return this.forks?.all.find((mount) => mount.device === device) ?? { volume, fs, settings, device };
+  }
+
+  private async mountBranch({
+    mount,
+    from,
+    device,
+    creates,
+  }: Extract<Request, { ask: 'mountBranch' }>): Promise<ResultOf<{ name: 'fork'; label: string }>> {
+    const { forks, queue, settings } = this;
+    if (!forks || !queue)
+      throw new UnableError(
+        `${settings.directory} is mounted read-only, and so can have no other mount beside it`,
+      );
+    forks.refuse(mount.branch);
+    const { tip } = creates ? { tip: 0 } : this.assembly.volume.branchNamed(mount.branch);
+    const made = mount.readOnly
+      ? { from: tip, created: false }
+      : await queue.run(
+          { name: 'fork', label: mount.branch, from },
+          { isAwaited: true, on: this.mountOf({ device }) },
+        );
+    if (mount.allowOther) await writeHealth(this.alerts.checked, 'shared', true);
+    await queue.betweenEdits(() => forks.mount(mount));
+    return made;
   }
 
   private async unmount(force: boolean): Promise<Stopped> {
@@ -200,6 +230,7 @@ export class Daemon {
       this.assembly.anchored?.refuseDeleted();
       const { volume, fs } = this.assembly;
       await volume.whileDeleting(() => (fs.tree.commit('change'), fs.saver.catchUp()));
+      await this.forks?.unmountAll(false);
       await unmountDirectory(this.settings.directory, false);
     }
     this.requestStop();
@@ -215,11 +246,16 @@ export class Daemon {
 
   private async flush(request: Extract<Request, { ask: 'flush' }>): Promise<DaemonState> {
     const { durable, isPassive, deletes } = request;
-    const { settings } = this;
-    const { volume, anchored } = this.assembly;
+    const { settings, volume, fs } = this.mountOf(request);
+    const { anchored, drives } = this.assembly;
+    const mounts = [this.mountOf({}), ...(this.forks?.all ?? [])];
     await this.gitMount?.renew();
-    for (const id of this.assembly.fs.authors.abandoned()) await this.queue?.run({ name: 'endRun', id });
-    const catchUp = () => this.assembly.fs.catchUp({ indexed: true, isPassive });
+    for (const on of mounts)
+      for (const id of on.fs.authors.abandoned()) await this.queue?.run({ name: 'endRun', id }, { on });
+    const catchUp = () => (
+      isPassive || drives.commitChanges({ reviews: true }),
+      fs.catchUp({ indexed: true, isPassive: true })
+    );
     await (deletes ? volume.whileDeleting(catchUp) : catchUp());
     const { isStuck } = this.assembly.fs.saver;
     if (durable)
@@ -232,8 +268,13 @@ export class Daemon {
       readOnly: settings.readOnly,
       sequence: volume.head.sequence,
       storeFile: this.storeFile,
-      unsavedFiles: this.assembly.fs.saves.count,
-      openVersions: this.assembly.fs.files.versions,
+      mounts: mounts.map((each) => ({
+        branch: each.volume.branch,
+        directory: each.settings.directory,
+        device: each.device,
+      })),
+      unsavedFiles: fs.saves.count,
+      openVersions: drives.openVersions,
       secrets: settings.secrets,
       access: settings.access,
       isStuck,
@@ -259,6 +300,7 @@ export class Daemon {
       try {
         await this.healer?.stop();
         await this.queue?.stop();
+        await this.forks?.unmountAll(true).catch((error: unknown) => this.sayAtEnd(messageOf(error)));
         if (this.mounted)
           await flushMappedPages(assembly.fs, this.settings).catch((error: unknown) =>
             this.sayAtEnd(messageOf(error)),

@@ -1,15 +1,16 @@
 /** The checks that can refuse a mount before anything has been changed. */
-import { constants, existsSync, opendirSync, readFileSync, statSync } from 'node:fs';
+import { constants, existsSync, readFileSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { DriverName } from '../fuse/driver.js';
 import { clearIfDead } from '../mounts/dead-mount.js';
+import { refuseHiding, checkDirectory } from '../mounts/mount-point.js';
 import { mountTable } from '../mounts/mount-table.js';
 import { checkStoreFile, hasWriter } from '../operations/store-files.js';
 import { addonProblem } from '../util/addon.js';
-import { codeOf, UnableError, unlessFailed, UsageError } from '../util/errors.js';
-import { stateDirectory, stateFile } from '../util/state-directory.js';
-import { canonicalPath, contains, isAccessible, OWN_IDS } from '../util/system.js';
+import { UnableError, unlessFailed, UsageError } from '../util/errors.js';
+import { stateFile } from '../util/state-directory.js';
+import { isAccessible, OWN_IDS } from '../util/system.js';
 import type { DaemonSettings } from './settings.js';
 
 const CLOSING_MS = 30_000;
@@ -41,27 +42,6 @@ export function checkAllowOther(): void {
   }
 }
 
-function checkDirectory(directory: string, mayHaveFiles: boolean): void {
-  let entry;
-  try {
-    const listing = opendirSync(directory);
-    entry = listing.readSync();
-    listing.closeSync();
-  } catch (error) {
-    if (codeOf(error) === 'ENOENT') return;
-    if (codeOf(error) === 'ENOTDIR')
-      throw new UnableError(`${directory} is not a directory; name an empty one`);
-    throw error;
-  }
-  if (entry && !mayHaveFiles)
-    throw new UnableError(
-      `${directory} is not empty; mounting would hide its files, so name an empty one, or take them over with --adopt`,
-    );
-  if (!isAccessible(directory, constants.W_OK) && !IS_ROOT) {
-    throw new UnableError(`you may not write to ${directory}; name a directory of your own`);
-  }
-}
-
 /** Clears dead mounts of this store or on this directory, and throws if there is a live one. */
 async function checkMounts({ store, directory, access, cacheBytes }: DaemonSettings): Promise<void> {
   for (const mount of mountTable().reverse()) {
@@ -69,7 +49,7 @@ async function checkMounts({ store, directory, access, cacheBytes }: DaemonSetti
     if (await clearIfDead(mount)) continue;
     throw new UnableError(
       mount.source === store
-        ? `${(cacheBytes && access?.url) ?? store} is already mounted on ${mount.directory}; use that, or unmount it first`
+        ? `${(cacheBytes && access?.url) ?? store} is already mounted on ${mount.directory}; use that, or unmount it first, or name another branch with --branch`
         : `${mount.source} is already mounted on ${directory}; unmount it, or name another directory`,
     );
   }
@@ -84,17 +64,7 @@ async function waitForLastDaemon(store: string): Promise<void> {
 
 export async function preflight(settings: DaemonSettings, { adopts = false } = {}): Promise<void> {
   const { store, storeAsGiven, directory } = settings;
-  for (const [what, path] of [
-    ['the store', store],
-    ['the store', storeAsGiven],
-    ["flexfs's own state", canonicalPath(stateDirectory())],
-  ]) {
-    if (contains(directory, path)) {
-      throw new UnableError(
-        `${directory} holds ${what}, which the mount would hide; mount it somewhere else`,
-      );
-    }
-  }
+  refuseHiding(directory, [store, storeAsGiven]);
   if (settings.allowOther && settings.driver === 'fuse-native') {
     throw new UsageError('--allow-other needs the native driver: fuse-native does not say who is calling');
   }
@@ -103,7 +73,7 @@ export async function preflight(settings: DaemonSettings, { adopts = false } = {
   if (settings.allowOther) checkAllowOther();
   await checkMounts(settings);
   await waitForLastDaemon(store);
-  checkDirectory(directory, adopts);
+  checkDirectory(directory, adopts, ', or take them over with --adopt');
   if (existsSync(store) || (settings.readOnly && !settings.cacheBytes)) checkStoreFile(store);
 }
 

@@ -141,12 +141,12 @@ export class Replicator {
   /** Pulls if the remote has another head. The look is made outside the queue, so that it holds up no save. */
   private async follow(): Promise<void> {
     const { access, remote } = this.upstream;
-    const { volume, fs } = this.assembly;
+    const { volume, drives } = this.assembly;
     const theirs = await remote.state();
     const isSame = theirs && Buffer.compare(theirs.signed.body, volume.signedHead.body) === 0;
     // A pull also erases what was purged, which lasts only once the remote has done so too.
     if (isSame && !(hasUnerasedPurge(volume) && theirs.collected >= (settingsOf(volume).purged ?? 0))) return;
-    if (this.alarm.isStopped || this.mustPush || fs.hasUnsaved) return;
+    if (this.alarm.isStopped || this.mustPush || drives.hasUnsaved) return;
     if ((await this.queue.run({ name: 'pull', access })).changed) this.pulledAt = performance.now();
   }
 

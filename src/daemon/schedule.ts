@@ -34,7 +34,7 @@ export class Schedule {
   private readonly fs: FileSystem;
 
   constructor(
-    { fs, events }: Assembly,
+    { fs, events }: Pick<Assembly, 'fs' | 'events'>,
     private readonly anchored: AnchoredVolume,
     private readonly settings: DaemonSettings,
     private readonly log: Warn,

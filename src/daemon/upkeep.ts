@@ -1,3 +1,4 @@
+import { ignoredTreesOf } from '../format/head.js';
 import type { Assembly } from '../operations/assemble.js';
 import { keepsOldIgnored } from '../operations/merge-bases.js';
 import type { OperationQueue } from '../operations/queue.js';
@@ -59,10 +60,10 @@ export class Upkeep {
 
   /** Collects garbage for a write that has no room. Undefined if there is none to speak of. */
   private makeRoom(): Promise<void> | undefined {
-    const { volume, fs } = this.assembly;
+    const { volume, drives } = this.assembly;
     if (this.makingRoom || this.garbage.isStopped) return this.makingRoom;
     // The pending changes may have removed an ignored file.
-    if (volume.ignoredTree) fs.commitChanges();
+    if (ignoredTreesOf(volume.head).some(({ tree }) => tree)) drives.commitChanges();
     if (!mayHaveGarbage(volume) && (volume.onDemand || !keepsOldIgnored(volume))) return undefined;
     return (this.makingRoom = new Promise<void>((resolve) => {
       const late = setTimeout(resolve, START_MS);

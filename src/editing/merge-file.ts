@@ -8,7 +8,7 @@ import { type List, rankOf } from '../flexlist/node.js';
 import { xattrsForMode } from '../format/acl.js';
 import { type Inode, isFile, type Xattr, xattrValue } from '../format/inode.js';
 import type { Volume } from '../volume/volume.js';
-import { mergeLines, type Sides } from './merge-lines.js';
+import { mergeLines, type Markers, type Sides } from './merge-lines.js';
 
 const STEP = 2 ** 20;
 const MAX_TEXT_BYTES = 8 * 2 ** 20;
@@ -49,6 +49,7 @@ export async function mergeText(
   volume: Volume,
   source: Volume,
   sides: Sides<Inode>,
+  markers?: Markers,
 ): Promise<{ content: List } | undefined> {
   const [base, ours, theirs] = [
     textOf(source, sides.base),
@@ -58,7 +59,7 @@ export async function mergeText(
   const merged =
     base === undefined || ours === undefined || theirs === undefined
       ? undefined
-      : await mergeLines({ base, ours, theirs });
+      : await mergeLines({ base, ours, theirs }, markers);
   if (merged === undefined) return undefined;
   const writer = volume.writeFile(undefined);
   for (let at = 0; at < merged.length; at += STEP) {

@@ -21,23 +21,37 @@ export interface Sides<Text> {
   readonly theirs: Text;
 }
 
+/** What to call our side and theirs in conflict markers. */
+export type Markers = readonly [Binary, Binary];
+
+export type LinesToMerge = Sides<Binary[]> & { readonly markers?: Markers };
+
+function marked(ours: Binary, theirs: Binary, [ourName, theirName]: Markers): Binary {
+  const end = /\r\n/.test(ours + theirs) ? '\r\n' : '\n';
+  const [first, second] = [ours, theirs].map((text) =>
+    text === '' || text.endsWith('\n') ? text : text + end,
+  );
+  return `<<<<<<< ${ourName}${end}${first}=======${end}${second}>>>>>>> ${theirName}${end}`;
+}
+
 /**
- * Merges on the calling thread. Returns undefined if the two sides have changed the same or neighbouring
- * lines in different ways.
+ * Merges on the calling thread. Where the two sides have changed the same or neighbouring lines in different ways, it writes
+ * markers, or without those returns undefined.
  */
-export function mergeLinesNow({ base, ours, theirs }: Sides<Binary[]>): Binary | undefined {
+export function mergeLinesNow({ base, ours, theirs, markers }: LinesToMerge): Binary | undefined {
   let merged = '';
   for (const region of diff3MergeRegions(ours, base, theirs)) {
     const [text, other] = (region.stable ? [region.bufferContent] : [region.aContent, region.bContent]).map(
       (lines) => lines.join(''),
     );
-    if (!region.stable && text !== other) return undefined;
-    merged += text;
+    if (region.stable || text === other) merged += text;
+    else if (markers) merged += marked(text, other, markers);
+    else return undefined;
   }
   return merged;
 }
 
-async function mergeInWorker(sides: Sides<Binary[]>): Promise<Binary | undefined> {
+async function mergeInWorker(sides: LinesToMerge): Promise<Binary | undefined> {
   const worker = new Worker(packageFile('dist/editing/merge-worker.js'), {
     workerData: sides,
     execArgv: [],
@@ -55,7 +69,7 @@ async function mergeInWorker(sides: Sides<Binary[]>): Promise<Binary | undefined
   }
 }
 
-export async function mergeLines(texts: Sides<Binary>): Promise<Binary | undefined> {
+export async function mergeLines(texts: Sides<Binary>, markers?: Markers): Promise<Binary | undefined> {
   const all = [texts.base, texts.ours, texts.theirs].map(
     (text): Binary[] => text.match(/[^\n]*\n|[^\n]+/g) ?? [],
   );
@@ -65,7 +79,7 @@ export async function mergeLines(texts: Sides<Binary>): Promise<Binary | undefin
   while (head < shortest && agreeAt(head)) head++;
   while (head + tail < shortest && agreeAt(-1 - tail)) tail++;
   const [base, ours, theirs] = all.map((lines) => lines.slice(head, lines.length - tail));
-  const sides = { base, ours, theirs };
+  const sides = { base, ours, theirs, markers };
   const isQuick = Math.max(base.length, ours.length, theirs.length) <= QUICK_LINES;
   const middle = isQuick ? mergeLinesNow(sides) : await mergeInWorker(sides);
   if (middle === undefined) return undefined;

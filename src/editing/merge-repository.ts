@@ -14,8 +14,9 @@ function addFile(draft: TreeDraft, path: Path, text: string): void {
   const writer = draft.volume.writeFile(undefined);
   writer.write(0, Buffer.from(text));
   const file = { ...newInode(0, FileType.file | (folder.mode & 0o666), folder), content: writer.finish() };
-  const isIgnored = draft.isIgnored(folder.number, folder.places[0]);
-  draft.attach({ parent: folder.number, name: baseName(path) }, draft.create(file), isIgnored);
+  const place = { parent: folder.number, name: baseName(path) };
+  if (draft.at(place)) draft.unlink(place);
+  draft.attach(place, draft.create(file), draft.isIgnored(folder.number, folder.places[0]));
 }
 
 /**
@@ -49,9 +50,14 @@ export async function joinRepositories(
         name: 'objects',
       });
   }
-  // An earlier merge's refs are never replaced, since nothing else may lead to their commits.
+  // A ref from an earlier merge is replaced only if their side has moved it on from there. Nothing else may lead to its commit.
   const isTaken = (name: Binary) =>
-    [...ourRefs.keys()].some((ref) => new RegExp(`^(remotes|flexfs)/${name}(/|$)`).test(ref));
+    [...ourRefs].some(([ref, id]) => {
+      const [found, kind, rest = ''] =
+        new RegExp(`^(remotes|flexfs)/${name}(?:/(.*))?$`, 's').exec(ref) ?? [];
+      const theirName = kind === 'remotes' ? `heads/${rest}` : rest;
+      return found !== undefined && !(baseRefs.get(theirName) === id && theirRefs.has(theirName));
+    });
   const stem = their.name.replace(/[^\w-]+/g, '-');
   let name = stem;
   for (let count = 2; isTaken(name); count++) name = `${stem}-${count}`;

@@ -4,6 +4,7 @@
  * theirs is its parent.
  */
 import type { Binary } from '../encoding/bytes.js';
+import type { List } from '../flexlist/node.js';
 import type { Joined } from '../format/ignored.js';
 import { ROOT, isDirectory, isFile, now, samePlace, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
@@ -27,6 +28,7 @@ import {
 } from './edits.js';
 import { Locator, type Located, type Successors } from './locator.js';
 import { contentFrom, mergeAttributes, mergeText } from './merge-file.js';
+import type { Sides } from './merge-lines.js';
 import { joinRepositories } from './merge-repository.js';
 import type { TreeDraft } from './tree-draft.js';
 import { type UnitOptions, UnitEdits, type ChangedUnit } from './unit-edits.js';
@@ -42,6 +44,8 @@ export interface Conflict {
   readonly keptAs?: Path;
   /** For a conflict over a whole unit, its kind. */
   readonly unit?: UnitKind['name'];
+  /** True if the file now has conflict markers. */
+  readonly isMarked?: boolean;
   /** Where their branches went, if the unit is a Git repository. */
   readonly refs?: Binary;
 }
@@ -51,6 +55,8 @@ export interface Left {
   readonly path: Path;
   /** `repository`: both sides have changed it. `ignored`: it is ignored now, and the merge does not cover ignored files. `unignored`: theirs had it only as an ignored file. */
   readonly why: 'repository' | 'ignored' | 'unignored';
+  /** Where their branches went, if the two repositories were joined. */
+  readonly refs?: Binary;
 }
 
 export interface MergeOptions extends UnitOptions {
@@ -65,6 +71,13 @@ export interface MergeOptions extends UnitOptions {
   readonly wasIgnored?: (inode: Inode, path: Path) => boolean;
   /** What to call their side, in the names of Git refs. */
   readonly name?: Binary;
+  /**
+   * Set if theirs is a branch of the draft's volume. Their new files then keep their inode numbers, and a repository that both
+   * sides have changed is joined with no conflict.
+   */
+  readonly isOfBranch?: boolean;
+  /** Our name and theirs. If given, lines that cannot be merged are written between Git's conflict markers. */
+  readonly markers?: readonly [Binary, Binary];
   readonly successors?: Successors;
 }
 
@@ -202,22 +215,30 @@ export class Merge {
     let place = ours && isDirectory(ours) ? ours.places[0] : unit.place;
     const path = ours && place ? draft.pathAt(place) : paths.ours;
     if (ours && place && this.leavesIgnored(ours.number, place)) return;
-    if (kind === REPOSITORY && onConflict !== 'keepBoth') {
+    const { isOfBranch } = this.options;
+    const mustStay = isOfBranch ? ours && !tree.resolve(paths.theirs) : onConflict !== 'keepBoth';
+    if (kind === REPOSITORY && mustStay) {
       if (ours) staying?.add(ours.number);
       return void this.left.set(path, { path, why: 'repository' });
     }
     const members = kind.endings.map((end) => ({ end, entry: entryAt(tree, paths.theirs + end) }));
     const top = members.find(({ entry }) => entry)?.entry;
     const conflict = { path, clash: ours ? 'unit' : 'deleted', unit: kind.name } as const;
-    if (onConflict === 'giveUp' || (onConflict === 'keepBoth' && !top))
-      return void this.conflicts.push(conflict);
 
-    const copier = new Copier(draft, this.job, { volume, tree }, { coversIgnored, keepsTimes: !this.touches(top) });
+    const copier = new Copier(
+      draft,
+      this.job,
+      { volume, tree },
+      { coversIgnored, keepsTimes: !this.touches(top) },
+    );
     const refs =
       kind === REPOSITORY &&
       ours &&
       (await joinRepositories(draft, { ...unit, ours }, { volume, base, tree, copier, name }));
+    if (refs && isOfBranch) return void this.left.set(path, { path, why: 'repository', refs });
     if (refs) return void this.conflicts.push({ ...conflict, refs });
+    if (onConflict === 'giveUp' || (onConflict === 'keepBoth' && !top))
+      return void this.conflicts.push(conflict);
     if (top && !(place && draft.find(place.parent)))
       place = { parent: (await this.folderFor(top)) ?? ROOT, name: baseName(paths.theirs) };
     if (!place) return;
@@ -291,7 +312,7 @@ export class Merge {
       !touch && sameTime(ours.mtime, base.mtime) ? { ...ours, mtime: theirs.mtime } : ours;
     if (isEdited && !this.hasBytesOf(ours, theirs)) {
       const isOursEdited = !this.hasBytesOf(ours, base);
-      const merged = isOursEdited ? await mergeText(draft.volume, source, { base, ours, theirs }) : undefined;
+      const merged = isOursEdited ? await this.mergeText({ base, ours, theirs }, path) : undefined;
       if (
         isOursEdited &&
         !merged &&
@@ -313,6 +334,14 @@ export class Merge {
       !sameOwnerAndMode(ours, { ...ours, ...attributes })
     )
       draft.update(ours.number, { ...attributes, content, mtime });
+  }
+
+  private async mergeText(sides: Sides<Inode>, path: Path): Promise<{ content: List } | undefined> {
+    const { source, markers } = this.options;
+    const clean = await mergeText(this.draft.volume, source, sides);
+    const marked = !clean && markers ? await mergeText(this.draft.volume, source, sides, markers) : undefined;
+    if (marked) this.conflicts.push({ path, clash: 'content', isMarked: true });
+    return clean ?? marked;
   }
 
   private startMove({ from, to }: Change, ours: Located | undefined): void {
@@ -394,7 +423,14 @@ export class Merge {
   private create(entry: Entry): InodeNumber {
     const [{ draft, options }, theirs] = [this, entry.inode];
     const content = isFile(theirs) ? contentFrom(options.source, theirs.content, draft.volume) : undefined;
-    const number = draft.create({ ...theirs, content, mtime: this.touches(entry) ? now() : theirs.mtime });
+    const kept =
+      options.isOfBranch && !draft.find(theirs.number) && !draft.base.drive.find(theirs.number)
+        ? theirs.number
+        : undefined;
+    const number = draft.create(
+      { ...theirs, content, mtime: this.touches(entry) ? now() : theirs.mtime },
+      kept,
+    );
     this.made.set(theirs.number, number);
     return number;
   }

@@ -4,8 +4,7 @@ import { decodeName } from '../encoding/text.js';
 import { seal } from '../flexlist/codec.js';
 import { type Link, linkTo, sameList } from '../flexlist/node.js';
 import { isAclName } from '../format/acl.js';
-import type { Head } from '../format/head.js';
-import { NO_IGNORED, type Joined, joined, roleOf, FolderRole } from '../format/ignored.js';
+import { NO_IGNORED, type Joined, joined, roleOf, FolderRole, type Ignored } from '../format/ignored.js';
 import {
   hasPlace,
   type Inode,
@@ -76,14 +75,14 @@ export class TreeDraft extends InodeReader {
 
   constructor(
     readonly volume: Volume,
-    { tip, drive, head }: DraftBase & { readonly head?: Head } = volume,
+    { tip, drive, ownIgnored }: DraftBase & { readonly ownIgnored?: Ignored } = volume,
   ) {
     super(volume.names);
     this.parent = { tip, drive };
     this.versioned = new InodeTable(volume, drive.root, BATCH);
     this.ignored = new InodeTable(volume, drive.ignoredRoot, BATCH);
     this.tables = [this.versioned, this.ignored];
-    const { count, bytes } = head?.ignored ?? NO_IGNORED;
+    const { count, bytes } = ownIgnored ?? NO_IGNORED;
     this.start = { logicalBytes: tip.logicalBytes, count, bytes };
   }
 

@@ -21,7 +21,12 @@ export interface Branch {
   /** The branch's id, which is never reused. See `Version.line`. */
   readonly line: number;
   readonly tip: VersionNumber;
+  /** Present for a fork, which is a branch with an ignored tree of its own. All other branches share the head's. */
+  readonly ignored?: Ignored;
 }
+
+/** Branches are limited because the head lists them all, and every commit signs the head. */
+export const MAX_BRANCHES = 256;
 
 export interface Head {
   readonly volumeId: Binary;
@@ -58,17 +63,50 @@ export interface Head {
   readonly ignored?: Ignored;
   /** Absent while it has no entries. */
   readonly undoLog?: UndoLog;
+  /** The merge bases of forks. */
+  readonly bases?: List;
 }
 
-export type HeadLists = Pick<Head, 'tags' | 'commits' | 'refs' | 'layer2' | 'ignored' | 'undoLog'>;
+export type HeadLists = Pick<
+  Head,
+  'tags' | 'commits' | 'refs' | 'layer2' | 'ignored' | 'undoLog' | 'bases' | 'branches'
+>;
 
 export function isEncrypted({ keyring }: Pick<Head, 'keyring'>): boolean {
   return keyring !== '';
 }
 
 /** The lists from which everything that a head refers to can be reached. Layer 2 comes last. */
-export function listsOf({ ignored, undoLog, tags, commits, refs, layer2 }: HeadLists): List[] {
-  return [undoLog?.entries, ignored?.tree, tags, commits, refs, layer2];
+export function listsOf({
+  branches,
+  bases,
+  ignored,
+  undoLog,
+  tags,
+  commits,
+  refs,
+  layer2,
+}: HeadLists): List[] {
+  return [
+    ...branches.map((branch) => branch.ignored?.tree),
+    bases,
+    undoLog?.entries,
+    ignored?.tree,
+    tags,
+    commits,
+    refs,
+    layer2,
+  ];
+}
+
+/** The shared ignored tree, if there is one, and those of the forks. */
+export function ignoredTreesOf({ ignored, branches }: Pick<Head, 'ignored' | 'branches'>): Ignored[] {
+  return [ignored, ...branches.map((branch) => branch.ignored)].filter((each) => each !== undefined);
+}
+
+/** A rising estimate of the garbage that ignored files have left in a volume. */
+export function discardedIn(head: Head): number {
+  return ignoredTreesOf(head).reduce((sum, { discarded }) => sum + discarded, 0);
 }
 
 /** `body` is the signed part. `addresses` says where the head's lists are stored, and no hash covers it. */
@@ -97,15 +135,21 @@ export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
     writeStub(body, list);
     if (list) addresses.uint(list.record).uint(list.offset);
   };
-  const { tags, commits, refs, layer2, undoLog, ignored = undoLog && NO_IGNORED } = head;
+  const writeIgnored = ({ tree, beside, count, bytes, discarded }: Ignored): void => {
+    writeList(tree);
+    body.uint(beside).uint(count).uint(bytes).uint(discarded);
+  };
+  const { tags, commits, refs, layer2, ignored, undoLog, bases } = head;
   [tags, commits, refs, layer2].forEach(writeList);
-  if (ignored) {
-    writeList(ignored.tree);
-    body.uint(ignored.beside).uint(ignored.count).uint(ignored.bytes).uint(ignored.discarded);
-  }
-  if (undoLog) {
-    writeList(undoLog.entries);
-    body.uint(undoLog.since);
+  // The last parts are left out while they and all that follow are empty, so that a head of an earlier format keeps its bytes.
+  const forks = head.branches.filter((branch) => branch.ignored);
+  const hasForks = forks.length > 0 || bases;
+  if (ignored || undoLog || hasForks) writeIgnored(ignored ?? NO_IGNORED);
+  if (undoLog || hasForks) writeList(undoLog?.entries);
+  if (undoLog) body.uint(undoLog.since);
+  if (hasForks) {
+    writeList(bases);
+    body.list(forks, (fork) => (body.uint(fork.line), writeIgnored(fork.ignored as Ignored)));
   }
   return { body: body.view(), addresses: addresses.view() };
 }
@@ -156,9 +200,14 @@ export function decodeHead(encoded: EncodedHead): Head {
   const rest = input.remaining > 0 && { ignored: readIgnored() };
   const entries = input.remaining > 0 ? readList() : undefined;
   const undo = entries && { undoLog: { entries, since: input.uint() } };
+  const forked = input.remaining > 0 && { bases: readList() };
+  const forks = new Map(forked ? input.list(() => [input.uint(), readIgnored()] as const) : []);
+  const branches = head.branches.map((each) =>
+    forks.has(each.line) ? { ...each, ignored: forks.get(each.line) } : each,
+  );
   input.end();
   if (!layer2) throw new DamageError('it names no version');
-  return { ...head, layer2, ...rest, ...undo };
+  return { ...head, branches, layer2, ...rest, ...undo, ...forked };
 }
 
 /**
@@ -166,7 +215,7 @@ export function decodeHead(encoded: EncodedHead): Head {
  * 0.
  */
 export function decodeHeadBody(body: Uint8Array): Head {
-  return decodeHead({ body, addresses: new Uint8Array(12) });
+  return decodeHead({ body, addresses: new Uint8Array(2 * (7 + MAX_BRANCHES)) });
 }
 
 export function decryptHead(head: Head, cipher: Cipher): Head {
@@ -200,7 +249,7 @@ export const LEAST_DISCARDED = 16 * 2 ** 20;
 export function hasDiscardedMuch(head: Head, earlier: Head): boolean {
   const held = head.layer2.weight + weightOf(head.ignored?.tree);
   const step = 2 ** Math.floor(Math.log2(Math.max(LEAST_DISCARDED, held / 4)));
-  const [now, before] = [head, earlier].map(({ ignored }) => Math.floor((ignored?.discarded ?? 0) / step));
+  const [now, before] = [head, earlier].map((each) => Math.floor(discardedIn(each) / step));
   return now > before;
 }
 

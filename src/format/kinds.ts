@@ -12,4 +12,5 @@ export const Kind = {
   version: 7,
   ranges: 8,
   undo: 9,
+  base: 10,
 } as const;

@@ -16,6 +16,9 @@ export class Authors {
   /** The chains of the runs that ended last, by id, oldest first. The children that such a run left behind still belong to it. */
   private readonly ended = new Map<number, readonly Run[]>();
   private readonly recent = new Map<number, readonly Run[] | undefined>();
+  /** The process ids of the `flexfs run --fork` commands whose descendants must not change this mount. */
+  readonly barred = new Set<number>();
+  private readonly recentlyBarred = new Map<number, boolean>();
   private expiry = 0;
 
   constructor() {
@@ -34,6 +37,16 @@ export class Authors {
           this.active.size + this.ended.size > 0 ? this.runsOf(facts.processId, facts.parentId) : undefined,
       }
     );
+  }
+
+  /** True for a thread of a run that is confined to another fork. Its namespace of processes keeps it from losing its ancestors. */
+  isBarred(thread: number): boolean {
+    if (this.barred.size === 0 || thread <= 1) return false;
+    this.expire();
+    let isBarred = this.barred.has(thread) || this.recentlyBarred.get(thread);
+    if (isBarred === undefined)
+      this.recentlyBarred.set(thread, (isBarred = this.isBarred(factsOf(thread)?.parentId ?? 0)));
+    return isBarred;
   }
 
   begin(pid: number, run: Run): void {
@@ -57,15 +70,19 @@ export class Authors {
     return [...this.active].flatMap(([id, { pid }]) => (factsOf(pid) ? [] : id));
   }
 
+  private expire(): void {
+    if (performance.now() <= this.expiry) return;
+    this.recent.clear();
+    this.recentlyBarred.clear();
+    this.expiry = performance.now() + REMEMBER_MS;
+  }
+
   /**
    * Finds a process's runs by its label (see `RUN_LIMIT_BASE`), or else through its ancestors. Both are needed: a process whose
    * parent has exited keeps the label but loses its ancestors, and a process under sudo loses the label.
    */
   private runsOf(processId: number, parentId?: number): readonly Run[] | undefined {
-    if (performance.now() > this.expiry) {
-      this.recent.clear();
-      this.expiry = performance.now() + REMEMBER_MS;
-    }
+    this.expire();
     if (processId <= 1 || this.recent.has(processId)) return this.recent.get(processId);
     const label = runIdOf(processId);
     const own = [...this.active.values()].find(({ pid }) => pid === processId) ?? this.active.get(label);

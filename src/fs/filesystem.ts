@@ -1,4 +1,5 @@
 import type { Binary } from '../encoding/bytes.js';
+import type { Link, List } from '../flexlist/node.js';
 import { DamageError, NoSpaceError } from '../util/errors.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { Wait } from '../volume/pipeline/saver.js';
@@ -58,25 +59,42 @@ export class FileSystem extends Posix {
     return this.behindKernel(change);
   }
 
-  /** As `replaceTree`, for a caller that has saved the files that `change` affects. */
-  async behindKernel<Result>(change: () => Result): Promise<Result> {
-    const { volume } = this;
-    const [tip, ignored] = [volume.tip.tree, volume.ignoredTree];
+  /**
+   * As `replaceTree`, for a caller that has saved the files that `change` affects. It may affect the `others` of the store's mounts
+   * too. One whose branch it has removed is left as it is.
+   */
+  async behindKernel<Result>(change: () => Result, others: readonly FileSystem[] = []): Promise<Result> {
+    const before = [this, ...others].map((fs) => ({
+      fs,
+      tip: fs.volume.tip.tree,
+      ignored: fs.volume.ignoredTree,
+    }));
+    const remaining = () => before.filter(({ fs }) => fs.hasBranch);
     try {
       const result = change();
-      this.tree.reload(tip);
+      for (const { fs, tip } of remaining()) fs.tree.reload(tip);
       return result;
     } finally {
-      this.files.noteRewound();
-      const open = this.files.nodes.filter(isLive);
-      const trees = [
-        { older: tip, newer: volume.tip.tree },
-        { older: ignored, newer: volume.ignoredTree },
-      ];
-      await this.kernel.treeChanged(volume.nodes, trees, open);
-      if (!this.isReadOnly)
-        await this.kernel.announce(volume.nodes, trees, (place) => this.tree.pathAt(place));
+      await Promise.all(remaining().map(({ fs, tip, ignored }) => fs.tellKernel(tip, ignored)));
     }
+  }
+
+  /** False once a pull has brought a head without this mount's branch. */
+  get hasBranch(): boolean {
+    const { kind, head, branch } = this.volume;
+    return kind.isFedByPushes || head.branches.some(({ name }) => name === branch);
+  }
+
+  private async tellKernel(tip: Link, ignored: List): Promise<void> {
+    const { volume } = this;
+    this.files.noteRewound();
+    const open = this.files.nodes.filter(isLive);
+    const trees = [
+      { older: tip, newer: volume.tip.tree },
+      { older: ignored, newer: volume.ignoredTree },
+    ];
+    await this.kernel.treeChanged(volume.nodes, trees, open);
+    if (!this.isReadOnly) await this.kernel.announce(volume.nodes, trees, (place) => this.tree.pathAt(place));
   }
 
   /** Returns the garbage collection or pull after which a failed request may be retried, or undefined if neither would help. */

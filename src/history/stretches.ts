@@ -60,7 +60,7 @@ export function loggedStretches(volume: ReadableVolume, selection: Selection): S
 
 /** A version of format 3 marks what it takes out of the ignored tree. For older or pruned ones, the rules before them must tell. */
 function ignoredBefore(volume: ReadableVolume, { first, last }: Span, before: Tree): Stretch['wasIgnored'] {
-  if (!volume.head.ignored) return undefined;
+  if (!volume.ownIgnored) return undefined;
   const lacksMarks = first.machine === undefined || hasPrunedParts(volume, { spans: [{ first, last }] });
   const rules = lacksMarks ? new PathRules(volume.rules, before) : undefined;
   const find = () => {

@@ -98,7 +98,8 @@ export function newestToUndo(
     .flatMap((path) => [newestAt(path) ?? [], chosen(newestOfIgnored(volume, path)) ?? []].flat())
     .sort((a, b) => b.last.number - a.last.number) as (Burst | undefined)[];
   const { lastRun } = settingsOf(volume);
-  if (lastRun && !only && lastRun.end > (newest?.last.number ?? 0)) {
+  const { line } = volume.branchNamed(volume.branch);
+  if (lastRun && (lastRun.line ?? line) === line && !only && lastRun.end > (newest?.last.number ?? 0)) {
     const burst = burstOfRun(volume, lastRun, tip);
     if (paths.some((path) => path === '' || (burst && !isEmpty(changesAcross(volume, burst.spans, path)))))
       return burst;

@@ -7,7 +7,7 @@ import { readFileSync, readdirSync, readlinkSync, statfsSync, writeFileSync } fr
 import { setTimeout as sleep } from 'node:timers/promises';
 import { UnableError, codeOf, unlessFailed } from '../util/errors.js';
 import { unmountDirectory } from './fusermount.js';
-import { mountTable, type MountEntry } from './mount-table.js';
+import { mountsOfStore, mountTable, type MountEntry } from './mount-table.js';
 
 const EXIT_MS = 5000;
 
@@ -17,11 +17,14 @@ function isHalfDead(pid: string): boolean {
   return /^State:\s+Z/m.test(status) && !/^Threads:\s+1$/m.test(status);
 }
 
-/** The files that any thread of a process has open. Reading /proc fails if the process has ended, or belongs to another user. */
+/** The files that a process has open, as a thread that is left sees them. Reading /proc fails if the process has ended, or belongs to another user. */
 function filesOf(pid: string): (string | undefined)[] {
   const entriesOf = (folder: string) =>
     unlessFailed(() => readdirSync(folder).map((name) => `${folder}/${name}`)) ?? [];
-  const links = entriesOf(`/proc/${pid}/task`).flatMap((thread) => entriesOf(`${thread}/fd`));
+  const links =
+    entriesOf(`/proc/${pid}/task`)
+      .map((thread) => entriesOf(`${thread}/fd`))
+      .find(({ length }) => length > 0) ?? [];
   return links.map((link) => unlessFailed(() => readlinkSync(link)));
 }
 
@@ -32,16 +35,18 @@ function filesOf(pid: string): (string | undefined)[] {
  * waits for a kernel lock whose holder waits for the daemon's reply. The thread keeps /dev/fuse open, so
  * every access to the mount would hang.
  */
-function stuckDaemonOf({ source, device }: MountEntry): string | undefined {
-  // With two mounts of one store there is no telling whose daemon it is.
-  if (mountTable().some((other) => other.source === source && other.device !== device)) return undefined;
+function stuckDaemonOf({ source }: MountEntry): string | undefined {
+  // If a store has mounts that this daemon does not serve, there is no telling which are its own.
+  const count = new Set(mountsOfStore(source).map(({ device }) => device)).size;
   return readdirSync('/proc').find((pid) => {
     const files = /^\d+$/.test(pid) && isHalfDead(pid) ? filesOf(pid) : [];
-    return files.includes('/dev/fuse') && files.includes(source);
+    return (
+      files.filter((file) => file === '/dev/fuse').length >= Math.max(1, count) && files.includes(source)
+    );
   });
 }
 
-async function abort({ directory, device }: MountEntry, pid: string): Promise<void> {
+function abortConnection({ directory, device }: MountEntry): void {
   try {
     writeFileSync(`/sys/fs/fuse/connections/${device.split(':')[1]}/abort`, '1', { flag: 'r+' });
   } catch {
@@ -51,6 +56,10 @@ async function abort({ directory, device }: MountEntry, pid: string): Promise<vo
       timeout: EXIT_MS,
     });
   }
+}
+
+async function abort({ directory, source }: MountEntry, pid: string): Promise<void> {
+  mountsOfStore(source).forEach(abortConnection);
   for (const end = performance.now() + EXIT_MS; isHalfDead(pid); await sleep(5)) {
     if (performance.now() > end)
       throw new UnableError(

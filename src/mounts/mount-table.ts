@@ -71,6 +71,11 @@ export function mountOn(path: string): MountEntry | undefined {
   return mountTable().findLast(({ directory }) => directory === path);
 }
 
+/** The mounts of a store. The drive comes first, since its forks are mounted after it. */
+export function mountsOfStore(store: string): MountEntry[] {
+  return mountTable().filter(({ isFlexfs, source }) => isFlexfs && source === store);
+}
+
 export function mountOfStore(store: string): MountEntry | undefined {
-  return mountTable().find(({ isFlexfs, source }) => isFlexfs && source === store);
+  return mountsOfStore(store).at(0);
 }

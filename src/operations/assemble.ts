@@ -6,6 +6,7 @@
 import { EventEmitter } from 'node:events';
 import { constants } from 'node:fs';
 import { dirname } from 'node:path';
+import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
 import type { FileSystem, FileSystemOptions } from '../fs/filesystem.js';
 import type { FileSystemEvents } from '../fs/types.js';
@@ -26,11 +27,13 @@ import { canonicalPath, isAccessible } from '../util/system.js';
 import { AnchoredVolume } from '../volume/opening/anchored-volume.js';
 import { checkedHead, canBeOpened } from '../volume/opening/heads.js';
 import { type OpenOptions, openToRead, type OpenVolume } from '../volume/opening/open.js';
+import { BranchSaver } from '../volume/pipeline/branch-saver.js';
 import { DirectSaver } from '../volume/pipeline/direct-saver.js';
 import type { Saver } from '../volume/pipeline/saver.js';
 import type { Volume } from '../volume/volume.js';
 import { WriterToken } from '../volume/writer-token.js';
 import { readAfterReplay } from './after-crash.js';
+import { Drives } from './drives.js';
 
 /** The remote that a mount pushes to. If the store is a cache of that remote, `cache` limits its size. */
 export interface Upstream {
@@ -59,6 +62,8 @@ export type AssemblyEvents = EventEmitter<
 export interface Assembly {
   readonly volume: Volume;
   readonly fs: FileSystem;
+  /** `fs`, and the filesystems of the branches that are mounted beside it. */
+  readonly drives: Drives;
   readonly events: AssemblyEvents;
   /** Messages for the user about what happened while the store was opened. */
   readonly notices: readonly string[];
@@ -183,6 +188,7 @@ async function fileSystemOver(
   saver: Saver,
   events: AssemblyEvents,
   options: AssemblyOptions,
+  ownEvents = events,
 ): Promise<FileSystem> {
   const { FileSystem } = await import('../fs/filesystem.js');
   const missing = (how: { holdsLocks: boolean }) => {
@@ -197,9 +203,9 @@ async function fileSystemOver(
       events.emit('full', (started) => (collection = started));
       return collection;
     },
-    changed: () => events.emit('changed'),
-    unsaved: () => events.emit('unsaved'),
-    mappable: () => events.emit('mappable'),
+    changed: () => ownEvents.emit('changed'),
+    unsaved: () => ownEvents.emit('unsaved'),
+    mappable: () => ownEvents.emit('mappable'),
     fault(context, error) {
       const message = `${decodeName(context)}: ${describeError(withRepairAdvice(error, volume.path))}`;
       options.warn?.(message);
@@ -210,6 +216,17 @@ async function fileSystemOver(
     },
   };
   return new FileSystem(volume, saver, listener, options.fs);
+}
+
+/** A filesystem for another branch of an open store. Its `events` are only those about its own files. */
+export async function assembleBranch(
+  assembly: Assembly,
+  branch: Binary,
+  options: Pick<AssemblyOptions, 'fs' | 'warn'>,
+): Promise<Pick<Assembly, 'volume' | 'fs' | 'events'>> {
+  const [volume, events]: [Volume, AssemblyEvents] = [assembly.volume.on(branch), new EventEmitter()];
+  const saver = new BranchSaver(assembly.fs.saver, volume);
+  return { volume, events, fs: await fileSystemOver(volume, saver, assembly.events, options, events) };
 }
 
 /**
@@ -252,9 +269,11 @@ export async function assembleWriter(path: string, options: AssemblyOptions = {}
       const { hasLeftWal, mode } = volume.store;
       return waiting ?? (hasLeftWal && mode.isNamedByUser ? walNotice(volume.path) : undefined);
     };
+    const fs = await fileSystemOver(volume, saver, events, options);
     return {
       volume,
-      fs: await fileSystemOver(volume, saver, events, options),
+      fs,
+      drives: new Drives(fs),
       events,
       notices,
       anchored,
@@ -323,9 +342,11 @@ async function openReader(givenPath: string, options: AssemblyOptions): Promise<
       lock = undefined;
     }
     const close = async () => void (await snapshot.close().finally(() => lock?.release()));
+    const fs = await fileSystemOver(volume, new DirectSaver(volume), events, options);
     return {
       volume,
-      fs: await fileSystemOver(volume, new DirectSaver(volume), events, options),
+      fs,
+      drives: new Drives(fs),
       events,
       notices: anchor ? notices : [`there is no anchor for ${path}; it is shown as it is`],
       close,

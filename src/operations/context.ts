@@ -4,12 +4,10 @@ import type { WriterToken } from '../volume/writer-token.js';
 import type { Assembly } from './assemble.js';
 
 /** What an operation works on. */
-export interface Context extends Pick<Assembly, 'volume' | 'fs' | 'upstream'> {
+export interface Context extends Pick<Assembly, 'volume' | 'fs' | 'drives' | 'upstream'> {
   readonly job: Job;
   /** The remotes that operations are using now. */
   readonly remotes: Set<Remote>;
-  /** Makes the kernel write back the pages that programs have changed through `mmap`. */
-  readonly flushMappedPages: () => Promise<void>;
 }
 
 /** What an operation works on if it writes to the store. */
@@ -19,9 +17,7 @@ export interface WriteContext extends Context {
   readonly onRootsRead?: () => void;
 }
 
-/**
- * Makes a context with a new job. Only a mount has mapped pages, so other callers omit `flushMappedPages`.
- */
-export function contextOf({ volume, fs, upstream }: Assembly, flushMappedPages = async () => {}): Context {
-  return { volume, fs, upstream, job: new Job(volume), remotes: new Set(), flushMappedPages };
+/** Makes a context with a new job. */
+export function contextOf({ volume, fs, drives, upstream }: Assembly): Context {
+  return { volume, fs, drives, upstream, job: new Job(volume), remotes: new Set() };
 }

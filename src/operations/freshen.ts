@@ -90,7 +90,7 @@ export async function prepareFreshened(
   target: Version,
   { shown, parent }: { shown: Version; parent: Version },
 ): Promise<(shownNow: Version) => Pick<NewVersion, 'tree' | 'measured'>> {
-  if (!volume.head.ignored?.count) return () => ({ tree: target.tree });
+  if (!volume.ownIgnored?.count) return () => ({ tree: target.tree });
   const { tree, files } = await job.run(freshened(volume, shown.tree, target.tree));
   const trees = { older: parent.tree, newer: tree };
   const measured =

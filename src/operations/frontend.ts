@@ -28,4 +28,6 @@ export interface VolumeLocation {
   /** The store's path as the user gave it, or the URL. */
   readonly store: string;
   readonly url?: string;
+  /** If the volume was named by a mount: its device in the kernel's table, which tells a fork from the drive. */
+  readonly device?: string;
 }

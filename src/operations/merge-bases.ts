@@ -3,9 +3,11 @@
  * an ignored file.
  */
 import { Link, type List, sameList } from '../flexlist/node.js';
+import { ignoredTreesOf } from '../format/head.js';
 import { forgetMergeBases, mergeBasesOf } from '../remote/link.js';
 import { collect, type Collected } from '../upkeep/retention/collect.js';
 import { DamageError, unlessDamaged } from '../util/errors.js';
+import { basesOf } from '../volume/merge-bases.js';
 import { undoEntries } from '../volume/undo-log.js';
 import type { Volume } from '../volume/volume.js';
 import type { WriteContext } from './context.js';
@@ -13,8 +15,13 @@ import type { WriteContext } from './context.js';
 /** The earlier states of the ignored tree that are kept for merges and for undo. */
 export function oldIgnoredTrees(volume: Volume): Link[] {
   const logged = [...undoEntries(volume)].flatMap(({ before, after }) => [after.ignored, before.ignored]);
-  const trees = [...logged, ...mergeBasesOf(volume.path, volume.head)];
-  return trees.flatMap((tree) => (tree && !sameList(tree, volume.head.ignored?.tree) ? tree : []));
+  const trees = [
+    ...logged,
+    ...basesOf(volume).map(({ state }) => state.ignored),
+    ...mergeBasesOf(volume.path, volume.head),
+  ];
+  const present = ignoredTreesOf(volume.head);
+  return trees.flatMap((tree) => (tree && !present.some((each) => sameList(tree, each.tree)) ? tree : []));
 }
 
 export function keepsOldIgnored(volume: Volume): boolean {

@@ -2,6 +2,7 @@
  * The changes that commands make to a volume. The daemon runs them if the store is mounted; otherwise the
  * command does.
  */
+import type { MergeRequest } from '../editing/merge-branch.js';
 import { restore, withWholeUnits, type RestoreRequest } from '../editing/restore.js';
 import type { Undone, UndoRequest } from '../editing/undo.js';
 import { type Binary, toHex } from '../encoding/bytes.js';
@@ -25,10 +26,11 @@ import type { Transaction } from '../volume/transaction.js';
 import { isWithin } from '../volume/tree.js';
 import type { WriterToken } from '../volume/writer-token.js';
 import type { Context, WriteContext } from './context.js';
+import type { ForkRequest } from './forks.js';
 import { prepareFreshened } from './freshen.js';
 import type { ImportRequest } from './import.js';
 import { collectKeepingBases, keepsOldIgnored } from './merge-bases.js';
-import { beginRun, commandAuthor, endRun } from './runs.js';
+import { type RunRequest, beginRun, commandAuthor, endRun } from './runs.js';
 import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
 
 /** The code for remotes is imported lazily, so that other commands start faster. */
@@ -49,7 +51,7 @@ async function changeTip(
   change: (transaction: Transaction, next: Pick<NewVersion, 'tree' | 'measured'>) => void,
 ): Promise<TipChange> {
   const { fs, volume, token } = context;
-  await context.flushMappedPages();
+  await context.drives.flushMappedPages([context.fs]);
   fs.saveAll();
   const next = await prepareFreshened(context, target, { shown: volume.tip, parent: parent ?? volume.tip });
   return fs.replaceTree(() => {
@@ -67,7 +69,7 @@ function transacted<Request, Result>(change: (transaction: Transaction, request:
 
 async function edit(context: WriteContext, treeEdit: TreeEdit): Promise<TipChange> {
   context.volume.kind.refuseEdits();
-  await context.flushMappedPages();
+  await context.drives.flushMappedPages([context.fs]);
   return editTree(context, treeEdit);
 }
 
@@ -76,17 +78,17 @@ async function collectGarbage(
   context: WriteContext,
   quick = false,
 ): Promise<Collected & { openFiles: number; keepsIgnored: boolean }> {
-  const { fs, volume, token, job, upstream, onRootsRead } = context;
+  const { drives, volume, upstream, onRootsRead } = context;
   // A file that has just been removed is no garbage until that is committed.
-  if (!quick) await volume.whileDeleting(() => fs.commitChanges({ reviews: true }));
+  if (!quick) await volume.whileDeleting(() => drives.commitChanges({ reviews: true }));
   const erases = !quick || hasUnerasedPurge(volume);
   const openFiles = erases
-    ? fs.tree.dropUnlinked().filter((inode) => inode.wasSaved && inode.content).length
+    ? drives.dropUnlinked().filter((inode) => inode.wasSaved && inode.content).length
     : 0;
   if (upstream?.cache) onRootsRead?.();
   const collected = upstream?.cache
     ? await (await transfers()).collectCached(context, upstream, quick)
-    : await collectKeepingBases(context, () => (onRootsRead?.(), fs.tree.heldLists()), quick);
+    : await collectKeepingBases(context, () => (onRootsRead?.(), drives.heldLists()), quick);
   const erased = collected.erased && (quick || openFiles === 0);
   return { ...collected, erased, openFiles, keepsIgnored: !upstream?.cache && keepsOldIgnored(volume) };
 }
@@ -97,7 +99,7 @@ async function makeRoom(context: WriteContext) {
   const { usedBytes } = volume.space;
   const collected = await collectGarbage(context, true);
   if (volume.space.usedBytes < usedBytes * 0.9 || !collected.keepsIgnored) return collected;
-  await volume.whileDeleting(() => token.change((transaction) => transaction.trimUndoLog(() => true)));
+  await volume.whileDeleting(() => token.change((transaction) => transaction.dropOldIgnored()));
   await forgetMergeBases(volume.path);
   const more = await collectGarbage(context, true);
   return { ...more, freedBytes: collected.freedBytes + more.freedBytes };
@@ -109,9 +111,10 @@ const OPERATIONS = {
     const { volume } = context;
     volume.kind.refuseEdits();
     const target = volume.versions.get(to);
-    return changeTip(context, { target }, (transaction, next) =>
-      transaction.append({ ...rollbackTo(target), ...commandAuthor(context.fs, pid), ...next }),
-    );
+    return changeTip(context, { target }, (transaction, next) => {
+      transaction.append({ ...rollbackTo(target), ...commandAuthor(context.fs, pid), ...next });
+      transaction.forgetMerges((version) => version > to);
+    });
   },
 
   restore(
@@ -141,15 +144,23 @@ const OPERATIONS = {
         sourceEnd: ranges[0][1],
       },
       isCareful: !force,
+      afterwards: (transaction) =>
+        transaction.forgetMerges((version) =>
+          ranges.some(([first, last]) => first <= version && version <= last),
+        ),
       plan: async (draft, job) => (undone = await undo(draft, job, request)).conflicts.length === 0 || force,
     });
     return { ...change, ...undone };
   },
 
-  beginRun: (context: WriteContext, run: { id: number; pid: number; command: Binary }) =>
-    beginRun(context, run),
+  fork: async (context: WriteContext, request: ForkRequest) =>
+    (await import('./forks.js')).fork(context, request),
+  merge: async (context: WriteContext, request: MergeRequest & Asker) =>
+    (await import('./forks.js')).merge(context, request),
+
+  beginRun: (context: WriteContext, run: RunRequest) => beginRun(context, run),
   async endRun(context: WriteContext, { id }: { id: number }) {
-    await context.flushMappedPages();
+    await context.drives.flushMappedPages([context.fs]);
     endRun(context, id);
   },
 
@@ -157,6 +168,7 @@ const OPERATIONS = {
     const { volume } = context;
     const target = volume.versions.get(volume.branchNamed(label).tip);
     const isCurrent = label === volume.branch;
+    context.drives.refuseMounted(label, context.fs);
     return changeTip(context, { target, parent: target }, (transaction, next) => {
       switchBranch(transaction, label);
       transaction.showIgnored(isCurrent ? undefined : next);
@@ -168,24 +180,28 @@ const OPERATIONS = {
   branch: transacted((transaction, { label, from }: { label: Binary; from: VersionNumber }) =>
     createBranch(transaction, label, from),
   ),
-  deleteBranch: transacted((transaction, { label }: { label: Binary }) => deleteBranch(transaction, label)),
+  deleteBranch({ fs, drives, token }: WriteContext, { label }: { label: Binary }) {
+    drives.refuseMounted(label, fs);
+    return token.change((transaction) => deleteBranch(transaction, label));
+  },
   settings: transacted((transaction, { change }: { change: SettingsChange }) =>
     transaction.changeSettings(change),
   ),
   keyring: transacted((transaction, { keyring }: { keyring: Binary }) => transaction.set({ keyring })),
 
   async prune(
-    { fs, volume, token, job }: WriteContext,
+    { fs, drives, volume, token, job }: WriteContext,
     { versions, branches }: { versions: VersionNumber[]; branches: readonly Binary[] },
   ) {
-    const pinned = () => new Set(pinsOf(volume, fs.files.versions).keys());
+    for (const name of branches) drives.refuseMounted(name, fs);
+    const pinned = () => new Set(pinsOf(volume, drives.openVersions).keys());
     const removed = await volume.whileDeleting(() => {
       const present = branches.filter((name) => volume.head.branches.some((each) => each.name === name));
       token.change((transaction) => present.forEach((name) => deleteBranch(transaction, name)));
       return prune(token, job, versions, pinned);
     });
-    if (removed > 0) await defragment(token, job, () => fs.files.versions.length > 0);
-    fs.tree.dropCache();
+    if (removed > 0) await defragment(token, job, () => drives.openVersions.length > 0);
+    drives.dropCaches();
     return { removed };
   },
 
@@ -214,7 +230,7 @@ const OPERATIONS = {
 
   async import(context: WriteContext, request: ImportRequest & Asker) {
     context.volume.kind.refuseEdits();
-    await context.flushMappedPages();
+    await context.drives.flushMappedPages([context.fs]);
     return (await import('./import.js')).importFolder(context, request);
   },
 

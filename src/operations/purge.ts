@@ -1,10 +1,10 @@
 /** Removes paths from every version while the mount stays in use. One head makes the whole change, so a kill leaves all or nothing. */
-import type { FileSystem } from '../fs/filesystem.js';
 import type { PurgeRequest } from '../upkeep/purge/doomed.js';
 import { purgingRewriter } from '../upkeep/purge/remove-paths.js';
 import { NoSpaceError } from '../util/errors.js';
 import { finish, percent } from '../util/job.js';
 import type { WriteContext } from './context.js';
+import type { Drives } from './drives.js';
 
 export interface Purged {
   /** How many versions have lost a path. */
@@ -12,17 +12,17 @@ export interface Purged {
 }
 
 /** Makes the mount forget what a purge has taken out of old versions. */
-export async function forgetPurged(fs: FileSystem): Promise<void> {
-  fs.files.revokePurged();
-  await fs.kernel.invalidate(fs.versionsFolder.renew());
+export async function forgetPurged({ all }: Drives): Promise<void> {
+  for (const fs of all) fs.files.revokePurged();
+  await Promise.all(all.map((fs) => fs.kernel.invalidate(fs.versionsFolder.renew())));
 }
 
 export async function purge(
-  { fs, volume, token, job, flushMappedPages }: WriteContext,
+  { drives, volume, token, job }: WriteContext,
   request: PurgeRequest,
 ): Promise<Purged> {
   volume.kind.refuseEdits();
-  await flushMappedPages();
+  await drives.flushMappedPages();
   const rewriter = purgingRewriter(volume, request);
   const start = rewriter.next;
   job.setProgress(
@@ -32,7 +32,7 @@ export async function purge(
     await volume.whileDeleting(async () => {
       // The second round takes the saves that were made during the first, so that few are left for the last, which stops the mount.
       for (let round = 0; round < 2; round++) await job.run(rewriter.steps());
-      await fs.replaceTree(() => {
+      await drives.replaceTrees(() => {
         finish(rewriter.steps());
         token.change((transaction) => {
           if (rewriter.changedTrees > 0) rewriter.applyTo(transaction);
@@ -47,6 +47,6 @@ export async function purge(
       'free some space on it, or remove old versions with flexfs prune and run flexfs gc, and then purge again',
     );
   }
-  await forgetPurged(fs);
+  await forgetPurged(drives);
   return { versions: rewriter.changedTrees };
 }

@@ -25,7 +25,7 @@ const BOTH: Name[] = ['prune', 'pull', 'purge'];
  * Operations that build a draft, whose new rows no head refers to yet. Garbage collection must not start
  * meanwhile, and a cache must not evict those rows.
  */
-const DRAFTS: Name[] = ['restore', 'undo', 'import', 'rollback', 'switch'];
+const DRAFTS: Name[] = ['restore', 'undo', 'import', 'rollback', 'switch', 'fork', 'merge'];
 
 /** Operations that are instant, and bypass both queues. */
 const AT_ONCE: Name[] = ['beginRun', 'endRun'];
@@ -50,10 +50,10 @@ export class OperationQueue {
     return this.context.job.progress;
   }
 
-  /** Resolves when the operation's result is durable. An operation that `isAwaited` does not wait for a dead disk. */
+  /** Resolves when the operation's result is durable. An operation that `isAwaited` does not wait for a dead disk. `on` is for a fork's mount. */
   async run<O extends Operation>(
     operation: O,
-    { isAwaited = false, onStart = () => {} } = {},
+    { isAwaited = false, onStart = () => {}, on = {} as Partial<Pick<Context, 'volume' | 'fs'>> } = {},
   ): Promise<ResultOf<O>> {
     const { volume, remotes } = this.context;
     const attempt = <Any extends Operation>(each: Any) => {
@@ -62,7 +62,10 @@ export class OperationQueue {
       const start = (onRootsRead?: () => void) => (
         clearInterval(timer),
         onStart(),
-        apply({ ...this.context, onRootsRead }, each)
+        apply(
+          { ...this.context, volume: on.volume ?? volume, fs: on.fs ?? this.context.fs, onRootsRead },
+          each,
+        )
       );
       return this.inTurn(each.name, start).finally(() => clearInterval(timer));
     };
@@ -80,7 +83,7 @@ export class OperationQueue {
 
   /** Prunes by the volume's retention policy, and resolves to the number of versions removed. */
   applyPolicy(): Promise<number> {
-    const { fs, volume, job } = this.context;
+    const { fs, drives, volume, job } = this.context;
     return this.inTurn('prune', async () => {
       await fs.saver.catchUp();
       const { policy, isPolicyForced } = settingsOf(volume);
@@ -95,7 +98,7 @@ export class OperationQueue {
         throw new UnableError(
           `${refuser} is append-only, and would refuse every push after a prune; run flexfs policy with --clear, or with the rules and --force`,
         );
-      const { doomed } = await planPrune(volume, job, { rules }, fs.files.versions);
+      const { doomed } = await planPrune(volume, job, { rules }, drives.openVersions);
       return (await apply(this.context, { name: 'prune', versions: doomed, branches: [] })).removed;
     });
   }
@@ -108,6 +111,11 @@ export class OperationQueue {
       const fault = await store.structuralFault();
       return fault ?? fs.saver.exclusively(() => store.writeRescued(), { mends: true });
     });
+  }
+
+  /** Runs work between two edits, such as mounting a branch that no operation may remove meanwhile. */
+  betweenEdits<Result>(work: () => Promise<Result>): Promise<Result> {
+    return this.edits(work);
   }
 
   /** Cancels long work, which stops at a point where the store is consistent, and waits for both queues. */

@@ -14,23 +14,35 @@ export function commandAuthor({ authors }: FileSystem, pid = 0): Author {
   return { program: 'flexfs', runs, user };
 }
 
-export function beginRun(
-  { fs, volume }: Context,
-  { id, pid, command }: { id: number; pid: number; command: Binary },
-): Run {
+export interface RunRequest {
+  readonly id: number;
+  readonly pid: number;
+  readonly command: Binary;
+  /** True if the command may change no other mount of the store. */
+  readonly isConfined?: boolean;
+}
+
+export function beginRun({ fs, drives, volume }: Context, { id, pid, command, isConfined }: RunRequest): Run {
   volume.kind.refuseEdits();
   fs.tree.review();
   const run = { id, start: volume.head.nextVersion, command };
   fs.authors.begin(pid, run);
+  if (isConfined) drives.confine(id, pid);
   return run;
 }
 
 /** Saves what the run has left unsaved, and notes in the head that it has ended. */
-export function endRun({ fs, volume, token }: WriteContext, id: number): void {
+export function endRun({ fs, drives, volume, token }: WriteContext, id: number): void {
+  drives.release(id);
   const run = fs.authors.end(id);
   if (!run) return;
   fs.saves.autosave((_, { unsaved }) => isInRun(unsaved?.author ?? NOBODY, run));
   fs.tree.review();
-  const lastRun = { id, start: run.start, end: volume.head.nextVersion };
+  const lastRun = {
+    id,
+    start: run.start,
+    end: volume.head.nextVersion,
+    line: volume.branchNamed(volume.branch).line,
+  };
   token.change((transaction) => transaction.changeSettings({ lastRun }));
 }

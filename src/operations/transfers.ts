@@ -1,5 +1,5 @@
 /** The operations that involve a remote: push, pull, repair, and collecting the remote's garbage. */
-import { type Head, LEAST_DISCARDED } from '../format/head.js';
+import { discardedIn, type Head, LEAST_DISCARDED } from '../format/head.js';
 import { connect } from '../remote/connect.js';
 import { makeRoomAt, withAdvice } from '../remote/full.js';
 import { pull, type Pulled } from '../remote/pull.js';
@@ -51,19 +51,20 @@ const madeRoom = new WeakMap<Remote, string>();
 export const NO_REMOVALS = '0 0';
 
 /** Changes whenever so much has been removed that a remote could free some room. */
-export function removalsOf({ removals, ignored }: Head): string {
-  return `${removals} ${Math.ceil((ignored?.discarded ?? 0) / LEAST_DISCARDED)}`;
+export function removalsOf(head: Head): string {
+  return `${head.removals} ${Math.ceil(discardedIn(head) / LEAST_DISCARDED)}`;
 }
 
 export function pushTo(context: Context, access: Access, mend = false): Promise<Pushed & Traffic> {
-  const { fs, volume, job, upstream } = context;
+  const { fs, drives, volume, job, upstream } = context;
   return withRemote(context, access, async (remote) => {
-    fs.commitChanges();
+    drives.commitChanges();
     const behind = fs.saver.catchUp();
     if (behind) await behind;
 
     const cache = access.url === upstream?.access.url ? upstream.cache : undefined;
-    const onPushed = cache?.beforePush(volume.head, fs.tree.hasChanges ? -Infinity : fs.saves.firstTime);
+    const unsavedSince = drives.all.map(({ tree, saves }) => (tree.hasChanges ? -Infinity : saves.firstTime));
+    const onPushed = cache?.beforePush(volume.head, Math.min(...unsavedSince));
     const attempt = (afresh = false) =>
       push(volume, remote, { job, secretKey: ownerKeyOf(volume)?.export(), repair: mend, afresh });
     const pushed = await attempt()
@@ -87,33 +88,33 @@ export function pushTo(context: Context, access: Access, mend = false): Promise<
       });
     onPushed?.();
     // A cached folder may have an old list of ignored names, which the remote has now collected.
-    if (cache && pushed.freedBytes > 0) fs.tree.dropCache();
+    if (cache && pushed.freedBytes > 0) drives.dropCaches();
     return pushed;
   });
 }
 
 export function pullFrom(context: WriteContext, access: Access): Promise<Pulled & Traffic> {
-  const { fs, volume, token, job, upstream } = context;
+  const { fs, drives, volume, token, job, upstream } = context;
   return withRemote(context, access, async (remote) => {
-    fs.commitChanges();
+    drives.commitChanges();
     const { purged } = settingsOf(volume);
     const pulled = await pull(token, remote, {
       job,
-      isBusy: () => fs.hasUnsaved,
+      isBusy: () => drives.hasUnsaved,
       show: (move) =>
-        fs.replaceTree(() => {
+        drives.replaceTrees(() => {
           move();
           if (fs.kernel.isAttached && !fs.isReadOnly)
             token.change((transaction) => transaction.showIgnored());
         }),
     });
     upstream?.cache?.afterPull(volume.head);
-    if (settingsOf(volume).purged !== purged) await forgetPurged(fs);
+    if (settingsOf(volume).purged !== purged) await forgetPurged(drives);
     await volume.index.catchUp(job);
     if (hasUnerasedPurge(volume)) {
-      fs.tree.dropUnlinked();
+      drives.dropUnlinked();
       if (upstream?.cache) await eraseCache(context, upstream);
-      else await collectKeepingBases(context, () => fs.tree.heldLists());
+      else await collectKeepingBases(context, () => drives.heldLists());
     }
     return pulled;
   });

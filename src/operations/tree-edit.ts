@@ -42,6 +42,8 @@ export interface TreeEdit {
   readonly describe: Omit<NewVersion, 'tree'>;
   /** Set to refuse a result that would not work; see `refuseHazards`. */
   readonly isCareful?: boolean;
+  /** Makes further changes in the transaction that has just got the draft. */
+  afterwards?(transaction: Transaction): void;
   /** Called once, before the first draft is made. */
   prepare?(): void;
   /** Edits a draft of the tip, perhaps more than once. Returns false to leave the tree as it is. */
@@ -102,7 +104,11 @@ async function commitDraft(
   const changes = () => (exact ? exact.changes : changedRanges(volume.editor, { older, newer }, MANY_EDITS));
   const measured = isLarge ? { changes: changes(), logicalBytes: draft.logicalBytes } : undefined;
   const version = await fs.behindKernel(() =>
-    context.token.change((transaction) => draft.appendTo(transaction, { ...edit.describe, measured })),
+    context.token.change((transaction) => {
+      const made = draft.appendTo(transaction, { ...edit.describe, measured });
+      edit.afterwards?.(transaction);
+      return made;
+    }),
   );
   const { tip } = draft.base;
   return { previous: tip.number, version: (version ?? tip).number };
@@ -112,7 +118,7 @@ async function commitDraft(
 export async function showIgnored({ fs, volume }: Pick<Context, 'fs' | 'volume'>): Promise<void> {
   if (!volume.drive.hidesIgnored) return;
   const show = (transaction: Transaction) => {
-    const shown = volume.versions.find(volume.head.ignored?.beside ?? 0);
+    const shown = volume.versions.find(volume.ownIgnored?.beside ?? 0);
     transaction.showIgnored(shown && { tree: finish(freshened(volume, shown.tree, volume.tip.tree)).tree });
   };
   await fs.saver.exclusively((token) => fs.replaceTree(() => token.change(show)));

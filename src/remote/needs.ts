@@ -117,8 +117,12 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
   const stack: (Frame & { keyed: boolean })[] = [];
   const enter = (link: List, known: List, parent?: Link, keyed = (link?.key ?? 0) > 0) =>
     link && stack.push({ link, parent, start: 0, known, growth: link.rank - rankOf(known), keyed });
+  // A fork's ignored tree is compared with its earlier state. A new fork's is compared with the shared one, which it has begun as.
+  const before = (line: number) => base?.branches.find((each) => each.line === line)?.ignored ?? head.ignored;
+  const branches = head.branches.map((branch) => ({ ...branch, ignored: before(branch.line) }));
+  const knownLists = listsOf({ ...(base ?? head), branches });
   for (const [index, list] of listsOf(head).entries())
-    enter(list, base && listsOf(base)[index], undefined, true);
+    enter(list, base || index < branches.length ? knownLists[index] : undefined, undefined, true);
 
   for (let frame = stack.pop(); frame; frame = stack.pop()) {
     const { link, known, start, growth, keyed } = frame;
@@ -151,7 +155,9 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
             ? knownLeaf.lists
             : node.kind === Kind.undo
               ? statesBefore(reader, node, head, base)
-              : [];
+              : node.kind === Kind.base
+                ? [head.ignored?.tree]
+                : [];
       for (const [index, list] of node.lists.entries()) enter(list, before.at(index), link);
     }
   }

@@ -6,6 +6,7 @@ import type { Link, List } from '../flexlist/node.js';
 import type { LeafSource } from '../format/cipher.js';
 import type { GitObject } from '../format/git.js';
 import type { Branch, Head } from '../format/head.js';
+import type { Ignored } from '../format/ignored.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { Author, Cause, Origin, Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
@@ -60,6 +61,8 @@ export interface ReadableVolume extends Readers {
   /** The branch that is in use: `tip` is its newest version, and commits go to it. */
   readonly branch: Binary;
   readonly tip: Version;
+  /** What the head says of this branch's ignored files: those of a fork, or else the shared ones. */
+  readonly ownIgnored: Ignored | undefined;
   /** The ignored tree, if there is one and it fits the tip. */
   readonly ignoredTree: List;
   readonly drive: Drive;

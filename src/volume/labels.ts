@@ -1,14 +1,13 @@
 /** Creates and deletes tags and branches. They share one namespace, and each name can stand for a version. */
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName, printable } from '../encoding/text.js';
+import { MAX_BRANCHES } from '../format/head.js';
+import { NO_IGNORED } from '../format/ignored.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { NAME_MAX } from '../format/names.js';
 import { UnableError, UsageError } from '../util/errors.js';
 import type { ReadableVolume } from './interfaces.js';
 import type { Transaction } from './transaction.js';
-
-/** Branches are limited because the head lists them all, and every commit signs the head. */
-const MAX_BRANCHES = 256;
 
 /** Why a name cannot be used for a tag or branch, or undefined if it can. */
 function objection(name: Binary): string | undefined {
@@ -80,6 +79,14 @@ export function createBranch(transaction: Transaction, name: Binary, from: Versi
   transaction.set({ branches: [...head.branches, branch], nextLine: head.nextLine + 1 });
 }
 
+/** Gives a branch an ignored tree of its own, which starts as that of the branch in use. That copies one root. */
+export function makeFork(transaction: Transaction, name: Binary): void {
+  const ignored = { ...(transaction.ownIgnored ?? NO_IGNORED), discarded: 0 };
+  transaction.set({
+    branches: transaction.head.branches.map((each) => (each.name === name ? { ...each, ignored } : each)),
+  });
+}
+
 export function checkDeletable(volume: ReadableVolume, name: Binary): void {
   volume.kind.refuseEdits();
   if (volume.branchNamed(name).name === volume.branch) {
@@ -92,13 +99,24 @@ export function deleteBranch(transaction: Transaction, name: Binary): VersionNum
   checkDeletable(transaction, name);
   const { head } = transaction;
   const { tip } = transaction.branchNamed(name);
+  if (head.branch === name && transaction.branchNamed(transaction.branch).ignored)
+    throw new UnableError(`${decodeName(name)} is the drive's own branch, which a fork cannot delete`);
   const branches = head.branches.filter((branch) => branch.name !== name);
   transaction.set({ branches, branch: head.branch === name ? transaction.branch : head.branch });
   return tip;
 }
 
+function refuseFork(volume: ReadableVolume, name: Binary): void {
+  if (volume.branchNamed(name).ignored)
+    throw new UnableError(
+      `${decodeName(name)} is a fork, which has a folder of its own; flexfs fork mounts it, and flexfs merge takes its work`,
+    );
+}
+
 export function switchBranch(transaction: Transaction, name: Binary): void {
   const branch = transaction.branchNamed(name);
+  if (name !== transaction.branch)
+    for (const each of [name, transaction.branch]) refuseFork(transaction, each);
   transaction.versions.get(branch.tip);
   if (transaction.head.branch !== name) transaction.set(transaction.kind.switchTo(branch));
   transaction.useBranch(name);

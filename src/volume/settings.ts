@@ -22,8 +22,8 @@ export interface Settings {
   readonly lost?: LostRanges;
   /** The head's `removals` after the last purge. Each copy of the volume erases its files once it has seen that. */
   readonly purged?: number;
-  /** The run that ended last, and the number that the next version had then. */
-  readonly lastRun?: Pick<Run, 'id' | 'start'> & { readonly end: VersionNumber };
+  /** The run that ended last, the number that the next version had then, and the line of its branch. */
+  readonly lastRun?: Pick<Run, 'id' | 'start'> & { readonly end: VersionNumber; readonly line?: number };
 }
 
 export function settingsOf({ head }: { readonly head: Head }): Settings {

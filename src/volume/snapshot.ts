@@ -2,6 +2,7 @@
 import { toText, type Binary } from '../encoding/bytes.js';
 import type { List } from '../flexlist/node.js';
 import type { Branch, Head } from '../format/head.js';
+import type { Ignored } from '../format/ignored.js';
 import type { Version } from '../format/version.js';
 import { UnableError } from '../util/errors.js';
 import { Drive } from './drive.js';
@@ -50,13 +51,18 @@ export abstract class HeadReader implements ReadableVolume {
     return this.knownTip.version;
   }
 
+  get ownIgnored(): Ignored | undefined {
+    const { head, branch } = this;
+    return head.branches.find(({ name }) => name === branch)?.ignored ?? head.ignored;
+  }
+
   get ignoredTree(): List {
-    const { ignored } = this.head;
+    const ignored = this.ownIgnored;
     return ignored?.beside === this.tip.number ? ignored.tree : undefined;
   }
 
   get drive(): Drive {
-    const tree = this.head.ignored?.tree;
+    const tree = this.ownIgnored?.tree;
     return new Drive(new Tree(this.nodes, this.names, this.tip.tree), tree, tree !== this.ignoredTree);
   }
 

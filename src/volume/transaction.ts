@@ -1,10 +1,11 @@
 import type { Binary } from '../encoding/bytes.js';
-import { type Link, type List, sameList } from '../flexlist/node.js';
+import { type Link, type List, sameList, weightOf } from '../flexlist/node.js';
 import { rankOfKey } from '../flexlist/search.js';
 import { encodeHead, listsOf, type Head } from '../format/head.js';
-import type { UnplacedIgnored, Ignored } from '../format/ignored.js';
+import { type UnplacedIgnored, type Ignored, NO_IGNORED } from '../format/ignored.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import type { UndoEntry } from '../format/undo-log.js';
+import type { MergeBase } from '../format/merge-base.js';
+import type { DriveState, UndoEntry } from '../format/undo-log.js';
 import { versionLeaf, type Cause, type Version } from '../format/version.js';
 import type { CounterValues } from '../store/tables/counters.js';
 import { isUnreadable, UnableError, unless, unlessDamaged } from '../util/errors.js';
@@ -15,6 +16,7 @@ import { Drive } from './drive.js';
 import { type Fitting, fitted } from './ignoring/fit.js';
 import type { PathDelta } from './index/history-index.js';
 import type { EditableVolume, ReadableVolume, NewVersion } from './interfaces.js';
+import { withBase, changedBases } from './merge-bases.js';
 import { relate, versionFor } from './relation.js';
 import { type SettingsChange, settingsWith } from './settings.js';
 import { HeadReader } from './snapshot.js';
@@ -34,6 +36,10 @@ export interface CommitOptions {
 
 /** The commands that may replace or remove ignored files. The undo log keeps what was there. */
 const UNDOABLE: readonly Cause[] = ['undo', 'merge', 'import'];
+
+function withoutIgnored(base: MergeBase): MergeBase {
+  return { ...base, state: { ...base.state, ignored: undefined } };
+}
 
 /** A transaction that only shows what a change would do. It needs no token. */
 export type Preview = Omit<Transaction, 'commit'>;
@@ -93,8 +99,34 @@ export class Transaction extends HeadReader implements EditableVolume {
     this.volume.warn(message);
   }
 
+  /** A branch that goes takes its merge bases with it, and what only a fork's ignored tree held becomes garbage. */
   set(names: Partial<Names>): void {
+    const { branches = this.head.branches } = names;
+    const gone = this.head.branches.filter(({ line }) => !branches.some((each) => each.line === line));
     this.update(names);
+    for (const { line, ignored } of gone) {
+      this.changeBases((base) => (base.into === line || base.from === line ? undefined : base));
+      if (ignored) this.discard(ignored.discarded + weightOf(ignored.tree));
+    }
+  }
+
+  /** Notes that the branch in use has taken a state of the branch whose line is `from`. */
+  addBase(base: Pick<MergeBase, 'from' | 'at' | 'state'>): void {
+    this.update({ bases: withBase(this, { ...base, into: this.branchNamed(this.branch).line }) });
+  }
+
+  /** Forgets the merges into the branch in use whose versions have been taken back, so that they can be made again. */
+  forgetMerges(isTakenBack: (version: VersionNumber) => boolean): void {
+    const { line } = this.branchNamed(this.branch);
+    this.changeBases((base) =>
+      base.into === line && base.at > 0 && isTakenBack(base.at) ? undefined : base,
+    );
+  }
+
+  /** Drops every earlier state of the ignored trees. An undo then leaves ignored files alone, and a merge keeps both sides' copies. */
+  dropOldIgnored(): void {
+    this.trimUndoLog(() => true);
+    this.changeBases((base) => (base.state.ignored ? withoutIgnored(base) : base));
   }
 
   changeSettings(change: SettingsChange): void {
@@ -122,7 +154,7 @@ export class Transaction extends HeadReader implements EditableVolume {
   appendAsItIs(next: NewVersion, ignored?: UnplacedIgnored): Version | undefined {
     const { tip: parent, branch: name } = this;
     this.volume.saveNodes(next.tree);
-    const [old, before] = [this.head.ignored, { version: parent.number, ignored: this.ignoredTree }];
+    const [old, before] = [this.ownIgnored, { version: parent.number, ignored: this.ignoredTree }];
     const runs = next.runs?.map(({ id }) => id) ?? [];
     const changesIgnored = ignored !== undefined && !sameList(ignored.tree, before.ignored);
     const isUndoable = changesIgnored && UNDOABLE.includes(next.cause);
@@ -141,13 +173,13 @@ export class Transaction extends HeadReader implements EditableVolume {
       });
     }
     if (ignored && !(sameList(ignored.tree, old?.tree) && (!ignored.tree || old?.beside === tip.number))) {
-      this.update({ ignored: { ...ignored, beside: tip.number } });
+      this.setIgnored({ ...ignored, beside: tip.number });
       this.hasCountedBlocks = true;
     }
     this.knownTip = { head: this.head, branch: name, version: tip };
     if (isUndoable || (runs.length > 0 && (changesIgnored || tip !== parent))) {
       const after = { version: tip.number, ignored: this.ignoredTree };
-      const discarded = (this.head.ignored?.discarded ?? 0) - (old?.discarded ?? 0);
+      const discarded = (this.ownIgnored?.discarded ?? 0) - (old?.discarded ?? 0);
       const change = { time: next.time ?? Date.now(), runs, before, after, discarded };
       this.update({ undoLog: unless(isUnreadable, () => withChange(this, change)) });
       if (isNewRun || isUndoable) this.trimUndoLog();
@@ -184,22 +216,23 @@ export class Transaction extends HeadReader implements EditableVolume {
 
   /** Replaces the ignored tree, as a repair does after a loss. */
   replaceIgnored(changes: Partial<UnplacedIgnored>): void {
-    this.update({ ignored: { ...(this.head.ignored as Ignored), ...changes } });
+    this.setIgnored({ ...(this.ownIgnored as Ignored), ...changes });
     this.refit();
   }
 
   /** Drops from the undo log what has expired, and what `isVoid` accepts. A log that cannot be read goes whole, so that it stops no save. */
   trimUndoLog(isVoid: (entry: UndoEntry) => boolean = () => false): void {
-    const { undoLog: old, ignored } = this.head;
+    const old = this.head.undoLog;
     if (!old) return;
     const { undoLog, discarded = 0 } = unless(isUnreadable, () => trimmed(this, isVoid)) ?? {};
     if (undoLog?.entries === old.entries) return;
-    this.update({ undoLog, ignored: ignored && { ...ignored, discarded: ignored.discarded + discarded } });
+    this.update({ undoLog });
+    this.discard(discarded);
   }
 
-  /** Marks the head as that of a purge, so that every copy erases what has been removed. The undo log may hold that too, and goes. */
+  /** Marks the head as that of a purge, so that every copy erases what has been removed. Earlier ignored trees may hold that too, and go. */
   notePurge(): void {
-    this.trimUndoLog(() => true);
+    this.dropOldIgnored();
     this.update({ removals: this.base.removals + 1 });
     this.changeSettings({ purged: this.head.removals });
   }
@@ -236,8 +269,7 @@ export class Transaction extends HeadReader implements EditableVolume {
     if (this.draft === base && !numbers) return volume.useBranch(this.inUse);
     if (!key || !store.isWritable)
       throw new UnableError("the volume is open read-only, or without its owner's key");
-    if (this.hasRewrittenDrive()) this.refit();
-    if (this.draft.removals !== base.removals) this.trimUndoLog((entry) => this.hasLostStates(entry));
+    if (this.draft.removals !== base.removals) this.followRewrite();
     else if (Date.now() - (this.draft.undoLog?.since ?? Infinity) > KEPT.ms) this.trimUndoLog();
     const tip =
       this.knownTip?.head === this.draft && this.knownTip.branch === this.inUse ? this.tip : undefined;
@@ -275,17 +307,56 @@ export class Transaction extends HeadReader implements EditableVolume {
     return marksAmong(changes, drive, new Drive(new Tree(nodes, names, tree), ignored));
   }
 
-  /** True if a version that an entry of the undo log goes with has been removed, or has another tree now. */
-  private hasLostStates({ before, after }: UndoEntry): boolean {
-    return [before, after].some(({ version }) => {
-      const [then, now] = [this.volume, this].map(({ versions }) => versions.rootOf(version));
-      return !now || (then !== undefined && !sameList(then, now));
-    });
+  private setIgnored(ignored: Ignored): void {
+    const { head, branch } = this;
+    const fork = head.branches.find((each) => each.name === branch && each.ignored);
+    this.update(
+      fork
+        ? { branches: head.branches.map((each) => (each === fork ? { ...each, ignored } : each)) }
+        : { ignored },
+    );
+  }
+
+  private discard(bytes: number): void {
+    const { ignored = NO_IGNORED } = this.head;
+    if (bytes > 0) this.update({ ignored: { ...ignored, discarded: ignored.discarded + bytes } });
+  }
+
+  /** A list that cannot be read goes whole. Merges then start from where the branches parted. */
+  private changeBases(change: (base: MergeBase) => MergeBase | undefined): void {
+    const bases = unlessDamaged(() => changedBases(this, change));
+    if (bases !== this.head.bases) this.update({ bases });
+  }
+
+  /** Brings all that refers to versions in line with their removal or replacement. */
+  private followRewrite(): void {
+    const { branch } = this;
+    for (const { name } of this.head.branches) {
+      this.inUse = name;
+      if (this.hasRewrittenDrive()) this.refit();
+    }
+    this.inUse = branch;
+    this.trimUndoLog(({ before, after }) => this.hasLost(before) || this.hasLost(after));
+    this.changeBases((base) =>
+      !this.versions.has(base.state.version)
+        ? undefined
+        : this.hasLost(base.state)
+          ? withoutIgnored(base)
+          : base,
+    );
+  }
+
+  /** True if the version of a state has been removed, or has another tree now. */
+  private hasLost({ version }: DriveState): boolean {
+    const [then, now] = [this.volume, this].map(({ versions }) =>
+      unlessDamaged(() => versions.rootOf(version)),
+    );
+    return !now || (then !== undefined && !sameList(then, now));
   }
 
   /** True if a rewrite has given another tree to the version that the ignored tree fits. */
   private hasRewrittenDrive(): boolean {
-    const { ignored } = this.head;
+    const ignored = this.ownIgnored;
     const isChanged = () =>
       ignored?.beside === this.tip.number &&
       !sameList(this.volume.versions.rootOf(ignored.beside), this.tip.tree);

@@ -25,19 +25,30 @@ export function hasEntryOfRun(volume: Source, id: number): boolean {
   return false;
 }
 
-/** The log with one more change. That extends the newest entry if it goes on from there, in the same run. */
+/** How many entries of runs in other forks may come between a run's entry and a change that extends it. */
+const MOST_BETWEEN = 64;
+
+/** The newest entry of a change's run, if nobody else has changed that drive since. */
+function entryBefore(volume: Source, { runs, before }: Omit<UndoEntry, 'key'>): UndoEntry | undefined {
+  let between = 0;
+  for (const entry of runs.length > 0 ? undoEntries(volume) : []) {
+    if (entry.runs.at(-1) === runs.at(-1))
+      return entry.after.version === before.version && sameList(entry.after.ignored, before.ignored)
+        ? entry
+        : undefined;
+    if (++between > MOST_BETWEEN) break;
+  }
+  return undefined;
+}
+
+/** The log with one more change. That extends its run's entry if it goes on from there. */
 export function withChange(volume: Source, change: Omit<UndoEntry, 'key'>): UndoLog {
   const { head, editor, nodes } = volume;
-  const [last]: Iterable<UndoEntry | undefined> = undoEntries(volume);
-  const goesOn =
-    last &&
-    last.runs.length > 0 &&
-    last.runs.at(-1) === change.runs.at(-1) &&
-    last.after.version === change.before.version &&
-    sameList(last.after.ignored, change.before.ignored);
-  const entry = goesOn
+  const last = entryBefore(volume, change);
+  const [newest]: Iterable<UndoEntry | undefined> = last ? [] : undoEntries(volume);
+  const entry = last
     ? { ...last, after: change.after, discarded: last.discarded + change.discarded }
-    : { ...change, key: (last?.key ?? 0) + 1 };
+    : { ...change, key: (newest?.key ?? 0) + 1 };
   return {
     entries: editor.put(head.undoLog?.entries, undoLeaf(entry, nodes.cipher)),
     since: Math.min(head.undoLog?.since ?? Infinity, change.time),

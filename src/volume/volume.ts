@@ -57,47 +57,70 @@ function readersOf(store: Store, head: Head, keys: Keys | undefined): Readers & 
   return { encryption, nodes, editor, names, commitIds, files, rules: new IgnoreRules(files) };
 }
 
-/** An open store, read at its present head. That head changes only when a `Transaction` has been committed, here or elsewhere. */
+/** A head, with what the next versions need to know of the last. */
+interface Current {
+  readonly head: Head;
+  readonly bursts: BurstState;
+  readonly signed?: SignedHead;
+}
+
+/** What all the `Volume`s of one open store share. */
+interface Shared {
+  current: Current;
+  key?: OwnerKey;
+  nextInode: InodeNumber;
+  /** For each mounted branch, a function that counts the bytes which it holds in memory and has yet to write. */
+  readonly unwritten: Map<Volume, () => number>;
+}
+
+/**
+ * An open store, read at its present head and from one branch. That head changes only when a `Transaction` has been committed, here
+ * or elsewhere. Each further branch that is mounted has a `Volume` of its own, which shares everything else.
+ */
 export class Volume extends HeadReader implements WritableVolume, EditableVolume {
   readonly index: HistoryIndex;
   /** The id that this opening of the store gives to its heads. */
   readonly session: Binary;
   private readonly nodeStore: NodeStore;
-  private current: { head: Head; branch: Binary; bursts: BurstState; signed?: SignedHead };
-  private key: OwnerKey | undefined;
-  private nextInode: InodeNumber;
+  private readonly shared: Shared;
+  private inUse: Binary;
 
-  /** `storedHead` is the head as it was decoded, with its branch names still encrypted. */
+  /** `storedHead` is the head as it was decoded, with its branch names still encrypted. `other` is for `on`. */
   constructor(
     readonly store: Store,
     private readonly storedHead: Head,
     private readonly options: VolumeOptions = {},
+    other?: Volume,
   ) {
-    const readers = readersOf(store, storedHead, options.keys);
+    const readers = other ?? readersOf(store, storedHead, options.keys);
     super(readers);
-    const head = decryptHead(storedHead, this.encryption.head);
-    this.session = options.session ?? toBinary(randomBytes(8));
-    this.nodeStore = readers.nodes;
-    this.current = { head, branch: head.branch, bursts: new Map() };
-    this.nextInode = head.nextInode;
-    this.index = new HistoryIndex(this);
+    const head = other?.head ?? decryptHead(storedHead, this.encryption.head);
+    this.session = other?.session ?? options.session ?? toBinary(randomBytes(8));
+    this.nodeStore = readers.nodes as NodeStore;
+    this.shared = other?.shared ?? {
+      current: { head, bursts: new Map() },
+      nextInode: head.nextInode,
+      unwritten: new Map(),
+    };
+    this.inUse = head.branch;
+    this.index = other?.index ?? new HistoryIndex(this);
   }
 
   get head(): Head {
-    return this.current.head;
+    return this.shared.current.head;
   }
 
   get branch(): Binary {
-    return this.current.branch;
+    return this.inUse;
   }
 
   get bursts(): BurstState {
-    return this.current.bursts;
+    return this.shared.current.bursts;
   }
 
   /** The key that signs new heads. A volume without one cannot change. */
   get signingKey(): OwnerKey | undefined {
-    return this.key;
+    return this.shared.key;
   }
 
   /** The path of the store, or for a view of a remote its URL. */
@@ -107,7 +130,7 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
 
   /** The present head with its signature. The store may have a newer one, which the committer has made. */
   get signedHead(): SignedHead {
-    return this.current.signed ?? this.store.head.read();
+    return this.shared.current.signed ?? this.store.head.read();
   }
 
   get handover(): Handover {
@@ -116,7 +139,7 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
 
   /** The number that the next new inode will get. */
   get inodeLimit(): InodeNumber {
-    return this.nextInode;
+    return this.shared.nextInode;
   }
 
   /** The summary of the present head, which is what an anchor records. */
@@ -146,26 +169,38 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
   /** A second `Volume` on the same store, at a head that is not stored, such as an earlier state. */
   withHead(changes: Partial<Head>): Volume {
     const other = new Volume(this.store, this.storedHead, this.options);
-    other.current = { ...other.current, head: { ...this.head, ...changes }, branch: this.branch };
+    other.shared.current = { ...other.shared.current, head: { ...this.head, ...changes } };
+    other.inUse = this.branch;
     return other;
+  }
+
+  /** The same open store, seen from another branch. Both always have the same head. Call `leave` on the result when it is done with. */
+  on(branch: Binary): Volume {
+    const other = new Volume(this.store, this.storedHead, this.options, this);
+    other.useBranch(branch);
+    return other;
+  }
+
+  leave(): void {
+    this.shared.unwritten.delete(this);
   }
 
   /** Reads from and commits to another branch, without changing the head. */
   useBranch(name: Binary): void {
-    this.current.branch = this.branchNamed(name).name;
+    this.inUse = this.branchNamed(name).name;
   }
 
   /** Signs later heads with this key. */
   useKey(key: OwnerKey | undefined): void {
-    this.key = key;
+    this.shared.key = key;
   }
 
   allocateInode(): InodeNumber {
-    return this.nextInode++;
+    return this.shared.nextInode++;
   }
 
   skipInodesTo(number: InodeNumber): void {
-    this.nextInode = Math.max(this.nextInode, number);
+    this.shared.nextInode = Math.max(this.shared.nextInode, number);
   }
 
   warn(message: string): void {
@@ -174,7 +209,11 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
 
   /** Throws unless the store has room. A read-only store skips the check, since its drafts are never stored. */
   claim(bytes: number, unwritten?: () => number): void {
-    if (this.store.isWritable) this.store.claim(bytes, unwritten);
+    const counters = this.shared.unwritten;
+    if (unwritten) counters.set(this, unwritten);
+    const ofAll =
+      counters.size > 1 ? () => [...counters.values()].reduce((sum, count) => sum + count(), 0) : unwritten;
+    if (this.store.isWritable) this.store.claim(bytes, ofAll);
   }
 
   /** Where the writers of files put their data. `stream` moves the store's pending rows out of memory. */
@@ -237,7 +276,8 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
   takeOver({ head: signed, branch, bursts }: Handover): void {
     // A record must not refer to a newer one, and the other thread's records may be newer than the open one.
     this.endRecord();
-    this.current = { head: decryptHead(decodeHead(signed), this.encryption.head), branch, bursts, signed };
+    this.shared.current = { head: decryptHead(decodeHead(signed), this.encryption.head), bursts, signed };
+    this.inUse = branch;
   }
 
   /** Moves to a head that another writer has made. If that lacks the branch in use, it switches to the head's default. */
@@ -251,8 +291,9 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
   }
 
   /** Moves to a head that is in the store. `tip` saves looking that version up. */
-  moveTo(current: Volume['current'], tip?: Version): void {
-    this.current = current;
+  moveTo(current: Current & { readonly branch: Binary }, tip?: Version): void {
+    this.shared.current = current;
+    this.inUse = current.branch;
     if (tip) this.knownTip = { head: current.head, branch: current.branch, version: tip };
     this.options.onHead?.();
   }

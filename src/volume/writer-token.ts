@@ -11,6 +11,12 @@ import type { Volume } from './volume.js';
 export class WriterToken {
   constructor(readonly volume: Volume) {}
 
+  /** The same right, for the same store as another branch sees it. */
+  on(volume: Volume): WriterToken {
+    if (volume.store !== this.volume.store) throw new Error('the token is for another store');
+    return new WriterToken(volume);
+  }
+
   /** Runs `work` on a new transaction, and commits that unless `work` throws. */
   change<Result>(work: (transaction: Transaction) => Result, options?: CommitOptions): Result {
     const transaction = new Transaction(this.volume);

@@ -1,9 +1,10 @@
-import { decodeName } from '../../encoding/text.js';
+import { decodeName, encodeName } from '../../encoding/text.js';
 import { isDirectory } from '../../format/inode.js';
 import { gitFolderOf, isEmpty } from '../../history/changes.js';
 import { burstsIn, isFolderPath, itemOf, timeline } from '../../history/timeline.js';
 import { diffTrees, type PathChange } from '../../history/tree-diff.js';
 import { runToUndo } from '../../history/undoable.js';
+import { unmergedOf } from '../../operations/client/forks.js';
 import { readVolume } from '../../operations/client/read.js';
 import { reviewRun } from '../../operations/client/review.js';
 import { UnableError, UsageError } from '../../util/errors.js';
@@ -83,18 +84,27 @@ async function changesOfRun(
   return changes.changes;
 }
 
+/** The two branches of `A...B`. A missing one is the branch in use. */
+function branchesIn(word: string | undefined): string[] | undefined {
+  return /^([^/]*?)\.\.\.([^/]*)$/s.exec(word ?? '')?.slice(1);
+}
+
 export const command = defineCommand({
   usage: 'diff [older] [newer] [path]',
   summary: 'Show what changed between two versions, or in the last save of a path',
   examples: [
     ['diff 41', 'List the paths changed since version 41'],
+    ['diff main...upgrade --stat', 'Count what a fork has changed since it left main, or was last merged'],
     ['diff --run 41 --patch', 'Show exactly what flexfs undo --run 41 would take back'],
     ['diff notes.txt --patch', "Show the lines that the file's last save changed"],
     ['diff 41..42 --patch --relative', 'Print a patch of this folder, for git apply or patch -p1'],
   ],
   options: (cli) =>
     cli
-      .positional('older', word(`${VERSION_HELP}; a range such as 41..42; or a path`))
+      .positional(
+        'older',
+        word(`${VERSION_HELP}; a range such as 41..42; two branches such as main...upgrade; or a path`),
+      )
       .positional('newer', word('The version to compare with [default: latest]'))
       .positional('path', word('Compare only this file or folder'))
       .option(
@@ -109,9 +119,12 @@ export const command = defineCommand({
   async run(options) {
     const { patch = false, stat = false, relative } = options;
     if (patch && options.json) throw new UsageError('a patch is not JSON; use --stat with --json');
+    const branches = branchesIn(options.older);
+    if (branches && (options.run !== undefined || options.path !== undefined))
+      throw new UsageError('after two branches, name at most a path');
     const { versions, target } = await versionsAndPath(
-      [options.older, options.newer, options.path],
-      2,
+      branches ? [options.newer] : [options.older, options.newer, options.path],
+      branches ? 0 : 2,
       options.C,
     );
     if (options.run === undefined ? options.older === undefined : versions.length > 0)
@@ -119,8 +132,10 @@ export const command = defineCommand({
     const folder = relative ? workingFolder(target, options.C) : '';
     await readVolume(terminal, target, async ({ volume }) => {
       const path = pathIn(volume, target) || folder;
-      const changes =
-        options.run !== undefined
+      const [into, from] = branches?.map((name) => (name ? encodeName(name) : volume.branch)) ?? [];
+      const changes = branches
+        ? unmergedOf(volume, from, into, { under: path, expand: patch || stat }).changes
+        : options.run !== undefined
           ? await changesOfRun(volume, options.run, path, patch || stat)
           : versions.length > 0
             ? changesBetween(volume, versions, path, patch || stat)

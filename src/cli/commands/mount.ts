@@ -1,7 +1,7 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { launch } from '../../daemon/launch.js';
-import { chooseDriver, preflight } from '../../daemon/preflight.js';
+import { checkAllowOther, chooseDriver, preflight } from '../../daemon/preflight.js';
 import type { DaemonSettings } from '../../daemon/settings.js';
 import { parseDuration, parseSize } from '../../encoding/quantities.js';
 import { decodeName, encodeName, printable } from '../../encoding/text.js';
@@ -9,6 +9,9 @@ import { isEncrypted } from '../../format/head.js';
 import { NAME_MAX } from '../../format/names.js';
 import { VERSIONS_NAME } from '../../fs/types.js';
 import { DRIVER_NAMES } from '../../fuse/driver.js';
+import { mountOfStore } from '../../mounts/mount-table.js';
+import { type BranchMountRequest, flushDaemon } from '../../operations/client/protocol.js';
+import type { VolumeLocation } from '../../operations/frontend.js';
 import { peekAtHead } from '../../operations/store-files.js';
 import { keepKey } from '../../remote/key-advice.js';
 import { readLinks } from '../../remote/link.js';
@@ -107,6 +110,44 @@ async function adjust(settings: DaemonSettings): Promise<DaemonSettings> {
   return { ...settings, secrets, replica, readOnly: settings.readOnly || isFedByPushes };
 }
 
+/** The options that belong to a store's daemon, and so only to its first mount. */
+const OF_DAEMON = [
+  'foreground',
+  'driver',
+  'showVersions',
+  'versionsName',
+  'auditEvery',
+  'onFailure',
+  'pushWithin',
+  'autosave',
+  'push',
+  'cacheSize',
+] as const;
+
+/** Has the daemon of a mounted store mount another branch. Resolves to false if the store is not mounted. */
+async function mountBeside(
+  target: VolumeLocation,
+  mount: BranchMountRequest,
+  options: Partial<Record<(typeof OF_DAEMON)[number], unknown>>,
+): Promise<boolean> {
+  const { mountBranch, storeOf } = await import('../../operations/client/forks.js');
+  const store = await storeOf(target);
+  // Each mount of a Git volume has a daemon of its own.
+  if (!mountOfStore(store) || !(await flushDaemon(store, false, { isPassive: true }))) return false;
+  if (volumeKindOf(await peekAtHead(store)).isFedByPushes) return false;
+  const given = OF_DAEMON.find((name) => options[name] !== undefined)?.replace(
+    /[A-Z]/g,
+    (letter) => `-${letter.toLowerCase()}`,
+  );
+  if (given)
+    throw new UsageError(
+      `${target.store} is mounted already, and its first mount decides --${given}; leave that out`,
+    );
+  if (mount.allowOther) checkAllowOther();
+  await mountBranch(target, mount);
+  return true;
+}
+
 export const command = defineCommand({
   usage: 'mount <store> <dir>',
   summary: 'Mount a volume on a folder, creating the store file and the folder if need be',
@@ -137,7 +178,10 @@ export const command = defineCommand({
       )
       .option('from-fstab', { type: 'boolean', hidden: true })
       .option('quiet', flag('Print nothing on success'))
-      .option('branch', text('Mount this branch [default: the one last switched to]'))
+      .option(
+        'branch',
+        text('Mount this branch, also if the store is mounted already [default: the one last switched to]'),
+      )
       .option('allow-other', flag('Let other users access the mount, as file permissions allow'))
       .option('show-versions', flag('Show the hidden folder of old versions in listings of the top folder'))
       .option('versions-name', text(`The name of the folder of old versions [default: ${VERSIONS_NAME}]`))
@@ -169,6 +213,25 @@ export const command = defineCommand({
       throw new UsageError('--adopt is for a store; mount one with --adopt --push URL, or use flexfs import');
     const directory = canonicalPath(textPath('directory', options.dir));
     const readOnly = options.readOnly ?? false;
+    if (options.branch !== undefined) {
+      const store = url ?? canonicalPath(textPath('store', options.store));
+      const { noExec = false, allowOther = false } = options;
+      if (
+        await mountBeside(
+          { store, url },
+          { branch: encodeName(options.branch), directory, readOnly, noExec, allowOther },
+          options,
+        )
+      ) {
+        const said = printable(
+          `Mounted the branch ${options.branch} of ${store} on ${directory}${readOnly ? ', read-only' : ''}`,
+        );
+        return void (
+          options.quiet ||
+          report(options, { store, url, directory, driver: 'native', created: false, readOnly }, said)
+        );
+      }
+    }
     const remotes = url ? await import('../../operations/client/mount-remote.js') : undefined;
     const storeAsGiven =
       remotes?.cacheFor(url as string, directory, readOnly) ?? textPath('store', options.store);

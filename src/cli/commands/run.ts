@@ -2,17 +2,18 @@ import { spawnSync } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { stripVTControlCharacters } from 'node:util';
 import { shellWords } from '../../encoding/shell.js';
-import { encodeName } from '../../encoding/text.js';
+import { encodeName, printable } from '../../encoding/text.js';
 import type { Run } from '../../format/version.js';
 import { RUN_LIMIT_BASE } from '../../fs/processes.js';
 import { burstOfRun } from '../../history/bursts.js';
+import { storeOf } from '../../operations/client/forks.js';
 import { applyInDaemon } from '../../operations/client/protocol.js';
 import { readVolume } from '../../operations/client/read.js';
 import { reviewRun } from '../../operations/client/review.js';
 import { UnableError, UsageError, flatten } from '../../util/errors.js';
-import { canonicalPath } from '../../util/system.js';
 import { endAs, runChild } from '../child.js';
-import { defineCommand, wordList } from '../command.js';
+import { defineCommand, text, wordList } from '../command.js';
+import { inFork } from '../confine.js';
 import { adviceOnIgnoring } from '../ignore-advice.js';
 import { findTarget, workingFolder, type Target } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
@@ -46,7 +47,7 @@ function labelChildren(id: number): void {
 function sayWhatChanged(
   target: Target,
   run: Run,
-  options: { json: boolean; C?: string },
+  options: { json: boolean; C?: string; fork?: string },
   exitCode: number,
 ): Promise<void> {
   return readVolume(terminal, target, async ({ volume }) => {
@@ -57,6 +58,7 @@ function sayWhatChanged(
     if (options.json) {
       const result = {
         exitCode,
+        fork: options.fork,
         first: burst?.first.number ?? null,
         last,
         ...changes,
@@ -66,9 +68,17 @@ function sayWhatChanged(
     }
     const summary = stripVTControlCharacters(summaryOf(changes, workingFolder(target, options.C)));
     review?.notices.forEach((notice) => notify(notice));
+    const flexfs = shellWords(['flexfs', ...(options.C === undefined ? [] : ['-C', options.C])]);
+    if (options.fork !== undefined) {
+      const [name, range] = [options.fork, `...${options.fork}`].map((each) => printable(shellWords([each])));
+      notify(
+        `in the fork ${name}, the command ${summary.replace(/(^|, )attributes /g, '$1set the attributes of ') || 'changed nothing'}`,
+      );
+      notify(`to review it: ${flexfs} diff ${range} -p`);
+      return notify(`to take its work: ${flexfs} merge ${name}; to drop it: ${flexfs} fork --delete ${name}`);
+    }
     if (summary === '')
       return review?.notices.length ? undefined : notify('the command changed nothing in this volume');
-    const flexfs = shellWords(['flexfs', ...(options.C === undefined ? [] : ['-C', options.C])]);
     notify(`the command ${summary.replace(/(^|, )attributes /g, '$1set the attributes of ')}`);
     notify(`to see that: ${flexfs} log --run ${last} -p`);
     notify(`to take it back: ${flexfs} undo, or after other saves ${flexfs} undo --run ${last}`);
@@ -82,27 +92,44 @@ export const command = defineCommand({
   summary: 'Run a command so that one flexfs undo reverts all that it and its children changed',
   examples: [
     ['run -- npm update', 'Run npm update so that flexfs undo can revert it'],
+    [
+      'run --fork agent -- ./agent.sh',
+      'Let a program work in a copy of the drive, to review and merge later',
+    ],
     ['run -C ~/work -- ./migrate.sh', 'Record what a script changes in ~/work, from outside it'],
   ],
-  options: (cli) => cli.positional('words', wordList('The command to run and its arguments, after --')),
+  options: (cli) =>
+    cli
+      .positional('words', wordList('The command to run and its arguments, after --'))
+      .option('fork', text("Run it in this fork, made if need be, which it sees at the drive's own path")),
   async run(options) {
     const { words = [] } = options;
     if (!words[0]) throw new UsageError('name a command, as in flexfs run -- make');
-    const target = findTarget(options.C);
-    const store = canonicalPath(target.store);
+    const drive = findTarget(options.C);
+    const { target, command } =
+      options.fork === undefined
+        ? { target: drive, command: words }
+        : await inFork(drive, encodeName(options.fork), words);
+    const { device } = target;
+    const store = await storeOf(target);
     const id = randomInt(1, 2 ** 32);
-    const begun = await applyInDaemon(store, {
-      name: 'beginRun',
-      id,
-      pid: process.pid,
-      command: commandLineOf(words),
-    });
+    const begun = await applyInDaemon(
+      store,
+      {
+        name: 'beginRun',
+        id,
+        pid: process.pid,
+        command: commandLineOf(words),
+        isConfined: options.fork !== undefined,
+      },
+      device,
+    );
     if (!begun)
       throw new UnableError(`${target.store} is not mounted; mount it, and run the command in the mount`);
     labelChildren(id);
-    const ending = await runChild(words);
+    const ending = await runChild(command);
     try {
-      await applyInDaemon(store, { name: 'endRun', id });
+      await applyInDaemon(store, { name: 'endRun', id }, device);
       await sayWhatChanged(target, begun.result, options, ending.code);
     } catch (error) {
       notify(`cannot say what the command changed: ${flatten(error).message}`);

@@ -4,8 +4,8 @@ import { shellWords } from '../../encoding/shell.js';
 import { printable } from '../../encoding/text.js';
 import { clearIfDead } from '../../mounts/dead-mount.js';
 import { unmountDirectory } from '../../mounts/fusermount.js';
-import { mountOfStore, mountOn, type MountEntry } from '../../mounts/mount-table.js';
-import { stopDaemon } from '../../operations/client/protocol.js';
+import { mountOfStore, mountOn, mountsOfStore, type MountEntry } from '../../mounts/mount-table.js';
+import { flushDaemon, stopDaemon } from '../../operations/client/protocol.js';
 import { OtherReleaseError } from '../../operations/client/socket.js';
 import { gatherSaves, noticeOfWal } from '../../operations/store-files.js';
 import { UnableError } from '../../util/errors.js';
@@ -42,9 +42,26 @@ async function endDaemon(store: string, force: boolean): Promise<boolean> {
   return true;
 }
 
+async function unmountIfFork(
+  { source: store, device, directory }: MountEntry,
+  force: boolean,
+): Promise<boolean> {
+  const daemon = await flushDaemon(store, false, { isPassive: true });
+  const fork = daemon?.mounts.slice(1).find((each) => each.device === device);
+  if (daemon && fork)
+    await (
+      await import('../../operations/client/forks.js')
+    ).unmountBranch({ store }, daemon, fork.branch, force);
+  // The daemon is out of reach. It saves the fork by itself once the mount has gone.
+  if (!daemon) await unmountDirectory(directory, force);
+  return !daemon || fork !== undefined;
+}
+
 async function unmount(mount: MountEntry, force: boolean): Promise<void> {
   const { directory, source: store } = mount;
   const wasDead = await clearIfDead(mount);
+  if (wasDead) for (const other of mountsOfStore(store)) await clearIfDead(other);
+  else if (mountOfStore(store)?.device !== mount.device && (await unmountIfFork(mount, force))) return;
   if (!wasDead && (await endDaemon(store, force))) return;
   if (wasDead || (await clearIfDead(mount)))
     return notify(

@@ -41,7 +41,7 @@ function inMount(path: string): Target | undefined {
   const mount = mountHolding(path);
   if (!mount) return undefined;
   const inside = join(mount.root, relative(mount.directory, path)).replace(/^\/|\/$/g, '');
-  return { store: mount.source, path: encodeName(inside) };
+  return { store: mount.source, device: mount.device, path: encodeName(inside) };
 }
 
 /** Finds the mount that holds a path. A final symlink is followed only if it lies outside every mount. */
@@ -151,7 +151,8 @@ export function findPath(given: string, chosen: string | undefined): Target {
 }
 
 export function isInVolume(target: Target | undefined, volume: Target): target is Target {
-  return target !== undefined && canonicalPath(target.store) === canonicalPath(volume.store);
+  const isSameMount = (target?.device ?? volume.device) === (volume.device ?? target?.device);
+  return target !== undefined && isSameMount && canonicalPath(target.store) === canonicalPath(volume.store);
 }
 
 export function findPathsInOneVolume(given: readonly string[], chosen: string | undefined): Target[] {
@@ -173,9 +174,9 @@ export function hostPath(what: string, given: string): Binary {
 }
 
 /** The folder in the volume that typed paths are relative to. Output shows paths relative to it too. */
-export function workingFolder({ store }: Target, chosen: string | undefined): Path {
+export function workingFolder({ store, device }: Target, chosen: string | undefined): Path {
   const here = chosen === undefined ? inMount(real('.')) : findTarget(chosen);
-  return here && real(here.store) === real(store) ? here.path : '';
+  return here && real(here.store) === real(store) && (device ?? here.device) === here.device ? here.path : '';
 }
 
 /** Returns a TARGET that may be given as an argument or with -C. Throws if it was given both ways. */

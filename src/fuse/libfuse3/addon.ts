@@ -30,11 +30,23 @@ export const MAX_PARTS = 1000;
 
 export type Handler = (op: Op, name: Binary, secondName: Binary) => void;
 
+/** The addon's handle on one mount. */
+export type Session = object;
+
+/** Memory shared with the addon, for the numbers of a request and of its reply, and for its data. All mounts use the same. */
+export const SHARED = { numbers: new Float64Array(Slot.count), input: Buffer.allocUnsafeSlow(INPUT_BYTES) };
+
 export interface Addon {
-  mount(directory: string, options: string, numbers: Float64Array, input: Uint8Array, handler: Handler): void;
-  close(detach: boolean): void;
+  mount(
+    directory: string,
+    options: string,
+    numbers: Float64Array,
+    input: Uint8Array,
+    handler: Handler,
+  ): Session;
+  close(session: Session, detach: boolean): void;
   defer(): object;
-  resume(request: object): void;
+  resume(session: Session, request: object): void;
   replyStatus(errno: number): void;
   replyEntry(): boolean;
   replyAttributes(): void;
@@ -47,8 +59,8 @@ export interface Addon {
   replyUsage(totalBytes: number, freeBytes: number, files: number, freeFiles: number): void;
   addEntry(name: Binary, position: number, room: number, plus: boolean): boolean;
   replyEntries(): void;
-  invalidate(targets: Float64Array, names: Uint8Array): Promise<boolean>;
-  invalidateRange(node: number, offset: number, length: number): Promise<boolean>;
-  expireAllNames(): Promise<boolean>;
-  announce(paths: Uint8Array, seconds: number, nanoseconds: number): Promise<boolean>;
+  invalidate(session: Session, targets: Float64Array, names: Uint8Array): Promise<boolean>;
+  invalidateRange(session: Session, node: number, offset: number, length: number): Promise<boolean>;
+  expireAllNames(session: Session): Promise<boolean>;
+  announce(session: Session, paths: Uint8Array, seconds: number, nanoseconds: number): Promise<boolean>;
 }

@@ -4,7 +4,7 @@ import { mountOn } from '../../mounts/mount-table.js';
 import { loadAddon } from '../../util/addon.js';
 import { UnableError, messageOf, unlessFailed } from '../../util/errors.js';
 import { mountOptions, type Driver, type MountSettings, type Mounted } from '../driver.js';
-import { Op, type Addon, type Handler } from './addon.js';
+import { Op, SHARED, type Addon, type Handler, type Session } from './addon.js';
 import { Notifier } from './notifier.js';
 import { Libfuse3Requests } from './requests.js';
 
@@ -17,13 +17,14 @@ function widenReadAhead(device: string | undefined): void {
 }
 
 const addon = loadAddon<Addon>() as Addon;
-const notifier = new Notifier(addon);
 
-/** The default driver: the addon on libfuse 3's low-level API. The addon has one session, so a process has one mount. */
-export const driver: Driver = { kernelCache: notifier, mount };
+/** The default driver: the addon on libfuse 3's low-level API. Each mount needs one of its own. */
+export function newDriver(): Driver {
+  const notifier = new Notifier(addon);
+  return { kernelCache: notifier, mount: (fs, settings) => mount(fs, settings, notifier) };
+}
 
-async function mount(fs: FileSystem, settings: MountSettings): Promise<Mounted> {
-  const requests = new Libfuse3Requests(fs, addon, notifier);
+async function mount(fs: FileSystem, settings: MountSettings, notifier: Notifier): Promise<Mounted> {
   let onReady: () => void;
   let onEnd: () => void;
   const ready = new Promise<void>((resolve) => (onReady = resolve));
@@ -34,12 +35,20 @@ async function mount(fs: FileSystem, settings: MountSettings): Promise<Mounted> 
     requests.start();
     onReady();
   };
+  let session: Session;
   try {
-    addon.mount(settings.directory, mountOptions(settings).join(), requests.numbers, requests.input, handle);
+    session = addon.mount(
+      settings.directory,
+      mountOptions(settings).join(),
+      SHARED.numbers,
+      SHARED.input,
+      handle,
+    );
   } catch (error) {
     throw new UnableError(`cannot mount on ${settings.directory}: ${messageOf(error)}`);
   }
-  notifier.attach(settings.directory);
+  const requests = new Libfuse3Requests(fs, addon, session, notifier);
+  notifier.attach(session, settings.directory);
   await Promise.race([ready, ended]);
   const device = mountOn(settings.directory)?.device;
   widenReadAhead(device);
@@ -51,7 +60,7 @@ async function mount(fs: FileSystem, settings: MountSettings): Promise<Mounted> 
         last();
       } finally {
         // libfuse unmounts by path. If our mount has gone, that path may belong to another filesystem.
-        addon.close(mountOn(settings.directory)?.device === device);
+        addon.close(session, mountOn(settings.directory)?.device === device);
       }
     },
   };

@@ -6,7 +6,13 @@ import type { Place } from '../../format/inode.js';
 import type { KernelCache, NodeId } from '../../fs/types.js';
 import { mountOn, mountTable, otherMountTables, type MountEntry } from '../../mounts/mount-table.js';
 import { contains } from '../../util/system.js';
-import type { Addon } from './addon.js';
+import type { Addon, Session } from './addon.js';
+
+/**
+ * At most two invalidations run at once, over all mounts. One may block until an fsync ends, and that fsync needs one of the
+ * pool's four threads too.
+ */
+const lane = pLimit(2);
 
 /** Sends cache invalidations to the kernel. The addon sends them from libuv's thread pool. */
 export class Notifier implements KernelCache {
@@ -16,15 +22,12 @@ export class Notifier implements KernelCache {
   /** The timestamp that `announce` sets to raise an inotify event. It is random, so no other program's call is mistaken for ours. */
   private readonly mark = { seconds: randomInt(1, 2 ** 31), nanoseconds: randomInt(1e9) };
   private readonly underWay = new Set<Promise<unknown>>();
-  /**
-   * At most two invalidations run at once. One may block until an fsync ends, and that fsync needs one of the
-   * pool's four threads too.
-   */
-  private readonly lane = pLimit(2);
+  private session: Session | undefined;
 
   constructor(private readonly addon: Addon) {}
 
-  attach(directory: string): void {
+  attach(session: Session, directory: string): void {
+    this.session = session;
     this.directory = directory;
     this.isAttached = true;
     this.device = mountOn(this.directory)?.device;
@@ -42,12 +45,15 @@ export class Notifier implements KernelCache {
       ...nodes.flatMap((node) => [node, 0]),
     ];
     const text = names.map(({ name }) => `${name}\0`).join('');
-    await this.track(this.lane(() => this.addon.invalidate(Float64Array.from(targets), fromBinary(text))));
+    await this.inLane((session) =>
+      this.addon.invalidate(session, Float64Array.from(targets), fromBinary(text)),
+    );
   }
 
   /** Invalidates a range at once. It skips the queue, where an invalidation may be blocked by the very write that needs this one. */
   async invalidateRange(node: NodeId, offset: number, length: number): Promise<void> {
-    if (this.isAttached) await this.track(this.addon.invalidateRange(node, offset, length));
+    if (this.isAttached)
+      await this.track(this.addon.invalidateRange(this.session as Session, node, offset, length));
   }
 
   async announce(paths: readonly Binary[]): Promise<void> {
@@ -55,7 +61,7 @@ export class Notifier implements KernelCache {
     if (mountOn(this.directory)?.device !== this.device) return;
     const { seconds, nanoseconds } = this.mark;
     const text = [encodeName(this.directory), ...paths].map((path) => `${path || '.'}\0`).join('');
-    await this.track(this.lane(() => this.addon.announce(fromBinary(text), seconds, nanoseconds)));
+    await this.inLane((session) => this.addon.announce(session, fromBinary(text), seconds, nanoseconds));
   }
 
   isAnnouncement(seconds: number, nanoseconds: number): boolean {
@@ -66,7 +72,7 @@ export class Notifier implements KernelCache {
     // FLEXFS_OLD_KERNEL lets tests exercise the code for kernels before 6.16.
     return process.env.FLEXFS_OLD_KERNEL || this.hasOtherMounts()
       ? Promise.resolve(false)
-      : this.track(this.lane(() => this.addon.expireAllNames()));
+      : this.inLane((session) => this.addon.expireAllNames(session));
   }
 
   /**
@@ -83,6 +89,11 @@ export class Notifier implements KernelCache {
       return top !== undefined && (top.root !== '/' || binds.length > 0 || table.some(isInside));
     };
     return hasOthers(mountTable()) || otherMountTables().some(hasOthers);
+  }
+
+  /** The session of a mount that has been detached may be gone. */
+  private inLane(send: (session: Session) => Promise<boolean>): Promise<boolean> {
+    return this.isAttached ? this.track(lane(() => send(this.session as Session))) : Promise.resolve(false);
   }
 
   private track(job: Promise<boolean>): Promise<boolean> {

@@ -4,7 +4,7 @@ import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { setidBitsOf } from '../../fs/privileges.js';
 import type { Attributes, NodeId } from '../../fs/types.js';
-import { Slot, type Addon } from './addon.js';
+import { Slot, type Addon, type Session } from './addon.js';
 
 /** The kernel may cache for a long time, because it either sees each change or is sent an invalidation. */
 const CACHE_SECONDS = 86400;
@@ -14,6 +14,7 @@ export class Replies {
   constructor(
     private readonly fs: FileSystem,
     private readonly addon: Addon,
+    private readonly session: Session,
     private readonly numbers: Float64Array,
   ) {}
 
@@ -48,7 +49,7 @@ export class Replies {
     const request = addon.defer();
     const fail = (error: unknown) => addon.replyStatus(this.fs.failure(error, node));
     const resumed = (answer: () => void) => {
-      addon.resume(request);
+      addon.resume(this.session, request);
       try {
         answer();
       } catch (error) {

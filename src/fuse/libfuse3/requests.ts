@@ -7,7 +7,7 @@ import type { Position } from '../../fs/open-files.js';
 import { isLive, type AttributeChanges, type Caller, type HandleId, type NodeId } from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { UnreachableError, unlessFailed } from '../../util/errors.js';
-import { type Addon, INPUT_BYTES, MAX_PARTS, Op, OpenFlag, Slot } from './addon.js';
+import { type Addon, MAX_PARTS, Op, OpenFlag, type Session, SHARED, Slot } from './addon.js';
 import type { Notifier } from './notifier.js';
 import { Replies } from './replies.js';
 import { UncachedWrites } from './uncached-writes.js';
@@ -48,9 +48,8 @@ interface Request {
 
 /** Translates the addon's requests into calls on the filesystem, and the results into replies. */
 export class Libfuse3Requests {
-  /** Memory shared with the addon, for the numbers of a request and of its reply. `Slot` is the layout. */
-  readonly numbers = new Float64Array(Slot.count);
-  readonly input = Buffer.allocUnsafeSlow(INPUT_BYTES);
+  private readonly numbers = SHARED.numbers;
+  private readonly input = SHARED.input;
   private readonly uncached = new UncachedWrites();
   private readonly reply: Replies;
   private readonly waiting: WaitingRoom;
@@ -58,10 +57,11 @@ export class Libfuse3Requests {
   constructor(
     private readonly fs: FileSystem,
     private readonly addon: Addon,
+    session: Session,
     private readonly notifier: Notifier,
   ) {
-    this.reply = new Replies(fs, addon, this.numbers);
-    this.waiting = new WaitingRoom(addon, this.numbers, this.input);
+    this.reply = new Replies(fs, addon, session, this.numbers);
+    this.waiting = new WaitingRoom(addon, session, this.numbers, this.input);
   }
 
   /** Call when the kernel has sent INIT. */
@@ -72,10 +72,20 @@ export class Libfuse3Requests {
   /** Serves one request. An exception fails only that request. */
   serve(op: Op, name: Binary, secondName: Binary): void {
     if (op === Op.interrupt) return this.waiting.interrupt();
+    if (this.fs.authors.barred.size > 0 && this.isBarred(op)) return this.addon.replyStatus(errno.EROFS);
     const request = { op, node: this.integer(Slot.node), name, secondName };
     const wait = this.waitBefore(request);
     if (wait) this.serveAfter(wait, request);
     else this.serveNow(request);
+  }
+
+  /** True for a change by a run that is confined to another fork. */
+  private isBarred(op: Op): boolean {
+    const changes =
+      CHANGES.has(op) ||
+      [Op.create, Op.rename, Op.setxattr].includes(op) ||
+      (op === Op.open && (this.arg(0) & CHANGING_FLAGS) !== 0);
+    return changes && this.fs.authors.isBarred(this.integer(Slot.pid));
   }
 
   private waitBefore({ op, node, name }: Request): Promise<void> | undefined {

@@ -1,6 +1,6 @@
 import { errno } from '../../fs/errno.js';
 import { isBeingEnded } from '../../fs/processes.js';
-import { type Addon, Slot } from './addon.js';
+import { type Addon, type Session, Slot } from './addon.js';
 
 /** How often to poll an interrupted caller. The kernel reports only the first signal, and a later one may be fatal. */
 const WATCH_MS = 100;
@@ -15,6 +15,7 @@ export class WaitingRoom {
 
   constructor(
     private readonly addon: Addon,
+    private readonly session: Session,
     private readonly numbers: Float64Array,
     private readonly input: Buffer,
   ) {}
@@ -33,7 +34,7 @@ export class WaitingRoom {
       if (!request) return false;
       clearInterval(watch);
       interrupters.delete(numbers[Slot.unique]);
-      addon.resume(request);
+      addon.resume(this.session, request);
       request = undefined;
       this.numbers.set(numbers);
       this.input.set(input);

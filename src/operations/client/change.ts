@@ -64,11 +64,16 @@ async function applyUnmounted<O extends Operation>(
 }
 
 /** Runs an operation in the store's daemon. Resolves to undefined if the store is not mounted. */
-export function changeMounted<O extends Operation>(frontend: Frontend, store: string, operation: O) {
+export function changeMounted<O extends Operation>(
+  frontend: Frontend,
+  store: string,
+  operation: O,
+  device?: string,
+) {
   const path = canonicalPath(store);
   return frontend.withProgress(
     () => daemonProgress(path),
-    () => applyInDaemon(path, operation),
+    () => applyInDaemon(path, operation, device),
   );
 }
 
@@ -90,10 +95,10 @@ async function changeRemote<O extends Operation>(
 
 export async function changeVolume<O extends Operation>(
   frontend: Frontend,
-  { store, url }: VolumeLocation,
+  { store, url, device }: VolumeLocation,
   operation: O,
 ): Promise<ResultOf<O>> {
   if (url) return changeRemote(frontend, url, operation);
-  const answer = await changeMounted(frontend, store, operation);
+  const answer = await changeMounted(frontend, store, operation, device);
   return answer ? answer.result : applyUnmounted(frontend, store, operation);
 }

@@ -1,6 +1,7 @@
 /** The requests that commands send to a daemon, and its replies. */
 import type { Binary } from '../../encoding/bytes.js';
 import type { Secrets } from '../../encryption/keyring.js';
+import type { VersionNumber } from '../../format/kinds.js';
 import type { Access } from '../../remote/remote.js';
 import type { Operation, ResultOf } from '../operations.js';
 import { send } from './socket.js';
@@ -10,6 +11,12 @@ export interface DaemonState {
   readonly driver: string;
   readonly directory: string;
   readonly branch: Binary;
+  /** All the daemon's mounts, with the drive first. The fields above are of the one that was asked. */
+  readonly mounts: readonly {
+    readonly branch: Binary;
+    readonly directory: string;
+    readonly device?: string;
+  }[];
   readonly readOnly: boolean;
   readonly sequence: number;
   /** The store file that the daemon has open, as `device:inode`. */
@@ -39,22 +46,42 @@ export interface Stopped {
   readonly hasUnpushed: boolean;
 }
 
-export type Request =
+/** How a branch is to be mounted beside the drive. What is left out is as for the drive. */
+export interface BranchMountRequest {
+  readonly branch: Binary;
+  readonly directory: string;
+  readonly readOnly?: boolean;
+  readonly noExec?: boolean;
+  readonly allowOther?: boolean;
+}
+
+/** `device` names one of the daemon's mounts. The default is the drive. */
+export type Request = { readonly device?: string } &
   /**
    * Flush the daemon: commit its pending changes, and with `durable` also sync them and move the anchor.
    * With `isPassive` it only waits
    * for the saves that have been made, so that watching a drive does not change where its versions fall. With `deletes`
    * it may use the last room of a full disk.
    */
-  | {
-      readonly ask: 'flush';
-      readonly durable: boolean;
-      readonly isPassive?: boolean;
-      readonly deletes?: boolean;
-    }
-  | { readonly ask: 'progress' }
-  | { readonly ask: 'unmount'; readonly force: boolean }
-  | { readonly ask: 'apply'; readonly operation: Operation };
+  (
+    | {
+        readonly ask: 'flush';
+        readonly durable: boolean;
+        readonly isPassive?: boolean;
+        readonly deletes?: boolean;
+      }
+    | { readonly ask: 'progress' }
+    | { readonly ask: 'unmount'; readonly force: boolean }
+    /** With `creates`, a branch that does not exist is made, as a fork of that mount or of the version `from`. */
+    | {
+        readonly ask: 'mountBranch';
+        readonly mount: BranchMountRequest;
+        readonly creates?: boolean;
+        readonly from?: VersionNumber;
+      }
+    | { readonly ask: 'unmountBranch'; readonly force: boolean }
+    | { readonly ask: 'apply'; readonly operation: Operation }
+  );
 
 /**
  * Has the daemon commit its pending changes. Resolves to its state, or to undefined if there is no daemon.
@@ -62,7 +89,7 @@ export type Request =
 export async function flushDaemon(
   store: string,
   durable: boolean,
-  how: { isPassive?: boolean; deletes?: boolean } = {},
+  how: { isPassive?: boolean; deletes?: boolean; device?: string } = {},
 ): Promise<DaemonState | undefined> {
   return (await send(store, { ask: 'flush', durable, ...how } satisfies Request))?.result as
     DaemonState | undefined;
@@ -73,13 +100,31 @@ export async function stopDaemon(store: string, force: boolean): Promise<Stopped
   return (await send(store, { ask: 'unmount', force } satisfies Request))?.result as Stopped | undefined;
 }
 
+/** Has the daemon mount a branch beside its drive. Resolves to undefined if there is no daemon. */
+export async function mountInDaemon(
+  store: string,
+  request: Omit<Extract<Request, { ask: 'mountBranch' }>, 'ask'>,
+) {
+  return (await send(store, { ask: 'mountBranch', ...request } satisfies Request))?.result as
+    { from: VersionNumber; created: boolean } | undefined;
+}
+
+/** Has the daemon unmount a branch that is beside its drive, and resolves once its changes are durable. */
+export async function unmountInDaemon(
+  store: string,
+  device: string | undefined,
+  force: boolean,
+): Promise<void> {
+  await send(store, { ask: 'unmountBranch', device, force } satisfies Request);
+}
+
 /** Resolves to the progress message of the daemon's current job. */
 export async function daemonProgress(store: string): Promise<string | undefined> {
   return (await send(store, { ask: 'progress' } satisfies Request))?.result as string | undefined;
 }
 
 /** Has the daemon run an operation. Resolves to undefined if there is no daemon. */
-export async function applyInDaemon<O extends Operation>(store: string, operation: O) {
-  return (await send(store, { ask: 'apply', operation } satisfies Request)) as
+export async function applyInDaemon<O extends Operation>(store: string, operation: O, device?: string) {
+  return (await send(store, { ask: 'apply', operation, device } satisfies Request)) as
     { result: ResultOf<O> } | undefined;
 }

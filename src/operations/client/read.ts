@@ -55,7 +55,7 @@ export async function readVolume<Result>(
     });
   }
   const path = canonicalPath(target.store);
-  const daemon = await flushDaemon(path, durable, { isPassive, deletes });
+  const daemon = await flushDaemon(path, durable, { isPassive, deletes, device: target.device });
   if (daemon && daemon.storeFile !== fileIdentity(path)) {
     throw new DamageError(
       `${path} was replaced or removed while mounted; copy your files out of ${daemon.directory}`,

@@ -10,12 +10,14 @@ import type { UndoEntry } from '../../format/undo-log.js';
 import type { Burst } from '../../history/bursts.js';
 import { isEmpty } from '../../history/changes.js';
 import { itemOf } from '../../history/timeline.js';
+import type { PathChange } from '../../history/tree-diff.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import type { Path } from '../../volume/tree.js';
 import { undoEntries } from '../../volume/undo-log.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
+import type { TipChange } from '../tree-edit.js';
 import { changeVolume } from './change.js';
 import { changesOf, preview } from './preview.js';
 import { type Reading, readVolume } from './read.js';
@@ -69,7 +71,7 @@ export function undoRequestFor(
 /** What to tell the user if an undo leaves out changes to ignored files that its versions may have come with. */
 export function ignoredNotice(volume: Volume, request: UndoRequest): string | undefined {
   const { ranges, run } = request;
-  if (!volume.head.ignored || ranges.length === 0 || stretchesFor(volume, request)[0].coversIgnored)
+  if (!volume.ownIgnored || ranges.length === 0 || stretchesFor(volume, request)[0].coversIgnored)
     return undefined;
   if (run !== undefined)
     return "that run's changes to ignored files are no longer kept, so those files stay as they are";
@@ -104,6 +106,15 @@ export async function rehearseUndo(
 
 export async function performUndo(frontend: Frontend, target: VolumeLocation, request: UndoRequest) {
   const done = await changeVolume(frontend, target, { name: 'undo', ...request, pid: process.pid });
+  return { ...done, changes: await changesMadeBy(frontend, target, done) };
+}
+
+/** What an undo or a merge has just changed, ignored files included. */
+export async function changesMadeBy(
+  frontend: Frontend,
+  target: VolumeLocation,
+  done: TipChange,
+): Promise<PathChange[]> {
   const changesMade = ({ volume, daemon }: Reading) => {
     const [{ before, after }] = stretchesFor(volume, { ranges: [[done.version, done.version]] });
     const changes = changesOf({ older: before, newer: after });
@@ -115,8 +126,5 @@ export async function performUndo(frontend: Frontend, target: VolumeLocation, re
     }
     return changes;
   };
-  return {
-    ...done,
-    changes: done.version === done.previous ? [] : await readVolume(frontend, target, changesMade),
-  };
+  return done.version === done.previous ? [] : readVolume(frontend, target, changesMade);
 }

@@ -164,8 +164,8 @@ function earlierHeads({ store, head }: Volume, { source, path }: RepairPlan): ()
 function removeLoss(token: WriterToken, plan: RepairPlan): Removed {
   const { volume } = token;
   const earlier = Losses.of(volume.head).ranges;
-  // The undo log is not worth mending, and a lost node in it would stop every garbage collection.
-  const dropUndoLog = (transaction: Transaction) => transaction.trimUndoLog(() => true);
+  // Earlier ignored trees are not worth mending, and a lost node in one would stop every garbage collection.
+  const dropUndoLog = (transaction: Transaction) => transaction.dropOldIgnored();
   const history = mendHistory(volume, {
     earlierHeads: earlierHeads(volume, plan),
     trustsUnsigned: plan.trustsUnsigned,

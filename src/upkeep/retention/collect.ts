@@ -1,5 +1,5 @@
 import type { List } from '../../flexlist/node.js';
-import { LEAST_DISCARDED, listsOf } from '../../format/head.js';
+import { discardedIn, LEAST_DISCARDED, listsOf } from '../../format/head.js';
 import { Losses } from '../../format/losses.js';
 import { compareCopies } from '../../store/compare-copies.js';
 import { erase } from '../../store/garbage/erase.js';
@@ -35,7 +35,7 @@ export function hasUnerasedPurge(volume: Volume): boolean {
 
 /** An estimate of the garbage that ignored files have left since the last collection. */
 function discardedSince({ head, store }: Volume): number {
-  return (head.ignored?.discarded ?? 0) - store.counters.get('discarded');
+  return discardedIn(head) - store.counters.get('discarded');
 }
 
 /** True if the old content of ignored files may take much of the store, or of the room that is left. */
@@ -47,7 +47,7 @@ export function hasMuchGarbage(volume: Volume): boolean {
 function markOf({ head, store }: Pick<Volume, 'head' | 'store'>) {
   return {
     removals: head.removals,
-    discarded: head.ignored?.discarded ?? 0,
+    discarded: discardedIn(head),
     usedBytes: store.space.usedBytes,
   };
 }
@@ -190,7 +190,7 @@ async function markAndSweep(
     await run(sweeper.sweepDedupIndex(isLive), () => 'Tidying the indexes');
     await volume.index.sweep(job);
     await run(sweeper.shrink(), (pages) => `Giving space back: ${pages} pages to go`);
-    store.transact(0, () => store.counters.set('discarded', head.ignored?.discarded ?? 0));
+    store.transact(0, () => store.counters.set('discarded', discardedIn(head)));
     await store.trimWal();
   } catch (error) {
     if (!(error instanceof DamageError)) throw error;

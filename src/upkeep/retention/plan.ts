@@ -6,6 +6,7 @@ import { readHealth } from '../../trust/health.js';
 import { UnableError } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import { checkDeletable, tagsOf } from '../../volume/labels.js';
+import { basesOf } from '../../volume/merge-bases.js';
 import { type Rules } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
 import { WaryClock, type ClockDoubts } from './clock.js';
@@ -38,8 +39,11 @@ export function pinsOf(
   except: readonly Binary[] = [],
 ): Map<VersionNumber, string> {
   const tips = volume.head.branches.filter(({ name }) => !except.includes(name));
+  const isStaying = (line: number) => tips.some((branch) => branch.line === line);
+  const bases = basesOf(volume).filter(({ into, from }) => isStaying(into) && isStaying(from));
   return new Map([
     ...volume.kind.pins(volume),
+    ...bases.map(({ state }) => [state.version, 'a merge of a fork starts from it'] as const),
     ...open.map((number) => [number, 'it has open files'] as const),
     ...tagsOf(volume).map(({ version }) => [version, 'it is tagged'] as const),
     ...tips.map(({ tip }) => [tip, 'it is the newest of a branch'] as const),

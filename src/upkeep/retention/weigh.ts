@@ -1,4 +1,5 @@
 /** Estimates the space that versions take, given that they share most of their data. */
+import { ignoredTreesOf } from '../../format/head.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { Losses } from '../../format/losses.js';
 import { Marker, TOP_PRIORITY } from '../../store/garbage/marker.js';
@@ -22,7 +23,7 @@ async function weigh(
   volume.endRecord();
   const marker = new Marker(volume.store, Losses.of(volume.head));
   try {
-    marker.addRoot(volume.head.ignored?.tree);
+    for (const { tree } of ignoredTreesOf(volume.head)) marker.addRoot(tree);
     for (const { number, tree, changes } of volume.versions.from(0)) {
       const priority = priorityOf(number);
       for (const root of priority > 0 ? [tree, changes] : []) marker.addRoot(root, priority);

@@ -124,7 +124,7 @@ class Fit {
     const end = SQLITE_JOURNALS.find((each) => name.endsWith(each));
     if (!end || !ignored.inode(target).content) return;
     const path = joinPath(placeholder.path, name);
-    const before = volume.versions.find(volume.head.ignored?.beside ?? 0);
+    const before = volume.versions.find(volume.ownIgnored?.beside ?? 0);
     const older = before && volume.versions.treeOf(before).resolve(path.slice(0, -end.length));
     const newer = placeholder.folder && versioned.at(placeholder.placeOf(name.slice(0, -end.length)));
     if (!(older && newer && sameContent(older, newer)) && isDatabase(volume, newer ?? older))
@@ -139,9 +139,9 @@ class Fit {
    */
   private separateNumbers(): void {
     const { volume, versioned, ignored } = this;
-    const { versions, head } = volume;
+    const { versions } = volume;
     const isPlaceholder = new Set(this.placeholders.map(({ inode }) => inode.number));
-    const before = versions.find(head.ignored?.beside ?? 0);
+    const before = versions.find(volume.ownIgnored?.beside ?? 0);
     const isStillLinked = (inode: Inode): boolean => {
       const older = before && unlessDamaged(() => versions.treeOf(before).find(inode.number));
       const twin = ignored.inode(inode.number);
@@ -243,7 +243,7 @@ export function fitted(
   const { arrivals, edited } = how;
   const sorter = new Sorter(volume, tree, { keepsIgnored: true, edited });
   try {
-    if ((edited ?? volume.head.ignored)?.tree) new Fit(volume, sorter, how).run();
+    if ((edited ?? volume.ownIgnored)?.tree) new Fit(volume, sorter, how).run();
     volume.rules.forgetScopes();
     for (const folder of arrivals?.ruleFolders ?? []) sorter.review(folder);
     for (const place of arrivals?.places ?? []) {

@@ -60,7 +60,7 @@ export class Sorter implements Folders {
       readonly edited?: EditedIgnored;
     },
   ) {
-    const ignored = options.isOff ? undefined : (options.edited ?? volume.head.ignored)?.tree;
+    const ignored = options.isOff ? undefined : (options.edited ?? volume.ownIgnored)?.tree;
     this.versioned = new InodeTable(volume, tree);
     this.ignored = new InodeTable(volume, ignored);
     volume.rules.begin([tree, ignored]);
@@ -155,9 +155,9 @@ export class Sorter implements Folders {
     const [tree, newer] = [versioned.finish() as Link, ignored.finish()];
     const result = { tree, changed: versioned.changed };
     volume.rules.end([tree, newer]);
-    if (this.options.isOff || (!volume.head.ignored && !newer)) return result;
-    const { tree: older, discarded } = volume.head.ignored ?? NO_IGNORED;
-    const { count, bytes } = this.options.edited ?? volume.head.ignored ?? NO_IGNORED;
+    if (this.options.isOff || (!volume.ownIgnored && !newer)) return result;
+    const { tree: older, discarded } = volume.ownIgnored ?? NO_IGNORED;
+    const { count, bytes } = this.options.edited ?? volume.ownIgnored ?? NO_IGNORED;
     const garbage =
       older === newer ? 0 : NODE_BYTES + Math.max(0, addedBytes + weightOf(older) - weightOf(newer));
     return {

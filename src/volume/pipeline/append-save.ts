@@ -49,6 +49,8 @@ export function appendSave(
   save: Save & Pick<NewVersion, 'time' | 'addedBytes'>,
 ): void {
   const { author, cause, time, addedBytes, keepsIgnored = false, reviews = [] } = save;
+  const { branch } = transaction;
+  transaction.useBranch(save.branch ?? branch);
   const isOff = transaction.drive.hidesIgnored;
   const sorter = new Sorter(transaction, transaction.tip.tree, { keepsIgnored, isOff });
   const [files, folders, touched]: Edit[][] = [[], [], []];
@@ -83,4 +85,5 @@ export function appendSave(
     { program, runs, folderMaker, processId, origin, cause, time, addedBytes, tree, changed },
     ignored,
   );
+  transaction.useBranch(branch);
 }

@@ -24,7 +24,7 @@ export function commitEntries(
   counters: CounterValues,
 ): void {
   const { volume } = token;
-  const { store, branch, head } = volume;
+  const { store, head } = volume;
   const entries = entriesIn(parts);
   const rows = entries.flatMap((entry) => entry.rows);
   const intents = entries.flatMap(({ intent }) => intent ?? []);
@@ -33,11 +33,7 @@ export function commitEntries(
   store.putRows(rows, last ? undefined : counters);
   if (!last) return;
   const appendAll = (transaction: Transaction): void => {
-    for (const intent of intents) {
-      transaction.useBranch(intent.branch);
-      appendSave(transaction, intent);
-    }
-    transaction.useBranch(branch);
+    for (const intent of intents) appendSave(transaction, intent);
   };
   // The open record may be older than the rows that the saves refer to.
   volume.endRecord();

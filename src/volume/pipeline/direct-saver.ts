@@ -17,8 +17,8 @@ export class DirectSaver implements Saver {
     this.token = new WriterToken(volume);
   }
 
-  writeFile(list: List, unwritten?: () => number): FileWriter {
-    return this.volume.writeFile(list, unwritten);
+  writeFile(list: List, unwritten?: () => number, volume = this.volume): FileWriter {
+    return volume.writeFile(list, unwritten);
   }
 
   save(save: Save): void {

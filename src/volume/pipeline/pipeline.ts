@@ -73,8 +73,8 @@ export class Pipeline implements Saver {
     return this.isHere || performance.now() - this.lastUse > IDLE_MS;
   }
 
-  writeFile(list: List, unwritten?: () => number): FileWriter {
-    return this.volume.writeFile(list, unwritten, () => this.stream());
+  writeFile(list: List, unwritten?: () => number, volume = this.volume): FileWriter {
+    return volume.writeFile(list, unwritten, () => this.stream());
   }
 
   save(save: Save): void {
@@ -172,10 +172,12 @@ export class Pipeline implements Saver {
     }
   }
 
-  private append({ author, cause, inodes, reviews, keepsIgnored }: Save, log: IntentLog): void {
+  private append(
+    { author, cause, inodes, reviews, keepsIgnored, branch = this.volume.branch }: Save,
+    log: IntentLog,
+  ): void {
     const { volume, backlog } = this;
     const {
-      branch,
       inodeLimit: nextInode,
       files: { blocks },
     } = volume;

@@ -1,9 +1,11 @@
 /** How the filesystem turns its changes into versions. `DirectSaver` and `Pipeline` implement it. */
+import type { Binary } from '../../encoding/bytes.js';
 import type { List } from '../../flexlist/node.js';
 import type { Inode } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import type { Author, Cause } from '../../format/version.js';
 import type { FileWriter } from '../file-writer.js';
+import type { Volume } from '../volume.js';
 import type { WriterToken } from '../writer-token.js';
 
 export interface SavedInode {
@@ -18,6 +20,8 @@ export interface SavedInode {
 
 /** The changes that make one version. If they add or remove a name, they include its directory. */
 export interface Save {
+  /** The default is the branch of the saver's volume. */
+  readonly branch?: Binary;
   readonly author: Author;
   readonly cause: Cause;
   readonly inodes: readonly SavedInode[];
@@ -37,8 +41,8 @@ export interface Saver {
   readonly isStuck: boolean;
   /** False while saves or data keep coming, when `exclusively` would slow them down. */
   readonly isIdle: boolean;
-  /** Starts to change a file whose content is `list`. `unwritten` counts the bytes that the caller holds in memory. */
-  writeFile(list: List, unwritten?: () => number): FileWriter;
+  /** Starts to change a file whose content is `list`. `unwritten` counts the bytes that the caller holds in memory for `volume`. */
+  writeFile(list: List, unwritten?: () => number, volume?: Volume): FileWriter;
   /** Accepts a save, whose version may be made later. If this throws, the save is not accepted. */
   save(save: Save): void;
   /** Ends when every save so far would survive a kill. */
