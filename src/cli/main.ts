@@ -13,7 +13,7 @@ import { useSecretOptions } from './input/secrets.js';
 import { fail, print } from './output/print.js';
 
 /** The options that every command has, and that take a value. */
-const VALUED = ['-C', '--passphrase-file', '--token-file', '--ca-file', '--timeout'];
+const VALUED = ['--fork', '-C', '--passphrase-file', '--token-file', '--ca-file', '--timeout'];
 /** The arguments that take a list of values. */
 const LISTS = ['_', 'which', 'paths', 'words'];
 

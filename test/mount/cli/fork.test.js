@@ -16,7 +16,7 @@ check(
   cd $MOUNT@try; is '1 1' "$(cat f .env | xargs)"; echo 2 | tee f .env >/dev/null; is '1 1' "$(cat $MOUNT/f $MOUNT/.env | xargs)"
   echo main >$MOUNT/g; test ! -e g; is 2 $(cat .versions/latest/f); is 2 $(flexfs log f | wc -l)
   flexfs run -- rm f .env; flexfs undo; is '2 2' "$(cat f .env | xargs)"; flexfs restore f --from 2; is 1 $(cat f); echo 2 >f
-  fails 'is a fork' flexfs switch main; cd $MOUNT; fails 'is a fork' flexfs switch try; fails 'is mounted' flexfs branch --delete try
+  flexfs branch plain; fails 'is a fork' flexfs switch plain; cd $MOUNT; fails 'is mounted' flexfs switch try; fails 'is mounted' flexfs branch --delete try
   flexfs fork | grep "^try  $MOUNT@try  modified .env, f"; flexfs fork try | grep "is on $MOUNT@try"
   cd; flexfs unmount $MOUNT; test -z "$(findmnt -n $MOUNT@try || :)"; flexfs mount $STORE $MOUNT; cd $MOUNT; flexfs fork | grep 'not mounted'
   flexfs fork try ~/elsewhere; is '2 2' "$(cat ~/elsewhere/f ~/elsewhere/.env | xargs)"; flexfs unmount ~/elsewhere; is main $(cat g)
