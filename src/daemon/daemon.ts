@@ -179,6 +179,8 @@ export class Daemon {
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
     if (request.ask === 'flush') return this.flush(request);
     if (request.ask === 'progress') return this.queue?.progress;
+    if (request.ask === 'openPaths')
+      return request.branch === this.assembly.volume.branch ? this.assembly.fs.openPaths : [];
     if (this.gitMount?.allows(request.operation)) return this.gitMount.run(request.operation);
     if (!this.queue || (this.settings.readOnly && request.operation.name !== 'pull')) {
       throw new UnableError(`${this.settings.directory} is mounted read-only`);

@@ -9,13 +9,17 @@ import type { Volume } from '../volume/volume.js';
 import { type Entry, entryIn } from './edits.js';
 import { contentFrom } from './merge-file.js';
 import type { TreeDraft } from './tree-draft.js';
-import { roleIn, Units } from './units.js';
+import { isRepository, roleIn, Units } from './units.js';
 
 export interface CopyOptions {
   /** Give files their old times. Otherwise a file whose content changes gets the present time, so that `make` notices. */
   readonly keepsTimes?: boolean;
   /** Replace and remove ignored files too. Otherwise they stay, and what the source has at their paths is left out. */
   readonly coversIgnored?: boolean;
+  /** Leave a Git repository that the draft has below the top as it is. */
+  readonly sparesRepositories?: boolean;
+  /** Keep the draft's own copy of each Git object that it has. */
+  readonly keepsObjects?: boolean;
   /** Names that are neither brought back nor removed. */
   readonly isSkipped?: (name: Binary) => boolean;
   /** For a path that the draft lacks, the tree in which it last stood. A file that comes back as it was there keeps its time. */
@@ -24,7 +28,7 @@ export interface CopyOptions {
 
 /**
  * Within one volume, the copies share the source's lists, so no data is copied. An existing file keeps its inode where possible,
- * so its open descriptors see the new content. The objects of a Git repository are only added to.
+ * so its open descriptors see the new content. No object of a Git repository is removed.
  */
 export class Copier {
   /** How many files and folders are done. */
@@ -46,7 +50,7 @@ export class Copier {
   async copy(top: Entry | undefined, place: Place): Promise<void> {
     const { draft, job } = this;
     const { tree } = this.source;
-    const { isSkipped, lastTreeWith } = this.options;
+    const { lastTreeWith, keepsObjects } = this.options;
     if (!top) return this.remove(place);
     const at = draft.pathAt(place);
     const last = lastTreeWith?.(at);
@@ -57,7 +61,11 @@ export class Copier {
       const unit = this.units.of(old);
       const isObject = (name: Binary) => unit && roleIn(unit, joinPath(old.path, name)) === 'object';
       for (const { name } of draft.namesIn(number)) {
-        if (!tree.names.findInFolder(old.inode, name) && !isSkipped?.(name) && !isObject(name))
+        if (
+          !tree.names.findInFolder(old.inode, name) &&
+          !this.isSkipped({ parent: number, name }) &&
+          !isObject(name)
+        )
           await this.remove({ parent: number, name });
         if (job.shouldYield) await job.yield();
       }
@@ -65,7 +73,11 @@ export class Copier {
         if (job.shouldYield) await job.yield();
         const child = entryIn(tree, tree.inode(target), { parent: old.inode.number, name });
         const there = { parent: number, name };
-        if (isSkipped?.(name) || (isObject(name) && isFile(child.inode) && draft.at(there))) continue;
+        if (
+          this.isSkipped(there) ||
+          (keepsObjects && isObject(name) && isFile(child.inode) && draft.at(there))
+        )
+          continue;
         const at = joinPath(next.at, name);
         const last = next.last ?? lastTreeWith?.(at);
         const placed = await this.place(there, child, last);
@@ -86,6 +98,15 @@ export class Copier {
     const mtime = keepsTimes ? old.mtime : isSame ? present.mtime : now();
     const content = isSame ? present.content : this.contentOf(old, present);
     this.draft.update(number, { mode, uid, gid, atime, mtime, xattrs, content });
+  }
+
+  private isSkipped(place: Place): boolean {
+    const { isSkipped, sparesRepositories } = this.options;
+    const present = sparesRepositories ? this.draft.at(place) : undefined;
+    return (
+      isSkipped?.(place.name) === true ||
+      (present !== undefined && isDirectory(present) && isRepository(this.draft, present))
+    );
   }
 
   private contentOf(old: Inode, present?: Inode): Inode['content'] {

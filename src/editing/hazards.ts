@@ -47,8 +47,8 @@ export async function refuseHazards(draft: TreeDraft, open: readonly Path[], job
     return entry && units.of(entry);
   };
   // Without a WAL, SQLite notices by itself that its file has changed.
-  const isInUse = (path: Path, unit = unitAt(path)) =>
-    unit?.kind === POSTGRES || (unit?.kind === SQLITE && path === `${unit.path}-wal`) ? unit.path : [];
+  const isInUse = (path: Path, unit = unitAt(path.replace(/-wal$/, ''))) =>
+    unit?.kind === POSTGRES || (unit?.kind === SQLITE && path.endsWith('-wal')) ? unit.path : [];
   const inUse = new Set(open.flatMap((path) => isInUse(path)));
   for (const { side, path, inode, change } of changedPaths(trees)) {
     if (job.shouldYield) await job.yield();

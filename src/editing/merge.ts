@@ -33,7 +33,8 @@ import { type UnitOptions, UnitEdits, type ChangedUnit } from './unit-edits.js';
 import { type UnitKind, REPOSITORY, Units } from './units.js';
 
 /** The kind of a conflict: what happened in the draft that prevents one of their changes. */
-export type Clash = 'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder' | 'unit';
+export type Clash =
+  'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder' | 'unit' | 'unignored';
 
 export interface Conflict {
   readonly path: Path;
@@ -212,7 +213,12 @@ export class Merge {
     if (onConflict === 'giveUp' || (onConflict === 'keepBoth' && !top))
       return void this.conflicts.push(conflict);
 
-    const copier = new Copier(draft, this.job, { volume, tree }, { coversIgnored, keepsTimes: !this.touches(top) });
+    const copier = new Copier(
+      draft,
+      this.job,
+      { volume, tree },
+      { coversIgnored, keepsTimes: !this.touches(top), sparesRepositories: true, keepsObjects: true },
+    );
     const refs =
       kind === REPOSITORY &&
       ours &&
@@ -290,6 +296,12 @@ export class Merge {
     let { content, mtime } =
       !touch && sameTime(ours.mtime, base.mtime) ? { ...ours, mtime: theirs.mtime } : ours;
     if (isEdited && !this.hasBytesOf(ours, theirs)) {
+      // What they have kept out of history must not enter it through a file that is versioned here.
+      const wouldLeak = to.isIgnored && !draft.isIgnored(ours.number, located.place);
+      if (wouldLeak && from.isIgnored) {
+        if (onConflict === 'giveUp' || located.hasMoved) this.clash(path, 'unignored');
+        return void (onConflict !== 'giveUp' && this.arrivals.push({ to, clash: 'unignored' }));
+      }
       const isOursEdited = !this.hasBytesOf(ours, base);
       const merged = isOursEdited ? await mergeText(draft.volume, source, { base, ours, theirs }) : undefined;
       if (
@@ -301,6 +313,7 @@ export class Merge {
         return void this.arrivals.push({ to, clash: 'content' });
       }
       if (isOursEdited && !merged && !this.clash(path, 'content')) return;
+      if (wouldLeak) draft.setIgnored(located.place, true);
       content = merged ? merged.content : contentFrom(source, theirs.content, draft.volume, ours.content);
       mtime = touch || merged ? now() : theirs.mtime;
     }
@@ -429,7 +442,7 @@ export class Merge {
     const { theirs } = this.trees;
     if (
       this.existingFolder(parent) === undefined &&
-      !(this.options.onConflict === 'giveUp' && this.numberInBase(parent))
+      !(this.onConflict === 'giveUp' && this.numberInBase(parent))
     )
       await this.arrive({ to: entryIn(theirs, theirs.inode(parent)) });
     return this.existingFolder(parent);

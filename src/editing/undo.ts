@@ -1,18 +1,18 @@
 /** Reverts the changes of some versions, and keeps all later work. */
-import { type Inode, ROOT } from '../format/inode.js';
+import { type Inode } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import { leadsTo } from '../format/version.js';
 import { replacementsOf } from '../history/saves.js';
 import { type Stretch, stretchesOf } from '../history/stretches.js';
 import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
-import { changesBetween } from '../volume/changed-inodes.js';
 import type { Drive } from '../volume/drive.js';
 import { isSwapFile } from '../volume/editor-files.js';
-import { baseName, isWithin, type Path, type Tree } from '../volume/tree.js';
+import { baseName, isWithin, type Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { Merge, type Conflict, type Left, type MergeOptions } from './merge.js';
 import { TreeDraft } from './tree-draft.js';
+import { noteChanges } from './unit-edits.js';
 
 export interface UndoRequest {
   /** The ranges of versions to undo, on the branch in use, newest first. Both ends are included. */
@@ -30,22 +30,6 @@ export interface UndoRequest {
 export interface Undone {
   readonly conflicts: Conflict[];
   readonly left: Left[];
-}
-
-/** Adds to a set the inodes that differ between two trees, and the folders above them. */
-async function noteChanges(changed: Set<InodeNumber>, older: Tree, newer: Tree, job: Job): Promise<void> {
-  for (const change of changesBetween(older, newer)) {
-    for (const [tree, inode] of [
-      [older, change.older],
-      [newer, change.newer],
-    ] as const) {
-      for (const place of inode?.places ?? [])
-        for (let { parent } = place; parent !== ROOT; parent = tree.inode(parent).places[0].parent)
-          changed.add(parent);
-      if (inode) changed.add(inode.number);
-    }
-    if (job.shouldYield) await job.yield();
-  }
 }
 
 class Undo {

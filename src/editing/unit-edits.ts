@@ -4,6 +4,7 @@ import type { InodeNumber } from '../format/kinds.js';
 import { sameOwnerAndMode } from '../format/same-inodes.js';
 import { sameBytes } from '../history/byte-ranges.js';
 import type { Job } from '../util/job.js';
+import { changesBetween } from '../volume/changed-inodes.js';
 import {
   baseName,
   type InodeReader,
@@ -14,11 +15,20 @@ import {
   type Tree,
 } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
-import { type Edit, type Edits, type Entry, entryAt } from './edits.js';
+import { type Change, type Edit, type Edits, type Entry, entryAt } from './edits.js';
 import { listsSameFiles } from './git-files.js';
 import type { Locator } from './locator.js';
 import type { TreeDraft } from './tree-draft.js';
-import { roleIn, SQLITE, takesWhole, type Unit, type UnitKind, Units } from './units.js';
+import {
+  isRepository,
+  type Role,
+  roleIn,
+  SQLITE,
+  takesWhole,
+  type Unit,
+  type UnitKind,
+  Units,
+} from './units.js';
 
 export interface UnitOptions {
   /** The volume that holds base and theirs. */
@@ -41,8 +51,11 @@ export interface ChangedUnit {
   /** Its top in the draft, and where that is or would be. */
   ours?: Inode;
   place?: Place;
-  /** `take` makes their edits one by one, `objects` only adds their Git objects, and `skip` makes none. */
-  verdict?: 'take' | 'objects' | 'skip';
+  /**
+   * `take` makes their edits one by one, and `skip` only brings back objects. `idle` is for a unit that they have only read, so
+   * what its program rewrites even then, such as an index, is left out.
+   */
+  verdict?: 'take' | 'idle' | 'skip';
   /** True if its edits are made even where the filter does not accept them. */
   isWhole?: boolean;
 }
@@ -61,6 +74,36 @@ function pathIn(tree: Tree | TreeDraft, number: InodeNumber | undefined): Path |
   const place = tree.find(number ?? 0)?.places.at(0);
   return place && tree.pathAt(place);
 }
+
+/** Adds to a set the inodes that differ between two trees, and the folders above them. False if it gave up after `most`. */
+export async function noteChanges(
+  changed: Set<InodeNumber>,
+  older: Tree,
+  newer: Tree,
+  job: Job,
+  most = Infinity,
+): Promise<boolean> {
+  for (const change of changesBetween(older, newer)) {
+    for (const [tree, inode] of [
+      [older, change.older],
+      [newer, change.newer],
+    ] as const) {
+      for (const place of inode?.places ?? [])
+        for (let { parent } = place; parent !== ROOT; parent = tree.inode(parent).places[0].parent)
+          changed.add(parent);
+      if (inode) changed.add(inode.number);
+    }
+    if (changed.size > most) return false;
+    if (job.shouldYield) await job.yield();
+  }
+  return true;
+}
+
+/** If our side has changed more inodes than this, it is quicker to compare each unit than to list them. */
+const MOST_NOTED = 2000;
+
+/** The roles of the files that a program rewrites even when it only reads. */
+const REWRITTEN: readonly (Role | undefined)[] = ['index', 'journal', 'scratch'];
 
 type SideName = keyof ChangedUnit['paths'];
 
@@ -89,14 +132,20 @@ export class UnitEdits {
   /** Returns the edits that are to be made one by one. Call it before the draft changes. */
   async sort(edits: Edits): Promise<Edits> {
     await this.collect(edits);
-    for (const changed of this.changed.values()) await this.judge(changed);
+    const mayHaveChanged = this.options.mayHaveChanged ?? (await this.ourChanges());
+    for (const changed of this.changed.values()) await this.judge(changed, mayHaveChanged);
     const additions = edits.additions.filter(({ to }) => this.mayAdd(to));
-    const removals = edits.removals.filter(({ from }) => this.mayChange(from));
-    const updates = edits.updates.filter(({ from, to }) => this.mayChange(from) && this.mayAdd(to));
-    const moves = edits.moves.filter(({ from, to }) => {
-      const [leaves, arrives] = [this.mayChange(from), this.mayAdd(to)];
-      if (leaves && !arrives) removals.push({ from });
-      if (arrives && !leaves) additions.push({ to });
+    const removals = edits.removals.filter(({ from }) => this.mayRemove(from));
+    const isInOneUnit = ({ from, to }: Change) =>
+      this.unitOf.get(from)?.changed === this.unitOf.get(to)?.changed;
+    const updates = edits.updates.filter(
+      (update) => this.mayChange(update.from) && (this.mayAdd(update.to) || !isInOneUnit(update)),
+    );
+    // A file that cannot move into a unit stays where it is.
+    const moves = edits.moves.filter((move) => {
+      const [leaves, arrives] = [this.mayRemove(move.from), this.mayAdd(move.to)];
+      if (leaves && !arrives && isInOneUnit(move)) removals.push({ from: move.from });
+      if (arrives && !leaves) additions.push({ to: move.to });
       return leaves && arrives;
     });
     return { ...edits, additions, removals, updates, moves };
@@ -110,8 +159,7 @@ export class UnitEdits {
   /** True for an edit that wins without a conflict, since what the draft has changed there does not count. */
   overrides(edit: Edit): boolean {
     return this.unitsOf(edit).some(
-      ({ unit, changed, path }) =>
-        changed.verdict && ['index', 'journal', 'scratch'].includes(roleIn(unit, path) ?? ''),
+      ({ unit, changed, path }) => changed.verdict && [...REWRITTEN, 'object'].includes(roleIn(unit, path)),
     );
   }
 
@@ -122,20 +170,42 @@ export class UnitEdits {
     });
   }
 
+  private roleOf(entry: Entry): Role | undefined {
+    const { unit } = this.unitOf.get(entry) ?? {};
+    return unit && roleIn(unit, entry.path);
+  }
+
+  private mayChange(entry: Entry): boolean {
+    const [{ verdict = 'take', ours }, role] = [
+      this.unitOf.get(entry)?.changed ?? ({} as ChangedUnit),
+      this.roleOf(entry),
+    ];
+    if (verdict === 'skip') return role === 'object' && ours !== undefined;
+    return verdict === 'take' || !REWRITTEN.includes(role);
+  }
+
   private mayAdd(entry: Entry): boolean {
-    const { unit, changed } = this.unitOf.get(entry) ?? {};
-    const role = unit && roleIn(unit, entry.path);
-    if (role === 'lock' && changed?.verdict) return false;
-    return changed?.verdict === 'objects' ? role === 'object' : changed?.verdict !== 'skip';
+    return (
+      this.mayChange(entry) && !(this.roleOf(entry) === 'lock' && this.unitOf.get(entry)?.changed.verdict)
+    );
   }
 
   /** An object goes only together with its whole repository. */
-  private mayChange(entry: Entry): boolean {
-    const { unit, changed } = this.unitOf.get(entry) ?? {};
-    if (!unit || !changed) return true;
-    if (roleIn(unit, entry.path) === 'object' && this.trees.theirs.resolve(changed.paths.theirs))
-      return false;
-    return (changed.verdict ?? 'take') === 'take';
+  private mayRemove(entry: Entry): boolean {
+    const { changed } = this.unitOf.get(entry) ?? {};
+    if (!changed || this.roleOf(entry) !== 'object') return this.mayChange(entry);
+    return changed.verdict !== 'skip' && !this.trees.theirs.resolve(changed.paths.theirs);
+  }
+
+  /** Tells whether the draft's base differs from the merge's under a folder, if that is quick to find out. */
+  private async ourChanges(): Promise<UnitOptions['mayHaveChanged']> {
+    const { draft, trees, job } = this;
+    const changed = new Set<InodeNumber>();
+    const isKnown =
+      this.changed.size > 0 &&
+      this.options.source === draft.volume &&
+      (await noteChanges(changed, trees.base, draft.base.drive, job, MOST_NOTED));
+    return isKnown ? (folder) => changed.has(folder) : undefined;
   }
 
   private async collect({ removals, additions, moves, updates }: Edits): Promise<void> {
@@ -146,6 +216,12 @@ export class UnitEdits {
       const unit = units[Number(isTheirs)].of(entry);
       // A folder that is moved stays whole, whatever has happened inside it.
       if (!unit || (isMove && unit.path === entry.path && isDirectory(entry.inode))) return;
+      // A `.git` file belongs to its repository only if what it leads to comes or goes with it.
+      if (
+        roleIn(unit, entry.path) === 'own' ||
+        (unit.linksTo !== undefined && (isTheirs ? base : theirs).resolve(unit.linksTo))
+      )
+        return;
       const key =
         keys.get(unit) ??
         (isTheirs ? carried(unit.path, theirs, ({ number }) => pathIn(base, number)) : unit.path);
@@ -170,12 +246,21 @@ export class UnitEdits {
   }
 
   /** A unit that the filter accepts only a part of gets no verdict, and is merged file by file. */
-  private async judge(changed: ChangedUnit): Promise<void> {
+  private async judge(changed: ChangedUnit, mayHaveChanged: UnitOptions['mayHaveChanged']): Promise<void> {
     const { draft, locator } = this;
-    const { includes = () => true, mayHaveChanged, staying } = this.options;
+    const { includes = () => true, staying } = this.options;
     const { kind, paths, entries } = changed;
     const top = entryAt(this.trees.base, paths.base);
     const located = top && locator.entry(top);
+    // Another folder of base may have moved to the unit's path. Their side then has the unit nowhere.
+    const there = this.trees.theirs.resolve(paths.theirs);
+    if (
+      there &&
+      isDirectory(there) &&
+      there.number !== top?.inode.number &&
+      this.trees.base.find(there.number)
+    )
+      paths.theirs += '\0';
     paths.ours = located
       ? draft.pathAt(located.place)
       : carried(paths.base, this.trees.base, ({ number }) => pathIn(draft, locator.folder(number)));
@@ -197,12 +282,10 @@ export class UnitEdits {
     const mustStay = changed.ours !== undefined && staying?.has(changed.ours.number);
     const isOursChanged =
       mustStay || missesRename || (!isKnownSame && (await this.differs(changed, 'base', 'ours')));
-    if ((isOursChanged || kind.roles.length > 0) && !(await this.differs(changed, 'base', 'theirs', false)))
-      changed.verdict = 'objects';
-    else if (!isOursChanged) changed.verdict = 'take';
-    else changed.verdict = 'skip';
-    if (changed.verdict === 'objects' && !changed.ours) changed.verdict = 'skip';
-    else if (changed.verdict === 'skip' && (await this.differs(changed, 'theirs', 'ours')))
+    const hasRoles = kind.roles.length > 0;
+    const isIdle = (isOursChanged || hasRoles) && !(await this.differs(changed, 'base', 'theirs', false));
+    changed.verdict = isIdle && hasRoles && changed.ours ? 'idle' : isIdle || isOursChanged ? 'skip' : 'take';
+    if (isOursChanged && !isIdle && (await this.differs(changed, 'theirs', 'ours')))
       this.contested.push(changed);
   }
 
@@ -233,10 +316,11 @@ export class UnitEdits {
       const { rest, x, y } = next;
       const role = roleIn({ kind, path: '' }, rest);
       if (this.job.shouldYield) await this.job.yield();
-      if (role === 'scratch' || (role === 'object' && (!withObjects || !x))) continue;
+      if (role === 'scratch' || role === 'own' || (role === 'object' && (!withObjects || !x))) continue;
       if (role === 'lock' && !y) continue;
       if (role === 'journal' && !x?.content && !y?.content) continue;
       if (x && y && isDirectory(x) && isDirectory(y)) {
+        if (rest !== '' && isRepository(first.tree, x) && isRepository(second.tree, y)) continue;
         if (!sameOwnerAndMode(x, y)) return true;
         const names = [...first.tree.names.entriesOfFolder(x), ...second.tree.names.entriesOfFolder(y)];
         for (const name of new Set(names.map((entry) => entry.name)))

@@ -10,20 +10,21 @@ import type { InodeNumber } from '../format/kinds.js';
 import { unlessDamaged } from '../util/errors.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { isDatabase, SQLITE_JOURNALS } from '../volume/sqlite-files.js';
-import { joinPath, parentPath, type Path, splitPath, type Tree } from '../volume/tree.js';
+import { InodeReader, joinPath, parentPath, type Path, splitPath, type Tree } from '../volume/tree.js';
 import { type Entry } from './edits.js';
 
 /**
  * What is special about a file in a unit.
  *
- * - `object`: it is only ever added, and never changed or removed.
+ * - `object`: it is never removed, and bringing one back is always safe.
  * - `index`: a Git index, which `git status` rewrites without changing what it lists.
  * - `lock`: it shows that a program is at work. One that came back without its program would stop all others.
  * - `journal`: an empty one is the same as none.
  * - `scratch`: its program makes it anew, so it never counts as a change.
- * - `settings`: it also makes sense alone.
+ * - `settings`: a user may name it alone.
+ * - `own`: people write it, and nothing else in the unit depends on it. So it is merged as any other file.
  */
-export type Role = 'object' | 'index' | 'lock' | 'journal' | 'scratch' | 'settings';
+export type Role = 'object' | 'index' | 'lock' | 'journal' | 'scratch' | 'settings' | 'own';
 
 export interface UnitKind {
   readonly name: 'SQLite database' | 'PostgreSQL folder' | 'Git repository' | 'ignored folder';
@@ -59,6 +60,7 @@ export const REPOSITORY: UnitKind = {
     [/\.lock$|^\/objects\/(.*\/)?\.?tmp[_-]/s, 'lock'],
     [/^\/(lfs\/)?objects(\/|$)/, 'object'],
     [/^\/(worktrees\/[^/]+\/)?index$/, 'index'],
+    [/^\/(hooks(\/|$)|info\/(exclude|attributes)$)/, 'own'],
   ],
 };
 
@@ -68,6 +70,15 @@ export interface Unit {
   readonly kind: UnitKind;
   /** The path of its top folder, or of a database's main file. */
   readonly path: Path;
+  /** For the `.git` file of a linked worktree or a submodule: the folder of the repository that it leads to. */
+  readonly linksTo?: Path;
+}
+
+export function isRepository({ names }: InodeReader, folder: Inode): boolean {
+  return (
+    folder.places[0].name === '.git' ||
+    ['HEAD', 'objects', 'refs'].every((name) => names.findInFolder(folder, name))
+  );
 }
 
 export function roleIn({ kind, path: top }: Unit, path: Path): Role | undefined {
@@ -102,7 +113,7 @@ export class Units {
     );
   }
 
-  /** The outermost unit counts. Only a submodule's repository, which lies inside another, is a unit of its own. */
+  /** The outermost unit counts. Only a repository is a unit of its own wherever it lies. */
   private ofFolder(number: InodeNumber): Unit | undefined {
     const { folders, tree } = this;
     const below: Inode[] = [];
@@ -110,9 +121,8 @@ export class Units {
       below.push(tree.inode(at));
     for (const folder of below.reverse()) {
       const outer = folders.get(folder.places[0].parent);
-      const kind = !outer || outer.kind === REPOSITORY ? this.kindOf(folder) : undefined;
-      const isOwn = kind && (!outer || kind === REPOSITORY);
-      folders.set(folder.number, isOwn ? { kind, path: tree.pathAt(folder.places[0]) } : outer);
+      const kind = isRepository(tree, folder) ? REPOSITORY : outer ? undefined : this.kindOf(folder);
+      folders.set(folder.number, kind ? { kind, path: tree.pathAt(folder.places[0]) } : outer);
     }
     return folders.get(number);
   }
@@ -120,7 +130,6 @@ export class Units {
   private kindOf(folder: Inode): UnitKind | undefined {
     const [place] = folder.places;
     const has = (...names: Binary[]) => names.every((name) => this.tree.names.findInFolder(folder, name));
-    if (place.name === '.git' || has('HEAD', 'objects', 'refs')) return REPOSITORY;
     if (has('PG_VERSION', 'global')) return POSTGRES;
     return this.tree.isIgnored(folder.number, place) ? IGNORED_FOLDER : undefined;
   }
@@ -154,7 +163,7 @@ export class Units {
     for (let skipped = 0; skipped < names.length; skipped++) {
       const folder = this.tree.resolve(names.slice(skipped).join('/'));
       const unit = folder && isDirectory(folder) ? this.ofFolder(folder.number) : undefined;
-      if (unit?.kind === REPOSITORY) return unit;
+      if (unit?.kind === REPOSITORY) return { ...unit, linksTo: names.slice(skipped).join('/') };
     }
     return undefined;
   }

@@ -2,6 +2,7 @@ import type { Binary } from '../encoding/bytes.js';
 import { DamageError, NoSpaceError } from '../util/errors.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { Wait } from '../volume/pipeline/saver.js';
+import type { Path } from '../volume/tree.js';
 import { errno, errnoOf, isRefusal } from './errno.js';
 import { isOtherUser } from './old-access.js';
 import { Posix } from './posix.js';
@@ -29,6 +30,11 @@ export class FileSystem extends Posix {
    */
   get onDemand(): OnDemandReads | undefined {
     return this.volume.onDemand;
+  }
+
+  get openPaths(): Path[] {
+    const { files, tree } = this;
+    return files.nodes.filter(isLive).flatMap((node) => tree.pathOf(tree.get(node)) ?? []);
   }
 
   /** Runs `work`. `mode` says whether a read of a row that is not fetched yet waits or throws. */

@@ -7,13 +7,12 @@ import { isLater } from '../format/ignored.js';
 import type { Inode, Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { sameContent } from '../format/same-inodes.js';
-import { isLive } from '../fs/types.js';
 import { UnableError } from '../util/errors.js';
 import { finish, Job } from '../util/job.js';
 import { changedRanges, changedRangesInTurns } from '../volume/changed-ranges.js';
 import type { NewVersion } from '../volume/interfaces.js';
 import type { Transaction } from '../volume/transaction.js';
-import type { Path, Tree } from '../volume/tree.js';
+import type { Tree } from '../volume/tree.js';
 import type { Context, WriteContext } from './context.js';
 import { freshened } from './freshen.js';
 
@@ -65,10 +64,6 @@ function saveDisturbed({ fs: { saves }, volume: { drive } }: Context, tree: Tree
   return saves.autosave((_, { number, withheld, places }) =>
     withheld ? places.some(isDisplaced) : isChanged([drive.find(number), tree.find(number)]),
   );
-}
-
-function openPaths({ fs: { files, tree } }: Context): Path[] {
-  return files.nodes.filter(isLive).flatMap((node) => tree.pathOf(tree.get(node)) ?? []);
 }
 
 /**
@@ -131,7 +126,7 @@ export async function editTree(context: WriteContext, edit: TreeEdit): Promise<T
     fs.tree.commit('change');
     const [draft, { number }] = [new TreeDraft(volume), volume.tip];
     if (!(await edit.plan(draft, job))) return { previous: number, version: number };
-    if (edit.isCareful) await refuseHazards(draft, openPaths(context), job);
+    if (edit.isCareful) await refuseHazards(draft, fs.openPaths, job);
     const committed = await commitDraft(context, draft, edit, job);
     if (committed) return committed;
   }

@@ -237,7 +237,10 @@ export const command = defineCommand({
               (stat || patch) &&
               item.run &&
               !namesAuthor(options) &&
-              (await reviewRun(terminal, volume, item, path, { expand: true }));
+              (await reviewRun(terminal, volume, item, path, {
+                expand: true,
+                atEnd: options.run === undefined,
+              }));
             const changes = review ? review.changes.changes : stat || patch ? changesOf(item) : [];
             if (stat) yield `  ${totalLine(statOf(volume.files, changes, folding))}\n`;
             if (patch) yield* patchToRead(volume, changes, folder, folding);

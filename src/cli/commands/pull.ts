@@ -29,6 +29,7 @@ const OUTCOMES: Record<Clash, string> = {
   taken: 'theirs stays',
   folder: 'its folder is gone',
   unit: 'it is not deleted',
+  unignored: 'it is no longer ignored there, so yours is back under its old name',
 };
 
 function outcomeOf({ clash, keptAs, refs }: Conflict): string {

@@ -130,7 +130,7 @@ export const command = defineCommand({
     );
     const lines = planLines(plan, workingFolder(target, options.C), newest);
     if (dropsOld)
-      lines.push('  and all earlier states of ignored files, which were kept for undo and for merges');
+      lines.push('With that go all earlier states of ignored files, which are kept for undo and for merges');
     const what = `from ${showCount(plan.versions, 'version')}, with about ${showSize(plan.bytes)} of content:`;
     const json = { dryRun, versions: plan.versions, ...planJson(plan, newest) };
     if (plan.paths.length === 0 && !dropsOld)

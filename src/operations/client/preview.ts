@@ -8,6 +8,7 @@ import type { NewVersion } from '../../volume/interfaces.js';
 import { previewOf } from '../../volume/transaction.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend } from '../frontend.js';
+import { openPathsIn } from './protocol.js';
 import { withJob } from './with-job.js';
 
 /** The drive before and after a change. */
@@ -41,7 +42,7 @@ export async function preview(
   const draft = new TreeDraft(volume, transaction);
   await withJob(frontend, async (job) => {
     if (!(await edit(draft, job))) return;
-    if (isCareful) await refuseHazards(draft, [], job);
+    if (isCareful) await refuseHazards(draft, await openPathsIn(volume.path, volume.branch), job);
     draft.appendTo(transaction, { cause: 'change' });
   });
   return { older: draft.base.drive, newer: transaction.drive };

@@ -53,6 +53,7 @@ export type Request =
       readonly deletes?: boolean;
     }
   | { readonly ask: 'progress' }
+  | { readonly ask: 'openPaths'; readonly branch: Binary }
   | { readonly ask: 'unmount'; readonly force: boolean }
   | { readonly ask: 'apply'; readonly operation: Operation };
 
@@ -76,6 +77,11 @@ export async function stopDaemon(store: string, force: boolean): Promise<Stopped
 /** Resolves to the progress message of the daemon's current job. */
 export async function daemonProgress(store: string): Promise<string | undefined> {
   return (await send(store, { ask: 'progress' } satisfies Request))?.result as string | undefined;
+}
+
+/** The paths of the files that programs have open in the mount of a branch. */
+export async function openPathsIn(store: string, branch: Binary): Promise<Binary[]> {
+  return ((await send(store, { ask: 'openPaths', branch } satisfies Request))?.result ?? []) as Binary[];
 }
 
 /** Has the daemon run an operation. Resolves to undefined if there is no daemon. */

@@ -24,14 +24,14 @@ const SHOWN_NOTICES = 10;
 
 /**
  * The changes under a path that an undo would take back now. If later work is in the way, or nothing is left to undo, they are
- * those that it would have taken back when the run ended.
+ * those that it would have taken back when the run ended. `atEnd` asks for those in any case.
  */
 export async function reviewRun(
   frontend: Frontend,
   volume: Volume,
   run: Burst,
   under: Path,
-  { expand = false } = {},
+  { expand = false, atEnd = false } = {},
 ): Promise<Review> {
   const request = undoRequestFor(volume, run, [under], false);
   const reviewOf = (drives: Previewed, notices: (string | undefined)[]): Review => ({
@@ -43,9 +43,10 @@ export async function reviewRun(
     ...found.slice(0, SHOWN_NOTICES).map(({ path, reason }) => `${start}${path}: ${reason}`),
     ...(found.length > SHOWN_NOTICES ? [`and ${found.length - SHOWN_NOTICES} more`] : []),
   ];
-  const now = leadsTo(run.last, volume.tip)
-    ? await rehearseUndo(frontend, volume, request, false)
-    : undefined;
+  const now =
+    !atEnd && leadsTo(run.last, volume.tip)
+      ? await rehearseUndo(frontend, volume, request, false)
+      : undefined;
   const left = lines(now?.left.map(describeLeft) ?? []);
   const present = now && reviewOf({ older: now.drives.newer, newer: now.drives.older }, left);
   if (present && now.conflicts.length === 0 && (present.changes.changes.length > 0 || left.length > 0))

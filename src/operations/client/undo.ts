@@ -28,6 +28,7 @@ const REASONS: Record<Clash, string> = {
   moved: 'it was moved later',
   taken: 'another file has that name now',
   folder: 'its folder was deleted later',
+  unignored: 'it is no longer ignored, and its old content must not enter history',
   unit: 'it was changed later, and can only go back as a whole',
 };
 

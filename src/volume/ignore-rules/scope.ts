@@ -42,6 +42,7 @@ export class RuleScope {
   /** The scope of a folder in this one. `rulesOf` finds its rule file, and is not called for an ignored folder. */
   enter(name: Binary, rulesOf: () => RuleFile | undefined): RuleScope {
     if (this.ignores(name, true)) return RuleScope.IGNORED;
+    name = originalOf(name) ?? name;
     const layers = this.layers.map(({ patterns, prefix }) => ({
       patterns: patterns.test(prefix + name, true) ? patterns.without(prefix + name) : patterns,
       prefix: `${prefix}${name}/`,

@@ -146,7 +146,11 @@ class Fit {
       const older = before && unlessDamaged(() => versions.treeOf(before).find(inode.number));
       const twin = ignored.inode(inode.number);
       return (
-        older !== undefined && !isDirectory(inode) && sameContent(twin, inode) && sameAttributes(twin, inode)
+        // A draft, which is what has arrivals, has seen both trees, and gives a file two names only on purpose.
+        (older ?? this.how.arrivals) !== undefined &&
+        !isDirectory(inode) &&
+        sameContent(twin, inode) &&
+        sameAttributes(twin, inode)
       );
     };
     const diff = new ListDiff(

@@ -134,7 +134,8 @@ mountTest(
         '--',
         'bash',
         '-c',
-        'trap "echo caught >$MOUNT/f; exit 5" TERM INT; echo; read',
+        // Bash misses a signal that comes just before `read` blocks, so the wait must end now and then.
+        'trap "echo caught >$MOUNT/f; exit 5" TERM INT; echo; while :; do read -t 0.1; done',
       );
       await run.lines.next();
       run.kill(signal);

@@ -50,6 +50,48 @@ check(
 );
 
 check(
+  'undo and restore mend whatever a run has done inside a repository',
+  `git init -qb main app; cd app; commit A; git gc -q; commit B; git worktree add -q ../tree; start=$(latest)
+  sound() { git fsck --no-dangling; is 'A B' "$(subjects)"; git -C ../tree status; }
+  spoil='find .git/objects -type f -exec sh -c "chmod u+w {}; echo >{}" ;'
+  flexfs run -- sh -c "\${spoil%;} \\;"; flexfs undo; sound; sh -c "\${spoil%;} \\;"; flexfs restore . --from $start; sound
+  for harm in 'rm -r ../tree' 'touch .git/index.lock' 'mv .git old.git; git init -q; commit z'; do
+    flexfs run -- bash -c "$harm"; flexfs undo; sound; test ! -e .git/index.lock -a ! -e old.git
+  done
+  flexfs run -- sh -c 'rm -rf .git/objects/??; echo >>.git/description; echo evil >.git/hooks/pre-push'; run=$(latest)
+  git config user.name Z; flexfs undo --run $run | grep 'left  *.git'; sound; test ! -e .git/hooks/pre-push`,
+);
+
+check(
+  'a repository inside an ignored folder or another repository is a unit of its own',
+  `echo vendor/ >.flexfsignore; git init -qb main vendor/lib; (cd vendor/lib; commit a)
+  flexfs run -- touch vendor/x; run=$(latest); (cd vendor/lib; commit mine); flexfs undo --run $run --force
+  test ! -e vendor/x; is 'a mine' "$(cd vendor/lib; subjects)"
+  git init -qb main app; cd app; git -c protocol.file.allow=always submodule -q add ../vendor/lib sub; commit one
+  flexfs run -- bash -c 'commit two'; run=$(latest); touch -d 2020-01-01 sub/a; git -C sub status; flexfs undo --run $run; is one "$(subjects)"`,
+);
+
+check(
+  'an undo puts no ignored content into history, and keeps a hard link to an ignored name',
+  `printf '%s\\n' .env modules/ >.flexfsignore; echo hunter2 >.env; flexfs run -- sh -c 'echo KEY= >.env'; run=$(latest); mv .env example
+  fails 'no longer ignored' flexfs undo --run $run; flexfs undo --run $run --force; is 'hunter2 KEY=' "$(cat .env example | xargs)"
+  is '' "$(flexfs grep hunter2)"; sed -i s/hunter2/hunter3/ .env; flexfs purge .env --yes; is '' "$(flexfs grep hunter3)"
+  mkdir modules; echo 1 >f; ln f modules/f; flexfs run -- rm f; flexfs undo; test f -ef modules/f`,
+);
+
+t.test('nor does a merge, and it loses no file that was moved into a repository', (t) => {
+  Drive.for(t).mount()
+    .sh(`${GIT}; printf '%s\\n' .env 'conf/*.key' >.flexfsignore; seq 9 | tee .env late note >/dev/null; git init -qb main; commit a
+    flexfs push ~/disk.db; flexfs clone ~/disk.db ~/b.db; flexfs mount ~/b.db ~/b
+    mv .env example; echo '*.tmp' >>.flexfsignore; sed -i 1s/$/A/ late; echo A >conf; commit by-a; flexfs push
+    cd ~/b; echo late >>.flexfsignore; mkdir conf; echo hunter2 | tee -a .env late conf/a.key >/dev/null; echo more >>note; mv note .git/note; commit by-b
+    cd; flexfs unmount ~/b; flexfs pull --merge -C ~/b.db; flexfs mount ~/b.db ~/b; cd ~/b
+    echo late >>.flexfsignore; grep -q hunter2 .env; is '1A hunter2' "$(grep '[Ah]' late | xargs)"; is 'hunter2 more' "$(cat conf.conflict/a.key) $(tail -1 note)"
+    is '' "$(flexfs grep hunter2)"`);
+  t.end();
+});
+
+check(
   'a restore removes no Git object',
   `git init -q app; cd app; commit a; first=$(latest); commit b; made=$(git rev-parse HEAD); cd ..
   flexfs restore app --from $first; cd app; is a "$(subjects)"; git fsck --no-dangling; is 'a b' "$(subjects $made)"`,
@@ -78,7 +120,7 @@ check(
 );
 
 check(
-  "an undo leaves what others did to ignored files during the run, and takes an ignored folder only whole",
+  'an undo leaves what others did to ignored files during the run, and takes an ignored folder only whole',
   `${MEANWHILE}; printf '%s\\n' '*.log' modules/ >.flexfsignore; mkdir modules; echo 1 >modules/a
   flexfs run -- bash -c 'echo 2 >modules/a; meanwhile "echo mine >my.log"; echo 2 >modules/b; echo x >run.log'
   flexfs undo; is 'a 1 mine' "$(ls modules) $(cat modules/a *.log | xargs)"
@@ -127,7 +169,9 @@ check(
   flexfs run -- bash -c "ask 'insert into t values (3)'"; run=$(latest); flexfs undo --run $run n.db; is 0 $(ask 'select count(*) from t')
   flexfs run -- sqlite3 n.db 'insert into t values (4)'; run=$(latest)
   coproc sqlite3 n.db; echo 'select count(*) from t;' >&"\${COPROC[1]}"; read -r <&"\${COPROC[0]}"
-  fails 'has the SQLite database n.db open' flexfs undo --run $run; fails 'stop it first' flexfs restore n.db
+  fails 'has the SQLite database n.db open' flexfs undo --run $run; fails 'n.db open' flexfs undo --run $run --dry-run; fails 'stop it first' flexfs restore n.db
+  echo .quit >&"\${COPROC[1]}"; wait; test ! -e n.db-wal
+  coproc sqlite3 n.db; echo 'select count(*) from t;' >&"\${COPROC[1]}"; read -r <&"\${COPROC[0]}"; fails 'n.db open' flexfs undo --run $run
   echo .quit >&"\${COPROC[1]}"; wait; flexfs undo --run $run; is '0 ok' "$(ask 'select count(*) from t') $(ask 'pragma integrity_check')"`,
 );
 
@@ -146,8 +190,11 @@ check(
 t.test('damaged content does not replace a sound file, unless that is forced', (t) => {
   const drive = Drive.for(t).mount();
   drive.sh('head -c 9000 /dev/urandom >f; echo sound >f');
-  drive.unmount().sh('sqlite3 $STORE "UPDATE blocks SET data = randomblob(length(data)) WHERE length(data) > 1000"');
-  drive.mount().sh(`for words in 'restore f' 'restore . --from 1' 'restore f --dry-run' 'undo 2..2'; do fails 'older content of f is damaged' flexfs $words; done
+  drive
+    .unmount()
+    .sh('sqlite3 $STORE "UPDATE blocks SET data = randomblob(length(data)) WHERE length(data) > 1000"');
+  drive.mount()
+    .sh(`for words in 'restore f' 'restore . --from 1' 'restore f --dry-run' 'undo 2..2'; do fails 'older content of f is damaged' flexfs $words; done
     is sound $(cat f); flexfs restore f --force; fails 'Input/output' cat f`);
   t.end();
 });
@@ -165,10 +212,13 @@ check(
   echo '#include other' >.flexfsignore; flexfs status | grep 'line 1 can include only .gitignore'`,
 );
 
-t.test('the old ignored files of a run are counted, pushed, and kept for 20 runs or a week, or until a purge', async (t) => {
-  const [drive, served] = [Drive.for(t), await Served.start(t)];
-  served.admit(drive.env);
-  drive.mount().sh(`echo .env >.flexfsignore; head -c 30000 /dev/urandom >~/secret; cp ~/secret .env; flexfs run -- rm .env
+t.test(
+  'the old ignored files of a run are counted, pushed, and kept for 20 runs or a week, or until a purge',
+  async (t) => {
+    const [drive, served] = [Drive.for(t), await Served.start(t)];
+    served.admit(drive.env);
+    drive.mount()
+      .sh(`echo .env >.flexfsignore; head -c 30000 /dev/urandom >~/secret; cp ~/secret .env; flexfs run -- rm .env
     flexfs gc 2>&1 | grep 'kept for undo'; flexfs du | grep -E '(29|30)[.0-9]* KiB .*\\.env'
     flexfs push $URL; flexfs clone $URL ~/clone.db; flexfs undo -C ~/clone.db; flexfs export .env ~/out -C ~/clone.db; cmp ~/secret ~/out
     holds() { python3 -c 'import sys; sys.exit(open(sys.argv[1], "rb").read()[200:232] not in open(sys.argv[2], "rb").read())' ~/secret $STORE; }
@@ -177,26 +227,31 @@ t.test('the old ignored files of a run are counted, pushed, and kept for 20 runs
     echo 0 >.env; for i in {1..21}; do flexfs run -- sh -c "echo $i >.env" 2>/dev/null; runs[i]=$(latest); done
     flexfs undo --run \${runs[1]} --force 2>&1 | grep 'no longer kept'; flexfs undo --run \${runs[2]} --force; is 1 $(cat .env)
     flexfs run -- rm .env; flexfs tag run; flexfs verify`);
-  drive.unmount().sh(`CLOCK_DAYS=8 NODE_OPTIONS='--require ${PROJECT}/test/helpers/wrong-clock.cjs' flexfs tag later -C $STORE
+    drive.unmount()
+      .sh(`CLOCK_DAYS=8 NODE_OPTIONS='--require ${PROJECT}/test/helpers/wrong-clock.cjs' flexfs tag later -C $STORE
     flexfs undo --run run -C $STORE 2>&1 | grep 'no longer kept'`);
-});
+  },
+);
 
 t.test('they give way before the disk is full, and a repair drops them if they are lost', NEEDS_ROOT, (t) => {
   const drive = driveOnDisk(t, 60).mount();
   drive.sh(`echo cache >.flexfsignore; head -c 30M /dev/urandom >cache; flexfs run -- rm cache; flexfs tag run
     head -c 30M /dev/urandom >data; flexfs undo --run run 2>&1 | grep 'no longer kept'; rm data; flexfs tag --delete run; flexfs prune --keep-last 1; flexfs gc
     head -c 9000 /dev/urandom >cache; flexfs run -- rm cache`);
-  drive.unmount().sh(`sqlite3 $STORE 'UPDATE blocks SET data = randomblob(length(data)) WHERE length(data) > 1000'
+  drive.unmount()
+    .sh(`sqlite3 $STORE 'UPDATE blocks SET data = randomblob(length(data)) WHERE length(data) > 1000'
     fails 'kept for undo, are damaged' flexfs verify $STORE; flexfs repair $STORE --accept-loss; flexfs verify $STORE; flexfs gc $STORE`);
   t.end();
 });
 
 for (const isEncrypted of [false, true]) {
-  t.test(`a merge keeps both sides' ignored files, databases and commits${isEncrypted ? ', encrypted and on a URL' : ''}`, async (t) => {
-    const [drive, served] = [Drive.for(t), await Served.start(t)];
-    served.admit(drive.env);
-    if (isEncrypted) drive.env.FLEXFS_PASSPHRASE = 'phrase';
-    drive.sh(`${GIT}; flexfs init $STORE ${isEncrypted ? '--encrypt' : ''}; flexfs mount $STORE $MOUNT; cd $MOUNT
+  t.test(
+    `a merge keeps both sides' ignored files, databases and commits${isEncrypted ? ', encrypted and on a URL' : ''}`,
+    async (t) => {
+      const [drive, served] = [Drive.for(t), await Served.start(t)];
+      served.admit(drive.env);
+      if (isEncrypted) drive.env.FLEXFS_PASSPHRASE = 'phrase';
+      drive.sh(`${GIT}; flexfs init $STORE ${isEncrypted ? '--encrypt' : ''}; flexfs mount $STORE $MOUNT; cd $MOUNT
       printf '%s\\n' '.env*' modules/ >.flexfsignore; mkdir modules; echo 1 | tee .env .env.gone .env.both n.csv modules/a >/dev/null
       git init -qb main repo; (cd repo; commit a); sqlite3 n.db 'pragma journal_mode=wal; create table t (a)'
       flexfs push $URL; flexfs clone $URL ~/b.db; flexfs mount ~/b.db ~/b
@@ -213,5 +268,6 @@ for (const isEncrypted of [false, true]) {
       cd repo; git fsck --no-dangling; is 'a by-a' "$(subjects)"; is 'a by-b' "$(subjects --remotes)"; subjects --all | grep adrift
       is 2 $(git log --all --format=%s | grep -c '^WIP'); test -e by-a -a -e by-b; cd
       flexfs run -C ~/b -- rm -r b/modules b/.env; flexfs undo -C ~/b; is 'A B' "$(cat b/modules/a b/.env | xargs)"; flexfs unmount ~/b; flexfs verify $URL`);
-  });
+    },
+  );
 }
