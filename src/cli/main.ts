@@ -12,7 +12,7 @@ import { isFromMount, mountCommandFor } from './input/mount-helper.js';
 import { useSecretOptions } from './input/secrets.js';
 import { fail, print } from './output/print.js';
 
-/** The options that every command has, and that take a value. */
+/** The options that take a value, and may come before the program of `run`. */
 const VALUED = ['--fork', '-C', '--passphrase-file', '--token-file', '--ca-file', '--timeout'];
 /** The arguments that take a list of values. */
 const LISTS = ['_', 'which', 'paths', 'words'];

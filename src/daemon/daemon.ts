@@ -176,6 +176,7 @@ export class Daemon {
     if (request.ask === 'flush') return this.flush(request);
     if (request.ask === 'progress') return this.queue?.progress;
     if (request.ask === 'mountBranch') return this.mountBranch(request);
+    if (request.ask === 'openPaths') return this.assembly.drives.on(request.branch)?.openPaths;
     if (this.gitMount?.allows(request.operation)) return this.gitMount.run(request.operation);
     const on = this.mountOf(OF_STORE.includes(request.operation.name) ? {} : request);
     if (!this.queue || (on.settings.readOnly && request.operation.name !== 'pull'))

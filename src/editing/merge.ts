@@ -35,7 +35,8 @@ import { type UnitOptions, UnitEdits, type ChangedUnit } from './unit-edits.js';
 import { type UnitKind, REPOSITORY, Units } from './units.js';
 
 /** The kind of a conflict: what happened in the draft that prevents one of their changes. */
-export type Clash = 'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder' | 'unit';
+export type Clash =
+  'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder' | 'unit' | 'unignored';
 
 export interface Conflict {
   readonly path: Path;
@@ -229,7 +230,7 @@ export class Merge {
       draft,
       this.job,
       { volume, tree },
-      { coversIgnored, keepsTimes: !this.touches(top) },
+      { coversIgnored, keepsTimes: !this.touches(top), sparesRepositories: true, keepsObjects: true },
     );
     const refs =
       kind === REPOSITORY &&
@@ -311,6 +312,12 @@ export class Merge {
     let { content, mtime } =
       !touch && sameTime(ours.mtime, base.mtime) ? { ...ours, mtime: theirs.mtime } : ours;
     if (isEdited && !this.hasBytesOf(ours, theirs)) {
+      // What they have kept out of history must not enter it through a file that is versioned here.
+      const wouldLeak = to.isIgnored && !draft.isIgnored(ours.number, located.place);
+      if (wouldLeak && from.isIgnored) {
+        if (onConflict === 'giveUp' || located.hasMoved) this.clash(path, 'unignored');
+        return void (onConflict !== 'giveUp' && this.arrivals.push({ to, clash: 'unignored' }));
+      }
       const isOursEdited = !this.hasBytesOf(ours, base);
       const merged = isOursEdited ? await this.mergeText({ base, ours, theirs }, path) : undefined;
       if (
@@ -322,6 +329,7 @@ export class Merge {
         return void this.arrivals.push({ to, clash: 'content' });
       }
       if (isOursEdited && !merged && !this.clash(path, 'content')) return;
+      if (wouldLeak) draft.setIgnored(located.place, true);
       content = merged ? merged.content : contentFrom(source, theirs.content, draft.volume, ours.content);
       mtime = touch || merged ? now() : theirs.mtime;
     }
@@ -465,7 +473,7 @@ export class Merge {
     const { theirs } = this.trees;
     if (
       this.existingFolder(parent) === undefined &&
-      !(this.options.onConflict === 'giveUp' && this.numberInBase(parent))
+      !(this.onConflict === 'giveUp' && this.numberInBase(parent))
     )
       await this.arrive({ to: entryIn(theirs, theirs.inode(parent)) });
     return this.existingFolder(parent);

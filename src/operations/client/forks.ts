@@ -175,6 +175,7 @@ export function describeMergeConflict({ path, clash, unit, keptAs, isMarked }: C
     moved: 'it was moved here',
     taken: 'another file has that name here',
     folder: 'its folder was deleted here',
+    unignored: 'it is not ignored here, and their content must not enter history',
     unit: `both sides have changed this ${unit}, which can only be taken whole`,
   };
   const outcome = isMarked

@@ -21,7 +21,7 @@ check(
   cd; flexfs unmount $MOUNT; test -z "$(findmnt -n $MOUNT@try || :)"; flexfs mount $STORE $MOUNT; cd $MOUNT; flexfs fork | grep 'not mounted'
   flexfs fork try ~/elsewhere; is '2 2' "$(cat ~/elsewhere/f ~/elsewhere/.env | xargs)"; flexfs unmount ~/elsewhere; is main $(cat g)
   flexfs fork try; last=$(readlink $MOUNT@try/.versions/latest); flexfs fork --delete try; test ! -e $MOUNT@try; is 2 $(cat .versions/$last/f)
-  fails 'there is no fork try' flexfs fork --delete try; fails 'lies inside' flexfs fork inner $MOUNT/inner; fails 'branch in use' flexfs fork main`,
+  fails 'there is no fork try' flexfs fork --delete try; fails 'lies inside' flexfs fork inner $MOUNT/inner; fails 'main is already mounted' flexfs fork main`,
 );
 
 check(
