@@ -1,9 +1,8 @@
 /**
- * The three-way merge of trees, which `undo` and `pull --merge` share. It makes in a draft ("ours") the
+ * The three-way merge of trees, which `undo`, `merge` and `pull --merge` share. It makes in a draft ("ours") the
  * changes that lead from one tree ("base") to another ("theirs"). To undo a version, base is that version and
  * theirs is its parent.
  */
-import type { Binary } from '../encoding/bytes.js';
 import type { List } from '../flexlist/node.js';
 import type { Joined } from '../format/ignored.js';
 import { ROOT, isDirectory, isFile, now, samePlace, type Inode, type Place } from '../format/inode.js';
@@ -11,13 +10,10 @@ import type { InodeNumber } from '../format/kinds.js';
 import { sameOwnerAndMode, sameTime } from '../format/same-inodes.js';
 import { sameBytes } from '../history/byte-ranges.js';
 import type { Job } from '../util/job.js';
-import { conflictName } from '../volume/conflict-names.js';
-import { baseName, parentPath, type Path, type Tree } from '../volume/tree.js';
-import { Copier } from './copy.js';
+import { parentPath, type Path, type Tree } from '../volume/tree.js';
 import {
   byPath,
   editsBetween,
-  entryAt,
   entryIn,
   type Addition,
   type Change,
@@ -26,61 +22,14 @@ import {
   type Entry,
   type Removal,
 } from './edits.js';
-import { Locator, type Located, type Successors } from './locator.js';
+import { Locator, type Located } from './locator.js';
 import { contentFrom, mergeAttributes, mergeText } from './merge-file.js';
 import type { Sides } from './merge-lines.js';
-import { joinRepositories } from './merge-repository.js';
+import type { Clash, Conflict, Left, MergeOptions } from './merge-terms.js';
+import { settleUnit, freePlaceBeside } from './settle-unit.js';
 import type { TreeDraft } from './tree-draft.js';
-import { type UnitOptions, UnitEdits, type ChangedUnit } from './unit-edits.js';
-import { type UnitKind, REPOSITORY, Units } from './units.js';
-
-/** The kind of a conflict: what happened in the draft that prevents one of their changes. */
-export type Clash =
-  'content' | 'attributes' | 'deleted' | 'moved' | 'taken' | 'folder' | 'unit' | 'unignored';
-
-export interface Conflict {
-  readonly path: Path;
-  readonly clash: Clash;
-  /** Where their file went, if both were kept. */
-  readonly keptAs?: Path;
-  /** For a conflict over a whole unit, its kind. */
-  readonly unit?: UnitKind['name'];
-  /** True if the file now has conflict markers. */
-  readonly isMarked?: boolean;
-  /** Where their branches went, if the unit is a Git repository. */
-  readonly refs?: Binary;
-}
-
-/** Something that their side has changed, and that the merge leaves as it is without calling that a conflict. */
-export interface Left {
-  readonly path: Path;
-  /** `repository`: both sides have changed it. `ignored`: it is ignored now, and the merge does not cover ignored files. `unignored`: theirs had it only as an ignored file. */
-  readonly why: 'repository' | 'ignored' | 'unignored';
-  /** Where their branches went, if the two repositories were joined. */
-  readonly refs?: Binary;
-}
-
-export interface MergeOptions extends UnitOptions {
-  /**
-   * How to resolve conflicts, which are listed in every case. With `giveUp`, a conflict leaves the draft
-   * unusable. With `theirsWins` their state replaces ours, and with `keepBoth` their file is put beside ours.
-   */
-  readonly onConflict: 'giveUp' | 'theirsWins' | 'keepBoth';
-  /** Set the mtime of changed files to the current time, and ignore changes that affect only times. Ignored files keep their times, so that build output never seems newer than it is. */
-  readonly touch?: boolean;
-  /** If theirs is only a version: true for something of base that their drive had too, but ignored. It is not removed. */
-  readonly wasIgnored?: (inode: Inode, path: Path) => boolean;
-  /** What to call their side, in the names of Git refs. */
-  readonly name?: Binary;
-  /**
-   * Set if theirs is a branch of the draft's volume. Their new files then keep their inode numbers, and a repository that both
-   * sides have changed is joined with no conflict.
-   */
-  readonly isOfBranch?: boolean;
-  /** Our name and theirs. If given, lines that cannot be merged are written between Git's conflict markers. */
-  readonly markers?: readonly [Binary, Binary];
-  readonly successors?: Successors;
-}
+import { UnitEdits, type ChangedUnit } from './unit-edits.js';
+import { Units } from './units.js';
 
 /** A name that theirs has and base lacks. For a move, `moving` is the draft's inode that gets the name. */
 interface Arrival extends Addition {
@@ -206,48 +155,19 @@ export class Merge {
       this.draft.setIgnored(ours.places[0], to.isIgnored);
   }
 
-  /** Deals with a unit that both sides have changed. */
   private async settle(unit: ChangedUnit): Promise<void> {
-    const { draft, onConflict } = this;
-    const { source: volume, coversIgnored, staying, name = 'theirs' } = this.options;
-    const { base, theirs: tree } = this.trees;
-    const { kind, paths } = unit;
+    const { draft, trees, options, job } = this;
     const ours = draft.find(unit.ours?.number ?? 0);
-    let place = ours && isDirectory(ours) ? ours.places[0] : unit.place;
-    const path = ours && place ? draft.pathAt(place) : paths.ours;
-    if (ours && place && this.leavesIgnored(ours.number, place)) return;
-    const { isOfBranch } = this.options;
-    const mustStay = isOfBranch ? ours && !tree.resolve(paths.theirs) : onConflict !== 'keepBoth';
-    if (kind === REPOSITORY && mustStay) {
-      if (ours) staying?.add(ours.number);
-      return void this.left.set(path, { path, why: 'repository' });
-    }
-    const members = kind.endings.map((end) => ({ end, entry: entryAt(tree, paths.theirs + end) }));
-    const top = members.find(({ entry }) => entry)?.entry;
-    const conflict = { path, clash: ours ? 'unit' : 'deleted', unit: kind.name } as const;
-
-    const copier = new Copier(
+    if (ours && this.leavesIgnored(ours.number, ours.places[0])) return;
+    const outcome = await settleUnit(unit, {
       draft,
-      this.job,
-      { volume, tree },
-      { coversIgnored, keepsTimes: !this.touches(top), sparesRepositories: true, keepsObjects: true },
-    );
-    const refs =
-      kind === REPOSITORY &&
-      ours &&
-      (await joinRepositories(draft, { ...unit, ours }, { volume, base, tree, copier, name }));
-    if (refs && isOfBranch) return void this.left.set(path, { path, why: 'repository', refs });
-    if (refs) return void this.conflicts.push({ ...conflict, refs });
-    if (onConflict === 'giveUp' || (onConflict === 'keepBoth' && !top))
-      return void this.conflicts.push(conflict);
-    if (top && !(place && draft.find(place.parent)))
-      place = { parent: (await this.folderFor(top)) ?? ROOT, name: baseName(paths.theirs) };
-    if (!place) return;
-    const { parent } = place;
-    const isTaken = (each: Binary) => kind.endings.some((end) => draft.at({ parent, name: each + end }));
-    const target = onConflict === 'keepBoth' && isTaken(place.name) ? this.beside(place, isTaken) : place;
-    for (const { end, entry } of members) await copier.copy(entry, { parent, name: target.name + end });
-    this.conflicts.push({ ...conflict, keptAs: target === place ? undefined : draft.pathAt(target) });
+      trees,
+      options,
+      job,
+      folderFor: (entry) => this.folderFor(entry),
+    });
+    if ('why' in outcome) this.left.set(outcome.path, outcome);
+    else this.conflicts.push(outcome);
   }
 
   private async locate<Known extends { from: Entry; to?: Entry }>(edits: readonly Known[]) {
@@ -416,7 +336,7 @@ export class Merge {
       return void made.set(to.inode.number, there.number);
     }
     if (there && this.onConflict === 'keepBoth') {
-      place = this.beside(place);
+      place = freePlaceBeside(draft, place);
       this.clash(to.path, clash, draft.pathAt(place));
     } else if (there && this.clash(draft.pathAt(place), clash)) {
       await draft.removeAll(place, this.job);
@@ -451,7 +371,7 @@ export class Merge {
     const { draft } = this;
     const home =
       draft.find(place.parent) && !draft.isInside(place, number) ? place : { ...place, parent: ROOT };
-    draft.attach(draft.at(home) ? this.beside(home) : home, number);
+    draft.attach(draft.at(home) ? freePlaceBeside(draft, home) : home, number);
   }
 
   private numberInBase(folder: InodeNumber): InodeNumber | undefined {
@@ -477,16 +397,5 @@ export class Merge {
     )
       await this.arrive({ to: entryIn(theirs, theirs.inode(parent)) });
     return this.existingFolder(parent);
-  }
-
-  /** A free name in the same folder, such as `name.conflict` or `name.conflict-2`. */
-  private beside(
-    { parent, name }: Place,
-    isTaken = (each: Binary): unknown => this.draft.at({ parent, name: each }),
-  ): Place {
-    for (let number = 1; ; number++) {
-      const place = { parent, name: conflictName(name, number) };
-      if (!isTaken(place.name)) return place;
-    }
   }
 }

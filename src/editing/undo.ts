@@ -10,7 +10,8 @@ import type { Drive } from '../volume/drive.js';
 import { isSwapFile } from '../volume/editor-files.js';
 import { baseName, isWithin, type Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
-import { Merge, type Conflict, type Left, type MergeOptions } from './merge.js';
+import type { Conflict, Left, MergeOptions } from './merge-terms.js';
+import { Merge } from './merge.js';
 import { TreeDraft } from './tree-draft.js';
 import { noteChanges } from './unit-edits.js';
 

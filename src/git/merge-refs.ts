@@ -1,5 +1,5 @@
 /** `pull --merge` for a Git volume: pushes the refs of one copy into another, by way of a scratch repository. */
-import type { Conflict } from '../editing/merge.js';
+import type { Conflict } from '../editing/merge-terms.js';
 import type { Binary } from '../encoding/bytes.js';
 import { showName } from '../encoding/text.js';
 import { UnableError } from '../util/errors.js';

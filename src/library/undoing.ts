@@ -1,5 +1,5 @@
 /** Plans the library's diff, restore and undo. */
-import type { Conflict } from '../editing/merge.js';
+import type { Conflict } from '../editing/merge-terms.js';
 import { refuseIgnored, type RestoreRequest } from '../editing/restore.js';
 import type { UndoRequest } from '../editing/undo.js';
 import { decodeName, encodeName } from '../encoding/text.js';

@@ -1,6 +1,7 @@
 /** `pull --merge`: when two writers have diverged, applies the local changes on top of the remote's head. */
 import { hostname } from 'node:os';
-import { type Conflict, Merge } from '../editing/merge.js';
+import type { Conflict } from '../editing/merge-terms.js';
+import { Merge } from '../editing/merge.js';
 import { emptyTreeLike, TreeDraft } from '../editing/tree-draft.js';
 import type { List } from '../flexlist/node.js';
 import { rankOfKey } from '../flexlist/search.js';

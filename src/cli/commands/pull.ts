@@ -1,4 +1,4 @@
-import type { Clash, Conflict } from '../../editing/merge.js';
+import type { Clash, Conflict } from '../../editing/merge-terms.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { hasSameKeyring, isEncrypted } from '../../format/head.js';
 import { changeVolume } from '../../operations/client/change.js';

@@ -1,7 +1,7 @@
 /** How front ends make, list, merge and delete forks. */
 import { mkdirSync, rmdirSync } from 'node:fs';
 import { changesToMerge, mergeBranch, type MergeRequest } from '../../editing/merge-branch.js';
-import type { Conflict, Clash, Left } from '../../editing/merge.js';
+import type { Conflict, Clash, Left } from '../../editing/merge-terms.js';
 import type { Undone } from '../../editing/undo.js';
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';

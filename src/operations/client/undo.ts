@@ -1,6 +1,6 @@
 /** How front ends plan, preview and run an undo. */
 import { existsSync } from 'node:fs';
-import type { Clash, Conflict, Left } from '../../editing/merge.js';
+import type { Clash, Conflict, Left } from '../../editing/merge-terms.js';
 import type { TreeDraft } from '../../editing/tree-draft.js';
 import { stretchesFor, undo, type Undone, type UndoRequest } from '../../editing/undo.js';
 import { decodeName, encodeName } from '../../encoding/text.js';

@@ -1,5 +1,5 @@
 /** Previews and runs a restore or an undo, through the operations that the commands use. */
-import type { Conflict } from '../../editing/merge.js';
+import type { Conflict } from '../../editing/merge-terms.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../editing/restore.js';
 import { sha256Hex } from '../../encoding/sha256.js';
 import { hasPrunedParts } from '../../history/bursts.js';
