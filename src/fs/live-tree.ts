@@ -8,7 +8,7 @@ import type { Author, Cause, User } from '../format/version.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { isExpected, isUnreadable, unless } from '../util/errors.js';
 import { NOBODY, sameAuthor } from '../volume/authorship.js';
-import { RULE_FILE } from '../volume/ignore-rules/patterns.js';
+import { holdsRules } from '../volume/ignore-rules/patterns.js';
 import type { WritableVolume } from '../volume/interfaces.js';
 import { THIS_MACHINE } from '../volume/origin.js';
 import type { Saver } from '../volume/pipeline/saver.js';
@@ -200,7 +200,7 @@ export class LiveTree {
     this.editNames(directory, inode.withheld ? -1 : 0, (list) => names.remove(list, name));
     directory.ignoredNames = ignoredNames;
     if (!inode.withheld) this.lostRules.noteRemoval(directory.number, name);
-    if (name === RULE_FILE) this.ruleRemover = this.author;
+    if (holdsRules(name)) this.ruleRemover = this.author;
   }
 
   /**

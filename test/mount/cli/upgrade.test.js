@@ -25,7 +25,7 @@ for (const name of ['plain', 'encrypted']) {
           'echo build >.flexfsignore; mkdir build; echo x >build/x; flexfs run -- sh -c "echo new >>noise"; flexfs undo; flexfs restore noise; setfacl -m u:7:r noise',
         );
       t.match(drive.unmount().json('audit', drive.store, '--root', held.root), { ok: true });
-      t.equal(formatOf(drive), '2');
+      t.equal(formatOf(drive), '3');
     },
   );
 }
