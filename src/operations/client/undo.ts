@@ -10,6 +10,7 @@ import type { UndoEntry } from '../../format/undo-log.js';
 import type { Burst } from '../../history/bursts.js';
 import { isEmpty } from '../../history/changes.js';
 import { itemOf } from '../../history/timeline.js';
+import { type PathChange, isOfTimes } from '../../history/tree-diff.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import type { Path } from '../../volume/tree.js';
@@ -17,7 +18,7 @@ import { undoEntries } from '../../volume/undo-log.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
 import { changeVolume } from './change.js';
-import { changesOf, preview } from './preview.js';
+import { changesOf, preview, type Previewed } from './preview.js';
 import { type Reading, readVolume } from './read.js';
 
 /** Why a path cannot be undone. */
@@ -84,6 +85,11 @@ export function ignoredNotice(volume: Volume, request: UndoRequest): string | un
   );
 }
 
+/** Leaves out changes of time alone, as a review does. After a reinstall, those would be thousands. */
+export function notableChangesOf(drives: Previewed): PathChange[] {
+  return changesOf(drives).filter((change) => !isOfTimes(change));
+}
+
 export async function rehearseUndo(
   frontend: Frontend,
   volume: Volume,
@@ -99,7 +105,7 @@ export async function rehearseUndo(
     previous: volume.tip.number,
     ...undone,
     drives,
-    changes: changesOf(drives),
+    changes: notableChangesOf(drives),
   };
 }
 
@@ -107,7 +113,7 @@ export async function performUndo(frontend: Frontend, target: VolumeLocation, re
   const done = await changeVolume(frontend, target, { name: 'undo', ...request, pid: process.pid });
   const changesMade = ({ volume, daemon }: Reading) => {
     const [{ before, after }] = stretchesFor(volume, { ranges: [[done.version, done.version]] });
-    const changes = changesOf({ older: before, newer: after });
+    const changes = notableChangesOf({ older: before, newer: after });
     // Look up each renamed folder, so that the kernel learns its new name. Until then, a shell inside it has
     // a stale path.
     for (const { path, from, newer } of daemon ? changes : []) {

@@ -78,11 +78,7 @@ t.test('undoing runs and ranges', async (t) => {
       JSON.parse(drive.run('undo', ...which, '-C', drive.dir, '--json', ...more).stdout);
     try {
       const planned = undo('--dry-run');
-      const outline = ({ changes }) =>
-        changes
-          .filter(({ change }) => change !== 'attributes')
-          .flatMap(({ path, from = path }) => [path, from])
-          .sort();
+      const outline = ({ changes }) => changes.flatMap(({ path, from = path }) => [path, from]).sort();
       if (!isRange && planned.conflicts.length === 0 && outline(planned).length > 0)
         assert.deepEqual(
           outline({ changes: drive.json('diff', ...which, '-C', drive.dir) }),

@@ -6,12 +6,12 @@ import { DRIVERS, Drive, NATIVE_ONLY, NEEDS_ROOT, PROJECT, mountTest } from '../
 const TOOLS = `contents() { echo $(cat "$(dirname "$1")/.versions/@files/$(basename "$1")"/*); }; list() { echo $(ls -A "$1"); };`;
 
 mountTest(t, '@files has each distinct content of every name, and follows new saves', (drive) => {
-  drive.sh(`${TOOLS} mkdir -p d/sub; echo 1 >d/a.tar.gz; for i in $(seq 12) 3; do echo $i >d/doc.odt; done; chmod 600 d/doc.odt; touch d/doc.odt
+  drive.sh(`${TOOLS} mkdir d; echo 1 >d/a.tar.gz; mkdir d/sub; for i in $(seq 12) 3; do echo $i >d/doc.odt; done; chmod 600 d/doc.odt; touch d/doc.odt
     echo x >d/gone; rm d/gone; echo old >d/first; mv d/first d/second; ln -s nowhere d/link; echo 0 >d/.rc
     vim -u NONE -N -es -c 'set backupcopy=no writebackup' -c s/old/vim/ -c wq d/second; sed -i s/vim/sed/ d/second
     is '.rc a.tar.gz doc.odt first gone second' "$(list d/.versions/@files)"; is '' "$(list .versions/@files)"
     is "$(echo $(seq 12))" "$(contents d/doc.odt)"; is x $(contents d/gone); is old $(contents d/first); is 'old vim sed' "$(contents d/second)"
-    ls d/.versions/@files/a.tar.gz | grep -Ex '[0-9-]{10} [0-9.]{8} v0000002.tar.gz'; ls d/.versions/@files/.rc | grep -E 'v[0-9]{7}$'
+    ls d/.versions/@files/a.tar.gz | grep -Ex '[0-9-]{10} [0-9.]{8} v0000001.tar.gz'; ls d/.versions/@files/.rc | grep -E 'v[0-9]{7}$'
     one=(d/.versions/@files/doc.odt/*); test -f "$one" -a ! -L "$one"; fails Read-only cp d/second "$one"; fails Read-only mkdir d/.versions/@files/x
     for name in sub link never doc.odt/1 "doc.odt/2000-01-01 00.00.00 v0000002.odt"; do test ! -e "d/.versions/@files/$name"; done
     echo y >d/gone; echo z >d/never; rm d/never; is 'x y' "$(contents d/gone)"; is 1 $(ls d/.versions/@files | grep -cx gone); is z $(contents d/never)`);
