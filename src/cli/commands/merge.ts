@@ -14,7 +14,7 @@ import { defineCommand, DRY_RUN, flag, neededWord, wordList } from '../command.j
 import { findPathsInOneVolume, findTarget, workingFolder } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
-import { report } from '../output/print.js';
+import { notify, report } from '../output/print.js';
 
 const SHOWN_CHANGES = 20;
 
@@ -84,6 +84,10 @@ export const command = defineCommand({
       ),
       !isRefused && left.map((each) => noteOn('left', each.path, describeMergeLeft(each))),
     );
+    if (conflicts.some(({ unit }) => unit === 'ignored folder'))
+      notify(
+        "either side's ignored folder lacks the other's work, so install or build again after the merge",
+      );
     if (isRefused)
       throw new UnableError(
         `nothing was changed; --markers keeps both sides, --force lets ${decodeName(request.label)} win, and paths merge only those parts`,

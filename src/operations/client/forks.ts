@@ -16,7 +16,7 @@ import { checkLabel } from '../../volume/labels.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
 import { changeVolume } from './change.js';
-import { changesOf, preview } from './preview.js';
+import { preview } from './preview.js';
 import {
   type BranchMountRequest,
   type DaemonState,
@@ -25,7 +25,7 @@ import {
   unmountInDaemon,
 } from './protocol.js';
 import { type Reading, readVolume } from './read.js';
-import { changesMadeBy } from './undo.js';
+import { changesMadeBy, notableChangesOf } from './undo.js';
 
 export interface OpenedFork {
   readonly path: string;
@@ -158,7 +158,12 @@ export async function rehearseMerge(frontend: Frontend, volume: Volume, request:
       request.onConflict !== undefined,
     { isCareful: request.onConflict !== 'force' },
   );
-  return { version: volume.tip.number, previous: volume.tip.number, ...outcome, changes: changesOf(drives) };
+  return {
+    version: volume.tip.number,
+    previous: volume.tip.number,
+    ...outcome,
+    changes: notableChangesOf(drives),
+  };
 }
 
 export async function performMerge(frontend: Frontend, target: VolumeLocation, request: MergeRequest) {
