@@ -69,7 +69,7 @@ export function remoteSuite(t, start) {
     drive
       .mount()
       .sh(
-        `is 'ours theirs' "$(cat x/ours x/theirs | xargs)"; is '' "$(ls .versions/latest/)"; flexfs verify`,
+        `is 'ours theirs' "$(cat x.conflict/ours x/theirs | xargs)"; is '' "$(ls .versions/latest/)"; flexfs verify`,
       );
   });
 

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { MessageChannel, Worker, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
 import type { DataTable, Row } from '../../store/rows.js';
 import { UnreachableError, errorFrom, type FlatError } from '../../util/errors.js';
@@ -58,6 +59,8 @@ export class BlockingReader {
     const { port1, port2 } = new MessageChannel();
     const signal = new Int32Array(new SharedArrayBuffer(4));
     const workerData: WorkerSetup = { access: this.remote.access, port: port2, signal };
+    // Node 20 aborts the process if a worker is ended while V8 is optimizing its code on another thread. The flag affects only new workers.
+    setFlagsFromString('--no-concurrent-recompilation');
     const worker = new Worker(packageFile('dist/remote/cache/read-worker.js'), {
       workerData,
       transferList: [port2],
