@@ -1,6 +1,7 @@
 // Forks: making, using, merging and deleting them, and running a command in one.
 import t from 'tap';
-import { Drive, mountTest, NATIVE_ONLY } from '../../helpers/drive.js';
+import { Drive, mountTest, NATIVE_ONLY, NEEDS_ROOT } from '../../helpers/drive.js';
+import { driveOnDisk, FILL } from '../../helpers/small-disk.js';
 import { Served } from '../../helpers/server.js';
 
 const GIT = `git config --global user.name T; git config --global user.email t@example.org
@@ -92,7 +93,7 @@ mountTest(
     await run.ended;
     drive.sh('touch ~/shared/b/x; flexfs unmount ~/shared/b; umount ~/shared');
   },
-  { ...NATIVE_ONLY, skip: process.getuid() !== 0 && !process.env.CI && 'needs root' },
+  { ...NATIVE_ONLY, ...NEEDS_ROOT },
 );
 
 check(
@@ -100,6 +101,33 @@ check(
   `echo .env >.flexfsignore; echo hunter2-secret >key; flexfs fork a; A=$MOUNT@a; cat $A/key; echo kept >$A/.env
   exec 3>$A/open; head -c 3M /dev/urandom | tee ~/data >&3; flexfs purge key --yes; exec 3>&-
   test ! -e $A/key; cmp ~/data $A/open; exits 1 grep -q hunter2-secret $STORE; flexfs merge a; is kept $(cat .env); flexfs verify`,
+);
+
+t.test(
+  'a full disk refuses the writes of all mounts in time, and deleting a fork makes room',
+  NEEDS_ROOT,
+  (t) => {
+    driveOnDisk(t, 60).mount()
+      .sh(`${FILL}; echo cache >.flexfsignore; head -c 1M /dev/urandom | tee ~/kept >kept; flexfs fork a; flexfs fork b
+    fill $MOUNT@a/cache & fill $MOUNT@b/cache; wait $!; flexfs fork --delete a; flexfs fork --delete b
+    head -c 20M /dev/urandom | tee ~/more >more; cd; flexfs unmount $MOUNT; flexfs mount $STORE $MOUNT; cmp kept $MOUNT/kept; cmp more $MOUNT/more; flexfs verify $MOUNT`);
+    t.end();
+  },
+);
+
+check(
+  'a fork that another machine has deleted is unmounted here, and its changes show here',
+  `flexfs fork a; flexfs push ~/disk.db; flexfs clone ~/disk.db ~/b.db; flexfs mount ~/b.db ~/b; flexfs fork a -C ~/b; test ! -e ~/b@a/f
+  echo 1 >$MOUNT@a/f; flexfs push; flexfs pull -C ~/b; is 1 $(cat ~/b@a/f)
+  flexfs fork --delete a; flexfs push; flexfs pull -C ~/b@a; soon 'test -z "$(findmnt -n ~/b@a || :)"'; echo 2 >~/b/g; flexfs unmount ~/b; flexfs verify ~/b.db`,
+);
+
+check(
+  'a merge takes a database that is open in the fork as it is then',
+  `sqlite3 n.db 'pragma journal_mode=wal; create table t (a)'; flexfs fork a
+  coproc sqlite3 $MOUNT@a/n.db; echo 'insert into t values (1); select 1;' >&"\${COPROC[1]}"; read -r <&"\${COPROC[0]}"
+  flexfs merge a; is '1 ok' "$(sqlite3 n.db 'select * from t; pragma integrity_check' | xargs)"; fails busy flexfs fork --delete a
+  echo .quit >&"\${COPROC[1]}"; wait`,
 );
 
 t.test('forks work in an encrypted volume on a URL, and travel with it', async (t) => {
