@@ -3,7 +3,7 @@
 set -euo pipefail
 
 declare -A needs=(
-  [build]='fuse3 libfuse3-dev pkg-config make g++ python3'
+  [build]='fuse3 bubblewrap libfuse3-dev pkg-config make g++ python3'
   [test]='git patch rsync sqlite3 vim ed attr util-linux mount openssl chromium fonts-dejavu-core curl strace man-db nginx-light acl inotify-tools samba samba-vfs-modules smbclient postgresql tinyproxy-bin'
   [lint]='clang-format'
   [ceph]='ceph-mon ceph-osd radosgw'

@@ -1,11 +1,12 @@
 /**
- * Runs the command of `flexfs run`, passing its arguments, environment, signals and exit status through
- * unchanged.
+ * Runs the command of `flexfs run` or `bisect`, passing its arguments, environment, signals and exit status
+ * through unchanged.
  */
 import { spawn } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { encodeName } from '../encoding/text.js';
+import { signalConfined } from '../operations/client/confine.js';
 import { codeOf } from '../util/errors.js';
 import { notify } from './output/print.js';
 
@@ -46,28 +47,41 @@ function spawnable(words: readonly string[]): readonly string[] {
   return ['sh', '-c', UNESCAPE, 'sh', ...words.map((word) => encodeName(word).replace(/[^\w]/g, escape))];
 }
 
+let forward: ((signal: NodeJS.Signals) => unknown) | undefined;
+
+function onSignal(signal: NodeJS.Signals): void {
+  if (!['SIGINT', 'SIGQUIT'].includes(signal) || !isInForeground()) forward?.(signal);
+}
+
+export function endingBy(signal: NodeJS.Signals): Ending {
+  return { code: 128 + constants.signals[signal], signal };
+}
+
 /**
  * Runs the command and forwards signals to it. The handlers stay installed afterwards, so that the caller can
- * finish its work before `endAs`.
+ * finish its work before `endAs`. `stdout` is the descriptor that gets the command's output.
  */
-export function runChild(words: readonly string[]): Promise<Ending> {
+export function runChild(words: readonly string[], { isConfined = false, stdout = 1 } = {}): Promise<Ending> {
   const [program, ...rest] = spawnable(words);
   return new Promise((resolve) => {
     // The listeners come first, or a signal that follows the command's start at once would kill flexfs itself.
-    for (const signal of FORWARDED)
-      process.on(
-        signal,
-        () => (['SIGINT', 'SIGQUIT'].includes(signal) && isInForeground()) || child.kill(signal),
-      );
-    const child = spawn(program, rest, { stdio: 'inherit', env: startingEnvironment() });
+    if (!forward) for (const signal of FORWARDED) process.on(signal, onSignal);
+    const child = spawn(program, rest, { stdio: [0, stdout, 2], env: startingEnvironment() });
+    forward = (signal) => {
+      if (!isConfined) child.kill(signal);
+      else if (
+        child.pid &&
+        (child.exitCode ?? child.signalCode) === null &&
+        !signalConfined(child.pid, signal)
+      )
+        child.kill('SIGTERM');
+    };
     child.once('error', (error) => {
       const isMissing = codeOf(error) === 'ENOENT';
       notify(`cannot run ${words[0]}: ${isMissing ? 'there is no such command' : 'it is not executable'}`);
       resolve({ code: isMissing ? 127 : 126 });
     });
-    child.once('exit', (code, signal) =>
-      resolve(signal ? { code: 128 + constants.signals[signal], signal } : { code: code ?? 0 }),
-    );
+    child.once('exit', (code, signal) => resolve(signal ? endingBy(signal) : { code: code ?? 0 }));
   });
 }
 

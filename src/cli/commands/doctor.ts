@@ -6,6 +6,7 @@ import { printable } from '../../encoding/text.js';
 import { isDead } from '../../mounts/dead-mount.js';
 import { MAKE_MTAB, unmountDirectory } from '../../mounts/fusermount.js';
 import { mountTable } from '../../mounts/mount-table.js';
+import { checkBubblewrap } from '../../operations/client/confine.js';
 import { addonProblem } from '../../util/addon.js';
 import { flatten, messageOf, UnableError } from '../../util/errors.js';
 import { load, packageFile } from '../../util/package-files.js';
@@ -79,6 +80,7 @@ const CHECKS: readonly Check[] = [
   { name: 'The native driver', isOptional: true, run: checkAddon },
   { name: 'The place for anchors', run: () => accessSync(prepareStateDirectory(), constants.W_OK) },
   { name: '--allow-other', isOptional: true, run: checkAllowOther },
+  { name: 'bubblewrap', isOptional: true, run: checkBubblewrap },
   { name: 'No dead mounts', isOptional: true, run: checkDeadMounts },
   { name: 'A trial mount', run: tryMount },
 ];

@@ -1,48 +1,21 @@
-import { spawnSync } from 'node:child_process';
-import { randomInt } from 'node:crypto';
 import { stripVTControlCharacters } from 'node:util';
 import { shellWords } from '../../encoding/shell.js';
 import { encodeName, printable } from '../../encoding/text.js';
 import type { Run } from '../../format/version.js';
-import { RUN_LIMIT_BASE } from '../../fs/processes.js';
 import { burstOfRun } from '../../history/bursts.js';
-import { storeOf } from '../../operations/client/forks.js';
-import { applyInDaemon } from '../../operations/client/protocol.js';
+import { inFork } from '../../operations/client/confine.js';
 import { readVolume } from '../../operations/client/read.js';
 import { reviewRun } from '../../operations/client/review.js';
-import { UnableError, UsageError, flatten } from '../../util/errors.js';
+import { startRun } from '../../operations/client/runs.js';
+import { UsageError, flatten } from '../../util/errors.js';
 import { endAs, runChild } from '../child.js';
 import { defineCommand, text, wordList } from '../command.js';
-import { inFork } from '../confine.js';
 import { adviceOnIgnoring } from '../ignore-advice.js';
 import { findTarget, workingFolder, type Target } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { changeJson } from '../output/changes.js';
 import { summaryOf } from '../output/log-lines.js';
 import { notify, toJson } from '../output/print.js';
-
-/** Every version of a run stores the command line, so a long one is truncated. */
-const MAX_COMMAND_LENGTH = 400;
-
-function commandLineOf(words: readonly string[]): string {
-  const characters = [...shellWords(words)];
-  return encodeName(
-    characters.length > MAX_COMMAND_LENGTH
-      ? `${characters.slice(0, MAX_COMMAND_LENGTH).join('')}…`
-      : characters.join(''),
-  );
-}
-
-/**
- * Labels this process and its descendants with the run's id, through an inherited limit (see RUN_LIMIT_BASE).
- */
-function labelChildren(id: number): void {
-  if (spawnSync('prlimit', ['--pid', String(process.pid), `--locks=${RUN_LIMIT_BASE + id}:`]).status === 0)
-    return;
-  notify(
-    "prlimit is missing or was refused, so a process that outlives its parent will not count as the command's",
-  );
-}
 
 function sayWhatChanged(
   target: Target,
@@ -110,27 +83,12 @@ export const command = defineCommand({
       options.fork === undefined
         ? { target: drive, command: words }
         : await inFork(drive, encodeName(options.fork), words);
-    const { device } = target;
-    const store = await storeOf(target);
-    const id = randomInt(1, 2 ** 32);
-    const begun = await applyInDaemon(
-      store,
-      {
-        name: 'beginRun',
-        id,
-        pid: process.pid,
-        command: commandLineOf(words),
-        isConfined: options.fork !== undefined,
-      },
-      device,
-    );
-    if (!begun)
-      throw new UnableError(`${target.store} is not mounted; mount it, and run the command in the mount`);
-    labelChildren(id);
-    const ending = await runChild(command);
+    const isConfined = options.fork !== undefined;
+    const { run, end } = await startRun(terminal, target, words, { isConfined });
+    const ending = await runChild(command, { isConfined });
     try {
-      await applyInDaemon(store, { name: 'endRun', id }, device);
-      await sayWhatChanged(target, begun.result, options, ending.code);
+      await end();
+      await sayWhatChanged({ ...target, path: drive.path }, run, options, ending.code);
     } catch (error) {
       notify(`cannot say what the command changed: ${flatten(error).message}`);
     }
