@@ -4,7 +4,7 @@ import { closest, distance } from 'fastest-levenshtein';
 export const GROUPS = {
   'Everyday use': ['mount', 'unmount', 'status', 'log', 'diff', 'cat', 'web'],
   'Getting work back': ['restore', 'undo', 'run', 'rollback'],
-  Forks: ['fork', 'merge'],
+  Forks: ['fork', 'merge', 'bisect'],
   'Searching history': ['find', 'grep', 'du'],
   'Naming and thinning history': ['tag', 'branch', 'switch', 'prune', 'policy', 'purge', 'gc'],
   'Moving in and out': ['import', 'export'],

@@ -106,6 +106,21 @@ for (const driver of DRIVERS) {
   );
 }
 
+t.test('a user who is not root can fork, run a command there, merge and bisect', NEEDS_ROOT, async (t) => {
+  const script = `
+    flexfs mount store.db m >/dev/null; trap 'flexfs unmount m --force >/dev/null' EXIT
+    echo a >m/f; flexfs -C m fork one >/dev/null; flexfs doctor | grep bubblewrap
+    flexfs -C m run --fork one -- sh -c 'id -u >m/f; if echo >>store.db; then exit 1; fi'; cat m/f m@one/f
+    flexfs -C m merge one >/dev/null; cat m/f; flexfs -C m fork --delete one >/dev/null
+    flexfs -C m bisect 1 --json -- grep a m/f | grep '"version"'; ls -d m*`;
+  t.match(asUser(t, script), /^ok +bubblewrap\na\n65534\n65534\n +"version": 3,\nm\n$/);
+});
+
+t.test('without bubblewrap, doctor passes and says what needs it', async (t) => {
+  const script = `ln -s $(which fusermount3 sh grep) bin; PATH=$HOME/bin flexfs doctor`;
+  t.match(Drive.for(t).sh(script), /note {2}bubblewrap: run --fork and bisect need bubblewrap; install/);
+});
+
 t.test('without /etc/mtab, doctor and unmount say how to make it', NEEDS_ROOT, async (t) => {
   const said = asUser(
     t,
