@@ -1,11 +1,11 @@
 import { constants as buffers } from 'node:buffer';
 import { existsSync, statSync } from 'node:fs';
-import { resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import pLimit from 'p-limit';
 import { decodeChallenge } from '../audit/challenge.js';
 import { prove } from '../audit/prover.js';
 import { toHex } from '../encoding/bytes.js';
-import { decodeName } from '../encoding/text.js';
+import { encodeName, decodeName } from '../encoding/text.js';
 import { unwrapSecrets } from '../encryption/keyring.js';
 import { refuseLocked } from '../format/cipher.js';
 import { type Inode, isDirectory, isFile, ROOT } from '../format/inode.js';
@@ -13,8 +13,20 @@ import { describeOrigin } from '../history/author-filter.js';
 import { logEntries } from '../history/log.js';
 import { mountHolding } from '../mounts/mount-table.js';
 import { assembleSnapshot, assembleWriter, type Assembly } from '../operations/assemble.js';
+import { inFork } from '../operations/client/confine.js';
+import {
+  checkMergedPaths,
+  daemonOf,
+  deleteFork,
+  describeMergeConflict,
+  describeMergeLeft,
+  forksOf,
+  lastingLocation,
+  openFork,
+} from '../operations/client/forks.js';
 import { flushDaemon } from '../operations/client/protocol.js';
 import { explainFailure, removePath, replaceFile } from '../operations/direct.js';
+import type { VolumeLocation } from '../operations/frontend.js';
 import { holdingsOf } from '../upkeep/checks/auditing.js';
 import { isExpected, UnableError, unless, UsageError } from '../util/errors.js';
 import { canonicalPath } from '../util/system.js';
@@ -23,9 +35,16 @@ import { LATEST } from '../volume/labels.js';
 import { createVolume } from '../volume/opening/create.js';
 import type { Unlock } from '../volume/opening/open.js';
 import type { Volume as Core } from '../volume/volume.js';
-import { type Backend, mountBackend, storeBackend, warn } from './backend.js';
-import { findIn, typeName, volumePath } from './paths.js';
+import { FRONTEND, type Held, type Backend, mountBackend, storeBackend, warn } from './backend.js';
+import { versionNamedBy, findIn, typeName, volumePath } from './paths.js';
+import { runConfined } from './running.js';
 import type {
+  Fork,
+  ForkOptions,
+  MergeOptions,
+  MergeResult,
+  RunOptions,
+  RunResult,
   At,
   Change,
   DirectoryEntry,
@@ -36,7 +55,7 @@ import type {
   VersionRange,
   Volume,
 } from './types.js';
-import { changesOf, conflictError, restoreRequestOf, undoRequestOf } from './undoing.js';
+import { publicChange, changesOf, conflictError, restoreRequestOf, undoRequestOf } from './undoing.js';
 
 const FILE = { name: 'file', is: isFile };
 const FOLDER = { name: 'folder', is: isDirectory };
@@ -160,6 +179,62 @@ class OpenVolume implements Volume {
     });
   }
 
+  fork(name: string, { from, directory }: ForkOptions = {}): Promise<string> {
+    return this.run(async () => {
+      const how = {
+        from: from === undefined ? undefined : await this.look((core) => versionNamedBy(core, from).number),
+        directory: directory && canonicalPath(directory),
+      };
+      return (await openFork(await this.backend.mount(), encodeName(name), how)).path;
+    });
+  }
+
+  forks(): Promise<Fork[]> {
+    return this.read((core, held) =>
+      forksOf(held, Infinity, core.branch).map(({ name, path = null, unmerged }) => ({
+        name: decodeName(name),
+        path,
+        changes: unmerged.changes.map(publicChange),
+      })),
+    );
+  }
+
+  /** Only the fork is made in the queue, so that other calls go on while the command runs. */
+  async runInFork(name: string, words: readonly string[], options: RunOptions = {}): Promise<RunResult> {
+    const confined = await this.run(async () => {
+      if (!Array.isArray(words) || !words[0])
+        throw new UsageError('the command must be an array of a program and its arguments');
+      const drive = await this.backend.mount();
+      const cwd = join((await daemonOf(drive)).directory, decodeName(volumePath(options.cwd ?? '')));
+      return inFork(drive, encodeName(name), words, { cwd });
+    });
+    return runConfined(confined, words, options);
+  }
+
+  merge(name: string, { paths = [''], onConflict }: MergeOptions = {}): Promise<MergeResult> {
+    return this.run(async () => {
+      if (![undefined, 'force', 'markers'].includes(onConflict))
+        throw new UsageError("onConflict must be 'force' or 'markers'");
+      const request = { label: encodeName(name), under: paths.map(volumePath), onConflict };
+      await this.look((core) => checkMergedPaths(core, request));
+      const done = await this.backend.change({ name: 'merge', ...request, pid: process.pid });
+      const conflicts = done.conflicts
+        .map(describeMergeConflict)
+        .map(({ path, reason }) => ({ path, reason }));
+      if (conflicts.length > 0 && !onConflict) {
+        const message = `cannot merge ${name}, and nothing was changed (${conflicts[0].path}: ${conflicts[0].reason})`;
+        throw Object.assign(new UnableError(message), { conflicts });
+      }
+      return { version: done.version, conflicts, left: done.left.map(describeMergeLeft) };
+    });
+  }
+
+  deleteFork(name: string, { force = false } = {}): Promise<void> {
+    return this.run(
+      async () => void (await deleteFork(FRONTEND, await this.backend.mount(), encodeName(name), force)),
+    );
+  }
+
   prove(challenge: string): Promise<Uint8Array> {
     return this.read(async (core) => {
       const asked = decodeChallenge(challenge);
@@ -185,16 +260,16 @@ class OpenVolume implements Volume {
     });
   }
 
-  private async look<Result>(work: (core: Core) => Result | Promise<Result>): Promise<Result> {
+  private async look<Result>(work: (core: Core, held: Held) => Result | Promise<Result>): Promise<Result> {
     const held = await this.backend.hold();
     try {
-      return await work(held.volume);
+      return await work(held.volume, held);
     } finally {
       await held.release();
     }
   }
 
-  private read<Result>(work: (core: Core) => Result | Promise<Result>): Promise<Result> {
+  private read<Result>(work: (core: Core, held: Held) => Result | Promise<Result>): Promise<Result> {
     return this.run(() => this.look(work));
   }
 
@@ -207,11 +282,11 @@ class OpenVolume implements Volume {
   }
 }
 
-/** The store of the drive that is mounted on a folder. */
-function storeMountedOn(folder: string): string {
+/** The drive or fork that is mounted on a folder. */
+function volumeMountedOn(folder: string): VolumeLocation {
   const path = canonicalPath(folder);
   const mount = mountHolding(path);
-  if (mount?.directory === path && mount.root === '/') return mount.source;
+  if (mount?.directory === path && mount.root === '/') return { store: mount.source, device: mount.device };
   throw new UnableError(
     `${folder} is a folder; name ${mount ? `its mount point, ${mount.directory}` : 'a store or a mount point'}`,
   );
@@ -228,7 +303,9 @@ export async function openVolume(
   const path = resolve(store);
   if (passphrase === '') throw new UsageError('the passphrase is empty');
   if (unless(isExpected, () => statSync(path).isDirectory()))
-    return new OpenVolume(await mountBackend(storeMountedOn(path), readOnly ?? false));
+    return new OpenVolume(
+      await mountBackend(await lastingLocation(volumeMountedOn(path)), readOnly ?? false),
+    );
   if (create && !existsSync(path)) await createVolume(path, undefined, passphrase);
   const unlock: Unlock = (head) =>
     passphrase === undefined ? refuseLocked() : unwrapSecrets(head, passphrase);

@@ -32,6 +32,55 @@ export interface UndoOptions extends VersionRange {
   readonly force?: boolean;
 }
 
+export interface ForkOptions {
+  /** The version to start from, given as `at` is. The default is the drive as it is now. */
+  readonly from?: number | string;
+  /** The empty folder to mount it on. The default is the drive's, with `@NAME` added. */
+  readonly directory?: string;
+}
+
+export interface Fork {
+  readonly name: string;
+  /** Where it is mounted, or null. */
+  readonly path: string | null;
+  /** What it has changed and this volume lacks, ignored files included. */
+  readonly changes: Change[];
+}
+
+export interface MergeOptions {
+  /** Take only the changes to these files or folders. */
+  readonly paths?: readonly string[];
+  /** `force` lets the fork win. `markers` writes Git's conflict markers into text, and keeps both copies of anything else. */
+  readonly onConflict?: 'force' | 'markers';
+}
+
+export interface MergeResult {
+  /** The newest version's number. */
+  readonly version: number;
+  /** What `onConflict` has settled. */
+  readonly conflicts: { readonly path: string; readonly reason: string }[];
+  /** What stays as it is, although the fork changed it. */
+  readonly left: MergeResult['conflicts'];
+}
+
+export interface RunOptions {
+  /** The folder in the volume to start in. The default is its top. */
+  readonly cwd?: string;
+  /** The default is this process's environment. */
+  readonly env?: Readonly<Record<string, string | undefined>>;
+  /** Kills the command and its children, and rejects the call. */
+  readonly signal?: AbortSignal;
+  /** Give the command this process's input and outputs, and collect nothing. */
+  readonly inherit?: boolean;
+}
+
+export interface RunResult {
+  /** As in a shell, a signal gives 128 plus its number. */
+  readonly exitCode: number;
+  readonly stdout: string;
+  readonly stderr: string;
+}
+
 export interface Change {
   readonly change: 'added' | 'deleted' | 'modified' | 'attributes' | 'renamed';
   readonly path: string;
@@ -86,6 +135,18 @@ export interface Volume {
    * way, nothing changes, and the error has `conflicts`, each with a `path` and a `reason`.
    */
   undo(options: UndoOptions): Promise<number>;
+  /** Mounts a writable copy of the drive, made unless it exists, and resolves to its folder. The volume must be mounted. */
+  fork(name: string, options?: ForkOptions): Promise<string>;
+  forks(): Promise<Fork[]>;
+  /** Runs a program with its arguments in a fork, made if need be, which it sees at the drive's own path. */
+  runInFork(name: string, command: readonly string[], options?: RunOptions): Promise<RunResult>;
+  /**
+   * Brings a fork's or a branch's changes here, as one version. Without `onConflict`, a conflict changes nothing, and
+   * the error has `conflicts`.
+   */
+  merge(name: string, options?: MergeOptions): Promise<MergeResult>;
+  /** Unmounts and removes a fork. `force` cuts off the programs that use it. */
+  deleteFork(name: string, options?: { readonly force?: boolean }): Promise<void>;
   /** Answers a challenge with a proof, reading from the disk and not from caches. */
   prove(challenge: string): Promise<Uint8Array>;
   close(): Promise<void>;

@@ -7,7 +7,7 @@ import { type Inode, typeOf } from '../format/inode.js';
 import { leadsTo } from '../format/version.js';
 import { stateToRestore } from '../history/earlier.js';
 import { resolveRevision } from '../history/revision.js';
-import { diffTrees } from '../history/tree-diff.js';
+import { diffTrees, type PathChange } from '../history/tree-diff.js';
 import { rangeToUndo } from '../history/undoable.js';
 import { describeConflict } from '../operations/client/undo.js';
 import { UnableError, UsageError } from '../util/errors.js';
@@ -19,12 +19,16 @@ export function changesOf(volume: Volume, { from, to, path = '' }: VersionRange)
   const [older, newer] = endsOf(volume, { from, to }).map((version) => volume.versions.treeOf(version));
   const { derivesFolderAttributes } = volume.kind;
   const { changes } = diffTrees({ older, newer }, { under: volumePath(path), derivesFolderAttributes });
-  return changes.map((change) => ({
+  return changes.map(publicChange);
+}
+
+export function publicChange(change: PathChange): Change {
+  return {
     change: change.kind,
     path: decodeName(change.path),
     ...(change.from !== undefined && { from: decodeName(change.from) }),
     type: typeName(typeOf((change.newer ?? change.older) as Inode)),
-  }));
+  };
 }
 
 export function restoreRequestOf(volume: Volume, given: string, { at }: At): RestoreRequest {

@@ -7,12 +7,14 @@ import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { type Changes, notable } from '../../history/changes.js';
+import { hasHistory } from '../../history/log.js';
 import { diffTrees, type DiffOptions } from '../../history/tree-diff.js';
 import { checkBeside } from '../../mounts/mount-point.js';
 import { mountsOfStore } from '../../mounts/mount-table.js';
 import { UnableError, unlessFailed } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { checkLabel } from '../../volume/labels.js';
+import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
 import { changeVolume } from './change.js';
@@ -44,6 +46,24 @@ export async function daemonOf(target: VolumeLocation): Promise<DaemonState> {
   const daemon = await flushDaemon(await storeOf(target), false, { isPassive: true, device: target.device });
   if (!daemon) throw new UnableError(`${target.store} is not mounted; mount it first`);
   return daemon;
+}
+
+/** A location that a program keeps. `fork` is set if it names a mount beside the drive. */
+export interface LastingLocation extends VolumeLocation {
+  readonly fork?: Binary;
+}
+
+/** The drive is found by its store alone, and so also after a remount. */
+export async function lastingLocation({ store, url, device }: VolumeLocation): Promise<LastingLocation> {
+  const daemon = device ? await flushDaemon(canonicalPath(store), false, { isPassive: true }) : undefined;
+  const fork = daemon?.mounts.slice(1).find((mount) => mount.device === device)?.branch;
+  return fork === undefined ? { store, url } : { store, device, fork };
+}
+
+/** Throws if a location's fork has been unmounted, since its device then stands for the drive or for another fork. */
+export function checkFork({ fork }: LastingLocation, { volume, daemon }: Reading): void {
+  if (fork !== undefined && (!daemon || volume.branch !== fork))
+    throw new UnableError(`the fork ${decodeName(fork)} has been unmounted; mount it, and open it again`);
 }
 
 function defaultFolder({ mounts: [drive] }: DaemonState, name: Binary): string {
@@ -132,10 +152,14 @@ export interface ListedFork {
   readonly unmerged: Changes;
 }
 
-/** The forks, each with about `limit` of the changes that the drive lacks. */
-export function forksOf({ volume, daemon }: Pick<Reading, 'volume' | 'daemon'>, limit: number): ListedFork[] {
+/** The forks, each with about `limit` of the changes that the branch `into` lacks. The default is the drive, also in a fork. */
+export function forksOf(
+  { volume, daemon }: Pick<Reading, 'volume' | 'daemon'>,
+  limit: number,
+  into?: Binary,
+): ListedFork[] {
   const { head, versions } = volume;
-  const drive = volume.branchNamed(volume.branch).ignored ? head.branch : volume.branch;
+  const drive = into ?? (volume.branchNamed(volume.branch).ignored ? head.branch : volume.branch);
   return head.branches
     .filter(({ name, ignored }) => ignored && name !== drive)
     .map(({ name, tip }) => ({
@@ -145,6 +169,18 @@ export function forksOf({ volume, daemon }: Pick<Reading, 'volume' | 'daemon'>, 
       time: versions.get(tip).time,
       unmerged: unmergedOf(volume, name, drive, { under: '', limit }),
     }));
+}
+
+/** Throws if a merge names a path that neither side has, as after a typing error. */
+export function checkMergedPaths(volume: Volume, { label, under }: MergeRequest): void {
+  const { older, newer } = changesToMerge(volume, label);
+  const isKnown = (path: Path) =>
+    [older, newer, volume.drive].some((tree) => tree.resolve(path)) || hasHistory(volume, path);
+  const unknown = under.find((path) => !isKnown(path));
+  if (unknown !== undefined)
+    throw new UnableError(
+      `neither side has ${decodeName(unknown)}; flexfs fork lists what there is to merge`,
+    );
 }
 
 export async function rehearseMerge(frontend: Frontend, volume: Volume, request: MergeRequest) {
