@@ -9,7 +9,7 @@ export interface Drive extends State {
   readonly epoch: string;
   /** The version that the last edit on this page made, or 0. */
   readonly edited: number;
-  /** Opens the preview of a restore or an undo. */
+  /** Opens the preview of a restore, an undo or a merge. */
   propose(this: void, title: string, edit: Edit): void;
   report(this: void, error: unknown): void;
 }
@@ -49,10 +49,18 @@ export function useLoaded<Value>(
   return isCurrent ? state : {};
 }
 
-/** A query that is asked again whenever the drive has changed. */
-export function useQuery<Name extends keyof Queries>(name: Name, request: Parameters<Queries[Name]>[0]) {
-  const { root, branch } = useDrive();
-  return useLoaded([name, request], (signal) => ask(name, request, signal), root + branch);
+/** A query that is asked again whenever there is a new version. One `ofForks` also follows new forks and ignored files. */
+export function useQuery<Name extends keyof Queries>(
+  name: Name,
+  request: Parameters<Queries[Name]>[0],
+  { ofForks = false } = {},
+) {
+  const { root, branch, sequence } = useDrive();
+  return useLoaded(
+    [name, request],
+    (signal) => ask(name, request, signal),
+    ofForks ? sequence : root + branch,
+  );
 }
 
 export interface Parts<Answer, Row> extends Loaded<Answer> {

@@ -10,6 +10,7 @@ import { EditDialog } from './parts/edit-dialog.js';
 import { go, href, useRoute, type Fields } from './route.js';
 import { Compare } from './views/compare.js';
 import { Files } from './views/files.js';
+import { ForkPage, Forks } from './views/forks.js';
 import { Safety } from './views/safety.js';
 import { Search } from './views/search.js';
 import { Space } from './views/space.js';
@@ -17,7 +18,7 @@ import { ChangePage, Timeline } from './views/timeline.js';
 
 const POLL_MS = 1000;
 const THEME_KEY = 'flexfs theme';
-const TABS = ['Timeline', 'Files', 'Search', 'Space', 'Safety'];
+const TABS = ['Timeline', 'Files', 'Forks', 'Search', 'Space', 'Safety'];
 
 /** Each view, and the tab that it lies under. */
 const VIEWS = new Map<string, [ComponentType<{ fields: Fields }>, string]>([
@@ -25,6 +26,9 @@ const VIEWS = new Map<string, [ComponentType<{ fields: Fields }>, string]>([
   ['change', [ChangePage, 'Timeline']],
   ['files', [Files, 'Files']],
   ['compare', [Compare, 'Files']],
+  ['forks', [Forks, 'Forks']],
+  ['fork', [ForkPage, 'Forks']],
+  ['fork-file', [Compare, 'Forks']],
   ['search', [Search, 'Search']],
   ['space', [Space, 'Space']],
   ['safety', [Safety, 'Safety']],
@@ -145,7 +149,7 @@ function Page() {
         {error !== undefined && !isLocked && <Problem error={error} />}
         {state?.readOnly && (
           <Notice tone="note">
-            {state.readOnly}, so you can look and download, but not restore or undo.
+            {state.readOnly}, so you can look and download, but not restore, undo or merge.
           </Notice>
         )}
         {isLocked ? (

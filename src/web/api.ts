@@ -20,6 +20,8 @@ export interface State {
   readonly place: string;
   readonly branch: string;
   readonly root: string;
+  /** Goes up with each change, also one that makes no version, such as a new fork. */
+  readonly sequence: number;
   /** Goes up with each prune or purge. */
   readonly removals: number;
   readonly oldest: Stamped;
@@ -50,6 +52,8 @@ export interface Change {
   readonly from?: string;
   readonly type: EntryType;
   readonly size: number;
+  /** For a folder that stands for the changes in it: how many they are. */
+  readonly folded?: number;
 }
 
 export interface ChangeList {
@@ -78,6 +82,13 @@ export interface Item extends Stamped, ChangeList {
   /** How many versions it stands for, if it is folded. */
   readonly folded?: number;
   readonly tags: readonly string[];
+}
+
+/** A fork, with its newest version and what it has not merged. */
+export interface Fork extends Stamped, ChangeList {
+  readonly name: string;
+  /** Absent if it is not mounted. */
+  readonly place?: string;
 }
 
 /** A part of a long answer. Ask again with `next` as the cursor for the rest. */
@@ -123,12 +134,15 @@ export interface Side extends Located, Stamped {
   readonly isInNoVersion?: boolean;
 }
 
-export interface CompareRequest {
-  readonly older: Located;
-  readonly newer: Located;
-  /** A version of a run. The sides are then the file without that run and with it. */
-  readonly run?: number;
-}
+export type CompareRequest =
+  | {
+      readonly older: Located;
+      readonly newer: Located;
+      /** A version of a run. The sides are then the file without that run and with it. */
+      readonly run?: number;
+    }
+  /** A file as a fork has it, against its state when the fork was made or last merged. */
+  | { readonly fork: string; readonly from: string; readonly path: string };
 
 export interface Comparison {
   readonly older: Side;
@@ -142,7 +156,8 @@ export interface Comparison {
 
 export type Edit =
   | { readonly restore: Located }
-  | { readonly undo: Selection; readonly under: string; readonly force?: boolean };
+  | { readonly undo: Selection; readonly under: string; readonly force?: boolean }
+  | { readonly merge: string; readonly paths: readonly string[]; readonly force?: boolean };
 
 export interface Plan extends ChangeList {
   readonly conflicts: readonly { readonly path: string; readonly reason: string }[];
@@ -179,6 +194,9 @@ export interface Queries {
     request: Located & { filter: string; cursor?: number },
   ): Part<Entry> & { isSorted: boolean; count: number };
   deleted(request: Located & { filter: string; cursor?: [number, number] }): Part<Entry, [number, number]>;
+  forks(request: object): Fork[];
+  /** One fork, with its changes under a path. */
+  fork(request: { name: string; path: string }): Fork;
   compare(request: CompareRequest): Comparison;
   plan(request: Edit): Plan;
   /** Refuses unless the plan still has the digest. Returns the new version, unless nothing changed. */

@@ -5,7 +5,8 @@ import { readFileSync } from 'node:fs';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { json } from 'node:stream/consumers';
-import type { Frontend, VolumeLocation } from '../operations/frontend.js';
+import type { LastingLocation } from '../operations/client/forks.js';
+import type { Frontend } from '../operations/frontend.js';
 import {
   DamageError,
   UnableError,
@@ -23,6 +24,7 @@ import { HEADERS, HttpError, checkToken, refuseStrangers } from './guard.js';
 import { applyEdit, planEdit } from './queries/edit.js';
 import { compare, pictureBytes, sightOf } from './queries/file.js';
 import { listDeleted, listEntries } from './queries/folder.js';
+import { forkOf, listForks } from './queries/forks.js';
 import { healthOf, stateOf } from './queries/state.js';
 import { activityOf, itemOf, itemsOf } from './queries/timeline.js';
 import { Source } from './source.js';
@@ -59,6 +61,8 @@ function handlersFor(source: Source, downloads: Downloads): Handlers {
     sight: reading(sightOf),
     entries: reading(listEntries),
     deleted: reading(listDeleted),
+    forks: () => source.read(listForks),
+    fork: (request) => source.read((found) => forkOf(found, request)),
     compare: (request) => source.read(({ volume }) => compare(source.frontend, volume, request)),
     plan: (edit) => planEdit(source, edit),
     apply: (edit) => applyEdit(source, edit),
@@ -97,7 +101,7 @@ export class WebServer {
   private readonly downloads: Downloads;
   private readonly handlers: Handlers;
 
-  constructor(frontend: Frontend, location: VolumeLocation) {
+  constructor(frontend: Frontend, location: LastingLocation) {
     this.source = new Source(noting(frontend, this.credentials), location);
     this.downloads = new Downloads(this.source);
     this.handlers = handlersFor(this.source, this.downloads);

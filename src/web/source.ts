@@ -1,8 +1,9 @@
 /** The volume that a page shows. */
 import { statSync } from 'node:fs';
+import { checkFork, type LastingLocation } from '../operations/client/forks.js';
 import { readVolume, type ReadOptions, type Reading } from '../operations/client/read.js';
 import { withRemote } from '../operations/client/remotes.js';
-import type { Frontend, VolumeLocation } from '../operations/frontend.js';
+import type { Frontend } from '../operations/frontend.js';
 import { fetchHead } from '../remote/remote-head.js';
 import { canonicalPath } from '../util/system.js';
 
@@ -22,7 +23,7 @@ export class Source {
 
   constructor(
     readonly frontend: Frontend,
-    readonly location: VolumeLocation,
+    readonly location: LastingLocation,
   ) {}
 
   /** A store is opened for each request, since an open snapshot would keep a mount from emptying its WAL. */
@@ -30,7 +31,9 @@ export class Source {
     work: (reading: Reading) => Result | Promise<Result>,
     options: ReadOptions = { isPassive: true },
   ): Promise<Result> {
-    if (!this.location.url) return readVolume(this.frontend, this.location, work, options);
+    const { frontend, location } = this;
+    if (!location.url)
+      return readVolume(frontend, location, (found) => (checkFork(location, found), work(found)), options);
     if (!options.isPassive) this.renew();
     const leasing = (this.lease ??= this.openLease());
     const lease = await leasing.catch((error: unknown) => {

@@ -1,3 +1,4 @@
+import { lastingLocation } from '../../operations/client/forks.js';
 import { UsageError } from '../../util/errors.js';
 import { isLoopback } from '../../web/guard.js';
 import { WebServer } from '../../web/server.js';
@@ -29,8 +30,7 @@ export const command = defineCommand({
       throw new UsageError(
         `the page listens only on loopback, such as ${LISTEN}; from another machine, forward its port with ssh -L`,
       );
-    const { store, url: remote } = targetOf(options);
-    const server = new WebServer(terminal, { store, url: remote });
+    const server = new WebServer(terminal, await lastingLocation(targetOf(options)));
     try {
       const url = `${await server.start(host, options.listen === undefined ? [port, 0] : [port])}/?token=${server.token}`;
       const stopped = whenStopped();

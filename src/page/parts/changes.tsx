@@ -1,5 +1,5 @@
 /** Lists of changed paths, and of the saves that changed them. */
-import { Fragment } from 'preact';
+import { Fragment, type ComponentChildren } from 'preact';
 import type { Change, ChangeList, Item, ItemsRequest, Located, Part } from '../../web/api.js';
 import { ask } from '../client.js';
 import { showClock, showCount, showDay, visible } from '../format.js';
@@ -27,14 +27,27 @@ function linkOf({ kind, path, from, type }: Change, { before, version, selection
   });
 }
 
-/** With `item`, each path links to what the item did to it. */
-export function Changes({ list: { changes, more }, item }: { list: ChangeList; item?: Item }) {
+interface ChangesProps {
+  readonly list: ChangeList;
+  /** Gives the address that a path links to, if any. */
+  readonly linkTo?: (change: Change) => string | undefined;
+  /** Gives a control for the start of a row. */
+  readonly control?: (change: Change) => ComponentChildren;
+}
+
+export function ItemChanges({ item }: { item: Item }) {
+  return <Changes list={item} linkTo={(change) => linkOf(change, item)} />;
+}
+
+export function Changes({ list: { changes, more }, linkTo, control }: ChangesProps) {
   return (
     <ul class="changes">
       {changes.map((change) => {
         const name = <Name text={(change.path || '.') + (change.type === 'folder' ? '/' : '')} />;
+        const link = linkTo?.(change);
         return (
           <li key={change.path}>
+            {control?.(change)}
             <span class={`kind ${change.kind}`}>{KINDS[change.kind]}</span>
             <span>
               {change.from !== undefined && (
@@ -42,7 +55,8 @@ export function Changes({ list: { changes, more }, item }: { list: ChangeList; i
                   <Name text={change.from} /> →{' '}
                 </>
               )}
-              {item ? <a href={linkOf(change, item)}>{name}</a> : name}
+              {link ? <a href={link}>{name}</a> : name}
+              {change.folded && <span class="soft"> {showCount(change.folded, 'change')}</span>}
             </span>
           </li>
         );
@@ -69,6 +83,27 @@ export function UndoButton({ item, isMain }: { item: Item; isMain?: boolean }) {
       onClick={() => propose(title, { undo: selection, under: path })}
     >
       Undo
+    </button>
+  );
+}
+
+export function MergeButton(props: {
+  fork: string;
+  paths: readonly string[];
+  label: string;
+  isMain?: boolean;
+}) {
+  const { propose, readOnly } = useDrive();
+  const { fork, paths, label, isMain } = props;
+  const title = `Merge ${paths.includes('') ? '' : 'a part of '}the fork ${visible(fork)}`;
+  return readOnly ? null : (
+    <button
+      class={isMain ? 'main' : ''}
+      disabled={paths.length === 0}
+      title={title}
+      onClick={() => propose(title, { merge: fork, paths })}
+    >
+      {label}
     </button>
   );
 }
@@ -112,7 +147,7 @@ function ItemRow({ item }: { item: Item }) {
             </span>
           ))}
         </div>
-        <Changes list={item} item={item} />
+        <ItemChanges item={item} />
       </div>
       <div class="actions">
         <a

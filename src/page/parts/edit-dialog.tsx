@@ -1,4 +1,4 @@
-/** Shows what a restore or an undo would change, and then does it. */
+/** Shows what a restore, an undo or a merge would change, and then does it. */
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import type { Edit } from '../../web/api.js';
 import { ask } from '../client.js';
@@ -14,13 +14,28 @@ interface Props {
   readonly onEnd: (version?: number) => void;
 }
 
+const UNDO_WORDS = {
+  action: 'Undo',
+  conflicts: 'Later work is in the way:',
+  forced: 'This later work will be overwritten:',
+  force: 'Let the older state win',
+};
+
+const MERGE_WORDS = {
+  action: 'Merge',
+  conflicts: 'The two sides conflict:',
+  forced: 'This work here will be overwritten:',
+  force: 'Let the fork win',
+};
+
 export function EditDialog({ title, edit: given, onEnd }: Props) {
   const dialog = useRef<HTMLDialogElement>(null);
   const [force, setForce] = useState(false);
   const [outcome, setOutcome] = useState<{ isBusy?: boolean; error?: unknown }>({});
   const [attempts, setAttempts] = useState(0);
   const made = useRef<number | undefined>(undefined);
-  const edit = 'undo' in given ? { ...given, force } : given;
+  const edit = 'restore' in given ? given : { ...given, force };
+  const words = 'merge' in edit ? MERGE_WORDS : UNDO_WORDS;
   const plan = useLoaded([edit, attempts], (signal) => ask('plan', edit, signal));
   const { changes = [], conflicts = [] } = plan.value ?? {};
   useLayoutEffect(() => dialog.current?.showModal(), []);
@@ -52,9 +67,7 @@ export function EditDialog({ title, edit: given, onEnd }: Props) {
               {found.warning && <Notice tone="bad">{sentence(found.warning)}</Notice>}
               {conflicts.length > 0 && (
                 <Notice tone="bad">
-                  <strong>
-                    {force ? 'This later work will be overwritten:' : 'Later work is in the way:'}
-                  </strong>
+                  <strong>{force ? words.forced : words.conflicts}</strong>
                   <ul>
                     {conflicts.map(({ path, reason }) => (
                       <li key={path}>
@@ -80,7 +93,7 @@ export function EditDialog({ title, edit: given, onEnd }: Props) {
       </div>
       {(force || conflicts.length > 0) && (
         <label>
-          <input type="checkbox" checked={force} onChange={() => setForce(!force)} /> Let the older state win
+          <input type="checkbox" checked={force} onChange={() => setForce(!force)} /> {words.force}
         </label>
       )}
       {outcome.error !== undefined && <Problem error={outcome.error} />}
@@ -89,7 +102,7 @@ export function EditDialog({ title, edit: given, onEnd }: Props) {
           Cancel
         </button>
         <button class="main" disabled={changes.length === 0 || outcome.isBusy} onClick={apply}>
-          {outcome.isBusy ? 'Working…' : 'undo' in edit ? 'Undo' : 'Restore'}
+          {outcome.isBusy ? 'Working…' : 'restore' in edit ? 'Restore' : words.action}
         </button>
       </div>
     </dialog>

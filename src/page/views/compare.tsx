@@ -4,6 +4,7 @@ import type { Comparison, Side } from '../../web/api.js';
 import { showCount, showMoment, showSize, visible } from '../format.js';
 import { useQuery } from '../loading.js';
 import { Await, DownloadButton, Empty, Name, Notice, RestoreButton, Trail } from '../parts/basics.js';
+import { MergeButton } from '../parts/changes.js';
 import { Picture } from '../parts/picture.js';
 import { href, type Fields } from '../route.js';
 
@@ -157,19 +158,30 @@ function SideHeading({ label, side, to }: { label: string; side: Side; to: strin
   );
 }
 
-export function Compare({ fields: { path = '', from = path, older, newer, run } }: { fields: Fields }) {
-  const comparison = useQuery('compare', {
-    older: { path: from, version: Number(older) },
-    newer: { path, version: Number(newer) },
-    run: run === undefined ? undefined : Number(run),
-  });
+export function Compare({ fields: { path = '', from = path, older, newer, run, fork } }: { fields: Fields }) {
+  const request = fork
+    ? { fork, from, path }
+    : {
+        older: { path: from, version: Number(older) },
+        newer: { path, version: Number(newer) },
+        run: run === undefined ? undefined : Number(run),
+      };
+  const comparison = useQuery('compare', request, { ofForks: Boolean(fork) });
   return (
     <>
       <header class="heading">
-        <Trail path={path} top="All files" linkTo={(folder) => href('files', { path: folder })} />
-        <a class="button" href={href('files', { path })}>
-          History of this file
-        </a>
+        <Trail
+          path={path}
+          top={fork ? visible(fork) : 'All files'}
+          linkTo={(folder) => href(fork ? 'fork' : 'files', { fork, path: folder })}
+        />
+        {fork ? (
+          <MergeButton fork={fork} paths={[from, path]} label="Merge this file" />
+        ) : (
+          <a class="button" href={href('files', { path })}>
+            History of this file
+          </a>
+        )}
       </header>
       <Await of={comparison}>
         {(found) => (

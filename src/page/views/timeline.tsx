@@ -2,7 +2,7 @@
 import { showCount, showMoment, showPeriod } from '../format.js';
 import { useDrive, useQuery } from '../loading.js';
 import { Await, Empty, Name, Notice } from '../parts/basics.js';
-import { Changes, Items, UndoButton, titleOf } from '../parts/changes.js';
+import { ItemChanges, Items, UndoButton, titleOf } from '../parts/changes.js';
 import { Chart } from '../parts/chart.js';
 import { go, href, numberIn, selectionIn, type Fields } from '../route.js';
 
@@ -125,7 +125,7 @@ export function ChangePage({ fields }: { fields: Fields }) {
           ))}
           {item.changes.length > 0 ? (
             <section class="card padded">
-              <Changes list={item} item={item} />
+              <ItemChanges item={item} />
             </section>
           ) : (
             <Empty title="No file differs from before" />

@@ -1,11 +1,20 @@
-/** Previews and runs a restore or an undo, through the operations that the commands use. */
+/** Previews and runs a restore, an undo or a merge, through the operations that the commands use. */
+import type { MergeRequest } from '../../editing/merge-branch.js';
 import type { Conflict } from '../../editing/merge.js';
 import { refuseIgnored, restore, type RestoreRequest } from '../../editing/restore.js';
 import { sha256Hex } from '../../encoding/sha256.js';
+import { encodeName } from '../../encoding/text.js';
+import { isFile } from '../../format/inode.js';
 import { hasPrunedParts } from '../../history/bursts.js';
 import { notable, notableOrAll } from '../../history/changes.js';
 import { type PathChange } from '../../history/tree-diff.js';
 import { changeVolume } from '../../operations/client/change.js';
+import {
+  describeMergeConflict,
+  describeMergeLeft,
+  rehearseMerge,
+  unmergedOf,
+} from '../../operations/client/forks.js';
 import { changesOf, preview } from '../../operations/client/preview.js';
 import type { Reading } from '../../operations/client/read.js';
 import {
@@ -20,15 +29,16 @@ import {
 import type { TipChange } from '../../operations/tree-edit.js';
 import { UnableError } from '../../util/errors.js';
 import { isSwapFile } from '../../volume/editor-files.js';
-import { baseName } from '../../volume/tree.js';
+import { baseName, isWithin } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Edit, Plan } from '../api.js';
-import { burstFromSelection, locateExisting, pathFrom } from '../fields.js';
+import { listFrom, textFrom, burstFromSelection, locateExisting, pathFrom } from '../fields.js';
 import { changeList } from '../shapes.js';
 import type { Source } from '../source.js';
 import { whyReadOnly } from './state.js';
 
 const SHOWN_CHANGES = 200;
+const MOST_PATHS = 2000;
 
 function restoreRequest(volume: Volume, edit: Extract<Edit, { restore: unknown }>): RestoreRequest {
   const { path, version } = locateExisting(volume, edit.restore);
@@ -40,6 +50,18 @@ function undoRequest(volume: Volume, edit: Extract<Edit, { undo: unknown }>) {
   const burst = burstFromSelection(volume, edit.undo);
   const request = undoRequestFor(volume, burst, [pathFrom(edit.under)], edit.force === true);
   return { request, warning: hasPrunedParts(volume, burst) ? PRUNED_NOTICE : ignoredNotice(volume, request) };
+}
+
+function mergeRequest({ merge, paths, force }: Extract<Edit, { merge: unknown }>): MergeRequest {
+  const [label, under] = [encodeName(textFrom(merge)), listFrom(paths, MOST_PATHS).map(pathFrom)];
+  return { label, under, onConflict: force === true ? 'force' : undefined };
+}
+
+/** The content that a merge would take. A program may still be at work in the fork, and the merge must take what was previewed. */
+function offeredBy(volume: Volume, { label, under }: MergeRequest): unknown[] {
+  return unmergedOf(volume, label, volume.branch, { under: '' })
+    .changes.filter(({ path }) => under.some((top) => isWithin(path, top)))
+    .map(({ newer }) => newer && [newer.mode, newer.target, isFile(newer) && newer.content?.hash]);
 }
 
 /** Reads the volume with all that is pending in it, provided that it may be changed. */
@@ -71,6 +93,17 @@ export function planEdit(source: Source, edit: Edit): Promise<Plan> {
       });
       return { ...listed(changesOf(drives)), conflicts: [], left: [] };
     }
+    if ('merge' in edit) {
+      const request = mergeRequest(edit);
+      const { changes, conflicts, left } = await rehearseMerge(frontend, volume, request);
+      const { digest, ...list } = listed(changes, conflicts, true);
+      return {
+        ...list,
+        digest: sha256Hex(JSON.stringify([digest, offeredBy(volume, request)])),
+        conflicts: conflicts.slice(0, SHOWN_CHANGES).map(describeMergeConflict),
+        left: left.map(describeMergeLeft),
+      };
+    }
     const { request, warning } = undoRequest(volume, edit);
     const { changes, conflicts, left } = await rehearseUndo(frontend, volume, request);
     const shown = conflicts.slice(0, SHOWN_CHANGES).map(describeConflict);
@@ -85,6 +118,13 @@ async function perform(source: Source, edit: Edit): Promise<TipChange> {
     const request = await readToEdit(source, (volume) => restoreRequest(volume, edit));
     return changeVolume(frontend, location, { name: 'restore', requests: [request], pid: process.pid });
   }
+  if ('merge' in edit) {
+    const request = mergeRequest(edit);
+    const done = await changeVolume(frontend, location, { name: 'merge', ...request, pid: process.pid });
+    if (done.conflicts.length > 0 && !request.onConflict)
+      throw new UnableError('the two sides conflict, and nothing was changed');
+    return done;
+  }
   const { request } = await readToEdit(source, (volume) => undoRequest(volume, edit));
   const done = await performUndo(frontend, location, request);
   if (done.conflicts.length > 0 && !request.force)
@@ -98,7 +138,7 @@ export async function applyEdit(
 ): Promise<{ version?: number }> {
   if ((await planEdit(source, edit)).digest !== edit.digest)
     throw new UnableError(
-      'the drive has changed since the preview, and nothing was done; check the new preview',
+      `the drive ${'merge' in edit ? 'or the fork ' : ''}has changed since the preview, and nothing was done; check the new preview`,
     );
   const { previous, version } = await perform(source, edit).finally(() => source.renew());
   return version === previous ? {} : { version };

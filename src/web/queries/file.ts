@@ -1,6 +1,7 @@
 /** The queries about one path: what it held at a moment, and how two of its states differ. The limits keep a tab from freezing. */
+import { changesToMerge } from '../../editing/merge-branch.js';
 import type { Binary } from '../../encoding/bytes.js';
-import { decodeName, decodeTyped } from '../../encoding/text.js';
+import { decodeName, decodeTyped, encodeName } from '../../encoding/text.js';
 import { FileType, isDirectory, isFile, typeOf, type Inode } from '../../format/inode.js';
 import { sameContent } from '../../format/same-inodes.js';
 import { leadsTo, type Version } from '../../format/version.js';
@@ -15,7 +16,7 @@ import { fileBytes } from '../../volume/changed-inodes.js';
 import { baseName, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { CompareRequest, Comparison, Located, Preview, Queries, Side, Sight } from '../api.js';
-import { burstFromSelection, locate, locateExisting, optionalNumber, pathFrom } from '../fields.js';
+import { burstFromSelection, locate, locateExisting, optionalNumber, pathFrom, textFrom } from '../fields.js';
 import { shownEntry, stamped } from '../shapes.js';
 
 const TEXT_BYTES = 256 * 1024;
@@ -117,19 +118,33 @@ function startOf(hunks: readonly Binary[]): Binary[] {
   return kept;
 }
 
+/** The sides of a comparison. Those of a run or a fork are read from `drives`, which have the ignored files too. */
+async function sidesOf(frontend: Frontend, volume: Volume, request: CompareRequest) {
+  if ('fork' in request) {
+    const drives = changesToMerge(volume, encodeName(textFrom(request.fork)));
+    return {
+      older: { path: request.from, version: (drives.base ?? volume.versions.atRank(0)).number },
+      newer: { path: request.path, version: drives.source.state.version },
+      drives,
+    };
+  }
+  const { older, newer, run } = request;
+  const review =
+    run === undefined
+      ? undefined
+      : await reviewRun(frontend, volume, burstFromSelection(volume, { run }), pathFrom(newer?.path));
+  return { older, newer, drives: review?.drives };
+}
+
 export async function compare(
   frontend: Frontend,
   volume: Volume,
   request: CompareRequest,
 ): Promise<Comparison> {
-  const { run } = request;
-  const review =
-    run === undefined
-      ? undefined
-      : await reviewRun(frontend, volume, burstFromSelection(volume, { run }), pathFrom(request.newer?.path));
+  const { drives, ...sides } = await sidesOf(frontend, volume, request);
   const found = (['older', 'newer'] as const).map((side) => {
-    const { inode: stored, ...located } = locate(volume, request[side]);
-    const inode = review ? review.drives[side].resolve(located.path) : stored;
+    const { inode: stored, ...located } = locate(volume, sides[side]);
+    const inode = drives ? drives[side].resolve(located.path) : stored;
     return { ...located, inode, isInNoVersion: inode && !(stored && sameContent(stored, inode)) };
   });
   const [older, newer] = found.map(({ path, version, inode, isInNoVersion }): Side => ({

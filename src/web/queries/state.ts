@@ -32,6 +32,7 @@ export function stateOf(reading: Reading, location: VolumeLocation): State {
     place: daemon?.directory ?? location.url ?? volume.path,
     branch: decodeName(volume.branch),
     root: toHex(head.layer2.hash),
+    sequence: head.sequence,
     removals: head.removals,
     oldest: stamped(versions.atRank(0)),
     newest: stamped(volume.tip),

@@ -43,7 +43,7 @@ function noteOn({ cause, source, sourceEnd, commit }: Version): string | undefin
   const notes: Partial<Record<Cause, string>> = {
     init: 'The drive was created',
     autosave: 'Saved while open',
-    merge: 'Merged from another machine',
+    merge: source === undefined ? 'Merged from another machine' : `Merged from version ${source}`,
     import: 'Imported',
     rollback: `Rolled back to version ${source}`,
     restore: `Restored from version ${source}`,
