@@ -7,6 +7,7 @@ import { join } from 'node:path';
 const SECTIONS = [
   'files',
   'snapshots',
+  'forks',
   'behaviour',
   'repair',
   'history',
