@@ -46,8 +46,10 @@ check('it skips, stops and checks its ends as Git does', (drive) => {
 
 check('an interruption reaches the command, and leaves no fork', async (drive, t) => {
   drive.sh('echo 1 >f; echo 2 >f');
-  const script = `trap 'echo caught; exit 1' INT; echo 3 >$MOUNT/f; echo; read _`;
-  const child = drive.start('bisect', '-C', drive.dir, 1, '--', 'sh', '-c', script);
+  // A shell can miss a signal that comes just before it begins to wait.
+  const script = `import os, signal; signal.pthread_sigmask(signal.SIG_BLOCK, [2]); os.remove(os.environ['MOUNT'] + '/f')
+print(); signal.sigwait([2]); print('caught'); exit(1)`;
+  const child = drive.start('bisect', '-C', drive.dir, 1, '--', 'python3', '-uc', script);
   await child.lines.next();
   child.kill('SIGINT');
   t.equal((await child.lines.next()).value, 'caught');
