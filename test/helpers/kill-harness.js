@@ -7,6 +7,8 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { unwrapSecrets } from '../../dist/encryption/keyring.js';
 import { assembleSnapshot } from '../../dist/operations/assemble.js';
+import { mountsOfStore } from '../../dist/mounts/mount-table.js';
+import { settingsOf } from '../../dist/volume/settings.js';
 import { countWaiting } from '../../dist/volume/pipeline/replay.js';
 import { buildSpy } from './lossy-disk.js';
 import { isFile } from '../../dist/format/inode.js';
@@ -15,10 +17,16 @@ import { openToRead } from '../../dist/volume/opening/open.js';
 import { passesAudit } from './audit.js';
 import { Dice, digest } from './data.js';
 import { CLI, PROJECT, plain } from './drive.js';
+import { KillUpkeep } from './kill-upkeep.js';
 import { contentOf } from './volume.js';
 
 /** The last of these folders is ignored. */
 const WRITERS = ['a', 'b', 'c', 'ignored'];
+const WRITERS_BESIDE_FORKS = ['a', 'ignored'];
+
+/** Each folder is written in one branch. In a fork its name starts with the fork's. */
+const branchOf = (path) => /^(\w+)-[^/]*\//.exec(`${path}/`)?.[1] ?? 'main';
+const isIgnored = (path) => /^[^/]*ignored\//.test(path);
 
 export class KillHarness {
   acknowledged = 0;
@@ -31,22 +39,26 @@ export class KillHarness {
   #allowed = new Map();
 
   #secrets;
+  #purged;
 
-  constructor(drive, seed, { passphrase } = {}) {
+  /** With the names of `forks`, those are mounted and written too, while merges, prunes and purges go on. */
+  constructor(drive, seed, { passphrase, forks = [] } = {}) {
+    this.forks = forks;
+    this.upkeep = forks.length > 0 ? new KillUpkeep(drive, forks, new Dice(`${seed} upkeep`)) : undefined;
     this.drive = drive;
     this.dice = new Dice(seed);
     this.journal = join(drive.home, 'acknowledged');
     this.unlock = (head) => (this.#secrets ??= unwrapSecrets(head, passphrase));
     if (passphrase) drive.env.FLEXFS_PASSPHRASE = passphrase;
     drive.json('init', drive.store, ...(passphrase ? ['--encrypt'] : []));
-    drive.sh('mkdir seed; echo /ignored >seed/.flexfsignore; flexfs import seed/. -C $STORE; rm -r seed');
+    drive.sh(`mkdir seed; echo '/*ignored*' >seed/.flexfsignore; flexfs import seed/. -C $STORE; rm -r seed`);
     this.spy = buildSpy(drive);
   }
 
   async round() {
     writeFileSync(this.journal, '');
-    await this.#loadAndKill();
     process.env.XDG_STATE_HOME = this.drive.state;
+    await this.#loadAndKill();
     if ((await this.#waiting()) > 0) {
       this.backlogs++;
       if (this.dice.below(3) === 0) this.#killReplay();
@@ -69,8 +81,10 @@ export class KillHarness {
   async finish() {
     const { drive } = this;
     drive.mount();
+    assert.equal(mountsOfStore(drive.store).length, 1, 'the dead mounts of forks are cleared');
+    for (const name of this.forks) drive.json('fork', name, '-C', drive.dir);
     for (const [path, [only]] of this.#allowed) {
-      const file = join(drive.dir, path);
+      const file = join(this.#mountOf(path), path);
       assert.equal(existsSync(file) ? digest(readFileSync(file)) : 'none', only);
     }
     drive.unmount();
@@ -83,6 +97,10 @@ export class KillHarness {
     } finally {
       await volume.store.close();
     }
+  }
+
+  #mountOf(path) {
+    return branchOf(path) === 'main' ? this.drive.dir : `${this.drive.dir}@${branchOf(path)}`;
   }
 
   async #waiting() {
@@ -127,10 +145,15 @@ export class KillHarness {
     const exit = once(daemon, 'exit');
     // Some kills come while it starts and recovers from the last one.
     const early = dice.below(10) === 0;
-    const writers = early ? [] : WRITERS.map((folder) => this.#startWriter(folder));
+    const folders = this.upkeep
+      ? WRITERS_BESIDE_FORKS.flatMap((folder) => [folder, ...this.forks.map((name) => `${name}-${folder}`)])
+      : WRITERS;
+    const writers = early ? [] : folders.map((folder) => this.#startWriter(folder));
     await Promise.race([exit, early ? sleep(100 + dice.below(300)) : once(daemon.stdout, 'data')]);
     if (!early && daemon.exitCode === null) {
+      await this.upkeep?.mountForks();
       for (const { input } of writers) input.write('go');
+      await this.upkeep?.start(this.trees.length);
       // A few rounds last until the timer has synced, moved the anchor and checkpointed.
       await sleep(dice.below(25) === 0 ? 2900 + dice.below(500) : 60 + dice.below(600));
       // In others the committer falls behind or dies first.
@@ -139,15 +162,17 @@ export class KillHarness {
         await sleep(dice.below(300));
       }
     }
+    const stopped = this.upkeep?.stop();
     daemon.kill('SIGKILL');
     for (const { input } of writers) input.end();
     assert.deepEqual(await exit, [null, 'SIGKILL'], said);
     for (const writer of writers) assert.deepEqual(await writer.exit, [0, null]);
+    assert.ifError(await stopped);
   }
 
   /** Each writer has a parent of its own. Siblings would count as one program, whose files go into a version together. */
   #startWriter(folder) {
-    const load = [`${PROJECT}/test/helpers/kill-load.js`, this.drive.dir, folder, this.journal];
+    const load = [`${PROJECT}/test/helpers/kill-load.js`, this.#mountOf(folder), folder, this.journal];
     const words = ['120', process.execPath, ...load, String(this.dice.below(2 ** 40))];
     const writer = spawn(...plain('timeout', words), { stdio: ['pipe', 'ignore', 'inherit'] });
     return { input: writer.stdin, exit: once(writer, 'exit') };
@@ -160,10 +185,24 @@ export class KillHarness {
       newer: version.tree,
     });
     return [...changes].flatMap(({ newer }) =>
-      newer && isFile(newer) && newer.places[0].name !== '.flexfsignore'
+      newer && isFile(newer) && !['.flexfsignore', 'secret'].includes(newer.places[0].name)
         ? [`${tree.pathAt(newer.places[0])} ${digest(contentOf(volume, newer))}`]
         : [],
     );
+  }
+
+  /** Only a prune may remove a version that an earlier round has seen, and only a purge may change one. */
+  #checkOldVersions(volume) {
+    const { trees, upkeep } = this;
+    const { purged } = settingsOf(volume);
+    for (const number of upkeep?.doomed ?? []) if (!volume.versions.has(number)) trees[number] = undefined;
+    if (purged !== this.#purged)
+      for (const { number, tree } of volume.versions.from(0)) if (trees[number]) trees[number] = tree.hash;
+    this.#purged = purged;
+    for (let i = 0; i < Math.min(trees.length, 200); i++) {
+      const number = i < 20 ? trees.length - 1 - i : this.dice.below(trees.length);
+      assert.equal(volume.versions.find(number)?.tree.hash, trees[number], 'history is unchanged');
+    }
   }
 
   #check(volume) {
@@ -172,32 +211,34 @@ export class KillHarness {
     for (const line of readFileSync(this.journal, 'utf8').split('\n').filter(Boolean)) {
       const [word, path, hash] = line.split(' ');
       intended.add(`${path} ${hash}`);
-      if (word === 'did' && !path.startsWith('ignored/')) acknowledged.push(`${path} ${hash}`);
+      if (word === 'did' && !isIgnored(path)) acknowledged.push(`${path} ${hash}`);
       this.#allowed.set(path, word === 'did' ? [hash] : [...(this.#allowed.get(path) ?? ['none']), hash]);
     }
 
-    const known = this.trees.length;
-    for (let i = 0; i < Math.min(known, 200); i++) {
-      const number = i < 20 ? known - 1 - i : this.dice.below(known);
-      assert.equal(volume.versions.get(number).tree.hash, this.trees[number], 'history is unchanged');
-    }
+    this.#checkOldVersions(volume);
     const saved = new Set();
-    for (const version of volume.versions.from(known)) {
+    for (const version of volume.versions.from(this.trees.length)) {
       assert.equal(version.number, this.trees.push(version.tree.hash) - 1, 'no version is missing');
-      for (const file of this.#filesSavedIn(volume, version)) saved.add(file);
+      const branch = volume.head.branches.find(({ line }) => line === version.line).name;
+      for (const file of this.#filesSavedIn(volume, version)) {
+        assert.ok(!isIgnored(file), 'no version holds an ignored file');
+        if (version.cause === 'merge') continue;
+        assert.equal(branchOf(file.split(' ')[0]), branch, `${file} is saved in its own branch`);
+        // A merge or a purge saves the files that are still being written.
+        const isCut = this.upkeep && version.cause === 'autosave';
+        assert.ok(isCut || intended.has(file), `a version holds half a save: ${file}`);
+        saved.add(file);
+      }
     }
-    assert.equal(volume.versions.count, this.trees.length);
-    for (const file of saved) assert.ok(intended.has(file), `a version holds half a save: ${file}`);
+    assert.equal(volume.versions.count, this.trees.filter(Boolean).length);
     for (const file of acknowledged) assert.ok(saved.has(file), `an acknowledged save is lost: ${file}`);
     this.acknowledged += acknowledged.length;
 
-    assert.ok(![...saved].some((file) => file.startsWith('ignored/')), 'no version holds an ignored file');
-
-    const tree = volume.drive;
     for (const [path, allowed] of this.#allowed) {
-      const inode = tree.resolve(path);
+      const inode = volume.snapshot(branchOf(path)).drive.resolve(path);
       const hash = inode ? digest(contentOf(volume, inode)) : 'none';
-      assert.ok(allowed.includes(hash), `${path} is not as it was last saved`);
+      const mayBeCut = this.upkeep && inode && allowed.slice(1).some((each) => each !== 'none');
+      assert.ok(mayBeCut || allowed.includes(hash), `${path} is not as it was last saved`);
       this.#allowed.set(path, [hash]);
     }
     assert.ok(passesAudit(volume, this.dice.below(2 ** 40), { treeSamples: 100, historySamples: 100 }));

@@ -13,14 +13,19 @@ const CASES = [
     kills: driver === 'native' ? KILLS : Math.ceil(KILLS / 10),
   })),
   { driver: 'native', name: 'encrypted', kills: Math.ceil(KILLS / 10), passphrase: 'passphrase' },
+  { driver: 'native', name: 'forks', kills: Math.ceil(KILLS / 4), forks: ['one', 'two'] },
 ];
 
-for (const { driver, name, kills, passphrase } of CASES) {
+for (const { driver, name, kills, ...options } of CASES) {
   t.test(`${kills} kills lose nothing [${name}]`, { timeout: KILLS * 30_000 }, async (t) => {
     const drive = Drive.for(t, driver);
-    const harness = new KillHarness(drive, process.env.FLEXFS_SEED ?? 'kill', { passphrase });
+    const harness = new KillHarness(drive, process.env.FLEXFS_SEED ?? 'kill', options);
+    const done = () => Object.entries(harness.upkeep?.done ?? {});
     const isTelling = () =>
-      harness.acknowledged > 0 && harness.backlogs > 0 && (name !== 'native' || harness.killedReplays > 0);
+      harness.acknowledged > 0 &&
+      done().every(([, count]) => count > 0) &&
+      (options.forks || harness.backlogs > 0) &&
+      (name !== 'native' || harness.killedReplays > 0);
     for (let i = 0; i < kills || (!isTelling() && i < 100); i++) await harness.round();
     await harness.finish();
     const { acknowledged, trees, backlogs, killedReplays } = harness;
@@ -28,6 +33,7 @@ for (const { driver, name, kills, passphrase } of CASES) {
       isTelling(),
       `${acknowledged} acknowledged saves, ${trees.length} versions, ${backlogs} backlogs, ${killedReplays} replays killed`,
     );
+    for (const [operation, count] of done()) t.comment(`${operation}: ${count}`);
     t.equal(drive.json('audit', drive.store).ok, true);
   });
 }

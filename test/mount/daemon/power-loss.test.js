@@ -12,19 +12,23 @@ import { contentOf } from '../../helpers/volume.js';
 
 const CUTS = Number(process.env.FLEXFS_CUTS ?? 60);
 
+/** Every fourth file is saved in a fork. */
+const branchOf = (name) => (name.slice(1) % 4 === 3 ? 'side' : 'main');
+
 /** Saves the files numbered `from` up to `to`, and writes an `ack` into the journal whenever flexfs has promised one. */
 const load = (from, to) => `
   import hashlib, random
   random.seed(${from})
   journal = os.open(os.environ['JOURNAL'], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-  def promised(name): os.write(journal, b'ack 0 64 %s\\n%s' % (name.encode(), hashlib.sha256(read(name)).hexdigest().encode()))
+  def at(name): return os.environ['MOUNT'] + ('@side/' if int(name[1:]) % 4 == 3 else '/') + name
+  def promised(name): os.write(journal, b'ack 0 64 %s\\n%s' % (name.encode(), hashlib.sha256(read(at(name))).hexdigest().encode()))
   stalled = os.path.exists(os.environ['HOME'] + '/fault')
   sizes = [10, 3000, 3000, 3000, 40_000, 40_000] * 3 + ([] if stalled else [700_000, 1_700_000])
   for i in range(${from}, ${to}):
       name, synced = 'f%d' % i, random.random() < 0.3
-      with open(name, 'wb') as file:
+      with open(at(name), 'wb') as file:
           # A copy refers to rows that came with an earlier save, and to nodes that the committer wrote.
-          if i % 7 == 6: os.copy_file_range(os.open('f%d' % random.randrange(i), os.O_RDONLY), file.fileno(), 2**24)
+          if i % 7 == 6: os.copy_file_range(os.open(at('f%d' % (i - 4 * random.randint(1, i // 4))), os.O_RDONLY), file.fileno(), 2**24)
           else: file.write(random.randbytes(random.choice(sizes)))
           file.flush()
           if synced: os.fsync(file.fileno())
@@ -44,12 +48,12 @@ async function journalOfLoad(drive) {
   };
   const journal = mountWithSpy(drive, faults);
   const { pid } = drive.json('status', drive.dir);
-  drive.sh('echo stall >~/fault');
+  drive.sh('flexfs fork side; echo stall >~/fault');
   drive.python(load(0, 30));
   await drive.signal('SIGKILL', pid);
   drive.sh('rm fault; echo "ack 0 0 killed" >>"$JOURNAL"', drive.home);
   mountWithSpy(drive);
-  drive.sh('echo "ack 0 0 replayed" >>"$JOURNAL"');
+  drive.sh('echo "ack 0 0 replayed" >>"$JOURNAL"; flexfs fork side');
   drive.python(load(30, 150));
   drive.unmount();
   return readJournal(journal);
@@ -107,8 +111,10 @@ t.test('a power cut at any point loses nothing that was promised, and raises no 
       );
       assert.equal(volume.store.db.pragma('integrity_check', { simple: true }), 'ok');
       const tree = volume.drive;
-      for (const { file, data } of promises)
-        assert.equal(digest(contentOf(volume, tree.resolve(file))), data.toString());
+      for (const { file, data } of promises) {
+        const inode = volume.snapshot(branchOf(file)).drive.resolve(file);
+        assert.equal(digest(contentOf(volume, inode)), data.toString());
+      }
       assert.deepEqual((await verifyVolume(volume, () => {})).findings, []);
       if (!tree.resolve('f149')) losses++;
     } finally {
