@@ -8,11 +8,11 @@ import { replacementsOf } from '../history/saves.js';
 import { UnableError } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { Drive } from '../volume/drive.js';
-import { commonState } from '../volume/merge-bases.js';
+import { commonState, type CommonState } from '../volume/merge-bases.js';
 import { isWithin, type Path } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import { Merge } from './merge.js';
-import { emptyTreeLike, type TreeDraft } from './tree-draft.js';
+import { emptyTreeLike, TreeDraft } from './tree-draft.js';
 import type { Undone } from './undo.js';
 
 export interface MergeRequest {
@@ -29,6 +29,8 @@ export interface BranchChanges {
   readonly newer: Drive;
   /** The version of `older`, unless a prune has left none that both branches have. */
   readonly base: Version | undefined;
+  /** Present if both branches have taken states that `older` lacks. */
+  readonly others?: CommonState['others'];
   readonly coversIgnored: boolean;
   /** The branch's line, and its state that `newer` shows. */
   readonly source: { readonly line: number; readonly state: DriveState };
@@ -50,16 +52,39 @@ export function changesToMerge(volume: Volume, name: Binary, into = volume.branc
     older: new Drive(tree, coversIgnored ? common?.ignored : undefined),
     newer: new Drive(drive.versioned, state.ignored),
     base,
+    others: common?.others,
     coversIgnored,
     source: { line: theirs.line, state },
   };
+}
+
+/** Merges all the states that two branches have in common. With only one as the base, the others' changes would be merged twice. */
+async function joinedBase(
+  volume: Volume,
+  job: Job,
+  { others = [], ...first }: CommonState,
+  coversIgnored: boolean,
+): Promise<Drive> {
+  const { versions } = volume;
+  const tip = versions.get(first.version);
+  let drive = new Drive(versions.treeOf(tip), coversIgnored ? first.ignored : undefined);
+  for (const other of others) {
+    const theirs = await joinedBase(volume, job, other.state, coversIgnored);
+    const base = other.base && (await joinedBase(volume, job, other.base, coversIgnored));
+    if (!base) continue;
+    const scratch = new TreeDraft(volume, { tip, drive });
+    const options = { source: volume, onConflict: 'theirsWins', isOfBranch: true, coversIgnored } as const;
+    await new Merge(scratch, { base, theirs }, options, job).run();
+    drive = scratch.finish();
+  }
+  return drive;
 }
 
 /** Edits the draft, and returns the conflicts. Without `onConflict`, a conflict leaves the draft unusable. */
 export async function mergeBranch(
   draft: TreeDraft,
   job: Job,
-  { older, newer, base, coversIgnored }: BranchChanges,
+  { older, newer, base, others, coversIgnored }: BranchChanges,
   { label, under, onConflict }: MergeRequest,
 ): Promise<Undone> {
   const { volume } = draft;
@@ -79,7 +104,9 @@ export async function mergeBranch(
         : undefined,
   } as const;
   job.setProgress(() => `Merging: ${draft.edits} edits`);
-  const merge = new Merge(draft, { base: older, theirs: newer }, options, job);
+  const common = base && others && { version: base.number, ignored: older.ignoredRoot, others };
+  const start = common ? await joinedBase(volume, job, common, coversIgnored) : older;
+  const merge = new Merge(draft, { base: start, theirs: newer }, options, job);
   await merge.run();
   const byPath = (a: { path: Path }, b: { path: Path }) => (a.path < b.path ? -1 : 1);
   return { conflicts: merge.conflicts.sort(byPath), left: [...merge.left.values()].sort(byPath) };

@@ -6,6 +6,7 @@ import { decodeName } from '../encoding/text.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { UnableError } from '../util/errors.js';
 import { createBranch, makeFork } from '../volume/labels.js';
+import { readableBases } from '../volume/merge-bases.js';
 import type { WriteContext } from './context.js';
 import { prepareFreshened } from './freshen.js';
 import { commandAuthor } from './runs.js';
@@ -89,7 +90,12 @@ export async function merge(
       (outcome = await mergeBranch(draft, job, changes, request)).conflicts.length === 0 ||
       request.onConflict !== undefined,
     afterwards(transaction) {
-      if (request.under.includes('')) transaction.addBase({ from: line, at: transaction.tip.number, state });
+      if (!request.under.includes('')) return;
+      const into = transaction.branchNamed(transaction.branch).line;
+      const last = readableBases(transaction).find((base) => base.into === into && base.from === line);
+      // A merge that makes no version stands or falls with the one before it.
+      const at = transaction.tip.number > volume.tip.number ? undefined : last?.at;
+      transaction.addBase({ from: line, at: at || transaction.tip.number, state });
     },
   });
   return { ...change, ...outcome };

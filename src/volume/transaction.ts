@@ -16,7 +16,7 @@ import { Drive } from './drive.js';
 import { type Fitting, fitted } from './ignoring/fit.js';
 import type { PathDelta } from './index/history-index.js';
 import type { EditableVolume, ReadableVolume, NewVersion } from './interfaces.js';
-import { withBase, changedBases } from './merge-bases.js';
+import { withBase, changedBases, neededBases } from './merge-bases.js';
 import { relate, versionFor } from './relation.js';
 import { type SettingsChange, settingsWith } from './settings.js';
 import { HeadReader } from './snapshot.js';
@@ -99,20 +99,19 @@ export class Transaction extends HeadReader implements EditableVolume {
     this.volume.warn(message);
   }
 
-  /** A branch that goes takes its merge bases with it, and what only a fork's ignored tree held becomes garbage. */
+  /** A branch that goes takes with it the merge bases that no others need, and what only a fork's ignored tree held becomes garbage. */
   set(names: Partial<Names>): void {
     const { branches = this.head.branches } = names;
     const gone = this.head.branches.filter(({ line }) => !branches.some((each) => each.line === line));
     this.update(names);
-    for (const { line, ignored } of gone) {
-      this.changeBases((base) => (base.into === line || base.from === line ? undefined : base));
-      if (ignored) this.discard(ignored.discarded + weightOf(ignored.tree));
-    }
+    if (gone.length > 0) this.trimBases();
+    for (const { ignored } of gone) if (ignored) this.discard(ignored.discarded + weightOf(ignored.tree));
   }
 
   /** Notes that the branch in use has taken a state of the branch whose line is `from`. */
   addBase(base: Pick<MergeBase, 'from' | 'at' | 'state'>): void {
     this.update({ bases: withBase(this, { ...base, into: this.branchNamed(this.branch).line }) });
+    this.trimBases();
   }
 
   /** Forgets the merges into the branch in use whose versions have been taken back, so that they can be made again. */
@@ -328,6 +327,11 @@ export class Transaction extends HeadReader implements EditableVolume {
     if (bases !== this.head.bases) this.update({ bases });
   }
 
+  private trimBases(): void {
+    const needed = this.head.bases && unlessDamaged(() => neededBases(this));
+    this.changeBases((base) => ((needed?.has(base.key) ?? true) ? base : undefined));
+  }
+
   /** Brings all that refers to versions in line with their removal or replacement. */
   private followRewrite(): void {
     const { branch } = this;
@@ -338,7 +342,7 @@ export class Transaction extends HeadReader implements EditableVolume {
     this.inUse = branch;
     this.trimUndoLog(({ before, after }) => this.hasLost(before) || this.hasLost(after));
     this.changeBases((base) =>
-      !this.versions.has(base.state.version)
+      !unlessDamaged(() => this.versions.has(base.state.version))
         ? undefined
         : this.hasLost(base.state)
           ? withoutIgnored(base)

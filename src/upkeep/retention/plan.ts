@@ -6,7 +6,7 @@ import { readHealth } from '../../trust/health.js';
 import { UnableError } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import { checkDeletable, tagsOf } from '../../volume/labels.js';
-import { basesOf } from '../../volume/merge-bases.js';
+import { neededBases, readableBases } from '../../volume/merge-bases.js';
 import { type Rules } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
 import { WaryClock, type ClockDoubts } from './clock.js';
@@ -39,8 +39,10 @@ export function pinsOf(
   except: readonly Binary[] = [],
 ): Map<VersionNumber, string> {
   const tips = volume.head.branches.filter(({ name }) => !except.includes(name));
-  const isStaying = (line: number) => tips.some((branch) => branch.line === line);
-  const bases = basesOf(volume).filter(({ into, from }) => isStaying(into) && isStaying(from));
+  const { head, nodes, editor, versions } = volume;
+  const needed =
+    except.length > 0 && neededBases({ head: { ...head, branches: tips }, nodes, editor, versions });
+  const bases = readableBases(volume).filter(({ key }) => !needed || needed.has(key));
   return new Map([
     ...volume.kind.pins(volume),
     ...bases.map(({ state }) => [state.version, 'a merge of a fork starts from it'] as const),
