@@ -1,5 +1,5 @@
 /**
- * The part of the owner's audit that lies outside the root: the branches, tags, commits, refs and ignored tree of the head.
+ * The part of the owner's audit that lies outside the root: the branches, tags, commits, refs and ignored trees of the head.
  */
 import { rankOf, type Link, type List } from '../flexlist/node.js';
 import { Cursor, findKey } from '../flexlist/search.js';
@@ -10,18 +10,26 @@ import type { VersionNumber } from '../format/kinds.js';
 import { entriesOf } from '../format/names.js';
 import { DamageError } from '../util/errors.js';
 import { shareOf, type Challenge } from './challenge.js';
-import { treeOf, type Sampler } from './sampler.js';
+import { numberedIgnoredTrees, treeOf, type Sampler } from './sampler.js';
 
 export const NAME_LISTS = ['tags', 'commits', 'refs'] as const;
 
 export type HeadNames = Pick<Head, 'branches' | 'ignored' | (typeof NAME_LISTS)[number]>;
 export type HeadCounts = Record<Exclude<keyof HeadNames, 'ignored'>, number>;
 
+/** The ignored trees that an audit samples. A new fork has that of the drive, which counts once. */
+export function sampledIgnoredTrees(head: HeadNames | undefined) {
+  return (head ? numberedIgnoredTrees(head) : []).filter(
+    ({ tree }, index, all) => index === all.findIndex((each) => each.tree.hash === tree.hash),
+  );
+}
+
 /** The lists of a head whose nodes follow those of layer 2 in a proof. */
 export function provenLists(head: HeadNames | undefined): Link[] {
-  return [...NAME_LISTS.map((name) => head?.[name]), head?.ignored?.tree].filter(
-    (list) => list !== undefined,
-  );
+  return [
+    ...NAME_LISTS.map((name) => head?.[name]),
+    ...sampledIgnoredTrees(head).map(({ tree }) => tree),
+  ].filter((list) => list !== undefined);
 }
 
 export function countsOf({ branches, tags, commits, refs }: HeadNames): HeadCounts {

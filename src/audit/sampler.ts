@@ -2,6 +2,7 @@
 import type { Hash } from '../encoding/bytes.js';
 import type { BlockRef, Leaf, Link, NodeSource } from '../flexlist/node.js';
 import { search } from '../flexlist/search.js';
+import type { Head } from '../format/head.js';
 import { Kind, type InodeNumber, type VersionNumber } from '../format/kinds.js';
 import { rangesOf, type Range } from '../format/version.js';
 import { DamageError, LostNodeError } from '../util/errors.js';
@@ -9,6 +10,18 @@ import { NameChecker, type Naming } from './paths.js';
 
 /** What a sample has for its version if it lies in the ignored tree. */
 export const IGNORED_TREE = -1;
+
+/** The ignored trees of a head, each with what a sample has for its version there. Those of forks count down from `IGNORED_TREE`. */
+export function numberedIgnoredTrees({ ignored, branches }: Pick<Head, 'ignored' | 'branches'>) {
+  return [
+    { number: IGNORED_TREE, tree: ignored?.tree, fork: undefined },
+    ...branches.map(({ name, line, ignored }) => ({
+      number: IGNORED_TREE - 1 - line,
+      tree: ignored?.tree,
+      fork: name,
+    })),
+  ].flatMap(({ tree, ...rest }) => (tree ? { tree, ...rest } : []));
+}
 
 /** How far a sample got on its way down, and what it found. */
 export interface Sample {

@@ -9,10 +9,10 @@ import { Kind, type VersionNumber } from '../format/kinds.js';
 import { digestOf, type Challenge } from './challenge.js';
 import { Coverage } from './coverage.js';
 import { Draws, positionsOf } from './draws.js';
-import { countsOf, walkHead, type HeadCounts, type HeadNames } from './head-walk.js';
+import { countsOf, sampledIgnoredTrees, walkHead, type HeadCounts, type HeadNames } from './head-walk.js';
 import { ItemSampler, type Depth } from './items.js';
 import type { Naming } from './paths.js';
-import { IGNORED_TREE, Sampler, type Sample } from './sampler.js';
+import { Sampler, type Sample } from './sampler.js';
 import { walkFormat1 } from './walk-1.js';
 
 /**
@@ -48,7 +48,7 @@ export interface Walk {
   readonly files?: Tally;
   readonly versions?: Tally;
   readonly head?: HeadCounts;
-  /** Only with a head that has an ignored tree, which is sampled as a version's tree is. */
+  /** Only with a head that has ignored trees. They are laid end to end, and sampled as one version's tree is. */
   readonly ignored?: { readonly weight: number; readonly files?: Tally };
 }
 
@@ -99,13 +99,25 @@ export function walk(
   const versions = tally('version', challenge.versionSamples ?? 0, history.rank, (items, rank) =>
     items.version(layer2, before.rank + rank, pick),
   );
-  const walkIgnored = (tree: Link) => {
-    const asVersion = new Leaf(Kind.version, IGNORED_TREE, 1, 0, '', [tree, undefined]);
-    for (const at of positions('ignored tree', challenge.treeSamples, tree.weight))
+  const ignored = sampledIgnoredTrees(head);
+  const totalOf = (measure: 'weight' | 'rank') => ignored.reduce((sum, { tree }) => sum + tree[measure], 0);
+  const inIgnored = (measure: 'weight' | 'rank', at: number) => {
+    let index = 0;
+    while (at >= ignored[index].tree[measure]) at -= ignored[index++].tree[measure];
+    const { number, tree } = ignored[index];
+    return { asVersion: new Leaf(Kind.version, number, 1, 0, '', [tree, undefined]), tree, at };
+  };
+  const walkIgnored = () => {
+    const weight = totalOf('weight');
+    for (const position of positions('ignored tree', challenge.treeSamples, weight)) {
+      const { asVersion, at } = inIgnored('weight', position);
       sampler.take((sample) => sampler.inTree(asVersion, at, sample));
-    const read = (items: ItemSampler, rank: number) =>
-      items.file(asVersion, () => search(source, tree, 'rank', rank));
-    return { weight: tree.weight, files: tally('ignored file', challenge.fileSamples ?? 0, tree.rank, read) };
+    }
+    const read = (items: ItemSampler, rank: number) => {
+      const { asVersion, tree, at } = inIgnored('rank', rank);
+      return items.file(asVersion, () => search(source, tree, 'rank', at));
+    };
+    return { weight, files: tally('ignored file', challenge.fileSamples ?? 0, totalOf('rank'), read) };
   };
   if (head) walkHead(sampler, { head, layer2 }, challenge, followsNames ? naming.cipher : undefined);
   return {
@@ -115,7 +127,7 @@ export function walk(
     files,
     versions,
     head: head && countsOf(head),
-    ignored: head?.ignored?.tree && walkIgnored(head.ignored.tree),
+    ignored: ignored.length > 0 ? walkIgnored() : undefined,
   };
 }
 

@@ -1,6 +1,8 @@
 /** Measures the space that a volume takes, and what deduplication and compression save. */
+import { changedLeaves } from '../flexlist/diff.js';
 import { addressOf, weightOf, type Leaf, type Link, type List } from '../flexlist/node.js';
 import { walk } from '../flexlist/search.js';
+import { ignoredTreesOf } from '../format/head.js';
 import { sliceOf } from '../format/slice.js';
 import { explain } from '../store/sqlite/connection.js';
 import { IdSet } from '../util/id-set.js';
@@ -11,7 +13,7 @@ export interface Sizes {
   readonly dataBytes: number;
   readonly dedupSavedBytes: number;
   readonly compressionSavedBytes: number;
-  /** Estimates of what the present tree takes in the store, and of what all other versions add to that. */
+  /** Estimates of what the present tree and all ignored files take in the store, and of what all other versions add to that. */
   readonly currentBytes: number;
   readonly historyBytes: number;
 }
@@ -41,7 +43,7 @@ function measure(volume: Volume, onStep: (share: number) => void): Sizes {
   const counted = new IdSet();
   const walked = new Set<string>();
   const total = { data: 0, plain: 0, stored: 0, nodes: 0, weight: 0 };
-  const ignored = volume.head.ignored?.tree;
+  const ignored = volume.ownIgnored?.tree;
   const weight = tip.tree.weight + weightOf(ignored);
   const openOnce = (link: Link) => {
     if (link.key === 0 && link.weight >= SHARED_WEIGHT) {
@@ -58,7 +60,7 @@ function measure(volume: Volume, onStep: (share: number) => void): Sizes {
   const add = (list: List): void => {
     for (const leaf of walk<Leaf>(list, openOnce)) {
       total.nodes += LEAF_BYTES + leaf.data.length;
-      onStep((total.weight += leaf.ownWeight) / weight);
+      onStep(Math.min(1, (total.weight += leaf.ownWeight) / weight));
       if (leaf.weighedList) add(leaf.weighedList);
       const slice = sliceOf(leaf);
       if (!slice) continue;
@@ -69,11 +71,15 @@ function measure(volume: Volume, onStep: (share: number) => void): Sizes {
     }
   };
   [ignored, tip.tree].forEach(add);
+  const own = { ...total };
+  // The ignored files of other forks are not this drive's data, and no prune frees them as it does history.
+  for (const { tree } of ignoredTreesOf(volume.head))
+    for (const { newer } of changedLeaves(nodes, { older: ignored, newer: tree })) add(newer?.weighedList);
   const currentBytes = total.stored + total.nodes;
   return {
-    dataBytes: total.data,
-    dedupSavedBytes: Math.max(0, total.data - total.plain),
-    compressionSavedBytes: total.plain - total.stored,
+    dataBytes: own.data,
+    dedupSavedBytes: Math.max(0, own.data - own.plain),
+    compressionSavedBytes: own.plain - own.stored,
     currentBytes,
     historyBytes: Math.max(0, store.blocks.totalBytes + store.records.totalBytes - currentBytes),
   };

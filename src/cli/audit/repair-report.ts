@@ -29,9 +29,13 @@ function removedLines({ newVersions: versions, names, trees, ignored, saves }: R
       lostAndFound &&
         `  the names of some folders: their files are in ${lostAndFound}, on the branch ${showName(branch)}`,
     ]),
-    ignored?.removed.map((path) => `  ${showName(path)}: lost, and removed from the ignored files`),
-    ignored?.lostAndFound &&
-      `  the names of some ignored folders: their files are in ${ignored.lostAndFound}`,
+    ignored.map(({ fork, removed, lostAndFound }) => {
+      const whose = fork ? ` of the fork ${showName(fork)}` : '';
+      return [
+        removed.map((path) => `  ${showName(path)}: lost, and removed from the ignored files${whose}`),
+        lostAndFound && `  the names of some ignored folders${whose}: their files are in ${lostAndFound}`,
+      ];
+    }),
     saves > 0 && `  ${showCount(saves, 'save')} of the intent log: could not be committed`,
   ];
 }
@@ -44,10 +48,13 @@ function removedJson({ repairs, versions, unsigned, names, trees, ignored, saves
     lostPaths: trees.flatMap(({ branch, removed }) =>
       removed.map((path) => ({ branch: decodeName(branch), path: decodeName(path) })),
     ),
-    lostIgnoredPaths: (ignored?.removed ?? []).map(decodeName),
+    lostIgnoredPaths: ignored.flatMap(({ fork, removed }) => (fork ? [] : removed.map(decodeName))),
+    lostForkPaths: ignored.flatMap(({ fork, removed }) =>
+      fork ? removed.map((path) => ({ fork: decodeName(fork), path: decodeName(path) })) : [],
+    ),
     lostAndFound: [
       ...trees.map(({ branch, lostAndFound: path }) => ({ branch: decodeName(branch), path })),
-      { branch: null, path: ignored?.lostAndFound },
+      ...ignored.map(({ fork, lostAndFound: path }) => ({ branch: fork ? decodeName(fork) : null, path })),
     ].filter(({ path }) => path !== undefined),
     lostSaves: saves,
     versionsToUndo: repairs.toUndo,

@@ -14,7 +14,7 @@ import { claimLines } from './claim-lines.js';
 
 const SHOWN_FINDINGS = 20;
 
-export function findingJson({ reason, first, last, inode, path, ranges, isIgnored }: Finding) {
+export function findingJson({ reason, first, last, inode, path, ranges, isIgnored, fork }: Finding) {
   const name = path === undefined ? null : decodeName(path);
   return {
     path: name,
@@ -24,14 +24,15 @@ export function findingJson({ reason, first, last, inode, path, ranges, isIgnore
     ranges,
     reason,
     ...(isIgnored && { ignored: true }),
+    ...(fork && { fork: decodeName(fork) }),
   };
 }
 
-export function findingLine({ reason, first, last, inode, path, ranges, isIgnored }: Finding): string {
+export function findingLine({ reason, first, last, inode, path, ranges, isIgnored, fork }: Finding): string {
   const where = [
     path === undefined ? (inode === undefined ? '' : `inode ${inode}`) : showName(path || '.'),
     first === undefined ? '' : first === last ? `version ${first}` : `versions ${first}..${last}`,
-    isIgnored ? 'ignored' : '',
+    fork ? `ignored in the fork ${showName(fork)}` : isIgnored ? 'ignored' : '',
     ranges.length > 0 ? showByteRanges(ranges) : '',
   ].filter(Boolean);
   return `  ${where.join(', ')}${where.length > 0 ? ': ' : ''}${printable(reason)}`;

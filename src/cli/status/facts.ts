@@ -63,8 +63,8 @@ function policyWaitOf(volume: Volume): string | null {
 }
 
 function ignoredOf(volume: Volume, withFaults: boolean) {
-  const { head, encryption, kind } = volume;
-  const { count = 0, bytes = 0 } = head.ignored ?? {};
+  const { ownIgnored, encryption, kind } = volume;
+  const { count = 0, bytes = 0 } = ownIgnored ?? {};
   // Looking for rule files would make a cache fetch every folder.
   const isCheap = withFaults && encryption.isReadable && !kind.isFedByPushes && !volume.onDemand;
   const faults = (isCheap && unlessDamaged(() => ruleFaults(volume))) || [];

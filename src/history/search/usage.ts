@@ -4,6 +4,7 @@ import { Link, weightOf } from '../../flexlist/node.js';
 import { FileType, ROOT, isFile, typeOf } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { IdSet } from '../../util/id-set.js';
+import { ignoredElsewhere } from '../../volume/all-ignored.js';
 import { changedPaths } from '../../volume/changed-inodes.js';
 import { baseName, isWithin, parentPath, Tree, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
@@ -111,6 +112,7 @@ export function usageOf(
         usageAt(path, typeOf(inode)).addLive(linked.add(inode.number) ? weightOf(list) : 0, isIgnored);
     }
   }
+  for (const { inode } of ignoredElsewhere(volume)) if (isFile(inode)) blocks.addList(inode.content);
   for (const step of stepsOf(volume, options)) {
     for (const { path, older, type, content } of ownChangesOf(volume, step)) {
       const bytes = blocks.add(content) + (older ? CHANGE_BYTES : 0);

@@ -56,7 +56,7 @@ export interface Removed {
   readonly repairs: RepairVersions;
   readonly names: readonly LostName[];
   readonly trees: readonly (MendedTree & { readonly branch: Binary })[];
-  readonly ignored?: Omit<MendedTree, 'version'>;
+  readonly ignored: readonly (Omit<MendedTree, 'version'> & { readonly fork?: Binary })[];
   /** The saves of the intent log that could not be committed. */
   readonly saves: number;
 }
@@ -70,6 +70,7 @@ export const NOTHING_REMOVED: Removed = {
   recovered: 0,
   names: [],
   trees: [],
+  ignored: [],
   saves: 0,
 };
 
@@ -188,7 +189,11 @@ function removeLoss(token: WriterToken, plan: RepairPlan): Removed {
     const mended = mendTree(token, name);
     return mended ? { ...mended, branch: name } : [];
   });
-  const ignored = hasTrees ? mendIgnoredTree(token) : undefined;
+  const forks = volume.head.branches.filter((branch) => branch.ignored).map(({ name }) => name);
+  const ignored = (hasTrees ? [undefined, ...forks] : []).flatMap((fork) => {
+    const mended = mendIgnoredTree(token, fork ?? volume.branch);
+    return mended ? { ...mended, fork } : [];
+  });
   return {
     versions: missing,
     newVersions: without(missing, earlier.versions),

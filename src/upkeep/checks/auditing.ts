@@ -1,7 +1,7 @@
 /** Runs audits as the verifier, and provides the prover for a local volume. */
 import { randomBytes } from 'node:crypto';
 import { MAX_SAMPLES, type Challenge } from '../../audit/challenge.js';
-import { NAME_LISTS } from '../../audit/head-walk.js';
+import { NAME_LISTS, sampledIgnoredTrees } from '../../audit/head-walk.js';
 import { prove, type Holdings } from '../../audit/prover.js';
 import type { TagKey } from '../../audit/tags.js';
 import { TAGS_DISAGREE, verifyProof, type Outcome } from '../../audit/verifier.js';
@@ -100,7 +100,7 @@ export function samplesPerRound(blockSize: number): number {
 
 function roundsFor({ head }: Prover, scope: Scope): number {
   const { treeSamples, historySamples, fileSamples = 0, versionSamples = 0 } = scope;
-  const trees = scope.headKey && head.ignored?.tree ? 2 : 1;
+  const trees = scope.headKey && sampledIgnoredTrees(head).length > 0 ? 2 : 1;
   const blocks =
     trees * treeSamples + historySamples + BLOCKS_PER_ITEM * (trees * fileSamples + versionSamples);
   const names = scope.headKey ? NAME_LISTS.reduce((sum, name) => sum + rankOf(head[name]), 0) : 0;

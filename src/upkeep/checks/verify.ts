@@ -1,6 +1,6 @@
-/** Reads every node and block of every version and of the ignored tree, and lists all the damage. */
+/** Reads every node and block of every version and of the ignored trees, and lists all the damage. */
 import { NAME_LISTS } from '../../audit/head-walk.js';
-import { IGNORED_TREE } from '../../audit/sampler.js';
+import { numberedIgnoredTrees } from '../../audit/sampler.js';
 import type { Hash } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { addressOf, type BlockRef, type Leaf, type Link, type List, sameCopy } from '../../flexlist/node.js';
@@ -12,7 +12,7 @@ import { compareCopies } from '../../store/compare-copies.js';
 import type { Store } from '../../store/store.js';
 import { unlessDamaged } from '../../util/errors.js';
 import type { Volume } from '../../volume/volume.js';
-import { type Finding, tryPathOf } from './findings.js';
+import { type Finding, inIgnoredTree, tryPathOf } from './findings.js';
 import { ListChecker, UNREADABLE } from './list-checker.js';
 import { LostRows } from './lost-rows.js';
 
@@ -84,37 +84,55 @@ class Verifier {
     }
     for (const { open, last } of this.lines.values())
       for (const finding of open.values()) finding.last = last;
-    for (const inode of checker.leaves(this.volume.head.ignored?.tree)) {
-      const finding = this.checkInode(IGNORED_TREE, inode);
-      if (finding) findings.push({ ...finding, isIgnored: true });
-    }
-    const faults = this.undoLogFaults();
-    if (faults.length > 0) {
-      const reason = 'the earlier states of ignored files, which are kept for undo, are damaged';
-      findings.push({ reason, ranges: [], isAccepted: faults.every(Boolean) });
+    this.checkIgnoredTrees();
+    const { undoLog, bases } = this.volume.head;
+    for (const [list, use] of [
+      [undoLog?.entries, 'undo'],
+      [bases, 'merges'],
+    ] as const) {
+      const faults = this.faultsOfEarlier(list);
+      const reason = `the earlier states of ignored files, which are kept for ${use}, are damaged`;
+      if (faults.length > 0) findings.push({ reason, ranges: [], isAccepted: faults.every(Boolean) });
     }
   }
 
-  /** Checks each ignored tree of the undo log against the next newer one. Returns for each fault whether it is accepted. */
-  private undoLogFaults(): boolean[] {
+  /** The inodes that `newer` does not share with `older`, each with its list in `older`. */
+  private *inodesBeyond(older: List, newer: List) {
     const { checker } = this;
-    const { undoLog, ignored } = this.volume.head;
-    const entries = [...checker.leaves(undoLog?.entries)];
-    const faults = entries.flatMap(({ link, leaf }) => (leaf === UNREADABLE ? checker.lose(link) : []));
-    let checked = ignored?.tree;
-    for (const tree of entries.flatMap(({ leaf }) => leaf.lists).reverse()) {
-      const diff = new ListDiff(checker, { older: checked, newer: tree }, 'key', sameCopy);
-      for (let found = diff.next(); found; found = diff.next()) {
-        const older = found.older && found.newer ? (checker.open(found.older) as Leaf) : undefined;
-        for (const { link, leaf } of checker.leaves(found.newer)) {
-          const fault =
-            leaf === UNREADABLE
-              ? checker.lose(link)
-              : checker.check(leaf.weighedList, older?.weighedList)?.isAccepted;
-          if (fault !== undefined) faults.push(fault);
-        }
+    const diff = new ListDiff(checker, { older, newer }, 'key', sameCopy);
+    for (let found = diff.next(); found; found = diff.next()) {
+      const before = found.older && found.newer ? (checker.open(found.older) as Leaf) : undefined;
+      for (const inode of checker.leaves(found.newer)) yield { ...inode, sound: before?.weighedList };
+    }
+  }
+
+  /** Forks share most of their ignored files, so each tree is checked against the last one that was sound. */
+  private checkIgnoredTrees(): void {
+    const { volume, findings } = this;
+    let checked: List;
+    for (const { number, tree } of numberedIgnoredTrees(volume.head)) {
+      const count = findings.length;
+      for (const inode of this.inodesBeyond(checked, tree)) {
+        const finding = this.checkInode(number, inode, inode.sound);
+        if (finding) findings.push({ ...finding, ...inIgnoredTree(number, volume) });
       }
-      checked = tree;
+      if (findings.length === count) checked = tree;
+    }
+  }
+
+  /** Checks each ignored tree of the undo log, or of the merge bases, against the next newer one. Returns for each fault whether it is accepted. */
+  private faultsOfEarlier(list: List): boolean[] {
+    const { checker } = this;
+    const entries = [...checker.leaves(list)];
+    const faults = entries.flatMap(({ link, leaf }) => (leaf === UNREADABLE ? checker.lose(link) : []));
+    let checked = this.volume.head.ignored?.tree;
+    for (const tree of entries.flatMap(({ leaf }) => leaf.lists).reverse()) {
+      for (const { link, leaf, sound } of this.inodesBeyond(checked, tree)) {
+        const fault =
+          leaf === UNREADABLE ? checker.lose(link) : checker.check(leaf.weighedList, sound)?.isAccepted;
+        if (fault !== undefined) faults.push(fault);
+      }
+      checked = tree ?? checked;
     }
     return faults;
   }

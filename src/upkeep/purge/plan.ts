@@ -7,6 +7,7 @@ import { joinRanges, type Ranges, FOREVER } from '../../format/losses.js';
 import { documentAt, earlierNames } from '../../history/earlier-names.js';
 import { BlockCounter } from '../../history/search/block-counter.js';
 import { stepsOf, type StepOptions } from '../../history/steps.js';
+import { allIgnored } from '../../volume/all-ignored.js';
 import { inodesMovedTo } from '../../volume/departures.js';
 import { PathRules } from '../../volume/ignore-rules/rules.js';
 import { contentOf, keyOfContent, type Change, type Content } from '../../volume/index/path-changes.js';
@@ -94,7 +95,7 @@ function weigh(volume: Volume, doomed: DoomedPaths, isOfIgnored: boolean, option
   }
   let bytes = 0;
   if (contents.size === 0) return { bytes, copies: [] };
-  for (const { path, inode } of volume.drive.ignoredUnder('')) {
+  for (const { path, inode } of allIgnored(volume)) {
     if (isFile(inode)) blocks.addList(inode.content);
     if (!isOfIgnored) noteCopy(path, contentOf(nodes, inode));
   }

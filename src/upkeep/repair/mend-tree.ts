@@ -24,6 +24,7 @@ import { OWN_IDS } from '../../util/system.js';
 import { fileBytes } from '../../volume/changed-inodes.js';
 import { changedRanges } from '../../volume/changed-ranges.js';
 import type { NewVersion } from '../../volume/interfaces.js';
+import type { Transaction } from '../../volume/transaction.js';
 import { Tree, type Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { WriterToken } from '../../volume/writer-token.js';
@@ -154,22 +155,26 @@ export function mendTree(token: WriterToken, branch: Binary): MendedTree | undef
   return { version: volume.branchNamed(branch).tip, removed, lostAndFound };
 }
 
-/** Makes a version in the repair's name. The ignored tree may be damaged too, so that is fitted only at the end. */
-export function appendByRepair(token: WriterToken, branch: Binary, next: NewVersion): void {
+function changeBranch(token: WriterToken, branch: Binary, work: (transaction: Transaction) => unknown): void {
   token.change((transaction) => {
     transaction.useBranch(branch);
-    transaction.appendAsItIs({ ...next, program: REPAIR });
+    work(transaction);
     transaction.useBranch(token.volume.branch);
   });
 }
 
+/** Makes a version in the repair's name. The ignored tree may be damaged too, so that is fitted only at the end. */
+export function appendByRepair(token: WriterToken, branch: Binary, next: NewVersion): void {
+  changeBranch(token, branch, (transaction) => transaction.appendAsItIs({ ...next, program: REPAIR }));
+}
+
 /**
- * As `mendTree`, for the ignored tree, which it then fits to the tip. A lost folder may have been a placeholder, so each folder
+ * As `mendTree`, for a branch's ignored tree, which it then fits to the tip. A lost folder may have been a placeholder, so each folder
  * that is written again becomes a leftover folder, which takes nothing out of the tip.
  */
-export function mendIgnoredTree(token: WriterToken): Omit<MendedTree, 'version'> | undefined {
+export function mendIgnoredTree(token: WriterToken, branch: Binary): Omit<MendedTree, 'version'> | undefined {
   const { volume } = token;
-  const { ignored } = volume.head;
+  const ignored = volume.snapshot(branch).ownIgnored;
   const asLeftover = (folder: Inode) => ({ ...folder, device: folder.device || FolderRole.leftover });
   const result = ignored?.tree && mended(volume, ignored.tree, asLeftover);
   if (result) {
@@ -178,9 +183,11 @@ export function mendIgnoredTree(token: WriterToken): Omit<MendedTree, 'version'>
     let count = 0;
     for (const leaf of inodes)
       count += Number(roleOf(inodeOf(leaf, volume.nodes.cipher)) === FolderRole.ignored);
-    token.change((transaction) => transaction.replaceIgnored({ tree, count, bytes: remains.logicalBytes }));
+    changeBranch(token, branch, (transaction) =>
+      transaction.replaceIgnored({ tree, count, bytes: remains.logicalBytes }),
+    );
     return { removed, lostAndFound };
   }
-  token.change((transaction) => transaction.showIgnored());
+  changeBranch(token, branch, (transaction) => transaction.showIgnored());
   return undefined;
 }
