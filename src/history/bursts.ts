@@ -1,8 +1,9 @@
 /**
  * Bursts: the versions that one program made with no pause between them, or all those of one `flexfs run`.
  */
+import type { Branch } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
-import type { Run, Version } from '../format/version.js';
+import { leadsTo, type Run, type Version } from '../format/version.js';
 import { continuesBurst, isInRun, isSoonAfter, sameRun } from '../volume/authorship.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
@@ -53,9 +54,22 @@ export function narrowed(
   return chosen.length === all.length ? burst : chosen.length > 0 ? burstFrom(chosen) : undefined;
 }
 
-export function countIn({ versions }: ReadableVolume, { first, last }: Span): number {
-  const rankOf = ({ number }: Version) => versions.rankOf(number);
-  return rankOf(last) - rankOf(first) + 1;
+/** How many versions of all branches have their numbers in a span. */
+function countAll({ versions }: ReadableVolume, { first, last }: Span): number {
+  return versions.rankOf(last.number) - versions.rankOf(first.number) + 1;
+}
+
+/** How many versions a span has. They are counted one by one only if another branch may have saved meanwhile. */
+export function countIn(volume: ReadableVolume, { first, last }: Span): number {
+  const { branches, nextLine } = volume.head;
+  const isQuiet = ({ line, tip }: Branch) => line === last.line || tip <= first.number;
+  if (branches.length >= nextLine && branches.every(isQuiet)) return countAll(volume, { first, last });
+  let count = 0;
+  for (const version of volume.versions.from(first.number)) {
+    if (version.number > last.number) break;
+    if (leadsTo(version, last)) count++;
+  }
+  return count;
 }
 
 /**
@@ -204,11 +218,11 @@ export function neighboursOf(
 
 /**
  * True if versions in or just before a burst have been pruned. Their changes then count as those of the next
- * version.
+ * version. Nothing tells which branch a pruned version was on, so that of a fork counts too.
  */
 export function hasPrunedParts(volume: ReadableVolume, { spans }: Pick<Burst, 'spans'>): boolean {
   return spans.some(({ first, last }) => {
     const before = volume.versions.parentOf(first) ?? first;
-    return countIn(volume, { first: before, last }) !== last.number - before.number + 1;
+    return countAll(volume, { first: before, last }) !== last.number - before.number + 1;
   });
 }

@@ -5,7 +5,7 @@ import type { Path } from '../volume/tree.js';
 import { changesIn, isEmpty } from './changes.js';
 import { history } from './history.js';
 import { isEdit, savesOfFile } from './saves.js';
-import { burstsIn, isFolderPath, timeline, type Item } from './timeline.js';
+import { burstsIn, isFolderPath, ownTimeline, type Item } from './timeline.js';
 
 /** A version, and the name that a path had in it. */
 export interface State {
@@ -48,7 +48,7 @@ function* statesBefore(volume: ReadableVolume, items: Iterable<Item>): Generator
 /** The states that a file or folder had before each of its saves, newest first. */
 export function earlierStates(volume: ReadableVolume, path: Path, tip: Version): Iterable<State> {
   return isFolderPath(volume, path, tip)
-    ? statesBefore(volume, timeline(volume, { path, tip, follow: true }))
+    ? statesBefore(volume, ownTimeline(volume, { path, tip, follow: true }))
     : earlierStatesOfFile(volume, path, tip);
 }
 

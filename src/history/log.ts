@@ -7,6 +7,7 @@ import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, type Path } from '../volume/tree.js';
 import { changesIn, type Changes } from './changes.js';
 import { deletingVersions, differsAt, history } from './history.js';
+import { acrossMerges } from './merged-lines.js';
 import { treeBeforeWork, saveAround } from './saves.js';
 import { lastUpTo } from './select.js';
 import { isBackdated } from './time-order.js';
@@ -21,7 +22,7 @@ export interface Period {
 export interface LogQuery extends Period {
   readonly path: Path;
   readonly limit: number;
-  /** If the path was renamed, continue with its old name. */
+  /** If the path was renamed, continue with its old name. If a merge changed it, continue in the merged line too. */
   readonly follow?: boolean;
   /** Only versions that deleted something, and only their deletions. `notable` leaves out temporary files. */
   readonly deleted?: 'any' | 'notable';
@@ -129,10 +130,14 @@ function entryOf(
   };
 }
 
-function* candidatesOf(volume: ReadableVolume, query: LogQuery): Generator<{ version: Version; path: Path }> {
+type Candidate = Pick<LogEntry, 'version' | 'path'>;
+
+function* candidatesOf(
+  volume: ReadableVolume,
+  query: LogQuery,
+  { version: tip, path }: Candidate,
+): Generator<Candidate> {
   const { follow, deleted } = query;
-  const tip = volume.kind.lastListed(volume);
-  let { path } = query;
   // Renames after the period matter too when following.
   const beyond = follow ? Infinity : boundOf(volume, query);
   let found = deleted
@@ -150,12 +155,11 @@ function* candidatesOf(volume: ReadableVolume, query: LogQuery): Generator<{ ver
 /** The versions of the branch in use that changed a path, newest first. */
 export function* logEntries(volume: ReadableVolume, query: LogQuery): Generator<LogEntry> {
   let left = query.limit;
-  for (const { version, path } of during(
-    volume,
-    query,
-    candidatesOf(volume, query),
-    ({ version }) => version,
-  )) {
+  const start = { version: volume.kind.lastListed(volume), path: query.path };
+  const upTo = (end: Candidate) => candidatesOf(volume, query, end);
+  const candidates =
+    query.follow && query.path !== '' ? acrossMerges(volume, start, upTo, (each) => each) : upTo(start);
+  for (const { version, path } of during(volume, query, candidates, ({ version }) => version)) {
     const entry = (query.only?.(version) ?? true) ? entryOf(volume, version, query, path) : undefined;
     if (!entry) continue;
     yield entry;

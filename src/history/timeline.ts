@@ -9,9 +9,10 @@ import { isByProgram } from '../volume/authorship.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
 import type { VersionFilter } from './author-filter.js';
-import { burstOf, bursts, countIn, narrowed, type Burst, type Span } from './bursts.js';
+import { burstOf, bursts, narrowed, type Burst, type Span } from './bursts.js';
 import { changesAcross, gitFolderOf, isEmpty, notable, type Changes } from './changes.js';
 import { history } from './history.js';
+import { acrossMerges } from './merged-lines.js';
 import { MAX_SAVE_VERSIONS, savesAmong, savesOfFile, type FileSave } from './saves.js';
 import { type PathChange } from './tree-diff.js';
 
@@ -141,7 +142,7 @@ function savesOf(volume: ReadableVolume, burst: Item): Item[] | undefined {
  * The items of a path, newest first. Items with no notable change are yielded too, so that the caller gets
  * regular chances to stop.
  */
-export function* timeline(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
+export function* ownTimeline(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
   const { path, tip, follow = false } = query;
   if (path !== '' && !isFolderPath(volume, path, tip)) {
     for (const save of savesOfFile(volume, path, tip, follow)) {
@@ -153,13 +154,24 @@ export function* timeline(volume: ReadableVolume, query: TimelineQuery): Generat
   // Bursts can interleave, so their saves are buffered here, newest last, and yielded in order.
   const waiting: Item[] = [];
   for (const burst of burstsIn(volume, query, MAX_SPANS)) {
-    const isFolded = burst.run !== undefined || countIn(volume, burst) > 1;
+    const isFolded = burst.run !== undefined || burst.first.number < burst.last.number;
     waiting.push(...((burst.run ? undefined : savesOf(volume, burst)) ?? [{ ...burst, isFolded }]));
     waiting.sort((a, b) => a.last.number - b.last.number);
     while (waiting.length > 0 && waiting[waiting.length - 1].last.number >= burst.last.number)
       yield waiting.pop() as Item;
   }
   yield* waiting.reverse();
+}
+
+/** As `ownTimeline`. With `follow`, it also has the items of the forks from which merges have brought changes of the path. */
+export function timeline(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
+  if (!query.follow || query.path === '') return ownTimeline(volume, query);
+  return acrossMerges(
+    volume,
+    { version: query.tip, path: query.path },
+    ({ version: tip, path }) => ownTimeline(volume, { ...query, tip, path }),
+    ({ last: version, path }) => ({ version, path }),
+  );
 }
 
 /**

@@ -1,10 +1,11 @@
 import { fromBinary, type Binary } from '../../encoding/bytes.js';
 import { decodeName, printable, showName } from '../../encoding/text.js';
 import { commitMessageOf, headerOf, type GitObject } from '../../format/git.js';
-import type { Version } from '../../format/version.js';
+import { leadsTo, type Version } from '../../format/version.js';
 import { nameOfUser } from '../../history/author-filter.js';
 import { countIn, type Span } from '../../history/bursts.js';
 import { makerOf, makerOfAll, type Changes } from '../../history/changes.js';
+import { ancestorAt } from '../../history/history.js';
 import type { Item } from '../../history/timeline.js';
 import { tagsOf } from '../../volume/labels.js';
 import { THIS_MACHINE, userOf } from '../../volume/origin.js';
@@ -40,7 +41,7 @@ function subjectOf(commit: GitObject): string {
 function causeOf({ cause, source, sourceEnd }: Version): string[] {
   if (cause === 'init') return ['new volume'];
   if (cause === 'autosave') return ['(saved while open)'];
-  if (cause === 'merge') return ['(merged)'];
+  if (cause === 'merge') return [source === undefined ? '(merged)' : `(merge of ${source})`];
   if (cause === 'import') return ['(imported)'];
   if (cause === 'rollback') return [`(rollback to ${source})`];
   if (cause === 'undo') return [`(undo of ${source}${sourceEnd === source ? '' : `..${sourceEnd}`})`];
@@ -94,6 +95,7 @@ export class LogLines {
       .filter(({ version }) =>
         spans.some((span) => span.first.number <= version && version <= span.last.number),
       )
+      .filter(({ version }) => leadsTo(this.volume.versions.find(version) ?? last, last))
       .map(({ name, version }) =>
         paint('cyan', `[${showName(name)}${version === last.number ? '' : ` at ${version}`}]`),
       );
@@ -135,7 +137,7 @@ export class LogLines {
       const { start = version.number, addedBytes = 0 }: Partial<Version['burst']> = version.burst ?? {};
       bytes += version.addedBytes + addedBytes;
       if (start <= first.number) return bytes - (first.burst?.addedBytes ?? 0);
-      [version] = this.volume.versions.from(start - 1, true);
+      version = ancestorAt(this.volume, start - 1, last);
     }
     return bytes;
   }

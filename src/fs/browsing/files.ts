@@ -7,10 +7,11 @@ import { sameBytes } from '../../history/byte-ranges.js';
 import { localNames } from '../../history/calendar.js';
 import { formerNamesIn } from '../../history/former-names.js';
 import { history } from '../../history/history.js';
+import { acrossMerges } from '../../history/merged-lines.js';
 import { unless, unlessDamaged } from '../../util/errors.js';
 import { isEditorsOwn } from '../../volume/editor-files.js';
 import { rowOf } from '../../volume/index/change-index.js';
-import { joinPath } from '../../volume/tree.js';
+import { joinPath, type Path } from '../../volume/tree.js';
 import { isRefusal } from '../errno.js';
 import { Permission } from '../old-access.js';
 import type { Caller } from '../types.js';
@@ -123,6 +124,8 @@ export class ContentsFolder implements GeneratedFolder {
   private readonly byHash = new Map<Binary, Content>();
   private previous: { inode: Inode; content: Content } | undefined;
   private beyond = -1;
+  /** The versions of merged lines that have been noted. */
+  private readonly merged = new Set<VersionNumber>();
 
   constructor(
     private readonly subject: Subject,
@@ -141,8 +144,10 @@ export class ContentsFolder implements GeneratedFolder {
       backward: false,
       beyond: this.beyond,
     })) {
-      const inode = unlessDamaged(() => volume.versions.treeOf(version).resolve(path));
-      if (inode && isFile(inode)) this.note(inode, version.number);
+      for (const each of [...(unlessDamaged(() => this.mergedBy(version, path)) ?? []), version]) {
+        const inode = unlessDamaged(() => volume.versions.treeOf(each).resolve(path));
+        if (inode && isFile(inode)) this.note(inode, each.number);
+      }
       this.beyond = version.number;
       if (--left === 0) return true;
     }
@@ -163,6 +168,28 @@ export class ContentsFolder implements GeneratedFolder {
     const [, digits] = /^\S+ \S+ v(\d{1,15})/.exec(name) ?? [];
     const version = digits === undefined ? undefined : this.subject.volume.versions.find(Number(digits));
     return version && this.nameIn(version) === name ? { kind: 'file', version, name: this.name } : undefined;
+  }
+
+  /** The versions of other lines that changed the file, and that a merge is the first to bring here. Oldest first. */
+  private mergedBy(merge: Version, path: Path): Version[] {
+    if (merge.cause !== 'merge') return [];
+    const {
+      merged,
+      subject: { volume },
+    } = this;
+    function* unnoted({ version: tip }: { version: Version }): Generator<Version> {
+      if (tip === merge) return yield merge;
+      for (const version of history(volume, { path, tip, backward: true })) {
+        if (merged.has(version.number)) return;
+        yield version;
+      }
+    }
+    const [, ...found] = acrossMerges(volume, { version: merge, path }, unnoted, (version) => ({
+      version,
+      path,
+    }));
+    for (const { number } of found) merged.add(number);
+    return found.reverse();
   }
 
   /**
