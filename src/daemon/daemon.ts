@@ -3,6 +3,7 @@ import { setImmediate } from 'node:timers/promises';
 import { toHex } from '../encoding/bytes.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
 import { unmountDirectory } from '../mounts/fusermount.js';
+import { mountOn } from '../mounts/mount-table.js';
 import type { Assembly } from '../operations/assemble.js';
 import { PUSH_WITHIN_MS } from '../operations/client/alarms.js';
 import type { DaemonState, Request, Stopped } from '../operations/client/protocol.js';
@@ -59,6 +60,8 @@ export class Daemon {
   private lastPush: Context | undefined;
   private auditor: Auditor | undefined;
   private mounted: Mounted | undefined;
+  /** The drive's device in the kernel's table of mounts. */
+  private device: string | undefined;
   private stopListening = (): void => {};
   private requestStop = (): void => {};
   private stopping = false;
@@ -140,6 +143,7 @@ export class Daemon {
     mkdirSync(settings.directory, { recursive: true });
     process.on('uncaughtException', (error) => log(`unexpected error: ${describeError(error)}`));
     this.mounted = await driver.mount(fs, settings);
+    this.device = mountOn(settings.directory)?.device;
     void this.mounted.ended.then(this.requestStop);
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP'] as const) process.on(signal, this.requestStop);
     if (settings.auditEveryMs) this.auditor = new Auditor(settings, settings.auditEveryMs, this.alerts, log);
@@ -195,7 +199,10 @@ export class Daemon {
       settings,
       assembly: { volume, fs },
     } = this;
-    return this.forks?.all.find((mount) => mount.device === device) ?? { volume, fs, settings, device };
+    const fork = this.forks?.all.find((mount) => mount.device === device);
+    if (this.forks && !fork && device && this.device && device !== this.device)
+      throw new UnableError('that fork is no longer mounted; flexfs fork NAME mounts it again');
+    return fork ?? { volume, fs, settings, device: this.device };
   }
 
   private async mountBranch({

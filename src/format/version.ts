@@ -82,6 +82,8 @@ export interface Version extends Author {
   readonly departures?: readonly Departure[];
   /** The new inodes that were in the drive before, or replace a file that was, but ignored. Never empty. */
   readonly unignored?: Ranges;
+  /** True if its parent has been pruned, so that its changes include those of other versions. Formats 1 and 2 lack this mark. */
+  readonly isReparented?: boolean;
   /** Set if other programs interrupted the burst: the previous version that the same process made. */
   readonly resumes?: VersionNumber;
   readonly number: VersionNumber;
@@ -137,14 +139,22 @@ function readOptional(input: Reader): VersionNumber | undefined {
 type Context = Origin &
   Pick<
     Version,
-    'burst' | 'runs' | 'sourceEnd' | 'folderMaker' | 'resumes' | 'purgedBytes' | 'departures' | 'unignored'
+    | 'burst'
+    | 'runs'
+    | 'sourceEnd'
+    | 'folderMaker'
+    | 'resumes'
+    | 'purgedBytes'
+    | 'departures'
+    | 'unignored'
+    | 'isReparented'
   >;
 
 /** The last fields are left out while they are empty, so that a version of an earlier format keeps its bytes. */
 function encodeContext(version: Version): Binary | undefined {
   const { number, burst, runs = [], sourceEnd, folderMaker = '', resumes = number } = version;
-  const { purgedBytes = 0, user, machine, departures, unignored } = version;
-  const hasOrigin = user || machine || departures || unignored;
+  const { purgedBytes = 0, user, machine, departures, unignored, isReparented } = version;
+  const hasOrigin = user || machine || departures || unignored || isReparented;
   const hasTail = purgedBytes > 0 || hasOrigin;
   if (
     !burst &&
@@ -164,8 +174,11 @@ function encodeContext(version: Version): Binary | undefined {
   out.binary(folderMaker).uint(number - resumes);
   if (hasTail) out.uint(purgedBytes);
   if (hasOrigin) writeOrigin(out, version);
-  if (departures || unignored) out.list(departures ?? [], ({ inode, to }) => out.uint(inode).binary(to));
-  if (unignored) out.list(unignored, ([first, last]) => out.uint(first).uint(last - first));
+  if (departures || unignored || isReparented)
+    out.list(departures ?? [], ({ inode, to }) => out.uint(inode).binary(to));
+  if (unignored || isReparented)
+    out.list(unignored ?? [], ([first, last]) => out.uint(first).uint(last - first));
+  if (isReparented) out.byte(1);
   return out.toBinary();
 }
 
@@ -182,6 +195,7 @@ function decodeContext(number: VersionNumber, input: Reader): Context {
   const departures =
     input.remaining > 0 ? input.list(() => ({ inode: input.uint(), to: input.binary() })) : undefined;
   const readRange = (first = input.uint()) => [first, first + input.uint()] as const;
+  const unignored = input.remaining > 0 ? input.list(() => readRange()) : undefined;
   return {
     burst: distance > 0 ? { start: number - distance, addedBytes } : undefined,
     runs: runs.length > 0 ? runs : undefined,
@@ -192,7 +206,8 @@ function decodeContext(number: VersionNumber, input: Reader): Context {
     user,
     machine,
     departures: departures?.length ? departures : undefined,
-    unignored: input.remaining > 0 ? input.list(() => readRange()) : undefined,
+    unignored: unignored?.length ? unignored : undefined,
+    isReparented: input.remaining > 0 ? input.byte() === 1 : undefined,
   };
 }
 

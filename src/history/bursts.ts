@@ -218,11 +218,14 @@ export function neighboursOf(
 
 /**
  * True if versions in or just before a burst have been pruned. Their changes then count as those of the next
- * version. Nothing tells which branch a pruned version was on, so that of a fork counts too.
+ * version. A gap in the numbers may also come from another branch, which only versions of format 3 can tell.
  */
 export function hasPrunedParts(volume: ReadableVolume, { spans }: Pick<Burst, 'spans'>): boolean {
   return spans.some(({ first, last }) => {
     const before = volume.versions.parentOf(first) ?? first;
-    return countAll(volume, { first: before, last }) !== last.number - before.number + 1;
+    if (countAll(volume, { first: before, last }) === last.number - before.number + 1) return false;
+    for (const version of history(volume, { path: '', tip: last, backward: false, beyond: first.number - 1 }))
+      if (version.isReparented || version.machine === undefined) return true;
+    return false;
   });
 }

@@ -117,13 +117,14 @@ export class Rewriter {
       const pair = this.changedTrees > 0 ? pairOf(base) : undefined;
       return base !== old.base || pair?.fresh.tree.hash !== pair?.old.tree.hash;
     };
-    if (replaced.tree === old.tree && !hasNewBase())
-      return parent === old.parent ? replaced : { ...replaced, parent };
+    const moved =
+      parent === old.parent ? replaced : { ...replaced, parent, isReparented: old.machine !== undefined };
+    if (replaced.tree === old.tree && !hasNewBase()) return moved;
     const changes = changedRanges(this.volume.editor, {
       older: pairOf(base)?.fresh.tree,
       newer: replaced.tree,
     });
-    return { ...replaced, parent, base, changes };
+    return { ...moved, base, changes };
   }
 
   /** The nearest ancestor that stays, for a version whose parent does not. A lost parent cannot say which its own was. */

@@ -1,7 +1,6 @@
-import { changesToMerge } from '../../editing/merge-branch.js';
 import { decodeName, encodeName, printable, showName } from '../../encoding/text.js';
-import { hasHistory } from '../../history/log.js';
 import {
+  checkMergedPaths,
   describeMergeConflict,
   describeMergeLeft,
   performMerge,
@@ -46,15 +45,7 @@ export const command = defineCommand({
     const request = { label: encodeName(name), under: targets.map(({ path }) => path), onConflict } as const;
     const rehearsal = await readVolume(terminal, target, ({ volume }) => {
       volume.kind.refuseEdits();
-      const { older, newer } = changesToMerge(volume, request.label);
-      const unknown = request.under.find(
-        (path) =>
-          ![older, newer, volume.drive].some((tree) => tree.resolve(path)) && !hasHistory(volume, path),
-      );
-      if (unknown !== undefined)
-        throw new UnableError(
-          `neither side has ${decodeName(unknown)}; flexfs fork lists what there is to merge`,
-        );
+      checkMergedPaths(volume, request);
       return dryRun ? rehearseMerge(terminal, volume, request) : undefined;
     });
     const { version, previous, conflicts, left, changes } =

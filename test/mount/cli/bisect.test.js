@@ -55,7 +55,7 @@ print(); signal.sigwait([2]); print('caught'); exit(1)`;
   t.equal((await child.lines.next()).value, 'caught');
   await child.ended;
   t.same([child.signalCode, child.said], ['SIGINT', '']);
-  drive.sh(`${CLEAN}; is 2 $(cat f); test ! -e .versions/3`);
+  drive.sh(`${CLEAN}; is 2 $(cat f); test ! -e .versions/3; flexfs run -- rm f; flexfs undo`);
 });
 
 t.test('an append-only server still takes pushes afterwards', async (t) => {
