@@ -29,10 +29,13 @@ function removedLines({ newVersions: versions, names, trees, ignored, saves }: R
       lostAndFound &&
         `  the names of some folders: their files are in ${lostAndFound}, on the branch ${showName(branch)}`,
     ]),
-    ignored.map(({ fork, removed, lostAndFound }) => {
+    ignored.map(({ fork, removed, lostAndFound, hasAllInodes }) => {
       const whose = fork ? ` of the fork ${showName(fork)}` : '';
       return [
         removed.map((path) => `  ${showName(path)}: lost, and removed from the ignored files${whose}`),
+        !hasAllInodes &&
+          removed.length === 0 &&
+          `  some files: lost with their names, and removed from the ignored files${whose}`,
         lostAndFound && `  the names of some ignored folders${whose}: their files are in ${lostAndFound}`,
       ];
     }),

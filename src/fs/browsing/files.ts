@@ -178,7 +178,7 @@ export class ContentsFolder implements GeneratedFolder {
       subject: { volume },
     } = this;
     function* unnoted({ version: tip }: { version: Version }): Generator<Version> {
-      if (tip === merge) return yield merge;
+      if (tip === merge) return void (yield merge);
       for (const version of history(volume, { path, tip, backward: true })) {
         if (merged.has(version.number)) return;
         yield version;

@@ -17,7 +17,12 @@ import { readAcceptedLoss } from '../../trust/health.js';
 import { judge } from '../../trust/judge.js';
 import { verifyVolume, type Verification } from '../../upkeep/checks/verify.js';
 import { mendHistory, type LostName } from '../../upkeep/repair/mend-history.js';
-import { mendIgnoredTree, mendTree, type MendedTree } from '../../upkeep/repair/mend-tree.js';
+import {
+  mendIgnoredTree,
+  mendTree,
+  type MendedIgnored,
+  type MendedTree,
+} from '../../upkeep/repair/mend-tree.js';
 import { reviewRepairVersions, type RepairVersions } from '../../upkeep/repair/repair-versions.js';
 import { DamageError, NoSpaceError, unless, unlessDamaged } from '../../util/errors.js';
 import { percent, type Job } from '../../util/job.js';
@@ -56,7 +61,7 @@ export interface Removed {
   readonly repairs: RepairVersions;
   readonly names: readonly LostName[];
   readonly trees: readonly (MendedTree & { readonly branch: Binary })[];
-  readonly ignored: readonly (Omit<MendedTree, 'version'> & { readonly fork?: Binary })[];
+  readonly ignored: readonly (MendedIgnored & { readonly fork?: Binary })[];
   /** The saves of the intent log that could not be committed. */
   readonly saves: number;
 }

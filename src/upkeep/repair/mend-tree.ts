@@ -118,6 +118,9 @@ function restoreFolders(volume: Volume, remains: Remains): Path | undefined {
   return name;
 }
 
+/** No old version shows that ignored files were lost, and `removed` has only those whose names are left. */
+export type MendedIgnored = Omit<MendedTree, 'version'> & { readonly hasAllInodes: boolean };
+
 /** True if a tree's inode table and folders can be read in full. */
 export function isWhole(volume: Volume, tree: Link): boolean {
   return gapsAmong(survivors(volume, tree)).length === 0 && new Remains(volume, tree).changed.size === 0;
@@ -139,7 +142,7 @@ function mended(volume: Volume, damaged: Link, adjust = (folder: Inode) => folde
   const removed = remains.dangling
     .filter(({ target }) => !remains.folders.has(target))
     .map((place) => tree.pathAt(place));
-  return { tree: tree.root, remains, removed: removed.sort(), lostAndFound };
+  return { tree: tree.root, remains, removed: removed.sort(), lostAndFound, hasAllInodes };
 }
 
 /** Mends the tip of a branch, and returns undefined if it needs no mending. Lost parts of files stay lost. */
@@ -172,13 +175,13 @@ export function appendByRepair(token: WriterToken, branch: Binary, next: NewVers
  * As `mendTree`, for a branch's ignored tree, which it then fits to the tip. A lost folder may have been a placeholder, so each folder
  * that is written again becomes a leftover folder, which takes nothing out of the tip.
  */
-export function mendIgnoredTree(token: WriterToken, branch: Binary): Omit<MendedTree, 'version'> | undefined {
+export function mendIgnoredTree(token: WriterToken, branch: Binary): MendedIgnored | undefined {
   const { volume } = token;
   const ignored = volume.snapshot(branch).ownIgnored;
   const asLeftover = (folder: Inode) => ({ ...folder, device: folder.device || FolderRole.leftover });
   const result = ignored?.tree && mended(volume, ignored.tree, asLeftover);
   if (result) {
-    const { tree, remains, removed, lostAndFound } = result;
+    const { tree, remains, removed, lostAndFound, hasAllInodes } = result;
     const inodes = leavesFrom(volume.nodes, tree);
     let count = 0;
     for (const leaf of inodes)
@@ -186,7 +189,7 @@ export function mendIgnoredTree(token: WriterToken, branch: Binary): Omit<Mended
     changeBranch(token, branch, (transaction) =>
       transaction.replaceIgnored({ tree, count, bytes: remains.logicalBytes }),
     );
-    return { removed, lostAndFound };
+    return { removed, lostAndFound, hasAllInodes };
   }
   changeBranch(token, branch, (transaction) => transaction.showIgnored());
   return undefined;

@@ -24,13 +24,17 @@ t.test("audit, verify and repair cover a fork's ignored files", async (t) => {
   withDatabase(drive.store, (db) => db.exec('DELETE FROM blocks WHERE length(data) > 1000'));
   for (const command of ['audit', 'verify'])
     t.match(drive.run(command, drive.store), { status: 1, stdout: /x\/data, ignored in the fork a, bytes/ });
-  loseRecords(drive, `instr(data, CAST('n177' AS BLOB))`);
+  // The records of a later file stay, and with them the top of the tree.
+  const newest = withDatabase(drive.store, (db) => db.prepare('SELECT max(id) FROM records').pluck().get());
+  drive.mount().sh('flexfs fork a; echo last >$MOUNT@a/x/last');
+  loseRecords(drive.unmount(), `id <= ${newest} AND instr(data, CAST('n177' AS BLOB))`);
   t.match(drive.run('repair', drive.store), {
     status: 1,
-    stdout: /ignored files of the fork a|fork a: the records/,
+    stdout: /removed from the ignored files of the fork a/,
   });
   drive.mount().sh(`flexfs fork a; is own $(ls x); cd $MOUNT@a
-    is own $(cat x/own); echo new >x/n177; rm -r x; echo saved >y; flexfs gc; flexfs verify`);
+    grep -rx --exclude=data last .; mkdir -p x; echo new >x/n177
+    rm -rf x lost+found; echo saved >y; flexfs gc; flexfs verify`);
 });
 
 t.test('a lost list of merge bases stops no prune or merge, and no gc after a repair', async (t) => {

@@ -160,14 +160,18 @@ t.test('the audit covers ignored files, and a repair keeps the store usable afte
   withDatabase(drive.store, (db) => db.exec('DELETE FROM blocks WHERE length(data) > 1000'));
   for (const command of ['audit', 'verify'])
     t.match(drive.run(command, drive.store), { status: 1, stdout: /x\/data, ignored, bytes/ });
-  const lose =
-    'DELETE FROM copies; DELETE FROM records WHERE id IN (SELECT id FROM records WHERE instr(data, CAST(177 AS BLOB)))';
-  withDatabase(drive.store, (db) => db.exec(lose));
+  // The records of a later file stay, and with them the top of the tree.
+  const newest = withDatabase(drive.store, (db) => db.prepare('SELECT max(id) FROM records').pluck().get());
+  drive.mount().sh('echo last >x/last');
+  const lose = `DELETE FROM copies; DELETE FROM records WHERE id <= ${newest} AND instr(data, CAST(177 AS BLOB))`;
+  withDatabase(drive.unmount().store, (db) => db.exec(lose));
   t.match(drive.run('repair', drive.store), {
     status: 1,
-    stdout: /removed from the ignored files|ignored: the records/,
+    stdout: /removed from the ignored files/,
   });
-  drive.mount().sh('is 1 $(cat x/1); echo new >x/177; rm -r x; echo saved >y; flexfs gc; flexfs verify');
+  // What else the lost records held differs from run to run, so the files may be in lost+found.
+  drive.mount().sh(`grep -rx --exclude=data last .; mkdir -p x; echo new >x/177
+    rm -rf x lost+found; echo saved >y; flexfs gc; flexfs verify`);
 });
 
 t.test('the old content of ignored files is collected with no policy', async (t) => {
