@@ -77,7 +77,8 @@ function running() {
     }
     return drive;
   });
-  const timeRun = ({ dir }) => time(() => sh(`'${process.execPath}' '${CLI}' run -C ${dir} -- sh -c 'date +%N >${dir}/f' 2>/dev/null`));
+  const timeRun = ({ dir }) =>
+    time(() => sh(`'${process.execPath}' '${CLI}' run -C ${dir} -- sh -c 'date +%N >${dir}/f' 2>/dev/null`));
   const rounds = Array.from({ length: 5 * ROUNDS }, () => drives.map(timeRun));
   for (const drive of drives) drive.destroy();
   return compare('Start and end a `run` beside 100,000 ignored files', 'Beside none', rounds, 1.1);

@@ -56,7 +56,7 @@ function newestOfIgnored(volume: ReadableVolume, under: Path): Burst | undefined
   for (const { runs, before, after } of entries.toReversed()) {
     const last = versions.get(after.version);
     if (!leadsTo(last, tip)) continue;
-    if (runs.length === 0) bursts.set(-last.number, burstOf({ first: last, last }));
+    if (runs.length === 0) bursts.set(-1 * last.number, burstOf({ first: last, last }));
     else if (!bursts.has(runs[0]))
       bursts.set(runs[0], burstOfRun(volume, { id: runs[0], start: before.version }, tip));
   }

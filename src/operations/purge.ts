@@ -14,7 +14,7 @@ export interface Purged {
 /** Makes the mount forget what a purge has taken out of old versions. */
 export async function forgetPurged({ all }: Drives): Promise<void> {
   for (const fs of all) fs.files.revokePurged();
-  await Promise.all(all.map((fs) => fs.kernel.invalidate(fs.versionsFolder.renew())));
+  await Promise.all(all.map(async (fs) => fs.kernel.invalidate(fs.versionsFolder.renew())));
 }
 
 export async function purge(

@@ -53,7 +53,11 @@ export class OperationQueue {
   /** Resolves when the operation's result is durable. An operation that `isAwaited` does not wait for a dead disk. `on` is for a fork's mount. */
   async run<O extends Operation>(
     operation: O,
-    { isAwaited = false, onStart = () => {}, on = {} as Partial<Pick<Context, 'volume' | 'fs'>> } = {},
+    {
+      isAwaited = false,
+      onStart,
+      on,
+    }: { isAwaited?: boolean; onStart?: () => void; on?: Pick<Context, 'volume' | 'fs'> } = {},
   ): Promise<ResultOf<O>> {
     const { volume, remotes } = this.context;
     const attempt = <Any extends Operation>(each: Any) => {
@@ -61,9 +65,9 @@ export class OperationQueue {
       const timer = isAwaited ? setInterval(hurry, SILENT_MS / 10) : undefined;
       const start = (onRootsRead?: () => void) => (
         clearInterval(timer),
-        onStart(),
+        onStart?.(),
         apply(
-          { ...this.context, volume: on.volume ?? volume, fs: on.fs ?? this.context.fs, onRootsRead },
+          { ...this.context, volume: on?.volume ?? volume, fs: on?.fs ?? this.context.fs, onRootsRead },
           each,
         )
       );

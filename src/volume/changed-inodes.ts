@@ -27,7 +27,10 @@ export function* changedInodes(
 export function* changesBetween(older: Tree | undefined, newer: Tree): Generator<InodeChange> {
   const tables = { older: older?.root, newer: newer.root };
   const ignored = { older: older?.ignoredRoot, newer: newer.ignoredRoot };
-  if (!ignored.older && !ignored.newer) return yield* changedInodes(newer.nodes, tables);
+  if (!ignored.older && !ignored.newer) {
+    yield* changedInodes(newer.nodes, tables);
+    return;
+  }
   const seen = new IdSet();
   for (const lists of [tables, ignored]) {
     for (const pair of changedLeaves(newer.nodes, lists)) {

@@ -1,5 +1,5 @@
 /** Reads the undo log, adds to it, and drops what has expired. */
-import { type Link, sameList } from '../flexlist/node.js';
+import { sameList } from '../flexlist/node.js';
 import { leavesFrom } from '../flexlist/search.js';
 import { type UndoEntry, undoEntryOf, undoLeaf, type UndoLog } from '../format/undo-log.js';
 import type { ReadableVolume } from './interfaces.js';
@@ -73,8 +73,7 @@ export function trimmed(
   let [entries, since, discarded] = [volume.head.undoLog?.entries, Infinity, 0];
   for (const entry of all) {
     if (!dropped.has(ownerOf(entry))) since = Math.min(since, entry.time);
-    else
-      [entries, discarded] = [volume.editor.remove(entries, entry.key) as Link, discarded + entry.discarded];
+    else [entries, discarded] = [volume.editor.remove(entries, entry.key), discarded + entry.discarded];
   }
   return { undoLog: entries && { entries, since }, discarded };
 }

@@ -69,7 +69,7 @@ class Session {
   undo(ranges, more = {}, job = interrupted()) {
     this.author = undefined;
     return this.bench.apply(
-      { name: 'undo', ranges, under: '', force: false, skipsSwapFiles: false, ...more },
+      { name: 'undo', ranges, under: [''], force: false, skipsSwapFiles: false, ...more },
       job,
     );
   }

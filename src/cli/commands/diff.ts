@@ -4,7 +4,7 @@ import { gitFolderOf, isEmpty } from '../../history/changes.js';
 import { burstsIn, isFolderPath, itemOf, timeline } from '../../history/timeline.js';
 import { diffTrees, type PathChange } from '../../history/tree-diff.js';
 import { runToUndo } from '../../history/undoable.js';
-import { unmergedOf } from '../../operations/client/forks.js';
+import { changedSince } from '../../operations/client/forks.js';
 import { readVolume } from '../../operations/client/read.js';
 import { reviewRun } from '../../operations/client/review.js';
 import { UnableError, UsageError } from '../../util/errors.js';
@@ -134,7 +134,7 @@ export const command = defineCommand({
       const path = pathIn(volume, target) || folder;
       const [into, from] = branches?.map((name) => (name ? encodeName(name) : volume.branch)) ?? [];
       const changes = branches
-        ? unmergedOf(volume, from, into, { under: path, expand: patch || stat }).changes
+        ? changedSince(volume, from, into, { under: path, expand: patch || stat }).changes
         : options.run !== undefined
           ? await changesOfRun(volume, options.run, path, patch || stat)
           : versions.length > 0

@@ -165,7 +165,7 @@ export const command = defineCommand({
       .option('limit', { ...text('Show at most this many entries'), alias: 'n' })
       .option('since', text('Show only saves from this time on, such as yesterday or 2h'))
       .option('until', text('Show only saves up to this time'))
-      .option('follow', flag("Follow the path's history across renames"))
+      .option('follow', flag("Follow the path's history across renames and merges"))
       .option('deleted', flag('Show only deletions'))
       .option('run', text('Show only the flexfs run command that made this version'))
       .option('runs', flag('Show only the flexfs run commands'))

@@ -5,10 +5,12 @@ import type { Conflict, Clash, Left } from '../../editing/merge-terms.js';
 import type { Undone } from '../../editing/undo.js';
 import type { Binary } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
+import { isDirectory } from '../../format/inode.js';
 import type { VersionNumber } from '../../format/kinds.js';
+import { sameContent, sameOwnerAndMode } from '../../format/same-inodes.js';
 import { type Changes, notable } from '../../history/changes.js';
 import { hasHistory } from '../../history/log.js';
-import { diffTrees, type DiffOptions } from '../../history/tree-diff.js';
+import { diffTrees, type DiffOptions, type PathChange } from '../../history/tree-diff.js';
 import { checkBeside } from '../../mounts/mount-point.js';
 import { mountsOfStore } from '../../mounts/mount-table.js';
 import { UnableError, unlessFailed } from '../../util/errors.js';
@@ -139,8 +141,21 @@ export async function deleteFork(
 }
 
 /** What a branch has changed since it left another, or was last merged with it. Changes of time alone are left out. */
-export function unmergedOf(volume: Volume, name: Binary, into: Binary, options: DiffOptions): Changes {
+export function changedSince(volume: Volume, name: Binary, into: Binary, options: DiffOptions): Changes {
   return notable(diffTrees(changesToMerge(volume, name, into), options), true);
+}
+
+/** Of those changes, the ones that `into` lacks. A merge of chosen files leaves the base where it was, so they can differ. */
+export function unmergedOf(volume: Volume, name: Binary, into: Binary, options: DiffOptions): Changes {
+  const { drive } = volume.snapshot(into);
+  const isTaken = ({ path, from, newer }: PathChange): boolean => {
+    const ours = drive.resolve(path);
+    if (!ours || !newer) return ours === newer;
+    const isSame = sameOwnerAndMode(ours, newer) && (isDirectory(ours) || sameContent(ours, newer));
+    return isSame && (from === undefined || !drive.resolve(from));
+  };
+  const { changes, complete } = changedSince(volume, name, into, options);
+  return { changes: changes.filter((change) => !isTaken(change)), complete };
 }
 
 export interface ListedFork {

@@ -1,13 +1,10 @@
 /** The queries about forks. Their changes are those that a merge into the branch in use would bring. */
 import { decodeName, encodeName } from '../../encoding/text.js';
-import { isDirectory } from '../../format/inode.js';
-import { sameContent, sameOwnerAndMode } from '../../format/same-inodes.js';
 import type { Changes } from '../../history/changes.js';
 import type { PathChange } from '../../history/tree-diff.js';
 import { forksOf, unmergedOf } from '../../operations/client/forks.js';
 import type { Reading } from '../../operations/client/read.js';
 import { baseName, type Path } from '../../volume/tree.js';
-import type { Volume } from '../../volume/volume.js';
 import type { Change, ChangeList, Fork } from '../api.js';
 import { pathFrom, textFrom } from '../fields.js';
 import { changeList, stamped } from '../shapes.js';
@@ -19,18 +16,9 @@ const ALONE = { limit: 50_000, rows: 500 };
 /** A folder with more changes than this is one row, so that `node_modules` cannot crowd out the rest. */
 const MOST_UNFOLDED = 20;
 
-/** True if the drive has a change already. A merge of chosen files leaves the base where it was, so the fork still counts them. */
-function isTaken({ drive }: Volume, { path, from, newer }: PathChange): boolean {
-  const ours = drive.resolve(path);
-  if (!ours || !newer) return ours === newer;
-  const isSame = sameOwnerAndMode(ours, newer) && (isDirectory(ours) || sameContent(ours, newer));
-  return isSame && (from === undefined || !drive.resolve(from));
-}
-
-function foldedList(volume: Volume, { changes, complete }: Changes, under: Path, most: number): ChangeList {
+function foldedList({ changes, complete }: Changes, under: Path, most: number): ChangeList {
   const groups = new Map<Path, PathChange[]>();
   for (const change of changes) {
-    if (isTaken(volume, change)) continue;
     const end = change.path.indexOf('/', under.length + 1);
     const top = end < 0 ? change.path : change.path.slice(0, end);
     if (!groups.get(top)?.push(change)) groups.set(top, [change]);
@@ -52,7 +40,7 @@ export function listForks(reading: Reading): Fork[] {
       place: path,
       version,
       time,
-      ...foldedList(reading.volume, unmerged, '', LISTED.rows),
+      ...foldedList(unmerged, '', LISTED.rows),
     }),
   );
 }
@@ -63,11 +51,6 @@ export function forkOf({ volume, daemon }: Reading, request: { name: string; pat
     name: request.name,
     place: daemon?.mounts.find(({ branch }) => branch === name)?.directory,
     ...stamped(volume.versions.get(volume.branchNamed(name).tip)),
-    ...foldedList(
-      volume,
-      unmergedOf(volume, name, volume.branch, { under, limit: ALONE.limit }),
-      under,
-      ALONE.rows,
-    ),
+    ...foldedList(unmergedOf(volume, name, volume.branch, { under, limit: ALONE.limit }), under, ALONE.rows),
   };
 }

@@ -7,7 +7,7 @@ import { firstRankFailing } from '../../history/calendar.js';
 import { changesAcross, changesIn, makerOfAll, notableOrAll } from '../../history/changes.js';
 import { history } from '../../history/history.js';
 import { boundOf, during } from '../../history/log.js';
-import { isNotable, itemOfVersion, timeline, type Item as Grouped } from '../../history/timeline.js';
+import { isNotable, itemOfVersion, ownTimeline, type Item as Grouped } from '../../history/timeline.js';
 import { reviewRun } from '../../operations/client/review.js';
 import type { Frontend } from '../../operations/frontend.js';
 import { tagsOf } from '../../volume/labels.js';
@@ -102,7 +102,7 @@ export function itemsOf(volume: Volume, request: ItemsRequest): Part<Item, Locat
   if (!tip) return { rows: [] };
   const isFolded = !within && !request.unfolds && volume.kind.hasBursts;
   const items = isFolded
-    ? timeline(volume, { path, tip, follow: true })
+    ? ownTimeline(volume, { path, tip, follow: true })
     : eachVersion(volume, path, tip, within && burstFromSelection(volume, within));
   const [isOver, tags] = [budget(), tagsOf(volume)];
   const rows: Item[] = [];
