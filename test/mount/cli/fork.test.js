@@ -35,7 +35,7 @@ check(
   flexfs merge a; sed -i 2s/$/a/ $A/f; mv $A/new $A/moved; echo aa >$A/.env; flexfs merge a; is '2aa 10main a aa' "$(grep -h '[a-z]' f moved .env | xargs)"
   flexfs prune --keep-last 1; flexfs gc; echo main >.env; flexfs -C $A merge main; diff -r . $A
   flexfs -C $MOUNT@b merge a; echo b >$MOUNT@b/.env; flexfs merge b; is b $(cat .env)
-  echo x >$A/x; echo y >$A/y; flexfs merge a x; test -e x -a ! -e y; flexfs merge a; test -e y; is b $(cat .env)`,
+  echo x >$A/x; echo y >$A/y; flexfs merge a x; test -e x -a ! -e y; flexfs fork | grep '^a .*added y$'; flexfs merge a; test -e y; is b $(cat .env)`,
 );
 
 check(
