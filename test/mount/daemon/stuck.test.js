@@ -42,9 +42,12 @@ for (const command of ['unmount', 'mount']) {
     const drive = Drive.for(t);
     const served = await Served.start(t);
     const url = served.admit(drive.env);
-    drive.mount().sh('head -c 1M /dev/urandom | tee ~/data >f; echo new >g; flexfs push $URL');
+    drive.mount().sh('head -c 1M /dev/urandom | tee ~/data >f; flexfs push $URL');
     drive.unmount().store = url;
-    drive.mount('--timeout', '10min').sh('ls -l . .versions/1');
+    drive.mount('--timeout', '10min').sh('echo new >g; ls -l . .versions/1');
+    // A rollback waits for a push, so the mount's own must have ended before the server stops. The second push waits for that.
+    await until('the save is pushed', () => drive.json('status', drive.dir).remote.upToDate);
+    drive.sh('flexfs push');
     const daemon = drive.json('status', drive.dir);
     // A read that waits for the remote holds the locks of its pages.
     process.kill(served.child.pid, 'SIGSTOP');
