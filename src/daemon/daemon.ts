@@ -201,7 +201,7 @@ export class Daemon {
     } = this;
     const fork = this.forks?.all.find((mount) => mount.device === device);
     if (this.forks && !fork && device && this.device && device !== this.device)
-      throw new UnableError('that fork is no longer mounted; flexfs fork NAME mounts it again');
+      throw new UnableError('this fork has been unmounted; flexfs fork NAME mounts it again');
     return fork ?? { volume, fs, settings, device: this.device };
   }
 

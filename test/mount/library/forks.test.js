@@ -42,7 +42,7 @@ t.test("a fork's folder means that fork, and never the drive", async (t) => {
   await fork.restore('f', { at: 2 });
   t.equal(drive.sh('cat $MOUNT@old/f; latest'), '2\n2\n');
   await volume.deleteFork('old');
-  await t.rejects(fork.restore('f', { at: 1 }), /the fork old has been unmounted/);
+  await t.rejects(fork.restore('f', { at: 1 }), /fork has been unmounted/);
 });
 
 t.test("the caller's own writes are no part of a run, and a signal ends it", async (t) => {
