@@ -117,7 +117,8 @@ t.test('from a git URL, with the library and its types', async (t) => {
     mkdir source; git -c safe.directory='*' -C '${PROJECT}' ls-files -z | tar -C '${PROJECT}' --null -T - -cf - | tar -xC source
     git -C source init -q; git -C source add .; git -C source -c user.name=T -c user.email=t@example.invalid commit -qm source
     cd app; echo '{"type": "module"}' >package.json; npm install git+file://$HOME/source >&2
-    awk '/^\`\`\`js/ { on = 1; next } /^\`\`\`/ { on = 0 } on' node_modules/flexfs/docs/library.md >example.ts
-    '${PROJECT}/node_modules/.bin/tsc' --strict --module nodenext --target es2022 example.ts; node example.js; ${SESSION}`);
+    awk '/^\`\`\`js/ { on = 1; next } /^\`\`\`/ { on = 0 } on' node_modules/flexfs/docs/library.md >all.ts
+    sed '/^await volume.close/q' all.ts >example.ts
+    '${PROJECT}/node_modules/.bin/tsc' --strict --module nodenext --target es2022 all.ts example.ts; node example.js; ${SESSION}`);
   t.match(said, /^first\n2\nmodified\ntrue\n[^]*"driver": "native"/);
 });

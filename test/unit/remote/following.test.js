@@ -33,7 +33,7 @@ t.test(
       }
       return looks;
     };
-    const assembly = { volume, fs: {}, events: new EventEmitter() };
+    const assembly = { volume, fs: {}, drives: {}, events: new EventEmitter() };
     await new Replicator(assembly, { access, remote, cache: {} }, queue, {
       isReadOnly: true,
       log: t.fail,
