@@ -9,7 +9,7 @@ export const GROUPS = {
   'Naming and thinning history': ['tag', 'branch', 'switch', 'prune', 'policy', 'purge', 'gc'],
   'Moving in and out': ['import', 'export'],
   'Audits and proofs': ['audit', 'verify', 'trust', 'prepare-audits', 'challenge', 'prove', 'check'],
-  Remotes: ['push', 'pull', 'clone', 'repair', 'serve'],
+  Remotes: ['remote', 'push', 'pull', 'clone', 'pin', 'repair', 'serve'],
   'Setting up': ['init', 'key', 'passphrase', 'doctor'],
 };
 
@@ -39,6 +39,7 @@ const OTHER_NAMES = {
   status: ['info', 'stats'],
   push: ['backup'],
   pull: ['fetch'],
+  remote: ['remotes', 'sync'],
   init: ['create', 'mkfs'],
   run: ['exec'],
   passphrase: ['passwd', 'password'],

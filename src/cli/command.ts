@@ -43,6 +43,11 @@ export function text(describe: string) {
   return { type: 'string', requiresArg: true, describe } as const;
 }
 
+/** An option with a value that may be given several times. */
+export function texts(describe: string) {
+  return { ...text(describe), array: true, nargs: 1 } as const;
+}
+
 export function flag(describe: string) {
   return { type: 'boolean', describe } as const;
 }

@@ -13,5 +13,10 @@ export function withGlobalOptions(cli: Argv) {
     .option('token-file', text("Read a server's token from this file [default: FLEXFS_TOKEN, or ask]"))
     .option('ca-file', text('Trust the certificates in this file for HTTPS'))
     .option('timeout', text('How long the other end of a connection may stay silent [default: 10s]'))
-    .group(['passphrase-file', 'token-file', 'ca-file', 'timeout'], 'Secrets and remotes:');
+    .option('limit-upload', text('Send at most this many bytes a second, such as 2M'))
+    .option('limit-download', text('Receive at most this many bytes a second'))
+    .group(
+      ['passphrase-file', 'token-file', 'ca-file', 'timeout', 'limit-upload', 'limit-download'],
+      'Secrets and remotes:',
+    );
 }

@@ -13,9 +13,18 @@ import { useSecretOptions } from './input/secrets.js';
 import { fail, print } from './output/print.js';
 
 /** The options that take a value, and may come before the program of `run`. */
-const VALUED = ['--fork', '-C', '--passphrase-file', '--token-file', '--ca-file', '--timeout'];
+const VALUED = [
+  '--fork',
+  '-C',
+  '--passphrase-file',
+  '--token-file',
+  '--ca-file',
+  '--timeout',
+  '--limit-upload',
+  '--limit-download',
+];
 /** The arguments that take a list of values. */
-const LISTS = ['_', 'which', 'paths', 'words'];
+const LISTS = ['_', 'which', 'paths', 'words', 'push'];
 
 /** The arguments and options that name a file of this machine or of a mount. */
 const PATHS = /^(C|store|dir|dest|target|paths?|to|o|output|proof|challenge|tokens|tls.*|.*[fF]ile)$/;

@@ -5,7 +5,7 @@ import { type Checked, noteDamage } from '../trust/health.js';
 import type { Warn } from '../util/errors.js';
 import type { DaemonSettings } from './settings.js';
 
-export type FailureKind = 'audit' | 'damage' | 'push' | 'space';
+export type FailureKind = 'audit' | 'damage' | 'push' | 'sync' | 'space';
 
 /** A failure of one kind runs the command at most once in this time, so that a bad disk sends no flood of mail. */
 const QUIET_MS = 3_600_000;
@@ -29,10 +29,10 @@ export class Alerts {
     this.raise('damage', message);
   }
 
-  /** Call after each failed push. It is an alarm only once pushes have been failing for too long. */
-  pushFailed(message: string, since: number): void {
+  /** For what may pass by itself. It is an alarm only once it has lasted too long. */
+  raiseIfLate(kind: FailureKind, message: string, since: number, url: string): void {
     if (Date.now() - since >= (this.settings.pushWithinMs ?? PUSH_WITHIN_MS.byMount))
-      this.raise('push', message);
+      this.raise(kind, message, url);
   }
 
   /** True if a failure of this kind would run the command now. */
@@ -44,8 +44,8 @@ export class Alerts {
   }
 
   /** The facts go into the environment, so that no file's name can become part of the command. */
-  raise(kind: FailureKind, message: string): void {
-    const { onFailure, store, directory, access } = this.settings;
+  raise(kind: FailureKind, message: string, url = this.settings.access?.url): void {
+    const { onFailure, store, directory } = this.settings;
     if (!onFailure || !this.isDue(kind)) return;
     this.raisedAt.set(kind, performance.now());
     const env = {
@@ -55,7 +55,7 @@ export class Alerts {
       FLEXFS_MESSAGE: message.slice(0, 10_000).split('\n').map(printable).join('\n'),
       FLEXFS_STORE: store,
       FLEXFS_MOUNT: directory,
-      FLEXFS_REMOTE: access?.url ?? '',
+      FLEXFS_REMOTE: url ?? '',
     };
     const options = { cwd: '/', env, timeout: COMMAND_MS };
     const child = execFile('/bin/sh', ['-c', onFailure], options, (error, _, stderr) => {

@@ -27,11 +27,11 @@ import { guardInodeNumbers } from './inode-floor.js';
 import { LogFile } from './log-file.js';
 import { flushMappedPages } from './mapped-pages.js';
 import { openStore } from './open-store.js';
-import { Replicator } from './replicator.js';
 import { Schedule } from './schedule.js';
 import type { DaemonSettings } from './settings.js';
 import { SpaceWatch } from './space-watch.js';
 import { Upkeep } from './upkeep.js';
+import { Replicators } from './replicators.js';
 
 /** Operations on the whole store, which run on the drive's own volume whichever mount they are asked from. */
 const OF_STORE = ['push', 'pull', 'repair', 'gc'];
@@ -46,7 +46,7 @@ export class Daemon {
   private readonly upkeep: Upkeep | undefined;
   private readonly spaceWatch: SpaceWatch | undefined;
   private readonly healer: Healer | undefined;
-  private readonly replicator: Replicator | undefined;
+  private readonly replicators: Replicators | undefined;
   private readonly gitMount: GitMount | undefined;
   private readonly forks: ForkMounts | undefined;
   private readonly storeFile: string;
@@ -72,7 +72,7 @@ export class Daemon {
     private readonly assembly: Assembly,
     private readonly log: Warn,
   ) {
-    const { volume, anchored, upstream } = assembly;
+    const { volume, anchored } = assembly;
     this.notices = [...assembly.notices];
     this.storeFile = fileIdentity(settings.store);
     const location = (settings.cacheBytes && settings.access?.url) || settings.store;
@@ -87,8 +87,7 @@ export class Daemon {
       this.upkeep = settings.readOnly ? undefined : new Upkeep(assembly, queue, log);
       this.spaceWatch = settings.readOnly ? undefined : new SpaceWatch(assembly, alerts, log);
       this.healer = new Healer(assembly, queue, log);
-      this.replicator =
-        upstream && new Replicator(assembly, upstream, queue, { isReadOnly: settings.readOnly, log, alerts });
+      this.replicators = new Replicators(assembly, queue, settings, { log, alerts });
     } else if (volume.kind.isFedByPushes) {
       this.gitMount = new GitMount(assembly, settings.storeAsGiven);
     }
@@ -130,7 +129,9 @@ export class Daemon {
   private async mount(driver: Driver): Promise<void> {
     const { settings, log } = this;
     const { volume, fs } = this.assembly;
-    this.notices.push(...((await this.replicator?.start()) ?? []));
+    for (const access of [this.assembly.upstream?.access ?? [], settings.others ?? []].flat())
+      await this.replicators?.add(access);
+    this.notices.push(...((await this.replicators?.start()) ?? []));
     const { branch } = settings;
     if (branch) await fs.saver.exclusively(() => volume.useBranch(branch));
     else volume.useBranch(volume.branch);
@@ -179,11 +180,12 @@ export class Daemon {
       throw new UnableError(`${this.settings.directory} is being unmounted; try again in a moment`);
     if (request.ask === 'flush') return this.flush(request);
     if (request.ask === 'progress') return this.queue?.progress;
+    if (request.ask === 'remote') return this.setRemote(request);
     if (request.ask === 'mountBranch') return this.mountBranch(request);
     if (request.ask === 'openPaths') return this.assembly.drives.on(request.branch)?.openPaths;
     if (this.gitMount?.allows(request.operation)) return this.gitMount.run(request.operation);
     const on = this.mountOf(OF_STORE.includes(request.operation.name) ? {} : request);
-    if (!this.queue || (on.settings.readOnly && request.operation.name !== 'pull'))
+    if (!this.queue || (on.settings.readOnly && !['pull', 'pin'].includes(request.operation.name)))
       throw new UnableError(`${on.settings.directory} is mounted read-only`);
     if (request.operation.name === 'beginRun' && this.settings.driver !== 'native')
       throw new UnableError('run needs the native driver: fuse-native does not say who is calling');
@@ -191,6 +193,13 @@ export class Daemon {
     return request.operation.name === 'settings'
       ? result.finally(() => this.upkeep?.restartPolicy())
       : result;
+  }
+
+  private async setRemote({ url, access }: Extract<Request, { ask: 'remote' }>): Promise<void> {
+    if (this.settings.readOnly) return;
+    if (!access) return this.replicators?.remove(url);
+    await this.replicators?.add(access);
+    for (const notice of (await this.replicators?.start(url)) ?? []) this.log(notice);
   }
 
   /** The mount that a request is about. The default is the drive. */
@@ -247,7 +256,7 @@ export class Daemon {
   }
 
   private abortTransfers(): void {
-    this.replicator?.stop();
+    void this.replicators?.stop({ aborts: true });
     this.queue?.abortTransfers();
     for (const remote of this.lastPush?.remotes ?? []) remote.close();
   }
@@ -284,10 +293,8 @@ export class Daemon {
       unsavedFiles: fs.saves.count,
       openVersions: drives.openVersions,
       secrets: settings.secrets,
-      access: settings.access,
+      remotes: this.replicators?.states ?? [],
       isStuck,
-      remoteError: this.replicator?.error,
-      isRemoteDamaged: this.replicator?.isDamaged,
     };
   }
 
@@ -300,7 +307,7 @@ export class Daemon {
   private async finish(): Promise<void> {
     this.stopping = true;
     this.auditor?.stop();
-    this.replicator?.stop();
+    const replicasStopped = this.replicators?.stop();
     this.spaceWatch?.stop();
     const { assembly } = this;
     this.upkeep?.stop();
@@ -308,6 +315,7 @@ export class Daemon {
       try {
         await this.healer?.stop();
         await this.queue?.stop();
+        await replicasStopped;
         await this.forks?.unmountAll(true).catch((error: unknown) => this.sayAtEnd(messageOf(error)));
         if (this.mounted)
           await flushMappedPages(assembly.fs, this.settings).catch((error: unknown) =>
@@ -316,16 +324,16 @@ export class Daemon {
         this.schedule?.stop();
         await assembly.volume.whileDeleting(() => this.mounted?.close(() => assembly.fs.saveAll()));
         if (this.mounted) {
-          const unpushed = await this.replicator?.finish(
-            (this.lastPush = contextOf(assembly)),
-            !this.isForced,
-          );
-          this.hasUnpushed = unpushed !== undefined && assembly.upstream?.cache !== undefined;
-          this.sayAtEnd(unpushed);
+          const unpushed =
+            (await this.replicators?.finish((this.lastPush = contextOf(assembly)), () => !this.isForced)) ??
+            [];
+          this.hasUnpushed = unpushed.length > 0 && assembly.upstream?.cache !== undefined;
+          for (const notice of unpushed) this.sayAtEnd(notice);
         }
       } finally {
         // Stop listening before the lock is released, since the next daemon's socket has the same name.
         this.stopListening();
+        this.replicators?.close();
         this.sayAtEnd(await this.assembly.close());
       }
       this.noteCleanUnmount();

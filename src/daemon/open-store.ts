@@ -35,7 +35,11 @@ export async function openStore(
     return { assembly: { ...assembly, notices: [...new Set([...early, ...assembly.notices])] }, settings };
   } catch (error) {
     if (readOnly || cacheBytes || !isUnwritable(error)) throw error;
-    const opened = await openStore({ ...settings, readOnly: true, access: undefined }, driver, log);
+    const opened = await openStore(
+      { ...settings, readOnly: true, access: undefined, others: undefined },
+      driver,
+      log,
+    );
     const notices = [`the mount is read-only, because ${messageOf(error)}`];
     return { ...opened, assembly: { ...opened.assembly, notices } };
   } finally {

@@ -26,6 +26,8 @@ export interface DaemonSettings extends MountSettings {
   readonly secrets?: Secrets;
   /** The remote to push to, or whose cache the store is. */
   readonly access?: Access;
+  /** More remotes to push to. */
+  readonly others?: readonly Access[];
   /** The remote from which damaged rows are read: the one that is pushed to, or else the one used last. */
   readonly replica?: Access;
   /** Set if the store is a cache. */

@@ -41,13 +41,13 @@ export function changesToMerge(volume: Volume, name: Binary, into = volume.branc
   if (name === into)
     throw new UnableError(`${decodeName(name)} is the branch in use; flexfs fork lists the others`);
   const [ours, theirs] = [into, name].map((each) => volume.branchNamed(each));
-  const { drive, ignoredTree } = volume.snapshot(name);
+  const { drive, sharedState } = volume.snapshot(name);
   const common = commonState(volume, ours, theirs);
   // Two branches that are no forks have the same ignored files, and a hidden ignored tree says nothing of its branch.
   const coversIgnored = (ours.ignored ?? theirs.ignored) !== undefined && !drive.hidesIgnored;
   const base = common && versions.get(common.version);
   const tree = base ? versions.treeOf(base) : emptyTreeLike(volume, drive.versioned);
-  const state = { version: theirs.tip, ignored: coversIgnored ? ignoredTree : undefined };
+  const state = { version: theirs.tip, ignored: coversIgnored ? sharedState.ignored : undefined };
   return {
     older: new Drive(tree, coversIgnored ? common?.ignored : undefined),
     newer: new Drive(drive.versioned, state.ignored),

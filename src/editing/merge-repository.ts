@@ -1,6 +1,7 @@
 /** Joins two states of a Git repository that both sides have changed. Ours stays, and gains their objects and refs. */
 import type { Binary } from '../encoding/bytes.js';
 import { FileType, type Inode, newInode } from '../format/inode.js';
+import { plainName } from '../volume/conflict-names.js';
 import { baseName, parentPath, type Path, type Tree } from '../volume/tree.js';
 import type { Volume } from '../volume/volume.js';
 import type { Copier } from './copy.js';
@@ -58,7 +59,7 @@ export async function joinRepositories(
       const theirName = kind === 'remotes' ? `heads/${rest}` : rest;
       return found !== undefined && !(baseRefs.get(theirName) === id && theirRefs.has(theirName));
     });
-  const stem = their.name.replace(/[^\w-]+/g, '-');
+  const stem = plainName(their.name);
   let name = stem;
   for (let count = 2; isTaken(name); count++) name = `${stem}-${count}`;
   for (const [ref, id] of theirRefs) {

@@ -29,7 +29,7 @@ export interface Left {
   readonly path: Path;
   /** `repository`: both sides have changed it. `ignored`: it is ignored now, and the merge does not cover ignored files. `unignored`: theirs had it only as an ignored file. */
   readonly why: 'repository' | 'ignored' | 'unignored';
-  /** Where their branches went, if the two repositories were joined. */
+  /** Where in the repository their branches went, if the two were joined. */
   readonly refs?: Binary;
 }
 
@@ -43,7 +43,7 @@ export interface MergeOptions extends UnitOptions {
   readonly touch?: boolean;
   /** If theirs is only a version: true for something of base that their drive had too, but ignored. It is not removed. */
   readonly wasIgnored?: (inode: Inode, path: Path) => boolean;
-  /** What to call their side, in the names of Git refs. */
+  /** What to call their side, in the names of conflict copies and Git refs. */
   readonly name?: Binary;
   /**
    * Set if theirs is a branch of the draft's volume. Their new files then keep their inode numbers, and a repository that both

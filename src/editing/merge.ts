@@ -1,5 +1,5 @@
 /**
- * The three-way merge of trees, which `undo`, `merge` and `pull --merge` share. It makes in a draft ("ours") the
+ * The three-way merge of trees, which `undo`, `merge` and the sync between machines share. It makes in a draft ("ours") the
  * changes that lead from one tree ("base") to another ("theirs"). To undo a version, base is that version and
  * theirs is its parent.
  */
@@ -26,7 +26,7 @@ import { Locator, type Located } from './locator.js';
 import { contentFrom, mergeAttributes, mergeText } from './merge-file.js';
 import type { Sides } from './merge-lines.js';
 import type { Clash, Conflict, Left, MergeOptions } from './merge-terms.js';
-import { settleUnit, freePlaceBeside } from './settle-unit.js';
+import { placeBeside, settleUnit } from './settle-unit.js';
 import type { TreeDraft } from './tree-draft.js';
 import { UnitEdits, type ChangedUnit } from './unit-edits.js';
 import { Units } from './units.js';
@@ -36,6 +36,8 @@ interface Arrival extends Addition {
   readonly moving?: Located;
   /** The kind of conflict to report if the name turns out to be taken. */
   readonly clash?: Clash;
+  /** What the file was in base. */
+  readonly from?: Entry;
 }
 
 function isEmptyFolder({ content, ignoredNames }: Joined): boolean {
@@ -54,6 +56,8 @@ export class Merge {
   private readonly blocked = new Set<InodeNumber>();
   /** The files that are versioned on one of base and theirs, and ignored on the other. */
   private readonly switched: { number: InodeNumber; to: Entry }[] = [];
+  /** For each inode that their side has replaced and the draft has kept, the number of its replacement. */
+  private readonly replaced = new Map<InodeNumber, InodeNumber>();
   private edits!: Edits;
   /** True while an edit is being made that wins without a conflict. */
   private overrides = false;
@@ -115,6 +119,10 @@ export class Merge {
     await each([...this.arrivals, ...additions].sort(movesFirst), (arrival) => this.arrive(arrival));
     for (const unit of units.contested) if (!isGone(unit)) await this.settle(unit);
     await each(this.switched, ({ number, to }) => this.switchSide(number, to));
+    for (const [old, number] of this.options.isLive ? this.replaced : []) {
+      this.draft.renumber(old, number);
+      if (job.shouldYield) await job.yield();
+    }
   }
 
   private get onConflict(): MergeOptions['onConflict'] {
@@ -246,7 +254,7 @@ export class Merge {
         onConflict !== 'giveUp' &&
         (onConflict === 'keepBoth' || !isFile(ours))
       ) {
-        return void this.arrivals.push({ to, clash: 'content' });
+        return void this.arrivals.push({ to, clash: 'content', from });
       }
       if (isOursEdited && !merged && !this.clash(path, 'content')) return;
       if (wouldLeak) draft.setIgnored(located.place, true);
@@ -254,6 +262,8 @@ export class Merge {
       mtime = touch || merged ? now() : theirs.mtime;
     }
     if (isFile(ours) !== isFile(base)) return;
+    if (ours.number === base.number && theirs.number !== base.number)
+      this.replaced.set(ours.number, theirs.number);
     const { attributes, clashes } = mergeAttributes({ base, ours, theirs });
     if (clashes) this.clash(path, 'attributes');
     if (
@@ -319,7 +329,7 @@ export class Merge {
     return this.draft.at(place)?.number === number;
   }
 
-  private async arrive({ to, isLink, moving, clash = 'taken' }: Arrival): Promise<void> {
+  private async arrive({ to, isLink, moving, from, clash = 'taken' }: Arrival): Promise<void> {
     const { draft, made } = this;
     if (!moving && this.blocked.has(to.place.parent)) return void this.blocked.add(to.inode.number);
     const parent = await this.folderFor(to);
@@ -336,7 +346,9 @@ export class Merge {
       return void made.set(to.inode.number, there.number);
     }
     if (there && this.onConflict === 'keepBoth') {
-      place = freePlaceBeside(draft, place);
+      const { name: side, isLive } = this.options;
+      place = placeBeside(draft, place, { side, outdated: isLive ? from?.inode : undefined });
+      await draft.removeAll(place, this.job);
       this.clash(to.path, clash, draft.pathAt(place));
     } else if (there && this.clash(draft.pathAt(place), clash)) {
       await draft.removeAll(place, this.job);
@@ -371,7 +383,7 @@ export class Merge {
     const { draft } = this;
     const home =
       draft.find(place.parent) && !draft.isInside(place, number) ? place : { ...place, parent: ROOT };
-    draft.attach(draft.at(home) ? freePlaceBeside(draft, home) : home, number);
+    draft.attach(draft.at(home) ? placeBeside(draft, home, { side: this.options.name }) : home, number);
   }
 
   private numberInBase(folder: InodeNumber): InodeNumber | undefined {

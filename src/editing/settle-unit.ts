@@ -1,6 +1,8 @@
 /** Deals with a unit that both sides of a merge have changed. */
-import { isDirectory, ROOT, type Place } from '../format/inode.js';
+import type { Binary } from '../encoding/bytes.js';
+import { isDirectory, isFile, ROOT, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
+import { sameContent } from '../format/same-inodes.js';
 import type { Job } from '../util/job.js';
 import { conflictName } from '../volume/conflict-names.js';
 import { Tree, baseName } from '../volume/tree.js';
@@ -21,15 +23,24 @@ interface Merging {
   folderFor(entry: Entry): Promise<InodeNumber | undefined>;
 }
 
-/** A free name in the same folder, such as `name.conflict` or `name.conflict-2`. It is free with each of the `endings` too. */
-export function freePlaceBeside(
+/**
+ * A name for a conflict copy in the same folder. It is free with each of the `endings` too, unless it has an earlier copy with the
+ * content of `outdated`. That copy is then to be replaced, so that a file which they go on changing gets one copy and not hundreds.
+ */
+export function placeBeside(
   draft: TreeDraft,
   { parent, name }: Place,
-  endings: readonly string[] = [''],
+  {
+    side = 'theirs',
+    endings = [''],
+    outdated,
+  }: { side?: Binary; endings?: readonly string[]; outdated?: Inode },
 ): Place {
   for (let number = 1; ; number++) {
-    const free = conflictName(name, number);
-    if (!endings.some((end) => draft.at({ parent, name: free + end }))) return { parent, name: free };
+    const place = { parent, name: conflictName(name, side, number) };
+    const there = draft.at(place);
+    const isOutdated = there && outdated && isFile(there) && sameContent(there, outdated);
+    if (isOutdated || !endings.some((end) => draft.at({ parent, name: place.name + end }))) return place;
   }
 }
 
@@ -74,7 +85,10 @@ export async function settleUnit(unit: ChangedUnit, merging: Merging): Promise<C
   const { parent, name: own } = place;
   const goesBeside =
     onConflict === 'keepBoth' && kind.endings.some((end) => draft.at({ parent, name: own + end }));
-  const target = goesBeside ? freePlaceBeside(draft, place, kind.endings) : place;
+  const outdated = options.isLive ? base.resolve(paths.base) : undefined;
+  const target = goesBeside
+    ? placeBeside(draft, place, { side: name, endings: kind.endings, outdated })
+    : place;
   for (const { end, entry } of members) await copier.copy(entry, { parent, name: target.name + end });
   return { ...conflict, keptAs: goesBeside ? draft.pathAt(target) : undefined };
 }

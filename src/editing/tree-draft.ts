@@ -186,6 +186,12 @@ export class TreeDraft extends InodeReader {
     this.dropIfUnlinked(this.takeName(place, ignoredNames ? [this.versioned] : this.tables));
   }
 
+  /** Gives an inode another number, unless it is gone or that number is in use. */
+  renumber(old: InodeNumber, number: InodeNumber): void {
+    if (!this.find(old) || this.find(number)) return;
+    for (const table of this.tables) if (this.copyIn(table, old)) table.renumber(old, number);
+  }
+
   /** Gives up waiting for a new name for an inode that has been detached. */
   drop(number: InodeNumber): void {
     this.moving.delete(number);

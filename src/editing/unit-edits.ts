@@ -41,6 +41,11 @@ export interface UnitOptions {
   readonly mayHaveChanged?: (folder: InodeNumber) => boolean;
   /** The repositories that must stay as they are, by the numbers of their folders. The merge adds those that it leaves. */
   readonly staying?: Set<InodeNumber>;
+  /**
+   * Set if theirs is a drive whose programs go on running, and get the result. Their files then keep their inode numbers wherever they
+   * can, and their locks and scratch files are kept too.
+   */
+  readonly isLive?: boolean;
 }
 
 /** A unit that their side has changed, with its path in each of the three trees. A tree need not have anything there. */
@@ -185,14 +190,15 @@ export class UnitEdits {
   }
 
   private mayAdd(entry: Entry): boolean {
-    return (
-      this.mayChange(entry) && !(this.roleOf(entry) === 'lock' && this.unitOf.get(entry)?.changed.verdict)
-    );
+    const isStaleLock =
+      this.roleOf(entry) === 'lock' && this.unitOf.get(entry)?.changed.verdict && !this.options.isLive;
+    return this.mayChange(entry) && !isStaleLock;
   }
 
   /** An object goes only together with its whole repository. */
   private mayRemove(entry: Entry): boolean {
     const { changed } = this.unitOf.get(entry) ?? {};
+    if (this.options.isLive && this.roleOf(entry) === 'lock') return true;
     if (!changed || this.roleOf(entry) !== 'object') return this.mayChange(entry);
     return changed.verdict !== 'skip' && !this.trees.theirs.resolve(changed.paths.theirs);
   }
@@ -283,7 +289,9 @@ export class UnitEdits {
     const isOursChanged =
       mustStay || missesRename || (!isKnownSame && (await this.differs(changed, 'base', 'ours')));
     const hasRoles = kind.roles.length > 0;
-    const isIdle = (isOursChanged || hasRoles) && !(await this.differs(changed, 'base', 'theirs', false));
+    const isIdle =
+      (isOursChanged || (hasRoles && !this.options.isLive)) &&
+      !(await this.differs(changed, 'base', 'theirs', false));
     changed.verdict = isIdle && hasRoles && changed.ours ? 'idle' : isIdle || isOursChanged ? 'skip' : 'take';
     if (isOursChanged && !isIdle && (await this.differs(changed, 'theirs', 'ours')))
       this.contested.push(changed);
@@ -317,7 +325,7 @@ export class UnitEdits {
       const role = roleIn({ kind, path: '' }, rest);
       if (this.job.shouldYield) await this.job.yield();
       if (role === 'scratch' || role === 'own' || (role === 'object' && (!withObjects || !x))) continue;
-      if (role === 'lock' && !y) continue;
+      if (role === 'lock' && (!y || this.options.isLive)) continue;
       if (role === 'journal' && !x?.content && !y?.content) continue;
       if (x && y && isDirectory(x) && isDirectory(y)) {
         if (rest !== '' && isRepository(first.tree, x) && isRepository(second.tree, y)) continue;

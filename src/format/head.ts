@@ -12,6 +12,7 @@ import type { Cipher } from './cipher.js';
 import { NO_IGNORED, type Ignored } from './ignored.js';
 import type { InodeNumber, VersionNumber } from './kinds.js';
 import type { UndoLog } from './undo-log.js';
+import type { VolumeWriter } from './writers.js';
 
 /** The signed bytes start with this prefix, so that a signature on anything else cannot pass as a head's. */
 export const HEAD_MAGIC = 'flexfs head 1\n';
@@ -65,11 +66,35 @@ export interface Head {
   readonly undoLog?: UndoLog;
   /** The merge bases of forks. */
   readonly bases?: List;
+  /** Absent while the volume has had only its first writer. */
+  readonly writers?: readonly VolumeWriter[];
+  /** Rises whenever a store gives other ids or numbers to the rows or versions that it has not pushed. */
+  readonly renumberings?: number;
+  readonly purges?: List;
+  /** For each branch on which another machine's change waits for an open file: the drive with that change, and without it. */
+  readonly waits?: List;
+  /** The ignored trees that have files which stay on this machine. No remote gets this part. */
+  readonly local?: readonly LocalIgnored[];
+}
+
+/** What the drive shows in place of one of the head's ignored trees. `fork` is 0 for the shared one, and else a fork's line plus 1. */
+export interface LocalIgnored extends Ignored {
+  readonly fork: number;
 }
 
 export type HeadLists = Pick<
   Head,
-  'tags' | 'commits' | 'refs' | 'layer2' | 'ignored' | 'undoLog' | 'bases' | 'branches'
+  | 'tags'
+  | 'commits'
+  | 'refs'
+  | 'layer2'
+  | 'ignored'
+  | 'undoLog'
+  | 'bases'
+  | 'branches'
+  | 'purges'
+  | 'waits'
+  | 'local'
 >;
 
 export function isEncrypted({ keyring }: Pick<Head, 'keyring'>): boolean {
@@ -77,31 +102,43 @@ export function isEncrypted({ keyring }: Pick<Head, 'keyring'>): boolean {
 }
 
 /** The lists from which everything that a head refers to can be reached. Layer 2 comes last. */
-export function listsOf({
-  branches,
-  bases,
-  ignored,
-  undoLog,
-  tags,
-  commits,
-  refs,
-  layer2,
-}: HeadLists): List[] {
-  return [
-    ...branches.map((branch) => branch.ignored?.tree),
-    bases,
-    undoLog?.entries,
-    ignored?.tree,
-    tags,
-    commits,
-    refs,
-    layer2,
-  ];
+export function listsOf(head: HeadLists): List[] {
+  const { local = [], branches, purges, waits, bases, undoLog, ignored, tags, commits, refs, layer2 } = head;
+  const ofForks = branches.map((branch) => branch.ignored?.tree);
+  const others = [purges, waits, bases, undoLog?.entries, ignored?.tree, tags, commits, refs, layer2];
+  return [...local.map(({ tree }) => tree), ...ofForks, ...others];
 }
 
-/** The shared ignored tree, if there is one, and those of the forks. */
-export function ignoredTreesOf({ ignored, branches }: Pick<Head, 'ignored' | 'branches'>): Ignored[] {
-  return [ignored, ...branches.map((branch) => branch.ignored)].filter((each) => each !== undefined);
+/** A head with each of its lists replaced. */
+export function withLists(head: Head, replace: (list: Link) => Link): Head {
+  const list = (old: List) => old && replace(old);
+  const tree = <Each extends Ignored>(ignored: Each) => ({ ...ignored, tree: list(ignored.tree) });
+  const { local, branches, undoLog, ignored } = head;
+  return {
+    ...head,
+    local: local?.map(tree),
+    branches: branches.map((each) => (each.ignored ? { ...each, ignored: tree(each.ignored) } : each)),
+    purges: list(head.purges),
+    waits: list(head.waits),
+    bases: list(head.bases),
+    undoLog: undoLog && { ...undoLog, entries: replace(undoLog.entries) },
+    ignored: ignored && tree(ignored),
+    tags: list(head.tags),
+    commits: list(head.commits),
+    refs: list(head.refs),
+    layer2: replace(head.layer2),
+  };
+}
+
+/** The shared ignored tree, if there is one, those of the forks, and those with local files. */
+export function ignoredTreesOf({
+  ignored,
+  branches,
+  local = [],
+}: Pick<Head, 'ignored' | 'branches' | 'local'>): Ignored[] {
+  return [ignored, ...branches.map((branch) => branch.ignored), ...local].filter(
+    (each) => each !== undefined,
+  );
 }
 
 /** A rising estimate of the garbage that ignored files have left in a volume. */
@@ -140,16 +177,26 @@ export function encodeHead(head: Head, cipher: Cipher): EncodedHead {
     body.uint(beside).uint(count).uint(bytes).uint(discarded);
   };
   const { tags, commits, refs, layer2, ignored, undoLog, bases } = head;
+  const { writers = [], renumberings = 0, purges, waits, local = [] } = head;
   [tags, commits, refs, layer2].forEach(writeList);
   // The last parts are left out while they and all that follow are empty, so that a head of an earlier format keeps its bytes.
   const forks = head.branches.filter((branch) => branch.ignored);
-  const hasForks = forks.length > 0 || bases;
+  const hasMachines = writers.length + renumberings + local.length > 0 || purges || waits;
+  const hasForks = forks.length > 0 || bases || hasMachines;
   if (ignored || undoLog || hasForks) writeIgnored(ignored ?? NO_IGNORED);
   if (undoLog || hasForks) writeList(undoLog?.entries);
   if (undoLog) body.uint(undoLog.since);
   if (hasForks) {
     writeList(bases);
     body.list(forks, (fork) => (body.uint(fork.line), writeIgnored(fork.ignored as Ignored)));
+  }
+  if (hasMachines) {
+    body.list(writers, (each) =>
+      body.uint(each.id).uint(each.nextInode).binary(each.session).uint(each.sequence),
+    );
+    body.uint(renumberings);
+    [purges, waits].forEach(writeList);
+    body.list(local, (each) => (body.uint(each.fork), writeIgnored(each)));
   }
   return { body: body.view(), addresses: addresses.view() };
 }
@@ -205,9 +252,23 @@ export function decodeHead(encoded: EncodedHead): Head {
   const branches = head.branches.map((each) =>
     forks.has(each.line) ? { ...each, ignored: forks.get(each.line) } : each,
   );
+  const unlessEmpty = <Item>(items: Item[]) => (items.length > 0 ? items : undefined);
+  const readWriter = () => ({
+    id: input.uint(),
+    nextInode: input.uint(),
+    session: input.binary(),
+    sequence: input.uint(),
+  });
+  const machines = input.remaining > 0 && {
+    writers: unlessEmpty(input.list(readWriter)),
+    renumberings: input.uint(),
+    purges: readList(),
+    waits: readList(),
+    local: unlessEmpty(input.list(() => ({ fork: input.uint(), ...readIgnored() }))),
+  };
   input.end();
   if (!layer2) throw new DamageError('it names no version');
-  return { ...head, branches, layer2, ...rest, ...undo, ...forked };
+  return { ...head, branches, layer2, ...rest, ...undo, ...forked, ...machines };
 }
 
 /**
@@ -215,7 +276,7 @@ export function decodeHead(encoded: EncodedHead): Head {
  * 0.
  */
 export function decodeHeadBody(body: Uint8Array): Head {
-  return decodeHead({ body, addresses: new Uint8Array(2 * (7 + MAX_BRANCHES)) });
+  return decodeHead({ body, addresses: new Uint8Array(2 * (10 + 2 * MAX_BRANCHES)) });
 }
 
 export function decryptHead(head: Head, cipher: Cipher): Head {
@@ -253,7 +314,16 @@ export function hasDiscardedMuch(head: Head, earlier: Head): boolean {
   return now > before;
 }
 
+export function keyringOf({ keyring }: Head): Pick<Head, 'keyring'> {
+  return { keyring };
+}
+
 /** False if the passphrase was changed between two heads. */
 export function hasSameKeyring(a: Head, b: Head): boolean {
   return a.keyring === b.keyring;
+}
+
+/** Changes whenever what has been read of old versions may no longer hold. */
+export function epochOf({ removals, renumberings = 0 }: Head): number {
+  return removals + renumberings;
 }

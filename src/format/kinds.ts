@@ -13,4 +13,5 @@ export const Kind = {
   ranges: 8,
   undo: 9,
   base: 10,
+  purge: 11,
 } as const;

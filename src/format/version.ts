@@ -84,6 +84,8 @@ export interface Version extends Author {
   readonly unignored?: Ranges;
   /** True if its parent has been pruned, so that its changes include those of other versions. Formats 1 and 2 lack this mark. */
   readonly isReparented?: boolean;
+  /** Set in a version of a side line: the line of the branch that it was saved on, while another machine went on there too. */
+  readonly sideOf?: number;
   /** Set if other programs interrupted the burst: the previous version that the same process made. */
   readonly resumes?: VersionNumber;
   readonly number: VersionNumber;
@@ -148,13 +150,15 @@ type Context = Origin &
     | 'departures'
     | 'unignored'
     | 'isReparented'
+    | 'sideOf'
   >;
 
 /** The last fields are left out while they are empty, so that a version of an earlier format keeps its bytes. */
 function encodeContext(version: Version): Binary | undefined {
   const { number, burst, runs = [], sourceEnd, folderMaker = '', resumes = number } = version;
-  const { purgedBytes = 0, user, machine, departures, unignored, isReparented } = version;
-  const hasOrigin = user || machine || departures || unignored || isReparented;
+  const { purgedBytes = 0, user, machine, departures, unignored, isReparented, sideOf } = version;
+  const hasFlag = isReparented || sideOf !== undefined;
+  const hasOrigin = user || machine || departures || unignored || hasFlag;
   const hasTail = purgedBytes > 0 || hasOrigin;
   if (
     !burst &&
@@ -174,11 +178,11 @@ function encodeContext(version: Version): Binary | undefined {
   out.binary(folderMaker).uint(number - resumes);
   if (hasTail) out.uint(purgedBytes);
   if (hasOrigin) writeOrigin(out, version);
-  if (departures || unignored || isReparented)
+  if (departures || unignored || hasFlag)
     out.list(departures ?? [], ({ inode, to }) => out.uint(inode).binary(to));
-  if (unignored || isReparented)
-    out.list(unignored ?? [], ([first, last]) => out.uint(first).uint(last - first));
-  if (isReparented) out.byte(1);
+  if (unignored || hasFlag) out.list(unignored ?? [], ([first, last]) => out.uint(first).uint(last - first));
+  if (hasFlag) out.byte(isReparented ? 1 : 0);
+  if (sideOf !== undefined) out.uint(sideOf);
   return out.toBinary();
 }
 
@@ -207,7 +211,8 @@ function decodeContext(number: VersionNumber, input: Reader): Context {
     machine,
     departures: departures?.length ? departures : undefined,
     unignored: unignored?.length ? unignored : undefined,
-    isReparented: input.remaining > 0 ? input.byte() === 1 : undefined,
+    isReparented: (input.remaining > 0 && input.byte() === 1) || undefined,
+    sideOf: input.remaining > 0 ? input.uint() : undefined,
   };
 }
 
@@ -273,9 +278,15 @@ export function detailsOf(leaf: Leaf): Binary {
 }
 
 /** True if `version` is `tip` or one of its ancestors. */
-export function leadsTo(version: Version, tip: Version): boolean {
+export function leadsTo(version: Pick<Version, 'line' | 'number'>, tip: Version): boolean {
   if (version.line === tip.line) return version.number <= tip.number;
   return tip.forks.some(({ line, last }) => line === version.line && version.number <= last);
+}
+
+/** As `leadsTo`, and also true for what another machine saved on the branch meanwhile, which a merge has brought in. */
+export function isInHistoryOf(version: Version, tip: Version): boolean {
+  const { sideOf: line, number } = version;
+  return leadsTo(version, tip) || (line !== undefined && leadsTo({ line, number }, tip));
 }
 
 /**

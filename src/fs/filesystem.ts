@@ -16,13 +16,9 @@ export type { FileSystemOptions } from './posix.js';
  * has made, and tells a driver what a request has to wait for. `Posix` has the file operations themselves.
  */
 export class FileSystem extends Posix {
-  /** True while some change is in no head. An open file with no name counts, since a pull would reuse its ids for other data. */
+  /** True while some change is in no head. */
   get hasUnsaved(): boolean {
-    return (
-      this.saves.firstTime < Infinity ||
-      this.tree.hasChanges ||
-      this.files.nodes.some((node) => node >= this.volume.head.nextInode && isLive(node))
-    );
+    return this.saves.firstTime < Infinity || this.tree.hasChanges;
   }
 
   /**
@@ -78,7 +74,7 @@ export class FileSystem extends Posix {
     const remaining = () => before.filter(({ fs }) => fs.hasBranch);
     try {
       const result = change();
-      for (const { fs, tip } of remaining()) fs.tree.reload(tip);
+      for (const { fs } of remaining()) fs.tree.reload();
       return result;
     } finally {
       await Promise.all(remaining().map(({ fs, tip, ignored }) => fs.tellKernel(tip, ignored)));

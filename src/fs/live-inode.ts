@@ -92,6 +92,14 @@ export class LiveInode implements Joined {
     this.hasNewContent = false;
   }
 
+  /** As `assign`, for a file that is being written. What its program has changed since the last save stays. */
+  assignUnder(stored: Joined, unsaved: Unsaved): void {
+    const [own, { before }] = [metadataOf(this), unsaved];
+    const changed = Object.entries(own).filter(([name, value]) => value !== before[name as keyof Metadata]);
+    this.assign({ ...stored, ...Object.fromEntries(changed) });
+    unsaved.before = metadataOf(stored);
+  }
+
   /** The inode as the next version will hold it. */
   saved(): SavedInode {
     const { unsaved } = this;

@@ -1,5 +1,5 @@
 import type { Binary } from '../encoding/bytes.js';
-import { sameList, type Link, type List } from '../flexlist/node.js';
+import { type List } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import { type Joined } from '../format/ignored.js';
 import { ROOT, isFile, typeOf, type Inode, type Place } from '../format/inode.js';
@@ -22,16 +22,6 @@ const CACHED_INODES = 32768;
 
 /** A directory that stays pinned takes its list of names from the tip again after this many edits. */
 const MAX_NAME_EDITS = 1024;
-
-/** True if an inode differs between two trees, or is in only one of them. */
-export function differsIn(
-  { nodes }: WritableVolume,
-  trees: { older: Link; newer: Link },
-  number: InodeNumber,
-): boolean {
-  const [older, newer] = [trees.older, trees.newer].map((tree) => findKey(nodes, tree, number));
-  return older?.data !== newer?.data || !sameList(older?.weighedList, newer?.weighedList);
-}
 
 /** A process that has made pending changes. `time` is that of its last one, by `performance.now()`. */
 export interface Actor {
@@ -270,24 +260,17 @@ export class LiveTree {
   }
 
   /**
-   * Reloads the pinned inodes after a new tip has replaced the tree `older`. All changes must have been
-   * committed, and no file that differs may have unsaved writes. An open file that the new tip lacks stays
-   * usable, as if it had been unlinked.
+   * Reloads the pinned inodes after a new tip has replaced the tree. All changes must have been committed, and no file
+   * whose content differs may have unsaved writes. An open file that the new tip lacks stays usable, as if it had been unlinked.
    */
-  reload(older: Link): void {
-    const { volume } = this;
+  reload(): void {
     this.dropCache();
     const held = [...this.held.values()];
     for (const inode of held) {
-      // The older tree is read only for files with unsaved writes, because a rollback must work even if that
-      // tree is damaged.
-      if (
-        inode.withheld ||
-        (inode.unsaved && !differsIn(volume, { older, newer: volume.tip.tree }, inode.number))
-      )
-        continue;
+      if (inode.withheld) continue;
       const stored = this.stored(inode.number);
-      if (stored) inode.assign(stored);
+      if (stored && inode.unsaved) inode.assignUnder(stored, inode.unsaved);
+      else if (stored) inode.assign(stored);
       else [inode.places, inode.hasNewContent] = [[], isFile(inode)];
       if (inode.withheldNames > 0) {
         inode.content = this.withWithheld(inode, inode.content, held);

@@ -30,7 +30,7 @@ interface Handle {
   readonly node: NodeId;
   readonly inode: Inode;
   /** For a file under `.versions`, the version that it belongs to. */
-  readonly version: VersionNumber | undefined;
+  version: VersionNumber | undefined;
   readonly flags: number;
   readonly openedAt: number;
   /**
@@ -107,6 +107,20 @@ export class OpenFiles {
     return [...this.handles.values()].flatMap(({ version }) => version ?? []);
   }
 
+  get writtenNodes(): NodeId[] {
+    const written = [...this.handles.values()].filter(
+      ({ flags }) => flags & (constants.O_WRONLY | constants.O_RDWR),
+    );
+    return [...new Set(written.map(({ node }) => node))];
+  }
+
+  /** The contents of the open files of old versions. */
+  get oldLists(): List[] {
+    return [...this.handles.values()].flatMap(({ version, inode, isPurged }) =>
+      version === undefined || isPurged ? [] : [inode.content],
+    );
+  }
+
   get mappableNodes(): NodeId[] {
     return [...this.mappable.keys()];
   }
@@ -157,8 +171,19 @@ export class OpenFiles {
     const { versions } = this.tree.volume;
     for (const handle of this.handles.values()) {
       const { version, inode } = handle;
-      handle.isPurged = version !== undefined && !versions.treeOf(versions.get(version)).find(inode.number);
+      const old = version === undefined ? undefined : versions.find(version);
+      handle.isPurged ||= version !== undefined && !(old && versions.treeOf(old).find(inode.number));
     }
+  }
+
+  /** Call after a merge has given versions these new numbers. */
+  renumberVersions(numbers: ReadonlyMap<VersionNumber, VersionNumber>): void {
+    for (const handle of this.handles.values())
+      handle.version = numbers.get(handle.version ?? -1) ?? handle.version;
+  }
+
+  stopReadingAhead(): void {
+    for (const handle of this.handles.values()) handle.readAhead = undefined;
   }
 
   /** Reads a range of a file. The returned buffers are valid only until the next read. */

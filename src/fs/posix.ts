@@ -27,7 +27,6 @@ import {
   type Caller,
   type DirectoryEntry,
   type FileSystemEvents,
-  FIRST_VERSIONS_NODE,
   type HandleId,
   isLive,
   type KernelCache,
@@ -39,6 +38,7 @@ import {
 } from './types.js';
 import { VersionsFolder } from './versions-folder.js';
 import { withoutXattr, withXattr } from './xattrs.js';
+import { INODES_PER_WRITER } from '../format/writers.js';
 
 export interface FileSystemOptions {
   readonly versionsName?: Binary;
@@ -281,7 +281,7 @@ export abstract class Posix {
   usage(): Usage {
     const { space, head, tip, ignoredTree } = this.volume;
     const freeBytes = space.available;
-    const freeFiles = Math.min(FIRST_VERSIONS_NODE - head.nextInode, Math.floor(freeBytes / VERSION_BYTES));
+    const freeFiles = Math.min(INODES_PER_WRITER - head.nextInode, Math.floor(freeBytes / VERSION_BYTES));
     return {
       totalBytes: space.usedBytes + freeBytes,
       freeBytes,

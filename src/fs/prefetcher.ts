@@ -44,6 +44,10 @@ export class Prefetcher {
     this.source.prefetch(() => this.volume.names.touch(head.tags, 0, 1));
   }
 
+  stop(): void {
+    for (const scan of [this.names, this.content]) scan.stop();
+  }
+
   /** Call before a lookup in a folder. Here and below, `old` is the tree of an old version, if the inode is in one. */
   enter(directory: Inode, old?: Tree): void {
     const { number, content, places } = directory;

@@ -46,6 +46,11 @@ export class Scan {
     this.crawler.crawl(folder, this.bytes);
   }
 
+  stop(): void {
+    this.crawler?.stop();
+    this.crawler = undefined;
+  }
+
   private get stalls(): number {
     return this.source.stalls[this.kind.withContent ? 'blocks' : 'records'];
   }

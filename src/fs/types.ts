@@ -3,15 +3,16 @@ import type { Binary } from '../encoding/bytes.js';
 import type { Id } from '../flexlist/node.js';
 import type { Inode, Place, Time } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
+import { WRITER_IDS, INODES_PER_WRITER, writerOfInode } from '../format/writers.js';
 
 /**
  * The id by which a driver refers to a file. For a live file it is the inode number. The ids of files under
- * `.versions` start at 2^32.
+ * `.versions` start above all inode numbers.
  */
 export type NodeId = InodeNumber;
 export type HandleId = Id<'handle'>;
 
-export const FIRST_VERSIONS_NODE = 2 ** 32;
+export const FIRST_VERSIONS_NODE = WRITER_IDS * INODES_PER_WRITER;
 export const VERSIONS_NAME = '.versions';
 export const LINK_MAX = 65000;
 export const MAX_FILE_SIZE = 2 ** 44;
@@ -133,4 +134,14 @@ export interface FileSystemEvents {
   missing?(how: { holdsLocks: boolean }): Promise<unknown> | undefined;
   /** Reports a failure for the daemon's log. `context` names the file, as raw bytes, or the operation. */
   fault(context: Binary, error: unknown): void;
+}
+
+/** Spreads the ids of writers over 31 bits, so that their small inode numbers do not meet in a number that has no room for both. */
+export function spreadOf(inode: InodeNumber): number {
+  return Math.imul(writerOfInode(inode), 0x9e3779b1) >>> 1;
+}
+
+/** The two parts of `st_ino`: the first is shifted by 32 bits. A live file's is its inode number, and all others lie above those. */
+export function inoPartsOf({ space, inode }: Identity): [high: number, low: number] {
+  return space === 0 ? [0, inode] : [WRITER_IDS + ((space + spreadOf(inode)) % 2 ** 31), inode % 2 ** 32];
 }

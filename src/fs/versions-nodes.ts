@@ -1,4 +1,5 @@
 import type { Binary } from '../encoding/bytes.js';
+import { sameCopy } from '../flexlist/node.js';
 import { ACCESS_ACL, xattrsForMode } from '../format/acl.js';
 import { FileType, type Inode, newInode, ROOT, type Time } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
@@ -77,7 +78,7 @@ export class VersionsNodes {
     const { versions } = this.live.volume;
     const root = versions.rootOf(node.version);
     if (!root) throw new Refusal('ESTALE');
-    if (root.hash !== node.tree.root.hash) {
+    if (!sameCopy(root, node.tree.root)) {
       const tree = versions.treeOf(versions.get(node.version));
       if (!tree.find(node.inode)) throw new Refusal('ESTALE');
       node.tree = tree;

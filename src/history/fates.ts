@@ -3,6 +3,7 @@
  * the file has left to the next file there, since that is how editors save: `notes` is replaced by a new inode each time.
  */
 import type { Binary } from '../encoding/bytes.js';
+import { epochOf } from '../format/head.js';
 import { type Inode, isDirectory, type Place, withContent } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { type Version, leadsTo } from '../format/version.js';
@@ -100,7 +101,7 @@ export class Fates {
   }
 
   private stayFrom(start: Start, tip: Version): Stay | undefined {
-    const key = `${this.volume.head.removals} ${tip.line} ${start.version} ${start.path}`;
+    const key = `${epochOf(this.volume.head)} ${tip.line} ${start.version} ${start.path}`;
     const stay = this.stays.get(key) ?? this.findStay(start, tip);
     if (!stay || stay.end === 'present') return stay;
     this.stays.set(key, stay);

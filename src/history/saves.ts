@@ -4,6 +4,7 @@
  * sequence half done.
  */
 import { rankOf } from '../flexlist/node.js';
+import { epochOf } from '../format/head.js';
 import { isFile, type Inode, type Place } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import { sameOwnerAndMode } from '../format/same-inodes.js';
@@ -34,7 +35,7 @@ const knownChanges = new WeakMap<ReadableVolume, BoundedCache<string, readonly P
 /** A version's changes. They are cached, since each version is looked at again for the save of each of its neighbours. */
 function changesOf(volume: ReadableVolume, version: Version, under: Path): readonly PathChange[] {
   const cache = knownChanges.get(volume) ?? new BoundedCache(8 * MAX_SAVE_VERSIONS);
-  const key = `${version.number} ${volume.head.removals} ${under}`;
+  const key = `${version.number} ${epochOf(volume.head)} ${under}`;
   const changes = cache.get(key) ?? changesIn(volume, { first: version, last: version }, under).changes;
   knownChanges.set(volume, cache);
   cache.set(key, changes);
@@ -80,7 +81,7 @@ const lastAsked = new WeakMap<ReadableVolume, { key: string; save: Burst }>();
 
 /** The save that a version is a part of. `tip` must be that version or descend from it. */
 export function saveAround(volume: ReadableVolume, version: Version, tip = volume.tip): Burst {
-  const key = `${version.number} ${tip.number} ${volume.head.removals}`;
+  const key = `${version.number} ${tip.number} ${epochOf(volume.head)}`;
   let known = lastAsked.get(volume);
   if (known?.key !== key) {
     const neighbours = isByProgram(version)

@@ -11,7 +11,7 @@ import { decodeName } from '../encoding/text.js';
 import type { FileSystem, FileSystemOptions } from '../fs/filesystem.js';
 import type { FileSystemEvents } from '../fs/types.js';
 import type { Cache } from '../remote/cache/cache.js';
-import { isShared, readLinks } from '../remote/link.js';
+import { isNamed, readLinks, sharedWith } from '../remote/link.js';
 import type { Access, Remote } from '../remote/remote.js';
 import type { ReplicaRows } from '../remote/replica-rows.js';
 import { repairAdvice, withRepairAdvice } from '../store/faults.js';
@@ -234,10 +234,14 @@ export async function assembleBranch(
  * when the remote has garbage collected rows that the old head needs.
  */
 async function refreshStaleCache(volume: Volume, upstream: Upstream | undefined): Promise<void> {
-  if (!upstream?.cache || !isShared(volume.path, upstream.access.url, volume.head) || canBeOpened(volume))
+  if (
+    !upstream?.cache ||
+    !isNamed(sharedWith(volume.path, upstream.access.url, volume.head), volume.head) ||
+    canBeOpened(volume)
+  )
     return;
-  const { pull } = await import('../remote/pull.js');
-  await pull(new WriterToken(volume), upstream.remote, { job: new Job(volume) });
+  const { followBlindly } = await import('../remote/pull.js');
+  await followBlindly(new WriterToken(volume), upstream.remote, new Job(volume));
   upstream.cache.afterPull(volume.head);
 }
 
@@ -261,6 +265,11 @@ export async function assembleWriter(path: string, options: AssemblyOptions = {}
     }));
     const { volume, notices } = anchored;
     const { upstream } = connector;
+    if (upstream?.cache)
+      upstream.cache.kept = new (await import('../remote/cache/kept-rows.js')).KeptRows(volume);
+    const kept = options.workload === 'mount' ? upstream?.cache?.kept : undefined;
+    events.on('head', () => kept?.schedule());
+    kept?.schedule();
     const saver = await saverFor(volume, events, options);
     const close = async () => {
       await upstream?.cache?.trim();

@@ -13,8 +13,8 @@ export interface Context extends Pick<Assembly, 'volume' | 'fs' | 'drives' | 'up
 /** What an operation works on if it writes to the store. */
 export interface WriteContext extends Context {
   readonly token: WriterToken;
-  /** A garbage collection calls this once it has read its roots. Drafts can be made again from then on. */
-  readonly onRootsRead?: () => void;
+  /** Lets drafts be made again: a garbage collection calls it once it has read its roots, and a pull before it pushes. */
+  readonly releaseEdits?: () => void;
 }
 
 /** Makes a context with a new job. */

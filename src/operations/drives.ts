@@ -73,14 +73,34 @@ export class Drives {
 
   /** Saves everything, runs `change`, which may give any branch another tip, and updates the mounts to match. */
   async replaceTrees<Result>(change: () => Result): Promise<Result> {
-    const [first, ...others] = this.all;
     for (const fs of this.all) fs.saveAll();
+    return this.behindKernel(change);
+  }
+
+  /** As `replaceTrees`, for a caller that has saved the files that `change` affects. */
+  behindKernel<Result>(change: () => Result): Promise<Result> {
+    const [first, ...others] = this.all;
     return first.behindKernel(change, others);
   }
 
-  /** Every list that a live tree uses and no head may have. */
+  /** Call after old versions have lost paths or got other numbers. */
+  async forgetVersions(): Promise<void> {
+    for (const fs of this.all) fs.files.revokePurged();
+    await Promise.all(this.all.map(async (fs) => fs.kernel.invalidate(fs.versionsFolder.renew())));
+  }
+
+  /** Every list that a mount uses and no head may have. */
   *heldLists(): Generator<List> {
-    for (const { tree } of this.all) yield* tree.heldLists();
+    for (const { tree, files } of this.all) yield* [...tree.heldLists(), ...files.oldLists];
+  }
+
+  /** Call after rows have got other ids. */
+  forgetAddresses(): void {
+    for (const { tree, files, prefetcher } of this.all) {
+      tree.dropCache();
+      files.stopReadingAhead();
+      prefetcher?.stop();
+    }
   }
 
   dropCaches(): void {

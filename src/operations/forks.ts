@@ -58,7 +58,8 @@ export async function fork(
     transaction.useBranch(label);
     transaction.showIgnored(freshen?.(shown));
     // If the ignored files have displaced some of the old version's, they do not go with that version.
-    const ignored = transaction.tip.tree.rank === start.tree.rank ? transaction.ignoredTree : undefined;
+    const ignored =
+      transaction.tip.tree.rank === start.tree.rank ? transaction.sharedState.ignored : undefined;
     transaction.addBase({
       from: transaction.branchNamed(branch).line,
       at: 0,

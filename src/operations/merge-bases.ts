@@ -18,7 +18,7 @@ export function oldIgnoredTrees(volume: Volume): Link[] {
   const trees = [
     ...logged,
     ...basesOf(volume).map(({ state }) => state.ignored),
-    ...mergeBasesOf(volume.path, volume.head),
+    ...mergeBasesOf(volume.path, volume.head).ignored,
   ];
   const present = ignoredTreesOf(volume.head);
   return trees.flatMap((tree) => (tree && !present.some((each) => sameList(tree, each.tree)) ? tree : []));
@@ -34,13 +34,13 @@ export async function collectKeepingBases(
   unsavedRoots: () => Iterable<List>,
   quick = false,
 ): Promise<Collected> {
-  const bases = mergeBasesOf(volume.path, volume.head);
+  const bases = Object.values(mergeBasesOf(volume.path, volume.head)).flat();
   try {
     return await collect(token, job, () => [...bases, ...unsavedRoots()], { quick });
   } catch (error) {
     if (!(error instanceof DamageError) || bases.length === 0) throw error;
     const collected = await collect(token, job, unsavedRoots, { quick });
-    await forgetMergeBases(volume.path);
+    await forgetMergeBases(volume.path, volume.head);
     return collected;
   }
 }

@@ -23,7 +23,7 @@ import { rollbackTo } from '../volume/relation.js';
 import { type SettingsChange } from '../volume/settings.js';
 import { importedKeyOf, keyNamed, ownerKeyOf, signWith, wouldChangeKey } from '../volume/signing.js';
 import type { Transaction } from '../volume/transaction.js';
-import { isWithin } from '../volume/tree.js';
+import { isWithin, type Path } from '../volume/tree.js';
 import type { WriterToken } from '../volume/writer-token.js';
 import type { Context, WriteContext } from './context.js';
 import type { ForkRequest } from './forks.js';
@@ -31,6 +31,7 @@ import { prepareFreshened } from './freshen.js';
 import type { ImportRequest } from './import.js';
 import { collectKeepingBases, keepsOldIgnored } from './merge-bases.js';
 import { type RunRequest, beginRun, commandAuthor, endRun } from './runs.js';
+import type { PullRequest } from './transfers.js';
 import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
 
 /** The code for remotes is imported lazily, so that other commands start faster. */
@@ -78,17 +79,17 @@ async function collectGarbage(
   context: WriteContext,
   quick = false,
 ): Promise<Collected & { openFiles: number; keepsIgnored: boolean }> {
-  const { drives, volume, upstream, onRootsRead } = context;
+  const { drives, volume, upstream, releaseEdits } = context;
   // A file that has just been removed is no garbage until that is committed.
   if (!quick) await volume.whileDeleting(() => drives.commitChanges({ reviews: true }));
   const erases = !quick || hasUnerasedPurge(volume);
   const openFiles = erases
     ? drives.dropUnlinked().filter((inode) => inode.wasSaved && inode.content).length
     : 0;
-  if (upstream?.cache) onRootsRead?.();
+  if (upstream?.cache) releaseEdits?.();
   const collected = upstream?.cache
     ? await (await transfers()).collectCached(context, upstream, quick)
-    : await collectKeepingBases(context, () => (onRootsRead?.(), drives.heldLists()), quick);
+    : await collectKeepingBases(context, () => (releaseEdits?.(), drives.heldLists()), quick);
   const erased = collected.erased && (quick || openFiles === 0);
   return { ...collected, erased, openFiles, keepsIgnored: !upstream?.cache && keepsOldIgnored(volume) };
 }
@@ -100,7 +101,7 @@ async function makeRoom(context: WriteContext) {
   const collected = await collectGarbage(context, true);
   if (volume.space.usedBytes < usedBytes * 0.9 || !collected.keepsIgnored) return collected;
   await volume.whileDeleting(() => token.change((transaction) => transaction.dropOldIgnored()));
-  await forgetMergeBases(volume.path);
+  await forgetMergeBases(volume.path, volume.head);
   const more = await collectGarbage(context, true);
   return { ...more, freedBytes: collected.freedBytes + more.freedBytes };
 }
@@ -246,8 +247,10 @@ const OPERATIONS = {
     signWith(token, keyNamed(volume, publicKey)),
   push: async (context: Context, { access, repair }: { access: Access; repair: boolean }) =>
     (await transfers()).pushTo(context, access, repair),
-  pull: async (context: WriteContext, { access }: { access: Access }) =>
-    (await transfers()).pullFrom(context, access),
+  pull: async (context: Omit<WriteContext, 'token'>, request: PullRequest) =>
+    (await transfers()).pullFrom(context, request),
+  pin: async (context: Context, request: { paths: readonly Path[]; deletes?: boolean }) =>
+    (await transfers()).pin(context, request),
   repair: async (context: WriteContext, { access }: { access?: Access }) =>
     (await transfers()).repairMounted(context, access),
 };
@@ -267,8 +270,8 @@ export function apply<O extends Operation>(
   const table = OPERATIONS as Record<string, (context: never, operation: never) => unknown>;
   const run = (given: Context) =>
     table[operation.name](given as never, operation as never) as Promise<ResultOf<O>>;
-  // A push only reads the store, so saves need not leave the pipeline while it runs.
-  if (operation.name === 'push') return run(context);
+  // A push and a pin make no head, so saves need not leave the pipeline while they run. A pull takes the token for its first part.
+  if (['push', 'pin', 'pull'].includes(operation.name)) return run(context);
   const work = async (token: WriterToken): Promise<ResultOf<O>> => {
     const { removals } = volume.head;
     const result = await run({ ...context, token } as WriteContext);

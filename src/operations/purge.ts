@@ -3,18 +3,12 @@ import type { PurgeRequest } from '../upkeep/purge/doomed.js';
 import { purgingRewriter } from '../upkeep/purge/remove-paths.js';
 import { NoSpaceError } from '../util/errors.js';
 import { finish, percent } from '../util/job.js';
+import { hashOfPurged } from '../volume/purges.js';
 import type { WriteContext } from './context.js';
-import type { Drives } from './drives.js';
 
 export interface Purged {
   /** How many versions have lost a path. */
   readonly versions: number;
-}
-
-/** Makes the mount forget what a purge has taken out of old versions. */
-export async function forgetPurged({ all }: Drives): Promise<void> {
-  for (const fs of all) fs.files.revokePurged();
-  await Promise.all(all.map(async (fs) => fs.kernel.invalidate(fs.versionsFolder.renew())));
 }
 
 export async function purge(
@@ -36,7 +30,9 @@ export async function purge(
         finish(rewriter.steps());
         token.change((transaction) => {
           if (rewriter.changedTrees > 0) rewriter.applyTo(transaction);
-          transaction.notePurge();
+          transaction.notePurge(
+            request.doomed.map(({ path, versions }) => ({ hash: hashOfPurged(volume, path), versions })),
+          );
         });
       });
     });
@@ -47,6 +43,6 @@ export async function purge(
       'free some space on it, or remove old versions with flexfs prune and run flexfs gc, and then purge again',
     );
   }
-  await forgetPurged(drives);
+  await drives.forgetVersions();
   return { versions: rewriter.changedTrees };
 }

@@ -9,6 +9,7 @@ import { wouldChangeKey } from '../volume/signing.js';
 import type { Context } from './context.js';
 import { apply, type Operation, type ResultOf } from './operations.js';
 import { withRoom } from './room.js';
+import type { Upstream } from './assemble.js';
 
 type Name = Operation['name'];
 
@@ -19,7 +20,7 @@ const UPKEEP: Name[] = ['index', 'prepareAudits', 'push', 'repair'];
  * Operations that take both queues. They change the tree, and turn nodes that upkeep could be reading into
  * garbage.
  */
-const BOTH: Name[] = ['prune', 'pull', 'purge'];
+const BOTH: Name[] = ['prune', 'purge'];
 
 /**
  * Operations that build a draft, whose new rows no head refers to yet. Garbage collection must not start
@@ -27,8 +28,8 @@ const BOTH: Name[] = ['prune', 'pull', 'purge'];
  */
 const DRAFTS: Name[] = ['restore', 'undo', 'import', 'rollback', 'switch', 'fork', 'merge'];
 
-/** Operations that are instant, and bypass both queues. */
-const AT_ONCE: Name[] = ['beginRun', 'endRun'];
+/** Operations that are instant or only read, and bypass both queues. */
+const AT_ONCE: Name[] = ['beginRun', 'endRun', 'pin'];
 
 /** A transfer whose disk has been silent for this long gives way to an operation that somebody is waiting for. */
 const SILENT_MS = 3000;
@@ -57,17 +58,29 @@ export class OperationQueue {
       isAwaited = false,
       onStart,
       on,
-    }: { isAwaited?: boolean; onStart?: () => void; on?: Pick<Context, 'volume' | 'fs'> } = {},
+      upstream = this.context.upstream,
+    }: {
+      isAwaited?: boolean;
+      onStart?: () => void;
+      on?: Pick<Context, 'volume' | 'fs'>;
+      upstream?: Upstream;
+    } = {},
   ): Promise<ResultOf<O>> {
     const { volume, remotes } = this.context;
     const attempt = <Any extends Operation>(each: Any) => {
       const hurry = () => remotes.forEach((remote) => remote.abandonIfSilent?.(SILENT_MS));
       const timer = isAwaited ? setInterval(hurry, SILENT_MS / 10) : undefined;
-      const start = (onRootsRead?: () => void) => (
+      const start = (releaseEdits?: () => void) => (
         clearInterval(timer),
         onStart?.(),
         apply(
-          { ...this.context, volume: on?.volume ?? volume, fs: on?.fs ?? this.context.fs, onRootsRead },
+          {
+            ...this.context,
+            volume: on?.volume ?? volume,
+            fs: on?.fs ?? this.context.fs,
+            upstream,
+            releaseEdits,
+          },
           each,
         )
       );
@@ -128,13 +141,13 @@ export class OperationQueue {
     await this.upkeep(() => this.edits(() => {}));
   }
 
-  private inTurn<Result>(name: Name, task: (onRootsRead?: () => void) => Promise<Result>): Promise<Result> {
+  private inTurn<Result>(name: Name, task: (releaseEdits?: () => void) => Promise<Result>): Promise<Result> {
     const { edits, upkeep } = this;
     if (AT_ONCE.includes(name)) return task();
-    // A garbage collection holds the queue of edits only until it has read its roots.
+    // A garbage collection and a pull hold the queue of edits only for their first part.
     const collect = (resolve: (outcome: Promise<Result>) => void) =>
       void edits(() => new Promise<void>((release) => resolve(task(release).finally(release))));
-    if (name === 'gc') return upkeep(() => new Promise<Result>(collect));
+    if (name === 'gc' || name === 'pull') return upkeep(() => new Promise<Result>(collect));
     if (UPKEEP.includes(name)) return upkeep(task);
     const needsBoth =
       BOTH.includes(name) || (DRAFTS.includes(name) && this.context.volume.store.mode.evictsRows);

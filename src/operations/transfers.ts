@@ -1,21 +1,26 @@
 /** The operations that involve a remote: push, pull, repair, and collecting the remote's garbage. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { discardedIn, type Head, LEAST_DISCARDED } from '../format/head.js';
 import { connect } from '../remote/connect.js';
 import { makeRoomAt, withAdvice } from '../remote/full.js';
-import { pull, type Pulled } from '../remote/pull.js';
+import { isShared, changeShared, nameOf, headOf, sharedWith } from '../remote/link.js';
+import type { Outgoing } from '../remote/outgoing.js';
 import { OtherKeyError, optionFor, push, type Pushed } from '../remote/push.js';
 import { fetchHead } from '../remote/remote-head.js';
 import { ConflictError, RemoteFullError, type Access, type Remote, type Traffic } from '../remote/remote.js';
 import { mendFromCopies, mendFromReplica, type Mended, type Source } from '../remote/repair.js';
 import { repairAdvice } from '../store/faults.js';
 import { eraseRemoved, hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
-import { DamageError, describeError, isExpected, messageOf } from '../util/errors.js';
+import { DamageError, describeError, isExpected, messageOf, UnableError } from '../util/errors.js';
 import { settingsOf } from '../volume/settings.js';
 import { keyNamed, ownerKeyOf, signWith } from '../volume/signing.js';
 import type { Upstream } from './assemble.js';
 import type { Context, WriteContext } from './context.js';
 import { collectKeepingBases } from './merge-bases.js';
-import { forgetPurged } from './purge.js';
+import { type Pulled, pull } from './sync/pull.js';
+import { decodeName } from '../encoding/text.js';
+import { pinnedPaths } from '../remote/cache/kept-rows.js';
+import type { Path } from '../volume/tree.js';
 
 /**
  * Runs `work` with a remote, reusing the upstream's connection if it matches. Adds the network traffic to the
@@ -45,6 +50,10 @@ async function withRemote<Result>(
   }
 }
 
+/** How often a merge is made again because another machine has pushed meanwhile, and the most by which the pause grows. */
+const MAX_RACES = 8;
+export const RACE_PAUSE_MS = 200;
+
 /** For each connection, what had been removed here when room was last made there. Doing that again would only resend data. */
 const madeRoom = new WeakMap<Remote, string>();
 
@@ -56,68 +65,111 @@ export function removalsOf(head: Head): string {
 }
 
 export function pushTo(context: Context, access: Access, mend = false): Promise<Pushed & Traffic> {
-  const { fs, drives, volume, job, upstream } = context;
-  return withRemote(context, access, async (remote) => {
-    drives.commitChanges();
-    const behind = fs.saver.catchUp();
-    if (behind) await behind;
+  return withRemote(context, access, (remote) => pushOver(context, remote, { mend }));
+}
 
-    const cache = access.url === upstream?.access.url ? upstream.cache : undefined;
-    const unsavedSince = drives.all.map(({ tree, saves }) => (tree.hasChanges ? -Infinity : saves.firstTime));
-    const onPushed = cache?.beforePush(volume.head, Math.min(...unsavedSince));
-    const attempt = (afresh = false) =>
-      push(volume, remote, { job, secretKey: ownerKeyOf(volume)?.export(), repair: mend, afresh });
-    const pushed = await attempt()
-      .catch(async (error: unknown) => {
-        if (!(error instanceof OtherKeyError)) throw error;
-        await fs.saver.exclusively((token) => signWith(token, keyNamed(volume, error.publicKey)));
-        return attempt();
-      })
-      .catch(async (error: unknown) => {
-        if (
-          !(error instanceof RemoteFullError) ||
-          removalsOf(volume.head) === (madeRoom.get(remote) ?? NO_REMOVALS)
-        )
-          throw error;
-        await makeRoomAt(remote, volume, { job, saver: fs.saver });
-        madeRoom.set(remote, removalsOf(volume.head));
-        return attempt(true);
-      })
-      .catch(async (error: unknown) => {
-        throw error instanceof RemoteFullError ? await withAdvice(error, remote, volume) : error;
-      });
-    onPushed?.();
-    // A cached folder may have an old list of ignored names, which the remote has now collected.
-    if (cache && pushed.freedBytes > 0) drives.dropCaches();
-    return pushed;
+async function pushOver(
+  context: Context,
+  remote: Remote,
+  { mend = false, outgoing }: { mend?: boolean; outgoing?: Outgoing },
+): Promise<Pushed> {
+  const { fs, drives, volume, job, upstream } = context;
+  drives.commitChanges();
+  const behind = fs.saver.catchUp();
+  if (behind) await behind;
+
+  const cache = remote.url === upstream?.access.url ? upstream.cache : undefined;
+  if (
+    volume.head.local &&
+    removalsOf(volume.head) !==
+      removalsOf(headOf(sharedWith(volume.path, remote.url, volume.head)) ?? volume.head)
+  )
+    await cache?.kept?.refresh({ withPins: false });
+  const unsavedSince = drives.all.map(({ tree, saves }) => (tree.hasChanges ? -Infinity : saves.firstTime));
+  const onPushed = outgoing ? undefined : cache?.beforePush(volume.head, Math.min(...unsavedSince));
+  const attempt = (afresh = false) =>
+    push(volume, remote, { job, secretKey: ownerKeyOf(volume)?.export(), repair: mend, afresh, outgoing });
+  const pushed = await attempt()
+    .catch(async (error: unknown) => {
+      if (!(error instanceof OtherKeyError)) throw error;
+      await fs.saver.exclusively((token) => signWith(token, keyNamed(volume, error.publicKey)));
+      return attempt();
+    })
+    .catch(async (error: unknown) => {
+      if (
+        !(error instanceof RemoteFullError) ||
+        removalsOf(volume.head) === (madeRoom.get(remote) ?? NO_REMOVALS)
+      )
+        throw error;
+      await makeRoomAt(remote, volume, { job, saver: fs.saver });
+      madeRoom.set(remote, removalsOf(volume.head));
+      return attempt(true);
+    })
+    .catch(async (error: unknown) => {
+      throw error instanceof RemoteFullError ? await withAdvice(error, remote, volume) : error;
+    });
+  onPushed?.();
+  // A cached folder may have an old list of ignored names, which the remote has now collected.
+  if (cache && pushed.freedBytes > 0) drives.dropCaches();
+  return pushed;
+}
+
+export interface PullRequest {
+  readonly access: Access;
+  /** Merge what is not pushed yet. `anyway` is for a command: it also takes back what an append-only server keeps. */
+  readonly merges?: boolean | 'anyway';
+  /** Then push, if there is anything to push. */
+  readonly pushes?: boolean;
+}
+
+async function take(context: WriteContext, remote: Remote, merges: boolean | 'anyway'): Promise<Pulled> {
+  const { drives, volume, job, upstream } = context;
+  drives.commitChanges();
+  const { purged } = settingsOf(volume);
+  const pulled = await pull(context, remote, merges);
+  if (!drives.hasUnsaved) upstream?.cache?.afterPull(volume.head);
+  if (settingsOf(volume).purged !== purged) await drives.forgetVersions();
+  await volume.index.catchUp(job);
+  if (hasUnerasedPurge(volume)) {
+    drives.dropUnlinked();
+    if (upstream?.cache) await eraseCache(context, upstream);
+    else await collectKeepingBases(context, () => drives.heldLists());
+  }
+  return pulled;
+}
+
+export function pullFrom(
+  context: Omit<WriteContext, 'token'>,
+  { access, merges = false, pushes }: PullRequest,
+): Promise<Omit<Pulled, 'outgoing'> & { pushed?: Pushed } & Traffic> {
+  const { fs, volume } = context;
+  return withRemote(context, access, async (remote) => {
+    const { outgoing, ...pulled } = await fs.saver.exclusively((token) =>
+      take({ ...context, token }, remote, merges),
+    );
+    context.releaseEdits?.();
+    // A head that waits for an open file is private. What is saved on top of it goes with the next merge.
+    if (!pushes || (!outgoing && (volume.head.waits || isShared(volume.path, remote.url, volume.head))))
+      return pulled;
+    const pushed = await pushOver(context, remote, { outgoing });
+    if (outgoing)
+      await changeShared(volume.path, remote.url, volume.head, { settled: nameOf(outgoing.settles) });
+    return { ...pulled, pushed };
   });
 }
 
-export function pullFrom(context: WriteContext, access: Access): Promise<Pulled & Traffic> {
-  const { fs, drives, volume, token, job, upstream } = context;
-  return withRemote(context, access, async (remote) => {
-    drives.commitChanges();
-    const { purged } = settingsOf(volume);
-    const pulled = await pull(token, remote, {
-      job,
-      isBusy: () => drives.hasUnsaved,
-      show: (move) =>
-        drives.replaceTrees(() => {
-          move();
-          if (fs.kernel.isAttached && !fs.isReadOnly)
-            token.change((transaction) => transaction.showIgnored());
-        }),
-    });
-    upstream?.cache?.afterPull(volume.head);
-    if (settingsOf(volume).purged !== purged) await forgetPurged(drives);
-    await volume.index.catchUp(job);
-    if (hasUnerasedPurge(volume)) {
-      drives.dropUnlinked();
-      if (upstream?.cache) await eraseCache(context, upstream);
-      else await collectKeepingBases(context, () => drives.heldLists());
+/** Pushes, and merges first if another machine has pushed. */
+export async function pushOrMerge(context: Context, access: Access): Promise<void> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return void (await (attempt === 0
+        ? pushTo(context, access)
+        : pullFrom(context, { access, merges: true, pushes: true })));
+    } catch (error) {
+      if (!(error instanceof ConflictError) || attempt === MAX_RACES) throw error;
+      await sleep(attempt * Math.random() * RACE_PAUSE_MS);
     }
-    return pulled;
-  });
+  }
 }
 
 /** Mends the rows of a mounted store, from their second copies and from a replica if one is given. */
@@ -150,12 +202,12 @@ export async function repairMounted(
 /** The final push when a mount ends. Returns a notice if some saves remain unpushed. */
 export async function lastPush(
   context: Context,
-  { access }: Upstream,
-  mayPush: boolean,
+  access: Access,
+  how: { mayPush: boolean; merges: boolean },
 ): Promise<string | undefined> {
   let reason = '';
   try {
-    if (mayPush) return void (await pushTo(context, access));
+    if (how.mayPush) return void (await (how.merges ? pushOrMerge : pushTo)(context, access));
   } catch (error) {
     if (error instanceof ConflictError) return error.message;
     if (!isExpected(error)) context.volume.store.warn(`cannot push: ${describeError(error)}`);
@@ -172,7 +224,7 @@ async function eraseCache(
 ): Promise<boolean> {
   // Until the remote has collected its garbage, what was purged can come back with the rows that are fetched beside others.
   const collected = (await remote.state())?.collected ?? 0;
-  await cache?.empty(job);
+  await cache?.empty(job, { evictsPins: true });
   return eraseRemoved(token, job, Math.min(collected, volume.head.removals));
 }
 
@@ -197,4 +249,30 @@ export async function collectCached(
   const collected = await remote.collect(job, { erases: true });
   const erased = (await eraseCache(context, upstream)) && collected.erased;
   return { ...collected, freedBytes: freedBytes + collected.freedBytes, erased };
+}
+
+/** Pins paths of a cache, or unpins them, and resolves to all that are pinned once those are cached. */
+export async function pin(
+  { volume, upstream, job }: Context,
+  { paths, deletes }: { paths: readonly Path[]; deletes?: boolean },
+) {
+  const kept = upstream?.cache?.kept;
+  if (!kept)
+    throw new UnableError(
+      `pin is for a mount of a URL; ${volume.path} is a whole store, and has all its files already`,
+    );
+  const old = pinnedPaths(volume);
+  for (const path of paths) {
+    if (deletes && !old.includes(path))
+      throw new UnableError(`/${decodeName(path)} is not pinned; flexfs pin lists what is`);
+    if (!deletes && !(await volume.store.source?.gather(() => volume.drive.resolve(path))))
+      throw new UnableError(`there is no /${decodeName(path)} in the drive`);
+  }
+  const pinned = deletes
+    ? old.filter((path) => !paths.includes(path))
+    : [...new Set([...old, ...paths])].sort();
+  job.setProgress(() => 'Fetching the pinned files');
+  const bytes = await kept.setPins(pinned);
+  void upstream.cache?.trim();
+  return { pinned, bytes };
 }

@@ -8,7 +8,7 @@ import type { Inode, Place } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { sameContent } from '../format/same-inodes.js';
 import { UnableError } from '../util/errors.js';
-import { finish, Job } from '../util/job.js';
+import { finish, Job, UninterruptedJob } from '../util/job.js';
 import { changedRanges, changedRangesInTurns } from '../volume/changed-ranges.js';
 import type { NewVersion } from '../volume/interfaces.js';
 import type { Transaction } from '../volume/transaction.js';
@@ -47,13 +47,6 @@ export interface TreeEdit {
   prepare?(): void;
   /** Edits a draft of the tip, perhaps more than once. Returns false to leave the tree as it is. */
   plan(draft: TreeDraft, job: Job): Promise<boolean>;
-}
-
-/** A job that never yields, so that no filesystem request runs between its steps. */
-class UninterruptedJob extends Job {
-  override get shouldYield(): boolean {
-    return false;
-  }
 }
 
 /**

@@ -8,11 +8,12 @@ import { UnableError } from '../util/errors.js';
 import { Job } from '../util/job.js';
 import { ownerKeyOf } from '../volume/signing.js';
 import { Volume } from '../volume/volume.js';
-import { forgetLinks, noteShared, readLinks } from './link.js';
+import { forgetLinks, noteShared, readLinks, sharedHead } from './link.js';
 import { fetchAll } from './pull.js';
 import { anchorRemote, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
 import type { RemoteView } from './view.js';
+import { newWriterId } from '../volume/inode-numbers.js';
 
 export interface CloneOptions {
   /** Fetch no rows: the store is to be a cache. */
@@ -36,7 +37,7 @@ async function fill(
     } else {
       const volume = new Volume(store, theirs.head, { keys });
       options.onJob?.(job);
-      done = await fetchAll(store, remote, theirs, { job, volume, fresh: true });
+      done = await fetchAll(store, remote, theirs, { job, volume });
       await volume.index.catchUp(job);
     }
     store.flush(theirs.signed);
@@ -66,15 +67,17 @@ export async function clone(
     if (!volumeId) throw new UnableError(`${unfinished} is in the way; move it, or name another store`);
     if (volumeId !== toHex(theirs.head.volumeId)) removeStoreFile(unfinished);
   }
-  await noteShared(unfinished, remote.url, theirs.head, {});
+  const shared = sharedHead(theirs.head, (version) => volume.versions.rootOf(version));
+  await noteShared(unfinished, remote.url, theirs.head, shared, {});
   if (!existsSync(unfinished)) await createStoreFile(unfinished, () => Promise.resolve());
   const { rows, bytes } = await fill(unfinished, remote, theirs, keys, options);
 
   const secretKey = ownerKeyOf(volume)?.export() ?? '';
   await anchorRemote(remote.url, summary, { secretKey });
   setAnchorAside(path);
-  await writeAnchor({ ...summary, path, secretKey });
-  await noteShared(path, remote.url, theirs.head, { isAppendOnly: remote.isAppendOnly });
+  await writeAnchor({ ...summary, path, secretKey, writesAs: newWriterId(theirs.head) });
+  forgetLinks(path);
+  await noteShared(path, remote.url, theirs.head, shared, { isAppendOnly: remote.isAppendOnly });
   moveStoreFile(unfinished, path);
   forgetLinks(unfinished);
   return { rows, bytes };

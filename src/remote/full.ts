@@ -6,6 +6,7 @@
 
 import type { Head } from '../format/head.js';
 import type { VersionNumber } from '../format/kinds.js';
+import { isAbove, idLimitsOf } from '../store/rows.js';
 import { pinsOf } from '../upkeep/retention/plan.js';
 import { prune } from '../upkeep/retention/prune.js';
 import { UnableError } from '../util/errors.js';
@@ -15,7 +16,7 @@ import type { Saver } from '../volume/pipeline/saver.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { WriterToken } from '../volume/writer-token.js';
-import { descendsFrom } from './link.js';
+import { descendsFrom, sameBelow, sharedWith } from './link.js';
 import { send } from './push.js';
 import { findHead, anchorRemote } from './remote-head.js';
 import { RemoteFullError, type Remote } from './remote.js';
@@ -66,7 +67,10 @@ export async function makeRoomAt(
   // A cache may lack rows that its head needs and the interim head does not.
   const isPrunedHere =
     head.removals > base.head.removals && !store.mode.fetchesOnDemand && !remote.isAppendOnly;
-  if (isPrunedHere && descendsFrom(store, head, remote.url, base.head)) {
+  const hasSameIds =
+    !isAbove(idLimitsOf(base.head), sameBelow(sharedWith(store.path, remote.url, head))) ||
+    head.renumberings === base.head.renumberings;
+  if (isPrunedHere && hasSameIds && descendsFrom(store, head, remote.url, base.head)) {
     if (!encryption.isReadable || signingKey?.publicKey !== base.head.publicKey) {
       throw new UnableError(
         `${remote.url} is full, and dropping the pruned versions there first needs the owner's key and any passphrase; push again with them`,
@@ -76,6 +80,7 @@ export async function makeRoomAt(
     const { volume: theirs } = await openView(remote, { unlock, recordIds: store.records.ids.cell }, base);
     try {
       theirs.useKey(signingKey);
+      theirs.inodes.writeAs(volume.inodes.writer);
       if (await pruneLike(volume, theirs, job)) {
         await saver.exclusively((token) => succeed(token, theirs.head));
         await store.sync();

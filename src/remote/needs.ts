@@ -24,6 +24,7 @@ import { listsOf, type HeadLists } from '../format/head.js';
 import { Kind } from '../format/kinds.js';
 import { versionOf } from '../format/version.js';
 import type { RecordReader } from '../store/nodes/record-reader.js';
+import type { IdLimits } from '../store/rows.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 
 /**
@@ -47,6 +48,12 @@ interface Frame extends Need {
   readonly known: List;
   /** The rank of the subtree's whole list, minus the rank of `known`. */
   readonly growth: number;
+}
+
+/** For a base whose copy has other rows than the head's under some ids: a reader of that copy, and the lowest of those ids. */
+export interface Replaced {
+  readonly reader: RecordReader;
+  readonly from: IdLimits;
 }
 
 /**
@@ -102,7 +109,17 @@ function listsBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: H
 /** Chooses the known lists for an entry of the undo log: each of its ignored trees is compared with the one before. */
 function statesBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: HeadLists): readonly List[] {
   const previous = leafAt(reader, head.undoLog?.entries, true, leaf.key - 1);
-  return [previous && previous.key < leaf.key ? previous.lists[1] : base?.ignored?.tree, leaf.lists[0]];
+  return [
+    previous && previous.key < leaf.key ? previous.lists[1] : (base ?? head).ignored?.tree,
+    leaf.lists[0],
+  ];
+}
+
+/** Chooses the known lists for a leaf that its own list's known one lacks. */
+function similarLists(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: HeadLists): readonly List[] {
+  if (leaf.kind === Kind.version) return listsBefore(reader, leaf, head, base);
+  if (leaf.kind === Kind.undo) return statesBefore(reader, leaf, head, base);
+  return leaf.kind === Kind.base ? [head.ignored?.tree] : [];
 }
 
 /**
@@ -112,23 +129,40 @@ function statesBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: 
  * Two copies of a node count as equal only if they have the same address as well as the same hash. A node
  * that cannot be opened is yielded, but its descendants are not.
  */
-export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists): Generator<Need> {
+export function* needs(
+  reader: RecordReader,
+  head: HeadLists,
+  base?: HeadLists,
+  replaced?: Replaced,
+): Generator<Need> {
   const walked = new BoundedCache<string, true>(100_000);
-  const stack: (Frame & { keyed: boolean })[] = [];
-  const enter = (link: List, known: List, parent?: Link, keyed = (link?.key ?? 0) > 0) =>
-    link && stack.push({ link, parent, start: 0, known, growth: link.rank - rankOf(known), keyed });
+  const stack: (Frame & { keyed: boolean; old: Replaced | undefined })[] = [];
+  const enter = (
+    link: List,
+    known: List,
+    old: Replaced | undefined,
+    parent?: Link,
+    keyed = !parent || (link?.key ?? 0) > 0,
+  ) => link && stack.push({ link, parent, start: 0, known, growth: link.rank - rankOf(known), keyed, old });
   // A fork's ignored tree is compared with its earlier state. A new fork's is compared with the shared one, which it has begun as.
-  const before = (line: number) => base?.branches.find((each) => each.line === line)?.ignored ?? head.ignored;
-  const branches = head.branches.map((branch) => ({ ...branch, ignored: before(branch.line) }));
-  const knownLists = listsOf({ ...(base ?? head), branches });
-  for (const [index, list] of listsOf(head).entries())
-    enter(list, base || index < branches.length ? knownLists[index] : undefined, undefined, true);
+  for (const { line, ignored } of head.branches) {
+    const before = base?.branches.find((each) => each.line === line)?.ignored;
+    enter(ignored?.tree, (before ?? head.ignored)?.tree, before && replaced);
+  }
+  for (const { fork, tree } of head.local ?? [])
+    enter(tree, (base?.local?.find((each) => each.fork === fork) ?? head.ignored)?.tree, undefined);
+  const [lists, knownLists] = [head, base].map((each) =>
+    each ? listsOf({ ...each, branches: [], local: [] }) : [],
+  );
+  for (const [index, list] of lists.entries()) enter(list, knownLists.at(index), replaced);
 
   for (let frame = stack.pop(); frame; frame = stack.pop()) {
-    const { link, known, start, growth, keyed } = frame;
-    const positions = positionsOf(frame, keyed);
+    const { link, known, start, growth, keyed, old } = frame;
+    const [positions, knownReader] = [positionsOf(frame, keyed), old?.reader ?? reader];
     // Skip a subtree that the known list holds too.
-    if (known && positions.some((at) => sameCopy(descend(reader, known, keyed, at, link), link))) continue;
+    const mayBeKnown = known && link.record < (old?.from.records ?? Infinity);
+    if (mayBeKnown && positions.some((at) => sameCopy(descend(knownReader, known, keyed, at, link), link)))
+      continue;
     if (!keyed && link.rank >= SHARED_RANK) {
       const name = addressOf(link) + link.hash;
       if (walked.get(name)) continue;
@@ -137,28 +171,36 @@ export function* needs(reader: RecordReader, head: HeadLists, base?: HeadLists):
     yield frame;
     const node = reader.tryOpen(link);
     if (node instanceof Inner) {
-      stack.push({ link: node.after, parent: link, start: start + node.below.rank, known, growth, keyed });
-      stack.push({ link: node.below, parent: link, start, known, growth, keyed });
+      stack.push({
+        link: node.after,
+        parent: link,
+        start: start + node.below.rank,
+        known,
+        growth,
+        keyed,
+        old,
+      });
+      stack.push({ link: node.below, parent: link, start, known, growth, keyed, old });
     } else if (node?.block) {
       const { id, hash } = node.block;
       const isSame = (other?: BlockRef) => other?.id === id && other.hash === hash;
-      if (!known || !positions.some((at) => isSame(leafAt(reader, known, keyed, at)?.block))) {
+      const isReplaced = id >= (old?.from.blocks ?? Infinity);
+      if (
+        !known ||
+        isReplaced ||
+        !positions.some((at) => isSame(leafAt(knownReader, known, keyed, at)?.block))
+      ) {
         yield { link, leaf: node as Need['leaf'] };
       }
     } else if (node instanceof Leaf && node.lists.length > 0) {
       // The leaf holds lists of its own, as a version or an inode does. Pair each with a known list.
-      const knownLeaf = node.kind === Kind.version ? undefined : leafAt(reader, known, true, node.key);
-      const before =
-        node.kind === Kind.version
-          ? listsBefore(reader, node, head, base)
-          : knownLeaf?.key === node.key
-            ? knownLeaf.lists
-            : node.kind === Kind.undo
-              ? statesBefore(reader, node, head, base)
-              : node.kind === Kind.base
-                ? [head.ignored?.tree]
-                : [];
-      for (const [index, list] of node.lists.entries()) enter(list, before.at(index), link);
+      const knownLeaf = node.kind === Kind.version ? undefined : leafAt(knownReader, known, true, node.key);
+      const isPaired = knownLeaf?.key === node.key;
+      const before = isPaired
+        ? knownLeaf.lists
+        : similarLists(reader, node, head, replaced ? undefined : base);
+      for (const [index, list] of node.lists.entries())
+        enter(list, before.at(index), isPaired ? old : undefined, link);
     }
   }
 }

@@ -1,40 +1,34 @@
-import { DATA_TABLES, idLimitsOf } from '../store/rows.js';
+/** Gets a remote's new rows into a store, and checks its head. */
+import { decryptHead } from '../format/head.js';
+import { type IdLimits, idLimitsOf, lowerLimits } from '../store/rows.js';
 import type { Store } from '../store/store.js';
-import { DamageError, UnableError, unlessDamaged } from '../util/errors.js';
-import { finish, percent, type Job } from '../util/job.js';
-import { anchorsAt } from '../volume/opening/open.js';
+import type { Anchor } from '../trust/anchor.js';
+import { judge } from '../trust/judge.js';
+import { DamageError } from '../util/errors.js';
+import { percent, type Job } from '../util/job.js';
+import { canBeOpened } from '../volume/opening/heads.js';
+import { anchorsAt, candidateOf } from '../volume/opening/open.js';
 import type { Volume } from '../volume/volume.js';
 import type { WriterToken } from '../volume/writer-token.js';
-import { descendsFrom, isShared, noteShared } from './link.js';
-import { checkSameVolume, divergedError, type Pushed } from './push.js';
+import { descendsFrom, noteShared, sharedHead } from './link.js';
+import { type HeldLists, makeWay } from './make-way.js';
+import { checkSameVolume } from './push.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
 import { anchorRemote, fetchHead, findHead, judgeHead, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
-import { openView } from './view.js';
 
-export type Pulled = Omit<Pushed, 'healed' | 'freedBytes'>;
+/** A cache fetches this many of the newest records at once. Reading the new head would ask for them one by one. */
+const PREFETCHED_RECORDS = 4096;
 
-export interface PullOptions {
-  readonly job: Job;
-  /** True while a mount has changes that no head holds yet. */
-  readonly isBusy?: () => boolean;
-  /** Runs `move`, which switches the volume to the new head, and updates the mount to match. */
-  readonly show?: (move: () => void) => Promise<void>;
-}
-
-/**
- * Fetches the rows that the remote's head needs and the store lacks. `fresh` means that the store has no head
- * yet.
- */
+/** Fetches the rows that the remote's head needs and the store lacks. Those below `keep` are the same in both. Without it, the store has no head yet. */
 export async function fetchAll(
   store: Store,
   remote: Remote,
   theirs: RemoteHead,
-  how: { job: Job; volume: Volume; fresh: boolean },
+  how: { job: Job; volume: Volume; keep?: IdLimits },
 ) {
-  const { job, volume, fresh } = how;
-  const base = fresh ? undefined : store.head.read();
-  const keep = base ? idLimitsOf(volume.head) : KEEP_NOTHING;
+  const { job, volume, keep = KEEP_NOTHING } = how;
+  const base = how.keep && store.head.read();
   if (store.blockTags.keyId === 0 && theirs.tagKey !== 0)
     store.transact(0, () => store.blockTags.restart(theirs.tagKey));
   const tags = theirs.tagKey !== 0 && store.blockTags.keyId === theirs.tagKey;
@@ -52,73 +46,69 @@ export async function fetchAll(
   return receiver.done;
 }
 
-/**
- * Prepares the store for the remote's rows. Local writes that were never saved may have used ids that the
- * other writer has assigned to different rows.
- */
-function clearTheWay(volume: Volume, theirs: RemoteHead): void {
-  const { store, head } = volume;
-  volume.endRecord();
-  store.flush();
-  const [ours, next] = [idLimitsOf(head), idLimitsOf(theirs.head)];
-  if (DATA_TABLES.some((table) => store[table].nextId > ours[table])) {
-    store.dedup.dropFrom(ours);
-    // A full store keeps these rows, since they may come from an interrupted pull. The pull checks each
-    // against its hash before using it.
-    if (store.mode.fetchesOnDemand) finish(store.sweeper().dropFrom(ours));
-    store.source?.forget();
-  }
-  volume.forgetRecords();
-  store.skipTo(next);
+export interface FetchOptions {
+  readonly job: Job;
+  /** The id limits of the head that both have had. */
+  readonly from: IdLimits;
+  /** What the remote's head must agree with, besides the URL's anchor. */
+  readonly anchors: readonly Anchor[];
+  readonly held?: HeldLists;
 }
 
-/** Throws unless the remote's head can be read, and agrees with the newest version that we have. */
-async function checkDescent(volume: Volume, remote: Remote, theirs: RemoteHead): Promise<void> {
-  const summary = unlessDamaged(() => volume.summary);
-  const ours = summary ? [{ ...summary, path: remote.url, secretKey: '' }] : anchorsAt(volume.path);
-  const anchors = [...ours, ...theirs.anchors];
-  await (await openView(remote, {}, { ...theirs, anchors })).volume.close();
-}
-
-/**
- * Fast-forwards a volume that has no unpushed changes to the remote's head. A cache takes only the head, and
- * fetches rows on demand.
- */
-export async function pull(token: WriterToken, remote: Remote, options: PullOptions): Promise<Pulled> {
+/** Makes the remote's head readable beside the store's own, and resolves to a draft at it. A cache fetches most rows only on demand. */
+export async function fetchBeside(
+  token: WriterToken,
+  remote: Remote,
+  theirs: RemoteHead,
+  options: FetchOptions,
+) {
   const { volume } = token;
-  const { job, isBusy = () => false, show = (move) => Promise.resolve(move()) } = options;
   const { store } = volume;
-  const { url } = remote;
+  const { job, from, anchors } = options;
+  const to = idLimitsOf(theirs.head);
+  await makeWay(token, remote.url, { from, to }, options);
+  let done = { rows: 0, bytes: 0 };
+  if (store.source) {
+    const count = Math.min(PREFETCHED_RECORDS, to.records - from.records);
+    await store.source.fetch(
+      'records',
+      Array.from({ length: count }, (_, index) => to.records - count + index),
+    );
+  } else {
+    done = await fetchAll(store, remote, theirs, { job, volume, keep: from });
+    volume.forgetRecords();
+  }
+  const draft = volume.draftAt(decryptHead(theirs.head, volume.encryption.head));
+  if (!canBeOpened(draft))
+    throw new DamageError(
+      `the newest version in ${remote.url} is damaged; flexfs push --repair, from a sound copy, mends it`,
+    );
+  const { version, versionStamp } = draft.summary;
+  const summary = { ...theirs.summary, version, versionStamp };
+  judge({ ...candidateOf(draft, summary), path: remote.url, hasBypassed: undefined }, [
+    ...anchors,
+    ...theirs.anchors,
+  ]);
+  return { draft, summary, rows: done.rows, bytes: done.bytes };
+}
+
+/** Moves a cache that has nothing to push to the remote's head, and reads nothing of its present one. */
+export async function followBlindly(token: WriterToken, remote: Remote, job: Job): Promise<void> {
+  const [{ volume }, { url }] = [token, remote];
+  const { store, head } = volume;
   const theirs = await fetchHead(remote);
-  const { head } = volume;
   judgeHead(url, theirs);
   checkSameVolume(store, head, url, theirs.head);
-  const changed = !descendsFrom(store, head, url, theirs.head);
-  const checkUnchanged = (): void => {
-    if (volume.head !== head || !isShared(store.path, url, head)) throw divergedError(store, url);
-    if (isBusy())
-      throw new UnableError('files in the mount are being changed; pull when nothing writes to it');
-  };
-  let done = { rows: 0, bytes: 0 };
-  if (changed) {
-    checkUnchanged();
-    await checkDescent(volume, remote, theirs);
-    checkUnchanged();
-    clearTheWay(volume, theirs);
-    if (!store.mode.fetchesOnDemand)
-      done = await fetchAll(store, remote, theirs, { job, volume, fresh: false });
-    checkUnchanged();
-    await show(() => token.follow(theirs.signed));
-  }
-  if (theirs.head.sequence === volume.head.sequence) {
-    const { summary, head: now } = volume;
-    await store.sync();
-    await anchorRemote(url, summary);
-    await noteShared(store.path, url, now, { isAppendOnly: remote.isAppendOnly });
-  }
-  const { version, root } = volume.summary;
-  const versions = changed ? theirs.head.nextVersion - head.nextVersion : 0;
-  return { version, root, versions, changed, rows: done.rows, bytes: done.bytes };
+  if (descendsFrom(store, head, url, theirs.head)) return;
+  const from = lowerLimits(idLimitsOf(head), idLimitsOf(theirs.head));
+  const { summary } = await fetchBeside(token, remote, theirs, { job, from, anchors: anchorsAt(store.path) });
+  token.follow(theirs.signed);
+  await store.sync();
+  await anchorRemote(url, summary);
+  await noteShared(store.path, url, theirs.head, sharedHead(theirs.head), {
+    isAppendOnly: remote.isAppendOnly,
+    isSource: true,
+  });
 }
 
 /** True if the remote has a head of the volume's owner that the store lacks. */

@@ -6,7 +6,7 @@ import type { Link } from '../flexlist/node.js';
 import { decodeHead, hasDiscardedMuch, type Head, isEncrypted, type SignedHead } from '../format/head.js';
 import { Losses, overlap, without } from '../format/losses.js';
 import { RecordReader } from '../store/nodes/record-reader.js';
-import { idLimitsOf } from '../store/rows.js';
+import { idLimitsOf, isAbove, lowerLimits } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import { readAnchor } from '../trust/anchor.js';
 import { UntrustedError } from '../trust/judge.js';
@@ -18,11 +18,22 @@ import { fileIdentity } from '../util/system.js';
 import { settingsOf } from '../volume/settings.js';
 import type { Volume } from '../volume/volume.js';
 import { keepKey, lacksKey } from './key-advice.js';
-import { descendsFrom, isShared, isUnerasedAt, noteShared } from './link.js';
-import { needs } from './needs.js';
+import {
+  changeShared,
+  descendsFrom,
+  isShared,
+  isUnerasedAt,
+  noteShared,
+  sameBelow,
+  settleAttempt,
+  sharedHead,
+  sharedWith,
+} from './link.js';
+import { needs, type Replaced } from './needs.js';
 import { anchorRemote, findHead, judgeHead, noVolumeAt, type RemoteHead } from './remote-head.js';
-import { CollectedError, ConflictError, type Remote } from './remote.js';
+import { CollectedError, ConflictError, DivergedError, type Remote } from './remote.js';
 import { damagedHere, Sender } from './sender.js';
+import { type Outgoing, outgoingOf } from './outgoing.js';
 
 /** How often a remote may ask for missing rows. Each round can uncover one more level of a tree's pieces. */
 const MAX_ROUNDS = 256;
@@ -38,6 +49,8 @@ export interface PushOptions {
   readonly repair?: boolean;
   /** Do not resume an interrupted push. */
   readonly afresh?: boolean;
+  /** What to push in place of the present head. */
+  readonly outgoing?: Outgoing;
 }
 
 export interface Pushed {
@@ -61,9 +74,14 @@ export function optionFor({ mode, path }: Store): string {
 
 export function divergedError(store: Store, url: string): ConflictError {
   const how = `flexfs pull ${url} --merge${optionFor(store)}`;
-  return new ConflictError(
-    `another writer has changed ${url}, and so have you. Nothing is lost: unmount, and bring your changes across with ${how}`,
+  return new DivergedError(
+    `another writer has changed ${url}, and so have you. Nothing is lost: ${how} joins the two`,
   );
+}
+
+/** Tells a remote which store is pushing. */
+export function writerName({ path }: Store): string {
+  return sha256Hex(`${hostname()} ${path} ${fileIdentity(path)}`).slice(0, 12);
 }
 
 /**
@@ -122,6 +140,9 @@ async function baseFor(
   if (volumeId === toHex(head.volumeId) && publicKey !== toHex(head.publicKey) && knownSecret(base.summary))
     throw new OtherKeyError(publicKey);
   checkSameVolume(store, head, url, base.head);
+  await settleAttempt(store, url, head, base.head);
+  // Our state of a file whose change waits must not reach the other machines, where it would undo that change.
+  if (head.waits && sharedWith(store.path, url, head)?.isSource) throw divergedError(store, url);
   if (descendsFrom(store, head, url, base.head)) {
     if (!repair) refuseToSpreadLoss(store, head, url, base.head);
     return base;
@@ -132,11 +153,39 @@ async function baseFor(
   );
 }
 
+/** The most records of a remote's head that are fetched to find out what it has, where ids have changed. */
+const COMPARED_RECORDS = 8192;
+
+/** Present if the remote may have other rows than the store under some ids, because a merge has renumbered them since. */
+async function replacedAt(
+  store: Store,
+  remote: Remote,
+  head: Head,
+  base: Head,
+): Promise<Replaced | undefined> {
+  const shared = sharedWith(store.path, remote.url, head);
+  const from = sameBelow(shared);
+  const isIntact = (head.renumberings ?? 0) === (base.renumberings ?? 0);
+  if (isIntact || !isAbove(idLimitsOf(base), from)) return undefined;
+  const count = Math.min(COMPARED_RECORDS, base.nextRecord - from.records);
+  const rows = await remote.read(
+    'records',
+    Array.from({ length: count }, (_, index) => base.nextRecord - count + index),
+  );
+  const theirs = new Map(rows.map(({ id, data }) => [id, data]));
+  return {
+    from,
+    reader: new RecordReader({
+      get: (id) => (id < from.records ? store.records.getLocal(id) : theirs.get(id)),
+    }),
+  };
+}
+
 /** Sends the rows of a head that builds on the remote's `base`, and publishes it. */
 export async function send(
   store: Store,
   remote: Remote,
-  heads: { signed: SignedHead; base?: RemoteHead },
+  heads: { signed: SignedHead; base?: RemoteHead; noted?: Promise<void> },
   options: PushOptions,
 ) {
   const { job, secretKey, repair = false, afresh = false } = options;
@@ -144,18 +193,25 @@ export async function send(
   // A freshly decoded head has no cached nodes, so the walk reads from disk exactly what will be sent.
   const head = decodeHead(signed);
   const tagKey = secretKey ? tagKeyOf({ secretKey, volumeId: toHex(head.volumeId) }) : undefined;
-  const writer = sha256Hex(`${hostname()} ${store.path} ${fileIdentity(store.path)}`).slice(0, 12);
+  const replaced = base && store.mode.hasFile ? await replacedAt(store, remote, head, base.head) : undefined;
   const removes = base !== undefined && head.removals > base.head.removals;
   const upload = await remote.upload({
     base,
-    writer,
-    afresh,
+    writer: writerName(store),
+    afresh: afresh || replaced !== undefined,
+    replacesFrom: replaced?.from,
     removes,
     tagKey: tagKey?.id ?? store.blockTags.keyId,
   });
-  const limits = idLimitsOf(base?.head);
+  const limits = replaced ? lowerLimits(replaced.from, idLimitsOf(base?.head)) : idLimitsOf(base?.head);
+  // A bucket checks nothing, and a replica there keeps the rows that were replaced until it collects them.
+  const sendsAll =
+    !remote.prove &&
+    Boolean(head.renumberings) &&
+    !store.mode.fetchesOnDemand &&
+    !sharedWith(store.path, remote.url, head)?.isSource;
   const losses = Losses.of(head);
-  const sender = new Sender({ store, remote, upload, job, limits, tagKey, repair, losses });
+  const sender = new Sender({ store, remote, upload, job, limits, tagKey, repair, losses, sendsAll });
   const reader = new RecordReader({ get: (id) => store.records.getLocal(id) });
   // Only the head's own nodes are rescued. Those of the base may be gone because they were collected.
   const canOpen = (link: Link) =>
@@ -164,7 +220,7 @@ export async function send(
   const total = head.nextBlock - (repair ? 1 : limits.blocks);
   job.setProgress(() => `Pushing: ${percent(Math.min(total, sender.done.blocks), total)}`);
   try {
-    for (const need of needs(reader, head, skipsBase ? base.head : undefined)) {
+    for (const need of needs(reader, head, skipsBase ? base.head : undefined, replaced)) {
       const { link, leaf } = need;
       const [table, id] = leaf ? (['blocks', leaf.block.id] as const) : (['records', link.record] as const);
       // A row that a cache lacks was evicted or never fetched, so the remote has it.
@@ -177,6 +233,7 @@ export async function send(
       if (job.shouldYield) await job.yield();
     }
     await sender.flush();
+    await heads.noted;
     job.setProgress(() => 'Pushing: the remote is checking');
     for (let [round, asked] = [0, '']; ; round++) {
       await sender.window.drain();
@@ -231,16 +288,19 @@ export async function push(
   options: PushOptions,
   attempt = 1,
 ): Promise<Pushed> {
-  const { store, head, summary, signedHead: signed } = volume;
-  const { url } = remote;
+  const [{ store }, { url }] = [volume, remote];
   const { job, secretKey, repair = false } = options;
+  const { head, summary, signed, treeOf } = options.outgoing ?? outgoingOf(volume, secretKey);
+  const shared = sharedHead(head, treeOf);
   // Sync first. If a power cut lost a head that had been pushed, it would look like another writer's.
   await store.sync();
   const base = await baseFor(store, head, remote, repair);
   const changed = base?.summary.headHash !== summary.headHash;
   let done = { rows: 0, bytes: 0, healed: 0 };
   try {
-    if (changed || repair) done = await send(store, remote, { signed, base }, options);
+    const noted = changed && base ? changeShared(store.path, url, head, { next: shared }) : undefined;
+    noted?.catch(() => {});
+    if (changed || repair) done = await send(store, remote, { signed, base, noted }, options);
   } catch (error) {
     if (error instanceof CollectedError && attempt < MAX_ATTEMPTS)
       return push(volume, remote, options, attempt + 1);
@@ -254,13 +314,13 @@ export async function push(
   const erasedUpTo = base ? Math.min(base.head.removals, base.collected) : 0;
   const isUnerased = (settingsOf({ head }).purged ?? 0) > erasedUpTo || isUnerasedAt(store.path, url, head);
   const { isAppendOnly } = remote;
-  await noteShared(store.path, url, head, { isAppendOnly, isUnerased });
+  await noteShared(store.path, url, head, shared, { isAppendOnly, isUnerased });
   if (!base && !repair && secretKey && !isEncrypted(head)) remote.warn(keepKey(url));
   job.setProgress(() => 'Pushing: the remote is collecting its garbage');
   const hasGarbage = base && (head.removals > base.collected || hasDiscardedMuch(head, base.head));
   const freedBytes = isUnerased ? await eraseAt(remote, job) : hasGarbage ? await collectAt(remote, job) : 0;
-  if (isUnerased) await noteShared(store.path, url, head, { isAppendOnly, isUnerased: false });
-  const versions = head.nextVersion - (base?.head.nextVersion ?? 0);
+  if (isUnerased) await noteShared(store.path, url, head, shared, { isAppendOnly, isUnerased: false });
+  const versions = Math.max(0, head.nextVersion - (base?.head.nextVersion ?? 0));
   const { rows, bytes, healed } = done;
   return {
     version: summary.version,

@@ -9,7 +9,7 @@ import { readAnchor, writeAnchor, type Anchor, type HeadSummary } from '../trust
 import { judge, type Verdict } from '../trust/judge.js';
 import { knownSecret } from '../trust/keys.js';
 import { DamageError, UnableError, UnreachableError, isExpected, unless } from '../util/errors.js';
-import { summarizeHead } from '../volume/head-summary.js';
+import { lastOfWriters, summarizeHead } from '../volume/head-summary.js';
 import { checkedHead } from '../volume/opening/heads.js';
 import type { Remote, RemoteState } from './remote.js';
 import { diskPathOf } from './urls.js';
@@ -58,8 +58,8 @@ export async function fetchHead(remote: Remote): Promise<RemoteHead> {
  * Throws unless the head may follow the URL's anchor. Only the head is examined, so a fork that has got ahead
  * of the anchor passes.
  */
-export function judgeHead(url: string, { summary, anchors }: RemoteHead): Verdict {
-  return judge({ path: url, summary, stampOf: () => undefined }, anchors);
+export function judgeHead(url: string, { head, summary, anchors }: RemoteHead): Verdict {
+  return judge({ path: url, summary, stampOf: () => undefined, lastOf: lastOfWriters(head) }, anchors);
 }
 
 /** Moves the URL's anchor to a head that the remote has been seen to hold. Only `force` moves it back. */
@@ -75,7 +75,11 @@ export async function anchorRemote(
   // A head summary without a version stamp keeps the old anchor's stamp, unless a prune may have removed that
   // version.
   const stamped =
-    summary.versionStamp === 0 && isSame && old.nextVersion !== undefined && old.removals === summary.removals
+    summary.versionStamp === 0 &&
+    isSame &&
+    old.nextVersion !== undefined &&
+    old.removals === summary.removals &&
+    old.renumberings === summary.renumberings
       ? old
       : summary;
   const { version, versionStamp } = stamped;

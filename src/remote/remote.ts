@@ -4,7 +4,7 @@
  */
 import type { Challenge } from '../audit/challenge.js';
 import type { SignedHead } from '../format/head.js';
-import type { DataTable, Row, RowIds, Table } from '../store/rows.js';
+import type { DataTable, IdLimits, Row, RowIds, Table } from '../store/rows.js';
 import type { Collected } from '../upkeep/retention/collect.js';
 import { UnableError, type Warn } from '../util/errors.js';
 import type { Job } from '../util/job.js';
@@ -22,6 +22,8 @@ export interface Access {
   /** The files that `token` and `authority` came from. A mount reads them again when they are refused. */
   readonly tokenFile?: string;
   readonly authorityFile?: string;
+  /** Limits in bytes a second. */
+  readonly limits?: { readonly upload?: number; readonly download?: number };
   /** The environment's proxy variables, and for a bucket its AWS_* variables. */
   readonly variables?: Variables;
 }
@@ -56,6 +58,11 @@ export interface UploadRequest {
   readonly afresh: boolean;
   /** True if the head removes versions, so that a remote that is nearly full should take its records. */
   readonly removes: boolean;
+  /**
+   * Set if the store has renumbered rows that the remote has. The rows from these ids on then take the place of the remote's,
+   * all at once when the head is published.
+   */
+  readonly replacesFrom?: IdLimits;
 }
 
 /** One push in progress. Its rows are no part of the remote's volume until the head is published. */
@@ -83,6 +90,13 @@ export interface Remote {
   readonly idlePollMs: number;
   /** Resolves to undefined if the remote has no volume. */
   state(): Promise<RemoteState | undefined>;
+  /** As `state`, but first waits a while for that to differ from `known`. A server has this method, so that mounts need not poll. */
+  waitForChange?(known: RemoteState | undefined): Promise<RemoteState | undefined>;
+  /**
+   * Asks that other writers hold back for `TURN_MS`, or until this one has published. Without that, a machine that saves all the
+   * time would win every race against one that has much to send. A disk needs no turns, since its lock does the same.
+   */
+  askForTurn?(writer: string): Promise<void>;
   /** Returns the requested rows that the remote has, in any order. It may add other rows, of up to `spareBytes`, where that saves requests. */
   read(table: Table, ids: readonly number[], spareBytes?: number): Promise<Row[]>;
   upload(request: UploadRequest): Promise<Upload>;
@@ -96,6 +110,8 @@ export interface Remote {
   close(): void;
 }
 
+export const TURN_MS = 10_000;
+
 /** The remote has no room for a push. */
 export class RemoteFullError extends UnableError {
   constructor(
@@ -106,8 +122,11 @@ export class RemoteFullError extends UnableError {
   }
 }
 
-/** Another writer has moved the head. */
+/** Another writer has moved the head, or is pushing. */
 export class ConflictError extends UnableError {}
+
+/** The store and the remote each have changes that the other lacks. */
+export class DivergedError extends ConflictError {}
 
 /** A garbage collection has changed the remote during a push. The head is the same, so the push can start again. */
 export class CollectedError extends ConflictError {}

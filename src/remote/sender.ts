@@ -33,6 +33,8 @@ export interface SendingPlan {
   /** Read the remote's rows and compare them, instead of trusting its report of which rows it has. */
   readonly repair: boolean;
   readonly losses: Losses;
+  /** True to send every row that the walk finds, since the remote may have another under its id and would not notice. */
+  readonly sendsAll: boolean;
 }
 
 /**
@@ -120,9 +122,9 @@ export class Sender {
 
   /** The rows that the remote says it has. */
   private async claimed(ids: RowIds) {
-    const { upload, limits } = this.plan;
+    const { upload, limits, sendsAll } = this.plan;
     const ask = async (table: DataTable) => {
-      const held = new Set(ids[table].filter((id) => upload.resumed || id < limits[table]));
+      const held = new Set(ids[table].filter((id) => !sendsAll && (upload.resumed || id < limits[table])));
       if (held.size > 0) for (const id of await upload.lacking(table, [...held])) held.delete(id);
       return held;
     };

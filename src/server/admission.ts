@@ -7,13 +7,15 @@ import { Cursor, findKey } from '../flexlist/search.js';
 import { hasSameKeyring, type Head, type SignedHead } from '../format/head.js';
 import { Losses } from '../format/losses.js';
 import { needs } from '../remote/needs.js';
-import { RecordReader } from '../store/nodes/record-reader.js';
+import { RecordReader, type RecordSource } from '../store/nodes/record-reader.js';
+import { DATA_TABLES } from '../store/rows.js';
 import type { Store } from '../store/store.js';
 import { BoundedCache } from '../util/bounded-cache.js';
 import { messageOf, unlessDamaged } from '../util/errors.js';
 import type { Job } from '../util/job.js';
 import { checkedHead } from '../volume/opening/heads.js';
 import { HttpRefusal } from './refusal.js';
+import type { Replacements } from './replacements.js';
 
 /**
  * Rows that are missing or damaged. `referrers` are the records that point to them, whose addresses may be what
@@ -25,7 +27,8 @@ export interface Faults {
   readonly referrers: Set<number>;
 }
 
-export function successorOf(base: Head | undefined, signed: SignedHead): Head {
+/** A head that `replaces` rows may have fewer versions, since a merge drops those that only kept an open file as it was. */
+export function successorOf(base: Head | undefined, signed: SignedHead, replaces = false): Head {
   let head: Head;
   try {
     head = checkedHead(signed, 'the push');
@@ -36,7 +39,12 @@ export function successorOf(base: Head | undefined, signed: SignedHead): Head {
   if (head.volumeId !== base.volumeId || head.publicKey !== base.publicKey) {
     throw new HttpRefusal(403, "the head is not signed by this volume's owner");
   }
-  const counts = ['nextVersion', 'nextRecord', 'nextBlock', 'removals'] as const;
+  const counts = [
+    ...(replaces ? [] : (['nextVersion'] as const)),
+    'nextRecord',
+    'nextBlock',
+    'removals',
+  ] as const;
   if (head.sequence <= base.sequence || counts.some((count) => head[count] < base[count])) {
     throw new HttpRefusal(409, 'the head does not follow the one that is here', 'conflict');
   }
@@ -50,19 +58,24 @@ export function successorOf(base: Head | undefined, signed: SignedHead): Head {
 export async function findFaults(
   store: Store,
   heads: { head: Head; base?: Head },
-  how: { job: Job; most: number; hashes?: BoundedCache<BlockId, Hash> },
+  how: { job: Job; most: number; hashes?: BoundedCache<BlockId, Hash>; replacements?: Replacements },
 ): Promise<Faults> {
   const { head, base } = heads;
   const { job, most, hashes = new BoundedCache<BlockId, Hash>(100_000) } = how;
   const faults: Faults = { records: new Set(), blocks: new Map(), referrers: new Set() };
-  const reader = new RecordReader(store.records);
+  const [records, blocks] = DATA_TABLES.map((table) => how.replacements?.table(table) ?? store[table]);
+  const reader = new RecordReader(records);
+  const replaced = how.replacements && {
+    from: how.replacements.range.from,
+    reader: new RecordReader(store.records),
+  };
   const losses = Losses.of(head);
   const storedHash = (id: BlockId) => {
-    const stored = hashes.get(id) ? undefined : unlessDamaged(() => store.blocks.get(id));
+    const stored = hashes.get(id) ? undefined : unlessDamaged(() => blocks.get(id));
     if (stored) hashes.set(id, sha256(stored));
     return hashes.get(id);
   };
-  for (const { link, parent, leaf } of needs(reader, head, base)) {
+  for (const { link, parent, leaf } of needs(reader, head, base, replaced)) {
     if (leaf ? losses.has('blocks', leaf.block.id) : losses.has('records', link.record)) continue;
     // A row beyond the head's id limits counts as missing, since the next upload may replace it.
     if (!leaf && (link.record >= head.nextRecord || !reader.tryOpen(link))) {
@@ -81,8 +94,8 @@ export async function findFaults(
   return faults;
 }
 
-export function checkBranches(store: Store, head: Head): void {
-  const reader = new RecordReader(store.records);
+export function checkBranches(records: RecordSource, head: Head): void {
+  const reader = new RecordReader(records);
   if (!head.branches.every(({ tip }) => findKey(reader, head.layer2, tip))) {
     throw new HttpRefusal(400, 'a branch of the head ends at a version that it does not have');
   }
@@ -100,7 +113,7 @@ export async function checkAppendsOnly(
   const refusal = (what: string) =>
     new HttpRefusal(
       403,
-      `it is append-only, and the push would ${what}; flexfs pull --merge takes back what the server has, and keeps your newest files. Or push to a new name, or serve it once without --append-only`,
+      `it is append-only, and the push would ${what}; flexfs pull --merge takes back what the server has, and keeps your new versions. Or push to a new name, or serve it once without --append-only`,
     );
   if (!hasSameKeyring(head, base)) throw refusal('change the passphrase');
   const reader = new RecordReader(store.records);

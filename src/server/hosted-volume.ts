@@ -6,7 +6,7 @@ import type { BlockId } from '../flexlist/node.js';
 import type { Head, SignedHead } from '../format/head.js';
 import { Losses } from '../format/losses.js';
 import { MAX_IDS } from '../remote/http/wire.js';
-import { ConflictError, type UploadRequest } from '../remote/remote.js';
+import { ConflictError, TURN_MS, type UploadRequest } from '../remote/remote.js';
 import { isThinned, overlay } from '../store/nodes/spans.js';
 import { bytesIn, idLimitsOf, type DataTable, type Row, type RowIds } from '../store/rows.js';
 import { createStoreFile, hasIntents } from '../store/sqlite/file.js';
@@ -21,6 +21,7 @@ import { settingsOf } from '../volume/settings.js';
 import { WriterToken } from '../volume/writer-token.js';
 import { checkAppendsOnly, checkBranches, findFaults, successorOf, type Faults } from './admission.js';
 import { HttpRefusal } from './refusal.js';
+import { Replacements } from './replacements.js';
 
 /** Identifies an upload by its writer and the hash of the head that it builds on ('' for a new volume). */
 export interface Ticket {
@@ -37,6 +38,7 @@ interface Session {
   readonly hashes: BoundedCache<BlockId, Hash>;
   /** True if the upload removes versions. Its records may then use the room that is kept for deleting. */
   removes?: boolean;
+  replacements?: Replacements;
   damage?: Faults;
   isDamageStale?: boolean;
 }
@@ -52,6 +54,9 @@ export class HostedVolume {
   private readonly queue = pLimit(1);
   private session: Session | undefined;
   private idle: NodeJS.Timeout | undefined;
+  private readonly waiting = new Set<() => void>();
+  /** The writers that have asked for a turn, in that order, each with the time at which its request lapses. */
+  private readonly turns = new Map<number, number>();
 
   constructor(
     private readonly path: string,
@@ -60,14 +65,37 @@ export class HostedVolume {
     private readonly idleMs = 30_000,
   ) {}
 
+  /** Resolves when a head has been published, or after some time. */
+  nextHead(milliseconds: number): Promise<void> {
+    return new Promise((resolve) => {
+      const end = () => (clearTimeout(timer), this.waiting.delete(end), resolve());
+      const timer = setTimeout(end, milliseconds).unref();
+      this.waiting.add(end);
+    });
+  }
+
+  askForTurn(writer: number): void {
+    this.checkTurn(undefined);
+    this.turns.set(writer, performance.now() + TURN_MS);
+  }
+
   /** Starts an upload. Resolves to true if it resumes an interrupted upload by the same writer. */
   begin(
     ticket: Ticket,
-    { tagKey, afresh, removes }: Omit<UploadRequest, 'base' | 'writer'>,
+    { tagKey, afresh, removes, replacesFrom }: Omit<UploadRequest, 'base' | 'writer'>,
   ): Promise<boolean> {
     return this.run(ticket.base === '', async (session) => {
       const { store, head, headHash, hashes, job } = session;
       this.checkBase(ticket, headHash);
+      this.checkTurn(ticket.writer);
+      if (this.appendOnly && replacesFrom)
+        throw new HttpRefusal(
+          403,
+          'it is append-only, and a merge has renumbered versions that it holds; push to a new name, or serve it once without --append-only',
+        );
+      session.replacements?.close();
+      session.replacements =
+        replacesFrom && new Replacements(store, { from: replacesFrom, to: idLimitsOf(head) });
       const resumed = !afresh && store.counters.get('uploader') === ticket.writer;
       session.removes = removes;
       if (this.appendOnly && head && ![0, tagKey].includes(store.blockTags.keyId) && tagKey !== 0) {
@@ -103,6 +131,11 @@ export class HostedVolume {
       else store.claim(bytesIn(rows));
       const taken: Row[] = [];
       for (const row of rows) {
+        if (session.replacements?.covers(row.table, row.id)) {
+          session.replacements.add(row);
+          if (row.table === 'blocks') hashes.delete(row.id);
+          continue;
+        }
         const isNew = row.table === 'tags' || row.id >= limits[row.table];
         const data = isNew ? row.data : await this.mended(session, row);
         if (isNew || row.table !== 'records') {
@@ -125,25 +158,38 @@ export class HostedVolume {
    */
   publish(ticket: Ticket, signed: SignedHead): Promise<RowIds | undefined> {
     return this.run(false, async (session) => {
-      const { store, job, head: base, hashes } = session;
+      const { store, job, head: base, hashes, replacements } = session;
       const isSame = session.headHash === sha256Hex(signed.body);
       // The head is here already, so this is a retry of a request whose response was lost.
       if (isSame && ticket.base !== session.headHash) return void (await store.sync());
       this.checkTicket(ticket, session);
-      const head = successorOf(isSame ? undefined : base, signed);
+      const head = successorOf(isSame ? undefined : base, signed, replacements !== undefined);
       const moved = isSame && Buffer.compare(signed.addresses, store.head.read().addresses) !== 0;
       const hasHealed = base && Losses.of(head).hasShrunkSince(Losses.of(base));
       const heads = { head, base: moved || hasHealed ? undefined : base };
-      const { records, blocks } = await findFaults(store, heads, { job, most: MAX_IDS, hashes });
+      const { records, blocks } = await findFaults(store, heads, {
+        job,
+        most: MAX_IDS,
+        hashes,
+        replacements,
+      });
       if (records.size + blocks.size > 0) return { records: [...records], blocks: [...blocks.keys()] };
-      checkBranches(store, head);
+      checkBranches(replacements?.table('records') ?? store.records, head);
       if (this.appendOnly && base && !isSame) await checkAppendsOnly(store, { head, base }, job);
-      store.transact(0, () => {
+      if (replacements) {
+        store.claim(replacements.bytes);
+        store.paths.dropFrom(0);
+      }
+      const replace = replacements?.prepare();
+      store.transact(replacements?.bytes ?? 0, () => {
+        replace?.();
         store.head.put(signed);
         store.counters.set('uploader', 0);
         if (!base && !settingsOf({ head }).purged) store.counters.set('collected', head.removals);
       });
+      this.turns.delete(ticket.writer);
       await store.finish().finally(() => this.release());
+      for (const end of this.waiting) end();
       return undefined;
     });
   }
@@ -160,6 +206,7 @@ export class HostedVolume {
         if (collected.erased !== false)
           store.transact(0, () => store.counters.set('collected', head.removals));
         await store.finish();
+        for (const end of this.waiting) end();
         return collected;
       } finally {
         await this.release();
@@ -218,7 +265,17 @@ export class HostedVolume {
     const { session } = this;
     clearTimeout(this.idle);
     this.session = undefined;
+    session?.replacements?.close();
     await session?.store.close();
+  }
+
+  /** Drops the requests that have lapsed, and throws if it is another writer's turn. */
+  private checkTurn(writer: number | undefined): void {
+    const { turns } = this;
+    for (const [each, end] of turns) if (end < performance.now()) turns.delete(each);
+    const [first = writer] = turns.keys();
+    if (writer !== undefined && first !== writer)
+      throw new ConflictError('another machine is pushing; push again');
   }
 
   private checkBase({ base }: Ticket, headHash: string): void {

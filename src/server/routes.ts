@@ -6,6 +6,7 @@ import type { Reader } from '../encoding/reader.js';
 import { Writer } from '../encoding/writer.js';
 import { decodeHead, isEncrypted, readSignedHead, writeSignedHead } from '../format/head.js';
 import {
+  LONGEST_WAIT_MS,
   MAX_BODY_BYTES,
   MAX_HEAD_BYTES,
   decode,
@@ -23,6 +24,7 @@ import { loadVolume } from '../volume/opening/open.js';
 import { noVolume, type HostedVolume, type Ticket } from './hosted-volume.js';
 import { HttpRefusal } from './refusal.js';
 import type { Role } from './tokens.js';
+import { sha256Hex } from '../encoding/sha256.js';
 
 export interface Request {
   /** The store's file. */
@@ -146,6 +148,16 @@ function head(request: Request): Promise<Uint8Array[]> {
   });
 }
 
+/** Answers when the head is no longer the one named. The head is read after the wait has begun, so that no change is missed. */
+async function wait(request: Request): Promise<Uint8Array[]> {
+  const { query, hosted } = request;
+  const headHash = () => reading(request, (store) => sha256Hex(store.head.read().body));
+  if (!existsSync(request.path)) throw noVolume();
+  const change = hosted().nextHead(Math.min(LONGEST_WAIT_MS, Number(query.get('ms')) || 0));
+  if ((await headHash()) === query.get('head')) await change;
+  return head(request);
+}
+
 async function collect({ body, hosted }: Request): Promise<Uint8Array[]> {
   const erases = parse(body, (input) => input.byte() === 1);
   const { freedBytes, storeBytes, erased = false } = await hosted().collect(erases);
@@ -161,14 +173,25 @@ function lackingRoute(table: DataTable): Route {
 export const ROUTES = new Map<string, Route>(
   Object.entries({
     head: { role: 'audit', answer: head },
+    wait: { role: 'read', answer: wait },
     proof: { role: 'audit', limit: MAX_CHALLENGE_BYTES, lane: 'proofs', answer: proof },
     'read/records': readRoute('records'),
     'read/blocks': readRoute('blocks'),
     'read/tags': readRoute('tags'),
     'upload/begin': step(
-      16,
-      (input) => ({ tagKey: input.uint(), afresh: input.byte() === 1, removes: input.byte() === 1 }),
+      32,
+      (input) => ({
+        tagKey: input.uint(),
+        afresh: input.byte() === 1,
+        removes: input.byte() === 1,
+        replacesFrom: input.remaining > 0 ? { records: input.uint(), blocks: input.uint() } : undefined,
+      }),
       async (hosted, ticket, how, out) => out.byte(Number(await hosted.begin(ticket, how))),
+    ),
+    'upload/turn': step(
+      1,
+      () => {},
+      (hosted, ticket) => Promise.resolve(hosted.askForTurn(ticket.writer)),
     ),
     'upload/lacking/records': lackingRoute('records'),
     'upload/lacking/blocks': lackingRoute('blocks'),

@@ -14,10 +14,11 @@ export interface RowSource extends OnDemandReads {
   reject(table: DataTable, id: number): boolean;
   /** True if new data may refer to the block or node that deduplication has found. */
   mayReuse(entry: DedupEntry): boolean;
-  /**
-   * Drops the rows that are in memory. A pull calls this, because it assigns the ids above the head's id
-   * limits to different rows.
-   */
+  /** Fetches rows ahead of need. Resolves when they have arrived, or are known to be missing. */
+  fetch(table: DataTable, ids: readonly number[]): Promise<void>;
+  /** Runs `work` again and again, and fetches the rows that it has missed, until it misses none. */
+  gather<Result>(work: () => Result): Promise<Result>;
+  /** Drops the rows that are in memory. A pull calls this, because it gives ids that were in use here to the remote's rows. */
   forget(): void;
   close(): void;
 }

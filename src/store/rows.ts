@@ -36,6 +36,24 @@ export function idLimitsOf(head: { nextRecord: number; nextBlock: number } | und
   return { records: head?.nextRecord ?? 1, blocks: head?.nextBlock ?? 1 };
 }
 
+/** In each table, the ids from one limit up to another. */
+export interface IdRange {
+  readonly from: IdLimits;
+  readonly to: IdLimits;
+}
+
+export function isInRange({ from, to }: IdRange, table: DataTable, id: number): boolean {
+  return from[table] <= id && id < to[table];
+}
+
+export function isAbove(a: IdLimits, b: IdLimits): boolean {
+  return a.records > b.records || a.blocks > b.blocks;
+}
+
+export function lowerLimits(a: IdLimits, b: IdLimits): IdLimits {
+  return { records: Math.min(a.records, b.records), blocks: Math.min(a.blocks, b.blocks) };
+}
+
 export function bytesIn(rows: readonly Row[]): number {
   return rows.reduce((sum, { data }) => sum + data.length, 0);
 }

@@ -24,6 +24,9 @@ export interface HeadSummary {
   /** Anchors of format 1 lack these two. */
   readonly nextVersion?: number;
   readonly session?: string;
+  /** The id of the head's writer, and the head's count of renumberings. Both are absent while they are 0. */
+  readonly writer?: number;
+  readonly renumberings?: number;
 }
 
 export interface Anchor extends HeadSummary {
@@ -35,6 +38,8 @@ export interface Anchor extends HeadSummary {
   readonly secretKey: string;
   /** The secret key that this machine signs with, while the head is signed by a different key. */
   readonly ownKey?: string;
+  /** The id under which the store at `path` writes, unless that is 0. */
+  readonly writesAs?: number;
   /** More public keys whose heads are accepted here: those of the owner's other machines. */
   readonly otherKeys?: readonly string[];
   /**

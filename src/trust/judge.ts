@@ -22,6 +22,8 @@ export interface Candidate {
   stampOf(version: number): number | 'absent' | undefined;
   /** True if the store's lineage shows that this head does not descend from `earlier`. */
   hasBypassed?(earlier: HeadSummary): boolean;
+  /** The sequence of the last head of a writer whose changes this head has. */
+  lastOf?(writer: number): number | undefined;
 }
 
 export interface Verdict {
@@ -41,12 +43,24 @@ function wasPruned(anchor: Anchor, candidate: Candidate): boolean {
   return candidate.summary.removals > anchor.removals && !candidate.hasBypassed?.(anchor);
 }
 
+/** Whether the owner has signed that the head holds what the anchor saw, under other numbers. */
+function wasRenumbered(anchor: Anchor, candidate: Candidate): boolean {
+  const { renumberings = 0, sequence, removals } = candidate.summary;
+  return (
+    renumberings > (anchor.renumberings ?? 0) &&
+    sequence > anchor.sequence &&
+    removals >= anchor.removals &&
+    (candidate.lastOf?.(anchor.writer ?? 0) ?? 0) >= anchor.sequence
+  );
+}
+
 /**
  * Returns the reason why the candidate cannot be the anchor's head or descend from it, or undefined if it
  * can. The caller checks the volume id and the signing key.
  */
 export function objectionToHistory(anchor: Anchor, candidate: Candidate): string | undefined {
   const { summary } = candidate;
+  if (wasRenumbered(anchor, candidate)) return undefined;
   if (summary.sequence < anchor.sequence || nextVersionOf(summary) < nextVersionOf(anchor)) {
     return (
       `is an older copy: it ends at version ${summary.version} (head ${summary.sequence}), ` +

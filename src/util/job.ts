@@ -68,3 +68,10 @@ export class Job {
     this.isCancelled = true;
   }
 }
+
+/** A job that never yields, so that no filesystem request runs between its steps. */
+export class UninterruptedJob extends Job {
+  override get shouldYield(): boolean {
+    return false;
+  }
+}

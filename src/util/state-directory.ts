@@ -39,7 +39,9 @@ export function stateFile(
     | 'growth'
     | 'advice'
     | 'shared'
-    | 'unpushed',
+    | 'unpushed'
+    | 'renumbered'
+    | 'pins',
 ): string {
   return join(stateDirectory(), `${hash('sha256', storePath, 'hex').slice(0, 16)}.${kind}`);
 }

@@ -1,6 +1,7 @@
 import { toHex } from '../encoding/bytes.js';
 import { sha256Hex } from '../encoding/sha256.js';
 import type { Head } from '../format/head.js';
+import { writerIn } from '../format/writers.js';
 import type { HeadSummary } from '../trust/anchor.js';
 
 /**
@@ -19,5 +20,12 @@ export function summarizeHead(head: Head, body: Uint8Array): HeadSummary {
     versionStamp: 0,
     nextVersion: head.nextVersion,
     session: toHex(head.session),
+    ...(head.writers && { writer: head.writers[0].id }),
+    ...(head.renumberings && { renumberings: head.renumberings }),
   };
+}
+
+/** For `Candidate.lastOf`. */
+export function lastOfWriters(head: Head): (writer: number) => number | undefined {
+  return (writer) => writerIn(head, writer)?.sequence;
 }

@@ -35,6 +35,14 @@ function countOf(inode: Inode | undefined): number {
   return Number(inode !== undefined && roleOf(inode) === FolderRole.ignored);
 }
 
+/** An inode whose folders have got other numbers. */
+export function withParents(inode: Inode, moved: ReadonlyMap<InodeNumber, InodeNumber>): Inode {
+  return {
+    ...inode,
+    places: inode.places.map(({ parent, name }) => ({ parent: moved.get(parent) ?? parent, name })),
+  };
+}
+
 /** Edits an inode table in bounded memory. It reads no clock, so the same edits always give the same table. */
 export class InodeTable extends InodeReader {
   /** By how much the edits have raised the sum of the files' sizes, and the number of inodes other than placeholders and leftover folders. */
@@ -83,6 +91,15 @@ export class InodeTable extends InodeReader {
     if (places.length === 0) this.set(number, undefined);
     else if (!isDirectory(inode)) this.set(number, inode);
     else this.set(number, { ...inode, content: older?.content, subdirectories: older?.subdirectories ?? 0 });
+  }
+
+  /** Gives an inode a number that is not in use. What lies in a folder stays there. */
+  renumber(old: InodeNumber, number: InodeNumber): void {
+    const inode = this.inode(old);
+    this.write({ ...inode, places: [] });
+    this.write({ ...inode, number });
+    for (const { target } of isDirectory(inode) ? this.host.names.entries(inode.content) : [])
+      this.write(withParents(this.inode(target), new Map([[old, number]])));
   }
 
   /** Removes a name and all that lies under it. */

@@ -8,6 +8,7 @@ import type { GitObject } from '../format/git.js';
 import type { Branch, Head } from '../format/head.js';
 import type { Ignored } from '../format/ignored.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
+import type { DriveState } from '../format/undo-log.js';
 import type { Author, Cause, Origin, Version } from '../format/version.js';
 import type { OnDemandReads } from '../util/on-demand.js';
 import type { InodeChange } from './changed-inodes.js';
@@ -33,6 +34,7 @@ export interface NewVersion
    */
   readonly measured?: Pick<Version, 'changes' | 'logicalBytes'>;
   readonly commit?: GitObject;
+
   /** Make the version even if the tree has its parent's hash, as a tree does whose lost nodes were built again. */
   readonly isForced?: boolean;
   /** The inodes that differ from the parent's, if the caller knows them. That saves a diff. */
@@ -63,6 +65,8 @@ export interface ReadableVolume extends Readers {
   readonly tip: Version;
   /** What the head says of this branch's ignored files: those of a fork, or else the shared ones. */
   readonly ownIgnored: Ignored | undefined;
+  readonly sharedIgnored: Ignored | undefined;
+  readonly sharedState: DriveState;
   /** The ignored tree, if there is one and it fits the tip. */
   readonly ignoredTree: List;
   readonly drive: Drive;
@@ -87,6 +91,7 @@ export interface WritableVolume extends ReadableVolume {
   readonly onDemand: OnDemandReads | undefined;
   /** The bytes that the store uses, and those that it may still take. */
   readonly space: { readonly usedBytes: number; readonly available: number };
+  useBranch(name: Binary): void;
   allocateInode(): InodeNumber;
   /**
    * Throws `NoSpaceError` unless there is room for `bytes`. `unwritten` counts what the caller still holds in

@@ -81,8 +81,14 @@ export function createBranch(transaction: Transaction, name: Binary, from: Versi
 
 /** Gives a branch an ignored tree of its own, which starts as that of the branch in use. That copies one root. */
 export function makeFork(transaction: Transaction, name: Binary): void {
-  const ignored = { ...(transaction.ownIgnored ?? NO_IGNORED), discarded: 0 };
+  const { head, ownIgnored, sharedIgnored } = transaction;
+  const ignored = { ...(sharedIgnored ?? NO_IGNORED), discarded: 0 };
+  const fork = transaction.branchNamed(name).line + 1;
   transaction.set({
+    local:
+      ownIgnored && ownIgnored !== sharedIgnored
+        ? [...(head.local ?? []), { ...ownIgnored, fork, discarded: 0 }]
+        : head.local,
     branches: transaction.head.branches.map((each) => (each.name === name ? { ...each, ignored } : each)),
   });
 }

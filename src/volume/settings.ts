@@ -3,7 +3,7 @@
  * history.
  */
 import type { Head } from '../format/head.js';
-import type { VersionNumber } from '../format/kinds.js';
+import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { LostRanges } from '../format/losses.js';
 import type { Run } from '../format/version.js';
 
@@ -22,6 +22,11 @@ export interface Settings {
   readonly lost?: LostRanges;
   /** The head's `removals` after the last purge. Each copy of the volume erases its files once it has seen that. */
   readonly purged?: number;
+  /** True once a `(?local)` rule has been in force, so that every machine minds such rules when it pulls. */
+  readonly hasLocalRules?: boolean;
+  /** The folders in which merges between machines have left conflict copies, and those in which they have left Git branches. */
+  readonly conflicts?: readonly InodeNumber[];
+  readonly joinedRefs?: readonly InodeNumber[];
   /** The run that ended last, the number that the next version had then, and the line of its branch. */
   readonly lastRun?: Pick<Run, 'id' | 'start'> & { readonly end: VersionNumber; readonly line?: number };
 }

@@ -75,6 +75,7 @@ export function anchorFor(volume: Volume, earlierKeys: readonly string[]): Ancho
     path: store.path,
     secretKey: ownerKeyOf(volume)?.export() ?? '',
     ownKey: wouldChangeKey(volume) ? key?.export() : undefined,
+    writesAs: volume.inodes.writer || undefined,
     otherKeys: accepted.size > 0 ? [...accepted] : undefined,
   };
 }

@@ -1,8 +1,9 @@
 /** Reading a volume at one head. */
 import { toText, type Binary } from '../encoding/bytes.js';
 import type { List } from '../flexlist/node.js';
-import type { Branch, Head } from '../format/head.js';
+import type { Branch, Head, LocalIgnored } from '../format/head.js';
 import type { Ignored } from '../format/ignored.js';
+import type { DriveState } from '../format/undo-log.js';
 import type { Version } from '../format/version.js';
 import { UnableError } from '../util/errors.js';
 import { Drive } from './drive.js';
@@ -52,8 +53,29 @@ export abstract class HeadReader implements ReadableVolume {
   }
 
   get ownIgnored(): Ignored | undefined {
+    return this.localIgnored ?? this.sharedIgnored;
+  }
+
+  /** What remotes and other branches get of this branch's ignored files. */
+  get sharedIgnored(): Ignored | undefined {
     const { head, branch } = this;
     return head.branches.find(({ name }) => name === branch)?.ignored ?? head.ignored;
+  }
+
+  /** The tip, and the shared part of its ignored files. */
+  get sharedState(): DriveState {
+    const { sharedIgnored: ignored, tip } = this;
+    return { version: tip.number, ignored: ignored?.beside === tip.number ? ignored.tree : undefined };
+  }
+
+  /** The number that `LocalIgnored` has for this branch. */
+  protected get fork(): number {
+    const { line = 0, ignored } = this.head.branches.find(({ name }) => name === this.branch) ?? {};
+    return ignored ? line + 1 : 0;
+  }
+
+  protected get localIgnored(): LocalIgnored | undefined {
+    return this.head.local?.find(({ fork }) => fork === this.fork);
   }
 
   get ignoredTree(): List {

@@ -1,10 +1,13 @@
+import { sha256 } from '../encoding/sha256.js';
 import type { Binary } from '../encoding/bytes.js';
+import { seal } from '../flexlist/codec.js';
 import { type Link, type List, sameList, weightOf } from '../flexlist/node.js';
 import { rankOfKey } from '../flexlist/search.js';
 import { encodeHead, listsOf, type Head } from '../format/head.js';
 import { type UnplacedIgnored, type Ignored, NO_IGNORED } from '../format/ignored.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
 import type { MergeBase } from '../format/merge-base.js';
+import type { PurgedPath } from '../format/purges.js';
 import type { DriveState, UndoEntry } from '../format/undo-log.js';
 import { versionLeaf, type Cause, type Version } from '../format/version.js';
 import type { CounterValues } from '../store/tables/counters.js';
@@ -14,22 +17,28 @@ import { changedInodes } from './changed-inodes.js';
 import { marksAmong } from './departures.js';
 import { Drive } from './drive.js';
 import { type Fitting, fitted } from './ignoring/fit.js';
+import { sharedPartOf } from './ignoring/local.js';
 import type { PathDelta } from './index/history-index.js';
 import type { EditableVolume, ReadableVolume, NewVersion } from './interfaces.js';
 import { withBase, changedBases, neededBases } from './merge-bases.js';
+import { purgesOf, withPurge } from './purges.js';
 import { relate, versionFor } from './relation.js';
 import { type SettingsChange, settingsWith } from './settings.js';
 import { HeadReader } from './snapshot.js';
 import { Tree } from './tree.js';
 import { hasEntryOfRun, withChange, trimmed, KEPT } from './undo-log.js';
 import type { Volume } from './volume.js';
+import { waitsOf } from './waits.js';
 
 /** The parts of a head that a transaction may set as it likes. */
-export type Names = Pick<Head, 'tags' | 'refs' | 'commits' | 'branch' | 'branches' | 'nextLine' | 'keyring'>;
+export type Names = Pick<
+  Head,
+  'tags' | 'refs' | 'commits' | 'branch' | 'branches' | 'nextLine' | 'keyring' | 'local' | 'waits'
+>;
 
 export interface CommitOptions {
   /** For a head that must follow one from elsewhere, or stand for several saves: its numbers, in place of the usual ones. */
-  readonly numbers?: Partial<Pick<Head, 'sequence' | 'removals' | 'nextVersion'>>;
+  readonly numbers?: Partial<Pick<Head, 'sequence' | 'removals' | 'nextVersion' | 'renumberings'>>;
   /** Counters of the store that are set together with the head. */
   readonly counters?: CounterValues;
 }
@@ -67,6 +76,7 @@ export class Transaction extends HeadReader implements EditableVolume {
   private rewritten: { older: Link; newer: Link } | undefined;
   /** True once the blocks that were stored before have been credited to a change. */
   private hasCountedBlocks = false;
+  private isReplaced = false;
 
   constructor(private readonly volume: Volume) {
     super(volume);
@@ -104,14 +114,34 @@ export class Transaction extends HeadReader implements EditableVolume {
     const { branches = this.head.branches } = names;
     const gone = this.head.branches.filter(({ line }) => !branches.some((each) => each.line === line));
     this.update(names);
-    if (gone.length > 0) this.trimBases();
+    if (gone.length === 0) return;
+    this.trimBases();
+    for (const { line } of gone) {
+      const { local, waits } = this.head;
+      this.update({
+        local: local?.filter(({ fork }) => fork !== line + 1),
+        waits: this.editor.remove(waits, line + 1),
+      });
+    }
     for (const { ignored } of gone) if (ignored) this.discard(ignored.discarded + weightOf(ignored.tree));
   }
 
-  /** Notes that the branch in use has taken a state of the branch whose line is `from`. */
-  addBase(base: Pick<MergeBase, 'from' | 'at' | 'state'>): void {
-    this.update({ bases: withBase(this, { ...base, into: this.branchNamed(this.branch).line }) });
+  /** Takes a head that has been prepared elsewhere, and keeps every invariant by itself: a draft's, or this one at other addresses. */
+  replaceHead(head: Head): void {
+    this.draft = head;
+    this.isReplaced = true;
+    this.inUse = head.branches.some(({ name }) => name === this.inUse) ? this.inUse : head.branch;
+  }
+
+  /** Notes that a branch, by default the one in use, has taken a state of the branch whose line is `from`. */
+  addBase(base: Pick<MergeBase, 'from' | 'at' | 'state'>, into = this.branchNamed(this.branch).line): void {
+    this.update({ bases: withBase(this, { ...base, into }) });
     this.trimBases();
+  }
+
+  /** Adds an entry that another copy's undo log has. */
+  addUndoEntry(entry: Omit<UndoEntry, 'key'>): void {
+    this.update({ undoLog: unless(isUnreadable, () => withChange(this, entry)) });
   }
 
   /** Forgets the merges into the branch in use whose versions have been taken back, so that they can be made again. */
@@ -126,6 +156,8 @@ export class Transaction extends HeadReader implements EditableVolume {
   dropOldIgnored(): void {
     this.trimUndoLog(() => true);
     this.changeBases((base) => (base.state.ignored ? withoutIgnored(base) : base));
+    if (this.head.purges && purgesOf(this).length === 0) this.update({ purges: undefined });
+    if (!unlessDamaged(() => waitsOf(this))) this.update({ waits: undefined });
   }
 
   changeSettings(change: SettingsChange): void {
@@ -153,9 +185,9 @@ export class Transaction extends HeadReader implements EditableVolume {
   appendAsItIs(next: NewVersion, ignored?: UnplacedIgnored): Version | undefined {
     const { tip: parent, branch: name } = this;
     this.volume.saveNodes(next.tree);
-    const [old, before] = [this.ownIgnored, { version: parent.number, ignored: this.ignoredTree }];
+    const [old, before] = [this.ownIgnored, this.sharedState];
     const runs = next.runs?.map(({ id }) => id) ?? [];
-    const changesIgnored = ignored !== undefined && !sameList(ignored.tree, before.ignored);
+    const changesIgnored = ignored !== undefined && !sameList(ignored.tree, this.ignoredTree);
     const isUndoable = changesIgnored && UNDOABLE.includes(next.cause);
     const isNewRun =
       runs.length > 0 && !unless(isUnreadable, () => hasEntryOfRun(this, runs[runs.length - 1]));
@@ -177,7 +209,7 @@ export class Transaction extends HeadReader implements EditableVolume {
     }
     this.knownTip = { head: this.head, branch: name, version: tip };
     if (isUndoable || (runs.length > 0 && (changesIgnored || tip !== parent))) {
-      const after = { version: tip.number, ignored: this.ignoredTree };
+      const after = this.sharedState;
       const discarded = (this.ownIgnored?.discarded ?? 0) - (old?.discarded ?? 0);
       const change = { time: next.time ?? Date.now(), runs, before, after, discarded };
       this.update({ undoLog: unless(isUnreadable, () => withChange(this, change)) });
@@ -208,6 +240,17 @@ export class Transaction extends HeadReader implements EditableVolume {
     return version;
   }
 
+  /** Appends a version that another copy of the volume has made, under the next number. It moves no branch, and is not indexed. */
+  appendCopy(copy: Omit<Version, 'number' | 'burst'>): Version {
+    const { head, versions } = this;
+    const numbered = { ...copy, number: head.nextVersion };
+    const parent = versions.parentOf(numbered);
+    const version = { ...numbered, burst: parent && new BurstTracker().next(parent, numbered).burst };
+    const layer2 = this.editor.put(head.layer2, versionLeaf(version, this.nodes.cipher));
+    this.update({ layer2, nextVersion: version.number + 1 });
+    return version;
+  }
+
   /** Brings hidden ignored files into the drive. `edited` gives another tree in place of the tip's. */
   showIgnored(edited?: Pick<NewVersion, 'tree' | 'measured'>): void {
     if (this.drive.hidesIgnored) this.refit(edited);
@@ -230,9 +273,12 @@ export class Transaction extends HeadReader implements EditableVolume {
   }
 
   /** Marks the head as that of a purge, so that every copy erases what has been removed. Earlier ignored trees may hold that too, and go. */
-  notePurge(): void {
+  notePurge(paths: readonly PurgedPath[]): void {
     this.dropOldIgnored();
-    this.update({ removals: this.base.removals + 1 });
+    this.update({
+      removals: this.base.removals + 1,
+      purges: paths.length > 0 ? withPurge(this, paths) : this.head.purges,
+    });
     this.changeSettings({ purged: this.head.removals });
   }
 
@@ -266,21 +312,22 @@ export class Transaction extends HeadReader implements EditableVolume {
     if (token.volume !== volume || volume.head !== base)
       throw new Error('the transaction is not of the present head');
     if (this.draft === base && !numbers) return volume.useBranch(this.inUse);
-    if (!key || !store.isWritable)
+    if (!volume.isDraft && (!key || !store.isWritable))
       throw new UnableError("the volume is open read-only, or without its owner's key");
-    if (this.draft.removals !== base.removals) this.followRewrite();
+    if (this.draft.removals !== base.removals && !this.isReplaced) this.followRewrite();
     else if (Date.now() - (this.draft.undoLog?.since ?? Infinity) > KEPT.ms) this.trimUndoLog();
     const tip =
       this.knownTip?.head === this.draft && this.knownTip.branch === this.inUse ? this.tip : undefined;
+    if (volume.isDraft || !key) {
+      for (const list of listsOf(this.draft)) volume.spill(list);
+      return volume.moveTo(
+        { head: { ...this.draft, ...numbers }, branch: this.inUse, bursts: volume.bursts },
+        tip,
+      );
+    }
     const { publicKey } = key;
-    const head = {
-      ...this.draft,
-      sequence: base.sequence + 1,
-      session,
-      publicKey,
-      nextInode: volume.inodeLimit,
-      ...numbers,
-    };
+    const own = { session, sequence: numbers?.sequence ?? base.sequence + 1 };
+    const head = { ...this.draft, ...numbers, ...own, publicKey, ...volume.inodes.partsFor(this.draft, own) };
     // The index goes first: a row too many is harmless, but a missing one would hide a version from the log.
     if (this.rewritten) volume.index.prepareForRewrite(this.rewritten, this.versions);
     if (base.session !== session && base.session !== '') store.transact(0, () => store.lineage.add(base));
@@ -292,8 +339,9 @@ export class Transaction extends HeadReader implements EditableVolume {
     const signed = { body: Buffer.from(body), addresses: Buffer.from(addresses), signature: key.sign(body) };
     store.flush(signed, counters);
     if (this.hasCountedBlocks) this.files.blocks.resetAddedBytes();
-    volume.moveTo({ head, signed, branch: this.inUse, bursts: this.bursts?.state ?? volume.bursts }, tip);
-    volume.index.add(this.deltas, base.nextVersion);
+    const bursts = this.isReplaced ? new Map() : (this.bursts?.state ?? volume.bursts);
+    volume.moveTo({ head, signed, branch: this.inUse, bursts }, tip);
+    if (!this.isReplaced) volume.index.add(this.deltas, base.nextVersion);
   }
 
   private update(changes: Partial<Head>): void {
@@ -306,7 +354,28 @@ export class Transaction extends HeadReader implements EditableVolume {
     return marksAmong(changes, drive, new Drive(new Tree(nodes, names, tree), ignored));
   }
 
+  /** If some files stay on this machine, the head gets the tree twice: as the drive shows it, and without those. */
   private setIgnored(ignored: Ignored): void {
+    const { localIgnored: old, fork, versions } = this;
+    if (!old && (!this.rules.hasSeenLocal || this.volume.isDraft)) return this.setShared(ignored);
+    const driveOf = ({ tree, beside }: Ignored) => {
+      const version = versions.find(beside);
+      return version && new Drive(versions.treeOf(version), tree);
+    };
+    for (const list of [ignored.tree, this.head.layer2]) if (list) seal(list, sha256);
+    const [after, shared] = [driveOf(ignored) as Drive, this.sharedIgnored ?? NO_IGNORED];
+    const before = old && driveOf(old);
+    const followed = before && unlessDamaged(() => sharedPartOf(this, shared, before, after));
+    const { discarded } = shared;
+    this.setShared({
+      ...(followed ?? sharedPartOf(this, { ...ignored, discarded }, undefined, after)),
+      beside: ignored.beside,
+    });
+    this.update({ local: [...(this.head.local ?? []).filter((each) => each !== old), { ...ignored, fork }] });
+    if (!old) this.changeSettings({ hasLocalRules: true });
+  }
+
+  private setShared(ignored: Ignored): void {
     const { head, branch } = this;
     const fork = head.branches.find((each) => each.name === branch && each.ignored);
     this.update(

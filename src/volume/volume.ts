@@ -27,12 +27,14 @@ import { HistoryIndex } from './index/history-index.js';
 import type { Readers, WritableVolume, EditableVolume } from './interfaces.js';
 import { NameLists } from './name-lists.js';
 import { HeadReader } from './snapshot.js';
+import { InodeNumbers } from './inode-numbers.js';
 
 /** The state that passes between a mount's two threads when one takes over the making of versions. */
 export interface Handover {
   readonly head: SignedHead;
   readonly branch: Binary;
   readonly bursts: BurstState;
+  readonly writer: number;
 }
 
 export interface VolumeOptions {
@@ -68,7 +70,8 @@ interface Current {
 interface Shared {
   current: Current;
   key?: OwnerKey;
-  nextInode: InodeNumber;
+  readonly inodes: InodeNumbers;
+  readonly isDraft?: boolean;
   /** For each mounted branch, a function that counts the bytes which it holds in memory and has yet to write. */
   readonly unwritten: Map<Volume, () => number>;
 }
@@ -85,25 +88,24 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
   private readonly shared: Shared;
   private inUse: Binary;
 
-  /** `storedHead` is the head as it was decoded, with its branch names still encrypted. `other` is for `on`. */
+  /** `storedHead` is the head as it was decoded, with its branch names still encrypted. `other` is for `on`, and with `draft` for `draftAt`. */
   constructor(
     readonly store: Store,
     private readonly storedHead: Head,
     private readonly options: VolumeOptions = {},
     other?: Volume,
+    draft?: Head,
   ) {
     const readers = other ?? readersOf(store, storedHead, options.keys);
     super(readers);
     const head = other?.head ?? decryptHead(storedHead, this.encryption.head);
     this.session = other?.session ?? options.session ?? toBinary(randomBytes(8));
     this.nodeStore = readers.nodes as NodeStore;
-    this.shared = other?.shared ?? {
-      current: { head, bursts: new Map() },
-      nextInode: head.nextInode,
-      unwritten: new Map(),
-    };
-    this.inUse = head.branch;
-    this.index = other?.index ?? new HistoryIndex(this);
+    const current = { head: draft ?? head, bursts: new Map() };
+    const shared = other?.shared ?? { current, inodes: new InodeNumbers(head), unwritten: new Map() };
+    this.shared = draft ? { ...shared, current, isDraft: true } : shared;
+    this.inUse = current.head.branch;
+    this.index = other && !draft ? other.index : new HistoryIndex(this);
   }
 
   get head(): Head {
@@ -134,12 +136,16 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
   }
 
   get handover(): Handover {
-    return { head: this.signedHead, branch: this.branch, bursts: this.bursts };
+    return { head: this.signedHead, branch: this.branch, bursts: this.bursts, writer: this.inodes.writer };
   }
 
-  /** The number that the next new inode will get. */
-  get inodeLimit(): InodeNumber {
-    return this.shared.nextInode;
+  get inodes(): InodeNumbers {
+    return this.shared.inodes;
+  }
+
+  /** True if its heads are neither signed nor stored; see `draftAt`. */
+  get isDraft(): boolean {
+    return this.shared.isDraft ?? false;
   }
 
   /** The summary of the present head, which is what an anchor records. */
@@ -181,6 +187,14 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
     return other;
   }
 
+  /**
+   * A private volume in the same store, which starts at any head whose rows are there. Its transactions change only its own head, in
+   * memory, so work that takes many of them can be prepared while saves go on.
+   */
+  draftAt(head: Head): Volume {
+    return new Volume(this.store, this.storedHead, { ...this.options, onHead: undefined }, this, head);
+  }
+
   leave(): void {
     this.shared.unwritten.delete(this);
   }
@@ -196,11 +210,7 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
   }
 
   allocateInode(): InodeNumber {
-    return this.shared.nextInode++;
-  }
-
-  skipInodesTo(number: InodeNumber): void {
-    this.shared.nextInode = Math.max(this.shared.nextInode, number);
+    return this.inodes.take();
   }
 
   warn(message: string): void {
@@ -273,11 +283,13 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
   }
 
   /** Moves to a head that the mount's other thread has made, and goes on from there as that thread would. */
-  takeOver({ head: signed, branch, bursts }: Handover): void {
+  takeOver({ head: signed, branch, bursts, writer }: Handover): void {
     // A record must not refer to a newer one, and the other thread's records may be newer than the open one.
     this.endRecord();
     this.shared.current = { head: decryptHead(decodeHead(signed), this.encryption.head), bursts, signed };
     this.inUse = branch;
+    this.inodes.writeAs(writer);
+    this.inodes.skipThoseOf(this.head);
   }
 
   /** Moves to a head that another writer has made. If that lacks the branch in use, it switches to the head's default. */
@@ -286,7 +298,7 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
     const hasBranch =
       head.branches.some(({ name }) => name === this.branch) ||
       (this.encryption.isReadable && this.names.find(head.refs, BRANCH_PREFIX + this.branch));
-    this.skipInodesTo(head.nextInode);
+    this.inodes.skipThoseOf(head);
     this.moveTo({ head, branch: hasBranch ? this.branch : head.branch, bursts: this.bursts });
   }
 

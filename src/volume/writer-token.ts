@@ -41,6 +41,7 @@ export class WriterToken {
     // A prune changes the parents of versions, and so their changed paths.
     if (head.removals !== old.removals) volume.index.dropFrom(0);
     volume.index.publish();
+    volume.endRecord();
     store.transact(0, () => {
       store.lineage.add(old);
       store.head.put(signed);

@@ -38,12 +38,17 @@ export interface Health {
   readonly storeBytes?: number;
   readonly hasLoss: boolean;
   readonly lastAudit?: { readonly ok: boolean; readonly time: number };
-  readonly replica?: {
+  readonly replicas: readonly {
     readonly url: string;
     readonly lag: number;
     readonly upToDate: boolean;
     readonly error: string | null;
-  };
+  }[];
+  /** Why sync is stuck, if it is. */
+  readonly alarms: readonly string[];
+  readonly conflicts: readonly { readonly path: string; readonly keptAs: string }[];
+  /** The open files on which another machine's changes wait. */
+  readonly waiting: readonly string[];
 }
 
 export interface Change {

@@ -14,16 +14,16 @@ import { type BranchMountRequest, flushDaemon } from '../../operations/client/pr
 import type { VolumeLocation } from '../../operations/frontend.js';
 import { peekAtHead } from '../../operations/store-files.js';
 import { keepKey } from '../../remote/key-advice.js';
-import { readLinks } from '../../remote/link.js';
+import { readLinks, usualUrl } from '../../remote/link.js';
 import type { Access } from '../../remote/remote.js';
 import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { readAnchor } from '../../trust/anchor.js';
-import { UnableError, UsageError } from '../../util/errors.js';
+import { isExpected, UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { volumeKindOf } from '../../volume/kind.js';
 import { createVolume, FIRST_BRANCH } from '../../volume/opening/create.js';
 import { anchorsAt } from '../../volume/opening/open.js';
-import { defineCommand, flag, neededWord, text } from '../command.js';
+import { defineCommand, flag, neededWord, text, texts } from '../command.js';
 import { accessTo, givenPassphrase, unlockWith, unusedPassphrase } from '../input/secrets.js';
 import { checkReplicaPlace, remoteUrl, textPath } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
@@ -90,24 +90,44 @@ async function createIfMissing({ store, branch = FIRST_BRANCH }: DaemonSettings)
   return true;
 }
 
+/** The first of some remotes that has a volume. One that cannot be reached counts as empty, unless it is known to have had one. */
+async function holderAmong(accesses: readonly Access[]): Promise<Access | undefined> {
+  for (const access of accesses) {
+    const { withRemote } = await import('../../operations/client/remotes.js');
+    const state = await withRemote(terminal, access, (remote) => remote.state()).catch((error: unknown) => {
+      if (!isExpected(error) || readAnchor(access.url)) throw error;
+    });
+    if (state) return access;
+  }
+  return undefined;
+}
+
 /**
  * Completes the settings from the store's head: unlocks an encrypted volume, and makes a Git volume
  * read-only. The passphrase is asked for here, because a daemon has no terminal.
  */
 async function adjust(settings: DaemonSettings): Promise<DaemonSettings> {
-  const { store, access, cacheBytes } = settings;
+  const { store, cacheBytes } = settings;
   const head = await peekAtHead(store);
   const secrets = isEncrypted(head) ? await unlockWith('needed')(head) : undefined;
   if (!secrets && (await givenPassphrase()))
     notify('a passphrase was given, but the volume is not encrypted');
   const { isFedByPushes } = volumeKindOf(head);
-  if (isFedByPushes && access && !cacheBytes)
+  if (isFedByPushes && settings.access && !cacheBytes)
     throw new UsageError('a Git volume mounts read-only, and so without --push');
-  const lastUrl = readLinks(store, head)?.url;
+  const links = readLinks(store, head);
+  const given = [settings.access ?? [], settings.others ?? []].flat();
+  const kept =
+    settings.readOnly || isFedByPushes
+      ? []
+      : (links?.kept ?? []).filter(({ url }) => !given.some((each) => each.url === url));
+  for (const known of kept) given.push(await accessTo(known.url, known, { asks: false }));
+  const [access, others] = [given.at(0), given.slice(1)];
+  const lastUrl = usualUrl(links);
   const replica = cacheBytes
     ? undefined
     : (access ?? (lastUrl ? await accessTo(lastUrl, undefined, { asks: false }) : undefined));
-  return { ...settings, secrets, replica, readOnly: settings.readOnly || isFedByPushes };
+  return { ...settings, access, others, secrets, replica, readOnly: settings.readOnly || isFedByPushes };
 }
 
 /** The options that belong to a store's daemon, and so only to its first mount. */
@@ -153,6 +173,10 @@ export const command = defineCommand({
   summary: 'Mount a volume on a folder, creating the store file and the folder if need be',
   examples: [
     ['mount ~/work.flexfs ~/work', 'Mount a store on ~/work, and return once it is ready'],
+    [
+      'mount ~/work.flexfs ~/work --push https://host/work',
+      'Stay in step with the other machines; a missing store is cloned',
+    ],
     ['mount https://host/work ~/work', 'Mount a remote: fetch files on demand, and push each save'],
   ],
   options: (cli) =>
@@ -197,18 +221,22 @@ export const command = defineCommand({
       )
       .option(
         'on-failure',
-        text('Run this shell command when an audit fails, a read meets damage, or pushes keep failing'),
+        text('Run this shell command when an audit fails, a read meets damage, or sync is stuck'),
       )
       .option('push-within', text('Count pushes as failing once changes have waited this long [default: 1h]'))
       .option('autosave', text('How often a file that stays open is saved [default: 30s]'))
-      .option('push', text('Push each new version to this remote: a URL, or a path on another disk'))
+      .option(
+        'push',
+        texts('Stay in step with this remote: a URL, or a path on another disk; may be repeated'),
+      )
       .option('cache-size', text('When mounting a URL: the size of the local cache [default: 1G]'))
       .conflicts('push', 'read-only')
       .conflicts('adopt', ['read-only', 'branch']),
   async run(options) {
     const url = isUrl(options.store) ? canonicalUrl(options.store) : undefined;
-    const pushUrl = options.push === undefined ? undefined : remoteUrl(options.push);
-    if (url && pushUrl) throw new UsageError('a mount of a URL pushes to that URL; leave out --push');
+    const pushUrls = [...new Set(options.push?.map(remoteUrl))];
+    if (url && pushUrls.length > 0)
+      throw new UsageError('a mount of a URL pushes to that URL; leave out --push');
     if (url && options.adopt)
       throw new UsageError('--adopt is for a store; mount one with --adopt --push URL, or use flexfs import');
     const directory = canonicalPath(textPath('directory', options.dir));
@@ -236,6 +264,15 @@ export const command = defineCommand({
     const storeAsGiven =
       remotes?.cacheFor(url as string, directory, readOnly) ?? textPath('store', options.store);
     const { driver, notice } = chooseDriver(options.driver);
+    const kept = readLinks(canonicalPath(storeAsGiven))?.kept;
+    const accesses: Access[] = [];
+    for (const each of url ? [url] : pushUrls)
+      accesses.push(
+        await accessTo(
+          each,
+          kept?.find((known) => known.url === each),
+        ),
+      );
     let settings: DaemonSettings = {
       store: canonicalPath(storeAsGiven),
       storeAsGiven,
@@ -256,14 +293,21 @@ export const command = defineCommand({
       onFailure: options.onFailure,
       foreground: options.foreground ?? false,
       cacheBytes: parseCacheSize(options.cacheSize, url),
-      access: (url ?? pushUrl) ? await accessTo((url ?? pushUrl) as string) : undefined,
+      access: accesses.at(0),
+      others: accesses.slice(1),
     };
-    if (settings.access) checkReplicaPlace(settings.access.url, settings.store, directory);
+    for (const access of accesses) checkReplicaPlace(access.url, settings.store, directory);
     if (!url) refuseAbsent(settings, options);
     await preflight(settings, { adopts: options.adopt });
     const adoption = options.adopt && !isEmptyOrMissing(directory) ? await import('../adopt.js') : undefined;
     adoption?.checkAdoptable(directory);
     if (notice) notify(notice);
+    const source = url || existsSync(settings.store) ? undefined : await holderAmong(accesses);
+    if (source && adoption)
+      throw new UnableError(
+        `${source.url} has a volume already; mount that on an empty folder, and bring these files in with flexfs import`,
+      );
+    if (source) await (await import('../cloning.js')).cloneInto(source, settings.store, { isToWrite: true });
     const isNew = !readOnly && !(url ? readAnchor(url) : existsSync(settings.store));
     const refusal = isNew && (await givenPassphrase()) ? unusedPassphrase() : undefined;
     let created: boolean;
@@ -279,8 +323,8 @@ export const command = defineCommand({
       created = await createIfMissing(settings);
     }
     settings = await adjust(settings);
-    if (pushUrl && !settings.secrets && !readAnchor(pushUrl) && !options.quiet)
-      notify(keepKey(pushUrl, settings.store));
+    const unknown = pushUrls.find((each) => !readAnchor(each));
+    if (unknown && !settings.secrets && !options.quiet) notify(keepKey(unknown, settings.store));
     const original = await adoption?.adopt(settings);
     if (original)
       notify(

@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { mountHolding } from '../../mounts/mount-table.js';
 import { adoptStrandedSaves } from '../../operations/client/moved-remote.js';
-import { flushDaemon } from '../../operations/client/protocol.js';
+import { accessIn, flushDaemon } from '../../operations/client/protocol.js';
 import { cachePath } from '../../remote/cache/cache-file.js';
-import { readLinks } from '../../remote/link.js';
+import { readLinks, usualUrl } from '../../remote/link.js';
 import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
@@ -30,7 +30,8 @@ export async function storeAndRemote(givenUrl: string | undefined, chosen: strin
   }
   const path = canonicalPath(target.store);
   const daemon = await flushDaemon(path, false);
-  const own = daemon?.access?.url ?? readLinks(path)?.url;
+  const links = readLinks(path);
+  const own = accessIn(daemon)?.url ?? usualUrl(links);
   const url = given ?? own;
   if (own && url !== own && path === cachePath(own)) {
     throw new UnableError(
@@ -38,7 +39,13 @@ export async function storeAndRemote(givenUrl: string | undefined, chosen: strin
     );
   }
   if (url) checkReplicaPlace(url, path, daemon?.directory);
-  return { target, daemon, access: url ? await accessTo(url, daemon?.access) : undefined };
+  return {
+    target,
+    daemon,
+    access: url
+      ? await accessTo(url, accessIn(daemon, url) ?? links?.kept?.find((each) => each.url === url))
+      : undefined,
+  };
 }
 
 /** The store and the remote for a push or a pull. */

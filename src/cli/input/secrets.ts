@@ -5,23 +5,26 @@
 import { resolve } from 'node:path';
 import { Writable } from 'node:stream';
 import { isatty } from 'node:tty';
-import { parseDuration } from '../../encoding/quantities.js';
+import { parseDuration, parseSize } from '../../encoding/quantities.js';
 import type { Secrets } from '../../encryption/keyring.js';
 import type { KeyNeed } from '../../operations/frontend.js';
 import { PROXY_VARIABLE } from '../../remote/network/proxy.js';
 import type { Access } from '../../remote/remote.js';
 import { awsVariables } from '../../remote/s3/profile.js';
 import { checkToken } from '../../remote/urls.js';
-import { UnableError, UsageError } from '../../util/errors.js';
+import { UnableError, unlessFailed, UsageError } from '../../util/errors.js';
 import type { Unlock } from '../../volume/opening/open.js';
 import { notify } from '../output/print.js';
 import { isRegularFile, readText } from './files.js';
+import { LEAST_LIMIT } from '../../remote/network/pacer.js';
 
 export interface SecretOptions {
   readonly passphraseFile?: string;
   readonly tokenFile?: string;
   readonly caFile?: string;
   readonly timeout?: string;
+  readonly limitUpload?: string;
+  readonly limitDownload?: string;
 }
 
 let options: SecretOptions = {};
@@ -110,6 +113,13 @@ export function timeoutMs(usual = 10_000): number {
     : Math.min(2 ** 28, parseDuration('--timeout', options.timeout));
 }
 
+function limitFrom(option: string, given: string | undefined): number | undefined {
+  const limit = given === undefined ? undefined : parseSize(option, given);
+  if (limit !== undefined && limit < LEAST_LIMIT)
+    throw new UsageError(`${option} must be at least 32K, in bytes a second`);
+  return limit;
+}
+
 /**
  * Gathers the credentials for a URL. `known` comes from a mount's daemon, and fills in whatever this command
  * was not given.
@@ -131,7 +141,15 @@ export async function accessTo(url: string, known?: Access, { asks = true } = {}
     url,
     variables: { ...usual.variables, ...proxies, ...(url.startsWith('s3:') && awsVariables()) },
     timeoutMs: timeoutMs(usual.timeoutMs),
-    token: given ?? usual.token ?? (isServer && asks ? await typed() : undefined),
+    limits: {
+      upload: limitFrom('--limit-upload', options.limitUpload) ?? usual.limits?.upload,
+      download: limitFrom('--limit-download', options.limitDownload) ?? usual.limits?.download,
+    },
+    token:
+      given ??
+      usual.token ??
+      (usual.tokenFile && unlessFailed(() => tokenFrom(usual.tokenFile))) ??
+      (isServer && asks ? await typed() : undefined),
     tokenFile: given === undefined ? usual.tokenFile : toReread(tokenFile),
     authority: caFile === undefined ? usual.authority : await once('authority', () => readText(caFile)),
     authorityFile: caFile === undefined ? usual.authorityFile : toReread(caFile),
@@ -143,4 +161,14 @@ export function unusedPassphrase(): UsageError {
   return new UsageError(
     'a passphrase was given, but the new volume would not be encrypted; create it with flexfs init --encrypt, or give no passphrase',
   );
+}
+
+/** What is stored of an access for later mounts. A token is stored only if no file has it, and a bucket's keys never are. */
+export function storedAccess({ variables = {}, token, ...access }: Access): Access {
+  const isKept = ([name]: [string, unknown]) => name.startsWith('AWS_') && !/KEY|TOKEN/.test(name);
+  return {
+    ...access,
+    token: access.tokenFile ? undefined : token,
+    variables: Object.fromEntries(Object.entries(variables).filter(isKept)),
+  };
 }

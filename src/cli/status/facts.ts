@@ -4,7 +4,7 @@ import { decodeName } from '../../encoding/text.js';
 import { rankOf } from '../../flexlist/node.js';
 import { alarmsOf, checkedOf, unpushedSince } from '../../operations/client/alarms.js';
 import type { Reading } from '../../operations/client/read.js';
-import { remoteOf } from '../../operations/client/remote-state.js';
+import { remotesOf, syncFactsOf } from '../../operations/client/remote-state.js';
 import { type Checked, readHealth, readLastAudit } from '../../trust/health.js';
 import { doubtsOf } from '../../upkeep/retention/clock.js';
 import { measureSizes, type Sizes, storeBytesOf } from '../../upkeep/sizes.js';
@@ -89,6 +89,7 @@ export async function statusOf(
   const { path, head, tip } = volume;
   const { isSecret, isReadable } = volume.encryption;
   const unpushed = await unpushedSince(reading);
+  const remotes = remotesOf(reading);
   return {
     store: path,
     volumeId: toHex(head.volumeId),
@@ -111,7 +112,9 @@ export async function statusOf(
     ignored: ignoredOf(volume, sizes !== false),
     storeBytes: storeBytesOf(volume) ?? null,
     cache: access !== undefined,
-    remote: remoteOf(reading),
+    remote: remotes.at(0) ?? null,
+    remotes,
+    ...syncFactsOf(reading),
     ...(sizes === false ? UNMEASURED : sizesOf(volume, sizes ?? false)),
     lastAudit: readLastAudit(access?.url ?? path, toHex(head.volumeId)) ?? null,
     fullRead: fullReadOf(checkedOf(reading)),

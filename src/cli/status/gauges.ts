@@ -11,18 +11,24 @@ export function damageGauge(isDamaged: boolean): Gauge {
 }
 
 export function gaugesOf(status: Status): Gauge[] {
-  const { remote, lastAudit, fullRead } = status;
+  const { remotes, lastAudit, fullRead } = status;
   const rings = (kind: StatusAlarm['kind']) => status.alarms.some((alarm) => alarm.kind === kind);
   return [
     damageGauge(rings('damage')),
     ['push_overdue', 'Whether changes have waited too long for the remote.', rings('push')],
+    ['sync_stuck', 'Whether sync with the other machines is stuck.', rings('sync')],
+    ['conflicts', 'The conflicts between machines that remain.', status.conflicts.length],
     ['audit_overdue', 'Whether a scheduled audit is overdue.', rings('audit')],
     ['space_low', "Whether the store's disk is going to be full.", rings('space')],
     ['mounted', 'Whether the volume is mounted.', status.directory !== null],
     ['versions', 'The number of versions.', status.versions],
     ['logical_bytes', 'The size of the files in the newest version.', status.logicalBytes],
     ['store_bytes', 'The size of the store.', status.storeBytes],
-    ['unpushed_versions', 'The versions that the remote lacks.', remote?.lag],
+    [
+      'unpushed_versions',
+      'The most versions that a remote lacks.',
+      remotes.length > 0 ? Math.max(...remotes.map(({ lag }) => lag)) : undefined,
+    ],
     [
       'oldest_unpushed_timestamp_seconds',
       'When the oldest change that the remote lacks was made.',

@@ -1,6 +1,7 @@
 /** `flexfs status` for people. */
 import { printable } from '../../encoding/text.js';
 import type { LostRanges } from '../../format/losses.js';
+import type { RemoteFacts } from '../../operations/client/remote-state.js';
 import type { LastAudit } from '../../trust/health.js';
 import { percent } from '../../util/job.js';
 import { showPolicy } from '../input/rules.js';
@@ -8,12 +9,15 @@ import type { Lines } from '../output/print.js';
 import { showCount, showDuration, showFiles, showRanges, showSize, showTime } from '../output/units.js';
 import type { Status } from './facts.js';
 
-function showRemote({ url, lag, upToDate, error }: NonNullable<Status['remote']>): string {
+/** `status` lists this many conflicts, and as many waiting files. */
+const MOST_PATHS = 10;
+
+export function showRemote({ url, lag, upToDate, error }: RemoteFacts): string {
   const state = upToDate ? 'all is pushed' : `${lag > 0 ? showCount(lag, 'version') : 'changes'} to push`;
   return `${url}: ${state}${error ? `; ${error}` : ''}`;
 }
 
-function showAudit(last: LastAudit | null): string {
+export function showAudit(last: LastAudit | null): string {
   if (!last) return 'none yet';
   return `${last.ok ? 'passed' : 'FAILED'} on ${showTime(Date.parse(last.time))}${last.ok ? '' : '; run flexfs verify'}`;
 }
@@ -35,6 +39,14 @@ function showLost({ versions, records, blocks }: LostRanges): string {
 
 function row(label: string, value: string): string {
   return label.padEnd(9) + printable(value);
+}
+
+function pathRows(label: string, lines: readonly string[]): Lines {
+  const more = lines.length - MOST_PATHS;
+  return [
+    lines.slice(0, MOST_PATHS).map((line) => row(label, line)),
+    more > 0 && row('', `and ${more} more, which --json lists`),
+  ].flat();
 }
 
 function sizeRows(status: Status): Lines {
@@ -60,7 +72,15 @@ export function statusRows(status: Status): Lines {
   const when = time ? ` on ${status.branch}, ${showTime(Date.parse(time))}` : '';
   return [
     row(status.cache ? 'Cache' : 'Store', `${status.store}${status.encrypted ? ' (encrypted)' : ''}`),
-    status.remote && row('Remote', showRemote(status.remote)),
+    status.remotes.map((remote) => row('Remote', showRemote(remote))),
+    pathRows(
+      'Conflict',
+      status.conflicts.map(({ path, keptAs }) => `${path}: the other side is ${keptAs}`),
+    ),
+    pathRows(
+      'Waiting',
+      status.waiting.map((path) => `${path}: another machine's change comes when it is closed`),
+    ),
     row('Mount', status.directory ? `${status.directory} (${how})` : 'not mounted'),
     row('Version', `${status.version}${when}${unsaved}`),
     row('History', showCount(status.versions, 'version')),

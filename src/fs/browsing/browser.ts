@@ -1,5 +1,6 @@
 /** Creates the generated folders of `.versions`, and caches the recently used ones with the history that they have scanned. */
 import type { Binary } from '../../encoding/bytes.js';
+import { epochOf } from '../../format/head.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import type { ReadableVolume } from '../../volume/interfaces.js';
 import type { Path } from '../../volume/tree.js';
@@ -33,7 +34,7 @@ export class Browser {
   /** Returns a generated folder. Do not keep it across requests, because a prune, a purge or a change of branch makes it stale. */
   folderAt(path: Path, route: Route): GeneratedFolder {
     const { volume } = this;
-    const key = `${volume.head.removals} ${volume.branch}`;
+    const key = `${epochOf(volume.head)} ${volume.branch}`;
     if (this.state?.key !== key)
       this.state = { key, calendar: new Calendar(volume), folders: new BoundedCache(KEPT_FOLDERS) };
     const { calendar, folders } = this.state;

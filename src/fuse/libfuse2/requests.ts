@@ -4,7 +4,14 @@ import { FileType, ROOT, type Time, xattrValue } from '../../format/inode.js';
 import { errno, isRefusal, Refusal } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { NewNode } from '../../fs/namespace.js';
-import type { AttributeChanges, Attributes, HandleId, Identity, NodeId } from '../../fs/types.js';
+import {
+  spreadOf,
+  type AttributeChanges,
+  type Attributes,
+  type HandleId,
+  type Identity,
+  type NodeId,
+} from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { unlessFailed } from '../../util/errors.js';
@@ -197,7 +204,7 @@ export class Libfuse2Requests {
   }
 
   private numberOf({ space, inode }: Identity): number {
-    if (space === 0) return inode;
+    if (space === 0) return (spreadOf(inode) + inode) % 2 ** 31;
     const key = `${space} ${inode}`;
     let number = this.oldNumbers.get(key);
     if (number === undefined) this.oldNumbers.set(key, (number = 2 ** 31 + (this.nextOldNumber++ % 2 ** 31)));

@@ -3,7 +3,7 @@ import type { Time } from '../../format/inode.js';
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import { setidBitsOf } from '../../fs/privileges.js';
-import type { Attributes, NodeId } from '../../fs/types.js';
+import { inoPartsOf, type Attributes, type NodeId } from '../../fs/types.js';
 import { Slot, type Addon, type Session } from './addon.js';
 
 /** The kernel may cache for a long time, because it either sees each change or is sent an invalidation. */
@@ -67,8 +67,7 @@ export class Replies {
     const out = this.numbers;
     out[Slot.outNode] = attributes.node;
     out[Slot.outGeneration] = this.fs.generationOf(attributes.node);
-    out[Slot.outSpace] = attributes.space;
-    out[Slot.outInode] = attributes.inode;
+    [out[Slot.outSpace], out[Slot.outInode]] = inoPartsOf(attributes);
     out[Slot.outMode] = attributes.mode;
     out[Slot.outLinks] = attributes.links;
     out[Slot.outUid] = attributes.uid;

@@ -4,7 +4,14 @@ import { FileType, now, storableTime, xattrValue, type Place } from '../../forma
 import { errno } from '../../fs/errno.js';
 import type { FileSystem } from '../../fs/filesystem.js';
 import type { Position } from '../../fs/open-files.js';
-import { isLive, type AttributeChanges, type Caller, type HandleId, type NodeId } from '../../fs/types.js';
+import {
+  inoPartsOf,
+  isLive,
+  type AttributeChanges,
+  type Caller,
+  type HandleId,
+  type NodeId,
+} from '../../fs/types.js';
 import { isSupported, listOfNames } from '../../fs/xattrs.js';
 import { UnreachableError, unlessFailed } from '../../util/errors.js';
 import { type Addon, MAX_PARTS, Op, OpenFlag, type Session, SHARED, Slot } from './addon.js';
@@ -357,8 +364,7 @@ export class Libfuse3Requests {
           this.reply.layOut(found);
         } else {
           numbers[Slot.outNode] = 0;
-          numbers[Slot.outSpace] = entry.space;
-          numbers[Slot.outInode] = entry.inode;
+          [numbers[Slot.outSpace], numbers[Slot.outInode]] = inoPartsOf(entry);
           numbers[Slot.outMode] = entry.type;
         }
         if (!addon.addEntry(entry.name, entry.position, room, plus)) {

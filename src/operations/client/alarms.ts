@@ -11,9 +11,11 @@ import {
   showDamage,
   writeHealth,
 } from '../../trust/health.js';
+import { unlessDamaged } from '../../util/errors.js';
 import { settingsOf } from '../../volume/settings.js';
+import { waitsOf } from '../../volume/waits.js';
 import type { Reading } from './read.js';
-import { remoteOf } from './remote-state.js';
+import { type RemoteFacts, remotesOf, WAITING_MESSAGE } from './remote-state.js';
 import { shortageOf, spaceMessage } from './space-alarm.js';
 
 const HOUR_MS = 3_600_000;
@@ -25,7 +27,7 @@ export const PUSH_WITHIN_MS = { byMount: HOUR_MS, byHand: 24 * HOUR_MS };
 const AUDIT_GRACE_MS = 60_000;
 
 export interface StatusAlarm {
-  readonly kind: 'damage' | 'push' | 'audit' | 'space';
+  readonly kind: 'damage' | 'push' | 'sync' | 'audit' | 'space';
   readonly message: string;
 }
 
@@ -34,13 +36,36 @@ export function checkedOf({ volume, access }: Pick<Reading, 'volume' | 'access'>
   return { location: access?.url ?? volume.path, volumeId: toHex(volume.head.volumeId) };
 }
 
+function furthestBehind(reading: Reading): RemoteFacts | undefined {
+  return remotesOf(reading)
+    .sort((a, b) => Number(a.upToDate) - Number(b.upToDate) || b.lag - a.lag)
+    .at(0);
+}
+
+/** Why the machines are out of step, if that needs the user or has lasted longer than `within`. */
+function stuckSyncOf({ volume, daemon }: Reading, within: number): string | undefined {
+  const isLate = (since = Infinity) => Date.now() - since > within;
+  const failing = daemon?.remotes.find(
+    ({ isDamaged, isStuck, failingSince }) => !isDamaged && (isStuck || isLate(failingSince)),
+  );
+  if (failing) return `sync is stuck: ${failing.error}`;
+  const wait =
+    volume.head.waits && volume.encryption.isReadable
+      ? unlessDamaged(() => waitsOf(volume).at(0))
+      : undefined;
+  if (!isLate(wait?.time)) return undefined;
+  return daemon?.remotes.length
+    ? WAITING_MESSAGE
+    : "another machine's changes have been waiting for open files; run flexfs pull --merge";
+}
+
 /**
- * The time of the oldest change that the remote lacks, or undefined if there is none. A locked volume shows no times,
+ * The time of the oldest change that a remote lacks, or undefined if there is none. A locked volume shows no times,
  * and a change of tags or ignored files has none. Such a change is dated by the first call that sees it.
  */
 export async function unpushedSince(reading: Reading): Promise<number | undefined> {
   const { volume } = reading;
-  const remote = remoteOf(reading);
+  const remote = furthestBehind(reading);
   if (!remote || remote.upToDate) return undefined;
   const [oldest] = remote.lag > 0 ? volume.versions.from(volume.head.nextVersion - remote.lag) : [];
   if (oldest && volume.encryption.isReadable) return oldest.time;
@@ -57,7 +82,8 @@ function damageOf(reading: Reading): string | undefined {
   const known = knownDamage(checkedOf(reading));
   if (known) return showDamage(known);
   if (daemon?.isStuck) return "the newest saves cannot be committed; the daemon's log says why";
-  if (daemon?.isRemoteDamaged) return daemon.remoteError;
+  const damaged = daemon?.remotes.find(({ isDamaged }) => isDamaged);
+  if (damaged) return damaged.error;
   const isLost =
     settingsOf(volume).lost &&
     readAcceptedLoss(volume.head.volumeId).size === 0 &&
@@ -72,7 +98,7 @@ export function alarmsOf(
 ): StatusAlarm[] {
   const checked = checkedOf(reading);
   const duties = readHealth(checked, 'schedule');
-  const remote = remoteOf(reading);
+  const remote = furthestBehind(reading);
   const within =
     pushWithinMs ??
     duties?.pushWithinMs ??
@@ -86,20 +112,24 @@ export function alarmsOf(
   const { volume, daemon } = reading;
   const shortage = daemon && !daemon.readOnly ? shortageOf(volume, checked) : undefined;
   // While a mount is at work, the erasing follows the push by itself.
-  const isUnerased =
-    remote && (!daemon?.access || daemon.remoteError) && isUnerasedAt(volume.path, remote.url, volume.head);
+  const unerased = remotesOf(reading).find(
+    ({ url, continuous, error }) => (!continuous || error) && isUnerasedAt(volume.path, url, volume.head),
+  );
   const messages = {
     space: shortage && spaceMessage(volume, shortage, { namesPaths: volume.encryption.isReadable }),
     damage: damageOf(reading),
     push:
       waitingMs > within
         ? `changes have waited over ${showDuration(within)} for the remote; run flexfs push ${remote?.url}`
-        : isUnerased && `the remote has not erased what was purged; run flexfs push ${remote.url}`,
+        : unerased && `the remote has not erased what was purged; run flexfs push ${unerased.url}`,
+    // An outage that holds up pushes is one alarm, and not two.
+    sync:
+      (waitingMs <= within || daemon?.remotes.some(({ isStuck }) => isStuck)) && stuckSyncOf(reading, within),
     audit:
       isAuditLate &&
       `the audit that is scheduled every ${showDuration(every)} is overdue; run flexfs audit, and check that the drive is mounted`,
   };
-  return (['damage', 'push', 'audit', 'space'] as const).flatMap((kind) =>
+  return (['damage', 'push', 'sync', 'audit', 'space'] as const).flatMap((kind) =>
     messages[kind] ? { kind, message: messages[kind] } : [],
   );
 }

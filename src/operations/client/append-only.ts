@@ -2,6 +2,7 @@ import type { VersionNumber } from '../../format/kinds.js';
 import { readLinks } from '../../remote/link.js';
 import { FlexfsError, UnableError } from '../../util/errors.js';
 import type { Frontend } from '../frontend.js';
+import { accessIn } from './protocol.js';
 import type { Reading } from './read.js';
 import { withRemote } from './remotes.js';
 
@@ -17,15 +18,18 @@ export async function refuseIfAppendOnly(
 ): Promise<void> {
   if (first === undefined) return;
   const shared = readLinks(volume.path, volume.head)?.shared ?? {};
-  const known = daemon?.access ?? access;
   for (const url of new Set([...Object.keys(shared), ...(current ? [current] : [])])) {
     const { nextVersion = Infinity, isAppendOnly = false } = shared[url] ?? {};
     if (nextVersion <= first || !/^https?:/.test(url)) continue;
     const ask = async () =>
-      withRemote(frontend, await frontend.accessTo(url, known, { asks: false }), async (remote) => {
-        await remote.state();
-        return remote.isAppendOnly ?? false;
-      });
+      withRemote(
+        frontend,
+        await frontend.accessTo(url, accessIn(daemon, url) ?? access, { asks: false }),
+        async (remote) => {
+          await remote.state();
+          return remote.isAppendOnly ?? false;
+        },
+      );
     const refuses = await ask().catch((error: unknown) => {
       if (error instanceof FlexfsError) return isAppendOnly;
       throw error;

@@ -6,6 +6,18 @@ import type { Access } from '../../remote/remote.js';
 import type { Operation, ResultOf } from '../operations.js';
 import { send } from './socket.js';
 
+/** A remote that a daemon keeps up to date. */
+export interface RemoteStatus {
+  readonly access: Access;
+  /** Why the last push or pull failed, if it did, and since when they have been failing. */
+  readonly error?: string;
+  readonly failingSince?: number;
+  /** True if that failure showed that the remote has lost or altered something. */
+  readonly isDamaged: boolean;
+  /** True if it will not pass by itself. */
+  readonly isStuck: boolean;
+}
+
 export interface DaemonState {
   readonly pid: number;
   readonly driver: string;
@@ -26,15 +38,10 @@ export interface DaemonState {
   /** Old versions that have open files. */
   readonly openVersions: number[];
   /**
-   * The daemon shares `secrets` and `access`, so that commands need not ask for the passphrase or token
-   * again.
-   */
+   * The daemon shares its secrets and each remote's access, so that commands need not ask for the passphrase or token again. */
   readonly secrets?: Secrets;
-  readonly access?: Access;
-  /** Why the last push or pull failed, if it did. */
-  readonly remoteError?: string;
-  /** True if that failure showed that the remote has lost or altered something. */
-  readonly isRemoteDamaged?: boolean;
+  /** The one that orders the machines comes first. */
+  readonly remotes: readonly RemoteStatus[];
   /** True if some saves are in the intent log and cannot be committed. */
   readonly isStuck: boolean;
 }
@@ -71,6 +78,8 @@ export type Request = { readonly device?: string } &
         readonly deletes?: boolean;
       }
     | { readonly ask: 'progress' }
+    /** Keep a remote up to date from now on, or without `access` no longer. */
+    | { readonly ask: 'remote'; readonly url: string; readonly access?: Access }
     | { readonly ask: 'openPaths'; readonly branch: Binary }
     | { readonly ask: 'unmount'; readonly force: boolean }
     /** With `creates`, a branch that does not exist is made, as a fork of that mount or of the version `from`. */
@@ -133,4 +142,13 @@ export async function openPathsIn(store: string, branch: Binary): Promise<Binary
 export async function applyInDaemon<O extends Operation>(store: string, operation: O, device?: string) {
   return (await send(store, { ask: 'apply', operation, device } satisfies Request)) as
     { result: ResultOf<O> } | undefined;
+}
+
+export async function setRemoteInDaemon(store: string, url: string, access?: Access): Promise<void> {
+  await send(store, { ask: 'remote', url, access } satisfies Request);
+}
+
+/** The access that a daemon uses for a URL. Without one, that for the remote which orders the machines. */
+export function accessIn(daemon: DaemonState | undefined, url?: string): Access | undefined {
+  return daemon?.remotes.find(({ access }) => access.url === (url ?? access.url))?.access;
 }

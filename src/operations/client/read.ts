@@ -7,7 +7,7 @@ import { canonicalPath, fileIdentity } from '../../util/system.js';
 import type { OpenVolume } from '../../volume/opening/open.js';
 import { assembleSnapshot } from '../assemble.js';
 import type { Frontend, KeyNeed, VolumeLocation } from '../frontend.js';
-import { flushDaemon, type DaemonState } from './protocol.js';
+import { accessIn, flushDaemon, type DaemonState } from './protocol.js';
 
 export interface Reading extends OpenVolume {
   readonly daemon?: DaemonState;
@@ -68,7 +68,7 @@ export async function readVolume<Result>(
     workload,
     reportsDamage,
     isMounted: daemon !== undefined,
-    accessOfCache: (url) => frontend.accessTo(url, daemon?.access),
+    accessOfCache: (url) => frontend.accessTo(url, accessIn(daemon, url)),
   });
   const { volume } = opened;
   try {

@@ -11,7 +11,7 @@ import type { OpenOptions } from '../../volume/opening/open.js';
 import { ownerKeyOf } from '../../volume/signing.js';
 import type { Frontend } from '../frontend.js';
 import { adoptStrandedSaves } from './moved-remote.js';
-import { flushDaemon } from './protocol.js';
+import { accessIn, flushDaemon } from './protocol.js';
 import { withJob } from './with-job.js';
 
 /** Connects for as long as `work` runs. `to` is a URL, or the credentials for one if the caller has them. */
@@ -57,7 +57,7 @@ export function withView<Result>(
 
 /** Finds the credentials for a URL, reusing those of its daemon if the URL is mounted. */
 export async function accessToUrl(frontend: Frontend, url: string): Promise<Access> {
-  return frontend.accessTo(url, (await flushDaemon(cachePath(url), false))?.access);
+  return frontend.accessTo(url, accessIn(await flushDaemon(cachePath(url), false)));
 }
 
 export function noteFirstSight(frontend: Frontend, { anchor, remote }: RemoteView): void {

@@ -1,11 +1,11 @@
 /** Pushing a store to a remote, whether or not it is mounted. */
 import { OtherKeyError, push, type Pushed } from '../../remote/push.js';
-import { RemoteFullError, type Access, type Traffic } from '../../remote/remote.js';
+import { DivergedError, RemoteFullError, type Access, type Traffic } from '../../remote/remote.js';
 import { ownerKeyOf } from '../../volume/signing.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
 import { removalsOf, NO_REMOVALS } from '../transfers.js';
-import { changeMounted, changeVolume } from './change.js';
-import type { DaemonState } from './protocol.js';
+import { changeMounted, changeVolume, pushedBy, pushMounted } from './change.js';
+import { accessIn, type DaemonState } from './protocol.js';
 import { readVolume, type Reading } from './read.js';
 import { withRemote } from './remotes.js';
 import { withJob } from './with-job.js';
@@ -20,14 +20,18 @@ export async function pushStore(
   isRepair: boolean,
 ): Promise<Pushed & Traffic> {
   // Two concurrent pushes of one store would conflict with each other.
-  if (daemon?.access?.url === access.url) {
-    const answer = await changeMounted(frontend, target.store, { name: 'push', access, repair: isRepair });
+  if (accessIn(daemon, access.url)) {
+    const orders = accessIn(daemon)?.url === access.url;
+    const answer = await (orders
+      ? pushMounted(frontend, target.store, access, isRepair)
+      : changeMounted(frontend, target.store, { name: 'push', access, repair: isRepair }));
     if (answer) return answer.result;
   }
-  let hasRemoved = false;
+  let [hasRemoved, hasWaits] = [false, false];
   const fromSnapshot = ({ volume }: Reading) =>
     withRemote(frontend, access, async (remote) => {
       hasRemoved = removalsOf(volume.head) !== NO_REMOVALS || volume.onDemand !== undefined;
+      hasWaits = volume.head.waits !== undefined;
       const secretKey = ownerKeyOf(volume)?.export();
       const pushed = await withJob(frontend, (job) =>
         push(volume, remote, { job, secretKey, repair: isRepair }),
@@ -40,6 +44,13 @@ export async function pushStore(
       if (!(error instanceof OtherKeyError)) throw error;
       await changeVolume(frontend, target, { name: 'useKey', publicKey: error.publicKey });
       return attempt();
+    })
+    .catch(async (error: unknown) => {
+      if (!(error instanceof DivergedError && hasWaits)) throw error;
+      // The last merge is unfinished, since a file was open, and only a merge can leave this machine's state of that file out.
+      return pushedBy(
+        await changeVolume(frontend, target, { name: 'pull', access, merges: true, pushes: true }),
+      );
     })
     .catch((error: unknown) => {
       if (!(error instanceof RemoteFullError && hasRemoved)) throw error;

@@ -84,9 +84,52 @@ function Fact({
   );
 }
 
-function Facts({ health: { lastAudit, replica, isRemote, storeBytes, hasLoss } }: { health: Health }) {
+function Replica({ url, lag, upToDate, error }: Health['replicas'][number]) {
+  const behind = lag ? `${showCount(lag, 'version')} to push` : 'Changes to push';
+  return (
+    <Fact
+      title="Replica"
+      state={upToDate ? 'All is pushed' : behind}
+      isGood={error ? false : upToDate || undefined}
+    >
+      <Name text={url} /> {error && sentence(error)}
+    </Fact>
+  );
+}
+
+/** What sync with other machines needs the user for. */
+function Sync({ health: { alarms, conflicts, waiting } }: { health: Health }) {
+  if (alarms.length + conflicts.length + waiting.length === 0) return null;
+  const state =
+    alarms.length > 0 ? 'Stuck' : conflicts.length > 0 ? showCount(conflicts.length, 'conflict') : 'Waiting';
+  return (
+    <Fact
+      title="Other machines"
+      state={state}
+      isGood={alarms.length + conflicts.length > 0 ? false : undefined}
+    >
+      {alarms.map((alarm) => (
+        <span class="line" key={alarm}>
+          {sentence(alarm)}
+        </span>
+      ))}
+      {conflicts.map(({ path, keptAs }) => (
+        <span class="line" key={keptAs}>
+          Both changed <Name text={path} />. The other side is <Name text={keptAs} />.
+        </span>
+      ))}
+      {waiting.map((path) => (
+        <span class="line" key={path}>
+          A change waits until <Name text={path} /> is closed.
+        </span>
+      ))}
+    </Fact>
+  );
+}
+
+function Facts({ health }: { health: Health }) {
+  const { lastAudit, replicas, isRemote, storeBytes, hasLoss } = health;
   const { versions, oldest, place } = useDrive();
-  const lag = replica?.lag ? `${showCount(replica.lag, 'version')} to push` : 'Changes to push';
   return (
     <div class="facts">
       <Fact title="History" state={showCount(versions, 'version')} isGood={hasLoss ? false : undefined}>
@@ -103,15 +146,11 @@ function Facts({ health: { lastAudit, replica, isRemote, storeBytes, hasLoss } }
           ? `On ${showMoment(lastAudit.time)}.${lastAudit.ok ? '' : ' Run flexfs verify.'}`
           : 'flexfs audit makes one.'}
       </Fact>
-      {replica ? (
-        <Fact
-          title="Replica"
-          state={replica.upToDate ? 'All is pushed' : lag}
-          isGood={replica.error ? false : replica.upToDate || undefined}
-        >
-          <Name text={replica.url} /> {replica.error && sentence(replica.error)}
-        </Fact>
-      ) : (
+      <Sync health={health} />
+      {replicas.map((replica) => (
+        <Replica key={replica.url} {...replica} />
+      ))}
+      {replicas.length === 0 && (
         <Fact title="Replica" state={isRemote ? 'This is a remote' : 'None'}>
           {isRemote ? (
             <Name text={place} />

@@ -15,7 +15,8 @@ import type { Store } from '../../store/store.js';
 import { describeError } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { Job } from '../../util/job.js';
-import { isShared, readLinks } from '../link.js';
+import { isShared, readLinks, sharedWith } from '../link.js';
+import type { KeptRows } from './kept-rows.js';
 
 /** Eviction starts when the cache exceeds the share HIGH of its size limit, and stops at the share LOW. */
 const [HIGH, LOW] = [0.8, 0.7];
@@ -43,6 +44,8 @@ interface Epoch {
  * a block is pinned: it cannot be evicted until a block written at the same moment could be.
  */
 export class Cache {
+  /** Set as soon as the volume is open. */
+  kept: KeptRows | undefined;
   /** Rows with ids below these limits are on the remote or are garbage. */
   private limits: IdLimits;
   /**
@@ -77,7 +80,7 @@ export class Cache {
     private readonly limit = Infinity,
   ) {
     this.limits = idLimitsOf(readLinks(store.path, head)?.shared[url]);
-    this.hasEarlierUnpushedSaves = !isShared(store.path, url, head);
+    this.hasEarlierUnpushedSaves = !isShared(store.path, url, head) || head.waits !== undefined;
     this.job = new Job(store);
   }
 
@@ -118,7 +121,7 @@ export class Cache {
   /** Removes a damaged row so that it can be fetched again. False if the row is absent or may be the only copy. */
   discard(table: DataTable, id: number): boolean {
     const { store } = this;
-    if (!this.mayEvict(table, id) || !store[table].has(id)) return false;
+    if (!this.isElsewhere(table, id) || !store[table].has(id)) return false;
     store.transact(PAGE_SIZE, () => store[table].remove(id));
     return true;
   }
@@ -138,8 +141,11 @@ export class Cache {
     };
   }
 
+  /** Call only while no write is unsaved. */
   afterPull(head: Head): void {
-    if (isShared(this.store.path, this.url, head)) this.advance(idLimitsOf(head));
+    const { path } = this.store;
+    if (!head.waits && isShared(path, this.url, head))
+      this.advance(idLimitsOf(sharedWith(path, this.url, head)));
   }
 
   /** Evicts rows if the cache is too large. Never rejects: a failure becomes a warning. */
@@ -153,20 +159,25 @@ export class Cache {
       .finally(() => (this.trimming = undefined)));
   }
 
-  /** Evicts every row that may be evicted. */
-  async empty(job: Job): Promise<void> {
+  /** Evicts every row that may be evicted. With `evictsPins`, pinned rows go too, and are then fetched again. */
+  async empty(job: Job, { evictsPins = false } = {}): Promise<void> {
     const { store } = this;
     await this.trimming;
+    await this.kept?.refresh({ withPins: !evictsPins });
+    const goes = (table: DataTable, id: number) =>
+      evictsPins ? this.isElsewhere(table, id) : this.mayEvict(table, id);
     store.flush();
     for (const table of DATA_TABLES) {
-      const steps = store.sweeper().sweep(table, store[table].nextId, (id) => !this.mayEvict(table, id));
+      const steps = store.sweeper().sweep(table, store[table].nextId, (id) => !goes(table, id));
       await job.run(steps);
     }
+    if (evictsPins) this.kept?.forgetPins();
     await job.run(store.sweeper().shrink());
   }
 
   async stop(): Promise<void> {
     this.job.cancel();
+    await this.kept?.stop();
     await this.trimming;
   }
 
@@ -177,13 +188,19 @@ export class Cache {
   }
 
   private mayEvict(table: DataTable, id: number): boolean {
+    return this.isElsewhere(table, id) && !this.kept?.isPinned(table, id);
+  }
+
+  /** True if the row is on the remote, or is garbage. */
+  private isElsewhere(table: DataTable, id: number): boolean {
+    if (this.kept?.isLocal(table, id)) return false;
     const isPinned = (pins: IdSet) => table === 'blocks' && pins.has(id);
     if (isPinned(this.pins) || this.epochs.some(({ pins }) => isPinned(pins))) return false;
     return this.fetched[table].has(id) || (id < this.limits[table] && !this.hasEarlierUnpushedSaves);
   }
 
   /**
-   * True if the store exceeds this share of the size limit. Unpushed rows do not count: otherwise a large
+   * True if the store exceeds this share of the size limit. Unpushed and kept rows do not count: otherwise a large
    * save would evict the rows that the mount needs while the remote is unreachable.
    */
   private isAbove(share: number): boolean {
@@ -195,7 +212,9 @@ export class Cache {
       to,
       bytes: DATA_TABLES.reduce((sum, table) => sum + store[table].bytesFrom(from[table]), bytes),
     };
-    return store.space.usedBytes - OVERHEAD * this.unpushed.bytes > share * this.limit;
+    return (
+      store.space.usedBytes - OVERHEAD * (this.unpushed.bytes + (this.kept?.bytes ?? 0)) > share * this.limit
+    );
   }
 
   /**
@@ -206,6 +225,7 @@ export class Cache {
   private async evict(): Promise<void> {
     const { store, job } = this;
     await job.yield();
+    if (this.isAbove(HIGH)) await this.kept?.refresh();
     if (!this.isAbove(HIGH)) return;
     for (const table of ['blocks', 'records'] as const) {
       for (let laps = 0; laps < 3 && this.isAbove(LOW);) {

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { errorFrom, UnreachableError } from '../../util/errors.js';
 import { errorFor, type Call } from '../http/call.js';
@@ -5,6 +6,8 @@ import { HttpRemote } from '../http/http-remote.js';
 import { MAX_BODY_BYTES } from '../http/wire.js';
 import type { Traffic } from '../remote.js';
 import { HostProcess } from './host-process.js';
+import { sizeOf } from '../network/connections.js';
+import { pacerFor } from '../network/pacer.js';
 
 /**
  * Calls the server's routes on a store file, in a child process. So a slow disk does not stall the mount, and an
@@ -16,10 +19,11 @@ export class DiskCaller extends HttpRemote {
   protected readonly maxBodyBytes = MAX_BODY_BYTES;
   private readonly path = fileURLToPath(this.url);
   private host: HostProcess | undefined;
-  private isClosed = false;
+  private readonly closing = new AbortController();
 
   protected async call({ route, body = [] }: Call): Promise<Buffer> {
-    if (this.isClosed) throw new UnreachableError(`the transfer with ${this.path} was stopped`);
+    await this.pace('upload', sizeOf(body));
+    if (this.closing.signal.aborted) throw new UnreachableError(`the transfer with ${this.path} was stopped`);
     if (!this.host?.isRunning) this.host = new HostProcess(this.path, this.access.timeoutMs);
     const sent = Buffer.concat(body);
     const { said, absence, body: answer = Buffer.alloc(0) } = await this.host.ask(route, sent);
@@ -28,7 +32,13 @@ export class DiskCaller extends HttpRemote {
     this.traffic.receivedBytes += answer.length;
     if (absence) throw absence.exitCode === 3 ? new UnreachableError(absence.message) : errorFrom(absence);
     if (said) throw errorFor(this.url, said);
+    await this.pace('download', answer.length);
     return answer;
+  }
+
+  private async pace(direction: 'upload' | 'download', bytes: number): Promise<void> {
+    const delay = pacerFor(this.access, direction)?.delayAfter(bytes);
+    if (delay) await sleep(delay, undefined, { signal: this.closing.signal }).catch(() => {});
   }
 
   abandonIfSilent(milliseconds: number): void {
@@ -36,7 +46,7 @@ export class DiskCaller extends HttpRemote {
   }
 
   close(): void {
-    this.isClosed = true;
+    this.closing.abort();
     this.host?.stop();
   }
 }

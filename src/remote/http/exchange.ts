@@ -6,11 +6,12 @@ import { DamageError, FlexfsError, UnableError, unlessFailed } from '../../util/
 import { TooLarge, TooSlow } from '../network/body.js';
 import { Connections, isUntrusted, sizeOf, slicesOf } from '../network/connections.js';
 import { TRANSIENT_STATUSES, Throttled } from '../network/retry.js';
-import type { Access, ConnectOptions, Traffic } from '../remote.js';
+import type { Access, ConnectOptions, RemoteState, Traffic } from '../remote.js';
 import { readUserFile } from '../user-files.js';
 import { errorFor, type Call, type Said } from './call.js';
 import { HttpRemote } from './http-remote.js';
-import { HEADERS, OTHER_PROTOCOL, PROTOCOL, SMALL_BODY_BYTES } from './wire.js';
+import { HEADERS, LONGEST_WAIT_MS, OTHER_PROTOCOL, PROTOCOL, SMALL_BODY_BYTES } from './wire.js';
+import { sha256Hex } from '../../encoding/sha256.js';
 
 const CONNECTIONS = 16;
 const MESSAGE_BYTES = 4096;
@@ -61,6 +62,16 @@ export class Exchange extends HttpRemote {
       () => this.attempt(call, id),
       (error) => this.explain(error),
     );
+  }
+
+  waitForChange(known: RemoteState | undefined): Promise<RemoteState | undefined> {
+    // The answer comes before this client, or a proxy, would take the server for dead.
+    const waitMs = Math.ceil(Math.min(LONGEST_WAIT_MS, this.access.timeoutMs / 4));
+    return this.state(known && `wait?head=${sha256Hex(known.signed.body)}&ms=${waitMs}`);
+  }
+
+  async askForTurn(writer: string): Promise<void> {
+    await this.call({ route: `upload/turn?base=&writer=${writer}`, body: [], limit: 0 });
   }
 
   close(): void {

@@ -61,9 +61,9 @@ export abstract class HttpRemote implements Remote {
     this.url = access.url;
   }
 
-  async state(): Promise<RemoteState | undefined> {
+  async state(route = 'head'): Promise<RemoteState | undefined> {
     try {
-      return await this.ask({ route: 'head', limit: MAX_HEAD_BYTES }, (input) => ({
+      return await this.ask({ route, limit: MAX_HEAD_BYTES }, (input) => ({
         signed: readSignedHead(input),
         tagKey: input.uint(),
         collected: input.uint(),
@@ -95,16 +95,14 @@ export abstract class HttpRemote implements Remote {
     return rows;
   }
 
-  async upload({ base, writer, tagKey, afresh, removes }: UploadRequest): Promise<Upload> {
+  async upload({ base, writer, tagKey, afresh, removes, replacesFrom }: UploadRequest): Promise<Upload> {
     const query = `?base=${base ? sha256Hex(base.signed.body) : ''}&writer=${writer}`;
     const step = <Result>(route: string, body: Uint8Array[], read: (input: Reader) => Result) =>
       this.ask({ route: `upload/${route}${query}`, body, ...LONG }, read);
+    const how = new Writer().uint(tagKey).byte(Number(afresh)).byte(Number(removes));
+    if (replacesFrom) how.uint(replacesFrom.records).uint(replacesFrom.blocks);
     return {
-      resumed: await step(
-        'begin',
-        [new Writer().uint(tagKey).byte(Number(afresh)).byte(Number(removes)).view()],
-        (input) => input.byte() === 1,
-      ),
+      resumed: await step('begin', [how.view()], (input) => input.byte() === 1),
       lacking: (table, ids) => step(`lacking/${table}`, [writeIds(new Writer(), ids).view()], readIds),
       write: async (rows) => {
         for (const group of requestsOf(rows, this.maxBodyBytes))

@@ -72,3 +72,6 @@ export function decode<Result>(bytes: Uint8Array, read: (input: Reader) => Resul
   input.end();
   return result;
 }
+
+/** How long a server holds a request that waits for a new head. nginx cuts off a request that is silent for a minute. */
+export const LONGEST_WAIT_MS = 25_000;

@@ -9,6 +9,8 @@ import type { Access, ConnectOptions, Traffic } from '../remote.js';
 import { MIN_PROGRESS, TooSlow, Watchdog, readBody } from './body.js';
 import { proxyFor } from './proxy.js';
 import { Retrier } from './retry.js';
+import pLimit from 'p-limit';
+import { pacerFor, type Pacer } from './pacer.js';
 
 /** A body is written in slices of about this size, so that its progress shows. */
 const SLICE_BYTES = 2 ** 18;
@@ -68,6 +70,7 @@ export class Connections {
   readonly traffic: Traffic = { requests: 0, sentBytes: 0, receivedBytes: 0 };
   private readonly agents = new Map<string, Promise<http.Agent>>();
   private readonly closing = new AbortController();
+  private readonly inTurn = pLimit(1);
   readonly retrier: Retrier;
   private proxy: URL | undefined;
   /** The bytes that all requests have moved, in both directions. */
@@ -84,8 +87,14 @@ export class Connections {
     this.retrier = new Retrier(access.timeoutMs, options, this.closing.signal);
   }
 
-  /** Resolves when the headers of the response have come. */
-  async send(outgoing: Outgoing): Promise<http.IncomingMessage> {
+  /** Resolves when the headers of the response have come. Under a limit, bodies go one by one, so that none seems stalled to the remote. */
+  send(outgoing: Outgoing): Promise<http.IncomingMessage> {
+    const pacer = pacerFor(this.access, 'upload');
+    const takesTurn = pacer && sizeOf(outgoing.body) > MIN_PROGRESS;
+    return takesTurn ? this.inTurn(() => this.transmit(outgoing, pacer)) : this.transmit(outgoing, pacer);
+  }
+
+  private async transmit(outgoing: Outgoing, pacer: Pacer | undefined): Promise<http.IncomingMessage> {
     const { body = [] } = outgoing;
     const request = await this.open(outgoing);
     const size = sizeOf(body);
@@ -107,14 +116,19 @@ export class Connections {
           });
           watchdog?.feed(MIN_PROGRESS);
         });
-        const slices = [...slicesOf(body, SLICE_BYTES)];
+        const slices = [
+          ...slicesOf(
+            body,
+            pacer ? Math.min(SLICE_BYTES, Math.ceil(pacer.bytesPerSecond / 16)) : SLICE_BYTES,
+          ),
+        ];
         const write = (index: number): void => {
           const parts = slices[index];
           if (index === slices.length - 1 && size === 0) return void request.end();
           const next = (error?: Error | null) => {
             if (error) return;
             watchdog?.feed(sizeOf(parts));
-            if (index + 1 < slices.length) write(index + 1);
+            if (index + 1 < slices.length) paced(index + 1);
           };
           request.cork();
           for (const part of parts.slice(0, -1)) request.write(part);
@@ -122,7 +136,12 @@ export class Connections {
           if (index === slices.length - 1) request.end();
           else request.uncork();
         };
-        write(0);
+        const paced = (index: number): void => {
+          const delay = pacer?.delayAfter(sizeOf(slices[index]));
+          if (delay) setTimeout(write, delay, index);
+          else write(index);
+        };
+        paced(0);
       });
     } catch (error) {
       request.destroy();
@@ -135,7 +154,12 @@ export class Connections {
 
   async read(response: http.IncomingMessage, limit: number): Promise<Buffer> {
     try {
-      return await readBody(response, limit, (expire) => this.watch(expire));
+      return await readBody(
+        response,
+        limit,
+        (expire) => this.watch(expire),
+        pacerFor(this.access, 'download'),
+      );
     } catch (error) {
       response.destroy();
       throw error;

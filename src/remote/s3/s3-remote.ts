@@ -22,6 +22,7 @@ import { Heads } from './heads.js';
 import { hasSameHead, type Manifest } from './manifest.js';
 import { PackWriter } from './pack-writer.js';
 import { repack } from './repack.js';
+import { takeTurn, whoseTurn, endTurn } from './turn.js';
 
 /**
  * If a manifest that was seen this recently lacks a row, the bucket is not checked for a newer manifest,
@@ -87,9 +88,16 @@ export class S3Remote implements Remote {
     return rows;
   }
 
-  upload({ base: state, tagKey }: UploadRequest): Promise<Upload> {
+  askForTurn(writer: string): Promise<void> {
+    return takeTurn(this.bucket, writer);
+  }
+
+  async upload({ base: state, tagKey, writer }: UploadRequest): Promise<Upload> {
     const { bucket, heads, catalogue } = this;
     const base = state as Manifest | undefined;
+    const turn = base && decodeHead(base.signed).writers ? await whoseTurn(bucket) : undefined;
+    if ((turn ?? writer) !== writer)
+      throw new ConflictError(`another machine is pushing to ${this.url}; push again`);
     const { number = 0, entries: older = [] } = base ?? {};
     const packs = new PackWriter(bucket, number);
     const upload: Upload = {
@@ -117,10 +125,13 @@ export class S3Remote implements Remote {
           const isSameHead = error instanceof ConflictError && hasSameHead(await heads.newest(), base);
           throw isSameHead ? new CollectedError(error.message) : error;
         });
+        // A turn lapses by itself too.
+        if (turn) await endTurn(bucket).catch(() => {});
         return undefined;
       },
     };
-    return base ? Promise.resolve(upload) : heads.testFence(base).then(() => upload);
+    if (!base) await heads.testFence(base);
+    return upload;
   }
 
   async collect(job: Job, { erases }: { erases: boolean }): Promise<Collected> {

@@ -12,6 +12,7 @@ import type { TableOwner } from './table-owner.js';
  * - `batch`: the number of the last batch of the save pipeline that the store holds.
  * - `replayed`: the id of the last intent log that was replayed.
  * - `partial`: 1 in a cache.
+ * - `fetchedFrom`, `fetchedTo`: a hash of the URL that a pull last fetched from, and the block id up to which it made room.
  * - `uploader`: on a server, the writer that uploaded the rows above the head's id limits.
  * - `collected`: on a server, the head's `removals` at the last garbage collection.
  * - `discarded`: what the head said that ignored files had discarded, at the last garbage collection.
@@ -31,6 +32,8 @@ export type CounterName =
   | 'batch'
   | 'replayed'
   | 'partial'
+  | 'fetchedFrom'
+  | 'fetchedTo'
   | 'uploader'
   | 'collected'
   | 'discarded'

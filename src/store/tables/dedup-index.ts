@@ -1,6 +1,6 @@
 import { leadingNumber, type Hash } from '../../encoding/bytes.js';
 import { describeError } from '../../util/errors.js';
-import type { DedupEntry, IdLimits } from '../rows.js';
+import { isInRange, type DedupEntry, type IdRange } from '../rows.js';
 import type { Statement } from '../sqlite/connection.js';
 import type { TableOwner } from './table-owner.js';
 
@@ -23,6 +23,7 @@ export class DedupIndex {
   private lent: Map<number, DedupEntry> | undefined;
   /** After damage in this table, nothing more is written to it. */
   private isDamaged = false;
+  private avoided: IdRange | undefined;
   private readonly select: Statement<[number], DedupEntry>;
   private readonly insert: Statement<[number, number, number | null]>;
 
@@ -44,7 +45,11 @@ export class DedupIndex {
       this.owner.beforeRead();
       const key = leadingNumber(hash, KEY_BYTES);
       const entry = this.pending.get(key) ?? this.lent?.get(key) ?? this.select.get(key);
-      return entry && this.mayReuse(entry) ? entry : undefined;
+      const isAvoided =
+        entry &&
+        this.avoided &&
+        isInRange(this.avoided, entry.offset === null ? 'blocks' : 'records', entry.id);
+      return entry && !isAvoided && this.mayReuse(entry) ? entry : undefined;
     } catch (error) {
       this.isDamaged ||= this.owner.faults.noteError(NAME, error);
       return undefined;
@@ -94,12 +99,9 @@ export class DedupIndex {
     }
   }
 
-  /** Keeps deduplication from finding the rows whose ids are at `limits` or above. */
-  dropFrom({ records, blocks }: IdLimits): void {
-    const { owner } = this;
-    this.flush();
-    owner.transact(0, () => {
-      owner.db.prepare('DELETE FROM hints WHERE id >= iif(offset IS NULL, ?, ?)').run(blocks, records);
-    });
+  /** Runs work during which no lookup finds a row whose id is in a range. */
+  async avoiding<Result>(range: IdRange, work: () => Promise<Result>): Promise<Result> {
+    this.avoided = range;
+    return work().finally(() => (this.avoided = undefined));
   }
 }

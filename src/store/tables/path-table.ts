@@ -146,6 +146,13 @@ export class PathTable {
     owner.faults.tolerate(NAME, () => owner.transact(0, remove));
   }
 
+  /** Removes some rows of [key, version, ...], which is quicker than `dropFrom`. Their versions must count as not added. */
+  remove(rows: readonly number[]): void {
+    const { owner } = this;
+    const remove = () => runOn(rows, owner.db.prepare('DELETE FROM touches WHERE key = ? AND version = ?'));
+    owner.faults.tolerate(NAME, () => owner.transact(32 * rows.length, () => this.addToSums(remove(), -1)));
+  }
+
   /** Removes the rows of the versions that no longer exist. It yields after each few. */
   *sweep(exists: (version: VersionNumber) => boolean): Generator<undefined> {
     const { owner } = this;

@@ -9,6 +9,7 @@ import { checkDeletable, tagsOf } from '../../volume/labels.js';
 import { neededBases, readableBases } from '../../volume/merge-bases.js';
 import { type Rules } from '../../volume/settings.js';
 import type { Volume } from '../../volume/volume.js';
+import { waitsOf } from '../../volume/waits.js';
 import { WaryClock, type ClockDoubts } from './clock.js';
 import { versionsDecidingAccess } from './last-rights.js';
 import { timeRulesOf } from './rules.js';
@@ -46,6 +47,9 @@ export function pinsOf(
   return new Map([
     ...volume.kind.pins(volume),
     ...bases.map(({ state }) => [state.version, 'a merge of a fork starts from it'] as const),
+    ...waitsOf(volume)
+      .flatMap(({ before, after }) => [before, after])
+      .map(({ version }) => [version, "another machine's change waits at it"] as const),
     ...open.map((number) => [number, 'it has open files'] as const),
     ...tagsOf(volume).map(({ version }) => [version, 'it is tagged'] as const),
     ...tips.map(({ tip }) => [tip, 'it is the newest of a branch'] as const),

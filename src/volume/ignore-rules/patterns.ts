@@ -8,6 +8,10 @@ export const RULE_FILE = '.flexfsignore';
 export const INCLUDED_FILE = '.gitignore';
 const INCLUDE = /^#include[ \t]+(\S+)[ \t]*$/;
 
+/** Starts a pattern whose files are ignored, and also stay on the machine that has them. */
+export const LOCAL_PREFIX = '(?local)';
+const LOCAL = /^\(\?local\)[ \t]*/;
+
 /** True for the name of a file from which rules may come. */
 export function holdsRules(name: Binary): boolean {
   return name === RULE_FILE || name === INCLUDED_FILE;
@@ -74,6 +78,8 @@ export class Patterns {
 /** A rule file's patterns, unless the whole file is unusable, and what is wrong with it or with a line. */
 export interface RuleFile {
   readonly patterns?: Patterns;
+  /** Those that start with `(?local)`, if there are any. */
+  readonly local?: Patterns;
   readonly fault?: string;
 }
 
@@ -114,8 +120,12 @@ export function parseLines(bytes: Uint8Array): RuleLines {
 export function ruleFileOf(own: RuleLines, included: RuleLines = { lines: [] }): RuleFile {
   const fault = own.fault ?? (included.fault && `includes a ${INCLUDED_FILE} that ${included.fault}`);
   const at = own.lines?.findLastIndex(isInclude) ?? -1;
+  const lines = own.lines && included.lines && own.lines.toSpliced(at + 1, 0, ...included.lines);
+  const patternsOf = (some: readonly Binary[]) => Patterns.of(some.map((line) => line.replace(LOCAL, '')));
+  const local = lines?.filter((line) => LOCAL.test(line));
   return {
-    patterns: own.lines && included.lines && Patterns.of(own.lines.toSpliced(at + 1, 0, ...included.lines)),
+    patterns: lines && patternsOf(lines),
+    local: local?.length ? patternsOf(local) : undefined,
     fault,
   };
 }

@@ -8,7 +8,8 @@ import { ROOT, isFile, type Inode, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { BoundedCache } from '../../util/bounded-cache.js';
 import { DamageError, UnreachableError } from '../../util/errors.js';
-import { baseName, parentPath, type Path, type Tree } from '../tree.js';
+import { originalOf } from '../conflict-names.js';
+import { baseName, parentPath, splitPath, type Path, type Tree } from '../tree.js';
 import {
   INCLUDED_FILE,
   MAX_RULE_FILE_BYTES,
@@ -32,6 +33,8 @@ export interface Folders {
 
 /** Caches parsed rule files, and the scopes of one state of a volume. */
 export class IgnoreRules {
+  /** True once a rule file with a `(?local)` pattern has been read. Until then, no save need look for such files. */
+  hasSeenLocal = false;
   private readonly lines = new BoundedCache<Hash, RuleLines>(256);
   private readonly parsed = new BoundedCache<Hash, RuleFile>(256);
   private readonly scopes = new BoundedCache<InodeNumber, RuleScope>(65_536);
@@ -51,6 +54,7 @@ export class IgnoreRules {
       const key = own.hash + (included?.hash ?? '');
       const rules = this.parsed.get(key) ?? ruleFileOf(own.found, included?.found);
       this.parsed.set(key, rules);
+      this.hasSeenLocal ||= rules.local !== undefined;
       return rules;
     } catch (error) {
       if (error instanceof DamageError || error instanceof UnreachableError) return UNREADABLE;
@@ -136,5 +140,37 @@ export class PathRules {
       scopes.set(each, (known = { folder, scope: known.scope.enter(baseName(each), () => rulesIn(folder)) }));
     }
     return known.scope;
+  }
+}
+
+/** Tells whether the rules of a tree keep an ignored path on this machine. */
+export class LocalRules {
+  private readonly folders = new BoundedCache<Path, { inode?: Inode; rules?: RuleFile }>(65_536);
+
+  constructor(
+    private readonly rules: IgnoreRules,
+    private readonly tree: Tree,
+  ) {}
+
+  /** Undefined if a rule file above the path cannot be used, and no other decides. */
+  covers(path: Path, isFolder: boolean): boolean | undefined {
+    const names = splitPath(path);
+    const originals = names.map((name) => originalOf(name) ?? name);
+    let verdict: false | undefined = false;
+    for (let depth = 0, above: Inode | undefined; depth < names.length; depth++) {
+      const key = names.slice(0, depth).join('/');
+      let folder = this.folders.get(key);
+      if (!folder) {
+        const inode = depth === 0 ? this.tree.inode(ROOT) : this.tree.child(above, names[depth - 1]);
+        this.folders.set(
+          key,
+          (folder = { inode, rules: this.rules.read((name) => this.tree.child(inode, name)) }),
+        );
+      }
+      if (!(above = folder.inode)) break;
+      if (folder.rules?.local?.test(originals.slice(depth).join('/'), isFolder)) return true;
+      if (folder.rules && !folder.rules.patterns) verdict = undefined;
+    }
+    return verdict;
   }
 }

@@ -31,12 +31,13 @@ export class RuleScope {
    */
   ignores(name: Binary, isFolder: boolean): boolean {
     if (name === RULE_FILE && !isFolder) return this.isIgnored;
+    const original = this.layers.length > 0 ? originalOf(name) : undefined;
+    if (original !== undefined && this.ignores(original, isFolder)) return true;
     for (const { patterns, prefix } of this.layers) {
       const verdict = patterns.test(prefix + name, isFolder);
       if (verdict !== undefined) return verdict;
     }
-    const original = this.layers.length > 0 ? originalOf(name) : undefined;
-    return original === undefined ? this.isIgnored : this.ignores(original, isFolder);
+    return this.isIgnored;
   }
 
   /** The scope of a folder in this one. `rulesOf` finds its rule file, and is not called for an ignored folder. */

@@ -17,7 +17,7 @@ import type { InodeNumber } from '../../format/kinds.js';
 import type { Entry } from '../../format/names.js';
 import { sameAttributes, sameContent } from '../../format/same-inodes.js';
 import { DamageError, UnableError, unlessDamaged } from '../../util/errors.js';
-import type { InodeTable } from '../inode-table.js';
+import { type InodeTable, withParents } from '../inode-table.js';
 import type { EditableVolume } from '../interfaces.js';
 import { SQLITE_JOURNALS, isDatabase } from '../sqlite-files.js';
 import { type Path, joinPath } from '../tree.js';
@@ -167,15 +167,9 @@ class Fit {
   }
 
   private renumber(inode: Inode): void {
-    const { versioned, volume } = this;
-    const number = volume.allocateInode();
-    versioned.write({ ...inode, places: [] });
-    versioned.write({ ...inode, number });
-    if (!isDirectory(inode)) return;
-    const moved = new Map([[inode.number, number]]);
-    this.renumbered.set(inode.number, number);
-    for (const { target } of volume.names.entries(inode.content))
-      versioned.write(withParents(versioned.inode(target), moved));
+    const number = this.volume.allocateInode();
+    this.versioned.renumber(inode.number, number);
+    if (isDirectory(inode)) this.renumbered.set(inode.number, number);
   }
 
   /** Two placeholders may swap their numbers, so all that change are taken out before any is put back. */
@@ -218,13 +212,6 @@ class Fit {
     for (const target of new Set(changed.flatMap(({ entries }) => entries.map((entry) => entry.target))))
       ignored.set(target, withParents(ignored.inode(target), moved));
   }
-}
-
-function withParents(inode: Inode, moved: ReadonlyMap<InodeNumber, InodeNumber>): Inode {
-  return {
-    ...inode,
-    places: inode.places.map(({ parent, name }) => ({ parent: moved.get(parent) ?? parent, name })),
-  };
 }
 
 /** What an edit has brought into a tree. The ignore rules are applied to these parts, and not to the whole tree. */

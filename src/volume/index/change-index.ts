@@ -56,6 +56,8 @@ export interface IndexHost {
   readonly encryption: Encryption;
   readonly signingKey: OwnerKey | undefined;
   readonly store: Store;
+  /** True if the head is not the store's, so that the tables may describe other versions. */
+  readonly isDraft: boolean;
 }
 
 const scratch = new Writer();
@@ -131,6 +133,10 @@ export class ChangeIndex {
     row.bytes += step.length;
   }
 
+  forgetNotes(): void {
+    this.noted.clear();
+  }
+
   /** Writes the rows that have become full while the number of the next version rose from `from` to `to`. It never throws. */
   fill(from: VersionNumber, to: VersionNumber): void {
     try {
@@ -173,6 +179,7 @@ export class ChangeIndex {
   private get canWrite(): boolean {
     const { store, encryption, signingKey, head } = this.host;
     return (
+      !this.host.isDraft &&
       store.isWritable &&
       store.mode.keepsPathIndex &&
       encryption.isReadable &&

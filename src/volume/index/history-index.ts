@@ -53,8 +53,8 @@ export class HistoryIndex {
   }
 
   private get isKept(): boolean {
-    const { store, encryption } = this.host;
-    return store.isWritable && store.mode.keepsPathIndex && encryption.isReadable;
+    const { store, encryption, isDraft } = this.host;
+    return !isDraft && store.isWritable && store.mode.keepsPathIndex && encryption.isReadable;
   }
 
   /** The steps of a row of the change index, or undefined if they have to be worked out from the trees. */
@@ -158,6 +158,20 @@ export class HistoryIndex {
   /** Forgets the versions from `first` on. */
   dropFrom(first: VersionNumber): void {
     this.table.dropFrom(first);
+    this.changes.forgetNotes();
+  }
+
+  /** The rows that list a version, as [key, version, ...], and perhaps more. Its parent must be the one that it was made with. */
+  rowsOf(versions: Versions, version: Version): number[] {
+    const keys = this.isKept ? [...this.deltaOf(versions, version).keys, ...this.keys.ofEverything] : [];
+    return keys.flatMap((key) => [key, version.number]);
+  }
+
+  /** As `dropFrom`, for a caller that has the `rowsOf` all those versions. Its time does not grow with the table. */
+  dropRowsFrom(first: VersionNumber, rows: readonly number[]): void {
+    this.table.rewindTo(first);
+    this.table.remove(rows);
+    this.changes.forgetNotes();
   }
 
   /** Catches up, and removes all that the tables hold of versions that have been removed or rewritten. */
@@ -176,7 +190,7 @@ export class HistoryIndex {
     keys: readonly number[],
     { beyond, backward }: Direction,
   ): Generator<[VersionNumber, boolean]> {
-    const { written } = this.table;
+    const written = this.host.isDraft ? 0 : this.table.written;
     function* unindexed(): Generator<VersionNumber, undefined> {
       for (const { number } of versions.from(
         backward ? beyond - 1 : Math.max(beyond + 1, written),

@@ -7,6 +7,7 @@ import { anchorFor, importedKeyOf, signingKeyOf, wouldChangeKey } from '../signi
 import type { Volume } from '../volume.js';
 import { WriterToken } from '../writer-token.js';
 import { anchorsAt, judgeVolume, loadVolume, type OpenOptions } from './open.js';
+import { newWriterId } from '../inode-numbers.js';
 
 const OWN_KEY_NOTICE =
   "the owner's key is not on this machine, so the first save here signs the store with a new one. Its other machines then need flexfs trust, and its remotes refuse it; flexfs key import avoids that";
@@ -47,6 +48,8 @@ export class AnchoredVolume {
       if (!anchor && adopt) notices.push(`there was no anchor for ${store.path}; it is trusted as it is now`);
       if (anchor?.isAwaited) setAnchorAside(store.path);
       if (anchor) refuseMovedWithoutLog(volume, anchor.path);
+      if (anchor?.path === store.path && !anchor.importedAt) volume.inodes.writeAs(anchor.writesAs ?? 0);
+      if (volume.inodes.isForgottenBy(volume.head)) volume.inodes.writeAs(newWriterId(volume.head));
       const token = new WriterToken(volume);
       notices.push(...(await replayLog(token)));
       volume.useKey(signingKeyOf(volume, anchor, adopt));

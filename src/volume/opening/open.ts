@@ -13,6 +13,7 @@ import { DamageError, UnableError, unless, unlessDamaged } from '../../util/erro
 import { canonicalPath } from '../../util/system.js';
 import { Volume } from '../volume.js';
 import { headToOpen, canBeOpened } from './heads.js';
+import { lastOfWriters } from '../head-summary.js';
 
 /**
  * The anchors for a path, both with and without following a final symlink. Otherwise, replacing the store
@@ -65,6 +66,7 @@ export function candidateOf(volume: Volume, summary = volume.summary): Candidate
     path: store.path,
     summary,
     stampOf: (number) => unlessDamaged(() => volume.versions.stampOf(number) ?? 'absent'),
+    lastOf: lastOfWriters(head),
     hasBypassed: ({ session, sequence }) =>
       session !== undefined &&
       unless(isDamage, () => store.lineage.bypasses({ session: fromHex(session), sequence }, head)) === true,

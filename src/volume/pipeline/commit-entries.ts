@@ -37,7 +37,7 @@ export function commitEntries(
   };
   // The open record may be older than the rows that the saves refer to.
   volume.endRecord();
-  volume.skipInodesTo(last.nextInode);
+  volume.inodes.skipTo(last.nextInode);
   const firstRecord = store.records.nextId;
   try {
     token.change(appendAll, { numbers: { sequence: head.sequence + intents.length }, counters });

@@ -178,7 +178,7 @@ export class Pipeline implements Saver {
   ): void {
     const { volume, backlog } = this;
     const {
-      inodeLimit: nextInode,
+      inodes: { next: nextInode },
       files: { blocks },
     } = volume;
     const intent = {

@@ -4,7 +4,6 @@ import { dirname } from 'node:path';
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
 import type { Reading } from '../../operations/client/read.js';
-import { remoteOf } from '../../operations/client/remote-state.js';
 import type { VolumeLocation } from '../../operations/frontend.js';
 import { readLastAudit } from '../../trust/health.js';
 import { storeBytesOf } from '../../upkeep/sizes.js';
@@ -13,6 +12,8 @@ import { settingsOf } from '../../volume/settings.js';
 import { ownerKeyOf } from '../../volume/signing.js';
 import type { Health, State } from '../api.js';
 import { stamped } from '../shapes.js';
+import { alarmsOf } from '../../operations/client/alarms.js';
+import { remotesOf, syncFactsOf } from '../../operations/client/remote-state.js';
 
 export function whyReadOnly(
   { volume, daemon, access }: Reading,
@@ -51,6 +52,10 @@ export function healthOf(reading: Reading, { url }: VolumeLocation): Health {
     storeBytes: url ? undefined : storeBytesOf(volume),
     hasLoss: settingsOf(volume).lost !== undefined,
     lastAudit: last && { ok: last.ok, time: Date.parse(last.time) },
-    replica: (!url && remoteOf(reading)) || undefined,
+    replicas: url ? [] : remotesOf(reading),
+    alarms: url
+      ? []
+      : alarmsOf(reading, undefined).flatMap(({ kind, message }) => (kind === 'sync' ? message : [])),
+    ...syncFactsOf(reading),
   };
 }
