@@ -1,7 +1,7 @@
 /** Reverts the changes of some versions, and keeps all later work. */
 import { type Inode } from '../format/inode.js';
 import type { InodeNumber, VersionNumber } from '../format/kinds.js';
-import { leadsTo } from '../format/version.js';
+import { isInHistoryOf, leadsTo } from '../format/version.js';
 import { replacementsOf } from '../history/saves.js';
 import { type Stretch, stretchesOf } from '../history/stretches.js';
 import { UnableError } from '../util/errors.js';
@@ -90,7 +90,8 @@ class Undo {
       coversIgnored,
       wasIgnored,
       staying: this.staying,
-      successors: (inode: Inode) => replacementsOf(volume, inode.number, last, base.tip),
+      successors: (inode: Inode) =>
+        leadsTo(last, base.tip) ? replacementsOf(volume, inode.number, last, base.tip) : [],
     } as const;
     const merge = new Merge(draft, { base: after, theirs: before }, options, this.job, made);
     await merge.run();
@@ -120,7 +121,7 @@ export function stretchesFor(
 export async function undo(draft: TreeDraft, job: Job, request: UndoRequest): Promise<Undone> {
   if (request.ranges.length === 0) return { conflicts: [], left: [] };
   const last = draft.volume.versions.get(request.ranges[0][1]);
-  if (!leadsTo(last, draft.base.tip))
+  if (!isInHistoryOf(last, draft.base.tip))
     throw new UnableError(
       `version ${last.number} is not on the branch in use; flexfs switch changes the branch`,
     );

@@ -315,6 +315,7 @@ export class VersionsFolder implements Nodes {
       tip: volume.kind.lastListed(volume),
       backward: false,
       beyond,
+      withSides: true,
     })) {
       const then = versions.treeOf(version).resolve(path);
       if (then && isDirectory(then)) yield entry(version, then.number);

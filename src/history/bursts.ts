@@ -8,6 +8,7 @@ import { continuesBurst, isInRun, isSoonAfter, sameRun } from '../volume/authors
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
 import { history, type HistoryQuery } from './history.js';
+import { sideMergedBy } from './side-lines.js';
 
 /** How many versions of other programs may lie within one save. */
 const MAX_INTERRUPTIONS = 200;
@@ -94,15 +95,18 @@ function joins(older: Version, first: Version, program: string): boolean {
   });
 }
 
-/** The versions of a run, up to `tip`. */
-export function burstOfRun(
+/** The spans of a run among the ancestors of `tip` that `isPast` does not accept, and in the side lines that those have merged. */
+function spansOfRun(
   volume: ReadableVolume,
   run: Pick<Run, 'id' | 'start'>,
   tip: Version,
-): Burst | undefined {
+  isPast: (version: Version) => boolean,
+): Span[] {
   const { versions } = volume;
-  const spans: Span[] = [];
-  for (let last: Version | undefined = tip; last && last.number >= run.start;) {
+  const [spans, onSides]: Span[][] = [[], []];
+  for (let last: Version | undefined = tip; last && last.number >= run.start && !isPast(last);) {
+    const side = sideMergedBy(volume, last);
+    if (side) onSides.push(...spansOfRun(volume, run, side, ({ line }) => line !== side.line));
     // A stored burst lies wholly inside or outside an outermost run, so it can be skipped in one step. A
     // nested run is only part of a burst, so its versions are tested one by one.
     const isMixed: boolean =
@@ -117,6 +121,16 @@ export function burstOfRun(
     }
     last = versions.parentOf(first);
   }
+  return [...spans, ...onSides].sort((a, b) => b.last.number - a.last.number);
+}
+
+/** The versions of a run, up to `tip`. */
+export function burstOfRun(
+  volume: ReadableVolume,
+  run: Pick<Run, 'id' | 'start'>,
+  tip: Version,
+): Burst | undefined {
+  const spans = spansOfRun(volume, run, tip, () => false);
   if (spans.length === 0) return undefined;
   const { last } = spans[0];
   return {

@@ -85,6 +85,16 @@ function beforeWal(volume: ReadableVolume, state: State | undefined): State | un
   return { ...state, version };
 }
 
+/** The last state of a path that only a side line has had. */
+function lastOnSide(volume: ReadableVolume, path: Path): State | undefined {
+  const [newest] = history(volume, { path, tip: volume.tip, backward: true, withSides: true }) as Iterable<
+    Version | undefined
+  >;
+  return newest?.sideOf === undefined
+    ? undefined
+    : (stateIn(volume, newest, path) ?? lastStateOf(volume, path, newest));
+}
+
 /**
  * The state that `restore` uses by default. For a deleted path, that is its last state. For a file, it is the
  * state before the last save, and for a folder the state before the last burst that changed it.
@@ -95,7 +105,7 @@ export function stateToRestore(volume: ReadableVolume, path: Path): State | unde
   if (!isFolderPath(volume, path, tip)) {
     const state =
       first(earlierStatesOfFile(volume, path, tip)) ?? first(earlierStatesOfFile(volume, path, tip, false));
-    return stateIn(volume, tip, path) ? beforeWal(volume, state) : state;
+    return stateIn(volume, tip, path) ? beforeWal(volume, state) : (state ?? lastOnSide(volume, path));
   }
   if (!stateIn(volume, tip, path)) return beforeDeletion(volume, path);
   // If one burst both created and filled the folder, it has no state before that burst, so go back one save.

@@ -3,7 +3,7 @@ import type { Binary } from '../encoding/bytes.js';
 import { changedLeaves } from '../flexlist/diff.js';
 import { FileType, isDirectory, isFile, type Inode, type Place } from '../format/inode.js';
 import { entriesOf } from '../format/names.js';
-import { leadsTo, type Version } from '../format/version.js';
+import { isInHistoryOf, type Version } from '../format/version.js';
 import { DamageError } from '../util/errors.js';
 import { isEditorsOwn } from '../volume/editor-files.js';
 import { ROW_VERSIONS } from '../volume/index/change-index.js';
@@ -93,7 +93,7 @@ function* suspects(
       isWanted(baseName(path));
     if (number > tip.number || (changes && !isJump && !changes.some(removes))) continue;
     const version = volume.versions.get(number);
-    if (leadsTo(version, tip)) yield version;
+    if (isInHistoryOf(version, tip)) yield version;
   }
 }
 

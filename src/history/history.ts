@@ -3,7 +3,7 @@ import { sameList } from '../flexlist/node.js';
 import { findKey } from '../flexlist/search.js';
 import { isDirectory } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
-import { leadsTo, type Version } from '../format/version.js';
+import { isInHistoryOf, leadsTo, type Version } from '../format/version.js';
 import { changedPaths } from '../volume/changed-inodes.js';
 import { DELETIONS } from '../volume/index/path-keys.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
@@ -14,6 +14,8 @@ export interface HistoryQuery {
   readonly path: Path;
   /** Only this version and its ancestors count. */
   readonly tip: Version;
+  /** The side lines that they have merged count too. */
+  readonly withSides?: boolean;
   readonly backward: boolean;
   /** Start after this version number, or before it if `backward` is set. */
   readonly beyond?: VersionNumber;
@@ -41,6 +43,7 @@ export function differsAt(older: Tree | undefined, newer: Tree, path: Path): boo
 export function* history(volume: ReadableVolume, query: HistoryQuery): Generator<Version> {
   const { versions } = volume;
   const { path, tip, backward, last } = query;
+  const counts = query.withSides ? isInHistoryOf : leadsTo;
   const isPast = (number: VersionNumber) =>
     number > tip.number || (last !== undefined && (backward ? number < last : number > last));
   const beyond = backward ? Math.min(query.beyond ?? Infinity, tip.number + 1) : (query.beyond ?? -1);
@@ -48,7 +51,7 @@ export function* history(volume: ReadableVolume, query: HistoryQuery): Generator
     if (backward && beyond <= 0) return;
     for (const version of versions.from(backward ? beyond - 1 : beyond + 1, backward)) {
       if (isPast(version.number)) return;
-      if (leadsTo(version, tip)) yield version;
+      if (counts(version, tip)) yield version;
     }
     return;
   }
@@ -56,7 +59,7 @@ export function* history(volume: ReadableVolume, query: HistoryQuery): Generator
   for (const [number, certain] of volume.index.versionsChanging(versions, path, { beyond, backward })) {
     if (isPast(number)) return;
     const version = versions.find(number);
-    if (!version || !leadsTo(version, tip)) continue;
+    if (!version || !counts(version, tip)) continue;
     // Comparing also finds out whether the path can still be read in a version that has lost nodes.
     const differs = () => {
       const parent = versions.parentOf(version);
@@ -78,7 +81,7 @@ export function* deletingVersions(
   const beyond = Math.min(query.beyond ?? Infinity, tip.number + 1);
   for (const number of index.versionsDeleting(versions, kind, beyond)) {
     const version = versions.find(number);
-    if (version && leadsTo(version, tip)) yield version;
+    if (version && isInHistoryOf(version, tip)) yield version;
   }
 }
 

@@ -1,7 +1,7 @@
 /** Lists the versions that changed a path one by one. `timeline.ts` groups them into saves and bursts. */
 import { isDirectory, type Inode } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
-import type { Version } from '../format/version.js';
+import { leadsTo, type Version } from '../format/version.js';
 import { isEditorsOwn } from '../volume/editor-files.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { baseName, type Path } from '../volume/tree.js';
@@ -38,8 +38,9 @@ export interface LogEntry {
 }
 
 /** An exclusive upper bound on the numbers of the versions within a period. */
-export function boundOf({ versions }: ReadableVolume, { until }: Period): VersionNumber {
-  const last = until === undefined ? 'unordered' : lastUpTo(versions, until);
+export function boundOf({ versions, head }: ReadableVolume, { until }: Period): VersionNumber {
+  // A side line gets its numbers when it is merged, which may be long after its times.
+  const last = until === undefined || head.writers ? 'unordered' : lastUpTo(versions, until);
   return last === 'unordered' ? Infinity : (last?.number ?? -1) + 1;
 }
 
@@ -57,7 +58,12 @@ export function* during<Item>(
   let isOrdered = true;
   for (const item of items) {
     const version = versionOf(item);
-    if (version.time < since && (isOrdered &&= !isBackdated(volume.versions, version))) return;
+    if (
+      version.time < since &&
+      version.sideOf === undefined &&
+      (isOrdered &&= !isBackdated(volume.versions, version))
+    )
+      return;
     if (version.time >= since && version.time <= until) yield item;
   }
 }
@@ -140,15 +146,25 @@ function* candidatesOf(
   const { follow, deleted } = query;
   // Renames after the period matter too when following.
   const beyond = follow ? Infinity : boundOf(volume, query);
+  const withSides = tip.sideOf === undefined;
   let found = deleted
     ? deletingVersions(volume, deleted, { tip, beyond })
-    : history(volume, { path, tip, backward: true, beyond });
+    : history(volume, { path, tip, backward: true, beyond, withSides });
   for (let next = found.next(); !next.done; next = found.next()) {
     const version = next.value;
     yield { version, path };
-    const earlier = follow ? nameBefore(volume, { first: version, last: version }, path) : undefined;
+    const earlier =
+      follow && leadsTo(version, tip)
+        ? nameBefore(volume, { first: version, last: version }, path)
+        : undefined;
     if (earlier !== undefined)
-      found = history(volume, { path: (path = earlier), tip, backward: true, beyond: version.number });
+      found = history(volume, {
+        path: (path = earlier),
+        tip,
+        backward: true,
+        beyond: version.number,
+        withSides,
+      });
   }
 }
 
@@ -159,7 +175,11 @@ export function* logEntries(volume: ReadableVolume, query: LogQuery): Generator<
   const upTo = (end: Candidate) => candidatesOf(volume, query, end);
   const candidates =
     query.follow && query.path !== '' ? acrossMerges(volume, start, upTo, (each) => each) : upTo(start);
+  // With `follow`, a side line is also reached through its merge.
+  const listed = new Set<VersionNumber>();
   for (const { version, path } of during(volume, query, candidates, ({ version }) => version)) {
+    if (listed.has(version.number)) continue;
+    if (version.sideOf !== undefined) listed.add(version.number);
     const entry = (query.only?.(version) ?? true) ? entryOf(volume, version, query, path) : undefined;
     if (!entry) continue;
     yield entry;

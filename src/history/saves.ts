@@ -18,6 +18,7 @@ import { burstFrom, neighboursOf, type Burst, type Span } from './bursts.js';
 import { sameBytes } from './byte-ranges.js';
 import { changesIn } from './changes.js';
 import { history, lastWhere } from './history.js';
+import { endOfLine } from './side-lines.js';
 import type { PathChange } from './tree-diff.js';
 
 /** No editor takes more versions than this for one save. */
@@ -79,13 +80,13 @@ export function savesAmong(volume: ReadableVolume, versions: readonly Version[],
 /** The save that each volume was last asked for. A version that removes many files is asked for once for each. */
 const lastAsked = new WeakMap<ReadableVolume, { key: string; save: Burst }>();
 
-/** The save that a version is a part of. `tip` must be that version or descend from it. */
+/** The save that a version is a part of. It must be in the history of `tip`. */
 export function saveAround(volume: ReadableVolume, version: Version, tip = volume.tip): Burst {
   const key = `${version.number} ${tip.number} ${epochOf(volume.head)}`;
   let known = lastAsked.get(volume);
   if (known?.key !== key) {
     const neighbours = isByProgram(version)
-      ? neighboursOf(volume, version, tip, MAX_SAVE_VERSIONS)
+      ? neighboursOf(volume, version, endOfLine(volume, version, tip), MAX_SAVE_VERSIONS)
       : [version];
     const save = savesAmong(volume, neighbours, '').find(
       ({ last }) => last.number >= version.number,

@@ -1,15 +1,16 @@
 /** Finds a version by its number, name or time. */
 import type { Binary } from '../encoding/bytes.js';
 import { decodeName } from '../encoding/text.js';
-import { leadsTo, type Version } from '../format/version.js';
+import { isInHistoryOf, leadsTo, type Version } from '../format/version.js';
 import { UnableError } from '../util/errors.js';
 import { gitVersionNamed } from '../volume/git-names.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { LATEST } from '../volume/labels.js';
+import { THIS_MACHINE } from '../volume/origin.js';
 import type { Versions } from '../volume/versions.js';
 import { firstRankFailing } from './calendar.js';
 import { parseMoment } from './moment.js';
-import { anyBeyond, isBackdated } from './time-order.js';
+import { anyBeyond, isBackdated, orderedUpTo } from './time-order.js';
 
 export function isVersionNumber(text: string): boolean {
   return /^(0|[1-9]\d{0,14})$/.test(text);
@@ -30,8 +31,12 @@ export function namedVersion(volume: ReadableVolume, name: Binary): number | und
  * later, and `unordered` if a wrong clock makes the search unreliable.
  */
 export function lastUpTo(versions: Versions, time: number): Version | 'unordered' | undefined {
-  const low = firstRankFailing(versions, [0, versions.count], (each) => each.time <= time);
-  const found = versions.atRank(Math.max(0, low - 1));
+  const low = firstRankFailing(
+    versions,
+    [0, versions.count],
+    (each) => orderedUpTo(versions, each).time <= time,
+  );
+  const found = orderedUpTo(versions, versions.atRank(Math.max(0, low - 1)));
   if (anyBeyond(versions, found, 'after', (later) => later <= time)) return 'unordered';
   if (low === 0) return undefined;
   return isBackdated(versions, found) ? 'unordered' : found;
@@ -57,6 +62,20 @@ export function versionAt(
   return best;
 }
 
+/** How far `shownHere` looks for this machine's next version. */
+const MOST_LATER_VERSIONS = 20_000;
+
+/** The version that this machine showed at a time when `shared` was the branch's. If it was offline with saves of its own, that is on a side line. */
+function shownHere({ head, versions, tip }: ReadableVolume, shared: Version, time: number): Version {
+  let [shown, left] = [shared, MOST_LATER_VERSIONS];
+  for (const version of head.writers ? versions.from(shared.number + 1) : []) {
+    const isOurs = version.machine === THIS_MACHINE && isInHistoryOf(version, tip);
+    if (--left === 0 || (isOurs && version.time > time)) break;
+    if (isOurs) shown = version;
+  }
+  return shown;
+}
+
 /**
  * The version for a number, `latest`, a tag, a branch or `@TIME`, which are the names in `.versions`.
  * Commands take more forms.
@@ -74,7 +93,7 @@ export function selectVersion(volume: ReadableVolume, text: Binary): Version {
     const { start, end } = parseMoment(shown);
     if (start > Math.max(Date.now(), volume.tip.time)) throw new UnableError(`${shown} is in the future`);
     const version = versionAt(volume, end);
-    if (version) return version;
+    if (version) return shownHere(volume, version, end);
     const first = new Date(volume.versions.atRank(0).time).toISOString();
     throw new UnableError(`there is no version as old as ${shown}; the oldest is from ${first}`);
   }

@@ -2,7 +2,7 @@
 import { type Inode, isDirectory } from '../format/inode.js';
 import type { InodeNumber } from '../format/kinds.js';
 import type { DriveState, UndoEntry } from '../format/undo-log.js';
-import { leadsTo, type Version } from '../format/version.js';
+import { isInHistoryOf, type Version } from '../format/version.js';
 import { UnableError, unlessDamaged } from '../util/errors.js';
 import { Drive } from '../volume/drive.js';
 import { PathRules } from '../volume/ignore-rules/rules.js';
@@ -35,7 +35,9 @@ function entriesOf(volume: ReadableVolume, { spans, run }: Selection): UndoEntry
   const [{ last }, { first }] = [spans[0], spans[spans.length - 1]];
   const isOnBranch = ({ after }: UndoEntry) => {
     const version = volume.versions.get(after.version);
-    return leadsTo(version, last) || (leadsTo(last, version) && leadsTo(version, volume.tip));
+    return (
+      isInHistoryOf(version, last) || (isInHistoryOf(last, version) && isInHistoryOf(version, volume.tip))
+    );
   };
   const isOwn = (entry: UndoEntry) =>
     run === undefined

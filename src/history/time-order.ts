@@ -25,7 +25,8 @@ export function anyBeyond(
   const [direction, room] = side === 'before' ? [-1, rank] : [1, versions.count - 1 - rank];
   for (let distance = 0; distance < room;) {
     distance = Math.min(room, distance < NEIGHBOURS ? distance + 1 : 2 * distance);
-    if (test(versions.atRank(rank + direction * distance).time)) return true;
+    const { time, sideOf } = versions.atRank(rank + direction * distance);
+    if (sideOf === undefined && test(time)) return true;
   }
   return false;
 }
@@ -33,4 +34,15 @@ export function anyBeyond(
 /** True if the clock seems to have been set back before this version. */
 export function isBackdated(versions: Versions, version: Version): boolean {
   return anyBeyond(versions, version, 'before', (time) => time > version.time + CLOCK_SLACK_MS);
+}
+
+/** The nearest version up to this one that is on no side line. A side line's times say nothing about its place in the list. */
+export function orderedUpTo(versions: Versions, version: Version): Version {
+  let found = version;
+  while (found.sideOf !== undefined) {
+    const rank = versions.rankOf(found.burst?.start ?? found.number);
+    if (rank === 0) break;
+    found = versions.atRank(rank - 1);
+  }
+  return found;
 }

@@ -5,7 +5,7 @@ import { isDirectory } from '../format/inode.js';
 import type { VersionNumber } from '../format/kinds.js';
 import { sameContent } from '../format/same-inodes.js';
 import type { Version } from '../format/version.js';
-import { isByProgram } from '../volume/authorship.js';
+import { isByProgram, SYNC_PROGRAM } from '../volume/authorship.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import type { Path } from '../volume/tree.js';
 import type { VersionFilter } from './author-filter.js';
@@ -14,6 +14,7 @@ import { changesAcross, gitFolderOf, isEmpty, notable, type Changes } from './ch
 import { history } from './history.js';
 import { acrossMerges } from './merged-lines.js';
 import { MAX_SAVE_VERSIONS, savesAmong, savesOfFile, type FileSave } from './saves.js';
+import { withSideLines } from './side-lines.js';
 import { type PathChange } from './tree-diff.js';
 
 /** A burst of at least this many saves is folded into one item. */
@@ -163,8 +164,12 @@ export function* ownTimeline(volume: ReadableVolume, query: TimelineQuery): Gene
   yield* waiting.reverse();
 }
 
-/** As `ownTimeline`. With `follow`, it also has the items of the forks from which merges have brought changes of the path. */
+/** As `ownTimeline`, with the side lines. With `follow`, it also has the items of the forks from which merges have brought changes of the path. */
 export function timeline(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
+  return withSideLines(volume, query, (tip) => withForks(volume, { ...query, tip }));
+}
+
+function withForks(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
   if (!query.follow || query.path === '') return ownTimeline(volume, query);
   return acrossMerges(
     volume,
@@ -179,12 +184,14 @@ export function timeline(volume: ReadableVolume, query: TimelineQuery): Generato
  * if it changed only times.
  */
 export function isNotable({ changes, last, path }: Item): boolean {
+  // A merge that another machine has overtaken is made again, and the later one says the same.
+  if (last.cause === 'merge' && last.sideOf !== undefined && last.program === SYNC_PROGRAM) return false;
   return !isEmpty(changes) || (path === '' && !isByProgram(last));
 }
 
 /** One item for each run that changed a path, newest first. */
 export function* runsIn(volume: ReadableVolume, query: TimelineQuery): Generator<Item> {
-  for (const burst of bursts(volume, query))
+  for (const burst of withSideLines(volume, query, (tip) => bursts(volume, { ...query, tip })))
     if (burst.run) yield { ...itemOf(volume, burst, query.path), isFolded: true };
 }
 

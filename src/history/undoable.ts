@@ -1,7 +1,7 @@
 /** Chooses the versions that `undo` reverts. */
 import { sameList } from '../flexlist/node.js';
 import type { VersionNumber } from '../format/kinds.js';
-import { leadsTo, type Run, type Version } from '../format/version.js';
+import { isInHistoryOf, type Run, type Version } from '../format/version.js';
 import { UnableError, unlessDamaged } from '../util/errors.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
 import { settingsOf } from '../volume/settings.js';
@@ -11,6 +11,7 @@ import { burstOf, burstOfRun, narrowed, type Burst } from './bursts.js';
 import { changesAcross, isEmpty, type Changes } from './changes.js';
 import { ancestorAt, history } from './history.js';
 import { saveAround } from './saves.js';
+import { withSideLines, sideMergedBy } from './side-lines.js';
 import { type Stretch, loggedStretches } from './stretches.js';
 import { burstsIn } from './timeline.js';
 import { diffTrees, isOfTimes } from './tree-diff.js';
@@ -23,15 +24,18 @@ function notOnBranch(what: string): UnableError {
 export function rangeToUndo(volume: ReadableVolume, from: VersionNumber, to: VersionNumber): Burst {
   const { tip, head } = volume;
   if (to >= head.nextVersion) volume.versions.get(to);
-  const [first] = history(volume, { path: '', tip, backward: false, beyond: from - 1 });
-  const last = ancestorAt(volume, to, tip) as Version;
+  // A range that ends on a side line is of that line. Any other range covers a side line through its merge.
+  const end = volume.versions.find(to);
+  const isOnSide = end?.sideOf !== undefined && isInHistoryOf(end, tip);
+  const last = isOnSide ? end : (ancestorAt(volume, to, tip) as Version);
+  const [first] = history(volume, { path: '', tip: isOnSide ? end : tip, backward: false, beyond: from - 1 });
   if (!first || first.number > to) throw notOnBranch(`there is no version from ${from} to ${to}`);
   return burstOf({ first, last });
 }
 
 /** The whole save that a version is a part of, as the log shows it. */
 export function saveToUndo(volume: ReadableVolume, version: Version): Burst {
-  if (!leadsTo(version, volume.tip)) throw notOnBranch(`version ${version.number} is not`);
+  if (!isInHistoryOf(version, volume.tip)) throw notOnBranch(`version ${version.number} is not`);
   return saveAround(volume, version);
 }
 
@@ -55,7 +59,7 @@ function newestOfIgnored(volume: ReadableVolume, under: Path): Burst | undefined
   const bursts = new Map<number, Burst | undefined>();
   for (const { runs, before, after } of entries.toReversed()) {
     const last = versions.get(after.version);
-    if (!leadsTo(last, tip)) continue;
+    if (!isInHistoryOf(last, tip)) continue;
     if (runs.length === 0) bursts.set(-1 * last.number, burstOf({ first: last, last }));
     else if (!bursts.has(runs[0]))
       bursts.set(runs[0], burstOfRun(volume, { id: runs[0], start: before.version }, tip));
@@ -88,8 +92,15 @@ export function newestToUndo(
   const { tip } = volume;
   const chosen = (burst: Burst | undefined) => (burst && only ? narrowed(volume, burst, only) : burst);
   const newestAt = (path: Path): Burst | undefined => {
-    for (const burst of burstsIn(volume, { path, tip, follow: true })) {
-      const found = burst.from === burst.path && isWorthUndoing(burst.changes, path) && chosen(burst);
+    for (const burst of withSideLines(volume, { path, tip }, (end) =>
+      burstsIn(volume, { path, tip: end, follow: true }),
+    )) {
+      // The merge of a side line is nobody's work, so the saves on that line count in its place.
+      const found =
+        !sideMergedBy(volume, burst.last) &&
+        burst.from === burst.path &&
+        isWorthUndoing(burst.changes, path) &&
+        chosen(burst);
       if (found) return found;
     }
     return undefined;

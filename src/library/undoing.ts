@@ -4,7 +4,7 @@ import { refuseIgnored, type RestoreRequest } from '../editing/restore.js';
 import type { UndoRequest } from '../editing/undo.js';
 import { decodeName, encodeName } from '../encoding/text.js';
 import { type Inode, typeOf } from '../format/inode.js';
-import { leadsTo } from '../format/version.js';
+import { isInHistoryOf, leadsTo } from '../format/version.js';
 import { stateToRestore } from '../history/earlier.js';
 import { resolveRevision } from '../history/revision.js';
 import { diffTrees, type PathChange } from '../history/tree-diff.js';
@@ -46,7 +46,7 @@ export function restoreRequestOf(volume: Volume, given: string, { at }: At): Res
 /** Undefined if no version lies in the range. */
 export function undoRequestOf(volume: Volume, range: VersionRange, force: boolean): UndoRequest | undefined {
   const [from, to] = endsOf(volume, range);
-  if (!leadsTo(from, to) || !leadsTo(to, volume.tip))
+  if (!leadsTo(from, to) || !isInHistoryOf(to, volume.tip))
     throw new UnableError(
       `versions ${from.number} and ${to.number} do not follow each other on the branch in use`,
     );

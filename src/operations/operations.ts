@@ -31,6 +31,7 @@ import { prepareFreshened } from './freshen.js';
 import type { ImportRequest } from './import.js';
 import { collectKeepingBases, keepsOldIgnored } from './merge-bases.js';
 import { type RunRequest, beginRun, commandAuthor, endRun } from './runs.js';
+import { refuseStaleNumbers } from './stale-numbers.js';
 import type { PullRequest } from './transfers.js';
 import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
 
@@ -257,7 +258,11 @@ const OPERATIONS = {
 
 type Operations = typeof OPERATIONS;
 export type Operation = {
-  [Name in keyof Operations]: { readonly name: Name } & Parameters<Operations[Name]>[1];
+  [Name in keyof Operations]: {
+    readonly name: Name;
+    /** The head's count of renumberings when the version numbers in the request were read. */
+    readonly readAt?: number;
+  } & Parameters<Operations[Name]>[1];
 }[keyof Operations];
 export type ResultOf<O extends Operation> = Awaited<ReturnType<Operations[O['name']]>>;
 
@@ -273,6 +278,7 @@ export function apply<O extends Operation>(
   // A push and a pin make no head, so saves need not leave the pipeline while they run. A pull takes the token for its first part.
   if (['push', 'pin', 'pull'].includes(operation.name)) return run(context);
   const work = async (token: WriterToken): Promise<ResultOf<O>> => {
+    refuseStaleNumbers(volume, operation);
     const { removals } = volume.head;
     const result = await run({ ...context, token } as WriteContext);
     if (volume.head.removals !== removals) await volume.index.catchUp(job);

@@ -7,9 +7,12 @@ import type { Author, Origin, Run, Version } from '../format/version.js';
 /** A program's versions belong to one burst while each comes within this time of the last. */
 const BURST_GAP_MS = 2000;
 
+/** What a merge between machines has in place of a program. */
+export const SYNC_PROGRAM = 'sync';
+
 export const NOBODY: Author = { program: '' };
 
-type Made = Origin & Pick<Version, 'time' | 'cause' | 'program' | 'runs'>;
+type Made = Origin & Pick<Version, 'time' | 'cause' | 'program' | 'runs' | 'sideOf'>;
 
 export function sameRun(a: Pick<Run, 'id'> | undefined, b: Pick<Run, 'id'> | undefined): boolean {
   return a?.id === b?.id;
@@ -42,7 +45,7 @@ export function isSoonAfter(older: Pick<Version, 'time'>, newer: Pick<Version, '
 
 /** True if one user made two versions on one machine: in one run, or else with one program and no pause between them. */
 export function continuesBurst(older: Made, newer: Made): boolean {
-  if (!sameOrigin(older, newer)) return false;
+  if (!sameOrigin(older, newer) || older.sideOf !== newer.sideOf) return false;
   if (older.runs || newer.runs) return sameRun(older.runs?.[0], newer.runs?.[0]);
   return (
     isByProgram(older) && isByProgram(newer) && isSoonAfter(older, newer) && older.program === newer.program

@@ -59,15 +59,9 @@ export function renumberedFrom(
   return { number: merges.slice(index).reduce((number, each) => after(each, number), old), time, isSeen };
 }
 
-/** True if a merge has changed one of these numbers since the head had this count of renumberings. */
-export function isRenumberedSince(
-  store: string,
-  count: number,
-  [first, last]: readonly [VersionNumber, VersionNumber],
-): boolean {
-  return mergesOf(store).some(
-    (each) => each.count > count && each.runs.some(([old, , length]) => old <= last && first < old + length),
-  );
+/** True if a merge has changed a number up to `last` since the head had this count of renumberings. */
+export function isRenumberedSince(store: string, count: number, last: VersionNumber): boolean {
+  return mergesOf(store).some((each) => each.count > count && each.runs.some(([old]) => old <= last));
 }
 
 /** Call when the user has seen the present numbers. */

@@ -1,7 +1,7 @@
 /** Checks the fields of a request. Their declared types say only what the page sends. */
 import { decodeName, encodeName } from '../encoding/text.js';
 import { NAME_MAX } from '../format/names.js';
-import { leadsTo } from '../format/version.js';
+import { isInHistoryOf, leadsTo } from '../format/version.js';
 import type { Burst } from '../history/bursts.js';
 import { runToUndo } from '../history/undoable.js';
 import { UnableError, UsageError } from '../util/errors.js';
@@ -63,7 +63,7 @@ export function burstFromSelection(volume: ReadableVolume, selection: Selection)
   const tip = volume.kind.lastListed(volume);
   const spans = listFrom(selection.spans, MOST_SPANS).map((span) => {
     const [first, last] = [0, 1].map((end) => volume.versions.get(numberFrom(listFrom(span, 2)[end])));
-    if (first.number > last.number || !leadsTo(first, tip) || !leadsTo(last, tip))
+    if (first.number > last.number || !leadsTo(first, last) || !isInHistoryOf(last, tip))
       throw new UnableError(
         `versions ${first.number} to ${last.number} are not a range on the branch in use`,
       );

@@ -12,6 +12,7 @@ import { readVolume } from '../../operations/client/read.js';
 import { reviewRun } from '../../operations/client/review.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { isInRun } from '../../volume/authorship.js';
+import { noteNumbersSeen } from '../../volume/renumbered.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { defineCommand, flag, text, word } from '../command.js';
@@ -60,6 +61,7 @@ function* asJson(entries: Iterable<LogEntry>, stat?: Stat): Generator<unknown> {
       time: new Date(version.time).toISOString(),
       cause: version.cause,
       parent: version.parent ?? null,
+      ...(version.sideOf !== undefined && { sideLine: true }),
       from: version.source ?? null,
       program: decodeName(makerOfAll(version, entry.details())) || null,
       ...describeOrigin(version),
@@ -197,6 +199,7 @@ export const command = defineCommand({
         // A remote would otherwise be asked for each of the scattered records that a long log reads.
         if (target.path !== '' || limit === Infinity) await volume.onDemand?.fetchRecent().catch(() => {});
         if (options.branch !== undefined) volume.useBranch(encodeName(options.branch));
+        if (!json) await noteNumbersSeen(volume.path);
         const path = pathIn(volume, target) || folder;
         const deleted = options.deleted ? (json || unfold ? 'any' : 'notable') : undefined;
         const isChosen = filterOf(volume, options);

@@ -27,7 +27,7 @@ import { defineCommand, DRY_RUN, flag, text, word, wordList } from '../command.j
 import { AUTHOR_OPTIONS } from '../input/authors.js';
 import { findPathsInOneVolume, workingFolder } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
-import { parseRun, parseVersion, parseVersionRange, splitRange } from '../input/versions.js';
+import { checkRenumbered, parseRun, parseVersion, parseVersionRange, splitRange } from '../input/versions.js';
 import { pathIn, versionsAndPath } from '../input/words.js';
 import { changeJson, changeLines, relativePath } from '../output/changes.js';
 import { notify, report } from '../output/print.js';
@@ -118,6 +118,7 @@ export const command = defineCommand({
       const unknown = paths.find((path) => !hasHistory(volume, path) && !hasIgnoredToUndo(volume, path));
       if (unknown !== undefined)
         throw new UnableError(`no version holds ${decodeName(unknown)}, and no tag has that name`);
+      await checkRenumbered(volume, which ?? options.run);
       const burst = choose(volume, { which, run: options.run, only }, paths);
       const request = burst
         ? requestFor(volume, burst, paths, force)

@@ -7,12 +7,37 @@ import { resolveRevision } from '../../history/revision.js';
 import { isVersionNumber, namedVersion } from '../../history/select.js';
 import { readVolume } from '../../operations/client/read.js';
 import { UnableError, UsageError } from '../../util/errors.js';
+import { renumberedFrom, noteNumbersSeen } from '../../volume/renumbered.js';
 import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { notify } from '../output/print.js';
 import { showTime } from '../output/units.js';
 import type { Target } from './target.js';
 import { terminal } from './terminal.js';
+
+/** For each number in a typed version or range that a merge has lately taken from a version of this machine, what to tell the user. */
+function renumberedIn(volume: Volume, text: string): { message: string; isSeen: boolean }[] {
+  const typed = text
+    .split(/^\d+-\d+$/.test(text) ? '-' : '..')
+    .flatMap((end) => /^v?(\d{1,15})(~\d*)?$/i.exec(end)?.[1] ?? []);
+  return [...new Set(typed.map(Number))].flatMap((old) => {
+    const found = renumberedFrom(volume.path, old);
+    if (!found) return [];
+    const message = `${old} has come to mean another version: the one that had this number here until the merge of ${showTime(found.time)} is now ${found.number}`;
+    return { message, isSeen: found.isSeen };
+  });
+}
+
+/** For a command that changes the drive by a typed number. It refuses once, unless the user has listed the versions since the merge. */
+export async function checkRenumbered(volume: Volume, text: string | undefined): Promise<void> {
+  const found = text === undefined ? [] : renumberedIn(volume, text);
+  const unseen = found.find(({ isSeen }) => !isSeen);
+  if (!unseen) return found.forEach(({ message }) => notify(message));
+  await noteNumbersSeen(volume.path);
+  throw new UnableError(
+    `${unseen.message}. Nothing was changed; see flexfs log, and run this again with the number that you mean`,
+  );
+}
 
 /**
  * Resolves the name of a version. With `path`, the result also has the name that the path had in that
@@ -21,6 +46,7 @@ import { terminal } from './terminal.js';
 export function parseVersion(volume: Volume, text: string, path?: Path): State {
   const { mayBeTooOld, ...state } = resolveRevision(volume, encodeName(text), path);
   const { number, time } = state.version;
+  for (const { message, isSeen } of renumberedIn(volume, text)) if (!isSeen) notify(message);
   if (mayBeTooOld)
     notify(
       `'${text}' found version ${number}, from ${showTime(time)}; later versions, up to that time or past it, have been pruned`,
@@ -59,5 +85,8 @@ export function parseRun(volume: Volume, text: string): Run {
 
 /** Resolves a version's name to its number here and not in the daemon, which may have another time zone. */
 export function versionNamed(target: Target, text: string): Promise<VersionNumber> {
-  return readVolume(terminal, target, ({ volume }) => parseVersion(volume, text).version.number);
+  return readVolume(terminal, target, async ({ volume }) => {
+    await checkRenumbered(volume, text);
+    return parseVersion(volume, text).version.number;
+  });
 }

@@ -9,6 +9,7 @@ import { formerNamesIn } from '../../history/former-names.js';
 import { history } from '../../history/history.js';
 import { acrossMerges } from '../../history/merged-lines.js';
 import { unless, unlessDamaged } from '../../util/errors.js';
+import { SYNC_PROGRAM } from '../../volume/authorship.js';
 import { isEditorsOwn } from '../../volume/editor-files.js';
 import { rowOf } from '../../volume/index/change-index.js';
 import { joinPath, type Path } from '../../volume/tree.js';
@@ -105,7 +106,7 @@ export class FilesFolder implements GeneratedFolder {
     // name only the latest changes are, because it may be a directory with a long history in which no file will be
     // found.
     let left = this.known.has(name) ? Infinity : STEP_VERSIONS;
-    for (const version of history(volume, { ...query, backward: true })) {
+    for (const version of history(volume, { ...query, backward: true, withSides: true })) {
       if (isIn(version) || isIn(volume.versions.parentOf(version))) return { kind: 'folder' };
       if (--left === 0) break;
     }
@@ -143,6 +144,7 @@ export class ContentsFolder implements GeneratedFolder {
       tip: volume.kind.lastListed(volume),
       backward: false,
       beyond: this.beyond,
+      withSides: true,
     })) {
       for (const each of [...(unlessDamaged(() => this.mergedBy(version, path)) ?? []), version]) {
         const inode = unlessDamaged(() => volume.versions.treeOf(each).resolve(path));
@@ -172,7 +174,7 @@ export class ContentsFolder implements GeneratedFolder {
 
   /** The versions of other lines that changed the file, and that a merge is the first to bring here. Oldest first. */
   private mergedBy(merge: Version, path: Path): Version[] {
-    if (merge.cause !== 'merge') return [];
+    if (merge.cause !== 'merge' || merge.program === SYNC_PROGRAM) return [];
     const {
       merged,
       subject: { volume },

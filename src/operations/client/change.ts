@@ -13,6 +13,7 @@ import { assembleWriter } from '../assemble.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
 import type { Operation, ResultOf } from '../operations.js';
 import { applyInDaemon, daemonProgress } from './protocol.js';
+import { lastReadAt } from './read.js';
 
 /** Operations that make no new head, and so need neither the passphrase nor the owner's key. */
 const UNSIGNED = ['gc', 'pull', 'push'];
@@ -134,9 +135,11 @@ async function changeRemote<O extends Operation>(
 export async function changeVolume<O extends Operation>(
   frontend: Frontend,
   { store, url, device }: VolumeLocation,
-  operation: O,
+  given: O,
 ): Promise<ResultOf<O>> {
-  if (url) return changeRemote(frontend, url, operation);
+  if (url) return changeRemote(frontend, url, given);
+  const operation = { ...given, readAt: lastReadAt.get(canonicalPath(store)) };
+  lastReadAt.delete(canonicalPath(store));
   const answer = await changeMounted(frontend, store, operation, device);
   return answer ? answer.result : applyUnmounted(frontend, store, operation);
 }

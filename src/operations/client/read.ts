@@ -29,6 +29,9 @@ export interface ReadOptions {
   readonly reportsDamage?: boolean;
 }
 
+/** For each store that this process has read since it last changed it, the head's count of renumberings then. */
+export const lastReadAt = new Map<string, number>();
+
 /**
  * Flushes the daemon, if any, and calls `read` with a snapshot of the volume. The snapshot has its own SQLite
  * connection, so it sees the disk and not the daemon's caches, and does not stall the mount.
@@ -81,6 +84,7 @@ export async function readVolume<Result>(
         `the newest saves in ${daemon.directory} cannot be committed, and are left out here; flexfs status names the log that says why`,
       );
     if (daemon) volume.useBranch(daemon.branch);
+    lastReadAt.set(path, volume.head.renumberings ?? 0);
     return await read({ ...opened, daemon, access: opened.upstream?.access });
   } catch (error) {
     throw withRepairAdvice(error, path);

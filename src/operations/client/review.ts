@@ -1,7 +1,7 @@
 /** Says what a run has changed, by working out what undoing it would do. So a review and an undo cannot disagree. */
 import { TreeDraft } from '../../editing/tree-draft.js';
 import { stretchesFor, undo } from '../../editing/undo.js';
-import { leadsTo } from '../../format/version.js';
+import { isInHistoryOf } from '../../format/version.js';
 import type { Burst } from '../../history/bursts.js';
 import { type Changes, notable } from '../../history/changes.js';
 import { diffTrees } from '../../history/tree-diff.js';
@@ -44,7 +44,7 @@ export async function reviewRun(
     ...(found.length > SHOWN_NOTICES ? [`and ${found.length - SHOWN_NOTICES} more`] : []),
   ];
   const now =
-    !atEnd && leadsTo(run.last, volume.tip)
+    !atEnd && isInHistoryOf(run.last, volume.tip)
       ? await rehearseUndo(frontend, volume, request, false)
       : undefined;
   const left = lines(now?.left.map(describeLeft) ?? []);

@@ -26,6 +26,7 @@ import type { Carrier } from './carrier.js';
 import { noteConflicts } from './conflicts.js';
 import type { InodeMap } from './inode-map.js';
 import { freeLabel } from './names.js';
+import { SYNC_PROGRAM } from '../../volume/authorship.js';
 
 /** What one round of a merge works with. `token` is for the draft of the result. */
 export interface Round {
@@ -228,7 +229,7 @@ export class BranchMerge {
       const isForced = side?.sideOf !== undefined && last.version >= this.round.base.head.nextVersion;
       draft.appendTo(transaction, {
         cause: isForced ? 'merge' : 'change',
-        program: 'flexfs',
+        program: SYNC_PROGRAM,
         source,
         isForced,
       });

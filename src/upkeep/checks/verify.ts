@@ -1,6 +1,6 @@
 /** Reads every node and block of every version and of the ignored trees, and lists all the damage. */
 import { NAME_LISTS } from '../../audit/head-walk.js';
-import { numberedIgnoredTrees } from '../../audit/sampler.js';
+import { IGNORED_TREE, numberedIgnoredTrees } from '../../audit/sampler.js';
 import type { Hash } from '../../encoding/bytes.js';
 import { ListDiff } from '../../flexlist/diff.js';
 import { addressOf, type BlockRef, type Leaf, type Link, type List, sameCopy } from '../../flexlist/node.js';
@@ -59,7 +59,7 @@ class Verifier {
 
   run(): void {
     const { checker, findings, onProgress } = this;
-    for (const name of NAME_LISTS) {
+    for (const name of [...NAME_LISTS, 'purges'] as const) {
       const damage = checker.check(this.volume.head[name]);
       if (damage)
         findings.push({
@@ -85,10 +85,11 @@ class Verifier {
     for (const { open, last } of this.lines.values())
       for (const finding of open.values()) finding.last = last;
     this.checkIgnoredTrees();
-    const { undoLog, bases } = this.volume.head;
+    const { undoLog, bases, waits } = this.volume.head;
     for (const [list, use] of [
       [undoLog?.entries, 'undo'],
       [bases, 'merges'],
+      [waits, 'changes that wait for open files'],
     ] as const) {
       const faults = this.faultsOfEarlier(list);
       const reason = `the earlier states of ignored files, which are kept for ${use}, are damaged`;
@@ -110,7 +111,8 @@ class Verifier {
   private checkIgnoredTrees(): void {
     const { volume, findings } = this;
     let checked: List;
-    for (const { number, tree } of numberedIgnoredTrees(volume.head)) {
+    const local = (volume.head.local ?? []).map(({ fork, tree }) => ({ number: IGNORED_TREE - fork, tree }));
+    for (const { number, tree } of [...numberedIgnoredTrees(volume.head), ...local]) {
       const count = findings.length;
       for (const inode of this.inodesBeyond(checked, tree)) {
         const finding = this.checkInode(number, inode, inode.sound);

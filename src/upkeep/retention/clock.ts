@@ -58,6 +58,10 @@ export function doubtsOf(versions: Versions, rules: Rules, now = Date.now()): Cl
   for (let stride = 1; rank > 0 && elapsed < DOUBT_MS;) {
     stride = Math.min(stride, rank);
     const before = versions.atRank(rank - stride);
+    if (before.sideOf !== undefined) {
+      rank -= stride;
+      continue;
+    }
     const gap = after.time - before.time;
     if (stride > 1 && Math.abs(gap) > least) {
       stride = 1;

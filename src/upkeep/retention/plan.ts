@@ -1,7 +1,7 @@
 /** Decides which versions a prune removes. It changes nothing. */
 import type { Binary } from '../../encoding/bytes.js';
 import type { VersionNumber } from '../../format/kinds.js';
-import { leadsTo, type Version } from '../../format/version.js';
+import { isInHistoryOf, type Version } from '../../format/version.js';
 import { readHealth } from '../../trust/health.js';
 import { UnableError } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
@@ -77,7 +77,7 @@ export async function planPrune(
   const { maxSize = Infinity } = rules;
 
   const isSelected = (version: Version): boolean => {
-    const own = lines.filter(({ tip }) => leadsTo(version, tip));
+    const own = lines.filter(({ tip }) => isInHistoryOf(version, tip));
     const staying = own.filter(({ going }) => !going);
     // Call every branch's predicate, since each counts the versions that it sees. A version that is on no
     // branch is kept only if it is recent.

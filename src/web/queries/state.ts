@@ -14,6 +14,7 @@ import type { Health, State } from '../api.js';
 import { stamped } from '../shapes.js';
 import { alarmsOf } from '../../operations/client/alarms.js';
 import { remotesOf, syncFactsOf } from '../../operations/client/remote-state.js';
+import { epochOf } from '../../format/head.js';
 
 export function whyReadOnly(
   { volume, daemon, access }: Reading,
@@ -34,7 +35,7 @@ export function stateOf(reading: Reading, location: VolumeLocation): State {
     branch: decodeName(volume.branch),
     root: toHex(head.layer2.hash),
     sequence: head.sequence,
-    removals: head.removals,
+    removals: epochOf(head),
     oldest: stamped(versions.atRank(0)),
     newest: stamped(volume.tip),
     versions: versions.count,
