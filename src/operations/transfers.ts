@@ -1,6 +1,6 @@
 /** The operations that involve a remote: push, pull, repair, and collecting the remote's garbage. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { discardedIn, type Head, LEAST_DISCARDED } from '../format/head.js';
+import { discardedIn, type Head, LEAST_DISCARDED, listsOf } from '../format/head.js';
 import { connect } from '../remote/connect.js';
 import { makeRoomAt, withAdvice } from '../remote/full.js';
 import { isShared, changeShared, nameOf, headOf, sharedWith } from '../remote/link.js';
@@ -133,7 +133,11 @@ async function take(context: WriteContext, remote: Remote, merges: boolean | 'an
   if (hasUnerasedPurge(volume)) {
     drives.dropUnlinked();
     if (upstream?.cache) await eraseCache(context, upstream);
-    else await collectKeepingBases(context, () => drives.heldLists());
+    else
+      await collectKeepingBases(context, () => [
+        ...drives.heldLists(),
+        ...(pulled.outgoing ? listsOf(pulled.outgoing.head) : []),
+      ]);
   }
   return pulled;
 }

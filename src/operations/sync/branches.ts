@@ -111,11 +111,13 @@ export class BranchMerge {
     const { line } = theirs;
     carrier.branchLines.set(own.line, line);
     if (!hasChanged) return;
+    const isBaseGone = start.version >= 0 && carrier.standInFor(start.version, own.line) !== undefined;
     const isTheirsSame = sameState(
       { ...start, version: carrier.numberOf(start.version) ?? -1 },
       this.stateOf(token.volume.head, theirs),
     );
-    this.action = isTheirsSame && this.stretches.length === 1 && !takesBack ? 'adopt' : 'merge';
+    this.action =
+      isTheirsSame && this.stretches.length === 1 && !takesBack && !isBaseGone ? 'adopt' : 'merge';
     if (this.action === 'adopt') carrier.lines.set(own.line, { line });
     else if (carrier.lines.get(own.line)?.sideOf === undefined)
       carrier.lines.set(own.line, { line: carrier.newLine(), sideOf: line });
@@ -190,7 +192,8 @@ export class BranchMerge {
       new Map<InodeNumber, InodeNumber>(),
       [] as Conflict[],
     ];
-    const since = volume.versions.find(carrier.numberOf(stretches[0][0].version) ?? -1);
+    const [[{ version: first }]] = stretches;
+    const since = volume.versions.find(carrier.standIns.get(first) ?? carrier.numberOf(first) ?? -1);
     const { tip } = volume;
     const successors =
       since && leadsTo(since, tip)
@@ -260,7 +263,9 @@ export class BranchMerge {
   /** The result's copy of a version is preferred, since that has had every purge. */
   private async rootOf(version: number, prefersOurs = false): Promise<List> {
     const { token, ours, carrier, inodes, job } = this.round;
-    const carried = token.volume.versions.rootOf(carrier.numberOf(version) ?? -1);
+    const carried = token.volume.versions.rootOf(
+      carrier.standIns.get(version) ?? carrier.numberOf(version) ?? -1,
+    );
     return (
       (prefersOurs ? undefined : carried) ??
       (await inodes.tableOf(ours.versions.rootOf(version), job)) ??
@@ -271,7 +276,8 @@ export class BranchMerge {
   private async driveOf({ version, ignored }: DriveState, root?: Link): Promise<Drive> {
     const { inodes, job, takesBack } = this.round;
     const tree = this.treeFrom(root ?? ((await this.rootOf(version, takesBack)) as Link));
-    return new Drive(tree, await inodes.tableOf(ignored, job, { isIgnored: true }));
+    const drive = new Drive(tree, await inodes.tableOf(ignored, job, { isIgnored: true }));
+    return drive.ignoredRoot && this.round.carrier.isReplayed(version) ? this.refitted(drive) : drive;
   }
 
   /** The drive that both had. If its version is gone, that is the nearest one before, or else an empty drive. */
@@ -289,8 +295,15 @@ export class BranchMerge {
     root ??= emptyTreeLike(ours, ours.versions.treeOf(own)).root;
     const drive = await this.driveOf({ version, ignored: hasIgnored ? ignored : undefined }, root);
     const whole = this.before && this.ignoredOf(base.head, this.before);
-    if (!drive.ignoredRoot || (whole ?? base.head.ignored)?.beside === version) return drive;
-    const fit = fitted(token.volume, root, { edited: { tree: drive.ignoredRoot, count: 0, bytes: 0 } });
+    if (!drive.ignoredRoot || (whole ?? base.head.ignored)?.beside === version || carrier.isReplayed(version))
+      return drive;
+    return this.refitted(drive);
+  }
+
+  /** Fits a drive's ignored tree to its versioned one, which it was not made beside. */
+  private refitted({ root, ignoredRoot }: Drive): Drive {
+    const { token } = this.round;
+    const fit = fitted(token.volume, root, { edited: { tree: ignoredRoot, count: 0, bytes: 0 } });
     for (const list of [fit.tree, fit.ignored?.tree]) if (list) seal(list, sha256);
     return new Drive(this.treeFrom(fit.tree), fit.ignored?.tree);
   }

@@ -1,4 +1,5 @@
 /** Copies our unpushed versions to the end of the other side's list. Each keeps its tree, its time and its author, and gets a new number. */
+import { type Link } from '../../flexlist/node.js';
 import { sameList } from '../../flexlist/node.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { rangesOfNumbers } from '../../format/losses.js';
@@ -8,6 +9,7 @@ import { changedRangesInTurns } from '../../volume/changed-ranges.js';
 import type { Volume } from '../../volume/volume.js';
 import type { WriterToken } from '../../volume/writer-token.js';
 import type { InodeMap } from './inode-map.js';
+import type { Replay } from './replay.js';
 
 /** The line that versions go to. `sideOf` is set for a side line. */
 type Line = Pick<Version, 'line' | 'sideOf'>;
@@ -19,12 +21,38 @@ export class Carrier {
   /** By the line of each of our branches, the line that the branch has in the result. */
   readonly branchLines = new Map<number, number>();
 
+  /** For each of our old versions that `replay` must not build on, the version of theirs that takes its place. */
+  readonly standIns = new Map<VersionNumber, VersionNumber>();
+  private readonly replayed = new Set<VersionNumber>();
+
   /** `token` is for the draft of the result. Our versions below `firstNew` are theirs too, unless they have been pruned there. */
   constructor(
     private readonly token: WriterToken,
     private readonly inodes: InodeMap,
     readonly firstNew: VersionNumber,
+    private readonly replay?: Replay,
   ) {}
+
+  /** The version of theirs on which to replay what we have made from an old one, if that is needed. `line` is that of our branch. */
+  standInFor(old: VersionNumber | undefined, line: number): VersionNumber | undefined {
+    const {
+      replay,
+      standIns,
+      token: {
+        volume: { versions, head },
+      },
+    } = this;
+    if (!replay || old === undefined || old >= this.firstNew) return undefined;
+    const tip = head.branches.find((each) => each.line === (this.branchLines.get(line) ?? line))?.tip;
+    if (standIns.has(old) || (versions.has(old) && !replay.hasPurges)) return standIns.get(old);
+    standIns.set(old, versions.has(old) ? old : (tip ?? head.branches[0].tip));
+    return standIns.get(old);
+  }
+
+  /** True if one of our versions has been made anew on a version of theirs, or is the one that this has replaced. */
+  isReplayed(old: VersionNumber): boolean {
+    return this.replayed.has(old) || this.standIns.has(old);
+  }
 
   /** The number of one of our versions in the result, if it is there. */
   numberOf(old: VersionNumber | undefined): VersionNumber | undefined {
@@ -48,10 +76,16 @@ export class Carrier {
     const { versions, editor } = token.volume;
     const old = ours.versions.get(number);
     if (old.parent !== undefined && old.parent >= this.firstNew) await this.carry(ours, old.parent, job);
-    const parent = this.parentOf(old);
+    const standIn = this.standInFor(old.parent, old.sideOf ?? old.line);
+    const parent = standIn === undefined ? this.parentOf(old) : versions.get(standIn);
     const shared =
       old.parent !== undefined && old.parent < this.firstNew ? ours.versions.rootOf(old.parent) : undefined;
-    const tree = await inodes.tableOf(old.tree, job, { shared });
+    let tree = await inodes.tableOf(old.tree, job, { shared });
+    if (this.replay && parent && (standIn !== undefined || this.replayed.has(old.parent ?? -1))) {
+      const older = await inodes.tableOf(ours.versions.rootOf(old.parent as VersionNumber) as Link, job);
+      tree = await this.replay.treeOn(parent, { older, newer: tree }, job);
+      this.replayed.add(number);
+    }
     // The changed ranges stay as they are if they are still between the same two trees.
     const base = token.volume.versions.find(this.numberOf(old.base) ?? -1);
     const keepsChanges =

@@ -8,7 +8,7 @@ import type { Conflict } from '../../editing/merge-terms.js';
 import type { Binary } from '../../encoding/bytes.js';
 import { changedLeaves } from '../../flexlist/diff.js';
 import { sameList } from '../../flexlist/node.js';
-import type { Head } from '../../format/head.js';
+import { hasDiscardedMuch, type Head } from '../../format/head.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { FOREVER, isInRanges, Losses, overlap, type Ranges, rangesOfNumbers } from '../../format/losses.js';
 import { purgingRewriter } from '../../upkeep/purge/remove-paths.js';
@@ -21,9 +21,11 @@ import type { WriterToken } from '../../volume/writer-token.js';
 import { type Base, baseAt } from './base.js';
 import { BranchMerge, type Round } from './branches.js';
 import { Carrier } from './carrier.js';
+import { noteConflicts } from './conflicts.js';
 import { InodeMap } from './inode-map.js';
 import { changedTags, mergeEarlierStates, mergeSettings, mergeTags } from './names.js';
 import { findPurged, purgesOnlyIn } from './purges.js';
+import { Replay } from './replay.js';
 
 export interface JoinOptions {
   /** Give up our prunes, purges and new passphrase, which an append-only server refuses. */
@@ -41,6 +43,9 @@ export class Join {
   hasPurged = false;
   /** In a Git volume, how many refs it has changed. */
   refs = 0;
+  /** True for a cache whose remote has removed something since the base. Rows of our head may then be gone for good. */
+  readonly mayLackBase: boolean;
+  private readonly replay: Replay | undefined;
   private readonly theirs: Volume;
   private isFirstRound = true;
 
@@ -53,7 +58,9 @@ export class Join {
   ) {
     this.theirs = volume.draftAt(token.volume.head);
     this.inodes = new InodeMap(volume, base, this.theirs.head);
-    this.carrier = new Carrier(token, this.inodes, base.head.nextVersion);
+    this.mayLackBase = volume.onDemand !== undefined && this.theirs.head.removals > base.head.removals;
+    this.replay = this.mayLackBase ? new Replay(token.volume, purgesOnlyIn(this.theirs, volume)) : undefined;
+    this.carrier = new Carrier(token, this.inodes, base.head.nextVersion, this.replay);
   }
 
   /** Brings in what has led to `head` since the last round. */
@@ -66,7 +73,7 @@ export class Join {
     if (ours.kind.isFedByPushes) await this.takeRefs(ours);
     else await this.takeFiles(round);
     token.change((transaction) => mergeSettings(transaction, ours, base, carrier, !takesBack));
-    if (this.isFirstRound && !takesBack && head.removals > base.head.removals)
+    if (this.isFirstRound && !takesBack && !this.mayLackBase && head.removals > base.head.removals)
       await this.notePruned(head, job);
     [this.base, this.isFirstRound] = [baseAt(head), false];
   }
@@ -89,6 +96,8 @@ export class Join {
     const branches = ours.head.branches.map((own) => new BranchMerge(round, own));
     for (const branch of branches) branch.plan(this.options.isMounted(branch.own.name));
     const tags = changedTags(ours, base);
+    const mayLackIgnored =
+      this.mayLackBase || (ours.onDemand !== undefined && hasDiscardedMuch(this.theirs.head, base.head));
     const firstCopy = token.volume.head.nextVersion;
     // A version that only keeps an open file as it was comes along only as the parent of a save.
     const skipped = waitsOf(ours).flatMap(({ before, after }) =>
@@ -106,13 +115,19 @@ export class Join {
       const isTip =
         branches.some((branch) => branch.tip === number && branch.theirs) &&
         !tags.some(({ newer }) => newer === number);
-      if (!isTip) await carrier.carry(ours, number, job);
+      const isGone = this.mayLackBase && number < carrier.firstNew && carrier.numberOf(number) === undefined;
+      if (isGone && !isTip)
+        ours.warn(`another machine has pruned version ${number}, so the name that it had here is dropped`);
+      else if (!isTip) await carrier.carry(ours, number, job);
       origins.add(number);
     }
+    const replayed = this.replay?.conflicts.splice(0) ?? [];
     for (const branch of branches) await branch.adopt();
     await this.purge(round, [...origins], firstCopy);
     for (const branch of branches) this.conflicts.push(...(await branch.merge()));
     token.change((transaction) => {
+      noteConflicts(transaction, replayed);
+      this.conflicts.push(...replayed);
       mergeTags(transaction, tags, carrier);
       const own = this.nameOf(ours.head.branch);
       if (ours.head.branch !== base.head.branch && transaction.head.branch === base.head.branch)
@@ -120,7 +135,13 @@ export class Join {
       transaction.useBranch(transaction.head.branch);
       for (const { name } of this.deletedBranches(round))
         if (name !== transaction.branch) deleteBranch(transaction, name);
-      mergeEarlierStates(transaction, ours, base, carrier, !this.hasPurged && inodes.contested.length === 0);
+      mergeEarlierStates(
+        transaction,
+        ours,
+        base,
+        carrier,
+        !this.hasPurged && inodes.contested.length === 0 && !mayLackIgnored,
+      );
     });
   }
 
@@ -143,8 +164,9 @@ export class Join {
   ): Promise<void> {
     const { theirs } = this;
     const { firstNew, numbers } = this.carrier;
+    // In a cache, a purge that has touched our base has led to a replay, which leaves out what was purged.
     const [byThem, byUs] = [
-      purgesOnlyIn(theirs, ours),
+      this.mayLackBase ? [] : purgesOnlyIn(theirs, ours),
       this.isFirstRound && !takesBack ? purgesOnlyIn(ours, theirs) : [],
     ];
     if (

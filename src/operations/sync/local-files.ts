@@ -1,6 +1,7 @@
 /** Carries the files that stay on this machine over to a head that has come from elsewhere. */
+import type { Binary } from '../../encoding/bytes.js';
 import { Link, sameList } from '../../flexlist/node.js';
-import { ignoredTreesOf, listsOf, type Head, type LocalIgnored } from '../../format/head.js';
+import { ignoredTreesOf, listsOf, type Branch, type Head, type LocalIgnored } from '../../format/head.js';
 import { type Ignored, NO_IGNORED } from '../../format/ignored.js';
 import type { Job } from '../../util/job.js';
 import { Drive } from '../../volume/drive.js';
@@ -20,14 +21,16 @@ export function mindsLocalFiles({ head, signingKey, encryption }: Volume, theirs
   return head.local !== undefined || (mayGetSome === true && ignoredTreesOf(head).some(({ tree }) => tree));
 }
 
+/** The branch that shows a head's shared ignored files. While there are none, any can, and `usual` does. */
+function showingBranch({ branches, ignored }: Head, usual: Binary): Branch | undefined {
+  const sharing = branches.filter((each) => !each.ignored);
+  const showing = sharing.filter(({ tip }) => !ignored?.tree || tip === ignored.beside);
+  return showing.find(({ name }) => name === usual) ?? showing.at(0);
+}
+
 /** Resolves to the head `result`, with our local files in it. */
-export async function withLocalFiles(
-  own: WriterToken,
-  result: Head,
-  { carrier, inodes }: Join,
-  job: Job,
-): Promise<Head> {
-  const { volume } = own;
+export async function withLocalFiles(own: WriterToken, result: Head, join: Join, job: Job): Promise<Head> {
+  const [{ volume }, { carrier, inodes }] = [own, join];
   if (!mindsLocalFiles(volume, result)) return result;
   const token = own.on(volume.draftAt(result));
   const draft = token.volume;
@@ -39,16 +42,21 @@ export async function withLocalFiles(
     ...ofForks,
   ]) {
     const line = carrier.branchLines.get(fork - 1) ?? fork - 1;
-    const branch = result.branches.find((each) =>
-      fork > 0 ? each.line === line : !each.ignored && each.tip === result.ignored?.beside,
-    );
+    const local = volume.head.local?.find((each) => each.fork === fork) ?? shared;
+    const own =
+      volume.head.branches.find(({ tip, ignored }) => !ignored && tip === local.beside)?.name ??
+      volume.branch;
+    const branch =
+      fork > 0 ? result.branches.find((each) => each.line === line) : showingBranch(result, join.nameOf(own));
     const theirs: Ignored | undefined = fork > 0 ? branch?.ignored : (result.ignored ?? NO_IGNORED);
     if (!theirs) continue;
-    const local = volume.head.local?.find((each) => each.fork === fork) ?? shared;
     const treeOf = (root: Link) => new Tree(volume.nodes, volume.names, root);
-    const older = await inodes.tableOf(volume.versions.rootOf(shared.beside) ?? volume.tip.tree, job);
+    const newer = draft.versions.rootOf(branch?.tip ?? theirs.beside) ?? draft.tip.tree;
+    const older = join.mayLackBase
+      ? newer
+      : await inodes.tableOf(volume.versions.rootOf(shared.beside) ?? volume.tip.tree, job);
     const before = new Drive(treeOf(older), await inodes.tableOf(shared.tree, job, { isIgnored: true }));
-    const after = new Drive(treeOf(draft.versions.rootOf(theirs.beside) ?? draft.tip.tree), theirs.tree);
+    const after = new Drive(treeOf(newer), theirs.tree);
     const start = { ...local, tree: await inodes.tableOf(local.tree, job, { isIgnored: true }) };
     // A cache may not have the content of what was shared so far, and the remote is about to collect that.
     const edited = withSharedChanges(draft, start, before, after, !volume.onDemand);

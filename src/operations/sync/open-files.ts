@@ -78,14 +78,26 @@ class Keeper {
     private readonly draft: TreeDraft,
     private readonly ours: Drive,
     private readonly job: Job,
+    private readonly paths: Set<Path>,
   ) {}
 
-  async keep(path: Path): Promise<void> {
+  async run(): Promise<void> {
+    for (const path of this.paths) await this.keep(path);
+  }
+
+  private async keep(path: Path): Promise<void> {
     const { draft, ours, job } = this;
     const entry = entryAt(ours, path);
     const folder = ours.resolve(parentPath(path)) as Inode;
     const place = { parent: await this.folderFor(folder), name: baseName(path) };
-    if (draft.at(place)?.number !== entry?.inode.number) await draft.removeAll(place, job);
+    const there = draft.at(place);
+    if (there?.number !== entry?.inode.number) await draft.removeAll(place, job);
+    // A file that they have moved to this name stays under its old one meanwhile.
+    const displaced =
+      there && there.number !== entry?.inode.number && !isDirectory(there)
+        ? ours.find(there.number)
+        : undefined;
+    for (const each of displaced?.places ?? []) this.paths.add(ours.pathAt(each));
     if (!entry) return;
     const { inode, isIgnored } = entry;
     const moved = draft.find(inode.number)?.places.at(0);
@@ -116,9 +128,8 @@ export async function keepOpenFiles(
   { time, job }: { time: number; job: Job },
 ): Promise<void> {
   const draft = new TreeDraft(token.volume);
-  const keeper = new Keeper(draft, ours, job);
   draft.coverIgnored();
-  for (const path of paths) await keeper.keep(path);
+  await new Keeper(draft, ours, job, new Set(paths)).run();
   token.change((transaction) => {
     const before = transaction.sharedState;
     draft.appendTo(transaction, { cause: 'change', program: 'flexfs' });

@@ -20,10 +20,16 @@ import {
 import type { Outgoing } from '../../remote/outgoing.js';
 import { fetchBeside } from '../../remote/pull.js';
 import { checkSameVolume, divergedError } from '../../remote/push.js';
-import { anchorRemote, fetchHead, judgeHead, type RemoteHead } from '../../remote/remote-head.js';
+import {
+  anchorRemote,
+  fetchHead,
+  hasDroppedSince,
+  judgeHead,
+  type RemoteHead,
+} from '../../remote/remote-head.js';
 import type { Remote } from '../../remote/remote.js';
 import { idLimitsOf, isAbove, lowerLimits } from '../../store/rows.js';
-import { UnableError, unlessDamaged } from '../../util/errors.js';
+import { DamageError, UnableError, unlessDamaged } from '../../util/errors.js';
 import { newWriterId } from '../../volume/inode-numbers.js';
 import { anchorsAt } from '../../volume/opening/open.js';
 import { settingsOf } from '../../volume/settings.js';
@@ -32,6 +38,8 @@ import type { Volume } from '../../volume/volume.js';
 import type { WriteContext } from '../context.js';
 import { baseAt, inferredBase, notedBase } from './base.js';
 import { switchTo, type Switched } from './switch.js';
+
+const MAX_ATTEMPTS = 8;
 
 export interface Pulled {
   readonly version: number;
@@ -107,9 +115,30 @@ export async function pull(
   remote: Remote,
   merges: boolean | 'anyway',
 ): Promise<Pulled> {
+  for (let attempt = 1; ; attempt++) {
+    const theirs = await fetchHead(remote);
+    try {
+      return await pullHead(context, remote, theirs, merges);
+    } catch (error) {
+      // Another machine has pushed meanwhile, and the remote has collected rows of the head before.
+      if (!(
+        error instanceof DamageError &&
+        attempt < MAX_ATTEMPTS &&
+        (await hasDroppedSince(remote, theirs.head))
+      ))
+        throw error;
+    }
+  }
+}
+
+async function pullHead(
+  context: WriteContext,
+  remote: Remote,
+  theirs: RemoteHead,
+  merges: boolean | 'anyway',
+): Promise<Pulled> {
   const { volume, token, drives, job } = context;
   const [{ store }, { url }] = [volume, remote];
-  const theirs = await fetchHead(remote);
   judgeHead(url, theirs);
   if (theirs.head.volumeId === volume.head.volumeId && theirs.head.publicKey !== volume.head.publicKey) {
     const key = keyNamed(volume, theirs.summary.publicKey);

@@ -227,7 +227,9 @@ export class Cache {
     await job.yield();
     if (this.isAbove(HIGH)) await this.kept?.refresh();
     if (!this.isAbove(HIGH)) return;
-    for (const table of ['blocks', 'records'] as const) {
+    // A merge compares unpushed saves with the nodes that they have replaced, and by then the remote may have collected those.
+    const hasUnpushed = this.kept?.hasUnpushed(this.url) ?? true;
+    for (const table of hasUnpushed ? (['blocks'] as const) : (['blocks', 'records'] as const)) {
       for (let laps = 0; laps < 3 && this.isAbove(LOW);) {
         const ids = store[table].idsAfter(this.hands[table], SWEEP_ROWS);
         const going = ids.filter((id) => !this.used[table].has(id) && this.mayEvict(table, id));

@@ -10,7 +10,7 @@ import {
   type NodeSource,
 } from '../../flexlist/node.js';
 import { findKey } from '../../flexlist/search.js';
-import { type Head, decodeHead } from '../../format/head.js';
+import { type Head, decodeHead, ignoredTreesOf } from '../../format/head.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { entriesOf } from '../../format/names.js';
 import { RecordReader } from '../../store/nodes/record-reader.js';
@@ -25,6 +25,7 @@ import { type Path, joinPath, parentPath } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { needs } from '../needs.js';
 import { RULE_FILE } from '../../volume/ignore-rules/patterns.js';
+import { isShared } from '../link.js';
 
 /** How many nodes are opened for each round trip. */
 const BATCH = 512;
@@ -61,7 +62,6 @@ type Step = () => Step[];
 
 /** Fetches and marks all that is needed to read some paths of a drive, and to save in them. */
 class PinWalk {
-  private readonly drive: Drive;
   private readonly nodes: NodeSource;
   private readonly blocks: BlockId[] = [];
 
@@ -69,25 +69,32 @@ class PinWalk {
     private readonly volume: Volume,
     private readonly marks: Marks,
   ) {
-    this.drive = volume.drive;
     this.nodes = { open: (link) => (marks.records.add(link.record), volume.nodes.open(link)) };
   }
 
   async run(source: RowSource, paths: readonly Path[], job: Job): Promise<void> {
     const {
-      drive,
+      volume: { head, drive },
       nodes,
-      volume: { head, store },
     } = this;
     const ends = [head.layer2, drive.root, drive.ignoredRoot].map(
       (list): Step =>
         () => (findKey(nodes, list, Infinity), []),
     );
-    const stack = [
-      ...ends,
-      ...this.listSteps([head.tags], false),
-      ...paths.map((path) => this.pathStep(path)),
-    ];
+    await this.walk(
+      source,
+      [...ends, ...this.listSteps([head.tags], false), ...paths.map((path) => this.pathStep(path))],
+      job,
+    );
+  }
+
+  /** Takes the nodes of some inode tables, without the lists of their inodes. */
+  runTables(source: RowSource, tables: readonly List[], job: Job): Promise<void> {
+    return this.walk(source, this.listSteps(tables, false), job);
+  }
+
+  private async walk(source: RowSource, stack: Step[], job: Job): Promise<void> {
+    const { store } = this.volume;
     while (stack.length > 0) {
       const batch = stack.splice(-BATCH);
       const attempt = (step: Step) => unless((error) => error instanceof Unfetched, step) ?? [];
@@ -100,6 +107,10 @@ class PinWalk {
         );
       if (job.shouldYield) await job.yield();
     }
+  }
+
+  private get drive(): Drive {
+    return this.volume.drive;
   }
 
   /** The folders above a path keep their names and their ignore rules. */
@@ -165,6 +176,10 @@ export class KeptRows {
 
   get bytes(): number {
     return (this.local?.bytes ?? 0) + (this.pinned?.bytes ?? 0);
+  }
+
+  hasUnpushed(url: string): boolean {
+    return !isShared(this.volume.path, url, this.volume.head);
   }
 
   /** True for a row that only this machine may have. */
@@ -250,6 +265,12 @@ export class KeptRows {
       if (this.job.shouldYield) await this.job.yield();
     }
     await source.fetch('blocks', blocks);
+    // The next pull compares the shared ignored tree with a newer one, and by then the remote may have collected it.
+    await new PinWalk(this.volume, marks).runTables(
+      source,
+      ignoredTreesOf({ ...head, local: undefined }).map(({ tree }) => tree),
+      this.job,
+    );
     return marks;
   }
 }
