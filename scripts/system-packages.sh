@@ -7,7 +7,7 @@ declare -A needs=(
   [test]='git patch rsync sqlite3 vim ed attr util-linux mount openssl chromium fonts-dejavu-core curl strace man-db nginx-light acl inotify-tools samba samba-vfs-modules smbclient postgresql tinyproxy-bin'
   [lint]='clang-format'
   [ceph]='ceph-mon ceph-osd radosgw'
-  [bench]='gocryptfs bindfs btrfs-progs restic borgbackup git git-lfs sqlite3 chromium'
+  [bench]='gocryptfs syncthing bindfs btrfs-progs restic borgbackup git git-lfs sqlite3 chromium'
 )
 packages=()
 for purpose in build "$@"; do packages+=(${needs[$purpose]}); done

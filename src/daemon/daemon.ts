@@ -9,7 +9,7 @@ import { PUSH_WITHIN_MS } from '../operations/client/alarms.js';
 import type { DaemonState, Request, Stopped } from '../operations/client/protocol.js';
 import { contextOf, type Context } from '../operations/context.js';
 import { GitMount } from '../operations/git-mount.js';
-import type { ResultOf } from '../operations/operations.js';
+import type { Operation, ResultOf } from '../operations/operations.js';
 import { OperationQueue } from '../operations/queue.js';
 import { showIgnored } from '../operations/tree-edit.js';
 import { type Duties, knownDamage, readHealth, showDamage, writeHealth } from '../trust/health.js';
@@ -32,6 +32,7 @@ import type { DaemonSettings } from './settings.js';
 import { SpaceWatch } from './space-watch.js';
 import { Upkeep } from './upkeep.js';
 import { Replicators } from './replicators.js';
+import { pushOrMerge } from '../operations/transfers.js';
 
 /** Operations on the whole store, which run on the drive's own volume whichever mount they are asked from. */
 const OF_STORE = ['push', 'pull', 'repair', 'gc'];
@@ -189,7 +190,12 @@ export class Daemon {
       throw new UnableError(`${on.settings.directory} is mounted read-only`);
     if (request.operation.name === 'beginRun' && this.settings.driver !== 'native')
       throw new UnableError('run needs the native driver: fuse-native does not say who is calling');
-    const result = this.queue.run(request.operation, { isAwaited: true, on });
+    const { queue } = this;
+    const run = <O extends Operation>(operation: O) => queue.run(operation, { isAwaited: true, on });
+    const { operation } = request;
+    if (operation.name === 'push' && operation.access.url === this.replicators?.states.at(0)?.access.url)
+      return pushOrMerge(run, operation.access, operation.repair);
+    const result = run(operation);
     return request.operation.name === 'settings'
       ? result.finally(() => this.upkeep?.restartPolicy())
       : result;

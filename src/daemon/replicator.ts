@@ -1,10 +1,11 @@
 import { type Context } from '../operations/context.js';
 import { once } from 'node:events';
+import { apply } from '../operations/operations.js';
 import { decodeHead } from '../format/head.js';
 import type { Assembly, Upstream } from '../operations/assemble.js';
 import type { OperationQueue } from '../operations/queue.js';
 import { isStillHeld, BusyError } from '../operations/sync/open-files.js';
-import { lastPush, RACE_PAUSE_MS } from '../operations/transfers.js';
+import { lastPush, pushOrMerge, pushTo, RACE_PAUSE_MS } from '../operations/transfers.js';
 import { isShared, isUnerasedAt, isNamed, sharedWith } from '../remote/link.js';
 import { hasMovedOn } from '../remote/pull.js';
 import { writerName } from '../remote/push.js';
@@ -120,7 +121,10 @@ export class Replicator {
     const merges = how.orders();
     if (how.isReadOnly || (this.isPushed && !(merges && mayPush && context.volume.head.waits)))
       return undefined;
-    return lastPush({ ...context, upstream }, upstream.access, { mayPush, merges });
+    const [{ access }, own] = [upstream, { ...context, upstream }];
+    const push = () =>
+      merges ? pushOrMerge((operation) => apply(own, operation), access) : pushTo(own, access);
+    return lastPush(own, access, { mayPush, push });
   }
 
   get isPushed(): boolean {

@@ -21,6 +21,7 @@ import { type Pulled, pull } from './sync/pull.js';
 import { decodeName } from '../encoding/text.js';
 import { pinnedPaths } from '../remote/cache/kept-rows.js';
 import type { Path } from '../volume/tree.js';
+import type { Operation, ResultOf } from './operations.js';
 
 /**
  * Runs `work` with a remote, reusing the upstream's connection if it matches. Adds the network traffic to the
@@ -162,18 +163,44 @@ export function pullFrom(
   });
 }
 
-/** Pushes, and merges first if another machine has pushed. */
-export async function pushOrMerge(context: Context, access: Access): Promise<void> {
-  for (let attempt = 0; ; attempt++) {
+/** Applies an operation: in this process, in a queue or in a daemon. */
+type Run = <O extends Operation>(operation: O) => Promise<ResultOf<O>>;
+
+/** Merges and pushes, and does so again if another machine has pushed meanwhile. */
+export async function mergeAndPush(run: Run, access: Access): Promise<Pushed & Traffic> {
+  for (let attempt = 1; ; attempt++) {
     try {
-      return void (await (attempt === 0
-        ? pushTo(context, access)
-        : pullFrom(context, { access, merges: true, pushes: true })));
+      const { pushed, version, root, requests, sentBytes, receivedBytes } = await run({
+        name: 'pull',
+        access,
+        merges: true,
+        pushes: true,
+      });
+      const nothing = {
+        version,
+        root,
+        versions: 0,
+        changed: false,
+        rows: 0,
+        bytes: 0,
+        healed: 0,
+        freedBytes: 0,
+      };
+      return { ...(pushed ?? nothing), requests, sentBytes, receivedBytes };
     } catch (error) {
       if (!(error instanceof ConflictError) || attempt === MAX_RACES) throw error;
       await sleep(attempt * Math.random() * RACE_PAUSE_MS);
     }
   }
+}
+
+/** Pushes, and merges first if another machine has pushed. */
+export function pushOrMerge(run: Run, access: Access, repair = false): Promise<Pushed & Traffic> {
+  return run({ name: 'push', access, repair }).catch(async (error: unknown) => {
+    if (!(error instanceof ConflictError)) throw error;
+    const pushed = await mergeAndPush(run, access);
+    return repair ? run({ name: 'push', access, repair }) : pushed;
+  });
 }
 
 /** Mends the rows of a mounted store, from their second copies and from a replica if one is given. */
@@ -207,11 +234,11 @@ export async function repairMounted(
 export async function lastPush(
   context: Context,
   access: Access,
-  how: { mayPush: boolean; merges: boolean },
+  how: { mayPush: boolean; push: () => Promise<unknown> },
 ): Promise<string | undefined> {
   let reason = '';
   try {
-    if (how.mayPush) return void (await (how.merges ? pushOrMerge : pushTo)(context, access));
+    if (how.mayPush) return void (await how.push());
   } catch (error) {
     if (error instanceof ConflictError) return error.message;
     if (!isExpected(error)) context.volume.store.warn(`cannot push: ${describeError(error)}`);

@@ -16,6 +16,7 @@ import { checkSameVolume } from './push.js';
 import { KEEP_NOTHING, Receiver } from './receiver.js';
 import { anchorRemote, fetchHead, findHead, judgeHead, type RemoteHead } from './remote-head.js';
 import type { Remote } from './remote.js';
+import { openView } from './view.js';
 
 /** A cache fetches this many of the newest records at once. Reading the new head would ask for them one by one. */
 const PREFETCHED_RECORDS = 4096;
@@ -75,7 +76,13 @@ export async function fetchBeside(
       Array.from({ length: count }, (_, index) => to.records - count + index),
     );
   } else {
-    done = await fetchAll(store, remote, theirs, { job, volume, keep: from });
+    done = await fetchAll(store, remote, theirs, { job, volume, keep: from }).catch(
+      async (error: unknown) => {
+        // A remote whose history has gone another way has other rows under the ids that should be shared. Opening it says so.
+        if (error instanceof DamageError) await (await openView(remote, {}, theirs)).volume.close();
+        throw error;
+      },
+    );
     volume.forgetRecords();
   }
   const draft = volume.draftAt(decryptHead(theirs.head, volume.encryption.head));

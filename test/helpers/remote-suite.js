@@ -69,7 +69,7 @@ export function remoteSuite(t, start) {
     drive
       .mount()
       .sh(
-        `is 'ours theirs' "$(cat x.conflict/ours x/theirs | xargs)"; is '' "$(ls .versions/latest/)"; flexfs verify`,
+        `is 'ours theirs' "$(cat x.conflict-*/ours x/theirs | xargs)"; is '' "$(ls .versions/latest/)"; flexfs verify`,
       );
   });
 
@@ -239,26 +239,25 @@ export function remoteSuite(t, start) {
         'echo second | tee both mine; mv d e; rm doomed; echo x | dd of=big seek=900 conv=notrunc; cp big ~/edited',
       );
     third.store = url;
-    // A mount with a file open for writing does not follow the remote.
     const writer = await third.mount().background(holding('third'));
     drive.sh('echo first | tee both theirs; flexfs push');
     writer.stdin.end();
     await writer.ended;
+    third.sh('flexfs push');
 
     t.match(second.run('push', '-C', second.dir), {
       status: 3,
-      stderr: /another writer .* Nothing is lost: .* flexfs pull .* --merge/,
+      stderr: /another writer .* Nothing is lost: flexfs pull .* --merge/,
     });
     t.match(second.unmount().run('pull', '-C', second.store), { status: 3 });
     const merged = second.json('pull', '--merge', '-C', second.store);
-    t.same(merged.conflicts, [{ path: 'both', keptAs: 'both.conflict' }]);
-    second.sh(`flexfs push -C $STORE; is second $(flexfs cat both -C '${merged.before}')`);
-    t.match(third.run('unmount', third.dir), { status: 3, stderr: /another writer/ });
-    third.sh('flexfs pull $URL --merge; flexfs push $URL');
+    t.match(merged.conflicts, [{ path: 'both', keptAs: /^both\.conflict-/ }]);
+    second.sh('flexfs push -C $STORE');
+    third.unmount();
 
     t.match(drive.run('push', '-C', drive.dir), { status: 3, stderr: /nothing new; flexfs pull/ });
     const seen = drive.sh(
-      `flexfs pull >&2; cmp big '${second.home}/edited'; flexfs verify >&2; echo *; cat both* mine theirs third e/f; stat -c %h hard`,
+      `flexfs pull >&2; cmp big '${second.home}/edited'; flexfs verify >&2; echo * | sed 's/conflict-\\S*/conflict/'; cat both* mine theirs third e/f; stat -c %h hard`,
     );
     t.equal(
       seen,

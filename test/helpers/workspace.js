@@ -57,7 +57,7 @@ export function observe(drive) {
     .filter((entry) => entry.isFile())
     .map(({ parentPath, name }) => `${parentPath}/${name}`.slice(copy.length + 1));
   for (const path of paths.filter((each) => !/\.git(\/|$)|-(wal|shm|journal)$/.test(each))) {
-    const isDatabase = /\.db(\.conflict[-\d]*)?$/.test(path);
+    const isDatabase = /\.db$/.test(path);
     state.set(path, isDatabase ? rowsOf(`${copy}/${path}`) : readFileSync(`${copy}/${path}`, 'utf8'));
   }
   assert.ok(!existsSync(`${copy}/${REPOSITORY}/index.lock`), 'no lock is left');

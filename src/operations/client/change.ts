@@ -3,8 +3,7 @@
  */
 import { mountOfStore } from '../../mounts/mount-table.js';
 import { lacksKey } from '../../remote/key-advice.js';
-import type { Pushed } from '../../remote/push.js';
-import { ConflictError, type Access, type Traffic } from '../../remote/remote.js';
+import { type Access } from '../../remote/remote.js';
 import { withRepairAdvice } from '../../store/faults.js';
 import { StoreBusyError } from '../../store/sqlite/lock.js';
 import { UnableError } from '../../util/errors.js';
@@ -17,8 +16,6 @@ import { lastReadAt } from './read.js';
 
 /** Operations that make no new head, and so need neither the passphrase nor the owner's key. */
 const UNSIGNED = ['gc', 'pull', 'push'];
-/** How often a command's push starts, if other machines keep getting there first. */
-const MAX_MERGES = 8;
 
 /**
  * Runs an operation in this process. If the store is a cache, it pulls before the operation and pushes after
@@ -57,7 +54,7 @@ async function applyUnmounted<O extends Operation>(
       const access = name === 'pull' || name === 'push' ? undefined : opened.upstream?.access;
       if (access) await apply(context, { name: 'pull', access, merges: true });
       const result = await withRoom(context.volume, operation, (each) => apply(context, each));
-      if (access) await (await import('../transfers.js')).pushOrMerge(context, access);
+      if (access) await (await import('../transfers.js')).pushOrMerge((each) => apply(context, each), access);
       return result;
     };
     return await frontend.withProgress(() => context.job.progress, work);
@@ -82,40 +79,6 @@ export function changeMounted<O extends Operation>(
   );
 }
 
-/** Has a daemon push to a remote that it keeps up to date, and merge first if it must. Resolves to undefined if there is no daemon. */
-export async function pushMounted(frontend: Frontend, store: string, access: Access, repair = false) {
-  const push = () => changeMounted(frontend, store, { name: 'push', access, repair });
-  for (let attempt = 1; ; attempt++) {
-    try {
-      return await push();
-    } catch (error) {
-      if (!(error instanceof ConflictError) || attempt === MAX_MERGES) throw error;
-    }
-    const merged = await changeMounted(frontend, store, {
-      name: 'pull',
-      access,
-      merges: true,
-      pushes: true,
-    }).catch((error: unknown) => {
-      if (!(error instanceof ConflictError)) throw error;
-    });
-    if (merged && !repair) return { result: pushedBy(merged.result) };
-  }
-}
-
-/** What a pull that was to push has sent. */
-export function pushedBy({
-  pushed,
-  version,
-  root,
-  requests,
-  sentBytes,
-  receivedBytes,
-}: ResultOf<{ name: 'pull'; access: Access }>): Pushed & Traffic {
-  const nothing = { version, root, versions: 0, changed: false, rows: 0, bytes: 0, healed: 0, freedBytes: 0 };
-  return { ...(pushed ?? nothing), requests, sentBytes, receivedBytes };
-}
-
 async function changeRemote<O extends Operation>(
   frontend: Frontend,
   url: string,
@@ -127,7 +90,7 @@ async function changeRemote<O extends Operation>(
   ]);
   const [access, store] = [await accessToUrl(frontend, url), cachePath(url)];
   const answer = await changeMounted(frontend, store, operation);
-  if (answer) await pushMounted(frontend, store, access);
+  if (answer) await changeMounted(frontend, store, { name: 'push', access, repair: false });
   else if (!(await prepareWriter(frontend, access))) throw new UnableError(lacksKey(url));
   return answer ? answer.result : applyUnmounted(frontend, store, operation, access);
 }

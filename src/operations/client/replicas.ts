@@ -3,8 +3,8 @@ import { OtherKeyError, push, type Pushed } from '../../remote/push.js';
 import { DivergedError, RemoteFullError, type Access, type Traffic } from '../../remote/remote.js';
 import { ownerKeyOf } from '../../volume/signing.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
-import { removalsOf, NO_REMOVALS } from '../transfers.js';
-import { changeMounted, changeVolume, pushedBy, pushMounted } from './change.js';
+import { removalsOf, NO_REMOVALS, mergeAndPush } from '../transfers.js';
+import { changeMounted, changeVolume } from './change.js';
 import { accessIn, type DaemonState } from './protocol.js';
 import { readVolume, type Reading } from './read.js';
 import { withRemote } from './remotes.js';
@@ -21,10 +21,7 @@ export async function pushStore(
 ): Promise<Pushed & Traffic> {
   // Two concurrent pushes of one store would conflict with each other.
   if (accessIn(daemon, access.url)) {
-    const orders = accessIn(daemon)?.url === access.url;
-    const answer = await (orders
-      ? pushMounted(frontend, target.store, access, isRepair)
-      : changeMounted(frontend, target.store, { name: 'push', access, repair: isRepair }));
+    const answer = await changeMounted(frontend, target.store, { name: 'push', access, repair: isRepair });
     if (answer) return answer.result;
   }
   let [hasRemoved, hasWaits] = [false, false];
@@ -48,9 +45,7 @@ export async function pushStore(
     .catch(async (error: unknown) => {
       if (!(error instanceof DivergedError && hasWaits)) throw error;
       // The last merge is unfinished, since a file was open, and only a merge can leave this machine's state of that file out.
-      return pushedBy(
-        await changeVolume(frontend, target, { name: 'pull', access, merges: true, pushes: true }),
-      );
+      return mergeAndPush((operation) => changeVolume(frontend, target, operation), access);
     })
     .catch((error: unknown) => {
       if (!(error instanceof RemoteFullError && hasRemoved)) throw error;

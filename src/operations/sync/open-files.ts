@@ -1,7 +1,7 @@
 /** Keeps a pull from replacing a file under a program that has it open for writing. The other machine's change then waits. */
 import { entryAt, entryIn } from '../../editing/edits.js';
 import { TreeDraft } from '../../editing/tree-draft.js';
-import { IGNORED_FOLDER, REPOSITORY, SQLITE, type Unit, Units } from '../../editing/units.js';
+import { IGNORED_FOLDER, SQLITE, type Unit, Units } from '../../editing/units.js';
 import { decodeName } from '../../encoding/text.js';
 import { type Inode, isDirectory, type Place } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
@@ -20,22 +20,10 @@ import type { Drives } from '../drives.js';
 /** A pull cannot go on until a program here has finished. */
 export class BusyError extends UnableError {}
 
-/** A Git lock that is older than this is taken for one that a crash has left. */
-const LOCK_SECONDS = 60;
-
-function busy({ kind, path }: Pick<Unit, 'kind' | 'path'>): BusyError {
+export function busy({ kind, path }: Pick<Unit, 'kind' | 'path'>): BusyError {
   return new BusyError(
     `another machine has changed the ${kind.name} ${decodeName(path)}, which a program is using here; its changes wait until that has finished`,
   );
-}
-
-/** Throws if a merge has taken a repository's lock away from a Git command that is running here. */
-export function refuseRunningGit(ours: Drive, result: Drive, repositories: readonly Path[]): void {
-  for (const path of repositories) {
-    const lock = ours.resolve(`${path}/index.lock`);
-    if (lock && !result.find(lock.number) && Date.now() / 1000 - lock.mtime.seconds < LOCK_SECONDS)
-      throw busy({ kind: REPOSITORY, path });
-  }
 }
 
 /**

@@ -11,7 +11,7 @@ import { divergedError } from '../../remote/push.js';
 import type { RemoteHead } from '../../remote/remote-head.js';
 import { pinsOf } from '../../upkeep/retention/plan.js';
 import { prune } from '../../upkeep/retention/prune.js';
-import { unlessDamaged } from '../../util/errors.js';
+import { DamageError, unlessDamaged } from '../../util/errors.js';
 import { type Job, UninterruptedJob } from '../../util/job.js';
 import { changedPaths } from '../../volume/changed-inodes.js';
 import { newWriterId } from '../../volume/inode-numbers.js';
@@ -22,11 +22,12 @@ import type { WriteContext } from '../context.js';
 import type { Base } from './base.js';
 import { Join } from './join.js';
 import { sharesSame, withLocalFiles } from './local-files.js';
-import { BusyError, disturbedPaths, keepOpenFiles, refuseRunningGit } from './open-files.js';
+import { BusyError, disturbedPaths, keepOpenFiles } from './open-files.js';
 import { decodeName } from '../../encoding/text.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { Drive } from '../../volume/drive.js';
 import { noteRenumbered } from '../../volume/renumbered.js';
+import { changedRepositories, refuseRunningGit } from './running-git.js';
 
 /** After this many rounds, a merge stops yielding, so that it can end although saves keep coming. */
 const YIELDING_ROUNDS = 3;
@@ -69,6 +70,8 @@ class Switcher {
   /** The rows of the history index for our versions from `indexed` on, which are about to get other numbers. */
   private readonly indexRows: number[] = [];
   private indexed: number;
+  /** For each mount, the `.git` folders that are about to change. */
+  private readonly repositories = new Map<FileSystem, InodeNumber[]>();
   private isSwitched = false;
 
   constructor(
@@ -110,6 +113,7 @@ class Switcher {
         await join.take((taken = head), job);
       }
       await this.readIndex(job);
+      await this.findRepositories(job);
       await this.releaseContested();
       drives.commitChanges();
       if (volume.head !== head || this.saveDisplaced()) continue;
@@ -136,6 +140,19 @@ class Switcher {
       if (job.shouldYield) await job.yield();
     }
     this.indexed = head.nextVersion;
+  }
+
+  /** A cache may be unable to read its old tree, and then goes on without knowing. */
+  private async findRepositories(job: Job): Promise<void> {
+    for (const fs of this.mounts.filter(({ kernel }) => kernel.isAttached)) {
+      const result = this.resultFor(fs, this.how.draft.head);
+      const found =
+        result &&
+        changedRepositories(sharedDriveOf(fs), result.drive, job).catch((error: unknown) => {
+          if (!(error instanceof DamageError)) throw error;
+        });
+      this.repositories.set(fs, (await found) ?? []);
+    }
   }
 
   /** An inode can get another number only while no program uses it. The kernel is asked to let go of the folders that it merely caches. */
@@ -189,11 +206,7 @@ class Switcher {
     for (const fs of mounts) {
       useBranchOf(fs);
       draftToken.change((transaction) => transaction.showIgnored());
-      refuseRunningGit(
-        sharedDriveOf(fs),
-        draft.drive,
-        join.conflicts.flatMap(({ path, refs }) => (refs ? path : [])),
-      );
+      refuseRunningGit(drives, fs, this.repositories.get(fs) ?? []);
     }
     const merged = await withLocalFiles(token, draft.head, join, job);
     isNews ||= !sharesSame(merged, draft.head);

@@ -43,7 +43,7 @@ check(
   `echo modules/ >.flexfsignore; seq 5 >f; printf '\\0' >bin; mkdir modules; flexfs fork a; A=$MOUNT@a
   sed -i 3s/$/a/ $A/f; sed -i 3s/$/main/ f; echo a >>$A/bin; echo main >>bin; touch modules/main $A/modules/a $A/new; before=$(latest)
   exits 3 flexfs merge a >~/said; is 3 $(grep -c '^  conflict' ~/said); is $before $(latest); test ! -e new
-  flexfs merge a --markers; is '1 2 <<<<<<< main 3main ======= 3a >>>>>>> a 4 5' "$(xargs <f)"; cmp bin.conflict $A/bin; test -e modules.conflict/a
+  flexfs merge a --markers; is '1 2 <<<<<<< main 3main ======= 3a >>>>>>> a 4 5' "$(xargs <f)"; cmp bin.conflict-a-* $A/bin; test -e modules.conflict-a-*/a
   flexfs undo; is main $(ls modules); flexfs merge a --force; diff -r . $A`,
 );
 

@@ -86,7 +86,7 @@ t.test('nor does a merge, and it loses no file that was moved into a repository'
     mv .env example; echo '*.tmp' >>.flexfsignore; sed -i 1s/$/A/ late; echo A >conf; commit by-a; flexfs push
     cd ~/b; echo late >>.flexfsignore; mkdir conf; echo hunter2 | tee -a .env late conf/a.key >/dev/null; echo more >>note; mv note .git/note; commit by-b
     cd; flexfs unmount ~/b; flexfs pull --merge -C ~/b.db; flexfs mount ~/b.db ~/b; cd ~/b
-    echo late >>.flexfsignore; grep -q hunter2 .env; is '1A hunter2' "$(grep '[Ah]' late | xargs)"; is 'hunter2 more' "$(cat conf.conflict/a.key) $(tail -1 note)"
+    echo late >>.flexfsignore; grep -q hunter2 .env; is '1A hunter2' "$(grep '[Ah]' late | xargs)"; is 'hunter2 more' "$(cat conf.conflict-*/a.key) $(tail -1 note)"
     is '' "$(flexfs grep hunter2)"`);
   t.end();
 });
@@ -261,9 +261,9 @@ for (const isEncrypted of [false, true]) {
       (cd repo; commit by-b; echo s >a; git stash -q; echo t >a; git stash -q; git checkout -q --detach; commit adrift)
       flexfs push -C $MOUNT; flexfs gc; cd; flexfs unmount ~/b; flexfs pull --merge -C ~/b.db >~/said; flexfs push -C ~/b.db
       flexfs mount ${isEncrypted ? '$URL' : '~/b.db'} ~/b; cd ~/b
-      is 'B 1 2' "$(cat .env n.csv | xargs)"; test ! -e .env.gone; is 'A B' "$(cat .env.both .env.both.conflict | xargs)"
-      is 'A 1 B' "$(cat modules/* modules.conflict/* | xargs)"; is 'n.db n.db.conflict' "$(ls -d n.db* | grep -v -e wal -e shm | xargs)"
-      is 'A B' "$(sqlite3 n.db 'select a from t') $(sqlite3 n.db.conflict 'select a from t')"
+      is 'B 1 2' "$(cat .env n.csv | xargs)"; test ! -e .env.gone; is 'A B' "$(cat .env.both .env.conflict-*.both | xargs)"
+      is 'A 1 B' "$(cat modules/* modules.conflict-*/* | xargs)"; is 2 "$(ls -d n*.db | wc -l)"
+      is 'A B' "$(sqlite3 n.db 'select a from t') $(sqlite3 n.conflict-*.db 'select a from t')"
       echo >>.flexfsignore; [[ $(ls -A .versions/latest/) != *@(env|modules)* ]]; is 4 $(grep -c 'Both changed' ~/said)
       cd repo; git fsck --no-dangling; is 'a by-a' "$(subjects)"; is 'a by-b' "$(subjects --remotes)"; subjects --all | grep adrift
       is 2 $(git log --all --format=%s | grep -c '^WIP'); test -e by-a -a -e by-b; cd

@@ -119,11 +119,11 @@ t.test('a merge keeps their attributes with our content, and our folder beside t
   other.json('clone', url, other.store);
   other.mount().sh('echo ours >d/f; mkdir both; echo inside >both/f');
   drive.sh('chmod 600 d/f; setfattr -n user.a -v b d/f; echo theirs >both; flexfs push');
-  t.same(other.unmount().json('pull', '--merge', '-C', other.store).conflicts, [
-    { path: 'both', keptAs: 'both.conflict' },
+  t.match(other.unmount().json('pull', '--merge', '-C', other.store).conflicts, [
+    { path: 'both', keptAs: /^both\.conflict-/ },
   ]);
   t.equal(
-    other.mount().sh('stat -c %a d/f; getfattr --only-values -n user.a d/f; cat d/f both both.conflict/f'),
+    other.mount().sh('stat -c %a d/f; getfattr --only-values -n user.a d/f; cat d/f both both.conflict-*/f'),
     '600\nbours\ntheirs\ninside\n',
   );
 });
@@ -161,7 +161,7 @@ t.test('an idle writable mount follows the remote', async (t) => {
 });
 
 t.test(
-  'a mount does not pull while an open file has no name, whose ids another writer may have used',
+  'an open file that has no name keeps its bytes, although another writer has used the same ids',
   async (t) => {
     const { drive, url } = await pushed(t);
     const other = machine(t, drive, true);
@@ -170,21 +170,20 @@ t.test(
       'import os, sys; fd = os.open(".", os.O_TMPFILE | os.O_RDWR); os.write(fd, b"mine"); os.fsync(fd); print(); input(); print(os.pread(fd, 9, 0))';
     const holder = await drive.mount().background(`python3 -uc '${script}'`);
     other.sh('flexfs mount $URL cached; echo theirs >cached/new; flexfs unmount cached');
-    t.match(drive.run('pull', '-C', drive.dir), { status: 3, stderr: /being changed/ });
+    drive.sh('flexfs pull; is theirs $(cat new)');
     holder.stdin.end('\n');
     t.equal((await holder.lines.next()).value, "b'mine'");
     await holder.ended;
-    drive.sh("soon 'flexfs pull'; is theirs $(cat new)");
   },
 );
 
-t.test("a merge from a branch that the remote lacks keeps the files of the remote's branch", async (t) => {
+t.test("a merge keeps a branch that the remote lacks, and the remote's own", async (t) => {
   const { drive } = await pushed(t, '--append-only');
   drive.sh(
     'echo main >important; flexfs push; flexfs branch side 3; flexfs switch side; echo side >mine; flexfs prune 2 --force',
   );
   drive.unmount().sh('flexfs pull --merge -C $STORE; flexfs push -C $STORE');
-  t.equal(drive.mount().sh('cat important mine'), 'main\nside\n');
+  t.equal(drive.mount().sh('cat .versions/main/important mine'), 'main\nside\n');
 });
 
 t.test('an open file that another writer has pruned is stale, and no sign of damage', async (t) => {

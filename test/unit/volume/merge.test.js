@@ -100,8 +100,8 @@ t.test(
       { mode: 0o100600, xattrs: [{ value: 'b' }], content: 'ours' },
     );
     t.same(contentOf(theirs.volume, merged), text({ 2: 'ours', 800: 'theirs' }));
-    t.match(conflicts, [{ path: 'both', keptAs: 'both.conflict' }]);
-    t.equal(listing(theirs).get('both.conflict'), 'folder');
+    t.match(conflicts, [{ path: 'both', keptAs: /^both\.conflict-/ }]);
+    t.equal(listing(theirs).get(conflicts[0].keptAs), 'folder');
     await theirs.volume.store.close();
   },
 );
