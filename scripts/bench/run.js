@@ -18,6 +18,7 @@ const SECTIONS = [
   'server',
   'bucket',
   'distance',
+  'machines',
   'git',
 ];
 const ONLY_BY_NAME = ['large-bucket'];

@@ -79,7 +79,10 @@ export async function fetchBeside(
     done = await fetchAll(store, remote, theirs, { job, volume, keep: from }).catch(
       async (error: unknown) => {
         // A remote whose history has gone another way has other rows under the ids that should be shared. Opening it says so.
-        if (error instanceof DamageError) await (await openView(remote, {}, theirs)).volume.close();
+        if (error instanceof DamageError)
+          await (
+            await openView(remote, {}, { ...theirs, anchors: [...anchors, ...theirs.anchors] })
+          ).volume.close();
         throw error;
       },
     );

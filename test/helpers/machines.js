@@ -8,7 +8,9 @@ import { toHex } from '../../dist/encoding/bytes.js';
 import { unwrapSecrets } from '../../dist/encryption/keyring.js';
 import { isDirectory, isFile } from '../../dist/format/inode.js';
 import { FOREVER } from '../../dist/format/losses.js';
-import { isInHistoryOf } from '../../dist/format/version.js';
+import { isInHistoryOf, leadsTo } from '../../dist/format/version.js';
+import { logEntries } from '../../dist/history/log.js';
+import { timeline } from '../../dist/history/timeline.js';
 import { contextOf } from '../../dist/operations/context.js';
 import { apply } from '../../dist/operations/operations.js';
 import { BusyError } from '../../dist/operations/sync/open-files.js';
@@ -19,7 +21,7 @@ import { ConflictError } from '../../dist/remote/remote.js';
 import { openView } from '../../dist/remote/view.js';
 import { verifyVolume } from '../../dist/upkeep/checks/verify.js';
 import { pinsOf } from '../../dist/upkeep/retention/plan.js';
-import { DamageError, UnreachableError } from '../../dist/util/errors.js';
+import { DamageError, UnableError, UnreachableError } from '../../dist/util/errors.js';
 import { Job } from '../../dist/util/job.js';
 import { stateFile } from '../../dist/util/state-directory.js';
 import { tagsOf } from '../../dist/volume/labels.js';
@@ -88,7 +90,8 @@ export class Machines {
     Object.assign(this, { seed, dice: new Dice(seed), remotes, counts });
   }
 
-  async start({ passphrase, hasCache }) {
+  /** With `hasCopy`, B begins as a copy of A's file, and so has no note of the remote and takes the same inode numbers. */
+  async start({ passphrase, hasCache, hasCopy }) {
     const first = await Workbench.create(2048, { passphrase });
     const secrets = passphrase && (await unwrapSecrets(first.volume.head, passphrase));
     const [access] = this.remotes;
@@ -106,7 +109,14 @@ export class Machines {
       machine.use();
       // The anchor has the owner's key.
       cpSync(anchor, stateFile(access.url, 'anchor'));
-      await this.#viewing(access, (view) => clone(view, bench.path, { partial }));
+      if (hasCopy && name === 'B') {
+        await this.machines[0].use().assembly.close();
+        cpSync(first.path, bench.path);
+        await first.open();
+        machine.use();
+      } else {
+        await this.#viewing(access, (view) => clone(view, bench.path, { partial }));
+      }
       await bench.open();
       this.machines.push(machine);
     }
@@ -299,6 +309,49 @@ export class Machines {
     return filesIn(volume, volume.versions.treeOf(version)).filter(({ id }) => !this.saves[id].isSecret);
   }
 
+  /** Undoes the newest save of any machine, if nothing is in the way. The log must list it, on whichever line it is. */
+  async undo(machine) {
+    const { volume } = machine.use();
+    const before = machine.files;
+    if (machine.isCache || machine.held.size > 0 || volume.head.waits) return;
+    const listed = [...logEntries(volume, { path: '', limit: Infinity })].map(
+      ({ version }) => version.number,
+    );
+    const items = [...timeline(volume, { path: '', tip: volume.tip })];
+    for (const number of listed)
+      assert.equal(
+        items.filter(({ spans, last }) =>
+          spans.some(
+            (span) =>
+              span.first.number <= number &&
+              number <= span.last.number &&
+              leadsTo(volume.versions.get(number), last),
+          ),
+        ).length,
+        1,
+        `the log has ${number} once`,
+      );
+    const version = volume.versions.get(this.dice.pick(listed.slice(0, 6)));
+    if (
+      version.cause !== 'save' ||
+      version.parent === undefined ||
+      version.isReparented ||
+      version.number < 2
+    )
+      return;
+    const ranges = [[version.number, version.number]];
+    const { conflicts } = await machine.bench
+      .apply({ name: 'undo', ranges, under: [''], force: false, skipsSwapFiles: false })
+      .catch((error) => {
+        if (!(error instanceof UnableError)) throw error;
+        return { conflicts: [error] };
+      });
+    const after = machine.files;
+    if (conflicts.length === 0)
+      this.#did(machine, version.sideOf === undefined ? 'undo' : 'undoOnSide', version.number);
+    this.#giveUp(before.filter(({ id }) => !after.some((file) => file.id === id)));
+  }
+
   async prune(machine) {
     const { volume, fs } = machine.use();
     fs.commitChanges();
@@ -439,6 +492,7 @@ export class Machines {
         (mishap === 'outage' && error instanceof UnreachableError);
       if (!isExpected && machine.bench.volume.store.isOpen) throw error;
       this.#did(machine, error.constructor.name);
+      this.trace.push(process.env.WHY ? error.message : '');
     }
     if (!machine.bench.volume.store.isOpen) await this.kill(machine);
     if (!this.#canRead(machine)) return;
@@ -479,7 +533,7 @@ export class Machines {
         writeHeld: 3,
         close: 2,
       },
-      ...{ tag: 1, prune: 1, secret: 1, purge: 1, sync: 12, pushReplica: 3, evict: 2 },
+      ...{ tag: 1, prune: 1, secret: 1, purge: 1, sync: 12, pushReplica: 3, evict: 2, undo: 1 },
     };
     const kind = this.dice.pick(
       Object.entries(weights).flatMap(([name, weight]) => Array(weight).fill(name)),
@@ -508,6 +562,8 @@ export class Machines {
       assert.ok(round < 4, 'the machines come to rest');
       for (const machine of this.machines) await this.sync(machine, 'none');
     }
+    // Only B can tell that the merges have what it has pushed under A's id.
+    await this.pushReplica(this.machines[1]);
     for (const index of [1, 2])
       await this.#transfer(this.machines[0], { name: 'push', access: this.remotes[index], repair: false });
   }
@@ -601,7 +657,11 @@ export async function simulate(seeds, remotesFor) {
     syncBuiltinESMExports();
     const world = new Machines(seed, remotesFor(seed), counts);
     try {
-      await world.start({ passphrase: seed % 8 === 1 ? 'passphrase' : undefined, hasCache: seed % 3 === 2 });
+      await world.start({
+        passphrase: seed % 8 === 1 ? 'passphrase' : undefined,
+        hasCache: seed % 3 === 2,
+        hasCopy: seed % 5 === 3,
+      });
       for (let step = 0; step < STEPS; step++) await world.step();
       await world.heal();
       await world.check();

@@ -160,7 +160,7 @@ class Switcher {
     const { contested, numbers } = this.join.inodes;
     for (const fs of contested.length > 0 ? this.mounts : []) {
       const { drive } = fs.tree.volume;
-      const folders = [...numbers.keys()]
+      const folders = [...(fs.kernel.isAttached ? numbers.keys() : [])]
         .flatMap((number) => (fs.kernel.knows(number) && drive.find(number)) || [])
         .filter(isDirectory);
       const used = () =>
