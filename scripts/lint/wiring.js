@@ -10,8 +10,11 @@ const PLACES = [
   ['NewExpression[callee.name="RemoteRows"]', ['operations/assemble', 'remote/view']],
   ['CallExpression[callee.object.name="AnchoredVolume"]', ['operations/assemble']],
   ['NewExpression[callee.name=/^(FileEditor|FileWriter|Delta)$/]', ['volume/volume']],
-  // Only a transaction's commit signs a head, and only a token starts one.
-  ['CallExpression[callee.property.name="sign"]', ['volume/transaction', 'volume/index/change-index']],
+  // Only a transaction's commit signs a new head, and only a token starts one.
+  [
+    'CallExpression[callee.property.name="sign"]',
+    ['volume/transaction', 'volume/index/change-index', 'remote/outgoing'],
+  ],
   ['CallExpression[callee.property.name="moveTo"]', ['volume/transaction', 'volume/volume']],
   ['NewExpression[callee.name="Transaction"]', ['volume/writer-token', 'volume/transaction']],
   // A token comes from a saver, or from code that has the store to itself because it has just opened it.

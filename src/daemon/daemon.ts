@@ -190,15 +190,20 @@ export class Daemon {
       throw new UnableError(`${on.settings.directory} is mounted read-only`);
     if (request.operation.name === 'beginRun' && this.settings.driver !== 'native')
       throw new UnableError('run needs the native driver: fuse-native does not say who is calling');
-    const { queue } = this;
-    const run = <O extends Operation>(operation: O) => queue.run(operation, { isAwaited: true, on });
-    const { operation } = request;
-    if (operation.name === 'push' && operation.access.url === this.replicators?.states.at(0)?.access.url)
-      return pushOrMerge(run, operation.access, operation.repair);
-    const result = run(operation);
-    return request.operation.name === 'settings'
-      ? result.finally(() => this.upkeep?.restartPolicy())
-      : result;
+    return this.apply(this.queue, request.operation, on);
+  }
+
+  private async apply(queue: OperationQueue, operation: Operation, on: OneMount): Promise<unknown> {
+    const { replicators } = this;
+    const run = <O extends Operation>(each: O) => queue.run(each, { isAwaited: true, on });
+    if (operation.name === 'settings') return run(operation).finally(() => this.upkeep?.restartPolicy());
+    if (operation.name !== 'push') return run(operation);
+    const { access, repair } = operation;
+    const pushed = await (access.url === replicators?.states.at(0)?.access.url
+      ? pushOrMerge(run, access, repair)
+      : run(operation));
+    replicators?.noteSuccess(access.url);
+    return pushed;
   }
 
   private async setRemote({ url, access }: Extract<Request, { ask: 'remote' }>): Promise<void> {

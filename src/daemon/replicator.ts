@@ -93,7 +93,7 @@ export class Replicator {
       const isOutage = error instanceof UnreachableError || error instanceof ConflictError;
       // A whole store needs nothing of its replica, so no fault there keeps it from being mounted.
       if (cache ? !isOutage : !isExpected(error)) throw error;
-      this.trouble.error = messageOf(error);
+      this.trouble.begin(error);
       const outcome = cache ? 'the mount shows what is cached' : 'saves stay here until it can be pushed to';
       return [error instanceof ConflictError ? error.message : `${messageOf(error)}. Meanwhile ${outcome}`];
     } finally {
@@ -104,6 +104,12 @@ export class Replicator {
   stop(): void {
     this.alarm.stop();
     this.watch?.stop();
+  }
+
+  resume(): void {
+    if (this.state !== 'paused') return;
+    this.trouble.clear(undefined);
+    this.next('paused', 0);
   }
 
   /** Call when the store has a new head. */

@@ -62,6 +62,11 @@ export class Replicators {
     return notices;
   }
 
+  /** Call when a command has reached a remote, which a mount may have given up on for a while. */
+  noteSuccess(url: string): void {
+    this.all.get(url)?.resume();
+  }
+
   remove(url: string): void {
     const replicator = this.all.get(url);
     this.all.delete(url);
@@ -109,7 +114,6 @@ export class Replicators {
     const work = async () => {
       drives.commitChanges();
       await fs.saver.catchUp();
-      await volume.store.sync();
       const snapshot = await assembleSnapshot(volume.path, {
         isMounted: true,
         unlock: () => this.settings.secrets,

@@ -13,7 +13,7 @@ const STUCK_MS = 5000;
 /** What keeps a mount from being in step with one remote. It logs that, and raises the alarms. */
 export class Trouble {
   /** Why the last attempt failed, if it did. */
-  error: string | undefined;
+  private error: string | undefined;
   private isDamaged = false;
   /** When the failures began, in milliseconds since 1970. */
   private since: number | undefined;
@@ -33,6 +33,11 @@ export class Trouble {
       failingSince: since,
       isStuck: !this.mayPass && Date.now() - (since ?? Infinity) >= STUCK_MS,
     };
+  }
+
+  /** For a failure while mounting, which the command that mounts reports. */
+  begin(error: unknown): void {
+    this.error = messageOf(error);
   }
 
   note(error: unknown, { doing, hasUnpushed }: { doing: string; hasUnpushed: boolean }): void {

@@ -44,7 +44,7 @@ export function* withSideLines<Item extends Burst>(
   query: Omit<HistoryQuery, 'backward'>,
   itemsAt: (tip: Version) => Generator<Item>,
 ): Generator<Item> {
-  if (!volume.head.writers) return yield* itemsAt(query.tip);
+  if (!volume.head.writers) return void (yield* itemsAt(query.tip));
   const waiting: { item: Item; rest: Iterator<Item>; line?: number }[] = [];
   const advance = (rest: Iterator<Item>, line?: number): void => {
     const next = rest.next();

@@ -265,8 +265,7 @@ export async function assembleWriter(path: string, options: AssemblyOptions = {}
     }));
     const { volume, notices } = anchored;
     const { upstream } = connector;
-    if (upstream?.cache)
-      upstream.cache.kept = new (await import('../remote/cache/kept-rows.js')).KeptRows(volume);
+    upstream?.cache?.keepFor(volume);
     const kept = options.workload === 'mount' ? upstream?.cache?.kept : undefined;
     events.on('head', () => kept?.schedule());
     kept?.schedule();

@@ -15,8 +15,9 @@ import type { Store } from '../../store/store.js';
 import { describeError } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { Job } from '../../util/job.js';
+import type { Volume } from '../../volume/volume.js';
 import { isShared, readLinks, sharedWith } from '../link.js';
-import type { KeptRows } from './kept-rows.js';
+import { KeptRows } from './kept-rows.js';
 
 /** Eviction starts when the cache exceeds the share HIGH of its size limit, and stops at the share LOW. */
 const [HIGH, LOW] = [0.8, 0.7];
@@ -44,7 +45,7 @@ interface Epoch {
  * a block is pinned: it cannot be evicted until a block written at the same moment could be.
  */
 export class Cache {
-  /** Set as soon as the volume is open. */
+  /** Undefined until the volume is open. */
   kept: KeptRows | undefined;
   /** Rows with ids below these limits are on the remote or are garbage. */
   private limits: IdLimits;
@@ -97,6 +98,10 @@ export class Cache {
     if (offset !== null || !this.store.blocks.has(id)) return false;
     this.pins.add(id);
     return true;
+  }
+
+  keepFor(volume: Volume): void {
+    this.kept = new KeptRows(volume);
   }
 
   /** Keeps fetched rows in the store. */
