@@ -279,7 +279,9 @@ export class Replicator {
         hasUnpushed: !this.how.isReadOnly && !this.isInStep,
       });
       const longest =
-        error instanceof BusyError ? LOOK_MS : Math.max(MAX_PAUSE_MS, this.upstream.remote.idlePollMs);
+        error instanceof BusyError || isRace
+          ? LOOK_MS
+          : Math.max(MAX_PAUSE_MS, this.upstream.remote.idlePollMs);
       this.pause = Math.min(longest, RETRY_MS + 1.5 * this.pause);
       this.next('paused', this.pause);
     }

@@ -24,7 +24,7 @@ import { volumeKindOf } from '../../volume/kind.js';
 import { createVolume, FIRST_BRANCH } from '../../volume/opening/create.js';
 import { anchorsAt } from '../../volume/opening/open.js';
 import { defineCommand, flag, neededWord, text, texts } from '../command.js';
-import { accessTo, givenPassphrase, unlockWith, unusedPassphrase } from '../input/secrets.js';
+import { accessTo, accessToKept, givenPassphrase, unlockWith, unusedPassphrase } from '../input/secrets.js';
 import { checkReplicaPlace, remoteUrl, textPath } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
@@ -121,7 +121,7 @@ async function adjust(settings: DaemonSettings): Promise<DaemonSettings> {
     settings.readOnly || isFedByPushes
       ? []
       : (links?.kept ?? []).filter(({ url }) => !given.some((each) => each.url === url));
-  for (const known of kept) given.push(await accessTo(known.url, known, { asks: false }));
+  for (const known of kept) given.push(await accessToKept(known));
   const [access, others] = [given.at(0), given.slice(1)];
   const lastUrl = usualUrl(links);
   const replica = cacheBytes

@@ -163,6 +163,18 @@ export function unusedPassphrase(): UsageError {
   );
 }
 
+/** The access to a remote that `remote add` has stored. The credentials given to this command may be another server's, so its own come first. */
+export async function accessToKept(stored: Access): Promise<Access> {
+  const access = await accessTo(stored.url, stored, { asks: false });
+  const { tokenFile, authority, authorityFile } = stored;
+  const token = stored.token ?? (tokenFile && unlessFailed(() => tokenFrom(tokenFile)));
+  return {
+    ...access,
+    ...((token ?? tokenFile) && { token, tokenFile }),
+    ...(authority && { authority, authorityFile }),
+  };
+}
+
 /** What is stored of an access for later mounts. A token is stored only if no file has it, and a bucket's keys never are. */
 export function storedAccess({ variables = {}, token, ...access }: Access): Access {
   const isKept = ([name]: [string, unknown]) => name.startsWith('AWS_') && !/KEY|TOKEN/.test(name);

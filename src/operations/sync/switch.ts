@@ -81,7 +81,7 @@ class Switcher {
     const { volume, token } = context;
     const { draft, base, takesBack } = how;
     const isMounted = (branch: string) =>
-      this.mounts.some((fs) => fs.tree.volume.branch === branch && fs.kernel.isAttached);
+      this.mounts.some((fs) => fs.tree.volume.branch === branch && this.isInUse(fs));
     this.first = draft.head;
     this.indexed = base.head.nextVersion;
     this.join = new Join(volume, token.on(draft), base, { takesBack, isMounted });
@@ -90,6 +90,11 @@ class Switcher {
 
   private get mounts(): FileSystem[] {
     return this.context.drives.all.filter((fs) => !fs.isReadOnly && fs.hasBranch);
+  }
+
+  /** True if a mount's branch must stay although they have deleted it. A fork with no open file is unmounted instead. */
+  private isInUse(fs: FileSystem): boolean {
+    return fs.kernel.isAttached && (fs === this.context.fs || fs.files.nodes.length > 0);
   }
 
   async run(): Promise<Switched> {
@@ -105,10 +110,9 @@ class Switcher {
       const job = round < YIELDING_ROUNDS ? context.job : new UninterruptedJob();
       drives.commitChanges();
       const { head } = volume;
-      const lacksBranch = this.mounts.some(
-        (fs) => fs.kernel.isAttached && !this.resultFor(fs, how.draft.head),
-      );
-      if (head !== taken && (taken || !isSettled(head) || lacksBranch)) {
+      const lacksBranch = () =>
+        this.mounts.some((fs) => this.isInUse(fs) && !this.resultFor(fs, how.draft.head));
+      if (lacksBranch() || (head !== taken && (taken || !isSettled(head)))) {
         if (!how.merges && !isSettled(head)) throw divergedError(volume.store, how.url);
         await join.take((taken = head), job);
       }
@@ -116,7 +120,7 @@ class Switcher {
       await this.findRepositories(job);
       await this.releaseContested();
       drives.commitChanges();
-      if (volume.head !== head || this.saveDisplaced()) continue;
+      if (volume.head !== head || lacksBranch() || this.saveDisplaced()) continue;
       return this.commit();
     }
     throw new BusyError(
@@ -201,7 +205,9 @@ class Switcher {
     const { draft, theirs } = how;
     const [job, old, draftToken] = [new UninterruptedJob(), volume.head, token.on(draft)];
     let isNews = draft.head !== first;
-    const mounts = this.mounts.filter((fs) => fs.kernel.isAttached || fs.files.nodes.length > 0);
+    const mounts = this.mounts.filter(
+      (fs) => (fs.kernel.isAttached || fs.files.nodes.length > 0) && this.resultFor(fs, draft.head),
+    );
     const useBranchOf = (fs: FileSystem) => draft.useBranch(join.nameOf(fs.tree.volume.branch));
     for (const fs of mounts) {
       useBranchOf(fs);
@@ -241,7 +247,8 @@ class Switcher {
       const outgoing = isNews && last !== merged && outgoingOf(volume, ownerKeyOf(volume)?.export());
       if (last !== merged) this.store(last);
       volume.store.transact(0, () => volume.store.lineage.add(theirs.head));
-      for (const [own, name] of names) own.useBranch(name);
+      for (const [own, name] of names)
+        if (last.branches.some((each) => each.name === name)) own.useBranch(name);
       for (const fs of drives.all) fs.files.renumberVersions(join.carrier.numbers);
       return outgoing
         ? { outgoing: { ...outgoing, settles: volume.head } }

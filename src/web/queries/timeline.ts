@@ -7,11 +7,19 @@ import { firstRankFailing } from '../../history/calendar.js';
 import { changesAcross, changesIn, makerOfAll, notableOrAll } from '../../history/changes.js';
 import { history } from '../../history/history.js';
 import { boundOf, during } from '../../history/log.js';
-import { isNotable, itemOfVersion, ownTimeline, type Item as Grouped } from '../../history/timeline.js';
+import { withSideLines } from '../../history/side-lines.js';
+import { orderedUpTo } from '../../history/time-order.js';
+import {
+  isNotable,
+  itemOfVersion,
+  ownTimeline,
+  type Item as Grouped,
+  type TimelineQuery,
+} from '../../history/timeline.js';
 import { reviewRun } from '../../operations/client/review.js';
 import type { Frontend } from '../../operations/frontend.js';
+import { SYNC_PROGRAM } from '../../volume/authorship.js';
 import { tagsOf } from '../../volume/labels.js';
-import type { Path } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import type { Item, ItemsRequest, Located, Part, Selection } from '../api.js';
 import { burstFromSelection, listFrom, numberFrom, optionalNumber, pathFrom } from '../fields.js';
@@ -30,7 +38,11 @@ export function activityOf({ versions }: Volume, given: readonly number[]): numb
   const fill = (from: number, to: number, [low, high]: [number, number]): void => {
     if (from >= to) return;
     const middle = (from + to) >> 1;
-    ranks[middle] = firstRankFailing(versions, [low, high], ({ time }) => time < edges[middle]);
+    ranks[middle] = firstRankFailing(
+      versions,
+      [low, high],
+      (each) => orderedUpTo(versions, each).time < edges[middle],
+    );
     fill(from, middle, [low, ranks[middle]]);
     fill(middle + 1, to, [ranks[middle], high]);
   };
@@ -38,12 +50,15 @@ export function activityOf({ versions }: Volume, given: readonly number[]): numb
   return ranks.slice(1).map((rank, index) => rank - ranks[index]);
 }
 
-function noteOn({ cause, source, sourceEnd, commit }: Version): string | undefined {
+function noteOn({ cause, source, sourceEnd, commit, program }: Version): string | undefined {
   if (commit) return decodeName(commitMessageOf(commit).split('\n', 1)[0]);
   const notes: Partial<Record<Cause, string>> = {
     init: 'The drive was created',
     autosave: 'Saved while open',
-    merge: source === undefined ? 'Merged from another machine' : `Merged from version ${source}`,
+    merge:
+      source === undefined || program === SYNC_PROGRAM
+        ? "Merged two machines' saves"
+        : `Merged from version ${source}`,
     import: 'Imported',
     rollback: `Rolled back to version ${source}`,
     restore: `Restored from version ${source}`,
@@ -76,16 +91,16 @@ function describe(volume: Volume, item: Grouped, tags: ReturnType<typeof tagsOf>
 
 function* eachVersion(
   volume: Volume,
-  path: Path,
-  tip: Version,
+  { path, tip, beyond }: TimelineQuery,
   within: Burst | undefined,
 ): Generator<Grouped> {
   for (const { first, last } of within?.spans ?? [{ first: undefined, last: tip }]) {
     for (const version of history(volume, {
       path,
-      tip,
+      tip: within ? last : tip,
       backward: true,
-      beyond: last.number + 1,
+      beyond: Math.min(beyond ?? Infinity, last.number + 1),
+      withSides: !within,
       last: first?.number,
     })) {
       yield itemOfVersion(version, path, changesIn(volume, { first: version, last: version }, path));
@@ -98,16 +113,19 @@ export function itemsOf(volume: Volume, request: ItemsRequest): Part<Item, Locat
   const period = { since: optionalNumber(request.since), until: optionalNumber(request.until) };
   const path = pathFrom(cursor?.path ?? request.path);
   const beyond = cursor ? numberFrom(cursor.version) + 1 : boundOf(volume, period);
-  const [tip] = history(volume, { path: '', tip: volume.kind.lastListed(volume), backward: true, beyond });
+  const query = { path, tip: volume.kind.lastListed(volume), beyond };
+  const [tip] = history(volume, { ...query, path: '', backward: true });
   if (!tip) return { rows: [] };
   const isFolded = !within && !request.unfolds && volume.kind.hasBursts;
   const items = isFolded
-    ? ownTimeline(volume, { path, tip, follow: true })
-    : eachVersion(volume, path, tip, within && burstFromSelection(volume, within));
+    ? withSideLines(volume, query, (end) =>
+        ownTimeline(volume, { path, tip: end === query.tip ? tip : end, follow: true }),
+      )
+    : eachVersion(volume, query, within && burstFromSelection(volume, within));
   const [isOver, tags] = [budget(), tagsOf(volume)];
   const rows: Item[] = [];
   for (const item of during(volume, period, items, ({ last }) => last)) {
-    if (item.last.number < tip.number && (rows.length === PART_ITEMS || isOver()))
+    if (item.last.number < (cursor ? beyond - 1 : tip.number) && (rows.length === PART_ITEMS || isOver()))
       return { rows, next: { path: decodeName(item.path), version: item.last.number } };
     const row = describe(volume, item, tags, SHOWN_CHANGES.listed);
     if (!isFolded || isNotable(item) || row.tags.length > 0) rows.push(row);

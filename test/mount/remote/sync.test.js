@@ -5,6 +5,7 @@ import { Drive, NEEDS_ROOT, until } from '../../helpers/drive.js';
 import { startNginx } from '../../helpers/middleboxes.js';
 import { Proxy } from '../../helpers/proxy.js';
 import { Served } from '../../helpers/server.js';
+import { smallDisk } from '../../helpers/small-disk.js';
 import { Pair, syncSuite } from '../../helpers/sync-suite.js';
 
 syncSuite(t, (t) => Served.start(t));
@@ -77,6 +78,48 @@ test('undo says so when a number has come to mean another version, and then undo
     b undo; test ! -e $B/run1 -a ! -e $B/run2 -a -e $B/mine
     new=$(b undo $old --dry-run 2>&1 | grep -Po 'is now \\K\\d+'); b undo $new; is 'a1 a2 first' "$(ls $B | xargs)"`);
 });
+
+test('a mounted fork, its ignored files and a tag of the same name come through a merge', async (pair, t, served) => {
+  pair.join(`printf '*.o\\n(?local) *.local\\n' >.flexfsignore; echo base >x.o`);
+  await served.kill();
+  pair.sh(`
+    a fork try ~/fork-a; echo A | tee fork-a/f fork-a/x.o $A/a; a tag done
+    b fork try ~/fork-b; echo B | tee fork-b/f fork-b/x.o fork-b/x.local $B/b; b tag done`);
+  await served.restart();
+  pair.sh(`
+    settled; echo later >>fork-b/f; settled; is 'A A B later B B' "$(cat fork-a/{f,x.o} fork-b/{f,x.o,x.local} | xargs)"
+    is '3 2' "$(a branch | wc -l) $(a tag | wc -l)"; is 'base base' "$(cat $A/x.o $B/x.o | xargs)"
+    b merge $(XDG_STATE_HOME=$B_STATE flexfs status fork-b --json | grep -Po '"branch": "\\K[^"]+'); settled; is 'B later B' "$(cat $A/{f,x.o} | xargs)"; test ! -e $A/x.local`);
+  pair.check();
+});
+
+test('a machine that is killed again and again while both save loses no save', async (pair) => {
+  pair.join();
+  const other = await pair.a.background('echo; for i in $(seq 200); do echo $i >>a; sleep 0.05; done');
+  for (let round = 0; round < 5; round++) {
+    pair.sh(
+      `for i in $(seq ${10 + 7 * round}); do echo ${round} $i | tee -a ~/saved >>$B/b; sleep 0.03; done`,
+    );
+    await pair.b.signal('SIGKILL');
+    pair.b.mount('--push', pair.url);
+  }
+  await other.ended;
+  pair.check();
+  pair.sh(`cmp saved $A/b; seq 200 | cmp - $B/a; is 'a b first' "$(ls $A | xargs)"`);
+});
+
+test(
+  'a full disk stops the merge with an alarm, and it goes on when there is room',
+  (pair) => {
+    pair.b.env.STORE = pair.b.store = `${smallDisk(pair.b, 'disk', 48)}/store.db`;
+    pair.join();
+    pair.sh(`
+    ballast=${pair.b.home}/disk/ballast; head -c 30M /dev/zero >$ballast; head -c 20M /dev/urandom >$A/big
+    soon '[[ $(b status --check || :) == *"sync is stuck"* ]]'; is first "$(cat $B/first)"; rm $ballast; echo B >$B/b`);
+    pair.check();
+  },
+  NEEDS_ROOT,
+);
 
 test('a purge does not come back from a machine that was offline', async (pair, t, served) => {
   pair.join('echo hunter2-secret >key; echo one >f');
@@ -169,7 +212,7 @@ test('remote add, remove and a second --push keep replicas up to date', async (p
   pair.sh(`
     mkdir usb; b remote add ~/usb/one.flexfs; b remote add $URL; fails 'not a remote' b remote remove ~/usb/none.flexfs
     flexfs init other.db; flexfs push -C other.db ~/usb/other.flexfs; fails 'another volume' b remote add ~/usb/other.flexfs
-    unmount_b; echo A >$A/a; a push; XDG_STATE_HOME=$B_STATE flexfs mount $B_STORE $B --push ~/usb/two.flexfs --push ~/usb/three.flexfs; echo B >$B/b
+    unmount_b; echo A >$A/a; a push; FLEXFS_TOKEN=another XDG_STATE_HOME=$B_STATE flexfs mount $B_STORE $B --push ~/usb/two.flexfs --push ~/usb/three.flexfs; echo B >$B/b
     soon 'test -e $A/b -a -e $B/a'; settled; b audit ~/usb/one.flexfs
     for name in one two three; do is 'A B' "$(b cat a -C ~/usb/$name.flexfs) $(b cat b -C ~/usb/$name.flexfs)"; done
     b remote remove ~/usb/two.flexfs; echo later >$A/a; settled; is 'later A' "$(b cat a -C ~/usb/one.flexfs) $(b cat a -C ~/usb/two.flexfs)"`);
