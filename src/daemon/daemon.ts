@@ -259,7 +259,8 @@ export class Daemon {
       const { volume, fs } = this.assembly;
       await volume.whileDeleting(() => (fs.tree.commit('change'), fs.saver.catchUp()));
       await this.forks?.unmountAll(false);
-      await unmountDirectory(this.settings.directory, false);
+      // Under fuse-native, the signal for the child's end is lost if it reaches a thread that libfuse is cancelling.
+      await Promise.race([unmountDirectory(this.settings.directory, false), this.mounted?.ended]);
     }
     this.requestStop();
     await this.finished;

@@ -553,8 +553,7 @@ export class Machines {
     }
   }
 
-  async heal() {
-    for (const machine of this.machines) while (machine.held.size > 0) this.close(machine);
+  async #settle() {
     const isInStep = (machine) =>
       isShared(machine.use().path, this.remotes[0].url, machine.bench.volume.head);
     const roots = () => new Set(this.machines.map(({ bench }) => bench.volume.summary.root));
@@ -562,8 +561,16 @@ export class Machines {
       assert.ok(round < 4, 'the machines come to rest');
       for (const machine of this.machines) await this.sync(machine, 'none');
     }
+  }
+
+  async heal() {
+    for (const machine of this.machines) while (machine.held.size > 0) this.close(machine);
+    await this.#settle();
     // Only B can tell that the merges have what it has pushed under A's id.
     await this.pushReplica(this.machines[1]);
+    // The common replica may have a head with only local changes, which the others learn of with that machine's next save.
+    for (const machine of this.machines) this.save(machine, `last${machine.name}`);
+    await this.#settle();
     for (const index of [1, 2])
       await this.#transfer(this.machines[0], { name: 'push', access: this.remotes[index], repair: false });
   }
