@@ -131,7 +131,9 @@ async function take(context: WriteContext, remote: Remote, merges: boolean | 'an
   if (!drives.hasUnsaved) upstream?.cache?.afterPull(volume.head);
   if (settingsOf(volume).purged !== purged) await drives.forgetVersions();
   await volume.index.catchUp(job);
-  if (hasUnerasedPurge(volume)) {
+  // A cache erases by letting go of all its rows, and a merge that has to be made again would need some of those.
+  const mustWait = upstream?.cache && (volume.head.waits ?? !isShared(volume.path, remote.url, volume.head));
+  if (hasUnerasedPurge(volume) && !mustWait) {
     drives.dropUnlinked();
     if (upstream?.cache) await eraseCache(context, upstream);
     else

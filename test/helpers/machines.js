@@ -352,9 +352,16 @@ export class Machines {
     this.#giveUp(before.filter(({ id }) => !after.some((file) => file.id === id)));
   }
 
+  /** A command on a cache pulls first, since the remote may have collected old versions. */
+  async #isUpToDate(machine) {
+    await this.sync(machine, 'none');
+    return isShared(machine.bench.path, this.remotes[0].url, machine.bench.volume.head);
+  }
+
   async prune(machine) {
     const { volume, fs } = machine.use();
     fs.commitChanges();
+    if (machine.isCache && !(await this.#isUpToDate(machine))) return;
     const pins = pinsOf(volume, []);
     const doomed = [...volume.versions.from(0)].filter(
       ({ number }) => !pins.has(number) && this.dice.below(4) === 0,
@@ -503,7 +510,7 @@ export class Machines {
       const isOverwritten = this.saves.some((save) => save.unsavedOver?.id === id);
       assert.ok(
         isGivenUp || isPurged || unsavedOver || isOverwritten || after.some((file) => file.id === id),
-        `${id} at ${path} is still in the drive`,
+        `${id} at ${path} is still in the drive${process.env.WHY ? JSON.stringify([after, machine.bench.volume.head.local, machine.bench.volume.head.ignored?.beside, machine.bench.volume.tip.number, machine.bench.volume.drive.hidesIgnored], (k, v) => (k === 'tree' ? !!v : v)) : ''}`,
       );
     }
   }
@@ -662,6 +669,11 @@ export async function simulate(seeds, remotesFor) {
       randomBytes: (length) => chance.bytes(length),
     });
     syncBuiltinESMExports();
+    if (process.env.PROGRESS)
+      (await import('node:fs')).writeFileSync(
+        process.env.PROGRESS,
+        `${seed} ${process.memoryUsage().heapUsed >> 20}`,
+      );
     const world = new Machines(seed, remotesFor(seed), counts);
     try {
       await world.start({

@@ -178,13 +178,19 @@ export class BranchMerge {
     if (hasIgnored) token.change((transaction) => transaction.showIgnored());
     return this.mergeFrom(base.hasLists).catch((error: unknown) => {
       // A cache may lack a part of the shared ignored tree, which the remote has collected since.
-      if (!(error instanceof DamageError) || !base.hasLists) throw error;
-      return this.mergeFrom(false);
+      if (!(error instanceof DamageError)) throw error;
+      return this.mergeFrom(false, true);
     });
   }
 
-  private async mergeFrom(hasBaseLists: boolean): Promise<Conflict[]> {
-    const { hasIgnored, stretches } = this;
+  /** With `skipsUnchanged`, an ignored tree that we have not changed is not read at all. */
+  private async mergeFrom(hasBaseLists: boolean, skipsUnchanged = false): Promise<Conflict[]> {
+    const { hasIgnored } = this;
+    const stretches = this.stretches.map((ends) =>
+      skipsUnchanged && sameList(ends[0].ignored, ends[1].ignored)
+        ? ends.map((end) => ({ ...end, ignored: undefined }))
+        : ends,
+    );
     const { token, carrier, job } = this.round;
     const { volume } = token;
     const [draft, made, conflicts] = [

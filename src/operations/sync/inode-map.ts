@@ -6,7 +6,7 @@ import { sha256 } from '../../encoding/sha256.js';
 import { seal } from '../../flexlist/codec.js';
 import { Link, type List } from '../../flexlist/node.js';
 import type { Head } from '../../format/head.js';
-import { type Inode, isDirectory } from '../../format/inode.js';
+import { type Inode, isDirectory, ROOT } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { isInRanges, type Ranges } from '../../format/losses.js';
 import { nextInodeOf, writersOf } from '../../format/writers.js';
@@ -30,7 +30,7 @@ export class InodeMap {
   ) {
     this.contested = writersOf(theirs).flatMap(({ id }) => {
       const [first, end] = [
-        base.nextInodeOf(id),
+        Math.max(ROOT + 1, base.nextInodeOf(id)),
         Math.min(volume.inodes.limitOf(id), nextInodeOf(theirs, id)),
       ];
       return first < end ? [[first, end - 1] as const] : [];

@@ -1,4 +1,5 @@
 /** Carries the files that stay on this machine over to a head that has come from elsewhere. */
+import { emptyTreeLike } from '../../editing/tree-draft.js';
 import type { Binary } from '../../encoding/bytes.js';
 import { Link, sameList } from '../../flexlist/node.js';
 import { ignoredTreesOf, listsOf, type Branch, type Head, type LocalIgnored } from '../../format/head.js';
@@ -52,10 +53,11 @@ export async function withLocalFiles(own: WriterToken, result: Head, join: Join,
     if (!theirs) continue;
     const treeOf = (root: Link) => new Tree(volume.nodes, volume.names, root);
     const newer = draft.versions.rootOf(branch?.tip ?? theirs.beside) ?? draft.tip.tree;
-    const older = join.mayLackBase
-      ? newer
-      : await inodes.tableOf(volume.versions.rootOf(shared.beside) ?? volume.tip.tree, job);
-    const before = new Drive(treeOf(older), await inodes.tableOf(shared.tree, job, { isIgnored: true }));
+    // The placeholders give each ignored file its path, so our old version is not needed. A cache may be unable to read it.
+    const before = new Drive(
+      emptyTreeLike(draft, treeOf(newer)),
+      await inodes.tableOf(shared.tree, job, { isIgnored: true }),
+    );
     const after = new Drive(treeOf(newer), theirs.tree);
     const start = { ...local, tree: await inodes.tableOf(local.tree, job, { isIgnored: true }) };
     // A cache may not have the content of what was shared so far, and the remote is about to collect that.

@@ -1,5 +1,6 @@
 import type { Head } from '../../format/head.js';
 import { CACHE_WAL_SHARE } from '../../store/mode.js';
+import { isThinned } from '../../store/nodes/spans.js';
 import {
   DATA_TABLES,
   bytesIn,
@@ -126,7 +127,10 @@ export class Cache {
   /** Removes a damaged row so that it can be fetched again. False if the row is absent or may be the only copy. */
   discard(table: DataTable, id: number): boolean {
     const { store } = this;
-    if (!this.isElsewhere(table, id) || !store[table].has(id)) return false;
+    // Only the remote thins records, and a later push may have made that one whole again.
+    const record = table === 'records' ? store.records.getLocal(id) : undefined;
+    if (!(this.isElsewhere(table, id) || (record && isThinned(record))) || !store[table].has(id))
+      return false;
     store.transact(PAGE_SIZE, () => store[table].remove(id));
     return true;
   }
@@ -176,7 +180,7 @@ export class Cache {
       const steps = store.sweeper().sweep(table, store[table].nextId, (id) => !goes(table, id));
       await job.run(steps);
     }
-    if (evictsPins) this.kept?.forgetPins();
+    this.kept?.noteEvicted({ withPins: evictsPins });
     await job.run(store.sweeper().shrink());
   }
 
@@ -234,6 +238,7 @@ export class Cache {
     if (!this.isAbove(HIGH)) return;
     // A merge compares unpushed saves with the nodes that they have replaced, and by then the remote may have collected those.
     const hasUnpushed = this.kept?.hasUnpushed(this.url) ?? true;
+    let hasEvictedRecords = false;
     for (const table of hasUnpushed ? (['blocks'] as const) : (['blocks', 'records'] as const)) {
       for (let laps = 0; laps < 3 && this.isAbove(LOW);) {
         const ids = store[table].idsAfter(this.hands[table], SWEEP_ROWS);
@@ -241,12 +246,14 @@ export class Cache {
         if (going.length > 0)
           store.transact(going.length * 1024, () => going.forEach((id) => store[table].remove(id)));
         this.evicted += going.length;
+        hasEvictedRecords ||= table === 'records' && going.length > 0;
         this.hands[table] = ids.at(-1) ?? 0;
         if (ids.length === 0) this.used[table].clear();
         laps = going.length > 0 ? 0 : laps + Number(ids.length === 0);
         if (job.shouldYield) await job.yield();
       }
     }
+    if (hasEvictedRecords) this.kept?.noteEvicted({ withPins: false });
     const sweeper = store.sweeper();
     if (this.evicted > 100_000)
       await job.run(sweeper.sweepDedupIndex((id, isNode) => !isNode && store.blocks.has(id)));

@@ -236,8 +236,10 @@ export class KeptRows {
     return this.pinned?.bytes ?? 0;
   }
 
-  /** Call after rows have been evicted although they were pinned. */
-  forgetPins(): void {
+  /** Call after records have been evicted. Their nodes leave memory too, so that a save which builds on them brings them back into the store. */
+  noteEvicted({ withPins }: { withPins: boolean }): void {
+    this.volume.forgetRecords({ withNodes: true });
+    if (!withPins) return;
     this.walked = undefined;
     this.schedule();
   }

@@ -110,8 +110,9 @@ export class NodeStore implements LeafSource {
     this.openId = 0;
   }
 
-  forgetRecords(): void {
+  forgetRecords({ withNodes = false } = {}): void {
     this.reader.forget();
+    if (withNodes) this.reader.nodeCache.clear();
   }
 
   /**

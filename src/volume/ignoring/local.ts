@@ -5,7 +5,7 @@
 import { sha256 } from '../../encoding/sha256.js';
 import { seal } from '../../flexlist/codec.js';
 import { FolderRole, roleOf, type UnplacedIgnored } from '../../format/ignored.js';
-import { type Inode, isDirectory, type Place, ROOT, samePlace } from '../../format/inode.js';
+import { FileType, type Inode, isDirectory, type Place, ROOT, samePlace } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
 import { changedInodes, displacesDirectory, placesOnlyIn } from '../changed-inodes.js';
 import { conflictName } from '../conflict-names.js';
@@ -60,10 +60,20 @@ class Mirror {
     removeEmpty();
   }
 
-  /** Gives a folder that the table has the place that it has in the source. */
-  followMove(folder: InodeNumber): void {
-    const own = this.table.find(folder);
-    if (own) this.put({ ...own, places: this.source.inode(folder).places });
+  /** Gives each placeholder the place that its folder has in the source. */
+  followMoves(): void {
+    const { table, source, volume } = this;
+    const folders = table.find(ROOT) ? [ROOT] : [];
+    for (const folder of folders) {
+      for (const { target, type } of volume.names.entries(table.inode(folder).content))
+        if (type === FileType.directory && roleOf(table.inode(target)) !== FolderRole.ignored)
+          folders.push(target);
+    }
+    for (const number of folders.slice(1)) {
+      const [own, moved] = [table.find(number), source.versioned.find(number)];
+      if (own && moved && !samePlace(own.places[0], moved.places[0]))
+        this.put({ ...own, places: moved.places });
+    }
   }
 
   /** Applies the rules anew to all that the source has under a folder. */
@@ -189,7 +199,6 @@ export function withSharedChanges(
 ): UnplacedIgnored {
   const mirror = new Mirror(volume, own, after);
   mirror.follow(before, keepsNewlyLocal);
-  for (const change of changedInodes(volume.nodes, { older: before.root, newer: after.root }))
-    if (change.newer && displacesDirectory(change)) mirror.followMove(change.newer.number);
+  mirror.followMoves();
   return mirror.finish();
 }
