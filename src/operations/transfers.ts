@@ -252,12 +252,13 @@ export async function lastPush(
 
 /** Empties a cache of all that its remote has, and erases its files. False if a reader was in the way. */
 async function eraseCache(
-  { volume, token, job }: WriteContext,
+  { volume, drives, token, job }: WriteContext,
   { remote, cache }: Upstream,
 ): Promise<boolean> {
   // Until the remote has collected its garbage, what was purged can come back with the rows that are fetched beside others.
   const collected = (await remote.state())?.collected ?? 0;
   await cache?.empty(job, { evictsPins: true });
+  drives.dropCaches();
   return eraseRemoved(token, job, Math.min(collected, volume.head.removals));
 }
 

@@ -179,6 +179,7 @@ export class Machines {
     const { bench } = machine;
     const file = this.#anyFile(machine);
     if (!file || this.saves[file.id].kind !== 'versioned') return;
+    if (bench.node(`${file.path}.new`) !== undefined) return;
     this.#giveUp([file]);
     this.#did(machine, 'replace', file.path, this.saves.length);
     bench.save(`${file.path}.new`, this.#newSave(machine, file.path));
@@ -502,7 +503,7 @@ export class Machines {
       this.trace.push(process.env.WHY ? error.message : '');
     }
     if (!machine.bench.volume.store.isOpen) await this.kill(machine);
-    if (!this.#canRead(machine)) return;
+    if (mishap !== 'none' && !this.#canRead(machine)) return;
     this.#checkHeld(machine);
     const after = machine.files;
     for (const { id, path } of before) {

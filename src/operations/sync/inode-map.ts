@@ -5,6 +5,7 @@
 import { sha256 } from '../../encoding/sha256.js';
 import { seal } from '../../flexlist/codec.js';
 import { Link, type List } from '../../flexlist/node.js';
+import { search } from '../../flexlist/search.js';
 import type { Head } from '../../format/head.js';
 import { type Inode, isDirectory, ROOT } from '../../format/inode.js';
 import type { InodeNumber } from '../../format/kinds.js';
@@ -43,7 +44,7 @@ export class InodeMap {
     return this.numbers.get(old) as InodeNumber;
   }
 
-  /** One of our inode tables with the new numbers. `shared` is a similar table that has no contested number. */
+  /** One of our inode tables with the new numbers. `shared` is a similar table, which saves work unless it has a contested number. */
   async tableOf<Table extends List>(
     table: Table,
     job: Job,
@@ -51,7 +52,10 @@ export class InodeMap {
   ): Promise<Table> {
     if (this.contested.length === 0 || !table) return table;
     const { volume } = this;
-    const { older, mapped } = this.last.at(Number(isIgnored)) ?? { older: shared, mapped: shared };
+    const isContested = ([first, last]: Ranges[number]) =>
+      shared !== undefined && search(volume.nodes, shared, 'key', last).leaf.key >= first;
+    const start = this.contested.some(isContested) ? undefined : shared;
+    const { older, mapped } = this.last.at(Number(isIgnored)) ?? { older: start, mapped: start };
     const edited = new InodeTable(volume, mapped);
     const renumbered = (inode: Inode): Inode => ({
       ...inode,

@@ -20,13 +20,7 @@ import {
 import type { Outgoing } from '../../remote/outgoing.js';
 import { fetchBeside } from '../../remote/pull.js';
 import { checkSameVolume, divergedError } from '../../remote/push.js';
-import {
-  anchorRemote,
-  fetchHead,
-  hasDroppedSince,
-  judgeHead,
-  type RemoteHead,
-} from '../../remote/remote-head.js';
+import { anchorRemote, fetchHead, findHead, judgeHead, type RemoteHead } from '../../remote/remote-head.js';
 import type { Remote } from '../../remote/remote.js';
 import { idLimitsOf, isAbove, lowerLimits } from '../../store/rows.js';
 import { DamageError, UnableError, unlessDamaged } from '../../util/errors.js';
@@ -120,13 +114,9 @@ export async function pull(
     try {
       return await pullHead(context, remote, theirs, merges);
     } catch (error) {
-      // Another machine has pushed meanwhile, and the remote has collected rows of the head before.
-      if (!(
-        error instanceof DamageError &&
-        attempt < MAX_ATTEMPTS &&
-        (await hasDroppedSince(remote, theirs.head))
-      ))
-        throw error;
+      // If another machine has pushed meanwhile, the remote may have collected rows of the head before.
+      const now = error instanceof DamageError && attempt < MAX_ATTEMPTS ? await findHead(remote) : undefined;
+      if (!now || now.head.sequence <= theirs.head.sequence) throw error;
     }
   }
 }

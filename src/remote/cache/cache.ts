@@ -102,7 +102,7 @@ export class Cache {
   }
 
   keepFor(volume: Volume): void {
-    this.kept = new KeptRows(volume);
+    this.kept = new KeptRows(volume, this.url);
   }
 
   /** Keeps fetched rows in the store. */
@@ -237,7 +237,7 @@ export class Cache {
     if (this.isAbove(HIGH)) await this.kept?.refresh();
     if (!this.isAbove(HIGH)) return;
     // A merge compares unpushed saves with the nodes that they have replaced, and by then the remote may have collected those.
-    const hasUnpushed = this.kept?.hasUnpushed(this.url) ?? true;
+    const hasUnpushed = this.kept?.hasUnpushed ?? true;
     let hasEvictedRecords = false;
     for (const table of hasUnpushed ? (['blocks'] as const) : (['blocks', 'records'] as const)) {
       for (let laps = 0; laps < 3 && this.isAbove(LOW);) {

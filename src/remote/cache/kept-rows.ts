@@ -25,7 +25,7 @@ import { type Path, joinPath, parentPath } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { needs } from '../needs.js';
 import { RULE_FILE } from '../../volume/ignore-rules/patterns.js';
-import { isShared } from '../link.js';
+import { headOf, isShared, sharedWith } from '../link.js';
 
 /** How many nodes are opened for each round trip. */
 const BATCH = 512;
@@ -169,7 +169,10 @@ export class KeptRows {
   private pauseMs = LEAST_PAUSE_MS;
   private readonly job: Job;
 
-  constructor(private readonly volume: Volume) {
+  constructor(
+    private readonly volume: Volume,
+    private readonly url: string,
+  ) {
     this.job = new Job(volume);
     this.hasPins = (readStateFile<string[]>(stateFile(volume.path, 'pins')) ?? []).length > 0;
   }
@@ -178,8 +181,8 @@ export class KeptRows {
     return (this.local?.bytes ?? 0) + (this.pinned?.bytes ?? 0);
   }
 
-  hasUnpushed(url: string): boolean {
-    return !isShared(this.volume.path, url, this.volume.head);
+  get hasUnpushed(): boolean {
+    return !isShared(this.volume.path, this.url, this.volume.head);
   }
 
   /** True for a row that only this machine may have. */
@@ -255,11 +258,15 @@ export class KeptRows {
     const { store, signedHead } = this.volume;
     const head = decodeHead(signedHead);
     const marks = new Marks(idLimitsOf(head));
+    // Our shared ignored trees may equal the remote's and yet lie in rows of the local ones, so they are compared too.
+    const theirs = headOf(sharedWith(store.path, this.url, head)) ?? { ...head, local: undefined };
+    const { ignored, local, branches } = head;
     const blocks: BlockId[] = [];
-    for (const { link, leaf } of needs(new RecordReader(store.records), head, {
-      ...head,
-      local: undefined,
-    })) {
+    for (const { link, leaf } of needs(
+      new RecordReader(store.records),
+      { ...theirs, ignored, local, branches },
+      theirs,
+    )) {
       if (leaf) marks.addBlock(leaf.block);
       if (leaf) blocks.push(leaf.block.id);
       else if (marks.records.add(link.record)) await source.fetch('records', [link.record]);
