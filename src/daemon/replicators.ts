@@ -4,7 +4,7 @@ import { type Assembly, type Upstream, assembleSnapshot } from '../operations/as
 import type { RemoteStatus } from '../operations/client/protocol.js';
 import type { OperationQueue } from '../operations/queue.js';
 import { BusyError } from '../operations/sync/open-files.js';
-import { orderingUrl, readLinks, isShared, sharedWith } from '../remote/link.js';
+import { readLinks, isShared, sharedWith } from '../remote/link.js';
 import { push, OtherKeyError } from '../remote/push.js';
 import { type Access, type Remote, RemoteFullError, ConflictError } from '../remote/remote.js';
 import type { Warn } from '../util/errors.js';
@@ -14,6 +14,7 @@ import type { Volume } from '../volume/volume.js';
 import type { Alerts } from './alerts.js';
 import { Replicator } from './replicator.js';
 import type { DaemonSettings } from './settings.js';
+import { orderingUrl } from '../remote/kept-remotes.js';
 
 /** The remotes that a mount keeps up to date. One of them orders the machines, and the others are replicas of this machine. */
 export class Replicators {

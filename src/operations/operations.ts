@@ -251,7 +251,7 @@ const OPERATIONS = {
   pull: async (context: Omit<WriteContext, 'token'>, request: PullRequest) =>
     (await transfers()).pullFrom(context, request),
   pin: async (context: Context, request: { paths: readonly Path[]; deletes?: boolean }) =>
-    (await transfers()).pin(context, request),
+    (await import('./pin.js')).pin(context, request),
   repair: async (context: WriteContext, { access }: { access?: Access }) =>
     (await transfers()).repairMounted(context, access),
 };

@@ -11,16 +11,13 @@ import { ConflictError, RemoteFullError, type Access, type Remote, type Traffic 
 import { mendFromCopies, mendFromReplica, type Mended, type Source } from '../remote/repair.js';
 import { repairAdvice } from '../store/faults.js';
 import { eraseRemoved, hasUnerasedPurge, type Collected } from '../upkeep/retention/collect.js';
-import { DamageError, describeError, isExpected, messageOf, UnableError } from '../util/errors.js';
+import { DamageError, describeError, isExpected, messageOf } from '../util/errors.js';
 import { settingsOf } from '../volume/settings.js';
 import { keyNamed, ownerKeyOf, signWith } from '../volume/signing.js';
 import type { Upstream } from './assemble.js';
 import type { Context, WriteContext } from './context.js';
 import { collectKeepingBases } from './merge-bases.js';
 import { type Pulled, pull } from './sync/pull.js';
-import { decodeName } from '../encoding/text.js';
-import { pinnedPaths } from '../remote/cache/kept-rows.js';
-import type { Path } from '../volume/tree.js';
 import type { Operation, ResultOf } from './operations.js';
 
 /**
@@ -283,30 +280,4 @@ export async function collectCached(
   const collected = await remote.collect(job, { erases: true });
   const erased = (await eraseCache(context, upstream)) && collected.erased;
   return { ...collected, freedBytes: freedBytes + collected.freedBytes, erased };
-}
-
-/** Pins paths of a cache, or unpins them, and resolves to all that are pinned once those are cached. */
-export async function pin(
-  { volume, upstream, job }: Context,
-  { paths, deletes }: { paths: readonly Path[]; deletes?: boolean },
-) {
-  const kept = upstream?.cache?.kept;
-  if (!kept)
-    throw new UnableError(
-      `pin is for a mount of a URL; ${volume.path} is a whole store, and has all its files already`,
-    );
-  const old = pinnedPaths(volume);
-  for (const path of paths) {
-    if (deletes && !old.includes(path))
-      throw new UnableError(`/${decodeName(path)} is not pinned; flexfs pin lists what is`);
-    if (!deletes && !(await volume.store.source?.gather(() => volume.drive.resolve(path))))
-      throw new UnableError(`there is no /${decodeName(path)} in the drive`);
-  }
-  const pinned = deletes
-    ? old.filter((path) => !paths.includes(path))
-    : [...new Set([...old, ...paths])].sort();
-  job.setProgress(() => 'Fetching the pinned files');
-  const bytes = await kept.setPins(pinned);
-  void upstream.cache?.trim();
-  return { pinned, bytes };
 }

@@ -22,7 +22,7 @@ import {
 import { LOCKED } from '../format/cipher.js';
 import { listsOf, type HeadLists } from '../format/head.js';
 import { Kind } from '../format/kinds.js';
-import { versionOf } from '../format/version.js';
+import { detailsOf, versionOf } from '../format/version.js';
 import type { RecordReader } from '../store/nodes/record-reader.js';
 import type { IdLimits } from '../store/rows.js';
 import { BoundedCache } from '../util/bounded-cache.js';
@@ -100,7 +100,8 @@ function positionsOf({ link, start, growth }: Frame, keyed: boolean): number[] {
  */
 function listsBefore(reader: RecordReader, leaf: Leaf, head: HeadLists, base?: HeadLists): readonly List[] {
   const before = leafAt(reader, base?.layer2, true, leaf.key);
-  if (before?.key === leaf.key) return before.lists;
+  // Two machines give one number to different versions, until they merge.
+  if (before?.key === leaf.key && detailsOf(before) === detailsOf(leaf)) return before.lists;
   const number = versionOf(leaf, LOCKED).base ?? Infinity;
   const origin = number < leaf.key ? leafAt(reader, head.layer2, true, number) : undefined;
   return (origin?.key === number ? origin : before)?.lists.slice(0, 1) ?? [];

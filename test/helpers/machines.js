@@ -500,7 +500,6 @@ export class Machines {
         (mishap === 'outage' && error instanceof UnreachableError);
       if (!isExpected && machine.bench.volume.store.isOpen) throw error;
       this.#did(machine, error.constructor.name);
-      this.trace.push(process.env.WHY ? error.message : '');
     }
     if (!machine.bench.volume.store.isOpen) await this.kill(machine);
     if (mishap !== 'none' && !this.#canRead(machine)) return;
@@ -511,7 +510,7 @@ export class Machines {
       const isOverwritten = this.saves.some((save) => save.unsavedOver?.id === id);
       assert.ok(
         isGivenUp || isPurged || unsavedOver || isOverwritten || after.some((file) => file.id === id),
-        `${id} at ${path} is still in the drive${process.env.WHY ? JSON.stringify([after, machine.bench.volume.head.local, machine.bench.volume.head.ignored?.beside, machine.bench.volume.tip.number, machine.bench.volume.drive.hidesIgnored], (k, v) => (k === 'tree' ? !!v : v)) : ''}`,
+        `${id} at ${path} is still in the drive`,
       );
     }
   }
@@ -610,15 +609,7 @@ export class Machines {
       const isThere = machine.files.some((file) => file.id === id);
       if (isPurged) assert.ok(!anywhere.has(id) && !isThere, `${id} stays purged`);
       else if (!isGivenUp) assert.ok(isThere, `${id} is in the drive`);
-      if (kind !== 'versioned')
-        assert.ok(
-          !anywhere.has(id),
-          `${id} is in no version: ${versions.flatMap((v) =>
-            filesIn(volume, volume.versions.treeOf(v))
-              .filter((f) => f.id === id)
-              .map((f) => `${v.number} ${v.cause} ${v.sideOf} ${f.path}`),
-          )}`,
-        );
+      if (kind !== 'versioned') assert.ok(!anywhere.has(id), `${id} is in no version`);
       else if (!isPurged && !mayBePruned) assert.ok(inHistory.has(id), `${id} is in a version`);
     }
     const tags = new Map(
@@ -661,7 +652,6 @@ const STEPS = 90;
 /** `remotesFor` gives the three remotes of a seed. Resolves to how often each thing has happened. */
 export async function simulate(seeds, remotesFor) {
   const counts = {};
-  Error.stackTraceLimit = 40;
   for (const seed of seeds) {
     // Writers' ids and salts come from the seed too, so that a failure can be run again.
     const chance = new Dice(`chance ${seed}`);
@@ -670,11 +660,6 @@ export async function simulate(seeds, remotesFor) {
       randomBytes: (length) => chance.bytes(length),
     });
     syncBuiltinESMExports();
-    if (process.env.PROGRESS)
-      (await import('node:fs')).writeFileSync(
-        process.env.PROGRESS,
-        `${seed} ${process.memoryUsage().heapUsed >> 20}`,
-      );
     const world = new Machines(seed, remotesFor(seed), counts);
     try {
       await world.start({
@@ -686,17 +671,6 @@ export async function simulate(seeds, remotesFor) {
       await world.heal();
       await world.check();
     } catch (error) {
-      if (process.env.KEEP_GOING) {
-        console.log(
-          `SEED ${seed}: ${error.stack
-            .split('\n')
-            .filter((l) => !/RecordReader|NodeStore|Cursor|<anonymous>\)|node:internal|BlockStore/.test(l))
-            .slice(0, Number(process.env.KEEP_GOING))
-            .join('\n')}`,
-        );
-        if (seeds.length === 1) console.log(world.trace.join('; '));
-        continue;
-      }
       error.message += `\nseed ${seed}: ${world.trace.join('; ')}`;
       throw error;
     } finally {

@@ -14,7 +14,7 @@ import { type BranchMountRequest, flushDaemon } from '../../operations/client/pr
 import type { VolumeLocation } from '../../operations/frontend.js';
 import { peekAtHead } from '../../operations/store-files.js';
 import { keepKey } from '../../remote/key-advice.js';
-import { readLinks, usualUrl } from '../../remote/link.js';
+import { readLinks } from '../../remote/link.js';
 import type { Access } from '../../remote/remote.js';
 import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { readAnchor } from '../../trust/anchor.js';
@@ -28,6 +28,7 @@ import { accessTo, accessToKept, givenPassphrase, unlockWith, unusedPassphrase }
 import { checkReplicaPlace, remoteUrl, textPath } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { notify, report } from '../output/print.js';
+import { usualUrl } from '../../remote/kept-remotes.js';
 
 const DAY_MS = 86_400_000;
 const MIN_CACHE_BYTES = 2 ** 22;

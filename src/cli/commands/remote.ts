@@ -8,7 +8,7 @@ import { withRemote } from '../../operations/client/remotes.js';
 import { peekAtHead } from '../../operations/store-files.js';
 import { cachePath } from '../../remote/cache/cache-file.js';
 import { keepKey } from '../../remote/key-advice.js';
-import { keepRemote, forgetRemote, readLinks } from '../../remote/link.js';
+import { readLinks } from '../../remote/link.js';
 import { findHead } from '../../remote/remote-head.js';
 import { readAnchor } from '../../trust/anchor.js';
 import { UsageError, UnreachableError, UnableError } from '../../util/errors.js';
@@ -21,6 +21,7 @@ import { type Target, findTarget, remoteUrl } from '../input/target.js';
 import { terminal } from '../input/terminal.js';
 import { notify } from '../output/print.js';
 import { showRemote, showAudit } from '../status/text.js';
+import { keepRemote, forgetRemote } from '../../remote/kept-remotes.js';
 
 function storeOf(chosen: string | undefined): Target {
   const target = findTarget(chosen);

@@ -3,13 +3,14 @@ import { mountHolding } from '../../mounts/mount-table.js';
 import { adoptStrandedSaves } from '../../operations/client/moved-remote.js';
 import { accessIn, flushDaemon } from '../../operations/client/protocol.js';
 import { cachePath } from '../../remote/cache/cache-file.js';
-import { readLinks, usualUrl } from '../../remote/link.js';
+import { readLinks } from '../../remote/link.js';
 import { canonicalUrl, isUrl } from '../../remote/urls.js';
 import { UnableError, UsageError } from '../../util/errors.js';
 import { canonicalPath } from '../../util/system.js';
 import { accessTo } from './secrets.js';
 import { checkReplicaPlace, findTarget, remoteUrl, type Target } from './target.js';
 import { terminal } from './terminal.js';
+import { usualUrl } from '../../remote/kept-remotes.js';
 
 /**
  * Finds the store, and the remote if one is named or remembered. Outside a mount and without -C, the store is the URL's

@@ -2,7 +2,8 @@
 
 import { toHex } from '../../encoding/bytes.js';
 import { decodeName } from '../../encoding/text.js';
-import { readLinks, orderingUrl, isShared } from '../../remote/link.js';
+import { orderingUrl } from '../../remote/kept-remotes.js';
+import { readLinks, isShared } from '../../remote/link.js';
 import { readHealth, readLastAudit } from '../../trust/health.js';
 import { unlessDamaged } from '../../util/errors.js';
 import { unresolvedConflicts } from '../sync/conflicts.js';
