@@ -1,5 +1,5 @@
 /** Finds what a store and a remote last had in common, which is where their merge starts. */
-import type { List } from '../../flexlist/node.js';
+import { sameList, type List } from '../../flexlist/node.js';
 import { search } from '../../flexlist/search.js';
 import { decryptHead, type Head } from '../../format/head.js';
 import { NO_IGNORED } from '../../format/ignored.js';
@@ -42,10 +42,16 @@ export function notedBase(ours: Volume, shared: Shared | undefined): Base | unde
 export function inferredBase(ours: Volume, theirs: Volume, shared: Shared | undefined): Base {
   const { head, versions, nodes } = ours;
   const known = shared && !shared.renumberedFrom ? shared : undefined;
+  // Two saves of one size in one millisecond have the same stamp, so the trees must agree too, unless a purge has changed one.
+  const isCommon = (number: VersionNumber) => {
+    if (versions.stampOf(number) !== theirs.versions.stampOf(number)) return false;
+    const [own, other] = [versions.get(number), theirs.versions.get(number)];
+    return sameList(own.tree, other.tree) || own.purgedBytes !== other.purgedBytes;
+  };
   let nextVersion = known?.nextVersion ?? 0;
   for (const { number } of versions.from(theirs.head.nextVersion, true)) {
     if (number < nextVersion) break;
-    if (versions.stampOf(number) === theirs.versions.stampOf(number)) nextVersion = number + 1;
+    if (isCommon(number)) nextVersion = number + 1;
   }
   const branches = head.branches.flatMap(({ name, line, tip }) => {
     if (!theirs.head.branches.some((each) => each.name === name && each.line === line)) return [];
