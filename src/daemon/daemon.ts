@@ -32,7 +32,7 @@ import type { DaemonSettings } from './settings.js';
 import { SpaceWatch } from './space-watch.js';
 import { Upkeep } from './upkeep.js';
 import { Replicators } from './replicators.js';
-import { pushOrMerge } from '../operations/transfers.js';
+import { pushOrMerge } from '../operations/push-or-merge.js';
 
 /** Operations on the whole store, which run on the drive's own volume whichever mount they are asked from. */
 const OF_STORE = ['push', 'pull', 'repair', 'gc'];

@@ -4,9 +4,8 @@
  */
 
 import type { VersionNumber } from '../format/kinds.js';
-import { type Version, leadsTo } from '../format/version.js';
+import { type Run, type Version, leadsTo } from '../format/version.js';
 import type { ReadableVolume } from '../volume/interfaces.js';
-import type { Burst } from './bursts.js';
 import { type HistoryQuery, history } from './history.js';
 
 /** If a version merges a side line, the last version of that, unless it is pruned. */
@@ -39,7 +38,7 @@ function* hops(volume: ReadableVolume, query: Omit<HistoryQuery, 'backward'>): G
 }
 
 /** Yields the items of a branch and of its side lines, newest first. `itemsAt` lists those of one version's ancestors. */
-export function* withSideLines<Item extends Burst>(
+export function* withSideLines<Item extends { readonly last: Version; readonly run?: Run }>(
   volume: ReadableVolume,
   query: Omit<HistoryQuery, 'backward'>,
   itemsAt: (tip: Version) => Generator<Item>,

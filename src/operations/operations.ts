@@ -31,7 +31,6 @@ import { prepareFreshened } from './freshen.js';
 import type { ImportRequest } from './import.js';
 import { collectKeepingBases, keepsOldIgnored } from './merge-bases.js';
 import { type RunRequest, beginRun, commandAuthor, endRun } from './runs.js';
-import { refuseStaleNumbers } from './stale-numbers.js';
 import type { PullRequest } from './transfers.js';
 import { editTree, type TipChange, type TreeEdit } from './tree-edit.js';
 
@@ -278,7 +277,6 @@ export function apply<O extends Operation>(
   // A push and a pin make no head, so saves need not leave the pipeline while they run. A pull takes the token for its first part.
   if (['push', 'pin', 'pull'].includes(operation.name)) return run(context);
   const work = async (token: WriterToken): Promise<ResultOf<O>> => {
-    refuseStaleNumbers(volume, operation);
     const { removals } = volume.head;
     const result = await run({ ...context, token } as WriteContext);
     if (volume.head.removals !== removals) await volume.index.catchUp(job);

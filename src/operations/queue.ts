@@ -10,6 +10,7 @@ import type { Context } from './context.js';
 import { apply, type Operation, type ResultOf } from './operations.js';
 import { withRoom } from './room.js';
 import type { Upstream } from './assemble.js';
+import { refuseStaleNumbers } from './stale-numbers.js';
 
 type Name = Operation['name'];
 
@@ -73,6 +74,7 @@ export class OperationQueue {
       const start = (releaseEdits?: () => void) => (
         clearInterval(timer),
         onStart?.(),
+        refuseStaleNumbers(volume, each),
         apply(
           {
             ...this.context,

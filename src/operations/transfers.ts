@@ -1,5 +1,4 @@
 /** The operations that involve a remote: push, pull, repair, and collecting the remote's garbage. */
-import { setTimeout as sleep } from 'node:timers/promises';
 import { discardedIn, type Head, LEAST_DISCARDED, listsOf } from '../format/head.js';
 import { connect } from '../remote/connect.js';
 import { makeRoomAt, withAdvice } from '../remote/full.js';
@@ -18,7 +17,6 @@ import type { Upstream } from './assemble.js';
 import type { Context, WriteContext } from './context.js';
 import { collectKeepingBases } from './merge-bases.js';
 import { type Pulled, pull } from './sync/pull.js';
-import type { Operation, ResultOf } from './operations.js';
 
 /**
  * Runs `work` with a remote, reusing the upstream's connection if it matches. Adds the network traffic to the
@@ -47,10 +45,6 @@ async function withRemote<Result>(
     if (!isOwn) remote.close();
   }
 }
-
-/** How often a merge is made again because another machine has pushed meanwhile, and the most by which the pause grows. */
-const MAX_RACES = 8;
-export const RACE_PAUSE_MS = 200;
 
 /** For each connection, what had been removed here when room was last made there. Doing that again would only resend data. */
 const madeRoom = new WeakMap<Remote, string>();
@@ -159,46 +153,6 @@ export function pullFrom(
     if (outgoing)
       await changeShared(volume.path, remote.url, volume.head, { settled: nameOf(outgoing.settles) });
     return { ...pulled, pushed };
-  });
-}
-
-/** Applies an operation: in this process, in a queue or in a daemon. */
-type Run = <O extends Operation>(operation: O) => Promise<ResultOf<O>>;
-
-/** Merges and pushes, and does so again if another machine has pushed meanwhile. */
-export async function mergeAndPush(run: Run, access: Access): Promise<Pushed & Traffic> {
-  for (let attempt = 1; ; attempt++) {
-    try {
-      const { pushed, version, root, requests, sentBytes, receivedBytes } = await run({
-        name: 'pull',
-        access,
-        merges: true,
-        pushes: true,
-      });
-      const nothing = {
-        version,
-        root,
-        versions: 0,
-        changed: false,
-        rows: 0,
-        bytes: 0,
-        healed: 0,
-        freedBytes: 0,
-      };
-      return { ...(pushed ?? nothing), requests, sentBytes, receivedBytes };
-    } catch (error) {
-      if (!(error instanceof ConflictError) || attempt === MAX_RACES) throw error;
-      await sleep(attempt * Math.random() * RACE_PAUSE_MS);
-    }
-  }
-}
-
-/** Pushes, and merges first if another machine has pushed. */
-export function pushOrMerge(run: Run, access: Access, repair = false): Promise<Pushed & Traffic> {
-  return run({ name: 'push', access, repair }).catch(async (error: unknown) => {
-    if (!(error instanceof ConflictError)) throw error;
-    const pushed = await mergeAndPush(run, access);
-    return repair ? run({ name: 'push', access, repair }) : pushed;
   });
 }
 

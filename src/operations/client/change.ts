@@ -11,6 +11,7 @@ import { canonicalPath } from '../../util/system.js';
 import { assembleWriter } from '../assemble.js';
 import type { Frontend, VolumeLocation } from '../frontend.js';
 import type { Operation, ResultOf } from '../operations.js';
+import { refuseStaleNumbers } from '../stale-numbers.js';
 import { applyInDaemon, daemonProgress } from './protocol.js';
 import { lastReadAt } from './read.js';
 
@@ -53,8 +54,10 @@ async function applyUnmounted<O extends Operation>(
     const work = async () => {
       const access = name === 'pull' || name === 'push' ? undefined : opened.upstream?.access;
       if (access) await apply(context, { name: 'pull', access, merges: true });
+      refuseStaleNumbers(context.volume, operation);
       const result = await withRoom(context.volume, operation, (each) => apply(context, each));
-      if (access) await (await import('../transfers.js')).pushOrMerge((each) => apply(context, each), access);
+      if (access)
+        await (await import('../push-or-merge.js')).pushOrMerge((each) => apply(context, each), access);
       return result;
     };
     return await frontend.withProgress(() => context.job.progress, work);

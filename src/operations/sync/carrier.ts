@@ -1,13 +1,15 @@
 /** Copies our unpushed versions to the end of the other side's list. Each keeps its tree, its time and its author, and gets a new number. */
-import { type Link } from '../../flexlist/node.js';
+import { type Link, type List } from '../../flexlist/node.js';
 import { sameList } from '../../flexlist/node.js';
 import type { VersionNumber } from '../../format/kinds.js';
 import { rangesOfNumbers } from '../../format/losses.js';
 import { leadsTo, type Version } from '../../format/version.js';
+import { unlessDamaged } from '../../util/errors.js';
 import type { Job } from '../../util/job.js';
 import { changedRangesInTurns } from '../../volume/changed-ranges.js';
 import type { Volume } from '../../volume/volume.js';
 import type { WriterToken } from '../../volume/writer-token.js';
+import type { Base } from './base.js';
 import type { InodeMap } from './inode-map.js';
 import type { Replay } from './replay.js';
 
@@ -25,13 +27,18 @@ export class Carrier {
   readonly standIns = new Map<VersionNumber, VersionNumber>();
   private readonly replayed = new Set<VersionNumber>();
 
-  /** `token` is for the draft of the result. Our versions below `firstNew` are theirs too, unless they have been pruned there. */
+  /** Our versions below this are theirs too, unless they have been pruned there. */
+  readonly firstNew: VersionNumber;
+
+  /** `token` is for the draft of the result. */
   constructor(
     private readonly token: WriterToken,
     private readonly inodes: InodeMap,
-    readonly firstNew: VersionNumber,
+    private readonly base: Base,
     private readonly replay?: Replay,
-  ) {}
+  ) {
+    this.firstNew = base.head.nextVersion;
+  }
 
   /** The version of theirs on which to replay what we have made from an old one, if that is needed. `line` is that of our branch. */
   standInFor(old: VersionNumber | undefined, line: number): VersionNumber | undefined {
@@ -79,17 +86,17 @@ export class Carrier {
     const standIn = this.standInFor(old.parent, old.sideOf ?? old.line);
     const parent = standIn === undefined ? this.parentOf(old) : versions.get(standIn);
     const shared =
-      old.parent !== undefined && old.parent < this.firstNew ? ours.versions.rootOf(old.parent) : undefined;
+      old.parent !== undefined && old.parent < this.firstNew ? this.rootIn(ours, old.parent) : undefined;
     let tree = await inodes.tableOf(old.tree, job, { shared });
     if (this.replay && parent && (standIn !== undefined || this.replayed.has(old.parent ?? -1))) {
-      const older = await inodes.tableOf(ours.versions.rootOf(old.parent as VersionNumber) as Link, job);
+      const older = await inodes.tableOf(this.rootIn(ours, old.parent as VersionNumber) as Link, job);
       tree = await this.replay.treeOn(parent, { older, newer: tree }, job);
       this.replayed.add(number);
     }
     // The changed ranges stay as they are if they are still between the same two trees.
     const base = token.volume.versions.find(this.numberOf(old.base) ?? -1);
     const keepsChanges =
-      base && tree === old.tree && sameList(base.tree, ours.versions.rootOf(old.base as VersionNumber));
+      base && tree === old.tree && sameList(base.tree, this.rootIn(ours, old.base as VersionNumber));
     const changes = keepsChanges
       ? old.changes
       : await changedRangesInTurns(editor, { older: parent?.tree, newer: tree }, job);
@@ -120,6 +127,13 @@ export class Carrier {
     const { number: copied } = token.change((transaction) => transaction.appendCopy(copy));
     this.numbers.set(number, copied);
     return copied;
+  }
+
+  /** A cache may have lost the way to an old version, and then has the tree from its note of the base. */
+  private rootIn({ versions }: Volume, number: VersionNumber): List {
+    return (
+      unlessDamaged(() => versions.rootOf(number)) ?? this.base.treeOf(number) ?? versions.rootOf(number)
+    );
   }
 
   private unignoredOf({ unignored }: Version): Version['unignored'] {

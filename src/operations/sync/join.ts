@@ -60,7 +60,7 @@ export class Join {
     this.inodes = new InodeMap(volume, base, this.theirs.head);
     this.mayLackBase = volume.onDemand !== undefined && this.theirs.head.removals > base.head.removals;
     this.replay = this.mayLackBase ? new Replay(token.volume, purgesOnlyIn(this.theirs, volume)) : undefined;
-    this.carrier = new Carrier(token, this.inodes, base.head.nextVersion, this.replay);
+    this.carrier = new Carrier(token, this.inodes, base, this.replay);
   }
 
   /** Brings in what has led to `head` since the last round. */

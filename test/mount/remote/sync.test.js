@@ -1,6 +1,7 @@
 // Two machines and a server: real programs on both sides, and what the user is told.
 import { readFileSync } from 'node:fs';
 import t from 'tap';
+import { applyInDaemon } from '../../../dist/operations/client/protocol.js';
 import { Drive, NEEDS_ROOT, until } from '../../helpers/drive.js';
 import { startNginx } from '../../helpers/middleboxes.js';
 import { Proxy } from '../../helpers/proxy.js';
@@ -77,6 +78,17 @@ test('undo says so when a number has come to mean another version, and then undo
     fails "$old has come to mean another version" b undo $old; test -e $B/a1
     b undo; test ! -e $B/run1 -a ! -e $B/run2 -a -e $B/mine
     new=$(b undo $old --dry-run 2>&1 | grep -Po 'is now \\K\\d+'); b undo $new; is 'a1 a2 first' "$(ls $B | xargs)"`);
+});
+
+test('a request is refused if a merge has changed its version numbers since they were read', async (pair, t) => {
+  pair.join();
+  pair.b.remount();
+  pair.sh('echo A >$A/a; a push; echo B >$B/b');
+  const { version } = pair.b.json('status', pair.b.dir);
+  pair.sh('b pull --merge');
+  process.env.XDG_STATE_HOME = pair.b.state;
+  await t.rejects(applyInDaemon(pair.b.store, { name: 'rollback', to: version, readAt: 0 }), /other numbers/);
+  pair.sh(`is 'a b first' "$(ls $B | xargs)"`);
 });
 
 test('a mounted fork, its ignored files and a tag of the same name come through a merge', async (pair, t, served) => {
