@@ -13,7 +13,7 @@ import {
 import { PAGE_SIZE } from '../../store/sqlite/schema.js';
 import { OVERHEAD } from '../../store/sqlite/space.js';
 import type { Store } from '../../store/store.js';
-import { describeError } from '../../util/errors.js';
+import { describeError, isExpected } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { Job } from '../../util/job.js';
 import type { Volume } from '../../volume/volume.js';
@@ -172,7 +172,7 @@ export class Cache {
   async empty(job: Job, { evictsPins = false } = {}): Promise<void> {
     const { store } = this;
     await this.trimming;
-    await this.kept?.refresh({ withPins: !evictsPins });
+    await this.refreshKept(!evictsPins);
     const goes = (table: DataTable, id: number) =>
       evictsPins ? this.isElsewhere(table, id) : this.mayEvict(table, id);
     store.flush();
@@ -188,6 +188,13 @@ export class Cache {
     this.job.cancel();
     await this.kept?.stop();
     await this.trimming;
+  }
+
+  /** If that fails, as it may while the remote is down, the old marks stay. They spare every row that is newer than they are. */
+  private async refreshKept(withPins: boolean): Promise<void> {
+    await this.kept?.refresh({ withPins }).catch((error: unknown) => {
+      if (!isExpected(error)) throw error;
+    });
   }
 
   private advance(limits: IdLimits): void {
@@ -234,7 +241,7 @@ export class Cache {
   private async evict(): Promise<void> {
     const { store, job } = this;
     await job.yield();
-    if (this.isAbove(HIGH)) await this.kept?.refresh();
+    if (this.isAbove(HIGH)) await this.refreshKept(true);
     if (!this.isAbove(HIGH)) return;
     // A merge compares unpushed saves with the nodes that they have replaced, and by then the remote may have collected those.
     const hasUnpushed = this.kept?.hasUnpushed ?? true;

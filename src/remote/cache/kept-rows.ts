@@ -16,7 +16,7 @@ import { entriesOf } from '../../format/names.js';
 import { RecordReader } from '../../store/nodes/record-reader.js';
 import type { RowSource } from '../../store/row-source.js';
 import { type IdLimits, type DataTable, idLimitsOf } from '../../store/rows.js';
-import { unlessDamaged, unless, Unfetched, UnableError } from '../../util/errors.js';
+import { unlessDamaged, unless, Unfetched, UnableError, isExpected } from '../../util/errors.js';
 import { IdSet } from '../../util/id-set.js';
 import { Job } from '../../util/job.js';
 import { readStateFile, stateFile, writeStateFile } from '../../util/state-directory.js';
@@ -25,7 +25,7 @@ import { type Path, joinPath, parentPath } from '../../volume/tree.js';
 import type { Volume } from '../../volume/volume.js';
 import { needs } from '../needs.js';
 import { RULE_FILE } from '../../volume/ignore-rules/patterns.js';
-import { headOf, isShared, sharedWith } from '../link.js';
+import { headOf, isNamed, isShared, sharedWith } from '../link.js';
 
 /** How many nodes are opened for each round trip. */
 const BATCH = 512;
@@ -77,15 +77,13 @@ class PinWalk {
       volume: { head, drive },
       nodes,
     } = this;
-    const ends = [head.layer2, drive.root, drive.ignoredRoot].map(
-      (list): Step =>
-        () => (findKey(nodes, list, Infinity), []),
-    );
-    await this.walk(
-      source,
-      [...ends, ...this.listSteps([head.tags], false), ...paths.map((path) => this.pathStep(path))],
-      job,
-    );
+    const search =
+      (list: List, key: number): Step =>
+      () => (findKey(nodes, list, key), []);
+    const ends = [head.layer2, drive.root, drive.ignoredRoot].map((list) => search(list, Infinity));
+    const tips = head.branches.map(({ tip }) => search(head.layer2, tip));
+    const tops = [this.pathStep('', false), ...paths.map((path) => this.pathStep(path))];
+    await this.walk(source, [...ends, ...tips, ...this.listSteps([head.tags], false), ...tops], job);
   }
 
   /** Takes the nodes of some inode tables, without the lists of their inodes. */
@@ -164,6 +162,7 @@ export class KeptRows {
   /** The head for which the marks were made, unless they need to be made again. */
   private walked: Head | undefined;
   private hasPins: boolean;
+  private isPrivate = false;
   private readonly inTurn = pLimit(1);
   private timer: NodeJS.Timeout | undefined;
   private pauseMs = LEAST_PAUSE_MS;
@@ -191,7 +190,7 @@ export class KeptRows {
   }
 
   isPinned(table: DataTable, id: number): boolean {
-    return this.hasPins && (this.pinned?.covers(table, id) ?? true);
+    return (this.hasPins || this.isPrivate) && (this.pinned?.covers(table, id) ?? true);
   }
 
   /** Has the marks made again soon. A mount calls it for each new head. */
@@ -212,10 +211,16 @@ export class KeptRows {
       if (head === this.walked || !store.source) return;
       this.local = head.local && (await this.localMarks(store.source));
       if (!withPins) return;
-      if (this.hasPins && volume.encryption.isReadable) {
+      // A head that is not the remote's must stay readable although the remote moves on, so it keeps at least its top folder.
+      this.isPrivate = !isNamed(sharedWith(store.path, this.url, head), head);
+      if ((this.hasPins || this.isPrivate) && volume.encryption.isReadable) {
         // The old marks stay until the new ones are whole, and nothing is evicted meanwhile, since eviction waits for this.
         const marks = new Marks(idLimitsOf(head));
-        await new PinWalk(volume, marks).run(store.source, pinnedPaths(volume), job);
+        await new PinWalk(volume, marks)
+          .run(store.source, pinnedPaths(volume), job)
+          .catch((error: unknown) => {
+            if (this.hasPins || !isExpected(error)) throw error;
+          });
         this.pinned = marks;
       }
       [this.walked, this.pauseMs] = [
@@ -280,6 +285,7 @@ export class KeptRows {
       ignoredTreesOf({ ...head, local: undefined }).map(({ tree }) => tree),
       this.job,
     );
+    if (this.volume.encryption.isReadable) await new PinWalk(this.volume, marks).run(source, [], this.job);
     return marks;
   }
 }
