@@ -139,6 +139,8 @@ class Switcher {
 
   private async readIndex(job: Job): Promise<void> {
     const { versions, index, head } = this.context.volume;
+    // A cache that only follows may be unable to read its old list of versions.
+    if (this.indexed >= head.nextVersion) return;
     for (const version of versions.from(this.indexed)) {
       for (const row of index.rowsOf(versions, version)) this.indexRows.push(row);
       if (job.shouldYield) await job.yield();
