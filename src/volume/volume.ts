@@ -261,8 +261,8 @@ export class Volume extends HeadReader implements WritableVolume, EditableVolume
   }
 
   /** Drops the records that are cached in memory. Call it after rows have been removed or replaced. */
-  forgetRecords(how?: { withNodes: boolean }): void {
-    this.nodeStore.forgetRecords(how);
+  forgetRecords(): void {
+    this.nodeStore.forgetRecords();
   }
 
   /** Runs work that must get through on a full disk, because it removes data or saves the last changes. */

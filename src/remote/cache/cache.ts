@@ -180,7 +180,7 @@ export class Cache {
       const steps = store.sweeper().sweep(table, store[table].nextId, (id) => !goes(table, id));
       await job.run(steps);
     }
-    this.kept?.noteEvicted({ withPins: evictsPins });
+    if (evictsPins) this.kept?.forgetPins();
     await job.run(store.sweeper().shrink());
   }
 
@@ -245,7 +245,6 @@ export class Cache {
     if (!this.isAbove(HIGH)) return;
     // A merge compares unpushed saves with the nodes that they have replaced, and by then the remote may have collected those.
     const hasUnpushed = this.kept?.hasUnpushed ?? true;
-    let hasEvictedRecords = false;
     for (const table of hasUnpushed ? (['blocks'] as const) : (['blocks', 'records'] as const)) {
       for (let laps = 0; laps < 3 && this.isAbove(LOW);) {
         const ids = store[table].idsAfter(this.hands[table], SWEEP_ROWS);
@@ -253,14 +252,12 @@ export class Cache {
         if (going.length > 0)
           store.transact(going.length * 1024, () => going.forEach((id) => store[table].remove(id)));
         this.evicted += going.length;
-        hasEvictedRecords ||= table === 'records' && going.length > 0;
         this.hands[table] = ids.at(-1) ?? 0;
         if (ids.length === 0) this.used[table].clear();
         laps = going.length > 0 ? 0 : laps + Number(ids.length === 0);
         if (job.shouldYield) await job.yield();
       }
     }
-    if (hasEvictedRecords) this.kept?.noteEvicted({ withPins: false });
     const sweeper = store.sweeper();
     if (this.evicted > 100_000)
       await job.run(sweeper.sweepDedupIndex((id, isNode) => !isNode && store.blocks.has(id)));

@@ -244,10 +244,8 @@ export class KeptRows {
     return this.pinned?.bytes ?? 0;
   }
 
-  /** Call after records have been evicted. Their nodes leave memory too, so that a save which builds on them brings them back into the store. */
-  noteEvicted({ withPins }: { withPins: boolean }): void {
-    this.volume.forgetRecords({ withNodes: true });
-    if (!withPins) return;
+  /** Call after rows have been evicted although they were pinned. */
+  forgetPins(): void {
     this.walked = undefined;
     this.schedule();
   }

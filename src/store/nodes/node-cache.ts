@@ -29,9 +29,4 @@ export class NodeCache {
     }
     link.isCached = true;
   }
-
-  clear(): void {
-    for (const link of this.ring.splice(0)) if (link) [link.node, link.isCached] = [undefined, false];
-    this.oldest = 0;
-  }
 }

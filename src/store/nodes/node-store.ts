@@ -110,9 +110,8 @@ export class NodeStore implements LeafSource {
     this.openId = 0;
   }
 
-  forgetRecords({ withNodes = false } = {}): void {
+  forgetRecords(): void {
     this.reader.forget();
-    if (withNodes) this.reader.nodeCache.clear();
   }
 
   /**
