@@ -9,7 +9,6 @@ export const INCLUDED_FILE = '.gitignore';
 const INCLUDE = /^#include[ \t]+(\S+)[ \t]*$/;
 
 /** Starts a pattern whose files are ignored, and also stay on the machine that has them. */
-export const LOCAL_PREFIX = '(?local)';
 const LOCAL = /^\(\?local\)[ \t]*/;
 
 /** True for the name of a file from which rules may come. */
